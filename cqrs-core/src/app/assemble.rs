@@ -1,0 +1,191 @@
+//! Turns a builder into an app's wiring.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use super::builder::{At, Layer};
+use super::catalog::{Catalog, Known};
+use super::error::Faults;
+use super::routes::{self, Route};
+use super::transports::{self, Wanted};
+use super::{AppBuilder, BuildError, Registry, check};
+use crate::bus::handler::{Body, Handler};
+use crate::bus::hub::{Bus, Entry};
+use crate::bus::{Hub, Link};
+use crate::message::text::{printable, suggest};
+use crate::message::{MessageKind, register_error_view};
+use crate::middleware::OwnValidation;
+use crate::registry::services::Services;
+use crate::registry::{HandlerSpec, Site, TypeMap};
+
+/// `site` is the call that ends the builder.
+pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Registry), BuildError> {
+    let mut faults: Faults = Faults::default();
+    let constructors = builder.services.iter().map(|service| (service.site, &service.needs));
+    let mut catalog: Catalog = Catalog::gather(
+        builder.handlers,
+        constructors,
+        builder.only.as_deref(),
+        &builder.required,
+        &mut faults,
+    );
+    let routes: Vec<Route<'_>> = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
+    let wanted: Vec<Wanted> = wanted(&builder.routes, &catalog, &routes);
+    let (transports, own_transports) =
+        transports::open(&builder.dsns, &builder.options, &wanted, site, &mut faults);
+
+    let mut hub: Hub = Hub {
+        buses: buses(&builder.buses, &builder.layers, &mut faults),
+        services: Services::new(builder.services),
+        transports,
+        on_wire: catalog.on_wire(&mut faults),
+        stamps: std::mem::take(&mut catalog.stamps),
+        policy: builder.policy,
+    };
+    check::services(&hub.services, &mut faults);
+    for spec in &catalog.handlers {
+        check::handler(spec, &catalog, &hub.services, &hub.buses, &mut faults);
+    }
+    for spec in &mut catalog.handlers {
+        add_handler(&mut hub, spec);
+    }
+
+    for (known, route) in catalog.messages.iter().zip(&routes) {
+        add_message(&mut hub, known, route);
+        if known.is_ours {
+            let is_local = |(name, _): &(&str, Site)| {
+                hub.transport(name).is_some_and(|transport| transport.queue.is_none())
+            };
+            check::message(
+                known,
+                &hub,
+                &catalog.handlers,
+                !route.is_empty() && !route.iter().any(is_local),
+                &mut faults,
+            );
+        }
+    }
+
+    faults.finish()?;
+    let registry: Registry = Registry::describe(&hub, &catalog, own_transports);
+    Ok((hub, registry))
+}
+
+/// Every mention of a transport.
+fn wanted(rules: &[At<(String, String)>], catalog: &Catalog, routes: &[Route<'_>]) -> Vec<Wanted> {
+    let by_rule = rules.iter().map(|rule| (rule.value.1.as_str(), rule.site, true));
+    let by_message =
+        catalog.messages.iter().zip(routes).flat_map(|(known, route)| {
+            route.iter().map(|(name, site)| (*name, *site, known.is_ours))
+        });
+    let by_subscriber = catalog.handlers.iter().flat_map(|spec| {
+        [&spec.options.transport, &spec.options.from_transport]
+            .into_iter()
+            .flatten()
+            .map(|name| (name.as_str(), spec.site, true))
+    });
+    by_rule
+        .chain(by_message)
+        .chain(by_subscriber)
+        .map(|(name, site, is_ours)| Wanted { name: name.to_owned(), site, is_ours })
+        .collect()
+}
+
+fn buses(
+    named: &[At<(String, MessageKind)>],
+    layers: &[At<Layer>],
+    faults: &mut Faults,
+) -> Vec<Bus> {
+    let mut buses: Vec<Bus> =
+        MessageKind::ALL.iter().map(|kind| bus(kind.as_str(), *kind, layers)).collect();
+    for At { site, value: (name, kind) } in named {
+        if buses.iter().any(|bus| *bus.name == **name) {
+            faults.add(
+                *site,
+                format!("there is a bus `{}` already; choose another name", printable(name)),
+            );
+        } else {
+            buses.push(bus(name, *kind, layers));
+        }
+    }
+    for At { site, value: layer } in layers {
+        if let Some(name) =
+            layer.bus.as_deref().filter(|name| buses.iter().all(|bus| *bus.name != **name))
+        {
+            let hint: String = suggest(name, buses.iter().map(|bus| &*bus.name));
+            faults.add(
+                *site,
+                format!(
+                    "`{}` is for the bus `{}`, which the app lacks; {hint}",
+                    layer.link.name,
+                    printable(name)
+                ),
+            );
+        }
+    }
+    buses
+}
+
+fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
+    let own = || {
+        layers
+            .iter()
+            .map(|layer| &layer.value)
+            .filter(|layer| layer.bus.as_ref().is_none_or(|bus| bus == name))
+    };
+    let mut chain: Vec<Link> = own().map(|layer| layer.link.clone()).collect();
+    let mut validating_chain: Vec<Link> = chain.clone();
+    if !own().any(|layer| layer.validates) {
+        validating_chain.push(Link::new(OwnValidation));
+    }
+    chain.sort_by_key(|link| Reverse(link.priority));
+    validating_chain.sort_by_key(|link| Reverse(link.priority));
+    Bus {
+        name: name.into(),
+        kind,
+        chain,
+        validating_chain,
+        handlers: Vec::new(),
+        entries: TypeMap::default(),
+    }
+}
+
+/// Takes the body out of `spec`, and leaves the rest for the listing.
+fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec) {
+    let body: Box<Body> = std::mem::replace(&mut spec.body, Box::new(()))
+        .downcast()
+        .expect("only `Body` makes bodies");
+    let handler: Arc<Handler> = Arc::new(Handler {
+        name: spec.name.as_str().into(),
+        target: spec.target,
+        options: spec.options.clone(),
+        body: *body,
+        constructed: hub.services.constructed(&spec.needs),
+    });
+    let is_on = |bus: &&mut Bus| {
+        bus.kind == spec.target.kind()
+            && spec.options.bus.as_ref().is_none_or(|name| **name == *bus.name)
+    };
+    hub.buses.iter_mut().filter(is_on).for_each(|bus| bus.handlers.push(Arc::clone(&handler)));
+}
+
+fn add_message(hub: &mut Hub, known: &Known, route: &Route<'_>) {
+    let ty = known.ty;
+    if let Some(view) = ty.error_view {
+        register_error_view(ty.error, view);
+    }
+    let position =
+        |name: &str| hub.transports.iter().position(|transport| *transport.name == *name);
+    let positions: Vec<usize> = route.iter().filter_map(|(name, _)| position(name)).collect();
+    let missing: Option<String> =
+        route.iter().find(|(name, _)| position(name).is_none()).map(|(name, _)| (*name).to_owned());
+    for bus in hub.buses.iter_mut().filter(|bus| bus.kind == ty.kind) {
+        let mut entry: Entry =
+            Entry { missing_transport: missing.clone(), ..bus.new_entry(ty, positions.clone()) };
+        if ty.kind != MessageKind::Event && route.is_empty() && bus.chain_for(ty).is_empty() {
+            entry.shortcut =
+                entry.handlers.first().filter(|handler| !handler.options.blocking).cloned();
+        }
+        bus.entries.insert(ty.key.id, entry);
+    }
+}

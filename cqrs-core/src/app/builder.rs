@@ -1,0 +1,192 @@
+//! The settings of an app.
+
+use std::any::TypeId;
+use std::fmt;
+use std::sync::Arc;
+
+use super::{App, BuildError, assemble, process};
+use crate::bus::construct::Make;
+use crate::bus::hub::Policy;
+use crate::bus::{AppRef, Link, Middleware, WithPriority};
+use crate::message::MessageKind;
+use crate::middleware::Validation;
+use crate::registry::services::Service;
+use crate::registry::{HandlerSpec, Site};
+use crate::transport::TransportOptions;
+
+/// A setting, with the call that made it.
+pub(super) struct At<T> {
+    pub(super) site: Site,
+    pub(super) value: T,
+}
+
+impl<T> At<T> {
+    #[track_caller]
+    pub(super) fn caller(value: T) -> Self {
+        Self { site: Site::caller(), value }
+    }
+}
+
+pub(super) struct Layer {
+    /// `None` for all buses.
+    pub(super) bus: Option<String>,
+    pub(super) link: Link,
+    pub(super) validates: bool,
+}
+
+/// Collects an app's settings. Nothing is checked until [`build`](Self::build) or
+/// [`install`](Self::install), which report all faults together.
+#[must_use = "end the builder with `.build()` or `.install()`"]
+pub struct AppBuilder {
+    pub(super) services: Vec<Service<Make>>,
+    pub(super) handlers: Vec<HandlerSpec>,
+    pub(super) layers: Vec<At<Layer>>,
+    pub(super) buses: Vec<At<(String, MessageKind)>>,
+    pub(super) dsns: Vec<At<(String, String)>>,
+    pub(super) options: Vec<At<(String, TransportOptions)>>,
+    pub(super) routes: Vec<At<(String, String)>>,
+    pub(super) only: Option<Vec<At<String>>>,
+    pub(super) required: Vec<At<String>>,
+    pub(super) policy: Policy,
+}
+
+impl AppBuilder {
+    pub(super) fn new() -> Self {
+        Self {
+            services: Vec::new(),
+            handlers: Vec::new(),
+            layers: Vec::new(),
+            buses: Vec::new(),
+            dsns: Vec::new(),
+            options: Vec::new(),
+            routes: Vec::new(),
+            only: None,
+            required: Vec::new(),
+            policy: Policy::default(),
+        }
+    }
+
+    /// Adds middleware to every bus. [`Middleware`] states the order.
+    #[track_caller]
+    pub fn middleware(self, middleware: impl Middleware) -> Self {
+        self.layer(None, middleware)
+    }
+
+    /// Adds middleware to one bus: `"command"`, `"query"`, `"event"` or a [named](Self::bus) one.
+    #[track_caller]
+    pub fn middleware_on(self, bus: &str, middleware: impl Middleware) -> Self {
+        self.layer(Some(bus.to_owned()), middleware)
+    }
+
+    #[track_caller]
+    fn layer<M: Middleware>(mut self, bus: Option<String>, middleware: M) -> Self {
+        let validates: bool =
+            [TypeId::of::<Validation>(), TypeId::of::<WithPriority<Validation>>()]
+                .contains(&TypeId::of::<M>());
+        self.layers.push(At::caller(Layer { bus, link: Link::new(middleware), validates }));
+        self
+    }
+
+    /// Adds a bus with middleware of its own. Reach it with `command_bus().named(name)` and the like.
+    ///
+    /// A handler is on every bus of its kind, unless its attribute names one with `bus = "name"`.
+    #[track_caller]
+    pub fn bus(mut self, name: &str, kind: MessageKind) -> Self {
+        self.buses.push(At::caller((name.to_owned(), kind)));
+        self
+    }
+
+    /// Names a transport, such as `.transport("async", "sqlite://queue.db")`.
+    ///
+    /// One that the builder does not name takes its DSN from `CQRS_TRANSPORT_<NAME>`, or else from
+    /// `CQRS_TRANSPORT`. While no transport is configured by name, the last resort is the SQLite
+    /// file `cqrs.db` in the working directory.
+    #[track_caller]
+    pub fn transport(mut self, name: &str, dsn: impl Into<String>) -> Self {
+        self.dsns.push(At::caller((name.to_owned(), dsn.into())));
+        self
+    }
+
+    /// Sets options of a transport. They beat those in its DSN, wherever that comes from.
+    #[track_caller]
+    pub fn transport_options(mut self, name: &str, options: TransportOptions) -> Self {
+        self.options.push(At::caller((name.to_owned(), options)));
+        self
+    }
+
+    /// Sends the messages that `pattern` matches to `transport`.
+    ///
+    /// A pattern is a name on the wire, a type's path, a `group`, or the start of a name or a path
+    /// followed by `*`. Routes that match one message add up, and beat its attribute. `"*"` takes
+    /// the routable messages that have no other route.
+    #[track_caller]
+    pub fn route(mut self, pattern: &str, transport: &str) -> Self {
+        self.routes.push(At::caller((pattern.to_owned(), transport.to_owned())));
+        self
+    }
+
+    /// Takes only the annotated handlers under these module paths, such as `"app::billing"`.
+    ///
+    /// Messages elsewhere can still be sent, but their wiring is neither checked nor listed.
+    #[track_caller]
+    pub fn only_modules(mut self, paths: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        let site: Site = Site::caller();
+        self.only
+            .get_or_insert_default()
+            .extend(paths.into_iter().map(|path| At { site, value: path.into() }));
+        self
+    }
+
+    /// Fails the build if nothing was registered from this crate or module.
+    ///
+    /// The linker drops a dependency that the program never names, and its handlers with it.
+    #[track_caller]
+    pub fn require_module(mut self, path: &str) -> Self {
+        self.required.push(At::caller(path.to_owned()));
+        self
+    }
+
+    /// Makes every nested command that returns `()` wait for the commit, as
+    /// [`dispatch_after_current`](crate::CommandBus::dispatch_after_current) does. Default: false.
+    pub fn sequential_commands(mut self, enabled: bool) -> Self {
+        self.policy.sequential_commands = enabled;
+        self
+    }
+
+    /// Makes it an error to publish an event that has neither a subscriber nor a route. Default: false.
+    pub fn refuse_unheard_events(mut self, enabled: bool) -> Self {
+        self.policy.refuse_unheard_events = enabled;
+        self
+    }
+
+    /// How many messages may cause one another in a row before the chain counts as endless.
+    ///
+    /// Default: 64. Nested dispatches use the stack, so a much higher limit may need larger threads.
+    pub fn max_chain_length(mut self, messages: usize) -> Self {
+        self.policy.max_chain_length = messages;
+        self
+    }
+
+    /// Checks the wiring and makes the app. It connects to nothing.
+    #[track_caller]
+    pub fn build(self) -> Result<App, BuildError> {
+        process::note_build();
+        let (hub, registry) = assemble::assemble(self, Site::caller())?;
+        Ok(App { hub: AppRef::Built(Arc::new(hub)), registry: Arc::new(registry) })
+    }
+
+    /// Like [`build`](Self::build), and makes this the app of [`command_bus`](crate::command_bus),
+    /// [`query_bus`](crate::query_bus) and [`event_bus`](crate::event_bus). A process installs one app.
+    #[track_caller]
+    pub fn install(self) -> Result<App, BuildError> {
+        process::note_build();
+        let (hub, registry) = assemble::assemble(self, Site::caller())?;
+        Ok(App { hub: process::install(hub, Site::caller())?, registry: Arc::new(registry) })
+    }
+}
+
+impl fmt::Debug for AppBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AppBuilder").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,158 @@
+//! The builder's methods for handlers that no attribute can register: closures and generic code.
+
+use std::any::{Any, type_name};
+use std::sync::Arc;
+
+use super::AppBuilder;
+use crate::bus::Injectable;
+use crate::bus::handler::{Body, erase, mismatch, take};
+use crate::message::probe::{Answers, SubscriberReturn};
+use crate::message::{
+    BusError, Command, DispatchError, Event, HandlerError, MessageType, Payload, Phase, Query,
+};
+use crate::registry::spec::HandlerOptions;
+use crate::registry::{HandlerSpec, Site, Target};
+
+/// The options of `#[event_subscriber]`, for [`AppBuilder::subscribe_with`].
+#[derive(Debug, Default)]
+#[must_use]
+pub struct Subscription {
+    name: Option<String>,
+    options: HandlerOptions,
+}
+
+impl Subscription {
+    /// The defaults: after the commit, with priority 0, on every event bus.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Its name in the listing, and in the record of who has handled a queued event.
+    pub fn name(mut self, name: &str) -> Self {
+        self.name = Some(name.to_owned());
+        self
+    }
+
+    /// Higher runs first.
+    pub fn priority(mut self, priority: i32) -> Self {
+        self.options.priority = priority;
+        self
+    }
+
+    /// When it runs.
+    pub fn phase(mut self, phase: Phase) -> Self {
+        self.options.phase = phase;
+        self
+    }
+
+    /// Runs it in a worker, through this transport.
+    pub fn transport(mut self, name: &str) -> Self {
+        self.options.transport = Some(name.to_owned());
+        self
+    }
+
+    /// Runs it only for events that come from this transport.
+    pub fn from_transport(mut self, name: &str) -> Self {
+        self.options.from_transport = Some(name.to_owned());
+        self
+    }
+
+    /// Puts it on this bus alone.
+    pub fn bus(mut self, name: &str) -> Self {
+        self.options.bus = Some(name.to_owned());
+        self
+    }
+}
+
+impl AppBuilder {
+    /// Adds a subscriber. It takes `Arc<E>`, and then any [`Inject`](crate::Inject) parameters.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// use cqrs_core::prelude::*;
+    ///
+    /// #[derive(Event)]
+    /// struct Saved<T: Send + Sync + 'static>(T);
+    ///
+    /// App::builder().subscribe(|event: Arc<Saved<u32>>| async move { println!("{}", event.0) }).build()?;
+    /// # Ok::<(), cqrs_core::BuildError>(())
+    /// ```
+    #[track_caller]
+    pub fn subscribe<E: Event, P, R: SubscriberReturn + 'static>(
+        self,
+        subscriber: impl Injectable<(Arc<E>,), P, R>,
+    ) -> Self {
+        self.subscribe_with(Subscription::new(), subscriber)
+    }
+
+    /// Like [`subscribe`](Self::subscribe), with options.
+    #[track_caller]
+    pub fn subscribe_with<E: Event, P, R: SubscriberReturn + 'static>(
+        self,
+        options: Subscription,
+        subscriber: impl Injectable<(Arc<E>,), P, R>,
+    ) -> Self {
+        let shared = |payload: Payload| match payload {
+            Payload::Shared(event) => {
+                (event as Arc<dyn Any + Send + Sync>).downcast::<E>().map_err(|_| mismatch())
+            }
+            Payload::Owned(_) => Err(mismatch()),
+        };
+        self.by_hand(E::__derived(), options, subscriber, shared, R::into_outcome)
+    }
+
+    /// Adds the handler of a command that has `#[derive(Command)]`. It takes the command, and then
+    /// any [`Inject`](crate::Inject) parameters, and returns what the command declares.
+    #[track_caller]
+    pub fn handle_command<C: Command, P, R, const IS_RESULT: bool>(
+        self,
+        handler: impl Injectable<(C,), P, R>,
+    ) -> Self
+    where
+        R: Answers<IS_RESULT, C::Output, C::Error> + 'static,
+    {
+        self.by_hand(C::__derived(), Subscription::new(), handler, take::<C>, R::answer)
+    }
+
+    /// Like [`handle_command`](Self::handle_command), for a query that has `#[derive(Query)]`.
+    #[track_caller]
+    pub fn handle_query<Q: Query, P, R, const IS_RESULT: bool>(
+        self,
+        handler: impl Injectable<(Q,), P, R>,
+    ) -> Self
+    where
+        R: Answers<IS_RESULT, Q::Output, Q::Error> + 'static,
+    {
+        self.by_hand(Q::__derived(), Subscription::new(), handler, take::<Q>, R::answer)
+    }
+
+    #[track_caller]
+    fn by_hand<M: 'static, P, R, T: Send + 'static, E: HandlerError, F: Injectable<(M,), P, R>>(
+        mut self,
+        ty: &'static MessageType,
+        Subscription { name, options }: Subscription,
+        handler: F,
+        unwrap: fn(Payload) -> Result<M, BusError>,
+        answer: impl Fn(R) -> Result<T, DispatchError<E>> + Copy + Send + Sync + 'static,
+    ) -> Self {
+        let handler: Arc<F> = Arc::new(handler);
+        let body: Body = Body::new(move |payload, frame| {
+            let handler: Arc<F> = Arc::clone(&handler);
+            Box::pin(async move {
+                let running = handler.call((unwrap(payload)?,), frame)?;
+                erase(answer(running.await))
+            })
+        });
+        self.handlers.push(HandlerSpec {
+            name: name.unwrap_or_else(|| type_name::<F>().replace("::{{closure}}", "")),
+            doc: "",
+            site: Site::caller(),
+            target: Target::Message(ty),
+            options,
+            needs: F::needs(),
+            mentions: &[],
+            body: Box::new(body),
+        });
+        self
+    }
+}

@@ -1,0 +1,183 @@
+//! Picks an app's handlers and messages from all that the program has registered.
+
+use std::any::TypeId;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use super::builder::At;
+use super::error::Faults;
+use crate::message::stamp::StampType;
+use crate::message::text::{is_under, nearest};
+use crate::message::{MessageKind, MessageType};
+use crate::registry::link::{Registration, registrations};
+use crate::registry::{HandlerSpec, Item, Needs, Site, Target};
+
+pub(super) struct Known {
+    pub(super) ty: &'static MessageType,
+    /// Its `#[as_message]`, its derive or its handler: the first that it has.
+    pub(super) site: Site,
+    /// False if `only_modules` leaves it out, and nothing in the app takes or sends it.
+    pub(super) is_ours: bool,
+}
+
+pub(super) struct Catalog {
+    /// In running order.
+    pub(super) handlers: Vec<HandlerSpec>,
+    /// By name.
+    pub(super) messages: Vec<Known>,
+    pub(super) stamps: HashMap<&'static str, &'static StampType>,
+}
+
+#[derive(Default)]
+struct Messages(HashMap<(TypeId, MessageKind), Known>);
+
+impl Messages {
+    fn add(&mut self, ty: &'static MessageType, site: Site, is_ours: bool) {
+        self.0.entry((ty.key.id, ty.kind)).or_insert(Known { ty, site, is_ours }).is_ours |=
+            is_ours;
+    }
+}
+
+impl Catalog {
+    pub(super) fn gather<'a>(
+        by_hand: Vec<HandlerSpec>,
+        constructors: impl Iterator<Item = (Site, &'a Needs)>,
+        only: Option<&[At<String>]>,
+        required: &[At<String>],
+        faults: &mut Faults,
+    ) -> Self {
+        let all: Vec<&'static Registration> = registrations();
+        for path in required.iter().chain(only.unwrap_or_default()) {
+            check_linked(path, &all, faults);
+        }
+        let takes = |site: Site| {
+            only.is_none_or(|paths| paths.iter().any(|path| is_under(site.module, &path.value)))
+        };
+
+        let mut messages: Messages = Messages::default();
+        let mut specs: Vec<(HandlerSpec, bool)> = Vec::new();
+        let mut wires: HashMap<TypeId, Site> = HashMap::new();
+        let mut stamps: Vec<(Site, &'static StampType)> = Vec::new();
+        for &Registration { site, item } in all.iter().copied() {
+            match item {
+                Item::Message(ty) => messages.add(ty, site, takes(site)),
+                Item::Wire(wire) => drop(wires.insert(wire.key.id, site)),
+                Item::Stamp(stamp) => stamps.push((site, stamp)),
+                Item::Handler(describe) => specs.push((describe(site), takes(site))),
+            }
+        }
+        specs.extend(by_hand.into_iter().map(|spec| (spec, true)));
+        for (spec, is_taken) in &specs {
+            if let Target::Message(ty) = spec.target {
+                messages.add(ty, spec.site, *is_taken);
+            }
+        }
+        let mut handlers: Vec<HandlerSpec> =
+            specs.into_iter().filter_map(|(spec, is_taken)| is_taken.then_some(spec)).collect();
+        for (site, needs) in constructors {
+            needs.sends().for_each(|ty| messages.add(ty, site, true));
+        }
+        for spec in &handlers {
+            spec.needs.sends().for_each(|ty| messages.add(ty, spec.site, true));
+        }
+
+        let mut messages: Vec<Known> = messages.0.into_values().collect();
+        for known in &mut messages {
+            known.site = wires.get(&known.ty.key.id).copied().unwrap_or(known.site);
+        }
+        messages.sort_by_key(|known| (known.ty.name(), known.ty.key.path(), known.site));
+        number_namesakes(&mut handlers);
+        handlers.sort_by(|a, b| running_order(a).cmp(&running_order(b)));
+        // Ours come last, so that they win a name.
+        stamps.sort_by_key(|(site, _)| takes(*site));
+        check_stamps(stamps.iter().filter(|(site, _)| takes(*site)), faults);
+        let portable = stamps.iter().filter(|(_, stamp)| stamp.serde.is_some());
+        Self {
+            handlers,
+            messages,
+            stamps: portable.map(|(_, stamp)| (stamp.name, *stamp)).collect(),
+        }
+    }
+
+    pub(super) fn ours(&self) -> impl Iterator<Item = &Known> {
+        self.messages.iter().filter(|known| known.is_ours)
+    }
+
+    /// The messages that a worker can decode. Two with one name are a fault.
+    pub(super) fn on_wire(
+        &self,
+        faults: &mut Faults,
+    ) -> HashMap<&'static str, &'static MessageType> {
+        let mut names: HashMap<&'static str, &Known> = HashMap::new();
+        for known in self.ours() {
+            let Some(wire) = known.ty.wire() else { continue };
+            for name in std::iter::once(&wire.name).chain(wire.aliases) {
+                let first: &Known = names.entry(name).or_insert(known);
+                if first.ty.key.id != known.ty.key.id {
+                    let text: String = format!(
+                        "`{}` and `{}` ({}) are both called `{name}` on the wire; give one another name, as in `#[as_message(name = \"..\")]`",
+                        known.ty.key.path(),
+                        first.ty.key.path(),
+                        first.site
+                    );
+                    faults.add(known.site, text);
+                }
+            }
+        }
+        names.into_iter().map(|(name, known)| (name, known.ty)).collect()
+    }
+}
+
+fn running_order(spec: &HandlerSpec) -> impl Ord {
+    (spec.options.phase, Reverse(spec.options.priority), spec.name.as_str())
+}
+
+/// A retry skips subscribers by name, so no two may share one.
+fn number_namesakes(handlers: &mut [HandlerSpec]) {
+    let mut seen: BTreeMap<String, usize> = BTreeMap::new();
+    for spec in handlers {
+        let count: &mut usize = seen.entry(spec.name.clone()).or_default();
+        *count += 1;
+        if *count > 1 {
+            spec.name = format!("{} #{count}", spec.name);
+        }
+    }
+}
+
+fn check_linked(path: &At<String>, all: &[&Registration], faults: &mut Faults) {
+    let At { site, value: path } = path;
+    if all.iter().any(|registration| is_under(registration.site.module, path)) {
+        return;
+    }
+    let modules = all.iter().map(|registration| registration.site.module);
+    let with_parents = modules.flat_map(|module| {
+        module.match_indices("::").map(move |(at, _)| &module[..at]).chain([module])
+    });
+    let known: BTreeSet<&str> = with_parents.collect();
+    let krate: String = path.split("::").next().unwrap_or(path).replace('-', "_");
+    let mut fixes: Vec<String> = Vec::new();
+    fixes
+        .extend(nearest(path, known.iter().copied()).map(|near| format!("did you mean `{near}`?")));
+    if !known.contains(krate.as_str()) {
+        fixes.push(format!("the linker drops a crate that the program never names, so add `use {krate} as _;` to `main.rs`"));
+    } else if fixes.is_empty() {
+        fixes.push("write the path as `module_path!()` prints it there".to_owned());
+    }
+    faults.add(*site, format!("nothing is registered from `{path}`; {}", fixes.join(" Or else: ")));
+}
+
+fn check_stamps<'a>(
+    stamps: impl Iterator<Item = &'a (Site, &'static StampType)>,
+    faults: &mut Faults,
+) {
+    let mut names: HashMap<&str, Site> = HashMap::new();
+    for (site, stamp) in stamps.filter(|(_, stamp)| stamp.serde.is_some()) {
+        if let Some(other) = names.insert(stamp.name, *site) {
+            let text: String = format!(
+                "this stamp and the one at {other} are both called `{}`; give one another name, as in `#[stamp(name = \"..\")]`",
+                stamp.name
+            );
+            faults.add(*site, text);
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! The checks on handlers and services.
+
+use super::catalog::{Catalog, Known};
+use super::error::Faults;
+use crate::bus::Hub;
+use crate::bus::construct::Make;
+use crate::bus::hub::{Bus, Entry};
+use crate::message::text::{short_type, suggest};
+use crate::message::{Event, MessageKind, MessageType, Phase};
+use crate::registry::services::{Life, Service, Services};
+use crate::registry::{HandlerSpec, Need, Needs, Site, Target};
+
+pub(super) fn services(services: &Services<Make>, faults: &mut Faults) {
+    let all: &[Service<Make>] = services.all();
+    for (at, service) in all.iter().enumerate() {
+        let name: String = short_type(service.key.path());
+        if let Some(first) = all[..at].iter().find(|earlier| earlier.key.id == service.key.id) {
+            faults.add(service.site, format!("the service `{name}` is provided already, at {}; keep one, or wrap one in a type of its own", first.site));
+        }
+        provided(
+            services,
+            &service.needs,
+            &format!("the constructor of `{name}`"),
+            service.site,
+            faults,
+        );
+        if let Some(cycle) = cycle(services, &mut vec![at]) {
+            let names: Vec<String> =
+                cycle.iter().map(|at| short_type(all[*at].key.path())).collect();
+            faults.add(
+                service.site,
+                format!(
+                    "services need each other: {}; move what they share into a third",
+                    names.join(" -> ")
+                ),
+            );
+        }
+        if !matches!(service.life, Life::Lazy(..)) {
+            continue;
+        }
+        for need in &service.needs.all {
+            let brief: String = match need {
+                Need::Message(parameter) => (*parameter).to_owned(),
+                Need::Service(key)
+                    if services
+                        .position(key)
+                        .is_some_and(|at| matches!(all[at].life, Life::PerMessage(_))) =>
+                {
+                    short_type(key.plain.path())
+                }
+                _ => continue,
+            };
+            faults.add(service.site, format!("the lazy service `{name}` would outlive `{brief}`, which belongs to one message; use `provide_per_message`"));
+        }
+    }
+}
+
+/// A way from the end of `path` back to its start. Each cycle is found from its first member only.
+fn cycle(services: &Services<Make>, path: &mut Vec<usize>) -> Option<Vec<usize>> {
+    let (start, last) = (*path.first()?, *path.last()?);
+    for next in services.constructed(&services.all()[last].needs) {
+        if next == start {
+            return Some(path.iter().copied().chain([start]).collect());
+        }
+        if next > start && !path.contains(&next) {
+            path.push(next);
+            if let Some(found) = cycle(services, path) {
+                return Some(found);
+            }
+            path.pop();
+        }
+    }
+    None
+}
+
+fn provided(services: &Services<Make>, needs: &Needs, who: &str, site: Site, faults: &mut Faults) {
+    for key in needs.services().filter(|key| services.position(key).is_none()) {
+        let name: String = short_type(key.plain.path());
+        let fix: String =
+            match (key.plain.path().strip_prefix("cqrs_core::"), name.starts_with("dyn ")) {
+                (Some(_), _) => format!("take it by value, as `{name}`"),
+                (None, true) => format!("add `.provide_arc::<{name}>(..)` to the app's builder"),
+                (None, false) => "add `.provide(..)` with one to the app's builder".to_owned(),
+            };
+        faults.add(site, format!("{who} needs the service `{name}`, which nobody provides; {fix}"));
+    }
+}
+
+/// What can be wrong with one handler.
+pub(super) fn handler(
+    spec: &HandlerSpec,
+    catalog: &Catalog,
+    services: &Services<Make>,
+    buses: &[Bus],
+    faults: &mut Faults,
+) {
+    let (name, options) = (&spec.name, &spec.options);
+    provided(services, &spec.needs, &format!("`{name}`"), spec.site, faults);
+    let mut fault = |text: String| faults.add(spec.site, text);
+
+    let kind: MessageKind = spec.target.kind();
+    let known = || buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
+    if let Some(bus) = options.bus.as_deref().filter(|bus| known().all(|known| known != *bus)) {
+        fault(format!(
+            "`{name}` is on the {kind} bus `{bus}`, which the builder does not add with `.bus(..)`; {}",
+            suggest(bus, known())
+        ));
+    }
+    if let Target::Trait(key) = spec.target
+        && !key.is::<dyn Event>()
+        && !catalog.messages.iter().any(|known| known.ty.is_heard_as(key.id))
+    {
+        let shown: String = short_type(key.path());
+        fault(format!(
+            "`{name}` takes `&{shown}`, which no event declares; put `#[event(implements({}))]` on those that it should hear",
+            shown.trim_start_matches("dyn ")
+        ));
+    }
+
+    if options.transport.is_some() && options.from_transport.is_some() {
+        fault(format!(
+            "`{name}` has both `transport` and `from_transport`; `transport` implies the other, so keep one"
+        ));
+    }
+    if options.transport.is_none() && options.from_transport.is_none() {
+        return;
+    }
+    if options.phase != Phase::AfterCommit {
+        fault(format!(
+            "`{name}` runs in a worker, so it cannot run in the phase `{}`; drop one of the two",
+            options.phase
+        ));
+    }
+    // With `from_transport`, a subscriber to a trait just hears those events that do travel.
+    let must_travel = |ty: &MessageType| match spec.target {
+        Target::Message(own) => own.key.id == ty.key.id,
+        Target::Trait(key) => options.transport.is_some() && ty.is_heard_as(key.id),
+    };
+    for known in catalog.ours().filter(|known| must_travel(known.ty)) {
+        if let Some(why) = known.ty.why_unroutable() {
+            fault(format!(
+                "`{name}` runs in a worker, and `{}` cannot get there: {why}",
+                known.ty.key.path()
+            ));
+        }
+    }
+}
+
+/// Each command and query has one handler, or is sent elsewhere.
+pub(super) fn message(
+    known: &Known,
+    hub: &Hub,
+    specs: &[HandlerSpec],
+    is_routed_away: bool,
+    faults: &mut Faults,
+) {
+    let ty: &MessageType = known.ty;
+    if ty.kind == MessageKind::Event {
+        return;
+    }
+    let entries: Vec<&Entry> = hub
+        .buses
+        .iter()
+        .filter(|bus| bus.kind == ty.kind)
+        .filter_map(|bus| bus.entries.get(&ty.key.id))
+        .collect();
+    for entry in entries.iter().filter(|entry| entry.handlers.len() > 1) {
+        let rivals: Vec<&HandlerSpec> = specs
+            .iter()
+            .filter(|spec| entry.handlers.iter().any(|handler| *handler.name == spec.name))
+            .collect();
+        let each: Vec<String> =
+            rivals.iter().map(|spec| format!("`{}` ({})", spec.name, spec.site)).collect();
+        let text: String = format!(
+            "the {} `{}` has {} handlers, {}; keep one",
+            ty.kind,
+            ty.name(),
+            each.len(),
+            each.join(" and ")
+        );
+        faults.add(rivals[0].site, text);
+    }
+    let takes_it = |spec: &HandlerSpec| matches!(spec.target, Target::Message(own) if own.key.id == ty.key.id && own.kind == ty.kind);
+    if !is_routed_away && !specs.iter().any(takes_it) {
+        let text: String = format!(
+            "the {kind} `{}` has no handler in this app; write one with `#[{kind}_handler(declared)]`{}, or if its \
+             handler is in a crate that the program never names, add `use that_crate as _;`",
+            ty.name(),
+            if ty.kind == MessageKind::Command { ", or route it to a transport" } else { "" },
+            kind = ty.kind,
+        );
+        faults.add(known.site, text);
+    }
+}

@@ -1,0 +1,114 @@
+//! The listing as a graph.
+
+use std::collections::HashMap;
+
+use super::{HandlerView, MessageView, Registry};
+use crate::message::text::bare_name;
+use crate::message::{MessageKind, Phase};
+
+impl Registry {
+    /// A Mermaid flowchart of what sends and handles what.
+    ///
+    /// A solid arrow from a handler is a narrow handle. A dotted one was read from its body, so a
+    /// message that it sends through a variable or another function is not drawn.
+    pub fn to_mermaid(&self) -> String {
+        let mut graph: Graph =
+            Graph { lines: vec!["flowchart LR".to_owned()], nodes: HashMap::new() };
+        let messages = || {
+            self.buses.iter().flat_map(|bus| bus.messages.iter().map(|message| (bus.kind, message)))
+        };
+        for (kind, message) in messages() {
+            let label: String = format!(
+                "{}{}",
+                message.name,
+                if message.unheard { " (no subscriber)" } else { "" }
+            );
+            graph.node(Shape::Message(kind), message.path, &label);
+        }
+        for (kind, message) in messages() {
+            graph.message(kind, message);
+        }
+        graph.lines.join("\n  ") + "\n"
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Shape {
+    Message(MessageKind),
+    Handler,
+    Transport,
+}
+
+struct Graph {
+    lines: Vec<String>,
+    nodes: HashMap<(char, String), String>,
+}
+
+impl Graph {
+    /// The id of a node, which is declared when it is first named.
+    fn node(&mut self, shape: Shape, key: &str, label: &str) -> String {
+        let (prefix, open, close): (char, &str, &str) = match shape {
+            Shape::Message(MessageKind::Command) => ('m', "([", "])"),
+            Shape::Message(MessageKind::Query) => ('m', "[/", "/]"),
+            Shape::Message(MessageKind::Event) => ('m', "{{", "}}"),
+            Shape::Handler => ('h', "[", "]"),
+            Shape::Transport => ('t', "[(", ")]"),
+        };
+        let next: usize = self.nodes.len();
+        let id: &String = self.nodes.entry((prefix, key.to_owned())).or_insert_with(|| {
+            self.lines.push(format!("{prefix}{next}{open}\"{}\"{close}", escape(label)));
+            format!("{prefix}{next}")
+        });
+        id.clone()
+    }
+
+    fn edge(&mut self, from: &str, arrow: &str, to: &str) {
+        let line: String = format!("{from} {arrow} {to}");
+        if !self.lines.contains(&line) {
+            self.lines.push(line);
+        }
+    }
+
+    fn message(&mut self, kind: MessageKind, message: &MessageView) {
+        let source: String = self.node(Shape::Message(kind), message.path, message.name);
+        let pins = message.handlers.iter().filter_map(|handler| handler.transport.as_ref());
+        for name in message.transports.iter().chain(pins) {
+            let transport: String = self.node(Shape::Transport, name, name);
+            self.edge(&source, "-.->", &transport);
+        }
+        for handler in &message.handlers {
+            let target: String = self.node(Shape::Handler, &handler.name, &handler.name);
+            let arrow: String = match note(message, handler) {
+                Some(note) => format!("-->|\"{}\"|", escape(&note)),
+                None => "-->".to_owned(),
+            };
+            self.edge(&source, &arrow, &target);
+            for (arrow, paths) in [("-->", &handler.sends), ("-.->", &handler.mentions)] {
+                for path in paths {
+                    let sent: String =
+                        self.node(Shape::Message(MessageKind::Command), path, bare_name(path));
+                    self.edge(&target, arrow, &sent);
+                }
+            }
+        }
+    }
+}
+
+/// What lies between a message and one of its handlers.
+fn note(message: &MessageView, handler: &HandlerView) -> Option<String> {
+    match (handler.phase, handler.transport.as_ref().or(handler.from_transport.as_ref())) {
+        (Some(phase), _) if phase != Phase::AfterCommit => Some(phase.to_string()),
+        (_, Some(transport)) => Some(format!("via {transport}")),
+        _ => (!message.transports.is_empty())
+            .then(|| format!("via {}", message.transports.join(", "))),
+    }
+}
+
+/// Mermaid reads HTML and Markdown in labels, so all but plain characters become entities.
+fn escape(label: &str) -> String {
+    let plain = |c: char| c.is_alphanumeric() || " _-.,:()".contains(c);
+    label
+        .chars()
+        .map(|c| if plain(c) { c.to_string() } else { format!("#{};", u32::from(c)) })
+        .collect()
+}

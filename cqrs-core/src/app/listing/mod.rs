@@ -1,0 +1,193 @@
+//! The debug listing: a description of an app's wiring, apart from the wiring itself.
+
+mod mermaid;
+mod text;
+
+use std::collections::HashMap;
+
+use serde::Serialize;
+
+use super::catalog::{Catalog, Known};
+use crate::bus::hub::{Bus, Entry};
+use crate::bus::{Hub, Link};
+use crate::message::text::{bare_name, short_type};
+use crate::message::{MessageKind, Phase};
+use crate::registry::HandlerSpec;
+use crate::registry::services::Life;
+
+/// What an app has wired: each bus, its messages, and their handlers in running order.
+///
+/// It prints as text, serializes for tools, and draws itself with [`to_mermaid`](Self::to_mermaid).
+/// Its order never depends on the linker, and it holds no password.
+#[derive(Clone, Debug, Serialize)]
+pub struct Registry {
+    buses: Vec<BusView>,
+    transports: Vec<TransportView>,
+    services: Vec<ServiceView>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct BusView {
+    name: String,
+    kind: MessageKind,
+    middleware: Vec<String>,
+    messages: Vec<MessageView>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct MessageView {
+    name: &'static str,
+    #[serde(rename = "type")]
+    path: &'static str,
+    transports: Vec<String>,
+    middleware: Vec<String>,
+    /// An event with no subscriber in this app.
+    unheard: bool,
+    handlers: Vec<HandlerView>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct HandlerView {
+    name: String,
+    doc: &'static str,
+    file: &'static str,
+    line: u32,
+    needs: Vec<String>,
+    phase: Option<Phase>,
+    priority: i32,
+    transport: Option<String>,
+    from_transport: Option<String>,
+    blocking: bool,
+    /// The types of the messages for which it takes a narrow handle.
+    sends: Vec<&'static str>,
+    /// Those of further messages that its body appears to send.
+    mentions: Vec<&'static str>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct TransportView {
+    name: String,
+    dsn: String,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct ServiceView {
+    name: String,
+    built: &'static str,
+    needs: Vec<String>,
+}
+
+impl Registry {
+    pub(super) fn describe(hub: &Hub, catalog: &Catalog, own_transports: usize) -> Self {
+        let handlers: HashMap<&str, HandlerView> = catalog
+            .handlers
+            .iter()
+            .map(|spec| (spec.name.as_str(), HandlerView::new(spec, catalog)))
+            .collect();
+        let buses = hub.buses.iter().enumerate().map(|(index, bus)| BusView {
+            name: bus.name.to_string(),
+            kind: bus.kind,
+            middleware: names(&bus.chain),
+            messages: catalog
+                .messages
+                .iter()
+                .filter_map(|known| listed(hub, index, known))
+                .map(|entry| MessageView::new(hub, bus, entry, &handlers))
+                .collect(),
+        });
+        let transports = hub.transports[..own_transports].iter();
+        let services = hub.services.all().iter().map(|service| ServiceView {
+            name: short_type(service.key.path()),
+            built: match service.life {
+                Life::Ready(_) => "ready",
+                Life::Lazy(..) => "lazy",
+                Life::PerMessage(_) => "per_message",
+            },
+            needs: service.needs.shown.clone(),
+        });
+        Self {
+            buses: buses.collect(),
+            transports: transports
+                .map(|transport| TransportView {
+                    name: transport.name.to_string(),
+                    dsn: transport.shown.clone(),
+                })
+                .collect(),
+            services: services.collect(),
+        }
+    }
+
+    /// The names of the buses.
+    pub fn bus_names(&self) -> impl Iterator<Item = &str> {
+        self.buses.iter().map(|bus| bus.name.as_str())
+    }
+
+    /// The listing of one bus, or `None` if the app has none of that name.
+    pub fn only_bus(&self, name: &str) -> Option<Self> {
+        let bus: &BusView = self.buses.iter().find(|bus| bus.name == name)?;
+        Some(Self {
+            buses: vec![bus.clone()],
+            transports: self.transports.clone(),
+            services: self.services.clone(),
+        })
+    }
+}
+
+/// A message is listed on each bus that handles it, or on its default bus if none does.
+fn listed<'a>(hub: &'a Hub, bus: usize, known: &Known) -> Option<&'a Entry> {
+    let entry: &Entry = hub.buses[bus]
+        .entries
+        .get(&known.ty.key.id)
+        .filter(|entry| entry.ty.kind == known.ty.kind)?;
+    let is_at_home: bool = hub.home_of(known.ty) == bus && !known.ty.is_built_in();
+    (known.is_ours && (is_at_home || !entry.handlers.is_empty())).then_some(entry)
+}
+
+fn names(chain: &[Link]) -> Vec<String> {
+    chain.iter().map(|link| link.name.clone()).collect()
+}
+
+impl MessageView {
+    fn new(hub: &Hub, bus: &Bus, entry: &Entry, handlers: &HashMap<&str, HandlerView>) -> Self {
+        Self {
+            name: entry.ty.name(),
+            path: entry.ty.key.path(),
+            transports: entry.route.iter().map(|at| hub.transports[*at].name.to_string()).collect(),
+            middleware: names(bus.chain_for(entry.ty)),
+            unheard: bus.kind == MessageKind::Event && entry.handlers.is_empty(),
+            handlers: entry
+                .handlers
+                .iter()
+                .map(|handler| handlers[&*handler.name].clone())
+                .collect(),
+        }
+    }
+}
+
+impl HandlerView {
+    fn new(spec: &HandlerSpec, catalog: &Catalog) -> Self {
+        let sends: Vec<&'static str> = spec.needs.sends().map(|ty| ty.key.path()).collect();
+        // A macro sees names, not types, so a name that two messages share is left out.
+        let mentions = spec.mentions.iter().filter_map(|name| {
+            let mut paths = catalog
+                .ours()
+                .map(|known| known.ty.key.path())
+                .filter(|path| bare_name(path) == *name);
+            paths.next().filter(|path| paths.next().is_none() && !sends.contains(path))
+        });
+        Self {
+            name: spec.name.clone(),
+            doc: spec.doc,
+            file: spec.site.file,
+            line: spec.site.line,
+            needs: spec.needs.shown.clone(),
+            phase: (spec.target.kind() == MessageKind::Event).then_some(spec.options.phase),
+            priority: spec.options.priority,
+            transport: spec.options.transport.clone(),
+            from_transport: spec.options.from_transport.clone(),
+            blocking: spec.options.blocking,
+            mentions: mentions.collect(),
+            sends,
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The listing for people.
+
+use std::fmt::{self, Formatter};
+
+use super::{BusView, HandlerView, MessageView, Registry};
+use crate::message::MessageKind;
+use crate::message::text::printable;
+
+impl fmt::Display for Registry {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        for (at, view) in self.buses.iter().enumerate() {
+            if at > 0 {
+                writeln!(f)?;
+            }
+            bus(f, view)?;
+        }
+        if !self.transports.is_empty() {
+            writeln!(f, "\ntransports")?;
+            self.transports
+                .iter()
+                .try_for_each(|transport| writeln!(f, "  {}  {}", transport.name, transport.dsn))?;
+        }
+        if !self.services.is_empty() {
+            writeln!(f, "\nservices")?;
+        }
+        for service in &self.services {
+            let mut notes: Vec<String> = Vec::new();
+            notes.extend((service.built != "ready").then(|| service.built.replace('_', " ")));
+            notes.extend(
+                (!service.needs.is_empty()).then(|| format!("needs {}", service.needs.join(", "))),
+            );
+            writeln!(f, "  {}{}", service.name, bracketed(&notes))?;
+        }
+        Ok(())
+    }
+}
+
+fn bracketed(notes: &[String]) -> String {
+    if notes.is_empty() { String::new() } else { format!("  [{}]", notes.join(", ")) }
+}
+
+fn bus(f: &mut Formatter<'_>, view: &BusView) -> fmt::Result {
+    if view.name == view.kind.as_str() {
+        writeln!(f, "{} bus", view.kind)?;
+    } else {
+        writeln!(f, "{} bus `{}`", view.kind, printable(&view.name))?;
+    }
+    if !view.middleware.is_empty() {
+        writeln!(f, "  middleware: {}", view.middleware.join(" > "))?;
+    }
+    if view.messages.is_empty() {
+        writeln!(f, "  (no messages)")?;
+    }
+    view.messages.iter().try_for_each(|one| message(f, view, one))
+}
+
+fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Result {
+    write!(f, "  {}", view.name)?;
+    if bus.messages.iter().filter(|other| other.name == view.name).count() > 1
+        || !view.path.ends_with(view.name)
+    {
+        write!(f, " ({})", view.path)?;
+    }
+    if !view.transports.is_empty() {
+        write!(f, " -> {}", view.transports.join(", "))?;
+    }
+    writeln!(f)?;
+    if view.middleware != bus.middleware {
+        writeln!(f, "    middleware: {}", view.middleware.join(" > "))?;
+    }
+    match bus.kind {
+        _ if !view.handlers.is_empty() => view.handlers.iter().try_for_each(|one| handler(f, one)),
+        MessageKind::Event => writeln!(f, "    ! no subscriber"),
+        _ => writeln!(f, "    handled by another program"),
+    }
+}
+
+fn handler(f: &mut Formatter<'_>, view: &HandlerView) -> fmt::Result {
+    let notes: [Option<String>; 5] = [
+        view.phase.map(|phase| phase.to_string()),
+        (view.priority != 0).then(|| format!("priority {}", view.priority)),
+        view.transport.as_ref().map(|name| format!("via {name}")),
+        view.from_transport.as_ref().map(|name| format!("only from {name}")),
+        view.blocking.then(|| "blocking".to_owned()),
+    ];
+    let notes: Vec<String> = notes.into_iter().flatten().collect();
+    writeln!(f, "    {}{}  {}:{}", printable(&view.name), bracketed(&notes), view.file, view.line)?;
+    if !view.doc.is_empty() {
+        writeln!(f, "      {}", printable(view.doc))?;
+    }
+    if !view.needs.is_empty() {
+        writeln!(f, "      needs {}", view.needs.join(", "))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,77 @@
+//! The builder, which wires everything together and reports what is wrong.
+
+mod assemble;
+mod builder;
+mod by_hand;
+mod catalog;
+mod check;
+mod error;
+mod listing;
+mod process;
+mod provide;
+mod routes;
+mod transports;
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use builder::AppBuilder;
+pub use by_hand::Subscription;
+pub use error::{BuildError, Fault};
+pub use listing::Registry;
+pub use process::{command_bus, event_bus, query_bus};
+
+use crate::bus::{Address, AppRef, CommandBus, EventBus, QueryBus};
+use crate::message::MessageKind;
+use crate::worker::Worker;
+
+/// Handlers, services, middleware and transports, wired together. Clones are the same app.
+///
+/// Apps share no state, so tests can each build their own and run side by side.
+#[derive(Clone)]
+pub struct App {
+    pub(crate) hub: AppRef,
+    registry: Arc<Registry>,
+}
+
+impl App {
+    /// Starts from all that the attributes have registered in this program.
+    pub fn builder() -> AppBuilder {
+        AppBuilder::new()
+    }
+
+    /// This app's command bus.
+    pub fn command_bus(&self) -> CommandBus {
+        CommandBus(self.address(MessageKind::Command))
+    }
+
+    /// This app's query bus.
+    pub fn query_bus(&self) -> QueryBus {
+        QueryBus(self.address(MessageKind::Query))
+    }
+
+    /// This app's event bus.
+    pub fn event_bus(&self) -> EventBus {
+        EventBus(self.address(MessageKind::Event))
+    }
+
+    /// A worker for this app's transports.
+    pub fn worker(&self) -> Worker {
+        Worker::new(self.hub.clone())
+    }
+
+    /// The debug listing: what was wired.
+    pub fn registry(&self) -> &Registry {
+        &self.registry
+    }
+
+    fn address(&self, kind: MessageKind) -> Address {
+        Address::Bound(self.hub.clone().default_bus(kind))
+    }
+}
+
+impl fmt::Debug for App {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("App").finish_non_exhaustive()
+    }
+}

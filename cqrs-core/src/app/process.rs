@@ -1,0 +1,96 @@
+//! The app to which the free functions belong.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use super::error::Faults;
+use super::{AppBuilder, BuildError, assemble};
+use crate::bus::frame::current_app;
+use crate::bus::{Address, AppRef, CommandBus, EventBus, Hub, LOG, QueryBus};
+use crate::message::{BusError, ErrorKind, MessageKind};
+use crate::registry::Site;
+
+static INSTALLED: OnceLock<(Hub, Site)> = OnceLock::new();
+static DEFAULT: OnceLock<Result<Hub, BuildError>> = OnceLock::new();
+static HAS_BUILT: AtomicBool = AtomicBool::new(false);
+
+/// The command bus of the running handler's app, or else of the installed app.
+///
+/// In a program that has built no app, a default one is built on first use.
+#[inline]
+pub fn command_bus() -> CommandBus {
+    CommandBus(address(MessageKind::Command))
+}
+
+/// The query bus of the same app as [`command_bus`].
+#[inline]
+pub fn query_bus() -> QueryBus {
+    QueryBus(address(MessageKind::Query))
+}
+
+/// The event bus of the same app as [`command_bus`].
+#[inline]
+pub fn event_bus() -> EventBus {
+    EventBus(address(MessageKind::Event))
+}
+
+#[inline]
+fn address(kind: MessageKind) -> Address {
+    match existing() {
+        Some(app) => Address::Bound(app.default_bus(kind)),
+        None => late(kind),
+    }
+}
+
+#[inline]
+fn existing() -> Option<AppRef> {
+    current_app().or_else(|| match INSTALLED.get() {
+        Some((hub, _)) => Some(AppRef::Process(hub)),
+        None => DEFAULT.get()?.as_ref().ok().map(AppRef::Process),
+    })
+}
+
+/// A handle may be made before its app, as for a service that is about to be provided.
+#[cold]
+fn late(kind: MessageKind) -> Address {
+    Address::Late(Arc::new(move || Ok(existing().map_or_else(default_app, Ok)?.default_bus(kind))))
+}
+
+fn default_app() -> Result<AppRef, BusError> {
+    // A default app would lack the services and the transports of the one that was meant.
+    if HAS_BUILT.load(Ordering::Relaxed) {
+        return Err(BusError::new(
+            ErrorKind::NoApp,
+            "no app is installed; end the builder with `.install()`, or use the app's own buses, as in \
+             `app.command_bus()`; a spawned task needs a bus that was made before the spawn",
+        ));
+    }
+    let built = DEFAULT
+        .get_or_init(|| assemble::assemble(AppBuilder::new(), Site::caller()).map(|(hub, _)| hub));
+    built.as_ref().map(AppRef::Process).map_err(|error| {
+        BusError::caused(
+            ErrorKind::NoApp,
+            "no app is installed, and the default one cannot be built",
+            error.clone(),
+        )
+    })
+}
+
+pub(super) fn note_build() {
+    HAS_BUILT.store(true, Ordering::Relaxed);
+}
+
+pub(super) fn install(hub: Hub, site: Site) -> Result<AppRef, BuildError> {
+    let mut ours: Option<Hub> = Some(hub);
+    let (installed, first) =
+        INSTALLED.get_or_init(|| (ours.take().expect("it is taken once"), site));
+    let mut faults: Faults = Faults::default();
+    if ours.is_some() {
+        faults.add(site, format!("an app was installed already, at {first}; use `.build()` for further apps, as in tests"));
+    }
+    faults.finish()?;
+    if DEFAULT.get().is_some_and(Result::is_ok) {
+        tracing::warn!(target: LOG, at = %site, "messages were sent through the default app before this one was installed; install it first");
+    }
+    Ok(AppRef::Process(installed))
+}

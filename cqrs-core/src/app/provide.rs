@@ -1,0 +1,90 @@
+//! The builder's methods for services.
+
+use std::sync::Arc;
+
+use tokio::sync::OnceCell;
+
+use super::AppBuilder;
+use crate::bus::Injectable;
+use crate::bus::construct::Make;
+use crate::message::descriptor::TypeKey;
+use crate::message::{AnyBox, BoxError};
+use crate::registry::services::{Life, Service};
+use crate::registry::{Needs, Site};
+
+impl AppBuilder {
+    /// Provides a service, which handlers ask for as `&T` or `Arc<T>`.
+    ///
+    /// Here and in the other forms, an `Arc<T>` serves as `T` too. So an `Arc<dyn Trait>` is asked
+    /// for as `&dyn Trait` or `Arc<dyn Trait>`.
+    #[track_caller]
+    pub fn provide<T: Send + Sync + 'static>(self, service: T) -> Self {
+        self.provide_arc(Arc::new(service))
+    }
+
+    /// Provides a service that is shared with other code, or one behind a trait:
+    /// `.provide_arc::<dyn Mailer>(Arc::new(Smtp))`.
+    #[track_caller]
+    pub fn provide_arc<T: ?Sized + Send + Sync + 'static>(self, service: Arc<T>) -> Self {
+        self.service::<T>(Needs::default(), Life::Ready(Box::new(service)))
+    }
+
+    /// Provides a service that is built when a handler first needs it, once, however many race.
+    ///
+    /// The constructor takes other services as `Arc<T>`, the buses and narrow handles. If it fails,
+    /// so does that dispatch, and the next one tries again.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    /// use cqrs_core::App;
+    ///
+    /// struct Config { rates: &'static str }
+    /// struct Rates(f64);
+    ///
+    /// App::builder()
+    ///     .provide(Config { rates: "1.08" })
+    ///     .provide_lazy(|config: Arc<Config>| async move { Ok(Rates(config.rates.parse()?)) })
+    ///     .build()?;
+    /// # Ok::<(), cqrs_core::BuildError>(())
+    /// ```
+    #[track_caller]
+    pub fn provide_lazy<T: Send + Sync + 'static, P>(
+        self,
+        constructor: impl Injectable<(), P, Result<T, BoxError>>,
+    ) -> Self {
+        let (needs, make) = erase(constructor);
+        self.service::<T>(needs, Life::Lazy(OnceCell::new(), make))
+    }
+
+    /// Provides a service that is built anew for each message whose handler needs it, and dropped
+    /// after it. Each subscriber of an event gets its own.
+    ///
+    /// The constructor can also take [`Context`](crate::Context) and [`Events`](crate::Events).
+    #[track_caller]
+    pub fn provide_per_message<T: Send + Sync + 'static, P>(
+        self,
+        constructor: impl Injectable<(), P, Result<T, BoxError>>,
+    ) -> Self {
+        let (needs, make) = erase(constructor);
+        self.service::<T>(needs, Life::PerMessage(make))
+    }
+
+    #[track_caller]
+    fn service<T: ?Sized + 'static>(mut self, needs: Needs, life: Life<Make>) -> Self {
+        self.services.push(Service { key: TypeKey::of::<T>(), site: Site::caller(), needs, life });
+        self
+    }
+}
+
+fn erase<T: Send + Sync + 'static, P, F: Injectable<(), P, Result<T, BoxError>>>(
+    constructor: F,
+) -> (Needs, Make) {
+    let constructor: Arc<F> = Arc::new(constructor);
+    let make: Make = Box::new(move |frame| {
+        let constructor: Arc<F> = Arc::clone(&constructor);
+        Box::pin(
+            async move { Ok(Box::new(Arc::new(constructor.call((), frame)?.await?)) as AnyBox) },
+        )
+    });
+    (F::needs(), make)
+}

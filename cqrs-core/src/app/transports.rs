@@ -1,0 +1,229 @@
+//! Finds a DSN for each transport that the app names, and opens them.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+
+use super::builder::At;
+use super::error::Faults;
+use crate::bus::LOG;
+use crate::message::text::{nearest, printable, quoted, suggest};
+use crate::registry::Site;
+use crate::transport::{self, Endpoint, TransportOptions};
+
+const VARIABLE: &str = "CQRS_TRANSPORT";
+const LAST_RESORT: &str = "sqlite://cqrs.db";
+
+/// A mention of a transport's name.
+#[derive(Clone)]
+pub(super) struct Wanted {
+    pub(super) name: String,
+    pub(super) site: Site,
+    /// False if only a message outside `only_modules` names it.
+    pub(super) is_ours: bool,
+}
+
+pub(super) struct Opener<'a> {
+    dsns: &'a [At<(String, String)>],
+    options: &'a [At<(String, TransportOptions)>],
+    variables: BTreeMap<String, OsString>,
+    opened: Vec<(Endpoint, Wanted)>,
+    tried: Vec<String>,
+    in_last_resort: Vec<String>,
+}
+
+/// The app's own transports come first, and their number is returned with them.
+pub(super) fn open(
+    dsns: &[At<(String, String)>],
+    options: &[At<(String, TransportOptions)>],
+    wanted: &[Wanted],
+    build: Site,
+    faults: &mut Faults,
+) -> (Vec<Endpoint>, usize) {
+    let variables =
+        std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
+    let variables =
+        variables.filter(|(name, value)| name.starts_with(VARIABLE) && !value.is_empty()).collect();
+    let mut opener: Opener<'_> = Opener {
+        dsns,
+        options,
+        variables,
+        opened: Vec::new(),
+        tried: Vec::new(),
+        in_last_resort: Vec::new(),
+    };
+
+    for (at, At { site, value: (name, _) }) in dsns.iter().enumerate() {
+        if let Some(first) = dsns[..at].iter().find(|earlier| earlier.value.0 == *name) {
+            faults.add(
+                *site,
+                format!(
+                    "transport `{}` has a DSN already, at {}; keep one",
+                    printable(name),
+                    first.site
+                ),
+            );
+        }
+        opener.open(Wanted { name: name.clone(), site: *site, is_ours: true }, faults);
+    }
+    for want in wanted.iter().filter(|want| want.is_ours) {
+        opener.open(want.clone(), faults);
+    }
+    for At { site, value: (name, _) } in options
+        .iter()
+        .filter(|set| opener.variables.contains_key(&variable(&set.value.0)))
+        .collect::<Vec<_>>()
+    {
+        opener.open(Wanted { name: name.clone(), site: *site, is_ours: true }, faults);
+    }
+    let mut stores: Vec<String> = opener.open_failure_transports(faults);
+    // One that only the environment names is there for `Via`.
+    for name in opener.named_by_environment() {
+        let mut known = opener.tried.iter().chain(wanted.iter().map(|want| &want.name));
+        if !known.any(|known| variable(known) == variable(&name)) {
+            opener.open(Wanted { name, site: build, is_ours: true }, faults);
+        }
+    }
+    stores.extend(opener.open_failure_transports(faults));
+    opener.check(faults);
+
+    let ours: usize = opener.opened.len();
+    for want in wanted {
+        opener.open(want.clone(), &mut Faults::default());
+    }
+    let endpoints = opener.opened.into_iter().map(|(mut endpoint, want)| {
+        let is_routed_to: bool =
+            wanted.iter().any(|other| other.is_ours && other.name == want.name);
+        endpoint.is_consumed = want.is_ours && (is_routed_to || !stores.contains(&want.name));
+        endpoint
+    });
+    (endpoints.collect(), ours)
+}
+
+fn variable(name: &str) -> String {
+    format!(
+        "{VARIABLE}_{}",
+        name.to_ascii_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_")
+    )
+}
+
+impl Opener<'_> {
+    fn named_by_environment(&self) -> Vec<String> {
+        let suffixes =
+            self.variables.keys().filter_map(|name| name.strip_prefix(VARIABLE)?.strip_prefix('_'));
+        suffixes.filter(|suffix| !suffix.is_empty()).map(str::to_ascii_lowercase).collect()
+    }
+
+    /// The DSN, and the variable that it came from.
+    fn dsn(&mut self, name: &str) -> Result<(String, Option<String>), String> {
+        if let Some(given) = self.dsns.iter().find(|given| given.value.0 == name) {
+            return Ok((given.value.1.clone(), None));
+        }
+        let own: String = variable(name);
+        if let Some((source, value)) =
+            self.variables.get_key_value(&own).or(self.variables.get_key_value(VARIABLE))
+        {
+            let dsn: &str =
+                value.to_str().ok_or_else(|| format!("cannot be read: `{source}` is not UTF-8"))?;
+            return Ok((dsn.to_owned(), Some(source.clone())));
+        }
+        let mut named: Vec<String> = self.named_by_environment();
+        named.extend(self.dsns.iter().map(|given| given.value.0.clone()));
+        if named.is_empty() {
+            self.in_last_resort.push(name.to_owned());
+            return Ok((LAST_RESORT.to_owned(), None));
+        }
+        let near: String = nearest(name, named.iter().map(String::as_str))
+            .map(|near| format!("did you mean `{near}`? If not, "))
+            .unwrap_or_default();
+        Err(format!(
+            "has no DSN, while others have; {near}add `.transport({name:?}, dsn)` or set `{own}`"
+        ))
+    }
+
+    fn open(&mut self, want: Wanted, faults: &mut Faults) {
+        if self.tried.contains(&want.name) {
+            return;
+        }
+        self.tried.push(want.name.clone());
+        let shown: String = printable(&want.name);
+        if want.name.trim().is_empty() || shown != want.name {
+            return faults.add(
+                want.site,
+                format!("`{shown}` cannot be a transport's name; use a word, such as `async`"),
+            );
+        }
+        let (dsn, source) = match self.dsn(&want.name) {
+            Ok(found) => found,
+            Err(why) => return faults.add(want.site, format!("transport `{shown}` {why}")),
+        };
+        let sets = self.options.iter().filter(|set| set.value.0 == want.name);
+        let overrides: TransportOptions =
+            TransportOptions(sets.flat_map(|set| set.value.1.0.clone()).collect());
+        match transport::open(&want.name, &dsn, &overrides) {
+            Ok(endpoint) => self.opened.push((endpoint, want)),
+            Err(all) => {
+                let source: String =
+                    source.map(|variable| format!(" (from `{variable}`)")).unwrap_or_default();
+                all.iter().for_each(|why| {
+                    faults.add(want.site, format!("transport `{shown}`{source}: {why}"))
+                });
+            }
+        }
+    }
+
+    /// Opens those that the open transports name, and those that these name. Returns their names.
+    fn open_failure_transports(&mut self, faults: &mut Faults) -> Vec<String> {
+        let mut stores: Vec<String> = Vec::new();
+        let mut at: usize = 0;
+        while let Some((endpoint, want)) = self.opened.get(at) {
+            at += 1;
+            let Some(name) =
+                endpoint.queue.as_ref().and_then(|queue| queue.settings.failure_transport.clone())
+            else {
+                continue;
+            };
+            let (owner, site) = (want.name.clone(), want.site);
+            self.open(Wanted { name: name.clone(), site, is_ours: true }, faults);
+            if self.opened.iter().any(|(store, _)| *store.name == name && store.queue.is_none()) {
+                faults.add(site, format!("transport `{owner}` cannot keep its failures in `{name}`, which is `sync://`; name one with a queue"));
+            }
+            stores.push(name);
+        }
+        stores
+    }
+
+    fn check(&self, faults: &mut Faults) {
+        for At { site, value: (name, _) } in
+            self.options.iter().filter(|set| !self.tried.contains(&set.value.0))
+        {
+            let hint: String = suggest(name, self.tried.iter().map(String::as_str));
+            faults.add(
+                *site,
+                format!(
+                    "there are options for `{}`, which is not a transport of the app; {hint}",
+                    printable(name)
+                ),
+            );
+        }
+        for (at, (endpoint, want)) in
+            self.opened.iter().enumerate().filter(|(_, (endpoint, _))| endpoint.identity.is_some())
+        {
+            if let Some((twin, _)) =
+                self.opened[..at].iter().find(|(other, _)| other.identity == endpoint.identity)
+            {
+                let text: String = format!(
+                    "transports `{}` and `{}` are the very same queue, and would take each other's messages; give each its own `queue_name`",
+                    twin.name, endpoint.name
+                );
+                faults.add(want.site, text);
+            }
+        }
+        if !self.in_last_resort.is_empty() {
+            tracing::info!(
+                target: LOG,
+                "no DSN is set for {}, so messages wait in the SQLite file `cqrs.db` in the working directory; set `{VARIABLE}` to choose",
+                quoted(&self.in_last_resort)
+            );
+        }
+    }
+}

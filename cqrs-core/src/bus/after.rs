@@ -1,0 +1,198 @@
+//! Step 5 of a unit of work: what runs once it has committed.
+
+use std::any::Any;
+use std::collections::VecDeque;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+
+use super::detached::Detached;
+use super::pass::{Pass, Unit};
+use super::scope::Waiting;
+use super::{AppRef, LOG, Outcome};
+use crate::message::text::printable;
+use crate::message::{
+    BusError, DispatchError, Envelope, Event, Failure, Lineage, MessageId, MessageKind,
+    MessageType, Payload, Phase, Stamps, SubscriberError,
+};
+
+/// Published when an after-commit subscriber, or a command of `dispatch_after_current`, fails.
+///
+/// The command that caused it has committed and returns `Ok`. The failure is also logged.
+#[derive(Clone, Debug, cqrs_macros::Event)]
+pub struct SubscriberFailed {
+    message: &'static str,
+    message_id: MessageId,
+    error: SubscriberError,
+}
+
+impl SubscriberFailed {
+    /// The name of the event or command that was being handled.
+    pub fn message_name(&self) -> &'static str {
+        self.message
+    }
+
+    /// Its id.
+    pub fn message_id(&self) -> MessageId {
+        self.message_id
+    }
+
+    /// The name of the subscriber or handler, as in the debug listing.
+    pub fn subscriber(&self) -> &str {
+        self.error.subscriber()
+    }
+
+    /// What it failed with.
+    pub fn error(&self) -> &(dyn std::error::Error + Send + Sync + 'static) {
+        self.error.error()
+    }
+}
+
+/// The follow-ups of committed units, first in, first out. They run even if this is dropped.
+pub(crate) struct AfterCommit {
+    app: AppRef,
+    waiting: Mutex<VecDeque<Waiting>>,
+    started: bool,
+}
+
+/// What became of the messages whose sender waits to hear of it.
+#[derive(Default)]
+pub(super) struct Direct {
+    pub(super) outcomes: Vec<Outcome>,
+    pub(super) panic: Option<Box<dyn Any + Send>>,
+}
+
+impl AfterCommit {
+    pub(crate) fn new(app: AppRef) -> Self {
+        Self { app, waiting: Mutex::default(), started: false }
+    }
+
+    pub(super) fn add(&self, follow_ups: impl IntoIterator<Item = Waiting>) {
+        self.waiting.lock().extend(follow_ups);
+    }
+
+    pub(super) fn take(&self) -> VecDeque<Waiting> {
+        std::mem::take(&mut self.waiting.lock())
+    }
+
+    pub(crate) async fn run(self) {
+        if !self.waiting.lock().is_empty() {
+            self.run_for(|_| false).await;
+        }
+    }
+
+    /// Failures of the messages that `is_direct` picks go to the caller, and are not reported.
+    pub(super) fn run_for(
+        mut self,
+        is_direct: impl Fn(&Lineage) -> bool + Send + 'static,
+    ) -> Detached<Direct> {
+        self.started = true;
+        Detached::new(async move {
+            let mut direct: Direct = Direct::default();
+            let mut told_of_cycle: bool = false;
+            while let Some((envelope, pass)) = self.next() {
+                let (ty, lineage, stamps) =
+                    (envelope.ty, Arc::clone(&envelope.lineage), envelope.stamps.clone());
+                let outcome: Outcome = AssertUnwindSafe(pass.run(envelope))
+                    .catch_unwind()
+                    .await
+                    .unwrap_or_else(|panic| {
+                        let error: BusError = BusError::panicked(&*panic);
+                        pass.audience.lock().panic.get_or_insert(panic);
+                        Err(error.into())
+                    });
+                if is_direct(&lineage) {
+                    direct.outcomes.push(outcome);
+                    direct.panic = direct.panic.or(pass.audience.lock().panic.take());
+                } else if let Err(failure) = outcome
+                    // A cycle that branches fails in every branch, and one report says it all.
+                    && !(lineage.ran_away() && std::mem::replace(&mut told_of_cycle, true))
+                {
+                    for error in blame(&pass, failure) {
+                        self.report(ty, &lineage, &stamps, error);
+                    }
+                }
+            }
+            direct
+        })
+    }
+
+    fn next(&self) -> Option<(Envelope, Pass<'_>)> {
+        let (envelope, remaining) = match self.waiting.lock().pop_front()? {
+            Waiting::Event(mut raised) => {
+                raised.envelope.phase = raised.flushed.then_some(Phase::AfterCommit);
+                (raised.envelope, raised.remaining)
+            }
+            Waiting::Command(envelope) => (envelope, None),
+            Waiting::Send(..) => unreachable!("a commit writes these, and passes none on"),
+        };
+        let mut pass: Pass<'_> = Pass::new(&self.app, &envelope, Unit::Own(self));
+        pass.audience.get_mut().remaining = remaining;
+        Some((envelope, pass))
+    }
+
+    fn report(
+        &self,
+        failed: &'static MessageType,
+        lineage: &Arc<Lineage>,
+        stamps: &Stamps,
+        error: SubscriberError,
+    ) {
+        let (message, message_id) = (failed.name(), lineage.id());
+        tracing::error!(
+            target: LOG,
+            name = message,
+            id = %message_id,
+            subscriber = error.subscriber(),
+            error = %printable(&error.error().to_string()),
+            "failed after the commit, and will not be retried"
+        );
+        let ty: &'static MessageType = SubscriberFailed::__derived();
+        let bus = &self.app.buses[MessageKind::Event as usize];
+        // A failure under a report is only logged, or reports would never end.
+        if bus.entry(ty).is_unheard() || lineage.involves(ty.key.id) {
+            return;
+        }
+        self.add([Waiting::event(Envelope {
+            ty,
+            payload: Payload::Shared(Arc::new(SubscriberFailed { message, message_id, error })),
+            stamps: stamps.pass_on(Stamps::new()),
+            lineage: Arc::new(Lineage::report(ty.key, Arc::clone(lineage))),
+            bus: Arc::clone(&bus.name),
+            bus_index: MessageKind::Event as usize,
+            phase: None,
+        })]);
+    }
+}
+
+/// Splits a failure by the handlers at fault.
+fn blame(pass: &Pass<'_>, failure: Failure) -> Vec<SubscriberError> {
+    match (pass.entry.ty.kind, failure) {
+        (MessageKind::Event, DispatchError::Subscribers(failed)) => failed,
+        (kind, failure) => {
+            let handler = pass.entry.handlers.first().filter(|_| kind != MessageKind::Event);
+            let name: Arc<str> =
+                handler.map_or_else(|| "(the bus)".into(), |handler| Arc::clone(&handler.name));
+            vec![SubscriberError::new(name, failure.into_cause())]
+        }
+    }
+}
+
+impl Drop for AfterCommit {
+    fn drop(&mut self) {
+        let waiting: VecDeque<Waiting> = self.take();
+        if waiting.is_empty() {
+            return;
+        }
+        if self.started {
+            tracing::error!(target: LOG, count = waiting.len(), "after-commit work was lost: there is no runtime left to run it");
+        } else {
+            drop(
+                Self { app: self.app.clone(), waiting: Mutex::new(waiting), started: false }
+                    .run_for(|_| false),
+            );
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! The handles through which programs send messages.
+
+use std::convert::Infallible;
+use std::fmt;
+use std::sync::Arc;
+
+use super::request::{self, When};
+use super::{Address, Dispatching, Receipt, fast, future, publish};
+use crate::message::{AnyBox, Command, Event, IntoStamps, Query, Stamps};
+
+/// Sends each command to its one handler, or to its transports.
+#[derive(Clone)]
+pub struct CommandBus(pub(crate) Address);
+
+impl CommandBus {
+    /// Handles the command and returns its handler's result, or queues it if it is routed.
+    ///
+    /// Outside a handler, `Ok` means that the unit of work has committed, and that every transport
+    /// has durably taken its messages. Inside one, the command joins that handler's unit.
+    #[inline]
+    pub fn dispatch<C: Command>(&self, command: C) -> Dispatching<C::Output, C::Error, C> {
+        fast::send(&self.0, C::__derived(), command)
+    }
+
+    /// Like [`dispatch`](Self::dispatch), with one stamp or a tuple of them.
+    pub fn dispatch_with<C: Command>(
+        &self,
+        command: C,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<C::Output, C::Error, C> {
+        future::request(
+            &self.0,
+            C::__derived(),
+            command,
+            stamps.into_stamps(),
+            When::Now,
+            future::output,
+        )
+    }
+
+    /// Like [`dispatch`](Self::dispatch), and tells the command's id and transports. `()` is no stamps.
+    pub fn dispatch_tracked<C: Command>(
+        &self,
+        command: C,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Receipt<C::Output>, C::Error, C> {
+        future::request(
+            &self.0,
+            C::__derived(),
+            command,
+            stamps.into_stamps(),
+            When::Now,
+            Receipt::new,
+        )
+    }
+
+    /// Dispatches the commands in order, in one unit of work, with one write for each transport.
+    ///
+    /// The first failure ends it, and then nothing is queued or published.
+    pub fn dispatch_all<C: Command>(
+        &self,
+        commands: impl IntoIterator<Item = C>,
+    ) -> Dispatching<Vec<C::Output>, C::Error> {
+        let commands: Vec<AnyBox> =
+            commands.into_iter().map(|command| Box::new(command) as AnyBox).collect();
+        Dispatching::on(&self.0, |bus| async {
+            request::send_all(bus, C::__derived(), commands)
+                .await?
+                .into_iter()
+                .map(future::typed)
+                .collect()
+        })
+    }
+
+    /// Runs the command once the current unit of work has committed, in a unit of its own.
+    ///
+    /// Its result is dropped, and its failure is published as [`SubscriberFailed`](crate::SubscriberFailed).
+    /// A routed command is queued with the commit. Outside a handler this is a plain dispatch.
+    pub fn dispatch_after_current<C: Command>(&self, command: C) -> Dispatching<(), C::Error, C> {
+        future::request(&self.0, C::__derived(), command, Stamps::new(), When::AfterCurrent, |_| {
+            Ok(())
+        })
+    }
+}
+
+/// Sends each query to its one handler.
+#[derive(Clone)]
+pub struct QueryBus(pub(crate) Address);
+
+impl QueryBus {
+    /// Returns the handler's answer.
+    #[inline]
+    pub fn ask<Q: Query>(&self, query: Q) -> Dispatching<Q::Output, Q::Error, Q> {
+        fast::send(&self.0, Q::__derived(), query)
+    }
+
+    /// Like [`ask`](Self::ask), with one stamp or a tuple of them.
+    pub fn ask_with<Q: Query>(
+        &self,
+        query: Q,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Q::Output, Q::Error, Q> {
+        future::request(
+            &self.0,
+            Q::__derived(),
+            query,
+            stamps.into_stamps(),
+            When::Now,
+            future::output,
+        )
+    }
+}
+
+/// Sends each event to all its subscribers.
+#[derive(Clone)]
+pub struct EventBus(pub(crate) Address);
+
+impl EventBus {
+    /// Inside a handler, adds the event to the unit of work, as [`Events::raise`](crate::Events::raise) does.
+    ///
+    /// Outside one, queues the event if it is routed, runs all subscribers that belong here, and
+    /// then fails with those that failed.
+    pub fn publish<E: Event>(&self, event: E) -> Dispatching<()> {
+        self.publish_with(event, ())
+    }
+
+    /// Like [`publish`](Self::publish), with one stamp or a tuple of them.
+    pub fn publish_with<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Dispatching<()> {
+        let (event, stamps) = (Arc::new(event), stamps.into_stamps());
+        Dispatching::on(&self.0, |bus| async { publish::send(bus, event, stamps).await.map(drop) })
+    }
+
+    /// Like [`publish`](Self::publish), and tells the event's id and transports. `()` is no stamps.
+    pub fn publish_tracked<E: Event>(
+        &self,
+        event: E,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Receipt, Infallible> {
+        let (event, stamps) = (Arc::new(event), stamps.into_stamps());
+        Dispatching::on(&self.0, |bus| async {
+            Receipt::new(publish::send(bus, event, stamps).await?)
+        })
+    }
+
+    /// Publishes the events in order, in one unit of work, with one write for each transport.
+    ///
+    /// A failure before the commit drops them all. After it, the error lists the subscribers that failed.
+    pub fn publish_all<E: Event>(&self, events: impl IntoIterator<Item = E>) -> Dispatching<()> {
+        let events: Vec<Arc<dyn Event>> =
+            events.into_iter().map(|event| Arc::new(event) as Arc<dyn Event>).collect();
+        Dispatching::on(&self.0, |bus| publish::send_all(bus, events))
+    }
+}
+
+macro_rules! handle {
+    ($bus:ident) => {
+        impl $bus {
+            /// The bus of this kind that [`AppBuilder::bus`](crate::AppBuilder::bus) added under `name`.
+            ///
+            /// If there is none, each use fails with an error that says so.
+            #[must_use]
+            pub fn named(&self, name: &str) -> Self {
+                Self(self.0.named(name))
+            }
+        }
+
+        impl fmt::Debug for $bus {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                match &self.0 {
+                    Address::Bound(bound) => {
+                        f.debug_tuple(stringify!($bus)).field(&bound.bus().name).finish()
+                    }
+                    Address::Late(_) => f.debug_tuple(stringify!($bus)).finish_non_exhaustive(),
+                }
+            }
+        }
+    };
+}
+
+handle!(CommandBus);
+handle!(QueryBus);
+handle!(EventBus);

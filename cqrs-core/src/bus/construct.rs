@@ -1,0 +1,126 @@
+//! Runs the constructors of lazy and per-message services.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::frame::Frame;
+use super::inject::{Inject, Injector, note};
+use super::scope::{Role, Scope};
+use crate::message::text::short_type;
+use crate::message::{AnyBox, BoxError, BusError, ErrorKind, Lineage, Stamps};
+use crate::registry::Needs;
+use crate::registry::services::{Life, Service};
+
+/// A constructor whose types are erased.
+pub(crate) type Make =
+    Box<dyn for<'a> Fn(&'a Frame) -> BoxFuture<'a, Result<AnyBox, BoxError>> + Send + Sync>;
+
+/// A closure that takes up to eight [`Inject`] parameters and returns a future of `T`.
+///
+/// `P` is the tuple of those parameters. `M` is `(Message,)` for a handler, which takes its message
+/// before them, and `()` for a service's constructor.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` does not have the shape that the builder needs",
+    note = "write a closure with typed parameters that returns an `async move` block; it takes services as `Arc<T>`"
+)]
+pub trait Injectable<M, P, T>: sealed::Call<M, P, T> {}
+
+impl<F: sealed::Call<M, P, T>, M, P, T> Injectable<M, P, T> for F {}
+
+pub(crate) mod sealed {
+    use super::{BusError, Frame, Needs};
+
+    pub trait Call<M, P, T>: Send + Sync + 'static {
+        fn needs() -> Needs;
+
+        fn call(
+            &self,
+            message: M,
+            frame: &Frame,
+        ) -> Result<impl Future<Output = T> + Send, BusError>;
+    }
+}
+
+macro_rules! closures {
+    ($($parameter:ident)*) => {
+        closures!(@impl [] $($parameter)*);
+        closures!(@impl [M] $($parameter)*);
+        closures!(@next $($parameter)*);
+    };
+    (@next) => {};
+    (@next $first:ident $($rest:ident)*) => { closures!($($rest)*); };
+    (@impl [$($message:ident)?] $($parameter:ident)*) => {
+        impl<Closure, Running, $($message,)? $($parameter: Inject),*>
+            sealed::Call<($($message,)?), ($($parameter,)*), Running::Output> for Closure
+        where
+            Closure: Fn($($message,)? $($parameter),*) -> Running + Send + Sync + 'static,
+            Running: Future + Send,
+        {
+            #[allow(unused_mut)]
+            fn needs() -> Needs {
+                let mut needs: Needs = Needs::default();
+                $(note::<$parameter>(&mut needs);)*
+                needs
+            }
+
+            #[allow(non_snake_case, unused_variables)]
+            fn call(&self, ($($message,)?): ($($message,)?), frame: &Frame) -> Result<impl Future<Output = Running::Output> + Send, BusError> {
+                Ok(self($($message,)? $(Injector(frame).get::<$parameter>()?),*))
+            }
+        }
+    };
+}
+
+closures!(A B C D E F G H);
+
+/// Builds those of the services at `positions` that `frame` cannot reach yet.
+pub(super) fn prepare<'a>(
+    positions: &'a [usize],
+    frame: &'a Frame,
+) -> BoxFuture<'a, Result<(), BusError>> {
+    Box::pin(async move {
+        for at in positions {
+            let service: &Service<Make> = &frame.app.services.all()[*at];
+            match &service.life {
+                Life::PerMessage(make) => drop(
+                    frame.instances[*at].get_or_try_init(|| build(service, make, frame)).await?,
+                ),
+                Life::Lazy(cell, make) if !cell.initialized() => {
+                    let own: Frame = apart(service, frame)?;
+                    cell.get_or_try_init(|| build(service, make, &own)).await?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    })
+}
+
+/// A lazy service outlives the message that first needs it, so it is built outside that unit.
+fn apart(service: &Service<Make>, frame: &Frame) -> Result<Frame, BusError> {
+    let cause: &Arc<Lineage> = &frame.scope().lineage;
+    if cause.involves(service.key.id) {
+        let text: String = format!(
+            "a service's constructor sends a message whose handler needs that service: {}; send it later",
+            cause.path_to(service.key)
+        );
+        return Err(BusError::new(ErrorKind::Cycle, text));
+    }
+    let lineage: Arc<Lineage> = Arc::new(Lineage::holder(service.key, Some(Arc::clone(cause))));
+    Ok(Frame::of(
+        Scope::new(frame.app.clone(), Role::Aside, lineage, Stamps::new(), None),
+        frame.ty(),
+    ))
+}
+
+async fn build(service: &Service<Make>, make: &Make, frame: &Frame) -> Result<AnyBox, BusError> {
+    prepare(&frame.app.services.constructed(&service.needs), frame).await?;
+    frame.enter(make(frame)).await.map_err(|error| {
+        BusError::caused(
+            ErrorKind::Service,
+            format!("cannot build the service `{}`", short_type(service.key.path())),
+            error,
+        )
+    })
+}

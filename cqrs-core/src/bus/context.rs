@@ -1,0 +1,85 @@
+//! The parameter through which a handler learns about its message.
+
+use std::fmt;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use super::scope::Scope;
+use super::{Inject, Injector};
+use crate::message::{BoxError, MessageId, Stamp, Stamps};
+use crate::registry::{Need, Needs};
+
+/// What is known about the message that is being handled.
+#[derive(Clone)]
+pub struct Context(Arc<Scope>);
+
+impl Context {
+    /// The message's id. It stays the same through transports and retries.
+    pub fn message_id(&self) -> MessageId {
+        self.0.lineage.id()
+    }
+
+    /// The id of the first message in the chain that led to this one.
+    pub fn correlation_id(&self) -> MessageId {
+        self.0.lineage.correlation_id()
+    }
+
+    /// The id of the message whose handler sent this one.
+    pub fn causation_id(&self) -> Option<MessageId> {
+        self.0.lineage.causation_id()
+    }
+
+    /// Which delivery this is, counted from 1. A dispatch is attempt 1.
+    pub fn attempt(&self) -> u32 {
+        self.0.lineage.attempt()
+    }
+
+    /// The transport from which a worker delivers the message, or `None` for a dispatch.
+    pub fn transport(&self) -> Option<&str> {
+        self.0.lineage.transport()
+    }
+
+    /// The message's stamps.
+    pub fn stamps(&self) -> &Stamps {
+        &self.0.stamps
+    }
+
+    /// The newest stamp of one type.
+    pub fn stamp<S: Stamp>(&self) -> Option<&S> {
+        self.0.stamps.get()
+    }
+
+    /// Whether the worker that runs this handler has been told to stop.
+    pub fn is_shutting_down(&self) -> bool {
+        self.0.lineage.shutdown().is_some_and(CancellationToken::is_cancelled)
+    }
+
+    /// Waits until the worker that runs this handler is told to stop: for ever, outside a worker.
+    pub async fn shutdown(&self) {
+        match self.0.lineage.shutdown() {
+            Some(signal) => signal.cancelled().await,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+impl Inject for Context {
+    fn needs(needs: &mut Needs) {
+        needs.all.push(Need::Message("Context"));
+    }
+
+    fn inject(injector: &Injector<'_>) -> Result<Self, BoxError> {
+        Ok(Self(Arc::clone(injector.0.scope())))
+    }
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context")
+            .field("message", &self.0.lineage.name())
+            .field("transport", &self.transport())
+            .field("attempt", &self.attempt())
+            .finish_non_exhaustive()
+    }
+}

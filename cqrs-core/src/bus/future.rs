@@ -1,0 +1,95 @@
+//! The future that the buses return.
+
+use std::any::type_name;
+use std::convert::Infallible;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use pin_project_lite::pin_project;
+use smallbox::{SmallBox, smallbox};
+
+use super::request::{self, When};
+use super::{Address, Bound, Reply};
+use crate::message::{BusError, DispatchError, ErrorKind, Failure, Lineage, MessageType, Stamps};
+
+/// Room for a small handler's future, which holds its message once for each call that moves it.
+type Space<M> = ([M; 3], [u128; 12]);
+
+pin_project! {
+    /// A message on its way. Nothing happens until it is awaited.
+    ///
+    /// It is `Send + 'static`, and gives a `Result<T, DispatchError<E>>`. Dropping it before the
+    /// commit rolls its unit of work back.
+    #[must_use = "nothing is sent until this is awaited"]
+    pub struct Dispatching<T, E = Infallible, M = ()> {
+        #[pin]
+        future: SmallBox<dyn Future<Output = Result<T, DispatchError<E>>> + Send, Space<M>>,
+    }
+}
+
+impl<T, E, M> Dispatching<T, E, M> {
+    #[inline]
+    pub(super) fn new(
+        future: impl Future<Output = Result<T, DispatchError<E>>> + Send + 'static,
+    ) -> Self {
+        Self { future: smallbox!(future) }
+    }
+}
+
+impl<T: 'static, E: 'static, M> Dispatching<T, E, M> {
+    /// Finds the bus now, while the caller's app is known, and does the work when awaited.
+    pub(super) fn on<F>(address: &Address, work: impl FnOnce(Bound) -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Result<T, Failure>> + Send + 'static,
+    {
+        let bus: Result<Bound, BusError> = address.resolve();
+        Self::new(async move { work(bus?).await.map_err(Failure::typed) })
+    }
+}
+
+impl<T, E, M> Future for Dispatching<T, E, M> {
+    type Output = Result<T, DispatchError<E>>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        self.project().future.poll(context)
+    }
+}
+
+impl<T, E, M> fmt::Debug for Dispatching<T, E, M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Dispatching").finish_non_exhaustive()
+    }
+}
+
+/// Sends a command or a query the usual way, and makes the caller's result with `convert`.
+#[inline(never)]
+pub(super) fn request<M: Send + Sync + 'static, T: 'static, E: 'static>(
+    address: &Address,
+    ty: &'static MessageType,
+    message: M,
+    stamps: Stamps,
+    when: When,
+    convert: fn((Reply, Arc<Lineage>)) -> Result<T, Failure>,
+) -> Dispatching<T, E, M> {
+    let message: Box<M> = Box::new(message);
+    Dispatching::on(address, move |bus| async move {
+        convert(request::send(bus, ty, message, stamps, when).await?)
+    })
+}
+
+pub(super) fn output<T: 'static>((reply, _): (Reply, Arc<Lineage>)) -> Result<T, Failure> {
+    typed(reply)
+}
+
+pub(super) fn typed<T: 'static>(reply: Reply) -> Result<T, Failure> {
+    reply.output.downcast().map(|output| *output).map_err(|_| {
+        let text: String = format!(
+            "a middleware answered with another type than `{}`, which the handler returns",
+            type_name::<T>()
+        );
+        BusError::new(ErrorKind::Misuse, text).into()
+    })
+}

@@ -1,0 +1,201 @@
+//! A handler as the buses call it, and the traits through which generated code provides one.
+
+use std::any::Any;
+use std::panic::resume_unwind;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::construct::prepare;
+use super::fast;
+use super::frame::Frame;
+use crate::message::probe::Answers;
+use crate::message::{
+    AnyBox, AnyOutput, BusError, Command, DispatchError, ErrorKind, Event, Failure, HandlerError,
+    MessageType, Payload, Query,
+};
+use crate::registry::Target;
+use crate::registry::spec::HandlerOptions;
+
+/// Calls the handler of a command or a query.
+#[doc(hidden)]
+pub trait Handle: 'static {
+    type Message;
+    type Returned;
+
+    fn call(
+        message: Self::Message,
+        frame: &Frame,
+    ) -> impl Future<Output = Result<Self::Returned, BusError>> + Send;
+}
+
+/// Calls a subscriber.
+#[doc(hidden)]
+pub trait Hear: 'static {
+    fn call(event: &dyn Event, frame: &Frame) -> impl Future<Output = Result<(), Failure>> + Send;
+}
+
+/// An event as its own type.
+#[doc(hidden)]
+pub fn exactly<E: 'static>(event: &dyn Event) -> Result<&E, BusError> {
+    (event as &dyn Any).downcast_ref().ok_or_else(mismatch)
+}
+
+/// An event as a trait that it declares.
+#[doc(hidden)]
+pub fn view_as<T: ?Sized + 'static>(event: &dyn Event) -> Result<&T, BusError> {
+    event.__type().cast(event).ok_or_else(mismatch)
+}
+
+/// What a handler takes, and its [`Body`].
+type Wired = (Target, AnyBox);
+
+type Called<'a> = BoxFuture<'a, Result<AnyOutput, Failure>>;
+
+type Call = dyn for<'a> Fn(Payload, &'a Frame) -> Called<'a> + Send + Sync;
+
+/// The code of a handler.
+#[doc(hidden)]
+pub struct Body {
+    call: Box<Call>,
+    /// A [`fast::Start`] for its types.
+    pub(super) start: Option<AnyBox>,
+}
+
+impl Body {
+    pub(crate) fn new(
+        call: impl for<'a> Fn(Payload, &'a Frame) -> Called<'a> + Send + Sync + 'static,
+    ) -> Self {
+        Self { call: Box::new(call), start: None }
+    }
+
+    /// For a declared command. `M` and `R` repeat what `H` says, so that a compile error points at them in the user's code.
+    pub fn command<M: Command, R, H: Handle<Message = M, Returned = R>, const IS_RESULT: bool>()
+    -> Wired
+    where
+        R: Answers<IS_RESULT, M::Output, M::Error>,
+    {
+        Self::request::<H, M::Output, M::Error, IS_RESULT>(M::__derived())
+    }
+
+    pub fn query<M: Query, R, H: Handle<Message = M, Returned = R>, const IS_RESULT: bool>() -> Wired
+    where
+        R: Answers<IS_RESULT, M::Output, M::Error>,
+    {
+        Self::request::<H, M::Output, M::Error, IS_RESULT>(M::__derived())
+    }
+
+    pub fn request<H, T: Send + 'static, E: HandlerError, const IS_RESULT: bool>(
+        ty: &'static MessageType,
+    ) -> Wired
+    where
+        H: Handle<Message: Send + Sync + 'static, Returned: Answers<IS_RESULT, T, E>>,
+    {
+        let body: Self = Self::new(|payload, frame| {
+            Box::pin(async move {
+                let running = H::call(take(payload)?, frame);
+                erase(running.await?.answer())
+            })
+        });
+        let start: fast::Start<H::Message, T, E> = fast::start::<H, T, E, IS_RESULT>;
+        (Target::Message(ty), Box::new(Self { start: Some(Box::new(start)), ..body }))
+    }
+
+    pub fn subscriber<H: Hear>(target: Target) -> Wired {
+        let body: Self = Self::new(|payload, frame| {
+            Box::pin(async move {
+                let Payload::Shared(event) = payload else { return Err(mismatch().into()) };
+                erase(H::call(&*event, frame).await)
+            })
+        });
+        (target, Box::new(body))
+    }
+}
+
+pub(crate) fn take<M: 'static>(payload: Payload) -> Result<M, BusError> {
+    match payload {
+        Payload::Owned(message) => {
+            message.downcast().map(|message| *message).map_err(|_| mismatch())
+        }
+        Payload::Shared(_) => Err(mismatch()),
+    }
+}
+
+pub(crate) fn erase<T: Send + 'static, E: HandlerError>(
+    outcome: Result<T, DispatchError<E>>,
+) -> Result<AnyOutput, Failure> {
+    outcome.map(|output| Box::new(output) as AnyOutput).map_err(DispatchError::erase)
+}
+
+pub(crate) fn mismatch() -> BusError {
+    BusError::new(
+        ErrorKind::Misuse,
+        "a middleware passed on the envelope of another message; give `next` its own",
+    )
+}
+
+pub(crate) struct Handler {
+    pub(crate) name: Arc<str>,
+    pub(crate) target: Target,
+    pub(crate) options: HandlerOptions,
+    pub(crate) body: Body,
+    /// The positions of the services that may have to be built before it runs.
+    pub(crate) constructed: Vec<usize>,
+}
+
+impl Handler {
+    pub(crate) fn takes(&self, ty: &MessageType) -> bool {
+        match self.target {
+            Target::Message(own) => own.key.id == ty.key.id,
+            Target::Trait(key) => ty.is_heard_as(key.id),
+        }
+    }
+
+    /// Whether this subscriber runs for an event from `transport`. `pinned` marks a copy that was
+    /// sent only for the subscribers that name it.
+    pub(crate) fn hears_from(&self, transport: &str, pinned: bool) -> bool {
+        match (&self.options.transport, &self.options.from_transport) {
+            (Some(own), _) => own == transport,
+            (None, from) => !pinned && from.as_ref().is_none_or(|from| from == transport),
+        }
+    }
+
+    /// Runs the handler, and hands its frame back if it succeeds.
+    pub(super) async fn invoke(
+        self: &Arc<Self>,
+        payload: Payload,
+        mut frame: Frame,
+    ) -> Result<(Frame, AnyOutput), Failure> {
+        if !self.constructed.iter().all(|at| frame.app.services.is_built(*at)) {
+            frame.instances = frame.app.services.instances();
+            prepare(&self.constructed, &frame).await?;
+        }
+        if self.options.blocking {
+            return Box::pin(Arc::clone(self).block(payload, frame)).await;
+        }
+        let output: AnyOutput = frame.enter((self.body.call)(payload, &frame)).await?;
+        Ok((frame, output))
+    }
+
+    async fn block(
+        self: Arc<Self>,
+        payload: Payload,
+        frame: Frame,
+    ) -> Result<(Frame, AnyOutput), Failure> {
+        let task = tokio::task::spawn_blocking(move || {
+            // A blocking handler is a plain function, so its future is ready at once.
+            let outcome = frame.enter((self.body.call)(payload, &frame)).now_or_never();
+            outcome.map(|outcome| outcome.map(|output| (frame, output)))
+        });
+        match task.await {
+            Ok(Some(outcome)) => outcome,
+            Err(error) if error.is_panic() => resume_unwind(error.into_panic()),
+            _ => Err(BusError::new(
+                ErrorKind::Misuse,
+                "the runtime shut down before a blocking handler ran",
+            )
+            .into()),
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! An app's wiring, as the buses read it. Nothing in it changes after `build()`.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Link;
+use super::construct::Make;
+use super::handler::Handler;
+use crate::message::stamp::StampType;
+use crate::message::{MessageKind, MessageType, Phase};
+use crate::registry::TypeMap;
+use crate::registry::services::Services;
+use crate::transport::Endpoint;
+
+pub(crate) struct Hub {
+    /// The default bus of each kind, in the order of [`MessageKind::ALL`], and then the named ones.
+    pub(crate) buses: Vec<Bus>,
+    pub(crate) services: Services<Make>,
+    pub(crate) transports: Vec<Endpoint>,
+    /// Routable messages, by their names on the wire and by their aliases.
+    pub(crate) on_wire: HashMap<&'static str, &'static MessageType>,
+    pub(crate) stamps: HashMap<&'static str, &'static StampType>,
+    pub(crate) policy: Policy,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Policy {
+    pub(crate) sequential_commands: bool,
+    pub(crate) refuse_unheard_events: bool,
+    pub(crate) max_chain_length: usize,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self { sequential_commands: false, refuse_unheard_events: false, max_chain_length: 64 }
+    }
+}
+
+impl Hub {
+    pub(crate) fn transport(&self, name: &str) -> Option<&Endpoint> {
+        self.transports.iter().find(|transport| &*transport.name == name)
+    }
+
+    pub(crate) fn bus_named(&self, name: &str, kind: MessageKind) -> Option<usize> {
+        self.buses.iter().position(|bus| bus.kind == kind && &*bus.name == name)
+    }
+
+    /// The first bus that handles `ty`, or else the default bus of its kind.
+    pub(crate) fn home_of(&self, ty: &MessageType) -> usize {
+        let handles =
+            |bus: &Bus| bus.entries.get(&ty.key.id).is_some_and(|entry| !entry.handlers.is_empty());
+        self.buses
+            .iter()
+            .position(|bus| bus.kind == ty.kind && handles(bus))
+            .unwrap_or(ty.kind as usize)
+    }
+}
+
+pub(crate) struct Bus {
+    pub(crate) name: Arc<str>,
+    pub(crate) kind: MessageKind,
+    /// The middleware, outermost first.
+    pub(crate) chain: Vec<Link>,
+    /// The same, for messages that implement `Validate`.
+    pub(crate) validating_chain: Vec<Link>,
+    /// All handlers, in running order.
+    pub(crate) handlers: Vec<Arc<Handler>>,
+    pub(crate) entries: TypeMap<Entry>,
+}
+
+impl Bus {
+    pub(crate) fn chain_for(&self, ty: &MessageType) -> &[Link] {
+        if ty.abilities.validate.is_some() { &self.validating_chain } else { &self.chain }
+    }
+
+    /// A generic type is not registered, so its entry is worked out when it turns up.
+    pub(crate) fn entry(&self, ty: &'static MessageType) -> Cow<'_, Entry> {
+        match self.entries.get(&ty.key.id) {
+            Some(entry) => Cow::Borrowed(entry),
+            None => Cow::Owned(self.new_entry(ty, Vec::new())),
+        }
+    }
+
+    pub(crate) fn new_entry(&self, ty: &'static MessageType, route: Vec<usize>) -> Entry {
+        let handlers = self.handlers.iter().filter(|handler| handler.takes(ty));
+        Entry {
+            ty,
+            handlers: handlers.cloned().collect(),
+            route,
+            missing_transport: None,
+            shortcut: None,
+        }
+    }
+}
+
+/// What one bus does with one type of message.
+#[derive(Clone)]
+pub(crate) struct Entry {
+    pub(crate) ty: &'static MessageType,
+    pub(crate) handlers: Vec<Arc<Handler>>,
+    /// Positions in [`Hub::transports`].
+    pub(crate) route: Vec<usize>,
+    /// A transport of its route that the app lacks. Only a message outside `only_modules` has one.
+    pub(crate) missing_transport: Option<String>,
+    /// The handler, if nothing stands between it and a dispatch without stamps.
+    pub(crate) shortcut: Option<Arc<Handler>>,
+}
+
+impl Entry {
+    pub(crate) fn in_phase(&self, phase: Phase) -> impl Iterator<Item = &Arc<Handler>> {
+        self.handlers.iter().filter(move |handler| handler.options.phase == phase)
+    }
+
+    /// Whether this is an event that goes nowhere.
+    pub(crate) fn is_unheard(&self) -> bool {
+        self.ty.kind == MessageKind::Event && self.handlers.is_empty() && self.route.is_empty()
+    }
+}

@@ -1,0 +1,48 @@
+//! The three buses, the middleware chain, the unit of work and routing.
+//!
+//! `docs/architecture.md` follows a message through these files.
+
+mod address;
+mod after;
+mod buses;
+mod chain;
+pub(crate) mod construct;
+mod context;
+pub(crate) mod deliver;
+mod detached;
+mod events;
+mod fast;
+pub(crate) mod frame;
+mod future;
+pub(crate) mod handler;
+pub(crate) mod hub;
+pub(crate) mod inject;
+mod narrow;
+mod origin;
+mod pass;
+mod publish;
+mod receipt;
+mod request;
+mod route;
+mod scope;
+mod subscribers;
+mod unit;
+
+pub use after::SubscriberFailed;
+pub use buses::{CommandBus, EventBus, QueryBus};
+pub use chain::{Middleware, Next, Outcome, Reply, WithPriority};
+pub use construct::Injectable;
+pub use context::Context;
+pub use events::Events;
+pub use future::Dispatching;
+pub use inject::{Inject, Injector};
+pub use narrow::{Ask, Dispatch, Publish};
+pub use receipt::Receipt;
+
+pub(crate) use address::{Address, AppRef, Bound};
+pub(crate) use after::AfterCommit;
+pub(crate) use chain::Link;
+pub(crate) use hub::Hub;
+
+/// The `tracing` target of all that the toolkit reports on its own.
+pub(crate) const LOG: &str = "cqrs";

@@ -1,0 +1,112 @@
+//! Where a new message comes from, and what follows from that.
+
+use std::sync::Arc;
+
+use super::frame::Frame;
+use super::scope::{Role, Scope};
+use super::{AppRef, Bound};
+use crate::message::descriptor::TypeKey;
+use crate::message::{
+    BusError, Envelope, ErrorKind, Lineage, MessageKind, MessageType, Payload, Stamps,
+};
+
+/// The code that sends a message.
+pub(super) struct Origin {
+    /// `None` outside any handler.
+    cause: Option<Arc<Scope>>,
+    /// The scope that the message joins. `None` if it opens a unit of its own.
+    pub(super) unit: Option<Arc<Scope>>,
+}
+
+impl Origin {
+    /// The running handler, as a bus of `app` sees it. Another app's handler only counts as a cause.
+    pub(super) fn current(app: &AppRef) -> Self {
+        let cause: Option<Arc<Scope>> = Frame::with_current(|frame| Arc::clone(frame.scope()));
+        let unit: Option<Arc<Scope>> =
+            cause.as_ref().filter(|scope| scope.app.is(app)).and_then(|scope| {
+                if scope.role == Role::Aside {
+                    scope.parent.clone()
+                } else {
+                    Some(Arc::clone(scope))
+                }
+            });
+        // Middleware around a nested query may write an audit record, but not in the query's unit.
+        let is_aside: bool = cause.as_ref().is_some_and(|scope| scope.role == Role::Aside);
+        Self { cause, unit: unit.filter(|unit| !(is_aside && unit.role == Role::Query)) }
+    }
+
+    pub(super) fn inside(scope: &Arc<Scope>) -> Self {
+        Self { cause: Some(Arc::clone(scope)), unit: Some(Arc::clone(scope)) }
+    }
+
+    /// Puts a message into its envelope, if it may be sent from here.
+    pub(super) fn admit(
+        &self,
+        bus: &Bound,
+        ty: &'static MessageType,
+        payload: Payload,
+        stamps: Stamps,
+        will_wait: bool,
+    ) -> Result<Envelope, BusError> {
+        self.check(&bus.app, ty, will_wait)?;
+        Ok(Envelope {
+            ty,
+            payload,
+            stamps: self.pass_on(stamps),
+            lineage: Arc::new(Lineage::new(ty.key, self.lineage())),
+            bus: Arc::clone(&bus.bus().name),
+            bus_index: bus.index,
+            phase: None,
+        })
+    }
+
+    /// A scope that holds messages of type `ty` together.
+    pub(super) fn batch(&self, app: &AppRef, ty: &'static MessageType) -> Result<Frame, BusError> {
+        self.check(app, ty, false)?;
+        let lineage: Arc<Lineage> =
+            Arc::new(Lineage::holder(TypeKey::of::<Batch>(), self.lineage()));
+        let scope: Scope = Scope::new(
+            app.clone(),
+            Role::Writer,
+            lineage,
+            self.pass_on(Stamps::new()),
+            self.unit.clone(),
+        );
+        Ok(Frame::of(scope, ty))
+    }
+
+    fn check(&self, app: &AppRef, ty: &MessageType, will_wait: bool) -> Result<(), BusError> {
+        let Some(cause) = &self.cause else { return Ok(()) };
+        if cause.role == Role::Query && ty.kind != MessageKind::Query {
+            return Err(BusError::new(
+                ErrorKind::Misuse,
+                format!(
+                    "the query `{}` cannot send the {} `{}`: a query changes nothing; do it in a command",
+                    cause.lineage.name(),
+                    ty.kind,
+                    ty.name()
+                ),
+            ));
+        }
+        let limit: usize = app.policy.max_chain_length;
+        if will_wait {
+            cause.lineage.admit_waiting(ty.key, limit)
+        } else {
+            cause.lineage.admit(ty.key, limit)
+        }
+    }
+
+    fn lineage(&self) -> Option<Arc<Lineage>> {
+        Some(Arc::clone(&self.cause.as_ref()?.lineage))
+    }
+
+    fn pass_on(&self, own: Stamps) -> Stamps {
+        match &self.cause {
+            Some(cause) => cause.stamps.pass_on(own),
+            None => own,
+        }
+    }
+}
+
+/// What `dispatch_all` and `publish_all` are called in a chain of messages.
+struct Batch;

@@ -1,0 +1,116 @@
+//! One message's trip through a bus's middleware to what lies behind it.
+
+use std::any::Any;
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+
+use super::frame::Frame;
+use super::handler::Handler;
+use super::hub::Entry;
+use super::scope::{Role, Scope, Waiting};
+use super::{AfterCommit, AppRef, Link, Next, Outcome, request, subscribers, unit};
+use crate::message::{Envelope, Failure, MessageKind};
+
+/// The unit of work in which a pass runs its handlers.
+#[derive(Clone, Copy)]
+pub(super) enum Unit<'a> {
+    /// That of this scope, as a savepoint.
+    Inside(&'a Arc<Scope>),
+    /// A new one for each handler. What is left after each commit goes here.
+    Own(&'a AfterCommit),
+}
+
+/// What a pass needs to know about an event's subscribers, and what it finds out.
+#[derive(Default)]
+pub(super) struct Audience {
+    /// The after-commit subscribers to run here, once routing or a delivery has decided that.
+    pub(super) remaining: Option<Vec<Arc<Handler>>>,
+    /// Those that have succeeded. It stays right even if middleware cancels the pass.
+    pub(super) succeeded: Vec<Arc<str>>,
+    pub(super) panic: Option<Box<dyn Any + Send>>,
+}
+
+pub(super) struct Pass<'a> {
+    pub(super) app: &'a AppRef,
+    pub(super) entry: Cow<'a, Entry>,
+    pub(super) unit: Unit<'a>,
+    pub(super) audience: Mutex<Audience>,
+    chain: &'a [Link],
+    /// What joins the surrounding scope if the whole chain succeeds.
+    staged: Mutex<Vec<Waiting>>,
+}
+
+impl<'a> Pass<'a> {
+    pub(super) fn new(app: &'a AppRef, envelope: &Envelope, unit: Unit<'a>) -> Self {
+        let bus = &app.buses[envelope.bus_index];
+        Self {
+            app,
+            entry: bus.entry(envelope.ty),
+            unit,
+            audience: Mutex::default(),
+            chain: bus.chain_for(envelope.ty),
+            staged: Mutex::default(),
+        }
+    }
+
+    pub(super) async fn run(&self, envelope: Envelope) -> Outcome {
+        let next: Next<'_> = Next { rest: self.chain, pass: self };
+        let reply = if self.chain.is_empty() {
+            next.boxed(envelope).await?
+        } else {
+            let frame: Frame = self.frame(Role::Aside, &envelope);
+            // Not `next.boxed` itself: a middleware may do work before it returns its future.
+            frame.enter(async { next.boxed(envelope).await }).await?
+        };
+        self.join()?;
+        Ok(reply)
+    }
+
+    /// Hands what was staged to the surrounding scope.
+    pub(super) fn join(&self) -> Result<(), Failure> {
+        let staged: Vec<Waiting> = std::mem::take(&mut self.staged.lock());
+        match self.unit {
+            Unit::Inside(scope) if !staged.is_empty() => Ok(scope.add(staged)?),
+            _ => Ok(()),
+        }
+    }
+
+    /// The end of the chain.
+    pub(super) fn arrive(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
+        match envelope.kind() {
+            MessageKind::Event => Box::pin(subscribers::arrive(self, envelope)),
+            _ => Box::pin(request::arrive(self, envelope)),
+        }
+    }
+
+    pub(super) fn frame(&self, role: Role, envelope: &Envelope) -> Frame {
+        let parent: Option<Arc<Scope>> = match self.unit {
+            Unit::Inside(scope) => Some(Arc::clone(scope)),
+            Unit::Own(_) => None,
+        };
+        let (lineage, stamps) = (Arc::clone(&envelope.lineage), envelope.stamps.clone());
+        Frame::of(Scope::new(self.app.clone(), role, lineage, stamps, parent), envelope.ty)
+    }
+
+    /// Ends the scope of a handler that has succeeded.
+    pub(super) async fn conclude(&self, frame: &Frame) -> Result<(), Failure> {
+        match self.unit {
+            Unit::Own(after) => Box::pin(unit::commit(frame, after)).await,
+            Unit::Inside(_) => {
+                // A subscriber's events are left to the loop that runs it, so nothing recurses.
+                if frame.ty().kind == MessageKind::Command {
+                    Box::pin(unit::flush(frame.scope())).await?;
+                }
+                self.stage(unit::release(frame.scope())?);
+                Ok(())
+            }
+        }
+    }
+
+    pub(super) fn stage(&self, waiting: impl IntoIterator<Item = Waiting>) {
+        self.staged.lock().extend(waiting);
+    }
+}

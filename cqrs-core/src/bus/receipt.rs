@@ -1,0 +1,40 @@
+//! What a sender can learn about its message.
+
+use std::sync::Arc;
+
+use super::{Reply, future};
+use crate::message::{Failure, Lineage, MessageId};
+
+/// The result of `dispatch_tracked` and `publish_tracked`.
+#[derive(Clone, Debug)]
+pub struct Receipt<T = ()> {
+    id: MessageId,
+    transports: Vec<Arc<str>>,
+    output: T,
+}
+
+impl<T: 'static> Receipt<T> {
+    pub(super) fn new((mut reply, lineage): (Reply, Arc<Lineage>)) -> Result<Self, Failure> {
+        let transports: Vec<Arc<str>> = std::mem::take(&mut reply.transports);
+        Ok(Self { id: lineage.id(), transports, output: future::typed(reply)? })
+    }
+}
+
+impl<T> Receipt<T> {
+    /// The message's id, as its handler, the logs and the failure store will show it.
+    pub fn id(&self) -> MessageId {
+        self.id
+    }
+
+    /// The transports in which the message waits: none if it was only handled here.
+    ///
+    /// Inside a handler, it is written to them when the unit of work commits.
+    pub fn transports(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.transports.iter().map(|name| &**name)
+    }
+
+    /// What the handler returned.
+    pub fn into_output(self) -> T {
+        self.output
+    }
+}

@@ -1,0 +1,154 @@
+//! The way of a command or a query.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use futures_util::future::BoxFuture;
+
+use super::frame::Frame;
+use super::handler::Handler;
+use super::hub::Entry;
+use super::origin::Origin;
+use super::pass::{Pass, Unit};
+use super::route::{self, Plan};
+use super::scope::{Role, Waiting};
+use super::{AfterCommit, Bound, Outcome, Reply, unit};
+use crate::message::{
+    AnyBox, BusError, Envelope, ErrorKind, Failure, Lineage, MessageKind, MessageType, Payload,
+    Stamps,
+};
+
+/// When a command that a handler sends is to run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum When {
+    Now,
+    AfterCurrent,
+}
+
+/// A reply, with the means to tell the message's id.
+pub(super) type Answer = Result<(Reply, Arc<Lineage>), Failure>;
+
+pub(super) fn send(
+    bus: Bound,
+    ty: &'static MessageType,
+    message: AnyBox,
+    stamps: Stamps,
+    when: When,
+) -> BoxFuture<'static, Answer> {
+    Box::pin(async move {
+        let origin: Origin = Origin::current(&bus.app);
+        let waits: bool =
+            origin.unit.is_some() && (when == When::AfterCurrent || is_sequential(&bus, ty));
+        send_from(&origin, &bus, ty, message, stamps, waits).await
+    })
+}
+
+fn is_sequential(bus: &Bound, ty: &MessageType) -> bool {
+    bus.app.policy.sequential_commands && ty.kind == MessageKind::Command && ty.returns_nothing()
+}
+
+async fn send_from(
+    origin: &Origin,
+    bus: &Bound,
+    ty: &'static MessageType,
+    message: AnyBox,
+    stamps: Stamps,
+    waits: bool,
+) -> Answer {
+    let envelope: Envelope = origin.admit(bus, ty, Payload::Owned(message), stamps, waits)?;
+    let lineage: Arc<Lineage> = Arc::clone(&envelope.lineage);
+    let reply: Reply = match &origin.unit {
+        Some(scope) if waits => {
+            let reply: Reply = promise(bus, &envelope)?;
+            scope.add([Waiting::Command(envelope)])?;
+            reply
+        }
+        Some(scope) => Pass::new(&bus.app, &envelope, Unit::Inside(scope)).run(envelope).await?,
+        None => {
+            let after: AfterCommit = AfterCommit::new(bus.app.clone());
+            let outcome: Outcome =
+                Pass::new(&bus.app, &envelope, Unit::Own(&after)).run(envelope).await;
+            after.run().await;
+            outcome?
+        }
+    };
+    Ok((reply, lineage))
+}
+
+/// Checks what can be checked of a command that will run later.
+fn promise(bus: &Bound, envelope: &Envelope) -> Outcome {
+    let entry = bus.bus().entry(envelope.ty);
+    let plan: Plan<'_> = route::plan(&bus.app, &entry, &envelope.stamps)?;
+    if plan.runs_here() {
+        sole_handler(&entry, envelope)?;
+    }
+    Ok(Reply { transports: plan.names(), ..Reply::new(()) })
+}
+
+/// Sends all commands in one unit of work.
+pub(super) async fn send_all(
+    bus: Bound,
+    ty: &'static MessageType,
+    messages: Vec<AnyBox>,
+) -> Result<Vec<Reply>, Failure> {
+    let outer: Origin = Origin::current(&bus.app);
+    let waits: bool = outer.unit.is_some() && is_sequential(&bus, ty);
+    let batch: Frame = outer.batch(&bus.app, ty)?;
+    let origin: Origin = Origin::inside(batch.scope());
+    let mut replies: Vec<Reply> = Vec::with_capacity(messages.len());
+    for message in messages {
+        replies.push(send_from(&origin, &bus, ty, message, Stamps::new(), waits).await?.0);
+    }
+    match &outer.unit {
+        Some(scope) => scope.add(unit::release(batch.scope())?)?,
+        None => finish(&batch).await?,
+    }
+    Ok(replies)
+}
+
+/// Commits the unit that `frame` opened, and runs its follow-ups.
+pub(super) async fn finish(frame: &Frame) -> Result<(), Failure> {
+    let after: AfterCommit = AfterCommit::new(frame.app.clone());
+    unit::commit(frame, &after).await?;
+    after.run().await;
+    Ok(())
+}
+
+/// Behind the middleware: queues the message, or handles it, or both.
+pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
+    let plan: Plan<'_> = match envelope.received_from() {
+        Some(_) => Plan::default(),
+        None => route::plan(pass.app, &pass.entry, &envelope.stamps)?,
+    };
+    let sends: Vec<Waiting> = plan.encode(&envelope)?;
+    let mut reply: Reply = Reply { transports: plan.names(), ..Reply::new(()) };
+
+    if plan.runs_here() {
+        let handler: &Arc<Handler> = sole_handler(&pass.entry, &envelope)?;
+        let frame: Frame = pass.frame(Role::of(envelope.kind()), &envelope);
+        frame.scope().add(sends)?;
+        let (frame, output) = handler.invoke(envelope.payload, frame).await?;
+        pass.conclude(&frame).await?;
+        reply.output = output;
+    } else if let Unit::Own(after) = pass.unit {
+        envelope.lineage.committing.store(true, Ordering::Relaxed);
+        Box::pin(unit::send(pass.app, sends, after)).await?;
+    } else {
+        pass.stage(sends);
+    }
+    Ok(reply)
+}
+
+fn sole_handler<'a>(entry: &'a Entry, envelope: &Envelope) -> Result<&'a Arc<Handler>, BusError> {
+    entry.handlers.first().ok_or_else(|| {
+        BusError::new(
+            ErrorKind::NoHandler,
+            format!(
+                "the bus `{}` has no handler for `{}`; check `only_modules` and the handler's `bus`, and \
+                 if the handler is in a crate that the program never names, add `use that_crate as _;`",
+                envelope.bus(),
+                envelope.name()
+            ),
+        )
+    })
+}

@@ -1,0 +1,132 @@
+//! Which transports a message goes to, and which handlers are left to run here.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Hub;
+use super::handler::Handler;
+use super::hub::Entry;
+use super::scope::Waiting;
+use crate::codec::{self, Packet, header};
+use crate::message::text::{printable, suggest};
+use crate::message::{BusError, Delay, Envelope, ErrorKind, Phase, Stamps, Via};
+use crate::transport::{Endpoint, Outgoing, units};
+
+/// Whether a transport, or a stamp that asks for one, has a say in this message.
+pub(super) fn concerns(entry: &Entry, stamps: &Stamps) -> bool {
+    !entry.route.is_empty()
+        || entry.missing_transport.is_some()
+        || entry.handlers.iter().any(|handler| handler.options.transport.is_some())
+        || stamps.get::<Via>().is_some()
+        || stamps.get::<Delay>().is_some()
+}
+
+#[derive(Default)]
+pub(super) struct Plan<'a> {
+    /// The message's own transports.
+    routed: Vec<&'a Endpoint>,
+    /// Further ones, for the subscribers that name them.
+    pinned: Vec<&'a Endpoint>,
+    delay: Duration,
+}
+
+pub(super) fn plan<'a>(hub: &'a Hub, entry: &Entry, stamps: &Stamps) -> Result<Plan<'a>, BusError> {
+    let name: &str = entry.ty.name();
+    let refuse = |why: String| BusError::new(ErrorKind::Routing, why);
+    let mut plan: Plan<'a> = Plan::default();
+
+    for via in stamps.all::<Via>().map(Via::transport) {
+        let transport: &Endpoint = hub.transport(via).ok_or_else(|| {
+            let hint: String = suggest(via, hub.transports.iter().map(|known| &*known.name));
+            refuse(format!(
+                "`{name}` cannot go via `{}`: the app has no such transport; {hint}",
+                printable(via)
+            ))
+        })?;
+        if let Some(why) = entry.ty.why_unroutable().filter(|_| transport.queue.is_some()) {
+            return Err(refuse(format!("`{name}` cannot go via `{via}`: {why}")));
+        }
+        if !plan.has(via) {
+            plan.routed.push(transport);
+        }
+    }
+    if plan.routed.is_empty() {
+        if let Some(missing) = &entry.missing_transport {
+            return Err(refuse(format!(
+                "`{name}` is routed to `{missing}`, which this app lacks; add `.transport(\"{missing}\", dsn)`"
+            )));
+        }
+        plan.routed.extend(entry.route.iter().map(|at| &hub.transports[*at]));
+    }
+    for pin in entry.handlers.iter().filter_map(|handler| handler.options.transport.as_deref()) {
+        if !plan.has(pin) {
+            plan.pinned.extend(hub.transport(pin));
+        }
+    }
+
+    if let Some(Delay(delay)) = stamps.get() {
+        if plan.all().next().is_none() {
+            return Err(refuse(format!(
+                "`{name}` has a `Delay` and no transport to wait in; route it, or add a `Via` stamp"
+            )));
+        }
+        if *delay > units::LONGEST {
+            return Err(refuse(format!(
+                "`{name}` has a `Delay` of more than 100 years; check its unit"
+            )));
+        }
+        plan.delay = *delay;
+    }
+    Ok(plan)
+}
+
+impl Plan<'_> {
+    fn all(&self) -> impl Iterator<Item = &&Endpoint> {
+        self.routed.iter().chain(&self.pinned)
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.all().any(|transport| &*transport.name == name)
+    }
+
+    /// Whether the message is handled in this process: it has no route, or one to `sync://`.
+    pub(super) fn runs_here(&self) -> bool {
+        self.routed.is_empty() || self.routed.iter().any(|transport| transport.queue.is_none())
+    }
+
+    /// The names of the transports in which the message will wait.
+    pub(super) fn names(&self) -> Vec<Arc<str>> {
+        self.all()
+            .filter(|transport| transport.queue.is_some())
+            .map(|transport| Arc::clone(&transport.name))
+            .collect()
+    }
+
+    pub(super) fn encode(&self, envelope: &Envelope) -> Result<Vec<Waiting>, BusError> {
+        let mut sends: Vec<Waiting> = Vec::new();
+        for (at, transport) in self.all().enumerate() {
+            let Some(queue) = &transport.queue else { continue };
+            let mut packet: Packet = codec::encode(envelope, queue.settings.limits)?;
+            if at >= self.routed.len() {
+                packet.set_header(header::AUDIENCE, header::PINNED);
+            }
+            sends.push(Waiting::Send(Arc::clone(queue), Outgoing { packet, delay: self.delay }));
+        }
+        Ok(sends)
+    }
+
+    /// The after-commit subscribers that no worker will run.
+    pub(super) fn remaining(&self, entry: &Entry) -> Vec<Arc<Handler>> {
+        let on_the_spot = |handler: &Handler| {
+            let mut all = self.all().enumerate().filter(|(_, transport)| transport.queue.is_none());
+            all.any(|(at, transport)| handler.hears_from(&transport.name, at >= self.routed.len()))
+        };
+        let unbound = |handler: &Handler| {
+            handler.options.transport.is_none() && handler.options.from_transport.is_none()
+        };
+        let here = |handler: &&Arc<Handler>| {
+            (self.routed.is_empty() && unbound(handler)) || on_the_spot(handler)
+        };
+        entry.in_phase(Phase::AfterCommit).filter(here).cloned().collect()
+    }
+}

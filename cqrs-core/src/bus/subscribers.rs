@@ -1,0 +1,91 @@
+//! Behind the middleware of an event: its subscribers and its transports.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+
+use super::frame::Frame;
+use super::handler::Handler;
+use super::pass::{Pass, Unit};
+use super::route::{self, Plan};
+use super::scope::Role;
+use super::{AfterCommit, Outcome, Reply, unit};
+use crate::message::{BusError, DispatchError, Envelope, Failure, Payload, Phase, SubscriberError};
+
+pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
+    match pass.unit {
+        Unit::Inside(_) => inside_unit(pass, &envelope).await,
+        Unit::Own(after) => each_on_its_own(pass, &envelope, after).await,
+    }
+}
+
+/// The phases before the commit. The first failure ends the unit.
+async fn inside_unit(pass: &Pass<'_>, envelope: &Envelope) -> Outcome {
+    let phase: Phase = envelope.phase.unwrap_or(Phase::BeforeCommit);
+    for subscriber in pass.entry.in_phase(phase) {
+        run(pass, subscriber, envelope).await.map_err(|failure| match failure {
+            // These come from further down a chain, and would be wrapped once per link.
+            cycle if envelope.lineage.runaway().is_some() => cycle,
+            failure => DispatchError::Subscribers(vec![blame(subscriber, failure)]),
+        })?;
+    }
+    if phase == Phase::BeforeSave {
+        return Ok(Reply::new(()));
+    }
+    let plan: Plan<'_> = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
+    pass.stage(plan.encode(envelope)?);
+    pass.audience.lock().remaining = Some(plan.remaining(&pass.entry));
+    Ok(Reply { transports: plan.names(), ..Reply::new(()) })
+}
+
+/// After the commit, outside any handler, or in a worker. All run, whichever of them fail.
+async fn each_on_its_own(pass: &Pass<'_>, envelope: &Envelope, after: &AfterCommit) -> Outcome {
+    let mut reply: Reply = Reply::new(());
+    let decided: Option<Vec<Arc<Handler>>> = pass.audience.lock().remaining.take();
+    let subscribers: Vec<Arc<Handler>> = match decided {
+        Some(subscribers) => subscribers,
+        None => {
+            // Queued first, so that a publisher who hears of a failed send can try again safely.
+            let plan: Plan<'_> = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
+            Box::pin(unit::send(pass.app, plan.encode(envelope)?, after)).await?;
+            reply.transports = plan.names();
+            let early = pass
+                .entry
+                .handlers
+                .iter()
+                .filter(|s| envelope.phase.is_none() && s.options.phase != Phase::AfterCommit);
+            early.cloned().chain(plan.remaining(&pass.entry)).collect()
+        }
+    };
+
+    let mut failed: Vec<SubscriberError> = Vec::new();
+    for subscriber in &subscribers {
+        match AssertUnwindSafe(run(pass, subscriber, envelope)).catch_unwind().await {
+            Ok(Ok(())) => pass.audience.lock().succeeded.push(Arc::clone(&subscriber.name)),
+            Ok(Err(failure)) => failed.push(blame(subscriber, failure)),
+            Err(panic) => {
+                failed.push(blame(subscriber, BusError::panicked(&*panic).into()));
+                pass.audience.lock().panic.get_or_insert(panic);
+            }
+        }
+    }
+    if failed.is_empty() { Ok(reply) } else { Err(DispatchError::Subscribers(failed)) }
+}
+
+async fn run(
+    pass: &Pass<'_>,
+    subscriber: &Arc<Handler>,
+    envelope: &Envelope,
+) -> Result<(), Failure> {
+    let Payload::Shared(event) = &envelope.payload else {
+        unreachable!("an event's payload is shared")
+    };
+    let frame: Frame = pass.frame(Role::Writer, envelope);
+    let (frame, _) = subscriber.invoke(Payload::Shared(Arc::clone(event)), frame).await?;
+    pass.conclude(&frame).await
+}
+
+fn blame(subscriber: &Handler, failure: Failure) -> SubscriberError {
+    SubscriberError::new(Arc::clone(&subscriber.name), failure.into_cause())
+}

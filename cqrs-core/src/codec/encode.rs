@@ -1,0 +1,45 @@
+//! From an envelope to a packet.
+
+use super::{Limits, Packet, header};
+use crate::message::{BoxError, BusError, Envelope, ErrorKind, MessageId};
+
+pub(crate) fn encode(envelope: &Envelope, limits: Limits) -> Result<Packet, BusError> {
+    packet(envelope, limits).map_err(|cause| {
+        BusError::caused(ErrorKind::Codec, format!("cannot queue `{}`", envelope.name()), cause)
+    })
+}
+
+fn packet(envelope: &Envelope, limits: Limits) -> Result<Packet, BoxError> {
+    let wire = envelope.ty.wire().ok_or("it lacks `#[as_message]`")?;
+    let body: Vec<u8> = (wire.serde.encode)(envelope.payload.as_any())?;
+    let mut packet: Packet = Packet { body: body.into(), ..Packet::default() };
+
+    packet.set_header(header::TYPE, wire.name);
+    packet.set_header(header::CONTENT_TYPE, "application/json");
+    packet.set_header(header::ID, envelope.id());
+    let correlation: MessageId = envelope.correlation_id();
+    if correlation != envelope.id() {
+        packet.set_header(header::CORRELATION_ID, correlation);
+    }
+    if let Some(cause) = envelope.causation_id() {
+        packet.set_header(header::CAUSATION_ID, cause);
+    }
+    if envelope.bus() != envelope.kind().as_str() {
+        packet.set_header(header::BUS, envelope.bus());
+    }
+
+    for (ty, stamp) in envelope.stamps.iter() {
+        let Some(serde) = ty.serde else { continue };
+        let json: Vec<u8> =
+            (serde.encode)(stamp).map_err(|error| format!("its stamp `{}`: {error}", ty.name))?;
+        let list: &mut String =
+            packet.headers.entry(format!("{}{}", header::STAMP_PREFIX, ty.name)).or_default();
+        let opener: char = if list.pop().is_some() { ',' } else { '[' };
+        list.push(opener);
+        list.push_str(str::from_utf8(&json)?);
+        list.push(']');
+    }
+
+    limits.check(&packet)?;
+    Ok(packet)
+}

@@ -1,0 +1,23 @@
+//! The names of the headers. They are stored data: `docs/architecture.md` describes each.
+
+/// The message's name. This header and the next are spelt as Symfony Messenger spells them.
+pub(crate) const TYPE: &str = "type";
+pub(crate) const CONTENT_TYPE: &str = "Content-Type";
+
+pub(crate) const ID: &str = "X-Cqrs-Id";
+pub(crate) const CORRELATION_ID: &str = "X-Cqrs-Correlation-Id";
+pub(crate) const CAUSATION_ID: &str = "X-Cqrs-Causation-Id";
+pub(crate) const BUS: &str = "X-Cqrs-Bus";
+
+/// Holds [`PINNED`] on an event that was sent only for the subscribers that name this transport.
+pub(crate) const AUDIENCE: &str = "X-Cqrs-Audience";
+pub(crate) const PINNED: &str = "pinned";
+
+/// Followed by a stamp's name. Symfony's own prefix would make PHP look for a class of that name.
+pub(crate) const STAMP_PREFIX: &str = "X-Cqrs-Stamp-";
+
+/// What failed attempts have left behind, as JSON.
+pub(crate) const HISTORY: &str = "X-Cqrs-History";
+
+/// Stored headers that could not be parsed, percent-encoded.
+pub(crate) const UNREADABLE: &str = "X-Cqrs-Unreadable-Headers";

@@ -1,0 +1,101 @@
+//! What failed attempts have left in a message's headers.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Headers, Packet, header};
+use crate::message::text::clip;
+
+/// Beyond this many errors, only each handler's latest is kept.
+const MOST_ERRORS: usize = 4;
+
+/// Stored data: fields may be added, with a default, and never change their meaning.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct History {
+    /// All attempts that have failed.
+    pub(crate) attempts: u32,
+    /// How many of them came before the last replay, and so no longer count against the limit.
+    pub(crate) forgiven: u32,
+    /// The transport to which the message was sent, once it has left it for a failure store.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) origin: Option<String>,
+    /// Subscribers that have succeeded.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) done: Vec<String>,
+    /// Subscribers that have no retries left, while others still have.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) given_up: Vec<String>,
+    /// It has crashed a process while it ran alone, and goes on running alone.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) suspect: bool,
+    /// It has failed for good, and waits only for its failure transport to come back.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) condemned: bool,
+    /// Oldest first.
+    pub(crate) errors: Vec<Recorded>,
+}
+
+/// One handler's failure.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Recorded {
+    pub(crate) attempt: u32,
+    /// Seconds since 1970.
+    pub(crate) at: u64,
+    pub(crate) handler: Option<String>,
+    /// The error and its causes.
+    pub(crate) causes: Vec<String>,
+}
+
+impl History {
+    /// A header that cannot be read counts as none, so that the message gets its attempts.
+    pub(crate) fn of(packet: &Packet) -> Self {
+        packet
+            .header(header::HISTORY)
+            .and_then(|json| serde_json::from_str(json).ok())
+            .unwrap_or_default()
+    }
+
+    /// The packet's headers, with this history in them.
+    pub(crate) fn headers(&self, packet: &Packet) -> Headers {
+        let mut headers: Headers = packet.headers.clone();
+        headers.extend(serde_json::to_string(self).map(|json| (header::HISTORY.to_owned(), json)));
+        headers
+    }
+
+    /// The failed attempts that count against `max_retries`.
+    pub(crate) fn counted(&self) -> u32 {
+        self.attempts.saturating_sub(self.forgiven)
+    }
+
+    /// Adds an error of the latest attempt, with at most `bytes` bytes of text.
+    pub(crate) fn record(&mut self, handler: Option<&str>, causes: &[String], bytes: usize) {
+        let mut left: usize = bytes;
+        let mut kept: Vec<String> = Vec::new();
+        for (at, cause) in causes.iter().enumerate() {
+            // A long outer error must leave room for the root cause.
+            let text: String = clip(cause, left / (causes.len() - at).min(2));
+            left -= text.len();
+            kept.extend((!text.is_empty()).then_some(text));
+        }
+        let handler: Option<String> = handler.map(str::to_owned);
+        self.errors.retain(|old| old.handler != handler || old.causes != kept);
+        let at: u64 = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        self.errors.push(Recorded { attempt: self.attempts, at, handler, causes: kept });
+
+        while self.errors.len() > MOST_ERRORS {
+            let is_outdated = |at: &usize| {
+                self.errors[at + 1..].iter().any(|newer| newer.handler == self.errors[*at].handler)
+            };
+            let Some(outdated) = (0..self.errors.len()).find(is_outdated) else { break };
+            self.errors.remove(outdated);
+        }
+    }
+
+    /// Gives the message its retries again.
+    pub(crate) fn forgive(&mut self) {
+        self.forgiven = self.attempts;
+        self.given_up.clear();
+        self.condemned = false;
+    }
+}

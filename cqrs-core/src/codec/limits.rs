@@ -1,0 +1,74 @@
+//! The limits on a message. They are checked when it is sent too, so that the sender hears first.
+
+use super::Packet;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub(crate) size: usize,
+    pub(crate) depth: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { size: 16 << 20, depth: 128 }
+    }
+}
+
+impl Limits {
+    /// Only the body and the stamps count, so what a failure adds cannot push a message over.
+    pub(super) fn check(&self, packet: &Packet) -> Result<(), String> {
+        let parts = || {
+            let stamps = packet
+                .headers
+                .iter()
+                .filter(|(name, _)| name.starts_with(super::header::STAMP_PREFIX));
+            stamps.map(|(_, json)| json.as_bytes()).chain([&packet.body[..]])
+        };
+        let size: usize = parts().map(<[u8]>::len).sum();
+        if size > self.size {
+            return Err(format!(
+                "it takes {size} bytes, and the limit is {}; send a reference to the data, or \
+                 raise the transport's `max_message_size`",
+                self.size
+            ));
+        }
+        if parts().any(|json| nests_deeper(json, self.depth)) {
+            return Err(format!(
+                "its JSON nests more than {} levels deep; flatten it, or raise the transport's \
+                 `max_json_depth`",
+                self.depth
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn nests_deeper(json: &[u8], limit: usize) -> bool {
+    if json.len() <= limit {
+        return false;
+    }
+    let (mut depth, mut in_string, mut escaped): (usize, bool, bool) = (0, false, false);
+    for byte in json {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' if in_string => escaped = true,
+            b'"' => in_string = !in_string,
+            b'[' | b'{' if !in_string && depth == limit => return true,
+            b'[' | b'{' if !in_string => depth += 1,
+            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::nests_deeper;
+
+    #[test]
+    fn brackets_in_strings_do_not_count() {
+        assert!(!nests_deeper(br#"[{"a":"\"[[[[\\"},[]]"#, 2));
+        assert!(nests_deeper(br#"[{"a":"\\","b":[]}]"#, 2));
+    }
+}

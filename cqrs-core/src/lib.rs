@@ -1,0 +1,86 @@
+//! Command, query and event buses that assemble themselves from annotated functions.
+//!
+//! ```
+//! use cqrs_core::prelude::*;
+//!
+//! struct Greet(&'static str);
+//!
+//! #[derive(Event)]
+//! struct Greeted(&'static str);
+//!
+//! #[command_handler]
+//! fn greet(command: Greet, events: Events) -> String {
+//!     events.raise(Greeted(command.0));
+//!     format!("Hello, {}", command.0)
+//! }
+//!
+//! #[event_subscriber]
+//! fn log(event: &Greeted) {
+//!     println!("{} was greeted", event.0);
+//! }
+//!
+//! #[tokio::main]
+//! async fn main() -> anyhow::Result<()> {
+//!     assert_eq!(command_bus().dispatch(Greet("Ada")).await?, "Hello, Ada");
+//!     Ok(())
+//! }
+//! ```
+//!
+//! Start with [`macro@command_handler`], [`App`] and [`macro@as_message`]. The manual is in the
+//! repository's `docs/` folder.
+//!
+//! | feature | default | adds |
+//! |---|---|---|
+//! | `sqlite` | yes | the `sqlite://` transport |
+//! | `console` | yes | the `console` module |
+//! | `linkme` | no | registration through linker sections, in place of start-up constructors |
+//! | `validator` | no | the checks of the validator crate, in [`middleware::Validation`] |
+
+// The macros name this crate as its users do.
+extern crate self as cqrs_core;
+
+mod app;
+mod bus;
+mod codec;
+#[cfg(feature = "console")]
+pub mod console;
+mod message;
+pub mod middleware;
+mod registry;
+mod transport;
+mod worker;
+
+#[doc(hidden)]
+#[path = "private.rs"]
+pub mod __private;
+
+pub use app::{
+    App, AppBuilder, BuildError, Fault, Registry, Subscription, command_bus, event_bus, query_bus,
+};
+pub use bus::{
+    Ask, CommandBus, Context, Dispatch, Dispatching, EventBus, Events, Inject, Injectable,
+    Injector, Middleware, Next, Outcome, Publish, QueryBus, Receipt, Reply, SubscriberFailed,
+    WithPriority,
+};
+pub use cqrs_macros::{
+    Command, Event, Query, Stamp, as_message, command_handler, event_subscriber, handlers,
+    query_handler,
+};
+pub use message::{
+    AnyError, BoxError, BusError, Command, Delay, DispatchError, Envelope, ErrorKind, Event,
+    HandlerError, IntoStamps, MessageId, MessageKind, ParseIdError, Phase, Query, Recoverable,
+    Stamp, Stamps, SubscriberError, Unrecoverable, Validate, Via, Violation, Violations,
+};
+pub use registry::Needs;
+pub use transport::TransportOptions;
+pub use worker::{StopReason, Worker, WorkerReport};
+
+/// What most programs need: `use cqrs_core::prelude::*;`.
+pub mod prelude {
+    pub use crate::{
+        App, Ask, Command, CommandBus, Context, Delay, Dispatch, DispatchError, Envelope, Event,
+        EventBus, Events, Middleware, Next, Outcome, Publish, Query, QueryBus, Recoverable, Stamp,
+        SubscriberFailed, Unrecoverable, Validate, Via, Violations, as_message, command_bus,
+        command_handler, event_bus, event_subscriber, handlers, query_bus, query_handler,
+    };
+}

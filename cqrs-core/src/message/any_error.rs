@@ -1,0 +1,91 @@
+//! A handler's error, in the places where its type is not known.
+
+use std::any::{Any, TypeId};
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::fmt;
+
+use parking_lot::RwLock;
+
+use super::{BoxError, HandlerError};
+
+/// A handler's own error as middleware sees it. The caller gets it back with its type.
+pub struct AnyError(Box<dyn Erased>);
+
+trait Erased: Any + fmt::Display + fmt::Debug + Send + Sync {
+    fn into_boxed(self: Box<Self>) -> BoxError;
+}
+
+impl<E: HandlerError> Erased for E {
+    fn into_boxed(self: Box<Self>) -> BoxError {
+        (*self).into()
+    }
+}
+
+impl AnyError {
+    pub(crate) fn new<E: HandlerError>(error: E) -> Self {
+        match (Box::new(error) as Box<dyn Erased>).cast::<Self>() {
+            Ok(already) => already,
+            Err(erased) => Self(erased),
+        }
+    }
+
+    /// The error, if the handler's error type is `E`.
+    pub fn downcast_ref<E: 'static>(&self) -> Option<&E> {
+        (&*self.0 as &dyn Any).downcast_ref()
+    }
+
+    pub(crate) fn downcast<E: 'static>(self) -> Result<E, Self> {
+        self.0.cast().map_err(Self)
+    }
+}
+
+impl dyn Erased {
+    fn cast<E: 'static>(self: Box<Self>) -> Result<E, Box<Self>> {
+        if !(&*self as &dyn Any).is::<E>() {
+            return Err(self);
+        }
+        Ok(*(self as Box<dyn Any>).downcast().expect("the type was just checked"))
+    }
+}
+
+impl fmt::Display for AnyError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
+    }
+}
+
+impl fmt::Debug for AnyError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.0, f)
+    }
+}
+
+impl From<AnyError> for BoxError {
+    fn from(error: AnyError) -> Self {
+        error.0.into_boxed()
+    }
+}
+
+/// Borrows a value of one handler error type as a `dyn Error`.
+pub type ErrorView = fn(&dyn Any) -> Option<&(dyn Error + 'static)>;
+
+/// `anyhow::Error` and boxed errors are not `Error`s themselves, so generic code cannot reach
+/// their causes. The macros see each concrete type, and leave a way in here.
+static VIEWS: RwLock<BTreeMap<TypeId, ErrorView>> = RwLock::new(BTreeMap::new());
+
+pub(crate) fn register_error_view(error: TypeId, view: ErrorView) {
+    VIEWS.write().insert(error, view);
+}
+
+/// The cause of a handler's error.
+pub(super) fn source_of(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
+    if let Some(erased) = error.downcast_ref::<AnyError>() {
+        return source_of(&*erased.0);
+    }
+    if let Some(boxed) = error.downcast_ref::<BoxError>() {
+        return boxed.source();
+    }
+    let view: ErrorView = *VIEWS.read().get(&error.type_id())?;
+    view(error)?.source()
+}

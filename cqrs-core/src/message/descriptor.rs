@@ -1,0 +1,209 @@
+//! The constant description of a message type that the macros leave behind.
+
+use std::any::{Any, TypeId, type_name};
+use std::convert::Infallible;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::any_error::ErrorView;
+use super::text::bare_name;
+use super::{AnyBox, Event, Payload, Violations};
+
+/// Whether a message, or a bus, is for commands, queries or events.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum MessageKind {
+    /// See [`Command`](super::Command).
+    Command,
+    /// See [`Query`](super::Query).
+    Query,
+    /// See [`Event`].
+    Event,
+}
+
+impl MessageKind {
+    pub(crate) const ALL: [Self; 3] = [Self::Command, Self::Query, Self::Event];
+
+    /// Also the name of the default bus for this kind.
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Command => "command",
+            Self::Query => "query",
+            Self::Event => "event",
+        }
+    }
+}
+
+impl fmt::Display for MessageKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// A Rust type, by id and by name.
+#[derive(Clone, Copy)]
+#[doc(hidden)]
+pub struct TypeKey {
+    pub(crate) id: TypeId,
+    path: fn() -> &'static str,
+}
+
+impl TypeKey {
+    pub const fn of<T: ?Sized + 'static>() -> Self {
+        Self { id: TypeId::of::<T>(), path: type_name::<T> }
+    }
+
+    pub(crate) fn path(&self) -> &'static str {
+        (self.path)()
+    }
+
+    pub(crate) fn is<T: ?Sized + 'static>(&self) -> bool {
+        self.id == TypeId::of::<T>()
+    }
+}
+
+pub type ToJson = fn(&dyn Any) -> serde_json::Result<Vec<u8>>;
+pub type FromJson = fn(&[u8]) -> serde_json::Result<AnyBox>;
+pub type Check = fn(&dyn Any) -> Result<(), Violations>;
+
+/// Turns a value into JSON and back.
+#[derive(Clone, Copy)]
+pub struct Serde {
+    pub(crate) encode: ToJson,
+    pub(crate) decode: FromJson,
+}
+
+/// What `#[as_message]` says about a type.
+#[doc(hidden)]
+pub struct Wire {
+    pub key: TypeKey,
+    pub name: &'static str,
+    pub aliases: &'static [&'static str],
+    pub transports: &'static [&'static str],
+    pub groups: &'static [&'static str],
+    pub serde: Serde,
+}
+
+/// The optional traits that a message type turned out to implement.
+#[doc(hidden)]
+pub struct Abilities {
+    pub wire: Option<&'static Wire>,
+    pub json: Option<ToJson>,
+    pub validate: Option<Check>,
+    pub validator: Option<Check>,
+}
+
+/// Looks at an event as the trait object `T`.
+#[doc(hidden)]
+pub struct Cast<T: ?Sized>(pub fn(&dyn Any) -> Option<&T>);
+
+/// A trait that an event declares.
+#[doc(hidden)]
+pub struct View {
+    target: TypeId,
+    cast: &'static (dyn Any + Send + Sync),
+}
+
+impl View {
+    pub const fn new<T: ?Sized + 'static>(cast: &'static Cast<T>) -> Self {
+        Self { target: TypeId::of::<T>(), cast }
+    }
+}
+
+/// All that is known about a message type at compile time.
+#[doc(hidden)]
+pub struct MessageType {
+    pub(crate) key: TypeKey,
+    pub(crate) kind: MessageKind,
+    pub(crate) abilities: Abilities,
+    pub(crate) output: TypeId,
+    pub(crate) error: TypeId,
+    pub(crate) error_view: Option<ErrorView>,
+    views: &'static [View],
+    share: fn(AnyBox) -> Payload,
+}
+
+impl MessageType {
+    pub const fn request<M: 'static, O: 'static, E: 'static>(
+        kind: MessageKind,
+        abilities: Abilities,
+        error_view: Option<ErrorView>,
+    ) -> Self {
+        Self {
+            key: TypeKey::of::<M>(),
+            kind,
+            abilities,
+            output: TypeId::of::<O>(),
+            error: TypeId::of::<E>(),
+            error_view,
+            views: &[],
+            share: Payload::Owned,
+        }
+    }
+
+    pub const fn event<E: Event>(abilities: Abilities, views: &'static [View]) -> Self {
+        Self {
+            views,
+            share: |boxed| match boxed.downcast::<E>() {
+                Ok(event) => Payload::Shared(Arc::new(*event)),
+                Err(other) => Payload::Owned(other),
+            },
+            ..Self::request::<E, (), Infallible>(MessageKind::Event, abilities, None)
+        }
+    }
+
+    pub(crate) fn wire(&self) -> Option<&'static Wire> {
+        self.abilities.wire
+    }
+
+    /// The name on the wire, or else the type's bare name.
+    pub(crate) fn name(&self) -> &'static str {
+        self.wire().map_or_else(|| bare_name(self.key.path()), |wire| wire.name)
+    }
+
+    pub(crate) fn returns_nothing(&self) -> bool {
+        self.output == TypeId::of::<()>()
+    }
+
+    /// Whether this is one of the toolkit's own events, which only subscribers that name them hear.
+    pub(crate) fn is_built_in(&self) -> bool {
+        self.key.path().starts_with("cqrs_core::")
+    }
+
+    /// Says why this type cannot go through a transport, and what to do about it.
+    pub(crate) fn why_unroutable(&self) -> Option<&'static str> {
+        if self.kind == MessageKind::Query {
+            Some("a query is answered in the process that asks it; make it a command")
+        } else if self.wire().is_none() {
+            Some("it has no name on the wire; put `#[as_message]` on it")
+        } else if !self.returns_nothing() {
+            Some("its handler returns a value, which a worker cannot hand back; return `()`")
+        } else {
+            None
+        }
+    }
+
+    /// Whether a subscriber that takes a reference to `target` hears this event.
+    pub(crate) fn is_heard_as(&self, target: TypeId) -> bool {
+        self.key.id == target
+            || (!self.is_built_in() && self.views.iter().any(|view| view.target == target))
+    }
+
+    pub(crate) fn cast<'a, T: ?Sized + 'static>(&self, event: &'a dyn Any) -> Option<&'a T> {
+        let cast: &Cast<T> =
+            self.views.iter().find_map(|view| (view.cast as &dyn Any).downcast_ref())?;
+        (cast.0)(event)
+    }
+
+    /// Wraps a decoded message of this type for its envelope.
+    pub(crate) fn payload(&self, message: AnyBox) -> Payload {
+        (self.share)(message)
+    }
+
+    pub(crate) fn to_json(&self, message: &dyn Any) -> Option<String> {
+        String::from_utf8((self.abilities.json?)(message).ok()?).ok()
+    }
+}

@@ -1,0 +1,111 @@
+//! Errors that tell a worker whether a retry can help.
+
+use std::error::Error;
+use std::fmt;
+use std::time::Duration;
+
+use super::BoxError;
+
+/// What an error says about retrying.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Advice {
+    Never,
+    Always(Option<Duration>),
+}
+
+/// A marker's `source()`. Wrappers such as `#[error(transparent)]` hide the marker itself from a
+/// downcast, but pass its source on.
+#[derive(Debug)]
+struct Tag {
+    advice: Advice,
+    error: BoxError,
+}
+
+impl fmt::Display for Tag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.advice {
+            Advice::Never => "a retry cannot help",
+            Advice::Always(_) => "a retry can help",
+        })
+    }
+}
+
+impl Error for Tag {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.error.source()
+    }
+}
+
+/// An error that no retry can cure: a worker moves the message straight to the failure store.
+///
+/// It is seen through `?`, anyhow's `context`, `#[error(transparent)]` and a nested dispatch.
+#[derive(Debug)]
+pub struct Unrecoverable(Tag);
+
+impl Unrecoverable {
+    /// Marks `error` as final.
+    pub fn new(error: impl Into<BoxError>) -> Self {
+        Self(Tag { advice: Advice::Never, error: error.into() })
+    }
+}
+
+/// An error that will pass: a worker retries the message even past `max_retries`.
+///
+/// It is seen through `?`, anyhow's `context`, `#[error(transparent)]` and a nested dispatch.
+#[derive(Debug)]
+pub struct Recoverable(Tag);
+
+impl Recoverable {
+    /// Marks `error` as passing.
+    pub fn new(error: impl Into<BoxError>) -> Self {
+        Self(Tag { advice: Advice::Always(None), error: error.into() })
+    }
+
+    /// Retries after `delay`, in place of the usual backoff.
+    #[must_use]
+    pub fn after(mut self, delay: Duration) -> Self {
+        self.0.advice = Advice::Always(Some(delay));
+        self
+    }
+}
+
+macro_rules! marker {
+    ($name:ident) => {
+        impl $name {
+            /// The error that was marked.
+            pub fn inner(&self) -> &(dyn Error + Send + Sync + 'static) {
+                &*self.0.error
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.error.fmt(f)
+            }
+        }
+
+        impl Error for $name {
+            fn source(&self) -> Option<&(dyn Error + 'static)> {
+                Some(&self.0)
+            }
+        }
+    };
+}
+
+marker!(Unrecoverable);
+marker!(Recoverable);
+
+/// An error and its causes. The bound guards against an error that is its own source.
+fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |error| (*error).source()).take(64)
+}
+
+/// The advice of the outermost marker in `error`.
+pub(crate) fn advice(error: &(dyn Error + 'static)) -> Option<Advice> {
+    chain(error).find_map(|link| Some(link.downcast_ref::<Tag>()?.advice))
+}
+
+/// The text of `error` and of each of its causes.
+pub(crate) fn causes(error: &(dyn Error + 'static)) -> Vec<String> {
+    chain(error).filter(|link| !link.is::<Tag>()).map(ToString::to_string).collect()
+}

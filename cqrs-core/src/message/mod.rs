@@ -1,0 +1,41 @@
+//! What a message is: its traits, envelope, stamps, names and errors.
+
+mod any_error;
+pub(crate) mod descriptor;
+mod envelope;
+mod error;
+mod id;
+pub(crate) mod kinds;
+pub(crate) mod lineage;
+pub(crate) mod markers;
+pub(crate) mod probe;
+pub(crate) mod stamp;
+pub(crate) mod text;
+mod validate;
+
+pub use any_error::AnyError;
+pub use descriptor::MessageKind;
+pub use envelope::{Envelope, Phase};
+pub use error::{BusError, DispatchError, ErrorKind, HandlerError, SubscriberError};
+pub use id::{MessageId, ParseIdError};
+pub use kinds::{Command, Event, Query};
+pub use markers::{Recoverable, Unrecoverable};
+pub use stamp::{Delay, IntoStamps, Stamp, Stamps, Via};
+pub use validate::{Validate, Violation, Violations};
+
+pub(crate) use any_error::register_error_view;
+pub(crate) use descriptor::MessageType;
+pub(crate) use envelope::Payload;
+pub(crate) use lineage::Lineage;
+
+/// Any error, boxed. `?` converts to it from every error type, from `anyhow::Error` and from text.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// A message, a result or a service whose type is known only at run time.
+pub(crate) type AnyBox = Box<dyn std::any::Any + Send + Sync>;
+
+/// A handler's result whose type is known only at run time.
+pub(crate) type AnyOutput = Box<dyn std::any::Any + Send>;
+
+/// A [`DispatchError`] whose handler error is known only at run time.
+pub(crate) type Failure = DispatchError<AnyError>;

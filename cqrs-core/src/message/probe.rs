@@ -1,0 +1,260 @@
+//! Lets generated code ask what a type is and what it implements.
+//!
+//! An inherent constant of [`Probe`] exists only where its bound holds. Elsewhere the constant of
+//! the same name in [`Lacks`] answers instead.
+
+use std::any::Any;
+use std::convert::Infallible;
+use std::error::Error;
+use std::marker::PhantomData;
+
+use serde::Serialize;
+use serde::de::{DeserializeOwned, Error as _};
+
+use super::any_error::ErrorView;
+use super::descriptor::{Check, Serde, ToJson, Wire};
+use super::{AnyBox, HandlerError, Validate};
+
+#[doc(hidden)]
+pub struct Probe<T: ?Sized>(PhantomData<T>);
+
+#[doc(hidden)]
+pub trait Lacks {
+    const IS_RESULT: bool = false;
+    const IS_ANY_RESULT: bool = false;
+    const IS_ROUTED: bool = false;
+    const WIRE: Option<&'static Wire> = None;
+    const JSON: Option<ToJson> = None;
+    const SERDE: Option<Serde> = None;
+    const VALIDATE: Option<Check> = None;
+    const VALIDATOR: Option<Check> = None;
+    const AS_ERROR: Option<ErrorView> = None;
+    const AS_WRAPPER: Option<ErrorView> = None;
+}
+
+impl<T: ?Sized> Lacks for Probe<T> {}
+
+// A `Result` with an unfit error passes for a plain value, so that only `fit_result` complains.
+impl<T, E: HandlerError> Probe<Result<T, E>> {
+    pub const IS_RESULT: bool = true;
+}
+
+impl<T, E> Probe<Result<T, E>> {
+    pub const IS_ANY_RESULT: bool = true;
+}
+
+/// Implemented by `#[as_message]`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot go through a transport",
+    label = "this subscriber runs in a worker, so its event has to be queued",
+    note = "put `#[as_message]` on `{Self}`, and derive `serde::Serialize` and `serde::Deserialize`"
+)]
+#[doc(hidden)]
+pub trait Routable {
+    const WIRE: &'static Wire;
+    const IS_ROUTED: bool;
+}
+
+impl<T: Routable> Probe<T> {
+    pub const WIRE: Option<&'static Wire> = Some(T::WIRE);
+    pub const IS_ROUTED: bool = T::IS_ROUTED;
+}
+
+impl<T: Serialize + 'static> Probe<T> {
+    pub const JSON: Option<ToJson> = Some(encode::<T>);
+}
+
+impl<T: Portable> Probe<T> {
+    pub const SERDE: Option<Serde> = Some(T::SERDE);
+}
+
+impl<T: Validate + 'static> Probe<T> {
+    pub const VALIDATE: Option<Check> =
+        Some(|message| message.downcast_ref::<T>().map_or(Ok(()), T::validate));
+}
+
+#[cfg(feature = "validator")]
+impl<T: validator::Validate + 'static> Probe<T> {
+    pub const VALIDATOR: Option<Check> =
+        Some(|message| Ok(message.downcast_ref::<T>().map_or(Ok(()), T::validate)?));
+}
+
+impl<E: Error + 'static> Probe<E> {
+    pub const AS_ERROR: Option<ErrorView> = Some(|error| Some(error.downcast_ref::<E>()?));
+}
+
+impl<E: std::ops::Deref<Target = dyn Error + Send + Sync> + 'static> Probe<E> {
+    pub const AS_WRAPPER: Option<ErrorView> = Some(|error| Some(&**error.downcast_ref::<E>()?));
+}
+
+/// A type that can be written to a transport and read back.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot go through a transport without serde",
+    label = "`#[as_message]` needs to write this type and read it back",
+    note = "put `#[derive(serde::Serialize, serde::Deserialize)]` on `{Self}`"
+)]
+#[doc(hidden)]
+pub trait Portable {
+    const SERDE: Serde;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Portable for T {
+    const SERDE: Serde = Serde { encode: encode::<T>, decode: decode::<T> };
+}
+
+fn encode<T: Serialize + 'static>(value: &dyn Any) -> serde_json::Result<Vec<u8>> {
+    match value.downcast_ref::<T>() {
+        Some(value) => serde_json::to_vec(value),
+        None => Err(serde_json::Error::custom("the value is not of the described type")),
+    }
+}
+
+/// The codec checks the nesting against the transport's own limit before it calls this.
+fn decode<T: DeserializeOwned + Send + Sync + 'static>(json: &[u8]) -> serde_json::Result<AnyBox> {
+    let mut reader = serde_json::Deserializer::from_slice(json);
+    reader.disable_recursion_limit();
+    let value: T = T::deserialize(&mut reader)?;
+    reader.end()?;
+    Ok(Box::new(value))
+}
+
+/// Reads a handler's return type as a `Result`, whether it is one or not.
+#[doc(hidden)]
+pub trait Returns<const IS_RESULT: bool> {
+    type Output;
+    type Error: HandlerError;
+}
+
+impl<T> Returns<false> for T {
+    type Output = T;
+    type Error = Infallible;
+}
+
+impl<T, E: HandlerError> Returns<true> for Result<T, E> {
+    type Output = T;
+    type Error = E;
+}
+
+/// Holds where a handler's return type is the output `T` and the error `E` of its message.
+#[diagnostic::on_unimplemented(
+    message = "the handler returns `{Self}`, and its message declares something else",
+    label = "expected `{T}` or `Result<{T}, {E}>`",
+    note = "change the handler, or `output` and `error` in the message's `#[command(..)]` or `#[query(..)]`"
+)]
+#[doc(hidden)]
+pub trait Answers<const IS_RESULT: bool, T, E> {
+    fn answer(self) -> Result<T, super::DispatchError<E>>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T, E> Answers<false, T, E> for T {
+    #[inline]
+    fn answer(self) -> Result<T, super::DispatchError<E>> {
+        Ok(self)
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<T, E> Answers<true, T, E> for Result<T, E> {
+    #[inline]
+    fn answer(self) -> Result<T, super::DispatchError<E>> {
+        self.map_err(super::DispatchError::Handler)
+    }
+}
+
+/// What a command may return, given whether `#[as_message]` routes it.
+#[diagnostic::on_unimplemented(
+    message = "a command that goes through a transport cannot return `{Self}`",
+    label = "a worker has nobody to hand this to",
+    note = "return `()` or `Result<(), E>` and read the outcome with a query, or take `transport` out of `#[as_message]`"
+)]
+pub trait CommandOutput<const IS_ROUTED: bool> {}
+
+#[diagnostic::do_not_recommend]
+impl<T> CommandOutput<false> for T {}
+#[diagnostic::do_not_recommend]
+impl CommandOutput<true> for () {}
+
+/// Holds for a query that `#[as_message]` does not route.
+#[diagnostic::on_unimplemented(
+    message = "the query `{Self}` cannot go through a transport",
+    label = "a query is answered in the process that asks it",
+    note = "take `transport` out of its `#[as_message]`, or make it a command"
+)]
+pub trait LocalQuery<const IS_ROUTED: bool> {}
+
+#[diagnostic::do_not_recommend]
+impl<T> LocalQuery<false> for T {}
+
+#[doc(hidden)]
+pub const fn fit_result<R: Returns<IS_ANY_RESULT>, const IS_ANY_RESULT: bool>() {}
+
+#[doc(hidden)]
+pub const fn command_output<T: CommandOutput<IS_ROUTED>, const IS_ROUTED: bool>() {}
+
+#[doc(hidden)]
+pub const fn local_query<Q: LocalQuery<IS_ROUTED>, const IS_ROUTED: bool>() {}
+
+/// What a subscriber may return.
+#[diagnostic::on_unimplemented(
+    message = "a subscriber cannot return `{Self}`",
+    label = "nobody receives this",
+    note = "return `()` or `Result<(), E>`, where `E` is an error"
+)]
+#[doc(hidden)]
+pub trait SubscriberReturn {
+    fn into_outcome(self) -> Result<(), super::Failure>;
+}
+
+#[diagnostic::do_not_recommend]
+impl SubscriberReturn for () {
+    fn into_outcome(self) -> Result<(), super::Failure> {
+        Ok(())
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<E: HandlerError> SubscriberReturn for Result<(), E> {
+    fn into_outcome(self) -> Result<(), super::Failure> {
+        self.map_err(|error| super::DispatchError::Handler(error).erase())
+    }
+}
+
+/// The [`Abilities`](super::descriptor::Abilities) of a message type.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __abilities {
+    ($message:ty) => {{
+        use $crate::__private::Lacks as _;
+        $crate::__private::Abilities {
+            wire: $crate::__private::Probe::<$message>::WIRE,
+            json: $crate::__private::Probe::<$message>::JSON,
+            validate: $crate::__private::Probe::<$message>::VALIDATE,
+            validator: $crate::__private::Probe::<$message>::VALIDATOR,
+        }
+    }};
+}
+
+/// The [`ErrorView`] of a handler's error type.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __error_view {
+    ($error:ty) => {{
+        use $crate::__private::Lacks as _;
+        match $crate::__private::Probe::<$error>::AS_ERROR {
+            ::core::option::Option::None => $crate::__private::Probe::<$error>::AS_WRAPPER,
+            view => view,
+        }
+    }};
+}
+
+/// One constant of [`Probe`].
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __probe {
+    ($subject:ty, $constant:ident) => {{
+        use $crate::__private::Lacks as _;
+        $crate::__private::Probe::<$subject>::$constant
+    }};
+}

@@ -1,0 +1,107 @@
+//! Names and foreign text, made fit for messages to people.
+
+/// `app::orders::Place` becomes `Place`. A generic type keeps its arguments whole.
+pub(crate) fn bare_name(path: &str) -> &str {
+    let head: &str = path.split('<').next().unwrap_or(path);
+    &path[head.rfind("::").map_or(0, |at| at + 2)..]
+}
+
+/// `alloc::sync::Arc<dyn app::Mailer>` becomes `Arc<dyn Mailer>`.
+pub(crate) fn short_type(path: &str) -> String {
+    path.split_inclusive(['<', '(', '[', ' ', '&'])
+        .map(|part| part.rsplit("::").next().unwrap_or(part))
+        .collect()
+}
+
+/// Whether `path` is `module` or lies inside it.
+pub(crate) fn is_under(path: &str, module: &str) -> bool {
+    path.strip_prefix(module).is_some_and(|rest| rest.is_empty() || rest.starts_with("::"))
+}
+
+/// The candidate that `typed` is most likely a misspelling of.
+pub(crate) fn nearest<'a>(
+    typed: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    let typed: String = typed.chars().take(200).collect::<String>().to_lowercase();
+    known
+        .into_iter()
+        .map(|name| (strsim::normalized_damerau_levenshtein(&typed, &name.to_lowercase()), name))
+        .filter(|(likeness, _)| *likeness >= 0.6)
+        .max_by(|a, b| a.0.total_cmp(&b.0).then(b.1.cmp(a.1)))
+        .map(|(_, name)| name)
+}
+
+/// Suggests the nearest of `known`, or else lists them.
+pub(crate) fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    const MOST_LISTED: usize = 24;
+    let known: Vec<&str> = known.into_iter().collect();
+    match nearest(typed, known.iter().copied()) {
+        Some(name) => format!("did you mean `{name}`?"),
+        None if known.is_empty() => "there are none".to_owned(),
+        None => {
+            let more: &str = if known.len() > MOST_LISTED { " and more" } else { "" };
+            format!("known: {}{more}", quoted(known.iter().take(MOST_LISTED)))
+        }
+    }
+}
+
+/// Lists names, each in backticks.
+pub(crate) fn quoted(names: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
+    names.into_iter().map(|name| format!("`{name}`")).collect::<Vec<String>>().join(", ")
+}
+
+/// Escapes all that a terminal would act on, line breaks and changes of direction included.
+pub(crate) fn printable(text: &str) -> String {
+    let mut safe: String = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            safe.extend(c.escape_default());
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+/// Cuts `text` to at most `bytes` bytes, and marks the cut.
+pub(crate) fn clip(text: &str, bytes: usize) -> String {
+    const MARK: &str = "…";
+    if text.len() <= bytes {
+        text.to_owned()
+    } else if bytes < MARK.len() {
+        String::new()
+    } else {
+        format!("{}{MARK}", &text[..text.floor_char_boundary(bytes - MARK.len())])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn type_names_lose_their_modules() {
+        assert_eq!(bare_name("a::b::Save<c::D>"), "Save<c::D>");
+        assert_eq!(short_type("&a::Map<b::K, (dyn c::V, [d::W; 2])>"), "&Map<K, (dyn V, [W; 2])>");
+    }
+
+    #[test]
+    fn a_module_is_not_under_one_that_only_starts_alike() {
+        assert!(is_under("app::bill::x", "app::bill"));
+        assert!(!is_under("app::billing", "app::bill"));
+    }
+
+    #[test]
+    fn clipping_respects_characters_and_the_limit() {
+        for bytes in 0..12 {
+            assert!(clip("žluťoučký", bytes).len() <= bytes);
+        }
+        assert_eq!(clip("žluťoučký", 8), "žlu…");
+    }
+
+    #[test]
+    fn terminal_codes_are_escaped() {
+        assert_eq!(printable("a\x1b[2J\n\u{202e}é"), "a\\u{1b}[2J\\n\\u{202e}é");
+    }
+}

@@ -1,0 +1,120 @@
+//! Checks that a message makes on itself.
+
+use std::fmt;
+
+use serde::Serialize;
+
+/// A check that runs before a message is handled or queued, and again when a worker receives it.
+///
+/// Implementing the trait is enough: the app adds the [`Validation`](crate::middleware::Validation)
+/// middleware for that message. The caller gets [`DispatchError::Invalid`](super::DispatchError).
+///
+/// ```
+/// use cqrs_core::prelude::*;
+///
+/// struct Restock { quantity: u32 }
+///
+/// impl Validate for Restock {
+///     fn validate(&self) -> Result<(), Violations> {
+///         Violations::new().require(self.quantity > 0, "quantity", "must be positive").finish()
+///     }
+/// }
+///
+/// let violations = Restock { quantity: 0 }.validate().unwrap_err();
+/// assert_eq!(violations.to_string(), "quantity: must be positive");
+/// ```
+pub trait Validate {
+    /// Lists all that is wrong with the message.
+    fn validate(&self) -> Result<(), Violations>;
+}
+
+/// One thing that is wrong with a message.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Violation {
+    field: String,
+    problem: String,
+}
+
+impl Violation {
+    /// The path of the field, such as `lines[2].quantity`.
+    pub fn field(&self) -> &str {
+        &self.field
+    }
+
+    /// What is wrong with it.
+    pub fn problem(&self) -> &str {
+        &self.problem
+    }
+}
+
+/// All that is wrong with a message.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Violations(Vec<Violation>);
+
+impl Violations {
+    /// An empty list.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a violation.
+    pub fn add(&mut self, field: impl Into<String>, problem: impl Into<String>) {
+        self.0.push(Violation { field: field.into(), problem: problem.into() });
+    }
+
+    /// Adds a violation unless `holds`.
+    #[must_use]
+    pub fn require(mut self, holds: bool, field: &str, problem: &str) -> Self {
+        if !holds {
+            self.add(field, problem);
+        }
+        self
+    }
+
+    /// `Ok` if the list is empty.
+    pub fn finish(self) -> Result<(), Self> {
+        if self.0.is_empty() { Ok(()) } else { Err(self) }
+    }
+
+    /// The violations, in the order in which they were added.
+    pub fn iter(&self) -> impl Iterator<Item = &Violation> {
+        self.0.iter()
+    }
+}
+
+impl fmt::Display for Violations {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let each: Vec<String> =
+            self.iter().map(|v| format!("{}: {}", v.field, v.problem)).collect();
+        f.write_str(&each.join("; "))
+    }
+}
+
+impl std::error::Error for Violations {}
+
+#[cfg(feature = "validator")]
+impl From<validator::ValidationErrors> for Violations {
+    fn from(errors: validator::ValidationErrors) -> Self {
+        fn collect(prefix: &str, errors: &validator::ValidationErrors, into: &mut Violations) {
+            use validator::ValidationErrorsKind::{Field, List, Struct};
+            for (field, kind) in errors.errors() {
+                match kind {
+                    // The error's `Display` would repeat the rejected value, which may be secret.
+                    Field(failed) => failed.iter().for_each(|error| {
+                        let problem: &str = error.message.as_ref().unwrap_or(&error.code);
+                        into.add(format!("{prefix}{field}"), problem);
+                    }),
+                    Struct(inner) => collect(&format!("{prefix}{field}."), inner, into),
+                    List(items) => items.iter().for_each(|(index, inner)| {
+                        collect(&format!("{prefix}{field}[{index}]."), inner, into);
+                    }),
+                }
+            }
+        }
+
+        let mut violations: Self = Self::new();
+        collect("", &errors, &mut violations);
+        violations.0.sort_by(|a, b| a.field.cmp(&b.field));
+        violations
+    }
+}

@@ -1,0 +1,85 @@
+//! One log record for each message.
+
+use std::time::Instant;
+
+use tracing::Level;
+
+use crate::bus::{Middleware, Next, Outcome};
+use crate::message::text::printable;
+use crate::message::{DispatchError, Envelope, MessageKind};
+
+/// Logs each message's name, id, outcome and duration through `tracing`.
+///
+/// The target is `cqrs::command`, `cqrs::query` or `cqrs::event`. A named bus logs under the target
+/// of its kind, with its name in the field `bus`. A success is `INFO`, and a failure `WARN`.
+#[derive(Clone, Debug, Default)]
+pub struct Logging {
+    payload: bool,
+}
+
+impl Logging {
+    /// Logs no payloads.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Also logs each message that implements `Serialize`, as JSON. Mind what they hold.
+    #[must_use]
+    pub fn with_payload(mut self) -> Self {
+        self.payload = true;
+        self
+    }
+}
+
+impl Middleware for Logging {
+    async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+        let (kind, name, id, phase) =
+            (envelope.kind(), envelope.name(), envelope.id(), envelope.phase());
+        let (bus, lineage) = (envelope.bus.clone(), envelope.lineage.clone());
+        let payload: Option<String> =
+            self.payload.then(|| envelope.to_json()).flatten().map(|json| printable(&json));
+        let started: Instant = Instant::now();
+
+        let result: Outcome = next.run(envelope).await;
+
+        let outcome: &str = match &result {
+            Ok(reply) if reply.transports().len() > 0 => "queued",
+            Ok(_) => "handled",
+            Err(DispatchError::Invalid(_)) => "invalid",
+            Err(DispatchError::Refused(_)) => "refused",
+            Err(_) => "failed",
+        };
+        // `tracing` wants the target and the level as constants.
+        macro_rules! record {
+            ($target:literal) => {
+                if result.is_ok() { record!($target, Level::INFO) } else { record!($target, Level::WARN) }
+            };
+            ($target:literal, $level:expr) => {
+                tracing::event!(
+                    target: $target,
+                    $level,
+                    name,
+                    outcome,
+                    duration = ?started.elapsed(),
+                    %id,
+                    bus = &*bus,
+                    phase = phase.map(display),
+                    transport = lineage.transport(),
+                    attempt = lineage.transport().map(|_| lineage.attempt()),
+                    error = result.as_ref().err().map(|error| display(printable(&error.to_string()))),
+                    payload = payload.as_ref().map(display),
+                )
+            };
+        }
+        match kind {
+            MessageKind::Command => record!("cqrs::command"),
+            MessageKind::Query => record!("cqrs::query"),
+            MessageKind::Event => record!("cqrs::event"),
+        }
+        result
+    }
+
+    fn priority(&self) -> i32 {
+        1000
+    }
+}

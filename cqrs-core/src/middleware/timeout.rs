@@ -1,0 +1,57 @@
+//! A limit on the time that a message may take.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::Poll;
+use std::time::Duration;
+
+use crate::bus::{Middleware, Next, Outcome};
+use crate::message::{BusError, Envelope, ErrorKind, Lineage};
+
+/// Cancels a message that takes too long, and so rolls its unit of work back.
+///
+/// The error is of the kind [`ErrorKind::TimedOut`], and in a worker it counts as an attempt. A unit
+/// that has begun to commit is left to finish. A handler can only be cancelled at an `await`: a
+/// `blocking` one runs on to its end, but nothing that it raises or queues takes effect.
+#[derive(Clone, Debug)]
+pub struct Timeout(Duration);
+
+impl Timeout {
+    /// Allows each message this long.
+    pub fn new(limit: Duration) -> Self {
+        Self(limit)
+    }
+}
+
+impl Middleware for Timeout {
+    async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+        let (name, lineage): (&str, Arc<Lineage>) =
+            (envelope.name(), Arc::clone(&envelope.lineage));
+        let mut deadline = pin!(tokio::time::sleep(self.0));
+        let mut rest = pin!(next.run(envelope));
+        poll_fn(|context| match rest.as_mut().poll(context) {
+            Poll::Pending
+                if deadline.as_mut().poll(context).is_ready()
+                    && !lineage.committing.load(Ordering::Relaxed) =>
+            {
+                let text: String = format!(
+                    "`{name}` took longer than {:?}; make it faster, or raise the `Timeout`",
+                    self.0
+                );
+                Poll::Ready(Err(BusError::new(ErrorKind::TimedOut, text).into()))
+            }
+            other => other,
+        })
+        .await
+    }
+
+    fn priority(&self) -> i32 {
+        -1000
+    }
+
+    fn name(&self) -> String {
+        format!("Timeout({:?})", self.0)
+    }
+}

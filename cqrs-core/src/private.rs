@@ -1,0 +1,23 @@
+//! What generated code reaches for. None of it is public API.
+
+#[cfg(not(feature = "linkme"))]
+pub use inventory;
+#[cfg(feature = "linkme")]
+pub use linkme;
+
+pub use crate::bus::frame::Frame;
+pub use crate::bus::handler::{Body, Handle, Hear, exactly, view_as};
+pub use crate::bus::inject::{Borrowed, Parameter, by_reference, by_value, needs};
+pub use crate::message::descriptor::{Abilities, Cast, MessageType, TypeKey, View, Wire};
+pub use crate::message::kinds::{
+    Described, KeepOneCommandHandlerOrMarkItDeclared, KeepOneQueryHandlerOrMarkItDeclared,
+};
+pub use crate::message::probe::{
+    Answers, Lacks, Portable, Probe, Returns, Routable, SubscriberReturn, command_output,
+    fit_result, local_query,
+};
+pub use crate::message::stamp::StampType;
+#[cfg(feature = "linkme")]
+pub use crate::registry::link::REGISTRATIONS;
+pub use crate::registry::link::{Item, Registration, Site};
+pub use crate::registry::spec::{HandlerOptions, HandlerSpec, Target};

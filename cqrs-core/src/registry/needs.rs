@@ -1,0 +1,63 @@
+//! What a handler or a constructor asks for.
+
+use std::any::TypeId;
+use std::sync::Arc;
+
+use crate::message::MessageType;
+use crate::message::descriptor::TypeKey;
+
+/// The dependencies of a parameter type, which `build()` checks. See [`Inject`](crate::Inject).
+#[derive(Default)]
+pub struct Needs {
+    pub(crate) all: Vec<Need>,
+    /// The parameters' types, for the debug listing.
+    pub(crate) shown: Vec<String>,
+}
+
+impl Needs {
+    /// Says that the parameter reads the service `T`.
+    pub fn service<T: ?Sized + Send + Sync + 'static>(&mut self) {
+        self.all.push(Need::Service(ServiceKey::of::<T>()));
+    }
+
+    pub(crate) fn services(&self) -> impl Iterator<Item = &ServiceKey> {
+        self.all.iter().filter_map(|need| match need {
+            Need::Service(key) => Some(key),
+            _ => None,
+        })
+    }
+
+    pub(crate) fn sends(&self) -> impl Iterator<Item = &'static MessageType> {
+        self.all.iter().filter_map(|need| match need {
+            Need::Sends(ty) => Some(*ty),
+            _ => None,
+        })
+    }
+}
+
+impl std::fmt::Debug for Needs {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(&self.shown).finish()
+    }
+}
+
+pub(crate) enum Need {
+    Service(ServiceKey),
+    /// A narrow handle for this message.
+    Sends(&'static MessageType),
+    /// A parameter of this name, which exists only while a message is handled.
+    Message(&'static str),
+}
+
+/// A service that was provided either as `T` or as `Arc<T>`.
+#[derive(Clone, Copy)]
+pub(crate) struct ServiceKey {
+    pub(crate) plain: TypeKey,
+    pub(crate) in_arc: TypeId,
+}
+
+impl ServiceKey {
+    pub(crate) fn of<T: ?Sized + 'static>() -> Self {
+        Self { plain: TypeKey::of::<T>(), in_arc: TypeId::of::<Arc<T>>() }
+    }
+}

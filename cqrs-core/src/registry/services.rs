@@ -1,0 +1,89 @@
+//! Where an app keeps its services.
+
+use std::any::{Any, TypeId};
+use std::sync::Arc;
+
+use tokio::sync::OnceCell;
+
+use super::{Needs, ServiceKey, Site, TypeMap};
+use crate::message::AnyBox;
+use crate::message::descriptor::TypeKey;
+
+/// One service. Its value is always an `Arc<T>`. `C` is the type of constructors.
+pub(crate) struct Service<C> {
+    pub(crate) key: TypeKey,
+    pub(crate) site: Site,
+    pub(crate) needs: Needs,
+    pub(crate) life: Life<C>,
+}
+
+pub(crate) enum Life<C> {
+    Ready(AnyBox),
+    Lazy(OnceCell<AnyBox>, C),
+    PerMessage(C),
+}
+
+pub(crate) struct Services<C> {
+    list: Vec<Service<C>>,
+    index: TypeMap<usize>,
+}
+
+impl<C> Services<C> {
+    pub(crate) fn new(list: Vec<Service<C>>) -> Self {
+        let index = list.iter().enumerate().map(|(at, service)| (service.key.id, at)).collect();
+        Self { list, index }
+    }
+
+    pub(crate) fn all(&self) -> &[Service<C>] {
+        &self.list
+    }
+
+    pub(crate) fn position(&self, key: &ServiceKey) -> Option<usize> {
+        self.index.get(&key.plain.id).or_else(|| self.index.get(&key.in_arc)).copied()
+    }
+
+    /// Whether the service can be handed out without running a constructor.
+    #[inline]
+    pub(crate) fn is_built(&self, at: usize) -> bool {
+        match &self.list[at].life {
+            Life::Ready(_) => true,
+            Life::Lazy(cell, _) => cell.initialized(),
+            Life::PerMessage(_) => false,
+        }
+    }
+
+    /// Empty places for the services that exist once per message, by position.
+    pub(crate) fn instances(&self) -> Vec<OnceCell<AnyBox>> {
+        self.list.iter().map(|_| OnceCell::new()).collect()
+    }
+
+    /// The service `T`, if it is provided and has been built.
+    #[inline]
+    pub(crate) fn get<'a, T: ?Sized + 'static>(
+        &'a self,
+        instances: &'a [OnceCell<AnyBox>],
+    ) -> Option<&'a Arc<T>> {
+        match self.index.get(&TypeId::of::<T>()) {
+            Some(at) => self.value(*at, instances)?.downcast_ref(),
+            None => {
+                let at: usize = *self.index.get(&TypeId::of::<Arc<T>>())?;
+                Some(self.value(at, instances)?.downcast_ref::<Arc<Arc<T>>>()?)
+            }
+        }
+    }
+
+    #[inline]
+    fn value<'a>(&'a self, at: usize, instances: &'a [OnceCell<AnyBox>]) -> Option<&'a dyn Any> {
+        Some(&**match &self.list.get(at)?.life {
+            Life::Ready(value) => value,
+            Life::Lazy(cell, _) => cell.get()?,
+            Life::PerMessage(_) => instances.get(at)?.get()?,
+        })
+    }
+
+    /// The positions of those among `needs` that have a constructor.
+    pub(crate) fn constructed(&self, needs: &Needs) -> Vec<usize> {
+        let positions = needs.services().filter_map(|key| self.position(key));
+        positions.filter(|at| !matches!(self.list[*at].life, Life::Ready(_))).collect()
+    }
+}

@@ -1,0 +1,52 @@
+//! A handler as an attribute or the builder describes it.
+
+use std::any::Any;
+
+use super::{Needs, Site};
+use crate::message::descriptor::TypeKey;
+use crate::message::{MessageKind, MessageType, Phase};
+
+/// What a handler takes as its first parameter.
+#[derive(Clone, Copy)]
+#[doc(hidden)]
+pub enum Target {
+    Message(&'static MessageType),
+    /// `&dyn Trait`, for all events that declare the trait.
+    Trait(TypeKey),
+}
+
+impl Target {
+    pub(crate) fn kind(&self) -> MessageKind {
+        match self {
+            Self::Message(ty) => ty.kind,
+            Self::Trait(_) => MessageKind::Event,
+        }
+    }
+}
+
+/// The options of a handler's attribute.
+#[derive(Clone, Debug, Default)]
+#[doc(hidden)]
+pub struct HandlerOptions {
+    pub priority: i32,
+    pub phase: Phase,
+    pub transport: Option<String>,
+    pub from_transport: Option<String>,
+    pub bus: Option<String>,
+    pub blocking: bool,
+}
+
+#[doc(hidden)]
+pub struct HandlerSpec {
+    pub name: String,
+    /// The first line of its doc comment.
+    pub doc: &'static str,
+    pub site: Site,
+    pub target: Target,
+    pub options: HandlerOptions,
+    pub needs: Needs,
+    /// The bare names of the messages that its body visibly sends. Only the listing uses them.
+    pub mentions: &'static [&'static str],
+    /// The code to run, in a form that the buses define.
+    pub body: Box<dyn Any + Send + Sync>,
+}

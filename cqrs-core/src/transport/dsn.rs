@@ -1,0 +1,71 @@
+//! Splits a DSN into its scheme, its location and its options.
+
+use percent_encoding::percent_decode_str;
+
+use crate::message::text::printable;
+
+/// `scheme://location?name=value&..`. It has no `Debug`, since it may hold a password.
+///
+/// Symfony Messenger's DSNs are not all URLs, so the location is left for the back end to read.
+pub(super) struct Dsn {
+    pub(super) scheme: String,
+    location: String,
+    query: String,
+}
+
+impl Dsn {
+    /// The errors repeat nothing of `text`.
+    pub(super) fn parse(text: &str) -> Result<Self, String> {
+        let is_scheme = |scheme: &str| {
+            scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+                && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-._".contains(c))
+        };
+        let Some((scheme, rest)) = text.trim().split_once(':').filter(|(s, _)| is_scheme(s)) else {
+            return Err("its DSN does not start with a scheme; write it like `sqlite://queue.db` \
+                        or `in-memory://`, without quotes"
+                .to_owned());
+        };
+        let rest: &str = rest.strip_prefix("//").unwrap_or(rest);
+        let (location, query) = rest.split_once('?').unwrap_or((rest, ""));
+        Ok(Self {
+            scheme: scheme.to_ascii_lowercase(),
+            location: location.to_owned(),
+            query: query.to_owned(),
+        })
+    }
+
+    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+    pub(super) fn location(&self) -> Result<String, String> {
+        unescape(&self.location)
+    }
+
+    pub(super) fn options(&self) -> Result<Vec<(String, String)>, String> {
+        // An unescaped `?` in a password makes the rest of it look like options.
+        if self.location.contains(':') && self.query.contains('@') {
+            return Err("its DSN has an `@` after the `?`; write `?` in a password as `%3F`, and \
+                        `@` in an option as `%40`"
+                .to_owned());
+        }
+        let pairs = self.query.split('&').filter(|pair| !pair.is_empty());
+        pairs
+            .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+            .map(|(name, value)| Ok((unescape(name)?, unescape(value)?)))
+            .collect()
+    }
+
+    /// The DSN without its credentials and its options, which may hold more of them.
+    pub(super) fn redacted(&self) -> String {
+        let location: String = match self.location.rsplit_once('@') {
+            _ if self.query.contains('@') => "***".to_owned(),
+            Some((_, host)) => format!("***@{host}"),
+            None => self.location.clone(),
+        };
+        printable(&format!("{}://{location}", self.scheme))
+    }
+}
+
+fn unescape(text: &str) -> Result<String, String> {
+    percent_decode_str(text).decode_utf8().map(Into::into).map_err(|_| {
+        "its DSN has a `%` escape that is not UTF-8; write a plain `%` as `%25`".to_owned()
+    })
+}

@@ -1,0 +1,40 @@
+//! The thread on which transports talk to their back ends.
+//!
+//! It is not the user's runtime, so a handler that blocks its thread can neither stall the renewal
+//! of leases nor freeze a transaction that holds a lock. It also outlives any one runtime, which an
+//! installed app does too.
+
+use std::future::pending;
+
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, Handle, Runtime};
+
+use super::TransportError;
+
+static STARTED: Mutex<Option<Handle>> = Mutex::new(None);
+
+pub(super) fn runtime() -> Result<Handle, TransportError> {
+    let mut started = STARTED.lock();
+    if let Some(handle) = &*started {
+        return Ok(handle.clone());
+    }
+    let handle: Handle = start().map_err(|error| {
+        TransportError::new(format!("cannot start the thread for transports: {error}"))
+    })?;
+    Ok(started.insert(handle).clone())
+}
+
+fn start() -> std::io::Result<Handle> {
+    let (sender, receiver) = std::sync::mpsc::channel::<std::io::Result<Handle>>();
+    std::thread::Builder::new().name("cqrs-io".into()).spawn(move || {
+        let built: std::io::Result<Runtime> = Builder::new_current_thread().enable_all().build();
+        match built {
+            Ok(runtime) => {
+                let _ = sender.send(Ok(runtime.handle().clone()));
+                runtime.block_on(pending::<()>());
+            }
+            Err(error) => drop(sender.send(Err(error))),
+        }
+    })?;
+    receiver.recv().map_err(std::io::Error::other)?
+}

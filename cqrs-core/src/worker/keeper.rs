@@ -1,0 +1,226 @@
+//! Keeps a worker's leases on one transport alive, and settles them in groups.
+//!
+//! It runs on the transport's own runtime, so it goes on while a handler blocks its thread.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep_until};
+
+use super::LOG;
+use super::outage::{Outage, Use};
+use crate::codec::Packet;
+use crate::transport::{Delivery, Lease, Queue, TransportError, Verdict};
+
+const MOST_PER_ROUND: usize = 4096;
+
+enum Order {
+    Hold(Vec<(u64, Lease)>),
+    Settle(u64, Verdict),
+}
+
+/// What the keeper's task shares with the worker.
+struct Shared {
+    queue: Arc<Queue>,
+    outage: Outage,
+    last_ticket: AtomicU64,
+    held: AtomicUsize,
+    worker: Arc<Notify>,
+}
+
+#[derive(Clone)]
+pub(super) struct Keeper {
+    shared: Arc<Shared>,
+    orders: mpsc::UnboundedSender<Order>,
+}
+
+impl Keeper {
+    /// `worker` is woken whenever leases have ended.
+    pub(super) fn start(queue: &Arc<Queue>, worker: &Arc<Notify>) -> Result<Self, TransportError> {
+        let shared: Arc<Shared> = Arc::new(Shared {
+            queue: Arc::clone(queue),
+            outage: Outage::new(Arc::clone(&queue.name)),
+            last_ticket: AtomicU64::new(0),
+            held: AtomicUsize::new(0),
+            worker: Arc::clone(worker),
+        });
+        let (orders, inbox) = mpsc::unbounded_channel();
+        let task: Task =
+            Task { shared: Arc::clone(&shared), leases: HashMap::new(), verdicts: Vec::new() };
+        queue.runtime()?.spawn(task.run(inbox));
+        Ok(Self { shared, orders })
+    }
+
+    pub(super) fn queue(&self) -> &Arc<Queue> {
+        &self.shared.queue
+    }
+
+    pub(super) fn outage(&self) -> &Outage {
+        &self.shared.outage
+    }
+
+    /// The messages that have been claimed, and whose verdict the back end has yet to take.
+    pub(super) fn held(&self) -> usize {
+        self.shared.held.load(Ordering::Acquire)
+    }
+
+    pub(super) fn hold(&self, deliveries: Vec<Delivery>) -> Vec<Held> {
+        let first: u64 =
+            self.shared.last_ticket.fetch_add(deliveries.len() as u64, Ordering::Relaxed);
+        self.shared.held.fetch_add(deliveries.len(), Ordering::AcqRel);
+        let (leases, held): (Vec<(u64, Lease)>, Vec<Held>) = (first..)
+            .zip(deliveries)
+            .map(|(ticket, Delivery { packet, lease, crashes })| {
+                (
+                    (ticket, lease),
+                    Held {
+                        packet,
+                        crashes,
+                        ticket,
+                        keeper: self.clone(),
+                        verdict: Verdict::Release,
+                    },
+                )
+            })
+            .unzip();
+        if !leases.is_empty() {
+            let _ = self.orders.send(Order::Hold(leases));
+        }
+        held
+    }
+}
+
+/// A message under a lease that is being renewed. Dropping it gives the message back, untried.
+pub(super) struct Held {
+    pub(super) packet: Packet,
+    pub(super) crashes: u32,
+    ticket: u64,
+    keeper: Keeper,
+    verdict: Verdict,
+}
+
+impl Held {
+    pub(super) fn queue(&self) -> &Arc<Queue> {
+        self.keeper.queue()
+    }
+
+    pub(super) fn settle(mut self, verdict: Verdict) {
+        self.verdict = verdict;
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // If the keeper's runtime is gone, the lease runs out by itself.
+        let _ = self.keeper.orders.send(Order::Settle(
+            self.ticket,
+            std::mem::replace(&mut self.verdict, Verdict::Release),
+        ));
+    }
+}
+
+struct Task {
+    shared: Arc<Shared>,
+    leases: HashMap<u64, Lease>,
+    verdicts: Vec<(Lease, Verdict)>,
+}
+
+impl Task {
+    async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Order>) {
+        let period: Duration = self.shared.queue.settings.renewal_period();
+        let expires: bool = self.shared.queue.backend.does_io();
+        let mut renew_at: Instant = Instant::now() + period;
+        let mut settle_at: Instant = Instant::now();
+        let mut orders: Vec<Order> = Vec::new();
+        loop {
+            let is_idle: bool = self.leases.is_empty() && self.verdicts.is_empty();
+            tokio::select! {
+                count = inbox.recv_many(&mut orders, MOST_PER_ROUND) => if count == 0 { break },
+                () = sleep_until(renew_at), if expires && !is_idle => {}
+                () = sleep_until(settle_at), if !self.verdicts.is_empty() => {}
+            }
+            if is_idle {
+                renew_at = Instant::now() + period;
+            }
+            orders.drain(..).for_each(|order| self.note(order));
+            if !self.verdicts.is_empty() && Instant::now() >= settle_at {
+                settle_at = Instant::now() + self.settle().await.err().unwrap_or_default();
+            }
+            if expires && Instant::now() >= renew_at {
+                let began: Instant = Instant::now();
+                renew_at =
+                    began + self.renew().await.err().map_or(period, |pause| pause.min(period / 2));
+            }
+        }
+        // The worker is gone. What this last try leaves comes back when its lease runs out.
+        if !self.verdicts.is_empty() {
+            let _ = self.settle().await;
+        }
+    }
+
+    fn note(&mut self, order: Order) {
+        match order {
+            Order::Hold(leases) => self.leases.extend(leases),
+            Order::Settle(ticket, verdict) => {
+                self.verdicts.extend(self.leases.remove(&ticket).map(|lease| (lease, verdict)))
+            }
+        }
+    }
+
+    /// Fails with the pause before the next try.
+    async fn settle(&mut self) -> Result<(), Duration> {
+        let Shared { queue, outage, held, worker, .. } = &*self.shared;
+        let settled: Result<Vec<bool>, TransportError> = queue.backend.settle(&self.verdicts).await;
+        let kept: Vec<bool> = settled
+            .map_err(|error| outage.failed(Use::Keep, &error))
+            .inspect_err(|_| worker.notify_one())?;
+        outage.worked(Use::Keep);
+        let mattered = |(kept, (_, verdict)): &(&bool, &(Lease, Verdict))| {
+            !**kept && !matches!(verdict, Verdict::Release)
+        };
+        let lost: usize = kept.iter().zip(&self.verdicts).filter(mattered).count();
+        if lost > 0 {
+            tracing::warn!(
+                target: LOG,
+                transport = &*queue.name,
+                count = lost,
+                "leases ran out before their messages were settled, so these are delivered again; \
+                 if the back end was not away, raise `redeliver_timeout`"
+            );
+        }
+        let is_due = |verdict: &Verdict| {
+            matches!(verdict, Verdict::Release | Verdict::Retry { delay: Duration::ZERO, .. })
+        };
+        if self.verdicts.iter().any(|(_, verdict)| is_due(verdict)) {
+            queue.announce();
+        }
+        held.fetch_sub(self.verdicts.len(), Ordering::AcqRel);
+        self.verdicts.clear();
+        worker.notify_one();
+        Ok(())
+    }
+
+    async fn renew(&mut self) -> Result<(), Duration> {
+        let Shared { queue, outage, .. } = &*self.shared;
+        let leases: Vec<Lease> = self
+            .leases
+            .values()
+            .chain(self.verdicts.iter().map(|(lease, _)| lease))
+            .cloned()
+            .collect();
+        if !leases.is_empty() {
+            queue
+                .backend
+                .renew(&leases, queue.settings.lease)
+                .await
+                .map_err(|error| outage.failed(Use::Keep, &error))?;
+        }
+        if self.verdicts.is_empty() {
+            outage.worked(Use::Keep);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,54 @@
+//! Backs off from a back end that has gone away, and says so once.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::LOG;
+
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+
+/// The ways in which a worker uses a back end. A read can work while a write does not.
+#[derive(Clone, Copy)]
+pub(super) enum Use {
+    Receive,
+    Keep,
+}
+
+pub(super) struct Outage {
+    name: Arc<str>,
+    /// For each use, when it began to fail.
+    since: Mutex<[Option<Instant>; 2]>,
+}
+
+impl Outage {
+    pub(super) fn new(name: Arc<str>) -> Self {
+        Self { name, since: Mutex::default() }
+    }
+
+    /// Notes a failure, and returns how long to wait. The waits double, since each is as long as
+    /// the outage so far.
+    pub(super) fn failed(&self, during: Use, error: &dyn Display) -> Duration {
+        let mut since = self.since.lock();
+        if since.iter().all(Option::is_none) {
+            tracing::error!(target: LOG, transport = &*self.name, %error, "the back end is away; waiting for it");
+        }
+        let so_far: Duration = since[during as usize].get_or_insert_with(Instant::now).elapsed();
+        so_far.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(0.8 + 0.2 * fastrand::f64())
+    }
+
+    pub(super) fn worked(&self, during: Use) {
+        let mut since = self.since.lock();
+        if since[during as usize].take().is_some() && since.iter().all(Option::is_none) {
+            tracing::warn!(target: LOG, transport = &*self.name, "the back end is back");
+        }
+    }
+
+    pub(super) fn affects(&self, during: Use) -> bool {
+        self.since.lock()[during as usize].is_some()
+    }
+}

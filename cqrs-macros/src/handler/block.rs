@@ -1,0 +1,86 @@
+//! `#[handlers]`: finds the handlers among the methods of an `impl` block.
+
+use proc_macro2::{Delimiter, Group, Ident, Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::parse::{ParseStream, Parser};
+use syn::{Attribute, Error, ItemImpl, Meta, Type};
+
+use super::parse::Function;
+use super::{DONE, Kind, wire};
+use crate::errors::Errors;
+use crate::options;
+
+pub(crate) fn block(options: TokenStream, item: TokenStream) -> TokenStream {
+    let mut errors: Errors = Errors::default();
+    options::read(options, "handlers", &[], &mut errors, |_| Ok(()));
+    let Some((head, header, body)) = errors.keep(split(item.clone())) else {
+        return quote!(#item #errors);
+    };
+
+    let is_generic: bool = !header.generics.params.is_empty();
+    if is_generic {
+        errors.at(&header.generics, "handlers cannot be generic, since only concrete functions can be registered; name the type, as in `impl Store<Postgres>`");
+    }
+    let owner: Option<&Type> = (!is_generic).then_some(&header.self_ty);
+    let mut wiring: TokenStream = TokenStream::new();
+    let members = |input: ParseStream<'_>| members(input, owner, &mut wiring, &mut errors);
+    let members: TokenStream = members.parse2(body.stream()).unwrap_or_else(|_| body.stream());
+    let mut marked: Group = Group::new(Delimiter::Brace, members);
+    marked.set_span(body.span());
+    quote!(#head #marked #wiring #errors)
+}
+
+/// The tokens before the braces, the same as syntax, and the braces.
+fn split(item: TokenStream) -> syn::Result<(TokenStream, ItemImpl, Group)> {
+    let misplaced = || Error::new(Span::call_site(), "`#[handlers]` goes on an `impl` block");
+    let mut tokens: Vec<TokenTree> = item.into_iter().collect();
+    let Some(TokenTree::Group(body)) = tokens.pop() else { return Err(misplaced()) };
+    let head: TokenStream = tokens.into_iter().collect();
+    let header: ItemImpl = syn::parse2(quote!(#head {})).map_err(|_| misplaced())?;
+    Ok((head, header, body))
+}
+
+/// Copies the block's members, and marks each handler's attribute as done. The attribute stays, so
+/// that its import is used and editors still know it.
+fn members(
+    input: ParseStream<'_>,
+    owner: Option<&Type>,
+    wiring: &mut TokenStream,
+    errors: &mut Errors,
+) -> syn::Result<TokenStream> {
+    let mut copy: TokenStream = TokenStream::new();
+    while !input.is_empty() {
+        let function: Option<Function> = input.fork().parse().ok();
+        let Some(function) = function.filter(|function| !function.attributes.is_empty()) else {
+            input.parse::<TokenTree>()?.to_tokens(&mut copy);
+            continue;
+        };
+        let conditions: Vec<&Attribute> = function
+            .attributes
+            .iter()
+            .filter(|attribute| attribute.path().is_ident("cfg"))
+            .collect();
+        for mut attribute in input.call(Attribute::parse_outer)? {
+            if let Some(kind) = kind_of(&attribute) {
+                let options: TokenStream = attribute
+                    .meta
+                    .require_list()
+                    .map(|list| list.tokens.clone())
+                    .unwrap_or_default();
+                if owner.is_some() {
+                    let generated: TokenStream = wire(kind, options, &function, owner, errors);
+                    wiring.extend(quote!(#(#conditions)* const _: () = { #generated };));
+                }
+                let (path, done) = (attribute.path(), Ident::new(DONE, Span::call_site()));
+                attribute.meta = syn::parse2::<Meta>(quote!(#path(#done)))?;
+            }
+            attribute.to_tokens(&mut copy);
+        }
+    }
+    Ok(copy)
+}
+
+fn kind_of(attribute: &Attribute) -> Option<Kind> {
+    let name: &Ident = &attribute.path().segments.last()?.ident;
+    [Kind::Command, Kind::Query, Kind::Event].into_iter().find(|kind| name == kind.attribute())
+}

@@ -1,0 +1,249 @@
+//! The rules for handlers. What passes them becomes a [`Handler`].
+
+use proc_macro2::{TokenStream, TokenTree};
+use quote::ToTokens;
+use syn::{
+    Error, FnArg, GenericParam, Receiver, ReceiverKind, ReturnType, Safety, Signature, Type,
+    parse_quote_spanned,
+};
+
+use super::Kind;
+use super::parse::{Function, Options};
+use crate::errors::Errors;
+use crate::support::{flatten, near, replace_self};
+
+pub(super) struct Handler<'a> {
+    pub(super) kind: Kind,
+    pub(super) function: &'a Function,
+    pub(super) owner: Option<&'a Type>,
+    pub(super) receiver: Option<Parameter>,
+    pub(super) message: Parameter,
+    pub(super) injected: Vec<Parameter>,
+    pub(super) result: Type,
+}
+
+pub(super) struct Parameter {
+    /// Without its `&`.
+    pub(super) ty: Type,
+    pub(super) is_borrowed: bool,
+}
+
+pub(super) fn options(options: &Options, function: &Function, errors: &mut Errors) {
+    if let (Some(blocking), Some(_)) = (&options.blocking, function.signature.asyncness) {
+        errors.at(blocking, "`blocking` is for plain functions; remove it, or remove `async`");
+    }
+    if let (Some(_), Some(from)) = (&options.transport, &options.from_transport) {
+        errors.at(
+            from,
+            "`transport` already limits the subscriber to that transport; remove `from_transport`",
+        );
+    } else if let (Some((_, phase)), Some(_)) =
+        (&options.early_phase, options.transport.as_ref().or(options.from_transport.as_ref()))
+    {
+        errors.at(
+            phase,
+            "a subscriber in a worker runs after the commit; remove `phase`, or the transport",
+        );
+    }
+}
+
+pub(super) fn signature<'a>(
+    kind: Kind,
+    function: &'a Function,
+    owner: Option<&'a Type>,
+) -> syn::Result<Handler<'a>> {
+    let signature: &Signature = &function.signature;
+    let noun: &str = kind.noun();
+    if let Safety::Unsafe(token) = &signature.safety {
+        return Err(Error::new_spanned(
+            token,
+            "the bus cannot call an `unsafe` function; move the unsafe part into its body",
+        ));
+    }
+    let receiver: Option<Parameter> =
+        signature.receiver().map(|receiver| service(receiver, owner)).transpose()?;
+    if let Some(generic) = signature
+        .generics
+        .params
+        .iter()
+        .find(|generic| !matches!(generic, GenericParam::Lifetime(_)))
+    {
+        return Err(Error::new_spanned(generic, GENERIC));
+    }
+
+    let mut parameters = typed(signature);
+    let Some(first) = parameters.next() else {
+        let example: &str = if kind == Kind::Event { "&OrderPlaced" } else { "PlaceOrder" };
+        let message: String = format!(
+            "a handler takes its {noun} as its first parameter; add one, such as `{noun}: {example}`"
+        );
+        return Err(Error::new(signature.paren_token.span.join(), message));
+    };
+    let message: Parameter = parameter(first, owner)?;
+    if kind == Kind::Event && !message.is_borrowed {
+        return Err(Error::new_spanned(
+            first,
+            "subscribers share their event; take it by reference, with `&`",
+        ));
+    }
+    if kind != Kind::Event && !is_named(&message.ty) {
+        return Err(Error::new_spanned(
+            first,
+            format!(
+                "the first parameter is the {noun}, which needs a type of its own; wrap this in a struct"
+            ),
+        ));
+    }
+    let injected: Vec<Parameter> =
+        parameters.map(|ty| parameter(ty, owner)).collect::<syn::Result<_>>()?;
+    Ok(Handler {
+        kind,
+        function,
+        owner,
+        receiver,
+        message,
+        injected,
+        result: result(signature, owner)?,
+    })
+}
+
+/// As much as is needed to implement `Command` or `Query`, even if the handler is faulty.
+pub(super) fn message_and_result(
+    kind: Kind,
+    function: &Function,
+    owner: Option<&Type>,
+) -> Option<(Type, Type)> {
+    let signature: &Signature = &function.signature;
+    // A method outside `#[handlers]` expands inside its `impl` block, where no `impl` may stand.
+    if kind == Kind::Event || (owner.is_none() && signature.receiver().is_some()) {
+        return None;
+    }
+    let message: Type =
+        owned(unwrap_reference(typed(signature).next()?), owner).ok().filter(is_named)?;
+    let result: Type = result(signature, owner).unwrap_or_else(|_| syn::parse_quote!(()));
+    let is_generic = |ty: &Type| {
+        let names = signature
+            .generics
+            .type_params()
+            .map(|ty| &ty.ident)
+            .chain(signature.generics.const_params().map(|ty| &ty.ident));
+        let tokens: Vec<String> =
+            flatten(ty.to_token_stream()).iter().map(ToString::to_string).collect();
+        names.into_iter().any(|name| tokens.contains(&name.to_string()))
+    };
+    (!is_generic(&message) && !is_generic(&result)).then_some((message, result))
+}
+
+const GENERIC: &str = "a handler cannot be generic, since only concrete functions can be registered; name the type, \
+                       take a service as `&dyn Trait`, or register each instance on the app's builder";
+
+fn typed(signature: &Signature) -> impl Iterator<Item = &Type> {
+    signature.inputs.iter().filter_map(|input| match input {
+        FnArg::Typed(typed) => Some(&*typed.ty),
+        FnArg::Receiver(_) => None,
+    })
+}
+
+fn service(receiver: &Receiver, owner: Option<&Type>) -> syn::Result<Parameter> {
+    let Some(ty) = owner else {
+        return Err(Error::new_spanned(
+            receiver,
+            "a method can be a handler only if its `impl` block has `#[handlers]`",
+        ));
+    };
+    match &receiver.kind {
+        ReceiverKind::Reference(_, _, None) => Ok(Parameter { ty: ty.clone(), is_borrowed: true }),
+        ReceiverKind::Typed(_, typed) => parameter(typed, owner),
+        _ => Err(Error::new_spanned(
+            receiver,
+            "handlers share their service; take `&self`, and keep what changes in a `Mutex`",
+        )),
+    }
+}
+
+fn parameter(ty: &Type, owner: Option<&Type>) -> syn::Result<Parameter> {
+    match bare(ty) {
+        Type::Reference(reference) if reference.mutability.is_some() => Err(Error::new_spanned(
+            reference.mutability,
+            "a handler gets nothing by `&mut`; take a command by value, and keep what changes in a service behind a `Mutex`",
+        )),
+        other => Ok(Parameter {
+            ty: owned(unwrap_reference(other), owner)?,
+            is_borrowed: matches!(other, Type::Reference(_)),
+        }),
+    }
+}
+
+fn result(signature: &Signature, owner: Option<&Type>) -> syn::Result<Type> {
+    let ReturnType::Type(_, ty) = &signature.output else {
+        return Ok(parse_quote_spanned!(near(&signature.ident)=> ()));
+    };
+    if let Some(token) = find(ty, "impl") {
+        return Err(Error::new_spanned(
+            token,
+            "the bus must be able to name a handler's result; give the type, and write `async fn` for a future",
+        ));
+    }
+    owned(ty, owner)
+}
+
+/// A type that can stand outside the function: without `Self`, `impl Trait` or borrowed parts.
+fn owned(ty: &Type, owner: Option<&Type>) -> syn::Result<Type> {
+    if let Some(token) = find(ty, "impl") {
+        return Err(Error::new_spanned(token, GENERIC));
+    }
+    let tokens: Vec<String> =
+        flatten(ty.to_token_stream()).iter().map(ToString::to_string).collect();
+    let next_is = |at: usize, text: &str| tokens.get(at + 1).is_some_and(|next| next == text);
+    let borrows = |(at, token): (usize, &String)| {
+        (token == "&" && !next_is(at, "'")) || (token == "'" && !next_is(at, "static"))
+    };
+    // In a function type, a reference borrows from that function's own caller.
+    if tokens.iter().enumerate().any(borrows)
+        && !tokens.iter().any(|token| ["fn", "Fn", "FnMut", "FnOnce"].contains(&token.as_str()))
+    {
+        return Err(Error::new_spanned(
+            ty,
+            "this outlives the handler's call, so it cannot borrow; use an owned type, such as `String` for `&str`",
+        ));
+    }
+    let owner: Option<TokenStream> = owner.map(ToTokens::to_token_stream);
+    owner.map_or_else(
+        || Ok(ty.clone()),
+        |owner| syn::parse2(replace_self(ty.to_token_stream(), &owner)),
+    )
+}
+
+fn find(ty: &Type, word: &str) -> Option<TokenTree> {
+    flatten(ty.to_token_stream())
+        .into_iter()
+        .find(|token| matches!(token, TokenTree::Ident(ident) if ident == word))
+}
+
+/// Without the brackets that people, or `macro_rules!`, put around a type.
+fn bare(ty: &Type) -> &Type {
+    match ty {
+        Type::Paren(inner) => bare(&inner.elem),
+        Type::Group(inner) => bare(&inner.elem),
+        other => other,
+    }
+}
+
+fn unwrap_reference(ty: &Type) -> &Type {
+    match bare(ty) {
+        Type::Reference(reference) => bare(&reference.elem),
+        other => other,
+    }
+}
+
+/// Whether a trait could be implemented for it in the user's crate.
+fn is_named(ty: &Type) -> bool {
+    const FOREIGN: [&str; 18] = [
+        "bool", "char", "str", "String", "f32", "f64", "i8", "i16", "i32", "i64", "i128", "isize",
+        "u8", "u16", "u32", "u64", "u128", "usize",
+    ];
+    match ty {
+        Type::Path(path) => !FOREIGN.iter().any(|name| path.path.is_ident(name)),
+        other => matches!(other, Type::Macro(_)),
+    }
+}

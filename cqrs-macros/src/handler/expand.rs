@@ -1,0 +1,197 @@
+//! Generates a handler's adapter and its registration.
+
+use proc_macro2::{Ident, Span, TokenStream};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::{LitStr, Type};
+
+use super::check::{Handler, Parameter};
+use super::parse::Options;
+use super::{Kind, mentions};
+use crate::message::request;
+use crate::support::{Core, near};
+
+pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStream {
+    let parameters: Vec<&Parameter> = handler.receiver.iter().chain(&handler.injected).collect();
+    let sources: Vec<Ident> =
+        (0..parameters.len()).map(|at| format_ident!("__CQRS_PARAMETER_{at}")).collect();
+    let definitions =
+        parameters.iter().zip(&sources).map(|(parameter, name)| source(core, parameter, name));
+    let (adapter, wired) = match handler.kind {
+        Kind::Event => subscriber(core, handler, options, &sources),
+        _ => request(core, handler, options, &sources),
+    };
+
+    let (name, doc) = (name(handler, options), handler.function.doc());
+    let mentions: Vec<String> = mentions::find(handler.function.body.stream());
+    let settings: TokenStream = settings(core, options);
+    let registration: TokenStream =
+        core.register(&handler.function.signature.ident, quote!(Handler(__cqrs_describe)));
+    quote_spanned! {Span::mixed_site()=>
+        const _: () = {
+            #(#definitions)*
+            struct __CqrsAdapter;
+            #adapter
+
+            fn __cqrs_describe(__cqrs_site: #core::__private::Site) -> #core::__private::HandlerSpec {
+                let (__cqrs_target, __cqrs_body) = #wired;
+                #core::__private::HandlerSpec {
+                    name: ::std::borrow::ToOwned::to_owned(#name),
+                    doc: #doc,
+                    site: __cqrs_site,
+                    target: __cqrs_target,
+                    options: #settings,
+                    needs: #core::__private::needs(&[#(#sources.note),*]),
+                    mentions: &[#(#mentions),*],
+                    body: __cqrs_body,
+                }
+            }
+            #registration
+        };
+    }
+}
+
+/// The constant that knows how to make one parameter.
+fn source(core: &Core, Parameter { ty, is_borrowed }: &Parameter, name: &Ident) -> TokenStream {
+    if *is_borrowed {
+        quote!(const #name: #core::__private::Borrowed<#ty> = #core::__private::by_reference::<#ty>();)
+    } else {
+        quote!(const #name: #core::__private::Parameter<#ty> = #core::__private::by_value::<#ty>();)
+    }
+}
+
+/// The statements that make the parameters, and the expression that calls the function.
+fn call(
+    handler: &Handler<'_>,
+    sources: &[Ident],
+    message: TokenStream,
+) -> (TokenStream, TokenStream) {
+    let signature: &syn::Signature = &handler.function.signature;
+    let span: Span = near(&signature.ident);
+    let locals: Vec<Ident> =
+        (0..sources.len()).map(|at| Ident::new(&format!("__cqrs_{at}"), span)).collect();
+    let mut arguments: Vec<TokenStream> = locals.iter().map(ToTokens::to_token_stream).collect();
+    arguments.insert(usize::from(handler.receiver.is_some()), message);
+
+    let name: &Ident = &signature.ident;
+    let owner: Option<TokenStream> = handler.owner.map(|owner| quote!(<#owner>::));
+    let wait: Option<TokenStream> = signature.asyncness.map(|_| quote_spanned!(span=> .await));
+    (
+        quote_spanned!(span=> #(let #locals = (#sources.make)(__cqrs_frame)?;)*),
+        quote_spanned!(span=> #owner #name(#(#arguments),*) #wait),
+    )
+}
+
+/// The adapter, and the expression that gives its target and its body.
+type Parts = (TokenStream, TokenStream);
+
+fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ident]) -> Parts {
+    let span: Span = near(&handler.function.signature.ident);
+    let (message, result) = (&handler.message.ty, &handler.result);
+    let borrow: Option<TokenStream> = handler.message.is_borrowed.then(|| quote_spanned!(span=> &));
+    let (prepare, call) = call(handler, sources, quote_spanned!(span=> #borrow __cqrs_message));
+    let here: TokenStream = core.at(span);
+    let adapter: TokenStream = quote_spanned! {span=>
+        impl #here::__private::Handle for __CqrsAdapter {
+            type Message = #message;
+            type Returned = #result;
+
+            #[inline]
+            fn call(
+                __cqrs_message: Self::Message,
+                __cqrs_frame: &#here::__private::Frame,
+            ) -> impl ::core::future::Future<Output = ::core::result::Result<Self::Returned, #here::BusError>> {
+                async move {
+                    #prepare
+                    ::core::result::Result::Ok(#call)
+                }
+            }
+        }
+    };
+    let (kind, is_result) =
+        (Ident::new(handler.kind.noun(), span), request::is_result(core, result));
+    if options.declared {
+        return (
+            adapter,
+            quote_spanned!(span=> #here::__private::Body::#kind::<#message, #result, __CqrsAdapter, #is_result>()),
+        );
+    }
+    // Not through the message's trait, whose types a second handler would make ambiguous.
+    let ((output, error), hidden) =
+        (request::split(core, result), request::hidden_trait(core, handler.kind, span));
+    (
+        adapter,
+        quote_spanned!(span=> #here::__private::Body::request::<__CqrsAdapter, #output, #error, #is_result>(<#message as #hidden>::TYPE)),
+    )
+}
+
+fn subscriber(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ident]) -> Parts {
+    let span: Span = near(&handler.function.signature.ident);
+    let (event, result) = (&handler.message.ty, &handler.result);
+    let (prepare, call) = call(handler, sources, quote_spanned!(span=> __cqrs_event));
+    let here: TokenStream = core.at(span);
+    let (view, target): (TokenStream, TokenStream) = match event {
+        Type::TraitObject(_) => {
+            (quote!(view_as), quote!(Trait(#core::__private::TypeKey::of::<#event>())))
+        }
+        _ => (quote!(exactly), quote!(Message(<#event as #core::Event>::__derived()))),
+    };
+    let must_travel: bool = options.transport.is_some() || options.from_transport.is_some();
+    let travels: Option<TokenStream> = (must_travel && !matches!(event, Type::TraitObject(_)))
+        .then(|| quote!(const _: bool = <#event as #core::__private::Routable>::IS_ROUTED;));
+    let adapter: TokenStream = quote_spanned! {span=>
+        #travels
+        impl #here::__private::Hear for __CqrsAdapter {
+            fn call(
+                __cqrs_event: &dyn #here::Event,
+                __cqrs_frame: &#here::__private::Frame,
+            ) -> impl ::core::future::Future<Output = ::core::result::Result<(), #here::DispatchError<#here::AnyError>>> {
+                async move {
+                    let __cqrs_event = #here::__private::#view::<#event>(__cqrs_event)?;
+                    #prepare
+                    <#result as #here::__private::SubscriberReturn>::into_outcome(#call)
+                }
+            }
+        }
+    };
+    (
+        adapter,
+        quote!(#core::__private::Body::subscriber::<__CqrsAdapter>(#core::__private::Target::#target)),
+    )
+}
+
+fn name(handler: &Handler<'_>, options: &Options) -> TokenStream {
+    if let Some(name) = &options.name {
+        return name.to_token_stream();
+    }
+    let owner: String = handler
+        .owner
+        .map(|owner| format!("::{}", owner.to_token_stream()).replace(' ', ""))
+        .unwrap_or_default();
+    let path: String = format!("{owner}::{}", handler.function.signature.ident.unraw());
+    quote!(::core::concat!(::core::module_path!(), #path))
+}
+
+fn settings(core: &Core, options: &Options) -> TokenStream {
+    let text = |value: &Option<LitStr>| match value {
+        Some(text) => quote!(::core::option::Option::Some(::std::borrow::ToOwned::to_owned(#text))),
+        None => quote!(::core::option::Option::None),
+    };
+    let (bus, transport, from_transport) =
+        (text(&options.bus), text(&options.transport), text(&options.from_transport));
+    let (priority, blocking) = (options.priority, options.blocking.is_some());
+    let phase: Ident = format_ident!(
+        "{}",
+        options.early_phase.as_ref().map_or("AfterCommit", |(variant, _)| variant)
+    );
+    quote! {
+        #core::__private::HandlerOptions {
+            priority: #priority,
+            phase: #core::Phase::#phase,
+            transport: #transport,
+            from_transport: #from_transport,
+            bus: #bus,
+            blocking: #blocking,
+        }
+    }
+}

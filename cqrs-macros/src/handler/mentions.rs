@@ -1,0 +1,40 @@
+//! Reads from a handler's body which messages it sends, for the graph in the debug listing.
+
+use proc_macro2::{Delimiter, TokenStream, TokenTree};
+
+use crate::support::flatten;
+
+const VERBS: [&str; 5] = ["dispatch", "ask", "publish", "raise", "try_raise"];
+
+/// The capitalised names in the path that opens each call such as `.dispatch(orders::Place { .. })`.
+/// The app drops those that are not messages.
+pub(super) fn find(body: TokenStream) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
+    for window in flatten(body).windows(3) {
+        if let [TokenTree::Punct(dot), TokenTree::Ident(method), TokenTree::Group(arguments)] =
+            window
+            && dot.as_char() == '.'
+            && arguments.delimiter() == Delimiter::Parenthesis
+            && is_verb(&method.to_string())
+        {
+            let path = arguments.stream().into_iter().take_while(|token| match token {
+                TokenTree::Punct(punct) => punct.as_char() == ':',
+                other => matches!(other, TokenTree::Ident(_)),
+            });
+            names.extend(
+                path.map(|token| token.to_string())
+                    .filter(|name| name.starts_with(char::is_uppercase)),
+            );
+        }
+    }
+    names.sort();
+    names.dedup();
+    names
+}
+
+fn is_verb(method: &str) -> bool {
+    VERBS
+        .iter()
+        .filter_map(|verb| method.strip_prefix(verb))
+        .any(|rest| ["", "_with", "_tracked", "_after_current"].contains(&rest))
+}

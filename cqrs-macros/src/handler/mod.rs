@@ -1,0 +1,87 @@
+//! The three handler attributes, and `#[handlers]`.
+
+mod block;
+mod check;
+mod expand;
+mod mentions;
+mod parse;
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::Type;
+
+pub(crate) use self::block::block;
+use self::parse::{Function, Options};
+use crate::errors::Errors;
+use crate::message::request;
+use crate::support::Core;
+
+/// With this first option, `#[handlers]` tells a method's attribute that its work is done.
+const DONE: &str = "__registered_by_handlers";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Command,
+    Query,
+    Event,
+}
+
+impl Kind {
+    pub(crate) fn noun(self) -> &'static str {
+        match self {
+            Self::Command => "command",
+            Self::Query => "query",
+            Self::Event => "event",
+        }
+    }
+
+    fn attribute(self) -> &'static str {
+        match self {
+            Self::Command => "command_handler",
+            Self::Query => "query_handler",
+            Self::Event => "event_subscriber",
+        }
+    }
+}
+
+pub(crate) fn function(kind: Kind, options: TokenStream, item: TokenStream) -> TokenStream {
+    let mut errors: Errors = Errors::default();
+    let is_done: bool =
+        options.clone().into_iter().next().is_some_and(|first| first.to_string() == DONE);
+    let wiring: Option<TokenStream> = match Function::parse_item(kind, item.clone()) {
+        Ok(_) if is_done => None,
+        Ok(function) => Some(wire(kind, options, &function, None, &mut errors)),
+        Err(error) => {
+            errors.keep::<()>(Err(error));
+            return quote!(#item #errors);
+        }
+    };
+    // The bus decides how a handler takes its parameters, so advice on that would mislead.
+    quote! {
+        #[allow(clippy::needless_pass_by_value, clippy::trivially_copy_pass_by_ref, clippy::unused_self)]
+        #item
+        #wiring
+        #errors
+    }
+}
+
+/// All that is generated for one handler. `owner` is the type of its `impl` block.
+fn wire(
+    kind: Kind,
+    options: TokenStream,
+    function: &Function,
+    owner: Option<&Type>,
+    errors: &mut Errors,
+) -> TokenStream {
+    let core: Core = Core::find();
+    let options: Options = Options::parse(kind, options, errors);
+    check::options(&options, function, errors);
+    let registration: Option<TokenStream> = errors
+        .keep(check::signature(kind, function, owner))
+        .map(|handler| expand::handler(&core, &handler, &options));
+    // Even a faulty handler makes its message a command, so that each dispatch of it stays quiet.
+    let implementation: Option<TokenStream> = check::message_and_result(kind, function, owner)
+        .filter(|_| !options.declared)
+        .map(|(message, result)| request::inferred(&core, kind, &message, &result));
+    quote!(#implementation #registration)
+}

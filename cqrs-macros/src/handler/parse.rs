@@ -1,0 +1,117 @@
+//! Reads a handler's signature and options. Its body stays tokens, so it may be half typed.
+
+use proc_macro2::{Group, TokenStream};
+use syn::parse::{Parse, ParseStream};
+use syn::{Attribute, Error, Expr, ExprLit, Ident, Lit, LitStr, Signature, Visibility};
+
+use super::Kind;
+use crate::errors::Errors;
+use crate::options::{self, Setting};
+
+pub(super) struct Function {
+    pub(super) attributes: Vec<Attribute>,
+    pub(super) signature: Signature,
+    pub(super) body: Group,
+}
+
+impl Parse for Function {
+    fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
+        let attributes: Vec<Attribute> = input.call(Attribute::parse_outer)?;
+        input.parse::<Visibility>()?;
+        let signature: Signature = input.parse()?;
+        match input.parse()? {
+            proc_macro2::TokenTree::Group(body) => Ok(Self { attributes, signature, body }),
+            other => Err(Error::new(other.span(), "a handler needs a body")),
+        }
+    }
+}
+
+impl Function {
+    pub(super) fn parse_item(kind: Kind, item: TokenStream) -> syn::Result<Self> {
+        let is_function: bool = item.clone().into_iter().any(|token| token.to_string() == "fn");
+        syn::parse2(item).map_err(|error| match is_function {
+            true => error,
+            false => Error::new(
+                proc_macro2::Span::call_site(),
+                format!(
+                    "`#[{}]` goes on a function; an `impl` block takes `#[handlers]`",
+                    kind.attribute()
+                ),
+            ),
+        })
+    }
+
+    /// The first line of its doc comment.
+    pub(super) fn doc(&self) -> String {
+        let texts =
+            self.attributes.iter().filter(|attribute| attribute.path().is_ident("doc")).filter_map(
+                |attribute| match &attribute.meta.require_name_value().ok()?.value {
+                    Expr::Lit(ExprLit { lit: Lit::Str(text), .. }) => Some(text.value()),
+                    _ => None,
+                },
+            );
+        let all: String = texts.collect::<Vec<String>>().join("\n");
+        all.lines()
+            .map(|line| line.trim().trim_start_matches("* "))
+            .find(|line| !line.is_empty())
+            .unwrap_or_default()
+            .to_owned()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Options {
+    pub(super) declared: bool,
+    pub(super) blocking: Option<Ident>,
+    pub(super) bus: Option<LitStr>,
+    pub(super) name: Option<LitStr>,
+    pub(super) priority: i32,
+    /// A phase before the commit: its variant of `Phase`, and the text that chose it.
+    pub(super) early_phase: Option<(&'static str, LitStr)>,
+    pub(super) transport: Option<LitStr>,
+    pub(super) from_transport: Option<LitStr>,
+}
+
+impl Options {
+    pub(super) fn parse(kind: Kind, tokens: TokenStream, errors: &mut Errors) -> Self {
+        let known: &[&'static str] = match kind {
+            Kind::Command | Kind::Query => &["declared", "blocking", "bus"],
+            Kind::Event => {
+                &["priority", "phase", "transport", "from_transport", "name", "blocking", "bus"]
+            }
+        };
+        let mut parsed: Self = Self::default();
+        options::read(tokens, kind.attribute(), known, errors, |setting| parsed.set(setting));
+        parsed
+    }
+
+    fn set(&mut self, setting: &Setting<'_>) -> syn::Result<()> {
+        match setting.name {
+            "declared" => self.declared = setting.flag()?,
+            "blocking" => self.blocking = setting.flag()?.then(|| setting.ident.clone()),
+            "bus" => self.bus = Some(setting.text()?),
+            "name" => self.name = Some(setting.text()?),
+            "priority" => self.priority = setting.integer()?,
+            "phase" => self.early_phase = early_phase(setting.text()?)?,
+            "transport" => self.transport = Some(setting.text()?),
+            _ => self.from_transport = Some(setting.text()?),
+        }
+        Ok(())
+    }
+}
+
+fn early_phase(text: LitStr) -> syn::Result<Option<(&'static str, LitStr)>> {
+    const PHASES: [&str; 3] = ["before_save", "before_commit", "after_commit"];
+    match text.value().as_str() {
+        "before_save" => Ok(Some(("BeforeSave", text))),
+        "before_commit" => Ok(Some(("BeforeCommit", text))),
+        "after_commit" => Ok(None),
+        other => {
+            let hint: String = match options::nearest(other, &PHASES) {
+                Some(phase) => format!("did you mean \"{phase}\"?"),
+                None => format!("choose \"{}\"", PHASES.join("\", \"")),
+            };
+            Err(Error::new(text.span(), format!("unknown phase; {hint}")))
+        }
+    }
+}

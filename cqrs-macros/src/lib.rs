@@ -1,0 +1,119 @@
+//! The attributes and derives of `cqrs-core`. Depend on that crate, which re-exports them.
+//!
+//! Each macro parses, checks and then expands. After a mistake it still emits the user's item, and
+//! as much else as it can, so that one mistake gives one error.
+
+mod errors;
+mod handler;
+mod message;
+mod options;
+mod support;
+
+use proc_macro::TokenStream;
+
+use self::handler::Kind;
+
+/// Makes a function the handler of the command that is its first parameter.
+///
+/// The command comes by value or by reference. Further parameters are injected: services as `&T`
+/// or `Arc<T>`, the buses, `Events`, `Context`, narrow handles, and any type that is `Inject`. The
+/// function may be `async`, returns `T` or `Result<T, E>`, and stays callable as it is.
+///
+/// | option | meaning |
+/// |---|---|
+/// | `declared` | the command has `#[derive(Command)]`, as one from another crate must |
+/// | `blocking` | a plain function that blocks; it runs on tokio's blocking pool |
+/// | `bus = "name"` | only this bus has the handler |
+#[proc_macro_attribute]
+pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
+    handler::function(Kind::Command, options.into(), item.into()).into()
+}
+
+/// Makes a function the handler of the query that is its first parameter.
+///
+/// Its parameters and options are those of [`macro@command_handler`]. It may ask other queries, but
+/// can neither dispatch a command nor raise an event.
+#[proc_macro_attribute]
+pub fn query_handler(options: TokenStream, item: TokenStream) -> TokenStream {
+    handler::function(Kind::Query, options.into(), item.into()).into()
+}
+
+/// Subscribes a function to the event that its first parameter refers to.
+///
+/// That is `&SomeEvent`, `&dyn Event` for all events, or `&dyn Trait` for those that declare the
+/// trait. Further parameters are as for [`macro@command_handler`]. It returns `()` or `Result<(), E>`.
+///
+/// By default it runs after the commit, and is **not retried**. What must happen uses
+/// `phase = "before_commit"` or a `transport`.
+///
+/// | option | meaning |
+/// |---|---|
+/// | `priority = 10` | higher runs first; ties run in the order of their names |
+/// | `phase = ".."` | `"before_save"`, `"before_commit"` or `"after_commit"` |
+/// | `transport = "name"` | this subscriber alone runs in a worker |
+/// | `from_transport = "name"` | it runs only for events that come from this transport |
+/// | `name = ".."` | its name in the listing and in retries, in place of its path |
+/// | `blocking`, `bus = "name"` | as for [`macro@command_handler`] |
+#[proc_macro_attribute]
+pub fn event_subscriber(options: TokenStream, item: TokenStream) -> TokenStream {
+    handler::function(Kind::Event, options.into(), item.into()).into()
+}
+
+/// Lets the `&self` methods of an `impl` block be handlers. `self` is a service of the app.
+#[proc_macro_attribute]
+pub fn handlers(options: TokenStream, item: TokenStream) -> TokenStream {
+    handler::block(options.into(), item.into()).into()
+}
+
+/// Lets a command or an event go through transports. The type needs serde's two derives.
+///
+/// | option | meaning |
+/// |---|---|
+/// | `transport = "a"` or `["a", "b"]` | where it goes, unless a route or a `Via` stamp says otherwise |
+/// | `name = "billing.send_receipt"` | its name on the wire; default: the type's bare name |
+/// | `alias = "old.name"` or a list | further names under which workers accept it |
+/// | `group = "mail"` or a list | lets one route cover many types |
+#[proc_macro_attribute]
+pub fn as_message(options: TokenStream, item: TokenStream) -> TokenStream {
+    message::wire::expand(options.into(), item.into()).into()
+}
+
+/// Declares a command whose handler is in another crate or another program.
+///
+/// `#[command(output = T, error = E)]` gives its result; the defaults are `()` and `Infallible`. Its
+/// handler says `#[command_handler(declared)]`.
+#[proc_macro_derive(Command, attributes(command))]
+pub fn derive_command(item: TokenStream) -> TokenStream {
+    message::derive(item.into(), |input, errors| {
+        message::request::derive(Kind::Command, input, errors)
+    })
+    .into()
+}
+
+/// Declares a query whose handler is in another crate.
+///
+/// `#[query(output = T, error = E)]` gives its result. Its handler says `#[query_handler(declared)]`.
+#[proc_macro_derive(Query, attributes(query))]
+pub fn derive_query(item: TokenStream) -> TokenStream {
+    message::derive(item.into(), |input, errors| {
+        message::request::derive(Kind::Query, input, errors)
+    })
+    .into()
+}
+
+/// Makes a type an event.
+///
+/// With `#[event(implements(Audited, ..))]`, subscribers that take `&dyn Audited` hear it too.
+#[proc_macro_derive(Event, attributes(event))]
+pub fn derive_event(item: TokenStream) -> TokenStream {
+    message::derive(item.into(), message::event::derive).into()
+}
+
+/// Makes a type a stamp. It crosses transports if it has serde's two derives.
+///
+/// `#[stamp(propagate)]` passes it on to the messages that its handler sends. `#[stamp(name = "..")]`
+/// sets its name on the wire, which defaults to the type's bare name.
+#[proc_macro_derive(Stamp, attributes(stamp))]
+pub fn derive_stamp(item: TokenStream) -> TokenStream {
+    message::derive(item.into(), message::stamp::derive).into()
+}

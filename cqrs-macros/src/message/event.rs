@@ -1,0 +1,41 @@
+//! `#[derive(Event)]`.
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::{DeriveInput, Generics, Path};
+
+use crate::errors::Errors;
+use crate::options;
+use crate::support::Core;
+
+pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
+    let (core, name) = (Core::find(), &input.ident);
+    let mut traits: Vec<TokenStream> = vec![quote!(#core::Event)];
+    options::read_helpers(&input.attrs, "event", &["implements"], errors, |setting| {
+        traits.extend(setting.list::<Path>()?.iter().map(|path| quote!(#path)));
+        Ok(())
+    });
+
+    let description: TokenStream = quote! {
+        &#core::__private::MessageType::event::<Self>(
+            #core::__abilities!(Self),
+            const {
+                &[#(#core::__private::View::new::<dyn #traits>(const {
+                    &#core::__private::Cast(|event| ::core::option::Option::Some::<&dyn #traits>(event.downcast_ref::<Self>()?))
+                })),*]
+            },
+        )
+    };
+    let generics: Generics = super::sendable(input);
+    let (parameters, arguments, bounds) = generics.split_for_impl();
+    let registration: Option<TokenStream> = input.generics.params.is_empty().then(|| {
+        core.register(name, quote!(Message(<#name as #core::__private::Described>::TYPE)))
+    });
+    quote! {
+        #[automatically_derived]
+        impl #parameters #core::__private::Described for #name #arguments #bounds {
+            const TYPE: &'static #core::__private::MessageType = #description;
+        }
+        #registration
+    }
+}

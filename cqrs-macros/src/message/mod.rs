@@ -1,0 +1,38 @@
+//! The derives, and `#[as_message]`.
+
+pub(crate) mod event;
+pub(crate) mod request;
+pub(crate) mod stamp;
+pub(crate) mod wire;
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::{DeriveInput, Generics, parse_quote};
+
+use crate::errors::Errors;
+
+pub(crate) fn derive(
+    item: TokenStream,
+    expand: impl FnOnce(&DeriveInput, &mut Errors) -> TokenStream,
+) -> TokenStream {
+    let mut errors: Errors = Errors::default();
+    let input: Option<DeriveInput> = errors.keep(syn::parse2(item));
+    if let Some(lifetime) = input.as_ref().and_then(|input| input.generics.lifetimes().next()) {
+        errors.at(lifetime, "this outlives its sender, so it cannot borrow; use owned fields, such as `String` for `&str`");
+        return quote!(#errors);
+    }
+    let expanded: Option<TokenStream> = input.map(|input| expand(&input, &mut errors));
+    quote!(#expanded #errors)
+}
+
+/// The type's generics, limited to the instances that can be messages.
+fn sendable(input: &DeriveInput) -> Generics {
+    let mut generics: Generics = input.generics.clone();
+    if !generics.params.is_empty() {
+        generics
+            .make_where_clause()
+            .predicates
+            .push(parse_quote!(Self: ::core::marker::Send + ::core::marker::Sync + 'static));
+    }
+    generics
+}

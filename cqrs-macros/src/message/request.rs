@@ -1,0 +1,120 @@
+//! Implements `Command` or `Query`, for a handler's attribute or for a derive.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, quote, quote_spanned};
+use syn::parse::Parse;
+use syn::{DeriveInput, Generics, Type};
+
+use crate::errors::Errors;
+use crate::handler::Kind;
+use crate::options;
+use crate::support::{Core, near};
+
+struct Request {
+    kind: Kind,
+    message: TokenStream,
+    generics: Generics,
+    output: TokenStream,
+    error: TokenStream,
+}
+
+/// A const argument that tells whether `result` is a `Result`, through any alias.
+pub(crate) fn is_result(core: &Core, result: &Type) -> TokenStream {
+    quote!({ #core::__probe!(#result, IS_RESULT) })
+}
+
+/// The output and the error in a handler's return type.
+pub(crate) fn split(core: &Core, result: &Type) -> (TokenStream, TokenStream) {
+    let is_result: TokenStream = is_result(core, result);
+    // An error about the whole path then underlines just what the user wrote.
+    let last: Span = result
+        .to_token_stream()
+        .into_iter()
+        .last()
+        .map_or_else(Span::call_site, |token| near(&token));
+    let open: TokenStream =
+        quote_spanned!(near(result)=> <#result as #core::__private::Returns<#is_result>>::);
+    (quote_spanned!(last=> #open Output), quote_spanned!(last=> #open Error))
+}
+
+/// From the return type of the handler.
+pub(crate) fn inferred(core: &Core, kind: Kind, message: &Type, result: &Type) -> TokenStream {
+    let (output, error) = split(core, result);
+    let implementation: TokenStream = implement(
+        core,
+        &Request {
+            kind,
+            message: message.to_token_stream(),
+            generics: Generics::default(),
+            output,
+            error,
+        },
+    );
+    quote! {
+        #implementation
+        const _: () = #core::__private::fit_result::<#result, { #core::__probe!(#result, IS_ANY_RESULT) }>();
+    }
+}
+
+pub(crate) fn derive(kind: Kind, input: &DeriveInput, errors: &mut Errors) -> TokenStream {
+    let (core, name) = (Core::find(), &input.ident);
+    let (_, arguments, _) = input.generics.split_for_impl();
+    let mut request: Request = Request {
+        kind,
+        message: quote!(#name #arguments),
+        generics: super::sendable(input),
+        output: quote!(()),
+        error: quote!(::core::convert::Infallible),
+    };
+    options::read_helpers(&input.attrs, kind.noun(), &["output", "error"], errors, |setting| {
+        let ty: TokenStream = setting.value("Type", Type::parse)?.into_token_stream();
+        *(if setting.name == "output" { &mut request.output } else { &mut request.error }) = ty;
+        Ok(())
+    });
+    let implementation: TokenStream = implement(&core, &request);
+    let hidden: TokenStream = hidden_trait(&core, kind, Span::call_site());
+    let registration: Option<TokenStream> = input
+        .generics
+        .params
+        .is_empty()
+        .then(|| core.register(name, quote!(Message(<#name as #hidden>::TYPE))));
+    quote!(#implementation #registration)
+}
+
+pub(crate) fn hidden_trait(core: &Core, kind: Kind, span: Span) -> TokenStream {
+    let core: TokenStream = core.at(span);
+    match kind {
+        Kind::Query => quote_spanned!(span=> #core::__private::KeepOneQueryHandlerOrMarkItDeclared),
+        _ => quote_spanned!(span=> #core::__private::KeepOneCommandHandlerOrMarkItDeclared),
+    }
+}
+
+fn implement(
+    core: &Core,
+    Request { kind, message, generics, output, error }: &Request,
+) -> TokenStream {
+    let span: Span = near(message);
+    let hidden: TokenStream = hidden_trait(core, *kind, span);
+    let (parameters, _, bounds) = generics.split_for_impl();
+    let is_routed: TokenStream = quote!({ #core::__probe!(#message, IS_ROUTED) });
+    let (variant, check): (TokenStream, TokenStream) = match kind {
+        Kind::Query => (quote!(Query), quote!(local_query::<#message, #is_routed>)),
+        _ => (quote!(Command), quote!(command_output::<#output, #is_routed>)),
+    };
+    // A generic type has no `#[as_message]`, so nothing routes it.
+    let check: Option<TokenStream> =
+        generics.params.is_empty().then(|| quote!(const _: () = #core::__private::#check();));
+    quote_spanned! {span=>
+        #[automatically_derived]
+        impl #parameters #hidden for #message #bounds {
+            type Output = #output;
+            type Error = #error;
+            const TYPE: &'static #core::__private::MessageType = &#core::__private::MessageType::request::<Self, #output, #error>(
+                #core::MessageKind::#variant,
+                #core::__abilities!(Self),
+                #core::__error_view!(#error),
+            );
+        }
+        #check
+    }
+}

@@ -1,0 +1,40 @@
+//! `#[derive(Stamp)]`.
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::DeriveInput;
+use syn::ext::IdentExt;
+
+use crate::errors::Errors;
+use crate::options;
+use crate::support::Core;
+
+pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
+    let (core, ty) = (Core::find(), &input.ident);
+    if !input.generics.params.is_empty() {
+        errors.at(&input.generics, "a stamp cannot be generic, since a worker finds it by one name; wrap each instance in a type of its own");
+        return TokenStream::new();
+    }
+    let (mut name, mut propagates): (String, bool) = (ty.unraw().to_string(), false);
+    options::read_helpers(&input.attrs, "stamp", &["name", "propagate"], errors, |setting| {
+        match setting.name {
+            "name" => name = setting.text()?.value(),
+            _ => propagates = setting.flag()?,
+        }
+        Ok(())
+    });
+    let registration: TokenStream =
+        core.register(ty, quote!(Stamp(<#ty as #core::Stamp>::__DERIVED)));
+    quote! {
+        #[automatically_derived]
+        impl #core::Stamp for #ty {
+            const __DERIVED: &'static #core::__private::StampType = &#core::__private::StampType {
+                key: #core::__private::TypeKey::of::<Self>(),
+                name: #name,
+                propagates: #propagates,
+                serde: #core::__probe!(Self, SERDE),
+            };
+        }
+        #registration
+    }
+}

@@ -1,0 +1,177 @@
+//! Reads the options of an attribute.
+
+use proc_macro2::{TokenStream, TokenTree};
+use syn::ext::IdentExt;
+use syn::parse::{Parse, ParseStream, Parser};
+use syn::punctuated::Punctuated;
+use syn::{Attribute, Error, Ident, LitBool, LitInt, LitStr, Token, bracketed, parenthesized};
+
+use crate::errors::Errors;
+
+/// One option, with the input just behind its name.
+pub(crate) struct Setting<'a> {
+    /// The known name that it is, or is a misspelling of.
+    pub(crate) name: &'static str,
+    pub(crate) ident: Ident,
+    input: ParseStream<'a>,
+}
+
+/// Calls `each` for every option among `known`. A mistake in one does not stop the others.
+pub(crate) fn read(
+    tokens: TokenStream,
+    attribute: &str,
+    known: &[&'static str],
+    errors: &mut Errors,
+    mut each: impl FnMut(&Setting<'_>) -> syn::Result<()>,
+) {
+    let mut seen: Vec<&str> = Vec::new();
+    let mut one = |input: ParseStream<'_>| -> syn::Result<()> {
+        let ident: Ident = Ident::parse_any(input).map_err(|error| {
+            Error::new(
+                error.span(),
+                format!("expected an option's name; {}", offer(attribute, known)),
+            )
+        })?;
+        let typed: String = ident.to_string();
+        let Some(name) = nearest(&typed, known) else {
+            return Err(Error::new(
+                ident.span(),
+                format!("unknown option `{typed}`; {}", offer(attribute, known)),
+            ));
+        };
+        let outcome: syn::Result<()> = each(&Setting { name, ident: ident.clone(), input });
+        if name != typed {
+            return Err(Error::new(
+                ident.span(),
+                format!("unknown option `{typed}`; did you mean `{name}`?"),
+            ));
+        }
+        if seen.contains(&name) {
+            return Err(Error::new(ident.span(), format!("`{name}` is given twice; keep one")));
+        }
+        seen.push(name);
+        outcome?;
+        if input.is_empty() || input.peek(Token![,]) {
+            Ok(())
+        } else {
+            Err(input.error("expected `,` between options"))
+        }
+    };
+    let all = |input: ParseStream<'_>| -> syn::Result<()> {
+        while !input.is_empty() {
+            errors.keep(one(input));
+            while !input.is_empty() && input.parse::<Option<Token![,]>>()?.is_none() {
+                input.parse::<TokenTree>()?;
+            }
+        }
+        Ok(())
+    };
+    let outcome: syn::Result<()> = all.parse2(tokens);
+    errors.keep(outcome);
+}
+
+/// Like [`read`], for the helper attributes of a derive.
+pub(crate) fn read_helpers(
+    attributes: &[Attribute],
+    name: &str,
+    known: &[&'static str],
+    errors: &mut Errors,
+    mut each: impl FnMut(&Setting<'_>) -> syn::Result<()>,
+) {
+    for attribute in attributes.iter().filter(|attribute| attribute.path().is_ident(name)) {
+        if let Some(list) = errors.keep(attribute.meta.require_list()) {
+            read(list.tokens.clone(), name, known, errors, &mut each);
+        }
+    }
+}
+
+fn offer(attribute: &str, known: &[&str]) -> String {
+    match known {
+        [] => format!("`#[{attribute}]` takes none"),
+        _ => format!("`#[{attribute}]` takes `{}`", known.join("`, `")),
+    }
+}
+
+pub(crate) fn nearest(typed: &str, known: &[&'static str]) -> Option<&'static str> {
+    let scored =
+        known.iter().map(|name| (strsim::normalized_damerau_levenshtein(typed, name), *name));
+    scored
+        .filter(|(likeness, _)| *likeness >= 0.65)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, name)| name)
+}
+
+impl Setting<'_> {
+    pub(crate) fn error(&self, message: impl std::fmt::Display) -> Error {
+        Error::new(self.ident.span(), message)
+    }
+
+    /// `name = value`. `example` shows a value in the error.
+    pub(crate) fn value<T>(
+        &self,
+        example: &str,
+        parse: impl FnOnce(ParseStream<'_>) -> syn::Result<T>,
+    ) -> syn::Result<T> {
+        let message: String = format!("write it as `{} = {example}`", self.name);
+        self.input.parse::<Token![=]>().map_err(|_| self.error(&message))?;
+        parse(self.input).map_err(|error| Error::new(error.span(), message))
+    }
+
+    /// `name`, or `name = true`.
+    pub(crate) fn flag(&self) -> syn::Result<bool> {
+        if self.input.peek(Token![=]) {
+            Ok(self.value("true", <LitBool as Parse>::parse)?.value)
+        } else {
+            Ok(true)
+        }
+    }
+
+    pub(crate) fn text(&self) -> syn::Result<LitStr> {
+        filled(self.value("\"..\"", <LitStr as Parse>::parse)?)
+    }
+
+    /// `name = "a"` or `name = ["a", "b"]`.
+    pub(crate) fn texts(&self) -> syn::Result<Vec<LitStr>> {
+        let texts: Vec<LitStr> = self.value("\"..\"` or `= [\"..\", \"..\"]", |input| {
+            if !input.peek(syn::token::Bracket) {
+                return Ok(vec![input.parse()?]);
+            }
+            let list;
+            bracketed!(list in input);
+            Ok(Punctuated::<LitStr, Token![,]>::parse_terminated
+                .parse2(list.parse()?)?
+                .into_iter()
+                .collect())
+        })?;
+        texts.into_iter().map(filled).collect()
+    }
+
+    pub(crate) fn integer<T: TryFrom<i64>>(&self) -> syn::Result<T> {
+        self.value("10", |input| {
+            let literal: LitInt = input.parse()?;
+            T::try_from(literal.base10_parse::<i64>()?)
+                .map_err(|_| Error::new(literal.span(), "out of range"))
+        })
+    }
+
+    /// `name(a, b)`.
+    pub(crate) fn list<T: Parse>(&self) -> syn::Result<Vec<T>> {
+        if !self.input.peek(syn::token::Paren) {
+            return Err(self.error(format!("write it as `{}(..)`", self.name)));
+        }
+        let list;
+        parenthesized!(list in self.input);
+        Ok(Punctuated::<T, Token![,]>::parse_terminated
+            .parse2(list.parse()?)?
+            .into_iter()
+            .collect())
+    }
+}
+
+fn filled(text: LitStr) -> syn::Result<LitStr> {
+    let value: String = text.value();
+    if value.trim().is_empty() || value.contains(char::is_control) {
+        return Err(Error::new(text.span(), "a name cannot be empty or hold control characters"));
+    }
+    Ok(text)
+}

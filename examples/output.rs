@@ -1,0 +1,51 @@
+//! Each example runs, shows what it is there to show, and leaves no file behind.
+
+use std::process::Command;
+
+#[track_caller]
+fn assert_prints(program: &str, parts: &[&str]) {
+    let folder = tempfile::tempdir().unwrap();
+    let output = Command::new(program).current_dir(&folder).env_clear().output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let mut rest = str::from_utf8(&output.stdout).unwrap();
+    for part in parts {
+        rest = rest.split_once(part).unwrap_or_else(|| panic!("expected {part:?} in:\n{rest}")).1;
+    }
+    assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
+}
+
+#[test]
+fn the_tour_handles_a_queued_message() {
+    let parts = [
+        "only 3 of tea left",
+        "Some(Placed)",
+        "(from `async`, attempt 1)",
+        "Some(Confirmed)",
+        "! no subscriber",
+    ];
+    assert_prints(env!("CARGO_BIN_EXE_tour"), &parts);
+}
+
+#[test]
+fn handlers_come_from_several_crates() {
+    let parts = [
+        "invoice 1",
+        "declined",
+        "revenue: 1250",
+        "billing::Ledger::charge",
+        "handled by another program",
+    ];
+    assert_prints(env!("CARGO_BIN_EXE_several-crates"), &parts);
+}
+
+#[test]
+fn the_middleware_sees_dispatch_and_delivery() {
+    let parts = [
+        "sign in first",
+        "must be positive",
+        "dispatch of Refund by ada: ok",
+        "refunded 500",
+        "delivery of Refund by ada: ok",
+    ];
+    assert_prints(env!("CARGO_BIN_EXE_middleware"), &parts);
+}

@@ -1,0 +1,86 @@
+//! What the test modules share.
+
+mod logs;
+mod queue_file;
+mod shop;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use cqrs_core::prelude::*;
+pub use cqrs_core::{AppBuilder, BoxError, ErrorKind, MessageKind, Phase, TransportOptions};
+pub use logs::Logs;
+pub use queue_file::QueueFile;
+pub use serde::{Deserialize, Serialize};
+pub use shop::Shop;
+use tokio::sync::watch;
+
+/// No wait in a test that passes comes near this.
+pub const FOREVER: Duration = Duration::from_secs(120);
+
+/// A builder that takes only the calling module's handlers.
+macro_rules! builder {
+    () => {
+        cqrs_core::App::builder().only_modules([module_path!()])
+    };
+}
+
+/// Builds the app with a fresh [`Trace`].
+pub fn traced(builder: AppBuilder) -> (App, Trace) {
+    let trace = Trace::default();
+    (builder.provide(trace.clone()).build().unwrap(), trace)
+}
+
+/// The text of each fault, without its place.
+pub fn faults(builder: AppBuilder) -> Vec<String> {
+    let error = builder.build().unwrap_err();
+    error
+        .faults()
+        .iter()
+        .map(|fault| fault.to_string().split_once(": ").unwrap().1.to_owned())
+        .collect()
+}
+
+pub async fn drain(app: &App) -> cqrs_core::WorkerReport {
+    app.worker().until_empty().run().await.unwrap()
+}
+
+/// A service in which handlers note what they do.
+#[derive(Clone, Default)]
+pub struct Trace(Arc<watch::Sender<Vec<String>>>);
+
+impl Trace {
+    pub fn note(&self, line: impl ToString) {
+        self.0.send_modify(|lines| lines.push(line.to_string()));
+    }
+
+    pub fn lines(&self) -> Vec<String> {
+        self.0.borrow().clone()
+    }
+
+    pub fn take(&self) -> Vec<String> {
+        self.0.send_replace(Vec::new())
+    }
+
+    pub fn count(&self, line: &str) -> usize {
+        self.0.borrow().iter().filter(|noted| *noted == line).count()
+    }
+
+    pub async fn until(&self, holds: impl Fn(&[String]) -> bool) {
+        let mut lines = self.0.subscribe();
+        let waited = tokio::time::timeout(FOREVER, lines.wait_for(|lines| holds(lines))).await;
+        assert!(waited.is_ok(), "gave up waiting at {:?}", self.lines());
+    }
+
+    pub async fn wait_for(&self, line: &str) {
+        self.until(|lines| lines.iter().any(|noted| noted == line)).await;
+    }
+}
+
+#[track_caller]
+pub fn assert_has(text: impl ToString, parts: &[&str]) {
+    let text = text.to_string();
+    for part in parts {
+        assert!(text.contains(part), "expected {part:?} in:\n{text}");
+    }
+}

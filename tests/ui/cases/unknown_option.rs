@@ -1,0 +1,10 @@
+use cqrs_core::prelude::*;
+
+struct PlaceOrder;
+
+#[command_handler(transport = "async")]
+fn place(_: PlaceOrder) {}
+
+fn main() {
+    let _ = command_bus().dispatch(PlaceOrder);
+}
