@@ -5,7 +5,6 @@ pub use inventory;
 #[cfg(feature = "linkme")]
 pub use linkme;
 
-pub use crate::bus::frame::Frame;
 pub use crate::bus::handler::{Body, Handle, Hear, exactly, view_as};
 pub use crate::bus::inject::{Borrowed, Parameter, by_reference, by_value, needs};
 pub use crate::message::descriptor::{Abilities, Cast, MessageType, TypeKey, View, Wire};

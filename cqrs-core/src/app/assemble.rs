@@ -11,7 +11,7 @@ use super::transports::{self, Wanted};
 use super::{AppBuilder, BuildError, Registry, check};
 use crate::bus::handler::{Body, Handler};
 use crate::bus::hub::{Bus, Entry};
-use crate::bus::{Hub, Link};
+use crate::bus::{Hub, Link, Shortcuts};
 use crate::message::text::{printable, suggest};
 use crate::message::{MessageKind, register_error_view};
 use crate::middleware::OwnValidation;
@@ -41,6 +41,7 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Registry
         on_wire: catalog.on_wire(&mut faults),
         stamps: std::mem::take(&mut catalog.stamps),
         policy: builder.policy,
+        stands_in_for: None,
     };
     check::services(&hub.services, &mut faults);
     for spec in &catalog.handlers {
@@ -67,6 +68,7 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Registry
     }
 
     faults.finish()?;
+    hub.buses.iter_mut().for_each(Bus::find_shortcuts);
     let registry: Registry = Registry::describe(&hub, &catalog, own_transports);
     Ok((hub, registry))
 }
@@ -147,6 +149,7 @@ fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
         validating_chain,
         handlers: Vec::new(),
         entries: TypeMap::default(),
+        shortcuts: Shortcuts::new(&[]),
     }
 }
 
@@ -180,12 +183,8 @@ fn add_message(hub: &mut Hub, known: &Known, route: &Route<'_>) {
     let missing: Option<String> =
         route.iter().find(|(name, _)| position(name).is_none()).map(|(name, _)| (*name).to_owned());
     for bus in hub.buses.iter_mut().filter(|bus| bus.kind == ty.kind) {
-        let mut entry: Entry =
+        let entry: Entry =
             Entry { missing_transport: missing.clone(), ..bus.new_entry(ty, positions.clone()) };
-        if ty.kind != MessageKind::Event && route.is_empty() && bus.chain_for(ty).is_empty() {
-            entry.shortcut =
-                entry.handlers.first().filter(|handler| !handler.options.blocking).cloned();
-        }
         bus.entries.insert(ty.key.id, entry);
     }
 }

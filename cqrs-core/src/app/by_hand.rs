@@ -136,10 +136,10 @@ impl AppBuilder {
         answer: impl Fn(R) -> Result<T, DispatchError<E>> + Copy + Send + Sync + 'static,
     ) -> Self {
         let handler: Arc<F> = Arc::new(handler);
-        let body: Body = Body::new(move |payload, frame| {
+        let body: Body = Body::new(move |payload, injector| {
             let handler: Arc<F> = Arc::clone(&handler);
             Box::pin(async move {
-                let running = handler.call((unwrap(payload)?,), frame)?;
+                let running = handler.call((unwrap(payload)?,), &injector)?;
                 erase(answer(running.await))
             })
         });

@@ -66,7 +66,7 @@ impl App {
     }
 
     fn address(&self, kind: MessageKind) -> Address {
-        Address::Bound(self.hub.clone().default_bus(kind))
+        self.hub.clone().default_bus(kind)
     }
 }
 

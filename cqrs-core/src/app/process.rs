@@ -1,12 +1,11 @@
 //! The app to which the free functions belong.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
 
 use super::error::Faults;
 use super::{AppBuilder, BuildError, assemble};
-use crate::bus::frame::current_app;
-use crate::bus::{Address, AppRef, CommandBus, EventBus, Hub, LOG, QueryBus};
+use crate::bus::{Address, AppRef, CommandBus, EventBus, Hub, LOG, QueryBus, current};
 use crate::message::{BusError, ErrorKind, MessageKind};
 use crate::registry::Site;
 
@@ -34,26 +33,28 @@ pub fn event_bus() -> EventBus {
     EventBus(address(MessageKind::Event))
 }
 
-#[inline]
+#[inline(always)]
 fn address(kind: MessageKind) -> Address {
-    match existing() {
-        Some(app) => Address::Bound(app.default_bus(kind)),
-        None => late(kind),
-    }
-}
-
-#[inline]
-fn existing() -> Option<AppRef> {
-    current_app().or_else(|| match INSTALLED.get() {
-        Some((hub, _)) => Some(AppRef::Process(hub)),
-        None => DEFAULT.get()?.as_ref().ok().map(AppRef::Process),
-    })
+    let app: AppRef = match INSTALLED.get() {
+        Some((hub, _)) if !current::exists() => AppRef::Process(hub),
+        _ => other_app(kind),
+    };
+    app.default_bus(kind)
 }
 
 /// A handle may be made before its app, as for a service that is about to be provided.
-#[cold]
-fn late(kind: MessageKind) -> Address {
-    Address::Late(Arc::new(move || Ok(existing().map_or_else(default_app, Ok)?.default_bus(kind))))
+fn other_app(kind: MessageKind) -> AppRef {
+    existing().unwrap_or_else(|| {
+        Address::late(move || existing().map_or_else(default_app, Ok)?.default_bus(kind).resolve())
+            .app
+    })
+}
+
+fn existing() -> Option<AppRef> {
+    current::app().or_else(|| match INSTALLED.get() {
+        Some((hub, _)) => Some(AppRef::Process(hub)),
+        None => DEFAULT.get()?.as_ref().ok().map(AppRef::Process),
+    })
 }
 
 fn default_app() -> Result<AppRef, BusError> {

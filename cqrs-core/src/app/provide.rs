@@ -80,11 +80,11 @@ fn erase<T: Send + Sync + 'static, P, F: Injectable<(), P, Result<T, BoxError>>>
     constructor: F,
 ) -> (Needs, Make) {
     let constructor: Arc<F> = Arc::new(constructor);
-    let make: Make = Box::new(move |frame| {
+    let make: Make = Box::new(move |injector| {
         let constructor: Arc<F> = Arc::clone(&constructor);
-        Box::pin(
-            async move { Ok(Box::new(Arc::new(constructor.call((), frame)?.await?)) as AnyBox) },
-        )
+        Box::pin(async move {
+            Ok(Box::new(Arc::new(constructor.call((), &injector)?.await?)) as AnyBox)
+        })
     });
     (F::needs(), make)
 }

@@ -21,8 +21,8 @@ impl AppRef {
     }
 
     #[inline]
-    pub(crate) fn default_bus(self, kind: MessageKind) -> Bound {
-        Bound { app: self, index: kind as usize }
+    pub(crate) fn default_bus(self, kind: MessageKind) -> Address {
+        Address { app: self, index: kind as usize }
     }
 }
 
@@ -38,20 +38,60 @@ impl Deref for AppRef {
     }
 }
 
-/// One bus of one app.
+/// Looks for the bus of a handle that was made before its app.
+pub(crate) type Finder = Box<dyn Fn() -> Result<Bound, BusError> + Send + Sync>;
+
+/// What a bus handle holds.
 #[derive(Clone)]
-pub struct Bound {
+pub(crate) struct Address {
+    pub(crate) app: AppRef,
+    pub(crate) index: usize,
+}
+
+impl Address {
+    /// It points to an empty app that holds `find`, so the short way needs no case for it.
+    pub(crate) fn late(find: impl Fn() -> Result<Bound, BusError> + Send + Sync + 'static) -> Self {
+        Self {
+            app: AppRef::Built(Arc::new(Hub {
+                stands_in_for: Some(Box::new(find)),
+                ..Hub::default()
+            })),
+            index: 0,
+        }
+    }
+
+    pub(crate) fn resolve(self) -> Result<Bound, BusError> {
+        match &self.app.stands_in_for {
+            Some(find) => find(),
+            None => Ok(Bound { app: self.app, index: self.index }),
+        }
+    }
+
+    /// Another bus of the same app and kind. A wrong name is the error of each use.
+    pub(crate) fn named(&self, name: &str) -> Self {
+        if self.app.stands_in_for.is_none()
+            && let Ok(Bound { app, index }) =
+                self.clone().resolve().and_then(|bus| bus.sibling(name))
+        {
+            return Self { app, index };
+        }
+        let (base, name): (Self, String) = (self.clone(), name.to_owned());
+        Self::late(move || base.clone().resolve()?.sibling(&name))
+    }
+}
+
+/// One bus of a real app.
+pub(crate) struct Bound {
     pub(crate) app: AppRef,
     pub(crate) index: usize,
 }
 
 impl Bound {
-    #[inline]
     pub(crate) fn bus(&self) -> &Bus {
         &self.app.buses[self.index]
     }
 
-    fn sibling(&self, name: &str) -> Result<Self, BusError> {
+    fn sibling(self, name: &str) -> Result<Self, BusError> {
         let kind: MessageKind = self.bus().kind;
         let index: usize = self.app.bus_named(name, kind).ok_or_else(|| {
             let known = self.app.buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
@@ -61,33 +101,6 @@ impl Bound {
                 format!("the app has no {kind} bus `{}`; {hint}", printable(name)),
             )
         })?;
-        Ok(Self { app: self.app.clone(), index })
-    }
-}
-
-#[derive(Clone)]
-pub(crate) enum Address {
-    Bound(Bound),
-    /// A handle that was made before its app, and looks for it at each use.
-    Late(Arc<dyn Fn() -> Result<Bound, BusError> + Send + Sync>),
-}
-
-impl Address {
-    pub(crate) fn resolve(&self) -> Result<Bound, BusError> {
-        match self {
-            Self::Bound(bound) => Ok(bound.clone()),
-            Self::Late(find) => find(),
-        }
-    }
-
-    /// Another bus of the same app and kind. A wrong name is the error of each use.
-    pub(crate) fn named(&self, name: &str) -> Self {
-        if let Self::Bound(bound) = self
-            && let Ok(sibling) = bound.sibling(name)
-        {
-            return Self::Bound(sibling);
-        }
-        let (base, name): (Self, String) = (self.clone(), name.to_owned());
-        Self::Late(Arc::new(move || base.resolve()?.sibling(&name)))
+        Ok(Self { index, ..self })
     }
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::request::{self, When};
-use super::{Address, Dispatching, Receipt, fast, future, publish};
+use super::{Address, Dispatching, Receipt, future, publish};
 use crate::message::{AnyBox, Command, Event, IntoStamps, Query, Stamps};
 
 /// Sends each command to its one handler, or to its transports.
@@ -19,7 +19,7 @@ impl CommandBus {
     /// has durably taken its messages. Inside one, the command joins that handler's unit.
     #[inline]
     pub fn dispatch<C: Command>(&self, command: C) -> Dispatching<C::Output, C::Error, C> {
-        fast::send(&self.0, C::__derived(), command)
+        Dispatching::plain(&self.0, C::__derived(), command)
     }
 
     /// Like [`dispatch`](Self::dispatch), with one stamp or a tuple of them.
@@ -91,7 +91,7 @@ impl QueryBus {
     /// Returns the handler's answer.
     #[inline]
     pub fn ask<Q: Query>(&self, query: Q) -> Dispatching<Q::Output, Q::Error, Q> {
-        fast::send(&self.0, Q::__derived(), query)
+        Dispatching::plain(&self.0, Q::__derived(), query)
     }
 
     /// Like [`ask`](Self::ask), with one stamp or a tuple of them.
@@ -166,12 +166,8 @@ macro_rules! handle {
 
         impl fmt::Debug for $bus {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                match &self.0 {
-                    Address::Bound(bound) => {
-                        f.debug_tuple(stringify!($bus)).field(&bound.bus().name).finish()
-                    }
-                    Address::Late(_) => f.debug_tuple(stringify!($bus)).finish_non_exhaustive(),
-                }
+                let name: Option<&str> = self.0.app.buses.get(self.0.index).map(|bus| &*bus.name);
+                f.debug_struct(stringify!($bus)).field("name", &name).finish_non_exhaustive()
             }
         }
     };

@@ -14,7 +14,7 @@ use crate::registry::services::{Life, Service};
 
 /// A constructor whose types are erased.
 pub(crate) type Make =
-    Box<dyn for<'a> Fn(&'a Frame) -> BoxFuture<'a, Result<AnyBox, BoxError>> + Send + Sync>;
+    Box<dyn Fn(Injector) -> BoxFuture<'static, Result<AnyBox, BoxError>> + Send + Sync>;
 
 /// A closure that takes up to eight [`Inject`] parameters and returns a future of `T`.
 ///
@@ -29,7 +29,7 @@ pub trait Injectable<M, P, T>: sealed::Call<M, P, T> {}
 impl<F: sealed::Call<M, P, T>, M, P, T> Injectable<M, P, T> for F {}
 
 pub(crate) mod sealed {
-    use super::{BusError, Frame, Needs};
+    use super::{BusError, Injector, Needs};
 
     pub trait Call<M, P, T>: Send + Sync + 'static {
         fn needs() -> Needs;
@@ -37,7 +37,7 @@ pub(crate) mod sealed {
         fn call(
             &self,
             message: M,
-            frame: &Frame,
+            injector: &Injector,
         ) -> Result<impl Future<Output = T> + Send, BusError>;
     }
 }
@@ -65,8 +65,8 @@ macro_rules! closures {
             }
 
             #[allow(non_snake_case, unused_variables)]
-            fn call(&self, ($($message,)?): ($($message,)?), frame: &Frame) -> Result<impl Future<Output = Running::Output> + Send, BusError> {
-                Ok(self($($message,)? $(Injector(frame).get::<$parameter>()?),*))
+            fn call(&self, ($($message,)?): ($($message,)?), injector: &Injector) -> Result<impl Future<Output = Running::Output> + Send, BusError> {
+                Ok(self($($message,)? $(injector.get::<$parameter>()?),*))
             }
         }
     };
@@ -81,11 +81,13 @@ pub(super) fn prepare<'a>(
 ) -> BoxFuture<'a, Result<(), BusError>> {
     Box::pin(async move {
         for at in positions {
-            let service: &Service<Make> = &frame.app.services.all()[*at];
+            let service: &Service<Make> = &frame.scope.app.services.all()[*at];
             match &service.life {
-                Life::PerMessage(make) => drop(
-                    frame.instances[*at].get_or_try_init(|| build(service, make, frame)).await?,
-                ),
+                Life::PerMessage(make) => {
+                    if let Some(instances) = &frame.instances {
+                        instances[*at].get_or_try_init(|| build(service, make, frame)).await?;
+                    }
+                }
                 Life::Lazy(cell, make) if !cell.initialized() => {
                     let own: Frame = apart(service, frame)?;
                     cell.get_or_try_init(|| build(service, make, &own)).await?;
@@ -99,7 +101,7 @@ pub(super) fn prepare<'a>(
 
 /// A lazy service outlives the message that first needs it, so it is built outside that unit.
 fn apart(service: &Service<Make>, frame: &Frame) -> Result<Frame, BusError> {
-    let cause: &Arc<Lineage> = &frame.scope().lineage;
+    let cause: &Arc<Lineage> = &frame.scope.lineage;
     if cause.involves(service.key.id) {
         let text: String = format!(
             "a service's constructor sends a message whose handler needs that service: {}; send it later",
@@ -108,15 +110,15 @@ fn apart(service: &Service<Make>, frame: &Frame) -> Result<Frame, BusError> {
         return Err(BusError::new(ErrorKind::Cycle, text));
     }
     let lineage: Arc<Lineage> = Arc::new(Lineage::holder(service.key, Some(Arc::clone(cause))));
-    Ok(Frame::of(
-        Scope::new(frame.app.clone(), Role::Aside, lineage, Stamps::new(), None),
-        frame.ty(),
+    Ok(Frame::new(
+        Scope::new(frame.scope.app.clone(), Role::Aside, lineage, Stamps::new(), None),
+        frame.ty,
     ))
 }
 
 async fn build(service: &Service<Make>, make: &Make, frame: &Frame) -> Result<AnyBox, BusError> {
-    prepare(&frame.app.services.constructed(&service.needs), frame).await?;
-    frame.enter(make(frame)).await.map_err(|error| {
+    prepare(&frame.scope.app.services.constructed(&service.needs), frame).await?;
+    frame.enter(make(frame.injector())).await.map_err(|error| {
         BusError::caused(
             ErrorKind::Service,
             format!("cannot build the service `{}`", short_type(service.key.path())),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::scope::Scope;
-use super::{Inject, Injector};
+use super::{Inject, Injector, current};
 use crate::message::{BoxError, MessageId, Stamp, Stamps};
 use crate::registry::{Need, Needs};
 
@@ -69,8 +69,8 @@ impl Inject for Context {
         needs.all.push(Need::Message("Context"));
     }
 
-    fn inject(injector: &Injector<'_>) -> Result<Self, BoxError> {
-        Ok(Self(Arc::clone(injector.0.scope())))
+    fn inject(_: &Injector) -> Result<Self, BoxError> {
+        Ok(Self(current::scope().ok_or("no handler is running")?))
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::origin::Origin;
 use super::scope::{Scope, Waiting};
-use super::{Bound, Dispatching, Inject, Injector, publish, unit};
+use super::{Bound, Dispatching, Inject, Injector, current, publish, unit};
 use crate::message::{BoxError, BusError, Event, Failure, IntoStamps, MessageKind};
 use crate::registry::{Need, Needs};
 
@@ -36,7 +36,7 @@ impl Events {
 
     /// Like [`raise_with`](Self::raise_with), but returns its error. `()` is no stamps.
     pub fn try_raise<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Result<(), BusError> {
-        let bus: Bound = self.0.app.clone().default_bus(MessageKind::Event);
+        let bus: Bound = Bound { app: self.0.app.clone(), index: MessageKind::Event as usize };
         let (envelope, _) =
             publish::admit(&Origin::inside(&self.0), &bus, Arc::new(event), stamps.into_stamps())?;
         self.0.add([Waiting::event(envelope)])
@@ -61,8 +61,8 @@ impl Inject for Events {
         needs.all.push(Need::Message("Events"));
     }
 
-    fn inject(injector: &Injector<'_>) -> Result<Self, BoxError> {
-        Ok(Self(Arc::clone(injector.0.scope())))
+    fn inject(_: &Injector) -> Result<Self, BoxError> {
+        Ok(Self(current::scope().ok_or("no handler is running")?))
     }
 }
 

@@ -2,69 +2,159 @@
 //!
 //! It is taken by a command or query without stamps, middleware or a route, sent from outside any
 //! handler. If the handler then uses its unit of work, the commit goes the usual way.
+//!
+//! Every instruction here shows in `benches/run`. The rare cases are functions of their own that
+//! work on the future's fields in place, so that the common one moves nothing.
 
-use std::any::TypeId;
+use std::mem::ManuallyDrop;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
+use pin_project_lite::pin_project;
+
+use super::current::{self, Current};
 use super::frame::Frame;
-use super::future::{self, Dispatching};
+use super::future::{self, Place};
 use super::handler::Handle;
 use super::request::{self, When};
-use super::{Address, Bound};
+use super::{Address, AppRef, Injector, shortcuts};
 use crate::message::probe::Answers;
-use crate::message::{HandlerError, MessageType, Stamps};
+use crate::message::{BusError, DispatchError, Failure, MessageType, Stamps};
 
-pub(super) type Start<M, T, E> = fn(M, &Bound, &'static MessageType) -> Dispatching<T, E, M>;
+/// Builds a handler's future in its final place.
+pub(super) type Start<M, T, E> = fn(M, &AppRef, Place<'_, T, E, M>);
 
-#[inline]
-pub(super) fn send<M, T, E>(
-    address: &Address,
-    ty: &'static MessageType,
-    message: M,
-) -> Dispatching<T, E, M>
-where
-    M: Send + Sync + 'static,
-    T: Send + 'static,
-    E: HandlerError,
-{
-    if let Address::Bound(bus) = address
-        && let Some(start) = shortcut::<M, T, E>(bus)
-    {
-        return start(message, bus, ty);
-    }
-    future::request(address, ty, message, Stamps::new(), When::Now, future::output)
-}
-
-#[inline]
-fn shortcut<M: 'static, T: 'static, E: 'static>(bus: &Bound) -> Option<Start<M, T, E>> {
-    let handler = bus.bus().entries.get(&TypeId::of::<M>())?.shortcut.as_ref()?;
-    if !handler.constructed.iter().all(|at| bus.app.services.is_built(*at)) {
-        return None;
-    }
-    handler.body.start.as_ref()?.downcast_ref().copied()
-}
-
-pub(super) fn start<H, T, E, const IS_RESULT: bool>(
+pub(super) fn start<H, T: 'static, E: 'static, const IS_RESULT: bool>(
     message: H::Message,
-    bus: &Bound,
-    ty: &'static MessageType,
-) -> Dispatching<T, E, H::Message>
-where
-    H: Handle<Message: Send + Sync + 'static, Returned: Answers<IS_RESULT, T, E>>,
-    T: Send + 'static,
-    E: HandlerError,
+    app: &AppRef,
+    place: Place<'_, T, E, H::Message>,
+) where
+    H: Handle<Returned: Answers<IS_RESULT, T, E>>,
 {
-    let bus: Bound = bus.clone();
-    Dispatching::new(async move {
-        // Decided at the first poll: a future that a handler makes and spawns is outside its unit.
-        if Frame::is_any_current() {
-            let answer = request::send(bus, ty, Box::new(message), Stamps::new(), When::Now).await;
-            return answer.and_then(future::output).map_err(|failure| failure.typed());
+    let call = H::call(message, || Injector { app: app.clone(), instances: None });
+    future::put(
+        place,
+        Converted { call, convert: |returned: Result<H::Returned, BusError>| returned?.answer() },
+    );
+}
+
+pin_project! {
+    /// `FutureExt::map` without its state.
+    struct Converted<F, C> {
+        #[pin]
+        call: F,
+        convert: C,
+    }
+}
+
+impl<F: Future, C: Fn(F::Output) -> T, T> Future for Converted<F, C> {
+    type Output = T;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        let this = self.project();
+        this.call.poll(context).map(this.convert)
+    }
+}
+
+pub(super) struct Short<M> {
+    /// Until the first poll.
+    message: Option<M>,
+    bus: usize,
+    /// For as long as the message may take the short way, or is on it.
+    own: ManuallyDrop<Option<Current>>,
+}
+
+impl<M> Short<M> {
+    #[inline(always)]
+    pub(super) fn new(address: &Address, ty: &'static MessageType, message: M) -> Self {
+        Self {
+            message: Some(message),
+            bus: address.index,
+            own: ManuallyDrop::new(Some(Current { app: address.app.clone(), ty, scope: None })),
         }
-        let frame: Frame = Frame::first(bus.app, ty);
-        let output: T = frame.enter(H::call(message, &frame)).await?.answer()?;
-        if frame.has_scope() {
-            Box::pin(request::finish(&frame)).await.map_err(|failure| failure.typed())?;
+    }
+
+    pub(super) fn unused() -> Self {
+        Self { message: None, bus: 0, own: ManuallyDrop::new(None) }
+    }
+}
+
+impl<M: Send + Sync + 'static> Short<M> {
+    #[inline(always)]
+    pub(super) fn poll<T: Send + 'static, E: Send + 'static>(
+        &mut self,
+        mut place: Place<'_, T, E, M>,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<T, DispatchError<E>>> {
+        let Some(own) = &*self.own else { return future::resume(place, context) };
+        if let Some(message) = self.message.take() {
+            // The way is chosen now: a future that a handler makes and spawns is outside its unit.
+            match shortcuts::find::<M, T, E>(&own.app, self.bus) {
+                Some(start) if !current::exists() => start(message, &own.app, place.as_mut()),
+                _ => return self.go_the_usual_way(message, place, context),
+            }
         }
-        Ok(output)
-    })
+        let poll = current::enter(&mut self.own, || future::resume(place.as_mut(), context));
+        match (&*self.own, poll) {
+            (Some(Current { scope: Some(_), .. }), Poll::Ready(outcome)) => {
+                self.commit(outcome, place, context)
+            }
+            (_, poll) => poll,
+        }
+    }
+
+    #[inline(never)]
+    fn go_the_usual_way<T: 'static, E: 'static>(
+        &mut self,
+        message: M,
+        mut place: Place<'_, T, E, M>,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<T, DispatchError<E>>> {
+        if let Some(Current { app, ty, .. }) = self.own.take() {
+            let bus = Address { app, index: self.bus }.resolve();
+            let answer =
+                bus.map(|bus| request::send(bus, ty, Box::new(message), Stamps::new(), When::Now));
+            future::put(place.as_mut(), async move {
+                answer?.await.and_then(future::output).map_err(Failure::typed)
+            });
+        }
+        future::resume(place, context)
+    }
+
+    #[inline(never)]
+    fn commit<T: Send + 'static, E: Send + 'static>(
+        &mut self,
+        outcome: Result<T, DispatchError<E>>,
+        mut place: Place<'_, T, E, M>,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<T, DispatchError<E>>> {
+        let Some(Current { ty, scope: Some(scope), .. }) = self.own.take() else {
+            return Poll::Ready(outcome);
+        };
+        let frame: Frame = Frame::new(scope, ty);
+        let output: T = outcome?;
+        place.set(None);
+        future::put(place.as_mut(), async move {
+            request::finish(frame).await.map(|()| output).map_err(Failure::typed)
+        });
+        future::resume(place, context)
+    }
+}
+
+impl<M> Drop for Short<M> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // That one holds nothing that needs dropping.
+        if !matches!(*self.own, Some(Current { app: AppRef::Process(_), scope: None, .. })) {
+            roll_back(&mut self.own);
+        }
+    }
+}
+
+#[inline(never)]
+fn roll_back(own: &mut Option<Current>) {
+    if let Some(Current { scope: Some(scope), .. }) = own.take() {
+        scope.roll_back();
+    }
 }

@@ -10,12 +10,17 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 use smallbox::{SmallBox, smallbox};
 
+use super::fast::Short;
 use super::request::{self, When};
 use super::{Address, Bound, Reply};
 use crate::message::{BusError, DispatchError, ErrorKind, Failure, Lineage, MessageType, Stamps};
 
 /// Room for a small handler's future, which holds its message once for each call that moves it.
-type Space<M> = ([M; 3], [u128; 12]);
+type Space<M> = ([M; 3], [u128; 16]);
+
+pub(super) type Place<'a, T, E, M> = Pin<&'a mut Option<Running<T, E, M>>>;
+
+type Running<T, E, M> = SmallBox<dyn Future<Output = Result<T, DispatchError<E>>> + Send, Space<M>>;
 
 pin_project! {
     /// A message on its way. Nothing happens until it is awaited.
@@ -25,17 +30,42 @@ pin_project! {
     #[must_use = "nothing is sent until this is awaited"]
     pub struct Dispatching<T, E = Infallible, M = ()> {
         #[pin]
-        future: SmallBox<dyn Future<Output = Result<T, DispatchError<E>>> + Send, Space<M>>,
+        running: Option<Running<T, E, M>>,
+        short: Short<M>,
     }
 }
 
 impl<T, E, M> Dispatching<T, E, M> {
-    #[inline]
     pub(super) fn new(
         future: impl Future<Output = Result<T, DispatchError<E>>> + Send + 'static,
     ) -> Self {
-        Self { future: smallbox!(future) }
+        Self { running: Some(smallbox!(future)), short: Short::unused() }
     }
+
+    /// The handler's future is built at the first poll, in place, which saves copying it.
+    #[inline(always)]
+    pub(super) fn plain(address: &Address, ty: &'static MessageType, message: M) -> Self {
+        Self { running: None, short: Short::new(address, ty, message) }
+    }
+}
+
+#[inline(always)]
+pub(super) fn put<T, E, M>(
+    mut place: Place<'_, T, E, M>,
+    future: impl Future<Output = Result<T, DispatchError<E>>> + Send + 'static,
+) {
+    // Always empty. Knowing that, the compiler writes straight into it.
+    if place.is_none() {
+        place.set(Some(smallbox!(future)));
+    }
+}
+
+#[inline(always)]
+pub(super) fn resume<T, E, M>(
+    place: Place<'_, T, E, M>,
+    context: &mut Context<'_>,
+) -> Poll<Result<T, DispatchError<E>>> {
+    place.as_pin_mut().expect("a dispatch was polled after its end").poll(context)
 }
 
 impl<T: 'static, E: 'static, M> Dispatching<T, E, M> {
@@ -44,17 +74,20 @@ impl<T: 'static, E: 'static, M> Dispatching<T, E, M> {
     where
         F: Future<Output = Result<T, Failure>> + Send + 'static,
     {
-        let bus: Result<Bound, BusError> = address.resolve();
+        let bus: Result<Bound, BusError> = address.clone().resolve();
         Self::new(async move { work(bus?).await.map_err(Failure::typed) })
     }
 }
 
-impl<T, E, M> Future for Dispatching<T, E, M> {
+impl<T: Send + 'static, E: Send + 'static, M: Send + Sync + 'static> Future
+    for Dispatching<T, E, M>
+{
     type Output = Result<T, DispatchError<E>>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().future.poll(context)
+        let this = self.project();
+        this.short.poll(this.running, context)
     }
 }
 

@@ -8,8 +8,8 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::construct::prepare;
-use super::fast;
 use super::frame::Frame;
+use super::{Injector, fast};
 use crate::message::probe::Answers;
 use crate::message::{
     AnyBox, AnyOutput, BusError, Command, DispatchError, ErrorKind, Event, Failure, HandlerError,
@@ -21,19 +21,23 @@ use crate::registry::spec::HandlerOptions;
 /// Calls the handler of a command or a query.
 #[doc(hidden)]
 pub trait Handle: 'static {
-    type Message;
+    type Message: 'static;
     type Returned;
 
+    /// A handler without further parameters never asks for the injector.
     fn call(
         message: Self::Message,
-        frame: &Frame,
-    ) -> impl Future<Output = Result<Self::Returned, BusError>> + Send;
+        injector: impl FnOnce() -> Injector,
+    ) -> impl Future<Output = Result<Self::Returned, BusError>> + Send + 'static;
 }
 
 /// Calls a subscriber.
 #[doc(hidden)]
 pub trait Hear: 'static {
-    fn call(event: &dyn Event, frame: &Frame) -> impl Future<Output = Result<(), Failure>> + Send;
+    fn call(
+        event: &dyn Event,
+        injector: &Injector,
+    ) -> impl Future<Output = Result<(), Failure>> + Send;
 }
 
 /// An event as its own type.
@@ -51,26 +55,23 @@ pub fn view_as<T: ?Sized + 'static>(event: &dyn Event) -> Result<&T, BusError> {
 /// What a handler takes, and its [`Body`].
 type Wired = (Target, AnyBox);
 
-type Called<'a> = BoxFuture<'a, Result<AnyOutput, Failure>>;
-
-type Call = dyn for<'a> Fn(Payload, &'a Frame) -> Called<'a> + Send + Sync;
+type Called = BoxFuture<'static, Result<AnyOutput, Failure>>;
 
 /// The code of a handler.
 #[doc(hidden)]
 pub struct Body {
-    call: Box<Call>,
-    /// A [`fast::Start`] for its types.
-    pub(super) start: Option<AnyBox>,
+    call: Box<dyn Fn(Payload, Injector) -> Called + Send + Sync>,
+    /// Gives the [`fast::Start`] for its types.
+    pub(super) start: Option<fn() -> AnyBox>,
 }
 
 impl Body {
-    pub(crate) fn new(
-        call: impl for<'a> Fn(Payload, &'a Frame) -> Called<'a> + Send + Sync + 'static,
-    ) -> Self {
+    pub(crate) fn new(call: impl Fn(Payload, Injector) -> Called + Send + Sync + 'static) -> Self {
         Self { call: Box::new(call), start: None }
     }
 
-    /// For a declared command. `M` and `R` repeat what `H` says, so that a compile error points at them in the user's code.
+    /// For a declared command. `M` and `R` repeat what `H` says, so that a compile error points
+    /// at them in the user's code.
     pub fn command<M: Command, R, H: Handle<Message = M, Returned = R>, const IS_RESULT: bool>()
     -> Wired
     where
@@ -92,21 +93,23 @@ impl Body {
     where
         H: Handle<Message: Send + Sync + 'static, Returned: Answers<IS_RESULT, T, E>>,
     {
-        let body: Self = Self::new(|payload, frame| {
+        let body: Self = Self::new(|payload, injector| {
             Box::pin(async move {
-                let running = H::call(take(payload)?, frame);
+                let running = H::call(take(payload)?, || injector);
                 erase(running.await?.answer())
             })
         });
-        let start: fast::Start<H::Message, T, E> = fast::start::<H, T, E, IS_RESULT>;
-        (Target::Message(ty), Box::new(Self { start: Some(Box::new(start)), ..body }))
+        let start = || -> AnyBox {
+            Box::new(fast::start::<H, T, E, IS_RESULT> as fast::Start<H::Message, T, E>)
+        };
+        (Target::Message(ty), Box::new(Self { start: Some(start), ..body }))
     }
 
     pub fn subscriber<H: Hear>(target: Target) -> Wired {
-        let body: Self = Self::new(|payload, frame| {
+        let body: Self = Self::new(|payload, injector| {
             Box::pin(async move {
                 let Payload::Shared(event) = payload else { return Err(mismatch().into()) };
-                erase(H::call(&*event, frame).await)
+                erase(H::call(&*event, &injector).await)
             })
         });
         (target, Box::new(body))
@@ -167,14 +170,14 @@ impl Handler {
         payload: Payload,
         mut frame: Frame,
     ) -> Result<(Frame, AnyOutput), Failure> {
-        if !self.constructed.iter().all(|at| frame.app.services.is_built(*at)) {
-            frame.instances = frame.app.services.instances();
+        if !self.constructed.iter().all(|at| frame.scope.app.services.is_built(*at)) {
+            frame.instances = Some(frame.scope.app.services.instances());
             prepare(&self.constructed, &frame).await?;
         }
         if self.options.blocking {
             return Box::pin(Arc::clone(self).block(payload, frame)).await;
         }
-        let output: AnyOutput = frame.enter((self.body.call)(payload, &frame)).await?;
+        let output: AnyOutput = frame.enter((self.body.call)(payload, frame.injector())).await?;
         Ok((frame, output))
     }
 
@@ -185,7 +188,7 @@ impl Handler {
     ) -> Result<(Frame, AnyOutput), Failure> {
         let task = tokio::task::spawn_blocking(move || {
             // A blocking handler is a plain function, so its future is ready at once.
-            let outcome = frame.enter((self.body.call)(payload, &frame)).now_or_never();
+            let outcome = frame.enter((self.body.call)(payload, frame.injector())).now_or_never();
             outcome.map(|outcome| outcome.map(|output| (frame, output)))
         });
         match task.await {

@@ -5,6 +5,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Link;
+use super::Shortcuts;
+use super::address::Finder;
 use super::construct::Make;
 use super::handler::Handler;
 use crate::message::stamp::StampType;
@@ -13,6 +15,7 @@ use crate::registry::TypeMap;
 use crate::registry::services::Services;
 use crate::transport::Endpoint;
 
+#[derive(Default)]
 pub(crate) struct Hub {
     /// The default bus of each kind, in the order of [`MessageKind::ALL`], and then the named ones.
     pub(crate) buses: Vec<Bus>,
@@ -22,6 +25,8 @@ pub(crate) struct Hub {
     pub(crate) on_wire: HashMap<&'static str, &'static MessageType>,
     pub(crate) stamps: HashMap<&'static str, &'static StampType>,
     pub(crate) policy: Policy,
+    /// Set only in the empty app behind [`Address::late`](super::Address::late).
+    pub(crate) stands_in_for: Option<Finder>,
 }
 
 #[derive(Clone, Copy)]
@@ -67,11 +72,30 @@ pub(crate) struct Bus {
     /// All handlers, in running order.
     pub(crate) handlers: Vec<Arc<Handler>>,
     pub(crate) entries: TypeMap<Entry>,
+    pub(crate) shortcuts: Shortcuts,
 }
 
 impl Bus {
     pub(crate) fn chain_for(&self, ty: &MessageType) -> &[Link] {
         if ty.abilities.validate.is_some() { &self.validating_chain } else { &self.chain }
+    }
+
+    /// The handlers between which and a dispatch without stamps nothing stands.
+    pub(crate) fn find_shortcuts(&mut self) {
+        let is_direct = |entry: &&Entry| {
+            self.kind != MessageKind::Event
+                && entry.route.is_empty()
+                && entry.missing_transport.is_none()
+                && self.chain_for(entry.ty).is_empty()
+        };
+        let handlers = self
+            .entries
+            .values()
+            .filter(is_direct)
+            .filter_map(|entry| Some((entry.ty, &**entry.handlers.first()?)));
+        self.shortcuts = Shortcuts::new(
+            &handlers.filter(|(_, handler)| !handler.options.blocking).collect::<Vec<_>>(),
+        );
     }
 
     /// A generic type is not registered, so its entry is worked out when it turns up.
@@ -84,13 +108,7 @@ impl Bus {
 
     pub(crate) fn new_entry(&self, ty: &'static MessageType, route: Vec<usize>) -> Entry {
         let handlers = self.handlers.iter().filter(|handler| handler.takes(ty));
-        Entry {
-            ty,
-            handlers: handlers.cloned().collect(),
-            route,
-            missing_transport: None,
-            shortcut: None,
-        }
+        Entry { ty, handlers: handlers.cloned().collect(), route, missing_transport: None }
     }
 }
 
@@ -103,8 +121,6 @@ pub(crate) struct Entry {
     pub(crate) route: Vec<usize>,
     /// A transport of its route that the app lacks. Only a message outside `only_modules` has one.
     pub(crate) missing_transport: Option<String>,
-    /// The handler, if nothing stands between it and a dispatch without stamps.
-    pub(crate) shortcut: Option<Arc<Handler>>,
 }
 
 impl Entry {

@@ -4,10 +4,11 @@ use std::any::type_name;
 use std::fmt;
 use std::sync::Arc;
 
-use super::frame::Frame;
-use super::{Address, CommandBus, EventBus, QueryBus};
+use tokio::sync::OnceCell;
+
+use super::{AppRef, CommandBus, EventBus, QueryBus};
 use crate::message::text::short_type;
-use crate::message::{BoxError, BusError, ErrorKind, MessageKind};
+use crate::message::{AnyBox, BoxError, BusError, ErrorKind, MessageKind};
 use crate::registry::Needs;
 
 /// A type that a handler, or a service's constructor, can take as a parameter.
@@ -25,7 +26,7 @@ use crate::registry::Needs;
 ///         Context::needs(needs);
 ///     }
 ///
-///     fn inject(injector: &Injector<'_>) -> Result<Self, BoxError> {
+///     fn inject(injector: &Injector) -> Result<Self, BoxError> {
 ///         let context: Context = injector.get()?;
 ///         Ok(context.stamp::<Tenant>().ok_or("the message has no tenant")?.clone())
 ///     }
@@ -51,17 +52,26 @@ pub trait Inject: Sized + Send {
     }
 
     /// Makes the parameter, just before the handler runs. An error fails the dispatch.
-    fn inject(injector: &Injector<'_>) -> Result<Self, BoxError>;
+    fn inject(injector: &Injector) -> Result<Self, BoxError>;
 }
 
 /// The source of a handler's parameters.
-pub struct Injector<'a>(pub(super) &'a Frame);
+pub struct Injector {
+    pub(super) app: AppRef,
+    pub(super) instances: Instances,
+}
 
-impl<'a> Injector<'a> {
+/// The services that exist once per message, by position. `None` if no constructor has to run.
+pub(super) type Instances = Option<Arc<[OnceCell<AnyBox>]>>;
+
+impl Injector {
     /// The service `T`. [`Inject::needs`] must have named it.
     #[inline]
-    pub fn service<T: ?Sized + Send + Sync + 'static>(&self) -> Result<&'a Arc<T>, BusError> {
-        self.0.app.services.get(&self.0.instances).ok_or_else(|| missing(type_name::<T>()))
+    pub fn service<T: ?Sized + Send + Sync + 'static>(&self) -> Result<&Arc<T>, BusError> {
+        self.app
+            .services
+            .get(self.instances.as_deref().unwrap_or_default())
+            .ok_or_else(|| missing(type_name::<T>()))
     }
 
     /// Any other parameter.
@@ -71,7 +81,7 @@ impl<'a> Injector<'a> {
     }
 }
 
-impl fmt::Debug for Injector<'_> {
+impl fmt::Debug for Injector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Injector").finish_non_exhaustive()
     }
@@ -100,7 +110,7 @@ impl<T: ?Sized + Send + Sync + 'static> Inject for Arc<T> {
         needs.service::<T>();
     }
 
-    fn inject(injector: &Injector<'_>) -> Result<Self, BoxError> {
+    fn inject(injector: &Injector) -> Result<Self, BoxError> {
         Ok(Arc::clone(injector.service()?))
     }
 }
@@ -108,8 +118,8 @@ impl<T: ?Sized + Send + Sync + 'static> Inject for Arc<T> {
 macro_rules! bus_parameter {
     ($bus:ident, $kind:ident) => {
         impl Inject for $bus {
-            fn inject(injector: &Injector<'_>) -> Result<Self, BoxError> {
-                Ok(Self(Address::Bound(injector.0.app.clone().default_bus(MessageKind::$kind))))
+            fn inject(injector: &Injector) -> Result<Self, BoxError> {
+                Ok(Self(injector.app.clone().default_bus(MessageKind::$kind)))
             }
         }
     };
@@ -123,13 +133,13 @@ bus_parameter!(EventBus, Event);
 #[doc(hidden)]
 pub struct Parameter<T> {
     pub note: fn(&mut Needs),
-    pub make: fn(&Frame) -> Result<T, BusError>,
+    pub make: fn(&Injector) -> Result<T, BusError>,
 }
 
 /// A parameter that is taken by value.
 #[doc(hidden)]
 pub const fn by_value<P: Inject>() -> Parameter<P> {
-    Parameter { note: note::<P>, make: |frame| Injector(frame).get() }
+    Parameter { note: note::<P>, make: Injector::get }
 }
 
 pub(crate) fn note<P: Inject>(needs: &mut Needs) {
@@ -141,7 +151,7 @@ pub(crate) fn note<P: Inject>(needs: &mut Needs) {
 #[doc(hidden)]
 pub struct Borrowed<T: ?Sized> {
     pub note: fn(&mut Needs),
-    pub make: fn(&Frame) -> Result<&T, BusError>,
+    pub make: fn(&Injector) -> Result<&T, BusError>,
 }
 
 #[doc(hidden)]
@@ -151,7 +161,7 @@ pub const fn by_reference<T: ?Sized + Send + Sync + 'static>() -> Borrowed<T> {
             needs.service::<T>();
             needs.shown.push(format!("&{}", short_type(type_name::<T>())));
         },
-        make: |frame| Injector(frame).service().map(|service| &**service),
+        make: |injector| injector.service().map(|service| &**service),
     }
 }
 

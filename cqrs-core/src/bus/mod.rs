@@ -8,11 +8,12 @@ mod buses;
 mod chain;
 pub(crate) mod construct;
 mod context;
+pub(crate) mod current;
 pub(crate) mod deliver;
 mod detached;
 mod events;
 mod fast;
-pub(crate) mod frame;
+mod frame;
 mod future;
 pub(crate) mod handler;
 pub(crate) mod hub;
@@ -25,6 +26,7 @@ mod receipt;
 mod request;
 mod route;
 mod scope;
+mod shortcuts;
 mod subscribers;
 mod unit;
 
@@ -43,6 +45,7 @@ pub(crate) use address::{Address, AppRef, Bound};
 pub(crate) use after::AfterCommit;
 pub(crate) use chain::Link;
 pub(crate) use hub::Hub;
+pub(crate) use shortcuts::Shortcuts;
 
 /// The `tracing` target of all that the toolkit reports on its own.
 pub(crate) const LOG: &str = "cqrs";

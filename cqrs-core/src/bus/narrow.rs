@@ -4,7 +4,7 @@ use std::any::type_name;
 use std::fmt;
 use std::marker::PhantomData;
 
-use super::{Address, Bound, CommandBus, Dispatching, EventBus, Inject, Injector, QueryBus};
+use super::{Address, CommandBus, Dispatching, EventBus, Inject, Injector, QueryBus};
 use crate::message::{BoxError, Command, Event, IntoStamps, MessageType, Query};
 use crate::registry::{Need, Needs};
 
@@ -21,7 +21,7 @@ macro_rules! narrow {
                 needs.all.push(Need::Sends(M::__derived()));
             }
 
-            fn inject(injector: &Injector<'_>) -> Result<Self, BoxError> {
+            fn inject(injector: &Injector) -> Result<Self, BoxError> {
                 Ok(Self($bus(home(injector, M::__derived())), PhantomData))
             }
         }
@@ -53,8 +53,8 @@ narrow!(
     Publish, Event, EventBus
 );
 
-fn home(injector: &Injector<'_>, ty: &MessageType) -> Address {
-    Address::Bound(Bound { index: injector.0.app.home_of(ty), app: injector.0.app.clone() })
+fn home(injector: &Injector, ty: &MessageType) -> Address {
+    Address { index: injector.app.home_of(ty), app: injector.app.clone() }
 }
 
 impl<C: Command> Dispatch<C> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::frame::Frame;
 use super::scope::{Role, Scope};
-use super::{AppRef, Bound};
+use super::{AppRef, Bound, current};
 use crate::message::descriptor::TypeKey;
 use crate::message::{
     BusError, Envelope, ErrorKind, Lineage, MessageKind, MessageType, Payload, Stamps,
@@ -21,7 +21,7 @@ pub(super) struct Origin {
 impl Origin {
     /// The running handler, as a bus of `app` sees it. Another app's handler only counts as a cause.
     pub(super) fn current(app: &AppRef) -> Self {
-        let cause: Option<Arc<Scope>> = Frame::with_current(|frame| Arc::clone(frame.scope()));
+        let cause: Option<Arc<Scope>> = current::scope();
         let unit: Option<Arc<Scope>> =
             cause.as_ref().filter(|scope| scope.app.is(app)).and_then(|scope| {
                 if scope.role == Role::Aside {
@@ -72,7 +72,7 @@ impl Origin {
             self.pass_on(Stamps::new()),
             self.unit.clone(),
         );
-        Ok(Frame::of(scope, ty))
+        Ok(Frame::new(scope, ty))
     }
 
     fn check(&self, app: &AppRef, ty: &MessageType, will_wait: bool) -> Result<(), BusError> {

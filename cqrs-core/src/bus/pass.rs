@@ -92,7 +92,7 @@ impl<'a> Pass<'a> {
             Unit::Own(_) => None,
         };
         let (lineage, stamps) = (Arc::clone(&envelope.lineage), envelope.stamps.clone());
-        Frame::of(Scope::new(self.app.clone(), role, lineage, stamps, parent), envelope.ty)
+        Frame::new(Scope::new(self.app.clone(), role, lineage, stamps, parent), envelope.ty)
     }
 
     /// Ends the scope of a handler that has succeeded.
@@ -101,10 +101,10 @@ impl<'a> Pass<'a> {
             Unit::Own(after) => Box::pin(unit::commit(frame, after)).await,
             Unit::Inside(_) => {
                 // A subscriber's events are left to the loop that runs it, so nothing recurses.
-                if frame.ty().kind == MessageKind::Command {
-                    Box::pin(unit::flush(frame.scope())).await?;
+                if frame.ty.kind == MessageKind::Command {
+                    Box::pin(unit::flush(&frame.scope)).await?;
                 }
-                self.stage(unit::release(frame.scope())?);
+                self.stage(unit::release(&frame.scope)?);
                 Ok(())
             }
         }

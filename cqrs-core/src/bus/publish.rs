@@ -67,18 +67,18 @@ pub(super) async fn send_all(bus: Bound, events: Vec<Arc<dyn Event>>) -> Result<
     let Some(first) = events.first() else { return Ok(()) };
     let outer: Origin = Origin::current(&bus.app);
     let batch: Frame = outer.batch(&bus.app, first.__type())?;
-    let origin: Origin = Origin::inside(batch.scope());
+    let origin: Origin = Origin::inside(&batch.scope);
     for event in events {
-        batch.scope().add([Waiting::event(admit(&origin, &bus, event, Stamps::new())?.0)])?;
+        batch.scope.add([Waiting::event(admit(&origin, &bus, event, Stamps::new())?.0)])?;
     }
     if let Some(scope) = &outer.unit {
-        return Ok(scope.add(unit::release(batch.scope())?)?);
+        return Ok(scope.add(unit::release(&batch.scope)?)?);
     }
     let after: AfterCommit = AfterCommit::new(bus.app.clone());
     unit::commit(&batch, &after).await?;
-    let holder: Arc<Lineage> = Arc::clone(&batch.scope().lineage);
+    let holder: Arc<Lineage> = Arc::clone(&batch.scope.lineage);
     let direct: Direct = after.run_for(move |link| link.is_caused_by(&holder)).await;
-    sum_up(direct, &batch.scope().lineage).map(drop)
+    sum_up(direct, &batch.scope.lineage).map(drop)
 }
 
 /// One outcome for the publisher, with all subscribers that failed.

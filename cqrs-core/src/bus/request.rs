@@ -94,24 +94,26 @@ pub(super) async fn send_all(
     let outer: Origin = Origin::current(&bus.app);
     let waits: bool = outer.unit.is_some() && is_sequential(&bus, ty);
     let batch: Frame = outer.batch(&bus.app, ty)?;
-    let origin: Origin = Origin::inside(batch.scope());
+    let origin: Origin = Origin::inside(&batch.scope);
     let mut replies: Vec<Reply> = Vec::with_capacity(messages.len());
     for message in messages {
         replies.push(send_from(&origin, &bus, ty, message, Stamps::new(), waits).await?.0);
     }
     match &outer.unit {
-        Some(scope) => scope.add(unit::release(batch.scope())?)?,
-        None => finish(&batch).await?,
+        Some(scope) => scope.add(unit::release(&batch.scope)?)?,
+        None => finish(batch).await?,
     }
     Ok(replies)
 }
 
 /// Commits the unit that `frame` opened, and runs its follow-ups.
-pub(super) async fn finish(frame: &Frame) -> Result<(), Failure> {
-    let after: AfterCommit = AfterCommit::new(frame.app.clone());
-    unit::commit(frame, &after).await?;
-    after.run().await;
-    Ok(())
+pub(super) fn finish(frame: Frame) -> BoxFuture<'static, Result<(), Failure>> {
+    Box::pin(async move {
+        let after: AfterCommit = AfterCommit::new(frame.scope.app.clone());
+        unit::commit(&frame, &after).await?;
+        after.run().await;
+        Ok(())
+    })
 }
 
 /// Behind the middleware: queues the message, or handles it, or both.
@@ -126,7 +128,7 @@ pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
     if plan.runs_here() {
         let handler: &Arc<Handler> = sole_handler(&pass.entry, &envelope)?;
         let frame: Frame = pass.frame(Role::of(envelope.kind()), &envelope);
-        frame.scope().add(sends)?;
+        frame.scope.add(sends)?;
         let (frame, output) = handler.invoke(envelope.payload, frame).await?;
         pass.conclude(&frame).await?;
         reply.output = output;

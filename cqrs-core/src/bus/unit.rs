@@ -80,7 +80,7 @@ pub(super) fn release(scope: &Scope) -> Result<Vec<Waiting>, BusError> {
 
 /// Commits the unit that `frame` opened, and adds its follow-ups to `after`.
 pub(super) async fn commit(frame: &Frame, after: &AfterCommit) -> Result<(), Failure> {
-    let scope: &Arc<Scope> = frame.scope();
+    let scope: &Arc<Scope> = &frame.scope;
     let mut ready: Vec<Waiting> = Vec::new();
     loop {
         check(scope, &scope.work.lock())?;
@@ -102,7 +102,7 @@ pub(super) async fn commit(frame: &Frame, after: &AfterCommit) -> Result<(), Fai
     scope.lineage.committing.store(true, Ordering::Relaxed);
     let sent: Result<(), BusError> = send(&scope.app, ready, after).await;
     // An event's other subscribers have yet to run, each in a unit that can still roll back.
-    scope.lineage.committing.store(frame.ty().kind != MessageKind::Event, Ordering::Relaxed);
+    scope.lineage.committing.store(frame.ty.kind != MessageKind::Event, Ordering::Relaxed);
     Ok(sent?)
 }
 

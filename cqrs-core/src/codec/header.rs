@@ -20,4 +20,5 @@ pub(crate) const STAMP_PREFIX: &str = "X-Cqrs-Stamp-";
 pub(crate) const HISTORY: &str = "X-Cqrs-History";
 
 /// Stored headers that could not be parsed, percent-encoded.
+#[cfg(feature = "sqlite")]
 pub(crate) const UNREADABLE: &str = "X-Cqrs-Unreadable-Headers";

@@ -80,6 +80,8 @@ pub static REGISTRATIONS: [Registration];
 #[macro_export]
 macro_rules! __register {
     ($registration:expr) => {
+        // linkme's `link_section` counts as unsafe code.
+        #[allow(unsafe_code)]
         const _: () = {
             #[$crate::__private::linkme::distributed_slice($crate::__private::REGISTRATIONS)]
             #[linkme(crate = $crate::__private::linkme)]

@@ -11,4 +11,4 @@ pub use needs::Needs;
 pub(crate) use link::{Item, Site};
 pub(crate) use needs::{Need, ServiceKey};
 pub(crate) use spec::{HandlerSpec, Target};
-pub(crate) use type_map::TypeMap;
+pub(crate) use type_map::{TypeHasher, TypeMap};

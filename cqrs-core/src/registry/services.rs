@@ -28,6 +28,12 @@ pub(crate) struct Services<C> {
     index: TypeMap<usize>,
 }
 
+impl<C> Default for Services<C> {
+    fn default() -> Self {
+        Self::new(Vec::new())
+    }
+}
+
 impl<C> Services<C> {
     pub(crate) fn new(list: Vec<Service<C>>) -> Self {
         let index = list.iter().enumerate().map(|(at, service)| (service.key.id, at)).collect();
@@ -53,7 +59,7 @@ impl<C> Services<C> {
     }
 
     /// Empty places for the services that exist once per message, by position.
-    pub(crate) fn instances(&self) -> Vec<OnceCell<AnyBox>> {
+    pub(crate) fn instances(&self) -> Arc<[OnceCell<AnyBox>]> {
         self.list.iter().map(|_| OnceCell::new()).collect()
     }
 

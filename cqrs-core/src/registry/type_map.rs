@@ -4,7 +4,9 @@ use std::any::TypeId;
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 
-pub(crate) type TypeMap<V> = HashMap<TypeId, V, BuildHasherDefault<PassThrough>>;
+pub(crate) type TypeMap<V> = HashMap<TypeId, V, TypeHasher>;
+
+pub(crate) type TypeHasher = BuildHasherDefault<PassThrough>;
 
 #[derive(Default)]
 pub(crate) struct PassThrough(u64);

@@ -77,7 +77,7 @@ fn call(
     let owner: Option<TokenStream> = handler.owner.map(|owner| quote!(<#owner>::));
     let wait: Option<TokenStream> = signature.asyncness.map(|_| quote_spanned!(span=> .await));
     (
-        quote_spanned!(span=> #(let #locals = (#sources.make)(__cqrs_frame)?;)*),
+        quote_spanned!(span=> #(let #locals = (#sources.make)(&__cqrs_injector)?;)*),
         quote_spanned!(span=> #owner #name(#(#arguments),*) #wait),
     )
 }
@@ -91,6 +91,8 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
     let borrow: Option<TokenStream> = handler.message.is_borrowed.then(|| quote_spanned!(span=> &));
     let (prepare, call) = call(handler, sources, quote_spanned!(span=> #borrow __cqrs_message));
     let here: TokenStream = core.at(span);
+    let injector: Option<TokenStream> = (!sources.is_empty())
+        .then(|| quote_spanned!(span=> let __cqrs_injector = __cqrs_injector();));
     let adapter: TokenStream = quote_spanned! {span=>
         impl #here::__private::Handle for __CqrsAdapter {
             type Message = #message;
@@ -99,8 +101,9 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
             #[inline]
             fn call(
                 __cqrs_message: Self::Message,
-                __cqrs_frame: &#here::__private::Frame,
-            ) -> impl ::core::future::Future<Output = ::core::result::Result<Self::Returned, #here::BusError>> {
+                __cqrs_injector: impl ::core::ops::FnOnce() -> #here::Injector,
+            ) -> impl ::core::future::Future<Output = ::core::result::Result<Self::Returned, #here::BusError>> + 'static {
+                #injector
                 async move {
                     #prepare
                     ::core::result::Result::Ok(#call)
@@ -144,7 +147,7 @@ fn subscriber(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[
         impl #here::__private::Hear for __CqrsAdapter {
             fn call(
                 __cqrs_event: &dyn #here::Event,
-                __cqrs_frame: &#here::__private::Frame,
+                __cqrs_injector: &#here::Injector,
             ) -> impl ::core::future::Future<Output = ::core::result::Result<(), #here::DispatchError<#here::AnyError>>> {
                 async move {
                     let __cqrs_event = #here::__private::#view::<#event>(__cqrs_event)?;
