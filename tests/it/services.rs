@@ -31,7 +31,7 @@ mod plain {
             needs.service::<dyn Greeter>();
         }
 
-        fn inject(injector: &Injector<'_>) -> Result<Self, BoxError> {
+        fn inject(injector: &Injector) -> Result<Self, BoxError> {
             Ok(Self(injector.service::<dyn Greeter>()?.greet().to_uppercase()))
         }
     }

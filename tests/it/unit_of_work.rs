@@ -40,6 +40,12 @@ async fn read_script(Read(script): Read, events: Events, trace: &Trace) -> anyho
     script(events, trace.clone()).await
 }
 
+/// The last line of a script.
+fn ends(trace: &Trace, line: impl ToString) -> anyhow::Result<()> {
+    trace.note(line);
+    Ok(())
+}
+
 /// Heard in every phase. The subscriber of the phase that it names fails.
 #[derive(Event)]
 struct Step(&'static str);
@@ -120,10 +126,10 @@ async fn the_steps_run_in_order() {
         events.raise(Step("1"));
         queue("m").await?;
         command_bus()
-            .dispatch_after_current(run(|_, trace| async move { Ok(trace.note("deferred")) }))
+            .dispatch_after_current(run(|_, trace| async move { ends(&trace, "deferred") }))
             .await?;
         event_bus().publish(Step("2")).await?;
-        Ok(trace.note("returns"))
+        ends(&trace, "returns")
     });
     let (outcome, lines) = story(base(), command).await;
     assert_eq!(outcome, Ok(()));
@@ -141,7 +147,7 @@ async fn flush_runs_the_before_save_subscribers_once() {
     let command = run(|events, trace| async move {
         events.raise(Step("1"));
         events.flush().await?;
-        Ok(trace.note("returns"))
+        ends(&trace, "returns")
     });
     assert_eq!(story(base(), command).await.1, ["save 1", "returns", "commit 1", "after 1"]);
 }
@@ -156,7 +162,7 @@ async fn a_failure_before_the_commit_drops_all_that_waits() {
         let command = run(move |events, _| async move {
             queue("m").await?;
             command_bus()
-                .dispatch_after_current(run(|_, trace| async move { Ok(trace.note("deferred")) }))
+                .dispatch_after_current(run(|_, trace| async move { ends(&trace, "deferred") }))
                 .await?;
             events.raise(Step(failing));
             anyhow::ensure!(failing != "handler", "handler broke");
@@ -213,10 +219,10 @@ async fn a_failure_after_the_commit_is_logged_and_published_and_stops_nothing() 
 async fn follow_ups_run_one_after_the_other_and_never_nested() {
     let command = run(|events, _| async move {
         events.raise(Later(once(run(|events, trace| async move {
-            events.raise(Later(once(run(|_, trace| async move { Ok(trace.note("third")) }))));
-            Ok(trace.note("first"))
+            events.raise(Later(once(run(|_, trace| async move { ends(&trace, "third") }))));
+            ends(&trace, "first")
         }))));
-        events.raise(Later(once(run(|_, trace| async move { Ok(trace.note("second")) }))));
+        events.raise(Later(once(run(|_, trace| async move { ends(&trace, "second") }))));
         Ok(())
     });
     assert_eq!(story(base(), command).await.1, ["first", "second", "third"]);
@@ -311,7 +317,7 @@ async fn cancelled_before_the_commit_nothing_happens() {
             trace.note("waiting");
             std::future::pending().await
         }))));
-        events.raise(Later(once(run(|_, _| async move { Ok(trace.note("after")) }))));
+        events.raise(Later(once(run(|_, _| async move { ends(&trace, "after") }))));
         Ok(())
     })));
     trace.wait_for("waiting").await;
@@ -328,9 +334,9 @@ async fn cancelled_after_the_commit_the_follow_ups_still_run() {
         events.raise(Later(once(run(|_, trace| async move {
             trace.note("waiting");
             trace.wait_for("cancelled").await;
-            Ok(trace.note("first"))
+            ends(&trace, "first")
         }))));
-        events.raise(Later(once(run(|_, trace| async move { Ok(trace.note("second")) }))));
+        events.raise(Later(once(run(|_, trace| async move { ends(&trace, "second") }))));
         Ok(())
     })));
     trace.wait_for("waiting").await;
@@ -392,8 +398,8 @@ async fn a_panic_rolls_back_and_reaches_the_caller() {
 async fn sequential_commands_wait_for_the_commit() {
     let command = || {
         run(|_, trace| async move {
-            command_bus().dispatch(run(|_, trace| async move { Ok(trace.note("inner")) })).await?;
-            Ok(trace.note("outer"))
+            command_bus().dispatch(run(|_, trace| async move { ends(&trace, "inner") })).await?;
+            ends(&trace, "outer")
         })
     };
     assert_eq!(story(base(), command()).await.1, ["inner", "outer"]);
@@ -405,9 +411,9 @@ async fn a_deferred_routed_command_is_queued_with_the_commit() {
     let file = Arc::new(QueueFile::new());
     let (app, trace) = traced(builder!().transport("async", file.dsn("")));
     let command = run(|events, _| async move {
-        events.raise(Later(once(run(|_, trace| async move {
-            Ok(trace.note(file.rows().await.len()))
-        }))));
+        events.raise(Later(once(run(
+            |_, trace| async move { ends(&trace, file.rows().await.len()) },
+        ))));
         Ok(command_bus().dispatch_after_current(Mail("m".into())).await?)
     });
     app.command_bus().dispatch(command).await.unwrap();
@@ -426,7 +432,10 @@ async fn dispatch_all_is_all_or_nothing() {
 async fn a_query_can_ask_but_neither_raise_nor_dispatch() {
     let (app, trace) = traced(base());
     let bus = app.query_bus();
-    let raises = Read(script(|events, _| async move { Ok(events.raise(Step("1"))) }));
+    let raises = Read(script(|events, _| async move {
+        events.raise(Step("1"));
+        Ok(())
+    }));
     assert_has(
         bus.ask(raises).await.unwrap_err(),
         &["the query `Read` cannot send the event `Step`"],
@@ -436,7 +445,7 @@ async fn a_query_can_ask_but_neither_raise_nor_dispatch() {
         &["cannot send the command `Mail`"],
     );
     let asks = Read(script(|_, _| async {
-        Ok(query_bus().ask(Read(script(|_, trace| async move { Ok(trace.note("asked")) }))).await?)
+        Ok(query_bus().ask(Read(script(|_, trace| async move { ends(&trace, "asked") }))).await?)
     }));
     bus.ask(asks).await.unwrap();
     drain(&app).await;
