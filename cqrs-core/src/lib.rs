@@ -34,6 +34,8 @@
 //! | `sqlite` | yes | the `sqlite://` transport |
 //! | `console` | yes | the `console` module |
 //! | `linkme` | no | registration through linker sections, in place of start-up constructors |
+//! | `process` | no | the ready-made messages `RunProcess` and `RunCommand` |
+//! | `webhook` | no | the ready-made message `CallWebhook` |
 //! | `validator` | no | the checks of the validator crate, in [`middleware::Validation`] |
 
 // The macros name this crate as its users do.
@@ -46,7 +48,11 @@ mod codec;
 pub mod console;
 mod message;
 pub mod middleware;
+#[cfg(test)]
+mod properties;
+pub mod ready_made;
 mod registry;
+pub mod testing;
 mod transport;
 mod worker;
 
@@ -58,7 +64,7 @@ pub use app::{
     App, AppBuilder, BuildError, Fault, Registry, Subscription, command_bus, event_bus, query_bus,
 };
 pub use bus::{
-    Ask, CommandBus, Context, Dispatch, Dispatching, EventBus, Events, Inject, Injectable,
+    Ask, Batch, CommandBus, Context, Dispatch, Dispatching, EventBus, Events, Inject, Injectable,
     Injector, Middleware, Next, Outcome, Publish, QueryBus, Receipt, Reply, SubscriberFailed,
     WithPriority,
 };
@@ -67,20 +73,33 @@ pub use cqrs_macros::{
     query_handler,
 };
 pub use message::{
-    AnyError, BoxError, BusError, Command, Delay, DispatchError, Envelope, ErrorKind, Event,
-    HandlerError, IntoStamps, MessageId, MessageKind, ParseIdError, Phase, Query, Recoverable,
-    Stamp, Stamps, SubscriberError, Unrecoverable, Validate, Via, Violation, Violations,
+    AnyError, BoxError, BusError, Command, Deduplicate, Delay, DispatchError, Envelope, ErrorKind,
+    Event, HandlerError, IntoStamps, MessageId, MessageKind, ParseIdError, Phase, Query,
+    Recoverable, Stamp, Stamps, SubscriberError, Unrecoverable, Validate, Via, Violation,
+    Violations,
 };
 pub use registry::Needs;
 pub use transport::TransportOptions;
-pub use worker::{StopReason, Worker, WorkerReport};
+pub use worker::{FailedAttempt, RetryStrategy, Signal, StopReason, Worker, WorkerReport};
+
+/// The events that the toolkit publishes about itself.
+///
+/// Only a subscriber that names one hears it, and without one it is never made.
+pub mod events {
+    pub use crate::bus::{MessageSent, SubscriberFailed};
+    pub use crate::worker::events::{
+        MessageFailed, MessageHandled, MessageReceived, MessageRetried, WorkerRateLimited,
+        WorkerRunning, WorkerStarted, WorkerStopped,
+    };
+}
 
 /// What most programs need: `use cqrs_core::prelude::*;`.
 pub mod prelude {
     pub use crate::{
-        App, Ask, Command, CommandBus, Context, Delay, Dispatch, DispatchError, Envelope, Event,
-        EventBus, Events, Middleware, Next, Outcome, Publish, Query, QueryBus, Recoverable, Stamp,
-        SubscriberFailed, Unrecoverable, Validate, Via, Violations, as_message, command_bus,
-        command_handler, event_bus, event_subscriber, handlers, query_bus, query_handler,
+        App, Ask, Batch, Command, CommandBus, Context, Deduplicate, Delay, Dispatch, DispatchError,
+        Envelope, Event, EventBus, Events, Middleware, Next, Outcome, Publish, Query, QueryBus,
+        Recoverable, Stamp, SubscriberFailed, Unrecoverable, Validate, Via, Violations, as_message,
+        command_bus, command_handler, event_bus, event_subscriber, handlers, query_bus,
+        query_handler,
     };
 }

@@ -7,7 +7,9 @@ pub use linkme;
 
 pub use crate::bus::handler::{Body, Handle, Hear, exactly, view_as};
 pub use crate::bus::inject::{Borrowed, Parameter, by_reference, by_value, needs};
-pub use crate::message::descriptor::{Abilities, Cast, MessageType, TypeKey, View, Wire};
+pub use crate::message::descriptor::{
+    Abilities, Cast, MessageType, TypeKey, Unique, View, Wire, field_as_key,
+};
 pub use crate::message::kinds::{
     Described, KeepOneCommandHandlerOrMarkItDeclared, KeepOneQueryHandlerOrMarkItDeclared,
 };

@@ -24,6 +24,14 @@ use self::handler::Kind;
 /// | `declared` | the command has `#[derive(Command)]`, as one from another crate must |
 /// | `blocking` | a plain function that blocks; it runs on tokio's blocking pool |
 /// | `bus = "name"` | only this bus has the handler |
+///
+/// These apply in a worker:
+///
+/// | option | meaning |
+/// |---|---|
+/// | `max_retries = 5`, `retry_delay = "10s"`, `retry_multiplier`, `retry_max_delay`, `retry_jitter` | replace the transport's |
+/// | `concurrency = 2` | the most runs of this handler at once, in one process |
+/// | `batch_size = 50`, `batch_wait = "2s"` | for a handler that takes `Batch<Command>` |
 #[proc_macro_attribute]
 pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::function(Kind::Command, options.into(), item.into()).into()
@@ -31,8 +39,8 @@ pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 
 /// Makes a function the handler of the query that is its first parameter.
 ///
-/// Its parameters and options are those of [`macro@command_handler`]. It may ask other queries, but
-/// can neither dispatch a command nor raise an event.
+/// Its parameters, and its options outside a worker, are those of [`macro@command_handler`]. It may
+/// ask other queries, but can neither dispatch a command nor raise an event.
 #[proc_macro_attribute]
 pub fn query_handler(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::function(Kind::Query, options.into(), item.into()).into()
@@ -53,7 +61,7 @@ pub fn query_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `transport = "name"` | this subscriber alone runs in a worker |
 /// | `from_transport = "name"` | it runs only for events that come from this transport |
 /// | `name = ".."` | its name in the listing and in retries, in place of its path |
-/// | `blocking`, `bus = "name"` | as for [`macro@command_handler`] |
+/// | `blocking`, `bus`, and those for a worker | as for [`macro@command_handler`] |
 #[proc_macro_attribute]
 pub fn event_subscriber(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::function(Kind::Event, options.into(), item.into()).into()
@@ -73,6 +81,8 @@ pub fn handlers(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `name = "billing.send_receipt"` | its name on the wire; default: the type's bare name |
 /// | `alias = "old.name"` or a list | further names under which workers accept it |
 /// | `group = "mail"` or a list | lets one route cover many types |
+/// | `deduplicate = field` | drops a message while another of this type has the same value there |
+/// | `deduplicate_ttl = "1h"`, `deduplicate_while_waiting` | as on the `Deduplicate` stamp |
 #[proc_macro_attribute]
 pub fn as_message(options: TokenStream, item: TokenStream) -> TokenStream {
     message::wire::expand(options.into(), item.into()).into()

@@ -4,7 +4,7 @@ use proc_macro2::{TokenStream, TokenTree};
 use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream, Parser};
 use syn::punctuated::Punctuated;
-use syn::{Attribute, Error, Ident, LitBool, LitInt, LitStr, Token, bracketed, parenthesized};
+use syn::{Attribute, Error, Ident, Lit, LitBool, LitInt, LitStr, Token, bracketed, parenthesized};
 
 use crate::errors::Errors;
 
@@ -152,6 +152,32 @@ impl Setting<'_> {
             T::try_from(literal.base10_parse::<i64>()?)
                 .map_err(|_| Error::new(literal.span(), "out of range"))
         })
+    }
+
+    /// A count of at least 1.
+    pub(crate) fn count(&self) -> syn::Result<usize> {
+        let count: u32 = self.integer()?;
+        if count == 0 {
+            Err(self.error(format!("`{}` must be at least 1", self.name)))
+        } else {
+            Ok(count as usize)
+        }
+    }
+
+    /// A number, as text.
+    pub(crate) fn number(&self) -> syn::Result<String> {
+        self.value("2", |input| match input.parse()? {
+            Lit::Int(number) if number.suffix().is_empty() => Ok(number.base10_digits().to_owned()),
+            Lit::Float(number) if number.suffix().is_empty() => {
+                Ok(number.base10_digits().to_owned())
+            }
+            other => Err(Error::new(other.span(), "not a number")),
+        })
+    }
+
+    /// `name = "2s"`. The app reads it when it is built.
+    pub(crate) fn duration(&self) -> syn::Result<LitStr> {
+        self.value("\"2s\"", <LitStr as Parse>::parse)
     }
 
     /// `name(a, b)`.

@@ -44,6 +44,14 @@ impl ToTokens for Core {
     }
 }
 
+/// An `Option` expression.
+pub(crate) fn optional(value: Option<impl ToTokens>) -> TokenStream {
+    value.map_or_else(
+        || quote!(::core::option::Option::None),
+        |value| quote!(::core::option::Option::Some(#value)),
+    )
+}
+
 /// All tokens, with those inside groups after the group.
 pub(crate) fn flatten(tokens: TokenStream) -> Vec<TokenTree> {
     let mut all: Vec<TokenTree> = Vec::new();

@@ -13,6 +13,10 @@ macro_rules! pages {
 pages! {
     readme: "README.md",
     app: "docs/app.md",
+    console: "docs/console.md",
+    ready_made: "docs/ready-made.md",
+    testing: "docs/testing.md",
+    workers: "docs/workers.md",
     handlers: "docs/handlers.md",
     transports: "docs/transports.md",
     unit_of_work: "docs/unit-of-work.md",

@@ -3,17 +3,30 @@
 #[macro_use]
 mod support;
 
+mod batches;
 mod by_hand;
+mod console;
+mod console_dispatch;
+mod console_failed;
+mod crashes;
 mod cycles;
+mod deduplication;
 mod events;
+mod failure_store;
 mod handlers;
+mod limits;
 mod listing;
 mod middleware;
 mod processes;
+mod ready_made;
+mod retries;
 mod routing;
 mod services;
 mod speed;
 mod sqlite;
+mod stopping;
+mod testing;
 mod unit_of_work;
 mod wiring;
 mod worker;
+mod worker_events;

@@ -293,3 +293,25 @@ mod settings {
         assert_has(app.registry(), &["in-memory://***@host"]);
     }
 }
+
+mod durations {
+    use super::*;
+
+    #[as_message(deduplicate = 0, deduplicate_ttl = "1 huor")]
+    #[derive(Serialize, Deserialize)]
+    struct Row(u8);
+
+    #[command_handler(retry_delay = "soon", retry_jitter = 2, batch_wait = "-1s")]
+    fn rows(_: Batch<Row>) {}
+
+    #[test]
+    fn the_values_in_attributes_are_checked() {
+        let parts = [
+            "did you mean `hours`?",
+            "`retry_delay`: `soon`",
+            "`retry_jitter`: `2` is not a number from 0 to 1",
+            "`batch_wait`",
+        ];
+        assert_has(faults(builder!()).join("\n"), &parts);
+    }
+}

@@ -1,36 +1,25 @@
 //! A program for the tests that need real processes. Handlers write to the file `handled`.
 
-use std::fs::OpenOptions;
-use std::io::Write;
+mod jobs;
+mod newer;
+
 use std::process::ExitCode;
 
+use cqrs_core::AppBuilder;
 use cqrs_core::prelude::*;
-use serde::{Deserialize, Serialize};
 
-#[as_message(transport = "async")]
-#[derive(Serialize, Deserialize)]
-struct Job(u32);
+use self::jobs::{Double, Job, note};
 
-/// Notes the job's number.
-#[command_handler]
-fn job(Job(number): Job) -> std::io::Result<()> {
-    note(&number.to_string())
-}
-
-struct Double(u32);
-
-#[query_handler]
-fn double(Double(number): Double) -> u32 {
-    2 * number
-}
-
-/// One write of one line, so that many processes can share the file.
-fn note(line: &str) -> std::io::Result<()> {
-    OpenOptions::new()
-        .create(true)
-        .append(true)
-        .open("handled")?
-        .write_all(format!("{line}\n").as_bytes())
+/// The variable `NEWER` makes this the next version of the program, which knows one more message.
+fn builder() -> AppBuilder {
+    let newer: Option<&str> = std::env::var_os("NEWER").map(|_| "shop::newer");
+    let builder: AppBuilder = App::builder()
+        .only_modules(newer.into_iter().chain(["shop::jobs"]))
+        .allow_console_commands(["stats"]);
+    match std::env::var_os("RESET") {
+        Some(_) => builder.reset_between_messages(|| async { note("reset") }),
+        None => builder,
+    }
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -59,7 +48,12 @@ async fn main() -> anyhow::Result<ExitCode> {
         ["work"] => {
             println!("{}", App::builder().install()?.worker().until_empty().run().await?.handled())
         }
-        _ => return Ok(cqrs_core::console::run(&App::builder().install()?).await),
+        ["serve"] => println!("{}", builder().install()?.worker().run().await?),
+        _ => {
+            let app: App = builder().install()?;
+            // Spawned, to show that a program can run the console on any task.
+            return Ok(tokio::spawn(async move { cqrs_core::console::run(&app).await }).await?);
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -2,13 +2,16 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
 
 use super::builder::{At, Layer};
 use super::catalog::{Catalog, Known};
 use super::error::Faults;
 use super::routes::{self, Route};
-use super::transports::{self, Wanted};
-use super::{AppBuilder, BuildError, Registry, check};
+use super::transports::{self, Given, Wanted};
+use super::{AppBuilder, BuildError, Parts, Registry, check};
 use crate::bus::handler::{Body, Handler};
 use crate::bus::hub::{Bus, Entry};
 use crate::bus::{Hub, Link, Shortcuts};
@@ -17,22 +20,37 @@ use crate::message::{MessageKind, register_error_view};
 use crate::middleware::OwnValidation;
 use crate::registry::services::Services;
 use crate::registry::{HandlerSpec, Site, TypeMap};
+use crate::transport::{Overrides, Queue, units};
+use crate::worker::Strategies;
 
 /// `site` is the call that ends the builder.
-pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Registry), BuildError> {
-    let mut faults: Faults = Faults::default();
+pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Parts), BuildError> {
+    let mut faults: Faults = Faults::new(builder.rehearsal.is_some());
     let constructors = builder.services.iter().map(|service| (service.site, &service.needs));
     let mut catalog: Catalog = Catalog::gather(
         builder.handlers,
         constructors,
         builder.only.as_deref(),
         &builder.required,
+        &builder.stubbed,
         &mut faults,
     );
     let routes: Vec<Route<'_>> = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
     let wanted: Vec<Wanted> = wanted(&builder.routes, &catalog, &routes);
-    let (transports, own_transports) =
-        transports::open(&builder.dsns, &builder.options, &wanted, site, &mut faults);
+    let given: Given<'_> = Given {
+        dsns: &builder.dsns,
+        options: &builder.options,
+        failure_transport: builder.failure_transport.as_ref().map(|name| name.value.as_str()),
+        rehearsal: builder.rehearsal.as_ref().map(|rehearsal| rehearsal.dsn),
+    };
+    let (transports, own_transports) = transports::open(given, &wanted, site, &mut faults);
+    let board: Option<Arc<Queue>> = match &builder.shared_state {
+        Some(name) => transports::queue_named(&transports, &name.value, name.site, &mut faults),
+        None => transports::default_board(&transports),
+    };
+    for strategy in &builder.strategies {
+        transports::queue_named(&transports, &strategy.value.0, strategy.site, &mut faults);
+    }
 
     let mut hub: Hub = Hub {
         buses: buses(&builder.buses, &builder.layers, &mut faults),
@@ -41,6 +59,8 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Registry
         on_wire: catalog.on_wire(&mut faults),
         stamps: std::mem::take(&mut catalog.stamps),
         policy: builder.policy,
+        board,
+        witness: builder.rehearsal.and_then(|rehearsal| rehearsal.witness),
         stands_in_for: None,
     };
     check::services(&hub.services, &mut faults);
@@ -48,9 +68,8 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Registry
         check::handler(spec, &catalog, &hub.services, &hub.buses, &mut faults);
     }
     for spec in &mut catalog.handlers {
-        add_handler(&mut hub, spec);
+        add_handler(&mut hub, spec, &mut faults);
     }
-
     for (known, route) in catalog.messages.iter().zip(&routes) {
         add_message(&mut hub, known, route);
         if known.is_ours {
@@ -70,7 +89,9 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Registry
     faults.finish()?;
     hub.buses.iter_mut().for_each(Bus::find_shortcuts);
     let registry: Registry = Registry::describe(&hub, &catalog, own_transports);
-    Ok((hub, registry))
+    let strategies: Strategies =
+        builder.strategies.into_iter().map(|strategy| strategy.value).collect();
+    Ok((hub, Parts { registry, strategies: Arc::new(strategies) }))
 }
 
 /// Every mention of a transport.
@@ -154,7 +175,16 @@ fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
 }
 
 /// Takes the body out of `spec`, and leaves the rest for the listing.
-fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec) {
+fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec, faults: &mut Faults) {
+    let mut fault = |why: &String| faults.add(spec.site, format!("`{}`: {why}", spec.name));
+    let retry: Overrides = Overrides::parse(spec.options.retry)
+        .inspect_err(|all| all.iter().for_each(&mut fault))
+        .unwrap_or_default();
+    let batch: Option<(usize, Duration)> = spec.options.batch.map(|(size, wait)| {
+        let wait = units::duration(wait, units::MILLISECONDS)
+            .map_err(|why| format!("option `batch_wait`: {why}"));
+        (size, wait.inspect_err(&mut fault).unwrap_or_default())
+    });
     let body: Box<Body> = std::mem::replace(&mut spec.body, Box::new(()))
         .downcast()
         .expect("only `Body` makes bodies");
@@ -164,6 +194,12 @@ fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec) {
         options: spec.options.clone(),
         body: *body,
         constructed: hub.services.constructed(&spec.needs),
+        cap: spec
+            .options
+            .concurrency
+            .map(|most| Arc::new(Semaphore::new(most.min(Semaphore::MAX_PERMITS)))),
+        retry,
+        batch,
     });
     let is_on = |bus: &&mut Bus| {
         bus.kind == spec.target.kind()

@@ -4,15 +4,18 @@ use std::any::TypeId;
 use std::fmt;
 use std::sync::Arc;
 
-use super::{App, BuildError, assemble, process};
+use super::{App, BuildError, Subscription, assemble, process};
 use crate::bus::construct::Make;
-use crate::bus::hub::Policy;
-use crate::bus::{AppRef, Link, Middleware, WithPriority};
-use crate::message::MessageKind;
+use crate::bus::hub::{Policy, Witness};
+use crate::bus::{AppRef, Injectable, Link, Middleware, WithPriority};
+use crate::message::probe::SubscriberReturn;
+use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
 use crate::registry::services::Service;
 use crate::registry::{HandlerSpec, Site};
 use crate::transport::TransportOptions;
+use crate::worker::RetryStrategy;
+use crate::worker::events::ResetServices;
 
 /// A setting, with the call that made it.
 pub(super) struct At<T> {
@@ -39,7 +42,7 @@ pub(super) struct Layer {
 #[must_use = "end the builder with `.build()` or `.install()`"]
 pub struct AppBuilder {
     pub(super) services: Vec<Service<Make>>,
-    pub(super) handlers: Vec<HandlerSpec>,
+    pub(crate) handlers: Vec<HandlerSpec>,
     pub(super) layers: Vec<At<Layer>>,
     pub(super) buses: Vec<At<(String, MessageKind)>>,
     pub(super) dsns: Vec<At<(String, String)>>,
@@ -48,6 +51,20 @@ pub struct AppBuilder {
     pub(super) only: Option<Vec<At<String>>>,
     pub(super) required: Vec<At<String>>,
     pub(super) policy: Policy,
+    pub(super) failure_transport: Option<At<String>>,
+    pub(super) shared_state: Option<At<String>>,
+    pub(super) strategies: Vec<At<(String, Arc<dyn RetryStrategy>)>>,
+    /// Messages whose annotated handlers give way to stubs.
+    pub(crate) stubbed: Vec<TypeId>,
+    pub(crate) rehearsal: Option<Rehearsal>,
+}
+
+/// Makes an app one for tests: it reaches nothing outside, and what it lacks fails only when used.
+#[derive(Clone)]
+pub(crate) struct Rehearsal {
+    pub(crate) witness: Option<Arc<dyn Witness>>,
+    /// For the transports that the builder does not name.
+    pub(crate) dsn: &'static str,
 }
 
 impl AppBuilder {
@@ -63,6 +80,11 @@ impl AppBuilder {
             only: None,
             required: Vec::new(),
             policy: Policy::default(),
+            failure_transport: None,
+            shared_state: None,
+            strategies: Vec::new(),
+            stubbed: Vec::new(),
+            rehearsal: None,
         }
     }
 
@@ -112,6 +134,49 @@ impl AppBuilder {
     pub fn transport_options(mut self, name: &str, options: TransportOptions) -> Self {
         self.options.push(At::caller((name.to_owned(), options)));
         self
+    }
+
+    /// Makes `name` take the failed messages of every transport that names no other for them.
+    ///
+    /// Without this, each transport keeps its failures on its own back end.
+    #[track_caller]
+    pub fn failure_transport(mut self, name: &str) -> Self {
+        self.failure_transport = Some(At::caller(name.to_owned()));
+        self
+    }
+
+    /// Lets `strategy` decide about the retries of one transport.
+    #[track_caller]
+    pub fn retry_strategy(mut self, transport: &str, strategy: impl RetryStrategy) -> Self {
+        self.strategies.push(At::caller((transport.to_owned(), Arc::new(strategy))));
+        self
+    }
+
+    /// Names the transport whose back end keeps deduplication keys, rate limits and the stop signal.
+    ///
+    /// Default: the first one that is not in memory. All programs that share a queue must agree on it.
+    #[track_caller]
+    pub fn shared_state(mut self, transport: &str) -> Self {
+        self.shared_state = Some(At::caller(transport.to_owned()));
+        self
+    }
+
+    /// Runs `hook` in a worker after each message, to clear what services have kept of it.
+    ///
+    /// It takes [`Inject`](crate::Inject) parameters. Other messages may be running meanwhile; what
+    /// must never be shared belongs in [`provide_per_message`](Self::provide_per_message).
+    #[track_caller]
+    pub fn reset_between_messages<P, R: SubscriberReturn + 'static>(
+        self,
+        hook: impl Injectable<(), P, R>,
+    ) -> Self {
+        self.by_hand(
+            ResetServices::__derived(),
+            Subscription::new(),
+            hook,
+            |_| Ok(()),
+            R::into_outcome,
+        )
     }
 
     /// Sends the messages that `pattern` matches to `transport`.
@@ -171,8 +236,8 @@ impl AppBuilder {
     #[track_caller]
     pub fn build(self) -> Result<App, BuildError> {
         process::note_build();
-        let (hub, registry) = assemble::assemble(self, Site::caller())?;
-        Ok(App { hub: AppRef::Built(Arc::new(hub)), registry: Arc::new(registry) })
+        let (hub, parts) = assemble::assemble(self, Site::caller())?;
+        Ok(App { hub: AppRef::Built(Arc::new(hub)), parts: Arc::new(parts) })
     }
 
     /// Like [`build`](Self::build), and makes this the app of [`command_bus`](crate::command_bus),
@@ -180,8 +245,8 @@ impl AppBuilder {
     #[track_caller]
     pub fn install(self) -> Result<App, BuildError> {
         process::note_build();
-        let (hub, registry) = assemble::assemble(self, Site::caller())?;
-        Ok(App { hub: process::install(hub, Site::caller())?, registry: Arc::new(registry) })
+        let (hub, parts) = assemble::assemble(self, Site::caller())?;
+        Ok(App { hub: process::install(hub, Site::caller())?, parts: Arc::new(parts) })
     }
 }
 

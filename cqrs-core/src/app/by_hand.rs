@@ -1,6 +1,6 @@
 //! The builder's methods for handlers that no attribute can register: closures and generic code.
 
-use std::any::{Any, type_name};
+use std::any::type_name;
 use std::sync::Arc;
 
 use super::AppBuilder;
@@ -92,11 +92,8 @@ impl AppBuilder {
         options: Subscription,
         subscriber: impl Injectable<(Arc<E>,), P, R>,
     ) -> Self {
-        let shared = |payload: Payload| match payload {
-            Payload::Shared(event) => {
-                (event as Arc<dyn Any + Send + Sync>).downcast::<E>().map_err(|_| mismatch())
-            }
-            Payload::Owned(_) => Err(mismatch()),
+        let shared = |payload: Payload| {
+            Ok((payload.into_shared().downcast::<E>().map_err(|_| mismatch())?,))
         };
         self.by_hand(E::__derived(), options, subscriber, shared, R::into_outcome)
     }
@@ -111,7 +108,7 @@ impl AppBuilder {
     where
         R: Answers<IS_RESULT, C::Output, C::Error> + 'static,
     {
-        self.by_hand(C::__derived(), Subscription::new(), handler, take::<C>, R::answer)
+        self.by_hand(C::__derived(), Subscription::new(), handler, sole::<C>, R::answer)
     }
 
     /// Like [`handle_command`](Self::handle_command), for a query that has `#[derive(Query)]`.
@@ -123,11 +120,18 @@ impl AppBuilder {
     where
         R: Answers<IS_RESULT, Q::Output, Q::Error> + 'static,
     {
-        self.by_hand(Q::__derived(), Subscription::new(), handler, take::<Q>, R::answer)
+        self.by_hand(Q::__derived(), Subscription::new(), handler, sole::<Q>, R::answer)
     }
 
     #[track_caller]
-    fn by_hand<M: 'static, P, R, T: Send + 'static, E: HandlerError, F: Injectable<(M,), P, R>>(
+    pub(super) fn by_hand<
+        M: 'static,
+        P,
+        R,
+        T: Send + 'static,
+        E: HandlerError,
+        F: Injectable<M, P, R>,
+    >(
         mut self,
         ty: &'static MessageType,
         Subscription { name, options }: Subscription,
@@ -139,7 +143,7 @@ impl AppBuilder {
         let body: Body = Body::new(move |payload, injector| {
             let handler: Arc<F> = Arc::clone(&handler);
             Box::pin(async move {
-                let running = handler.call((unwrap(payload)?,), &injector)?;
+                let running = handler.call(unwrap(payload)?, &injector)?;
                 erase(answer(running.await))
             })
         });
@@ -155,4 +159,8 @@ impl AppBuilder {
         });
         self
     }
+}
+
+fn sole<M: 'static>(payload: Payload) -> Result<(M,), BusError> {
+    Ok((take(payload)?,))
 }

@@ -44,6 +44,7 @@ impl Catalog {
         constructors: impl Iterator<Item = (Site, &'a Needs)>,
         only: Option<&[At<String>]>,
         required: &[At<String>],
+        stubbed: &[TypeId],
         faults: &mut Faults,
     ) -> Self {
         let all: Vec<&'static Registration> = registrations();
@@ -63,7 +64,12 @@ impl Catalog {
                 Item::Message(ty) => messages.add(ty, site, takes(site)),
                 Item::Wire(wire) => drop(wires.insert(wire.key.id, site)),
                 Item::Stamp(stamp) => stamps.push((site, stamp)),
-                Item::Handler(describe) => specs.push((describe(site), takes(site))),
+                Item::Handler(describe) => {
+                    let spec: HandlerSpec = describe(site);
+                    let is_stubbed: bool =
+                        matches!(spec.target, Target::Message(ty) if stubbed.contains(&ty.key.id));
+                    specs.push((spec, takes(site) && !is_stubbed));
+                }
             }
         }
         specs.extend(by_hand.into_iter().map(|spec| (spec, true)));

@@ -9,6 +9,7 @@ use crate::message::text::{short_type, suggest};
 use crate::message::{Event, MessageKind, MessageType, Phase};
 use crate::registry::services::{Life, Service, Services};
 use crate::registry::{HandlerSpec, Need, Needs, Site, Target};
+use crate::transport::units;
 
 pub(super) fn services(services: &Services<Make>, faults: &mut Faults) {
     let all: &[Service<Make>] = services.all();
@@ -82,7 +83,10 @@ fn provided(services: &Services<Make>, needs: &Needs, who: &str, site: Site, fau
                 (None, true) => format!("add `.provide_arc::<{name}>(..)` to the app's builder"),
                 (None, false) => "add `.provide(..)` with one to the app's builder".to_owned(),
             };
-        faults.add(site, format!("{who} needs the service `{name}`, which nobody provides; {fix}"));
+        faults.add_gap(
+            site,
+            format!("{who} needs the service `{name}`, which nobody provides; {fix}"),
+        );
     }
 }
 
@@ -155,6 +159,11 @@ pub(super) fn message(
     faults: &mut Faults,
 ) {
     let ty: &MessageType = known.ty;
+    if let Some(Err(why)) =
+        ty.wire().and_then(|wire| wire.unique?.ttl).map(|ttl| units::duration(ttl, units::SECONDS))
+    {
+        faults.add(known.site, format!("`deduplicate_ttl` of `{}`: {why}", ty.name()));
+    }
     if ty.kind == MessageKind::Event {
         return;
     }
@@ -189,6 +198,6 @@ pub(super) fn message(
             if ty.kind == MessageKind::Command { ", or route it to a transport" } else { "" },
             kind = ty.kind,
         );
-        faults.add(known.site, text);
+        faults.add_gap(known.site, text);
     }
 }

@@ -61,16 +61,30 @@ impl fmt::Display for Fault {
 
 /// Gathers faults while the build goes on.
 #[derive(Default)]
-pub(super) struct Faults(Vec<Fault>);
+pub(super) struct Faults {
+    all: Vec<Fault>,
+    allows_gaps: bool,
+}
 
 impl Faults {
+    pub(super) fn new(allows_gaps: bool) -> Self {
+        Self { all: Vec::new(), allows_gaps }
+    }
+
     pub(super) fn add(&mut self, site: Site, text: impl Into<String>) {
-        self.0.push(Fault { file: site.file, line: site.line, text: text.into() });
+        self.all.push(Fault { file: site.file, line: site.line, text: text.into() });
+    }
+
+    /// A missing service or handler, which an app for tests may do without.
+    pub(super) fn add_gap(&mut self, site: Site, text: String) {
+        if !self.allows_gaps {
+            self.add(site, text);
+        }
     }
 
     pub(super) fn finish(mut self) -> Result<(), BuildError> {
-        self.0.sort();
-        self.0.dedup();
-        if self.0.is_empty() { Ok(()) } else { Err(BuildError(self.0)) }
+        self.all.sort();
+        self.all.dedup();
+        if self.all.is_empty() { Ok(()) } else { Err(BuildError(self.all)) }
     }
 }

@@ -16,6 +16,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use builder::AppBuilder;
+pub(crate) use builder::Rehearsal;
 pub use by_hand::Subscription;
 pub use error::{BuildError, Fault};
 pub use listing::Registry;
@@ -23,7 +24,7 @@ pub use process::{command_bus, event_bus, query_bus};
 
 use crate::bus::{Address, AppRef, CommandBus, EventBus, QueryBus};
 use crate::message::MessageKind;
-use crate::worker::Worker;
+use crate::worker::{Strategies, Worker};
 
 /// Handlers, services, middleware and transports, wired together. Clones are the same app.
 ///
@@ -31,7 +32,13 @@ use crate::worker::Worker;
 #[derive(Clone)]
 pub struct App {
     pub(crate) hub: AppRef,
-    registry: Arc<Registry>,
+    parts: Arc<Parts>,
+}
+
+/// What the buses have no use for.
+struct Parts {
+    registry: Registry,
+    strategies: Arc<Strategies>,
 }
 
 impl App {
@@ -57,12 +64,12 @@ impl App {
 
     /// A worker for this app's transports.
     pub fn worker(&self) -> Worker {
-        Worker::new(self.hub.clone())
+        Worker::new(self.hub.clone(), Arc::clone(&self.parts.strategies))
     }
 
     /// The debug listing: what was wired.
     pub fn registry(&self) -> &Registry {
-        &self.registry
+        &self.parts.registry
     }
 
     fn address(&self, kind: MessageKind) -> Address {

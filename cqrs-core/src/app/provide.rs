@@ -69,6 +69,14 @@ impl AppBuilder {
         self.service::<T>(needs, Life::PerMessage(make))
     }
 
+    #[cfg(any(feature = "process", feature = "webhook"))]
+    pub(crate) fn provided_mut<T: 'static>(&mut self) -> Option<&mut Arc<T>> {
+        self.services.iter_mut().find_map(|service| match &mut service.life {
+            Life::Ready(value) => value.downcast_mut(),
+            _ => None,
+        })
+    }
+
     #[track_caller]
     fn service<T: ?Sized + 'static>(mut self, needs: Needs, life: Life<Make>) -> Self {
         self.services.push(Service { key: TypeKey::of::<T>(), site: Site::caller(), needs, life });

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::sync::Arc;
 
 use super::builder::At;
 use super::error::Faults;
 use crate::bus::LOG;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
-use crate::transport::{self, Endpoint, TransportOptions};
+use crate::transport::{self, Endpoint, Queue, TransportOptions};
 
 const VARIABLE: &str = "CQRS_TRANSPORT";
 const LAST_RESORT: &str = "sqlite://cqrs.db";
@@ -22,9 +23,17 @@ pub(super) struct Wanted {
     pub(super) is_ours: bool,
 }
 
-pub(super) struct Opener<'a> {
-    dsns: &'a [At<(String, String)>],
-    options: &'a [At<(String, TransportOptions)>],
+/// What the builder says about transports.
+pub(super) struct Given<'a> {
+    pub(super) dsns: &'a [At<(String, String)>],
+    pub(super) options: &'a [At<(String, TransportOptions)>],
+    pub(super) failure_transport: Option<&'a str>,
+    /// In an app for tests, the DSN that replaces the environment.
+    pub(super) rehearsal: Option<&'static str>,
+}
+
+struct Opener<'a> {
+    given: Given<'a>,
     variables: BTreeMap<String, OsString>,
     opened: Vec<(Endpoint, Wanted)>,
     tried: Vec<String>,
@@ -33,19 +42,22 @@ pub(super) struct Opener<'a> {
 
 /// The app's own transports come first, and their number is returned with them.
 pub(super) fn open(
-    dsns: &[At<(String, String)>],
-    options: &[At<(String, TransportOptions)>],
+    given: Given<'_>,
     wanted: &[Wanted],
     build: Site,
     faults: &mut Faults,
 ) -> (Vec<Endpoint>, usize) {
     let variables =
         std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
-    let variables =
-        variables.filter(|(name, value)| name.starts_with(VARIABLE) && !value.is_empty()).collect();
+    let variables: BTreeMap<String, OsString> = match given.rehearsal {
+        Some(dsn) => BTreeMap::from([(VARIABLE.to_owned(), dsn.into())]),
+        None => variables
+            .filter(|(name, value)| name.starts_with(VARIABLE) && !value.is_empty())
+            .collect(),
+    };
+    let (dsns, options) = (given.dsns, given.options);
     let mut opener: Opener<'_> = Opener {
-        dsns,
-        options,
+        given,
         variables,
         opened: Vec::new(),
         tried: Vec::new(),
@@ -90,11 +102,16 @@ pub(super) fn open(
     for want in wanted {
         opener.open(want.clone(), &mut Faults::default());
     }
-    let endpoints = opener.opened.into_iter().map(|(mut endpoint, want)| {
-        let is_routed_to: bool =
-            wanted.iter().any(|other| other.is_ours && other.name == want.name);
-        endpoint.is_consumed = want.is_ours && (is_routed_to || !stores.contains(&want.name));
-        endpoint
+    for want in wanted.iter().filter(|want| want.is_ours && stores.contains(&want.name)) {
+        let text: String = format!(
+            "`{}` is a failure transport, so a worker for it would run failed messages again; use another here",
+            printable(&want.name)
+        );
+        faults.add(want.site, text);
+    }
+    let endpoints = opener.opened.into_iter().map(|(endpoint, want)| {
+        let holds_failures: bool = stores.contains(&want.name);
+        Endpoint { holds_failures, is_consumed: want.is_ours && !holds_failures, ..endpoint }
     });
     (endpoints.collect(), ours)
 }
@@ -115,7 +132,7 @@ impl Opener<'_> {
 
     /// The DSN, and the variable that it came from.
     fn dsn(&mut self, name: &str) -> Result<(String, Option<String>), String> {
-        if let Some(given) = self.dsns.iter().find(|given| given.value.0 == name) {
+        if let Some(given) = self.given.dsns.iter().find(|given| given.value.0 == name) {
             return Ok((given.value.1.clone(), None));
         }
         let own: String = variable(name);
@@ -127,7 +144,7 @@ impl Opener<'_> {
             return Ok((dsn.to_owned(), Some(source.clone())));
         }
         let mut named: Vec<String> = self.named_by_environment();
-        named.extend(self.dsns.iter().map(|given| given.value.0.clone()));
+        named.extend(self.given.dsns.iter().map(|given| given.value.0.clone()));
         if named.is_empty() {
             self.in_last_resort.push(name.to_owned());
             return Ok((LAST_RESORT.to_owned(), None));
@@ -156,10 +173,20 @@ impl Opener<'_> {
             Ok(found) => found,
             Err(why) => return faults.add(want.site, format!("transport `{shown}` {why}")),
         };
-        let sets = self.options.iter().filter(|set| set.value.0 == want.name);
+        let sets = self.given.options.iter().filter(|set| set.value.0 == want.name);
         let overrides: TransportOptions =
             TransportOptions(sets.flat_map(|set| set.value.1.0.clone()).collect());
-        match transport::open(&want.name, &dsn, &overrides) {
+        let defaults: TransportOptions = self
+            .given
+            .failure_transport
+            .into_iter()
+            .fold(TransportOptions::new(), TransportOptions::failure_transport);
+        let open = if self.given.rehearsal.is_some() {
+            transport::open_in_memory
+        } else {
+            transport::open
+        };
+        match open(&want.name, &defaults, &dsn, &overrides) {
             Ok(endpoint) => self.opened.push((endpoint, want)),
             Err(all) => {
                 let source: String =
@@ -194,7 +221,7 @@ impl Opener<'_> {
 
     fn check(&self, faults: &mut Faults) {
         for At { site, value: (name, _) } in
-            self.options.iter().filter(|set| !self.tried.contains(&set.value.0))
+            self.given.options.iter().filter(|set| !self.tried.contains(&set.value.0))
         {
             let hint: String = suggest(name, self.tried.iter().map(String::as_str));
             faults.add(
@@ -226,4 +253,35 @@ impl Opener<'_> {
             );
         }
     }
+}
+
+/// The queue of the transport that a builder method names.
+pub(super) fn queue_named(
+    transports: &[Endpoint],
+    name: &str,
+    site: Site,
+    faults: &mut Faults,
+) -> Option<Arc<Queue>> {
+    let with_queues = || transports.iter().filter(|transport| transport.queue.is_some());
+    let found: Option<&Endpoint> = with_queues().find(|transport| *transport.name == *name);
+    if found.is_none() {
+        let hint: String = suggest(name, with_queues().map(|transport| &*transport.name));
+        faults.add(
+            site,
+            format!(
+                "the app has no transport with a queue that is called `{}`; {hint}",
+                printable(name)
+            ),
+        );
+    }
+    found?.queue.clone()
+}
+
+/// The first transport that other processes can reach. With none, nothing is shared with them anyway.
+pub(super) fn default_board(transports: &[Endpoint]) -> Option<Arc<Queue>> {
+    let boards = transports
+        .iter()
+        .filter_map(|transport| transport.queue.clone())
+        .filter(|queue| Arc::clone(&queue.backend).board().is_some());
+    boards.min_by_key(|queue| !queue.backend.does_io())
 }

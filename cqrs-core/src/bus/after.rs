@@ -1,6 +1,6 @@
 //! Step 5 of a unit of work: what runs once it has committed.
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use super::detached::Detached;
 use super::pass::{Pass, Unit};
 use super::scope::Waiting;
-use super::{AppRef, LOG, Outcome};
+use super::{AppRef, LOG, Outcome, notice};
 use crate::message::text::printable;
 use crate::message::{
-    BusError, DispatchError, Envelope, Event, Failure, Lineage, MessageId, MessageKind,
-    MessageType, Payload, Phase, Stamps, SubscriberError,
+    BusError, DispatchError, Envelope, Failure, Lineage, MessageId, MessageKind, MessageType,
+    Phase, Stamps, SubscriberError,
 };
 
 /// Published when an after-commit subscriber, or a command of `dispatch_after_current`, fails.
@@ -149,21 +149,14 @@ impl AfterCommit {
             error = %printable(&error.error().to_string()),
             "failed after the commit, and will not be retried"
         );
-        let ty: &'static MessageType = SubscriberFailed::__derived();
-        let bus = &self.app.buses[MessageKind::Event as usize];
         // A failure under a report is only logged, or reports would never end.
-        if bus.entry(ty).is_unheard() || lineage.involves(ty.key.id) {
-            return;
+        if self.app.hears::<SubscriberFailed>()
+            && !lineage.involves(TypeId::of::<SubscriberFailed>())
+        {
+            let event: SubscriberFailed = SubscriberFailed { message, message_id, error };
+            let link = |subject| Lineage::report(subject, Arc::clone(lineage));
+            self.add([notice::waiting(&self.app, event, stamps.pass_on(Stamps::new()), link)]);
         }
-        self.add([Waiting::event(Envelope {
-            ty,
-            payload: Payload::Shared(Arc::new(SubscriberFailed { message, message_id, error })),
-            stamps: stamps.pass_on(Stamps::new()),
-            lineage: Arc::new(Lineage::report(ty.key, Arc::clone(lineage))),
-            bus: Arc::clone(&bus.name),
-            bus_index: MessageKind::Event as usize,
-            phase: None,
-        })]);
     }
 }
 

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::request::{self, When};
-use super::{Address, Dispatching, Receipt, future, publish};
+use super::{Address, Dispatching, Receipt, Reply, future, publish};
 use crate::message::{AnyBox, Command, Event, IntoStamps, Query, Stamps};
 
 /// Sends each command to its one handler, or to its transports.
@@ -64,11 +64,9 @@ impl CommandBus {
         let commands: Vec<AnyBox> =
             commands.into_iter().map(|command| Box::new(command) as AnyBox).collect();
         Dispatching::on(&self.0, |bus| async {
-            request::send_all(bus, C::__derived(), commands)
-                .await?
-                .into_iter()
-                .map(future::typed)
-                .collect()
+            let mut replies: Vec<Reply> = Vec::new();
+            request::send_all(bus, C::__derived(), commands, &mut replies).await?;
+            replies.into_iter().map(future::typed).collect()
         })
     }
 

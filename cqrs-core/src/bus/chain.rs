@@ -145,7 +145,7 @@ impl fmt::Debug for Next<'_> {
 
 /// The success of a message.
 pub struct Reply {
-    pub(super) output: AnyOutput,
+    pub(crate) output: AnyOutput,
     pub(super) transports: Vec<Arc<str>>,
 }
 

@@ -12,7 +12,7 @@ use crate::registry::{Need, Needs};
 
 /// What is known about the message that is being handled.
 #[derive(Clone)]
-pub struct Context(Arc<Scope>);
+pub struct Context(pub(super) Arc<Scope>);
 
 impl Context {
     /// The message's id. It stays the same through transports and retries.
@@ -53,6 +53,12 @@ impl Context {
     /// Whether the worker that runs this handler has been told to stop.
     pub fn is_shutting_down(&self) -> bool {
         self.0.lineage.shutdown().is_some_and(CancellationToken::is_cancelled)
+    }
+
+    /// Tells the worker that runs this handler to stop, as a signal would. The running handlers
+    /// finish first, this one included. Outside a worker it does nothing.
+    pub fn stop_worker(&self) {
+        self.0.lineage.shutdown().inspect(|signal| signal.cancel());
     }
 
     /// Waits until the worker that runs this handler is told to stop: for ever, outside a worker.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
+use super::batch::Gather;
 use super::handler::Handler;
 use super::pass::{Pass, Unit};
 use super::{AfterCommit, AppRef, Hub, publish};
@@ -16,11 +17,14 @@ use crate::message::{
 };
 
 /// Decodes a packet. A type or a bus that only another program knows is `ErrorKind::NoHandler`.
+///
+/// `forced_bus` takes the messages of its kind, in place of the bus that sent them.
 pub(crate) fn open(
     hub: &Hub,
     packet: &Packet,
     limits: Limits,
     received: Received,
+    forced_bus: Option<usize>,
 ) -> Result<Envelope, BusError> {
     let unknown = |what: &str, name: &str| {
         let text: String = format!(
@@ -33,21 +37,17 @@ pub(crate) fn open(
         BusError::new(ErrorKind::Codec, "the message has no `type` header to say what it is")
     })?;
     let ty: &'static MessageType = hub.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
-    let bus_index: usize = match packet.header(header::BUS) {
-        Some(bus) => hub.bus_named(bus, ty.kind).ok_or_else(|| unknown("bus", bus))?,
-        None => hub.home_of(ty),
+    let bus_index: usize = match (
+        forced_bus.filter(|at| hub.buses[*at].kind == ty.kind),
+        packet.header(header::BUS),
+    ) {
+        (Some(forced), _) => forced,
+        (None, Some(bus)) => hub.bus_named(bus, ty.kind).ok_or_else(|| unknown("bus", bus))?,
+        (None, None) if ty.kind == MessageKind::Event => MessageKind::Event as usize,
+        (None, None) => hub.home_of(ty),
     };
-    // A user's `Deserialize` may panic on data from outside.
-    let decode = AssertUnwindSafe(|| {
-        codec::decode(packet, ty, |name| hub.stamps.get(name).copied(), limits)
-    });
-    let (payload, stamps) = std::panic::catch_unwind(decode).unwrap_or_else(|panic| {
-        Err(BusError::caused(
-            ErrorKind::Codec,
-            format!("cannot decode `{}`", ty.name()),
-            BusError::panicked(&*panic),
-        ))
-    })?;
+    let (payload, stamps) =
+        codec::decode(packet, ty, |name| hub.stamps.get(name).copied(), limits)?;
     Ok(Envelope {
         ty,
         payload,
@@ -59,47 +59,48 @@ pub(crate) fn open(
     })
 }
 
-/// The name of a command's handler.
-pub(crate) fn sole_handler(hub: &Hub, envelope: &Envelope) -> Option<Arc<str>> {
+/// The handlers that a received message is for.
+pub(crate) fn handlers(
+    hub: &Hub,
+    envelope: &Envelope,
+    packet: &Packet,
+) -> Result<Vec<Arc<Handler>>, BusError> {
     let entry = hub.buses[envelope.bus_index].entry(envelope.ty);
-    entry
-        .handlers
-        .first()
-        .filter(|_| envelope.kind() != MessageKind::Event)
-        .map(|handler| Arc::clone(&handler.name))
+    if envelope.kind() != MessageKind::Event {
+        return Ok(entry.handlers.clone());
+    }
+    let pinned: bool = packet.header(header::AUDIENCE) == Some(header::PINNED);
+    let transport: &str = envelope.received_from().unwrap_or_default();
+    let subscribers: Vec<Arc<Handler>> = entry
+        .in_phase(Phase::AfterCommit)
+        .filter(|s| s.hears_from(transport, pinned))
+        .cloned()
+        .collect();
+    if subscribers.is_empty() && pinned {
+        let text: String = format!(
+            "`{}` was queued for a subscriber with `transport = {transport:?}`, and this program has none",
+            envelope.name()
+        );
+        return Err(BusError::new(ErrorKind::NoHandler, text));
+    }
+    if entry.handlers.is_empty() && hub.policy.refuse_unheard_events {
+        return Err(publish::unheard(envelope));
+    }
+    Ok(subscribers)
 }
 
-/// Handles a received message without the subscribers in `skipped`, and tells which succeeded.
+/// Handles a received message with `handlers`, and tells which subscribers succeeded.
 pub(crate) async fn handle(
     app: &AppRef,
     envelope: Envelope,
-    packet: &Packet,
-    skipped: &[&str],
+    handlers: &[Arc<Handler>],
+    gather: &dyn Gather,
     after: &AfterCommit,
 ) -> (Result<(), Failure>, Vec<Arc<str>>) {
     let mut pass: Pass<'_> = Pass::new(app, &envelope, Unit::Own(after));
-    if envelope.kind() == MessageKind::Event {
-        let pinned: bool = packet.header(header::AUDIENCE) == Some(header::PINNED);
-        let transport: &str = envelope.received_from().unwrap_or_default();
-        let mut subscribers: Vec<Arc<Handler>> = pass
-            .entry
-            .in_phase(Phase::AfterCommit)
-            .filter(|s| s.hears_from(transport, pinned))
-            .cloned()
-            .collect();
-        if subscribers.is_empty() && pinned {
-            let text: String = format!(
-                "`{}` was queued for a subscriber with `transport = \"{transport}\"`, and this program has none",
-                envelope.name()
-            );
-            return (Err(BusError::new(ErrorKind::NoHandler, text).into()), Vec::new());
-        }
-        if pass.entry.handlers.is_empty() && app.policy.refuse_unheard_events {
-            return (Err(publish::unheard(&envelope).into()), Vec::new());
-        }
-        subscribers.retain(|subscriber| !skipped.contains(&&*subscriber.name));
-        pass.audience.get_mut().remaining = Some(subscribers);
-    }
+    pass.gather = Some(gather);
+    pass.audience.get_mut().remaining =
+        (envelope.kind() == MessageKind::Event).then(|| handlers.to_vec());
     let outcome = AssertUnwindSafe(pass.run(envelope)).catch_unwind().await;
     let outcome = outcome.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
     (outcome.map(drop), pass.audience.into_inner().succeeded)

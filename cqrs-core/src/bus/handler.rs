@@ -3,20 +3,23 @@
 use std::any::Any;
 use std::panic::resume_unwind;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use tokio::sync::Semaphore;
 
 use super::construct::prepare;
 use super::frame::Frame;
-use super::{Injector, fast};
-use crate::message::probe::Answers;
+use super::{Batch, Injector, batch, fast};
+use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
     AnyBox, AnyOutput, BusError, Command, DispatchError, ErrorKind, Event, Failure, HandlerError,
     MessageType, Payload, Query,
 };
 use crate::registry::Target;
 use crate::registry::spec::HandlerOptions;
+use crate::transport::Overrides;
 
 /// Calls the handler of a command or a query.
 #[doc(hidden)]
@@ -105,6 +108,21 @@ impl Body {
         (Target::Message(ty), Box::new(Self { start: Some(start), ..body }))
     }
 
+    pub fn batch<
+        M: Send + Sync + 'static,
+        R: SubscriberReturn + 'static,
+        H: Handle<Message = Batch<M>, Returned = R>,
+    >(
+        ty: &'static MessageType,
+    ) -> Wired {
+        (
+            Target::Message(ty),
+            Box::new(Self::new(|payload, injector| {
+                Box::pin(batch::call::<M, H>(payload, injector))
+            })),
+        )
+    }
+
     pub fn subscriber<H: Hear>(target: Target) -> Wired {
         let body: Self = Self::new(|payload, injector| {
             Box::pin(async move {
@@ -145,6 +163,11 @@ pub(crate) struct Handler {
     pub(crate) body: Body,
     /// The positions of the services that may have to be built before it runs.
     pub(crate) constructed: Vec<usize>,
+    pub(crate) retry: Overrides,
+    /// Limits how many of its deliveries, or batches, this app's workers run at once.
+    pub(crate) cap: Option<Arc<Semaphore>>,
+    /// The size and the longest wait.
+    pub(crate) batch: Option<(usize, Duration)>,
 }
 
 impl Handler {

@@ -1,5 +1,6 @@
 //! An app's wiring, as the buses read it. Nothing in it changes after `build()`.
 
+use std::any::TypeId;
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,11 +10,12 @@ use super::Shortcuts;
 use super::address::Finder;
 use super::construct::Make;
 use super::handler::Handler;
+use super::send::Sending;
 use crate::message::stamp::StampType;
-use crate::message::{MessageKind, MessageType, Phase};
+use crate::message::{Envelope, Event, MessageKind, MessageType, Payload, Phase};
 use crate::registry::TypeMap;
 use crate::registry::services::Services;
-use crate::transport::Endpoint;
+use crate::transport::{Endpoint, Queue};
 
 #[derive(Default)]
 pub(crate) struct Hub {
@@ -25,8 +27,17 @@ pub(crate) struct Hub {
     pub(crate) on_wire: HashMap<&'static str, &'static MessageType>,
     pub(crate) stamps: HashMap<&'static str, &'static StampType>,
     pub(crate) policy: Policy,
+    /// The transport whose back end keeps what workers share. `None` if the app has no queue.
+    pub(crate) board: Option<Arc<Queue>>,
+    pub(crate) witness: Option<Arc<dyn Witness>>,
     /// Set only in the empty app behind [`Address::late`](super::Address::late).
     pub(crate) stands_in_for: Option<Finder>,
+}
+
+/// Is told what has been committed. Only an app for tests has one.
+pub(crate) trait Witness: Send + Sync {
+    fn sent(&self, message: &Sending);
+    fn published(&self, event: &Arc<dyn Event>);
 }
 
 #[derive(Clone, Copy)]
@@ -43,6 +54,20 @@ impl Default for Policy {
 }
 
 impl Hub {
+    /// Whether anybody subscribes to `E`.
+    pub(crate) fn hears<E: Event>(&self) -> bool {
+        let hears = |bus: &Bus| {
+            bus.entries.get(&TypeId::of::<E>()).is_some_and(|entry| !entry.handlers.is_empty())
+        };
+        self.buses.iter().any(hears)
+    }
+
+    pub(super) fn witness_event(&self, envelope: &Envelope) {
+        if let (Some(witness), Payload::Shared(event)) = (&self.witness, &envelope.payload) {
+            witness.published(event);
+        }
+    }
+
     pub(crate) fn transport(&self, name: &str) -> Option<&Endpoint> {
         self.transports.iter().find(|transport| &*transport.name == name)
     }

@@ -13,7 +13,7 @@ use crate::registry::Needs;
 
 /// A type that a handler, or a service's constructor, can take as a parameter.
 ///
-/// ```
+/// ```standalone_crate
 /// use cqrs_core::prelude::*;
 /// use cqrs_core::{BoxError, Inject, Injector, Needs};
 ///
@@ -57,12 +57,12 @@ pub trait Inject: Sized + Send {
 
 /// The source of a handler's parameters.
 pub struct Injector {
-    pub(super) app: AppRef,
-    pub(super) instances: Instances,
+    pub(crate) app: AppRef,
+    pub(crate) instances: Instances,
 }
 
 /// The services that exist once per message, by position. `None` if no constructor has to run.
-pub(super) type Instances = Option<Arc<[OnceCell<AnyBox>]>>;
+pub(crate) type Instances = Option<Arc<[OnceCell<AnyBox>]>>;
 
 impl Injector {
     /// The service `T`. [`Inject::needs`] must have named it.
@@ -90,7 +90,7 @@ impl fmt::Debug for Injector {
 #[cold]
 fn missing(service: &str) -> BusError {
     let text: String = format!(
-        "the service `{}` is not at hand; provide it, and name it in `Inject::needs` of the parameter that reads it",
+        "the service `{}` is not at hand; provide it, and if a parameter type of your own reads it, name it in `Inject::needs`",
         short_type(service)
     );
     BusError::new(ErrorKind::Service, text)

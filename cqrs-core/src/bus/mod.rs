@@ -4,11 +4,14 @@
 
 mod address;
 mod after;
+pub(crate) mod batch;
 mod buses;
+pub(crate) mod by_name;
 mod chain;
 pub(crate) mod construct;
 mod context;
 pub(crate) mod current;
+pub(crate) mod deduplicate;
 pub(crate) mod deliver;
 mod detached;
 mod events;
@@ -19,6 +22,7 @@ pub(crate) mod handler;
 pub(crate) mod hub;
 pub(crate) mod inject;
 mod narrow;
+pub(crate) mod notice;
 mod origin;
 mod pass;
 mod publish;
@@ -26,11 +30,13 @@ mod receipt;
 mod request;
 mod route;
 mod scope;
+pub(crate) mod send;
 mod shortcuts;
 mod subscribers;
 mod unit;
 
 pub use after::SubscriberFailed;
+pub use batch::Batch;
 pub use buses::{CommandBus, EventBus, QueryBus};
 pub use chain::{Middleware, Next, Outcome, Reply, WithPriority};
 pub use construct::Injectable;
@@ -40,6 +46,7 @@ pub use future::Dispatching;
 pub use inject::{Inject, Injector};
 pub use narrow::{Ask, Dispatch, Publish};
 pub use receipt::Receipt;
+pub use send::MessageSent;
 
 pub(crate) use address::{Address, AppRef, Bound};
 pub(crate) use after::AfterCommit;

@@ -7,12 +7,13 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
+use super::batch::{Gather, Member};
 use super::frame::Frame;
 use super::handler::Handler;
 use super::hub::Entry;
 use super::scope::{Role, Scope, Waiting};
 use super::{AfterCommit, AppRef, Link, Next, Outcome, request, subscribers, unit};
-use crate::message::{Envelope, Failure, MessageKind};
+use crate::message::{AnyOutput, Envelope, Failure, MessageKind, Payload};
 
 /// The unit of work in which a pass runs its handlers.
 #[derive(Clone, Copy)]
@@ -38,6 +39,8 @@ pub(super) struct Pass<'a> {
     pub(super) entry: Cow<'a, Entry>,
     pub(super) unit: Unit<'a>,
     pub(super) audience: Mutex<Audience>,
+    /// Only a delivery has one.
+    pub(super) gather: Option<&'a dyn Gather>,
     chain: &'a [Link],
     /// What joins the surrounding scope if the whole chain succeeds.
     staged: Mutex<Vec<Waiting>>,
@@ -51,6 +54,7 @@ impl<'a> Pass<'a> {
             entry: bus.entry(envelope.ty),
             unit,
             audience: Mutex::default(),
+            gather: None,
             chain: bus.chain_for(envelope.ty),
             staged: Mutex::default(),
         }
@@ -70,7 +74,7 @@ impl<'a> Pass<'a> {
     }
 
     /// Hands what was staged to the surrounding scope.
-    pub(super) fn join(&self) -> Result<(), Failure> {
+    fn join(&self) -> Result<(), Failure> {
         let staged: Vec<Waiting> = std::mem::take(&mut self.staged.lock());
         match self.unit {
             Unit::Inside(scope) if !staged.is_empty() => Ok(scope.add(staged)?),
@@ -95,8 +99,25 @@ impl<'a> Pass<'a> {
         Frame::new(Scope::new(self.app.clone(), role, lineage, stamps, parent), envelope.ty)
     }
 
+    /// Runs a handler in `frame`, or as one of a worker's batch.
+    pub(super) async fn call(
+        &self,
+        handler: &Arc<Handler>,
+        payload: Payload,
+        frame: Frame,
+    ) -> Result<AnyOutput, Failure> {
+        if let Some(gather) = self.gather.filter(|_| handler.batch.is_some()) {
+            gather
+                .join(handler, Member { payload, scope: Arc::clone(&frame.scope), ty: frame.ty })
+                .await?;
+            return Ok(Box::new(()));
+        }
+        let (frame, output) = handler.invoke(payload, frame).await?;
+        self.conclude(&frame).await.map(|()| output)
+    }
+
     /// Ends the scope of a handler that has succeeded.
-    pub(super) async fn conclude(&self, frame: &Frame) -> Result<(), Failure> {
+    async fn conclude(&self, frame: &Frame) -> Result<(), Failure> {
         match self.unit {
             Unit::Own(after) => Box::pin(unit::commit(frame, after)).await,
             Unit::Inside(_) => {

@@ -55,6 +55,7 @@ pub(super) async fn send(bus: Bound, event: Arc<dyn Event>, stamps: Stamps) -> A
         scope.add([Waiting::event(envelope)])?;
         return Ok((reply, lineage));
     }
+    bus.app.witness_event(&envelope);
     let after: AfterCommit = AfterCommit::new(bus.app.clone());
     after.add([Waiting::event(envelope)]);
     let own: Arc<Lineage> = Arc::clone(&lineage);

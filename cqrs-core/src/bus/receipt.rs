@@ -1,6 +1,7 @@
 //! What a sender can learn about its message.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::{Reply, future};
 use crate::message::{Failure, Lineage, MessageId};
@@ -10,13 +11,15 @@ use crate::message::{Failure, Lineage, MessageId};
 pub struct Receipt<T = ()> {
     id: MessageId,
     transports: Vec<Arc<str>>,
+    is_duplicate: bool,
     output: T,
 }
 
 impl<T: 'static> Receipt<T> {
     pub(super) fn new((mut reply, lineage): (Reply, Arc<Lineage>)) -> Result<Self, Failure> {
         let transports: Vec<Arc<str>> = std::mem::take(&mut reply.transports);
-        Ok(Self { id: lineage.id(), transports, output: future::typed(reply)? })
+        let is_duplicate: bool = lineage.is_duplicate.load(Ordering::Relaxed);
+        Ok(Self { id: lineage.id(), transports, is_duplicate, output: future::typed(reply)? })
     }
 }
 
@@ -31,6 +34,13 @@ impl<T> Receipt<T> {
     /// Inside a handler, it is written to them when the unit of work commits.
     pub fn transports(&self) -> impl ExactSizeIterator<Item = &str> {
         self.transports.iter().map(|name| &**name)
+    }
+
+    /// Whether [`Deduplicate`](crate::Deduplicate) dropped it, since another waits in its place.
+    ///
+    /// That is decided at the commit, so inside a handler this is always false.
+    pub fn is_duplicate(&self) -> bool {
+        self.is_duplicate
     }
 
     /// What the handler returned.

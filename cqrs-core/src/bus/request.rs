@@ -82,20 +82,20 @@ fn promise(bus: &Bound, envelope: &Envelope) -> Outcome {
     if plan.runs_here() {
         sole_handler(&entry, envelope)?;
     }
-    Ok(Reply { transports: plan.names(), ..Reply::new(()) })
+    Ok(Reply { transports: plan.names(), output: envelope.ty.placeholder() })
 }
 
-/// Sends all commands in one unit of work.
+/// Sends all commands in one unit of work, and adds each reply as it comes.
 pub(super) async fn send_all(
     bus: Bound,
     ty: &'static MessageType,
     messages: Vec<AnyBox>,
-) -> Result<Vec<Reply>, Failure> {
+    replies: &mut Vec<Reply>,
+) -> Result<(), Failure> {
     let outer: Origin = Origin::current(&bus.app);
     let waits: bool = outer.unit.is_some() && is_sequential(&bus, ty);
     let batch: Frame = outer.batch(&bus.app, ty)?;
     let origin: Origin = Origin::inside(&batch.scope);
-    let mut replies: Vec<Reply> = Vec::with_capacity(messages.len());
     for message in messages {
         replies.push(send_from(&origin, &bus, ty, message, Stamps::new(), waits).await?.0);
     }
@@ -103,7 +103,7 @@ pub(super) async fn send_all(
         Some(scope) => scope.add(unit::release(&batch.scope)?)?,
         None => finish(batch).await?,
     }
-    Ok(replies)
+    Ok(())
 }
 
 /// Commits the unit that `frame` opened, and runs its follow-ups.
@@ -123,18 +123,16 @@ pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
         None => route::plan(pass.app, &pass.entry, &envelope.stamps)?,
     };
     let sends: Vec<Waiting> = plan.encode(&envelope)?;
-    let mut reply: Reply = Reply { transports: plan.names(), ..Reply::new(()) };
+    let mut reply: Reply = Reply { transports: plan.names(), output: envelope.ty.placeholder() };
 
     if plan.runs_here() {
         let handler: &Arc<Handler> = sole_handler(&pass.entry, &envelope)?;
         let frame: Frame = pass.frame(Role::of(envelope.kind()), &envelope);
         frame.scope.add(sends)?;
-        let (frame, output) = handler.invoke(envelope.payload, frame).await?;
-        pass.conclude(&frame).await?;
-        reply.output = output;
+        reply.output = pass.call(handler, envelope.payload, frame).await?;
     } else if let Unit::Own(after) = pass.unit {
         envelope.lineage.committing.store(true, Ordering::Relaxed);
-        Box::pin(unit::send(pass.app, sends, after)).await?;
+        Box::pin(super::send::send(pass.app, sends, after)).await?;
     } else {
         pass.stage(sends);
     }

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Hub;
 use super::handler::Handler;
 use super::hub::Entry;
 use super::scope::Waiting;
+use super::send::Sending;
+use super::{Hub, deduplicate};
 use crate::codec::{self, Packet, header};
 use crate::message::text::{printable, suggest};
-use crate::message::{BusError, Delay, Envelope, ErrorKind, Phase, Stamps, Via};
+use crate::message::{BusError, Deduplicate, Delay, Envelope, ErrorKind, Phase, Stamps, Via};
 use crate::transport::{Endpoint, Outgoing, units};
 
 /// Whether a transport, or a stamp that asks for one, has a say in this message.
@@ -19,6 +20,7 @@ pub(super) fn concerns(entry: &Entry, stamps: &Stamps) -> bool {
         || entry.handlers.iter().any(|handler| handler.options.transport.is_some())
         || stamps.get::<Via>().is_some()
         || stamps.get::<Delay>().is_some()
+        || stamps.get::<Deduplicate>().is_some()
 }
 
 #[derive(Default)]
@@ -64,6 +66,11 @@ pub(super) fn plan<'a>(hub: &'a Hub, entry: &Entry, stamps: &Stamps) -> Result<P
         }
     }
 
+    if stamps.get::<Deduplicate>().is_some() && plan.all().next().is_none() {
+        return Err(refuse(format!(
+            "`{name}` has `Deduplicate` and no transport to wait in; route it, or add a `Via` stamp"
+        )));
+    }
     if let Some(Delay(delay)) = stamps.get() {
         if plan.all().next().is_none() {
             return Err(refuse(format!(
@@ -110,7 +117,13 @@ impl Plan<'_> {
             if at >= self.routed.len() {
                 packet.set_header(header::AUDIENCE, header::PINNED);
             }
-            sends.push(Waiting::Send(Arc::clone(queue), Outgoing { packet, delay: self.delay }));
+            sends.push(Waiting::Send(Sending {
+                key: deduplicate::key_of(envelope, &mut packet)?,
+                queue: Arc::clone(queue),
+                outgoing: Outgoing { packet, delay: self.delay },
+                ty: envelope.ty,
+                lineage: Arc::clone(&envelope.lineage),
+            }));
         }
         Ok(sends)
     }

@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 
 use super::AppRef;
 use super::handler::Handler;
+use super::send::Sending;
 use crate::message::{BusError, Envelope, ErrorKind, Lineage, MessageKind, Stamps};
-use crate::transport::{Outgoing, Queue};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
@@ -39,7 +39,7 @@ pub(super) struct Raised {
 pub(super) enum Waiting {
     Event(Raised),
     Command(Envelope),
-    Send(Arc<Queue>, Outgoing),
+    Send(Sending),
 }
 
 impl Waiting {

@@ -10,7 +10,7 @@ use super::handler::Handler;
 use super::pass::{Pass, Unit};
 use super::route::{self, Plan};
 use super::scope::Role;
-use super::{AfterCommit, Outcome, Reply, unit};
+use super::{AfterCommit, Outcome, Reply, send};
 use crate::message::{BusError, DispatchError, Envelope, Failure, Payload, Phase, SubscriberError};
 
 pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
@@ -48,7 +48,7 @@ async fn each_on_its_own(pass: &Pass<'_>, envelope: &Envelope, after: &AfterComm
         None => {
             // Queued first, so that a publisher who hears of a failed send can try again safely.
             let plan: Plan<'_> = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
-            Box::pin(unit::send(pass.app, plan.encode(envelope)?, after)).await?;
+            Box::pin(send::send(pass.app, plan.encode(envelope)?, after)).await?;
             reply.transports = plan.names();
             let early = pass
                 .entry
@@ -82,8 +82,7 @@ async fn run(
         unreachable!("an event's payload is shared")
     };
     let frame: Frame = pass.frame(Role::Writer, envelope);
-    let (frame, _) = subscriber.invoke(Payload::Shared(Arc::clone(event)), frame).await?;
-    pass.conclude(&frame).await
+    pass.call(subscriber, Payload::Shared(Arc::clone(event)), frame).await.map(drop)
 }
 
 fn blame(subscriber: &Handler, failure: Failure) -> SubscriberError {

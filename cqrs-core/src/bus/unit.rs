@@ -1,15 +1,13 @@
-//! Steps 2 to 4 of a unit of work: flush, run the before-commit subscribers, and send.
+//! Steps 2 and 3 of a unit of work, and the order in which it commits.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::detached::Detached;
 use super::frame::Frame;
 use super::pass::{Pass, Unit};
 use super::scope::{Raised, Scope, Waiting, Work};
-use super::{AfterCommit, AppRef, route};
+use super::{AfterCommit, route, send};
 use crate::message::{BusError, Envelope, ErrorKind, Failure, MessageKind, Phase};
-use crate::transport::{Outgoing, Queue};
 
 /// Runs the before-save subscribers of all that `scope` has raised, and of all that they raise.
 pub(super) async fn flush(scope: &Arc<Scope>) -> Result<(), Failure> {
@@ -80,8 +78,18 @@ pub(super) fn release(scope: &Scope) -> Result<Vec<Waiting>, BusError> {
 
 /// Commits the unit that `frame` opened, and adds its follow-ups to `after`.
 pub(super) async fn commit(frame: &Frame, after: &AfterCommit) -> Result<(), Failure> {
+    commit_with(frame, after, |is| frame.scope.lineage.committing.store(is, Ordering::Relaxed))
+        .await
+}
+
+/// `set_committing` tells the unit's messages whether they can still be cancelled.
+pub(super) async fn commit_with(
+    frame: &Frame,
+    after: &AfterCommit,
+    set_committing: impl Fn(bool),
+) -> Result<(), Failure> {
     let scope: &Arc<Scope> = &frame.scope;
-    let mut ready: Vec<Waiting> = Vec::new();
+    let (mut ready, mut witnessed): (Vec<Waiting>, Vec<Envelope>) = (Vec::new(), Vec::new());
     loop {
         check(scope, &scope.work.lock())?;
         flush(scope).await?;
@@ -96,14 +104,19 @@ pub(super) async fn commit(frame: &Frame, after: &AfterCommit) -> Result<(), Fai
             work.flushed.pop_front()
         };
         if let Some(waiting) = next {
+            if let (Some(_), Waiting::Event(raised)) = (&scope.app.witness, &waiting) {
+                witnessed.extend(raised.envelope.share(None));
+            }
             ready.extend(before_commit(scope, waiting).await?);
         }
     }
-    scope.lineage.committing.store(true, Ordering::Relaxed);
-    let sent: Result<(), BusError> = send(&scope.app, ready, after).await;
+    set_committing(true);
+    let sent: Result<(), BusError> = send::send(&scope.app, ready, after).await;
     // An event's other subscribers have yet to run, each in a unit that can still roll back.
-    scope.lineage.committing.store(frame.ty.kind != MessageKind::Event, Ordering::Relaxed);
-    Ok(sent?)
+    set_committing(frame.ty.kind != MessageKind::Event);
+    sent?;
+    witnessed.iter().for_each(|event| scope.app.witness_event(event));
+    Ok(())
 }
 
 /// Does what is due inside the unit, and returns what is left for later.
@@ -135,42 +148,4 @@ async fn before_commit(scope: &Arc<Scope>, waiting: Waiting) -> Result<Option<Wa
         }
         send @ Waiting::Send(..) => Ok(Some(send)),
     }
-}
-
-/// Writes the messages for transports among `ready`, and then adds the rest to `after`.
-///
-/// Once begun, both happen even if this future is dropped.
-pub(super) async fn send(
-    app: &AppRef,
-    ready: Vec<Waiting>,
-    after: &AfterCommit,
-) -> Result<(), BusError> {
-    let mut batches: Vec<(Arc<Queue>, Vec<Outgoing>)> = Vec::new();
-    let mut follow_ups: Vec<Waiting> = Vec::new();
-    for waiting in ready {
-        match waiting {
-            Waiting::Send(queue, outgoing) => {
-                match batches.iter_mut().find(|(known, _)| Arc::ptr_eq(known, &queue)) {
-                    Some((_, batch)) => batch.push(outgoing),
-                    None => batches.push((queue, vec![outgoing])),
-                }
-            }
-            follow_up => follow_ups.push(follow_up),
-        }
-    }
-    if batches.is_empty() {
-        after.add(follow_ups);
-        return Ok(());
-    }
-    let app: AppRef = app.clone();
-    let sending = Detached::new(async move {
-        for (queue, batch) in batches {
-            queue.send(batch).await?;
-        }
-        let committed: AfterCommit = AfterCommit::new(app);
-        committed.add(follow_ups);
-        Ok::<AfterCommit, BusError>(committed)
-    });
-    after.add(sending.await?.take());
-    Ok(())
 }

@@ -1,5 +1,7 @@
 //! From a packet to the parts of an envelope.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use serde_json::value::RawValue;
 
 use super::{Limits, Packet, header};
@@ -34,8 +36,7 @@ pub(crate) fn decode(
 ) -> Result<(Payload, Stamps), BusError> {
     let parts = || -> Result<(Payload, Stamps), BoxError> {
         limits.check(packet)?;
-        let wire = ty.wire().ok_or("it lacks `#[as_message]`")?;
-        let payload: Payload = ty.payload((wire.serde.decode)(&packet.body)?);
+        let payload: Payload = body(ty, &packet.body)?;
 
         let mut stamps: Stamps = Stamps::new();
         for (name, list) in &packet.headers {
@@ -46,9 +47,30 @@ pub(crate) fn decode(
         }
         Ok((payload, stamps))
     };
-    parts().map_err(|cause| {
+    without_panic(parts).map_err(|cause| {
         BusError::caused(ErrorKind::Codec, format!("cannot decode `{}`", ty.name()), cause)
     })
+}
+
+/// Decodes a message that came without headers.
+pub(crate) fn decode_body(
+    ty: &'static MessageType,
+    json: &[u8],
+    limits: Limits,
+) -> Result<Payload, BoxError> {
+    limits.check_parts(|| [json].into_iter())?;
+    without_panic(|| body(ty, json))
+}
+
+fn body(ty: &'static MessageType, json: &[u8]) -> Result<Payload, BoxError> {
+    let wire = ty.wire().ok_or("it lacks `#[as_message]`")?;
+    Ok(ty.payload((wire.serde.decode)(json)?))
+}
+
+/// A user's `Deserialize` may panic on data from outside.
+fn without_panic<T>(decode: impl FnOnce() -> Result<T, BoxError>) -> Result<T, BoxError> {
+    catch_unwind(AssertUnwindSafe(decode))
+        .unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()))
 }
 
 fn add_stamps(stamps: &mut Stamps, ty: &'static StampType, list: &str) -> serde_json::Result<()> {

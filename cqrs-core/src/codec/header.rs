@@ -16,6 +16,9 @@ pub(crate) const PINNED: &str = "pinned";
 /// Followed by a stamp's name. Symfony's own prefix would make PHP look for a class of that name.
 pub(crate) const STAMP_PREFIX: &str = "X-Cqrs-Stamp-";
 
+/// The deduplication key that the message has taken, as JSON.
+pub(crate) const DEDUPLICATE: &str = "X-Cqrs-Deduplicate";
+
 /// What failed attempts have left behind, as JSON.
 pub(crate) const HISTORY: &str = "X-Cqrs-History";
 

@@ -17,13 +17,19 @@ impl Default for Limits {
 impl Limits {
     /// Only the body and the stamps count, so what a failure adds cannot push a message over.
     pub(super) fn check(&self, packet: &Packet) -> Result<(), String> {
-        let parts = || {
+        self.check_parts(|| {
             let stamps = packet
                 .headers
                 .iter()
                 .filter(|(name, _)| name.starts_with(super::header::STAMP_PREFIX));
             stamps.map(|(_, json)| json.as_bytes()).chain([&packet.body[..]])
-        };
+        })
+    }
+
+    pub(super) fn check_parts<'a, P: Iterator<Item = &'a [u8]>>(
+        &self,
+        parts: impl Fn() -> P,
+    ) -> Result<(), String> {
         let size: usize = parts().map(<[u8]>::len).sum();
         if size > self.size {
             return Err(format!(

@@ -1,7 +1,6 @@
 //! `debug`: prints the listing.
 
 use super::output::{Exit, print, print_json};
-use crate::message::text::suggest;
 use crate::{App, Registry};
 
 #[derive(Debug, clap::Args)]
@@ -26,13 +25,10 @@ enum Format {
 }
 
 pub(super) fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
-    let all: &Registry = app.registry();
-    let registry: Registry = match &arguments.bus {
-        Some(name) => all.only_bus(name).ok_or_else(|| {
-            Exit::Usage(format!("the app has no bus `{name}`; {}", suggest(name, all.bus_names())))
-        })?,
-        None => all.clone(),
-    };
+    arguments.bus.as_deref().map(|name| super::bus(app, name)).transpose()?;
+    let one: Option<Registry> =
+        arguments.bus.as_deref().and_then(|name| app.registry().only_bus(name));
+    let registry: &Registry = one.as_ref().unwrap_or(app.registry());
     match arguments.format {
         Format::Text => print(&registry.to_string()),
         Format::Json => print_json(&registry),

@@ -13,8 +13,13 @@
 //!
 //! The exit code is 0 for success, 1 for a failure and 2 for wrong usage.
 
+mod consume;
 mod debug;
+mod dispatch;
+mod failed;
+mod input;
 mod output;
+mod stats;
 
 use std::process::ExitCode;
 
@@ -22,11 +27,24 @@ use clap::Parser;
 
 use self::output::Exit;
 use crate::App;
+use crate::message::text::suggest;
+use crate::transport::Endpoint;
+
+const AFTER_HELP: &str = "\
+To begin:
+  debug                  see what is wired
+  consume -v             run a worker, and watch it
+  stats                  see what waits
+  failed show            see what has failed, and why
+
+Exit codes: 0 for success, 1 for a failure, 2 for wrong usage.
+Symfony Messenger's names, such as messenger:consume, work too.";
 
 /// Parses the process's arguments as one of the [`Commands`], and runs it.
 pub async fn run(app: &App) -> ExitCode {
-    /// Looks into this program's message buses.
+    /// Runs and inspects this program's message buses.
     #[derive(Parser)]
+    #[command(after_help = AFTER_HELP)]
     struct Arguments {
         #[command(subcommand)]
         command: Commands,
@@ -35,6 +53,13 @@ pub async fn run(app: &App) -> ExitCode {
     match Arguments::try_parse() {
         Ok(arguments) => arguments.command.run(app).await,
         Err(error) => {
+            // clap repeats the arguments, which may hold anything.
+            if error.render().to_string().contains(|c: char| c.is_control() && c != '\n') {
+                return Exit::Usage(
+                    error.render().to_string().trim_start_matches("error: ").to_owned(),
+                )
+                .report();
+            }
             let _ = error.print();
             ExitCode::from(if error.use_stderr() { 2 } else { 0 })
         }
@@ -59,16 +84,68 @@ enum Action {
     /// List every bus, its messages and their handlers
     #[command(alias = "debug:messenger")]
     Debug(debug::Arguments),
+    /// Run a worker that handles queued messages
+    #[command(alias = "messenger:consume", after_help = consume::AFTER_HELP)]
+    Consume(consume::Arguments),
+    /// Count the messages in each transport
+    #[command(alias = "messenger:stats", after_help = stats::AFTER_HELP)]
+    Stats(stats::Arguments),
+    /// Tell all running workers to finish their messages and exit, as after a deploy
+    #[command(alias = "messenger:stop-workers")]
+    StopWorkers,
+    /// Show, retry or remove the messages that have failed for good
+    #[command(subcommand)]
+    Failed(failed::Action),
+    /// Send a message by its name on the wire
+    #[command(after_help = dispatch::AFTER_HELP)]
+    Dispatch(dispatch::Arguments),
+    #[command(name = "messenger:failed:show", hide = true)]
+    FailedShow(failed::Show),
+    #[command(name = "messenger:failed:retry", hide = true)]
+    FailedRetry(failed::Retry),
+    #[command(name = "messenger:failed:remove", hide = true)]
+    FailedRemove(failed::Remove),
 }
 
 impl Commands {
     /// Runs the command against `app`.
+    ///
+    /// If the program has set no `tracing` subscriber, this sets one that prints warnings and errors.
     pub async fn run(self, app: &App) -> ExitCode {
-        let outcome: Result<(), Exit> = match self.0 {
-            Action::Debug(arguments) => debug::run(app, &arguments),
-        };
+        output::show_warnings();
+        let outcome: Result<(), Exit> =
+            match self.0 {
+                Action::Debug(arguments) => debug::run(app, &arguments),
+                Action::Consume(arguments) => consume::run(app, arguments).await,
+                Action::Stats(arguments) => stats::run(app, &arguments).await,
+                Action::StopWorkers => consume::stop_workers(app).await,
+                Action::Dispatch(arguments) => dispatch::run(app, &arguments).await,
+                Action::Failed(failed::Action::Show(arguments)) | Action::FailedShow(arguments) => {
+                    arguments.run(app).await
+                }
+                Action::Failed(failed::Action::Retry(arguments))
+                | Action::FailedRetry(arguments) => arguments.run(app).await,
+                Action::Failed(failed::Action::Remove(arguments))
+                | Action::FailedRemove(arguments) => arguments.run(app).await,
+            };
         outcome.map_or_else(Exit::report, |()| ExitCode::SUCCESS)
     }
+}
+
+/// The place of the bus that an argument names.
+fn bus(app: &App, name: &str) -> Result<usize, Exit> {
+    let names = || app.registry().bus_names();
+    names().position(|known| known == name).ok_or_else(|| {
+        Exit::Usage(format!("the app has no bus `{name}`; {}", suggest(name, names())))
+    })
+}
+
+/// The transport that an argument names.
+fn transport<'a>(app: &'a App, name: &str) -> Result<&'a Endpoint, Exit> {
+    app.hub.transport(name).ok_or_else(|| {
+        let hint: String = suggest(name, app.hub.transports.iter().map(|known| &*known.name));
+        Exit::Usage(format!("the app has no transport `{name}`; {hint}"))
+    })
 }
 
 // By hand, so that the commands and their flags are not part of the Rust API.

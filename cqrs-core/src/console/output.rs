@@ -1,11 +1,29 @@
-//! How commands print, and how they end.
+//! How commands print, ask and end. All foreign text goes through [`printable`] on its way here.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
+use clap::builder::styling::{AnsiColor, Style};
+use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::message::text::printable;
+use crate::BusError;
+use crate::message::text::{is_unprintable, printable};
+
+pub(super) const BAD: Style = AnsiColor::Red.on_default();
+pub(super) const GOOD: Style = AnsiColor::Green.on_default();
+pub(super) const HEADING: Style = Style::new().bold();
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub(super) enum Format {
+    /// For people
+    #[default]
+    #[value(alias = "txt")]
+    Text,
+    /// For tools
+    Json,
+}
 
 /// Why a command ends early.
 pub(super) enum Exit {
@@ -24,8 +42,14 @@ impl Exit {
             Self::Closed => return ExitCode::SUCCESS,
         };
         let lines: Vec<String> = text.lines().map(printable).collect();
-        let _ = writeln!(io::stderr(), "error: {}", lines.join("\n"));
+        remark(&format!("{} {}", paint(&io::stderr(), BAD, "error:"), lines.join("\n")));
         ExitCode::from(code)
+    }
+}
+
+impl From<BusError> for Exit {
+    fn from(error: BusError) -> Self {
+        Self::Failed(error.to_string())
     }
 }
 
@@ -38,8 +62,102 @@ pub(super) fn print(text: &str) -> Result<(), Exit> {
     })
 }
 
+/// A line on standard error: something beside the command's result.
+pub(super) fn remark(line: &str) {
+    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+}
+
 pub(super) fn print_json(value: &impl Serialize) -> Result<(), Exit> {
     let json: String =
         serde_json::to_string_pretty(value).map_err(|error| Exit::Failed(error.to_string()))?;
-    print(&(json + "\n"))
+    // JSON itself escapes only some of what a terminal acts on.
+    let mut safe: String = String::with_capacity(json.len() + 1);
+    for c in json.chars().chain(['\n']) {
+        if c != '\n' && is_unprintable(c) {
+            safe.push_str(&format!("\\u{:04x}", u32::from(c)))
+        } else {
+            safe.push(c)
+        }
+    }
+    print(&safe)
+}
+
+fn has_colour(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+pub(super) fn paint(stream: &impl IsTerminal, style: Style, text: &str) -> String {
+    if has_colour(stream) { format!("{style}{text}{style:#}") } else { text.to_owned() }
+}
+
+/// Columns that are as wide as their widest cell. The first row is the heading.
+pub(super) fn print_table(rows: &[Vec<String>]) -> Result<(), Exit> {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max().unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let mut text: String = String::new();
+    for (at, row) in rows.iter().enumerate() {
+        let line: String = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:<0$}  ", (*width).min(1000)))
+            .collect();
+        text +=
+            &paint(&io::stdout(), if at == 0 { HEADING } else { Style::new() }, line.trim_end());
+        text.push('\n');
+    }
+    print(&text)
+}
+
+/// `3m 20s`, or milliseconds below a second.
+pub(super) fn roughly(time: Duration) -> String {
+    let whole: Duration = if time.as_secs() == 0 {
+        Duration::from_millis(time.as_millis() as u64)
+    } else {
+        Duration::from_secs(time.as_secs())
+    };
+    humantime::format_duration(whole).to_string()
+}
+
+pub(super) fn messages(count: usize) -> String {
+    format!("{count} message{}", if count == 1 { "" } else { "s" })
+}
+
+/// It is drawn only if standard error is a terminal.
+pub(super) fn progress(total: usize) -> ProgressBar {
+    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}")
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(total as u64)
+        .with_style(style)
+        .with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+/// Asks until the answer is one of `choices`, or its first letter.
+pub(super) async fn choose(question: &str, choices: &[&'static str]) -> Result<&'static str, Exit> {
+    loop {
+        let _ = write!(io::stderr(), "{question} [{}] ", choices.join("/"));
+        let line = tokio::task::spawn_blocking(|| io::stdin().lines().next()).await;
+        let Ok(Some(Ok(line))) = line else {
+            remark("");
+            return Err(Exit::Failed(
+                "there was no answer; pass `--force` to go ahead without questions".to_owned(),
+            ));
+        };
+        let answer: String = line.trim().to_lowercase();
+        if let Some(choice) =
+            choices.iter().find(|choice| **choice == answer || choice[..1] == answer)
+        {
+            return Ok(choice);
+        }
+    }
+}
+
+/// Without a subscriber, a worker's failures and outages would be invisible.
+pub(super) fn show_warnings() {
+    let _ = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_ansi(false)
+        .with_max_level(tracing::Level::WARN)
+        .try_init();
 }

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::any_error::ErrorView;
 use super::text::bare_name;
-use super::{AnyBox, Event, Payload, Violations};
+use super::{AnyBox, AnyOutput, Event, Payload, Violations};
 
 /// Whether a message, or a bus, is for commands, queries or events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -85,6 +85,25 @@ pub struct Wire {
     pub transports: &'static [&'static str],
     pub groups: &'static [&'static str],
     pub serde: Serde,
+    pub unique: Option<Unique>,
+}
+
+/// The `deduplicate` options of `#[as_message]`.
+#[doc(hidden)]
+#[derive(Clone, Copy)]
+pub struct Unique {
+    pub field: fn(&dyn Any) -> serde_json::Result<String>,
+    pub ttl: Option<&'static str>,
+    pub while_waiting: bool,
+}
+
+/// [`Unique::field`], given the way from a message to its field.
+#[doc(hidden)]
+pub fn field_as_key<M: 'static, F: Serialize + ?Sized>(
+    message: &dyn Any,
+    field: fn(&M) -> &F,
+) -> serde_json::Result<String> {
+    serde_json::to_string(&message.downcast_ref().map(field))
 }
 
 /// The optional traits that a message type turned out to implement.
@@ -122,6 +141,9 @@ pub struct MessageType {
     pub(crate) output: TypeId,
     pub(crate) error: TypeId,
     pub(crate) error_view: Option<ErrorView>,
+    pub(crate) output_json: Option<ToJson>,
+    /// Makes the result of a dispatch that only queues the message, if that is not `()`.
+    pub(crate) when_queued: Option<fn() -> AnyOutput>,
     views: &'static [View],
     share: fn(AnyBox) -> Payload,
 }
@@ -131,6 +153,7 @@ impl MessageType {
         kind: MessageKind,
         abilities: Abilities,
         error_view: Option<ErrorView>,
+        output_json: Option<ToJson>,
     ) -> Self {
         Self {
             key: TypeKey::of::<M>(),
@@ -139,6 +162,8 @@ impl MessageType {
             output: TypeId::of::<O>(),
             error: TypeId::of::<E>(),
             error_view,
+            output_json,
+            when_queued: None,
             views: &[],
             share: Payload::Owned,
         }
@@ -151,8 +176,19 @@ impl MessageType {
                 Ok(event) => Payload::Shared(Arc::new(*event)),
                 Err(other) => Payload::Owned(other),
             },
-            ..Self::request::<E, (), Infallible>(MessageKind::Event, abilities, None)
+            ..Self::request::<E, (), Infallible>(MessageKind::Event, abilities, None, None)
         }
+    }
+
+    /// The result of a dispatch whose handler has yet to run.
+    pub(crate) fn placeholder(&self) -> AnyOutput {
+        self.when_queued.map_or_else(|| Box::new(()) as AnyOutput, |make| make())
+    }
+
+    /// For the ready-made commands, which return `Some` result when they are handled at once.
+    #[cfg(any(feature = "process", feature = "webhook"))]
+    pub(crate) const fn with_optional_output<T: Send + 'static>(self) -> Self {
+        Self { when_queued: Some(|| Box::new(None::<T>)), ..self }
     }
 
     pub(crate) fn wire(&self) -> Option<&'static Wire> {
@@ -179,7 +215,7 @@ impl MessageType {
             Some("a query is answered in the process that asks it; make it a command")
         } else if self.wire().is_none() {
             Some("it has no name on the wire; put `#[as_message]` on it")
-        } else if !self.returns_nothing() {
+        } else if !self.returns_nothing() && self.when_queued.is_none() {
             Some("its handler returns a value, which a worker cannot hand back; return `()`")
         } else {
             None

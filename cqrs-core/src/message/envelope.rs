@@ -39,6 +39,13 @@ pub enum Payload {
 }
 
 impl Payload {
+    pub(crate) fn into_shared(self) -> Arc<dyn Any + Send + Sync> {
+        match self {
+            Self::Owned(message) => message.into(),
+            Self::Shared(event) => event,
+        }
+    }
+
     pub(crate) fn as_any(&self) -> &dyn Any {
         match self {
             Self::Owned(message) => &**message,

@@ -136,6 +136,10 @@ impl SubscriberError {
         Self { subscriber, error: error.into() }
     }
 
+    pub(crate) fn into_error(self) -> Arc<dyn Error + Send + Sync> {
+        self.error
+    }
+
     /// The subscriber's name, as in the debug listing.
     pub fn subscriber(&self) -> &str {
         &self.subscriber
@@ -181,6 +185,8 @@ pub enum ErrorKind {
     Cycle,
     /// A handler panicked where no caller could receive the panic.
     Panicked,
+    /// The process died while it handled the message.
+    Crashed,
     /// The call is not allowed here, such as a command from a query.
     Misuse,
     /// There is no app for a bus to belong to.

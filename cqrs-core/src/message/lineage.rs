@@ -41,9 +41,13 @@ pub(crate) struct Lineage {
     depth: usize,
     cause: Option<Arc<Lineage>>,
     received: Option<Box<Received>>,
+    /// The stop signal of the worker that began the chain.
+    shutdown: Option<CancellationToken>,
     id: OnceLock<MessageId>,
     /// Set from the moment at which a unit that handles this message can no longer roll back.
     pub(crate) committing: AtomicBool,
+    /// Set when deduplication has dropped the message.
+    pub(crate) is_duplicate: AtomicBool,
     /// These two are used on the first link of a chain only.
     repeats: AtomicUsize,
     runaway: OnceLock<Box<Runaway>>,
@@ -57,6 +61,8 @@ impl Lineage {
             depth: cause.as_ref().map_or(1, |cause| cause.depth + 1),
             cause,
             received: None,
+            shutdown: None,
+            is_duplicate: AtomicBool::new(false),
             id: OnceLock::new(),
             committing: AtomicBool::new(false),
             repeats: AtomicUsize::new(0),
@@ -65,8 +71,14 @@ impl Lineage {
     }
 
     pub(crate) fn received(subject: TypeKey, received: Received) -> Self {
-        let mut link: Self = Self::new(subject, None);
+        let mut link: Self = Self::in_worker(subject, received.shutdown.clone());
         link.received = Some(Box::new(received));
+        link
+    }
+
+    pub(crate) fn in_worker(subject: TypeKey, shutdown: CancellationToken) -> Self {
+        let mut link: Self = Self::new(subject, None);
+        link.shutdown = Some(shutdown);
         link
     }
 
@@ -134,7 +146,7 @@ impl Lineage {
 
     /// The stop signal of the worker under which this chain runs.
     pub(crate) fn shutdown(&self) -> Option<&CancellationToken> {
-        Some(&self.first().received.as_ref()?.shutdown)
+        self.first().shutdown.as_ref()
     }
 
     /// Decides whether this message may cause another, of type `next`.

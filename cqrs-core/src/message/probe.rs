@@ -198,7 +198,7 @@ pub const fn local_query<Q: LocalQuery<IS_ROUTED>, const IS_ROUTED: bool>() {}
 
 /// What a subscriber may return.
 #[diagnostic::on_unimplemented(
-    message = "a subscriber cannot return `{Self}`",
+    message = "a subscriber or a batch handler cannot return `{Self}`",
     label = "nobody receives this",
     note = "return `()` or `Result<(), E>`, where `E` is an error"
 )]

@@ -63,6 +63,42 @@ impl Stamp for Via {
     const __DERIVED: &'static StampType = &StampType::local::<Self>("Via");
 }
 
+/// Drops the message if another with the same key is still in a transport. The dispatch succeeds.
+///
+/// The key is taken until that message has been handled or has failed for good, or until its time to
+/// live has passed. It applies to all types and transports of the app, so give it a prefix. On a
+/// message that goes to no transport it is an error.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Deduplicate {
+    pub(crate) key: String,
+    pub(crate) ttl: Duration,
+    pub(crate) while_waiting: bool,
+}
+
+impl Deduplicate {
+    /// Takes `key` for at most 300 seconds.
+    pub fn new(key: impl ToString) -> Self {
+        Self { key: key.to_string(), ttl: Duration::from_secs(300), while_waiting: false }
+    }
+
+    /// The longest time for which the key is taken, counted from the dispatch.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.ttl = ttl;
+        self
+    }
+
+    /// Frees the key just before the handler starts, so that a change during its run is not missed.
+    pub fn while_waiting(mut self) -> Self {
+        self.while_waiting = true;
+        self
+    }
+}
+
+impl Stamp for Deduplicate {
+    const __DERIVED: &'static StampType = &StampType::local::<Self>("Deduplicate");
+}
+
 /// The stamps on a message, oldest first.
 #[derive(Clone, Default)]
 pub struct Stamps(Vec<(&'static StampType, Arc<dyn Any + Send + Sync>)>);

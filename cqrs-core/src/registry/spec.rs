@@ -34,6 +34,11 @@ pub struct HandlerOptions {
     pub from_transport: Option<String>,
     pub bus: Option<String>,
     pub blocking: bool,
+    /// Retry options, spelt as in a DSN.
+    pub retry: &'static [(&'static str, &'static str)],
+    pub concurrency: Option<usize>,
+    /// The size and the longest wait.
+    pub batch: Option<(usize, &'static str)>,
 }
 
 #[doc(hidden)]

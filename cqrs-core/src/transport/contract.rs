@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+use super::Board;
 use crate::codec::{Headers, Packet};
 
 /// A durable queue that delivers each message at least once.
@@ -14,7 +15,7 @@ use crate::codec::{Headers, Packet};
 /// Every call moves a batch, and runs to its end: [`Queue`](super::Queue) never drops one half way.
 /// Retries, the count of attempts and the renewal of leases are the worker's, not the back end's.
 #[async_trait]
-pub(crate) trait Transport: Send + Sync + 'static {
+pub(crate) trait Transport: Any + Send + Sync {
     /// Stores the messages. `Ok` means that all are durable; after an error, some may be.
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError>;
 
@@ -31,10 +32,62 @@ pub(crate) trait Transport: Send + Sync + 'static {
     /// Whether nothing is ready, delayed or leased. The failure store does not count.
     async fn is_empty(&self) -> Result<bool, TransportError>;
 
+    async fn counts(&self) -> Result<Counts, TransportError>;
+
+    /// The headers of up to `most` messages that come after `from`, leased ones too, oldest first.
+    async fn browse(
+        &self,
+        shelf: Shelf,
+        from: Option<Position>,
+        most: usize,
+    ) -> Result<Vec<(Position, Headers)>, TransportError>;
+
+    /// One message, if it is still there. It is left as it is.
+    async fn peek(&self, shelf: Shelf, at: Position) -> Result<Option<Packet>, TransportError>;
+
+    /// Leases those of the messages that are still there, and that nobody else holds.
+    async fn take(
+        &self,
+        shelf: Shelf,
+        wanted: &[Position],
+        lease: Duration,
+    ) -> Result<Vec<Delivery>, TransportError>;
+
+    /// The same back end, if it can keep shared state.
+    fn board(self: Arc<Self>) -> Option<Arc<dyn Board>>;
+
     /// False if every call returns at once. Such a back end runs on the caller's runtime and clock.
     fn does_io(&self) -> bool {
         true
     }
+}
+
+/// The two places in which a back end keeps a transport's messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shelf {
+    Queue,
+    Failed,
+}
+
+/// Where a message is on its shelf.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Position(pub(super) i64);
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A message whose lease has run out counts as ready.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Counts {
+    pub(crate) ready: u64,
+    pub(crate) delayed: u64,
+    pub(crate) in_flight: u64,
+    pub(crate) failed: u64,
+    /// How long the oldest ready message has been due.
+    pub(crate) oldest: Option<Duration>,
 }
 
 /// A message to be stored.
@@ -83,7 +136,7 @@ pub(crate) enum Verdict {
     Done,
     /// It goes back to its place as it was, untried.
     Release,
-    /// It is due again after `delay`, with new headers.
+    /// It is due in the queue after `delay`, with new headers, even if it was in the failure store.
     Retry { headers: Headers, delay: Duration },
     /// It moves to the back end's failure store, with new headers, in one step.
     Fail { headers: Headers },

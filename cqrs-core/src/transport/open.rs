@@ -21,48 +21,93 @@ pub(crate) struct Endpoint {
     pub(crate) identity: Option<String>,
     /// Whether a worker that names no transports takes from this one.
     pub(crate) is_consumed: bool,
+    /// Whether it is another's `failure_transport`.
+    pub(crate) holds_failures: bool,
 }
 
 /// A back end, and the identity of its queue.
 pub(super) type Backend = (Arc<dyn Transport>, Option<String>);
 
+/// Options are read from `defaults`, the DSN and `overrides`, and the last wins.
+fn reader(
+    defaults: &TransportOptions,
+    dsn: &Dsn,
+    overrides: &TransportOptions,
+) -> Result<Reader, Vec<String>> {
+    let own: Vec<(String, String)> = dsn.options().map_err(|fault| vec![fault])?;
+    Ok(Reader::new([&defaults.0[..], &own, &overrides.0].concat()))
+}
+
 /// Fails with all that is wrong with the DSN and the options.
 pub(crate) fn open(
     name: &str,
+    defaults: &TransportOptions,
     dsn: &str,
     overrides: &TransportOptions,
 ) -> Result<Endpoint, Vec<String>> {
     let dsn: Dsn = Dsn::parse(dsn).map_err(|fault| vec![fault])?;
     check_scheme(&dsn.scheme).map_err(|fault| vec![fault])?;
-    let mut given: Vec<(String, String)> = dsn.options().map_err(|fault| vec![fault])?;
-    given.extend(overrides.0.iter().cloned());
-    let mut options: Reader = Reader::new(given);
-    let settings: Settings = Settings::read(&mut options);
+    let mut options: Reader = reader(defaults, &dsn, overrides)?;
+    let settings: Settings = Settings::read(name, &mut options);
 
     let backend: Result<Option<Backend>, String> = match dsn.scheme.as_str() {
         #[cfg(feature = "sqlite")]
-        "sqlite" => super::sqlite::open(name, &dsn, &settings, &mut options).map(Some),
+        "sqlite" => super::sqlite::open(&dsn, &settings, &mut options).map(Some),
         other => {
             // Without effect here, but a DSN can then change its scheme and keep its options.
-            options.ignore(&["serialize", "queue_name", "table_name"]);
-            Ok((other == "in-memory").then(|| (Arc::new(Memory::default()) as _, None)))
+            options.ignore(&["serialize", "table_name"]);
+            Ok((other == "in-memory").then(in_memory))
         }
     };
 
     let mut faults: Vec<String> = options.finish();
     let backend: Option<Backend> = backend.map_err(|fault| faults.insert(0, fault)).ok().flatten();
-    if !faults.is_empty() {
-        return Err(faults);
+    if faults.is_empty() {
+        Ok(Endpoint::new(name, dsn.redacted(), settings, backend))
+    } else {
+        Err(faults)
     }
-    let name: Arc<str> = name.into();
-    let (backend, identity) = backend.unzip();
-    Ok(Endpoint {
-        queue: backend.map(|backend| Arc::new(Queue::new(Arc::clone(&name), settings, backend))),
-        name,
-        shown: dsn.redacted(),
-        identity: identity.flatten(),
-        is_consumed: true,
-    })
+}
+
+/// Like [`open`], but in memory whatever the DSN says, and without a rate limit. For tests.
+pub(crate) fn open_in_memory(
+    name: &str,
+    defaults: &TransportOptions,
+    dsn: &str,
+    overrides: &TransportOptions,
+) -> Result<Endpoint, Vec<String>> {
+    let dsn: Dsn = Dsn::parse(dsn).map_err(|fault| vec![fault])?;
+    let mut options: Reader = reader(defaults, &dsn, overrides)?;
+    let settings: Settings = Settings { rate_limit: None, ..Settings::read(name, &mut options) };
+    let backend: Option<Backend> = (dsn.scheme != "sync").then(in_memory);
+    let shown: &str = if backend.is_some() { "in-memory://" } else { "sync://" };
+    let faults: Vec<String> = options.abandon();
+    if faults.is_empty() {
+        Ok(Endpoint::new(name, shown.to_owned(), settings, backend))
+    } else {
+        Err(faults)
+    }
+}
+
+fn in_memory() -> Backend {
+    (Arc::new(Memory::default()), None)
+}
+
+impl Endpoint {
+    fn new(name: &str, shown: String, settings: Settings, backend: Option<Backend>) -> Self {
+        let name: Arc<str> = name.into();
+        let (backend, identity) = backend.unzip();
+        let queue: Option<Arc<Queue>> =
+            backend.map(|backend| Arc::new(Queue::new(Arc::clone(&name), settings, backend)));
+        Self {
+            name,
+            shown,
+            queue,
+            identity: identity.flatten(),
+            is_consumed: true,
+            holds_failures: false,
+        }
+    }
 }
 
 fn check_scheme(scheme: &str) -> Result<(), String> {

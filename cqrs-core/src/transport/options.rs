@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::units::{self, MILLISECONDS, SECONDS};
+use super::{Backoff, Overrides, Rate};
 use crate::codec::Limits;
 use crate::message::text::{printable, suggest};
 
@@ -68,6 +69,11 @@ impl TransportOptions {
         self.set("failure_transport", name)
     }
 
+    /// Lets all workers together start at most `count` messages in any stretch of `period`.
+    pub fn rate_limit(self, count: u32, period: Duration) -> Self {
+        self.set("rate_limit", format!("{count}/{}", humantime::format_duration(period)))
+    }
+
     /// Whether missing tables are created on first use. Default: true.
     pub fn auto_setup(self, enabled: bool) -> Self {
         self.set("auto_setup", enabled)
@@ -84,11 +90,9 @@ impl fmt::Debug for TransportOptions {
 /// The options that every transport has.
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
-    pub(crate) max_retries: u32,
-    pub(crate) retry_delay: Duration,
-    pub(crate) retry_multiplier: f64,
-    pub(crate) retry_max_delay: Duration,
-    pub(crate) retry_jitter: f64,
+    pub(crate) queue_name: String,
+    pub(crate) backoff: Backoff,
+    pub(crate) rate_limit: Option<Rate>,
     pub(crate) lease: Duration,
     pub(crate) poll_interval: Duration,
     pub(crate) failure_transport: Option<String>,
@@ -99,47 +103,21 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// Two renewals in a row can fail before a lease runs out.
-    pub(crate) fn renewal_period(&self) -> Duration {
-        self.lease / 3
-    }
-
-    pub(super) fn read(options: &mut Reader) -> Self {
-        let millis = |text: &str| units::duration(text, MILLISECONDS);
-        let retry_delay: Duration =
-            options.take(&["retry_delay", "retry_strategy[delay]"], millis).unwrap_or(SECONDS);
+    pub(super) fn read(transport: &str, options: &mut Reader) -> Self {
         let defaults: Limits = Limits::default();
         Self {
-            max_retries: options
-                .take(&["max_retries", "retry_strategy[max_retries]"], |text| {
-                    units::number(text, 0..=u32::MAX)
-                })
-                .unwrap_or(3),
-            retry_delay,
-            retry_multiplier: options
-                .take(&["retry_multiplier", "retry_strategy[multiplier]"], |text| {
-                    units::number(text, 1.0..=1000.0)
-                })
-                .unwrap_or(2.0),
-            retry_max_delay: match options
-                .take(&["retry_max_delay", "retry_strategy[max_delay]"], millis)
-            {
-                Some(Duration::ZERO) => units::LONGEST,
-                Some(ceiling) => ceiling,
-                None => retry_delay.max(3600 * SECONDS),
-            },
-            retry_jitter: options
-                .take(&["retry_jitter", "retry_strategy[jitter]"], |text| {
-                    units::number(text, 0.0..=1.0)
-                })
-                .unwrap_or(0.1),
+            queue_name: options.take(&["queue_name"], name).unwrap_or_else(|| transport.to_owned()),
+            backoff: Backoff::default().with(&Overrides::read(options)),
+            rate_limit: options.take(&["rate_limit"], units::rate),
             lease: options
                 .take(&["redeliver_timeout"], |text| at_least(text, SECONDS, 100 * MILLISECONDS))
                 .unwrap_or(60 * SECONDS),
             poll_interval: options
                 .take(&["poll_interval"], |text| at_least(text, MILLISECONDS, MILLISECONDS))
                 .unwrap_or(100 * MILLISECONDS),
-            failure_transport: options.take(&["failure_transport"], name),
+            failure_transport: options
+                .take(&["failure_transport"], name)
+                .filter(|other| other != transport),
             auto_setup: options.take(&["auto_setup"], units::switch).unwrap_or(true),
             limits: Limits {
                 size: options.take(&["max_message_size"], units::size).unwrap_or(defaults.size),
@@ -158,7 +136,7 @@ fn at_least(text: &str, bare: Duration, least: Duration) -> Result<Duration, Str
     if value < least { Err(format!("it must be at least {least:?}")) } else { Ok(value) }
 }
 
-pub(super) fn name(text: &str) -> Result<String, String> {
+fn name(text: &str) -> Result<String, String> {
     if text.is_empty() { Err("it needs a name".to_owned()) } else { Ok(text.to_owned()) }
 }
 
@@ -190,6 +168,11 @@ impl Reader {
     /// Accepts options of Symfony Messenger that have no meaning on this back end.
     pub(super) fn ignore(&mut self, names: &[&str]) {
         self.given.retain(|(name, _)| !names.contains(&name.as_str()));
+    }
+
+    /// The faults so far, for options of which only some can be read.
+    pub(super) fn abandon(self) -> Vec<String> {
+        self.faults
     }
 
     /// All faults, with one for each option that nobody took.

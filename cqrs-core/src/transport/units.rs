@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::Rate;
 use crate::message::text::{printable, suggest};
 
 /// Anything longer is a mistake, and would overflow the clocks that it is added to.
@@ -53,6 +54,23 @@ pub(crate) fn size(text: &str) -> Result<usize, String> {
         .ok_or_else(|| {
             format!("`{}` is not a size: write `4096`, `512K`, `128M` or `1G`", printable(text))
         })
+}
+
+/// Reads `100/1m`, `5/s` or `1000/hour`.
+pub(crate) fn rate(text: &str) -> Result<Rate, String> {
+    let example = || {
+        format!(
+            "`{}` is not a rate: write a count and a period, such as `100/1m` or `5/s`",
+            printable(text)
+        )
+    };
+    let (count, period) = text.split_once('/').ok_or_else(example)?;
+    let one: &str = if period.trim().starts_with(char::is_alphabetic) { "1" } else { "" };
+    let period: Duration = duration(&format!("{one}{}", period.trim()), SECONDS)?;
+    if period < MILLISECONDS {
+        return Err(example());
+    }
+    Ok(Rate { count: number(count, 1..=u32::MAX)?, period })
 }
 
 pub(crate) fn switch(text: &str) -> Result<bool, String> {

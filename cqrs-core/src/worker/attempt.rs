@@ -3,47 +3,50 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio_util::sync::CancellationToken;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
 
+use super::Strategies;
+use super::batches::{Batches, Seat};
+use super::events::{MessageHandled, MessageReceived, ResetServices, Subject};
+use super::failure::{self, Fault};
+use super::herald::Herald;
 use super::keeper::Held;
+use super::outage::Use;
 use super::report::Fate;
-use super::{LOG, retry};
+use super::slots::{MOST_PARKED_FOR_CAPS, Slot};
+use super::stop::Stop;
+use crate::bus::deduplicate::Claimed;
+use crate::bus::handler::Handler;
 use crate::bus::{AfterCommit, AppRef, deliver};
-use crate::codec::{self, History, Packet, header};
+use crate::codec::{self, History, Ids, Limits, header};
 use crate::message::lineage::Received;
-use crate::message::markers::{self, Advice};
-use crate::message::text::{clip, printable};
-use crate::message::{BusError, DispatchError, ErrorKind, Failure};
-use crate::transport::{Outgoing, Queue, Settings, Verdict};
+use crate::message::text::clip;
+use crate::message::{BusError, Envelope};
+use crate::transport::{Queue, Verdict};
 
 /// One crash is as likely a deploy or a kill as the message's fault.
 const CRASHES_BEFORE_SUSPICION: u32 = 2;
 
-/// How long a message that has failed for good waits while its failure transport is away.
-const STORE_PAUSE: Duration = Duration::from_secs(1);
-
 /// What all of a worker's attempts share.
 pub(super) struct Post {
     pub(super) app: AppRef,
-    pub(super) shutdown: CancellationToken,
+    pub(super) stop: Arc<Stop>,
+    pub(super) herald: Herald,
+    pub(super) batches: Batches,
+    pub(super) strategies: Arc<Strategies>,
+    pub(super) forced_bus: Option<usize>,
 }
 
-/// One handler's part in a failed attempt.
-struct Fault {
-    handler: Option<String>,
-    causes: Vec<String>,
-    advice: Option<Advice>,
+pub(super) struct Attempt<'a> {
+    pub(super) post: &'a Post,
+    pub(super) held: Held,
+    pub(super) history: History,
+    ids: Ids,
 }
 
-impl Fault {
-    fn new(handler: Option<&str>, error: &(dyn std::error::Error + 'static)) -> Self {
-        Self {
-            handler: handler.map(str::to_owned),
-            causes: markers::causes(error),
-            advice: markers::advice(error),
-        }
-    }
-}
+/// The worker stopped before the attempt could go on, so the message goes back as it is.
+pub(super) struct Interrupted;
 
 /// How many crashes it takes before the next one happens while the message runs alone.
 fn crashes_in_company(history: &History) -> u32 {
@@ -55,149 +58,155 @@ pub(super) fn must_run_alone(held: &Held) -> bool {
     held.crashes == crashes_in_company(&history) && !history.condemned
 }
 
-pub(super) async fn run(post: &Post, mut held: Held) -> Fate {
-    let mut history: History = History::of(&held.packet);
-    if history.condemned {
-        return store(&post.app, held, history).await;
-    }
+pub(super) async fn run(post: &Post, mut held: Held, slot: &Slot) -> Fate {
+    let (history, ids) = (History::of(&held.packet), codec::identify(&mut held.packet));
     let after: AfterCommit = AfterCommit::new(post.app.clone());
-    history.suspect = held.crashes > crashes_in_company(&history);
-    let faults: Vec<Fault> = if history.suspect {
-        let cause: &str = "the process died, or lost its lease, while this message ran alone";
-        vec![Fault { handler: None, causes: vec![cause.to_owned()], advice: None }]
-    } else {
-        handle(post, &mut held, &mut history, &after).await
-    };
-
-    let fate: Fate = if faults.is_empty() && history.given_up.is_empty() {
-        held.settle(Verdict::Done);
-        Fate::Handled
-    } else {
-        fail(&post.app, held, history, faults).await
-    };
+    let fate: Fate =
+        Attempt { post, held, history, ids }.make(slot, &after).await.unwrap_or(Fate::Released);
     after.run().await;
+    post.herald.tell(|| ResetServices).await;
     fate
 }
 
-async fn handle(
-    post: &Post,
-    held: &mut Held,
-    history: &mut History,
-    after: &AfterCommit,
-) -> Vec<Fault> {
-    let queue: Arc<Queue> = Arc::clone(held.queue());
-    let ids = codec::identify(&mut held.packet);
-    let received: Received = Received {
-        id: ids.id,
-        correlation_id: ids.correlation,
-        causation_id: ids.causation,
-        transport: history.origin.as_deref().map_or_else(|| Arc::clone(&queue.name), Arc::from),
-        attempt: history.attempts.saturating_add(1),
-        shutdown: post.shutdown.clone(),
-    };
-    // In a failure transport, a message is still held to the limits that it was sent under.
-    let home: &Queue = post
-        .app
-        .transport(&received.transport)
-        .and_then(|origin| origin.queue.as_deref())
-        .unwrap_or(&queue);
-    let envelope = match deliver::open(&post.app, &held.packet, home.settings.limits, received) {
-        Ok(envelope) => envelope,
-        Err(error) => return vec![unopened(&error)],
-    };
-    let handler: Option<Arc<str>> = deliver::sole_handler(&post.app, &envelope);
-    let skipped: Vec<&str> =
-        history.done.iter().chain(&history.given_up).map(String::as_str).collect();
-    let (outcome, succeeded) =
-        deliver::handle(&post.app, envelope, &held.packet, &skipped, after).await;
-    history.done.extend(succeeded.iter().map(ToString::to_string));
-    outcome.err().map(|failure| split(failure, handler.as_deref())).unwrap_or_default()
-}
-
-/// A type that is unknown here may be known to a newer worker, so only bad bytes are final.
-fn unopened(error: &BusError) -> Fault {
-    Fault {
-        advice: (error.kind() == ErrorKind::Codec).then_some(Advice::Never),
-        ..Fault::new(None, error)
-    }
-}
-
-fn split(failure: Failure, handler: Option<&str>) -> Vec<Fault> {
-    match failure {
-        DispatchError::Subscribers(failed) if handler.is_none() => {
-            failed.iter().map(|one| Fault::new(Some(one.subscriber()), one.error())).collect()
+impl Attempt<'_> {
+    async fn make(mut self, slot: &Slot, after: &AfterCommit) -> Result<Fate, Interrupted> {
+        if self.history.condemned {
+            return Box::pin(failure::store(self)).await;
         }
-        DispatchError::Invalid(_) => {
-            vec![Fault { advice: Some(Advice::Never), ..Fault::new(handler, &failure) }]
-        }
-        other => vec![Fault::new(handler, &*other.into_cause())],
-    }
-}
-
-async fn fail(app: &AppRef, held: Held, mut history: History, faults: Vec<Fault>) -> Fate {
-    let settings: &Settings = &held.queue().settings;
-    history.attempts = history.attempts.saturating_add(1);
-    let mut wait: Option<Duration> = None;
-    for fault in &faults {
-        history.record(fault.handler.as_deref(), &fault.causes, settings.max_error_size);
-        let delay: Option<Duration> = retry::delay(settings, history.counted(), fault.advice);
-        if delay.is_none() {
-            history.given_up.extend(fault.handler.clone());
-        }
-        wait = wait.max(delay);
-        tracing::warn!(
-            target: LOG,
-            name = %printable(&clip(held.packet.header(header::TYPE).unwrap_or("?"), 200)),
-            id = held.packet.header(header::ID).map(printable),
-            transport = &*held.queue().name,
-            handler = fault.handler,
-            attempt = history.attempts,
-            error = %printable(&clip(&fault.causes.join(": "), settings.max_error_size)),
-            retry_in = delay.map(tracing::field::debug),
-            "{}",
-            if delay.is_some() { "failed, and will be retried" } else { "failed for good" }
-        );
-    }
-    match wait {
-        Some(delay) => {
-            let headers = history.headers(&held.packet);
-            held.settle(Verdict::Retry { headers, delay });
-            Fate::Retried
-        }
-        None => store(app, held, history).await,
-    }
-}
-
-/// Moves a message to its failure store. Until the store has it, it stays in its queue.
-async fn store(app: &AppRef, held: Held, history: History) -> Fate {
-    let queue: &Queue = held.queue();
-    let mut stored: History = history.clone();
-    stored.forgive();
-    stored.origin.get_or_insert_with(|| queue.name.to_string());
-    let headers = stored.headers(&held.packet);
-
-    let Some(other) = queue
-        .settings
-        .failure_transport
-        .as_deref()
-        .and_then(|name| app.transport(name)?.queue.as_ref())
-    else {
-        held.settle(Verdict::Fail { headers });
-        return Fate::Failed;
-    };
-    let packet: Packet = Packet { headers, body: held.packet.body.clone() };
-    match other.send(vec![Outgoing { packet, delay: Duration::ZERO }]).await {
-        Ok(()) => {
-            held.settle(Verdict::Done);
-            Fate::Failed
-        }
-        Err(error) => {
-            if !history.condemned {
-                tracing::error!(target: LOG, transport = &*queue.name, %error, "a failed message stays in its queue until its failure transport is back");
+        let started: Instant = Instant::now();
+        self.history.suspect = self.held.crashes > crashes_in_company(&self.history);
+        let faults: Vec<Fault> = match self.open() {
+            None => vec![Fault::crash()],
+            Some(Ok((envelope, handlers))) => self.handle(envelope, &handlers, slot, after).await?,
+            Some(Err(error)) => {
+                self.post.herald.tell(|| MessageReceived(self.subject())).await;
+                vec![Fault::unopened(error)]
             }
-            let headers = History { condemned: true, ..history }.headers(&held.packet);
-            held.settle(Verdict::Retry { headers, delay: STORE_PAUSE });
-            Fate::Retried
+        };
+        if !faults.is_empty() || !self.history.given_up.is_empty() {
+            return Box::pin(failure::conclude(self, faults)).await;
         }
+        self.free_key(|_| true).await?;
+        let handled: Option<MessageHandled> =
+            self.post.herald.make(|| MessageHandled(self.subject(), started.elapsed()));
+        self.held.settle(Verdict::Done);
+        self.post.herald.publish(handled).await;
+        Ok(Fate::Handled)
+    }
+
+    pub(super) fn queue(&self) -> &Arc<Queue> {
+        self.held.queue()
+    }
+
+    /// The transport to which the message was sent, even if it now lies in a failure transport.
+    fn origin(&self) -> Arc<str> {
+        self.history.origin.as_deref().map_or_else(|| Arc::clone(&self.queue().name), Arc::from)
+    }
+
+    pub(super) fn subject(&self) -> Subject {
+        Subject {
+            name: clip(self.held.packet.header(header::TYPE).unwrap_or("(no type)"), 200),
+            id: self.ids.id,
+            transport: self.origin(),
+            attempt: self.history.attempts.saturating_add(1),
+        }
+    }
+
+    /// The message and the handlers that have yet to succeed. `None` if its last run crashed, since
+    /// decoding may be what did that.
+    fn open(&self) -> Option<Result<(Envelope, Vec<Arc<Handler>>), BusError>> {
+        let Post { app, stop, forced_bus, .. } = self.post;
+        let received: Received = Received {
+            id: self.ids.id,
+            correlation_id: self.ids.correlation,
+            causation_id: self.ids.causation,
+            transport: self.origin(),
+            attempt: self.history.attempts.saturating_add(1),
+            shutdown: stop.token.clone(),
+        };
+        let home: Option<&Arc<Queue>> =
+            app.transport(&received.transport).and_then(|origin| origin.queue.as_ref());
+        let limits: Limits = home.unwrap_or(self.queue()).settings.limits;
+        (!self.history.suspect).then(|| {
+            let envelope: Envelope =
+                deliver::open(app, &self.held.packet, limits, received, *forced_bus)?;
+            let mut handlers: Vec<Arc<Handler>> =
+                deliver::handlers(app, &envelope, &self.held.packet)?;
+            handlers.retain(|handler| {
+                !self
+                    .history
+                    .done
+                    .iter()
+                    .chain(&self.history.given_up)
+                    .any(|name| **name == *handler.name)
+            });
+            Ok((envelope, handlers))
+        })
+    }
+
+    async fn handle(
+        &mut self,
+        envelope: Envelope,
+        handlers: &[Arc<Handler>],
+        slot: &Slot,
+        after: &AfterCommit,
+    ) -> Result<Vec<Fault>, Interrupted> {
+        let _turns: Vec<OwnedSemaphorePermit> = self.wait_for_caps(handlers, slot).await?;
+        self.free_key(|key| key.while_waiting).await?;
+        self.post.herald.tell(|| MessageReceived(self.subject())).await;
+
+        let kind = envelope.kind();
+        let seat: Seat<'_> =
+            Seat { batches: &self.post.batches, slot, bytes: self.held.packet.size() };
+        let (outcome, succeeded) =
+            deliver::handle(&self.post.app, envelope, handlers, &seat, after).await;
+        self.history.done.extend(succeeded.iter().map(ToString::to_string));
+        Ok(outcome.err().map(|failure| Fault::split(failure, kind, handlers)).unwrap_or_default())
+    }
+
+    /// Handlers come in one order for all messages, so two messages never wait for each other.
+    async fn wait_for_caps(
+        &self,
+        handlers: &[Arc<Handler>],
+        slot: &Slot,
+    ) -> Result<Vec<OwnedSemaphorePermit>, Interrupted> {
+        let mut turns: Vec<OwnedSemaphorePermit> = Vec::new();
+        for cap in handlers
+            .iter()
+            .filter(|handler| handler.batch.is_none())
+            .filter_map(|handler| handler.cap.as_ref())
+        {
+            if let Ok(turn) = Arc::clone(cap).try_acquire_owned() {
+                turns.push(turn);
+                continue;
+            }
+            slot.park(self.held.packet.size(), MOST_PARKED_FOR_CAPS);
+            turns.extend(self.unless_stopped(Arc::clone(cap).acquire_owned()).await?);
+        }
+        if !turns.is_empty() {
+            self.unless_stopped(slot.resume()).await?;
+        }
+        Ok(turns)
+    }
+
+    /// A key that outlived its message would drop the next one, so the verdict waits for this.
+    pub(super) async fn free_key(
+        &self,
+        is_due: impl Fn(&Claimed) -> bool,
+    ) -> Result<(), Interrupted> {
+        let Some(key) = Claimed::of(&self.held.packet).filter(is_due) else { return Ok(()) };
+        while let Err(error) = Box::pin(key.free(&self.post.app, &self.held.packet)).await {
+            let pause: Duration = self.held.outage().failed(Use::Share, &error);
+            self.unless_stopped(tokio::time::sleep(pause)).await?;
+        }
+        self.held.outage().worked(Use::Share);
+        Ok(())
+    }
+
+    async fn unless_stopped<T>(&self, wait: impl Future<Output = T>) -> Result<T, Interrupted> {
+        Box::pin(self.post.stop.token.run_until_cancelled(wait))
+            .await
+            .filter(|_| !self.post.stop.token.is_cancelled())
+            .ok_or(Interrupted)
     }
 }

@@ -39,7 +39,11 @@ pub(super) struct Keeper {
 
 impl Keeper {
     /// `worker` is woken whenever leases have ended.
-    pub(super) fn start(queue: &Arc<Queue>, worker: &Arc<Notify>) -> Result<Self, TransportError> {
+    pub(super) fn start(
+        queue: &Arc<Queue>,
+        worker: &Arc<Notify>,
+        keepalive: Option<Duration>,
+    ) -> Result<Self, TransportError> {
         let shared: Arc<Shared> = Arc::new(Shared {
             queue: Arc::clone(queue),
             outage: Outage::new(Arc::clone(&queue.name)),
@@ -50,7 +54,9 @@ impl Keeper {
         let (orders, inbox) = mpsc::unbounded_channel();
         let task: Task =
             Task { shared: Arc::clone(&shared), leases: HashMap::new(), verdicts: Vec::new() };
-        queue.runtime()?.spawn(task.run(inbox));
+        // Two renewals in a row can fail before a lease runs out.
+        let period: Duration = keepalive.unwrap_or(Duration::MAX).min(queue.settings.lease / 3);
+        queue.runtime()?.spawn(task.run(inbox, period));
         Ok(Self { shared, orders })
     }
 
@@ -107,6 +113,10 @@ impl Held {
         self.keeper.queue()
     }
 
+    pub(super) fn outage(&self) -> &Outage {
+        self.keeper.outage()
+    }
+
     pub(super) fn settle(mut self, verdict: Verdict) {
         self.verdict = verdict;
     }
@@ -129,8 +139,7 @@ struct Task {
 }
 
 impl Task {
-    async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Order>) {
-        let period: Duration = self.shared.queue.settings.renewal_period();
+    async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Order>, period: Duration) {
         let expires: bool = self.shared.queue.backend.does_io();
         let mut renew_at: Instant = Instant::now() + period;
         let mut settle_at: Instant = Instant::now();

@@ -4,14 +4,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::keeper::{Held, Keeper};
+use super::options::Tuning;
 use super::outage::Use;
+use super::throttle::{self, Claimed};
 use crate::message::BusError;
-use crate::transport::{Claim, Queue, TransportError};
+use crate::transport::{Claim, Queue, TransportError, units};
 
 /// A worker claims ahead what it finished in this much time, so slow handlers hoard nothing.
 const WINDOW: Duration = Duration::from_millis(100);
@@ -24,7 +25,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// For this long after it was found empty, a transport lets those of lower priority go first.
 const FRESH: Duration = Duration::from_millis(5);
 
-pub(super) type Fetched = Result<Vec<Held>, TransportError>;
+pub(super) type Fetched = Result<Claimed, TransportError>;
 
 pub(super) struct Lane {
     pub(super) keeper: Keeper,
@@ -37,15 +38,22 @@ pub(super) struct Lane {
     /// When a claim last came back with less than it asked for.
     drained_at: Option<Instant>,
     paused_until: Option<Instant>,
+    /// Whether the pause is for the rate limit, and not for an outage.
+    is_throttled: bool,
+    poll_interval: Duration,
     has_answered: bool,
     pace: Pace,
 }
 
 impl Lane {
-    pub(super) fn new(queue: &Arc<Queue>, worker: &Arc<Notify>) -> Result<Self, BusError> {
+    pub(super) fn new(
+        queue: &Arc<Queue>,
+        worker: &Arc<Notify>,
+        tuning: &Tuning,
+    ) -> Result<Self, BusError> {
         queue.listen(worker);
         Ok(Self {
-            keeper: Keeper::start(queue, worker)
+            keeper: Keeper::start(queue, worker, tuning.keepalive)
                 .map_err(|error| queue.failed("cannot be read", error))?,
             ready: VecDeque::new(),
             ready_bytes: 0,
@@ -53,6 +61,8 @@ impl Lane {
             arrivals: 0,
             drained_at: None,
             paused_until: None,
+            is_throttled: false,
+            poll_interval: tuning.poll_interval.unwrap_or(queue.settings.poll_interval),
             has_answered: false,
             pace: Pace { since: Instant::now(), current: 0, previous: 0 },
         })
@@ -71,17 +81,18 @@ impl Lane {
         self.ready.len() + self.asked.map_or(0, |(claim, _)| claim.messages)
     }
 
-    pub(super) fn is_asking(&self) -> bool {
-        self.asked.is_some()
-    }
-
     /// Whether it had nothing less than `age` ago, and this process has sent it nothing since.
     pub(super) fn was_drained(&self, age: Duration, now: Instant) -> bool {
         self.drained_at.is_some_and(|at| now < at + age) && self.arrivals == self.queue().arrivals()
     }
 
     pub(super) fn is_drained(&self, now: Instant) -> bool {
-        self.was_drained(self.queue().settings.poll_interval, now)
+        self.was_drained(self.poll_interval, now)
+    }
+
+    /// Whether it has nothing to give for now, as far as this worker knows.
+    pub(super) fn is_idle(&self, now: Instant) -> bool {
+        self.ready.is_empty() && (self.is_throttled || self.was_drained(units::LONGEST, now))
     }
 
     /// Whether transports of lower priority may take a slot that has been free since `since`.
@@ -97,7 +108,12 @@ impl Lane {
 
     /// How many messages it is worth holding beyond those that can start at once.
     pub(super) fn ahead(&mut self, now: Instant) -> usize {
-        self.pace.recent(now).min(MOST_AHEAD)
+        // What counts against a rate limit has to start at once.
+        if self.queue().settings.rate_limit.is_some() {
+            0
+        } else {
+            self.pace.recent(now).min(MOST_AHEAD)
+        }
     }
 
     /// Whether the back end takes verdicts more slowly than the handlers give them.
@@ -105,47 +121,45 @@ impl Lane {
         self.keeper.held() > running + 4 * MOST_AHEAD
     }
 
-    pub(super) fn ask(&mut self, messages: usize) -> BoxFuture<'static, Fetched> {
-        let keeper: Keeper = self.keeper.clone();
-        let queue: Arc<Queue> = Arc::clone(self.queue());
+    pub(super) fn ask(
+        &mut self,
+        messages: usize,
+        board: Option<Arc<Queue>>,
+    ) -> impl Future<Output = Fetched> + use<> {
         let claim: Claim = Claim {
             messages,
             bytes: MOST_BYTES_AHEAD - self.ready_bytes,
-            lease: queue.settings.lease,
+            lease: self.queue().settings.lease,
         };
-        self.asked = Some((claim, queue.arrivals()));
-        // The keeper takes over on the transport's runtime: ours may be blocked when the answer comes.
-        Box::pin(async move {
-            queue
-                .call(|backend| async move { Ok(keeper.hold(backend.receive(claim).await?)) })
-                .await
-        })
+        self.asked = Some((claim, self.queue().arrivals()));
+        throttle::claim(self.keeper.clone(), board, claim)
     }
 
     /// Takes the answer to [`ask`](Self::ask). Fails if the transport has never answered.
-    pub(super) fn answered(&mut self, fetched: Fetched) -> Result<Vec<Held>, BusError> {
+    pub(super) fn answered(&mut self, fetched: Fetched) -> Result<Claimed, BusError> {
         let (claim, arrivals) = self.asked.take().unzip();
         self.arrivals = arrivals.unwrap_or_default();
         match fetched {
-            Ok(batch) => {
+            Ok(Claimed { batch, pause }) => {
                 self.keeper.outage().worked(Use::Receive);
-                (self.has_answered, self.paused_until) = (true, None);
+                (self.has_answered, self.is_throttled) = (true, pause.is_some());
+                self.paused_until = pause.map(|(pause, _)| Instant::now() + pause);
                 let bytes: usize = batch.iter().map(|held| held.packet.body.len()).sum();
                 let is_short: bool =
                     claim.is_some_and(|claim| batch.len() < claim.messages && bytes < claim.bytes);
-                self.drained_at = is_short.then(Instant::now);
-                Ok(batch)
+                self.drained_at = (is_short && pause.is_none()).then(Instant::now);
+                Ok(Claimed { batch, pause })
             }
             Err(error) if self.has_answered => {
                 self.went_away(&error);
-                Ok(Vec::new())
+                Ok(Claimed { batch: Vec::new(), pause: None })
             }
             Err(error) => Err(self.queue().failed("cannot be read", error)),
         }
     }
 
     pub(super) fn went_away(&mut self, error: &TransportError) {
-        self.drained_at = None;
+        (self.drained_at, self.is_throttled) = (None, false);
         self.paused_until = Some(Instant::now() + self.keeper.outage().failed(Use::Receive, error));
     }
 
@@ -183,8 +197,9 @@ impl Lane {
 
     /// The next moment after `now` at which time alone changes something.
     pub(super) fn next_change(&self, now: Instant) -> Option<Instant> {
+        // While it is throttled, other workers may empty the transport.
         let poll_at: Option<Instant> =
-            self.drained_at.map(|at| at + self.queue().settings.poll_interval);
+            self.drained_at.or(self.is_throttled.then_some(now)).map(|at| at + self.poll_interval);
         [poll_at, self.paused_until, self.stale_at()]
             .into_iter()
             .flatten()

@@ -4,8 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::WorkerReport;
+use futures_util::future::BoxFuture;
+
+use super::herald::Observer;
 use super::supervisor::Supervisor;
+use super::{Signal, Strategies, WorkerReport};
 use crate::bus::AppRef;
 use crate::message::text::{printable, suggest};
 use crate::message::{BusError, ErrorKind};
@@ -17,25 +20,48 @@ use crate::transport::{Endpoint, Queue};
 /// taken it. When a worker stops, running handlers finish, and all else that it holds goes back.
 #[must_use = "a worker does nothing until `run` is awaited"]
 pub struct Worker {
-    app: AppRef,
+    pub(super) app: AppRef,
+    pub(super) strategies: Arc<Strategies>,
     transports: Option<Vec<String>>,
-    limits: Limits,
+    pub(super) limits: Limits,
+    pub(super) signals: Option<Vec<Signal>>,
+    pub(super) hosts: Vec<BoxFuture<'static, ()>>,
+    pub(crate) tuning: Tuning,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Limits {
     pub(super) concurrency: usize,
     pub(super) messages: Option<u64>,
+    pub(super) failures: Option<u64>,
+    pub(super) memory: Option<usize>,
     pub(super) time: Option<Duration>,
     pub(super) until_empty: bool,
 }
 
+/// What only the console and the helpers for tests can set.
+#[derive(Default)]
+pub(crate) struct Tuning {
+    pub(crate) poll_interval: Option<Duration>,
+    pub(crate) keepalive: Option<Duration>,
+    pub(crate) skips_reset: bool,
+    pub(crate) forced_bus: Option<usize>,
+    pub(crate) observer: Option<Observer>,
+    /// With `until_empty`, delayed messages are not waited for.
+    pub(crate) leaves_delayed: bool,
+}
+
 impl Worker {
-    pub(crate) fn new(app: AppRef) -> Self {
+    pub(crate) fn new(app: AppRef, strategies: Arc<Strategies>) -> Self {
+        let limits: Limits = Limits { concurrency: 32, ..Limits::default() };
         Self {
             app,
+            strategies,
             transports: None,
-            limits: Limits { concurrency: 32, messages: None, time: None, until_empty: false },
+            limits,
+            signals: None,
+            hosts: Vec::new(),
+            tuning: Tuning::default(),
         }
     }
 
@@ -65,13 +91,41 @@ impl Worker {
         self
     }
 
+    /// Stops after this many failed attempts. Those that are running by then may add to them.
+    pub fn failure_limit(mut self, failures: u64) -> Self {
+        self.limits.failures = Some(failures);
+        self
+    }
+
+    /// Stops if the process's resident memory exceeds this after a message.
+    pub fn memory_limit(mut self, bytes: usize) -> Self {
+        self.limits.memory = Some(bytes);
+        self
+    }
+
+    /// Stops when `future` ends. This is the way for a program that handles signals itself.
+    pub fn stop_when(mut self, future: impl Future<Output: Sized> + Send + 'static) -> Self {
+        self.hosts.push(Box::pin(async { drop(future.await) }));
+        self
+    }
+
+    /// Stops at the first of these signals. A second one ends the process at once.
+    ///
+    /// Default: `SIGTERM` and `SIGINT`, but none with [`stop_when`](Self::stop_when) or
+    /// [`until_empty`](Self::until_empty). From then on, such a signal that no worker waits for ends
+    /// the process, even if the program has a handler of its own for it.
+    pub fn signals(mut self, signals: impl IntoIterator<Item = Signal>) -> Self {
+        self.signals = Some(signals.into_iter().collect());
+        self
+    }
+
     /// Stops once nothing is ready, delayed or in flight, here or in any other worker.
     pub fn until_empty(mut self) -> Self {
         self.limits.until_empty = true;
         self
     }
 
-    /// Runs until a limit stops it. Handlers run as tasks of the current tokio runtime.
+    /// Runs until something stops it. Handlers run as tasks of the current tokio runtime.
     ///
     /// It fails if it is set up wrongly, or if a transport cannot be reached at the start. One that
     /// goes away later is waited for. Dropping the future cancels the running handlers, and gives
@@ -84,10 +138,10 @@ impl Worker {
             ));
         }
         let queues: Vec<Arc<Queue>> = self.queues()?;
-        Supervisor::new(self.app, queues, self.limits)?.run().await
+        Box::pin(Supervisor::run(self, queues)).await
     }
 
-    fn queues(&self) -> Result<Vec<Arc<Queue>>, BusError> {
+    pub(crate) fn queues(&self) -> Result<Vec<Arc<Queue>>, BusError> {
         let all: &[Endpoint] = &self.app.transports;
         let refuse = |text: String| BusError::new(ErrorKind::Routing, text);
         let mut queues: Vec<Arc<Queue>> = Vec::new();

@@ -17,12 +17,14 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 pub(super) enum Use {
     Receive,
     Keep,
+    /// The state that workers share.
+    Share,
 }
 
 pub(super) struct Outage {
     name: Arc<str>,
     /// For each use, when it began to fail.
-    since: Mutex<[Option<Instant>; 2]>,
+    since: Mutex<[Option<Instant>; 3]>,
 }
 
 impl Outage {

@@ -15,6 +15,18 @@ pub enum StopReason {
     Limit,
     /// It reached its time limit.
     TimeLimit,
+    /// The process outgrew its memory limit.
+    MemoryLimit,
+    /// It reached its limit of failures.
+    FailureLimit,
+    /// The process got a signal.
+    Signal,
+    /// Somebody ran `stop-workers`.
+    StopWorkers,
+    /// A handler or a subscriber called [`Context::stop_worker`](crate::Context::stop_worker).
+    Handler,
+    /// The future given to [`Worker::stop_when`](super::Worker::stop_when) ended.
+    Host,
 }
 
 impl fmt::Display for StopReason {
@@ -23,6 +35,12 @@ impl fmt::Display for StopReason {
             Self::Empty => "its transports are empty",
             Self::Limit => "it reached its limit of messages",
             Self::TimeLimit => "it reached its time limit",
+            Self::MemoryLimit => "it reached its memory limit",
+            Self::FailureLimit => "it reached its limit of failures",
+            Self::Signal => "it got a signal",
+            Self::StopWorkers => "`stop-workers` was run",
+            Self::Handler => "a handler asked it to",
+            Self::Host => "its program asked it to",
         })
     }
 }
@@ -33,6 +51,8 @@ pub(super) enum Fate {
     Handled,
     Retried,
     Failed,
+    /// It is back in its queue, with no attempt counted.
+    Released,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -48,7 +68,12 @@ impl Tally {
             Fate::Handled => self.handled += 1,
             Fate::Retried => self.retried += 1,
             Fate::Failed => self.failed += 1,
+            Fate::Released => {}
         }
+    }
+
+    pub(super) fn failures(&self) -> u64 {
+        self.retried + self.failed
     }
 }
 

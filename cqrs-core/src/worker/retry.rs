@@ -1,33 +1,99 @@
 //! Decides whether a failure is tried again, and when.
 
+use std::collections::HashMap;
+use std::error::Error;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::message::markers::Advice;
-use crate::transport::{Settings, units};
+use crate::transport::{Backoff, units};
 
-/// The wait after the `failures`-th failure, or `None` if that was the last attempt.
-pub(super) fn delay(
-    settings: &Settings,
-    failures: u32,
-    advice: Option<Advice>,
-) -> Option<Duration> {
-    match advice {
-        Some(Advice::Never) => None,
-        Some(Advice::Always(Some(delay))) => Some(delay.min(units::LONGEST)),
-        None if failures > settings.max_retries => None,
-        _ => Some(backoff(settings, failures)),
+/// Decides about retries for one transport. A closure of the same shape is one too.
+///
+/// ```
+/// use std::time::Duration;
+/// use cqrs_core::{App, FailedAttempt};
+///
+/// let by_table = |failed: &FailedAttempt<'_>| {
+///     let minutes = [1, 5, 30].get(failed.failures() as usize - 1)?;
+///     Some(Duration::from_secs(60 * minutes))
+/// };
+/// App::builder().transport("async", "in-memory://").retry_strategy("async", by_table).build()?;
+/// # Ok::<(), cqrs_core::BuildError>(())
+/// ```
+///
+/// It is not asked about an [`Unrecoverable`](crate::Unrecoverable) error, and cannot end the retries
+/// of a [`Recoverable`](crate::Recoverable) one.
+pub trait RetryStrategy: Send + Sync + 'static {
+    /// The wait before the next attempt, or `None` to move the message to its failure store.
+    fn delay(&self, failed: &FailedAttempt<'_>) -> Option<Duration>;
+}
+
+impl<F: Fn(&FailedAttempt<'_>) -> Option<Duration> + Send + Sync + 'static> RetryStrategy for F {
+    fn delay(&self, failed: &FailedAttempt<'_>) -> Option<Duration> {
+        self(failed)
     }
 }
 
-fn backoff(settings: &Settings, failures: u32) -> Duration {
-    let ceiling: f64 = settings.retry_max_delay.as_secs_f64();
-    let growth: f64 =
-        settings.retry_multiplier.powf(f64::from(failures.saturating_sub(1))).min(f64::MAX);
-    let plain: f64 = (settings.retry_delay.as_secs_f64() * growth).min(ceiling);
-    // Drawn below the ceiling, not cut at it, so that messages at the ceiling stay spread out.
-    let (least, most): (f64, f64) = (
-        plain * (1.0 - settings.retry_jitter),
-        (plain * (1.0 + settings.retry_jitter)).min(ceiling),
-    );
-    Duration::from_secs_f64(least + (most - least) * fastrand::f64())
+/// By the names of their transports.
+pub(crate) type Strategies = HashMap<String, Arc<dyn RetryStrategy>>;
+
+/// What a [`RetryStrategy`] decides about.
+#[derive(Debug)]
+pub struct FailedAttempt<'a> {
+    pub(super) name: &'a str,
+    pub(super) handler: Option<&'a str>,
+    pub(super) error: &'a (dyn Error + Send + Sync + 'static),
+    pub(super) failures: u32,
+    pub(super) backoff: Backoff,
+}
+
+impl FailedAttempt<'_> {
+    /// The message's name on the wire.
+    pub fn name(&self) -> &str {
+        self.name
+    }
+
+    /// The handler, unless the message failed before it reached one.
+    pub fn handler(&self) -> Option<&str> {
+        self.handler
+    }
+
+    /// What it failed with.
+    pub fn error(&self) -> &(dyn Error + Send + Sync + 'static) {
+        self.error
+    }
+
+    /// How often the message has failed since it was sent or last replayed: at least once.
+    pub fn failures(&self) -> u32 {
+        self.failures
+    }
+
+    /// What the options of the transport and the handler would decide.
+    pub fn default_delay(&self) -> Option<Duration> {
+        (self.failures <= self.backoff.max_retries).then(|| self.backoff.delay(self.failures))
+    }
+
+    /// The wait before the next attempt, or `None` if this was the last.
+    pub(super) fn decide(
+        &self,
+        advice: Option<Advice>,
+        strategy: Option<&dyn RetryStrategy>,
+    ) -> Option<Duration> {
+        // A strategy that panics must not cost the message its attempts.
+        let usual = || {
+            strategy
+                .and_then(|own| catch_unwind(AssertUnwindSafe(|| own.delay(self))).ok())
+                .unwrap_or_else(|| self.default_delay())
+        };
+        let delay: Duration = match advice {
+            Some(Advice::Never) => return None,
+            Some(Advice::Always(after)) => {
+                after.or_else(usual).unwrap_or_else(|| self.backoff.delay(self.failures))
+            }
+            None => usual()?,
+        };
+        Some(delay.min(units::LONGEST))
+    }
 }

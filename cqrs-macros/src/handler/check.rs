@@ -3,8 +3,8 @@
 use proc_macro2::{TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::{
-    Error, FnArg, GenericParam, Receiver, ReceiverKind, ReturnType, Safety, Signature, Type,
-    parse_quote_spanned,
+    Error, FnArg, GenericArgument, GenericParam, PathArguments, Receiver, ReceiverKind, ReturnType,
+    Safety, Signature, Type, parse_quote_spanned,
 };
 
 use super::Kind;
@@ -18,6 +18,8 @@ pub(super) struct Handler<'a> {
     pub(super) owner: Option<&'a Type>,
     pub(super) receiver: Option<Parameter>,
     pub(super) message: Parameter,
+    /// `M`, if the first parameter is `Batch<M>`.
+    pub(super) batch_of: Option<Type>,
     pub(super) injected: Vec<Parameter>,
     pub(super) result: Type,
 }
@@ -31,6 +33,16 @@ pub(super) struct Parameter {
 pub(super) fn options(options: &Options, function: &Function, errors: &mut Errors) {
     if let (Some(blocking), Some(_)) = (&options.blocking, function.signature.asyncness) {
         errors.at(blocking, "`blocking` is for plain functions; remove it, or remove `async`");
+    }
+    if let Some(option) = &options.needs_batch
+        && typed(&function.signature)
+            .next()
+            .is_some_and(|first| batch_of(unwrap_reference(first)).is_none())
+    {
+        errors.at(
+            option,
+            "this is for a batch handler; take `Batch<Message>` as the first parameter",
+        );
     }
     if let (Some(_), Some(from)) = (&options.transport, &options.from_transport) {
         errors.at(
@@ -80,7 +92,14 @@ pub(super) fn signature<'a>(
         return Err(Error::new(signature.paren_token.span.join(), message));
     };
     let message: Parameter = parameter(first, owner)?;
-    if kind == Kind::Event && !message.is_borrowed {
+    let batch_of: Option<Type> = batch_of(&message.ty).cloned();
+    if kind == Kind::Query && batch_of.is_some() {
+        return Err(Error::new_spanned(
+            first,
+            "each query is answered on its own; take one query that holds a list",
+        ));
+    }
+    if kind == Kind::Event && !message.is_borrowed && batch_of.is_none() {
         return Err(Error::new_spanned(
             first,
             "subscribers share their event; take it by reference, with `&`",
@@ -102,6 +121,7 @@ pub(super) fn signature<'a>(
         owner,
         receiver,
         message,
+        batch_of,
         injected,
         result: result(signature, owner)?,
     })
@@ -120,6 +140,7 @@ pub(super) fn message_and_result(
     }
     let message: Type =
         owned(unwrap_reference(typed(signature).next()?), owner).ok().filter(is_named)?;
+    let message: Type = batch_of(&message).unwrap_or(&message).clone();
     let result: Type = result(signature, owner).unwrap_or_else(|_| syn::parse_quote!(()));
     let is_generic = |ty: &Type| {
         let names = signature
@@ -233,6 +254,17 @@ fn unwrap_reference(ty: &Type) -> &Type {
     match bare(ty) {
         Type::Reference(reference) => bare(&reference.elem),
         other => other,
+    }
+}
+
+/// A macro cannot resolve names, so any generic type that is called `Batch` counts.
+fn batch_of(ty: &Type) -> Option<&Type> {
+    let Type::Path(path) = ty else { return None };
+    let last = path.path.segments.last().filter(|segment| segment.ident == "Batch")?;
+    let PathArguments::AngleBracketed(arguments) = &last.arguments else { return None };
+    match arguments.args.first()? {
+        GenericArgument::Type(message) => Some(message),
+        _ => None,
     }
 }
 

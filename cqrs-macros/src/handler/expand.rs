@@ -9,7 +9,7 @@ use super::check::{Handler, Parameter};
 use super::parse::Options;
 use super::{Kind, mentions};
 use crate::message::request;
-use crate::support::{Core, near};
+use crate::support::{Core, near, optional};
 
 pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStream {
     let parameters: Vec<&Parameter> = handler.receiver.iter().chain(&handler.injected).collect();
@@ -18,13 +18,13 @@ pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> 
     let definitions =
         parameters.iter().zip(&sources).map(|(parameter, name)| source(core, parameter, name));
     let (adapter, wired) = match handler.kind {
-        Kind::Event => subscriber(core, handler, options, &sources),
+        Kind::Event if handler.batch_of.is_none() => subscriber(core, handler, options, &sources),
         _ => request(core, handler, options, &sources),
     };
 
     let (name, doc) = (name(handler, options), handler.function.doc());
     let mentions: Vec<String> = mentions::find(handler.function.body.stream());
-    let settings: TokenStream = settings(core, options);
+    let settings: TokenStream = settings(core, handler, options);
     let registration: TokenStream =
         core.register(&handler.function.signature.ident, quote!(Handler(__cqrs_describe)));
     quote_spanned! {Span::mixed_site()=>
@@ -111,6 +111,15 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
             }
         }
     };
+    if let Some(single) = &handler.batch_of {
+        let kind: TokenStream =
+            if handler.kind == Kind::Event { quote!(Event) } else { quote!(Command) };
+        let ty: TokenStream = quote!(<#single as #core::#kind>::__derived());
+        return (
+            adapter,
+            quote_spanned!(span=> #here::__private::Body::batch::<#single, #result, __CqrsAdapter>(#ty)),
+        );
+    }
     let (kind, is_result) =
         (Ident::new(handler.kind.noun(), span), request::is_result(core, result));
     if options.declared {
@@ -175,11 +184,17 @@ fn name(handler: &Handler<'_>, options: &Options) -> TokenStream {
     quote!(::core::concat!(::core::module_path!(), #path))
 }
 
-fn settings(core: &Core, options: &Options) -> TokenStream {
-    let text = |value: &Option<LitStr>| match value {
-        Some(text) => quote!(::core::option::Option::Some(::std::borrow::ToOwned::to_owned(#text))),
-        None => quote!(::core::option::Option::None),
+fn settings(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStream {
+    let text = |value: &Option<LitStr>| {
+        optional(value.as_ref().map(|text| quote!(::std::borrow::ToOwned::to_owned(#text))))
     };
+    let retry = options.retry.iter().map(|(name, value)| quote!((#name, #value)));
+    let concurrency: TokenStream = optional(options.concurrency);
+    let (size, wait): (usize, String) = (
+        options.batch_size.unwrap_or(100),
+        options.batch_wait.as_ref().map_or("100ms".into(), LitStr::value),
+    );
+    let batch: TokenStream = optional(handler.batch_of.as_ref().map(|_| quote!((#size, #wait))));
     let (bus, transport, from_transport) =
         (text(&options.bus), text(&options.transport), text(&options.from_transport));
     let (priority, blocking) = (options.priority, options.blocking.is_some());
@@ -195,6 +210,9 @@ fn settings(core: &Core, options: &Options) -> TokenStream {
             from_transport: #from_transport,
             bus: #bus,
             blocking: #blocking,
+            retry: &[#(#retry),*],
+            concurrency: #concurrency,
+            batch: #batch,
         }
     }
 }

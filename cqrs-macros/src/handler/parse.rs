@@ -70,16 +70,45 @@ pub(super) struct Options {
     pub(super) early_phase: Option<(&'static str, LitStr)>,
     pub(super) transport: Option<LitStr>,
     pub(super) from_transport: Option<LitStr>,
+    /// By their names in a DSN.
+    pub(super) retry: Vec<(&'static str, String)>,
+    pub(super) concurrency: Option<usize>,
+    pub(super) batch_size: Option<usize>,
+    pub(super) batch_wait: Option<LitStr>,
+    /// One of the last two, which only a batch handler may have.
+    pub(super) needs_batch: Option<Ident>,
 }
 
 impl Options {
     pub(super) fn parse(kind: Kind, tokens: TokenStream, errors: &mut Errors) -> Self {
-        let known: &[&'static str] = match kind {
-            Kind::Command | Kind::Query => &["declared", "blocking", "bus"],
-            Kind::Event => {
-                &["priority", "phase", "transport", "from_transport", "name", "blocking", "bus"]
-            }
-        };
+        const IN_WORKER: [&str; 8] = [
+            "max_retries",
+            "retry_delay",
+            "retry_multiplier",
+            "retry_max_delay",
+            "retry_jitter",
+            "concurrency",
+            "batch_size",
+            "batch_wait",
+        ];
+        let known: &[&'static str] =
+            &match kind {
+                Kind::Query => vec!["declared", "blocking", "bus"],
+                Kind::Command => [&["declared", "blocking", "bus"][..], &IN_WORKER].concat(),
+                Kind::Event => [
+                    &[
+                        "priority",
+                        "phase",
+                        "transport",
+                        "from_transport",
+                        "name",
+                        "blocking",
+                        "bus",
+                    ][..],
+                    &IN_WORKER,
+                ]
+                .concat(),
+            };
         let mut parsed: Self = Self::default();
         options::read(tokens, kind.attribute(), known, errors, |setting| parsed.set(setting));
         parsed
@@ -94,7 +123,17 @@ impl Options {
             "priority" => self.priority = setting.integer()?,
             "phase" => self.early_phase = early_phase(setting.text()?)?,
             "transport" => self.transport = Some(setting.text()?),
-            _ => self.from_transport = Some(setting.text()?),
+            "from_transport" => self.from_transport = Some(setting.text()?),
+            "concurrency" => self.concurrency = Some(setting.count()?),
+            "batch_size" => self.batch_size = Some(setting.count()?),
+            "batch_wait" => self.batch_wait = Some(setting.duration()?),
+            "retry_delay" | "retry_max_delay" => {
+                self.retry.push((setting.name, setting.duration()?.value()))
+            }
+            _ => self.retry.push((setting.name, setting.number()?)),
+        }
+        if setting.name.starts_with("batch_") {
+            self.needs_batch = Some(setting.ident.clone());
         }
         Ok(())
     }

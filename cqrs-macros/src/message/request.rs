@@ -113,6 +113,7 @@ fn implement(
                 #core::MessageKind::#variant,
                 #core::__abilities!(Self),
                 #core::__error_view!(#error),
+                #core::__probe!(#output, JSON),
             );
         }
         #check

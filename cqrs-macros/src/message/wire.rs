@@ -3,11 +3,12 @@
 use proc_macro2::{Span, TokenStream};
 use quote::quote;
 use syn::ext::IdentExt;
-use syn::{DeriveInput, Error, LitStr};
+use syn::parse::ParseStream;
+use syn::{DeriveInput, Error, Ident, LitStr, Member};
 
 use crate::errors::Errors;
 use crate::options;
-use crate::support::Core;
+use crate::support::{Core, optional};
 
 #[derive(Default)]
 struct Options {
@@ -15,6 +16,11 @@ struct Options {
     aliases: Vec<LitStr>,
     transports: Vec<LitStr>,
     groups: Vec<LitStr>,
+    key: Option<Member>,
+    ttl: Option<LitStr>,
+    while_waiting: bool,
+    /// An option that only makes sense with `deduplicate`.
+    needs_key: Option<Ident>,
 }
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
@@ -30,19 +36,41 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
     options::read(
         tokens,
         "as_message",
-        &["transport", "name", "alias", "group"],
+        &[
+            "transport",
+            "name",
+            "alias",
+            "group",
+            "deduplicate",
+            "deduplicate_ttl",
+            "deduplicate_while_waiting",
+        ],
         errors,
         |setting| {
             match setting.name {
                 "transport" => parsed.transports = setting.texts()?,
                 "name" => parsed.name = Some(setting.text()?),
                 "alias" => parsed.aliases = setting.texts()?,
-                _ => parsed.groups = setting.texts()?,
+                "group" => parsed.groups = setting.texts()?,
+                "deduplicate" => parsed.key = Some(setting.value("field", field)?),
+                "deduplicate_ttl" => parsed.ttl = Some(setting.duration()?),
+                _ => parsed.while_waiting = setting.flag()?,
+            }
+            if setting.name.starts_with("deduplicate_") {
+                parsed.needs_key = Some(setting.ident.clone());
             }
             Ok(())
         },
     );
+    if let (Some(option), None) = (&parsed.needs_key, &parsed.key) {
+        errors.at(option, "this needs a key; name its field with `deduplicate = field`");
+    }
     parsed
+}
+
+/// A field's name or number, with quotes or without.
+fn field(input: ParseStream<'_>) -> syn::Result<Member> {
+    if input.peek(LitStr) { input.parse::<LitStr>()?.parse() } else { input.parse() }
 }
 
 fn check(item: TokenStream) -> syn::Result<DeriveInput> {
@@ -58,12 +86,18 @@ fn check(item: TokenStream) -> syn::Result<DeriveInput> {
     ))
 }
 
-fn implement(
-    input: &DeriveInput,
-    Options { name, aliases, transports, groups }: &Options,
-) -> TokenStream {
+fn implement(input: &DeriveInput, options: &Options) -> TokenStream {
+    let Options { name, aliases, transports, groups, while_waiting, .. } = options;
     let (core, ty) = (Core::find(), &input.ident);
     let name: String = name.as_ref().map_or_else(|| ty.unraw().to_string(), LitStr::value);
+    let ttl: TokenStream = optional(options.ttl.as_ref());
+    let unique: TokenStream = optional(options.key.as_ref().map(|key| {
+        quote!(#core::__private::Unique {
+            field: |message| #core::__private::field_as_key(message, |message: &#ty| &message.#key),
+            ttl: #ttl,
+            while_waiting: #while_waiting,
+        })
+    }));
     let is_routed: bool = !transports.is_empty();
     let registration: TokenStream =
         core.register(ty, quote!(Wire(<#ty as #core::__private::Routable>::WIRE)));
@@ -78,6 +112,7 @@ fn implement(
                 transports: &[#(#transports),*],
                 groups: &[#(#groups),*],
                 serde: <#ty as #core::__private::Portable>::SERDE,
+                unique: #unique,
             };
         }
         #registration

@@ -12,7 +12,7 @@ pub use cqrs_core::{AppBuilder, BoxError, ErrorKind, MessageKind, Phase, Transpo
 pub use logs::Logs;
 pub use queue_file::QueueFile;
 pub use serde::{Deserialize, Serialize};
-pub use shop::Shop;
+pub use shop::{Running, Shop, Signal, until};
 use tokio::sync::watch;
 
 /// No wait in a test that passes comes near this.

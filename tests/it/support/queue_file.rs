@@ -47,6 +47,13 @@ impl QueueFile {
         sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut self.connect().await).await.unwrap();
     }
 
+    /// Adds a row to the queue `async`, as another program might.
+    pub async fn insert(&self, headers: &str, body: &[u8]) {
+        let insert =
+            sqlx::query("INSERT INTO cqrs_messages (queue, headers, body) VALUES ('async', ?, ?)");
+        insert.bind(headers).bind(body).execute(&mut self.connect().await).await.unwrap();
+    }
+
     pub async fn rows(&self) -> Vec<Row> {
         let select =
             sqlx::query_as("SELECT queue, failed, headers, body FROM cqrs_messages ORDER BY id");

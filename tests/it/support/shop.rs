@@ -1,6 +1,10 @@
 //! Runs the `shop` program in a folder of its own.
 
-use std::process::{Command, Stdio};
+use std::io::Write;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+pub use rustix::process::Signal;
 
 use super::QueueFile;
 
@@ -11,6 +15,7 @@ pub struct Shop {
 
 #[derive(Debug)]
 pub struct Ended {
+    /// `None` if a signal ended it.
     pub code: Option<i32>,
     pub out: String,
     pub err: String,
@@ -33,10 +38,52 @@ impl Shop {
         command
     }
 
+    /// Starts it in the background. Its output goes to files, so it never waits for a reader.
+    pub fn start(&self, arguments: &str) -> Running {
+        Running::new(self.command(arguments))
+    }
+
     pub fn run(&self, arguments: &str) -> Ended {
-        let output = self.command(arguments).output().unwrap();
-        let text = |bytes| String::from_utf8(bytes).unwrap();
-        Ended { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+        self.start(arguments).wait()
+    }
+
+    pub fn run_with_input(&self, arguments: &str, input: impl AsRef<[u8]>) -> Ended {
+        let mut command = self.command(arguments);
+        command.stdin(Stdio::piped());
+        let mut running = Running::new(command);
+        // It may have ended without reading.
+        let _ = running.child.stdin.take().unwrap().write_all(input.as_ref());
+        running.wait()
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> serde_json::Value {
+        serde_json::from_str(&self.ok(&format!("{arguments} --format json"))).unwrap()
+    }
+
+    /// Ready, delayed, in flight and failed, in the transport `async`.
+    pub fn counts(&self) -> [u64; 4] {
+        let stats = self.json("stats");
+        ["ready", "delayed", "in_flight", "failed"]
+            .map(|name| stats["transports"]["async"][name].as_u64().unwrap())
+    }
+
+    /// Queues one `Work` for each line of fields.
+    #[track_caller]
+    pub fn queue(&self, works: impl IntoIterator<Item = impl ToString>) {
+        let lines: String =
+            works.into_iter().map(|fields| format!("{{{}}}\n", fields.to_string())).collect();
+        let ended = self.run_with_input("dispatch Work --file -", lines);
+        assert_eq!(ended.code, Some(0), "{ended:?}");
+    }
+
+    /// How many noted lines begin so.
+    pub fn count(&self, start: &str) -> usize {
+        self.handled().iter().filter(|line| line.starts_with(start)).count()
+    }
+
+    pub fn touch(&self, name: &str) {
+        std::fs::write(self.file.0.path().join(name), "").unwrap();
     }
 
     /// What it prints, if it succeeds.
@@ -54,5 +101,58 @@ impl Shop {
 
     pub fn has_file(&self, name: &str) -> bool {
         self.file.0.path().join(name).exists()
+    }
+}
+
+/// A process that is killed, if need be, when this is dropped.
+pub struct Running {
+    child: Child,
+    output: tempfile::TempDir,
+}
+
+impl Running {
+    pub fn new(mut command: Command) -> Self {
+        let output = tempfile::tempdir().unwrap();
+        let file = |name| std::fs::File::create(output.path().join(name)).unwrap();
+        Self { child: command.stdout(file("out")).stderr(file("err")).spawn().unwrap(), output }
+    }
+
+    fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.output.path().join(name)).unwrap()
+    }
+
+    pub fn err(&self) -> String {
+        self.read("err")
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
+            .unwrap();
+    }
+
+    pub fn wait(mut self) -> Ended {
+        until(|| self.child.try_wait().unwrap().is_some());
+        Ended {
+            code: self.child.wait().unwrap().code(),
+            out: self.read("out"),
+            err: self.read("err"),
+        }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// Waits for a condition that another process brings about.
+#[track_caller]
+pub fn until(mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < super::FOREVER, "gave up waiting");
+        std::thread::sleep(Duration::from_millis(5));
     }
 }

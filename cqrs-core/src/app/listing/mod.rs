@@ -3,7 +3,7 @@
 mod mermaid;
 mod text;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 
@@ -58,6 +58,8 @@ struct HandlerView {
     transport: Option<String>,
     from_transport: Option<String>,
     blocking: bool,
+    /// What it sets for workers, as in its attribute.
+    in_worker: BTreeMap<&'static str, String>,
     /// The types of the messages for which it takes a narrow handle.
     sends: Vec<&'static str>,
     /// Those of further messages that its body appears to send.
@@ -68,6 +70,7 @@ struct HandlerView {
 struct TransportView {
     name: String,
     dsn: String,
+    failure_transport: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -111,6 +114,10 @@ impl Registry {
                 .map(|transport| TransportView {
                     name: transport.name.to_string(),
                     dsn: transport.shown.clone(),
+                    failure_transport: transport
+                        .queue
+                        .as_ref()
+                        .and_then(|queue| queue.settings.failure_transport.clone()),
                 })
                 .collect(),
             services: services.collect(),
@@ -175,6 +182,12 @@ impl HandlerView {
                 .filter(|path| bare_name(path) == *name);
             paths.next().filter(|path| paths.next().is_none() && !sends.contains(path))
         });
+        let mut in_worker: BTreeMap<&'static str, String> =
+            spec.options.retry.iter().map(|(name, value)| (*name, (*value).to_owned())).collect();
+        in_worker.extend(spec.options.concurrency.map(|most| ("concurrency", most.to_string())));
+        if let Some((size, wait)) = spec.options.batch {
+            in_worker.extend([("batch_size", size.to_string()), ("batch_wait", wait.to_owned())]);
+        }
         Self {
             name: spec.name.clone(),
             doc: spec.doc,
@@ -186,6 +199,7 @@ impl HandlerView {
             transport: spec.options.transport.clone(),
             from_transport: spec.options.from_transport.clone(),
             blocking: spec.options.blocking,
+            in_worker,
             mentions: mentions.collect(),
             sends,
         }

@@ -16,9 +16,14 @@ impl fmt::Display for Registry {
         }
         if !self.transports.is_empty() {
             writeln!(f, "\ntransports")?;
-            self.transports
+        }
+        for transport in &self.transports {
+            let notes: Vec<String> = transport
+                .failure_transport
                 .iter()
-                .try_for_each(|transport| writeln!(f, "  {}  {}", transport.name, transport.dsn))?;
+                .map(|name| format!("failures go to {name}"))
+                .collect();
+            writeln!(f, "  {}  {}{}", transport.name, transport.dsn, bracketed(&notes))?;
         }
         if !self.services.is_empty() {
             writeln!(f, "\nservices")?;
@@ -83,7 +88,8 @@ fn handler(f: &mut Formatter<'_>, view: &HandlerView) -> fmt::Result {
         view.from_transport.as_ref().map(|name| format!("only from {name}")),
         view.blocking.then(|| "blocking".to_owned()),
     ];
-    let notes: Vec<String> = notes.into_iter().flatten().collect();
+    let in_worker = view.in_worker.iter().map(|(name, value)| format!("{name} {value}"));
+    let notes: Vec<String> = notes.into_iter().flatten().chain(in_worker).collect();
     writeln!(f, "    {}{}  {}:{}", printable(&view.name), bracketed(&notes), view.file, view.line)?;
     if !view.doc.is_empty() {
         writeln!(f, "      {}", printable(view.doc))?;

@@ -1,6 +1,8 @@
 //! `in-memory://`: a queue that lives and dies with its app.
 
-use std::collections::BTreeMap;
+mod board;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -8,113 +10,223 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{Claim, Delivery, Lease, Outgoing, Transport, TransportError, Verdict};
-use crate::codec::Packet;
+use super::{
+    Board, Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError,
+    Verdict,
+};
+use crate::codec::{Headers, Packet};
 
 /// A lease here lasts for as long as its holder keeps it, since no holder can die without the
 /// queue. So a paused clock or a blocked thread never causes a second delivery.
 #[derive(Default)]
-pub(super) struct Memory(Mutex<State>);
+pub(crate) struct Memory {
+    queue: Mutex<State>,
+    board: Mutex<board::State>,
+}
 
 #[derive(Default)]
 struct State {
-    last_id: u64,
-    waiting: BTreeMap<(Instant, u64), Stored>,
-    leased: BTreeMap<u64, (Stored, Weak<u64>)>,
-    failed: Vec<Stored>,
+    /// How far a test has put the clock forward.
+    skipped: Duration,
+    last_id: i64,
+    messages: BTreeMap<i64, Stored>,
+    /// The ids of those in the queue that nobody holds, by the time at which they are due.
+    waiting: BTreeSet<(Instant, i64)>,
+    leased: BTreeMap<i64, Weak<i64>>,
 }
 
 struct Stored {
-    id: u64,
+    shelf: Shelf,
     due: Instant,
     packet: Packet,
     crashes: u32,
 }
 
+impl Memory {
+    /// How long it is until the next waiting message is due.
+    pub(crate) fn next_due(&self) -> Option<Duration> {
+        let state = self.queue.lock();
+        Some(state.waiting.first()?.0 - state.now())
+    }
+
+    pub(crate) fn skip(&self, time: Duration) {
+        self.queue.lock().skipped += time;
+    }
+}
+
 impl State {
-    fn enqueue(&mut self, message: Stored) {
-        self.waiting.insert((message.due, message.id), message);
+    fn now(&self) -> Instant {
+        Instant::now() + self.skipped
+    }
+
+    fn put(&mut self, id: i64, message: Stored) {
+        if message.shelf == Shelf::Queue {
+            self.waiting.insert((message.due, id));
+        }
+        self.messages.insert(id, message);
     }
 
     fn recover_abandoned(&mut self) {
-        let abandoned: Vec<(u64, (Stored, Weak<u64>))> =
-            self.leased.extract_if(.., |_, (_, holder)| holder.strong_count() == 0).collect();
-        for (_, (message, _)) in abandoned {
-            self.enqueue(Stored { crashes: message.crashes.saturating_add(1), ..message });
+        let abandoned: Vec<(i64, Weak<i64>)> =
+            self.leased.extract_if(.., |_, holder| holder.strong_count() == 0).collect();
+        for (id, _) in abandoned {
+            if let Some(message) = self.messages.remove(&id) {
+                self.put(id, Stored { crashes: message.crashes.saturating_add(1), ..message });
+            }
         }
+    }
+
+    fn lease(&mut self, shelf: Shelf, id: i64) -> Option<Delivery> {
+        let message: &Stored = self
+            .messages
+            .get(&id)
+            .filter(|message| message.shelf == shelf && !self.leased.contains_key(&id))?;
+        let holder: Arc<i64> = Arc::new(id);
+        self.waiting.remove(&(message.due, id));
+        self.leased.insert(id, Arc::downgrade(&holder));
+        Some(Delivery {
+            packet: message.packet.clone(),
+            lease: Lease::new(holder),
+            crashes: message.crashes,
+        })
     }
 
     /// The id of the message that `lease` still holds.
-    fn held_by(&self, lease: &Lease) -> Option<u64> {
-        let id: &u64 = lease.receipt()?;
-        std::ptr::eq(self.leased.get(id)?.1.as_ptr(), id).then_some(*id)
+    fn held_by(&self, lease: &Lease) -> Option<i64> {
+        let id: &i64 = lease.receipt()?;
+        std::ptr::eq(self.leased.get(id)?.as_ptr(), id).then_some(*id)
     }
 
     fn settle(&mut self, lease: &Lease, verdict: &Verdict) -> Option<()> {
-        let (mut message, _) = self.leased.remove(&self.held_by(lease)?)?;
-        match verdict {
-            Verdict::Done => {}
-            Verdict::Release => self.enqueue(message),
-            Verdict::Retry { headers, delay } => {
-                message.packet.headers.clone_from(headers);
-                self.enqueue(Stored { due: Instant::now() + *delay, crashes: 0, ..message });
+        let id: i64 = self.held_by(lease)?;
+        self.leased.remove(&id);
+        let message: Stored = self.messages.remove(&id)?;
+        let (shelf, headers, delay): (Shelf, &Headers, Duration) = match verdict {
+            Verdict::Done => return Some(()),
+            Verdict::Release => {
+                self.put(id, message);
+                return Some(());
             }
-            Verdict::Fail { headers } => {
-                message.packet.headers.clone_from(headers);
-                self.failed.push(message);
-            }
-        }
+            Verdict::Retry { headers, delay } => (Shelf::Queue, headers, *delay),
+            Verdict::Fail { headers } => (Shelf::Failed, headers, Duration::ZERO),
+        };
+        let packet: Packet = Packet { headers: headers.clone(), ..message.packet };
+        self.put(id, Stored { shelf, due: self.now() + delay, packet, crashes: 0 });
         Some(())
+    }
+
+    fn in_flight(&self) -> usize {
+        self.leased.keys().filter(|id| self.messages[id].shelf == Shelf::Queue).count()
     }
 }
 
 #[async_trait]
 impl Transport for Memory {
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
-        let mut state = self.0.lock();
-        let now: Instant = Instant::now();
+        let mut state = self.queue.lock();
+        let now: Instant = state.now();
         for Outgoing { packet, delay } in batch {
             state.last_id += 1;
-            let id: u64 = state.last_id;
-            state.enqueue(Stored { id, due: now + *delay, packet: packet.clone(), crashes: 0 });
+            let id: i64 = state.last_id;
+            state.put(
+                id,
+                Stored {
+                    shelf: Shelf::Queue,
+                    due: now + *delay,
+                    packet: packet.clone(),
+                    crashes: 0,
+                },
+            );
         }
         Ok(())
     }
 
     async fn receive(&self, claim: Claim) -> Result<Vec<Delivery>, TransportError> {
-        let mut state = self.0.lock();
+        let mut state = self.queue.lock();
         state.recover_abandoned();
-        let now: Instant = Instant::now();
+        let now: Instant = state.now();
         let mut batch: Vec<Delivery> = Vec::new();
         let mut bytes: usize = 0;
-        while batch.len() < claim.messages && bytes < claim.bytes {
-            let Some(first) = state.waiting.first_entry().filter(|first| first.key().0 <= now)
-            else {
-                break;
-            };
-            let message: Stored = first.remove();
-            let holder: Arc<u64> = Arc::new(message.id);
-            let (packet, crashes) = (message.packet.clone(), message.crashes);
-            bytes += packet.body.len();
-            state.leased.insert(message.id, (message, Arc::downgrade(&holder)));
-            batch.push(Delivery { packet, lease: Lease::new(holder), crashes });
+        while batch.len() < claim.messages
+            && bytes < claim.bytes
+            && let Some(&(_, id)) = state.waiting.first().filter(|(due, _)| *due <= now)
+            && let Some(delivery) = state.lease(Shelf::Queue, id)
+        {
+            bytes += delivery.packet.body.len();
+            batch.push(delivery);
         }
         Ok(batch)
     }
 
     async fn renew(&self, leases: &[Lease], _: Duration) -> Result<Vec<bool>, TransportError> {
-        let state = self.0.lock();
+        let state = self.queue.lock();
         Ok(leases.iter().map(|lease| state.held_by(lease).is_some()).collect())
     }
 
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Result<Vec<bool>, TransportError> {
-        let mut state = self.0.lock();
+        let mut state = self.queue.lock();
         Ok(batch.iter().map(|(lease, verdict)| state.settle(lease, verdict).is_some()).collect())
     }
 
     async fn is_empty(&self) -> Result<bool, TransportError> {
-        let state = self.0.lock();
-        Ok(state.waiting.is_empty() && state.leased.is_empty())
+        let state = self.queue.lock();
+        Ok(state.waiting.is_empty() && state.in_flight() == 0)
+    }
+
+    async fn counts(&self) -> Result<Counts, TransportError> {
+        let mut state = self.queue.lock();
+        state.recover_abandoned();
+        let now: Instant = state.now();
+        let (ready, in_flight): (usize, usize) =
+            (state.waiting.range(..=(now, i64::MAX)).count(), state.in_flight());
+        Ok(Counts {
+            ready: ready as u64,
+            delayed: (state.waiting.len() - ready) as u64,
+            in_flight: in_flight as u64,
+            failed: (state.messages.len() - state.waiting.len() - in_flight) as u64,
+            oldest: state.waiting.first().and_then(|(due, _)| now.checked_duration_since(*due)),
+        })
+    }
+
+    async fn browse(
+        &self,
+        shelf: Shelf,
+        from: Option<Position>,
+        most: usize,
+    ) -> Result<Vec<(Position, Headers)>, TransportError> {
+        let state = self.queue.lock();
+        let later = state
+            .messages
+            .range(from.map_or(0, |from| from.0 + 1)..)
+            .filter(|(_, message)| message.shelf == shelf);
+        Ok(later
+            .take(most)
+            .map(|(id, message)| (Position(*id), message.packet.headers.clone()))
+            .collect())
+    }
+
+    async fn peek(&self, shelf: Shelf, at: Position) -> Result<Option<Packet>, TransportError> {
+        let state = self.queue.lock();
+        Ok(state
+            .messages
+            .get(&at.0)
+            .filter(|message| message.shelf == shelf)
+            .map(|message| message.packet.clone()))
+    }
+
+    async fn take(
+        &self,
+        shelf: Shelf,
+        wanted: &[Position],
+        _: Duration,
+    ) -> Result<Vec<Delivery>, TransportError> {
+        let mut state = self.queue.lock();
+        state.recover_abandoned();
+        Ok(wanted.iter().filter_map(|at| state.lease(shelf, at.0)).collect())
+    }
+
+    fn board(self: Arc<Self>) -> Option<Arc<dyn Board>> {
+        Some(self)
     }
 
     fn does_io(&self) -> bool {

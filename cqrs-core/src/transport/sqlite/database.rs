@@ -5,17 +5,18 @@ use std::time::{Duration, Instant};
 
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::Mutex;
 
 use crate::message::text::printable;
 use crate::transport::TransportError;
 
-/// The layout of the table. A change needs a new number, and a migration from each earlier one.
+/// The layout of the tables. A change needs a new number, and a migration from each earlier one.
 const FORMAT: i64 = 1;
 
 /// SQLite's primary result codes.
 const BUSY: u8 = 5;
 const READONLY: u8 = 8;
+const IOERR: u8 = 10;
 const FULL: u8 = 13;
 const CANTOPEN: u8 = 14;
 const NOTADB: u8 = 26;
@@ -29,26 +30,6 @@ pub(super) struct Database {
     auto_setup: bool,
     busy_timeout: Duration,
     idle: Mutex<Option<SqliteConnection>>,
-}
-
-/// The sole use of the connection. It is kept for the next use only if this one ends well.
-pub(super) struct Session<'a> {
-    database: &'a Database,
-    connection: SqliteConnection,
-    idle: MutexGuard<'a, Option<SqliteConnection>>,
-}
-
-impl Session<'_> {
-    pub(super) fn connection(&mut self) -> &mut SqliteConnection {
-        &mut self.connection
-    }
-
-    pub(super) fn finish<T>(mut self, outcome: sqlx::Result<T>) -> Result<T, TransportError> {
-        if outcome.is_ok() {
-            *self.idle = Some(self.connection);
-        }
-        outcome.map_err(|error| self.database.explain(&error))
-    }
 }
 
 impl Database {
@@ -72,13 +53,19 @@ impl Database {
         Self { path, table, options, auto_setup, busy_timeout, idle: Mutex::new(None) }
     }
 
-    pub(super) async fn session(&self) -> Result<Session<'_>, TransportError> {
+    /// Gives `work` the sole use of the connection, which is kept for the next only if that ends well.
+    pub(super) async fn with<T>(
+        &self,
+        work: impl AsyncFnOnce(&mut SqliteConnection) -> sqlx::Result<T>,
+    ) -> Result<T, TransportError> {
         let mut idle = self.idle.lock().await;
-        let connection: SqliteConnection = match idle.take() {
+        let mut connection: SqliteConnection = match idle.take() {
             Some(connection) => connection,
             None => self.open(self.auto_setup).await?,
         };
-        Ok(Session { database: self, connection, idle })
+        let answer: T = work(&mut connection).await.map_err(|error| self.explain(&error))?;
+        *idle = Some(connection);
+        Ok(answer)
     }
 
     async fn open(&self, set_up: bool) -> Result<SqliteConnection, TransportError> {
@@ -130,7 +117,7 @@ impl Database {
         if tables < 2 {
             return Ok(None);
         }
-        sqlx::query_scalar("SELECT version FROM cqrs_formats WHERE name = ?")
+        sqlx::query_scalar("SELECT max(version) FROM cqrs_formats WHERE name IN (?1, 'cqrs_shared') HAVING max(name = ?1)")
             .bind(&self.table)
             .fetch_optional(connection)
             .await
@@ -161,6 +148,15 @@ impl Database {
             );
             CREATE INDEX "{table}_waiting" ON "{table}" (queue, failed, due_at) WHERE lease IS NULL;
             CREATE INDEX "{table}_leased" ON "{table}" (queue, failed, leased_until) WHERE lease IS NOT NULL;
+            CREATE TABLE IF NOT EXISTS cqrs_shared (
+                name TEXT NOT NULL,
+                owner TEXT NOT NULL,
+                count INTEGER NOT NULL,
+                expires_at INTEGER NOT NULL,
+                PRIMARY KEY (name, owner)
+            );
+            CREATE INDEX IF NOT EXISTS cqrs_shared_expiry ON cqrs_shared (expires_at);
+            INSERT OR IGNORE INTO cqrs_formats VALUES ('cqrs_shared', {FORMAT});
             INSERT OR REPLACE INTO cqrs_formats VALUES ('{table}', {FORMAT});"#
         );
         sqlx::raw_sql(AssertSqlSafe(schema)).execute(&mut *tx).await?;
@@ -174,6 +170,7 @@ impl Database {
             Some(BUSY) => "; end the long transaction of another program, or raise `busy_timeout`",
             Some(READONLY) => "; make the file and its folder writable",
             Some(FULL) => "; free some space on the disk",
+            Some(IOERR) => "; check the disk, its free space and any quota",
             Some(CANTOPEN) => "; check that its folder exists and is writable",
             Some(NOTADB) => "; point the DSN at another file",
             _ if cause.ends_with("already exists") => "; choose another `table_name`",

@@ -1,5 +1,7 @@
 //! `sqlite://`: a queue in a file that the processes of one machine share.
 
+mod board;
+mod browse;
 mod database;
 mod rows;
 
@@ -13,10 +15,12 @@ use self::database::Database;
 use self::rows::Rows;
 use super::dsn::Dsn;
 use super::open::Backend;
-use super::options::{self, Reader};
+use super::options::Reader;
 use super::{
-    Claim, Delivery, Lease, Outgoing, Settings, Transport, TransportError, Verdict, units,
+    Board, Claim, Counts, Delivery, Lease, Outgoing, Position, Settings, Shelf, Transport,
+    TransportError, Verdict, units,
 };
+use crate::codec::{Headers, Packet};
 use crate::message::text::printable;
 
 struct Sqlite {
@@ -25,13 +29,12 @@ struct Sqlite {
 }
 
 pub(super) fn open(
-    name: &str,
     dsn: &Dsn,
     settings: &Settings,
     options: &mut Reader,
 ) -> Result<Backend, String> {
     let table: String = options.take(&["table_name"], table_name).unwrap_or("cqrs_messages".into());
-    let queue: String = options.take(&["queue_name"], options::name).unwrap_or(name.into());
+    let queue: String = settings.queue_name.clone();
     let busy_timeout: Duration = options
         .take(&["busy_timeout"], |text| units::duration(text, units::MILLISECONDS))
         .unwrap_or(30 * units::SECONDS);
@@ -81,32 +84,52 @@ fn creates_file(mode: &str) -> Result<bool, String> {
 #[async_trait]
 impl Transport for Sqlite {
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
-        let mut session = self.database.session().await?;
-        let outcome = self.rows.insert(session.connection(), batch).await;
-        session.finish(outcome)
+        self.database.with(async |db| self.rows.insert(db, batch).await).await
     }
 
     async fn receive(&self, claim: Claim) -> Result<Vec<Delivery>, TransportError> {
-        let mut session = self.database.session().await?;
-        let outcome = self.rows.claim(session.connection(), claim).await;
-        session.finish(outcome)
+        self.database.with(async |db| self.rows.claim(db, claim).await).await
     }
 
     async fn renew(&self, leases: &[Lease], length: Duration) -> Result<Vec<bool>, TransportError> {
-        let mut session = self.database.session().await?;
-        let outcome = self.rows.renew(session.connection(), leases, length).await;
-        session.finish(outcome)
+        self.database.with(async |db| self.rows.renew(db, leases, length).await).await
     }
 
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Result<Vec<bool>, TransportError> {
-        let mut session = self.database.session().await?;
-        let outcome = self.rows.settle(session.connection(), batch).await;
-        session.finish(outcome)
+        self.database.with(async |db| self.rows.settle(db, batch).await).await
     }
 
     async fn is_empty(&self) -> Result<bool, TransportError> {
-        let mut session = self.database.session().await?;
-        let outcome = self.rows.is_empty(session.connection()).await;
-        session.finish(outcome)
+        self.database.with(async |db| self.rows.is_empty(db).await).await
+    }
+
+    async fn counts(&self) -> Result<Counts, TransportError> {
+        self.database.with(async |db| self.rows.counts(db).await).await
+    }
+
+    async fn browse(
+        &self,
+        shelf: Shelf,
+        from: Option<Position>,
+        most: usize,
+    ) -> Result<Vec<(Position, Headers)>, TransportError> {
+        self.database.with(async |db| self.rows.browse(db, shelf, from, most).await).await
+    }
+
+    async fn peek(&self, shelf: Shelf, at: Position) -> Result<Option<Packet>, TransportError> {
+        self.database.with(async |db| self.rows.peek(db, shelf, at).await).await
+    }
+
+    async fn take(
+        &self,
+        shelf: Shelf,
+        wanted: &[Position],
+        lease: Duration,
+    ) -> Result<Vec<Delivery>, TransportError> {
+        self.database.with(async |db| self.rows.take(db, shelf, wanted, lease).await).await
+    }
+
+    fn board(self: Arc<Self>) -> Option<Arc<dyn Board>> {
+        Some(self)
     }
 }

@@ -13,7 +13,10 @@ use crate::codec::{Headers, Packet, header};
 use crate::transport::{Claim, Delivery, Lease, Outgoing, Verdict};
 
 /// Writers take the lock up front. One that upgraded from a read could fail without waiting.
-const BEGIN: &str = "BEGIN IMMEDIATE";
+pub(super) const BEGIN: &str = "BEGIN IMMEDIATE";
+
+/// What [`deliveries`] reads. The casts make sure that no row which another program wrote stops a claim.
+pub(super) const DELIVERY: &str = "RETURNING id, CAST(due_at AS INTEGER), CAST(crashes AS INTEGER), CAST(headers AS BLOB), CAST(body AS BLOB)";
 
 const MOST_ROWS_PER_INSERT: usize = 256;
 
@@ -32,7 +35,7 @@ impl Rows {
         Self { table: format!("\"{table}\""), queue }
     }
 
-    fn sql(&self, template: &str) -> Query<'_, Sqlite, SqliteArguments> {
+    pub(super) fn sql(&self, template: &str) -> Query<'_, Sqlite, SqliteArguments> {
         let sql: String =
             template.replace("{here}", "queue = ?1 AND failed = 0").replace("{t}", &self.table);
         sqlx::query(AssertSqlSafe(sql)).bind(&self.queue)
@@ -88,34 +91,24 @@ impl Rows {
         recover.bind(now).execute(&mut *tx).await?;
 
         let token: i64 = new_token();
-        let lease = self.sql(
-            "UPDATE {t} SET lease = ?2, leased_until = ?3 WHERE id IN (
+        let lease = self.sql(&format!(
+            "UPDATE {{t}} SET lease = ?2, leased_until = ?3 WHERE id IN (
                  SELECT id FROM (
                      SELECT id, sum(size) OVER (ORDER BY due_at, id) - size AS before FROM (
-                         SELECT id, due_at, octet_length(body) AS size FROM {t}
-                         WHERE {here} AND lease IS NULL AND due_at <= ?4 ORDER BY due_at, id LIMIT ?5
+                         SELECT id, due_at, octet_length(body) AS size FROM {{t}}
+                         WHERE {{here}} AND lease IS NULL AND due_at <= ?4 ORDER BY due_at, id LIMIT ?5
                      )
                  ) WHERE before < ?6
-             )
-             RETURNING id, CAST(due_at AS INTEGER), CAST(crashes AS INTEGER),
-                       CAST(headers AS BLOB), CAST(body AS BLOB)",
-        );
-        let lease = lease.bind(token).bind(after(now, claim.lease)).bind(now);
-        let rows: Vec<SqliteRow> =
-            lease.bind(count(claim.messages)).bind(count(claim.bytes)).fetch_all(&mut *tx).await?;
-        let mut claimed: Vec<((i64, i64), Delivery)> = Vec::with_capacity(rows.len());
-        for row in rows {
-            let id: i64 = row.try_get(0)?;
-            let delivery: Delivery = Delivery {
-                packet: packet(row.try_get(3)?, row.try_get(4)?),
-                lease: Lease::new::<Receipt>(Arc::new((id, token))),
-                crashes: u32::try_from(row.try_get::<i64, _>(2)?).unwrap_or(0),
-            };
-            claimed.push(((row.try_get(1)?, id), delivery));
-        }
-        tx.commit().await?;
-        claimed.sort_unstable_by_key(|(place, _)| *place);
-        Ok(claimed.into_iter().map(|(_, delivery)| delivery).collect())
+             ) {DELIVERY}"
+        ));
+        let lease = lease
+            .bind(token)
+            .bind(after(now, claim.lease))
+            .bind(now)
+            .bind(count(claim.messages))
+            .bind(count(claim.bytes));
+        let claimed: Vec<Delivery> = deliveries(lease.fetch_all(&mut *tx).await?, token)?;
+        tx.commit().await.map(|()| claimed)
     }
 
     pub(super) async fn renew(
@@ -179,7 +172,7 @@ impl Rows {
         fail: bool,
     ) -> sqlx::Result<()> {
         let update = self.sql(
-            "UPDATE {t} SET headers = ?3, due_at = ?4, failed = max(failed, ?5), crashes = 0,
+            "UPDATE {t} SET headers = ?3, due_at = ?4, failed = ?5, crashes = 0,
                             lease = NULL, leased_until = NULL
              WHERE id = ?2",
         );
@@ -221,8 +214,24 @@ impl Rows {
     }
 }
 
+/// The rows that the claim `token` took, in the order of their queue.
+pub(super) fn deliveries(rows: Vec<SqliteRow>, token: i64) -> sqlx::Result<Vec<Delivery>> {
+    let mut claimed: Vec<((i64, i64), Delivery)> = Vec::with_capacity(rows.len());
+    for row in rows {
+        let id: i64 = row.try_get(0)?;
+        let delivery: Delivery = Delivery {
+            packet: packet(row.try_get(3)?, row.try_get(4)?),
+            lease: Lease::new::<Receipt>(Arc::new((id, token))),
+            crashes: u32::try_from(row.try_get::<i64, _>(2)?).unwrap_or(0),
+        };
+        claimed.push(((row.try_get(1)?, id), delivery));
+    }
+    claimed.sort_unstable_by_key(|(place, _)| *place);
+    Ok(claimed.into_iter().map(|(_, delivery)| delivery).collect())
+}
+
 /// Headers that somebody else wrote badly are kept, so that the failure store can show them.
-fn packet(headers: &[u8], body: Vec<u8>) -> Packet {
+pub(super) fn packet(headers: &[u8], body: Vec<u8>) -> Packet {
     let headers: Headers = serde_json::from_slice(headers).unwrap_or_else(|_| {
         const ESCAPED: &percent_encoding::AsciiSet = &CONTROLS.add(b'%');
         Headers::from([(
@@ -233,22 +242,22 @@ fn packet(headers: &[u8], body: Vec<u8>) -> Packet {
     Packet { headers, body: body.into() }
 }
 
-fn json(value: &impl serde::Serialize) -> sqlx::Result<String> {
+pub(super) fn json(value: &impl serde::Serialize) -> sqlx::Result<String> {
     serde_json::to_string(value).map_err(|error| sqlx::Error::Encode(error.into()))
 }
 
 /// The random end of a UUID, which differs between processes that start at the same instant.
-fn new_token() -> i64 {
+pub(super) fn new_token() -> i64 {
     uuid::Uuid::now_v7().as_u64_pair().1.cast_signed()
 }
 
 /// Milliseconds since 1970.
-fn now() -> i64 {
+pub(super) fn now() -> i64 {
     count(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis())
 }
 
 /// Rounds up, and makes up for the rounding of `now`, so that nothing is ever due early.
-fn after(now: i64, wait: Duration) -> i64 {
+pub(super) fn after(now: i64, wait: Duration) -> i64 {
     if wait.is_zero() {
         now
     } else {
@@ -256,6 +265,6 @@ fn after(now: i64, wait: Duration) -> i64 {
     }
 }
 
-fn count(value: impl TryInto<i64>) -> i64 {
+pub(super) fn count(value: impl TryInto<i64>) -> i64 {
     value.try_into().unwrap_or(i64::MAX)
 }

@@ -1,0 +1,136 @@
+//! Drops a message whose key another message has.
+//!
+//! A key is reserved, its message is sent, and only then the key is confirmed. A duplicate is dropped
+//! for a confirmed key alone, and waits while one is reserved. So no sender is told `Ok` on the
+//! strength of a message that never reached its queue.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::send::Sending;
+use super::{Hub, LOG};
+use crate::codec::{Packet, header};
+use crate::message::{BusError, Deduplicate, Envelope, ErrorKind};
+use crate::transport::{Key, TransportError, units};
+
+/// How long a sender that dies between reserving and confirming holds its duplicates up.
+const HOLD: Duration = Duration::from_secs(10);
+
+/// What a worker needs to free the key. Stored data, in [`header::DEDUPLICATE`].
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Claimed {
+    key: String,
+    #[serde(default)]
+    pub(crate) while_waiting: bool,
+}
+
+impl Claimed {
+    pub(crate) fn of(packet: &Packet) -> Option<Self> {
+        serde_json::from_str(packet.header(header::DEDUPLICATE)?).ok()
+    }
+
+    pub(crate) async fn free(&self, hub: &Hub, packet: &Packet) -> Result<(), TransportError> {
+        let (Some(board), Some(owner)) = (&hub.board, packet.header(header::ID)) else {
+            return Ok(());
+        };
+        let key: Key = Key { name: self.key.clone(), owner: owner.to_owned(), ttl: Duration::ZERO };
+        board.on_board(|board| async move { board.free(&[key]).await }).await
+    }
+}
+
+/// The message's key, from its stamp or else its attribute. It is also written into `packet`.
+pub(super) fn key_of(envelope: &Envelope, packet: &mut Packet) -> Result<Option<Key>, BusError> {
+    let failed = |cause: String| {
+        BusError::caused(
+            ErrorKind::Codec,
+            format!("cannot make the key of `{}`", envelope.name()),
+            cause,
+        )
+    };
+    let rule: Deduplicate = match (
+        envelope.stamps.get::<Deduplicate>(),
+        envelope.ty.wire().and_then(|wire| wire.unique),
+    ) {
+        (Some(stamp), _) => stamp.clone(),
+        (None, Some(unique)) => {
+            let field: String = (unique.field)(envelope.payload.as_any())
+                .map_err(|error| failed(error.to_string()))?;
+            let ttl: Option<Duration> = unique
+                .ttl
+                .map(|ttl| units::duration(ttl, units::SECONDS))
+                .transpose()
+                .map_err(failed)?;
+            let plain: Deduplicate = Deduplicate::new(format!("{}:{field}", envelope.name()));
+            Deduplicate {
+                ttl: ttl.unwrap_or(plain.ttl),
+                while_waiting: unique.while_waiting,
+                ..plain
+            }
+        }
+        (None, None) => return Ok(None),
+    };
+    let claimed: Claimed = Claimed { key: rule.key.clone(), while_waiting: rule.while_waiting };
+    packet.set_header(
+        header::DEDUPLICATE,
+        serde_json::to_string(&claimed).map_err(|error| failed(error.to_string()))?,
+    );
+    Ok(Some(Key {
+        name: rule.key,
+        owner: envelope.id().to_string(),
+        ttl: rule.ttl.min(units::LONGEST),
+    }))
+}
+
+/// Removes the duplicates from `sends`, and returns the keys that it has reserved for the rest.
+pub(super) async fn reserve(hub: &Hub, sends: &mut Vec<Sending>) -> Result<Vec<Key>, BusError> {
+    let mut firsts: HashMap<&str, &Key> = HashMap::new();
+    for key in sends.iter().filter_map(|sending| sending.key.as_ref()) {
+        firsts.entry(&key.name).or_insert(key);
+    }
+    let keys: Vec<Key> = firsts.into_values().cloned().collect();
+    let Some(board) = hub.board.as_ref().filter(|_| !keys.is_empty()) else {
+        return Ok(Vec::new());
+    };
+
+    let reserving = board.on_board(|board| async move {
+        let mut pause: Duration = Duration::from_millis(1);
+        loop {
+            if let Some(free) = board.reserve(&keys, HOLD).await? {
+                return Ok(keys
+                    .into_iter()
+                    .zip(free)
+                    .filter_map(|(key, is_free)| is_free.then_some(key))
+                    .collect::<Vec<Key>>());
+            }
+            tokio::time::sleep(pause).await;
+            pause = (2 * pause).min(Duration::from_millis(100));
+        }
+    });
+    let reserved: Vec<Key> =
+        reserving.await.map_err(|error| board.failed("cannot check for duplicates", error))?;
+    let owners: HashMap<&str, &str> =
+        reserved.iter().map(|key| (key.name.as_str(), key.owner.as_str())).collect();
+    sends.retain(|sending| {
+        let is_duplicate: bool = sending
+            .key
+            .as_ref()
+            .is_some_and(|key| owners.get(key.name.as_str()) != Some(&key.owner.as_str()));
+        sending.lineage.is_duplicate.store(is_duplicate, Ordering::Relaxed);
+        !is_duplicate
+    });
+    Ok(reserved)
+}
+
+/// A failure here loses nothing: the reservation runs out, and at worst a duplicate gets through.
+pub(super) async fn conclude(hub: &Hub, keys: Vec<Key>, were_sent: bool) {
+    let Some(board) = hub.board.as_ref().filter(|_| !keys.is_empty()) else { return };
+    let concluding = board.on_board(|board| async move {
+        if were_sent { board.confirm(&keys).await } else { board.free(&keys).await }
+    });
+    if let Err(error) = concluding.await {
+        tracing::warn!(target: LOG, transport = &*board.name, %error, "cannot update deduplication keys");
+    }
+}

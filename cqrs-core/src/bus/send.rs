@@ -1,0 +1,110 @@
+//! Step 4 of a unit of work: writes its messages to their transports.
+
+use std::sync::Arc;
+
+use super::detached::Detached;
+use super::scope::Waiting;
+use super::{AfterCommit, AppRef, deduplicate, notice};
+use crate::message::{BusError, Lineage, MessageId, MessageType, Stamps};
+use crate::transport::{Key, Outgoing, Queue};
+
+/// One message for one transport.
+pub(crate) struct Sending {
+    pub(crate) queue: Arc<Queue>,
+    pub(crate) outgoing: Outgoing,
+    pub(crate) ty: &'static MessageType,
+    pub(super) lineage: Arc<Lineage>,
+    pub(super) key: Option<Key>,
+}
+
+/// Published once a transport has durably taken a message.
+#[derive(Clone, Debug, cqrs_macros::Event)]
+pub struct MessageSent {
+    name: &'static str,
+    id: MessageId,
+    transport: Arc<str>,
+}
+
+impl MessageSent {
+    /// The message's name on the wire.
+    pub fn name(&self) -> &str {
+        self.name
+    }
+
+    /// The message's id.
+    pub fn id(&self) -> MessageId {
+        self.id
+    }
+
+    /// The transport in which it waits.
+    pub fn transport(&self) -> &str {
+        &self.transport
+    }
+}
+
+/// Writes the messages for transports among `ready`, and then adds the rest to `after`.
+///
+/// Once begun, both happen even if this future is dropped.
+pub(super) async fn send(
+    app: &AppRef,
+    ready: Vec<Waiting>,
+    after: &AfterCommit,
+) -> Result<(), BusError> {
+    let mut sends: Vec<Sending> = Vec::new();
+    let mut follow_ups: Vec<Waiting> = Vec::new();
+    for waiting in ready {
+        match waiting {
+            Waiting::Send(sending) => sends.push(sending),
+            follow_up => follow_ups.push(follow_up),
+        }
+    }
+    if sends.is_empty() {
+        after.add(follow_ups);
+        return Ok(());
+    }
+    let app: AppRef = app.clone();
+    let sending = Detached::new(async move {
+        let keys: Vec<Key> = deduplicate::reserve(&app, &mut sends).await?;
+        let written: Result<(), BusError> = write(&sends).await;
+        deduplicate::conclude(&app, keys, written.is_ok()).await;
+        written?;
+
+        let committed: AfterCommit = AfterCommit::new(app.clone());
+        if let Some(witness) = &app.witness {
+            sends.iter().for_each(|sent| witness.sent(sent));
+        }
+        if app.hears::<MessageSent>() {
+            committed.add(sends.iter().map(|sent| announcement(&app, sent)));
+        }
+        committed.add(follow_ups);
+        Ok::<AfterCommit, BusError>(committed)
+    });
+    after.add(sending.await?.take());
+    Ok(())
+}
+
+async fn write(sends: &[Sending]) -> Result<(), BusError> {
+    let mut batches: Vec<(&Arc<Queue>, Vec<Outgoing>)> = Vec::new();
+    for Sending { queue, outgoing, .. } in sends {
+        match batches.iter_mut().find(|(known, _)| Arc::ptr_eq(known, queue)) {
+            Some((_, batch)) => batch.push(outgoing.clone()),
+            None => batches.push((queue, vec![outgoing.clone()])),
+        }
+    }
+    for (queue, batch) in batches {
+        queue.send(batch).await?;
+    }
+    Ok(())
+}
+
+fn announcement(app: &AppRef, sent: &Sending) -> Waiting {
+    let event: MessageSent = MessageSent {
+        name: sent.ty.name(),
+        id: sent.lineage.id(),
+        transport: Arc::clone(&sent.queue.name),
+    };
+    // As a link in the message's chain, so that a subscriber which sends another cannot go on for ever.
+    notice::waiting(app, event, Stamps::new(), |subject| {
+        Lineage::new(subject, Some(Arc::clone(&sent.lineage)))
+    })
+}

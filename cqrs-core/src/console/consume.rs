@@ -1,0 +1,229 @@
+//! `consume` and `stop-workers`.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::output::{BAD, Exit, Format, GOOD, paint, print, print_json, remark, roughly};
+use crate::events::{MessageFailed, MessageHandled, MessageReceived, WorkerRateLimited};
+use crate::message::text::{clip, printable, quoted, suggest};
+use crate::transport::{Queue, units};
+use crate::{App, Event, Signal, Worker, WorkerReport};
+
+pub(super) const AFTER_HELP: &str = "\
+Examples:
+  consume                                    all transports, until a signal
+  consume high low --time-limit 1h           `low` only while `high` has nothing ready
+  consume --until-empty -v                   work off what is there, and show it
+  consume failed --until-empty               run what lies in a failure transport again
+
+A worker that reaches a limit lets its running messages finish, and exits with 0: run it under
+something that starts it again. A second signal ends it at once.";
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Arguments {
+    /// The transports to take from, in order of priority [default: all but the failure transports]
+    #[arg(value_name = "TRANSPORT")]
+    transports: Vec<String>,
+    /// Take from all but the failure transports
+    #[arg(long, conflicts_with = "transports")]
+    all: bool,
+    /// Leave this transport out
+    #[arg(
+        long,
+        value_name = "TRANSPORT",
+        alias = "exclude-receivers",
+        conflicts_with = "transports"
+    )]
+    exclude: Vec<String>,
+    /// Take only from the transports that have these queue names
+    #[arg(long, value_name = "QUEUE", value_delimiter = ',')]
+    queues: Vec<String>,
+    /// How many messages are handled at once; with 1 they are handled in order [default: 32]
+    #[arg(long, value_name = "COUNT", value_parser = positive)]
+    concurrency: Option<u64>,
+    /// Stop after this many messages
+    #[arg(short, long, value_name = "COUNT", value_parser = positive)]
+    limit: Option<u64>,
+    /// Stop after this many failed attempts
+    #[arg(short, long, value_name = "COUNT", value_parser = positive)]
+    failure_limit: Option<u64>,
+    /// Stop once the process takes more memory than this, such as 128M
+    #[arg(short, long, value_name = "SIZE", value_parser = units::size)]
+    memory_limit: Option<usize>,
+    /// Stop after this long, such as 3600 (seconds) or 1h
+    #[arg(short, long, value_name = "DURATION", value_parser = seconds)]
+    time_limit: Option<Duration>,
+    /// Stop once nothing is ready, delayed or in flight
+    #[arg(long)]
+    until_empty: bool,
+    /// The signals that stop it
+    #[arg(long, value_name = "SIGNAL", value_delimiter = ',', default_value = "TERM,INT", value_parser = signal)]
+    signals: Vec<Signal>,
+    /// How long to wait when nothing is ready, such as 0.5 (seconds) [default: each transport's poll_interval]
+    #[arg(long, value_name = "DURATION", value_parser = seconds)]
+    sleep: Option<Duration>,
+    /// Renew leases at least this often; they are always renewed, three times per lease
+    #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "5", value_parser = seconds)]
+    keepalive: Option<Duration>,
+    /// Handle messages on this bus, and not on the one that sent them
+    #[arg(short, long, value_name = "BUS")]
+    bus: Option<String>,
+    /// Skip the hook that resets services between messages
+    #[arg(long)]
+    no_reset: bool,
+    /// Print a line when a message ends; twice, also when it begins
+    #[arg(short, long, action = clap::ArgAction::Count)]
+    verbose: u8,
+    /// Print only warnings and errors
+    #[arg(short, long, conflicts_with = "verbose")]
+    quiet: bool,
+    /// How to print the summary at the end
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+    #[arg(short, long, hide = true)]
+    no_interaction: bool,
+}
+
+fn positive(text: &str) -> Result<u64, String> {
+    units::number(text, 1..=u64::MAX)
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    units::duration(text, units::SECONDS).map(|time| time.max(units::MILLISECONDS))
+}
+
+fn signal(text: &str) -> Result<Signal, String> {
+    use Signal::{Hup, Int, Quit, Term, Usr1, Usr2};
+    let known: [(&str, Signal); 6] = [
+        ("TERM", Term),
+        ("INT", Int),
+        ("HUP", Hup),
+        ("QUIT", Quit),
+        ("USR1", Usr1),
+        ("USR2", Usr2),
+    ];
+    let upper: String = text.trim().to_uppercase();
+    let name: &str = upper.trim_start_matches("SIG");
+    let found = known.iter().find(|(known, _)| *known == name);
+    found.map(|(_, signal)| *signal).ok_or_else(|| {
+        format!("it cannot stop a worker; {}", suggest(name, known.map(|(name, _)| name)))
+    })
+}
+
+pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
+    let names: Vec<String> = transports(app, &arguments)?;
+    let mut worker: Worker =
+        app.worker().transports(&names).signals(arguments.signals.iter().copied());
+    worker = arguments
+        .concurrency
+        .into_iter()
+        .fold(worker, |worker, count| worker.concurrency(count.try_into().unwrap_or(usize::MAX)));
+    worker = arguments.limit.into_iter().fold(worker, Worker::limit);
+    worker = arguments.failure_limit.into_iter().fold(worker, Worker::failure_limit);
+    worker = arguments.memory_limit.into_iter().fold(worker, Worker::memory_limit);
+    worker = arguments.time_limit.into_iter().fold(worker, Worker::time_limit);
+    if arguments.until_empty {
+        worker = worker.until_empty();
+    }
+    worker.tuning.poll_interval = arguments.sleep;
+    worker.tuning.keepalive = arguments.keepalive;
+    worker.tuning.skips_reset = arguments.no_reset;
+    worker.tuning.forced_bus =
+        arguments.bus.as_deref().map(|name| super::bus(app, name)).transpose()?;
+    let verbosity: u8 = arguments.verbose;
+    worker.tuning.observer =
+        (verbosity > 0).then(|| Arc::new(move |event: &dyn Event| narrate(event, verbosity)) as _);
+
+    if !arguments.quiet {
+        let each = names
+            .iter()
+            .filter_map(|name| Some(format!("`{name}` ({})", app.hub.transport(name)?.shown)));
+        remark(&format!("Taking messages from {}.", each.collect::<Vec<String>>().join(", ")));
+    }
+    let report: WorkerReport = worker.run().await?;
+    match arguments.format {
+        Format::Json => print_json(&report),
+        Format::Text if arguments.quiet => Ok(()),
+        Format::Text => print(&format!("{report}\n")),
+    }
+}
+
+fn transports(app: &App, arguments: &Arguments) -> Result<Vec<String>, Exit> {
+    let worker: Worker = if arguments.transports.is_empty() {
+        app.worker()
+    } else {
+        app.worker().transports(&arguments.transports)
+    };
+    let mut queues: Vec<Arc<Queue>> =
+        worker.queues().map_err(|error| Exit::Usage(error.to_string()))?;
+    for name in &arguments.exclude {
+        super::transport(app, name)?;
+        queues.retain(|queue| *queue.name != **name);
+    }
+    let known = || queues.iter().map(|queue| queue.settings.queue_name.as_str());
+    if let Some(unknown) = arguments.queues.iter().find(|name| known().all(|known| known != *name))
+    {
+        return Err(Exit::Usage(format!(
+            "none of these transports has the queue `{unknown}`; {}",
+            suggest(unknown, known())
+        )));
+    }
+    queues.retain(|queue| {
+        arguments.queues.is_empty() || arguments.queues.contains(&queue.settings.queue_name)
+    });
+    if queues.is_empty() {
+        return Err(Exit::Usage(format!(
+            "without {} there is no transport left",
+            quoted(&arguments.exclude)
+        )));
+    }
+    Ok(queues.iter().map(|queue| queue.name.to_string()).collect())
+}
+
+fn narrate(event: &dyn Event, verbosity: u8) {
+    let out = io::stderr();
+    let line: String = if let Some(event) = event.downcast_ref::<MessageHandled>() {
+        format!(
+            "{} {} {} in {}",
+            paint(&out, GOOD, "handled"),
+            printable(event.name()),
+            event.id(),
+            roughly(event.duration())
+        )
+    } else if let Some(event) = event.downcast_ref::<MessageFailed>() {
+        let word: String = paint(&out, BAD, if event.will_retry() { "retrying" } else { "failed" });
+        format!(
+            "{word} {} {}: {}",
+            printable(event.name()),
+            event.id(),
+            printable(&clip(&event.error().to_string(), 300))
+        )
+    } else if let Some(event) = event.downcast_ref::<MessageReceived>().filter(|_| verbosity > 1) {
+        format!(
+            "received {} {} from {}, attempt {}",
+            printable(event.name()),
+            event.id(),
+            printable(event.transport()),
+            event.attempt()
+        )
+    } else if let Some(event) = event.downcast_ref::<WorkerRateLimited>().filter(|_| verbosity > 1)
+    {
+        format!("rate limit: {} waits {}", event.transport(), roughly(event.pause()))
+    } else {
+        return;
+    };
+    remark(&format!("{} {line}", humantime::format_rfc3339_seconds(std::time::SystemTime::now())));
+}
+
+pub(super) async fn stop_workers(app: &App) -> Result<(), Exit> {
+    let board: &Queue =
+        app.hub.board.as_deref().filter(|board| board.backend.does_io()).ok_or_else(|| {
+            Exit::Failed(
+                "the app has no transport that another process can reach; send its workers SIGTERM"
+                    .to_owned(),
+            )
+        })?;
+    crate::worker::stop::stop_workers(board).await?;
+    print("Told all running workers to stop. Each first finishes what it has begun.\n")
+}

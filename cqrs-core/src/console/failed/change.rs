@@ -1,0 +1,166 @@
+//! `failed retry` and `failed remove`.
+
+use serde_json::json;
+
+use super::selection::{Filter, Selection, Snapshot};
+use super::show;
+use crate::App;
+use crate::console::output::{Exit, Format, choose, messages, print, print_json, progress, remark};
+use crate::worker::replay;
+use crate::worker::store::Record;
+
+#[derive(Debug, clap::Args)]
+struct Common {
+    #[command(flatten)]
+    filter: Filter,
+    /// Go ahead without asking
+    #[arg(long)]
+    force: bool,
+    /// How to print the outcome
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+    #[arg(short, long, hide = true, requires = "force")]
+    no_interaction: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(in crate::console) struct Retry {
+    /// The messages [default: all]; for each it asks whether to retry, skip or delete it
+    #[arg(value_name = "ID")]
+    ids: Vec<String>,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Debug, clap::Args)]
+pub(in crate::console) struct Remove {
+    /// The messages
+    #[arg(value_name = "ID", required_unless_present_any = ["all", "class_filter"])]
+    ids: Vec<String>,
+    /// All failed messages
+    #[arg(long, conflicts_with = "ids")]
+    all: bool,
+    /// List the messages first
+    #[arg(long)]
+    show_messages: bool,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Default)]
+struct Done {
+    retried: usize,
+    removed: usize,
+}
+
+#[derive(Clone, Copy)]
+enum Change {
+    Retry,
+    Remove,
+    Keep,
+    Ask,
+}
+
+impl Done {
+    async fn make(&mut self, app: &App, change: Change, page: &[Record]) -> Result<(), Exit> {
+        match change {
+            Change::Retry => self.retried += replay::retry(&app.hub, page).await?,
+            Change::Remove => self.removed += replay::remove(page).await?,
+            Change::Keep => {}
+            Change::Ask => {
+                for one in page.chunks(1) {
+                    remark(show::in_full(&one[0]).await?.trim_end());
+                    match choose("What should become of it?", &["retry", "skip", "delete"]).await? {
+                        "retry" => self.retried += replay::retry(&app.hub, one).await?,
+                        "delete" => self.removed += replay::remove(one).await?,
+                        _ => {}
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Retry {
+    pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
+        let Self { ids, common } = self;
+        let mut snapshot: Snapshot = Snapshot::default();
+        let visit = |record: Record| {
+            snapshot.add(&record);
+            // Before anything has moved, so that a message with nowhere to go does not stop it half way.
+            if common.force {
+                replay::origin(&app.hub, &record).map(drop).map_err(Exit::from)
+            } else {
+                Ok(())
+            }
+        };
+        Selection::new(app, &common.filter, ids)?.for_each(visit).await?;
+
+        common
+            .apply(app, ids, snapshot, if common.force { Change::Retry } else { Change::Ask })
+            .await
+    }
+}
+
+impl Remove {
+    pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
+        let Self { ids, common, .. } = self;
+        let (mut snapshot, mut listed): (Snapshot, Vec<Record>) = Default::default();
+        let is_listed: bool = common.format == Format::Text
+            && (self.show_messages || !(ids.is_empty() || common.force));
+        let visit = |record: Record| {
+            snapshot.add(&record);
+            listed.extend(is_listed.then_some(record));
+            Ok(())
+        };
+        Selection::new(app, &common.filter, ids)?.for_each(visit).await?;
+        if !listed.is_empty() {
+            show::list(&listed)?;
+        }
+        let question: String = format!("Delete {} for good?", messages(snapshot.len()));
+        let is_sure: bool = common.force
+            || snapshot.len() == 0
+            || choose(&question, &["yes", "no"]).await? == "yes";
+        common.apply(app, ids, snapshot, if is_sure { Change::Remove } else { Change::Keep }).await
+    }
+}
+
+impl Common {
+    /// Changes what is in `snapshot`, and tells how far it got even if it fails.
+    async fn apply(
+        &self,
+        app: &App,
+        ids: &[String],
+        mut snapshot: Snapshot,
+        change: Change,
+    ) -> Result<(), Exit> {
+        let (total, mut done): (usize, Done) = (snapshot.len(), Done::default());
+        let bar = self.force.then(|| progress(total));
+        let mut selection: Selection<'_> = Selection::new(app, &self.filter, ids)?;
+        let outcome = async {
+            while snapshot.len() > 0
+                && let Some(mut page) = selection.next_page().await?
+            {
+                page.retain(|record| snapshot.take(record));
+                done.make(app, change, &page).await?;
+                bar.iter().for_each(|bar| bar.inc(page.len() as u64));
+            }
+            Ok(())
+        };
+        let outcome: Result<(), Exit> = outcome.await;
+        drop(bar);
+
+        let Done { retried, removed } = done;
+        let left: usize = total - retried - removed;
+        let printed: Result<(), Exit> = match self.format {
+            Format::Json => {
+                print_json(&json!({ "retried": retried, "removed": removed, "left": left }))
+            }
+            Format::Text => print(&format!(
+                "{retried} sent back to their queues, {removed} removed, {left} left.\n"
+            )),
+        };
+        outcome.and(printed)
+    }
+}

@@ -1,0 +1,192 @@
+//! `failed show`.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use serde_json::{Value, json};
+
+use super::selection::{Filter, Selection};
+use crate::App;
+use crate::codec::header;
+use crate::console::output::{Exit, Format, messages, print, print_json, print_table, remark};
+use crate::message::text::{clip, printable};
+use crate::worker::store::Record;
+
+/// The most of a payload that is shown as text. JSON has all of it.
+const MOST_SHOWN: usize = 10_000;
+
+#[derive(Debug, clap::Args)]
+pub(in crate::console) struct Show {
+    /// Show this message's payload and errors
+    id: Option<String>,
+    /// The most messages to list, oldest first
+    #[arg(long, value_name = "COUNT", default_value_t = 50)]
+    max: usize,
+    /// Count the messages of each name, in place of listing them
+    #[arg(long, conflicts_with = "id")]
+    stats: bool,
+    #[command(flatten)]
+    filter: Filter,
+    /// How to print them
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+}
+
+impl Show {
+    pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
+        let (mut shown, mut by_name): (Vec<Record>, BTreeMap<String, usize>) = Default::default();
+        let visit = |record: Record| {
+            *by_name.entry(record.name().to_owned()).or_default() += 1;
+            shown.extend((shown.len() < self.max || self.id.is_some()).then_some(record));
+            Ok(())
+        };
+        Selection::new(app, &self.filter, self.id.as_slice())?.for_each(visit).await?;
+        let total: usize = by_name.values().sum();
+
+        match self.format {
+            Format::Json if self.stats => {
+                print_json(&json!({ "total": total, "by_name": by_name }))
+            }
+            Format::Json => {
+                let mut all: Vec<Value> = Vec::new();
+                for record in &shown {
+                    all.push(as_json(record, self.id.is_some()).await?);
+                }
+                print_json(&json!({ "total": total, "messages": all }))
+            }
+            Format::Text if total == 0 => print("No failed messages.\n"),
+            Format::Text if self.stats => {
+                let rows = by_name.iter().map(|(name, count)| vec![short(name), count.to_string()]);
+                print_table(
+                    &[vec!["NAME".into(), "COUNT".into()]]
+                        .into_iter()
+                        .chain(rows)
+                        .collect::<Vec<_>>(),
+                )
+            }
+            Format::Text if self.id.is_some() => {
+                for record in &shown {
+                    print(&in_full(record).await?)?;
+                }
+                Ok(())
+            }
+            Format::Text => {
+                list(&shown)?;
+                remark(&format!(
+                    "Showing {} of {}. `failed show ID` tells more about one.",
+                    shown.len(),
+                    messages(total)
+                ));
+                Ok(())
+            }
+        }
+    }
+}
+
+fn short(text: &str) -> String {
+    printable(&clip(text, 100))
+}
+
+/// Bounded by the last second of the year 9999, beyond which no date can be printed.
+fn date(seconds: u64) -> String {
+    humantime::format_rfc3339_seconds(
+        SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799)),
+    )
+    .to_string()
+}
+
+pub(super) fn list(records: &[Record]) -> Result<(), Exit> {
+    let mut rows: Vec<Vec<String>> = vec![
+        ["ID", "NAME", "TRANSPORT", "ATTEMPTS", "FAILED AT", "ERROR"].map(String::from).into(),
+    ];
+    rows.extend(records.iter().map(|record| {
+        let last = record.history.errors.last();
+        let (at, error) =
+            last.map(|error| (date(error.at), short(&error.causes.join(": ")))).unwrap_or_default();
+        vec![
+            short(&record.id()),
+            short(record.name()),
+            short(record.origin()),
+            record.history.attempts.to_string(),
+            at,
+            error,
+        ]
+    }));
+    print_table(&rows)
+}
+
+pub(super) async fn in_full(record: &Record) -> Result<String, Exit> {
+    let mut lines: Vec<(&str, String)> = vec![
+        ("Id", record.id()),
+        ("Name", record.name().to_owned()),
+        ("Transport", record.origin().to_owned()),
+        ("Stored in", record.queue.name.to_string()),
+        ("Attempts", record.history.attempts.to_string()),
+    ];
+    lines.extend(record.history.done.iter().map(|name| ("Succeeded", name.clone())));
+    let is_news = |name: &str| {
+        ![header::ID, header::TYPE, header::CONTENT_TYPE, header::HISTORY].contains(&name)
+    };
+    lines.extend(
+        record
+            .headers
+            .iter()
+            .filter(|(name, _)| is_news(name))
+            .map(|(name, value)| ("Header", clip(&format!("{name}: {value}"), MOST_SHOWN))),
+    );
+    let body = record.body().await?.unwrap_or_default();
+    let chunks = body[..body.len().min(MOST_SHOWN)].utf8_chunks();
+    let payload: String = chunks
+        .map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()))
+        .collect();
+    lines.push((
+        "Payload",
+        if body.len() > MOST_SHOWN {
+            format!("{payload}… ({} bytes; `--format json` has all)", body.len())
+        } else {
+            payload
+        },
+    ));
+    for error in &record.history.errors {
+        let handler: String =
+            error.handler.as_ref().map(|name| format!(", in {name}")).unwrap_or_default();
+        lines.push((
+            "Failure",
+            format!("attempt {}, at {}{handler}", error.attempt, date(error.at)),
+        ));
+        lines.extend(
+            error
+                .causes
+                .iter()
+                .enumerate()
+                .map(|(at, cause)| (if at == 0 { "  error" } else { "  cause" }, cause.clone())),
+        );
+    }
+    Ok(lines
+        .iter()
+        .map(|(label, text)| format!("{label:<10} {}\n", printable(text)))
+        .collect::<String>()
+        + "\n")
+}
+
+async fn as_json(record: &Record, in_full: bool) -> Result<Value, Exit> {
+    let errors = record.history.errors.iter();
+    let errors = errors.map(|error| json!({ "attempt": error.attempt, "at": date(error.at), "handler": error.handler, "causes": error.causes }));
+    let mut value: Value = json!({
+        "id": record.id(),
+        "name": record.name(),
+        "transport": record.origin(),
+        "stored_in": &*record.queue.name,
+        "attempts": record.history.attempts,
+        "errors": errors.collect::<Vec<Value>>(),
+    });
+    if in_full {
+        let body = record.body().await?.unwrap_or_default();
+        value["headers"] = json!(record.headers);
+        match str::from_utf8(&body) {
+            Ok(text) => value["payload"] = text.into(),
+            Err(_) => value["payload_hex"] = format!("{body:x}").into(),
+        }
+    }
+    Ok(value)
+}

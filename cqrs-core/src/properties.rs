@@ -1,0 +1,210 @@
+//! Seeded property tests of the parsers. The variable `SEED` picks other cases.
+
+#![expect(unused_imports, reason = "the derives' probes are linted only inside this crate")]
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde::{Deserialize, Serialize};
+
+use crate::codec::{self, History, Limits, Packet, header};
+use crate::message::{Envelope, Event, Lineage, Payload, Stamp, Stamps};
+use crate::transport::{self, TransportOptions, units};
+
+fn cases(count: usize, mut check: impl FnMut(&mut Rng)) {
+    let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    let mut random = Rng::with_seed(seed);
+    (0..count).for_each(|_| check(&mut random));
+}
+
+/// Up to `most` of the `|`-separated `parts`, with a stray character now and then.
+fn jumble(random: &mut Rng, parts: &str, most: usize) -> String {
+    let parts: Vec<&str> = parts.split('|').collect();
+    let mut text = String::new();
+    for _ in 0..random.usize(..=most) {
+        match random.u8(..20) {
+            0 => text.push(random.char(..)),
+            1 => text.push(random.char('\0'..='\x7f')),
+            _ => text.push_str(parts[random.usize(..parts.len())]),
+        }
+    }
+    text
+}
+
+#[test]
+fn a_duration_reads_back_from_each_way_to_write_it() {
+    cases(5000, |random| {
+        let millis = random.u64(..1 << 40) >> random.u32(..40);
+        let (duration, seconds) = (Duration::from_millis(millis), millis / 1000);
+        assert_eq!(
+            units::duration(&humantime::format_duration(duration).to_string(), units::SECONDS),
+            Ok(duration)
+        );
+        assert_eq!(
+            units::duration(&format!(" {seconds}s {}ms ", millis % 1000), units::SECONDS),
+            Ok(duration)
+        );
+        assert_eq!(
+            units::duration(&seconds.to_string(), units::SECONDS),
+            Ok(Duration::from_secs(seconds))
+        );
+    });
+}
+
+#[test]
+fn any_text_is_a_bounded_duration_size_or_rate_or_a_printable_error() {
+    let mut accepted = 0;
+    cases(50_000, |random| {
+        let text = jumble(
+            random,
+            "0|1|9|999999999999|18446744073709551615|.|-|e|e308|inf|NaN| |/|ms|s|m|M|h|d|y|ns|µs|G",
+            6,
+        );
+        let outcomes = [
+            units::duration(&text, units::SECONDS).map(|time| time <= units::LONGEST),
+            units::size(&text).map(|bytes| bytes > 0),
+            units::rate(&text).map(|rate| rate.count > 0 && !rate.period.is_zero()),
+        ];
+        for outcome in outcomes {
+            accepted += usize::from(outcome.is_ok());
+            assert!(outcome.unwrap_or_else(|error| !error.contains(char::is_control)), "{text:?}");
+        }
+    });
+    assert!(accepted > 1000);
+}
+
+fn open(dsn: &str) -> Result<transport::Endpoint, Vec<String>> {
+    transport::open("async", &TransportOptions::new(), dsn, &TransportOptions::new())
+}
+
+#[test]
+fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
+    let mut opened = 0;
+    cases(30_000, |random| {
+        let scheme = ["in-memory://", "sync://", "redis://", "", "in-memory:"][random.usize(..5)];
+        let password = format!(
+            "{}hunter{}",
+            jumble(random, ":|/|?|&|=|#|%|%40|@", 2),
+            jumble(random, ":|/|?|&|=|#|%|@", 2)
+        );
+        let rest = jumble(
+            random,
+            "/|?|&|=|%|%ff|max_retries|retry_delay|rate_limit|retry_strategy[delay]|1|5s|1/s",
+            8,
+        );
+        let dsn = format!("{scheme}me:{password}@host{rest}");
+        let shown = open(&dsn)
+            .inspect(|_| opened += 1)
+            .map_or_else(|faults| faults.concat(), |endpoint| endpoint.shown);
+        assert!(
+            !shown.is_empty() && !shown.contains("hunter") && !shown.contains(char::is_control),
+            "{dsn:?} gave {shown:?}"
+        );
+    });
+    assert!(opened > 500);
+}
+
+#[test]
+fn an_escaped_option_reads_back() {
+    cases(2000, |random| {
+        let (name, retries) =
+            (format!("q{}", jumble(random, "a|&|=|?|%|@| |+", 8)), random.u32(..));
+        let escaped =
+            percent_encoding::utf8_percent_encode(&name, percent_encoding::NON_ALPHANUMERIC);
+        let queue = open(&format!("in-memory://?max_retries={retries}&queue_name={escaped}"))
+            .unwrap()
+            .queue
+            .unwrap();
+        assert_eq!(
+            (&queue.settings.queue_name, queue.settings.backoff.max_retries),
+            (&name, retries)
+        );
+    });
+}
+
+#[cqrs_macros::as_message]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, cqrs_macros::Event)]
+struct Sample {
+    text: String,
+    number: f64,
+    inner: Vec<Sample>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize, cqrs_macros::Stamp)]
+struct Label(String);
+
+fn sample(random: &mut Rng, depth: usize) -> Sample {
+    let number = Some(f64::from_bits(random.u64(..)))
+        .filter(|number| number.is_finite())
+        .unwrap_or_default();
+    let inner = (0..random.usize(..=depth)).map(|_| sample(random, depth - 1)).collect();
+    Sample { text: jumble(random, "\"|\\|[|{|]|,|ž", 10), number, inner }
+}
+
+fn encoded(message: &Sample, labels: &[String]) -> Packet {
+    let (ty, mut stamps) = (Sample::__derived(), Stamps::new());
+    labels.iter().for_each(|label| stamps.add(Label(label.clone())));
+    let (payload, lineage) =
+        (Payload::Shared(std::sync::Arc::new(message.clone())), Lineage::new(ty.key, None).into());
+    codec::encode(
+        &Envelope { ty, payload, stamps, lineage, bus: "event".into(), bus_index: 2, phase: None },
+        Limits::default(),
+    )
+    .unwrap()
+}
+
+fn decoded(packet: &Packet) -> Result<(Payload, Stamps), crate::BusError> {
+    codec::decode(
+        packet,
+        Sample::__derived(),
+        |name| (name == "Label").then_some(Label::__DERIVED),
+        Limits::default(),
+    )
+}
+
+#[test]
+fn an_envelope_reads_back_whole() {
+    cases(2000, |random| {
+        let (message, labels) = (
+            sample(random, 3),
+            (0..random.usize(..4)).map(|_| jumble(random, "]|,|\"", 5)).collect::<Vec<_>>(),
+        );
+        let (payload, stamps) = decoded(&encoded(&message, &labels)).unwrap();
+        assert_eq!(payload.as_any().downcast_ref(), Some(&message));
+        assert_eq!(stamps.all::<Label>().map(|label| label.0.clone()).collect::<Vec<_>>(), labels);
+    });
+}
+
+#[test]
+fn a_damaged_envelope_is_read_or_refused_without_a_panic() {
+    let mut refused = 0;
+    cases(10_000, |random| {
+        let mut packet = encoded(&sample(random, 2), &["a".to_owned()]);
+        let mut body = packet.body.to_vec();
+        let at = random.usize(..body.len());
+        match random.u8(..4) {
+            0 => body.truncate(at),
+            1 => body[at] = random.u8(..),
+            2 => drop(body.splice(at..at, br#"{"inner":["#.repeat(random.usize(..5000)))),
+            _ => {}
+        }
+        packet.body = body.into();
+        let name = [header::ID, header::HISTORY, header::CAUSATION_ID, "X-Cqrs-Stamp-Label"]
+            [random.usize(..4)];
+        packet.set_header(
+            name,
+            jumble(random, r#"{|}|[|]|,|"a"|"attempts":|"forgiven":|"errors":|4294967295|-1"#, 6),
+        );
+
+        let id = codec::identify(&mut packet).id;
+        assert_eq!(packet.header(header::ID).unwrap().parse::<crate::MessageId>().unwrap(), id);
+        let (mut history, limit) = (History::of(&packet), random.usize(..50));
+        history.record(None, &[jumble(random, "ž|x", 99), jumble(random, "😀", 9)], limit);
+        assert!(history.errors.last().unwrap().causes.concat().len() <= limit);
+        if let Err(error) = decoded(&packet) {
+            refused += 1;
+            assert!(!error.to_string().contains("panicked"), "{error}");
+        }
+    });
+    assert!(refused > 1000);
+}

@@ -1,0 +1,133 @@
+//! Runs a child process to its end, within a time limit.
+
+use std::fmt;
+use std::io;
+use std::process::Stdio;
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::process::{Child, Command};
+
+use super::MOST_OUTPUT;
+use crate::BoxError;
+use crate::message::text::printable;
+
+pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What a process left behind. Of each stream the first MiB is kept, read as UTF-8.
+#[derive(Clone, Debug, Serialize)]
+pub struct ProcessOutput {
+    exit_code: Option<i32>,
+    stdout: String,
+    stderr: String,
+}
+
+impl ProcessOutput {
+    /// `None` if a signal or the timeout ended it.
+    pub fn exit_code(&self) -> Option<i32> {
+        self.exit_code
+    }
+
+    /// Its standard output.
+    pub fn stdout(&self) -> &str {
+        &self.stdout
+    }
+
+    /// Its standard error.
+    pub fn stderr(&self) -> &str {
+        &self.stderr
+    }
+}
+
+/// The error for a process that did not exit with 0. Downcast the handler's error to it.
+#[derive(Debug)]
+pub struct ProcessFailed {
+    program: String,
+    timed_out_after: Option<Duration>,
+    output: ProcessOutput,
+}
+
+impl ProcessFailed {
+    /// Its exit code, and what it had printed.
+    pub fn output(&self) -> &ProcessOutput {
+        &self.output
+    }
+
+    /// Whether it was killed for taking too long.
+    pub fn timed_out(&self) -> bool {
+        self.timed_out_after.is_some()
+    }
+}
+
+impl fmt::Display for ProcessFailed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}` ", self.program)?;
+        match (self.timed_out_after, self.output.exit_code) {
+            (Some(limit), _) => write!(f, "was killed after {limit:?}")?,
+            (None, Some(code)) => write!(f, "exited with {code}")?,
+            (None, None) => write!(f, "was ended by a signal")?,
+        }
+        let errors: &str = self.output.stderr.trim();
+        let end: &str = &errors[errors.ceil_char_boundary(errors.len().saturating_sub(1000))..];
+        if end.is_empty() { Ok(()) } else { write!(f, ": {}", printable(end)) }
+    }
+}
+
+impl std::error::Error for ProcessFailed {}
+
+pub(super) async fn run(mut command: Command, limit: Duration) -> Result<ProcessOutput, BoxError> {
+    let program: String = printable(&command.as_std().get_program().to_string_lossy());
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+    // In a group of its own, it can be killed with its children, and a Ctrl-C lets it finish.
+    #[cfg(unix)]
+    command.process_group(0);
+    let mut family: Family =
+        Family(command.spawn().map_err(|error| format!("cannot start `{program}`: {error}"))?);
+
+    let (mut out, mut err): (Vec<u8>, Vec<u8>) = (Vec::new(), Vec::new());
+    let to_its_end = async {
+        tokio::try_join!(
+            collect(family.0.stdout.take(), &mut out),
+            collect(family.0.stderr.take(), &mut err)
+        )?;
+        family.0.wait().await
+    };
+    let status = tokio::time::timeout(limit, to_its_end).await.ok().transpose()?;
+
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let output: ProcessOutput = ProcessOutput {
+        exit_code: status.and_then(|status| status.code()),
+        stdout: text(&out),
+        stderr: text(&err),
+    };
+    if output.exit_code == Some(0) {
+        return Ok(output);
+    }
+    Err(Box::new(ProcessFailed {
+        program,
+        timed_out_after: status.is_none().then_some(limit),
+        output,
+    }))
+}
+
+/// Reads on past the limit, so that the process never blocks on a full pipe.
+async fn collect(stream: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) -> io::Result<()> {
+    let Some(mut stream) = stream else { return Ok(()) };
+    (&mut stream).take(MOST_OUTPUT as u64).read_to_end(kept).await?;
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await.map(drop)
+}
+
+/// Kills the process's group, if it is dropped before the process has been waited for.
+struct Family(Child);
+
+#[cfg(unix)]
+impl Drop for Family {
+    fn drop(&mut self) {
+        use rustix::process::{Pid, Signal, kill_process_group};
+        // The id is known only until the process is reaped, so it cannot be another's.
+        if let Some(group) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
+            let _ = kill_process_group(group, Signal::KILL);
+        }
+    }
+}

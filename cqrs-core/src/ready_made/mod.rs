@@ -1,0 +1,69 @@
+//! Commands that come with their handlers. Each is off until the app's builder allows it.
+//!
+//! | command | builder method | feature |
+//! |---|---|---|
+//! | [`Redispatch`] | `allow_redispatch` | |
+//! | `RunProcess` | `allow_processes`, `allow_shell` | `process` |
+//! | `RunCommand` | `allow_console_commands` | `process` |
+//! | `CallWebhook` | `allow_webhooks` | `webhook` |
+//!
+//! They run at once, unless a route or a `Via` stamp queues them. Those that have a result return
+//! `Some` of it when they run at once, and `None` when they are queued. What is not allowed fails as
+//! [`Unrecoverable`](crate::Unrecoverable) in the process that would have done it.
+
+/// Makes a type a routable command. The derives would register it in every program.
+macro_rules! ready_made {
+    ($message:ident, $name:literal, $output:ty $(, $optional:ty)?) => {
+        #[diagnostic::do_not_recommend]
+        impl $crate::__private::Routable for $message {
+            const IS_ROUTED: bool = false;
+            const WIRE: &'static $crate::__private::Wire = &$crate::__private::Wire {
+                key: $crate::__private::TypeKey::of::<Self>(),
+                name: $name,
+                aliases: &[],
+                transports: &[],
+                groups: &[],
+                serde: <Self as $crate::__private::Portable>::SERDE,
+                unique: None,
+            };
+        }
+
+        impl $crate::__private::KeepOneCommandHandlerOrMarkItDeclared for $message {
+            type Output = $output;
+            type Error = $crate::BoxError;
+            const TYPE: &'static $crate::__private::MessageType =
+                &$crate::__private::MessageType::request::<Self, $output, $crate::BoxError>(
+                    $crate::MessageKind::Command,
+                    $crate::__abilities!(Self),
+                    None,
+                    $crate::__private::Probe::<$output>::JSON,
+                )$(.with_optional_output::<$optional>())?;
+        }
+    };
+}
+
+#[cfg(any(feature = "process", feature = "webhook"))]
+mod allow;
+#[cfg(feature = "process")]
+mod child;
+#[cfg(feature = "process")]
+mod command;
+#[cfg(feature = "process")]
+mod process;
+mod redispatch;
+#[cfg(feature = "webhook")]
+mod webhook;
+
+#[cfg(feature = "process")]
+pub use self::{
+    child::{ProcessFailed, ProcessOutput},
+    command::RunCommand,
+    process::RunProcess,
+};
+pub use redispatch::Redispatch;
+#[cfg(feature = "webhook")]
+pub use webhook::{CallWebhook, WebhookResponse};
+
+/// The most that is kept of a process's output or of a response.
+#[cfg(any(feature = "process", feature = "webhook"))]
+const MOST_OUTPUT: usize = 1 << 20;

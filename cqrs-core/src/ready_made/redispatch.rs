@@ -1,0 +1,69 @@
+//! Sends a wrapped message on.
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::bus::by_name;
+use crate::message::probe::Routable;
+use crate::message::{MessageType, Payload};
+use crate::{AppBuilder, BoxError, CommandBus, Stamps, Unrecoverable, Via};
+
+/// Dispatches the message that it wraps, on other transports.
+///
+/// ```standalone_crate
+/// use cqrs_core::prelude::*;
+/// use cqrs_core::ready_made::Redispatch;
+///
+/// #[as_message]
+/// #[derive(Event, serde::Serialize, serde::Deserialize)]
+/// struct ReportDue;
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// let app = App::builder().transport("async", "in-memory://").allow_redispatch().build()?;
+/// app.command_bus().dispatch(Redispatch::new(&ReportDue, ["async"])?).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Redispatch {
+    name: String,
+    message: Box<RawValue>,
+    #[serde(default)]
+    transports: Vec<String>,
+}
+
+ready_made!(Redispatch, "cqrs.redispatch", ());
+
+impl Redispatch {
+    /// Wraps a message that has `#[as_message]`. With no transports, it takes its usual route.
+    ///
+    /// It fails if the message cannot be serialized.
+    pub fn new<M: Routable + Serialize>(
+        message: &M,
+        transports: impl IntoIterator<Item = impl Into<String>>,
+    ) -> std::io::Result<Self> {
+        Ok(Self {
+            name: M::WIRE.name.to_owned(),
+            message: serde_json::value::to_raw_value(message)?,
+            transports: transports.into_iter().map(Into::into).collect(),
+        })
+    }
+}
+
+impl AppBuilder {
+    /// Turns [`Redispatch`] on.
+    #[track_caller]
+    pub fn allow_redispatch(self) -> Self {
+        self.handle_command(redispatch)
+    }
+}
+
+async fn redispatch(wrapper: Redispatch, bus: CommandBus) -> Result<(), BoxError> {
+    let ty: &'static MessageType = by_name::find(&bus.0.app, &wrapper.name)?;
+    let payload: Payload = by_name::read(ty, wrapper.message.get()).map_err(Unrecoverable::new)?;
+    let mut stamps: Stamps = Stamps::new();
+    wrapper.transports.into_iter().for_each(|name| stamps.add(Via::new(name)));
+    by_name::send(&bus.0.app, ty, payload, stamps)
+        .await
+        .map(drop)
+        .map_err(|failure| failure.into_cause())
+}

@@ -1,0 +1,167 @@
+//! An app that reaches nothing outside its test.
+
+use std::any::Any;
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::records::{Failed, Recorder, Sent};
+use crate::app::Rehearsal;
+use crate::codec::{self, Limits};
+use crate::message::probe::Routable;
+use crate::transport::Memory;
+use crate::worker::store::{Record, Records};
+use crate::{App, AppBuilder, BuildError, Event, Inject, Injector, StopReason};
+
+/// A drain that makes this many deliveries is taken to be endless.
+const MOST_DELIVERIES: u64 = 100_000;
+
+/// An [`App`], to which it derefs, for one test.
+///
+/// - Every transport but `sync://` is in memory, whatever its DSN or the environment says. Retry
+///   options still apply, and rate limits do not.
+/// - Queued messages go through the real serializer, so a field that does not survive it shows.
+/// - A missing service or handler is an error only for the dispatch that reaches it.
+#[derive(Clone)]
+pub struct TestApp {
+    app: App,
+    recorder: Arc<Recorder>,
+}
+
+impl TestApp {
+    /// Builds the app. Pass it the builder that production uses, or a bare `App::builder()`.
+    #[track_caller]
+    pub fn new(mut builder: AppBuilder) -> Result<Self, BuildError> {
+        let recorder: Arc<Recorder> = Arc::default();
+        builder.rehearsal =
+            Some(Rehearsal { witness: Some(Arc::clone(&recorder) as _), dsn: "in-memory://" });
+        Ok(Self { app: builder.build()?, recorder })
+    }
+
+    /// The messages of type `M` that have gone to a transport, oldest first, handled or not.
+    ///
+    /// # Panics
+    /// If one cannot be read back.
+    #[track_caller]
+    pub fn sent<M: Routable + Send + Sync + 'static>(&self) -> Vec<Sent<M>> {
+        let limits: Limits = Limits { size: usize::MAX, depth: usize::MAX };
+        let mut found: Vec<Sent<M>> = Vec::new();
+        for (transport, ty, outgoing) in
+            self.recorder.sent.lock().iter().filter(|(_, ty, _)| ty.key.is::<M>())
+        {
+            let decoded = codec::decode(
+                &outgoing.packet,
+                ty,
+                |name| self.hub.stamps.get(name).copied(),
+                limits,
+            );
+            let (payload, stamps) = decoded.unwrap_or_else(|error| panic!("{error}"));
+            let sent = |message| Sent {
+                message,
+                transport: Arc::clone(transport),
+                delay: outgoing.delay,
+                stamps,
+            };
+            found.extend(payload.into_shared().downcast().map(sent));
+        }
+        found
+    }
+
+    /// The events of type `E` that have been published, oldest first. Those of a unit of work that
+    /// rolled back are not among them.
+    pub fn published<E: Event>(&self) -> Vec<Arc<E>> {
+        let all = self.recorder.published.lock();
+        all.iter()
+            .filter_map(|event| (Arc::clone(event) as Arc<dyn Any + Send + Sync>).downcast().ok())
+            .collect()
+    }
+
+    /// What is in the failure stores.
+    pub async fn failed(&self) -> Vec<Failed> {
+        let (mut records, mut all): (Records, Vec<Failed>) = (Records::new(&self.hub), Vec::new());
+        while let Some(page) = records.next_page().await.expect("memory can be read") {
+            for record in page {
+                let body = record.body().await.expect("memory can be read").unwrap_or_default();
+                all.push(describe(&record, &body));
+            }
+        }
+        all
+    }
+
+    /// Forgets what has been sent and published so far. Queued messages stay queued.
+    pub fn clear(&self) {
+        self.recorder.sent.lock().clear();
+        self.recorder.published.lock().clear();
+    }
+
+    /// Handles all queued messages and all that they queue, one at a time, and returns how many
+    /// succeeded. Delays and the waits between retries are skipped, in the order in which they end.
+    ///
+    /// # Panics
+    /// After 100,000 deliveries, as when a job queues itself for ever.
+    pub async fn drain(&self) -> u64 {
+        let consumed = self.hub.transports.iter().filter(|transport| transport.is_consumed);
+        let queues: Vec<&Memory> = consumed
+            .filter_map(|transport| {
+                (&*transport.queue.as_ref()?.backend as &dyn Any).downcast_ref()
+            })
+            .collect();
+        let (mut handled, mut left): (u64, u64) = (0, MOST_DELIVERIES);
+        loop {
+            let mut worker = self.worker().concurrency(1).limit(left).until_empty();
+            worker.tuning.leaves_delayed = true;
+            let report = worker.run().await.expect("memory can be read");
+            assert!(
+                report.reason() != StopReason::Limit,
+                "the queues are not empty after {MOST_DELIVERIES} deliveries"
+            );
+            handled += report.handled();
+            left = left.saturating_sub(report.handled() + report.retried() + report.failed());
+            let Some(wait): Option<Duration> =
+                queues.iter().filter_map(|queue| queue.next_due()).min()
+            else {
+                return handled;
+            };
+            queues.iter().for_each(|queue| queue.skip(wait));
+        }
+    }
+
+    /// A parameter as this app would inject it, such as `Arc<Orders>` or `Dispatch<Charge>`.
+    ///
+    /// # Panics
+    /// If it cannot be made: it needs a running handler, or a service that has not been built.
+    #[track_caller]
+    pub fn get<P: Inject>(&self) -> P {
+        match (Injector { app: self.hub.clone(), instances: None }).get() {
+            Ok(parameter) => parameter,
+            Err(error) => panic!("{error}"),
+        }
+    }
+}
+
+fn describe(record: &Record, body: &[u8]) -> Failed {
+    let last = record.history.errors.last();
+    Failed {
+        name: record.name().to_owned(),
+        transport: record.origin().to_owned(),
+        attempts: record.history.attempts,
+        handler: last.and_then(|error| error.handler.clone()),
+        error: last.map(|error| error.causes.join(": ")).unwrap_or_default(),
+        payload: String::from_utf8_lossy(body).into_owned(),
+    }
+}
+
+impl Deref for TestApp {
+    type Target = App;
+
+    fn deref(&self) -> &App {
+        &self.app
+    }
+}
+
+impl fmt::Debug for TestApp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TestApp").finish_non_exhaustive()
+    }
+}

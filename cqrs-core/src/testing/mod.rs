@@ -1,0 +1,40 @@
+//! Helpers for the tests of your own handlers.
+//!
+//! ```standalone_crate
+//! use cqrs_core::prelude::*;
+//! use cqrs_core::testing::TestApp;
+//!
+//! struct SignUp(&'static str);
+//!
+//! #[as_message(transport = "async")]
+//! #[derive(serde::Serialize, serde::Deserialize)]
+//! struct Welcome(String);
+//!
+//! #[command_handler]
+//! async fn sign_up(command: SignUp, mail: Dispatch<Welcome>) -> anyhow::Result<()> {
+//!     Ok(mail.dispatch(Welcome(command.0.into())).await?)
+//! }
+//!
+//! #[command_handler]
+//! fn welcome(_: Welcome) -> anyhow::Result<()> {
+//!     anyhow::bail!("the mail server is down")
+//! }
+//!
+//! # #[tokio::main] async fn main() -> anyhow::Result<()> {
+//! let app = TestApp::new(App::builder())?;
+//! app.command_bus().dispatch(SignUp("ada")).await?;
+//! assert_eq!(app.sent::<Welcome>()[0].0, "ada");
+//!
+//! // Three retries, without their waits.
+//! app.drain().await;
+//! assert_eq!(app.failed().await[0].attempts(), 4);
+//! # Ok(()) }
+//! ```
+
+mod app;
+mod records;
+mod stubs;
+
+pub use app::TestApp;
+pub use records::{Failed, Sent};
+pub use stubs::{Stubs, stub_ask, stub_dispatch, stub_publish};

@@ -1,0 +1,105 @@
+//! Closures in place of handlers and narrow handles.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use crate::app::Rehearsal;
+use crate::message::MessageType;
+use crate::message::probe::Answers;
+use crate::registry::Target;
+use crate::{App, AppBuilder, Ask, Command, Dispatch, Event, Inject, Injector, Publish, Query};
+
+/// Lets a builder replace handlers. A stub returns what the real handler does.
+pub trait Stubs: Sized + sealed::Sealed {
+    /// Handles `C` with `stub`. A routed command still waits in its transport first.
+    #[must_use]
+    fn stub_command<C: Command, R, const IS_RESULT: bool>(
+        self,
+        stub: impl Fn(C) -> R + Send + Sync + 'static,
+    ) -> Self
+    where
+        R: Answers<IS_RESULT, C::Output, C::Error> + Send + 'static;
+
+    /// Answers `Q` with `stub`.
+    #[must_use]
+    fn stub_query<Q: Query, R, const IS_RESULT: bool>(
+        self,
+        stub: impl Fn(Q) -> R + Send + Sync + 'static,
+    ) -> Self
+    where
+        R: Answers<IS_RESULT, Q::Output, Q::Error> + Send + 'static;
+}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl Sealed for crate::AppBuilder {}
+}
+
+impl Stubs for AppBuilder {
+    #[track_caller]
+    fn stub_command<C: Command, R, const IS_RESULT: bool>(
+        self,
+        stub: impl Fn(C) -> R + Send + Sync + 'static,
+    ) -> Self
+    where
+        R: Answers<IS_RESULT, C::Output, C::Error> + Send + 'static,
+    {
+        without_handler(self, C::__derived()).handle_command(move |command: C| ready(stub(command)))
+    }
+
+    #[track_caller]
+    fn stub_query<Q: Query, R, const IS_RESULT: bool>(
+        self,
+        stub: impl Fn(Q) -> R + Send + Sync + 'static,
+    ) -> Self
+    where
+        R: Answers<IS_RESULT, Q::Output, Q::Error> + Send + 'static,
+    {
+        without_handler(self, Q::__derived()).handle_query(move |query: Q| ready(stub(query)))
+    }
+}
+
+fn without_handler(mut builder: AppBuilder, ty: &MessageType) -> AppBuilder {
+    builder
+        .handlers
+        .retain(|spec| !matches!(spec.target, Target::Message(own) if own.key.id == ty.key.id));
+    builder.stubbed.push(ty.key.id);
+    builder
+}
+
+/// A handle that calls `stub` at once, for calling a handler as the plain function that it is.
+pub fn stub_dispatch<C: Command, R, const IS_RESULT: bool>(
+    stub: impl Fn(C) -> R + Send + Sync + 'static,
+) -> Dispatch<C>
+where
+    R: Answers<IS_RESULT, C::Output, C::Error> + Send + 'static,
+{
+    handle(App::builder().stub_command(stub))
+}
+
+/// Like [`stub_dispatch`], for a query.
+pub fn stub_ask<Q: Query, R, const IS_RESULT: bool>(
+    stub: impl Fn(Q) -> R + Send + Sync + 'static,
+) -> Ask<Q>
+where
+    R: Answers<IS_RESULT, Q::Output, Q::Error> + Send + 'static,
+{
+    handle(App::builder().stub_query(stub))
+}
+
+/// Like [`stub_dispatch`], for an event.
+pub fn stub_publish<E: Event>(stub: impl Fn(&E) + Send + Sync + 'static) -> Publish<E> {
+    handle(App::builder().subscribe(move |event: Arc<E>| {
+        stub(&event);
+        ready(())
+    }))
+}
+
+/// A handle into an app that has nothing but the stub.
+fn handle<H: Inject>(builder: AppBuilder) -> H {
+    let mut builder: AppBuilder = builder.only_modules([""; 0]);
+    builder.rehearsal = Some(Rehearsal { witness: None, dsn: "sync://" });
+    let app: App = builder.build().unwrap_or_else(|error| panic!("{error}"));
+    Injector { app: app.hub, instances: None }.get().expect("a narrow handle can always be made")
+}

@@ -1,0 +1,96 @@
+//! What workers and senders share beside the queues: keys, rate limits and the stop signal.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::{Queue, TransportError};
+
+/// A back end that can keep shared state. Each call is atomic across all processes.
+#[async_trait]
+pub(crate) trait Board: Send + Sync {
+    /// Reserves each free key for `hold`, and tells which were free. While any of them is reserved
+    /// and not yet confirmed, it reserves none and gives `None`.
+    async fn reserve(
+        &self,
+        keys: &[Key],
+        hold: Duration,
+    ) -> Result<Option<Vec<bool>>, TransportError>;
+
+    /// Keeps each key that its owner still has for its time to live.
+    async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError>;
+
+    /// Frees each key that its owner still has.
+    async fn free(&self, keys: &[Key]) -> Result<(), TransportError>;
+
+    /// Takes up to `wanted` from a rate limit. With 0 it only looks.
+    async fn spend(
+        &self,
+        bucket: &str,
+        rate: Rate,
+        wanted: u32,
+    ) -> Result<Allowance, TransportError>;
+
+    /// How often workers have been told to stop, after adding `more`.
+    async fn stops(&self, more: u32) -> Result<i64, TransportError>;
+}
+
+/// A deduplication key, and the message that has it.
+#[derive(Clone, Debug)]
+pub(crate) struct Key {
+    pub(crate) name: String,
+    pub(crate) owner: String,
+    pub(crate) ttl: Duration,
+}
+
+/// At most `count` messages in any stretch of `period`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rate {
+    pub(crate) count: u32,
+    pub(crate) period: Duration,
+}
+
+impl Rate {
+    /// When what is spent at `now` comes back, in milliseconds. Rounded up to a hundredth of the
+    /// period, so that a bucket needs about a hundred entries whatever its count.
+    pub(super) fn returns_at(self, now: u64) -> u64 {
+        let period: u64 = self.period.as_millis() as u64;
+        (now + period + 1).next_multiple_of((period / 100).max(1))
+    }
+
+    /// `spent` is what is out, and `first_back` is when the oldest of it returns.
+    pub(super) fn allow(self, wanted: u32, spent: u64, first_back: Option<Duration>) -> Allowance {
+        let left: u32 = u64::from(self.count).saturating_sub(spent) as u32;
+        Allowance {
+            granted: wanted.min(left),
+            left: left.saturating_sub(wanted),
+            next_in: first_back.unwrap_or(self.period),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Allowance {
+    pub(crate) granted: u32,
+    pub(crate) left: u32,
+    /// How long it is until more comes back.
+    pub(crate) next_in: Duration,
+}
+
+impl Queue {
+    /// Makes one call to the back end's board, as [`call`](Self::call) does to its queue.
+    pub(crate) async fn on_board<T, F>(
+        &self,
+        call: impl FnOnce(Arc<dyn Board>) -> F,
+    ) -> Result<T, TransportError>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, TransportError>> + Send + 'static,
+    {
+        let board: Arc<dyn Board> = Arc::clone(&self.backend)
+            .board()
+            .ok_or_else(|| TransportError::new("its back end cannot keep shared state"))?;
+        self.call(|_| call(board)).await
+    }
+}

@@ -1,0 +1,104 @@
+//! Shared state for the workers of one app.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::time::Instant;
+
+use super::Memory;
+use crate::transport::{Allowance, Board, Key, Rate, TransportError};
+
+#[derive(Default)]
+pub(super) struct State {
+    keys: HashMap<String, Holder>,
+    /// Expired keys are swept when there are this many.
+    sweep_at: usize,
+    /// For each bucket, its origin of time, and what comes back at which millisecond.
+    buckets: HashMap<String, (Instant, BTreeMap<u64, u32>)>,
+    stops: i64,
+}
+
+struct Holder {
+    owner: String,
+    is_confirmed: bool,
+    until: Instant,
+}
+
+#[async_trait]
+impl Board for Memory {
+    async fn reserve(
+        &self,
+        keys: &[Key],
+        hold: Duration,
+    ) -> Result<Option<Vec<bool>>, TransportError> {
+        let (mut state, now) = (self.board.lock(), Instant::now());
+        if state.keys.len() >= state.sweep_at {
+            state.keys.retain(|_, holder| holder.until > now);
+            state.sweep_at = 2 * state.keys.len() + 64;
+        }
+        let holders =
+            keys.iter().map(|key| state.keys.get(&key.name).filter(|holder| holder.until > now));
+        let free: Option<Vec<bool>> = holders
+            .map(|holder| holder.map_or(Some(true), |holder| holder.is_confirmed.then_some(false)))
+            .collect();
+        for (key, _) in keys.iter().zip(free.iter().flatten()).filter(|(_, is_free)| **is_free) {
+            state.keys.insert(
+                key.name.clone(),
+                Holder { owner: key.owner.clone(), is_confirmed: false, until: now + hold },
+            );
+        }
+        Ok(free)
+    }
+
+    async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError> {
+        let mut state = self.board.lock();
+        for key in keys {
+            if let Some(holder) =
+                state.keys.get_mut(&key.name).filter(|holder| holder.owner == key.owner)
+            {
+                (holder.is_confirmed, holder.until) = (true, Instant::now() + key.ttl);
+            }
+        }
+        Ok(())
+    }
+
+    async fn free(&self, keys: &[Key]) -> Result<(), TransportError> {
+        let mut state = self.board.lock();
+        for key in keys {
+            if state.keys.get(&key.name).is_some_and(|holder| holder.owner == key.owner) {
+                state.keys.remove(&key.name);
+            }
+        }
+        Ok(())
+    }
+
+    async fn spend(
+        &self,
+        bucket: &str,
+        rate: Rate,
+        wanted: u32,
+    ) -> Result<Allowance, TransportError> {
+        let mut state = self.board.lock();
+        let (origin, out) = state
+            .buckets
+            .entry(bucket.to_owned())
+            .or_insert_with(|| (Instant::now(), BTreeMap::new()));
+        let now: u64 = origin.elapsed().as_millis() as u64;
+        out.retain(|back, _| *back > now);
+        let first_back: Option<Duration> =
+            out.keys().next().map(|back| Duration::from_millis(back - now));
+        let allowance: Allowance =
+            rate.allow(wanted, out.values().copied().map(u64::from).sum(), first_back);
+        if allowance.granted > 0 {
+            *out.entry(rate.returns_at(now)).or_default() += allowance.granted;
+        }
+        Ok(allowance)
+    }
+
+    async fn stops(&self, more: u32) -> Result<i64, TransportError> {
+        let mut state = self.board.lock();
+        state.stops += i64::from(more);
+        Ok(state.stops)
+    }
+}

@@ -1,0 +1,154 @@
+//! What a worker tells the event bus.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cqrs_macros::Event;
+
+use super::WorkerReport;
+use crate::message::MessageId;
+
+/// A worker is about to take its first message.
+#[derive(Clone, Debug, Event)]
+pub struct WorkerStarted(pub(super) Vec<Arc<str>>);
+
+impl WorkerStarted {
+    /// Its transports, in order of priority.
+    pub fn transports(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.0.iter().map(|name| &**name)
+    }
+}
+
+/// A worker's heartbeat: published when it starts, and about once a second from then on.
+#[derive(Clone, Debug, Event)]
+pub struct WorkerRunning(pub(super) usize);
+
+impl WorkerRunning {
+    /// How many messages it is handling. With 0 it is idle.
+    pub fn in_flight(&self) -> usize {
+        self.0
+    }
+}
+
+/// A transport that is not empty has used up its `rate_limit`.
+#[derive(Clone, Debug, Event)]
+pub struct WorkerRateLimited(pub(super) Arc<str>, pub(super) Duration);
+
+impl WorkerRateLimited {
+    /// The transport.
+    pub fn transport(&self) -> &str {
+        &self.0
+    }
+
+    /// How long the worker leaves it alone.
+    pub fn pause(&self) -> Duration {
+        self.1
+    }
+}
+
+/// A worker has finished its last message.
+#[derive(Clone, Debug, Event)]
+pub struct WorkerStopped(pub(super) WorkerReport);
+
+impl WorkerStopped {
+    /// What it did, and why it stopped.
+    pub fn report(&self) -> &WorkerReport {
+        &self.0
+    }
+}
+
+/// One attempt at one message.
+#[derive(Clone, Debug)]
+pub(super) struct Subject {
+    pub(super) name: String,
+    pub(super) id: MessageId,
+    pub(super) transport: Arc<str>,
+    pub(super) attempt: u32,
+}
+
+/// A worker is about to handle a message.
+#[derive(Clone, Debug, Event)]
+pub struct MessageReceived(pub(super) Subject);
+
+/// All of a message's handlers have succeeded.
+#[derive(Clone, Debug, Event)]
+pub struct MessageHandled(pub(super) Subject, pub(super) Duration);
+
+impl MessageHandled {
+    /// How long the attempt took.
+    pub fn duration(&self) -> Duration {
+        self.1
+    }
+}
+
+/// An attempt has failed. For an event, there is one of these for each subscriber that failed.
+#[derive(Clone, Debug, Event)]
+pub struct MessageFailed(pub(super) Subject, pub(super) Cause);
+
+#[derive(Clone, Debug)]
+pub(super) struct Cause {
+    pub(super) handler: Option<Arc<str>>,
+    pub(super) error: Arc<dyn Error + Send + Sync>,
+    pub(super) will_retry: bool,
+}
+
+impl MessageFailed {
+    /// The handler, unless the message failed before it reached one.
+    pub fn handler(&self) -> Option<&str> {
+        self.1.handler.as_deref()
+    }
+
+    /// What it failed with.
+    pub fn error(&self) -> &(dyn Error + Send + Sync + 'static) {
+        &*self.1.error
+    }
+
+    /// False if the message is bound for its failure store.
+    pub fn will_retry(&self) -> bool {
+        self.1.will_retry
+    }
+}
+
+/// A message that failed goes back to its queue.
+#[derive(Clone, Debug, Event)]
+pub struct MessageRetried(pub(super) Subject, pub(super) Duration);
+
+impl MessageRetried {
+    /// How long it waits there.
+    pub fn delay(&self) -> Duration {
+        self.1
+    }
+}
+
+macro_rules! about_a_message {
+    ($($event:ident)*) => {$(
+        impl $event {
+            /// The message's name on the wire. It may be one that this program does not know.
+            pub fn name(&self) -> &str {
+                &self.0.name
+            }
+
+            /// The message's id.
+            pub fn id(&self) -> MessageId {
+                self.0.id
+            }
+
+            /// The transport to which it was sent.
+            pub fn transport(&self) -> &str {
+                &self.0.transport
+            }
+
+            /// Which delivery this is, counted from 1.
+            pub fn attempt(&self) -> u32 {
+                self.0.attempt
+            }
+        }
+    )*};
+}
+
+about_a_message!(MessageReceived MessageHandled MessageFailed MessageRetried);
+
+/// The builder's `reset_between_messages` subscribes to this.
+#[derive(Event)]
+pub(crate) struct ResetServices;

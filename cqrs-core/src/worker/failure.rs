@@ -1,0 +1,172 @@
+//! What becomes of an attempt that has failed.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::attempt::{Attempt, Interrupted};
+use super::events::{Cause, MessageFailed, MessageRetried, Subject};
+use super::report::Fate;
+use super::{FailedAttempt, LOG};
+use crate::bus::handler::Handler;
+use crate::codec::{Headers, History, Packet};
+use crate::message::markers::{self, Advice};
+use crate::message::text::{clip, printable};
+use crate::message::{BusError, DispatchError, ErrorKind, Failure, MessageKind};
+use crate::transport::{Outgoing, Queue, Verdict};
+
+/// How long a message that has failed for good waits while its failure transport is away.
+const STORE_PAUSE: Duration = Duration::from_secs(1);
+
+/// One handler's part in a failed attempt.
+pub(super) struct Fault {
+    handler: Option<Arc<Handler>>,
+    error: Arc<dyn Error + Send + Sync>,
+    advice: Option<Advice>,
+}
+
+impl Fault {
+    fn new(handler: Option<&Arc<Handler>>, error: Arc<dyn Error + Send + Sync>) -> Self {
+        Self { handler: handler.cloned(), advice: markers::advice(&*error), error }
+    }
+
+    pub(super) fn crash() -> Self {
+        let text: &str = "the process died, or lost its lease, while this message ran alone";
+        Self::new(None, Arc::new(BusError::new(ErrorKind::Crashed, text)))
+    }
+
+    /// A type that is unknown here may be known to a newer worker, so only bad bytes are final.
+    pub(super) fn unopened(error: BusError) -> Self {
+        Self {
+            handler: None,
+            advice: (error.kind() == ErrorKind::Codec).then_some(Advice::Never),
+            error: Arc::new(error),
+        }
+    }
+
+    pub(super) fn split(
+        failure: Failure,
+        kind: MessageKind,
+        handlers: &[Arc<Handler>],
+    ) -> Vec<Self> {
+        let sole: Option<&Arc<Handler>> = handlers.first().filter(|_| kind != MessageKind::Event);
+        match failure {
+            DispatchError::Subscribers(failed) if kind == MessageKind::Event => failed
+                .into_iter()
+                .map(|one| {
+                    Self::new(
+                        handlers.iter().find(|handler| *handler.name == *one.subscriber()),
+                        one.into_error(),
+                    )
+                })
+                .collect(),
+            DispatchError::Invalid(_) => {
+                vec![Self { advice: Some(Advice::Never), ..Self::new(sole, Arc::new(failure)) }]
+            }
+            other => vec![Self::new(sole, other.into_cause().into())],
+        }
+    }
+}
+
+/// Records the faults, and then retries the message or stores it.
+pub(super) async fn conclude(
+    mut attempt: Attempt<'_>,
+    faults: Vec<Fault>,
+) -> Result<Fate, Interrupted> {
+    let (post, subject) = (attempt.post, attempt.subject());
+    attempt.history.attempts = subject.attempt;
+    let mut wait: Option<Duration> = None;
+    let mut causes: Vec<Cause> = Vec::new();
+    for fault in faults {
+        let delay: Option<Duration> = judge(&mut attempt, &subject, &fault);
+        wait = wait.max(delay);
+        causes.push(Cause {
+            handler: fault.handler.map(|handler| Arc::clone(&handler.name)),
+            error: fault.error,
+            will_retry: delay.is_some(),
+        });
+    }
+
+    let fate: Fate = match wait {
+        Some(delay) => {
+            let headers: Headers = attempt.history.headers(&attempt.held.packet);
+            attempt.held.settle(Verdict::Retry { headers, delay });
+            Fate::Retried
+        }
+        None => store(attempt).await?,
+    };
+    for cause in causes {
+        post.herald.tell(|| MessageFailed(subject.clone(), cause)).await;
+    }
+    if let Some(delay) = wait {
+        post.herald.tell(|| MessageRetried(subject, delay)).await;
+    }
+    Ok(fate)
+}
+
+/// Adds one fault to the history and the log, and returns the wait before its next try.
+fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<Duration> {
+    let queue: Arc<Queue> = Arc::clone(attempt.queue());
+    let handler: Option<&str> = fault.handler.as_ref().map(|handler| &*handler.name);
+    let failed: FailedAttempt<'_> = FailedAttempt {
+        name: &subject.name,
+        handler,
+        error: &*fault.error,
+        failures: attempt.history.counted().max(1),
+        backoff: fault
+            .handler
+            .iter()
+            .fold(queue.settings.backoff, |backoff, handler| backoff.with(&handler.retry)),
+    };
+    let delay: Option<Duration> =
+        failed.decide(fault.advice, attempt.post.strategies.get(&*queue.name).map(|own| &**own));
+
+    let causes: Vec<String> = markers::causes(&*fault.error);
+    attempt.history.record(handler, &causes, queue.settings.max_error_size);
+    attempt.history.given_up.extend(handler.filter(|_| delay.is_none()).map(str::to_owned));
+    tracing::warn!(
+        target: LOG,
+        name = %printable(&subject.name),
+        id = %subject.id,
+        transport = &*queue.name,
+        handler,
+        attempt = subject.attempt,
+        error = %printable(&clip(&causes.join(": "), queue.settings.max_error_size)),
+        retry_in = delay.map(tracing::field::debug),
+        "{}",
+        if delay.is_some() { "failed, and will be retried" } else { "failed for good" }
+    );
+    delay
+}
+
+/// Moves a message to its failure store. Until the store has it, it stays in its queue.
+pub(super) async fn store(attempt: Attempt<'_>) -> Result<Fate, Interrupted> {
+    attempt.free_key(|_| true).await?;
+    let Attempt { post, held, history, .. } = attempt;
+    let queue: &Queue = held.queue();
+    let mut stored: History = history.clone();
+    stored.forgive();
+    stored.origin.get_or_insert_with(|| queue.name.to_string());
+    let headers: Headers = stored.headers(&held.packet);
+
+    let Some(other) = queue
+        .settings
+        .failure_transport
+        .as_deref()
+        .and_then(|name| post.app.transport(name)?.queue.as_ref())
+    else {
+        held.settle(Verdict::Fail { headers });
+        return Ok(Fate::Failed);
+    };
+    let packet: Packet = Packet { headers, body: held.packet.body.clone() };
+    let Err(error) = other.send(vec![Outgoing { packet, delay: Duration::ZERO }]).await else {
+        held.settle(Verdict::Done);
+        return Ok(Fate::Failed);
+    };
+    if !history.condemned {
+        tracing::error!(target: LOG, transport = &*queue.name, %error, "a failed message stays in its queue until its failure transport is back");
+    }
+    let headers: Headers = History { condemned: true, ..history }.headers(&held.packet);
+    held.settle(Verdict::Retry { headers, delay: STORE_PAUSE });
+    Ok(Fate::Released)
+}

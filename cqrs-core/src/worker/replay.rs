@@ -1,0 +1,98 @@
+//! Takes messages out of failure stores: back to their queues, or away for good.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::store::Record;
+use crate::bus::Hub;
+use crate::codec::{Headers, History, Packet};
+use crate::message::text::printable;
+use crate::message::{BusError, ErrorKind};
+use crate::transport::{Delivery, Lease, Outgoing, Position, Queue, Verdict};
+
+/// Bodies come with the leases, so this bounds the memory.
+const MOST_AT_ONCE: usize = 50;
+
+/// Returns how many were removed. One that somebody else holds, or has taken, is left out.
+pub(crate) async fn remove(records: &[Record]) -> Result<usize, BusError> {
+    let mut removed: usize = 0;
+    for group in groups(records) {
+        let verdicts = take(group).await?.into_iter().map(|taken| (taken.lease, Verdict::Done));
+        removed += settle(&group[0].queue, verdicts.collect()).await?;
+    }
+    Ok(removed)
+}
+
+/// The queue to which a replay goes.
+pub(crate) fn origin<'a>(hub: &'a Hub, record: &Record) -> Result<&'a Arc<Queue>, BusError> {
+    hub.transport(record.origin()).and_then(|transport| transport.queue.as_ref()).ok_or_else(|| {
+        let text: String = format!(
+            "message {} came from the transport `{}`, which this app has no queue for; add it, and try again",
+            printable(&record.id()),
+            printable(record.origin())
+        );
+        BusError::new(ErrorKind::Routing, text)
+    })
+}
+
+/// Sends each back to its queue with fresh retries, and returns how many went.
+pub(crate) async fn retry(hub: &Hub, records: &[Record]) -> Result<usize, BusError> {
+    let mut sent: usize = 0;
+    for group in groups(records) {
+        let (store, home) = (&group[0].queue, origin(hub, &group[0])?);
+        let taken: Vec<Delivery> = take(group).await?;
+        let each = |verdict: &dyn Fn(&Packet) -> Verdict| {
+            taken.iter().map(|one| (one.lease.clone(), verdict(&one.packet))).collect()
+        };
+        if Arc::ptr_eq(store, home) {
+            sent += settle(
+                store,
+                each(&|packet| Verdict::Retry { headers: forgiven(packet), delay: Duration::ZERO }),
+            )
+            .await?;
+            home.announce();
+            continue;
+        }
+        let copy = |one: &Delivery| Outgoing {
+            packet: Packet { headers: forgiven(&one.packet), body: one.packet.body.clone() },
+            delay: Duration::ZERO,
+        };
+        let copied: Result<(), BusError> = home.send(taken.iter().map(copy).collect()).await;
+        let settled =
+            settle(store, each(&|_| if copied.is_ok() { Verdict::Done } else { Verdict::Release }))
+                .await;
+        sent += copied.and(settled)?;
+    }
+    Ok(sent)
+}
+
+fn forgiven(packet: &Packet) -> Headers {
+    let mut history: History = History::of(packet);
+    history.forgive();
+    history.headers(packet)
+}
+
+/// Runs of records with one store and one origin.
+fn groups(records: &[Record]) -> Vec<&[Record]> {
+    let alike = |a: &Record, b: &Record| {
+        Arc::ptr_eq(&a.queue, &b.queue) && a.shelf == b.shelf && a.origin() == b.origin()
+    };
+    records.chunk_by(alike).flat_map(|run| run.chunks(MOST_AT_ONCE)).collect()
+}
+
+async fn take(group: &[Record]) -> Result<Vec<Delivery>, BusError> {
+    let Record { queue, shelf, .. } = &group[0];
+    let (shelf, lease) = (*shelf, queue.settings.lease.max(Duration::from_secs(60)));
+    let wanted: Vec<Position> = group.iter().map(|record| record.position).collect();
+    let taken = queue.call(|backend| async move { backend.take(shelf, &wanted, lease).await });
+    taken.await.map_err(|error| queue.failed("cannot be changed", error))
+}
+
+async fn settle(store: &Queue, verdicts: Vec<(Lease, Verdict)>) -> Result<usize, BusError> {
+    let kept = store.call(|backend| async move { backend.settle(&verdicts).await }).await;
+    Ok(kept
+        .map_err(|error| store.failed("cannot be changed", error))?
+        .into_iter()
+        .filter(|kept| *kept)
+        .count())
+}

@@ -1,0 +1,96 @@
+//! Turns the process's signals into requests to stop.
+
+/// A signal that can stop a worker. Signals work on Unix only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Signal {
+    /// `SIGTERM`
+    Term,
+    /// `SIGINT`
+    Int,
+    /// `SIGHUP`
+    Hup,
+    /// `SIGQUIT`
+    Quit,
+    /// `SIGUSR1`
+    Usr1,
+    /// `SIGUSR2`
+    Usr2,
+}
+
+#[cfg(not(unix))]
+pub(super) fn listen(_: &[Signal], _: &std::sync::Arc<super::stop::Stop>) -> std::io::Result<()> {
+    Ok(())
+}
+
+#[cfg(unix)]
+pub(super) use unix::listen;
+
+#[cfg(unix)]
+mod unix {
+    use std::ffi::c_int;
+    use std::io;
+    use std::sync::{Arc, Weak};
+
+    use parking_lot::Mutex;
+    use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+    use signal_hook::iterator::{Handle, Signals};
+
+    use super::Signal;
+    use crate::worker::StopReason;
+    use crate::worker::stop::Stop;
+
+    /// The workers that have yet to get their first signal, and the signals that each listens for.
+    static LISTENERS: Mutex<Vec<(Weak<Stop>, Vec<c_int>)>> = Mutex::new(Vec::new());
+    static THREAD: Mutex<Option<Handle>> = Mutex::new(None);
+
+    /// Holds for as long as `stop` exists.
+    pub(in crate::worker) fn listen(signals: &[Signal], stop: &Arc<Stop>) -> io::Result<()> {
+        if signals.is_empty() {
+            return Ok(());
+        }
+        let numbers: Vec<c_int> = signals.iter().copied().map(number).collect();
+        let mut listeners = LISTENERS.lock();
+        listeners.retain(|(stop, _)| stop.strong_count() > 0);
+        listeners.push((Arc::downgrade(stop), numbers.clone()));
+
+        let mut thread = THREAD.lock();
+        let handle: &Handle = match &*thread {
+            Some(handle) => handle,
+            None => thread.insert(start()?),
+        };
+        numbers.into_iter().try_for_each(|signal| handle.add_signal(signal))
+    }
+
+    /// On a thread of its own, so that a second signal works even while handlers block the runtime.
+    fn start() -> io::Result<Handle> {
+        let mut signals: Signals = Signals::new([0; 0])?;
+        let handle: Handle = signals.handle();
+        std::thread::Builder::new()
+            .name("cqrs-signals".into())
+            .spawn(move || signals.forever().for_each(deliver))?;
+        Ok(handle)
+    }
+
+    /// A handler cannot be taken back, so a signal that no worker waits for is given its usual effect.
+    fn deliver(signal: c_int) {
+        let mut listeners = LISTENERS.lock();
+        let waiting = listeners.extract_if(.., |(_, signals)| signals.contains(&signal));
+        let stops: Vec<Arc<Stop>> = waiting.filter_map(|(stop, _)| stop.upgrade()).collect();
+        stops.iter().for_each(|stop| stop.request(StopReason::Signal));
+        if stops.is_empty() {
+            let _ = signal_hook::low_level::emulate_default_handler(signal);
+        }
+    }
+
+    fn number(signal: Signal) -> c_int {
+        match signal {
+            Signal::Term => SIGTERM,
+            Signal::Int => SIGINT,
+            Signal::Hup => SIGHUP,
+            Signal::Quit => SIGQUIT,
+            Signal::Usr1 => SIGUSR1,
+            Signal::Usr2 => SIGUSR2,
+        }
+    }
+}

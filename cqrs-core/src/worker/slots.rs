@@ -1,0 +1,106 @@
+//! A worker's concurrency. A message that only waits, for a batch or a cap, can lend its slot out.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+
+/// Beyond these, a waiting message keeps its slot, so that memory stays bounded.
+pub(super) const MOST_PARKED_FOR_BATCHES: usize = 4096;
+pub(super) const MOST_PARKED_FOR_CAPS: usize = 256;
+const MOST_PARKED_BYTES: usize = 32 << 20;
+
+pub(super) struct Slots {
+    permits: Arc<Semaphore>,
+    /// Running batches. They start on time even when no slot is free, and count from then on.
+    batches: AtomicUsize,
+    /// The messages without a slot, and their bytes.
+    parked: Mutex<(usize, usize)>,
+    worker: Arc<Notify>,
+}
+
+impl Slots {
+    /// `worker` is woken when a slot is lent out.
+    pub(super) fn new(concurrency: usize, worker: Arc<Notify>) -> Arc<Self> {
+        let permits: Arc<Semaphore> = Arc::new(Semaphore::new(concurrency.min(1 << 20)));
+        Arc::new(Self { permits, batches: AtomicUsize::new(0), parked: Mutex::default(), worker })
+    }
+
+    pub(super) fn free(&self) -> usize {
+        self.permits.available_permits().saturating_sub(self.batches.load(Ordering::Acquire))
+    }
+
+    pub(super) fn parked(&self) -> usize {
+        self.parked.lock().0
+    }
+
+    pub(super) fn take(self: &Arc<Self>) -> Option<Slot> {
+        let permit: OwnedSemaphorePermit = Arc::clone(&self.permits).try_acquire_owned().ok()?;
+        Some(Slot { slots: Arc::clone(self), state: Mutex::new(State::Held(permit)) })
+    }
+
+    pub(super) fn start_batch(&self) -> RunningBatch<'_> {
+        self.batches.fetch_add(1, Ordering::AcqRel);
+        RunningBatch(self)
+    }
+}
+
+pub(super) struct RunningBatch<'a>(&'a Slots);
+
+impl Drop for RunningBatch<'_> {
+    fn drop(&mut self) {
+        self.0.batches.fetch_sub(1, Ordering::AcqRel);
+        self.0.worker.notify_one();
+    }
+}
+
+pub(super) struct Slot {
+    slots: Arc<Slots>,
+    state: Mutex<State>,
+}
+
+enum State {
+    Held(#[expect(dead_code, reason = "it is only held")] OwnedSemaphorePermit),
+    /// With the message's size.
+    Parked(usize),
+}
+
+impl Slot {
+    /// Lends the slot out, if fewer than `most` messages have done so.
+    pub(super) fn park(&self, bytes: usize, most: usize) {
+        let (mut state, mut parked) = (self.state.lock(), self.slots.parked.lock());
+        if matches!(*state, State::Held(_))
+            && parked.0 < most
+            && parked.1 + bytes <= MOST_PARKED_BYTES
+        {
+            *parked = (parked.0 + 1, parked.1 + bytes);
+            *state = State::Parked(bytes);
+            self.slots.worker.notify_one();
+        }
+    }
+
+    /// Waits for a slot again. Those that wait here come before new messages.
+    pub(super) async fn resume(&self) {
+        if matches!(*self.state.lock(), State::Held(_)) {
+            return;
+        }
+        if let Ok(permit) = Arc::clone(&self.slots.permits).acquire_owned().await {
+            let before: State = std::mem::replace(&mut self.state.lock(), State::Held(permit));
+            self.unpark(&before);
+        }
+    }
+
+    fn unpark(&self, state: &State) {
+        if let State::Parked(bytes) = state {
+            let mut parked = self.slots.parked.lock();
+            *parked = (parked.0 - 1, parked.1 - bytes);
+        }
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.unpark(&self.state.lock());
+    }
+}

@@ -1,0 +1,56 @@
+//! The ways in which a worker is told to stop.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use super::StopReason;
+use crate::message::BusError;
+use crate::transport::Queue;
+
+/// How often a worker looks whether `stop-workers` has been run.
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub(super) struct Stop {
+    /// Handlers see this, and can cancel it themselves.
+    pub(super) token: CancellationToken,
+    reason: OnceLock<StopReason>,
+}
+
+impl Stop {
+    /// The first reason counts.
+    pub(super) fn request(&self, reason: StopReason) {
+        let reason: StopReason = self.reason().unwrap_or(reason);
+        self.reason.get_or_init(|| reason);
+        self.token.cancel();
+    }
+
+    pub(super) fn reason(&self) -> Option<StopReason> {
+        self.token.is_cancelled().then(|| *self.reason.get_or_init(|| StopReason::Handler))
+    }
+}
+
+/// Tells all workers that run now to stop. It is a count, so that no two clocks have to agree.
+#[cfg(feature = "console")]
+pub(crate) async fn stop_workers(board: &Queue) -> Result<(), BusError> {
+    let added = board.on_board(|board| async move { board.stops(1).await });
+    added.await.map(drop).map_err(|error| board.failed("did not take the signal", error))
+}
+
+/// Notes the count now, and returns a future that ends when it has changed.
+pub(super) async fn watch_board(
+    board: Arc<Queue>,
+) -> Result<impl Future<Output = ()> + Send + 'static, BusError> {
+    let read =
+        async |queue: &Queue| queue.on_board(|board| async move { board.stops(0).await }).await;
+    let at_start: i64 =
+        read(&board).await.map_err(|error| board.failed("cannot be read", error))?;
+    Ok(async move {
+        // An outage is reported where it holds messages up.
+        while !read(&board).await.is_ok_and(|now| now != at_start) {
+            tokio::time::sleep(LOOK_EVERY).await;
+        }
+    })
+}

@@ -1,0 +1,62 @@
+//! Claims messages within a transport's rate limit, which all workers share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::keeper::{Held, Keeper};
+use crate::transport::{Allowance, Claim, Queue, Rate, TransportError};
+
+/// The answer to a claim.
+pub(super) struct Claimed {
+    pub(super) batch: Vec<Held>,
+    /// Set if the rate limit is used up: how long that lasts, and whether the queue has messages left.
+    pub(super) pause: Option<(Duration, bool)>,
+}
+
+/// `board` is the transport that keeps the shared count.
+pub(super) async fn claim(
+    keeper: Keeper,
+    board: Option<Arc<Queue>>,
+    claim: Claim,
+) -> Result<Claimed, TransportError> {
+    let queue: Arc<Queue> = Arc::clone(keeper.queue());
+    let (Some(rate), Some(board)) = (queue.settings.rate_limit, board) else {
+        return Ok(Claimed { batch: receive(keeper, claim).await?, pause: None });
+    };
+    // Only a look at first, so that an idle worker spends nothing and writes nothing.
+    let mut allowance: Allowance = spend(&board, &queue, rate, 0).await?;
+    let mut batch: Vec<Held> = Vec::new();
+    if allowance.left > 0 {
+        batch = receive(
+            keeper,
+            Claim { messages: claim.messages.min(allowance.left as usize), ..claim },
+        )
+        .await?;
+    }
+    if !batch.is_empty() {
+        // Another worker may have been quicker. What is not granted goes back.
+        allowance = spend(&board, &queue, rate, batch.len() as u32).await?;
+        batch.truncate(allowance.granted as usize);
+    }
+    if allowance.left > 0 {
+        return Ok(Claimed { batch, pause: None });
+    }
+    let holds_back: bool = !queue.call(|backend| async move { backend.is_empty().await }).await?;
+    Ok(Claimed { batch, pause: Some((allowance.next_in, holds_back)) })
+}
+
+/// The keeper takes over on the transport's runtime: ours may be blocked when the answer comes.
+async fn receive(keeper: Keeper, claim: Claim) -> Result<Vec<Held>, TransportError> {
+    let queue: Arc<Queue> = Arc::clone(keeper.queue());
+    queue.call(|backend| async move { Ok(keeper.hold(backend.receive(claim).await?)) }).await
+}
+
+async fn spend(
+    board: &Queue,
+    queue: &Queue,
+    rate: Rate,
+    wanted: u32,
+) -> Result<Allowance, TransportError> {
+    let bucket: Arc<str> = Arc::clone(&queue.name);
+    board.on_board(|board| async move { board.spend(&bucket, rate, wanted).await }).await
+}
