@@ -38,6 +38,12 @@
 //! | `webhook` | no | the ready-made message `CallWebhook` |
 //! | `validator` | no | the checks of the validator crate, in [`middleware::Validation`] |
 
+// With every feature on, as CI also builds it, nothing may be unused.
+#![cfg_attr(
+    not(all(feature = "console", feature = "process", feature = "sqlite")),
+    allow(dead_code)
+)]
+
 // The macros name this crate as its users do.
 extern crate self as cqrs_core;
 

@@ -69,7 +69,6 @@ impl AppBuilder {
         self.service::<T>(needs, Life::PerMessage(make))
     }
 
-    #[cfg(any(feature = "process", feature = "webhook"))]
     pub(crate) fn provided_mut<T: 'static>(&mut self) -> Option<&mut Arc<T>> {
         self.services.iter_mut().find_map(|service| match &mut service.life {
             Life::Ready(value) => value.downcast_mut(),

@@ -44,7 +44,6 @@ pub(crate) async fn send(
 }
 
 /// Sends all in one unit of work. If one message is at fault, `progress` is left at its place.
-#[cfg(feature = "console")]
 pub(crate) async fn send_all(
     app: &AppRef,
     ty: &'static MessageType,

@@ -23,5 +23,4 @@ pub(crate) const DEDUPLICATE: &str = "X-Cqrs-Deduplicate";
 pub(crate) const HISTORY: &str = "X-Cqrs-History";
 
 /// Stored headers that could not be parsed, percent-encoded.
-#[cfg(feature = "sqlite")]
 pub(crate) const UNREADABLE: &str = "X-Cqrs-Unreadable-Headers";

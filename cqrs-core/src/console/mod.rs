@@ -77,7 +77,7 @@ pub async fn run(app: &App) -> ExitCode {
 /// }
 /// ```
 #[derive(Debug)]
-pub struct Commands(Action);
+pub struct Commands(Box<Action>);
 
 #[derive(Debug, clap::Subcommand)]
 enum Action {
@@ -114,7 +114,7 @@ impl Commands {
     pub async fn run(self, app: &App) -> ExitCode {
         output::show_warnings();
         let outcome: Result<(), Exit> =
-            match self.0 {
+            match *self.0 {
                 Action::Debug(arguments) => debug::run(app, &arguments),
                 Action::Consume(arguments) => consume::run(app, arguments).await,
                 Action::Stats(arguments) => stats::run(app, &arguments).await,
@@ -151,7 +151,7 @@ fn transport<'a>(app: &'a App, name: &str) -> Result<&'a Endpoint, Exit> {
 // By hand, so that the commands and their flags are not part of the Rust API.
 impl clap::FromArgMatches for Commands {
     fn from_arg_matches(matches: &clap::ArgMatches) -> Result<Self, clap::Error> {
-        Action::from_arg_matches(matches).map(Self)
+        Action::from_arg_matches(matches).map(|action| Self(Box::new(action)))
     }
 
     fn update_from_arg_matches(&mut self, matches: &clap::ArgMatches) -> Result<(), clap::Error> {

@@ -186,7 +186,6 @@ impl MessageType {
     }
 
     /// For the ready-made commands, which return `Some` result when they are handled at once.
-    #[cfg(any(feature = "process", feature = "webhook"))]
     pub(crate) const fn with_optional_output<T: Send + 'static>(self) -> Self {
         Self { when_queued: Some(|| Box::new(None::<T>)), ..self }
     }

@@ -103,7 +103,6 @@ pub(crate) struct Claim {
     pub(crate) messages: usize,
     /// The batch ends with the message that reaches this many bytes of body.
     pub(crate) bytes: usize,
-    #[cfg_attr(not(feature = "sqlite"), expect(dead_code))]
     pub(crate) lease: Duration,
 }
 

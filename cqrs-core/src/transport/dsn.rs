@@ -34,7 +34,6 @@ impl Dsn {
         })
     }
 
-    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
     pub(super) fn location(&self) -> Result<String, String> {
         unescape(&self.location)
     }

@@ -96,7 +96,6 @@ pub(crate) struct Settings {
     pub(crate) lease: Duration,
     pub(crate) poll_interval: Duration,
     pub(crate) failure_transport: Option<String>,
-    #[cfg_attr(not(feature = "sqlite"), expect(dead_code))]
     pub(crate) auto_setup: bool,
     pub(crate) limits: Limits,
     pub(crate) max_error_size: usize,

@@ -45,6 +45,9 @@ pub(super) struct Attempt<'a> {
     ids: Ids,
 }
 
+/// A message, and the handlers that have yet to succeed with it.
+type Opened = (Envelope, Vec<Arc<Handler>>);
+
 /// The worker stopped before the attempt could go on, so the message goes back as it is.
 pub(super) struct Interrupted;
 
@@ -112,9 +115,8 @@ impl Attempt<'_> {
         }
     }
 
-    /// The message and the handlers that have yet to succeed. `None` if its last run crashed, since
-    /// decoding may be what did that.
-    fn open(&self) -> Option<Result<(Envelope, Vec<Arc<Handler>>), BusError>> {
+    /// `None` if the message's last run crashed, since decoding may be what did that.
+    fn open(&self) -> Option<Result<Opened, BusError>> {
         let Post { app, stop, forced_bus, .. } = self.post;
         let received: Received = Received {
             id: self.ids.id,

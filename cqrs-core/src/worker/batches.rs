@@ -21,11 +21,13 @@ use crate::message::Failure;
 /// Each member's failure, by its place.
 type Running = BoxFuture<'static, Arc<Mutex<Vec<Option<Failure>>>>>;
 
+type Latest = (Arc<Group>, WeakShared<Running>);
+
 pub(super) struct Batches {
     slots: Arc<Slots>,
     shutdown: CancellationToken,
     /// Each handler's latest batch.
-    latest: Mutex<HashMap<Arc<str>, (Arc<Group>, WeakShared<Running>)>>,
+    latest: Mutex<HashMap<Arc<str>, Latest>>,
 }
 
 #[derive(Default)]

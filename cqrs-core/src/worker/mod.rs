@@ -10,7 +10,6 @@ mod keeper;
 mod lane;
 mod options;
 mod outage;
-#[cfg(feature = "console")]
 pub(crate) mod replay;
 mod report;
 mod retry;

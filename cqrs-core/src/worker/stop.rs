@@ -33,7 +33,6 @@ impl Stop {
 }
 
 /// Tells all workers that run now to stop. It is a count, so that no two clocks have to agree.
-#[cfg(feature = "console")]
 pub(crate) async fn stop_workers(board: &Queue) -> Result<(), BusError> {
     let added = board.on_board(|board| async move { board.stops(1).await });
     added.await.map(drop).map_err(|error| board.failed("did not take the signal", error))

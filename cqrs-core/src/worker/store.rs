@@ -22,7 +22,6 @@ pub(crate) struct Record {
 
 impl Record {
     /// The message's id. One that another program put straight into a failure transport has none.
-    #[cfg(feature = "console")]
     pub(crate) fn id(&self) -> String {
         self.headers
             .get(header::ID)
