@@ -49,3 +49,19 @@ fn the_middleware_sees_dispatch_and_delivery() {
     ];
     assert_prints(env!("CARGO_BIN_EXE_middleware"), &parts);
 }
+
+#[test]
+fn an_order_and_its_invoice_commit_together() {
+    let parts =
+        ["A-1 is placed", "A-2 is rolled back: only 2 left", "attempt 2", "2 orders, 2 invoices"];
+    assert_prints(env!("CARGO_BIN_EXE_orders"), &parts);
+}
+
+#[test]
+#[ignore = "needs a server; use tests/run"]
+fn the_orders_run_on_postgres_by_one_variable() {
+    let server = std::env::var("CQRS_TEST_POSTGRES").unwrap();
+    let output =
+        Command::new(env!("CARGO_BIN_EXE_orders")).env("DATABASE_URL", server).output().unwrap();
+    assert!(output.stdout.ends_with(b"2 orders, 2 invoices\n"), "{output:?}");
+}

@@ -31,7 +31,9 @@
 //!
 //! | feature | default | adds |
 //! |---|---|---|
-//! | `sqlite` | yes | the `sqlite://` transport |
+//! | `sqlite` | yes | the `sqlite://` transport, and `Tx<Sqlite>` |
+//! | `postgres`, `mysql` | no | the same for those databases, with TLS |
+//! | `conformance` | no | the suite for transports, in `transport::conformance` |
 //! | `console` | yes | the `console` module |
 //! | `linkme` | no | registration through linker sections, in place of start-up constructors |
 //! | `process` | no | the ready-made messages `RunProcess` and `RunCommand` |
@@ -40,7 +42,7 @@
 
 // With every feature on, as CI also builds it, nothing may be unused.
 #![cfg_attr(
-    not(all(feature = "console", feature = "process", feature = "sqlite")),
+    not(all(feature = "console", feature = "postgres", feature = "process", feature = "sqlite")),
     allow(dead_code)
 )]
 
@@ -58,8 +60,10 @@ pub mod middleware;
 mod properties;
 pub mod ready_made;
 mod registry;
+#[cfg(feature = "_sql")]
+mod sql;
 pub mod testing;
-mod transport;
+pub mod transport;
 mod worker;
 
 #[doc(hidden)]
@@ -85,6 +89,8 @@ pub use message::{
     Violations,
 };
 pub use registry::Needs;
+#[cfg(feature = "_sql")]
+pub use sql::{DatabaseOptions, SqlDatabase, Tx};
 pub use transport::TransportOptions;
 pub use worker::{FailedAttempt, RetryStrategy, Signal, StopReason, Worker, WorkerReport};
 
@@ -101,6 +107,8 @@ pub mod events {
 
 /// What most programs need: `use cqrs_core::prelude::*;`.
 pub mod prelude {
+    #[cfg(feature = "_sql")]
+    pub use crate::Tx;
     pub use crate::{
         App, Ask, Batch, Command, CommandBus, Context, Deduplicate, Delay, Dispatch, DispatchError,
         Envelope, Event, EventBus, Events, Middleware, Next, Outcome, Publish, Query, QueryBus,

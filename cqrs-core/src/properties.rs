@@ -74,14 +74,24 @@ fn any_text_is_a_bounded_duration_size_or_rate_or_a_printable_error() {
 }
 
 fn open(dsn: &str) -> Result<transport::Endpoint, Vec<String>> {
-    transport::open("async", &TransportOptions::new(), dsn, &TransportOptions::new())
+    let none = TransportOptions::new();
+    transport::Recipe {
+        name: "async",
+        defaults: &none,
+        dsn,
+        overrides: &none,
+        pools: &transport::Pools::default(),
+    }
+    .open()
 }
 
 #[test]
 fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
     let mut opened = 0;
     cases(30_000, |random| {
-        let scheme = ["in-memory://", "sync://", "redis://", "", "in-memory:"][random.usize(..5)];
+        let scheme =
+            ["in-memory://", "sync://", "redis://", "", "in-memory:", "postgres://", "mysql://"]
+                [random.usize(..7)];
         let password = format!(
             "{}hunter{}",
             jumble(random, ":|/|?|&|=|#|%|%40|@", 2),

@@ -14,6 +14,7 @@ pages! {
     readme: "README.md",
     app: "docs/app.md",
     console: "docs/console.md",
+    database: "docs/database.md",
     ready_made: "docs/ready-made.md",
     testing: "docs/testing.md",
     workers: "docs/workers.md",

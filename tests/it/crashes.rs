@@ -11,8 +11,7 @@ fn with(options: &str) -> Shop {
 
 #[test]
 fn none_of_10_000_messages_is_lost_to_random_kills() {
-    let seed = std::env::var("SEED").map_or(20_261_221, |seed| seed.parse().unwrap());
-    let mut random = fastrand::Rng::with_seed(seed);
+    let mut random = seeded();
     let shop =
         with("redeliver_timeout=300ms&retry_delay=1ms&max_retries=1000&rate_limit=200/100ms");
     shop.ok("send 0 9999");
@@ -32,7 +31,7 @@ fn none_of_10_000_messages_is_lost_to_random_kills() {
     shop.ok("consume --until-empty");
 
     let handled: BTreeSet<u32> = shop.handled().iter().map(|line| line.parse().unwrap()).collect();
-    assert_eq!((handled, shop.counts()), ((0..10_000).collect(), [0; 4]), "with the seed {seed}");
+    assert_eq!((handled, shop.counts()), ((0..10_000).collect(), [0; 4]));
     assert!(kills >= 10, "only {kills} kills");
 }
 

@@ -113,7 +113,7 @@ async fn a_worker_holds_a_bounded_part_of_any_backlog() {
 
         let held = || async {
             let count = sqlx::query_scalar(
-                "SELECT count(*) FROM cqrs_messages WHERE lease IS NOT NULL AND id > 3000",
+                "SELECT count(*) FROM cqrs_messages WHERE state = 1 AND id > 3000",
             );
             count.fetch_one(&mut file.connect().await).await.unwrap()
         };

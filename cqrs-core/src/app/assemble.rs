@@ -12,15 +12,20 @@ use super::error::Faults;
 use super::routes::{self, Route};
 use super::transports::{self, Given, Wanted};
 use super::{AppBuilder, BuildError, Parts, Registry, check};
+use crate::bus::construct::Make;
 use crate::bus::handler::{Body, Handler};
 use crate::bus::hub::{Bus, Entry};
+use crate::bus::storage::Storage;
 use crate::bus::{Hub, Link, Shortcuts};
+use crate::message::descriptor::TypeKey;
 use crate::message::text::{printable, suggest};
 use crate::message::{MessageKind, register_error_view};
 use crate::middleware::OwnValidation;
-use crate::registry::services::Services;
+use crate::registry::services::{Service, Services};
 use crate::registry::{HandlerSpec, Site, TypeMap};
-use crate::transport::{Overrides, Queue, units};
+#[cfg(feature = "_sql")]
+use crate::sql::Store;
+use crate::transport::{Endpoint, Overrides, SharedState, units};
 use crate::worker::Strategies;
 
 /// `site` is the call that ends the builder.
@@ -37,19 +42,42 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Parts), 
     );
     let routes: Vec<Route<'_>> = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
     let wanted: Vec<Wanted> = wanted(&builder.routes, &catalog, &routes);
+    #[cfg(feature = "_sql")]
+    let (own_pool, pools) = builder.databases.resolve(
+        &needed_databases(&catalog, &builder.services),
+        builder.rehearsal.is_none(),
+        &mut faults,
+    );
+    #[cfg(not(feature = "_sql"))]
+    let (own_pool, pools) = (None::<()>, crate::transport::Pools::default());
     let given: Given<'_> = Given {
+        pools: &pools,
+        has_database: own_pool.is_some(),
         dsns: &builder.dsns,
         options: &builder.options,
         failure_transport: builder.failure_transport.as_ref().map(|name| name.value.as_str()),
         rehearsal: builder.rehearsal.as_ref().map(|rehearsal| rehearsal.dsn),
     };
     let (transports, own_transports) = transports::open(given, &wanted, site, &mut faults);
-    let board: Option<Arc<Queue>> = match &builder.shared_state {
-        Some(name) => transports::queue_named(&transports, &name.value, name.site, &mut faults),
-        None => transports::default_board(&transports),
-    };
+    let chosen: Option<&Endpoint> = builder
+        .shared_state
+        .as_ref()
+        .and_then(|name| transports::named(&transports, &name.value, name.site, &mut faults));
+    // With no transport that another process can reach, nothing is shared with one anyway.
+    let first =
+        || transports.iter().filter_map(Endpoint::shared_state).min_by_key(|board| !board.does_io);
+    let (board, storage): (Option<SharedState>, Option<Arc<dyn Storage>>) =
+        (chosen.and_then(Endpoint::shared_state).or_else(first), None);
+    #[cfg(feature = "_sql")]
+    let (board, storage) = own_pool.map_or((board.clone(), storage), |pool| {
+        let store: Arc<Store> = Arc::new(Store::new(pool, builder.databases.options, &transports));
+        let is_there: bool = chosen.is_none_or(|transport| {
+            transport.queue.iter().any(|queue| store.local(queue).is_some())
+        });
+        (if is_there { Some(store.shared_state()) } else { board }, Some(store))
+    });
     for strategy in &builder.strategies {
-        transports::queue_named(&transports, &strategy.value.0, strategy.site, &mut faults);
+        transports::named(&transports, &strategy.value.0, strategy.site, &mut faults);
     }
 
     let mut hub: Hub = Hub {
@@ -60,6 +88,7 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Parts), 
         stamps: std::mem::take(&mut catalog.stamps),
         policy: builder.policy,
         board,
+        storage,
         witness: builder.rehearsal.and_then(|rehearsal| rehearsal.witness),
         stands_in_for: None,
     };
@@ -92,6 +121,21 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Parts), 
     let strategies: Strategies =
         builder.strategies.into_iter().map(|strategy| strategy.value).collect();
     Ok((hub, Parts { registry, strategies: Arc::new(strategies) }))
+}
+
+/// Each `Tx` that something takes: where, who, and for which driver.
+fn needed_databases(catalog: &Catalog, services: &[Service<Make>]) -> Vec<(Site, String, TypeKey)> {
+    let handlers =
+        catalog.handlers.iter().map(|spec| (spec.site, format!("`{}`", spec.name), &spec.needs));
+    let constructors = services
+        .iter()
+        .map(|service| (service.site, "a service's constructor".to_owned(), &service.needs));
+    handlers
+        .chain(constructors)
+        .flat_map(|(site, who, needs)| {
+            needs.databases().map(move |driver| (site, who.clone(), driver))
+        })
+        .collect()
 }
 
 /// Every mention of a transport.

@@ -54,6 +54,8 @@ pub struct AppBuilder {
     pub(super) failure_transport: Option<At<String>>,
     pub(super) shared_state: Option<At<String>>,
     pub(super) strategies: Vec<At<(String, Arc<dyn RetryStrategy>)>>,
+    #[cfg(feature = "_sql")]
+    pub(super) databases: super::database::Databases,
     /// Messages whose annotated handlers give way to stubs.
     pub(crate) stubbed: Vec<TypeId>,
     pub(crate) rehearsal: Option<Rehearsal>,
@@ -83,6 +85,8 @@ impl AppBuilder {
             failure_transport: None,
             shared_state: None,
             strategies: Vec::new(),
+            #[cfg(feature = "_sql")]
+            databases: Default::default(),
             stubbed: Vec::new(),
             rehearsal: None,
         }
@@ -121,8 +125,8 @@ impl AppBuilder {
     /// Names a transport, such as `.transport("async", "sqlite://queue.db")`.
     ///
     /// One that the builder does not name takes its DSN from `CQRS_TRANSPORT_<NAME>`, or else from
-    /// `CQRS_TRANSPORT`. While no transport is configured by name, the last resort is the SQLite
-    /// file `cqrs.db` in the working directory.
+    /// `CQRS_TRANSPORT`, or else lives in the app's database. Without one, and while no transport is
+    /// configured by name, the last resort is the SQLite file `cqrs.db` in the working directory.
     #[track_caller]
     pub fn transport(mut self, name: &str, dsn: impl Into<String>) -> Self {
         self.dsns.push(At::caller((name.to_owned(), dsn.into())));
@@ -154,7 +158,7 @@ impl AppBuilder {
 
     /// Names the transport whose back end keeps deduplication keys, rate limits and the stop signal.
     ///
-    /// Default: the first one that is not in memory. All programs that share a queue must agree on it.
+    /// Default: the app's database, or else the first that is not in memory. All programs that share a queue must agree on it.
     #[track_caller]
     pub fn shared_state(mut self, transport: &str) -> Self {
         self.shared_state = Some(At::caller(transport.to_owned()));

@@ -127,6 +127,12 @@ impl Catalog {
                         first.site
                     );
                     faults.add(known.site, text);
+                } else if first.ty.kind != known.ty.kind && *name == wire.name {
+                    let text: String = format!(
+                        "`{}` is more than one kind of message, and a worker could not tell which it was sent as; give each kind a type of its own",
+                        known.ty.key.path()
+                    );
+                    faults.add(known.site, text);
                 }
             }
         }

@@ -5,6 +5,8 @@ mod builder;
 mod by_hand;
 mod catalog;
 mod check;
+#[cfg(feature = "_sql")]
+mod database;
 mod error;
 mod listing;
 mod process;

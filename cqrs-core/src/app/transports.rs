@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::sync::Arc;
 
 use super::builder::At;
 use super::error::Faults;
 use crate::bus::LOG;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
-use crate::transport::{self, Endpoint, Queue, TransportOptions};
+use crate::transport::{Endpoint, Pools, Recipe, TransportOptions};
 
 const VARIABLE: &str = "CQRS_TRANSPORT";
 const LAST_RESORT: &str = "sqlite://cqrs.db";
@@ -28,6 +27,8 @@ pub(super) struct Given<'a> {
     pub(super) dsns: &'a [At<(String, String)>],
     pub(super) options: &'a [At<(String, TransportOptions)>],
     pub(super) failure_transport: Option<&'a str>,
+    pub(super) pools: &'a Pools,
+    pub(super) has_database: bool,
     /// In an app for tests, the DSN that replaces the environment.
     pub(super) rehearsal: Option<&'static str>,
 }
@@ -143,6 +144,9 @@ impl Opener<'_> {
                 value.to_str().ok_or_else(|| format!("cannot be read: `{source}` is not UTF-8"))?;
             return Ok((dsn.to_owned(), Some(source.clone())));
         }
+        if self.given.has_database {
+            return Ok(("doctrine://default".to_owned(), None));
+        }
         let mut named: Vec<String> = self.named_by_environment();
         named.extend(self.given.dsns.iter().map(|given| given.value.0.clone()));
         if named.is_empty() {
@@ -181,12 +185,14 @@ impl Opener<'_> {
             .failure_transport
             .into_iter()
             .fold(TransportOptions::new(), TransportOptions::failure_transport);
-        let open = if self.given.rehearsal.is_some() {
-            transport::open_in_memory
-        } else {
-            transport::open
+        let recipe: Recipe<'_> = Recipe {
+            name: &want.name,
+            defaults: &defaults,
+            dsn: &dsn,
+            overrides: &overrides,
+            pools: self.given.pools,
         };
-        match open(&want.name, &defaults, &dsn, &overrides) {
+        match if self.given.rehearsal.is_some() { recipe.open_in_memory() } else { recipe.open() } {
             Ok(endpoint) => self.opened.push((endpoint, want)),
             Err(all) => {
                 let source: String =
@@ -255,13 +261,13 @@ impl Opener<'_> {
     }
 }
 
-/// The queue of the transport that a builder method names.
-pub(super) fn queue_named(
-    transports: &[Endpoint],
+/// The transport with a queue that a builder method names.
+pub(super) fn named<'a>(
+    transports: &'a [Endpoint],
     name: &str,
     site: Site,
     faults: &mut Faults,
-) -> Option<Arc<Queue>> {
+) -> Option<&'a Endpoint> {
     let with_queues = || transports.iter().filter(|transport| transport.queue.is_some());
     let found: Option<&Endpoint> = with_queues().find(|transport| *transport.name == *name);
     if found.is_none() {
@@ -274,14 +280,5 @@ pub(super) fn queue_named(
             ),
         );
     }
-    found?.queue.clone()
-}
-
-/// The first transport that other processes can reach. With none, nothing is shared with them anyway.
-pub(super) fn default_board(transports: &[Endpoint]) -> Option<Arc<Queue>> {
-    let boards = transports
-        .iter()
-        .filter_map(|transport| transport.queue.clone())
-        .filter(|queue| Arc::clone(&queue.backend).board().is_some());
-    boards.min_by_key(|queue| !queue.backend.does_io())
+    found
 }

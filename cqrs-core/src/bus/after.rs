@@ -12,6 +12,7 @@ use super::detached::Detached;
 use super::pass::{Pass, Unit};
 use super::scope::Waiting;
 use super::{AppRef, LOG, Outcome, notice};
+use crate::message::markers;
 use crate::message::text::printable;
 use crate::message::{
     BusError, DispatchError, Envelope, Failure, Lineage, MessageId, MessageKind, MessageType,
@@ -77,8 +78,16 @@ impl AfterCommit {
         std::mem::take(&mut self.waiting.lock())
     }
 
+    pub(crate) fn adopt(&self, other: &Self) {
+        self.add(other.take());
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.waiting.lock().is_empty()
+    }
+
     pub(crate) async fn run(self) {
-        if !self.waiting.lock().is_empty() {
+        if !self.is_empty() {
             self.run_for(|_| false).await;
         }
     }
@@ -146,7 +155,7 @@ impl AfterCommit {
             name = message,
             id = %message_id,
             subscriber = error.subscriber(),
-            error = %printable(&error.error().to_string()),
+            error = %printable(&markers::causes(error.error()).join(": ")),
             "failed after the commit, and will not be retried"
         );
         // A failure under a report is only logged, or reports would never end.

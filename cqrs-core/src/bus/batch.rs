@@ -1,5 +1,6 @@
 //! Handlers that take several messages at once.
 
+use std::any::Any;
 use std::error::Error;
 use std::fmt;
 use std::ops::Index;
@@ -8,17 +9,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
+use super::deliver::Turn;
 use super::frame::Frame;
 use super::handler::{Handle, Handler, mismatch};
 use super::scope::{Role, Scope};
+use super::storage::{Stake, Ticket};
 use super::{AfterCommit, Context, Injector, current, unit};
 use crate::message::probe::SubscriberReturn;
 use crate::message::{
-    AnyOutput, BusError, DispatchError, Failure, HandlerError, MessageId, MessageKind, MessageType,
-    Payload, Stamps,
+    AnyOutput, BusError, DispatchError, Failure, HandlerError, MessageId, MessageType, Payload,
+    Stamps,
 };
 
 /// The first parameter of a handler that takes several messages at once.
@@ -117,23 +119,13 @@ impl Member {
     pub(crate) fn id(&self) -> MessageId {
         self.scope.lineage.id()
     }
-
-    pub(crate) fn is_event(&self) -> bool {
-        self.ty.kind == MessageKind::Event
-    }
 }
 
-/// The worker's part: it collects members, and calls [`run`] for them.
-pub(crate) trait Gather: Sync {
-    fn join<'a>(
-        &'a self,
-        handler: &'a Arc<Handler>,
-        member: Member,
-    ) -> BoxFuture<'a, Result<(), Failure>>;
-}
+/// Each member's failure, by its place, and what is to run after the commit.
+pub(crate) type Ended = (Vec<Option<Failure>>, Option<AfterCommit>);
 
 /// The payload with which [`run`] invokes a handler.
-struct Gathered(Vec<(Payload, Context)>, Failures);
+struct Gathered(Vec<(Arc<dyn Any + Send + Sync>, Context)>, Failures);
 
 /// The body of a batch handler.
 pub(super) async fn call<M: Send + Sync + 'static, H>(
@@ -145,7 +137,7 @@ where
 {
     let alone = |payload: Payload| -> Result<Gathered, BusError> {
         Ok(Gathered(
-            vec![(payload, Context(current::scope().ok_or_else(mismatch)?))],
+            vec![(payload.into_shared(), Context(current::scope().ok_or_else(mismatch)?))],
             Arc::new(Mutex::new(vec![None])),
         ))
     };
@@ -156,9 +148,9 @@ where
         },
         shared => (alone(shared)?, true),
     };
-    let typed = members.into_iter().map(|(payload, context)| {
-        Ok((payload.into_shared().downcast().map_err(|_| mismatch())?, context))
-    });
+    let typed = members
+        .into_iter()
+        .map(|(message, context)| Ok((message.downcast().map_err(|_| mismatch())?, context)));
     let batch: Batch<M> = Batch {
         messages: typed.collect::<Result<_, BusError>>()?,
         failures: Arc::clone(&failures),
@@ -169,10 +161,56 @@ where
 }
 
 /// Handles the members in one unit of work, and returns each one's failure.
-pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>) -> Vec<Option<Failure>> {
-    let Some(Member { scope: first, ty, .. }) = members.first() else { return Vec::new() };
+///
+/// If the inbox knows some of them, those count as handled, and the rest get a new unit.
+pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>, turn: Turn) -> Ended {
+    let mut outcomes: Vec<Option<Failure>> = members.iter().map(|_| None).collect();
+    let Some(first) = members.first() else { return (outcomes, None) };
+    let (ty, after): (&MessageType, AfterCommit) =
+        (first.ty, AfterCommit::new(first.scope.app.clone()));
+    let mut places: Vec<usize> = (0..members.len()).collect();
+    let all: Vec<(Arc<dyn Any + Send + Sync>, Context)> = members
+        .into_iter()
+        .map(|member| (member.payload.into_shared(), Context(member.scope)))
+        .collect();
+    while !places.is_empty() {
+        let gathered: Gathered = Gathered(
+            places.iter().map(|place| all[*place].clone()).collect(),
+            Arc::new(Mutex::new(places.iter().map(|_| None).collect())),
+        );
+        match run_once(handler, ty, gathered, &after, turn.clone()).await {
+            Ok(failures) => std::mem::take(&mut places)
+                .into_iter()
+                .zip(failures)
+                .for_each(|(place, failure)| outcomes[place] = failure),
+            Err(repeats) => {
+                places = places
+                    .into_iter()
+                    .enumerate()
+                    .filter(|(at, _)| !repeats.contains(at))
+                    .map(|(_, place)| place)
+                    .collect()
+            }
+        }
+    }
+    (outcomes, Some(after))
+}
+
+/// Fails with the places of the messages that have been committed before.
+async fn run_once(
+    handler: &Arc<Handler>,
+    ty: &'static MessageType,
+    gathered: Gathered,
+    after: &AfterCommit,
+    turn: Turn,
+) -> Result<Vec<Option<Failure>>, Vec<usize>> {
+    let (scopes, failures): (Vec<Arc<Scope>>, Failures) = (
+        gathered.0.iter().map(|(_, context)| Arc::clone(&context.0)).collect(),
+        Arc::clone(&gathered.1),
+    );
+    let first: &Scope = &scopes[0];
     // No stamps: one message's tenant must not be passed on to what follows from another's.
-    let frame: Frame = Frame::new(
+    let mut frame: Frame = Frame::new(
         Scope::new(
             first.app.clone(),
             Role::Writer,
@@ -182,35 +220,39 @@ pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>) -> Vec<Opt
         ),
         ty,
     );
-    let after: AfterCommit = AfterCommit::new(first.app.clone());
-    let scopes: Vec<Arc<Scope>> = members.iter().map(|member| Arc::clone(&member.scope)).collect();
+    frame.turn = turn;
+    let level = frame.scope.stake.level.clone();
     let set_committing = |is: bool| {
         scopes.iter().for_each(|scope| scope.lineage.committing.store(is, Ordering::Relaxed))
     };
-    let failures: Failures = Arc::new(Mutex::new(members.iter().map(|_| None).collect()));
-    let gathered: Gathered = Gathered(
-        members.into_iter().map(|member| (member.payload, Context(member.scope))).collect(),
-        Arc::clone(&failures),
-    );
 
     let whole = AssertUnwindSafe(async {
         let (frame, _) = handler.invoke(Payload::Owned(Box::new(gathered)), frame).await?;
-        if failures.lock().iter().any(Option::is_none) {
-            unit::commit_with(&frame, &after, set_committing).await?;
+        let failed: Vec<usize> = failures
+            .lock()
+            .iter()
+            .enumerate()
+            .filter_map(|(at, own)| own.as_ref().map(|_| at))
+            .collect();
+        if failed.len() < scopes.len() {
+            frame.scope.stake.level.as_ref().inspect(|level| level.withdraw(failed));
+            unit::commit_with(&frame, after, set_committing).await?;
         }
         Ok::<(), Failure>(())
     });
-    let whole =
-        whole.catch_unwind().await.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
-    let mut failures: Vec<Option<Failure>> = std::mem::take(&mut failures.lock());
-    if let Err(failure) = whole {
+    let tickets =
+        || scopes.iter().map(|scope| Ticket::new(&scope.lineage, handler, None)).collect();
+    let whole = Stake::once(level, tickets, whole.catch_unwind())
+        .await
+        .inspect_err(|_| set_committing(false))?;
+    let mut failures: Vec<Option<Failure>> = failures.lock().iter_mut().map(Option::take).collect();
+    if let Err(failure) = whole.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into())) {
         let shared: SharedError = SharedError(failure.into_cause().into());
         for own in failures.iter_mut().filter(|own| own.is_none()) {
             *own = Some(DispatchError::Handler(shared.clone()).erase());
         }
     }
-    after.run().await;
-    failures
+    Ok(failures)
 }
 
 /// The error of a whole batch, as each of its messages has it.

@@ -44,7 +44,8 @@ pub type Outcome = Result<Reply, DispatchError<AnyError>>;
 /// - **Routed messages** pass twice: when they are dispatched, and when a worker delivers them.
 ///   [`Envelope::received_from`] tells which.
 /// - **An event that a handler raised** passes once for each [`Phase`](crate::Phase) in which there
-///   is something to do, and at least once if its unit commits.
+///   is something to do, and at least once if its unit commits. One with `#[as_message]` always passes
+///   before the commit, where a `Via` can still route it.
 pub trait Middleware: Send + Sync + 'static {
     /// Passes the message on with `next.run(envelope)`, or ends its way by returning without that.
     fn handle(&self, envelope: Envelope, next: Next<'_>) -> impl Future<Output = Outcome> + Send;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::AppRef;
 use super::scope::{Role, Scope};
+use super::storage::Level;
 use crate::message::{Lineage, MessageType, Stamps};
 
 thread_local! {
@@ -76,4 +77,9 @@ pub(super) fn scope() -> Option<Arc<Scope>> {
             Arc::new(Scope::new(app.clone(), Role::of(ty.kind), lineage, Stamps::new(), None))
         })))
     })
+}
+
+/// The running handler's place in its unit's transaction.
+pub(crate) fn level() -> Option<Arc<dyn Level>> {
+    scope()?.stake.level.clone()
 }

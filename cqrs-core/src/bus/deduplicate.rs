@@ -4,7 +4,7 @@
 //! for a confirmed key alone, and waits while one is reserved. So no sender is told `Ok` on the
 //! strength of a message that never reached its queue.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use super::send::Sending;
 use super::{Hub, LOG};
 use crate::codec::{Packet, header};
 use crate::message::{BusError, Deduplicate, Envelope, ErrorKind};
-use crate::transport::{Key, TransportError, units};
+use crate::transport::{Key, SharedState, TransportError, units};
 
 /// How long a sender that dies between reserving and confirming holds its duplicates up.
 const HOLD: Duration = Duration::from_secs(10);
@@ -25,6 +25,9 @@ pub(crate) struct Claimed {
     key: String,
     #[serde(default)]
     pub(crate) while_waiting: bool,
+    /// The transport whose back end has the key. The worker's own choice of shared state may differ.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    kept_by: Option<String>,
 }
 
 impl Claimed {
@@ -33,16 +36,24 @@ impl Claimed {
     }
 
     pub(crate) async fn free(&self, hub: &Hub, packet: &Packet) -> Result<(), TransportError> {
-        let (Some(board), Some(owner)) = (&hub.board, packet.header(header::ID)) else {
+        let named: Option<SharedState> =
+            self.kept_by.as_deref().and_then(|name| hub.transport(name)?.shared_state());
+        let (Some(board), Some(owner)) =
+            (named.as_ref().or(hub.board.as_ref()), packet.header(header::ID))
+        else {
             return Ok(());
         };
         let key: Key = Key { name: self.key.clone(), owner: owner.to_owned(), ttl: Duration::ZERO };
-        board.on_board(|board| async move { board.free(&[key]).await }).await
+        board.call(|board| async move { board.free(&[key]).await }).await
     }
 }
 
 /// The message's key, from its stamp or else its attribute. It is also written into `packet`.
-pub(super) fn key_of(envelope: &Envelope, packet: &mut Packet) -> Result<Option<Key>, BusError> {
+pub(super) fn key_of(
+    hub: &Hub,
+    envelope: &Envelope,
+    packet: &mut Packet,
+) -> Result<Option<Key>, BusError> {
     let failed = |cause: String| {
         BusError::caused(
             ErrorKind::Codec,
@@ -72,7 +83,10 @@ pub(super) fn key_of(envelope: &Envelope, packet: &mut Packet) -> Result<Option<
         }
         (None, None) => return Ok(None),
     };
-    let claimed: Claimed = Claimed { key: rule.key.clone(), while_waiting: rule.while_waiting };
+    let kept_by: Option<String> =
+        hub.board.as_ref().and_then(|board| board.transport.as_deref()).map(str::to_owned);
+    let claimed: Claimed =
+        Claimed { key: rule.key.clone(), while_waiting: rule.while_waiting, kept_by };
     packet.set_header(
         header::DEDUPLICATE,
         serde_json::to_string(&claimed).map_err(|error| failed(error.to_string()))?,
@@ -86,16 +100,12 @@ pub(super) fn key_of(envelope: &Envelope, packet: &mut Packet) -> Result<Option<
 
 /// Removes the duplicates from `sends`, and returns the keys that it has reserved for the rest.
 pub(super) async fn reserve(hub: &Hub, sends: &mut Vec<Sending>) -> Result<Vec<Key>, BusError> {
-    let mut firsts: HashMap<&str, &Key> = HashMap::new();
-    for key in sends.iter().filter_map(|sending| sending.key.as_ref()) {
-        firsts.entry(&key.name).or_insert(key);
-    }
-    let keys: Vec<Key> = firsts.into_values().cloned().collect();
+    let keys: Vec<Key> = keys(sends);
     let Some(board) = hub.board.as_ref().filter(|_| !keys.is_empty()) else {
         return Ok(Vec::new());
     };
 
-    let reserving = board.on_board(|board| async move {
+    let reserving = board.call(|board| async move {
         let mut pause: Duration = Duration::from_millis(1);
         loop {
             if let Some(free) = board.reserve(&keys, HOLD).await? {
@@ -111,6 +121,21 @@ pub(super) async fn reserve(hub: &Hub, sends: &mut Vec<Sending>) -> Result<Vec<K
     });
     let reserved: Vec<Key> =
         reserving.await.map_err(|error| board.failed("cannot check for duplicates", error))?;
+    drop_duplicates(sends, &reserved);
+    Ok(reserved)
+}
+
+/// The first of each name, sorted, so that two senders lock them in one order.
+pub(crate) fn keys(sends: &[Sending]) -> Vec<Key> {
+    let mut firsts: BTreeMap<&str, &Key> = BTreeMap::new();
+    for key in sends.iter().filter_map(|sending| sending.key.as_ref()) {
+        firsts.entry(&key.name).or_insert(key);
+    }
+    firsts.into_values().cloned().collect()
+}
+
+/// Removes the messages whose keys are not theirs among `reserved`.
+pub(crate) fn drop_duplicates(sends: &mut Vec<Sending>, reserved: &[Key]) {
     let owners: HashMap<&str, &str> =
         reserved.iter().map(|key| (key.name.as_str(), key.owner.as_str())).collect();
     sends.retain(|sending| {
@@ -121,16 +146,15 @@ pub(super) async fn reserve(hub: &Hub, sends: &mut Vec<Sending>) -> Result<Vec<K
         sending.lineage.is_duplicate.store(is_duplicate, Ordering::Relaxed);
         !is_duplicate
     });
-    Ok(reserved)
 }
 
 /// A failure here loses nothing: the reservation runs out, and at worst a duplicate gets through.
 pub(super) async fn conclude(hub: &Hub, keys: Vec<Key>, were_sent: bool) {
     let Some(board) = hub.board.as_ref().filter(|_| !keys.is_empty()) else { return };
-    let concluding = board.on_board(|board| async move {
+    let concluding = board.call(|board| async move {
         if were_sent { board.confirm(&keys).await } else { board.free(&keys).await }
     });
     if let Err(error) = concluding.await {
-        tracing::warn!(target: LOG, transport = &*board.name, %error, "cannot update deduplication keys");
+        tracing::warn!(target: LOG, place = board.place(), %error, "cannot update deduplication keys");
     }
 }

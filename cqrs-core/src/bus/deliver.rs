@@ -1,20 +1,46 @@
 //! How a message from a transport enters a bus.
 
+use std::any::Any;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
-use super::batch::Gather;
+use super::batch::Member;
 use super::handler::Handler;
-use super::pass::{Pass, Unit};
-use super::{AfterCommit, AppRef, Hub, publish};
+use super::pass::{Audience, Pass, Unit};
+use super::storage::Acknowledgement;
+use super::{AfterCommit, AppRef, Hub, publish, subscribers};
 use crate::codec::{self, Limits, Packet, header};
 use crate::message::lineage::Received;
 use crate::message::text::{clip, printable};
 use crate::message::{
     BusError, Envelope, ErrorKind, Failure, Lineage, MessageKind, MessageType, Phase,
 };
+
+/// What the worker adds to a pass.
+pub(crate) struct Delivered<'a> {
+    pub(crate) usher: &'a dyn Usher,
+    pub(crate) acknowledgement: Option<Arc<Acknowledgement>>,
+}
+
+/// What the worker wants held for as long as a handler runs.
+pub(crate) type Turn = Option<Arc<dyn Any + Send + Sync>>;
+
+/// Decides when a delivery's handlers run.
+pub(crate) trait Usher: Sync {
+    /// Waits until `handler` may start.
+    fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Turn>;
+
+    /// Adds `member` to a batch, and waits for its outcome. The batch's follow-ups may go to `after`.
+    fn join<'a>(
+        &'a self,
+        handler: &'a Arc<Handler>,
+        member: Member,
+        after: &'a AfterCommit,
+    ) -> BoxFuture<'a, Result<(), Failure>>;
+}
 
 /// Decodes a packet. A type or a bus that only another program knows is `ErrorKind::NoHandler`.
 ///
@@ -76,17 +102,25 @@ pub(crate) fn handlers(
         .filter(|s| s.hears_from(transport, pinned))
         .cloned()
         .collect();
-    if subscribers.is_empty() && pinned {
-        let text: String = format!(
-            "`{}` was queued for a subscriber with `transport = {transport:?}`, and this program has none",
-            envelope.name()
-        );
-        return Err(BusError::new(ErrorKind::NoHandler, text));
-    }
-    if entry.handlers.is_empty() && hub.policy.refuse_unheard_events {
+    if entry.handlers.is_empty() && !pinned && hub.policy.refuse_unheard_events {
         return Err(publish::unheard(envelope));
     }
     Ok(subscribers)
+}
+
+/// The error for an event that was queued for more subscribers than this program has. They are
+/// counted and not named, so that renaming one strands nothing.
+pub(crate) fn lacking(hub: &Hub, envelope: &Envelope, packet: &Packet) -> Option<BusError> {
+    let expected: usize = packet.header(header::SUBSCRIBERS)?.parse().ok()?;
+    let transport: &str = envelope.received_from()?;
+    let known: usize = hub.buses[envelope.bus_index].entry(envelope.ty).pinned_to(transport);
+    (known < expected).then(|| {
+        let text: String = format!(
+            "`{}` was queued for {expected} subscribers with `transport = {transport:?}`, and this program has {known}; deploy one that has all",
+            envelope.name()
+        );
+        BusError::new(ErrorKind::NoHandler, text)
+    })
 }
 
 /// Handles a received message with `handlers`, and tells which subscribers succeeded.
@@ -94,14 +128,18 @@ pub(crate) async fn handle(
     app: &AppRef,
     envelope: Envelope,
     handlers: &[Arc<Handler>],
-    gather: &dyn Gather,
+    delivery: &Delivered<'_>,
     after: &AfterCommit,
 ) -> (Result<(), Failure>, Vec<Arc<str>>) {
     let mut pass: Pass<'_> = Pass::new(app, &envelope, Unit::Own(after));
-    pass.gather = Some(gather);
+    pass.delivery = Some(delivery);
     pass.audience.get_mut().remaining =
         (envelope.kind() == MessageKind::Event).then(|| handlers.to_vec());
     let outcome = AssertUnwindSafe(pass.run(envelope)).catch_unwind().await;
     let outcome = outcome.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
-    (outcome.map(drop), pass.audience.into_inner().succeeded)
+    let mut audience: Audience = pass.audience.into_inner();
+    (
+        outcome.map(drop).map_err(|failure| subscribers::cut_off(&mut audience, failure)),
+        audience.succeeded,
+    )
 }

@@ -8,6 +8,7 @@ use pin_project_lite::pin_project;
 
 use super::Injector;
 use super::current::{self, Current};
+use super::deliver::Turn;
 use super::inject::Instances;
 use super::scope::Scope;
 use crate::message::MessageType;
@@ -17,11 +18,13 @@ pub(super) struct Frame {
     pub(super) scope: Arc<Scope>,
     pub(super) ty: &'static MessageType,
     pub(super) instances: Instances,
+    /// It goes to the thread of a blocking handler, and so outlasts a cancelled attempt.
+    pub(super) turn: Turn,
 }
 
 impl Frame {
     pub(super) fn new(scope: impl Into<Arc<Scope>>, ty: &'static MessageType) -> Self {
-        Self { scope: scope.into(), ty, instances: None }
+        Self { scope: scope.into(), ty, instances: None, turn: None }
     }
 
     pub(super) fn injector(&self) -> Injector {

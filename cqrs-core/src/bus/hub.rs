@@ -11,11 +11,12 @@ use super::address::Finder;
 use super::construct::Make;
 use super::handler::Handler;
 use super::send::Sending;
+use super::storage::Storage;
 use crate::message::stamp::StampType;
 use crate::message::{Envelope, Event, MessageKind, MessageType, Payload, Phase};
 use crate::registry::TypeMap;
 use crate::registry::services::Services;
-use crate::transport::{Endpoint, Queue};
+use crate::transport::{Endpoint, SharedState};
 
 #[derive(Default)]
 pub(crate) struct Hub {
@@ -27,8 +28,9 @@ pub(crate) struct Hub {
     pub(crate) on_wire: HashMap<&'static str, &'static MessageType>,
     pub(crate) stamps: HashMap<&'static str, &'static StampType>,
     pub(crate) policy: Policy,
-    /// The transport whose back end keeps what workers share. `None` if the app has no queue.
-    pub(crate) board: Option<Arc<Queue>>,
+    /// `None` if the app has neither a queue nor a database.
+    pub(crate) board: Option<SharedState>,
+    pub(crate) storage: Option<Arc<dyn Storage>>,
     pub(crate) witness: Option<Arc<dyn Witness>>,
     /// Set only in the empty app behind [`Address::late`](super::Address::late).
     pub(crate) stands_in_for: Option<Finder>,
@@ -151,6 +153,14 @@ pub(crate) struct Entry {
 impl Entry {
     pub(crate) fn in_phase(&self, phase: Phase) -> impl Iterator<Item = &Arc<Handler>> {
         self.handlers.iter().filter(move |handler| handler.options.phase == phase)
+    }
+
+    /// How many subscribers name `transport` as their own.
+    pub(super) fn pinned_to(&self, transport: &str) -> usize {
+        self.handlers
+            .iter()
+            .filter(|handler| handler.options.transport.as_deref() == Some(transport))
+            .count()
     }
 
     /// Whether this is an event that goes nowhere.

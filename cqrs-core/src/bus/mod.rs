@@ -8,6 +8,7 @@ pub(crate) mod batch;
 mod buses;
 pub(crate) mod by_name;
 mod chain;
+pub(crate) mod collect;
 pub(crate) mod construct;
 mod context;
 pub(crate) mod current;
@@ -32,6 +33,7 @@ mod route;
 mod scope;
 pub(crate) mod send;
 mod shortcuts;
+pub(crate) mod storage;
 mod subscribers;
 mod unit;
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::frame::Frame;
 use super::scope::{Role, Scope};
+use super::storage::Stake;
 use super::{AppRef, Bound, current};
 use crate::message::descriptor::TypeKey;
 use crate::message::{
@@ -70,9 +71,14 @@ impl Origin {
             Role::Writer,
             lineage,
             self.pass_on(Stamps::new()),
-            self.unit.clone(),
+            self.unit.clone().zip(self.stake()),
         );
         Ok(Frame::new(scope, ty))
+    }
+
+    /// A savepoint for what is sent from here. Around a nested message, middleware is inside that one's.
+    pub(super) fn stake(&self) -> Option<Stake> {
+        self.unit.as_ref().and(self.cause.as_ref()).map(|cause| cause.stake.nested())
     }
 
     fn check(&self, app: &AppRef, ty: &MessageType, will_wait: bool) -> Result<(), BusError> {

@@ -7,13 +7,15 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::batch::{Gather, Member};
+use super::batch::Member;
+use super::deliver::Delivered;
 use super::frame::Frame;
 use super::handler::Handler;
 use super::hub::Entry;
 use super::scope::{Role, Scope, Waiting};
+use super::storage::{Stake, Ticket};
 use super::{AfterCommit, AppRef, Link, Next, Outcome, request, subscribers, unit};
-use crate::message::{AnyOutput, Envelope, Failure, MessageKind, Payload};
+use crate::message::{AnyOutput, Envelope, Failure, MessageKind, Payload, SubscriberError};
 
 /// The unit of work in which a pass runs its handlers.
 #[derive(Clone, Copy)]
@@ -29,8 +31,10 @@ pub(super) enum Unit<'a> {
 pub(super) struct Audience {
     /// The after-commit subscribers to run here, once routing or a delivery has decided that.
     pub(super) remaining: Option<Vec<Arc<Handler>>>,
-    /// Those that have succeeded. It stays right even if middleware cancels the pass.
+    /// These three stay right even if middleware cancels the pass.
     pub(super) succeeded: Vec<Arc<str>>,
+    pub(super) failed: Vec<SubscriberError>,
+    pub(super) running: Option<Arc<Handler>>,
     pub(super) panic: Option<Box<dyn Any + Send>>,
 }
 
@@ -40,7 +44,9 @@ pub(super) struct Pass<'a> {
     pub(super) unit: Unit<'a>,
     pub(super) audience: Mutex<Audience>,
     /// Only a delivery has one.
-    pub(super) gather: Option<&'a dyn Gather>,
+    pub(super) delivery: Option<&'a Delivered<'a>>,
+    /// Inside a unit, the savepoint of the whole pass.
+    pub(super) stake: Stake,
     chain: &'a [Link],
     /// What joins the surrounding scope if the whole chain succeeds.
     staged: Mutex<Vec<Waiting>>,
@@ -54,7 +60,11 @@ impl<'a> Pass<'a> {
             entry: bus.entry(envelope.ty),
             unit,
             audience: Mutex::default(),
-            gather: None,
+            delivery: None,
+            stake: match unit {
+                Unit::Inside(scope) => scope.stake.nested(),
+                Unit::Own(_) => Stake::default(),
+            },
             chain: bus.chain_for(envelope.ty),
             staged: Mutex::default(),
         }
@@ -75,6 +85,7 @@ impl<'a> Pass<'a> {
 
     /// Hands what was staged to the surrounding scope.
     fn join(&self) -> Result<(), Failure> {
+        self.stake.keep()?;
         let staged: Vec<Waiting> = std::mem::take(&mut self.staged.lock());
         match self.unit {
             Unit::Inside(scope) if !staged.is_empty() => Ok(scope.add(staged)?),
@@ -91,29 +102,60 @@ impl<'a> Pass<'a> {
     }
 
     pub(super) fn frame(&self, role: Role, envelope: &Envelope) -> Frame {
-        let parent: Option<Arc<Scope>> = match self.unit {
-            Unit::Inside(scope) => Some(Arc::clone(scope)),
+        let inside: Option<(Arc<Scope>, Stake)> = match self.unit {
+            Unit::Inside(scope) => Some((Arc::clone(scope), self.stake.shared())),
             Unit::Own(_) => None,
         };
         let (lineage, stamps) = (Arc::clone(&envelope.lineage), envelope.stamps.clone());
-        Frame::new(Scope::new(self.app.clone(), role, lineage, stamps, parent), envelope.ty)
+        Frame::new(Scope::new(self.app.clone(), role, lineage, stamps, inside), envelope.ty)
     }
 
-    /// Runs a handler in `frame`, or as one of a worker's batch.
-    pub(super) async fn call(
+    /// Runs a handler in `frame`, or as one of a worker's batch. Boxed, since every nested dispatch
+    /// would otherwise have room for both futures on the stack.
+    pub(super) fn call<'b>(
+        &'b self,
+        handler: &'b Arc<Handler>,
+        payload: Payload,
+        frame: Frame,
+    ) -> BoxFuture<'b, Result<AnyOutput, Failure>> {
+        match (self.delivery, self.unit) {
+            (Some(delivery), Unit::Own(after)) => {
+                Box::pin(self.deliver(delivery, after, handler, payload, frame))
+            }
+            _ => Box::pin(self.invoke(handler, payload, frame)),
+        }
+    }
+
+    async fn invoke(
         &self,
         handler: &Arc<Handler>,
         payload: Payload,
         frame: Frame,
     ) -> Result<AnyOutput, Failure> {
-        if let Some(gather) = self.gather.filter(|_| handler.batch.is_some()) {
-            gather
-                .join(handler, Member { payload, scope: Arc::clone(&frame.scope), ty: frame.ty })
-                .await?;
-            return Ok(Box::new(()));
-        }
         let (frame, output) = handler.invoke(payload, frame).await?;
         self.conclude(&frame).await.map(|()| output)
+    }
+
+    /// A handler that has committed this delivery before counts as a success.
+    async fn deliver(
+        &self,
+        delivery: &Delivered<'_>,
+        after: &AfterCommit,
+        handler: &Arc<Handler>,
+        payload: Payload,
+        mut frame: Frame,
+    ) -> Result<AnyOutput, Failure> {
+        let scope: Arc<Scope> = Arc::clone(&frame.scope);
+        if handler.batch.is_some() {
+            delivery.usher.join(handler, Member { payload, scope, ty: frame.ty }, after).await?;
+            return Ok(Box::new(()));
+        }
+        frame.turn = delivery.usher.turn(handler).await;
+        let tickets =
+            || vec![Ticket::new(&scope.lineage, handler, delivery.acknowledgement.clone())];
+        Stake::once(scope.stake.level.clone(), tickets, self.invoke(handler, payload, frame))
+            .await
+            .unwrap_or_else(|_| Ok(Box::new(())))
     }
 
     /// Ends the scope of a handler that has succeeded.

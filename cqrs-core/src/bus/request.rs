@@ -12,6 +12,7 @@ use super::origin::Origin;
 use super::pass::{Pass, Unit};
 use super::route::{self, Plan};
 use super::scope::{Role, Waiting};
+use super::storage::Stake;
 use super::{AfterCommit, Bound, Outcome, Reply, unit};
 use crate::message::{
     AnyBox, BusError, Envelope, ErrorKind, Failure, Lineage, MessageKind, MessageType, Payload,
@@ -63,7 +64,11 @@ async fn send_from(
             scope.add([Waiting::Command(envelope)])?;
             reply
         }
-        Some(scope) => Pass::new(&bus.app, &envelope, Unit::Inside(scope)).run(envelope).await?,
+        Some(scope) => {
+            let mut pass: Pass<'_> = Pass::new(&bus.app, &envelope, Unit::Inside(scope));
+            pass.stake = origin.stake().unwrap_or_default();
+            pass.run(envelope).await?
+        }
         None => {
             let after: AfterCommit = AfterCommit::new(bus.app.clone());
             let outcome: Outcome =
@@ -122,7 +127,7 @@ pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
         Some(_) => Plan::default(),
         None => route::plan(pass.app, &pass.entry, &envelope.stamps)?,
     };
-    let sends: Vec<Waiting> = plan.encode(&envelope)?;
+    let sends: Vec<Waiting> = plan.encode(pass.app, &envelope)?;
     let mut reply: Reply = Reply { transports: plan.names(), output: envelope.ty.placeholder() };
 
     if plan.runs_here() {
@@ -132,7 +137,7 @@ pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
         reply.output = pass.call(handler, envelope.payload, frame).await?;
     } else if let Unit::Own(after) = pass.unit {
         envelope.lineage.committing.store(true, Ordering::Relaxed);
-        Box::pin(super::send::send(pass.app, sends, after)).await?;
+        Box::pin(super::send::send(pass.app, sends, &Stake::default(), after)).await?;
     } else {
         pass.stage(sends);
     }

@@ -109,7 +109,7 @@ impl Plan<'_> {
             .collect()
     }
 
-    pub(super) fn encode(&self, envelope: &Envelope) -> Result<Vec<Waiting>, BusError> {
+    pub(super) fn encode(&self, hub: &Hub, envelope: &Envelope) -> Result<Vec<Waiting>, BusError> {
         let mut sends: Vec<Waiting> = Vec::new();
         for (at, transport) in self.all().enumerate() {
             let Some(queue) = &transport.queue else { continue };
@@ -117,8 +117,13 @@ impl Plan<'_> {
             if at >= self.routed.len() {
                 packet.set_header(header::AUDIENCE, header::PINNED);
             }
+            if let pinned @ 1.. =
+                hub.buses[envelope.bus_index].entry(envelope.ty).pinned_to(&queue.name)
+            {
+                packet.set_header(header::SUBSCRIBERS, pinned);
+            }
             sends.push(Waiting::Send(Sending {
-                key: deduplicate::key_of(envelope, &mut packet)?,
+                key: deduplicate::key_of(hub, envelope, &mut packet)?,
                 queue: Arc::clone(queue),
                 outgoing: Outgoing { packet, delay: self.delay },
                 ty: envelope.ty,

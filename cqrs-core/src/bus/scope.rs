@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::AppRef;
 use super::handler::Handler;
 use super::send::Sending;
+use super::storage::Stake;
 use crate::message::{BusError, Envelope, ErrorKind, Lineage, MessageKind, Stamps};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +56,7 @@ pub(super) struct Scope {
     pub(super) stamps: Stamps,
     /// The scope around this one in the same unit.
     pub(super) parent: Option<Arc<Scope>>,
+    pub(super) stake: Stake,
     pub(super) work: Mutex<Work>,
 }
 
@@ -71,14 +73,19 @@ pub(super) struct Work {
 }
 
 impl Scope {
+    /// `inside` is the scope around it and its place in their transaction, unless it opens a unit.
     pub(super) fn new(
         app: AppRef,
         role: Role,
         lineage: Arc<Lineage>,
         stamps: Stamps,
-        parent: Option<Arc<Self>>,
+        inside: Option<(Arc<Self>, Stake)>,
     ) -> Self {
-        Self { app, role, lineage, stamps, parent, work: Mutex::default() }
+        let (parent, stake) = inside.unzip();
+        let stake: Stake = stake.unwrap_or_else(|| {
+            Stake::new_unit(app.storage.as_ref().filter(|_| role != Role::Aside))
+        });
+        Self { app, role, lineage, stamps, parent, stake, work: Mutex::default() }
     }
 
     pub(super) fn add(&self, waiting: impl IntoIterator<Item = Waiting>) -> Result<(), BusError> {
@@ -107,5 +114,6 @@ impl Scope {
         let dropped: Work =
             std::mem::replace(&mut *self.work.lock(), Work { closed: true, ..Work::default() });
         drop(dropped);
+        self.stake.undo();
     }
 }

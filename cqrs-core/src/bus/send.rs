@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::detached::Detached;
 use super::scope::Waiting;
+use super::storage::{Level, Stake};
 use super::{AfterCommit, AppRef, deduplicate, notice};
 use crate::message::{BusError, Lineage, MessageId, MessageType, Stamps};
 use crate::transport::{Key, Outgoing, Queue};
@@ -14,7 +15,7 @@ pub(crate) struct Sending {
     pub(crate) outgoing: Outgoing,
     pub(crate) ty: &'static MessageType,
     pub(super) lineage: Arc<Lineage>,
-    pub(super) key: Option<Key>,
+    pub(crate) key: Option<Key>,
 }
 
 /// Published once a transport has durably taken a message.
@@ -42,12 +43,13 @@ impl MessageSent {
     }
 }
 
-/// Writes the messages for transports among `ready`, and then adds the rest to `after`.
+/// Writes the messages among `ready`, in the transaction of `stake` if it has one, and then adds the rest to `after`.
 ///
 /// Once begun, both happen even if this future is dropped.
 pub(super) async fn send(
     app: &AppRef,
     ready: Vec<Waiting>,
+    stake: &Stake,
     after: &AfterCommit,
 ) -> Result<(), BusError> {
     let mut sends: Vec<Sending> = Vec::new();
@@ -58,16 +60,27 @@ pub(super) async fn send(
             follow_up => follow_ups.push(follow_up),
         }
     }
-    if sends.is_empty() {
+    let transaction: Option<Arc<dyn Level>> = stake.seal(!sends.is_empty())?;
+    if sends.is_empty() && transaction.is_none() {
         after.add(follow_ups);
         return Ok(());
     }
     let app: AppRef = app.clone();
     let sending = Detached::new(async move {
-        let keys: Vec<Key> = deduplicate::reserve(&app, &mut sends).await?;
-        let written: Result<(), BusError> = write(&sends).await;
-        deduplicate::conclude(&app, keys, written.is_ok()).await;
-        written?;
+        match transaction {
+            Some(level) if app.board.as_ref().is_some_and(|board| board.is_in_database()) => {
+                level.commit(&mut sends, true).await?
+            }
+            other => {
+                let keys: Vec<Key> = deduplicate::reserve(&app, &mut sends).await?;
+                let written: Result<(), BusError> = match other {
+                    Some(level) => level.commit(&mut sends, false).await,
+                    None => write(&sends).await,
+                };
+                deduplicate::conclude(&app, keys, written.is_ok()).await;
+                written?;
+            }
+        }
 
         let committed: AfterCommit = AfterCommit::new(app.clone());
         if let Some(witness) = &app.witness {
@@ -84,17 +97,22 @@ pub(super) async fn send(
 }
 
 async fn write(sends: &[Sending]) -> Result<(), BusError> {
-    let mut batches: Vec<(&Arc<Queue>, Vec<Outgoing>)> = Vec::new();
-    for Sending { queue, outgoing, .. } in sends {
-        match batches.iter_mut().find(|(known, _)| Arc::ptr_eq(known, queue)) {
-            Some((_, batch)) => batch.push(outgoing.clone()),
-            None => batches.push((queue, vec![outgoing.clone()])),
-        }
-    }
-    for (queue, batch) in batches {
+    for (queue, batch) in by_queue(sends) {
         queue.send(batch).await?;
     }
     Ok(())
+}
+
+/// One batch for each transport, each in its order.
+pub(crate) fn by_queue(sends: &[Sending]) -> Vec<(Arc<Queue>, Vec<Outgoing>)> {
+    let mut batches: Vec<(Arc<Queue>, Vec<Outgoing>)> = Vec::new();
+    for Sending { queue, outgoing, .. } in sends {
+        match batches.iter_mut().find(|(known, _)| Arc::ptr_eq(known, queue)) {
+            Some((_, batch)) => batch.push(outgoing.clone()),
+            None => batches.push((Arc::clone(queue), vec![outgoing.clone()])),
+        }
+    }
+    batches
 }
 
 fn announcement(app: &AppRef, sent: &Sending) -> Waiting {

@@ -7,9 +7,10 @@ use futures_util::FutureExt;
 
 use super::frame::Frame;
 use super::handler::Handler;
-use super::pass::{Pass, Unit};
+use super::pass::{Audience, Pass, Unit};
 use super::route::{self, Plan};
 use super::scope::Role;
+use super::storage::Stake;
 use super::{AfterCommit, Outcome, Reply, send};
 use crate::message::{BusError, DispatchError, Envelope, Failure, Payload, Phase, SubscriberError};
 
@@ -34,7 +35,7 @@ async fn inside_unit(pass: &Pass<'_>, envelope: &Envelope) -> Outcome {
         return Ok(Reply::new(()));
     }
     let plan: Plan<'_> = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
-    pass.stage(plan.encode(envelope)?);
+    pass.stage(plan.encode(pass.app, envelope)?);
     pass.audience.lock().remaining = Some(plan.remaining(&pass.entry));
     Ok(Reply { transports: plan.names(), ..Reply::new(()) })
 }
@@ -48,7 +49,13 @@ async fn each_on_its_own(pass: &Pass<'_>, envelope: &Envelope, after: &AfterComm
         None => {
             // Queued first, so that a publisher who hears of a failed send can try again safely.
             let plan: Plan<'_> = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
-            Box::pin(send::send(pass.app, plan.encode(envelope)?, after)).await?;
+            Box::pin(send::send(
+                pass.app,
+                plan.encode(pass.app, envelope)?,
+                &Stake::default(),
+                after,
+            ))
+            .await?;
             reply.transports = plan.names();
             let early = pass
                 .entry
@@ -59,18 +66,29 @@ async fn each_on_its_own(pass: &Pass<'_>, envelope: &Envelope, after: &AfterComm
         }
     };
 
-    let mut failed: Vec<SubscriberError> = Vec::new();
     for subscriber in &subscribers {
-        match AssertUnwindSafe(run(pass, subscriber, envelope)).catch_unwind().await {
-            Ok(Ok(())) => pass.audience.lock().succeeded.push(Arc::clone(&subscriber.name)),
-            Ok(Err(failure)) => failed.push(blame(subscriber, failure)),
+        pass.audience.lock().running = Some(Arc::clone(subscriber));
+        let outcome = AssertUnwindSafe(run(pass, subscriber, envelope)).catch_unwind().await;
+        let mut audience = pass.audience.lock();
+        audience.running = None;
+        match outcome {
+            Ok(Ok(())) => audience.succeeded.push(Arc::clone(&subscriber.name)),
+            Ok(Err(failure)) => audience.failed.push(blame(subscriber, failure)),
             Err(panic) => {
-                failed.push(blame(subscriber, BusError::panicked(&*panic).into()));
-                pass.audience.lock().panic.get_or_insert(panic);
+                audience.failed.push(blame(subscriber, BusError::panicked(&*panic).into()));
+                audience.panic.get_or_insert(panic);
             }
         }
     }
+    let failed: Vec<SubscriberError> = std::mem::take(&mut pass.audience.lock().failed);
     if failed.is_empty() { Ok(reply) } else { Err(DispatchError::Subscribers(failed)) }
+}
+
+/// If middleware cancelled a subscriber, makes `failure` that one's, beside those that came before.
+pub(super) fn cut_off(audience: &mut Audience, failure: Failure) -> Failure {
+    let Some(running) = audience.running.take() else { return failure };
+    audience.failed.push(blame(&running, failure));
+    DispatchError::Subscribers(std::mem::take(&mut audience.failed))
 }
 
 async fn run(

@@ -72,6 +72,9 @@ pub(super) fn release(scope: &Scope) -> Result<Vec<Waiting>, BusError> {
     let mut guard = scope.work.lock();
     let work: &mut Work = &mut guard;
     check(scope, work)?;
+    if scope.parent.is_some() {
+        scope.stake.keep()?;
+    }
     work.closed = true;
     Ok(work.flushed.drain(..).chain(work.fresh.drain(..)).collect())
 }
@@ -111,7 +114,7 @@ pub(super) async fn commit_with(
         }
     }
     set_committing(true);
-    let sent: Result<(), BusError> = send::send(&scope.app, ready, after).await;
+    let sent: Result<(), BusError> = send::send(&scope.app, ready, &scope.stake, after).await;
     // An event's other subscribers have yet to run, each in a unit that can still roll back.
     set_committing(frame.ty.kind != MessageKind::Event);
     sent?;
@@ -127,6 +130,8 @@ async fn before_commit(scope: &Arc<Scope>, waiting: Waiting) -> Result<Option<Wa
             let abilities = &raised.envelope.ty.abilities;
             let has_work: bool = pass.entry.in_phase(Phase::BeforeCommit).next().is_some()
                 || route::concerns(&pass.entry, &raised.envelope.stamps)
+                // Middleware may route it, which after the commit would be too late.
+                || (abilities.wire.is_some() && !scope.app.buses[raised.envelope.bus_index].chain.is_empty())
                 || (!raised.seen && abilities.validate.or(abilities.validator).is_some());
             if has_work && let Some(envelope) = raised.envelope.share(Some(Phase::BeforeCommit)) {
                 pass.run(envelope).await?;

@@ -13,6 +13,9 @@ pub(crate) const BUS: &str = "X-Cqrs-Bus";
 pub(crate) const AUDIENCE: &str = "X-Cqrs-Audience";
 pub(crate) const PINNED: &str = "pinned";
 
+/// How many of the sender's subscribers name this transport, if any do.
+pub(crate) const SUBSCRIBERS: &str = "X-Cqrs-Subscribers";
+
 /// Followed by a stamp's name. Symfony's own prefix would make PHP look for a class of that name.
 pub(crate) const STAMP_PREFIX: &str = "X-Cqrs-Stamp-";
 

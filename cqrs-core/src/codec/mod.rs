@@ -16,16 +16,24 @@ pub(crate) use history::History;
 pub(crate) use limits::Limits;
 
 /// Text pairs that travel beside a body. Those that we do not know are carried along unchanged.
-pub(crate) type Headers = BTreeMap<String, String>;
+pub type Headers = BTreeMap<String, String>;
 
 /// A message as a transport sees it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Packet {
-    pub(crate) headers: Headers,
-    pub(crate) body: Bytes,
+#[non_exhaustive]
+pub struct Packet {
+    /// Its name, its ids, its stamps and its history.
+    pub headers: Headers,
+    /// The message itself.
+    pub body: Bytes,
 }
 
 impl Packet {
+    /// From its parts.
+    pub fn new(headers: Headers, body: impl Into<Bytes>) -> Self {
+        Self { headers, body: body.into() }
+    }
+
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name).map(String::as_str)
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::output::{BAD, Exit, Format, GOOD, paint, print, print_json, remark, roughly};
 use crate::events::{MessageFailed, MessageHandled, MessageReceived, WorkerRateLimited};
 use crate::message::text::{clip, printable, quoted, suggest};
-use crate::transport::{Queue, units};
+use crate::transport::{Queue, SharedState, units};
 use crate::{App, Event, Signal, Worker, WorkerReport};
 
 pub(super) const AFTER_HELP: &str = "\
@@ -217,8 +217,8 @@ fn narrate(event: &dyn Event, verbosity: u8) {
 }
 
 pub(super) async fn stop_workers(app: &App) -> Result<(), Exit> {
-    let board: &Queue =
-        app.hub.board.as_deref().filter(|board| board.backend.does_io()).ok_or_else(|| {
+    let board: &SharedState =
+        app.hub.board.as_ref().filter(|board| board.does_io).ok_or_else(|| {
             Exit::Failed(
                 "the app has no transport that another process can reach; send its workers SIGTERM"
                     .to_owned(),

@@ -19,6 +19,7 @@ mod dispatch;
 mod failed;
 mod input;
 mod output;
+mod setup;
 mod stats;
 
 use std::process::ExitCode;
@@ -93,6 +94,9 @@ enum Action {
     /// Tell all running workers to finish their messages and exit, as after a deploy
     #[command(alias = "messenger:stop-workers")]
     StopWorkers,
+    /// Create the transports' tables, or print the SQL that does
+    #[command(alias = "messenger:setup-transports", after_help = setup::AFTER_HELP)]
+    SetupTransports(setup::Arguments),
     /// Show, retry or remove the messages that have failed for good
     #[command(subcommand)]
     Failed(failed::Action),
@@ -118,6 +122,7 @@ impl Commands {
                 Action::Debug(arguments) => debug::run(app, &arguments),
                 Action::Consume(arguments) => consume::run(app, arguments).await,
                 Action::Stats(arguments) => stats::run(app, &arguments).await,
+                Action::SetupTransports(arguments) => setup::run(app, &arguments).await,
                 Action::StopWorkers => consume::stop_workers(app).await,
                 Action::Dispatch(arguments) => dispatch::run(app, &arguments).await,
                 Action::Failed(failed::Action::Show(arguments)) | Action::FailedShow(arguments) => {

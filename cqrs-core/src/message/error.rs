@@ -179,6 +179,8 @@ pub enum ErrorKind {
     Codec,
     /// A transport did not take the message, or could not be read.
     Transport,
+    /// The app's database did not begin or commit a unit of work's transaction.
+    Database,
     /// The handler ran out of time.
     TimedOut,
     /// Messages cause each other without end.

@@ -2,9 +2,10 @@
 
 use std::error::Error;
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use super::BoxError;
+use super::{BoxError, BusError};
 
 /// What an error says about retrying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,10 +103,16 @@ fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn 
 
 /// The advice of the outermost marker in `error`.
 pub(crate) fn advice(error: &(dyn Error + 'static)) -> Option<Advice> {
-    chain(error).find_map(|link| Some(link.downcast_ref::<Tag>()?.advice))
+    catch_unwind(AssertUnwindSafe(|| {
+        chain(error).find_map(|link| Some(link.downcast_ref::<Tag>()?.advice))
+    }))
+    .ok()?
 }
 
-/// The text of `error` and of each of its causes.
+/// The text of `error` and of each of its causes. A user's `Display` may panic on data from outside.
 pub(crate) fn causes(error: &(dyn Error + 'static)) -> Vec<String> {
-    chain(error).filter(|link| !link.is::<Tag>()).map(ToString::to_string).collect()
+    let texts = || chain(error).filter(|link| !link.is::<Tag>()).map(ToString::to_string).collect();
+    catch_unwind(AssertUnwindSafe(texts)).unwrap_or_else(|panic| {
+        vec![format!("an error that cannot be shown: {}", BusError::panicked(&*panic))]
+    })
 }

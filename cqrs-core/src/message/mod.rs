@@ -4,6 +4,7 @@ mod any_error;
 pub(crate) mod descriptor;
 mod envelope;
 mod error;
+pub(crate) mod finite;
 mod id;
 pub(crate) mod kinds;
 pub(crate) mod lineage;

@@ -105,7 +105,7 @@ impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Portable for T {
 
 fn encode<T: Serialize + 'static>(value: &dyn Any) -> serde_json::Result<Vec<u8>> {
     match value.downcast_ref::<T>() {
-        Some(value) => serde_json::to_vec(value),
+        Some(value) => super::finite::to_json(value),
         None => Err(serde_json::Error::custom("the value is not of the described type")),
     }
 }

@@ -14,7 +14,8 @@ use crate::message::{BusError, Envelope, ErrorKind, Lineage};
 ///
 /// The error is of the kind [`ErrorKind::TimedOut`], and in a worker it counts as an attempt. A unit
 /// that has begun to commit is left to finish. A handler can only be cancelled at an `await`: a
-/// `blocking` one runs on to its end, but nothing that it raises or queues takes effect.
+/// `blocking` one runs on to its end, and counts against its cap and the worker's concurrency until
+/// then, but nothing that it raises or queues takes effect.
 #[derive(Clone, Debug)]
 pub struct Timeout(Duration);
 

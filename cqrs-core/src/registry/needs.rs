@@ -27,6 +27,13 @@ impl Needs {
         })
     }
 
+    pub(crate) fn databases(&self) -> impl Iterator<Item = TypeKey> {
+        self.all.iter().filter_map(|need| match need {
+            Need::Database(driver) => Some(*driver),
+            _ => None,
+        })
+    }
+
     pub(crate) fn sends(&self) -> impl Iterator<Item = &'static MessageType> {
         self.all.iter().filter_map(|need| match need {
             Need::Sends(ty) => Some(*ty),
@@ -45,6 +52,8 @@ pub(crate) enum Need {
     Service(ServiceKey),
     /// A narrow handle for this message.
     Sends(&'static MessageType),
+    /// A `Tx` for this driver.
+    Database(TypeKey),
     /// A parameter of this name, which exists only while a message is handled.
     Message(&'static str),
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::{Queue, TransportError};
+use super::{TransportError, io};
+use crate::message::{BusError, ErrorKind};
 
 /// A back end that can keep shared state. Each call is atomic across all processes.
 #[async_trait]
@@ -78,9 +79,30 @@ pub(crate) struct Allowance {
     pub(crate) next_in: Duration,
 }
 
-impl Queue {
-    /// Makes one call to the back end's board, as [`call`](Self::call) does to its queue.
-    pub(crate) async fn on_board<T, F>(
+/// The board that an app has chosen.
+#[derive(Clone)]
+pub(crate) struct SharedState {
+    /// The transport whose back end it is. `None` for the app's database.
+    pub(crate) transport: Option<Arc<str>>,
+    pub(crate) board: Arc<dyn Board>,
+    /// False if it is in memory, where no other process can reach it.
+    pub(crate) does_io: bool,
+}
+
+impl SharedState {
+    /// There, a unit of work takes its keys in its own transaction.
+    pub(crate) fn is_in_database(&self) -> bool {
+        self.transport.is_none()
+    }
+
+    pub(crate) fn place(&self) -> String {
+        self.transport
+            .as_ref()
+            .map_or_else(|| "the app's database".to_owned(), |name| format!("transport `{name}`"))
+    }
+
+    /// Makes one call, which runs to its end even if this future is dropped.
+    pub(crate) async fn call<T, F>(
         &self,
         call: impl FnOnce(Arc<dyn Board>) -> F,
     ) -> Result<T, TransportError>
@@ -88,9 +110,11 @@ impl Queue {
         T: Send + 'static,
         F: Future<Output = Result<T, TransportError>> + Send + 'static,
     {
-        let board: Arc<dyn Board> = Arc::clone(&self.backend)
-            .board()
-            .ok_or_else(|| TransportError::new("its back end cannot keep shared state"))?;
-        self.call(|_| call(board)).await
+        let call: F = call(Arc::clone(&self.board));
+        if self.does_io { io::run(call).await } else { call.await }
+    }
+
+    pub(crate) fn failed(&self, what: &str, error: TransportError) -> BusError {
+        BusError::caused(ErrorKind::Transport, format!("{} {what}", self.place()), error)
     }
 }

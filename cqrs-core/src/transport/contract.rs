@@ -6,16 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::stream::BoxStream;
 
-use super::Board;
 use crate::codec::{Headers, Packet};
 
-/// A durable queue that delivers each message at least once.
+/// A durable queue that delivers each message at least once. Implement it with `#[async_trait]`.
 ///
-/// Every call moves a batch, and runs to its end: [`Queue`](super::Queue) never drops one half way.
-/// Retries, the count of attempts and the renewal of leases are the worker's, not the back end's.
+/// Every call moves a batch, and runs to its end: the toolkit never drops one half way. Calls may
+/// overlap. Retries, the count of attempts and the renewal of leases are the worker's, not the back end's.
 #[async_trait]
-pub(crate) trait Transport: Any + Send + Sync {
+pub trait Transport: Any + Send + Sync {
     /// Stores the messages. `Ok` means that all are durable; after an error, some may be.
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError>;
 
@@ -32,6 +32,7 @@ pub(crate) trait Transport: Any + Send + Sync {
     /// Whether nothing is ready, delayed or leased. The failure store does not count.
     async fn is_empty(&self) -> Result<bool, TransportError>;
 
+    /// How many messages are in each state.
     async fn counts(&self) -> Result<Counts, TransportError>;
 
     /// The headers of up to `most` messages that come after `from`, leased ones too, oldest first.
@@ -53,8 +54,10 @@ pub(crate) trait Transport: Any + Send + Sync {
         lease: Duration,
     ) -> Result<Vec<Delivery>, TransportError>;
 
-    /// The same back end, if it can keep shared state.
-    fn board(self: Arc<Self>) -> Option<Arc<dyn Board>>;
+    /// Gives an item whenever messages may have become due. Without any, workers only poll.
+    fn arrivals(&self) -> BoxStream<'static, ()> {
+        Box::pin(futures_util::stream::empty())
+    }
 
     /// False if every call returns at once. Such a back end runs on the caller's runtime and clock.
     fn does_io(&self) -> bool {
@@ -64,14 +67,28 @@ pub(crate) trait Transport: Any + Send + Sync {
 
 /// The two places in which a back end keeps a transport's messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Shelf {
+pub enum Shelf {
+    /// The queue itself.
     Queue,
+    /// Its failure store.
     Failed,
 }
 
 /// Where a message is on its shelf.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Position(pub(super) i64);
+pub struct Position(i64);
+
+impl Position {
+    /// From the back end's own number for it.
+    pub fn new(number: i64) -> Self {
+        Self(number)
+    }
+
+    /// That number.
+    pub fn get(self) -> i64 {
+        self.0
+    }
+}
 
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -79,74 +96,121 @@ impl fmt::Display for Position {
     }
 }
 
-/// A message whose lease has run out counts as ready.
+/// The answer to [`Transport::counts`]. Start from its default.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Counts {
-    pub(crate) ready: u64,
-    pub(crate) delayed: u64,
-    pub(crate) in_flight: u64,
-    pub(crate) failed: u64,
+#[non_exhaustive]
+pub struct Counts {
+    /// Due, and held by nobody. One whose lease has run out counts here.
+    pub ready: u64,
+    /// Not yet due.
+    pub delayed: u64,
+    /// Leased.
+    pub in_flight: u64,
+    /// In the failure store.
+    pub failed: u64,
     /// How long the oldest ready message has been due.
-    pub(crate) oldest: Option<Duration>,
+    pub oldest: Option<Duration>,
 }
 
 /// A message to be stored.
 #[derive(Clone, Debug)]
-pub(crate) struct Outgoing {
-    pub(crate) packet: Packet,
-    pub(crate) delay: Duration,
+#[non_exhaustive]
+pub struct Outgoing {
+    /// The message.
+    pub packet: Packet,
+    /// How long it is until it is due.
+    pub delay: Duration,
+}
+
+impl Outgoing {
+    /// A message that is due after `delay`.
+    pub fn new(packet: Packet, delay: Duration) -> Self {
+        Self { packet, delay }
+    }
 }
 
 /// How much a worker asks for.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Claim {
-    pub(crate) messages: usize,
+#[non_exhaustive]
+pub struct Claim {
+    /// The most messages.
+    pub messages: usize,
     /// The batch ends with the message that reaches this many bytes of body.
-    pub(crate) bytes: usize,
-    pub(crate) lease: Duration,
+    pub bytes: usize,
+    /// The length of their leases.
+    pub lease: Duration,
+}
+
+impl Claim {
+    /// For up to `messages` of any size.
+    pub fn new(messages: usize, lease: Duration) -> Self {
+        Self { messages, bytes: usize::MAX, lease }
+    }
 }
 
 /// A message under a lease.
-pub(crate) struct Delivery {
-    pub(crate) packet: Packet,
-    pub(crate) lease: Lease,
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// The message.
+    pub packet: Packet,
+    /// The right to settle it.
+    pub lease: Lease,
     /// How many leases on it have run out since it was last sent or retried.
-    pub(crate) crashes: u32,
+    pub crashes: u32,
+}
+
+impl Delivery {
+    /// From its parts.
+    pub fn new(packet: Packet, lease: Lease, crashes: u32) -> Self {
+        Self { packet, lease, crashes }
+    }
 }
 
 /// The right to settle one delivery. Its content is the back end's own.
-#[derive(Clone)]
-pub(crate) struct Lease(Arc<dyn Any + Send + Sync>);
+#[derive(Clone, Debug)]
+pub struct Lease(Arc<dyn Any + Send + Sync>);
 
 impl Lease {
-    pub(super) fn new<T: Any + Send + Sync>(receipt: Arc<T>) -> Self {
+    /// Wraps what the back end needs to know the delivery again.
+    pub fn new<T: Any + Send + Sync>(receipt: Arc<T>) -> Self {
         Self(receipt)
     }
 
-    pub(super) fn receipt<T: Any>(&self) -> Option<&T> {
+    /// That, if it is a `T`.
+    pub fn receipt<T: Any>(&self) -> Option<&T> {
         self.0.downcast_ref()
     }
 }
 
 /// What becomes of a leased message. Its body never changes.
 #[derive(Clone, Debug)]
-pub(crate) enum Verdict {
-    /// It leaves the queue.
+pub enum Verdict {
+    /// It leaves its shelf.
     Done,
     /// It goes back to its place as it was, untried.
     Release,
-    /// It is due in the queue after `delay`, with new headers, even if it was in the failure store.
-    Retry { headers: Headers, delay: Duration },
-    /// It moves to the back end's failure store, with new headers, in one step.
-    Fail { headers: Headers },
+    /// It goes to the queue, even if it was in the failure store.
+    Retry {
+        /// They replace its own.
+        headers: Headers,
+        /// How long it is until it is due.
+        delay: Duration,
+    },
+    /// It moves to the back end's failure store, in one step.
+    Fail {
+        /// They replace its own.
+        headers: Headers,
+    },
 }
 
-/// A back end's failure. Its text never holds a password.
+/// A back end's failure.
 #[derive(Clone, Debug)]
-pub(crate) struct TransportError(Arc<str>);
+pub struct TransportError(Arc<str>);
 
 impl TransportError {
-    pub(super) fn new(text: impl fmt::Display) -> Self {
+    /// `text` names the cause and the fix, and never holds a password.
+    pub fn new(text: impl fmt::Display) -> Self {
         Self(text.to_string().into())
     }
 }

@@ -34,6 +34,11 @@ impl Dsn {
         })
     }
 
+    /// With its escapes.
+    pub(super) fn raw_location(&self) -> &str {
+        &self.location
+    }
+
     pub(super) fn location(&self) -> Result<String, String> {
         unescape(&self.location)
     }

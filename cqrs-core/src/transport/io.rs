@@ -13,6 +13,17 @@ use super::TransportError;
 
 static STARTED: Mutex<Option<Handle>> = Mutex::new(None);
 
+/// Runs `call` on this thread to its end, even if the returned future is dropped.
+pub(crate) async fn run<T: Send + 'static>(
+    call: impl Future<Output = Result<T, TransportError>> + Send + 'static,
+) -> Result<T, TransportError> {
+    runtime()?.spawn(call).await.map_err(|_| interrupted())?
+}
+
+pub(super) fn interrupted() -> TransportError {
+    TransportError::new("the call to the back end was interrupted")
+}
+
 pub(super) fn runtime() -> Result<Handle, TransportError> {
     let mut started = STARTED.lock();
     if let Some(handle) = &*started {

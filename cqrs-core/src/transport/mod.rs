@@ -1,26 +1,33 @@
-//! Queues of headers and bytes. Nothing here knows about handlers.
+//! The contract between the toolkit and a back end: queues of headers and bytes.
+//!
+//! Programs that only use the built-in transports need nothing from here. With the feature
+//! `conformance`, the module of that name checks an implementation.
 
 mod board;
+#[cfg(feature = "conformance")]
+pub mod conformance;
 mod contract;
 mod dsn;
-mod io;
+pub(crate) mod io;
 mod memory;
 mod open;
 mod options;
 mod queue;
 mod retry;
-#[cfg(feature = "sqlite")]
-mod sqlite;
+#[cfg(feature = "_sql")]
+pub(crate) mod sql;
 pub(crate) mod units;
 
-pub use options::TransportOptions;
-
-pub(crate) use board::{Allowance, Board, Key, Rate};
-pub(crate) use contract::{
+pub use contract::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
 };
+pub use options::TransportOptions;
+
+pub use crate::codec::{Headers, Packet};
+
+pub(crate) use board::{Allowance, Board, Key, Rate, SharedState};
 pub(crate) use memory::Memory;
-pub(crate) use open::{Endpoint, open, open_in_memory};
+pub(crate) use open::{Endpoint, Pools, Recipe};
 pub(crate) use options::Settings;
 pub(crate) use queue::Queue;
 pub(crate) use retry::{Backoff, Overrides};

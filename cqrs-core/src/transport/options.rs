@@ -94,7 +94,8 @@ pub(crate) struct Settings {
     pub(crate) backoff: Backoff,
     pub(crate) rate_limit: Option<Rate>,
     pub(crate) lease: Duration,
-    pub(crate) poll_interval: Duration,
+    /// `None` leaves it to the back end, or else the worker.
+    pub(crate) poll_interval: Option<Duration>,
     pub(crate) failure_transport: Option<String>,
     pub(crate) auto_setup: bool,
     pub(crate) limits: Limits,
@@ -112,8 +113,7 @@ impl Settings {
                 .take(&["redeliver_timeout"], |text| at_least(text, SECONDS, 100 * MILLISECONDS))
                 .unwrap_or(60 * SECONDS),
             poll_interval: options
-                .take(&["poll_interval"], |text| at_least(text, MILLISECONDS, MILLISECONDS))
-                .unwrap_or(100 * MILLISECONDS),
+                .take(&["poll_interval"], |text| at_least(text, MILLISECONDS, MILLISECONDS)),
             failure_transport: options
                 .take(&["failure_transport"], name)
                 .filter(|other| other != transport),

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, mpsc, oneshot};
 
+use super::io::interrupted;
 use super::{Outgoing, Settings, Transport, TransportError, io};
 use crate::message::{BusError, ErrorKind};
 
@@ -106,10 +107,6 @@ impl Queue {
     pub(crate) fn failed(&self, what: &str, error: TransportError) -> BusError {
         BusError::caused(ErrorKind::Transport, format!("transport `{}` {what}", self.name), error)
     }
-}
-
-fn interrupted() -> TransportError {
-    TransportError::new("the call to the back end was interrupted")
 }
 
 /// Whatever arrives during one round trip shares the next, so nobody waits on a timer.

@@ -1,23 +1,26 @@
 //! One delivery, from its bytes to its verdict.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use super::Strategies;
-use super::batches::{Batches, Seat};
+use super::batches::Batches;
 use super::events::{MessageHandled, MessageReceived, ResetServices, Subject};
 use super::failure::{self, Fault};
 use super::herald::Herald;
 use super::keeper::Held;
 use super::outage::Use;
 use super::report::Fate;
-use super::slots::{MOST_PARKED_FOR_CAPS, Slot};
+use super::slots::Slot;
 use super::stop::Stop;
+use super::turns::Seat;
 use crate::bus::deduplicate::Claimed;
+use crate::bus::deliver::Delivered;
 use crate::bus::handler::Handler;
+use crate::bus::storage::Acknowledgement;
 use crate::bus::{AfterCommit, AppRef, deliver};
 use crate::codec::{self, History, Ids, Limits, header};
 use crate::message::lineage::Received;
@@ -42,7 +45,10 @@ pub(super) struct Attempt<'a> {
     pub(super) post: &'a Post,
     pub(super) held: Held,
     pub(super) history: History,
+    /// Whether a subscriber was cut off, so that those behind it did not run.
+    pub(super) has_untried: bool,
     ids: Ids,
+    acknowledgement: Option<Arc<Acknowledgement>>,
 }
 
 /// A message, and the handlers that have yet to succeed with it.
@@ -65,8 +71,14 @@ pub(super) async fn run(post: &Post, mut held: Held, slot: &Slot) -> Fate {
     let (history, ids) = (History::of(&held.packet), codec::identify(&mut held.packet));
     let after: AfterCommit = AfterCommit::new(post.app.clone());
     let fate: Fate =
-        Attempt { post, held, history, ids }.make(slot, &after).await.unwrap_or(Fate::Released);
-    after.run().await;
+        Attempt { post, held, history, has_untried: false, ids, acknowledgement: None }
+            .make(slot, &after)
+            .await
+            .unwrap_or(Fate::Released);
+    if !after.is_empty() {
+        slot.resume().await;
+        after.run().await;
+    }
     post.herald.tell(|| ResetServices).await;
     fate
 }
@@ -86,13 +98,22 @@ impl Attempt<'_> {
                 vec![Fault::unopened(error)]
             }
         };
-        if !faults.is_empty() || !self.history.given_up.is_empty() {
+        // Once it has committed, the message is gone, whatever a middleware says afterwards.
+        let is_gone: bool = self
+            .acknowledgement
+            .as_ref()
+            .is_some_and(|own| own.is_committed.load(Ordering::Acquire));
+        if (!faults.is_empty() && !is_gone) || !self.history.given_up.is_empty() {
             return Box::pin(failure::conclude(self, faults)).await;
         }
         self.free_key(|_| true).await?;
         let handled: Option<MessageHandled> =
             self.post.herald.make(|| MessageHandled(self.subject(), started.elapsed()));
-        self.held.settle(Verdict::Done);
+        if is_gone {
+            self.held.forget()
+        } else {
+            self.held.settle(Verdict::Done)
+        }
         self.post.herald.publish(handled).await;
         Ok(Fate::Handled)
     }
@@ -104,6 +125,12 @@ impl Attempt<'_> {
     /// The transport to which the message was sent, even if it now lies in a failure transport.
     fn origin(&self) -> Arc<str> {
         self.history.origin.as_deref().map_or_else(|| Arc::clone(&self.queue().name), Arc::from)
+    }
+
+    /// That transport's queue, whose options apply. Where this app lacks it, the present one.
+    pub(super) fn home(&self) -> &Arc<Queue> {
+        let origin = self.history.origin.as_deref().and_then(|name| self.post.app.transport(name));
+        origin.and_then(|origin| origin.queue.as_ref()).unwrap_or(self.queue())
     }
 
     pub(super) fn subject(&self) -> Subject {
@@ -126,9 +153,7 @@ impl Attempt<'_> {
             attempt: self.history.attempts.saturating_add(1),
             shutdown: stop.token.clone(),
         };
-        let home: Option<&Arc<Queue>> =
-            app.transport(&received.transport).and_then(|origin| origin.queue.as_ref());
-        let limits: Limits = home.unwrap_or(self.queue()).settings.limits;
+        let limits: Limits = self.home().settings.limits;
         (!self.history.suspect).then(|| {
             let envelope: Envelope =
                 deliver::open(app, &self.held.packet, limits, received, *forced_bus)?;
@@ -153,42 +178,41 @@ impl Attempt<'_> {
         slot: &Slot,
         after: &AfterCommit,
     ) -> Result<Vec<Fault>, Interrupted> {
-        let _turns: Vec<OwnedSemaphorePermit> = self.wait_for_caps(handlers, slot).await?;
+        let seat: Seat<'_> = Seat::new(&self.post.batches, slot, &self.held);
+        if handlers.iter().any(|handler| handler.cap.is_some()) {
+            self.unless_stopped(seat.take_caps(handlers)).await?;
+        }
         self.free_key(|key| key.while_waiting).await?;
         self.post.herald.tell(|| MessageReceived(self.subject())).await;
 
+        // A key has to be freed before the acknowledgement, so its message goes by the inbox.
+        let lacking: Option<BusError> =
+            deliver::lacking(&self.post.app, &envelope, &self.held.packet);
+        let is_sole: bool = handlers.len() == 1
+            && lacking.is_none()
+            && self.history.done.is_empty()
+            && self.history.given_up.is_empty();
+        if is_sole && self.post.app.storage.is_some() && Claimed::of(&self.held.packet).is_none() {
+            let (queue, lease) = (Arc::clone(self.queue()), self.held.lease.clone());
+            self.acknowledgement = Some(Arc::new(Acknowledgement {
+                queue,
+                lease,
+                is_committed: AtomicBool::new(false),
+            }));
+        }
         let kind = envelope.kind();
-        let seat: Seat<'_> =
-            Seat { batches: &self.post.batches, slot, bytes: self.held.packet.size() };
+        let delivery: Delivered<'_> =
+            Delivered { usher: &seat, acknowledgement: self.acknowledgement.clone() };
         let (outcome, succeeded) =
-            deliver::handle(&self.post.app, envelope, handlers, &seat, after).await;
+            deliver::handle(&self.post.app, envelope, handlers, &delivery, after).await;
         self.history.done.extend(succeeded.iter().map(ToString::to_string));
-        Ok(outcome.err().map(|failure| Fault::split(failure, kind, handlers)).unwrap_or_default())
-    }
-
-    /// Handlers come in one order for all messages, so two messages never wait for each other.
-    async fn wait_for_caps(
-        &self,
-        handlers: &[Arc<Handler>],
-        slot: &Slot,
-    ) -> Result<Vec<OwnedSemaphorePermit>, Interrupted> {
-        let mut turns: Vec<OwnedSemaphorePermit> = Vec::new();
-        for cap in handlers
-            .iter()
-            .filter(|handler| handler.batch.is_none())
-            .filter_map(|handler| handler.cap.as_ref())
-        {
-            if let Ok(turn) = Arc::clone(cap).try_acquire_owned() {
-                turns.push(turn);
-                continue;
-            }
-            slot.park(self.held.packet.size(), MOST_PARKED_FOR_CAPS);
-            turns.extend(self.unless_stopped(Arc::clone(cap).acquire_owned()).await?);
-        }
-        if !turns.is_empty() {
-            self.unless_stopped(slot.resume()).await?;
-        }
-        Ok(turns)
+        let mut faults: Vec<Fault> =
+            outcome.err().map(|failure| Fault::split(failure, kind, handlers)).unwrap_or_default();
+        self.has_untried = faults.iter().all(Fault::has_handler)
+            && !faults.is_empty()
+            && succeeded.len() + faults.len() < handlers.len();
+        faults.extend(lacking.map(Fault::unopened));
+        Ok(faults)
     }
 
     /// A key that outlived its message would drop the next one, so the verdict waits for this.

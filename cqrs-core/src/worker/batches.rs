@@ -7,19 +7,18 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared, WeakShared, poll_immediate};
+use futures_util::future::{BoxFuture, Shared, WeakShared};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
-use super::slots::{MOST_PARKED_FOR_BATCHES, Slot, Slots};
-use crate::bus::batch::{self, Gather, Member};
+use super::slots::Slots;
+use crate::bus::batch::{self, Ended, Member};
 use crate::bus::handler::Handler;
 use crate::message::Failure;
 
-/// Each member's failure, by its place.
-type Running = BoxFuture<'static, Arc<Mutex<Vec<Option<Failure>>>>>;
+type Running = BoxFuture<'static, Arc<Mutex<Ended>>>;
 
 type Latest = (Arc<Group>, WeakShared<Running>);
 
@@ -61,7 +60,7 @@ impl Batches {
     }
 
     /// Adds `member` to the handler's latest batch, or to a new one. Returns that, and its place.
-    fn add(
+    pub(super) fn add(
         &self,
         handler: &Arc<Handler>,
         member: Member,
@@ -107,8 +106,8 @@ impl Batches {
                 () = sleep_until(deadline) => {}
                 () = shutdown.cancelled() => {}
             }
-            let _turn = match &handler.cap {
-                Some(cap) => cap.acquire().await.ok(),
+            let permit = match &handler.cap {
+                Some(cap) => Arc::clone(cap).acquire_owned().await.ok(),
                 None => None,
             };
             let all: Vec<(Member, Weak<()>)> = std::mem::replace(
@@ -124,44 +123,12 @@ impl Batches {
                 waiting.map(|(place, (member, _))| (place, member)).unzip();
 
             let _counted = slots.start_batch();
-            for (place, failure) in places.into_iter().zip(batch::run(&handler, members).await) {
+            let (outcomes, follow_ups) =
+                batch::run(&handler, members, slots.turn(&handler, permit)).await;
+            for (place, failure) in places.into_iter().zip(outcomes) {
                 failures[place] = failure;
             }
-            Arc::new(Mutex::new(failures))
-        })
-    }
-}
-
-/// One delivery's way into the batches.
-pub(super) struct Seat<'a> {
-    pub(super) batches: &'a Batches,
-    pub(super) slot: &'a Slot,
-    pub(super) bytes: usize,
-}
-
-impl Gather for Seat<'_> {
-    fn join<'a>(
-        &'a self,
-        handler: &'a Arc<Handler>,
-        member: Member,
-    ) -> BoxFuture<'a, Result<(), Failure>> {
-        Box::pin(async move {
-            let (waits, is_event): (Arc<()>, bool) = (Arc::new(()), member.is_event());
-            let (mut running, place) = self.batches.add(handler, member, &waits);
-            // Polled first, so that a batch which this member fills is counted before the slot is free.
-            let failures = match poll_immediate(&mut running).await {
-                Some(failures) => failures,
-                None => {
-                    self.slot.park(self.bytes, MOST_PARKED_FOR_BATCHES);
-                    running.await
-                }
-            };
-            let failure: Option<Failure> = failures.lock()[place].take();
-            // An event may have further subscribers to run.
-            if is_event {
-                self.slot.resume().await;
-            }
-            failure.map_or(Ok(()), Err)
+            Arc::new(Mutex::new((failures, follow_ups)))
         })
     }
 }

@@ -132,7 +132,7 @@ impl Dispatcher {
     }
 
     pub(super) fn start(&mut self, now: Instant) {
-        self.lanes.iter_mut().for_each(|lane| lane.release_stale(now));
+        self.lanes.iter_mut().for_each(|lane| lane.review(now));
         let since: Instant = self.held_up_since.take().unwrap_or(now);
         for at in 0..self.lanes.len() {
             while self.lanes[at].waiting() > 0
@@ -158,7 +158,7 @@ impl Dispatcher {
     }
 
     fn count(&mut self, ended: Result<Ended, JoinError>) {
-        // An attempt catches its handler's panics, so an error means that the runtime is ending.
+        // After an error, the message comes back when its lease runs out.
         if let Ok((lane, fate, _)) = ended {
             self.lanes[lane].finished_one();
             self.tally.count(fate);
@@ -166,6 +166,8 @@ impl Dispatcher {
     }
 
     pub(super) fn claim(&mut self, now: Instant) {
+        // A transport that is away, or has used up its rate limit, must not hold the others up.
+        self.solo.take_if(|at| self.lanes[*at].is_paused(now) && self.running.is_empty());
         if let Some(at) = self.solo {
             if self.holds_nothing() && self.lanes[at].may_ask(now) && self.allowance() > 0 {
                 self.ask(at, 1);
@@ -194,7 +196,8 @@ impl Dispatcher {
     }
 
     fn ask(&mut self, at: usize, messages: usize) {
-        let answer = self.lanes[at].ask(messages, self.post.app.board.clone());
+        let answer =
+            self.lanes[at].ask(messages, self.solo.is_some(), self.post.app.board.as_ref());
         self.claims.push(Box::pin(async move { (at, answer.await) }));
     }
 
@@ -209,8 +212,8 @@ impl Dispatcher {
         // Whatever a crash finds in the worker's hands is blamed too, so all else goes back.
         let held: usize = self.lanes.iter().map(|lane| lane.keeper.held()).sum();
         self.lanes.iter_mut().for_each(Lane::release_all);
-        self.solo = Some(at);
-        if held == 1
+        if self.solo.replace(at) == Some(at)
+            && held == 1
             && self.running.is_empty()
             && self.claims.is_empty()
             && self.allowance() > 0
@@ -230,6 +233,12 @@ impl Dispatcher {
             if leaves_delayed { 0 } else { (2 * self.lanes.len()).saturating_sub(1) };
         for at in (0..self.lanes.len()).cycle().take(looks) {
             let lane: &mut Lane = &mut self.lanes[at];
+            // The outbox first, since its messages move into the queue.
+            if let Some(storage) = &self.post.app.storage
+                && !matches!(storage.in_outbox(lane.queue()).await, Ok(0))
+            {
+                return false;
+            }
             match lane.queue().call(|backend| async move { backend.is_empty().await }).await {
                 Ok(true) => continue,
                 Ok(false) => {}
@@ -249,6 +258,9 @@ impl Dispatcher {
                 Some(ended) = self.running.join_next() => self.count(ended),
                 else => break,
             }
+        }
+        while self.slots.threads() > 0 {
+            self.wake.notified().await;
         }
         let give_up_at: Instant = Instant::now() + PATIENCE;
         while let Some(lane) = self.lanes.iter().find(|lane| lane.keeper.held() > 0) {

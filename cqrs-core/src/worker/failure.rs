@@ -30,6 +30,10 @@ impl Fault {
         Self { handler: handler.cloned(), advice: markers::advice(&*error), error }
     }
 
+    pub(super) fn has_handler(&self) -> bool {
+        self.handler.is_some()
+    }
+
     pub(super) fn crash() -> Self {
         let text: &str = "the process died, or lost its lease, while this message ran alone";
         Self::new(None, Arc::new(BusError::new(ErrorKind::Crashed, text)))
@@ -75,7 +79,7 @@ pub(super) async fn conclude(
 ) -> Result<Fate, Interrupted> {
     let (post, subject) = (attempt.post, attempt.subject());
     attempt.history.attempts = subject.attempt;
-    let mut wait: Option<Duration> = None;
+    let mut wait: Option<Duration> = attempt.has_untried.then_some(Duration::ZERO);
     let mut causes: Vec<Cause> = Vec::new();
     for fault in faults {
         let delay: Option<Duration> = judge(&mut attempt, &subject, &fault);
@@ -106,7 +110,7 @@ pub(super) async fn conclude(
 
 /// Adds one fault to the history and the log, and returns the wait before its next try.
 fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<Duration> {
-    let queue: Arc<Queue> = Arc::clone(attempt.queue());
+    let queue: Arc<Queue> = Arc::clone(attempt.home());
     let handler: Option<&str> = fault.handler.as_ref().map(|handler| &*handler.name);
     let failed: FailedAttempt<'_> = FailedAttempt {
         name: &subject.name,

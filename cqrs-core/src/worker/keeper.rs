@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep_until};
 
@@ -19,7 +20,8 @@ const MOST_PER_ROUND: usize = 4096;
 
 enum Order {
     Hold(Vec<(u64, Lease)>),
-    Settle(u64, Verdict),
+    /// No verdict if the handler's transaction has acknowledged the message.
+    Settle(u64, Option<Verdict>),
 }
 
 /// What the keeper's task shares with the worker.
@@ -28,6 +30,8 @@ struct Shared {
     outage: Outage,
     last_ticket: AtomicU64,
     held: AtomicUsize,
+    releasing: AtomicUsize,
+    waiting_for_caps: AtomicUsize,
     worker: Arc<Notify>,
 }
 
@@ -49,6 +53,8 @@ impl Keeper {
             outage: Outage::new(Arc::clone(&queue.name)),
             last_ticket: AtomicU64::new(0),
             held: AtomicUsize::new(0),
+            releasing: AtomicUsize::new(0),
+            waiting_for_caps: AtomicUsize::new(0),
             worker: Arc::clone(worker),
         });
         let (orders, inbox) = mpsc::unbounded_channel();
@@ -56,7 +62,14 @@ impl Keeper {
             Task { shared: Arc::clone(&shared), leases: HashMap::new(), verdicts: Vec::new() };
         // Two renewals in a row can fail before a lease runs out.
         let period: Duration = keepalive.unwrap_or(Duration::MAX).min(queue.settings.lease / 3);
-        queue.runtime()?.spawn(task.run(inbox, period));
+        let watched: Arc<Queue> = Arc::clone(queue);
+        queue.runtime()?.spawn(async move {
+            let arrivals = watched.backend.arrivals().chain(futures_util::stream::pending());
+            tokio::select! {
+                () = task.run(inbox, period) => {}
+                () = arrivals.map(|()| watched.announce()).collect::<()>() => {}
+            }
+        });
         Ok(Self { shared, orders })
     }
 
@@ -73,6 +86,15 @@ impl Keeper {
         self.shared.held.load(Ordering::Acquire)
     }
 
+    /// Whether messages are on their way back. A claim could overtake them.
+    pub(super) fn is_releasing(&self) -> bool {
+        self.shared.releasing.load(Ordering::Acquire) > 0
+    }
+
+    pub(super) fn waiting_for_caps(&self) -> usize {
+        self.shared.waiting_for_caps.load(Ordering::Acquire)
+    }
+
     pub(super) fn hold(&self, deliveries: Vec<Delivery>) -> Vec<Held> {
         let first: u64 =
             self.shared.last_ticket.fetch_add(deliveries.len() as u64, Ordering::Relaxed);
@@ -81,13 +103,14 @@ impl Keeper {
             .zip(deliveries)
             .map(|(ticket, Delivery { packet, lease, crashes })| {
                 (
-                    (ticket, lease),
+                    (ticket, lease.clone()),
                     Held {
                         packet,
                         crashes,
+                        lease,
                         ticket,
                         keeper: self.clone(),
-                        verdict: Verdict::Release,
+                        verdict: Some(Verdict::Release),
                     },
                 )
             })
@@ -103,9 +126,10 @@ impl Keeper {
 pub(super) struct Held {
     pub(super) packet: Packet,
     pub(super) crashes: u32,
+    pub(super) lease: Lease,
     ticket: u64,
     keeper: Keeper,
-    verdict: Verdict,
+    verdict: Option<Verdict>,
 }
 
 impl Held {
@@ -117,18 +141,41 @@ impl Held {
         self.keeper.outage()
     }
 
+    /// Counts the message as waiting for a cap until the result is dropped.
+    pub(super) fn wait_for_cap(&self) -> CapWait<'_> {
+        self.keeper.shared.waiting_for_caps.fetch_add(1, Ordering::AcqRel);
+        CapWait(&self.keeper.shared)
+    }
+
     pub(super) fn settle(mut self, verdict: Verdict) {
-        self.verdict = verdict;
+        self.verdict = Some(verdict);
+    }
+
+    /// The message has left its queue by another way.
+    pub(super) fn forget(mut self) {
+        self.verdict = None;
+    }
+}
+
+pub(super) struct CapWait<'a>(&'a Shared);
+
+impl Drop for CapWait<'_> {
+    fn drop(&mut self) {
+        self.0.waiting_for_caps.fetch_sub(1, Ordering::AcqRel);
+        self.0.worker.notify_one();
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
+        // Released, it would come straight back and panic again. A lease that runs out counts as a crash.
+        self.verdict
+            .take_if(|verdict| matches!(verdict, Verdict::Release) && std::thread::panicking());
+        if matches!(self.verdict, Some(Verdict::Release)) {
+            self.keeper.shared.releasing.fetch_add(1, Ordering::AcqRel);
+        }
         // If the keeper's runtime is gone, the lease runs out by itself.
-        let _ = self.keeper.orders.send(Order::Settle(
-            self.ticket,
-            std::mem::replace(&mut self.verdict, Verdict::Release),
-        ));
+        let _ = self.keeper.orders.send(Order::Settle(self.ticket, self.verdict.take()));
     }
 }
 
@@ -173,15 +220,20 @@ impl Task {
     fn note(&mut self, order: Order) {
         match order {
             Order::Hold(leases) => self.leases.extend(leases),
-            Order::Settle(ticket, verdict) => {
+            Order::Settle(ticket, Some(verdict)) => {
                 self.verdicts.extend(self.leases.remove(&ticket).map(|lease| (lease, verdict)))
+            }
+            Order::Settle(ticket, None) => {
+                self.leases.remove(&ticket);
+                self.shared.held.fetch_sub(1, Ordering::AcqRel);
+                self.shared.worker.notify_one();
             }
         }
     }
 
     /// Fails with the pause before the next try.
     async fn settle(&mut self) -> Result<(), Duration> {
-        let Shared { queue, outage, held, worker, .. } = &*self.shared;
+        let Shared { queue, outage, held, releasing, worker, .. } = &*self.shared;
         let settled: Result<Vec<bool>, TransportError> = queue.backend.settle(&self.verdicts).await;
         let kept: Vec<bool> = settled
             .map_err(|error| outage.failed(Use::Keep, &error))
@@ -206,6 +258,9 @@ impl Task {
         if self.verdicts.iter().any(|(_, verdict)| is_due(verdict)) {
             queue.announce();
         }
+        let released =
+            self.verdicts.iter().filter(|(_, verdict)| matches!(verdict, Verdict::Release));
+        releasing.fetch_sub(released.count(), Ordering::AcqRel);
         held.fetch_sub(self.verdicts.len(), Ordering::AcqRel);
         self.verdicts.clear();
         worker.notify_one();

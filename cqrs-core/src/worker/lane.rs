@@ -12,7 +12,9 @@ use super::options::Tuning;
 use super::outage::Use;
 use super::throttle::{self, Claimed};
 use crate::message::BusError;
-use crate::transport::{Claim, Queue, TransportError, units};
+use crate::transport::{Claim, Queue, SharedState, TransportError, units};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A worker claims ahead what it finished in this much time, so slow handlers hoard nothing.
 const WINDOW: Duration = Duration::from_millis(100);
@@ -21,6 +23,9 @@ const MOST_BYTES_AHEAD: usize = 16 << 20;
 
 /// A message that has waited this long for a slot goes back, for another worker to take.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+/// A transport with this many messages that wait for caps starts no more, so other workers get those.
+const MOST_WAITING_FOR_CAPS: usize = 32;
 
 /// For this long after it was found empty, a transport lets those of lower priority go first.
 const FRESH: Duration = Duration::from_millis(5);
@@ -40,6 +45,10 @@ pub(super) struct Lane {
     paused_until: Option<Instant>,
     /// Whether the pause is for the rate limit, and not for an outage.
     is_throttled: bool,
+    /// Whether too many of its messages waited for caps at the last [`review`](Self::review).
+    is_blocked: bool,
+    /// Whether messages went back after the claim that is on its way had left.
+    is_overtaken: bool,
     poll_interval: Duration,
     has_answered: bool,
     pace: Pace,
@@ -62,7 +71,12 @@ impl Lane {
             drained_at: None,
             paused_until: None,
             is_throttled: false,
-            poll_interval: tuning.poll_interval.unwrap_or(queue.settings.poll_interval),
+            is_blocked: false,
+            is_overtaken: false,
+            poll_interval: tuning
+                .poll_interval
+                .or(queue.settings.poll_interval)
+                .unwrap_or(POLL_INTERVAL),
             has_answered: false,
             pace: Pace { since: Instant::now(), current: 0, previous: 0 },
         })
@@ -72,13 +86,14 @@ impl Lane {
         self.keeper.queue()
     }
 
+    /// The messages that could start now.
     pub(super) fn waiting(&self) -> usize {
-        self.ready.len()
+        if self.is_blocked { 0 } else { self.ready.len() }
     }
 
     /// The messages that are claimed or asked for, and have not started.
     pub(super) fn promised(&self) -> usize {
-        self.ready.len() + self.asked.map_or(0, |(claim, _)| claim.messages)
+        self.waiting() + self.asked.map_or(0, |(claim, _)| claim.messages)
     }
 
     /// Whether it had nothing less than `age` ago, and this process has sent it nothing since.
@@ -97,12 +112,20 @@ impl Lane {
 
     /// Whether transports of lower priority may take a slot that has been free since `since`.
     pub(super) fn gives_way(&self, since: Instant) -> bool {
-        self.ready.is_empty() && (self.paused_until.is_some() || self.was_drained(FRESH, since))
+        self.is_blocked
+            || (self.ready.is_empty()
+                && (self.paused_until.is_some() || self.was_drained(FRESH, since)))
+    }
+
+    pub(super) fn is_paused(&self, now: Instant) -> bool {
+        self.paused_until.is_some_and(|until| now < until)
     }
 
     pub(super) fn may_ask(&self, now: Instant) -> bool {
         self.asked.is_none()
-            && self.paused_until.is_none_or(|until| now >= until)
+            && !self.is_blocked
+            && !self.is_paused(now)
+            && !self.keeper.is_releasing()
             && self.ready_bytes < MOST_BYTES_AHEAD
     }
 
@@ -124,7 +147,8 @@ impl Lane {
     pub(super) fn ask(
         &mut self,
         messages: usize,
-        board: Option<Arc<Queue>>,
+        is_solo: bool,
+        board: Option<&SharedState>,
     ) -> impl Future<Output = Fetched> + use<> {
         let claim: Claim = Claim {
             messages,
@@ -132,13 +156,19 @@ impl Lane {
             lease: self.queue().settings.lease,
         };
         self.asked = Some((claim, self.queue().arrivals()));
-        throttle::claim(self.keeper.clone(), board, claim)
+        throttle::claim(
+            self.keeper.clone(),
+            self.queue().settings.rate_limit.and(board).cloned(),
+            claim,
+            is_solo,
+        )
     }
 
     /// Takes the answer to [`ask`](Self::ask). Fails if the transport has never answered.
     pub(super) fn answered(&mut self, fetched: Fetched) -> Result<Claimed, BusError> {
         let (claim, arrivals) = self.asked.take().unzip();
         self.arrivals = arrivals.unwrap_or_default();
+        let is_overtaken: bool = std::mem::take(&mut self.is_overtaken);
         match fetched {
             Ok(Claimed { batch, pause }) => {
                 self.keeper.outage().worked(Use::Receive);
@@ -148,7 +178,7 @@ impl Lane {
                 let is_short: bool =
                     claim.is_some_and(|claim| batch.len() < claim.messages && bytes < claim.bytes);
                 self.drained_at = (is_short && pause.is_none()).then(Instant::now);
-                Ok(Claimed { batch, pause })
+                Ok(Claimed { batch: if is_overtaken { Vec::new() } else { batch }, pause })
             }
             Err(error) if self.has_answered => {
                 self.went_away(&error);
@@ -176,11 +206,16 @@ impl Lane {
     }
 
     pub(super) fn release_all(&mut self) {
+        self.is_overtaken |= self.asked.is_some() && !self.ready.is_empty();
         while self.take().is_some() {}
     }
 
-    /// All go at once, so that the queue keeps its order.
-    pub(super) fn release_stale(&mut self, now: Instant) {
+    /// Begins a round of the dispatcher. Stale messages all go at once, so that the queue keeps its order.
+    pub(super) fn review(&mut self, now: Instant) {
+        // What counts against a rate limit must not pile up, and then start all at once.
+        let most: usize =
+            if self.queue().settings.rate_limit.is_some() { 1 } else { MOST_WAITING_FOR_CAPS };
+        self.is_blocked = self.keeper.waiting_for_caps() >= most;
         if self.stale_at().is_some_and(|at| now >= at) {
             self.release_all();
         }

@@ -19,6 +19,7 @@ pub(crate) mod stop;
 pub(crate) mod store;
 mod supervisor;
 mod throttle;
+mod turns;
 
 pub use options::Worker;
 pub use report::{StopReason, WorkerReport};

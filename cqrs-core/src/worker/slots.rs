@@ -6,15 +6,20 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
-/// Beyond these, a waiting message keeps its slot, so that memory stays bounded.
-pub(super) const MOST_PARKED_FOR_BATCHES: usize = 4096;
-pub(super) const MOST_PARKED_FOR_CAPS: usize = 256;
+use crate::bus::deliver::Turn;
+use crate::bus::handler::Handler;
+
+/// Beyond these, a message that waits for a batch keeps its slot, so that memory stays bounded.
+const MOST_PARKED: usize = 4096;
 const MOST_PARKED_BYTES: usize = 32 << 20;
 
 pub(super) struct Slots {
     permits: Arc<Semaphore>,
     /// Running batches. They start on time even when no slot is free, and count from then on.
     batches: AtomicUsize,
+    concurrency: usize,
+    /// Blocking handlers. One goes on after a timeout has ended its attempt.
+    threads: AtomicUsize,
     /// The messages without a slot, and their bytes.
     parked: Mutex<(usize, usize)>,
     worker: Arc<Notify>,
@@ -24,11 +29,31 @@ impl Slots {
     /// `worker` is woken when a slot is lent out.
     pub(super) fn new(concurrency: usize, worker: Arc<Notify>) -> Arc<Self> {
         let permits: Arc<Semaphore> = Arc::new(Semaphore::new(concurrency.min(1 << 20)));
-        Arc::new(Self { permits, batches: AtomicUsize::new(0), parked: Mutex::default(), worker })
+        let (batches, threads) = (AtomicUsize::new(0), AtomicUsize::new(0));
+        Arc::new(Self { permits, batches, concurrency, threads, parked: Mutex::default(), worker })
     }
 
     pub(super) fn free(&self) -> usize {
-        self.permits.available_permits().saturating_sub(self.batches.load(Ordering::Acquire))
+        let unused: usize =
+            self.permits.available_permits().saturating_sub(self.batches.load(Ordering::Acquire));
+        unused.min(self.concurrency.saturating_sub(self.threads()))
+    }
+
+    pub(super) fn threads(&self) -> usize {
+        self.threads.load(Ordering::Acquire)
+    }
+
+    /// What `handler` holds for as long as it really runs.
+    pub(super) fn turn(
+        self: &Arc<Self>,
+        handler: &Handler,
+        permit: Option<OwnedSemaphorePermit>,
+    ) -> Turn {
+        if handler.options.blocking {
+            self.threads.fetch_add(1, Ordering::AcqRel);
+            return Some(Arc::new((permit, Thread(Arc::clone(self)))));
+        }
+        Some(Arc::new(permit?))
     }
 
     pub(super) fn parked(&self) -> usize {
@@ -55,6 +80,15 @@ impl Drop for RunningBatch<'_> {
     }
 }
 
+struct Thread(Arc<Slots>);
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        self.0.threads.fetch_sub(1, Ordering::AcqRel);
+        self.0.worker.notify_one();
+    }
+}
+
 pub(super) struct Slot {
     slots: Arc<Slots>,
     state: Mutex<State>,
@@ -67,13 +101,21 @@ enum State {
 }
 
 impl Slot {
-    /// Lends the slot out, if fewer than `most` messages have done so.
-    pub(super) fn park(&self, bytes: usize, most: usize) {
+    pub(super) fn slots(&self) -> &Arc<Slots> {
+        &self.slots
+    }
+
+    pub(super) fn park_if_room(&self, bytes: usize) {
+        let (count, size): (usize, usize) = *self.slots.parked.lock();
+        if count < MOST_PARKED && size + bytes <= MOST_PARKED_BYTES {
+            self.park(bytes);
+        }
+    }
+
+    /// Lends the slot out.
+    pub(super) fn park(&self, bytes: usize) {
         let (mut state, mut parked) = (self.state.lock(), self.slots.parked.lock());
-        if matches!(*state, State::Held(_))
-            && parked.0 < most
-            && parked.1 + bytes <= MOST_PARKED_BYTES
-        {
+        if matches!(*state, State::Held(_)) {
             *parked = (parked.0 + 1, parked.1 + bytes);
             *state = State::Parked(bytes);
             self.slots.worker.notify_one();

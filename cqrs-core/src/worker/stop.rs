@@ -1,13 +1,13 @@
 //! The ways in which a worker is told to stop.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
 use super::StopReason;
 use crate::message::BusError;
-use crate::transport::Queue;
+use crate::transport::SharedState;
 
 /// How often a worker looks whether `stop-workers` has been run.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -33,17 +33,17 @@ impl Stop {
 }
 
 /// Tells all workers that run now to stop. It is a count, so that no two clocks have to agree.
-pub(crate) async fn stop_workers(board: &Queue) -> Result<(), BusError> {
-    let added = board.on_board(|board| async move { board.stops(1).await });
+pub(crate) async fn stop_workers(board: &SharedState) -> Result<(), BusError> {
+    let added = board.call(|board| async move { board.stops(1).await });
     added.await.map(drop).map_err(|error| board.failed("did not take the signal", error))
 }
 
 /// Notes the count now, and returns a future that ends when it has changed.
 pub(super) async fn watch_board(
-    board: Arc<Queue>,
+    board: SharedState,
 ) -> Result<impl Future<Output = ()> + Send + 'static, BusError> {
     let read =
-        async |queue: &Queue| queue.on_board(|board| async move { board.stops(0).await }).await;
+        async |shared: &SharedState| shared.call(|board| async move { board.stops(0).await }).await;
     let at_start: i64 =
         read(&board).await.map_err(|error| board.failed("cannot be read", error))?;
     Ok(async move {

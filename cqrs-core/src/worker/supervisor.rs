@@ -60,6 +60,12 @@ impl Supervisor {
                 .push(stop::watch_board(board).await?.map(|()| StopReason::StopWorkers).boxed());
         }
 
+        if let Some(storage) = app.storage.clone().filter(|_| !queues.is_empty()) {
+            requests.push(
+                async move { storage.sweep().await }.then(|()| std::future::pending()).boxed(),
+            );
+        }
+
         let wake: Arc<Notify> = Arc::default();
         let slots: Arc<Slots> = Slots::new(limits.concurrency, Arc::clone(&wake));
         let lanes: Vec<Lane> = queues

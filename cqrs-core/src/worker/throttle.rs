@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::attempt::must_run_alone;
 use super::keeper::{Held, Keeper};
-use crate::transport::{Allowance, Claim, Queue, Rate, TransportError};
+use crate::transport::{Allowance, Claim, Queue, Rate, SharedState, TransportError};
 
 /// The answer to a claim.
 pub(super) struct Claimed {
@@ -13,11 +14,12 @@ pub(super) struct Claimed {
     pub(super) pause: Option<(Duration, bool)>,
 }
 
-/// `board` is the transport that keeps the shared count.
+/// `is_solo` if the worker holds nothing else, so that a message which must run alone can start.
 pub(super) async fn claim(
     keeper: Keeper,
-    board: Option<Arc<Queue>>,
+    board: Option<SharedState>,
     claim: Claim,
+    is_solo: bool,
 ) -> Result<Claimed, TransportError> {
     let queue: Arc<Queue> = Arc::clone(keeper.queue());
     let (Some(rate), Some(board)) = (queue.settings.rate_limit, board) else {
@@ -33,7 +35,8 @@ pub(super) async fn claim(
         )
         .await?;
     }
-    if !batch.is_empty() {
+    let goes_back: bool = !is_solo && batch.iter().any(must_run_alone);
+    if !batch.is_empty() && !goes_back {
         // Another worker may have been quicker. What is not granted goes back.
         allowance = spend(&board, &queue, rate, batch.len() as u32).await?;
         batch.truncate(allowance.granted as usize);
@@ -52,11 +55,11 @@ async fn receive(keeper: Keeper, claim: Claim) -> Result<Vec<Held>, TransportErr
 }
 
 async fn spend(
-    board: &Queue,
+    board: &SharedState,
     queue: &Queue,
     rate: Rate,
     wanted: u32,
 ) -> Result<Allowance, TransportError> {
     let bucket: Arc<str> = Arc::clone(&queue.name);
-    board.on_board(|board| async move { board.spend(&bucket, rate, wanted).await }).await
+    board.call(|board| async move { board.spend(&bucket, rate, wanted).await }).await
 }

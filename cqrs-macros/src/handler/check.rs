@@ -83,6 +83,19 @@ pub(super) fn signature<'a>(
         return Err(Error::new_spanned(generic, GENERIC));
     }
 
+    let attributes = signature.inputs.iter().flat_map(|input| match input {
+        FnArg::Typed(typed) => &typed.attrs,
+        FnArg::Receiver(receiver) => &receiver.attrs,
+    });
+    if let Some(condition) =
+        attributes.into_iter().find(|attribute| attribute.path().is_ident("cfg"))
+    {
+        return Err(Error::new_spanned(
+            condition,
+            "a handler's parameter cannot be conditional; put `#[cfg]` on the whole function",
+        ));
+    }
+
     let mut parameters = typed(signature);
     let Some(first) = parameters.next() else {
         let example: &str = if kind == Kind::Event { "&OrderPlaced" } else { "PlaceOrder" };
@@ -169,7 +182,7 @@ fn service(receiver: &Receiver, owner: Option<&Type>) -> syn::Result<Parameter> 
     let Some(ty) = owner else {
         return Err(Error::new_spanned(
             receiver,
-            "a method can be a handler only if its `impl` block has `#[handlers]`",
+            "a method can be a handler only if its `impl` block has `#[handlers]`, and not through `cfg_attr`",
         ));
     };
     match &receiver.kind {
@@ -219,6 +232,12 @@ fn owned(ty: &Type, owner: Option<&Type>) -> syn::Result<Type> {
     let borrows = |(at, token): (usize, &String)| {
         (token == "&" && !next_is(at, "'")) || (token == "'" && !next_is(at, "static"))
     };
+    if tokens.iter().enumerate().any(|(at, token)| token == "Self" && next_is(at, ":")) {
+        return Err(Error::new_spanned(
+            ty,
+            "the bus names this type outside the `impl` block; write it out, or as `<Self as Trait>::Name`",
+        ));
+    }
     // In a function type, a reference borrows from that function's own caller.
     if tokens.iter().enumerate().any(borrows)
         && !tokens.iter().any(|token| ["fn", "Fn", "FnMut", "FnOnce"].contains(&token.as_str()))

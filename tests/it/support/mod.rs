@@ -1,5 +1,6 @@
 //! What the test modules share.
 
+mod database;
 mod logs;
 mod queue_file;
 mod shop;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 pub use cqrs_core::prelude::*;
 pub use cqrs_core::{AppBuilder, BoxError, ErrorKind, MessageKind, Phase, TransportOptions};
+pub use database::{Database, Server};
 pub use logs::Logs;
 pub use queue_file::QueueFile;
 pub use serde::{Deserialize, Serialize};
@@ -39,6 +41,11 @@ pub fn faults(builder: AppBuilder) -> Vec<String> {
         .iter()
         .map(|fault| fault.to_string().split_once(": ").unwrap().1.to_owned())
         .collect()
+}
+
+/// The variable `SEED` replaces the fixed seed.
+pub fn seeded() -> fastrand::Rng {
+    fastrand::Rng::with_seed(std::env::var("SEED").map_or(7, |seed| seed.parse().unwrap()))
 }
 
 pub async fn drain(app: &App) -> cqrs_core::WorkerReport {

@@ -56,7 +56,7 @@ impl QueueFile {
 
     pub async fn rows(&self) -> Vec<Row> {
         let select =
-            sqlx::query_as("SELECT queue, failed, headers, body FROM cqrs_messages ORDER BY id");
+            sqlx::query_as("SELECT queue, state = 2, headers, body FROM cqrs_messages ORDER BY id");
         let rows: Vec<(String, bool, String, Vec<u8>)> =
             select.fetch_all(&mut self.connect().await).await.unwrap();
         let row = |(queue, failed, headers, body): (_, _, String, _)| Row {

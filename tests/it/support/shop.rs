@@ -10,6 +10,7 @@ use super::QueueFile;
 
 pub struct Shop {
     pub file: QueueFile,
+    program: &'static str,
     variables: Vec<(String, String)>,
 }
 
@@ -23,7 +24,12 @@ pub struct Ended {
 
 impl Shop {
     pub fn new() -> Self {
-        Self { file: QueueFile::new(), variables: Vec::new() }
+        Self { file: QueueFile::new(), program: env!("CARGO_BIN_EXE_shop"), variables: Vec::new() }
+    }
+
+    /// The program `ledger` instead.
+    pub fn ledger(database: &str) -> Self {
+        Self { program: env!("CARGO_BIN_EXE_ledger"), ..Self::new() }.with("DATABASE", database)
     }
 
     pub fn with(mut self, variable: &str, value: &str) -> Self {
@@ -32,7 +38,7 @@ impl Shop {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_shop"));
+        let mut command = Command::new(self.program);
         command.args(arguments.split_whitespace()).current_dir(self.file.0.path());
         command.env_clear().envs(self.variables.iter().cloned()).stdin(Stdio::null());
         command

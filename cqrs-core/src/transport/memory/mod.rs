@@ -11,8 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{
-    Board, Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError,
-    Verdict,
+    Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
 };
 use crate::codec::{Headers, Packet};
 
@@ -197,11 +196,11 @@ impl Transport for Memory {
         let state = self.queue.lock();
         let later = state
             .messages
-            .range(from.map_or(0, |from| from.0 + 1)..)
+            .range(from.map_or(0, |from| from.get() + 1)..)
             .filter(|(_, message)| message.shelf == shelf);
         Ok(later
             .take(most)
-            .map(|(id, message)| (Position(*id), message.packet.headers.clone()))
+            .map(|(id, message)| (Position::new(*id), message.packet.headers.clone()))
             .collect())
     }
 
@@ -209,7 +208,7 @@ impl Transport for Memory {
         let state = self.queue.lock();
         Ok(state
             .messages
-            .get(&at.0)
+            .get(&at.get())
             .filter(|message| message.shelf == shelf)
             .map(|message| message.packet.clone()))
     }
@@ -222,11 +221,7 @@ impl Transport for Memory {
     ) -> Result<Vec<Delivery>, TransportError> {
         let mut state = self.queue.lock();
         state.recover_abandoned();
-        Ok(wanted.iter().filter_map(|at| state.lease(shelf, at.0)).collect())
-    }
-
-    fn board(self: Arc<Self>) -> Option<Arc<dyn Board>> {
-        Some(self)
+        Ok(wanted.iter().filter_map(|at| state.lease(shelf, at.get())).collect())
     }
 
     fn does_io(&self) -> bool {

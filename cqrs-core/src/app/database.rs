@@ -1,0 +1,99 @@
+//! The builder's methods for databases, and the checks on them.
+
+use sqlx::Pool;
+
+use super::AppBuilder;
+use super::builder::At;
+use super::error::Faults;
+use crate::message::descriptor::TypeKey;
+use crate::message::text::{bare_name, printable};
+use crate::registry::Site;
+use crate::sql::{AppPool, DatabaseOptions, SqlDatabase};
+use crate::transport::Pools;
+
+const DEFAULT: &str = "default";
+
+#[derive(Default)]
+pub(super) struct Databases {
+    pools: Vec<At<(String, AppPool)>>,
+    pub(super) options: DatabaseOptions,
+}
+
+impl AppBuilder {
+    /// Gives the app its database, which handlers use through [`Tx`](crate::Tx).
+    ///
+    /// A transport with no other DSN keeps its messages there, as does one with `doctrine://default`.
+    /// The toolkit opens a few connections of its own like the pool's, and switches a SQLite file to WAL.
+    #[track_caller]
+    pub fn database<DB: SqlDatabase>(self, pool: Pool<DB>) -> Self {
+        self.named_database(DEFAULT, pool)
+    }
+
+    /// Adds a pool that a transport can name, as `doctrine://NAME`.
+    #[track_caller]
+    pub fn named_database<DB: SqlDatabase>(mut self, name: &str, pool: Pool<DB>) -> Self {
+        self.databases.pools.push(At::caller((name.to_owned(), AppPool::new(pool))));
+        self
+    }
+
+    /// Sets the options of the app's database.
+    pub fn database_options(mut self, options: DatabaseOptions) -> Self {
+        self.databases.options = options;
+        self
+    }
+}
+
+impl Databases {
+    /// The app's own pool, and all by name. `needed` is each `Tx` that something takes: where, who, and of what.
+    pub(super) fn resolve(
+        &self,
+        needed: &[(Site, String, TypeKey)],
+        may_default: bool,
+        faults: &mut Faults,
+    ) -> (Option<AppPool>, Pools) {
+        let mut pools: Pools = Pools::default();
+        for At { site, value: (name, pool) } in &self.pools {
+            if pools.0.insert(name.clone(), pool.source.clone()).is_some() {
+                faults.add(*site, format!("the app has a database `{}` already; give a further one a name with `.named_database(..)`", printable(name)));
+            }
+        }
+        let given: Option<AppPool> =
+            self.pools.iter().find(|pool| pool.value.0 == DEFAULT).map(|pool| pool.value.1.clone());
+        let own: Option<AppPool> = given.or_else(|| last_resort(needed).filter(|_| may_default));
+        pools.0.extend(own.iter().map(|pool| (DEFAULT.to_owned(), pool.source.clone())));
+
+        for (site, who, driver) in needed {
+            let taken: String = format!("{who} takes `Tx<{}>`", bare_name(driver.path()));
+            match &own {
+                None => faults.add_gap(
+                    *site,
+                    format!("{taken}, and the app has no database; add `.database(pool)`"),
+                ),
+                Some(pool) if pool.driver.id != driver.id => {
+                    faults.add(
+                        *site,
+                        format!(
+                            "{taken}, and the app's database is `{}`; change one of the two",
+                            bare_name(pool.driver.path())
+                        ),
+                    );
+                }
+                Some(_) => {}
+            }
+        }
+        (own, pools)
+    }
+}
+
+#[cfg(feature = "sqlite")]
+fn last_resort(needed: &[(Site, String, TypeKey)]) -> Option<AppPool> {
+    needed.iter().any(|(_, _, driver)| driver.is::<sqlx::Sqlite>()).then(|| {
+        tracing::info!(target: crate::bus::LOG, "no database is set, so the SQLite file `cqrs.db` in the working directory is it; choose one with `.database(pool)`");
+        AppPool::new(crate::transport::sql::default_pool("cqrs.db"))
+    })
+}
+
+#[cfg(not(feature = "sqlite"))]
+fn last_resort(_: &[(Site, String, TypeKey)]) -> Option<AppPool> {
+    None
+}

@@ -1,0 +1,58 @@
+//! Takes a message through its bus up to its transports, for a caller that writes it there itself.
+
+use std::sync::Arc;
+
+use super::frame::Frame;
+use super::origin::Origin;
+use super::pass::{Pass, Unit};
+use super::scope::Waiting;
+use super::send::Sending;
+use super::{Bound, Reply, route, unit};
+use crate::message::{
+    BusError, Envelope, ErrorKind, Failure, Lineage, MessageKind, MessageType, Payload, Phase,
+    Stamps,
+};
+
+pub(crate) async fn collect(
+    bus: &Bound,
+    ty: &'static MessageType,
+    payload: Payload,
+    stamps: Stamps,
+) -> Result<(Vec<Sending>, Reply, Arc<Lineage>), Failure> {
+    let refuse = |why: &str| {
+        BusError::new(
+            ErrorKind::Routing,
+            format!("`{}` cannot be queued in your own transaction: {why}", ty.name()),
+        )
+    };
+    let mut outer: Origin = Origin::current(&bus.app);
+    outer.unit = None;
+    let holder: Frame = outer.batch(&bus.app, ty)?;
+    let envelope: Envelope =
+        Origin::inside(&holder.scope).admit(bus, ty, payload, stamps, false)?;
+    let lineage: Arc<Lineage> = Arc::clone(&envelope.lineage);
+
+    let pass: Pass<'_> = Pass::new(&bus.app, &envelope, Unit::Inside(&holder.scope));
+    let plan = route::plan(&bus.app, &pass.entry, &envelope.stamps)?;
+    if ty.kind == MessageKind::Command && plan.runs_here() {
+        return Err(refuse("it would be handled in this process; route it to a transport").into());
+    }
+    let early = pass.entry.handlers.iter().find(|handler| {
+        ty.kind == MessageKind::Event && handler.options.phase != Phase::AfterCommit
+    });
+    if let Some(local) =
+        early.or(plan.remaining(&pass.entry).first().filter(|_| ty.kind == MessageKind::Event))
+    {
+        return Err(refuse(&format!("`{}` would hear it in this process; give that a `transport`, or raise the event in a handler", local.name)).into());
+    }
+    let reply: Reply = pass.run(envelope).await?;
+
+    let sends = unit::release(&holder.scope)?.into_iter().map(|waiting| match waiting {
+        Waiting::Send(sending) => Some(sending),
+        _ => None,
+    });
+    match (sends.collect(), holder.scope.stake.seal(false)?) {
+        (Some(sends), None) => Ok((sends, reply, lineage)),
+        _ => Err(refuse("a middleware added work that needs a unit of its own").into()),
+    }
+}

@@ -1,0 +1,139 @@
+//! What a unit of work needs from the app's database. The folder `sql` provides it.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use async_trait::async_trait;
+
+use super::handler::Handler;
+use super::send::Sending;
+use crate::message::{BusError, Lineage, MessageId};
+use crate::transport::{Lease, Queue};
+
+#[async_trait]
+pub(crate) trait Storage: Any + Send + Sync {
+    /// The outermost level of a new unit. It touches nothing until it is used.
+    fn open_unit(self: Arc<Self>) -> Arc<dyn Level>;
+
+    /// Relays what is in the outbox and clears what has expired, for as long as it is polled.
+    async fn sweep(&self);
+
+    /// How many messages for `queue` are in the outbox.
+    async fn in_outbox(&self, queue: &Queue) -> Result<u64, BusError>;
+}
+
+/// A unit's transaction, or a savepoint in it.
+#[async_trait]
+pub(crate) trait Level: Any + Send + Sync {
+    fn nest(self: Arc<Self>) -> Arc<dyn Level>;
+
+    /// Ends a savepoint, and keeps its writes.
+    fn keep(&self) -> Result<(), BusError>;
+
+    /// Rolls back, unless it has been kept or sealed.
+    fn undo(&self);
+
+    /// Names the deliveries that the unit handles. Each takes effect once.
+    fn expect(&self, tickets: Vec<Ticket>);
+
+    /// Takes back the tickets at these places, whose messages have failed.
+    fn withdraw(&self, places: Vec<usize>);
+
+    /// The places of the tickets that an earlier unit has committed. With any, this one is void.
+    fn repeats(&self) -> Vec<usize>;
+
+    /// Ends the use of the unit, and tells whether there is a transaction to [`commit`](Self::commit).
+    fn seal(&self, has_sends: bool) -> Result<bool, BusError>;
+
+    /// Writes `sends` and commits. With `takes_keys`, it also removes the duplicates among them.
+    async fn commit(&self, sends: &mut Vec<Sending>, takes_keys: bool) -> Result<(), BusError>;
+}
+
+/// One handler's share of one delivery.
+#[derive(Clone)]
+pub(crate) struct Ticket {
+    pub(crate) id: MessageId,
+    pub(crate) transport: Arc<str>,
+    pub(crate) handler: Arc<str>,
+    /// For a sole handler, whose commit can be the acknowledgement.
+    pub(crate) acknowledgement: Option<Arc<Acknowledgement>>,
+}
+
+impl Ticket {
+    pub(super) fn new(
+        message: &Lineage,
+        handler: &Handler,
+        acknowledgement: Option<Arc<Acknowledgement>>,
+    ) -> Self {
+        let transport: Arc<str> = message.transport().unwrap_or_default().into();
+        Self { id: message.id(), transport, handler: Arc::clone(&handler.name), acknowledgement }
+    }
+}
+
+pub(crate) struct Acknowledgement {
+    pub(crate) queue: Arc<Queue>,
+    pub(crate) lease: Lease,
+    pub(crate) is_committed: AtomicBool,
+}
+
+/// A scope's or a pass's place in its unit's transaction. There is none in an app without a database.
+#[derive(Default)]
+pub(super) struct Stake {
+    pub(super) level: Option<Arc<dyn Level>>,
+    is_owner: bool,
+}
+
+impl Stake {
+    pub(super) fn new_unit(storage: Option<&Arc<dyn Storage>>) -> Self {
+        Self { level: storage.map(|storage| Arc::clone(storage).open_unit()), is_owner: true }
+    }
+
+    pub(super) fn nested(&self) -> Self {
+        Self { level: self.level.clone().map(Level::nest), is_owner: true }
+    }
+
+    /// The same level, which the other ends.
+    pub(super) fn shared(&self) -> Self {
+        Self { level: self.level.clone(), is_owner: false }
+    }
+
+    pub(super) fn keep(&self) -> Result<(), BusError> {
+        self.level.as_ref().filter(|_| self.is_owner).map_or(Ok(()), |level| level.keep())
+    }
+
+    pub(super) fn undo(&self) {
+        self.level.as_ref().filter(|_| self.is_owner).inspect(|level| level.undo());
+    }
+
+    /// The level, if it has a transaction to commit.
+    pub(super) fn seal(&self, has_sends: bool) -> Result<Option<Arc<dyn Level>>, BusError> {
+        let Some(level) = &self.level else { return Ok(None) };
+        Ok(level.seal(has_sends)?.then(|| Arc::clone(level)))
+    }
+
+    /// Runs a delivery's unit, and drops it as soon as it turns out to be a repeat. Then it fails with
+    /// the places of the repeated tickets.
+    pub(super) async fn once<T>(
+        level: Option<Arc<dyn Level>>,
+        tickets: impl FnOnce() -> Vec<Ticket>,
+        unit: impl Future<Output = T>,
+    ) -> Result<T, Vec<usize>> {
+        let Some(level) = level else { return Ok(unit.await) };
+        level.expect(tickets());
+        let mut unit = std::pin::pin!(unit);
+        let outcome: Option<T> = std::future::poll_fn(|context| match level.repeats().is_empty() {
+            true => unit.as_mut().poll(context).map(Some),
+            false => std::task::Poll::Ready(None),
+        })
+        .await;
+        let repeats: Vec<usize> = level.repeats();
+        outcome.filter(|_| repeats.is_empty()).ok_or(repeats)
+    }
+}
+
+impl Drop for Stake {
+    fn drop(&mut self) {
+        self.undo();
+    }
+}

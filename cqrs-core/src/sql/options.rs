@@ -1,0 +1,38 @@
+//! The settings of the app's database.
+
+use std::time::Duration;
+
+/// Options for the toolkit's tables in the app's database.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct DatabaseOptions {
+    pub(super) auto_setup: Option<bool>,
+    pub(super) inbox_retention: Duration,
+}
+
+impl Default for DatabaseOptions {
+    fn default() -> Self {
+        Self { auto_setup: None, inbox_retention: Duration::from_secs(7 * 86_400) }
+    }
+}
+
+impl DatabaseOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether the outbox, the inbox and the shared state's table are created on first use.
+    ///
+    /// Default: true, unless a transport in this database has `auto_setup=false`.
+    pub fn auto_setup(mut self, enabled: bool) -> Self {
+        self.auto_setup = Some(enabled);
+        self
+    }
+
+    /// How long the inbox remembers a message. One that comes again later takes effect again. Default: 7 days.
+    pub fn inbox_retention(mut self, time: Duration) -> Self {
+        self.inbox_retention = time;
+        self
+    }
+}

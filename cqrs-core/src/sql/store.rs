@@ -1,0 +1,135 @@
+//! The app's database, and how each transport stands to it.
+
+use std::any::Any;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::future::{join, join_all};
+
+use super::level::Savepoint;
+use super::outbox::Outbox;
+use super::{AppPool, DatabaseOptions};
+use crate::bus::LOG;
+use crate::bus::storage::{Level, Storage};
+use crate::message::{BusError, ErrorKind};
+use crate::transport::sql::{Database, Gate, Layout, Schema, SharedTable, Table, purge};
+use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
+
+const PURGE_EVERY: Duration = Duration::from_secs(30);
+
+pub(crate) struct Store {
+    pub(super) pool: AppPool,
+    /// Units wait here for a connection, or on SQLite for their turn, without the pool's time limit.
+    pub(super) line: Gate,
+    /// For the outbox, the inbox and the shared state.
+    pub(crate) own: Arc<Database>,
+    /// The transports in this database.
+    pub(super) locals: Vec<(Arc<Queue>, Arc<Table>)>,
+    /// One for each other transport.
+    pub(super) outboxes: Vec<Arc<Outbox>>,
+    pub(super) inbox_retention: Duration,
+    /// Whether a unit can delete a row whose lease was renewed after the unit began.
+    pub(super) sees_renewals: OnceLock<bool>,
+}
+
+impl Store {
+    pub(crate) fn new(pool: AppPool, options: DatabaseOptions, transports: &[Endpoint]) -> Self {
+        let mut locals: Vec<(Arc<Queue>, Arc<Table>)> = Vec::new();
+        let mut others: Vec<Arc<Queue>> = Vec::new();
+        for queue in transports.iter().filter_map(|transport| transport.queue.clone()) {
+            match (Arc::clone(&queue.backend) as Arc<dyn Any + Send + Sync>).downcast::<Table>() {
+                Ok(table) if table.database.source.identity == pool.source.identity => {
+                    locals.push((queue, table))
+                }
+                _ => others.push(queue),
+            }
+        }
+        let tables = [
+            (Schema::OUTBOX, Layout::Messages),
+            (Schema::INBOX, Layout::Inbox),
+            (Schema::SHARED, Layout::Shared),
+        ];
+        let schema: Schema = Schema(tables.map(|(name, layout)| (name.to_owned(), layout)).into());
+        let auto_setup: bool = options
+            .auto_setup
+            .unwrap_or_else(|| locals.iter().all(|(queue, _)| queue.settings.auto_setup));
+        let own: Arc<Database> = Arc::new(Database::new(pool.source.clone(), schema, auto_setup));
+        Self {
+            line: Gate::new(if pool.source.dialect.has_one_writer { 1 } else { pool.size }),
+            outboxes: others
+                .into_iter()
+                .map(|queue| Arc::new(Outbox::new(Arc::clone(&own), queue)))
+                .collect(),
+            inbox_retention: options.inbox_retention,
+            sees_renewals: OnceLock::new(),
+            pool,
+            own,
+            locals,
+        }
+    }
+
+    pub(crate) fn shared_state(&self) -> SharedState {
+        let board: Arc<SharedTable> = Arc::new(SharedTable::new(Arc::clone(&self.own)));
+        SharedState { transport: None, board, does_io: true }
+    }
+
+    pub(crate) fn local(&self, queue: &Queue) -> Option<&Table> {
+        self.locals.iter().find(|(local, _)| local.name == queue.name).map(|(_, table)| &**table)
+    }
+
+    pub(super) fn outbox(&self, queue: &Queue) -> Option<&Arc<Outbox>> {
+        self.outboxes.iter().find(|outbox| outbox.queue.name == queue.name)
+    }
+
+    /// The owners of the tables that a unit may write. An app without transports needs none.
+    pub(super) fn databases(&self) -> Vec<Arc<Database>> {
+        let own = (!self.locals.is_empty() || !self.outboxes.is_empty()).then_some(&self.own);
+        self.locals.iter().map(|(_, table)| &table.database).chain(own).cloned().collect()
+    }
+
+    /// Makes sure of those tables. It comes before a transaction, in which MySQL could create none.
+    pub(super) async fn check(&self) -> Result<(), TransportError> {
+        let unchecked: Vec<Arc<Database>> =
+            self.databases().into_iter().filter(|database| !database.is_checked()).collect();
+        for database in unchecked {
+            io::run(async move { database.check().await }).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn failed(&self, what: &str, error: &sqlx::Error) -> BusError {
+        BusError::new(ErrorKind::Database, format!("{what}: {}", self.pool.source.explain(error)))
+    }
+
+    async fn purge_for_ever(&self) {
+        loop {
+            let own: Arc<Database> = Arc::clone(&self.own);
+            let purged = io::run(async move {
+                purge(&own, Schema::INBOX).await.and(purge(&own, Schema::SHARED).await)
+            });
+            if let Err(error) = purged.await {
+                tracing::debug!(target: LOG, %error, "cannot clear expired rows; trying again later");
+            }
+            tokio::time::sleep(PURGE_EVERY).await;
+        }
+    }
+}
+
+#[async_trait]
+impl Storage for Store {
+    fn open_unit(self: Arc<Self>) -> Arc<dyn Level> {
+        Savepoint::outermost(self)
+    }
+
+    async fn sweep(&self) {
+        join(self.purge_for_ever(), join_all(self.outboxes.iter().map(Outbox::sweep))).await;
+    }
+
+    async fn in_outbox(&self, queue: &Queue) -> Result<u64, BusError> {
+        let Some(outbox) = self.outbox(queue) else { return Ok(0) };
+        outbox.len().await.map_err(|error| {
+            BusError::caused(ErrorKind::Database, "the outbox cannot be read", error)
+        })
+    }
+}

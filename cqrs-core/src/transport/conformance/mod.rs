@@ -1,0 +1,222 @@
+//! The suite that every [`Transport`] has to pass, the built-in ones included.
+//!
+//! ```
+//! use cqrs_core::transport::conformance::{Ability, Suite, open};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! // For a transport of your own, connect to its queue of that name here.
+//! let suite = Suite::new(|queue| open("in-memory://", queue));
+//! let report = suite.can([Ability::Order, Ability::Delay, Ability::FailureStore, Ability::Counts]).run().await?;
+//! println!("{report}");
+//! # Ok(()) }
+//! ```
+//!
+//! It runs on the real clock and needs tokio's timers. It takes a few seconds, and leaves queues behind.
+
+mod leases;
+mod messages;
+mod probe;
+mod shelves;
+
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use self::probe::Probe;
+use super::{Pools, Recipe, Transport, TransportError, TransportOptions};
+use crate::message::{BoxError, BusError};
+
+/// A check that takes longer has failed.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// What a back end may promise beyond delivery, redelivery and competing consumers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ability {
+    /// Messages come in the order in which they became due, and a released one keeps its place.
+    Order,
+    /// A message can be delayed, and is never early.
+    Delay,
+    /// A lease runs out by the clock unless it is renewed, even while its holder lives.
+    TimedLeases,
+    /// It has a failure store that can be browsed.
+    FailureStore,
+    /// Its counts are exact.
+    Counts,
+    /// Messages outlive the connection that sent them, and a restart of the server.
+    Durable,
+}
+
+impl Ability {
+    /// All that this version of the suite knows.
+    pub const ALL: &[Self] = &[
+        Self::Order,
+        Self::Delay,
+        Self::TimedLeases,
+        Self::FailureStore,
+        Self::Counts,
+        Self::Durable,
+    ];
+}
+
+type Open = dyn Fn(&str) -> Result<Arc<dyn Transport>, TransportError> + Send + Sync;
+type Restart = dyn Fn() -> BoxFuture<'static, ()> + Send + Sync;
+type Outcome = Result<(), BoxError>;
+type Check = for<'a> fn(&'a Probe<'a>) -> BoxFuture<'a, Outcome>;
+
+macro_rules! checks {
+    ($($module:ident::$check:ident $($ability:ident)?,)*) => {
+        &[$((stringify!($check), &[$(Ability::$ability)?], |probe| Box::pin($module::$check(probe)))),*]
+    };
+}
+
+const CHECKS: &[(&str, &[Ability], Check)] = checks![
+    messages::delivery,
+    messages::queues_keep_apart,
+    messages::claim_limits,
+    messages::large_and_binary_payloads,
+    messages::competing_consumers,
+    messages::order Order,
+    messages::delay Delay,
+    messages::durability Durable,
+    messages::server_restart Durable,
+    leases::release,
+    leases::retry,
+    leases::redelivery,
+    leases::lease_renewal TimedLeases,
+    leases::stale_settlement TimedLeases,
+    shelves::failure_store FailureStore,
+    shelves::browsing FailureStore,
+    shelves::counts Counts,
+];
+
+/// The checks for one back end.
+#[must_use = "a suite does nothing until `run` is awaited"]
+pub struct Suite {
+    open: Box<Open>,
+    abilities: Vec<Ability>,
+    restart: Option<Box<Restart>>,
+    largest: usize,
+}
+
+impl Suite {
+    /// `open` gives a transport for the queue of that name. Each check uses a new name.
+    pub fn new(
+        open: impl Fn(&str) -> Result<Arc<dyn Transport>, TransportError> + Send + Sync + 'static,
+    ) -> Self {
+        Self { open: Box::new(open), abilities: Vec::new(), restart: None, largest: 8 << 20 }
+    }
+
+    /// Declares what the back end can do. The suite holds it to that, and skips the rest.
+    pub fn can(
+        mut self,
+        abilities: impl IntoIterator<Item = impl std::borrow::Borrow<Ability>>,
+    ) -> Self {
+        self.abilities.extend(abilities.into_iter().map(|ability| *ability.borrow()));
+        self
+    }
+
+    /// How to restart the server. The future ends once that is up again.
+    pub fn restart<F: Future<Output = ()> + Send + 'static>(
+        mut self,
+        restart: impl Fn() -> F + Send + Sync + 'static,
+    ) -> Self {
+        self.restart = Some(Box::new(move || Box::pin(restart())));
+        self
+    }
+
+    /// The size of the largest body to try. Default: 8 MiB.
+    pub fn largest_body(mut self, bytes: usize) -> Self {
+        self.largest = bytes;
+        self
+    }
+
+    /// Runs the checks one after the other. It is an error if any fails.
+    pub async fn run(self) -> Result<Report, Report> {
+        let mut report: Report = Report::default();
+        for (name, needs, check) in CHECKS {
+            if let Some(lacking) = needs.iter().find(|ability| !self.abilities.contains(ability)) {
+                report.skipped.push((name, format!("`{lacking:?}` is not declared")));
+            } else if *name == "server_restart" && self.restart.is_none() {
+                report.skipped.push((name, "the suite was not told how to restart".to_owned()));
+            } else {
+                match self.run_one(*check).await {
+                    Ok(()) => report.passed.push(name),
+                    Err(error) => report.failed.push((name, error.to_string())),
+                }
+            }
+        }
+        if report.failed.is_empty() { Ok(report) } else { Err(report) }
+    }
+
+    async fn run_one(&self, check: Check) -> Outcome {
+        let probe: Probe<'_> = Probe::new(self)?;
+        let outcome =
+            tokio::time::timeout(PATIENCE, AssertUnwindSafe(check(&probe)).catch_unwind()).await;
+        outcome.map_err(|_| "it did not end")?.map_err(|panic| BusError::panicked(&*panic))?
+    }
+}
+
+impl fmt::Debug for Suite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Suite").field("abilities", &self.abilities).finish_non_exhaustive()
+    }
+}
+
+/// What became of each check. Its `Debug` is its `Display`.
+#[derive(Clone, Default)]
+pub struct Report {
+    passed: Vec<&'static str>,
+    skipped: Vec<(&'static str, String)>,
+    failed: Vec<(&'static str, String)>,
+}
+
+impl Report {
+    /// The names of the checks that were skipped.
+    pub fn skipped(&self) -> impl Iterator<Item = &str> {
+        self.skipped.iter().map(|(name, _)| *name)
+    }
+
+    /// The names of those that failed.
+    pub fn failed(&self) -> impl Iterator<Item = &str> {
+        self.failed.iter().map(|(name, _)| *name)
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} passed, {} skipped, {} failed",
+            self.passed.len(),
+            self.skipped.len(),
+            self.failed.len()
+        )?;
+        self.skipped.iter().try_for_each(|(name, why)| write!(f, "\n  skipped {name}: {why}"))?;
+        self.failed.iter().try_for_each(|(name, why)| write!(f, "\n  FAILED {name}: {why}"))
+    }
+}
+
+impl fmt::Debug for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Report {}
+
+/// A built-in back end, for the queue `queue` at `dsn`.
+pub fn open(dsn: &str, queue: &str) -> Result<Arc<dyn Transport>, TransportError> {
+    let none: TransportOptions = TransportOptions::new();
+    let recipe: Recipe<'_> =
+        Recipe { name: queue, defaults: &none, dsn, overrides: &none, pools: &Pools::default() };
+    let endpoint = recipe.open().map_err(|faults| TransportError::new(faults.join("; ")))?;
+    endpoint
+        .queue
+        .map(|queue| Arc::clone(&queue.backend))
+        .ok_or_else(|| TransportError::new("`sync://` has no back end"))
+}

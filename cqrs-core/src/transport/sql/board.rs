@@ -1,0 +1,264 @@
+//! Shared state in the table `cqrs_shared`. A row counts only until its `expires_at`.
+//!
+//! | `name` | `owner` | `amount` |
+//! |---|---|---|
+//! | `key:` and a deduplication key's digest | the message's id | 0 while reserved, 1 once confirmed |
+//! | `rate:` and a transport's digest | | its uses; it is locked while the next rows change |
+//! | the same, `:` and the row's `expires_at` | | the messages that count until then |
+//! | `stop` | | how often workers were told to stop |
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
+use tokio::time::Instant;
+
+use super::connection::Statement;
+use super::{Connection, Database, Row, Schema, sql, transact};
+use crate::transport::{Allowance, Board, Key, Rate, TransportError};
+
+const PURGE_EVERY: Duration = Duration::from_secs(10);
+const MOST_PURGED: usize = 500;
+
+pub(crate) struct SharedTable {
+    database: Arc<Database>,
+    purged_at: Mutex<Option<Instant>>,
+}
+
+impl SharedTable {
+    pub(crate) fn new(database: Arc<Database>) -> Self {
+        Self { database, purged_at: Mutex::default() }
+    }
+
+    /// Whoever adds rows also clears those that have expired, so the table does not grow.
+    async fn tidy(&self) -> Result<(), TransportError> {
+        if self.purged_at.lock().is_some_and(|at| at.elapsed() < PURGE_EVERY) {
+            return Ok(());
+        }
+        *self.purged_at.lock() = Some(Instant::now());
+        purge(&self.database, Schema::SHARED).await
+    }
+}
+
+#[async_trait]
+impl Board for SharedTable {
+    async fn reserve(
+        &self,
+        keys: &[Key],
+        hold: Duration,
+    ) -> Result<Option<Vec<bool>>, TransportError> {
+        self.tidy().await?;
+        transact!(self.database, true, |db| reserve(db, keys, hold))
+    }
+
+    async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError> {
+        transact!(self.database, true, |db| async {
+            for key in keys {
+                let update: Statement = sql(
+                    "UPDATE cqrs_shared SET amount = 1, expires_at = @now + ? WHERE name = ? AND owner = ?",
+                );
+                db.change(update.bind(key.ttl).bind(name_of(key)).bind(key.owner.as_str())).await?;
+            }
+            Ok(())
+        })
+    }
+
+    async fn free(&self, keys: &[Key]) -> Result<(), TransportError> {
+        self.tidy().await?;
+        transact!(self.database, true, |db| free(db, keys.iter().collect()))
+    }
+
+    async fn spend(
+        &self,
+        bucket: &str,
+        rate: Rate,
+        wanted: u32,
+    ) -> Result<Allowance, TransportError> {
+        if wanted > 0 {
+            self.tidy().await?;
+        }
+        transact!(self.database, wanted > 0, |db| spend(db, bucket, rate, wanted))
+    }
+
+    async fn stops(&self, more: u32) -> Result<i64, TransportError> {
+        transact!(self.database, more > 0, |db| async {
+            if more > 0 {
+                add(db, "stop", more.into(), i64::MAX).await?;
+            }
+            Ok(db
+                .number(sql("SELECT amount FROM cqrs_shared WHERE name = 'stop'"))
+                .await?
+                .unwrap_or(0))
+        })
+    }
+}
+
+/// A name of bounded length for any text, which no collation takes for another.
+pub(crate) fn digest(parts: &[&str]) -> String {
+    let hash = parts.iter().fold(Sha256::new(), |hash, part| {
+        hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part)
+    });
+    format!("{:x}", Bytes::copy_from_slice(&hash.finalize()))
+}
+
+fn name_of(key: &Key) -> String {
+    format!("key:{}", digest(&[&key.name]))
+}
+
+/// Deletes the expired rows of a table that has `name` and `expires_at`. It waits for no lock.
+pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), TransportError> {
+    let expired = |lock: &str| {
+        sql(format!(
+            "SELECT name FROM {table} @by_due WHERE expires_at <= @now ORDER BY expires_at LIMIT {MOST_PURGED} {lock}"
+        ))
+    };
+    while !transact!(database, false, |db| db.rows(expired(""), "b"))?.is_empty() {
+        let purged: usize = transact!(database, true, |db| async {
+            let rows: Vec<Row> = db.rows(expired("@skip"), "b").await?;
+            let Some(last) = rows.last() else { return Ok(0) };
+            // Padded, so that it is one prepared statement.
+            let delete: Statement = sql(format!(
+                "{} WHERE name IN ({})",
+                db.dialect().delete_from(table),
+                ["?"; MOST_PURGED].join(",")
+            ));
+            let padded = (0..MOST_PURGED).map(|at| {
+                String::from_utf8_lossy(&rows.get(at).unwrap_or(last).bytes(0)).into_owned()
+            });
+            let delete: Statement = padded.fold(delete, Statement::bind);
+            db.change(delete).await.map(|deleted| deleted as usize)
+        })?;
+        if purged < MOST_PURGED {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Takes a key that is free or has expired, for `time`. `Ok(None)` if it did, and otherwise whether
+/// its holder has confirmed it.
+pub(crate) async fn take_key(
+    db: &mut dyn Connection,
+    key: &Key,
+    is_confirmed: bool,
+    time: Duration,
+) -> sqlx::Result<Option<bool>> {
+    let name: String = name_of(key);
+    loop {
+        make_row(db, &name, 0).await?;
+        let take: Statement = sql(
+            "UPDATE cqrs_shared SET owner = ?, amount = ?, expires_at = @now + ? WHERE name = ? AND expires_at <= @now",
+        );
+        if db
+            .change(
+                take.bind(key.owner.as_str())
+                    .bind(i64::from(is_confirmed))
+                    .bind(time)
+                    .bind(name.as_str()),
+            )
+            .await?
+            == 1
+        {
+            return Ok(None);
+        }
+        // Without a row, its holder has freed it between the statements.
+        if let Some(amount) = db
+            .number(sql("SELECT amount FROM cqrs_shared WHERE name = ? @lock").bind(name_of(key)))
+            .await?
+        {
+            return Ok(Some(amount > 0));
+        }
+    }
+}
+
+async fn reserve(
+    db: &mut dyn Connection,
+    keys: &[Key],
+    hold: Duration,
+) -> sqlx::Result<Option<Vec<bool>>> {
+    let mut taken: Vec<bool> = Vec::with_capacity(keys.len());
+    for key in keys {
+        let holder: Option<bool> = take_key(db, key, false, hold).await?;
+        if holder == Some(false) {
+            let ours: Vec<&Key> = keys
+                .iter()
+                .zip(taken)
+                .filter_map(|(key, is_ours)| is_ours.then_some(key))
+                .collect();
+            return free(db, ours).await.map(|()| None);
+        }
+        taken.push(holder.is_none());
+    }
+    Ok(Some(taken))
+}
+
+async fn free(db: &mut dyn Connection, keys: Vec<&Key>) -> sqlx::Result<()> {
+    for key in keys {
+        db.change(
+            sql("DELETE FROM cqrs_shared WHERE name = ? AND owner = ?")
+                .bind(name_of(key))
+                .bind(key.owner.as_str()),
+        )
+        .await?;
+    }
+    Ok(())
+}
+
+async fn make_row(db: &mut dyn Connection, name: &str, expires_at: i64) -> sqlx::Result<()> {
+    let insert: Statement = sql(
+        "INSERT INTO cqrs_shared (name, owner, amount, expires_at) VALUES (?, '', 0, ?)@or_lock",
+    );
+    db.change(insert.bind(name).bind(expires_at)).await.map(drop)
+}
+
+/// Adds to a row's amount, and so locks it. A missing row is made first.
+async fn add(
+    db: &mut dyn Connection,
+    name: &str,
+    amount: i64,
+    expires_at: i64,
+) -> sqlx::Result<()> {
+    while db
+        .change(
+            sql("UPDATE cqrs_shared SET amount = amount + ? WHERE name = ?")
+                .bind(amount)
+                .bind(name),
+        )
+        .await?
+        == 0
+    {
+        make_row(db, name, expires_at).await?;
+    }
+    Ok(())
+}
+
+async fn spend(
+    db: &mut dyn Connection,
+    bucket: &str,
+    rate: Rate,
+    wanted: u32,
+) -> sqlx::Result<Allowance> {
+    let name: String = format!("rate:{}", digest(&[bucket]));
+    if wanted > 0 {
+        add(db, &name, 1, i64::MAX).await?;
+    }
+    let select: Statement = sql(
+        "SELECT CAST(sum(amount) AS @int), min(expires_at) - @now, @now FROM cqrs_shared @by_id WHERE name > ? AND name < ? AND expires_at > @now",
+    );
+    let rows: Vec<Row> =
+        db.rows(select.bind(format!("{name}:")).bind(format!("{name};")), "iii").await?;
+    let row: &Row = rows.first().ok_or(sqlx::Error::RowNotFound)?;
+    let allowance: Allowance = rate.allow(
+        wanted,
+        row.int(0).unsigned_abs(),
+        row.optional(1).map(|millis| Duration::from_millis(millis.unsigned_abs())),
+    );
+    if allowance.granted > 0 {
+        let back: i64 = rate.returns_at(row.int(2).unsigned_abs()).cast_signed();
+        add(db, &format!("{name}:{back}"), allowance.granted.into(), back).await?;
+    }
+    Ok(allowance)
+}

@@ -1,0 +1,96 @@
+//! The statements through which operators look at a queue and pick from it.
+
+use std::time::Duration;
+
+use super::connection::Statement;
+use super::{Connection, Row, Rows, packet, sql};
+use crate::codec::{Headers, Packet};
+use crate::transport::{Counts, Delivery, Position, Shelf};
+
+fn on(shelf: Shelf) -> &'static str {
+    match shelf {
+        Shelf::Queue => "state < 2",
+        Shelf::Failed => "state = 2",
+    }
+}
+
+impl Rows {
+    pub(crate) async fn counts(&self, db: &mut dyn Connection) -> sqlx::Result<Counts> {
+        let select: Statement = sql(format!(
+            "SELECT CAST(kind AS @int), count(*), @now - min(due_at) FROM (
+                 SELECT due_at, CASE WHEN state = 2 THEN 3
+                                     WHEN state = 1 AND leased_until > @now THEN 2
+                                     WHEN state = 0 AND due_at > @now THEN 1
+                                     ELSE 0 END AS kind
+                 FROM {} @by_due WHERE queue = ?
+             ) AS sorted GROUP BY kind",
+            self.table
+        ));
+        let rows: Vec<Row> = db.rows(select.bind(self.queue.as_str()), "iii").await?;
+        let of = |kind: i64| rows.iter().find(|row| row.int(0) == kind);
+        let [ready, delayed, in_flight, failed] =
+            [0, 1, 2, 3].map(|kind| of(kind).map_or(0, |row| row.int(1).unsigned_abs()));
+        Ok(Counts {
+            ready,
+            delayed,
+            in_flight,
+            failed,
+            oldest: of(0).map(|row| Duration::from_millis(row.int(2).max(0).unsigned_abs())),
+        })
+    }
+
+    /// Selects by id from one shelf. The hints keep the planner on the primary key.
+    fn on_shelf(&self, columns: &str, shelf: Shelf, rest: &str) -> Statement {
+        sql(format!(
+            "SELECT {columns} FROM {} @by_id WHERE @plus queue = ? AND {} AND {rest}",
+            self.table,
+            on(shelf)
+        ))
+        .bind(self.queue.as_str())
+    }
+
+    pub(super) async fn browse(
+        &self,
+        db: &mut dyn Connection,
+        shelf: Shelf,
+        from: Option<Position>,
+        most: usize,
+    ) -> sqlx::Result<Vec<(Position, Headers)>> {
+        let select: Statement = self.on_shelf("id, headers", shelf, "id > ? ORDER BY id LIMIT ?");
+        let rows: Vec<Row> =
+            db.rows(select.bind(from.map_or(i64::MIN, Position::get)).bind(most), "ib").await?;
+        Ok(rows
+            .iter()
+            .map(|row| {
+                (Position::new(row.int(0)), packet(&row.bytes(1), bytes::Bytes::new()).headers)
+            })
+            .collect())
+    }
+
+    pub(super) async fn peek(
+        &self,
+        db: &mut dyn Connection,
+        shelf: Shelf,
+        at: Position,
+    ) -> sqlx::Result<Option<Packet>> {
+        let rows: Vec<Row> =
+            db.rows(self.on_shelf("headers, body", shelf, "id = ?").bind(at.get()), "bb").await?;
+        Ok(rows.first().map(|row| packet(&row.bytes(0), row.bytes(1))))
+    }
+
+    pub(super) async fn take(
+        &self,
+        db: &mut dyn Connection,
+        shelf: Shelf,
+        wanted: &[Position],
+        lease: Duration,
+    ) -> sqlx::Result<Vec<Delivery>> {
+        let wanted: Vec<i64> = wanted.iter().map(|at| at.get()).collect();
+        let free: Vec<i64> = db
+            .numbers(
+                self.on_shelf("id", shelf, "leased_until <= @now AND id IN ? @skip").bind(wanted),
+            )
+            .await?;
+        self.lease(db, free, if shelf == Shelf::Failed { 2 } else { 1 }, lease).await
+    }
+}

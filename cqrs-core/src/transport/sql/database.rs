@@ -1,0 +1,237 @@
+//! The toolkit's own connections to a database. They are never the user's pool's, so claims and
+//! renewals do not wait for handlers.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::{Connection, Dialect, Gate, Schema, Turn};
+use crate::message::text::printable;
+use crate::transport::TransportError;
+
+/// A server that has not answered for this long is taken to be gone.
+const PATIENCE: Duration = Duration::from_secs(60);
+const MOST_TRIES: u32 = 10;
+
+type Connect = dyn Fn() -> BoxFuture<'static, sqlx::Result<Box<dyn Connection>>> + Send + Sync;
+
+/// Gives the payloads on a channel. It first gives `None` each time that it has begun to listen.
+type Listen = dyn Fn(String) -> BoxStream<'static, Option<String>> + Send + Sync;
+
+/// Where a database is, and how to reach it.
+#[derive(Clone)]
+pub struct Source {
+    pub(crate) dialect: &'static Dialect,
+    /// Equal for two sources whose statements would meet the same tables. It holds no password.
+    pub(crate) identity: String,
+    /// For errors.
+    pub(super) label: String,
+    pub(super) connect: Arc<Connect>,
+    pub(super) listen: Option<Arc<Listen>>,
+    /// With one writer: the gate that each of this process's passes, and how long it waits there.
+    pub(crate) door: Option<(Arc<Gate>, Duration)>,
+}
+
+impl Source {
+    pub(crate) fn explain(&self, error: &sqlx::Error) -> String {
+        let cause: String = error
+            .as_database_error()
+            .map_or_else(|| error.to_string(), |error| error.message().to_owned());
+        let advice: String =
+            (self.dialect.advice)(error).map(|advice| format!("; {advice}")).unwrap_or_default();
+        printable(&format!("{}: {cause}{advice}", self.label))
+    }
+
+    pub(crate) async fn pass_door(&self) -> sqlx::Result<Option<Turn>> {
+        let Some((gate, patience)) = &self.door else { return Ok(None) };
+        let stuck = || {
+            io::Error::new(
+                io::ErrorKind::TimedOut,
+                format!("a unit of work has held the write lock for more than {patience:?}"),
+            )
+        };
+        Ok(Some(gate.enter(*patience).await.ok_or_else(stuck)?))
+    }
+}
+
+pub(crate) struct Database {
+    pub(crate) source: Source,
+    pub(crate) schema: Schema,
+    auto_setup: bool,
+    is_checked: AtomicBool,
+    /// A send, a claim and a renewal can each have a connection.
+    permits: Semaphore,
+    idle: Mutex<Vec<Box<dyn Connection>>>,
+}
+
+/// An open transaction. Dropping it closes its connection, which rolls it back.
+pub(crate) struct Session<'a> {
+    pub(crate) connection: Box<dyn Connection>,
+    is_open: bool,
+    _turn: Option<Turn>,
+    _permit: Option<SemaphorePermit<'a>>,
+}
+
+/// Runs `$work` in a transaction, again if that meets a deadlock. `$writes` is false for a read.
+macro_rules! transact {
+    ($database:expr, $writes:expr, |$connection:ident| $work:expr) => {{
+        let (database, mut tries): (&$crate::transport::sql::Database, u32) = (&$database, 0);
+        loop {
+            let mut session = match database.begin($writes).await {
+                Ok(session) => session,
+                Err(error) => break Err(error),
+            };
+            let $connection: &mut dyn $crate::transport::sql::Connection = &mut *session.connection;
+            let outcome = database.within_time(Box::pin($work)).await;
+            if let Some(outcome) = database.end(session, outcome, &mut tries).await {
+                break outcome;
+            }
+        }
+    }};
+}
+
+pub(crate) use transact;
+
+impl Database {
+    pub(crate) fn new(source: Source, schema: Schema, auto_setup: bool) -> Self {
+        let permits: Semaphore = Semaphore::new(if source.dialect.has_one_writer { 2 } else { 4 });
+        Self {
+            source,
+            schema,
+            auto_setup,
+            is_checked: AtomicBool::new(false),
+            permits,
+            idle: Mutex::default(),
+        }
+    }
+
+    fn failed(&self, error: &sqlx::Error) -> TransportError {
+        // The cause may be a table that has gone, so the next use looks again.
+        self.is_checked.store(false, Ordering::Relaxed);
+        TransportError::new(self.source.explain(error))
+    }
+
+    pub(crate) fn is_checked(&self) -> bool {
+        self.is_checked.load(Ordering::Relaxed)
+    }
+
+    /// Makes sure that the tables are there, in a format that this code knows.
+    pub(crate) async fn check(&self) -> Result<(), TransportError> {
+        if self.is_checked() { Ok(()) } else { self.set_up(self.auto_setup).await }
+    }
+
+    pub(crate) async fn set_up(&self, may_create: bool) -> Result<(), TransportError> {
+        let set_up = async {
+            for writes in [false, true] {
+                let mut session: Session<'_> = self.open(writes).await?;
+                let is_complete: bool = self
+                    .within_time(self.schema.check(&mut *session.connection, may_create, writes))
+                    .await?;
+                self.commit(session).await?;
+                if is_complete {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        Box::pin(set_up).await.map_err(|error| self.failed(&error))?;
+        self.is_checked.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Like [`check`](Self::check), for a caller whose own transaction may hold the only write lock.
+    pub(crate) async fn check_within(&self, connection: &mut dyn Connection) -> sqlx::Result<()> {
+        if !self.is_checked() && !self.schema.check(connection, self.auto_setup, false).await? {
+            self.schema.check(connection, self.auto_setup, true).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn begin(&self, writes: bool) -> Result<Session<'_>, TransportError> {
+        self.check().await?;
+        self.open(writes).await.map_err(|error| self.failed(&error))
+    }
+
+    async fn open(&self, writes: bool) -> sqlx::Result<Session<'_>> {
+        let dialect: &Dialect = self.source.dialect;
+        let turn: Option<Turn> = if writes { self.source.pass_door().await? } else { None };
+        let permit: Option<SemaphorePermit<'_>> = self.permits.acquire().await.ok();
+        let is_open: bool = writes || !dialect.has_one_writer;
+        loop {
+            let kept: Option<Box<dyn Connection>> = self.idle.lock().pop();
+            let may_be_stale: bool = kept.is_some() && !dialect.has_one_writer;
+            let mut connection: Box<dyn Connection> = match kept {
+                Some(connection) => connection,
+                None => self.within_time((self.source.connect)()).await?,
+            };
+            let begun: sqlx::Result<()> = if is_open {
+                self.within_time(connection.script(dialect.begin_own)).await
+            } else {
+                Ok(())
+            };
+            // Nothing has been done yet, so a connection from before a restart is simply replaced.
+            if begun.is_ok() || !may_be_stale {
+                return begun.map(|()| Session {
+                    connection,
+                    is_open,
+                    _turn: turn,
+                    _permit: permit,
+                });
+            }
+        }
+    }
+
+    pub(crate) async fn within_time<T>(
+        &self,
+        work: impl Future<Output = sqlx::Result<T>>,
+    ) -> sqlx::Result<T> {
+        if self.source.dialect.has_one_writer {
+            return work.await;
+        }
+        tokio::time::timeout(PATIENCE, work)
+            .await
+            .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer for a minute"))?
+    }
+
+    async fn commit(&self, mut session: Session<'_>) -> sqlx::Result<()> {
+        if session.is_open {
+            self.within_time(session.connection.script("COMMIT")).await?;
+        }
+        self.idle.lock().push(session.connection);
+        Ok(())
+    }
+
+    /// `None` if the work should be done again.
+    pub(crate) async fn end<T>(
+        &self,
+        mut session: Session<'_>,
+        outcome: sqlx::Result<T>,
+        tries: &mut u32,
+    ) -> Option<Result<T, TransportError>> {
+        let outcome: sqlx::Result<T> = match outcome {
+            Ok(answer) => self.commit(session).await.map(|()| answer),
+            Err(error) => {
+                // Closing alone would leave the locks for a moment after the turn has ended.
+                if session.is_open && error.as_database_error().is_some() {
+                    let _ = self.within_time(session.connection.script("ROLLBACK")).await;
+                }
+                drop(session);
+                Err(error)
+            }
+        };
+        *tries += 1;
+        match outcome {
+            Err(error) if (self.source.dialect.is_conflict)(&error) && *tries < MOST_TRIES => {
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << *tries))).await;
+                None
+            }
+            outcome => Some(outcome.map_err(|error| self.failed(&error))),
+        }
+    }
+}

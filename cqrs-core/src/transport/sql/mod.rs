@@ -1,0 +1,36 @@
+//! The back ends on SQL databases. A [`Dialect`] holds what differs between them.
+
+mod connection;
+mod database;
+
+mod board;
+mod browse;
+mod dialect;
+mod gate;
+#[cfg(feature = "mysql")]
+mod mysql;
+mod open;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod rows;
+mod schema;
+#[cfg(any(feature = "mysql", feature = "postgres"))]
+mod server;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+mod table;
+
+pub use connection::{Connection, Driver};
+pub use database::Source;
+
+pub(crate) use board::{SharedTable, digest, purge, take_key};
+pub(crate) use connection::{Row, sql};
+pub(crate) use database::{Database, transact};
+pub(crate) use dialect::Dialect;
+pub(crate) use gate::{Gate, Turn};
+pub(super) use open::open;
+pub(crate) use rows::{Rows, packet, token};
+pub(crate) use schema::{Layout, Schema};
+#[cfg(feature = "sqlite")]
+pub(crate) use sqlite::default_pool;
+pub(crate) use table::Table;

@@ -1,0 +1,106 @@
+//! MySQL 8 and MariaDB 10.6, the first versions with `SKIP LOCKED`, and later ones.
+
+use std::sync::Arc;
+
+use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError};
+use sqlx::{MySql, MySqlConnection, MySqlPool};
+
+use super::connection::{driver, joined};
+use super::server::{self, Opener};
+use super::{Connection, Dialect, Source};
+use crate::transport::dsn::Dsn;
+use crate::transport::options::Reader;
+
+const DIALECT: &Dialect = &Dialect {
+    quote: '`',
+    words: &[
+        ("now", "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)"),
+        ("lock", "FOR UPDATE"),
+        ("skip", "FOR UPDATE SKIP LOCKED"),
+        // A scan of a small table would wait for every row that an open transaction has inserted.
+        ("by_id", "FORCE INDEX (PRIMARY)"),
+        ("by_due", "FORCE INDEX (due)"),
+        ("plus", ""),
+        ("insert", "INSERT IGNORE"),
+        ("if_new", ""),
+        // `IGNORE` would take a shared lock, and two that then both update the row would deadlock.
+        ("or_lock", " ON DUPLICATE KEY UPDATE name = name"),
+        ("int", "SIGNED"),
+        ("serial", "BIGINT NOT NULL AUTO_INCREMENT PRIMARY KEY"),
+        ("name", "VARBINARY(255)"),
+        ("text", "LONGTEXT CHARACTER SET utf8mb4"),
+        ("bytes", "LONGBLOB"),
+        ("engine", " ENGINE = InnoDB"),
+    ],
+    numbers_parameters: false,
+    in_list: None,
+    is_mysql: true,
+    has_one_writer: false,
+    aborts_on_error: false,
+    // Without gap locks, a claim holds up no sender.
+    begin_own: "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN",
+    begin_unit: "BEGIN",
+    sees_later_commits: None,
+    schema_lock: (
+        "SELECT CAST(GET_LOCK('cqrs_schema', 50) AS SIGNED)",
+        Some("DO RELEASE_LOCK('cqrs_schema')"),
+    ),
+    table_exists: "SELECT count(*) FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = ?",
+    is_conflict: |error| matches!(number(error), Some(1205 | 1213)),
+    advice: |error| match number(error) {
+        Some(1044 | 1142) => {
+            Some("grant the right, or have the owner run the SQL of `setup-transports --print`")
+        }
+        Some(1046 | 1049) => Some("create the database, or correct its name in the DSN"),
+        Some(1153) => Some(
+            "raise the server's `max_allowed_packet`, or lower the transport's `max_message_size`",
+        ),
+        _ => server::advice(error),
+    },
+};
+
+driver!(
+    MySql,
+    MySqlConnection,
+    DIALECT,
+    |list: Vec<i64>| joined(&list),
+    |pool: &MySqlPool| source(Opener::Like(pool.clone()))
+);
+
+fn number(error: &sqlx::Error) -> Option<u16> {
+    Some(error.as_database_error()?.try_downcast_ref::<MySqlDatabaseError>()?.number())
+}
+
+pub(super) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String> {
+    const KNOWN: &[&[&str]] = &[
+        &["ssl-mode", "sslmode"],
+        &["ssl-ca", "sslca"],
+        &["ssl-cert", "sslcert"],
+        &["ssl-key", "sslkey"],
+        &["statement-cache-capacity"],
+        &["socket", "unix_socket"],
+    ];
+    options.ignore(&["charset"]);
+    Ok(source(Opener::Plain(server::parse("mysql", dsn, options, KNOWN)?)))
+}
+
+fn source(opener: Opener<MySql>) -> Source {
+    let (options, opener): (MySqlConnectOptions, Arc<Opener<MySql>>) =
+        (opener.options(), Arc::new(opener));
+    let host: String = options.get_socket().map_or_else(
+        || format!("{}:{}", options.get_host(), options.get_port()),
+        |socket| socket.display().to_string(),
+    );
+    let label: String = format!("{host}/{}", options.get_database().unwrap_or_default());
+    Source {
+        dialect: DIALECT,
+        identity: format!("mysql {label} {}", options.get_username()),
+        label,
+        connect: Arc::new(move || {
+            let connecting = Arc::clone(&opener).connect();
+            Box::pin(async move { Ok(Box::new(connecting.await?) as Box<dyn Connection>) })
+        }),
+        listen: None,
+        door: None,
+    }
+}

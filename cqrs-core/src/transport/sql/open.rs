@@ -1,0 +1,104 @@
+//! Makes a SQL back end from a DSN.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+use super::{Database, Layout, Rows, Schema, SharedTable, Source, Table};
+use crate::message::text::{printable, suggest};
+use crate::transport::dsn::Dsn;
+use crate::transport::open::{Backend, Pools};
+use crate::transport::options::Reader;
+use crate::transport::{Settings, units};
+
+/// Leaves room for the suffix of the index's name, and for PostgreSQL's limit on a channel's.
+const LONGEST_TABLE_NAME: usize = 56;
+const LONGEST_QUEUE_NAME: usize = 255;
+
+/// MariaDB takes packets of 16 MiB by default, and the headers need room too.
+const LARGEST_ON_MYSQL: usize = 15 << 20;
+
+/// `scheme` is the back end's own name for it, or `doctrine`.
+pub(in crate::transport) fn open(
+    scheme: &str,
+    dsn: &Dsn,
+    pools: &Pools,
+    settings: &mut Settings,
+    options: &mut Reader,
+) -> Result<Backend, String> {
+    let table: String = options.take(&["table_name"], table_name).unwrap_or("cqrs_messages".into());
+    let millis = |text: &str| units::duration(text, units::MILLISECONDS);
+    let use_notify: bool = options.take(&["use_notify"], units::switch).unwrap_or(true);
+    let waits = [
+        options.take(&["check_delayed_interval"], millis),
+        options.take(&["get_notify_timeout"], millis),
+    ];
+    let source: Source = match scheme {
+        #[cfg(feature = "sqlite")]
+        "sqlite" => super::sqlite::from_dsn(dsn, options)?,
+        #[cfg(feature = "postgres")]
+        "postgres" => super::postgres::from_dsn(dsn, options)?,
+        #[cfg(feature = "mysql")]
+        "mysql" => super::mysql::from_dsn(dsn, options)?,
+        _ => pool(pools, &dsn.location()?)?,
+    };
+    let queue: &str = &settings.queue_name;
+    if queue.len() > LONGEST_QUEUE_NAME || queue.contains('\0') {
+        return Err(format!(
+            "its `queue_name` must be at most {LONGEST_QUEUE_NAME} bytes long, and hold no NUL"
+        ));
+    }
+
+    let identity: String = format!("{} {} {queue}", source.identity, table.to_lowercase());
+    let mut rows: Rows = Rows::new(source.dialect, &table, queue);
+    if use_notify && source.listen.is_some() {
+        rows.channel = Some(format!("cqrs_{table}"));
+        let longest: Option<Duration> =
+            waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
+        settings.poll_interval.get_or_insert(longest.unwrap_or(units::SECONDS));
+    }
+    if source.dialect.is_mysql && settings.limits.size == crate::codec::Limits::default().size {
+        settings.limits.size = LARGEST_ON_MYSQL;
+    }
+    let schema: Schema =
+        Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);
+    let database: Arc<Database> = Arc::new(Database::new(source, schema, settings.auto_setup));
+    let table: Arc<Table> =
+        Arc::new(Table { database: Arc::clone(&database), rows, alarm: watch::Sender::new(None) });
+    Ok(Backend {
+        transport: table,
+        board: Some(Arc::new(SharedTable::new(database))),
+        identity: Some(identity),
+    })
+}
+
+fn pool(pools: &Pools, name: &str) -> Result<Source, String> {
+    let name: &str = name.trim_end_matches('/');
+    pools.0.get(name).cloned().ok_or_else(|| match name {
+        "default" => {
+            "`doctrine://default` is the app's database, and it has none; add `.database(pool)`"
+                .to_owned()
+        }
+        _ => format!(
+            "it names a pool that `.named_database(..)` has not added; {}",
+            suggest(name, pools.0.keys().map(String::as_str))
+        ),
+    })
+}
+
+fn table_name(text: &str) -> Result<String, String> {
+    let is_plain: bool = text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        && text.len() <= LONGEST_TABLE_NAME;
+    if !is_plain {
+        Err(format!(
+            "`{}` is not a table name: use up to {LONGEST_TABLE_NAME} letters, digits and `_`",
+            printable(text)
+        ))
+    } else if Schema::RESERVED.contains(&text.to_lowercase().as_str()) {
+        Err(format!("the toolkit uses `{text}` for something else; choose another name"))
+    } else {
+        Ok(text.to_owned())
+    }
+}

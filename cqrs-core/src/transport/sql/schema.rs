@@ -1,0 +1,163 @@
+//! The tables, their format, and their creation.
+
+use super::{Connection, Dialect, sql};
+
+/// The layout of the tables. A change needs a new number, and a migration from each earlier one.
+const FORMAT: i64 = 1;
+
+const FORMATS: &str = "cqrs_formats";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Layout {
+    /// A table of queues, or the outbox. See [`rows`](super::rows) for `state`.
+    Messages,
+    /// See [`board`](super::board).
+    Shared,
+    Inbox,
+}
+
+/// The tables that one user of a database needs.
+pub(crate) struct Schema(pub(crate) Vec<(String, Layout)>);
+
+impl Schema {
+    pub(crate) const SHARED: &str = "cqrs_shared";
+    pub(crate) const OUTBOX: &str = "cqrs_outbox";
+    pub(crate) const INBOX: &str = "cqrs_inbox";
+    pub(super) const RESERVED: [&str; 4] = [FORMATS, Self::SHARED, Self::OUTBOX, Self::INBOX];
+
+    /// The statements that create the tables. Running them again changes nothing.
+    pub(crate) fn statements(&self, dialect: &Dialect) -> Vec<String> {
+        self.0.iter().flat_map(|(name, layout)| create(dialect, name, *layout)).collect()
+    }
+
+    /// Whether all tables are there. Only with `creates` does it create those that are not, and then
+    /// `db` must be in a transaction that may write.
+    pub(super) async fn check(
+        &self,
+        db: &mut dyn Connection,
+        may_create: bool,
+        creates: bool,
+    ) -> sqlx::Result<bool> {
+        let dialect: &Dialect = db.dialect();
+        let (lock, unlock) = dialect.schema_lock;
+        if creates && db.number(sql(lock)).await? != Some(1) {
+            return Err(refusal(
+                "another process has been setting up the tables for too long".to_owned(),
+            ));
+        }
+        let mut missing: Vec<&(String, Layout)> = Vec::new();
+        for table @ (name, _) in &self.0 {
+            if !is_set_up(db, name).await? {
+                missing.push(table);
+            }
+        }
+        if let Some((name, _)) = missing.first().filter(|_| !may_create) {
+            return Err(refusal(format!(
+                "table `{name}` has not been set up, and `auto_setup` is off; run `setup-transports`"
+            )));
+        }
+        if !creates {
+            return Ok(missing.is_empty());
+        }
+        let statements: Vec<String> =
+            missing.into_iter().flat_map(|(name, layout)| create(dialect, name, *layout)).collect();
+        for statement in statements.iter().map(String::as_str).chain(unlock).collect::<Vec<&str>>()
+        {
+            db.script(statement).await?;
+        }
+        Ok(true)
+    }
+}
+
+fn refusal(text: String) -> sqlx::Error {
+    sqlx::Error::InvalidArgument(text)
+}
+
+async fn exists(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
+    Ok(db.number(sql(db.dialect().table_exists).bind(table)).await? > Some(0))
+}
+
+async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
+    // The table first: whoever creates it has recorded its format before.
+    let has_table: bool = exists(db, table).await?;
+    let format: Option<i64> = match exists(db, FORMATS).await? {
+        true => {
+            db.number(
+                sql(format!("SELECT version FROM {FORMATS} WHERE name = ?"))
+                    .bind(table.to_lowercase()),
+            )
+            .await?
+        }
+        false => None,
+    };
+    match format {
+        Some(FORMAT) => Ok(has_table),
+        Some(other) => Err(refusal(format!(
+            "table `{table}` has format {other}, and this program knows format {FORMAT}; upgrade cqrs-core"
+        ))),
+        None if has_table => Err(refusal(format!(
+            "table `{table}` exists, and is not one of ours; choose another `table_name`"
+        ))),
+        None => Ok(false),
+    }
+}
+
+/// The format is recorded first, since MySQL cannot do both in one step, and a table without one
+/// counts as somebody else's.
+fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
+    let (columns, indexed): (&[&str], &str) = match layout {
+        Layout::Messages => (
+            &[
+                "id @serial",
+                "queue @name NOT NULL",
+                "state BIGINT NOT NULL DEFAULT 0",
+                "due_at BIGINT NOT NULL DEFAULT 0",
+                "lease BIGINT NOT NULL DEFAULT 0",
+                "leased_until BIGINT NOT NULL DEFAULT 0",
+                "crashes BIGINT NOT NULL DEFAULT 0",
+                "headers @text NOT NULL",
+                "body @bytes NOT NULL",
+            ],
+            "queue, state, due_at, id",
+        ),
+        Layout::Shared => (
+            &[
+                "name @name NOT NULL PRIMARY KEY",
+                "owner @name NOT NULL",
+                "amount BIGINT NOT NULL",
+                "expires_at BIGINT NOT NULL",
+            ],
+            "expires_at",
+        ),
+        Layout::Inbox => (
+            &[
+                "name @name NOT NULL PRIMARY KEY",
+                "message_id @name NOT NULL",
+                "transport @text NOT NULL",
+                "handler @text NOT NULL",
+                "expires_at BIGINT NOT NULL",
+            ],
+            "expires_at",
+        ),
+    };
+    let (table, columns) = (dialect.quoted(name), columns.join(",\n    "));
+    let inner_index: String =
+        if dialect.is_mysql { format!(",\n    INDEX due ({indexed})") } else { String::new() };
+    let mut statements: Vec<String> = vec![
+        format!(
+            "CREATE TABLE IF NOT EXISTS {FORMATS} (\n    name @name NOT NULL PRIMARY KEY,\n    version BIGINT NOT NULL\n)@engine"
+        ),
+        format!(
+            "@insert INTO {FORMATS} (name, version) VALUES ('{}', {FORMAT})@if_new",
+            name.to_lowercase()
+        ),
+        format!("CREATE TABLE IF NOT EXISTS {table} (\n    {columns}{inner_index}\n)@engine"),
+    ];
+    if !dialect.is_mysql {
+        statements.push(format!(
+            "CREATE INDEX IF NOT EXISTS {} ON {table} ({indexed})",
+            dialect.quoted(&format!("{name}_due"))
+        ));
+    }
+    statements.iter().map(|statement| dialect.spell(statement)).collect()
+}

@@ -1,0 +1,153 @@
+//! SQLite: a file that the processes of one machine share.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
+use sqlx::{ConnectOptions, Sqlite, SqliteConnection, SqlitePool};
+
+use super::connection::{driver, joined};
+use super::{Connection, Dialect, Gate, Source, dialect};
+use crate::transport::dsn::Dsn;
+use crate::transport::options::Reader;
+use crate::transport::units;
+
+const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// SQLite's primary result codes.
+const BUSY: u8 = 5;
+const READONLY: u8 = 8;
+const IOERR: u8 = 10;
+const FULL: u8 = 13;
+const CANTOPEN: u8 = 14;
+const NOTADB: u8 = 26;
+
+const DIALECT: &Dialect = &Dialect {
+    quote: '"',
+    words: &[
+        ("now", "CAST(round(unixepoch('subsec') * 1000) AS INTEGER)"),
+        ("lock", ""),
+        ("skip", ""),
+        ("by_id", ""),
+        ("by_due", ""),
+        ("plus", "+"),
+        ("insert", "INSERT"),
+        ("if_new", " ON CONFLICT DO NOTHING"),
+        ("or_lock", " ON CONFLICT DO NOTHING"),
+        ("int", "INTEGER"),
+        ("serial", "INTEGER PRIMARY KEY AUTOINCREMENT"),
+        ("name", "TEXT"),
+        ("text", "TEXT"),
+        ("bytes", "BLOB"),
+        ("engine", ""),
+    ],
+    numbers_parameters: false,
+    in_list: Some("IN (SELECT value FROM json_each(?))"),
+    is_mysql: false,
+    has_one_writer: true,
+    aborts_on_error: false,
+    // Writers take the lock up front. One that upgraded from a read could fail without waiting.
+    begin_own: "BEGIN IMMEDIATE",
+    // The savepoint lets a long unit that rolls back still extend the leases that it has held up.
+    begin_unit: "BEGIN IMMEDIATE; SAVEPOINT cqrs_0",
+    sees_later_commits: None,
+    schema_lock: ("SELECT 1", None),
+    table_exists: "SELECT count(*) FROM sqlite_master WHERE type = 'table' AND name = ? COLLATE NOCASE",
+    is_conflict: |error| code(error) == Some(BUSY),
+    advice: |error| match code(error)? {
+        BUSY => Some("end the long transaction of another program, or raise `busy_timeout`"),
+        READONLY => Some("make the file and its folder writable"),
+        FULL => Some("free some space on the disk"),
+        IOERR => Some("check the disk, its free space and any quota"),
+        CANTOPEN => Some("check that its folder exists and is writable"),
+        NOTADB => Some("point the DSN at another file"),
+        _ => None,
+    },
+};
+
+driver!(
+    Sqlite,
+    SqliteConnection,
+    DIALECT,
+    |list: Vec<i64>| format!("[{}]", joined(&list)),
+    |pool: &SqlitePool| { source((*pool.connect_options()).clone(), BUSY_TIMEOUT) }
+);
+
+fn code(error: &sqlx::Error) -> Option<u8> {
+    Some(dialect::code(error)?.parse::<u32>().ok()?.to_le_bytes()[0])
+}
+
+pub(super) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String> {
+    let busy_timeout: Duration = options
+        .take(&["busy_timeout"], |text| units::duration(text, units::MILLISECONDS))
+        .unwrap_or(BUSY_TIMEOUT);
+    let create: bool = options.take(&["mode"], creates_file).unwrap_or(true);
+    let location: String = dsn.location()?;
+    if matches!(location.as_str(), "" | ":memory:") {
+        return Err("`sqlite://` needs a file, as in `sqlite://queue.db`; for a queue without one, use `in-memory://`".to_owned());
+    }
+    Ok(source(
+        SqliteConnectOptions::new().filename(real(location.as_ref())).create_if_missing(create),
+        busy_timeout,
+    ))
+}
+
+fn creates_file(mode: &str) -> Result<bool, String> {
+    match mode {
+        "rwc" => Ok(true),
+        "rw" => Ok(false),
+        _ => Err("a queue needs `rwc`, or `rw` for a file that must exist already".to_owned()),
+    }
+}
+
+/// The app's database where it is given none. Making it needs no runtime.
+pub(crate) fn default_pool(file: &str) -> SqlitePool {
+    let options: SqliteConnectOptions =
+        SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
+    SqlitePoolOptions::new().idle_timeout(None).max_lifetime(None).connect_lazy_with(options)
+}
+
+/// The path is fixed now, so that a later change of directory cannot move the queue.
+fn real(path: &Path) -> PathBuf {
+    let path: PathBuf = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+    path.canonicalize().ok().or_else(in_real_folder).unwrap_or(path)
+}
+
+fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
+    let label: String = real(options.get_filename()).display().to_string();
+    // SQLite takes the timeout as milliseconds in an `i32`.
+    let busy_timeout: Duration = busy_timeout.min(Duration::from_millis(i32::MAX as u64));
+    let options: SqliteConnectOptions = options
+        .journal_mode(SqliteJournalMode::Wal)
+        // An accepted message has to survive a power cut, which `NORMAL` does not promise.
+        .synchronous(SqliteSynchronous::Full)
+        .busy_timeout(busy_timeout)
+        .disable_statement_logging();
+    let identity: String = format!("sqlite {label}");
+    Source {
+        dialect: DIALECT,
+        door: Some((Gate::of_file(&identity), busy_timeout.max(BUSY_TIMEOUT))),
+        connect: Arc::new(move || Box::pin(connect(options.clone(), busy_timeout))),
+        listen: None,
+        identity,
+        label,
+    }
+}
+
+/// The switch to WAL ignores the busy timeout, and fails when two processes make it at once.
+async fn connect(
+    options: SqliteConnectOptions,
+    busy_timeout: Duration,
+) -> sqlx::Result<Box<dyn Connection>> {
+    let started: Instant = Instant::now();
+    loop {
+        match options.connect().await {
+            Err(error) if code(&error) == Some(BUSY) && started.elapsed() < busy_timeout => {
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(1..20))).await;
+            }
+            outcome => return Ok(Box::new(outcome?)),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! A queue in a table.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+
+use super::{Database, Rows, transact};
+use crate::codec::{Headers, Packet};
+use crate::transport::{
+    Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
+};
+
+pub(crate) struct Table {
+    pub(crate) database: Arc<Database>,
+    pub(crate) rows: Rows,
+    /// When the first delayed row is due. Workers that wait for notifications seldom poll.
+    pub(super) alarm: watch::Sender<Option<Instant>>,
+}
+
+#[async_trait]
+impl Transport for Table {
+    async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
+        transact!(self.database, true, |db| self.rows.insert(db, batch))
+    }
+
+    async fn receive(&self, claim: Claim) -> Result<Vec<Delivery>, TransportError> {
+        // With one writer, an idle worker only reads, and so never makes another wait.
+        if self.database.source.dialect.has_one_writer
+            && !transact!(self.database, false, |db| self.rows.is_any_due(db))?
+        {
+            return Ok(Vec::new());
+        }
+        transact!(self.database, true, |db| async {
+            let claimed: Vec<Delivery> = self.rows.claim(db, claim).await?;
+            if self.rows.channel.is_some() && claimed.len() < claim.messages {
+                // One that is due already has just become so, or another worker is taking it.
+                let wait = self.rows.next_due(db).await?.map(|millis| {
+                    Duration::from_millis(millis.clamp(10, 3_600_000).unsigned_abs())
+                });
+                self.alarm.send_replace(wait.map(|wait| Instant::now() + wait));
+            }
+            Ok(claimed)
+        })
+    }
+
+    async fn renew(&self, leases: &[Lease], length: Duration) -> Result<Vec<bool>, TransportError> {
+        transact!(self.database, true, |db| self.rows.renew(db, leases, length))
+    }
+
+    async fn settle(&self, batch: &[(Lease, Verdict)]) -> Result<Vec<bool>, TransportError> {
+        transact!(self.database, true, |db| self.rows.settle(db, batch))
+    }
+
+    async fn is_empty(&self) -> Result<bool, TransportError> {
+        transact!(self.database, false, |db| self.rows.is_empty(db))
+    }
+
+    async fn counts(&self) -> Result<Counts, TransportError> {
+        transact!(self.database, false, |db| self.rows.counts(db))
+    }
+
+    async fn browse(
+        &self,
+        shelf: Shelf,
+        from: Option<Position>,
+        most: usize,
+    ) -> Result<Vec<(Position, Headers)>, TransportError> {
+        transact!(self.database, false, |db| self.rows.browse(db, shelf, from, most))
+    }
+
+    async fn peek(&self, shelf: Shelf, at: Position) -> Result<Option<Packet>, TransportError> {
+        transact!(self.database, false, |db| self.rows.peek(db, shelf, at))
+    }
+
+    async fn take(
+        &self,
+        shelf: Shelf,
+        wanted: &[Position],
+        lease: Duration,
+    ) -> Result<Vec<Delivery>, TransportError> {
+        transact!(self.database, true, |db| self.rows.take(db, shelf, wanted, lease))
+    }
+
+    fn arrivals(&self) -> BoxStream<'static, ()> {
+        let Some((listen, channel)) =
+            self.database.source.listen.as_ref().zip(self.rows.channel.clone())
+        else {
+            return stream::empty().boxed();
+        };
+        let queue: String = self.rows.queue.clone();
+        let news = listen(channel).filter(move |payload| {
+            std::future::ready(payload.as_ref().is_none_or(|name| *name == queue))
+        });
+        stream::select(news.map(drop), alarms(self.alarm.subscribe())).boxed()
+    }
+}
+
+fn alarms(mut alarm: watch::Receiver<Option<Instant>>) -> BoxStream<'static, ()> {
+    Box::pin(async_stream::stream! {
+        let mut due: Option<Instant> = None;
+        loop {
+            tokio::select! {
+                changed = alarm.changed() => if changed.is_err() { break } else { due = *alarm.borrow_and_update() },
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
+                    due = None;
+                    yield;
+                }
+            }
+        }
+    })
+}

@@ -1,0 +1,98 @@
+//! A delivery's waits: for its handlers' caps, for their batches, and then for its slot again.
+
+use std::sync::Arc;
+
+use futures_util::future::{BoxFuture, poll_immediate};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::batches::Batches;
+use super::keeper::Held;
+use super::slots::Slot;
+use crate::bus::AfterCommit;
+use crate::bus::batch::Member;
+use crate::bus::deliver::{Turn, Usher};
+use crate::bus::handler::Handler;
+use crate::message::Failure;
+
+pub(super) struct Seat<'a> {
+    batches: &'a Batches,
+    slot: &'a Slot,
+    held: &'a Held,
+    /// Taken ahead, for handlers that have yet to start.
+    permits: Mutex<Vec<OwnedSemaphorePermit>>,
+}
+
+impl<'a> Seat<'a> {
+    pub(super) fn new(batches: &'a Batches, slot: &'a Slot, held: &'a Held) -> Self {
+        Self { batches, slot, held, permits: Mutex::default() }
+    }
+
+    /// Waits for all caps before the middleware, so that a `Timeout` does not count that time. With a
+    /// batch among the handlers it takes none, since they would limit the batch's size.
+    ///
+    /// Handlers come in one order for all messages, so two messages never wait for each other.
+    pub(super) async fn take_caps(&self, handlers: &[Arc<Handler>]) {
+        if handlers.iter().all(|handler| handler.batch.is_none()) {
+            for cap in handlers.iter().filter_map(|handler| handler.cap.as_ref()) {
+                let permit: Option<OwnedSemaphorePermit> = self.wait_for(cap).await;
+                self.permits.lock().extend(permit);
+            }
+        }
+        self.slot.resume().await;
+    }
+
+    /// It always lends its slot out: whoever has the cap may be waiting for one.
+    async fn wait_for(&self, cap: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
+        if let Ok(permit) = Arc::clone(cap).try_acquire_owned() {
+            return Some(permit);
+        }
+        let _counted = self.held.wait_for_cap();
+        self.slot.park(self.held.packet.size());
+        Arc::clone(cap).acquire_owned().await.ok()
+    }
+}
+
+impl Usher for Seat<'_> {
+    fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Turn> {
+        Box::pin(async move {
+            let mut permit: Option<OwnedSemaphorePermit> = None;
+            if let Some(cap) = &handler.cap {
+                permit = self
+                    .permits
+                    .lock()
+                    .extract_if(.., |permit| Arc::ptr_eq(permit.semaphore(), cap))
+                    .next();
+                if permit.is_none() {
+                    permit = self.wait_for(cap).await;
+                }
+            }
+            self.slot.resume().await;
+            self.slot.slots().turn(handler, permit)
+        })
+    }
+
+    fn join<'a>(
+        &'a self,
+        handler: &'a Arc<Handler>,
+        member: Member,
+        after: &'a AfterCommit,
+    ) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(async move {
+            let waits: Arc<()> = Arc::new(());
+            let (mut running, place) = self.batches.add(handler, member, &waits);
+            // Polled first, so that a batch which this member fills is counted before the slot is free.
+            let ended = match poll_immediate(&mut running).await {
+                Some(ended) => ended,
+                None => {
+                    self.slot.park_if_room(self.held.packet.size());
+                    running.await
+                }
+            };
+            let mut ended = ended.lock();
+            // The first member to get here runs the batch's follow-ups, after its own verdict.
+            ended.1.iter().for_each(|follow_ups| after.adopt(follow_ups));
+            ended.0[place].take().map_or(Ok(()), Err)
+        })
+    }
+}

@@ -1,0 +1,32 @@
+//! An order service whose writes and messages commit together.
+//!
+//! It runs on a temporary SQLite file, or on the PostgreSQL database that `DATABASE_URL` names.
+
+#![expect(
+    clippy::duplicate_mod,
+    reason = "a real program picks one database, and has the service once"
+)]
+
+#[path = "."]
+mod on_sqlite {
+    type Db = sqlx::Sqlite;
+    pub mod service;
+}
+
+#[path = "."]
+mod on_postgres {
+    type Db = sqlx::Postgres;
+    pub mod service;
+}
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    let folder: tempfile::TempDir = tempfile::tempdir()?;
+    let url: String = std::env::var("DATABASE_URL")
+        .unwrap_or_else(|_| format!("sqlite://{}/orders.db?mode=rwc", folder.path().display()));
+    if url.starts_with("postgres") {
+        on_postgres::service::run(&url).await
+    } else {
+        on_sqlite::service::run(&url).await
+    }
+}

@@ -1,0 +1,64 @@
+//! Messages for a transport outside the database.
+
+use super::*;
+
+#[as_message(transport = "async")]
+#[derive(Serialize, Deserialize)]
+struct Numbered(u32);
+
+#[command_handler]
+fn numbered(Numbered(number): Numbered, trace: &Trace) {
+    trace.note(number);
+}
+
+struct Queue(std::ops::Range<u32>, Duration);
+
+#[command_handler]
+async fn queue(Queue(numbers, delay): Queue, tx: Tx<Db>) -> anyhow::Result<()> {
+    write(&tx, 1).await?;
+    for number in numbers {
+        command_bus().dispatch_with(Numbered(number), Delay(delay)).await?;
+    }
+    Ok(())
+}
+
+async fn two_relays_keep_the_order_across_a_failed_send() {
+    let (site, file) = (Site::new().await, QueueFile::new());
+    let open =
+        || site.app(builder!().transport("async", file.dsn("")).transport("idle", "in-memory://"));
+    let ((one, trace), (two, _)) = (open(), open());
+    drain(&one).await;
+    file.execute("CREATE TRIGGER refuse BEFORE INSERT ON cqrs_messages WHEN CAST(new.body AS TEXT) = '500' BEGIN SELECT RAISE(ABORT, 'no'); END").await;
+    let relays =
+        [&one, &two].map(|app| tokio::spawn(app.worker().transports(["idle"]).signals([]).run()));
+
+    for (first, app) in (0..1000).step_by(50).zip([&one, &two].into_iter().cycle()) {
+        app.command_bus().dispatch(Queue(first..first + 50, Duration::ZERO)).await.unwrap();
+    }
+    assert!(site.count("cqrs_outbox").await >= 500 && file.rows().await.len() <= 500);
+    file.execute("DROP TRIGGER refuse").await;
+    site.until_count("cqrs_outbox", |count| count == 0).await;
+    relays.iter().for_each(|relay| relay.abort());
+
+    one.worker().concurrency(1).until_empty().run().await.unwrap();
+    assert!(
+        trace.lines().into_iter().eq((0..1000).map(|number| number.to_string())),
+        "{:?}",
+        trace.lines()
+    );
+}
+
+async fn the_relay_follows_the_commit_and_keeps_a_delay() {
+    let (site, file) = (Site::new().await, QueueFile::new());
+    let (app, trace) = site.app(builder!().transport("async", file.dsn("")));
+    app.command_bus().dispatch(Queue(0..1, 10 * FOREVER)).await.unwrap();
+    app.command_bus().dispatch(Queue(1..2, Duration::ZERO)).await.unwrap();
+    site.until_count("cqrs_outbox", |count| count == 0).await;
+    app.worker().limit(1).signals([]).run().await.unwrap();
+    assert_eq!((trace.lines(), file.rows().await.len()), (vec!["1".into()], 1));
+}
+
+cases![
+    two_relays_keep_the_order_across_a_failed_send,
+    the_relay_follows_the_commit_and_keeps_a_delay
+];

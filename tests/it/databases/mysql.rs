@@ -1,0 +1,18 @@
+//! The shared tests on MySql, and its own.
+
+type Db = sqlx::MySql;
+const KIND: &str = "mysql";
+
+macro_rules! on_this_database {
+    ($test:item) => {
+        #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+        #[ignore = "needs a server; use tests/run"]
+        $test
+    };
+}
+
+mod alone;
+#[path = "each/mod.rs"]
+mod each;
+#[path = "servers.rs"]
+mod own_server;

@@ -1,0 +1,54 @@
+//! Handlers that leave numbers in the table `effects`.
+
+use cqrs_core::prelude::*;
+use serde::{Deserialize, Serialize};
+use sqlx::AssertSqlSafe;
+
+use super::Db;
+use crate::die;
+
+async fn execute(tx: &Tx<Db>, sql: String) -> sqlx::Result<()> {
+    sqlx::raw_sql(AssertSqlSafe(sql)).execute(tx).await.map(drop)
+}
+
+/// Writes its number, and queues a `Record` of the opposite.
+#[as_message]
+#[derive(Serialize, Deserialize)]
+struct Order(i64);
+
+#[command_handler]
+async fn order(Order(number): Order, tx: Tx<Db>) -> anyhow::Result<()> {
+    execute(&tx, format!("INSERT INTO effects VALUES ({number})")).await?;
+    Ok(command_bus().dispatch(Record(-number)).await?)
+}
+
+#[as_message(transport = "async")]
+#[derive(Serialize, Deserialize)]
+struct Record(i64);
+
+#[command_handler]
+async fn record(Record(number): Record, tx: Tx<Db>) -> sqlx::Result<()> {
+    execute(&tx, format!("INSERT INTO effects VALUES ({number})")).await?;
+    die("die before the commit");
+    Ok(())
+}
+
+/// Its id, the two accounts, and the amount.
+#[as_message(transport = "async")]
+#[derive(Serialize, Deserialize)]
+struct Transfer(i64, i64, i64, i64);
+
+#[command_handler]
+async fn transfer(Transfer(id, from, to, amount): Transfer, tx: Tx<Db>) -> sqlx::Result<()> {
+    let mut changes: [(i64, i64); 2] = [(from, -amount), (to, amount)];
+    // All handlers lock in one order.
+    changes.sort_unstable();
+    for (account, change) in changes {
+        execute(
+            &tx,
+            format!("UPDATE accounts SET balance = balance + {change} WHERE id = {account}"),
+        )
+        .await?;
+    }
+    execute(&tx, format!("INSERT INTO effects VALUES ({id})")).await
+}

@@ -1,0 +1,54 @@
+//! A console for the tests that kill a program with a database. The variable `DATABASE` is its DSN.
+
+#![expect(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
+
+use cqrs_core::AppBuilder;
+use cqrs_core::prelude::*;
+
+macro_rules! ledgers {
+    ($($scheme:ident: $driver:ident),*) => {
+        $(#[path = "."]
+        mod $scheme {
+            type Db = sqlx::$driver;
+            mod handlers;
+        })*
+
+        fn builder(dsn: &str) -> anyhow::Result<AppBuilder> {
+            let scheme: &str = dsn.split(':').next().unwrap_or_default();
+            let builder: AppBuilder = App::builder().only_modules([format!("{}::{scheme}", module_path!())]).middleware(DiesAfterCommit);
+            match scheme {
+                $(stringify!($scheme) => Ok(builder.database(sqlx::Pool::<sqlx::$driver>::connect_lazy(dsn)?)),)*
+                other => anyhow::bail!("there is no database `{other}`"),
+            }
+        }
+    };
+}
+
+ledgers!(sqlite: Sqlite, postgres: Postgres, mysql: MySql);
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<std::process::ExitCode> {
+    let app: App = builder(&std::env::var("DATABASE")?)?.install()?;
+    Ok(cqrs_core::console::run(&app).await)
+}
+
+/// Aborts the process once, if there is a file of this name.
+fn die(moment: &str) {
+    if std::fs::remove_file(moment).is_ok() {
+        std::process::abort();
+    }
+}
+
+struct DiesAfterCommit;
+
+impl Middleware for DiesAfterCommit {
+    async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+        let opens_unit: bool =
+            envelope.causation_id().is_none() || envelope.received_from().is_some();
+        next.run(envelope).await.inspect(|_| {
+            if opens_unit {
+                die("die after the commit");
+            }
+        })
+    }
+}
