@@ -60,6 +60,7 @@ pub mod middleware;
 mod properties;
 pub mod ready_made;
 mod registry;
+mod sourcing;
 #[cfg(feature = "_sql")]
 mod sql;
 pub mod testing;
@@ -74,13 +75,13 @@ pub use app::{
     App, AppBuilder, BuildError, Fault, Registry, Subscription, command_bus, event_bus, query_bus,
 };
 pub use bus::{
-    Ask, Batch, CommandBus, Context, Dispatch, Dispatching, EventBus, Events, Inject, Injectable,
-    Injector, Middleware, Next, Outcome, Publish, QueryBus, Receipt, Reply, SubscriberFailed,
-    WithPriority,
+    Ask, Batch, CommandBus, Context, Dispatch, Dispatching, EventBus, EventSource, Events, Inject,
+    Injectable, Injector, Middleware, Next, Outcome, Publish, QueryBus, Receipt, RecordedEvents,
+    RecordsEvents, Reply, SubscriberFailed, WithPriority,
 };
 pub use cqrs_macros::{
-    Command, Event, Query, Stamp, as_message, command_handler, event_subscriber, handlers,
-    query_handler,
+    Command, Event, Query, RecordsEvents, Stamp, as_message, command_handler, event_subscriber,
+    handlers, projection, query_handler, upcaster,
 };
 pub use message::{
     AnyError, BoxError, BusError, Command, Deduplicate, Delay, DispatchError, Envelope, ErrorKind,
@@ -89,6 +90,10 @@ pub use message::{
     Violations,
 };
 pub use registry::Needs;
+pub use sourcing::{
+    Aggregate, EventStore, ProjectionStatus, RawEvent, Repository, Root, SaveError, Snapshots,
+    Storable, Stored, StoredEvents, VersionConflict,
+};
 #[cfg(feature = "_sql")]
 pub use sql::{DatabaseOptions, SqlDatabase, Tx};
 pub use transport::TransportOptions;
@@ -110,10 +115,11 @@ pub mod prelude {
     #[cfg(feature = "_sql")]
     pub use crate::Tx;
     pub use crate::{
-        App, Ask, Batch, Command, CommandBus, Context, Deduplicate, Delay, Dispatch, DispatchError,
-        Envelope, Event, EventBus, Events, Middleware, Next, Outcome, Publish, Query, QueryBus,
-        Recoverable, Stamp, SubscriberFailed, Unrecoverable, Validate, Via, Violations, as_message,
-        command_bus, command_handler, event_bus, event_subscriber, handlers, query_bus,
-        query_handler,
+        Aggregate, App, Ask, Batch, Command, CommandBus, Context, Deduplicate, Delay, Dispatch,
+        DispatchError, Envelope, Event, EventBus, EventStore, Events, Middleware, Next, Outcome,
+        Phase, Publish, Query, QueryBus, RecordedEvents, RecordsEvents, Recoverable, Repository,
+        Root, SaveError, Snapshots, Stamp, Stored, SubscriberFailed, Unrecoverable, Validate,
+        VersionConflict, Via, Violations, as_message, command_bus, command_handler, event_bus,
+        event_subscriber, handlers, projection, query_bus, query_handler, upcaster,
     };
 }

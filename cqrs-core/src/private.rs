@@ -21,4 +21,6 @@ pub use crate::message::stamp::StampType;
 #[cfg(feature = "linkme")]
 pub use crate::registry::link::REGISTRATIONS;
 pub use crate::registry::link::{Item, Registration, Site};
-pub use crate::registry::spec::{HandlerOptions, HandlerSpec, Target};
+pub use crate::registry::spec::{HandlerOptions, HandlerSpec, Target, UpcasterSpec};
+pub use crate::sourcing::projection::{Replay, project, reset};
+pub use crate::sourcing::upcast::{Upcast, upcast};

@@ -3,11 +3,13 @@
 //! Each macro parses, checks and then expands. After a mistake it still emits the user's item, and
 //! as much else as it can, so that one mistake gives one error.
 
+mod entity;
 mod errors;
 mod handler;
 mod message;
 mod options;
 mod support;
+mod upcaster;
 
 use proc_macro::TokenStream;
 
@@ -24,6 +26,7 @@ use self::handler::Kind;
 /// | `declared` | the command has `#[derive(Command)]`, as one from another crate must |
 /// | `blocking` | a plain function that blocks; it runs on tokio's blocking pool |
 /// | `bus = "name"` | only this bus has the handler |
+/// | `retry_on_conflict = 10` | after a `VersionConflict`, it runs again up to so many times; it takes `&Command` |
 ///
 /// These apply in a worker:
 ///
@@ -57,14 +60,45 @@ pub fn query_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | option | meaning |
 /// |---|---|
 /// | `priority = 10` | higher runs first; ties run in the order of their names |
-/// | `phase = ".."` | `"before_save"`, `"before_commit"` or `"after_commit"` |
+/// | `phase = ".."` | `"before_save"`, `"before_commit"` or `"after_commit"`, or a list; `Context::phase` tells which is running |
 /// | `transport = "name"` | this subscriber alone runs in a worker |
 /// | `from_transport = "name"` | it runs only for events that come from this transport |
 /// | `name = ".."` | its name in the listing and in retries, in place of its path |
-/// | `blocking`, `bus`, and those for a worker | as for [`macro@command_handler`] |
+/// | `blocking`, `bus`, `retry_on_conflict`, and those for a worker | as for [`macro@command_handler`] |
 #[proc_macro_attribute]
 pub fn event_subscriber(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::function(Kind::Event, options.into(), item.into()).into()
+}
+
+/// Makes a function part of a projection: a view that workers build from the stored events.
+///
+/// It takes `&Stored<SomeEvent>`, and further parameters as for [`macro@command_handler`]. What it writes
+/// through `Tx` commits with the projection's checkpoint. It can neither dispatch nor raise.
+///
+/// | option | meaning |
+/// |---|---|
+/// | `name = "balances"` | functions with one name form one projection, and see all events in one order |
+/// | `reset` | this one takes no event, and empties the view for a rebuild |
+/// | `blocking` | as for [`macro@command_handler`] |
+#[proc_macro_attribute]
+pub fn projection(options: TokenStream, item: TokenStream) -> TokenStream {
+    handler::function(Kind::Projection, options.into(), item.into()).into()
+}
+
+/// Turns the stored events of one `name` and `version` into newer ones, whenever they are read.
+///
+/// The function takes any type that the old JSON decodes to. It returns an `Option`, a `Vec` or an
+/// array, or a `Result` of one. If their type has `#[as_message]`, the new events have its name and
+/// version. Otherwise they keep the name, and have the next version. Further upcasters may follow.
+#[proc_macro_attribute]
+pub fn upcaster(options: TokenStream, item: TokenStream) -> TokenStream {
+    upcaster::expand(options.into(), item.into()).into()
+}
+
+/// Lets `events.collect(..)` take from the struct's field of the type `RecordedEvents`.
+#[proc_macro_derive(RecordsEvents)]
+pub fn derive_records_events(item: TokenStream) -> TokenStream {
+    entity::derive(item.into()).into()
 }
 
 /// Lets the `&self` methods of an `impl` block be handlers. `self` is a service of the app.
@@ -73,13 +107,14 @@ pub fn handlers(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::block(options.into(), item.into()).into()
 }
 
-/// Lets a command or an event go through transports. The type needs serde's two derives.
+/// Lets a command or an event go through transports, and an event be stored. The type needs serde's two derives.
 ///
 /// | option | meaning |
 /// |---|---|
 /// | `transport = "a"` or `["a", "b"]` | where it goes, unless a route or a `Via` stamp says otherwise |
 /// | `name = "billing.send_receipt"` | its name on the wire; default: the type's bare name |
 /// | `alias = "old.name"` or a list | further names under which workers accept it |
+/// | `version = 2` | the version of its shape in the event store; default: 1 |
 /// | `group = "mail"` or a list | lets one route cover many types |
 /// | `deduplicate = field` | drops a message while another of this type has the same value there |
 /// | `deduplicate_ttl = "1h"`, `deduplicate_while_waiting` | as on the `Deduplicate` stamp |

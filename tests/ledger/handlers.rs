@@ -7,7 +7,7 @@ use sqlx::AssertSqlSafe;
 use super::Db;
 use crate::die;
 
-async fn execute(tx: &Tx<Db>, sql: String) -> sqlx::Result<()> {
+pub async fn execute(tx: &Tx<Db>, sql: String) -> sqlx::Result<()> {
     sqlx::raw_sql(AssertSqlSafe(sql)).execute(tx).await.map(drop)
 }
 

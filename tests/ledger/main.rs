@@ -2,6 +2,9 @@
 
 #![expect(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
 
+use std::fs::File;
+use std::io::Write;
+
 use cqrs_core::AppBuilder;
 use cqrs_core::prelude::*;
 
@@ -10,8 +13,16 @@ macro_rules! ledgers {
         $(#[path = "."]
         mod $scheme {
             type Db = sqlx::$driver;
+            pub mod bank;
             mod handlers;
         })*
+
+        async fn deposit(dsn: &str, account: i64, amount: i64) -> anyhow::Result<()> {
+            $(if dsn.starts_with(stringify!($scheme)) {
+                command_bus().dispatch($scheme::bank::Deposit(account, amount)).await?;
+            })*
+            Ok(())
+        }
 
         fn builder(dsn: &str) -> anyhow::Result<AppBuilder> {
             let scheme: &str = dsn.split(':').next().unwrap_or_default();
@@ -28,7 +39,22 @@ ledgers!(sqlite: Sqlite, postgres: Postgres, mysql: MySql);
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<std::process::ExitCode> {
-    let app: App = builder(&std::env::var("DATABASE")?)?.install()?;
+    let (dsn, arguments): (String, Vec<String>) =
+        (std::env::var("DATABASE")?, std::env::args().collect());
+    let app: App = builder(&dsn)?.install()?;
+    if let [_, "deposit", first, mode] =
+        arguments.iter().map(String::as_str).collect::<Vec<&str>>()[..]
+    {
+        if mode == "and-project" {
+            tokio::spawn(app.worker().run());
+        }
+        // Until it is killed. Each deposit that is done gets a line in the file `handled`.
+        let mut done: File = File::options().create(true).append(true).open("handled")?;
+        for amount in first.parse::<i64>()?.. {
+            deposit(&dsn, amount % 10, amount).await?;
+            done.write_all(format!("{amount}\n").as_bytes())?;
+        }
+    }
     Ok(cqrs_core::console::run(&app).await)
 }
 

@@ -10,49 +10,46 @@ use super::builder::{At, Layer};
 use super::catalog::{Catalog, Known};
 use super::error::Faults;
 use super::routes::{self, Route};
+use super::storage::{Places, Plan, takers};
 use super::transports::{self, Given, Wanted};
-use super::{AppBuilder, BuildError, Parts, Registry, check};
-use crate::bus::construct::Make;
+use super::{AppBuilder, BuildError, Parts, Registry, check, sourcing};
 use crate::bus::handler::{Body, Handler};
 use crate::bus::hub::{Bus, Entry};
-use crate::bus::storage::Storage;
 use crate::bus::{Hub, Link, Shortcuts};
-use crate::message::descriptor::TypeKey;
 use crate::message::text::{printable, suggest};
 use crate::message::{MessageKind, register_error_view};
 use crate::middleware::OwnValidation;
-use crate::registry::services::{Service, Services};
+use crate::registry::services::Services;
 use crate::registry::{HandlerSpec, Site, TypeMap};
-#[cfg(feature = "_sql")]
-use crate::sql::Store;
-use crate::transport::{Endpoint, Overrides, SharedState, units};
+use crate::transport::{Endpoint, Overrides, units};
 use crate::worker::Strategies;
 
 /// `site` is the call that ends the builder.
-pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Parts), BuildError> {
+pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Parts), BuildError> {
     let mut faults: Faults = Faults::new(builder.rehearsal.is_some());
+    let by_hand: Vec<HandlerSpec> = std::mem::take(&mut builder.handlers);
     let constructors = builder.services.iter().map(|service| (service.site, &service.needs));
     let mut catalog: Catalog = Catalog::gather(
-        builder.handlers,
+        by_hand,
         constructors,
         builder.only.as_deref(),
         &builder.required,
         &builder.stubbed,
         &mut faults,
     );
-    let routes: Vec<Route<'_>> = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
-    let wanted: Vec<Wanted> = wanted(&builder.routes, &catalog, &routes);
-    #[cfg(feature = "_sql")]
-    let (own_pool, pools) = builder.databases.resolve(
-        &needed_databases(&catalog, &builder.services),
-        builder.rehearsal.is_none(),
+    let plan: Plan = Plan::new(&builder, &catalog, &mut faults);
+    if builder.rehearsal.is_some() && !plan.has_database() {
+        catalog.leave_out_projections_with_tx();
+    }
+    sourcing::check_aggregates(
+        takers(&builder, &catalog).map(|(site, _, needs)| (site, needs)),
         &mut faults,
     );
-    #[cfg(not(feature = "_sql"))]
-    let (own_pool, pools) = (None::<()>, crate::transport::Pools::default());
+    let routes: Vec<Route<'_>> = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
+    let wanted: Vec<Wanted> = wanted(&builder.routes, &catalog, &routes);
     let given: Given<'_> = Given {
-        pools: &pools,
-        has_database: own_pool.is_some(),
+        pools: &plan.pools,
+        has_database: plan.has_database(),
         dsns: &builder.dsns,
         options: &builder.options,
         failure_transport: builder.failure_transport.as_ref().map(|name| name.value.as_str()),
@@ -63,19 +60,7 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Parts), 
         .shared_state
         .as_ref()
         .and_then(|name| transports::named(&transports, &name.value, name.site, &mut faults));
-    // With no transport that another process can reach, nothing is shared with one anyway.
-    let first =
-        || transports.iter().filter_map(Endpoint::shared_state).min_by_key(|board| !board.does_io);
-    let (board, storage): (Option<SharedState>, Option<Arc<dyn Storage>>) =
-        (chosen.and_then(Endpoint::shared_state).or_else(first), None);
-    #[cfg(feature = "_sql")]
-    let (board, storage) = own_pool.map_or((board.clone(), storage), |pool| {
-        let store: Arc<Store> = Arc::new(Store::new(pool, builder.databases.options, &transports));
-        let is_there: bool = chosen.is_none_or(|transport| {
-            transport.queue.iter().any(|queue| store.local(queue).is_some())
-        });
-        (if is_there { Some(store.shared_state()) } else { board }, Some(store))
-    });
+    let Places { board, storage, journal } = plan.open(&transports, chosen);
     for strategy in &builder.strategies {
         transports::named(&transports, &strategy.value.0, strategy.site, &mut faults);
     }
@@ -89,16 +74,26 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Parts), 
         policy: builder.policy,
         board,
         storage,
+        sourcing: None,
+        sources: builder.sources.iter().map(|source| source.value.0).collect(),
         witness: builder.rehearsal.and_then(|rehearsal| rehearsal.witness),
         stands_in_for: None,
     };
     check::services(&hub.services, &mut faults);
-    for spec in &catalog.handlers {
+    for source in &builder.sources {
+        check::provided(&hub.services, &source.value.1, "`event_source`", source.site, &mut faults);
+    }
+    for spec in catalog.handlers.iter().chain(&catalog.projections) {
         check::handler(spec, &catalog, &hub.services, &hub.buses, &mut faults);
     }
     for spec in &mut catalog.handlers {
         add_handler(&mut hub, spec, &mut faults);
     }
+    let functions: Vec<Arc<Handler>> =
+        catalog.projections.iter_mut().map(|spec| handler(&hub, spec, &mut faults)).collect();
+    hub.sourcing = journal.map(|journal| {
+        Box::new(sourcing::assemble(journal, &catalog, functions, &mut faults)) as _
+    });
     for (known, route) in catalog.messages.iter().zip(&routes) {
         add_message(&mut hub, known, route);
         if known.is_ours {
@@ -116,26 +111,14 @@ pub(super) fn assemble(builder: AppBuilder, site: Site) -> Result<(Hub, Parts), 
     }
 
     faults.finish()?;
-    hub.buses.iter_mut().for_each(Bus::find_shortcuts);
+    // The short way would pass the sources by.
+    if hub.sources.is_empty() {
+        hub.buses.iter_mut().for_each(Bus::find_shortcuts);
+    }
     let registry: Registry = Registry::describe(&hub, &catalog, own_transports);
     let strategies: Strategies =
         builder.strategies.into_iter().map(|strategy| strategy.value).collect();
     Ok((hub, Parts { registry, strategies: Arc::new(strategies) }))
-}
-
-/// Each `Tx` that something takes: where, who, and for which driver.
-fn needed_databases(catalog: &Catalog, services: &[Service<Make>]) -> Vec<(Site, String, TypeKey)> {
-    let handlers =
-        catalog.handlers.iter().map(|spec| (spec.site, format!("`{}`", spec.name), &spec.needs));
-    let constructors = services
-        .iter()
-        .map(|service| (service.site, "a service's constructor".to_owned(), &service.needs));
-    handlers
-        .chain(constructors)
-        .flat_map(|(site, who, needs)| {
-            needs.databases().map(move |driver| (site, who.clone(), driver))
-        })
-        .collect()
 }
 
 /// Every mention of a transport.
@@ -219,7 +202,7 @@ fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
 }
 
 /// Takes the body out of `spec`, and leaves the rest for the listing.
-fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec, faults: &mut Faults) {
+fn handler(hub: &Hub, spec: &mut HandlerSpec, faults: &mut Faults) -> Arc<Handler> {
     let mut fault = |why: &String| faults.add(spec.site, format!("`{}`: {why}", spec.name));
     let retry: Overrides = Overrides::parse(spec.options.retry)
         .inspect_err(|all| all.iter().for_each(&mut fault))
@@ -232,7 +215,7 @@ fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec, faults: &mut Faults) {
     let body: Box<Body> = std::mem::replace(&mut spec.body, Box::new(()))
         .downcast()
         .expect("only `Body` makes bodies");
-    let handler: Arc<Handler> = Arc::new(Handler {
+    Arc::new(Handler {
         name: spec.name.as_str().into(),
         target: spec.target,
         options: spec.options.clone(),
@@ -244,7 +227,11 @@ fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec, faults: &mut Faults) {
             .map(|most| Arc::new(Semaphore::new(most.min(Semaphore::MAX_PERMITS)))),
         retry,
         batch,
-    });
+    })
+}
+
+fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec, faults: &mut Faults) {
+    let handler: Arc<Handler> = handler(hub, spec, faults);
     let is_on = |bus: &&mut Bus| {
         bus.kind == spec.target.kind()
             && spec.options.bus.as_ref().is_none_or(|name| **name == *bus.name)

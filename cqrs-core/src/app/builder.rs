@@ -7,12 +7,13 @@ use std::sync::Arc;
 use super::{App, BuildError, Subscription, assemble, process};
 use crate::bus::construct::Make;
 use crate::bus::hub::{Policy, Witness};
+use crate::bus::sources::Source;
 use crate::bus::{AppRef, Injectable, Link, Middleware, WithPriority};
 use crate::message::probe::SubscriberReturn;
 use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
 use crate::registry::services::Service;
-use crate::registry::{HandlerSpec, Site};
+use crate::registry::{HandlerSpec, Needs, Site};
 use crate::transport::TransportOptions;
 use crate::worker::RetryStrategy;
 use crate::worker::events::ResetServices;
@@ -56,6 +57,8 @@ pub struct AppBuilder {
     pub(super) strategies: Vec<At<(String, Arc<dyn RetryStrategy>)>>,
     #[cfg(feature = "_sql")]
     pub(super) databases: super::database::Databases,
+    pub(super) events_in_memory: Option<Site>,
+    pub(super) sources: Vec<At<(Source, Needs)>>,
     /// Messages whose annotated handlers give way to stubs.
     pub(crate) stubbed: Vec<TypeId>,
     pub(crate) rehearsal: Option<Rehearsal>,
@@ -87,6 +90,8 @@ impl AppBuilder {
             strategies: Vec::new(),
             #[cfg(feature = "_sql")]
             databases: Default::default(),
+            events_in_memory: None,
+            sources: Vec::new(),
             stubbed: Vec::new(),
             rehearsal: None,
         }

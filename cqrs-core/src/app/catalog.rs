@@ -6,10 +6,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::builder::At;
 use super::error::Faults;
+use crate::message::descriptor::Wire;
 use crate::message::stamp::StampType;
 use crate::message::text::{is_under, nearest};
 use crate::message::{MessageKind, MessageType};
 use crate::registry::link::{Registration, registrations};
+use crate::registry::spec::UpcasterSpec;
 use crate::registry::{HandlerSpec, Item, Needs, Site, Target};
 
 pub(super) struct Known {
@@ -23,6 +25,11 @@ pub(super) struct Known {
 pub(super) struct Catalog {
     /// In running order.
     pub(super) handlers: Vec<HandlerSpec>,
+    /// The functions of projections, by name.
+    pub(super) projections: Vec<HandlerSpec>,
+    pub(super) upcasters: Vec<(Site, &'static UpcasterSpec)>,
+    /// All in the program.
+    pub(super) wires: Vec<&'static Wire>,
     /// By name.
     pub(super) messages: Vec<Known>,
     pub(super) stamps: HashMap<&'static str, &'static StampType>,
@@ -57,17 +64,21 @@ impl Catalog {
 
         let mut messages: Messages = Messages::default();
         let mut specs: Vec<(HandlerSpec, bool)> = Vec::new();
-        let mut wires: HashMap<TypeId, Site> = HashMap::new();
+        let mut wires: HashMap<TypeId, (Site, &'static Wire)> = HashMap::new();
+        let mut upcasters: Vec<(Site, &'static UpcasterSpec)> = Vec::new();
         let mut stamps: Vec<(Site, &'static StampType)> = Vec::new();
         for &Registration { site, item } in all.iter().copied() {
             match item {
                 Item::Message(ty) => messages.add(ty, site, takes(site)),
-                Item::Wire(wire) => drop(wires.insert(wire.key.id, site)),
+                Item::Wire(wire) => drop(wires.insert(wire.key.id, (site, wire))),
+                Item::Upcaster(upcaster) => {
+                    upcasters.extend(takes(site).then_some((site, upcaster)))
+                }
                 Item::Stamp(stamp) => stamps.push((site, stamp)),
                 Item::Handler(describe) => {
                     let spec: HandlerSpec = describe(site);
-                    let is_stubbed: bool =
-                        matches!(spec.target, Target::Message(ty) if stubbed.contains(&ty.key.id));
+                    let is_stubbed: bool = spec.options.projection.is_none()
+                        && matches!(spec.target, Target::Message(ty) if stubbed.contains(&ty.key.id));
                     specs.push((spec, takes(site) && !is_stubbed));
                 }
             }
@@ -89,7 +100,7 @@ impl Catalog {
 
         let mut messages: Vec<Known> = messages.0.into_values().collect();
         for known in &mut messages {
-            known.site = wires.get(&known.ty.key.id).copied().unwrap_or(known.site);
+            known.site = wires.get(&known.ty.key.id).map_or(known.site, |(site, _)| *site);
         }
         messages.sort_by_key(|known| (known.ty.name(), known.ty.key.path(), known.site));
         number_namesakes(&mut handlers);
@@ -99,10 +110,23 @@ impl Catalog {
         check_stamps(stamps.iter().filter(|(site, _)| takes(*site)), faults);
         let portable = stamps.iter().filter(|(_, stamp)| stamp.serde.is_some());
         Self {
+            projections: handlers
+                .extract_if(.., |spec| spec.options.projection.is_some())
+                .collect(),
+            upcasters,
+            wires: wires.into_values().map(|(_, wire)| wire).collect(),
             handlers,
             messages,
             stamps: portable.map(|(_, stamp)| (stamp.name, *stamp)).collect(),
         }
+    }
+
+    /// For an app for tests that has no database.
+    pub(super) fn leave_out_projections_with_tx(&mut self) {
+        let with_tx =
+            self.projections.iter().filter(|spec| spec.needs.databases().next().is_some());
+        let names: Vec<Option<&str>> = with_tx.map(|spec| spec.options.projection).collect();
+        self.projections.retain(|spec| !names.contains(&spec.options.projection));
     }
 
     pub(super) fn ours(&self) -> impl Iterator<Item = &Known> {

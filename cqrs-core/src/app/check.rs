@@ -74,7 +74,13 @@ fn cycle(services: &Services<Make>, path: &mut Vec<usize>) -> Option<Vec<usize>>
     None
 }
 
-fn provided(services: &Services<Make>, needs: &Needs, who: &str, site: Site, faults: &mut Faults) {
+pub(super) fn provided(
+    services: &Services<Make>,
+    needs: &Needs,
+    who: &str,
+    site: Site,
+    faults: &mut Faults,
+) {
     for key in needs.services().filter(|key| services.position(key).is_none()) {
         let name: String = short_type(key.plain.path());
         let fix: String =

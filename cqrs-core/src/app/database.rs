@@ -48,6 +48,7 @@ impl Databases {
     pub(super) fn resolve(
         &self,
         needed: &[(Site, String, TypeKey)],
+        has_events: bool,
         may_default: bool,
         faults: &mut Faults,
     ) -> (Option<AppPool>, Pools) {
@@ -59,7 +60,8 @@ impl Databases {
         }
         let given: Option<AppPool> =
             self.pools.iter().find(|pool| pool.value.0 == DEFAULT).map(|pool| pool.value.1.clone());
-        let own: Option<AppPool> = given.or_else(|| last_resort(needed).filter(|_| may_default));
+        let own: Option<AppPool> =
+            given.or_else(|| may_default.then(|| last_resort(needed, has_events))?);
         pools.0.extend(own.iter().map(|pool| (DEFAULT.to_owned(), pool.source.clone())));
 
         for (site, who, driver) in needed {
@@ -86,14 +88,14 @@ impl Databases {
 }
 
 #[cfg(feature = "sqlite")]
-fn last_resort(needed: &[(Site, String, TypeKey)]) -> Option<AppPool> {
-    needed.iter().any(|(_, _, driver)| driver.is::<sqlx::Sqlite>()).then(|| {
+fn last_resort(needed: &[(Site, String, TypeKey)], has_events: bool) -> Option<AppPool> {
+    (needed.iter().any(|(_, _, driver)| driver.is::<sqlx::Sqlite>()) || (has_events && needed.is_empty())).then(|| {
         tracing::info!(target: crate::bus::LOG, "no database is set, so the SQLite file `cqrs.db` in the working directory is it; choose one with `.database(pool)`");
         AppPool::new(crate::transport::sql::default_pool("cqrs.db"))
     })
 }
 
 #[cfg(not(feature = "sqlite"))]
-fn last_resort(_: &[(Site, String, TypeKey)]) -> Option<AppPool> {
+fn last_resort(_: &[(Site, String, TypeKey)], _: bool) -> Option<AppPool> {
     None
 }

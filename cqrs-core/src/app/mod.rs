@@ -12,6 +12,8 @@ mod listing;
 mod process;
 mod provide;
 mod routes;
+mod sourcing;
+mod storage;
 mod transports;
 
 use std::fmt;
@@ -26,6 +28,7 @@ pub use process::{command_bus, event_bus, query_bus};
 
 use crate::bus::{Address, AppRef, CommandBus, EventBus, QueryBus};
 use crate::message::MessageKind;
+use crate::sourcing::EventStore;
 use crate::worker::{Strategies, Worker};
 
 /// Handlers, services, middleware and transports, wired together. Clones are the same app.
@@ -64,7 +67,12 @@ impl App {
         EventBus(self.address(MessageKind::Event))
     }
 
-    /// A worker for this app's transports.
+    /// This app's event store. Its methods fail if the app has no use for one.
+    pub fn event_store(&self) -> EventStore {
+        EventStore(self.hub.clone())
+    }
+
+    /// A worker for this app's transports and projections.
     pub fn worker(&self) -> Worker {
         Worker::new(self.hub.clone(), Arc::clone(&self.parts.strategies))
     }

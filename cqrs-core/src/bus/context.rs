@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::scope::Scope;
 use super::{Inject, Injector, current};
-use crate::message::{BoxError, MessageId, Stamp, Stamps};
+use crate::message::{BoxError, MessageId, Phase, Stamp, Stamps};
 use crate::registry::{Need, Needs};
 
 /// What is known about the message that is being handled.
@@ -38,6 +38,11 @@ impl Context {
     /// The transport from which a worker delivers the message, or `None` for a dispatch.
     pub fn transport(&self) -> Option<&str> {
         self.0.lineage.transport()
+    }
+
+    /// The phase for which a subscriber is running. `None` for any other handler.
+    pub fn phase(&self) -> Option<Phase> {
+        self.0.phase.get().copied()
     }
 
     /// The message's stamps.

@@ -4,14 +4,20 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::origin::Origin;
+use super::recorded::Recorded;
 use super::scope::{Scope, Waiting};
-use super::{Bound, Dispatching, Inject, Injector, current, publish, unit};
-use crate::message::{BoxError, BusError, Event, Failure, IntoStamps, MessageKind};
+use super::{
+    AppRef, Bound, Dispatching, Inject, Injector, RecordsEvents, current, publish, request, unit,
+};
+use crate::message::{
+    BoxError, BusError, Envelope, Event, Failure, IntoStamps, MessageKind, MessageType, Payload,
+    Stamps,
+};
 use crate::registry::{Need, Needs};
 
 /// Raises events into the running handler's unit of work. If the handler fails, they are dropped.
 #[derive(Clone)]
-pub struct Events(Arc<Scope>);
+pub struct Events(pub(super) Arc<Scope>);
 
 impl Events {
     /// Adds an event. Its subscribers run later, each in its [`Phase`](crate::Phase).
@@ -28,18 +34,58 @@ impl Events {
     /// Like [`raise`](Self::raise), with one stamp or a tuple of them.
     #[track_caller]
     pub fn raise_with<E: Event>(&self, event: E, stamps: impl IntoStamps) {
-        let Err(error) = self.try_raise(event, stamps) else { return };
+        self.insist(E::__derived(), self.try_raise(event, stamps));
+    }
+
+    /// Takes over the events and the commands that an entity has recorded.
+    ///
+    /// # Panics
+    /// As [`raise`](Self::raise) does.
+    #[track_caller]
+    pub fn collect(&self, entity: &mut (impl RecordsEvents + ?Sized)) {
+        for Recorded { ty, payload, stamps, .. } in entity.recorded_events().take() {
+            self.insist(ty, self.add(ty, payload, stamps));
+        }
+    }
+
+    #[track_caller]
+    fn insist(&self, ty: &MessageType, added: Result<(), BusError>) {
+        let Err(error) = added else { return };
         let mut work = self.0.work.lock();
-        assert!(!work.closed, "cannot raise `{}`: {}", E::__derived().name(), self.0.too_late());
+        assert!(!work.closed, "cannot raise `{}`: {}", ty.name(), self.0.too_late());
         work.fault.get_or_insert(error);
+    }
+
+    fn add(
+        &self,
+        ty: &'static MessageType,
+        payload: Payload,
+        stamps: Stamps,
+    ) -> Result<(), BusError> {
+        let (origin, app): (Origin, AppRef) = (Origin::inside(&self.0), self.0.app.clone());
+        let waiting: Waiting = match payload {
+            Payload::Shared(event) => Waiting::event(
+                publish::admit(
+                    &origin,
+                    &Bound { app, index: MessageKind::Event as usize },
+                    event,
+                    stamps,
+                )?
+                .0,
+            ),
+            command => {
+                let bus: Bound = Bound { index: app.home_of(ty), app };
+                let envelope: Envelope = origin.admit(&bus, ty, command, stamps, true)?;
+                request::promise(&bus, &envelope)?;
+                Waiting::Command(envelope)
+            }
+        };
+        self.0.add([waiting])
     }
 
     /// Like [`raise_with`](Self::raise_with), but returns its error. `()` is no stamps.
     pub fn try_raise<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Result<(), BusError> {
-        let bus: Bound = Bound { app: self.0.app.clone(), index: MessageKind::Event as usize };
-        let (envelope, _) =
-            publish::admit(&Origin::inside(&self.0), &bus, Arc::new(event), stamps.into_stamps())?;
-        self.0.add([Waiting::event(envelope)])
+        self.add(E::__derived(), Payload::Shared(Arc::new(event)), stamps.into_stamps())
     }
 
     /// Runs the before-save subscribers of the events that this handler has raised so far.

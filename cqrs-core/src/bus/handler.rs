@@ -9,8 +9,10 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 
+use super::conflict::Lend;
 use super::construct::prepare;
 use super::frame::Frame;
+use super::sources::Watch;
 use super::{Batch, Injector, batch, fast};
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
@@ -66,11 +68,12 @@ pub struct Body {
     call: Box<dyn Fn(Payload, Injector) -> Called + Send + Sync>,
     /// Gives the [`fast::Start`] for its types.
     pub(super) start: Option<fn() -> AnyBox>,
+    pub(super) lend: Option<Lend>,
 }
 
 impl Body {
     pub(crate) fn new(call: impl Fn(Payload, Injector) -> Called + Send + Sync + 'static) -> Self {
-        Self { call: Box::new(call), start: None }
+        Self { call: Box::new(call), start: None, lend: None }
     }
 
     /// For a declared command. `M` and `R` repeat what `H` says, so that a compile error points
@@ -81,6 +84,28 @@ impl Body {
         R: Answers<IS_RESULT, M::Output, M::Error>,
     {
         Self::request::<H, M::Output, M::Error, IS_RESULT>(M::__derived())
+    }
+
+    /// For a command with `retry_on_conflict`, which all tries share.
+    pub fn retried<
+        M: Command,
+        R,
+        H: Handle<Message = Arc<M>, Returned = R>,
+        const IS_RESULT: bool,
+    >() -> Wired
+    where
+        R: Answers<IS_RESULT, M::Output, M::Error>,
+    {
+        let lend: Lend = |message| {
+            Payload::Owned(
+                Arc::clone(message)
+                    .downcast::<M>()
+                    .map_or_else(|other| Box::new(other) as AnyBox, |own| Box::new(own)),
+            )
+        };
+        let body: Self =
+            Self { lend: Some(lend), ..Self::answering::<H, M::Output, M::Error, IS_RESULT>() };
+        (Target::Message(M::__derived()), Box::new(body))
     }
 
     pub fn query<M: Query, R, H: Handle<Message = M, Returned = R>, const IS_RESULT: bool>() -> Wired
@@ -96,16 +121,23 @@ impl Body {
     where
         H: Handle<Message: Send + Sync + 'static, Returned: Answers<IS_RESULT, T, E>>,
     {
-        let body: Self = Self::new(|payload, injector| {
-            Box::pin(async move {
-                let running = H::call(take(payload)?, || injector);
-                erase(running.await?.answer())
-            })
-        });
+        let body: Self = Self::answering::<H, T, E, IS_RESULT>();
         let start = || -> AnyBox {
             Box::new(fast::start::<H, T, E, IS_RESULT> as fast::Start<H::Message, T, E>)
         };
         (Target::Message(ty), Box::new(Self { start: Some(start), ..body }))
+    }
+
+    fn answering<H, T: Send + 'static, E: HandlerError, const IS_RESULT: bool>() -> Self
+    where
+        H: Handle<Message: Send, Returned: Answers<IS_RESULT, T, E>>,
+    {
+        Self::new(|payload, injector| {
+            Box::pin(async move {
+                let running = H::call(take(payload)?, || injector);
+                erase(running.await?.answer())
+            })
+        })
     }
 
     pub fn batch<
@@ -197,10 +229,16 @@ impl Handler {
             frame.instances = Some(frame.scope.app.services.instances());
             prepare(&self.constructed, &frame).await?;
         }
+        let watch: Option<Watch> = Watch::begin(&frame);
+        let output: AnyOutput;
         if self.options.blocking {
-            return Box::pin(Arc::clone(self).block(payload, frame)).await;
+            (frame, output) = Box::pin(Arc::clone(self).block(payload, frame)).await?;
+        } else {
+            output = frame.enter((self.body.call)(payload, frame.injector())).await?;
         }
-        let output: AnyOutput = frame.enter((self.body.call)(payload, frame.injector())).await?;
+        if let Some(watch) = watch {
+            watch.succeed(&frame);
+        }
         Ok((frame, output))
     }
 

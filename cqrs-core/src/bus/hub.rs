@@ -11,9 +11,10 @@ use super::address::Finder;
 use super::construct::Make;
 use super::handler::Handler;
 use super::send::Sending;
+use super::sources::Source;
 use super::storage::Storage;
 use crate::message::stamp::StampType;
-use crate::message::{Envelope, Event, MessageKind, MessageType, Payload, Phase};
+use crate::message::{AnyBox, Envelope, Event, MessageKind, MessageType, Payload, Phase};
 use crate::registry::TypeMap;
 use crate::registry::services::Services;
 use crate::transport::{Endpoint, SharedState};
@@ -31,6 +32,9 @@ pub(crate) struct Hub {
     /// `None` if the app has neither a queue nor a database.
     pub(crate) board: Option<SharedState>,
     pub(crate) storage: Option<Arc<dyn Storage>>,
+    /// The event store, which only the folder `sourcing` can read.
+    pub(crate) sourcing: Option<AnyBox>,
+    pub(crate) sources: Vec<Source>,
     pub(crate) witness: Option<Arc<dyn Witness>>,
     /// Set only in the empty app behind [`Address::late`](super::Address::late).
     pub(crate) stands_in_for: Option<Finder>,

@@ -4,11 +4,13 @@
 
 mod address;
 mod after;
+pub(crate) mod author;
 pub(crate) mod batch;
 mod buses;
 pub(crate) mod by_name;
 mod chain;
 pub(crate) mod collect;
+mod conflict;
 pub(crate) mod construct;
 mod context;
 pub(crate) mod current;
@@ -28,11 +30,14 @@ mod origin;
 mod pass;
 mod publish;
 mod receipt;
+mod recorded;
 mod request;
 mod route;
 mod scope;
 pub(crate) mod send;
 mod shortcuts;
+pub(crate) mod sources;
+pub(crate) mod staging;
 pub(crate) mod storage;
 mod subscribers;
 mod unit;
@@ -48,7 +53,9 @@ pub use future::Dispatching;
 pub use inject::{Inject, Injector};
 pub use narrow::{Ask, Dispatch, Publish};
 pub use receipt::Receipt;
+pub use recorded::{RecordedEvents, RecordsEvents};
 pub use send::MessageSent;
+pub use sources::EventSource;
 
 pub(crate) use address::{Address, AppRef, Bound};
 pub(crate) use after::AfterCommit;

@@ -33,7 +33,7 @@ impl Origin {
             });
         // Middleware around a nested query may write an audit record, but not in the query's unit.
         let is_aside: bool = cause.as_ref().is_some_and(|scope| scope.role == Role::Aside);
-        Self { cause, unit: unit.filter(|unit| !(is_aside && unit.role == Role::Query)) }
+        Self { cause, unit: unit.filter(|unit| !(is_aside && unit.role.is_silent())) }
     }
 
     pub(super) fn inside(scope: &Arc<Scope>) -> Self {
@@ -83,6 +83,13 @@ impl Origin {
 
     fn check(&self, app: &AppRef, ty: &MessageType, will_wait: bool) -> Result<(), BusError> {
         let Some(cause) = &self.cause else { return Ok(()) };
+        if cause.role == Role::Projection && ty.kind != MessageKind::Query {
+            let text: String = format!(
+                "a projection cannot send `{}`, since a rebuild would send it again; use a subscriber",
+                ty.name()
+            );
+            return Err(BusError::new(ErrorKind::Misuse, text));
+        }
         if cause.role == Role::Query && ty.kind != MessageKind::Query {
             return Err(BusError::new(
                 ErrorKind::Misuse,

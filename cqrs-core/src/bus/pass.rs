@@ -14,7 +14,7 @@ use super::handler::Handler;
 use super::hub::Entry;
 use super::scope::{Role, Scope, Waiting};
 use super::storage::{Stake, Ticket};
-use super::{AfterCommit, AppRef, Link, Next, Outcome, request, subscribers, unit};
+use super::{AfterCommit, AppRef, Link, Next, Outcome, conflict, request, subscribers, unit};
 use crate::message::{AnyOutput, Envelope, Failure, MessageKind, Payload, SubscriberError};
 
 /// The unit of work in which a pass runs its handlers.
@@ -113,6 +113,18 @@ impl<'a> Pass<'a> {
     /// Runs a handler in `frame`, or as one of a worker's batch. Boxed, since every nested dispatch
     /// would otherwise have room for both futures on the stack.
     pub(super) fn call<'b>(
+        &'b self,
+        handler: &'b Arc<Handler>,
+        payload: Payload,
+        frame: Frame,
+    ) -> BoxFuture<'b, Result<AnyOutput, Failure>> {
+        if handler.options.retry_on_conflict > 0 {
+            return Box::pin(conflict::retry(self, handler, payload, frame));
+        }
+        self.call_once(handler, payload, frame)
+    }
+
+    pub(super) fn call_once<'b>(
         &'b self,
         handler: &'b Arc<Handler>,
         payload: Payload,

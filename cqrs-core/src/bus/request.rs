@@ -81,7 +81,7 @@ async fn send_from(
 }
 
 /// Checks what can be checked of a command that will run later.
-fn promise(bus: &Bound, envelope: &Envelope) -> Outcome {
+pub(super) fn promise(bus: &Bound, envelope: &Envelope) -> Result<Reply, BusError> {
     let entry = bus.bus().entry(envelope.ty);
     let plan: Plan<'_> = route::plan(&bus.app, &entry, &envelope.stamps)?;
     if plan.runs_here() {

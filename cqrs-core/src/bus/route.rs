@@ -9,6 +9,7 @@ use super::scope::Waiting;
 use super::send::Sending;
 use super::{Hub, deduplicate};
 use crate::codec::{self, Packet, header};
+use crate::message::stamp::Here;
 use crate::message::text::{printable, suggest};
 use crate::message::{BusError, Deduplicate, Delay, Envelope, ErrorKind, Phase, Stamps, Via};
 use crate::transport::{Endpoint, Outgoing, units};
@@ -36,6 +37,9 @@ pub(super) fn plan<'a>(hub: &'a Hub, entry: &Entry, stamps: &Stamps) -> Result<P
     let name: &str = entry.ty.name();
     let refuse = |why: String| BusError::new(ErrorKind::Routing, why);
     let mut plan: Plan<'a> = Plan::default();
+    if stamps.get::<Here>().is_some() {
+        return Ok(plan);
+    }
 
     for via in stamps.all::<Via>().map(Via::transport) {
         let transport: &Endpoint = hub.transport(via).ok_or_else(|| {

@@ -1,26 +1,34 @@
 //! One handler's share of a unit of work: all that waits for the commit.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::AppRef;
+use super::author::Author;
 use super::handler::Handler;
 use super::send::Sending;
 use super::storage::Stake;
-use crate::message::{BusError, Envelope, ErrorKind, Lineage, MessageKind, Stamps};
+use crate::message::{BusError, Envelope, ErrorKind, Lineage, MessageKind, Phase, Stamps};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
     /// A command's handler, a subscriber, or a batch of messages.
     Writer,
     Query,
+    /// It can write through its unit's transaction, and cannot send.
+    Projection,
     /// Middleware, or a lazy constructor. What it sends belongs to the unit around it, if any.
     Aside,
 }
 
 impl Role {
+    pub(super) fn is_silent(self) -> bool {
+        matches!(self, Self::Query | Self::Projection)
+    }
+
     pub(super) fn of(kind: MessageKind) -> Self {
         if kind == MessageKind::Query { Self::Query } else { Self::Writer }
     }
@@ -58,6 +66,12 @@ pub(super) struct Scope {
     pub(super) parent: Option<Arc<Scope>>,
     pub(super) stake: Stake,
     pub(super) work: Mutex<Work>,
+    /// A subscriber's.
+    pub(super) phase: OnceLock<Phase>,
+    /// Made when an entity first records something.
+    pub(super) author: OnceLock<Arc<Author>>,
+    /// Whether a save in it, or in a scope inside it, has met a version conflict.
+    pub(super) has_conflicted: AtomicBool,
 }
 
 /// `flushed` and then `fresh` hold what waits, in the order in which it was sent.
@@ -85,7 +99,36 @@ impl Scope {
         let stake: Stake = stake.unwrap_or_else(|| {
             Stake::new_unit(app.storage.as_ref().filter(|_| role != Role::Aside))
         });
-        Self { app, role, lineage, stamps, parent, stake, work: Mutex::default() }
+        Self {
+            app,
+            role,
+            lineage,
+            stamps,
+            parent,
+            stake,
+            work: Mutex::default(),
+            phase: OnceLock::new(),
+            author: OnceLock::new(),
+            has_conflicted: AtomicBool::new(false),
+        }
+    }
+
+    /// This scope and those around it, innermost first.
+    pub(super) fn path(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |scope| scope.parent.as_deref())
+    }
+
+    /// The nearest scope that is a handler's, and does not just hold messages together.
+    pub(super) fn outside_holders<'a>(self: &'a Arc<Self>) -> &'a Arc<Self> {
+        match &self.parent {
+            Some(parent) if !self.lineage.is_message => parent.outside_holders(),
+            _ => self,
+        }
+    }
+
+    /// The first call counts.
+    pub(super) fn end(&self, has_succeeded: bool) {
+        self.author.get().inspect(|author| author.end(has_succeeded));
     }
 
     pub(super) fn add(&self, waiting: impl IntoIterator<Item = Waiting>) -> Result<(), BusError> {
@@ -110,6 +153,7 @@ impl Scope {
 
     #[inline(never)]
     pub(super) fn roll_back(&self) {
+        self.end(false);
         // The messages are dropped after the lock is released, since their `Drop` is the user's.
         let dropped: Work =
             std::mem::replace(&mut *self.work.lock(), Work { closed: true, ..Work::default() });

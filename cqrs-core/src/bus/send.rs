@@ -10,6 +10,7 @@ use crate::message::{BusError, Lineage, MessageId, MessageType, Stamps};
 use crate::transport::{Key, Outgoing, Queue};
 
 /// One message for one transport.
+#[derive(Clone)]
 pub(crate) struct Sending {
     pub(crate) queue: Arc<Queue>,
     pub(crate) outgoing: Outgoing,
@@ -96,7 +97,7 @@ pub(super) async fn send(
     Ok(())
 }
 
-async fn write(sends: &[Sending]) -> Result<(), BusError> {
+pub(crate) async fn write(sends: &[Sending]) -> Result<(), BusError> {
     for (queue, batch) in by_queue(sends) {
         queue.send(batch).await?;
     }

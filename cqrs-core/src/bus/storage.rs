@@ -1,10 +1,12 @@
-//! What a unit of work needs from the app's database. The folder `sql` provides it.
+//! What a unit of work needs from the app's database. The folder `sql` provides it, and so does the
+//! event store in memory, which has neither an outbox nor an inbox.
 
 use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use async_trait::async_trait;
+use tokio::sync::watch;
 
 use super::handler::Handler;
 use super::send::Sending;
@@ -17,10 +19,12 @@ pub(crate) trait Storage: Any + Send + Sync {
     fn open_unit(self: Arc<Self>) -> Arc<dyn Level>;
 
     /// Relays what is in the outbox and clears what has expired, for as long as it is polled.
-    async fn sweep(&self);
+    async fn sweep(&self) {}
 
     /// How many messages for `queue` are in the outbox.
-    async fn in_outbox(&self, queue: &Queue) -> Result<u64, BusError>;
+    async fn in_outbox(&self, _queue: &Queue) -> Result<u64, BusError> {
+        Ok(0)
+    }
 }
 
 /// A unit's transaction, or a savepoint in it.
@@ -34,14 +38,26 @@ pub(crate) trait Level: Any + Send + Sync {
     /// Rolls back, unless it has been kept or sealed.
     fn undo(&self);
 
+    /// Notes that a handler can write, so that the unit's messages belong in its transaction.
+    fn want(&self) {}
+
+    fn is_wanted(&self) -> bool {
+        false
+    }
+
+    /// Has the commit tell `news`.
+    fn after_commit(&self, news: &watch::Sender<()>);
+
     /// Names the deliveries that the unit handles. Each takes effect once.
-    fn expect(&self, tickets: Vec<Ticket>);
+    fn expect(&self, _tickets: Vec<Ticket>) {}
 
     /// Takes back the tickets at these places, whose messages have failed.
-    fn withdraw(&self, places: Vec<usize>);
+    fn withdraw(&self, _places: Vec<usize>) {}
 
     /// The places of the tickets that an earlier unit has committed. With any, this one is void.
-    fn repeats(&self) -> Vec<usize>;
+    fn repeats(&self) -> Vec<usize> {
+        Vec::new()
+    }
 
     /// Ends the use of the unit, and tells whether there is a transaction to [`commit`](Self::commit).
     fn seal(&self, has_sends: bool) -> Result<bool, BusError>;

@@ -100,6 +100,7 @@ async fn run(
         unreachable!("an event's payload is shared")
     };
     let frame: Frame = pass.frame(Role::Writer, envelope);
+    frame.scope.phase.get_or_init(|| subscriber.options.phase);
     pass.call(subscriber, Payload::Shared(Arc::clone(event)), frame).await.map(drop)
 }
 

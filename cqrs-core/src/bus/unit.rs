@@ -76,6 +76,7 @@ pub(super) fn release(scope: &Scope) -> Result<Vec<Waiting>, BusError> {
         scope.stake.keep()?;
     }
     work.closed = true;
+    scope.end(true);
     Ok(work.flushed.drain(..).chain(work.fresh.drain(..)).collect())
 }
 
@@ -118,6 +119,7 @@ pub(super) async fn commit_with(
     // An event's other subscribers have yet to run, each in a unit that can still roll back.
     set_committing(frame.ty.kind != MessageKind::Event);
     sent?;
+    scope.end(true);
     witnessed.iter().for_each(|event| scope.app.witness_event(event));
     Ok(())
 }

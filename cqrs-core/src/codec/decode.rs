@@ -68,7 +68,9 @@ fn body(ty: &'static MessageType, json: &[u8]) -> Result<Payload, BoxError> {
 }
 
 /// A user's `Deserialize` may panic on data from outside.
-fn without_panic<T>(decode: impl FnOnce() -> Result<T, BoxError>) -> Result<T, BoxError> {
+pub(crate) fn without_panic<T>(
+    decode: impl FnOnce() -> Result<T, BoxError>,
+) -> Result<T, BoxError> {
     catch_unwind(AssertUnwindSafe(decode))
         .unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()))
 }

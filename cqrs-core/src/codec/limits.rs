@@ -26,6 +26,22 @@ impl Limits {
         })
     }
 
+    /// For JSON whose limits are fixed.
+    pub(crate) fn exceeded_by(&self, json: &[u8]) -> Option<String> {
+        let Self { size, depth } = *self;
+        (json.len() > size)
+            .then(|| {
+                format!(
+                    "it takes {} bytes, and the limit is {size}; store a reference to the data",
+                    json.len()
+                )
+            })
+            .or_else(|| {
+                nests_deeper(json, depth)
+                    .then(|| format!("its JSON nests more than {depth} levels deep; flatten it"))
+            })
+    }
+
     pub(super) fn check_parts<'a, P: Iterator<Item = &'a [u8]>>(
         &self,
         parts: impl Fn() -> P,

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-pub(crate) use decode::{Ids, decode, decode_body, identify};
+pub(crate) use decode::{Ids, decode, decode_body, identify, without_panic};
 pub(crate) use encode::encode;
 pub(crate) use history::History;
 pub(crate) use limits::Limits;

@@ -39,6 +39,12 @@ pub(super) struct Arguments {
     /// Take only from the transports that have these queue names
     #[arg(long, value_name = "QUEUE", value_delimiter = ',')]
     queues: Vec<String>,
+    /// Run only these projections [default: all]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    projections: Vec<String>,
+    /// Run no projection
+    #[arg(long, conflicts_with = "projections")]
+    no_projections: bool,
     /// How many messages are handled at once; with 1 they are handled in order [default: 32]
     #[arg(long, value_name = "COUNT", value_parser = positive)]
     concurrency: Option<u64>,
@@ -54,7 +60,7 @@ pub(super) struct Arguments {
     /// Stop after this long, such as 3600 (seconds) or 1h
     #[arg(short, long, value_name = "DURATION", value_parser = seconds)]
     time_limit: Option<Duration>,
-    /// Stop once nothing is ready, delayed or in flight
+    /// Stop once nothing is ready, delayed or in flight, and projections have caught up
     #[arg(long)]
     until_empty: bool,
     /// The signals that stop it
@@ -126,6 +132,16 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     if arguments.until_empty {
         worker = worker.until_empty();
     }
+    if arguments.no_projections || !arguments.projections.is_empty() {
+        worker = worker.projections(&arguments.projections);
+    }
+    let projections =
+        worker.chosen_projections().map_err(|error| Exit::Usage(error.to_string()))?;
+    if names.is_empty() && projections.is_empty() {
+        return Err(Exit::Usage(
+            "these flags leave neither a transport nor a projection".to_owned(),
+        ));
+    }
     worker.tuning.poll_interval = arguments.sleep;
     worker.tuning.keepalive = arguments.keepalive;
     worker.tuning.skips_reset = arguments.no_reset;
@@ -135,7 +151,13 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     worker.tuning.observer =
         (verbosity > 0).then(|| Arc::new(move |event: &dyn Event| narrate(event, verbosity)) as _);
 
-    if !arguments.quiet {
+    if !arguments.quiet && !projections.is_empty() {
+        remark(&format!(
+            "Running the projections {}.",
+            quoted(projections.iter().map(|projection| projection.name))
+        ));
+    }
+    if !arguments.quiet && !names.is_empty() {
         let each = names
             .iter()
             .filter_map(|name| Some(format!("`{name}` ({})", app.hub.transport(name)?.shown)));
@@ -172,12 +194,6 @@ fn transports(app: &App, arguments: &Arguments) -> Result<Vec<String>, Exit> {
     queues.retain(|queue| {
         arguments.queues.is_empty() || arguments.queues.contains(&queue.settings.queue_name)
     });
-    if queues.is_empty() {
-        return Err(Exit::Usage(format!(
-            "without {} there is no transport left",
-            quoted(&arguments.exclude)
-        )));
-    }
     Ok(queues.iter().map(|queue| queue.name.to_string()).collect())
 }
 

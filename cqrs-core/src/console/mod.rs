@@ -19,6 +19,7 @@ mod dispatch;
 mod failed;
 mod input;
 mod output;
+mod projections;
 mod setup;
 mod stats;
 
@@ -85,7 +86,7 @@ enum Action {
     /// List every bus, its messages and their handlers
     #[command(alias = "debug:messenger")]
     Debug(debug::Arguments),
-    /// Run a worker that handles queued messages
+    /// Run a worker that handles queued messages and projections
     #[command(alias = "messenger:consume", after_help = consume::AFTER_HELP)]
     Consume(consume::Arguments),
     /// Count the messages in each transport
@@ -100,6 +101,9 @@ enum Action {
     /// Show, retry or remove the messages that have failed for good
     #[command(subcommand)]
     Failed(failed::Action),
+    /// Show how far the projections have come, or rebuild one
+    #[command(subcommand)]
+    Projections(projections::Action),
     /// Send a message by its name on the wire
     #[command(after_help = dispatch::AFTER_HELP)]
     Dispatch(dispatch::Arguments),
@@ -123,6 +127,7 @@ impl Commands {
                 Action::Consume(arguments) => consume::run(app, arguments).await,
                 Action::Stats(arguments) => stats::run(app, &arguments).await,
                 Action::SetupTransports(arguments) => setup::run(app, &arguments).await,
+                Action::Projections(action) => projections::run(app, action).await,
                 Action::StopWorkers => consume::stop_workers(app).await,
                 Action::Dispatch(arguments) => dispatch::run(app, &arguments).await,
                 Action::Failed(failed::Action::Show(arguments)) | Action::FailedShow(arguments) => {

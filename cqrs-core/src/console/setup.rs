@@ -9,7 +9,7 @@ changes nothing. With --print it connects to nothing: put its output into a migr
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
-    /// The transports to set up [default: all, and the outbox and the inbox]
+    /// The transports to set up [default: all, with the outbox, the inbox and the event store]
     #[arg(value_name = "TRANSPORT")]
     transports: Vec<String>,
     /// Print the SQL, and run none of it
@@ -56,11 +56,11 @@ mod sql {
             .as_deref()
             .filter(|_| names.is_empty())
             .and_then(|storage| (storage as &dyn Any).downcast_ref());
-        tables
-            .chain(
-                store.map(|store| ("the outbox and the inbox".to_owned(), Arc::clone(&store.own))),
-            )
-            .collect()
+        let own =
+            store.map(|store| ("the outbox and the inbox".to_owned(), Arc::clone(&store.own)));
+        let events =
+            store.and_then(|store| Some(("the event store".to_owned(), store.events.clone()?)));
+        tables.chain(own).chain(events).collect()
     }
 
     pub(super) async fn create(databases: &[(String, Arc<Database>)]) -> Result<(), Exit> {

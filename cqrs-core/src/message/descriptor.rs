@@ -81,6 +81,8 @@ pub struct Serde {
 pub struct Wire {
     pub key: TypeKey,
     pub name: &'static str,
+    /// Of its shape, in the event store.
+    pub version: u32,
     pub aliases: &'static [&'static str],
     pub transports: &'static [&'static str],
     pub groups: &'static [&'static str],

@@ -179,9 +179,11 @@ pub enum ErrorKind {
     Codec,
     /// A transport did not take the message, or could not be read.
     Transport,
-    /// The app's database did not begin or commit a unit of work's transaction.
+    /// The app's database did not begin or commit a unit of work's transaction, or its event store failed.
     Database,
-    /// The handler ran out of time.
+    /// A projection is stuck, or could not be reset.
+    Projection,
+    /// The handler, or a wait, ran out of time.
     TimedOut,
     /// Messages cause each other without end.
     Cycle,

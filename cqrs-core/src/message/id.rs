@@ -11,6 +11,8 @@ use uuid::Uuid;
 pub struct MessageId(Uuid);
 
 impl MessageId {
+    pub(crate) const NIL: Self = Self(Uuid::nil());
+
     pub(crate) fn generate() -> Self {
         Self(Uuid::now_v7())
     }

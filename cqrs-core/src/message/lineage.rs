@@ -37,7 +37,7 @@ struct Runaway {
 pub(crate) struct Lineage {
     subject: TypeKey,
     /// False for links that only hold messages together: a batch, or a service's constructor.
-    is_message: bool,
+    pub(crate) is_message: bool,
     depth: usize,
     cause: Option<Arc<Lineage>>,
     received: Option<Box<Received>>,

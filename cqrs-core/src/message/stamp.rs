@@ -99,6 +99,13 @@ impl Stamp for Deduplicate {
     const __DERIVED: &'static StampType = &StampType::local::<Self>("Deduplicate");
 }
 
+/// Has a message handled in this process, whatever its route.
+pub(crate) struct Here;
+
+impl Stamp for Here {
+    const __DERIVED: &'static StampType = &StampType::local::<Self>("Here");
+}
+
 /// The stamps on a message, oldest first.
 #[derive(Clone, Default)]
 pub struct Stamps(Vec<(&'static StampType, Arc<dyn Any + Send + Sync>)>);

@@ -20,6 +20,7 @@ macro_rules! ready_made {
             const WIRE: &'static $crate::__private::Wire = &$crate::__private::Wire {
                 key: $crate::__private::TypeKey::of::<Self>(),
                 name: $name,
+                version: 1,
                 aliases: &[],
                 transports: &[],
                 groups: &[],

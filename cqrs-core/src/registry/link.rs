@@ -3,7 +3,7 @@
 use std::fmt;
 use std::panic::Location;
 
-use super::HandlerSpec;
+use super::spec::{HandlerSpec, UpcasterSpec};
 use crate::message::MessageType;
 use crate::message::descriptor::Wire;
 use crate::message::stamp::StampType;
@@ -46,6 +46,7 @@ pub enum Item {
     Wire(&'static Wire),
     Stamp(&'static StampType),
     Handler(fn(Site) -> HandlerSpec),
+    Upcaster(&'static UpcasterSpec),
 }
 
 /// Everything in the binary, in an order that does not depend on the linker.

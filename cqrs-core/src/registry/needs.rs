@@ -34,6 +34,13 @@ impl Needs {
         })
     }
 
+    pub(crate) fn aggregates(&self) -> impl Iterator<Item = (TypeKey, &'static str)> {
+        self.all.iter().filter_map(|need| match need {
+            Need::Aggregate(key, name) => Some((*key, *name)),
+            _ => None,
+        })
+    }
+
     pub(crate) fn sends(&self) -> impl Iterator<Item = &'static MessageType> {
         self.all.iter().filter_map(|need| match need {
             Need::Sends(ty) => Some(*ty),
@@ -54,6 +61,9 @@ pub(crate) enum Need {
     Sends(&'static MessageType),
     /// A `Tx` for this driver.
     Database(TypeKey),
+    EventStore,
+    /// A repository for the aggregate of this type and name.
+    Aggregate(TypeKey, &'static str),
     /// A parameter of this name, which exists only while a message is handled.
     Message(&'static str),
 }

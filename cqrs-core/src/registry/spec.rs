@@ -3,8 +3,8 @@
 use std::any::Any;
 
 use super::{Needs, Site};
-use crate::message::descriptor::TypeKey;
-use crate::message::{MessageKind, MessageType, Phase};
+use crate::message::descriptor::{TypeKey, Wire};
+use crate::message::{BoxError, MessageKind, MessageType, Phase};
 
 /// What a handler takes as its first parameter.
 #[derive(Clone, Copy)]
@@ -39,6 +39,9 @@ pub struct HandlerOptions {
     pub concurrency: Option<usize>,
     /// The size and the longest wait.
     pub batch: Option<(usize, &'static str)>,
+    pub retry_on_conflict: usize,
+    /// The projection of which it is a function.
+    pub projection: Option<&'static str>,
 }
 
 #[doc(hidden)]
@@ -54,4 +57,27 @@ pub struct HandlerSpec {
     pub mentions: &'static [&'static str],
     /// The code to run, in a form that the buses define.
     pub body: Box<dyn Any + Send + Sync>,
+}
+
+/// What `#[upcaster]` says about a function.
+#[doc(hidden)]
+pub struct UpcasterSpec {
+    pub function: &'static str,
+    /// The stored events that it takes.
+    pub name: &'static str,
+    pub version: u32,
+    /// That of the events which it returns, if they have `#[as_message]`.
+    pub wire: Option<&'static Wire>,
+    /// From one event's JSON to that of those which replace it.
+    pub run: fn(&[u8]) -> Result<Replacements, BoxError>,
+}
+
+type Replacements = Vec<Vec<u8>>;
+
+impl UpcasterSpec {
+    /// The name and the version of the events that it returns.
+    pub(crate) fn gives(&self) -> (&'static str, u32) {
+        self.wire
+            .map_or((self.name, self.version.saturating_add(1)), |wire| (wire.name, wire.version))
+    }
 }

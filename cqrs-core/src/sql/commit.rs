@@ -78,6 +78,7 @@ async fn write_and_commit(
         own.is_committed.store(true, Ordering::Release);
     }
     close(unit, &mut session, true);
+    unit.state.lock().news.iter().for_each(|news| news.send_replace(()));
     Ok(())
 }
 

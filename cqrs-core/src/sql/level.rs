@@ -36,7 +36,7 @@ enum Stage {
 /// The right to run one statement. Unless it is [`finish`](Self::finish)ed well, the unit is in doubt.
 pub(super) struct Checkout {
     pub(super) session: Guard,
-    unit: Arc<Unit>,
+    pub(super) unit: Arc<Unit>,
     _turn: OwnedMutexGuard<()>,
 }
 
@@ -187,6 +187,18 @@ impl Level for Savepoint {
         if self.end(Control::RollBack) && self.parent.is_none() {
             commit::roll_back_soon(&self.unit);
         }
+    }
+
+    fn want(&self) {
+        self.unit.state.lock().is_wanted = true;
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.unit.state.lock().is_wanted
+    }
+
+    fn after_commit(&self, news: &watch::Sender<()>) {
+        self.unit.state.lock().news = Some(news.clone());
     }
 
     fn expect(&self, tickets: Vec<Ticket>) {

@@ -3,6 +3,7 @@
 mod commit;
 mod foreign;
 mod inbox;
+mod lent;
 mod level;
 mod options;
 mod outbox;
@@ -14,5 +15,6 @@ mod unit;
 pub use options::DatabaseOptions;
 pub use tx::{SqlDatabase, Tx};
 
+pub(crate) use lent::Lent;
 pub(crate) use pooled::AppPool;
 pub(crate) use store::Store;

@@ -22,7 +22,7 @@ impl DatabaseOptions {
         Self::default()
     }
 
-    /// Whether the outbox, the inbox and the shared state's table are created on first use.
+    /// Whether the tables of the outbox, the inbox, the shared state and the event store are created on first use.
     ///
     /// Default: true, unless a transport in this database has `auto_setup=false`.
     pub fn auto_setup(mut self, enabled: bool) -> Self {

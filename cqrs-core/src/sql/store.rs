@@ -24,6 +24,8 @@ pub(crate) struct Store {
     pub(super) line: Gate,
     /// For the outbox, the inbox and the shared state.
     pub(crate) own: Arc<Database>,
+    /// For the event store, if the app has one.
+    pub(crate) events: Option<Arc<Database>>,
     /// The transports in this database.
     pub(super) locals: Vec<(Arc<Queue>, Arc<Table>)>,
     /// One for each other transport.
@@ -34,7 +36,12 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub(crate) fn new(pool: AppPool, options: DatabaseOptions, transports: &[Endpoint]) -> Self {
+    pub(crate) fn new(
+        pool: AppPool,
+        options: DatabaseOptions,
+        transports: &[Endpoint],
+        has_events: bool,
+    ) -> Self {
         let mut locals: Vec<(Arc<Queue>, Arc<Table>)> = Vec::new();
         let mut others: Vec<Arc<Queue>> = Vec::new();
         for queue in transports.iter().filter_map(|transport| transport.queue.clone()) {
@@ -45,16 +52,24 @@ impl Store {
                 _ => others.push(queue),
             }
         }
-        let tables = [
-            (Schema::OUTBOX, Layout::Messages),
-            (Schema::INBOX, Layout::Inbox),
-            (Schema::SHARED, Layout::Shared),
-        ];
-        let schema: Schema = Schema(tables.map(|(name, layout)| (name.to_owned(), layout)).into());
         let auto_setup: bool = options
             .auto_setup
             .unwrap_or_else(|| locals.iter().all(|(queue, _)| queue.settings.auto_setup));
-        let own: Arc<Database> = Arc::new(Database::new(pool.source.clone(), schema, auto_setup));
+        let with = |tables: [(&str, Layout); 3]| {
+            let schema: Schema =
+                Schema(tables.map(|(name, layout)| (name.to_owned(), layout)).into());
+            Arc::new(Database::new(pool.source.clone(), schema, auto_setup))
+        };
+        let own: Arc<Database> = with([
+            (Schema::OUTBOX, Layout::Messages),
+            (Schema::INBOX, Layout::Inbox),
+            (Schema::SHARED, Layout::Shared),
+        ]);
+        let events = [
+            (Schema::EVENTS, Layout::Events),
+            (Schema::SNAPSHOTS, Layout::Snapshots),
+            (Schema::PROJECTIONS, Layout::Projections),
+        ];
         Self {
             line: Gate::new(if pool.source.dialect.has_one_writer { 1 } else { pool.size }),
             outboxes: others
@@ -63,6 +78,7 @@ impl Store {
                 .collect(),
             inbox_retention: options.inbox_retention,
             sees_renewals: OnceLock::new(),
+            events: has_events.then(|| with(events)),
             pool,
             own,
             locals,
@@ -82,10 +98,16 @@ impl Store {
         self.outboxes.iter().find(|outbox| outbox.queue.name == queue.name)
     }
 
-    /// The owners of the tables that a unit may write. An app without transports needs none.
+    /// The owners of the tables that a unit may write. An app without transports needs no outbox.
     pub(super) fn databases(&self) -> Vec<Arc<Database>> {
         let own = (!self.locals.is_empty() || !self.outboxes.is_empty()).then_some(&self.own);
-        self.locals.iter().map(|(_, table)| &table.database).chain(own).cloned().collect()
+        self.locals
+            .iter()
+            .map(|(_, table)| &table.database)
+            .chain(own)
+            .chain(&self.events)
+            .cloned()
+            .collect()
     }
 
     /// Makes sure of those tables. It comes before a transaction, in which MySQL could create none.

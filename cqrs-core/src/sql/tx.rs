@@ -13,6 +13,7 @@ use sqlx::{Describe, Either, Execute, Executor, SqlStr};
 use super::level::{Checkout, Savepoint};
 use super::pooled;
 use super::unit::{misuse, too_late};
+use crate::bus::storage::Level;
 use crate::bus::{Inject, Injector, current};
 use crate::message::descriptor::TypeKey;
 use crate::message::{BoxError, BusError};
@@ -68,7 +69,7 @@ impl<DB: SqlDatabase> Inject for Tx<DB> {
         let level: Arc<Savepoint> = current_level()
             .filter(|level| level.unit.store.pool.driver.is::<DB>())
             .ok_or("it needs a running handler, in an app that has such a database; add `.database(pool)`")?;
-        level.unit.state.lock().is_wanted = true;
+        level.want();
         Ok(Self { level, driver: PhantomData })
     }
 }

@@ -41,9 +41,11 @@ pub(super) struct Open {
 
 #[derive(Default)]
 pub(super) struct State {
-    /// Whether a handler has taken `Tx`.
+    /// Whether a handler has taken `Tx` or a `Repository`.
     pub(super) is_wanted: bool,
     pub(super) is_begun: bool,
+    pub(super) has_conflicted: bool,
+    pub(super) news: Option<watch::Sender<()>>,
     pub(super) last_savepoint: u32,
     pub(super) queued: Vec<(Control, u32)>,
     /// A statement has failed or was dropped, so the database may have ended the transaction.

@@ -22,6 +22,7 @@ const MOST_DELIVERIES: u64 = 100_000;
 /// - Every transport but `sync://` is in memory, whatever its DSN or the environment says. Retry
 ///   options still apply, and rate limits do not.
 /// - Queued messages go through the real serializer, so a field that does not survive it shows.
+/// - Without a database, the event store is in memory, and projections that take `Tx` are left out.
 /// - A missing service or handler is an error only for the dispatch that reaches it.
 #[derive(Clone)]
 pub struct TestApp {
@@ -97,9 +98,10 @@ impl TestApp {
 
     /// Handles all queued messages and all that they queue, one at a time, and returns how many
     /// succeeded. Delays and the waits between retries are skipped, in the order in which they end.
+    /// Projections catch up too.
     ///
     /// # Panics
-    /// After 100,000 deliveries, as when a job queues itself for ever.
+    /// After 100,000 deliveries, as when a job queues itself for ever, or if a projection is stuck.
     pub async fn drain(&self) -> u64 {
         let consumed = self.hub.transports.iter().filter(|transport| transport.is_consumed);
         let queues: Vec<&Memory> = consumed
@@ -111,7 +113,7 @@ impl TestApp {
         loop {
             let mut worker = self.worker().concurrency(1).limit(left).until_empty();
             worker.tuning.leaves_delayed = true;
-            let report = worker.run().await.expect("memory can be read");
+            let report = worker.run().await.unwrap_or_else(|error| panic!("{error}"));
             assert!(
                 report.reason() != StopReason::Limit,
                 "the queues are not empty after {MOST_DELIVERIES} deliveries"

@@ -33,8 +33,10 @@
 
 mod app;
 mod records;
+mod scenario;
 mod stubs;
 
 pub use app::TestApp;
 pub use records::{Failed, Sent};
+pub use scenario::{Given, Then};
 pub use stubs::{Stubs, stub_ask, stub_dispatch, stub_publish};

@@ -12,6 +12,8 @@ use super::{Signal, Strategies, WorkerReport};
 use crate::bus::AppRef;
 use crate::message::text::{printable, suggest};
 use crate::message::{BusError, ErrorKind};
+use crate::sourcing::Sourcing;
+use crate::sourcing::projection::{self, Projection};
 use crate::transport::{Endpoint, Queue};
 
 /// Handles queued messages. Get one from [`App::worker`](crate::App::worker).
@@ -23,6 +25,7 @@ pub struct Worker {
     pub(super) app: AppRef,
     pub(super) strategies: Arc<Strategies>,
     transports: Option<Vec<String>>,
+    projections: Option<Vec<String>>,
     pub(super) limits: Limits,
     pub(super) signals: Option<Vec<Signal>>,
     pub(super) hosts: Vec<BoxFuture<'static, ()>>,
@@ -58,6 +61,7 @@ impl Worker {
             app,
             strategies,
             transports: None,
+            projections: None,
             limits,
             signals: None,
             hosts: Vec::new(),
@@ -70,6 +74,12 @@ impl Worker {
     /// Default: all but the failure transports, in the order in which the builder named them.
     pub fn transports(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.transports = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Runs only these projections, which may be none. Default: all.
+    pub fn projections(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.projections = Some(names.into_iter().map(Into::into).collect());
         self
     }
 
@@ -119,7 +129,8 @@ impl Worker {
         self
     }
 
-    /// Stops once nothing is ready, delayed or in flight, here or in any other worker.
+    /// Stops once nothing is ready, delayed or in flight, here or in any other worker, and its
+    /// projections have caught up. It fails if one of those is stuck.
     pub fn until_empty(mut self) -> Self {
         self.limits.until_empty = true;
         self
@@ -138,7 +149,20 @@ impl Worker {
             ));
         }
         let queues: Vec<Arc<Queue>> = self.queues()?;
-        Box::pin(Supervisor::run(self, queues)).await
+        let projections: Vec<Arc<Projection>> = self.chosen_projections()?;
+        Box::pin(Supervisor::run(self, queues, projections)).await
+    }
+
+    pub(crate) fn chosen_projections(&self) -> Result<Vec<Arc<Projection>>, BusError> {
+        match &self.projections {
+            None => Ok(Sourcing::of(&self.app)
+                .map(|sourcing| sourcing.projections.clone())
+                .unwrap_or_default()),
+            Some(names) => names
+                .iter()
+                .map(|name| projection::named(Sourcing::of(&self.app)?, name).cloned())
+                .collect(),
+        }
     }
 
     pub(crate) fn queues(&self) -> Result<Vec<Arc<Queue>>, BusError> {
@@ -168,7 +192,7 @@ impl Worker {
                 }
             }
         }
-        if queues.is_empty() && !self.limits.until_empty {
+        if queues.is_empty() && !self.limits.until_empty && self.chosen_projections()?.is_empty() {
             return Err(refuse("the worker has no transport to take from; route a message to one, as with `#[as_message(transport = \"async\")]`".to_owned()));
         }
         Ok(queues)

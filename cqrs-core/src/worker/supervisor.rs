@@ -19,6 +19,7 @@ use super::slots::Slots;
 use super::stop::{self, Stop};
 use super::{Signal, StopReason, Worker, WorkerReport, signals};
 use crate::message::{BusError, ErrorKind};
+use crate::sourcing::projection::{Projection, Runner};
 use crate::transport::{Queue, units};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -28,12 +29,14 @@ pub(super) struct Supervisor {
     limits: Limits,
     leaves_delayed: bool,
     dispatcher: Dispatcher,
+    projections: Option<Runner>,
 }
 
 impl Supervisor {
     pub(super) async fn run(
         worker: Worker,
         queues: Vec<Arc<Queue>>,
+        projections: Vec<Arc<Projection>>,
     ) -> Result<WorkerReport, BusError> {
         let Worker { app, strategies, limits, signals, hosts, tuning, .. } = worker;
         let stop: Arc<Stop> = Arc::default();
@@ -66,6 +69,11 @@ impl Supervisor {
             );
         }
 
+        let projections: Option<Runner> = if projections.is_empty() {
+            None
+        } else {
+            Some(Runner::start(&app, projections, &stop.token).await?)
+        };
         let wake: Arc<Notify> = Arc::default();
         let slots: Arc<Slots> = Slots::new(limits.concurrency, Arc::clone(&wake));
         let lanes: Vec<Lane> = queues
@@ -92,6 +100,7 @@ impl Supervisor {
             limits,
             leaves_delayed: tuning.leaves_delayed,
             dispatcher,
+            projections,
         };
 
         post.herald
@@ -108,6 +117,9 @@ impl Supervisor {
         };
         post.stop.request(*worked.as_ref().unwrap_or(&StopReason::Host));
         let settled: Result<(), BusError> = this.dispatcher.wind_down().await;
+        if let Some(runner) = this.projections {
+            runner.finish().await;
+        }
         let report: WorkerReport = WorkerReport { tally: this.dispatcher.tally, reason: worked? };
         post.herald.tell(|| WorkerStopped(report.clone())).await;
         settled.map(|()| report)
@@ -135,7 +147,15 @@ impl Supervisor {
                 self.dispatcher.hurry_batches();
             }
             if self.limits.until_empty && self.dispatcher.is_empty(now, self.leaves_delayed).await {
-                return Ok(StopReason::Empty);
+                if let Some(runner) = &mut self.projections {
+                    self.post
+                        .stop
+                        .token
+                        .run_until_cancelled(runner.catch_up())
+                        .await
+                        .transpose()?;
+                }
+                return Ok(self.post.stop.reason().unwrap_or(StopReason::Empty));
             }
             self.dispatcher.claim(now);
             has_ended_one = self.dispatcher.wait(now, beat_at).await?;

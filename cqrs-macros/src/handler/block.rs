@@ -82,5 +82,7 @@ fn members(
 
 fn kind_of(attribute: &Attribute) -> Option<Kind> {
     let name: &Ident = &attribute.path().segments.last()?.ident;
-    [Kind::Command, Kind::Query, Kind::Event].into_iter().find(|kind| name == kind.attribute())
+    [Kind::Command, Kind::Query, Kind::Event, Kind::Projection]
+        .into_iter()
+        .find(|kind| name == kind.attribute())
 }

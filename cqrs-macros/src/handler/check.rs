@@ -10,13 +10,14 @@ use syn::{
 use super::Kind;
 use super::parse::{Function, Options};
 use crate::errors::Errors;
-use crate::support::{flatten, near, replace_self};
+use crate::support::{Core, flatten, near, replace_self};
 
 pub(super) struct Handler<'a> {
     pub(super) kind: Kind,
     pub(super) function: &'a Function,
     pub(super) owner: Option<&'a Type>,
     pub(super) receiver: Option<Parameter>,
+    /// A reset function takes none, and has a stand-in here.
     pub(super) message: Parameter,
     /// `M`, if the first parameter is `Batch<M>`.
     pub(super) batch_of: Option<Type>,
@@ -30,7 +31,16 @@ pub(super) struct Parameter {
     pub(super) is_borrowed: bool,
 }
 
-pub(super) fn options(options: &Options, function: &Function, errors: &mut Errors) {
+pub(super) fn options(kind: Kind, options: &Options, function: &Function, errors: &mut Errors) {
+    if let (Some((_, option)), Some(first)) =
+        (&options.retry_on_conflict, typed(&function.signature).next())
+    {
+        if batch_of(unwrap_reference(first)).is_some() {
+            errors.at(option, "a batch is retried by its worker; remove this");
+        } else if kind == Kind::Command && !matches!(bare(first), Type::Reference(_)) {
+            errors.at(first, "`retry_on_conflict` needs the command again for each try; take it by reference, with `&`");
+        }
+    }
     if let (Some(blocking), Some(_)) = (&options.blocking, function.signature.asyncness) {
         errors.at(blocking, "`blocking` is for plain functions; remove it, or remove `async`");
     }
@@ -49,9 +59,10 @@ pub(super) fn options(options: &Options, function: &Function, errors: &mut Error
             from,
             "`transport` already limits the subscriber to that transport; remove `from_transport`",
         );
-    } else if let (Some((_, phase)), Some(_)) =
-        (&options.early_phase, options.transport.as_ref().or(options.from_transport.as_ref()))
-    {
+    } else if let (Some((_, phase)), Some(_)) = (
+        options.phases.iter().find(|(variant, _)| *variant != "AfterCommit"),
+        options.transport.as_ref().or(options.from_transport.as_ref()),
+    ) {
         errors.at(
             phase,
             "a subscriber in a worker runs after the commit; remove `phase`, or the transport",
@@ -97,8 +108,17 @@ pub(super) fn signature<'a>(
     }
 
     let mut parameters = typed(signature);
-    let Some(first) = parameters.next() else {
-        let example: &str = if kind == Kind::Event { "&OrderPlaced" } else { "PlaceOrder" };
+    let stand_in: Type = {
+        let core: Core = Core::find();
+        syn::parse_quote!(#core::__private::Replay)
+    };
+    let Some(first) = (if kind == Kind::Reset { Some(&stand_in) } else { parameters.next() })
+    else {
+        let example: &str = match kind {
+            Kind::Event => "&OrderPlaced",
+            Kind::Projection => "&Stored<OrderPlaced>",
+            _ => "PlaceOrder",
+        };
         let message: String = format!(
             "a handler takes its {noun} as its first parameter; add one, such as `{noun}: {example}`"
         );
@@ -106,6 +126,12 @@ pub(super) fn signature<'a>(
     };
     let message: Parameter = parameter(first, owner)?;
     let batch_of: Option<Type> = batch_of(&message.ty).cloned();
+    if kind == Kind::Projection && argument_of("Stored", &message.ty).is_none() {
+        return Err(Error::new_spanned(
+            first,
+            "a projection takes `&Stored<SomeEvent>` first; the function that empties it has the option `reset`",
+        ));
+    }
     if kind == Kind::Query && batch_of.is_some() {
         return Err(Error::new_spanned(
             first,
@@ -148,7 +174,9 @@ pub(super) fn message_and_result(
 ) -> Option<(Type, Type)> {
     let signature: &Signature = &function.signature;
     // A method outside `#[handlers]` expands inside its `impl` block, where no `impl` may stand.
-    if kind == Kind::Event || (owner.is_none() && signature.receiver().is_some()) {
+    if !matches!(kind, Kind::Command | Kind::Query)
+        || (owner.is_none() && signature.receiver().is_some())
+    {
         return None;
     }
     let message: Type =
@@ -276,10 +304,14 @@ fn unwrap_reference(ty: &Type) -> &Type {
     }
 }
 
-/// A macro cannot resolve names, so any generic type that is called `Batch` counts.
 fn batch_of(ty: &Type) -> Option<&Type> {
+    argument_of("Batch", ty)
+}
+
+/// A macro cannot resolve names, so any generic type that is called `name` counts.
+pub(super) fn argument_of<'a>(name: &str, ty: &'a Type) -> Option<&'a Type> {
     let Type::Path(path) = ty else { return None };
-    let last = path.path.segments.last().filter(|segment| segment.ident == "Batch")?;
+    let last = path.path.segments.last().filter(|segment| segment.ident == name)?;
     let PathArguments::AngleBracketed(arguments) = &last.arguments else { return None };
     match arguments.args.first()? {
         GenericArgument::Type(message) => Some(message),

@@ -5,7 +5,7 @@ use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::{LitStr, Type};
 
-use super::check::{Handler, Parameter};
+use super::check::{self, Handler, Parameter};
 use super::parse::Options;
 use super::{Kind, mentions};
 use crate::message::request;
@@ -24,30 +24,48 @@ pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> 
 
     let (name, doc) = (name(handler, options), handler.function.doc());
     let mentions: Vec<String> = mentions::find(handler.function.body.stream());
-    let settings: TokenStream = settings(core, handler, options);
-    let registration: TokenStream =
-        core.register(&handler.function.signature.ident, quote!(Handler(__cqrs_describe)));
+    let settings: TokenStream = settings(handler, options);
+    let registrations = phases(options).into_iter().map(|(phase, suffix)| {
+        let describe: TokenStream = quote_spanned!(Span::mixed_site()=> |__cqrs_site| __cqrs_describe(__cqrs_site, #core::Phase::#phase, #suffix));
+        core.register(&handler.function.signature.ident, quote!(Handler(#describe)))
+    });
     quote_spanned! {Span::mixed_site()=>
         const _: () = {
             #(#definitions)*
             struct __CqrsAdapter;
             #adapter
 
-            fn __cqrs_describe(__cqrs_site: #core::__private::Site) -> #core::__private::HandlerSpec {
+            fn __cqrs_describe(__cqrs_site: #core::__private::Site, __cqrs_phase: #core::Phase, __cqrs_suffix: &str) -> #core::__private::HandlerSpec {
                 let (__cqrs_target, __cqrs_body) = #wired;
                 #core::__private::HandlerSpec {
-                    name: ::std::borrow::ToOwned::to_owned(#name),
+                    name: [#name, __cqrs_suffix].concat(),
                     doc: #doc,
                     site: __cqrs_site,
                     target: __cqrs_target,
-                    options: #settings,
+                    options: #core::__private::HandlerOptions { phase: __cqrs_phase, #settings },
                     needs: #core::__private::needs(&[#(#sources.note),*]),
                     mentions: &[#(#mentions),*],
                     body: __cqrs_body,
                 }
             }
-            #registration
+            #(#registrations)*
         };
+    }
+}
+
+/// A subscriber is registered once for each of its phases. With several, a suffix tells the early ones apart.
+fn phases(options: &Options) -> Vec<(Ident, String)> {
+    let each = options.phases.iter().map(|(variant, text)| {
+        let has_suffix: bool = options.phases.len() > 1 && *variant != "AfterCommit";
+        (
+            format_ident!("{variant}"),
+            if has_suffix { format!(" ({})", text.value()) } else { String::new() },
+        )
+    });
+    if options.phases.is_empty() {
+        vec![(format_ident!("AfterCommit"), String::new())]
+    } else {
+        each.collect()
     }
 }
 
@@ -71,7 +89,9 @@ fn call(
     let locals: Vec<Ident> =
         (0..sources.len()).map(|at| Ident::new(&format!("__cqrs_{at}"), span)).collect();
     let mut arguments: Vec<TokenStream> = locals.iter().map(ToTokens::to_token_stream).collect();
-    arguments.insert(usize::from(handler.receiver.is_some()), message);
+    if handler.kind != Kind::Reset {
+        arguments.insert(usize::from(handler.receiver.is_some()), message);
+    }
 
     let name: &Ident = &signature.ident;
     let owner: Option<TokenStream> = handler.owner.map(|owner| quote!(<#owner>::));
@@ -93,9 +113,14 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
     let here: TokenStream = core.at(span);
     let injector: Option<TokenStream> = (!sources.is_empty())
         .then(|| quote_spanned!(span=> let __cqrs_injector = __cqrs_injector();));
+    let is_retried: bool = options.retry_on_conflict.is_some()
+        && handler.message.is_borrowed
+        && handler.batch_of.is_none();
+    let taken: TokenStream =
+        if is_retried { quote!(::std::sync::Arc<#message>) } else { quote!(#message) };
     let adapter: TokenStream = quote_spanned! {span=>
         impl #here::__private::Handle for __CqrsAdapter {
-            type Message = #message;
+            type Message = #taken;
             type Returned = #result;
 
             #[inline]
@@ -111,6 +136,20 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
             }
         }
     };
+    if handler.kind == Kind::Reset {
+        return (
+            adapter,
+            quote_spanned!(span=> #here::__private::reset::<#result, __CqrsAdapter>()),
+        );
+    }
+    if let Some(event) =
+        check::argument_of("Stored", message).filter(|_| handler.kind == Kind::Projection)
+    {
+        return (
+            adapter,
+            quote_spanned!(span=> #here::__private::project::<#event, #result, __CqrsAdapter>()),
+        );
+    }
     if let Some(single) = &handler.batch_of {
         let kind: TokenStream =
             if handler.kind == Kind::Event { quote!(Event) } else { quote!(Command) };
@@ -120,9 +159,11 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
             quote_spanned!(span=> #here::__private::Body::batch::<#single, #result, __CqrsAdapter>(#ty)),
         );
     }
-    let (kind, is_result) =
-        (Ident::new(handler.kind.noun(), span), request::is_result(core, result));
-    if options.declared {
+    let (kind, is_result) = (
+        Ident::new(if is_retried { "retried" } else { handler.kind.noun() }, span),
+        request::is_result(core, result),
+    );
+    if options.declared || is_retried {
         return (
             adapter,
             quote_spanned!(span=> #here::__private::Body::#kind::<#message, #result, __CqrsAdapter, #is_result>()),
@@ -184,7 +225,8 @@ fn name(handler: &Handler<'_>, options: &Options) -> TokenStream {
     quote!(::core::concat!(::core::module_path!(), #path))
 }
 
-fn settings(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStream {
+/// The fields of `HandlerOptions`, but for its phase.
+fn settings(handler: &Handler<'_>, options: &Options) -> TokenStream {
     let text = |value: &Option<LitStr>| {
         optional(value.as_ref().map(|text| quote!(::std::borrow::ToOwned::to_owned(#text))))
     };
@@ -198,21 +240,19 @@ fn settings(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStrea
     let (bus, transport, from_transport) =
         (text(&options.bus), text(&options.transport), text(&options.from_transport));
     let (priority, blocking) = (options.priority, options.blocking.is_some());
-    let phase: Ident = format_ident!(
-        "{}",
-        options.early_phase.as_ref().map_or("AfterCommit", |(variant, _)| variant)
-    );
+    let retry_on_conflict: usize =
+        options.retry_on_conflict.as_ref().map_or(0, |(tries, _)| *tries);
+    let projection: TokenStream = optional(options.projection.as_ref());
     quote! {
-        #core::__private::HandlerOptions {
-            priority: #priority,
-            phase: #core::Phase::#phase,
-            transport: #transport,
-            from_transport: #from_transport,
-            bus: #bus,
-            blocking: #blocking,
-            retry: &[#(#retry),*],
-            concurrency: #concurrency,
-            batch: #batch,
-        }
+        priority: #priority,
+        transport: #transport,
+        from_transport: #from_transport,
+        bus: #bus,
+        blocking: #blocking,
+        retry: &[#(#retry),*],
+        concurrency: #concurrency,
+        batch: #batch,
+        retry_on_conflict: #retry_on_conflict,
+        projection: #projection,
     }
 }

@@ -1,4 +1,4 @@
-//! The three handler attributes, and `#[handlers]`.
+//! The attributes for handlers and projections, and `#[handlers]`.
 
 mod block;
 mod check;
@@ -11,7 +11,8 @@ use quote::quote;
 use syn::Type;
 
 pub(crate) use self::block::block;
-use self::parse::{Function, Options};
+pub(crate) use self::parse::Function;
+use self::parse::Options;
 use crate::errors::Errors;
 use crate::message::request;
 use crate::support::Core;
@@ -24,6 +25,9 @@ pub(crate) enum Kind {
     Command,
     Query,
     Event,
+    Projection,
+    /// A projection's function that takes no event.
+    Reset,
 }
 
 impl Kind {
@@ -31,7 +35,7 @@ impl Kind {
         match self {
             Self::Command => "command",
             Self::Query => "query",
-            Self::Event => "event",
+            Self::Event | Self::Projection | Self::Reset => "event",
         }
     }
 
@@ -40,6 +44,7 @@ impl Kind {
             Self::Command => "command_handler",
             Self::Query => "query_handler",
             Self::Event => "event_subscriber",
+            Self::Projection | Self::Reset => "projection",
         }
     }
 }
@@ -75,7 +80,8 @@ fn wire(
 ) -> TokenStream {
     let core: Core = Core::find();
     let options: Options = Options::parse(kind, options, errors);
-    check::options(&options, function, errors);
+    let kind: Kind = if options.resets { Kind::Reset } else { kind };
+    check::options(kind, &options, function, errors);
     let registration: Option<TokenStream> = errors
         .keep(check::signature(kind, function, owner))
         .map(|handler| expand::handler(&core, &handler, &options));

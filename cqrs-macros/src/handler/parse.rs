@@ -8,9 +8,9 @@ use super::Kind;
 use crate::errors::Errors;
 use crate::options::{self, Setting};
 
-pub(super) struct Function {
+pub(crate) struct Function {
     pub(super) attributes: Vec<Attribute>,
-    pub(super) signature: Signature,
+    pub(crate) signature: Signature,
     pub(super) body: Group,
 }
 
@@ -66,8 +66,11 @@ pub(super) struct Options {
     pub(super) bus: Option<LitStr>,
     pub(super) name: Option<LitStr>,
     pub(super) priority: i32,
-    /// A phase before the commit: its variant of `Phase`, and the text that chose it.
-    pub(super) early_phase: Option<(&'static str, LitStr)>,
+    /// Each phase that is named: its variant of `Phase`, and the text that chose it.
+    pub(super) phases: Vec<(&'static str, LitStr)>,
+    pub(super) retry_on_conflict: Option<(usize, Ident)>,
+    pub(super) projection: Option<LitStr>,
+    pub(super) resets: bool,
     pub(super) transport: Option<LitStr>,
     pub(super) from_transport: Option<LitStr>,
     /// By their names in a DSN.
@@ -91,26 +94,36 @@ impl Options {
             "batch_size",
             "batch_wait",
         ];
-        let known: &[&'static str] =
-            &match kind {
-                Kind::Query => vec!["declared", "blocking", "bus"],
-                Kind::Command => [&["declared", "blocking", "bus"][..], &IN_WORKER].concat(),
-                Kind::Event => [
-                    &[
-                        "priority",
-                        "phase",
-                        "transport",
-                        "from_transport",
-                        "name",
-                        "blocking",
-                        "bus",
-                    ][..],
-                    &IN_WORKER,
-                ]
-                .concat(),
-            };
+        let known: &[&'static str] = &match kind {
+            Kind::Query => vec!["declared", "blocking", "bus"],
+            Kind::Projection | Kind::Reset => vec!["name", "reset", "blocking"],
+            Kind::Command => {
+                [&["declared", "blocking", "bus", "retry_on_conflict"][..], &IN_WORKER].concat()
+            }
+            Kind::Event => [
+                &[
+                    "priority",
+                    "phase",
+                    "transport",
+                    "from_transport",
+                    "name",
+                    "blocking",
+                    "bus",
+                    "retry_on_conflict",
+                ][..],
+                &IN_WORKER,
+            ]
+            .concat(),
+        };
         let mut parsed: Self = Self::default();
+        let before: usize = errors.count();
         options::read(tokens, kind.attribute(), known, errors, |setting| parsed.set(setting));
+        if kind == Kind::Projection {
+            parsed.projection = parsed.name.take();
+            if parsed.projection.is_none() && errors.count() == before {
+                errors.at(TokenStream::new(), "a projection's checkpoint is stored under its name; write `#[projection(name = \"..\")]`");
+            }
+        }
         parsed
     }
 
@@ -121,7 +134,11 @@ impl Options {
             "bus" => self.bus = Some(setting.text()?),
             "name" => self.name = Some(setting.text()?),
             "priority" => self.priority = setting.integer()?,
-            "phase" => self.early_phase = early_phase(setting.text()?)?,
+            "phase" => self.phases = phases(setting)?,
+            "reset" => self.resets = setting.flag()?,
+            "retry_on_conflict" => {
+                self.retry_on_conflict = Some((setting.count()?, setting.ident.clone()))
+            }
             "transport" => self.transport = Some(setting.text()?),
             "from_transport" => self.from_transport = Some(setting.text()?),
             "concurrency" => self.concurrency = Some(setting.count()?),
@@ -139,12 +156,24 @@ impl Options {
     }
 }
 
-fn early_phase(text: LitStr) -> syn::Result<Option<(&'static str, LitStr)>> {
+fn phases(setting: &Setting<'_>) -> syn::Result<Vec<(&'static str, LitStr)>> {
+    let all: Vec<(&str, LitStr)> =
+        setting.texts()?.into_iter().map(phase).collect::<syn::Result<_>>()?;
+    match all.iter().enumerate().find(|(at, own)| all[..*at].iter().any(|other| other.0 == own.0)) {
+        Some((_, (_, again))) => {
+            Err(Error::new(again.span(), "this phase is named twice; keep one"))
+        }
+        None if all.is_empty() => Err(setting.error("name at least one phase, or remove `phase`")),
+        None => Ok(all),
+    }
+}
+
+fn phase(text: LitStr) -> syn::Result<(&'static str, LitStr)> {
     const PHASES: [&str; 3] = ["before_save", "before_commit", "after_commit"];
     match text.value().as_str() {
-        "before_save" => Ok(Some(("BeforeSave", text))),
-        "before_commit" => Ok(Some(("BeforeCommit", text))),
-        "after_commit" => Ok(None),
+        "before_save" => Ok(("BeforeSave", text)),
+        "before_commit" => Ok(("BeforeCommit", text)),
+        "after_commit" => Ok(("AfterCommit", text)),
         other => {
             let hint: String = match options::nearest(other, &PHASES) {
                 Some(phase) => format!("did you mean \"{phase}\"?"),

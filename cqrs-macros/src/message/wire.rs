@@ -13,6 +13,7 @@ use crate::support::{Core, optional};
 #[derive(Default)]
 struct Options {
     name: Option<LitStr>,
+    version: Option<usize>,
     aliases: Vec<LitStr>,
     transports: Vec<LitStr>,
     groups: Vec<LitStr>,
@@ -39,6 +40,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
         &[
             "transport",
             "name",
+            "version",
             "alias",
             "group",
             "deduplicate",
@@ -50,6 +52,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
             match setting.name {
                 "transport" => parsed.transports = setting.texts()?,
                 "name" => parsed.name = Some(setting.text()?),
+                "version" => parsed.version = Some(setting.count()?),
                 "alias" => parsed.aliases = setting.texts()?,
                 "group" => parsed.groups = setting.texts()?,
                 "deduplicate" => parsed.key = Some(setting.value("field", field)?),
@@ -98,6 +101,7 @@ fn implement(input: &DeriveInput, options: &Options) -> TokenStream {
             while_waiting: #while_waiting,
         })
     }));
+    let version: u32 = options.version.unwrap_or(1) as u32;
     let is_routed: bool = !transports.is_empty();
     let registration: TokenStream =
         core.register(ty, quote!(Wire(<#ty as #core::__private::Routable>::WIRE)));
@@ -108,6 +112,7 @@ fn implement(input: &DeriveInput, options: &Options) -> TokenStream {
             const WIRE: &'static #core::__private::Wire = &#core::__private::Wire {
                 key: #core::__private::TypeKey::of::<Self>(),
                 name: #name,
+                version: #version,
                 aliases: &[#(#aliases),*],
                 transports: &[#(#transports),*],
                 groups: &[#(#groups),*],

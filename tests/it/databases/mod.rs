@@ -15,6 +15,7 @@ macro_rules! cases {
     };
 }
 
+mod memory;
 mod mysql;
 mod postgres;
 mod sqlite;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection};
+use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, SqliteConnection};
 
 use super::QueueFile;
 
@@ -41,6 +41,37 @@ impl Database {
         let address =
             format!("{}/{name}", server.split('?').next().unwrap().rsplit_once('/').unwrap().0);
         Self { address, on_server: Some((server.to_owned(), name)), _file: None }
+    }
+
+    /// Dumps it with the database's own tools, and restores that into an empty one.
+    pub async fn copy_to(&self, other: &Self) {
+        let script = match self.address.split_once("://").unwrap() {
+            ("sqlite", _) => {
+                let mut source = SqliteConnection::connect(&self.address).await.unwrap();
+                sqlx::query("VACUUM INTO ?")
+                    .bind(&other.address["sqlite://".len()..])
+                    .execute(&mut source)
+                    .await
+                    .unwrap();
+                return;
+            }
+            ("mysql", _) => format!("mariadb-dump {} | mariadb {}", self.flags(), other.flags()),
+            _ => format!(
+                "pg_dump --no-owner {} | psql -q -v ON_ERROR_STOP=1 {}",
+                self.address, other.address
+            ),
+        };
+        let output = Command::new("sh").args(["-c", &script]).output().unwrap();
+        assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    }
+
+    /// For MariaDB's tools, which take no DSN.
+    fn flags(&self) -> String {
+        let parts: Vec<&str> = self.address.split([':', '@', '/']).collect();
+        let [_, _, _, user, password, host, port, name] = parts[..] else {
+            panic!("the DSN needs a password and a port")
+        };
+        format!("--no-defaults -u{user} -p{password} -h{host} -P{port} {name}")
     }
 
     pub fn dsn(&self, options: &str) -> String {

@@ -37,6 +37,7 @@ enum Shape {
     Message(MessageKind),
     Handler,
     Transport,
+    Projection,
 }
 
 struct Graph {
@@ -52,6 +53,7 @@ impl Graph {
             Shape::Message(MessageKind::Query) => ('m', "[/", "/]"),
             Shape::Message(MessageKind::Event) => ('m', "{{", "}}"),
             Shape::Handler => ('h', "[", "]"),
+            Shape::Projection => ('p', "[[", "]]"),
             Shape::Transport => ('t', "[(", ")]"),
         };
         let next: usize = self.nodes.len();
@@ -75,6 +77,10 @@ impl Graph {
         for name in message.transports.iter().chain(pins) {
             let transport: String = self.node(Shape::Transport, name, name);
             self.edge(&source, "-.->", &transport);
+        }
+        for name in &message.projections {
+            let projection: String = self.node(Shape::Projection, name, name);
+            self.edge(&source, "==>", &projection);
         }
         for handler in &message.handlers {
             let target: String = self.node(Shape::Handler, &handler.name, &handler.name);

@@ -1,12 +1,14 @@
 //! The debug listing: a description of an app's wiring, apart from the wiring itself.
 
 mod mermaid;
+mod sourcing;
 mod text;
 
 use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 
+use self::sourcing::{ProjectionView, UpcasterView};
 use super::catalog::{Catalog, Known};
 use crate::bus::hub::{Bus, Entry};
 use crate::bus::{Hub, Link};
@@ -22,6 +24,8 @@ use crate::registry::services::Life;
 #[derive(Clone, Debug, Serialize)]
 pub struct Registry {
     buses: Vec<BusView>,
+    projections: Vec<ProjectionView>,
+    upcasters: Vec<UpcasterView>,
     transports: Vec<TransportView>,
     services: Vec<ServiceView>,
 }
@@ -41,9 +45,10 @@ struct MessageView {
     path: &'static str,
     transports: Vec<String>,
     middleware: Vec<String>,
-    /// An event with no subscriber in this app.
+    /// An event with neither a subscriber nor a projection in this app.
     unheard: bool,
     handlers: Vec<HandlerView>,
+    projections: Vec<&'static str>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -58,6 +63,7 @@ struct HandlerView {
     transport: Option<String>,
     from_transport: Option<String>,
     blocking: bool,
+    retry_on_conflict: usize,
     /// What it sets for workers, as in its attribute.
     in_worker: BTreeMap<&'static str, String>,
     /// The types of the messages for which it takes a narrow handle.
@@ -95,7 +101,7 @@ impl Registry {
                 .messages
                 .iter()
                 .filter_map(|known| listed(hub, index, known))
-                .map(|entry| MessageView::new(hub, bus, entry, &handlers))
+                .map(|entry| MessageView::new(hub, bus, entry, &handlers, catalog))
                 .collect(),
         });
         let transports = hub.transports[..own_transports].iter();
@@ -110,6 +116,8 @@ impl Registry {
         });
         Self {
             buses: buses.collect(),
+            projections: ProjectionView::all(catalog),
+            upcasters: UpcasterView::all(catalog),
             transports: transports
                 .map(|transport| TransportView {
                     name: transport.name.to_string(),
@@ -132,11 +140,7 @@ impl Registry {
     /// The listing of one bus, or `None` if the app has none of that name.
     pub fn only_bus(&self, name: &str) -> Option<Self> {
         let bus: &BusView = self.buses.iter().find(|bus| bus.name == name)?;
-        Some(Self {
-            buses: vec![bus.clone()],
-            transports: self.transports.clone(),
-            services: self.services.clone(),
-        })
+        Some(Self { buses: vec![bus.clone()], ..self.clone() })
     }
 }
 
@@ -155,13 +159,23 @@ fn names(chain: &[Link]) -> Vec<String> {
 }
 
 impl MessageView {
-    fn new(hub: &Hub, bus: &Bus, entry: &Entry, handlers: &HashMap<&str, HandlerView>) -> Self {
+    fn new(
+        hub: &Hub,
+        bus: &Bus,
+        entry: &Entry,
+        handlers: &HashMap<&str, HandlerView>,
+        catalog: &Catalog,
+    ) -> Self {
+        let projections: Vec<&str> = sourcing::projections_of(entry.ty, catalog);
         Self {
             name: entry.ty.name(),
             path: entry.ty.key.path(),
             transports: entry.route.iter().map(|at| hub.transports[*at].name.to_string()).collect(),
             middleware: names(bus.chain_for(entry.ty)),
-            unheard: bus.kind == MessageKind::Event && entry.handlers.is_empty(),
+            unheard: bus.kind == MessageKind::Event
+                && entry.handlers.is_empty()
+                && projections.is_empty(),
+            projections,
             handlers: entry
                 .handlers
                 .iter()
@@ -194,11 +208,13 @@ impl HandlerView {
             file: spec.site.file,
             line: spec.site.line,
             needs: spec.needs.shown.clone(),
-            phase: (spec.target.kind() == MessageKind::Event).then_some(spec.options.phase),
+            phase: (spec.target.kind() == MessageKind::Event && spec.options.projection.is_none())
+                .then_some(spec.options.phase),
             priority: spec.options.priority,
             transport: spec.options.transport.clone(),
             from_transport: spec.options.from_transport.clone(),
             blocking: spec.options.blocking,
+            retry_on_conflict: spec.options.retry_on_conflict,
             in_worker,
             mentions: mentions.collect(),
             sends,

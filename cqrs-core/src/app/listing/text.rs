@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Formatter};
 
-use super::{BusView, HandlerView, MessageView, Registry};
+use super::{BusView, HandlerView, MessageView, Registry, UpcasterView};
 use crate::message::MessageKind;
 use crate::message::text::printable;
 
@@ -13,6 +13,19 @@ impl fmt::Display for Registry {
                 writeln!(f)?;
             }
             bus(f, view)?;
+        }
+        for projection in &self.projections {
+            writeln!(f, "\nprojection `{}`", projection.name)?;
+            for function in &projection.functions {
+                writeln!(f, "  {}", function.event.unwrap_or("(reset)"))?;
+                handler(f, &function.handler)?;
+            }
+        }
+        if !self.upcasters.is_empty() {
+            writeln!(f, "\nupcasters")?;
+        }
+        for UpcasterView { name, file, line, from, to } in &self.upcasters {
+            writeln!(f, "  {} v{} -> {} v{}  {name}  {file}:{line}", from.0, from.1, to.0, to.1)?;
         }
         if !self.transports.is_empty() {
             writeln!(f, "\ntransports")?;
@@ -73,19 +86,26 @@ fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Res
     if view.middleware != bus.middleware {
         writeln!(f, "    middleware: {}", view.middleware.join(" > "))?;
     }
+    if !view.projections.is_empty() {
+        writeln!(f, "    projected by {}", view.projections.join(", "))?;
+    }
     match bus.kind {
-        _ if !view.handlers.is_empty() => view.handlers.iter().try_for_each(|one| handler(f, one)),
+        _ if !view.handlers.is_empty() || !view.projections.is_empty() => {
+            view.handlers.iter().try_for_each(|one| handler(f, one))
+        }
         MessageKind::Event => writeln!(f, "    ! no subscriber"),
         _ => writeln!(f, "    handled by another program"),
     }
 }
 
 fn handler(f: &mut Formatter<'_>, view: &HandlerView) -> fmt::Result {
-    let notes: [Option<String>; 5] = [
+    let notes: [Option<String>; 6] = [
         view.phase.map(|phase| phase.to_string()),
         (view.priority != 0).then(|| format!("priority {}", view.priority)),
         view.transport.as_ref().map(|name| format!("via {name}")),
         view.from_transport.as_ref().map(|name| format!("only from {name}")),
+        (view.retry_on_conflict > 0)
+            .then(|| format!("retry_on_conflict {}", view.retry_on_conflict)),
         view.blocking.then(|| "blocking".to_owned()),
     ];
     let in_worker = view.in_worker.iter().map(|(name, value)| format!("{name} {value}"));

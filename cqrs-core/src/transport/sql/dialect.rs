@@ -7,6 +7,7 @@ pub struct Dialect {
     /// |---|---|
     /// | `@now` | the database's clock, in milliseconds since 1970 |
     /// | `@lock`, `@skip` | the end of a `SELECT` that locks its rows, or skips those that are locked |
+    /// | `@latest` | the end of one that looks past its transaction's snapshot, where that is usual and possible |
     /// | `@by_id`, `@by_due`, `@plus` | an index hint, where the planner needs one; the last keeps a column off its index |
     /// | `@insert`, `@if_new` | the start and the end of an `INSERT` that leaves an existing key alone |
     /// | `@or_lock` | the end of such an `INSERT`, on the key `name`, if the row is updated next |

@@ -7,6 +7,7 @@ mod board;
 mod browse;
 mod dialect;
 mod gate;
+mod layout;
 #[cfg(feature = "mysql")]
 mod mysql;
 mod open;
@@ -24,13 +25,14 @@ pub use connection::{Connection, Driver};
 pub use database::Source;
 
 pub(crate) use board::{SharedTable, digest, purge, take_key};
-pub(crate) use connection::{Row, sql};
+pub(crate) use connection::{Row, Statement, sql};
 pub(crate) use database::{Database, transact};
 pub(crate) use dialect::Dialect;
 pub(crate) use gate::{Gate, Turn};
+pub(crate) use layout::Layout;
 pub(super) use open::open;
-pub(crate) use rows::{Rows, packet, token};
-pub(crate) use schema::{Layout, Schema};
+pub(crate) use rows::{Rows, chunks, packet, token};
+pub(crate) use schema::Schema;
 #[cfg(feature = "sqlite")]
 pub(crate) use sqlite::default_pool;
 pub(crate) use table::Table;

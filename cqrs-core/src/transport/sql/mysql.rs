@@ -17,6 +17,7 @@ const DIALECT: &Dialect = &Dialect {
         ("now", "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)"),
         ("lock", "FOR UPDATE"),
         ("skip", "FOR UPDATE SKIP LOCKED"),
+        ("latest", "LOCK IN SHARE MODE"),
         // A scan of a small table would wait for every row that an open transaction has inserted.
         ("by_id", "FORCE INDEX (PRIMARY)"),
         ("by_due", "FORCE INDEX (due)"),

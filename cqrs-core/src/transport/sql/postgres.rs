@@ -20,6 +20,7 @@ const DIALECT: &Dialect = &Dialect {
         ("now", "CAST(floor(date_part('epoch', statement_timestamp()) * 1000) AS BIGINT)"),
         ("lock", "FOR UPDATE"),
         ("skip", "FOR UPDATE SKIP LOCKED"),
+        ("latest", ""),
         ("by_id", ""),
         ("by_due", ""),
         ("plus", ""),

@@ -53,17 +53,9 @@ impl Rows {
     pub(crate) async fn insert(
         &self,
         db: &mut dyn Connection,
-        mut batch: &[Outgoing],
+        batch: &[Outgoing],
     ) -> sqlx::Result<()> {
-        while !batch.is_empty() {
-            let sizes = batch.iter().take(MOST_ROWS_PER_INSERT).scan(0, |sum: &mut usize, one| {
-                *sum += one.packet.size();
-                Some(*sum)
-            });
-            // Powers of two keep the number of prepared statements small.
-            let (rows, rest) = batch.split_at(
-                1 << sizes.take_while(|sum| *sum <= MOST_BYTES_PER_INSERT).count().max(1).ilog2(),
-            );
+        for rows in chunks(batch, |one| one.packet.size()) {
             let values: String = vec!["(?, @now + ?, ?, ?)"; rows.len()].join(", ");
             let mut insert: Statement = sql(format!(
                 "INSERT INTO {} (queue, due_at, headers, body) VALUES {values}",
@@ -77,7 +69,6 @@ impl Rows {
                     .bind(packet.body.clone());
             }
             db.change(insert).await?;
-            batch = rest;
         }
         self.notify(db).await
     }
@@ -279,6 +270,18 @@ impl Rows {
         ));
         Ok(db.number(select.bind(self.queue.as_str())).await?.is_none())
     }
+}
+
+/// Splits rows over `INSERT`s. Powers of two keep the number of prepared statements small.
+pub(crate) fn chunks<T>(mut rest: &[T], size: fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
+    std::iter::from_fn(move || {
+        let sums = rest.iter().take(MOST_ROWS_PER_INSERT).scan(0, |sum: &mut usize, row| {
+            *sum += size(row);
+            Some(*sum)
+        });
+        let fitting: usize = sums.take_while(|sum| *sum <= MOST_BYTES_PER_INSERT).count();
+        rest.split_off(..1 << fitting.max(1).ilog2())
+    })
 }
 
 /// Headers that somebody else wrote badly are kept, so that the failure store can show them.

@@ -1,20 +1,11 @@
 //! The tables, their format, and their creation.
 
-use super::{Connection, Dialect, sql};
+use super::{Connection, Dialect, Layout, sql};
 
 /// The layout of the tables. A change needs a new number, and a migration from each earlier one.
 const FORMAT: i64 = 1;
 
 const FORMATS: &str = "cqrs_formats";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Layout {
-    /// A table of queues, or the outbox. See [`rows`](super::rows) for `state`.
-    Messages,
-    /// See [`board`](super::board).
-    Shared,
-    Inbox,
-}
 
 /// The tables that one user of a database needs.
 pub(crate) struct Schema(pub(crate) Vec<(String, Layout)>);
@@ -23,7 +14,18 @@ impl Schema {
     pub(crate) const SHARED: &str = "cqrs_shared";
     pub(crate) const OUTBOX: &str = "cqrs_outbox";
     pub(crate) const INBOX: &str = "cqrs_inbox";
-    pub(super) const RESERVED: [&str; 4] = [FORMATS, Self::SHARED, Self::OUTBOX, Self::INBOX];
+    pub(crate) const EVENTS: &str = "cqrs_events";
+    pub(crate) const SNAPSHOTS: &str = "cqrs_snapshots";
+    pub(crate) const PROJECTIONS: &str = "cqrs_projections";
+    pub(super) const RESERVED: [&str; 7] = [
+        FORMATS,
+        Self::SHARED,
+        Self::OUTBOX,
+        Self::INBOX,
+        Self::EVENTS,
+        Self::SNAPSHOTS,
+        Self::PROJECTIONS,
+    ];
 
     /// The statements that create the tables. Running them again changes nothing.
     pub(crate) fn statements(&self, dialect: &Dialect) -> Vec<String> {
@@ -105,44 +107,13 @@ async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
 /// The format is recorded first, since MySQL cannot do both in one step, and a table without one
 /// counts as somebody else's.
 fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
-    let (columns, indexed): (&[&str], &str) = match layout {
-        Layout::Messages => (
-            &[
-                "id @serial",
-                "queue @name NOT NULL",
-                "state BIGINT NOT NULL DEFAULT 0",
-                "due_at BIGINT NOT NULL DEFAULT 0",
-                "lease BIGINT NOT NULL DEFAULT 0",
-                "leased_until BIGINT NOT NULL DEFAULT 0",
-                "crashes BIGINT NOT NULL DEFAULT 0",
-                "headers @text NOT NULL",
-                "body @bytes NOT NULL",
-            ],
-            "queue, state, due_at, id",
-        ),
-        Layout::Shared => (
-            &[
-                "name @name NOT NULL PRIMARY KEY",
-                "owner @name NOT NULL",
-                "amount BIGINT NOT NULL",
-                "expires_at BIGINT NOT NULL",
-            ],
-            "expires_at",
-        ),
-        Layout::Inbox => (
-            &[
-                "name @name NOT NULL PRIMARY KEY",
-                "message_id @name NOT NULL",
-                "transport @text NOT NULL",
-                "handler @text NOT NULL",
-                "expires_at BIGINT NOT NULL",
-            ],
-            "expires_at",
-        ),
-    };
+    let (columns, indexed): (&[&str], &str) = layout.columns();
     let (table, columns) = (dialect.quoted(name), columns.join(",\n    "));
-    let inner_index: String =
-        if dialect.is_mysql { format!(",\n    INDEX due ({indexed})") } else { String::new() };
+    let inner_index: String = if dialect.is_mysql && !indexed.is_empty() {
+        format!(",\n    INDEX due ({indexed})")
+    } else {
+        String::new()
+    };
     let mut statements: Vec<String> = vec![
         format!(
             "CREATE TABLE IF NOT EXISTS {FORMATS} (\n    name @name NOT NULL PRIMARY KEY,\n    version BIGINT NOT NULL\n)@engine"
@@ -153,7 +124,7 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
         ),
         format!("CREATE TABLE IF NOT EXISTS {table} (\n    {columns}{inner_index}\n)@engine"),
     ];
-    if !dialect.is_mysql {
+    if !dialect.is_mysql && !indexed.is_empty() {
         statements.push(format!(
             "CREATE INDEX IF NOT EXISTS {} ON {table} ({indexed})",
             dialect.quoted(&format!("{name}_due"))

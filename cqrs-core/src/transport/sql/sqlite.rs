@@ -29,6 +29,7 @@ const DIALECT: &Dialect = &Dialect {
         ("now", "CAST(round(unixepoch('subsec') * 1000) AS INTEGER)"),
         ("lock", ""),
         ("skip", ""),
+        ("latest", ""),
         ("by_id", ""),
         ("by_due", ""),
         ("plus", "+"),

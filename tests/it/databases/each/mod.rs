@@ -1,8 +1,11 @@
 //! A database with a table `effects`, in which handlers leave numbers.
 
+mod event_store;
+mod evolution;
 mod inbox;
 mod kills;
 mod outbox;
+mod projections;
 mod schema;
 mod transactions;
 

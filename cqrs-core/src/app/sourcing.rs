@@ -1,0 +1,181 @@
+//! Wires the event store, its upcasters and its projections.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use super::AppBuilder;
+use super::builder::At;
+use super::catalog::Catalog;
+use super::error::Faults;
+use crate::bus::handler::Handler;
+use crate::bus::sources::{EventSource, source};
+use crate::message::descriptor::TypeKey;
+use crate::message::text::{printable, short_type};
+use crate::registry::spec::UpcasterSpec;
+use crate::registry::{HandlerSpec, Need, Needs, Site, Target};
+use crate::sourcing::Sourcing;
+use crate::sourcing::backend::{Journal, is_fit_name};
+use crate::sourcing::projection::Projection;
+use crate::sourcing::upcast::Upcasters;
+
+impl AppBuilder {
+    /// Keeps the event store in memory, in an app without a database. It ends with the app.
+    #[track_caller]
+    pub fn events_in_memory(mut self) -> Self {
+        self.events_in_memory = Some(Site::caller());
+        self
+    }
+
+    /// Collects events from the service `S` after each handler. See [`EventSource`].
+    #[track_caller]
+    pub fn event_source<S: EventSource>(mut self) -> Self {
+        let mut needs: Needs = Needs::default();
+        needs.service::<S>();
+        self.sources.push(At::caller((source::<S> as _, needs)));
+        self
+    }
+}
+
+/// `functions` are the handlers of `catalog.projections`, in that order.
+pub(super) fn assemble(
+    journal: Arc<dyn Journal>,
+    catalog: &Catalog,
+    functions: Vec<Arc<Handler>>,
+    faults: &mut Faults,
+) -> Sourcing {
+    let upcasters: Upcasters = Upcasters::new(
+        catalog.upcasters.iter().map(|(_, upcaster)| *upcaster),
+        catalog.wires.clone(),
+    );
+    check_upcasters(catalog, &upcasters, faults);
+    let mut projections: BTreeMap<&str, Projection> = BTreeMap::new();
+    for (spec, handler) in catalog.projections.iter().zip(functions) {
+        let Some(name) = spec.options.projection else { continue };
+        let empty: Projection = Projection { name, functions: Vec::new(), reset: None };
+        add_function(projections.entry(name).or_insert(empty), spec, handler, faults);
+    }
+    for spec in &catalog.projections {
+        if spec.options.projection.is_some_and(|name| projections[name].functions.is_empty()) {
+            faults.add(
+                spec.site,
+                format!(
+                    "`{}` resets a projection that has no other function; check its `name`",
+                    spec.name
+                ),
+            );
+        }
+    }
+    Sourcing {
+        journal,
+        upcasters,
+        projections: projections.into_values().map(Arc::new).collect(),
+        news: watch::Sender::new(()),
+    }
+}
+
+fn add_function(
+    projection: &mut Projection,
+    spec: &HandlerSpec,
+    handler: Arc<Handler>,
+    faults: &mut Faults,
+) {
+    if !is_fit_name(projection.name) {
+        faults.add(
+            spec.site,
+            format!("the projection of `{}` needs a name of at most 255 bytes", spec.name),
+        );
+    }
+    if let Some(sent) = spec
+        .needs
+        .sends()
+        .find(|ty| ty.kind != crate::MessageKind::Query)
+        .filter(|_| spec.needs.aggregates().next().is_none())
+    {
+        faults.add(
+            spec.site,
+            format!(
+                "`{}` cannot send `{}`, since a rebuild would send it again; use a subscriber",
+                spec.name,
+                sent.name()
+            ),
+        );
+    }
+    match spec.target {
+        Target::Message(ty) if let Some(wire) = ty.wire() => {
+            projection.functions.push((wire, handler))
+        }
+        _ => {
+            if let Some(other) = projection.reset.replace(handler) {
+                faults.add(
+                    spec.site,
+                    format!(
+                        "`{}` and `{}` both reset the projection `{}`; keep one",
+                        other.name, spec.name, projection.name
+                    ),
+                );
+            }
+        }
+    }
+}
+
+fn check_upcasters(catalog: &Catalog, upcasters: &Upcasters, faults: &mut Faults) {
+    for &(site, upcaster) in &catalog.upcasters {
+        let UpcasterSpec { function, name, version, .. } = *upcaster;
+        let mut fault = |why: String| {
+            faults.add(
+                site,
+                format!("the upcaster `{function}` takes `{name}` in version {version}, {why}"),
+            )
+        };
+        if let Some(first) =
+            upcasters.find(name, version).filter(|first| first.function != function)
+        {
+            fault(format!("and so does `{}`; keep one", first.function));
+        }
+        let mut chain = std::iter::successors(Some(upcaster), |last| {
+            upcasters.find(last.gives().0, last.gives().1)
+        });
+        let today = catalog
+            .ours()
+            .filter_map(|known| known.ty.wire())
+            .find(|wire| wire.name == name && wire.version <= version);
+        if let Some(wire) = today {
+            fault(format!(
+                "which is not older than `{}`; give that `#[as_message(version = {})]`",
+                short_type(wire.key.path()),
+                version.saturating_add(1)
+            ));
+        } else if chain.nth(catalog.upcasters.len()).is_some() {
+            fault(
+                "and its results never stop being upcast; let it return a later version".to_owned(),
+            );
+        }
+    }
+}
+
+/// Two aggregates with one name would share their streams.
+pub(super) fn check_aggregates<'a>(
+    takers: impl Iterator<Item = (Site, &'a Needs)>,
+    faults: &mut Faults,
+) {
+    let mut names: BTreeMap<&str, TypeKey> = BTreeMap::new();
+    for (site, needs) in takers {
+        for (key, name) in needs.aggregates() {
+            let first: TypeKey = *names.entry(name).or_insert(key);
+            if first.id != key.id {
+                faults.add(site, format!("`{}` and `{}` both have the `NAME` \"{}\", and would share their streams; change one", first.path(), key.path(), printable(name)));
+            } else if !is_fit_name(name) {
+                faults.add(
+                    site,
+                    format!("the `NAME` of `{}` must have 1 to 255 bytes, and no NUL", key.path()),
+                );
+            }
+        }
+    }
+}
+
+pub(super) fn needs_store(needs: &Needs) -> bool {
+    needs.all.iter().any(|need| matches!(need, Need::EventStore))
+}

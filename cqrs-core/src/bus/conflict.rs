@@ -1,0 +1,60 @@
+//! `retry_on_conflict`: runs a handler again after a save has met a version conflict.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::frame::Frame;
+use super::handler::Handler;
+use super::pass::Pass;
+use super::scope::{Scope, Waiting};
+use crate::message::{AnyOutput, BusError, Failure, Payload};
+
+/// Keeps the message for all tries, and makes each one's payload from it.
+pub(super) type Lend = fn(&Arc<dyn Any + Send + Sync>) -> Payload;
+
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+/// `model` is kept for the last try. Each other has a unit of work like it, or a savepoint inside it.
+pub(super) async fn retry(
+    pass: &Pass<'_>,
+    handler: &Arc<Handler>,
+    payload: Payload,
+    model: Frame,
+) -> Result<AnyOutput, Failure> {
+    let payload: Box<dyn Fn() -> Payload + Send + Sync> = match (payload, handler.body.lend) {
+        (Payload::Shared(event), _) => Box::new(move || Payload::Shared(Arc::clone(&event))),
+        (owned, lend) => {
+            let (message, lend) = (owned.into_shared(), lend.ok_or_else(super::handler::mismatch)?);
+            Box::new(move || lend(&message))
+        }
+    };
+    let mut pause: Duration = Duration::from_millis(4);
+    for _ in 0..handler.options.retry_on_conflict {
+        let frame: Frame = like(&model)?;
+        let scope: Arc<Scope> = Arc::clone(&frame.scope);
+        // The scope tells, since the handler's own error type need not keep its cause.
+        match pass.call_once(handler, payload(), frame).await {
+            Err(_) if scope.has_conflicted.load(Ordering::Relaxed) => {}
+            outcome => return outcome,
+        }
+        tokio::time::sleep(pause.mul_f64(fastrand::f64())).await;
+        pause = (2 * pause).min(LONGEST_PAUSE);
+    }
+    pass.call_once(handler, payload(), model).await
+}
+
+fn like(model: &Frame) -> Result<Frame, BusError> {
+    let old: &Scope = &model.scope;
+    let inside = old.parent.clone().map(|parent| (parent, old.stake.nested()));
+    let mut scope: Scope =
+        Scope::new(old.app.clone(), old.role, Arc::clone(&old.lineage), old.stamps.clone(), inside);
+    scope.phase = old.phase.clone();
+    // A command that is both queued and handled here starts with its own copies.
+    scope.add(old.work.lock().fresh.iter().filter_map(|waiting| match waiting {
+        Waiting::Send(sending) => Some(Waiting::Send(sending.clone())),
+        _ => None,
+    }))?;
+    Ok(Frame::new(scope, model.ty))
+}

@@ -1,0 +1,129 @@
+//! How event sourcing takes part in units of work.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tokio_util::sync::CancellationToken;
+
+use super::frame::Frame;
+use super::handler::Handler;
+use super::origin::Origin;
+use super::scope::{Role, Scope, Waiting};
+use super::storage::Level;
+use super::{AppRef, Bound, Events, current, request, route, unit};
+use crate::message::{
+    BusError, Event, Failure, Lineage, MessageKind, MessageType, Payload, Stamps,
+};
+
+impl Events {
+    pub(crate) fn app(&self) -> &AppRef {
+        &self.0.app
+    }
+
+    /// Lent to a nested handler, it has to use that one's savepoint, which has the turn.
+    fn innermost(&self) -> Result<Arc<Scope>, BusError> {
+        if self.0.work.lock().closed {
+            return Err(self.0.too_late());
+        }
+        let is_inside =
+            |scope: &Arc<Scope>| scope.path().any(|outer| std::ptr::eq(outer, &*self.0));
+        Ok(current::scope().filter(is_inside).unwrap_or_else(|| Arc::clone(&self.0)))
+    }
+
+    pub(crate) fn level(&self) -> Result<Arc<dyn Level>, BusError> {
+        Ok(level_of(&*self.innermost()?))
+    }
+
+    /// Raises `events` in a savepoint, and runs the before-save subscribers of all that waits.
+    pub(crate) async fn stage(
+        &self,
+        events: &[Arc<dyn Event>],
+        ty: &'static MessageType,
+    ) -> Result<Staged, Failure> {
+        let outer: Arc<Scope> = self.innermost()?;
+        let holder: Frame = Origin::inside(&outer).batch(&outer.app, ty)?;
+        unit::flush(&outer).await?;
+        let bus: Bound = Bound { app: outer.app.clone(), index: MessageKind::Event as usize };
+        let mut lineages: Vec<Arc<Lineage>> = Vec::new();
+        for event in events {
+            // Not refused if nobody hears it, since the store has it.
+            let envelope = Origin::inside(&holder.scope).admit(
+                &bus,
+                ty,
+                Payload::Shared(Arc::clone(event)),
+                Stamps::new(),
+                true,
+            )?;
+            route::plan(&bus.app, &bus.bus().entry(ty), &envelope.stamps)?;
+            lineages.push(Arc::clone(&envelope.lineage));
+            holder.scope.add([Waiting::event(envelope)])?;
+        }
+        unit::flush(&holder.scope).await?;
+        Ok(Staged { outer, holder, lineages })
+    }
+}
+
+fn level_of(scope: &Scope) -> Arc<dyn Level> {
+    scope.stake.level.clone().expect("an app with an event store has units with levels")
+}
+
+/// Events that are about to be stored. Dropping it undoes them, and all that their subscribers did.
+pub(crate) struct Staged {
+    outer: Arc<Scope>,
+    holder: Frame,
+    pub(crate) lineages: Vec<Arc<Lineage>>,
+}
+
+impl Staged {
+    pub(crate) fn level(&self) -> Arc<dyn Level> {
+        level_of(&self.holder.scope)
+    }
+
+    pub(crate) fn keep(self) -> Result<(), BusError> {
+        self.outer.add(unit::release(&self.holder.scope)?)
+    }
+
+    pub(crate) fn conflict(self) {
+        self.outer.path().for_each(|scope| scope.has_conflicted.store(true, Ordering::Relaxed));
+    }
+}
+
+/// A unit of work that no message has opened.
+pub(crate) struct Standalone(Frame);
+
+impl Standalone {
+    /// Its handlers can write, and cannot send.
+    pub(crate) fn for_projection(
+        app: &AppRef,
+        ty: &'static MessageType,
+        shutdown: &CancellationToken,
+    ) -> Self {
+        let lineage: Arc<Lineage> = Arc::new(Lineage::in_worker(ty.key, shutdown.clone()));
+        Self(Frame::new(
+            Scope::new(app.clone(), Role::Projection, lineage, Stamps::new(), None),
+            ty,
+        ))
+    }
+
+    pub(crate) fn level(&self) -> Arc<dyn Level> {
+        level_of(&self.0.scope)
+    }
+
+    /// It has no savepoint, so after a failure its writes are still in the unit.
+    pub(crate) async fn call(
+        &self,
+        handler: &Arc<Handler>,
+        payload: Payload,
+    ) -> Result<(), Failure> {
+        let own: &Arc<Scope> = &self.0.scope;
+        let inside = Some((Arc::clone(own), own.stake.shared()));
+        let scope: Scope =
+            Scope::new(own.app.clone(), own.role, Arc::clone(&own.lineage), Stamps::new(), inside);
+        let (frame, _) = handler.invoke(payload, Frame::new(scope, self.0.ty)).await?;
+        Ok(unit::release(&frame.scope).map(drop)?)
+    }
+
+    pub(crate) async fn commit(self) -> Result<(), Failure> {
+        request::finish(self.0).await
+    }
+}

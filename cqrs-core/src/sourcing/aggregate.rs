@@ -1,0 +1,138 @@
+//! An entity whose state is the sum of its events.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::backend::Stream;
+use super::{Snapshots, Storable};
+use crate::bus::author::Author;
+use crate::message::Event;
+use crate::message::text::printable;
+
+/// An entity that is stored as its events. It starts from its `Default`.
+///
+/// ```standalone_crate
+/// use cqrs_core::prelude::*;
+///
+/// #[derive(Default)]
+/// struct Account {
+///     balance: i64,
+/// }
+///
+/// #[as_message(name = "account")]
+/// #[derive(Event, serde::Serialize, serde::Deserialize)]
+/// enum AccountEvent {
+///     Deposited(i64),
+/// }
+///
+/// impl Aggregate for Account {
+///     const NAME: &'static str = "account";
+///     type Event = AccountEvent;
+///
+///     fn apply(&mut self, AccountEvent::Deposited(amount): &AccountEvent) {
+///         self.balance += amount;
+///     }
+/// }
+///
+/// struct Deposit(u32, i64);
+///
+/// #[command_handler(retry_on_conflict = 10)]
+/// async fn deposit(Deposit(id, amount): &Deposit, accounts: Repository<Account>) -> anyhow::Result<i64> {
+///     let mut account = accounts.load_or_default(id).await?;
+///     account.apply(AccountEvent::Deposited(*amount));
+///     accounts.save(&mut account).await?;
+///     Ok(account.balance)
+/// }
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// let app = App::builder().events_in_memory().build()?;
+/// app.command_bus().dispatch(Deposit(1, 20)).await?;
+/// assert_eq!(app.command_bus().dispatch(Deposit(1, 5)).await?, 25);
+/// # Ok(()) }
+/// ```
+pub trait Aggregate: Default + Send + Sync + 'static {
+    /// Names its streams in the store, so it must never change.
+    const NAME: &'static str;
+
+    /// Whether its state is cached, so that a load need not replay every event. Default: no.
+    const SNAPSHOTS: Snapshots<Self> = Snapshots::NONE;
+
+    /// Usually an enum.
+    type Event: Storable;
+
+    /// Changes the state. The event has happened, so this cannot fail, and must depend on nothing else.
+    fn apply(&mut self, event: &Self::Event);
+}
+
+/// An aggregate with its stream. It derefs to the aggregate, and changes only through [`apply`](Self::apply).
+///
+/// A handler that drops it with unsaved events fails when it returns.
+pub struct Root<A: Aggregate> {
+    pub(super) state: A,
+    pub(super) stream: Stream,
+    /// The version in the store, and that of its snapshot.
+    pub(super) saved: u64,
+    pub(super) cached: u64,
+    pub(super) unsaved: Vec<Arc<dyn Event>>,
+    author: Option<Arc<Author>>,
+}
+
+impl<A: Aggregate> Root<A> {
+    pub(super) fn new(stream: Stream) -> Self {
+        Self { state: A::default(), stream, saved: 0, cached: 0, unsaved: Vec::new(), author: None }
+    }
+
+    /// Applies the event, and keeps it for the next save.
+    pub fn apply(&mut self, event: A::Event) {
+        self.state.apply(&event);
+        self.unsaved.push(Arc::new(event));
+        self.author = Author::current();
+    }
+
+    /// The id by which it was loaded.
+    pub fn stream_id(&self) -> &str {
+        &self.stream.id
+    }
+
+    /// The number of events in its stream, with those that have yet to be saved.
+    pub fn version(&self) -> u64 {
+        self.saved + self.unsaved.len() as u64
+    }
+
+    /// Gives up its unsaved events on purpose, and returns the state, in which they are applied.
+    pub fn discard(mut self) -> A {
+        self.unsaved.clear();
+        std::mem::take(&mut self.state)
+    }
+}
+
+impl<A: Aggregate> Deref for Root<A> {
+    type Target = A;
+
+    fn deref(&self) -> &A {
+        &self.state
+    }
+}
+
+impl<A: Aggregate> Drop for Root<A> {
+    fn drop(&mut self) {
+        if let Some(author) = self.author.as_ref().filter(|_| !self.unsaved.is_empty()) {
+            author.blame(&format!(
+                "`{}/{}` with unsaved events; `save` it, or `discard()` it",
+                A::NAME,
+                printable(&self.stream.id)
+            ));
+        }
+    }
+}
+
+impl<A: Aggregate + fmt::Debug> fmt::Debug for Root<A> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Root")
+            .field("stream_id", &self.stream.id)
+            .field("version", &self.version())
+            .field("state", &self.state)
+            .finish()
+    }
+}

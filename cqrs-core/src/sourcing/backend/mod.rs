@@ -1,0 +1,198 @@
+//! What every event store promises.
+
+mod memory;
+#[cfg(feature = "_sql")]
+mod positions;
+#[cfg(feature = "_sql")]
+mod rows;
+#[cfg(feature = "_sql")]
+mod sql;
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+pub(crate) use self::memory::MemoryJournal;
+#[cfg(feature = "_sql")]
+pub(crate) use self::sql::SqlJournal;
+use super::RawEvent;
+use crate::bus::storage::Level;
+use crate::message::text::{clip, printable};
+use crate::message::{BusError, ErrorKind, MessageId};
+
+/// The most events that a read holds in memory.
+pub(super) const PAGE: usize = 512;
+
+/// A method with a `unit` works in that unit's transaction. The others see what has committed.
+///
+/// An event gets its position only once it has committed, so no later commit can come before it.
+#[async_trait]
+pub(crate) trait Journal: Send + Sync {
+    /// A stream's events after `version`.
+    async fn read(
+        &self,
+        unit: &dyn Level,
+        stream: &Stream,
+        version: u64,
+        most: usize,
+    ) -> Result<Vec<Record>, BusError>;
+
+    /// False if the stream is not at `expected`. Then the caller has to roll `unit` back.
+    async fn append(
+        &self,
+        unit: &dyn Level,
+        stream: &Stream,
+        expected: u64,
+        records: &[Record],
+    ) -> Result<bool, BusError>;
+
+    async fn snapshot(
+        &self,
+        unit: &dyn Level,
+        stream: &Stream,
+    ) -> Result<Option<Snapshot>, BusError>;
+
+    /// Replaces the stream's snapshot.
+    async fn keep_snapshot(
+        &self,
+        unit: &dyn Level,
+        stream: &Stream,
+        snapshot: &Snapshot,
+    ) -> Result<(), BusError>;
+
+    /// Events with their positions: a stream's after a version, or all after a position.
+    async fn committed(
+        &self,
+        stream: Option<Stream>,
+        after: u64,
+        most: usize,
+    ) -> Result<Vec<Record>, BusError>;
+
+    /// First gives a position to every event that has committed.
+    async fn overview(&self) -> Result<Overview, BusError>;
+
+    /// Gives a projection a checkpoint at 0, unless it has one.
+    async fn enrol(&self, projection: &'static str) -> Result<(), BusError>;
+
+    /// Takes a projection for the rest of `unit`, and returns its checkpoint with the events after that.
+    /// `None` if another unit has it, unless it `waits`.
+    async fn take_projection(
+        &self,
+        unit: &dyn Level,
+        projection: &'static str,
+        waits: bool,
+        most: usize,
+    ) -> Result<Option<(u64, Vec<Record>)>, BusError>;
+
+    /// Also clears its error.
+    async fn move_checkpoint(
+        &self,
+        unit: &dyn Level,
+        projection: &'static str,
+        position: u64,
+    ) -> Result<(), BusError>;
+
+    /// Records why a projection cannot get past `position`, if it is still there.
+    async fn note_failure(
+        &self,
+        projection: &'static str,
+        position: u64,
+        error: String,
+    ) -> Result<(), BusError>;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Stream {
+    pub(super) aggregate: &'static str,
+    pub(super) id: Arc<str>,
+}
+
+/// Whether every database can keep `name` in a key, as it is.
+pub(crate) fn is_fit_name(name: &str) -> bool {
+    (1..=255).contains(&name.len()) && !name.contains('\0')
+}
+
+impl Stream {
+    pub(super) fn new(aggregate: &'static str, id: impl Display) -> Result<Self, BusError> {
+        let id: String = id.to_string();
+        if !is_fit_name(&id) {
+            let text: String = format!(
+                "`{}` cannot be the id of a stream of `{aggregate}`: use 1 to 255 bytes, and no NUL",
+                printable(&clip(&id, 60))
+            );
+            return Err(BusError::new(ErrorKind::Misuse, text));
+        }
+        Ok(Self { aggregate, id: id.into() })
+    }
+}
+
+/// An event as it was saved.
+#[derive(Clone)]
+pub(crate) struct Record {
+    pub(super) aggregate: Arc<str>,
+    pub(super) stream_id: Arc<str>,
+    pub(super) version: u64,
+    /// 0 until it has one.
+    pub(super) position: u64,
+    /// In milliseconds since 1970. The store sets it.
+    pub(super) recorded_at: u64,
+    pub(super) id: MessageId,
+    pub(super) correlation_id: MessageId,
+    pub(super) causation_id: Option<MessageId>,
+    pub(super) event: RawEvent,
+}
+
+impl Record {
+    /// New records that follow the version `last`, from events with their three ids.
+    pub(super) fn list(
+        stream: &Stream,
+        last: u64,
+        events: impl IntoIterator<Item = (RawEvent, (MessageId, MessageId, Option<MessageId>))>,
+    ) -> Vec<Self> {
+        let records = events.into_iter().zip(1..).map(
+            |((event, (id, correlation_id, causation_id)), step)| Self {
+                aggregate: stream.aggregate.into(),
+                stream_id: Arc::clone(&stream.id),
+                version: last.saturating_add(step),
+                position: 0,
+                recorded_at: 0,
+                id,
+                correlation_id,
+                causation_id,
+                event,
+            },
+        );
+        records.collect()
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Snapshot {
+    pub(super) version: u64,
+    /// A hash of the state, and of all that it depends on.
+    pub(super) seal: i64,
+    pub(super) state: Bytes,
+}
+
+#[derive(Default)]
+pub(crate) struct Overview {
+    /// The highest position.
+    pub(crate) head: u64,
+    pub(super) checkpoints: Vec<Checkpoint>,
+}
+
+impl Overview {
+    pub(super) fn of(&self, projection: &str) -> Option<&Checkpoint> {
+        self.checkpoints.iter().find(|checkpoint| checkpoint.name == projection)
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Checkpoint {
+    pub(super) name: String,
+    pub(super) position: u64,
+    pub(super) failures: u64,
+    pub(super) error: String,
+}

@@ -1,0 +1,109 @@
+//! The statements on `cqrs_events`.
+
+use std::sync::Arc;
+
+use super::{Record, Stream};
+use crate::message::MessageId;
+use crate::sourcing::RawEvent;
+use crate::transport::sql::{Connection, Row, Statement, chunks, sql};
+
+const COLUMNS: &str = "aggregate, stream_id, version, name, schema_version, message_id, correlation_id, causation_id, payload, recorded_at";
+
+pub(super) fn signed(number: u64) -> i64 {
+    number.try_into().unwrap_or(i64::MAX)
+}
+
+pub(super) fn text(row: &Row, column: usize) -> String {
+    String::from_utf8_lossy(&row.bytes(column)).into_owned()
+}
+
+/// A statement whose first two values are a stream's.
+pub(super) fn on_stream(template: impl Into<String>, stream: &Stream) -> Statement {
+    sql(template).bind(stream.aggregate).bind(&*stream.id)
+}
+
+/// A stream's events after a version, or all after a position. `lock` ends the statement.
+pub(super) async fn read(
+    db: &mut dyn Connection,
+    stream: Option<&Stream>,
+    after: u64,
+    most: usize,
+    lock: &str,
+) -> sqlx::Result<Vec<Record>> {
+    let from: String = format!("SELECT {COLUMNS}, position FROM cqrs_events");
+    let select: Statement = match stream {
+        Some(stream) => on_stream(
+            format!(
+                "{from} WHERE aggregate = ? AND stream_id = ? AND version > ? ORDER BY version LIMIT ? {lock}"
+            ),
+            stream,
+        ),
+        None => sql(format!("{from} @by_due WHERE position > ? ORDER BY position LIMIT ?")),
+    };
+    Ok(db
+        .rows(select.bind(signed(after)).bind(most), "bbibibbbbii")
+        .await?
+        .iter()
+        .map(record)
+        .collect())
+}
+
+fn record(row: &Row) -> Record {
+    let name = |column: usize| Arc::from(String::from_utf8_lossy(&row.bytes(column)));
+    let id = |column: usize| str::from_utf8(&row.bytes(column)).ok()?.parse::<MessageId>().ok();
+    Record {
+        aggregate: name(0),
+        stream_id: name(1),
+        version: row.int(2).unsigned_abs(),
+        // An event that was imported by hand may have no ids.
+        id: id(5).unwrap_or(MessageId::NIL),
+        correlation_id: id(6).unwrap_or(MessageId::NIL),
+        causation_id: id(7),
+        recorded_at: row.int(9).clamp(0, 1 << 48).unsigned_abs(),
+        position: row.int(10).unsigned_abs(),
+        event: RawEvent {
+            name: name(3),
+            schema_version: row.int(4).try_into().unwrap_or(0),
+            json: row.bytes(8),
+        },
+    }
+}
+
+/// False if the stream is not at `expected`. Then some of the records may have been written.
+pub(super) async fn append(
+    db: &mut dyn Connection,
+    stream: &Stream,
+    expected: u64,
+    records: &[Record],
+    lock: &str,
+) -> sqlx::Result<bool> {
+    let latest: String = format!(
+        "SELECT version FROM cqrs_events WHERE aggregate = ? AND stream_id = ? ORDER BY version DESC LIMIT 1 {lock}"
+    );
+    if db.number(on_stream(latest, stream)).await?.unwrap_or(0).unsigned_abs() != expected {
+        return Ok(false);
+    }
+    for chunk in chunks(records, |record| record.event.json.len()) {
+        let values: String = vec!["(?, ?, ?, ?, ?, ?, ?, ?, ?, @now)"; chunk.len()].join(", ");
+        // It waits for a rival that has yet to commit, and then leaves that one's rows alone.
+        let mut insert: Statement =
+            sql(format!("@insert INTO cqrs_events ({COLUMNS}) VALUES {values}@if_new"));
+        for Record { version, id, correlation_id, causation_id, event, .. } in chunk {
+            insert = insert
+                .bind(stream.aggregate)
+                .bind(&*stream.id)
+                .bind(signed(*version))
+                .bind(&*event.name)
+                .bind(i64::from(event.schema_version));
+            insert = insert
+                .bind(id.to_string())
+                .bind(correlation_id.to_string())
+                .bind(causation_id.map(|id| id.to_string()).unwrap_or_default());
+            insert = insert.bind(&*String::from_utf8_lossy(&event.json));
+        }
+        if db.change(insert).await? < chunk.len() as u64 {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

@@ -1,0 +1,241 @@
+//! The event store in the app's database.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::rows::{self, on_stream, signed, text};
+use super::{Checkpoint, Journal, Overview, Record, Snapshot, Stream, positions};
+use crate::bus::storage::Level;
+use crate::message::{BusError, ErrorKind};
+use crate::sql::Lent;
+use crate::transport::sql::{Connection, Database, Row, sql, transact};
+use crate::transport::{TransportError, io};
+
+pub(crate) struct SqlJournal(pub(crate) Arc<Database>);
+
+/// Runs `$work` on the connection of a unit of work.
+macro_rules! in_unit {
+    ($unit:expr, |$db:ident, $lock:pat_param| $work:expr) => {{
+        let mut lent: Lent = Lent::from($unit).await?;
+        let ($lock, $db): (&str, &mut dyn Connection) = (lent.latest(), lent.connection()?);
+        let outcome = $work.await;
+        lent.finish(outcome, "cannot use the event store")
+    }};
+}
+
+impl SqlJournal {
+    /// Runs on the toolkit's own connections and thread.
+    async fn apart<T: Send + 'static, F>(
+        &self,
+        work: impl FnOnce(Arc<Database>) -> F,
+    ) -> Result<T, BusError>
+    where
+        F: Future<Output = Result<T, TransportError>> + Send + 'static,
+    {
+        io::run(work(Arc::clone(&self.0))).await.map_err(|error| {
+            BusError::caused(ErrorKind::Database, "cannot use the event store", error)
+        })
+    }
+}
+
+async fn number_waiting(database: &Database, goal: i64) -> Result<(), TransportError> {
+    while transact!(database, true, |db| positions::assign(db, goal))? {}
+    Ok(())
+}
+
+async fn overview(db: &mut dyn Connection) -> sqlx::Result<(Option<i64>, Overview)> {
+    let waiting: Option<i64> = positions::last_waiting(db).await?;
+    let rows: Vec<Row> = db
+        .rows(sql("SELECT name, position, failures, error FROM cqrs_projections"), "biib")
+        .await?;
+    let checkpoint = |row: &Row| Checkpoint {
+        name: text(row, 0),
+        position: row.int(1).unsigned_abs(),
+        failures: row.int(2).unsigned_abs(),
+        error: text(row, 3),
+    };
+    Ok((
+        waiting,
+        Overview {
+            head: positions::head(db).await?.unsigned_abs(),
+            checkpoints: rows.iter().map(checkpoint).collect(),
+        },
+    ))
+}
+
+#[async_trait]
+impl Journal for SqlJournal {
+    async fn read(
+        &self,
+        unit: &dyn Level,
+        stream: &Stream,
+        version: u64,
+        most: usize,
+    ) -> Result<Vec<Record>, BusError> {
+        in_unit!(unit, |db, lock| rows::read(db, Some(stream), version, most, lock))
+    }
+
+    async fn append(
+        &self,
+        unit: &dyn Level,
+        stream: &Stream,
+        expected: u64,
+        records: &[Record],
+    ) -> Result<bool, BusError> {
+        let mut lent: Lent = Lent::from(unit).await?;
+        let (lock, db): (&str, &mut dyn Connection) = (lent.latest(), lent.connection()?);
+        let dialect = db.dialect();
+        let outcome: sqlx::Result<bool> = async {
+            let is_appended: bool = rows::append(db, stream, expected, records, lock).await?;
+            // With one writer no commit can be late, and a reader had better not need the write lock.
+            while is_appended && dialect.has_one_writer && positions::assign(db, i64::MAX).await? {}
+            Ok(is_appended)
+        }
+        .await;
+        // A deadlock, or a rival's row that this isolation level cannot see, is a lost race too.
+        let is_conflict: bool =
+            outcome.as_ref().map_or_else(dialect.is_conflict, |is_appended| !is_appended);
+        if is_conflict {
+            lent.note_conflict();
+        }
+        lent.finish(outcome, "cannot use the event store")
+            .or_else(|error| if is_conflict { Ok(false) } else { Err(error) })
+    }
+
+    async fn snapshot(
+        &self,
+        unit: &dyn Level,
+        stream: &Stream,
+    ) -> Result<Option<Snapshot>, BusError> {
+        let select = on_stream(
+            "SELECT version, seal, state FROM cqrs_snapshots WHERE aggregate = ? AND stream_id = ?",
+            stream,
+        );
+        let rows: Vec<Row> = in_unit!(unit, |db, _| db.rows(select, "iib"))?;
+        Ok(rows.first().map(|row| Snapshot {
+            version: row.int(0).unsigned_abs(),
+            seal: row.int(1),
+            state: row.bytes(2),
+        }))
+    }
+
+    async fn keep_snapshot(
+        &self,
+        unit: &dyn Level,
+        stream: &Stream,
+        snapshot: &Snapshot,
+    ) -> Result<(), BusError> {
+        // The insert comes first, since in MySQL an update that finds nothing locks its neighbours out.
+        let insert = on_stream(
+            "@insert INTO cqrs_snapshots (aggregate, stream_id, version, seal, state) VALUES (?, ?, 0, 0, '')@if_new",
+            stream,
+        );
+        let update = sql(
+            "UPDATE cqrs_snapshots SET version = ?, seal = ?, state = ? WHERE aggregate = ? AND stream_id = ?",
+        );
+        let update = update
+            .bind(signed(snapshot.version))
+            .bind(snapshot.seal)
+            .bind(snapshot.state.clone())
+            .bind(stream.aggregate)
+            .bind(&*stream.id);
+        in_unit!(unit, |db, _| async {
+            db.change(insert).await?;
+            db.change(update).await.map(drop)
+        })
+    }
+
+    async fn committed(
+        &self,
+        stream: Option<Stream>,
+        after: u64,
+        most: usize,
+    ) -> Result<Vec<Record>, BusError> {
+        self.apart(|database| async move {
+            if let Some(goal) = transact!(database, false, |db| positions::last_waiting(db))? {
+                number_waiting(&database, goal).await?;
+            }
+            let mut page: Vec<Record> =
+                transact!(database, false, |db| rows::read(db, stream.as_ref(), after, most, ""))?;
+            page.retain(|record| record.position > 0);
+            Ok(page)
+        })
+        .await
+    }
+
+    async fn overview(&self) -> Result<Overview, BusError> {
+        self.apart(|database| async move {
+            let (waiting, first) = transact!(database, false, |db| overview(db))?;
+            let Some(goal) = waiting else { return Ok(first) };
+            number_waiting(&database, goal).await?;
+            Ok(transact!(database, false, |db| overview(db))?.1)
+        })
+        .await
+    }
+
+    async fn enrol(&self, projection: &'static str) -> Result<(), BusError> {
+        self.apart(|database| async move {
+            // Looked for first, since an insert would wait for the unit that has the projection.
+            if transact!(database, false, |db| db.number(
+                sql("SELECT position FROM cqrs_projections WHERE name = ?").bind(projection)
+            ))?
+            .is_none()
+            {
+                transact!(database, true, |db| db.change(
+                    sql("@insert INTO cqrs_projections (name, error) VALUES (?, '')@if_new")
+                        .bind(projection)
+                ))?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn take_projection(
+        &self,
+        unit: &dyn Level,
+        projection: &'static str,
+        waits: bool,
+        most: usize,
+    ) -> Result<Option<(u64, Vec<Record>)>, BusError> {
+        let select = sql(format!(
+            "SELECT position FROM cqrs_projections WHERE name = ? {}",
+            if waits { "@lock" } else { "@skip" }
+        ));
+        in_unit!(unit, |db, _| async {
+            let Some(position) = db.number(select.bind(projection)).await?.map(i64::unsigned_abs)
+            else {
+                return Ok(None);
+            };
+            Ok(Some((position, rows::read(db, None, position, most, "").await?)))
+        })
+    }
+
+    async fn move_checkpoint(
+        &self,
+        unit: &dyn Level,
+        projection: &'static str,
+        position: u64,
+    ) -> Result<(), BusError> {
+        let update = sql(
+            "UPDATE cqrs_projections SET position = ?, failures = 0, error = '' WHERE name = ?",
+        );
+        in_unit!(unit, |db, _| db.change(update.bind(signed(position)).bind(projection))).map(drop)
+    }
+
+    async fn note_failure(
+        &self,
+        projection: &'static str,
+        position: u64,
+        error: String,
+    ) -> Result<(), BusError> {
+        let update = move || {
+            sql("UPDATE cqrs_projections SET failures = failures + 1, error = ? WHERE name = ? AND position = ?").bind(error.as_str()).bind(projection).bind(signed(position))
+        };
+        self.apart(|database| async move {
+            transact!(database, true, |db| db.change(update())).map(drop)
+        })
+        .await
+    }
+}

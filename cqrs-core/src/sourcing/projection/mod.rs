@@ -1,0 +1,115 @@
+//! Views that workers build from the stored events.
+
+mod batch;
+mod runner;
+mod status;
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+pub use self::status::ProjectionStatus;
+
+use self::batch::{Cursor, Step};
+pub(crate) use self::runner::Runner;
+use super::{RawEvent, Sourcing, Storable, Stored};
+use crate::bus::AppRef;
+use crate::bus::handler::{Body, Handle, Handler, erase, take};
+use crate::bus::staging::Standalone;
+use crate::message::descriptor::Wire;
+use crate::message::probe::SubscriberReturn;
+use crate::message::text::{printable, suggest};
+use crate::message::{AnyBox, BusError, ErrorKind, Event, Payload};
+use crate::registry::Target;
+
+/// All functions that share a name.
+pub(crate) struct Projection {
+    pub(crate) name: &'static str,
+    /// Each with the event that it takes.
+    pub(crate) functions: Vec<(&'static Wire, Arc<Handler>)>,
+    pub(crate) reset: Option<Arc<Handler>>,
+}
+
+/// What a projection's units of work, and its reset function, are for.
+#[derive(cqrs_macros::Event)]
+#[doc(hidden)]
+pub struct Replay;
+
+/// The body of a function that takes `&Stored<E>`.
+#[doc(hidden)]
+pub fn project<E: Storable, R: SubscriberReturn, H: Handle<Message = Stored<E>, Returned = R>>()
+-> (Target, AnyBox) {
+    let body: Body = Body::new(|payload, injector| {
+        Box::pin(async move {
+            let running = H::call(take::<Stored<RawEvent>>(payload)?.typed()?, || injector);
+            erase(running.await?.into_outcome())
+        })
+    });
+    (Target::Message(E::__derived()), Box::new(body))
+}
+
+/// The body of a reset function.
+#[doc(hidden)]
+pub fn reset<R: SubscriberReturn, H: Handle<Message = Replay, Returned = R>>() -> (Target, AnyBox) {
+    let body: Body = Body::new(|_, injector| {
+        Box::pin(async move { erase(H::call(Replay, || injector).await?.into_outcome()) })
+    });
+    (Target::Message(Replay::__derived()), Box::new(body))
+}
+
+pub(crate) fn named<'a>(
+    sourcing: &'a Sourcing,
+    name: &str,
+) -> Result<&'a Arc<Projection>, BusError> {
+    sourcing.projections.iter().find(|projection| projection.name == name).ok_or_else(|| {
+        let hint: String = suggest(name, sourcing.projections.iter().map(|known| known.name));
+        BusError::new(
+            ErrorKind::Misuse,
+            format!("the app has no projection `{}`; {hint}", printable(name)),
+        )
+    })
+}
+
+/// `progress` is told each position that the replay reaches, and its goal.
+pub(crate) async fn rebuild(
+    app: &AppRef,
+    name: &str,
+    progress: impl Fn(u64, u64),
+) -> Result<(), BusError> {
+    let sourcing: &Sourcing = Sourcing::of(app)?;
+    let (projection, journal) = (named(sourcing, name)?, &sourcing.journal);
+    let Some(reset) = &projection.reset else {
+        let text: String = format!(
+            "the projection `{name}` cannot be emptied for a rebuild; write a function with `#[projection(name = {name:?}, reset)]`"
+        );
+        return Err(BusError::new(ErrorKind::Misuse, text));
+    };
+    journal.enrol(projection.name).await?;
+    let (goal, never): (u64, CancellationToken) =
+        (journal.overview().await?.head, CancellationToken::new());
+
+    let unit: Standalone = Standalone::for_projection(app, Replay::__derived(), &never);
+    let emptied = async {
+        journal.take_projection(&*unit.level(), projection.name, true, 0).await?;
+        unit.call(reset, Payload::Owned(Box::new(Replay))).await?;
+        journal.move_checkpoint(&*unit.level(), projection.name, 0).await?;
+        unit.commit().await
+    };
+    emptied.await.map_err(|failure| {
+        BusError::caused(
+            ErrorKind::Projection,
+            format!("cannot reset the projection `{name}`"),
+            failure.into_cause(),
+        )
+    })?;
+
+    let mut cursor: Cursor = Cursor::new(app.clone(), Arc::clone(projection), never);
+    loop {
+        match cursor.step(true).await? {
+            Step::At(position) if position < goal => progress(position, goal),
+            Step::At(_) | Step::CaughtUp => return Ok(()),
+            Step::Taken | Step::Narrowed => {}
+            Step::Failed(error) => cursor.pause_or_give_up(error).await?,
+        }
+    }
+}

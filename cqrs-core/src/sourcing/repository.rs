@@ -1,0 +1,217 @@
+//! Loads and saves aggregates, inside a unit of work.
+
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use super::backend::{PAGE, Record, Snapshot, Stream};
+use super::{Aggregate, RawEvent, Root, SaveError, Sourcing, Storable, VersionConflict, snapshot};
+use crate::bus::staging::{Staged, Standalone};
+use crate::bus::storage::Level;
+use crate::bus::{AppRef, Events, Inject, Injector};
+use crate::message::descriptor::TypeKey;
+use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Lineage, MessageId};
+use crate::registry::{Need, Needs};
+
+/// The parameter through which a handler loads and saves an [`Aggregate`].
+///
+/// It works in the transaction of the unit of work, and sees that unit's own saves. An id is any
+/// text of 1 to 255 bytes, or what prints as one, such as a number or a UUID.
+pub struct Repository<A: Aggregate> {
+    unit: Events,
+    aggregate: PhantomData<fn() -> A>,
+}
+
+impl<A: Aggregate> Inject for Repository<A> {
+    fn needs(needs: &mut Needs) {
+        needs.all.extend([
+            Need::Message("Repository"),
+            Need::EventStore,
+            Need::Aggregate(TypeKey::of::<A>(), A::NAME),
+            Need::Sends(A::Event::__derived()),
+        ]);
+    }
+
+    fn inject(injector: &Injector) -> Result<Self, BoxError> {
+        Sourcing::of(&injector.app)?;
+        let unit: Events = Events::inject(injector)?;
+        unit.level()?.want();
+        Ok(Self { unit, aggregate: PhantomData })
+    }
+}
+
+impl<A: Aggregate> Repository<A> {
+    /// The aggregate, or `None` if its stream has no events.
+    pub async fn load(&self, id: impl Display + Send) -> Result<Option<Root<A>>, BusError> {
+        Ok(Some(self.load_or_default(id).await?).filter(|root| root.saved > 0))
+    }
+
+    /// Like [`load`](Self::load), and a new one at version 0 in place of `None`.
+    pub async fn load_or_default(&self, id: impl Display + Send) -> Result<Root<A>, BusError> {
+        self.replay(Stream::new(A::NAME, id)?, u64::MAX).await
+    }
+
+    /// The aggregate as it was at `version`, or `None` if its stream has not come so far.
+    pub async fn load_at(
+        &self,
+        id: impl Display + Send,
+        version: u64,
+    ) -> Result<Option<Root<A>>, BusError> {
+        Ok(Some(self.replay(Stream::new(A::NAME, id)?, version).await?)
+            .filter(|root| root.saved == version))
+    }
+
+    async fn replay(&self, stream: Stream, last: u64) -> Result<Root<A>, BusError> {
+        let (Sourcing { journal, upcasters, .. }, level) =
+            (Sourcing::of(self.unit.app())?, self.unit.level()?);
+        let mut root: Root<A> = Root::new(stream);
+        if A::SNAPSHOTS.are_on()
+            && let Some(cached) = journal
+                .snapshot(&*level, &root.stream)
+                .await?
+                .filter(|cached| (1..=last).contains(&cached.version))
+            && let [record] = &journal.read(&*level, &root.stream, cached.version - 1, 1).await?[..]
+            && let Some(state) = snapshot::restore(&cached, record.id, upcasters)
+        {
+            (root.state, root.saved, root.cached) = (state, record.version, record.version);
+        }
+        loop {
+            let most: usize = (last - root.saved).min(PAGE as u64) as usize;
+            let page: Vec<Record> = journal.read(&*level, &root.stream, root.saved, most).await?;
+            let is_last: bool = page.len() < PAGE;
+            for record in page {
+                if record.version != root.saved + 1 {
+                    return Err(BusError::new(
+                        ErrorKind::Database,
+                        format!("the event before {} is missing; restore it", record.place()),
+                    ));
+                }
+                root.saved = record.version;
+                for stored in upcasters.apply(record)? {
+                    root.state.apply(&stored.typed::<A::Event>()?.event);
+                }
+            }
+            if is_last {
+                return Ok(root);
+            }
+        }
+    }
+
+    /// Appends the events that have been applied to `root`, and raises them for subscribers.
+    ///
+    /// The before-save subscribers run first. After an error, `root` still has its unsaved events.
+    pub async fn save(&self, root: &mut Root<A>) -> Result<(), SaveError> {
+        if root.unsaved.is_empty() {
+            return Ok(());
+        }
+        let sourcing: &Sourcing = Sourcing::of(self.unit.app())?;
+        let staged: Staged = self.write(&root.stream, root.saved, &root.unsaved).await?;
+        let due: Option<Snapshot> = staged
+            .lineages
+            .last()
+            .and_then(|last| snapshot::take(root, last.id(), &sourcing.upcasters));
+        if let Some(snapshot) = &due {
+            sourcing.journal.keep_snapshot(&*staged.level(), &root.stream, snapshot).await?;
+        }
+        staged.keep()?;
+        (root.saved, root.cached) =
+            (root.version(), due.map_or(root.cached, |snapshot| snapshot.version));
+        root.unsaved.clear();
+        Ok(())
+    }
+
+    /// Like [`save`](Self::save) without a load, if the stream is at the version `expected`.
+    /// Returns its new version.
+    pub async fn append(
+        &self,
+        id: impl Display + Send,
+        expected: u64,
+        events: impl IntoIterator<Item = A::Event> + Send,
+    ) -> Result<u64, SaveError> {
+        let events: Vec<Arc<dyn Event>> =
+            events.into_iter().map(|event| Arc::new(event) as _).collect();
+        self.write(&Stream::new(A::NAME, id)?, expected, &events).await?.keep()?;
+        Ok(expected + events.len() as u64)
+    }
+
+    async fn write(
+        &self,
+        stream: &Stream,
+        expected: u64,
+        events: &[Arc<dyn Event>],
+    ) -> Result<Staged, SaveError> {
+        let sourcing: &Sourcing = Sourcing::of(self.unit.app())?;
+        let encoded: Vec<RawEvent> = events
+            .iter()
+            .map(|event| RawEvent::encode(&**event, A::Event::__WIRE))
+            .collect::<Result<_, _>>()?;
+        let staged: Staged =
+            self.unit.stage(events, A::Event::__derived()).await.map_err(Failure::typed)?;
+        let (level, records) = (
+            staged.level(),
+            Record::list(
+                stream,
+                expected,
+                encoded
+                    .into_iter()
+                    .zip(&staged.lineages)
+                    .map(|(event, lineage)| (event, ids(lineage))),
+            ),
+        );
+        if !sourcing.journal.append(&*level, stream, expected, &records).await? {
+            staged.conflict();
+            return Err(SaveError::VersionConflict(VersionConflict {
+                aggregate: A::NAME,
+                stream_id: stream.id.to_string(),
+                expected,
+            }));
+        }
+        level.after_commit(&sourcing.news);
+        Ok(staged)
+    }
+}
+
+fn ids(lineage: &Lineage) -> (MessageId, MessageId, Option<MessageId>) {
+    (lineage.id(), lineage.correlation_id(), lineage.causation_id())
+}
+
+/// Adds a past to a new stream, of which no subscriber hears.
+pub(crate) async fn append_unheard<A: Aggregate>(
+    app: &AppRef,
+    id: &str,
+    events: Vec<A::Event>,
+) -> Result<(), BoxError> {
+    let (sourcing, stream) = (Sourcing::of(app)?, Stream::new(A::NAME, id)?);
+    let with_ids = |event: &A::Event| {
+        Ok((
+            RawEvent::encode(event, A::Event::__WIRE)?,
+            ids(&Lineage::new(TypeKey::of::<A::Event>(), None)),
+        ))
+    };
+    let records: Vec<Record> = Record::list(
+        &stream,
+        0,
+        events.iter().map(with_ids).collect::<Result<Vec<_>, BusError>>()?,
+    );
+    let unit: Standalone =
+        Standalone::for_projection(app, A::Event::__derived(), &CancellationToken::new());
+    let level: Arc<dyn Level> = unit.level();
+    if !sourcing.journal.append(&*level, &stream, 0, &records).await? {
+        return Err(format!("the stream `{}/{id}` has events already", A::NAME).into());
+    }
+    Ok(unit.commit().await?)
+}
+
+impl<A: Aggregate> Clone for Repository<A> {
+    fn clone(&self) -> Self {
+        Self { unit: self.unit.clone(), aggregate: PhantomData }
+    }
+}
+
+impl<A: Aggregate> fmt::Debug for Repository<A> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Repository").field(&A::NAME).finish()
+    }
+}

@@ -1,0 +1,150 @@
+//! The event store as code outside a unit of work sees it.
+
+use std::collections::VecDeque;
+use std::fmt::{self, Display};
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::backend::{Overview, PAGE, Record, Stream};
+use super::projection::{self, ProjectionStatus};
+use super::{Aggregate, RawEvent, Sourcing, Stored};
+use crate::bus::{AppRef, Inject, Injector};
+use crate::message::text::printable;
+use crate::message::{BoxError, BusError, ErrorKind};
+use crate::registry::{Need, Needs};
+
+/// Reads what has committed, and looks after the projections.
+///
+/// Get it from [`App::event_store`](crate::App::event_store), or take it as a parameter. It is
+/// outside any unit of work, so it does not see a running handler's own saves.
+#[derive(Clone)]
+pub struct EventStore(pub(crate) AppRef);
+
+impl EventStore {
+    /// The events of one stream that come after `version`.
+    pub fn read_stream<A: Aggregate>(
+        &self,
+        id: impl Display,
+        version: u64,
+    ) -> Result<StoredEvents<A::Event>, BusError> {
+        Ok(StoredEvents::new(&self.0, Some(Stream::new(A::NAME, id)?), version, Stored::typed))
+    }
+
+    /// All events that come after `position`. One that commits late gets a later position, so a
+    /// reader that goes on from the last position that it saw misses none.
+    pub fn read_all(&self, position: u64) -> StoredEvents<RawEvent> {
+        StoredEvents::new(&self.0, None, position, |stored| Ok(stored.clone()))
+    }
+
+    /// How far each of the app's projections has come.
+    pub async fn projections(&self) -> Result<Vec<ProjectionStatus>, BusError> {
+        let sourcing: &Sourcing = Sourcing::of(&self.0)?;
+        let overview: Overview = sourcing.journal.overview().await?;
+        Ok(sourcing
+            .projections
+            .iter()
+            .map(|projection| ProjectionStatus::new(projection.name, &overview))
+            .collect())
+    }
+
+    /// Waits until a projection has seen all that had committed before this call, such as the caller's
+    /// own write. It needs a running worker. After `limit`, it fails with [`ErrorKind::TimedOut`].
+    pub async fn wait_for(&self, projection: &str, limit: Duration) -> Result<(), BusError> {
+        let sourcing: &Sourcing = Sourcing::of(&self.0)?;
+        let name: &str = projection::named(sourcing, projection)?.name;
+        let mut news = sourcing.news.subscribe();
+        let mut status: ProjectionStatus =
+            ProjectionStatus::new(name, &sourcing.journal.overview().await?);
+        let (goal, mut pause): (u64, Duration) = (status.head(), Duration::from_millis(4));
+        let waiting = async {
+            while status.position() < goal {
+                let _ = timeout(pause, news.changed()).await;
+                pause = (2 * pause).min(Duration::from_millis(100));
+                status = ProjectionStatus::new(name, &sourcing.journal.overview().await?);
+            }
+            Ok(())
+        };
+        timeout(limit, waiting).await.unwrap_or_else(|_| {
+            let why: String =
+                status.error().map_or("check that a worker runs it".to_owned(), printable);
+            let text: String = format!(
+                "after {limit:?}, the projection `{name}` is at position {} of {goal}; {why}",
+                status.position()
+            );
+            Err(BusError::new(ErrorKind::TimedOut, text))
+        })
+    }
+
+    /// Calls a projection's reset function, and replays all events. Workers may go on running.
+    pub async fn rebuild(&self, projection: &str) -> Result<(), BusError> {
+        projection::rebuild(&self.0, projection, |_, _| {}).await
+    }
+}
+
+impl Inject for EventStore {
+    fn needs(needs: &mut Needs) {
+        needs.all.push(Need::EventStore);
+    }
+
+    fn inject(injector: &Injector) -> Result<Self, BoxError> {
+        Ok(Self(injector.app.clone()))
+    }
+}
+
+impl fmt::Debug for EventStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EventStore").finish_non_exhaustive()
+    }
+}
+
+type Convert<E> = fn(&Stored<RawEvent>) -> Result<Stored<E>, BusError>;
+
+/// Stored events in their order, after the upcasters. It reads a page at a time.
+#[must_use = "it reads nothing until `next` is awaited"]
+pub struct StoredEvents<E> {
+    app: AppRef,
+    stream: Option<Stream>,
+    /// The version or the position of the last record that was read.
+    after: u64,
+    page: VecDeque<Record>,
+    parts: VecDeque<Stored<RawEvent>>,
+    convert: Convert<E>,
+}
+
+impl<E> StoredEvents<E> {
+    fn new(app: &AppRef, stream: Option<Stream>, after: u64, convert: Convert<E>) -> Self {
+        Self {
+            app: app.clone(),
+            stream,
+            after,
+            page: VecDeque::new(),
+            parts: VecDeque::new(),
+            convert,
+        }
+    }
+
+    /// The next event, or `None` if there is none for now. After an error it stays at that event.
+    pub async fn next(&mut self) -> Result<Option<Stored<E>>, BusError> {
+        let Sourcing { journal, upcasters, .. } = Sourcing::of(&self.app)?;
+        loop {
+            if let Some(part) = self.parts.front() {
+                return (self.convert)(part).inspect(|_| drop(self.parts.pop_front())).map(Some);
+            }
+            if let Some(record) = self.page.front() {
+                self.parts = upcasters.apply(record.clone())?.into();
+                self.page.pop_front();
+                continue;
+            }
+            self.page = journal.committed(self.stream.clone(), self.after, PAGE).await?.into();
+            let Some(last) = self.page.back() else { return Ok(None) };
+            self.after = if self.stream.is_some() { last.version } else { last.position };
+        }
+    }
+}
+
+impl<E> fmt::Debug for StoredEvents<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("StoredEvents").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,223 @@
+//! An event as the store gives it back.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+
+use super::backend::Record;
+use crate::codec::{self, Limits};
+use crate::message::descriptor::Wire;
+use crate::message::probe::Routable;
+use crate::message::text::{clip, printable};
+use crate::message::{BoxError, BusError, ErrorKind, Event, MessageId};
+
+/// An event that the event store can hold: one with `#[derive(Event)]` and `#[as_message]`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be stored",
+    label = "the event store needs a name and JSON for this",
+    note = "put `#[as_message]` and `#[derive(Event, serde::Serialize, serde::Deserialize)]` on `{Self}`"
+)]
+pub trait Storable: Event + Sized {
+    #[doc(hidden)]
+    const __WIRE: &'static Wire;
+}
+
+#[diagnostic::do_not_recommend]
+impl<E: Event + Routable> Storable for E {
+    const __WIRE: &'static Wire = E::WIRE;
+}
+
+/// An event whose type is not known yet.
+#[derive(Clone, Debug)]
+pub struct RawEvent {
+    pub(super) name: Arc<str>,
+    pub(super) schema_version: u32,
+    pub(super) json: Bytes,
+}
+
+impl RawEvent {
+    /// MariaDB takes packets of 16 MiB by default.
+    const LIMITS: Limits = Limits { size: 15 << 20, depth: 128 };
+
+    /// It is read back at once, since an event that cannot be would spoil its stream for ever.
+    pub(super) fn encode(event: &dyn std::any::Any, wire: &'static Wire) -> Result<Self, BusError> {
+        let encode = || -> Result<Self, BoxError> {
+            let raw: Self = Self {
+                name: wire.name.into(),
+                schema_version: wire.version,
+                json: (wire.serde.encode)(event)?.into(),
+            };
+            if let Some(why) = Self::LIMITS.exceeded_by(&raw.json) {
+                return Err(why.into());
+            }
+            codec::without_panic(|| Ok((wire.serde.decode)(&raw.json)?))
+                .map_err(|error| format!("it cannot be read back: {error}"))?;
+            Ok(raw)
+        };
+        encode().map_err(|cause| {
+            BusError::caused(ErrorKind::Codec, format!("cannot store `{}`", wire.name), cause)
+        })
+    }
+
+    /// Its name on the wire.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The `version` in its `#[as_message]`.
+    pub fn schema_version(&self) -> u32 {
+        self.schema_version
+    }
+
+    /// Its JSON.
+    pub fn json(&self) -> &[u8] {
+        &self.json
+    }
+
+    pub(super) fn is_named_as(&self, wire: &Wire) -> bool {
+        wire.name == &*self.name || wire.aliases.contains(&&*self.name)
+    }
+
+    /// The JSON, unless it nests so deeply that reading it could overflow the stack.
+    pub(super) fn checked(&self) -> Result<&[u8], BoxError> {
+        Limits { size: usize::MAX, ..Self::LIMITS }
+            .exceeded_by(&self.json)
+            .map_or(Ok(&self.json), |why| Err(why.into()))
+    }
+
+    pub(super) fn decode<E: Storable>(&self) -> Result<E, BoxError> {
+        let wire: &Wire = E::__WIRE;
+        if !self.is_named_as(wire) || self.schema_version != wire.version {
+            return Err(format!(
+                "expected `{}` in version {}; {}",
+                wire.name,
+                wire.version,
+                self.advice()
+            )
+            .into());
+        }
+        let decoded = codec::without_panic(|| Ok((wire.serde.decode)(self.checked()?)?));
+        Ok(*decoded.map_err(|error| format!("{error}; if its shape has changed, raise its `version`, and write an `#[upcaster]`"))?.downcast().map_err(|_| "it has another type")?)
+    }
+
+    pub(super) fn advice(&self) -> String {
+        format!(
+            "deploy the program that wrote it, or add an `#[upcaster(name = {:?}, version = {})]`",
+            clip(&self.name, 200),
+            self.schema_version
+        )
+    }
+}
+
+/// An event from the store, to which it derefs, with its place there.
+#[derive(Clone)]
+pub struct Stored<E> {
+    pub(super) event: E,
+    pub(super) record: Arc<Record>,
+}
+
+impl<E> Stored<E> {
+    /// The [`NAME`](crate::Aggregate::NAME) of its aggregate.
+    pub fn aggregate(&self) -> &str {
+        &self.record.aggregate
+    }
+
+    /// Its stream among those of that aggregate.
+    pub fn stream_id(&self) -> &str {
+        &self.record.stream_id
+    }
+
+    /// Its place in its stream, from 1. The parts of an event that an upcaster splits share it.
+    pub fn version(&self) -> u64 {
+        self.record.version
+    }
+
+    /// Its place among all events, from 1. It never changes.
+    pub fn position(&self) -> u64 {
+        self.record.position
+    }
+
+    /// When it was saved, by the database's clock.
+    pub fn recorded_at(&self) -> SystemTime {
+        UNIX_EPOCH + Duration::from_millis(self.record.recorded_at)
+    }
+
+    /// The id under which subscribers heard it.
+    pub fn message_id(&self) -> MessageId {
+        self.record.id
+    }
+
+    /// The id of the first message in the chain that led to it.
+    pub fn correlation_id(&self) -> MessageId {
+        self.record.correlation_id
+    }
+
+    /// The id of the message whose handler saved it.
+    pub fn causation_id(&self) -> Option<MessageId> {
+        self.record.causation_id
+    }
+
+    /// The event itself.
+    pub fn event(&self) -> &E {
+        &self.event
+    }
+
+    /// The event itself, by value.
+    pub fn into_event(self) -> E {
+        self.event
+    }
+}
+
+impl Stored<RawEvent> {
+    /// The event as an `E`, or `None` if it has another name.
+    pub fn decode<E: Storable>(&self) -> Result<Option<Stored<E>>, BusError> {
+        self.event.is_named_as(E::__WIRE).then(|| self.typed()).transpose()
+    }
+
+    pub(super) fn typed<E: Storable>(&self) -> Result<Stored<E>, BusError> {
+        let event: E = self.event.decode().map_err(|cause| self.record.undecodable(cause))?;
+        Ok(Stored { event, record: Arc::clone(&self.record) })
+    }
+}
+
+impl Record {
+    pub(super) fn place(&self) -> String {
+        let Self { aggregate, stream_id, version, position, .. } = self;
+        let position: String = if *position == 0 {
+            "no position yet".to_owned()
+        } else {
+            format!("position {position}")
+        };
+        printable(&format!("event {version} of the stream `{aggregate}/{stream_id}` ({position})"))
+    }
+
+    pub(super) fn undecodable(&self, cause: impl Into<BoxError>) -> BusError {
+        let what: String = format!(
+            "cannot decode {}, stored as `{}` in version {}",
+            self.place(),
+            printable(&self.event.name),
+            self.event.schema_version
+        );
+        BusError::caused(ErrorKind::Codec, what, cause)
+    }
+}
+
+impl<E> Deref for Stored<E> {
+    type Target = E;
+
+    fn deref(&self) -> &E {
+        &self.event
+    }
+}
+
+impl<E: fmt::Debug> fmt::Debug for Stored<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Stored")
+            .field(&format_args!("{}", self.record.place()))
+            .field(&self.event)
+            .finish()
+    }
+}

@@ -1,0 +1,55 @@
+//! `#[derive(RecordsEvents)]`.
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::{Data, DeriveInput, Error, Field, Member, Type};
+
+use crate::errors::Errors;
+use crate::support::Core;
+
+pub(crate) fn derive(item: TokenStream) -> TokenStream {
+    let mut errors: Errors = Errors::default();
+    let Some(input) = errors.keep(syn::parse2::<DeriveInput>(item)) else { return quote!(#errors) };
+    // After a mistake the trait is still implemented, so that each `collect` stays quiet.
+    let body: TokenStream = errors
+        .keep(field(&input))
+        .map_or_else(|| quote!(::core::unreachable!()), |field| quote!(&mut self.#field));
+    let (core, name) = (Core::find(), &input.ident);
+    let (parameters, arguments, bounds) = input.generics.split_for_impl();
+    quote! {
+        #[automatically_derived]
+        impl #parameters #core::RecordsEvents for #name #arguments #bounds {
+            fn recorded_events(&mut self) -> &mut #core::RecordedEvents {
+                #body
+            }
+        }
+        #errors
+    }
+}
+
+fn field(input: &DeriveInput) -> syn::Result<Member> {
+    let lacking = || {
+        Error::new_spanned(
+            &input.ident,
+            "this needs a struct with a field such as `events: RecordedEvents`; add one, or implement the trait by hand",
+        )
+    };
+    let Data::Struct(data) = &input.data else { return Err(lacking()) };
+    let mut found = data.fields.members().zip(&data.fields).filter(|(_, field)| is_list(field));
+    match (found.next(), found.next()) {
+        (Some((member, _)), None) => Ok(member),
+        (_, Some((_, second))) => Err(Error::new_spanned(
+            &second.ty,
+            "an entity has one `RecordedEvents`; remove this one",
+        )),
+        (None, None) => Err(lacking()),
+    }
+}
+
+fn is_list(field: &Field) -> bool {
+    let mut ty: &Type = &field.ty;
+    while let Type::Group(inner) = ty {
+        ty = &inner.elem;
+    }
+    matches!(ty, Type::Path(path) if path.path.segments.last().is_some_and(|last| last.ident == "RecordedEvents"))
+}

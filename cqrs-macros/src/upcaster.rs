@@ -1,0 +1,85 @@
+//! `#[upcaster]`.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::{Error, FnArg, LitStr, ReturnType, Signature, Type};
+
+use crate::errors::Errors;
+use crate::handler::Function;
+use crate::options;
+use crate::support::{Core, near};
+
+pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
+    let mut errors: Errors = Errors::default();
+    let source: Option<(LitStr, u32)> = parse(options, &mut errors);
+    let misplaced = |_| Error::new(Span::call_site(), "`#[upcaster]` goes on a function");
+    let function: Option<Function> = errors.keep(syn::parse2(item.clone()).map_err(misplaced));
+    let registration: Option<TokenStream> = function.and_then(|Function { signature, .. }| {
+        let (old, result) = errors.keep(check(&signature))?;
+        source.map(|source| register(&signature, old, result, source))
+    });
+    quote!(#[allow(clippy::needless_pass_by_value, clippy::unnecessary_wraps)] #item #registration #errors)
+}
+
+fn parse(tokens: TokenStream, errors: &mut Errors) -> Option<(LitStr, u32)> {
+    let (mut name, mut version): (Option<LitStr>, Option<usize>) = (None, None);
+    options::read(tokens, "upcaster", &["name", "version"], errors, |setting| {
+        match setting.name {
+            "name" => name = Some(setting.text()?),
+            _ => version = Some(setting.count()?),
+        }
+        Ok(())
+    });
+    if (name.is_none() || version.is_none()) && errors.count() == 0 {
+        errors.at(TokenStream::new(), "say which stored events it takes, as in `#[upcaster(name = \"account\", version = 1)]`");
+    }
+    Some((name?, version? as u32))
+}
+
+/// Its parameter and its result.
+fn check(signature: &Signature) -> syn::Result<(&Type, &Type)> {
+    if let Some(token) = &signature.asyncness {
+        return Err(Error::new_spanned(
+            token,
+            "an upcaster depends on nothing but the old event; remove `async`",
+        ));
+    }
+    match (signature.inputs.first().filter(|_| signature.inputs.len() == 1), &signature.output) {
+        (Some(FnArg::Typed(old)), ReturnType::Type(_, result))
+            if signature.generics.params.is_empty() && !matches!(*old.ty, Type::Reference(_)) =>
+        {
+            Ok((&old.ty, result))
+        }
+        _ => Err(Error::new(
+            signature.paren_token.span.join(),
+            "an upcaster takes the old event by value, and returns those that replace it, as in `fn split(old: Old) -> Vec<New>`",
+        )),
+    }
+}
+
+fn register(
+    signature: &Signature,
+    old: &Type,
+    result: &Type,
+    (name, version): (LitStr, u32),
+) -> TokenStream {
+    let (core, function) = (Core::find(), &signature.ident);
+    let (path, here): (String, TokenStream) =
+        (format!("::{}", function.unraw()), core.at(near(result)));
+    let event: TokenStream =
+        quote_spanned!(near(result)=> <#result as #here::__private::Upcast>::Event);
+    let registration: TokenStream = core.register(function, quote!(Upcaster(&__CQRS_UPCASTER)));
+    quote! {
+        const _: () = {
+            const __CQRS_UPCASTER: #core::__private::UpcasterSpec = #core::__private::UpcasterSpec {
+                function: ::core::concat!(::core::module_path!(), #path),
+                name: #name,
+                version: #version,
+                wire: #core::__probe!(#event, WIRE),
+                run: |__cqrs_json| #core::__private::upcast::<#old, #result>(__cqrs_json, #function),
+            };
+            #registration
+        };
+    }
+}
