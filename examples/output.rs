@@ -1,6 +1,7 @@
 //! Each example runs, shows what it is there to show, and leaves no file behind.
 
-use std::process::Command;
+use std::io::Write;
+use std::process::{Command, Stdio};
 
 #[track_caller]
 fn assert_prints(program: &str, parts: &[&str]) {
@@ -64,4 +65,46 @@ fn the_orders_run_on_postgres_by_one_variable() {
     let output =
         Command::new(env!("CARGO_BIN_EXE_orders")).env("DATABASE_URL", server).output().unwrap();
     assert!(output.stdout.ends_with(b"2 orders, 2 invoices\n"), "{output:?}");
+}
+
+#[test]
+fn the_bank_projects_its_events_and_rebuilds() {
+    let balances = r#"[("checking", 70), ("savings", 30)]"#;
+    let parts = [
+        "moved 30",
+        "checking has only 70",
+        "version 2: Withdrawn(30)",
+        balances,
+        "rebuilt",
+        balances,
+    ];
+    assert_prints(env!("CARGO_BIN_EXE_bank"), &parts);
+}
+
+#[test]
+fn a_game_resumes_after_a_restart() {
+    let folder = tempfile::tempdir().unwrap();
+    let play = |input: &str| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tic-tac-toe"));
+        let mut game = command
+            .current_dir(&folder)
+            .env_clear()
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        game.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+        String::from_utf8(game.wait_with_output().unwrap().stdout).unwrap()
+    };
+    let first = play("1\n1\n0\nfive\n5\n2\nquit\n");
+    assert!(
+        first.contains("1 is not a free square\n0 is not a free square\ntype a number"),
+        "{first}"
+    );
+    let second = play("9\n3\n4\n");
+    assert!(
+        second.contains("`quit`.\n\n X | X | 3\n 4 | O | 6\n 7 | 8 | 9\nO to move"),
+        "{second}"
+    );
+    assert!(second.ends_with("X has won\nthe game is over; type `new`\n"), "{second}");
 }

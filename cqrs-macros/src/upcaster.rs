@@ -1,14 +1,14 @@
 //! `#[upcaster]`.
 
 use proc_macro2::{Span, TokenStream};
-use quote::{quote, quote_spanned};
+use quote::quote;
 use syn::ext::IdentExt;
 use syn::{Error, FnArg, LitStr, ReturnType, Signature, Type};
 
 use crate::errors::Errors;
 use crate::handler::Function;
 use crate::options;
-use crate::support::{Core, near};
+use crate::support::Core;
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
     let mut errors: Errors = Errors::default();
@@ -65,10 +65,7 @@ fn register(
     (name, version): (LitStr, u32),
 ) -> TokenStream {
     let (core, function) = (Core::find(), &signature.ident);
-    let (path, here): (String, TokenStream) =
-        (format!("::{}", function.unraw()), core.at(near(result)));
-    let event: TokenStream =
-        quote_spanned!(near(result)=> <#result as #here::__private::Upcast>::Event);
+    let path: String = format!("::{}", function.unraw());
     let registration: TokenStream = core.register(function, quote!(Upcaster(&__CQRS_UPCASTER)));
     quote! {
         const _: () = {
@@ -76,7 +73,7 @@ fn register(
                 function: ::core::concat!(::core::module_path!(), #path),
                 name: #name,
                 version: #version,
-                wire: #core::__probe!(#event, WIRE),
+                wire: #core::__probe!(#result, UPCAST_WIRE),
                 run: |__cqrs_json| #core::__private::upcast::<#old, #result>(__cqrs_json, #function),
             };
             #registration

@@ -15,6 +15,8 @@ pages! {
     app: "docs/app.md",
     console: "docs/console.md",
     database: "docs/database.md",
+    domain_events: "docs/domain-events.md",
+    event_sourcing: "docs/event-sourcing.md",
     ready_made: "docs/ready-made.md",
     testing: "docs/testing.md",
     workers: "docs/workers.md",

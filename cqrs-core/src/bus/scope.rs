@@ -119,7 +119,7 @@ impl Scope {
     }
 
     /// The nearest scope that is a handler's, and does not just hold messages together.
-    pub(super) fn outside_holders<'a>(self: &'a Arc<Self>) -> &'a Arc<Self> {
+    pub(super) fn outside_holders(self: &Arc<Self>) -> &Arc<Self> {
         match &self.parent {
             Some(parent) if !self.lineage.is_message => parent.outside_holders(),
             _ => self,

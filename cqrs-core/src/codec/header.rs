@@ -16,6 +16,9 @@ pub(crate) const PINNED: &str = "pinned";
 /// How many of the sender's subscribers name this transport, if any do.
 pub(crate) const SUBSCRIBERS: &str = "X-Cqrs-Subscribers";
 
+/// On a message that came through an outbox, which may have sent it twice.
+pub(crate) const RELAYED: &str = "X-Cqrs-Relayed";
+
 /// Followed by a stamp's name. Symfony's own prefix would make PHP look for a class of that name.
 pub(crate) const STAMP_PREFIX: &str = "X-Cqrs-Stamp-";
 

@@ -24,6 +24,7 @@ pub trait Lacks {
     const IS_ANY_RESULT: bool = false;
     const IS_ROUTED: bool = false;
     const WIRE: Option<&'static Wire> = None;
+    const UPCAST_WIRE: Option<&'static Wire> = None;
     const JSON: Option<ToJson> = None;
     const SERDE: Option<Serde> = None;
     const VALIDATE: Option<Check> = None;

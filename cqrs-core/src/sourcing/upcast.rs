@@ -10,6 +10,7 @@ use super::backend::Record;
 use super::{RawEvent, Stored};
 use crate::codec;
 use crate::message::descriptor::Wire;
+use crate::message::probe::{Probe, Routable};
 use crate::message::{BoxError, BusError, HandlerError, finite};
 use crate::registry::spec::UpcasterSpec;
 
@@ -48,6 +49,10 @@ impl<U: Upcast, E: HandlerError> Upcast for Result<U, E> {
     fn into_events(self) -> Result<Vec<U::Event>, BoxError> {
         self.map_err(Into::into)?.into_events()
     }
+}
+
+impl<R: Upcast<Event: Routable>> Probe<R> {
+    pub const UPCAST_WIRE: Option<&'static Wire> = Some(R::Event::WIRE);
 }
 
 /// [`UpcasterSpec::run`], given the user's function.

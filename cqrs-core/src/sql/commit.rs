@@ -23,7 +23,7 @@ pub(super) async fn commit(
         return Err(error);
     }
     for (queue, _) in by_queue(sends) {
-        match unit.store.outbox(&queue) {
+        match unit.store.outbox(&queue).filter(|_| unit.store.local(&queue).is_none()) {
             Some(outbox) => outbox.relay_now().await,
             None => queue.announce(),
         }
@@ -104,9 +104,7 @@ pub(super) async fn write(
             .local(&queue)
             .map(|table| &table.rows)
             .or_else(|| Some(&store.outbox(&queue)?.rows));
-        rows.expect("each transport is in the database or has an outbox")
-            .insert(db, &batch)
-            .await?;
+        rows.expect("each transport has an outbox").insert(db, &batch).await?;
     }
     Ok(())
 }

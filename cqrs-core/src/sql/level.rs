@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedMutexGuard, watch};
 
-use super::unit::{Control, Guard, Unit, misuse, too_late};
+use super::unit::{Control, Guard, Reader, Unit, misuse, too_late};
 use super::{Store, commit};
 use crate::bus::send::Sending;
 use crate::bus::storage::{Level, Ticket};
@@ -46,7 +46,7 @@ impl Savepoint {
             store,
             session: Arc::default(),
             state: Mutex::default(),
-            is_streaming: watch::Sender::new(false),
+            reader: watch::Sender::new(None),
         };
         Self::new(Arc::new(unit), None)
     }
@@ -71,36 +71,46 @@ impl Savepoint {
     }
 
     pub(super) async fn check_out(&self) -> Result<Checkout, BusError> {
-        let (mut streaming, mut waiting) =
-            (self.unit.is_streaming.subscribe(), pin!(self.wait_for_turn()));
-        let checkout: Checkout = tokio::select! {
-            biased;
-            checkout = &mut waiting => checkout?,
-            _ = streaming.wait_for(|is| *is) => {
-                return Err(misuse("`Tx` was used while one of its streams of rows is open; drop the stream first, or use `fetch_all`"));
-            }
-        };
+        let turn: OwnedMutexGuard<()> = self.wait_for_turn().await?;
+        let session: Guard = self.unit.ready().await?;
         if self.has_ended() {
             return Err(too_late());
         }
-        self.unit.state.lock().is_in_doubt = true;
-        Ok(checkout)
+        let mut state = self.unit.state.lock();
+        (state.is_in_doubt, state.statements) = (true, state.statements + 1);
+        Ok(Checkout { session, unit: Arc::clone(&self.unit), _turn: turn })
     }
 
-    async fn wait_for_turn(&self) -> Result<Checkout, BusError> {
+    /// Whoever has the turn may be a future that nobody polls until this one ends.
+    async fn wait_for_turn(&self) -> Result<OwnedMutexGuard<()>, BusError> {
         if self.has_ended() {
             return Err(too_late());
         }
-        let path: Vec<&Self> = self.path().collect();
-        for level in path.into_iter().rev() {
-            level.make().await;
+        let mut turn = pin!(async {
+            for level in self.path().collect::<Vec<&Self>>().into_iter().rev() {
+                level.make().await;
+            }
+            Arc::clone(&self.turn).lock_owned().await
+        });
+        let (mut reader, patience) = (self.unit.reader.subscribe(), self.unit.store.pool.patience);
+        let own: Option<Reader> = Some(Reader::current());
+        loop {
+            let before: u64 = self.unit.state.lock().statements;
+            tokio::select! {
+                biased;
+                turn = &mut turn => return Ok(turn),
+                true = async { reader.wait_for(|reader| *reader == own).await.is_ok() } => {
+                    return Err(misuse("`Tx` was used while one of its streams of rows is open; drop the stream first, or use `fetch_all`"));
+                }
+                () = tokio::time::sleep(patience) => {}
+            }
+            if before > 0 && before == self.unit.state.lock().statements {
+                return Err(misuse(&format!(
+                    "a stream, a statement or a nested command has kept `Tx` for more than the pool's `acquire_timeout` of {patience:?}; \
+                     let it end first: one in a buffered stream does not run during the loop's body"
+                )));
+            }
         }
-        let turn: OwnedMutexGuard<()> = Arc::clone(&self.turn).lock_owned().await;
-        Ok(Checkout {
-            session: self.unit.ready().await?,
-            unit: Arc::clone(&self.unit),
-            _turn: turn,
-        })
     }
 
     async fn make(&self) {
@@ -167,7 +177,7 @@ impl Checkout {
 
 impl Drop for Checkout {
     fn drop(&mut self) {
-        self.unit.is_streaming.send_if_modified(std::mem::take);
+        self.unit.reader.send_if_modified(|reader| reader.take().is_some());
     }
 }
 

@@ -3,6 +3,7 @@
 //! One relay at a time has a transport's rows, in all processes together. It takes those that have
 //! committed in the order of their ids, and deletes a batch only after the transport has taken it.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -11,6 +12,7 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use crate::bus::LOG;
+use crate::codec::{Packet, header};
 use crate::message::BoxError;
 use crate::transport::sql::{
     Connection, Database, Row, Rows, Schema, packet, sql, token, transact,
@@ -107,7 +109,10 @@ impl Outbox {
             else {
                 return Ok(());
             };
-            let sent = self.queue.send(messages).await;
+            let sent = tokio::select! {
+                sent = self.queue.send(messages) => sent,
+                never = self.keep_lease(token, &ids) => match never {},
+            };
             let (this, is_sent): (Arc<Self>, bool) = (Arc::clone(self), sent.is_ok());
             let settled = io::run(async move {
                 transact!(this.database, true, |db| this.settle(db, token, &ids, is_sent))
@@ -115,6 +120,24 @@ impl Outbox {
             .await;
             sent?;
             settled?;
+        }
+    }
+
+    async fn keep_lease(self: &Arc<Self>, token: i64, ids: &[i64]) -> Infallible {
+        loop {
+            tokio::time::sleep(LEASE / 3).await;
+            let (this, ids): (Arc<Self>, Vec<i64>) = (Arc::clone(self), ids.to_vec());
+            let renewal = move |rows: &Rows| {
+                rows.update("leased_until = @now + ?", "id IN ? AND lease = ?")
+                    .bind(LEASE)
+                    .bind(ids.clone())
+                    .bind(token)
+            };
+            // At worst another relay sends the batch too.
+            let _ = io::run(async move {
+                transact!(this.database, true, |db| db.change(renewal(&this.rows)))
+            })
+            .await;
         }
     }
 
@@ -153,10 +176,9 @@ impl Outbox {
             "SELECT due_at - @now, headers, body FROM {table} @by_id WHERE id IN ? ORDER BY id"
         ));
         let message = |row: &Row| {
-            Outgoing::new(
-                packet(&row.bytes(1), row.bytes(2)),
-                Duration::from_millis(row.int(0).max(0).unsigned_abs()),
-            )
+            let mut packet: Packet = packet(&row.bytes(1), row.bytes(2));
+            packet.set_header(header::RELAYED, 1);
+            Outgoing::new(packet, Duration::from_millis(row.int(0).max(0).unsigned_abs()))
         };
         let messages: Vec<Outgoing> =
             db.rows(whole.bind(ids.clone()), "ibb").await?.iter().map(message).collect();

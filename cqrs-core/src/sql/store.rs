@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::future::{join, join_all};
+use tokio::sync::OnceCell;
 
 use super::level::Savepoint;
 use super::outbox::Outbox;
@@ -13,7 +14,9 @@ use super::{AppPool, DatabaseOptions};
 use crate::bus::LOG;
 use crate::bus::storage::{Level, Storage};
 use crate::message::{BusError, ErrorKind};
-use crate::transport::sql::{Database, Gate, Layout, Schema, SharedTable, Table, purge};
+use crate::transport::sql::{
+    Database, Gate, Layout, Schema, SharedTable, Table, purge, sql, transact,
+};
 use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
 
 const PURGE_EVERY: Duration = Duration::from_secs(30);
@@ -28,8 +31,9 @@ pub(crate) struct Store {
     pub(crate) events: Option<Arc<Database>>,
     /// The transports in this database.
     pub(super) locals: Vec<(Arc<Queue>, Arc<Table>)>,
-    /// One for each other transport.
+    /// One for each transport. To a sender with other credentials, even a local one is outside.
     pub(super) outboxes: Vec<Arc<Outbox>>,
+    are_locals_checked: OnceCell<()>,
     pub(super) inbox_retention: Duration,
     /// Whether a unit can delete a row whose lease was renewed after the unit began.
     pub(super) sees_renewals: OnceLock<bool>,
@@ -43,14 +47,15 @@ impl Store {
         has_events: bool,
     ) -> Self {
         let mut locals: Vec<(Arc<Queue>, Arc<Table>)> = Vec::new();
-        let mut others: Vec<Arc<Queue>> = Vec::new();
-        for queue in transports.iter().filter_map(|transport| transport.queue.clone()) {
-            match (Arc::clone(&queue.backend) as Arc<dyn Any + Send + Sync>).downcast::<Table>() {
-                Ok(table) if table.database.source.identity == pool.source.identity => {
-                    locals.push((queue, table))
-                }
-                _ => others.push(queue),
-            }
+        let queues = || transports.iter().filter_map(|transport| transport.queue.clone());
+        for queue in queues() {
+            let table =
+                (Arc::clone(&queue.backend) as Arc<dyn Any + Send + Sync>).downcast::<Table>().ok();
+            locals.extend(
+                table
+                    .filter(|table| table.database.source.identity == pool.source.identity)
+                    .map(|table| (queue, table)),
+            );
         }
         let auto_setup: bool = options
             .auto_setup
@@ -72,12 +77,12 @@ impl Store {
         ];
         Self {
             line: Gate::new(if pool.source.dialect.has_one_writer { 1 } else { pool.size }),
-            outboxes: others
-                .into_iter()
+            outboxes: queues()
                 .map(|queue| Arc::new(Outbox::new(Arc::clone(&own), queue)))
                 .collect(),
             inbox_retention: options.inbox_retention,
             sees_renewals: OnceLock::new(),
+            are_locals_checked: OnceCell::new(),
             events: has_events.then(|| with(events)),
             pool,
             own,
@@ -100,7 +105,7 @@ impl Store {
 
     /// The owners of the tables that a unit may write. An app without transports needs no outbox.
     pub(super) fn databases(&self) -> Vec<Arc<Database>> {
-        let own = (!self.locals.is_empty() || !self.outboxes.is_empty()).then_some(&self.own);
+        let own = (!self.outboxes.is_empty()).then_some(&self.own);
         self.locals
             .iter()
             .map(|(_, table)| &table.database)
@@ -116,6 +121,27 @@ impl Store {
             self.databases().into_iter().filter(|database| !database.is_checked()).collect();
         for database in unchecked {
             io::run(async move { database.check().await }).await?;
+        }
+        self.are_locals_checked.get_or_try_init(|| self.check_locals()).await.copied()
+    }
+
+    /// The pool's `after_connect` may choose a schema that a DSN with the same address does not see.
+    async fn check_locals(&self) -> Result<(), TransportError> {
+        let Some(question) = self.pool.source.dialect.table_id else { return Ok(()) };
+        for (queue, table) in &self.locals {
+            let seen_by = |database: &Arc<Database>| {
+                let (database, name): (Arc<Database>, String) =
+                    (Arc::clone(database), table.rows.table.replace('"', ""));
+                io::run(async move {
+                    transact!(database, false, |db| db.number(sql(question).bind(name.as_str())))
+                })
+            };
+            if seen_by(&self.own).await? != seen_by(&table.database).await? {
+                return Err(TransportError::new(format!(
+                    "transport `{}` has the address of the app's database, and another schema; use `doctrine://default`, or name its `search_path` in the DSN's `options`",
+                    queue.name
+                )));
+            }
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use sqlx::{Describe, Either, Execute, Executor, SqlStr};
 
 use super::level::{Checkout, Savepoint};
 use super::pooled;
-use super::unit::{misuse, too_late};
+use super::unit::{Reader, misuse, too_late};
 use crate::bus::storage::Level;
 use crate::bus::{Inject, Injector, current};
 use crate::message::descriptor::TypeKey;
@@ -133,9 +133,9 @@ impl<'c, DB: SqlDatabase> Executor<'c> for &'c Tx<DB> {
                 while let Some(step) = steps.next().await {
                     match step {
                         Ok(step) => {
-                            self.level.unit.is_streaming.send_replace(true);
+                            self.level.unit.reader.send_replace(Some(Reader::current()));
                             yield step;
-                            self.level.unit.is_streaming.send_replace(false);
+                            self.level.unit.reader.send_replace(None);
                         }
                         Err(error) => {
                             outcome = Err(error);

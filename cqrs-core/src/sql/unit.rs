@@ -23,8 +23,21 @@ pub(super) struct Unit {
     pub(super) store: Arc<Store>,
     pub(super) session: Arc<tokio::sync::Mutex<Option<Open>>>,
     pub(super) state: Mutex<State>,
-    /// Whether a stream of rows has given one, and waits to be asked for the next.
-    pub(super) is_streaming: watch::Sender<bool>,
+    /// Who has been given a row by a stream, and has yet to ask for the next.
+    pub(super) reader: watch::Sender<Option<Reader>>,
+}
+
+/// A task, or the thread that blocks on a future. If it waited for its own stream, that would never end.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reader {
+    Task(tokio::task::Id),
+    Thread(std::thread::ThreadId),
+}
+
+impl Reader {
+    pub(super) fn current() -> Self {
+        tokio::task::try_id().map_or_else(|| Self::Thread(std::thread::current().id()), Self::Task)
+    }
 }
 
 pub(super) type Guard = OwnedMutexGuard<Option<Open>>;
@@ -46,6 +59,7 @@ pub(super) struct State {
     pub(super) is_begun: bool,
     pub(super) has_conflicted: bool,
     pub(super) news: Option<watch::Sender<()>>,
+    pub(super) statements: u64,
     pub(super) last_savepoint: u32,
     pub(super) queued: Vec<(Control, u32)>,
     /// A statement has failed or was dropped, so the database may have ended the transaction.
@@ -147,6 +161,9 @@ impl Unit {
         // Where an error ends the whole transaction, the next statement would commit by itself.
         if !self.dialect().aborts_on_error {
             self.resolve_doubt(db).await?;
+        } else if self.state.lock().is_in_doubt {
+            // The error of a dropped statement would come in place of the answer to the next.
+            let _ = db.script("SELECT 1").await;
         }
         self.run_queued(db).await?;
         self.resolve_doubt(db).await?;
@@ -155,13 +172,12 @@ impl Unit {
 
     async fn begin(&self, db: &mut dyn Connection) -> Result<(), BusError> {
         let (dialect, started): (&Dialect, Instant) = (self.dialect(), Instant::now());
-        if let (Some(question), None) = (dialect.sees_later_commits, self.store.sees_renewals.get())
-        {
-            let answer: Option<i64> = db
-                .number(sql(question))
+        if let (Some(question), None) = (dialect.keeps_snapshot, self.store.sees_renewals.get()) {
+            let rows = db
+                .rows(sql(question), "")
                 .await
                 .map_err(|error| self.store.failed("cannot begin a transaction", &error))?;
-            self.store.sees_renewals.get_or_init(|| answer == Some(1));
+            self.store.sees_renewals.get_or_init(|| rows.is_empty());
         }
         loop {
             match db.script(dialect.begin_unit).await {

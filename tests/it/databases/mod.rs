@@ -1,4 +1,4 @@
-//! The tests in `each` run on all three databases, and those in `servers.rs` on the two with a server.
+//! The tests in `each` run on all three databases, and those in `leases.rs` and `servers.rs` on the two with a server.
 
 #![expect(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
 

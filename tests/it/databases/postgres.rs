@@ -14,5 +14,7 @@ macro_rules! on_this_database {
 mod alone;
 #[path = "each/mod.rs"]
 mod each;
+#[path = "leases.rs"]
+mod leases;
 #[path = "servers.rs"]
 mod own_server;

@@ -147,7 +147,14 @@ impl Database {
 
     /// Like [`check`](Self::check), for a caller whose own transaction may hold the only write lock.
     pub(crate) async fn check_within(&self, connection: &mut dyn Connection) -> sqlx::Result<()> {
-        if !self.is_checked() && !self.schema.check(connection, self.auto_setup, false).await? {
+        if self.is_checked() {
+            return Ok(());
+        }
+        // A write comes first, since a transaction that has read does not wait for the lock.
+        if connection.script("DELETE FROM cqrs_formats WHERE 0").await.is_err() && self.auto_setup {
+            connection.script(&self.schema.statements(self.source.dialect)[0]).await?;
+        }
+        if !self.schema.check(connection, self.auto_setup, false).await? {
             self.schema.check(connection, self.auto_setup, true).await?;
         }
         Ok(())

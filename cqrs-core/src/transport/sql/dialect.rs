@@ -28,8 +28,10 @@ pub struct Dialect {
     pub(crate) begin_own: &'static str,
     /// Opens a unit of work's, with the pool's own settings.
     pub(crate) begin_unit: &'static str,
-    /// Gives 1 if a unit can change a row that was changed after it began. `None` if it always can.
-    pub(crate) sees_later_commits: Option<&'static str>,
+    /// Gives a row if a unit cannot change a row that was changed after it began.
+    pub(crate) keeps_snapshot: Option<&'static str>,
+    /// Gives a number for the table that a name leads to, where that depends on the connection.
+    pub(crate) table_id: Option<&'static str>,
     /// Around the creation of tables, within a transaction. The first gives a row once it has the lock.
     pub(crate) schema_lock: (&'static str, Option<&'static str>),
     /// Counts the tables of one name.

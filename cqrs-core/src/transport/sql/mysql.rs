@@ -41,13 +41,16 @@ const DIALECT: &Dialect = &Dialect {
     // Without gap locks, a claim holds up no sender.
     begin_own: "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN",
     begin_unit: "BEGIN",
-    sees_later_commits: None,
+    keeps_snapshot: Some(
+        "SHOW VARIABLES WHERE variable_name = 'innodb_snapshot_isolation' AND value = 'ON'",
+    ),
+    table_id: None,
     schema_lock: (
         "SELECT CAST(GET_LOCK('cqrs_schema', 50) AS SIGNED)",
         Some("DO RELEASE_LOCK('cqrs_schema')"),
     ),
     table_exists: "SELECT count(*) FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = ?",
-    is_conflict: |error| matches!(number(error), Some(1205 | 1213)),
+    is_conflict: |error| matches!(number(error), Some(1020 | 1205 | 1213)),
     advice: |error| match number(error) {
         Some(1044 | 1142) => {
             Some("grant the right, or have the owner run the SQL of `setup-transports --print`")
@@ -55,6 +58,9 @@ const DIALECT: &Dialect = &Dialect {
         Some(1046 | 1049) => Some("create the database, or correct its name in the DSN"),
         Some(1153) => Some(
             "raise the server's `max_allowed_packet`, or lower the transport's `max_message_size`",
+        ),
+        Some(1412) => Some(
+            "the tables were created during this transaction; try again, or run `setup-transports` first",
         ),
         _ => server::advice(error),
     },

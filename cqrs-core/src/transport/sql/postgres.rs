@@ -43,8 +43,11 @@ const DIALECT: &Dialect = &Dialect {
     begin_own: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; \
                 SET LOCAL enable_sort = off; SET LOCAL jit = off",
     begin_unit: "BEGIN",
-    sees_later_commits: Some(
-        "SELECT count(*) WHERE current_setting('transaction_isolation') LIKE 'read %'",
+    keeps_snapshot: Some(
+        "SELECT 1 WHERE current_setting('transaction_isolation') NOT LIKE 'read %'",
+    ),
+    table_id: Some(
+        "SELECT CAST(oid AS BIGINT) FROM pg_class WHERE relname = ? AND pg_table_is_visible(oid)",
     ),
     schema_lock: ("SELECT CAST(1 AS BIGINT) FROM pg_advisory_xact_lock(7165064483209180463)", None),
     table_exists: "SELECT count(*) FROM pg_class WHERE relname = ? AND pg_table_is_visible(oid)",

@@ -164,7 +164,8 @@ impl Rows {
         leases: &[Lease],
         length: Duration,
     ) -> sqlx::Result<Vec<bool>> {
-        let held: Vec<Option<i64>> = self.still_held(db, leases.iter().collect()).await?;
+        // A row that is locked is being acknowledged, by a unit that may be frozen. The others cannot wait for that.
+        let held: Vec<Option<i64>> = self.still_held(db, leases.iter().collect(), "@skip").await?;
         let ids: Vec<i64> = held.iter().flatten().copied().collect();
         db.change(self.update("leased_until = @now + ?", "id IN ?").bind(length).bind(ids)).await?;
         Ok(held.iter().map(Option::is_some).collect())
@@ -176,7 +177,7 @@ impl Rows {
         batch: &[(Lease, Verdict)],
     ) -> sqlx::Result<Vec<bool>> {
         let held: Vec<Option<i64>> =
-            self.still_held(db, batch.iter().map(|(lease, _)| lease).collect()).await?;
+            self.still_held(db, batch.iter().map(|(lease, _)| lease).collect(), "@lock").await?;
         let (mut done, mut released, mut is_news): (Vec<i64>, Vec<i64>, bool) =
             (Vec::new(), Vec::new(), false);
         for (id, (_, verdict)) in held.iter().zip(batch) {
@@ -245,12 +246,13 @@ impl Rows {
         &self,
         db: &mut dyn Connection,
         leases: Vec<&Lease>,
+        lock: &str,
     ) -> sqlx::Result<Vec<Option<i64>>> {
         let receipts: Vec<Option<Receipt>> =
             leases.iter().map(|lease| lease.receipt().copied()).collect();
         let ids: Vec<i64> = receipts.iter().flatten().map(|(id, _)| *id).collect();
         let select: Statement = sql(format!(
-            "SELECT id, lease FROM {} @by_id WHERE id IN ? ORDER BY id @lock",
+            "SELECT id, lease FROM {} @by_id WHERE id IN ? ORDER BY id {lock}",
             self.table
         ));
         let current: HashSet<Receipt> = db

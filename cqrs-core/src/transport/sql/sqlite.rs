@@ -52,7 +52,8 @@ const DIALECT: &Dialect = &Dialect {
     begin_own: "BEGIN IMMEDIATE",
     // The savepoint lets a long unit that rolls back still extend the leases that it has held up.
     begin_unit: "BEGIN IMMEDIATE; SAVEPOINT cqrs_0",
-    sees_later_commits: None,
+    keeps_snapshot: None,
+    table_id: None,
     schema_lock: ("SELECT 1", None),
     table_exists: "SELECT count(*) FROM sqlite_master WHERE type = 'table' AND name = ? COLLATE NOCASE",
     is_conflict: |error| code(error) == Some(BUSY),

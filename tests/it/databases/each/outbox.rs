@@ -11,6 +11,15 @@ fn numbered(Numbered(number): Numbered, trace: &Trace) {
     trace.note(number);
 }
 
+#[as_message(transport = "async")]
+#[derive(Serialize, Deserialize)]
+struct Book;
+
+#[command_handler]
+async fn book(_: Book, tx: Tx<Db>) -> sqlx::Result<()> {
+    write(&tx, 7).await
+}
+
 struct Queue(std::ops::Range<u32>, Duration);
 
 #[command_handler]
@@ -58,7 +67,31 @@ async fn the_relay_follows_the_commit_and_keeps_a_delay() {
     assert_eq!((trace.lines(), file.rows().await.len()), (vec!["1".into()], 1));
 }
 
+async fn a_message_that_was_relayed_twice_takes_effect_once() {
+    let (sender, receiver) = (Site::new().await, Site::new().await);
+    let (app, _) = sender.app(builder!().transport("async", receiver.database.dsn("")));
+    let mut own = sender.pool.begin().await.unwrap();
+    app.command_bus().dispatch_in(&mut own, Book, ()).await.unwrap();
+    own.commit().await.unwrap();
+    sender.execute("INSERT INTO cqrs_outbox (queue, headers, body) SELECT queue, headers, body FROM cqrs_outbox").await;
+    app.command_bus().dispatch(Queue(0..1, Duration::ZERO)).await.unwrap();
+    sender.until_count("cqrs_outbox", |count| count == 0).await;
+    assert_eq!(
+        (drain(&receiver.app(builder!()).0).await.handled(), receiver.effects().await),
+        (3, vec![7])
+    );
+}
+
+async fn a_worker_relays_for_a_transport_that_only_the_sender_saw_as_outside() {
+    let (site, file) = (Site::new().await, QueueFile::new());
+    let (sender, _) = site.app(builder!().transport("async", file.dsn("mode=rw")));
+    sender.command_bus().dispatch(Queue(0..1, Duration::ZERO)).await.unwrap();
+    assert_eq!(drain(&site.app(builder!()).0).await.handled(), 1);
+}
+
 cases![
+    a_message_that_was_relayed_twice_takes_effect_once,
+    a_worker_relays_for_a_transport_that_only_the_sender_saw_as_outside,
     two_relays_keep_the_order_across_a_failed_send,
     the_relay_follows_the_commit_and_keeps_a_delay
 ];

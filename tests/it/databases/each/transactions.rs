@@ -242,6 +242,32 @@ async fn an_open_stream_or_a_late_use_is_an_error_and_never_a_wait() {
     assert_eq!(site.effects().await, [1, 2, 4]);
 }
 
+async fn tasks_take_turns_and_a_sibling_that_is_never_polled_ends_in_an_error() {
+    let site = Site::new().await;
+    let options = sqlx::pool::PoolOptions::<Db>::new().acquire_timeout(Duration::from_secs(2));
+    let (app, _) =
+        traced(builder!().database(options.connect(&site.database.dsn("")).await.unwrap()));
+    let outer = run(|tx, _| async move {
+        join_all((0..20).map(|number| write(&tx, number))).await;
+        let reader = |tx: Tx<Db>| async move {
+            for _ in 0..50 {
+                assert_eq!(read(&tx).await.unwrap().len(), 20);
+            }
+        };
+        join_all((0..4).map(|_| tokio::spawn(reader(tx.clone()))))
+            .await
+            .into_iter()
+            .for_each(Result::unwrap);
+
+        let mut forgotten = Box::pin(command_bus().dispatch(Write(20)));
+        assert!((&mut forgotten).now_or_never().is_none());
+        assert_has(write(&tx, 21).await.unwrap_err(), &["has kept `Tx` for more than"]);
+        Ok(())
+    });
+    app.command_bus().dispatch(outer).await.unwrap();
+    assert_eq!(site.count("effects").await, 20);
+}
+
 #[as_message(transport = "async")]
 #[derive(Serialize, Deserialize)]
 struct Linger(i64, u64);
@@ -320,7 +346,20 @@ async fn code_outside_any_handler_queues_in_its_own_transaction() {
     }
 }
 
+async fn own_transactions_side_by_side_all_queue() {
+    let (site, app, _) = open().await;
+    let queue = async |number| {
+        let mut own = site.pool.begin().await.unwrap();
+        app.command_bus().dispatch_in(&mut own, Look(number), ()).await.unwrap();
+        own.commit().await.unwrap();
+    };
+    join_all((0..40).map(queue)).await;
+    assert_eq!(site.count("cqrs_messages").await, 40);
+}
+
 cases![
+    own_transactions_side_by_side_all_queue,
+    tasks_take_turns_and_a_sibling_that_is_never_polled_ends_in_an_error,
     a_message_commits_and_rolls_back_with_the_write_before_it,
     a_failed_nested_command_loses_only_its_own_part_even_under_join,
     a_dropped_or_panicking_command_rolls_back,

@@ -67,36 +67,41 @@ async fn without_notifications_a_worker_polls() {
     );
 }
 
-#[as_message(transport = "async")]
-#[derive(Serialize, Deserialize)]
-struct Slow;
+struct Impatient;
 
 #[command_handler]
-async fn slow(_: Slow, tx: Tx<Db>, trace: &Trace) -> sqlx::Result<()> {
+async fn impatient(_: Impatient, tx: Tx<Db>) -> sqlx::Result<()> {
     write(&tx, 1).await?;
-    trace.note("written");
-    trace.wait_for("renewed").await;
-    Ok(())
+    tokio::time::timeout(Duration::from_millis(200), command_bus().dispatch(FailsLate))
+        .await
+        .unwrap_err();
+    write(&tx, 2).await
 }
 
-async fn a_renewal_does_not_fail_a_serializable_unit() {
+struct FailsLate;
+
+#[command_handler]
+async fn fails_late(_: FailsLate, tx: Tx<Db>) -> sqlx::Result<()> {
+    sqlx::raw_sql("SELECT pg_sleep(1); SELECT 1 / 0").execute(&tx).await.map(drop)
+}
+
+async fn the_late_error_of_a_dropped_command_does_not_reach_the_outer_one() {
     let site = Site::new().await;
-    let pool = Pool::<Db>::connect(
-        &site.database.dsn("options[default_transaction_isolation]=serializable"),
-    )
-    .await
-    .unwrap();
-    let (app, trace) = traced(
-        builder!().database(pool).transport("async", "doctrine://default?redeliver_timeout=3s"),
-    );
-    app.command_bus().dispatch(Slow).await.unwrap();
-    let worker = tokio::spawn(app.worker().until_empty().run());
-    trace.wait_for("written").await;
-    let lease = site.numbers("SELECT leased_until FROM cqrs_messages").await[0];
-    site.until_count(&format!("cqrs_messages WHERE leased_until > {lease}"), |count| count == 1)
-        .await;
-    trace.note("renewed");
-    assert_eq!((worker.await.unwrap().unwrap().retried(), site.effects().await), (0, vec![1]));
+    site.app(builder!()).0.command_bus().dispatch(Impatient).await.unwrap();
+    assert_eq!(site.effects().await, [1, 2]);
+}
+
+async fn a_dsn_with_the_pools_address_and_another_schema_is_refused() {
+    let site = Site::new().await;
+    site.execute("CREATE SCHEMA shop").await;
+    let options = sqlx::postgres::PgPoolOptions::new().after_connect(|connection, _| {
+        Box::pin(async {
+            sqlx::raw_sql("SET search_path = shop").execute(connection).await.map(drop)
+        })
+    });
+    let builder = builder!().database(options.connect(&site.database.dsn("")).await.unwrap());
+    let (app, _) = traced(builder.transport("async", site.database.dsn("")));
+    assert_has(app.command_bus().dispatch(Checked).await.unwrap_err(), &["and another schema"]);
 }
 
 async fn a_tx_without_its_database_is_a_wiring_fault() {
@@ -109,7 +114,8 @@ async fn a_tx_without_its_database_is_a_wiring_fault() {
 }
 
 cases![
-    a_renewal_does_not_fail_a_serializable_unit,
+    the_late_error_of_a_dropped_command_does_not_reach_the_outer_one,
+    a_dsn_with_the_pools_address_and_another_schema_is_refused,
     a_query_that_was_checked_at_compile_time_runs_in_the_transaction,
     a_notification_wakes_a_worker_even_after_its_connection_broke,
     without_notifications_a_worker_polls,

@@ -1,0 +1,6 @@
+use cqrs_core::prelude::*;
+
+#[projection(reset)]
+fn empty() {}
+
+fn main() {}
