@@ -52,6 +52,12 @@ fn the_middleware_sees_dispatch_and_delivery() {
 }
 
 #[test]
+fn foreign_json_is_handled_and_the_rest_is_kept() {
+    let parts = ["welcome, ada@example.com", "1 handled, 1 in the failure store"];
+    assert_prints(env!("CARGO_BIN_EXE_foreign-json"), &parts);
+}
+
+#[test]
 fn an_order_and_its_invoice_commit_together() {
     let parts =
         ["A-1 is placed", "A-2 is rolled back: only 2 left", "attempt 2", "2 orders, 2 invoices"];

@@ -33,6 +33,8 @@
 //! |---|---|---|
 //! | `sqlite` | yes | the `sqlite://` transport, and `Tx<Sqlite>` |
 //! | `postgres`, `mysql` | no | the same for those databases, with TLS |
+//! | `redis`, `amqp`, `beanstalkd`, `sqs` | no | the transport on that broker |
+//! | `messagepack` | no | the serializer of that name |
 //! | `conformance` | no | the suite for transports, in `transport::conformance` |
 //! | `console` | yes | the `console` module |
 //! | `linkme` | no | registration through linker sections, in place of start-up constructors |
@@ -42,7 +44,16 @@
 
 // With every feature on, as CI also builds it, nothing may be unused.
 #![cfg_attr(
-    not(all(feature = "console", feature = "postgres", feature = "process", feature = "sqlite")),
+    not(all(
+        feature = "amqp",
+        feature = "beanstalkd",
+        feature = "console",
+        feature = "postgres",
+        feature = "process",
+        feature = "redis",
+        feature = "sqlite",
+        feature = "sqs"
+    )),
     allow(dead_code)
 )]
 
@@ -81,7 +92,7 @@ pub use bus::{
 };
 pub use cqrs_macros::{
     Command, Event, Query, RecordsEvents, Stamp, as_message, command_handler, event_subscriber,
-    handlers, projection, query_handler, upcaster,
+    handlers, projection, query_handler, transport_factory, upcaster,
 };
 pub use message::{
     AnyError, BoxError, BusError, Command, Deduplicate, Delay, DispatchError, Envelope, ErrorKind,

@@ -24,3 +24,4 @@ pub use crate::registry::link::{Item, Registration, Site};
 pub use crate::registry::spec::{HandlerOptions, HandlerSpec, Target, UpcasterSpec};
 pub use crate::sourcing::projection::{Replay, project, reset};
 pub use crate::sourcing::upcast::{Upcast, upcast};
+pub use crate::transport::Factory;

@@ -74,24 +74,25 @@ fn any_text_is_a_bounded_duration_size_or_rate_or_a_printable_error() {
 }
 
 fn open(dsn: &str) -> Result<transport::Endpoint, Vec<String>> {
-    let none = TransportOptions::new();
-    transport::Recipe {
-        name: "async",
-        defaults: &none,
-        dsn,
-        overrides: &none,
-        pools: &transport::Pools::default(),
-    }
-    .open()
+    transport::Recipe::new("async", dsn, &transport::Surroundings::default()).open()
 }
 
 #[test]
 fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
     let mut opened = 0;
     cases(30_000, |random| {
-        let scheme =
-            ["in-memory://", "sync://", "redis://", "", "in-memory:", "postgres://", "mysql://"]
-                [random.usize(..7)];
+        let scheme = [
+            "in-memory://",
+            "sync://",
+            "redis://",
+            "",
+            "in-memory:",
+            "postgres://",
+            "mysql://",
+            "amqp://",
+            "sqs://",
+            "beanstalkd://",
+        ][random.usize(..10)];
         let password = format!(
             "{}hunter{}",
             jumble(random, ":|/|?|&|=|#|%|%40|@", 2),
@@ -159,6 +160,7 @@ fn encoded(message: &Sample, labels: &[String]) -> Packet {
     codec::encode(
         &Envelope { ty, payload, stamps, lineage, bus: "event".into(), bus_index: 2, phase: None },
         Limits::default(),
+        None,
     )
     .unwrap()
 }

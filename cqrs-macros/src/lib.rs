@@ -9,6 +9,7 @@ mod handler;
 mod message;
 mod options;
 mod support;
+mod transport;
 mod upcaster;
 
 use proc_macro::TokenStream;
@@ -93,6 +94,15 @@ pub fn projection(options: TokenStream, item: TokenStream) -> TokenStream {
 #[proc_macro_attribute]
 pub fn upcaster(options: TokenStream, item: TokenStream) -> TokenStream {
     upcaster::expand(options.into(), item.into()).into()
+}
+
+/// Makes a function the source of the transports whose DSNs have this `scheme = "name"`.
+///
+/// It takes a `&mut TransportConfig<'_>`, and returns a `Result` of a `Transport`. It runs in
+/// `build()`, so it must not connect yet.
+#[proc_macro_attribute]
+pub fn transport_factory(options: TokenStream, item: TokenStream) -> TokenStream {
+    transport::expand(options.into(), item.into()).into()
 }
 
 /// Lets `events.collect(..)` take from the struct's field of the type `RecordedEvents`.

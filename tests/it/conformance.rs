@@ -9,7 +9,8 @@ use cqrs_core::transport::*;
 
 #[tokio::test(start_paused = true)]
 async fn memory_conforms_in_all_that_it_declares() {
-    let abilities = [Ability::Order, Ability::Delay, Ability::FailureStore, Ability::Counts];
+    let abilities =
+        [Ability::Order, Ability::Delay, Ability::FailureStore, Ability::Counts, Ability::Age];
     let report =
         Suite::new(|queue| open("in-memory://", queue)).can(abilities).run().await.unwrap();
     assert!(report.skipped().eq([
@@ -71,13 +72,13 @@ impl Transport for Sloppy {
     async fn browse(
         &self,
         shelf: Shelf,
-        from: Option<Position>,
+        from: Option<&Position>,
         most: usize,
     ) -> Answer<Vec<(Position, Headers)>> {
         self.0.browse(shelf, from, most).await
     }
 
-    async fn peek(&self, shelf: Shelf, at: Position) -> Answer<Option<Packet>> {
+    async fn peek(&self, shelf: Shelf, at: &Position) -> Answer<Option<Packet>> {
         self.0.peek(shelf, at).await
     }
 

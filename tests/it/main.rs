@@ -4,6 +4,7 @@
 mod support;
 
 mod batches;
+mod brokers;
 mod by_hand;
 mod caps;
 mod conformance;
@@ -11,6 +12,7 @@ mod console;
 mod console_dispatch;
 mod console_failed;
 mod crashes;
+mod custom_transports;
 mod cycles;
 mod databases;
 mod deduplication;
@@ -26,6 +28,7 @@ mod processes;
 mod ready_made;
 mod retries;
 mod routing;
+mod serializers;
 mod services;
 mod sourcing;
 mod speed;

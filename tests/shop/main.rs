@@ -41,6 +41,11 @@ async fn main() -> anyhow::Result<ExitCode> {
             App::builder().install()?;
             command_bus().dispatch_all((first.parse()?..=last.parse()?).map(Job)).await?;
         }
+        ["send-once"] => {
+            App::builder().install()?;
+            let stamps = (Deduplicate::new("one"), Delay(std::time::Duration::from_millis(1)));
+            command_bus().dispatch_with(Job(1), stamps).await?;
+        }
         ["send-via", transport] => {
             App::builder().install()?;
             command_bus().dispatch_with(Job(1), Via::new(transport)).await?;

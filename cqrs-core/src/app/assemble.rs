@@ -12,7 +12,7 @@ use super::error::Faults;
 use super::routes::{self, Route};
 use super::storage::{Places, Plan, takers};
 use super::transports::{self, Given, Wanted};
-use super::{AppBuilder, BuildError, Parts, Registry, check, sourcing};
+use super::{AppBuilder, BuildError, Parts, Registry, backends, check, sourcing};
 use crate::bus::handler::{Body, Handler};
 use crate::bus::hub::{Bus, Entry};
 use crate::bus::{Hub, Link, Shortcuts};
@@ -21,7 +21,7 @@ use crate::message::{MessageKind, register_error_view};
 use crate::middleware::OwnValidation;
 use crate::registry::services::Services;
 use crate::registry::{HandlerSpec, Site, TypeMap};
-use crate::transport::{Endpoint, Overrides, units};
+use crate::transport::{Endpoint, Overrides, Surroundings, TransportOptions, units};
 use crate::worker::Strategies;
 
 /// `site` is the call that ends the builder.
@@ -47,12 +47,19 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
     );
     let routes: Vec<Route<'_>> = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
     let wanted: Vec<Wanted> = wanted(&builder.routes, &catalog, &routes);
-    let given: Given<'_> = Given {
-        pools: &plan.pools,
+    let failure_transport = builder.failure_transport.iter().map(|name| name.value.as_str());
+    let surroundings: Surroundings = Surroundings {
+        pools: plan.pools.clone(),
         has_database: plan.has_database(),
+        factories: backends::factories(&builder.factories, &mut faults),
+        defaults: failure_transport
+            .fold(TransportOptions::new(), TransportOptions::failure_transport),
+    };
+    let given: Given<'_> = Given {
+        surroundings: &surroundings,
+        serializers: &builder.serializers,
         dsns: &builder.dsns,
         options: &builder.options,
-        failure_transport: builder.failure_transport.as_ref().map(|name| name.value.as_str()),
         rehearsal: builder.rehearsal.as_ref().map(|rehearsal| rehearsal.dsn),
     };
     let (transports, own_transports) = transports::open(given, &wanted, site, &mut faults);
@@ -63,6 +70,9 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
     let Places { board, storage, journal } = plan.open(&transports, chosen);
     for strategy in &builder.strategies {
         transports::named(&transports, &strategy.value.0, strategy.site, &mut faults);
+    }
+    for At { site, value: (name, _) } in &builder.serializers {
+        name.as_deref().and_then(|name| transports::named(&transports, name, *site, &mut faults));
     }
 
     let mut hub: Hub = Hub {

@@ -14,7 +14,7 @@ use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
 use crate::registry::services::Service;
 use crate::registry::{HandlerSpec, Needs, Site};
-use crate::transport::TransportOptions;
+use crate::transport::{Factory, Serializer, TransportOptions};
 use crate::worker::RetryStrategy;
 use crate::worker::events::ResetServices;
 
@@ -48,6 +48,8 @@ pub struct AppBuilder {
     pub(super) buses: Vec<At<(String, MessageKind)>>,
     pub(super) dsns: Vec<At<(String, String)>>,
     pub(super) options: Vec<At<(String, TransportOptions)>>,
+    pub(super) factories: Vec<At<(String, Factory)>>,
+    pub(super) serializers: Vec<At<(Option<String>, Arc<dyn Serializer>)>>,
     pub(super) routes: Vec<At<(String, String)>>,
     pub(super) only: Option<Vec<At<String>>>,
     pub(super) required: Vec<At<String>>,
@@ -81,6 +83,8 @@ impl AppBuilder {
             buses: Vec::new(),
             dsns: Vec::new(),
             options: Vec::new(),
+            factories: Vec::new(),
+            serializers: Vec::new(),
             routes: Vec::new(),
             only: None,
             required: Vec::new(),
@@ -163,7 +167,8 @@ impl AppBuilder {
 
     /// Names the transport whose back end keeps deduplication keys, rate limits and the stop signal.
     ///
-    /// Default: the app's database, or else the first that is not in memory. All programs that share a queue must agree on it.
+    /// Default: the app's database, or else the first transport on SQL or Redis, or else the
+    /// local file `cqrs.db`. All programs that share a queue must agree on it.
     #[track_caller]
     pub fn shared_state(mut self, transport: &str) -> Self {
         self.shared_state = Some(At::caller(transport.to_owned()));

@@ -74,6 +74,7 @@ impl Catalog {
                 Item::Upcaster(upcaster) => {
                     upcasters.extend(takes(site).then_some((site, upcaster)))
                 }
+                Item::Transport(..) => {}
                 Item::Stamp(stamp) => stamps.push((site, stamp)),
                 Item::Handler(describe) => {
                     let spec: HandlerSpec = describe(site);

@@ -1,6 +1,7 @@
 //! The builder, which wires everything together and reports what is wrong.
 
 mod assemble;
+mod backends;
 mod builder;
 mod by_hand;
 mod catalog;
@@ -29,6 +30,7 @@ pub use process::{command_bus, event_bus, query_bus};
 use crate::bus::{Address, AppRef, CommandBus, EventBus, QueryBus};
 use crate::message::MessageKind;
 use crate::sourcing::EventStore;
+use crate::transport::{Handle, Queue, Transport};
 use crate::worker::{Strategies, Worker};
 
 /// Handlers, services, middleware and transports, wired together. Clones are the same app.
@@ -75,6 +77,19 @@ impl App {
     /// A worker for this app's transports and projections.
     pub fn worker(&self) -> Worker {
         Worker::new(self.hub.clone(), Arc::clone(&self.parts.strategies))
+    }
+
+    /// The transport of that name, for moving raw packets. `None` for an unknown name and for `sync://`.
+    pub fn transport(&self, name: &str) -> Option<Arc<dyn Transport>> {
+        Some(Arc::new(Handle(self.hub.transport(name)?.queue.clone()?)))
+    }
+
+    /// Closes the connections of all transports, as before the program ends. A later use opens new ones.
+    ///
+    /// Nothing is lost without it: a dispatch returns only once its message is stored.
+    pub async fn close(&self) {
+        let queues = self.hub.transports.iter().filter_map(|transport| transport.queue.as_deref());
+        futures_util::future::join_all(queues.map(Queue::close)).await;
     }
 
     /// The debug listing: what was wired.

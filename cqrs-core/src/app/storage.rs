@@ -102,7 +102,10 @@ impl Plan {
     pub(super) fn open(self, transports: &[Endpoint], chosen: Option<&Endpoint>) -> Places {
         // With no transport that another process can reach, nothing is shared with one anyway.
         let first = || {
-            transports.iter().filter_map(Endpoint::shared_state).min_by_key(|board| !board.does_io)
+            let all = transports
+                .iter()
+                .filter_map(|one| Some((one.shared_state()?, one.details.lacks_board)));
+            all.min_by_key(|(board, is_local)| (!board.does_io, *is_local)).map(|(board, _)| board)
         };
         let board: Option<SharedState> = chosen.and_then(Endpoint::shared_state).or_else(first);
         #[cfg(feature = "_sql")]

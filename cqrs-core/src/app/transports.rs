@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::sync::Arc;
 
 use super::builder::At;
 use super::error::Faults;
 use crate::bus::LOG;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
-use crate::transport::{Endpoint, Pools, Recipe, TransportOptions};
+use crate::transport::{Endpoint, Recipe, Serializer, Surroundings, TransportOptions};
 
 const VARIABLE: &str = "CQRS_TRANSPORT";
 const LAST_RESORT: &str = "sqlite://cqrs.db";
@@ -26,9 +27,9 @@ pub(super) struct Wanted {
 pub(super) struct Given<'a> {
     pub(super) dsns: &'a [At<(String, String)>],
     pub(super) options: &'a [At<(String, TransportOptions)>],
-    pub(super) failure_transport: Option<&'a str>,
-    pub(super) pools: &'a Pools,
-    pub(super) has_database: bool,
+    /// Each for one transport, or for all.
+    pub(super) serializers: &'a [At<(Option<String>, Arc<dyn Serializer>)>],
+    pub(super) surroundings: &'a Surroundings,
     /// In an app for tests, the DSN that replaces the environment.
     pub(super) rehearsal: Option<&'static str>,
 }
@@ -39,6 +40,8 @@ struct Opener<'a> {
     opened: Vec<(Endpoint, Wanted)>,
     tried: Vec<String>,
     in_last_resort: Vec<String>,
+    /// Failure transports that a back end has asked to have in the app's database.
+    in_database: Vec<String>,
 }
 
 /// The app's own transports come first, and their number is returned with them.
@@ -63,6 +66,7 @@ pub(super) fn open(
         opened: Vec::new(),
         tried: Vec::new(),
         in_last_resort: Vec::new(),
+        in_database: Vec::new(),
     };
 
     for (at, At { site, value: (name, _) }) in dsns.iter().enumerate() {
@@ -137,14 +141,14 @@ impl Opener<'_> {
             return Ok((given.value.1.clone(), None));
         }
         let own: String = variable(name);
-        if let Some((source, value)) =
-            self.variables.get_key_value(&own).or(self.variables.get_key_value(VARIABLE))
-        {
+        let for_all = self.variables.get_key_value(VARIABLE);
+        let for_all = for_all.filter(|_| !self.in_database.iter().any(|store| store == name));
+        if let Some((source, value)) = self.variables.get_key_value(&own).or(for_all) {
             let dsn: &str =
                 value.to_str().ok_or_else(|| format!("cannot be read: `{source}` is not UTF-8"))?;
             return Ok((dsn.to_owned(), Some(source.clone())));
         }
-        if self.given.has_database {
+        if self.given.surroundings.has_database {
             return Ok(("doctrine://default".to_owned(), None));
         }
         let mut named: Vec<String> = self.named_by_environment();
@@ -178,20 +182,14 @@ impl Opener<'_> {
             Err(why) => return faults.add(want.site, format!("transport `{shown}` {why}")),
         };
         let sets = self.given.options.iter().filter(|set| set.value.0 == want.name);
-        let overrides: TransportOptions =
-            TransportOptions(sets.flat_map(|set| set.value.1.0.clone()).collect());
-        let defaults: TransportOptions = self
-            .given
-            .failure_transport
-            .into_iter()
-            .fold(TransportOptions::new(), TransportOptions::failure_transport);
-        let recipe: Recipe<'_> = Recipe {
-            name: &want.name,
-            defaults: &defaults,
-            dsn: &dsn,
-            overrides: &overrides,
-            pools: self.given.pools,
+        let mut recipe: Recipe<'_> = Recipe::new(&want.name, &dsn, self.given.surroundings);
+        recipe.overrides = TransportOptions(sets.flat_map(|set| set.value.1.0.clone()).collect());
+        let serializer = |name: Option<&str>| {
+            self.given.serializers.iter().rfind(|given| given.value.0.as_deref() == name)
         };
+        recipe.serializer = serializer(Some(&want.name))
+            .or(serializer(None))
+            .map(|given| Arc::clone(&given.value.1));
         match if self.given.rehearsal.is_some() { recipe.open_in_memory() } else { recipe.open() } {
             Ok(endpoint) => self.opened.push((endpoint, want)),
             Err(all) => {
@@ -215,6 +213,9 @@ impl Opener<'_> {
             else {
                 continue;
             };
+            if endpoint.queue.as_ref().is_some_and(|queue| queue.settings.fails_into_database) {
+                self.in_database.push(name.clone());
+            }
             let (owner, site) = (want.name.clone(), want.site);
             self.open(Wanted { name: name.clone(), site, is_ours: true }, faults);
             if self.opened.iter().any(|(store, _)| *store.name == name && store.queue.is_none()) {
@@ -238,11 +239,11 @@ impl Opener<'_> {
                 ),
             );
         }
-        for (at, (endpoint, want)) in
-            self.opened.iter().enumerate().filter(|(_, (endpoint, _))| endpoint.identity.is_some())
-        {
-            if let Some((twin, _)) =
-                self.opened[..at].iter().find(|(other, _)| other.identity == endpoint.identity)
+        for (at, (endpoint, want)) in self.opened.iter().enumerate() {
+            let is_ours = |identity: &String| endpoint.details.identities.contains(identity);
+            if let Some((twin, _)) = self.opened[..at]
+                .iter()
+                .find(|(other, _)| other.details.identities.iter().any(is_ours))
             {
                 let text: String = format!(
                     "transports `{}` and `{}` are the very same queue, and would take each other's messages; give each its own `queue_name`",

@@ -59,9 +59,7 @@ pub(crate) fn open(
         );
         BusError::new(ErrorKind::NoHandler, text)
     };
-    let name: &str = packet.header(header::TYPE).ok_or_else(|| {
-        BusError::new(ErrorKind::Codec, "the message has no `type` header to say what it is")
-    })?;
+    let name: &str = codec::name(packet)?;
     let ty: &'static MessageType = hub.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
     let bus_index: usize = match (
         forced_bus.filter(|at| hub.buses[*at].kind == ty.kind),

@@ -12,7 +12,7 @@ use crate::codec::{self, Packet, header};
 use crate::message::stamp::Here;
 use crate::message::text::{printable, suggest};
 use crate::message::{BusError, Deduplicate, Delay, Envelope, ErrorKind, Phase, Stamps, Via};
-use crate::transport::{Endpoint, Outgoing, units};
+use crate::transport::{Endpoint, Key, Outgoing, units};
 
 /// Whether a transport, or a stamp that asks for one, has a say in this message.
 pub(super) fn concerns(entry: &Entry, stamps: &Stamps) -> bool {
@@ -117,7 +117,11 @@ impl Plan<'_> {
         let mut sends: Vec<Waiting> = Vec::new();
         for (at, transport) in self.all().enumerate() {
             let Some(queue) = &transport.queue else { continue };
-            let mut packet: Packet = codec::encode(envelope, queue.settings.limits)?;
+            let mut packet: Packet = codec::encode(
+                envelope,
+                queue.settings.limits,
+                queue.settings.serializer.as_deref(),
+            )?;
             if at >= self.routed.len() {
                 packet.set_header(header::AUDIENCE, header::PINNED);
             }
@@ -126,10 +130,16 @@ impl Plan<'_> {
             {
                 packet.set_header(header::SUBSCRIBERS, pinned);
             }
+            let key: Option<Key> = deduplicate::key_of(hub, envelope, &mut packet)?;
+            let outgoing: Outgoing = Outgoing { packet, delay: self.delay };
+            // Now, or it would commit to an outbox that it can never leave.
+            queue.backend.check(&outgoing).map_err(|error| {
+                queue.failed(&format!("cannot take `{}`", envelope.name()), error)
+            })?;
             sends.push(Waiting::Send(Sending {
-                key: deduplicate::key_of(hub, envelope, &mut packet)?,
+                key,
                 queue: Arc::clone(queue),
-                outgoing: Outgoing { packet, delay: self.delay },
+                outgoing,
                 ty: envelope.ty,
                 lineage: Arc::clone(&envelope.lineage),
             }));

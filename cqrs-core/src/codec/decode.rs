@@ -4,7 +4,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde_json::value::RawValue;
 
-use super::{Limits, Packet, header};
+use super::serializer::{is_messagepack, rework};
+use super::{Limits, Packet, Serializer, header};
 use crate::message::stamp::StampType;
 use crate::message::{BoxError, BusError, ErrorKind, MessageId, MessageType, Payload, Stamps};
 
@@ -27,6 +28,32 @@ pub(crate) fn identify(packet: &mut Packet) -> Ids {
     Ids { id, correlation: correlation.unwrap_or(id), causation }
 }
 
+/// Undoes what a serializer has done.
+pub(crate) fn unwrap(packet: &Packet, serializer: &dyn Serializer) -> Result<Packet, BusError> {
+    rework(packet, |packet| serializer.decode(packet)).map_err(|cause| {
+        BusError::caused(
+            ErrorKind::Codec,
+            "the transport's serializer cannot read the message",
+            cause,
+        )
+    })
+}
+
+/// The message's name on the wire.
+pub(crate) fn name(packet: &Packet) -> Result<&str, BusError> {
+    // Symfony's envelope, as it is and as Base64.
+    let is_php = || [&b"O:36:"[..], b"TzozNjpc"].iter().any(|start| packet.body.starts_with(start));
+    packet.header(header::TYPE).ok_or_else(|| {
+        let text: &str = if is_php() {
+            "the message is in PHP's native serialization; in Symfony, set \
+             `framework.messenger.serializer.default_serializer` to `messenger.transport.symfony_serializer`"
+        } else {
+            "the message has no `type` header to say what it is; give its transport a serializer that adds one"
+        };
+        BusError::new(ErrorKind::Codec, text)
+    })
+}
+
 /// Decodes the body as `ty`, and each stamp that `stamp_named` knows.
 pub(crate) fn decode(
     packet: &Packet,
@@ -36,7 +63,7 @@ pub(crate) fn decode(
 ) -> Result<(Payload, Stamps), BusError> {
     let parts = || -> Result<(Payload, Stamps), BoxError> {
         limits.check(packet)?;
-        let payload: Payload = body(ty, &packet.body)?;
+        let payload: Payload = body(ty, &packet.body, is_messagepack(packet))?;
 
         let mut stamps: Stamps = Stamps::new();
         for (name, list) in &packet.headers {
@@ -58,13 +85,21 @@ pub(crate) fn decode_body(
     json: &[u8],
     limits: Limits,
 ) -> Result<Payload, BoxError> {
-    limits.check_parts(|| [json].into_iter())?;
-    without_panic(|| body(ty, json))
+    limits.check_size(json.len()).and_then(|()| limits.check_depth(json))?;
+    without_panic(|| body(ty, json, false))
 }
 
-fn body(ty: &'static MessageType, json: &[u8]) -> Result<Payload, BoxError> {
+fn body(ty: &'static MessageType, bytes: &[u8], is_packed: bool) -> Result<Payload, BoxError> {
     let wire = ty.wire().ok_or("it lacks `#[as_message]`")?;
-    Ok(ty.payload((wire.serde.decode)(json)?))
+    Ok(ty.payload(match is_packed {
+        false => (wire.serde.decode)(bytes)?,
+        #[cfg(feature = "messagepack")]
+        true => (wire.serde.unpack)(bytes)?,
+        #[cfg(not(feature = "messagepack"))]
+        true => {
+            return Err("it is MessagePack; enable the `messagepack` feature of cqrs-core".into());
+        }
+    }))
 }
 
 /// A user's `Deserialize` may panic on data from outside.

@@ -1,21 +1,39 @@
 //! From an envelope to a packet.
 
-use super::{Limits, Packet, header};
+use super::serializer::rework;
+use super::{Format, Limits, Packet, Serializer, header};
 use crate::message::{BoxError, BusError, Envelope, ErrorKind, MessageId};
 
-pub(crate) fn encode(envelope: &Envelope, limits: Limits) -> Result<Packet, BusError> {
-    packet(envelope, limits).map_err(|cause| {
+pub(crate) fn encode(
+    envelope: &Envelope,
+    limits: Limits,
+    serializer: Option<&dyn Serializer>,
+) -> Result<Packet, BusError> {
+    let encoded = match serializer {
+        None => packet(envelope, limits, Format::Json),
+        Some(own) => packet(envelope, limits, own.format()).and_then(|plain| {
+            let packet: Packet = rework(&plain, |packet| own.encode(packet))?;
+            Ok(limits.check_size(packet.body.len()).map(|()| packet)?)
+        }),
+    };
+    encoded.map_err(|cause| {
         BusError::caused(ErrorKind::Codec, format!("cannot queue `{}`", envelope.name()), cause)
     })
 }
 
-fn packet(envelope: &Envelope, limits: Limits) -> Result<Packet, BoxError> {
+fn packet(envelope: &Envelope, limits: Limits, format: Format) -> Result<Packet, BoxError> {
     let wire = envelope.ty.wire().ok_or("it lacks `#[as_message]`")?;
-    let body: Vec<u8> = (wire.serde.encode)(envelope.payload.as_any())?;
+    let (body, content_type): (Vec<u8>, &str) = match format {
+        Format::Json => ((wire.serde.encode)(envelope.payload.as_any())?, "application/json"),
+        #[cfg(feature = "messagepack")]
+        Format::MessagePack => {
+            ((wire.serde.pack)(envelope.payload.as_any())?, "application/msgpack")
+        }
+    };
     let mut packet: Packet = Packet { body: body.into(), ..Packet::default() };
 
     packet.set_header(header::TYPE, wire.name);
-    packet.set_header(header::CONTENT_TYPE, "application/json");
+    packet.set_header(header::CONTENT_TYPE, content_type);
     packet.set_header(header::ID, envelope.id());
     let correlation: MessageId = envelope.correlation_id();
     if correlation != envelope.id() {

@@ -4,6 +4,9 @@
 pub(crate) const TYPE: &str = "type";
 pub(crate) const CONTENT_TYPE: &str = "Content-Type";
 
+/// All of ours begin so.
+pub(crate) const PREFIX: &str = "X-Cqrs-";
+
 pub(crate) const ID: &str = "X-Cqrs-Id";
 pub(crate) const CORRELATION_ID: &str = "X-Cqrs-Correlation-Id";
 pub(crate) const CAUSATION_ID: &str = "X-Cqrs-Causation-Id";
@@ -28,5 +31,22 @@ pub(crate) const DEDUPLICATE: &str = "X-Cqrs-Deduplicate";
 /// What failed attempts have left behind, as JSON.
 pub(crate) const HISTORY: &str = "X-Cqrs-History";
 
+/// Of an AMQP transport's several queues, the one that held the message.
+pub(crate) const QUEUE: &str = "X-Cqrs-Queue";
+
 /// Stored headers that could not be parsed, percent-encoded.
 pub(crate) const UNREADABLE: &str = "X-Cqrs-Unreadable-Headers";
+
+// The rest are a back end's own notes. It takes them off again before it hands a message out.
+
+/// How many leases had run out when a broker had to store the message anew.
+pub(crate) const CRASHES: &str = "X-Cqrs-Crashes";
+
+/// Holds `base64` where a back end that takes only text had to encode the body.
+pub(crate) const ENCODING: &str = "X-Cqrs-Encoding";
+
+/// On SQS, when a message is due whose delay is too long for the server, in milliseconds since 1970.
+pub(crate) const DUE: &str = "X-Cqrs-Due";
+
+/// On Redis, the only group for which a retried entry is meant.
+pub(crate) const GROUP: &str = "X-Cqrs-Group";

@@ -19,6 +19,9 @@ pub(crate) struct History {
     /// The transport to which the message was sent, once it has left it for a failure store.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) origin: Option<String>,
+    /// Its name, where only its transport's serializer could tell it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) name: Option<String>,
     /// Subscribers that have succeeded.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) done: Vec<String>,
@@ -54,6 +57,11 @@ impl History {
             .header(header::HISTORY)
             .and_then(|json| serde_json::from_str(json).ok())
             .unwrap_or_default()
+    }
+
+    /// Whether the packet is on its way back from a failure transport to `transport`.
+    pub(crate) fn is_replay(packet: &Packet, transport: &str) -> bool {
+        Self::of(packet).origin.as_deref() == Some(transport)
     }
 
     /// The packet's headers, with this history in them.
@@ -98,4 +106,23 @@ impl History {
         self.given_up.clear();
         self.condemned = false;
     }
+}
+
+/// Shortens the packet's errors until it `fits`. `None` if it is too large even without any.
+pub(crate) fn fit(mut packet: Packet, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
+    let mut history: Option<History> = None;
+    while !fits(&packet) {
+        let history: &mut History = history.get_or_insert_with(|| History::of(&packet));
+        match &mut history.errors[..] {
+            [] => return None,
+            [last] if last.causes.iter().any(|cause| cause.len() > 64) => {
+                last.causes
+                    .iter_mut()
+                    .for_each(|cause| *cause = clip(cause, (cause.len() / 2).max(64)));
+            }
+            _ => drop(history.errors.remove(0)),
+        }
+        packet.headers = history.headers(&packet);
+    }
+    Some(packet)
 }

@@ -1,6 +1,6 @@
 //! The limits on a message. They are checked when it is sent too, so that the sender hears first.
 
-use super::Packet;
+use super::{Packet, header};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -17,13 +17,18 @@ impl Default for Limits {
 impl Limits {
     /// Only the body and the stamps count, so what a failure adds cannot push a message over.
     pub(super) fn check(&self, packet: &Packet) -> Result<(), String> {
-        self.check_parts(|| {
-            let stamps = packet
-                .headers
-                .iter()
-                .filter(|(name, _)| name.starts_with(super::header::STAMP_PREFIX));
-            stamps.map(|(_, json)| json.as_bytes()).chain([&packet.body[..]])
-        })
+        let stamps = || {
+            let own =
+                packet.headers.iter().filter(|(name, _)| name.starts_with(header::STAMP_PREFIX));
+            own.map(|(_, json)| json.as_bytes())
+        };
+        self.check_size(stamps().map(<[u8]>::len).sum::<usize>() + packet.body.len())?;
+        stamps().try_for_each(|json| self.check_depth(json))?;
+        #[cfg(feature = "messagepack")]
+        if super::serializer::is_messagepack(packet) {
+            return super::messagepack::check(&packet.body, self.depth);
+        }
+        self.check_depth(&packet.body)
     }
 
     /// For JSON whose limits are fixed.
@@ -42,11 +47,7 @@ impl Limits {
             })
     }
 
-    pub(super) fn check_parts<'a, P: Iterator<Item = &'a [u8]>>(
-        &self,
-        parts: impl Fn() -> P,
-    ) -> Result<(), String> {
-        let size: usize = parts().map(<[u8]>::len).sum();
+    pub(super) fn check_size(&self, size: usize) -> Result<(), String> {
         if size > self.size {
             return Err(format!(
                 "it takes {size} bytes, and the limit is {}; send a reference to the data, or \
@@ -54,7 +55,11 @@ impl Limits {
                 self.size
             ));
         }
-        if parts().any(|json| nests_deeper(json, self.depth)) {
+        Ok(())
+    }
+
+    pub(super) fn check_depth(&self, json: &[u8]) -> Result<(), String> {
+        if nests_deeper(json, self.depth) {
             return Err(format!(
                 "its JSON nests more than {} levels deep; flatten it, or raise the transport's \
                  `max_json_depth`",

@@ -5,15 +5,21 @@ mod encode;
 pub(crate) mod header;
 mod history;
 mod limits;
+#[cfg(feature = "messagepack")]
+mod messagepack;
+mod serializer;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-pub(crate) use decode::{Ids, decode, decode_body, identify, without_panic};
+pub(crate) use decode::{Ids, decode, decode_body, identify, name, unwrap, without_panic};
 pub(crate) use encode::encode;
-pub(crate) use history::History;
+pub(crate) use history::{History, fit};
 pub(crate) use limits::Limits;
+#[cfg(feature = "messagepack")]
+pub use serializer::MessagePack;
+pub use serializer::{Format, Json, Serializer};
 
 /// Text pairs that travel beside a body. Those that we do not know are carried along unchanged.
 pub type Headers = BTreeMap<String, String>;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::output::{BAD, Exit, Format, GOOD, paint, print, print_json, remark, roughly};
 use crate::events::{MessageFailed, MessageHandled, MessageReceived, WorkerRateLimited};
 use crate::message::text::{clip, printable, quoted, suggest};
-use crate::transport::{Queue, SharedState, units};
+use crate::transport::{Endpoint, Queue, SharedState, units};
 use crate::{App, Event, Signal, Worker, WorkerReport};
 
 pub(super) const AFTER_HELP: &str = "\
@@ -36,7 +36,7 @@ pub(super) struct Arguments {
         conflicts_with = "transports"
     )]
     exclude: Vec<String>,
-    /// Take only from the transports that have these queue names
+    /// Take only from these queues, by their names on the server
     #[arg(long, value_name = "QUEUE", value_delimiter = ',')]
     queues: Vec<String>,
     /// Run only these projections [default: all]
@@ -183,7 +183,9 @@ fn transports(app: &App, arguments: &Arguments) -> Result<Vec<String>, Exit> {
         super::transport(app, name)?;
         queues.retain(|queue| *queue.name != **name);
     }
-    let known = || queues.iter().map(|queue| queue.settings.queue_name.as_str());
+    let mut chosen: Vec<&Endpoint> =
+        queues.iter().filter_map(|queue| app.hub.transport(&queue.name)).collect();
+    let known = || chosen.iter().flat_map(|transport| transport.queue_names());
     if let Some(unknown) = arguments.queues.iter().find(|name| known().all(|known| known != *name))
     {
         return Err(Exit::Usage(format!(
@@ -191,10 +193,12 @@ fn transports(app: &App, arguments: &Arguments) -> Result<Vec<String>, Exit> {
             suggest(unknown, known())
         )));
     }
-    queues.retain(|queue| {
-        arguments.queues.is_empty() || arguments.queues.contains(&queue.settings.queue_name)
-    });
-    Ok(queues.iter().map(|queue| queue.name.to_string()).collect())
+    let is_named = |queue: &&str| arguments.queues.iter().any(|name| name == queue);
+    chosen.retain(|one| arguments.queues.is_empty() || one.queue_names().iter().any(is_named));
+    for choice in chosen.iter().filter_map(|transport| transport.details.queues.as_ref()) {
+        choice.narrow(&arguments.queues);
+    }
+    Ok(chosen.iter().map(|transport| transport.name.to_string()).collect())
 }
 
 fn narrate(event: &dyn Event, verbosity: u8) {

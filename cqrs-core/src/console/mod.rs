@@ -53,7 +53,11 @@ pub async fn run(app: &App) -> ExitCode {
     }
 
     match Arguments::try_parse() {
-        Ok(arguments) => arguments.command.run(app).await,
+        Ok(arguments) => {
+            let code: ExitCode = arguments.command.run(app).await;
+            app.close().await;
+            code
+        }
         Err(error) => {
             // clap repeats the arguments, which may hold anything.
             if error.render().to_string().contains(|c: char| c.is_control() && c != '\n') {
@@ -95,7 +99,7 @@ enum Action {
     /// Tell all running workers to finish their messages and exit, as after a deploy
     #[command(alias = "messenger:stop-workers")]
     StopWorkers,
-    /// Create the transports' tables, or print the SQL that does
+    /// Create the transports' tables and queues, or print the SQL for the tables
     #[command(alias = "messenger:setup-transports", after_help = setup::AFTER_HELP)]
     SetupTransports(setup::Arguments),
     /// Show, retry or remove the messages that have failed for good

@@ -7,6 +7,9 @@ use std::time::Duration;
 use clap::builder::styling::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::BusError;
 use crate::message::text::{is_unprintable, printable};
@@ -155,9 +158,13 @@ pub(super) async fn choose(question: &str, choices: &[&'static str]) -> Result<&
 
 /// Without a subscriber, a worker's failures and outages would be invisible.
 pub(super) fn show_warnings() {
+    // lapin logs each broken connection several times over, and the toolkit reports those itself.
+    let filter: Targets =
+        Targets::new().with_default(LevelFilter::WARN).with_target("lapin", LevelFilter::OFF);
     let _ = tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_ansi(false)
-        .with_max_level(tracing::Level::WARN)
+        .finish()
+        .with(filter)
         .try_init();
 }

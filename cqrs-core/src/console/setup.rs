@@ -1,11 +1,13 @@
-//! `setup-transports`: creates the tables, or prints the SQL that does.
+//! `setup-transports`: creates tables and queues, or prints the SQL for the tables.
 
 use super::output::{Exit, print};
 use crate::App;
+use crate::transport::{Endpoint, TransportError};
 
 pub(super) const AFTER_HELP: &str = "\
-Tables are created on first use anyway, unless a DSN says auto_setup=false. Running this again
-changes nothing. With --print it connects to nothing: put its output into a migration of your own.";
+Tables and queues are created on first use anyway, unless a DSN says auto_setup=false. Running
+this again changes nothing. With --print it connects to nothing, and leaves brokers out: put its
+output into a migration of your own.";
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
@@ -19,15 +21,43 @@ pub(super) struct Arguments {
 
 pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     arguments.transports.iter().try_for_each(|name| super::transport(app, name).map(drop))?;
+    let is_chosen = |transport: &&Endpoint| match &arguments.transports[..] {
+        [] => transport.is_consumed || transport.holds_failures,
+        names => names.iter().any(|name| **name == *transport.name),
+    };
+    let chosen: Vec<&Endpoint> = app.hub.transports.iter().filter(is_chosen).collect();
     #[cfg(feature = "_sql")]
-    if let databases @ [_, ..] = &sql::databases(app, &arguments.transports)[..] {
-        return if arguments.print {
-            print(&sql::script(databases))
-        } else {
-            sql::create(databases).await
-        };
+    let own: Vec<sql::Purposed> =
+        if arguments.transports.is_empty() { sql::own(app) } else { Vec::new() };
+    if arguments.print {
+        #[cfg(feature = "_sql")]
+        print(&sql::script(&[sql::of(&chosen), own].concat()))?;
+        return Ok(());
     }
-    print(if arguments.print { "" } else { "There is nothing to set up.\n" })
+
+    let mut count: usize = 0;
+    for queue in
+        chosen.iter().filter_map(|one| one.queue.as_ref()).filter(|queue| queue.backend.does_io())
+    {
+        let outcome = queue.call(|backend| async move { backend.set_up().await }).await;
+        report(&format!("transport `{}`", queue.name), outcome, &mut count)?;
+    }
+    #[cfg(feature = "_sql")]
+    for (purpose, database) in own {
+        let outcome = crate::transport::io::run(async move { database.set_up(true).await }).await;
+        report(&purpose, outcome, &mut count)?;
+    }
+    print(if count == 0 { "There is nothing to set up.\n" } else { "" })
+}
+
+fn report(
+    purpose: &str,
+    outcome: Result<(), TransportError>,
+    count: &mut usize,
+) -> Result<(), Exit> {
+    outcome.map_err(|error| Exit::Failed(format!("cannot set up {purpose}: {error}")))?;
+    *count += 1;
+    print(&format!("Set up {purpose}.\n"))
 }
 
 #[cfg(feature = "_sql")]
@@ -35,46 +65,36 @@ mod sql {
     use std::any::Any;
     use std::sync::Arc;
 
-    use super::{App, Exit, print};
+    use super::{App, Endpoint};
     use crate::sql::Store;
-    use crate::transport::io;
-    use crate::transport::sql::{Database, Table};
+    use crate::transport::sql::Database;
 
-    /// Each with what it is for.
-    pub(super) fn databases(app: &App, names: &[String]) -> Vec<(String, Arc<Database>)> {
-        let chosen = app.hub.transports.iter().filter(|transport| match names {
-            [] => transport.is_consumed || transport.holds_failures,
-            _ => names.iter().any(|name| **name == *transport.name),
+    /// With what it is for.
+    pub(super) type Purposed = (String, Arc<Database>);
+
+    pub(super) fn of(transports: &[&Endpoint]) -> Vec<Purposed> {
+        let each = transports.iter().flat_map(|transport| {
+            let purpose = |database: &Arc<Database>| {
+                (format!("transport `{}`", transport.name), Arc::clone(database))
+            };
+            transport.details.databases.iter().map(purpose)
         });
-        let tables = chosen.filter_map(|transport| {
-            let table: &Table = (&*transport.queue.as_ref()?.backend as &dyn Any).downcast_ref()?;
-            Some((format!("transport `{}`", transport.name), Arc::clone(&table.database)))
-        });
-        let store: Option<&Store> = app
-            .hub
-            .storage
-            .as_deref()
-            .filter(|_| names.is_empty())
-            .and_then(|storage| (storage as &dyn Any).downcast_ref());
+        each.collect()
+    }
+
+    /// Those that belong to no transport.
+    pub(super) fn own(app: &App) -> Vec<Purposed> {
+        let store: Option<&Store> =
+            app.hub.storage.as_deref().and_then(|storage| (storage as &dyn Any).downcast_ref());
         let own =
             store.map(|store| ("the outbox and the inbox".to_owned(), Arc::clone(&store.own)));
         let events =
             store.and_then(|store| Some(("the event store".to_owned(), store.events.clone()?)));
-        tables.chain(own).chain(events).collect()
-    }
-
-    pub(super) async fn create(databases: &[(String, Arc<Database>)]) -> Result<(), Exit> {
-        for (purpose, database) in databases {
-            let database: Arc<Database> = Arc::clone(database);
-            let created = io::run(async move { database.set_up(true).await }).await;
-            created.map_err(|error| Exit::Failed(format!("cannot set up {purpose}: {error}")))?;
-            print(&format!("Set up {purpose}.\n"))?;
-        }
-        Ok(())
+        own.into_iter().chain(events).collect()
     }
 
     /// One section for each database, with each statement once.
-    pub(super) fn script(databases: &[(String, Arc<Database>)]) -> String {
+    pub(super) fn script(databases: &[Purposed]) -> String {
         let mut sections: Vec<(&str, Vec<&str>, Vec<String>)> = Vec::new();
         for (purpose, database) in databases {
             let identity: &str = &database.source.identity;
@@ -85,6 +105,7 @@ mod sql {
                 });
             let (_, purposes, statements) = &mut sections[at];
             purposes.push(purpose);
+            purposes.dedup();
             for statement in database.schema.statements(database.source.dialect) {
                 if !statements.contains(&statement) {
                     statements.push(statement);

@@ -69,11 +69,15 @@ pub type ToJson = fn(&dyn Any) -> serde_json::Result<Vec<u8>>;
 pub type FromJson = fn(&[u8]) -> serde_json::Result<AnyBox>;
 pub type Check = fn(&dyn Any) -> Result<(), Violations>;
 
-/// Turns a value into JSON and back.
+/// Turns a value into bytes and back.
 #[derive(Clone, Copy)]
 pub struct Serde {
     pub(crate) encode: ToJson,
     pub(crate) decode: FromJson,
+    #[cfg(feature = "messagepack")]
+    pub(crate) pack: fn(&dyn Any) -> Result<Vec<u8>, rmp_serde::encode::Error>,
+    #[cfg(feature = "messagepack")]
+    pub(crate) unpack: fn(&[u8]) -> Result<AnyBox, rmp_serde::decode::Error>,
 }
 
 /// What `#[as_message]` says about a type.

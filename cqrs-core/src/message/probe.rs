@@ -101,7 +101,14 @@ pub trait Portable {
 
 #[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Portable for T {
-    const SERDE: Serde = Serde { encode: encode::<T>, decode: decode::<T> };
+    const SERDE: Serde = Serde {
+        encode: encode::<T>,
+        decode: decode::<T>,
+        #[cfg(feature = "messagepack")]
+        pack: |value| rmp_serde::to_vec_named(&value.downcast_ref::<T>()),
+        #[cfg(feature = "messagepack")]
+        unpack: |bytes| Ok(Box::new(rmp_serde::from_slice::<T>(bytes)?)),
+    };
 }
 
 fn encode<T: Serialize + 'static>(value: &dyn Any) -> serde_json::Result<Vec<u8>> {

@@ -7,6 +7,7 @@ use super::spec::{HandlerSpec, UpcasterSpec};
 use crate::message::MessageType;
 use crate::message::descriptor::Wire;
 use crate::message::stamp::StampType;
+use crate::transport::Factory;
 
 /// A place in the user's source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,6 +48,8 @@ pub enum Item {
     Stamp(&'static StampType),
     Handler(fn(Site) -> HandlerSpec),
     Upcaster(&'static UpcasterSpec),
+    /// With its scheme.
+    Transport(&'static str, fn() -> Factory),
 }
 
 /// Everything in the binary, in an order that does not depend on the linker.

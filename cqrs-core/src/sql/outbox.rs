@@ -1,7 +1,7 @@
 //! Messages that commit with a unit's writes, and then move on to a transport outside the database.
 //!
 //! One relay at a time has a transport's rows, in all processes together. It takes those that have
-//! committed in the order of their ids, and deletes a batch only after the transport has taken it.
+//! committed in the order of their ids, and deletes a row only after the transport has taken it.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -110,12 +110,15 @@ impl Outbox {
                 return Ok(());
             };
             let sent = tokio::select! {
-                sent = self.queue.send(messages) => sent,
+                sent = self.queue.write(messages) => sent,
                 never = self.keep_lease(token, &ids) => match never {},
             };
-            let (this, is_sent): (Arc<Self>, bool) = (Arc::clone(self), sent.is_ok());
+            let was_taken = |at: usize| sent.clone().or_else(|error| error.for_part(at..at + 1));
+            let taken = ids.iter().enumerate().filter(|(at, _)| was_taken(*at).is_ok());
+            let (this, taken): (Arc<Self>, Vec<i64>) =
+                (Arc::clone(self), taken.map(|(_, id)| *id).collect());
             let settled = io::run(async move {
-                transact!(this.database, true, |db| this.settle(db, token, &ids, is_sent))
+                transact!(this.database, true, |db| this.settle(db, token, &ids, &taken))
             })
             .await;
             sent?;
@@ -190,10 +193,13 @@ impl Outbox {
         db: &mut dyn Connection,
         token: i64,
         ids: &[i64],
-        is_sent: bool,
+        taken: &[i64],
     ) -> sqlx::Result<()> {
-        if is_sent {
-            return self.rows.delete(db, ids.to_vec()).await;
+        if !taken.is_empty() {
+            self.rows.delete(db, taken.to_vec()).await?;
+        }
+        if taken.len() == ids.len() {
+            return Ok(());
         }
         db.change(
             self.rows

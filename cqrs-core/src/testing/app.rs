@@ -51,12 +51,13 @@ impl TestApp {
         for (transport, ty, outgoing) in
             self.recorder.sent.lock().iter().filter(|(_, ty, _)| ty.key.is::<M>())
         {
-            let decoded = codec::decode(
-                &outgoing.packet,
-                ty,
-                |name| self.hub.stamps.get(name).copied(),
-                limits,
-            );
+            let queue = self.hub.transport(transport).and_then(|known| known.queue.as_ref());
+            let packet = match queue.and_then(|queue| queue.settings.serializer.as_deref()) {
+                Some(serializer) => codec::unwrap(&outgoing.packet, serializer),
+                None => Ok(outgoing.packet.clone()),
+            };
+            let stamp = |name: &str| self.hub.stamps.get(name).copied();
+            let decoded = packet.and_then(|packet| codec::decode(&packet, ty, stamp, limits));
             let (payload, stamps) = decoded.unwrap_or_else(|error| panic!("{error}"));
             let sent = |message| Sent {
                 message,

@@ -8,6 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::stream::BoxStream;
 
+use super::TransportError;
 use crate::codec::{Headers, Packet};
 
 /// A durable queue that delivers each message at least once. Implement it with `#[async_trait]`.
@@ -16,6 +17,11 @@ use crate::codec::{Headers, Packet};
 /// overlap. Retries, the count of attempts and the renewal of leases are the worker's, not the back end's.
 #[async_trait]
 pub trait Transport: Any + Send + Sync {
+    /// Refuses, without any I/O, a message that the back end would never take.
+    fn check(&self, _message: &Outgoing) -> Result<(), TransportError> {
+        Ok(())
+    }
+
     /// Stores the messages. `Ok` means that all are durable; after an error, some may be.
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError>;
 
@@ -39,12 +45,12 @@ pub trait Transport: Any + Send + Sync {
     async fn browse(
         &self,
         shelf: Shelf,
-        from: Option<Position>,
+        from: Option<&Position>,
         most: usize,
     ) -> Result<Vec<(Position, Headers)>, TransportError>;
 
     /// One message, if it is still there. It is left as it is.
-    async fn peek(&self, shelf: Shelf, at: Position) -> Result<Option<Packet>, TransportError>;
+    async fn peek(&self, shelf: Shelf, at: &Position) -> Result<Option<Packet>, TransportError>;
 
     /// Leases those of the messages that are still there, and that nobody else holds.
     async fn take(
@@ -58,6 +64,14 @@ pub trait Transport: Any + Send + Sync {
     fn arrivals(&self) -> BoxStream<'static, ()> {
         Box::pin(futures_util::stream::empty())
     }
+
+    /// Creates what the queue needs on its server, for `setup-transports`. It can be repeated.
+    async fn set_up(&self) -> Result<(), TransportError> {
+        Ok(())
+    }
+
+    /// Closes the connections. A later call opens new ones.
+    async fn close(&self) {}
 
     /// False if every call returns at once. Such a back end runs on the caller's runtime and clock.
     fn does_io(&self) -> bool {
@@ -75,18 +89,23 @@ pub enum Shelf {
 }
 
 /// Where a message is on its shelf.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Position(i64);
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Position(Box<str>);
 
 impl Position {
-    /// From the back end's own number for it.
-    pub fn new(number: i64) -> Self {
-        Self(number)
+    /// From the back end's own name or number for it.
+    pub fn new(name: impl ToString) -> Self {
+        Self(name.to_string().into())
     }
 
-    /// That number.
-    pub fn get(self) -> i64 {
-        self.0
+    /// That, as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// For a back end that numbers its messages from 0 or 1. No message has any other position.
+    pub(super) fn number(&self) -> i64 {
+        self.0.parse().unwrap_or(-1)
     }
 }
 
@@ -203,22 +222,3 @@ pub enum Verdict {
         headers: Headers,
     },
 }
-
-/// A back end's failure.
-#[derive(Clone, Debug)]
-pub struct TransportError(Arc<str>);
-
-impl TransportError {
-    /// `text` names the cause and the fix, and never holds a password.
-    pub fn new(text: impl fmt::Display) -> Self {
-        Self(text.to_string().into())
-    }
-}
-
-impl fmt::Display for TransportError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for TransportError {}

@@ -2,6 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
+use super::is_scheme;
 use crate::message::text::printable;
 
 /// `scheme://location?name=value&..`. It has no `Debug`, since it may hold a password.
@@ -16,21 +17,20 @@ pub(super) struct Dsn {
 impl Dsn {
     /// The errors repeat nothing of `text`.
     pub(super) fn parse(text: &str) -> Result<Self, String> {
-        let is_scheme = |scheme: &str| {
-            scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-                && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-._".contains(c))
-        };
         let Some((scheme, rest)) = text.trim().split_once(':').filter(|(s, _)| is_scheme(s)) else {
             return Err("its DSN does not start with a scheme; write it like `sqlite://queue.db` \
                         or `in-memory://`, without quotes"
                 .to_owned());
         };
         let rest: &str = rest.strip_prefix("//").unwrap_or(rest);
-        let (location, query) = rest.split_once('?').unwrap_or((rest, ""));
+        // Symfony names the nodes of a Redis cluster as DSNs with commas between, each with its options.
+        let comma: String = format!(",{scheme}://");
+        let (locations, queries): (Vec<&str>, Vec<&str>) =
+            rest.split(&comma).map(|one| one.split_once('?').unwrap_or((one, ""))).unzip();
         Ok(Self {
             scheme: scheme.to_ascii_lowercase(),
-            location: location.to_owned(),
-            query: query.to_owned(),
+            location: locations.join(&comma),
+            query: queries.join("&"),
         })
     }
 
@@ -45,7 +45,7 @@ impl Dsn {
 
     pub(super) fn options(&self) -> Result<Vec<(String, String)>, String> {
         // An unescaped `?` in a password makes the rest of it look like options.
-        if self.location.contains(':') && self.query.contains('@') {
+        if self.query.contains('@') {
             return Err("its DSN has an `@` after the `?`; write `?` in a password as `%3F`, and \
                         `@` in an option as `%40`"
                 .to_owned());
@@ -68,7 +68,7 @@ impl Dsn {
     }
 }
 
-fn unescape(text: &str) -> Result<String, String> {
+pub(super) fn unescape(text: &str) -> Result<String, String> {
     percent_decode_str(text).decode_utf8().map(Into::into).map_err(|_| {
         "its DSN has a `%` escape that is not UTF-8; write a plain `%` as `%25`".to_owned()
     })

@@ -1,22 +1,16 @@
 //! Picks the back end for a DSN. Nothing connects until it is first used.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::dsn::Dsn;
+use super::local_board::LocalBoard;
 use super::memory::Memory;
-use super::options::Reader;
-use super::{Board, Queue, Settings, SharedState, Transport, TransportOptions};
-use crate::message::text::suggest;
-
-/// Each back end's own name, which is also its feature, whether that is on, and its other spellings.
-const SCHEMES: [(&str, bool, &[&str]); 6] = [
-    ("sqlite", cfg!(feature = "sqlite"), &[]),
-    ("postgres", cfg!(feature = "postgres"), &["postgresql", "pgsql"]),
-    ("mysql", cfg!(feature = "mysql"), &["mariadb"]),
-    ("doctrine", cfg!(feature = "_sql"), &[]),
-    ("in-memory", true, &[]),
-    ("sync", true, &[]),
-];
+use super::reader::Reader;
+use super::{
+    Board, Choice, Factory, Queue, Serializer, Settings, SharedState, Transport, TransportOptions,
+    schemes,
+};
 
 /// A named transport of an app.
 pub(crate) struct Endpoint {
@@ -25,130 +19,195 @@ pub(crate) struct Endpoint {
     pub(crate) shown: String,
     /// `None` for `sync://`, which handles a message on the spot.
     pub(crate) queue: Option<Arc<Queue>>,
-    /// Equal for two transports that would take each other's messages.
-    pub(crate) identity: Option<String>,
-    /// Its back end's place for shared state.
-    pub(crate) board: Option<Arc<dyn Board>>,
+    pub(crate) details: Details,
     /// Whether a worker that names no transports takes from this one.
     pub(crate) is_consumed: bool,
     /// Whether it is another's `failure_transport`.
     pub(crate) holds_failures: bool,
 }
 
+/// What only some back ends have.
+#[derive(Default)]
+pub(crate) struct Details {
+    /// Two transports that have one of these in common would take each other's messages.
+    pub(crate) identities: Vec<String>,
+    /// Its place for shared state.
+    pub(super) board: Option<Arc<dyn Board>>,
+    /// Whether that is not on its own back end, but in a local file.
+    pub(crate) lacks_board: bool,
+    /// Its queues, where they are not just the one that its settings name.
+    pub(crate) queues: Option<Arc<Choice>>,
+    /// The owners of its tables.
+    #[cfg(feature = "_sql")]
+    pub(crate) databases: Vec<Arc<super::sql::Database>>,
+}
+
 impl Endpoint {
     pub(crate) fn shared_state(&self) -> Option<SharedState> {
         Some(SharedState {
             transport: Some(Arc::clone(&self.name)),
-            board: self.board.clone()?,
+            board: self.details.board.clone()?,
             does_io: self.queue.as_ref()?.backend.does_io(),
         })
+    }
+
+    /// Their names on the server.
+    pub(crate) fn queue_names(&self) -> Vec<&str> {
+        match &self.details.queues {
+            Some(choice) => choice.all.iter().map(String::as_str).collect(),
+            None => self.queue.iter().map(|queue| queue.settings.queue_name.as_str()).collect(),
+        }
     }
 }
 
 pub(super) struct Backend {
     pub(super) transport: Arc<dyn Transport>,
-    pub(super) board: Option<Arc<dyn Board>>,
-    pub(super) identity: Option<String>,
+    pub(super) details: Details,
+}
+
+impl Backend {
+    pub(super) fn new(transport: Arc<dyn Transport>) -> Self {
+        Self { transport, details: Details::default() }
+    }
+
+    pub(super) fn known_as(mut self, identity: String) -> Self {
+        self.details.identities.push(identity);
+        self
+    }
+
+    pub(super) fn with_board(mut self, board: Arc<dyn Board>) -> Self {
+        self.details.board = Some(board);
+        self
+    }
 }
 
 /// The app's pools, by the names that `doctrine://` gives them.
-#[derive(Default)]
-pub(crate) struct Pools(
-    #[cfg(feature = "_sql")] pub(crate) std::collections::BTreeMap<String, super::sql::Source>,
-);
+#[derive(Clone, Default)]
+pub(crate) struct Pools(#[cfg(feature = "_sql")] pub(crate) BTreeMap<String, super::sql::Source>);
 
-/// What a transport is made from. Options are read from `defaults`, the DSN and `overrides`, and the
-/// last wins.
-pub(crate) struct Recipe<'a> {
-    pub(crate) name: &'a str,
-    pub(crate) defaults: &'a TransportOptions,
-    pub(crate) dsn: &'a str,
-    pub(crate) overrides: &'a TransportOptions,
-    pub(crate) pools: &'a Pools,
+/// What all of an app's transports can draw on.
+#[derive(Default)]
+pub(crate) struct Surroundings {
+    pub(crate) pools: Pools,
+    pub(crate) has_database: bool,
+    /// By scheme. They beat the built-in back ends, so that a new one of those breaks no program.
+    pub(crate) factories: BTreeMap<String, Factory>,
+    pub(crate) defaults: TransportOptions,
 }
 
-impl Recipe<'_> {
-    fn options(&self, dsn: &Dsn) -> Result<Reader, Vec<String>> {
+/// What a transport is made from. Options are read from the defaults, the DSN and `overrides`, and the
+/// last wins.
+pub(crate) struct Recipe<'a> {
+    name: &'a str,
+    dsn: &'a str,
+    surroundings: &'a Surroundings,
+    pub(crate) overrides: TransportOptions,
+    pub(crate) serializer: Option<Arc<dyn Serializer>>,
+}
+
+impl<'a> Recipe<'a> {
+    pub(crate) fn new(name: &'a str, dsn: &'a str, surroundings: &'a Surroundings) -> Self {
+        Self { name, dsn, surroundings, overrides: TransportOptions::new(), serializer: None }
+    }
+
+    fn read(&self) -> Result<(Dsn, Settings, Reader), Vec<String>> {
+        let dsn: Dsn = Dsn::parse(self.dsn).map_err(|fault| vec![fault])?;
         let own: Vec<(String, String)> = dsn.options().map_err(|fault| vec![fault])?;
-        Ok(Reader::new([&self.defaults.0[..], &own, &self.overrides.0].concat()))
+        let mut options: Reader =
+            Reader::new([&self.surroundings.defaults.0[..], &own, &self.overrides.0].concat());
+        let mut settings: Settings = Settings::read(self.name, &mut options);
+        settings.serializer = self.serializer.clone();
+        Ok((dsn, settings, options))
     }
 
     /// Fails with all that is wrong with the DSN and the options.
     pub(crate) fn open(&self) -> Result<Endpoint, Vec<String>> {
-        let dsn: Dsn = Dsn::parse(self.dsn).map_err(|fault| vec![fault])?;
-        let scheme: &str = scheme(&dsn.scheme).map_err(|fault| vec![fault])?;
-        let mut options: Reader = self.options(&dsn)?;
-        #[cfg_attr(not(feature = "_sql"), expect(unused_mut))]
-        let mut settings: Settings = Settings::read(self.name, &mut options);
-        let backend: Result<Option<Backend>, String> = match scheme {
+        let (dsn, mut settings, mut options) = self.read()?;
+        let factories: &BTreeMap<String, Factory> = &self.surroundings.factories;
+        let backend: Result<Option<Backend>, String> = match factories.get(&dsn.scheme) {
+            Some(factory) => factory.open(&dsn, &settings, &mut options).map(Some),
+            None => {
+                let scheme = schemes::built_in(&dsn.scheme, factories.keys().map(String::as_str));
+                self.built_in(
+                    scheme.map_err(|fault| vec![fault])?,
+                    &dsn,
+                    &mut settings,
+                    &mut options,
+                )
+            }
+        };
+        match backend {
+            Ok(backend) => self.endpoint(dsn.redacted(), settings, backend, options.finish()),
+            // It may have failed before it took its options, so none counts as unknown.
+            Err(fault) => Err([vec![fault], options.abandon()].concat()),
+        }
+    }
+
+    #[cfg_attr(not(feature = "_text"), expect(unused_variables))]
+    fn built_in(
+        &self,
+        scheme: &str,
+        dsn: &Dsn,
+        settings: &mut Settings,
+        options: &mut Reader,
+    ) -> Result<Option<Backend>, String> {
+        match scheme {
             #[cfg(feature = "_sql")]
             "sqlite" | "postgres" | "mysql" | "doctrine" => {
-                super::sql::open(scheme, &dsn, self.pools, &mut settings, &mut options).map(Some)
+                super::sql::open(scheme, dsn, &self.surroundings.pools, settings, options).map(Some)
+            }
+            #[cfg(feature = "redis")]
+            "redis" => super::redis::open(dsn, settings, options).map(Some),
+            #[cfg(feature = "amqp")]
+            "amqp" => super::amqp::open(dsn, settings, options).map(Some),
+            #[cfg(feature = "beanstalkd")]
+            "beanstalkd" => super::beanstalkd::open(dsn, settings, options).map(Some),
+            #[cfg(feature = "sqs")]
+            "sqs" => {
+                super::sqs::open(dsn, self.surroundings.has_database, settings, options).map(Some)
             }
             other => {
                 // Without effect here, but a DSN can then change its scheme and keep its options.
                 options.ignore(&["serialize", "table_name"]);
                 Ok((other == "in-memory").then(in_memory))
             }
-        };
-        let mut faults: Vec<String> = options.finish();
-        let backend: Option<Backend> =
-            backend.map_err(|fault| faults.insert(0, fault)).ok().flatten();
-        if faults.is_empty() {
-            Ok(self.endpoint(dsn.redacted(), settings, backend))
-        } else {
-            Err(faults)
         }
     }
 
     /// Like [`open`](Self::open), but in memory whatever the DSN says, and without a rate limit. For tests.
     pub(crate) fn open_in_memory(&self) -> Result<Endpoint, Vec<String>> {
-        let dsn: Dsn = Dsn::parse(self.dsn).map_err(|fault| vec![fault])?;
-        let mut options: Reader = self.options(&dsn)?;
-        let settings: Settings =
-            Settings { rate_limit: None, ..Settings::read(self.name, &mut options) };
+        let (dsn, mut settings, options) = self.read()?;
+        settings.rate_limit = None;
         let backend: Option<Backend> = (dsn.scheme != "sync").then(in_memory);
         let shown: &str = if backend.is_some() { "in-memory://" } else { "sync://" };
-        let faults: Vec<String> = options.abandon();
-        if faults.is_empty() {
-            Ok(self.endpoint(shown.to_owned(), settings, backend))
-        } else {
-            Err(faults)
-        }
+        self.endpoint(shown.to_owned(), settings, backend, options.abandon())
     }
 
-    fn endpoint(&self, shown: String, settings: Settings, backend: Option<Backend>) -> Endpoint {
+    fn endpoint(
+        &self,
+        shown: String,
+        settings: Settings,
+        backend: Option<Backend>,
+        faults: Vec<String>,
+    ) -> Result<Endpoint, Vec<String>> {
+        if !faults.is_empty() {
+            return Err(faults);
+        }
         let name: Arc<str> = self.name.into();
-        let (queue, board, identity) =
-            backend.map_or((None, None, None), |Backend { transport, board, identity }| {
-                (
-                    Some(Arc::new(Queue::new(Arc::clone(&name), settings, transport))),
-                    board,
-                    identity,
-                )
+        let open = |Backend { transport, mut details }: Backend| {
+            details.lacks_board = details.board.is_none();
+            details.board.get_or_insert_with(|| match transport.does_io() {
+                true => Arc::new(LocalBoard::new()),
+                false => Arc::new(Memory::default()),
             });
-        Endpoint { name, shown, queue, identity, board, is_consumed: true, holds_failures: false }
+            (Some(Arc::new(Queue::new(Arc::clone(&name), settings, transport))), details)
+        };
+        let (queue, details) = backend.map(open).unwrap_or_default();
+        Ok(Endpoint { name, shown, queue, details, is_consumed: true, holds_failures: false })
     }
 }
 
 fn in_memory() -> Backend {
     let memory: Arc<Memory> = Arc::default();
-    Backend { transport: Arc::clone(&memory) as _, board: Some(memory), identity: None }
-}
-
-fn scheme(typed: &str) -> Result<&'static str, String> {
-    match SCHEMES.iter().find(|(name, _, others)| *name == typed || others.contains(&typed)) {
-        Some((name, true, _)) => Ok(name),
-        Some(("doctrine", ..)) => {
-            Err("`doctrine://` needs the `sqlite`, `postgres` or `mysql` feature of cqrs-core"
-                .to_owned())
-        }
-        Some((name, ..)) => Err(format!(
-            "`{typed}://` needs the `{name}` feature of cqrs-core; enable it, or give the transport another DSN"
-        )),
-        None => Err(format!(
-            "there is no back end for the scheme `{typed}`; {}",
-            suggest(typed, SCHEMES.map(|(name, ..)| name))
-        )),
-    }
+    Backend::new(Arc::clone(&memory) as _).with_board(memory)
 }

@@ -1,12 +1,7 @@
-//! The options of a transport, from its DSN and from code.
+//! The options of a transport, as code sets them.
 
 use std::fmt;
 use std::time::Duration;
-
-use super::units::{self, MILLISECONDS, SECONDS};
-use super::{Backoff, Overrides, Rate};
-use crate::codec::Limits;
-use crate::message::text::{printable, suggest};
 
 /// Options for a transport, set in code. They beat those in its DSN.
 ///
@@ -74,7 +69,7 @@ impl TransportOptions {
         self.set("rate_limit", format!("{count}/{}", humantime::format_duration(period)))
     }
 
-    /// Whether missing tables are created on first use. Default: true.
+    /// Whether missing tables, queues and groups are created on first use. Default: true.
     pub fn auto_setup(self, enabled: bool) -> Self {
         self.set("auto_setup", enabled)
     }
@@ -84,102 +79,5 @@ impl fmt::Debug for TransportOptions {
     /// Shows names only, since a value may be a password.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_set().entries(self.0.iter().map(|(name, _)| name)).finish()
-    }
-}
-
-/// The options that every transport has.
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub(crate) queue_name: String,
-    pub(crate) backoff: Backoff,
-    pub(crate) rate_limit: Option<Rate>,
-    pub(crate) lease: Duration,
-    /// `None` leaves it to the back end, or else the worker.
-    pub(crate) poll_interval: Option<Duration>,
-    pub(crate) failure_transport: Option<String>,
-    pub(crate) auto_setup: bool,
-    pub(crate) limits: Limits,
-    pub(crate) max_error_size: usize,
-}
-
-impl Settings {
-    pub(super) fn read(transport: &str, options: &mut Reader) -> Self {
-        let defaults: Limits = Limits::default();
-        Self {
-            queue_name: options.take(&["queue_name"], name).unwrap_or_else(|| transport.to_owned()),
-            backoff: Backoff::default().with(&Overrides::read(options)),
-            rate_limit: options.take(&["rate_limit"], units::rate),
-            lease: options
-                .take(&["redeliver_timeout"], |text| at_least(text, SECONDS, 100 * MILLISECONDS))
-                .unwrap_or(60 * SECONDS),
-            poll_interval: options
-                .take(&["poll_interval"], |text| at_least(text, MILLISECONDS, MILLISECONDS)),
-            failure_transport: options
-                .take(&["failure_transport"], name)
-                .filter(|other| other != transport),
-            auto_setup: options.take(&["auto_setup"], units::switch).unwrap_or(true),
-            limits: Limits {
-                size: options.take(&["max_message_size"], units::size).unwrap_or(defaults.size),
-                // Decoding recurses, so the limit has to stay within a thread's stack.
-                depth: options
-                    .take(&["max_json_depth"], |text| units::number(text, 2..=512))
-                    .unwrap_or(defaults.depth),
-            },
-            max_error_size: options.take(&["max_error_size"], units::size).unwrap_or(4096),
-        }
-    }
-}
-
-fn at_least(text: &str, bare: Duration, least: Duration) -> Result<Duration, String> {
-    let value: Duration = units::duration(text, bare)?;
-    if value < least { Err(format!("it must be at least {least:?}")) } else { Ok(value) }
-}
-
-fn name(text: &str) -> Result<String, String> {
-    if text.is_empty() { Err("it needs a name".to_owned()) } else { Ok(text.to_owned()) }
-}
-
-/// Hands out options by name, and gathers all that is wrong with them.
-pub(super) struct Reader {
-    given: Vec<(String, String)>,
-    known: Vec<&'static str>,
-    faults: Vec<String>,
-}
-
-impl Reader {
-    /// Of two values for one option, the later wins.
-    pub(super) fn new(given: Vec<(String, String)>) -> Self {
-        Self { given, known: Vec::new(), faults: Vec::new() }
-    }
-
-    /// Reads the option with these spellings, our own first.
-    pub(super) fn take<T>(
-        &mut self,
-        names: &[&'static str],
-        parse: impl FnOnce(&str) -> Result<T, String>,
-    ) -> Option<T> {
-        self.known.extend(names.first());
-        let (name, value) =
-            self.given.extract_if(.., |(name, _)| names.contains(&name.as_str())).last()?;
-        parse(&value).map_err(|why| self.faults.push(format!("option `{name}`: {why}"))).ok()
-    }
-
-    /// Accepts options of Symfony Messenger that have no meaning on this back end.
-    pub(super) fn ignore(&mut self, names: &[&str]) {
-        self.given.retain(|(name, _)| !names.contains(&name.as_str()));
-    }
-
-    /// The faults so far, for options of which only some can be read.
-    pub(super) fn abandon(self) -> Vec<String> {
-        self.faults
-    }
-
-    /// All faults, with one for each option that nobody took.
-    pub(super) fn finish(mut self) -> Vec<String> {
-        for (name, _) in &self.given {
-            let hint: String = suggest(name, self.known.iter().copied());
-            self.faults.push(format!("unknown option `{}`; {hint}", printable(name)));
-        }
-        self.faults
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -13,6 +14,8 @@ use crate::message::{BusError, ErrorKind};
 
 /// The most dispatches that share one round trip.
 const MOST_SENDERS: usize = 1024;
+
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Request = (Vec<Outgoing>, oneshot::Sender<Result<(), TransportError>>);
 
@@ -40,12 +43,15 @@ impl Queue {
 
     /// Returns once the back end has durably taken the batch.
     pub(crate) async fn send(&self, batch: Vec<Outgoing>) -> Result<(), BusError> {
-        self.write(batch).await.map_err(|error| self.failed("did not take the message", error))?;
-        self.announce();
-        Ok(())
+        self.write(batch).await.map_err(|error| self.failed("did not take the message", error))
     }
 
-    async fn write(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
+    /// The same, with the back end's own error.
+    pub(crate) async fn write(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
+        self.hand_over(batch).await.inspect(|()| self.announce())
+    }
+
+    async fn hand_over(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
         if !self.backend.does_io() {
             return self.backend.send(&batch).await;
         }
@@ -87,6 +93,14 @@ impl Queue {
         self.runtime()?.spawn(call).await.map_err(|_| interrupted())?
     }
 
+    /// A server that is away does not hold this up for long.
+    pub(crate) async fn close(&self) {
+        let closing = |backend: Arc<dyn Transport>| async move {
+            tokio::time::timeout(CLOSE_TIMEOUT, backend.close()).await.map_err(TransportError::new)
+        };
+        let _ = self.call(closing).await;
+    }
+
     /// Changes whenever this process puts something into the queue.
     pub(crate) fn arrivals(&self) -> u64 {
         self.arrivals.load(Ordering::Acquire)
@@ -116,10 +130,14 @@ async fn write_in_groups(
 ) {
     let mut group: Vec<Request> = Vec::new();
     while requests.recv_many(&mut group, MOST_SENDERS).await > 0 {
+        let sizes: Vec<usize> = group.iter().map(|(own, _)| own.len()).collect();
         let batch: Vec<Outgoing> = group.iter_mut().flat_map(|(own, _)| own.drain(..)).collect();
         let outcome: Result<(), TransportError> = backend.send(&batch).await;
-        for (_, reply) in group.drain(..) {
-            let _ = reply.send(outcome.clone());
+        let mut start: usize = 0;
+        for ((_, reply), size) in group.drain(..).zip(sizes) {
+            let _ =
+                reply.send(outcome.clone().or_else(|error| error.for_part(start..start + size)));
+            start += size;
         }
     }
 }

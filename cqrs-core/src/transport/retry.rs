@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::options::Reader;
+use super::reader::Reader;
 use super::units::{self, MILLISECONDS, SECONDS};
 
 /// Those of the options that a DSN, or a handler's attribute, has set.

@@ -22,11 +22,11 @@ use crate::bus::deliver::Delivered;
 use crate::bus::handler::Handler;
 use crate::bus::storage::Acknowledgement;
 use crate::bus::{AfterCommit, AppRef, deliver};
-use crate::codec::{self, History, Ids, Limits, header};
+use crate::codec::{self, History, Ids, Limits, Packet, header};
 use crate::message::lineage::Received;
 use crate::message::text::clip;
 use crate::message::{BusError, Envelope};
-use crate::transport::{Queue, Verdict};
+use crate::transport::{Queue, Settings, Verdict};
 
 /// One crash is as likely a deploy or a kill as the message's fault.
 const CRASHES_BEFORE_SUSPICION: u32 = 2;
@@ -90,7 +90,8 @@ impl Attempt<'_> {
         }
         let started: Instant = Instant::now();
         self.history.suspect = self.held.crashes > crashes_in_company(&self.history);
-        let faults: Vec<Fault> = match self.open() {
+        // After a crash it is not opened, since decoding may be what did that.
+        let faults: Vec<Fault> = match (!self.history.suspect).then(|| self.open()) {
             None => vec![Fault::crash()],
             Some(Ok((envelope, handlers))) => self.handle(envelope, &handlers, slot, after).await?,
             Some(Err(error)) => {
@@ -134,16 +135,17 @@ impl Attempt<'_> {
     }
 
     pub(super) fn subject(&self) -> Subject {
+        let name: Option<&str> =
+            self.history.name.as_deref().or(self.held.packet.header(header::TYPE));
         Subject {
-            name: clip(self.held.packet.header(header::TYPE).unwrap_or("(no type)"), 200),
+            name: clip(name.unwrap_or("(no type)"), 200),
             id: self.ids.id,
             transport: self.origin(),
             attempt: self.history.attempts.saturating_add(1),
         }
     }
 
-    /// `None` if the message's last run crashed, since decoding may be what did that.
-    fn open(&self) -> Option<Result<Opened, BusError>> {
+    fn open(&mut self) -> Result<Opened, BusError> {
         let Post { app, stop, forced_bus, .. } = self.post;
         let received: Received = Received {
             id: self.ids.id,
@@ -153,22 +155,19 @@ impl Attempt<'_> {
             attempt: self.history.attempts.saturating_add(1),
             shutdown: stop.token.clone(),
         };
-        let limits: Limits = self.home().settings.limits;
-        (!self.history.suspect).then(|| {
-            let envelope: Envelope =
-                deliver::open(app, &self.held.packet, limits, received, *forced_bus)?;
-            let mut handlers: Vec<Arc<Handler>> =
-                deliver::handlers(app, &envelope, &self.held.packet)?;
-            handlers.retain(|handler| {
-                !self
-                    .history
-                    .done
-                    .iter()
-                    .chain(&self.history.given_up)
-                    .any(|name| **name == *handler.name)
-            });
-            Ok((envelope, handlers))
-        })
+        let Settings { limits, serializer, .. } = &self.home().settings;
+        let limits: Limits = *limits;
+        let unwrapped: Option<Packet> =
+            serializer.as_deref().map(|own| codec::unwrap(&self.held.packet, own)).transpose()?;
+        let packet: &Packet = unwrapped.as_ref().unwrap_or(&self.held.packet);
+        if packet.header(header::TYPE) != self.held.packet.header(header::TYPE) {
+            self.history.name = packet.header(header::TYPE).map(|name| clip(name, 200));
+        }
+        let envelope: Envelope = deliver::open(app, packet, limits, received, *forced_bus)?;
+        let mut handlers: Vec<Arc<Handler>> = deliver::handlers(app, &envelope, packet)?;
+        let over = || self.history.done.iter().chain(&self.history.given_up);
+        handlers.retain(|handler| !over().any(|name| **name == *handler.name));
+        Ok((envelope, handlers))
     }
 
     async fn handle(

@@ -162,8 +162,14 @@ pub(super) async fn store(attempt: Attempt<'_>) -> Result<Fate, Interrupted> {
         held.settle(Verdict::Fail { headers });
         return Ok(Fate::Failed);
     };
-    let packet: Packet = Packet { headers, body: held.packet.body.clone() };
-    let Err(error) = other.send(vec![Outgoing { packet, delay: Duration::ZERO }]).await else {
+    let copy: Outgoing =
+        Outgoing::new(Packet::new(headers, held.packet.body.clone()), Duration::ZERO);
+    if let Err(error) = other.backend.check(&copy) {
+        tracing::warn!(target: LOG, transport = &*queue.name, %error, "its failure transport cannot take a message, so it goes to the transport's own store");
+        held.settle(Verdict::Fail { headers: copy.packet.headers });
+        return Ok(Fate::Failed);
+    }
+    let Err(error) = other.send(vec![copy]).await else {
         held.settle(Verdict::Done);
         return Ok(Fate::Failed);
     };

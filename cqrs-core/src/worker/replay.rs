@@ -83,7 +83,7 @@ fn groups(records: &[Record]) -> Vec<&[Record]> {
 async fn take(group: &[Record]) -> Result<Vec<Delivery>, BusError> {
     let Record { queue, shelf, .. } = &group[0];
     let (shelf, lease) = (*shelf, queue.settings.lease.max(Duration::from_secs(60)));
-    let wanted: Vec<Position> = group.iter().map(|record| record.position).collect();
+    let wanted: Vec<Position> = group.iter().map(|record| record.position.clone()).collect();
     let taken = queue.call(|backend| async move { backend.take(shelf, &wanted, lease).await });
     taken.await.map_err(|error| queue.failed("cannot be changed", error))
 }

@@ -30,7 +30,11 @@ impl Record {
     }
 
     pub(crate) fn name(&self) -> &str {
-        self.headers.get(header::TYPE).map_or("(no type)", String::as_str)
+        self.history
+            .name
+            .as_ref()
+            .or(self.headers.get(header::TYPE))
+            .map_or("(no type)", String::as_str)
     }
 
     /// The transport to which it was sent.
@@ -40,9 +44,9 @@ impl Record {
 
     /// The body, unless the message has gone meanwhile.
     pub(crate) async fn body(&self) -> Result<Option<bytes::Bytes>, BusError> {
-        let (shelf, position) = (self.shelf, self.position);
+        let (shelf, position) = (self.shelf, self.position.clone());
         let packet =
-            self.queue.call(|backend| async move { backend.peek(shelf, position).await }).await;
+            self.queue.call(|backend| async move { backend.peek(shelf, &position).await }).await;
         Ok(packet
             .map_err(|error| self.queue.failed("cannot be read", error))?
             .map(|packet| packet.body))
@@ -76,12 +80,13 @@ impl Records {
     /// `None` after the last page. Removing what it has returned does not disturb it.
     pub(crate) async fn next_page(&mut self) -> Result<Option<Vec<Record>>, BusError> {
         while let Some((queue, shelf)) = self.shelves.front().cloned() {
-            let from: Option<Position> = self.from;
-            let page =
-                queue.call(|backend| async move { backend.browse(shelf, from, PAGE).await }).await;
+            let from: Option<Position> = self.from.clone();
+            let page = queue
+                .call(|backend| async move { backend.browse(shelf, from.as_ref(), PAGE).await })
+                .await;
             let page: Vec<(Position, Headers)> =
                 page.map_err(|error| queue.failed("cannot be read", error))?;
-            self.from = page.last().map(|(position, _)| *position);
+            self.from = page.last().map(|(position, _)| position.clone());
             if page.is_empty() {
                 self.shelves.pop_front();
                 continue;

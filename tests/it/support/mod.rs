@@ -2,7 +2,9 @@
 
 mod database;
 mod logs;
+mod proxy;
 mod queue_file;
+mod server;
 mod shop;
 
 use std::sync::Arc;
@@ -10,10 +12,12 @@ use std::time::Duration;
 
 pub use cqrs_core::prelude::*;
 pub use cqrs_core::{AppBuilder, BoxError, ErrorKind, MessageKind, Phase, TransportOptions};
-pub use database::{Database, Server};
+pub use database::Database;
 pub use logs::Logs;
+pub use proxy::Proxy;
 pub use queue_file::QueueFile;
 pub use serde::{Deserialize, Serialize};
+pub use server::Server;
 pub use shop::{Running, Shop, Signal, until};
 use tokio::sync::watch;
 

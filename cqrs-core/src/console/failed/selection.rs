@@ -89,11 +89,11 @@ pub(super) struct Snapshot(HashSet<(Arc<str>, Position)>);
 
 impl Snapshot {
     pub(super) fn add(&mut self, record: &Record) {
-        self.0.insert((Arc::clone(&record.queue.name), record.position));
+        self.0.insert((Arc::clone(&record.queue.name), record.position.clone()));
     }
 
     pub(super) fn take(&mut self, record: &Record) -> bool {
-        self.0.remove(&(Arc::clone(&record.queue.name), record.position))
+        self.0.remove(&(Arc::clone(&record.queue.name), record.position.clone()))
     }
 
     pub(super) fn len(&self) -> usize {

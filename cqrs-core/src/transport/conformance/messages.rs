@@ -44,6 +44,14 @@ pub(super) async fn queues_keep_apart(probe: &Probe<'_>) -> Outcome {
     Ok(())
 }
 
+pub(super) async fn close(probe: &Probe<'_>) -> Outcome {
+    probe.send(0..1).await?;
+    probe.queue.close().await;
+    probe.send(1..2).await?;
+    require!(sorted(numbers(&probe.receive(2, LONG).await?)), [0, 1], "what came after a close");
+    Ok(())
+}
+
 pub(super) async fn claim_limits(probe: &Probe<'_>) -> Outcome {
     probe.send(10..20).await?;
     let first: Vec<Delivery> = probe.receive(4, LONG).await?;
@@ -156,7 +164,7 @@ pub(super) async fn server_restart(probe: &Probe<'_>) -> Outcome {
     probe.send(0..4).await?;
     let held: Vec<Delivery> = probe.receive(2, SHORT).await?;
     probe.settle(&held[..1], Verdict::Done).await?;
-    let expected: Vec<u32> = (0..5).filter(|number| *number != numbers(&held)[0]).collect();
+    let settled: u32 = numbers(&held)[0];
     drop(held);
     probe.suite.restart.as_ref().ok_or("there is no way to restart")?().await;
 
@@ -165,10 +173,12 @@ pub(super) async fn server_restart(probe: &Probe<'_>) -> Outcome {
         sleep(PAUSE).await;
     }
     probe.send(4..5).await?;
-    require!(
-        sorted(numbers(&probe.receive(4, LONG).await?)),
-        expected,
-        "what was left after the restart"
-    );
+    let mut missing: Vec<u32> = (0..5).filter(|number| *number != settled).collect();
+    // The settled one may come again: a server need not make an acknowledgement durable.
+    while !missing.is_empty() {
+        let came: u32 = numbers(&probe.receive(1, LONG).await?)[0];
+        require!(came == settled || missing.contains(&came), true, "whether each came once");
+        missing.retain(|number| *number != came);
+    }
     Ok(())
 }

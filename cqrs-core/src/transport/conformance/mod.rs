@@ -27,7 +27,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use self::probe::Probe;
-use super::{Pools, Recipe, Transport, TransportError, TransportOptions};
+use super::{Recipe, Surroundings, Transport, TransportError};
 use crate::message::{BoxError, BusError};
 
 /// A check that takes longer has failed.
@@ -47,6 +47,8 @@ pub enum Ability {
     FailureStore,
     /// Its counts are exact.
     Counts,
+    /// It knows how long its oldest ready message has waited.
+    Age,
     /// Messages outlive the connection that sent them, and a restart of the server.
     Durable,
 }
@@ -59,6 +61,7 @@ impl Ability {
         Self::TimedLeases,
         Self::FailureStore,
         Self::Counts,
+        Self::Age,
         Self::Durable,
     ];
 }
@@ -77,6 +80,7 @@ macro_rules! checks {
 const CHECKS: &[(&str, &[Ability], Check)] = checks![
     messages::delivery,
     messages::queues_keep_apart,
+    messages::close,
     messages::claim_limits,
     messages::large_and_binary_payloads,
     messages::competing_consumers,
@@ -92,6 +96,7 @@ const CHECKS: &[(&str, &[Ability], Check)] = checks![
     shelves::failure_store FailureStore,
     shelves::browsing FailureStore,
     shelves::counts Counts,
+    shelves::age Age,
 ];
 
 /// The checks for one back end.
@@ -157,6 +162,7 @@ impl Suite {
         let probe: Probe<'_> = Probe::new(self)?;
         let outcome =
             tokio::time::timeout(PATIENCE, AssertUnwindSafe(check(&probe)).catch_unwind()).await;
+        probe.queue.close().await;
         outcome.map_err(|_| "it did not end")?.map_err(|panic| BusError::panicked(&*panic))?
     }
 }
@@ -211,9 +217,8 @@ impl std::error::Error for Report {}
 
 /// A built-in back end, for the queue `queue` at `dsn`.
 pub fn open(dsn: &str, queue: &str) -> Result<Arc<dyn Transport>, TransportError> {
-    let none: TransportOptions = TransportOptions::new();
-    let recipe: Recipe<'_> =
-        Recipe { name: queue, defaults: &none, dsn, overrides: &none, pools: &Pools::default() };
+    let surroundings: Surroundings = Surroundings::default();
+    let recipe: Recipe<'_> = Recipe::new(queue, dsn, &surroundings);
     let endpoint = recipe.open().map_err(|faults| TransportError::new(faults.join("; ")))?;
     endpoint
         .queue

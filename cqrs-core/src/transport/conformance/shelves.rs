@@ -23,16 +23,16 @@ pub(super) async fn failure_store(probe: &Probe<'_>) -> Outcome {
         [&headers("failed")],
         "the failure store"
     );
-    let at: Position = listed[0].0;
+    let at: &[Position] = &[listed[0].0.clone()];
     require!(
-        queue.peek(Shelf::Failed, at).await?.map(|packet| packet.body),
+        queue.peek(Shelf::Failed, &at[0]).await?.map(|packet| packet.body),
         Some("7".into()),
         "its body"
     );
 
-    let taken: Vec<Delivery> = queue.take(Shelf::Failed, &[at], LONG).await?;
+    let taken: Vec<Delivery> = queue.take(Shelf::Failed, at, LONG).await?;
     require!(
-        (taken.len(), queue.take(Shelf::Failed, &[at], LONG).await?.len()),
+        (taken.len(), queue.take(Shelf::Failed, at, LONG).await?.len()),
         (1, 0),
         "taking it twice"
     );
@@ -40,7 +40,7 @@ pub(super) async fn failure_store(probe: &Probe<'_>) -> Outcome {
     require!(probe.look().await?.len(), 0, "deliveries after it was put back");
     probe
         .settle(
-            &queue.take(Shelf::Failed, &[at], LONG).await?,
+            &queue.take(Shelf::Failed, at, LONG).await?,
             Verdict::Retry { headers: headers("replayed"), delay: Duration::ZERO },
         )
         .await?;
@@ -62,7 +62,7 @@ pub(super) async fn failure_store(probe: &Probe<'_>) -> Outcome {
     require!(
         (
             queue.browse(Shelf::Failed, None, 10).await?.len(),
-            queue.peek(Shelf::Failed, again[0]).await?
+            queue.peek(Shelf::Failed, &again[0]).await?
         ),
         (0, None),
         "the store after that"
@@ -78,11 +78,16 @@ pub(super) async fn browsing(probe: &Probe<'_>) -> Outcome {
     for (shelf, expected) in [(Shelf::Failed, [3, 3, 1]), (Shelf::Queue, [3, 2, 0])] {
         let (mut from, mut pages): (Option<Position>, [usize; 3]) = (None, [0; 3]);
         for size in &mut pages {
-            let page: Vec<Position> =
-                probe.queue.browse(shelf, from, 3).await?.into_iter().map(|(at, _)| at).collect();
+            let page: Vec<Position> = probe
+                .queue
+                .browse(shelf, from.as_ref(), 3)
+                .await?
+                .into_iter()
+                .map(|(at, _)| at)
+                .collect();
             // Removing a page must not disturb the next.
             probe.settle(&probe.queue.take(shelf, &page, LONG).await?, Verdict::Done).await?;
-            (*size, from) = (page.len(), page.last().copied());
+            (*size, from) = (page.len(), page.last().cloned());
         }
         require!(pages, expected, "the sizes of the pages");
     }
@@ -91,10 +96,8 @@ pub(super) async fn browsing(probe: &Probe<'_>) -> Outcome {
 }
 
 pub(super) async fn counts(probe: &Probe<'_>) -> Outcome {
-    let all = |counts: Counts| {
-        ([counts.ready, counts.delayed, counts.in_flight, counts.failed], counts.oldest.is_some())
-    };
-    require!(all(probe.queue.counts().await?), ([0; 4], false), "the counts of a new queue");
+    let all = |counts: Counts| [counts.ready, counts.delayed, counts.in_flight, counts.failed];
+    require!(all(probe.queue.counts().await?), [0; 4], "the counts of a new queue");
     probe.send(0..9).await?;
     let held: Vec<Delivery> = probe.receive(5, LONG).await?;
     let [delays, fails] = [Ability::Delay, Ability::FailureStore]
@@ -109,10 +112,14 @@ pub(super) async fn counts(probe: &Probe<'_>) -> Outcome {
         )
         .await?;
     let expected: [u64; 4] = [4, u64::from(delays), 3, 2 * u64::from(fails)];
-    require!(
-        all(probe.queue.counts().await?),
-        (expected, true),
-        "ready, delayed, in flight and failed, and whether there is an oldest"
-    );
+    require!(all(probe.queue.counts().await?), expected, "ready, delayed, in flight and failed");
+    Ok(())
+}
+
+pub(super) async fn age(probe: &Probe<'_>) -> Outcome {
+    require!(probe.queue.counts().await?.oldest, None, "the oldest of a new queue");
+    probe.send(0..1).await?;
+    let oldest: Option<Duration> = probe.queue.counts().await?.oldest;
+    require!(oldest.map(|age| age < LONG), Some(true), "whether a new message is young");
     Ok(())
 }

@@ -190,13 +190,13 @@ impl Transport for Memory {
     async fn browse(
         &self,
         shelf: Shelf,
-        from: Option<Position>,
+        from: Option<&Position>,
         most: usize,
     ) -> Result<Vec<(Position, Headers)>, TransportError> {
         let state = self.queue.lock();
         let later = state
             .messages
-            .range(from.map_or(0, |from| from.get() + 1)..)
+            .range(from.map_or(0, |from| from.number() + 1)..)
             .filter(|(_, message)| message.shelf == shelf);
         Ok(later
             .take(most)
@@ -204,11 +204,11 @@ impl Transport for Memory {
             .collect())
     }
 
-    async fn peek(&self, shelf: Shelf, at: Position) -> Result<Option<Packet>, TransportError> {
+    async fn peek(&self, shelf: Shelf, at: &Position) -> Result<Option<Packet>, TransportError> {
         let state = self.queue.lock();
         Ok(state
             .messages
-            .get(&at.get())
+            .get(&at.number())
             .filter(|message| message.shelf == shelf)
             .map(|message| message.packet.clone()))
     }
@@ -221,7 +221,7 @@ impl Transport for Memory {
     ) -> Result<Vec<Delivery>, TransportError> {
         let mut state = self.queue.lock();
         state.recover_abandoned();
-        Ok(wanted.iter().filter_map(|at| state.lease(shelf, at.get())).collect())
+        Ok(wanted.iter().filter_map(|at| state.lease(shelf, at.number())).collect())
     }
 
     fn does_io(&self) -> bool {

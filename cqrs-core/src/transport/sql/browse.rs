@@ -53,12 +53,12 @@ impl Rows {
         &self,
         db: &mut dyn Connection,
         shelf: Shelf,
-        from: Option<Position>,
+        from: Option<&Position>,
         most: usize,
     ) -> sqlx::Result<Vec<(Position, Headers)>> {
         let select: Statement = self.on_shelf("id, headers", shelf, "id > ? ORDER BY id LIMIT ?");
         let rows: Vec<Row> =
-            db.rows(select.bind(from.map_or(i64::MIN, Position::get)).bind(most), "ib").await?;
+            db.rows(select.bind(from.map_or(i64::MIN, Position::number)).bind(most), "ib").await?;
         Ok(rows
             .iter()
             .map(|row| {
@@ -71,10 +71,11 @@ impl Rows {
         &self,
         db: &mut dyn Connection,
         shelf: Shelf,
-        at: Position,
+        at: &Position,
     ) -> sqlx::Result<Option<Packet>> {
-        let rows: Vec<Row> =
-            db.rows(self.on_shelf("headers, body", shelf, "id = ?").bind(at.get()), "bb").await?;
+        let rows: Vec<Row> = db
+            .rows(self.on_shelf("headers, body", shelf, "id = ?").bind(at.number()), "bb")
+            .await?;
         Ok(rows.first().map(|row| packet(&row.bytes(0), row.bytes(1))))
     }
 
@@ -85,7 +86,7 @@ impl Rows {
         wanted: &[Position],
         lease: Duration,
     ) -> sqlx::Result<Vec<Delivery>> {
-        let wanted: Vec<i64> = wanted.iter().map(|at| at.get()).collect();
+        let wanted: Vec<i64> = wanted.iter().map(Position::number).collect();
         let free: Vec<i64> = db
             .numbers(
                 self.on_shelf("id", shelf, "leased_until <= @now AND id IN ? @skip").bind(wanted),

@@ -19,6 +19,8 @@ pub trait Connection: Send {
 
     /// `shape` has a letter for each column: `i` for a number, `b` for text or bytes.
     async fn rows(&mut self, statement: Statement, shape: &'static str) -> sqlx::Result<Vec<Row>>;
+
+    async fn close(self: Box<Self>);
 }
 
 /// A driver of sqlx's that has a dialect.
@@ -211,6 +213,10 @@ macro_rules! driver {
                         cells.collect::<sqlx::Result<_>>().map(Row)
                     });
                     read.collect()
+                }
+
+                async fn close(self: Box<Self>) {
+                    let _ = sqlx::Connection::close(*self).await;
                 }
             }
 

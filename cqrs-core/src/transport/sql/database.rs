@@ -160,6 +160,13 @@ impl Database {
         Ok(())
     }
 
+    pub(crate) async fn close(&self) {
+        let idle: Vec<Box<dyn Connection>> = std::mem::take(&mut self.idle.lock());
+        for connection in idle {
+            connection.close().await;
+        }
+    }
+
     pub(crate) async fn begin(&self, writes: bool) -> Result<Session<'_>, TransportError> {
         self.check().await?;
         self.open(writes).await.map_err(|error| self.failed(&error))

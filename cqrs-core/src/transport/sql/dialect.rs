@@ -12,7 +12,7 @@ pub struct Dialect {
     /// | `@insert`, `@if_new` | the start and the end of an `INSERT` that leaves an existing key alone |
     /// | `@or_lock` | the end of such an `INSERT`, on the key `name`, if the row is updated next |
     /// | `@int` | the type to cast a number to |
-    /// | `@serial`, `@name`, `@text`, `@bytes`, `@engine` | column types, and the end of a table's definition |
+    /// | `@serial`, `@name`, `@text`, `@time`, `@bytes`, `@engine` | column types, and the end of a table's definition |
     pub(crate) words: &'static [(&'static str, &'static str)],
     /// Whether placeholders are `$1`, `$2`, and not `?`.
     pub(crate) numbers_parameters: bool,

@@ -4,6 +4,8 @@
 pub(crate) enum Layout {
     /// A table of queues, or the outbox. See [`rows`](super::rows) for `state`.
     Messages,
+    /// Symfony Messenger's table. It is not ours, so no format is recorded for it.
+    Symfony,
     /// See [`board`](super::board).
     Shared,
     Inbox,
@@ -29,6 +31,18 @@ impl Layout {
                     "body @bytes NOT NULL",
                 ],
                 "queue, state, due_at, id",
+            ),
+            Self::Symfony => (
+                &[
+                    "id @serial",
+                    "body @text NOT NULL",
+                    "headers @text NOT NULL",
+                    "queue_name VARCHAR(190) NOT NULL",
+                    "created_at @time NOT NULL",
+                    "available_at @time NOT NULL",
+                    "delivered_at @time",
+                ],
+                "queue_name, available_at, id",
             ),
             Self::Shared => (
                 &[

@@ -19,6 +19,7 @@ mod schema;
 mod server;
 #[cfg(feature = "sqlite")]
 mod sqlite;
+mod symfony;
 mod table;
 
 pub use connection::{Connection, Driver};
@@ -34,5 +35,5 @@ pub(super) use open::open;
 pub(crate) use rows::{Rows, chunks, packet, token};
 pub(crate) use schema::Schema;
 #[cfg(feature = "sqlite")]
-pub(crate) use sqlite::default_pool;
+pub(crate) use sqlite::{board_in_file, default_pool};
 pub(crate) use table::Table;

@@ -9,7 +9,7 @@ use super::connection::{driver, joined};
 use super::server::{self, Opener};
 use super::{Connection, Dialect, Source};
 use crate::transport::dsn::Dsn;
-use crate::transport::options::Reader;
+use crate::transport::reader::Reader;
 
 const DIALECT: &Dialect = &Dialect {
     quote: '`',
@@ -30,6 +30,7 @@ const DIALECT: &Dialect = &Dialect {
         ("serial", "BIGINT NOT NULL AUTO_INCREMENT PRIMARY KEY"),
         ("name", "VARBINARY(255)"),
         ("text", "LONGTEXT CHARACTER SET utf8mb4"),
+        ("time", "DATETIME"),
         ("bytes", "LONGBLOB"),
         ("engine", " ENGINE = InnoDB"),
     ],

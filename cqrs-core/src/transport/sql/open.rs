@@ -9,7 +9,7 @@ use super::{Database, Layout, Rows, Schema, SharedTable, Source, Table};
 use crate::message::text::{printable, suggest};
 use crate::transport::dsn::Dsn;
 use crate::transport::open::{Backend, Pools};
-use crate::transport::options::Reader;
+use crate::transport::reader::Reader;
 use crate::transport::{Settings, units};
 
 /// Leaves room for the suffix of the index's name, and for PostgreSQL's limit on a channel's.
@@ -27,7 +27,9 @@ pub(in crate::transport) fn open(
     settings: &mut Settings,
     options: &mut Reader,
 ) -> Result<Backend, String> {
-    let table: String = options.take(&["table_name"], table_name).unwrap_or("cqrs_messages".into());
+    let usual: &str = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
+    let table: String = options.take(&["table_name"], table_name).unwrap_or(usual.into());
+    settings.name_queue(None, "default");
     let millis = |text: &str| units::duration(text, units::MILLISECONDS);
     let use_notify: bool = options.take(&["use_notify"], units::switch).unwrap_or(true);
     let waits = [
@@ -51,6 +53,12 @@ pub(in crate::transport) fn open(
     }
 
     let identity: String = format!("{} {} {queue}", source.identity, table.to_lowercase());
+    if source.dialect.is_mysql && settings.named_size.is_none() {
+        settings.limits.size = LARGEST_ON_MYSQL;
+    }
+    if settings.is_symfony {
+        return Ok(super::symfony::open(source, table, use_notify, settings)?.known_as(identity));
+    }
     let mut rows: Rows = Rows::new(source.dialect, &table, queue);
     if use_notify && source.listen.is_some() {
         rows.channel = Some(format!("cqrs_{table}"));
@@ -58,19 +66,15 @@ pub(in crate::transport) fn open(
             waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
         settings.poll_interval.get_or_insert(longest.unwrap_or(units::SECONDS));
     }
-    if source.dialect.is_mysql && settings.limits.size == crate::codec::Limits::default().size {
-        settings.limits.size = LARGEST_ON_MYSQL;
-    }
     let schema: Schema =
         Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);
     let database: Arc<Database> = Arc::new(Database::new(source, schema, settings.auto_setup));
     let table: Arc<Table> =
         Arc::new(Table { database: Arc::clone(&database), rows, alarm: watch::Sender::new(None) });
-    Ok(Backend {
-        transport: table,
-        board: Some(Arc::new(SharedTable::new(database))),
-        identity: Some(identity),
-    })
+    let board: Arc<SharedTable> = Arc::new(SharedTable::new(Arc::clone(&database)));
+    let mut backend: Backend = Backend::new(table).with_board(board).known_as(identity);
+    backend.details.databases.push(database);
+    Ok(backend)
 }
 
 fn pool(pools: &Pools, name: &str) -> Result<Source, String> {

@@ -48,8 +48,12 @@ impl Schema {
             ));
         }
         let mut missing: Vec<&(String, Layout)> = Vec::new();
-        for table @ (name, _) in &self.0 {
-            if !is_set_up(db, name).await? {
+        for table @ (name, layout) in &self.0 {
+            let is_there: bool = match layout {
+                Layout::Symfony => exists(db, name).await?,
+                _ => is_set_up(db, name).await?,
+            };
+            if !is_there {
                 missing.push(table);
             }
         }
@@ -98,7 +102,7 @@ async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
             "table `{table}` has format {other}, and this program knows format {FORMAT}; upgrade cqrs-core"
         ))),
         None if has_table => Err(refusal(format!(
-            "table `{table}` exists, and is not one of ours; choose another `table_name`"
+            "table `{table}` exists, and is not one of ours; choose another `table_name`, or `layout=symfony` for a table of Symfony's"
         ))),
         None => Ok(false),
     }
@@ -124,6 +128,9 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
         ),
         format!("CREATE TABLE IF NOT EXISTS {table} (\n    {columns}{inner_index}\n)@engine"),
     ];
+    if layout == Layout::Symfony {
+        statements.drain(..2);
+    }
     if !dialect.is_mysql && !indexed.is_empty() {
         statements.push(format!(
             "CREATE INDEX IF NOT EXISTS {} ON {table} ({indexed})",

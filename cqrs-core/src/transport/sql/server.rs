@@ -11,7 +11,7 @@ use sqlx::{ConnectOptions, Pool};
 use super::Driver;
 use crate::message::text::printable;
 use crate::transport::dsn::Dsn;
-use crate::transport::options::Reader;
+use crate::transport::reader::Reader;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 

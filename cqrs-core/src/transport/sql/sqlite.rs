@@ -8,10 +8,10 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{ConnectOptions, Sqlite, SqliteConnection, SqlitePool};
 
 use super::connection::{driver, joined};
-use super::{Connection, Dialect, Gate, Source, dialect};
+use super::{Connection, Database, Dialect, Gate, Layout, Schema, SharedTable, Source, dialect};
 use crate::transport::dsn::Dsn;
-use crate::transport::options::Reader;
-use crate::transport::units;
+use crate::transport::reader::Reader;
+use crate::transport::{Board, units};
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -40,6 +40,7 @@ const DIALECT: &Dialect = &Dialect {
         ("serial", "INTEGER PRIMARY KEY AUTOINCREMENT"),
         ("name", "TEXT"),
         ("text", "TEXT"),
+        ("time", "TEXT"),
         ("bytes", "BLOB"),
         ("engine", ""),
     ],
@@ -108,6 +109,14 @@ pub(crate) fn default_pool(file: &str) -> SqlitePool {
     let options: SqliteConnectOptions =
         SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
     SqlitePoolOptions::new().idle_timeout(None).max_lifetime(None).connect_lazy_with(options)
+}
+
+/// Shared state alone, for an app that has no other place for it.
+pub(crate) fn board_in_file(file: &str) -> Arc<dyn Board> {
+    let options: SqliteConnectOptions =
+        SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
+    let schema: Schema = Schema(vec![(Schema::SHARED.to_owned(), Layout::Shared)]);
+    Arc::new(SharedTable::new(Arc::new(Database::new(source(options, BUSY_TIMEOUT), schema, true))))
 }
 
 /// The path is fixed now, so that a later change of directory cannot move the queue.

@@ -67,13 +67,13 @@ impl Transport for Table {
     async fn browse(
         &self,
         shelf: Shelf,
-        from: Option<Position>,
+        from: Option<&Position>,
         most: usize,
     ) -> Result<Vec<(Position, Headers)>, TransportError> {
         transact!(self.database, false, |db| self.rows.browse(db, shelf, from, most))
     }
 
-    async fn peek(&self, shelf: Shelf, at: Position) -> Result<Option<Packet>, TransportError> {
+    async fn peek(&self, shelf: Shelf, at: &Position) -> Result<Option<Packet>, TransportError> {
         transact!(self.database, false, |db| self.rows.peek(db, shelf, at))
     }
 
@@ -84,6 +84,14 @@ impl Transport for Table {
         lease: Duration,
     ) -> Result<Vec<Delivery>, TransportError> {
         transact!(self.database, true, |db| self.rows.take(db, shelf, wanted, lease))
+    }
+
+    async fn set_up(&self) -> Result<(), TransportError> {
+        self.database.set_up(true).await
+    }
+
+    async fn close(&self) {
+        self.database.close().await;
     }
 
     fn arrivals(&self) -> BoxStream<'static, ()> {

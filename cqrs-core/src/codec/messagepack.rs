@@ -1,0 +1,18 @@
+//! The check that MessagePack needs before it is decoded.
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+/// The decoder does not count the levels of an enum, and stops before the end without a word.
+pub(super) fn check(mut bytes: &[u8], depth: usize) -> Result<(), String> {
+    let mut reader = rmp_serde::Deserializer::new(&mut bytes);
+    reader.set_max_depth(depth.min(1024) + 1);
+    match IgnoredAny::deserialize(&mut reader) {
+        Ok(_) if bytes.is_empty() => Ok(()),
+        Ok(_) => Err("there are bytes after the end of its MessagePack".to_owned()),
+        Err(rmp_serde::decode::Error::DepthLimitExceeded) => Err(format!(
+            "it nests more than {depth} levels deep; flatten it, or raise the transport's `max_json_depth`"
+        )),
+        Err(error) => Err(format!("it is not MessagePack: {error}")),
+    }
+}

@@ -1,0 +1,58 @@
+//! RabbitMQ. A lease is an unacknowledged delivery, and every publish waits for its confirm.
+//!
+//! | queue | holds |
+//! |---|---|
+//! | `QUEUE` | what the exchange routes there |
+//! | `QUEUE.returned` | retries and released messages; it is read first, and has no length limit |
+//! | `QUEUE.failed` | the failure store |
+//! | `delay_..` | delayed messages; see [`delays`] |
+
+mod delays;
+mod message;
+mod rabbit;
+mod server;
+mod session;
+mod topology;
+
+use std::sync::Arc;
+
+use self::rabbit::Rabbit;
+use self::server::Server;
+use self::topology::Topology;
+use super::address::Address;
+use super::broker::Brokered;
+use super::dsn::Dsn;
+use super::link::Link;
+use super::open::Backend;
+use super::reader::Reader;
+use super::{Choice, Settings};
+
+pub(super) fn open(
+    dsn: &Dsn,
+    settings: &mut Settings,
+    options: &mut Reader,
+) -> Result<Backend, String> {
+    let address: Address = Address::parse(dsn.raw_location())?;
+    address.limit_path(2, "amqp://user:password@host:5672/vhost/exchange")?;
+    let server: Server = Server::read(dsn.scheme == "amqps", &address, settings.lease, options)?;
+    settings.name_queue(address.part(1), "messages");
+    let topology: Topology = Topology::read(settings, options)?;
+
+    let names: Vec<String> = topology.queues.iter().map(|queue| queue.name.clone()).collect();
+    let identities: Vec<String> =
+        names.iter().map(|queue| format!("amqp {} {queue}", server.label())).collect();
+    let choice: Arc<Choice> = Arc::new(Choice::new(names));
+    let broker: Rabbit = Rabbit {
+        name: settings.transport.clone(),
+        choice: Arc::clone(&choice),
+        turn: Default::default(),
+        reader: Link::new(),
+        writer: Link::new(),
+        server,
+        topology,
+    };
+    let mut backend: Backend =
+        Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
+    (backend.details.identities, backend.details.queues) = (identities, Some(choice));
+    Ok(backend)
+}

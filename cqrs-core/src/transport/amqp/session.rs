@@ -1,0 +1,165 @@
+//! One connection, with its channel and what it has declared.
+
+use std::collections::HashSet;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use lapin::message::BasicReturnMessage;
+use lapin::options::{
+    BasicPublishOptions, BasicQosOptions, ConfirmSelectOptions, QueueDeclareOptions,
+};
+use lapin::types::FieldTable;
+use lapin::{BasicProperties, Channel, Confirmation, Connection, ErrorKind};
+use parking_lot::Mutex;
+
+use super::server::Server;
+use super::topology::Topology;
+use crate::transport::link::within;
+
+/// A delivery's tag counts only on its channel, so one from an earlier session can settle nothing.
+pub(super) struct Session {
+    connection: Connection,
+    pub(super) channel: Channel,
+    declared: Mutex<HashSet<Part>>,
+    /// Held while a batch is published, so that what the server returns belongs to that batch.
+    publishing: tokio::sync::Mutex<()>,
+}
+
+/// What is declared in one go.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum Part {
+    Base,
+    Exit,
+    Level(u32),
+    Target(String),
+}
+
+pub(super) struct Publish {
+    pub(super) exchange: String,
+    pub(super) routing_key: String,
+    pub(super) properties: BasicProperties,
+    pub(super) body: Bytes,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Stored,
+    Unroutable,
+    Rejected,
+}
+
+impl Session {
+    pub(super) async fn open(server: &Server) -> lapin::Result<Self> {
+        let connection: Connection = server.connect().await?;
+        let channel: Channel = within(server.answer_timeout, connection.create_channel()).await?;
+        within(server.answer_timeout, channel.confirm_select(ConfirmSelectOptions::default()))
+            .await?;
+        Ok(Self { connection, channel, declared: Mutex::default(), publishing: Default::default() })
+    }
+
+    pub(super) fn works(&self) -> bool {
+        self.channel.status().connected()
+    }
+
+    /// Returns once the server has dealt with all that was sent before.
+    pub(super) async fn round_trip(&self) -> lapin::Result<()> {
+        self.channel.basic_qos(0, BasicQosOptions::default()).await
+    }
+
+    /// A refusal closes the channel that it comes on, so this opens one of its own.
+    pub(super) async fn declare(
+        &self,
+        topology: &Topology,
+        mut parts: Vec<Part>,
+    ) -> lapin::Result<()> {
+        parts.retain(|part| !self.declared.lock().contains(part));
+        if parts.is_empty() {
+            return Ok(());
+        }
+        let channel: Channel = self.connection.create_channel().await?;
+        for part in parts {
+            match &part {
+                Part::Base => topology.declare(&channel).await?,
+                Part::Exit => topology.delays.declare_exit(&channel).await?,
+                Part::Level(level) => topology.delays.declare_level(&channel, *level).await?,
+                Part::Target(queue) => topology.delays.declare_target(&channel, queue).await?,
+            }
+            self.declared.lock().insert(part);
+        }
+        channel.close(200, "OK".into()).await
+    }
+
+    /// The ready messages in each queue, up to the first that does not exist.
+    pub(super) async fn lengths(&self, queues: &[String]) -> lapin::Result<Vec<u64>> {
+        let (channel, mut lengths): (Channel, Vec<u64>) =
+            (self.connection.create_channel().await?, Vec::new());
+        for queue in queues {
+            let look: QueueDeclareOptions = QueueDeclareOptions::default().passive();
+            match channel.queue_declare(queue.as_str().into(), look, FieldTable::default()).await {
+                Ok(found) => lengths.push(found.message_count().into()),
+                Err(error) if is_missing(&error) => return Ok(lengths),
+                Err(error) => return Err(error),
+            }
+        }
+        channel.close(200, "OK".into()).await.map(|()| lengths)
+    }
+
+    pub(super) async fn publish(&self, batch: &[Publish]) -> lapin::Result<Vec<Outcome>> {
+        let _turn = self.publishing.lock().await;
+        let mandatory: BasicPublishOptions =
+            BasicPublishOptions { mandatory: true, immediate: false };
+        let sending = batch.iter().map(|one| async {
+            let (exchange, key) = (one.exchange.as_str().into(), one.routing_key.as_str().into());
+            self.channel
+                .basic_publish(exchange, key, mandatory, &one.body, one.properties.clone())
+                .await
+        });
+        let (mut outcomes, mut returned): (Vec<Outcome>, Vec<BasicReturnMessage>) =
+            Default::default();
+        for confirm in in_order(sending.collect()).await {
+            let confirmation: Confirmation = confirm?.await?;
+            outcomes.push(if confirmation.is_ack() { Outcome::Stored } else { Outcome::Rejected });
+            returned.extend(confirmation.take_message());
+        }
+        returned.extend(self.channel.wait_for_confirms().await?);
+        // A return has no tag, and lapin hands it to whichever confirm comes next.
+        for BasicReturnMessage { delivery, .. } in &returned {
+            let is_it = |one: &Publish| {
+                (one.exchange.as_str(), one.routing_key.as_str(), &one.body[..])
+                    == (
+                        delivery.exchange.as_str(),
+                        delivery.routing_key.as_str(),
+                        &delivery.data[..],
+                    )
+                    && one.properties.headers() == delivery.properties.headers()
+            };
+            let at =
+                (0..batch.len()).find(|at| outcomes[*at] == Outcome::Stored && is_it(&batch[*at]));
+            match at {
+                Some(at) => outcomes[at] = Outcome::Unroutable,
+                None => outcomes.fill(Outcome::Unroutable),
+            }
+            // A queue may have been deleted.
+            self.declared.lock().clear();
+        }
+        Ok(outcomes)
+    }
+
+    pub(super) async fn close(&self) {
+        let _ = self.connection.close(200, "OK".into()).await;
+    }
+}
+
+/// Has many calls under way at once, and begins them in order. `join_all` does that only for up to 30.
+pub(super) async fn in_order<F: Future>(calls: Vec<F>) -> Vec<F::Output> {
+    let mut calls = calls.into_iter().peekable();
+    let mut outputs: Vec<F::Output> = Vec::new();
+    while calls.peek().is_some() {
+        outputs.extend(join_all(calls.by_ref().take(30).collect::<Vec<F>>()).await);
+    }
+    outputs
+}
+
+fn is_missing(error: &lapin::Error) -> bool {
+    matches!(error.kind(), ErrorKind::ProtocolError(refusal) if refusal.get_id() == 404 && refusal.get_message().as_str().contains("no queue"))
+}

@@ -1,0 +1,267 @@
+//! The exchange and the queues that a DSN describes.
+
+use lapin::options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions};
+use lapin::types::{AMQPValue, FieldTable, ShortString};
+use lapin::{Channel, ExchangeKind};
+
+use super::delays::Delays;
+use crate::message::text::{clip, printable, suggest};
+use crate::transport::reader::Reader;
+use crate::transport::{Settings, Shelf, units};
+
+/// Leaves room for the suffixes of the queues that go with it.
+const LONGEST_QUEUE_NAME: usize = 240;
+
+/// The bits of `flags`, as PHP's extension has them.
+const DURABLE: u32 = 2;
+const PASSIVE: u32 = 4;
+const AUTO_DELETE: u32 = 16;
+
+pub(super) const QUEUE_TYPE: &str = "x-queue-type";
+
+pub(super) struct Topology {
+    /// Empty for the default exchange.
+    pub(super) exchange: String,
+    kind: String,
+    flags: u32,
+    arguments: FieldTable,
+    pub(super) routing_key: String,
+    pub(super) queues: Vec<Queue>,
+    pub(super) delays: Delays,
+    /// Symfony's workers would not look into a second queue.
+    has_returned: bool,
+    pub(super) auto_setup: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    pub(super) name: String,
+    flags: Option<u32>,
+    arguments: FieldTable,
+    binding_keys: Vec<String>,
+    binding_arguments: FieldTable,
+}
+
+impl Topology {
+    pub(super) fn read(settings: &Settings, options: &mut Reader) -> Result<Self, String> {
+        let (mut exchange, mut kind): (String, String) =
+            (settings.queue_name.clone(), "fanout".into());
+        let (mut flags, mut arguments, mut routing_key): (u32, FieldTable, Option<String>) =
+            (DURABLE, FieldTable::default(), None);
+        for (path, value) in options.group("exchange") {
+            let read: Result<(), String> = match &words(&path)[..] {
+                ["name"] => Ok(exchange = value),
+                ["type"] => short(&value).map(|_| kind = value),
+                ["flags"] => units::number(&value, 0..=u32::MAX).map(|bits| flags = bits),
+                ["default_publish_routing_key"] => short(&value).map(|_| routing_key = Some(value)),
+                ["arguments", name] => argument(&mut arguments, name, &value),
+                other => Err(unknown(
+                    other,
+                    &["name", "type", "flags", "default_publish_routing_key", "arguments"],
+                )),
+            };
+            read.unwrap_or_else(|why| options.refuse("exchange", &path, &why));
+        }
+        short(&exchange)?;
+
+        let mut queues: Vec<Queue> = read_queues(options);
+        let has_none = |text: &str| match text {
+            "" | "[]" | "false" | "0" => Ok(()),
+            _ => Err("write `queues[NAME]` for each, or `queues=` for none".to_owned()),
+        };
+        if options.take(&["queues"], has_none).is_none() && queues.is_empty() {
+            queues.push(Queue { name: settings.queue_name.clone(), ..Queue::default() });
+        }
+        if let Some(queue) = queues
+            .iter()
+            .find(|queue| queue.name.is_empty() || queue.name.len() > LONGEST_QUEUE_NAME)
+        {
+            return Err(format!(
+                "`{}` cannot be a queue's name; use 1 to {LONGEST_QUEUE_NAME} bytes",
+                printable(&clip(&queue.name, 40))
+            ));
+        }
+        let first: &str = queues.first().map_or("", |queue| &queue.name);
+        Ok(Self {
+            delays: Delays::read(&exchange, first, options)?,
+            routing_key: routing_key.unwrap_or_else(|| {
+                if exchange.is_empty() { first.to_owned() } else { String::new() }
+            }),
+            has_returned: !settings.is_symfony,
+            auto_setup: settings.auto_setup,
+            exchange,
+            kind,
+            flags,
+            arguments,
+            queues,
+        })
+    }
+
+    /// Where a message that comes back to the queue at this place goes.
+    pub(super) fn returned(&self, at: usize) -> String {
+        let name: &str = &self.queues[at].name;
+        if self.has_returned { format!("{name}.returned") } else { name.to_owned() }
+    }
+
+    /// The queues that make up one of its shelves, in the order in which they are read.
+    pub(super) fn shelf(&self, at: usize, shelf: Shelf) -> Vec<String> {
+        let name: &String = &self.queues[at].name;
+        match shelf {
+            Shelf::Failed => vec![format!("{name}.failed")],
+            Shelf::Queue if self.has_returned => vec![self.returned(at), name.clone()],
+            Shelf::Queue => vec![name.clone()],
+        }
+    }
+
+    pub(super) async fn declare(&self, channel: &Channel) -> lapin::Result<()> {
+        let exchange: ShortString = self.exchange.as_str().into();
+        if !self.exchange.is_empty() {
+            let [durable, passive, auto_delete] =
+                [DURABLE, PASSIVE, AUTO_DELETE].map(|bit| self.flags & bit != 0);
+            // The server's own exchanges can only be looked at.
+            let passive: bool = passive || self.exchange.starts_with("amq.");
+            let options =
+                ExchangeDeclareOptions { durable, passive, auto_delete, ..Default::default() };
+            channel
+                .exchange_declare(
+                    exchange.clone(),
+                    ExchangeKind::Custom(self.kind.clone()),
+                    options,
+                    self.arguments.clone(),
+                )
+                .await?;
+        }
+        for (at, queue) in self.queues.iter().enumerate() {
+            let [durable, passive, auto_delete] = [DURABLE, PASSIVE, AUTO_DELETE]
+                .map(|bit| queue.flags.unwrap_or(DURABLE) & bit != 0);
+            let options =
+                QueueDeclareOptions { durable, passive, auto_delete, ..Default::default() };
+            channel
+                .queue_declare(queue.name.as_str().into(), options, queue.arguments.clone())
+                .await?;
+            let keys: &[String] = if queue.binding_keys.is_empty() {
+                std::slice::from_ref(&self.routing_key)
+            } else {
+                &queue.binding_keys
+            };
+            for key in keys.iter().filter(|_| !self.exchange.is_empty()) {
+                let (name, arguments) =
+                    (queue.name.as_str().into(), queue.binding_arguments.clone());
+                channel
+                    .queue_bind(
+                        name,
+                        exchange.clone(),
+                        key.as_str().into(),
+                        QueueBindOptions::default(),
+                        arguments,
+                    )
+                    .await?;
+            }
+            let own = [self.shelf(at, Shelf::Queue), self.shelf(at, Shelf::Failed)].concat();
+            for name in own.iter().filter(|name| **name != queue.name) {
+                channel
+                    .queue_declare(
+                        name.as_str().into(),
+                        QueueDeclareOptions::durable(),
+                        queue.companion(),
+                    )
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Queue {
+    /// The arguments of the queues that go with it: as replicated, and without any of its limits.
+    fn companion(&self) -> FieldTable {
+        let is_quorum: bool = self.arguments.inner().get(QUEUE_TYPE) == Some(&text("quorum"));
+        let mut arguments: FieldTable =
+            table([(QUEUE_TYPE, text(if is_quorum { "quorum" } else { "classic" }))]);
+        if is_quorum {
+            // RabbitMQ 4 would drop a message that has been listed 20 times.
+            arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
+        }
+        arguments
+    }
+}
+
+fn read_queues(options: &mut Reader) -> Vec<Queue> {
+    let mut queues: Vec<Queue> = Vec::new();
+    for (path, value) in options.group("queues") {
+        let at: usize =
+            queues.iter().position(|queue| queue.name == path[0]).unwrap_or_else(|| {
+                queues.push(Queue { name: path[0].clone(), ..Queue::default() });
+                queues.len() - 1
+            });
+        let queue: &mut Queue = &mut queues[at];
+        let read: Result<(), String> = match &words(&path)[1..] {
+            [] => Ok(()),
+            ["binding_keys"] | ["binding_keys", _] => {
+                short(&value).map(|_| queue.binding_keys.push(value))
+            }
+            ["binding_arguments", name] => {
+                short(name).map(|name| _ = queue.binding_arguments.insert(name, text(&value)))
+            }
+            ["arguments", name] => argument(&mut queue.arguments, name, &value),
+            ["flags"] => units::number(&value, 0..=u32::MAX).map(|bits| queue.flags = Some(bits)),
+            other => {
+                Err(unknown(other, &["binding_keys", "binding_arguments", "arguments", "flags"]))
+            }
+        };
+        read.unwrap_or_else(|why| options.refuse("queues", &path, &why));
+    }
+    queues
+}
+
+pub(super) fn words(path: &[String]) -> Vec<&str> {
+    path.iter().map(String::as_str).collect()
+}
+
+pub(super) fn unknown(path: &[&str], known: &[&str]) -> String {
+    match path {
+        [word] if word.ends_with("arguments") && known.contains(word) => {
+            "it needs the argument's name in further brackets".to_owned()
+        }
+        _ => format!(
+            "it is unknown; {}",
+            suggest(path.first().unwrap_or(&""), known.iter().copied())
+        ),
+    }
+}
+
+/// A DSN has only text, and the server wants some arguments as numbers or switches.
+pub(super) fn argument(arguments: &mut FieldTable, name: &str, value: &str) -> Result<(), String> {
+    let typed: AMQPValue = match name.strip_prefix("x-").unwrap_or_default() {
+        "consumer-timeout"
+        | "delay"
+        | "delivery-limit"
+        | "expires"
+        | "max-length"
+        | "max-length-bytes"
+        | "max-priority"
+        | "message-ttl"
+        | "quorum-initial-group-size" => {
+            AMQPValue::LongLongInt(units::number(value, -1..=i64::MAX)?)
+        }
+        "single-active-consumer" => AMQPValue::Boolean(units::switch(value)?),
+        _ => text(value),
+    };
+    arguments.insert(short(name)?, typed);
+    Ok(())
+}
+
+pub(super) fn short(name: &str) -> Result<ShortString, String> {
+    ShortString::try_new(name).map_err(|_| {
+        format!("`{}` is longer than the 255 bytes that AMQP allows", printable(&clip(name, 40)))
+    })
+}
+
+pub(super) fn text(value: &str) -> AMQPValue {
+    AMQPValue::LongString(value.into())
+}
+
+pub(super) fn table<'a>(pairs: impl IntoIterator<Item = (&'a str, AMQPValue)>) -> FieldTable {
+    let pairs = pairs.into_iter().map(|(name, value)| (ShortString::from(name), value));
+    pairs.collect::<std::collections::BTreeMap<ShortString, AMQPValue>>().into()
+}

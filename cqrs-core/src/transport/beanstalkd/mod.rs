@@ -1,0 +1,70 @@
+//! Beanstalkd. A lease is a reservation, and the failure store is the tube `<tube>.failed`.
+
+mod client;
+mod tube;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::tube::{FAILED_SUFFIX, Tube};
+use super::Settings;
+use super::address::{Address, Host};
+use super::broker::{Brokered, whole_seconds};
+use super::dsn::Dsn;
+use super::link::Link;
+use super::open::Backend;
+use super::reader::{Reader, name};
+use super::units::{self, SECONDS};
+use crate::message::text::printable;
+
+/// The server's own default, which its flag `-z` changes.
+const LARGEST_JOB: usize = 65_535;
+const LONGEST_TUBE_NAME: usize = 200 - FAILED_SUFFIX.len();
+
+pub(super) fn open(
+    dsn: &Dsn,
+    settings: &mut Settings,
+    options: &mut Reader,
+) -> Result<Backend, String> {
+    let seconds = |text: &str| units::duration(text, SECONDS);
+    let named: Option<String> = options.take(&["tube_name"], name);
+    let ttr: Option<Duration> = options.take(&["ttr"], seconds);
+    let wait: Duration = options.take(&["timeout"], seconds).unwrap_or(5 * SECONDS);
+    let buries: bool = options.take(&["bury_on_reject"], units::switch).unwrap_or(false);
+    let address: Address = Address::parse(dsn.raw_location())?;
+    address.limit_path(0, "beanstalkd://host:11300?tube_name=mail")?;
+    let host: Host = Host::parse(&address.hosts, 11_300)?;
+
+    settings.name_queue(named, "default");
+    let tube: &str = &settings.queue_name;
+    let is_valid: bool = tube.len() <= LONGEST_TUBE_NAME
+        && !tube.starts_with('-')
+        && tube.chars().all(|c| c.is_ascii_alphanumeric() || "-+/;.$_()".contains(c));
+    if !is_valid {
+        return Err(format!(
+            "`{}` is not a tube's name; set `tube_name` to at most {LONGEST_TUBE_NAME} letters, digits and `-+/;.$_()`",
+            printable(tube)
+        ));
+    }
+    let symfonys: Option<Duration> =
+        (settings.is_symfony && !settings.names_lease).then_some(90 * SECONDS);
+    // The server hands out nothing to a connection that has a job in its last second.
+    let ttr: u64 =
+        whole_seconds(ttr.or(symfonys).unwrap_or(settings.lease)).clamp(2, u32::MAX.into());
+    settings.lease = Duration::from_secs(ttr);
+
+    let identity: String = format!("beanstalkd {host} {tube}");
+    let broker: Tube = Tube {
+        names: [tube.to_owned(), format!("{tube}{FAILED_SUFFIX}")],
+        room: settings.named_size.unwrap_or(LARGEST_JOB),
+        wait: whole_seconds(wait).min(3600),
+        writer: Link::new(),
+        readers: [Link::new(), Link::new()],
+        waiters: Default::default(),
+        host,
+        ttr,
+        buries,
+    };
+    Ok(Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
+        .known_as(identity))
+}

@@ -1,0 +1,98 @@
+//! The leases that this process has. Most brokers tie a message to a connection, so we time them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::{Broker, Pulled};
+use crate::codec::header;
+use crate::transport::{Delivery, Lease, Shelf};
+
+/// The content of a [`Lease`].
+pub(super) struct Hold<B: Broker> {
+    pub(super) message: Pulled<B>,
+    pub(super) shelf: Shelf,
+    pub(super) state: Mutex<State>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    Until(Instant),
+    /// Its copy is stored, so a second try at its verdict only has to remove it.
+    Copied {
+        has_failed: bool,
+    },
+    Settled,
+    Lost,
+}
+
+impl<B: Broker> Hold<B> {
+    /// It takes the earlier crashes out of the headers.
+    pub(super) fn new(mut message: Pulled<B>, shelf: Shelf, length: Duration) -> Arc<Self> {
+        let earlier: Option<String> = message.packet.headers.remove(header::CRASHES);
+        let earlier: u32 = earlier.and_then(|count| count.parse().ok()).unwrap_or(0);
+        message.crashes = message.crashes.saturating_add(earlier);
+        let state: Mutex<State> = Mutex::new(State::Until(Instant::now() + length));
+        Arc::new(Self { message, shelf, state })
+    }
+
+    pub(super) fn state(&self) -> State {
+        *self.state.lock()
+    }
+
+    pub(super) fn is_held(&self) -> bool {
+        match self.state() {
+            // Where we end leases, one lasts until we have.
+            State::Until(end) => !B::TIMES_LEASES || Instant::now() < end,
+            State::Copied { .. } => true,
+            State::Settled | State::Lost => false,
+        }
+    }
+
+    pub(super) fn extend(&self, until: Instant) {
+        if let State::Until(end) = &mut *self.state.lock() {
+            *end = until;
+        }
+    }
+}
+
+/// By their addresses.
+pub(super) struct Holds<B: Broker>(Mutex<HashMap<usize, Arc<Hold<B>>>>);
+
+impl<B: Broker> Holds<B> {
+    pub(super) fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    pub(super) fn deliver(&self, hold: Arc<Hold<B>>) -> Delivery {
+        self.0.lock().insert(Arc::as_ptr(&hold).addr(), Arc::clone(&hold));
+        let (packet, crashes) = (hold.message.packet.clone(), hold.message.crashes);
+        Delivery::new(packet, Lease::new(hold), crashes)
+    }
+
+    pub(super) fn end(&self, hold: &Hold<B>, was_held: bool) {
+        *hold.state.lock() = if was_held { State::Settled } else { State::Lost };
+        self.0.lock().remove(&std::ptr::from_ref(hold).addr());
+    }
+
+    /// Takes out those that have run out, and marks them as lost.
+    pub(super) fn expire(&self) -> Vec<Arc<Hold<B>>> {
+        let now: Instant = Instant::now();
+        let is_over = |hold: &Hold<B>| {
+            let mut state = hold.state.lock();
+            let is_over: bool = matches!(*state, State::Until(end) if end <= now);
+            if is_over {
+                *state = State::Lost;
+            }
+            is_over
+        };
+        self.0.lock().extract_if(|_, hold| is_over(hold)).map(|(_, hold)| hold).collect()
+    }
+
+    pub(super) fn in_flight(&self) -> u64 {
+        self.0.lock().values().filter(|hold| hold.shelf == Shelf::Queue).count() as u64
+    }
+}

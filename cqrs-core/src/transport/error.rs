@@ -1,0 +1,46 @@
+//! A back end's failure.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// A back end's failure.
+#[derive(Clone, Debug)]
+pub struct TransportError {
+    text: Arc<str>,
+    /// If a batch failed only in part: the places of the messages that were refused, each with its cause.
+    refused: Option<Arc<[(usize, Arc<str>)]>>,
+}
+
+impl TransportError {
+    /// `text` names the cause and the fix, and never holds a password.
+    pub fn new(text: impl fmt::Display) -> Self {
+        Self { text: text.to_string().into(), refused: None }
+    }
+
+    /// The outcome of a batch whose messages fail one by one.
+    pub(super) fn of_each(each: impl IntoIterator<Item = Result<(), Self>>) -> Result<(), Self> {
+        let errors = each.into_iter().enumerate();
+        Self::of(errors.filter_map(|(at, one)| Some((at, one.err()?.text))).collect())
+    }
+
+    fn of(refused: Vec<(usize, Arc<str>)>) -> Result<(), Self> {
+        let Some((_, text)) = refused.first().cloned() else { return Ok(()) };
+        Err(Self { text, refused: Some(refused.into()) })
+    }
+
+    /// The outcome for these places of the batch alone.
+    pub(crate) fn for_part(&self, part: Range<usize>) -> Result<(), Self> {
+        let Some(refused) = &self.refused else { return Err(self.clone()) };
+        let inside = refused.iter().filter(|(at, _)| part.contains(at));
+        Self::of(inside.map(|(at, text)| (at - part.start, Arc::clone(text))).collect())
+    }
+}
+
+impl fmt::Display for TransportError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+impl std::error::Error for TransportError {}

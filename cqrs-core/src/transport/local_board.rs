@@ -1,0 +1,79 @@
+//! Shared state for an app none of whose back ends can keep it: the file `cqrs.db`.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Once};
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::{Allowance, Board, Key, LOG, Rate, TransportError};
+
+const FILE: &str = "cqrs.db";
+
+/// The file is made only once something has to be kept.
+pub(super) struct LocalBoard {
+    path: PathBuf,
+    /// `None` without the feature `sqlite`.
+    file: Option<Arc<dyn Board>>,
+    warning: Once,
+}
+
+impl LocalBoard {
+    pub(super) fn new() -> Self {
+        #[cfg(feature = "sqlite")]
+        let file: Option<Arc<dyn Board>> = Some(super::sql::board_in_file(FILE));
+        #[cfg(not(feature = "sqlite"))]
+        let file: Option<Arc<dyn Board>> = None;
+        Self { path: std::path::absolute(FILE).unwrap_or(FILE.into()), file, warning: Once::new() }
+    }
+
+    fn in_use(&self) -> Result<&dyn Board, TransportError> {
+        const FIX: &str = "give the app a database, or a transport on SQL or Redis";
+        let file: &dyn Board = self.file.as_deref().ok_or_else(|| {
+            TransportError::new(format!("it cannot keep what workers share; {FIX}"))
+        })?;
+        self.warning.call_once(|| {
+            tracing::warn!(target: LOG, "deduplication keys, rate limits and the stop signal are kept in `{FILE}` in the working directory, which spans only this machine; to span more, {FIX}");
+        });
+        Ok(file)
+    }
+}
+
+#[async_trait]
+impl Board for LocalBoard {
+    async fn reserve(
+        &self,
+        keys: &[Key],
+        hold: Duration,
+    ) -> Result<Option<Vec<bool>>, TransportError> {
+        self.in_use()?.reserve(keys, hold).await
+    }
+
+    async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError> {
+        self.in_use()?.confirm(keys).await
+    }
+
+    async fn free(&self, keys: &[Key]) -> Result<(), TransportError> {
+        match self.file.as_ref().filter(|_| self.path.exists()) {
+            Some(file) => file.free(keys).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn spend(
+        &self,
+        bucket: &str,
+        rate: Rate,
+        wanted: u32,
+    ) -> Result<Allowance, TransportError> {
+        self.in_use()?.spend(bucket, rate, wanted).await
+    }
+
+    async fn stops(&self, more: u32) -> Result<i64, TransportError> {
+        match (more, self.file.as_ref().filter(|_| self.path.exists())) {
+            (0, Some(file)) => file.stops(0).await,
+            (0, None) => Ok(0),
+            _ => self.in_use()?.stops(more).await,
+        }
+    }
+}

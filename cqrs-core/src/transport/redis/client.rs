@@ -1,0 +1,166 @@
+//! Runs commands and scripts on a connection that mends itself, and explains their errors.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::aio::ConnectionLike;
+use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
+use redis::{
+    Cmd, ErrorKind, FromRedisValue, Pipeline, RedisError, RedisFuture, RedisResult,
+    ScriptInvocation, Value,
+};
+
+use super::server::{Connection, Server};
+use crate::message::text::printable;
+use crate::transport::TransportError;
+use crate::transport::broker::Answer;
+use crate::transport::link::{CHECK_THE_SERVER, Link};
+use crate::transport::tls::CHECK_TLS;
+
+/// How long a send waits for replicas.
+const REPLICATION_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub(super) struct Client {
+    server: Arc<Server>,
+    wait: Duration,
+    link: Link<Connection>,
+}
+
+impl Client {
+    /// `wait` is how long its commands may block.
+    pub(super) fn new(server: Arc<Server>, wait: Duration) -> Self {
+        Self { server, wait, link: Link::new() }
+    }
+
+    pub(super) async fn script<T: FromRedisValue + Send>(
+        &self,
+        script: &ScriptInvocation<'_>,
+    ) -> Answer<T> {
+        self.run(|mut connection| async move { script.invoke_async(&mut connection).await }).await
+    }
+
+    pub(super) async fn command<T: FromRedisValue + Send>(&self, command: &Cmd) -> Answer<T> {
+        self.run(|mut connection| async move { command.query_async(&mut connection).await }).await
+    }
+
+    /// Runs a script that writes `key`, and returns once that many replicas have its writes.
+    pub(super) async fn replicated(
+        &self,
+        script: &ScriptInvocation<'_>,
+        key: &str,
+        replicas: u32,
+    ) -> Answer<()> {
+        let mut wait: Cmd = redis::cmd("WAIT");
+        let wait: &Cmd =
+            wait.arg(replicas).arg(millis(REPLICATION_TIMEOUT.min(self.server.answer_timeout / 2)));
+        let both = |mut connection: Connection| async move {
+            script.invoke_async::<()>(&mut connection).await?;
+            match connection {
+                _ if replicas == 0 => Ok(0),
+                Connection::Single(mut single) => wait.query_async(&mut single).await,
+                Connection::Cluster(mut cluster) => {
+                    let node =
+                        SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
+                    let count: Value =
+                        cluster.route_command(wait.clone(), RoutingInfo::SingleNode(node)).await?;
+                    Ok(u32::from_redis_value(count)?)
+                }
+            }
+        };
+        match self.run(both).await? {
+            count if count >= replicas => Ok(()),
+            count => Err(TransportError::new(format!(
+                "{}: only {count} of {replicas} replicas confirmed it; start them, or lower `replicas`",
+                printable(&self.server.label())
+            ))),
+        }
+    }
+
+    /// A connection from before a restart or a failover is replaced, and the work is done again.
+    async fn run<T, F: Future<Output = RedisResult<T>>>(
+        &self,
+        work: impl Fn(Connection) -> F,
+    ) -> Answer<T> {
+        loop {
+            let link = self.link.get(|_| true, self.server.connect(self.wait)).await;
+            let (connection, is_new) = link.map_err(|error| self.explain(&error))?;
+            let error: RedisError = match work(Connection::clone(&connection)).await {
+                Ok(answer) => return Ok(answer),
+                Err(error) => error,
+            };
+            let is_broken: bool = error.is_io_error()
+                || error.is_unrecoverable_error()
+                || error.code() == Some("READONLY");
+            if is_broken {
+                self.link.discard(&connection).await;
+            }
+            if is_new || !is_broken || error.is_timeout() {
+                return Err(self.explain(&error));
+            }
+        }
+    }
+
+    pub(super) async fn close(&self) {
+        self.link.take().await;
+    }
+
+    fn explain(&self, error: &RedisError) -> TransportError {
+        let cause: String = error.to_string();
+        let advice: &str = match (error.code(), error.kind()) {
+            (Some("NOAUTH" | "WRONGPASS"), _) | (_, ErrorKind::AuthenticationFailed) => {
+                "check the user and the password"
+            }
+            (Some("NOPERM"), _) => {
+                "let the user run scripts and stream commands on its keys, and on `{cqrs}:*`"
+            }
+            (Some("NOGROUP"), _) => "run `setup-transports`, or switch `auto_setup` on",
+            (Some("OOM"), _) => "run more workers, or raise the server's `maxmemory`",
+            (Some("WRONGTYPE"), _) => "something else has that key; choose another `stream`",
+            (Some("READONLY"), _) => "name the master, or its sentinels with `sentinel_master`",
+            (Some("MOVED" | "CROSSSLOT"), _) => "this is a cluster; add `redis_cluster=true`",
+            (_, ErrorKind::MasterNameNotFoundBySentinel) => "check `sentinel_master`",
+            _ if cause.contains("DB index") || cause.contains("switch database") => {
+                "check `dbindex`"
+            }
+            _ if ["certificate", "cannot read", "TLS"].iter().any(|word| cause.contains(word)) => {
+                CHECK_TLS
+            }
+            (None, _) => CHECK_THE_SERVER,
+            _ => "check that the server is Redis 6.2 or later, and its log",
+        };
+        TransportError::new(printable(&format!("{}: {cause}; {advice}", self.server.label())))
+    }
+}
+
+/// Rounded up.
+pub(super) fn millis(time: Duration) -> u64 {
+    time.as_nanos().div_ceil(1_000_000) as u64
+}
+
+impl ConnectionLike for Connection {
+    fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
+        match self {
+            Self::Single(single) => single.req_packed_command(command),
+            Self::Cluster(cluster) => cluster.req_packed_command(command),
+        }
+    }
+
+    fn req_packed_commands<'a>(
+        &'a mut self,
+        commands: &'a Pipeline,
+        offset: usize,
+        count: usize,
+    ) -> RedisFuture<'a, Vec<Value>> {
+        match self {
+            Self::Single(single) => single.req_packed_commands(commands, offset, count),
+            Self::Cluster(cluster) => cluster.req_packed_commands(commands, offset, count),
+        }
+    }
+
+    fn get_db(&self) -> i64 {
+        match self {
+            Self::Single(single) => single.get_db(),
+            Self::Cluster(cluster) => cluster.get_db(),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+-- The start of every script on a stream.
+local QUEUE, DELAYED, FAILED = KEYS[1], KEYS[2], KEYS[3]
+local is_failed = ARGV[1] == 'failed'
+
+-- The failure store has a group of its own, which never reads. It only records who has taken what.
+local stream = is_failed and FAILED or QUEUE
+local group = is_failed and 'cqrs' or ARGV[2]
+
+-- The consumer that holds released entries. Its leases are over at once.
+local RELEASED = 'cqrs-released/0ms'
+
+---@param list any[] names and values in turn
+---@return table<string, any>
+local function fields(list)
+  local named = {}
+  for at = 1, #list, 2 do named[list[at]] = list[at + 1] end
+  return named
+end
+
+---@return integer milliseconds since 1970
+local function now()
+  local time = redis.call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+---@param id string
+---@param other string
+---@return boolean
+local function is_before(id, other)
+  local time, number = id:match('(%d+)-(%d+)')
+  local other_time, other_number = other:match('(%d+)-(%d+)')
+  if time ~= other_time then return tonumber(time) < tonumber(other_time) end
+  return tonumber(number) < tonumber(other_number)
+end
+
+---@return table|nil ours, table[] all
+local function groups()
+  local ours, all = nil, {}
+  if redis.call('EXISTS', stream) == 1 then
+    for at, list in ipairs(redis.call('XINFO', 'GROUPS', stream)) do
+      all[at] = fields(list)
+      if all[at].name == group then ours = all[at] end
+    end
+  end
+  return ours, all
+end
+
+---@param may_create boolean
+---@return table
+local function own_group(may_create)
+  local ours = groups()
+  if ours then return ours end
+  if not may_create then error({ err = 'NOGROUP the stream has no such group' }) end
+  redis.call('XGROUP', 'CREATE', stream, group, '0', 'MKSTREAM')
+  return (groups())
+end
+
+-- Our consumers end in the length of their leases. Others get `usual`.
+---@param consumer string
+---@param usual string
+---@return integer milliseconds
+local function lease_of(consumer, usual)
+  return tonumber(consumer:match('/(%d+)ms$') or usual)
+end
+
+---@param id string
+---@return table|nil id, consumer, idle time and deliveries
+local function pending(id)
+  return redis.call('XPENDING', stream, group, id, id, 1)[1]
+end
+
+---@param id string
+---@param holder string a consumer's name, up to its lease
+---@param deliveries string
+---@return boolean
+local function is_held(id, holder, deliveries)
+  local entry = pending(id)
+  return entry ~= nil and entry[2]:sub(1, #holder) == holder and entry[4] == tonumber(deliveries)
+end
+
+---@param message string
+---@param delay string milliseconds
+local function add(message, delay)
+  if delay == '0' then
+    redis.call('XADD', QUEUE, '*', 'message', message)
+  else
+    redis.call('ZADD', DELAYED, now() + delay + 1, message)
+  end
+end
+

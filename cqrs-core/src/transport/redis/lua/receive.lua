@@ -1,0 +1,61 @@
+-- Returns the last id that the group has been given, and the entries, each with its deliveries.
+local consumer, usual_lease = ARGV[3], ARGV[4]
+local most, bytes = tonumber(ARGV[5]), tonumber(ARGV[6])
+local sweeps, may_create = ARGV[7] == '1', ARGV[8] == '1'
+local ours = own_group(may_create)
+local last, taken, largest = ours['last-delivered-id'], {}, 1
+
+-- Waves grow, so that large entries overshoot the bytes by little.
+---@return integer
+local function wave()
+  return math.max(0, math.min(most - #taken, 8 * #taken + 1, math.ceil(bytes / largest)))
+end
+
+---@param entry table
+---@param deliveries integer
+local function keep(entry, deliveries)
+  local size = 0
+  for at = 2, #entry[2], 2 do size = size + #entry[2][at] end
+  bytes, largest = bytes - size, math.max(largest, size)
+  taken[#taken + 1] = { entry[1], deliveries, entry[2] }
+end
+
+---@param from string a consumer
+local function reclaim(from)
+  local lease = lease_of(from, usual_lease)
+  for _, old in ipairs(redis.call('XPENDING', stream, group, 'IDLE', lease, '-', '+', most, from)) do
+    if wave() == 0 then return end
+    local entry = redis.call('XCLAIM', stream, group, consumer, 0, old[1])[1]
+    -- Without one, somebody has deleted it.
+    if entry then keep(entry, old[4] + 1) else redis.call('XACK', stream, group, old[1]) end
+  end
+end
+
+if sweeps then
+  for _, list in ipairs(redis.call('XINFO', 'CONSUMERS', stream, group)) do
+    local other = fields(list)
+    if other.pending > 0 then
+      if other.name ~= RELEASED then reclaim(other.name) end
+    elseif other.name ~= consumer and other.name:match('/%d+ms$') then
+      redis.call('XGROUP', 'DELCONSUMER', stream, group, other.name)
+    end
+  end
+end
+if ours.pending > 0 then reclaim(RELEASED) end
+
+for _ = 1, most do
+  local due = redis.call('ZRANGEBYSCORE', DELAYED, '-inf', now(), 'LIMIT', 0, 1)[1]
+  -- A server that is out of memory refuses this, and must still hand out what it has.
+  if not due or type(redis.pcall('XADD', QUEUE, '*', 'message', due)) == 'table' then break end
+  redis.call('ZREM', DELAYED, due)
+end
+
+while wave() > 0 do
+  local read = redis.call('XREADGROUP', 'GROUP', group, consumer, 'COUNT', wave(), 'STREAMS', stream, '>')
+  if not read then break end
+  for _, entry in ipairs(read[1][2]) do
+    keep(entry, 1)
+    last = entry[1]
+  end
+end
+return { last, taken }

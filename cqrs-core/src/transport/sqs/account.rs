@@ -1,0 +1,187 @@
+//! Where a DSN says that SQS is, whose queue it is, and with which keys to sign.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_sdk_sqs::Client;
+use aws_sdk_sqs::config::timeout::TimeoutConfig;
+use aws_sdk_sqs::config::{
+    BehaviorVersion, Builder, Credentials, Region, StalledStreamProtectionConfig,
+};
+use aws_sdk_sqs::error::{ProvideErrorMetadata, SdkError};
+
+use crate::message::markers::causes;
+use crate::message::text::printable;
+use crate::transport::TransportError;
+use crate::transport::address::{Address, Host};
+use crate::transport::dsn::Dsn;
+use crate::transport::link::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, Link};
+use crate::transport::reader::{Reader, name};
+
+/// Symfony's, for a DSN and an environment that name none.
+const DEFAULT_REGION: &str = "eu-west-1";
+
+const LONGEST_POLL: Duration = Duration::from_secs(20);
+
+pub(super) struct Account {
+    /// The number of the queue's owner.
+    pub(super) owner: Option<String>,
+    region: Option<String>,
+    endpoint: Option<String>,
+    /// Without them, the SDK looks in the environment, the profile and the machine's role.
+    keys: Option<Credentials>,
+    client: Link<Client>,
+}
+
+impl Account {
+    /// With the queue's name, if the DSN's path has it.
+    pub(super) fn read(dsn: &Dsn, options: &mut Reader) -> Result<(Self, Option<String>), String> {
+        let mut address: Address = Address::parse(dsn.raw_location())?;
+        address.limit_path(2, "sqs://default/account/queue")?;
+        let host: Host = Host::parse(&address.hosts, 443)?;
+        let labels: Vec<&str> = host.name.split('.').collect();
+        let in_host: Option<&str> = match labels[..] {
+            ["sqs", region, "amazonaws", "com", ..] => Some(region),
+            _ if dsn.scheme == "https" => {
+                return Err("the only `https://` DSN is a queue's URL, such as `https://sqs.eu-west-1.amazonaws.com/123456789012/mail`; for another endpoint write `sqs://host`".to_owned());
+            }
+            _ => None,
+        };
+        let protocol = |mode: &str| match mode {
+            "disable" => Ok("http"),
+            "require" | "verify-full" => Ok("https"),
+            _ => Err("it is either `disable` or `require`".to_owned()),
+        };
+        let protocol: &str = options.take(&["sslmode"], protocol).unwrap_or("https");
+        let is_own: bool = !matches!(address.hosts.as_str(), "" | "default");
+        let url = |text: &str| match text.split_once("://") {
+            Some(("http" | "https", rest)) if !rest.is_empty() && !rest.contains('@') => {
+                Ok(text.to_owned())
+            }
+            _ => Err("write it like `https://host:port`".to_owned()),
+        };
+        let endpoint: Option<String> = options.take(&["endpoint"], url);
+
+        let mut secret =
+            |option: &'static str| options.text(&[option]).filter(|text| !text.is_empty());
+        let (key, password, token) =
+            (secret("access_key"), secret("secret_key"), secret("session_token"));
+        let keys: Option<Credentials> =
+            match (address.user.take().or(key), address.password.take().or(password)) {
+                (Some(key), Some(password)) => {
+                    Some(Credentials::new(key, password, token, None, "dsn"))
+                }
+                (None, None) => None,
+                _ => {
+                    return Err(
+                        "it has only one of `access_key` and `secret_key`; give both, or neither"
+                            .to_owned(),
+                    );
+                }
+            };
+        let queue: Option<String> = address.path.pop();
+        let account: Self = Self {
+            owner: [address.path.pop(), options.take(&["account"], name)]
+                .into_iter()
+                .flatten()
+                .next(),
+            region: [in_host.map(str::to_owned), options.take(&["region"], name)]
+                .into_iter()
+                .flatten()
+                .next(),
+            endpoint: endpoint
+                .or_else(|| is_own.then(|| format!("{protocol}://{}", address.hosts))),
+            client: Link::new(),
+            keys,
+        };
+        Ok((account, queue))
+    }
+
+    pub(super) fn identity(&self) -> String {
+        format!("{:?} {:?} {:?}", self.endpoint, self.region, self.owner)
+    }
+
+    pub(super) async fn client(&self) -> Arc<Client> {
+        let made = self
+            .client
+            .get(|_| true, async { Ok::<Client, std::convert::Infallible>(self.connect().await) });
+        let Ok((client, _)) = made.await;
+        client
+    }
+
+    async fn connect(&self) -> Client {
+        let from_environment = || {
+            ["AWS_REGION", "AWS_DEFAULT_REGION"].iter().find_map(|name| std::env::var(name).ok())
+        };
+        let region: Region = Region::new(
+            self.region.clone().or_else(from_environment).unwrap_or(DEFAULT_REGION.into()),
+        );
+        let mut config: Builder = match &self.keys {
+            Some(keys) => Builder::new()
+                .behavior_version(BehaviorVersion::latest())
+                .region(region)
+                .credentials_provider(keys.clone()),
+            None => Builder::from(
+                &aws_config::defaults(BehaviorVersion::latest()).region(region).load().await,
+            ),
+        };
+        config = self.endpoint.iter().fold(config, Builder::endpoint_url);
+        let timeouts: TimeoutConfig = TimeoutConfig::builder()
+            .connect_timeout(CONNECT_TIMEOUT)
+            .operation_attempt_timeout(ANSWER_TIMEOUT + LONGEST_POLL)
+            .build();
+        Client::from_conf(
+            config
+                .timeout_config(timeouts)
+                .stalled_stream_protection(StalledStreamProtectionConfig::disabled())
+                .build(),
+        )
+    }
+
+    pub(super) async fn close(&self) {
+        self.client.take().await;
+    }
+}
+
+pub(super) fn is_missing(code: Option<&str>) -> bool {
+    code.is_some_and(|code| code.ends_with("NonExistentQueue") || code == "QueueDoesNotExist")
+}
+
+pub(super) fn explain<E: Error + ProvideErrorMetadata + Send + Sync + 'static>(
+    queue: &str,
+    error: &SdkError<E>,
+) -> TransportError {
+    match error.code() {
+        Some(code) => refusal(queue, code, error.message()),
+        None => {
+            let cause: String = causes(error).join(": ");
+            let advice: &str = if cause.contains("credentials") {
+                "give `access_key` and `secret_key`, or a role"
+            } else {
+                "check the DSN's host, `endpoint` and `sslmode`"
+            };
+            TransportError::new(printable(&format!("queue `{queue}`: {cause}; {advice}")))
+        }
+    }
+}
+
+pub(super) fn refusal(queue: &str, code: &str, text: Option<&str>) -> TransportError {
+    let advice: &str = match code {
+        _ if is_missing(Some(code)) => {
+            "run `setup-transports`, or check `region`, `account` and the name"
+        }
+        _ if ["Signature", "Token", "Security"].iter().any(|word| code.contains(word)) => {
+            // The server's text would repeat the signed request, with the session token in it.
+            return TransportError::new(printable(&format!(
+                "queue `{queue}`: {code}; check `access_key`, `secret_key` and `session_token`"
+            )));
+        }
+        _ if code.contains("AccessDenied") => "grant the right in IAM",
+        _ => "check the queue's settings",
+    };
+    TransportError::new(printable(&format!(
+        "queue `{queue}`: {code}: {}; {advice}",
+        text.unwrap_or("no reason given")
+    )))
+}

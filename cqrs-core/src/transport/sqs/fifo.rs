@@ -1,0 +1,66 @@
+//! What a FIFO queue needs: ids on each message, and retries that leave it in its place.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+
+use crate::codec::{History, Packet, header};
+use crate::transport::SqsStamp;
+use crate::transport::stamps::stamp;
+
+/// Beyond this many, all is forgotten: other workers have settled most of them by then.
+const MOST_REMEMBERED: usize = 4096;
+
+const LONGEST_ID: usize = 128;
+
+/// The histories of the messages that this process has retried, by their ids on the server.
+#[derive(Default)]
+pub(super) struct Fifo(Mutex<HashMap<String, Note>>);
+
+struct Note {
+    history: History,
+    /// How often the message had been received by then.
+    receipts: u32,
+}
+
+impl Fifo {
+    pub(super) fn remember(&self, id: &str, packet: &Packet, receipts: u32) {
+        let mut notes = self.0.lock();
+        if notes.len() >= MOST_REMEMBERED {
+            notes.clear();
+        }
+        notes.insert(id.to_owned(), Note { history: History::of(packet), receipts });
+    }
+
+    /// The message cannot be changed, so each receipt that this process knows nothing of counts as an attempt.
+    pub(super) fn recall(&self, id: &str, packet: &mut Packet, receipts: u32) {
+        let note: Option<Note> = self.0.lock().remove(id);
+        let Note { mut history, receipts: known } =
+            note.unwrap_or_else(|| Note { history: History::of(packet), receipts: 0 });
+        if receipts > 1 {
+            history.attempts =
+                history.attempts.saturating_add(receipts.saturating_sub(known.saturating_add(1)));
+            packet.headers = history.headers(packet);
+        }
+    }
+}
+
+pub(super) fn check(packet: &Packet) -> Result<(), String> {
+    let SqsStamp { group_id, deduplication_id } = stamp(packet).unwrap_or_default();
+    let is_valid = |id: &String| {
+        (1..=LONGEST_ID).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic())
+    };
+    match group_id.iter().chain(&deduplication_id).all(is_valid) {
+        true => Ok(()),
+        false => Err(format!(
+            "an id in its `SqsStamp` must be 1 to {LONGEST_ID} ASCII letters, digits and punctuation"
+        )),
+    }
+}
+
+/// The group and the deduplication id. A replay gets a new one of those, or SQS would swallow it.
+pub(super) fn ids(packet: &Packet) -> (String, String) {
+    let SqsStamp { group_id, deduplication_id } = stamp(packet).unwrap_or_default();
+    let own: Option<String> = deduplication_id.filter(|_| packet.header(header::HISTORY).is_none());
+    (group_id.unwrap_or("cqrs".into()), own.unwrap_or_else(|| uuid::Uuid::now_v7().to_string()))
+}

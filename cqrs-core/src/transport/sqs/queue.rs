@@ -1,0 +1,488 @@
+//! A broker's steps on one queue of SQS.
+
+use std::collections::HashMap;
+use std::time::{Duration, UNIX_EPOCH};
+
+use async_trait::async_trait;
+use aws_sdk_sqs::error::{ProvideErrorMetadata, SdkError};
+use aws_sdk_sqs::types::{
+    BatchResultErrorEntry, ChangeMessageVisibilityBatchRequestEntry,
+    DeleteMessageBatchRequestEntry, Message, MessageSystemAttributeName, QueueAttributeName,
+    SendMessageBatchRequestEntry,
+};
+use futures_util::future::join_all;
+use futures_util::stream::{self, StreamExt};
+use parking_lot::Mutex;
+
+use super::account::{self, Account};
+use super::fifo::{self, Fifo};
+use super::message::{self, Content};
+use crate::codec::{Packet, header};
+use crate::transport::broker::{Answer, Broker, Copy, Place, Pulled, Waves, whole_seconds};
+use crate::transport::{Claim, Counts, Outgoing, Shelf, TransportError};
+
+/// The server's 12 hours count from the receipt, so this leaves some.
+pub(super) const LONGEST_VISIBILITY: u64 = 11 * 3600;
+const LONGEST_DELAY: Duration = Duration::from_secs(900);
+const LONGEST_RETENTION: u32 = 14 * 24 * 3600;
+
+const MOST_PER_CALL: usize = 10;
+const MOST_CALLS: usize = 8;
+
+/// How long a message that a long poll has brought stays hidden, until a claim extends that.
+const HIDDEN_ON_ARRIVAL: Duration = Duration::from_secs(5);
+
+pub(super) struct Sqs {
+    pub(super) account: Account,
+    /// For each shelf.
+    pub(super) names: [String; 2],
+    pub(super) urls: Mutex<[Option<String>; 2]>,
+    pub(super) fifo: Option<Fifo>,
+    pub(super) attributes: HashMap<String, String>,
+    pub(super) tags: HashMap<String, String>,
+    pub(super) per_request: usize,
+    /// The seconds of a long poll.
+    pub(super) wait: i32,
+    pub(super) room: usize,
+    pub(super) is_symfony: bool,
+    pub(super) auto_setup: bool,
+}
+
+pub(super) struct Handle {
+    shelf: Shelf,
+    text: String,
+    receipts: u32,
+}
+
+/// One message on its way to a shelf.
+type Post<'a> = (Shelf, &'a Packet, Duration);
+
+impl Sqs {
+    fn failed<E: std::error::Error + ProvideErrorMetadata + Send + Sync + 'static>(
+        &self,
+        shelf: Shelf,
+        error: &SdkError<E>,
+    ) -> TransportError {
+        if account::is_missing(error.code()) {
+            self.urls.lock()[shelf as usize] = None;
+        }
+        account::explain(&self.names[shelf as usize], error)
+    }
+
+    /// `None` if the queue does not exist.
+    async fn find(&self, shelf: Shelf) -> Answer<Option<String>> {
+        if let Some(url) = self.urls.lock()[shelf as usize].clone() {
+            return Ok(Some(url));
+        }
+        let request =
+            self.account.client().await.get_queue_url().queue_name(&self.names[shelf as usize]);
+        match request.set_queue_owner_aws_account_id(self.account.owner.clone()).send().await {
+            Ok(found) => Ok(self.note(shelf, found.queue_url)),
+            Err(error) if account::is_missing(error.code()) => Ok(None),
+            Err(error) => Err(self.failed(shelf, &error)),
+        }
+    }
+
+    fn note(&self, shelf: Shelf, url: Option<String>) -> Option<String> {
+        self.urls.lock()[shelf as usize].clone_from(&url);
+        url
+    }
+
+    async fn url(&self, shelf: Shelf, may_create: bool) -> Answer<String> {
+        let name: &str = &self.names[shelf as usize];
+        let missing = || account::refusal(name, "QueueDoesNotExist", Some("it does not exist"));
+        if let Some(url) = self.find(shelf).await? {
+            return Ok(url);
+        }
+        // It would be made in the signer's account, which need not be the one that is named.
+        if !may_create || (self.account.owner.is_some() && shelf == Shelf::Queue) {
+            return Err(missing());
+        }
+        let mut attributes: HashMap<QueueAttributeName, String> = HashMap::from([(
+            QueueAttributeName::MessageRetentionPeriod,
+            LONGEST_RETENTION.to_string(),
+        )]);
+        let is_inherited = |name: &str| {
+            shelf == Shelf::Queue
+                || ["Kms", "SqsManagedSse", "MaximumMessageSize"]
+                    .iter()
+                    .any(|start| name.starts_with(start))
+        };
+        let own = self.attributes.iter().filter(|(name, _)| is_inherited(name));
+        attributes.extend(own.map(|(name, value)| (name.as_str().into(), value.clone())));
+        attributes.extend(
+            self.fifo_on(shelf).map(|_| (QueueAttributeName::FifoQueue, "true".to_owned())),
+        );
+        let request = self
+            .account
+            .client()
+            .await
+            .create_queue()
+            .queue_name(name)
+            .set_attributes(Some(attributes));
+        let created =
+            request.set_tags(Some(self.tags.clone()).filter(|tags| !tags.is_empty())).send().await;
+        self.note(shelf, created.map_err(|error| self.failed(shelf, &error))?.queue_url)
+            .ok_or_else(missing)
+    }
+
+    /// For reading. A failure store is made only by the first failure.
+    async fn readable(&self, shelf: Shelf) -> Answer<Option<String>> {
+        match shelf {
+            Shelf::Queue => self.url(shelf, self.auto_setup).await.map(Some),
+            Shelf::Failed => self.find(shelf).await,
+        }
+    }
+
+    fn fifo_on(&self, shelf: Shelf) -> Option<&Fifo> {
+        self.fifo.as_ref().filter(|_| shelf == Shelf::Queue)
+    }
+
+    /// With its size. A delay that is too long for the server is served in parts.
+    fn entry(
+        &self,
+        at: usize,
+        (shelf, packet, delay): Post<'_>,
+    ) -> (SendMessageBatchRequestEntry, usize) {
+        let mut packet: Packet = packet.clone();
+        if delay > LONGEST_DELAY {
+            packet.set_header(
+                header::DUE,
+                (UNIX_EPOCH.elapsed().unwrap_or_default() + delay).as_millis() + 1,
+            );
+        }
+        let content: Content = Content::of(&packet);
+        let (size, attributes) = (content.size(), content.attributes());
+        let entry =
+            SendMessageBatchRequestEntry::builder().id(at.to_string()).message_body(content.body);
+        let entry = entry.set_message_attributes(Some(attributes).filter(|all| !all.is_empty()));
+        let entry = match self.fifo_on(shelf).map(|_| fifo::ids(&packet)) {
+            Some((group, id)) => entry.message_group_id(group).message_deduplication_id(id),
+            None => entry.set_delay_seconds(
+                (!delay.is_zero()).then(|| whole_seconds(delay.min(LONGEST_DELAY)) as i32),
+            ),
+        };
+        (entry.build().expect("it has its id and its body"), size)
+    }
+
+    async fn post(&self, posts: Vec<Post<'_>>) -> Answer<Vec<Answer<()>>> {
+        let mut calls: Vec<(Shelf, Vec<SendMessageBatchRequestEntry>, usize)> = Vec::new();
+        for (at, post) in posts.iter().enumerate() {
+            let (entry, size) = self.entry(at, *post);
+            match calls.last_mut() {
+                Some((shelf, entries, bytes))
+                    if *shelf == post.0
+                        && entries.len() < MOST_PER_CALL
+                        && *bytes + size <= self.room =>
+                {
+                    entries.push(entry);
+                    *bytes += size;
+                }
+                _ => calls.push((post.0, vec![entry], size)),
+            }
+        }
+        let mut requests = Vec::new();
+        for (shelf, entries, _) in calls {
+            let url: String = self.url(shelf, self.auto_setup).await?;
+            let ids: Vec<String> = entries.iter().map(|entry| entry.id.clone()).collect();
+            let request = self
+                .account
+                .client()
+                .await
+                .send_message_batch()
+                .queue_url(url)
+                .set_entries(Some(entries));
+            requests.push(async move {
+                let sent = request
+                    .send()
+                    .await
+                    .map(|output| output.failed)
+                    .map_err(|error| self.failed(shelf, &error));
+                ids.iter().map(|id| self.outcome(shelf, &sent, id)).collect::<Vec<Answer<()>>>()
+            });
+        }
+        let at_once: usize = if self.fifo.is_some() { 1 } else { MOST_CALLS };
+        Ok(stream::iter(requests).buffered(at_once).concat().await)
+    }
+
+    fn outcome(
+        &self,
+        shelf: Shelf,
+        call: &Answer<Vec<BatchResultErrorEntry>>,
+        id: &str,
+    ) -> Answer<()> {
+        match call.as_ref().map_err(Clone::clone)?.iter().find(|entry| entry.id == id) {
+            Some(entry) => {
+                Err(account::refusal(&self.names[shelf as usize], &entry.code, entry.message()))
+            }
+            None => Ok(()),
+        }
+    }
+
+    async fn receive(
+        &self,
+        shelf: Shelf,
+        url: &str,
+        most: usize,
+        lease: Duration,
+        wait: i32,
+    ) -> Answer<Vec<Pulled<Self>>> {
+        let request = self
+            .account
+            .client()
+            .await
+            .receive_message()
+            .queue_url(url)
+            .max_number_of_messages(most as i32);
+        let received = request
+            .visibility_timeout(whole_seconds(lease).clamp(1, LONGEST_VISIBILITY) as i32)
+            .wait_time_seconds(wait)
+            .message_attribute_names("All")
+            .message_system_attribute_names(MessageSystemAttributeName::ApproximateReceiveCount)
+            .send()
+            .await;
+        let messages: Vec<Message> =
+            received.map_err(|error| self.failed(shelf, &error))?.messages.unwrap_or_default();
+        Ok(messages.into_iter().map(|message| self.pulled(shelf, message)).collect())
+    }
+
+    fn pulled(&self, shelf: Shelf, mut message: Message) -> Pulled<Self> {
+        let count: Option<&String> = message
+            .attributes()
+            .and_then(|all| all.get(&MessageSystemAttributeName::ApproximateReceiveCount));
+        let receipts: u32 = count.and_then(|count| count.parse().ok()).unwrap_or(1);
+        let mut packet: Packet = message::read(&mut message);
+        let due: Option<Duration> = packet
+            .headers
+            .remove(header::DUE)
+            .and_then(|millis| millis.parse().ok())
+            .map(Duration::from_millis);
+        let left: Option<Duration> =
+            due.and_then(|due| due.checked_sub(UNIX_EPOCH.elapsed().unwrap_or_default()));
+        let id: String = message.message_id.unwrap_or_default();
+        self.fifo_on(shelf).inspect(|fifo| fifo.recall(&id, &mut packet, receipts));
+        let is_plain: bool = shelf == Shelf::Queue && self.fifo.is_none();
+        Pulled {
+            receipt: Handle { shelf, text: message.receipt_handle.unwrap_or_default(), receipts },
+            original: (),
+            packet,
+            id: Some(id),
+            crashes: if is_plain { receipts.saturating_sub(1) } else { 0 },
+            detour: left
+                .filter(|_| is_plain)
+                .map(|left| Place::Queue(left.min(crate::transport::units::LONGEST))),
+        }
+    }
+
+    /// Hides each for that long, or without a time deletes it. `false` marks a handle that is stale.
+    async fn change(&self, held: &[&Handle], hidden_for: Option<Duration>) -> Vec<Answer<bool>> {
+        let calls: Vec<&[&Handle]> = held
+            .chunk_by(|a, b| a.shelf == b.shelf)
+            .flat_map(|run| run.chunks(MOST_PER_CALL))
+            .collect();
+        let requests: Vec<_> =
+            calls.into_iter().map(|some| self.change_some(some, hidden_for)).collect();
+        stream::iter(requests).buffered(MOST_CALLS).concat().await
+    }
+
+    async fn change_some(
+        &self,
+        held: &[&Handle],
+        hidden_for: Option<Duration>,
+    ) -> Vec<Answer<bool>> {
+        let (shelf, each) = (
+            held[0].shelf,
+            held.iter().enumerate().map(|(at, handle)| (at.to_string(), &handle.text)),
+        );
+        let call = async {
+            let (client, url) = (self.account.client().await, self.url(shelf, false).await?);
+            let Some(time) = hidden_for else {
+                let entries = each.flat_map(|(id, text)| {
+                    DeleteMessageBatchRequestEntry::builder().id(id).receipt_handle(text).build()
+                });
+                let request = client
+                    .delete_message_batch()
+                    .queue_url(url)
+                    .set_entries(Some(entries.collect()));
+                return request
+                    .send()
+                    .await
+                    .map(|output| output.failed)
+                    .map_err(|error| self.failed(shelf, &error));
+            };
+            let seconds: i32 = whole_seconds(time).min(LONGEST_VISIBILITY) as i32;
+            let entries = each.flat_map(|(id, text)| {
+                ChangeMessageVisibilityBatchRequestEntry::builder()
+                    .id(id)
+                    .receipt_handle(text)
+                    .visibility_timeout(seconds)
+                    .build()
+            });
+            let request = client
+                .change_message_visibility_batch()
+                .queue_url(url)
+                .set_entries(Some(entries.collect()));
+            request
+                .send()
+                .await
+                .map(|output| output.failed)
+                .map_err(|error| self.failed(shelf, &error))
+        };
+        let call: Answer<Vec<BatchResultErrorEntry>> = call.await;
+        let is_stale =
+            |id: &str| call.iter().flatten().any(|entry| entry.id == id && entry.sender_fault);
+        let answer = |id: String| {
+            if is_stale(&id) { Ok(false) } else { self.outcome(shelf, &call, &id).map(|()| true) }
+        };
+        (0..held.len()).map(|at| answer(at.to_string())).collect()
+    }
+
+    /// Ready, delayed and in flight.
+    async fn lengths(&self, shelf: Shelf) -> Answer<[u64; 3]> {
+        use QueueAttributeName::{
+            ApproximateNumberOfMessages, ApproximateNumberOfMessagesDelayed,
+            ApproximateNumberOfMessagesNotVisible,
+        };
+        let Some(url) = self.readable(shelf).await? else { return Ok([0; 3]) };
+        let names = [
+            ApproximateNumberOfMessages,
+            ApproximateNumberOfMessagesDelayed,
+            ApproximateNumberOfMessagesNotVisible,
+        ];
+        let request = self
+            .account
+            .client()
+            .await
+            .get_queue_attributes()
+            .queue_url(url)
+            .set_attribute_names(Some(names.to_vec()));
+        let all = request
+            .send()
+            .await
+            .map_err(|error| self.failed(shelf, &error))?
+            .attributes
+            .unwrap_or_default();
+        Ok(names.map(|name| all.get(&name).and_then(|count| count.parse().ok()).unwrap_or(0)))
+    }
+}
+
+#[async_trait]
+impl Broker for Sqs {
+    type Receipt = Handle;
+    type Original = ();
+
+    const TIMES_LEASES: bool = true;
+    const WAITS_INSTEAD_OF_LOOKING: bool = true;
+
+    fn room(&self) -> usize {
+        // The rest is for the header of a long delay.
+        self.room.saturating_sub(64)
+    }
+
+    fn size(&self, packet: &Packet) -> usize {
+        Content::of(packet).size()
+    }
+
+    fn check(&self, Outgoing { packet, delay }: &Outgoing) -> Answer<()> {
+        let checked: Result<(), String> = match self.fifo {
+            Some(_) if delay.is_zero() => fifo::check(packet),
+            Some(_) => Err("a FIFO queue cannot delay a single message; drop the `Delay`, or use a standard queue".to_owned()),
+            None if self.is_symfony && *delay > LONGEST_DELAY => {
+                Err("a PHP worker would handle it after 15 minutes; shorten the `Delay`, or drop `layout=symfony`".to_owned())
+            }
+            None => Ok(()),
+        };
+        checked.map_err(TransportError::new)
+    }
+
+    async fn send(&self, batch: &[Outgoing]) -> Answer<Vec<Answer<()>>> {
+        self.post(batch.iter().map(|one| (Shelf::Queue, &one.packet, one.delay)).collect()).await
+    }
+
+    async fn pull(&self, shelf: Shelf, claim: Claim, scan: bool) -> Answer<Vec<Pulled<Self>>> {
+        let Some(url) = self.readable(shelf).await? else { return Ok(Vec::new()) };
+        // One call can bring several messages of a group, which a worker would then run side by side.
+        let per_request: usize =
+            if self.fifo_on(shelf).is_some() && !scan { 1 } else { self.per_request };
+        let mut waves: Waves<Self> = Waves::new(claim);
+        while let count @ 1.. = waves.next().min(per_request * MOST_CALLS) {
+            let sizes = (0..count).step_by(per_request).map(|first| per_request.min(count - first));
+            // Only a long poll asks all of the queue's servers.
+            let calls: Vec<_> = sizes
+                .map(|most| self.receive(shelf, &url, most, claim.lease, scan.into()))
+                .collect();
+            let (mut added, mut outcome): (usize, Answer<()>) = (0, Ok(()));
+            for answer in join_all(calls).await {
+                outcome = outcome.and(answer.map(|wave| added += waves.add(wave)));
+            }
+            if added == 0 || outcome.is_err() {
+                let pulled: Vec<Pulled<Self>> = waves.finish();
+                return if pulled.is_empty() { outcome.map(|()| pulled) } else { Ok(pulled) };
+            }
+        }
+        Ok(waves.finish())
+    }
+
+    async fn wait(&self) -> Option<Answer<Vec<Pulled<Self>>>> {
+        let poll = async {
+            let url: String = self.url(Shelf::Queue, self.auto_setup).await?;
+            self.receive(Shelf::Queue, &url, 1, HIDDEN_ON_ARRIVAL, self.wait).await
+        };
+        if self.wait == 0 { None } else { Some(poll.await) }
+    }
+
+    async fn touch(&self, held: &[&Handle], length: Duration) -> Answer<Vec<bool>> {
+        self.change(held, Some(length)).await.into_iter().collect()
+    }
+
+    async fn settle_in_place(&self, copy: &Copy<'_, Self>) -> Option<Answer<bool>> {
+        let Pulled { receipt, id, .. } = copy.of;
+        let fifo: &Fifo = self.fifo_on(receipt.shelf).filter(|_| copy.to != Place::Failed)?;
+        fifo.remember(id.as_deref()?, copy.packet(), receipt.receipts);
+        self.change_some(&[receipt], Some(copy.delay())).await.pop()
+    }
+
+    async fn store(&self, copies: &[Copy<'_, Self>]) -> Answer<Vec<Answer<()>>> {
+        let shelf = |to: Place| if to == Place::Failed { Shelf::Failed } else { Shelf::Queue };
+        self.post(copies.iter().map(|copy| (shelf(copy.to), copy.packet(), copy.delay())).collect())
+            .await
+    }
+
+    async fn remove(&self, held: &[(&Handle, bool)]) -> Answer<Vec<Answer<bool>>> {
+        Ok(self
+            .change(&held.iter().map(|(handle, _)| *handle).collect::<Vec<&Handle>>(), None)
+            .await)
+    }
+
+    async fn put_back(&self, held: &[&Handle]) -> Answer<Vec<bool>> {
+        self.touch(held, Duration::ZERO).await
+    }
+
+    fn tells_releases(&self) -> bool {
+        false
+    }
+
+    async fn counts(&self, _: u64) -> Answer<Counts> {
+        let [ready, delayed, in_flight] = self.lengths(Shelf::Queue).await?;
+        Ok(Counts {
+            ready,
+            delayed,
+            in_flight,
+            failed: self.lengths(Shelf::Failed).await?.iter().sum(),
+            oldest: None,
+        })
+    }
+
+    async fn is_empty(&self) -> Answer<bool> {
+        Ok(self.lengths(Shelf::Queue).await? == [0; 3])
+    }
+
+    async fn set_up(&self) -> Answer<()> {
+        self.url(Shelf::Queue, true).await?;
+        if self.auto_setup { Ok(()) } else { self.url(Shelf::Failed, true).await.map(drop) }
+    }
+
+    async fn close(&self) {
+        self.account.close().await;
+    }
+}

@@ -1,0 +1,292 @@
+//! RabbitMQ.
+
+use lapin::options::{BasicGetOptions, BasicPublishOptions, QueueDeclareOptions};
+use lapin::types::{AMQPValue, FieldTable};
+use lapin::{BasicProperties, Connection};
+
+use super::*;
+
+on_each!("amqp");
+
+const CLASSIC: &str = "delay[arguments][x-queue-type]=classic";
+
+async fn connect(broker: &Broker) -> Connection {
+    Connection::connect(&broker.address, Default::default()).await.unwrap()
+}
+
+async fn refusal(app: &App, stamp: AmqpStamp) -> String {
+    format!(
+        "{:#}",
+        anyhow::Error::from(app.command_bus().dispatch_with(note("x"), stamp).await.unwrap_err())
+    )
+}
+
+async fn it_conforms() {
+    Broker::own("amqp").conforms("", &[Ability::Age], 8 << 20).await;
+}
+
+async fn it_conforms_on_quorum_queues() {
+    let address = Broker::new("amqp").address;
+    let dsn =
+        move |queue: &str| format!("{address}?queues[{queue}][arguments][x-queue-type]=quorum");
+    let abilities = Ability::ALL.iter().filter(|ability| **ability != Ability::Age);
+    let report =
+        Suite::new(move |queue| open(&dsn(queue), queue)).can(abilities).run().await.unwrap();
+    assert!(report.skipped().eq(["server_restart", "age"]));
+}
+
+async fn a_fanout_retries_only_the_queue_that_failed() {
+    let broker = Broker::new("amqp");
+    let on = |queue: &str| broker.app(&format!("queues[{}{queue}]&retry_delay=10ms", broker.queue));
+    let ((a, on_a), (b, on_b)) = (on("A"), on("B"));
+    on_b.note("immune");
+    b.transport("async").unwrap().set_up().await.unwrap();
+    a.command_bus().dispatch(Flaky(2)).await.unwrap();
+    assert_eq!((drain(&a).await.retried(), drain(&b).await.handled()), (2, 1));
+    assert_eq!((on_a.lines().len(), on_b.count("attempt 1"), on_b.lines().len()), (3, 1, 2));
+}
+
+async fn consume_picks_among_queues_and_a_replay_goes_to_its_own() {
+    let broker = Broker::new("amqp");
+    let [a, b] = ["A", "B"].map(|suffix| format!("{}{suffix}", broker.queue));
+    let shop = broker
+        .shop(&format!("queues[{a}]&queues[{b}]&max_retries=0&failure_transport=failed"))
+        .with("CQRS_TRANSPORT_FAILED", "sqlite://failed.db");
+    shop.queue([r#""id": "x", "fails": "no""#]);
+    shop.ok(&format!("consume --queues {b} --until-empty"));
+    assert_eq!((shop.count("start"), shop.counts()[0]), (1, 1));
+    shop.touch("fixed");
+    shop.ok("failed retry --force");
+    for (queue, ended) in [(a, 1), (b, 2)] {
+        shop.ok(&format!("consume --queues {queue} --until-empty"));
+        assert_eq!(shop.count("end x"), ended);
+    }
+    assert_has(shop.run("consume --queues C").err, &["has the queue `C`"]);
+}
+
+async fn a_thousand_jittered_retries_share_a_few_delay_queues() {
+    let broker = Broker::new("amqp");
+    let pattern = format!(
+        "delay[queue_name_pattern]={}-%25delay%25&delay[exchange_name]=waits",
+        broker.queue
+    );
+    let (app, _) = broker.app(&format!("retry_delay=500ms&retry_jitter=0.9&{pattern}"));
+    app.command_bus().dispatch_all((0..1000).map(|_| Flaky(1))).await.unwrap();
+    let report = drain(&app).await;
+    assert_eq!((report.retried(), report.handled()), (1000, 1000));
+
+    let (connection, mut found) = (connect(&broker).await, Vec::new());
+    for millis in 1..=1100 {
+        let (channel, name) =
+            (connection.create_channel().await.unwrap(), format!("{}-{millis}", broker.queue));
+        let look = channel.queue_declare(
+            name.into(),
+            QueueDeclareOptions::default().passive(),
+            FieldTable::default(),
+        );
+        found.extend(look.await.map(|_| millis));
+    }
+    assert_eq!(found, [64, 128, 256, 512]);
+}
+
+async fn delayed_messages_that_keep_coming_all_arrive() {
+    let run = async |kind: &str| {
+        let broker = Broker::new("amqp");
+        let (app, trace) = broker.app(&format!(
+            "queues[{}][arguments][x-queue-type]={kind}&delay[arguments][x-queue-type]={kind}",
+            broker.queue
+        ));
+        let worker = tokio::spawn(app.worker().limit(24).signals([]).run());
+        // Each follows the last, for longer than the 10 s after which Symfony lets a delay queue expire.
+        for number in 0..24 {
+            app.command_bus()
+                .dispatch_with(note(number), Delay(Duration::from_millis(500)))
+                .await
+                .unwrap();
+            trace.wait_for(&number.to_string()).await;
+        }
+        assert_eq!(worker.await.unwrap().unwrap().handled(), 24);
+    };
+    tokio::join!(run("classic"), run("quorum"));
+}
+
+async fn a_full_or_missing_queue_is_the_senders_error() {
+    let broker = Broker::new("amqp");
+    let limit = format!(
+        "queues[{0}][arguments][x-max-length]=2&queues[{0}][arguments][x-overflow]=reject-publish",
+        broker.queue
+    );
+    let (app, trace) = broker.app(&format!("{limit}&retry_delay=0"));
+    app.command_bus().dispatch_all([Flaky(1), Flaky(1)]).await.unwrap();
+    assert_has(
+        refusal(&app, AmqpStamp::new()).await,
+        &["transport `async`", "rejected", "x-max-length"],
+    );
+    assert_eq!((drain(&app).await.handled(), trace.count("attempt 2")), (2, 2));
+
+    let unbound = Broker::new("amqp");
+    let (sender, _) = unbound.app("queues=");
+    assert_has(refusal(&sender, AmqpStamp::new()).await, &["no queue is bound", &unbound.queue]);
+    let (worker, _) = unbound.app("");
+    drain(&worker).await;
+    sender.command_bus().dispatch(note("x")).await.unwrap();
+    assert_eq!(drain(&worker).await.handled(), 1);
+}
+
+async fn a_dropped_connection_acknowledges_nothing_by_a_stale_tag() {
+    let broker = Broker::new("amqp");
+    let proxy = Proxy::new(broker.port(), None);
+    let shop = shop(&broker.dsn_on(proxy.port, ""));
+    shop.queue([r#""id": "first", "awaits": "go""#]);
+    let worker = shop.start("consume");
+    until(|| shop.count("start first") == 1);
+    proxy.cut();
+    // On the new channel, tags begin again.
+    until(|| shop.count("start first") == 2);
+    shop.queue((0..3).map(|id| format!(r#""id": "later {id}", "awaits": "go on""#)));
+    until(|| shop.count("start later") == 3);
+    shop.touch("go");
+    until(|| worker.err().contains("delivered again"));
+    drop(worker);
+
+    shop.touch("go on");
+    until(|| shop.counts()[0] >= 3);
+    shop.ok("consume --until-empty");
+    assert_eq!((shop.count("end later"), shop.counts()), (3, [0; 4]));
+}
+
+async fn the_stamp_sets_the_routing_key_the_priority_and_headers() {
+    let broker = Broker::new("amqp");
+    let queue = format!("queues[{}]", broker.queue);
+    let topic = format!(
+        "exchange[type]=topic&exchange[default_publish_routing_key]=mail.usual&{queue}[binding_keys][]=mail.*&{queue}[binding_keys][]=sms"
+    );
+    let (app, trace) =
+        broker.app(&format!("{topic}&{queue}[arguments][x-max-priority]=5&{CLASSIC}"));
+    let (bus, key) = (app.command_bus(), |key| AmqpStamp::new().routing_key(key));
+    let (usual, lost, urgent) = tokio::join!(
+        bus.dispatch(note("usual")),
+        bus.dispatch_with(note("lost"), key("fax")),
+        bus.dispatch_with(note("urgent"), key("sms").priority(5))
+    );
+    assert_eq!([usual.is_ok(), lost.is_ok(), urgent.is_ok()], [true, false, true]);
+    bus.dispatch_with(note("late"), (key("mail.late"), Delay(Duration::from_millis(300))))
+        .await
+        .unwrap();
+    app.worker().concurrency(1).until_empty().run().await.unwrap();
+    assert_eq!(trace.lines(), ["urgent", "usual", "late"]);
+    assert_has(refusal(&app, key(&"k".repeat(256))).await, &["255 bytes"]);
+
+    let other = Broker::new("amqp");
+    let (app, _) = other.app(&format!(
+        "exchange[type]=headers&queues[{}][binding_arguments][region]=eu",
+        other.queue
+    ));
+    app.command_bus()
+        .dispatch_with(note("x"), AmqpStamp::new().header("region", "eu"))
+        .await
+        .unwrap();
+    assert_has(
+        refusal(&app, AmqpStamp::new().header("region", "us")).await,
+        &["no queue is bound"],
+    );
+}
+
+async fn the_default_exchange_routes_by_the_queues_name() {
+    let broker = Broker::new("amqp");
+    let (app, trace) = broker.app("exchange[name]=");
+    app.command_bus().dispatch(note("now")).await.unwrap();
+    app.command_bus()
+        .dispatch_with(note("later"), Delay(Duration::from_millis(200)))
+        .await
+        .unwrap();
+    drain(&app).await;
+    assert_eq!(trace.lines(), ["now", "later"]);
+}
+
+async fn a_foreign_message_fails_with_its_properties_and_never_expires() {
+    let broker = Broker::new("amqp");
+    let (app, _) = broker.app("");
+    drain(&app).await;
+    let connection = connect(&broker).await;
+    let channel = connection.create_channel().await.unwrap();
+    let mut headers = FieldTable::default();
+    headers.insert("count".into(), AMQPValue::LongInt(7));
+    let properties = BasicProperties::default()
+        .with_headers(headers)
+        .with_expiration("60000".into())
+        .with_reply_to("me".into());
+    channel
+        .basic_publish(
+            broker.queue.as_str().into(),
+            "".into(),
+            BasicPublishOptions::default(),
+            b"\xff",
+            properties,
+        )
+        .await
+        .unwrap();
+    app.worker().limit(1).signals([]).run().await.unwrap();
+
+    let stored = channel
+        .basic_get(format!("{}.failed", broker.queue).into(), BasicGetOptions::default())
+        .await
+        .unwrap()
+        .unwrap();
+    let properties = &stored.delivery.properties;
+    assert_eq!(
+        (&stored.delivery.data[..], properties.expiration(), properties.reply_to()),
+        (&b"\xff"[..], &None, &Some("me".into()))
+    );
+    assert_eq!(properties.headers().as_ref().unwrap().inner()["count"], AMQPValue::LongInt(7));
+}
+
+async fn tls_and_vhosts_work_and_a_refusal_names_its_cause() {
+    let broker = Broker::own("amqp");
+    let file = |name| broker.server().file(name);
+    let secure = format!(
+        "amqps://tester:test-secret@127.0.0.1:{}/other/mail?cert={}&key={}",
+        broker.port() + 1,
+        file("cert.pem"),
+        file("key.pem")
+    );
+    shop(&format!(
+        "{secure}&cacert={}&connection_name=shop-7&heartbeat=3&connect_timeout=5",
+        file("ca.pem")
+    ))
+    .ok("send 1 1");
+    shop(&format!("{secure}&verify=false")).ok("send 2 2");
+    let on = |path: &str| shop(&format!("{}/{path}", broker.address));
+    assert_eq!(["other/mail", "%2f/mail"].map(|path| on(path).counts()[0]), [2, 0]);
+    assert_has(std::fs::read_to_string(file("rabbitmq.log")).unwrap(), &["shop-7"]);
+
+    let refusals = [
+        (secure, "check the TLS options"),
+        (broker.address.replace("test-secret", "hunter2"), "check the user and the password"),
+        (format!("{}/nowhere", broker.address), "check the vhost"),
+        (
+            format!("{}/other/mail?exchange[type]=topic", broker.address),
+            "give the DSN the arguments",
+        ),
+    ];
+    for (dsn, advice) in refusals {
+        let ended = shop(&dsn).run("dispatch Job 1");
+        assert_has(&ended.err, &["transport `async`", advice]);
+        assert!(!ended.err.contains("hunter2") && !ended.err.contains("test-secret"), "{ended:?}");
+    }
+}
+
+cases![
+    it_conforms,
+    it_conforms_on_quorum_queues,
+    a_fanout_retries_only_the_queue_that_failed,
+    consume_picks_among_queues_and_a_replay_goes_to_its_own,
+    a_thousand_jittered_retries_share_a_few_delay_queues,
+    delayed_messages_that_keep_coming_all_arrive,
+    a_full_or_missing_queue_is_the_senders_error,
+    a_dropped_connection_acknowledges_nothing_by_a_stale_tag,
+    the_stamp_sets_the_routing_key_the_priority_and_headers,
+    the_default_exchange_routes_by_the_queues_name,
+    a_foreign_message_fails_with_its_properties_and_never_expires,
+    tls_and_vhosts_work_and_a_refusal_names_its_cause,
+];

@@ -1,0 +1,85 @@
+//! Stands between a program and its server on loopback, to break or change what passes.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+pub struct Proxy {
+    pub port: u16,
+    state: Arc<State>,
+}
+
+#[derive(Default)]
+struct State {
+    open: Mutex<Vec<TcpStream>>,
+    live: AtomicUsize,
+    replaced: AtomicUsize,
+    is_over: AtomicBool,
+}
+
+impl Proxy {
+    /// On the way to the server, each `from` becomes `to`, which has to be as long.
+    pub fn new(server: u16, change: Option<(&'static str, &'static str)>) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let state = Arc::clone(&proxy.state);
+        std::thread::spawn(move || {
+            for near in listener.incoming().flatten().take_while(|_| !state.is_over.load(SeqCst)) {
+                let Ok(far) = TcpStream::connect(("127.0.0.1", server)) else { continue };
+                let copy = |socket: &TcpStream| socket.try_clone().unwrap();
+                state.open.lock().unwrap().extend([copy(&near), copy(&far)]);
+                for (from, to, change) in [(copy(&near), copy(&far), change), (far, near, None)] {
+                    let state = Arc::clone(&state);
+                    state.live.fetch_add(1, SeqCst);
+                    std::thread::spawn(move || state.pump(from, to, change));
+                }
+            }
+        });
+        proxy
+    }
+
+    /// Breaks the present connections.
+    pub fn cut(&self) {
+        for socket in self.state.open.lock().unwrap().drain(..) {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        self.state.live.load(SeqCst) > 0
+    }
+
+    pub fn replaced(&self) -> usize {
+        self.state.replaced.load(SeqCst)
+    }
+}
+
+impl State {
+    fn pump(&self, mut from: TcpStream, mut to: TcpStream, change: Option<(&str, &str)>) {
+        let mut buffer = vec![0; 1 << 16];
+        let _ = to.set_nodelay(true);
+        while let Ok(length @ 1..) = from.read(&mut buffer) {
+            let bytes = &mut buffer[..length];
+            while let Some((old, new)) = change
+                && let Some(at) = bytes.windows(old.len()).position(|part| part == old.as_bytes())
+            {
+                bytes[at..at + old.len()].copy_from_slice(new.as_bytes());
+                self.replaced.fetch_add(1, SeqCst);
+            }
+            if to.write_all(bytes).is_err() {
+                break;
+            }
+        }
+        let _ = to.shutdown(Shutdown::Both);
+        self.live.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.state.is_over.store(true, SeqCst);
+        self.cut();
+        let _ = TcpStream::connect(("127.0.0.1", self.port));
+    }
+}

@@ -1,0 +1,30 @@
+# PostgreSQL, with TLS on the same port.
+packages=postgresql programs="initdb pg_ctl"
+for bin in $(ls -d /usr/lib/postgresql/*/bin 2>/dev/null | sort -Vr); do PATH=$PATH:$bin; done
+
+create() {
+    echo "$password" >password
+    $owner initdb -D data -U tester --pwfile=password -A scram-sha-256 -E UTF8 --no-locale --no-sync
+    # Only processes crash in the tests, never the machine, so nothing waits for the disk.
+    cat >>data/postgresql.conf <<END
+listen_addresses = '127.0.0.1'
+unix_socket_directories = ''
+max_connections = 300
+fsync = off
+ssl = on
+ssl_cert_file = '$folder/cert.pem'
+ssl_key_file = '$folder/key.pem'
+END
+}
+
+launch() {
+    $owner pg_ctl start -D data -l postgres.log -o "-p $port"
+}
+
+halt() {
+    if [ -f data/postmaster.pid ]; then $owner pg_ctl stop -D data -m immediate; fi
+}
+
+dsn() {
+    echo "postgres://tester:$password@127.0.0.1:$port/postgres"
+}

@@ -1,0 +1,102 @@
+<?php
+// The other side of a shared queue: Symfony Messenger, as Debian packages it.
+//
+//   symfony.php send DSN TEXT DELAY_MS [native]   sends an Sms
+//   symfony.php consume DSN COUNT                 prints a line for each of COUNT deliveries
+//   symfony.php check                             succeeds if all that it needs is installed
+//
+// An Sms whose text is "flaky" fails its first attempt. One that is "doomed" fails every attempt.
+
+declare(strict_types=1);
+
+namespace App\Message;
+
+use Doctrine\DBAL\DriverManager;
+use Psr\Container\ContainerInterface;
+use Symfony\Component\EventDispatcher\EventDispatcher;
+use Symfony\Component\Messenger\Bridge;
+use Symfony\Component\Messenger\{Envelope, MessageBus, Worker};
+use Symfony\Component\Messenger\EventListener\{SendFailedMessageForRetryListener, StopWorkerOnMessageLimitListener};
+use Symfony\Component\Messenger\Handler\HandlersLocator;
+use Symfony\Component\Messenger\Middleware\HandleMessageMiddleware;
+use Symfony\Component\Messenger\Retry\MultiplierRetryStrategy;
+use Symfony\Component\Messenger\Stamp\{BusNameStamp, DelayStamp};
+use Symfony\Component\Messenger\Transport\Serialization\{PhpSerializer, Serializer, SerializerInterface};
+use Symfony\Component\Messenger\Transport\TransportInterface;
+
+foreach (['Messenger', 'EventDispatcher', 'PropertyAccess', 'Serializer'] as $component) {
+    require_once "Symfony/Component/$component/autoload.php";
+}
+foreach (['Amqp', 'Beanstalkd', 'Doctrine', 'Redis'] as $bridge) {
+    require_once "Symfony/Component/Messenger/Bridge/$bridge/autoload.php";
+}
+require_once 'Doctrine/DBAL/autoload.php';
+date_default_timezone_set('UTC');
+
+final class Sms
+{
+    public function __construct(public string $text)
+    {
+    }
+}
+
+/** Has one service, under every name. */
+final class Always implements ContainerInterface
+{
+    public function __construct(private object $service)
+    {
+    }
+
+    public function get(string $id): object
+    {
+        return $this->service;
+    }
+
+    public function has(string $id): bool
+    {
+        return true;
+    }
+}
+
+function transport(string $dsn, SerializerInterface $serializer): TransportInterface
+{
+    $scheme = explode(':', $dsn)[0];
+    $factory = match ($scheme) {
+        'redis' => new Bridge\Redis\Transport\RedisTransportFactory(),
+        'amqp' => new Bridge\Amqp\Transport\AmqpTransportFactory(),
+        'beanstalkd' => new Bridge\Beanstalkd\Transport\BeanstalkdTransportFactory(),
+        default => null,
+    };
+    if ($factory) {
+        return $factory->createTransport($dsn, $scheme === 'redis' ? ['delete_after_ack' => true] : [], $serializer);
+    }
+    $database = DriverManager::getConnection(['url' => str_replace('sqlite://', 'sqlite:///', $dsn)]);
+    $class = $scheme === 'postgres' ? Bridge\Doctrine\Transport\PostgreSqlConnection::class : Bridge\Doctrine\Transport\Connection::class;
+    $options = $class::buildConfiguration('doctrine://default', $scheme === 'postgres' ? ['check_delayed_interval' => 200] : []);
+
+    return new Bridge\Doctrine\Transport\DoctrineTransport(new $class($options, $database), $serializer);
+}
+
+function consume(TransportInterface $transport, int $count): void
+{
+    $hasFailed = false;
+    $handler = function (Sms $sms) use (&$hasFailed): void {
+        echo $sms->text, "\n";
+        if ($sms->text === 'doomed' || ($sms->text === 'flaky' && !$hasFailed)) {
+            $hasFailed = true;
+            throw new \RuntimeException('no signal');
+        }
+    };
+    $events = new EventDispatcher();
+    $events->addSubscriber(new SendFailedMessageForRetryListener(new Always($transport), new Always(new MultiplierRetryStrategy(3, 1000))));
+    $events->addSubscriber(new StopWorkerOnMessageLimitListener($count));
+    $bus = new MessageBus([new HandleMessageMiddleware(new HandlersLocator([Sms::class => [$handler]]))]);
+    (new Worker(['async' => $transport], $bus, $events))->run(['sleep' => 50_000]);
+}
+
+match ($argv[1]) {
+    'send' => transport($argv[2], isset($argv[5]) ? new PhpSerializer() : Serializer::create())
+        ->send(new Envelope(new Sms($argv[3]), [new BusNameStamp('command.bus'), new DelayStamp((int) $argv[4])])),
+    'consume' => consume(transport($argv[2], Serializer::create()), (int) $argv[3]),
+    'check' => exit(array_diff(['amqp', 'pdo_mysql', 'pdo_pgsql', 'pdo_sqlite', 'redis', 'xml'], get_loaded_extensions()) ? 1 : 0),
+};
