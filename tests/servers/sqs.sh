@@ -10,7 +10,9 @@ install() {
 }
 
 launch() {
-    spawn moto "Running on" env -i AWS_EC2_METADATA_DISABLED=true "$programs" --host 127.0.0.1 --port "$port"
+    # It has no lock around a receive, so its threads may take turns only where they wait.
+    spawn moto "Running on" env -i AWS_EC2_METADATA_DISABLED=true "$environment/bin/python" \
+        -c "import sys, moto.server; sys.setswitchinterval(60); moto.server.main()" --host 127.0.0.1 --port "$port"
 }
 
 dsn() {

@@ -22,10 +22,18 @@ pub async fn none_of_ten_thousand_is_lost_through_kills_and_restarts(kind: &'sta
     let (broker, mut random) = (Broker::own(kind), seeded());
     let shop = broker.shop("redeliver_timeout=4s&max_retries=100&retry_delay=10ms");
     let mut workers: Vec<Running> = Vec::new();
-    // In parts, since moto takes the longer for each call the more it holds.
-    let part = if kind == "sqs" { 250 } else { 2500 };
+    let queue = open(&broker.dsn(""), "async").unwrap();
+    let job = |number: usize| {
+        Outgoing::new(
+            Packet::new([("type".into(), "Job".into())].into(), number.to_string()),
+            Duration::ZERO,
+        )
+    };
+    // In parts, since moto takes the longer for each message the more it holds.
+    let part = if kind == "sqs" { 25 } else { 2500 };
     for first in (0..10_000).step_by(part) {
-        shop.ok(&format!("send {first} {}", first + part - 1));
+        let batch: Vec<Outgoing> = (first..first + part).map(job).collect();
+        queue.send(&batch).await.unwrap();
         workers.resize_with(2, || shop.start("consume"));
         let mark = first + random.usize(..part / 2);
         until(|| shop.handled().len() >= mark);

@@ -60,7 +60,7 @@ async fn one_entry_of_a_batch_fails_alone() {
 async fn fifo_runs_twins_twice_and_retries_in_place() {
     let broker = fifo();
     let (app, trace) = broker
-        .app("retry_delay=1s&retry_jitter=0&queue_attributes[ContentBasedDeduplication]=true");
+        .app("wait_time=1&retry_delay=1s&retry_jitter=0&queue_attributes[ContentBasedDeduplication]=true");
     app.command_bus().dispatch_all([Flaky(1), Flaky(1)]).await.unwrap();
     app.command_bus().dispatch(note("behind")).await.unwrap();
     drain(&app).await;

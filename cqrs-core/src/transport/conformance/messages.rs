@@ -80,7 +80,7 @@ pub(super) async fn large_and_binary_payloads(probe: &Probe<'_>) -> Outcome {
 }
 
 pub(super) async fn competing_consumers(probe: &Probe<'_>) -> Outcome {
-    const COUNT: u32 = 600;
+    const COUNT: u32 = 400;
     let done: AtomicUsize = AtomicUsize::new(0);
     let consumers =
         try_join_all((1..=4).map(|size| consume(probe, 7 * size, &done, COUNT as usize)));
@@ -101,7 +101,7 @@ async fn consume(
     total: usize,
 ) -> Result<Vec<u32>, BoxError> {
     let (mut got, started): (Vec<u32>, Instant) = (Vec::new(), Instant::now());
-    while done.load(Ordering::Relaxed) < total && started.elapsed() < 30 * SHORT {
+    while done.load(Ordering::Relaxed) < total && started.elapsed() < 60 * SHORT {
         let held: Vec<Delivery> = probe.queue.receive(Claim::new(size, LONG)).await?;
         sleep(Duration::from_millis(1)).await;
         probe.settle(&held, Verdict::Done).await?;
