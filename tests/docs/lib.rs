@@ -13,6 +13,9 @@ macro_rules! pages {
 pages! {
     readme: "README.md",
     app: "docs/app.md",
+    brokers: "docs/brokers.md",
+    custom_transports: "docs/custom-transports.md",
+    symfony: "docs/symfony.md",
     console: "docs/console.md",
     database: "docs/database.md",
     domain_events: "docs/domain-events.md",

@@ -11,6 +11,9 @@ use crate::message::text::printable;
 use crate::registry::link::{Item, registrations};
 use crate::transport::{Factory, Serializer, Transport, TransportConfig, is_scheme};
 
+/// A serializer for one transport, or for all.
+pub(super) type Serializing = (Option<String>, Arc<dyn Serializer>);
+
 impl AppBuilder {
     /// Lets `factory` make the transports whose DSNs have this scheme. It must not connect yet.
     ///

@@ -4,6 +4,7 @@ use std::any::TypeId;
 use std::fmt;
 use std::sync::Arc;
 
+use super::backends::Serializing;
 use super::{App, BuildError, Subscription, assemble, process};
 use crate::bus::construct::Make;
 use crate::bus::hub::{Policy, Witness};
@@ -14,7 +15,7 @@ use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
 use crate::registry::services::Service;
 use crate::registry::{HandlerSpec, Needs, Site};
-use crate::transport::{Factory, Serializer, TransportOptions};
+use crate::transport::{Factory, TransportOptions};
 use crate::worker::RetryStrategy;
 use crate::worker::events::ResetServices;
 
@@ -49,7 +50,7 @@ pub struct AppBuilder {
     pub(super) dsns: Vec<At<(String, String)>>,
     pub(super) options: Vec<At<(String, TransportOptions)>>,
     pub(super) factories: Vec<At<(String, Factory)>>,
-    pub(super) serializers: Vec<At<(Option<String>, Arc<dyn Serializer>)>>,
+    pub(super) serializers: Vec<At<Serializing>>,
     pub(super) routes: Vec<At<(String, String)>>,
     pub(super) only: Option<Vec<At<String>>>,
     pub(super) required: Vec<At<String>>,

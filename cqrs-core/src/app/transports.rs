@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::sync::Arc;
 
+use super::backends::Serializing;
 use super::builder::At;
 use super::error::Faults;
 use crate::bus::LOG;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
-use crate::transport::{Endpoint, Recipe, Serializer, Surroundings, TransportOptions};
+use crate::transport::{Endpoint, Recipe, Surroundings, TransportOptions};
 
 const VARIABLE: &str = "CQRS_TRANSPORT";
 const LAST_RESORT: &str = "sqlite://cqrs.db";
@@ -27,8 +28,7 @@ pub(super) struct Wanted {
 pub(super) struct Given<'a> {
     pub(super) dsns: &'a [At<(String, String)>],
     pub(super) options: &'a [At<(String, TransportOptions)>],
-    /// Each for one transport, or for all.
-    pub(super) serializers: &'a [At<(Option<String>, Arc<dyn Serializer>)>],
+    pub(super) serializers: &'a [At<Serializing>],
     pub(super) surroundings: &'a Surroundings,
     /// In an app for tests, the DSN that replaces the environment.
     pub(super) rehearsal: Option<&'static str>,

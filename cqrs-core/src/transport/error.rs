@@ -8,9 +8,12 @@ use std::sync::Arc;
 #[derive(Clone, Debug)]
 pub struct TransportError {
     text: Arc<str>,
-    /// If a batch failed only in part: the places of the messages that were refused, each with its cause.
-    refused: Option<Arc<[(usize, Arc<str>)]>>,
+    /// Set if a batch failed only in part.
+    refused: Option<Arc<[Refusal]>>,
 }
+
+/// A message's place in its batch, and the cause.
+type Refusal = (usize, Arc<str>);
 
 impl TransportError {
     /// `text` names the cause and the fix, and never holds a password.
@@ -24,7 +27,7 @@ impl TransportError {
         Self::of(errors.filter_map(|(at, one)| Some((at, one.err()?.text))).collect())
     }
 
-    fn of(refused: Vec<(usize, Arc<str>)>) -> Result<(), Self> {
+    fn of(refused: Vec<Refusal>) -> Result<(), Self> {
         let Some((_, text)) = refused.first().cloned() else { return Ok(()) };
         Err(Self { text, refused: Some(refused.into()) })
     }

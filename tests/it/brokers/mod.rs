@@ -97,7 +97,10 @@ impl Broker {
         let restarts = this.server.is_some() && this.kind != "sqs";
         if restarts {
             let this = Arc::clone(&this);
-            suite = suite.restart(move || std::future::ready(this.server().crash()));
+            suite = suite.restart(move || {
+                this.server().crash();
+                async {}
+            });
         }
         assert_eq!(
             suite.run().await.unwrap().skipped().count(),

@@ -36,7 +36,7 @@ async fn share(theirs: &str, ours: &str) {
             .unwrap();
     };
     let work = async |count| {
-        drop(app.worker().concurrency(1).limit(count).signals([]).run().await.unwrap())
+        app.worker().concurrency(1).limit(count).signals([]).run().await.unwrap();
     };
 
     // From PHP. Its SQL transport drops the part of a second.

@@ -49,8 +49,14 @@ impl Delays {
         let mut arguments: FieldTable = table([(QUEUE_TYPE, text("quorum"))]);
         for (path, value) in options.group("delay") {
             let read: Result<(), String> = match &words(&path)[..] {
-                ["exchange_name"] => Ok(prefix = value),
-                ["queue_name_pattern"] if value.contains("%delay%") => Ok(pattern = value),
+                ["exchange_name"] => {
+                    prefix = value;
+                    Ok(())
+                }
+                ["queue_name_pattern"] if value.contains("%delay%") => {
+                    pattern = value;
+                    Ok(())
+                }
                 ["queue_name_pattern"] => {
                     Err("it needs `%delay%` in it, written `%25delay%25` in a DSN".to_owned())
                 }

@@ -50,7 +50,10 @@ impl Topology {
             (DURABLE, FieldTable::default(), None);
         for (path, value) in options.group("exchange") {
             let read: Result<(), String> = match &words(&path)[..] {
-                ["name"] => Ok(exchange = value),
+                ["name"] => {
+                    exchange = value;
+                    Ok(())
+                }
                 ["type"] => short(&value).map(|_| kind = value),
                 ["flags"] => units::number(&value, 0..=u32::MAX).map(|bits| flags = bits),
                 ["default_publish_routing_key"] => short(&value).map(|_| routing_key = Some(value)),

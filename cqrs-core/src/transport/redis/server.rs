@@ -244,12 +244,26 @@ fn read_tls(by_scheme: bool, options: &mut Reader) -> Result<Option<Tls>, String
     let mut tls: Tls = Tls { authority: None, certificate: None, key: None, verifies: true };
     for (path, value) in options.group("ssl") {
         let read: Result<(), String> = match path.join("][").as_str() {
-            "cafile" => Ok(tls.authority = Some(value)),
-            "local_cert" => Ok(tls.certificate = Some(value)),
-            "local_pk" => Ok(tls.key = Some(value)),
+            "cafile" => {
+                tls.authority = Some(value);
+                Ok(())
+            }
+            "local_cert" => {
+                tls.certificate = Some(value);
+                Ok(())
+            }
+            "local_pk" => {
+                tls.key = Some(value);
+                Ok(())
+            }
             "verify_peer" => units::switch(&value).map(|verifies| tls.verifies = verifies),
-            // The name is checked whenever the certificate is.
-            "verify_peer_name" | "allow_self_signed" => Ok(()),
+            // These cannot be had apart from `verify_peer`, or change nothing that a user sees.
+            "verify_peer_name"
+            | "allow_self_signed"
+            | "SNI_enabled"
+            | "disable_compression"
+            | "capture_peer_cert"
+            | "capture_peer_cert_chain" => Ok(()),
             other => Err(format!("it is unknown; {}", suggest(other, KNOWN))),
         };
         read.unwrap_or_else(|why| options.refuse("ssl", &path, &why));

@@ -7,6 +7,7 @@ mod account;
 mod fifo;
 mod message;
 mod queue;
+mod urls;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -54,7 +55,7 @@ pub(super) fn open(
     let poll: Option<Duration> =
         options.take(&["poll_timeout"], seconds).filter(|time| !time.is_zero());
     settings.poll_interval = settings.poll_interval.or(poll);
-    options.ignore(&["debug"]);
+    options.ignore(&["debug", "delete_on_rejection"]);
     let mut pairs = |group: &'static str| -> HashMap<String, String> {
         options.group(group).into_iter().map(|(path, value)| (path.join("]["), value)).collect()
     };

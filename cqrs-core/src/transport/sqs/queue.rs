@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::time::{Duration, UNIX_EPOCH};
 
 use async_trait::async_trait;
-use aws_sdk_sqs::error::{ProvideErrorMetadata, SdkError};
 use aws_sdk_sqs::types::{
     BatchResultErrorEntry, ChangeMessageVisibilityBatchRequestEntry,
     DeleteMessageBatchRequestEntry, Message, MessageSystemAttributeName, QueueAttributeName,
@@ -24,7 +23,6 @@ use crate::transport::{Claim, Counts, Outgoing, Shelf, TransportError};
 /// The server's 12 hours count from the receipt, so this leaves some.
 pub(super) const LONGEST_VISIBILITY: u64 = 11 * 3600;
 const LONGEST_DELAY: Duration = Duration::from_secs(900);
-const LONGEST_RETENTION: u32 = 14 * 24 * 3600;
 
 const MOST_PER_CALL: usize = 10;
 const MOST_CALLS: usize = 8;
@@ -58,83 +56,7 @@ pub(super) struct Handle {
 type Post<'a> = (Shelf, &'a Packet, Duration);
 
 impl Sqs {
-    fn failed<E: std::error::Error + ProvideErrorMetadata + Send + Sync + 'static>(
-        &self,
-        shelf: Shelf,
-        error: &SdkError<E>,
-    ) -> TransportError {
-        if account::is_missing(error.code()) {
-            self.urls.lock()[shelf as usize] = None;
-        }
-        account::explain(&self.names[shelf as usize], error)
-    }
-
-    /// `None` if the queue does not exist.
-    async fn find(&self, shelf: Shelf) -> Answer<Option<String>> {
-        if let Some(url) = self.urls.lock()[shelf as usize].clone() {
-            return Ok(Some(url));
-        }
-        let request =
-            self.account.client().await.get_queue_url().queue_name(&self.names[shelf as usize]);
-        match request.set_queue_owner_aws_account_id(self.account.owner.clone()).send().await {
-            Ok(found) => Ok(self.note(shelf, found.queue_url)),
-            Err(error) if account::is_missing(error.code()) => Ok(None),
-            Err(error) => Err(self.failed(shelf, &error)),
-        }
-    }
-
-    fn note(&self, shelf: Shelf, url: Option<String>) -> Option<String> {
-        self.urls.lock()[shelf as usize].clone_from(&url);
-        url
-    }
-
-    async fn url(&self, shelf: Shelf, may_create: bool) -> Answer<String> {
-        let name: &str = &self.names[shelf as usize];
-        let missing = || account::refusal(name, "QueueDoesNotExist", Some("it does not exist"));
-        if let Some(url) = self.find(shelf).await? {
-            return Ok(url);
-        }
-        // It would be made in the signer's account, which need not be the one that is named.
-        if !may_create || (self.account.owner.is_some() && shelf == Shelf::Queue) {
-            return Err(missing());
-        }
-        let mut attributes: HashMap<QueueAttributeName, String> = HashMap::from([(
-            QueueAttributeName::MessageRetentionPeriod,
-            LONGEST_RETENTION.to_string(),
-        )]);
-        let is_inherited = |name: &str| {
-            shelf == Shelf::Queue
-                || ["Kms", "SqsManagedSse", "MaximumMessageSize"]
-                    .iter()
-                    .any(|start| name.starts_with(start))
-        };
-        let own = self.attributes.iter().filter(|(name, _)| is_inherited(name));
-        attributes.extend(own.map(|(name, value)| (name.as_str().into(), value.clone())));
-        attributes.extend(
-            self.fifo_on(shelf).map(|_| (QueueAttributeName::FifoQueue, "true".to_owned())),
-        );
-        let request = self
-            .account
-            .client()
-            .await
-            .create_queue()
-            .queue_name(name)
-            .set_attributes(Some(attributes));
-        let created =
-            request.set_tags(Some(self.tags.clone()).filter(|tags| !tags.is_empty())).send().await;
-        self.note(shelf, created.map_err(|error| self.failed(shelf, &error))?.queue_url)
-            .ok_or_else(missing)
-    }
-
-    /// For reading. A failure store is made only by the first failure.
-    async fn readable(&self, shelf: Shelf) -> Answer<Option<String>> {
-        match shelf {
-            Shelf::Queue => self.url(shelf, self.auto_setup).await.map(Some),
-            Shelf::Failed => self.find(shelf).await,
-        }
-    }
-
-    fn fifo_on(&self, shelf: Shelf) -> Option<&Fifo> {
+    pub(super) fn fifo_on(&self, shelf: Shelf) -> Option<&Fifo> {
         self.fifo.as_ref().filter(|_| shelf == Shelf::Queue)
     }
 

@@ -157,9 +157,12 @@ impl Transport for Spool {
     }
 
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
-        let batch = batch.to_vec().into_iter();
+        let batch: Vec<(Lease, Verdict)> = batch.to_vec();
         self.with(|state| {
-            batch.map(|(lease, verdict)| state.settle(&lease, verdict).is_some()).collect()
+            batch
+                .into_iter()
+                .map(|(lease, verdict)| state.settle(&lease, verdict).is_some())
+                .collect()
         })
         .await
     }

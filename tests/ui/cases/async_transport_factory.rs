@@ -1,0 +1,6 @@
+use cqrs_core::transport::TransportConfig;
+
+#[cqrs_core::transport_factory(scheme = "kafka")]
+async fn open(_: &mut TransportConfig<'_>) {}
+
+fn main() {}
