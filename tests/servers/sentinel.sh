@@ -35,5 +35,5 @@ crash() {
 }
 
 dsn() {
-    echo "redis://$password@127.0.0.1:$port?sentinel_master=main&replicas=1"
+    echo "redis://$password@127.0.0.1:$port?sentinel_master=main"
 }

@@ -218,8 +218,16 @@ impl Opener<'_> {
             }
             let (owner, site) = (want.name.clone(), want.site);
             self.open(Wanted { name: name.clone(), site, is_ours: true }, faults);
-            if self.opened.iter().any(|(store, _)| *store.name == name && store.queue.is_none()) {
-                faults.add(site, format!("transport `{owner}` cannot keep its failures in `{name}`, which is `sync://`; name one with a queue"));
+            let why_not = |store: &Endpoint| match store.queue {
+                None => Some("which is `sync://`; name one with a queue"),
+                Some(_) => store.details.drops_messages,
+            };
+            let store = self.opened.iter().find(|(store, _)| *store.name == name);
+            if let Some(why) = store.and_then(|(store, _)| why_not(store)) {
+                faults.add(
+                    site,
+                    format!("transport `{owner}` cannot keep its failures in `{name}`, {why}"),
+                );
             }
             stores.push(name);
         }

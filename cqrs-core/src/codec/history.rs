@@ -51,6 +51,9 @@ pub(crate) struct Recorded {
 }
 
 impl History {
+    /// One crash is as likely a deploy or a kill as the message's fault.
+    pub(crate) const CRASHES_BEFORE_SUSPICION: u32 = 2;
+
     /// A header that cannot be read counts as none, so that the message gets its attempts.
     pub(crate) fn of(packet: &Packet) -> Self {
         packet

@@ -113,8 +113,8 @@ impl Outbox {
                 sent = self.queue.write(messages) => sent,
                 never = self.keep_lease(token, &ids) => match never {},
             };
-            let was_taken = |at: usize| sent.clone().or_else(|error| error.for_part(at..at + 1));
-            let taken = ids.iter().enumerate().filter(|(at, _)| was_taken(*at).is_ok());
+            let was_taken = |at: usize| sent.as_ref().err().is_none_or(|error| error.spares(at));
+            let taken = ids.iter().enumerate().filter(|(at, _)| was_taken(*at));
             let (this, taken): (Arc<Self>, Vec<i64>) =
                 (Arc::clone(self), taken.map(|(_, id)| *id).collect());
             let settled = io::run(async move {

@@ -17,6 +17,13 @@ impl Address {
     /// The credentials end at the last `@`, so that a password can hold `/` and `@` as they are.
     pub(super) fn parse(location: &str) -> Result<Self, String> {
         let (credentials, rest) = location.rsplit_once('@').unwrap_or(("", location));
+        // The first `@` may end the credentials, and the last be in the path. Then the host is not known.
+        if credentials.split_once('@').is_some_and(|(_, after)| after.contains('/')) {
+            return Err(
+                "its DSN has more than one `@`; write those in a password or a name as `%40`"
+                    .to_owned(),
+            );
+        }
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
         let given = |text: &str| (!text.is_empty()).then(|| unescape(text)).transpose();

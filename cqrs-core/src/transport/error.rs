@@ -32,8 +32,15 @@ impl TransportError {
         Err(Self { text, refused: Some(refused.into()) })
     }
 
+    /// Whether the message at this place of the batch went through nevertheless.
+    pub(crate) fn spares(&self, at: usize) -> bool {
+        self.refused
+            .as_ref()
+            .is_some_and(|all| all.binary_search_by_key(&at, |(place, _)| *place).is_err())
+    }
+
     /// The outcome for these places of the batch alone.
-    pub(crate) fn for_part(&self, part: Range<usize>) -> Result<(), Self> {
+    pub(super) fn for_part(&self, part: Range<usize>) -> Result<(), Self> {
         let Some(refused) = &self.refused else { return Err(self.clone()) };
         let inside = refused.iter().filter(|(at, _)| part.contains(at));
         Self::of(inside.map(|(at, text)| (at - part.start, Arc::clone(text))).collect())

@@ -35,6 +35,8 @@ pub(crate) struct Details {
     pub(super) board: Option<Arc<dyn Board>>,
     /// Whether that is not on its own back end, but in a local file.
     pub(crate) lacks_board: bool,
+    /// Why it cannot be a failure transport.
+    pub(crate) drops_messages: Option<&'static str>,
     /// Its queues, where they are not just the one that its settings name.
     pub(crate) queues: Option<Arc<Choice>>,
     /// The owners of its tables.

@@ -1,10 +1,12 @@
 //! Packets for back ends that hold text, in Symfony Messenger's layout.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -81,12 +83,20 @@ pub(super) fn unwrap(raw: &Bytes) -> Packet {
     struct Wrapped {
         body: String,
         headers: Value,
+        #[serde(flatten)]
+        rest: BTreeMap<String, IgnoredAny>,
     }
     let json: &[u8] = php_string(raw).unwrap_or(raw);
-    let wrapped: Option<Wrapped> =
-        serde_json::from_slice(json).ok().filter(|_| json.starts_with(b"{"));
-    wrapped
-        .and_then(|wrapped| Some(join(headers(wrapped.headers)?, wrapped.body.into())))
+    let read = |Wrapped { body, headers: json, rest }: Wrapped| {
+        // Another system's payload may have these two fields among others.
+        let is_wrapper = |all: &Headers| {
+            all.contains_key(header::TYPE) || rest.keys().all(|name| name == "uniqid")
+        };
+        Some(join(headers(json).filter(is_wrapper)?, body.into()))
+    };
+    serde_json::from_slice(json)
+        .ok()
+        .and_then(read)
         .unwrap_or_else(|| Packet::new(Headers::new(), raw.clone()))
 }
 

@@ -28,9 +28,6 @@ use crate::message::text::clip;
 use crate::message::{BusError, Envelope};
 use crate::transport::{Queue, Settings, Verdict};
 
-/// One crash is as likely a deploy or a kill as the message's fault.
-const CRASHES_BEFORE_SUSPICION: u32 = 2;
-
 /// What all of a worker's attempts share.
 pub(super) struct Post {
     pub(super) app: AppRef,
@@ -59,7 +56,7 @@ pub(super) struct Interrupted;
 
 /// How many crashes it takes before the next one happens while the message runs alone.
 fn crashes_in_company(history: &History) -> u32 {
-    if history.suspect { 0 } else { CRASHES_BEFORE_SUSPICION }
+    if history.suspect { 0 } else { History::CRASHES_BEFORE_SUSPICION }
 }
 
 pub(super) fn must_run_alone(held: &Held) -> bool {

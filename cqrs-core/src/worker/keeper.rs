@@ -35,6 +35,22 @@ struct Shared {
     worker: Arc<Notify>,
 }
 
+impl Shared {
+    /// Tells the worker that the back end has taken these.
+    fn ended(&self, verdicts: &[(Lease, Verdict)]) {
+        let is_due = |verdict: &Verdict| {
+            matches!(verdict, Verdict::Release | Verdict::Retry { delay: Duration::ZERO, .. })
+        };
+        if verdicts.iter().any(|(_, verdict)| is_due(verdict)) {
+            self.queue.announce();
+        }
+        let released = verdicts.iter().filter(|(_, verdict)| matches!(verdict, Verdict::Release));
+        self.releasing.fetch_sub(released.count(), Ordering::AcqRel);
+        self.held.fetch_sub(verdicts.len(), Ordering::AcqRel);
+        self.worker.notify_one();
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Keeper {
     shared: Arc<Shared>,
@@ -233,11 +249,20 @@ impl Task {
 
     /// Fails with the pause before the next try.
     async fn settle(&mut self) -> Result<(), Duration> {
-        let Shared { queue, outage, held, releasing, worker, .. } = &*self.shared;
-        let settled: Result<Vec<bool>, TransportError> = queue.backend.settle(&self.verdicts).await;
-        let kept: Vec<bool> = settled
-            .map_err(|error| outage.failed(Use::Keep, &error))
-            .inspect_err(|_| worker.notify_one())?;
+        let Shared { queue, outage, .. } = &*self.shared;
+        let kept: Vec<bool> = match queue.backend.settle(&self.verdicts).await {
+            Ok(kept) => kept,
+            Err(error) => {
+                // Those that went through must not wait for one that the back end keeps refusing.
+                let mut places = 0..;
+                let is_over =
+                    |_: &mut (Lease, Verdict)| places.next().is_some_and(|at| error.spares(at));
+                let over: Vec<(Lease, Verdict)> = self.verdicts.extract_if(.., is_over).collect();
+                let pause: Duration = outage.failed(Use::Keep, &error);
+                self.shared.ended(&over);
+                return Err(pause);
+            }
+        };
         outage.worked(Use::Keep);
         let mattered = |(kept, (_, verdict)): &(&bool, &(Lease, Verdict))| {
             !**kept && !matches!(verdict, Verdict::Release)
@@ -252,18 +277,8 @@ impl Task {
                  if the back end was not away, raise `redeliver_timeout`"
             );
         }
-        let is_due = |verdict: &Verdict| {
-            matches!(verdict, Verdict::Release | Verdict::Retry { delay: Duration::ZERO, .. })
-        };
-        if self.verdicts.iter().any(|(_, verdict)| is_due(verdict)) {
-            queue.announce();
-        }
-        let released =
-            self.verdicts.iter().filter(|(_, verdict)| matches!(verdict, Verdict::Release));
-        releasing.fetch_sub(released.count(), Ordering::AcqRel);
-        held.fetch_sub(self.verdicts.len(), Ordering::AcqRel);
+        self.shared.ended(&self.verdicts);
         self.verdicts.clear();
-        worker.notify_one();
         Ok(())
     }
 

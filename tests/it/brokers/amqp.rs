@@ -175,7 +175,9 @@ async fn the_stamp_sets_the_routing_key_the_priority_and_headers() {
         .unwrap();
     app.worker().concurrency(1).until_empty().run().await.unwrap();
     assert_eq!(trace.lines(), ["urgent", "usual", "late"]);
-    assert_has(refusal(&app, key(&"k".repeat(256))).await, &["255 bytes"]);
+    assert_has(refusal(&app, AmqpStamp::new().routing_key("k".repeat(256))).await, &["255 bytes"]);
+    let astray = bus.dispatch_with(note("x"), (key("fax"), Delay(FOREVER))).await.unwrap_err();
+    assert_has(format!("{:#}", anyhow::Error::from(astray)), &["it is delayed", "`fax`"]);
 
     let other = Broker::new("amqp");
     let (app, _) = other.app(&format!(
@@ -276,6 +278,40 @@ async fn tls_and_vhosts_work_and_a_refusal_names_its_cause() {
     }
 }
 
+async fn a_failure_store_that_is_gone_holds_up_only_the_failure() {
+    let broker = Broker::new("amqp");
+    let shop = broker.shop("auto_setup=false&max_retries=0");
+    broker.shop("").queue([r#""id": "a", "fails": "no""#]);
+    let connection = connect(&broker).await;
+    let channel = connection.create_channel().await.unwrap();
+    channel
+        .queue_delete(format!("{}.failed", broker.queue).into(), Default::default())
+        .await
+        .unwrap();
+    shop.ok("send 1 50");
+    let ended = shop.run("consume --limit 51");
+    assert_has(&ended.err, &["so 1 messages were not settled"]);
+    assert_eq!(shop.counts()[0], 1);
+}
+
+async fn a_full_queue_that_is_shared_with_symfony_recovers_from_a_crash() {
+    let broker = Broker::new("amqp");
+    let limit = format!(
+        "queues[{0}][arguments][x-max-length]=2&queues[{0}][arguments][x-overflow]=reject-publish",
+        broker.queue
+    );
+    let shop = broker.shop(&format!("layout=symfony&{limit}"));
+    shop.queue([r#""id": "a", "awaits": "go""#]);
+    let worker = shop.start("consume --concurrency 1");
+    until(|| shop.count("start a") == 1);
+    shop.ok("send 1 2");
+    drop(worker);
+    shop.touch("go");
+    until(|| shop.counts()[0] == 3);
+    shop.ok("consume --concurrency 1 --until-empty");
+    assert_eq!((shop.count("end a"), shop.counts()), (1, [0; 4]));
+}
+
 cases![
     it_conforms,
     it_conforms_on_quorum_queues,
@@ -289,4 +325,6 @@ cases![
     the_default_exchange_routes_by_the_queues_name,
     a_foreign_message_fails_with_its_properties_and_never_expires,
     tls_and_vhosts_work_and_a_refusal_names_its_cause,
+    a_failure_store_that_is_gone_holds_up_only_the_failure,
+    a_full_queue_that_is_shared_with_symfony_recovers_from_a_crash,
 ];

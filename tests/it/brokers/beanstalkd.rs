@@ -67,10 +67,20 @@ async fn a_job_with_no_room_for_its_errors_still_fails_whole() {
     assert_eq!(shop.count("end a"), 1);
 }
 
+async fn a_copy_that_the_server_refuses_holds_up_nothing() {
+    let broker = Broker::new("beanstalkd");
+    let shop = broker.shop("max_message_size=1M&max_retries=0");
+    shop.queue([format!(r#""id": "a", "fails": "{}""#, "x".repeat(64_000))]);
+    shop.ok("send 1 100");
+    shop.ok("consume --until-empty");
+    assert_eq!((shop.handled().len(), shop.counts()), (101, [0, 0, 0, 1]));
+}
+
 cases![
     it_conforms,
     a_lower_priority_goes_first,
     a_failed_job_can_be_buried_too,
     a_job_that_is_too_large_is_refused_alone,
     a_job_with_no_room_for_its_errors_still_fails_whole,
+    a_copy_that_the_server_refuses_holds_up_nothing,
 ];

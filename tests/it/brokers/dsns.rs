@@ -8,6 +8,8 @@ fn a_mistake_is_named_with_its_fix_and_without_the_password() {
         ("redis://hunter2@h/a/b/c/d", "too long a path"),
         ("redis://hunter2@h:port", "host cannot be read"),
         ("redis://hunter2?x=y@h", "`%3F`"),
+        ("redis://hunter2@h/s/g/worker@box", "`%40`"),
+        ("amqp://h?queues[a][arguments][x-single-active-consumer]=1", "remove it"),
         ("redis://h?delete_after_akc=1", "did you mean `delete_after_ack`"),
         ("redis://h?ssl[cafile]=ca.pem", "write `rediss://`"),
         ("rediss://h?ssl[ca_file]=ca.pem", "did you mean `cafile`"),
@@ -72,5 +74,23 @@ fn the_listing_hides_every_password() {
     ] {
         let listing = traced(app().transport("async", dsn)).0.registry().to_string();
         assert!(listing.contains("://") && !listing.contains("hunter2"), "{listing}");
+    }
+}
+
+#[test]
+fn a_failure_transport_must_keep_what_it_is_given() {
+    let stores = [
+        ("sqs://default", true),
+        ("amqp://h?queues[f][arguments][x-queue-type]=quorum", true),
+        ("amqp://h", false),
+    ];
+    for (dsn, is_refused) in stores {
+        let builder = app().provide(Trace::default()).transport("async", "in-memory://");
+        let built = builder.transport("failed", dsn).failure_transport("failed").build();
+        assert_eq!(
+            built.is_err_and(|error| error.to_string().contains("cannot keep its failures")),
+            is_refused,
+            "{dsn}"
+        );
     }
 }

@@ -133,8 +133,10 @@ async fn a_full_server_refuses_senders_and_is_still_drained() {
 async fn a_foreign_entry_is_kept() {
     let broker = Broker::new("redis");
     ask(&broker, "XADD async * event signed_up user 7");
+    ask(&broker, r#"XADD async * message {"url":"kept","body":"hi","headers":{}}"#);
     let shop = broker.shop("");
-    shop.ok("consume --until-empty");
+    shop.ok("consume --until-empty --concurrency 1");
+    assert_has(ask(&broker, "XRANGE async__failed__symfony - +"), &["kept"]);
     let id = shop.ok("failed show").lines().find(|line| line.contains("(no type)")).unwrap()[..36]
         .to_owned();
     assert_has(shop.ok(&format!("failed show {id}")), &["signed_up", "user", "no `type` header"]);
@@ -142,6 +144,28 @@ async fn a_foreign_entry_is_kept() {
 
 async fn a_worker_follows_a_failover() {
     super::each::none_of_ten_thousand_is_lost_through_kills_and_restarts("sentinel").await;
+}
+
+async fn a_master_that_is_being_replaced_accepts_nothing() {
+    let broker = Broker::own("sentinel");
+    let (app, _) = broker.app("read_timeout=6");
+    app.command_bus().dispatch(note("before")).await.unwrap();
+    let master = || ask(&broker, "SENTINEL get-master-addr-by-name main");
+    let old = master();
+    until(|| ask(&broker, "SENTINEL FAILOVER main") == "OK");
+    until(|| master() != old);
+    let mut accepted = 1;
+    for _ in 0..3 {
+        accepted += u64::from(app.command_bus().dispatch(note("during")).await.is_ok());
+    }
+    assert!(broker.shop("").counts()[0] >= accepted);
+}
+
+async fn a_sender_creates_its_group() {
+    let broker = Broker::new("redis");
+    let [(a, _), (b, _)] = ["a", "b"].map(|group| broker.app(&format!("group={group}")));
+    b.command_bus().dispatch(note("x")).await.unwrap();
+    assert_eq!((drain(&a).await.handled(), drain(&b).await.handled()), (1, 1));
 }
 
 cases![
@@ -152,4 +176,6 @@ cases![
     a_full_server_refuses_senders_and_is_still_drained,
     a_foreign_entry_is_kept,
     a_worker_follows_a_failover,
+    a_master_that_is_being_replaced_accepts_nothing,
+    a_sender_creates_its_group,
 ];

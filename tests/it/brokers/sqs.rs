@@ -145,6 +145,33 @@ async fn the_options_reach_the_server() {
     );
 }
 
+async fn a_part_of_a_delay_that_a_stopping_worker_gives_back_goes_on_waiting() {
+    let broker = Broker::new("sqs");
+    let shop = broker.shop("");
+    shop.queue([r#""id": "a", "awaits": "go""#]);
+    let worker = shop.start("consume");
+    until(|| shop.count("start a") == 1);
+    worker.signal(Signal::TERM);
+    let due = (std::time::UNIX_EPOCH.elapsed().unwrap() + 100 * FOREVER).as_millis();
+    let headers = [("type".into(), "Job".into()), ("X-Cqrs-Due".into(), due.to_string())];
+    let queue = open(&broker.dsn(""), "async").unwrap();
+    queue.send(&[Outgoing::new(Packet::new(headers.into(), "1"), Duration::ZERO)]).await.unwrap();
+    soon(async || queue.counts().await.unwrap().delayed == 1).await;
+    shop.touch("go");
+    assert_eq!((worker.wait().code, shop.count("1")), (Some(0), 0));
+}
+
+async fn fifo_stores_a_message_that_kills_its_workers() {
+    let broker = fifo();
+    let shop = broker.shop("max_retries=0&visibility_timeout=1&wait_time=1");
+    shop.queue([r#""id": "killer", "aborts": true"#, r#""id": "behind""#]);
+    let deaths = (0..12).take_while(|_| shop.run("consume --until-empty").code.is_none()).count();
+    assert!(
+        deaths < 12 && shop.count("end behind") > 0 && shop.counts() == [0, 0, 0, 1],
+        "{deaths}"
+    );
+}
+
 cases![
     it_conforms,
     a_long_delay_is_served_in_parts_and_never_early,
@@ -154,4 +181,6 @@ cases![
     fifo_counts_attempts_across_processes_and_a_replay_is_not_swallowed,
     failures_go_to_the_database_or_else_start_up_warns,
     the_options_reach_the_server,
+    a_part_of_a_delay_that_a_stopping_worker_gives_back_goes_on_waiting,
+    fifo_stores_a_message_that_kills_its_workers,
 ];

@@ -7,6 +7,7 @@
 //! | `QUEUE.failed` | the failure store |
 //! | `delay_..` | delayed messages; see [`delays`] |
 
+mod bindings;
 mod delays;
 mod message;
 mod rabbit;
@@ -42,6 +43,9 @@ pub(super) fn open(
     let identities: Vec<String> =
         names.iter().map(|queue| format!("amqp {} {queue}", server.label())).collect();
     let choice: Arc<Choice> = Arc::new(Choice::new(names));
+    let drops_messages: Option<&str> = topology.may_drop().then_some(
+        "whose queue could drop them, by a limit or when they are listed; name a transport on SQL or Redis, or a classic queue without arguments",
+    );
     let broker: Rabbit = Rabbit {
         name: settings.transport.clone(),
         choice: Arc::clone(&choice),
@@ -54,5 +58,6 @@ pub(super) fn open(
     let mut backend: Backend =
         Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
     (backend.details.identities, backend.details.queues) = (identities, Some(choice));
+    backend.details.drops_messages = drops_messages;
     Ok(backend)
 }

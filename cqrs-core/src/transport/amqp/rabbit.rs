@@ -18,7 +18,7 @@ use crate::codec::{History, Packet, header};
 use crate::transport::broker::{Answer, Broker, Copy, Place, Pulled, Waves};
 use crate::transport::link::{Link, within};
 use crate::transport::stamps::stamp;
-use crate::transport::{AmqpStamp, Choice, Claim, Counts, Outgoing, Shelf, TransportError};
+use crate::transport::{AmqpStamp, Choice, Claim, Counts, LOG, Outgoing, Shelf, TransportError};
 
 /// A message between two levels of delay is in neither, so emptiness takes several looks.
 const LOOKS: usize = 3;
@@ -260,6 +260,9 @@ impl Rabbit {
             };
             let has_worked: bool = within(self.server.answer_timeout, all).await.is_ok();
             if !has_worked {
+                if session.has_lost_only_its_channel() {
+                    tracing::warn!(target: LOG, transport = self.name, "the server has taken this worker's messages back; if a handler ran for long, raise the server's `consumer_timeout`");
+                }
                 self.give_up(&self.reader, Arc::clone(session)).await;
             }
             heard.extend(run.iter().map(|_| has_worked));
@@ -309,7 +312,18 @@ impl Broker for Rabbit {
                 "RabbitMQ keeps a message for at most 10 years; check the unit of its `Delay`",
             ));
         }
-        message::check(packet).map_err(TransportError::new)
+        message::check(packet).map_err(TransportError::new)?;
+        // It is routed only when it is due. With nowhere to go, it would hold up the retries behind it.
+        if !delay.is_zero()
+            && let Target::Exchange { routing_key } = self.target(packet)
+            && self.topology.passes_by(&routing_key, &message::write(packet, None).1)
+        {
+            return Err(self.server.refusal(&format!(
+                "it is delayed, and none of this transport's queues is bound for it (routing key `{routing_key}`); \
+                 correct that, or delay it for another program's queue through a transport with `queues=`"
+            )));
+        }
+        Ok(())
     }
 
     async fn send(&self, batch: &[Outgoing]) -> Answer<Vec<Answer<()>>> {

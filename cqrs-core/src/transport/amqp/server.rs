@@ -134,6 +134,10 @@ impl Server {
             ErrorKind::IOError(cause) if cause.kind() == io::ErrorKind::TimedOut => {
                 (cause.to_string(), "check that the server runs, and has no memory or disk alarm")
             }
+            ErrorKind::ParsingError(_) => (
+                "it sent what cannot be parsed".to_owned(),
+                "if the first message in the queue has a property that is not UTF-8, move it away with another client",
+            ),
             _ => (error.to_string(), CHECK_THE_SERVER),
         };
         self.refusal(&format!("{cause}; {advice}"))

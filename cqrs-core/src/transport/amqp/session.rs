@@ -61,6 +61,10 @@ impl Session {
         self.channel.status().connected()
     }
 
+    pub(super) fn has_lost_only_its_channel(&self) -> bool {
+        !self.works() && self.connection.status().connected()
+    }
+
     /// Returns once the server has dealt with all that was sent before.
     pub(super) async fn round_trip(&self) -> lapin::Result<()> {
         self.channel.basic_qos(0, BasicQosOptions::default()).await

@@ -4,6 +4,7 @@ use lapin::options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptio
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{Channel, ExchangeKind};
 
+use super::bindings;
 use super::delays::Delays;
 use crate::message::text::{clip, printable, suggest};
 use crate::transport::reader::Reader;
@@ -100,6 +101,42 @@ impl Topology {
         })
     }
 
+    /// A quorum queue counts each listing as a delivery, and has a limit on those.
+    pub(super) fn may_drop(&self) -> bool {
+        let is_plain = |(name, value): (&ShortString, &AMQPValue)| {
+            name.as_str() == QUEUE_TYPE && *value == text("classic")
+        };
+        self.queues.is_empty()
+            || !self.queues.iter().flat_map(|queue| &queue.arguments).all(is_plain)
+    }
+
+    /// Whether it is known that the exchange routes such a message to none of these queues.
+    pub(super) fn passes_by(&self, routing_key: &str, headers: &FieldTable) -> bool {
+        let misses = |queue: &Queue| {
+            // Without `auto_setup`, a DSN need not tell the bindings.
+            let is_known: bool = self.auto_setup
+                || !queue.binding_keys.is_empty()
+                || !queue.binding_arguments.inner().is_empty();
+            let takes = |key: &String| {
+                bindings::matches(
+                    &self.kind,
+                    (key, &queue.binding_arguments),
+                    (routing_key, headers),
+                )
+            };
+            is_known && !self.binding_keys(queue).iter().any(takes)
+        };
+        !self.exchange.is_empty() && !self.queues.is_empty() && self.queues.iter().all(misses)
+    }
+
+    fn binding_keys<'a>(&'a self, queue: &'a Queue) -> &'a [String] {
+        if queue.binding_keys.is_empty() {
+            std::slice::from_ref(&self.routing_key)
+        } else {
+            &queue.binding_keys
+        }
+    }
+
     /// Where a message that comes back to the queue at this place goes.
     pub(super) fn returned(&self, at: usize) -> String {
         let name: &str = &self.queues[at].name;
@@ -142,12 +179,7 @@ impl Topology {
             channel
                 .queue_declare(queue.name.as_str().into(), options, queue.arguments.clone())
                 .await?;
-            let keys: &[String] = if queue.binding_keys.is_empty() {
-                std::slice::from_ref(&self.routing_key)
-            } else {
-                &queue.binding_keys
-            };
-            for key in keys.iter().filter(|_| !self.exchange.is_empty()) {
+            for key in self.binding_keys(queue).iter().filter(|_| !self.exchange.is_empty()) {
                 let (name, arguments) =
                     (queue.name.as_str().into(), queue.binding_arguments.clone());
                 channel
@@ -233,7 +265,7 @@ pub(super) fn unknown(path: &[&str], known: &[&str]) -> String {
     }
 }
 
-/// A DSN has only text, and the server wants some arguments as numbers or switches.
+/// A DSN has only text, and the server wants some arguments as numbers.
 pub(super) fn argument(arguments: &mut FieldTable, name: &str, value: &str) -> Result<(), String> {
     let typed: AMQPValue = match name.strip_prefix("x-").unwrap_or_default() {
         "consumer-timeout"
@@ -247,7 +279,10 @@ pub(super) fn argument(arguments: &mut FieldTable, name: &str, value: &str) -> R
         | "quorum-initial-group-size" => {
             AMQPValue::LongLongInt(units::number(value, -1..=i64::MAX)?)
         }
-        "single-active-consumer" => AMQPValue::Boolean(units::switch(value)?),
+        "single-active-consumer" => {
+            return Err("workers fetch their messages, which this would not hold back; remove it"
+                .to_owned());
+        }
         _ => text(value),
     };
     arguments.insert(short(name)?, typed);

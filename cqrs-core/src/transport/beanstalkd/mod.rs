@@ -56,7 +56,7 @@ pub(super) fn open(
     let identity: String = format!("beanstalkd {host} {tube}");
     let broker: Tube = Tube {
         names: [tube.to_owned(), format!("{tube}{FAILED_SUFFIX}")],
-        room: settings.named_size.unwrap_or(LARGEST_JOB),
+        room: settings.named_size.unwrap_or(LARGEST_JOB).into(),
         wait: whole_seconds(wait).min(3600),
         writer: Link::new(),
         readers: [Link::new(), Link::new()],

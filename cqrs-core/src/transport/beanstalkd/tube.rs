@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -20,6 +21,7 @@ use crate::transport::{
 
 pub(super) const FAILED_SUFFIX: &str = ".failed";
 
+const TOO_BIG: &str = "JOB_TOO_BIG";
 const USUAL_PRIORITY: u32 = 1024;
 
 pub(super) struct Tube {
@@ -30,7 +32,8 @@ pub(super) struct Tube {
     /// The seconds that an idle worker waits at the server. With 0 it only polls.
     pub(super) wait: u64,
     pub(super) buries: bool,
-    pub(super) room: usize,
+    /// Lowered if the server turns out to take less.
+    pub(super) room: AtomicUsize,
     pub(super) writer: Link<Client>,
     /// For each shelf.
     pub(super) readers: [Link<Client>; 2],
@@ -89,7 +92,7 @@ impl Tube {
         let answer = |reply: &Reply| {
             let advice: &str = match reply.status.as_str() {
                 "INSERTED" => return Ok(()),
-                "JOB_TOO_BIG" => "raise the server's `-z`, or lower `max_message_size` to it",
+                TOO_BIG => "raise the server's `-z`, or lower `max_message_size` to it",
                 "DRAINING" => "it takes no new jobs until it is restarted",
                 _ => "check its memory and its disk",
             };
@@ -188,7 +191,7 @@ impl Broker for Tube {
     type Original = Bytes;
 
     fn room(&self) -> usize {
-        self.room
+        self.room.load(Ordering::Relaxed)
     }
 
     fn size(&self, packet: &Packet) -> usize {
@@ -237,7 +240,15 @@ impl Broker for Tube {
                 changed.unwrap_or_else(|| copy.of.original.clone()),
             )
         };
-        self.put(copies.iter().map(job).collect::<Vec<Put>>().into_iter()).await
+        let jobs: Vec<Put> = copies.iter().map(job).collect();
+        let answers: Vec<Answer<()>> = self.put(jobs.clone().into_iter()).await?;
+        // The next try then makes the copy fit.
+        for ((.., content), answer) in jobs.iter().zip(&answers) {
+            if answer.as_ref().is_err_and(|error| error.to_string().contains(TOO_BIG)) {
+                self.room.fetch_min(content.len().saturating_sub(1), Ordering::Relaxed);
+            }
+        }
+        Ok(answers)
     }
 
     async fn remove(&self, held: &[(&Job, bool)]) -> Answer<Vec<Answer<bool>>> {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{Broker, Pulled};
-use crate::codec::header;
+use crate::codec::{History, header};
 use crate::transport::{Delivery, Lease, Shelf};
 
 /// The content of a [`Lease`].
@@ -37,6 +37,11 @@ impl<B: Broker> Hold<B> {
         message.crashes = message.crashes.saturating_add(earlier);
         let state: Mutex<State> = Mutex::new(State::Until(Instant::now() + length));
         Arc::new(Self { message, shelf, state })
+    }
+
+    pub(super) fn is_suspect(&self) -> bool {
+        self.message.crashes >= History::CRASHES_BEFORE_SUSPICION
+            || History::of(&self.message.packet).suspect
     }
 
     pub(super) fn state(&self) -> State {

@@ -38,7 +38,7 @@ impl<B: Broker> Shared<B> {
         // What frees room on the server comes first, and a failure does not keep the rest waiting.
         outcome = outcome.and(self.remove(&done).await);
         outcome = outcome.and(self.put_back(&released).await);
-        outcome.and(self.move_all(moved).await)
+        outcome.and(self.move_or_put_back(moved).await)
     }
 
     fn step<'a>(&self, hold: &'a Hold<B>, verdict: &Verdict) -> Step<'a, B> {
@@ -49,7 +49,9 @@ impl<B: Broker> Shared<B> {
                 Step::PutBack
             }
             Verdict::Release => {
-                self.as_it_is(hold, Place::Back, 0).map_or(Step::PutBack, Step::Move)
+                // One that is not yet due has to go on waiting.
+                let to: Place = hold.message.detour.unwrap_or(Place::Back);
+                self.as_it_is(hold, to, 0).map_or(Step::PutBack, Step::Move)
             }
             Verdict::Retry { headers, delay } => {
                 Step::Move(self.changed(hold, Place::Queue(*delay), headers))
@@ -107,7 +109,18 @@ impl<B: Broker> Shared<B> {
         Ok(())
     }
 
-    async fn move_all(&self, moves: Vec<(&Hold<B>, Copy<'_, B>)>) -> Answer<()> {
+    async fn move_or_put_back(&self, moves: Vec<(&Hold<B>, Copy<'_, B>)>) -> Answer<()> {
+        let mut refused: Vec<&Hold<B>> = Vec::new();
+        let moved: Answer<()> = self.move_all(moves, &mut refused).await;
+        moved.and(self.put_back(&refused).await)
+    }
+
+    /// A message that was only to go back can do without its copy, and then joins `refused`.
+    async fn move_all<'a>(
+        &self,
+        moves: Vec<(&'a Hold<B>, Copy<'_, B>)>,
+        refused: &mut Vec<&'a Hold<B>>,
+    ) -> Answer<()> {
         if moves.is_empty() {
             return Ok(());
         }
@@ -117,7 +130,7 @@ impl<B: Broker> Shared<B> {
         let (holds, copies): (Vec<&Hold<B>>, Vec<Copy<'_, B>>) =
             moves.into_iter().zip(are_held).filter_map(|(one, held)| held.then_some(one)).unzip();
 
-        let (mut copied, mut refused, mut errors) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut copied, mut errors) = (Vec::new(), Vec::new());
         let stored: Vec<Answer<()>> =
             self.broker.store(&copies).await.unwrap_or_else(|error| vec![Err(error); copies.len()]);
         for ((hold, copy), stored) in holds.into_iter().zip(&copies).zip(stored) {
@@ -130,8 +143,8 @@ impl<B: Broker> Shared<B> {
                 Err(error) => errors.push(Err(error)),
             }
         }
-        let outcomes = [self.remove(&copied).await, self.put_back(&refused).await];
-        first_error(errors.into_iter().chain(outcomes))
+        errors.push(self.remove(&copied).await);
+        errors.into_iter().collect()
     }
 
     /// Extends the holds, and ends those that turn out to be lost.
@@ -158,7 +171,7 @@ impl<B: Broker> Shared<B> {
             }
         }
         // After a failure, the server takes them back by itself.
-        let _ = (self.move_all(moves).await, self.put_back(&rest).await);
+        let _ = (self.move_or_put_back(moves).await, self.put_back(&rest).await);
         expired.iter().for_each(|hold| self.holds.end(hold, false));
     }
 
@@ -172,10 +185,15 @@ impl<B: Broker> Shared<B> {
             }
         }
         let diverted: Vec<&Hold<B>> = moves.iter().map(|(hold, _)| *hold).collect();
-        let Err(error) = self.move_all(moves).await else { return Ok(rest) };
-        let left: Vec<&Hold<B>> = diverted.into_iter().filter(|hold| hold.is_held()).collect();
+        let mut refused: Vec<&Hold<B>> = Vec::new();
+        let moved: Answer<()> = self.move_all(moves, &mut refused).await;
+        let is_refused = |hold: &Hold<B>| refused.iter().any(|other| std::ptr::eq(*other, hold));
+        // A full queue takes no copy until its messages are handled, so these run as they are.
+        rest.extend(all.iter().filter(|hold| is_refused(hold)).cloned());
+        let left: Vec<&Hold<B>> =
+            diverted.into_iter().filter(|hold| hold.is_held() && !is_refused(hold)).collect();
         let _ = self.put_back(&left).await;
-        if rest.is_empty() { Err(error) } else { Ok(rest) }
+        if rest.is_empty() { moved.map(|()| rest) } else { Ok(rest) }
     }
 }
 

@@ -126,7 +126,8 @@ impl<B: Broker> Transport for Brokered<B> {
                 Err(_) => break,
             }
             if !has_detours {
-                if count < rest.messages {
+                // A wait would take a message while a suspect runs alone, and share its blame.
+                if count < rest.messages && !holds.iter().any(|hold| hold.is_suspect()) {
                     shared.watch.drained.notify_one();
                 }
                 break;
@@ -145,7 +146,15 @@ impl<B: Broker> Transport for Brokered<B> {
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
         let all =
             || batch.iter().map(|(lease, verdict)| Some((lease.receipt::<Hold<B>>()?, verdict)));
-        self.0.settle(&all().flatten().collect::<Vec<(&Hold<B>, &Verdict)>>()).await?;
+        let outcome: Answer<()> =
+            self.0.settle(&all().flatten().collect::<Vec<(&Hold<B>, &Verdict)>>()).await;
+        if outcome.is_err() {
+            let is_open =
+                |one: Option<(&Hold<B>, &Verdict)>| one.is_some_and(|(hold, _)| hold.is_held());
+            TransportError::of_each(
+                all().map(|one| if is_open(one) { outcome.clone() } else { Ok(()) }),
+            )?;
+        }
         Ok(all().map(|one| one.is_some_and(|(hold, _)| hold.state() == State::Settled)).collect())
     }
 

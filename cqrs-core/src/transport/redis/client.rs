@@ -67,13 +67,16 @@ impl Client {
                 }
             }
         };
-        match self.run(both).await? {
-            count if count >= replicas => Ok(()),
-            count => Err(TransportError::new(format!(
-                "{}: only {count} of {replicas} replicas confirmed it; start them, or lower `replicas`",
-                printable(&self.server.label())
-            ))),
+        let count: u32 = self.run(both).await?;
+        if count >= replicas {
+            return Ok(());
         }
+        // It may have been replaced, so the next send asks for the master anew.
+        self.close().await;
+        Err(TransportError::new(format!(
+            "{}: only {count} of {replicas} replicas confirmed it; start them, or lower `replicas`",
+            printable(&self.server.label())
+        )))
     }
 
     /// A connection from before a restart or a failover is replaced, and the work is done again.

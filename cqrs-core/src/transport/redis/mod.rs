@@ -50,8 +50,10 @@ pub(super) fn open(
     };
     let claim_interval: Option<Duration> =
         options.take(&["claim_interval"], |text| units::duration(text, MILLISECONDS));
-    let replicas: u32 =
-        options.take(&["replicas"], |text| units::number(text, 0..=100)).unwrap_or(0);
+    // A master that is being replaced takes writes for some seconds, and then drops them.
+    let replicas: u32 = options
+        .take(&["replicas"], |text| units::number(text, 0..=100))
+        .unwrap_or(server.has_sentinels().into());
     options.ignore(&["lazy", "persistent", "persistent_id", "retry_interval", "serializer"]);
 
     let base: String = same_slot(stream, server.is_cluster(), settings.is_symfony)?;

@@ -108,6 +108,10 @@ impl Server {
         matches!(self.shape, Shape::Cluster(_))
     }
 
+    pub(super) fn has_sentinels(&self) -> bool {
+        matches!(self.shape, Shape::Sentinel { .. })
+    }
+
     /// For errors.
     pub(super) fn label(&self) -> String {
         let all =
@@ -161,7 +165,11 @@ impl Server {
         let config: AsyncConnectionConfig = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(self.connect_timeout))
             .set_response_timeout(Some(answer_timeout));
-        Ok(Connection::Single(client.get_multiplexed_async_connection_with_config(&config).await?))
+        let mut single: MultiplexedConnection =
+            client.get_multiplexed_async_connection_with_config(&config).await?;
+        // A server that wants a password says so only for a short command, and hangs up on a long one.
+        redis::cmd("PING").exec_async(&mut single).await?;
+        Ok(Connection::Single(single))
     }
 
     fn sentinels(

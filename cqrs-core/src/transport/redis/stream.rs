@@ -174,6 +174,7 @@ impl Transport for Stream {
     async fn send(&self, batch: &[Outgoing]) -> Answer<()> {
         for some in batch.chunks(MOST_PER_SCRIPT) {
             let mut call: ScriptInvocation<'_> = self.call(&SEND, Shelf::Queue);
+            call.arg(self.auto_setup);
             for Outgoing { packet, delay } in some {
                 let group: Option<&str> =
                     History::is_replay(packet, &self.name).then_some(&self.group);

@@ -14,8 +14,11 @@ const MOST_REMEMBERED: usize = 4096;
 const LONGEST_ID: usize = 128;
 
 /// The histories of the messages that this process has retried, by their ids on the server.
-#[derive(Default)]
-pub(super) struct Fifo(Mutex<HashMap<String, Note>>);
+pub(super) struct Fifo {
+    notes: Mutex<HashMap<String, Note>>,
+    /// How many receipts in other processes can be put down to retries and releases.
+    explained: u32,
+}
 
 struct Note {
     history: History,
@@ -24,8 +27,12 @@ struct Note {
 }
 
 impl Fifo {
+    pub(super) fn new(max_retries: u32) -> Self {
+        Self { notes: Mutex::default(), explained: max_retries.saturating_add(3) }
+    }
+
     pub(super) fn remember(&self, id: &str, packet: &Packet, receipts: u32) {
-        let mut notes = self.0.lock();
+        let mut notes = self.notes.lock();
         if notes.len() >= MOST_REMEMBERED {
             notes.clear();
         }
@@ -33,15 +40,17 @@ impl Fifo {
     }
 
     /// The message cannot be changed, so each receipt that this process knows nothing of counts as an attempt.
-    pub(super) fn recall(&self, id: &str, packet: &mut Packet, receipts: u32) {
-        let note: Option<Note> = self.0.lock().remove(id);
+    /// Returns how many are too many for that, and so count as crashes.
+    pub(super) fn recall(&self, id: &str, packet: &mut Packet, receipts: u32) -> u32 {
+        let note: Option<Note> = self.notes.lock().remove(id);
         let Note { mut history, receipts: known } =
             note.unwrap_or_else(|| Note { history: History::of(packet), receipts: 0 });
+        let unknown: u32 = receipts.saturating_sub(known.saturating_add(1));
         if receipts > 1 {
-            history.attempts =
-                history.attempts.saturating_add(receipts.saturating_sub(known.saturating_add(1)));
+            history.attempts = history.attempts.saturating_add(unknown);
             packet.headers = history.headers(packet);
         }
+        unknown.saturating_sub(self.explained)
     }
 }
 

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::account::Account;
+use self::fifo::Fifo;
 use self::queue::Sqs;
 use super::broker::{Brokered, whole_seconds};
 use super::dsn::Dsn;
@@ -70,7 +71,7 @@ pub(super) fn open(
 
     let identity: String = format!("sqs {} {name}", account.identity());
     let broker: Sqs = Sqs {
-        fifo: (stem != name).then(Default::default),
+        fifo: (stem != name).then(|| Fifo::new(settings.backoff.max_retries)),
         names: [name.clone(), format!("{}-failed", name.replace('.', "-"))],
         urls: Default::default(),
         per_request: options
@@ -85,6 +86,9 @@ pub(super) fn open(
         attributes,
         tags,
     };
-    Ok(Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
-        .known_as(identity))
+    let mut backend: Backend =
+        Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
+    backend.details.drops_messages =
+        Some("where SQS would delete them after 14 days; name a transport on SQL or Redis");
+    Ok(backend.known_as(identity))
 }

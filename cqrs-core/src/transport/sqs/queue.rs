@@ -182,14 +182,18 @@ impl Sqs {
         let left: Option<Duration> =
             due.and_then(|due| due.checked_sub(UNIX_EPOCH.elapsed().unwrap_or_default()));
         let id: String = message.message_id.unwrap_or_default();
-        self.fifo_on(shelf).inspect(|fifo| fifo.recall(&id, &mut packet, receipts));
+        let crashes: u32 = match self.fifo_on(shelf) {
+            Some(fifo) => fifo.recall(&id, &mut packet, receipts),
+            None if shelf == Shelf::Queue => receipts.saturating_sub(1),
+            None => 0,
+        };
         let is_plain: bool = shelf == Shelf::Queue && self.fifo.is_none();
         Pulled {
             receipt: Handle { shelf, text: message.receipt_handle.unwrap_or_default(), receipts },
             original: (),
             packet,
             id: Some(id),
-            crashes: if is_plain { receipts.saturating_sub(1) } else { 0 },
+            crashes,
             detour: left
                 .filter(|_| is_plain)
                 .map(|left| Place::Queue(left.min(crate::transport::units::LONGEST))),
@@ -396,7 +400,9 @@ impl Broker for Sqs {
     }
 
     async fn is_empty(&self) -> Answer<bool> {
-        Ok(self.lengths(Shelf::Queue).await? == [0; 3])
+        // The three are not counted at one moment, so a message can slip between them.
+        Ok(self.lengths(Shelf::Queue).await? == [0; 3]
+            && self.lengths(Shelf::Queue).await? == [0; 3])
     }
 
     async fn set_up(&self) -> Answer<()> {
