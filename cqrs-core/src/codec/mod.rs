@@ -15,7 +15,9 @@ use bytes::Bytes;
 
 pub(crate) use decode::{Ids, decode, decode_body, identify, name, unwrap, without_panic};
 pub(crate) use encode::encode;
-pub(crate) use history::{History, fit};
+pub(crate) use history::History;
+#[cfg(feature = "_text")]
+pub(crate) use history::fit;
 pub(crate) use limits::Limits;
 #[cfg(feature = "messagepack")]
 pub use serializer::MessagePack;
