@@ -14,7 +14,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+#[cfg(any(feature = "_sql", feature = "amqp", feature = "beanstalkd", feature = "sqs"))]
 pub(crate) use transport::Brokered;
+#[cfg(any(feature = "amqp", feature = "beanstalkd", feature = "sqs"))]
 pub(super) use waves::Waves;
 
 use super::{Claim, Counts, Outgoing, Packet, Shelf, TransportError};
