@@ -7,9 +7,9 @@ pub use linkme;
 
 pub use crate::bus::handler::{Body, Handle, Hear, NoMessage, exactly, view_as};
 pub use crate::bus::inject::{Borrowed, Parameter, by_reference, by_value, needs};
-pub use crate::message::descriptor::{
-    Abilities, Cast, MessageType, TypeKey, Unique, View, Wire, field_as_key,
-};
+pub use crate::codec::upcast::{Upcast, UpcastList, first_wire, upcast};
+pub use crate::message::descriptor::{Abilities, Cast, MessageType, TypeKey, Unique, View, Wire};
+pub use crate::message::key::field_as_key;
 pub use crate::message::kinds::{
     Described, KeepOneCommandHandlerOrMarkItDeclared, KeepOneQueryHandlerOrMarkItDeclared,
 };
@@ -29,5 +29,4 @@ pub use crate::schedule::rules::cron;
 pub use crate::schedule::rules::every;
 pub use crate::schedule::yields::schedule;
 pub use crate::sourcing::projection::{project, reset};
-pub use crate::sourcing::upcast::{Upcast, upcast};
 pub use crate::transport::custom::Factory;

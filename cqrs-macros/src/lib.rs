@@ -27,7 +27,7 @@ use self::handler::Kind;
 /// | `declared` | the command has `#[derive(Command)]`, as one from another crate must |
 /// | `blocking` | a plain function that blocks; it runs on tokio's blocking pool |
 /// | `bus = "name"` | only this bus has the handler |
-/// | `retry_on_conflict = 10` | after a `VersionConflict`, it runs again up to so many times; it takes `&Command` |
+/// | `retry_on_conflict = 10` | after a `VersionConflict`, a serialization failure or a deadlock, it runs again up to so many times; it takes `&Command` |
 ///
 /// These apply in a worker:
 ///
@@ -213,10 +213,10 @@ pub fn scheduled(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::function(Kind::Schedule, options.into(), item.into()).into()
 }
 
-/// Turns the stored events of one `name` and `version` into newer ones, whenever they are read.
+/// Turns the stored events and the queued messages of one `name` and `version` into newer ones, whenever they are read.
 ///
-/// The function takes any type that the old JSON decodes to. It returns an `Option`, a `Vec` or an
-/// array, or a `Result` of one. If their type has `#[as_message]`, the new events have its name and
+/// The function takes any type that the old body decodes to. It returns one value, an `Option`, a `Vec`
+/// or an array, or a `Result` of any of these. If their type has `#[as_message]`, the results have its name and
 /// version. Otherwise they keep the name, and have the next version. Further upcasters may follow.
 ///
 /// ```
@@ -231,8 +231,8 @@ pub fn scheduled(options: TokenStream, item: TokenStream) -> TokenStream {
 /// struct FirstWeighed { kilograms: u64 }
 ///
 /// #[upcaster(name = "weighed", version = 1)]
-/// fn to_grams(old: FirstWeighed) -> [Weighed; 1] {
-///     [Weighed { grams: 1000 * old.kilograms }]
+/// fn to_grams(old: FirstWeighed) -> Weighed {
+///     Weighed { grams: 1000 * old.kilograms }
 /// }
 ///
 /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
@@ -327,10 +327,10 @@ pub fn handlers(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `transport = "a"` or `["a", "b"]` | where it goes, unless a route or a `Via` stamp says otherwise |
 /// | `name = "billing.send_receipt"` | its name on the wire; default: the type's bare name |
 /// | `alias = "old.name"` or a list | further names under which workers accept it |
-/// | `version = 2` | the version of its shape in the event store; default: 1 |
+/// | `version = 2` | the version of its shape, in queues and in the event store; default: 1 |
 /// | `group = "mail"` or a list | lets one route cover many types |
 /// | `ordering_key = field` | messages with one value there are handled one at a time, in order; `None` is no key |
-/// | `deduplicate = field` | drops a message while another of this type has the same value there |
+/// | `deduplicate = field` | drops a message while another of this type has the same value there, unless that is `None` |
 /// | `deduplicate_ttl = "1h"`, `deduplicate_while_waiting` | as on the `Deduplicate` stamp |
 ///
 /// `#[redact]` on a field hides its value from logs, the console and the dashboard. It is still stored.

@@ -73,8 +73,17 @@ fn register(
                 function: ::core::concat!(::core::module_path!(), #path),
                 name: #name,
                 version: #version,
-                wire: #core::__probe!(#result, UPCAST_WIRE),
-                run: |__cqrs_json| #core::__private::upcast::<#old, #result>(__cqrs_json, #function),
+                wire: #core::__private::first_wire([
+                    #core::__probe!(#result, WIRE),
+                    #core::__probe!(#result, OK_WIRE),
+                    #core::__probe!(#result, ITEM_WIRE),
+                ]),
+                run: |__cqrs_body, __cqrs_is_packed| #core::__private::upcast::<
+                    #old,
+                    #result,
+                    { #core::__probe!(#result, IS_LIST) },
+                    { #core::__probe!(#result, IS_ANY_RESULT) },
+                >(__cqrs_body, __cqrs_is_packed, #function),
             };
             #registration
         };

@@ -1,6 +1,7 @@
 //! Turns a builder into an app's wiring.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,10 @@ use super::error::Faults;
 use super::routes::{self, Route};
 use super::storage::{Places, Plan, takers};
 use super::transports::{self, Given, Wanted};
-use super::{AppBuilder, BuildError, Parts, Registry, backends, check, schedules, sourcing};
+use super::{
+    AppBuilder, BuildError, Parts, Registry, backends, check, schedules, sourcing, upcasters,
+    warnings,
+};
 use crate::bus::clock::Clock;
 use crate::bus::handler::{Body, Handler};
 use crate::bus::hub::{Bus, Entry};
@@ -70,7 +74,15 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         .shared_state
         .as_ref()
         .and_then(|name| transports::named(&transports, &name.value, name.site, &mut faults));
-    let Places { board, storage, journal } = plan.open(&transports, chosen);
+    let is_for_tests = builder.rehearsal.as_ref().is_some_and(|it| it.witness.is_some());
+    let namespace = is_for_tests.then(|| format!("test {} ", uuid::Uuid::now_v7().simple()));
+    let Places { board, storage, journal } = plan.open(&transports, chosen, namespace.as_deref());
+    #[cfg(feature = "_sql")]
+    if !is_rehearsal
+        && (journal.is_some() || transports[..own_transports].iter().any(|it| it.queue.is_some()))
+    {
+        builder.databases.check_durability(&mut faults);
+    }
     for strategy in &builder.strategies {
         transports::named(&transports, &strategy.value.0, strategy.site, &mut faults);
     }
@@ -84,6 +96,9 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         transports,
         on_wire: catalog.on_wire(&mut faults),
         stamps: std::mem::take(&mut catalog.stamps),
+        lost_stamps: Default::default(),
+        upcasters: upcasters::assemble(&catalog, journal.is_some(), &mut faults),
+        namespace,
         policy: builder.policy,
         clock: builder
             .clock
@@ -105,15 +120,21 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         check::handler(spec, &catalog, &hub.services, &hub.buses, &mut faults);
     }
     for spec in &mut catalog.handlers {
-        add_handler(&mut hub, spec, &mut faults);
+        add_handler(&mut hub, spec, &catalog.stored_names, &mut faults);
     }
     let functions: Vec<Arc<Handler>> =
-        catalog.projections.iter_mut().map(|spec| handler(&hub, spec, &mut faults)).collect();
+        catalog.projections.iter_mut().map(|spec| handler(&hub, spec, None, &mut faults)).collect();
     hub.sourcing = journal.map(|journal| {
-        Box::new(sourcing::assemble(journal, &catalog, functions, &mut faults)) as _
+        Box::new(sourcing::assemble(
+            journal,
+            hub.upcasters.clone(),
+            &catalog,
+            functions,
+            &mut faults,
+        )) as _
     });
     let functions: Vec<Arc<Handler>> =
-        catalog.schedules.iter_mut().map(|spec| handler(&hub, spec, &mut faults)).collect();
+        catalog.schedules.iter_mut().map(|spec| handler(&hub, spec, None, &mut faults)).collect();
     let schedules =
         schedules::assemble(&hub, &catalog.schedules, functions, is_rehearsal, &mut faults);
     for (known, route) in catalog.messages.iter().zip(&routes) {
@@ -132,12 +153,15 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         }
     }
 
-    faults.finish()?;
+    warnings::unnamed_subscribers(&hub, &catalog, &mut faults);
+    let warnings = faults.finish()?;
     // The short way would pass the sources and the profiler by.
     if hub.sources.is_empty() && hub.profiler.is_none() {
         hub.buses.iter_mut().for_each(|bus| bus.find_shortcuts(hub.policy));
     }
-    let registry: Registry = Registry::describe(&hub, &catalog, own_transports);
+    let mut registry = Registry::describe(&hub, &catalog, own_transports);
+    warnings.into_iter().for_each(|warning| registry.warn(warning));
+    warnings::foreseen(&hub, &catalog, site).into_iter().for_each(|warning| registry.list(warning));
     let strategies: Strategies =
         builder.strategies.into_iter().map(|strategy| strategy.value).collect();
     Ok((hub, Parts { registry, strategies: Arc::new(strategies), schedules }))
@@ -224,7 +248,12 @@ fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
 }
 
 /// Takes the body out of `spec`, and leaves the rest for the listing.
-fn handler(hub: &Hub, spec: &mut HandlerSpec, faults: &mut Faults) -> Arc<Handler> {
+fn handler(
+    hub: &Hub,
+    spec: &mut HandlerSpec,
+    stored_name: Option<&String>,
+    faults: &mut Faults,
+) -> Arc<Handler> {
     let mut fault = |why: &String| faults.add(spec.site, format!("`{}`: {why}", spec.name));
     let retry: Overrides = Overrides::parse(spec.options.retry)
         .inspect_err(|all| all.iter().for_each(&mut fault))
@@ -239,6 +268,7 @@ fn handler(hub: &Hub, spec: &mut HandlerSpec, faults: &mut Faults) -> Arc<Handle
         .expect("only `Body` makes bodies");
     Arc::new(Handler {
         name: spec.name.as_str().into(),
+        stored_name: stored_name.unwrap_or(&spec.name).as_str().into(),
         target: spec.target,
         options: spec.options.clone(),
         body: *body,
@@ -252,8 +282,13 @@ fn handler(hub: &Hub, spec: &mut HandlerSpec, faults: &mut Faults) -> Arc<Handle
     })
 }
 
-fn add_handler(hub: &mut Hub, spec: &mut HandlerSpec, faults: &mut Faults) {
-    let handler: Arc<Handler> = handler(hub, spec, faults);
+fn add_handler(
+    hub: &mut Hub,
+    spec: &mut HandlerSpec,
+    stored_names: &HashMap<String, String>,
+    faults: &mut Faults,
+) {
+    let handler: Arc<Handler> = handler(hub, spec, stored_names.get(&spec.name), faults);
     let is_on = |bus: &&mut Bus| {
         bus.kind == spec.target.kind()
             && spec.options.bus.as_ref().is_none_or(|name| **name == *bus.name)

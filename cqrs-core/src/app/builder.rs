@@ -284,8 +284,11 @@ impl AppBuilder {
     #[track_caller]
     pub fn install(self) -> Result<App, BuildError> {
         process::note_build();
-        let (hub, parts) = assemble::assemble(self, Site::caller())?;
-        Ok(App { hub: process::install(hub, Site::caller())?, parts: Arc::new(parts) })
+        let (hub, mut parts) = assemble::assemble(self, Site::caller())?;
+        Ok(App {
+            hub: process::install(hub, &mut parts.registry, Site::caller())?,
+            parts: Arc::new(parts),
+        })
     }
 }
 

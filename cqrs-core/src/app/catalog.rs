@@ -2,10 +2,11 @@
 
 use std::any::TypeId;
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 
 use super::builder::At;
 use super::error::Faults;
+use super::names::number_namesakes;
 use crate::message::descriptor::Wire;
 use crate::message::stamp::StampType;
 use crate::message::text::{is_under, nearest};
@@ -35,6 +36,10 @@ pub(super) struct Catalog {
     /// By name.
     pub(super) messages: Vec<Known>,
     pub(super) stamps: HashMap<&'static str, &'static StampType>,
+    /// The app's stamps that propagate, and cannot be written to a queue.
+    pub(super) local_stamps: Vec<(Site, &'static StampType)>,
+    /// The stored names of the handlers whose names a deploy could move to others, by those names.
+    pub(super) stored_names: HashMap<String, String>,
 }
 
 #[derive(Default)]
@@ -110,7 +115,7 @@ impl Catalog {
         let mut schedules: Vec<HandlerSpec> =
             handlers.extract_if(.., |spec| spec.options.schedule.is_some()).collect();
         schedules.sort_by(|a, b| a.name.cmp(&b.name));
-        number_namesakes(&mut handlers);
+        let stored_names = number_namesakes(&mut handlers);
         handlers.sort_by(|a, b| running_order(a).cmp(&running_order(b)));
         // Ours come last, so that they win a name.
         stamps.sort_by_key(|(site, _)| takes(*site));
@@ -126,6 +131,12 @@ impl Catalog {
             handlers,
             messages,
             stamps: portable.map(|(_, stamp)| (stamp.name, *stamp)).collect(),
+            local_stamps: stamps
+                .iter()
+                .filter(|(site, stamp)| takes(*site) && stamp.is_lost_in_queues())
+                .copied()
+                .collect(),
+            stored_names,
         }
     }
 
@@ -179,18 +190,6 @@ impl Catalog {
 
 fn running_order(spec: &HandlerSpec) -> impl Ord {
     (spec.options.phase, Reverse(spec.options.priority), spec.name.as_str())
-}
-
-/// A retry skips subscribers by name, so no two may share one.
-fn number_namesakes(handlers: &mut [HandlerSpec]) {
-    let mut seen: BTreeMap<String, usize> = BTreeMap::new();
-    for spec in handlers {
-        let count: &mut usize = seen.entry(spec.name.clone()).or_default();
-        *count += 1;
-        if *count > 1 {
-            spec.name = format!("{} #{count}", spec.name);
-        }
-    }
 }
 
 fn check_linked(path: &At<String>, all: &[&Registration], faults: &mut Faults) {

@@ -44,6 +44,17 @@ impl AppBuilder {
 }
 
 impl Databases {
+    /// Warns if the options of the app's pool let a power cut undo its commits.
+    pub(super) fn check_durability(&self, faults: &mut Faults) {
+        for At { site, value: (_, pool) } in
+            self.pools.iter().filter(|pool| pool.value.0 == DEFAULT)
+        {
+            if let Some(fix) = pool.source.missing_sync {
+                faults.warn(*site, crate::sql::sync_warning(fix));
+            }
+        }
+    }
+
     /// The app's own pool, and all by name. `needed` is each `Tx` that something takes: where, who, and of what.
     pub(super) fn resolve(
         &self,

@@ -33,8 +33,8 @@ impl fmt::Debug for BuildError {
 
 impl std::error::Error for BuildError {}
 
-/// One wiring fault. It prints as `file:line: cause; fix`.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// One wiring fault, or one of the [warnings](crate::Registry::warnings). It prints as `file:line: cause; fix`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 pub struct Fault {
     file: &'static str,
     line: u32,
@@ -42,6 +42,10 @@ pub struct Fault {
 }
 
 impl Fault {
+    pub(super) fn new(site: Site, text: impl Into<String>) -> Self {
+        Self { file: site.file, line: site.line, text: text.into() }
+    }
+
     /// The source file of the handler, the message or the builder call at fault.
     pub fn file(&self) -> &str {
         self.file
@@ -59,20 +63,26 @@ impl fmt::Display for Fault {
     }
 }
 
-/// Gathers faults while the build goes on.
+/// Gathers faults and warnings while the build goes on.
 #[derive(Default)]
 pub(super) struct Faults {
     all: Vec<Fault>,
+    warnings: Vec<Fault>,
     allows_gaps: bool,
 }
 
 impl Faults {
     pub(super) fn new(allows_gaps: bool) -> Self {
-        Self { all: Vec::new(), allows_gaps }
+        Self { allows_gaps, ..Self::default() }
     }
 
     pub(super) fn add(&mut self, site: Site, text: impl Into<String>) {
-        self.all.push(Fault { file: site.file, line: site.line, text: text.into() });
+        self.all.push(Fault::new(site, text));
+    }
+
+    /// Something that works, but may not do what its author expects.
+    pub(super) fn warn(&mut self, site: Site, text: impl Into<String>) {
+        self.warnings.push(Fault::new(site, text));
     }
 
     /// A missing service or handler, which an app for tests may do without.
@@ -82,9 +92,10 @@ impl Faults {
         }
     }
 
-    pub(super) fn finish(mut self) -> Result<(), BuildError> {
+    /// Returns the warnings, if there is no fault.
+    pub(super) fn finish(mut self) -> Result<Vec<Fault>, BuildError> {
         self.all.sort();
         self.all.dedup();
-        if self.all.is_empty() { Ok(()) } else { Err(BuildError(self.all)) }
+        if self.all.is_empty() { Ok(self.warnings) } else { Err(BuildError(self.all)) }
     }
 }

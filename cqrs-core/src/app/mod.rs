@@ -10,6 +10,7 @@ mod check;
 mod database;
 mod error;
 mod listing;
+mod names;
 mod process;
 mod provide;
 mod routes;
@@ -17,6 +18,8 @@ mod schedules;
 mod sourcing;
 mod storage;
 mod transports;
+mod upcasters;
+mod warnings;
 
 use std::fmt;
 use std::sync::Arc;

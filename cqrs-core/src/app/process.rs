@@ -4,8 +4,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::error::Faults;
-use super::{AppBuilder, BuildError, assemble};
-use crate::bus::{Address, AppRef, CommandBus, EventBus, Hub, LOG, QueryBus, current};
+use super::{AppBuilder, BuildError, Fault, Registry, assemble};
+use crate::bus::{Address, AppRef, CommandBus, EventBus, Hub, QueryBus, current};
 use crate::message::{BusError, ErrorKind, MessageKind};
 use crate::registry::Site;
 
@@ -81,7 +81,7 @@ pub(super) fn note_build() {
     HAS_BUILT.store(true, Ordering::Relaxed);
 }
 
-pub(super) fn install(hub: Hub, site: Site) -> Result<AppRef, BuildError> {
+pub(super) fn install(hub: Hub, registry: &mut Registry, site: Site) -> Result<AppRef, BuildError> {
     let mut ours: Option<Hub> = Some(hub);
     let (installed, first) =
         INSTALLED.get_or_init(|| (ours.take().expect("it is taken once"), site));
@@ -91,7 +91,8 @@ pub(super) fn install(hub: Hub, site: Site) -> Result<AppRef, BuildError> {
     }
     faults.finish()?;
     if DEFAULT.get().is_some_and(Result::is_ok) {
-        tracing::warn!(target: LOG, at = %site, "messages were sent through the default app before this one was installed; install it first");
+        let text = "messages were sent through the default app before this one was installed; install it first";
+        registry.warn(Fault::new(site, text));
     }
     Ok(AppRef::Process(installed))
 }

@@ -24,7 +24,8 @@ pub(super) fn assemble(
         );
         faults.add(pair[1].site, text);
     }
-    let mut board: Option<SharedState> = hub.board.clone();
+    // Apps for tests may share a database, and must not take each other's ticks.
+    let mut board = hub.board.clone().filter(|board| hub.namespace.is_none() || !board.does_io);
     let each = specs.iter().zip(functions).filter_map(|(spec, function)| {
         let (Some(timing), Target::Message(sends)) = (spec.options.schedule, spec.target) else {
             return None;
@@ -32,9 +33,19 @@ pub(super) fn assemble(
         let rule = (timing.rule)()
             .map_err(|why| faults.add(spec.site, format!("`{}`: {why}", spec.name)))
             .ok()?;
+        for warning in timing.warnings {
+            faults.warn(spec.site, format!("`{}`: {warning}", spec.name));
+        }
         let board: SharedState =
             board.get_or_insert_with(|| SharedState::of_its_own(is_rehearsal)).clone();
-        Some(Arc::new(Schedule { function, sends, rule, missed: timing.missed, board }))
+        Some(Arc::new(Schedule {
+            function,
+            sends,
+            rule,
+            rule_id: timing.id,
+            missed: timing.missed,
+            board,
+        }))
     });
     each.collect()
 }

@@ -1,4 +1,4 @@
-//! Wires the event store, its upcasters and its projections.
+//! Wires the event store and its projections.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,14 +11,13 @@ use super::catalog::Catalog;
 use super::error::Faults;
 use crate::bus::handler::Handler;
 use crate::bus::sources::{EventSource, source};
+use crate::codec::upcast::Upcasters;
 use crate::message::descriptor::TypeKey;
-use crate::message::text::{printable, short_type};
-use crate::registry::spec::UpcasterSpec;
+use crate::message::text::printable;
 use crate::registry::{HandlerSpec, Need, Needs, Site, Target};
 use crate::sourcing::Sourcing;
 use crate::sourcing::backend::{Journal, is_fit_name};
 use crate::sourcing::projection::Projection;
-use crate::sourcing::upcast::Upcasters;
 
 impl AppBuilder {
     /// Keeps the event store in memory, in an app without a database. It ends with the app.
@@ -41,15 +40,11 @@ impl AppBuilder {
 /// `functions` are the handlers of `catalog.projections`, in that order.
 pub(super) fn assemble(
     journal: Arc<dyn Journal>,
+    upcasters: Upcasters,
     catalog: &Catalog,
     functions: Vec<Arc<Handler>>,
     faults: &mut Faults,
 ) -> Sourcing {
-    let upcasters: Upcasters = Upcasters::new(
-        catalog.upcasters.iter().map(|(_, upcaster)| *upcaster),
-        catalog.wires.clone(),
-    );
-    check_upcasters(catalog, &upcasters, faults);
     let mut projections: BTreeMap<&str, Projection> = BTreeMap::new();
     for (spec, handler) in catalog.projections.iter().zip(functions) {
         let Some(name) = spec.options.projection else { continue };
@@ -116,41 +111,6 @@ fn add_function(
                     ),
                 );
             }
-        }
-    }
-}
-
-fn check_upcasters(catalog: &Catalog, upcasters: &Upcasters, faults: &mut Faults) {
-    for &(site, upcaster) in &catalog.upcasters {
-        let UpcasterSpec { function, name, version, .. } = *upcaster;
-        let mut fault = |why: String| {
-            faults.add(
-                site,
-                format!("the upcaster `{function}` takes `{name}` in version {version}, {why}"),
-            )
-        };
-        if let Some(first) =
-            upcasters.find(name, version).filter(|first| first.function != function)
-        {
-            fault(format!("and so does `{}`; keep one", first.function));
-        }
-        let mut chain = std::iter::successors(Some(upcaster), |last| {
-            upcasters.find(last.gives().0, last.gives().1)
-        });
-        let today = catalog
-            .ours()
-            .filter_map(|known| known.ty.wire())
-            .find(|wire| wire.name == name && wire.version <= version);
-        if let Some(wire) = today {
-            fault(format!(
-                "which is not older than `{}`; give that `#[as_message(version = {})]`",
-                short_type(wire.key.path()),
-                version.saturating_add(1)
-            ));
-        } else if chain.nth(catalog.upcasters.len()).is_some() {
-            fault(
-                "and its results never stop being upcast; let it return a later version".to_owned(),
-            );
         }
     }
 }

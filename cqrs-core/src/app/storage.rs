@@ -96,7 +96,13 @@ impl Plan {
     }
 
     /// `chosen` is the transport that `.shared_state(..)` names.
-    pub(super) fn open(self, transports: &[Endpoint], chosen: Option<&Endpoint>) -> Places {
+    #[cfg_attr(not(feature = "_sql"), expect(unused_variables))]
+    pub(super) fn open(
+        self,
+        transports: &[Endpoint],
+        chosen: Option<&Endpoint>,
+        namespace: Option<&str>,
+    ) -> Places {
         // With no transport that another process can reach, nothing is shared with one anyway.
         let first = || {
             let all = transports
@@ -107,8 +113,13 @@ impl Plan {
         let board: Option<SharedState> = chosen.and_then(Endpoint::shared_state).or_else(first);
         #[cfg(feature = "_sql")]
         if let Some((pool, options)) = self.own {
-            let store: Arc<Store> =
-                Arc::new(Store::new(pool, options, transports, self.store_wanted_at.is_some()));
+            let store: Arc<Store> = Arc::new(Store::new(
+                pool,
+                options,
+                transports,
+                self.store_wanted_at.is_some(),
+                namespace,
+            ));
             let is_there: bool = chosen.is_none_or(|transport| {
                 transport.queue.iter().any(|queue| store.local(queue).is_some())
             });

@@ -102,6 +102,12 @@ pub(super) fn open(
     stores.extend(opener.open_failure_transports(faults));
     opener.check(faults);
 
+    for (endpoint, want) in &opener.opened {
+        for warning in &endpoint.warnings {
+            faults.warn(want.site, format!("transport `{}`: {warning}", endpoint.name));
+        }
+    }
+
     let ours: usize = opener.opened.len();
     for want in wanted {
         opener.open(want.clone(), &mut Faults::default());

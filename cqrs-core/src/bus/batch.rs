@@ -184,6 +184,9 @@ pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>, turn: Turn
                 .zip(failures)
                 .for_each(|(place, failure)| outcomes[place] = failure),
             Err(repeats) => {
+                for at in &repeats {
+                    handler.note_repeat(ty, &all[places[*at]].1.0.lineage);
+                }
                 places = places
                     .into_iter()
                     .enumerate()

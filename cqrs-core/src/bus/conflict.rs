@@ -1,4 +1,4 @@
-//! `retry_on_conflict`: runs a handler again after a save has met a version conflict.
+//! `retry_on_conflict`: runs a handler again after a version conflict, a serialization failure or a deadlock.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -36,13 +36,18 @@ pub(super) async fn retry(
         let scope: Arc<Scope> = Arc::clone(&frame.scope);
         // The scope tells, since the handler's own error type need not keep its cause.
         match pass.call_once(handler, payload(), frame).await {
-            Err(_) if scope.has_conflicted.load(Ordering::Relaxed) => {}
+            Err(_) if scope.has_conflicted.load(Ordering::Relaxed) || has_lost_race(&scope) => {}
             outcome => return outcome,
         }
         tokio::time::sleep(pause.mul_f64(fastrand::f64())).await;
         pause = (2 * pause).min(LONGEST_PAUSE);
     }
     pass.call_once(handler, payload(), model).await
+}
+
+/// Only a new transaction cures that, so only the handler that opens the unit of work tries again.
+fn has_lost_race(scope: &Scope) -> bool {
+    scope.parent.is_none() && scope.stake.level.as_ref().is_some_and(|level| level.has_lost_race())
 }
 
 fn like(model: &Frame) -> Result<Frame, BusError> {

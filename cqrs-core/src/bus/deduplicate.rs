@@ -36,13 +36,23 @@ impl Claimed {
     }
 
     pub(crate) async fn free(&self, hub: &Hub, packet: &Packet) -> Result<(), TransportError> {
-        let named: Option<SharedState> =
-            self.kept_by.as_deref().and_then(|name| hub.transport(name)?.shared_state());
-        let (Some(board), Some(owner)) =
-            (named.as_ref().or(hub.board.as_ref()), packet.header(header::ID))
-        else {
-            return Ok(());
-        };
+        let named = self.kept_by.as_deref().and_then(|name| hub.transport(name)?.shared_state());
+        match named.as_ref().or(hub.board.as_ref()) {
+            Some(board) => self.free_in(board, packet).await,
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn is_kept_in(&self, board: &SharedState) -> bool {
+        self.kept_by.as_deref() == board.transport.as_deref()
+    }
+
+    pub(crate) async fn free_in(
+        &self,
+        board: &SharedState,
+        packet: &Packet,
+    ) -> Result<(), TransportError> {
+        let Some(owner) = packet.header(header::ID) else { return Ok(()) };
         let key: Key = Key { name: self.key.clone(), owner: owner.to_owned(), ttl: Duration::ZERO };
         board.call(|board| async move { board.free(&[key]).await }).await
     }
@@ -67,8 +77,10 @@ pub(super) fn key_of(
     ) {
         (Some(stamp), _) => stamp.clone(),
         (None, Some(unique)) => {
-            let field: String = (unique.field)(envelope.payload.as_any())
-                .map_err(|error| failed(error.to_string()))?;
+            let field = (unique.field)(envelope.payload.as_any());
+            let Some(field) = field.map_err(|error| failed(error.to_string()))? else {
+                return Ok(None);
+            };
             let ttl: Option<Duration> = unique
                 .ttl
                 .map(|ttl| units::duration(ttl, units::SECONDS))
@@ -85,17 +97,13 @@ pub(super) fn key_of(
     };
     let kept_by: Option<String> =
         hub.board.as_ref().and_then(|board| board.transport.as_deref()).map(str::to_owned);
-    let claimed: Claimed =
-        Claimed { key: rule.key.clone(), while_waiting: rule.while_waiting, kept_by };
+    let name = [hub.namespace.as_deref().unwrap_or_default(), &rule.key].concat();
+    let claimed = Claimed { key: name.clone(), while_waiting: rule.while_waiting, kept_by };
     packet.set_header(
         header::DEDUPLICATE,
         serde_json::to_string(&claimed).map_err(|error| failed(error.to_string()))?,
     );
-    Ok(Some(Key {
-        name: rule.key,
-        owner: envelope.id().to_string(),
-        ttl: rule.ttl.min(units::LONGEST),
-    }))
+    Ok(Some(Key { name, owner: envelope.id().to_string(), ttl: rule.ttl.min(units::LONGEST) }))
 }
 
 /// Removes the duplicates from `sends`, and returns the keys that it has reserved for the rest.

@@ -9,6 +9,7 @@ use futures_util::future::BoxFuture;
 
 use super::batch::Member;
 use super::handler::Handler;
+use super::intended::Intended;
 use super::pass::{Audience, Pass, Unit};
 use super::storage::Acknowledgement;
 use super::{AfterCommit, AppRef, Hub, publish, subscribers};
@@ -40,6 +41,15 @@ pub(crate) trait Usher: Sync {
         member: Member,
         after: &'a AfterCommit,
     ) -> BoxFuture<'a, Result<(), Failure>>;
+}
+
+/// The messages that replace a packet of an older version, or `None` if no upcaster takes it.
+pub(crate) fn upcast(
+    hub: &Hub,
+    packet: &Packet,
+    limits: Limits,
+) -> Result<Option<Vec<Packet>>, BusError> {
+    hub.upcasters.apply_to_packet(packet, |name| hub.on_wire.get(name)?.wire(), limits)
 }
 
 /// Decodes a packet. A type or a bus that only another program knows is `ErrorKind::NoHandler`.
@@ -95,9 +105,13 @@ pub(crate) fn handlers(
     }
     let pinned: bool = packet.header(header::AUDIENCE) == Some(header::PINNED);
     let transport: &str = envelope.transport().unwrap_or_default();
+    let foreign = Intended::for_others(hub, transport, packet);
+    let is_pinned_for = |subscriber: &Handler| {
+        pinned && foreign.as_ref().is_none_or(|sender| sender.is_known_to_sender(subscriber))
+    };
     let subscribers: Vec<Arc<Handler>> = entry
         .in_phase(Phase::AfterCommit)
-        .filter(|s| s.hears_from(transport, pinned))
+        .filter(|s| s.hears_from(transport, is_pinned_for(s)))
         .cloned()
         .collect();
     if entry.handlers.is_empty() && !pinned && hub.policy.refuse_unheard_events {
@@ -112,7 +126,7 @@ pub(crate) fn lacking(hub: &Hub, envelope: &Envelope, packet: &Packet) -> Option
     let expected: usize = packet.header(header::SUBSCRIBERS)?.parse().ok()?;
     let transport: &str = envelope.transport()?;
     let known: usize = hub.buses[envelope.bus_index].entry(envelope.ty).pinned_to(transport);
-    (known < expected).then(|| {
+    (known < expected && Intended::for_others(hub, transport, packet).is_none()).then(|| {
         let text: String = format!(
             "`{}` was queued for {expected} subscribers with `transport = {transport:?}`, and this program has {known}; deploy one that has all",
             envelope.name()
@@ -121,7 +135,7 @@ pub(crate) fn lacking(hub: &Hub, envelope: &Envelope, packet: &Packet) -> Option
     })
 }
 
-/// Handles a received message with `handlers`, and tells which subscribers succeeded.
+/// Handles a received message with `handlers`, and returns the stored names of the subscribers that succeeded.
 pub(crate) async fn handle(
     app: &AppRef,
     envelope: Envelope,

@@ -18,11 +18,12 @@ use super::{Batch, Injector, batch, fanout, fast};
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
     AnyBox, AnyOutput, BusError, Command, DispatchError, ErrorKind, Event, Failure, HandlerError,
-    MessageType, Payload, Query,
+    Lineage, MessageType, Payload, Query,
 };
 use crate::registry::Target;
 use crate::registry::spec::HandlerOptions;
 use crate::telemetry::Step;
+use crate::telemetry::metrics::{self, SkipReason};
 use crate::transport::Overrides;
 
 /// Calls the handler of a command or a query.
@@ -197,6 +198,8 @@ pub(crate) fn mismatch() -> BusError {
 
 pub(crate) struct Handler {
     pub(crate) name: Arc<str>,
+    /// What a message's history and the inbox call it. No other subscriber can come to have it.
+    pub(crate) stored_name: Arc<str>,
     pub(crate) target: Target,
     pub(crate) options: HandlerOptions,
     pub(crate) body: Body,
@@ -224,6 +227,13 @@ impl Handler {
             (Some(own), _) => own == transport,
             (None, from) => !pinned && from.as_ref().is_none_or(|from| from == transport),
         }
+    }
+
+    /// Counts and logs a delivery that the inbox knows this handler to have committed before.
+    pub(super) fn note_repeat(&self, ty: &MessageType, message: &Lineage) {
+        let transport = message.transport().unwrap_or_default();
+        metrics::count_skipped(ty.name(), transport, SkipReason::AlreadyHandled, 1);
+        tracing::info!(target: super::LOG, name = ty.name(), id = %message.id(), transport, handler = &*self.name, "a handler has committed this message before, and is not run again");
     }
 
     /// Runs the handler, and hands its frame back if it succeeds.

@@ -2,7 +2,7 @@
 
 use std::any::TypeId;
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::Link;
@@ -15,6 +15,7 @@ use super::handler::Handler;
 use super::send::Sending;
 use super::sources::Source;
 use super::storage::Storage;
+use crate::codec::upcast::Upcasters;
 use crate::message::stamp::StampType;
 use crate::message::{AnyBox, Envelope, Event, MessageKind, MessageType, Payload, Phase};
 use crate::registry::TypeMap;
@@ -31,6 +32,11 @@ pub(crate) struct Hub {
     /// Routable messages, by their names on the wire and by their aliases.
     pub(crate) on_wire: HashMap<&'static str, &'static MessageType>,
     pub(crate) stamps: HashMap<&'static str, &'static StampType>,
+    /// The stamps that a queued message has had to leave behind, of which each gets one warning.
+    pub(crate) lost_stamps: parking_lot::Mutex<HashSet<TypeId>>,
+    pub(crate) upcasters: Upcasters,
+    /// In an app for tests, the prefix that keeps its outbox and its keys apart from others' in one database.
+    pub(crate) namespace: Option<String>,
     pub(crate) policy: Policy,
     pub(crate) clock: Clock,
     /// `None` if the app has neither a queue nor a database.
@@ -49,6 +55,9 @@ pub(crate) struct Hub {
 pub(crate) trait Witness: Send + Sync {
     fn sent(&self, message: &Sending);
     fn published(&self, event: &Arc<dyn Event>);
+    /// One message has been written to a transaction of the user's own, which may yet roll back.
+    #[cfg(feature = "_sql")]
+    fn written(&self, sends: &[Sending], event: Option<Arc<dyn Event>>);
 }
 
 #[derive(Clone, Copy)]

@@ -26,6 +26,7 @@ mod future;
 pub(crate) mod handler;
 pub(crate) mod hub;
 pub(crate) mod inject;
+mod intended;
 mod narrow;
 pub(crate) mod notice;
 pub(crate) mod ordering;

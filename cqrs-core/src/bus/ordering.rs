@@ -25,11 +25,11 @@ fn read_key(envelope: &Envelope) -> Result<Option<String>, BusError> {
         return Ok(Some(stamp.as_str().to_owned()));
     }
     let Some(field) = envelope.ty.ordering_key() else { return Ok(None) };
-    let json: String = field(envelope.payload.as_any()).map_err(|error| {
+    let json = field(envelope.payload.as_any()).map_err(|error| {
         let text: String = format!("cannot make the ordering key of `{}`", envelope.name());
         BusError::caused(ErrorKind::Codec, text, error)
     })?;
-    Ok(serde_json::from_str::<Option<String>>(&json).unwrap_or(Some(json)))
+    Ok(json.and_then(|json| serde_json::from_str(&json).unwrap_or(Some(json))))
 }
 
 /// Why the message `name`, which has a key, cannot go to `transport`.

@@ -171,7 +171,10 @@ impl<'a> Pass<'a> {
             || vec![Ticket::new(&scope.lineage, handler, delivery.acknowledgement.clone())];
         Stake::once(scope.stake.level.clone(), tickets, self.invoke(handler, payload, frame))
             .await
-            .unwrap_or_else(|_| Ok(Box::new(())))
+            .unwrap_or_else(|_| {
+                handler.note_repeat(self.entry.ty, &scope.lineage);
+                Ok(Box::new(()))
+            })
     }
 
     /// Ends the scope of a handler that has succeeded.

@@ -7,10 +7,12 @@ use tokio::time::Instant;
 
 use super::handler::Handler;
 use super::hub::Entry;
+use super::intended::Intended;
 use super::scope::Waiting;
 use super::send::Sending;
-use super::{Hub, deduplicate, ordering};
+use super::{Hub, LOG, deduplicate, ordering};
 use crate::codec::{self, Packet, header};
+use crate::message::stamp::StampType;
 use crate::message::text::{printable, suggest};
 use crate::message::{
     BusError, Deduplicate, Delay, DelayUntil, Envelope, ErrorKind, OrderingKey, Phase, Stamps, Via,
@@ -119,6 +121,12 @@ pub(super) fn plan<'a>(hub: &'a Hub, entry: &Entry, stamps: &Stamps) -> Result<P
     Ok(plan)
 }
 
+fn warn_once(hub: &Hub, stamp: &StampType) {
+    if hub.lost_stamps.lock().insert(stamp.key.id) {
+        tracing::warn!(target: LOG, "{}", stamp.loss_warning());
+    }
+}
+
 impl Plan<'_> {
     fn all(&self) -> impl Iterator<Item = &&Endpoint> {
         self.routed.iter().chain(&self.pinned)
@@ -153,10 +161,13 @@ impl Plan<'_> {
             if at >= self.routed.len() {
                 packet.set_header(header::AUDIENCE, header::PINNED);
             }
-            if let pinned @ 1.. =
-                hub.buses[envelope.bus_index].entry(envelope.ty).pinned_to(&queue.name)
-            {
+            let entry = hub.buses[envelope.bus_index].entry(envelope.ty);
+            if let pinned @ 1.. = entry.pinned_to(&queue.name) {
                 packet.set_header(header::SUBSCRIBERS, pinned);
+                Intended::write(queue, &entry, &mut packet);
+            }
+            for (stamp, _) in envelope.stamps.iter().filter(|(ty, _)| ty.is_lost_in_queues()) {
+                warn_once(hub, stamp);
             }
             if !self.delay.is_zero() {
                 packet.set_header(header::DELAY, self.delay.as_millis());

@@ -75,7 +75,10 @@ pub(super) async fn send(
     let app: AppRef = app.clone();
     let sending = Detached::new(async move {
         match transaction {
-            Some(level) if app.board.as_ref().is_some_and(|board| board.is_in_database()) => {
+            Some(level)
+                if level.can_take_keys()
+                    && app.board.as_ref().is_some_and(|board| board.is_in_database()) =>
+            {
                 level.commit(&mut sends, true).await?
             }
             other => {

@@ -2,6 +2,7 @@
 //! event store in memory, which has neither an outbox nor an inbox.
 
 use std::any::Any;
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -29,6 +30,19 @@ pub(crate) trait Storage: Any + Send + Sync {
         false
     }
 
+    /// The failure store for the outbox's messages that `queue` has refused.
+    fn refused(&self, _queue: &Queue) -> Option<&Arc<Queue>> {
+        None
+    }
+
+    /// Relays what is in the outbox now.
+    async fn relay(&self) {}
+
+    /// In an app for tests, the ids of the messages that have been committed to the outbox.
+    async fn committed_ids(&self) -> HashSet<String> {
+        HashSet::new()
+    }
+
     /// How many messages for `queue` are in the outbox.
     async fn in_outbox(&self, _queue: &Queue) -> Result<u64, BusError> {
         Ok(0)
@@ -51,6 +65,16 @@ pub(crate) trait Level: Any + Send + Sync {
 
     fn is_wanted(&self) -> bool {
         false
+    }
+
+    /// Whether the transaction has met a serialization failure or a deadlock, so that a new one may succeed.
+    fn has_lost_race(&self) -> bool {
+        false
+    }
+
+    /// Whether deduplication keys that are kept in its database can be taken in the transaction.
+    fn can_take_keys(&self) -> bool {
+        true
     }
 
     /// Has the commit tell `news`.
@@ -91,7 +115,12 @@ impl Ticket {
         acknowledgement: Option<Arc<Acknowledgement>>,
     ) -> Self {
         let transport: Arc<str> = message.transport().unwrap_or_default().into();
-        Self { id: message.id(), transport, handler: Arc::clone(&handler.name), acknowledgement }
+        Self {
+            id: message.id(),
+            transport,
+            handler: Arc::clone(&handler.stored_name),
+            acknowledgement,
+        }
     }
 }
 

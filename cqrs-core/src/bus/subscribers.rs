@@ -72,7 +72,7 @@ async fn each_on_its_own(pass: &Pass<'_>, envelope: &Envelope, after: &AfterComm
         let mut audience = pass.audience.lock();
         audience.running = None;
         match outcome {
-            Ok(Ok(())) => audience.succeeded.push(Arc::clone(&subscriber.name)),
+            Ok(Ok(())) => audience.succeeded.push(Arc::clone(&subscriber.stored_name)),
             Ok(Err(failure)) => audience.failed.push(blame(subscriber, failure)),
             Err(panic) => {
                 audience.failed.push(blame(subscriber, BusError::panicked(&*panic).into()));

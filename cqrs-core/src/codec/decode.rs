@@ -8,7 +8,7 @@ use super::serializer::{is_messagepack, rework};
 use super::{Limits, Packet, Serializer, header};
 use crate::message::stamp::StampType;
 use crate::message::{
-    AnyBox, BoxError, BusError, ErrorKind, MessageId, MessageType, Payload, Stamps, redact,
+    AnyBox, BoxError, BusError, ErrorKind, MessageId, MessageType, Payload, Stamps, lenient, redact,
 };
 
 /// The ids in a packet's headers.
@@ -56,29 +56,82 @@ pub(crate) fn name(packet: &Packet) -> Result<&str, BusError> {
     })
 }
 
+/// The version of its type that the sender had. A message from another system or an early release has none.
+pub(crate) fn version(packet: &Packet) -> Result<Option<u32>, BusError> {
+    let unreadable = |_| {
+        let text = format!("the header `{}` is not a number; correct its sender", header::VERSION);
+        BusError::new(ErrorKind::Codec, text)
+    };
+    packet.header(header::VERSION).map(|text| text.parse().map_err(unreadable)).transpose()
+}
+
+/// The error for a variant or a field that this program lacks, and a newer one may have.
+#[derive(Debug)]
+struct UnknownName(String);
+
+impl std::fmt::Display for UnknownName {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for UnknownName {}
+
+/// Passes serde's error through `rephrase`, and marks it if it is about an [`UnknownName`].
+fn explain(error: BoxError, rephrase: impl FnOnce(BoxError) -> BoxError) -> BoxError {
+    match lenient::is_about_unknown_name(&error.to_string()) {
+        true => Box::new(UnknownName(rephrase(error).to_string())),
+        false => rephrase(error),
+    }
+}
+
 /// Decodes the body as `ty`, and each stamp that `stamp_named` knows.
+///
+/// What a newer program may be able to decode is `ErrorKind::NoHandler`, and the rest `ErrorKind::Codec`.
 pub(crate) fn decode(
     packet: &Packet,
     ty: &'static MessageType,
     stamp_named: impl Fn(&str) -> Option<&'static StampType>,
     limits: Limits,
 ) -> Result<(Payload, Stamps), BusError> {
-    let parts = || -> Result<(Payload, Stamps), BoxError> {
-        limits.check(packet)?;
-        let payload: Payload = body(ty, &packet.body, is_messagepack(packet))?;
-
-        let mut stamps: Stamps = Stamps::new();
-        for (name, list) in &packet.headers {
-            if let Some(stamp) = name.strip_prefix(header::STAMP_PREFIX).and_then(&stamp_named) {
-                add_stamps(&mut stamps, stamp, list)
-                    .map_err(|error| format!("its stamp `{}`: {error}", stamp.name))?;
-            }
+    let known = ty.wire().map_or(u32::MAX, |wire| wire.version);
+    if let Some(newer) = version(packet)?.filter(|version| *version > known) {
+        let text = format!(
+            "this program knows `{}` up to version {known}, and the message has version {newer}; deploy one that knows that",
+            ty.name()
+        );
+        return Err(BusError::new(ErrorKind::NoHandler, text));
+    }
+    let checked = limits.check(packet).map_err(BoxError::from);
+    checked.and_then(|()| parts(packet, ty, stamp_named)).map_err(|cause| {
+        let what = format!("cannot decode `{}`", ty.name());
+        match cause.is::<UnknownName>() {
+            true => BusError::caused(
+                ErrorKind::NoHandler,
+                what,
+                format!("{cause}; if it is new, deploy a program that knows it"),
+            ),
+            false => BusError::caused(ErrorKind::Codec, what, cause),
         }
-        Ok((payload, stamps))
-    };
-    without_panic(parts).map_err(|cause| {
-        BusError::caused(ErrorKind::Codec, format!("cannot decode `{}`", ty.name()), cause)
     })
+}
+
+/// Decodes a packet that is within its limits.
+pub(super) fn parts(
+    packet: &Packet,
+    ty: &'static MessageType,
+    stamp_named: impl Fn(&str) -> Option<&'static StampType>,
+) -> Result<(Payload, Stamps), BoxError> {
+    let payload = body(ty, &packet.body, is_messagepack(packet))?;
+    let mut stamps = Stamps::new();
+    for (name, list) in &packet.headers {
+        if let Some(stamp) = name.strip_prefix(header::STAMP_PREFIX).and_then(&stamp_named) {
+            without_panic(|| Ok(add_stamps(&mut stamps, stamp, list)?)).map_err(|error| {
+                explain(error, |error| format!("its stamp `{}`: {error}", stamp.name).into())
+            })?;
+        }
+    }
+    Ok((payload, stamps))
 }
 
 /// Decodes a message that came without headers.
@@ -93,16 +146,12 @@ pub(crate) fn decode_body(
 
 fn body(ty: &'static MessageType, bytes: &[u8], is_packed: bool) -> Result<Payload, BoxError> {
     let wire = ty.wire().ok_or("it lacks `#[as_message]`")?;
-    let decoded: Result<AnyBox, BoxError> = match is_packed {
-        false => without_panic(|| Ok((wire.serde.decode)(bytes)?)),
-        #[cfg(feature = "messagepack")]
-        true => without_panic(|| Ok((wire.serde.unpack)(bytes)?)),
-        #[cfg(not(feature = "messagepack"))]
-        true => {
-            return Err("it is MessagePack; enable the `messagepack` feature of cqrs-core".into());
-        }
-    };
-    Ok(ty.payload(decoded.map_err(|error| redact::decode_error(error, wire.secrets))?))
+    let decoded: Result<AnyBox, BoxError> = without_panic(|| match is_packed {
+        false => Ok((wire.serde.decode)(bytes)?),
+        true => (wire.serde.unpack)(bytes),
+    });
+    let hide_values = |error| redact::decode_error(error, wire.secrets);
+    Ok(ty.payload(decoded.map_err(|error| explain(error, hide_values))?))
 }
 
 /// A user's `Deserialize` may panic on data from outside.

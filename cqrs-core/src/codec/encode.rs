@@ -1,7 +1,7 @@
 //! From an envelope to a packet.
 
 use super::serializer::rework;
-use super::{Format, Limits, Packet, Serializer, header};
+use super::{Format, Limits, Packet, Serializer, decode, header};
 use crate::message::{BoxError, BusError, Envelope, ErrorKind, MessageId};
 
 pub(crate) fn encode(
@@ -34,6 +34,7 @@ fn packet(envelope: &Envelope, limits: Limits, format: Format) -> Result<Packet,
 
     packet.set_header(header::TYPE, wire.name);
     packet.set_header(header::CONTENT_TYPE, content_type);
+    packet.set_header(header::VERSION, wire.version);
     packet.set_header(header::ID, envelope.id());
     let correlation: MessageId = envelope.correlation_id();
     if correlation != envelope.id() {
@@ -63,5 +64,12 @@ fn packet(envelope: &Envelope, limits: Limits, format: Format) -> Result<Packet,
     }
 
     limits.check(&packet)?;
+    // serde can write values that it cannot read, and only the sender can do anything about that.
+    let stamp_named = |name: &str| {
+        envelope.stamps.iter().map(|(ty, _)| ty).find(|ty| ty.name == name && ty.serde.is_some())
+    };
+    decode::parts(&packet, envelope.ty, stamp_named).map_err(|error| {
+        format!("no worker could read it back ({error}); change its fields or its serde attributes")
+    })?;
     Ok(packet)
 }

@@ -1,4 +1,4 @@
-//! The names of the headers. They are stored data: `docs/architecture.md` describes each.
+//! The names of the headers. They are stored data: `docs/formats.md` describes each.
 
 /// The message's name. This header and the next are spelt as Symfony Messenger spells them.
 pub(crate) const TYPE: &str = "type";
@@ -12,12 +12,18 @@ pub(crate) const CORRELATION_ID: &str = "X-Cqrs-Correlation-Id";
 pub(crate) const CAUSATION_ID: &str = "X-Cqrs-Causation-Id";
 pub(crate) const BUS: &str = "X-Cqrs-Bus";
 
+/// The `version` in the sender's `#[as_message]`.
+pub(crate) const VERSION: &str = "X-Cqrs-Version";
+
 /// Holds [`PINNED`] on an event that was sent only for the subscribers that name this transport.
 pub(crate) const AUDIENCE: &str = "X-Cqrs-Audience";
 pub(crate) const PINNED: &str = "pinned";
 
 /// How many of the sender's subscribers name this transport, if any do.
 pub(crate) const SUBSCRIBERS: &str = "X-Cqrs-Subscribers";
+
+/// Where several groups or queues each get a copy: for which of them the last two headers are meant, as JSON.
+pub(crate) const INTENDED: &str = "X-Cqrs-Intended";
 
 /// On a message that came through an outbox, which may have sent it twice.
 pub(crate) const RELAYED: &str = "X-Cqrs-Relayed";
@@ -54,7 +60,7 @@ pub(crate) const CRASHES: &str = "X-Cqrs-Crashes";
 /// Holds `base64` where a back end that takes only text had to encode the body.
 pub(crate) const ENCODING: &str = "X-Cqrs-Encoding";
 
-/// On SQS, when a message is due whose delay is too long for the server, in milliseconds since 1970.
+/// When a delayed message is due, where the server may hand it out before that, in milliseconds since 1970.
 pub(crate) const DUE: &str = "X-Cqrs-Due";
 
 /// On Redis, the only group for which a retried entry is meant.

@@ -1,5 +1,8 @@
 //! What failed attempts have left in a message's headers.
 
+use std::collections::BTreeMap;
+use std::time::{Duration, UNIX_EPOCH};
+
 use serde::{Deserialize, Serialize};
 
 use super::{Headers, Packet, header};
@@ -16,6 +19,18 @@ pub(crate) struct History {
     pub(crate) attempts: u32,
     /// How many of them came before the last replay, and so no longer count against the limit.
     pub(crate) forgiven: u32,
+    /// How many of the later ones ended in a `Recoverable` error, for each handler. The empty name is for middleware.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) recoverable: BTreeMap<String, u32>,
+    /// How many of the later ones were made by programs that did not know the message.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub(crate) unknown: u32,
+    /// Of the messages into which an upcaster splits it, how many have been handled.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub(crate) parts_done: u32,
+    /// Set if its transport has never taken it from the outbox: when it is due, in milliseconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) unsent_until: Option<u64>,
     /// The transport to which the message was sent, once it has left it for a failure store.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) origin: Option<String>,
@@ -40,6 +55,9 @@ pub(crate) struct History {
     /// It has failed for good, and waits only for its failure transport to come back.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) condemned: bool,
+    /// How many of its sends to that transport have had an unknown outcome.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub(crate) unknown_outcomes: u32,
     /// Oldest first.
     pub(crate) errors: Vec<Recorded>,
 }
@@ -56,6 +74,10 @@ pub(crate) struct Recorded {
     pub(crate) causes: Vec<String>,
 }
 
+fn is_zero(count: &u32) -> bool {
+    *count == 0
+}
+
 impl History {
     /// One crash is as likely a deploy or a kill as the message's fault.
     pub(crate) const CRASHES_BEFORE_SUSPICION: u32 = 2;
@@ -68,9 +90,16 @@ impl History {
             .unwrap_or_default()
     }
 
-    /// Whether the packet is on its way back from a failure transport to `transport`.
+    /// Whether the packet is on its way back from a failure transport to `transport`, whose other readers have had it.
     pub(crate) fn is_replay(packet: &Packet, transport: &str) -> bool {
-        Self::of(packet).origin.as_deref() == Some(transport)
+        let history = Self::of(packet);
+        history.origin.as_deref() == Some(transport) && history.unsent_until.is_none()
+    }
+
+    /// What is left of the delay of a message that its transport has never taken.
+    pub(crate) fn delay_left(&self) -> Duration {
+        let due = Duration::from_millis(self.unsent_until.unwrap_or(0));
+        due.saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default())
     }
 
     /// The packet's headers, with this history in them.
@@ -80,9 +109,30 @@ impl History {
         headers
     }
 
-    /// The failed attempts that count against `max_retries`.
-    pub(crate) fn counted(&self) -> u32 {
+    /// The attempts that have failed since the message was sent or last replayed.
+    pub(crate) fn failures(&self) -> u32 {
         self.attempts.saturating_sub(self.forgiven)
+    }
+
+    /// The failed attempts that count against `max_retries`, for one handler or for the message as a whole.
+    pub(crate) fn counted(&self, handler: Option<&str>) -> u32 {
+        let of = |name: &str| self.recoverable.get(name).copied().unwrap_or(0);
+        let handlers = self.recoverable.keys().map(String::as_str).filter(|name| !name.is_empty());
+        let own = handler.map_or_else(|| handlers.map(of).max().unwrap_or(0), of);
+        self.failures().saturating_sub(of("")).saturating_sub(own)
+    }
+
+    /// Whether the subscriber with this stored name has succeeded or been given up.
+    ///
+    /// Format 1 numbered subscribers of one name by their places, as `NAME`, `NAME #2`. If a failed
+    /// one's number `is_known` no more, the places have moved, and no such name can be trusted.
+    pub(crate) fn is_over(&self, subscriber: &str, is_known: impl Fn(&str) -> bool) -> bool {
+        let stem = |name: &'_ str| name.split(" #").next().unwrap_or_default().to_owned();
+        let has_moved = |failed: &String| {
+            failed != subscriber && stem(failed) == stem(subscriber) && !is_known(failed)
+        };
+        self.done.iter().chain(&self.given_up).any(|name| name == subscriber)
+            && !(self.errors.iter().rev().take(1).flat_map(|error| &error.handler).any(has_moved))
     }
 
     /// Adds an error of the latest attempt, with at most `bytes` bytes of text.
@@ -97,7 +147,7 @@ impl History {
         }
         let handler: Option<String> = handler.map(str::to_owned);
         self.errors.retain(|old| old.handler != handler || old.causes != kept);
-        let at: u64 = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let at: u64 = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         self.errors.push(Recorded { attempt: self.attempts, at, handler, causes: kept });
 
         while self.errors.len() > MOST_ERRORS {
@@ -113,7 +163,8 @@ impl History {
     pub(crate) fn forgive(&mut self) {
         self.forgiven = self.attempts;
         self.given_up.clear();
-        self.condemned = false;
+        self.recoverable.clear();
+        (self.condemned, self.unknown, self.unknown_outcomes) = (false, 0, 0);
     }
 }
 

@@ -8,12 +8,13 @@ mod limits;
 #[cfg(feature = "messagepack")]
 mod messagepack;
 mod serializer;
+pub(crate) mod upcast;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-pub(crate) use decode::{Ids, decode, decode_body, identify, name, unwrap, without_panic};
+pub(crate) use decode::{Ids, decode, decode_body, identify, name, unwrap, version, without_panic};
 pub(crate) use encode::encode;
 pub(crate) use history::History;
 #[cfg(feature = "_text")]

@@ -12,7 +12,7 @@ use crate::{App, Event, Signal, Worker, WorkerReport};
 
 pub(super) const AFTER_HELP: &str = "\
 Examples:
-  consume                                    all transports, until a signal
+  consume                                    all that this program handles, until a signal
   consume high low --time-limit 1h           `low` only while `high` has nothing ready
   consume --until-empty -v                   work off what is there, and show it
   consume failed --until-empty               run what lies in a failure transport again
@@ -22,10 +22,10 @@ something that starts it again. A second signal ends it at once.";
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
-    /// The transports to take from, in order of priority [default: all but the failure transports]
+    /// The transports to take from, in order of priority [default: all for which this program has a handler]
     #[arg(value_name = "TRANSPORT")]
     transports: Vec<String>,
-    /// Take from all but the failure transports
+    /// Take from all but the failure transports, with a handler or not
     #[arg(long, conflicts_with = "transports")]
     all: bool,
     /// Leave this transport out
@@ -130,7 +130,12 @@ fn signal(text: &str) -> Result<Signal, String> {
 }
 
 pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
-    let names: Vec<String> = transports(app, &arguments)?;
+    let mut queues = transports(app, &arguments)?;
+    let is_default =
+        arguments.transports.is_empty() && arguments.queues.is_empty() && !arguments.all;
+    let left_alone =
+        if is_default { app.worker().remove_unhandled(&mut queues) } else { Vec::new() };
+    let names: Vec<String> = queues.iter().map(|queue| queue.name.to_string()).collect();
     let mut worker: Worker =
         app.worker().transports(&names).signals(arguments.signals.iter().copied());
     worker = arguments
@@ -153,11 +158,12 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
         worker = worker.schedules(&arguments.schedules);
     }
     let schedules = worker.chosen_schedules().map_err(|error| Exit::Usage(error.to_string()))?;
-    if names.is_empty() && projections.is_empty() && schedules.is_empty() {
+    if names.is_empty() && left_alone.is_empty() && projections.is_empty() && schedules.is_empty() {
         return Err(Exit::Usage(
             "these flags leave no transport, no projection and no schedule".to_owned(),
         ));
     }
+    worker.tuning.left_alone = left_alone;
     worker.tuning.poll_interval = arguments.sleep;
     worker.tuning.keepalive = arguments.keepalive;
     worker.tuning.skips_reset = arguments.no_reset;
@@ -217,7 +223,7 @@ fn serve_metrics(_: Worker, _: SocketAddr, _: &Arguments) -> Result<Worker, Exit
     ))
 }
 
-fn transports(app: &App, arguments: &Arguments) -> Result<Vec<String>, Exit> {
+fn transports(app: &App, arguments: &Arguments) -> Result<Vec<Arc<Queue>>, Exit> {
     let worker: Worker = if arguments.transports.is_empty() {
         app.worker()
     } else {
@@ -244,5 +250,5 @@ fn transports(app: &App, arguments: &Arguments) -> Result<Vec<String>, Exit> {
     for choice in chosen.iter().filter_map(|transport| transport.details.queues.as_ref()) {
         choice.narrow(&arguments.queues);
     }
-    Ok(chosen.iter().map(|transport| transport.name.to_string()).collect())
+    Ok(chosen.iter().filter_map(|transport| transport.queue.clone()).collect())
 }

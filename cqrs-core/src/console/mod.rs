@@ -131,7 +131,10 @@ impl Commands {
     ///
     /// If the program has set no `tracing` subscriber, this sets one that prints warnings and errors.
     pub async fn run(self, app: &App) -> ExitCode {
-        output::show_warnings();
+        // Without a subscriber, nobody has seen what `build()` has logged. The listing has it anyway.
+        if output::show_warnings() && !matches!(*self.0, Action::Debug(_)) {
+            app.registry().log_warnings();
+        }
         let outcome: Result<(), Exit> =
             match *self.0 {
                 Action::Debug(arguments) => debug::run(app, &arguments).await,

@@ -157,14 +157,16 @@ pub(super) async fn choose(question: &str, choices: &[&'static str]) -> Result<&
 }
 
 /// Without a subscriber, a worker's failures and outages would be invisible.
-pub(super) fn show_warnings() {
+/// False if the program has one of its own.
+pub(super) fn show_warnings() -> bool {
     // lapin logs each broken connection several times over, and the toolkit reports those itself.
     let filter: Targets =
         Targets::new().with_default(LevelFilter::WARN).with_target("lapin", LevelFilter::OFF);
-    let _ = tracing_subscriber::fmt()
+    tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_ansi(false)
         .finish()
         .with(filter)
-        .try_init();
+        .try_init()
+        .is_ok()
 }

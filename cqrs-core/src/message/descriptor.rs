@@ -67,7 +67,8 @@ impl TypeKey {
 
 pub type ToJson = fn(&dyn Any) -> serde_json::Result<Vec<u8>>;
 pub type FromJson = fn(&[u8]) -> serde_json::Result<AnyBox>;
-pub type Field = fn(&dyn Any) -> serde_json::Result<String>;
+/// Gives one field of a message as a key, or `None` if the field has no value.
+pub type Field = fn(&dyn Any) -> serde_json::Result<Option<String>>;
 pub type Check = fn(&dyn Any) -> Result<(), Violations>;
 
 /// Turns a value into bytes and back.
@@ -77,8 +78,7 @@ pub struct Serde {
     pub(crate) decode: FromJson,
     #[cfg(feature = "messagepack")]
     pub(crate) pack: fn(&dyn Any) -> Result<Vec<u8>, rmp_serde::encode::Error>,
-    #[cfg(feature = "messagepack")]
-    pub(crate) unpack: fn(&[u8]) -> Result<AnyBox, rmp_serde::decode::Error>,
+    pub(crate) unpack: fn(&[u8]) -> Result<AnyBox, super::BoxError>,
 }
 
 /// What `#[as_message]` says about a type.
@@ -86,7 +86,7 @@ pub struct Serde {
 pub struct Wire {
     pub key: TypeKey,
     pub name: &'static str,
-    /// Of its shape, in the event store.
+    /// Of its shape, in queues and in the event store.
     pub version: u32,
     pub aliases: &'static [&'static str],
     pub transports: &'static [&'static str],
@@ -106,15 +106,6 @@ pub struct Unique {
     pub field: Field,
     pub ttl: Option<&'static str>,
     pub while_waiting: bool,
-}
-
-/// A [`Field`], given the way from a message to its field.
-#[doc(hidden)]
-pub fn field_as_key<M: 'static, F: Serialize + ?Sized>(
-    message: &dyn Any,
-    field: fn(&M) -> &F,
-) -> serde_json::Result<String> {
-    serde_json::to_string(&message.downcast_ref().map(field))
 }
 
 /// The optional traits that a message type turned out to implement.

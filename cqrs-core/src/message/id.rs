@@ -22,6 +22,13 @@ impl MessageId {
         Self(uuid::Builder::from_unix_timestamp_millis(millis, &[0; 10]).into_uuid())
     }
 
+    /// The id of one of the messages into which an upcaster splits this one. The first keeps it.
+    pub(crate) fn of_part(self, index: usize) -> Self {
+        // Only the random bits at the end change. An odd factor gives each index another value.
+        let mask = (index as u32).wrapping_mul(0x9e37_79b1);
+        Self(Uuid::from_u128(self.0.as_u128() ^ u128::from(mask)))
+    }
+
     /// How long after 1970 it was made, unless another system made it in another way.
     pub(crate) fn made_at(self) -> Option<std::time::Duration> {
         let (seconds, nanoseconds) = self.0.get_timestamp()?.to_unix();

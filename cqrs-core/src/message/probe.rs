@@ -13,7 +13,7 @@ use serde::de::{DeserializeOwned, Error as _};
 
 use super::any_error::ErrorView;
 use super::descriptor::{Check, Serde, ToJson, Wire};
-use super::{AnyBox, HandlerError, Validate};
+use super::{HandlerError, Validate, lenient};
 
 #[doc(hidden)]
 pub struct Probe<T: ?Sized>(PhantomData<T>);
@@ -24,7 +24,9 @@ pub trait Lacks {
     const IS_ANY_RESULT: bool = false;
     const IS_ROUTED: bool = false;
     const WIRE: Option<&'static Wire> = None;
-    const UPCAST_WIRE: Option<&'static Wire> = None;
+    const OK_WIRE: Option<&'static Wire> = None;
+    const ITEM_WIRE: Option<&'static Wire> = None;
+    const IS_LIST: bool = false;
     const JSON: Option<ToJson> = None;
     const SERDE: Option<Serde> = None;
     const VALIDATE: Option<Check> = None;
@@ -104,11 +106,10 @@ pub trait Portable {
 impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Portable for T {
     const SERDE: Serde = Serde {
         encode: encode::<T>,
-        decode: decode::<T>,
+        decode: |json| Ok(Box::new(lenient::from_json::<T>(json)?)),
         #[cfg(feature = "messagepack")]
         pack: |value| rmp_serde::to_vec_named(&value.downcast_ref::<T>()),
-        #[cfg(feature = "messagepack")]
-        unpack: |bytes| Ok(Box::new(rmp_serde::from_slice::<T>(bytes)?)),
+        unpack: |bytes| Ok(Box::new(lenient::from_messagepack::<T>(bytes)?)),
     };
 }
 
@@ -117,15 +118,6 @@ fn encode<T: Serialize + 'static>(value: &dyn Any) -> serde_json::Result<Vec<u8>
         Some(value) => super::finite::to_json(value),
         None => Err(serde_json::Error::custom("the value is not of the described type")),
     }
-}
-
-/// The codec checks the nesting against the transport's own limit before it calls this.
-fn decode<T: DeserializeOwned + Send + Sync + 'static>(json: &[u8]) -> serde_json::Result<AnyBox> {
-    let mut reader = serde_json::Deserializer::from_slice(json);
-    reader.disable_recursion_limit();
-    let value: T = T::deserialize(&mut reader)?;
-    reader.end()?;
-    Ok(Box::new(value))
 }
 
 /// Reads a handler's return type as a `Result`, whether it is one or not.

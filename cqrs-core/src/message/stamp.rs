@@ -32,6 +32,18 @@ impl StampType {
     pub(crate) const fn local<S: 'static>(name: &'static str) -> Self {
         Self { key: TypeKey::of::<S>(), name, propagates: false, serde: None }
     }
+
+    /// Whether it is meant to reach all that follows from a message, and cannot be written to a queue.
+    pub(crate) fn is_lost_in_queues(&self) -> bool {
+        self.propagates && self.serde.is_none()
+    }
+
+    pub(crate) fn loss_warning(&self) -> String {
+        format!(
+            "the stamp `{}` has `propagate`, and is left off queued messages; derive `serde::Serialize` and `serde::Deserialize` for it",
+            self.name
+        )
+    }
 }
 
 /// The stamps on a message, oldest first.

@@ -109,3 +109,12 @@ mod tests {
         assert_eq!(printable("a\x1b[2J\n\u{202e}é"), "a\\u{1b}[2J\\n\\u{202e}é");
     }
 }
+
+/// Eight hex digits that are the same in every program and release, and so can be stored.
+pub(crate) fn fingerprint(bytes: impl AsRef<[u8]>) -> String {
+    use std::hash::Hasher;
+    let mut hasher = fnv::FnvHasher::default();
+    hasher.write(bytes.as_ref());
+    let hash = hasher.finish();
+    format!("{:08x}", (hash ^ hash >> 32) as u32)
+}

@@ -50,6 +50,12 @@ pub struct HandlerOptions {
 #[doc(hidden)]
 pub struct Timing {
     pub shown: &'static str,
+    /// The rule in one spelling. It is stored, so that a change shows.
+    pub id: &'static str,
+    /// A cron expression in English.
+    pub words: Option<&'static str>,
+    /// What the rule does that its author may not expect.
+    pub warnings: &'static [&'static str],
     /// A function, so that a program without `cron` links no time zones.
     pub rule: fn() -> Result<Rule, String>,
     pub missed: Missed,
@@ -87,13 +93,13 @@ pub struct HandlerSpec {
 #[doc(hidden)]
 pub struct UpcasterSpec {
     pub function: &'static str,
-    /// The stored events that it takes.
+    /// The stored events and the queued messages that it takes.
     pub name: &'static str,
     pub version: u32,
     /// That of the events which it returns, if they have `#[as_message]`.
     pub wire: Option<&'static Wire>,
-    /// From one event's JSON to that of those which replace it.
-    pub run: fn(&[u8]) -> Result<Replacements, BoxError>,
+    /// From one body, and whether that is MessagePack, to the JSON of those that replace it.
+    pub run: fn(&[u8], bool) -> Result<Replacements, BoxError>,
 }
 
 type Replacements = Vec<Vec<u8>>;

@@ -24,6 +24,8 @@ pub(crate) struct Schedule {
     pub(crate) function: Arc<Handler>,
     pub(crate) sends: &'static MessageType,
     pub(crate) rule: Rule,
+    /// Differs between any two rules that may tick at different times.
+    pub(crate) rule_id: &'static str,
     pub(crate) missed: Missed,
     pub(crate) board: SharedState,
 }

@@ -25,6 +25,19 @@ pub(super) struct Progress {
     pub(super) claim: Option<Claim>,
     /// Of the latest attempt, if that failed.
     pub(super) error: Option<String>,
+    /// The rule of the worker that started last.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rule: Option<String>,
+    /// When that last changed. No earlier tick is made up for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    changed_at: Option<i64>,
+}
+
+impl Progress {
+    /// The time after which the next tick lies.
+    pub(super) fn start(&self) -> i64 {
+        self.done.max(self.changed_at.unwrap_or(i64::MIN))
+    }
 }
 
 /// A tick that has been begun. It stays until it has been sent or given up.
@@ -37,6 +50,8 @@ pub(super) struct Claim {
     /// The end of the lease, or of that wait.
     pub(super) until: i64,
     pub(super) failures: u32,
+    /// How many of those were outages or `Recoverable`, and so use up no retry.
+    pub(super) excused: u32,
     pub(super) crashes: u32,
 }
 
@@ -104,6 +119,23 @@ impl Schedule {
         )
     }
 
+    /// Notes this worker's rule, as it starts. A rule that has changed starts from `now`.
+    ///
+    /// Running workers never do this, or two versions side by side would put each other's ticks off.
+    pub(super) fn adopt_rule(&self, progress: &mut Progress, now: i64) {
+        let has_changed = match &progress.rule {
+            Some(rule) => rule != self.rule_id,
+            // Format 1 has no rule, but its last tick may be one that this rule would not give.
+            None => {
+                progress.last.is_some_and(|last| (self.rule)(last.saturating_sub(1)) != Some(last))
+            }
+        };
+        progress.rule = Some(self.rule_id.to_owned());
+        if has_changed {
+            progress.changed_at = Some(now);
+        }
+    }
+
     /// Claims the tick that is due, if there is one and nobody else has it.
     pub(super) fn claim(&self, progress: &mut Progress, now: i64) -> Next {
         let fresh = |claim: Claim| Claim {
@@ -117,8 +149,7 @@ impl Schedule {
                 tracing::error!(target: crate::bus::LOG, schedule = self.name(), "a tick is given up, since each worker that ran it died");
                 let error: String =
                     "each worker that ran it died; route its message to a transport".to_owned();
-                *progress =
-                    Progress { done: claim.tick, claim: None, error: Some(error), ..*progress };
+                (progress.done, progress.claim, progress.error) = (claim.tick, None, Some(error));
             }
             Some(claim) => {
                 let crashes: u32 = claim.crashes + u32::from(claim.holder != 0);
@@ -127,7 +158,7 @@ impl Schedule {
             None => {}
         }
         let next = |time: i64| (self.rule)(time).unwrap_or(i64::MAX);
-        let tick: i64 = match next(progress.done) {
+        let tick: i64 = match next(progress.start()) {
             first if first > now => return Next::Wait(first),
             first if self.missed == Missed::All => first,
             first => rules::latest(&self.rule, first, now),

@@ -16,8 +16,8 @@ use crate::bus::{AppRef, LOG, tick};
 use crate::message::OfTick;
 use crate::message::markers::{self, Advice};
 use crate::message::text::{clip, printable};
-use crate::message::{BoxError, BusError, ErrorKind, Failure};
-use crate::transport::{Backoff, io};
+use crate::message::{BoxError, BusError, DispatchError, ErrorKind, Failure};
+use crate::transport::{Backoff, TransportError, TransportErrorKind, io, unknown_outcome_backoff};
 
 /// The clock can jump, so no sleep is longer. It is also the pause while shared state is away.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -48,7 +48,8 @@ impl Runner {
         stop: &CancellationToken,
     ) -> Result<Self, BusError> {
         for schedule in &schedules {
-            schedule.update(app.clock.millis(), |_| ()).await?;
+            let now = app.clock.millis();
+            schedule.update(now, |progress| schedule.adopt_rule(progress, now)).await?;
         }
         let ticker = |schedule| Ticker { app: app.clone(), schedule, stop: stop.clone() };
         Ok(Self { all: schedules.into_iter().map(ticker).collect(), tasks: JoinSet::new() })
@@ -166,20 +167,15 @@ impl Ticker {
             match &failure {
                 // Even under a lease that has run out, so that the next holder need not repeat it.
                 None if progress.done < claim.tick => {
-                    *progress = Progress {
-                        done: claim.tick,
-                        last: Some(claim.tick),
-                        claim: None,
-                        error: None,
-                    }
+                    (progress.done, progress.last) = (claim.tick, Some(claim.tick));
+                    (progress.claim, progress.error) = (None, None);
                 }
                 Some((error, retry)) if is_ours => {
                     progress.error = Some(error.clone());
-                    progress.claim = retry.map(|(failures, wait)| Claim {
+                    progress.claim = retry.map(|(next, wait)| Claim {
                         holder: 0,
                         until: after(now, wait),
-                        failures,
-                        ..claim
+                        ..next
                     });
                     progress.done = if retry.is_some() { progress.done } else { claim.tick };
                 }
@@ -197,21 +193,38 @@ impl Ticker {
         }
     }
 
-    /// Logs a failure. Returns its text and, unless it was the last, the failures that count and the wait.
-    fn judge(&self, claim: Claim, failure: Failure) -> (String, Option<(u32, Duration)>) {
+    /// Logs a failure. Returns its text and, unless it was the last, the claim with its new counts and the wait.
+    fn judge(&self, claim: Claim, failure: Failure) -> (String, Option<(Claim, Duration)>) {
+        let of_send = match &failure {
+            DispatchError::Bus(error) => error.inner().and_then(|it| it.downcast_ref()),
+            _ => None,
+        };
+        let of_send = of_send.map(TransportError::kind);
         // A failure counts only once it is stored. So if that is in the database, this was no outage.
         let is_outage: bool = match failure.kind() {
             Some(ErrorKind::Database) => !self.schedule.board.is_in_database(),
-            kind => kind == Some(ErrorKind::Transport),
+            kind => {
+                kind == Some(ErrorKind::Transport) && of_send != Some(TransportErrorKind::Permanent)
+            }
         };
         let (cause, backoff): (BoxError, Backoff) = (failure.into_cause(), Backoff::default());
-        let failures: u32 = claim.failures.saturating_add(1);
-        let usual: Duration = backoff.delay(failures);
-        let wait: Option<Duration> = match markers::advice(&*cause) {
+        let advice = markers::advice(&*cause);
+        let is_excused = is_outage || matches!(advice, Some(Advice::Always(_)));
+        let next = Claim {
+            failures: claim.failures.saturating_add(1),
+            excused: claim.excused.saturating_add(is_excused.into()),
+            ..claim
+        };
+        let (usual, counted) =
+            (backoff.delay(next.failures), next.failures.saturating_sub(next.excused));
+        let wait: Option<Duration> = match advice {
             Some(Advice::Never) => None,
             Some(Advice::Always(wait)) => Some(wait.unwrap_or(usual)),
+            None if is_outage && of_send == Some(TransportErrorKind::UnknownOutcome) => {
+                Some(unknown_outcome_backoff(next.failures))
+            }
             None if is_outage => Some(usual.min(LONGEST_PAUSE)),
-            None => (failures <= backoff.max_retries).then_some(usual),
+            None => (counted <= backoff.max_retries).then(|| backoff.delay(counted)),
         };
         let error: String = clip(&markers::causes(&*cause).join(": "), LONGEST_ERROR);
         let (schedule, shown) = (self.schedule.name(), printable(&error));
@@ -223,6 +236,6 @@ impl Ticker {
                 tracing::error!(target: LOG, schedule, error = %shown, "a tick failed for good")
             }
         }
-        (error, wait.map(|wait| (failures, wait)))
+        (error, wait.map(|wait| (next, wait)))
     }
 }

@@ -8,7 +8,7 @@ mod repository;
 mod snapshot;
 mod store;
 mod stored;
-pub(crate) mod upcast;
+mod upcast;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -27,8 +27,8 @@ pub(crate) use repository::append_unheard;
 
 use self::backend::Journal;
 use self::projection::Projection;
-use self::upcast::Upcasters;
 use crate::bus::Hub;
+use crate::codec::upcast::Upcasters;
 use crate::message::{BusError, ErrorKind};
 
 /// An app's event store, and all that reads it.

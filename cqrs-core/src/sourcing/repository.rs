@@ -7,11 +7,11 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::backend::{Glimpse, LONG_PAGE, Record, Snapshot, Stream};
-use super::upcast::Upcasters;
 use super::{Aggregate, RawEvent, Root, SaveError, Sourcing, Storable, VersionConflict, snapshot};
 use crate::bus::staging::{Staged, Standalone};
 use crate::bus::storage::Level;
 use crate::bus::{AppRef, Events, Inject, Injector};
+use crate::codec::upcast::Upcasters;
 use crate::message::descriptor::TypeKey;
 use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Lineage, MessageId};
 use crate::registry::{Need, Needs};

@@ -9,10 +9,10 @@ use serde::de::{DeserializeOwned, Error as _, Visitor};
 use serde::{Deserializer, Serialize};
 
 use super::backend::Snapshot;
-use super::upcast::Upcasters;
 use super::{Aggregate, Root, Storable};
 use crate::bus::LOG;
 use crate::codec;
+use crate::codec::upcast::Upcasters;
 use crate::message::{MessageId, finite};
 
 /// The value of [`Aggregate::SNAPSHOTS`], such as `Snapshots::every(100).version(2)`.

@@ -5,13 +5,11 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::unit::{Control, Guard, Open, Unit, too_late};
-use super::{Store, inbox};
-use crate::bus::deduplicate;
+use super::{Store, inbox, keys};
 use crate::bus::send::{Sending, by_queue};
 use crate::bus::storage::Ticket;
 use crate::message::{BusError, ErrorKind};
-use crate::transport::Key;
-use crate::transport::sql::{Connection, Rows, sql, take_key};
+use crate::transport::sql::{Connection, Rows, is_cut_off, sql};
 
 pub(super) async fn commit(
     unit: &Arc<Unit>,
@@ -48,8 +46,11 @@ async fn write_and_commit(
         (state.tickets.clone(), state.withdrawn.clone())
     };
 
-    let failed = |error: sqlx::Error| store.failed("cannot commit", &error);
-    write(store, db, sends, takes_keys).await.map_err(failed)?;
+    let failed = |error: sqlx::Error| unit.failed("cannot commit", &error);
+    if takes_keys {
+        keys::take(store, db, sends).await.map_err(failed)?;
+    }
+    write(store, db, sends).await.map_err(failed)?;
     for (place, ticket) in tickets.iter().enumerate() {
         if withdrawn.contains(&place) {
             inbox::withdraw(db, ticket).await.map_err(failed)?;
@@ -64,9 +65,9 @@ async fn write_and_commit(
         }
     }
     make_up_for_leases(store, db, held_for).await.map_err(failed)?;
-    db.script("COMMIT").await.map_err(|error| match error.as_database_error() {
-        Some(_) => failed(error),
-        None => store.failed(
+    db.script("COMMIT").await.map_err(|error| match is_cut_off(&error) {
+        false => failed(error),
+        true => store.failed(
             "the connection broke during the commit, which may or may not have happened",
             &error,
         ),
@@ -84,23 +85,12 @@ async fn write_and_commit(
     Ok(())
 }
 
-/// Puts each message into its own table or the outbox. With `takes_keys`, duplicates are removed first.
+/// Puts each message into its own table or the outbox.
 pub(super) async fn write(
     store: &Store,
     db: &mut dyn Connection,
-    sends: &mut Vec<Sending>,
-    takes_keys: bool,
+    sends: &[Sending],
 ) -> sqlx::Result<()> {
-    if takes_keys {
-        let mut ours: Vec<Key> = Vec::new();
-        for key in deduplicate::keys(sends) {
-            // A holder that is still sending may yet fail, and cannot be waited for from here.
-            if take_key(db, &key, true, key.ttl).await? != Some(true) {
-                ours.push(key);
-            }
-        }
-        deduplicate::drop_duplicates(sends, &ours);
-    }
     for (queue, batch) in by_queue(sends) {
         let rows: Option<&Rows> = store
             .local(&queue)

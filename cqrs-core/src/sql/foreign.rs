@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use sqlx::Transaction;
 
-use super::{SqlDatabase, Store, commit};
+use super::{SqlDatabase, Store, commit, keys};
 use crate::bus::collect::collect;
 use crate::bus::{Address, Bound, CommandBus, EventBus, Receipt};
 use crate::message::{
@@ -74,6 +74,7 @@ async fn queue<DB: SqlDatabase, T: 'static, E: 'static>(
         .and_then(|storage| (storage as &dyn Any).downcast_ref::<Store>())
         .filter(|store| store.pool.driver.is::<DB>())
         .ok_or_else(|| refuse("the app has no such database; add `.database(pool)`"))?;
+    let event = if let Payload::Shared(event) = &payload { Some(Arc::clone(event)) } else { None };
     let (mut sends, reply, lineage) =
         collect(&bus, ty, payload, stamps).await.map_err(Failure::typed)?;
     if sends.iter().any(|sending| sending.key.is_some())
@@ -93,6 +94,12 @@ async fn queue<DB: SqlDatabase, T: 'static, E: 'static>(
             BusError::caused(ErrorKind::Database, format!("cannot queue `{}`", ty.name()), error)
         })?;
     }
-    commit::write(store, db, &mut sends, true).await.map_err(failed)?;
+    if keys::take(store, db, &mut sends).await.map_err(failed)? {
+        db.script("RELEASE SAVEPOINT cqrs_keys").await.map_err(failed)?;
+    }
+    commit::write(store, db, &sends).await.map_err(failed)?;
+    if let Some(witness) = &bus.app.witness {
+        witness.written(&sends, event);
+    }
     Receipt::new((reply, lineage)).map_err(Failure::typed)
 }

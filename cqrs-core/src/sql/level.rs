@@ -175,9 +175,10 @@ impl Checkout {
             Ok(_) => {
                 (state.is_in_doubt, state.has_spare) = (false, self.had_spare && self.only_reads)
             }
-            Err(error) => drop(
-                state.first_error.get_or_insert_with(|| self.unit.store.pool.source.explain(error)),
-            ),
+            Err(error) => {
+                state.has_lost_race |= (self.unit.dialect().is_conflict)(error);
+                state.first_error.get_or_insert_with(|| self.unit.store.pool.source.explain(error));
+            }
         }
     }
 }
@@ -212,6 +213,15 @@ impl Level for Savepoint {
 
     fn is_wanted(&self) -> bool {
         self.unit.state.lock().is_wanted
+    }
+
+    fn has_lost_race(&self) -> bool {
+        self.unit.state.lock().has_lost_race
+    }
+
+    fn can_take_keys(&self) -> bool {
+        // With MariaDB's snapshot isolation, a conflict on a key would end the whole transaction.
+        !self.unit.dialect().is_mysql || self.unit.store.sees_renewals.get() != Some(&false)
     }
 
     fn after_commit(&self, news: &watch::Sender<()>) {

@@ -3,6 +3,7 @@
 mod commit;
 mod foreign;
 mod inbox;
+mod keys;
 mod lent;
 mod level;
 mod options;
@@ -17,4 +18,4 @@ pub use tx::{SqlDatabase, Tx};
 
 pub(crate) use lent::Lent;
 pub(crate) use pooled::AppPool;
-pub(crate) use store::Store;
+pub(crate) use store::{Store, sync_warning};

@@ -1,6 +1,7 @@
 //! The app's database, and how each transport stands to it.
 
 use std::any::Any;
+use std::collections::HashSet;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use crate::bus::LOG;
 use crate::bus::storage::{Level, Storage};
 use crate::message::{BusError, ErrorKind};
 use crate::transport::sql::{
-    Database, Gate, Layout, Schema, SharedTable, Table, purge, sql, transact,
+    Connection, Database, Gate, Layout, Schema, SharedTable, Table, purge, sql, transact,
 };
 use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
 
@@ -39,12 +40,21 @@ pub(crate) struct Store {
     pub(super) sees_renewals: OnceLock<bool>,
 }
 
+/// The warning for a pool whose commits do not wait for the disk. `fix` is the setting that it lacks.
+pub(crate) fn sync_warning(fix: &str) -> String {
+    format!(
+        "the app's pool commits without waiting for the disk, so a power cut can lose the messages and events of the last transactions; give it {fix}"
+    )
+}
+
 impl Store {
+    /// With a `namespace`, no other app on the database sees its outbox.
     pub(crate) fn new(
         pool: AppPool,
         options: DatabaseOptions,
         transports: &[Endpoint],
         has_events: bool,
+        namespace: Option<&str>,
     ) -> Self {
         let mut locals: Vec<(Arc<Queue>, Arc<Table>)> = Vec::new();
         let queues = || transports.iter().filter_map(|transport| transport.queue.clone());
@@ -75,10 +85,12 @@ impl Store {
             (Schema::SNAPSHOTS, Layout::Snapshots),
             (Schema::PROJECTIONS, Layout::Projections),
         ];
+        let boards: Arc<[SharedState]> =
+            transports.iter().filter_map(Endpoint::shared_state).chain([board_in(&own)]).collect();
         Self {
             line: Gate::new(if pool.source.dialect.has_one_writer { 1 } else { pool.size }),
             outboxes: queues()
-                .map(|queue| Arc::new(Outbox::new(Arc::clone(&own), queue)))
+                .map(|queue| Arc::new(Outbox::new(&own, queue, &boards, namespace)))
                 .collect(),
             inbox_retention: options.inbox_retention,
             sees_renewals: OnceLock::new(),
@@ -91,8 +103,29 @@ impl Store {
     }
 
     pub(crate) fn shared_state(&self) -> SharedState {
-        let board: Arc<SharedTable> = Arc::new(SharedTable::new(Arc::clone(&self.own)));
-        SharedState { transport: None, board, does_io: true }
+        board_in(&self.own)
+    }
+
+    /// Learns the pool's settings from the first connection that a unit gets.
+    pub(super) async fn inspect(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
+        if self.sees_renewals.get().is_some() {
+            return Ok(());
+        }
+        let (source, dialect) = (&self.pool.source, db.dialect());
+        let keeps_snapshot = match dialect.keeps_snapshot {
+            Some(question) => db.holds(question).await?,
+            None => false,
+        };
+        // What the pool's options show has been said at the start. Its `after_connect` may do more.
+        let is_news = source.missing_sync.is_none() && !self.databases().is_empty();
+        let skips_sync = match dialect.skips_sync.filter(|_| is_news) {
+            Some(question) => matches!(db.holds(question).await, Ok(true)),
+            None => false,
+        };
+        if self.sees_renewals.set(!keeps_snapshot).is_ok() && skips_sync {
+            tracing::warn!(target: LOG, "{}", sync_warning("`PRAGMA synchronous = FULL`"));
+        }
+        Ok(())
     }
 
     pub(crate) fn local(&self, queue: &Queue) -> Option<&Table> {
@@ -164,6 +197,11 @@ impl Store {
     }
 }
 
+fn board_in(database: &Arc<Database>) -> SharedState {
+    let board = Arc::new(SharedTable::new(Arc::clone(database)));
+    SharedState { transport: None, board, does_io: true }
+}
+
 #[async_trait]
 impl Storage for Store {
     fn open_unit(self: Arc<Self>) -> Arc<dyn Level> {
@@ -182,6 +220,22 @@ impl Storage for Store {
 
     fn relays_to(&self, queue: &Queue) -> bool {
         self.local(queue).is_none()
+    }
+
+    fn refused(&self, queue: &Queue) -> Option<&Arc<Queue>> {
+        Some(&self.outbox(queue)?.refused)
+    }
+
+    async fn relay(&self) {
+        join_all(self.outboxes.iter().map(Outbox::relay_and_wait)).await;
+    }
+
+    async fn committed_ids(&self) -> HashSet<String> {
+        join_all(self.outboxes.iter().map(|outbox| outbox.committed_ids()))
+            .await
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     async fn in_outbox(&self, queue: &Queue) -> Result<u64, BusError> {

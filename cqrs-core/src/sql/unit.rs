@@ -14,7 +14,7 @@ use super::pooled::Pooled;
 use super::{Store, inbox};
 use crate::bus::storage::Ticket;
 use crate::message::{BusError, ErrorKind};
-use crate::transport::sql::{Connection, Dialect, Turn, sql};
+use crate::transport::sql::{Connection, Dialect, Turn};
 
 /// How long a unit waits while no other gives up its turn.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -57,7 +57,10 @@ pub(super) struct State {
     /// Whether a handler has taken `Tx` or a `Repository`.
     pub(super) is_wanted: bool,
     pub(super) is_begun: bool,
+    /// Whether a save has met a version conflict.
     pub(super) has_conflicted: bool,
+    /// Whether a statement has met a serialization failure or a deadlock.
+    pub(super) has_lost_race: bool,
     pub(super) news: Option<watch::Sender<()>>,
     pub(super) statements: u64,
     pub(super) last_savepoint: u32,
@@ -96,6 +99,12 @@ pub(super) fn too_late() -> BusError {
 impl Unit {
     pub(super) fn dialect(&self) -> &'static Dialect {
         self.store.pool.source.dialect
+    }
+
+    /// The error for one of the toolkit's own statements in the transaction.
+    pub(super) fn failed(&self, what: &str, error: &sqlx::Error) -> BusError {
+        self.state.lock().has_lost_race |= (self.dialect().is_conflict)(error);
+        self.store.failed(what, error)
     }
 
     /// Whether the unit's commit acknowledges this ticket's message, in place of the inbox.
@@ -176,13 +185,8 @@ impl Unit {
 
     async fn begin(&self, db: &mut dyn Connection) -> Result<(), BusError> {
         let (dialect, started): (&Dialect, Instant) = (self.dialect(), Instant::now());
-        if let (Some(question), None) = (dialect.keeps_snapshot, self.store.sees_renewals.get()) {
-            let rows = db
-                .rows(sql(question), "")
-                .await
-                .map_err(|error| self.store.failed("cannot begin a transaction", &error))?;
-            self.store.sees_renewals.get_or_init(|| rows.is_empty());
-        }
+        let inspected = self.store.inspect(db).await;
+        inspected.map_err(|error| self.store.failed("cannot begin a transaction", &error))?;
         let has_spare: bool = {
             let state = self.state.lock();
             // What goes into the inbox has to outlast the savepoint.
@@ -219,9 +223,8 @@ impl Unit {
                 inbox::enter(db, ticket, self.store.inbox_retention).await
             };
             repeats.extend(
-                (!entered
-                    .map_err(|error| self.store.failed("cannot write to the inbox", &error))?)
-                .then_some(place),
+                (!entered.map_err(|error| self.failed("cannot write to the inbox", &error))?)
+                    .then_some(place),
             );
         }
         let is_repeat: bool = !repeats.is_empty();
@@ -272,6 +275,7 @@ impl Unit {
         let cause: String = {
             let mut state = self.state.lock();
             state.is_in_doubt = true;
+            state.has_lost_race |= (self.dialect().is_conflict)(error);
             state.first_error.clone().unwrap_or_else(|| self.store.pool.source.explain(error))
         };
         let text: String = format!(

@@ -24,6 +24,8 @@ pub(crate) const RETRIED: Metric =
     Metric("cqrs_messages_retried_total", "Attempts that failed, and will be made again");
 pub(crate) const FAILED: Metric =
     Metric("cqrs_messages_failed_total", "Messages that went to a failure store");
+const SKIPPED: Metric =
+    Metric("cqrs_messages_skipped_total", "Deliveries that ended without a handler having run");
 pub(crate) const HANDLING: Metric = Metric("cqrs_handling_seconds", "How long an attempt took");
 pub(crate) const WAITING: Metric =
     Metric("cqrs_queue_wait_seconds", "From being due to the first attempt");
@@ -37,7 +39,7 @@ pub(crate) const LAG: Metric =
 /// Tells the recorder what each metric means.
 #[cfg(feature = "metrics")]
 pub(crate) fn describe() {
-    for Metric(name, text) in [SENT, HANDLED, RETRIED, FAILED] {
+    for Metric(name, text) in [SENT, HANDLED, RETRIED, FAILED, SKIPPED] {
         metrics::describe_counter!(name, text);
     }
     for Metric(name, text) in [HANDLING, WAITING] {
@@ -82,4 +84,36 @@ impl Metric {
         metrics::gauge!(self.0, labels).set(Watched(value, &mut is_taken));
         is_taken
     }
+}
+
+/// Why a message has left its queue although a handler did not run.
+#[derive(Clone, Copy)]
+pub(crate) enum SkipReason {
+    /// It is an event, and no subscriber is left to hear it.
+    Unheard,
+    /// An upcaster has replaced it with nothing.
+    Upcast,
+    /// The inbox knows it.
+    AlreadyHandled,
+    /// Somebody has deleted it from a Redis stream.
+    #[cfg(feature = "redis")]
+    Deleted,
+}
+
+pub(crate) fn count_skipped(
+    message: &'static str,
+    transport: &str,
+    reason: SkipReason,
+    count: u64,
+) {
+    let reason = match reason {
+        SkipReason::Unheard => "unheard",
+        SkipReason::Upcast => "upcast",
+        SkipReason::AlreadyHandled => "already_handled",
+        #[cfg(feature = "redis")]
+        SkipReason::Deleted => "deleted",
+    };
+    #[cfg(feature = "metrics")]
+    metrics::counter!(SKIPPED.0, "message" => message, "transport" => transport.to_owned(), "reason" => reason)
+        .increment(count);
 }

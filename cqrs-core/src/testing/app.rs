@@ -23,6 +23,7 @@ const MOST_DELIVERIES: u64 = 100_000;
 ///   options still apply, and rate limits do not.
 /// - Queued messages go through the real serializer, so a field that does not survive it shows.
 /// - Without a database, the event store is in memory, and projections that take `Tx` are left out.
+/// - Apps on one database share its tables and its event store, but no messages, keys or schedules.
 /// - A missing service or handler is an error only for the dispatch that reaches it.
 #[derive(Clone)]
 pub struct TestApp {
@@ -41,6 +42,7 @@ impl TestApp {
     }
 
     /// The messages of type `M` that have gone to a transport, oldest first, handled or not.
+    /// Those of `dispatch_in` and `publish_in` count once their transaction has committed.
     ///
     /// # Panics
     /// If one cannot be read back.
@@ -49,7 +51,7 @@ impl TestApp {
         let limits: Limits = Limits { size: usize::MAX, depth: usize::MAX };
         let mut found: Vec<Sent<M>> = Vec::new();
         for (transport, ty, outgoing) in
-            self.recorder.sent.lock().iter().filter(|(_, ty, _)| ty.key.is::<M>())
+            self.recorder.all_sent(&self.hub).iter().filter(|(_, ty, _)| ty.key.is::<M>())
         {
             let queue = self.hub.transport(transport).and_then(|known| known.queue.as_ref());
             let packet = match queue.and_then(|queue| queue.settings.serializer.as_deref()) {
@@ -74,7 +76,7 @@ impl TestApp {
     /// The events of type `E` that have been published, oldest first. Those of a unit of work that
     /// rolled back are not among them.
     pub fn published<E: Event>(&self) -> Vec<Arc<E>> {
-        let all = self.recorder.published.lock();
+        let all = self.recorder.all_published(&self.hub);
         all.iter()
             .filter_map(|event| (Arc::clone(event) as Arc<dyn Any + Send + Sync>).downcast().ok())
             .collect()
@@ -94,8 +96,7 @@ impl TestApp {
 
     /// Forgets what has been sent and published so far. Queued messages stay queued.
     pub fn clear(&self) {
-        self.recorder.sent.lock().clear();
-        self.recorder.published.lock().clear();
+        self.recorder.clear();
     }
 
     /// Handles all queued messages and all that they queue, one at a time, and returns how many
@@ -106,14 +107,22 @@ impl TestApp {
     /// After 100,000 deliveries, as when a job queues itself for ever, or if a projection is stuck.
     pub async fn drain(&self) -> u64 {
         let consumed = self.hub.transports.iter().filter(|transport| transport.is_consumed);
-        let queues: Vec<&Memory> = consumed
+        let (names, queues): (Vec<&str>, Vec<&Memory>) = consumed
             .filter_map(|transport| {
-                (&*transport.queue.as_ref()?.backend as &dyn Any).downcast_ref()
+                let memory =
+                    (&*transport.queue.as_ref()?.backend as &dyn Any).downcast_ref::<Memory>()?;
+                Some((&*transport.name, memory))
             })
-            .collect();
+            .unzip();
         let (mut handled, mut left): (u64, u64) = (0, MOST_DELIVERIES);
         loop {
-            let mut worker = self.worker().concurrency(1).limit(left).until_empty();
+            self.relay().await;
+            let mut worker = self
+                .worker()
+                .transports(names.iter().copied())
+                .concurrency(1)
+                .limit(left)
+                .until_empty();
             worker.tuning.leaves_delayed = true;
             let report = worker.run().await.unwrap_or_else(|error| panic!("{error}"));
             assert!(
@@ -122,12 +131,20 @@ impl TestApp {
             );
             handled += report.handled();
             left = left.saturating_sub(report.handled() + report.retried() + report.failed());
+            self.relay().await;
             let Some(wait): Option<Duration> =
                 queues.iter().filter_map(|queue| queue.next_due()).min()
             else {
                 return handled;
             };
             queues.iter().for_each(|queue| queue.skip(wait));
+        }
+    }
+
+    /// Moves what transactions of the user's own have put into the outbox on to the queues.
+    async fn relay(&self) {
+        if let Some(storage) = &self.hub.storage {
+            storage.relay().await;
         }
     }
 

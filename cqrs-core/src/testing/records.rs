@@ -1,33 +1,78 @@
 //! What an app for tests has sent, published and failed.
 
+use std::collections::HashSet;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::bus::Hub;
 use crate::bus::hub::Witness;
 use crate::bus::send::Sending;
 use crate::message::{Event, MessageType, Stamp, Stamps};
-use crate::transport::Outgoing;
+use crate::transport::{Outgoing, io};
+
+type SentRecord = (Arc<str>, &'static MessageType, Outgoing);
+
+/// A record. If it was written to a transaction of the user's own, it comes with its message's id,
+/// and counts only once that has committed.
+type Entry<T> = (T, Option<String>);
 
 #[derive(Default)]
 pub(super) struct Recorder {
-    pub(super) sent: Mutex<Vec<(Arc<str>, &'static MessageType, Outgoing)>>,
-    pub(super) published: Mutex<Vec<Arc<dyn Event>>>,
+    sent: Mutex<Vec<Entry<SentRecord>>>,
+    published: Mutex<Vec<Entry<Arc<dyn Event>>>>,
+}
+
+impl Recorder {
+    pub(super) fn all_sent(&self, hub: &Hub) -> Vec<SentRecord> {
+        committed(hub, &self.sent)
+    }
+
+    pub(super) fn all_published(&self, hub: &Hub) -> Vec<Arc<dyn Event>> {
+        committed(hub, &self.published)
+    }
+
+    pub(super) fn clear(&self) {
+        self.sent.lock().clear();
+        self.published.lock().clear();
+    }
+}
+
+fn committed<T: Clone>(hub: &Hub, entries: &Mutex<Vec<Entry<T>>>) -> Vec<T> {
+    let entries = entries.lock().clone();
+    let is_any_in_doubt = entries.iter().any(|(_, id)| id.is_some());
+    let ids = is_any_in_doubt.then(|| committed_ids(hub)).flatten().unwrap_or_default();
+    let counts = |(_, id): &Entry<T>| id.as_ref().is_none_or(|id| ids.contains(id));
+    entries.into_iter().filter(counts).map(|(record, _)| record).collect()
+}
+
+/// It blocks, since its callers are not `async`. The query runs on the transports' own thread.
+fn committed_ids(hub: &Hub) -> Option<HashSet<String>> {
+    let (storage, (sender, receiver)) = (hub.storage.clone()?, std::sync::mpsc::channel());
+    io::runtime().ok()?.spawn(async move { sender.send(storage.committed_ids().await) });
+    receiver.recv().ok()
+}
+
+fn record(message: &Sending) -> SentRecord {
+    (Arc::clone(&message.queue.name), message.ty, message.outgoing.clone())
 }
 
 impl Witness for Recorder {
     fn sent(&self, message: &Sending) {
-        self.sent.lock().push((
-            Arc::clone(&message.queue.name),
-            message.ty,
-            message.outgoing.clone(),
-        ));
+        self.sent.lock().push((record(message), None));
     }
 
     fn published(&self, event: &Arc<dyn Event>) {
-        self.published.lock().push(Arc::clone(event));
+        self.published.lock().push((Arc::clone(event), None));
+    }
+
+    #[cfg(feature = "_sql")]
+    fn written(&self, sends: &[Sending], event: Option<Arc<dyn Event>>) {
+        let id = |one: &Sending| one.outgoing.packet.headers.get(crate::codec::header::ID).cloned();
+        self.sent.lock().extend(sends.iter().map(|one| (record(one), id(one))));
+        self.published.lock().extend(event.zip(sends.first().map(id)));
     }
 }
 

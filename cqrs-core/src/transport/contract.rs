@@ -32,7 +32,10 @@ pub trait Transport: Any + Send + Sync {
         Err(TransportError::unordered("its back end"))
     }
 
-    /// Stores the messages. `Ok` means that all are durable; after an error, some may be.
+    /// Stores the messages. `Ok` means that all are durable.
+    ///
+    /// An error's [`kind`](TransportError::kind) says whether they may have been stored, and whether
+    /// another try can work. Where that differs between them, return [`TransportError::for_batch`].
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError>;
 
     /// Leases messages that are due, those due first before the others, without waiting for any.

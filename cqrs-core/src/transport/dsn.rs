@@ -12,6 +12,8 @@ pub(super) struct Dsn {
     pub(super) scheme: String,
     location: String,
     query: String,
+    /// Whether it ends in `#insecure`, with which Rust's Redis driver skips the check of the certificate.
+    pub(super) is_insecure: bool,
 }
 
 impl Dsn {
@@ -23,6 +25,13 @@ impl Dsn {
                 .to_owned());
         };
         let rest: &str = rest.strip_prefix("//").unwrap_or(rest);
+        let stem =
+            rest.strip_suffix("#insecure").filter(|_| ["rediss", "valkeys"].contains(&scheme));
+        // In a path it stays, since it has always been part of the stream's name there.
+        let is_in_path = |stem: &&str| {
+            !stem.contains('?') && stem.rsplit('@').next().is_some_and(|it| it.contains('/'))
+        };
+        let rest = stem.filter(|stem| !is_in_path(stem)).unwrap_or(rest);
         // Symfony names the nodes of a Redis cluster as DSNs with commas between, each with its options.
         let comma: String = format!(",{scheme}://");
         let (locations, queries): (Vec<&str>, Vec<&str>) =
@@ -31,6 +40,7 @@ impl Dsn {
             scheme: scheme.to_ascii_lowercase(),
             location: locations.join(&comma),
             query: queries.join("&"),
+            is_insecure: stem.is_some(),
         })
     }
 

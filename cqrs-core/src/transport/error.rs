@@ -1,57 +1,144 @@
-//! A back end's failure.
+//! A back end's failure, and what the toolkit does about each kind.
 
+use std::error::Error;
 use std::fmt;
 use std::ops::Range;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
+use std::time::Duration;
 
-/// A back end's failure.
-#[derive(Clone, Debug)]
-pub struct TransportError {
-    text: Arc<str>,
-    /// Set if a batch failed only in part.
-    refused: Option<Arc<[Refusal]>>,
+use crate::message::BoxError;
+
+/// Whether a call that has failed took effect, and whether it is worth repeating.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TransportErrorKind {
+    /// The message was not stored, and a later try may work: the server is away, or full.
+    Transient,
+    /// The message was not stored, and the back end would refuse it again. An outbox moves it to a failure store.
+    Permanent,
+    /// The message may have been stored, as when an answer was lost. Each repeat may add a copy, so
+    /// the toolkit makes at most four tries in any minute.
+    UnknownOutcome,
 }
 
-/// A message's place in its batch, and the cause.
-type Refusal = (usize, Arc<str>);
+/// A back end's failure.
+///
+/// ```
+/// use cqrs_core::transport::{TransportError, TransportErrorKind};
+///
+/// let too_large = TransportError::permanent("it is over 1 MiB; send a reference to the data");
+/// let error = TransportError::for_batch([Ok(()), Err(too_large)]).unwrap_err();
+/// assert!(error.for_message(0).is_none());
+/// assert_eq!(error.for_message(1).unwrap().kind(), TransportErrorKind::Permanent);
+/// ```
+#[derive(Clone)]
+pub struct TransportError {
+    kind: TransportErrorKind,
+    text: Arc<str>,
+    source: Option<Arc<dyn Error + Send + Sync>>,
+    /// Set if the messages of a batch failed one by one: the index and the error of each that did, in order.
+    failures: Option<Arc<[(usize, TransportError)]>>,
+}
+
+// The source is only ever read, and would otherwise take these two traits away.
+impl UnwindSafe for TransportError {}
+impl RefUnwindSafe for TransportError {}
 
 impl TransportError {
-    /// `text` names the cause and the fix, and never holds a password.
+    /// A [transient](TransportErrorKind::Transient) error. `text` names the cause and the fix, and never holds a password.
     pub fn new(text: impl fmt::Display) -> Self {
-        Self { text: text.to_string().into(), refused: None }
+        let text = text.to_string().into();
+        Self { kind: TransportErrorKind::Transient, text, source: None, failures: None }
+    }
+
+    /// A [permanent](TransportErrorKind::Permanent) error. For a whole batch it means that none
+    /// was stored, and the toolkit then sends the parts of the batch alone to find the one at fault.
+    pub fn permanent(text: impl fmt::Display) -> Self {
+        Self::new(text).with_kind(TransportErrorKind::Permanent)
+    }
+
+    /// An error after which the [outcome is unknown](TransportErrorKind::UnknownOutcome).
+    pub fn unknown_outcome(text: impl fmt::Display) -> Self {
+        Self::new(text).with_kind(TransportErrorKind::UnknownOutcome)
+    }
+
+    /// Adds the driver's error, which [`Error::source`] then returns. It must hold no password either.
+    #[must_use]
+    pub fn with_source(self, source: impl Into<BoxError>) -> Self {
+        Self { source: Some(source.into().into()), ..self }
+    }
+
+    /// The result of a batch whose messages succeed or fail one by one, given the result of each in order.
+    ///
+    /// The error has the kind and the text of the first unknown outcome, or else of the first
+    /// transient error, so it is permanent only if all of its errors are.
+    pub fn for_batch(each: impl IntoIterator<Item = Result<(), Self>>) -> Result<(), Self> {
+        let failures: Vec<(usize, Self)> = each
+            .into_iter()
+            .enumerate()
+            .filter_map(|(at, result)| Some((at, Self { failures: None, ..result.err()? })))
+            .collect();
+        let rank = |error: &&Self| match error.kind {
+            TransportErrorKind::UnknownOutcome => 0,
+            TransportErrorKind::Transient => 1,
+            TransportErrorKind::Permanent => 2,
+        };
+        match failures.iter().map(|(_, error)| error).min_by_key(rank).cloned() {
+            Some(first) => Err(Self { failures: Some(failures.into()), ..first }),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the call took effect, and whether it is worth repeating.
+    pub fn kind(&self) -> TransportErrorKind {
+        self.kind
+    }
+
+    /// The error of the message at this index of the batch, or `None` if that one went through.
+    pub fn for_message(&self, index: usize) -> Option<&Self> {
+        let Some(failures) = &self.failures else { return Some(self) };
+        let found = failures.binary_search_by_key(&index, |(at, _)| *at).ok()?;
+        Some(&failures[found].1)
+    }
+
+    pub(crate) fn with_kind(self, kind: TransportErrorKind) -> Self {
+        Self { kind, ..self }
     }
 
     /// Why `what` cannot keep to ordering keys.
     pub(super) fn unordered(what: &str) -> Self {
-        Self::new(format!(
+        Self::permanent(format!(
             "{what} cannot hold one key's messages back while it hands out the others; use SQLite, PostgreSQL, MySQL or a FIFO queue of SQS"
         ))
     }
 
-    /// The outcome of a batch whose messages fail one by one.
-    pub(super) fn of_each(each: impl IntoIterator<Item = Result<(), Self>>) -> Result<(), Self> {
-        let errors = each.into_iter().enumerate();
-        Self::of(errors.filter_map(|(at, one)| Some((at, one.err()?.text))).collect())
+    /// Whether the back end has refused a batch for good without saying which message is at fault.
+    pub(crate) fn refuses_whole_batch(&self) -> bool {
+        self.kind == TransportErrorKind::Permanent && !self.is_for_each_message()
     }
 
-    fn of(refused: Vec<Refusal>) -> Result<(), Self> {
-        let Some((_, text)) = refused.first().cloned() else { return Ok(()) };
-        Err(Self { text, refused: Some(refused.into()) })
+    /// Whether it tells the result of each message of its batch.
+    pub(crate) fn is_for_each_message(&self) -> bool {
+        self.failures.is_some()
     }
 
-    /// Whether the message at this place of the batch went through nevertheless.
-    pub(crate) fn spares(&self, at: usize) -> bool {
-        self.refused
-            .as_ref()
-            .is_some_and(|all| all.binary_search_by_key(&at, |(place, _)| *place).is_err())
-    }
-
-    /// The outcome for these places of the batch alone.
+    /// The result for these indexes of the batch alone.
     pub(super) fn for_part(&self, part: Range<usize>) -> Result<(), Self> {
-        let Some(refused) = &self.refused else { return Err(self.clone()) };
-        let inside = refused.iter().filter(|(at, _)| part.contains(at));
-        Self::of(inside.map(|(at, text)| (at - part.start, Arc::clone(text))).collect())
+        if !self.is_for_each_message() {
+            return Err(self.clone());
+        }
+        Self::for_batch(part.map(|at| self.for_message(at).cloned().map_or(Ok(()), Err)))
     }
+}
+
+/// The wait before a send is repeated whose outcome has been unknown `count` times.
+pub(crate) fn unknown_outcome_backoff(count: u32) -> Duration {
+    Duration::from_secs(match count {
+        0 | 1 => 2,
+        2 => 8,
+        _ => 30,
+    })
 }
 
 impl fmt::Display for TransportError {
@@ -60,4 +147,18 @@ impl fmt::Display for TransportError {
     }
 }
 
-impl std::error::Error for TransportError {}
+impl fmt::Debug for TransportError {
+    /// Leaves out the source, since a driver's `Debug` may show a whole request.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TransportError")
+            .field("kind", &self.kind)
+            .field("text", &self.text)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Error for TransportError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self.source.as_deref()?)
+    }
+}

@@ -32,7 +32,7 @@ pub(crate) async fn close<T: Send + 'static>(
 }
 
 pub(super) fn interrupted() -> TransportError {
-    TransportError::new("the call to the back end was interrupted")
+    TransportError::unknown_outcome("the call to the back end was interrupted")
 }
 
 pub(crate) fn runtime() -> Result<Handle, TransportError> {

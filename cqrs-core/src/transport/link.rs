@@ -43,6 +43,11 @@ impl<C> Link<C> {
         }
     }
 
+    #[cfg(feature = "amqp")]
+    pub(super) async fn current(&self) -> Option<Arc<C>> {
+        self.0.lock().await.clone()
+    }
+
     /// Leaves one alone that has been made since.
     pub(super) async fn discard(&self, broken: &Arc<C>) {
         self.0.lock().await.take_if(|current| Arc::ptr_eq(current, broken));

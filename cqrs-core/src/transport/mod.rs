@@ -59,7 +59,7 @@ pub use futures_util::stream::BoxStream;
 
 pub use contract::{Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, Verdict};
 pub use custom::TransportConfig;
-pub use error::TransportError;
+pub use error::{TransportError, TransportErrorKind};
 pub use options::TransportOptions;
 pub use stamps::{AmqpStamp, BeanstalkdStamp, SqsStamp};
 
@@ -72,6 +72,7 @@ pub(crate) use board::LONGEST_NOTE;
 pub(crate) use board::{Allowance, Board, Key, Rate, SharedState};
 pub(crate) use choice::Choice;
 pub(crate) use custom::Factory;
+pub(crate) use error::unknown_outcome_backoff;
 pub(crate) use handle::Handle;
 pub(crate) use local_board::LOCAL_FILE;
 pub(crate) use memory::Memory;

@@ -20,10 +20,12 @@ pub(crate) struct Endpoint {
     /// `None` for `sync://`, which handles a message on the spot.
     pub(crate) queue: Option<Arc<Queue>>,
     pub(crate) details: Details,
-    /// Whether a worker that names no transports takes from this one.
+    /// Whether it is one of the app's own, and holds no failures. Only those are consumed by default.
     pub(crate) is_consumed: bool,
     /// Whether it is another's `failure_transport`.
     pub(crate) holds_failures: bool,
+    /// What its DSN does that its author may not expect.
+    pub(crate) warnings: Vec<String>,
 }
 
 /// What only some back ends have.
@@ -139,7 +141,12 @@ impl<'a> Recipe<'a> {
             }
         };
         match backend {
-            Ok(backend) => self.endpoint(dsn.redacted(), settings, backend, options.finish()),
+            Ok(backend) => {
+                let warnings = options.take_warnings();
+                let endpoint =
+                    self.endpoint(dsn.redacted(), settings, backend, options.finish())?;
+                Ok(Endpoint { warnings, ..endpoint })
+            }
             // It may have failed before it took its options, so none counts as unknown.
             Err(fault) => Err([vec![fault], options.abandon()].concat()),
         }
@@ -205,7 +212,15 @@ impl<'a> Recipe<'a> {
             (Some(Arc::new(Queue::new(Arc::clone(&name), settings, transport))), details)
         };
         let (queue, details) = backend.map(open).unwrap_or_default();
-        Ok(Endpoint { name, shown, queue, details, is_consumed: true, holds_failures: false })
+        Ok(Endpoint {
+            name,
+            shown,
+            queue,
+            details,
+            is_consumed: true,
+            holds_failures: false,
+            warnings: Vec::new(),
+        })
     }
 }
 

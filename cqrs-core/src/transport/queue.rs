@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::io::interrupted;
-use super::{Outgoing, Settings, Transport, TransportError, io};
+use super::{Outgoing, Settings, Transport, TransportError, TransportErrorKind, io};
 use crate::message::{BusError, ErrorKind};
 
 /// The most dispatches that share one round trip.
@@ -38,14 +38,29 @@ impl Queue {
         }
     }
 
-    /// Returns once the back end has durably taken the batch.
-    pub(crate) async fn send(&self, batch: Vec<Outgoing>) -> Result<(), BusError> {
-        self.write(batch).await.map_err(|error| self.failed("did not take the message", error))
+    /// A queue that no DSN describes, and so has the default settings.
+    #[cfg(feature = "_sql")]
+    pub(crate) fn internal(name: &str, backend: Arc<dyn Transport>) -> Self {
+        let settings = Settings::read(name, &mut super::reader::Reader::new(Vec::new()));
+        Self::new(name.into(), settings, backend)
     }
 
-    /// The same, with the back end's own error.
+    /// Returns once the back end has durably taken the batch.
+    pub(crate) async fn send(&self, batch: Vec<Outgoing>) -> Result<(), BusError> {
+        self.write(batch).await.map_err(|error| self.send_failed(error))
+    }
+
+    /// Like [`send`](Self::send), with the back end's own error.
     pub(crate) async fn write(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
         self.hand_over(batch).await.inspect(|()| self.announce())
+    }
+
+    pub(crate) fn send_failed(&self, error: TransportError) -> BusError {
+        let what = match error.kind() {
+            TransportErrorKind::UnknownOutcome => "may have taken the message (outcome unknown)",
+            _ => "did not take the message",
+        };
+        self.failed(what, error)
     }
 
     async fn hand_over(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
@@ -126,10 +141,18 @@ async fn write_in_groups(
         let sizes: Vec<usize> = group.iter().map(|(own, _)| own.len()).collect();
         let batch: Vec<Outgoing> = group.iter_mut().flat_map(|(own, _)| own.drain(..)).collect();
         let outcome: Result<(), TransportError> = backend.send(&batch).await;
-        let mut start: usize = 0;
+        let is_shared = group.len() > 1;
+        let mut start = 0;
         for ((_, reply), size) in group.drain(..).zip(sizes) {
-            let _ =
-                reply.send(outcome.clone().or_else(|error| error.for_part(start..start + size)));
+            let part = start..start + size;
+            let _ = reply.send(match &outcome {
+                Ok(()) => Ok(()),
+                // One sender's bad message must not fail the others that shared its round trip.
+                Err(error) if is_shared && error.refuses_whole_batch() => {
+                    backend.send(&batch[part]).await
+                }
+                Err(error) => error.for_part(part),
+            });
             start += size;
         }
     }

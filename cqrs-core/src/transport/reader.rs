@@ -7,12 +7,13 @@ pub(super) struct Reader {
     given: Vec<(String, String)>,
     known: Vec<&'static str>,
     faults: Vec<String>,
+    warnings: Vec<String>,
 }
 
 impl Reader {
     /// Of two values for one option, the later wins.
     pub(super) fn new(given: Vec<(String, String)>) -> Self {
-        Self { given, known: Vec::new(), faults: Vec::new() }
+        Self { given, known: Vec::new(), faults: Vec::new(), warnings: Vec::new() }
     }
 
     /// Reads the option with these spellings, our own first.
@@ -48,7 +49,16 @@ impl Reader {
         self.faults.push(printable(&format!("option `{group}[{}]`: {why}", path.join("]["))));
     }
 
-    /// Accepts options of Symfony Messenger that have no meaning on this back end.
+    /// Notes that the DSN works, but may not do what its author expects.
+    pub(super) fn warn(&mut self, text: impl AsRef<str>) {
+        self.warnings.push(printable(text.as_ref()));
+    }
+
+    pub(super) fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.warnings)
+    }
+
+    /// Accepts options of Symfony Messenger, or of another client, that have no meaning here.
     pub(super) fn ignore(&mut self, names: &[&str]) {
         self.given.retain(|(name, _)| !names.contains(&name.as_str()));
     }

@@ -8,7 +8,11 @@ const SCHEMES: [(&str, bool, &[&str]); 10] = [
     ("postgres", cfg!(feature = "postgres"), &["postgresql", "pgsql"]),
     ("mysql", cfg!(feature = "mysql"), &["mariadb"]),
     ("doctrine", cfg!(feature = "_sql"), &[]),
-    ("redis", cfg!(feature = "redis"), &["rediss", "valkey", "valkeys"]),
+    (
+        "redis",
+        cfg!(feature = "redis"),
+        &["rediss", "valkey", "valkeys", "redis+unix", "valkey+unix"],
+    ),
     ("amqp", cfg!(feature = "amqp"), &["amqps"]),
     ("beanstalkd", cfg!(feature = "beanstalkd"), &[]),
     ("sqs", cfg!(feature = "sqs"), &["https"]),

@@ -14,7 +14,9 @@ pub(crate) struct Settings {
     /// Whether an option gave it.
     names_queue: bool,
     /// Where several readers each get a copy: the groups or queues whose copies this transport takes.
-    pub(crate) readers: Vec<String>,
+    pub(crate) readers: Option<Vec<String>>,
+    /// Whether the DSN names those, as that of a program with a group or a queue of its own does.
+    pub(crate) names_readers: bool,
     /// `layout=symfony`.
     pub(super) is_symfony: bool,
     pub(crate) backoff: Backoff,
@@ -46,7 +48,8 @@ impl Settings {
             transport: transport.to_owned(),
             names_queue: queue_name.is_some(),
             queue_name: queue_name.unwrap_or_else(|| transport.to_owned()),
-            readers: Vec::new(),
+            readers: None,
+            names_readers: false,
             is_symfony,
             backoff: Backoff::default().with(&Overrides::read(options)),
             rate_limit: options.take(&["rate_limit"], units::rate),
@@ -70,6 +73,11 @@ impl Settings {
             },
             max_error_size: options.take(&["max_error_size"], units::size).unwrap_or(4096),
         }
+    }
+
+    /// Empty on a back end that gives each message to one reader.
+    pub(crate) fn readers(&self) -> &[String] {
+        self.readers.as_deref().unwrap_or_default()
     }
 
     /// Settles the queue's name. `named` is what the back end's own option or its DSN's path says.

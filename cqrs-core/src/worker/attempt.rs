@@ -16,6 +16,7 @@ use super::keeper::Held;
 use super::meter::Meter;
 use super::outage::Use;
 use super::report::Fate;
+use super::skips::Skips;
 use super::slots::Slot;
 use super::stop::Stop;
 use super::turns::Seat;
@@ -27,7 +28,7 @@ use crate::bus::{AfterCommit, AppRef, deliver};
 use crate::codec::{self, History, Ids, Limits, Packet, header};
 use crate::message::lineage::Received;
 use crate::message::text::clip;
-use crate::message::{BusError, Envelope};
+use crate::message::{BusError, Envelope, ErrorKind, MessageKind};
 use crate::transport::{Queue, Settings, Verdict};
 
 /// What all of a worker's attempts share.
@@ -38,6 +39,7 @@ pub(super) struct Post {
     pub(super) batches: Batches,
     pub(super) strategies: Arc<Strategies>,
     pub(super) forced_bus: Option<usize>,
+    pub(super) skips: Skips,
 }
 
 pub(super) struct Attempt<'a> {
@@ -47,6 +49,8 @@ pub(super) struct Attempt<'a> {
     pub(super) meter: &'a Meter,
     /// Whether a subscriber was cut off, so that those behind it did not run.
     pub(super) has_untried: bool,
+    /// Whether no handler had to run: it is an event that nobody hears, or an upcaster has dropped it.
+    is_skipped: bool,
     ids: Ids,
     acknowledgement: Option<Arc<Acknowledgement>>,
 }
@@ -77,6 +81,7 @@ pub(super) async fn run(post: &Post, mut held: Held, slot: &Slot) -> Fate {
         history,
         meter: &meter,
         has_untried: false,
+        is_skipped: false,
         ids,
         acknowledgement: None,
     }
@@ -100,14 +105,11 @@ impl Attempt<'_> {
         }
         let started: Instant = Instant::now();
         self.history.suspect = self.held.crashes > crashes_in_company(&self.history);
+        self.history.unsent_until = None;
         // After a crash it is not opened, since decoding may be what did that.
-        let faults: Vec<Fault> = match (!self.history.suspect).then(|| self.open()) {
-            None => vec![Fault::crash()],
-            Some(Ok((envelope, handlers))) => self.handle(envelope, &handlers, slot, after).await?,
-            Some(Err(error)) => {
-                self.post.herald.tell(|| MessageReceived(self.subject())).await;
-                vec![Fault::unopened(error)]
-            }
+        let faults = match self.history.suspect {
+            true => vec![Fault::crash()],
+            false => self.handle_parts(slot, after).await?,
         };
         // Once it has committed, the message is gone, whatever a middleware says afterwards.
         let is_gone: bool = self
@@ -126,7 +128,7 @@ impl Attempt<'_> {
             self.held.settle(Verdict::Done)
         }
         self.post.herald.publish(handled).await;
-        Ok(Fate::Handled)
+        Ok(if self.is_skipped { Fate::Skipped } else { Fate::Handled })
     }
 
     pub(super) fn queue(&self) -> &Arc<Queue> {
@@ -155,39 +157,91 @@ impl Attempt<'_> {
         }
     }
 
-    fn open(&mut self) -> Result<Opened, BusError> {
+    /// Handles the message, or one by one those into which an upcaster splits it, up to the first that fails.
+    async fn handle_parts(
+        &mut self,
+        slot: &Slot,
+        after: &AfterCommit,
+    ) -> Result<Vec<Fault>, Interrupted> {
+        let parts = match self.parts() {
+            Ok(parts) => parts,
+            Err(error) => return Ok(self.unopened(error).await),
+        };
+        let Some(last) = parts.as_ref().map_or(1, Vec::len).checked_sub(1) else {
+            let subject = self.subject();
+            let today = self.post.app.on_wire.get(&*subject.name).map(|ty| ty.name());
+            Skips::upcast_to_nothing(today, &subject);
+            self.is_skipped = true;
+            return Ok(Vec::new());
+        };
+        loop {
+            let at = last.min(self.history.parts_done as usize);
+            let faults = match self.open(parts.as_ref().map(|parts| &parts[at]), at) {
+                Ok(opened) => self.handle(opened, last > 0, slot, after).await?,
+                Err(error) => self.unopened(error).await,
+            };
+            if at == last || !faults.is_empty() || !self.history.given_up.is_empty() {
+                return Ok(faults);
+            }
+            self.history.parts_done += 1;
+            self.history.done.clear();
+            slot.resume().await;
+        }
+    }
+
+    /// What the transport's serializer and the upcasters make of the packet. `None` if it stays as it is.
+    fn parts(&mut self) -> Result<Option<Vec<Packet>>, BusError> {
+        let Settings { limits, serializer, .. } = &self.home().settings;
+        let limits: Limits = *limits;
+        let unwrapped =
+            serializer.as_deref().map(|own| codec::unwrap(&self.held.packet, own)).transpose()?;
+        let packet = unwrapped.as_ref().unwrap_or(&self.held.packet);
+        if packet.header(header::TYPE) != self.held.packet.header(header::TYPE) {
+            self.history.name = packet.header(header::TYPE).map(|name| clip(name, 200));
+        }
+        let upcast = deliver::upcast(&self.post.app, packet, limits)?;
+        Ok(upcast.or(unwrapped.map(|packet| vec![packet])))
+    }
+
+    async fn unopened(&mut self, error: BusError) -> Vec<Fault> {
+        self.post.herald.tell(|| MessageReceived(self.subject())).await;
+        if error.kind() == ErrorKind::NoHandler {
+            self.history.unknown = self.history.unknown.saturating_add(1);
+        }
+        vec![Fault::unopened(error)]
+    }
+
+    /// Decodes the part at index `at`, or else the packet itself.
+    fn open(&self, part: Option<&Packet>, at: usize) -> Result<Opened, BusError> {
         let Post { app, stop, forced_bus, .. } = self.post;
         let received: Received = Received {
-            id: self.ids.id,
+            id: self.ids.id.of_part(at),
             correlation_id: self.ids.correlation,
             causation_id: self.ids.causation,
             transport: self.origin(),
             attempt: self.history.attempts.saturating_add(1),
             shutdown: stop.token.clone(),
         };
-        let Settings { limits, serializer, .. } = &self.home().settings;
-        let limits: Limits = *limits;
-        let unwrapped: Option<Packet> =
-            serializer.as_deref().map(|own| codec::unwrap(&self.held.packet, own)).transpose()?;
-        let packet: &Packet = unwrapped.as_ref().unwrap_or(&self.held.packet);
-        if packet.header(header::TYPE) != self.held.packet.header(header::TYPE) {
-            self.history.name = packet.header(header::TYPE).map(|name| clip(name, 200));
-        }
+        let (packet, limits) = (part.unwrap_or(&self.held.packet), self.home().settings.limits);
         let envelope: Envelope = deliver::open(app, packet, limits, received, *forced_bus)?;
         self.meter.decoded.get_or_init(|| envelope.name());
         let mut handlers: Vec<Arc<Handler>> = deliver::handlers(app, &envelope, packet)?;
-        let over = || self.history.done.iter().chain(&self.history.given_up);
-        handlers.retain(|handler| !over().any(|name| **name == *handler.name));
+        if !self.history.done.is_empty() || !self.history.given_up.is_empty() {
+            let all = handlers.clone();
+            let is_known = |name: &str| all.iter().any(|handler| *handler.name == *name);
+            handlers.retain(|handler| !self.history.is_over(&handler.stored_name, is_known));
+        }
         Ok((envelope, handlers))
     }
 
     async fn handle(
         &mut self,
-        envelope: Envelope,
-        handlers: &[Arc<Handler>],
+        (envelope, handlers): Opened,
+        is_split: bool,
         slot: &Slot,
         after: &AfterCommit,
     ) -> Result<Vec<Fault>, Interrupted> {
+        let handlers = &handlers[..];
         let seat: Seat<'_> = Seat::new(&self.post.batches, slot, &self.held);
         if handlers.iter().any(|handler| handler.cap.is_some()) {
             self.unless_stopped(seat.take_caps(handlers)).await?;
@@ -199,6 +253,7 @@ impl Attempt<'_> {
         let lacking: Option<BusError> =
             deliver::lacking(&self.post.app, &envelope, &self.held.packet);
         let is_sole: bool = handlers.len() == 1
+            && !is_split
             && lacking.is_none()
             && self.history.done.is_empty()
             && self.history.given_up.is_empty();
@@ -218,7 +273,7 @@ impl Attempt<'_> {
                 is_committed: AtomicBool::new(false),
             }));
         }
-        let kind = envelope.kind();
+        let (kind, name) = (envelope.kind(), envelope.name());
         let delivery: Delivered<'_> =
             Delivered { usher: &seat, acknowledgement: self.acknowledgement.clone() };
         let (outcome, succeeded) =
@@ -230,6 +285,11 @@ impl Attempt<'_> {
             && !faults.is_empty()
             && succeeded.len() + faults.len() < handlers.len();
         faults.extend(lacking.map(Fault::unopened));
+        let is_unheard = kind == MessageKind::Event && handlers.is_empty();
+        if is_unheard && faults.is_empty() && self.history.given_up.is_empty() {
+            self.post.skips.unheard(name, &self.subject());
+            self.is_skipped = !is_split;
+        }
         Ok(faults)
     }
 

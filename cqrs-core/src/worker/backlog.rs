@@ -44,6 +44,11 @@ async fn read(hub: &Hub, transport: &Endpoint) -> Result<Backlog, String> {
         Some(storage) => Some(storage.in_outbox(queue).await.map_err(|error| error.to_string())?),
         None => None,
     };
+    let refused = match hub.storage.as_ref().and_then(|storage| storage.refused(queue)) {
+        Some(store) => store.call(|backend| async move { backend.counts().await }).await,
+        None => Ok(Counts::default()),
+    };
+    let refused = refused.map_err(|error| format!("the outbox cannot be read: {error}"))?.failed;
     let counts = queue.call(|backend| async move { backend.counts().await }).await;
     let Counts { ready, delayed, in_flight, failed, oldest } = counts.map_err(|error| {
         let waiting: String =
@@ -54,7 +59,7 @@ async fn read(hub: &Hub, transport: &Endpoint) -> Result<Backlog, String> {
         Backlog { in_flight, failed: failed + ready + delayed, outbox, ..Backlog::default() }
     } else {
         let oldest_seconds: Option<f64> = oldest.map(|age| age.as_secs_f64());
-        Backlog { ready, delayed, in_flight, failed, oldest_seconds, outbox }
+        Backlog { ready, delayed, in_flight, failed: failed + refused, oldest_seconds, outbox }
     })
 }
 

@@ -14,7 +14,7 @@ use crate::message::markers::{self, Advice};
 use crate::message::text::{clip, printable};
 use crate::message::{BusError, DispatchError, ErrorKind, Failure, MessageKind};
 use crate::telemetry::spans;
-use crate::transport::{Outgoing, Queue, Verdict};
+use crate::transport::{Outgoing, Queue, TransportErrorKind, Verdict, unknown_outcome_backoff};
 
 /// How long a message that has failed for good waits while its failure transport is away.
 const STORE_PAUSE: Duration = Duration::from_secs(1);
@@ -24,11 +24,18 @@ pub(super) struct Fault {
     handler: Option<Arc<Handler>>,
     error: Arc<dyn Error + Send + Sync>,
     advice: Option<Advice>,
+    /// Whether it is that this program cannot decode the message, or lacks its subscribers.
+    is_unopened: bool,
 }
 
 impl Fault {
     fn new(handler: Option<&Arc<Handler>>, error: Arc<dyn Error + Send + Sync>) -> Self {
-        Self { handler: handler.cloned(), advice: markers::advice(&*error), error }
+        Self {
+            handler: handler.cloned(),
+            advice: markers::advice(&*error),
+            error,
+            is_unopened: false,
+        }
     }
 
     pub(super) fn has_handler(&self) -> bool {
@@ -46,6 +53,7 @@ impl Fault {
             handler: None,
             advice: (error.kind() == ErrorKind::Codec).then_some(Advice::Never),
             error: Arc::new(error),
+            is_unopened: true,
         }
     }
 
@@ -125,6 +133,22 @@ fn is_too_large_to_retry(attempt: &Attempt<'_>) -> bool {
     queue.settings.failure_transport.is_some() && queue.backend.check(&copy()).is_err()
 }
 
+/// How often the message has failed, as far as this fault's retries go. Neither a `Recoverable`
+/// error, nor an attempt by a program that does not know the message, uses up a handler's retries.
+fn count_failures(history: &mut History, fault: &Fault) -> u32 {
+    let handler = fault.handler.as_ref().map(|handler| &*handler.stored_name);
+    match fault.advice {
+        Some(Advice::Always(_)) => {
+            let count =
+                history.recoverable.entry(handler.unwrap_or_default().to_owned()).or_default();
+            *count = count.saturating_add(1);
+            history.failures()
+        }
+        _ if fault.is_unopened => history.counted(handler),
+        _ => history.counted(handler).saturating_sub(history.unknown),
+    }
+}
+
 /// Adds one fault to the history and the log, and returns the wait before its next try.
 fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<Duration> {
     let queue: Arc<Queue> = Arc::clone(attempt.home());
@@ -133,7 +157,7 @@ fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<
         name: &subject.name,
         handler,
         error: &*fault.error,
-        failures: attempt.history.counted().max(1),
+        failures: count_failures(&mut attempt.history, fault).max(1),
         backoff: fault
             .handler
             .iter()
@@ -145,7 +169,8 @@ fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<
     let causes: Vec<String> = markers::causes(&*fault.error);
     spans::fail(&attempt.meter.span, &causes.join(": "));
     attempt.history.record(handler, &causes, queue.settings.max_error_size);
-    attempt.history.given_up.extend(handler.filter(|_| delay.is_none()).map(str::to_owned));
+    let given_up = fault.handler.iter().filter(|_| delay.is_none());
+    attempt.history.given_up.extend(given_up.map(|handler| handler.stored_name.to_string()));
     tracing::warn!(
         target: LOG,
         name = %printable(&subject.name),
@@ -183,23 +208,37 @@ pub(super) async fn store(attempt: Attempt<'_>) -> Result<Fate, Interrupted> {
     let mut copy: Packet = held.packet.clone();
     stored.ordering_key = copy.headers.remove(header::ORDERING_KEY).or(stored.ordering_key);
     if stored.origin.as_deref() == Some(&queue.name) {
-        stored.reader = copy.headers.get(header::QUEUE).or(queue.settings.readers.first()).cloned();
+        stored.reader =
+            copy.headers.get(header::QUEUE).or(queue.settings.readers().first()).cloned();
     }
     copy.headers = stored.headers(&copy);
     let copy: Outgoing = Outgoing::new(copy, Duration::ZERO);
-    if let Err(error) = other.backend.check(&copy) {
-        tracing::warn!(target: LOG, transport = &*queue.name, %error, "its failure transport cannot take a message, so it goes to the transport's own store");
-        held.settle(Verdict::Fail { headers });
-        return Ok(Fate::Failed);
-    }
-    let Err(error) = other.send(vec![copy]).await else {
+    let sent = match other.backend.check(&copy) {
+        Ok(()) => other.write(vec![copy]).await,
+        Err(error) => Err(error.with_kind(TransportErrorKind::Permanent)),
+    };
+    let Err(error) = sent else {
         held.settle(Verdict::Done);
         return Ok(Fate::Failed);
     };
-    if !history.condemned {
+    let (was_condemned, mut history) = (history.condemned, History { condemned: true, ..history });
+    let delay = match error.kind() {
+        TransportErrorKind::Permanent => {
+            tracing::warn!(target: LOG, transport = &*queue.name, %error, "its failure transport cannot take a message, so it goes to the transport's own store");
+            held.settle(Verdict::Fail { headers });
+            return Ok(Fate::Failed);
+        }
+        TransportErrorKind::UnknownOutcome => {
+            history.unknown_outcomes = history.unknown_outcomes.saturating_add(1);
+            unknown_outcome_backoff(history.unknown_outcomes)
+        }
+        TransportErrorKind::Transient => STORE_PAUSE,
+    };
+    if !was_condemned {
+        let error = other.send_failed(error);
         tracing::error!(target: LOG, transport = &*queue.name, %error, "a failed message stays in its queue until its failure transport is back");
     }
-    let headers: Headers = History { condemned: true, ..history }.headers(&held.packet);
-    held.settle(Verdict::Retry { headers, delay: STORE_PAUSE });
+    let headers = history.headers(&held.packet);
+    held.settle(Verdict::Retry { headers, delay });
     Ok(Fate::Released)
 }

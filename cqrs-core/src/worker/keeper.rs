@@ -263,8 +263,9 @@ impl Task {
             Err(error) => {
                 // Those that went through must not wait for one that the back end keeps refusing.
                 let mut places = 0..;
-                let is_over =
-                    |_: &mut (Lease, Verdict)| places.next().is_some_and(|at| error.spares(at));
+                let is_over = |_: &mut (Lease, Verdict)| {
+                    places.next().is_some_and(|at| error.for_message(at).is_none())
+                };
                 let over: Vec<(Lease, Verdict)> = self.verdicts.extract_if(.., is_over).collect();
                 let pause: Duration = outage.failed(Use::Keep, &error);
                 self.shared.ended(&over);

@@ -60,7 +60,7 @@ impl Meter {
             Fate::Handled => metrics::HANDLED.count(name, transport),
             Fate::Retried => metrics::RETRIED.count(name, transport),
             Fate::Failed => metrics::FAILED.count(name, transport),
-            Fate::Released => return,
+            Fate::Skipped | Fate::Released => return,
         }
         metrics::HANDLING.time(name, transport, began.elapsed());
         waited.inspect(|waited| metrics::WAITING.time(name, transport, *waited));

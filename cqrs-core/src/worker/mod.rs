@@ -3,6 +3,7 @@
 mod attempt;
 pub(crate) mod backlog;
 mod batches;
+pub(crate) mod defaults;
 mod dispatcher;
 pub(crate) mod events;
 mod failure;
@@ -25,6 +26,7 @@ mod retry;
 pub(crate) mod selection;
 pub(crate) mod shown;
 mod signals;
+mod skips;
 mod slots;
 pub(crate) mod stop;
 pub(crate) mod store;

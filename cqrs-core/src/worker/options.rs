@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
+use super::defaults::has_handler_for;
 use super::herald::Observer;
 use super::supervisor::Supervisor;
 use super::{Signal, Strategies, WorkerReport};
@@ -78,6 +79,8 @@ pub(crate) struct Tuning {
     pub(crate) observer: Option<Observer>,
     /// With `until_empty`, delayed messages are not waited for.
     pub(crate) leaves_delayed: bool,
+    /// The transports that it only relays its outbox to, since the app has no handler for them.
+    pub(crate) left_alone: Vec<Arc<Queue>>,
 }
 
 impl Worker {
@@ -106,7 +109,8 @@ impl Worker {
 
     /// Takes from these transports, and from each only while those before it have nothing ready.
     ///
-    /// Default: all but the failure transports, in the order in which the builder named them.
+    /// Default: all for which the app has a handler, in the order in which the builder named them.
+    /// That leaves out failure transports, and the queues of other programs to which it only sends.
     pub fn transports(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.transports = Some(names.into_iter().map(Into::into).collect());
         self
@@ -183,14 +187,17 @@ impl Worker {
     /// It fails if it is set up wrongly, or if a transport cannot be reached at the start. One that
     /// goes away later is waited for. Dropping the future cancels the running handlers, and gives
     /// their messages back with no attempt counted.
-    pub async fn run(self) -> Result<WorkerReport, BusError> {
+    pub async fn run(mut self) -> Result<WorkerReport, BusError> {
         if self.limits.concurrency == 0 {
             return Err(BusError::new(
                 ErrorKind::Misuse,
                 "a worker with a concurrency of 0 would handle nothing; give it 1 or more",
             ));
         }
-        let queues: Vec<Arc<Queue>> = self.queues()?;
+        let mut queues: Vec<Arc<Queue>> = self.queues()?;
+        if self.transports.is_none() {
+            self.tuning.left_alone = self.remove_unhandled(&mut queues);
+        }
         let projections: Vec<Arc<Projection>> = self.chosen_projections()?;
         let schedules: Vec<Arc<Schedule>> = self.chosen_schedules()?;
         Box::pin(Supervisor::run(self, queues, projections, schedules)).await
@@ -228,6 +235,12 @@ impl Worker {
         }
     }
 
+    /// Takes out of `queues`, and returns, those for which the app has no handler.
+    pub(crate) fn remove_unhandled(&self, queues: &mut Vec<Arc<Queue>>) -> Vec<Arc<Queue>> {
+        queues.extract_if(.., |queue| !has_handler_for(&self.app, queue)).collect()
+    }
+
+    /// The transports that are named, or else all but the failure transports.
     pub(crate) fn queues(&self) -> Result<Vec<Arc<Queue>>, BusError> {
         let all: &[Endpoint] = &self.app.transports;
         let refuse = |text: String| BusError::new(ErrorKind::Routing, text);
@@ -256,6 +269,7 @@ impl Worker {
             }
         }
         if queues.is_empty()
+            && self.tuning.left_alone.is_empty()
             && !self.limits.until_empty
             && self.chosen_projections()?.is_empty()
             && self.chosen_schedules()?.is_empty()

@@ -34,7 +34,7 @@ pub(crate) fn origin<'a>(hub: &'a Hub, record: &Record) -> Result<&'a Arc<Queue>
         BusError::new(ErrorKind::Routing, text)
     })?;
     // A replay is for one reader alone, so through another it would never reach the one that failed.
-    let readers: &[String] = &home.settings.readers;
+    let readers: &[String] = home.settings.readers();
     match record
         .history
         .reader
@@ -60,29 +60,27 @@ pub(crate) async fn retry(hub: &Hub, records: &[Record]) -> Result<usize, BusErr
     for group in groups(records) {
         let (store, home) = (&group[0].queue, origin(hub, &group[0])?);
         let taken: Vec<Delivery> = take(group).await?;
-        let each = |verdict: &dyn Fn(&Packet) -> Verdict| {
-            taken.iter().map(|one| (one.lease.clone(), verdict(&one.packet))).collect()
-        };
         if Arc::ptr_eq(store, home) {
-            sent += settle(
-                store,
-                each(&|packet| Verdict::Retry { headers: forgiven(packet), delay: Duration::ZERO }),
-            )
-            .await?;
+            let again = |one: &Delivery| {
+                let verdict =
+                    Verdict::Retry { headers: forgiven(&one.packet), delay: Duration::ZERO };
+                (one.lease.clone(), verdict)
+            };
+            sent += settle(store, taken.iter().map(again).collect()).await?;
             home.announce();
             continue;
         }
-        let copy = |one: &Delivery| {
-            Outgoing::new(
-                Packet::new(forgiven(&one.packet), one.packet.body.clone()),
-                Duration::ZERO,
-            )
+        let copy = |Delivery { packet, .. }: &Delivery| {
+            let delay = History::of(packet).delay_left();
+            Outgoing::new(Packet::new(forgiven(packet), packet.body.clone()), delay)
         };
-        let copied: Result<(), BusError> = home.send(taken.iter().map(copy).collect()).await;
-        let settled =
-            settle(store, each(&|_| if copied.is_ok() { Verdict::Done } else { Verdict::Release }))
-                .await;
-        sent += copied.and(settled)?;
+        let copied = home.write(taken.iter().map(copy).collect()).await;
+        let verdicts = taken.iter().enumerate().map(|(at, one)| {
+            let stays = copied.as_ref().is_err_and(|error| error.for_message(at).is_some());
+            (one.lease.clone(), if stays { Verdict::Release } else { Verdict::Done })
+        });
+        let settled = settle(store, verdicts.collect()).await;
+        sent += copied.map_err(|error| home.send_failed(error)).and(settled)?;
     }
     Ok(sent)
 }

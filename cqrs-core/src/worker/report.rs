@@ -49,6 +49,8 @@ impl fmt::Display for StopReason {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fate {
     Handled,
+    /// It is acknowledged, and no handler had to run.
+    Skipped,
     Retried,
     Failed,
     /// It is back in its queue, with no attempt counted.
@@ -60,12 +62,19 @@ pub(super) struct Tally {
     pub(super) handled: u64,
     pub(super) retried: u64,
     pub(super) failed: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    skipped: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 impl Tally {
     pub(super) fn count(&mut self, fate: Fate) {
         match fate {
             Fate::Handled => self.handled += 1,
+            Fate::Skipped => (self.handled, self.skipped) = (self.handled + 1, self.skipped + 1),
             Fate::Retried => self.retried += 1,
             Fate::Failed => self.failed += 1,
             Fate::Released => {}
@@ -86,9 +95,14 @@ pub struct WorkerReport {
 }
 
 impl WorkerReport {
-    /// The messages whose handlers succeeded.
+    /// The messages that were acknowledged, the [`skipped`](Self::skipped) ones included.
     pub fn handled(&self) -> u64 {
         self.tally.handled
+    }
+
+    /// The messages for which no handler ran: events that nobody hears, and what an upcaster dropped.
+    pub fn skipped(&self) -> u64 {
+        self.tally.skipped
     }
 
     /// The attempts that failed and will be made again.
@@ -109,10 +123,12 @@ impl WorkerReport {
 
 impl fmt::Display for WorkerReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Tally { handled, retried, failed } = self.tally;
+        let Tally { handled, retried, failed, skipped } = self.tally;
+        let note =
+            if skipped > 0 { format!(" ({skipped} without a handler)") } else { String::new() };
         write!(
             f,
-            "{handled} handled, {retried} retried, {failed} failed; stopped because {}",
+            "{handled} handled{note}, {retried} retried, {failed} failed; stopped because {}",
             self.reason
         )
     }

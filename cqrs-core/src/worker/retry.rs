@@ -66,6 +66,9 @@ impl FailedAttempt<'_> {
     }
 
     /// How often the message has failed since it was sent or last replayed: at least once.
+    ///
+    /// For an ordinary error, this leaves out the attempts that ended in a [`Recoverable`](crate::Recoverable)
+    /// one, and those of workers that did not know the message.
     pub fn failures(&self) -> u32 {
         self.failures
     }

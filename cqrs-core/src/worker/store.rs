@@ -98,7 +98,8 @@ pub(crate) struct Records {
 }
 
 impl Records {
-    /// The back end's own store of each of the app's transports, and the queue of each failure transport.
+    /// The back end's own store of each of the app's transports, the queue of each failure transport,
+    /// and the outbox's store for each transport.
     pub(crate) fn new(hub: &Hub) -> Self {
         let shelves = hub
             .transports
@@ -112,7 +113,12 @@ impl Records {
                 };
                 shelves.iter().filter_map(|shelf| Some((transport.queue.clone()?, *shelf)))
             });
-        Self { shelves: shelves.collect(), from: None }
+        // An app for tests has its transports in memory, which refuse nothing.
+        let storage = hub.storage.as_ref().filter(|_| hub.namespace.is_none());
+        let own = hub.transports.iter().filter(|transport| transport.is_consumed);
+        let refused = own.filter_map(|transport| storage?.refused(transport.queue.as_ref()?));
+        let refused = refused.map(|store| (Arc::clone(store), Shelf::Failed));
+        Self { shelves: shelves.chain(refused).collect(), from: None }
     }
 
     /// The same, from behind `place` on. `None` if the app has no such store.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, select_all};
+use futures_util::future::{BoxFuture, join_all, select_all};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
@@ -18,7 +18,7 @@ use super::options::Limits;
 use super::slots::Slots;
 use super::stop::{self, Stop};
 use super::watchers::Watchers;
-use super::{Signal, StopReason, Worker, WorkerReport, signals};
+use super::{LOG, Signal, StopReason, Worker, WorkerReport, signals};
 use crate::message::{BusError, ErrorKind};
 use crate::schedule::{self, Schedule};
 use crate::sourcing::projection::{Projection, Runner};
@@ -26,10 +26,14 @@ use crate::transport::{Queue, units};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
+/// How often a worker that waits only for its outbox to empty looks at it.
+const OUTBOX_POLL_INTERVAL: Duration = Duration::from_millis(100);
+
 pub(super) struct Supervisor {
     post: Arc<Post>,
     limits: Limits,
     leaves_delayed: bool,
+    left_alone: Vec<Arc<Queue>>,
     dispatcher: Dispatcher,
     projections: Option<Runner>,
     schedules: schedule::Runner,
@@ -69,9 +73,11 @@ impl Supervisor {
                 .push(stop::watch_board(board).await?.map(|()| StopReason::StopWorkers).boxed());
         }
 
-        if let Some(storage) =
-            app.storage.clone().filter(|_| !queues.is_empty() || !schedules.is_empty())
-        {
+        for queue in &tuning.left_alone {
+            tracing::warn!(target: LOG, transport = &*queue.name, "this program has no handler for a transport, so the worker leaves it alone; to take from it anyway, name it");
+        }
+        let relays = !queues.is_empty() || !schedules.is_empty() || !tuning.left_alone.is_empty();
+        if let Some(storage) = app.storage.clone().filter(|_| relays) {
             requests.push(
                 async move { storage.sweep().await }.then(|()| std::future::pending()).boxed(),
             );
@@ -98,6 +104,7 @@ impl Supervisor {
             ),
             batches: Batches::new(Arc::clone(&slots), stop.token.clone()),
             forced_bus: tuning.forced_bus,
+            skips: Default::default(),
             app,
             stop,
             strategies,
@@ -108,6 +115,7 @@ impl Supervisor {
             post: Arc::clone(&post),
             limits,
             leaves_delayed: tuning.leaves_delayed,
+            left_alone: tuning.left_alone,
             dispatcher,
             projections,
             schedules,
@@ -163,15 +171,28 @@ impl Supervisor {
             if is_last || (self.limits.until_empty && self.dispatcher.is_idle(now)) {
                 self.dispatcher.hurry_batches();
             }
+            let mut look_at = None;
             if self.limits.until_empty && self.dispatcher.is_empty(now, self.leaves_delayed).await {
-                self.catch_up().await?;
-                return Ok(self.post.stop.reason().unwrap_or(StopReason::Empty));
+                if Self::has_relayed(&self.post, &self.left_alone).await {
+                    self.catch_up().await?;
+                    return Ok(self.post.stop.reason().unwrap_or(StopReason::Empty));
+                }
+                look_at = Some(now + OUTBOX_POLL_INTERVAL);
             }
             self.dispatcher.claim(now);
             let pulse_at: Option<Instant> = self.show_pulse(now, has_ended_one);
-            has_ended_one =
-                self.dispatcher.wait(now, beat_at.into_iter().chain(pulse_at).min()).await?;
+            has_ended_one = self
+                .dispatcher
+                .wait(now, [beat_at, pulse_at, look_at].into_iter().flatten().min())
+                .await?;
         }
+    }
+
+    /// Whether the outbox has nothing left for these transports.
+    async fn has_relayed(post: &Post, queues: &[Arc<Queue>]) -> bool {
+        let Some(storage) = &post.app.storage else { return true };
+        let counts = join_all(queues.iter().map(|queue| storage.in_outbox(queue))).await;
+        counts.iter().all(|count| matches!(count, Ok(0)))
     }
 
     /// Waits for the projections, which may take longer than the health check allows between beats.

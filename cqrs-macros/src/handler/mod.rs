@@ -2,6 +2,8 @@
 
 mod block;
 mod check;
+#[cfg(feature = "cron")]
+mod cron;
 mod expand;
 mod mentions;
 mod parse;

@@ -4,9 +4,11 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{Error, LitStr};
 
+#[cfg(feature = "cron")]
+use super::cron;
 use crate::errors::Errors;
 use crate::options::{self, Setting};
-use crate::support::Core;
+use crate::support::{Core, optional};
 
 pub(super) const OPTIONS: [&str; 4] = ["every", "cron", "timezone", "missed"];
 
@@ -14,10 +16,17 @@ pub(super) const OPTIONS: [&str; 4] = ["every", "cron", "timezone", "missed"];
 pub(super) struct Timing {
     /// With its milliseconds.
     every: Option<(LitStr, i64)>,
-    cron: Option<LitStr>,
+    cron: Option<(LitStr, Meaning)>,
     timezone: Option<LitStr>,
     /// A variant of `Missed`.
     missed: Option<TokenStream>,
+}
+
+/// What a cron expression does.
+pub(super) struct Meaning {
+    pub(super) words: String,
+    /// Where that may not be what its author expects.
+    pub(super) warnings: Vec<String>,
 }
 
 impl Timing {
@@ -25,13 +34,8 @@ impl Timing {
         match setting.name {
             "every" => self.every = Some(checked(setting.duration()?, period)?),
             "cron" => {
-                self.cron = Some(
-                    checked(
-                        setting.value("\"0 3 * * *\"", |input| input.parse())?,
-                        cron::expression,
-                    )?
-                    .0,
-                )
+                let text = setting.value("\"0 3 * * *\"", |input| input.parse())?;
+                self.cron = Some(checked(text, cron::expression)?);
             }
             "timezone" => self.timezone = Some(checked(setting.text()?, cron::zone)?.0),
             _ => self.missed = Some(checked(setting.text()?, missed)?.1),
@@ -43,7 +47,7 @@ impl Timing {
     pub(super) fn check(&self, errors: &mut Errors) {
         match (&self.every, &self.cron, &self.timezone) {
             (None, None, _) => errors.at(TokenStream::new(), "say when, as in `#[scheduled(every = \"10s\")]` or `#[scheduled(cron = \"0 3 * * *\")]`"),
-            (Some(_), Some(cron), _) => errors.at(cron, "a schedule has `every` or `cron`; keep one"),
+            (Some(_), Some((cron, _)), _) => errors.at(cron, "a schedule has `every` or `cron`; keep one"),
             (Some(_), _, Some(zone)) => errors.at(zone, "an interval is the same in every time zone; remove this, or use `cron`"),
             _ => {}
         }
@@ -52,18 +56,32 @@ impl Timing {
     /// A `Timing` of the core's.
     pub(super) fn expand(&self, core: &Core) -> Option<TokenStream> {
         let zone: String = self.timezone.as_ref().map_or("UTC".into(), LitStr::value);
-        let (shown, rule): (String, TokenStream) = match (&self.every, &self.cron) {
-            (Some((text, millis)), _) => {
-                (format!("every {}", text.value().trim()), quote!(every(#millis)))
-            }
-            (_, Some(cron)) => {
-                (format!("{} in {zone}", cron.value().trim()), quote!(cron(#cron, #zone)))
+        let (shown, id, rule) = match (&self.every, &self.cron) {
+            (Some((text, millis)), _) => (
+                format!("every {}", text.value().trim()),
+                format!("{millis}ms"),
+                quote!(every(#millis)),
+            ),
+            (_, Some((cron, _))) => {
+                let text = cron.value();
+                let id: Vec<&str> = text.split_whitespace().chain([zone.trim()]).collect();
+                (
+                    format!("{} in {zone}", text.trim()),
+                    id.join(" ").to_lowercase(),
+                    quote!(cron(#cron, #zone)),
+                )
             }
             _ => return None,
         };
+        let meaning = self.cron.as_ref().map(|(_, meaning)| meaning);
+        let words = optional(meaning.map(|meaning| &meaning.words));
+        let warnings = meaning.into_iter().flat_map(|meaning| &meaning.warnings);
         let missed: TokenStream = self.missed.clone().unwrap_or(quote!(Once));
         Some(quote!(#core::__private::Timing {
             shown: #shown,
+            id: #id,
+            words: #words,
+            warnings: &[#(#warnings),*],
             rule: || #core::__private::#rule,
             missed: #core::__private::Missed::#missed,
         }))
@@ -104,44 +122,9 @@ fn missed(text: &str) -> Result<TokenStream, String> {
     }
 }
 
-#[cfg(feature = "cron")]
-mod cron {
-    use jiff::tz::TimeZoneDatabase;
-
-    pub(super) fn expression(text: &str) -> Result<(), String> {
-        let cron: croner::Cron = text.parse().map_err(|error: croner::CronError| {
-            let why: String = error.to_string();
-            format!(
-                "{}; write minute, hour, day, month and weekday, as in \"0 3 * * MON-FRI\"",
-                why.trim_end_matches('.')
-            )
-        })?;
-        let first = cron.find_next_occurrence(&jiff::civil::DateTime::default(), true);
-        first.map(drop).map_err(|_| "no date fits this; check its day and its month".to_owned())
-    }
-
-    /// Against the bundled list, so that the answer is the same on every machine.
-    pub(super) fn zone(name: &str) -> Result<(), String> {
-        let all: TimeZoneDatabase = TimeZoneDatabase::bundled();
-        if all.get(name).is_ok() {
-            return Ok(());
-        }
-        let distance = |known: &String| {
-            let city: &str = known.rsplit('/').next().unwrap_or(known);
-            strsim::damerau_levenshtein(name, known).min(strsim::damerau_levenshtein(name, city))
-        };
-        let nearest: Option<String> =
-            all.available().map(|known| known.to_string()).min_by_key(distance);
-        Err(match nearest.filter(|near| 4 * distance(near) <= name.len()) {
-            Some(near) => format!("unknown time zone; did you mean \"{near}\"?"),
-            None => "unknown time zone; give its IANA name, such as \"Europe/Prague\"".to_owned(),
-        })
-    }
-}
-
 #[cfg(not(feature = "cron"))]
 mod cron {
-    pub(super) fn expression(_: &str) -> Result<(), String> {
+    pub(super) fn expression(_: &str) -> Result<super::Meaning, String> {
         Err("enable the `cron` feature of cqrs-core, or use `every`".to_owned())
     }
 

@@ -11,13 +11,15 @@ use serde::Serialize;
 
 use self::schedules::ScheduleView;
 use self::sourcing::{ProjectionView, UpcasterView};
+use super::Fault;
 use super::catalog::{Catalog, Known};
 use crate::bus::hub::{Bus, Entry};
-use crate::bus::{Hub, Link};
+use crate::bus::{Hub, LOG, Link};
 use crate::message::text::{bare_name, short_type};
 use crate::message::{MessageKind, Phase};
 use crate::registry::HandlerSpec;
 use crate::registry::services::Life;
+use crate::worker::defaults::has_handler_for;
 
 /// What an app has wired: each bus, its messages, and their handlers in running order.
 ///
@@ -31,6 +33,10 @@ pub struct Registry {
     upcasters: Vec<UpcasterView>,
     transports: Vec<TransportView>,
     services: Vec<ServiceView>,
+    warnings: Vec<Fault>,
+    /// Those of the warnings that the build has logged. The others are logged when they come true.
+    #[serde(skip)]
+    logged: Vec<Fault>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -80,6 +86,8 @@ struct TransportView {
     name: String,
     dsn: String,
     failure_transport: Option<String>,
+    /// Whether a default worker leaves it alone, since the app has no handler for it.
+    send_only: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -130,10 +138,42 @@ impl Registry {
                         .queue
                         .as_ref()
                         .and_then(|queue| queue.settings.failure_transport.clone()),
+                    send_only: transport.is_consumed
+                        && transport
+                            .queue
+                            .as_ref()
+                            .is_some_and(|queue| !has_handler_for(hub, queue)),
                 })
                 .collect(),
             services: services.collect(),
+            warnings: Vec::new(),
+            logged: Vec::new(),
         }
+    }
+
+    /// What works, but may not do what its author expects, in the order of the places in the source.
+    ///
+    /// These are logged too, which shows nothing in a program that has no `tracing` subscriber yet.
+    pub fn warnings(&self) -> &[Fault] {
+        &self.warnings
+    }
+
+    /// Logs a warning, and lists it.
+    pub(super) fn warn(&mut self, warning: Fault) {
+        tracing::warn!(target: LOG, "{warning}");
+        self.logged.push(warning.clone());
+        self.list(warning);
+    }
+
+    pub(super) fn list(&mut self, warning: Fault) {
+        self.warnings.push(warning);
+        self.warnings.sort();
+    }
+
+    /// Logs again what the build has logged.
+    #[cfg(feature = "console")]
+    pub(crate) fn log_warnings(&self) {
+        self.logged.iter().for_each(|warning| tracing::warn!(target: LOG, "{warning}"));
     }
 
     /// The names of the buses.

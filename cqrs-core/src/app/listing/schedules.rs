@@ -12,6 +12,7 @@ use crate::schedule::ScheduleStatus;
 #[derive(Clone, Debug, Serialize)]
 pub(super) struct ScheduleView {
     pub(super) when: &'static str,
+    pub(super) in_words: Option<&'static str>,
     pub(super) missed: Missed,
     pub(super) message: &'static str,
     #[serde(skip)]
@@ -32,6 +33,7 @@ impl ScheduleView {
             };
             Some(Self {
                 when: timing.shown,
+                in_words: timing.words,
                 missed: timing.missed,
                 message: ty.name(),
                 path: (ty.kind, ty.key.path()),

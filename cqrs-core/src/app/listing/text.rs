@@ -40,6 +40,7 @@ impl fmt::Display for Registry {
                 .failure_transport
                 .iter()
                 .map(|name| format!("failures go to {name}"))
+                .chain(transport.send_only.then(|| "no handler here".to_owned()))
                 .collect();
             writeln!(f, "  {}  {}{}", transport.name, transport.dsn, bracketed(&notes))?;
         }
@@ -54,7 +55,12 @@ impl fmt::Display for Registry {
             );
             writeln!(f, "  {}{}", service.name, bracketed(&notes))?;
         }
-        Ok(())
+        if !self.warnings.is_empty() {
+            writeln!(f, "\nwarnings")?;
+        }
+        self.warnings
+            .iter()
+            .try_for_each(|warning| writeln!(f, "  ! {}", printable(&warning.to_string())))
     }
 }
 
@@ -110,6 +116,9 @@ fn schedule(f: &mut Formatter<'_>, view: &ScheduleView) -> fmt::Result {
         Missed::None => "  [missed none]",
     };
     writeln!(f, "  {} -> {}{missed}", printable(view.when), view.message)?;
+    if let Some(words) = view.in_words {
+        writeln!(f, "    {words}")?;
+    }
     handler(f, &view.function)?;
     let Some(runs) = &view.runs else { return Ok(()) };
     let [last, next] = [runs.last_run(), runs.next_run()].map(|time| {

@@ -94,13 +94,16 @@ export async function failed({ main, app, parameters, signal }) {
     for (const load of trail.length > 1 ? [loadCount, loadPage] : [loadPage, loadCount]) await load();
   }
 
-  /** @returns {void} */
+  /** @param {string} key @returns {string | undefined} */
+  const typed = (key) => form.elements[key].value.trim() || undefined;
+
+  /** @returns {Promise<void>} */
   function refilter() {
     counting.abort();
-    for (const key of Object.keys(filter)) filter[key] = form.elements[key].value.trim() || undefined;
+    for (const key of Object.keys(filter)) filter[key] = typed(key);
     history.replaceState(null, "", link("failed", filter));
     trail = [{ skipped: 0 }];
-    reload();
+    return reload();
   }
 
   /** @returns {HTMLElement} */
@@ -116,11 +119,17 @@ export async function failed({ main, app, parameters, signal }) {
 
   /** @param {"retry" | "remove"} change @returns {Promise<void>} */
   async function changeAll(change) {
+    // A search that was typed and not sent is what the operator sees, so the list catches up first.
+    if (Object.keys(filter).some((key) => typed(key) !== filter[key])) await refilter();
+    if (!count?.total) return;
     const agreed = { filter: { ...filter }, total: count.total, newest: count.newest };
     const what = `${counted(count.total, "message")}${isFiltered() ? " that the filter matches" : ""}`;
+    const labels = { text: "search", name: "message", transport: "transport" };
+    const terms = Object.keys(labels).filter((key) => filter[key]).map((key) => `${labels[key]} “${filter[key]}”`);
+    const scope = terms.length ? `Filter: ${terms.join(", ")}.` : "No filter is set.";
     const isSure = change === "retry"
-      ? await confirmed(`Retry ${what}?`, "Each goes back to its queue, and gets its retries anew.", "Retry", "primary")
-      : await confirmed(`Remove ${what}?`, "This cannot be undone.", "Remove", "danger");
+      ? await confirmed(`Retry ${what}?`, `${scope} Each goes back to its queue, and gets its retries anew.`, "Retry", "primary")
+      : await confirmed(`Remove ${what}?`, `${scope} This cannot be undone.`, "Remove", "danger");
     if (!isSure) return;
     for (const button of bulk) button.disabled = true;
     pager.hidden = true;

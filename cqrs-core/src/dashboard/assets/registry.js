@@ -11,11 +11,13 @@ export function registry({ main, app: { registry }, parameters }) {
     const fits = (item) => words(item).toLowerCase().includes(text.toLowerCase());
     const buses = registry.buses.map((bus) => ({ ...bus, messages: bus.messages.filter(fits) })).filter((bus) => bus.messages.length);
     const sections = [
+      section("Warnings", ["Where.lead", "Warning.wide"], registry.warnings.filter(fits), (one) =>
+        [code(`${one.file}:${one.line}`), one.text]),
       ...buses.map(busSection),
       section("Projections", ["Projection.lead", "Functions.wide"], registry.projections.filter(fits), (one) =>
         [h("strong", {}, one.name), one.functions.map((it) => handler(it, tag(it.event ?? "reset", it.event ? "event" : "plain")))]),
       section("Schedules", ["Sends.lead", "Function.wide"], registry.schedules.filter(fits), (one) =>
-        [h("strong", {}, one.message), handler(one, tag(one.when))]),
+        [h("strong", {}, one.message), [handler(one, tag(one.when)), one.in_words && h("p.muted.small", {}, one.in_words)]]),
       section("Upcasters", ["Upcaster.lead", "From", "To"], registry.upcasters.filter(fits), (one) =>
         [code(one.name), one.from.join(", version "), one.to.join(", version ")]),
       section("Transports", ["Transport.lead", "DSN.wide", "Failures go to"], registry.transports.filter(fits), (one) =>

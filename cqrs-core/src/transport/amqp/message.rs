@@ -4,7 +4,7 @@ use lapin::BasicProperties;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 
 use super::delays;
-use super::topology::{short, text};
+use super::topology::{short, table, text};
 use crate::codec::{Headers, Packet, header};
 use crate::transport::AmqpStamp;
 use crate::transport::stamps::stamp;
@@ -101,6 +101,14 @@ pub(super) fn write(
         );
     }
     (properties, headers)
+}
+
+/// The properties for a copy of a message that is to stay as it is.
+pub(super) fn without_routing(original: &BasicProperties) -> BasicProperties {
+    let all = original.headers().iter().flatten().filter(|(name, _)| !is_routing(name.as_str()));
+    let headers = table(all.map(|(name, value)| (name.as_str(), value.clone())));
+    let copy = kept(original).with_delivery_mode(PERSISTENT).with_headers(headers);
+    original.content_type().iter().cloned().fold(copy, BasicProperties::with_content_type)
 }
 
 /// Without `expiration`, which would drop a failed message, and `user_id`, which is the first sender's.

@@ -8,6 +8,7 @@
 //! | `delay_..` | delayed messages; see [`delays`] |
 
 mod bindings;
+mod browse;
 mod delays;
 mod message;
 mod post;
@@ -45,15 +46,17 @@ pub(super) fn open(
     let names: Vec<String> = topology.queues.iter().map(|queue| queue.name.clone()).collect();
     let identities: Vec<String> =
         names.iter().map(|queue| format!("amqp {} {queue}", server.label())).collect();
-    settings.readers.clone_from(&names);
+    settings.readers = Some(names.clone());
+    settings.names_readers = topology.names_queues;
     let choice: Arc<Choice> = Arc::new(Choice::new(names));
     let drops_messages: Option<&str> = topology.may_drop().then_some(
-        "whose queue could drop them, by a limit or when they are listed; name a transport on SQL or Redis, or a classic queue without arguments",
+        "whose queue could drop them; name a transport on SQL or Redis, or a queue with no argument but its type",
     );
     let broker: Rabbit = Rabbit {
         name: settings.transport.clone(),
         choice: Arc::clone(&choice),
         turn: Default::default(),
+        ttl_warning: std::sync::Once::new(),
         reader: Link::new(),
         writer: Link::new(),
         server,

@@ -1,7 +1,7 @@
 //! A broker's steps on RabbitMQ.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -11,12 +11,14 @@ use super::delays::{self, LEVELS};
 use super::message::{self, ROOM_FOR_HEADERS};
 use super::post::{Letter, Target, delay_parts};
 use super::server::Server;
-use super::session::{Part, Session};
+use super::session::{Part, Publish, Session};
 use super::topology::Topology;
 use crate::codec::Packet;
 use crate::transport::broker::{Answer, Broker, Copy, Place, Pulled};
 use crate::transport::link::{Link, within};
-use crate::transport::{Choice, Claim, Counts, LOG, Outgoing, Shelf, TransportError};
+use crate::transport::{
+    Choice, Claim, Counts, LOG, Outgoing, Shelf, TransportError, TransportErrorKind,
+};
 
 /// A message between two levels of delay is in neither, so emptiness takes several looks.
 const LOOKS: usize = 3;
@@ -36,11 +38,15 @@ pub(super) struct Rabbit {
     /// acknowledgements that would free some go over another.
     pub(super) reader: Link<Session>,
     pub(super) writer: Link<Session>,
+    /// For the warning that a policy cuts delays short.
+    pub(super) ttl_warning: Once,
 }
 
 pub(super) struct Tag {
     pub(super) session: Arc<Session>,
     pub(super) number: u64,
+    /// Set if giving the message back would count against its queue's delivery limit.
+    pub(super) replacement: Option<Box<Publish>>,
 }
 
 pub(super) struct Origin {
@@ -64,7 +70,11 @@ impl Rabbit {
         let mut early_tries: u32 = 0;
         loop {
             let opened = link.get(Session::works, Session::open(&self.server)).await;
-            let (session, is_new) = opened.map_err(|error| self.server.explain(&error))?;
+            let (session, is_new) = opened.map_err(|error| self.server.explain(error))?;
+            if !session.is_usable() {
+                self.give_up(link, session).await;
+                continue;
+            }
             let all = async {
                 if self.topology.auto_setup {
                     let declaring =
@@ -82,12 +92,22 @@ impl Rabbit {
                 early_tries += 1;
                 tokio::time::sleep(BETWEEN_LOOKS).await;
             } else if is_new || session.works() {
-                if !error.is_amqp_soft_error() {
+                if session.is_blocked() {
+                    session.is_abandoned.store(true, Ordering::Relaxed);
+                } else if !error.is_amqp_soft_error() {
                     self.give_up(link, session).await;
                 }
-                return Err(self.server.explain(&error));
+                return Err(self.server.explain(error));
             }
         }
+    }
+
+    /// Runs `work` on the connection that never publishes.
+    pub(super) async fn read<T, F>(&self, work: impl Fn(Arc<Session>) -> F) -> Answer<T>
+    where
+        F: Future<Output = lapin::Result<T>>,
+    {
+        self.with(&self.reader, &[], self.server.answer_timeout, work).await
     }
 
     /// Its state is unknown. Once it is closed, the server takes back what it had handed out.
@@ -98,7 +118,7 @@ impl Rabbit {
     }
 
     /// Does something to each session's deliveries, and tells where the server has heard it.
-    async fn each<F>(
+    pub(super) async fn each<F>(
         &self,
         tags: &[&Tag],
         step: impl Fn(Arc<Session>, Vec<u64>) -> F + Sync,
@@ -123,15 +143,13 @@ impl Rabbit {
     }
 
     /// The sum, and whether any of the queues exists.
-    async fn length(&self, queues: Vec<String>) -> Answer<(u64, bool)> {
+    pub(super) async fn length(&self, queues: Vec<String>) -> Answer<(u64, bool)> {
         let queues: &[String] = &queues;
-        let work = |session: Arc<Session>| async move { session.lengths(queues).await };
-        let lengths: Vec<u64> =
-            self.with(&self.reader, &[], self.server.answer_timeout, work).await?;
+        let lengths = self.read(|session| async move { session.lengths(queues).await }).await?;
         Ok((lengths.iter().sum(), !lengths.is_empty()))
     }
 
-    fn queues(&self, shelf: Shelf) -> Vec<String> {
+    pub(super) fn queues(&self, shelf: Shelf) -> Vec<String> {
         self.choice.chosen().into_iter().flat_map(|at| self.topology.shelf(at, shelf)).collect()
     }
 
@@ -145,6 +163,8 @@ impl Broker for Rabbit {
     type Receipt = Tag;
     type Original = Origin;
 
+    const SCANS_REORDER: bool = true;
+
     fn room(&self) -> usize {
         ROOM_FOR_HEADERS
     }
@@ -156,11 +176,11 @@ impl Broker for Rabbit {
 
     fn check(&self, Outgoing { packet, delay, .. }: &Outgoing) -> Answer<()> {
         if *delay > delays::LONGEST {
-            return Err(TransportError::new(
+            return Err(TransportError::permanent(
                 "RabbitMQ keeps a message for at most 10 years; check the unit of its `Delay`",
             ));
         }
-        message::check(packet).map_err(TransportError::new)?;
+        message::check(packet).map_err(TransportError::permanent)?;
         // It is routed only when it is due. With nowhere to go, it would hold up the retries behind it.
         if !delay.is_zero()
             && let Target::Exchange { routing_key } = self.target(packet)
@@ -169,7 +189,7 @@ impl Broker for Rabbit {
             return Err(self.server.refusal(&format!(
                 "it is delayed, and none of this transport's queues is bound for it (routing key `{routing_key}`); \
                  correct that, or delay it for another program's queue through a transport with `queues=`"
-            )));
+            )).with_kind(TransportErrorKind::Permanent));
         }
         Ok(())
     }
@@ -181,14 +201,19 @@ impl Broker for Rabbit {
             target: self.target(packet),
             delay: *delay,
         });
-        self.post(letters.collect()).await
+        self.post(letters.collect(), self.server.confirm_timeout).await
     }
 
-    async fn pull(&self, shelf: Shelf, claim: Claim, _: bool) -> Answer<Vec<Pulled<Self>>> {
-        self.with(&self.reader, &[], self.server.answer_timeout, |session| {
-            self.get(session, shelf, claim)
-        })
-        .await
+    async fn pull(&self, shelf: Shelf, claim: Claim, scan: bool) -> Answer<Vec<Pulled<Self>>> {
+        self.read(|session| self.get(session, shelf, claim, scan)).await
+    }
+
+    async fn begin_scan(&self, shelf: Shelf) -> Answer<()> {
+        self.lock_for_scan(shelf).await
+    }
+
+    async fn end_scan(&self, shelf: Shelf) {
+        self.unlock_after_scan(shelf).await;
     }
 
     async fn touch(&self, held: &[&Tag], _: Duration) -> Answer<Vec<bool>> {
@@ -196,16 +221,19 @@ impl Broker for Rabbit {
     }
 
     async fn store(&self, copies: &[Copy<'_, Self>]) -> Answer<Vec<Answer<()>>> {
-        let mut stored: Vec<Answer<()>> =
-            self.post(copies.iter().map(|copy| self.letter(copy, copy.to)).collect()).await?;
+        // No wait for a blocked connection: the acknowledgements that would free memory come after this.
+        let post = |letters| self.post(letters, Duration::ZERO);
+        let mut stored =
+            post(copies.iter().map(|copy| self.letter(copy, copy.to)).collect()).await?;
         // A retry must not wait for room in a queue that only its worker can empty.
         let refused: Vec<usize> = (0..copies.len())
             .filter(|at| stored[*at].is_err() && copies[*at].to == Place::Queue(Duration::ZERO))
             .collect();
         if !refused.is_empty() {
-            let again: Vec<Answer<()>> = self
-                .post(refused.iter().map(|at| self.letter(&copies[*at], Place::Back)).collect())
-                .await?;
+            let again =
+                post(refused.iter().map(|at| self.letter(&copies[*at], Place::Back)).collect())
+                    .await
+                    .unwrap_or_else(|error| vec![Err(error); refused.len()]);
             refused.into_iter().zip(again).for_each(|(at, answer)| stored[at] = answer);
         }
         Ok(stored)
@@ -219,7 +247,7 @@ impl Broker for Rabbit {
     }
 
     async fn put_back(&self, held: &[&Tag]) -> Answer<Vec<bool>> {
-        Ok(self.each(held, |session, tags| async move { session.requeue(tags).await }).await)
+        Ok(self.restore(held).await)
     }
 
     fn tells_releases(&self) -> bool {
@@ -228,8 +256,8 @@ impl Broker for Rabbit {
 
     async fn counts(&self, in_flight: u64) -> Answer<Counts> {
         let (delayed, _) = self.length(self.levels()).await?;
-        let (ready, _) = self.length(self.queues(Shelf::Queue)).await?;
-        let (failed, _) = self.length(self.queues(Shelf::Failed)).await?;
+        let ready = self.length_between_scans(Shelf::Queue).await?;
+        let failed = self.length_between_scans(Shelf::Failed).await?;
         Ok(Counts { ready, delayed, in_flight, failed, oldest: None })
     }
 

@@ -46,33 +46,52 @@ impl Server {
         uri.vhost = options.take(&["vhost"], name).or(address.part(0)).unwrap_or("/".into());
         super::topology::short(&uri.vhost)?;
         // A message's headers have to fit into one frame.
+        // For both, 0 leaves the choice to the server.
         uri.query.frame_max = options
-            .take(&["frame_max"], |text| units::number(text, 4096..=u32::MAX))
+            .take(&["frame_max"], |text| units::number(text, 0..=u32::MAX))
+            .filter(|size| *size > 0)
             .map(|size| size.max(128 << 10));
-        uri.query.channel_max =
-            options.take(&["channel_max"], |text| units::number(text, 4..=u16::MAX));
+        uri.query.channel_max = options
+            .take(&["channel_max"], |text| match text {
+                "0" => Ok(None),
+                _ => units::number(text, 4..=u16::MAX).map(Some),
+            })
+            .flatten();
         // The server takes a silent worker's messages back after two of these.
         let heartbeat: Duration = timeout(options, "heartbeat")
             .unwrap_or((lease / 2).clamp(5 * units::SECONDS, 60 * units::SECONDS));
         uri.query.heartbeat = Some(heartbeat.as_secs().clamp(1, u16::MAX.into()) as u16);
-        uri.query.auth_mechanism =
-            options.take(&["sasl_method"], |text| match text.to_ascii_lowercase().as_str() {
+        uri.query.auth_mechanism = options.take(&["sasl_method", "auth_mechanism"], |text| {
+            match text.to_ascii_lowercase().as_str() {
                 "plain" | "0" => Ok(SASLMechanism::Plain),
                 "external" | "1" => Ok(SASLMechanism::External),
+                "amqplain" => Ok(SASLMechanism::AMQPlain),
                 _ => Err("it is either `plain` or `external`".to_owned()),
-            });
+            }
+        });
 
-        let mut file =
-            |option: &'static str| options.text(&[option]).filter(|path| !path.is_empty());
-        let (authority, certificate, key) = (file("cacert"), file("cert"), file("key"));
-        let verifies: bool = options.take(&["verify"], units::switch).unwrap_or(true);
+        // Each has Symfony's name, and that of RabbitMQ's own URIs.
+        let [authority, certificate, key] =
+            [["cacert", "cacertfile"], ["cert", "certfile"], ["key", "keyfile"]]
+                .map(|names| options.text(&names).filter(|path| !path.is_empty()));
+        let verifies = options.take(&["verify"], |text| match text {
+            "verify_peer" => Ok(true),
+            "verify_none" => Ok(false),
+            _ => units::switch(text),
+        });
+        let verifies = verifies.unwrap_or(true);
+        if options.text(&["server_name_indication"]).is_some_and(|name| name != host.name) {
+            options.warn("`server_name_indication` has no effect: the certificate is checked against the DSN's host");
+        }
+        let millis = |text: &str| units::duration(text, units::MILLISECONDS);
+        let in_millis = options.take(&["connection_timeout"], millis).filter(|it| !it.is_zero());
         let tls: Tls = Tls { authority, certificate, key, verifies };
         if !is_secure && tls.is_set() {
             return Err(
                 "it names certificates, and would connect without TLS; write `amqps://`".to_owned()
             );
         }
-        options.ignore(&["persistent", "prefetch_count", "retry"]);
+        options.ignore(&["persistent", "prefetch_count", "retry", "fail_if_no_peer_cert"]);
         let waits =
             ["read_timeout", "write_timeout", "rpc_timeout"].map(|option| timeout(options, option));
         Ok(Self {
@@ -80,7 +99,9 @@ impl Server {
             uri,
             tls: is_secure.then_some(tls),
             connection_name: options.take(&["connection_name"], name),
-            connect_timeout: timeout(options, "connect_timeout").unwrap_or(CONNECT_TIMEOUT),
+            connect_timeout: timeout(options, "connect_timeout")
+                .or(in_millis)
+                .unwrap_or(CONNECT_TIMEOUT),
             answer_timeout: waits.into_iter().flatten().max().unwrap_or(ANSWER_TIMEOUT),
             confirm_timeout: timeout(options, "confirm_timeout").unwrap_or(ANSWER_TIMEOUT),
         })
@@ -114,7 +135,7 @@ impl Server {
         within(self.connect_timeout, connecting).await
     }
 
-    pub(super) fn explain(&self, error: &lapin::Error) -> TransportError {
+    pub(super) fn explain(&self, error: lapin::Error) -> TransportError {
         let (cause, advice): (String, &str) = match error.kind() {
             ErrorKind::ProtocolError(refusal) => {
                 let text: String = refusal.get_message().to_string();
@@ -124,6 +145,9 @@ impl Server {
                     404 => "run `setup-transports`, or correct the name",
                     406 if text.contains("inequivalent") => {
                         "give the DSN the arguments that it has, or set `auto_setup=false`"
+                    }
+                    406 if text.contains("is larger than") => {
+                        "raise the server's `max_message_size`, or lower the transport's to it"
                     }
                     530 => "check the vhost, and that the user may use it",
                     _ => "check the server's log",
@@ -142,7 +166,7 @@ impl Server {
             ),
             _ => (error.to_string(), CHECK_THE_SERVER),
         };
-        self.refusal(&format!("{cause}; {advice}"))
+        self.refusal(&format!("{cause}; {advice}")).with_source(error)
     }
 
     pub(super) fn refusal(&self, text: &str) -> TransportError {

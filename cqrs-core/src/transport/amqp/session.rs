@@ -1,6 +1,7 @@
 //! One connection, with its channel and what it has declared.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,11 +18,15 @@ use parking_lot::Mutex;
 
 use super::server::Server;
 use super::tags::OpenTags;
-use super::topology::Topology;
+use super::topology::{QUEUE_TYPE, Topology, table, text};
 use crate::transport::link::within;
 
 /// A consumer that gets nothing for this long has lost the rest to other workers.
 const LULL: Duration = Duration::from_millis(20);
+
+/// AMQP's reply codes.
+const ACCESS_REFUSED: u16 = 403;
+const RESOURCE_LOCKED: u16 = 405;
 
 /// A delivery's tag counts only on its channel, so one from an earlier session can settle nothing.
 pub(super) struct Session {
@@ -35,6 +40,11 @@ pub(super) struct Session {
     declaring: tokio::sync::Mutex<()>,
     /// Held while a batch is published, so that what the server returns belongs to that batch.
     publishing: tokio::sync::Mutex<()>,
+    /// Set once a publish has timed out while the server blocked the connection. Its late answers
+    /// would be taken for those of the next batch, so the session only serves to tell when the block ends.
+    pub(super) is_abandoned: AtomicBool,
+    /// Whether each queue that was left to the vhost's default type has turned out to be a quorum queue.
+    quorum_queues: Mutex<HashMap<usize, bool>>,
 }
 
 /// What is declared in one go.
@@ -46,6 +56,7 @@ pub(super) enum Part {
     Target(String),
 }
 
+#[derive(Clone)]
 pub(super) struct Publish {
     pub(super) exchange: String,
     pub(super) routing_key: String,
@@ -57,7 +68,10 @@ pub(super) struct Publish {
 pub(super) enum Outcome {
     Stored,
     Unroutable,
+    /// One of its queues has refused it. Any others have it.
     Rejected,
+    /// The server has returned one message of the batch, and it is not known which.
+    Unclear,
 }
 
 impl Session {
@@ -74,11 +88,22 @@ impl Session {
             declared: Mutex::default(),
             declaring: Default::default(),
             publishing: Default::default(),
+            is_abandoned: AtomicBool::new(false),
+            quorum_queues: Mutex::default(),
         })
     }
 
     pub(super) fn works(&self) -> bool {
         self.channel.status().connected()
+    }
+
+    /// Whether the server has stopped reading from the connection, for a memory or disk alarm.
+    pub(super) fn is_blocked(&self) -> bool {
+        self.works() && self.connection.status().blocked()
+    }
+
+    pub(super) fn is_usable(&self) -> bool {
+        self.is_blocked() || !self.is_abandoned.load(Ordering::Relaxed)
     }
 
     pub(super) fn has_lost_only_its_channel(&self) -> bool {
@@ -210,6 +235,71 @@ impl Session {
         channel.close(200, "OK".into()).await.map(|()| lengths)
     }
 
+    /// Makes a call on a channel of its own. If the server refuses it, the inner error is the reply code.
+    async fn attempt<F: Future<Output = lapin::Result<()>>>(
+        &self,
+        call: impl FnOnce(Channel) -> F,
+    ) -> lapin::Result<Result<(), u16>> {
+        let channel = self.connection.create_channel().await?;
+        match call(channel.clone()).await {
+            Ok(()) => channel.close(200, "OK".into()).await.map(Ok),
+            Err(error) => match error.kind() {
+                ErrorKind::ProtocolError(refusal) if error.is_amqp_soft_error() => {
+                    Ok(Err(refusal.get_id()))
+                }
+                _ => Err(error),
+            },
+        }
+    }
+
+    /// Creates the exclusive queue `name`. False if another connection has it. A user who may not
+    /// create it goes on without.
+    pub(super) async fn lock(&self, name: &str) -> lapin::Result<bool> {
+        let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
+        let arguments = table([(QUEUE_TYPE, text("classic"))]);
+        let declare = |channel: Channel| async move {
+            channel.queue_declare(name.into(), options, arguments).await.map(drop)
+        };
+        Ok(match self.attempt(declare).await? {
+            Err(RESOURCE_LOCKED) => false,
+            Err(ACCESS_REFUSED) => !self.is_locked(name).await?,
+            _ => true,
+        })
+    }
+
+    pub(super) async fn unlock(&self, name: &str) -> lapin::Result<()> {
+        let delete = |channel: Channel| async move {
+            channel.queue_delete(name.into(), Default::default()).await.map(drop)
+        };
+        self.attempt(delete).await.map(drop)
+    }
+
+    /// Whether another connection has the exclusive queue `name`.
+    pub(super) async fn is_locked(&self, name: &str) -> lapin::Result<bool> {
+        let look = |channel: Channel| async move {
+            let options = QueueDeclareOptions::default().passive();
+            channel.queue_declare(name.into(), options, FieldTable::default()).await.map(drop)
+        };
+        Ok(self.attempt(look).await? == Err(RESOURCE_LOCKED))
+    }
+
+    /// Whether `name`, on a shelf of the queue at `at`, is a quorum queue.
+    pub(super) async fn is_quorum(
+        &self,
+        topology: &Topology,
+        at: usize,
+        name: &str,
+    ) -> lapin::Result<bool> {
+        let known = topology.is_quorum(at, name).or(self.quorum_queues.lock().get(&at).copied());
+        if let Some(is_quorum) = known {
+            return Ok(is_quorum);
+        }
+        let declare = |channel| async move { topology.declare_as_quorum(&channel, at).await };
+        let is_quorum = self.attempt(declare).await?.is_ok();
+        self.quorum_queues.lock().insert(at, is_quorum);
+        Ok(is_quorum)
+    }
+
     pub(super) async fn publish(&self, batch: &[Publish]) -> lapin::Result<Vec<Outcome>> {
         let _turn = self.publishing.lock().await;
         let mandatory: BasicPublishOptions =
@@ -243,7 +333,7 @@ impl Session {
                 (0..batch.len()).find(|at| outcomes[*at] == Outcome::Stored && is_it(&batch[*at]));
             match at {
                 Some(at) => outcomes[at] = Outcome::Unroutable,
-                None => outcomes.fill(Outcome::Unroutable),
+                None => outcomes.fill(Outcome::Unclear),
             }
             // A queue may have been deleted.
             self.declared.lock().clear();

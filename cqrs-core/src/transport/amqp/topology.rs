@@ -28,6 +28,8 @@ pub(super) struct Topology {
     arguments: FieldTable,
     pub(super) routing_key: String,
     pub(super) queues: Vec<Queue>,
+    /// Whether the DSN lists them, and does not leave the one queue to its default name.
+    pub(super) names_queues: bool,
     pub(super) delays: Delays,
     /// Symfony's workers would not look into a second queue.
     has_returned: bool,
@@ -71,6 +73,7 @@ impl Topology {
         short(&exchange)?;
 
         let mut queues: Vec<Queue> = read_queues(options);
+        let names_queues = !queues.is_empty();
         let has_none = |text: &str| match text {
             "" | "[]" | "false" | "0" => Ok(()),
             _ => Err("write `queues[NAME]` for each, or `queues=` for none".to_owned()),
@@ -101,23 +104,55 @@ impl Topology {
             flags,
             arguments,
             queues,
+            names_queues,
         })
     }
 
-    /// A quorum queue counts each listing as a delivery, and has a limit on those.
-    pub(super) fn may_drop(&self) -> bool {
-        let is_plain = |(name, value): (&ShortString, &AMQPValue)| {
-            name.as_str() == QUEUE_TYPE && *value == text("classic")
+    /// Whether each queue has no argument but a type, which is one of `types`.
+    fn has_only_types(&self, types: &[&str]) -> bool {
+        let is_type = |(name, value): (&ShortString, &AMQPValue)| {
+            name.as_str() == QUEUE_TYPE && types.iter().any(|ty| *value == text(ty))
         };
-        self.queues.is_empty()
-            || !self.queues.iter().flat_map(|queue| &queue.arguments).all(is_plain)
+        self.queues.iter().flat_map(|queue| &queue.arguments).all(is_type)
+    }
+
+    /// Whether a message that is sent here could be gone before anybody takes it.
+    pub(super) fn may_drop(&self) -> bool {
+        self.queues.is_empty() || !self.has_only_types(&["classic", "quorum"])
+    }
+
+    /// Whether `name`, on a shelf of the queue at `at`, is a quorum queue. `None` if the vhost's default decides.
+    pub(super) fn is_quorum(&self, at: usize, name: &str) -> Option<bool> {
+        let queue = &self.queues[at];
+        match queue.arguments.inner().get(QUEUE_TYPE) {
+            None if queue.name == name && self.auto_setup => None,
+            given => Some(given == Some(&text("quorum"))),
+        }
+    }
+
+    /// Succeeds only if the queue at `at`, which has to exist, is a quorum queue.
+    pub(super) async fn declare_as_quorum(
+        &self,
+        channel: &Channel,
+        at: usize,
+    ) -> lapin::Result<()> {
+        let Queue { name, arguments, .. } = &self.queues[at];
+        let mut arguments = arguments.clone();
+        arguments.insert(QUEUE_TYPE.into(), text("quorum"));
+        let options = QueueDeclareOptions::durable();
+        channel.queue_declare(name.as_str().into(), options, arguments).await.map(drop)
+    }
+
+    /// The queues on one shelf of the first queue, if the transport has any.
+    pub(super) fn shelf_if_any(&self, shelf: Shelf) -> Option<Vec<String>> {
+        (!self.queues.is_empty()).then(|| self.shelf(0, shelf))
     }
 
     /// A queue may be deleted with its last consumer, or serve only its first. These are known not to.
     pub(super) fn allows_brief_consumers(&self) -> bool {
         let is_plain =
             |queue: &Queue| queue.flags.unwrap_or(DURABLE) & (PASSIVE | AUTO_DELETE) == 0;
-        self.auto_setup && !self.may_drop() && self.queues.iter().all(is_plain)
+        self.auto_setup && self.has_only_types(&["classic"]) && self.queues.iter().all(is_plain)
     }
 
     /// Whether it is known that the exchange routes such a message to none of these queues.
@@ -230,7 +265,7 @@ impl Queue {
         let mut arguments: FieldTable =
             table([(QUEUE_TYPE, text(if is_quorum { "quorum" } else { "classic" }))]);
         if is_quorum {
-            // RabbitMQ 4 would drop a message that has been listed 20 times.
+            // RabbitMQ 4 would drop a message that has come back 20 times.
             arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
         }
         arguments

@@ -16,7 +16,8 @@ use crate::transport::broker::{Answer, Broker, Copy, Place, Pulled, Waves, whole
 use crate::transport::link::{CHECK_THE_SERVER, Link};
 use crate::transport::stamps::stamp;
 use crate::transport::{
-    BeanstalkdStamp, Claim, Counts, Outgoing, Packet, Shelf, TransportError, text,
+    BeanstalkdStamp, Claim, Counts, Outgoing, Packet, Shelf, TransportError, TransportErrorKind,
+    text,
 };
 
 pub(super) const FAILED_SUFFIX: &str = ".failed";
@@ -52,8 +53,9 @@ pub(super) struct Job {
 type Put = (Shelf, u32, Duration, Bytes);
 
 impl Tube {
-    fn failed(&self, error: &io::Error) -> TransportError {
+    fn failed(&self, error: io::Error) -> TransportError {
         TransportError::new(printable(&format!("{}: {error}; {CHECK_THE_SERVER}", self.host)))
+            .with_source(error)
     }
 
     /// A connection from before a restart is replaced, and the commands are sent again.
@@ -63,14 +65,16 @@ impl Tube {
         shelf: Shelf,
         commands: &Commands,
     ) -> Answer<(Arc<Client>, Vec<Reply>)> {
+        let mut kind = TransportErrorKind::Transient;
         loop {
             let connect = Client::connect(&self.host, &self.names[shelf as usize]);
-            let (client, is_new) =
-                link.get(Client::works, connect).await.map_err(|error| self.failed(&error))?;
+            let opened = link.get(Client::works, connect).await;
+            let (client, is_new) = opened.map_err(|error| self.failed(error).with_kind(kind))?;
+            kind = TransportErrorKind::UnknownOutcome;
             match client.run(commands).await {
                 Ok(replies) => return Ok((client, replies)),
                 Err(error) if is_new || error.kind() == io::ErrorKind::TimedOut => {
-                    return Err(self.failed(&error));
+                    return Err(self.failed(error).with_kind(kind));
                 }
                 Err(_) => {}
             }
@@ -90,16 +94,19 @@ impl Tube {
             commands.put(priority, whole_seconds(delay), self.ttr, &job);
         }
         let answer = |reply: &Reply| {
-            let advice: &str = match reply.status.as_str() {
+            use TransportErrorKind::{Permanent, Transient, UnknownOutcome};
+            let (kind, advice) = match reply.status.as_str() {
                 "INSERTED" => return Ok(()),
-                TOO_BIG => "raise the server's `-z`, or lower `max_message_size` to it",
-                "DRAINING" => "it takes no new jobs until it is restarted",
-                _ => "check its memory and its disk",
+                TOO_BIG => {
+                    (Permanent, "raise the server's `-z`, or lower `max_message_size` to it")
+                }
+                "DRAINING" => (Transient, "it takes no new jobs until it is restarted"),
+                // The job exists, and would run if somebody kicked it.
+                "BURIED" => (UnknownOutcome, "check its memory"),
+                _ => (Transient, "check its memory and its disk"),
             };
-            Err(TransportError::new(printable(&format!(
-                "{} answered {}; {advice}",
-                self.host, reply.status
-            ))))
+            let text = format!("{} answered {}; {advice}", self.host, reply.status);
+            Err(TransportError::new(printable(&text)).with_kind(kind))
         };
         Ok(self
             .ask(&commands)
@@ -119,8 +126,7 @@ impl Tube {
         replies.retain(|reply| reply.status == "RESERVED");
         let questions: Commands =
             Commands::of(replies.iter().map(|job| format!("stats-job {}", job.id)));
-        let stats: Vec<Reply> =
-            client.run(&questions).await.map_err(|error| self.failed(&error))?;
+        let stats: Vec<Reply> = client.run(&questions).await.map_err(|error| self.failed(error))?;
         let pulled = replies.into_iter().zip(stats).map(|(job, stats)| {
             let ended: u64 = 1 + stats.stat("releases") + stats.stat("buries");
             Pulled {
@@ -172,13 +178,12 @@ impl Tube {
             None => Arc::new(
                 Client::connect(&self.host, &self.names[0])
                     .await
-                    .map_err(|error| self.failed(&error))?,
+                    .map_err(|error| self.failed(error))?,
             ),
         };
         let mut reserve: Commands = Commands::of([format!("reserve-with-timeout {}", self.wait)]);
         reserve.wait = Duration::from_secs(self.wait);
-        let replies: Vec<Reply> =
-            client.run(&reserve).await.map_err(|error| self.failed(&error))?;
+        let replies: Vec<Reply> = client.run(&reserve).await.map_err(|error| self.failed(error))?;
         let pulled: Vec<Pulled<Self>> = self.describe(&client, replies).await?;
         self.waiters.lock().push(client);
         Ok(pulled)

@@ -9,13 +9,24 @@ use tokio::time::Instant;
 
 use super::{Broker, Pulled};
 use crate::codec::{History, header};
-use crate::transport::{Delivery, Lease, Shelf};
+use crate::transport::{
+    Delivery, Lease, Shelf, TransportError, TransportErrorKind, unknown_outcome_backoff,
+};
 
 /// The content of a [`Lease`].
 pub(super) struct Hold<B: Broker> {
     pub(super) message: Pulled<B>,
     pub(super) shelf: Shelf,
     pub(super) state: Mutex<State>,
+    unconfirmed: Mutex<Option<UnconfirmedCopy>>,
+}
+
+/// The latest attempt to store a copy of the message, if its outcome is unknown.
+struct UnconfirmedCopy {
+    error: TransportError,
+    /// How many attempts have ended so.
+    count: u32,
+    retry_at: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,7 +48,23 @@ impl<B: Broker> Hold<B> {
         message.crashes = message.crashes.saturating_add(earlier);
         let began: Instant = B::asked_at(&message.receipt).unwrap_or_else(Instant::now);
         let state: Mutex<State> = Mutex::new(State::Until(began + length));
-        Arc::new(Self { message, shelf, state })
+        Arc::new(Self { message, shelf, state, unconfirmed: Mutex::default() })
+    }
+
+    pub(super) fn copy_failed(&self, error: &TransportError) {
+        if error.kind() == TransportErrorKind::UnknownOutcome {
+            let mut unconfirmed = self.unconfirmed.lock();
+            let count = unconfirmed.as_ref().map_or(1, |last| last.count.saturating_add(1));
+            let retry_at = Instant::now() + unknown_outcome_backoff(count);
+            *unconfirmed = Some(UnconfirmedCopy { error: error.clone(), count, retry_at });
+        }
+    }
+
+    /// The error of a copy that may have been stored, for as long as the next attempt has to wait.
+    pub(super) fn copy_backoff(&self) -> Option<TransportError> {
+        let unconfirmed = self.unconfirmed.lock();
+        let waiting = unconfirmed.as_ref().filter(|last| Instant::now() < last.retry_at);
+        waiting.map(|last| last.error.clone())
     }
 
     pub(super) fn is_suspect(&self) -> bool {

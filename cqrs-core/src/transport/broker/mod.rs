@@ -36,6 +36,8 @@ pub(crate) trait Broker: Send + Sync + Sized + 'static {
     const TIMES_LEASES: bool = false;
     /// Whether [`wait`](Self::wait) makes every other look needless while it runs.
     const WAITS_INSTEAD_OF_LOOKING: bool = false;
+    /// Whether [`put_back`](Self::put_back) may move a message to the end of its queue.
+    const SCANS_REORDER: bool = false;
 
     /// When a delivery was asked for. A lease that the server times can begin that early, and must not seem to outlast its end.
     fn asked_at(_receipt: &Self::Receipt) -> Option<Instant> {
@@ -61,6 +63,13 @@ pub(crate) trait Broker: Send + Sync + Sized + 'static {
 
     /// Takes ready messages. For a `scan`, an empty answer has to mean that there are none.
     async fn pull(&self, shelf: Shelf, claim: Claim, scan: bool) -> Answer<Vec<Pulled<Self>>>;
+
+    /// Comes before a scan. [`end_scan`](Self::end_scan) follows it, once all messages are back.
+    async fn begin_scan(&self, _shelf: Shelf) -> Answer<()> {
+        Ok(())
+    }
+
+    async fn end_scan(&self, _shelf: Shelf) {}
 
     /// Waits a while for a message, and holds it for some seconds. `None` if it cannot wait.
     async fn wait(&self) -> Option<Answer<Vec<Pulled<Self>>>> {
@@ -137,6 +146,21 @@ impl<B: Broker> Copy<'_, B> {
     pub(super) fn delay(&self) -> Duration {
         if let Place::Queue(delay) = self.to { delay } else { Duration::ZERO }
     }
+}
+
+/// Notes in `packet` when it is due, for a server that may hand it out before that.
+#[cfg(any(feature = "amqp", feature = "sqs"))]
+pub(super) fn set_due(packet: &mut Packet, delay: Duration) {
+    let due = std::time::UNIX_EPOCH.elapsed().unwrap_or_default() + delay;
+    packet.set_header(crate::codec::header::DUE, due.as_millis() + 1);
+}
+
+/// Takes that note off again, and returns what is left of the delay, if anything.
+#[cfg(any(feature = "amqp", feature = "sqs"))]
+pub(super) fn take_due(packet: &mut Packet) -> Option<Duration> {
+    let due =
+        Duration::from_millis(packet.headers.remove(crate::codec::header::DUE)?.parse().ok()?);
+    due.checked_sub(std::time::UNIX_EPOCH.elapsed().ok()?).filter(|left| !left.is_zero())
 }
 
 /// Rounded up, so that nothing is due early.

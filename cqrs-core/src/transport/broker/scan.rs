@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::holds::Hold;
 use super::transport::Shared;
 use super::{Answer, Broker, Pulled};
-use crate::codec::{Headers, Packet, header};
+use crate::codec::{Headers, History, Packet, header};
 use crate::transport::{Claim, Delivery, Position, Shelf, TransportError};
 
 /// How long a scan that dies hides its messages, where the server times leases.
@@ -29,6 +29,7 @@ impl<B: Broker> Shared<B> {
             Pulled<B>,
         ) -> ControlFlow<Option<B::Receipt>, Option<B::Receipt>>,
     ) -> Answer<()> {
+        self.broker.begin_scan(shelf).await?;
         let (mut passed, mut seen): (Vec<B::Receipt>, HashMap<String, u32>) = Default::default();
         let (mut is_over, mut outcome, mut step): (bool, Answer<()>, usize) = (false, Ok(()), 8);
         while !is_over {
@@ -56,6 +57,7 @@ impl<B: Broker> Shared<B> {
             let put_back = self.broker.put_back(&some.iter().collect::<Vec<&B::Receipt>>()).await;
             outcome = outcome.and(put_back.map(drop));
         }
+        self.broker.end_scan(shelf).await;
         outcome
     }
 
@@ -81,6 +83,9 @@ impl<B: Broker> Shared<B> {
                     ControlFlow::Continue(Some(message.receipt))
                 };
                 self.scan(shelf, note).await?;
+                if B::SCANS_REORDER {
+                    listing.sort_by_cached_key(|(_, headers)| failed_at(headers));
+                }
                 0
             }
         };
@@ -122,6 +127,12 @@ impl<B: Broker> Shared<B> {
         }
         Ok(taken)
     }
+}
+
+/// The time of a message's last error, and its id for a tie. `None` if it has never failed.
+fn failed_at(headers: &Headers) -> Option<(u64, Option<String>)> {
+    let history: History = serde_json::from_str(headers.get(header::HISTORY)?).ok()?;
+    Some((history.errors.last()?.at, headers.get(header::ID).cloned()))
 }
 
 fn shown(mut packet: Packet) -> Packet {

@@ -31,7 +31,10 @@ impl<B: Broker> Shared<B> {
                 Step::Move(copy) => match self.broker.settle_in_place(&copy).await {
                     Some(Ok(was_held)) => self.holds.end(hold, was_held),
                     Some(Err(error)) => outcome = Err(error),
-                    None => moved.push((hold, copy)),
+                    None => match hold.copy_backoff() {
+                        Some(error) => outcome = Err(error),
+                        None => moved.push((hold, copy)),
+                    },
                 },
             }
         }
@@ -140,7 +143,10 @@ impl<B: Broker> Shared<B> {
                     copied.push(hold);
                 }
                 Err(_) if copy.to == Place::Back => refused.push(hold),
-                Err(error) => errors.push(Err(error)),
+                Err(error) => {
+                    hold.copy_failed(&error);
+                    errors.push(Err(error));
+                }
             }
         }
         errors.push(self.remove(&copied).await);

@@ -57,7 +57,7 @@ impl<B: Broker> Brokered<B> {
             .any(|name| message.packet.header(name).is_some());
         let fitted: Option<Packet> = self.0.fitted(message.packet.clone()).filter(|_| has_room);
         fitted.map(|packet| Outgoing::new(packet, message.delay)).ok_or_else(|| {
-            TransportError::new(format!(
+            TransportError::permanent(format!(
                 "it takes {size} bytes there, and the limit is {most}; send a reference to the \
                  data, or raise both the server's limit and the transport's `max_message_size`"
             ))
@@ -90,13 +90,20 @@ impl<B: Broker> Transport for Brokered<B> {
     async fn send(&self, batch: &[Outgoing]) -> Answer<()> {
         let admitted: Vec<Answer<Outgoing>> = batch.iter().map(|one| self.admit(one)).collect();
         let fit: Vec<Outgoing> = admitted.iter().flatten().cloned().collect();
-        let mut sent =
-            if fit.is_empty() { Vec::new() } else { self.0.broker.send(&fit).await? }.into_iter();
-        let unanswered = || Err(TransportError::new("the server did not answer for it"));
+        let sent = if fit.is_empty() { Ok(Vec::new()) } else { self.0.broker.send(&fit).await };
+        let mut sent = match sent {
+            Err(error) if fit.len() == batch.len() || error.refuses_whole_batch() => {
+                return Err(error);
+            }
+            Err(error) => vec![Err(error); fit.len()].into_iter(),
+            Ok(each) => each.into_iter(),
+        };
+        let unanswered =
+            || Err(TransportError::unknown_outcome("the server did not answer for it"));
         let each = admitted
             .into_iter()
             .map(|one| one.and_then(|_| sent.next().unwrap_or_else(unanswered)));
-        TransportError::of_each(each)
+        TransportError::for_batch(each)
     }
 
     async fn receive(&self, claim: Claim) -> Answer<Vec<Delivery>> {
@@ -155,7 +162,7 @@ impl<B: Broker> Transport for Brokered<B> {
         if outcome.is_err() {
             let is_open =
                 |one: Option<(&Hold<B>, &Verdict)>| one.is_some_and(|(hold, _)| hold.is_held());
-            TransportError::of_each(
+            TransportError::for_batch(
                 all().map(|one| if is_open(one) { outcome.clone() } else { Ok(()) }),
             )?;
         }
@@ -169,6 +176,8 @@ impl<B: Broker> Transport for Brokered<B> {
 
     async fn counts(&self) -> Answer<Counts> {
         self.0.expire().await;
+        // A scan holds the messages that it has passed, and the server would not count them.
+        let _no_scan = self.0.listings.lock().await;
         self.0.broker.counts(self.0.holds.in_flight()).await
     }
 

@@ -6,12 +6,12 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep};
 
-use super::Outcome;
 use super::probe::{
     LONG, PATIENCE, PAUSE, Probe, SHORT, headers, message, numbers, require, sorted,
 };
+use super::{Ability, Outcome, errors};
 use crate::message::BoxError;
-use crate::transport::{Claim, Delivery, Outgoing, Packet, Verdict};
+use crate::transport::{Claim, Delivery, Outgoing, Packet, TransportErrorKind, Verdict};
 
 pub(super) async fn delivery(probe: &Probe<'_>) -> Outcome {
     require!((probe.queue.is_empty().await?, probe.look().await?.len()), (true, 0), "a new queue");
@@ -173,17 +173,33 @@ pub(super) async fn server_restart(probe: &Probe<'_>) -> Outcome {
     probe.settle(&held[..1], Verdict::Done).await?;
     let settled: u32 = numbers(&held)[0];
     drop(held);
-    probe.suite.restart.as_ref().ok_or("there is no way to restart")?().await;
+    let restart = probe.suite.restart.as_ref().ok_or("there is no way to restart")?;
+    if probe.suite.abilities.contains(&Ability::ErrorKinds) {
+        let other = Probe::new(probe.suite)?;
+        other.queue.set_up().await?;
+        let sent = errors::send_during(&other, restart()).await?;
+        errors::check_arrivals(&other, &sent).await?;
+        other.queue.close().await;
+    } else {
+        restart().await;
+    }
 
     // A call may fail once the server is back, but the transport has to recover by itself.
-    while probe.queue.is_empty().await.is_err() {
+    while let Err(error) = probe.queue.is_empty().await {
+        require!(
+            error.kind() == TransportErrorKind::Permanent,
+            false,
+            "whether an outage was called permanent"
+        );
         sleep(PAUSE).await;
     }
     probe.send(4..5).await?;
     let mut missing: Vec<u32> = (0..5).filter(|number| *number != settled).collect();
     // The settled one may come again: a server need not make an acknowledgement durable.
+    let mut held = Vec::new();
     while !missing.is_empty() {
-        let came: u32 = numbers(&probe.receive(1, LONG).await?)[0];
+        held.extend(probe.receive(1, LONG).await?);
+        let came = numbers(&held)[held.len() - 1];
         require!(came == settled || missing.contains(&came), true, "whether each came once");
         missing.retain(|number| *number != came);
     }

@@ -13,6 +13,7 @@
 //!
 //! It runs on the real clock and needs tokio's timers. It takes a few seconds, and leaves queues behind.
 
+mod errors;
 mod keys;
 mod leases;
 mod messages;
@@ -28,7 +29,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use self::probe::Probe;
-use super::{Recipe, Surroundings, Transport, TransportError};
+use super::{Outgoing, Recipe, Surroundings, Transport, TransportError};
 use crate::message::{BoxError, BusError};
 
 /// A check that takes longer has failed.
@@ -54,6 +55,9 @@ pub enum Ability {
     Durable,
     /// It keeps the promise of [`Transport::check_ordering`].
     OrderingKeys,
+    /// Its errors tell a send that stored nothing from one of [unknown outcome](super::TransportErrorKind).
+    /// The suite checks that by sending while the server [restarts](Suite::restart).
+    ErrorKinds,
 }
 
 type Open = dyn Fn(&str) -> Result<Arc<dyn Transport>, TransportError> + Send + Sync;
@@ -74,6 +78,7 @@ const CHECKS: &[(&str, &[Ability], Check)] = checks![
     messages::claim_limits,
     messages::large_and_binary_payloads,
     messages::competing_consumers,
+    errors::refusal,
     messages::order Order,
     messages::delay Delay,
     messages::durability Durable,
@@ -100,6 +105,7 @@ pub struct Suite {
     open: Box<Open>,
     abilities: Vec<Ability>,
     restart: Option<Box<Restart>>,
+    refused: Option<Outgoing>,
     largest: usize,
     only: String,
 }
@@ -113,6 +119,7 @@ impl Suite {
             open: Box::new(open),
             abilities: Vec::new(),
             restart: None,
+            refused: None,
             largest: 8 << 20,
             only: String::new(),
         }
@@ -136,6 +143,13 @@ impl Suite {
         self
     }
 
+    /// A message that the back end never takes, such as one that is too large. It adds the check
+    /// `refusal`: the error is permanent, and tells the truth about the rest of its batch.
+    pub fn refuses(mut self, message: Outgoing) -> Self {
+        self.refused = Some(message);
+        self
+    }
+
     /// The size of the largest body to try. Default: 8 MiB.
     pub fn largest_body(mut self, bytes: usize) -> Self {
         self.largest = bytes;
@@ -151,7 +165,9 @@ impl Suite {
     /// Runs the checks one after the other. It is an error if any fails.
     pub async fn run(self) -> Result<Report, Report> {
         let mut report: Report = Report::default();
-        for (name, needs, check) in CHECKS.iter().filter(|(name, ..)| name.contains(&self.only)) {
+        let applies =
+            |name: &str| name.contains(&self.only) && (name != "refusal" || self.refused.is_some());
+        for (name, needs, check) in CHECKS.iter().filter(|(name, ..)| applies(name)) {
             if let Some(lacking) = needs.iter().find(|ability| !self.abilities.contains(ability)) {
                 report.skipped.push((name, format!("`{lacking:?}` is not declared")));
             } else if *name == "server_restart" && self.restart.is_none() {

@@ -1,6 +1,7 @@
 //! Runs commands and scripts on a connection that mends itself, and explains their errors.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use redis::aio::ConnectionLike;
@@ -12,10 +13,10 @@ use redis::{
 
 use super::server::{Connection, Server};
 use crate::message::text::printable;
-use crate::transport::TransportError;
 use crate::transport::broker::Answer;
 use crate::transport::link::{CHECK_THE_SERVER, Link};
 use crate::transport::tls::CHECK_TLS;
+use crate::transport::{TransportError, TransportErrorKind};
 
 /// How long a send waits for replicas.
 const REPLICATION_TIMEOUT: Duration = Duration::from_secs(5);
@@ -24,12 +25,14 @@ pub(super) struct Client {
     server: Arc<Server>,
     wait: Duration,
     link: Link<Connection>,
+    /// Whether too few replicas have confirmed the last send.
+    lacks_replicas: AtomicBool,
 }
 
 impl Client {
     /// `wait` is how long its commands may block.
     pub(super) fn new(server: Arc<Server>, wait: Duration) -> Self {
-        Self { server, wait, link: Link::new() }
+        Self { server, wait, link: Link::new(), lacks_replicas: AtomicBool::new(false) }
     }
 
     pub(super) async fn script<T: FromRedisValue + Send>(
@@ -50,30 +53,51 @@ impl Client {
         key: &str,
         replicas: u32,
     ) -> Answer<()> {
+        // A write without replicas is delivered and still fails, so none is made until they are back.
+        if self.lacks_replicas.load(Ordering::Relaxed) {
+            let ready = self.wait_for_replicas(None, key, replicas).await;
+            ready.map_err(|error| error.with_kind(TransportErrorKind::Transient))?;
+        }
+        self.wait_for_replicas(Some(script), key, replicas).await
+    }
+
+    /// Runs `script` first, on the same connection, since `WAIT` covers only that connection's writes.
+    async fn wait_for_replicas(
+        &self,
+        script: Option<&ScriptInvocation<'_>>,
+        key: &str,
+        replicas: u32,
+    ) -> Answer<()> {
         let mut wait: Cmd = redis::cmd("WAIT");
         let wait: &Cmd =
             wait.arg(replicas).arg(millis(REPLICATION_TIMEOUT.min(self.server.answer_timeout / 2)));
         let both = |mut connection: Connection| async move {
-            script.invoke_async::<()>(&mut connection).await?;
-            match connection {
+            if let Some(script) = script {
+                script.invoke_async::<()>(&mut connection).await?;
+            }
+            // The error of `WAIT` is kept apart, since the script has run by then.
+            Ok(match connection {
                 _ if replicas == 0 => Ok(0),
                 Connection::Single(mut single) => wait.query_async(&mut single).await,
                 Connection::Cluster(mut cluster) => {
                     let node =
                         SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
-                    let count: Value =
-                        cluster.route_command(wait.clone(), RoutingInfo::SingleNode(node)).await?;
-                    Ok(u32::from_redis_value(count)?)
+                    let count = cluster.route_command(wait.clone(), RoutingInfo::SingleNode(node));
+                    count.await.and_then(|count| Ok(u32::from_redis_value(count)?))
                 }
-            }
+            })
         };
-        let count: u32 = self.run(both).await?;
-        if count >= replicas {
+        let confirmed: RedisResult<u32> = self.run(both).await?;
+        let is_short = !confirmed.as_ref().is_ok_and(|count| *count >= replicas);
+        self.lacks_replicas.store(is_short, Ordering::Relaxed);
+        if !is_short {
             return Ok(());
         }
         // It may have been replaced, so the next send asks for the master anew.
         self.close().await;
-        Err(TransportError::new(format!(
+        let count = confirmed
+            .map_err(|error| self.explain(error).with_kind(TransportErrorKind::UnknownOutcome))?;
+        Err(TransportError::unknown_outcome(format!(
             "{}: only {count} of {replicas} replicas confirmed it; start them, or lower `replicas`",
             printable(&self.server.label())
         )))
@@ -84,9 +108,10 @@ impl Client {
         &self,
         work: impl Fn(Connection) -> F,
     ) -> Answer<T> {
+        let mut kind = TransportErrorKind::Transient;
         loop {
             let link = self.link.get(|_| true, self.server.connect(self.wait)).await;
-            let (connection, is_new) = link.map_err(|error| self.explain(&error))?;
+            let (connection, is_new) = link.map_err(|error| self.explain(error).with_kind(kind))?;
             let error: RedisError = match work(Connection::clone(&connection)).await {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
@@ -97,8 +122,12 @@ impl Client {
             if is_broken {
                 self.link.discard(&connection).await;
             }
+            // Only an error that the server has sent shows that the command did not run.
+            if error.code().is_none() {
+                kind = TransportErrorKind::UnknownOutcome;
+            }
             if is_new || !is_broken || error.is_timeout() {
-                return Err(self.explain(&error));
+                return Err(self.explain(error).with_kind(kind));
             }
         }
     }
@@ -107,7 +136,7 @@ impl Client {
         self.link.take().await;
     }
 
-    fn explain(&self, error: &RedisError) -> TransportError {
+    fn explain(&self, error: RedisError) -> TransportError {
         let cause: String = error.to_string();
         let advice: &str = match (error.code(), error.kind()) {
             (Some("NOAUTH" | "WRONGPASS"), _) | (_, ErrorKind::AuthenticationFailed) => {
@@ -132,6 +161,7 @@ impl Client {
             _ => "check that the server is Redis 6.2 or later, and its log",
         };
         TransportError::new(printable(&format!("{}: {cause}; {advice}", self.server.label())))
+            .with_source(error)
     }
 }
 

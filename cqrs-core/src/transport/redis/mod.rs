@@ -40,6 +40,18 @@ pub(super) fn open(
     let [stream, group, consumer] = [(0, "stream"), (1, "group"), (2, "consumer")]
         .map(|(at, option)| (address.part(at), options.take(&[option], name)))
         .map(|(in_path, in_option)| in_path.or(in_option));
+    let number = address.part(0).filter(|name| name.bytes().all(|byte| byte.is_ascii_digit()));
+    if let Some(number) = number {
+        options.warn(format!(
+            "the DSN's path names the stream `{number}`, and not a database; to choose database {number}, write `?dbindex={number}`, and to keep this stream, `?stream={number}`"
+        ));
+    }
+    if let Some(name) = stream.as_ref().filter(|name| name.ends_with("#insecure")) {
+        options.warn(format!(
+            "the DSN's path names the stream `{name}`; name one without `#`, and add `?ssl[verify_peer]=false`"
+        ));
+    }
+    settings.names_readers = group.is_some();
     settings.name_queue(stream, "messages");
     let (stream, group): (&str, String) = (&settings.queue_name, group.unwrap_or("symfony".into()));
     let retention: Retention = Retention {
@@ -55,12 +67,19 @@ pub(super) fn open(
     let replicas: u32 = options
         .take(&["replicas"], |text| units::number(text, 0..=100))
         .unwrap_or(server.has_sentinels().into());
-    options.ignore(&["lazy", "persistent", "persistent_id", "retry_interval", "serializer"]);
+    options.ignore(&[
+        "lazy",
+        "persistent",
+        "persistent_id",
+        "protocol",
+        "retry_interval",
+        "serializer",
+    ]);
 
     let base: String = same_slot(stream, server.is_cluster(), settings.is_symfony)?;
     let identity: String = format!("redis {} {stream} {group}", server.identity());
     let server: Arc<Server> = Arc::new(server);
-    settings.readers = vec![group.clone()];
+    settings.readers = Some(vec![group.clone()]);
     let client: Arc<Client> = Arc::new(Client::new(Arc::clone(&server), Duration::ZERO));
     let transport: Stream = Stream {
         name: settings.transport.clone(),

@@ -75,7 +75,7 @@ impl Server {
             options.take(&["sentinel_master", "redis_sentinel", "sentinel"], name);
         let password: Option<String> = options.text(&["sentinel_auth"]);
         let is_cluster: bool =
-            options.take(&["redis_cluster"], units::switch).unwrap_or(hosts.len() > 1);
+            options.take(&["redis_cluster", "cluster"], units::switch).unwrap_or(hosts.len() > 1);
         let shape: Shape = match (master, hosts.first()) {
             (None, None) if !address.path.is_empty() => {
                 Shape::Socket(format!("/{}", std::mem::take(&mut address.path).join("/")))
@@ -91,13 +91,13 @@ impl Server {
             (None, Some(host)) => Shape::Single(host.clone()),
         };
         let database: i64 = options
-            .take(&["dbindex"], |text| units::number(text, 0..=i64::from(i32::MAX)))
+            .take(&["dbindex", "db"], |text| units::number(text, 0..=i64::from(i32::MAX)))
             .unwrap_or(0);
         let server: Self = Self {
             shape,
             database,
             login: Login::read(&address, options),
-            tls: read_tls(dsn.scheme.ends_with("ss") || dsn.scheme == "valkeys", options)?,
+            tls: read_tls(dsn, options)?,
             connect_timeout: timeout(options, "timeout").unwrap_or(CONNECT_TIMEOUT),
             answer_timeout: timeout(options, "read_timeout").unwrap_or(ANSWER_TIMEOUT),
         };
@@ -240,16 +240,26 @@ impl Login {
         if words.is_empty() {
             words.extend(address.user.iter().chain(&address.password).cloned());
         }
-        let password: Option<String> = words.pop();
-        Self { user: words.pop(), password }
+        let password = options.text(&["password", "pass"]).or(words.pop());
+        Self { user: options.text(&["user", "username"]).or(words.pop()), password }
     }
 }
 
 /// The options in `ssl[..]` have the names of PHP's stream context.
-fn read_tls(by_scheme: bool, options: &mut Reader) -> Result<Option<Tls>, String> {
+fn read_tls(dsn: &Dsn, options: &mut Reader) -> Result<Option<Tls>, String> {
     const KNOWN: [&str; 5] =
         ["cafile", "local_cert", "local_pk", "verify_peer", "verify_peer_name"];
-    let mut tls: Tls = Tls { authority: None, certificate: None, key: None, verifies: true };
+    // Python's clients spell it so, and hosts hand their URLs out with it.
+    let verifies = options.take(&["ssl_cert_reqs"], |text| {
+        match text.to_ascii_lowercase().trim_start_matches("cert_") {
+            "none" => Ok(false),
+            "optional" | "required" => Ok(true),
+            _ => Err("it is either `required` or `none`".to_owned()),
+        }
+    });
+    let verifies = verifies.unwrap_or(!dsn.is_insecure);
+    let by_scheme = ["rediss", "valkeys"].contains(&dsn.scheme.as_str());
+    let mut tls = Tls { authority: None, certificate: None, key: None, verifies };
     for (path, value) in options.group("ssl") {
         let read: Result<(), String> = match path.join("][").as_str() {
             "cafile" => {

@@ -15,9 +15,11 @@ use super::client::{Client, millis};
 use super::entry::{self, Fields, Handed, Taken};
 use super::server::Server;
 use crate::codec::{Headers, History, Packet};
+use crate::telemetry::metrics::{self, SkipReason};
 use crate::transport::broker::Answer;
 use crate::transport::{
-    Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, Verdict,
+    Claim, Counts, Delivery, LOG, Lease, Outgoing, Position, Shelf, Transport, TransportError,
+    TransportErrorKind, Verdict,
 };
 
 /// The server does nothing else while a script runs.
@@ -173,6 +175,7 @@ impl Stream {
 impl Transport for Stream {
     async fn send(&self, batch: &[Outgoing]) -> Answer<()> {
         let runs = batch.chunk_by(|a, b| a.tick.is_none() && b.tick.is_none());
+        let mut stored = 0;
         for some in runs.flat_map(|run| run.chunks(MOST_PER_SCRIPT)).collect::<Vec<&[Outgoing]>>() {
             let mut call: ScriptInvocation<'_> =
                 self.call(if some[0].tick.is_some() { &SEND_TICK } else { &SEND }, Shelf::Queue);
@@ -185,7 +188,18 @@ impl Transport for Stream {
                     History::is_replay(packet, &self.name).then_some(&self.group);
                 call.arg(entry::write(packet, *delay, group)).arg(millis(*delay));
             }
-            self.client.replicated(&call, &self.keys[0], self.replicas).await?;
+            if let Err(error) = self.client.replicated(&call, &self.keys[0], self.replicas).await {
+                if some.len() == batch.len() {
+                    return Err(error);
+                }
+                let unsent = error.clone().with_kind(TransportErrorKind::Transient);
+                return TransportError::for_batch((0..batch.len()).map(|at| match at {
+                    _ if at < stored => Ok(()),
+                    _ if at < stored + some.len() => Err(error.clone()),
+                    _ => Err(unsent.clone()),
+                }));
+            }
+            stored += some.len();
         }
         Ok(())
     }
@@ -204,7 +218,13 @@ impl Transport for Stream {
                 .arg(bytes)
                 .arg(sweeps)
                 .arg(self.auto_setup);
-            let (last, Handed(taken)): (String, Handed) = self.client.script(&call).await?;
+            let (last, Handed(taken), deleted): (String, Handed, u64) =
+                self.client.script(&call).await?;
+            if deleted > 0 {
+                let name = self.name.as_str();
+                metrics::count_skipped(metrics::UNKNOWN, name, SkipReason::Deleted, deleted);
+                tracing::warn!(target: LOG, transport = name, count = deleted, "entries were deleted from the stream before they had been handled; check who trims it");
+            }
             let size: usize = taken.iter().map(|one| one.size).sum();
             let is_drained: bool = taken.len() < most && size < bytes;
             if sweeps && (is_drained || taken.last().is_some_and(|one| one.deliveries == 1)) {

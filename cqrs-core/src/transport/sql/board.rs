@@ -197,20 +197,20 @@ pub(crate) async fn take_key(
 ) -> sqlx::Result<Option<bool>> {
     let name: String = name_of(key);
     loop {
-        make_row(db, &name, 0).await?;
-        let take: Statement = sql(
-            "UPDATE cqrs_shared SET owner = ?, amount = ?, expires_at = @now + ? WHERE name = ? AND expires_at <= @now",
-        );
-        if db
-            .change(
-                take.bind(key.owner.as_str())
-                    .bind(i64::from(is_confirmed))
-                    .bind(time)
-                    .bind(name.as_str()),
+        let take = if db.dialect().is_mysql {
+            make_row(db, &name, 0).await?;
+            sql(
+                "UPDATE cqrs_shared SET owner = ?, amount = ?, expires_at = @now + ? WHERE name = ? AND expires_at <= @now",
             )
-            .await?
-            == 1
-        {
+        } else {
+            sql(
+                "INSERT INTO cqrs_shared (owner, amount, expires_at, name) VALUES (?, ?, @now + ?, ?) \
+                 ON CONFLICT (name) DO UPDATE SET owner = excluded.owner, amount = excluded.amount, expires_at = excluded.expires_at \
+                 WHERE cqrs_shared.expires_at <= @now",
+            )
+        };
+        let take = take.bind(key.owner.as_str()).bind(i64::from(is_confirmed)).bind(time);
+        if db.change(take.bind(name.as_str())).await? == 1 {
             return Ok(None);
         }
         // Without a row, its holder has freed it between the statements.
@@ -221,6 +221,12 @@ pub(crate) async fn take_key(
             return Ok(Some(amount > 0));
         }
     }
+}
+
+/// Whether a message that has been sent holds the key.
+pub(crate) async fn is_key_taken(db: &mut dyn Connection, key: &Key) -> sqlx::Result<bool> {
+    let select = sql("SELECT amount FROM cqrs_shared WHERE name = ? AND expires_at > @now");
+    Ok(db.number(select.bind(name_of(key))).await? > Some(0))
 }
 
 /// False if the queue has taken this tick, or a later one.

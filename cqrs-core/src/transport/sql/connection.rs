@@ -15,6 +15,13 @@ pub trait Connection: Send {
     /// Runs statements without parameters, in one round trip.
     async fn script(&mut self, text: &str) -> sqlx::Result<()>;
 
+    /// Whether a query without parameters gives a row. It takes one round trip, so it is safe behind a pooler.
+    async fn holds(&mut self, query: &'static str) -> sqlx::Result<bool>;
+
+    /// Whether it keeps statements prepared. If not, each takes two round trips, and outside a
+    /// transaction a pooler may send the second to a server that has prepared another client's statement.
+    fn keeps_statements(&self) -> bool;
+
     /// Returns the number of rows that were changed.
     async fn change(&mut self, statement: Statement) -> sqlx::Result<u64>;
 
@@ -127,6 +134,14 @@ macro_rules! driver {
 
                 async fn script(&mut self, text: &str) -> sqlx::Result<()> {
                     self.execute(AssertSqlSafe(text.to_owned())).await.map(drop)
+                }
+
+                async fn holds(&mut self, query: &'static str) -> sqlx::Result<bool> {
+                    Ok(!self.fetch_all(query).await?.is_empty())
+                }
+
+                fn keeps_statements(&self) -> bool {
+                    sqlx::Connection::cached_statements_size(self) > 0
                 }
 
                 async fn change(&mut self, statement: Statement) -> sqlx::Result<u64> {

@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
 use super::{Connection, Dialect, Gate, Schema, Turn};
 use crate::message::text::printable;
-use crate::transport::TransportError;
+use crate::transport::{TransportError, TransportErrorKind};
 
 /// A server that has not answered for this long is taken to be gone.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -22,7 +22,8 @@ const MOST_TRIES: u32 = 10;
 /// No server restarts in less time, so a connection that has just answered is not tested.
 const JUST_NOW: Duration = Duration::from_millis(2);
 
-type Connect = dyn Fn() -> BoxFuture<'static, sqlx::Result<Box<dyn Connection>>> + Send + Sync;
+pub(super) type Connect =
+    dyn Fn() -> BoxFuture<'static, sqlx::Result<Box<dyn Connection>>> + Send + Sync;
 
 /// Gives the payloads on a channel. It first gives `None` each time that it has begun to listen.
 type Listen = dyn Fn(String) -> BoxStream<'static, Option<String>> + Send + Sync;
@@ -36,7 +37,11 @@ pub struct Source {
     /// For errors.
     pub(super) label: String,
     pub(super) connect: Arc<Connect>,
+    /// Connects without changing the database's settings, where `connect` has to wait for a lock to do that.
+    pub(super) connect_to_read: Option<Arc<Connect>>,
     pub(super) listen: Option<Arc<Listen>>,
+    /// The setting that the app's pool lacks, if its options show that its commits do not wait for the disk.
+    pub(crate) missing_sync: Option<&'static str>,
     /// With one writer: the gate that each of this process's passes, and how long it waits there.
     pub(crate) door: Option<(Arc<Gate>, Duration)>,
 }
@@ -49,6 +54,11 @@ impl Source {
         let advice: String =
             (self.dialect.advice)(error).map(|advice| format!("; {advice}")).unwrap_or_default();
         printable(&format!("{}: {cause}{advice}", self.label))
+    }
+
+    /// A connection that waits for no open transaction.
+    pub(crate) async fn connect_to_read(&self) -> sqlx::Result<Box<dyn Connection>> {
+        self.connect_to_read.as_ref().unwrap_or(&self.connect)().await
     }
 
     pub(crate) async fn pass_door(&self) -> sqlx::Result<Option<Turn>> {
@@ -140,10 +150,14 @@ impl Database {
         }
     }
 
-    fn failed(&self, error: &sqlx::Error) -> TransportError {
+    fn failed(&self, error: sqlx::Error) -> TransportError {
         // The cause may be a table that has gone, so the next use looks again.
         self.is_checked.store(false, Ordering::Relaxed);
-        TransportError::new(self.source.explain(error))
+        let kind = match (self.source.dialect.is_bad_value)(&error) {
+            true => TransportErrorKind::Permanent,
+            false => TransportErrorKind::Transient,
+        };
+        TransportError::new(self.source.explain(&error)).with_kind(kind).with_source(error)
     }
 
     pub(crate) fn is_checked(&self) -> bool {
@@ -184,7 +198,8 @@ impl Database {
             }
             Ok(())
         };
-        Box::pin(set_up).await.map_err(|error| self.failed(&error))?;
+        let failed = |error| self.failed(error).with_kind(TransportErrorKind::Transient);
+        Box::pin(set_up).await.map_err(failed)?;
         self.is_checked.store(true, Ordering::Relaxed);
         Ok(())
     }
@@ -225,7 +240,8 @@ impl Database {
 
     pub(crate) async fn begin(&self, work: Work) -> Result<Session<'_>, TransportError> {
         self.check().await?;
-        self.open(work).await.map_err(|error| self.failed(&error))
+        let failed = |error| self.failed(error).with_kind(TransportErrorKind::Transient);
+        self.open(work).await.map_err(failed)
     }
 
     async fn open(&self, work: Work) -> sqlx::Result<Session<'_>> {
@@ -233,18 +249,18 @@ impl Database {
         let turn: Option<Turn> =
             if work == Work::Reads { None } else { self.source.pass_door().await? };
         let permit: Option<SemaphorePermit<'_>> = self.permits.acquire().await.ok();
-        let is_open: bool = match work {
-            Work::Reads => !dialect.has_one_writer,
-            Work::Writes => true,
-            // There, a pool's set-up may have switched autocommit off.
-            Work::OneWrite => dialect.is_mysql,
-        };
         loop {
             let (kept, used_at) = self.idle.lock().pop().unzip();
             let may_be_stale: bool = kept.is_some() && !dialect.has_one_writer;
             let mut connection: Box<dyn Connection> = match kept {
                 Some(connection) => connection,
                 None => self.within_time((self.source.connect)()).await?,
+            };
+            let is_open = match work {
+                Work::Reads => !dialect.has_one_writer,
+                Work::Writes => true,
+                // On MySQL, a pool's set-up may have switched autocommit off.
+                Work::OneWrite => dialect.is_mysql || !connection.keeps_statements(),
             };
             let begun: sqlx::Result<()> = if is_open {
                 self.within_time(connection.script(dialect.begin_own)).await
@@ -294,6 +310,8 @@ impl Database {
         tries: &mut u32,
     ) -> Option<Result<T, TransportError>> {
         let _between_tries: InUse = self.in_use();
+        // Only a `COMMIT`, or a statement that is its own transaction, can take effect and still fail.
+        let was_committing = outcome.is_ok() || !session.is_open;
         let outcome: sqlx::Result<T> = match outcome {
             Ok(answer) => self.commit(session).await.map(|()| answer),
             Err(error) => {
@@ -316,7 +334,18 @@ impl Database {
                 tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << *tries))).await;
                 None
             }
-            outcome => Some(outcome.map_err(|error| self.failed(&error))),
+            Err(error) if was_committing && is_cut_off(&error) => {
+                Some(Err(self.failed(error).with_kind(TransportErrorKind::UnknownOutcome)))
+            }
+            outcome => Some(outcome.map_err(|error| self.failed(error))),
         }
     }
+}
+
+/// Whether the connection ended before the statement's own answer came. A server that is shutting
+/// down, or a pooler that has lost its server, says so with an SQLSTATE of these classes.
+pub(crate) fn is_cut_off(error: &sqlx::Error) -> bool {
+    super::dialect::code(error).map_or(error.as_database_error().is_none(), |code| {
+        ["08", "57P", "70100"].iter().any(|class| code.starts_with(class))
+    })
 }

@@ -37,6 +37,8 @@ pub struct Dialect {
     pub(crate) begin_unit: &'static str,
     /// Gives a row if a unit cannot change a row that was changed after it began.
     pub(crate) keeps_snapshot: Option<&'static str>,
+    /// Gives a row if the connection's commits do not wait for the disk, though the docs promise that.
+    pub(crate) skips_sync: Option<&'static str>,
     /// Gives a number for the table that a name leads to, where that depends on the connection.
     pub(crate) table_id: Option<&'static str>,
     /// Around the creation of tables, within a transaction. The first gives a row once it has the lock.
@@ -45,14 +47,16 @@ pub struct Dialect {
     pub(crate) table_exists: &'static str,
     /// Whether the whole transaction should just be tried again.
     pub(crate) is_conflict: fn(&sqlx::Error) -> bool,
+    /// Whether the database objects to a value itself, and so would refuse it again.
+    pub(crate) is_bad_value: fn(&sqlx::Error) -> bool,
     /// What to do about an error.
     pub(crate) advice: fn(&sqlx::Error) -> Option<&'static str>,
 }
 
 impl Dialect {
-    /// `name` must be a plain identifier.
+    /// `name` must be a plain identifier, or a schema's and a table's with a dot between.
     pub(crate) fn quoted(&self, name: &str) -> String {
-        format!("{0}{name}{0}", self.quote)
+        format!("{0}{1}{0}", self.quote, name.replace('.', &format!("{0}.{0}", self.quote)))
     }
 
     /// The start of a `DELETE` whose condition is on the primary key.

@@ -7,6 +7,8 @@ mod board;
 mod browse;
 mod claim;
 mod dialect;
+#[cfg(any(feature = "mysql", feature = "postgres"))]
+mod dsn;
 mod gate;
 mod insert;
 mod layout;
@@ -31,15 +33,15 @@ mod trail;
 pub use connection::{Connection, Driver};
 pub use database::Source;
 
-pub(crate) use board::{SharedTable, purge, take_key};
+pub(crate) use board::{SharedTable, is_key_taken, purge, take_key};
 pub(crate) use connection::Cells;
-pub(crate) use database::{Database, Work, transact};
+pub(crate) use database::{Database, Work, is_cut_off, transact};
 pub(crate) use dialect::Dialect;
 pub(crate) use gate::{Gate, Turn};
 pub(crate) use insert::chunks;
 pub(crate) use layout::Layout;
 pub(super) use open::open;
-pub(crate) use rows::{Rows, packet, token};
+pub(crate) use rows::{Rows, json, packet, token};
 pub(crate) use schema::Schema;
 #[cfg(feature = "sqlite")]
 pub(crate) use sqlite::{board_in_file, default_pool};

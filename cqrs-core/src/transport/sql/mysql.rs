@@ -50,6 +50,7 @@ const DIALECT: &Dialect = &Dialect {
     keeps_snapshot: Some(
         "SHOW VARIABLES WHERE variable_name = 'innodb_snapshot_isolation' AND value = 'ON'",
     ),
+    skips_sync: None,
     table_id: None,
     schema_lock: (
         "SELECT CAST(GET_LOCK('cqrs_schema', 50) AS SIGNED)",
@@ -57,6 +58,7 @@ const DIALECT: &Dialect = &Dialect {
     ),
     table_exists: "SELECT count(*) FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = ?",
     is_conflict: |error| matches!(number(error), Some(1020 | 1205 | 1213)),
+    is_bad_value: |error| matches!(number(error), Some(1153 | 1366 | 1406 | 3819 | 4025)),
     advice: |error| match number(error) {
         Some(1044 | 1142) => {
             Some("grant the right, or have the owner run the SQL of `setup-transports --print`")
@@ -87,16 +89,8 @@ fn number(error: &sqlx::Error) -> Option<u16> {
 }
 
 pub(super) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String> {
-    const KNOWN: &[&[&str]] = &[
-        &["ssl-mode", "sslmode"],
-        &["ssl-ca", "sslca"],
-        &["ssl-cert", "sslcert"],
-        &["ssl-key", "sslkey"],
-        &["statement-cache-capacity"],
-        &["socket", "unix_socket"],
-    ];
-    options.ignore(&["charset"]);
-    Ok(source(Opener::Plain(server::parse("mysql", dsn, options, KNOWN)?)))
+    let timeout = super::dsn::connect_timeout(options);
+    Ok(source(Opener::Plain(super::dsn::mysql::read(dsn, options)?, timeout)))
 }
 
 fn source(opener: Opener<MySql>) -> Source {
@@ -115,7 +109,9 @@ fn source(opener: Opener<MySql>) -> Source {
             let connecting = Arc::clone(&opener).connect();
             Box::pin(async move { Ok(Box::new(connecting.await?) as Box<dyn Connection>) })
         }),
+        connect_to_read: None,
         listen: None,
+        missing_sync: None,
         door: None,
     }
 }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::stream::{self, StreamExt};
+
 use super::{Database, Layout, Rows, Schema, SharedTable, Source, Table};
 use crate::message::text::{printable, suggest};
 use crate::transport::dsn::Dsn;
@@ -26,7 +28,7 @@ pub(in crate::transport) fn open(
     options: &mut Reader,
 ) -> Result<Backend, String> {
     let usual: &str = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
-    let table: String = options.take(&["table_name"], table_name).unwrap_or(usual.into());
+    let mut table: String = options.take(&["table_name"], table_name).unwrap_or(usual.into());
     settings.name_queue(None, "default");
     let millis = |text: &str| units::duration(text, units::MILLISECONDS);
     let use_notify: bool = options.take(&["use_notify"], units::switch).unwrap_or(true);
@@ -34,15 +36,24 @@ pub(in crate::transport) fn open(
         options.take(&["check_delayed_interval"], millis),
         options.take(&["get_notify_timeout"], millis),
     ];
-    let source: Source = match scheme {
+    let is_pooled = options.take(&["pgbouncer"], units::switch).unwrap_or(false);
+    let mut source: Source = match scheme {
         #[cfg(feature = "sqlite")]
         "sqlite" => super::sqlite::from_dsn(dsn, options)?,
         #[cfg(feature = "postgres")]
-        "postgres" => super::postgres::from_dsn(dsn, options)?,
+        "postgres" => super::postgres::from_dsn(dsn, is_pooled, options)?,
         #[cfg(feature = "mysql")]
         "mysql" => super::mysql::from_dsn(dsn, options)?,
         _ => pool(pools, &dsn.location()?)?,
     };
+    if is_pooled && source.listen.is_some() {
+        // It still notifies, for the workers that have direct connections.
+        source.listen = Some(Arc::new(|_| stream::empty().boxed()));
+    }
+    if source.dialect.has_one_writer {
+        // SQLite has no schemas. Doctrine spells the name so there.
+        table = table.replace('.', "__");
+    }
     let queue: &str = &settings.queue_name;
     if queue.len() > LONGEST_QUEUE_NAME || queue.contains('\0') {
         return Err(format!(
@@ -62,7 +73,8 @@ pub(in crate::transport) fn open(
         rows.channel = Some(format!("cqrs_{table}"));
         let longest: Option<Duration> =
             waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
-        settings.poll_interval.get_or_insert(longest.unwrap_or(units::SECONDS));
+        let usual = (!is_pooled).then_some(units::SECONDS);
+        settings.poll_interval = settings.poll_interval.or(longest).or(usual);
     }
     let schema: Schema =
         Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);
@@ -89,15 +101,17 @@ fn pool(pools: &Pools, name: &str) -> Result<Source, String> {
 }
 
 fn table_name(text: &str) -> Result<String, String> {
-    let is_plain: bool = text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-        && text.len() <= LONGEST_TABLE_NAME;
-    if !is_plain {
+    let is_plain = |part: &str| {
+        part.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+            && part.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    };
+    let (schema, table) = text.split_once('.').unwrap_or(("_", text));
+    if !is_plain(schema) || !is_plain(table) || text.len() > LONGEST_TABLE_NAME {
         Err(format!(
-            "`{}` is not a table name: use up to {LONGEST_TABLE_NAME} letters, digits and `_`",
+            "`{}` is not a table name: use up to {LONGEST_TABLE_NAME} letters, digits and `_`, and at most one `.` after a schema",
             printable(text)
         ))
-    } else if Schema::RESERVED.contains(&text.to_lowercase().as_str()) {
+    } else if Schema::RESERVED.contains(&table.to_lowercase().as_str()) {
         Err(format!("the toolkit uses `{text}` for something else; choose another name"))
     } else {
         Ok(text.to_owned())

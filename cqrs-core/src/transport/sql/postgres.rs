@@ -1,6 +1,6 @@
 //! PostgreSQL.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::stream::BoxStream;
@@ -13,6 +13,9 @@ use super::server::{self, Opener};
 use super::{Connection, Dialect, Source};
 use crate::transport::dsn::Dsn;
 use crate::transport::reader::Reader;
+
+const BEHIND_A_POOLER: &str = "behind a pooler, add `pgbouncer=true` to a transport's DSN, and give the app's pool \
+                               `statement_cache_capacity(0)` and `extra_float_digits(None)`";
 
 const DIALECT: &Dialect = &Dialect {
     quote: '"',
@@ -51,13 +54,21 @@ const DIALECT: &Dialect = &Dialect {
     keeps_snapshot: Some(
         "SELECT 1 WHERE current_setting('transaction_isolation') NOT LIKE 'read %'",
     ),
+    skips_sync: None,
     table_id: Some(
         "SELECT CAST(oid AS BIGINT) FROM pg_class WHERE relname = ? AND pg_table_is_visible(oid)",
     ),
     schema_lock: ("SELECT CAST(1 AS BIGINT) FROM pg_advisory_xact_lock(7165064483209180463)", None),
     table_exists: "SELECT count(*) FROM pg_class WHERE relname = ? AND pg_table_is_visible(oid)",
     is_conflict: |error| matches!(code(error).as_deref(), Some("40001" | "40P01")),
+    // A data exception, a value over a limit, or a check that somebody has added to the table.
+    is_bad_value: |error| {
+        code(error).is_some_and(|code| code.starts_with("22") || code == "54000" || code == "23514")
+    },
     advice: |error| match code(error).as_deref() {
+        Some("3F000") => Some("create the schema, or correct its name"),
+        Some("26000" | "42P05") => Some(BEHIND_A_POOLER),
+        _ if is_from_pooler(error) => Some(BEHIND_A_POOLER),
         Some("3D000") => Some("create the database, or correct its name in the DSN"),
         Some("42501") => {
             Some("grant the right, or have the owner run the SQL of `setup-transports --print`")
@@ -76,28 +87,49 @@ driver!(
     |pool: &PgPool| source(Opener::Like(pool.clone()))
 );
 
-pub(super) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String> {
-    const KNOWN: &[&[&str]] = &[
-        &["sslmode", "ssl-mode"],
-        &["sslrootcert", "ssl-root-cert", "ssl-ca"],
-        &["sslcert", "ssl-cert"],
-        &["sslkey", "ssl-key"],
-        &["statement-cache-capacity"],
-        &["host"],
-        &["port"],
-        &["dbname"],
-        &["user"],
-        &["password"],
-        &["application_name"],
-        &["options"],
-    ];
-    options.ignore(&["charset"]);
-    Ok(source(Opener::Plain(server::parse("postgres", dsn, options, KNOWN)?)))
+pub(super) fn from_dsn(dsn: &Dsn, is_pooled: bool, options: &mut Reader) -> Result<Source, String> {
+    let timeout = super::dsn::connect_timeout(options);
+    let direct = super::dsn::postgres::read(dsn, options)?;
+    Ok(source(Opener::Plain(if is_pooled { for_pooler(direct) } else { direct }, timeout)))
+}
+
+/// A pooler shares its servers' prepared statements among its clients, and refuses most settings at login.
+fn for_pooler(options: PgConnectOptions) -> PgConnectOptions {
+    options.statement_cache_capacity(0).extra_float_digits(None)
+}
+
+/// Whether PgBouncer has refused a setting that sqlx sends at each login.
+fn is_from_pooler(error: &sqlx::Error) -> bool {
+    let refusal = error.as_database_error().map(|error| error.message());
+    refusal.is_some_and(|text| {
+        text.contains("startup parameter") && text.contains("extra_float_digits")
+    })
+}
+
+/// Opens connections as the DSN says, until the server turns out to be a pooler.
+struct Connector {
+    given: Arc<Opener<Postgres>>,
+    through_pooler: OnceLock<Arc<Opener<Postgres>>>,
+}
+
+impl Connector {
+    async fn connect(self: Arc<Self>) -> sqlx::Result<Box<dyn Connection>> {
+        let opener = self.through_pooler.get().unwrap_or(&self.given);
+        let connection = match (Arc::clone(opener).connect().await, &*self.given) {
+            (Err(error), Opener::Plain(options, timeout)) if is_from_pooler(&error) => {
+                let adapted = || Arc::new(Opener::Plain(for_pooler(options.clone()), *timeout));
+                Arc::clone(self.through_pooler.get_or_init(adapted)).connect().await
+            }
+            (connection, _) => connection,
+        };
+        Ok(Box::new(connection?))
+    }
 }
 
 fn source(opener: Opener<Postgres>) -> Source {
-    let (options, opener): (PgConnectOptions, Arc<Opener<Postgres>>) =
-        (opener.options(), Arc::new(opener));
+    let options = opener.options();
+    let connector =
+        Arc::new(Connector { given: Arc::new(opener), through_pooler: OnceLock::new() });
     let host: String = options
         .get_socket()
         .map_or_else(|| options.get_host().to_owned(), |socket| socket.display().to_string());
@@ -106,7 +138,7 @@ fn source(opener: Opener<Postgres>) -> Source {
         options.get_port(),
         options.get_database().unwrap_or(options.get_username())
     );
-    let listener: Arc<Opener<Postgres>> = Arc::clone(&opener);
+    let listener = Arc::clone(&connector);
     Source {
         dialect: DIALECT,
         // The user and the options can each choose another schema.
@@ -116,20 +148,19 @@ fn source(opener: Opener<Postgres>) -> Source {
             options.get_options()
         ),
         label,
-        connect: Arc::new(move || {
-            let connecting = Arc::clone(&opener).connect();
-            Box::pin(async move { Ok(Box::new(connecting.await?) as Box<dyn Connection>) })
-        }),
+        connect: Arc::new(move || Box::pin(Arc::clone(&connector).connect())),
+        connect_to_read: None,
+        missing_sync: None,
         listen: Some(Arc::new(move |channel| listen(Arc::clone(&listener), channel))),
         door: None,
     }
 }
 
 /// Errors are left for the claims to report: without notifications, a worker still polls.
-fn listen(opener: Arc<Opener<Postgres>>, channel: String) -> BoxStream<'static, Option<String>> {
+fn listen(connector: Arc<Connector>, channel: String) -> BoxStream<'static, Option<String>> {
     Box::pin(async_stream::stream! {
-        loop {
-            if let Ok(mut listener) = PgListener::connect_with(&opener.pool()).await
+        while connector.through_pooler.get().is_none() {
+            if let Ok(mut listener) = PgListener::connect_with(&connector.given.pool()).await
                 && listener.listen(&channel).await.is_ok()
             {
                 listener.eager_reconnect(false);

@@ -32,7 +32,7 @@ pub(crate) struct Rows {
 }
 
 impl Rows {
-    /// `table` must be a plain identifier.
+    /// `table` must be a plain identifier, or two with a dot between.
     pub(crate) fn new(dialect: &Dialect, table: &str, queue: &str) -> Self {
         Self {
             table: dialect.quoted(table),
@@ -84,7 +84,7 @@ pub(crate) fn packet(headers: &[u8], body: Bytes) -> Packet {
     Packet::new(headers, body)
 }
 
-pub(super) fn json(headers: &Headers) -> sqlx::Result<String> {
+pub(crate) fn json(headers: &Headers) -> sqlx::Result<String> {
     serde_json::to_string(headers).map_err(|error| sqlx::Error::Encode(error.into()))
 }
 

@@ -80,7 +80,15 @@ fn refusal(text: String) -> sqlx::Error {
 }
 
 async fn exists(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
-    Ok(db.number(sql(db.dialect().table_exists).bind(table)).await? > Some(0))
+    let count = match table.split_once('.') {
+        None => sql(db.dialect().table_exists).bind(table),
+        Some((schema, table)) => sql(
+            "SELECT count(*) FROM information_schema.tables WHERE table_schema = ? AND table_name = ?",
+        )
+        .bind(schema)
+        .bind(table),
+    };
+    Ok(db.number(count).await? > Some(0))
 }
 
 async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
@@ -135,6 +143,8 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
     if layout == Layout::Symfony {
         statements.drain(..2);
     }
+    // An index lies in its table's schema, and cannot name one.
+    let name = name.rsplit('.').next().unwrap_or(name);
     if !dialect.is_mysql && !indexed.is_empty() {
         statements.push(format!(
             "CREATE INDEX IF NOT EXISTS {} ON {table} ({indexed})",

@@ -22,6 +22,7 @@ const READONLY: u8 = 8;
 const IOERR: u8 = 10;
 const FULL: u8 = 13;
 const CANTOPEN: u8 = 14;
+const TOOBIG: u8 = 18;
 const NOTADB: u8 = 26;
 
 const DIALECT: &Dialect = &Dialect {
@@ -59,10 +60,15 @@ const DIALECT: &Dialect = &Dialect {
     // The savepoint lets a long unit that rolls back still extend the leases that it has held up.
     begin_unit: "BEGIN IMMEDIATE; SAVEPOINT cqrs_0",
     keeps_snapshot: None,
+    skips_sync: Some("SELECT 1 FROM pragma_synchronous WHERE synchronous < 2"),
     table_id: None,
     schema_lock: ("SELECT 1", None),
     table_exists: "SELECT count(*) FROM sqlite_master WHERE type = 'table' AND name = ? COLLATE NOCASE",
     is_conflict: |error| code(error) == Some(BUSY),
+    is_bad_value: |error| {
+        code(error) == Some(TOOBIG)
+            || error.as_database_error().is_some_and(|error| error.is_check_violation())
+    },
     advice: |error| match code(error)? {
         BUSY => Some("end the long transaction of another program, or raise `busy_timeout`"),
         READONLY => Some("make the file and its folder writable"),
@@ -81,8 +87,32 @@ driver!(
     DIALECT,
     |list: Vec<i64>| format!("[{}]", joined(&list)),
     no_arrays,
-    |pool: &SqlitePool| { source((*pool.connect_options()).clone(), BUSY_TIMEOUT) }
+    |pool: &SqlitePool| {
+        let options = (*pool.connect_options()).clone();
+        let missing_sync = missing_sync(&options, cfg!(target_vendor = "apple"));
+        Source { missing_sync, ..source(options, BUSY_TIMEOUT) }
+    }
 );
+
+/// Makes each commit survive a power cut. `NORMAL` does not promise that, nor does a plain `fsync` on macOS.
+fn durable(options: SqliteConnectOptions) -> SqliteConnectOptions {
+    options.synchronous(SqliteSynchronous::Full).pragma("fullfsync", "ON")
+}
+
+/// The setting of [`durable`] that `options` lack. sqlx shows its pragmas only through `Debug`.
+fn missing_sync(options: &SqliteConnectOptions, needs_fullfsync: bool) -> Option<&'static str> {
+    let shown = format!("{options:?}").to_ascii_lowercase();
+    let is_set = |name: &str, values: &[&str]| {
+        values.iter().any(|value| shown.contains(&format!("\"{name}\": some(\"{value}\")")))
+    };
+    if is_set("synchronous", &["off", "normal", "0", "1"]) {
+        Some("`.synchronous(SqliteSynchronous::Full)`")
+    } else if needs_fullfsync && !is_set("fullfsync", &["on", "true", "yes", "1"]) {
+        Some("`.pragma(\"fullfsync\", \"ON\")`")
+    } else {
+        None
+    }
+}
 
 fn code(error: &sqlx::Error) -> Option<u8> {
     Some(dialect::code(error)?.parse::<u32>().ok()?.to_le_bytes()[0])
@@ -97,8 +127,16 @@ pub(super) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String
     if matches!(location.as_str(), "" | ":memory:") {
         return Err("`sqlite://` needs a file, as in `sqlite://queue.db`; for a queue without one, use `in-memory://`".to_owned());
     }
+    // A cache that connections share would only make them wait for each other.
+    options.ignore(&["cache"]);
+    options.take(&["immutable"], |text| match units::switch(text)? {
+        true => Err("a queue has to write its file; remove it".to_owned()),
+        false => Ok(()),
+    });
+    let file =
+        SqliteConnectOptions::new().filename(real(location.as_ref())).create_if_missing(create);
     Ok(source(
-        SqliteConnectOptions::new().filename(real(location.as_ref())).create_if_missing(create),
+        options.text(&["vfs"]).into_iter().fold(file, SqliteConnectOptions::vfs),
         busy_timeout,
     ))
 }
@@ -115,7 +153,10 @@ fn creates_file(mode: &str) -> Result<bool, String> {
 pub(crate) fn default_pool(file: &str) -> SqlitePool {
     let options: SqliteConnectOptions =
         SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
-    SqlitePoolOptions::new().idle_timeout(None).max_lifetime(None).connect_lazy_with(options)
+    SqlitePoolOptions::new()
+        .idle_timeout(None)
+        .max_lifetime(None)
+        .connect_lazy_with(durable(options))
 }
 
 /// Shared state alone, for an app that has no other place for it.
@@ -137,10 +178,9 @@ fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
     let label: String = real(options.get_filename()).display().to_string();
     // SQLite takes the timeout as milliseconds in an `i32`.
     let busy_timeout: Duration = busy_timeout.min(Duration::from_millis(i32::MAX as u64));
-    let options: SqliteConnectOptions = options
+    let as_given = options.clone().disable_statement_logging();
+    let options: SqliteConnectOptions = durable(options)
         .journal_mode(SqliteJournalMode::Wal)
-        // An accepted message has to survive a power cut, which `NORMAL` does not promise.
-        .synchronous(SqliteSynchronous::Full)
         .busy_timeout(busy_timeout)
         // A whole claim, so that its thread never waits for the reader.
         .row_buffer_size(2048)
@@ -150,7 +190,9 @@ fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
         dialect: DIALECT,
         door: Some((Gate::of_file(&identity), busy_timeout.max(BUSY_TIMEOUT))),
         connect: Arc::new(move || Box::pin(connect(options.clone(), busy_timeout))),
+        connect_to_read: Some(Arc::new(move || Box::pin(connect(as_given.clone(), busy_timeout)))),
         listen: None,
+        missing_sync: None,
         identity,
         label,
     }
@@ -169,5 +211,28 @@ async fn connect(
             }
             outcome => return Ok(Box::new(outcome?)),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pool_on_macos_needs_fullfsync() {
+        let plain = SqliteConnectOptions::new();
+        assert!(missing_sync(&plain, true).is_some_and(|fix| fix.contains("fullfsync")));
+        assert_eq!(missing_sync(&plain, false), None);
+        assert_eq!(missing_sync(&durable(plain), true), None);
+    }
+
+    #[tokio::test]
+    async fn our_own_connections_wait_for_the_disk() {
+        let folder = tempfile::tempdir().unwrap();
+        let lax = SqliteConnectOptions::new().filename(folder.path().join("a.db"));
+        let lax = lax.create_if_missing(true).synchronous(SqliteSynchronous::Off);
+        let mut own = (source(lax, BUSY_TIMEOUT).connect)().await.unwrap();
+        let both = "SELECT 1 FROM pragma_synchronous, pragma_fullfsync WHERE synchronous = 2 AND fullfsync";
+        assert!(own.holds(both).await.unwrap());
     }
 }

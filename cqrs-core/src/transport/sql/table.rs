@@ -32,7 +32,7 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    pub(super) fn new(database: Arc<Database>, rows: Rows) -> Self {
+    pub(crate) fn new(database: Arc<Database>, rows: Rows) -> Self {
         Self { database, rows, alarm: watch::Sender::new(None), trail: Mutex::new(Trail::new()) }
     }
 

@@ -13,11 +13,11 @@ use aws_sdk_sqs::error::{ProvideErrorMetadata, SdkError};
 
 use crate::message::markers::causes;
 use crate::message::text::printable;
-use crate::transport::TransportError;
 use crate::transport::address::{Address, Host};
 use crate::transport::dsn::Dsn;
 use crate::transport::link::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, Link};
 use crate::transport::reader::{Reader, name};
+use crate::transport::{TransportError, TransportErrorKind};
 
 /// Symfony's, for a DSN and an environment that name none.
 const DEFAULT_REGION: &str = "eu-west-1";
@@ -150,20 +150,48 @@ pub(super) fn is_missing(code: Option<&str>) -> bool {
 
 pub(super) fn explain<E: Error + ProvideErrorMetadata + Send + Sync + 'static>(
     queue: &str,
-    error: &SdkError<E>,
+    error: SdkError<E>,
 ) -> TransportError {
-    match error.code() {
-        Some(code) => refusal(queue, code, error.message()),
-        None => {
-            let cause: String = causes(error).join(": ");
-            let advice: &str = if cause.contains("credentials") {
-                "give `access_key` and `secret_key`, or a role"
-            } else {
-                "check the DSN's host, `endpoint` and `sslmode`"
-            };
-            TransportError::new(printable(&format!("queue `{queue}`: {cause}; {advice}")))
-        }
+    if let Some(code) = error.code() {
+        let refusal = refusal(queue, code, error.message());
+        let is_server_fault =
+            error.raw_response().is_some_and(|raw| raw.status().is_server_error());
+        return match code {
+            _ if is_about_credentials(code) => refusal,
+            _ if is_server_fault => {
+                refusal.with_kind(TransportErrorKind::UnknownOutcome).with_source(error)
+            }
+            _ => refusal.with_source(error),
+        };
     }
+    let cause = causes(&error).join(": ");
+    let lacks_credentials = cause.contains("credentials");
+    let advice = match lacks_credentials {
+        true => "give `access_key` and `secret_key`, or a role",
+        false => "check the DSN's host, `endpoint` and `sslmode`",
+    };
+    let was_never_sent = lacks_credentials
+        || cause.contains("(Connect)")
+        || matches!(error, SdkError::ConstructionFailure(_));
+    let text = printable(&format!("queue `{queue}`: {cause}; {advice}"));
+    let explained = if was_never_sent {
+        TransportError::new(text)
+    } else {
+        TransportError::unknown_outcome(text)
+    };
+    explained.with_source(error)
+}
+
+/// The server's text for such an error repeats the signed request, with the session token in it.
+fn is_about_credentials(code: &str) -> bool {
+    ["Signature", "Token", "Security"].iter().any(|word| code.contains(word))
+}
+
+/// Whether SQS objects to a message itself, and not to the caller or the queue.
+fn is_about_message(code: &str) -> bool {
+    ["InvalidMessageContents", "InvalidParameterValue", "BatchRequestTooLong"]
+        .iter()
+        .any(|name| code.ends_with(name))
 }
 
 pub(super) fn refusal(queue: &str, code: &str, text: Option<&str>) -> TransportError {
@@ -171,8 +199,7 @@ pub(super) fn refusal(queue: &str, code: &str, text: Option<&str>) -> TransportE
         _ if is_missing(Some(code)) => {
             "run `setup-transports`, or check `region`, `account` and the name"
         }
-        _ if ["Signature", "Token", "Security"].iter().any(|word| code.contains(word)) => {
-            // The server's text would repeat the signed request, with the session token in it.
+        _ if is_about_credentials(code) => {
             return TransportError::new(printable(&format!(
                 "queue `{queue}`: {code}; check `access_key`, `secret_key` and `session_token`"
             )));
@@ -180,8 +207,7 @@ pub(super) fn refusal(queue: &str, code: &str, text: Option<&str>) -> TransportE
         _ if code.contains("AccessDenied") => "grant the right in IAM",
         _ => "check the queue's settings",
     };
-    TransportError::new(printable(&format!(
-        "queue `{queue}`: {code}: {}; {advice}",
-        text.unwrap_or("no reason given")
-    )))
+    let reason = text.unwrap_or("no reason given");
+    let text = printable(&format!("queue `{queue}`: {code}: {reason}; {advice}"));
+    if is_about_message(code) { TransportError::permanent(text) } else { TransportError::new(text) }
 }

@@ -17,12 +17,12 @@ use std::time::Duration;
 use self::account::Account;
 use self::fifo::Fifo;
 use self::queue::Sqs;
+use super::Settings;
 use super::broker::{Brokered, whole_seconds};
 use super::dsn::Dsn;
 use super::open::Backend;
 use super::reader::Reader;
 use super::units::{self, SECONDS};
-use super::{LOG, Settings};
 use crate::message::text::printable;
 
 /// What every queue takes. Newer ones take 1 MiB.
@@ -70,7 +70,7 @@ pub(super) fn open(
         settings.failure_transport = Some(format!("{}.failed", settings.transport));
         settings.fails_into_database = true;
     } else if settings.failure_transport.is_none() {
-        tracing::warn!(target: LOG, transport = settings.transport, "SQS deletes failed messages after 14 days; to keep them, give the app a database, or the transport a `failure_transport` on another back end");
+        options.warn("SQS deletes failed messages after 14 days; to keep them, give the app a database, or the transport a `failure_transport` on another back end");
     }
 
     let identity: String = format!("sqs {} {name}", account.identity());

@@ -1,7 +1,7 @@
 //! Sends messages to SQS, in as few calls as its limits and their order allow.
 
 use std::collections::HashMap;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use aws_sdk_sqs::types::SendMessageBatchRequestEntry;
 use futures_util::stream::{self, StreamExt};
@@ -9,16 +9,16 @@ use futures_util::stream::{self, StreamExt};
 use super::fifo;
 use super::message::Content;
 use super::queue::{LONGEST_DELAY, MOST_CALLS, MOST_PER_CALL, Sqs};
-use crate::codec::{Packet, header};
-use crate::transport::broker::{Answer, whole_seconds};
-use crate::transport::{Shelf, TransportError};
+use crate::codec::Packet;
+use crate::transport::broker::{Answer, set_due, whole_seconds};
+use crate::transport::{Shelf, TransportError, TransportErrorKind};
 
 /// One message on its way to a shelf.
 type Post<'a> = (Shelf, &'a Packet, Duration);
 
 impl Sqs {
     /// Each entry of a call fails alone. So a message with an ordering key is sent only once the one
-    /// before it has been taken, and shares that one's failure.
+    /// before it has been taken, and otherwise fails with a transient error.
     pub(super) async fn post(&self, posts: Vec<Post<'_>>) -> Answer<Vec<Answer<()>>> {
         let key = |at: usize| posts[at].1.ordering_key().filter(|_| posts[at].0 == Shelf::Queue);
         let (mut rounds, mut ahead): (Vec<Vec<usize>>, HashMap<&str, usize>) = Default::default();
@@ -36,9 +36,17 @@ impl Sqs {
                     key(*at).and_then(|key| stopped.get(key).cloned()).map_or(Ok(()), Err);
                 answers[*at].is_ok()
             });
-            let sent = self.post_together(round.iter().map(|at| posts[*at]).collect()).await?;
-            for (at, answer) in round.into_iter().zip(sent) {
-                stopped.extend(key(at).zip(answer.clone().err()));
+            let unsent = |error: TransportError| error.with_kind(TransportErrorKind::Transient);
+            let sent = self.post_together(round.iter().map(|at| posts[*at]).collect()).await;
+            let sent = sent.unwrap_or_else(|error| vec![Err(unsent(error)); round.len()]);
+            for (at, mut answer) in round.iter().copied().zip(sent) {
+                // A call can be refused as a whole for one of its entries.
+                let is_refused = |error: &TransportError| error.refuses_whole_batch();
+                if round.len() > 1 && answer.as_ref().is_err_and(is_refused) {
+                    let alone = self.post_together(vec![posts[at]]).await;
+                    answer = alone.map_err(unsent).and_then(|each| each.into_iter().collect());
+                }
+                stopped.extend(key(at).zip(answer.clone().err().map(unsent)));
                 answers[at] = answer;
             }
         }
@@ -53,10 +61,7 @@ impl Sqs {
     ) -> (SendMessageBatchRequestEntry, usize) {
         let mut packet: Packet = packet.clone();
         if delay > LONGEST_DELAY {
-            packet.set_header(
-                header::DUE,
-                (UNIX_EPOCH.elapsed().unwrap_or_default() + delay).as_millis() + 1,
-            );
+            set_due(&mut packet, delay);
         }
         let content: Content = Content::of(&packet);
         let (size, attributes) = (content.size(), content.attributes());
@@ -72,6 +77,7 @@ impl Sqs {
         (entry.build().expect("it has its id and its body"), size)
     }
 
+    /// It fails as a whole only before anything is sent.
     async fn post_together(&self, posts: Vec<Post<'_>>) -> Answer<Vec<Answer<()>>> {
         let mut calls: Vec<(Shelf, Vec<SendMessageBatchRequestEntry>, usize)> = Vec::new();
         for (at, post) in posts.iter().enumerate() {
@@ -104,7 +110,7 @@ impl Sqs {
                     .send()
                     .await
                     .map(|output| output.failed)
-                    .map_err(|error| self.failed(shelf, &error));
+                    .map_err(|error| self.failed(shelf, error));
                 ids.iter().map(|id| self.outcome(shelf, &sent, id)).collect::<Vec<Answer<()>>>()
             });
         }

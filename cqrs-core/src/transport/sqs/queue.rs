@@ -1,7 +1,7 @@
 //! A broker's steps on one queue of SQS.
 
 use std::collections::HashMap;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use aws_sdk_sqs::types::{
@@ -16,8 +16,10 @@ use tokio::time::Instant;
 use super::account::{self, Account};
 use super::fifo::{self, Fifo};
 use super::message::{self, Content};
-use crate::codec::{Packet, header};
-use crate::transport::broker::{Answer, Broker, Copy, Place, Pulled, Waves, whole_seconds};
+use crate::codec::Packet;
+use crate::transport::broker::{
+    Answer, Broker, Copy, Place, Pulled, Waves, take_due, whole_seconds,
+};
 use crate::transport::{Claim, Counts, Outgoing, Shelf, TransportError};
 
 /// The server's 12 hours count from the receipt, so this leaves some.
@@ -97,7 +99,7 @@ impl Sqs {
             .send()
             .await;
         let messages: Vec<Message> =
-            received.map_err(|error| self.failed(shelf, &error))?.messages.unwrap_or_default();
+            received.map_err(|error| self.failed(shelf, error))?.messages.unwrap_or_default();
         Ok(messages.into_iter().map(|message| self.pulled(shelf, message, asked_at)).collect())
     }
 
@@ -112,13 +114,7 @@ impl Sqs {
             .and_then(|all| all.get(&MessageSystemAttributeName::ApproximateReceiveCount));
         let receipts: u32 = count.and_then(|count| count.parse().ok()).unwrap_or(1);
         let mut packet: Packet = message::read(&mut message);
-        let due: Option<Duration> = packet
-            .headers
-            .remove(header::DUE)
-            .and_then(|millis| millis.parse().ok())
-            .map(Duration::from_millis);
-        let left: Option<Duration> =
-            due.and_then(|due| due.checked_sub(UNIX_EPOCH.elapsed().unwrap_or_default()));
+        let left = take_due(&mut packet);
         let id: String = message.message_id.unwrap_or_default();
         let crashes: u32 = match self.fifo_on(shelf) {
             Some(fifo) => fifo.recall(&id, &mut packet, receipts),
@@ -177,7 +173,7 @@ impl Sqs {
                     .send()
                     .await
                     .map(|output| output.failed)
-                    .map_err(|error| self.failed(shelf, &error));
+                    .map_err(|error| self.failed(shelf, error));
             };
             let seconds: i32 = whole_seconds(time).min(LONGEST_VISIBILITY) as i32;
             let entries = each.flat_map(|(id, text)| {
@@ -195,7 +191,7 @@ impl Sqs {
                 .send()
                 .await
                 .map(|output| output.failed)
-                .map_err(|error| self.failed(shelf, &error))
+                .map_err(|error| self.failed(shelf, error))
         };
         let call: Answer<Vec<BatchResultErrorEntry>> = call.await;
         let is_stale =
@@ -228,7 +224,7 @@ impl Sqs {
         let all = request
             .send()
             .await
-            .map_err(|error| self.failed(shelf, &error))?
+            .map_err(|error| self.failed(shelf, error))?
             .attributes
             .unwrap_or_default();
         Ok(names.map(|name| all.get(&name).and_then(|count| count.parse().ok()).unwrap_or(0)))
@@ -265,7 +261,7 @@ impl Broker for Sqs {
             }
             None => Ok(()),
         };
-        checked.map_err(TransportError::new)
+        checked.map_err(TransportError::permanent)
     }
 
     fn check_ordering(&self) -> Answer<()> {

@@ -16,7 +16,7 @@ impl Sqs {
     pub(super) fn failed<E: std::error::Error + ProvideErrorMetadata + Send + Sync + 'static>(
         &self,
         shelf: Shelf,
-        error: &SdkError<E>,
+        error: SdkError<E>,
     ) -> TransportError {
         if account::is_missing(error.code()) {
             self.urls.lock()[shelf as usize] = None;
@@ -44,7 +44,7 @@ impl Sqs {
         match request.set_queue_owner_aws_account_id(owner).send().await {
             Ok(found) => Ok(self.note(shelf, found.queue_url)),
             Err(error) if account::is_missing(error.code()) => Ok(None),
-            Err(error) => Err(self.failed(shelf, &error)),
+            Err(error) => Err(self.failed(shelf, error)),
         }
     }
 
@@ -87,7 +87,7 @@ impl Sqs {
             .set_attributes(Some(attributes));
         let created =
             request.set_tags(Some(self.tags.clone()).filter(|tags| !tags.is_empty())).send().await;
-        self.note(shelf, created.map_err(|error| self.failed(shelf, &error))?.queue_url)
+        self.note(shelf, created.map_err(|error| self.failed(shelf, error))?.queue_url)
             .ok_or_else(missing)
     }
 

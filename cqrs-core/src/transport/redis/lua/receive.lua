@@ -1,9 +1,10 @@
--- Returns the last id that the group has been given, and the entries, each with its deliveries.
+-- Returns the last id that the group has been given, the entries, each with its deliveries, and
+-- how many pending entries somebody has deleted.
 local consumer, usual_lease = ARGV[3], ARGV[4]
 local most, bytes = tonumber(ARGV[5]), tonumber(ARGV[6])
 local sweeps, may_create = ARGV[7] == '1', ARGV[8] == '1'
 local ours = own_group(may_create)
-local last, taken, largest = ours['last-delivered-id'], {}, 1
+local last, taken, largest, deleted = ours['last-delivered-id'], {}, 1, 0
 
 -- Waves grow, so that large entries overshoot the bytes by little.
 ---@return integer
@@ -28,8 +29,12 @@ local function reclaim(from)
   for _, old in ipairs(redis.call('XPENDING', stream, group, 'IDLE', lease, '-', '+', most, from)) do
     if wave() == 0 then return end
     local entry = redis.call('XCLAIM', stream, group, consumer, 0, old[1])[1]
-    -- Without one, somebody has deleted it.
-    if entry then keep(entry, old[4] + 1) else redis.call('XACK', stream, group, old[1]) end
+    if entry then
+      keep(entry, old[4] + 1)
+    else
+      deleted = deleted + 1
+      redis.call('XACK', stream, group, old[1])
+    end
   end
 end
 
@@ -60,4 +65,4 @@ while wave() > 0 do
     last = entry[1]
   end
 end
-return { last, taken }
+return { last, taken, deleted }

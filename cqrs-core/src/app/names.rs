@@ -1,0 +1,57 @@
+//! Gives each handler a name of its own, for the listing and for the record of who has handled a message.
+//!
+//! Closures in one function share that function's name, and are numbered by their places. A deploy
+//! can move them, so among those that hear one event, a stored name holds only for one executable.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::Read;
+use std::sync::LazyLock;
+
+use crate::message::text::fingerprint;
+use crate::registry::{HandlerSpec, Target};
+
+/// Numbers the namesakes. Returns the stored names of those that could be taken for each other, by their names.
+pub(super) fn number_namesakes(handlers: &mut [HandlerSpec]) -> HashMap<String, String> {
+    let mut groups: BTreeMap<String, Vec<usize>> = BTreeMap::new();
+    for (at, spec) in handlers.iter().enumerate() {
+        groups.entry(spec.name.clone()).or_default().push(at);
+    }
+    let mut stored_names = HashMap::new();
+    for (name, group) in groups.iter().filter(|(_, group)| group.len() > 1) {
+        for (index, &at) in group.iter().enumerate() {
+            if index > 0 {
+                handlers[at].name = format!("{name} #{}", index + 1);
+            }
+            let rivals = group.iter().map(|at| &handlers[*at]);
+            let rivals = rivals.filter(|other| may_overlap(handlers[at].target, other.target));
+            let sites: Vec<String> = rivals.map(|other| other.site.to_string()).collect();
+            if sites.len() > 1 {
+                let version = fingerprint(format!("{} {sites:?}", *EXECUTABLE));
+                stored_names
+                    .insert(handlers[at].name.clone(), format!("{} @{version}", handlers[at].name));
+            }
+        }
+    }
+    stored_names
+}
+
+/// Whether one message could reach both.
+fn may_overlap(one: Target, other: Target) -> bool {
+    match (one, other) {
+        (Target::Message(one), Target::Message(other)) => one.key.id == other.key.id,
+        _ => one.kind() == other.kind(),
+    }
+}
+
+/// Tells this build from others. Linkers put a build id or a time stamp into an executable's first page.
+static EXECUTABLE: LazyLock<String> = LazyLock::new(|| {
+    let read = || -> std::io::Result<String> {
+        // On Linux, this is the running program even after a deploy has replaced its file.
+        let file = std::fs::File::open("/proc/self/exe")
+            .or_else(|_| std::fs::File::open(std::env::current_exe()?))?;
+        let mut start = file.metadata()?.len().to_le_bytes().to_vec();
+        file.take(4096).read_to_end(&mut start)?;
+        Ok(fingerprint(start))
+    };
+    read().unwrap_or_default()
+});

@@ -1,0 +1,49 @@
+//! Gathers an app's upcasters, and checks them.
+
+use super::catalog::Catalog;
+use super::error::Faults;
+use crate::codec::upcast::Upcasters;
+use crate::message::text::short_type;
+use crate::registry::spec::UpcasterSpec;
+
+/// An event store cannot do with a wrong upcaster. A queue can, so there it gets a warning.
+pub(super) fn assemble(catalog: &Catalog, has_event_store: bool, faults: &mut Faults) -> Upcasters {
+    let all = catalog.upcasters.iter().map(|(_, upcaster)| *upcaster);
+    let upcasters = Upcasters::new(all, catalog.wires.clone());
+    for &(site, upcaster) in &catalog.upcasters {
+        let UpcasterSpec { function, name, version, .. } = *upcaster;
+        for why in problems(catalog, &upcasters, upcaster) {
+            let text =
+                format!("the upcaster `{function}` takes `{name}` in version {version}, {why}");
+            if has_event_store { faults.add(site, text) } else { faults.warn(site, text) }
+        }
+    }
+    upcasters
+}
+
+fn problems(
+    catalog: &Catalog,
+    upcasters: &Upcasters,
+    upcaster: &'static UpcasterSpec,
+) -> Vec<String> {
+    let UpcasterSpec { function, name, version, .. } = *upcaster;
+    let twin = upcasters.find(name, version).filter(|first| first.function != function);
+    let mut problems: Vec<String> =
+        twin.iter().map(|first| format!("and so does `{}`; keep one", first.function)).collect();
+    let mut chain = std::iter::successors(Some(upcaster), |last| {
+        upcasters.find(last.gives().0, last.gives().1)
+    });
+    let mut wires = catalog.ours().filter_map(|known| known.ty.wire());
+    if let Some(today) = wires.find(|wire| wire.name == name && wire.version <= version) {
+        problems.push(format!(
+            "which is not older than `{}`; give that `#[as_message(version = {})]`",
+            short_type(today.key.path()),
+            version.saturating_add(1)
+        ));
+    } else if chain.nth(catalog.upcasters.len()).is_some() {
+        problems.push(
+            "and its results never stop being upcast; let it return a later version".to_owned(),
+        );
+    }
+    problems
+}

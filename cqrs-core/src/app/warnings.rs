@@ -1,0 +1,48 @@
+//! The warnings about an app's wiring that need all of it in view.
+
+use super::Fault;
+use super::catalog::Catalog;
+use super::error::Faults;
+use crate::bus::Hub;
+use crate::registry::Site;
+use crate::transport::LOCAL_FILE;
+
+/// Warns of subscribers that a worker can tell apart only by their places.
+pub(super) fn unnamed_subscribers(hub: &Hub, catalog: &Catalog, faults: &mut Faults) {
+    for spec in catalog.handlers.iter().filter(|spec| catalog.stored_names.contains_key(&spec.name))
+    {
+        let mut entries = hub.buses.iter().flat_map(|bus| bus.entries.values());
+        let is_queued = spec.options.transport.is_some()
+            || spec.options.from_transport.is_some()
+            || entries.any(|entry| {
+                !entry.route.is_empty() && entry.handlers.iter().any(|one| *one.name == spec.name)
+            });
+        if is_queued {
+            faults.warn(spec.site, format!(
+                "the subscriber `{}` shares its name with another for the same event, so after a deploy a retry runs it again; give it one with `Subscription::name`",
+                spec.name
+            ));
+        }
+    }
+}
+
+/// The warnings that are logged only when they first come true, and that the listing gives in advance.
+pub(super) fn foreseen(hub: &Hub, catalog: &Catalog, build: Site) -> Vec<Fault> {
+    let queues = || hub.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
+    let stamps = catalog.local_stamps.iter().filter(|_| queues().next().is_some());
+    let mut warnings: Vec<Fault> =
+        stamps.map(|(site, stamp)| Fault::new(*site, stamp.loss_warning())).collect();
+
+    let keeper = hub.board.as_ref().and_then(|board| hub.transport(board.transport.as_deref()?));
+    let is_in_file = keeper
+        .is_some_and(|it| it.details.lacks_board && it.shared_state().is_some_and(|it| it.does_io));
+    let is_used = !catalog.schedules.is_empty()
+        || queues().any(|queue| queue.settings.rate_limit.is_some())
+        || catalog.ours().filter_map(|known| known.ty.wire()).any(|wire| wire.unique.is_some());
+    if is_in_file && is_used {
+        warnings.push(Fault::new(build, format!(
+            "deduplication keys, rate limits and schedules are kept in `{LOCAL_FILE}` in the working directory, which spans only this machine; to span more, give the app a database, or a transport on SQL or Redis"
+        )));
+    }
+    warnings
+}

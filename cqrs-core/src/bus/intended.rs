@@ -1,0 +1,43 @@
+//! Tells the queue for which a sender counted its subscribers from those of other programs.
+//!
+//! On Redis and RabbitMQ, other groups and queues get a copy of an event too. Neither the count nor
+//! the mark that it is only for the subscribers with a `transport` says anything about them.
+
+use serde::{Deserialize, Serialize};
+
+use super::Hub;
+use super::handler::Handler;
+use super::hub::Entry;
+use crate::codec::{Packet, header};
+use crate::message::text::fingerprint;
+use crate::transport::Queue;
+
+/// Stored data, in [`header::INTENDED`].
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Intended {
+    /// The groups or queues that the sender's own transport reads.
+    readers: Vec<String>,
+    /// The fingerprints of the names of the sender's subscribers. It has seen to those itself.
+    subscribers: Vec<String>,
+}
+
+impl Intended {
+    pub(super) fn write(queue: &Queue, entry: &Entry, packet: &mut Packet) {
+        let Some(readers) = queue.settings.readers.clone() else { return };
+        let subscribers = entry.handlers.iter().map(|one| fingerprint(&*one.name)).collect();
+        let json = serde_json::to_string(&Self { readers, subscribers });
+        packet.headers.extend(json.map(|json| (header::INTENDED.to_owned(), json)));
+    }
+
+    /// The header, if the packet has come through `transport` and was meant for other readers than its own.
+    pub(super) fn for_others(hub: &Hub, transport: &str, packet: &Packet) -> Option<Self> {
+        let intended: Self = serde_json::from_str(packet.header(header::INTENDED)?).ok()?;
+        let ours = hub.transport(transport)?.queue.as_ref()?.settings.readers.as_ref()?;
+        ours.iter().all(|reader| !intended.readers.contains(reader)).then_some(intended)
+    }
+
+    pub(super) fn is_known_to_sender(&self, subscriber: &Handler) -> bool {
+        self.subscribers.contains(&fingerprint(&*subscriber.name))
+    }
+}

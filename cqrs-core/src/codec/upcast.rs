@@ -1,0 +1,215 @@
+//! Turns old versions of stored events and queued messages into today's.
+
+use std::collections::HashMap;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::serializer::is_messagepack;
+use super::{Limits, Packet, header, without_panic};
+use crate::message::descriptor::Wire;
+use crate::message::probe::{Probe, Routable};
+use crate::message::{BoxError, BusError, ErrorKind, HandlerError, finite, lenient, redact};
+use crate::registry::spec::UpcasterSpec;
+
+/// What an upcaster may return. Generated code works the two parameters out.
+#[diagnostic::on_unimplemented(
+    message = "an upcaster cannot return `{Self}`",
+    label = "expected what replaces the old event or message",
+    note = "return a serde value, an `Option`, a `Vec` or an array of them, or a `Result` of any of these"
+)]
+#[doc(hidden)]
+pub trait Upcast<const IS_LIST: bool, const IS_RESULT: bool> {
+    fn into_json(self) -> Result<Vec<Vec<u8>>, BoxError>;
+}
+
+/// An upcaster's result that stands for any number of messages.
+#[doc(hidden)]
+pub trait UpcastList {
+    type Item: Serialize;
+
+    fn into_items(self) -> Result<Vec<Self::Item>, BoxError>;
+}
+
+macro_rules! lists {
+    ($([$($generics:tt)*] $list:ty),*) => {$(
+        impl<T: Serialize, $($generics)*> UpcastList for $list {
+            type Item = T;
+
+            fn into_items(self) -> Result<Vec<T>, BoxError> {
+                Ok(self.into_iter().collect())
+            }
+        }
+    )*};
+}
+
+lists!([] Option<T>, [] Vec<T>, [const N: usize] [T; N]);
+
+impl<L: UpcastList, E: HandlerError> UpcastList for Result<L, E> {
+    type Item = L::Item;
+
+    fn into_items(self) -> Result<Vec<L::Item>, BoxError> {
+        self.map_err(Into::into)?.into_items()
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<L: UpcastList, const IS_RESULT: bool> Upcast<true, IS_RESULT> for L {
+    fn into_json(self) -> Result<Vec<Vec<u8>>, BoxError> {
+        self.into_items()?.iter().map(|item| Ok(finite::to_json(item)?)).collect()
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize> Upcast<false, false> for T {
+    fn into_json(self) -> Result<Vec<Vec<u8>>, BoxError> {
+        Ok(vec![finite::to_json(&self)?])
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize, E: HandlerError> Upcast<false, true> for Result<T, E> {
+    fn into_json(self) -> Result<Vec<Vec<u8>>, BoxError> {
+        Ok(vec![finite::to_json(&self.map_err(Into::into)?)?])
+    }
+}
+
+impl<L: UpcastList> Probe<L> {
+    pub const IS_LIST: bool = true;
+}
+
+impl<L: UpcastList<Item: Routable>> Probe<L> {
+    pub const ITEM_WIRE: Option<&'static Wire> = Some(L::Item::WIRE);
+}
+
+impl<T: Routable, E> Probe<Result<T, E>> {
+    pub const OK_WIRE: Option<&'static Wire> = Some(T::WIRE);
+}
+
+/// [`UpcasterSpec::wire`], given what the probes say for each shape of result.
+#[doc(hidden)]
+pub const fn first_wire(probed: [Option<&'static Wire>; 3]) -> Option<&'static Wire> {
+    match probed {
+        [Some(wire), ..] | [_, Some(wire), _] | [.., Some(wire)] => Some(wire),
+        _ => None,
+    }
+}
+
+/// [`UpcasterSpec::run`], given the user's function.
+#[doc(hidden)]
+pub fn upcast<
+    Old: DeserializeOwned,
+    R: Upcast<LIST, RESULT>,
+    const LIST: bool,
+    const RESULT: bool,
+>(
+    body: &[u8],
+    is_packed: bool,
+    function: fn(Old) -> R,
+) -> Result<Vec<Vec<u8>>, BoxError> {
+    let old = if is_packed { lenient::from_messagepack(body)? } else { lenient::from_json(body)? };
+    function(old).into_json()
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Upcasters {
+    pub(crate) by_name: HashMap<&'static str, Vec<&'static UpcasterSpec>>,
+    /// Every type in the program that has `#[as_message]`.
+    pub(crate) known: Vec<&'static Wire>,
+}
+
+impl Upcasters {
+    pub(crate) fn new(
+        all: impl Iterator<Item = &'static UpcasterSpec>,
+        known: Vec<&'static Wire>,
+    ) -> Self {
+        let mut by_name: HashMap<&str, Vec<&UpcasterSpec>> = HashMap::new();
+        all.for_each(|upcaster| by_name.entry(upcaster.name).or_default().push(upcaster));
+        Self { by_name, known }
+    }
+
+    pub(crate) fn find(&self, name: &str, version: u32) -> Option<&'static UpcasterSpec> {
+        self.by_name.get(name)?.iter().find(|upcaster| upcaster.version == version).copied()
+    }
+
+    /// Returns the JSON of what replaces `body`. The error shows no value of a field with `#[redact]`.
+    pub(crate) fn run(
+        &self,
+        upcaster: &UpcasterSpec,
+        body: &[u8],
+        is_packed: bool,
+    ) -> Result<Vec<Vec<u8>>, String> {
+        without_panic(|| (upcaster.run)(body, is_packed)).map_err(|error| {
+            // An old shape has no marks of its own, so those of today's type count.
+            let is_named = |wire: &&&Wire| {
+                let names = [upcaster.name, upcaster.gives().0];
+                names.iter().any(|name| wire.name == *name || wire.aliases.contains(name))
+            };
+            let secrets = self.known.iter().filter(is_named).flat_map(|wire| wire.secrets);
+            let error = redact::decode_error(error, &secrets.copied().collect::<Vec<&str>>());
+            format!("the upcaster `{}` failed: {error}", upcaster.function)
+        })
+    }
+
+    /// The upcaster for a queued message, given today's type of that name. A version that has none
+    /// is taken to have the shape of the next, whose upcaster it then needs as well.
+    fn for_message(
+        &self,
+        name: &str,
+        version: u32,
+        today: Option<&Wire>,
+    ) -> Option<&'static UpcasterSpec> {
+        let end = today.map_or(u32::MAX, |wire| wire.version);
+        let other_names =
+            today.iter().flat_map(|wire| [&wire.name].into_iter().chain(wire.aliases));
+        let all = [name]
+            .into_iter()
+            .chain(other_names.copied())
+            .filter_map(|name| self.by_name.get(name));
+        let due = all.flatten().filter(|upcaster| (version..end).contains(&upcaster.version));
+        due.min_by_key(|upcaster| upcaster.version).copied()
+    }
+
+    /// The messages that a queued one stands for today, or `None` if it needs no upcaster. One
+    /// without a version never does, since it may be of any.
+    pub(crate) fn apply_to_packet(
+        &self,
+        packet: &Packet,
+        today: impl Fn(&str) -> Option<&'static Wire>,
+        limits: Limits,
+    ) -> Result<Option<Vec<Packet>>, BusError> {
+        let upcaster_of = |packet: &Packet| {
+            let name = packet.header(header::TYPE)?;
+            self.for_message(name, super::version(packet).ok()??, today(name))
+        };
+        if self.by_name.is_empty() || upcaster_of(packet).is_none() {
+            return Ok(None);
+        }
+        let failed = |why: String| BusError::new(ErrorKind::Codec, why);
+        let max_steps: usize = self.by_name.values().map(Vec::len).sum();
+        let (mut done, mut left) = (Vec::new(), vec![(packet.clone(), 0)]);
+        while let Some((old, steps)) = left.pop() {
+            let Some(upcaster) = upcaster_of(&old) else {
+                done.push(old);
+                continue;
+            };
+            if steps == max_steps {
+                return Err(failed(format!(
+                    "the results of the upcaster `{}` never stop being upcast; let it return a later version",
+                    upcaster.function
+                )));
+            }
+            limits.check(&old).map_err(failed)?;
+            let bodies = self.run(upcaster, &old.body, is_messagepack(&old)).map_err(failed)?;
+            let (name, version) = upcaster.gives();
+            left.extend(bodies.into_iter().rev().map(|json| {
+                let mut new = Packet::new(old.headers.clone(), json);
+                new.set_header(header::TYPE, name);
+                new.set_header(header::VERSION, version);
+                new.set_header(header::CONTENT_TYPE, "application/json");
+                (new, steps + 1)
+            }));
+        }
+        Ok(Some(done))
+    }
+}

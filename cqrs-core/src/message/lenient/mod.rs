@@ -1,0 +1,61 @@
+//! Decodes what another version of a type, or another language, has written for the same value.
+//!
+//! The format's own decoder runs first. Only if that fails is the input read into a tree, from
+//! which a type can also take these:
+//!
+//! | it expects | and accepts |
+//! |---|---|
+//! | a struct or a map | `null`, and PHP's `[]`, as having no entries |
+//! | a map | a list, which PHP writes for the keys 0, 1, 2 |
+//! | a list | an object whose keys are numbers, which PHP writes for a list with gaps |
+//! | a unit struct or variant | any object, whose fields are unknown to it, and `[]` |
+//! | a variant with fields | its name alone |
+//! | an integer | a whole number with a point, such as `5.0` |
+
+mod reader;
+mod tree;
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use self::reader::Reader;
+use self::tree::Node;
+use super::BoxError;
+
+/// The caller has checked the nesting against its own limit.
+pub(crate) fn from_json<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
+    strictly(json).or_else(|strict| match strictly::<Node>(json) {
+        Ok(tree) => T::deserialize(Reader::new(&tree, true)).map_err(|error| {
+            // The same error again would only lack its line and column.
+            if strict.to_string().starts_with(&error.to_string()) { strict } else { error }
+        }),
+        Err(_) => Err(strict),
+    })
+}
+
+fn strictly<'de, T: Deserialize<'de>>(json: &'de [u8]) -> serde_json::Result<T> {
+    let mut reader = serde_json::Deserializer::from_slice(json);
+    reader.disable_recursion_limit();
+    let value = T::deserialize(&mut reader)?;
+    reader.end().map(|()| value)
+}
+
+#[cfg(feature = "messagepack")]
+pub(crate) fn from_messagepack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, BoxError> {
+    rmp_serde::from_slice(bytes).or_else(|strict| match rmp_serde::from_slice::<Node>(bytes) {
+        Ok(tree) => Ok(T::deserialize(Reader::new(&tree, false))?),
+        Err(_) => Err(strict.into()),
+    })
+}
+
+#[cfg(not(feature = "messagepack"))]
+pub(crate) fn from_messagepack<T>(_: &[u8]) -> Result<T, BoxError> {
+    Err("it is MessagePack; enable the `messagepack` feature of cqrs-core".into())
+}
+
+/// Whether serde's error is about a variant or a field that a later version of the type may have.
+pub(crate) fn is_about_unknown_name(error: &str) -> bool {
+    ["unknown variant `", "unknown field `", "data did not match any variant", "no variant of enum"]
+        .iter()
+        .any(|start| error.starts_with(start))
+}

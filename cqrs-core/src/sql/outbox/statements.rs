@@ -1,0 +1,159 @@
+//! The statements on an outbox's rows.
+//!
+//! A waiting row has `state` 0, and is not sent before its `leased_until`. Its `crashes` counts the
+//! sends whose outcome is unknown. A row under a relay's lease has `state` 1.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use super::{LEASE, Outbox};
+use crate::codec::{Headers, Packet, header};
+use crate::transport::Outgoing;
+use crate::transport::sql::{Connection, Row, Rows, Schema, json, packet, sql, token};
+
+const MAX_ROWS: usize = 256;
+const MAX_BYTES: usize = 8 << 20;
+
+/// A relay looks at this many of the oldest rows. If all wait for their next try, the transport as a
+/// whole is at fault, and trying more rows would only add copies.
+const WINDOW: usize = 2 * MAX_ROWS;
+
+/// Rows under one lease.
+pub(super) struct Batch {
+    pub(super) token: i64,
+    pub(super) ids: Vec<i64>,
+    pub(super) messages: Vec<Outgoing>,
+    /// For each, how many of its sends have had an unknown outcome.
+    pub(super) unknown_outcomes: Vec<u32>,
+}
+
+/// What becomes of a row that has been sent.
+pub(super) enum Settlement {
+    Delete,
+    Retry(Retry),
+    /// It moves to the failure store, with these headers.
+    Refuse(Headers),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Retry {
+    pub(super) wait: Duration,
+    pub(super) unknown_outcomes: u32,
+    /// Whether the row stays leased for the wait, so that no later one overtakes it.
+    pub(super) pauses_outbox: bool,
+}
+
+fn without_body(row: &Row, column: usize) -> Packet {
+    packet(&row.bytes(column), Default::default())
+}
+
+impl Outbox {
+    pub(super) async fn lease_first(&self, db: &mut dyn Connection) -> sqlx::Result<Option<Batch>> {
+        let lock = sql("SELECT version FROM cqrs_formats WHERE name = ? @lock");
+        db.number(lock.bind(Schema::OUTBOX)).await?;
+        if db.number(self.rows.select("id", 1, "AND leased_until > @now LIMIT 1")).await?.is_some()
+        {
+            return Ok(None);
+        }
+        let (ids, token) = (self.sendable(db).await?, token());
+        if ids.is_empty() {
+            return Ok(None);
+        }
+        let lease = self.rows.update("state = 1, lease = ?, leased_until = @now + ?", "id IN ?");
+        db.change(lease.bind(token).bind(LEASE).bind(ids.clone())).await?;
+        let whole = sql(format!(
+            "SELECT id, crashes, due_at - @now, headers, body FROM {} @by_id WHERE id IN ? ORDER BY id",
+            self.rows.table
+        ));
+        let rows = db.rows(whole.bind(ids), "iiibb").await?;
+        let message = |row: &Row| {
+            let mut packet = packet(&row.bytes(3), row.bytes(4));
+            packet.set_header(header::RELAYED, 1);
+            Outgoing::new(packet, Duration::from_millis(row.int(2).max(0).unsigned_abs()))
+        };
+        Ok(Some(Batch {
+            token,
+            ids: rows.iter().map(|row| row.int(0)).collect(),
+            unknown_outcomes: rows.iter().map(|row| row.int(1).try_into().unwrap_or(0)).collect(),
+            messages: rows.iter().map(message).collect(),
+        }))
+    }
+
+    /// The first rows that neither wait for their next try, nor stand behind one with their ordering key that does.
+    async fn sendable(&self, db: &mut dyn Connection) -> sqlx::Result<Vec<i64>> {
+        let table = &self.rows.table;
+        let oldest = sql(format!(
+            "SELECT id, CAST(octet_length(body) AS @int), leased_until - @now FROM {table} @by_id WHERE @plus queue = ? ORDER BY id LIMIT {WINDOW}"
+        ));
+        let mut rows = db.rows(oldest.bind(self.rows.queue.as_str()), "iii").await?;
+        let mut held_back: HashSet<i64> =
+            rows.iter().filter(|row| row.int(2) > 0).map(|row| row.int(0)).collect();
+        if !held_back.is_empty() && self.queue.backend.check_ordering().is_ok() {
+            let ids: Vec<i64> = rows.iter().map(|row| row.int(0)).collect();
+            let headers =
+                sql(format!("SELECT id, headers FROM {table} @by_id WHERE id IN ? ORDER BY id"));
+            let mut waiting_keys = HashSet::new();
+            for row in db.rows(headers.bind(ids), "ib").await? {
+                let Some(key) = without_body(&row, 1).headers.remove(header::ORDERING_KEY) else {
+                    continue;
+                };
+                if held_back.contains(&row.int(0)) || waiting_keys.contains(&key) {
+                    held_back.insert(row.int(0));
+                    waiting_keys.insert(key);
+                }
+            }
+        }
+        rows.retain(|row| !held_back.contains(&row.int(0)));
+        rows.truncate(MAX_ROWS);
+        Ok(Rows::within(&rows, MAX_BYTES))
+    }
+
+    pub(super) async fn settle(
+        &self,
+        db: &mut dyn Connection,
+        batch: &Batch,
+        settlements: &[Settlement],
+    ) -> sqlx::Result<()> {
+        let mut sent = Vec::new();
+        let mut retries: BTreeMap<Retry, Vec<i64>> = BTreeMap::new();
+        for (&id, settlement) in batch.ids.iter().zip(settlements) {
+            match settlement {
+                Settlement::Delete => sent.push(id),
+                Settlement::Retry(retry) => retries.entry(*retry).or_default().push(id),
+                Settlement::Refuse(headers) => {
+                    let refuse = self.rows.update(
+                        "queue = ?, headers = ?, state = 2, due_at = 0, lease = 0, leased_until = 0, crashes = 0",
+                        "id = ? AND lease = ?",
+                    );
+                    let refuse = refuse.bind(&*self.refused.name).bind(json(headers)?);
+                    db.change(refuse.bind(id).bind(batch.token)).await?;
+                }
+            }
+        }
+        if !sent.is_empty() {
+            self.rows.delete(db, sent).await?;
+        }
+        for (Retry { wait, unknown_outcomes, pauses_outbox }, ids) in retries {
+            let retry = self.rows.update(
+                "state = ?, lease = 0, leased_until = @now + ?, crashes = ?",
+                "id IN ? AND lease = ?",
+            );
+            let retry =
+                retry.bind(i64::from(pauses_outbox)).bind(wait).bind(i64::from(unknown_outcomes));
+            db.change(retry.bind(ids).bind(batch.token)).await?;
+        }
+        Ok(())
+    }
+
+    /// The ids of the messages in the table. It waits for no transaction, and creates nothing.
+    pub(super) async fn waiting_ids(&self) -> sqlx::Result<HashSet<String>> {
+        let mut db = self.database.source.connect_to_read().await?;
+        let select = sql(format!("SELECT headers FROM {} WHERE queue = ?", self.rows.table));
+        // In a transaction, for the sake of a pooler.
+        db.script("BEGIN").await?;
+        let rows = db.rows(select.bind(self.rows.queue.as_str()), "b").await?;
+        db.script("COMMIT").await?;
+        db.close().await;
+        Ok(rows.iter().filter_map(|row| without_body(row, 0).headers.remove(header::ID)).collect())
+    }
+}

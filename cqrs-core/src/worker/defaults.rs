@@ -1,0 +1,47 @@
+//! Decides which transports a worker takes from if it is given none.
+
+use crate::bus::Hub;
+use crate::bus::hub::Entry;
+use crate::message::{MessageKind, Phase};
+use crate::ready_made::Redispatch;
+use crate::transport::Queue;
+
+/// Whether the app has a handler for anything that it can expect in `queue`. If not, the queue is
+/// another program's, and taking a message would take it from that one.
+///
+/// It expects what it routes there, and what a subscriber's `transport` or `from_transport` asks
+/// for. If it routes nothing there, other programs or `Via` stamps fill the queue with anything. If
+/// the DSN names a group or a queue of its own, others may add the types that it does not route.
+pub(crate) fn has_handler_for(hub: &Hub, queue: &Queue) -> bool {
+    let name = &*queue.name;
+    let is_known = |entry: &&Entry| {
+        entry.ty.why_unroutable().is_none()
+            && hub.on_wire.get(entry.ty.name()).is_some_and(|ty| ty.key.id == entry.ty.key.id)
+    };
+    let entries = hub.buses.iter().flat_map(|bus| bus.entries.values()).filter(is_known);
+    // Every app handles `Redispatch`, so that says nothing unless it alone is routed there.
+    let (forwarded, entries): (Vec<&Entry>, Vec<&Entry>) =
+        entries.partition(|entry| entry.ty.key.is::<Redispatch>());
+    let is_routed_here =
+        |entry: &&Entry| entry.route.iter().any(|at| *hub.transports[*at].name == *name);
+    let has_routes = entries.iter().any(is_routed_here);
+
+    let is_heard = |entry: &&Entry| match entry.ty.kind {
+        MessageKind::Event => {
+            entry.in_phase(Phase::AfterCommit).any(|one| one.hears_from(name, false))
+        }
+        _ => !entry.handlers.is_empty(),
+    };
+    let is_asked_for = |entry: &Entry| {
+        let options = entry.handlers.iter().map(|handler| &handler.options);
+        options.flat_map(|it| it.transport.iter().chain(&it.from_transport)).any(|it| it == name)
+    };
+    let is_expected = |entry: &&Entry| {
+        !has_routes
+            || is_routed_here(entry)
+            || is_asked_for(entry)
+            || (queue.settings.names_readers && entry.route.is_empty())
+    };
+    entries.iter().any(|entry| is_heard(entry) && is_expected(entry))
+        || (!has_routes && forwarded.iter().any(is_routed_here))
+}

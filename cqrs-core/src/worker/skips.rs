@@ -1,0 +1,40 @@
+//! Counts and logs the messages that a worker acknowledges although no handler has run.
+
+use std::collections::HashSet;
+
+use parking_lot::Mutex;
+
+use super::LOG;
+use super::events::Subject;
+use crate::message::text::printable;
+use crate::telemetry::metrics::{self, SkipReason};
+
+#[derive(Default)]
+pub(super) struct Skips {
+    /// The events that have had their warning. A program may hear few of those in its group's stream.
+    warned: Mutex<HashSet<&'static str>>,
+}
+
+impl Skips {
+    pub(super) fn unheard(&self, name: &'static str, Subject { id, transport, .. }: &Subject) {
+        const TEXT: &str =
+            "an event is acknowledged, and no subscriber of this program has heard it";
+        let transport = &**transport;
+        metrics::count_skipped(name, transport, SkipReason::Unheard, 1);
+        if self.warned.lock().insert(name) {
+            tracing::warn!(target: LOG, name, %id, transport, "{TEXT}; if it was for another program, give that a queue of its own. Further ones are logged as `info`");
+        } else {
+            tracing::info!(target: LOG, name, %id, transport, "{TEXT}");
+        }
+    }
+
+    /// `label` is the name of today's type for it, if there is one.
+    pub(super) fn upcast_to_nothing(
+        label: Option<&'static str>,
+        Subject { name, id, transport, .. }: &Subject,
+    ) {
+        let transport = &**transport;
+        metrics::count_skipped(label.unwrap_or(metrics::UNKNOWN), transport, SkipReason::Upcast, 1);
+        tracing::info!(target: LOG, name = %printable(name), %id, transport, "a message is acknowledged, since its upcaster has returned nothing");
+    }
+}

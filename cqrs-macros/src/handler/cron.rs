@@ -1,0 +1,180 @@
+//! Checks a cron expression and its time zone, and says what the expression does.
+
+use jiff::tz::TimeZoneDatabase;
+
+use super::timing::Meaning;
+
+/// One field of an expression.
+struct Field {
+    unit: &'static str,
+    /// The unit within which it starts anew.
+    within: &'static str,
+    first: u32,
+    last: u32,
+}
+
+const FIELDS: [Field; 6] = [
+    Field { unit: "second", within: "minute", first: 0, last: 59 },
+    Field { unit: "minute", within: "hour", first: 0, last: 59 },
+    Field { unit: "hour", within: "day", first: 0, last: 23 },
+    Field { unit: "day", within: "month", first: 1, last: 31 },
+    Field { unit: "month", within: "year", first: 1, last: 12 },
+    Field { unit: "weekday", within: "week", first: 0, last: 6 },
+];
+
+const MONTHS: [&str; 12] =
+    ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"];
+const WEEKDAYS: [&str; 7] = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"];
+
+/// Each comma-separated item of the expression, with its field.
+fn items(text: &str) -> impl Iterator<Item = (&'static Field, &str)> {
+    let has_seconds = text.split_whitespace().count() > 5;
+    let fields = FIELDS[usize::from(!has_seconds)..].iter().zip(text.split_whitespace());
+    fields.flat_map(|(field, text)| text.split(',').map(move |item| (field, item)))
+}
+
+pub(super) fn expression(text: &str) -> Result<Meaning, String> {
+    let cron: croner::Cron = text.parse().map_err(|error: croner::CronError| {
+        items(text).find_map(|(field, item)| field.correction(item)).unwrap_or_else(|| {
+            format!(
+                "{}; write minute, hour, day, month and weekday, as in \"0 3 * * MON-FRI\"",
+                error.to_string().trim_end_matches('.')
+            )
+        })
+    })?;
+    let first = cron.find_next_occurrence(&jiff::civil::DateTime::default(), true);
+    first.map_err(|_| "no date fits this; check its day and its month".to_owned())?;
+
+    let words = cron.describe();
+    let mut warnings: Vec<String> =
+        items(text).filter_map(|(field, item)| field.uneven_step(item)).collect();
+    let is_quartz = text.contains('?') || text.split_whitespace().count() == 7;
+    let is_numbered = |(field, item): (&Field, &str)| {
+        field.unit == "weekday"
+            && item.trim_start_matches('+').starts_with(|c: char| c.is_ascii_digit())
+    };
+    if is_quartz && items(text).any(is_numbered) {
+        warnings.push(format!(
+            "weekdays count from 0 for Sunday here, and from 1 in Quartz, so `{text}` means \"{}\"; write names, such as `MON-FRI`",
+            words.trim_end_matches('.')
+        ));
+    }
+    Ok(Meaning { words, warnings })
+}
+
+impl Field {
+    /// The names of its values from the first on, if they have any.
+    fn names(&self) -> &'static [&'static str] {
+        match self.unit {
+            "month" => &MONTHS,
+            "weekday" => &WEEKDAYS,
+            _ => &[],
+        }
+    }
+
+    fn number(&self, text: &str) -> Option<u32> {
+        let named = self.names().iter().position(|name| name.eq_ignore_ascii_case(text));
+        named.map(|at| self.first + at as u32).or_else(|| text.parse().ok())
+    }
+
+    /// What to write for an item that other schedulers take, and this one does not.
+    fn correction(&self, item: &str) -> Option<String> {
+        let Self { unit, within, first, last } = self;
+        if *unit == "day" && item.to_ascii_uppercase().starts_with("L-") {
+            return Some(format!(
+                "`{item}` is not supported; write `L` for the last day, or run on each day that it could be, as in `27-30`, and let the function return `None` on the others"
+            ));
+        }
+        let (from, to) = item.split_once('-')?;
+        let (start, end) = (self.number(from)?, self.number(to)?);
+        let spelt = |number: &u32| match self.names().get((number - first) as usize) {
+            Some(name) if from.parse::<u32>().is_err() => (*name).to_owned(),
+            _ => number.to_string(),
+        };
+        (end < start && start <= *last && end >= *first).then(|| {
+            format!(
+                "the range `{item}` cannot wrap around the end of the {within}; write `{from}-{},{}-{to}`",
+                spelt(last),
+                spelt(first)
+            )
+        })
+    }
+
+    /// The warning for a step that does not give equal intervals, since its count starts anew.
+    fn uneven_step(&self, item: &str) -> Option<String> {
+        let Self { unit, within, first, last } = self;
+        let step: u32 = item.strip_prefix("*/")?.parse().ok().filter(|step| *step > 1)?;
+        // Months differ in length, so no step of days is even.
+        if *unit != "day" && (last - first + 1).is_multiple_of(step) {
+            return None;
+        }
+        let values: Vec<String> =
+            (*first..=*last).step_by(step as usize).map(|it| it.to_string()).collect();
+        let interval = match *unit {
+            "month" => String::new(),
+            "weekday" => format!("`every = \"{step}d\"` for equal intervals, or "),
+            _ => format!("`every = \"{step}{}\"` for equal intervals, or ", &unit[..1]),
+        };
+        Some(format!(
+            "`{item}` starts anew each {within}, so it matches {unit} {} of every {within}, and not every {step} {unit}s; write {interval}`{}` to keep this",
+            values.join(", "),
+            if values.len() > 3 { format!("{first}-{last}/{step}") } else { values.join(",") }
+        ))
+    }
+}
+
+/// Against the bundled list, so that the answer is the same on every machine.
+pub(super) fn zone(name: &str) -> Result<(), String> {
+    let all = TimeZoneDatabase::bundled();
+    if all.get(name).is_ok() {
+        return Ok(());
+    }
+    let distance = |known: &String| {
+        let city = known.rsplit('/').next().unwrap_or(known);
+        strsim::damerau_levenshtein(name, known).min(strsim::damerau_levenshtein(name, city))
+    };
+    let nearest = all.available().map(|known| known.to_string()).min_by_key(distance);
+    Err(match nearest.filter(|near| 4 * distance(near) <= name.len()) {
+        Some(near) => format!("unknown time zone; did you mean \"{near}\"?"),
+        None => "unknown time zone; give its IANA name, such as \"Europe/Prague\"".to_owned(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::expression;
+
+    #[test]
+    fn an_error_says_what_to_write() {
+        let cases = [
+            ("0 22-2 * * *", "write `22-23,0-2`"),
+            ("0 0 9 * * FRI-MON", "write `FRI-SAT,SUN-MON`"),
+            ("0 9 * 11-2 *", "write `11-12,1-2`"),
+            ("0 9 L-1 * *", "write `L` for the last day"),
+        ];
+        for (text, fix) in cases {
+            let error = expression(text).err().unwrap();
+            assert!(error.contains(fix), "{text}: {error}");
+        }
+    }
+
+    #[test]
+    fn only_what_misleads_gets_a_warning() {
+        let cases = [
+            ("*/15 */6 * */3 *", 0),
+            ("0 0 9 ? * MON-FRI", 0),
+            ("0 9 * * 1-5", 0),
+            ("0 0 9 ? * FRI#2", 0),
+            ("@daily", 0),
+            ("0-59/7 * * * *", 0),
+            ("*/45 * * * *", 1),
+            ("*/90 0 */36 * * *", 2),
+            ("0 0 */14 * *", 1),
+            ("0 0 9 ? * 6L", 1),
+        ];
+        for (text, count) in cases {
+            let warnings = expression(text).unwrap().warnings;
+            assert_eq!(warnings.len(), count, "{text}: {warnings:?}");
+        }
+    }
+}
