@@ -2,6 +2,7 @@
 // The other side of a shared queue: Symfony Messenger, as Debian packages it.
 //
 //   symfony.php send DSN TEXT DELAY_MS [native]   sends an Sms
+//   symfony.php send-values DSN                   sends a Sweep and a Basket, with PHP's ordinary values
 //   symfony.php consume DSN COUNT                 prints a line for each of COUNT deliveries
 //   symfony.php check                             succeeds if all that it needs is installed
 //
@@ -27,6 +28,17 @@ require __DIR__.'/symfony-setup.php';
 final class Sms
 {
     public function __construct(public string $text)
+    {
+    }
+}
+
+final class Sweep
+{
+}
+
+final class Basket
+{
+    public function __construct(public array $labels, public array $counts, public array $items, public float $cents, public object $gift)
     {
     }
 }
@@ -69,6 +81,10 @@ function consume(TransportInterface $transport, int $count): void
 match ($argv[1]) {
     'send' => transport($argv[2], isset($argv[5]) ? new PhpSerializer() : Serializer::create())
         ->send(new Envelope(new Sms($argv[3]), [new BusNameStamp('command.bus'), new DelayStamp((int) $argv[4])])),
+    'send-values' => array_map(
+        fn (object $message) => transport($argv[2], Serializer::create())->send(new Envelope($message)),
+        [new Sweep(), new Basket([], [0 => 4, 1 => 5], array_filter(['', 'tea', 'jam']), round(499.6), new Sweep())],
+    ),
     'consume' => consume(transport($argv[2], Serializer::create()), (int) $argv[3]),
     'check' => exit(array_diff(['amqp', 'pdo_mysql', 'pdo_pgsql', 'pdo_sqlite', 'redis', 'xml'], get_loaded_extensions()) ? 1 : 0),
 };

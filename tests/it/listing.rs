@@ -64,7 +64,7 @@ event bus
     late  [after_commit, priority 9]  tests/it/listing.rs:{}
 
 transports
-  async  in-memory://
+  async  in-memory://  [no handler here]
 
 services
   u8

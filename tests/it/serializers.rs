@@ -91,7 +91,8 @@ async fn a_message_keeps_its_own_form_and_its_id_through_a_failure_transport() {
     let (app, trace) = traced(two().serializer_on("async", Mirror).failure_transport("other"));
     app.command_bus().dispatch(Tree::Leaf { size: 13.0 }).await.unwrap();
     let sent = first(&app, "async", Shelf::Queue).await;
-    assert!(sent.body.starts_with(b"}}") && sent.headers.keys().eq(["X-Cqrs-Id"]));
+    assert!(sent.body.starts_with(b"}}"));
+    assert!(sent.headers.keys().eq(["X-Cqrs-Id", "X-Cqrs-Version"]));
     drain(&app).await;
     let stored = first(&app, "other", Shelf::Queue).await;
     assert_eq!(

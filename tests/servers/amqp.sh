@@ -1,5 +1,15 @@
-# RabbitMQ, with TLS and client certificates on the next port, and a second vhost, `other`.
-packages=rabbitmq-server programs="/usr/lib/rabbitmq/bin/rabbitmq-server epmd"
+# RabbitMQ, with TLS and client certificates on the next port. The vhost `other` is plain, and in
+# `quorum` that is the default type of queue. Policies match the names with `expiring` or `limited` in them.
+#
+# CQRS_TEST_RABBITMQ names the folder of another version's programs. Its Erlang has to be on the PATH.
+bin=${CQRS_TEST_RABBITMQ:-/usr/lib/rabbitmq/bin}
+packages=rabbitmq-server programs="$bin/rabbitmq-server epmd"
+
+control() {
+    $owner env HOME="$folder" ERL_EPMD_PORT=$((port + 2)) RABBITMQ_CONF_ENV_FILE=/dev/null \
+        RABBITMQ_CTL_ERL_ARGS="-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}" \
+        "$bin/rabbitmqctl" --node test@localhost "$@"
+}
 
 launch() {
     cat >rabbitmq.conf <<END
@@ -13,13 +23,19 @@ ssl_options.fail_if_no_peer_cert = true
 distribution.listener.interface = 127.0.0.1
 load_definitions = $folder/definitions.json
 raft.wal_max_size_bytes = 64000000
+max_message_size = 12000000
 END
     rights='"user": "tester", "configure": ".*", "write": ".*", "read": ".*"'
+    on_queues='"apply-to": "queues", "priority": 0'
     cat >definitions.json <<END
 {
   "users": [{ "name": "tester", "password": "$password", "tags": "" }],
-  "vhosts": [{ "name": "/" }, { "name": "other" }],
-  "permissions": [{ "vhost": "/", $rights }, { "vhost": "other", $rights }]
+  "vhosts": [{ "name": "/" }, { "name": "other" }, { "name": "quorum", "metadata": { "default_queue_type": "quorum" } }],
+  "permissions": [{ "vhost": "/", $rights }, { "vhost": "other", $rights }, { "vhost": "quorum", $rights }],
+  "policies": [
+    { "vhost": "/", "name": "ttl", "pattern": "expiring", $on_queues, "definition": { "message-ttl": 700 } },
+    { "vhost": "quorum", "name": "limit", "pattern": "limited", $on_queues, "definition": { "delivery-limit": 2 } }
+  ]
 }
 END
     echo "[]." >plugins
@@ -31,7 +47,7 @@ END
         RABBITMQ_CONF_ENV_FILE=/dev/null RABBITMQ_CONFIG_FILE="$folder/rabbitmq.conf" \
         RABBITMQ_ENABLED_PLUGINS_FILE="$folder/plugins" RABBITMQ_MNESIA_BASE="$folder/data" RABBITMQ_LOG_BASE="$folder" \
         RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS="-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}" \
-        RUNNING_UNDER_SYSTEMD=true /usr/lib/rabbitmq/bin/rabbitmq-server
+        RUNNING_UNDER_SYSTEMD=true "$bin/rabbitmq-server"
 }
 
 halt() {

@@ -2,6 +2,7 @@
 
 mod jobs;
 mod newer;
+mod sales;
 mod steps;
 mod timed;
 
@@ -16,7 +17,7 @@ use self::jobs::{Double, Job, note};
 /// A variable such as `NEWER` adds the module of that name. `CLOCK` stops the clock at so many seconds.
 fn builder() -> AppBuilder {
     let is_on = |module: &&str| std::env::var_os(module.to_uppercase()).is_some();
-    let modules = ["newer", "steps", "timed"].into_iter().filter(is_on).chain(["jobs"]);
+    let modules = ["newer", "sales", "steps", "timed"].into_iter().filter(is_on).chain(["jobs"]);
     let mut builder: AppBuilder = App::builder()
         .only_modules(modules.map(|module| format!("shop::{module}")))
         .allow_console_commands(["stats"]);

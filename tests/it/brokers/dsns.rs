@@ -81,7 +81,8 @@ fn the_listing_hides_every_password() {
 fn a_failure_transport_must_keep_what_it_is_given() {
     let stores = [
         ("sqs://default", true),
-        ("amqp://h?queues[f][arguments][x-queue-type]=quorum", true),
+        ("amqp://h?queues[f][arguments][x-max-length]=9", true),
+        ("amqp://h?queues[f][arguments][x-queue-type]=quorum", false),
         ("amqp://h", false),
     ];
     for (dsn, is_refused) in stores {

@@ -22,7 +22,10 @@ mod each;
 pub mod amqp;
 pub mod beanstalkd;
 mod dsns;
+mod policies;
 pub mod redis;
+mod refusals;
+mod services;
 pub mod sqs;
 mod symfony;
 
@@ -100,12 +103,16 @@ impl Broker {
         let abilities = abilities_but(&[lacks, &[Ability::OrderingKeys]].concat());
         let mut suite =
             Suite::new(move |queue| open(&dsn, queue)).can(abilities).largest_body(largest);
+        if this.kind != "redis" && this.kind != "sentinel" && this.kind != "cluster" {
+            let too_large = Packet::new(Headers::new(), vec![b'x'; 13_000_000]);
+            suite = suite.refuses(Outgoing::new(too_large, Duration::ZERO));
+        }
         let restarts = this.server.is_some() && this.kind != "sqs";
         if restarts {
             let this = Arc::clone(&this);
             suite = suite.restart(move || {
-                this.server().crash();
-                async {}
+                let this = Arc::clone(&this);
+                async { tokio::task::spawn_blocking(move || this.server().crash()).await.unwrap() }
             });
         }
         assert_eq!(

@@ -17,6 +17,41 @@ fn sms(Sms { text }: Sms, context: Context, trace: &Trace) -> Result<(), &'stati
     if text == "shaky" && context.attempt() == 1 { Err("no signal") } else { Ok(()) }
 }
 
+#[as_message(name = "App\\Message\\Sweep")]
+#[derive(Debug, Serialize, Deserialize)]
+struct Sweep;
+
+#[as_message(name = "App\\Message\\Basket")]
+#[derive(Debug, Serialize, Deserialize)]
+struct Basket {
+    labels: std::collections::BTreeMap<String, String>,
+    counts: std::collections::BTreeMap<u32, u32>,
+    items: Vec<String>,
+    cents: u64,
+    gift: Sweep,
+}
+
+#[command_handler]
+fn sweep(sweep: Sweep, trace: &Trace) {
+    trace.note(format!("{sweep:?}"));
+}
+
+#[command_handler]
+fn basket(basket: Basket, trace: &Trace) {
+    trace.note(format!("{basket:?}"));
+}
+
+#[tokio::test]
+#[ignore = "needs a server; use tests/run"]
+async fn phps_ordinary_values_are_read() {
+    let dsn = format!("{}/%2f/q{}", Broker::new("amqp").address, fastrand::u64(..));
+    php(&["send-values", &dsn]);
+    let (app, trace) = traced(builder!().transport("async", format!("{dsn}?layout=symfony")));
+    app.worker().concurrency(1).until_empty().run().await.unwrap();
+    let basket = r#"Basket { labels: {}, counts: {0: 4, 1: 5}, items: ["tea", "jam"], cents: 500, gift: Sweep }"#;
+    assert_eq!(trace.lines(), ["Sweep", basket]);
+}
+
 /// The lines that it prints.
 fn php(arguments: &[&str]) -> Vec<String> {
     let mut command = Command::new("php");

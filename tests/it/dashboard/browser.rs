@@ -156,3 +156,31 @@ async fn a_failed_message_with_markup_is_found_read_as_text_and_retried_by_keybo
     worker.abort();
     browser.client.clone().close().await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs Chromium; use tests/run"]
+async fn remove_all_takes_the_search_that_is_on_screen_and_names_it() {
+    let file = QueueFile::new();
+    let (app, _) = traced(builder(&file.dsn("")));
+    fail(&app, ["declined 1", "declined 2", "SMTP"].map(str::to_owned)).await;
+    let http = Http::serve(Dashboard::new(&app).allow_writes().router()).await;
+    let browser = Browser::start().await;
+    browser.client.goto(&http.base).await.unwrap();
+    browser.choose("3 failed in async").await;
+    browser.sees("1–3 of 3").await;
+    browser.tab_to("Search errors, names and ids").await;
+    browser.press(&format!("declined{}", Key::Enter)).await;
+    browser.sees("1–2 of 2").await;
+    browser.press(&format!("{}SMTP", Key::Backspace.repeat(8))).await;
+
+    browser.find("button.danger").await.click().await.unwrap();
+    let dialog = browser.find("dialog[open]").await.text().await.unwrap();
+    assert_has(dialog, &["Remove 1 message that the filter matches?", "search “SMTP”"]);
+    browser.choose("Remove").await;
+    browser.sees("Nothing matches").await;
+    let left = file.rows().await;
+    assert!(
+        left.len() == 2 && left.iter().all(|row| row.history().to_string().contains("declined"))
+    );
+    browser.client.clone().close().await.unwrap();
+}

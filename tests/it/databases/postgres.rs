@@ -14,7 +14,10 @@ macro_rules! on_this_database {
 mod alone;
 #[path = "each/mod.rs"]
 mod each;
+mod isolation;
 #[path = "leases.rs"]
 mod leases;
 #[path = "servers.rs"]
 mod own_server;
+mod pooler;
+mod urls;

@@ -12,8 +12,8 @@ async fn the_transport_conforms_through_a_crash() {
     let (dsn, crashing) = (database.dsn(""), Arc::clone(&server));
     let suite = Suite::new(move |queue| open(&dsn, queue)).can(abilities_but(&[]));
     let crash = move || {
-        crashing.crash();
-        async {}
+        let server = Arc::clone(&crashing);
+        async { tokio::task::spawn_blocking(move || server.crash()).await.unwrap() }
     };
     let report = suite.restart(crash).run().await.unwrap();
     assert_eq!(report.skipped().count(), 0);

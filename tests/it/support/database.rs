@@ -92,8 +92,21 @@ impl Database {
         format!("--no-defaults -u{user} -p{password} -h{host} -P{port} {name}")
     }
 
+    /// With `CQRS_TEST_POOLED` set, a DSN for PostgreSQL leads through PgBouncer.
     pub fn dsn(&self, options: &str) -> String {
+        if std::env::var_os("CQRS_TEST_POOLED").is_some() && self.address.starts_with("postgres") {
+            return self.pooled_dsn(false, &format!("statement-cache-capacity=0&{options}"));
+        }
         format!("{}?{options}", self.address)
+    }
+
+    /// Through a PgBouncer with its stock settings, or else one that lets sqlx's pools log in as they are.
+    pub fn pooled_dsn(&self, is_stock: bool, options: &str) -> String {
+        let pooler = std::env::var("CQRS_TEST_PGBOUNCER").expect("use `tests/run`");
+        let (host, port) = pooler.split_once(':').unwrap();
+        let port = port.parse::<u16>().unwrap() + u16::from(!is_stock);
+        let (login, rest) = self.address.rsplit_once('@').unwrap();
+        format!("{login}@{host}:{port}/{}?{options}", rest.split_once('/').unwrap().1)
     }
 }
 

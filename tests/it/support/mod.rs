@@ -3,8 +3,10 @@
 mod database;
 mod http;
 mod logs;
+mod packets;
 mod proxy;
 mod queue_file;
+mod scripted;
 mod server;
 mod shop;
 mod sloppy;
@@ -18,8 +20,10 @@ pub use cqrs_core::{AppBuilder, BoxError, ErrorKind, MessageKind, Phase, Transpo
 pub use database::Database;
 pub use http::{Answer, Http};
 pub use logs::Logs;
+pub use packets::{move_messages, send_raw};
 pub use proxy::Proxy;
 pub use queue_file::QueueFile;
+pub use scripted::Scripted;
 pub use serde::{Deserialize, Serialize};
 pub use server::Server;
 pub use shop::{Ended, Running, Shop, Signal, until};
@@ -127,6 +131,7 @@ pub fn assert_has(text: impl ToString, parts: &[&str]) {
 /// All that the conformance suite knows, but for those that a back end `lacks`.
 pub fn abilities_but(lacks: &[Ability]) -> Vec<Ability> {
     use Ability::*;
-    let all = [Order, Delay, TimedLeases, FailureStore, Counts, Age, Durable, OrderingKeys];
+    let all =
+        [Order, Delay, TimedLeases, FailureStore, Counts, Age, Durable, OrderingKeys, ErrorKinds];
     all.into_iter().filter(|ability| !lacks.contains(ability)).collect()
 }

@@ -30,6 +30,11 @@ impl Server {
         self.run("resume").unwrap();
     }
 
+    /// Runs its administration tool.
+    pub fn control(&self, arguments: &[&str]) {
+        self.run_with("control", arguments).unwrap();
+    }
+
     pub fn authority(&self) -> String {
         self.file("ca.pem")
     }
@@ -39,10 +44,15 @@ impl Server {
     }
 
     fn run(&self, action: &str) -> Result<String, String> {
+        self.run_with(action, &[])
+    }
+
+    fn run_with(&self, action: &str, arguments: &[&str]) -> Result<String, String> {
         let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("server");
         let output = Command::new(script)
             .args([action, self.kind])
             .arg(self.folder.path())
+            .args(arguments)
             .output()
             .unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();

@@ -8,6 +8,7 @@ mod loading;
 mod outbox;
 mod projections;
 mod schema;
+mod test_apps;
 mod transactions;
 
 pub(super) use std::time::Duration;

@@ -111,7 +111,35 @@ async fn an_event_joins_the_callers_own_transaction() {
     assert_eq!(trace.lines(), ["2"]);
 }
 
+async fn rows_that_the_transport_refuses_go_to_a_failure_store_and_the_rest_flow() {
+    let (site, file) = (Site::new().await, QueueFile::new());
+    let (app, trace) = site.app(builder!().transport("async", file.dsn("")));
+    app.transport("async").unwrap().set_up().await.unwrap();
+    file.execute("ALTER TABLE cqrs_messages ADD COLUMN odd CHECK (length(body) < 4)").await;
+    app.command_bus().dispatch(Queue(1000..1299, Duration::ZERO)).await.unwrap();
+    app.command_bus().dispatch(Queue(2000..2001, 10 * FOREVER)).await.unwrap();
+    app.command_bus().dispatch(Queue(1..2, Duration::ZERO)).await.unwrap();
+    drain(&app).await;
+    assert_eq!(trace.take(), ["1"]);
+
+    let http =
+        Http::serve(cqrs_core::dashboard::Dashboard::new(&app).allow_writes().router()).await;
+    assert_has(
+        http.get("/api/failed?transport=async").await.text,
+        &["Numbered", "CHECK constraint failed"],
+    );
+    let count = http.get("/api/failed/count").await.json();
+    assert_eq!(count["total"], 300);
+    let shop = site.shop(&file.dsn(""));
+    assert_eq!(shop.counts()[3], 300);
+    assert_has(shop.run("failed retry --force").err, &["did not take the message"]);
+    file.execute("ALTER TABLE cqrs_messages DROP COLUMN odd").await;
+    shop.ok("failed retry --force");
+    assert_eq!((shop.counts(), site.count("cqrs_outbox").await), ([299, 1, 0, 0], 0));
+}
+
 cases![
+    rows_that_the_transport_refuses_go_to_a_failure_store_and_the_rest_flow,
     an_event_joins_the_callers_own_transaction,
     a_message_that_was_relayed_twice_takes_effect_once,
     a_worker_relays_for_a_transport_that_only_the_sender_saw_as_outside,
