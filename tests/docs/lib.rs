@@ -25,6 +25,7 @@ pages! {
     database: "docs/database.md",
     domain_events: "docs/domain-events.md",
     event_sourcing: "docs/event-sourcing.md",
+    production: "docs/production.md",
     ready_made: "docs/ready-made.md",
     testing: "docs/testing.md",
     workers: "docs/workers.md",
