@@ -49,8 +49,10 @@ impl Site {
         sqlx::raw_sql(AssertSqlSafe(sql)).execute(&self.pool).await.unwrap();
     }
 
+    /// As a simple query, which takes one round trip and so needs no transaction behind a pooler.
     pub async fn numbers(&self, sql: &str) -> Vec<i64> {
-        sqlx::query_scalar(AssertSqlSafe(sql)).fetch_all(&self.pool).await.unwrap()
+        let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&self.pool).await.unwrap();
+        rows.iter().map(|row| sqlx::Row::get(row, 0)).collect()
     }
 
     pub async fn effects(&self) -> Vec<i64> {
