@@ -80,6 +80,15 @@ pub(crate) fn clip(text: &str, bytes: usize) -> String {
     }
 }
 
+/// Eight hex digits that are the same in every program and release, and so can be stored.
+pub(crate) fn fingerprint(bytes: impl AsRef<[u8]>) -> String {
+    use std::hash::Hasher;
+    let mut hasher = fnv::FnvHasher::default();
+    hasher.write(bytes.as_ref());
+    let hash = hasher.finish();
+    format!("{:08x}", (hash ^ hash >> 32) as u32)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -108,13 +117,4 @@ mod tests {
     fn terminal_codes_are_escaped() {
         assert_eq!(printable("a\x1b[2J\n\u{202e}é"), "a\\u{1b}[2J\\n\\u{202e}é");
     }
-}
-
-/// Eight hex digits that are the same in every program and release, and so can be stored.
-pub(crate) fn fingerprint(bytes: impl AsRef<[u8]>) -> String {
-    use std::hash::Hasher;
-    let mut hasher = fnv::FnvHasher::default();
-    hasher.write(bytes.as_ref());
-    let hash = hasher.finish();
-    format!("{:08x}", (hash ^ hash >> 32) as u32)
 }
