@@ -18,7 +18,7 @@ use crate::transport::Queue;
 pub(super) struct Intended {
     /// The groups or queues that the sender's own transport reads.
     readers: Vec<String>,
-    /// The fingerprints of the names of the sender's subscribers. It has seen to those itself.
+    /// The fingerprints of the names of the sender's subscribers. A reader that has no others is the same program.
     subscribers: Vec<String>,
 }
 

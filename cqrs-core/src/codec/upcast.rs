@@ -159,15 +159,14 @@ impl Upcasters {
         version: u32,
         today: Option<&Wire>,
     ) -> Option<&'static UpcasterSpec> {
-        let end = today.map_or(u32::MAX, |wire| wire.version);
-        let other_names =
-            today.iter().flat_map(|wire| [&wire.name].into_iter().chain(wire.aliases));
-        let all = [name]
-            .into_iter()
-            .chain(other_names.copied())
-            .filter_map(|name| self.by_name.get(name));
-        let due = all.flatten().filter(|upcaster| (version..end).contains(&upcaster.version));
-        due.min_by_key(|upcaster| upcaster.version).copied()
+        let oldest_below = |name: &str, end: u32| {
+            let all = self.by_name.get(name)?.iter().copied();
+            all.filter(|one| (version..end).contains(&one.version)).min_by_key(|one| one.version)
+        };
+        // An upcaster for an alias may lead to any version of today's name, which is counted apart.
+        let is_alias = today.is_none_or(|wire| wire.name != name);
+        let for_alias = is_alias.then(|| oldest_below(name, u32::MAX)).flatten();
+        for_alias.or_else(|| oldest_below(today?.name, today?.version))
     }
 
     /// The messages that a queued one stands for today, or `None` if it needs no upcaster. One

@@ -9,6 +9,7 @@ use super::{Store, inbox, keys};
 use crate::bus::send::{Sending, by_queue};
 use crate::bus::storage::Ticket;
 use crate::message::{BusError, ErrorKind};
+use crate::transport::TransportError;
 use crate::transport::sql::{Connection, Rows, is_cut_off, sql};
 
 pub(super) async fn commit(
@@ -67,9 +68,10 @@ async fn write_and_commit(
     make_up_for_leases(store, db, held_for).await.map_err(failed)?;
     db.script("COMMIT").await.map_err(|error| match is_cut_off(&error) {
         false => failed(error),
-        true => store.failed(
+        true => BusError::caused(
+            ErrorKind::Database,
             "the connection broke during the commit, which may or may not have happened",
-            &error,
+            TransportError::unknown_outcome(store.pool.source.explain(&error)).with_source(error),
         ),
     })?;
 

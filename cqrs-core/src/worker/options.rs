@@ -20,8 +20,9 @@ use crate::transport::{Endpoint, Queue};
 
 /// Handles queued messages. Get one from [`App::worker`](crate::App::worker).
 ///
-/// A message leaves its queue only after its handler has succeeded, or after a failure store has
-/// taken it. When a worker stops, running handlers finish, and all else that it holds goes back.
+/// A message leaves its queue only after its handler has succeeded, after a failure store has taken
+/// it, or because no handler has to run, which is counted and logged. When a worker stops, running
+/// handlers finish, and all else that it holds goes back.
 ///
 /// ```
 /// use std::time::Duration;

@@ -49,6 +49,20 @@ async fn a_deleted_entry_stops_nothing_and_nothing_piles_up() {
     assert!(ask(&broker, "XINFO CONSUMERS async symfony").matches("name").count() <= 1);
 }
 
+async fn an_entry_that_is_deleted_while_it_is_held_is_logged() {
+    let (broker, logs) = (Broker::new("redis"), Logs::capture());
+    let (app, long) = (broker.app("").0, Duration::from_secs(60));
+    app.command_bus().dispatch_all(["a", "b", "c"].map(note)).await.unwrap();
+    let queue = open(&broker.base(""), "async").unwrap();
+    let held = queue.receive(Claim::new(3, long)).await.unwrap();
+    ask(&broker, "XTRIM async MAXLEN 1");
+    let [a, b, c] = [0, 1, 2].map(|at| held[at].lease.clone());
+    assert_eq!(queue.renew(&[a, c.clone()], long).await.unwrap(), [false, true]);
+    let releases = [(c, Verdict::Release), (b, Verdict::Release)];
+    assert_eq!(queue.settle(&releases).await.unwrap(), [true, false]);
+    assert_eq!(logs.lines().concat().matches("deleted from the stream").count(), 2);
+}
+
 async fn groups_each_get_a_message_and_only_their_own_retries() {
     let broker = Broker::new("redis");
     let [(a, on_a), (b, on_b)] =
@@ -180,6 +194,7 @@ async fn a_sender_creates_its_group() {
 
 cases![
     a_deleted_entry_stops_nothing_and_nothing_piles_up,
+    an_entry_that_is_deleted_while_it_is_held_is_logged,
     groups_each_get_a_message_and_only_their_own_retries,
     a_replay_goes_only_through_the_group_that_failed,
     only_acknowledged_entries_are_trimmed,

@@ -41,6 +41,11 @@ service!(billing {
         trace.note("bill");
     }
 
+    #[event_subscriber(name = "thank")]
+    fn namesake(_: &OrderPaid, trace: &Trace) {
+        trace.note("thank");
+    }
+
     /// With this, the service also sends to the transport what it does not hear.
     #[as_message(transport = "events")]
     #[derive(Event, Serialize, Deserialize)]
@@ -70,7 +75,7 @@ async fn each_counts_only_its_own_subscribers(kind: &'static str) {
     }
     assert_eq!(
         [on_shop, on_billing, on_twin].map(|trace| trace.lines().join(" ")),
-        ["thank pack", "bill", "pack"]
+        ["thank pack", "bill thank", "pack"]
     );
 
     shop.event_bus().publish(shop::OrderPaid).await.unwrap();

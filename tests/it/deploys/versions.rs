@@ -40,6 +40,20 @@ mod new {
         trace.note(format!("{amount} cents"));
     }
 
+    #[as_message(transport = "async", alias = "RefundEuros")]
+    #[derive(Serialize, Deserialize)]
+    pub struct Refund(u32);
+
+    #[upcaster(name = "RefundEuros", version = 1)]
+    fn refund_in_cents(euros: u32) -> Refund {
+        Refund(100 * euros)
+    }
+
+    #[command_handler]
+    fn refund(Refund(cents): Refund, trace: &Trace) {
+        trace.note(format!("{cents} back"));
+    }
+
     /// Version 2 only added a field, so it needed no upcaster. Nor did version 4.
     #[as_message(transport = "async", version = 4)]
     #[derive(Event, Serialize, Deserialize)]
@@ -76,6 +90,16 @@ async fn a_waiting_message_is_upcast() {
         drain(&new).await;
         assert_eq!(trace.lines(), ["500 cents", "600 cents", "7 cents"]);
     }
+}
+
+#[tokio::test]
+async fn an_upcaster_for_an_old_name_applies_to_that_name_alone() {
+    let [_, (new, trace)] = old_and_new(|builder| builder);
+    for name in ["RefundEuros", "Refund"] {
+        send_raw(&new, &[("type", name), (VERSION, "1")], "5").await;
+    }
+    drain(&new).await;
+    assert_eq!(trace.lines(), ["500 back", "5 back"]);
 }
 
 #[tokio::test]

@@ -82,6 +82,10 @@ pub(super) struct Retention {
     pub(super) most_entries: u32,
 }
 
+/// What a script reports of a lease that is not simply lost, as `common.lua` numbers it.
+const HELD: u32 = 1;
+const DELETED: u32 = 2;
+
 /// The content of a [`Lease`]. A later holder has another name, or more deliveries.
 struct Receipt {
     shelf: Shelf,
@@ -132,10 +136,20 @@ impl Stream {
                 {
                     add(call.arg(&receipt.id).arg(receipt.deliveries), receipt, item);
                 }
-                kept.extend(self.client.script::<Vec<bool>>(&call).await?);
+                let states: Vec<u32> = self.client.script(&call).await?;
+                self.note_deleted(states.iter().filter(|state| **state == DELETED).count() as u64);
+                kept.extend(states.iter().map(|state| *state == HELD));
             }
         }
         Ok(kept)
+    }
+
+    fn note_deleted(&self, count: u64) {
+        if count > 0 {
+            let name = self.name.as_str();
+            metrics::count_skipped(metrics::UNKNOWN, name, SkipReason::Deleted, count);
+            tracing::warn!(target: LOG, transport = name, count, "entries were deleted from the stream before they had been handled; check who trims it");
+        }
     }
 
     async fn list(
@@ -220,11 +234,7 @@ impl Transport for Stream {
                 .arg(self.auto_setup);
             let (last, Handed(taken), deleted): (String, Handed, u64) =
                 self.client.script(&call).await?;
-            if deleted > 0 {
-                let name = self.name.as_str();
-                metrics::count_skipped(metrics::UNKNOWN, name, SkipReason::Deleted, deleted);
-                tracing::warn!(target: LOG, transport = name, count = deleted, "entries were deleted from the stream before they had been handled; check who trims it");
-            }
+            self.note_deleted(deleted);
             let size: usize = taken.iter().map(|one| one.size).sum();
             let is_drained: bool = taken.len() < most && size < bytes;
             if sweeps && (is_drained || taken.last().is_some_and(|one| one.deliveries == 1)) {

@@ -9,6 +9,9 @@ local group = is_failed and 'cqrs' or ARGV[2]
 -- The consumer that holds released entries. Its leases are over at once.
 local RELEASED = 'cqrs-released/0ms'
 
+-- What has become of a lease. Redis 7 forgets a pending entry that was deleted once it is claimed.
+local LOST, HELD, DELETED = 0, 1, 2
+
 ---@param list any[] names and values in turn
 ---@return table<string, any>
 local function fields(list)

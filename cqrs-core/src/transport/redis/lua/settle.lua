@@ -15,7 +15,8 @@ end
 local function move(at)
   local id, deliveries, verdict, message, delay = unpack(ARGV, at, at + 4)
   if verdict == 'release' and not is_ahead(id) then
-    redis.call('XCLAIM', stream, group, RELEASED, 0, id, 'TIME', 1, 'RETRYCOUNT', deliveries - 1, 'JUSTID')
+    local exists = redis.call('XCLAIM', stream, group, RELEASED, 0, id, 'TIME', 1, 'RETRYCOUNT', deliveries - 1, 'JUSTID')[1]
+    if not exists then kept[(at - 2) / 5] = DELETED end
     return
   end
   -- The copy comes first, since an error ends a script and undoes nothing.
@@ -29,7 +30,7 @@ local done, deleted, moved = {}, {}, {}
 for at = 7, #ARGV, 5 do
   local id = ARGV[at]
   local is_ours = ours and is_held(id, ARGV[at + 1])
-  kept[#kept + 1] = is_ours and 1 or 0
+  kept[#kept + 1] = is_ours and HELD or LOST
   if is_ours and ARGV[at + 2] == 'done' then
     done[#done + 1] = id
     if #all == 1 and deletes_done or is_ahead(id) then deleted[#deleted + 1] = id end
