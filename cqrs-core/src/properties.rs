@@ -161,6 +161,7 @@ fn encoded(message: &Sample, labels: &[String]) -> Packet {
         &Envelope { ty, payload, stamps, lineage, bus: "event".into(), bus_index: 2, phase: None },
         Limits::default(),
         None,
+        &Err,
     )
     .unwrap()
 }

@@ -1,5 +1,6 @@
 # RabbitMQ, with TLS and client certificates on the next port. The vhost `other` is plain, and in
-# `quorum` that is the default type of queue. Policies match the names with `expiring` or `limited` in them.
+# `quorum` that is the default type of queue. Policies match the names with `expiring` or `limited` in them. The
+# exchange `guarded` takes only the routing key `open`.
 #
 # CQRS_TEST_RABBITMQ names the folder of another version's programs. Its Erlang has to be on the PATH.
 bin=${CQRS_TEST_RABBITMQ:-/usr/lib/rabbitmq/bin}
@@ -32,6 +33,7 @@ END
   "users": [{ "name": "tester", "password": "$password", "tags": "" }],
   "vhosts": [{ "name": "/" }, { "name": "other" }, { "name": "quorum", "metadata": { "default_queue_type": "quorum" } }],
   "permissions": [{ "vhost": "/", $rights }, { "vhost": "other", $rights }, { "vhost": "quorum", $rights }],
+  "topic_permissions": [{ "user": "tester", "vhost": "/", "exchange": "guarded", "write": "^open$", "read": ".*" }],
   "policies": [
     { "vhost": "/", "name": "ttl", "pattern": "expiring", $on_queues, "definition": { "message-ttl": 700 } },
     { "vhost": "quorum", "name": "limit", "pattern": "limited", $on_queues, "definition": { "delivery-limit": 2 } }

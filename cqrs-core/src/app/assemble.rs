@@ -96,7 +96,7 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         transports,
         on_wire: catalog.on_wire(&mut faults),
         stamps: std::mem::take(&mut catalog.stamps),
-        lost_stamps: Default::default(),
+        warned_types: Default::default(),
         upcasters: upcasters::assemble(&catalog, journal.is_some(), &mut faults),
         namespace,
         policy: builder.policy,
@@ -154,6 +154,7 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
     }
 
     warnings::unnamed_subscribers(&hub, &catalog, &mut faults);
+    warnings::doubtful_queues(&hub, site, &mut faults);
     let warnings = faults.finish()?;
     // The short way would pass the sources and the profiler by.
     if hub.sources.is_empty() && hub.profiler.is_none() {

@@ -6,6 +6,7 @@ use super::error::Faults;
 use crate::bus::Hub;
 use crate::registry::Site;
 use crate::transport::LOCAL_FILE;
+use crate::worker::defaults::is_doubtful;
 
 /// Warns of subscribers that a worker can tell apart only by their places.
 pub(super) fn unnamed_subscribers(hub: &Hub, catalog: &Catalog, faults: &mut Faults) {
@@ -23,6 +24,17 @@ pub(super) fn unnamed_subscribers(hub: &Hub, catalog: &Catalog, faults: &mut Fau
                 spec.name
             ));
         }
+    }
+}
+
+/// Warns of queues from which a default worker takes, although they may be another program's.
+pub(super) fn doubtful_queues(hub: &Hub, build: Site, faults: &mut Faults) {
+    let queues = hub.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
+    for queue in queues.filter(|queue| is_doubtful(hub, queue)) {
+        faults.warn(build, format!(
+            "transport `{}` gets only messages that this program does not handle, and its DSN names a group or a queue, so a worker takes them from there. If that is the receiver's, leave it out of the DSN; if it is this program's, give a subscriber `from_transport`",
+            queue.name
+        ));
     }
 }
 

@@ -32,8 +32,9 @@ pub(crate) struct Hub {
     /// Routable messages, by their names on the wire and by their aliases.
     pub(crate) on_wire: HashMap<&'static str, &'static MessageType>,
     pub(crate) stamps: HashMap<&'static str, &'static StampType>,
-    /// The stamps that a queued message has had to leave behind, of which each gets one warning.
-    pub(crate) lost_stamps: parking_lot::Mutex<HashSet<TypeId>>,
+    /// The stamps that a queued message has had to leave behind, and the messages that could not be
+    /// read back. Each gets one warning.
+    pub(crate) warned_types: parking_lot::Mutex<HashSet<TypeId>>,
     pub(crate) upcasters: Upcasters,
     /// In an app for tests, the prefix that keeps its outbox and its keys apart from others' in one database.
     pub(crate) namespace: Option<String>,
@@ -188,6 +189,16 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
+    /// Whether a worker has a handler to run for such a message from `transport`.
+    pub(crate) fn is_handled_from(&self, transport: &str) -> bool {
+        match self.ty.kind {
+            MessageKind::Event => {
+                self.in_phase(Phase::AfterCommit).any(|one| one.hears_from(transport, false))
+            }
+            _ => !self.handlers.is_empty(),
+        }
+    }
+
     pub(crate) fn in_phase(&self, phase: Phase) -> impl Iterator<Item = &Arc<Handler>> {
         self.handlers.iter().filter(move |handler| handler.options.phase == phase)
     }

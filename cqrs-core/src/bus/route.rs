@@ -11,7 +11,7 @@ use super::intended::Intended;
 use super::scope::Waiting;
 use super::send::Sending;
 use super::{Hub, LOG, deduplicate, ordering};
-use crate::codec::{self, Packet, header};
+use crate::codec::{self, header};
 use crate::message::stamp::StampType;
 use crate::message::text::{printable, suggest};
 use crate::message::{
@@ -122,7 +122,7 @@ pub(super) fn plan<'a>(hub: &'a Hub, entry: &Entry, stamps: &Stamps) -> Result<P
 }
 
 fn warn_once(hub: &Hub, stamp: &StampType) {
-    if hub.lost_stamps.lock().insert(stamp.key.id) {
+    if hub.warned_types.lock().insert(stamp.key.id) {
         tracing::warn!(target: LOG, "{}", stamp.loss_warning());
     }
 }
@@ -153,15 +153,23 @@ impl Plan<'_> {
         let mut sends: Vec<Waiting> = Vec::new();
         for (at, transport) in self.all().enumerate() {
             let Some(queue) = &transport.queue else { continue };
-            let mut packet: Packet = codec::encode(
-                envelope,
-                queue.settings.limits,
-                queue.settings.serializer.as_deref(),
-            )?;
+            let entry = hub.buses[envelope.bus_index].entry(envelope.ty);
+            // A type that only another program reads may be written in a form that suits that one alone.
+            let on_unreadable = |why: String| {
+                if hub.namespace.is_some() || entry.is_handled_from(&queue.name) {
+                    return Err(why);
+                }
+                if hub.warned_types.lock().insert(envelope.ty.key.id) {
+                    tracing::warn!(target: LOG, name = envelope.name(), transport = &*queue.name, "a message is sent, but unless its reader has a type of its own for it, {why}");
+                }
+                Ok(())
+            };
+            let (limits, serializer) =
+                (queue.settings.limits, queue.settings.serializer.as_deref());
+            let mut packet = codec::encode(envelope, limits, serializer, &on_unreadable)?;
             if at >= self.routed.len() {
                 packet.set_header(header::AUDIENCE, header::PINNED);
             }
-            let entry = hub.buses[envelope.bus_index].entry(envelope.ty);
             if let pinned @ 1.. = entry.pinned_to(&queue.name) {
                 packet.set_header(header::SUBSCRIBERS, pinned);
                 Intended::write(queue, &entry, &mut packet);

@@ -4,14 +4,18 @@ use super::serializer::rework;
 use super::{Format, Limits, Packet, Serializer, decode, header};
 use crate::message::{BoxError, BusError, Envelope, ErrorKind, MessageId};
 
+/// Is told why serde cannot read back what it has written, and decides whether that is an error.
+type OnUnreadable<'a> = &'a dyn Fn(String) -> Result<(), String>;
+
 pub(crate) fn encode(
     envelope: &Envelope,
     limits: Limits,
     serializer: Option<&dyn Serializer>,
+    on_unreadable: OnUnreadable<'_>,
 ) -> Result<Packet, BusError> {
     let encoded = match serializer {
-        None => packet(envelope, limits, Format::Json),
-        Some(own) => packet(envelope, limits, own.format()).and_then(|plain| {
+        None => packet(envelope, limits, Format::Json, on_unreadable),
+        Some(own) => packet(envelope, limits, own.format(), on_unreadable).and_then(|plain| {
             let packet: Packet = rework(&plain, |packet| own.encode(packet))?;
             Ok(limits.check_size(packet.body.len()).map(|()| packet)?)
         }),
@@ -21,7 +25,12 @@ pub(crate) fn encode(
     })
 }
 
-fn packet(envelope: &Envelope, limits: Limits, format: Format) -> Result<Packet, BoxError> {
+fn packet(
+    envelope: &Envelope,
+    limits: Limits,
+    format: Format,
+    on_unreadable: OnUnreadable<'_>,
+) -> Result<Packet, BoxError> {
     let wire = envelope.ty.wire().ok_or("it lacks `#[as_message]`")?;
     let (body, content_type): (Vec<u8>, &str) = match format {
         Format::Json => ((wire.serde.encode)(envelope.payload.as_any())?, "application/json"),
@@ -68,8 +77,10 @@ fn packet(envelope: &Envelope, limits: Limits, format: Format) -> Result<Packet,
     let stamp_named = |name: &str| {
         envelope.stamps.iter().map(|(ty, _)| ty).find(|ty| ty.name == name && ty.serde.is_some())
     };
-    decode::parts(&packet, envelope.ty, stamp_named).map_err(|error| {
-        format!("no worker could read it back ({error}); change its fields or its serde attributes")
-    })?;
+    if let Err(error) = decode::parts(&packet, envelope.ty, stamp_named) {
+        on_unreadable(format!(
+            "no worker could read it back ({error}); change its fields or its serde attributes"
+        ))?;
+    }
     Ok(packet)
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Headers, Packet, header};
 use crate::message::text::clip;
+use crate::message::{BusError, ErrorKind};
 
 /// Beyond this many errors, only each handler's latest is kept.
 const MOST_ERRORS: usize = 4;
@@ -25,7 +26,10 @@ pub(crate) struct History {
     /// How many of the later ones were made by programs that did not know the message.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) unknown: u32,
-    /// Of the messages into which an upcaster splits it, how many have been handled.
+    /// Into how many messages an upcaster has split it.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub(crate) parts: u32,
+    /// How many of those have been handled.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) parts_done: u32,
     /// Set if its transport has never taken it from the outbox: when it is due, in milliseconds since 1970.
@@ -92,8 +96,7 @@ impl History {
 
     /// Whether the packet is on its way back from a failure transport to `transport`, whose other readers have had it.
     pub(crate) fn is_replay(packet: &Packet, transport: &str) -> bool {
-        let history = Self::of(packet);
-        history.origin.as_deref() == Some(transport) && history.unsent_until.is_none()
+        Self::of(packet).origin.as_deref() == Some(transport)
     }
 
     /// What is left of the delay of a message that its transport has never taken.
@@ -131,8 +134,25 @@ impl History {
         let has_moved = |failed: &String| {
             failed != subscriber && stem(failed) == stem(subscriber) && !is_known(failed)
         };
+        let last_attempt = self.errors.last().map(|error| error.attempt);
+        let last_errors = self.errors.iter().filter(|error| Some(error.attempt) == last_attempt);
         self.done.iter().chain(&self.given_up).any(|name| name == subscriber)
-            && !(self.errors.iter().rev().take(1).flat_map(|error| &error.handler).any(has_moved))
+            && !last_errors.flat_map(|error| &error.handler).any(has_moved)
+    }
+
+    /// Notes into how many parts this worker splits the message. Progress on other parts says nothing about these.
+    pub(crate) fn split_into(&mut self, count: usize) -> Result<(), BusError> {
+        let parts = if count > 1 { count.try_into().unwrap_or(u32::MAX) } else { 0 };
+        if self.parts != 0 && parts == 0 {
+            let text = "a newer program has split it with an upcaster, and begun on its parts; deploy that one";
+            return Err(BusError::new(ErrorKind::NoHandler, text));
+        }
+        if self.parts != 0 && self.parts != parts {
+            self.parts_done = 0;
+            self.done.clear();
+        }
+        self.parts = parts;
+        Ok(())
     }
 
     /// Adds an error of the latest attempt, with at most `bytes` bytes of text.

@@ -22,10 +22,12 @@ impl MessageId {
         Self(uuid::Builder::from_unix_timestamp_millis(millis, &[0; 10]).into_uuid())
     }
 
-    /// The id of one of the messages into which an upcaster splits this one. The first keeps it.
-    pub(crate) fn of_part(self, index: usize) -> Self {
-        // Only the random bits at the end change. An odd factor gives each index another value.
-        let mask = (index as u32).wrapping_mul(0x9e37_79b1);
+    /// The id of one of the `count` messages into which an upcaster splits this one. A part of
+    /// several never has the id of the whole, or an inbox would take one for the other.
+    pub(crate) fn of_part(self, index: usize, count: usize) -> Self {
+        // Only the 62 random bits at the end change. An odd factor gives each part another value.
+        let part = (count as u64 - 1) << 31 | index as u64;
+        let mask = part.wrapping_mul(0x9e37_79b9_7f4a_7c15) & (u64::MAX >> 2);
         Self(Uuid::from_u128(self.0.as_u128() ^ u128::from(mask)))
     }
 

@@ -28,7 +28,7 @@ use crate::bus::{AfterCommit, AppRef, deliver};
 use crate::codec::{self, History, Ids, Limits, Packet, header};
 use crate::message::lineage::Received;
 use crate::message::text::clip;
-use crate::message::{BusError, Envelope, ErrorKind, MessageKind};
+use crate::message::{BusError, Envelope, ErrorKind, MessageId, MessageKind};
 use crate::transport::{Queue, Settings, Verdict};
 
 /// What all of a worker's attempts share.
@@ -174,9 +174,13 @@ impl Attempt<'_> {
             self.is_skipped = true;
             return Ok(Vec::new());
         };
+        if let Err(error) = self.history.split_into(last + 1) {
+            return Ok(self.unopened(error).await);
+        }
         loop {
             let at = last.min(self.history.parts_done as usize);
-            let faults = match self.open(parts.as_ref().map(|parts| &parts[at]), at) {
+            let id = self.ids.id.of_part(at, last + 1);
+            let faults = match self.open(parts.as_ref().map(|parts| &parts[at]), id) {
                 Ok(opened) => self.handle(opened, last > 0, slot, after).await?,
                 Err(error) => self.unopened(error).await,
             };
@@ -211,11 +215,11 @@ impl Attempt<'_> {
         vec![Fault::unopened(error)]
     }
 
-    /// Decodes the part at index `at`, or else the packet itself.
-    fn open(&self, part: Option<&Packet>, at: usize) -> Result<Opened, BusError> {
+    /// Decodes the part, or else the packet itself.
+    fn open(&self, part: Option<&Packet>, id: MessageId) -> Result<Opened, BusError> {
         let Post { app, stop, forced_bus, .. } = self.post;
         let received: Received = Received {
-            id: self.ids.id.of_part(at),
+            id,
             correlation_id: self.ids.correlation,
             causation_id: self.ids.causation,
             transport: self.origin(),

@@ -2,17 +2,25 @@
 
 use crate::bus::Hub;
 use crate::bus::hub::Entry;
-use crate::message::{MessageKind, Phase};
 use crate::ready_made::Redispatch;
 use crate::transport::Queue;
 
 /// Whether the app has a handler for anything that it can expect in `queue`. If not, the queue is
 /// another program's, and taking a message would take it from that one.
-///
-/// It expects what it routes there, and what a subscriber's `transport` or `from_transport` asks
-/// for. If it routes nothing there, other programs or `Via` stamps fill the queue with anything. If
-/// the DSN names a group or a queue of its own, others may add the types that it does not route.
 pub(crate) fn has_handler_for(hub: &Hub, queue: &Queue) -> bool {
+    expects_handled(hub, queue, queue.settings.names_readers)
+}
+
+/// Whether the app takes from `queue` only because its DSN names a group or a queue, although it
+/// handles nothing that it routes there. That group or queue may as well be the receiver's.
+pub(crate) fn is_doubtful(hub: &Hub, queue: &Queue) -> bool {
+    has_handler_for(hub, queue) && !expects_handled(hub, queue, false)
+}
+
+/// An app expects what it routes to a queue, and what a subscriber's `transport` or `from_transport`
+/// asks for. If it routes nothing there, other programs or `Via` stamps fill the queue with anything.
+/// If it `is_subscription` to a stream or an exchange, others may add the types that it does not route.
+fn expects_handled(hub: &Hub, queue: &Queue, is_subscription: bool) -> bool {
     let name = &*queue.name;
     let is_known = |entry: &&Entry| {
         entry.ty.why_unroutable().is_none()
@@ -26,12 +34,6 @@ pub(crate) fn has_handler_for(hub: &Hub, queue: &Queue) -> bool {
         |entry: &&Entry| entry.route.iter().any(|at| *hub.transports[*at].name == *name);
     let has_routes = entries.iter().any(is_routed_here);
 
-    let is_heard = |entry: &&Entry| match entry.ty.kind {
-        MessageKind::Event => {
-            entry.in_phase(Phase::AfterCommit).any(|one| one.hears_from(name, false))
-        }
-        _ => !entry.handlers.is_empty(),
-    };
     let is_asked_for = |entry: &Entry| {
         let options = entry.handlers.iter().map(|handler| &handler.options);
         options.flat_map(|it| it.transport.iter().chain(&it.from_transport)).any(|it| it == name)
@@ -40,8 +42,8 @@ pub(crate) fn has_handler_for(hub: &Hub, queue: &Queue) -> bool {
         !has_routes
             || is_routed_here(entry)
             || is_asked_for(entry)
-            || (queue.settings.names_readers && entry.route.is_empty())
+            || (is_subscription && entry.route.is_empty())
     };
-    entries.iter().any(|entry| is_heard(entry) && is_expected(entry))
+    entries.iter().any(|entry| entry.is_handled_from(name) && is_expected(entry))
         || (!has_routes && forwarded.iter().any(is_routed_here))
 }

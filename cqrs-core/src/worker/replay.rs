@@ -87,6 +87,12 @@ pub(crate) async fn retry(hub: &Hub, records: &[Record]) -> Result<usize, BusErr
 
 fn forgiven(packet: &Packet) -> Headers {
     let mut history: History = History::of(packet);
+    if history.unsent_until.is_some() {
+        // No worker has had it, and another program's may call the transport by another name.
+        let mut headers = packet.headers.clone();
+        headers.remove(header::HISTORY);
+        return headers;
+    }
     history.forgive();
     let key: Option<String> = history.ordering_key.take();
     let mut headers: Headers = history.headers(packet);

@@ -113,6 +113,7 @@ async fn every_way_to_connect_reaches_the_same_stream() {
         ),
         format!("redis://limited:limited-secret@127.0.0.1:{port}?rate_limit=100/s"),
         format!("redis://127.0.0.1:{port}?auth[]=limited&auth[]=limited-secret"),
+        format!("redis://limited@127.0.0.1:{port}?password=limited-secret"),
         format!("redis:?host[127.0.0.1:{port}]&auth=test-secret"),
         format!("redis://test-secret@{}", file("socket")),
         format!("{secure}&ssl[cafile]={}", file("ca.pem")),

@@ -32,9 +32,38 @@ async fn unroutable_rows_leave_the_outbox_and_a_replay_goes_through_the_exchange
     assert_has(shop.ok("failed show"), &["Note", "no queue is bound"]);
     let (audit, _) = broker
         .app(&format!("exchange[type]=direct&queues[{}audit][binding_keys]=audit", broker.queue));
-    audit.transport("async").unwrap().set_up().await.unwrap();
+    let queue = audit.transport("async").unwrap();
+    queue.set_up().await.unwrap();
     shop.ok("failed retry --force");
     assert_eq!((counts(&audit).await[0], shop.counts()), (300, [0; 4]));
+    let (_, headers) = &queue.browse(Shelf::Queue, None, 1).await.unwrap()[0];
+    assert_eq!(headers.get("X-Cqrs-History"), None, "it names the sender's transport");
+}
+
+async fn a_forbidden_routing_key_holds_up_no_other() {
+    let broker = Broker::new("amqp");
+    let binding = format!("queues[{}][binding_keys]=open", broker.queue);
+    let dsn = broker.dsn(&format!("exchange[name]=guarded&exchange[type]=topic&{binding}"));
+    let stamps = ["closed", "open"].map(|key| AmqpStamp::new().routing_key(key));
+    let (app, trace, database) = with_outbox(&dsn, &stamps).await;
+    app.worker().limit(1).signals([]).run().await.unwrap();
+    let shop = Shop::ledger(&database.dsn("")).with("CQRS_TRANSPORT", &dsn);
+    until(|| shop.ok("failed show").contains("Note"));
+    assert_eq!(trace.lines(), ["1"]);
+}
+
+async fn a_row_that_is_too_large_for_redis_holds_up_no_other() {
+    let (broker, database) = (Broker::new("redis"), Database::new("sqlite").await);
+    assert_eq!(redis::ask(&broker, "CONFIG SET proto-max-bulk-len 1mb"), "OK");
+    let pool = SqlitePool::connect(&database.dsn("")).await.unwrap();
+    let (app, trace) = traced(app().transport("async", broker.dsn("")).database(pool.clone()));
+    let mut own = pool.begin().await.unwrap();
+    for text in ["x".repeat(1_100_000), "small".into()] {
+        app.command_bus().dispatch_in(&mut own, note(text), ()).await.unwrap();
+    }
+    own.commit().await.unwrap();
+    app.worker().limit(1).signals([]).run().await.unwrap();
+    assert_eq!(trace.lines(), ["small"]);
 }
 
 async fn a_fanout_with_a_full_queue_is_an_unknown_outcome_that_is_seldom_repeated() {
@@ -114,6 +143,8 @@ cases![
     unroutable_rows_leave_the_outbox_and_a_replay_goes_through_the_exchange,
     a_fanout_with_a_full_queue_is_an_unknown_outcome_that_is_seldom_repeated,
     a_connection_that_an_alarm_blocks_is_waited_for,
+    a_forbidden_routing_key_holds_up_no_other,
+    a_row_that_is_too_large_for_redis_holds_up_no_other,
     without_its_replica_a_master_gets_one_send_of_unknown_outcome_and_no_more,
     an_answer_that_is_lost_is_an_unknown_outcome
 ];

@@ -68,6 +68,8 @@ async fn each_counts_only_its_own_subscribers(kind: &'static str) {
     };
     let ((shop, on_shop), (billing, on_billing)) =
         (start("shop", "a").await, start("billing", "b").await);
+    assert_has(billing.registry(), &["transport `events` gets only messages that this program"]);
+    assert!(shop.registry().warnings().is_empty());
     let (twin, on_twin) = start("shop", "c").await;
     shop.event_bus().publish(shop::OrderPaid).await.unwrap();
     for app in [&billing, &shop, &twin] {

@@ -116,6 +116,13 @@ mod foreign {
         tags: Option<Vec<String>>,
         counts: Option<BTreeMap<u32, u8>>,
         notes: Option<HashMap<String, String>>,
+        mails: Option<Vec<Mail>>,
+    }
+
+    #[derive(Debug, Serialize, Deserialize)]
+    #[serde(tag = "kind")]
+    pub enum Mail {
+        Plain { to: Vec<String>, headers: HashMap<String, String> },
     }
 
     #[command_handler]
@@ -134,6 +141,11 @@ async fn what_php_writes_is_read_and_what_does_not_fit_is_not() {
         (r#"{"tags": {"3": "c", "10": "a"}}"#, Some(r#""tags":["c","a"]"#)),
         (r#"{"counts": [7, 8]}"#, Some(r#""counts":{"0":7,"1":8}"#)),
         (r#"{"counts": {"5": 1}, "notes": []}"#, Some(r#""counts":{"5":1}"#)),
+        (
+            r#"{"tags": [], "mails": [{"kind": "Plain", "to": [], "headers": []}]}"#,
+            Some(r#""to":[],"headers":{}"#),
+        ),
+        (r#"{"mails": [{"kind": "Plain", "to": [], "headers": [1]}]}"#, None),
         (r#"{"cents": 5.5}"#, None),
         (r#"{"cents": -1.0}"#, None),
         (r#"{"cents": 1e19}"#, None),
@@ -169,6 +181,14 @@ mod unreadable {
 
     #[command_handler]
     fn restock(_: Restock) {}
+
+    /// Only a program in another language reads it.
+    #[as_message(transport = "async")]
+    #[derive(Event, Serialize, Deserialize)]
+    #[serde(rename_all(serialize = "camelCase"))]
+    pub struct SoldOut {
+        pub item_id: u32,
+    }
 }
 
 #[tokio::test]
@@ -184,4 +204,17 @@ async fn the_sender_learns_that_no_worker_could_read_its_message() {
         &["its stamp `Stock`"],
     );
     assert!(app.sent::<Restock>().is_empty());
+}
+
+#[tokio::test]
+async fn an_app_that_only_sends_such_a_message_is_warned_once() {
+    let (builder, logs) = (|| program(concat!(module_path!(), "::unreadable")), Logs::capture());
+    let (app, sold_out) = (builder().build().unwrap(), || unreadable::SoldOut { item_id: 1 });
+    for _ in 0..2 {
+        app.event_bus().publish(sold_out()).await.unwrap();
+    }
+    assert!(matches!(&logs.lines()[..], [one] if one.contains("missing field `item_id`")));
+    let stock = unreadable::Stock::Counts { by_size: BTreeMap::from([(42, 1)]) };
+    assert!(app.command_bus().dispatch(unreadable::Restock(Some(stock))).await.is_err());
+    assert!(TestApp::new(builder()).unwrap().event_bus().publish(sold_out()).await.is_err());
 }

@@ -19,6 +19,15 @@ mod old {
     fn charge(Charge { amount }: Charge, trace: &Trace) {
         trace.note(format!("{amount} euros"));
     }
+
+    #[as_message(transport = "async")]
+    #[derive(Event, Serialize, Deserialize)]
+    pub struct Shipped(pub Vec<u32>);
+
+    #[event_subscriber]
+    fn track(Shipped(parcels): &Shipped, trace: &Trace) {
+        trace.note(format!("{parcels:?}"));
+    }
 }
 
 mod new {
@@ -135,6 +144,23 @@ async fn the_parts_of_a_split_message_each_have_an_id_and_succeed_once() {
     assert_eq!((parcels, ids[1]), (vec!["1", "2", "2", "3"], ids[2]));
     ids.dedup();
     assert!(ids.len() == 3 && ids[0] != ids[2], "{ids:?}");
+}
+
+#[tokio::test]
+async fn an_old_worker_leaves_a_split_message_that_a_new_one_has_begun() {
+    let [(old, on_old), (new, on_new)] = ["old", "new"].map(|name| {
+        let builder = App::builder().only_modules([format!("{}::{name}", module_path!())]);
+        traced(builder.transport("async", "in-memory://?retry_delay=0"))
+    });
+    send_raw(&new, &[("type", "Shipped"), (VERSION, "1")], "[1, 2, 3]").await;
+    for (app, next) in [(&new, &old), (&old, &new)] {
+        assert_eq!(app.worker().limit(1).signals([]).run().await.unwrap().retried(), 1);
+        move_messages(app, next).await;
+    }
+    assert_eq!(
+        (outcome(&new).await, on_old.lines().len(), on_new.lines().len()),
+        ([1, 0, 0], 0, 4)
+    );
 }
 
 #[tokio::test]

@@ -12,6 +12,7 @@
 //! | a variant with fields | its name alone |
 //! | an integer | a whole number with a point, such as `5.0` |
 
+mod empty_lists;
 mod reader;
 mod tree;
 
@@ -25,11 +26,25 @@ use super::BoxError;
 /// The caller has checked the nesting against its own limit.
 pub(crate) fn from_json<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
     strictly(json).or_else(|strict| match strictly::<Node>(json) {
-        Ok(tree) => T::deserialize(Reader::new(&tree, true)).map_err(|error| {
+        Ok(tree) => from_tree(tree).map_err(|error| {
             // The same error again would only lack its line and column.
             if strict.to_string().starts_with(&error.to_string()) { strict } else { error }
         }),
         Err(_) => Err(strict),
+    })
+}
+
+fn from_tree<T: DeserializeOwned>(mut tree: Node) -> serde_json::Result<T> {
+    let read = |tree: &Node| T::deserialize(Reader::new(tree, true));
+    read(&tree).or_else(|error| {
+        let mut value = None;
+        if error.to_string().contains("sequence, expected a map") {
+            empty_lists::try_as_objects(&mut tree, &mut |tree| {
+                value = read(tree).ok();
+                value.is_some()
+            });
+        }
+        value.ok_or(error)
     })
 }
 

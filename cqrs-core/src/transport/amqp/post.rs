@@ -103,6 +103,12 @@ impl Rabbit {
             true if !is_refused_as_a_whole(batch, &error) => {
                 error.with_kind(TransportErrorKind::UnknownOutcome)
             }
+            // The user may not publish with this routing key, and may with others.
+            true if channel_error(&error)
+                .is_some_and(|(_, text)| text.contains("access to topic")) =>
+            {
+                error.with_kind(TransportErrorKind::Permanent)
+            }
             _ => error,
         })
     }

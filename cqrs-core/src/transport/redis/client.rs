@@ -126,6 +126,9 @@ impl Client {
             if error.code().is_none() {
                 kind = TransportErrorKind::UnknownOutcome;
             }
+            if kind == TransportErrorKind::Transient && is_too_large(&error) {
+                kind = TransportErrorKind::Permanent;
+            }
             if is_new || !is_broken || error.is_timeout() {
                 return Err(self.explain(error).with_kind(kind));
             }
@@ -145,6 +148,7 @@ impl Client {
             (Some("NOPERM"), _) => {
                 "let the user run scripts and stream commands on its keys, and on `{cqrs}:*`"
             }
+            _ if is_too_large(&error) => "raise the server's `proto-max-bulk-len`, or send less",
             (Some("NOGROUP"), _) => "run `setup-transports`, or switch `auto_setup` on",
             (Some("OOM"), _) => "run more workers, or raise the server's `maxmemory`",
             (Some("WRONGTYPE"), _) => "something else has that key; choose another `stream`",
@@ -163,6 +167,10 @@ impl Client {
         TransportError::new(printable(&format!("{}: {cause}; {advice}", self.server.label())))
             .with_source(error)
     }
+}
+
+fn is_too_large(error: &RedisError) -> bool {
+    error.detail().is_some_and(|text| text.contains("invalid bulk length"))
 }
 
 /// Rounded up.

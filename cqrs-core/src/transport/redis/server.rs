@@ -231,16 +231,23 @@ impl Server {
 }
 
 impl Login {
-    /// One word alone is a password.
+    /// One word alone is a password, unless an option gives that.
     fn read(address: &Address, options: &mut Reader) -> Self {
         let mut words: Vec<String> =
             options.group("auth").into_iter().map(|(_, word)| word).collect();
         words.extend(options.text(&["auth"]));
         words.retain(|word| !word.is_empty());
+        let password = options.text(&["password", "pass"]);
         if words.is_empty() {
             words.extend(address.user.iter().chain(&address.password).cloned());
+            if password.is_some() && address.password.is_none() {
+                return Self {
+                    user: options.text(&["user", "username"]).or(words.pop()),
+                    password,
+                };
+            }
         }
-        let password = options.text(&["password", "pass"]).or(words.pop());
+        let password = password.or(words.pop());
         Self { user: options.text(&["user", "username"]).or(words.pop()), password }
     }
 }

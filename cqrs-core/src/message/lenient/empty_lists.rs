@@ -1,0 +1,48 @@
+//! Finds which of PHP's `[]` stand for maps where the type cannot say so.
+//!
+//! For `flatten` and `tag`, serde buffers a value before it knows the type, so the reader is never
+//! asked for a map. The choices are tried instead, with one for all empty lists of a field's name.
+
+use super::tree::Node;
+
+/// Each further name doubles the tries.
+const MAX_FIELDS: usize = 6;
+
+/// Turns the empty lists of some fields into objects until `fits` returns true. No choice is tried before its subsets.
+pub(super) fn try_as_objects(tree: &mut Node, fits: &mut dyn FnMut(&Node) -> bool) {
+    // The field of each empty list or object in turn. An object has none, since it stays as it is.
+    let (mut names, mut fields): (Vec<String>, Vec<Option<usize>>) = Default::default();
+    each_empty(tree, "", &mut |name, node| {
+        let is_list = matches!(node, Node::List(_));
+        if is_list && names.len() < MAX_FIELDS && !names.iter().any(|known| known == name) {
+            names.push(name.to_owned());
+        }
+        fields.push(names.iter().position(|known| is_list && known == name));
+    });
+    for choice in 1..1_u32 << names.len() {
+        let mut fields = fields.iter();
+        each_empty(tree, "", &mut |_, node| match fields.next() {
+            Some(Some(field)) if choice >> field & 1 == 1 => *node = Node::Object(Vec::new()),
+            Some(Some(_)) => *node = Node::List(Vec::new()),
+            _ => {}
+        });
+        if fits(tree) {
+            return;
+        }
+    }
+}
+
+/// Visits each empty list and object, with the name of the nearest field around it.
+fn each_empty(node: &mut Node, name: &str, visit: &mut dyn FnMut(&str, &mut Node)) {
+    match node {
+        Node::List(items) if items.is_empty() => visit(name, node),
+        Node::Object(entries) if entries.is_empty() => visit(name, node),
+        Node::List(items) => items.iter_mut().for_each(|item| each_empty(item, name, visit)),
+        Node::Object(entries) => {
+            for (key, value) in entries {
+                each_empty(value, if let Node::Text(key) = key { key } else { name }, visit);
+            }
+        }
+        _ => {}
+    }
+}
