@@ -25,7 +25,7 @@ pub(super) fn assemble(
         faults.add(pair[1].site, text);
     }
     // Apps for tests may share a database, and must not take each other's ticks.
-    let mut board = hub.board.clone().filter(|board| hub.namespace.is_none() || !board.does_io);
+    let mut board = hub.board.clone().filter(|board| !hub.is_for_tests() || !board.does_io);
     let each = specs.iter().zip(functions).filter_map(|(spec, function)| {
         let (Some(timing), Target::Message(sends)) = (spec.options.schedule, spec.target) else {
             return None;

@@ -106,11 +106,12 @@ pub(crate) fn handlers(
     let pinned: bool = packet.header(header::AUDIENCE) == Some(header::PINNED);
     let transport: &str = envelope.transport().unwrap_or_default();
     // Another service's subscriber may share its name with one of the sender's, and still has to run.
-    let is_own_program = Intended::for_others(hub, transport, packet)
-        .is_none_or(|sender| entry.handlers.iter().all(|one| sender.is_known_to_sender(one)));
+    let is_pinned_here = pinned
+        && Intended::for_others(hub, transport, packet)
+            .is_none_or(|sender| entry.handlers.iter().all(|one| sender.is_known_to_sender(one)));
     let subscribers: Vec<Arc<Handler>> = entry
         .in_phase(Phase::AfterCommit)
-        .filter(|s| s.hears_from(transport, pinned && is_own_program))
+        .filter(|s| s.hears_from(transport, is_pinned_here))
         .cloned()
         .collect();
     if entry.handlers.is_empty() && !pinned && hub.policy.refuse_unheard_events {

@@ -75,6 +75,11 @@ impl Default for Policy {
 }
 
 impl Hub {
+    /// Whether it is a [`TestApp`](crate::testing::TestApp).
+    pub(crate) fn is_for_tests(&self) -> bool {
+        self.witness.is_some()
+    }
+
     /// Whether anybody subscribes to `E`.
     pub(crate) fn hears<E: Event>(&self) -> bool {
         let hears = |bus: &Bus| {

@@ -156,7 +156,7 @@ impl Plan<'_> {
             let entry = hub.buses[envelope.bus_index].entry(envelope.ty);
             // A type that only another program reads may be written in a form that suits that one alone.
             let on_unreadable = |why: String| {
-                if hub.namespace.is_some() || entry.is_handled_from(&queue.name) {
+                if hub.is_for_tests() || entry.is_handled_from(&queue.name) {
                     return Err(why);
                 }
                 if hub.warned_types.lock().insert(envelope.ty.key.id) {

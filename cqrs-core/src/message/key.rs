@@ -62,7 +62,10 @@ impl Compound {
         }
         let items = self.items.join(",");
         let json = if self.is_object { format!("{{{items}}}") } else { format!("[{items}]") };
-        self.variant.map_or(Ok(json.clone()), |variant| tagged(variant, &json))
+        match self.variant {
+            Some(variant) => tagged(variant, &json),
+            None => Ok(json),
+        }
     }
 }
 

@@ -105,7 +105,6 @@ impl Attempt<'_> {
         }
         let started: Instant = Instant::now();
         self.history.suspect = self.held.crashes > crashes_in_company(&self.history);
-        self.history.unsent_until = None;
         // After a crash it is not opened, since decoding may be what did that.
         let faults = match self.history.suspect {
             true => vec![Fault::crash()],

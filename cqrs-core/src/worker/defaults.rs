@@ -14,7 +14,9 @@ pub(crate) fn has_handler_for(hub: &Hub, queue: &Queue) -> bool {
 /// Whether the app takes from `queue` only because its DSN names a group or a queue, although it
 /// handles nothing that it routes there. That group or queue may as well be the receiver's.
 pub(crate) fn is_doubtful(hub: &Hub, queue: &Queue) -> bool {
-    has_handler_for(hub, queue) && !expects_handled(hub, queue, false)
+    queue.settings.names_readers
+        && has_handler_for(hub, queue)
+        && !expects_handled(hub, queue, false)
 }
 
 /// An app expects what it routes to a queue, and what a subscriber's `transport` or `from_transport`

@@ -114,7 +114,7 @@ impl Records {
                 shelves.iter().filter_map(|shelf| Some((transport.queue.clone()?, *shelf)))
             });
         // An app for tests has its transports in memory, which refuse nothing.
-        let storage = hub.storage.as_ref().filter(|_| hub.namespace.is_none());
+        let storage = hub.storage.as_ref().filter(|_| !hub.is_for_tests());
         let own = hub.transports.iter().filter(|transport| transport.is_consumed);
         let refused = own.filter_map(|transport| storage?.refused(transport.queue.as_ref()?));
         let refused = refused.map(|store| (Arc::clone(store), Shelf::Failed));

@@ -118,15 +118,19 @@ impl Outbox {
         self.rounds.fetch_add(1, Ordering::AcqRel);
         let outcome = self.relay_all().await;
         *failed_at = outcome.is_err().then(Instant::now);
-        let transport = &*self.queue.name;
         match outcome {
-            Err(error) if !self.is_failing.swap(true, Ordering::Relaxed) => {
-                tracing::error!(target: LOG, transport, %error, "messages wait in the outbox; workers will relay them")
-            }
+            Err(error) => self.note_failure(&error),
             Ok(true) if self.is_failing.swap(false, Ordering::Relaxed) => {
-                tracing::warn!(target: LOG, transport, "the outbox is being relayed again")
+                tracing::warn!(target: LOG, transport = &*self.queue.name, "the outbox is being relayed again")
             }
-            _ => {}
+            Ok(_) => {}
+        }
+    }
+
+    /// Logs only the first error of an outage.
+    fn note_failure(&self, error: &TransportError) {
+        if !self.is_failing.swap(true, Ordering::Relaxed) {
+            tracing::error!(target: LOG, transport = &*self.queue.name, %error, "messages wait in the outbox; workers will relay them");
         }
     }
 
@@ -157,8 +161,8 @@ impl Outbox {
             // The rows behind a batch that has failed one by one may still go through.
             } else if !error.is_for_each_message() || std::mem::replace(&mut has_stalled, true) {
                 return Err(error);
-            } else if !self.is_failing.swap(true, Ordering::Relaxed) {
-                tracing::error!(target: LOG, transport = &*self.queue.name, %error, "messages wait in the outbox; workers will relay them");
+            } else {
+                self.note_failure(&error);
             }
         }
     }

@@ -239,13 +239,8 @@ impl Login {
         words.retain(|word| !word.is_empty());
         let password = options.text(&["password", "pass"]);
         if words.is_empty() {
-            words.extend(address.user.iter().chain(&address.password).cloned());
-            if password.is_some() && address.password.is_none() {
-                return Self {
-                    user: options.text(&["user", "username"]).or(words.pop()),
-                    password,
-                };
-            }
+            let last = address.password.as_ref().or(password.as_ref());
+            words.extend(address.user.iter().chain(last).cloned());
         }
         let password = password.or(words.pop());
         Self { user: options.text(&["user", "username"]).or(words.pop()), password }
