@@ -1,59 +1,23 @@
 //! All tests share this binary. Each module builds apps from its own handlers alone.
 
+#![allow(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
+
 #[macro_use]
 mod support;
 
-mod batches;
-#[macro_use]
-mod brokers;
-mod by_hand;
-mod caps;
-mod conformance;
+mod app;
+mod bus;
+mod codec;
 mod console;
-mod console_dispatch;
-mod console_failed;
-mod crashes;
-mod custom_transports;
-mod cycles;
 mod dashboard;
-mod databases;
-mod deduplication;
-mod deploys;
-mod entities;
-mod error_kinds;
-mod events;
-mod failure_store;
+mod db;
+mod doc_links;
 mod formats;
-mod handlers;
-mod health;
-mod keys;
-mod limits;
-mod listing;
-mod manual;
-mod metrics;
-mod middleware;
-mod never_lost;
-mod ordering;
-mod other_programs;
-mod processes;
 mod ready_made;
-mod recoverable;
-mod redaction;
-mod retries;
-mod routing;
-mod schedules;
-mod serializers;
-mod services;
+mod schedule;
 mod sourcing;
-mod speed;
-mod sqlite;
-mod stopping;
+mod telemetry;
 mod testing;
-mod timeouts;
-mod tower;
-mod traces;
-mod unit_of_work;
-mod warnings;
-mod wiring;
+mod transaction;
+mod transport;
 mod worker;
-mod worker_events;

@@ -1,8 +1,8 @@
 //! The dashboard: its guards, its data, and its pages in a browser.
 
+mod access_control;
 mod browser;
 mod failed;
-mod guards;
 mod overview;
 mod profiler;
 

@@ -7,8 +7,8 @@ use lapin::options::{BasicGetOptions, BasicPublishOptions, ConfirmSelectOptions}
 use serde_json::{Value, json};
 
 use super::program::{self, READ, YEARS, letter};
-use crate::brokers::{Broker, amqp, beanstalkd, redis, sqs};
 use crate::support::*;
+use crate::transport::brokers::{Broker, amqp, beanstalkd, redis, sqs};
 
 const QUEUE: &str = "formats";
 
@@ -173,7 +173,7 @@ async fn opens(kind: &'static str) {
 }
 
 mod on {
-    cases! {
+    server_tests! {
         redis = super::opens("redis"),
         amqp = super::opens("amqp"),
         beanstalkd = super::opens("beanstalkd"),

@@ -40,6 +40,34 @@ macro_rules! builder {
     };
 }
 
+/// Makes a test of each async function that it names, in a module `case`.
+macro_rules! tests {
+    ($($case:ident),* $(,)?) => {
+        mod case {$(
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn $case() {
+                tokio::time::timeout(4 * crate::support::FOREVER, Box::pin(super::$case())).await.unwrap()
+            }
+        )*}
+    };
+}
+
+/// Like `tests!`, for tests that need a server. With `name = future,` it makes a test of each future.
+macro_rules! server_tests {
+    ($($name:ident = $case:expr,)*) => {$(
+        #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+        #[ignore = "needs a server; use tests/run"]
+        async fn $name() {
+            tokio::time::timeout(4 * crate::support::FOREVER, Box::pin($case)).await.unwrap()
+        }
+    )*};
+    ($($case:ident),* $(,)?) => {
+        mod case {
+            server_tests! { $($case = super::$case(),)* }
+        }
+    };
+}
+
 /// For a test that sets something global: runs it again in a process of its own, and is true only there.
 pub fn is_alone() -> bool {
     if std::env::var_os("CQRS_TEST_ALONE").is_some() {

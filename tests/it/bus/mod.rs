@@ -1,0 +1,13 @@
+//! Dispatching commands, queries and events inside one process.
+
+mod allocations;
+mod cycles;
+mod deduplication;
+mod domain_events;
+mod events;
+mod handlers;
+mod message_keys;
+mod middleware;
+mod routing;
+mod tower;
+mod unit_of_work;

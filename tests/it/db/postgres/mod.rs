@@ -1,0 +1,16 @@
+//! The fixture for PostgreSQL, and the tests that do not run on every database.
+
+mod driver;
+#[path = "../fixture.rs"]
+pub mod fixture;
+#[path = "../leases.rs"]
+mod leases;
+#[path = "../own_server.rs"]
+mod own_server;
+mod pgbouncer;
+mod urls;
+
+pub(crate) use server_tests as cases;
+
+pub type Db = sqlx::Postgres;
+pub const KIND: &str = "postgres";

@@ -1,0 +1,4 @@
+//! Scheduled messages: `#[scheduled]` with an interval or a cron rule.
+
+mod rule_changes;
+mod ticks;

@@ -1,0 +1,59 @@
+//! Event sourcing: the event store, aggregates, snapshots, upcasters and projections.
+//!
+//! A file that the `on_*` modules list is compiled once for each database.
+
+mod scenarios_and_wiring;
+
+#[path = "."]
+mod on_sqlite {
+    use crate::db::sqlite::fixture::*;
+
+    mod event_store;
+    mod loading;
+    mod projections;
+    mod upcasting_and_snapshots;
+}
+
+#[path = "."]
+mod on_postgres {
+    use crate::db::postgres::fixture::*;
+
+    mod event_store;
+    mod loading;
+    mod projections;
+    mod upcasting_and_snapshots;
+}
+
+#[path = "."]
+mod on_mysql {
+    use crate::db::mysql::fixture::*;
+
+    mod event_store;
+    mod loading;
+    mod projections;
+    mod upcasting_and_snapshots;
+}
+
+#[path = "."]
+mod in_memory {
+    use std::time::Duration;
+
+    use tests as cases;
+
+    use crate::support::*;
+
+    mod event_store;
+
+    /// Stands in for the fixture in `db/fixture.rs`, with the events in memory.
+    struct Site;
+
+    impl Site {
+        async fn new() -> Self {
+            Self
+        }
+
+        fn app(&self, builder: AppBuilder) -> (App, Trace) {
+            traced(builder.events_in_memory())
+        }
+    }
+}

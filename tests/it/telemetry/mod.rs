@@ -1,0 +1,4 @@
+//! Metrics and distributed traces.
+
+mod metrics;
+mod traces;

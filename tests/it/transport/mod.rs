@@ -1,0 +1,9 @@
+//! Transports: the contract that all follow, and each back end. `db` has the SQL back ends' own tests.
+
+pub mod brokers;
+mod conformance;
+mod custom;
+mod error_kinds;
+mod ordering_keys;
+mod sqlite;
+mod symfony;

@@ -1,0 +1,165 @@
+//! One queue, with Symfony Messenger at its other end.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use cqrs_core::transport::Shelf;
+use cqrs_core::transport::conformance::{Ability, Suite, open};
+
+use super::brokers::{Broker, counts, shop};
+use crate::support::*;
+
+#[as_message(transport = "async", name = "App\\Message\\Sms")]
+#[derive(Serialize, Deserialize)]
+struct Sms {
+    text: String,
+}
+
+#[command_handler]
+fn sms(Sms { text }: Sms, context: Context, trace: &Trace) -> Result<(), &'static str> {
+    trace.note(&text);
+    if text == "shaky" && context.attempt() == 1 { Err("no signal") } else { Ok(()) }
+}
+
+#[as_message(name = "App\\Message\\Sweep")]
+#[derive(Debug, Serialize, Deserialize)]
+struct Sweep;
+
+#[as_message(name = "App\\Message\\Basket")]
+#[derive(Debug, Serialize, Deserialize)]
+struct Basket {
+    labels: std::collections::BTreeMap<String, String>,
+    counts: std::collections::BTreeMap<u32, u32>,
+    items: Vec<String>,
+    cents: u64,
+    gift: Sweep,
+}
+
+#[command_handler]
+fn sweep(sweep: Sweep, trace: &Trace) {
+    trace.note(format!("{sweep:?}"));
+}
+
+#[command_handler]
+fn basket(basket: Basket, trace: &Trace) {
+    trace.note(format!("{basket:?}"));
+}
+
+#[tokio::test]
+#[ignore = "needs a server; use tests/run"]
+async fn phps_ordinary_values_are_read() {
+    let dsn = format!("{}/%2f/q{}", Broker::new("amqp").address, fastrand::u64(..));
+    php(&["send-values", &dsn]);
+    let (app, trace) = traced(builder!().transport("async", format!("{dsn}?layout=symfony")));
+    app.worker().concurrency(1).until_empty().run().await.unwrap();
+    let basket = r#"Basket { labels: {}, counts: {0: 4, 1: 5}, items: ["tea", "jam"], cents: 500, gift: Sweep }"#;
+    assert_eq!(trace.lines(), ["Sweep", basket]);
+}
+
+/// The lines that it prints.
+fn php(arguments: &[&str]) -> Vec<String> {
+    let mut command = Command::new("php");
+    command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/symfony.php")).args(arguments);
+    let ended = Running::new(command).wait();
+    assert_eq!(ended.code, Some(0), "{ended:?}");
+    ended.out.lines().map(str::to_owned).collect()
+}
+
+async fn share(theirs: &str, ours: &str) {
+    let (app, trace) =
+        traced(builder!().transport("async", format!("{ours}&layout=symfony&retry_delay=100ms")));
+    let send = async |text: &str, millis| {
+        app.command_bus()
+            .dispatch_with(Sms { text: text.into() }, Delay(Duration::from_millis(millis)))
+            .await
+            .unwrap();
+    };
+    let work = async |count| {
+        app.worker().concurrency(1).limit(count).signals([]).run().await.unwrap();
+    };
+
+    // From PHP. Its SQL transport drops the part of a second.
+    let started = Instant::now();
+    php(&["send", theirs, "late", "3000"]);
+    php(&["send", theirs, "žluť \"😀\"", "0"]);
+    work(2).await;
+    assert!(trace.take() == ["žluť \"😀\"", "late"] && started.elapsed() >= Duration::from_secs(2));
+
+    // To PHP, which retries one itself.
+    let started = Instant::now();
+    send("late", 3000).await;
+    send("flaky", 0).await;
+    let mut lines = php(&["consume", theirs, "3"]);
+    lines.sort();
+    assert!(
+        lines == ["flaky", "flaky", "late"] && started.elapsed() >= Duration::from_secs(3),
+        "{lines:?}"
+    );
+
+    // Each takes over the other's retry, and the other's stamps do no harm.
+    php(&["send", theirs, "shaky", "0"]);
+    work(1).await;
+    assert_eq!(php(&["consume", theirs, "1"]), ["shaky"]);
+    send("doomed", 0).await;
+    php(&["consume", theirs, "1"]);
+    work(1).await;
+    assert_eq!(trace.take(), ["shaky", "doomed"]);
+
+    php(&["send", theirs, "native", "0", "native"]);
+    work(1).await;
+    let queue = app.transport("async").unwrap();
+    let failed = queue.browse(Shelf::Failed, None, 9).await.unwrap();
+    assert_has(
+        &failed[0].1["X-Cqrs-History"],
+        &["framework.messenger.serializer.default_serializer"],
+    );
+    assert!(
+        queue.peek(Shelf::Failed, &failed[0].0).await.unwrap().unwrap().body.starts_with(b"O:36:")
+    );
+    assert_eq!(counts(&app).await, [0, 0, 0, 1]);
+}
+
+async fn on_broker(kind: &'static str, options: &str) {
+    let broker = Broker::new(kind);
+    let path = if kind == "amqp" { format!("/%2f/{}", broker.queue) } else { String::new() };
+    let dsn = format!("{}{path}?{options}", broker.address);
+    share(&dsn, &dsn).await;
+}
+
+async fn on_database(kind: &str) {
+    let database = Database::new(kind).await;
+    share(database.dsn("").trim_end_matches('?'), &database.dsn("")).await;
+}
+
+/// On a table that we create, which PHP can then use.
+async fn conforms(kind: &str) {
+    let database = Database::new(kind).await;
+    let dsn = database.dsn("layout=symfony");
+    let report = Suite::new(move |queue| open(&format!("{dsn}&queue_name={queue}"), queue))
+        .can(abilities_but(&[Ability::OrderingKeys]))
+        .run()
+        .await
+        .unwrap();
+    assert!(report.skipped().filter(|name| !name.starts_with("keys")).eq(["server_restart"]));
+    let theirs = database.dsn("").replace('?', "");
+    php(&["send", &theirs, "hello", "0"]);
+    assert_eq!(php(&["consume", &theirs, "1"]), ["hello"]);
+
+    let shop = shop(&database.dsn("layout=symfony&redeliver_timeout=2&max_retries=0"));
+    shop.queue([r#""id": "killer", "aborts": true"#]);
+    let deaths = (0..8).take_while(|_| shop.run("consume --until-empty").code.is_none()).count();
+    assert_eq!((deaths, shop.counts()), (3, [0, 0, 0, 1]));
+}
+
+server_tests! {
+    on_redis = on_broker("redis", ""),
+    on_redis_without_its_serializer = on_broker("redis", "serializer=0"),
+    on_amqp = on_broker("amqp", ""),
+    on_beanstalkd = on_broker("beanstalkd", ""),
+    on_postgres = on_database("postgres"),
+    on_mysql = on_database("mysql"),
+    on_sqlite = on_database("sqlite"),
+    its_table_conforms_on_postgres = conforms("postgres"),
+    its_table_conforms_on_mysql = conforms("mysql"),
+    its_table_conforms_on_sqlite = conforms("sqlite"),
+}

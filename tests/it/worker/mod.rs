@@ -1,0 +1,17 @@
+//! Workers: fetching, executing and retrying queued messages, monitoring, and shutdown.
+
+mod batches;
+mod concurrency_limits;
+mod consuming;
+mod crash_recovery;
+mod failure_store;
+mod foreign_queues;
+mod health;
+mod lifecycle_events;
+mod message_loss;
+mod priorities_and_rate_limits;
+mod recoverable_errors;
+mod retries;
+mod shutdown;
+mod timeouts;
+mod unnamed_subscribers;
