@@ -11,3 +11,4 @@ mod middleware;
 mod routing;
 mod tower;
 mod unit_of_work;
+mod unit_of_work_model;
