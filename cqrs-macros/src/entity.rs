@@ -8,10 +8,10 @@ use crate::errors::Errors;
 use crate::support::Core;
 
 pub(crate) fn derive(item: TokenStream) -> TokenStream {
-    let mut errors: Errors = Errors::default();
+    let mut errors = Errors::default();
     let Some(input) = errors.keep(syn::parse2::<DeriveInput>(item)) else { return quote!(#errors) };
     // After a mistake the trait is still implemented, so that each `collect` stays quiet.
-    let body: TokenStream = errors
+    let body = errors
         .keep(field(&input))
         .map_or_else(|| quote!(::core::unreachable!()), |field| quote!(&mut self.#field));
     let (core, name) = (Core::find(), &input.ident);
@@ -47,7 +47,7 @@ fn field(input: &DeriveInput) -> syn::Result<Member> {
 }
 
 fn is_list(field: &Field) -> bool {
-    let mut ty: &Type = &field.ty;
+    let mut ty = &field.ty;
     while let Type::Group(inner) = ty {
         ty = &inner.elem;
     }

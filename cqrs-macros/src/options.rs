@@ -24,22 +24,22 @@ pub(crate) fn read(
     errors: &mut Errors,
     mut each: impl FnMut(&Setting<'_>) -> syn::Result<()>,
 ) {
-    let mut seen: Vec<&str> = Vec::new();
+    let mut seen = Vec::new();
     let mut one = |input: ParseStream<'_>| -> syn::Result<()> {
-        let ident: Ident = Ident::parse_any(input).map_err(|error| {
+        let ident = Ident::parse_any(input).map_err(|error| {
             Error::new(
                 error.span(),
                 format!("expected an option's name; {}", offer(attribute, known)),
             )
         })?;
-        let typed: String = ident.to_string();
+        let typed = ident.to_string();
         let Some(name) = nearest(&typed, known) else {
             return Err(Error::new(
                 ident.span(),
                 format!("unknown option `{typed}`; {}", offer(attribute, known)),
             ));
         };
-        let outcome: syn::Result<()> = each(&Setting { name, ident: ident.clone(), input });
+        let outcome = each(&Setting { name, ident: ident.clone(), input });
         if name != typed {
             return Err(Error::new(
                 ident.span(),
@@ -66,7 +66,7 @@ pub(crate) fn read(
         }
         Ok(())
     };
-    let outcome: syn::Result<()> = all.parse2(tokens);
+    let outcome = all.parse2(tokens);
     errors.keep(outcome);
 }
 
@@ -112,7 +112,7 @@ impl Setting<'_> {
         example: &str,
         parse: impl FnOnce(ParseStream<'_>) -> syn::Result<T>,
     ) -> syn::Result<T> {
-        let message: String = format!("write it as `{} = {example}`", self.name);
+        let message = format!("write it as `{} = {example}`", self.name);
         self.input.parse::<Token![=]>().map_err(|_| self.error(&message))?;
         parse(self.input).map_err(|error| Error::new(error.span(), message))
     }
@@ -195,7 +195,7 @@ impl Setting<'_> {
 }
 
 fn filled(text: LitStr) -> syn::Result<LitStr> {
-    let value: String = text.value();
+    let value = text.value();
     if value.trim().is_empty() || value.contains(char::is_control) {
         return Err(Error::new(text.span(), "a name cannot be empty or hold control characters"));
     }

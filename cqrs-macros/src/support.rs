@@ -22,13 +22,13 @@ impl Core {
     }
 
     pub(crate) fn at(&self, span: Span) -> TokenStream {
-        let name: Ident = Ident::new(&self.0, span);
+        let name = Ident::new(&self.0, span);
         quote_spanned!(span=> ::#name)
     }
 
     /// Leaves `item`, an `Item` variant, in the binary, with the place of `name`.
     pub(crate) fn register(&self, name: &Ident, item: TokenStream) -> TokenStream {
-        let line: TokenStream = quote_spanned!(name.span()=> ::core::line!());
+        let line = quote_spanned!(name.span()=> ::core::line!());
         quote! {
             #self::__register!(#self::__private::Registration {
                 site: #self::__private::Site { module: ::core::module_path!(), file: ::core::file!(), line: #line },
@@ -54,7 +54,7 @@ pub(crate) fn optional(value: Option<impl ToTokens>) -> TokenStream {
 
 /// All tokens, with those inside groups after the group.
 pub(crate) fn flatten(tokens: TokenStream) -> Vec<TokenTree> {
-    let mut all: Vec<TokenTree> = Vec::new();
+    let mut all = Vec::new();
     for token in tokens {
         all.push(token.clone());
         if let TokenTree::Group(group) = token {
@@ -70,7 +70,7 @@ pub(crate) fn replace_self(tokens: TokenStream, replacement: &TokenStream) -> To
         match token {
             TokenTree::Ident(ident) if ident == "Self" => replacement.clone(),
             TokenTree::Group(group) => {
-                let mut changed: Group =
+                let mut changed =
                     Group::new(group.delimiter(), replace_self(group.stream(), replacement));
                 changed.set_span(group.span());
                 changed.into_token_stream()

@@ -10,22 +10,21 @@ use crate::options;
 use crate::support::{Core, near};
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
-    let mut errors: Errors = Errors::default();
-    let scheme: Option<LitStr> = parse(options, &mut errors);
+    let mut errors = Errors::default();
+    let scheme = parse(options, &mut errors);
     let misplaced = |_| Error::new(Span::call_site(), "`#[transport_factory]` goes on a function");
-    let function: Option<Function> = errors.keep(syn::parse2(item.clone()).map_err(misplaced));
-    let registration: Option<TokenStream> = function.and_then(|Function { signature, .. }| {
+    let function = errors.keep(syn::parse2(item.clone()).map_err(misplaced));
+    let registration = function.and_then(|Function { signature, .. }| {
         errors.keep(check(&signature))?;
         let (core, name, scheme) = (Core::find(), &signature.ident, scheme?);
-        let factory: TokenStream =
-            quote_spanned!(near(name)=> || #core::__private::Factory::new(#name));
+        let factory = quote_spanned!(near(name)=> || #core::__private::Factory::new(#name));
         Some(core.register(name, quote!(Transport(#scheme, #factory))))
     });
     quote!(#[allow(clippy::unnecessary_wraps)] #item #registration #errors)
 }
 
 fn parse(tokens: TokenStream, errors: &mut Errors) -> Option<LitStr> {
-    let mut scheme: Option<LitStr> = None;
+    let mut scheme = None;
     options::read(tokens, "transport_factory", &["scheme"], errors, |setting| {
         scheme = Some(setting.text()?);
         Ok(())

@@ -11,11 +11,11 @@ use crate::options;
 use crate::support::Core;
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
-    let mut errors: Errors = Errors::default();
-    let source: Option<(LitStr, u32)> = parse(options, &mut errors);
+    let mut errors = Errors::default();
+    let source = parse(options, &mut errors);
     let misplaced = |_| Error::new(Span::call_site(), "`#[upcaster]` goes on a function");
-    let function: Option<Function> = errors.keep(syn::parse2(item.clone()).map_err(misplaced));
-    let registration: Option<TokenStream> = function.and_then(|Function { signature, .. }| {
+    let function = errors.keep(syn::parse2(item.clone()).map_err(misplaced));
+    let registration = function.and_then(|Function { signature, .. }| {
         let (old, result) = errors.keep(check(&signature))?;
         source.map(|source| register(&signature, old, result, source))
     });
@@ -23,7 +23,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
 }
 
 fn parse(tokens: TokenStream, errors: &mut Errors) -> Option<(LitStr, u32)> {
-    let (mut name, mut version): (Option<LitStr>, Option<usize>) = (None, None);
+    let (mut name, mut version) = (None, None);
     options::read(tokens, "upcaster", &["name", "version"], errors, |setting| {
         match setting.name {
             "name" => name = Some(setting.text()?),
@@ -65,8 +65,8 @@ fn register(
     (name, version): (LitStr, u32),
 ) -> TokenStream {
     let (core, function) = (Core::find(), &signature.ident);
-    let path: String = format!("::{}", function.unraw());
-    let registration: TokenStream = core.register(function, quote!(Upcaster(&__CQRS_UPCASTER)));
+    let path = format!("::{}", function.unraw());
+    let registration = core.register(function, quote!(Upcaster(&__CQRS_UPCASTER)));
     quote! {
         const _: () = {
             const __CQRS_UPCASTER: #core::__private::UpcasterSpec = #core::__private::UpcasterSpec {

@@ -3,7 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
@@ -18,7 +17,7 @@ use super::{
     warnings,
 };
 use crate::bus::clock::Clock;
-use crate::bus::handler::{Body, Handler};
+use crate::bus::handler::Handler;
 use crate::bus::hub::{Bus, Entry};
 use crate::bus::{Hub, Link, Shortcuts};
 use crate::message::text::{printable, suggest};
@@ -27,16 +26,16 @@ use crate::middleware::OwnValidation;
 use crate::registry::services::Services;
 use crate::registry::{HandlerSpec, Site, TypeMap};
 use crate::telemetry::Profiler;
-use crate::transport::{Endpoint, Overrides, Surroundings, TransportOptions, units};
+use crate::transport::{Overrides, Surroundings, TransportOptions, units};
 use crate::worker::Strategies;
 
 /// `site` is the call that ends the builder.
 pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Parts), BuildError> {
-    let is_rehearsal: bool = builder.rehearsal.is_some();
-    let mut faults: Faults = Faults::new(is_rehearsal);
-    let by_hand: Vec<HandlerSpec> = std::mem::take(&mut builder.handlers);
+    let is_rehearsal = builder.rehearsal.is_some();
+    let mut faults = Faults::new(is_rehearsal);
+    let by_hand = std::mem::take(&mut builder.handlers);
     let constructors = builder.services.iter().map(|service| (service.site, &service.needs));
-    let mut catalog: Catalog = Catalog::gather(
+    let mut catalog = Catalog::gather(
         by_hand,
         constructors,
         builder.only.as_deref(),
@@ -44,7 +43,7 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         &builder.stubbed,
         &mut faults,
     );
-    let plan: Plan = Plan::new(&builder, &catalog, &mut faults);
+    let plan = Plan::new(&builder, &catalog, &mut faults);
     if builder.rehearsal.is_some() && !plan.has_database() {
         catalog.leave_out_projections_with_tx();
     }
@@ -52,17 +51,17 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         takers(&builder, &catalog).map(|(site, _, needs)| (site, needs)),
         &mut faults,
     );
-    let routes: Vec<Route<'_>> = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
-    let wanted: Vec<Wanted> = wanted(&builder.routes, &catalog, &routes);
+    let routes = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
+    let wanted = wanted(&builder.routes, &catalog, &routes);
     let failure_transport = builder.failure_transport.iter().map(|name| name.value.as_str());
-    let surroundings: Surroundings = Surroundings {
+    let surroundings = Surroundings {
         pools: plan.pools.clone(),
         has_database: plan.has_database(),
         factories: backends::factories(&builder.factories, &mut faults),
         defaults: failure_transport
             .fold(TransportOptions::new(), TransportOptions::failure_transport),
     };
-    let given: Given<'_> = Given {
+    let given = Given {
         surroundings: &surroundings,
         serializers: &builder.serializers,
         dsns: &builder.dsns,
@@ -70,7 +69,7 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         rehearsal: builder.rehearsal.as_ref().map(|rehearsal| rehearsal.dsn),
     };
     let (transports, own_transports) = transports::open(given, &wanted, site, &mut faults);
-    let chosen: Option<&Endpoint> = builder
+    let chosen = builder
         .shared_state
         .as_ref()
         .and_then(|name| transports::named(&transports, &name.value, name.site, &mut faults));
@@ -209,7 +208,7 @@ fn buses(
         if let Some(name) =
             layer.bus.as_deref().filter(|name| buses.iter().all(|bus| *bus.name != **name))
         {
-            let hint: String = suggest(name, buses.iter().map(|bus| &*bus.name));
+            let hint = suggest(name, buses.iter().map(|bus| &*bus.name));
             faults.add(
                 *site,
                 format!(
@@ -231,7 +230,7 @@ fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
             .filter(|layer| layer.bus.as_ref().is_none_or(|bus| bus == name))
     };
     let mut chain: Vec<Link> = own().map(|layer| layer.link.clone()).collect();
-    let mut validating_chain: Vec<Link> = chain.clone();
+    let mut validating_chain = chain.clone();
     if !own().any(|layer| layer.validates) {
         validating_chain.push(Link::new(OwnValidation));
     }
@@ -256,15 +255,15 @@ fn handler(
     faults: &mut Faults,
 ) -> Arc<Handler> {
     let mut fault = |why: &String| faults.add(spec.site, format!("`{}`: {why}", spec.name));
-    let retry: Overrides = Overrides::parse(spec.options.retry)
+    let retry = Overrides::parse(spec.options.retry)
         .inspect_err(|all| all.iter().for_each(&mut fault))
         .unwrap_or_default();
-    let batch: Option<(usize, Duration)> = spec.options.batch.map(|(size, wait)| {
+    let batch = spec.options.batch.map(|(size, wait)| {
         let wait = units::duration(wait, units::MILLISECONDS)
             .map_err(|why| format!("option `batch_wait`: {why}"));
         (size, wait.inspect_err(&mut fault).unwrap_or_default())
     });
-    let body: Box<Body> = std::mem::replace(&mut spec.body, Box::new(()))
+    let body = std::mem::replace(&mut spec.body, Box::new(()))
         .downcast()
         .expect("only `Body` makes bodies");
     Arc::new(Handler {
@@ -289,7 +288,7 @@ fn add_handler(
     stored_names: &HashMap<String, String>,
     faults: &mut Faults,
 ) {
-    let handler: Arc<Handler> = handler(hub, spec, stored_names.get(&spec.name), faults);
+    let handler = handler(hub, spec, stored_names.get(&spec.name), faults);
     let is_on = |bus: &&mut Bus| {
         bus.kind == spec.target.kind()
             && spec.options.bus.as_ref().is_none_or(|name| **name == *bus.name)
@@ -305,10 +304,10 @@ fn add_message(hub: &mut Hub, known: &Known, route: &Route<'_>) {
     let position =
         |name: &str| hub.transports.iter().position(|transport| *transport.name == *name);
     let positions: Vec<usize> = route.iter().filter_map(|(name, _)| position(name)).collect();
-    let missing: Option<String> =
+    let missing =
         route.iter().find(|(name, _)| position(name).is_none()).map(|(name, _)| (*name).to_owned());
     for bus in hub.buses.iter_mut().filter(|bus| bus.kind == ty.kind) {
-        let entry: Entry =
+        let entry =
             Entry { missing_transport: missing.clone(), ..bus.new_entry(ty, positions.clone()) };
         bus.entries.insert(ty.key.id, entry);
     }

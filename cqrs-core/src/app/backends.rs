@@ -59,9 +59,9 @@ pub(super) fn factories(
         |scheme: &str| given.iter().any(|own| own.value.0.eq_ignore_ascii_case(scheme));
     let registered: Vec<At<(String, Factory)>> =
         registered.filter(|one| !is_replaced(&one.value.0)).collect();
-    let mut all: BTreeMap<String, &At<(String, Factory)>> = BTreeMap::new();
+    let mut all = BTreeMap::new();
     for factory @ At { site, value: (scheme, _) } in registered.iter().chain(given) {
-        let shown: String = printable(scheme);
+        let shown = printable(scheme);
         if !is_scheme(scheme) {
             faults.add(
                 *site,

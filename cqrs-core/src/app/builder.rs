@@ -124,9 +124,8 @@ impl AppBuilder {
 
     #[track_caller]
     fn layer<M: Middleware>(mut self, bus: Option<String>, middleware: M) -> Self {
-        let validates: bool =
-            [TypeId::of::<Validation>(), TypeId::of::<WithPriority<Validation>>()]
-                .contains(&TypeId::of::<M>());
+        let validates = [TypeId::of::<Validation>(), TypeId::of::<WithPriority<Validation>>()]
+            .contains(&TypeId::of::<M>());
         self.layers.push(At::caller(Layer { bus, link: Link::new(middleware), validates }));
         self
     }
@@ -218,7 +217,7 @@ impl AppBuilder {
     /// Messages elsewhere can still be sent, but their wiring is neither checked nor listed.
     #[track_caller]
     pub fn only_modules(mut self, paths: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        let site: Site = Site::caller();
+        let site = Site::caller();
         self.only
             .get_or_insert_default()
             .extend(paths.into_iter().map(|path| At { site, value: path.into() }));

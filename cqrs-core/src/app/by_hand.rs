@@ -139,9 +139,9 @@ impl AppBuilder {
         unwrap: fn(Payload) -> Result<M, BusError>,
         answer: impl Fn(R) -> Result<T, DispatchError<E>> + Copy + Send + Sync + 'static,
     ) -> Self {
-        let handler: Arc<F> = Arc::new(handler);
-        let body: Body = Body::new(move |payload, injector| {
-            let handler: Arc<F> = Arc::clone(&handler);
+        let handler = Arc::new(handler);
+        let body = Body::new(move |payload, injector| {
+            let handler = Arc::clone(&handler);
             Box::pin(async move {
                 let running = handler.call(unwrap(payload)?, &injector)?;
                 erase(answer(running.await))

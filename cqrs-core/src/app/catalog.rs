@@ -61,7 +61,7 @@ impl Catalog {
         stubbed: &[TypeId],
         faults: &mut Faults,
     ) -> Self {
-        let all: Vec<&'static Registration> = registrations();
+        let all = registrations();
         for path in required.iter().chain(only.unwrap_or_default()) {
             check_linked(path, &all, faults);
         }
@@ -69,11 +69,11 @@ impl Catalog {
             only.is_none_or(|paths| paths.iter().any(|path| is_under(site.module, &path.value)))
         };
 
-        let mut messages: Messages = Messages::default();
-        let mut specs: Vec<(HandlerSpec, bool)> = Vec::new();
-        let mut wires: HashMap<TypeId, (Site, &'static Wire)> = HashMap::new();
-        let mut upcasters: Vec<(Site, &'static UpcasterSpec)> = Vec::new();
-        let mut stamps: Vec<(Site, &'static StampType)> = Vec::new();
+        let mut messages = Messages::default();
+        let mut specs = Vec::new();
+        let mut wires = HashMap::new();
+        let mut upcasters = Vec::new();
+        let mut stamps = Vec::new();
         for &Registration { site, item } in all.iter().copied() {
             match item {
                 Item::Message(ty) => messages.add(ty, site, takes(site)),
@@ -84,8 +84,8 @@ impl Catalog {
                 Item::Transport(..) => {}
                 Item::Stamp(stamp) => stamps.push((site, stamp)),
                 Item::Handler(describe) => {
-                    let spec: HandlerSpec = describe(site);
-                    let is_stubbed: bool = spec.options.projection.is_none()
+                    let spec = describe(site);
+                    let is_stubbed = spec.options.projection.is_none()
                         && spec.options.schedule.is_none()
                         && matches!(spec.target, Target::Message(ty) if stubbed.contains(&ty.key.id));
                     specs.push((spec, takes(site) && !is_stubbed));
@@ -166,9 +166,9 @@ impl Catalog {
         for known in self.ours() {
             let Some(wire) = known.ty.wire() else { continue };
             for name in std::iter::once(&wire.name).chain(wire.aliases) {
-                let first: &Known = names.entry(name).or_insert(known);
+                let first = names.entry(name).or_insert(known);
                 if first.ty.key.id != known.ty.key.id {
-                    let text: String = format!(
+                    let text = format!(
                         "`{}` and `{}` ({}) are both called `{name}` on the wire; give one another name, as in `#[as_message(name = \"..\")]`",
                         known.ty.key.path(),
                         first.ty.key.path(),
@@ -176,7 +176,7 @@ impl Catalog {
                     );
                     faults.add(known.site, text);
                 } else if first.ty.kind != known.ty.kind && *name == wire.name {
-                    let text: String = format!(
+                    let text = format!(
                         "`{}` is more than one kind of message, and a worker could not tell which it was sent as; give each kind a type of its own",
                         known.ty.key.path()
                     );
@@ -202,8 +202,8 @@ fn check_linked(path: &At<String>, all: &[&Registration], faults: &mut Faults) {
         module.match_indices("::").map(move |(at, _)| &module[..at]).chain([module])
     });
     let known: BTreeSet<&str> = with_parents.collect();
-    let krate: String = path.split("::").next().unwrap_or(path).replace('-', "_");
-    let mut fixes: Vec<String> = Vec::new();
+    let krate = path.split("::").next().unwrap_or(path).replace('-', "_");
+    let mut fixes = Vec::new();
     fixes
         .extend(nearest(path, known.iter().copied()).map(|near| format!("did you mean `{near}`?")));
     if !known.contains(krate.as_str()) {
@@ -218,10 +218,10 @@ fn check_stamps<'a>(
     stamps: impl Iterator<Item = &'a (Site, &'static StampType)>,
     faults: &mut Faults,
 ) {
-    let mut names: HashMap<&str, Site> = HashMap::new();
+    let mut names = HashMap::new();
     for (site, stamp) in stamps.filter(|(_, stamp)| stamp.serde.is_some()) {
         if let Some(other) = names.insert(stamp.name, *site) {
-            let text: String = format!(
+            let text = format!(
                 "this stamp and the one at {other} are both called `{}`; give one another name, as in `#[stamp(name = \"..\")]`",
                 stamp.name
             );

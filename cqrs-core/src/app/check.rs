@@ -7,14 +7,14 @@ use crate::bus::hub::{Bus, Entry};
 use crate::bus::{Hub, ordering};
 use crate::message::text::{short_type, suggest};
 use crate::message::{Event, MessageKind, MessageType, Phase};
-use crate::registry::services::{Life, Service, Services};
+use crate::registry::services::{Life, Services};
 use crate::registry::{HandlerSpec, Need, Needs, Site, Target};
 use crate::transport::{Endpoint, units};
 
 pub(super) fn services(services: &Services<Make>, faults: &mut Faults) {
-    let all: &[Service<Make>] = services.all();
+    let all = services.all();
     for (at, service) in all.iter().enumerate() {
-        let name: String = short_type(service.key.path());
+        let name = short_type(service.key.path());
         if let Some(first) = all[..at].iter().find(|earlier| earlier.key.id == service.key.id) {
             faults.add(service.site, format!("the service `{name}` is provided already, at {}; keep one, or wrap one in a type of its own", first.site));
         }
@@ -40,7 +40,7 @@ pub(super) fn services(services: &Services<Make>, faults: &mut Faults) {
             continue;
         }
         for need in &service.needs.all {
-            let brief: String = match need {
+            let brief = match need {
                 Need::Message(parameter) => (*parameter).to_owned(),
                 Need::Service(key)
                     if services
@@ -82,13 +82,12 @@ pub(super) fn provided(
     faults: &mut Faults,
 ) {
     for key in needs.services().filter(|key| services.position(key).is_none()) {
-        let name: String = short_type(key.plain.path());
-        let fix: String =
-            match (key.plain.path().strip_prefix("cqrs_core::"), name.starts_with("dyn ")) {
-                (Some(_), _) => format!("take it by value, as `{name}`"),
-                (None, true) => format!("add `.provide_arc::<{name}>(..)` to the app's builder"),
-                (None, false) => "add `.provide(..)` with one to the app's builder".to_owned(),
-            };
+        let name = short_type(key.plain.path());
+        let fix = match (key.plain.path().strip_prefix("cqrs_core::"), name.starts_with("dyn ")) {
+            (Some(_), _) => format!("take it by value, as `{name}`"),
+            (None, true) => format!("add `.provide_arc::<{name}>(..)` to the app's builder"),
+            (None, false) => "add `.provide(..)` with one to the app's builder".to_owned(),
+        };
         faults.add_gap(
             site,
             format!("{who} needs the service `{name}`, which nobody provides; {fix}"),
@@ -114,7 +113,7 @@ pub(super) fn handler(
         ));
     }
 
-    let kind: MessageKind = spec.target.kind();
+    let kind = spec.target.kind();
     let known = || buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
     if let Some(bus) = options.bus.as_deref().filter(|bus| known().all(|known| known != *bus)) {
         fault(format!(
@@ -126,7 +125,7 @@ pub(super) fn handler(
         && !key.is::<dyn Event>()
         && !catalog.messages.iter().any(|known| known.ty.is_heard_as(key.id))
     {
-        let shown: String = short_type(key.path());
+        let shown = short_type(key.path());
         fault(format!(
             "`{name}` takes `&{shown}`, which no event declares; put `#[event(implements({}))]` on those that it should hear",
             shown.trim_start_matches("dyn ")
@@ -170,7 +169,7 @@ pub(super) fn message(
     is_routed_away: bool,
     faults: &mut Faults,
 ) {
-    let ty: &MessageType = known.ty;
+    let ty = known.ty;
     if let Some(Err(why)) =
         ty.wire().and_then(|wire| wire.unique?.ttl).map(|ttl| units::duration(ttl, units::SECONDS))
     {
@@ -202,7 +201,7 @@ pub(super) fn message(
             .collect();
         let each: Vec<String> =
             rivals.iter().map(|spec| format!("`{}` ({})", spec.name, spec.site)).collect();
-        let text: String = format!(
+        let text = format!(
             "the {} `{}` has {} handlers, {}; keep one",
             ty.kind,
             ty.name(),

@@ -63,20 +63,19 @@ impl Databases {
         may_default: bool,
         faults: &mut Faults,
     ) -> (Option<AppPool>, Pools) {
-        let mut pools: Pools = Pools::default();
+        let mut pools = Pools::default();
         for At { site, value: (name, pool) } in &self.pools {
             if pools.0.insert(name.clone(), pool.source.clone()).is_some() {
                 faults.add(*site, format!("the app has a database `{}` already; give a further one a name with `.named_database(..)`", printable(name)));
             }
         }
-        let given: Option<AppPool> =
+        let given =
             self.pools.iter().find(|pool| pool.value.0 == DEFAULT).map(|pool| pool.value.1.clone());
-        let own: Option<AppPool> =
-            given.or_else(|| may_default.then(|| last_resort(needed, has_events))?);
+        let own = given.or_else(|| may_default.then(|| last_resort(needed, has_events))?);
         pools.0.extend(own.iter().map(|pool| (DEFAULT.to_owned(), pool.source.clone())));
 
         for (site, who, driver) in needed {
-            let taken: String = format!("{who} takes `Tx<{}>`", bare_name(driver.path()));
+            let taken = format!("{who} takes `Tx<{}>`", bare_name(driver.path()));
             match &own {
                 None => faults.add_gap(
                     *site,

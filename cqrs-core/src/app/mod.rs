@@ -109,7 +109,7 @@ impl App {
 
     /// The last and the next run of each schedule, in the order of their names.
     pub async fn schedules(&self) -> Result<Vec<ScheduleStatus>, BusError> {
-        let now: i64 = self.hub.clock.millis();
+        let now = self.hub.clock.millis();
         futures_util::future::try_join_all(
             self.parts.schedules.iter().map(|schedule| schedule.status(now)),
         )

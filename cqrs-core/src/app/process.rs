@@ -35,7 +35,7 @@ pub fn event_bus() -> EventBus {
 
 #[inline(always)]
 fn address(kind: MessageKind) -> Address {
-    let app: AppRef = match INSTALLED.get() {
+    let app = match INSTALLED.get() {
         Some((hub, _)) if !current::exists() => AppRef::Process(hub),
         _ => other_app(kind),
     };
@@ -82,10 +82,10 @@ pub(super) fn note_build() {
 }
 
 pub(super) fn install(hub: Hub, registry: &mut Registry, site: Site) -> Result<AppRef, BuildError> {
-    let mut ours: Option<Hub> = Some(hub);
+    let mut ours = Some(hub);
     let (installed, first) =
         INSTALLED.get_or_init(|| (ours.take().expect("it is taken once"), site));
-    let mut faults: Faults = Faults::default();
+    let mut faults = Faults::default();
     if ours.is_some() {
         faults.add(site, format!("an app was installed already, at {first}; use `.build()` for further apps, as in tests"));
     }

@@ -37,12 +37,12 @@ fn route_of<'a>(known: &Known, rules: &'a [At<(String, String)>]) -> Route<'a> {
             .map(|rule| (rule.value.1.as_str(), rule.site))
             .collect()
     };
-    let candidates: [Route<'a>; 3] = [
+    let candidates = [
         matching(&|pattern| pattern != FALLBACK && matches(pattern, known.ty)),
         wire.transports.iter().map(|name| (*name, known.site)).collect(),
         matching(&|pattern| pattern == FALLBACK),
     ];
-    let mut route: Route<'a> = Vec::new();
+    let mut route = Vec::new();
     for step in candidates.into_iter().find(|route| !route.is_empty()).unwrap_or_default() {
         if route.iter().all(|(name, _)| *name != step.0) {
             route.push(step);

@@ -18,7 +18,7 @@ pub(super) fn assemble(
     faults: &mut Faults,
 ) -> Arc<[Arc<Schedule>]> {
     for pair in specs.windows(2).filter(|pair| pair[0].name == pair[1].name) {
-        let text: String = format!(
+        let text = format!(
             "this schedule and the one at {} are both called `{}`, and would take each other's ticks; give one another `name`",
             pair[0].site, pair[0].name
         );
@@ -36,8 +36,7 @@ pub(super) fn assemble(
         for warning in timing.warnings {
             faults.warn(spec.site, format!("`{}`: {warning}", spec.name));
         }
-        let board: SharedState =
-            board.get_or_insert_with(|| SharedState::of_its_own(is_rehearsal)).clone();
+        let board = board.get_or_insert_with(|| SharedState::of_its_own(is_rehearsal)).clone();
         Some(Arc::new(Schedule {
             function,
             sends,

@@ -12,7 +12,6 @@ use super::error::Faults;
 use crate::bus::handler::Handler;
 use crate::bus::sources::{EventSource, source};
 use crate::codec::upcast::Upcasters;
-use crate::message::descriptor::TypeKey;
 use crate::message::text::printable;
 use crate::registry::{HandlerSpec, Need, Needs, Site, Target};
 use crate::sourcing::Sourcing;
@@ -30,7 +29,7 @@ impl AppBuilder {
     /// Collects events from the service `S` after each handler. See [`EventSource`].
     #[track_caller]
     pub fn event_source<S: EventSource>(mut self) -> Self {
-        let mut needs: Needs = Needs::default();
+        let mut needs = Needs::default();
         needs.service::<S>();
         self.sources.push(At::caller((source::<S> as _, needs)));
         self
@@ -45,10 +44,10 @@ pub(super) fn assemble(
     functions: Vec<Arc<Handler>>,
     faults: &mut Faults,
 ) -> Sourcing {
-    let mut projections: BTreeMap<&str, Projection> = BTreeMap::new();
+    let mut projections = BTreeMap::new();
     for (spec, handler) in catalog.projections.iter().zip(functions) {
         let Some(name) = spec.options.projection else { continue };
-        let empty: Projection = Projection { name, functions: Vec::new(), reset: None };
+        let empty = Projection { name, functions: Vec::new(), reset: None };
         add_function(projections.entry(name).or_insert(empty), spec, handler, faults);
     }
     for spec in &catalog.projections {
@@ -120,10 +119,10 @@ pub(super) fn check_aggregates<'a>(
     takers: impl Iterator<Item = (Site, &'a Needs)>,
     faults: &mut Faults,
 ) {
-    let mut names: BTreeMap<&str, TypeKey> = BTreeMap::new();
+    let mut names = BTreeMap::new();
     for (site, needs) in takers {
         for (key, name) in needs.aggregates() {
-            let first: TypeKey = *names.entry(name).or_insert(key);
+            let first = *names.entry(name).or_insert(key);
             if first.id != key.id {
                 faults.add(site, format!("`{}` and `{}` both have the `NAME` \"{}\", and would share their streams; change one", first.path(), key.path(), printable(name)));
             } else if !is_fit_name(name) {

@@ -52,15 +52,14 @@ impl Plan {
         let by_parameter = takers(builder, catalog)
             .filter(|(_, _, needs)| needs_store(needs))
             .map(|(site, ..)| site);
-        let store_wanted_at: Option<Site> = by_parameter
+        let store_wanted_at = by_parameter
             .chain(catalog.projections.iter().map(|spec| spec.site))
             .chain(builder.events_in_memory)
             .next();
-        let may_use_memory: bool =
-            builder.rehearsal.is_some() || builder.events_in_memory.is_some();
+        let may_use_memory = builder.rehearsal.is_some() || builder.events_in_memory.is_some();
 
         #[cfg(feature = "_sql")]
-        let plan: Self = {
+        let plan = {
             let needed = takers(builder, catalog).flat_map(|(site, who, needs)| {
                 needs.databases().map(move |driver| (site, who.clone(), driver))
             });
@@ -78,7 +77,7 @@ impl Plan {
             }
         };
         #[cfg(not(feature = "_sql"))]
-        let plan: Self = Self { pools: Pools::default(), store_wanted_at, may_use_memory };
+        let plan = Self { pools: Pools::default(), store_wanted_at, may_use_memory };
 
         match (plan.has_database(), builder.events_in_memory, store_wanted_at) {
             (true, Some(site), _) => faults.add(site, "events commit with the app's database, so they cannot be in memory; remove this, or `.database(..)`"),
@@ -110,17 +109,17 @@ impl Plan {
                 .filter_map(|one| Some((one.shared_state()?, one.details.lacks_board)));
             all.min_by_key(|(board, is_local)| (!board.does_io, *is_local)).map(|(board, _)| board)
         };
-        let board: Option<SharedState> = chosen.and_then(Endpoint::shared_state).or_else(first);
+        let board = chosen.and_then(Endpoint::shared_state).or_else(first);
         #[cfg(feature = "_sql")]
         if let Some((pool, options)) = self.own {
-            let store: Arc<Store> = Arc::new(Store::new(
+            let store = Arc::new(Store::new(
                 pool,
                 options,
                 transports,
                 self.store_wanted_at.is_some(),
                 namespace,
             ));
-            let is_there: bool = chosen.is_none_or(|transport| {
+            let is_there = chosen.is_none_or(|transport| {
                 transport.queue.iter().any(|queue| store.local(queue).is_some())
             });
             return Places {

@@ -52,14 +52,14 @@ pub(super) fn open(
 ) -> (Vec<Endpoint>, usize) {
     let variables =
         std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
-    let variables: BTreeMap<String, OsString> = match given.rehearsal {
+    let variables = match given.rehearsal {
         Some(dsn) => BTreeMap::from([(VARIABLE.to_owned(), dsn.into())]),
         None => variables
             .filter(|(name, value)| name.starts_with(VARIABLE) && !value.is_empty())
             .collect(),
     };
     let (dsns, options) = (given.dsns, given.options);
-    let mut opener: Opener<'_> = Opener {
+    let mut opener = Opener {
         given,
         variables,
         opened: Vec::new(),
@@ -91,7 +91,7 @@ pub(super) fn open(
     {
         opener.open(Wanted { name: name.clone(), site: *site, is_ours: true }, faults);
     }
-    let mut stores: Vec<String> = opener.open_failure_transports(faults);
+    let mut stores = opener.open_failure_transports(faults);
     // One that only the environment names is there for `Via`.
     for name in opener.named_by_environment() {
         let mut known = opener.tried.iter().chain(wanted.iter().map(|want| &want.name));
@@ -108,19 +108,19 @@ pub(super) fn open(
         }
     }
 
-    let ours: usize = opener.opened.len();
+    let ours = opener.opened.len();
     for want in wanted {
         opener.open(want.clone(), &mut Faults::default());
     }
     for want in wanted.iter().filter(|want| want.is_ours && stores.contains(&want.name)) {
-        let text: String = format!(
+        let text = format!(
             "`{}` is a failure transport, so a worker for it would run failed messages again; use another here",
             printable(&want.name)
         );
         faults.add(want.site, text);
     }
     let endpoints = opener.opened.into_iter().map(|(endpoint, want)| {
-        let holds_failures: bool = stores.contains(&want.name);
+        let holds_failures = stores.contains(&want.name);
         Endpoint { holds_failures, is_consumed: want.is_ours && !holds_failures, ..endpoint }
     });
     (endpoints.collect(), ours)
@@ -145,24 +145,24 @@ impl Opener<'_> {
         if let Some(given) = self.given.dsns.iter().find(|given| given.value.0 == name) {
             return Ok((given.value.1.clone(), None));
         }
-        let own: String = variable(name);
+        let own = variable(name);
         let for_all = self.variables.get_key_value(VARIABLE);
         let for_all = for_all.filter(|_| !self.in_database.iter().any(|store| store == name));
         if let Some((source, value)) = self.variables.get_key_value(&own).or(for_all) {
-            let dsn: &str =
+            let dsn =
                 value.to_str().ok_or_else(|| format!("cannot be read: `{source}` is not UTF-8"))?;
             return Ok((dsn.to_owned(), Some(source.clone())));
         }
         if self.given.surroundings.has_database {
             return Ok(("doctrine://default".to_owned(), None));
         }
-        let mut named: Vec<String> = self.named_by_environment();
+        let mut named = self.named_by_environment();
         named.extend(self.given.dsns.iter().map(|given| given.value.0.clone()));
         if named.is_empty() {
             self.in_last_resort.push(name.to_owned());
             return Ok((format!("sqlite://{LOCAL_FILE}"), None));
         }
-        let near: String = nearest(name, named.iter().map(String::as_str))
+        let near = nearest(name, named.iter().map(String::as_str))
             .map(|near| format!("did you mean `{near}`? If not, "))
             .unwrap_or_default();
         Err(format!(
@@ -175,7 +175,7 @@ impl Opener<'_> {
             return;
         }
         self.tried.push(want.name.clone());
-        let shown: String = printable(&want.name);
+        let shown = printable(&want.name);
         if want.name.trim().is_empty() || shown != want.name {
             return faults.add(
                 want.site,
@@ -187,7 +187,7 @@ impl Opener<'_> {
             Err(why) => return faults.add(want.site, format!("transport `{shown}` {why}")),
         };
         let sets = self.given.options.iter().filter(|set| set.value.0 == want.name);
-        let mut recipe: Recipe<'_> = Recipe::new(&want.name, &dsn, self.given.surroundings);
+        let mut recipe = Recipe::new(&want.name, &dsn, self.given.surroundings);
         recipe.overrides = TransportOptions(sets.flat_map(|set| set.value.1.0.clone()).collect());
         let serializer = |name: Option<&str>| {
             self.given.serializers.iter().rfind(|given| given.value.0.as_deref() == name)
@@ -198,7 +198,7 @@ impl Opener<'_> {
         match if self.given.rehearsal.is_some() { recipe.open_in_memory() } else { recipe.open() } {
             Ok(endpoint) => self.opened.push((endpoint, want)),
             Err(all) => {
-                let source: String =
+                let source =
                     source.map(|variable| format!(" (from `{variable}`)")).unwrap_or_default();
                 all.iter().for_each(|why| {
                     faults.add(want.site, format!("transport `{shown}`{source}: {why}"))
@@ -209,8 +209,8 @@ impl Opener<'_> {
 
     /// Opens those that the open transports name, and those that these name. Returns their names.
     fn open_failure_transports(&mut self, faults: &mut Faults) -> Vec<String> {
-        let mut stores: Vec<String> = Vec::new();
-        let mut at: usize = 0;
+        let mut stores = Vec::new();
+        let mut at = 0;
         while let Some((endpoint, want)) = self.opened.get(at) {
             at += 1;
             let Some(name) =
@@ -243,7 +243,7 @@ impl Opener<'_> {
         for At { site, value: (name, _) } in
             self.given.options.iter().filter(|set| !self.tried.contains(&set.value.0))
         {
-            let hint: String = suggest(name, self.tried.iter().map(String::as_str));
+            let hint = suggest(name, self.tried.iter().map(String::as_str));
             faults.add(
                 *site,
                 format!(
@@ -258,7 +258,7 @@ impl Opener<'_> {
                 .iter()
                 .find(|(other, _)| other.details.identities.iter().any(is_ours))
             {
-                let text: String = format!(
+                let text = format!(
                     "transports `{}` and `{}` are the very same queue, and would take each other's messages; give each its own `queue_name`",
                     twin.name, endpoint.name
                 );
@@ -283,9 +283,9 @@ pub(super) fn named<'a>(
     faults: &mut Faults,
 ) -> Option<&'a Endpoint> {
     let with_queues = || transports.iter().filter(|transport| transport.queue.is_some());
-    let found: Option<&Endpoint> = with_queues().find(|transport| *transport.name == *name);
+    let found = with_queues().find(|transport| *transport.name == *name);
     if found.is_none() {
-        let hint: String = suggest(name, with_queues().map(|transport| &*transport.name));
+        let hint = suggest(name, with_queues().map(|transport| &*transport.name));
         faults.add(
             site,
             format!(

@@ -93,7 +93,7 @@ pub(crate) struct Address {
 impl Address {
     /// It points to an empty app that holds `find`, so the short way needs no case for it.
     pub(crate) fn late(find: impl Fn() -> Result<Bound, BusError> + Send + Sync + 'static) -> Self {
-        let empty: Hub = Hub { stands_in_for: Some(Box::new(find)), ..Hub::default() };
+        let empty = Hub { stands_in_for: Some(Box::new(find)), ..Hub::default() };
         Self { app: AppRef::Built(Share::new(&Arc::new(empty), 0)), index: 0 }
     }
 
@@ -113,7 +113,7 @@ impl Address {
         {
             return Self { app, index };
         }
-        let (base, name): (Self, String) = (self.clone(), name.to_owned());
+        let (base, name) = (self.clone(), name.to_owned());
         Self::late(move || base.clone().resolve()?.sibling(&name))
     }
 }
@@ -142,10 +142,10 @@ impl Bound {
     }
 
     fn sibling(self, name: &str) -> Result<Self, BusError> {
-        let kind: MessageKind = self.bus().kind;
-        let index: usize = self.app.bus_named(name, kind).ok_or_else(|| {
+        let kind = self.bus().kind;
+        let index = self.app.bus_named(name, kind).ok_or_else(|| {
             let known = self.app.buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
-            let hint: String = suggest(name, known);
+            let hint = suggest(name, known);
             BusError::new(
                 ErrorKind::Routing,
                 format!("the app has no {kind} bus `{}`; {hint}", printable(name)),

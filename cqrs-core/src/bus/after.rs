@@ -99,16 +99,16 @@ impl AfterCommit {
     ) -> Detached<Direct> {
         self.started = true;
         Detached::new(async move {
-            let mut direct: Direct = Direct::default();
-            let mut told_of_cycle: bool = false;
+            let mut direct = Direct::default();
+            let mut told_of_cycle = false;
             while let Some((envelope, pass)) = self.next() {
                 let (ty, lineage, stamps) =
                     (envelope.ty, Arc::clone(&envelope.lineage), envelope.stamps.clone());
-                let outcome: Outcome = AssertUnwindSafe(pass.run(envelope))
+                let outcome = AssertUnwindSafe(pass.run(envelope))
                     .catch_unwind()
                     .await
                     .unwrap_or_else(|panic| {
-                        let error: BusError = BusError::panicked(&*panic);
+                        let error = BusError::panicked(&*panic);
                         pass.audience.lock().panic.get_or_insert(panic);
                         Err(error.into())
                     });
@@ -137,7 +137,7 @@ impl AfterCommit {
             Waiting::Command(envelope) => (envelope, None),
             Waiting::Send(..) => unreachable!("a commit writes these, and passes none on"),
         };
-        let mut pass: Pass<'_> = Pass::new(&self.app, &envelope, Unit::Own(self));
+        let mut pass = Pass::new(&self.app, &envelope, Unit::Own(self));
         pass.audience.get_mut().remaining = remaining;
         Some((envelope, pass))
     }
@@ -162,7 +162,7 @@ impl AfterCommit {
         if self.app.hears::<SubscriberFailed>()
             && !lineage.involves(TypeId::of::<SubscriberFailed>())
         {
-            let event: SubscriberFailed = SubscriberFailed { message, message_id, error };
+            let event = SubscriberFailed { message, message_id, error };
             let link = |subject| Lineage::report(subject, Arc::clone(lineage));
             self.add([notice::waiting(&self.app, event, stamps.pass_on(Stamps::new()), link)]);
         }
@@ -175,7 +175,7 @@ fn blame(pass: &Pass<'_>, failure: Failure) -> Vec<SubscriberError> {
         (MessageKind::Event, DispatchError::Subscribers(failed)) => failed,
         (kind, failure) => {
             let handler = pass.entry.handlers.first().filter(|_| kind != MessageKind::Event);
-            let name: Arc<str> =
+            let name =
                 handler.map_or_else(|| "(the bus)".into(), |handler| Arc::clone(&handler.name));
             vec![SubscriberError::new(name, failure.into_cause())]
         }
@@ -184,7 +184,7 @@ fn blame(pass: &Pass<'_>, failure: Failure) -> Vec<SubscriberError> {
 
 impl Drop for AfterCommit {
     fn drop(&mut self) {
-        let waiting: VecDeque<Waiting> = self.take();
+        let waiting = self.take();
         if waiting.is_empty() {
             return;
         }

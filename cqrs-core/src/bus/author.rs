@@ -21,7 +21,7 @@ impl Author {
 
     fn of(scope: &Arc<Scope>) -> Arc<Self> {
         Arc::clone(scope.author.get_or_init(|| {
-            let parent: Option<Arc<Self>> = scope.parent.as_ref().map(Self::of);
+            let parent = scope.parent.as_ref().map(Self::of);
             Arc::new(Self { scope: Arc::downgrade(scope), parent, has_succeeded: OnceLock::new() })
         }))
     }
@@ -41,7 +41,7 @@ impl Author {
     pub(crate) fn blame(&self, dropped: &str) {
         match (self.has_succeeded.get(), self.scope.upgrade(), &self.parent) {
             (None, Some(scope), _) => {
-                let text: String = format!("`{}` dropped {dropped}", scope.lineage.name());
+                let text = format!("`{}` dropped {dropped}", scope.lineage.name());
                 scope.work.lock().fault.get_or_insert(BusError::new(ErrorKind::Misuse, text));
             }
             (Some(true), _, Some(parent)) => parent.blame(dropped),

@@ -151,12 +151,12 @@ where
     let typed = members
         .into_iter()
         .map(|(message, context)| Ok((message.downcast().map_err(|_| mismatch())?, context)));
-    let batch: Batch<M> = Batch {
+    let batch = Batch {
         messages: typed.collect::<Result<_, BusError>>()?,
         failures: Arc::clone(&failures),
     };
     H::call(batch, || injector).await?.into_outcome()?;
-    let own: Option<Failure> = if is_alone { failures.lock()[0].take() } else { None };
+    let own = if is_alone { failures.lock()[0].take() } else { None };
     own.map_or_else(|| Ok(Box::new(()) as AnyOutput), Err)
 }
 
@@ -166,15 +166,14 @@ where
 pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>, turn: Turn) -> Ended {
     let mut outcomes: Vec<Option<Failure>> = members.iter().map(|_| None).collect();
     let Some(first) = members.first() else { return (outcomes, None) };
-    let (ty, after): (&MessageType, AfterCommit) =
-        (first.ty, AfterCommit::new(first.scope.app.clone()));
+    let (ty, after) = (first.ty, AfterCommit::new(first.scope.app.clone()));
     let mut places: Vec<usize> = (0..members.len()).collect();
     let all: Vec<(Arc<dyn Any + Send + Sync>, Context)> = members
         .into_iter()
         .map(|member| (member.payload.into_shared(), Context(member.scope)))
         .collect();
     while !places.is_empty() {
-        let gathered: Gathered = Gathered(
+        let gathered = Gathered(
             places.iter().map(|place| all[*place].clone()).collect(),
             Arc::new(Mutex::new(places.iter().map(|_| None).collect())),
         );
@@ -211,9 +210,9 @@ async fn run_once(
         gathered.0.iter().map(|(_, context)| Arc::clone(&context.0)).collect(),
         Arc::clone(&gathered.1),
     );
-    let first: &Scope = &scopes[0];
+    let first = &scopes[0];
     // No stamps: one message's tenant must not be passed on to what follows from another's.
-    let mut frame: Frame = Frame::new(
+    let mut frame = Frame::new(
         Scope::new(
             first.app.clone(),
             Role::Writer,
@@ -250,7 +249,7 @@ async fn run_once(
         .inspect_err(|_| set_committing(false))?;
     let mut failures: Vec<Option<Failure>> = failures.lock().iter_mut().map(Option::take).collect();
     if let Err(failure) = whole.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into())) {
-        let shared: SharedError = SharedError(failure.into_cause().into());
+        let shared = SharedError(failure.into_cause().into());
         for own in failures.iter_mut().filter(|own| own.is_none()) {
             *own = Some(DispatchError::Handler(shared.clone()).erase());
         }

@@ -6,7 +6,7 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use super::request::{self, When};
-use super::{Address, Bound, Dispatching, Receipt, Reply, fanout, future, publish};
+use super::{Address, Bound, Dispatching, Receipt, fanout, future, publish};
 use crate::message::{AnyBox, Command, Event, IntoStamps, Query, Stamps};
 
 /// Sends each command to its one handler, or to its transports.
@@ -86,7 +86,7 @@ impl CommandBus {
         let commands: Vec<AnyBox> =
             commands.into_iter().map(|command| Box::new(command) as AnyBox).collect();
         Dispatching::on(&self.0, |bus| async {
-            let mut replies: Vec<Reply> = Vec::new();
+            let mut replies = Vec::new();
             request::send_all(bus, C::__derived(), commands, &mut replies).await?;
             replies.into_iter().map(future::typed).collect()
         })
@@ -232,7 +232,7 @@ macro_rules! handle {
 
         impl fmt::Debug for $bus {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                let name: Option<&str> = self.0.app.buses.get(self.0.index).map(|bus| &*bus.name);
+                let name = self.0.app.buses.get(self.0.index).map(|bus| &*bus.name);
                 f.debug_struct(stringify!($bus)).field("name", &name).finish_non_exhaustive()
             }
         }

@@ -10,7 +10,7 @@ pub(crate) fn find(hub: &Hub, name: &str) -> Result<&'static MessageType, BusErr
     hub.on_wire.get(name).copied().ok_or_else(|| {
         let mut known: Vec<&str> = hub.on_wire.keys().copied().collect();
         known.sort_unstable();
-        let text: String = format!(
+        let text = format!(
             "no message with `#[as_message]` is called `{}`; {}",
             printable(&clip(name, 200)),
             suggest(name, known)
@@ -60,9 +60,8 @@ pub(crate) async fn send_all(
         *progress = events.len();
         return publish::send_all(home(app, ty), events).await;
     }
-    let mut replies: Vec<Reply> = Vec::new();
-    let outcome: Result<(), Failure> =
-        request::send_all(home(app, ty), ty, requests, &mut replies).await;
+    let mut replies = Vec::new();
+    let outcome = request::send_all(home(app, ty), ty, requests, &mut replies).await;
     *progress = replies.len();
     outcome
 }

@@ -14,7 +14,7 @@ impl Default for Clock {
 
 impl Clock {
     pub(crate) fn stopped() -> Self {
-        let now: SystemTime = SystemTime::now();
+        let now = SystemTime::now();
         Self(Arc::new(move || now))
     }
 

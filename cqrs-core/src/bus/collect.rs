@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use super::frame::Frame;
 use super::origin::Origin;
 use super::pass::{Pass, Unit};
 use super::scope::Waiting;
 use super::send::Sending;
 use super::{Bound, Reply, route, unit};
 use crate::message::{
-    BusError, Envelope, ErrorKind, Failure, Lineage, MessageKind, MessageType, Payload, Phase,
-    Stamps,
+    BusError, ErrorKind, Failure, Lineage, MessageKind, MessageType, Payload, Phase, Stamps,
 };
 
 pub(crate) async fn collect(
@@ -25,14 +23,13 @@ pub(crate) async fn collect(
             format!("`{}` cannot be queued in your own transaction: {why}", ty.name()),
         )
     };
-    let mut outer: Origin = Origin::current(&bus.app);
+    let mut outer = Origin::current(&bus.app);
     outer.unit = None;
-    let holder: Frame = outer.batch(&bus.app, ty)?;
-    let envelope: Envelope =
-        Origin::inside(&holder.scope).admit(bus, ty, payload, stamps, false)?;
-    let lineage: Arc<Lineage> = Arc::clone(&envelope.lineage);
+    let holder = outer.batch(&bus.app, ty)?;
+    let envelope = Origin::inside(&holder.scope).admit(bus, ty, payload, stamps, false)?;
+    let lineage = Arc::clone(&envelope.lineage);
 
-    let pass: Pass<'_> = Pass::new(&bus.app, &envelope, Unit::Inside(&holder.scope));
+    let pass = Pass::new(&bus.app, &envelope, Unit::Inside(&holder.scope));
     let plan = route::plan(&bus.app, &pass.entry, &envelope.stamps)?;
     if ty.kind == MessageKind::Command && plan.runs_here() {
         return Err(refuse("it would be handled in this process; route it to a transport").into());
@@ -45,7 +42,7 @@ pub(crate) async fn collect(
     {
         return Err(refuse(&format!("`{}` would hear it in this process; give that a `transport`, or raise the event in a handler", local.name)).into());
     }
-    let reply: Reply = pass.run(envelope).await?;
+    let reply = pass.run(envelope).await?;
 
     let sends = unit::release(&holder.scope)?.into_iter().map(|waiting| match waiting {
         Waiting::Send(sending) => Some(sending),

@@ -30,10 +30,10 @@ pub(super) async fn retry(
             Box::new(move || lend(&message))
         }
     };
-    let mut pause: Duration = Duration::from_millis(4);
+    let mut pause = Duration::from_millis(4);
     for _ in 0..handler.options.retry_on_conflict {
-        let frame: Frame = like(&model)?;
-        let scope: Arc<Scope> = Arc::clone(&frame.scope);
+        let frame = like(&model)?;
+        let scope = Arc::clone(&frame.scope);
         // The scope tells, since the handler's own error type need not keep its cause.
         match pass.call_once(handler, payload(), frame).await {
             Err(_) if scope.has_conflicted.load(Ordering::Relaxed) || has_lost_race(&scope) => {}
@@ -51,9 +51,9 @@ fn has_lost_race(scope: &Scope) -> bool {
 }
 
 fn like(model: &Frame) -> Result<Frame, BusError> {
-    let old: &Scope = &model.scope;
+    let old = &model.scope;
     let inside = old.parent.clone().map(|parent| (parent, old.stake.nested()));
-    let mut scope: Scope =
+    let mut scope =
         Scope::new(old.app.clone(), old.role, Arc::clone(&old.lineage), old.stamps.clone(), inside);
     scope.phase = old.phase.clone();
     // A command that is both queued and handled here starts with its own copies.

@@ -59,7 +59,7 @@ macro_rules! closures {
         {
             #[allow(unused_mut)]
             fn needs() -> Needs {
-                let mut needs: Needs = Needs::default();
+                let mut needs = Needs::default();
                 $(note::<$parameter>(&mut needs);)*
                 needs
             }
@@ -81,7 +81,7 @@ pub(super) fn prepare<'a>(
 ) -> BoxFuture<'a, Result<(), BusError>> {
     Box::pin(async move {
         for at in positions {
-            let service: &Service<Make> = &frame.scope.app.services.all()[*at];
+            let service = &frame.scope.app.services.all()[*at];
             match &service.life {
                 Life::PerMessage(make) => {
                     if let Some(instances) = &frame.instances {
@@ -89,7 +89,7 @@ pub(super) fn prepare<'a>(
                     }
                 }
                 Life::Lazy(cell, make) if !cell.initialized() => {
-                    let own: Frame = apart(service, frame)?;
+                    let own = apart(service, frame)?;
                     cell.get_or_try_init(|| build(service, make, &own)).await?;
                 }
                 _ => {}
@@ -101,15 +101,15 @@ pub(super) fn prepare<'a>(
 
 /// A lazy service outlives the message that first needs it, so it is built outside that unit.
 fn apart(service: &Service<Make>, frame: &Frame) -> Result<Frame, BusError> {
-    let cause: &Arc<Lineage> = &frame.scope.lineage;
+    let cause = &frame.scope.lineage;
     if cause.involves(service.key.id) {
-        let text: String = format!(
+        let text = format!(
             "a service's constructor sends a message whose handler needs that service: {}; send it later",
             cause.path_to(service.key)
         );
         return Err(BusError::new(ErrorKind::Cycle, text));
     }
-    let lineage: Arc<Lineage> = Arc::new(Lineage::holder(service.key, Some(Arc::clone(cause))));
+    let lineage = Arc::new(Lineage::holder(service.key, Some(Arc::clone(cause))));
     Ok(Frame::new(
         Scope::new(frame.scope.app.clone(), Role::Aside, lineage, Stamps::new(), None),
         frame.ty,

@@ -37,7 +37,7 @@ pub(super) fn enter<T>(own: &mut Option<Current>, poll: impl FnOnce() -> T) -> T
     }
 
     swap(own);
-    let _lent: Lent<'_> = Lent(own);
+    let _lent = Lent(own);
     poll()
 }
 
@@ -50,8 +50,8 @@ fn swap(own: &mut Option<Current>) {
 fn with<T>(read: impl FnOnce(&mut Option<Current>) -> T) -> T {
     // Unlike `with`, `try_with` is inlined into other crates.
     let answer = CURRENT.try_with(|cell| {
-        let mut current: ManuallyDrop<Option<Current>> = ManuallyDrop::new(cell.take());
-        let answer: T = read(&mut current);
+        let mut current = ManuallyDrop::new(cell.take());
+        let answer = read(&mut current);
         // What comes back is the `None` that was just left there.
         std::mem::forget(cell.replace(ManuallyDrop::into_inner(current)));
         answer
@@ -78,9 +78,8 @@ pub(super) fn scope() -> Option<Arc<Scope>> {
     with(|current| {
         let Current { app, ty, scope } = current.as_mut()?;
         Some(Arc::clone(scope.get_or_insert_with(|| {
-            let lineage: Arc<Lineage> = Arc::new(Lineage::new(ty.key, None));
-            let scope: Scope =
-                Scope::new(app.clone(), Role::of(ty.kind), lineage, Stamps::new(), None);
+            let lineage = Arc::new(Lineage::new(ty.key, None));
+            let scope = Scope::new(app.clone(), Role::of(ty.kind), lineage, Stamps::new(), None);
             if ty.kind == MessageKind::Event {
                 scope.phase.get_or_init(|| Phase::AfterCommit);
             }

@@ -53,7 +53,7 @@ impl Claimed {
         packet: &Packet,
     ) -> Result<(), TransportError> {
         let Some(owner) = packet.header(header::ID) else { return Ok(()) };
-        let key: Key = Key { name: self.key.clone(), owner: owner.to_owned(), ttl: Duration::ZERO };
+        let key = Key { name: self.key.clone(), owner: owner.to_owned(), ttl: Duration::ZERO };
         board.call(|board| async move { board.free(&[key]).await }).await
     }
 }
@@ -71,7 +71,7 @@ pub(super) fn key_of(
             cause,
         )
     };
-    let rule: Deduplicate = match (
+    let rule = match (
         envelope.stamps.get::<Deduplicate>(),
         envelope.ty.wire().and_then(|wire| wire.unique),
     ) {
@@ -81,12 +81,12 @@ pub(super) fn key_of(
             let Some(field) = field.map_err(|error| failed(error.to_string()))? else {
                 return Ok(None);
             };
-            let ttl: Option<Duration> = unique
+            let ttl = unique
                 .ttl
                 .map(|ttl| units::duration(ttl, units::SECONDS))
                 .transpose()
                 .map_err(failed)?;
-            let plain: Deduplicate = Deduplicate::new(format!("{}:{field}", envelope.name()));
+            let plain = Deduplicate::new(format!("{}:{field}", envelope.name()));
             Deduplicate {
                 ttl: ttl.unwrap_or(plain.ttl),
                 while_waiting: unique.while_waiting,
@@ -95,7 +95,7 @@ pub(super) fn key_of(
         }
         (None, None) => return Ok(None),
     };
-    let kept_by: Option<String> =
+    let kept_by =
         hub.board.as_ref().and_then(|board| board.transport.as_deref()).map(str::to_owned);
     let name = [hub.namespace.as_deref().unwrap_or_default(), &rule.key].concat();
     let claimed = Claimed { key: name.clone(), while_waiting: rule.while_waiting, kept_by };
@@ -108,13 +108,13 @@ pub(super) fn key_of(
 
 /// Removes the duplicates from `sends`, and returns the keys that it has reserved for the rest.
 pub(super) async fn reserve(hub: &Hub, sends: &mut Vec<Sending>) -> Result<Vec<Key>, BusError> {
-    let keys: Vec<Key> = keys(sends);
+    let keys = keys(sends);
     let Some(board) = hub.board.as_ref().filter(|_| !keys.is_empty()) else {
         return Ok(Vec::new());
     };
 
     let reserving = board.call(|board| async move {
-        let mut pause: Duration = Duration::from_millis(1);
+        let mut pause = Duration::from_millis(1);
         loop {
             if let Some(free) = board.reserve(&keys, HOLD).await? {
                 return Ok(keys
@@ -127,7 +127,7 @@ pub(super) async fn reserve(hub: &Hub, sends: &mut Vec<Sending>) -> Result<Vec<K
             pause = (2 * pause).min(Duration::from_millis(100));
         }
     });
-    let reserved: Vec<Key> =
+    let reserved =
         reserving.await.map_err(|error| board.failed("cannot check for duplicates", error))?;
     drop_duplicates(sends, &reserved);
     Ok(reserved)
@@ -135,7 +135,7 @@ pub(super) async fn reserve(hub: &Hub, sends: &mut Vec<Sending>) -> Result<Vec<K
 
 /// The first of each name, sorted, so that two senders lock them in one order.
 pub(crate) fn keys(sends: &[Sending]) -> Vec<Key> {
-    let mut firsts: BTreeMap<&str, &Key> = BTreeMap::new();
+    let mut firsts = BTreeMap::new();
     for key in sends.iter().filter_map(|sending| sending.key.as_ref()) {
         firsts.entry(&key.name).or_insert(key);
     }
@@ -147,7 +147,7 @@ pub(crate) fn drop_duplicates(sends: &mut Vec<Sending>, reserved: &[Key]) {
     let owners: HashMap<&str, &str> =
         reserved.iter().map(|key| (key.name.as_str(), key.owner.as_str())).collect();
     sends.retain(|sending| {
-        let is_duplicate: bool = sending
+        let is_duplicate = sending
             .key
             .as_ref()
             .is_some_and(|key| owners.get(key.name.as_str()) != Some(&key.owner.as_str()));

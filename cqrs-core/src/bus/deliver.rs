@@ -10,15 +10,13 @@ use futures_util::future::BoxFuture;
 use super::batch::Member;
 use super::handler::Handler;
 use super::intended::Intended;
-use super::pass::{Audience, Pass, Unit};
+use super::pass::{Pass, Unit};
 use super::storage::Acknowledgement;
 use super::{AfterCommit, AppRef, Hub, publish, subscribers};
 use crate::codec::{self, Limits, Packet, header};
 use crate::message::lineage::Received;
 use crate::message::text::{clip, printable};
-use crate::message::{
-    BusError, Envelope, ErrorKind, Failure, Lineage, MessageKind, MessageType, Phase,
-};
+use crate::message::{BusError, Envelope, ErrorKind, Failure, Lineage, MessageKind, Phase};
 
 /// What the worker adds to a pass.
 pub(crate) struct Delivered<'a> {
@@ -63,15 +61,15 @@ pub(crate) fn open(
     forced_bus: Option<usize>,
 ) -> Result<Envelope, BusError> {
     let unknown = |what: &str, name: &str| {
-        let text: String = format!(
+        let text = format!(
             "this program knows no {what} `{}`; deploy one that does, or give the old name as an `alias`",
             printable(&clip(name, 200))
         );
         BusError::new(ErrorKind::NoHandler, text)
     };
-    let name: &str = codec::name(packet)?;
-    let ty: &'static MessageType = hub.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
-    let bus_index: usize = match (
+    let name = codec::name(packet)?;
+    let ty = hub.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
+    let bus_index = match (
         forced_bus.filter(|at| hub.buses[*at].kind == ty.kind),
         packet.header(header::BUS),
     ) {
@@ -103,8 +101,8 @@ pub(crate) fn handlers(
     if envelope.kind() != MessageKind::Event {
         return Ok(entry.handlers.clone());
     }
-    let pinned: bool = packet.header(header::AUDIENCE) == Some(header::PINNED);
-    let transport: &str = envelope.transport().unwrap_or_default();
+    let pinned = packet.header(header::AUDIENCE) == Some(header::PINNED);
+    let transport = envelope.transport().unwrap_or_default();
     // Another service's subscriber may share its name with one of the sender's, and still has to run.
     let is_pinned_here = pinned
         && Intended::for_others(hub, transport, packet)
@@ -124,10 +122,10 @@ pub(crate) fn handlers(
 /// counted and not named, so that renaming one strands nothing.
 pub(crate) fn lacking(hub: &Hub, envelope: &Envelope, packet: &Packet) -> Option<BusError> {
     let expected: usize = packet.header(header::SUBSCRIBERS)?.parse().ok()?;
-    let transport: &str = envelope.transport()?;
-    let known: usize = hub.buses[envelope.bus_index].entry(envelope.ty).pinned_to(transport);
+    let transport = envelope.transport()?;
+    let known = hub.buses[envelope.bus_index].entry(envelope.ty).pinned_to(transport);
     (known < expected && Intended::for_others(hub, transport, packet).is_none()).then(|| {
-        let text: String = format!(
+        let text = format!(
             "`{}` was queued for {expected} subscribers with `transport = {transport:?}`, and this program has {known}; deploy one that has all",
             envelope.name()
         );
@@ -143,13 +141,13 @@ pub(crate) async fn handle(
     delivery: &Delivered<'_>,
     after: &AfterCommit,
 ) -> (Result<(), Failure>, Vec<Arc<str>>) {
-    let mut pass: Pass<'_> = Pass::new(app, &envelope, Unit::Own(after));
+    let mut pass = Pass::new(app, &envelope, Unit::Own(after));
     pass.delivery = Some(delivery);
     pass.audience.get_mut().remaining =
         (envelope.kind() == MessageKind::Event).then(|| handlers.to_vec());
     let outcome = AssertUnwindSafe(pass.run(envelope)).catch_unwind().await;
     let outcome = outcome.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
-    let mut audience: Audience = pass.audience.into_inner();
+    let mut audience = pass.audience.into_inner();
     (
         outcome.map(drop).map_err(|failure| subscribers::cut_off(&mut audience, failure)),
         audience.succeeded,

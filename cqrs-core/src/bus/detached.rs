@@ -23,7 +23,7 @@ impl<T: Send + 'static> Future for Detached<T> {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         // Taken out for the call, so that a future which panics is not polled again.
         let Some(mut future) = self.0.take() else { return Poll::Pending };
-        let poll: Poll<T> = future.as_mut().poll(context);
+        let poll = future.as_mut().poll(context);
         self.0 = poll.is_pending().then_some(future);
         poll
     }

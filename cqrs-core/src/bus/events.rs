@@ -7,13 +7,10 @@ use std::sync::Arc;
 use super::origin::Origin;
 use super::recorded::Recorded;
 use super::scope::{Scope, Waiting};
-use super::{
-    AppRef, Bound, Dispatching, Inject, Injector, RecordsEvents, current, publish, request, unit,
-};
+use super::{Bound, Dispatching, Inject, Injector, RecordsEvents, current, publish, request, unit};
 use crate::message::trail::Caller;
 use crate::message::{
-    BoxError, BusError, Envelope, Event, Failure, IntoStamps, MessageKind, MessageType, Payload,
-    Stamps,
+    BoxError, BusError, Event, Failure, IntoStamps, MessageKind, MessageType, Payload, Stamps,
 };
 use crate::registry::{Need, Needs};
 
@@ -86,8 +83,8 @@ impl Events {
         stamps: Stamps,
         caller: Caller,
     ) -> Result<(), BusError> {
-        let (origin, app): (Origin, AppRef) = (Origin::inside(&self.0), self.0.app.clone());
-        let waiting: Waiting = match payload {
+        let (origin, app) = (Origin::inside(&self.0), self.0.app.clone());
+        let waiting = match payload {
             Payload::Shared(event) => Waiting::event(
                 publish::admit(
                     &origin,
@@ -98,8 +95,8 @@ impl Events {
                 .0,
             ),
             command => {
-                let bus: Bound = Bound { index: app.home_of(ty), app, caller: Some(caller) };
-                let envelope: Envelope = origin.admit(&bus, ty, command, stamps, true)?;
+                let bus = Bound { index: app.home_of(ty), app, caller: Some(caller) };
+                let envelope = origin.admit(&bus, ty, command, stamps, true)?;
                 request::promise(&bus, &envelope)?;
                 Waiting::Command(envelope)
             }
@@ -122,7 +119,7 @@ impl Events {
     ///
     /// If this fails or is dropped half way, the handler fails, whatever it returns.
     pub fn flush(&self) -> Dispatching<()> {
-        let scope: Arc<Scope> = Arc::clone(&self.0);
+        let scope = Arc::clone(&self.0);
         Dispatching::new(async move {
             if scope.work.lock().closed {
                 return Err(scope.too_late().into());

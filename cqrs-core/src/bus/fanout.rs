@@ -23,7 +23,7 @@ use super::frame::Frame;
 use super::handler::{Handler, Hear};
 use super::hub::Entry;
 use super::scope::{Raised, Waiting};
-use super::{AfterCommit, AppRef, Bound, Injector, Outcome, publish, subscribers, unit};
+use super::{AfterCommit, Bound, Injector, Outcome, publish, subscribers, unit};
 use crate::message::{
     DispatchError, Envelope, Event, Failure, Lineage, MessageType, Payload, Phase, Stamps,
 };
@@ -72,9 +72,9 @@ pub(super) fn publish<E: Event>(
     bus: Bound,
     event: E,
 ) -> impl Future<Output = Result<(), DispatchError<Infallible>>> {
-    let mut fresh: Option<(Bound, E)> = Some((bus, event));
-    let mut short: Option<Detached<Ended>> = None;
-    let mut usual: Option<BoxFuture<'static, Outcome>> = None;
+    let mut fresh = Some((bus, event));
+    let mut short = None;
+    let mut usual = None;
     poll_fn(move |context| {
         match fresh.take() {
             Some((bus, event)) if !current::exists() && is_direct(&bus, E::__derived()) => {
@@ -83,7 +83,7 @@ pub(super) fn publish<E: Event>(
             Some((bus, event)) => usual = Some(send(bus, Arc::new(event))),
             None => {}
         }
-        let outcome: Outcome = match (&mut short, &mut usual) {
+        let outcome = match (&mut short, &mut usual) {
             (Some(short), _) => match ready!(short.poll_unpin(context)) {
                 None => return Poll::Ready(Ok(())),
                 Some(ended) => publish::sum_up(ended.0, &ended.1),
@@ -135,26 +135,25 @@ impl Drop for Own {
 }
 
 async fn call_each<E: Event>(bus: Bound, event: E) -> Ended {
-    let injector: Injector = Injector { app: bus.app, instances: None };
-    let left: Box<Detour> = {
-        let (app, ty): (&AppRef, &'static MessageType) = (&injector.app, E::__derived());
-        let mut own: Own = Own(Some(Current { app: app.clone(), ty, scope: None }));
+    let injector = Injector { app: bus.app, instances: None };
+    let left = {
+        let (app, ty) = (&injector.app, E::__derived());
+        let mut own = Own(Some(Current { app: app.clone(), ty, scope: None }));
         let mut rest: &[Arc<Handler>] = &app.buses[bus.index].entries[&ty.key.id].handlers;
         let mut running = pin!(None::<Running<'_>>);
         poll_fn(|context| {
             let all = || advance(&mut rest, (&event, &injector), running.as_mut(), context);
-            let outcome: Caught =
-                match catch_unwind(AssertUnwindSafe(|| current::enter(&mut own.0, all))) {
-                    Ok(Poll::Pending) => return Poll::Pending,
-                    Ok(Poll::Ready(_)) if rest.is_empty() => return Poll::Ready(None),
-                    Ok(Poll::Ready(heard)) => Ok(heard.map_err(|failure| *failure)),
-                    Err(panic) => Err(panic),
-                };
+            let outcome = match catch_unwind(AssertUnwindSafe(|| current::enter(&mut own.0, all))) {
+                Ok(Poll::Pending) => return Poll::Pending,
+                Ok(Poll::Ready(_)) if rest.is_empty() => return Poll::Ready(None),
+                Ok(Poll::Ready(heard)) => Ok(heard.map_err(|failure| *failure)),
+                Err(panic) => Err(panic),
+            };
             Poll::Ready(Some(Box::new(Detour { rest: rest.to_vec(), outcome, frame: own.frame() })))
         })
         .await?
     };
-    let bus: Bound = Bound::new(injector.app, bus.index);
+    let bus = Bound::new(injector.app, bus.index);
     Some(Box::pin(go_the_usual_way(bus, Arc::new(event), left)).await)
 }
 
@@ -185,11 +184,11 @@ async fn go_the_usual_way(
     left: Box<Detour>,
 ) -> Box<(Direct, Arc<Lineage>)> {
     let (Detour { mut rest, mut outcome, frame }, ty) = (*left, event.__type());
-    let lineage: Arc<Lineage> = match &frame {
+    let lineage = match &frame {
         Some(frame) => Arc::clone(&frame.scope.lineage),
         None => Arc::new(Lineage::new(ty.key, None)),
     };
-    let envelope: Envelope = Envelope {
+    let envelope = Envelope {
         ty,
         payload: Payload::Shared(event),
         stamps: Stamps::new(),
@@ -204,8 +203,8 @@ async fn go_the_usual_way(
         outcome = AssertUnwindSafe(unit::commit(&frame, &after)).catch_unwind().await;
     }
 
-    let own: Arc<Lineage> = Arc::clone(&lineage);
-    let mut direct: Direct = after.run_for(move |link| std::ptr::eq(link, &*own)).await;
+    let own = Arc::clone(&lineage);
+    let mut direct = after.run_for(move |link| std::ptr::eq(link, &*own)).await;
     match outcome {
         Ok(Ok(())) => {}
         Ok(Err(failure)) => {

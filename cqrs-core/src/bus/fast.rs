@@ -150,8 +150,8 @@ impl<M: Send + Sync + 'static> Short<M> {
         let Some(Current { ty, scope: Some(scope), .. }) = self.own.take() else {
             return Poll::Ready(outcome);
         };
-        let frame: Frame = Frame::new(scope, ty);
-        let output: T = outcome?;
+        let frame = Frame::new(scope, ty);
+        let output = outcome?;
         place.set(None);
         future::put(place.as_mut(), async move {
             request::finish(frame).await.map(|()| output).map_err(Failure::typed)

@@ -33,7 +33,7 @@ impl Frame {
 
     /// Makes this the current frame whenever `future` is polled.
     pub(super) fn enter<F: Future>(&self, future: F) -> Entered<F> {
-        let own: Current = Current {
+        let own = Current {
             app: self.scope.app.clone(),
             ty: self.ty,
             scope: Some(Arc::clone(&self.scope)),

@@ -14,7 +14,6 @@ use smallbox::{SmallBox, smallbox};
 use super::fast::Short;
 use super::request::{self, When};
 use super::{Address, Bound, Reply};
-use crate::message::trail::Caller;
 use crate::message::{BusError, DispatchError, ErrorKind, Failure, Lineage, MessageType, Stamps};
 
 /// Room for a small handler's future, which holds its message once for each call that moves it.
@@ -80,9 +79,8 @@ impl<T: 'static, E: 'static, M> Dispatching<T, E, M> {
     where
         F: Future<Output = Result<T, Failure>> + Send + 'static,
     {
-        let bus: Result<Bound, BusError> =
-            Address { app: address.app.for_this_thread(), ..*address }.resolve();
-        let caller: Caller = Location::caller();
+        let bus = Address { app: address.app.for_this_thread(), ..*address }.resolve();
+        let caller = Location::caller();
         Self::new(async move { work(bus?.called_at(caller)).await.map_err(Failure::typed) })
     }
 }
@@ -116,7 +114,7 @@ pub(super) fn request<M: Send + Sync + 'static, T: 'static, E: 'static>(
     when: When,
     convert: fn((Reply, Arc<Lineage>)) -> Result<T, Failure>,
 ) -> Dispatching<T, E, M> {
-    let message: Box<M> = Box::new(message);
+    let message = Box::new(message);
     Dispatching::on(address, move |bus| async move {
         convert(request::send(bus, ty, message, stamps, when).await?)
     })
@@ -128,7 +126,7 @@ pub(super) fn output<T: 'static>((reply, _): (Reply, Arc<Lineage>)) -> Result<T,
 
 pub(super) fn typed<T: 'static>(reply: Reply) -> Result<T, Failure> {
     reply.output.downcast().map(|output| *output).map_err(|_| {
-        let text: String = format!(
+        let text = format!(
             "a middleware answered with another type than `{}`, which the handler returns",
             type_name::<T>()
         );

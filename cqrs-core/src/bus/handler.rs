@@ -111,7 +111,7 @@ impl Body {
                     .map_or_else(|other| Box::new(other) as AnyBox, |own| Box::new(own)),
             )
         };
-        let body: Self =
+        let body =
             Self { lend: Some(lend), ..Self::answering::<H, M::Output, M::Error, IS_RESULT>() };
         (Target::Message(M::__derived()), Box::new(body))
     }
@@ -129,7 +129,7 @@ impl Body {
     where
         H: Handle<Message: Send + Sync + 'static, Returned: Answers<IS_RESULT, T, E>>,
     {
-        let body: Self = Self::answering::<H, T, E, IS_RESULT>();
+        let body = Self::answering::<H, T, E, IS_RESULT>();
         let start = || -> AnyBox {
             Box::new(fast::start::<H, T, E, IS_RESULT> as fast::Start<H::Message, T, E>)
         };
@@ -164,7 +164,7 @@ impl Body {
     }
 
     pub fn subscriber<H: Hear>(target: Target) -> Wired {
-        let body: Self = Self::new(|payload, injector| {
+        let body = Self::new(|payload, injector| {
             Box::pin(async move {
                 let Payload::Shared(event) = payload else { return Err(mismatch().into()) };
                 erase(H::call(&*event, &injector).await)
@@ -246,10 +246,10 @@ impl Handler {
             frame.instances = Some(frame.scope.app.services.instances());
             prepare(&self.constructed, &frame).await?;
         }
-        let watch: Option<Watch> = Watch::begin(&frame);
-        let step: Step =
+        let watch = Watch::begin(&frame);
+        let step =
             Step::handler(frame.scope.app.profiler.as_ref(), &frame.scope.lineage, &self.name);
-        let outcome: Result<(Frame, AnyOutput), Failure> = if self.options.blocking {
+        let outcome = if self.options.blocking {
             Box::pin(Arc::clone(self).block(payload, frame, step.span())).await
         } else {
             let outcome =

@@ -134,8 +134,8 @@ impl Bus {
     /// Finds the messages between whose handlers and a dispatch without stamps nothing stands.
     pub(crate) fn find_shortcuts(&mut self, policy: Policy) {
         for entry in self.entries.values_mut() {
-            let is_validated: bool = entry.ty.abilities.validate.is_some();
-            let has_middleware: bool =
+            let is_validated = entry.ty.abilities.validate.is_some();
+            let has_middleware =
                 !if is_validated { &self.validating_chain } else { &self.chain }.is_empty();
             entry.is_direct = entry.route.is_empty()
                 && entry.missing_transport.is_none()

@@ -93,7 +93,7 @@ impl fmt::Debug for Injector {
 
 #[cold]
 fn missing(service: &str) -> BusError {
-    let text: String = format!(
+    let text = format!(
         "the service `{}` is not at hand; provide it, and if a parameter type of your own reads it, name it in `Inject::needs`",
         short_type(service)
     );
@@ -172,7 +172,7 @@ pub const fn by_reference<T: ?Sized + Send + Sync + 'static>() -> Borrowed<T> {
 /// The needs of all of a handler's parameters.
 #[doc(hidden)]
 pub fn needs(notes: &[fn(&mut Needs)]) -> Needs {
-    let mut needs: Needs = Needs::default();
+    let mut needs = Needs::default();
     notes.iter().for_each(|note| note(&mut needs));
     needs
 }

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 use super::scope::Waiting;
 use super::{AfterCommit, AppRef};
 use crate::message::descriptor::TypeKey;
-use crate::message::{Envelope, Event, Lineage, MessageType, Payload, Stamps};
+use crate::message::{Envelope, Event, Lineage, Payload, Stamps};
 
 pub(super) fn waiting<E: Event>(
     app: &AppRef,
@@ -15,8 +15,7 @@ pub(super) fn waiting<E: Event>(
     stamps: Stamps,
     lineage: impl FnOnce(TypeKey) -> Lineage,
 ) -> Waiting {
-    let (ty, bus_index): (&'static MessageType, usize) =
-        (E::__derived(), app.home_of(E::__derived()));
+    let (ty, bus_index) = (E::__derived(), app.home_of(E::__derived()));
     Waiting::event(Envelope {
         ty,
         payload: Payload::Shared(Arc::new(event)),
@@ -30,7 +29,7 @@ pub(super) fn waiting<E: Event>(
 
 /// Publishes an event of the worker whose stop signal is `shutdown`. Failures are only reported.
 pub(crate) async fn from_worker<E: Event>(app: &AppRef, event: E, shutdown: &CancellationToken) {
-    let after: AfterCommit = AfterCommit::new(app.clone());
+    let after = AfterCommit::new(app.clone());
     after.add([waiting(app, event, Stamps::new(), |subject| {
         Lineage::in_worker(subject, shutdown.clone())
     })]);

@@ -8,7 +8,7 @@ const LONGEST_KEY: usize = 1024;
 pub(super) fn key_of(envelope: &Envelope) -> Result<Option<String>, BusError> {
     match read_key(envelope)? {
         Some(key) if key.len() > LONGEST_KEY => {
-            let text: String = format!(
+            let text = format!(
                 "the ordering key of `{}` takes {} bytes, and the limit is {LONGEST_KEY}; use an id",
                 envelope.name(),
                 key.len()
@@ -26,7 +26,7 @@ fn read_key(envelope: &Envelope) -> Result<Option<String>, BusError> {
     }
     let Some(field) = envelope.ty.ordering_key() else { return Ok(None) };
     let json = field(envelope.payload.as_any()).map_err(|error| {
-        let text: String = format!("cannot make the ordering key of `{}`", envelope.name());
+        let text = format!("cannot make the ordering key of `{}`", envelope.name());
         BusError::caused(ErrorKind::Codec, text, error)
     })?;
     Ok(json.and_then(|json| serde_json::from_str(&json).unwrap_or(Some(json))))
@@ -34,7 +34,7 @@ fn read_key(envelope: &Envelope) -> Result<Option<String>, BusError> {
 
 /// Why the message `name`, which has a key, cannot go to `transport`.
 pub(crate) fn refusal(name: &str, transport: &Endpoint) -> Option<String> {
-    let why: String = match &transport.queue {
+    let why = match &transport.queue {
         Some(queue) => queue.backend.check_ordering().err()?.to_string(),
         None => {
             "`sync://` handles each message at once, side by side; use `in-memory://`".to_owned()

@@ -23,17 +23,12 @@ pub(super) struct Origin {
 impl Origin {
     /// The running handler, as a bus of `app` sees it. Another app's handler only counts as a cause.
     pub(super) fn current(app: &AppRef) -> Self {
-        let cause: Option<Arc<Scope>> = current::scope();
-        let unit: Option<Arc<Scope>> =
-            cause.as_ref().filter(|scope| scope.app.is(app)).and_then(|scope| {
-                if scope.role == Role::Aside {
-                    scope.parent.clone()
-                } else {
-                    Some(Arc::clone(scope))
-                }
-            });
+        let cause = current::scope();
+        let unit = cause.as_ref().filter(|scope| scope.app.is(app)).and_then(|scope| {
+            if scope.role == Role::Aside { scope.parent.clone() } else { Some(Arc::clone(scope)) }
+        });
         // Middleware around a nested query may write an audit record, but not in the query's unit.
-        let is_aside: bool = cause.as_ref().is_some_and(|scope| scope.role == Role::Aside);
+        let is_aside = cause.as_ref().is_some_and(|scope| scope.role == Role::Aside);
         Self { cause, unit: unit.filter(|unit| !(is_aside && unit.role.is_silent())) }
     }
 
@@ -51,7 +46,7 @@ impl Origin {
         will_wait: bool,
     ) -> Result<Envelope, BusError> {
         self.check(&bus.app, ty, will_wait)?;
-        let mut lineage: Lineage = Lineage::new(ty.key, self.lineage());
+        let mut lineage = Lineage::new(ty.key, self.lineage());
         lineage.trail.caller = bus.caller;
         lineage.trail.sender = will_wait.then(spans::sender).flatten();
         Ok(Envelope {
@@ -68,9 +63,8 @@ impl Origin {
     /// A scope that holds messages of type `ty` together.
     pub(super) fn batch(&self, app: &AppRef, ty: &'static MessageType) -> Result<Frame, BusError> {
         self.check(app, ty, false)?;
-        let lineage: Arc<Lineage> =
-            Arc::new(Lineage::holder(TypeKey::of::<Batch>(), self.lineage()));
-        let scope: Scope = Scope::new(
+        let lineage = Arc::new(Lineage::holder(TypeKey::of::<Batch>(), self.lineage()));
+        let scope = Scope::new(
             app.clone(),
             Role::Writer,
             lineage,
@@ -88,7 +82,7 @@ impl Origin {
     fn check(&self, app: &AppRef, ty: &MessageType, will_wait: bool) -> Result<(), BusError> {
         let Some(cause) = &self.cause else { return Ok(()) };
         if cause.role == Role::Projection && ty.kind != MessageKind::Query {
-            let text: String = format!(
+            let text = format!(
                 "a projection cannot send `{}`, since a rebuild would send it again; use a subscriber",
                 ty.name()
             );
@@ -105,7 +99,7 @@ impl Origin {
                 ),
             ));
         }
-        let limit: usize = app.policy.max_chain_length;
+        let limit = app.policy.max_chain_length;
         if will_wait {
             cause.lineage.admit_waiting(ty.key, limit)
         } else {

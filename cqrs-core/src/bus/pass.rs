@@ -73,16 +73,16 @@ impl<'a> Pass<'a> {
     }
 
     pub(super) async fn run(&self, envelope: Envelope) -> Outcome {
-        let next: Next<'_> = Next { rest: self.chain, pass: self };
-        let step: Step = Step::pass(self.app.profiler.as_ref(), &envelope);
-        let outcome: Outcome = if self.chain.is_empty() {
+        let next = Next { rest: self.chain, pass: self };
+        let step = Step::pass(self.app.profiler.as_ref(), &envelope);
+        let outcome = if self.chain.is_empty() {
             step.around(next.boxed(envelope)).await
         } else {
-            let frame: Frame = self.frame(Role::Aside, &envelope);
+            let frame = self.frame(Role::Aside, &envelope);
             // Not `next.boxed` itself: a middleware may do work before it returns its future.
             step.around(frame.enter(async { next.boxed(envelope).await })).await
         };
-        let outcome: Outcome = outcome.and_then(|reply| self.join().map(|()| reply));
+        let outcome = outcome.and_then(|reply| self.join().map(|()| reply));
         step.end(outcome.as_ref().map(|reply| &*reply.transports));
         outcome
     }
@@ -106,7 +106,7 @@ impl<'a> Pass<'a> {
     }
 
     pub(super) fn frame(&self, role: Role, envelope: &Envelope) -> Frame {
-        let inside: Option<(Arc<Scope>, Stake)> = match self.unit {
+        let inside = match self.unit {
             Unit::Inside(scope) => Some((Arc::clone(scope), self.stake.shared())),
             Unit::Own(_) => None,
         };
@@ -161,7 +161,7 @@ impl<'a> Pass<'a> {
         payload: Payload,
         mut frame: Frame,
     ) -> Result<AnyOutput, Failure> {
-        let scope: Arc<Scope> = Arc::clone(&frame.scope);
+        let scope = Arc::clone(&frame.scope);
         if handler.batch.is_some() {
             delivery.usher.join(handler, Member { payload, scope, ty: frame.ty }, after).await?;
             return Ok(Box::new(()));

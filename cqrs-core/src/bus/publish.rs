@@ -4,14 +4,12 @@ use std::panic::resume_unwind;
 use std::sync::Arc;
 
 use super::after::Direct;
-use super::frame::Frame;
 use super::origin::Origin;
 use super::request::Answer;
 use super::scope::Waiting;
 use super::{AfterCommit, Bound, Outcome, Reply, route, unit};
 use crate::message::{
     BusError, DispatchError, Envelope, ErrorKind, Event, Failure, Lineage, Payload, Stamps,
-    SubscriberError,
 };
 
 /// Puts an event into its envelope, if the app takes it, and says where it will go.
@@ -21,10 +19,9 @@ pub(super) fn admit(
     event: Arc<dyn Event>,
     stamps: Stamps,
 ) -> Result<(Envelope, Reply), BusError> {
-    let envelope: Envelope =
-        origin.admit(bus, event.__type(), Payload::Shared(event), stamps, true)?;
+    let envelope = origin.admit(bus, event.__type(), Payload::Shared(event), stamps, true)?;
     let entry = bus.bus().entry(envelope.ty);
-    let transports: Vec<Arc<str>> = route::plan(&bus.app, &entry, &envelope.stamps)?.names();
+    let transports = route::plan(&bus.app, &entry, &envelope.stamps)?.names();
     if bus.app.policy.refuse_unheard_events
         && entry.is_unheard()
         && transports.is_empty()
@@ -48,37 +45,37 @@ pub(super) fn unheard(envelope: &Envelope) -> BusError {
 }
 
 pub(super) async fn send(bus: Bound, event: Arc<dyn Event>, stamps: Stamps) -> Answer {
-    let origin: Origin = Origin::current(&bus.app);
+    let origin = Origin::current(&bus.app);
     let (envelope, reply) = admit(&origin, &bus, event, stamps)?;
-    let lineage: Arc<Lineage> = Arc::clone(&envelope.lineage);
+    let lineage = Arc::clone(&envelope.lineage);
     if let Some(scope) = &origin.unit {
         scope.add([Waiting::event(envelope)])?;
         return Ok((reply, lineage));
     }
     bus.app.witness_event(&envelope);
-    let after: AfterCommit = AfterCommit::new(bus.app.clone());
+    let after = AfterCommit::new(bus.app.clone());
     after.add([Waiting::event(envelope)]);
-    let own: Arc<Lineage> = Arc::clone(&lineage);
-    let direct: Direct = after.run_for(move |link| std::ptr::eq(link, &*own)).await;
+    let own = Arc::clone(&lineage);
+    let direct = after.run_for(move |link| std::ptr::eq(link, &*own)).await;
     Ok((sum_up(direct, &lineage)?, lineage))
 }
 
 /// Publishes all events in one unit of work.
 pub(super) async fn send_all(bus: Bound, events: Vec<Arc<dyn Event>>) -> Result<(), Failure> {
     let Some(first) = events.first() else { return Ok(()) };
-    let outer: Origin = Origin::current(&bus.app);
-    let batch: Frame = outer.batch(&bus.app, first.__type())?;
-    let origin: Origin = Origin::inside(&batch.scope);
+    let outer = Origin::current(&bus.app);
+    let batch = outer.batch(&bus.app, first.__type())?;
+    let origin = Origin::inside(&batch.scope);
     for event in events {
         batch.scope.add([Waiting::event(admit(&origin, &bus, event, Stamps::new())?.0)])?;
     }
     if let Some(scope) = &outer.unit {
         return Ok(scope.add(unit::release(&batch.scope)?)?);
     }
-    let after: AfterCommit = AfterCommit::new(bus.app.clone());
+    let after = AfterCommit::new(bus.app.clone());
     unit::commit(&batch, &after).await?;
-    let holder: Arc<Lineage> = Arc::clone(&batch.scope.lineage);
-    let direct: Direct = after.run_for(move |link| link.is_caused_by(&holder)).await;
+    let holder = Arc::clone(&batch.scope.lineage);
+    let direct = after.run_for(move |link| link.is_caused_by(&holder)).await;
     sum_up(direct, &batch.scope.lineage).map(drop)
 }
 
@@ -87,8 +84,8 @@ pub(super) fn sum_up(direct: Direct, lineage: &Lineage) -> Outcome {
     if let Some(panic) = direct.panic {
         resume_unwind(panic);
     }
-    let mut reply: Reply = Reply::new(());
-    let mut failed: Vec<SubscriberError> = Vec::new();
+    let mut reply = Reply::new(());
+    let mut failed = Vec::new();
     for outcome in direct.outcomes {
         match outcome {
             Ok(latest) => reply = latest,

@@ -17,8 +17,8 @@ pub struct Receipt<T = ()> {
 
 impl<T: 'static> Receipt<T> {
     pub(crate) fn new((mut reply, lineage): (Reply, Arc<Lineage>)) -> Result<Self, Failure> {
-        let transports: Vec<Arc<str>> = std::mem::take(&mut reply.transports);
-        let is_duplicate: bool = lineage.is_duplicate.load(Ordering::Relaxed);
+        let transports = std::mem::take(&mut reply.transports);
+        let is_duplicate = lineage.is_duplicate.load(Ordering::Relaxed);
         Ok(Self { id: lineage.id(), transports, is_duplicate, output: future::typed(reply)? })
     }
 }

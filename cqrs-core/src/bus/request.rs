@@ -40,8 +40,8 @@ pub(super) fn send(
     when: When,
 ) -> BoxFuture<'static, Answer> {
     Box::pin(async move {
-        let origin: Origin = Origin::current(&bus.app);
-        let waits: bool = origin.unit.is_some()
+        let origin = Origin::current(&bus.app);
+        let waits = origin.unit.is_some()
             && (when == When::AfterCurrent || (when == When::Now && is_sequential(&bus, ty)));
         send_from(&origin, &bus, ty, message, stamps, waits).await
     })
@@ -59,16 +59,16 @@ async fn send_from(
     stamps: Stamps,
     waits: bool,
 ) -> Answer {
-    let envelope: Envelope = origin.admit(bus, ty, Payload::Owned(message), stamps, waits)?;
-    let lineage: Arc<Lineage> = Arc::clone(&envelope.lineage);
-    let reply: Reply = match &origin.unit {
+    let envelope = origin.admit(bus, ty, Payload::Owned(message), stamps, waits)?;
+    let lineage = Arc::clone(&envelope.lineage);
+    let reply = match &origin.unit {
         Some(scope) if waits => {
-            let reply: Reply = promise(bus, &envelope)?;
+            let reply = promise(bus, &envelope)?;
             scope.add([Waiting::Command(envelope)])?;
             reply
         }
         Some(scope) => {
-            let mut pass: Pass<'_> = Pass::new(&bus.app, &envelope, Unit::Inside(scope));
+            let mut pass = Pass::new(&bus.app, &envelope, Unit::Inside(scope));
             pass.stake = origin.stake().unwrap_or_default();
             pass.run(envelope).await?
         }
@@ -80,9 +80,8 @@ async fn send_from(
 /// Boxed, so that nested dispatches keep no room for it on the stack.
 fn in_own_unit(bus: &Bound, envelope: Envelope) -> BoxFuture<'_, Outcome> {
     Box::pin(async move {
-        let after: AfterCommit = AfterCommit::new(bus.app.clone());
-        let outcome: Outcome =
-            Pass::new(&bus.app, &envelope, Unit::Own(&after)).run(envelope).await;
+        let after = AfterCommit::new(bus.app.clone());
+        let outcome = Pass::new(&bus.app, &envelope, Unit::Own(&after)).run(envelope).await;
         after.run().await;
         outcome
     })
@@ -91,7 +90,7 @@ fn in_own_unit(bus: &Bound, envelope: Envelope) -> BoxFuture<'_, Outcome> {
 /// Checks what can be checked of a command that will run later.
 pub(super) fn promise(bus: &Bound, envelope: &Envelope) -> Result<Reply, BusError> {
     let entry = bus.bus().entry(envelope.ty);
-    let plan: Plan<'_> = route::plan(&bus.app, &entry, &envelope.stamps)?;
+    let plan = route::plan(&bus.app, &entry, &envelope.stamps)?;
     if plan.runs_here() {
         sole_handler(&entry, envelope)?;
     }
@@ -105,10 +104,10 @@ pub(super) async fn send_all(
     messages: Vec<AnyBox>,
     replies: &mut Vec<Reply>,
 ) -> Result<(), Failure> {
-    let outer: Origin = Origin::current(&bus.app);
-    let waits: bool = outer.unit.is_some() && is_sequential(&bus, ty);
-    let batch: Frame = outer.batch(&bus.app, ty)?;
-    let origin: Origin = Origin::inside(&batch.scope);
+    let outer = Origin::current(&bus.app);
+    let waits = outer.unit.is_some() && is_sequential(&bus, ty);
+    let batch = outer.batch(&bus.app, ty)?;
+    let origin = Origin::inside(&batch.scope);
     for message in messages {
         replies.push(send_from(&origin, &bus, ty, message, Stamps::new(), waits).await?.0);
     }
@@ -122,7 +121,7 @@ pub(super) async fn send_all(
 /// Commits the unit that `frame` opened, and runs its follow-ups.
 pub(super) fn finish(frame: Frame) -> BoxFuture<'static, Result<(), Failure>> {
     Box::pin(async move {
-        let after: AfterCommit = AfterCommit::new(frame.scope.app.clone());
+        let after = AfterCommit::new(frame.scope.app.clone());
         unit::commit(&frame, &after).await?;
         after.run().await;
         Ok(())
@@ -131,16 +130,16 @@ pub(super) fn finish(frame: Frame) -> BoxFuture<'static, Result<(), Failure>> {
 
 /// Behind the middleware: queues the message, or handles it, or both.
 pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
-    let plan: Plan<'_> = match envelope.transport() {
+    let plan = match envelope.transport() {
         Some(_) => Plan::default(),
         None => route::plan(pass.app, &pass.entry, &envelope.stamps)?,
     };
-    let sends: Vec<Waiting> = plan.encode(pass.app, &envelope)?;
-    let mut reply: Reply = Reply { transports: plan.names(), output: envelope.ty.placeholder() };
+    let sends = plan.encode(pass.app, &envelope)?;
+    let mut reply = Reply { transports: plan.names(), output: envelope.ty.placeholder() };
 
     if plan.runs_here() {
-        let handler: &Arc<Handler> = sole_handler(&pass.entry, &envelope)?;
-        let frame: Frame = pass.frame(Role::of(envelope.kind()), &envelope);
+        let handler = sole_handler(&pass.entry, &envelope)?;
+        let frame = pass.frame(Role::of(envelope.kind()), &envelope);
         frame.scope.add(sends)?;
         reply.output = pass.call(handler, envelope.payload, frame).await?;
     } else if let Unit::Own(after) = pass.unit {

@@ -19,7 +19,7 @@ use crate::message::{
 };
 use crate::message::{Here, OfTick};
 use crate::telemetry::spans;
-use crate::transport::{Endpoint, Key, Outgoing, units};
+use crate::transport::{Endpoint, Outgoing, units};
 
 /// Whether a transport, or a stamp that asks for one, has a say in this message.
 pub(super) fn concerns(entry: &Entry, stamps: &Stamps) -> bool {
@@ -32,7 +32,7 @@ pub(super) fn concerns(entry: &Entry, stamps: &Stamps) -> bool {
 
 /// What the message has that only a queue can see to.
 fn needs_queue(entry: &Entry, stamps: &Stamps) -> Option<&'static str> {
-    let all: [(bool, &str); 4] = [
+    let all = [
         (stamps.get::<Deduplicate>().is_some(), "`Deduplicate`"),
         (stamps.get::<Delay>().is_some(), "a `Delay`"),
         (stamps.get::<DelayUntil>().is_some(), "a `DelayUntil`"),
@@ -57,16 +57,16 @@ pub(super) struct Plan<'a> {
 }
 
 pub(super) fn plan<'a>(hub: &'a Hub, entry: &Entry, stamps: &Stamps) -> Result<Plan<'a>, BusError> {
-    let name: &str = entry.ty.name();
+    let name = entry.ty.name();
     let refuse = |why: String| BusError::new(ErrorKind::Routing, why);
-    let mut plan: Plan<'a> = Plan::default();
+    let mut plan = Plan::default();
     if stamps.get::<Here>().is_some() {
         return Ok(plan);
     }
 
     for via in stamps.all::<Via>().map(Via::transport) {
-        let transport: &Endpoint = hub.transport(via).ok_or_else(|| {
-            let hint: String = suggest(via, hub.transports.iter().map(|known| &*known.name));
+        let transport = hub.transport(via).ok_or_else(|| {
+            let hint = suggest(via, hub.transports.iter().map(|known| &*known.name));
             refuse(format!(
                 "`{name}` cannot go via `{}`: the app has no such transport; {hint}",
                 printable(via)
@@ -104,7 +104,7 @@ pub(super) fn plan<'a>(hub: &'a Hub, entry: &Entry, stamps: &Stamps) -> Result<P
     {
         return Err(refuse(why));
     }
-    let left: Option<Duration> = stamps
+    let left = stamps
         .get()
         .map(|DelayUntil(time)| time.duration_since(hub.clock.now()).unwrap_or_default());
     plan.delay = stamps.get().map_or(Duration::ZERO, |Delay(delay)| *delay);
@@ -150,7 +150,7 @@ impl Plan<'_> {
     }
 
     pub(super) fn encode(&self, hub: &Hub, envelope: &Envelope) -> Result<Vec<Waiting>, BusError> {
-        let mut sends: Vec<Waiting> = Vec::new();
+        let mut sends = Vec::new();
         for (at, transport) in self.all().enumerate() {
             let Some(queue) = &transport.queue else { continue };
             let entry = hub.buses[envelope.bus_index].entry(envelope.ty);
@@ -184,16 +184,15 @@ impl Plan<'_> {
                 packet.set_header(header::ORDERING_KEY, key);
             }
             spans::create(envelope, &queue.name, &mut packet);
-            let key: Option<Key> = deduplicate::key_of(hub, envelope, &mut packet)?;
-            let outgoing: Outgoing = Outgoing {
+            let key = deduplicate::key_of(hub, envelope, &mut packet)?;
+            let outgoing = Outgoing {
                 packet,
                 delay: self.delay,
                 tick: envelope.stamps.get::<OfTick>().cloned(),
             };
             // Now, or it would commit to an outbox that it can never leave.
             queue.backend.check(&outgoing).map_err(|error| {
-                let text: String =
-                    format!("transport `{}` cannot take `{}`", queue.name, envelope.name());
+                let text = format!("transport `{}` cannot take `{}`", queue.name, envelope.name());
                 BusError::caused(ErrorKind::Codec, text, error)
             })?;
             sends.push(Waiting::Send(Sending {

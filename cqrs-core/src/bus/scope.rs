@@ -96,7 +96,7 @@ impl Scope {
         inside: Option<(Arc<Self>, Stake)>,
     ) -> Self {
         let (parent, stake) = inside.unzip();
-        let stake: Stake = stake.unwrap_or_else(|| {
+        let stake = stake.unwrap_or_else(|| {
             Stake::new_unit(app.storage.as_ref().filter(|_| role != Role::Aside))
         });
         Self {
@@ -155,7 +155,7 @@ impl Scope {
     pub(super) fn roll_back(&self) {
         self.end(false);
         // The messages are dropped after the lock is released, since their `Drop` is the user's.
-        let dropped: Work =
+        let dropped =
             std::mem::replace(&mut *self.work.lock(), Work { closed: true, ..Work::default() });
         drop(dropped);
         self.stake.undo();

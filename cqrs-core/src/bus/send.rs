@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::detached::Detached;
 use super::scope::Waiting;
-use super::storage::{Level, Stake, Storage};
+use super::storage::{Level, Stake};
 use super::{AfterCommit, AppRef, deduplicate, notice};
 use crate::message::{BusError, Lineage, MessageId, MessageType, Stamps};
 use crate::telemetry::metrics;
@@ -58,21 +58,20 @@ pub(super) async fn send(
     stake: &Stake,
     after: &AfterCommit,
 ) -> Result<(), BusError> {
-    let mut sends: Vec<Sending> = Vec::new();
-    let mut follow_ups: Vec<Waiting> = Vec::new();
+    let mut sends = Vec::new();
+    let mut follow_ups = Vec::new();
     for waiting in ready {
         match waiting {
             Waiting::Send(sending) => sends.push(sending),
             follow_up => follow_ups.push(follow_up),
         }
     }
-    let transaction: Option<Arc<dyn Level>> =
-        stake.seal(!sends.is_empty())?.or_else(|| behind_outbox(app, &sends));
+    let transaction = stake.seal(!sends.is_empty())?.or_else(|| behind_outbox(app, &sends));
     if sends.is_empty() && transaction.is_none() {
         after.add(follow_ups);
         return Ok(());
     }
-    let app: AppRef = app.clone();
+    let app = app.clone();
     let sending = Detached::new(async move {
         match transaction {
             Some(level)
@@ -82,8 +81,8 @@ pub(super) async fn send(
                 level.commit(&mut sends, true).await?
             }
             other => {
-                let keys: Vec<Key> = deduplicate::reserve(&app, &mut sends).await?;
-                let written: Result<(), BusError> = match other {
+                let keys = deduplicate::reserve(&app, &mut sends).await?;
+                let written = match other {
                     Some(level) => level.commit(&mut sends, false).await,
                     None => write(&sends).await,
                 };
@@ -101,7 +100,7 @@ pub(super) async fn send(
         }
 
         sends.iter().for_each(|sent| metrics::SENT.count(sent.ty.name(), &sent.queue.name));
-        let committed: AfterCommit = AfterCommit::new(app.clone());
+        let committed = AfterCommit::new(app.clone());
         if let Some(witness) = &app.witness {
             sends.iter().for_each(|sent| witness.sent(sent));
         }
@@ -117,7 +116,7 @@ pub(super) async fn send(
 
 /// A message with an ordering key must not overtake one that is still in the outbox.
 fn behind_outbox(app: &AppRef, sends: &[Sending]) -> Option<Arc<dyn Level>> {
-    let storage: &Arc<dyn Storage> = app.storage.as_ref()?;
+    let storage = app.storage.as_ref()?;
     let could_overtake = |one: &Sending| {
         one.outgoing.packet.ordering_key().is_some() && storage.relays_to(&one.queue)
     };
@@ -136,7 +135,7 @@ pub(crate) fn by_queue(sends: &[Sending]) -> Vec<(Arc<Queue>, Vec<Outgoing>)> {
     let mut batches: Vec<(Arc<Queue>, Vec<Outgoing>)> = Vec::new();
     for Sending { queue, outgoing, until, .. } in sends {
         let delay = until.map_or(outgoing.delay, |until| until - Instant::now());
-        let outgoing: Outgoing = Outgoing { delay, ..outgoing.clone() };
+        let outgoing = Outgoing { delay, ..outgoing.clone() };
         match batches.iter_mut().find(|(known, _)| Arc::ptr_eq(known, queue)) {
             Some((_, batch)) => batch.push(outgoing),
             None => batches.push((Arc::clone(queue), vec![outgoing])),
@@ -146,7 +145,7 @@ pub(crate) fn by_queue(sends: &[Sending]) -> Vec<(Arc<Queue>, Vec<Outgoing>)> {
 }
 
 fn announcement(app: &AppRef, sent: &Sending) -> Waiting {
-    let event: MessageSent = MessageSent {
+    let event = MessageSent {
         name: sent.ty.name(),
         id: sent.lineage.id(),
         transport: Arc::clone(&sent.queue.name),

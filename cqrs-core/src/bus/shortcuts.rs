@@ -25,7 +25,7 @@ impl Shortcuts {
             (0..(8 * handlers.len()).next_power_of_two()).map(|_| None).collect();
         for (ty, handler) in handlers {
             let Some(start) = handler.body.start else { continue };
-            let mut at: usize = home(ty.key.id) % table.len();
+            let mut at = home(ty.key.id) % table.len();
             while table[at].is_some() {
                 at = (at + 1) % table.len();
             }
@@ -48,10 +48,10 @@ pub(super) fn find<M: 'static, T: 'static, E: 'static>(
     hub: &Hub,
     bus: usize,
 ) -> Option<Start<M, T, E>> {
-    let table: &[Option<Shortcut>] = &hub.buses.get(bus)?.shortcuts.0;
-    let mut at: usize = home(TypeId::of::<M>());
+    let table = &hub.buses.get(bus)?.shortcuts.0;
+    let mut at = home(TypeId::of::<M>());
     loop {
-        let shortcut: &Shortcut = table.get(at & table.len().wrapping_sub(1))?.as_ref()?;
+        let shortcut = table.get(at & table.len().wrapping_sub(1))?.as_ref()?;
         if let Some(start) = shortcut.start.downcast_ref() {
             return (shortcut.lazy_services.is_empty() || are_built(hub, shortcut))
                 .then_some(*start);

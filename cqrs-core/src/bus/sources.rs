@@ -30,7 +30,7 @@ pub(super) struct Watch(Option<Injector>);
 
 impl Watch {
     pub(super) fn begin(frame: &Frame) -> Option<Self> {
-        let scope: &Scope = &frame.scope;
+        let scope = &frame.scope;
         if scope.app.sources.is_empty() || scope.role != Role::Writer {
             return None;
         }

@@ -40,11 +40,11 @@ impl Events {
         events: &[Arc<dyn Event>],
         ty: &'static MessageType,
     ) -> Result<Staged, Failure> {
-        let outer: Arc<Scope> = self.innermost()?;
-        let holder: Frame = Origin::inside(&outer).batch(&outer.app, ty)?;
+        let outer = self.innermost()?;
+        let holder = Origin::inside(&outer).batch(&outer.app, ty)?;
         unit::flush(&outer).await?;
-        let bus: Bound = Bound::new(outer.app.clone(), MessageKind::Event as usize);
-        let mut lineages: Vec<Arc<Lineage>> = Vec::new();
+        let bus = Bound::new(outer.app.clone(), MessageKind::Event as usize);
+        let mut lineages = Vec::new();
         for event in events {
             // Not refused if nobody hears it, since the store has it.
             let envelope = Origin::inside(&holder.scope).admit(
@@ -98,7 +98,7 @@ impl Standalone {
         ty: &'static MessageType,
         shutdown: &CancellationToken,
     ) -> Self {
-        let lineage: Arc<Lineage> = Arc::new(Lineage::in_worker(ty.key, shutdown.clone()));
+        let lineage = Arc::new(Lineage::in_worker(ty.key, shutdown.clone()));
         Self(Frame::new(
             Scope::new(app.clone(), Role::Projection, lineage, Stamps::new(), None),
             ty,
@@ -115,9 +115,9 @@ impl Standalone {
         handler: &Arc<Handler>,
         payload: Payload,
     ) -> Result<(), Failure> {
-        let own: &Arc<Scope> = &self.0.scope;
+        let own = &self.0.scope;
         let inside = Some((Arc::clone(own), own.stake.shared()));
-        let scope: Scope =
+        let scope =
             Scope::new(own.app.clone(), own.role, Arc::clone(&own.lineage), Stamps::new(), inside);
         let (frame, _) = handler.invoke(payload, Frame::new(scope, self.0.ty)).await?;
         Ok(unit::release(&frame.scope).map(drop)?)

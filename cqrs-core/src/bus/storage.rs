@@ -175,12 +175,12 @@ impl Stake {
         let Some(level) = level else { return Ok(unit.await) };
         level.expect(tickets());
         let mut unit = std::pin::pin!(unit);
-        let outcome: Option<T> = std::future::poll_fn(|context| match level.repeats().is_empty() {
+        let outcome = std::future::poll_fn(|context| match level.repeats().is_empty() {
             true => unit.as_mut().poll(context).map(Some),
             false => std::task::Poll::Ready(None),
         })
         .await;
-        let repeats: Vec<usize> = level.repeats();
+        let repeats = level.repeats();
         outcome.filter(|_| repeats.is_empty()).ok_or(repeats)
     }
 }

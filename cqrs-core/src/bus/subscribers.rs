@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
-use super::frame::Frame;
 use super::handler::Handler;
 use super::pass::{Audience, Pass, Unit};
-use super::route::{self, Plan};
+use super::route::{self};
 use super::scope::Role;
 use super::storage::Stake;
 use super::{AfterCommit, Outcome, Reply, send};
@@ -23,7 +22,7 @@ pub(super) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
 
 /// The phases before the commit. The first failure ends the unit.
 async fn inside_unit(pass: &Pass<'_>, envelope: &Envelope) -> Outcome {
-    let phase: Phase = envelope.phase.unwrap_or(Phase::BeforeCommit);
+    let phase = envelope.phase.unwrap_or(Phase::BeforeCommit);
     for subscriber in pass.entry.in_phase(phase) {
         run(pass, subscriber, envelope).await.map_err(|failure| match failure {
             // These come from further down a chain, and would be wrapped once per link.
@@ -34,7 +33,7 @@ async fn inside_unit(pass: &Pass<'_>, envelope: &Envelope) -> Outcome {
     if phase == Phase::BeforeSave {
         return Ok(Reply::new(()));
     }
-    let plan: Plan<'_> = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
+    let plan = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
     pass.stage(plan.encode(pass.app, envelope)?);
     pass.audience.lock().remaining = Some(plan.remaining(&pass.entry));
     Ok(Reply { transports: plan.names(), ..Reply::new(()) })
@@ -42,13 +41,13 @@ async fn inside_unit(pass: &Pass<'_>, envelope: &Envelope) -> Outcome {
 
 /// After the commit, outside any handler, or in a worker. All run, whichever of them fail.
 async fn each_on_its_own(pass: &Pass<'_>, envelope: &Envelope, after: &AfterCommit) -> Outcome {
-    let mut reply: Reply = Reply::new(());
-    let decided: Option<Vec<Arc<Handler>>> = pass.audience.lock().remaining.take();
-    let subscribers: Vec<Arc<Handler>> = match decided {
+    let mut reply = Reply::new(());
+    let decided = pass.audience.lock().remaining.take();
+    let subscribers = match decided {
         Some(subscribers) => subscribers,
         None => {
             // Queued first, so that a publisher who hears of a failed send can try again safely.
-            let plan: Plan<'_> = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
+            let plan = route::plan(pass.app, &pass.entry, &envelope.stamps)?;
             Box::pin(send::send(
                 pass.app,
                 plan.encode(pass.app, envelope)?,
@@ -80,7 +79,7 @@ async fn each_on_its_own(pass: &Pass<'_>, envelope: &Envelope, after: &AfterComm
             }
         }
     }
-    let failed: Vec<SubscriberError> = std::mem::take(&mut pass.audience.lock().failed);
+    let failed = std::mem::take(&mut pass.audience.lock().failed);
     if failed.is_empty() { Ok(reply) } else { Err(DispatchError::Subscribers(failed)) }
 }
 
@@ -99,7 +98,7 @@ async fn run(
     let Payload::Shared(event) = &envelope.payload else {
         unreachable!("an event's payload is shared")
     };
-    let frame: Frame = pass.frame(Role::Writer, envelope);
+    let frame = pass.frame(Role::Writer, envelope);
     frame.scope.phase.get_or_init(|| subscriber.options.phase);
     pass.call(subscriber, Payload::Shared(Arc::clone(event)), frame).await.map(drop)
 }

@@ -23,10 +23,10 @@ pub(crate) async fn run(
     tick: OfTick,
     shutdown: CancellationToken,
 ) -> Result<(), Failure> {
-    let mut lineage: Lineage = Lineage::in_worker(TypeKey::of::<Schedule>(), shutdown);
+    let mut lineage = Lineage::in_worker(TypeKey::of::<Schedule>(), shutdown);
     lineage.is_message = false;
     let stamps = || tick.clone().into_stamps();
-    let frame: Frame =
+    let frame =
         Frame::new(Scope::new(app.clone(), Role::Writer, Arc::new(lineage), stamps(), None), ty);
     let level = frame.scope.stake.level.clone().inspect(|level| level.want());
     let ticket = || Ticket {

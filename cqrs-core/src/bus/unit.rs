@@ -16,7 +16,7 @@ pub(super) async fn flush(scope: &Arc<Scope>) -> Result<(), Failure> {
         let outcome = Pass::new(&scope.app, &envelope, Unit::Inside(scope)).run(envelope).await;
         let mut work = scope.work.lock();
         if let Err(failure) = outcome {
-            let text: String =
+            let text =
                 format!("`{}` went on after a flush had failed: {failure}", scope.lineage.name());
             work.fault.get_or_insert(BusError::new(ErrorKind::Misuse, text));
             return Err(failure);
@@ -29,7 +29,7 @@ pub(super) async fn flush(scope: &Arc<Scope>) -> Result<(), Failure> {
 fn next_to_flush(scope: &Scope) -> Option<Envelope> {
     let mut work = scope.work.lock();
     while let Some(mut waiting) = work.fresh.pop_front() {
-        let mut due: Option<Envelope> = None;
+        let mut due = None;
         if let Waiting::Event(Raised { envelope, flushed: flushed @ false, seen, .. }) =
             &mut waiting
         {
@@ -93,12 +93,12 @@ pub(super) async fn commit_with(
     after: &AfterCommit,
     set_committing: impl Fn(bool),
 ) -> Result<(), Failure> {
-    let scope: &Arc<Scope> = &frame.scope;
-    let (mut ready, mut witnessed): (Vec<Waiting>, Vec<Envelope>) = (Vec::new(), Vec::new());
+    let scope = &frame.scope;
+    let (mut ready, mut witnessed) = (Vec::new(), Vec::new());
     loop {
         check(scope, &scope.work.lock())?;
         flush(scope).await?;
-        let next: Option<Waiting> = {
+        let next = {
             let mut work = scope.work.lock();
             check(scope, &work)?;
             // Closed under the lock that finds it empty, so a racing task is in or is told.
@@ -112,17 +112,17 @@ pub(super) async fn commit_with(
             if let (Some(_), Waiting::Event(raised)) = (&scope.app.witness, &waiting) {
                 witnessed.extend(raised.envelope.share(None));
             }
-            let event: Option<Arc<Lineage>> = match &waiting {
+            let event = match &waiting {
                 Waiting::Event(raised) => Some(Arc::clone(&raised.envelope.lineage)),
                 _ => None,
             };
-            let left: Option<Waiting> = before_commit(scope, waiting).await?;
+            let left = before_commit(scope, waiting).await?;
             ready.extend(event.map(|event| take_sends(scope, &event)).unwrap_or_default());
             ready.extend(left);
         }
     }
     set_committing(true);
-    let sent: Result<(), BusError> = send::send(&scope.app, ready, &scope.stake, after).await;
+    let sent = send::send(&scope.app, ready, &scope.stake, after).await;
     // An event's other subscribers have yet to run, each in a unit that can still roll back.
     set_committing(frame.ty.kind != MessageKind::Event);
     sent?;
@@ -134,7 +134,7 @@ pub(super) async fn commit_with(
 /// An event is routed only now, and still goes before the messages that were sent after it.
 fn take_sends(scope: &Scope, event: &Arc<Lineage>) -> VecDeque<Waiting> {
     let is_own = |waiting: &Waiting| matches!(waiting, Waiting::Send(send) if Arc::ptr_eq(&send.lineage, event));
-    let fresh: &mut VecDeque<Waiting> = &mut scope.work.lock().fresh;
+    let fresh = &mut scope.work.lock().fresh;
     let own: VecDeque<Waiting>;
     (own, *fresh) = fresh.drain(..).partition(is_own);
     own
@@ -144,9 +144,9 @@ fn take_sends(scope: &Scope, event: &Arc<Lineage>) -> VecDeque<Waiting> {
 async fn before_commit(scope: &Arc<Scope>, waiting: Waiting) -> Result<Option<Waiting>, Failure> {
     match waiting {
         Waiting::Event(mut raised) => {
-            let pass: Pass<'_> = Pass::new(&scope.app, &raised.envelope, Unit::Inside(scope));
+            let pass = Pass::new(&scope.app, &raised.envelope, Unit::Inside(scope));
             let abilities = &raised.envelope.ty.abilities;
-            let has_work: bool = pass.entry.in_phase(Phase::BeforeCommit).next().is_some()
+            let has_work = pass.entry.in_phase(Phase::BeforeCommit).next().is_some()
                 || route::concerns(&pass.entry, &raised.envelope.stamps)
                 // Middleware may route it, which after the commit would be too late.
                 || (abilities.wire.is_some() && !scope.app.buses[raised.envelope.bus_index].chain.is_empty())
@@ -156,14 +156,14 @@ async fn before_commit(scope: &Arc<Scope>, waiting: Waiting) -> Result<Option<Wa
                 raised.seen = true;
                 raised.remaining = pass.audience.lock().remaining.take();
             }
-            let is_over: bool = match &raised.remaining {
+            let is_over = match &raised.remaining {
                 Some(remaining) => remaining.is_empty(),
                 None => raised.seen && pass.entry.in_phase(Phase::AfterCommit).next().is_none(),
             };
             Ok((!is_over).then_some(Waiting::Event(raised)))
         }
         Waiting::Command(envelope) => {
-            let pass: Pass<'_> = Pass::new(&scope.app, &envelope, Unit::Inside(scope));
+            let pass = Pass::new(&scope.app, &envelope, Unit::Inside(scope));
             if route::plan(&scope.app, &pass.entry, &envelope.stamps)?.runs_here() {
                 return Ok(Some(Waiting::Command(envelope)));
             }

@@ -8,7 +8,7 @@ use super::serializer::{is_messagepack, rework};
 use super::{Limits, Packet, Serializer, header};
 use crate::message::stamp::StampType;
 use crate::message::{
-    AnyBox, BoxError, BusError, ErrorKind, MessageId, MessageType, Payload, Stamps, lenient, redact,
+    BoxError, BusError, ErrorKind, MessageId, MessageType, Payload, Stamps, lenient, redact,
 };
 
 /// The ids in a packet's headers.
@@ -23,7 +23,7 @@ pub(crate) fn identify(packet: &mut Packet) -> Ids {
     let read = |name: &str| packet.header(name)?.parse::<MessageId>().ok();
     let (known, correlation, causation) =
         (read(header::ID), read(header::CORRELATION_ID), read(header::CAUSATION_ID));
-    let id: MessageId = known.unwrap_or_else(MessageId::generate);
+    let id = known.unwrap_or_else(MessageId::generate);
     if known.is_none() {
         packet.set_header(header::ID, id);
     }
@@ -46,7 +46,7 @@ pub(crate) fn name(packet: &Packet) -> Result<&str, BusError> {
     // Symfony's envelope, as it is and as Base64.
     let is_php = || [&b"O:36:"[..], b"TzozNjpc"].iter().any(|start| packet.body.starts_with(start));
     packet.header(header::TYPE).ok_or_else(|| {
-        let text: &str = if is_php() {
+        let text = if is_php() {
             "the message is in PHP's native serialization; in Symfony, set \
              `framework.messenger.serializer.default_serializer` to `messenger.transport.symfony_serializer`"
         } else {
@@ -146,7 +146,7 @@ pub(crate) fn decode_body(
 
 fn body(ty: &'static MessageType, bytes: &[u8], is_packed: bool) -> Result<Payload, BoxError> {
     let wire = ty.wire().ok_or("it lacks `#[as_message]`")?;
-    let decoded: Result<AnyBox, BoxError> = without_panic(|| match is_packed {
+    let decoded = without_panic(|| match is_packed {
         false => Ok((wire.serde.decode)(bytes)?),
         true => (wire.serde.unpack)(bytes),
     });

@@ -2,7 +2,7 @@
 
 use super::serializer::rework;
 use super::{Format, Limits, Packet, Serializer, decode, header};
-use crate::message::{BoxError, BusError, Envelope, ErrorKind, MessageId};
+use crate::message::{BoxError, BusError, Envelope, ErrorKind};
 
 /// Is told why serde cannot read back what it has written, and decides whether that is an error.
 type OnUnreadable<'a> = &'a dyn Fn(String) -> Result<(), String>;
@@ -16,7 +16,7 @@ pub(crate) fn encode(
     let encoded = match serializer {
         None => packet(envelope, limits, Format::Json, on_unreadable),
         Some(own) => packet(envelope, limits, own.format(), on_unreadable).and_then(|plain| {
-            let packet: Packet = rework(&plain, |packet| own.encode(packet))?;
+            let packet = rework(&plain, |packet| own.encode(packet))?;
             Ok(limits.check_size(packet.body.len()).map(|()| packet)?)
         }),
     };
@@ -32,20 +32,20 @@ fn packet(
     on_unreadable: OnUnreadable<'_>,
 ) -> Result<Packet, BoxError> {
     let wire = envelope.ty.wire().ok_or("it lacks `#[as_message]`")?;
-    let (body, content_type): (Vec<u8>, &str) = match format {
+    let (body, content_type) = match format {
         Format::Json => ((wire.serde.encode)(envelope.payload.as_any())?, "application/json"),
         #[cfg(feature = "messagepack")]
         Format::MessagePack => {
             ((wire.serde.pack)(envelope.payload.as_any())?, "application/msgpack")
         }
     };
-    let mut packet: Packet = Packet { body: body.into(), ..Packet::default() };
+    let mut packet = Packet { body: body.into(), ..Packet::default() };
 
     packet.set_header(header::TYPE, wire.name);
     packet.set_header(header::CONTENT_TYPE, content_type);
     packet.set_header(header::VERSION, wire.version);
     packet.set_header(header::ID, envelope.id());
-    let correlation: MessageId = envelope.correlation_id();
+    let correlation = envelope.correlation_id();
     if correlation != envelope.id() {
         packet.set_header(header::CORRELATION_ID, correlation);
     }
@@ -62,11 +62,11 @@ fn packet(
 
     for (ty, stamp) in envelope.stamps.iter() {
         let Some(serde) = ty.serde else { continue };
-        let json: Vec<u8> =
+        let json =
             (serde.encode)(stamp).map_err(|error| format!("its stamp `{}`: {error}", ty.name))?;
-        let list: &mut String =
+        let list =
             packet.headers.entry(format!("{}{}", header::STAMP_PREFIX, ty.name)).or_default();
-        let opener: char = if list.pop().is_some() { ',' } else { '[' };
+        let opener = if list.pop().is_some() { ',' } else { '[' };
         list.push(opener);
         list.push_str(str::from_utf8(&json)?);
         list.push(']');

@@ -107,7 +107,7 @@ impl History {
 
     /// The packet's headers, with this history in them.
     pub(crate) fn headers(&self, packet: &Packet) -> Headers {
-        let mut headers: Headers = packet.headers.clone();
+        let mut headers = packet.headers.clone();
         headers.extend(serde_json::to_string(self).map(|json| (header::HISTORY.to_owned(), json)));
         headers
     }
@@ -157,17 +157,17 @@ impl History {
 
     /// Adds an error of the latest attempt, with at most `bytes` bytes of text.
     pub(crate) fn record(&mut self, handler: Option<&str>, causes: &[String], bytes: usize) {
-        let mut left: usize = bytes;
-        let mut kept: Vec<String> = Vec::new();
+        let mut left = bytes;
+        let mut kept = Vec::new();
         for (at, cause) in causes.iter().enumerate() {
             // A long outer error must leave room for the root cause.
-            let text: String = clip(cause, left / (causes.len() - at).min(2));
+            let text = clip(cause, left / (causes.len() - at).min(2));
             left -= text.len();
             kept.extend((!text.is_empty()).then_some(text));
         }
-        let handler: Option<String> = handler.map(str::to_owned);
+        let handler = handler.map(str::to_owned);
         self.errors.retain(|old| old.handler != handler || old.causes != kept);
-        let at: u64 = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let at = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         self.errors.push(Recorded { attempt: self.attempts, at, handler, causes: kept });
 
         while self.errors.len() > MOST_ERRORS {
@@ -190,9 +190,9 @@ impl History {
 
 /// Shortens the packet's errors until it `fits`. `None` if it is too large even without any.
 pub(crate) fn fit(mut packet: Packet, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
-    let mut history: Option<History> = None;
+    let mut history = None;
     while !fits(&packet) {
-        let history: &mut History = history.get_or_insert_with(|| History::of(&packet));
+        let history = history.get_or_insert_with(|| History::of(&packet));
         match &mut history.errors[..] {
             [] => return None,
             [last] if last.causes.iter().any(|cause| cause.len() > 64) => {

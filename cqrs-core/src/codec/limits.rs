@@ -76,7 +76,7 @@ fn nests_deeper(json: &[u8], limit: usize) -> bool {
     if json.chunks(128).map(|part| usize::from(openers(part))).sum::<usize>() <= limit {
         return false;
     }
-    let (mut depth, mut in_string, mut escaped): (usize, bool, bool) = (0, false, false);
+    let (mut depth, mut in_string, mut escaped) = (0, false, false);
     for byte in json {
         match byte {
             _ if escaped => escaped = false,

@@ -82,7 +82,7 @@ pub(super) fn rework(
     packet: &Packet,
     step: impl FnOnce(Packet) -> Result<Packet, BoxError>,
 ) -> Result<Packet, BoxError> {
-    let mut changed: Packet = without_panic(|| step(packet.clone()))?;
+    let mut changed = without_panic(|| step(packet.clone()))?;
     for (name, value) in packet.headers.iter().filter(|(name, _)| name.starts_with(header::PREFIX))
     {
         changed.headers.entry(name.clone()).or_insert_with(|| value.clone());

@@ -8,7 +8,7 @@ use super::narrate::narrate;
 use super::output::{Exit, Format, print, print_json, remark};
 use crate::message::text::{quoted, suggest};
 use crate::transport::{Endpoint, Queue, units};
-use crate::{App, Event, Signal, Worker, WorkerReport};
+use crate::{App, Event, Signal, Worker};
 
 pub(super) const AFTER_HELP: &str = "\
 Examples:
@@ -113,7 +113,7 @@ fn seconds(text: &str) -> Result<Duration, String> {
 
 fn signal(text: &str) -> Result<Signal, String> {
     use Signal::{Hup, Int, Quit, Term, Usr1, Usr2};
-    let known: [(&str, Signal); 6] = [
+    let known = [
         ("TERM", Term),
         ("INT", Int),
         ("HUP", Hup),
@@ -121,8 +121,8 @@ fn signal(text: &str) -> Result<Signal, String> {
         ("USR1", Usr1),
         ("USR2", Usr2),
     ];
-    let upper: String = text.trim().to_uppercase();
-    let name: &str = upper.trim_start_matches("SIG");
+    let upper = text.trim().to_uppercase();
+    let name = upper.trim_start_matches("SIG");
     let found = known.iter().find(|(known, _)| *known == name);
     found.map(|(_, signal)| *signal).ok_or_else(|| {
         format!("it cannot stop a worker; {}", suggest(name, known.map(|(name, _)| name)))
@@ -136,8 +136,7 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     let left_alone =
         if is_default { app.worker().remove_unhandled(&mut queues) } else { Vec::new() };
     let names: Vec<String> = queues.iter().map(|queue| queue.name.to_string()).collect();
-    let mut worker: Worker =
-        app.worker().transports(&names).signals(arguments.signals.iter().copied());
+    let mut worker = app.worker().transports(&names).signals(arguments.signals.iter().copied());
     worker = arguments
         .concurrency
         .into_iter()
@@ -169,7 +168,7 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     worker.tuning.skips_reset = arguments.no_reset;
     worker.tuning.forced_bus =
         arguments.bus.as_deref().map(|name| super::bus(app, name)).transpose()?;
-    let verbosity: u8 = arguments.verbose;
+    let verbosity = arguments.verbose;
     worker.tuning.observer =
         (verbosity > 0).then(|| Arc::new(move |event: &dyn Event| narrate(event, verbosity)) as _);
 
@@ -194,7 +193,7 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
             .filter_map(|name| Some(format!("`{name}` ({})", app.hub.transport(name)?.shown)));
         remark(&format!("Taking messages from {}.", each.collect::<Vec<String>>().join(", ")));
     }
-    let report: WorkerReport = worker.run().await?;
+    let report = worker.run().await?;
     match arguments.format {
         Format::Json => print_json(&report),
         Format::Text if arguments.quiet => Ok(()),
@@ -224,13 +223,12 @@ fn serve_metrics(_: Worker, _: SocketAddr, _: &Arguments) -> Result<Worker, Exit
 }
 
 fn transports(app: &App, arguments: &Arguments) -> Result<Vec<Arc<Queue>>, Exit> {
-    let worker: Worker = if arguments.transports.is_empty() {
+    let worker = if arguments.transports.is_empty() {
         app.worker()
     } else {
         app.worker().transports(&arguments.transports)
     };
-    let mut queues: Vec<Arc<Queue>> =
-        worker.queues().map_err(|error| Exit::Usage(error.to_string()))?;
+    let mut queues = worker.queues().map_err(|error| Exit::Usage(error.to_string()))?;
     for name in &arguments.exclude {
         super::transport(app, name)?;
         queues.retain(|queue| *queue.name != **name);

@@ -48,7 +48,7 @@ pub(super) async fn run(_: &App, _: Arguments) -> Result<(), Exit> {
 pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     use crate::dashboard::Dashboard;
 
-    let mut dashboard: Dashboard =
+    let mut dashboard =
         arguments.allow_host.iter().fold(Dashboard::new(app), Dashboard::allow_host);
     if arguments.allow_writes {
         dashboard = dashboard.allow_writes();
@@ -67,7 +67,7 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
         }
     }
     let (listener, address) = listen::bind(arguments.listen)?;
-    let mode: &str = if arguments.allow_writes { "" } else { " (read-only; see --allow-writes)" };
+    let mode = if arguments.allow_writes { "" } else { " (read-only; see --allow-writes)" };
     super::output::remark(&format!("The dashboard is at http://{address}/{mode}"));
     dashboard
         .serve(listener)

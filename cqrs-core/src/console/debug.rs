@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::output::{Exit, print, print_json, remark};
-use crate::{App, Registry, ScheduleStatus};
+use crate::{App, ScheduleStatus};
 
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -30,10 +30,8 @@ enum Format {
 
 pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     arguments.bus.as_deref().map(|name| super::bus(app, name)).transpose()?;
-    let one: Option<Registry> =
-        arguments.bus.as_deref().and_then(|name| app.registry().only_bus(name));
-    let registry: Registry =
-        one.unwrap_or_else(|| app.registry().clone()).with_runs(runs(app).await);
+    let one = arguments.bus.as_deref().and_then(|name| app.registry().only_bus(name));
+    let registry = one.unwrap_or_else(|| app.registry().clone()).with_runs(runs(app).await);
     match arguments.format {
         Format::Text => print(&registry.to_string()),
         Format::Json => print_json(&registry),
@@ -43,7 +41,7 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
 
 /// The wiring is worth seeing even while the back end is away.
 async fn runs(app: &App) -> Vec<ScheduleStatus> {
-    let why: String = match tokio::time::timeout(PATIENCE, app.schedules()).await {
+    let why = match tokio::time::timeout(PATIENCE, app.schedules()).await {
         Ok(Ok(runs)) => return runs,
         Ok(Err(error)) => error.to_string(),
         Err(_) => format!("no answer within {PATIENCE:?}"),

@@ -8,7 +8,7 @@ use super::output::{Exit, Format, messages, print, print_json, remark};
 use crate::bus::{When, by_name};
 use crate::message::text::{printable, quoted};
 use crate::message::{MessageType, Payload};
-use crate::{App, Reply, Stamps};
+use crate::{App, Stamps};
 
 pub(super) const AFTER_HELP: &str = "\
 Examples:
@@ -35,7 +35,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
-    let ty: &'static MessageType =
+    let ty =
         by_name::find(&app.hub, &arguments.name).map_err(|error| Exit::Usage(error.to_string()))?;
     if app.hub.buses[app.hub.home_of(ty)].entry(ty).is_unheard() {
         remark(&format!(
@@ -54,9 +54,8 @@ fn read(ty: &'static MessageType, json: &str) -> Result<Payload, String> {
     // A type that reads `null` may be an `Option`, which `{}` must not turn into `None`.
     let is_unit =
         || by_name::read(ty, "0").is_err_and(|error| error.to_string().contains("expected unit"));
-    let payload: Payload =
-        by_name::read(ty, if json.trim() == "{}" && is_unit() { "null" } else { json })
-            .map_err(|error| format!("is not a `{}`: {error}", ty.name()))?;
+    let payload = by_name::read(ty, if json.trim() == "{}" && is_unit() { "null" } else { json })
+        .map_err(|error| format!("is not a `{}`: {error}", ty.name()))?;
     ty.abilities
         .validate
         .map_or(Ok(()), |check| check(payload.as_any()))
@@ -70,13 +69,13 @@ async fn one(
     json: Option<&str>,
     format: Format,
 ) -> Result<(), Exit> {
-    let payload: Payload = read(ty, json.unwrap_or("{}")).map_err(|why| match json {
+    let payload = read(ty, json.unwrap_or("{}")).map_err(|why| match json {
         Some(_) => Exit::Usage(format!("the JSON {why}")),
         None => {
             Exit::Usage(format!("`{}` has fields; give it as JSON, or use `--file`", ty.name()))
         }
     })?;
-    let reply: Reply = by_name::send(&app.hub, ty, payload, Stamps::new(), When::Now)
+    let reply = by_name::send(&app.hub, ty, payload, Stamps::new(), When::Now)
         .await
         .map_err(|failure| Exit::Failed(explain(failure)))?;
     let transports: Vec<&str> = reply.transports().collect();
@@ -104,21 +103,18 @@ async fn many(
     path: &Path,
     format: Format,
 ) -> Result<(), Exit> {
-    let source: String =
-        if path == "-" { "standard input".to_owned() } else { path.display().to_string() };
+    let source = if path == "-" { "standard input".to_owned() } else { path.display().to_string() };
     let refuse = |why: String| Exit::Failed(format!("{source}: {why}\nNothing was sent."));
-    let text: String = input::decode(&load(path).await.map_err(|error| refuse(error.to_string()))?)
+    let text = input::decode(&load(path).await.map_err(|error| refuse(error.to_string()))?)
         .map_err(refuse)?;
     let (lines, payloads): (Vec<usize>, Vec<Payload>) =
         parse(ty, &text).map_err(refuse)?.into_iter().unzip();
 
-    let mut progress: usize = 0;
+    let mut progress = 0;
     if let Err(failure) = by_name::send_all(&app.hub, ty, payloads, &mut progress).await {
-        let place: String =
-            lines.get(progress).map(|line| format!("line {line}: ")).unwrap_or_default();
-        let is_routed: bool = !app.hub.buses[app.hub.home_of(ty)].entry(ty).route.is_empty();
-        let rest: &str =
-            if is_routed { "" } else { "\nThe handlers of the lines before it have run." };
+        let place = lines.get(progress).map(|line| format!("line {line}: ")).unwrap_or_default();
+        let is_routed = !app.hub.buses[app.hub.home_of(ty)].entry(ty).route.is_empty();
+        let rest = if is_routed { "" } else { "\nThe handlers of the lines before it have run." };
         return Err(Exit::Failed(format!("{source}: {place}{}{rest}", explain(failure))));
     }
     match format {
@@ -130,9 +126,9 @@ async fn many(
 }
 
 async fn load(path: &Path) -> std::io::Result<Vec<u8>> {
-    let path: PathBuf = path.to_owned();
+    let path = path.to_owned();
     tokio::task::spawn_blocking(move || {
-        let mut bytes: Vec<u8> = Vec::new();
+        let mut bytes = Vec::new();
         if path == Path::new("-") {
             std::io::stdin().read_to_end(&mut bytes).map(|_| bytes)
         } else {
@@ -155,7 +151,7 @@ fn parse(ty: &'static MessageType, text: &str) -> Result<Vec<(usize, Payload)>, 
         };
         entries.iter().map(|entry| Ok((entry.line, read(entry)?))).collect()
     };
-    let values: Vec<Entry<'_>> = input::values(text)?;
+    let values = input::values(text)?;
     match &values[..] {
         [sole] if let Some(elements) = input::elements(text, sole) => {
             each(&elements).or_else(|why| each(&values).map_err(|_| why))

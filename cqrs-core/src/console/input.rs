@@ -11,7 +11,7 @@ pub(super) struct Entry<'a> {
 /// UTF-8 or UTF-16, with a byte-order mark or without, and with any line ending.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
     // JSON begins with an ASCII character, so a zero among the first two bytes gives UTF-16 away.
-    let text: String = match bytes {
+    let text = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
             return Err("it is UTF-32; save it as UTF-8".to_owned());
         }
@@ -24,13 +24,13 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
     };
     // Neither a line break nor a leading mark can stand inside a JSON string, so no data changes. The
     // marks at the starts of later lines come from joining files, and Ctrl-Z from old editors.
-    let unix: String = text.replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{feff}", "\n");
+    let unix = text.replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{feff}", "\n");
     Ok(unix.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (pairs, rest) = bytes.as_chunks::<2>();
-    let mut text: String = String::new();
+    let mut text = String::new();
     for c in char::decode_utf16(pairs.iter().copied().map(unit)) {
         text.push(c.map_err(|_| {
             format!("line {} is not valid UTF-16; save the file as UTF-8", lines(&text))
@@ -50,16 +50,16 @@ fn lines(text: &str) -> usize {
 /// The JSON values in `text`, one after the other. Each may span lines.
 pub(super) fn values(text: &str) -> Result<Vec<Entry<'_>>, String> {
     let mut stream = serde_json::Deserializer::from_str(text).into_iter::<&RawValue>();
-    let mut found: Vec<&RawValue> = Vec::new();
+    let mut found = Vec::new();
     loop {
-        let rest: &str = text[stream.byte_offset()..].trim_start();
+        let rest = text[stream.byte_offset()..].trim_start();
         match stream.next() {
             None => return Ok(locate(text, &found)),
             Some(Ok(value)) => found.push(value),
             Some(Err(error)) => {
-                let start: usize = lines(&text[..text.len() - rest.len()]);
+                let start = lines(&text[..text.len() - rest.len()]);
                 // A line that lacks its end is noticed only on the next. In an array, the start says nothing.
-                let line: usize =
+                let line =
                     if rest.starts_with('[') && found.is_empty() { error.line() } else { start };
                 return Err(format!("line {line} is not JSON: {error}"));
             }
@@ -74,9 +74,9 @@ pub(super) fn elements<'a>(text: &'a str, whole: &Entry<'a>) -> Option<Vec<Entry
 
 /// `values` lie in `text`, in order.
 fn locate<'a>(text: &'a str, values: &[&'a RawValue]) -> Vec<Entry<'a>> {
-    let (mut line, mut counted): (usize, usize) = (1, 0);
+    let (mut line, mut counted) = (1, 0);
     let entry = |value: &&'a RawValue| {
-        let start: usize = value.get().as_ptr().addr() - text.as_ptr().addr();
+        let start = value.get().as_ptr().addr() - text.as_ptr().addr();
         line += lines(&text[counted..start]) - 1;
         counted = start;
         Entry { line, json: value.get() }

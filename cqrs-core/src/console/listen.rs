@@ -6,7 +6,7 @@ use super::output::Exit;
 
 /// A port alone, or one on `localhost`, is on loopback. No other name is looked up.
 pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
-    let text: &str = text.trim();
+    let text = text.trim();
     match text.strip_prefix("localhost:").unwrap_or(text).parse() {
         Ok(port) => Ok(SocketAddr::from((Ipv4Addr::LOCALHOST, port))),
         Err(_) => text.parse().map_err(|_| {

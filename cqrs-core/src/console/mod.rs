@@ -58,7 +58,7 @@ pub async fn run(app: &App) -> ExitCode {
 
     match Arguments::try_parse() {
         Ok(arguments) => {
-            let code: ExitCode = arguments.command.run(app).await;
+            let code = arguments.command.run(app).await;
             app.close().await;
             code
         }
@@ -135,7 +135,7 @@ impl Commands {
         if output::show_warnings() && !matches!(*self.0, Action::Debug(_)) {
             app.registry().log_warnings();
         }
-        let outcome: Result<(), Exit> =
+        let outcome =
             match *self.0 {
                 Action::Debug(arguments) => debug::run(app, &arguments).await,
                 Action::Consume(arguments) => consume::run(app, *arguments).await,
@@ -168,7 +168,7 @@ fn bus(app: &App, name: &str) -> Result<usize, Exit> {
 /// The transport that an argument names.
 fn transport<'a>(app: &'a App, name: &str) -> Result<&'a Endpoint, Exit> {
     app.hub.transport(name).ok_or_else(|| {
-        let hint: String = suggest(name, app.hub.transports.iter().map(|known| &*known.name));
+        let hint = suggest(name, app.hub.transports.iter().map(|known| &*known.name));
         Exit::Usage(format!("the app has no transport `{name}`; {hint}"))
     })
 }

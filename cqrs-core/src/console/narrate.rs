@@ -9,7 +9,7 @@ use crate::message::text::{clip, printable};
 
 pub(super) fn narrate(event: &dyn Event, verbosity: u8) {
     let out = io::stderr();
-    let line: String = if let Some(event) = event.downcast_ref::<MessageHandled>() {
+    let line = if let Some(event) = event.downcast_ref::<MessageHandled>() {
         format!(
             "{} {} {} in {}",
             paint(&out, GOOD, "handled"),
@@ -18,7 +18,7 @@ pub(super) fn narrate(event: &dyn Event, verbosity: u8) {
             roughly(event.duration())
         )
     } else if let Some(event) = event.downcast_ref::<MessageFailed>() {
-        let word: String = paint(&out, BAD, if event.will_retry() { "retrying" } else { "failed" });
+        let word = paint(&out, BAD, if event.will_retry() { "retrying" } else { "failed" });
         format!(
             "{word} {} {}: {}",
             printable(event.name()),

@@ -71,10 +71,10 @@ pub(super) fn remark(line: &str) {
 }
 
 pub(super) fn print_json(value: &impl Serialize) -> Result<(), Exit> {
-    let json: String =
+    let json =
         serde_json::to_string_pretty(value).map_err(|error| Exit::Failed(error.to_string()))?;
     // JSON itself escapes only some of what a terminal acts on.
-    let mut safe: String = String::with_capacity(json.len() + 1);
+    let mut safe = String::with_capacity(json.len() + 1);
     for c in json.chars().chain(['\n']) {
         if c != '\n' && is_unprintable(c) {
             safe.push_str(&format!("\\u{:04x}", u32::from(c)))
@@ -99,7 +99,7 @@ pub(super) fn print_table(rows: &[Vec<String>]) -> Result<(), Exit> {
         rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max().unwrap_or(0)
     };
     let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let mut text: String = String::new();
+    let mut text = String::new();
     for (at, row) in rows.iter().enumerate() {
         let line: String = row
             .iter()
@@ -115,7 +115,7 @@ pub(super) fn print_table(rows: &[Vec<String>]) -> Result<(), Exit> {
 
 /// `3m 20s`, or milliseconds below a second.
 pub(super) fn roughly(time: Duration) -> String {
-    let whole: Duration = if time.as_secs() == 0 {
+    let whole = if time.as_secs() == 0 {
         Duration::from_millis(time.as_millis() as u64)
     } else {
         Duration::from_secs(time.as_secs())
@@ -147,7 +147,7 @@ pub(super) async fn choose(question: &str, choices: &[&'static str]) -> Result<&
                 "there was no answer; pass `--force` to go ahead without questions".to_owned(),
             ));
         };
-        let answer: String = line.trim().to_lowercase();
+        let answer = line.trim().to_lowercase();
         if let Some(choice) =
             choices.iter().find(|choice| **choice == answer || choice[..1] == answer)
         {
@@ -160,7 +160,7 @@ pub(super) async fn choose(question: &str, choices: &[&'static str]) -> Result<&
 /// False if the program has one of its own.
 pub(super) fn show_warnings() -> bool {
     // lapin logs each broken connection several times over, and the toolkit reports those itself.
-    let filter: Targets =
+    let filter =
         Targets::new().with_default(LevelFilter::WARN).with_target("lapin", LevelFilter::OFF);
     tracing_subscriber::fmt()
         .with_writer(io::stderr)

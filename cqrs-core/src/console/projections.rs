@@ -45,13 +45,13 @@ pub(super) async fn run(app: &App, action: Action) -> Result<(), Exit> {
 }
 
 async fn status(app: &App, format: Format) -> Result<(), Exit> {
-    let all: Vec<ProjectionStatus> = if app.hub.sourcing.is_some() {
+    let all = if app.hub.sourcing.is_some() {
         app.event_store().projections().await?
     } else {
         Vec::new()
     };
     let row = |status: &ProjectionStatus| {
-        let state: String = match (status.error(), status.behind()) {
+        let state = match (status.error(), status.behind()) {
             (Some(error), _) => {
                 format!("failed {} times: {}", status.failures(), printable(&clip(error, 500)))
             }

@@ -27,15 +27,14 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     };
     let chosen: Vec<&Endpoint> = app.hub.transports.iter().filter(is_chosen).collect();
     #[cfg(feature = "_sql")]
-    let own: Vec<sql::Purposed> =
-        if arguments.transports.is_empty() { sql::own(app) } else { Vec::new() };
+    let own = if arguments.transports.is_empty() { sql::own(app) } else { Vec::new() };
     if arguments.print {
         #[cfg(feature = "_sql")]
         print(&sql::script(&[sql::of(&chosen), own].concat()))?;
         return Ok(());
     }
 
-    let mut count: usize = 0;
+    let mut count = 0;
     for queue in
         chosen.iter().filter_map(|one| one.queue.as_ref()).filter(|queue| queue.backend.does_io())
     {
@@ -97,8 +96,8 @@ mod sql {
     pub(super) fn script(databases: &[Purposed]) -> String {
         let mut sections: Vec<(&str, Vec<&str>, Vec<String>)> = Vec::new();
         for (purpose, database) in databases {
-            let identity: &str = &database.source.identity;
-            let at: usize =
+            let identity = &database.source.identity;
+            let at =
                 sections.iter().position(|(known, ..)| *known == identity).unwrap_or_else(|| {
                     sections.push((identity, Vec::new(), Vec::new()));
                     sections.len() - 1

@@ -39,11 +39,10 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     rows[0].extend(app.hub.storage.as_ref().map(|_| "OUTBOX".to_owned()));
     let (mut lines, mut errors): (BTreeMap<&str, Count>, Vec<String>) = Default::default();
     for transport in chosen {
-        let line: Count = backlog::count(&app.hub, transport).await;
+        let line = backlog::count(&app.hub, transport).await;
         match &line {
             Count::Known(Backlog { ready, delayed, in_flight, failed, oldest_seconds, outbox }) => {
-                let oldest: Option<Duration> =
-                    oldest_seconds.and_then(|it| Duration::try_from_secs_f64(it).ok());
+                let oldest = oldest_seconds.and_then(|it| Duration::try_from_secs_f64(it).ok());
                 rows.push(
                     [transport.name.to_string()]
                         .into_iter()

@@ -2,16 +2,14 @@
 
 use super::output::{Exit, print};
 use crate::App;
-use crate::transport::SharedState;
 
 pub(super) async fn run(app: &App) -> Result<(), Exit> {
-    let board: &SharedState =
-        app.hub.board.as_ref().filter(|board| board.does_io).ok_or_else(|| {
-            Exit::Failed(
-                "the app has no transport that another process can reach; send its workers SIGTERM"
-                    .to_owned(),
-            )
-        })?;
+    let board = app.hub.board.as_ref().filter(|board| board.does_io).ok_or_else(|| {
+        Exit::Failed(
+            "the app has no transport that another process can reach; send its workers SIGTERM"
+                .to_owned(),
+        )
+    })?;
     crate::worker::stop::stop_workers(board).await?;
     print("Told all running workers to stop. Each first finishes what it has begun.\n")
 }

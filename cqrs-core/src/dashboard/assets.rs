@@ -26,7 +26,7 @@ pub(super) struct Wanted {
 /// Its links are relative, so they hold under any prefix and behind any proxy. Without a slash at
 /// the end of the URL, they have to repeat its last part.
 pub(super) async fn page(OriginalUri(uri): OriginalUri) -> Html<String> {
-    let base: String = match uri.path().rsplit('/').next() {
+    let base = match uri.path().rsplit('/').next() {
         None | Some("") => ".".to_owned(),
         Some(last) => format!("./{}", utf8_percent_encode(last, MARKUP)),
     };
@@ -37,7 +37,7 @@ pub(super) async fn file(Path(Wanted { asset }): Path<Wanted>) -> Response {
     let Some((name, text)) = FILES.iter().find(|(name, _)| *name == asset) else {
         return StatusCode::NOT_FOUND.into_response();
     };
-    let kind: &str = match name.rsplit('.').next() {
+    let kind = match name.rsplit('.').next() {
         Some("css") => "text/css; charset=utf-8",
         Some("svg") => "image/svg+xml",
         _ => "text/javascript; charset=utf-8",

@@ -14,8 +14,8 @@ use super::refusal::Refusal;
 use crate::BusError;
 use crate::bus::Hub;
 use crate::worker::replay;
-use crate::worker::selection::{Criteria, Snapshot};
-use crate::worker::store::{Place, Record, Records};
+use crate::worker::selection::Snapshot;
+use crate::worker::store::{Record, Records};
 
 const LOG: &str = "cqrs::dashboard";
 
@@ -56,7 +56,7 @@ impl Change {
             work.await.inspect(|count| tracing::warn!(target: LOG, change = ?self, count, "a visitor has changed the failure store"))
         };
         let ended = tokio::spawn(logged).await;
-        let count: usize = ended
+        let count = ended
             .map_err(|error| Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))??;
         Ok(Json(json!({ "count": count })))
     }
@@ -67,7 +67,7 @@ pub(super) async fn one(
     Path(Verb { change }): Path<Verb>,
     Json(at): Json<At>,
 ) -> Result<Json<Value>, Refusal> {
-    let place: Place = at.place()?;
+    let place = at.place()?;
     let work = async move {
         let (record, _) = Records::find(&site.app.hub, &place).await?.ok_or_else(Refusal::gone)?;
         match change.make(&site.app.hub, &[record]).await? {
@@ -87,8 +87,8 @@ pub(super) async fn all(
     Json(agreed): Json<Agreed>,
 ) -> Result<Json<Value>, Refusal> {
     let work = async move {
-        let (hub, _alone): (&Hub, _) = (&site.app.hub, site.stores.write().await);
-        let criteria: Criteria = agreed.filter.criteria(hub);
+        let (hub, _alone) = (&site.app.hub, site.stores.write().await);
+        let criteria = agreed.filter.criteria(hub);
         let is_meant =
             |record: &Record| criteria.accept(record) && failed_at(record) <= agreed.newest;
         let (mut records, mut snapshot) = (Records::new(hub), Snapshot::default());
@@ -102,10 +102,10 @@ pub(super) async fn all(
             }
         }
         if matches!(change, Change::Remove) && snapshot.len() > agreed.total {
-            let text: &str = "Nothing was removed, since more messages have failed meanwhile. Try again, or narrow the filter.";
+            let text = "Nothing was removed, since more messages have failed meanwhile. Try again, or narrow the filter.";
             return Err(Refusal(StatusCode::CONFLICT, text.to_owned()));
         }
-        let (mut records, mut count): (Records, usize) = (Records::new(hub), 0);
+        let (mut records, mut count) = (Records::new(hub), 0);
         let rest = async {
             while snapshot.len() > 0
                 && let Some(mut page) = records.next_page().await?
@@ -115,7 +115,7 @@ pub(super) async fn all(
             }
             Ok::<(), BusError>(())
         };
-        let outcome: Result<(), BusError> = rest.await;
+        let outcome = rest.await;
         outcome.map(|()| count).map_err(|error| {
             Refusal(
                 StatusCode::SERVICE_UNAVAILABLE,

@@ -12,7 +12,6 @@ use serde_json::{Value, json};
 use super::Site;
 use super::refusal::Refusal;
 use crate::bus::Hub;
-use crate::codec::Packet;
 use crate::message::text::clip;
 use crate::worker::selection::Criteria;
 use crate::worker::shown;
@@ -66,12 +65,12 @@ pub(super) async fn page(
     Query(after): Query<At>,
 ) -> Result<Json<Value>, Refusal> {
     let _steady = site.stores.read().await;
-    let (hub, criteria): (&Hub, Criteria) = (&site.app.hub, filter.criteria(&site.app.hub));
-    let mut records: Records = match after.place {
+    let (hub, criteria) = (&site.app.hub, filter.criteria(&site.app.hub));
+    let mut records = match after.place {
         Some(_) => Records::after(hub, &after.place()?).ok_or_else(Refusal::gone)?,
         None => Records::new(hub),
     };
-    let mut found: Vec<Record> = Vec::new();
+    let mut found = Vec::new();
     while found.len() <= PAGE
         && let Some(page) = records.next_page().await?
     {
@@ -120,6 +119,6 @@ pub(super) async fn one(
 ) -> Result<Json<Value>, Refusal> {
     let (record, body) =
         Records::find(&site.app.hub, &at.place()?).await?.ok_or_else(Refusal::gone)?;
-    let packet: Packet = shown::packet(&site.app.hub, &record, body);
+    let packet = shown::packet(&site.app.hub, &record, body);
     Ok(Json(shown::json(&record, Some(&packet))))
 }

@@ -39,13 +39,12 @@ pub(super) struct Rules {
 }
 
 pub(super) async fn admit(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
-    let mut response: Response = match site.rules.check(&request) {
+    let mut response = match site.rules.check(&request) {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
     };
     if response.status() == StatusCode::UNAUTHORIZED {
-        let login: HeaderValue =
-            HeaderValue::from_static("Basic realm=\"dashboard\", charset=\"UTF-8\"");
+        let login = HeaderValue::from_static("Basic realm=\"dashboard\", charset=\"UTF-8\"");
         response.headers_mut().insert(header::WWW_AUTHENTICATE, login);
     }
     for (name, value) in ON_EVERY_ANSWER {
@@ -57,8 +56,8 @@ pub(super) async fn admit(State(site): State<Arc<Site>>, request: Request, next:
 impl Rules {
     /// People also paste a URL.
     pub(super) fn allow_host(&mut self, name: &str) {
-        let name: &str = name.trim();
-        let name: &str = name.split_once("://").map_or(name, |(_, rest)| rest);
+        let name = name.trim();
+        let name = name.split_once("://").map_or(name, |(_, rest)| rest);
         self.hosts.push(name.split('/').next().unwrap_or(name).to_lowercase());
     }
 
@@ -66,7 +65,7 @@ impl Rules {
         // A value that is not text counts as there, and matches nothing.
         let read =
             |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
-        let host: &str =
+        let host =
             read("host").or(request.uri().authority().map(Authority::as_str)).unwrap_or_default();
         if !self.is_own(host) {
             return Err(Refusal::forbidden(
@@ -83,8 +82,8 @@ impl Rules {
                     .chain([host])
                     .any(|own| own.eq_ignore_ascii_case(origin))
         };
-        let is_read: bool = matches!(*request.method(), Method::GET | Method::HEAD);
-        let is_link: bool = is_read && request.uri().path() == "/";
+        let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+        let is_link = is_read && request.uri().path() == "/";
         if !read("origin").is_none_or(is_here)
             || !(is_link
                 || read("sec-fetch-site")
@@ -99,7 +98,7 @@ impl Rules {
                 .and_then(secret)
                 .is_some_and(|it| it.ct_eq(token.as_bytes()).into())
         {
-            let text: &str = "Sign in with any name, and the dashboard's token as the password.";
+            let text = "Sign in with any name, and the dashboard's token as the password.";
             return Err(Refusal(StatusCode::UNAUTHORIZED, text.to_owned()));
         }
         if is_read {
@@ -122,7 +121,7 @@ impl Rules {
         let Some(authority) = host.parse::<Authority>().ok().filter(|_| !host.contains('@')) else {
             return false;
         };
-        let name: &str = authority.host();
+        let name = authority.host();
         name.eq_ignore_ascii_case("localhost")
             || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
             || self
@@ -137,7 +136,7 @@ fn secret(authorization: &str) -> Option<Vec<u8>> {
     if scheme.eq_ignore_ascii_case("bearer") {
         return Some(value.trim().into());
     }
-    let login: Vec<u8> =
+    let login =
         STANDARD.decode(value.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
     Some(login[login.iter().position(|byte| *byte == b':')? + 1..].into())
 }

@@ -76,9 +76,9 @@ impl Dashboard {
     ///
     /// It fails if the token has fewer than 16 characters.
     pub fn token(mut self, token: impl Into<String>) -> Result<Self, BusError> {
-        let token: String = token.into().trim().to_owned();
+        let token = token.into().trim().to_owned();
         if token.chars().count() < SHORTEST_TOKEN {
-            let text: String = format!(
+            let text = format!(
                 "the dashboard's token is too easy to guess; give it {SHORTEST_TOKEN} characters or more, as from `openssl rand -hex 16`"
             );
             return Err(BusError::new(ErrorKind::Misuse, text));
@@ -96,7 +96,7 @@ impl Dashboard {
     #[cfg(feature = "console")]
     pub(crate) async fn serve(self, listener: std::net::TcpListener) -> std::io::Result<()> {
         listener.set_nonblocking(true)?;
-        let site: Arc<Site> = self.site();
+        let site = self.site();
         Sampler::start(&site);
         axum::serve(tokio::net::TcpListener::from_std(listener)?, routes(site)).await
     }

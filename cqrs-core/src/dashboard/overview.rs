@@ -1,7 +1,7 @@
 //! The queues with their history, the workers, the projections and the schedules.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, UNIX_EPOCH};
 
 use axum::Json;
@@ -13,10 +13,10 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Site;
+use crate::BusError;
 use crate::bus::Hub;
 use crate::worker::backlog::{self, Count};
 use crate::worker::presence;
-use crate::{App, BusError};
 
 const EVERY: Duration = Duration::from_secs(5);
 const KEPT_MILLIS: u64 = 3_600_000;
@@ -45,10 +45,10 @@ struct Samples {
 impl Sampler {
     /// Samples for as long as the routes exist.
     pub(super) fn start(site: &Arc<Site>) {
-        let weak: Weak<Site> = Arc::downgrade(site);
+        let weak = Arc::downgrade(site);
         let sample = async move {
             while let Some(site) = weak.upgrade() {
-                let took: Duration = site.sampler.samples.lock().await.refresh(&site.app.hub).await;
+                let took = site.sampler.samples.lock().await.refresh(&site.app.hub).await;
                 drop(site);
                 sleep(backlog::pause(EVERY, took)).await;
             }
@@ -64,7 +64,7 @@ impl Samples {
         {
             return took;
         }
-        let began: Instant = Instant::now();
+        let began = Instant::now();
         let each = backlog::transports(hub).map(|transport| async move {
             let count = timeout(PATIENCE, backlog::count(hub, transport)).await;
             (
@@ -75,7 +75,7 @@ impl Samples {
         self.latest = join_all(each).await.into_iter().collect();
         self.taken = Some((Instant::now(), began.elapsed()));
 
-        let now: u64 = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         let waiting = self.latest.iter().filter_map(|(name, count)| match count {
             Count::Known(backlog) => {
                 Some((name.clone(), backlog.ready + backlog.outbox.unwrap_or(0)))
@@ -104,7 +104,7 @@ fn no_answer() -> String {
 
 pub(super) async fn show(State(site): State<Arc<Site>>) -> Json<Value> {
     Sampler::start(&site);
-    let app: &App = &site.app;
+    let app = &site.app;
     let queues = async {
         let mut samples = site.sampler.samples.lock().await;
         samples.refresh(&app.hub).await;

@@ -86,6 +86,6 @@ pub(super) fn source_of(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
     if let Some(boxed) = error.downcast_ref::<BoxError>() {
         return boxed.source();
     }
-    let view: ErrorView = *VIEWS.read().get(&error.type_id())?;
+    let view = *VIEWS.read().get(&error.type_id())?;
     view(error)?.source()
 }

@@ -222,7 +222,7 @@ impl BusError {
     }
 
     pub(crate) fn panicked(panic: &(dyn std::any::Any + Send)) -> Self {
-        let text: Option<&str> =
+        let text =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
         Self::new(ErrorKind::Panicked, format!("panicked: {}", text.unwrap_or("(no message)")))
     }

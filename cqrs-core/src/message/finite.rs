@@ -6,7 +6,7 @@ use serde_json::{Error, Result};
 
 /// `value` as JSON that reads back the same.
 pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>> {
-    let json: Vec<u8> = serde_json::to_vec(value)?;
+    let json = serde_json::to_vec(value)?;
     if str::from_utf8(&json).is_ok_and(|text| text.contains("null")) {
         value.serialize(Finite)?;
     }

@@ -74,19 +74,19 @@ impl Lineage {
     }
 
     pub(crate) fn received(subject: TypeKey, received: Received) -> Self {
-        let mut link: Self = Self::in_worker(subject, received.shutdown.clone());
+        let mut link = Self::in_worker(subject, received.shutdown.clone());
         link.received = Some(Box::new(received));
         link
     }
 
     pub(crate) fn in_worker(subject: TypeKey, shutdown: CancellationToken) -> Self {
-        let mut link: Self = Self::new(subject, None);
+        let mut link = Self::new(subject, None);
         link.shutdown = Some(shutdown);
         link
     }
 
     pub(crate) fn holder(subject: TypeKey, cause: Option<Arc<Self>>) -> Self {
-        let mut link: Self = Self::new(subject, cause);
+        let mut link = Self::new(subject, cause);
         link.is_message = false;
         link
     }
@@ -94,7 +94,7 @@ impl Lineage {
     /// A report about `cause`. It counts from 1 again, so that it gets through even when it
     /// reports an endless chain.
     pub(crate) fn report(subject: TypeKey, cause: Arc<Self>) -> Self {
-        let mut link: Self = Self::new(subject, Some(cause));
+        let mut link = Self::new(subject, Some(cause));
         link.depth = 1;
         link
     }
@@ -128,7 +128,7 @@ impl Lineage {
     }
 
     pub(crate) fn correlation_id(&self) -> MessageId {
-        let first: &Self = self.chain().filter(|link| link.is_message).last().unwrap_or(self);
+        let first = self.chain().filter(|link| link.is_message).last().unwrap_or(self);
         first.received.as_ref().map_or_else(|| first.id(), |received| received.correlation_id)
     }
 
@@ -166,7 +166,7 @@ impl Lineage {
     /// Like [`admit`](Self::admit), for a message that will wait in memory for its turn.
     pub(crate) fn admit_waiting(&self, next: TypeKey, limit: usize) -> Result<(), BusError> {
         self.admit(next, limit)?;
-        let most: usize = limit.saturating_mul(REPEATS_PER_LEVEL);
+        let most = limit.saturating_mul(REPEATS_PER_LEVEL);
         if self.depth > SHORT_CHAIN
             && self.involves(next.id)
             && self.first().repeats.fetch_add(1, Ordering::Relaxed) >= most
@@ -193,7 +193,7 @@ impl Lineage {
     }
 
     fn lap(&self, next: TypeKey) -> Vec<TypeKey> {
-        let mut lap: Vec<TypeKey> = vec![next];
+        let mut lap = vec![next];
         for link in self.chain() {
             lap.push(link.subject);
             if link.subject.id == next.id {
@@ -209,15 +209,15 @@ impl Lineage {
     fn give_up(&self, next: TypeKey, why: &str) -> BusError {
         // The message that meets the limit may be a bystander, which one in the cycle sends.
         let repeated = |key: &TypeKey| self.chain().filter(|l| l.subject.id == key.id).count() > 1;
-        let member: TypeKey = std::iter::once(next)
+        let member = std::iter::once(next)
             .chain(self.chain().map(|link| link.subject))
             .find(repeated)
             .unwrap_or(next);
-        let end: &Self = match self.chain().find(|link| link.subject.id == member.id) {
+        let end = match self.chain().find(|link| link.subject.id == member.id) {
             Some(link) if member.id != next.id => link.cause.as_deref().unwrap_or(self),
             _ => self,
         };
-        let error: BusError = BusError::new(
+        let error = BusError::new(
             ErrorKind::Cycle,
             format!(
                 "a chain of messages {why}: {}; break the cycle, send one of its messages through \
@@ -234,7 +234,7 @@ impl Lineage {
 impl Drop for Lineage {
     fn drop(&mut self) {
         // Unlinks in a loop, since the app may allow chains too long to drop by recursion.
-        let mut cause: Option<Arc<Self>> = self.cause.take();
+        let mut cause = self.cause.take();
         while let Some(mut link) = cause.and_then(Arc::into_inner) {
             cause = link.cause.take();
         }

@@ -44,7 +44,7 @@ fn walk(json: &str, keys: &[String], depth: usize) -> Option<String> {
         Some(b'{') => {
             let fields: BTreeMap<String, &RawValue> = serde_json::from_str(json).ok()?;
             let each = fields.iter().map(|(key, value)| {
-                let value: String =
+                let value =
                     if keys.contains(&plain(key)) { HIDDEN.to_owned() } else { inner(value)? };
                 Some(format!("{}:{value}", serde_json::to_string(key).ok()?))
             });
@@ -61,14 +61,14 @@ fn walk(json: &str, keys: &[String], depth: usize) -> Option<String> {
 
 /// serde quotes the value that does not fit, and does not say in which field it was.
 pub(crate) fn decode_error(error: BoxError, keys: &[&str]) -> BoxError {
-    let text: String = error.to_string();
+    let text = error.to_string();
     let is_about_shape = |start: &&str| text.starts_with(start);
     if keys.is_empty()
         || ["missing field", "duplicate field", "EOF while"].iter().any(is_about_shape)
     {
         return error;
     }
-    let is_serdes: bool = [
+    let is_serdes = [
         "invalid type: ",
         "invalid value: ",
         "invalid length ",

@@ -87,7 +87,7 @@ impl Stamps {
     /// The stamps of a follow-up message: its `own`, and ours that propagate and that it lacks.
     pub(crate) fn pass_on(&self, own: Self) -> Self {
         let lacks = |ty: &StampType| own.0.iter().all(|(has, _)| has.key.id != ty.key.id);
-        let mut all: Self =
+        let mut all =
             Self(self.0.iter().filter(|(ty, _)| ty.propagates && lacks(ty)).cloned().collect());
         all.0.extend(own.0);
         all
@@ -114,7 +114,7 @@ mod sealed {
 pub trait IntoStamps: sealed::AddTo + Sized {
     /// Collects the stamps.
     fn into_stamps(self) -> Stamps {
-        let mut stamps: Stamps = Stamps::new();
+        let mut stamps = Stamps::new();
         self.add_to(&mut stamps);
         stamps
     }

@@ -2,7 +2,7 @@
 
 /// `app::orders::Place` becomes `Place`. A generic type keeps its arguments whole.
 pub(crate) fn bare_name(path: &str) -> &str {
-    let head: &str = path.split('<').next().unwrap_or(path);
+    let head = path.split('<').next().unwrap_or(path);
     &path[head.rfind("::").map_or(0, |at| at + 2)..]
 }
 
@@ -23,7 +23,7 @@ pub(crate) fn nearest<'a>(
     typed: &str,
     known: impl IntoIterator<Item = &'a str>,
 ) -> Option<&'a str> {
-    let typed: String = typed.chars().take(200).collect::<String>().to_lowercase();
+    let typed = typed.chars().take(200).collect::<String>().to_lowercase();
     known
         .into_iter()
         .map(|name| (strsim::normalized_damerau_levenshtein(&typed, &name.to_lowercase()), name))
@@ -40,7 +40,7 @@ pub(crate) fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>)
         Some(name) => format!("did you mean `{name}`?"),
         None if known.is_empty() => "there are none".to_owned(),
         None => {
-            let more: &str = if known.len() > MOST_LISTED { " and more" } else { "" };
+            let more = if known.len() > MOST_LISTED { " and more" } else { "" };
             format!("known: {}{more}", quoted(known.iter().take(MOST_LISTED)))
         }
     }
@@ -53,7 +53,7 @@ pub(crate) fn quoted(names: impl IntoIterator<Item = impl std::fmt::Display>) ->
 
 /// Escapes all that a terminal would act on, line breaks and changes of direction included.
 pub(crate) fn printable(text: &str) -> String {
-    let mut safe: String = String::with_capacity(text.len());
+    let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
         if is_unprintable(c) {
             safe.extend(c.escape_default());

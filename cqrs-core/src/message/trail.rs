@@ -32,7 +32,7 @@ pub(crate) struct Sender {
 impl Trail {
     /// The trail of a message that this one causes now.
     pub(super) fn onward(&self) -> Self {
-        let latest: u64 = self.latest.load(Ordering::Relaxed);
+        let latest = self.latest.load(Ordering::Relaxed);
         Self { sent_in: if latest == 0 { self.sent_in } else { latest }, ..Self::default() }
     }
 }

@@ -121,7 +121,7 @@ impl From<validator::ValidationErrors> for Violations {
             }
         }
 
-        let mut violations: Self = Self::new();
+        let mut violations = Self::new();
         collect("", &errors, &mut violations);
         violations.0.sort_by(|a, b| a.field.cmp(&b.field));
         violations

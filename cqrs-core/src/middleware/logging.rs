@@ -36,16 +36,16 @@ impl Middleware for Logging {
         let (kind, name, id, phase) =
             (envelope.kind(), envelope.name(), envelope.id(), envelope.phase());
         let (bus, lineage) = (envelope.bus.clone(), envelope.lineage.clone());
-        let payload: Option<String> = self
+        let payload = self
             .payload
             .then(|| envelope.to_redacted_json())
             .flatten()
             .map(|json| printable(&json));
-        let started: Instant = Instant::now();
+        let started = Instant::now();
 
-        let result: Outcome = next.run(envelope).await;
+        let result = next.run(envelope).await;
 
-        let outcome: &str = match &result {
+        let outcome = match &result {
             Ok(reply) if reply.transports().len() > 0 => "queued",
             Ok(_) => "handled",
             Err(DispatchError::Invalid(_)) => "invalid",

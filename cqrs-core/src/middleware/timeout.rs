@@ -8,7 +8,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use crate::bus::{Middleware, Next, Outcome};
-use crate::message::{BusError, Envelope, ErrorKind, Lineage};
+use crate::message::{BusError, Envelope, ErrorKind};
 
 /// Cancels a message that takes too long, and so rolls its unit of work back.
 ///
@@ -28,8 +28,7 @@ impl Timeout {
 
 impl Middleware for Timeout {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        let (name, lineage): (&str, Arc<Lineage>) =
-            (envelope.name(), Arc::clone(&envelope.lineage));
+        let (name, lineage) = (envelope.name(), Arc::clone(&envelope.lineage));
         let mut deadline = pin!(tokio::time::sleep(self.0));
         let mut rest = pin!(next.run(envelope));
         poll_fn(|context| match rest.as_mut().poll(context) {
@@ -37,7 +36,7 @@ impl Middleware for Timeout {
                 if deadline.as_mut().poll(context).is_ready()
                     && !lineage.committing.load(Ordering::Relaxed) =>
             {
-                let text: String = format!(
+                let text = format!(
                     "`{name}` took longer than {:?}; make it faster, or raise the `Timeout`",
                     self.0
                 );

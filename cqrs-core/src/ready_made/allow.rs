@@ -16,7 +16,7 @@ impl AppBuilder {
             change(Arc::make_mut(list));
             return self;
         }
-        let mut list: L = L::default();
+        let mut list = L::default();
         change(&mut list);
         self.provide(list).handle_command::<C, _, _, true>(handler)
     }

@@ -68,8 +68,8 @@ impl fmt::Display for ProcessFailed {
             (None, Some(code)) => write!(f, "exited with {code}")?,
             (None, None) => write!(f, "was ended by a signal")?,
         }
-        let errors: &str = self.output.stderr.trim();
-        let end: &str = &errors[errors.ceil_char_boundary(errors.len().saturating_sub(1000))..];
+        let errors = self.output.stderr.trim();
+        let end = &errors[errors.ceil_char_boundary(errors.len().saturating_sub(1000))..];
         if end.is_empty() { Ok(()) } else { write!(f, ": {}", printable(end)) }
     }
 }
@@ -77,15 +77,15 @@ impl fmt::Display for ProcessFailed {
 impl std::error::Error for ProcessFailed {}
 
 pub(super) async fn run(mut command: Command, limit: Duration) -> Result<ProcessOutput, BoxError> {
-    let program: String = printable(&command.as_std().get_program().to_string_lossy());
+    let program = printable(&command.as_std().get_program().to_string_lossy());
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
     // In a group of its own, it can be killed with its children, and a Ctrl-C lets it finish.
     #[cfg(unix)]
     command.process_group(0);
-    let mut family: Family =
+    let mut family =
         Family(command.spawn().map_err(|error| format!("cannot start `{program}`: {error}"))?);
 
-    let (mut out, mut err): (Vec<u8>, Vec<u8>) = (Vec::new(), Vec::new());
+    let (mut out, mut err) = (Vec::new(), Vec::new());
     let to_its_end = async {
         tokio::try_join!(
             collect(family.0.stdout.take(), &mut out),
@@ -96,7 +96,7 @@ pub(super) async fn run(mut command: Command, limit: Duration) -> Result<Process
     let status = tokio::time::timeout(limit, to_its_end).await.ok().transpose()?;
 
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    let output: ProcessOutput = ProcessOutput {
+    let output = ProcessOutput {
         exit_code: status.and_then(|status| status.code()),
         stdout: text(&out),
         stderr: text(&err),

@@ -72,13 +72,13 @@ async fn run_command(
     allowed: Arc<AllowedCommands>,
 ) -> Result<Option<ProcessOutput>, BoxError> {
     if !allowed.commands.iter().any(|words| message.arguments.starts_with(words)) {
-        let name: String = printable(message.arguments.first().map_or("", String::as_str));
+        let name = printable(message.arguments.first().map_or("", String::as_str));
         return Err(Unrecoverable::new(format!(
             "this `{name}` command is not allowed; add it to `.allow_console_commands(..)`"
         ))
         .into());
     }
-    let mut command: Command =
+    let mut command =
         Command::new(allowed.program.as_ref().ok_or("cannot tell where this program's file is")?);
     command.args(&message.arguments);
     child::run(command, message.timeout_ms.map_or(DEFAULT_TIMEOUT, Duration::from_millis))

@@ -82,7 +82,7 @@ impl AppBuilder {
     pub fn allow_processes(self, programs: impl IntoIterator<Item = impl Into<String>>) -> Self {
         let programs = programs.into_iter().map(Into::into).map(|name: String| {
             // Fixed now, or a message's working folder would choose another `./tool`.
-            let path: Option<PathBuf> = name
+            let path = name
                 .contains(std::path::is_separator)
                 .then(|| std::path::absolute(&name).ok())
                 .flatten();
@@ -102,7 +102,7 @@ async fn run_process(
     message: RunProcess,
     allowed: Arc<AllowedPrograms>,
 ) -> Result<Option<ProcessOutput>, BoxError> {
-    let mut command: Command = command(&message, &allowed).map_err(Unrecoverable::new)?;
+    let mut command = command(&message, &allowed).map_err(Unrecoverable::new)?;
     if let Some(folder) = &message.current_dir {
         command.current_dir(folder);
     }
@@ -112,7 +112,7 @@ async fn run_process(
 }
 
 fn command(message: &RunProcess, allowed: &AllowedPrograms) -> Result<Command, String> {
-    let (program, arguments): (PathBuf, Vec<&str>) =
+    let (program, arguments) =
         match (&message.shell, &message.command[..]) {
             (Some(_), _) if !allowed.shell => return Err(
                 "shell lines are not allowed; send a list of arguments, or add `.allow_shell()`"
@@ -131,7 +131,7 @@ fn command(message: &RunProcess, allowed: &AllowedPrograms) -> Result<Command, S
             }
             _ => return Err("a process needs either a `command` or a `shell` line".into()),
         };
-    let mut command: Command = Command::new(program);
+    let mut command = Command::new(program);
     command.args(arguments);
     Ok(command)
 }

@@ -5,7 +5,6 @@ use serde_json::value::RawValue;
 
 use crate::bus::{When, by_name};
 use crate::message::probe::Routable;
-use crate::message::{MessageType, Payload};
 use crate::{AppBuilder, BoxError, BusError, CommandBus, ErrorKind, Stamps, Unrecoverable, Via};
 
 /// Dispatches the message that it wraps, on other transports.
@@ -60,9 +59,9 @@ impl AppBuilder {
 }
 
 async fn redispatch(wrapper: Redispatch, bus: CommandBus) -> Result<(), BoxError> {
-    let ty: &'static MessageType = by_name::find(&bus.0.app, &wrapper.name)?;
-    let payload: Payload = by_name::read(ty, wrapper.message.get()).map_err(Unrecoverable::new)?;
-    let mut stamps: Stamps = Stamps::new();
+    let ty = by_name::find(&bus.0.app, &wrapper.name)?;
+    let payload = by_name::read(ty, wrapper.message.get()).map_err(Unrecoverable::new)?;
+    let mut stamps = Stamps::new();
     wrapper.transports.into_iter().for_each(|name| stamps.add(Via::new(name)));
     by_name::send(&bus.0.app, ty, payload, stamps, When::Now)
         .await

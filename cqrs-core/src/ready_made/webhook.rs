@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
-use reqwest::{Client, Method, Request, Response, StatusCode, Url, redirect};
+use reqwest::{Client, Method, Request, StatusCode, Url, redirect};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
@@ -124,12 +124,12 @@ async fn call_webhook(
             .pool_max_idle_per_host(0)
             .build()
     };
-    let client: &Client = allowed.client.get_or_try_init(build).await?;
-    let request: Request = request(client, url, message).map_err(Unrecoverable::new)?;
+    let client = allowed.client.get_or_try_init(build).await?;
+    let request = request(client, url, message).map_err(Unrecoverable::new)?;
 
     let exchange = async {
-        let mut response: Response = client.execute(request).await?;
-        let mut body: Vec<u8> = Vec::new();
+        let mut response = client.execute(request).await?;
+        let mut body = Vec::new();
         while body.len() < MOST_OUTPUT
             && let Some(chunk) = response.chunk().await?
         {
@@ -137,14 +137,14 @@ async fn call_webhook(
         }
         Ok((response.status(), String::from_utf8_lossy(&body).into_owned()))
     };
-    let (status, body): (StatusCode, String) = exchange
+    let (status, body) = exchange
         .await
         .map_err(|error: reqwest::Error| Unreachable(host.clone(), error.without_url()))?;
     if status.is_success() {
         return Ok(Some(WebhookResponse { status: status.as_u16(), body }));
     }
-    let text: String = format!("`{host}` answered {status}: {}", printable(&clip(&body, 500)));
-    let may_pass: bool = status.is_server_error()
+    let text = format!("`{host}` answered {status}: {}", printable(&clip(&body, 500)));
+    let may_pass = status.is_server_error()
         || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
     Err(if may_pass { text.into() } else { Unrecoverable::new(text).into() })
 }
@@ -152,15 +152,14 @@ async fn call_webhook(
 impl AllowedHosts {
     /// The URL as it will be called, and its host with any port that is not the scheme's own.
     fn check(&self, url: &str) -> Result<(Url, String), String> {
-        let url: Url = Url::parse(url)
+        let url = Url::parse(url)
             .map_err(|error| format!("the webhook's URL cannot be read: {error}"))?;
-        let name: &str = url
+        let name = url
             .host_str()
             .filter(|_| matches!(url.scheme(), "http" | "https"))
             .ok_or("a webhook's URL must begin with `https://` or `http://`")?;
-        let with_port: String =
-            format!("{name}:{}", url.port_or_known_default().unwrap_or_default());
-        let host: String = if url.port().is_some() { with_port.clone() } else { name.to_owned() };
+        let with_port = format!("{name}:{}", url.port_or_known_default().unwrap_or_default());
+        let host = if url.port().is_some() { with_port.clone() } else { name.to_owned() };
         if !self.hosts.iter().any(|allowed| *allowed == host || *allowed == with_port) {
             return Err(format!(
                 "the host `{host}` is not allowed; add it to `.allow_webhooks(..)`"
@@ -176,13 +175,13 @@ fn request(client: &Client, url: Url, message: CallWebhook) -> Result<Request, S
         .to_uppercase()
         .parse()
         .map_err(|_| format!("`{}` is not an HTTP method", printable(&message.method)))?;
-    let limit: Duration = Duration::from_millis(message.timeout_ms.unwrap_or(30_000))
+    let limit = Duration::from_millis(message.timeout_ms.unwrap_or(30_000))
         .min(crate::transport::units::LONGEST);
     let builder = message
         .headers
         .into_iter()
         .fold(client.request(method, url), |builder, (name, value)| builder.header(name, value));
-    let request: Request =
+    let request =
         builder.timeout(limit).body(message.body).build().map_err(
             |_| "a header's name or value holds a character that HTTP does not allow there",
         )?;

@@ -22,7 +22,7 @@ impl Site {
     /// The call of a builder method.
     #[track_caller]
     pub(crate) fn caller() -> Self {
-        let caller: &Location<'static> = Location::caller();
+        let caller = Location::caller();
         Self { module: "", file: caller.file(), line: caller.line() }
     }
 }

@@ -72,7 +72,7 @@ impl<C> Services<C> {
         match self.index.get(&TypeId::of::<T>()) {
             Some(at) => self.value(*at, instances)?.downcast_ref(),
             None => {
-                let at: usize = *self.index.get(&TypeId::of::<Arc<T>>())?;
+                let at = *self.index.get(&TypeId::of::<Arc<T>>())?;
                 Some(self.value(at, instances)?.downcast_ref::<Arc<Arc<T>>>()?)
             }
         }

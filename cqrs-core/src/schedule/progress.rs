@@ -69,7 +69,7 @@ impl Schedule {
     /// The stored text, and what it says. A schedule that no worker has seen yet begins `now`.
     pub(super) async fn read(&self, now: i64) -> Result<(String, Progress), BusError> {
         let name = self.function.name.clone();
-        let text: String = self
+        let text = self
             .board
             .call(|board| async move { board.progress(&name).await })
             .await
@@ -94,8 +94,8 @@ impl Schedule {
     ) -> Result<T, BusError> {
         loop {
             let (old, before) = self.read(now).await?;
-            let mut progress: Progress = before.clone();
-            let answer: T = change(&mut progress);
+            let mut progress = before.clone();
+            let answer = change(&mut progress);
             if progress == before && !old.is_empty() {
                 return Ok(answer);
             }
@@ -147,18 +147,18 @@ impl Schedule {
             Some(claim) if claim.until > now => return Next::Wait(claim.until.min(now + 250)),
             Some(claim) if claim.holder != 0 && claim.crashes >= MOST_CRASHES => {
                 tracing::error!(target: crate::bus::LOG, schedule = self.name(), "a tick is given up, since each worker that ran it died");
-                let error: String =
+                let error =
                     "each worker that ran it died; route its message to a transport".to_owned();
                 (progress.done, progress.claim, progress.error) = (claim.tick, None, Some(error));
             }
             Some(claim) => {
-                let crashes: u32 = claim.crashes + u32::from(claim.holder != 0);
+                let crashes = claim.crashes + u32::from(claim.holder != 0);
                 return Next::Run(*progress.claim.insert(fresh(Claim { crashes, ..claim })));
             }
             None => {}
         }
         let next = |time: i64| (self.rule)(time).unwrap_or(i64::MAX);
-        let tick: i64 = match next(progress.start()) {
+        let tick = match next(progress.start()) {
             first if first > now => return Next::Wait(first),
             first if self.missed == Missed::All => first,
             first => rules::latest(&self.rule, first, now),

@@ -17,11 +17,10 @@ pub fn cron(expression: &str, zone: &str) -> Result<Rule, String> {
     use jiff::Timestamp;
     use jiff::tz::{TimeZone, TimeZoneDatabase};
 
-    let parser: CronParser =
-        CronParser::builder().fixed_time_rule(FixedTimeRule::NoWildcard).build();
-    let cron: croner::Cron = parser.parse(expression).map_err(|error| error.to_string())?;
+    let parser = CronParser::builder().fixed_time_rule(FixedTimeRule::NoWildcard).build();
+    let cron = parser.parse(expression).map_err(|error| error.to_string())?;
     // The machine's own rules come first, since they are updated without a new build.
-    let zone: TimeZone = TimeZone::get(zone.trim())
+    let zone = TimeZone::get(zone.trim())
         .or_else(|_| TimeZoneDatabase::bundled().get(zone.trim()))
         .map_err(|error| error.to_string())?;
     Ok(Box::new(move |after| {
@@ -35,6 +34,6 @@ pub fn cron(expression: &str, zone: &str) -> Result<Rule, String> {
 pub(super) fn latest(rule: &Rule, known: i64, now: i64) -> i64 {
     let due_after = |time: i64| rule(time).filter(|tick| *tick <= now);
     let looks = (0..54).map(|power| now - (1 << power)).take_while(|from| *from > known);
-    let recent: i64 = looks.filter_map(due_after).next().unwrap_or(known);
+    let recent = looks.filter_map(due_after).next().unwrap_or(known);
     std::iter::successors(Some(recent), |tick| due_after(*tick)).last().unwrap_or(recent)
 }

@@ -16,7 +16,7 @@ use crate::bus::{AppRef, LOG, tick};
 use crate::message::OfTick;
 use crate::message::markers::{self, Advice};
 use crate::message::text::{clip, printable};
-use crate::message::{BoxError, BusError, DispatchError, ErrorKind, Failure};
+use crate::message::{BusError, DispatchError, ErrorKind, Failure};
 use crate::transport::{Backoff, TransportError, TransportErrorKind, io, unknown_outcome_backoff};
 
 /// The clock can jump, so no sleep is longer. It is also the pause while shared state is away.
@@ -75,9 +75,9 @@ impl Ticker {
     }
 
     async fn run(self) {
-        let mut is_away: bool = false;
+        let mut is_away = false;
         while !self.stop.is_cancelled() {
-            let outcome: Result<i64, BusError> = self.catch_up().await;
+            let outcome = self.catch_up().await;
             if let (Err(error), false) = (&outcome, is_away) {
                 tracing::error!(target: LOG, %error, "a schedule waits for its back end");
             }
@@ -100,9 +100,9 @@ impl Ticker {
 
     /// Returns when to look again.
     async fn catch_up(&self) -> Result<i64, BusError> {
-        let began: i64 = self.now();
+        let began = self.now();
         while !self.stop.is_cancelled() {
-            let now: i64 = self.now();
+            let now = self.now();
             match self.schedule.update(now, |progress| self.schedule.claim(progress, now)).await? {
                 Next::Wait(until) => return Ok(until),
                 Next::Run(claim) => {
@@ -134,8 +134,7 @@ impl Ticker {
 
     async fn extend(&self, claim: Claim, now: i64) -> Result<bool, BusError> {
         let extend = |progress: &mut Progress| {
-            let ours: Option<&mut Claim> =
-                progress.claim.as_mut().filter(|held| held.holder == claim.holder);
+            let ours = progress.claim.as_mut().filter(|held| held.holder == claim.holder);
             ours.map(|held| held.until = after(now, LEASE)).is_some()
         };
         self.schedule.update(now, extend).await
@@ -144,18 +143,18 @@ impl Ticker {
     async fn attempt(&self, claim: Claim) -> Result<(), BusError> {
         let Schedule { function, sends, board, .. } = &*self.schedule;
         // Where a function that blocks its thread cannot stall it.
-        let mut renewal: JoinSet<()> = JoinSet::new();
+        let mut renewal = JoinSet::new();
         match io::runtime().ok().filter(|_| board.does_io) {
             Some(runtime) => renewal.spawn_on(self.clone().renew(claim), &runtime),
             None => renewal.spawn(self.clone().renew(claim)),
         };
-        let tick: OfTick = OfTick {
+        let tick = OfTick {
             schedule: Arc::clone(&function.name),
             at: claim.tick,
             is_repeated: claim.crashes > 0 || claim.failures > 0,
         };
         let unit = tick::run(&self.app, function, sends, tick, self.stop.clone());
-        let outcome: Result<(), Failure> = AssertUnwindSafe(Box::pin(unit))
+        let outcome = AssertUnwindSafe(Box::pin(unit))
             .catch_unwind()
             .await
             .unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
@@ -163,7 +162,7 @@ impl Ticker {
 
         let (failure, now) = (outcome.err().map(|failure| self.judge(claim, failure)), self.now());
         let conclude = |progress: &mut Progress| {
-            let is_ours: bool = progress.claim.is_some_and(|held| held.holder == claim.holder);
+            let is_ours = progress.claim.is_some_and(|held| held.holder == claim.holder);
             match &failure {
                 // Even under a lease that has run out, so that the next holder need not repeat it.
                 None if progress.done < claim.tick => {
@@ -201,13 +200,13 @@ impl Ticker {
         };
         let of_send = of_send.map(TransportError::kind);
         // A failure counts only once it is stored. So if that is in the database, this was no outage.
-        let is_outage: bool = match failure.kind() {
+        let is_outage = match failure.kind() {
             Some(ErrorKind::Database) => !self.schedule.board.is_in_database(),
             kind => {
                 kind == Some(ErrorKind::Transport) && of_send != Some(TransportErrorKind::Permanent)
             }
         };
-        let (cause, backoff): (BoxError, Backoff) = (failure.into_cause(), Backoff::default());
+        let (cause, backoff) = (failure.into_cause(), Backoff::default());
         let advice = markers::advice(&*cause);
         let is_excused = is_outage || matches!(advice, Some(Advice::Always(_)));
         let next = Claim {
@@ -217,7 +216,7 @@ impl Ticker {
         };
         let (usual, counted) =
             (backoff.delay(next.failures), next.failures.saturating_sub(next.excused));
-        let wait: Option<Duration> = match advice {
+        let wait = match advice {
             Some(Advice::Never) => None,
             Some(Advice::Always(wait)) => Some(wait.unwrap_or(usual)),
             None if is_outage && of_send == Some(TransportErrorKind::UnknownOutcome) => {
@@ -226,7 +225,7 @@ impl Ticker {
             None if is_outage => Some(usual.min(LONGEST_PAUSE)),
             None => (counted <= backoff.max_retries).then(|| backoff.delay(counted)),
         };
-        let error: String = clip(&markers::causes(&*cause).join(": "), LONGEST_ERROR);
+        let error = clip(&markers::causes(&*cause).join(": "), LONGEST_ERROR);
         let (schedule, shown) = (self.schedule.name(), printable(&error));
         match wait {
             Some(wait) => {

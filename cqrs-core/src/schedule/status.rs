@@ -49,8 +49,7 @@ impl Schedule {
     pub(crate) async fn status(&self, now: i64) -> Result<ScheduleStatus, BusError> {
         let (_, mut progress) = self.read(now).await?;
         self.adopt_rule(&mut progress, now);
-        let next: Option<i64> =
-            progress.claim.map(|claim| claim.tick).or_else(|| (self.rule)(progress.start()));
+        let next = progress.claim.map(|claim| claim.tick).or_else(|| (self.rule)(progress.start()));
         Ok(ScheduleStatus {
             name: self.name().to_owned(),
             last_run: progress.last.map(time_of),

@@ -72,7 +72,7 @@ impl<M: Yields<Way>, E: HandlerError, Way> Yields<Result<Way, E>> for Result<M, 
 #[doc(hidden)]
 pub fn schedule<R: Yields<Way>, H: Handle<Message = NoMessage, Returned = R>, Way>()
 -> (Target, AnyBox) {
-    let body: Body = Body::new(|_, injector| {
+    let body = Body::new(|_, injector| {
         Box::pin(async move {
             let message = H::call(NoMessage, || injector).await?.into_message();
             erase(message.map(|message| message.map(|Message(payload)| payload)))

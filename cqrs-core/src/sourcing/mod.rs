@@ -42,8 +42,7 @@ pub(crate) struct Sourcing {
 
 impl Sourcing {
     pub(crate) fn of(hub: &Hub) -> Result<&Self, BusError> {
-        let own: Option<&Self> =
-            hub.sourcing.as_deref().and_then(<dyn Any + Send + Sync>::downcast_ref);
+        let own = hub.sourcing.as_deref().and_then(<dyn Any + Send + Sync>::downcast_ref);
         own.ok_or_else(|| BusError::new(ErrorKind::Misuse, "the app has no event store, since nothing takes a `Repository` or an `EventStore`, and it has no projection"))
     }
 }

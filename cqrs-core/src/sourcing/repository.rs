@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::backend::{Glimpse, LONG_PAGE, Record, Snapshot, Stream};
+use super::backend::{Glimpse, LONG_PAGE, Record, Stream};
 use super::{Aggregate, RawEvent, Root, SaveError, Sourcing, Storable, VersionConflict, snapshot};
 use crate::bus::staging::{Staged, Standalone};
 use crate::bus::storage::Level;
@@ -39,7 +39,7 @@ impl<A: Aggregate> Inject for Repository<A> {
 
     fn inject(injector: &Injector) -> Result<Self, BoxError> {
         Sourcing::of(&injector.app)?;
-        let unit: Events = Events::inject(injector)?;
+        let unit = Events::inject(injector)?;
         unit.level()?.want();
         Ok(Self { unit, aggregate: PhantomData })
     }
@@ -69,7 +69,7 @@ impl<A: Aggregate> Repository<A> {
     async fn replay(&self, stream: Stream, last: u64) -> Result<Root<A>, BusError> {
         let (Sourcing { journal, upcasters, .. }, level) =
             (Sourcing::of(self.unit.app())?, self.unit.level()?);
-        let mut root: Root<A> = Root::new(stream);
+        let mut root = Root::new(stream);
         if A::SNAPSHOTS.are_on()
             && let Some(cached) = journal
                 .snapshot(&*level, &root.stream)
@@ -80,11 +80,11 @@ impl<A: Aggregate> Repository<A> {
         {
             (root.state, root.saved, root.cached) = (state, record.version, record.version);
         }
-        let (stream, wire): (Stream, _) = (root.stream.clone(), A::Event::__WIRE);
-        let is_final: bool = upcasters.find(wire.name, wire.version).is_none();
+        let (stream, wire) = (root.stream.clone(), A::Event::__WIRE);
+        let is_final = upcasters.find(wire.name, wire.version).is_none();
         loop {
-            let (before, mut outcome): (u64, Result<(), BusError>) = (root.saved, Ok(()));
-            let most: usize = (last - before).min(LONG_PAGE as u64) as usize;
+            let (before, mut outcome) = (root.saved, Ok(()));
+            let most = (last - before).min(LONG_PAGE as u64) as usize;
             let mut visit = |stored: Glimpse<'_>| {
                 if outcome.is_ok() {
                     outcome = apply(&mut root, &stored, is_final, upcasters);
@@ -105,9 +105,9 @@ impl<A: Aggregate> Repository<A> {
         if root.unsaved.is_empty() {
             return Ok(());
         }
-        let sourcing: &Sourcing = Sourcing::of(self.unit.app())?;
-        let staged: Staged = self.write(&root.stream, root.saved, &root.unsaved).await?;
-        let due: Option<Snapshot> = staged
+        let sourcing = Sourcing::of(self.unit.app())?;
+        let staged = self.write(&root.stream, root.saved, &root.unsaved).await?;
+        let due = staged
             .lineages
             .last()
             .and_then(|last| snapshot::take(root, last.id(), &sourcing.upcasters));
@@ -141,12 +141,12 @@ impl<A: Aggregate> Repository<A> {
         expected: u64,
         events: &[Arc<dyn Event>],
     ) -> Result<Staged, SaveError> {
-        let sourcing: &Sourcing = Sourcing::of(self.unit.app())?;
+        let sourcing = Sourcing::of(self.unit.app())?;
         let encoded: Vec<RawEvent> = events
             .iter()
             .map(|event| RawEvent::encode(&**event, A::Event::__WIRE))
             .collect::<Result<_, _>>()?;
-        let staged: Staged =
+        let staged =
             self.unit.stage(events, A::Event::__derived()).await.map_err(Failure::typed)?;
         let (level, records) = (
             staged.level(),
@@ -180,8 +180,8 @@ fn apply<A: Aggregate>(
     upcasters: &Upcasters,
 ) -> Result<(), BusError> {
     if stored.version != root.saved + 1 {
-        let place: String = stored.record(&root.stream).place();
-        let text: String = format!("the event before {place} is missing; restore it");
+        let place = stored.record(&root.stream).place();
+        let text = format!("the event before {place} is missing; restore it");
         return Err(BusError::new(ErrorKind::Database, text));
     }
     root.saved = stored.version;
@@ -212,14 +212,13 @@ pub(crate) async fn append_unheard<A: Aggregate>(
             ids(&Lineage::new(TypeKey::of::<A::Event>(), None)),
         ))
     };
-    let records: Vec<Record> = Record::list(
+    let records = Record::list(
         &stream,
         0,
         events.iter().map(with_ids).collect::<Result<Vec<_>, BusError>>()?,
     );
-    let unit: Standalone =
-        Standalone::for_projection(app, A::Event::__derived(), &CancellationToken::new());
-    let level: Arc<dyn Level> = unit.level();
+    let unit = Standalone::for_projection(app, A::Event::__derived(), &CancellationToken::new());
+    let level = unit.level();
     if !sourcing.journal.append(&*level, &stream, 0, &records).await? {
         return Err(format!("the stream `{}/{id}` has events already", A::NAME).into());
     }

@@ -77,9 +77,9 @@ pub(super) fn take<A: Aggregate>(
     last: MessageId,
     upcasters: &Upcasters,
 ) -> Option<Snapshot> {
-    let codec: Codec<A> =
+    let codec =
         A::SNAPSHOTS.codec.filter(|_| root.version() - root.cached >= A::SNAPSHOTS.every)?;
-    let state: Vec<u8> = codec::without_panic(|| match (codec.encode)(&root.state)? {
+    let state = codec::without_panic(|| match (codec.encode)(&root.state)? {
         json if json.len() > 15 << 20 => Err("it takes more than 15 MiB".into()),
         json => Ok(json),
     })
@@ -100,11 +100,11 @@ pub(super) fn restore<A: Aggregate>(
     last: MessageId,
     upcasters: &Upcasters,
 ) -> Option<A> {
-    let codec: Codec<A> = A::SNAPSHOTS
+    let codec = A::SNAPSHOTS
         .codec
         .filter(|codec| seal(codec, &snapshot.state, last, upcasters) == snapshot.seal)?;
     let restored = codec::without_panic(|| {
-        let state: A = (codec.decode)(&snapshot.state)?;
+        let state = (codec.decode)(&snapshot.state)?;
         // A new field with a default, at any depth, changes the length. The order of a set does not.
         Ok(((codec.encode)(&state)?.len() == snapshot.state.len()).then_some(state))
     });
@@ -125,7 +125,7 @@ fn seal<A: Aggregate>(
         upcasters.outline(),
         last
     ]);
-    let mut hasher: FnvHasher = FnvHasher::default();
+    let mut hasher = FnvHasher::default();
     hasher.write(shape.to_string().as_bytes());
     hasher.write(state);
     hasher.finish().cast_signed()

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::backend::{Overview, PAGE, Record, Stream};
+use super::backend::{PAGE, Record, Stream};
 use super::projection::{self, ProjectionStatus};
 use super::{Aggregate, RawEvent, Sourcing, Stored};
 use crate::bus::{AppRef, Inject, Injector};
@@ -41,8 +41,8 @@ impl EventStore {
 
     /// How far each of the app's projections has come.
     pub async fn projections(&self) -> Result<Vec<ProjectionStatus>, BusError> {
-        let sourcing: &Sourcing = Sourcing::of(&self.0)?;
-        let overview: Overview = sourcing.journal.overview().await?;
+        let sourcing = Sourcing::of(&self.0)?;
+        let overview = sourcing.journal.overview().await?;
         Ok(sourcing
             .projections
             .iter()
@@ -53,11 +53,10 @@ impl EventStore {
     /// Waits until a projection has seen all that had committed before this call, such as the caller's
     /// own write. It needs a running worker. After `limit`, it fails with [`ErrorKind::TimedOut`].
     pub async fn wait_for(&self, projection: &str, limit: Duration) -> Result<(), BusError> {
-        let sourcing: &Sourcing = Sourcing::of(&self.0)?;
-        let name: &str = projection::named(sourcing, projection)?.name;
+        let sourcing = Sourcing::of(&self.0)?;
+        let name = projection::named(sourcing, projection)?.name;
         let mut news = sourcing.news.subscribe();
-        let mut status: ProjectionStatus =
-            ProjectionStatus::new(name, &sourcing.journal.overview().await?);
+        let mut status = ProjectionStatus::new(name, &sourcing.journal.overview().await?);
         let (goal, mut pause): (u64, Duration) = (status.head(), Duration::from_millis(4));
         let waiting = async {
             while status.position() < goal {
@@ -68,9 +67,8 @@ impl EventStore {
             Ok(())
         };
         timeout(limit, waiting).await.unwrap_or_else(|_| {
-            let why: String =
-                status.error().map_or("check that a worker runs it".to_owned(), printable);
-            let text: String = format!(
+            let why = status.error().map_or("check that a worker runs it".to_owned(), printable);
+            let text = format!(
                 "after {limit:?}, the projection `{name}` is at position {} of {goal}; {why}",
                 status.position()
             );

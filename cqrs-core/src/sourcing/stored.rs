@@ -45,7 +45,7 @@ impl RawEvent {
     /// It is read back at once, since an event that cannot be would spoil its stream for ever.
     pub(super) fn encode(event: &dyn std::any::Any, wire: &'static Wire) -> Result<Self, BusError> {
         let encode = || -> Result<Self, BoxError> {
-            let raw: Self = Self {
+            let raw = Self {
                 name: wire.name.into(),
                 schema_version: wire.version,
                 json: (wire.serde.encode)(event)?.into(),
@@ -90,7 +90,7 @@ impl RawEvent {
     }
 
     pub(super) fn decode<E: Storable>(&self) -> Result<E, BoxError> {
-        let wire: &Wire = E::__WIRE;
+        let wire = E::__WIRE;
         if !self.is_named_as(wire) || self.schema_version != wire.version {
             return Err(format!(
                 "expected `{}` in version {}; {}",
@@ -181,7 +181,7 @@ impl Stored<RawEvent> {
     }
 
     pub(super) fn typed<E: Storable>(&self) -> Result<Stored<E>, BusError> {
-        let event: E = self.event.decode().map_err(|cause| self.record.undecodable(cause))?;
+        let event = self.event.decode().map_err(|cause| self.record.undecodable(cause))?;
         Ok(Stored { event, record: Arc::clone(&self.record) })
     }
 }
@@ -189,9 +189,8 @@ impl Stored<RawEvent> {
 impl Glimpse<'_> {
     /// The event, if it is stored just as this program would store it.
     pub(super) fn as_it_is<E: Storable>(&self) -> Option<E> {
-        let wire: &Wire = E::__WIRE;
-        let is_usual: bool = (self.name, self.schema_version)
-            == (wire.name.as_bytes(), wire.version)
+        let wire = E::__WIRE;
+        let is_usual = (self.name, self.schema_version) == (wire.name.as_bytes(), wire.version)
             && RawEvent::LIMITS.exceeded_by(self.json).is_none();
         let decoded =
             is_usual.then(|| codec::without_panic(|| Ok((wire.serde.decode)(self.json)?)));
@@ -202,7 +201,7 @@ impl Glimpse<'_> {
 impl Record {
     pub(super) fn place(&self) -> String {
         let Self { aggregate, stream_id, version, position, .. } = self;
-        let position: String = if *position == 0 {
+        let position = if *position == 0 {
             "no position yet".to_owned()
         } else {
             format!("position {position}")
@@ -211,7 +210,7 @@ impl Record {
     }
 
     pub(super) fn undecodable(&self, cause: impl Into<BoxError>) -> BusError {
-        let what: String = format!(
+        let what = format!(
             "cannot decode {}, stored as `{}` in version {}",
             self.place(),
             printable(&self.event.name),

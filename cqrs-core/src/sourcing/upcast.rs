@@ -22,9 +22,8 @@ impl Upcasters {
 
     /// What `record` stands for today: any number of events. The build has ruled out a cycle.
     pub(super) fn apply(&self, record: Record) -> Result<Vec<Stored<RawEvent>>, BusError> {
-        let record: Arc<Record> = Arc::new(record);
-        let (mut today, mut left): (Vec<Stored<RawEvent>>, Vec<RawEvent>) =
-            (Vec::new(), vec![record.event.clone()]);
+        let record = Arc::new(record);
+        let (mut today, mut left) = (Vec::new(), vec![record.event.clone()]);
         while let Some(event) = left.pop() {
             let Some(upcaster) = self.find(&event.name, event.schema_version) else {
                 today.push(Stored { event, record: Arc::clone(&record) });

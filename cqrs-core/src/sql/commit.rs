@@ -7,10 +7,9 @@ use std::time::Duration;
 use super::unit::{Control, Guard, Open, Unit, too_late};
 use super::{Store, inbox, keys};
 use crate::bus::send::{Sending, by_queue};
-use crate::bus::storage::Ticket;
 use crate::message::{BusError, ErrorKind};
 use crate::transport::TransportError;
-use crate::transport::sql::{Connection, Rows, is_cut_off, sql};
+use crate::transport::sql::{Connection, is_cut_off, sql};
 
 pub(super) async fn commit(
     unit: &Arc<Unit>,
@@ -35,14 +34,13 @@ async fn write_and_commit(
     sends: &mut Vec<Sending>,
     takes_keys: bool,
 ) -> Result<(), BusError> {
-    let store: &Store = &unit.store;
+    let store = &unit.store;
     // The commit releases these anyway.
     while unit.state.lock().queued.pop_if(|(control, _)| *control == Control::Release).is_some() {}
-    let mut session: Guard = unit.ready().await?;
-    let open: &mut Open = session.as_mut().ok_or_else(too_late)?;
-    let (held_for, db): (Duration, &mut dyn Connection) =
-        (open.began.elapsed(), open.pooled.connection());
-    let (tickets, withdrawn): (Vec<Ticket>, Vec<usize>) = {
+    let mut session = unit.ready().await?;
+    let open = session.as_mut().ok_or_else(too_late)?;
+    let (held_for, db) = (open.began.elapsed(), open.pooled.connection());
+    let (tickets, withdrawn) = {
         let state = unit.state.lock();
         (state.tickets.clone(), state.withdrawn.clone())
     };
@@ -60,7 +58,7 @@ async fn write_and_commit(
             && let Some(table) = store.local(&own.queue)
             && !table.rows.acknowledge(db, &own.lease).await.map_err(failed)?
         {
-            let text: &str =
+            let text =
                 "the message's lease ran out and another worker has it, so this run is rolled back";
             return Err(BusError::new(ErrorKind::Database, text));
         }
@@ -94,7 +92,7 @@ pub(super) async fn write(
     sends: &[Sending],
 ) -> sqlx::Result<()> {
     for (queue, batch) in by_queue(sends) {
-        let rows: Option<&Rows> = store
+        let rows = store
             .local(&queue)
             .map(|table| &table.rows)
             .or_else(|| Some(&store.outbox(&queue)?.rows));
@@ -130,18 +128,18 @@ async fn make_up_for_leases(
 
 /// For a `Drop`. Without a runtime, the connection closes with the unit, which rolls back too.
 pub(super) fn roll_back_soon(unit: &Arc<Unit>) {
-    let is_in_use: bool = unit.session.try_lock().map_or(true, |session| session.is_some());
+    let is_in_use = unit.session.try_lock().map_or(true, |session| session.is_some());
     if let (true, Ok(runtime)) = (is_in_use, tokio::runtime::Handle::try_current()) {
-        let unit: Arc<Unit> = Arc::clone(unit);
+        let unit = Arc::clone(unit);
         runtime.spawn(async move { roll_back(&unit).await });
     }
 }
 
 async fn roll_back(unit: &Unit) {
-    let mut session: Guard = Arc::clone(&unit.session).lock_owned().await;
+    let mut session = Arc::clone(&unit.session).lock_owned().await;
     let Some(Open { pooled, began, .. }) = session.as_mut() else { return };
-    let (db, held_for): (&mut dyn Connection, Duration) = (pooled.connection(), began.elapsed());
-    let is_clean: bool = (is_long(&unit.store, held_for)
+    let (db, held_for) = (pooled.connection(), began.elapsed());
+    let is_clean = (is_long(&unit.store, held_for)
         && roll_back_keeping_leases(&unit.store, db, held_for).await.is_ok())
         || db.script("ROLLBACK").await.is_ok();
     close(unit, &mut session, is_clean);

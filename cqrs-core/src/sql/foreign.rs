@@ -7,7 +7,7 @@ use sqlx::Transaction;
 
 use super::{SqlDatabase, Store, commit, keys};
 use crate::bus::collect::collect;
-use crate::bus::{Address, Bound, CommandBus, EventBus, Receipt};
+use crate::bus::{Address, CommandBus, EventBus, Receipt};
 use crate::message::{
     BusError, Command, DispatchError, ErrorKind, Event, Failure, IntoStamps, MessageType, Payload,
     Stamps,
@@ -60,14 +60,14 @@ async fn queue<DB: SqlDatabase, T: 'static, E: 'static>(
     payload: Payload,
     stamps: Stamps,
 ) -> Result<Receipt<T>, DispatchError<E>> {
-    let (bus, db): (Bound, &mut dyn Connection) = (address.resolve()?, connection);
+    let (bus, db) = (address.resolve()?, connection);
     let refuse = |why: &str| {
         BusError::new(
             ErrorKind::Misuse,
             format!("`{}` cannot be queued in your own transaction: {why}", ty.name()),
         )
     };
-    let store: &Store = bus
+    let store = bus
         .app
         .storage
         .as_deref()

@@ -23,7 +23,7 @@ impl Lent {
     /// For a statement that changes nothing, and after which a save is likely.
     pub(crate) async fn for_loading(level: &dyn Level) -> Result<Self, BusError> {
         savepoint(level).unit.state.lock().wants_spare = true;
-        let mut lent: Self = Self::from(level).await?;
+        let mut lent = Self::from(level).await?;
         lent.0.only_reads = true;
         Ok(lent)
     }

@@ -44,7 +44,7 @@ pub(super) struct Checkout {
 
 impl Savepoint {
     pub(super) fn outermost(store: Arc<Store>) -> Arc<Self> {
-        let unit: Unit = Unit {
+        let unit = Unit {
             store,
             session: Arc::default(),
             state: Mutex::default(),
@@ -73,8 +73,8 @@ impl Savepoint {
     }
 
     pub(super) async fn check_out(&self) -> Result<Checkout, BusError> {
-        let turn: OwnedMutexGuard<()> = self.wait_for_turn().await?;
-        let session: Guard = self.unit.ready().await?;
+        let turn = self.wait_for_turn().await?;
+        let session = self.unit.ready().await?;
         if self.has_ended() {
             return Err(too_late());
         }
@@ -96,9 +96,9 @@ impl Savepoint {
             Arc::clone(&self.turn).lock_owned().await
         });
         let (mut reader, patience) = (self.unit.reader.subscribe(), self.unit.store.pool.patience);
-        let own: Option<Reader> = Some(Reader::current());
+        let own = Some(Reader::current());
         loop {
-            let before: u64 = self.unit.state.lock().statements;
+            let before = self.unit.state.lock().statements;
             tokio::select! {
                 biased;
                 turn = &mut turn => return Ok(turn),
@@ -123,7 +123,7 @@ impl Savepoint {
         if !is_unused() {
             return;
         }
-        let turn: OwnedMutexGuard<()> = Arc::clone(&parent.turn).lock_owned().await;
+        let turn = Arc::clone(&parent.turn).lock_owned().await;
         if parent.has_ended() {
             return;
         }
@@ -151,12 +151,12 @@ impl Savepoint {
 
     /// Ends the level, and tells whether it had not ended before.
     fn end(&self, control: Control) -> bool {
-        let is_inside_ended: bool = self.parent.as_ref().is_some_and(|parent| parent.has_ended());
+        let is_inside_ended = self.parent.as_ref().is_some_and(|parent| parent.has_ended());
         // The parent's turn is given up only once the statement is queued.
         let stage: Stage = std::mem::replace(&mut self.stage.lock(), Stage::Ended);
         if let (Stage::Made(number, _), false) = (&stage, is_inside_ended) {
-            let queued: &mut Vec<(Control, u32)> = &mut self.unit.state.lock().queued;
-            let is_made: bool = !queued.contains(&(Control::Make, *number));
+            let queued = &mut self.unit.state.lock().queued;
+            let is_made = !queued.contains(&(Control::Make, *number));
             if control == Control::RollBack {
                 queued.retain(|(_, other)| other < number);
             }
@@ -243,8 +243,8 @@ impl Level for Savepoint {
     fn seal(&self, has_sends: bool) -> Result<bool, BusError> {
         self.check_is_idle()?;
         // A statement that was dropped may have left the transaction beginning.
-        let is_busy: bool = self.unit.session.try_lock().is_err();
-        let has_transaction: bool = {
+        let is_busy = self.unit.session.try_lock().is_err();
+        let has_transaction = {
             let state = self.unit.state.lock();
             is_busy || state.is_begun || (state.is_wanted && has_sends)
         };

@@ -56,7 +56,7 @@ impl Store {
         has_events: bool,
         namespace: Option<&str>,
     ) -> Self {
-        let mut locals: Vec<(Arc<Queue>, Arc<Table>)> = Vec::new();
+        let mut locals = Vec::new();
         let queues = || transports.iter().filter_map(|transport| transport.queue.clone());
         for queue in queues() {
             let table =
@@ -67,15 +67,14 @@ impl Store {
                     .map(|table| (queue, table)),
             );
         }
-        let auto_setup: bool = options
+        let auto_setup = options
             .auto_setup
             .unwrap_or_else(|| locals.iter().all(|(queue, _)| queue.settings.auto_setup));
         let with = |tables: [(&str, Layout); 3]| {
-            let schema: Schema =
-                Schema(tables.map(|(name, layout)| (name.to_owned(), layout)).into());
+            let schema = Schema(tables.map(|(name, layout)| (name.to_owned(), layout)).into());
             Arc::new(Database::new(pool.source.clone(), schema, auto_setup))
         };
-        let own: Arc<Database> = with([
+        let own = with([
             (Schema::OUTBOX, Layout::Messages),
             (Schema::INBOX, Layout::Inbox),
             (Schema::SHARED, Layout::Shared),
@@ -163,8 +162,7 @@ impl Store {
         let Some(question) = self.pool.source.dialect.table_id else { return Ok(()) };
         for (queue, table) in &self.locals {
             let seen_by = |database: &Arc<Database>| {
-                let (database, name): (Arc<Database>, String) =
-                    (Arc::clone(database), table.rows.table.replace('"', ""));
+                let (database, name) = (Arc::clone(database), table.rows.table.replace('"', ""));
                 io::run(async move {
                     transact!(database, false, |db| db.number(sql(question).bind(name.as_str())))
                 })
@@ -185,7 +183,7 @@ impl Store {
 
     async fn purge_for_ever(&self) {
         loop {
-            let own: Arc<Database> = Arc::clone(&self.own);
+            let own = Arc::clone(&self.own);
             let purged = io::run(async move {
                 purge(&own, Schema::INBOX).await.and(purge(&own, Schema::SHARED).await)
             });

@@ -76,9 +76,9 @@ impl<DB: SqlDatabase> Inject for Tx<DB> {
     }
 
     fn inject(_: &Injector) -> Result<Self, BoxError> {
-        let level: Arc<Savepoint> = current_level()
-            .filter(|level| level.unit.store.pool.driver.is::<DB>())
-            .ok_or("it needs a running handler, in an app that has such a database; add `.database(pool)`")?;
+        let level = current_level().filter(|level| level.unit.store.pool.driver.is::<DB>()).ok_or(
+            "it needs a running handler, in an app that has such a database; add `.database(pool)`",
+        )?;
         level.want();
         Ok(Self { level, driver: PhantomData })
     }
@@ -87,8 +87,7 @@ impl<DB: SqlDatabase> Inject for Tx<DB> {
 impl<DB: SqlDatabase> Tx<DB> {
     async fn check_out(&self) -> sqlx::Result<Checkout> {
         // Lent to a nested command, it has to use that one's savepoint, which has the turn.
-        let inner: Option<Arc<Savepoint>> =
-            current_level().filter(|level| Arc::ptr_eq(&level.unit, &self.level.unit));
+        let inner = current_level().filter(|level| Arc::ptr_eq(&level.unit, &self.level.unit));
         let checkout = if self.level.has_ended() {
             Err(too_late())
         } else {
@@ -115,7 +114,7 @@ fn executor<DB: SqlDatabase>(
 macro_rules! one_call {
     ($tx:expr, $method:ident($($argument:expr),*)) => {
         Box::pin(async move {
-            let mut checkout: Checkout = $tx.check_out().await?;
+            let mut checkout = $tx.check_out().await?;
             let call = executor::<DB>(&mut checkout)?.$method($($argument),*);
             let outcome = call.await;
             checkout.finish(&outcome);
@@ -136,8 +135,8 @@ impl<'c, DB: SqlDatabase> Executor<'c> for &'c Tx<DB> {
         E: 'q + Execute<'q, DB>,
     {
         Box::pin(async_stream::try_stream! {
-            let mut checkout: Checkout = self.check_out().await?;
-            let mut outcome: sqlx::Result<()> = Ok(());
+            let mut checkout = self.check_out().await?;
+            let mut outcome = Ok(());
             {
                 let mut steps = executor::<DB>(&mut checkout)?.fetch_many(query);
                 while let Some(step) = steps.next().await {

@@ -118,7 +118,7 @@ impl Unit {
 
     /// The connection, in a transaction that is good and has its savepoints up to date.
     pub(super) async fn ready(self: &Arc<Self>) -> Result<Guard, BusError> {
-        let guard: Guard = Arc::clone(&self.session).lock_owned().await;
+        let guard = Arc::clone(&self.session).lock_owned().await;
         {
             let state = self.state.lock();
             if let Some(why) = &state.broken {
@@ -128,8 +128,7 @@ impl Unit {
                 return Ok(guard);
             }
         }
-        let place: Option<Place> =
-            if guard.is_none() { Some(self.wait_for_place().await?) } else { None };
+        let place = if guard.is_none() { Some(self.wait_for_place().await?) } else { None };
         // A task of its own, since it could not be told how far a dropped statement had got.
         let prepared = tokio::spawn(Arc::clone(self).prepare(guard, place)).await;
         if !self.state.lock().repeats.is_empty() {
@@ -140,19 +139,19 @@ impl Unit {
     }
 
     async fn wait_for_place(&self) -> Result<Place, BusError> {
-        let store: &Store = &self.store;
+        let store = &self.store;
         let failed = |error: sqlx::Error| store.failed("cannot begin a transaction", &error);
         store.check().await.map_err(|error| {
             BusError::caused(ErrorKind::Database, "cannot begin a transaction", error)
         })?;
-        let patience: Duration = PATIENCE.max(store.pool.patience);
-        let turn: Turn = store.line.enter(patience).await.ok_or_else(|| {
-            let text: String = format!(
+        let patience = PATIENCE.max(store.pool.patience);
+        let turn = store.line.enter(patience).await.ok_or_else(|| {
+            let text = format!(
                 "cannot begin a transaction: none has ended for {patience:?}; a handler that has used its `Tx` must not wait for another unit of work"
             );
             BusError::new(ErrorKind::Database, text)
         })?;
-        let pooled: Box<dyn Pooled> = (store.pool.acquire)().await.map_err(failed)?;
+        let pooled = (store.pool.acquire)().await.map_err(failed)?;
         Ok((pooled, (turn, store.pool.source.pass_door().await.map_err(failed)?)))
     }
 
@@ -163,14 +162,13 @@ impl Unit {
     ) -> Result<Guard, BusError> {
         if let Some((mut pooled, turns)) = place {
             self.begin(pooled.connection()).await?;
-            let open: &mut Open =
-                guard.insert(Open { pooled, began: Instant::now(), _turns: turns });
+            let open = guard.insert(Open { pooled, began: Instant::now(), _turns: turns });
             self.state.lock().is_begun = true;
             self.enter_inbox(open.pooled.connection())
                 .await
                 .map_err(|error| self.break_with(error))?;
         }
-        let db: &mut dyn Connection = guard.as_mut().ok_or_else(too_late)?.pooled.connection();
+        let db = guard.as_mut().ok_or_else(too_late)?.pooled.connection();
         // Where an error ends the whole transaction, the next statement would commit by itself.
         if !self.dialect().aborts_on_error {
             self.resolve_doubt(db).await?;
@@ -184,16 +182,16 @@ impl Unit {
     }
 
     async fn begin(&self, db: &mut dyn Connection) -> Result<(), BusError> {
-        let (dialect, started): (&Dialect, Instant) = (self.dialect(), Instant::now());
+        let (dialect, started) = (self.dialect(), Instant::now());
         let inspected = self.store.inspect(db).await;
         inspected.map_err(|error| self.store.failed("cannot begin a transaction", &error))?;
-        let has_spare: bool = {
+        let has_spare = {
             let state = self.state.lock();
             // What goes into the inbox has to outlast the savepoint.
-            let skips_inbox: bool = state.tickets.iter().all(|ticket| self.acknowledges(ticket));
+            let skips_inbox = state.tickets.iter().all(|ticket| self.acknowledges(ticket));
             state.wants_spare && state.last_savepoint == 0 && skips_inbox
         };
-        let spare: &str = if has_spare { "; SAVEPOINT cqrs_1" } else { "" };
+        let spare = if has_spare { "; SAVEPOINT cqrs_1" } else { "" };
         loop {
             match db.script(&[dialect.begin_unit, spare].concat()).await {
                 // Another process has the file, and the pool's own time limit is a short one.
@@ -214,8 +212,8 @@ impl Unit {
     }
 
     async fn enter_inbox(&self, db: &mut dyn Connection) -> Result<(), BusError> {
-        let tickets: Vec<Ticket> = self.state.lock().tickets.clone();
-        let mut repeats: Vec<usize> = Vec::new();
+        let tickets = self.state.lock().tickets.clone();
+        let mut repeats = Vec::new();
         for (place, ticket) in tickets.iter().enumerate() {
             let entered = if self.acknowledges(ticket) {
                 Ok(true)
@@ -227,7 +225,7 @@ impl Unit {
                     .then_some(place),
             );
         }
-        let is_repeat: bool = !repeats.is_empty();
+        let is_repeat = !repeats.is_empty();
         self.state.lock().repeats = repeats;
         if is_repeat {
             Err(misuse("this handler has already committed this message"))
@@ -259,7 +257,7 @@ impl Unit {
             return Ok(());
         }
         // Outside a transaction, SQLite's first statement here would open one, and MySQL's second fails.
-        let alive: sqlx::Result<()> = match self.dialect().has_one_writer {
+        let alive = match self.dialect().has_one_writer {
             true if db.script("BEGIN").await.is_ok() => {
                 Err(sqlx::Error::InvalidArgument("it was rolled back".to_owned()))
             }
@@ -272,16 +270,16 @@ impl Unit {
     }
 
     fn aborted(&self, error: &sqlx::Error) -> BusError {
-        let cause: String = {
+        let cause = {
             let mut state = self.state.lock();
             state.is_in_doubt = true;
             state.has_lost_race |= (self.dialect().is_conflict)(error);
             state.first_error.clone().unwrap_or_else(|| self.store.pool.source.explain(error))
         };
-        let text: String = format!(
+        let text = format!(
             "the database has aborted the transaction ({cause}); return that error, or run the statement in a nested command, which has a savepoint"
         );
-        let error: BusError = BusError::new(ErrorKind::Database, text);
+        let error = BusError::new(ErrorKind::Database, text);
         // There, a savepoint further out can still restore it.
         if self.dialect().aborts_on_error { error } else { self.break_with(error) }
     }

@@ -80,7 +80,7 @@ impl Metric {
             .iter()
             .map(|(key, value)| metrics::Label::new(*key, (*value).to_owned()))
             .collect();
-        let mut is_taken: bool = false;
+        let mut is_taken = false;
         metrics::gauge!(self.0, labels).set(Watched(value, &mut is_taken));
         is_taken
     }

@@ -95,7 +95,7 @@ impl Profiler {
             return None;
         }
         let trail = &envelope.lineage.trail;
-        let message: Message = Message {
+        let message = Message {
             id: envelope.id(),
             kind: envelope.kind(),
             bus: envelope.bus().to_owned(),
@@ -106,7 +106,7 @@ impl Profiler {
             stamps: stamps(envelope),
             payload: envelope.to_redacted_json().map(|json| clip(&json, MOST_PAYLOAD)),
         };
-        let open: Open = self.open(trail.sent_in, envelope.name(), Some(Box::new(message)));
+        let open = self.open(trail.sent_in, envelope.name(), Some(Box::new(message)));
         trail.pass.store(open.step, Ordering::Relaxed);
         trail.latest.store(open.step, Ordering::Relaxed);
         Some(open)
@@ -114,18 +114,17 @@ impl Profiler {
 
     /// A projection's functions run outside any pass, and are left out.
     pub(super) fn handler(self: &Arc<Self>, lineage: &Lineage, name: &str) -> Option<Open> {
-        let pass: u64 =
-            Some(lineage.trail.pass.load(Ordering::Relaxed)).filter(|step| *step > 0)?;
-        let open: Open = self.open(pass, name, None);
+        let pass = Some(lineage.trail.pass.load(Ordering::Relaxed)).filter(|step| *step > 0)?;
+        let open = self.open(pass, name, None);
         lineage.trail.latest.store(open.step, Ordering::Relaxed);
         Some(open)
     }
 
     fn open(self: &Arc<Self>, parent: u64, name: &str, message: Option<Box<Message>>) -> Open {
-        let began: u64 = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let began = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let mut ring = self.ring.lock();
         ring.latest += 1;
-        let (step, name): (u64, String) = (ring.latest, name.to_owned());
+        let (step, name) = (ring.latest, name.to_owned());
         if ring.entries.len() >= self.capacity {
             ring.entries.pop_front();
         }
@@ -144,12 +143,12 @@ impl Profiler {
 
 impl Open {
     pub(super) fn close(self, mut end: End) {
-        let micros: u64 = self.began.elapsed().as_micros() as u64;
+        let micros = self.began.elapsed().as_micros() as u64;
         if let End::Failed { error } = &mut end {
             *error = clip(error, MOST_ERROR);
         }
         let mut ring = self.profiler.ring.lock();
-        let age: usize = usize::try_from(ring.latest - self.step).unwrap_or(usize::MAX);
+        let age = usize::try_from(ring.latest - self.step).unwrap_or(usize::MAX);
         if let Some(entry) = ring.entries.iter_mut().nth_back(age) {
             (entry.micros, entry.end) = (Some(micros), end);
         }
@@ -159,13 +158,12 @@ impl Open {
 /// Each stamp's name, with its value if it would travel with the message.
 fn stamps(envelope: &Envelope) -> Vec<String> {
     let each = envelope.stamps.iter().take(MOST_STAMPS).map(|(ty, stamp)| {
-        let value: Option<String> = match (stamp.downcast_ref(), stamp.downcast_ref::<Via>()) {
+        let value = match (stamp.downcast_ref(), stamp.downcast_ref::<Via>()) {
             (Some(Delay(delay)), _) => Some(humantime::format_duration(*delay).to_string()),
             (_, Some(via)) => Some(via.transport().to_owned()),
             _ => ty.serde.and_then(|serde| String::from_utf8((serde.encode)(stamp).ok()?).ok()),
         };
-        let text: String =
-            value.map_or_else(|| ty.name.to_owned(), |it| format!("{} {it}", ty.name));
+        let text = value.map_or_else(|| ty.name.to_owned(), |it| format!("{} {it}", ty.name));
         clip(&text, MOST_PER_STAMP)
     });
     each.collect()

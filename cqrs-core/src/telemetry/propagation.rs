@@ -11,14 +11,14 @@ use crate::codec::Headers;
 
 /// Where a filter hides `span`, the context is that of the nearest span that it lets through.
 pub(super) fn inject(span: &Span, headers: &mut Headers) {
-    let context: Context =
+    let context =
         Some(span.context()).filter(Context::has_active_span).unwrap_or_else(Context::current);
     TraceContextPropagator::new().inject_context(&context, &mut Writer(headers));
 }
 
 /// A header that is missing or malformed leaves `span` the root of a new trace.
 pub(super) fn adopt(span: &Span, headers: &Headers) {
-    let sender: Context =
+    let sender =
         TraceContextPropagator::new().extract_with_context(&Context::new(), &Reader(headers));
     // It fails only where no layer exports the span.
     let _ = span.set_parent(sender);

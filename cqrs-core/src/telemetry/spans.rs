@@ -52,7 +52,7 @@ pub(super) fn dispatch(envelope: &Envelope) -> Span {
     if !are_on() || envelope.transport().is_some() {
         return Span::none();
     }
-    let verb: &str = match envelope.kind() {
+    let verb = match envelope.kind() {
         MessageKind::Command => "dispatch",
         MessageKind::Query => "ask",
         MessageKind::Event => "publish",
@@ -73,7 +73,7 @@ pub(super) fn dispatch(envelope: &Envelope) -> Span {
         };
     }
     let Some(sender) = &envelope.lineage.trail.sender else { return span!() };
-    let span: Span = span!(parent: &sender.span,);
+    let span = span!(parent: &sender.span,);
     #[cfg(feature = "opentelemetry")]
     super::propagation::continue_in(&span, sender.context.clone());
     span
@@ -98,7 +98,7 @@ pub(crate) fn create(envelope: &Envelope, transport: &str, packet: &mut Packet) 
     if LevelFilter::current() == LevelFilter::OFF {
         return;
     }
-    let span: Span = info_span!(
+    let span = info_span!(
         target: TARGET,
         "create",
         otel.name = format!("create {transport}"),
@@ -128,7 +128,7 @@ pub(crate) fn process(
     if !are_on() {
         return Span::none();
     }
-    let span: Span = info_span!(
+    let span = info_span!(
         target: TARGET,
         parent: None,
         "process",

@@ -76,7 +76,7 @@ impl<F: Future> Future for Around<'_, F> {
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        let _inside: Option<Entered<'_>> = this.step.enter();
+        let _inside = this.step.enter();
         this.future.poll(context)
     }
 }

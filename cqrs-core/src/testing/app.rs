@@ -4,7 +4,6 @@ use std::any::Any;
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::records::{Failed, Recorder, Sent};
 use crate::app::Rehearsal;
@@ -48,8 +47,8 @@ impl TestApp {
     /// If one cannot be read back.
     #[track_caller]
     pub fn sent<M: Routable + Send + Sync + 'static>(&self) -> Vec<Sent<M>> {
-        let limits: Limits = Limits { size: usize::MAX, depth: usize::MAX };
-        let mut found: Vec<Sent<M>> = Vec::new();
+        let limits = Limits { size: usize::MAX, depth: usize::MAX };
+        let mut found = Vec::new();
         for (transport, ty, outgoing) in
             self.recorder.all_sent(&self.hub).iter().filter(|(_, ty, _)| ty.key.is::<M>())
         {
@@ -84,7 +83,7 @@ impl TestApp {
 
     /// What is in the failure stores.
     pub async fn failed(&self) -> Vec<Failed> {
-        let (mut records, mut all): (Records, Vec<Failed>) = (Records::new(&self.hub), Vec::new());
+        let (mut records, mut all) = (Records::new(&self.hub), Vec::new());
         while let Some(page) = records.next_page().await.expect("memory can be read") {
             for record in page {
                 let body = record.body().await.expect("memory can be read").unwrap_or_default();
@@ -132,9 +131,7 @@ impl TestApp {
             handled += report.handled();
             left = left.saturating_sub(report.handled() + report.retried() + report.failed());
             self.relay().await;
-            let Some(wait): Option<Duration> =
-                queues.iter().filter_map(|queue| queue.next_due()).min()
-            else {
+            let Some(wait) = queues.iter().filter_map(|queue| queue.next_due()).min() else {
                 return handled;
             };
             queues.iter().for_each(|queue| queue.skip(wait));

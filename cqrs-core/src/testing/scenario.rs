@@ -18,7 +18,7 @@ impl TestApp {
         past: impl IntoIterator<Item = A::Event>,
     ) -> Given<A> {
         let past: Vec<A::Event> = past.into_iter().collect();
-        let given: Given<A> = Given {
+        let given = Given {
             app: self.clone(),
             id: id.to_string(),
             version: past.len() as u64,
@@ -129,15 +129,15 @@ fn json(event: &dyn Event) -> Value {
 
 /// What the lists begin and end with in common has no mark.
 fn diff(expected: &[Value], actual: &[Value]) -> String {
-    let head: usize = expected.iter().zip(actual).take_while(|(a, b)| a == b).count();
-    let tail: usize = expected[head..]
+    let head = expected.iter().zip(actual).take_while(|(a, b)| a == b).count();
+    let tail = expected[head..]
         .iter()
         .rev()
         .zip(actual[head..].iter().rev())
         .take_while(|(a, b)| a == b)
         .count();
-    let (expected_end, actual_end): (usize, usize) = (expected.len() - tail, actual.len() - tail);
-    let mut text: String = String::new();
+    let (expected_end, actual_end) = (expected.len() - tail, actual.len() - tail);
+    let mut text = String::new();
     for (mark, events) in [
         (' ', &expected[..head]),
         ('-', &expected[head..expected_end]),

@@ -27,7 +27,7 @@ impl Address {
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
         let given = |text: &str| (!text.is_empty()).then(|| unescape(text)).transpose();
-        let path: &str = path.trim_end_matches('/');
+        let path = path.trim_end_matches('/');
         Ok(Self {
             user: given(user)?,
             password: given(password)?,
@@ -74,11 +74,11 @@ impl Host {
             }
             None => (text, default_port),
         };
-        let is_valid: bool = match name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        let is_valid = match name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
             Some(inner) => inner.parse::<std::net::Ipv6Addr>().is_ok(),
             None => name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c)),
         };
-        let name: &str = if name.is_empty() { "localhost" } else { name.trim_matches(['[', ']']) };
+        let name = if name.is_empty() { "localhost" } else { name.trim_matches(['[', ']']) };
         is_valid.then(|| Self { name: name.to_ascii_lowercase(), port }).ok_or_else(refusal)
     }
 }

@@ -73,13 +73,13 @@ impl Rate {
     /// When what is spent at `now` comes back, in milliseconds. Rounded up to a hundredth of the
     /// period, so that a bucket needs about a hundred entries whatever its count.
     pub(super) fn returns_at(self, now: u64) -> u64 {
-        let period: u64 = self.period.as_millis() as u64;
+        let period = self.period.as_millis() as u64;
         (now + period + 1).next_multiple_of((period / 100).max(1))
     }
 
     /// `spent` is what is out, and `first_back` is when the oldest of it returns.
     pub(super) fn allow(self, wanted: u32, spent: u64, first_back: Option<Duration>) -> Allowance {
-        let left: u32 = u64::from(self.count).saturating_sub(spent) as u32;
+        let left = u64::from(self.count).saturating_sub(spent) as u32;
         Allowance {
             granted: wanted.min(left),
             left: left.saturating_sub(wanted),
@@ -134,7 +134,7 @@ impl SharedState {
         T: Send + 'static,
         F: Future<Output = Result<T, TransportError>> + Send + 'static,
     {
-        let call: F = call(Arc::clone(&self.board));
+        let call = call(Arc::clone(&self.board));
         if self.does_io { io::run(call).await } else { call.await }
     }
 

@@ -31,8 +31,8 @@ impl Factory {
         settings: &Settings,
         options: &mut Reader,
     ) -> Result<Backend, String> {
-        let location: String = dsn.location()?;
-        let mut config: TransportConfig<'_> = TransportConfig { location, settings, options };
+        let location = dsn.location()?;
+        let mut config = TransportConfig { location, settings, options };
         let transport = (self.0)(&mut config).map_err(|error| error.to_string())?;
         Ok(Backend::new(transport))
     }

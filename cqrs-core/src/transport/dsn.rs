@@ -24,7 +24,7 @@ impl Dsn {
                         or `in-memory://`, without quotes"
                 .to_owned());
         };
-        let rest: &str = rest.strip_prefix("//").unwrap_or(rest);
+        let rest = rest.strip_prefix("//").unwrap_or(rest);
         let stem =
             rest.strip_suffix("#insecure").filter(|_| ["rediss", "valkeys"].contains(&scheme));
         // In a path it stays, since it has always been part of the stream's name there.
@@ -33,7 +33,7 @@ impl Dsn {
         };
         let rest = stem.filter(|stem| !is_in_path(stem)).unwrap_or(rest);
         // Symfony names the nodes of a Redis cluster as DSNs with commas between, each with its options.
-        let comma: String = format!(",{scheme}://");
+        let comma = format!(",{scheme}://");
         let (locations, queries): (Vec<&str>, Vec<&str>) =
             rest.split(&comma).map(|one| one.split_once('?').unwrap_or((one, ""))).unzip();
         Ok(Self {
@@ -69,7 +69,7 @@ impl Dsn {
 
     /// The DSN without its credentials and its options, which may hold more of them.
     pub(super) fn redacted(&self) -> String {
-        let location: String = match self.location.rsplit_once('@') {
+        let location = match self.location.rsplit_once('@') {
             _ if self.query.contains('@') => "***".to_owned(),
             Some((_, host)) => format!("***@{host}"),
             None => self.location.clone(),

@@ -33,12 +33,12 @@ impl Transport for Handle {
     }
 
     async fn renew(&self, leases: &[Lease], length: Duration) -> Answer<Vec<bool>> {
-        let leases: Vec<Lease> = leases.to_vec();
+        let leases = leases.to_vec();
         self.0.call(|backend| async move { backend.renew(&leases, length).await }).await
     }
 
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
-        let batch: Vec<(Lease, Verdict)> = batch.to_vec();
+        let batch = batch.to_vec();
         self.0.call(|backend| async move { backend.settle(&batch).await }).await
     }
 
@@ -56,12 +56,12 @@ impl Transport for Handle {
         from: Option<&Position>,
         most: usize,
     ) -> Answer<Vec<(Position, Headers)>> {
-        let from: Option<Position> = from.cloned();
+        let from = from.cloned();
         self.0.call(|backend| async move { backend.browse(shelf, from.as_ref(), most).await }).await
     }
 
     async fn peek(&self, shelf: Shelf, at: &Position) -> Answer<Option<Packet>> {
-        let at: Position = at.clone();
+        let at = at.clone();
         self.0.call(|backend| async move { backend.peek(shelf, &at).await }).await
     }
 
@@ -71,7 +71,7 @@ impl Transport for Handle {
         wanted: &[Position],
         lease: Duration,
     ) -> Answer<Vec<Delivery>> {
-        let wanted: Vec<Position> = wanted.to_vec();
+        let wanted = wanted.to_vec();
         self.0.call(|backend| async move { backend.take(shelf, &wanted, lease).await }).await
     }
 

@@ -8,7 +8,7 @@ use std::future::pending;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Builder, Handle};
 
 use super::TransportError;
 
@@ -40,7 +40,7 @@ pub(crate) fn runtime() -> Result<Handle, TransportError> {
     if let Some(handle) = &*started {
         return Ok(handle.clone());
     }
-    let handle: Handle = start().map_err(|error| {
+    let handle = start().map_err(|error| {
         TransportError::new(format!("cannot start the thread for transports: {error}"))
     })?;
     Ok(started.insert(handle).clone())
@@ -49,7 +49,7 @@ pub(crate) fn runtime() -> Result<Handle, TransportError> {
 fn start() -> std::io::Result<Handle> {
     let (sender, receiver) = std::sync::mpsc::channel::<std::io::Result<Handle>>();
     std::thread::Builder::new().name("cqrs-io".into()).spawn(move || {
-        let built: std::io::Result<Runtime> = Builder::new_current_thread().enable_all().build();
+        let built = Builder::new_current_thread().enable_all().build();
         match built {
             Ok(runtime) => {
                 let _ = sender.send(Ok(runtime.handle().clone()));

@@ -23,9 +23,9 @@ pub(super) struct LocalBoard {
 impl LocalBoard {
     pub(super) fn new() -> Self {
         #[cfg(feature = "sqlite")]
-        let file: Option<Arc<dyn Board>> = Some(super::sql::board_in_file(LOCAL_FILE));
+        let file = Some(super::sql::board_in_file(LOCAL_FILE));
         #[cfg(not(feature = "sqlite"))]
-        let file: Option<Arc<dyn Board>> = None;
+        let file = None;
         Self {
             path: std::path::absolute(LOCAL_FILE).unwrap_or(LOCAL_FILE.into()),
             file,
@@ -34,7 +34,7 @@ impl LocalBoard {
     }
 
     fn in_use(&self) -> Result<&dyn Board, TransportError> {
-        let file: &dyn Board = self.file.as_deref().ok_or_else(|| {
+        let file = self.file.as_deref().ok_or_else(|| {
             TransportError::new(format!("it cannot keep what workers share; {FIX}"))
         })?;
         self.warning.call_once(|| {

@@ -115,11 +115,11 @@ impl<'a> Recipe<'a> {
     }
 
     fn read(&self) -> Result<(Dsn, Settings, Reader), Vec<String>> {
-        let dsn: Dsn = Dsn::parse(self.dsn).map_err(|fault| vec![fault])?;
-        let own: Vec<(String, String)> = dsn.options().map_err(|fault| vec![fault])?;
-        let mut options: Reader =
+        let dsn = Dsn::parse(self.dsn).map_err(|fault| vec![fault])?;
+        let own = dsn.options().map_err(|fault| vec![fault])?;
+        let mut options =
             Reader::new([&self.surroundings.defaults.0[..], &own, &self.overrides.0].concat());
-        let mut settings: Settings = Settings::read(self.name, &mut options);
+        let mut settings = Settings::read(self.name, &mut options);
         settings.serializer = self.serializer.clone();
         Ok((dsn, settings, options))
     }
@@ -127,8 +127,8 @@ impl<'a> Recipe<'a> {
     /// Fails with all that is wrong with the DSN and the options.
     pub(crate) fn open(&self) -> Result<Endpoint, Vec<String>> {
         let (dsn, mut settings, mut options) = self.read()?;
-        let factories: &BTreeMap<String, Factory> = &self.surroundings.factories;
-        let backend: Result<Option<Backend>, String> = match factories.get(&dsn.scheme) {
+        let factories = &self.surroundings.factories;
+        let backend = match factories.get(&dsn.scheme) {
             Some(factory) => factory.open(&dsn, &settings, &mut options).map(Some),
             None => {
                 let scheme = schemes::built_in(&dsn.scheme, factories.keys().map(String::as_str));
@@ -187,8 +187,8 @@ impl<'a> Recipe<'a> {
     pub(crate) fn open_in_memory(&self) -> Result<Endpoint, Vec<String>> {
         let (dsn, mut settings, options) = self.read()?;
         settings.rate_limit = None;
-        let backend: Option<Backend> = (dsn.scheme != "sync").then(in_memory);
-        let shown: &str = if backend.is_some() { "in-memory://" } else { "sync://" };
+        let backend = (dsn.scheme != "sync").then(in_memory);
+        let shown = if backend.is_some() { "in-memory://" } else { "sync://" };
         self.endpoint(shown.to_owned(), settings, backend, options.abandon())
     }
 

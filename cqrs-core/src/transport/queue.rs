@@ -67,10 +67,10 @@ impl Queue {
         if !self.backend.does_io() {
             return self.backend.send(&batch).await;
         }
-        let writer: &mpsc::UnboundedSender<Request> = match self.writer.get() {
+        let writer = match self.writer.get() {
             Some(writer) => writer,
             None => {
-                let runtime: Handle = io::runtime()?;
+                let runtime = io::runtime()?;
                 self.writer.get_or_init(|| {
                     let (writer, requests) = mpsc::unbounded_channel();
                     runtime.spawn(write_in_groups(Arc::clone(&self.backend), requests));
@@ -101,7 +101,7 @@ impl Queue {
         T: Send + 'static,
         F: Future<Output = Result<T, TransportError>> + Send + 'static,
     {
-        let call: F = call(Arc::clone(&self.backend));
+        let call = call(Arc::clone(&self.backend));
         self.runtime()?.spawn(call).await.map_err(|_| interrupted())?
     }
 
@@ -136,11 +136,11 @@ async fn write_in_groups(
     backend: Arc<dyn Transport>,
     mut requests: mpsc::UnboundedReceiver<Request>,
 ) {
-    let mut group: Vec<Request> = Vec::new();
+    let mut group = Vec::new();
     while requests.recv_many(&mut group, MOST_SENDERS).await > 0 {
         let sizes: Vec<usize> = group.iter().map(|(own, _)| own.len()).collect();
         let batch: Vec<Outgoing> = group.iter_mut().flat_map(|(own, _)| own.drain(..)).collect();
-        let outcome: Result<(), TransportError> = backend.send(&batch).await;
+        let outcome = backend.send(&batch).await;
         let is_shared = group.len() > 1;
         let mut start = 0;
         for ((_, reply), size) in group.drain(..).zip(sizes) {

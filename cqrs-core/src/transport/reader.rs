@@ -37,7 +37,7 @@ impl Reader {
     pub(super) fn group(&mut self, group: &'static str) -> Vec<(Vec<String>, String)> {
         self.known.push(group);
         let path = |name: &str| -> Option<Vec<String>> {
-            let inner: &str = name.strip_prefix(group)?.strip_prefix('[')?.strip_suffix(']')?;
+            let inner = name.strip_prefix(group)?.strip_prefix('[')?.strip_suffix(']')?;
             Some(inner.split("][").map(str::to_owned).collect())
         };
         let taken = self.given.extract_if(.., |(name, _)| path(name).is_some());
@@ -71,7 +71,7 @@ impl Reader {
     /// All faults, with one for each option that nobody took.
     pub(super) fn finish(mut self) -> Vec<String> {
         for (name, _) in &self.given {
-            let hint: String = suggest(name, self.known.iter().copied());
+            let hint = suggest(name, self.known.iter().copied());
             self.faults.push(format!("unknown option `{}`; {hint}", printable(name)));
         }
         self.faults

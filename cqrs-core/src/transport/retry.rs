@@ -35,11 +35,11 @@ impl Overrides {
 
     /// Fails with all that is wrong with the options.
     pub(crate) fn parse(given: &[(&str, &str)]) -> Result<Self, Vec<String>> {
-        let mut options: Reader = Reader::new(
+        let mut options = Reader::new(
             given.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect(),
         );
-        let overrides: Self = Self::read(&mut options);
-        let faults: Vec<String> = options.finish();
+        let overrides = Self::read(&mut options);
+        let faults = options.finish();
         if faults.is_empty() { Ok(overrides) } else { Err(faults) }
     }
 }
@@ -78,8 +78,8 @@ impl Backoff {
             None => self.delay.max(3600 * SECONDS),
         }
         .as_secs_f64();
-        let growth: f64 = self.multiplier.powf(f64::from(failures.saturating_sub(1))).min(f64::MAX);
-        let plain: f64 = (self.delay.as_secs_f64() * growth).min(ceiling);
+        let growth = self.multiplier.powf(f64::from(failures.saturating_sub(1))).min(f64::MAX);
+        let plain = (self.delay.as_secs_f64() * growth).min(ceiling);
         // Drawn below the ceiling, not cut at it, so that messages at the ceiling stay spread out.
         let (least, most): (f64, f64) =
             (plain * (1.0 - self.jitter), (plain * (1.0 + self.jitter)).min(ceiling));

@@ -38,12 +38,12 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(super) fn read(transport: &str, options: &mut Reader) -> Self {
-        let defaults: Limits = Limits::default();
-        let queue_name: Option<String> = options.take(&["queue_name"], name);
-        let is_symfony: bool = options.take(&["layout"], is_symfony).unwrap_or(false);
-        let lease: Option<Duration> = options
+        let defaults = Limits::default();
+        let queue_name = options.take(&["queue_name"], name);
+        let is_symfony = options.take(&["layout"], is_symfony).unwrap_or(false);
+        let lease = options
             .take(&["redeliver_timeout"], |text| at_least(text, SECONDS, 100 * MILLISECONDS));
-        let named_size: Option<usize> = options.take(&["max_message_size"], units::size);
+        let named_size = options.take(&["max_message_size"], units::size);
         Self {
             transport: transport.to_owned(),
             names_queue: queue_name.is_some(),
@@ -91,7 +91,7 @@ impl Settings {
 }
 
 fn at_least(text: &str, bare: Duration, least: Duration) -> Result<Duration, String> {
-    let value: Duration = units::duration(text, bare)?;
+    let value = units::duration(text, bare)?;
     if value < least { Err(format!("it must be at least {least:?}")) } else { Ok(value) }
 }
 

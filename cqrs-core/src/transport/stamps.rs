@@ -106,6 +106,6 @@ impl SqsStamp {
 
 /// The newest stamp of one type in a packet.
 pub(super) fn stamp<S: Stamp + DeserializeOwned>(packet: &Packet) -> Option<S> {
-    let list: &str = packet.header(&format!("{}{}", header::STAMP_PREFIX, S::__DERIVED.name))?;
+    let list = packet.header(&format!("{}{}", header::STAMP_PREFIX, S::__DERIVED.name))?;
     serde_json::from_str::<Vec<S>>(list).ok()?.pop()
 }

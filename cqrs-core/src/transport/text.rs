@@ -22,7 +22,7 @@ pub(super) fn split(
     match str::from_utf8(&packet.body).ok().filter(|text| is_safe(text)) {
         Some(text) => (Cow::Borrowed(&packet.headers), Cow::Borrowed(text)),
         None => {
-            let mut headers: Headers = packet.headers.clone();
+            let mut headers = packet.headers.clone();
             headers.insert(header::ENCODING.to_owned(), BASE64.to_owned());
             // The prefix keeps an empty body from being empty text, which SQS refuses.
             (Cow::Owned(headers), Cow::Owned(format!("{BASE64}:{}", STANDARD.encode(&packet.body))))
@@ -32,8 +32,8 @@ pub(super) fn split(
 
 /// The way back.
 pub(super) fn join(mut headers: Headers, body: Bytes) -> Packet {
-    let is_encoded: bool = headers.get(header::ENCODING).is_some_and(|name| name == BASE64);
-    let encoded: Option<&[u8]> = body.strip_prefix(b"base64:").filter(|_| is_encoded);
+    let is_encoded = headers.get(header::ENCODING).is_some_and(|name| name == BASE64);
+    let encoded = body.strip_prefix(b"base64:").filter(|_| is_encoded);
     match encoded.and_then(|text| STANDARD.decode(text).ok()) {
         Some(bytes) => {
             headers.remove(header::ENCODING);
@@ -72,7 +72,7 @@ pub(super) fn wrap(packet: &Packet, uniqid: Option<uuid::Uuid>) -> Vec<u8> {
         headers: &'a Headers,
     }
     let (headers, body) = split(packet, |_| true);
-    let uniqid: Option<String> = uniqid.map(|id| id.simple().to_string());
+    let uniqid = uniqid.map(|id| id.simple().to_string());
     serde_json::to_vec(&Wrapped { uniqid, body: &body, headers: &headers })
         .expect("all of it is text")
 }
@@ -93,7 +93,7 @@ pub(super) fn unwrap(raw: &Bytes) -> Packet {
         body: String,
         headers: Headers,
     }
-    let json: &[u8] = php_string(raw).unwrap_or(raw);
+    let json = php_string(raw).unwrap_or(raw);
     if json.starts_with(b"{")
         && let Ok(Plain { body, headers }) = serde_json::from_slice(json)
     {
@@ -114,7 +114,7 @@ pub(super) fn unwrap(raw: &Bytes) -> Packet {
 
 /// The inside of `s:5:"hello";`, which PHP's Redis client makes of a string.
 fn php_string(raw: &[u8]) -> Option<&[u8]> {
-    let rest: &[u8] = raw.strip_prefix(b"s:")?;
-    let digits: usize = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    let rest = raw.strip_prefix(b"s:")?;
+    let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
     rest[digits..].strip_prefix(b":\"")?.strip_suffix(b"\";")
 }

@@ -40,7 +40,7 @@ impl Tls {
     }
 
     pub(super) fn config(&self) -> std::io::Result<ClientConfig> {
-        let mut roots: RootCertStore = RootCertStore::empty();
+        let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(match self.authority()? {
             Some(pem) => certificates(&pem)?,
             None => rustls_native_certs::load_native_certs().certs,
@@ -57,7 +57,7 @@ impl Tls {
         let Some((certificate, key)) = self.identity()? else {
             return Ok(builder.with_no_client_auth());
         };
-        let key: PrivateKeyDer<'static> = PrivateKeyDer::from_pem_slice(&key)
+        let key = PrivateKeyDer::from_pem_slice(&key)
             .map_err(|_| invalid("the key's file holds no PEM key"))?;
         builder.with_client_auth_cert(certificates(&certificate)?, key).map_err(invalid)
     }

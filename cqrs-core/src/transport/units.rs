@@ -13,10 +13,10 @@ pub(crate) const SECONDS: Duration = Duration::from_secs(1);
 
 /// Reads `250ms`, `1.5s` or `1h 30m`. A number without a unit counts in `bare`.
 pub(crate) fn duration(text: &str, bare: Duration) -> Result<Duration, String> {
-    let text: &str = text.trim();
+    let text = text.trim();
     let refuse = |hint: &str| format!("`{}` is not a duration: {hint}", printable(text));
-    let example: &str = "write a number and a unit, such as `250ms`, `2s`, `5m` or `1h`";
-    let parsed: Duration = match text.parse::<f64>() {
+    let example = "write a number and a unit, such as `250ms`, `2s`, `5m` or `1h`";
+    let parsed = match text.parse::<f64>() {
         Ok(count) => {
             Duration::try_from_secs_f64(count * bare.as_secs_f64()).map_err(|_| refuse(example))?
         }
@@ -36,7 +36,7 @@ pub(crate) fn duration(text: &str, bare: Duration) -> Result<Duration, String> {
 
 /// Reads `4096`, `512K`, `128M` or `1.5GiB`, in powers of 1024.
 pub(crate) fn size(text: &str) -> Result<usize, String> {
-    let lower: String = text.trim().to_ascii_lowercase();
+    let lower = text.trim().to_ascii_lowercase();
     let (number, unit) =
         lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));
     let shift: Option<u32> = match unit {
@@ -65,8 +65,8 @@ pub(crate) fn rate(text: &str) -> Result<Rate, String> {
         )
     };
     let (count, period) = text.split_once('/').ok_or_else(example)?;
-    let one: &str = if period.trim().starts_with(char::is_alphabetic) { "1" } else { "" };
-    let period: Duration = duration(&format!("{one}{}", period.trim()), SECONDS)?;
+    let one = if period.trim().starts_with(char::is_alphabetic) { "1" } else { "" };
+    let period = duration(&format!("{one}{}", period.trim()), SECONDS)?;
     if period < MILLISECONDS {
         return Err(example());
     }

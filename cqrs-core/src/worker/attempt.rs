@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use tokio::time::Instant;
 use tracing::Instrument;
@@ -25,7 +24,7 @@ use crate::bus::deliver::Delivered;
 use crate::bus::handler::Handler;
 use crate::bus::storage::Acknowledgement;
 use crate::bus::{AfterCommit, AppRef, deliver};
-use crate::codec::{self, History, Ids, Limits, Packet, header};
+use crate::codec::{self, History, Ids, Packet, header};
 use crate::message::lineage::Received;
 use crate::message::text::clip;
 use crate::message::{BusError, Envelope, ErrorKind, MessageId, MessageKind};
@@ -67,15 +66,15 @@ fn crashes_in_company(history: &History) -> u32 {
 }
 
 pub(super) fn must_run_alone(held: &Held) -> bool {
-    let history: History = History::of(&held.packet);
+    let history = History::of(&held.packet);
     held.crashes == crashes_in_company(&history) && !history.condemned
 }
 
 pub(super) async fn run(post: &Post, mut held: Held, slot: &Slot) -> Fate {
-    let history: History = History::of(&held.packet);
+    let history = History::of(&held.packet);
     let (meter, ids) = Meter::start(&post.app, &mut held, &history);
-    let after: AfterCommit = AfterCommit::new(post.app.clone());
-    let fate: Fate = Attempt {
+    let after = AfterCommit::new(post.app.clone());
+    let fate = Attempt {
         post,
         held,
         history,
@@ -103,7 +102,7 @@ impl Attempt<'_> {
         if self.history.condemned {
             return Box::pin(failure::store(self)).await;
         }
-        let started: Instant = Instant::now();
+        let started = Instant::now();
         self.history.suspect = self.held.crashes > crashes_in_company(&self.history);
         // After a crash it is not opened, since decoding may be what did that.
         let faults = match self.history.suspect {
@@ -111,7 +110,7 @@ impl Attempt<'_> {
             false => self.handle_parts(slot, after).await?,
         };
         // Once it has committed, the message is gone, whatever a middleware says afterwards.
-        let is_gone: bool = self
+        let is_gone = self
             .acknowledgement
             .as_ref()
             .is_some_and(|own| own.is_committed.load(Ordering::Acquire));
@@ -119,8 +118,7 @@ impl Attempt<'_> {
             return Box::pin(failure::conclude(self, faults)).await;
         }
         self.free_key(|_| true).await?;
-        let handled: Option<MessageHandled> =
-            self.post.herald.make(|| MessageHandled(self.subject(), started.elapsed()));
+        let handled = self.post.herald.make(|| MessageHandled(self.subject(), started.elapsed()));
         if is_gone {
             self.held.forget()
         } else {
@@ -146,8 +144,7 @@ impl Attempt<'_> {
     }
 
     pub(super) fn subject(&self) -> Subject {
-        let name: Option<&str> =
-            self.history.name.as_deref().or(self.held.packet.header(header::TYPE));
+        let name = self.history.name.as_deref().or(self.held.packet.header(header::TYPE));
         Subject {
             name: clip(name.unwrap_or("(no type)"), 200),
             id: self.ids.id,
@@ -195,7 +192,7 @@ impl Attempt<'_> {
     /// What the transport's serializer and the upcasters make of the packet. `None` if it stays as it is.
     fn parts(&mut self) -> Result<Option<Vec<Packet>>, BusError> {
         let Settings { limits, serializer, .. } = &self.home().settings;
-        let limits: Limits = *limits;
+        let limits = *limits;
         let unwrapped =
             serializer.as_deref().map(|own| codec::unwrap(&self.held.packet, own)).transpose()?;
         let packet = unwrapped.as_ref().unwrap_or(&self.held.packet);
@@ -217,7 +214,7 @@ impl Attempt<'_> {
     /// Decodes the part, or else the packet itself.
     fn open(&self, part: Option<&Packet>, id: MessageId) -> Result<Opened, BusError> {
         let Post { app, stop, forced_bus, .. } = self.post;
-        let received: Received = Received {
+        let received = Received {
             id,
             correlation_id: self.ids.correlation,
             causation_id: self.ids.causation,
@@ -226,9 +223,9 @@ impl Attempt<'_> {
             shutdown: stop.token.clone(),
         };
         let (packet, limits) = (part.unwrap_or(&self.held.packet), self.home().settings.limits);
-        let envelope: Envelope = deliver::open(app, packet, limits, received, *forced_bus)?;
+        let envelope = deliver::open(app, packet, limits, received, *forced_bus)?;
         self.meter.decoded.get_or_init(|| envelope.name());
-        let mut handlers: Vec<Arc<Handler>> = deliver::handlers(app, &envelope, packet)?;
+        let mut handlers = deliver::handlers(app, &envelope, packet)?;
         if !self.history.done.is_empty() || !self.history.given_up.is_empty() {
             let all = handlers.clone();
             let is_known = |name: &str| all.iter().any(|handler| *handler.name == *name);
@@ -245,7 +242,7 @@ impl Attempt<'_> {
         after: &AfterCommit,
     ) -> Result<Vec<Fault>, Interrupted> {
         let handlers = &handlers[..];
-        let seat: Seat<'_> = Seat::new(&self.post.batches, slot, &self.held);
+        let seat = Seat::new(&self.post.batches, slot, &self.held);
         if handlers.iter().any(|handler| handler.cap.is_some()) {
             self.unless_stopped(seat.take_caps(handlers)).await?;
         }
@@ -253,15 +250,14 @@ impl Attempt<'_> {
         self.post.herald.tell(|| MessageReceived(self.subject())).await;
 
         // A key has to be freed before the acknowledgement, so its message goes by the inbox.
-        let lacking: Option<BusError> =
-            deliver::lacking(&self.post.app, &envelope, &self.held.packet);
-        let is_sole: bool = handlers.len() == 1
+        let lacking = deliver::lacking(&self.post.app, &envelope, &self.held.packet);
+        let is_sole = handlers.len() == 1
             && !is_split
             && lacking.is_none()
             && self.history.done.is_empty()
             && self.history.given_up.is_empty();
         // So do one that has to pass on its ordering key's turn, and one of which the queue may hold a copy.
-        let may_have_copy: bool =
+        let may_have_copy =
             self.held.packet.header(header::RELAYED).is_some() || self.history.origin.is_some();
         if is_sole
             && !may_have_copy
@@ -277,12 +273,11 @@ impl Attempt<'_> {
             }));
         }
         let (kind, name) = (envelope.kind(), envelope.name());
-        let delivery: Delivered<'_> =
-            Delivered { usher: &seat, acknowledgement: self.acknowledgement.clone() };
+        let delivery = Delivered { usher: &seat, acknowledgement: self.acknowledgement.clone() };
         let (outcome, succeeded) =
             deliver::handle(&self.post.app, envelope, handlers, &delivery, after).await;
         self.history.done.extend(succeeded.iter().map(ToString::to_string));
-        let mut faults: Vec<Fault> =
+        let mut faults =
             outcome.err().map(|failure| Fault::split(failure, kind, handlers)).unwrap_or_default();
         self.has_untried = faults.iter().all(Fault::has_handler)
             && !faults.is_empty()
@@ -303,7 +298,7 @@ impl Attempt<'_> {
     ) -> Result<(), Interrupted> {
         let Some(key) = Claimed::of(&self.held.packet).filter(is_due) else { return Ok(()) };
         while let Err(error) = Box::pin(key.free(&self.post.app, &self.held.packet)).await {
-            let pause: Duration = self.held.outage().failed(Use::Share, &error);
+            let pause = self.held.outage().failed(Use::Share, &error);
             self.unless_stopped(tokio::time::sleep(pause)).await?;
         }
         self.held.outage().worked(Use::Share);

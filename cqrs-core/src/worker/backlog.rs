@@ -40,7 +40,7 @@ pub(crate) async fn count(hub: &Hub, transport: &Endpoint) -> Count {
 
 async fn read(hub: &Hub, transport: &Endpoint) -> Result<Backlog, String> {
     let Some(queue) = &transport.queue else { return Ok(Backlog::default()) };
-    let outbox: Option<u64> = match &hub.storage {
+    let outbox = match &hub.storage {
         Some(storage) => Some(storage.in_outbox(queue).await.map_err(|error| error.to_string())?),
         None => None,
     };
@@ -51,14 +51,14 @@ async fn read(hub: &Hub, transport: &Endpoint) -> Result<Backlog, String> {
     let refused = refused.map_err(|error| format!("the outbox cannot be read: {error}"))?.failed;
     let counts = queue.call(|backend| async move { backend.counts().await }).await;
     let Counts { ready, delayed, in_flight, failed, oldest } = counts.map_err(|error| {
-        let waiting: String =
+        let waiting =
             outbox.map(|count| format!(" ({count} wait in the outbox)")).unwrap_or_default();
         format!("{}{waiting}", queue.failed("cannot be read", error))
     })?;
     Ok(if transport.holds_failures {
         Backlog { in_flight, failed: failed + ready + delayed, outbox, ..Backlog::default() }
     } else {
-        let oldest_seconds: Option<f64> = oldest.map(|age| age.as_secs_f64());
+        let oldest_seconds = oldest.map(|age| age.as_secs_f64());
         Backlog { ready, delayed, in_flight, failed: failed + refused, oldest_seconds, outbox }
     })
 }

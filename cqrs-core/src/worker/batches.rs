@@ -74,7 +74,7 @@ impl Batches {
         loop {
             let (group, running) = candidate.take().unwrap_or_else(|| {
                 let group: Arc<Group> = Arc::default();
-                let running: Shared<Running> = self
+                let running = self
                     .run(Arc::clone(handler), Arc::clone(&group), Instant::now() + wait)
                     .shared();
                 latest.extend(
@@ -110,7 +110,7 @@ impl Batches {
                 Some(cap) => Arc::clone(cap).acquire_owned().await.ok(),
                 None => None,
             };
-            let all: Vec<(Member, Weak<()>)> = std::mem::replace(
+            let all = std::mem::replace(
                 &mut *group.state.lock(),
                 State { is_closed: true, ..State::default() },
             )

@@ -112,10 +112,9 @@ impl Dispatcher {
         now: Instant,
         latest: Option<Instant>,
     ) -> Result<bool, BusError> {
-        let next: Option<Instant> =
-            self.lanes.iter().filter_map(|lane| lane.next_change(now)).chain(latest).min();
-        let before: usize = self.running.len();
-        let mut answer: Option<(usize, Fetched)> = None;
+        let next = self.lanes.iter().filter_map(|lane| lane.next_change(now)).chain(latest).min();
+        let before = self.running.len();
+        let mut answer = None;
         tokio::select! {
             biased;
             Some(fetched) = self.claims.next() => answer = Some(fetched),
@@ -127,7 +126,7 @@ impl Dispatcher {
         while let Some(ended) = self.running.try_join_next() {
             self.count(ended);
         }
-        let has_ended_one: bool = self.running.len() < before;
+        let has_ended_one = self.running.len() < before;
         if let Some((at, fetched)) = answer {
             let Claimed { batch, pause } = self.lanes[at].answered(fetched)?;
             self.receive(at, batch);
@@ -143,7 +142,7 @@ impl Dispatcher {
 
     pub(super) fn start(&mut self, now: Instant) {
         self.lanes.iter_mut().for_each(|lane| lane.review(now));
-        let since: Instant = self.held_up_since.take().unwrap_or(now);
+        let since = self.held_up_since.take().unwrap_or(now);
         for at in 0..self.lanes.len() {
             while self.lanes[at].waiting() > 0
                 && self.free_slots() > 0
@@ -162,7 +161,7 @@ impl Dispatcher {
     }
 
     fn spawn(&mut self, lane: usize, held: Held, slot: Slot) {
-        let post: Arc<Post> = Arc::clone(&self.post);
+        let post = Arc::clone(&self.post);
         self.allowance = self.allowance.map(|left| left.saturating_sub(1));
         // The future is large, and a spawn would copy it several times.
         self.running
@@ -186,18 +185,17 @@ impl Dispatcher {
             }
             return;
         }
-        let (mut unmet, allowance): (usize, usize) = (self.free_slots(), self.allowance());
+        let (mut unmet, allowance) = (self.free_slots(), self.allowance());
         for at in 0..self.lanes.len() {
-            let holds_up: bool =
-                self.held_up_since.is_some_and(|since| !self.lanes[at].gives_way(since))
-                    && self.lanes[at + 1..].iter().any(|lower| lower.waiting() > 0);
-            let lane: &mut Lane = &mut self.lanes[at];
-            let wanted: usize =
+            let holds_up = self.held_up_since.is_some_and(|since| !self.lanes[at].gives_way(since))
+                && self.lanes[at + 1..].iter().any(|lower| lower.waiting() > 0);
+            let lane = &mut self.lanes[at];
+            let wanted =
                 unmet.saturating_add(lane.ahead(now)).min(allowance).max(usize::from(holds_up));
-            let is_due: bool =
+            let is_due =
                 (holds_up || !lane.is_drained(now)) && wanted > 0 && lane.waiting() <= wanted / 2;
             if is_due && lane.may_ask(now) && !lane.is_clogged(self.running.len()) {
-                let messages: usize = wanted - lane.waiting();
+                let messages = wanted - lane.waiting();
                 self.ask(at, messages);
             }
             // A lower transport is asked only for the slots that this one is not expected to fill.
@@ -241,10 +239,9 @@ impl Dispatcher {
             return false;
         }
         // A handler in another worker may move work to a transport that has just been looked at.
-        let looks: usize =
-            if leaves_delayed { 0 } else { (2 * self.lanes.len()).saturating_sub(1) };
+        let looks = if leaves_delayed { 0 } else { (2 * self.lanes.len()).saturating_sub(1) };
         for at in (0..self.lanes.len()).cycle().take(looks) {
-            let lane: &mut Lane = &mut self.lanes[at];
+            let lane = &mut self.lanes[at];
             // The outbox first, since its messages move into the queue.
             if let Some(storage) = &self.post.app.storage
                 && !matches!(storage.in_outbox(lane.queue()).await, Ok(0))
@@ -274,12 +271,12 @@ impl Dispatcher {
         while self.slots.threads() > 0 {
             self.wake.notified().await;
         }
-        let give_up_at: Instant = Instant::now() + PATIENCE;
+        let give_up_at = Instant::now() + PATIENCE;
         while let Some(lane) = self.lanes.iter().find(|lane| lane.keeper.held() > 0) {
             if !lane.keeper.outage().affects(Use::Keep) {
                 self.wake.notified().await;
             } else if timeout_at(give_up_at, self.wake.notified()).await.is_err() {
-                let text: String = format!(
+                let text = format!(
                     "transport `{}` is away, so {} messages were not settled; they are delivered again when their leases run out",
                     lane.queue().name,
                     lane.keeper.held()

@@ -9,12 +9,12 @@ use super::events::{Cause, MessageFailed, MessageRetried, Subject};
 use super::report::Fate;
 use super::{FailedAttempt, LOG};
 use crate::bus::handler::Handler;
-use crate::codec::{Headers, History, Packet, header};
+use crate::codec::{History, Packet, header};
 use crate::message::markers::{self, Advice};
 use crate::message::text::{clip, printable};
 use crate::message::{BusError, DispatchError, ErrorKind, Failure, MessageKind};
 use crate::telemetry::spans;
-use crate::transport::{Outgoing, Queue, TransportErrorKind, Verdict, unknown_outcome_backoff};
+use crate::transport::{Outgoing, TransportErrorKind, Verdict, unknown_outcome_backoff};
 
 /// How long a message that has failed for good waits while its failure transport is away.
 const STORE_PAUSE: Duration = Duration::from_secs(1);
@@ -43,7 +43,7 @@ impl Fault {
     }
 
     pub(super) fn crash() -> Self {
-        let text: &str = "the process died, or lost its lease, while this message ran alone";
+        let text = "the process died, or lost its lease, while this message ran alone";
         Self::new(None, Arc::new(BusError::new(ErrorKind::Crashed, text)))
     }
 
@@ -62,7 +62,7 @@ impl Fault {
         kind: MessageKind,
         handlers: &[Arc<Handler>],
     ) -> Vec<Self> {
-        let sole: Option<&Arc<Handler>> = handlers.first().filter(|_| kind != MessageKind::Event);
+        let sole = handlers.first().filter(|_| kind != MessageKind::Event);
         match failure {
             DispatchError::Subscribers(failed) if kind == MessageKind::Event => failed
                 .into_iter()
@@ -88,10 +88,10 @@ pub(super) async fn conclude(
 ) -> Result<Fate, Interrupted> {
     let (post, subject) = (attempt.post, attempt.subject());
     attempt.history.attempts = subject.attempt;
-    let mut wait: Option<Duration> = attempt.has_untried.then_some(Duration::ZERO);
-    let mut causes: Vec<Cause> = Vec::new();
+    let mut wait = attempt.has_untried.then_some(Duration::ZERO);
+    let mut causes = Vec::new();
     for fault in faults {
-        let delay: Option<Duration> = judge(&mut attempt, &subject, &fault);
+        let delay = judge(&mut attempt, &subject, &fault);
         wait = wait.max(delay);
         causes.push(Cause {
             handler: fault.handler.map(|handler| Arc::clone(&handler.name)),
@@ -104,9 +104,9 @@ pub(super) async fn conclude(
         wait = None;
         causes.iter_mut().for_each(|cause| cause.will_retry = false);
     }
-    let fate: Fate = match wait {
+    let fate = match wait {
         Some(delay) => {
-            let headers: Headers = attempt.history.headers(&attempt.held.packet);
+            let headers = attempt.history.headers(&attempt.held.packet);
             attempt.held.settle(Verdict::Retry { headers, delay });
             Fate::Retried
         }
@@ -123,7 +123,7 @@ pub(super) async fn conclude(
 
 /// A broker would put such a message into its own store, and pass the failure transport by.
 fn is_too_large_to_retry(attempt: &Attempt<'_>) -> bool {
-    let (queue, packet): (&Queue, &Packet) = (attempt.queue(), &attempt.held.packet);
+    let (queue, packet) = (attempt.queue(), &attempt.held.packet);
     let copy = || {
         Outgoing::new(
             Packet::new(attempt.history.headers(packet), packet.body.clone()),
@@ -151,9 +151,9 @@ fn count_failures(history: &mut History, fault: &Fault) -> u32 {
 
 /// Adds one fault to the history and the log, and returns the wait before its next try.
 fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<Duration> {
-    let queue: Arc<Queue> = Arc::clone(attempt.home());
-    let handler: Option<&str> = fault.handler.as_ref().map(|handler| &*handler.name);
-    let failed: FailedAttempt<'_> = FailedAttempt {
+    let queue = Arc::clone(attempt.home());
+    let handler = fault.handler.as_ref().map(|handler| &*handler.name);
+    let failed = FailedAttempt {
         name: &subject.name,
         handler,
         error: &*fault.error,
@@ -163,10 +163,10 @@ fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<
             .iter()
             .fold(queue.settings.backoff, |backoff, handler| backoff.with(&handler.retry)),
     };
-    let delay: Option<Duration> =
+    let delay =
         failed.decide(fault.advice, attempt.post.strategies.get(&*queue.name).map(|own| &**own));
 
-    let causes: Vec<String> = markers::causes(&*fault.error);
+    let causes = markers::causes(&*fault.error);
     spans::fail(&attempt.meter.span, &causes.join(": "));
     attempt.history.record(handler, &causes, queue.settings.max_error_size);
     let given_up = fault.handler.iter().filter(|_| delay.is_none());
@@ -190,11 +190,11 @@ fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<
 pub(super) async fn store(attempt: Attempt<'_>) -> Result<Fate, Interrupted> {
     attempt.free_key(|_| true).await?;
     let Attempt { post, held, history, .. } = attempt;
-    let queue: &Queue = held.queue();
-    let mut stored: History = history.clone();
+    let queue = held.queue();
+    let mut stored = history.clone();
     stored.forgive();
     stored.origin.get_or_insert_with(|| queue.name.to_string());
-    let headers: Headers = stored.headers(&held.packet);
+    let headers = stored.headers(&held.packet);
 
     let Some(other) = queue
         .settings
@@ -205,14 +205,14 @@ pub(super) async fn store(attempt: Attempt<'_>) -> Result<Fate, Interrupted> {
         held.settle(Verdict::Fail { headers });
         return Ok(Fate::Failed);
     };
-    let mut copy: Packet = held.packet.clone();
+    let mut copy = held.packet.clone();
     stored.ordering_key = copy.headers.remove(header::ORDERING_KEY).or(stored.ordering_key);
     if stored.origin.as_deref() == Some(&queue.name) {
         stored.reader =
             copy.headers.get(header::QUEUE).or(queue.settings.readers().first()).cloned();
     }
     copy.headers = stored.headers(&copy);
-    let copy: Outgoing = Outgoing::new(copy, Duration::ZERO);
+    let copy = Outgoing::new(copy, Duration::ZERO);
     let sent = match other.backend.check(&copy) {
         Ok(()) => other.write(vec![copy]).await,
         Err(error) => Err(error.with_kind(TransportErrorKind::Permanent)),

@@ -1,6 +1,5 @@
 //! Keeps the gauges for the backlog and for projections current.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -25,7 +24,7 @@ pub(super) async fn keep(app: AppRef) {
 }
 
 async fn keep_backlog(app: &AppRef, transport: &Endpoint) {
-    let name: &Arc<str> = &transport.name;
+    let name = &transport.name;
     // A count reads the whole queue, so none is made until a recorder takes its figures.
     while !(metrics::OLDEST.set(&[("transport", name)], f64::NAN)
         || metrics::BACKLOG.set(&[("transport", name), ("state", "ready")], f64::NAN))
@@ -33,7 +32,7 @@ async fn keep_backlog(app: &AppRef, transport: &Endpoint) {
         sleep(EVERY).await;
     }
     loop {
-        let began: Instant = Instant::now();
+        let began = Instant::now();
         if let Count::Known(backlog) = backlog::count(app, transport).await {
             let Backlog { ready, delayed, in_flight, failed, oldest_seconds, outbox } = backlog;
             let states = [
@@ -46,7 +45,7 @@ async fn keep_backlog(app: &AppRef, transport: &Endpoint) {
                 metrics::BACKLOG.set(&[("transport", name), ("state", state)], count as f64);
             }
             // Some brokers do not tell the age.
-            let age: f64 = oldest_seconds.unwrap_or(if ready == 0 { 0.0 } else { f64::NAN });
+            let age = oldest_seconds.unwrap_or(if ready == 0 { 0.0 } else { f64::NAN });
             metrics::OLDEST.set(&[("transport", name)], age);
         }
         sleep(backlog::pause(EVERY, began.elapsed())).await;
@@ -55,7 +54,7 @@ async fn keep_backlog(app: &AppRef, transport: &Endpoint) {
 
 async fn keep_lag(app: &AppRef) {
     while app.sourcing.is_some() {
-        let began: Instant = Instant::now();
+        let began = Instant::now();
         for status in EventStore(app.clone()).projections().await.unwrap_or_default() {
             metrics::LAG.set(&[("projection", status.name())], status.behind() as f64);
         }

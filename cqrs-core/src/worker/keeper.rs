@@ -68,7 +68,7 @@ impl Keeper {
         worker: &Arc<Notify>,
         keepalive: Option<Duration>,
     ) -> Result<Self, TransportError> {
-        let shared: Arc<Shared> = Arc::new(Shared {
+        let shared = Arc::new(Shared {
             queue: Arc::clone(queue),
             outage: Outage::new(Arc::clone(&queue.name)),
             last_ticket: AtomicU64::new(0),
@@ -79,11 +79,11 @@ impl Keeper {
             worker: Arc::clone(worker),
         });
         let (orders, inbox) = mpsc::unbounded_channel();
-        let task: Task =
+        let task =
             Task { shared: Arc::clone(&shared), leases: HashMap::new(), verdicts: Vec::new() };
         // Two renewals in a row can fail before a lease runs out.
-        let period: Duration = keepalive.unwrap_or(Duration::MAX).min(queue.settings.lease / 3);
-        let watched: Arc<Queue> = Arc::clone(queue);
+        let period = keepalive.unwrap_or(Duration::MAX).min(queue.settings.lease / 3);
+        let watched = Arc::clone(queue);
         queue.runtime()?.spawn(async move {
             let arrivals = watched.backend.arrivals().chain(futures_util::stream::pending());
             tokio::select! {
@@ -120,8 +120,7 @@ impl Keeper {
         if deliveries.iter().any(|delivery| delivery.packet.ordering_key().is_some()) {
             self.shared.has_keys.store(true, Ordering::Relaxed);
         }
-        let first: u64 =
-            self.shared.last_ticket.fetch_add(deliveries.len() as u64, Ordering::Relaxed);
+        let first = self.shared.last_ticket.fetch_add(deliveries.len() as u64, Ordering::Relaxed);
         self.shared.held.fetch_add(deliveries.len(), Ordering::AcqRel);
         let (leases, held): (Vec<(u64, Lease)>, Vec<Held>) = (first..)
             .zip(deliveries)
@@ -211,12 +210,12 @@ struct Task {
 
 impl Task {
     async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Order>, period: Duration) {
-        let expires: bool = self.shared.queue.backend.does_io();
-        let mut renew_at: Instant = Instant::now() + period;
-        let mut settle_at: Instant = Instant::now();
-        let mut orders: Vec<Order> = Vec::new();
+        let expires = self.shared.queue.backend.does_io();
+        let mut renew_at = Instant::now() + period;
+        let mut settle_at = Instant::now();
+        let mut orders = Vec::new();
         loop {
-            let is_idle: bool = self.leases.is_empty() && self.verdicts.is_empty();
+            let is_idle = self.leases.is_empty() && self.verdicts.is_empty();
             tokio::select! {
                 count = inbox.recv_many(&mut orders, MOST_PER_ROUND) => if count == 0 { break },
                 () = sleep_until(renew_at), if expires && !is_idle => {}
@@ -230,7 +229,7 @@ impl Task {
                 settle_at = Instant::now() + self.settle().await.err().unwrap_or_default();
             }
             if expires && Instant::now() >= renew_at {
-                let began: Instant = Instant::now();
+                let began = Instant::now();
                 renew_at =
                     began + self.renew().await.err().map_or(period, |pause| pause.min(period / 2));
             }
@@ -258,7 +257,7 @@ impl Task {
     /// Fails with the pause before the next try.
     async fn settle(&mut self) -> Result<(), Duration> {
         let Shared { queue, outage, .. } = &*self.shared;
-        let kept: Vec<bool> = match queue.backend.settle(&self.verdicts).await {
+        let kept = match queue.backend.settle(&self.verdicts).await {
             Ok(kept) => kept,
             Err(error) => {
                 // Those that went through must not wait for one that the back end keeps refusing.
@@ -267,7 +266,7 @@ impl Task {
                     places.next().is_some_and(|at| error.for_message(at).is_none())
                 };
                 let over: Vec<(Lease, Verdict)> = self.verdicts.extract_if(.., is_over).collect();
-                let pause: Duration = outage.failed(Use::Keep, &error);
+                let pause = outage.failed(Use::Keep, &error);
                 self.shared.ended(&over);
                 return Err(pause);
             }
@@ -276,7 +275,7 @@ impl Task {
         let mattered = |(kept, (_, verdict)): &(&bool, &(Lease, Verdict))| {
             !**kept && !matches!(verdict, Verdict::Release)
         };
-        let lost: usize = kept.iter().zip(&self.verdicts).filter(mattered).count();
+        let lost = kept.iter().zip(&self.verdicts).filter(mattered).count();
         if lost > 0 {
             tracing::warn!(
                 target: LOG,

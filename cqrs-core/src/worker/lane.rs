@@ -123,7 +123,7 @@ impl Lane {
 
     /// An outage says nothing once the lane is no longer asked, as behind a busy one of higher priority.
     pub(super) fn is_away(&self, now: Instant) -> bool {
-        let is_tried: bool = self.asked.is_some()
+        let is_tried = self.asked.is_some()
             || self.paused_until.is_some_and(|until| now < until + LONGEST_WAIT);
         self.keeper.outage().affects(Use::Keep)
             || (is_tried && self.keeper.outage().affects(Use::Receive))
@@ -158,7 +158,7 @@ impl Lane {
         is_solo: bool,
         board: Option<&SharedState>,
     ) -> impl Future<Output = Fetched> + use<> {
-        let claim: Claim = Claim {
+        let claim = Claim {
             messages,
             bytes: MOST_BYTES_AHEAD - self.ready_bytes,
             lease: self.queue().settings.lease,
@@ -176,14 +176,14 @@ impl Lane {
     pub(super) fn answered(&mut self, fetched: Fetched) -> Result<Claimed, BusError> {
         let (claim, arrivals) = self.asked.take().unzip();
         self.arrivals = arrivals.unwrap_or_default();
-        let is_overtaken: bool = std::mem::take(&mut self.is_overtaken);
+        let is_overtaken = std::mem::take(&mut self.is_overtaken);
         match fetched {
             Ok(Claimed { batch, pause }) => {
                 self.keeper.outage().worked(Use::Receive);
                 (self.has_answered, self.is_throttled) = (true, pause.is_some());
                 self.paused_until = pause.map(|(pause, _)| Instant::now() + pause);
                 let bytes: usize = batch.iter().map(|held| held.packet.body.len()).sum();
-                let is_short: bool =
+                let is_short =
                     claim.is_some_and(|claim| batch.len() < claim.messages && bytes < claim.bytes);
                 self.drained_at = (is_short && pause.is_none()).then(Instant::now);
                 Ok(Claimed { batch: if is_overtaken { Vec::new() } else { batch }, pause })
@@ -202,7 +202,7 @@ impl Lane {
     }
 
     pub(super) fn keep(&mut self, batch: Vec<Held>) {
-        let now: Instant = Instant::now();
+        let now = Instant::now();
         self.ready_bytes += batch.iter().map(|held| held.packet.size()).sum::<usize>();
         self.ready.extend(batch.into_iter().map(|held| (now, held)));
     }
@@ -221,7 +221,7 @@ impl Lane {
     /// Begins a round of the dispatcher. Stale messages all go at once, so that the queue keeps its order.
     pub(super) fn review(&mut self, now: Instant) {
         // What counts against a rate limit must not pile up, and then start all at once.
-        let most: usize =
+        let most =
             if self.queue().settings.rate_limit.is_some() { 1 } else { MOST_WAITING_FOR_CAPS };
         self.is_blocked = self.keeper.waiting_for_caps() >= most;
         if self.stale_at().is_some_and(|at| now >= at) {
@@ -241,7 +241,7 @@ impl Lane {
     /// The next moment after `now` at which time alone changes something.
     pub(super) fn next_change(&self, now: Instant) -> Option<Instant> {
         // While it is throttled, other workers may empty the transport.
-        let poll_at: Option<Instant> =
+        let poll_at =
             self.drained_at.or(self.is_throttled.then_some(now)).map(|at| at + self.poll_interval);
         [poll_at, self.paused_until, self.stale_at()]
             .into_iter()
@@ -260,10 +260,10 @@ struct Pace {
 
 impl Pace {
     fn recent(&mut self, now: Instant) -> usize {
-        let age: Duration = now - self.since;
+        let age = now - self.since;
         if age >= WINDOW {
             // What trickled in over a long time says little about the next moment.
-            let previous: usize = (self.current as f64 * WINDOW.div_duration_f64(age)) as usize;
+            let previous = (self.current as f64 * WINDOW.div_duration_f64(age)) as usize;
             *self = Self { since: now, current: 0, previous };
         }
         self.current.max(self.previous)

@@ -29,33 +29,32 @@ struct Reading {
 impl Meter {
     /// Also reads the message's ids, or gives it one.
     pub(super) fn start(hub: &Hub, held: &mut Held, history: &History) -> (Self, Ids) {
-        let had_id: bool = metrics::ARE_ON && held.packet.header(header::ID).is_some();
-        let ids: Ids = codec::identify(&mut held.packet);
+        let had_id = metrics::ARE_ON && held.packet.header(header::ID).is_some();
+        let ids = codec::identify(&mut held.packet);
         if !metrics::ARE_ON && !spans::are_on() {
             return (Self { span: Span::none(), decoded: OnceLock::new(), reading: None }, ids);
         }
         let (transport, packet) = (&held.queue().name, &held.packet);
-        let name: &str =
-            history.name.as_deref().or(packet.header(header::TYPE)).unwrap_or_default();
+        let name = history.name.as_deref().or(packet.header(header::TYPE)).unwrap_or_default();
         let waited = || {
             let delay: u64 = packet.header(header::DELAY).map_or(Some(0), |it| it.parse().ok())?;
-            let age: Duration = UNIX_EPOCH.elapsed().ok()?.saturating_sub(ids.id.made_at()?);
+            let age = UNIX_EPOCH.elapsed().ok()?.saturating_sub(ids.id.made_at()?);
             Some(age.saturating_sub(Duration::from_millis(delay)))
         };
-        let reading: Option<Reading> = metrics::ARE_ON.then(|| Reading {
+        let reading = metrics::ARE_ON.then(|| Reading {
             transport: Arc::clone(transport),
             name: hub.on_wire.get(name).map_or(metrics::UNKNOWN, |ty| ty.name()),
             began: Instant::now(),
             waited: (had_id && history.attempts == 0 && held.crashes == 0).then(waited).flatten(),
         });
-        let span: Span =
+        let span =
             spans::process(transport, packet, name, &ids, history.attempts.saturating_add(1));
         (Self { span, decoded: OnceLock::new(), reading }, ids)
     }
 
     pub(super) fn stop(&self, fate: Fate) {
         let Some(Reading { transport, name, began, waited }) = &self.reading else { return };
-        let name: &'static str = self.decoded.get().unwrap_or(name);
+        let name = self.decoded.get().unwrap_or(name);
         match fate {
             Fate::Handled => metrics::HANDLED.count(name, transport),
             Fate::Retried => metrics::RETRIED.count(name, transport),

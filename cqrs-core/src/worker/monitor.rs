@@ -44,13 +44,13 @@ impl Worker {
 fn recorder() -> Option<&'static PrometheusHandle> {
     static INSTALLED: OnceLock<Option<PrometheusHandle>> = OnceLock::new();
     let install = || {
-        let builder: PrometheusBuilder = PrometheusBuilder::new().set_buckets(&BUCKETS).ok()?;
+        let builder = PrometheusBuilder::new().set_buckets(&BUCKETS).ok()?;
         let Ok(handle) = builder.install_recorder() else {
             tracing::warn!(target: LOG, "`/metrics` is not served: {OTHER_RECORDER}");
             return None;
         };
         // Without this, timings pile up while nobody scrapes.
-        let kept: PrometheusHandle = handle.clone();
+        let kept = handle.clone();
         io::runtime().ok()?.spawn(async move {
             loop {
                 tokio::time::sleep(Duration::from_secs(5)).await;
@@ -80,9 +80,8 @@ pub(super) async fn start(
             None => (StatusCode::OK, "ok\n".to_owned()),
         }
     };
-    let routes: Router =
-        Router::new().route("/metrics", get(metrics)).route("/health", get(health));
-    let stop: CancellationToken = CancellationToken::new();
+    let routes = Router::new().route("/metrics", get(metrics)).route("/health", get(health));
+    let stop = CancellationToken::new();
     let (guard, stopped) = (stop.clone().drop_guard(), stop.cancelled_owned());
     let started = io::run(async move {
         listener.set_nonblocking(true).map_err(TransportError::new)?;

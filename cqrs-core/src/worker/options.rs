@@ -16,7 +16,7 @@ use crate::message::{BusError, ErrorKind};
 use crate::schedule::Schedule;
 use crate::sourcing::Sourcing;
 use crate::sourcing::projection::{self, Projection};
-use crate::transport::{Endpoint, Queue};
+use crate::transport::Queue;
 
 /// Handles queued messages. Get one from [`App::worker`](crate::App::worker).
 ///
@@ -90,7 +90,7 @@ impl Worker {
         strategies: Arc<Strategies>,
         all_schedules: Arc<[Arc<Schedule>]>,
     ) -> Self {
-        let limits: Limits =
+        let limits =
             Limits { concurrency: 32, stuck_after: Duration::from_secs(300), ..Limits::default() };
         Self {
             app,
@@ -195,12 +195,12 @@ impl Worker {
                 "a worker with a concurrency of 0 would handle nothing; give it 1 or more",
             ));
         }
-        let mut queues: Vec<Arc<Queue>> = self.queues()?;
+        let mut queues = self.queues()?;
         if self.transports.is_none() {
             self.tuning.left_alone = self.remove_unhandled(&mut queues);
         }
-        let projections: Vec<Arc<Projection>> = self.chosen_projections()?;
-        let schedules: Vec<Arc<Schedule>> = self.chosen_schedules()?;
+        let projections = self.chosen_projections()?;
+        let schedules = self.chosen_schedules()?;
         Box::pin(Supervisor::run(self, queues, projections, schedules)).await
     }
 
@@ -209,7 +209,7 @@ impl Worker {
         if let Some(name) =
             self.schedules.iter().flatten().find(|name| known().all(|known| known != *name))
         {
-            let text: String = format!(
+            let text = format!(
                 "the app has no schedule `{}`; {}",
                 printable(name),
                 suggest(name, known())
@@ -243,9 +243,9 @@ impl Worker {
 
     /// The transports that are named, or else all but the failure transports.
     pub(crate) fn queues(&self) -> Result<Vec<Arc<Queue>>, BusError> {
-        let all: &[Endpoint] = &self.app.transports;
+        let all = &self.app.transports;
         let refuse = |text: String| BusError::new(ErrorKind::Routing, text);
-        let mut queues: Vec<Arc<Queue>> = Vec::new();
+        let mut queues = Vec::new();
         match &self.transports {
             None => queues.extend(
                 all.iter()
@@ -254,11 +254,11 @@ impl Worker {
             ),
             Some(names) => {
                 for name in names {
-                    let transport: &Endpoint = self.app.transport(name).ok_or_else(|| {
-                        let hint: String = suggest(name, all.iter().map(|known| &*known.name));
+                    let transport = self.app.transport(name).ok_or_else(|| {
+                        let hint = suggest(name, all.iter().map(|known| &*known.name));
                         refuse(format!("the app has no transport `{}`; {hint}", printable(name)))
                     })?;
-                    let queue: &Arc<Queue> = transport.queue.as_ref().ok_or_else(|| {
+                    let queue = transport.queue.as_ref().ok_or_else(|| {
                         refuse(format!(
                             "transport `{name}` is `sync://`, so nothing waits in it; leave it out"
                         ))

@@ -39,7 +39,7 @@ impl Outage {
         if since.iter().all(Option::is_none) {
             tracing::error!(target: LOG, transport = &*self.name, %error, "the back end is away; waiting for it");
         }
-        let so_far: Duration = since[during as usize].get_or_insert_with(Instant::now).elapsed();
+        let so_far = since[during as usize].get_or_insert_with(Instant::now).elapsed();
         so_far.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(0.8 + 0.2 * fastrand::f64())
     }
 

@@ -52,7 +52,7 @@ impl Note {
         (self.busy, self.handled, self.retried, self.failed) =
             (in_flight, tally.handled, tally.retried, tally.failed);
         loop {
-            let json: String = serde_json::to_string(self).unwrap_or_default();
+            let json = serde_json::to_string(self).unwrap_or_default();
             if json.len() <= LONGEST_NOTE || self.transports.pop().is_none() {
                 return json;
             }
@@ -68,7 +68,7 @@ pub(super) async fn keep(
     pulse: Pulse,
     ended: CancellationToken,
 ) {
-    let id: MessageId = MessageId::generate();
+    let id = MessageId::generate();
     // An outage is reported where it holds messages up.
     let announce = async |note: String, ttl: Duration| {
         drop(
@@ -93,8 +93,7 @@ pub(super) async fn keep(
 /// The running workers, oldest first.
 pub(crate) async fn all(board: &SharedState) -> Result<Vec<Note>, BusError> {
     let notes = board.call(|board| async move { board.workers().await }).await;
-    let notes: Vec<String> =
-        notes.map_err(|error| board.failed("cannot list the workers", error))?;
+    let notes = notes.map_err(|error| board.failed("cannot list the workers", error))?;
     let mut notes: Vec<Note> =
         notes.iter().filter_map(|json| serde_json::from_str(json).ok()).collect();
     notes.sort_by_key(|note| (note.since, note.pid));

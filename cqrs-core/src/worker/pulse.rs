@@ -42,8 +42,8 @@ impl Pulse {
         away: Option<&Arc<str>>,
     ) {
         let (mut vitals, now) = (self.0.lock(), Instant::now());
-        let busy_since: Instant = vitals.busy_since.filter(|_| !has_ended_one).unwrap_or(now);
-        let away_since: Instant = vitals.away.as_ref().map_or(now, |(_, since)| *since);
+        let busy_since = vitals.busy_since.filter(|_| !has_ended_one).unwrap_or(now);
+        let away_since = vitals.away.as_ref().map_or(now, |(_, since)| *since);
         *vitals = Vitals {
             beat_at: now,
             busy_since: (in_flight > 0).then_some(busy_since),

@@ -15,7 +15,7 @@ const MOST_AT_ONCE: usize = 50;
 
 /// Returns how many were removed. One that somebody else holds, or has taken, is left out.
 pub(crate) async fn remove(records: &[Record]) -> Result<usize, BusError> {
-    let mut removed: usize = 0;
+    let mut removed = 0;
     for group in groups(records) {
         let verdicts = take(group).await?.into_iter().map(|taken| (taken.lease, Verdict::Done));
         removed += settle(&group[0].queue, verdicts.collect()).await?;
@@ -25,8 +25,8 @@ pub(crate) async fn remove(records: &[Record]) -> Result<usize, BusError> {
 
 /// The queue to which a replay goes.
 pub(crate) fn origin<'a>(hub: &'a Hub, record: &Record) -> Result<&'a Arc<Queue>, BusError> {
-    let home: &Arc<Queue> = hub.transport(record.origin()).and_then(|transport| transport.queue.as_ref()).ok_or_else(|| {
-        let text: String = format!(
+    let home = hub.transport(record.origin()).and_then(|transport| transport.queue.as_ref()).ok_or_else(|| {
+        let text = format!(
             "message {} came from the transport `{}`, which this app has no queue for; add it, and try again",
             printable(&record.id()),
             printable(record.origin())
@@ -34,7 +34,7 @@ pub(crate) fn origin<'a>(hub: &'a Hub, record: &Record) -> Result<&'a Arc<Queue>
         BusError::new(ErrorKind::Routing, text)
     })?;
     // A replay is for one reader alone, so through another it would never reach the one that failed.
-    let readers: &[String] = home.settings.readers();
+    let readers = home.settings.readers();
     match record
         .history
         .reader
@@ -43,7 +43,7 @@ pub(crate) fn origin<'a>(hub: &'a Hub, record: &Record) -> Result<&'a Arc<Queue>
     {
         None => Ok(home),
         Some(reader) => {
-            let text: String = format!(
+            let text = format!(
                 "message {} failed in the group or queue `{}`, which transport `{}` does not read here; retry it with the DSN that names that",
                 printable(&record.id()),
                 printable(reader),
@@ -56,10 +56,10 @@ pub(crate) fn origin<'a>(hub: &'a Hub, record: &Record) -> Result<&'a Arc<Queue>
 
 /// Sends each back to its queue with fresh retries, and returns how many went.
 pub(crate) async fn retry(hub: &Hub, records: &[Record]) -> Result<usize, BusError> {
-    let mut sent: usize = 0;
+    let mut sent = 0;
     for group in groups(records) {
         let (store, home) = (&group[0].queue, origin(hub, &group[0])?);
-        let taken: Vec<Delivery> = take(group).await?;
+        let taken = take(group).await?;
         if Arc::ptr_eq(store, home) {
             let again = |one: &Delivery| {
                 let verdict =
@@ -86,7 +86,7 @@ pub(crate) async fn retry(hub: &Hub, records: &[Record]) -> Result<usize, BusErr
 }
 
 fn forgiven(packet: &Packet) -> Headers {
-    let mut history: History = History::of(packet);
+    let mut history = History::of(packet);
     if history.unsent_until.is_some() {
         // No worker has had it, and another program's may call the transport by another name.
         let mut headers = packet.headers.clone();
@@ -94,8 +94,8 @@ fn forgiven(packet: &Packet) -> Headers {
         return headers;
     }
     history.forgive();
-    let key: Option<String> = history.ordering_key.take();
-    let mut headers: Headers = history.headers(packet);
+    let key = history.ordering_key.take();
+    let mut headers = history.headers(packet);
     headers.extend(key.map(|key| (header::ORDERING_KEY.to_owned(), key)));
     headers
 }

@@ -90,7 +90,7 @@ impl FailedAttempt<'_> {
                 .and_then(|own| catch_unwind(AssertUnwindSafe(|| own.delay(self))).ok())
                 .unwrap_or_else(|| self.default_delay())
         };
-        let delay: Duration = match advice {
+        let delay = match advice {
             Some(Advice::Never) => return None,
             Some(Advice::Always(after)) => {
                 after.or_else(usual).unwrap_or_else(|| self.backoff.delay(self.failures))

@@ -7,19 +7,18 @@ use serde_json::{Value, json};
 
 use super::store::Record;
 use crate::bus::Hub;
-use crate::codec::{Headers, Packet, header};
+use crate::codec::{Packet, header};
 use crate::message::redact;
 
 /// Bounded by the last second of the year 9999, beyond which no date can be printed.
 pub(crate) fn date(seconds: u64) -> String {
-    let time: SystemTime =
-        SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799));
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799));
     humantime::format_rfc3339_seconds(time).to_string()
 }
 
 /// Hides what this program's type marks, and what the sender's did.
 pub(crate) fn packet(hub: &Hub, record: &Record, body: Bytes) -> Packet {
-    let mut headers: Headers = record.headers.clone();
+    let mut headers = record.headers.clone();
     let senders: Vec<String> = headers.get(header::REDACT).map_or_else(Vec::new, |json| {
         serde_json::from_str(json).unwrap_or_else(|_| vec![redact::ALL.to_owned()])
     });
@@ -29,15 +28,15 @@ pub(crate) fn packet(hub: &Hub, record: &Record, body: Bytes) -> Packet {
         return Packet::new(headers, body);
     }
     // A key may be made of such a field.
-    let mut keyed: Vec<&str> = vec![header::DEDUPLICATE, header::ORDERING_KEY];
+    let mut keyed = vec![header::DEDUPLICATE, header::ORDERING_KEY];
     keyed.extend(record.history.ordering_key.as_ref().map(|_| header::HISTORY));
     for (_, key) in headers.iter_mut().filter(|(name, _)| keyed.contains(&name.as_str())) {
         redact::HIDDEN.clone_into(key);
     }
     // A serializer may have put the fields anywhere.
     let home = hub.transport(record.origin()).and_then(|transport| transport.queue.as_ref());
-    let is_plain: bool = home.is_some_and(|queue| queue.settings.serializer.is_none());
-    let json: Option<&str> = str::from_utf8(&body).ok().filter(|_| is_plain);
+    let is_plain = home.is_some_and(|queue| queue.settings.serializer.is_none());
+    let json = str::from_utf8(&body).ok().filter(|_| is_plain);
     Packet::new(
         headers,
         json.map_or_else(|| redact::HIDDEN.to_owned(), |json| redact::json(json, &keys)),
@@ -49,7 +48,7 @@ pub(crate) fn json(record: &Record, packet: Option<&Packet>) -> Value {
     let errors = record.history.errors.iter().map(|error| {
         json!({ "attempt": error.attempt, "at": date(error.at), "handler": error.handler, "causes": error.causes })
     });
-    let mut value: Value = json!({
+    let mut value = json!({
         "id": record.id(),
         "name": record.name(),
         "transport": record.origin(),

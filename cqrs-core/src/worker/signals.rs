@@ -55,7 +55,7 @@ mod unix {
         listeners.push((Arc::downgrade(stop), numbers.clone()));
 
         let mut thread = THREAD.lock();
-        let handle: &Handle = match &*thread {
+        let handle = match &*thread {
             Some(handle) => handle,
             None => thread.insert(start()?),
         };
@@ -64,8 +64,8 @@ mod unix {
 
     /// On a thread of its own, so that a second signal works even while handlers block the runtime.
     fn start() -> io::Result<Handle> {
-        let mut signals: Signals = Signals::new([0; 0])?;
-        let handle: Handle = signals.handle();
+        let mut signals = Signals::new([0; 0])?;
+        let handle = signals.handle();
         std::thread::Builder::new()
             .name("cqrs-signals".into())
             .spawn(move || signals.forever().for_each(deliver))?;

@@ -28,13 +28,13 @@ pub(super) struct Slots {
 impl Slots {
     /// `worker` is woken when a slot is lent out.
     pub(super) fn new(concurrency: usize, worker: Arc<Notify>) -> Arc<Self> {
-        let permits: Arc<Semaphore> = Arc::new(Semaphore::new(concurrency.min(1 << 20)));
+        let permits = Arc::new(Semaphore::new(concurrency.min(1 << 20)));
         let (batches, threads) = (AtomicUsize::new(0), AtomicUsize::new(0));
         Arc::new(Self { permits, batches, concurrency, threads, parked: Mutex::default(), worker })
     }
 
     pub(super) fn free(&self) -> usize {
-        let unused: usize =
+        let unused =
             self.permits.available_permits().saturating_sub(self.batches.load(Ordering::Acquire));
         unused.min(self.concurrency.saturating_sub(self.threads()))
     }
@@ -61,7 +61,7 @@ impl Slots {
     }
 
     pub(super) fn take(self: &Arc<Self>) -> Option<Slot> {
-        let permit: OwnedSemaphorePermit = Arc::clone(&self.permits).try_acquire_owned().ok()?;
+        let permit = Arc::clone(&self.permits).try_acquire_owned().ok()?;
         Some(Slot { slots: Arc::clone(self), state: Mutex::new(State::Held(permit)) })
     }
 
@@ -106,7 +106,7 @@ impl Slot {
     }
 
     pub(super) fn park_if_room(&self, bytes: usize) {
-        let (count, size): (usize, usize) = *self.slots.parked.lock();
+        let (count, size) = *self.slots.parked.lock();
         if count < MOST_PARKED && size + bytes <= MOST_PARKED_BYTES {
             self.park(bytes);
         }

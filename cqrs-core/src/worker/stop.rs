@@ -22,7 +22,7 @@ pub(super) struct Stop {
 impl Stop {
     /// The first reason counts.
     pub(super) fn request(&self, reason: StopReason) {
-        let reason: StopReason = self.reason().unwrap_or(reason);
+        let reason = self.reason().unwrap_or(reason);
         self.reason.get_or_init(|| reason);
         self.token.cancel();
     }
@@ -44,8 +44,7 @@ pub(super) async fn watch_board(
 ) -> Result<impl Future<Output = ()> + Send + 'static, BusError> {
     let read =
         async |shared: &SharedState| shared.call(|board| async move { board.stops(0).await }).await;
-    let at_start: i64 =
-        read(&board).await.map_err(|error| board.failed("cannot be read", error))?;
+    let at_start = read(&board).await.map_err(|error| board.failed("cannot be read", error))?;
     Ok(async move {
         // An outage is reported where it holds messages up.
         while !read(&board).await.is_ok_and(|now| now != at_start) {

@@ -45,7 +45,7 @@ async fn peek(queue: &Queue, shelf: Shelf, position: Position) -> Result<Option<
 
 impl Record {
     fn new(queue: &Arc<Queue>, shelf: Shelf, position: Position, headers: Headers) -> Self {
-        let packet: Packet = Packet { headers, ..Packet::default() };
+        let packet = Packet { headers, ..Packet::default() };
         Self {
             queue: Arc::clone(queue),
             shelf,
@@ -123,8 +123,8 @@ impl Records {
 
     /// The same, from behind `place` on. `None` if the app has no such store.
     pub(crate) fn after(hub: &Hub, place: &Place) -> Option<Self> {
-        let mut shelves: VecDeque<(Arc<Queue>, Shelf)> = Self::new(hub).shelves;
-        let at: usize = shelves
+        let mut shelves = Self::new(hub).shelves;
+        let at = shelves
             .iter()
             .position(|(queue, shelf)| *queue.name == place.store && *shelf == place.shelf())?;
         Some(Self { shelves: shelves.split_off(at), from: Some(Position::new(&place.position)) })
@@ -140,8 +140,8 @@ impl Records {
         else {
             return Ok(None);
         };
-        let position: Position = Position::new(&place.position);
-        let found: Option<Packet> = peek(&queue, shelf, position.clone()).await?;
+        let position = Position::new(&place.position);
+        let found = peek(&queue, shelf, position.clone()).await?;
         let found =
             found.map(|packet| (Record::new(&queue, shelf, position, packet.headers), packet.body));
         // A back end may give a position out again.
@@ -151,12 +151,11 @@ impl Records {
     /// `None` after the last page. Removing what it has returned does not disturb it.
     pub(crate) async fn next_page(&mut self) -> Result<Option<Vec<Record>>, BusError> {
         while let Some((queue, shelf)) = self.shelves.front().cloned() {
-            let from: Option<Position> = self.from.clone();
+            let from = self.from.clone();
             let page = queue
                 .call(|backend| async move { backend.browse(shelf, from.as_ref(), PAGE).await })
                 .await;
-            let page: Vec<(Position, Headers)> =
-                page.map_err(|error| queue.failed("cannot be read", error))?;
+            let page = page.map_err(|error| queue.failed("cannot be read", error))?;
             self.from = page.last().map(|(position, _)| position.clone());
             if page.is_empty() {
                 self.shelves.pop_front();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, join_all, select_all};
+use futures_util::future::{join_all, select_all};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
@@ -47,19 +47,18 @@ impl Supervisor {
         projections: Vec<Arc<Projection>>,
         schedules: Vec<Arc<Schedule>>,
     ) -> Result<WorkerReport, BusError> {
-        let watchers: Watchers = Watchers::start(&mut worker, &queues).await?;
+        let watchers = Watchers::start(&mut worker, &queues).await?;
         let Worker { app, strategies, limits, signals, hosts, tuning, .. } = worker;
         let stop: Arc<Stop> = Arc::default();
-        let is_in_charge: bool = hosts.is_empty() && !limits.until_empty;
-        let signals: Vec<Signal> = signals.unwrap_or_else(|| {
+        let is_in_charge = hosts.is_empty() && !limits.until_empty;
+        let signals = signals.unwrap_or_else(|| {
             if is_in_charge { vec![Signal::Term, Signal::Int] } else { Vec::new() }
         });
         signals::listen(&signals, &stop).map_err(|error| {
             BusError::caused(ErrorKind::Misuse, "cannot listen for signals", error)
         })?;
 
-        let mut requests: Vec<BoxFuture<'static, StopReason>> =
-            vec![std::future::pending().boxed()];
+        let mut requests = vec![std::future::pending().boxed()];
         requests.extend(hosts.into_iter().map(|host| host.map(|()| StopReason::Host).boxed()));
         if let Some(time) = limits.time {
             requests.push(
@@ -84,14 +83,14 @@ impl Supervisor {
         }
 
         let schedules = schedule::Runner::new(&app, schedules, &stop.token).await?;
-        let projections: Option<Runner> = if projections.is_empty() {
+        let projections = if projections.is_empty() {
             None
         } else {
             Some(Runner::start(&app, projections, &stop.token).await?)
         };
         let wake: Arc<Notify> = Arc::default();
-        let slots: Arc<Slots> = Slots::new(limits.concurrency, Arc::clone(&wake));
-        let lanes: Vec<Lane> = queues
+        let slots = Slots::new(limits.concurrency, Arc::clone(&wake));
+        let lanes = queues
             .iter()
             .map(|queue| Lane::new(queue, &wake, &tuning))
             .collect::<Result<_, _>>()?;
@@ -109,9 +108,8 @@ impl Supervisor {
             stop,
             strategies,
         });
-        let dispatcher: Dispatcher =
-            Dispatcher::new(Arc::clone(&post), lanes, slots, wake, limits.messages);
-        let mut this: Self = Self {
+        let dispatcher = Dispatcher::new(Arc::clone(&post), lanes, slots, wake, limits.messages);
+        let mut this = Self {
             post: Arc::clone(&post),
             limits,
             leaves_delayed: tuning.leaves_delayed,
@@ -129,19 +127,19 @@ impl Supervisor {
             post.stop.request(select_all(requests).await.0);
             std::future::pending().await
         };
-        let worked: Result<StopReason, BusError> = tokio::select! {
+        let worked = tokio::select! {
             biased;
             never = requested => never,
             worked = this.work() => worked,
         };
         post.stop.request(*worked.as_ref().unwrap_or(&StopReason::Host));
-        let settled: Result<(), BusError> = this.dispatcher.wind_down().await;
+        let settled = this.dispatcher.wind_down().await;
         if let Some(runner) = this.projections {
             runner.finish().await;
         }
         this.schedules.finish().await;
         this.watchers.finish().await;
-        let report: WorkerReport = WorkerReport { tally: this.dispatcher.tally, reason: worked? };
+        let report = WorkerReport { tally: this.dispatcher.tally, reason: worked? };
         post.herald.tell(|| WorkerStopped(report.clone())).await;
         settled.map(|()| report)
     }
@@ -151,9 +149,8 @@ impl Supervisor {
             true => self.schedules.catch_up().await?,
             false => self.schedules.keep_running(),
         }
-        let mut beat_at: Option<Instant> =
-            self.post.herald.is_heard::<WorkerRunning>().then(Instant::now);
-        let mut has_ended_one: bool = false;
+        let mut beat_at = self.post.herald.is_heard::<WorkerRunning>().then(Instant::now);
+        let mut has_ended_one = false;
         loop {
             if beat_at.is_some_and(|at| Instant::now() >= at) {
                 self.post.herald.tell(|| WorkerRunning(self.dispatcher.in_flight())).await;
@@ -162,9 +159,9 @@ impl Supervisor {
             if let Some(reason) = self.post.stop.reason().or_else(|| self.exceeded(has_ended_one)) {
                 return Ok(reason);
             }
-            let now: Instant = Instant::now();
+            let now = Instant::now();
             self.dispatcher.start(now);
-            let is_last: bool = self.dispatcher.allowance() == 0;
+            let is_last = self.dispatcher.allowance() == 0;
             if is_last && self.dispatcher.in_flight() == 0 {
                 return Ok(StopReason::Limit);
             }
@@ -180,7 +177,7 @@ impl Supervisor {
                 look_at = Some(now + OUTBOX_POLL_INTERVAL);
             }
             self.dispatcher.claim(now);
-            let pulse_at: Option<Instant> = self.show_pulse(now, has_ended_one);
+            let pulse_at = self.show_pulse(now, has_ended_one);
             has_ended_one = self
                 .dispatcher
                 .wait(now, [beat_at, pulse_at, look_at].into_iter().flatten().min())
@@ -218,7 +215,7 @@ impl Supervisor {
     fn show_pulse(&self, now: Instant, has_ended_one: bool) -> Option<Instant> {
         let (dispatcher, pulse) = (&self.dispatcher, self.watchers.pulse.as_ref()?);
         pulse.beat(dispatcher.busy(), has_ended_one, dispatcher.tally, dispatcher.away(now));
-        let pause: Duration = (self.limits.stuck_after / 4).clamp(units::MILLISECONDS, HEARTBEAT);
+        let pause = (self.limits.stuck_after / 4).clamp(units::MILLISECONDS, HEARTBEAT);
         self.watchers.server.as_ref().map(|_| now + pause)
     }
 

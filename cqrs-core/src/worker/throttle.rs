@@ -21,13 +21,13 @@ pub(super) async fn claim(
     claim: Claim,
     is_solo: bool,
 ) -> Result<Claimed, TransportError> {
-    let queue: Arc<Queue> = Arc::clone(keeper.queue());
+    let queue = Arc::clone(keeper.queue());
     let (Some(rate), Some(board)) = (queue.settings.rate_limit, board) else {
         return Ok(Claimed { batch: receive(keeper, claim).await?, pause: None });
     };
     // Only a look at first, so that an idle worker spends nothing and writes nothing.
-    let mut allowance: Allowance = spend(&board, &queue, rate, 0).await?;
-    let mut batch: Vec<Held> = Vec::new();
+    let mut allowance = spend(&board, &queue, rate, 0).await?;
+    let mut batch = Vec::new();
     if allowance.left > 0 {
         batch = receive(
             keeper,
@@ -35,7 +35,7 @@ pub(super) async fn claim(
         )
         .await?;
     }
-    let goes_back: bool = !is_solo && batch.iter().any(must_run_alone);
+    let goes_back = !is_solo && batch.iter().any(must_run_alone);
     if !batch.is_empty() && !goes_back {
         // Another worker may have been quicker. What is not granted goes back.
         allowance = spend(&board, &queue, rate, batch.len() as u32).await?;
@@ -44,13 +44,13 @@ pub(super) async fn claim(
     if allowance.left > 0 {
         return Ok(Claimed { batch, pause: None });
     }
-    let holds_back: bool = !queue.call(|backend| async move { backend.is_empty().await }).await?;
+    let holds_back = !queue.call(|backend| async move { backend.is_empty().await }).await?;
     Ok(Claimed { batch, pause: Some((allowance.next_in, holds_back)) })
 }
 
 /// The keeper takes over on the transport's runtime: ours may be blocked when the answer comes.
 async fn receive(keeper: Keeper, claim: Claim) -> Result<Vec<Held>, TransportError> {
-    let queue: Arc<Queue> = Arc::clone(keeper.queue());
+    let queue = Arc::clone(keeper.queue());
     queue.call(|backend| async move { Ok(keeper.hold(backend.receive(claim).await?)) }).await
 }
 
@@ -60,6 +60,6 @@ async fn spend(
     rate: Rate,
     wanted: u32,
 ) -> Result<Allowance, TransportError> {
-    let bucket: Arc<str> = Arc::clone(&queue.name);
+    let bucket = Arc::clone(&queue.name);
     board.call(|board| async move { board.spend(&bucket, rate, wanted).await }).await
 }

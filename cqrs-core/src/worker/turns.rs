@@ -35,7 +35,7 @@ impl<'a> Seat<'a> {
     pub(super) async fn take_caps(&self, handlers: &[Arc<Handler>]) {
         if handlers.iter().all(|handler| handler.batch.is_none()) {
             for cap in handlers.iter().filter_map(|handler| handler.cap.as_ref()) {
-                let permit: Option<OwnedSemaphorePermit> = self.wait_for(cap).await;
+                let permit = self.wait_for(cap).await;
                 self.permits.lock().extend(permit);
             }
         }
@@ -56,7 +56,7 @@ impl<'a> Seat<'a> {
 impl Usher for Seat<'_> {
     fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Turn> {
         Box::pin(async move {
-            let mut permit: Option<OwnedSemaphorePermit> = None;
+            let mut permit = None;
             if let Some(cap) = &handler.cap {
                 permit = self
                     .permits
@@ -79,7 +79,7 @@ impl Usher for Seat<'_> {
         after: &'a AfterCommit,
     ) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
-            let waits: Arc<()> = Arc::new(());
+            let waits = Arc::new(());
             let (mut running, place) = self.batches.add(handler, member, &waits);
             // Polled first, so that a batch which this member fills is counted before the slot is free.
             let ended = match poll_immediate(&mut running).await {

@@ -27,7 +27,7 @@ impl Watchers {
         worker: &mut Worker,
         queues: &[Arc<Queue>],
     ) -> Result<Self, BusError> {
-        let mut this: Self = Self::default();
+        let mut this = Self::default();
         #[cfg(feature = "metrics")]
         {
             crate::telemetry::metrics::describe();
@@ -38,13 +38,13 @@ impl Watchers {
         }
         #[cfg(feature = "prometheus")]
         if let Some(listener) = worker.listener.take() {
-            let pulse: Pulse = this.pulse.get_or_insert_with(Pulse::new).clone();
+            let pulse = this.pulse.get_or_insert_with(Pulse::new).clone();
             this.server =
                 Some(super::monitor::start(listener, pulse, worker.limits.stuck_after).await?);
         }
         #[cfg(feature = "dashboard")]
         if let Some(board) = worker.app.board.clone() {
-            let pulse: Pulse = this.pulse.get_or_insert_with(Pulse::new).clone();
+            let pulse = this.pulse.get_or_insert_with(Pulse::new).clone();
             let note = super::presence::Note::new(queues, worker.limits.concurrency);
             this.tasks.spawn(super::presence::keep(board, note, pulse, this.ended.clone()));
         }

@@ -11,21 +11,21 @@ use crate::errors::Errors;
 use crate::options;
 
 pub(crate) fn block(options: TokenStream, item: TokenStream) -> TokenStream {
-    let mut errors: Errors = Errors::default();
+    let mut errors = Errors::default();
     options::read(options, "handlers", &[], &mut errors, |_| Ok(()));
     let Some((head, header, body)) = errors.keep(split(item.clone())) else {
         return quote!(#item #errors);
     };
 
-    let is_generic: bool = !header.generics.params.is_empty();
+    let is_generic = !header.generics.params.is_empty();
     if is_generic {
         errors.at(&header.generics, "handlers cannot be generic, since only concrete functions can be registered; name the type, as in `impl Store<Postgres>`");
     }
     let owner: Option<&Type> = (!is_generic).then_some(&header.self_ty);
-    let mut wiring: TokenStream = TokenStream::new();
+    let mut wiring = TokenStream::new();
     let members = |input: ParseStream<'_>| members(input, owner, &mut wiring, &mut errors);
-    let members: TokenStream = members.parse2(body.stream()).unwrap_or_else(|_| body.stream());
-    let mut marked: Group = Group::new(Delimiter::Brace, members);
+    let members = members.parse2(body.stream()).unwrap_or_else(|_| body.stream());
+    let mut marked = Group::new(Delimiter::Brace, members);
     marked.set_span(body.span());
     quote!(#head #marked #wiring #errors)
 }
@@ -36,7 +36,7 @@ fn split(item: TokenStream) -> syn::Result<(TokenStream, ItemImpl, Group)> {
     let mut tokens: Vec<TokenTree> = item.into_iter().collect();
     let Some(TokenTree::Group(body)) = tokens.pop() else { return Err(misplaced()) };
     let head: TokenStream = tokens.into_iter().collect();
-    let header: ItemImpl = syn::parse2(quote!(#head {})).map_err(|_| misplaced())?;
+    let header = syn::parse2(quote!(#head {})).map_err(|_| misplaced())?;
     Ok((head, header, body))
 }
 
@@ -48,7 +48,7 @@ fn members(
     wiring: &mut TokenStream,
     errors: &mut Errors,
 ) -> syn::Result<TokenStream> {
-    let mut copy: TokenStream = TokenStream::new();
+    let mut copy = TokenStream::new();
     while !input.is_empty() {
         let function: Option<Function> = input.fork().parse().ok();
         let Some(function) = function.filter(|function| !function.attributes.is_empty()) else {
@@ -62,13 +62,13 @@ fn members(
             .collect();
         for mut attribute in input.call(Attribute::parse_outer)? {
             if let Some(kind) = kind_of(&attribute) {
-                let options: TokenStream = attribute
+                let options = attribute
                     .meta
                     .require_list()
                     .map(|list| list.tokens.clone())
                     .unwrap_or_default();
                 if owner.is_some() {
-                    let generated: TokenStream = wire(kind, options, &function, owner, errors);
+                    let generated = wire(kind, options, &function, owner, errors);
                     wiring.extend(quote!(#(#conditions)* const _: () = { #generated };));
                 }
                 let (path, done) = (attribute.path(), Ident::new(DONE, Span::call_site()));
@@ -81,7 +81,7 @@ fn members(
 }
 
 fn kind_of(attribute: &Attribute) -> Option<Kind> {
-    let name: &Ident = &attribute.path().segments.last()?.ident;
+    let name = &attribute.path().segments.last()?.ident;
     [Kind::Command, Kind::Query, Kind::Event, Kind::Projection, Kind::Schedule]
         .into_iter()
         .find(|kind| name == kind.attribute())

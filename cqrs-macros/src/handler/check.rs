@@ -1,6 +1,6 @@
 //! The rules for handlers. What passes them becomes a [`Handler`].
 
-use proc_macro2::{TokenStream, TokenTree};
+use proc_macro2::TokenTree;
 use quote::ToTokens;
 use syn::{
     Error, FnArg, GenericArgument, GenericParam, PathArguments, Receiver, ReceiverKind, ReturnType,
@@ -75,16 +75,15 @@ pub(super) fn signature<'a>(
     function: &'a Function,
     owner: Option<&'a Type>,
 ) -> syn::Result<Handler<'a>> {
-    let signature: &Signature = &function.signature;
-    let noun: &str = kind.noun();
+    let signature = &function.signature;
+    let noun = kind.noun();
     if let Safety::Unsafe(token) = &signature.safety {
         return Err(Error::new_spanned(
             token,
             "the bus cannot call an `unsafe` function; move the unsafe part into its body",
         ));
     }
-    let receiver: Option<Parameter> =
-        signature.receiver().map(|receiver| service(receiver, owner)).transpose()?;
+    let receiver = signature.receiver().map(|receiver| service(receiver, owner)).transpose()?;
     if let Some(generic) = signature
         .generics
         .params
@@ -115,24 +114,24 @@ pub(super) fn signature<'a>(
     }
 
     let mut parameters = typed(signature);
-    let stand_in: Type = {
-        let core: Core = Core::find();
+    let stand_in = {
+        let core = Core::find();
         syn::parse_quote!(#core::__private::NoMessage)
     };
     let Some(first) = (if kind.takes_message() { parameters.next() } else { Some(&stand_in) })
     else {
-        let example: &str = match kind {
+        let example = match kind {
             Kind::Event => "&OrderPlaced",
             Kind::Projection => "&Stored<OrderPlaced>",
             _ => "PlaceOrder",
         };
-        let message: String = format!(
+        let message = format!(
             "a handler takes its {noun} as its first parameter; add one, such as `{noun}: {example}`"
         );
         return Err(Error::new(signature.paren_token.span.join(), message));
     };
-    let message: Parameter = parameter(first, owner)?;
-    let batch_of: Option<Type> = batch_of(&message.ty).cloned();
+    let message = parameter(first, owner)?;
+    let batch_of = batch_of(&message.ty).cloned();
     if kind == Kind::Projection && argument_of("Stored", &message.ty).is_none() {
         return Err(Error::new_spanned(
             first,
@@ -159,8 +158,7 @@ pub(super) fn signature<'a>(
             ),
         ));
     }
-    let injected: Vec<Parameter> =
-        parameters.map(|ty| parameter(ty, owner)).collect::<syn::Result<_>>()?;
+    let injected = parameters.map(|ty| parameter(ty, owner)).collect::<syn::Result<_>>()?;
     Ok(Handler {
         kind,
         function,
@@ -179,17 +177,16 @@ pub(super) fn message_and_result(
     function: &Function,
     owner: Option<&Type>,
 ) -> Option<(Type, Type)> {
-    let signature: &Signature = &function.signature;
+    let signature = &function.signature;
     // A method outside `#[handlers]` expands inside its `impl` block, where no `impl` may stand.
     if !matches!(kind, Kind::Command | Kind::Query)
         || (owner.is_none() && signature.receiver().is_some())
     {
         return None;
     }
-    let message: Type =
-        owned(unwrap_reference(typed(signature).next()?), owner).ok().filter(is_named)?;
-    let message: Type = batch_of(&message).unwrap_or(&message).clone();
-    let result: Type = result(signature, owner).unwrap_or_else(|_| syn::parse_quote!(()));
+    let message = owned(unwrap_reference(typed(signature).next()?), owner).ok().filter(is_named)?;
+    let message = batch_of(&message).unwrap_or(&message).clone();
+    let result = result(signature, owner).unwrap_or_else(|_| syn::parse_quote!(()));
     let is_generic = |ty: &Type| {
         let names = signature
             .generics
@@ -282,7 +279,7 @@ fn owned(ty: &Type, owner: Option<&Type>) -> syn::Result<Type> {
             "this outlives the handler's call, so it cannot borrow; use an owned type, such as `String` for `&str`",
         ));
     }
-    let owner: Option<TokenStream> = owner.map(ToTokens::to_token_stream);
+    let owner = owner.map(ToTokens::to_token_stream);
     owner.map_or_else(
         || Ok(ty.clone()),
         |owner| syn::parse2(replace_self(ty.to_token_stream(), &owner)),

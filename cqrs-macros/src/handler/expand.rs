@@ -23,10 +23,10 @@ pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> 
     };
 
     let (name, doc) = (name(handler, options), handler.function.doc());
-    let mentions: Vec<String> = mentions::find(handler.function.body.stream());
-    let settings: TokenStream = settings(core, handler, options);
+    let mentions = mentions::find(handler.function.body.stream());
+    let settings = settings(core, handler, options);
     let registrations = phases(options).into_iter().map(|(phase, suffix)| {
-        let describe: TokenStream = quote_spanned!(Span::mixed_site()=> |__cqrs_site| __cqrs_describe(__cqrs_site, #core::Phase::#phase, #suffix));
+        let describe = quote_spanned!(Span::mixed_site()=> |__cqrs_site| __cqrs_describe(__cqrs_site, #core::Phase::#phase, #suffix));
         core.register(&handler.function.signature.ident, quote!(Handler(#describe)))
     });
     quote_spanned! {Span::mixed_site()=>
@@ -56,7 +56,7 @@ pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> 
 /// A subscriber is registered once for each of its phases. With several, a suffix tells the early ones apart.
 fn phases(options: &Options) -> Vec<(Ident, String)> {
     let each = options.phases.iter().map(|(variant, text)| {
-        let has_suffix: bool = options.phases.len() > 1 && *variant != "AfterCommit";
+        let has_suffix = options.phases.len() > 1 && *variant != "AfterCommit";
         (
             format_ident!("{variant}"),
             if has_suffix { format!(" ({})", text.value()) } else { String::new() },
@@ -84,8 +84,8 @@ fn call(
     sources: &[Ident],
     message: TokenStream,
 ) -> (TokenStream, TokenStream) {
-    let signature: &syn::Signature = &handler.function.signature;
-    let span: Span = near(&signature.ident);
+    let signature = &handler.function.signature;
+    let span = near(&signature.ident);
     let locals: Vec<Ident> =
         (0..sources.len()).map(|at| Ident::new(&format!("__cqrs_{at}"), span)).collect();
     let mut arguments: Vec<TokenStream> = locals.iter().map(ToTokens::to_token_stream).collect();
@@ -93,9 +93,9 @@ fn call(
         arguments.insert(usize::from(handler.receiver.is_some()), message);
     }
 
-    let name: &Ident = &signature.ident;
-    let owner: Option<TokenStream> = handler.owner.map(|owner| quote!(<#owner>::));
-    let wait: Option<TokenStream> = signature.asyncness.map(|_| quote_spanned!(span=> .await));
+    let name = &signature.ident;
+    let owner = handler.owner.map(|owner| quote!(<#owner>::));
+    let wait = signature.asyncness.map(|_| quote_spanned!(span=> .await));
     (
         quote_spanned!(span=> #(let #locals = (#sources.make)(&__cqrs_injector)?;)*),
         quote_spanned!(span=> #owner #name(#(#arguments),*) #wait),
@@ -106,19 +106,18 @@ fn call(
 type Parts = (TokenStream, TokenStream);
 
 fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ident]) -> Parts {
-    let span: Span = near(&handler.function.signature.ident);
+    let span = near(&handler.function.signature.ident);
     let (message, result) = (&handler.message.ty, &handler.result);
-    let borrow: Option<TokenStream> = handler.message.is_borrowed.then(|| quote_spanned!(span=> &));
+    let borrow = handler.message.is_borrowed.then(|| quote_spanned!(span=> &));
     let (prepare, call) = call(handler, sources, quote_spanned!(span=> #borrow __cqrs_message));
-    let here: TokenStream = core.at(span);
-    let injector: Option<TokenStream> = (!sources.is_empty())
+    let here = core.at(span);
+    let injector = (!sources.is_empty())
         .then(|| quote_spanned!(span=> let __cqrs_injector = __cqrs_injector();));
-    let is_retried: bool = options.retry_on_conflict.is_some()
+    let is_retried = options.retry_on_conflict.is_some()
         && handler.message.is_borrowed
         && handler.batch_of.is_none();
-    let taken: TokenStream =
-        if is_retried { quote!(::std::sync::Arc<#message>) } else { quote!(#message) };
-    let adapter: TokenStream = quote_spanned! {span=>
+    let taken = if is_retried { quote!(::std::sync::Arc<#message>) } else { quote!(#message) };
+    let adapter = quote_spanned! {span=>
         impl #here::__private::Handle for __CqrsAdapter {
             type Message = #taken;
             type Returned = #result;
@@ -157,9 +156,8 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
         );
     }
     if let Some(single) = &handler.batch_of {
-        let kind: TokenStream =
-            if handler.kind == Kind::Event { quote!(Event) } else { quote!(Command) };
-        let ty: TokenStream = quote!(<#single as #core::#kind>::__derived());
+        let kind = if handler.kind == Kind::Event { quote!(Event) } else { quote!(Command) };
+        let ty = quote!(<#single as #core::#kind>::__derived());
         return (
             adapter,
             quote_spanned!(span=> #here::__private::Body::batch::<#single, #result, __CqrsAdapter>(#ty)),
@@ -185,20 +183,20 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
 }
 
 fn subscriber(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ident]) -> Parts {
-    let span: Span = near(&handler.function.signature.ident);
+    let span = near(&handler.function.signature.ident);
     let (event, result) = (&handler.message.ty, &handler.result);
     let (prepare, call) = call(handler, sources, quote_spanned!(span=> __cqrs_event));
-    let here: TokenStream = core.at(span);
-    let (view, target): (TokenStream, TokenStream) = match event {
+    let here = core.at(span);
+    let (view, target) = match event {
         Type::TraitObject(_) => {
             (quote!(view_as), quote!(Trait(#core::__private::TypeKey::of::<#event>())))
         }
         _ => (quote!(exactly), quote!(Message(<#event as #core::Event>::__derived()))),
     };
-    let must_travel: bool = options.transport.is_some() || options.from_transport.is_some();
-    let travels: Option<TokenStream> = (must_travel && !matches!(event, Type::TraitObject(_)))
+    let must_travel = options.transport.is_some() || options.from_transport.is_some();
+    let travels = (must_travel && !matches!(event, Type::TraitObject(_)))
         .then(|| quote!(const _: bool = <#event as #core::__private::Routable>::IS_ROUTED;));
-    let adapter: TokenStream = quote_spanned! {span=>
+    let adapter = quote_spanned! {span=>
         #travels
         impl #here::__private::Hear for __CqrsAdapter {
             fn call(
@@ -223,11 +221,11 @@ fn name(handler: &Handler<'_>, options: &Options) -> TokenStream {
     if let Some(name) = &options.name {
         return name.to_token_stream();
     }
-    let owner: String = handler
+    let owner = handler
         .owner
         .map(|owner| format!("::{}", owner.to_token_stream()).replace(' ', ""))
         .unwrap_or_default();
-    let path: String = format!("{owner}::{}", handler.function.signature.ident.unraw());
+    let path = format!("{owner}::{}", handler.function.signature.ident.unraw());
     quote!(::core::concat!(::core::module_path!(), #path))
 }
 
@@ -237,19 +235,18 @@ fn settings(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStrea
         optional(value.as_ref().map(|text| quote!(::std::borrow::ToOwned::to_owned(#text))))
     };
     let retry = options.retry.iter().map(|(name, value)| quote!((#name, #value)));
-    let concurrency: TokenStream = optional(options.concurrency);
-    let (size, wait): (usize, String) = (
+    let concurrency = optional(options.concurrency);
+    let (size, wait) = (
         options.batch_size.unwrap_or(100),
         options.batch_wait.as_ref().map_or("100ms".into(), LitStr::value),
     );
-    let batch: TokenStream = optional(handler.batch_of.as_ref().map(|_| quote!((#size, #wait))));
+    let batch = optional(handler.batch_of.as_ref().map(|_| quote!((#size, #wait))));
     let (bus, transport, from_transport) =
         (text(&options.bus), text(&options.transport), text(&options.from_transport));
     let (priority, blocking) = (options.priority, options.blocking.is_some());
-    let retry_on_conflict: usize =
-        options.retry_on_conflict.as_ref().map_or(0, |(tries, _)| *tries);
-    let projection: TokenStream = optional(options.projection.as_ref());
-    let schedule: TokenStream = optional(options.timing.expand(core));
+    let retry_on_conflict = options.retry_on_conflict.as_ref().map_or(0, |(tries, _)| *tries);
+    let projection = optional(options.projection.as_ref());
+    let schedule = optional(options.timing.expand(core));
     quote! {
         priority: #priority,
         transport: #transport,

@@ -9,7 +9,7 @@ const VERBS: [&str; 5] = ["dispatch", "ask", "publish", "raise", "try_raise"];
 /// The capitalised names in the path that opens each call such as `.dispatch(orders::Place { .. })`.
 /// The app drops those that are not messages.
 pub(super) fn find(body: TokenStream) -> Vec<String> {
-    let mut names: Vec<String> = Vec::new();
+    let mut names = Vec::new();
     for window in flatten(body).windows(3) {
         if let [TokenTree::Punct(dot), TokenTree::Ident(method), TokenTree::Group(arguments)] =
             window

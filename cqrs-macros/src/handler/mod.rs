@@ -60,10 +60,9 @@ impl Kind {
 }
 
 pub(crate) fn function(kind: Kind, options: TokenStream, item: TokenStream) -> TokenStream {
-    let mut errors: Errors = Errors::default();
-    let is_done: bool =
-        options.clone().into_iter().next().is_some_and(|first| first.to_string() == DONE);
-    let wiring: Option<TokenStream> = match Function::parse_item(kind, item.clone()) {
+    let mut errors = Errors::default();
+    let is_done = options.clone().into_iter().next().is_some_and(|first| first.to_string() == DONE);
+    let wiring = match Function::parse_item(kind, item.clone()) {
         Ok(_) if is_done => None,
         Ok(function) => Some(wire(kind, options, &function, None, &mut errors)),
         Err(error) => {
@@ -88,15 +87,15 @@ fn wire(
     owner: Option<&Type>,
     errors: &mut Errors,
 ) -> TokenStream {
-    let core: Core = Core::find();
-    let options: Options = Options::parse(kind, options, errors);
-    let kind: Kind = if options.resets { Kind::Reset } else { kind };
+    let core = Core::find();
+    let options = Options::parse(kind, options, errors);
+    let kind = if options.resets { Kind::Reset } else { kind };
     check::options(kind, &options, function, errors);
-    let registration: Option<TokenStream> = errors
+    let registration = errors
         .keep(check::signature(kind, function, owner))
         .map(|handler| expand::handler(&core, &handler, &options));
     // Even a faulty handler makes its message a command, so that each dispatch of it stays quiet.
-    let implementation: Option<TokenStream> = check::message_and_result(kind, function, owner)
+    let implementation = check::message_and_result(kind, function, owner)
         .filter(|_| !options.declared)
         .map(|(message, result)| request::inferred(&core, kind, &message, &result));
     quote!(#implementation #registration)

@@ -17,7 +17,7 @@ pub(crate) struct Function {
 
 impl Parse for Function {
     fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
-        let attributes: Vec<Attribute> = input.call(Attribute::parse_outer)?;
+        let attributes = input.call(Attribute::parse_outer)?;
         input.parse::<Visibility>()?;
         let signature: Signature = input.parse()?;
         match input.parse()? {
@@ -29,7 +29,7 @@ impl Parse for Function {
 
 impl Function {
     pub(super) fn parse_item(kind: Kind, item: TokenStream) -> syn::Result<Self> {
-        let is_function: bool = item.clone().into_iter().any(|token| token.to_string() == "fn");
+        let is_function = item.clone().into_iter().any(|token| token.to_string() == "fn");
         syn::parse2(item).map_err(|error| match is_function {
             true => error,
             false => Error::new(
@@ -51,7 +51,7 @@ impl Function {
                     _ => None,
                 },
             );
-        let all: String = texts.collect::<Vec<String>>().join("\n");
+        let all = texts.collect::<Vec<String>>().join("\n");
         all.lines()
             .map(|line| line.trim().trim_start_matches("* "))
             .find(|line| !line.is_empty())
@@ -96,7 +96,7 @@ impl Options {
             "batch_size",
             "batch_wait",
         ];
-        let known: &[&'static str] = &match kind {
+        let known = &match kind {
             Kind::Query => vec!["declared", "blocking", "bus"],
             Kind::Projection | Kind::Reset => vec!["name", "reset", "blocking"],
             Kind::Schedule => [&timing::OPTIONS[..], &["name", "blocking"]].concat(),
@@ -118,8 +118,8 @@ impl Options {
             ]
             .concat(),
         };
-        let mut parsed: Self = Self::default();
-        let before: usize = errors.count();
+        let mut parsed = Self::default();
+        let before = errors.count();
         options::read(tokens, kind.attribute(), known, errors, |setting| parsed.set(setting));
         if kind == Kind::Schedule && errors.count() == before {
             parsed.timing.check(errors);
@@ -182,7 +182,7 @@ fn phase(text: LitStr) -> syn::Result<(&'static str, LitStr)> {
         "before_commit" => Ok(("BeforeCommit", text)),
         "after_commit" => Ok(("AfterCommit", text)),
         other => {
-            let hint: String = match options::nearest(other, &PHASES) {
+            let hint = match options::nearest(other, &PHASES) {
                 Some(phase) => format!("did you mean \"{phase}\"?"),
                 None => format!("choose \"{}\"", PHASES.join("\", \"")),
             };

@@ -55,7 +55,7 @@ impl Timing {
 
     /// A `Timing` of the core's.
     pub(super) fn expand(&self, core: &Core) -> Option<TokenStream> {
-        let zone: String = self.timezone.as_ref().map_or("UTC".into(), LitStr::value);
+        let zone = self.timezone.as_ref().map_or("UTC".into(), LitStr::value);
         let (shown, id, rule) = match (&self.every, &self.cron) {
             (Some((text, millis)), _) => (
                 format!("every {}", text.value().trim()),
@@ -76,7 +76,7 @@ impl Timing {
         let meaning = self.cron.as_ref().map(|(_, meaning)| meaning);
         let words = optional(meaning.map(|meaning| &meaning.words));
         let warnings = meaning.into_iter().flat_map(|meaning| &meaning.warnings);
-        let missed: TokenStream = self.missed.clone().unwrap_or(quote!(Once));
+        let missed = self.missed.clone().unwrap_or(quote!(Once));
         Some(quote!(#core::__private::Timing {
             shown: #shown,
             id: #id,

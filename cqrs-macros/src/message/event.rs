@@ -2,7 +2,7 @@
 
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::{DeriveInput, Generics, Path};
+use syn::{DeriveInput, Path};
 
 use crate::errors::Errors;
 use crate::options;
@@ -10,13 +10,13 @@ use crate::support::Core;
 
 pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
     let (core, name) = (Core::find(), &input.ident);
-    let mut traits: Vec<TokenStream> = vec![quote!(#core::Event)];
+    let mut traits = vec![quote!(#core::Event)];
     options::read_helpers(&input.attrs, "event", &["implements"], errors, |setting| {
         traits.extend(setting.list::<Path>()?.iter().map(|path| quote!(#path)));
         Ok(())
     });
 
-    let description: TokenStream = quote! {
+    let description = quote! {
         &#core::__private::MessageType::event::<Self>(
             #core::__abilities!(Self),
             const {
@@ -26,9 +26,9 @@ pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
             },
         )
     };
-    let generics: Generics = super::sendable(input);
+    let generics = super::sendable(input);
     let (parameters, arguments, bounds) = generics.split_for_impl();
-    let registration: Option<TokenStream> = input.generics.params.is_empty().then(|| {
+    let registration = input.generics.params.is_empty().then(|| {
         core.register(name, quote!(Message(<#name as #core::__private::Described>::TYPE)))
     });
     quote! {

@@ -16,19 +16,19 @@ pub(crate) fn derive(
     item: TokenStream,
     expand: impl FnOnce(&DeriveInput, &mut Errors) -> TokenStream,
 ) -> TokenStream {
-    let mut errors: Errors = Errors::default();
+    let mut errors = Errors::default();
     let input: Option<DeriveInput> = errors.keep(syn::parse2(item));
     if let Some(lifetime) = input.as_ref().and_then(|input| input.generics.lifetimes().next()) {
         errors.at(lifetime, "this outlives its sender, so it cannot borrow; use owned fields, such as `String` for `&str`");
         return quote!(#errors);
     }
-    let expanded: Option<TokenStream> = input.map(|input| expand(&input, &mut errors));
+    let expanded = input.map(|input| expand(&input, &mut errors));
     quote!(#expanded #errors)
 }
 
 /// The type's generics, limited to the instances that can be messages.
 fn sendable(input: &DeriveInput) -> Generics {
-    let mut generics: Generics = input.generics.clone();
+    let mut generics = input.generics.clone();
     if !generics.params.is_empty() {
         generics
             .make_where_clause()

@@ -3,7 +3,7 @@
 use proc_macro2::{TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::ext::IdentExt;
-use syn::{Attribute, Data, DeriveInput, Field, LitStr, Meta};
+use syn::{Attribute, Data, DeriveInput, LitStr, Meta};
 
 use crate::errors::Errors;
 
@@ -12,8 +12,8 @@ const ALL: &str = "*";
 
 /// Takes the marks off `input`, and returns the keys under which serde may write those fields.
 pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> {
-    let mut is_reshaped: bool = reshapes(&input.attrs);
-    let mut fields: Vec<&mut Field> = Vec::new();
+    let mut is_reshaped = reshapes(&input.attrs);
+    let mut fields = Vec::new();
     match &mut input.data {
         Data::Struct(data) => fields.extend(&mut data.fields),
         Data::Enum(data) => {
@@ -24,7 +24,7 @@ pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> 
         }
         Data::Union(_) => {}
     }
-    let mut keys: Vec<String> = Vec::new();
+    let mut keys = Vec::new();
     for field in fields {
         let is_mark = |attribute: &mut Attribute| attribute.path().is_ident("redact");
         let marks: Vec<Attribute> = field.attrs.extract_if(.., is_mark).collect();
@@ -49,7 +49,7 @@ pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> 
 
 /// Whether serde writes something other than the fields under their names.
 fn reshapes(attributes: &[Attribute]) -> bool {
-    let names: [&str; 8] = [
+    let names = [
         "transparent",
         "into",
         "from",
@@ -64,7 +64,7 @@ fn reshapes(attributes: &[Attribute]) -> bool {
 
 /// The tokens of each of serde's settings that has one of these names.
 fn setting(attributes: &[Attribute], names: &[&str]) -> Vec<TokenStream> {
-    let mut found: Vec<TokenStream> = Vec::new();
+    let mut found = Vec::new();
     for attribute in attributes {
         search(attribute.meta.to_token_stream(), names, &mut found);
     }

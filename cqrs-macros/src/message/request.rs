@@ -25,22 +25,21 @@ pub(crate) fn is_result(core: &Core, result: &Type) -> TokenStream {
 
 /// The output and the error in a handler's return type.
 pub(crate) fn split(core: &Core, result: &Type) -> (TokenStream, TokenStream) {
-    let is_result: TokenStream = is_result(core, result);
+    let is_result = is_result(core, result);
     // An error about the whole path then underlines just what the user wrote.
-    let last: Span = result
+    let last = result
         .to_token_stream()
         .into_iter()
         .last()
         .map_or_else(Span::call_site, |token| near(&token));
-    let open: TokenStream =
-        quote_spanned!(near(result)=> <#result as #core::__private::Returns<#is_result>>::);
+    let open = quote_spanned!(near(result)=> <#result as #core::__private::Returns<#is_result>>::);
     (quote_spanned!(last=> #open Output), quote_spanned!(last=> #open Error))
 }
 
 /// From the return type of the handler.
 pub(crate) fn inferred(core: &Core, kind: Kind, message: &Type, result: &Type) -> TokenStream {
     let (output, error) = split(core, result);
-    let implementation: TokenStream = implement(
+    let implementation = implement(
         core,
         &Request {
             kind,
@@ -59,7 +58,7 @@ pub(crate) fn inferred(core: &Core, kind: Kind, message: &Type, result: &Type) -
 pub(crate) fn derive(kind: Kind, input: &DeriveInput, errors: &mut Errors) -> TokenStream {
     let (core, name) = (Core::find(), &input.ident);
     let (_, arguments, _) = input.generics.split_for_impl();
-    let mut request: Request = Request {
+    let mut request = Request {
         kind,
         message: quote!(#name #arguments),
         generics: super::sendable(input),
@@ -67,13 +66,13 @@ pub(crate) fn derive(kind: Kind, input: &DeriveInput, errors: &mut Errors) -> To
         error: quote!(::core::convert::Infallible),
     };
     options::read_helpers(&input.attrs, kind.noun(), &["output", "error"], errors, |setting| {
-        let ty: TokenStream = setting.value("Type", Type::parse)?.into_token_stream();
+        let ty = setting.value("Type", Type::parse)?.into_token_stream();
         *(if setting.name == "output" { &mut request.output } else { &mut request.error }) = ty;
         Ok(())
     });
-    let implementation: TokenStream = implement(&core, &request);
-    let hidden: TokenStream = hidden_trait(&core, kind, Span::call_site());
-    let registration: Option<TokenStream> = input
+    let implementation = implement(&core, &request);
+    let hidden = hidden_trait(&core, kind, Span::call_site());
+    let registration = input
         .generics
         .params
         .is_empty()
@@ -82,7 +81,7 @@ pub(crate) fn derive(kind: Kind, input: &DeriveInput, errors: &mut Errors) -> To
 }
 
 pub(crate) fn hidden_trait(core: &Core, kind: Kind, span: Span) -> TokenStream {
-    let core: TokenStream = core.at(span);
+    let core = core.at(span);
     match kind {
         Kind::Query => quote_spanned!(span=> #core::__private::KeepOneQueryHandlerOrMarkItDeclared),
         _ => quote_spanned!(span=> #core::__private::KeepOneCommandHandlerOrMarkItDeclared),
@@ -93,16 +92,16 @@ fn implement(
     core: &Core,
     Request { kind, message, generics, output, error }: &Request,
 ) -> TokenStream {
-    let span: Span = near(message);
-    let hidden: TokenStream = hidden_trait(core, *kind, span);
+    let span = near(message);
+    let hidden = hidden_trait(core, *kind, span);
     let (parameters, _, bounds) = generics.split_for_impl();
-    let is_routed: TokenStream = quote!({ #core::__probe!(#message, IS_ROUTED) });
-    let (variant, check): (TokenStream, TokenStream) = match kind {
+    let is_routed = quote!({ #core::__probe!(#message, IS_ROUTED) });
+    let (variant, check) = match kind {
         Kind::Query => (quote!(Query), quote!(local_query::<#message, #is_routed>)),
         _ => (quote!(Command), quote!(command_output::<#output, #is_routed>)),
     };
     // A generic type has no `#[as_message]`, so nothing routes it.
-    let check: Option<TokenStream> =
+    let check =
         generics.params.is_empty().then(|| quote!(const _: () = #core::__private::#check();));
     quote_spanned! {span=>
         #[automatically_derived]

@@ -15,7 +15,7 @@ pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
         errors.at(&input.generics, "a stamp cannot be generic, since a worker finds it by one name; wrap each instance in a type of its own");
         return TokenStream::new();
     }
-    let (mut name, mut propagates): (String, bool) = (ty.unraw().to_string(), false);
+    let (mut name, mut propagates) = (ty.unraw().to_string(), false);
     options::read_helpers(&input.attrs, "stamp", &["name", "propagate"], errors, |setting| {
         match setting.name {
             "name" => name = setting.text()?.value(),
@@ -23,8 +23,7 @@ pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
         }
         Ok(())
     });
-    let registration: TokenStream =
-        core.register(ty, quote!(Stamp(<#ty as #core::Stamp>::__DERIVED)));
+    let registration = core.register(ty, quote!(Stamp(<#ty as #core::Stamp>::__DERIVED)));
     quote! {
         #[automatically_derived]
         impl #core::Stamp for #ty {

@@ -27,19 +27,18 @@ struct Options {
 }
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
-    let mut errors: Errors = Errors::default();
-    let options: Options = parse(options, &mut errors);
+    let mut errors = Errors::default();
+    let options = parse(options, &mut errors);
     let Some(mut input) = errors.keep(parse_item(item.clone())) else {
         return quote!(#item #errors);
     };
-    let secrets: Vec<String> = redact::take(&mut input, &mut errors);
-    let implementation: Option<TokenStream> =
-        errors.keep(check(&input)).map(|()| implement(&input, &options, &secrets));
+    let secrets = redact::take(&mut input, &mut errors);
+    let implementation = errors.keep(check(&input)).map(|()| implement(&input, &options, &secrets));
     quote!(#input #implementation #errors)
 }
 
 fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
-    let mut parsed: Options = Options::default();
+    let mut parsed = Options::default();
     options::read(
         tokens,
         "as_message",
@@ -103,21 +102,20 @@ fn check(input: &DeriveInput) -> syn::Result<()> {
 fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> TokenStream {
     let Options { name, aliases, transports, groups, while_waiting, .. } = options;
     let (core, ty) = (Core::find(), &input.ident);
-    let name: String = name.as_ref().map_or_else(|| ty.unraw().to_string(), LitStr::value);
-    let ttl: TokenStream = optional(options.ttl.as_ref());
+    let name = name.as_ref().map_or_else(|| ty.unraw().to_string(), LitStr::value);
+    let ttl = optional(options.ttl.as_ref());
     let reader = |key: &Member| quote!(|message| #core::__private::field_as_key(message, |message: &#ty| &message.#key));
-    let ordering_key: TokenStream = optional(options.ordering_key.as_ref().map(reader));
-    let unique: TokenStream = optional(options.key.as_ref().map(reader).map(|field| {
+    let ordering_key = optional(options.ordering_key.as_ref().map(reader));
+    let unique = optional(options.key.as_ref().map(reader).map(|field| {
         quote!(#core::__private::Unique {
             field: #field,
             ttl: #ttl,
             while_waiting: #while_waiting,
         })
     }));
-    let version: u32 = options.version.unwrap_or(1) as u32;
-    let is_routed: bool = !transports.is_empty();
-    let registration: TokenStream =
-        core.register(ty, quote!(Wire(<#ty as #core::__private::Routable>::WIRE)));
+    let version = options.version.unwrap_or(1) as u32;
+    let is_routed = !transports.is_empty();
+    let registration = core.register(ty, quote!(Wire(<#ty as #core::__private::Routable>::WIRE)));
     quote! {
         #[automatically_derived]
         impl #core::__private::Routable for #ty {

@@ -12,13 +12,12 @@ impl Registry {
     /// A solid arrow from a handler is a narrow handle. A dotted one was read from its body, so a
     /// message that it sends through a variable or another function is not drawn.
     pub fn to_mermaid(&self) -> String {
-        let mut graph: Graph =
-            Graph { lines: vec!["flowchart LR".to_owned()], nodes: HashMap::new() };
+        let mut graph = Graph { lines: vec!["flowchart LR".to_owned()], nodes: HashMap::new() };
         let messages = || {
             self.buses.iter().flat_map(|bus| bus.messages.iter().map(|message| (bus.kind, message)))
         };
         for (kind, message) in messages() {
-            let label: String = format!(
+            let label = format!(
                 "{}{}",
                 message.name,
                 if message.unheard { " (no subscriber)" } else { "" }
@@ -29,8 +28,8 @@ impl Registry {
             graph.message(kind, message);
         }
         for ScheduleView { when, message, path: (kind, path), function, .. } in &self.schedules {
-            let source: String = graph.node(Shape::Handler, &function.name, &function.name);
-            let sent: String = graph.node(Shape::Message(*kind), path, message);
+            let source = graph.node(Shape::Handler, &function.name, &function.name);
+            let sent = graph.node(Shape::Message(*kind), path, message);
             graph.edge(&source, &format!("-->|\"{}\"|", escape(when)), &sent);
         }
         graph.lines.join("\n  ") + "\n"
@@ -53,7 +52,7 @@ struct Graph {
 impl Graph {
     /// The id of a node, which is declared when it is first named.
     fn node(&mut self, shape: Shape, key: &str, label: &str) -> String {
-        let (prefix, open, close): (char, &str, &str) = match shape {
+        let (prefix, open, close) = match shape {
             Shape::Message(MessageKind::Command) => ('m', "([", "])"),
             Shape::Message(MessageKind::Query) => ('m', "[/", "/]"),
             Shape::Message(MessageKind::Event) => ('m', "{{", "}}"),
@@ -61,8 +60,8 @@ impl Graph {
             Shape::Projection => ('p', "[[", "]]"),
             Shape::Transport => ('t', "[(", ")]"),
         };
-        let next: usize = self.nodes.len();
-        let id: &String = self.nodes.entry((prefix, key.to_owned())).or_insert_with(|| {
+        let next = self.nodes.len();
+        let id = self.nodes.entry((prefix, key.to_owned())).or_insert_with(|| {
             self.lines.push(format!("{prefix}{next}{open}\"{}\"{close}", escape(label)));
             format!("{prefix}{next}")
         });
@@ -70,33 +69,33 @@ impl Graph {
     }
 
     fn edge(&mut self, from: &str, arrow: &str, to: &str) {
-        let line: String = format!("{from} {arrow} {to}");
+        let line = format!("{from} {arrow} {to}");
         if !self.lines.contains(&line) {
             self.lines.push(line);
         }
     }
 
     fn message(&mut self, kind: MessageKind, message: &MessageView) {
-        let source: String = self.node(Shape::Message(kind), message.path, message.name);
+        let source = self.node(Shape::Message(kind), message.path, message.name);
         let pins = message.handlers.iter().filter_map(|handler| handler.transport.as_ref());
         for name in message.transports.iter().chain(pins) {
-            let transport: String = self.node(Shape::Transport, name, name);
+            let transport = self.node(Shape::Transport, name, name);
             self.edge(&source, "-.->", &transport);
         }
         for name in &message.projections {
-            let projection: String = self.node(Shape::Projection, name, name);
+            let projection = self.node(Shape::Projection, name, name);
             self.edge(&source, "==>", &projection);
         }
         for handler in &message.handlers {
-            let target: String = self.node(Shape::Handler, &handler.name, &handler.name);
-            let arrow: String = match note(message, handler) {
+            let target = self.node(Shape::Handler, &handler.name, &handler.name);
+            let arrow = match note(message, handler) {
                 Some(note) => format!("-->|\"{}\"|", escape(&note)),
                 None => "-->".to_owned(),
             };
             self.edge(&source, &arrow, &target);
             for (arrow, paths) in [("-->", &handler.sends), ("-.->", &handler.mentions)] {
                 for path in paths {
-                    let sent: String =
+                    let sent =
                         self.node(Shape::Message(MessageKind::Command), path, bare_name(path));
                     self.edge(&target, arrow, &sent);
                 }

@@ -183,18 +183,18 @@ impl Registry {
 
     /// The listing of one bus, or `None` if the app has none of that name.
     pub(crate) fn only_bus(&self, name: &str) -> Option<Self> {
-        let bus: &BusView = self.buses.iter().find(|bus| bus.name == name)?;
+        let bus = self.buses.iter().find(|bus| bus.name == name)?;
         Some(Self { buses: vec![bus.clone()], ..self.clone() })
     }
 }
 
 /// A message is listed on each bus that handles it, or on its default bus if none does.
 fn listed<'a>(hub: &'a Hub, bus: usize, known: &Known) -> Option<&'a Entry> {
-    let entry: &Entry = hub.buses[bus]
+    let entry = hub.buses[bus]
         .entries
         .get(&known.ty.key.id)
         .filter(|entry| entry.ty.kind == known.ty.kind)?;
-    let is_at_home: bool = hub.home_of(known.ty) == bus && !known.ty.is_built_in();
+    let is_at_home = hub.home_of(known.ty) == bus && !known.ty.is_built_in();
     (known.is_ours && (is_at_home || !entry.handlers.is_empty())).then_some(entry)
 }
 
@@ -210,7 +210,7 @@ impl MessageView {
         handlers: &HashMap<&str, HandlerView>,
         catalog: &Catalog,
     ) -> Self {
-        let projections: Vec<&str> = sourcing::projections_of(entry.ty, catalog);
+        let projections = sourcing::projections_of(entry.ty, catalog);
         Self {
             name: entry.ty.name(),
             path: entry.ty.key.path(),

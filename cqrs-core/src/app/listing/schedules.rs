@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::{HandlerView, Registry};
 use crate::app::catalog::Catalog;
-use crate::message::{MessageKind, MessageType};
+use crate::message::MessageKind;
 use crate::registry::Target;
 use crate::registry::spec::Missed;
 use crate::schedule::ScheduleStatus;
@@ -27,7 +27,7 @@ pub(super) struct ScheduleView {
 impl ScheduleView {
     pub(super) fn all(catalog: &Catalog) -> Vec<Self> {
         let each = catalog.schedules.iter().filter_map(|spec| {
-            let (timing, ty): (_, &MessageType) = match spec.target {
+            let (timing, ty) = match spec.target {
                 Target::Message(ty) => (spec.options.schedule?, ty),
                 Target::Trait(_) => return None,
             };

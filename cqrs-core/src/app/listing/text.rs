@@ -48,7 +48,7 @@ impl fmt::Display for Registry {
             writeln!(f, "\nservices")?;
         }
         for service in &self.services {
-            let mut notes: Vec<String> = Vec::new();
+            let mut notes = Vec::new();
             notes.extend((service.built != "ready").then(|| service.built.replace('_', " ")));
             notes.extend(
                 (!service.needs.is_empty()).then(|| format!("needs {}", service.needs.join(", "))),
@@ -110,7 +110,7 @@ fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Res
 }
 
 fn schedule(f: &mut Formatter<'_>, view: &ScheduleView) -> fmt::Result {
-    let missed: &str = match view.missed {
+    let missed = match view.missed {
         Missed::Once => "",
         Missed::All => "  [missed all]",
         Missed::None => "  [missed none]",
@@ -129,7 +129,7 @@ fn schedule(f: &mut Formatter<'_>, view: &ScheduleView) -> fmt::Result {
 }
 
 fn handler(f: &mut Formatter<'_>, view: &HandlerView) -> fmt::Result {
-    let notes: [Option<String>; 6] = [
+    let notes = [
         view.phase.map(|phase| phase.to_string()),
         (view.priority != 0).then(|| format!("priority {}", view.priority)),
         view.transport.as_ref().map(|name| format!("via {name}")),

@@ -86,7 +86,7 @@ impl Done {
 impl Retry {
     pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
         let Self { ids, common } = self;
-        let mut snapshot: Snapshot = Snapshot::default();
+        let mut snapshot = Snapshot::default();
         let visit = |record: Record| {
             snapshot.add(&record);
             // Before anything has moved, so that a message with nowhere to go does not stop it half way.
@@ -108,7 +108,7 @@ impl Remove {
     pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
         let Self { ids, common, .. } = self;
         let (mut snapshot, mut listed): (Snapshot, Vec<Record>) = Default::default();
-        let is_listed: bool = common.format == Format::Text
+        let is_listed = common.format == Format::Text
             && (self.show_messages || !(ids.is_empty() || common.force));
         let visit = |record: Record| {
             snapshot.add(&record);
@@ -119,8 +119,8 @@ impl Remove {
         if !listed.is_empty() {
             show::list(&listed)?;
         }
-        let question: String = format!("Delete {} for good?", messages(snapshot.len()));
-        let is_sure: bool = common.force
+        let question = format!("Delete {} for good?", messages(snapshot.len()));
+        let is_sure = common.force
             || snapshot.len() == 0
             || choose(&question, &["yes", "no"]).await? == "yes";
         common.apply(app, ids, snapshot, if is_sure { Change::Remove } else { Change::Keep }).await
@@ -136,9 +136,9 @@ impl Common {
         mut snapshot: Snapshot,
         change: Change,
     ) -> Result<(), Exit> {
-        let (total, mut done): (usize, Done) = (snapshot.len(), Done::default());
+        let (total, mut done) = (snapshot.len(), Done::default());
         let bar = self.force.then(|| progress(total));
-        let mut selection: Selection<'_> = Selection::new(app, &self.filter, ids)?;
+        let mut selection = Selection::new(app, &self.filter, ids)?;
         let outcome = async {
             while snapshot.len() > 0
                 && let Some(mut page) = selection.next_page().await?
@@ -149,12 +149,12 @@ impl Common {
             }
             Ok(())
         };
-        let outcome: Result<(), Exit> = outcome.await;
+        let outcome = outcome.await;
         drop(bar);
 
         let Done { retried, removed } = done;
-        let left: usize = total - retried - removed;
-        let printed: Result<(), Exit> = match self.format {
+        let left = total - retried - removed;
+        let printed = match self.format {
             Format::Json => {
                 print_json(&json!({ "retried": retried, "removed": removed, "left": left }))
             }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::selection::{Filter, Selection};
 use crate::App;
@@ -48,9 +48,9 @@ impl Show {
                 print_json(&json!({ "total": total, "by_name": by_name }))
             }
             Format::Json => {
-                let mut all: Vec<Value> = Vec::new();
+                let mut all = Vec::new();
                 for record in &shown {
-                    let packet: Option<Packet> =
+                    let packet =
                         if self.id.is_some() { Some(open(app, record).await?) } else { None };
                     all.push(shown::json(record, packet.as_ref()));
                 }
@@ -90,7 +90,7 @@ fn short(text: &str) -> String {
 }
 
 pub(super) fn list(records: &[Record]) -> Result<(), Exit> {
-    let mut rows: Vec<Vec<String>> = vec![
+    let mut rows = vec![
         ["ID", "NAME", "TRANSPORT", "ATTEMPTS", "FAILED AT", "ERROR"].map(String::from).into(),
     ];
     rows.extend(records.iter().map(|record| {
@@ -111,7 +111,7 @@ pub(super) fn list(records: &[Record]) -> Result<(), Exit> {
 
 pub(super) async fn in_full(app: &App, record: &Record) -> Result<String, Exit> {
     let Packet { headers, body } = open(app, record).await?;
-    let mut lines: Vec<(&str, String)> = vec![
+    let mut lines = vec![
         ("Id", record.id()),
         ("Name", record.name().to_owned()),
         ("Transport", record.origin().to_owned()),
@@ -141,8 +141,7 @@ pub(super) async fn in_full(app: &App, record: &Record) -> Result<String, Exit> 
         },
     ));
     for error in &record.history.errors {
-        let handler: String =
-            error.handler.as_ref().map(|name| format!(", in {name}")).unwrap_or_default();
+        let handler = error.handler.as_ref().map(|name| format!(", in {name}")).unwrap_or_default();
         lines.push((
             "Failure",
             format!("attempt {}, at {}{handler}", error.attempt, date(error.at)),

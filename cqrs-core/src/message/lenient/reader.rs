@@ -181,7 +181,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_enum<V: Visitor<'de>>(self, _: Name, _: Names, visitor: V) -> Result<V::Value> {
-        let variant: Entries<'_> = match self.node {
+        let variant = match self.node {
             Node::Text(_) => Box::new(std::iter::once((self.node, &Node::Null))),
             Node::Object(entries) if entries.len() == 1 => pairs(entries),
             _ => return self.deserialize_any(visitor),

@@ -89,7 +89,7 @@ impl State {
     fn apply(&mut self, change: Change) {
         match change {
             Change::Event(stream, record) => {
-                let recorded_at: u64 = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+                let recorded_at = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
                 self.streams.entry(stream).or_default().push(self.events.len());
                 self.events.push(Record {
                     position: self.events.len() as u64 + 1,
@@ -119,7 +119,7 @@ impl Unit {
     /// A sibling under `join!` may have built on events that were then rolled back.
     fn has_gap(&self) -> bool {
         let (changes, state) = (self.changes.lock(), self.journal.state.lock());
-        let mut versions: HashMap<&Stream, u64> = HashMap::new();
+        let mut versions = HashMap::new();
         changes.iter().any(|(_, change)| {
             let Change::Event(stream, record) = change else { return false };
             record.version
@@ -133,7 +133,7 @@ impl Unit {
 #[async_trait]
 impl Storage for MemoryJournal {
     fn open_unit(self: Arc<Self>) -> Arc<dyn Level> {
-        let unit: Unit = Unit {
+        let unit = Unit {
             journal: self,
             changes: Mutex::default(),
             writing: OnceCell::new(),
@@ -219,13 +219,13 @@ impl Journal for MemoryJournal {
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError> {
-        let level: &Savepoint = Savepoint::of(unit);
+        let level = Savepoint::of(unit);
         let lock = || async {
-            let guard: OwnedMutexGuard<()> = Arc::clone(&self.writer).lock_owned().await;
+            let guard = Arc::clone(&self.writer).lock_owned().await;
             level.unit.locks.lock().push(guard);
         };
         level.unit.writing.get_or_init(lock).await;
-        let mut latest: u64 = self.state.lock().stream(stream, 0).len() as u64;
+        let mut latest = self.state.lock().stream(stream, 0).len() as u64;
         level.unit.unsaved(stream, |record| latest = record.version);
         if latest == expected {
             records
@@ -283,14 +283,12 @@ impl Journal for MemoryJournal {
         waits: bool,
         most: usize,
     ) -> Result<Option<(u64, Vec<Record>)>, BusError> {
-        let lock: Lock =
-            Arc::clone(&self.state.lock().projections.entry(projection).or_default().0);
-        let guard: Option<OwnedMutexGuard<()>> =
-            if waits { Some(lock.lock_owned().await) } else { lock.try_lock_owned().ok() };
+        let lock = Arc::clone(&self.state.lock().projections.entry(projection).or_default().0);
+        let guard = if waits { Some(lock.lock_owned().await) } else { lock.try_lock_owned().ok() };
         Ok(guard.map(|guard| {
             Savepoint::of(unit).unit.locks.lock().push(guard);
             let state = self.state.lock();
-            let position: u64 = state.projections[projection].1.position;
+            let position = state.projections[projection].1.position;
             (position, state.all(position, most))
         }))
     }

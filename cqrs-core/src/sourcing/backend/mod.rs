@@ -167,9 +167,9 @@ pub(crate) fn is_fit_name(name: &str) -> bool {
 
 impl Stream {
     pub(super) fn new(aggregate: &'static str, id: impl Display) -> Result<Self, BusError> {
-        let id: String = id.to_string();
+        let id = id.to_string();
         if !is_fit_name(&id) {
-            let text: String = format!(
+            let text = format!(
                 "`{}` cannot be the id of a stream of `{aggregate}`: use 1 to 255 bytes, and no NUL",
                 printable(&clip(&id, 60))
             );

@@ -25,10 +25,10 @@ pub(super) async fn last_waiting(db: &mut dyn Connection) -> sqlx::Result<Option
 pub(super) async fn assign(db: &mut dyn Connection, goal: i64) -> sqlx::Result<bool> {
     db.number(sql("SELECT version FROM cqrs_formats WHERE name = ? @lock").bind(Schema::EVENTS))
         .await?;
-    let ids: Vec<i64> = db.numbers(sql("SELECT id FROM cqrs_events @by_due WHERE position = 0 ORDER BY position, id LIMIT ?").bind(MOST)).await?;
+    let ids = db.numbers(sql("SELECT id FROM cqrs_events @by_due WHERE position = 0 ORDER BY position, id LIMIT ?").bind(MOST)).await?;
     // If the last events were deleted by hand, projections are still behind what comes next.
-    let checkpoints: Vec<i64> = db.numbers(sql("SELECT position FROM cqrs_projections")).await?;
-    let mut last: i64 = checkpoints.into_iter().fold(head(db).await?, i64::max);
+    let checkpoints = db.numbers(sql("SELECT position FROM cqrs_projections")).await?;
+    let mut last = checkpoints.into_iter().fold(head(db).await?, i64::max);
     for run in ids.chunk_by(|id, next| id + 1 == *next) {
         db.change(
             sql("UPDATE cqrs_events @by_id SET position = id + ? WHERE id IN ?")

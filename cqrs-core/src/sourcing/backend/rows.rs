@@ -30,8 +30,8 @@ pub(super) async fn read(
     most: usize,
     lock: &str,
 ) -> sqlx::Result<Vec<Record>> {
-    let from: String = format!("SELECT {COLUMNS}, position FROM cqrs_events");
-    let select: Statement = match stream {
+    let from = format!("SELECT {COLUMNS}, position FROM cqrs_events");
+    let select = match stream {
         Some(stream) => on_stream(
             format!(
                 "{from} WHERE aggregate = ? AND stream_id = ? AND version > ? ORDER BY version LIMIT ? {lock}"
@@ -57,12 +57,12 @@ pub(super) async fn replay(
     visit: &mut (dyn for<'a> FnMut(Glimpse<'a>) + Send),
 ) -> sqlx::Result<()> {
     // With its limit as a parameter, PostgreSQL would plan it anew each time.
-    let limit: String = if most == LONG_PAGE { most.to_string() } else { "?".to_owned() };
-    let select: String = format!(
+    let limit = if most == LONG_PAGE { most.to_string() } else { "?".to_owned() };
+    let select = format!(
         "SELECT version, position, name, schema_version, payload FROM cqrs_events
          WHERE aggregate = ? AND stream_id = ? AND version > ? ORDER BY version LIMIT {limit} {lock}"
     );
-    let select: Statement = on_stream(select, stream).bind(signed(after));
+    let select = on_stream(select, stream).bind(signed(after));
     let mut glimpse = |row: &dyn Cells| {
         visit(Glimpse {
             version: row.int(0)?.unwrap_or(0).unsigned_abs(),
@@ -105,27 +105,26 @@ pub(super) async fn append(
     records: &[Record],
     lock: &str,
 ) -> sqlx::Result<bool> {
-    let latest: String = format!(
+    let latest = format!(
         "SELECT version FROM cqrs_events WHERE aggregate = ? AND stream_id = ? ORDER BY version DESC LIMIT 1 {lock}"
     );
     // On MySQL, an insert that looked at the stream would lock its neighbours out.
-    let looks_first: bool = db.dialect().is_mysql || records.is_empty();
+    let looks_first = db.dialect().is_mysql || records.is_empty();
     if looks_first
         && db.number(on_stream(&latest, stream)).await?.unwrap_or(0).unsigned_abs() != expected
     {
         return Ok(false);
     }
     for chunk in chunks(records, |record| record.event.json.len()) {
-        let values: String = vec!["(?, ?, ?, ?, ?, ?, ?, ?, ?, @now)"; chunk.len()].join(", ");
+        let values = vec!["(?, ?, ?, ?, ?, ?, ?, ?, ?, @now)"; chunk.len()].join(", ");
         // It waits for a rival that has yet to commit, and then leaves that one's rows alone.
-        let rows: String = match looks_first {
+        let rows = match looks_first {
             true => format!("VALUES {values}"),
             false => {
                 format!("SELECT * FROM (VALUES {values}) AS new WHERE coalesce(({latest}), 0) = ?")
             }
         };
-        let mut insert: Statement =
-            sql(format!("@insert INTO cqrs_events ({COLUMNS}) {rows}@if_new"));
+        let mut insert = sql(format!("@insert INTO cqrs_events ({COLUMNS}) {rows}@if_new"));
         for Record { version, id, correlation_id, causation_id, event, .. } in chunk {
             insert = insert
                 .bind(stream.aggregate)

@@ -17,8 +17,8 @@ pub(crate) struct SqlJournal(pub(crate) Arc<Database>);
 /// Runs `$work` on the connection of a unit of work.
 macro_rules! in_unit {
     ($how:ident($unit:expr), |$db:ident, $lock:pat_param| $work:expr) => {{
-        let mut lent: Lent = Lent::$how($unit).await?;
-        let ($lock, $db): (&str, &mut dyn Connection) = (lent.latest(), lent.connection()?);
+        let mut lent = Lent::$how($unit).await?;
+        let ($lock, $db) = (lent.latest(), lent.connection()?);
         let outcome = $work.await;
         lent.finish(outcome, "cannot use the event store")
     }};
@@ -45,8 +45,8 @@ async fn number_waiting(database: &Database, goal: i64) -> Result<(), TransportE
 }
 
 async fn overview(db: &mut dyn Connection) -> sqlx::Result<(Option<i64>, Overview)> {
-    let waiting: Option<i64> = positions::last_waiting(db).await?;
-    let rows: Vec<Row> = db
+    let waiting = positions::last_waiting(db).await?;
+    let rows = db
         .rows(sql("SELECT name, position, failures, error FROM cqrs_projections"), "biib")
         .await?;
     let checkpoint = |row: &Row| Checkpoint {
@@ -100,18 +100,18 @@ impl Journal for SqlJournal {
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError> {
-        let mut lent: Lent = Lent::from(unit).await?;
-        let (lock, db): (&str, &mut dyn Connection) = (lent.latest(), lent.connection()?);
+        let mut lent = Lent::from(unit).await?;
+        let (lock, db) = (lent.latest(), lent.connection()?);
         let dialect = db.dialect();
-        let outcome: sqlx::Result<bool> = async {
-            let is_appended: bool = rows::append(db, stream, expected, records, lock).await?;
+        let outcome = async {
+            let is_appended = rows::append(db, stream, expected, records, lock).await?;
             // With one writer no commit can be late, and a reader had better not need the write lock.
             while is_appended && dialect.has_one_writer && positions::assign(db, i64::MAX).await? {}
             Ok(is_appended)
         }
         .await;
         // A deadlock, or a rival's row that this isolation level cannot see, is a lost race too.
-        let is_conflict: bool =
+        let is_conflict =
             outcome.as_ref().map_or_else(dialect.is_conflict, |is_appended| !is_appended);
         if is_conflict {
             lent.note_conflict();
@@ -129,7 +129,7 @@ impl Journal for SqlJournal {
             "SELECT version, seal, state FROM cqrs_snapshots WHERE aggregate = ? AND stream_id = ?",
             stream,
         );
-        let rows: Vec<Row> = in_unit!(for_loading(unit), |db, _| db.rows(select, "iib"))?;
+        let rows = in_unit!(for_loading(unit), |db, _| db.rows(select, "iib"))?;
         Ok(rows.first().map(|row| Snapshot {
             version: row.int(0).unsigned_abs(),
             seal: row.int(1),
@@ -173,7 +173,7 @@ impl Journal for SqlJournal {
             if let Some(goal) = transact!(database, false, |db| positions::last_waiting(db))? {
                 number_waiting(&database, goal).await?;
             }
-            let mut page: Vec<Record> =
+            let mut page =
                 transact!(database, false, |db| rows::read(db, stream.as_ref(), after, most, ""))?;
             page.retain(|record| record.position > 0);
             Ok(page)

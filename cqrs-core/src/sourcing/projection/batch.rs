@@ -59,10 +59,9 @@ impl Cursor {
 
     /// An error is the store's, and no fault of the projection.
     pub(super) async fn step(&mut self, waits: bool) -> Result<Step, BusError> {
-        let app: AppRef = self.app.clone();
-        let (sourcing, name): (&Sourcing, &str) = (Sourcing::of(&app)?, self.projection.name);
-        let unit: Standalone =
-            Standalone::for_projection(&app, Replay::__derived(), &self.shutdown);
+        let app = self.app.clone();
+        let (sourcing, name) = (Sourcing::of(&app)?, self.projection.name);
+        let unit = Standalone::for_projection(&app, Replay::__derived(), &self.shutdown);
         let Some((from, records)) =
             sourcing.journal.take_projection(&*unit.level(), name, waits, self.most).await?
         else {
@@ -74,7 +73,7 @@ impl Cursor {
 
         let (mut reached, mut applied, started): (u64, usize, Instant) = (from, 0, Instant::now());
         for record in records {
-            let position: u64 = record.position;
+            let position = record.position;
             match self.apply(sourcing, &unit, record).await {
                 Ok(()) => (reached, applied) = (position, applied + 1),
                 Err(cause) if applied == 0 => {
@@ -137,17 +136,17 @@ impl Cursor {
         place: &str,
         cause: BoxError,
     ) -> Result<Step, BusError> {
-        let name: &str = self.projection.name;
+        let name = self.projection.name;
         self.failures = (
             checkpoint,
             if self.failures.0 == checkpoint { self.failures.1.saturating_add(1) } else { 1 },
         );
-        let text: String = printable(&clip(
+        let text = printable(&clip(
             &format!("it fails at {place}: {}", markers::causes(&*cause).join(": ")),
             4096,
         ));
         tracing::warn!(target: LOG, projection = name, failures = self.failures.1, "{text}");
-        let error: BusError = BusError::new(
+        let error = BusError::new(
             ErrorKind::Projection,
             format!("the projection `{name}` is stuck: {text}"),
         );

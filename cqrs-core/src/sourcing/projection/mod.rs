@@ -38,7 +38,7 @@ pub(crate) struct Replay;
 #[doc(hidden)]
 pub fn project<E: Storable, R: SubscriberReturn, H: Handle<Message = Stored<E>, Returned = R>>()
 -> (Target, AnyBox) {
-    let body: Body = Body::new(|payload, injector| {
+    let body = Body::new(|payload, injector| {
         Box::pin(async move {
             let running = H::call(take::<Stored<RawEvent>>(payload)?.typed()?, || injector);
             erase(running.await?.into_outcome())
@@ -51,7 +51,7 @@ pub fn project<E: Storable, R: SubscriberReturn, H: Handle<Message = Stored<E>, 
 #[doc(hidden)]
 pub fn reset<R: SubscriberReturn, H: Handle<Message = NoMessage, Returned = R>>() -> (Target, AnyBox)
 {
-    let body: Body = Body::new(|_, injector| {
+    let body = Body::new(|_, injector| {
         Box::pin(async move { erase(H::call(NoMessage, || injector).await?.into_outcome()) })
     });
     (Target::Message(Replay::__derived()), Box::new(body))
@@ -62,7 +62,7 @@ pub(crate) fn named<'a>(
     name: &str,
 ) -> Result<&'a Arc<Projection>, BusError> {
     sourcing.projections.iter().find(|projection| projection.name == name).ok_or_else(|| {
-        let hint: String = suggest(name, sourcing.projections.iter().map(|known| known.name));
+        let hint = suggest(name, sourcing.projections.iter().map(|known| known.name));
         BusError::new(
             ErrorKind::Misuse,
             format!("the app has no projection `{}`; {hint}", printable(name)),
@@ -76,19 +76,18 @@ pub(crate) async fn rebuild(
     name: &str,
     progress: impl Fn(u64, u64),
 ) -> Result<(), BusError> {
-    let sourcing: &Sourcing = Sourcing::of(app)?;
+    let sourcing = Sourcing::of(app)?;
     let (projection, journal) = (named(sourcing, name)?, &sourcing.journal);
     let Some(reset) = &projection.reset else {
-        let text: String = format!(
+        let text = format!(
             "the projection `{name}` cannot be emptied for a rebuild; write a function with `#[projection(name = {name:?}, reset)]`"
         );
         return Err(BusError::new(ErrorKind::Misuse, text));
     };
     journal.enrol(projection.name).await?;
-    let (goal, never): (u64, CancellationToken) =
-        (journal.overview().await?.head, CancellationToken::new());
+    let (goal, never) = (journal.overview().await?.head, CancellationToken::new());
 
-    let unit: Standalone = Standalone::for_projection(app, Replay::__derived(), &never);
+    let unit = Standalone::for_projection(app, Replay::__derived(), &never);
     let emptied = async {
         journal.take_projection(&*unit.level(), projection.name, true, 0).await?;
         unit.call(reset, Payload::Owned(Box::new(Replay))).await?;
@@ -103,7 +102,7 @@ pub(crate) async fn rebuild(
         )
     })?;
 
-    let mut cursor: Cursor = Cursor::new(app.clone(), Arc::clone(projection), never);
+    let mut cursor = Cursor::new(app.clone(), Arc::clone(projection), never);
     loop {
         match cursor.step(true).await? {
             Step::At(position) if position < goal => progress(position, goal),

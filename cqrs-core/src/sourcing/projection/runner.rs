@@ -43,14 +43,14 @@ impl Runner {
         projections: Vec<Arc<Projection>>,
         shutdown: &CancellationToken,
     ) -> Result<Self, BusError> {
-        let sourcing: &Sourcing = Sourcing::of(app)?;
+        let sourcing = Sourcing::of(app)?;
         for projection in &projections {
             sourcing.journal.enrol(projection.name).await?;
         }
         let (overview, seen) = watch::channel(sourcing.journal.overview().await?);
-        let mut this: Self =
+        let mut this =
             Self { app: app.clone(), seen, projections: Vec::new(), tasks: JoinSet::new() };
-        let (own, stop): (AppRef, CancellationToken) = (app.clone(), shutdown.clone());
+        let (own, stop) = (app.clone(), shutdown.clone());
         this.tasks.spawn(async move {
             drop(stop.run_until_cancelled(watch_store(&own, overview)).await)
         });
@@ -69,15 +69,15 @@ impl Runner {
 
     /// Waits until each has seen all that has committed by now, or is stuck. The latter is an error.
     pub(crate) async fn catch_up(&mut self) -> Result<(), BusError> {
-        let sourcing: &Sourcing = Sourcing::of(&self.app)?;
-        let goal: u64 = loop {
+        let sourcing = Sourcing::of(&self.app)?;
+        let goal = loop {
             match sourcing.journal.overview().await {
                 Ok(overview) => break overview.head,
                 Err(_) => sleep(OUTAGE_PAUSE).await,
             }
         };
         sourcing.news.send_replace(());
-        let mut outcome: Result<(), BusError> = Ok(());
+        let mut outcome = Ok(());
         for (name, trouble) in &mut self.projections {
             tokio::select! {
                 biased;
@@ -95,10 +95,10 @@ impl Runner {
 }
 
 async fn watch_store(app: &AppRef, seen: watch::Sender<Overview>) -> Result<(), BusError> {
-    let sourcing: &Sourcing = Sourcing::of(app)?;
+    let sourcing = Sourcing::of(app)?;
     let (mut news, mut is_away) = (sourcing.news.subscribe(), false);
     loop {
-        let looked: Result<Overview, BusError> = sourcing.journal.overview().await;
+        let looked = sourcing.journal.overview().await;
         match (std::mem::replace(&mut is_away, looked.is_err()), looked) {
             (was_away, Ok(overview)) => {
                 if was_away {
@@ -122,8 +122,8 @@ async fn follow(
     trouble: watch::Sender<Option<BusError>>,
     shutdown: CancellationToken,
 ) {
-    let name: &str = cursor.projection.name;
-    let mut has_warned: bool = false;
+    let name = cursor.projection.name;
+    let mut has_warned = false;
     loop {
         let behind = async {
             seen.wait_for(|seen| ProjectionStatus::new(name, seen).behind() > 0).await.is_ok()
@@ -131,11 +131,11 @@ async fn follow(
         if shutdown.run_until_cancelled(behind).await != Some(true) || shutdown.is_cancelled() {
             return;
         }
-        let step: Result<Step, BusError> = cursor.step(false).await;
+        let step = cursor.step(false).await;
         if let (false, Err(error)) = (std::mem::replace(&mut has_warned, step.is_err()), &step) {
             tracing::warn!(target: LOG, projection = name, %error, "a batch could not run; trying again");
         }
-        let pause: Duration = match step {
+        let pause = match step {
             Ok(Step::At(_)) => {
                 trouble.send_if_modified(|stuck| stuck.take().is_some());
                 tokio::task::yield_now().await;

@@ -18,8 +18,7 @@ pub struct ProjectionStatus {
 impl ProjectionStatus {
     pub(in crate::sourcing) fn new(name: &'static str, overview: &Overview) -> Self {
         let own = overview.of(name).cloned().unwrap_or_default();
-        let (head, error): (u64, Option<String>) =
-            (overview.head, (own.failures > 0).then_some(own.error));
+        let (head, error) = (overview.head, (own.failures > 0).then_some(own.error));
         Self {
             name,
             position: own.position,

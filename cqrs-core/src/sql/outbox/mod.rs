@@ -78,8 +78,8 @@ impl Outbox {
 
     /// Relays what a unit has just committed. It never fails, and holds its caller up only briefly.
     pub(super) async fn relay_now(self: &Arc<Self>) {
-        let is_failing: bool = self.is_failing.load(Ordering::Relaxed);
-        let relaying: JoinHandle<()> = self.start_round();
+        let is_failing = self.is_failing.load(Ordering::Relaxed);
+        let relaying = self.start_round();
         if !is_failing {
             let _ = tokio::time::timeout(INTERVAL, relaying).await;
         }
@@ -106,7 +106,7 @@ impl Outbox {
     }
 
     async fn round(self: &Arc<Self>) {
-        let before: u64 = self.rounds.load(Ordering::Acquire);
+        let before = self.rounds.load(Ordering::Acquire);
         let mut failed_at = self.relay.lock().await;
         // A round that began after this call has seen all that it would.
         if self.rounds.load(Ordering::Acquire) != before {
@@ -176,7 +176,7 @@ impl Outbox {
                 sent => return sent,
             }
         }
-        let mut each: Vec<Sent> = Vec::new();
+        let mut each = Vec::new();
         for message in messages {
             let sent = self.queue.write(vec![message.clone()]).await;
             let holds_up_rest = |error: &TransportError| {
@@ -255,7 +255,7 @@ impl Outbox {
     async fn keep_lease(self: &Arc<Self>, token: i64, ids: &[i64]) -> Infallible {
         loop {
             tokio::time::sleep(LEASE / 3).await;
-            let (this, ids): (Arc<Self>, Vec<i64>) = (Arc::clone(self), ids.to_vec());
+            let (this, ids) = (Arc::clone(self), ids.to_vec());
             let renewal = move |rows: &Rows| {
                 rows.update("leased_until = @now + ?", "id IN ? AND lease = ?")
                     .bind(LEASE)
@@ -288,7 +288,7 @@ impl Outbox {
     }
 
     pub(super) async fn len(self: &Arc<Self>) -> Result<u64, TransportError> {
-        let this: Arc<Self> = Arc::clone(self);
+        let this = Arc::clone(self);
         let counts =
             io::run(async move { transact!(this.database, false, |db| this.rows.counts(db)) })
                 .await?;

@@ -44,11 +44,11 @@ impl Delays {
             "x-dead-letter-routing-key",
             "x-overflow",
         ];
-        let (mut prefix, mut pattern): (String, String) =
+        let (mut prefix, mut pattern) =
             ("delays".into(), "delay_%exchange_name%_%routing_key%_%delay%".into());
-        let mut arguments: FieldTable = table([(QUEUE_TYPE, text("quorum"))]);
+        let mut arguments = table([(QUEUE_TYPE, text("quorum"))]);
         for (path, value) in options.group("delay") {
-            let read: Result<(), String> = match &words(&path)[..] {
+            let read = match &words(&path)[..] {
                 ["exchange_name"] => {
                     prefix = value;
                     Ok(())
@@ -74,7 +74,7 @@ impl Delays {
             // A message leaves its level only once the next queue has confirmed it.
             arguments.insert("x-dead-letter-strategy".into(), text("at-least-once"));
         }
-        let delays: Self = Self {
+        let delays = Self {
             exchange: exchange.to_owned(),
             prefix: format!("{prefix}.{exchange}.{queue}"),
             pattern: pattern.replace("%exchange_name%", exchange).replace("%routing_key%", queue),
@@ -119,7 +119,7 @@ impl Delays {
     /// All that is below it has to be there.
     pub(super) async fn declare_level(&self, channel: &Channel, level: u32) -> lapin::Result<()> {
         let (queue, below) = (self.queue(level), self.entrance(level.checked_sub(1)));
-        let mut arguments: FieldTable = self.arguments.clone();
+        let mut arguments = self.arguments.clone();
         arguments.insert(
             "x-message-ttl".into(),
             AMQPValue::LongLongInt((UNIT_MILLIS << level).cast_signed()),
@@ -128,7 +128,7 @@ impl Delays {
         channel
             .queue_declare(queue.as_str().into(), QueueDeclareOptions::durable(), arguments)
             .await?;
-        let entrance: String = self.entrance(Some(level));
+        let entrance = self.entrance(Some(level));
         declare_exchange(channel, &entrance, &below).await?;
         bind(channel, &queue, &entrance, &format!("{PREFIX}{level}"), "1").await
     }
@@ -138,8 +138,7 @@ impl Delays {
 async fn declare_exchange(channel: &Channel, name: &str, otherwise: &str) -> lapin::Result<()> {
     let options: ExchangeDeclareOptions =
         ExchangeDeclareOptions { durable: true, ..Default::default() };
-    let arguments: FieldTable =
-        table((!otherwise.is_empty()).then(|| ("alternate-exchange", text(otherwise))));
+    let arguments = table((!otherwise.is_empty()).then(|| ("alternate-exchange", text(otherwise))));
     channel.exchange_declare(name.into(), ExchangeKind::Headers, options, arguments).await
 }
 
@@ -150,7 +149,7 @@ async fn bind(
     header: &str,
     value: &str,
 ) -> lapin::Result<()> {
-    let arguments: FieldTable = table([("x-match", text("all")), (header, text(value))]);
+    let arguments = table([("x-match", text("all")), (header, text(value))]);
     channel
         .queue_bind(
             queue.into(),

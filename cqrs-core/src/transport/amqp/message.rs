@@ -76,15 +76,14 @@ pub(super) fn write(
     packet: &Packet,
     original: Option<&BasicProperties>,
 ) -> (BasicProperties, FieldTable) {
-    let mut properties: BasicProperties =
-        original.map(kept).unwrap_or_default().with_delivery_mode(PERSISTENT);
+    let mut properties = original.map(kept).unwrap_or_default().with_delivery_mode(PERSISTENT);
     let own: AmqpStamp = stamp(packet).unwrap_or_default();
     properties = own.priority.into_iter().fold(properties, BasicProperties::with_priority);
     let is_ours = |name: &str| name.starts_with(header::PREFIX) || name == header::CONTENT_TYPE;
     let added = own.headers.iter().filter(|(name, _)| !is_ours(name));
-    let before: Option<&FieldTable> = original.and_then(|original| original.headers().as_ref());
+    let before = original.and_then(|original| original.headers().as_ref());
 
-    let mut headers: FieldTable = FieldTable::default();
+    let mut headers = FieldTable::default();
     for (name, value) in added.chain(&packet.headers).filter(|(name, _)| !is_routing(name)) {
         if name == header::CONTENT_TYPE
             && let Ok(content_type) = short(value)
@@ -125,7 +124,7 @@ fn kept(original: &BasicProperties) -> BasicProperties {
         (BasicProperties::message_id, BasicProperties::with_message_id),
         (BasicProperties::reply_to, BasicProperties::with_reply_to),
     ];
-    let mut copy: BasicProperties = BasicProperties::default();
+    let mut copy = BasicProperties::default();
     for (get, set) in TEXTS {
         copy = get(original).iter().cloned().fold(copy, set);
     }

@@ -37,19 +37,19 @@ pub(super) fn open(
     settings: &mut Settings,
     options: &mut Reader,
 ) -> Result<Backend, String> {
-    let address: Address = Address::parse(dsn.raw_location())?;
+    let address = Address::parse(dsn.raw_location())?;
     address.limit_path(2, "amqp://user:password@host:5672/vhost/exchange")?;
-    let server: Server = Server::read(dsn.scheme == "amqps", &address, settings.lease, options)?;
+    let server = Server::read(dsn.scheme == "amqps", &address, settings.lease, options)?;
     settings.name_queue(address.part(1), "messages");
-    let topology: Topology = Topology::read(settings, options)?;
+    let topology = Topology::read(settings, options)?;
 
     let names: Vec<String> = topology.queues.iter().map(|queue| queue.name.clone()).collect();
     let identities: Vec<String> =
         names.iter().map(|queue| format!("amqp {} {queue}", server.label())).collect();
     settings.readers = Some(names.clone());
     settings.names_readers = topology.names_queues;
-    let choice: Arc<Choice> = Arc::new(Choice::new(names));
-    let drops_messages: Option<&str> = topology.may_drop().then_some(
+    let choice = Arc::new(Choice::new(names));
+    let drops_messages = topology.may_drop().then_some(
         "whose queue could drop them; name a transport on SQL or Redis, or a queue with no argument but its type",
     );
     let broker: Rabbit = Rabbit {
@@ -62,8 +62,7 @@ pub(super) fn open(
         server,
         topology,
     };
-    let mut backend: Backend =
-        Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
+    let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
     (backend.details.identities, backend.details.queues) = (identities, Some(choice));
     backend.details.drops_messages = drops_messages;
     Ok(backend)

@@ -34,7 +34,7 @@ impl Rabbit {
         letters: Vec<Letter<'_>>,
         blocked_timeout: Duration,
     ) -> Answer<Vec<Answer<()>>> {
-        let (mut top, mut targets): (Option<u32>, Vec<Part>) = (None, Vec::new());
+        let (mut top, mut targets) = (None, Vec::new());
         let mut publish = |Letter { packet, original, target, delay }: Letter<'_>| {
             let delayed = (!delay.is_zero()).then(|| {
                 let mut delayed = packet.clone();
@@ -43,7 +43,7 @@ impl Rabbit {
             });
             let (properties, mut headers) =
                 message::write(delayed.as_ref().unwrap_or(packet), original);
-            let (mut exchange, routing_key): (String, String) = match target {
+            let (mut exchange, routing_key) = match target {
                 Target::Exchange { routing_key } => (self.topology.exchange.clone(), routing_key),
                 Target::Queue(name) => (String::new(), name),
             };
@@ -54,7 +54,7 @@ impl Rabbit {
                         .map(|name| Part::Target(name.to_owned()))
                         .filter(|part| !targets.contains(part)),
                 );
-                let level: Option<u32> = Some(Delays::steer(&mut headers, delay, queue));
+                let level = Some(Delays::steer(&mut headers, delay, queue));
                 (top, exchange) = (top.max(level), self.topology.delays.entrance(level));
             }
             Publish {
@@ -64,8 +64,8 @@ impl Rabbit {
                 body: packet.body.clone(),
             }
         };
-        let batch: &[Publish] = &letters.into_iter().map(&mut publish).collect::<Vec<Publish>>();
-        let parts: Vec<Part> = top.map(|top| delay_parts(top, targets)).unwrap_or_default();
+        let batch = &letters.into_iter().map(&mut publish).collect::<Vec<Publish>>();
+        let parts = top.map(|top| delay_parts(top, targets)).unwrap_or_default();
         let outcomes = match self.publish(batch, &parts, blocked_timeout).await {
             Ok(outcomes) => outcomes,
             Err(error) => return split_at_too_large(batch, &error).ok_or(error),
@@ -152,13 +152,12 @@ impl Rabbit {
     /// A replay goes to the queue where it failed, since the others have had the message.
     pub(super) fn target(&self, packet: &Packet) -> Target {
         let queues = &self.topology.queues;
-        let reader: Option<String> =
-            packet.headers.get(header::QUEUE).cloned().or(History::of(packet).reader);
+        let reader = packet.headers.get(header::QUEUE).cloned().or(History::of(packet).reader);
         let named = queues.iter().find(|queue| Some(&queue.name) == reader.as_ref());
         match named.or(queues.first()).filter(|_| History::is_replay(packet, &self.name)) {
             Some(queue) => Target::Queue(queue.name.clone()),
             None => {
-                let own: Option<String> = stamp(packet).and_then(|own: AmqpStamp| own.routing_key);
+                let own = stamp(packet).and_then(|own: AmqpStamp| own.routing_key);
                 Target::Exchange {
                     routing_key: own.unwrap_or_else(|| self.topology.routing_key.clone()),
                 }
@@ -168,7 +167,7 @@ impl Rabbit {
 
     pub(super) fn letter<'a>(&self, copy: &'a Copy<'_, Self>, to: Place) -> Letter<'a> {
         let Origin { queue, properties } = &copy.of.original;
-        let name: String = match to {
+        let name = match to {
             Place::Failed => self.topology.shelf(*queue, Shelf::Failed).concat(),
             Place::Queue(Duration::ZERO) => self.topology.queues[*queue].name.clone(),
             Place::Queue(_) | Place::Back => self.topology.returned(*queue),

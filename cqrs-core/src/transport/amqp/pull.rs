@@ -8,7 +8,7 @@ use lapin::message::Delivery;
 use super::rabbit::{Origin, Rabbit, Tag};
 use super::session::Session;
 use super::{browse, message};
-use crate::codec::{Packet, header};
+use crate::codec::header;
 use crate::transport::broker::{Place, Pulled, Waves, take_due};
 use crate::transport::{Claim, LOG, Shelf};
 
@@ -38,7 +38,7 @@ impl Rabbit {
         let Source { queue, shelf, name, is_scan, is_quorum } = *source;
         let replacement = (is_scan && (is_quorum || browse::is_counted(&delivery)))
             .then(|| Box::new(browse::replacement(name, &delivery)));
-        let mut packet: Packet = message::read(&delivery.properties, delivery.data);
+        let mut packet = message::read(&delivery.properties, delivery.data);
         // A policy's `message-ttl` beats that of a delay's queue, if it is shorter.
         let left = take_due(&mut packet).filter(|_| shelf == Shelf::Queue);
         if left > Some(MAX_CLOCK_SKEW) {
@@ -50,7 +50,7 @@ impl Rabbit {
             packet.set_header(header::QUEUE, &self.topology.queues[queue].name);
         }
         // The server only tells that there was a crash, so the count has to go into a copy.
-        let has_crashed: bool = delivery.redelivered && shelf == Shelf::Queue;
+        let has_crashed = delivery.redelivered && shelf == Shelf::Queue;
         Pulled {
             receipt: Tag {
                 session: Arc::clone(session),
@@ -72,9 +72,8 @@ impl Rabbit {
         claim: Claim,
         is_scan: bool,
     ) -> lapin::Result<Vec<Pulled<Self>>> {
-        let (mut waves, mut chosen): (Waves<Self>, Vec<usize>) =
-            (Waves::new(claim), self.choice.chosen());
-        let first: usize = self.turn.fetch_add(1, Ordering::Relaxed) % chosen.len().max(1);
+        let (mut waves, mut chosen) = (Waves::new(claim), self.choice.chosen());
+        let first = self.turn.fetch_add(1, Ordering::Relaxed) % chosen.len().max(1);
         chosen.rotate_left(first);
         for (at, name) in chosen
             .into_iter()
@@ -83,14 +82,14 @@ impl Rabbit {
         {
             let is_quorum = is_scan && session.is_quorum(&self.topology, at, &name).await?;
             let source = Source { queue: at, shelf, name: &name, is_scan, is_quorum };
-            let mut left: usize = 1;
+            let mut left = 1;
             while let count @ 1.. = waves.next().min(left) {
                 let wave: Vec<Delivery>;
                 (wave, left) =
                     if count >= WORTH_A_CONSUMER && self.topology.allows_brief_consumers() {
-                        let wave: Vec<Delivery> = session.consume(&name, count).await?;
+                        let wave = session.consume(&name, count).await?;
                         // After a lull, a single request tells whether the queue is really empty.
-                        let rest: usize = if wave.len() == count { left - count } else { 1 };
+                        let rest = if wave.len() == count { left - count } else { 1 };
                         (wave, rest)
                     } else {
                         session.get(&name, count).await?

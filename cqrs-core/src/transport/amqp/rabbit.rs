@@ -83,7 +83,7 @@ impl Rabbit {
                 }
                 within(patience, work(Arc::clone(&session))).await
             };
-            let error: lapin::Error = match all.await {
+            let error = match all.await {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
@@ -113,7 +113,7 @@ impl Rabbit {
     /// Its state is unknown. Once it is closed, the server takes back what it had handed out.
     async fn give_up(&self, link: &Link<Session>, session: Arc<Session>) {
         link.discard(&session).await;
-        let patience: Duration = self.server.answer_timeout;
+        let patience = self.server.answer_timeout;
         tokio::spawn(async move { tokio::time::timeout(patience, session.close()).await });
     }
 
@@ -126,11 +126,11 @@ impl Rabbit {
     where
         F: Future<Output = lapin::Result<()>> + Send,
     {
-        let mut heard: Vec<bool> = Vec::new();
+        let mut heard = Vec::new();
         for run in tags.chunk_by(|a, b| Arc::ptr_eq(&a.session, &b.session)) {
-            let session: &Arc<Session> = &run[0].session;
-            let all: F = step(Arc::clone(session), run.iter().map(|tag| tag.number).collect());
-            let has_worked: bool = within(self.server.answer_timeout, all).await.is_ok();
+            let session = &run[0].session;
+            let all = step(Arc::clone(session), run.iter().map(|tag| tag.number).collect());
+            let has_worked = within(self.server.answer_timeout, all).await.is_ok();
             if !has_worked {
                 if session.has_lost_only_its_channel() {
                     tracing::warn!(target: LOG, transport = self.name, "the server has taken this worker's messages back; if a handler ran for long, raise the server's `consumer_timeout`");
@@ -144,7 +144,7 @@ impl Rabbit {
 
     /// The sum, and whether any of the queues exists.
     pub(super) async fn length(&self, queues: Vec<String>) -> Answer<(u64, bool)> {
-        let queues: &[String] = &queues;
+        let queues = &queues;
         let lengths = self.read(|session| async move { session.lengths(queues).await }).await?;
         Ok((lengths.iter().sum(), !lengths.is_empty()))
     }
@@ -279,12 +279,12 @@ impl Broker for Rabbit {
         // With `auto_setup`, a level is declared by the first delay that needs it.
         let queues =
             (0..self.topology.queues.len()).flat_map(|at| self.topology.shelf(at, Shelf::Queue));
-        let delays: Vec<Part> = if self.topology.auto_setup {
+        let delays = if self.topology.auto_setup {
             Vec::new()
         } else {
             delay_parts(LEVELS - 1, queues.map(Part::Target).collect())
         };
-        let parts: &[Part] = &[vec![Part::Base], delays].concat();
+        let parts = &[vec![Part::Base], delays].concat();
         let work = |session: Arc<Session>| async move {
             session.declare(&self.topology, parts.to_vec()).await
         };

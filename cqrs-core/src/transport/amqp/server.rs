@@ -32,12 +32,12 @@ impl Server {
         lease: Duration,
         options: &mut Reader,
     ) -> Result<Self, String> {
-        let hosts: String = options.take(&["host"], name).unwrap_or_else(|| address.hosts.clone());
-        let mut host: Host = Host::parse(&hosts, if is_secure { 5671 } else { 5672 })?;
+        let hosts = options.take(&["host"], name).unwrap_or_else(|| address.hosts.clone());
+        let mut host = Host::parse(&hosts, if is_secure { 5671 } else { 5672 })?;
         host.port =
             options.take(&["port"], |text| units::number(text, 1..=u16::MAX)).unwrap_or(host.port);
 
-        let mut uri: AMQPUri = AMQPUri::default();
+        let mut uri = AMQPUri::default();
         (uri.authority.host, uri.authority.port) = (host.name.clone(), host.port);
         let (user, password) = (options.text(&["user", "login"]), options.text(&["password"]));
         uri.authority.userinfo.username = address.user.clone().or(user).unwrap_or("guest".into());
@@ -58,7 +58,7 @@ impl Server {
             })
             .flatten();
         // The server takes a silent worker's messages back after two of these.
-        let heartbeat: Duration = timeout(options, "heartbeat")
+        let heartbeat = timeout(options, "heartbeat")
             .unwrap_or((lease / 2).clamp(5 * units::SECONDS, 60 * units::SECONDS));
         uri.query.heartbeat = Some(heartbeat.as_secs().clamp(1, u16::MAX.into()) as u16);
         uri.query.auth_mechanism = options.take(&["sasl_method", "auth_mechanism"], |text| {
@@ -85,7 +85,7 @@ impl Server {
         }
         let millis = |text: &str| units::duration(text, units::MILLISECONDS);
         let in_millis = options.take(&["connection_timeout"], millis).filter(|it| !it.is_zero());
-        let tls: Tls = Tls { authority, certificate, key, verifies };
+        let tls = Tls { authority, certificate, key, verifies };
         if !is_secure && tls.is_set() {
             return Err(
                 "it names certificates, and would connect without TLS; write `amqps://`".to_owned()
@@ -112,8 +112,7 @@ impl Server {
     }
 
     pub(super) async fn connect(&self) -> lapin::Result<Connection> {
-        let tls: Option<RustlsConnector> =
-            self.tls.as_ref().map(Tls::config).transpose()?.map(RustlsConnector::from);
+        let tls = self.tls.as_ref().map(Tls::config).transpose()?.map(RustlsConnector::from);
         let named = |properties: ConnectionProperties, name: &String| {
             properties.with_connection_name(name.as_str().into())
         };
@@ -136,10 +135,10 @@ impl Server {
     }
 
     pub(super) fn explain(&self, error: lapin::Error) -> TransportError {
-        let (cause, advice): (String, &str) = match error.kind() {
+        let (cause, advice) = match error.kind() {
             ErrorKind::ProtocolError(refusal) => {
-                let text: String = refusal.get_message().to_string();
-                let advice: &str = match refusal.get_id() {
+                let text = refusal.get_message().to_string();
+                let advice = match refusal.get_id() {
                     403 if text.contains("Login") => "check the user and the password",
                     403 => "grant the right; with `auto_setup=false` it needs none to configure",
                     404 => "run `setup-transports`, or correct the name",

@@ -13,7 +13,7 @@ use lapin::options::{
     ConfirmSelectOptions, QueueDeclareOptions,
 };
 use lapin::types::FieldTable;
-use lapin::{BasicProperties, Channel, Confirmation, Connection, Consumer, ErrorKind};
+use lapin::{BasicProperties, Channel, Connection, Consumer, ErrorKind};
 use parking_lot::Mutex;
 
 use super::server::Server;
@@ -76,8 +76,8 @@ pub(super) enum Outcome {
 
 impl Session {
     pub(super) async fn open(server: &Server) -> lapin::Result<Self> {
-        let connection: Connection = server.connect().await?;
-        let channel: Channel = within(server.answer_timeout, connection.create_channel()).await?;
+        let connection = server.connect().await?;
+        let channel = within(server.answer_timeout, connection.create_channel()).await?;
         within(server.answer_timeout, channel.confirm_select(ConfirmSelectOptions::default()))
             .await?;
         Ok(Self {
@@ -144,7 +144,7 @@ impl Session {
             .basic_consume(queue.into(), "".into(), Default::default(), FieldTable::default())
             .await?;
         drop(turn);
-        let mut wave: Vec<Delivery> = Vec::with_capacity(count);
+        let mut wave = Vec::with_capacity(count);
         while wave.len() < count {
             let Ok(next) = tokio::time::timeout(LULL, consumer.try_next()).await else { break };
             let Some(delivery) = next? else { break };
@@ -177,7 +177,7 @@ impl Session {
     }
 
     pub(super) async fn requeue(&self, tags: Vec<u64>) -> lapin::Result<()> {
-        let requeue: BasicNackOptions = BasicNackOptions { multiple: false, requeue: true };
+        let requeue = BasicNackOptions { multiple: false, requeue: true };
         self.settle(tags.iter().map(|tag| self.channel.basic_nack(*tag, requeue)).collect(), &tags)
             .await
     }
@@ -207,7 +207,7 @@ impl Session {
         if parts.is_empty() {
             return Ok(());
         }
-        let channel: Channel = self.connection.create_channel().await?;
+        let channel = self.connection.create_channel().await?;
         for part in parts {
             match &part {
                 Part::Base => topology.declare(&channel).await?,
@@ -222,10 +222,9 @@ impl Session {
 
     /// The ready messages in each queue, up to the first that does not exist.
     pub(super) async fn lengths(&self, queues: &[String]) -> lapin::Result<Vec<u64>> {
-        let (channel, mut lengths): (Channel, Vec<u64>) =
-            (self.connection.create_channel().await?, Vec::new());
+        let (channel, mut lengths) = (self.connection.create_channel().await?, Vec::new());
         for queue in queues {
-            let look: QueueDeclareOptions = QueueDeclareOptions::default().passive();
+            let look = QueueDeclareOptions::default().passive();
             match channel.queue_declare(queue.as_str().into(), look, FieldTable::default()).await {
                 Ok(found) => lengths.push(found.message_count().into()),
                 Err(error) if is_missing(&error) => return Ok(lengths),
@@ -302,8 +301,7 @@ impl Session {
 
     pub(super) async fn publish(&self, batch: &[Publish]) -> lapin::Result<Vec<Outcome>> {
         let _turn = self.publishing.lock().await;
-        let mandatory: BasicPublishOptions =
-            BasicPublishOptions { mandatory: true, immediate: false };
+        let mandatory = BasicPublishOptions { mandatory: true, immediate: false };
         let sending = batch.iter().map(|one| async {
             let (exchange, key) = (one.exchange.as_str().into(), one.routing_key.as_str().into());
             self.channel
@@ -313,7 +311,7 @@ impl Session {
         let (mut outcomes, mut returned): (Vec<Outcome>, Vec<BasicReturnMessage>) =
             Default::default();
         for confirm in in_order(sending.collect()).await {
-            let confirmation: Confirmation = confirm?.await?;
+            let confirmation = confirm?.await?;
             outcomes.push(if confirmation.is_ack() { Outcome::Stored } else { Outcome::Rejected });
             returned.extend(confirmation.take_message());
         }
@@ -349,7 +347,7 @@ impl Session {
 /// Has many calls under way at once, and begins them in order. `join_all` does that only for up to 30.
 async fn in_order<F: Future>(calls: Vec<F>) -> Vec<F::Output> {
     let mut calls = calls.into_iter().peekable();
-    let mut outputs: Vec<F::Output> = Vec::new();
+    let mut outputs = Vec::new();
     while calls.peek().is_some() {
         outputs.extend(join_all(calls.by_ref().take(30).collect::<Vec<F>>()).await);
     }

@@ -49,12 +49,10 @@ pub(super) struct Queue {
 
 impl Topology {
     pub(super) fn read(settings: &Settings, options: &mut Reader) -> Result<Self, String> {
-        let (mut exchange, mut kind): (String, String) =
-            (settings.queue_name.clone(), "fanout".into());
-        let (mut flags, mut arguments, mut routing_key): (u32, FieldTable, Option<String>) =
-            (DURABLE, FieldTable::default(), None);
+        let (mut exchange, mut kind) = (settings.queue_name.clone(), "fanout".into());
+        let (mut flags, mut arguments, mut routing_key) = (DURABLE, FieldTable::default(), None);
         for (path, value) in options.group("exchange") {
-            let read: Result<(), String> = match &words(&path)[..] {
+            let read = match &words(&path)[..] {
                 ["name"] => {
                     exchange = value;
                     Ok(())
@@ -72,7 +70,7 @@ impl Topology {
         }
         short(&exchange)?;
 
-        let mut queues: Vec<Queue> = read_queues(options);
+        let mut queues = read_queues(options);
         let names_queues = !queues.is_empty();
         let has_none = |text: &str| match text {
             "" | "[]" | "false" | "0" => Ok(()),
@@ -90,7 +88,7 @@ impl Topology {
                 printable(&clip(&queue.name, 40))
             ));
         }
-        let first: &str = queues.first().map_or("", |queue| &queue.name);
+        let first = queues.first().map_or("", |queue| &queue.name);
         Ok(Self {
             delays: Delays::read(&exchange, first, options)?,
             routing_key: routing_key.unwrap_or_else(|| {
@@ -159,7 +157,7 @@ impl Topology {
     pub(super) fn passes_by(&self, routing_key: &str, headers: &FieldTable) -> bool {
         let misses = |queue: &Queue| {
             // Without `auto_setup`, a DSN need not tell the bindings.
-            let is_known: bool = self.auto_setup
+            let is_known = self.auto_setup
                 || !queue.binding_keys.is_empty()
                 || !queue.binding_arguments.inner().is_empty();
             let takes = |key: &String| {
@@ -189,13 +187,13 @@ impl Topology {
 
     /// Where a message that comes back to the queue at this place goes.
     pub(super) fn returned(&self, at: usize) -> String {
-        let name: &str = &self.queues[at].name;
+        let name = &self.queues[at].name;
         if self.has_returned { format!("{name}.returned") } else { name.to_owned() }
     }
 
     /// The queues that make up one of its shelves, in the order in which they are read.
     pub(super) fn shelf(&self, at: usize, shelf: Shelf) -> Vec<String> {
-        let name: &String = &self.queues[at].name;
+        let name = &self.queues[at].name;
         match shelf {
             Shelf::Failed => vec![format!("{name}.failed")],
             Shelf::Queue if self.has_returned => vec![self.returned(at), name.clone()],
@@ -210,7 +208,7 @@ impl Topology {
             let [durable, passive, auto_delete] =
                 [DURABLE, PASSIVE, AUTO_DELETE].map(|bit| self.flags & bit != 0);
             // The server's own exchanges can only be looked at.
-            let passive: bool = passive || self.exchange.starts_with("amq.");
+            let passive = passive || self.exchange.starts_with("amq.");
             let options =
                 ExchangeDeclareOptions { durable, passive, auto_delete, ..Default::default() };
             channel
@@ -261,8 +259,8 @@ impl Topology {
 impl Queue {
     /// The arguments of the queues that go with it: as replicated, and without any of its limits.
     fn companion(&self) -> FieldTable {
-        let is_quorum: bool = self.arguments.inner().get(QUEUE_TYPE) == Some(&text("quorum"));
-        let mut arguments: FieldTable =
+        let is_quorum = self.arguments.inner().get(QUEUE_TYPE) == Some(&text("quorum"));
+        let mut arguments =
             table([(QUEUE_TYPE, text(if is_quorum { "quorum" } else { "classic" }))]);
         if is_quorum {
             // RabbitMQ 4 would drop a message that has come back 20 times.
@@ -280,7 +278,7 @@ fn read_queues(options: &mut Reader) -> Vec<Queue> {
                 queues.push(Queue { name: path[0].clone(), ..Queue::default() });
                 queues.len() - 1
             });
-        let queue: &mut Queue = &mut queues[at];
+        let queue = &mut queues[at];
         let read: Result<(), String> = match &words(&path)[1..] {
             [] => Ok(()),
             ["binding_keys"] | ["binding_keys", _] => {
@@ -318,7 +316,7 @@ pub(super) fn unknown(path: &[&str], known: &[&str]) -> String {
 
 /// A DSN has only text, and the server wants some arguments as numbers.
 pub(super) fn argument(arguments: &mut FieldTable, name: &str, value: &str) -> Result<(), String> {
-    let typed: AMQPValue = match name.strip_prefix("x-").unwrap_or_default() {
+    let typed = match name.strip_prefix("x-").unwrap_or_default() {
         "consumer-timeout"
         | "delay"
         | "delivery-limit"

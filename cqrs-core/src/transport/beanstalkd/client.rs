@@ -33,7 +33,7 @@ pub(super) struct Commands {
 
 impl Commands {
     pub(super) fn of(lines: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        let mut commands: Self = Self::default();
+        let mut commands = Self::default();
         lines.into_iter().for_each(|line| commands.line(line.as_ref()));
         commands
     }
@@ -74,7 +74,7 @@ impl Client {
         let stream = within(CONNECT_TIMEOUT, TcpStream::connect((&*host.name, host.port))).await?;
         stream.set_nodelay(true)?;
         let (reader, writer) = stream.into_split();
-        let client: Self = Self {
+        let client = Self {
             socket: Mutex::new(Some((BufReader::new(reader), writer))),
             is_broken: AtomicBool::new(false),
         };
@@ -95,7 +95,7 @@ impl Client {
             let (mut reader, mut writer) = slot.take().ok_or(io::ErrorKind::NotConnected)?;
             // Both at once: the server stops reading while its answers are not read.
             let reading = async {
-                let mut replies: Vec<Reply> = Vec::with_capacity(commands.count);
+                let mut replies = Vec::with_capacity(commands.count);
                 while replies.len() < commands.count {
                     replies.push(within(ANSWER_TIMEOUT + commands.wait, read(&mut reader)).await?);
                 }
@@ -117,7 +117,7 @@ impl Client {
 }
 
 async fn read(reader: &mut BufReader<OwnedReadHalf>) -> io::Result<Reply> {
-    let mut line: String = String::new();
+    let mut line = String::new();
     if reader.take(LONGEST_LINE).read_line(&mut line).await? == 0 {
         return Err(io::Error::new(
             io::ErrorKind::UnexpectedEof,
@@ -126,9 +126,9 @@ async fn read(reader: &mut BufReader<OwnedReadHalf>) -> io::Result<Reply> {
     }
     let words: Vec<&str> = line.strip_suffix("\r\n").ok_or_else(garbled)?.split(' ').collect();
     let number = |word: Option<&&str>| word.and_then(|word| word.parse::<u64>().ok());
-    let mut data: Vec<u8> = Vec::new();
+    let mut data = Vec::new();
     if matches!(words[0], "RESERVED" | "FOUND" | "OK") {
-        let length: u64 = number(words.last()).ok_or_else(garbled)?;
+        let length = number(words.last()).ok_or_else(garbled)?;
         reader.take(length).read_to_end(&mut data).await?;
         reader.read_exact(&mut [0; 2]).await?;
     }

@@ -27,17 +27,17 @@ pub(super) fn open(
     options: &mut Reader,
 ) -> Result<Backend, String> {
     let seconds = |text: &str| units::duration(text, SECONDS);
-    let named: Option<String> = options.take(&["tube_name"], name);
-    let ttr: Option<Duration> = options.take(&["ttr"], seconds);
-    let wait: Duration = options.take(&["timeout"], seconds).unwrap_or(5 * SECONDS);
-    let buries: bool = options.take(&["bury_on_reject"], units::switch).unwrap_or(false);
-    let address: Address = Address::parse(dsn.raw_location())?;
+    let named = options.take(&["tube_name"], name);
+    let ttr = options.take(&["ttr"], seconds);
+    let wait = options.take(&["timeout"], seconds).unwrap_or(5 * SECONDS);
+    let buries = options.take(&["bury_on_reject"], units::switch).unwrap_or(false);
+    let address = Address::parse(dsn.raw_location())?;
     address.limit_path(0, "beanstalkd://host:11300?tube_name=mail")?;
-    let host: Host = Host::parse(&address.hosts, 11_300)?;
+    let host = Host::parse(&address.hosts, 11_300)?;
 
     settings.name_queue(named, "default");
-    let tube: &str = &settings.queue_name;
-    let is_valid: bool = tube.len() <= LONGEST_TUBE_NAME
+    let tube = &settings.queue_name;
+    let is_valid = tube.len() <= LONGEST_TUBE_NAME
         && !tube.starts_with('-')
         && tube.chars().all(|c| c.is_ascii_alphanumeric() || "-+/;.$_()".contains(c));
     if !is_valid {
@@ -46,14 +46,12 @@ pub(super) fn open(
             printable(tube)
         ));
     }
-    let symfonys: Option<Duration> =
-        (settings.is_symfony && !settings.names_lease).then_some(90 * SECONDS);
+    let symfonys = (settings.is_symfony && !settings.names_lease).then_some(90 * SECONDS);
     // The server hands out nothing to a connection that has a job in its last second.
-    let ttr: u64 =
-        whole_seconds(ttr.or(symfonys).unwrap_or(settings.lease)).clamp(2, u32::MAX.into());
+    let ttr = whole_seconds(ttr.or(symfonys).unwrap_or(settings.lease)).clamp(2, u32::MAX.into());
     settings.lease = Duration::from_secs(ttr);
 
-    let identity: String = format!("beanstalkd {host} {tube}");
+    let identity = format!("beanstalkd {host} {tube}");
     let broker: Tube = Tube {
         names: [tube.to_owned(), format!("{tube}{FAILED_SUFFIX}")],
         room: settings.named_size.unwrap_or(LARGEST_JOB).into(),

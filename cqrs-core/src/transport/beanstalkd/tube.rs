@@ -124,9 +124,8 @@ impl Tube {
         mut replies: Vec<Reply>,
     ) -> Answer<Vec<Pulled<Self>>> {
         replies.retain(|reply| reply.status == "RESERVED");
-        let questions: Commands =
-            Commands::of(replies.iter().map(|job| format!("stats-job {}", job.id)));
-        let stats: Vec<Reply> = client.run(&questions).await.map_err(|error| self.failed(error))?;
+        let questions = Commands::of(replies.iter().map(|job| format!("stats-job {}", job.id)));
+        let stats = client.run(&questions).await.map_err(|error| self.failed(error))?;
         let pulled = replies.into_iter().zip(stats).map(|(job, stats)| {
             let ended: u64 = 1 + stats.stat("releases") + stats.stat("buries");
             Pulled {
@@ -153,9 +152,9 @@ impl Tube {
         jobs: &[&Job],
         command: impl Fn(usize, &Job) -> String + Sync,
     ) -> Vec<bool> {
-        let mut worked: Vec<bool> = Vec::new();
+        let mut worked = Vec::new();
         for run in jobs.chunk_by(|a, b| Arc::ptr_eq(&a.client, &b.client)) {
-            let commands: Commands =
+            let commands =
                 Commands::of((worked.len()..).zip(run).map(|(at, job)| command(at, job)));
             match run[0].client.run(&commands).await {
                 Ok(replies) => {
@@ -168,12 +167,12 @@ impl Tube {
     }
 
     async fn wait_for_job(&self) -> Answer<Vec<Pulled<Self>>> {
-        let free: Option<Arc<Client>> = {
+        let free = {
             let mut waiters = self.waiters.lock();
             let free = waiters.extract_if(.., |client| Arc::strong_count(client) == 1);
             free.filter(|client| client.works()).last()
         };
-        let client: Arc<Client> = match free {
+        let client = match free {
             Some(client) => client,
             None => Arc::new(
                 Client::connect(&self.host, &self.names[0])
@@ -181,10 +180,10 @@ impl Tube {
                     .map_err(|error| self.failed(error))?,
             ),
         };
-        let mut reserve: Commands = Commands::of([format!("reserve-with-timeout {}", self.wait)]);
+        let mut reserve = Commands::of([format!("reserve-with-timeout {}", self.wait)]);
         reserve.wait = Duration::from_secs(self.wait);
-        let replies: Vec<Reply> = client.run(&reserve).await.map_err(|error| self.failed(error))?;
-        let pulled: Vec<Pulled<Self>> = self.describe(&client, replies).await?;
+        let replies = client.run(&reserve).await.map_err(|error| self.failed(error))?;
+        let pulled = self.describe(&client, replies).await?;
         self.waiters.lock().push(client);
         Ok(pulled)
     }
@@ -205,7 +204,7 @@ impl Broker for Tube {
 
     async fn send(&self, batch: &[Outgoing]) -> Answer<Vec<Answer<()>>> {
         let job = |Outgoing { packet, delay, .. }: &Outgoing| -> Put {
-            let priority: u32 = stamp(packet)
+            let priority = stamp(packet)
                 .and_then(|own: BeanstalkdStamp| own.priority)
                 .unwrap_or(USUAL_PRIORITY);
             (Shelf::Queue, priority, *delay, text::wrap(packet, None).into())
@@ -214,9 +213,9 @@ impl Broker for Tube {
     }
 
     async fn pull(&self, shelf: Shelf, claim: Claim, _: bool) -> Answer<Vec<Pulled<Self>>> {
-        let mut waves: Waves<Self> = Waves::new(claim);
+        let mut waves = Waves::new(claim);
         while let count @ 1.. = waves.next() {
-            let reserve: Commands = Commands::of(vec!["reserve-with-timeout 0"; count]);
+            let reserve = Commands::of(vec!["reserve-with-timeout 0"; count]);
             let (client, replies) =
                 self.run(&self.readers[shelf as usize], shelf, &reserve).await?;
             if waves.add(self.describe(&client, replies).await?) < count {
@@ -236,9 +235,8 @@ impl Broker for Tube {
 
     async fn store(&self, copies: &[Copy<'_, Self>]) -> Answer<Vec<Answer<()>>> {
         let job = |copy: &Copy<'_, Self>| -> Put {
-            let shelf: Shelf = if copy.to == Place::Failed { Shelf::Failed } else { Shelf::Queue };
-            let changed: Option<Bytes> =
-                copy.packet.as_ref().map(|packet| text::wrap(packet, None).into());
+            let shelf = if copy.to == Place::Failed { Shelf::Failed } else { Shelf::Queue };
+            let changed = copy.packet.as_ref().map(|packet| text::wrap(packet, None).into());
             (
                 shelf,
                 copy.of.receipt.priority,
@@ -247,7 +245,7 @@ impl Broker for Tube {
             )
         };
         let jobs: Vec<Put> = copies.iter().map(job).collect();
-        let answers: Vec<Answer<()>> = self.put(jobs.clone().into_iter()).await?;
+        let answers = self.put(jobs.clone().into_iter()).await?;
         // The next try then makes the copy fit.
         for ((.., content), answer) in jobs.iter().zip(&answers) {
             if answer.as_ref().is_err_and(|error| error.to_string().contains(TOO_BIG)) {
@@ -282,11 +280,11 @@ impl Broker for Tube {
             format!("use {queue}"),
             "peek-ready".into(),
         ];
-        let replies: Vec<Reply> = self.ask(&Commands::of(lines)).await?;
-        let first: Reply =
+        let replies = self.ask(&Commands::of(lines)).await?;
+        let first =
             self.ask(&Commands::of([format!("stats-job {}", replies[3].id)])).await?.remove(0);
         let count = |tube: usize, state: &str| replies[tube].stat(&format!("current-jobs-{state}"));
-        let waited: u64 = first.stat("age").saturating_sub(first.stat("delay"));
+        let waited = first.stat("age").saturating_sub(first.stat("delay"));
         Ok(Counts {
             ready: count(0, "ready"),
             delayed: count(0, "delayed"),

@@ -43,11 +43,11 @@ pub(super) enum State {
 impl<B: Broker> Hold<B> {
     /// It takes the earlier crashes out of the headers.
     pub(super) fn new(mut message: Pulled<B>, shelf: Shelf, length: Duration) -> Arc<Self> {
-        let earlier: Option<String> = message.packet.headers.remove(header::CRASHES);
+        let earlier = message.packet.headers.remove(header::CRASHES);
         let earlier: u32 = earlier.and_then(|count| count.parse().ok()).unwrap_or(0);
         message.crashes = message.crashes.saturating_add(earlier);
-        let began: Instant = B::asked_at(&message.receipt).unwrap_or_else(Instant::now);
-        let state: Mutex<State> = Mutex::new(State::Until(began + length));
+        let began = B::asked_at(&message.receipt).unwrap_or_else(Instant::now);
+        let state = Mutex::new(State::Until(began + length));
         Arc::new(Self { message, shelf, state, unconfirmed: Mutex::default() })
     }
 
@@ -113,10 +113,10 @@ impl<B: Broker> Holds<B> {
 
     /// Takes out those that have run out, and marks them as lost.
     pub(super) fn expire(&self) -> Vec<Arc<Hold<B>>> {
-        let now: Instant = Instant::now();
+        let now = Instant::now();
         let is_over = |hold: &Hold<B>| {
             let mut state = hold.state.lock();
-            let is_over: bool = matches!(*state, State::Until(end) if end <= now);
+            let is_over = matches!(*state, State::Until(end) if end <= now);
             if is_over {
                 *state = State::Lost;
             }

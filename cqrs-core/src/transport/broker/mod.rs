@@ -99,7 +99,7 @@ pub(crate) trait Broker: Send + Sync + Sized + 'static {
     async fn counts(&self, held: u64) -> Answer<Counts>;
 
     async fn is_empty(&self) -> Answer<bool> {
-        let counts: Counts = self.counts(0).await?;
+        let counts = self.counts(0).await?;
         Ok(counts.ready + counts.delayed + counts.in_flight == 0)
     }
 

@@ -31,16 +31,15 @@ impl<B: Broker> Shared<B> {
     ) -> Answer<()> {
         self.broker.begin_scan(shelf).await?;
         let (mut passed, mut seen): (Vec<B::Receipt>, HashMap<String, u32>) = Default::default();
-        let (mut is_over, mut outcome, mut step): (bool, Answer<()>, usize) = (false, Ok(()), 8);
+        let (mut is_over, mut outcome, mut step) = (false, Ok(()), 8);
         while !is_over {
-            let claim: Claim = Claim { bytes: 16 << 20, ..Claim::new(step, HIDDEN_FOR) };
+            let claim = Claim { bytes: 16 << 20, ..Claim::new(step, HIDDEN_FOR) };
             step = (2 * step).min(256);
-            let pulled: Vec<Pulled<B>> =
-                self.broker.pull(shelf, claim, true).await.unwrap_or_else(|error| {
-                    outcome = Err(error);
-                    Vec::new()
-                });
-            let mut has_news: bool = false;
+            let pulled = self.broker.pull(shelf, claim, true).await.unwrap_or_else(|error| {
+                outcome = Err(error);
+                Vec::new()
+            });
+            let mut has_news = false;
             for message in pulled {
                 let Some(position) = position(&message, &mut seen).filter(|_| !is_over) else {
                     passed.push(message.receipt);
@@ -68,10 +67,10 @@ impl<B: Broker> Shared<B> {
         most: usize,
     ) -> Answer<Vec<(Position, Headers)>> {
         let mut listings = self.listings.lock().await;
-        let listing: &mut Vec<(Position, Headers)> = &mut listings.0[shelf as usize];
-        let start: usize = match from {
+        let listing = &mut listings.0[shelf as usize];
+        let start = match from {
             Some(from) => {
-                let at: Option<usize> = listing.iter().position(|(at, _)| at == from);
+                let at = listing.iter().position(|(at, _)| at == from);
                 1 + at.ok_or_else(|| {
                     TransportError::new("it changed while it was being listed; try again")
                 })?
@@ -145,10 +144,10 @@ fn position<B: Broker>(message: &Pulled<B>, seen: &mut HashMap<String, u32>) -> 
     if let Some(id) = &message.id {
         return seen.insert(id.clone(), 0).is_none().then(|| Position::new(id));
     }
-    let mut hasher: DefaultHasher = DefaultHasher::new();
+    let mut hasher = DefaultHasher::new();
     (&message.packet.headers, &message.packet.body).hash(&mut hasher);
-    let name: String = format!("{:016x}", hasher.finish());
-    let twins: &mut u32 = seen.entry(name.clone()).or_default();
+    let name = format!("{:016x}", hasher.finish());
+    let twins = seen.entry(name.clone()).or_default();
     *twins += 1;
     Some(Position::new(format!("{name}#{twins}")))
 }

@@ -23,7 +23,7 @@ impl<B: Broker> Shared<B> {
     /// After an error, each hold's state says how far it got, and another call goes on from there.
     pub(super) async fn settle(&self, batch: &[(&Hold<B>, &Verdict)]) -> Answer<()> {
         let (mut done, mut released, mut moved) = (Vec::new(), Vec::new(), Vec::new());
-        let mut outcome: Answer<()> = Ok(());
+        let mut outcome = Ok(());
         for &(hold, verdict) in batch.iter().filter(|(hold, _)| hold.is_held()) {
             match self.step(hold, verdict) {
                 Step::Remove => done.push(hold),
@@ -53,7 +53,7 @@ impl<B: Broker> Shared<B> {
             }
             Verdict::Release => {
                 // One that is not yet due has to go on waiting.
-                let to: Place = hold.message.detour.unwrap_or(Place::Back);
+                let to = hold.message.detour.unwrap_or(Place::Back);
                 self.as_it_is(hold, to, 0).map_or(Step::PutBack, Step::Move)
             }
             Verdict::Retry { headers, delay } => {
@@ -65,10 +65,10 @@ impl<B: Broker> Shared<B> {
 
     /// A copy that remembers its crashes, and `more`. `None` if it has no room for them.
     fn as_it_is<'a>(&self, hold: &'a Hold<B>, to: Place, more: u32) -> Option<Copy<'a, B>> {
-        let packet: Option<Packet> = match hold.message.crashes.saturating_add(more) {
+        let packet = match hold.message.crashes.saturating_add(more) {
             0 => None,
             crashes => {
-                let mut packet: Packet = hold.message.packet.clone();
+                let mut packet = hold.message.packet.clone();
                 packet.set_header(header::CRASHES, crashes);
                 Some(self.fitted(packet)?)
             }
@@ -77,12 +77,12 @@ impl<B: Broker> Shared<B> {
     }
 
     fn changed<'a>(&self, hold: &'a Hold<B>, to: Place, headers: &Headers) -> Copy<'a, B> {
-        let packet: Packet = Packet::new(headers.clone(), hold.message.packet.body.clone());
-        let packet: Option<Packet> = self.fitted(packet);
+        let packet = Packet::new(headers.clone(), hold.message.packet.body.clone());
+        let packet = self.fitted(packet);
         if packet.is_some() {
             return Copy { of: &hold.message, to, packet };
         }
-        let is_replay: bool = hold.shelf == Shelf::Failed && to != Place::Failed;
+        let is_replay = hold.shelf == Shelf::Failed && to != Place::Failed;
         if !is_replay {
             tracing::warn!(target: LOG, transport = self.name, "a message is too large to carry its errors, so it goes to the failure store as it is; if the server takes larger ones, raise `max_message_size`");
         }
@@ -106,15 +106,15 @@ impl<B: Broker> Shared<B> {
 
     async fn put_back(&self, holds: &[&Hold<B>]) -> Answer<()> {
         if !holds.is_empty() {
-            let were_held: Vec<bool> = self.broker.put_back(&receipts(holds)).await?;
+            let were_held = self.broker.put_back(&receipts(holds)).await?;
             holds.iter().zip(were_held).for_each(|(hold, was)| self.holds.end(hold, was));
         }
         Ok(())
     }
 
     async fn move_or_put_back(&self, moves: Vec<(&Hold<B>, Copy<'_, B>)>) -> Answer<()> {
-        let mut refused: Vec<&Hold<B>> = Vec::new();
-        let moved: Answer<()> = self.move_all(moves, &mut refused).await;
+        let mut refused = Vec::new();
+        let moved = self.move_all(moves, &mut refused).await;
         moved.and(self.put_back(&refused).await)
     }
 
@@ -129,12 +129,12 @@ impl<B: Broker> Shared<B> {
         }
         // A copy of a message that another worker has by now would be one too many.
         let all: Vec<&Hold<B>> = moves.iter().map(|(hold, _)| *hold).collect();
-        let are_held: Vec<bool> = self.touch(&all, WHILE_COPYING).await?;
+        let are_held = self.touch(&all, WHILE_COPYING).await?;
         let (holds, copies): (Vec<&Hold<B>>, Vec<Copy<'_, B>>) =
             moves.into_iter().zip(are_held).filter_map(|(one, held)| held.then_some(one)).unzip();
 
         let (mut copied, mut errors) = (Vec::new(), Vec::new());
-        let stored: Vec<Answer<()>> =
+        let stored =
             self.broker.store(&copies).await.unwrap_or_else(|error| vec![Err(error); copies.len()]);
         for ((hold, copy), stored) in holds.into_iter().zip(&copies).zip(stored) {
             match stored {
@@ -156,7 +156,7 @@ impl<B: Broker> Shared<B> {
     /// Extends the holds, and ends those that turn out to be lost.
     pub(super) async fn touch(&self, holds: &[&Hold<B>], length: Duration) -> Answer<Vec<bool>> {
         let until = tokio::time::Instant::now() + length;
-        let are_held: Vec<bool> = self.broker.touch(&receipts(holds), length).await?;
+        let are_held = self.broker.touch(&receipts(holds), length).await?;
         for (hold, is_held) in holds.iter().zip(&are_held) {
             if *is_held { hold.extend(until) } else { self.holds.end(hold, false) }
         }
@@ -165,7 +165,7 @@ impl<B: Broker> Shared<B> {
 
     /// Gives back the messages whose leases have run out, each with one more crash.
     pub(super) async fn expire(&self) {
-        let expired: Vec<Arc<Hold<B>>> = self.holds.expire();
+        let expired = self.holds.expire();
         if expired.is_empty() || B::TIMES_LEASES {
             return;
         }
@@ -191,8 +191,8 @@ impl<B: Broker> Shared<B> {
             }
         }
         let diverted: Vec<&Hold<B>> = moves.iter().map(|(hold, _)| *hold).collect();
-        let mut refused: Vec<&Hold<B>> = Vec::new();
-        let moved: Answer<()> = self.move_all(moves, &mut refused).await;
+        let mut refused = Vec::new();
+        let moved = self.move_all(moves, &mut refused).await;
         let is_refused = |hold: &Hold<B>| refused.iter().any(|other| std::ptr::eq(*other, hold));
         // A full queue takes no copy until its messages are handled, so these run as they are.
         rest.extend(all.iter().filter(|hold| is_refused(hold)).cloned());

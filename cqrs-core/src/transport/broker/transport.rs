@@ -9,7 +9,7 @@ use futures_util::stream::BoxStream;
 use super::holds::{Hold, Holds, State};
 use super::scan::Listings;
 use super::watch::Watch;
-use super::{Answer, Broker, Pulled};
+use super::{Answer, Broker};
 use crate::codec::{Headers, Packet, header};
 use crate::transport::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
@@ -46,16 +46,16 @@ impl<B: Broker> Brokered<B> {
 
     /// A message with a history is on its way into or out of a failure store, and gives up text to fit.
     fn admit(&self, message: &Outgoing) -> Answer<Outgoing> {
-        let broker: &B = &self.0.broker;
+        let broker = &self.0.broker;
         broker.check(message)?;
         let (size, most) = (broker.size(&message.packet), broker.room().saturating_sub(HEADROOM));
         if size <= most {
             return Ok(message.clone());
         }
-        let has_room: bool = [header::HISTORY, header::RELAYED]
+        let has_room = [header::HISTORY, header::RELAYED]
             .iter()
             .any(|name| message.packet.header(name).is_some());
-        let fitted: Option<Packet> = self.0.fitted(message.packet.clone()).filter(|_| has_room);
+        let fitted = self.0.fitted(message.packet.clone()).filter(|_| has_room);
         fitted.map(|packet| Outgoing::new(packet, message.delay)).ok_or_else(|| {
             TransportError::permanent(format!(
                 "it takes {size} bytes there, and the limit is {most}; send a reference to the \
@@ -66,7 +66,7 @@ impl<B: Broker> Brokered<B> {
 
     /// What a wait has brought, under the lease of `claim`.
     async fn arrived(&self, claim: Claim) -> Answer<Vec<Arc<Hold<B>>>> {
-        let mut arrived: Vec<Arc<Hold<B>>> = self.0.watch.take(claim.messages);
+        let mut arrived = self.0.watch.take(claim.messages);
         arrived.retain(|hold| hold.is_held());
         if !arrived.is_empty() {
             let holds: Vec<&Hold<B>> = arrived.iter().map(|hold| &**hold).collect();
@@ -107,9 +107,9 @@ impl<B: Broker> Transport for Brokered<B> {
     }
 
     async fn receive(&self, claim: Claim) -> Answer<Vec<Delivery>> {
-        let shared: &Shared<B> = &self.0;
+        let shared = &self.0;
         shared.expire().await;
-        let mut holds: Vec<Arc<Hold<B>>> = shared.divert(self.arrived(claim).await?).await?;
+        let mut holds = shared.divert(self.arrived(claim).await?).await?;
         if B::WAITS_INSTEAD_OF_LOOKING && holds.is_empty() && shared.watch.is_waiting() {
             return Ok(Vec::new());
         }
@@ -118,12 +118,12 @@ impl<B: Broker> Transport for Brokered<B> {
             if holds.len() >= claim.messages || bytes >= claim.bytes {
                 break;
             }
-            let rest: Claim = Claim {
+            let rest = Claim {
                 messages: claim.messages - holds.len(),
                 bytes: claim.bytes - bytes,
                 ..claim
             };
-            let pulled: Vec<Pulled<B>> = match shared.broker.pull(Shelf::Queue, rest, false).await {
+            let pulled = match shared.broker.pull(Shelf::Queue, rest, false).await {
                 Ok(pulled) => pulled,
                 Err(error) if holds.is_empty() => return Err(error),
                 Err(_) => break,
@@ -157,8 +157,7 @@ impl<B: Broker> Transport for Brokered<B> {
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
         let all =
             || batch.iter().map(|(lease, verdict)| Some((lease.receipt::<Hold<B>>()?, verdict)));
-        let outcome: Answer<()> =
-            self.0.settle(&all().flatten().collect::<Vec<(&Hold<B>, &Verdict)>>()).await;
+        let outcome = self.0.settle(&all().flatten().collect::<Vec<(&Hold<B>, &Verdict)>>()).await;
         if outcome.is_err() {
             let is_open =
                 |one: Option<(&Hold<B>, &Verdict)>| one.is_some_and(|(hold, _)| hold.is_held());

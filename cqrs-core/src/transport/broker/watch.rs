@@ -34,7 +34,7 @@ impl<B: Broker> Watch<B> {
 
     pub(super) fn take(&self, most: usize) -> Vec<Arc<Hold<B>>> {
         let mut arrived = self.arrived.lock();
-        let count: usize = most.min(arrived.len());
+        let count = most.min(arrived.len());
         arrived.drain(..count).collect()
     }
 }
@@ -59,7 +59,7 @@ impl<B: Broker> Shared<B> {
     async fn watch(&self, news: &mpsc::Sender<()>) {
         self.watch.drained.notified().await;
         loop {
-            let pulled: Vec<Pulled<B>> = match self.wait().await {
+            let pulled = match self.wait().await {
                 None => return,
                 Some(Ok(pulled)) if pulled.is_empty() => continue,
                 Some(Ok(pulled)) => pulled,
@@ -88,7 +88,7 @@ impl<B: Broker> Shared<B> {
             }
         }
         self.watch.waiting.fetch_add(1, Ordering::AcqRel);
-        let _counted: Counted<'_> = Counted(&self.watch.waiting);
+        let _counted = Counted(&self.watch.waiting);
         // A claim that came back empty before this wait says nothing about the time after it.
         let pulled = self.broker.wait().await;
         futures_util::FutureExt::now_or_never(self.watch.drained.notified());
@@ -96,7 +96,7 @@ impl<B: Broker> Shared<B> {
     }
 
     pub(super) async fn give_back(&self) {
-        let left: Vec<Arc<Hold<B>>> = self.watch.take(usize::MAX);
+        let left = self.watch.take(usize::MAX);
         let batch: Vec<(&Hold<B>, &Verdict)> =
             left.iter().map(|hold| (&**hold, &Verdict::Release)).collect();
         let _ = self.settle(&batch).await;

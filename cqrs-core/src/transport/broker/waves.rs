@@ -21,8 +21,8 @@ impl<B: Broker> Waves<B> {
 
     /// How many to ask for. 0 once the claim is met.
     pub(crate) fn next(&self) -> usize {
-        let fitting: usize = self.claim.bytes.saturating_sub(self.bytes).div_ceil(self.largest);
-        let missing: usize = self.claim.messages.saturating_sub(self.pulled.len());
+        let fitting = self.claim.bytes.saturating_sub(self.bytes).div_ceil(self.largest);
+        let missing = self.claim.messages.saturating_sub(self.pulled.len());
         (8 * self.pulled.len()).clamp(1, LARGEST_WAVE).min(fitting).min(missing)
     }
 
@@ -31,7 +31,7 @@ impl<B: Broker> Waves<B> {
         for size in wave.iter().map(|one| one.packet.body.len()) {
             (self.bytes, self.largest) = (self.bytes + size, self.largest.max(size));
         }
-        let count: usize = wave.len();
+        let count = wave.len();
         self.pulled.extend(wave);
         count
     }

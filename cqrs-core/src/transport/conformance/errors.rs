@@ -38,7 +38,7 @@ pub(super) async fn send_during(
 ) -> Result<Vec<Sent>, BoxError> {
     let is_over = AtomicBool::new(false);
     let sending = async {
-        let mut all: Vec<Sent> = Vec::new();
+        let mut all = Vec::new();
         loop {
             let (number, is_last) = (all.len() as u32, is_over.load(Ordering::Relaxed));
             let error = probe.queue.send(&[message(number, Duration::ZERO)]).await.err();

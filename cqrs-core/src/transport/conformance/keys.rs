@@ -14,7 +14,7 @@ use crate::transport::{Claim, Delivery, Outgoing, Position, Shelf, Verdict};
 
 async fn send(probe: &Probe<'_>, numbers: Range<u32>) -> Outcome {
     let keyed = |number: u32| {
-        let mut one: Outgoing = message(number, Duration::ZERO);
+        let mut one = message(number, Duration::ZERO);
         one.packet.set_header(header::ORDERING_KEY, format!("key '{}' 😀", number / 100));
         one
     };
@@ -31,7 +31,7 @@ pub(super) async fn keys_take_turns(probe: &Probe<'_>) -> Outcome {
         send(probe, numbers).await?;
     }
     for expected in [&[0, 100][..], &[1, 101], &[2]] {
-        let held: Vec<Delivery> = probe.receive(expected.len(), LONG).await?;
+        let held = probe.receive(expected.len(), LONG).await?;
         require!(sorted(numbers(&held)), expected, "the first of each key");
         require!(probe.look().await?.len(), 0, "deliveries while those are held");
         probe.settle(&held, Verdict::Done).await?;
@@ -45,18 +45,18 @@ pub(super) async fn keys_take_turns(probe: &Probe<'_>) -> Outcome {
 pub(super) async fn keys_keep_their_turn(probe: &Probe<'_>) -> Outcome {
     send(probe, 0..2).await?;
     drop(probe.receive(1, SHORT).await?);
-    let held: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let held = probe.receive(1, LONG).await?;
     require!(numbers(&held), [0], "what comes after a crash");
     probe.settle(&held, Verdict::Release).await?;
-    let held: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let held = probe.receive(1, LONG).await?;
     require!(numbers(&held), [0], "what comes after a release");
     probe.settle(&held, retry(&held[0], SHORT)).await?;
-    let held: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let held = probe.receive(1, LONG).await?;
     require!(numbers(&held), [0], "what comes after a retry");
 
     probe.settle(&held, retry(&held[0], LONG)).await?;
     send(probe, 100..101).await?;
-    let other: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let other = probe.receive(1, LONG).await?;
     require!(numbers(&other), [100], "what passes a stuck key");
     require!(probe.look().await?.len(), 0, "deliveries of the stuck key");
     Ok(())
@@ -64,14 +64,14 @@ pub(super) async fn keys_keep_their_turn(probe: &Probe<'_>) -> Outcome {
 
 pub(super) async fn keys_go_on_after_a_failure(probe: &Probe<'_>) -> Outcome {
     send(probe, 0..2).await?;
-    let first: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let first = probe.receive(1, LONG).await?;
     probe.settle(&first, Verdict::Fail { headers: first[0].packet.headers.clone() }).await?;
-    let second: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let second = probe.receive(1, LONG).await?;
     require!(numbers(&second), [1], "what comes after a failure");
 
     let listed = probe.queue.browse(Shelf::Failed, None, 1).await?;
     let failed: Vec<Position> = listed.into_iter().map(|(at, _)| at).collect();
-    let taken: Vec<Delivery> = probe.queue.take(Shelf::Failed, &failed, LONG).await?;
+    let taken = probe.queue.take(Shelf::Failed, &failed, LONG).await?;
     probe.settle(&taken, retry(&first[0], Duration::ZERO)).await?;
     require!(probe.look().await?.len(), 0, "deliveries of a replay while its key is held");
     probe.settle(&second, Verdict::Done).await?;
@@ -93,7 +93,7 @@ pub(super) async fn keys_under_competition(probe: &Probe<'_>) -> Outcome {
     };
     let consumer = async |_: u32| -> Outcome {
         while came.lock().len() < (KEYS * EACH) as usize {
-            let held: Vec<Delivery> = probe.queue.receive(Claim::new(2, LONG)).await?;
+            let held = probe.queue.receive(Claim::new(2, LONG)).await?;
             sleep(Duration::from_millis(fastrand::u64(1..5))).await;
             came.lock().extend(numbers(&held));
             probe.settle(&held, Verdict::Done).await?;
@@ -101,7 +101,7 @@ pub(super) async fn keys_under_competition(probe: &Probe<'_>) -> Outcome {
         Ok(())
     };
     tokio::try_join!(try_join_all((0..KEYS).map(&sender)), try_join_all((0..3).map(&consumer)))?;
-    let mut came: Vec<u32> = came.lock().clone();
+    let mut came = came.lock().clone();
     came.sort_by_key(|number| number / 100);
     let sent = (0..KEYS).flat_map(|key| 100 * key..100 * key + EACH);
     require!(
@@ -113,7 +113,7 @@ pub(super) async fn keys_under_competition(probe: &Probe<'_>) -> Outcome {
 }
 
 pub(super) async fn no_false_promise_on_keys(probe: &Probe<'_>) -> Outcome {
-    let is_declared: bool = probe.suite.abilities.contains(&super::Ability::OrderingKeys);
+    let is_declared = probe.suite.abilities.contains(&super::Ability::OrderingKeys);
     require!(
         probe.queue.check_ordering().is_ok(),
         is_declared,

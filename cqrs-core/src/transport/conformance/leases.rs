@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Outcome;
 use super::probe::{LONG, PAUSE, Probe, SHORT, headers, numbers, require};
-use crate::transport::{Delivery, Lease, Verdict};
+use crate::transport::{Lease, Verdict};
 
 pub(super) async fn release(probe: &Probe<'_>) -> Outcome {
     probe.send(0..1).await?;
@@ -15,7 +15,7 @@ pub(super) async fn release(probe: &Probe<'_>) -> Outcome {
         [true],
         "releasing"
     );
-    let again: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let again = probe.receive(1, LONG).await?;
     require!(
         (&again[0].packet.headers, again[0].crashes),
         (&headers("sent"), 0),
@@ -26,13 +26,13 @@ pub(super) async fn release(probe: &Probe<'_>) -> Outcome {
 
 pub(super) async fn retry(probe: &Probe<'_>) -> Outcome {
     probe.send(0..2).await?;
-    let held: Vec<Delivery> = probe.receive(2, LONG).await?;
+    let held = probe.receive(2, LONG).await?;
     let verdicts =
         [Verdict::Retry { headers: headers("again"), delay: Duration::ZERO }, Verdict::Done];
     let mixed: Vec<(Lease, Verdict)> =
         held.iter().map(|delivery| delivery.lease.clone()).zip(verdicts).collect();
     require!(probe.queue.settle(&mixed).await?, [true; 2], "settling with two verdicts");
-    let again: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let again = probe.receive(1, LONG).await?;
     require!(
         (numbers(&again)[0], &again[0].packet.headers),
         (numbers(&held)[0], &headers("again")),
@@ -52,7 +52,7 @@ pub(super) async fn redelivery(probe: &Probe<'_>) -> Outcome {
         );
     }
     probe.settle(&probe.receive(1, LONG).await?, Verdict::Release).await?;
-    let held: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let held = probe.receive(1, LONG).await?;
     require!(held[0].crashes, 2, "its crashes after a release");
     probe
         .settle(&held, Verdict::Retry { headers: headers("again"), delay: Duration::ZERO })
@@ -63,10 +63,10 @@ pub(super) async fn redelivery(probe: &Probe<'_>) -> Outcome {
 
 pub(super) async fn lease_renewal(probe: &Probe<'_>) -> Outcome {
     probe.send(0..2).await?;
-    let held: Vec<Delivery> = probe.receive(2, 3 * SHORT).await?;
-    let started: Instant = Instant::now();
+    let held = probe.receive(2, 3 * SHORT).await?;
+    let started = Instant::now();
     require!(probe.queue.renew(&[held[0].lease.clone()], LONG).await?, [true], "renewing");
-    let expired: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let expired = probe.receive(1, LONG).await?;
     require!(numbers(&expired)[0], numbers(&held)[1], "the message whose lease ran out");
     while started.elapsed() < 4 * SHORT {
         require!(probe.look().await?.len(), 0, "deliveries of the renewed message");
@@ -82,14 +82,14 @@ pub(super) async fn lease_renewal(probe: &Probe<'_>) -> Outcome {
 
 pub(super) async fn stale_settlement(probe: &Probe<'_>) -> Outcome {
     probe.send(0..1).await?;
-    let stale: Vec<Delivery> = probe.receive(1, SHORT).await?;
-    let current: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let stale = probe.receive(1, SHORT).await?;
+    let current = probe.receive(1, LONG).await?;
     require!(
         probe.queue.renew(&[stale[0].lease.clone(), current[0].lease.clone()], LONG).await?,
         [false, true],
         "renewing a lost and a held lease"
     );
-    let retry: Verdict = Verdict::Retry { headers: headers("stale"), delay: Duration::ZERO };
+    let retry = Verdict::Retry { headers: headers("stale"), delay: Duration::ZERO };
     for verdict in
         [Verdict::Done, Verdict::Release, retry, Verdict::Fail { headers: headers("stale") }]
     {

@@ -11,12 +11,12 @@ use super::probe::{
 };
 use super::{Ability, Outcome, errors};
 use crate::message::BoxError;
-use crate::transport::{Claim, Delivery, Outgoing, Packet, TransportErrorKind, Verdict};
+use crate::transport::{Claim, Outgoing, Packet, TransportErrorKind, Verdict};
 
 pub(super) async fn delivery(probe: &Probe<'_>) -> Outcome {
     require!((probe.queue.is_empty().await?, probe.look().await?.len()), (true, 0), "a new queue");
     probe.send(0..3).await?;
-    let held: Vec<Delivery> = probe.receive(3, LONG).await?;
+    let held = probe.receive(3, LONG).await?;
     require!(sorted(numbers(&held)), [0, 1, 2], "the bodies");
     require!(
         (&held[0].packet.headers, held[0].crashes),
@@ -38,7 +38,7 @@ pub(super) async fn delivery(probe: &Probe<'_>) -> Outcome {
 }
 
 pub(super) async fn queues_keep_apart(probe: &Probe<'_>) -> Outcome {
-    let other: Probe<'_> = Probe::new(probe.suite)?;
+    let other = Probe::new(probe.suite)?;
     other.send(0..1).await?;
     probe.send(1..2).await?;
     require!(numbers(&probe.receive(1, LONG).await?), [1], "one queue's message");
@@ -56,23 +56,20 @@ pub(super) async fn close(probe: &Probe<'_>) -> Outcome {
 
 pub(super) async fn claim_limits(probe: &Probe<'_>) -> Outcome {
     probe.send(10..20).await?;
-    let first: Vec<Delivery> = probe.receive(4, LONG).await?;
-    let second: Vec<Delivery> =
-        probe.queue.receive(Claim { bytes: 3, ..Claim::new(6, LONG) }).await?;
+    let first = probe.receive(4, LONG).await?;
+    let second = probe.queue.receive(Claim { bytes: 3, ..Claim::new(6, LONG) }).await?;
     require!((first.len(), second.len() <= 2), (4, true), "a claim of 4, and then one of 3 bytes");
-    let third: Vec<Delivery> =
-        probe.queue.receive(Claim { bytes: 1, ..Claim::new(6, LONG) }).await?;
+    let third = probe.queue.receive(Claim { bytes: 1, ..Claim::new(6, LONG) }).await?;
     require!(third.len(), 1, "a claim of fewer bytes than any message has");
     Ok(())
 }
 
 pub(super) async fn large_and_binary_payloads(probe: &Probe<'_>) -> Outcome {
     let large: Vec<u8> = (0..=u8::MAX).cycle().take(probe.suite.largest).collect();
-    let bodies: [Vec<u8>; 4] = [large, Vec::new(), b"\xff\0\xfe'; --".into(), "😀".into()];
-    let packets: [Packet; 4] =
-        bodies.map(|body| Packet::new(headers("\"'\\ \0\r\n😀 ?$1@now"), body));
+    let bodies = [large, Vec::new(), b"\xff\0\xfe'; --".into(), "😀".into()];
+    let packets = bodies.map(|body| Packet::new(headers("\"'\\ \0\r\n😀 ?$1@now"), body));
     probe.queue.send(&packets.clone().map(|packet| Outgoing::new(packet, Duration::ZERO))).await?;
-    let held: Vec<Delivery> = probe.receive(4, LONG).await?;
+    let held = probe.receive(4, LONG).await?;
     require!(
         packets.map(|packet| held.iter().any(|delivery| delivery.packet == packet)),
         [true; 4],
@@ -83,13 +80,13 @@ pub(super) async fn large_and_binary_payloads(probe: &Probe<'_>) -> Outcome {
 
 pub(super) async fn competing_consumers(probe: &Probe<'_>) -> Outcome {
     const COUNT: u32 = 400;
-    let done: AtomicUsize = AtomicUsize::new(0);
+    let done = AtomicUsize::new(0);
     let consumers =
         try_join_all((1..=4).map(|size| consume(probe, 7 * size, &done, COUNT as usize)));
     let senders = try_join_all((0..COUNT).step_by(50).map(|first| probe.send(first..first + 50)));
     let (got, _) = tokio::try_join!(consumers, senders)?;
-    let got: Vec<u32> = sorted(got.concat());
-    let repeats: usize = got.chunk_by(u32::eq).filter(|same| same.len() > 1).count();
+    let got = sorted(got.concat());
+    let repeats = got.chunk_by(u32::eq).filter(|same| same.len() > 1).count();
     require!(repeats, 0, "the number of messages that came more than once");
     require!(got.len(), COUNT as usize, "the number of messages that came");
     require!(got.last(), Some(&(COUNT - 1)), "the highest number that came");
@@ -106,10 +103,10 @@ async fn consume(
         (Vec::new(), 0, Instant::now());
     // A slow back end may take long over all of them, as long as they keep coming.
     while seen < total && seen_at.elapsed() < PATIENCE {
-        let held: Vec<Delivery> = probe.queue.receive(Claim::new(size, LONG)).await?;
+        let held = probe.queue.receive(Claim::new(size, LONG)).await?;
         sleep(Duration::from_millis(1)).await;
         probe.settle(&held, Verdict::Done).await?;
-        let count: usize = done.fetch_add(held.len(), Ordering::Relaxed) + held.len();
+        let count = done.fetch_add(held.len(), Ordering::Relaxed) + held.len();
         if count > seen {
             (seen, seen_at) = (count, Instant::now());
         }
@@ -122,7 +119,7 @@ pub(super) async fn order(probe: &Probe<'_>) -> Outcome {
     probe.send(0..300).await?;
     probe.send(300..303).await?;
     probe.settle(&probe.receive(5, LONG).await?, Verdict::Release).await?;
-    let mut held: Vec<Delivery> = probe.receive(100, LONG).await?;
+    let mut held = probe.receive(100, LONG).await?;
     held.extend(probe.receive(203, LONG).await?);
     require!(
         numbers(&held).into_iter().zip(0..).find(|(got, place)| got != place),
@@ -133,16 +130,16 @@ pub(super) async fn order(probe: &Probe<'_>) -> Outcome {
 }
 
 pub(super) async fn delay(probe: &Probe<'_>) -> Outcome {
-    let started: Instant = Instant::now();
+    let started = Instant::now();
     probe.queue.send(&[message(0, LONG), message(1, SHORT), message(2, Duration::ZERO)]).await?;
-    let mut held: Vec<Delivery> = probe.receive(2, LONG).await?;
+    let mut held = probe.receive(2, LONG).await?;
     require!(
         (sorted(numbers(&held)), started.elapsed() >= SHORT),
         (vec![1, 2], true),
         "what came, and whether late enough"
     );
 
-    let retried: Instant = Instant::now();
+    let retried = Instant::now();
     probe
         .settle(&held.split_off(1), Verdict::Retry { headers: headers("again"), delay: SHORT })
         .await?;
@@ -169,9 +166,9 @@ pub(super) async fn durability(probe: &Probe<'_>) -> Outcome {
 
 pub(super) async fn server_restart(probe: &Probe<'_>) -> Outcome {
     probe.send(0..4).await?;
-    let held: Vec<Delivery> = probe.receive(2, SHORT).await?;
+    let held = probe.receive(2, SHORT).await?;
     probe.settle(&held[..1], Verdict::Done).await?;
-    let settled: u32 = numbers(&held)[0];
+    let settled = numbers(&held)[0];
     drop(held);
     let restart = probe.suite.restart.as_ref().ok_or("there is no way to restart")?;
     if probe.suite.abilities.contains(&Ability::ErrorKinds) {

@@ -164,7 +164,7 @@ impl Suite {
 
     /// Runs the checks one after the other. It is an error if any fails.
     pub async fn run(self) -> Result<Report, Report> {
-        let mut report: Report = Report::default();
+        let mut report = Report::default();
         let applies =
             |name: &str| name.contains(&self.only) && (name != "refusal" || self.refused.is_some());
         for (name, needs, check) in CHECKS.iter().filter(|(name, ..)| applies(name)) {
@@ -183,7 +183,7 @@ impl Suite {
     }
 
     async fn run_one(&self, check: Check) -> Outcome {
-        let probe: Probe<'_> = Probe::new(self)?;
+        let probe = Probe::new(self)?;
         let outcome =
             tokio::time::timeout(PATIENCE, AssertUnwindSafe(check(&probe)).catch_unwind()).await;
         probe.queue.close().await;
@@ -241,8 +241,8 @@ impl std::error::Error for Report {}
 
 /// A built-in back end, for the queue `queue` at `dsn`.
 pub fn open(dsn: &str, queue: &str) -> Result<Arc<dyn Transport>, TransportError> {
-    let surroundings: Surroundings = Surroundings::default();
-    let recipe: Recipe<'_> = Recipe::new(queue, dsn, &surroundings);
+    let surroundings = Surroundings::default();
+    let recipe = Recipe::new(queue, dsn, &surroundings);
     let endpoint = recipe.open().map_err(|faults| TransportError::new(faults.join("; ")))?;
     endpoint
         .queue

@@ -53,7 +53,7 @@ pub(super) fn sorted(mut numbers: Vec<u32>) -> Vec<u32> {
 
 impl<'a> Probe<'a> {
     pub(super) fn new(suite: &'a Suite) -> Result<Self, BoxError> {
-        let name: String = format!("conformance_{}", uuid::Uuid::now_v7().simple());
+        let name = format!("conformance_{}", uuid::Uuid::now_v7().simple());
         Ok(Self { suite, queue: (suite.open)(&name)?, name })
     }
 
@@ -84,7 +84,7 @@ impl<'a> Probe<'a> {
         count: usize,
         lease: Duration,
     ) -> Result<Vec<Delivery>, BoxError> {
-        let (mut all, started): (Vec<Delivery>, _) = (Vec::new(), tokio::time::Instant::now());
+        let (mut all, started) = (Vec::new(), tokio::time::Instant::now());
         loop {
             all.extend(self.queue.receive(Claim::new(count - all.len(), lease)).await?);
             if all.len() >= count || started.elapsed() > PATIENCE {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::probe::{LONG, Probe, headers, message, numbers, require};
 use super::{Ability, Outcome};
-use crate::transport::{Counts, Delivery, Position, Shelf, Verdict};
+use crate::transport::{Counts, Position, Shelf, Verdict};
 
 pub(super) async fn failure_store(probe: &Probe<'_>) -> Outcome {
     let queue = &probe.queue;
@@ -23,14 +23,14 @@ pub(super) async fn failure_store(probe: &Probe<'_>) -> Outcome {
         [&headers("failed")],
         "the failure store"
     );
-    let at: &[Position] = &[listed[0].0.clone()];
+    let at = &[listed[0].0.clone()];
     require!(
         queue.peek(Shelf::Failed, &at[0]).await?.map(|packet| packet.body),
         Some("7".into()),
         "its body"
     );
 
-    let taken: Vec<Delivery> = queue.take(Shelf::Failed, at, LONG).await?;
+    let taken = queue.take(Shelf::Failed, at, LONG).await?;
     require!(
         (taken.len(), queue.take(Shelf::Failed, at, LONG).await?.len()),
         (1, 0),
@@ -44,7 +44,7 @@ pub(super) async fn failure_store(probe: &Probe<'_>) -> Outcome {
             Verdict::Retry { headers: headers("replayed"), delay: Duration::ZERO },
         )
         .await?;
-    let replayed: Vec<Delivery> = probe.receive(1, LONG).await?;
+    let replayed = probe.receive(1, LONG).await?;
     require!(
         (numbers(&replayed), &replayed[0].packet.headers),
         (vec![7], &headers("replayed")),
@@ -76,7 +76,7 @@ pub(super) async fn browsing(probe: &Probe<'_>) -> Outcome {
         .settle(&probe.receive(7, LONG).await?, Verdict::Fail { headers: headers("failed") })
         .await?;
     for (shelf, expected) in [(Shelf::Failed, [3, 3, 1]), (Shelf::Queue, [3, 2, 0])] {
-        let (mut from, mut pages): (Option<Position>, [usize; 3]) = (None, [0; 3]);
+        let (mut from, mut pages) = (None, [0; 3]);
         for size in &mut pages {
             let page: Vec<Position> = probe
                 .queue
@@ -99,7 +99,7 @@ pub(super) async fn counts(probe: &Probe<'_>) -> Outcome {
     let all = |counts: Counts| [counts.ready, counts.delayed, counts.in_flight, counts.failed];
     require!(all(probe.queue.counts().await?), [0; 4], "the counts of a new queue");
     probe.send(0..9).await?;
-    let held: Vec<Delivery> = probe.receive(5, LONG).await?;
+    let held = probe.receive(5, LONG).await?;
     let [delays, fails] = [Ability::Delay, Ability::FailureStore]
         .map(|ability| probe.suite.abilities.contains(&ability));
     if delays {
@@ -119,7 +119,7 @@ pub(super) async fn counts(probe: &Probe<'_>) -> Outcome {
 pub(super) async fn age(probe: &Probe<'_>) -> Outcome {
     require!(probe.queue.counts().await?.oldest, None, "the oldest of a new queue");
     probe.send(0..1).await?;
-    let oldest: Option<Duration> = probe.queue.counts().await?.oldest;
+    let oldest = probe.queue.counts().await?.oldest;
     require!(oldest.map(|age| age < LONG), Some(true), "whether a new message is young");
     Ok(())
 }

@@ -87,12 +87,10 @@ impl Board for Memory {
             .buckets
             .entry(bucket.to_owned())
             .or_insert_with(|| (Instant::now(), BTreeMap::new()));
-        let now: u64 = origin.elapsed().as_millis() as u64;
+        let now = origin.elapsed().as_millis() as u64;
         out.retain(|back, _| *back > now);
-        let first_back: Option<Duration> =
-            out.keys().next().map(|back| Duration::from_millis(back - now));
-        let allowance: Allowance =
-            rate.allow(wanted, out.values().copied().map(u64::from).sum(), first_back);
+        let first_back = out.keys().next().map(|back| Duration::from_millis(back - now));
+        let allowance = rate.allow(wanted, out.values().copied().map(u64::from).sum(), first_back);
         if allowance.granted > 0 {
             *out.entry(rate.returns_at(now)).or_default() += allowance.granted;
         }
@@ -123,7 +121,7 @@ impl Board for Memory {
 
     async fn advance(&self, schedule: &str, old: &str, new: &str) -> Result<bool, TransportError> {
         let mut state = self.board.lock();
-        let kept: &mut String = state.schedules.entry(schedule.to_owned()).or_default();
+        let kept = state.schedules.entry(schedule.to_owned()).or_default();
         Ok((kept == old).then(|| new.clone_into(kept)).is_some())
     }
 

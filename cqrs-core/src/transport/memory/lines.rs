@@ -13,7 +13,7 @@ struct Line {
 impl Lines {
     /// Puts a message into its line, and tells whether it has the turn.
     pub(super) fn join(&mut self, key: &str, id: i64) -> bool {
-        let line: &mut Line =
+        let line =
             self.0.entry(key.to_owned()).or_insert(Line { turn: id, behind: BTreeSet::new() });
         line.behind.extend((line.turn != id).then_some(id));
         line.turn == id
@@ -21,8 +21,8 @@ impl Lines {
 
     /// Ends the turn of `id`, if it has it, and returns the message that has it now.
     pub(super) fn pass_on(&mut self, key: &str, id: i64) -> Option<i64> {
-        let line: &mut Line = self.0.get_mut(key).filter(|line| line.turn == id)?;
-        let next: Option<i64> = line.behind.pop_first();
+        let line = self.0.get_mut(key).filter(|line| line.turn == id)?;
+        let next = line.behind.pop_first();
         match next {
             Some(next) => line.turn = next,
             None => drop(self.0.remove(key)),

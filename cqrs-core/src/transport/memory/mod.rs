@@ -84,14 +84,14 @@ impl State {
     }
 
     fn lease(&mut self, shelf: Shelf, id: i64) -> Option<Delivery> {
-        let message: &Stored = self
+        let message = self
             .messages
             .get(&id)
             .filter(|message| message.shelf == shelf && !self.leased.contains_key(&id))
             .filter(|message| {
                 !message.packet.ordering_key().is_some_and(|key| self.lines.is_behind(key, id))
             })?;
-        let holder: Arc<i64> = Arc::new(id);
+        let holder = Arc::new(id);
         self.waiting.remove(&(message.due, id));
         self.leased.insert(id, Arc::downgrade(&holder));
         Some(Delivery {
@@ -103,21 +103,21 @@ impl State {
 
     /// The id of the message that `lease` still holds.
     fn held_by(&self, lease: &Lease) -> Option<i64> {
-        let id: &i64 = lease.receipt()?;
+        let id = lease.receipt()?;
         std::ptr::eq(self.leased.get(id)?.as_ptr(), id).then_some(*id)
     }
 
     fn settle(&mut self, lease: &Lease, verdict: &Verdict) -> Option<()> {
-        let id: i64 = self.held_by(lease)?;
+        let id = self.held_by(lease)?;
         self.leased.remove(&id);
-        let message: Stored = self.messages.remove(&id)?;
+        let message = self.messages.remove(&id)?;
         if let (Some(key), Verdict::Done | Verdict::Fail { .. }) =
             (message.packet.ordering_key(), verdict)
             && let Some(next) = self.lines.pass_on(key, id)
         {
             self.waiting.insert((self.messages[&next].due, next));
         }
-        let (shelf, headers, delay): (Shelf, &Headers, Duration) = match verdict {
+        let (shelf, headers, delay) = match verdict {
             Verdict::Done => return Some(()),
             Verdict::Release => {
                 self.put(id, message);
@@ -126,7 +126,7 @@ impl State {
             Verdict::Retry { headers, delay } => (Shelf::Queue, headers, *delay),
             Verdict::Fail { headers } => (Shelf::Failed, headers, Duration::ZERO),
         };
-        let packet: Packet = Packet { headers: headers.clone(), ..message.packet };
+        let packet = Packet { headers: headers.clone(), ..message.packet };
         self.put(id, Stored { shelf, due: self.now() + delay, packet, crashes: 0 });
         Some(())
     }
@@ -144,7 +144,7 @@ impl Transport for Memory {
 
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
         let mut state = self.queue.lock();
-        let now: Instant = state.now();
+        let now = state.now();
         for Outgoing { packet, delay, tick } in batch {
             if let Some(OfTick { schedule, at, .. }) = tick {
                 if state.ticks.get(schedule) >= Some(at) {
@@ -153,7 +153,7 @@ impl Transport for Memory {
                 state.ticks.insert(Arc::clone(schedule), *at);
             }
             state.last_id += 1;
-            let id: i64 = state.last_id;
+            let id = state.last_id;
             state.put(
                 id,
                 Stored {
@@ -170,9 +170,9 @@ impl Transport for Memory {
     async fn receive(&self, claim: Claim) -> Result<Vec<Delivery>, TransportError> {
         let mut state = self.queue.lock();
         state.recover_abandoned();
-        let now: Instant = state.now();
-        let mut batch: Vec<Delivery> = Vec::new();
-        let mut bytes: usize = 0;
+        let now = state.now();
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         while batch.len() < claim.messages
             && bytes < claim.bytes
             && let Some(&(_, id)) = state.waiting.first().filter(|(due, _)| *due <= now)
@@ -202,11 +202,10 @@ impl Transport for Memory {
     async fn counts(&self) -> Result<Counts, TransportError> {
         let mut state = self.queue.lock();
         state.recover_abandoned();
-        let now: Instant = state.now();
+        let now = state.now();
         let behind = state.lines.all_behind().map(|id| state.messages[id].due);
         let due: Vec<Instant> = state.waiting.iter().map(|(due, _)| *due).chain(behind).collect();
-        let (ready, in_flight): (usize, usize) =
-            (due.iter().filter(|due| **due <= now).count(), state.in_flight());
+        let (ready, in_flight) = (due.iter().filter(|due| **due <= now).count(), state.in_flight());
         Ok(Counts {
             ready: ready as u64,
             delayed: (due.len() - ready) as u64,

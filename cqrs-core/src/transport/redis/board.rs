@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use redis::{Script, ScriptInvocation};
+use redis::Script;
 
 use super::client::{Client, millis};
 use crate::transport::broker::Answer;
@@ -29,7 +29,7 @@ impl Keys {
         keys: &[Key],
         hold: Option<Duration>,
     ) -> Answer<Option<Vec<bool>>> {
-        let mut call: ScriptInvocation<'_> = KEYS.arg(step);
+        let mut call = KEYS.arg(step);
         for Key { name, owner, ttl } in keys {
             call.key(format!("{{cqrs}}:key:{name}"))
                 .arg(owner)
@@ -54,20 +54,20 @@ impl Board for Keys {
     }
 
     async fn spend(&self, bucket: &str, rate: Rate, wanted: u32) -> Answer<Allowance> {
-        let mut call: ScriptInvocation<'_> = SPEND.key(format!("{{cqrs}}:rate:{bucket}"));
+        let mut call = SPEND.key(format!("{{cqrs}}:rate:{bucket}"));
         let (spent, first_back): (u64, Option<u64>) =
             self.0.script(call.arg(rate.count).arg(millis(rate.period)).arg(wanted)).await?;
         Ok(rate.allow(wanted, spent, first_back.map(Duration::from_millis)))
     }
 
     async fn stops(&self, more: u32) -> Answer<i64> {
-        let command: redis::Cmd =
+        let command =
             if more == 0 { redis::Cmd::get(STOPS) } else { redis::Cmd::incr(STOPS, more) };
         Ok(self.0.command::<Option<i64>>(&command).await?.unwrap_or(0))
     }
 
     async fn announce(&self, worker: &str, note: &str, ttl: Duration) -> Answer<()> {
-        let mut call: ScriptInvocation<'_> = WORKERS.key(NOTES);
+        let mut call = WORKERS.key(NOTES);
         self.0.script::<Vec<String>>(call.arg(worker).arg(note).arg(millis(ttl))).await.map(drop)
     }
 

@@ -68,7 +68,7 @@ impl Client {
         key: &str,
         replicas: u32,
     ) -> Answer<()> {
-        let mut wait: Cmd = redis::cmd("WAIT");
+        let mut wait = redis::cmd("WAIT");
         let wait: &Cmd =
             wait.arg(replicas).arg(millis(REPLICATION_TIMEOUT.min(self.server.answer_timeout / 2)));
         let both = |mut connection: Connection| async move {
@@ -87,7 +87,7 @@ impl Client {
                 }
             })
         };
-        let confirmed: RedisResult<u32> = self.run(both).await?;
+        let confirmed = self.run(both).await?;
         let is_short = !confirmed.as_ref().is_ok_and(|count| *count >= replicas);
         self.lacks_replicas.store(is_short, Ordering::Relaxed);
         if !is_short {
@@ -112,11 +112,11 @@ impl Client {
         loop {
             let link = self.link.get(|_| true, self.server.connect(self.wait)).await;
             let (connection, is_new) = link.map_err(|error| self.explain(error).with_kind(kind))?;
-            let error: RedisError = match work(Connection::clone(&connection)).await {
+            let error = match work(Connection::clone(&connection)).await {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
-            let is_broken: bool = error.is_io_error()
+            let is_broken = error.is_io_error()
                 || error.is_unrecoverable_error()
                 || error.code() == Some("READONLY");
             if is_broken {
@@ -140,8 +140,8 @@ impl Client {
     }
 
     fn explain(&self, error: RedisError) -> TransportError {
-        let cause: String = error.to_string();
-        let advice: &str = match (error.code(), error.kind()) {
+        let cause = error.to_string();
+        let advice = match (error.code(), error.kind()) {
             (Some("NOAUTH" | "WRONGPASS"), _) | (_, ErrorKind::AuthenticationFailed) => {
                 "check the user and the password"
             }

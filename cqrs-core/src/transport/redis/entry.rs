@@ -28,7 +28,7 @@ pub(super) struct Handed(pub(super) Vec<Taken>);
 impl FromRedisValue for Handed {
     fn from_redis_value(list: Value) -> Result<Self, ParsingError> {
         let mut values = list.into_sequence().map_err(|_| "the entries are no list")?.into_iter();
-        let mut all: Vec<Taken> = Vec::with_capacity(values.len() / 3);
+        let mut all = Vec::with_capacity(values.len() / 3);
         while let (Some(id), Some(count), Some(content)) =
             (values.next(), values.next(), values.next())
         {
@@ -37,7 +37,7 @@ impl FromRedisValue for Handed {
                     (message.len(), unmark(text::unwrap(&message.into())))
                 }
                 other => {
-                    let fields: Fields = Fields::from_redis_value(other)?;
+                    let fields = Fields::from_redis_value(other)?;
                     (fields.iter().skip(1).step_by(2).map(Vec::len).sum(), read(fields))
                 }
             };
@@ -51,9 +51,9 @@ impl FromRedisValue for Handed {
 /// With `group`, other groups pass the entry by.
 pub(super) fn write(packet: &Packet, delay: Duration, group: Option<&str>) -> Vec<u8> {
     // The delayed ones are members of a set, where twins would be one.
-    let uniqid: Option<uuid::Uuid> = (!delay.is_zero()).then(uuid::Uuid::now_v7);
+    let uniqid = (!delay.is_zero()).then(uuid::Uuid::now_v7);
     let Some(group) = group else { return text::wrap(packet, uniqid) };
-    let mut marked: Packet = packet.clone();
+    let mut marked = packet.clone();
     marked.set_header(header::GROUP, group);
     text::wrap(&marked, uniqid)
 }
@@ -77,7 +77,7 @@ pub(super) fn read(fields: Fields) -> (Packet, Option<String>) {
 }
 
 fn unmark(mut packet: Packet) -> (Packet, Option<String>) {
-    let group: Option<String> = packet.headers.remove(header::GROUP);
+    let group = packet.headers.remove(header::GROUP);
     (packet, group)
 }
 

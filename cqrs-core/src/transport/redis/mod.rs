@@ -53,18 +53,18 @@ pub(super) fn open(
     }
     settings.names_readers = group.is_some();
     settings.name_queue(stream, "messages");
-    let (stream, group): (&str, String) = (&settings.queue_name, group.unwrap_or("symfony".into()));
-    let retention: Retention = Retention {
+    let (stream, group) = (&settings.queue_name, group.unwrap_or("symfony".into()));
+    let retention = Retention {
         deletes_done: options.take(&["delete_after_ack"], units::switch).unwrap_or(true),
         deletes_moved: options.take(&["delete_after_reject"], units::switch).unwrap_or(true),
         most_entries: options
             .take(&["stream_max_entries"], |text| units::number(text, 0..=u32::MAX))
             .unwrap_or(0),
     };
-    let claim_interval: Option<Duration> =
+    let claim_interval =
         options.take(&["claim_interval"], |text| units::duration(text, MILLISECONDS));
     // A master that is being replaced takes writes for some seconds, and then drops them.
-    let replicas: u32 = options
+    let replicas = options
         .take(&["replicas"], |text| units::number(text, 0..=100))
         .unwrap_or(server.has_sentinels().into());
     options.ignore(&[
@@ -76,12 +76,12 @@ pub(super) fn open(
         "serializer",
     ]);
 
-    let base: String = same_slot(stream, server.is_cluster(), settings.is_symfony)?;
-    let identity: String = format!("redis {} {stream} {group}", server.identity());
-    let server: Arc<Server> = Arc::new(server);
+    let base = same_slot(stream, server.is_cluster(), settings.is_symfony)?;
+    let identity = format!("redis {} {stream} {group}", server.identity());
+    let server = Arc::new(server);
     settings.readers = Some(vec![group.clone()]);
-    let client: Arc<Client> = Arc::new(Client::new(Arc::clone(&server), Duration::ZERO));
-    let transport: Stream = Stream {
+    let client = Arc::new(Client::new(Arc::clone(&server), Duration::ZERO));
+    let transport = Stream {
         name: settings.transport.clone(),
         keys: [stream.to_owned(), format!("{base}__queue"), format!("{base}__failed__{group}")],
         ticks: format!("{base}__ticks"),
@@ -107,8 +107,7 @@ pub(super) fn open(
 
 /// The start of the stream's other keys. A script's keys have to lie on one node.
 fn same_slot(stream: &str, is_cluster: bool, is_symfony: bool) -> Result<String, String> {
-    let tag: Option<&str> =
-        stream.split_once('{').and_then(|(_, rest)| Some(rest.split_once('}')?.0));
+    let tag = stream.split_once('{').and_then(|(_, rest)| Some(rest.split_once('}')?.0));
     if !is_cluster || tag.is_some_and(|tag| !tag.is_empty()) {
         Ok(stream.to_owned())
     } else if is_symfony || stream.contains('}') {

@@ -51,10 +51,10 @@ pub(super) enum Connection {
 impl Server {
     /// The address comes back for its path.
     pub(super) fn read(dsn: &Dsn, options: &mut Reader) -> Result<(Self, Address), String> {
-        let mut address: Address = Address::default();
-        let mut hosts: Vec<String> = Vec::new();
+        let mut address = Address::default();
+        let mut hosts = Vec::new();
         for location in dsn.raw_location().split(&format!(",{}://", dsn.scheme)) {
-            let one: Address = Address::parse(location)?;
+            let one = Address::parse(location)?;
             hosts.extend(one.hosts.split(',').filter(|host| !host.is_empty()).map(str::to_owned));
             if one.user.is_some() || one.password.is_some() {
                 (address.user, address.password) = (one.user, one.password);
@@ -65,18 +65,17 @@ impl Server {
         }
         // An address such as `[::1]:6379` has brackets of its own.
         hosts.extend(options.group("host").into_iter().map(|(path, _)| path.join("][")));
-        let port: u16 =
+        let port =
             options.take(&["port"], |text| units::number(text, 1..=u16::MAX)).unwrap_or(6379);
         hosts.extend(options.take(&["host"], name).filter(|_| hosts.is_empty()));
         let hosts: Vec<Host> =
             hosts.iter().map(|host| Host::parse(host, port)).collect::<Result<_, _>>()?;
 
-        let master: Option<String> =
-            options.take(&["sentinel_master", "redis_sentinel", "sentinel"], name);
-        let password: Option<String> = options.text(&["sentinel_auth"]);
-        let is_cluster: bool =
+        let master = options.take(&["sentinel_master", "redis_sentinel", "sentinel"], name);
+        let password = options.text(&["sentinel_auth"]);
+        let is_cluster =
             options.take(&["redis_cluster", "cluster"], units::switch).unwrap_or(hosts.len() > 1);
-        let shape: Shape = match (master, hosts.first()) {
+        let shape = match (master, hosts.first()) {
             (None, None) if !address.path.is_empty() => {
                 Shape::Socket(format!("/{}", std::mem::take(&mut address.path).join("/")))
             }
@@ -90,10 +89,10 @@ impl Server {
             (None, _) if is_cluster => Shape::Cluster(hosts),
             (None, Some(host)) => Shape::Single(host.clone()),
         };
-        let database: i64 = options
+        let database = options
             .take(&["dbindex", "db"], |text| units::number(text, 0..=i64::from(i32::MAX)))
             .unwrap_or(0);
-        let server: Self = Self {
+        let server = Self {
             shape,
             database,
             login: Login::read(&address, options),
@@ -132,9 +131,9 @@ impl Server {
 
     /// `wait` is how long the server may take on purpose.
     pub(super) async fn connect(&self, wait: Duration) -> RedisResult<Connection> {
-        let answer_timeout: Duration = self.answer_timeout + wait;
-        let certificates: Option<TlsCertificates> = self.certificates()?;
-        let client: redis::Client = match (&self.shape, certificates) {
+        let answer_timeout = self.answer_timeout + wait;
+        let certificates = self.certificates()?;
+        let client = match (&self.shape, certificates) {
             (Shape::Single(host), None) => redis::Client::open(self.info(self.address(host))?)?,
             (Shape::Single(host), Some(own)) => {
                 redis::Client::build_with_tls(self.info(self.address(host))?, own)?
@@ -152,7 +151,7 @@ impl Server {
                     .iter()
                     .map(|host| self.info(self.address(host)))
                     .collect::<RedisResult<_>>()?;
-                let builder: ClusterClientBuilder = ClusterClientBuilder::new(nodes)
+                let builder = ClusterClientBuilder::new(nodes)
                     .connection_timeout(self.connect_timeout)
                     .response_timeout(answer_timeout)
                     .retries(3);
@@ -162,11 +161,10 @@ impl Server {
                 return Ok(Connection::Cluster(cluster.get_async_connection().await?));
             }
         };
-        let config: AsyncConnectionConfig = AsyncConnectionConfig::new()
+        let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(self.connect_timeout))
             .set_response_timeout(Some(answer_timeout));
-        let mut single: MultiplexedConnection =
-            client.get_multiplexed_async_connection_with_config(&config).await?;
+        let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
         // A server that wants a password says so only for a short command, and hangs up on a long one.
         redis::cmd("PING").exec_async(&mut single).await?;
         Ok(Connection::Single(single))
@@ -181,7 +179,7 @@ impl Server {
     ) -> RedisResult<SentinelClientBuilder> {
         type Builder = SentinelClientBuilder;
         let addresses = hosts.iter().map(|host| self.address(host));
-        let mut builder: Builder = Builder::new(addresses, master, SentinelServerType::Master)?
+        let mut builder = Builder::new(addresses, master, SentinelServerType::Master)?
             .set_client_to_redis_db(self.database);
         builder = self.login.user.iter().fold(builder, Builder::set_client_to_redis_username);
         builder = self.login.password.iter().fold(builder, Builder::set_client_to_redis_password);
@@ -222,8 +220,7 @@ impl Server {
     }
 
     fn info(&self, address: ConnectionAddr) -> RedisResult<ConnectionInfo> {
-        let mut settings: RedisConnectionInfo =
-            RedisConnectionInfo::default().set_db(self.database);
+        let mut settings = RedisConnectionInfo::default().set_db(self.database);
         settings = self.login.user.iter().fold(settings, RedisConnectionInfo::set_username);
         settings = self.login.password.iter().fold(settings, RedisConnectionInfo::set_password);
         Ok(address.into_connection_info()?.set_redis_settings(settings))
@@ -263,7 +260,7 @@ fn read_tls(dsn: &Dsn, options: &mut Reader) -> Result<Option<Tls>, String> {
     let by_scheme = ["rediss", "valkeys"].contains(&dsn.scheme.as_str());
     let mut tls = Tls { authority: None, certificate: None, key: None, verifies };
     for (path, value) in options.group("ssl") {
-        let read: Result<(), String> = match path.join("][").as_str() {
+        let read = match path.join("][").as_str() {
             "cafile" => {
                 tls.authority = Some(value);
                 Ok(())
@@ -288,7 +285,7 @@ fn read_tls(dsn: &Dsn, options: &mut Reader) -> Result<Option<Tls>, String> {
         };
         read.unwrap_or_else(|why| options.refuse("ssl", &path, &why));
     }
-    let is_on: bool = options.take(&["ssl", "tls"], units::switch).unwrap_or(false) || by_scheme;
+    let is_on = options.take(&["ssl", "tls"], units::switch).unwrap_or(false) || by_scheme;
     if !is_on && tls.is_set() {
         return Err(
             "it has `ssl[..]` options, and would connect without TLS; write `rediss://`".to_owned()

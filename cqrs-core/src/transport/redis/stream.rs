@@ -96,7 +96,7 @@ struct Receipt {
 
 impl Stream {
     fn call(&self, script: &'static Script, shelf: Shelf) -> ScriptInvocation<'static> {
-        let mut call: ScriptInvocation<'static> = script.key(&self.keys[..]);
+        let mut call = script.key(&self.keys[..]);
         call.arg(if shelf == Shelf::Failed { "failed" } else { "queue" }).arg(&self.group);
         call
     }
@@ -108,8 +108,8 @@ impl Stream {
     /// With whether it is meant for this group.
     fn deliver(&self, shelf: Shelf, taken: Taken) -> (Delivery, bool) {
         let Taken { id, deliveries, packet, group, .. } = taken;
-        let receipt: Receipt = Receipt { shelf, id, deliveries, body: packet.body.clone() };
-        let delivery: Delivery =
+        let receipt = Receipt { shelf, id, deliveries, body: packet.body.clone() };
+        let delivery =
             Delivery::new(packet, Lease::new(Arc::new(receipt)), deliveries.saturating_sub(1));
         (delivery, group.is_none_or(|only| only == self.group))
     }
@@ -123,14 +123,14 @@ impl Stream {
         add: impl Fn(&mut ScriptInvocation<'static>, &Receipt, &T) + Sync,
     ) -> Answer<Vec<bool>> {
         let shelf = |item: &T| lease(item).receipt().map(|receipt: &Receipt| receipt.shelf);
-        let mut kept: Vec<bool> = Vec::new();
+        let mut kept = Vec::new();
         for run in items.chunk_by(|a, b| shelf(a) == shelf(b)) {
             let Some(shelf) = shelf(&run[0]) else {
                 kept.extend(run.iter().map(|_| false));
                 continue;
             };
             for some in run.chunks(MOST_PER_SCRIPT) {
-                let mut call: ScriptInvocation<'static> = script(shelf);
+                let mut call = script(shelf);
                 for (receipt, item) in
                     some.iter().filter_map(|item| Some((lease(item).receipt::<Receipt>()?, item)))
                 {
@@ -173,7 +173,7 @@ impl Stream {
             [("0-0".to_owned(), last, 0), (last.to_owned(), "+", 0)];
         loop {
             for (from, to, count) in &mut sides {
-                let mut call: ScriptInvocation<'_> = self.call(&PAGE, Shelf::Queue);
+                let mut call = self.call(&PAGE, Shelf::Queue);
                 let (more, end): (u64, String) =
                     self.client.script(call.arg(&*from).arg(*to).arg(MOST_PER_PAGE)).await?;
                 (*from, *count) = (end, *count + more);
@@ -191,7 +191,7 @@ impl Transport for Stream {
         let runs = batch.chunk_by(|a, b| a.tick.is_none() && b.tick.is_none());
         let mut stored = 0;
         for some in runs.flat_map(|run| run.chunks(MOST_PER_SCRIPT)).collect::<Vec<&[Outgoing]>>() {
-            let mut call: ScriptInvocation<'_> =
+            let mut call =
                 self.call(if some[0].tick.is_some() { &SEND_TICK } else { &SEND }, Shelf::Queue);
             call.arg(self.auto_setup);
             if let Some(tick) = &some[0].tick {
@@ -219,29 +219,27 @@ impl Transport for Stream {
     }
 
     async fn receive(&self, claim: Claim) -> Answer<Vec<Delivery>> {
-        let mut all: Vec<Delivery> = Vec::new();
-        let mut bytes: usize = claim.bytes.min(u32::MAX as usize);
+        let mut all = Vec::new();
+        let mut bytes = claim.bytes.min(u32::MAX as usize);
         while all.len() < claim.messages && bytes > 0 {
-            let most: usize = (claim.messages - all.len()).min(MOST_PER_SCRIPT);
-            let sweeps: bool =
-                self.swept_at.lock().is_none_or(|at| at.elapsed() >= self.claim_interval);
-            let mut call: ScriptInvocation<'_> = self.call(&RECEIVE, Shelf::Queue);
+            let most = (claim.messages - all.len()).min(MOST_PER_SCRIPT);
+            let sweeps = self.swept_at.lock().is_none_or(|at| at.elapsed() >= self.claim_interval);
+            let mut call = self.call(&RECEIVE, Shelf::Queue);
             call.arg(self.consumer(claim.lease))
                 .arg(millis(self.lease))
                 .arg(most)
                 .arg(bytes)
                 .arg(sweeps)
                 .arg(self.auto_setup);
-            let (last, Handed(taken), deleted): (String, Handed, u64) =
-                self.client.script(&call).await?;
+            let (last, Handed(taken), deleted) = self.client.script(&call).await?;
             self.note_deleted(deleted);
             let size: usize = taken.iter().map(|one| one.size).sum();
-            let is_drained: bool = taken.len() < most && size < bytes;
+            let is_drained = taken.len() < most && size < bytes;
             if sweeps && (is_drained || taken.last().is_some_and(|one| one.deliveries == 1)) {
                 *self.swept_at.lock() = Some(Instant::now());
             }
 
-            let mut others: Vec<(Lease, Verdict)> = Vec::new();
+            let mut others = Vec::new();
             for (delivery, is_ours) in taken.into_iter().map(|one| self.deliver(Shelf::Queue, one))
             {
                 if is_ours {
@@ -262,7 +260,7 @@ impl Transport for Stream {
 
     async fn renew(&self, leases: &[Lease], length: Duration) -> Answer<Vec<bool>> {
         let script = |shelf: Shelf| {
-            let mut call: ScriptInvocation<'static> = self.call(&RENEW, shelf);
+            let mut call = self.call(&RENEW, shelf);
             call.arg(&self.holder).arg(self.consumer(length));
             call
         };
@@ -311,7 +309,7 @@ impl Transport for Stream {
             u64,
             i64,
         ) = self.client.script(self.call(&COUNTS, Shelf::Queue).arg(millis(self.lease))).await?;
-        let ready: u64 = ready + self.count_after(&last, length).await?;
+        let ready = ready + self.count_after(&last, length).await?;
         Ok(Counts {
             ready,
             delayed,
@@ -354,7 +352,7 @@ impl Transport for Stream {
     ) -> Answer<Vec<Delivery>> {
         let ids: Vec<&str> =
             wanted.iter().filter(|at| entry::id(at).is_some()).map(Position::as_str).collect();
-        let mut call: ScriptInvocation<'_> = self.call(&TAKE, shelf);
+        let mut call = self.call(&TAKE, shelf);
         let Handed(taken) = self
             .client
             .script(call.arg(self.consumer(lease)).arg(millis(self.lease)).arg(ids))
@@ -372,7 +370,7 @@ impl Transport for Stream {
         let arrivals = stream::unfold(state, |(client, mut drained_at, key)| async move {
             drained_at.changed().await.ok()?;
             loop {
-                let mut read: redis::Cmd = redis::cmd("XREAD");
+                let mut read = redis::cmd("XREAD");
                 read.arg(("COUNT", 1, "BLOCK", millis(WAIT), "STREAMS", &key))
                     .arg(&*drained_at.borrow_and_update());
                 match client.command(&read).await {

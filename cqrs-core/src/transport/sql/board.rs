@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::statement::Statement;
-use super::{Connection, Database, Row, Rows, Schema, sql, transact};
+use super::{Connection, Database, Rows, Schema, sql, transact};
 use crate::message::OfTick;
 use crate::transport::digest::digest;
 use crate::transport::{Allowance, Board, Key, Rate, TransportError};
@@ -60,7 +60,7 @@ impl Board for SharedTable {
     async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError> {
         transact!(self.database, true, |db| async {
             for key in keys {
-                let update: Statement = sql(
+                let update = sql(
                     "UPDATE cqrs_shared SET amount = 1, expires_at = @now + ? WHERE name = ? AND owner = ?",
                 );
                 db.change(update.bind(key.ttl).bind(name_of(key)).bind(key.owner.as_str())).await?;
@@ -108,7 +108,7 @@ impl Board for SharedTable {
         let name: &str = &format!("worker:{worker}");
         transact!(self.database, true, |db| async {
             make_row(db, name, 0).await?;
-            let update: Statement =
+            let update =
                 sql("UPDATE cqrs_shared SET owner = ?, expires_at = @now + ? WHERE name = ?");
             db.change(update.bind(note).bind(ttl).bind(name)).await.map(drop)
         })
@@ -122,7 +122,7 @@ impl Board for SharedTable {
         let name: &str = &row_of(schedule);
         transact!(self.database, true, |db| async {
             make_row(db, name, i64::MAX).await?;
-            let is_unchanged: bool = progress(db, schedule, "@lock").await? == old;
+            let is_unchanged = progress(db, schedule, "@lock").await? == old;
             if is_unchanged {
                 db.change(
                     sql("UPDATE cqrs_shared SET owner = ? WHERE name = ?").bind(new).bind(name),
@@ -134,8 +134,8 @@ impl Board for SharedTable {
     }
 
     async fn workers(&self) -> Result<Vec<String>, TransportError> {
-        let select: &str = "SELECT owner FROM cqrs_shared @by_id WHERE name > 'worker:' AND name < 'worker;' AND expires_at > @now";
-        let rows: Vec<Row> = transact!(self.database, false, |db| db.rows(sql(select), "b"))?;
+        let select = "SELECT owner FROM cqrs_shared @by_id WHERE name > 'worker:' AND name < 'worker;' AND expires_at > @now";
+        let rows = transact!(self.database, false, |db| db.rows(sql(select), "b"))?;
         Ok(rows.iter().map(|row| String::from_utf8_lossy(&row.bytes(0)).into_owned()).collect())
     }
 }
@@ -145,8 +145,8 @@ fn row_of(schedule: &str) -> String {
 }
 
 async fn progress(db: &mut dyn Connection, schedule: &str, lock: &str) -> sqlx::Result<String> {
-    let select: Statement = sql(format!("SELECT owner FROM cqrs_shared WHERE name = ? {lock}"));
-    let rows: Vec<Row> = db.rows(select.bind(row_of(schedule)), "b").await?;
+    let select = sql(format!("SELECT owner FROM cqrs_shared WHERE name = ? {lock}"));
+    let rows = db.rows(select.bind(row_of(schedule)), "b").await?;
     Ok(rows
         .first()
         .map(|row| String::from_utf8_lossy(&row.bytes(0)).into_owned())
@@ -165,11 +165,11 @@ pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), Transp
         ))
     };
     while !transact!(database, false, |db| db.rows(expired(""), "b"))?.is_empty() {
-        let purged: usize = transact!(database, true, |db| async {
-            let rows: Vec<Row> = db.rows(expired("@skip"), "b").await?;
+        let purged = transact!(database, true, |db| async {
+            let rows = db.rows(expired("@skip"), "b").await?;
             let Some(last) = rows.last() else { return Ok(0) };
             // Padded, so that it is one prepared statement.
-            let delete: Statement = sql(format!(
+            let delete = sql(format!(
                 "{} WHERE name IN ({})",
                 db.dialect().delete_from(table),
                 ["?"; MOST_PURGED].join(",")
@@ -177,7 +177,7 @@ pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), Transp
             let padded = (0..MOST_PURGED).map(|at| {
                 String::from_utf8_lossy(&rows.get(at).unwrap_or(last).bytes(0)).into_owned()
             });
-            let delete: Statement = padded.fold(delete, Statement::bind);
+            let delete = padded.fold(delete, Statement::bind);
             db.change(delete).await.map(|deleted| deleted as usize)
         })?;
         if purged < MOST_PURGED {
@@ -195,7 +195,7 @@ pub(crate) async fn take_key(
     is_confirmed: bool,
     time: Duration,
 ) -> sqlx::Result<Option<bool>> {
-    let name: String = name_of(key);
+    let name = name_of(key);
     loop {
         let take = if db.dialect().is_mysql {
             make_row(db, &name, 0).await?;
@@ -235,9 +235,9 @@ pub(super) async fn take_tick(
     rows: &Rows,
     tick: &OfTick,
 ) -> sqlx::Result<bool> {
-    let name: String = format!("sent:{}", digest(&[&rows.table, &rows.queue, &tick.schedule]));
+    let name = format!("sent:{}", digest(&[&rows.table, &rows.queue, &tick.schedule]));
     make_row(db, &name, i64::MAX).await?;
-    let raise: Statement = sql("UPDATE cqrs_shared SET amount = ? WHERE name = ? AND amount < ?");
+    let raise = sql("UPDATE cqrs_shared SET amount = ? WHERE name = ? AND amount < ?");
     Ok(db.change(raise.bind(tick.at).bind(name).bind(tick.at)).await? == 1)
 }
 
@@ -248,7 +248,7 @@ async fn reserve(
 ) -> sqlx::Result<Option<Vec<bool>>> {
     let mut taken: Vec<bool> = Vec::with_capacity(keys.len());
     for key in keys {
-        let holder: Option<bool> = take_key(db, key, false, hold).await?;
+        let holder = take_key(db, key, false, hold).await?;
         if holder == Some(false) {
             let ours: Vec<&Key> = keys
                 .iter()
@@ -275,7 +275,7 @@ async fn free(db: &mut dyn Connection, keys: Vec<&Key>) -> sqlx::Result<()> {
 }
 
 async fn make_row(db: &mut dyn Connection, name: &str, expires_at: i64) -> sqlx::Result<()> {
-    let insert: Statement = sql(
+    let insert = sql(
         "INSERT INTO cqrs_shared (name, owner, amount, expires_at) VALUES (?, '', 0, ?)@or_lock",
     );
     db.change(insert.bind(name).bind(expires_at)).await.map(drop)
@@ -308,23 +308,22 @@ async fn spend(
     rate: Rate,
     wanted: u32,
 ) -> sqlx::Result<Allowance> {
-    let name: String = format!("rate:{}", digest(&[bucket]));
+    let name = format!("rate:{}", digest(&[bucket]));
     if wanted > 0 {
         add(db, &name, 1, i64::MAX).await?;
     }
-    let select: Statement = sql(
+    let select = sql(
         "SELECT CAST(sum(amount) AS @int), min(expires_at) - @now, @now FROM cqrs_shared @by_id WHERE name > ? AND name < ? AND expires_at > @now",
     );
-    let rows: Vec<Row> =
-        db.rows(select.bind(format!("{name}:")).bind(format!("{name};")), "iii").await?;
-    let row: &Row = rows.first().ok_or(sqlx::Error::RowNotFound)?;
-    let allowance: Allowance = rate.allow(
+    let rows = db.rows(select.bind(format!("{name}:")).bind(format!("{name};")), "iii").await?;
+    let row = rows.first().ok_or(sqlx::Error::RowNotFound)?;
+    let allowance = rate.allow(
         wanted,
         row.int(0).unsigned_abs(),
         row.optional(1).map(|millis| Duration::from_millis(millis.unsigned_abs())),
     );
     if allowance.granted > 0 {
-        let back: i64 = rate.returns_at(row.int(2).unsigned_abs()).cast_signed();
+        let back = rate.returns_at(row.int(2).unsigned_abs()).cast_signed();
         add(db, &format!("{name}:{back}"), allowance.granted.into(), back).await?;
     }
     Ok(allowance)

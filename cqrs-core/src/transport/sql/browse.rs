@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::statement::Statement;
-use super::{Connection, Row, Rows, packet, sql};
+use super::{Connection, Rows, packet, sql};
 use crate::codec::{Headers, Packet};
 use crate::transport::{Counts, Delivery, Position, Shelf};
 
@@ -16,7 +16,7 @@ fn on(shelf: Shelf) -> &'static str {
 
 impl Rows {
     pub(crate) async fn counts(&self, db: &mut dyn Connection) -> sqlx::Result<Counts> {
-        let select: Statement = sql(format!(
+        let select = sql(format!(
             "SELECT CAST(kind AS @int), count(*), @now - min(due_at) FROM (
                  SELECT CASE state WHEN 3 THEN leased_until ELSE due_at END AS due_at,
                         CASE WHEN state = 2 THEN 3
@@ -27,7 +27,7 @@ impl Rows {
              ) AS sorted GROUP BY kind",
             self.table
         ));
-        let rows: Vec<Row> = db.rows(select.bind(self.queue.as_str()), "iii").await?;
+        let rows = db.rows(select.bind(self.queue.as_str()), "iii").await?;
         let of = |kind: i64| rows.iter().find(|row| row.int(0) == kind);
         let [ready, delayed, in_flight, failed] =
             [0, 1, 2, 3].map(|kind| of(kind).map_or(0, |row| row.int(1).unsigned_abs()));
@@ -57,8 +57,8 @@ impl Rows {
         from: Option<&Position>,
         most: usize,
     ) -> sqlx::Result<Vec<(Position, Headers)>> {
-        let select: Statement = self.on_shelf("id, headers", shelf, "id > ? ORDER BY id LIMIT ?");
-        let rows: Vec<Row> =
+        let select = self.on_shelf("id, headers", shelf, "id > ? ORDER BY id LIMIT ?");
+        let rows =
             db.rows(select.bind(from.map_or(i64::MIN, Position::number)).bind(most), "ib").await?;
         Ok(rows
             .iter()
@@ -74,7 +74,7 @@ impl Rows {
         shelf: Shelf,
         at: &Position,
     ) -> sqlx::Result<Option<Packet>> {
-        let rows: Vec<Row> = db
+        let rows = db
             .rows(self.on_shelf("headers, body", shelf, "id = ?").bind(at.number()), "bb")
             .await?;
         Ok(rows.first().map(|row| packet(&row.bytes(0), row.bytes(1))))
@@ -88,7 +88,7 @@ impl Rows {
         lease: Duration,
     ) -> sqlx::Result<Vec<Delivery>> {
         let wanted: Vec<i64> = wanted.iter().map(Position::number).collect();
-        let free: Vec<i64> = db
+        let free = db
             .numbers(
                 self.on_shelf("id", shelf, "state < 3 AND leased_until <= @now AND id IN ? @skip")
                     .bind(wanted),

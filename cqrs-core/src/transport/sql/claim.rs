@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::lines::Answered;
 use super::rows::Receipt;
-use super::statement::Statement;
 use super::trail::{HEAD, Mark};
 use super::{Connection, Row, Rows, packet, sql, token};
 use crate::transport::{Claim, Delivery, Lease};
@@ -27,11 +26,11 @@ impl Leased {
     fn new(mut rows: Vec<Row>, token: i64) -> Self {
         let mark = |row: &Row| -> Mark { (row.int(1), row.int(0)) };
         rows.sort_unstable_by_key(mark);
-        let last: Option<(Mark, i64)> = rows.last().map(|row| (mark(row), row.int(5)));
+        let last = rows.last().map(|row| (mark(row), row.int(5)));
         let delivery = |mut row: Row| {
-            let lease: Lease =
+            let lease =
                 Lease::new(Arc::new(Receipt { id: row.int(0), token, turn: row.optional(6) }));
-            let crashes: u32 = row.int(2).try_into().unwrap_or(0);
+            let crashes = row.int(2).try_into().unwrap_or(0);
             Delivery::new(packet(&row.take(3), row.take(4)), lease, crashes)
         };
         Self { deliveries: rows.into_iter().map(delivery).collect(), last, has_calls: false }
@@ -63,9 +62,8 @@ impl Rows {
         if has_expired {
             self.recover(db).await?;
         }
-        let answered: Answered =
-            if has_calls { self.answer_calls(db).await? } else { Answered::default() };
-        let leased: Leased =
+        let answered = if has_calls { self.answer_calls(db).await? } else { Answered::default() };
+        let leased =
             self.lease_due(db, claim, answered.from.map_or(from, |first| first.min(from))).await?;
         Ok(Leased { has_calls: answered.has_more, ..leased })
     }
@@ -85,14 +83,13 @@ impl Rows {
                 self.table
             )
         };
-        let expired: &str = if minds_leases {
+        let expired = if minds_leases {
             "state = 1 AND leased_until <= (SELECT @now)"
         } else {
             "state = 1 AND 0 = 1"
         };
-        let look: Statement = sql(format!("SELECT {}, {}", any(expired), any("state = 4")));
-        let rows: Vec<Row> =
-            db.rows(look.bind(self.queue.as_str()).bind(self.queue.as_str()), "ii").await?;
+        let look = sql(format!("SELECT {}, {}", any(expired), any("state = 4")));
+        let rows = db.rows(look.bind(self.queue.as_str()).bind(self.queue.as_str()), "ii").await?;
         let has = |column: usize| rows.iter().any(|row| row.optional(column).is_some());
         Ok((has(0), has(1)))
     }
@@ -104,16 +101,16 @@ impl Rows {
         from: Mark,
     ) -> sqlx::Result<Leased> {
         if db.dialect().is_mysql {
-            let due: Statement = self.select(
+            let due = self.select(
                 "id, CAST(octet_length(body) AS @int)",
                 0,
                 "AND due_at <= @now ORDER BY due_at, id LIMIT ? @skip",
             );
-            let due: Vec<Row> = db.rows(due.bind(claim.messages), "ii").await?;
+            let due = db.rows(due.bind(claim.messages), "ii").await?;
             return self.lease(db, Self::within(&due, claim.bytes), 1, claim.lease).await;
         }
-        let (table, token): (&str, i64) = (&self.table, token());
-        let update: Statement = sql(format!(
+        let (table, token) = (&self.table, token());
+        let update = sql(format!(
             "UPDATE {table} SET state = 1, lease = ?, leased_until = (SELECT @now + ?) WHERE id @among(
                  SELECT id FROM (
                      SELECT id, sum(size) OVER (ROWS UNBOUNDED PRECEDING) - size AS ahead FROM (
@@ -125,19 +122,17 @@ impl Rows {
              )) RETURNING {}",
             LEASED.0
         ));
-        let update: Statement = update.bind(token).bind(claim.lease).bind(self.queue.as_str());
-        let update: Statement =
-            update.bind(from.0).bind(from.1).bind(claim.messages).bind(claim.bytes);
+        let update = update.bind(token).bind(claim.lease).bind(self.queue.as_str());
+        let update = update.bind(from.0).bind(from.1).bind(claim.messages).bind(claim.bytes);
         Ok(Leased::new(db.rows(update, LEASED.1).await?, token))
     }
 
     /// Makes the rows whose leases have run out wait again.
     async fn recover(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
-        let expired: Vec<i64> =
+        let expired =
             db.numbers(self.select("id", 1, "AND leased_until <= (SELECT @now) @skip")).await?;
         if !expired.is_empty() {
-            let update: Statement =
-                self.update("state = 0, lease = 0, crashes = crashes + 1", "id IN ?");
+            let update = self.update("state = 0, lease = 0, crashes = crashes + 1", "id IN ?");
             db.change(update.bind(expired)).await?;
         }
         Ok(())
@@ -167,12 +162,11 @@ impl Rows {
         if ids.is_empty() {
             return Ok(Leased::default());
         }
-        let token: i64 = token();
-        let update: Statement =
+        let token = token();
+        let update =
             self.update(&format!("state = {state}, lease = ?, leased_until = @now + ?"), "id IN ?");
         db.change(update.bind(token).bind(length).bind(ids.clone())).await?;
-        let select: Statement =
-            sql(format!("SELECT {} FROM {} @by_id WHERE id IN ?", LEASED.0, self.table));
+        let select = sql(format!("SELECT {} FROM {} @by_id WHERE id IN ?", LEASED.0, self.table));
         Ok(Leased::new(db.rows(select.bind(ids), LEASED.1).await?, token))
     }
 }

@@ -62,9 +62,9 @@ impl dyn Connection + '_ {
         statement: Statement,
         shape: &str,
     ) -> sqlx::Result<Vec<Row>> {
-        let mut rows: Vec<Row> = Vec::new();
+        let mut rows = Vec::new();
         let mut keep = |row: &dyn Cells| {
-            let mut cells: Vec<Option<Value>> = Vec::with_capacity(shape.len());
+            let mut cells = Vec::with_capacity(shape.len());
             for (at, kind) in shape.bytes().enumerate() {
                 cells.push(match kind {
                     b'i' => row.int(at)?.map(Value::Int),

@@ -48,10 +48,10 @@ pub struct Source {
 
 impl Source {
     pub(crate) fn explain(&self, error: &sqlx::Error) -> String {
-        let cause: String = error
+        let cause = error
             .as_database_error()
             .map_or_else(|| error.to_string(), |error| error.message().to_owned());
-        let advice: String =
+        let advice =
             (self.dialect.advice)(error).map(|advice| format!("; {advice}")).unwrap_or_default();
         printable(&format!("{}: {cause}{advice}", self.label))
     }
@@ -124,7 +124,7 @@ macro_rules! transact {
                 Ok(session) => session,
                 Err(error) => break Err(error),
             };
-            let $connection: &mut dyn $crate::transport::sql::Connection = &mut *session.connection;
+            let $connection = &mut *session.connection;
             let outcome = database.within_time(Box::pin($work)).await;
             if let Some(outcome) = database.end(session, outcome, &mut tries).await {
                 break outcome;
@@ -137,7 +137,7 @@ pub(crate) use transact;
 
 impl Database {
     pub(crate) fn new(source: Source, schema: Schema, auto_setup: bool) -> Self {
-        let permits: Semaphore = Semaphore::new(if source.dialect.has_one_writer { 2 } else { 4 });
+        let permits = Semaphore::new(if source.dialect.has_one_writer { 2 } else { 4 });
         Self {
             source,
             schema,
@@ -170,14 +170,14 @@ impl Database {
         if self.is_checked() {
             return Ok(());
         }
-        let asked_at: Instant = Instant::now();
+        let asked_at = Instant::now();
         let mut failure = self.checking.lock().await;
         match &*failure {
             _ if self.is_checked() => Ok(()),
             Some((began, error)) if *began > asked_at => Err(error.clone()),
             _ => {
-                let began: Instant = Instant::now();
-                let outcome: Result<(), TransportError> = self.set_up(self.auto_setup).await;
+                let began = Instant::now();
+                let outcome = self.set_up(self.auto_setup).await;
                 *failure = outcome.clone().err().map(|error| (began, error));
                 outcome
             }
@@ -187,8 +187,8 @@ impl Database {
     pub(crate) async fn set_up(&self, may_create: bool) -> Result<(), TransportError> {
         let set_up = async {
             for writes in [false, true] {
-                let mut session: Session<'_> = self.open(writes.into()).await?;
-                let is_complete: bool = self
+                let mut session = self.open(writes.into()).await?;
+                let is_complete = self
                     .within_time(self.schema.check(&mut *session.connection, may_create, writes))
                     .await?;
                 self.commit(session).await?;
@@ -245,14 +245,13 @@ impl Database {
     }
 
     async fn open(&self, work: Work) -> sqlx::Result<Session<'_>> {
-        let (dialect, in_use): (&Dialect, InUse) = (self.source.dialect, self.in_use());
-        let turn: Option<Turn> =
-            if work == Work::Reads { None } else { self.source.pass_door().await? };
-        let permit: Option<SemaphorePermit<'_>> = self.permits.acquire().await.ok();
+        let (dialect, in_use) = (self.source.dialect, self.in_use());
+        let turn = if work == Work::Reads { None } else { self.source.pass_door().await? };
+        let permit = self.permits.acquire().await.ok();
         loop {
             let (kept, used_at) = self.idle.lock().pop().unzip();
-            let may_be_stale: bool = kept.is_some() && !dialect.has_one_writer;
-            let mut connection: Box<dyn Connection> = match kept {
+            let may_be_stale = kept.is_some() && !dialect.has_one_writer;
+            let mut connection = match kept {
                 Some(connection) => connection,
                 None => self.within_time((self.source.connect)()).await?,
             };
@@ -262,7 +261,7 @@ impl Database {
                 // On MySQL, a pool's set-up may have switched autocommit off.
                 Work::OneWrite => dialect.is_mysql || !connection.keeps_statements(),
             };
-            let begun: sqlx::Result<()> = if is_open {
+            let begun = if is_open {
                 self.within_time(connection.script(dialect.begin_own)).await
             } else if may_be_stale && used_at.is_some_and(|at| at.elapsed() > JUST_NOW) {
                 self.within_time(connection.script("")).await
@@ -309,10 +308,10 @@ impl Database {
         outcome: sqlx::Result<T>,
         tries: &mut u32,
     ) -> Option<Result<T, TransportError>> {
-        let _between_tries: InUse = self.in_use();
+        let _between_tries = self.in_use();
         // Only a `COMMIT`, or a statement that is its own transaction, can take effect and still fail.
         let was_committing = outcome.is_ok() || !session.is_open;
-        let outcome: sqlx::Result<T> = match outcome {
+        let outcome = match outcome {
             Ok(answer) => self.commit(session).await.map(|()| answer),
             Err(error) => {
                 // Closing alone would leave the locks for a moment after the turn has ended.

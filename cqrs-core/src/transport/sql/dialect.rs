@@ -70,7 +70,7 @@ impl Dialect {
 
     pub(crate) fn spell(&self, template: &str) -> String {
         let mut parts = template.split('@');
-        let mut text: String = parts.next().unwrap_or_default().to_owned();
+        let mut text = parts.next().unwrap_or_default().to_owned();
         for part in parts {
             let (word, rest) = part.split_at(
                 part.find(|c: char| !c.is_ascii_lowercase() && c != '_').unwrap_or(part.len()),

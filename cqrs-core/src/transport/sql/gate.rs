@@ -26,7 +26,7 @@ impl Gate {
         static GATES: Mutex<BTreeMap<String, Weak<Gate>>> = Mutex::new(BTreeMap::new());
         let mut gates = GATES.lock();
         gates.retain(|_, gate| gate.strong_count() > 0);
-        let gate: Arc<Self> =
+        let gate =
             gates.get(identity).and_then(Weak::upgrade).unwrap_or_else(|| Arc::new(Self::new(1)));
         gates.insert(identity.to_owned(), Arc::downgrade(&gate));
         gate
@@ -36,7 +36,7 @@ impl Gate {
     pub(crate) async fn enter(&self, patience: Duration) -> Option<Turn> {
         let mut waiting = pin!(Arc::clone(&self.places).acquire_owned());
         loop {
-            let before: u64 = self.turns.load(Ordering::Relaxed);
+            let before = self.turns.load(Ordering::Relaxed);
             if let Ok(turn) = tokio::time::timeout(patience, &mut waiting).await {
                 self.turns.fetch_add(1, Ordering::Relaxed);
                 return turn.ok();

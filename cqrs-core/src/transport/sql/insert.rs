@@ -43,12 +43,12 @@ impl Rows {
 
     /// Either all of `rows` have a line, or none.
     fn insert_values(&self, rows: &[New<'_>]) -> sqlx::Result<Statement> {
-        let (columns, row): (&str, &str) = match rows[0].1 {
+        let (columns, row) = match rows[0].1 {
             None => ("due_at, headers, body", "(?, @now + ?, ?, ?)"),
             Some(_) => ("leased_until, headers, body, due_at, state", "(?, @now + ?, ?, ?, ?, 3)"),
         };
-        let values: String = vec![row; rows.len()].join(", ");
-        let mut insert: Statement =
+        let values = vec![row; rows.len()].join(", ");
+        let mut insert =
             sql(format!("INSERT INTO {} (queue, {columns}) VALUES {values}", self.table));
         for (Outgoing { packet, delay, .. }, line) in rows {
             insert = insert
@@ -64,7 +64,7 @@ impl Rows {
     /// One text for any number of rows, which also tells the workers.
     fn insert_arrays(&self, rows: &[New<'_>]) -> sqlx::Result<Statement> {
         let lines: Option<Vec<i64>> = rows.iter().map(|(_, line)| *line).collect();
-        let (columns, more, arrays): (&str, &str, &str) = match lines {
+        let (columns, more, arrays) = match lines {
             None => ("due_at, headers, body", "", "unnest(?, ?, ?) AS new (delay, headers, body)"),
             Some(_) => (
                 "leased_until, headers, body, due_at, state",
@@ -72,22 +72,22 @@ impl Rows {
                 "unnest(?, ?, ?, ?) AS new (delay, headers, body, line)",
             ),
         };
-        let insert: String = format!(
+        let insert = format!(
             "INSERT INTO {} (queue, {columns})
              SELECT ?, (SELECT @now) + delay, convert_from(headers, 'UTF8'), body{more} FROM {arrays}",
             self.table
         );
-        let text: String = match self.channel {
+        let text = match self.channel {
             Some(_) => format!("WITH added AS ({insert}) SELECT pg_notify(?, ?)"),
             None => insert,
         };
         let headers = rows.iter().map(|(one, _)| json(&one.packet.headers).map(Bytes::from));
-        let statement: Statement = sql(text)
+        let statement = sql(text)
             .bind(self.queue.as_str())
             .bind(rows.iter().map(|(one, _)| millis(one.delay)).collect::<Vec<i64>>())
             .bind(Value::Blobs(headers.collect::<sqlx::Result<_>>()?))
             .bind(Value::Blobs(rows.iter().map(|(one, _)| one.packet.body.clone()).collect()));
-        let statement: Statement = lines.into_iter().fold(statement, Statement::bind);
+        let statement = lines.into_iter().fold(statement, Statement::bind);
         Ok(match &self.channel {
             Some(channel) => statement.bind(channel.as_str()).bind(self.queue.as_str()),
             None => statement,
@@ -115,7 +115,7 @@ fn count_fitting<T>(rows: &[T], size: fn(&T) -> usize) -> usize {
 /// Splits rows over `INSERT`s. Powers of two keep the number of prepared statements small.
 pub(crate) fn chunks<T>(mut rest: &[T], size: fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
     std::iter::from_fn(move || {
-        let fitting: usize = count_fitting(&rest[..rest.len().min(MOST_ROWS_PER_INSERT)], size);
+        let fitting = count_fitting(&rest[..rest.len().min(MOST_ROWS_PER_INSERT)], size);
         rest.split_off(..1 << fitting.ilog2())
     })
 }

@@ -15,7 +15,7 @@ use std::collections::BTreeSet;
 
 use super::statement::{Statement, joined};
 use super::trail::Mark;
-use super::{Connection, Dialect, Row, Rows, sql};
+use super::{Connection, Dialect, Rows, sql};
 use crate::codec::Packet;
 use crate::transport::digest::hash;
 
@@ -62,15 +62,15 @@ impl Rows {
         }
         // With one writer, nothing can happen unseen.
         if db.dialect().has_one_writer {
-            let firsts: String = format!(
+            let firsts = format!(
                 "id IN (SELECT {} FROM @each AS given WHERE {})",
                 self.first(db.dialect()),
                 self.is_free()
             );
-            let give: Statement = self.update(GIVE, &firsts).bind(self.queue.as_str());
+            let give = self.update(GIVE, &firsts).bind(self.queue.as_str());
             return db.change(give.bind(json_list(lines))).await.map(drop);
         }
-        let insert: Statement = sql(format!(
+        let insert = sql(format!(
             "INSERT INTO {} (queue, state, due_at, headers, body) SELECT ?, 4, given.value, '', '' FROM @each AS given",
             self.table
         ));
@@ -78,21 +78,20 @@ impl Rows {
     }
 
     pub(super) async fn answer_calls(&self, db: &mut dyn Connection) -> sqlx::Result<Answered> {
-        let calls: Statement = self.select("id, due_at", 4, "ORDER BY due_at, id LIMIT ? @skip");
-        let calls: Vec<Row> = db.rows(calls.bind(MOST_CALLS), "ii").await?;
+        let calls = self.select("id, due_at", 4, "ORDER BY due_at, id LIMIT ? @skip");
+        let calls = db.rows(calls.bind(MOST_CALLS), "ii").await?;
         if calls.is_empty() {
             return Ok(Answered::default());
         }
         self.delete(db, calls.iter().map(|call| call.int(0)).collect()).await?;
         let called: BTreeSet<i64> = calls.iter().map(|call| call.int(1)).collect();
-        let idle: Statement = sql(format!(
+        let idle = sql(format!(
             "SELECT given.value FROM @each AS given WHERE {} AND {} IS NOT NULL",
             self.is_free(),
             self.first(db.dialect())
         ));
-        let idle: Vec<i64> =
-            db.numbers(idle.bind(json_list(&called)).bind(self.queue.as_str())).await?;
-        let from: Option<Mark> = self.give_turns(db, idle.into_iter().collect(), true).await?;
+        let idle = db.numbers(idle.bind(json_list(&called)).bind(self.queue.as_str())).await?;
+        let from = self.give_turns(db, idle.into_iter().collect(), true).await?;
         Ok(Answered { from, has_more: calls.len() == MOST_CALLS })
     }
 
@@ -108,7 +107,7 @@ impl Rows {
     /// The id of the first row in the line `given.value`. It takes the queue.
     fn first(&self, dialect: &Dialect) -> String {
         // For an equality, PostgreSQL may search all rows by their ids. MySQL can look up nothing else.
-        let is_in_line: &str = match dialect.is_mysql {
+        let is_in_line = match dialect.is_mysql {
             true => "due_at = given.value ORDER BY id",
             false => "due_at BETWEEN given.value AND given.value ORDER BY due_at, id",
         };
@@ -134,16 +133,16 @@ impl Rows {
         if lines.is_empty() {
             return Ok(None);
         }
-        let (table, dialect): (&str, &Dialect) = (&self.table, db.dialect());
-        let mut firsts: String = format!("SELECT {} FROM @each AS given", self.first(dialect));
+        let (table, dialect) = (&self.table, db.dialect());
+        let mut firsts = format!("SELECT {} FROM @each AS given", self.first(dialect));
         let bound =
             |statement: Statement| statement.bind(self.queue.as_str()).bind(json_list(&lines));
-        let given: Vec<Row> = if dialect.is_mysql {
-            let ids: Vec<i64> = db.numbers(bound(sql(firsts))).await?;
-            let lock: Statement = sql(format!(
+        let given = if dialect.is_mysql {
+            let ids = db.numbers(bound(sql(firsts))).await?;
+            let lock = sql(format!(
                 "SELECT due_at, leased_until, id FROM {table} @by_id WHERE id IN ? AND state = 3 @skip"
             ));
-            let given: Vec<Row> = db.rows(lock.bind(ids), "iii").await?;
+            let given = db.rows(lock.bind(ids), "iii").await?;
             let ids: Vec<i64> = given.iter().map(|row| row.int(2)).collect();
             db.change(self.update(GIVE, "id IN ?").bind(ids)).await?;
             given
@@ -156,8 +155,7 @@ impl Rows {
             if skips_locked {
                 firsts = format!("SELECT id FROM {table} WHERE id @among({firsts})) @skip");
             }
-            let rows: String =
-                format!("id @among({firsts})) AND state = 3 RETURNING turn, due_at, id");
+            let rows = format!("id @among({firsts})) AND state = 3 RETURNING turn, due_at, id");
             db.rows(bound(self.update(GIVE, &rows)), "iii").await?
         };
         if (1..FEW).contains(&given.len()) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError};
+use sqlx::mysql::MySqlDatabaseError;
 use sqlx::{MySql, MySqlConnection, MySqlPool};
 
 use super::connection::driver;
@@ -94,13 +94,12 @@ pub(super) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String
 }
 
 fn source(opener: Opener<MySql>) -> Source {
-    let (options, opener): (MySqlConnectOptions, Arc<Opener<MySql>>) =
-        (opener.options(), Arc::new(opener));
-    let host: String = options.get_socket().map_or_else(
+    let (options, opener) = (opener.options(), Arc::new(opener));
+    let host = options.get_socket().map_or_else(
         || format!("{}:{}", options.get_host(), options.get_port()),
         |socket| socket.display().to_string(),
     );
-    let label: String = format!("{host}/{}", options.get_database().unwrap_or_default());
+    let label = format!("{host}/{}", options.get_database().unwrap_or_default());
     Source {
         dialect: DIALECT,
         identity: format!("mysql {label} {}", options.get_username()),

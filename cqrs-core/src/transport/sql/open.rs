@@ -1,7 +1,6 @@
 //! Makes a SQL back end from a DSN.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::stream::{self, StreamExt};
 
@@ -27,17 +26,17 @@ pub(in crate::transport) fn open(
     settings: &mut Settings,
     options: &mut Reader,
 ) -> Result<Backend, String> {
-    let usual: &str = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
-    let mut table: String = options.take(&["table_name"], table_name).unwrap_or(usual.into());
+    let usual = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
+    let mut table = options.take(&["table_name"], table_name).unwrap_or(usual.into());
     settings.name_queue(None, "default");
     let millis = |text: &str| units::duration(text, units::MILLISECONDS);
-    let use_notify: bool = options.take(&["use_notify"], units::switch).unwrap_or(true);
+    let use_notify = options.take(&["use_notify"], units::switch).unwrap_or(true);
     let waits = [
         options.take(&["check_delayed_interval"], millis),
         options.take(&["get_notify_timeout"], millis),
     ];
     let is_pooled = options.take(&["pgbouncer"], units::switch).unwrap_or(false);
-    let mut source: Source = match scheme {
+    let mut source = match scheme {
         #[cfg(feature = "sqlite")]
         "sqlite" => super::sqlite::from_dsn(dsn, options)?,
         #[cfg(feature = "postgres")]
@@ -54,40 +53,39 @@ pub(in crate::transport) fn open(
         // SQLite has no schemas. Doctrine spells the name so there.
         table = table.replace('.', "__");
     }
-    let queue: &str = &settings.queue_name;
+    let queue = &settings.queue_name;
     if queue.len() > LONGEST_QUEUE_NAME || queue.contains('\0') {
         return Err(format!(
             "its `queue_name` must be at most {LONGEST_QUEUE_NAME} bytes long, and hold no NUL"
         ));
     }
 
-    let identity: String = format!("{} {} {queue}", source.identity, table.to_lowercase());
+    let identity = format!("{} {} {queue}", source.identity, table.to_lowercase());
     if source.dialect.is_mysql && settings.named_size.is_none() {
         settings.limits.size = LARGEST_ON_MYSQL;
     }
     if settings.is_symfony {
         return Ok(super::symfony::open(source, table, use_notify, settings)?.known_as(identity));
     }
-    let mut rows: Rows = Rows { has_lines: true, ..Rows::new(source.dialect, &table, queue) };
+    let mut rows = Rows { has_lines: true, ..Rows::new(source.dialect, &table, queue) };
     if use_notify && source.listen.is_some() {
         rows.channel = Some(format!("cqrs_{table}"));
-        let longest: Option<Duration> =
-            waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
+        let longest = waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
         let usual = (!is_pooled).then_some(units::SECONDS);
         settings.poll_interval = settings.poll_interval.or(longest).or(usual);
     }
-    let schema: Schema =
+    let schema =
         Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);
-    let database: Arc<Database> = Arc::new(Database::new(source, schema, settings.auto_setup));
-    let table: Arc<Table> = Arc::new(Table::new(Arc::clone(&database), rows));
-    let board: Arc<SharedTable> = Arc::new(SharedTable::new(Arc::clone(&database)));
-    let mut backend: Backend = Backend::new(table).with_board(board).known_as(identity);
+    let database = Arc::new(Database::new(source, schema, settings.auto_setup));
+    let table = Arc::new(Table::new(Arc::clone(&database), rows));
+    let board = Arc::new(SharedTable::new(Arc::clone(&database)));
+    let mut backend = Backend::new(table).with_board(board).known_as(identity);
     backend.details.databases.push(database);
     Ok(backend)
 }
 
 fn pool(pools: &Pools, name: &str) -> Result<Source, String> {
-    let name: &str = name.trim_end_matches('/');
+    let name = name.trim_end_matches('/');
     pools.0.get(name).cloned().ok_or_else(|| match name {
         "default" => {
             "`doctrine://default` is the app's database, and it has none; add `.database(pool)`"

@@ -130,10 +130,10 @@ fn source(opener: Opener<Postgres>) -> Source {
     let options = opener.options();
     let connector =
         Arc::new(Connector { given: Arc::new(opener), through_pooler: OnceLock::new() });
-    let host: String = options
+    let host = options
         .get_socket()
         .map_or_else(|| options.get_host().to_owned(), |socket| socket.display().to_string());
-    let label: String = format!(
+    let label = format!(
         "{host}:{}/{}",
         options.get_port(),
         options.get_database().unwrap_or(options.get_username())

@@ -64,7 +64,7 @@ impl Rows {
 
     pub(crate) async fn is_empty(&self, db: &mut dyn Connection) -> sqlx::Result<bool> {
         // One statement, so that a row cannot slip between the states unseen.
-        let select: Statement = sql(format!(
+        let select = sql(format!(
             "SELECT id FROM {} @by_due WHERE queue = ? AND state IN (0, 1, 3) LIMIT 1",
             self.table
         ));

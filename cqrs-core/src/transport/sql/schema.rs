@@ -40,16 +40,16 @@ impl Schema {
         may_create: bool,
         creates: bool,
     ) -> sqlx::Result<bool> {
-        let dialect: &Dialect = db.dialect();
+        let dialect = db.dialect();
         let (lock, unlock) = dialect.schema_lock;
         if creates && db.number(sql(lock)).await? != Some(1) {
             return Err(refusal(
                 "another process has been setting up the tables for too long".to_owned(),
             ));
         }
-        let mut missing: Vec<&(String, Layout)> = Vec::new();
+        let mut missing = Vec::new();
         for table @ (name, layout) in &self.0 {
-            let is_there: bool = match layout {
+            let is_there = match layout {
                 Layout::Symfony => exists(db, name).await?,
                 _ => is_set_up(db, name).await?,
             };
@@ -93,8 +93,8 @@ async fn exists(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
 
 async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
     // The table first: whoever creates it has recorded its format before.
-    let has_table: bool = exists(db, table).await?;
-    let format: Option<i64> = match exists(db, FORMATS).await? {
+    let has_table = exists(db, table).await?;
+    let format = match exists(db, FORMATS).await? {
         true => {
             db.number(
                 sql(format!("SELECT version FROM {FORMATS} WHERE name = ?"))
@@ -119,10 +119,10 @@ async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
 /// The format is recorded first, since MySQL cannot do both in one step, and a table without one
 /// counts as somebody else's.
 fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
-    let (columns, indexed): (&[&str], &str) = layout.columns();
+    let (columns, indexed) = layout.columns();
     let (table, columns) = (dialect.quoted(name), columns.join(",\n    "));
-    let has_turns: bool = layout == Layout::Messages;
-    let inner_index: String = if dialect.is_mysql && !indexed.is_empty() {
+    let has_turns = layout == Layout::Messages;
+    let inner_index = if dialect.is_mysql && !indexed.is_empty() {
         format!(
             ",\n    INDEX due ({indexed}){}",
             if has_turns { ",\n    UNIQUE (turn)" } else { "" }
@@ -130,7 +130,7 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
     } else {
         String::new()
     };
-    let mut statements: Vec<String> = vec![
+    let mut statements = vec![
         format!(
             "CREATE TABLE IF NOT EXISTS {FORMATS} (\n    name @name NOT NULL PRIMARY KEY,\n    version BIGINT NOT NULL\n)@engine"
         ),

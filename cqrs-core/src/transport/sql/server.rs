@@ -33,11 +33,11 @@ impl<DB: Driver> Opener<DB> {
 
     /// A pool of one that runs nothing in the background.
     pub(super) fn pool(&self) -> Pool<DB> {
-        let options: PoolOptions<DB> = match self {
+        let options = match self {
             Self::Plain(..) => PoolOptions::new(),
             Self::Like(pool) => pool.options().clone(),
         };
-        let single: PoolOptions<DB> =
+        let single =
             options.max_connections(1).min_connections(0).idle_timeout(None).max_lifetime(None);
         single
             .acquire_timeout(self.timeout())
@@ -46,14 +46,14 @@ impl<DB: Driver> Opener<DB> {
 
     pub(super) async fn connect(self: Arc<Self>) -> sqlx::Result<DB::Connection> {
         // A pool would wait out a refusal, and then report only that it had waited.
-        let options: Options<DB> = self.options().disable_statement_logging();
+        let options = self.options().disable_statement_logging();
         let timed_out = |_| {
             std::io::Error::new(
                 std::io::ErrorKind::TimedOut,
                 format!("no connection within {:?}", self.timeout()),
             )
         };
-        let plain: DB::Connection =
+        let plain =
             tokio::time::timeout(self.timeout(), options.connect()).await.map_err(timed_out)??;
         if let Self::Plain(..) = *self {
             return Ok(plain);

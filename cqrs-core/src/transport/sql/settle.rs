@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
 use super::rows::{Receipt, json};
-use super::statement::Statement;
 use super::trail::Mark;
 use super::{Connection, Rows, sql};
 use crate::codec::{Headers, header};
@@ -25,7 +24,7 @@ impl Rows {
         length: Duration,
     ) -> sqlx::Result<Vec<bool>> {
         // A row that is locked is being acknowledged, by a unit that may be frozen. The others cannot wait for that.
-        let held: Vec<Option<i64>> = self.still_held(db, leases.iter().collect(), "@skip").await?;
+        let held = self.still_held(db, leases.iter().collect(), "@skip").await?;
         let ids: Vec<i64> = held.iter().flatten().copied().collect();
         db.change(self.update("leased_until = @now + ?", "id IN ?").bind(length).bind(ids)).await?;
         Ok(held.iter().map(Option::is_some).collect())
@@ -50,7 +49,7 @@ impl Rows {
         }
         let (from, mut deleted): (String, u64) = (db.dialect().delete_from(&self.table), 0);
         for (token, ids) in claims {
-            let delete: Statement = sql(format!("{from} WHERE id IN ? AND lease = ?"));
+            let delete = sql(format!("{from} WHERE id IN ? AND lease = ?"));
             deleted += db.change(delete.bind(ids).bind(token)).await?;
         }
         if deleted < batch.len() as u64 {
@@ -66,7 +65,7 @@ impl Rows {
         db: &mut dyn Connection,
         batch: &[(Lease, Verdict)],
     ) -> sqlx::Result<(Vec<bool>, Option<Mark>)> {
-        let kept: Vec<bool> = match self.delete_unseen(db, batch).await? {
+        let kept = match self.delete_unseen(db, batch).await? {
             true => vec![true; batch.len()],
             false => self.settle_each(db, batch).await?,
         };
@@ -82,11 +81,10 @@ impl Rows {
         db: &mut dyn Connection,
         batch: &[(Lease, Verdict)],
     ) -> sqlx::Result<Vec<bool>> {
-        let mut joined: BTreeSet<i64> = BTreeSet::new();
-        let held: Vec<Option<i64>> =
+        let mut joined = BTreeSet::new();
+        let held =
             self.still_held(db, batch.iter().map(|(lease, _)| lease).collect(), "@lock").await?;
-        let (mut done, mut released, mut is_news): (Vec<i64>, Vec<i64>, bool) =
-            (Vec::new(), Vec::new(), false);
+        let (mut done, mut released, mut is_news) = (Vec::new(), Vec::new(), false);
         for (id, (lease, verdict)) in held.iter().zip(batch) {
             let Some(id) = *id else { continue };
             let (state, headers, delay): (i64, &Headers, Duration) = match verdict {
@@ -106,12 +104,12 @@ impl Rows {
                 self.update(&format!("headers = ?, crashes = 0, lease = 0, {place}"), "id = ?")
             };
             let (key, headers) = (headers.get(header::ORDERING_KEY), json(headers)?);
-            let rewrite: Statement = match (state, key.filter(|_| turn_of(lease).is_none())) {
+            let rewrite = match (state, key.filter(|_| turn_of(lease).is_none())) {
                 (0, None) => {
                     rewrite("state = 0, due_at = @now + ?, leased_until = 0").bind(headers)
                 }
                 (0, Some(key)) => {
-                    let line: i64 = self.line_of(key);
+                    let line = self.line_of(key);
                     joined.insert(line);
                     rewrite("state = 3, due_at = ?, leased_until = @now + ?")
                         .bind(headers)
@@ -179,7 +177,7 @@ impl Rows {
             .map(|lease| lease.receipt().map(|&Receipt { id, token, .. }| (id, token)))
             .collect();
         let ids: Vec<i64> = receipts.iter().flatten().map(|(id, _)| *id).collect();
-        let select: Statement = sql(format!(
+        let select = sql(format!(
             "SELECT id, lease FROM {} @by_id WHERE id IN ? ORDER BY id {lock}",
             self.table
         ));

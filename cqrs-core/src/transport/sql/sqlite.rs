@@ -119,11 +119,11 @@ fn code(error: &sqlx::Error) -> Option<u8> {
 }
 
 pub(super) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String> {
-    let busy_timeout: Duration = options
+    let busy_timeout = options
         .take(&["busy_timeout"], |text| units::duration(text, units::MILLISECONDS))
         .unwrap_or(BUSY_TIMEOUT);
-    let create: bool = options.take(&["mode"], creates_file).unwrap_or(true);
-    let location: String = dsn.location()?;
+    let create = options.take(&["mode"], creates_file).unwrap_or(true);
+    let location = dsn.location()?;
     if matches!(location.as_str(), "" | ":memory:") {
         return Err("`sqlite://` needs a file, as in `sqlite://queue.db`; for a queue without one, use `in-memory://`".to_owned());
     }
@@ -151,8 +151,7 @@ fn creates_file(mode: &str) -> Result<bool, String> {
 
 /// The app's database where it is given none. Making it needs no runtime.
 pub(crate) fn default_pool(file: &str) -> SqlitePool {
-    let options: SqliteConnectOptions =
-        SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
+    let options = SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
     SqlitePoolOptions::new()
         .idle_timeout(None)
         .max_lifetime(None)
@@ -161,31 +160,30 @@ pub(crate) fn default_pool(file: &str) -> SqlitePool {
 
 /// Shared state alone, for an app that has no other place for it.
 pub(crate) fn board_in_file(file: &str) -> Arc<dyn Board> {
-    let options: SqliteConnectOptions =
-        SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
-    let schema: Schema = Schema(vec![(Schema::SHARED.to_owned(), Layout::Shared)]);
+    let options = SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
+    let schema = Schema(vec![(Schema::SHARED.to_owned(), Layout::Shared)]);
     Arc::new(SharedTable::new(Arc::new(Database::new(source(options, BUSY_TIMEOUT), schema, true))))
 }
 
 /// The path is fixed now, so that a later change of directory cannot move the queue.
 fn real(path: &Path) -> PathBuf {
-    let path: PathBuf = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
     path.canonicalize().ok().or_else(in_real_folder).unwrap_or(path)
 }
 
 fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
-    let label: String = real(options.get_filename()).display().to_string();
+    let label = real(options.get_filename()).display().to_string();
     // SQLite takes the timeout as milliseconds in an `i32`.
-    let busy_timeout: Duration = busy_timeout.min(Duration::from_millis(i32::MAX as u64));
+    let busy_timeout = busy_timeout.min(Duration::from_millis(i32::MAX as u64));
     let as_given = options.clone().disable_statement_logging();
-    let options: SqliteConnectOptions = durable(options)
+    let options = durable(options)
         .journal_mode(SqliteJournalMode::Wal)
         .busy_timeout(busy_timeout)
         // A whole claim, so that its thread never waits for the reader.
         .row_buffer_size(2048)
         .disable_statement_logging();
-    let identity: String = format!("sqlite {label}");
+    let identity = format!("sqlite {label}");
     Source {
         dialect: DIALECT,
         door: Some((Gate::of_file(&identity), busy_timeout.max(BUSY_TIMEOUT))),
@@ -203,7 +201,7 @@ async fn connect(
     options: SqliteConnectOptions,
     busy_timeout: Duration,
 ) -> sqlx::Result<Box<dyn Connection>> {
-    let started: Instant = Instant::now();
+    let started = Instant::now();
     loop {
         match options.connect().await {
             Err(error) if code(&error) == Some(BUSY) && started.elapsed() < busy_timeout => {

@@ -65,16 +65,15 @@ impl Statement {
 
     /// The text, the values that are left to bind, and whether the text is worth keeping prepared.
     pub(super) fn render(self, dialect: &Dialect) -> (String, Vec<Value>, bool) {
-        let spelt: String = dialect.spell(&self.template);
-        let (mut text, mut bound, mut is_constant): (String, Vec<Value>, bool) =
-            (String::new(), Vec::new(), true);
+        let spelt = dialect.spell(&self.template);
+        let (mut text, mut bound, mut is_constant) = (String::new(), Vec::new(), true);
         let mut values = self.values.into_iter();
         for part in spelt.split('?') {
             let Some(value) = values.next() else {
                 text.push_str(part);
                 break;
             };
-            let mark: String = if dialect.numbers_parameters {
+            let mark = if dialect.numbers_parameters {
                 format!("${}", bound.len() + 1)
             } else {
                 "?".to_owned()

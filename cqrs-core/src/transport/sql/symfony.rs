@@ -30,7 +30,7 @@ pub(super) fn open(
     notifies: bool,
     settings: &mut Settings,
 ) -> Result<Backend, String> {
-    let queue: &str = &settings.queue_name;
+    let queue = &settings.queue_name;
     if queue.len() > LONGEST_QUEUE_NAME {
         return Err(format!(
             "with `layout=symfony`, its `queue_name` must be at most {LONGEST_QUEUE_NAME} bytes long"
@@ -42,7 +42,7 @@ pub(super) fn open(
         [(table.clone(), Layout::Symfony), (Schema::SHARED.to_owned(), Layout::Shared)].map(
             |one| Arc::new(Database::new(source.clone(), Schema(vec![one]), settings.auto_setup)),
         );
-    let broker: Messenger = Messenger {
+    let broker = Messenger {
         databases: [Arc::clone(&database), Arc::clone(&shared)],
         table: source.dialect.quoted(&table),
         channel: (notifies && source.listen.is_some()).then_some(table),
@@ -50,9 +50,8 @@ pub(super) fn open(
         lease: settings.lease,
         room: if source.dialect.is_mysql { settings.limits.size } else { usize::MAX },
     };
-    let mut backend: Backend =
-        Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
-            .with_board(Arc::new(SharedTable::new(Arc::clone(&shared))));
+    let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
+        .with_board(Arc::new(SharedTable::new(Arc::clone(&shared))));
     backend.details.databases = vec![database, shared];
     Ok(backend)
 }
@@ -91,21 +90,21 @@ impl Messenger {
     }
 
     async fn insert(&self, db: &mut dyn Connection, rows: &[Insert<'_>]) -> sqlx::Result<()> {
-        let now: SystemTime = SystemTime::now();
+        let now = SystemTime::now();
         for (shelf, delay, packet) in rows {
-            let due: SystemTime = match *delay {
+            let due = match *delay {
                 None => now - self.lease.min(Duration::from_secs(86_400)),
                 Some(Duration::ZERO) => now,
                 // The column drops the part of a second, which must not make the row due early.
                 Some(delay) => now + delay + Duration::from_millis(999),
             };
             let (headers, body) = text::split(packet, is_text);
-            let insert: Statement = sql(format!(
+            let insert = sql(format!(
                 "INSERT INTO {} (body, headers, queue_name, created_at, available_at) \
                  VALUES (?, ?, ?, CAST(? AS @time), CAST(? AS @time))",
                 self.table
             ));
-            let headers: String = serde_json::to_string(&headers).expect("all of it is text");
+            let headers = serde_json::to_string(&headers).expect("all of it is text");
             let queue: &str = &self.queues[*shelf as usize];
             db.change(
                 insert
@@ -147,29 +146,28 @@ impl Messenger {
         shelf: Shelf,
         claim: Claim,
     ) -> sqlx::Result<Vec<Pulled<Self>>> {
-        let due: Statement = self.due(
+        let due = self.due(
             "id, CAST(octet_length(body) AS @int)",
             shelf,
             "ORDER BY available_at, id LIMIT ? @skip",
         );
-        let ids: Vec<i64> =
-            Rows::within(&db.rows(due.bind(claim.messages), "ii").await?, claim.bytes);
+        let ids = Rows::within(&db.rows(due.bind(claim.messages), "ii").await?, claim.bytes);
         if ids.is_empty() {
             return Ok(Vec::new());
         }
         let (table, now) = (&self.table, timestamp(SystemTime::now()));
-        let whole: Statement = sql(format!(
+        let whole = sql(format!(
             "SELECT id, CAST(CASE WHEN delivered_at IS NULL THEN 0 ELSE 1 END AS @int), headers, body \
              FROM {table} @by_id WHERE id IN ? ORDER BY available_at, id"
         ));
-        let rows: Vec<Row> = db.rows(whole.bind(ids.clone()), "iibb").await?;
-        let mark: Statement =
+        let rows = db.rows(whole.bind(ids.clone()), "iibb").await?;
+        let mark =
             sql(format!("UPDATE {table} @by_id SET delivered_at = CAST(? AS @time) WHERE id IN ?"));
         db.change(mark.bind(&*now).bind(ids)).await?;
         let pulled = |row: &Row| {
             let headers: Option<Headers> =
                 serde_json::from_slice(&row.bytes(2)).ok().and_then(text::headers);
-            let has_crashed: bool = row.int(1) == 1 && shelf == Shelf::Queue;
+            let has_crashed = row.int(1) == 1 && shelf == Shelf::Queue;
             Pulled {
                 receipt: Taken { id: row.int(0), delivered_at: Mutex::new(now.clone()) },
                 original: (),
@@ -193,10 +191,10 @@ impl Messenger {
     ) -> Answer<Vec<bool>> {
         let tokens: Vec<(String, i64)> =
             held.iter().map(|row| (row.delivered_at.lock().clone(), row.id)).collect();
-        let mut kept: Vec<i64> = transact!(self.databases[0], true, |db| async {
-            let mut kept: Vec<i64> = Vec::new();
+        let mut kept = transact!(self.databases[0], true, |db| async {
+            let mut kept = Vec::new();
             for alike in tokens.chunk_by(|a, b| a.0 == b.0) {
-                let ours: Statement = sql(format!(
+                let ours = sql(format!(
                     "SELECT id FROM {} @by_id WHERE delivered_at = CAST(? AS @time) AND id IN ? @lock",
                     self.table
                 ));
@@ -211,7 +209,7 @@ impl Messenger {
 
     async fn count(&self, db: &mut dyn Connection) -> sqlx::Result<Counts> {
         let (table, now) = (&self.table, SystemTime::now());
-        let select: Statement = sql(format!(
+        let select = sql(format!(
             "SELECT CAST(kind AS @int), count(*), CAST(min(available_at) AS CHAR(19)) FROM (
                  SELECT available_at, CASE WHEN queue_name = ? THEN 3 WHEN NOT {FREE} THEN 2
                                            WHEN available_at > CAST(? AS @time) THEN 1 ELSE 0 END AS kind
@@ -219,16 +217,14 @@ impl Messenger {
              ) AS sorted GROUP BY kind"
         ));
         let [queue, failed] = self.queues.each_ref().map(String::as_str);
-        let select: Statement =
-            select.bind(failed).bind(self.expired_before(now)).bind(timestamp(now));
-        let rows: Vec<Row> = db.rows(select.bind(queue).bind(failed), "iib").await?;
+        let select = select.bind(failed).bind(self.expired_before(now)).bind(timestamp(now));
+        let rows = db.rows(select.bind(queue).bind(failed), "iib").await?;
         let of = |kind: i64| rows.iter().find(|row| row.int(0) == kind);
         let [ready, delayed, in_flight, failed] =
             [0, 1, 2, 3].map(|kind| of(kind).map_or(0, |row| row.int(1).unsigned_abs()));
         let since =
             |row: &Row| humantime::parse_rfc3339_weak(str::from_utf8(&row.bytes(2)).ok()?).ok();
-        let oldest: Option<Duration> =
-            of(0).and_then(since).map(|due| now.duration_since(due).unwrap_or_default());
+        let oldest = of(0).and_then(since).map(|due| now.duration_since(due).unwrap_or_default());
         Ok(Counts { ready, delayed, in_flight, failed, oldest })
     }
 }
@@ -258,7 +254,7 @@ impl Broker for Messenger {
     }
 
     async fn pull(&self, shelf: Shelf, claim: Claim, _: bool) -> Answer<Vec<Pulled<Self>>> {
-        let database: &Database = &self.databases[0];
+        let database = &self.databases[0];
         // With one writer, an idle worker only reads, and so never makes another wait.
         if database.source.dialect.has_one_writer
             && transact!(database, false, |db| db.number(self.due("id", shelf, "LIMIT 1")))?
@@ -270,7 +266,7 @@ impl Broker for Messenger {
     }
 
     async fn touch(&self, held: &[&Taken], _: Duration) -> Answer<Vec<bool>> {
-        let now: String = timestamp(SystemTime::now());
+        let now = timestamp(SystemTime::now());
         let renewal = |rows: &str| {
             sql(format!(
                 "UPDATE {} @by_id SET delivered_at = CAST(? AS @time) WHERE {rows}",
@@ -278,7 +274,7 @@ impl Broker for Messenger {
             ))
             .bind(&*now)
         };
-        let kept: Vec<bool> = self.change_held(held, renewal).await?;
+        let kept = self.change_held(held, renewal).await?;
         held.iter()
             .zip(&kept)
             .filter(|(_, kept)| **kept)
@@ -297,9 +293,8 @@ impl Broker for Messenger {
 
     async fn remove(&self, held: &[(&Taken, bool)]) -> Answer<Vec<Answer<bool>>> {
         let rows: Vec<&Taken> = held.iter().map(|(row, _)| *row).collect();
-        let delete: String = self.databases[0].source.dialect.delete_from(&self.table);
-        let kept: Vec<bool> =
-            self.change_held(&rows, |rows| sql(format!("{delete} WHERE {rows}"))).await?;
+        let delete = self.databases[0].source.dialect.delete_from(&self.table);
+        let kept = self.change_held(&rows, |rows| sql(format!("{delete} WHERE {rows}"))).await?;
         Ok(kept.into_iter().map(Ok).collect())
     }
 

@@ -42,10 +42,9 @@ impl Table {
         claim: Claim,
         from: Mark,
     ) -> sqlx::Result<Leased> {
-        let leased: Leased = self.rows.claim(db, claim, from).await?;
+        let leased = self.rows.claim(db, claim, from).await?;
         if self.rows.channel.is_some() && leased.deliveries.len() < claim.messages {
-            let wait: Option<i64> =
-                if from == HEAD { self.rows.next_due(db).await? } else { Some(WHILE_BUSY) };
+            let wait = if from == HEAD { self.rows.next_due(db).await? } else { Some(WHILE_BUSY) };
             // One that is due already has just become so, or another worker is taking it.
             let wait = wait.map(|ms| Duration::from_millis(ms.clamp(10, 3_600_000).unsigned_abs()));
             self.alarm.send_replace(wait.map(|wait| Instant::now() + wait));
@@ -58,7 +57,7 @@ impl Table {
         if batch.iter().all(|one| one.tick.is_none()) {
             return self.rows.insert(db, batch).await;
         }
-        let mut new: Vec<Outgoing> = Vec::new();
+        let mut new = Vec::new();
         for one in batch {
             match &one.tick {
                 Some(tick) if !take_tick(db, &self.rows, tick).await? => {}
@@ -76,8 +75,8 @@ impl Transport for Table {
     }
 
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
-        let is_one: bool = Rows::is_one_statement(self.database.source.dialect, batch);
-        let work: Work = if is_one { Work::OneWrite } else { Work::Writes };
+        let is_one = Rows::is_one_statement(self.database.source.dialect, batch);
+        let work = if is_one { Work::OneWrite } else { Work::Writes };
         transact!(self.database, work, |db| self.insert(db, batch))
     }
 
@@ -90,7 +89,7 @@ impl Transport for Table {
             return Ok(Vec::new());
         }
         loop {
-            let from: Mark = self.trail.lock().start(Instant::now());
+            let from = self.trail.lock().start(Instant::now());
             let Leased { deliveries, last, has_calls } =
                 transact!(self.database, true, |db| self.claim(db, claim, from))?;
             if let Some((mark, until)) = last.filter(|_| dialect.keeps_dead_rows) {
@@ -160,7 +159,7 @@ impl Transport for Table {
         else {
             return stream::empty().boxed();
         };
-        let queue: String = self.rows.queue.clone();
+        let queue = self.rows.queue.clone();
         let news = listen(channel).filter(move |payload| {
             std::future::ready(payload.as_ref().is_none_or(|name| *name == queue))
         });
@@ -170,7 +169,7 @@ impl Transport for Table {
 
 fn alarms(mut alarm: watch::Receiver<Option<Instant>>) -> BoxStream<'static, ()> {
     Box::pin(async_stream::stream! {
-        let mut due: Option<Instant> = None;
+        let mut due = None;
         loop {
             tokio::select! {
                 changed = alarm.changed() => if changed.is_err() { break } else { due = *alarm.borrow_and_update() },

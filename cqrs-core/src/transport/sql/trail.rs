@@ -39,7 +39,7 @@ impl Trail {
     /// The mark after which the next claim begins.
     pub(super) fn start(&mut self, now: Instant) -> Mark {
         if now >= self.since + ROUND {
-            let was_busy: bool = self.claimed >= BUSY && now < self.since + 2 * ROUND;
+            let was_busy = self.claimed >= BUSY && now < self.since + 2 * ROUND;
             *self = Self { mark: HEAD, since: now, claimed: 0, was_busy, rewound: None };
         }
         self.mark = self.rewound.take().map_or(self.mark, |first| first.min(self.mark));

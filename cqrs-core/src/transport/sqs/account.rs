@@ -37,11 +37,11 @@ pub(super) struct Account {
 impl Account {
     /// With the queue's name, if the DSN's path has it.
     pub(super) fn read(dsn: &Dsn, options: &mut Reader) -> Result<(Self, Option<String>), String> {
-        let mut address: Address = Address::parse(dsn.raw_location())?;
+        let mut address = Address::parse(dsn.raw_location())?;
         address.limit_path(2, "sqs://default/account/queue")?;
-        let host: Host = Host::parse(&address.hosts, 443)?;
+        let host = Host::parse(&address.hosts, 443)?;
         let labels: Vec<&str> = host.name.split('.').collect();
-        let in_host: Option<&str> = match labels[..] {
+        let in_host = match labels[..] {
             ["sqs", region, "amazonaws", "com", ..] => Some(region),
             _ if dsn.scheme == "https" => {
                 return Err("the only `https://` DSN is a queue's URL, such as `https://sqs.eu-west-1.amazonaws.com/123456789012/mail`; for another endpoint write `sqs://host`".to_owned());
@@ -53,35 +53,34 @@ impl Account {
             "require" | "verify-full" => Ok("https"),
             _ => Err("it is either `disable` or `require`".to_owned()),
         };
-        let protocol: &str = options.take(&["sslmode"], protocol).unwrap_or("https");
-        let is_own: bool = !matches!(address.hosts.as_str(), "" | "default");
+        let protocol = options.take(&["sslmode"], protocol).unwrap_or("https");
+        let is_own = !matches!(address.hosts.as_str(), "" | "default");
         let url = |text: &str| match text.split_once("://") {
             Some(("http" | "https", rest)) if !rest.is_empty() && !rest.contains('@') => {
                 Ok(text.to_owned())
             }
             _ => Err("write it like `https://host:port`".to_owned()),
         };
-        let endpoint: Option<String> = options.take(&["endpoint"], url);
+        let endpoint = options.take(&["endpoint"], url);
 
         let mut secret =
             |option: &'static str| options.text(&[option]).filter(|text| !text.is_empty());
         let (key, password, token) =
             (secret("access_key"), secret("secret_key"), secret("session_token"));
-        let keys: Option<Credentials> =
-            match (address.user.take().or(key), address.password.take().or(password)) {
-                (Some(key), Some(password)) => {
-                    Some(Credentials::new(key, password, token, None, "dsn"))
-                }
-                (None, None) => None,
-                _ => {
-                    return Err(
-                        "it has only one of `access_key` and `secret_key`; give both, or neither"
-                            .to_owned(),
-                    );
-                }
-            };
-        let queue: Option<String> = address.path.pop();
-        let account: Self = Self {
+        let keys = match (address.user.take().or(key), address.password.take().or(password)) {
+            (Some(key), Some(password)) => {
+                Some(Credentials::new(key, password, token, None, "dsn"))
+            }
+            (None, None) => None,
+            _ => {
+                return Err(
+                    "it has only one of `access_key` and `secret_key`; give both, or neither"
+                        .to_owned(),
+                );
+            }
+        };
+        let queue = address.path.pop();
+        let account = Self {
             owner: [address.path.pop(), options.take(&["account"], name)]
                 .into_iter()
                 .flatten()
@@ -114,10 +113,10 @@ impl Account {
         let from_environment = || {
             ["AWS_REGION", "AWS_DEFAULT_REGION"].iter().find_map(|name| std::env::var(name).ok())
         };
-        let region: Region = Region::new(
+        let region = Region::new(
             self.region.clone().or_else(from_environment).unwrap_or(DEFAULT_REGION.into()),
         );
-        let mut config: Builder = match &self.keys {
+        let mut config = match &self.keys {
             Some(keys) => Builder::new()
                 .behavior_version(BehaviorVersion::latest())
                 .region(region)
@@ -127,7 +126,7 @@ impl Account {
             ),
         };
         config = self.endpoint.iter().fold(config, Builder::endpoint_url);
-        let timeouts: TimeoutConfig = TimeoutConfig::builder()
+        let timeouts = TimeoutConfig::builder()
             .connect_timeout(CONNECT_TIMEOUT)
             .operation_attempt_timeout(ANSWER_TIMEOUT + LONGEST_POLL)
             .build();
@@ -195,7 +194,7 @@ fn is_about_message(code: &str) -> bool {
 }
 
 pub(super) fn refusal(queue: &str, code: &str, text: Option<&str>) -> TransportError {
-    let advice: &str = match code {
+    let advice = match code {
         _ if is_missing(Some(code)) => {
             "run `setup-transports`, or check `region`, `account` and the name"
         }

@@ -43,10 +43,10 @@ impl Fifo {
     /// The message cannot be changed, so each receipt that this process knows nothing of counts as an attempt.
     /// Returns how many are too many for that, and so count as crashes.
     pub(super) fn recall(&self, id: &str, packet: &mut Packet, receipts: u32) -> u32 {
-        let note: Option<Note> = self.notes.lock().remove(id);
+        let note = self.notes.lock().remove(id);
         let Note { mut history, receipts: known } =
             note.unwrap_or_else(|| Note { history: History::of(packet), receipts: 0 });
-        let unknown: u32 = receipts.saturating_sub(known.saturating_add(1));
+        let unknown = receipts.saturating_sub(known.saturating_add(1));
         if receipts > 1 {
             history.attempts = history.attempts.saturating_add(unknown);
             packet.headers = history.headers(packet);
@@ -77,8 +77,8 @@ pub(super) fn check(packet: &Packet) -> Result<(), String> {
 /// The group and the deduplication id. A replay gets a new one of those, or SQS would swallow it.
 pub(super) fn ids(packet: &Packet) -> (String, String) {
     let SqsStamp { group_id, deduplication_id } = stamp(packet).unwrap_or_default();
-    let own: Option<String> = deduplication_id.filter(|_| packet.header(header::HISTORY).is_none());
+    let own = deduplication_id.filter(|_| packet.header(header::HISTORY).is_none());
     let of_key = |key: &str| if is_valid(key) { key.to_owned() } else { digest(&[key]) };
-    let group: Option<String> = packet.ordering_key().map(of_key).or(group_id);
+    let group = packet.ordering_key().map(of_key).or(group_id);
     (group.unwrap_or("cqrs".into()), own.unwrap_or_else(|| uuid::Uuid::now_v7().to_string()))
 }

@@ -26,15 +26,15 @@ fn is_allowed(text: &str) -> bool {
 impl Content {
     pub(super) fn of(packet: &Packet) -> Self {
         let (headers, body) = text::split(packet, is_allowed);
-        let mut rest: Headers = headers.into_owned();
-        let mut attributes: Vec<(&'static str, String)> = Vec::new();
+        let mut rest = headers.into_owned();
+        let mut attributes = Vec::new();
         for name in [header::TYPE, header::CONTENT_TYPE] {
             if rest.get(name).is_some_and(|value| is_allowed(value)) {
                 attributes.extend(rest.remove(name).map(|value| (name, value)));
             }
         }
         if !rest.is_empty() {
-            let json: String = serde_json::to_string(&rest).expect("all of it is text");
+            let json = serde_json::to_string(&rest).expect("all of it is text");
             attributes
                 .push((BUNDLE, json.replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff")));
         }
@@ -64,11 +64,10 @@ impl Content {
 }
 
 pub(super) fn read(message: &mut Message) -> Packet {
-    let mut headers: Headers = Headers::new();
+    let mut headers = Headers::new();
     for (name, attribute) in message.message_attributes.take().unwrap_or_default() {
-        let bytes: Option<String> =
-            attribute.binary_value.map(|blob| text::lossless(blob.as_ref()));
-        let value: String = attribute.string_value.or(bytes).unwrap_or_default();
+        let bytes = attribute.binary_value.map(|blob| text::lossless(blob.as_ref()));
+        let value = attribute.string_value.or(bytes).unwrap_or_default();
         let bundle: Option<Headers> =
             (name == BUNDLE).then(|| text::headers(serde_json::from_str(&value).ok()?)).flatten();
         headers.extend(bundle.unwrap_or_else(|| Headers::from([(name, value)])));

@@ -39,8 +39,8 @@ pub(super) fn open(
 ) -> Result<Backend, String> {
     let (account, named) = Account::read(dsn, options)?;
     settings.name_queue(named, "messages");
-    let name: String = settings.queue_name.clone();
-    let stem: &str = name.strip_suffix(".fifo").unwrap_or(&name);
+    let name = settings.queue_name.clone();
+    let stem = name.strip_suffix(".fifo").unwrap_or(&name);
     if stem.is_empty()
         || name.len() > LONGEST_QUEUE_NAME
         || !stem.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
@@ -52,13 +52,12 @@ pub(super) fn open(
     }
 
     let seconds = |text: &str| units::duration(text, SECONDS);
-    let lease: Duration = options.take(&["visibility_timeout"], seconds).unwrap_or(settings.lease);
+    let lease = options.take(&["visibility_timeout"], seconds).unwrap_or(settings.lease);
     settings.lease = Duration::from_secs(whole_seconds(lease).clamp(1, queue::LONGEST_VISIBILITY));
     // A long poll outlives a worker that dies. If it were still open when that worker's messages come
     // back, it would take one, and the receipt would count as one more crash.
     let longest_wait: u64 = (settings.lease.as_secs() / 2).clamp(1, 20);
-    let poll: Option<Duration> =
-        options.take(&["poll_timeout"], seconds).filter(|time| !time.is_zero());
+    let poll = options.take(&["poll_timeout"], seconds).filter(|time| !time.is_zero());
     settings.poll_interval = settings.poll_interval.or(poll);
     options.ignore(&["debug", "delete_on_rejection"]);
     let mut pairs = |group: &'static str| -> HashMap<String, String> {
@@ -73,7 +72,7 @@ pub(super) fn open(
         options.warn("SQS deletes failed messages after 14 days; to keep them, give the app a database, or the transport a `failure_transport` on another back end");
     }
 
-    let identity: String = format!("sqs {} {name}", account.identity());
+    let identity = format!("sqs {} {name}", account.identity());
     let broker: Sqs = Sqs {
         fifo: (stem != name).then(|| Fifo::new(settings.backoff.max_retries)),
         names: [name.clone(), format!("{}-failed", name.replace('.', "-"))],
@@ -93,8 +92,7 @@ pub(super) fn open(
         attributes,
         tags,
     };
-    let mut backend: Backend =
-        Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
+    let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
     backend.details.drops_messages =
         Some("where SQS would delete them after 14 days; name a transport on SQL or Redis");
     Ok(backend.known_as(identity))

@@ -23,13 +23,13 @@ impl Sqs {
         let key = |at: usize| posts[at].1.ordering_key().filter(|_| posts[at].0 == Shelf::Queue);
         let (mut rounds, mut ahead): (Vec<Vec<usize>>, HashMap<&str, usize>) = Default::default();
         for at in 0..posts.len() {
-            let round: usize = key(at)
+            let round = key(at)
                 .map_or(0, |key| *ahead.entry(key).and_modify(|count| *count += 1).or_default());
             rounds.resize_with(rounds.len().max(round + 1), Vec::new);
             rounds[round].push(at);
         }
-        let mut answers: Vec<Answer<()>> = vec![Ok(()); posts.len()];
-        let mut stopped: HashMap<&str, TransportError> = HashMap::new();
+        let mut answers = vec![Ok(()); posts.len()];
+        let mut stopped = HashMap::new();
         for mut round in rounds {
             round.retain(|at| {
                 answers[*at] =
@@ -59,11 +59,11 @@ impl Sqs {
         at: usize,
         (shelf, packet, delay): Post<'_>,
     ) -> (SendMessageBatchRequestEntry, usize) {
-        let mut packet: Packet = packet.clone();
+        let mut packet = packet.clone();
         if delay > LONGEST_DELAY {
             set_due(&mut packet, delay);
         }
-        let content: Content = Content::of(&packet);
+        let content = Content::of(&packet);
         let (size, attributes) = (content.size(), content.attributes());
         let entry =
             SendMessageBatchRequestEntry::builder().id(at.to_string()).message_body(content.body);
@@ -96,7 +96,7 @@ impl Sqs {
         }
         let mut requests = Vec::new();
         for (shelf, entries, _) in calls {
-            let url: String = self.url(shelf, self.auto_setup).await?;
+            let url = self.url(shelf, self.auto_setup).await?;
             let ids: Vec<String> = entries.iter().map(|entry| entry.id.clone()).collect();
             let request = self
                 .account
@@ -114,7 +114,7 @@ impl Sqs {
                 ids.iter().map(|id| self.outcome(shelf, &sent, id)).collect::<Vec<Answer<()>>>()
             });
         }
-        let at_once: usize = if self.fifo.is_some() { 1 } else { MOST_CALLS };
+        let at_once = if self.fifo.is_some() { 1 } else { MOST_CALLS };
         Ok(stream::iter(requests).buffered(at_once).concat().await)
     }
 }

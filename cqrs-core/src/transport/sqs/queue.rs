@@ -90,7 +90,7 @@ impl Sqs {
             .receive_message()
             .queue_url(url)
             .max_number_of_messages(most as i32);
-        let asked_at: Option<Instant> = (wait == 0).then(Instant::now);
+        let asked_at = (wait == 0).then(Instant::now);
         let received = request
             .visibility_timeout(whole_seconds(lease).clamp(1, LONGEST_VISIBILITY) as i32)
             .wait_time_seconds(wait)
@@ -98,7 +98,7 @@ impl Sqs {
             .message_system_attribute_names(MessageSystemAttributeName::ApproximateReceiveCount)
             .send()
             .await;
-        let messages: Vec<Message> =
+        let messages =
             received.map_err(|error| self.failed(shelf, error))?.messages.unwrap_or_default();
         Ok(messages.into_iter().map(|message| self.pulled(shelf, message, asked_at)).collect())
     }
@@ -109,19 +109,19 @@ impl Sqs {
         mut message: Message,
         asked_at: Option<Instant>,
     ) -> Pulled<Self> {
-        let count: Option<&String> = message
+        let count = message
             .attributes()
             .and_then(|all| all.get(&MessageSystemAttributeName::ApproximateReceiveCount));
         let receipts: u32 = count.and_then(|count| count.parse().ok()).unwrap_or(1);
-        let mut packet: Packet = message::read(&mut message);
+        let mut packet = message::read(&mut message);
         let left = take_due(&mut packet);
-        let id: String = message.message_id.unwrap_or_default();
+        let id = message.message_id.unwrap_or_default();
         let crashes: u32 = match self.fifo_on(shelf) {
             Some(fifo) => fifo.recall(&id, &mut packet, receipts),
             None if shelf == Shelf::Queue => receipts.saturating_sub(1),
             None => 0,
         };
-        let is_plain: bool = shelf == Shelf::Queue && self.fifo.is_none();
+        let is_plain = shelf == Shelf::Queue && self.fifo.is_none();
         Pulled {
             receipt: Handle {
                 shelf,
@@ -175,7 +175,7 @@ impl Sqs {
                     .map(|output| output.failed)
                     .map_err(|error| self.failed(shelf, error));
             };
-            let seconds: i32 = whole_seconds(time).min(LONGEST_VISIBILITY) as i32;
+            let seconds = whole_seconds(time).min(LONGEST_VISIBILITY) as i32;
             let entries = each.flat_map(|(id, text)| {
                 ChangeMessageVisibilityBatchRequestEntry::builder()
                     .id(id)
@@ -193,7 +193,7 @@ impl Sqs {
                 .map(|output| output.failed)
                 .map_err(|error| self.failed(shelf, error))
         };
-        let call: Answer<Vec<BatchResultErrorEntry>> = call.await;
+        let call = call.await;
         let is_stale =
             |id: &str| call.iter().flatten().any(|entry| entry.id == id && entry.sender_fault);
         let answer = |id: String| {
@@ -253,7 +253,7 @@ impl Broker for Sqs {
     }
 
     fn check(&self, Outgoing { packet, delay, .. }: &Outgoing) -> Answer<()> {
-        let checked: Result<(), String> = match self.fifo {
+        let checked = match self.fifo {
             Some(_) if delay.is_zero() => fifo::check(packet),
             Some(_) => Err("a FIFO queue cannot delay a single message; drop the `Delay`, or use a standard queue".to_owned()),
             None if self.is_symfony && *delay > LONGEST_DELAY => {
@@ -279,21 +279,20 @@ impl Broker for Sqs {
     async fn pull(&self, shelf: Shelf, claim: Claim, scan: bool) -> Answer<Vec<Pulled<Self>>> {
         let Some(url) = self.readable(shelf).await? else { return Ok(Vec::new()) };
         // One call can bring several messages of a group, which a worker would then run side by side.
-        let per_request: usize =
-            if self.fifo_on(shelf).is_some() && !scan { 1 } else { self.per_request };
-        let mut waves: Waves<Self> = Waves::new(claim);
+        let per_request = if self.fifo_on(shelf).is_some() && !scan { 1 } else { self.per_request };
+        let mut waves = Waves::new(claim);
         while let count @ 1.. = waves.next().min(per_request * MOST_CALLS) {
             let sizes = (0..count).step_by(per_request).map(|first| per_request.min(count - first));
             // Only a long poll asks all of the queue's servers.
             let calls: Vec<_> = sizes
                 .map(|most| self.receive(shelf, &url, most, claim.lease, scan.into()))
                 .collect();
-            let (mut added, mut outcome): (usize, Answer<()>) = (0, Ok(()));
+            let (mut added, mut outcome) = (0, Ok(()));
             for answer in join_all(calls).await {
                 outcome = outcome.and(answer.map(|wave| added += waves.add(wave)));
             }
             if added == 0 || outcome.is_err() {
-                let pulled: Vec<Pulled<Self>> = waves.finish();
+                let pulled = waves.finish();
                 return if pulled.is_empty() { outcome.map(|()| pulled) } else { Ok(pulled) };
             }
         }
@@ -302,7 +301,7 @@ impl Broker for Sqs {
 
     async fn wait(&self) -> Option<Answer<Vec<Pulled<Self>>>> {
         let poll = async {
-            let url: String = self.url(Shelf::Queue, self.auto_setup).await?;
+            let url = self.url(Shelf::Queue, self.auto_setup).await?;
             self.receive(Shelf::Queue, &url, 1, HIDDEN_ON_ARRIVAL, self.wait).await
         };
         if self.wait == 0 { None } else { Some(poll.await) }
@@ -314,7 +313,7 @@ impl Broker for Sqs {
 
     async fn settle_in_place(&self, copy: &Copy<'_, Self>) -> Option<Answer<bool>> {
         let Pulled { receipt, id, .. } = copy.of;
-        let fifo: &Fifo = self.fifo_on(receipt.shelf).filter(|_| copy.to != Place::Failed)?;
+        let fifo = self.fifo_on(receipt.shelf).filter(|_| copy.to != Place::Failed)?;
         fifo.remember(id.as_deref()?, copy.packet(), receipt.receipts);
         self.change_some(&[receipt], Some(copy.delay())).await.pop()
     }

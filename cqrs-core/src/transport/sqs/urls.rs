@@ -54,7 +54,7 @@ impl Sqs {
     }
 
     pub(super) async fn url(&self, shelf: Shelf, may_create: bool) -> Answer<String> {
-        let name: &str = &self.names[shelf as usize];
+        let name = &self.names[shelf as usize];
         let missing = || account::refusal(name, "QueueDoesNotExist", Some("it does not exist"));
         if let Some(url) = self.find(shelf).await? {
             return Ok(url);
@@ -63,7 +63,7 @@ impl Sqs {
         if !may_create || (self.account.owner.is_some() && shelf == Shelf::Queue) {
             return Err(missing());
         }
-        let mut attributes: HashMap<QueueAttributeName, String> = HashMap::from([(
+        let mut attributes = HashMap::from([(
             QueueAttributeName::MessageRetentionPeriod,
             LONGEST_RETENTION.to_string(),
         )]);
