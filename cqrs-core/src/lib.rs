@@ -86,10 +86,10 @@ pub mod ready_made;
 mod registry;
 mod schedule;
 mod sourcing;
-#[cfg(feature = "_sql")]
-mod sql;
 mod telemetry;
 pub mod testing;
+#[cfg(feature = "_sql")]
+mod transaction;
 pub mod transport;
 mod worker;
 
@@ -123,7 +123,7 @@ pub use sourcing::{
     Storable, Stored, StoredEvents, VersionConflict,
 };
 #[cfg(feature = "_sql")]
-pub use sql::{DatabaseOptions, SqlDatabase, Tx};
+pub use transaction::{DatabaseOptions, SqlDatabase, Tx};
 pub use transport::TransportOptions;
 pub use worker::{FailedAttempt, RetryStrategy, Signal, StopReason, Worker, WorkerReport};
 

@@ -5,8 +5,8 @@ pub use inventory;
 #[cfg(feature = "linkme")]
 pub use linkme;
 
-pub use crate::bus::handler::{Body, Handle, Hear, NoMessage, exactly, view_as};
-pub use crate::bus::inject::{Borrowed, Parameter, by_reference, by_value, needs};
+pub use crate::bus::handler::adapter::{Body, Handle, Hear, NoMessage, exactly, view_as};
+pub use crate::bus::wiring::injector::{Borrowed, Parameter, by_reference, by_value, needs};
 pub use crate::codec::upcast::{Upcast, UpcastList, first_wire, upcast};
 pub use crate::message::descriptor::{Abilities, Cast, MessageType, TypeKey, Unique, View, Wire};
 pub use crate::message::key::field_as_key;

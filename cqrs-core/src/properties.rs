@@ -8,7 +8,7 @@ use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, History, Limits, Packet, header};
-use crate::message::{Envelope, Event, Lineage, Payload, Stamp, Stamps};
+use crate::message::{CausationChain, Envelope, Event, Payload, Stamp, Stamps};
 use crate::transport::{self, TransportOptions, units};
 
 fn cases(count: usize, mut check: impl FnMut(&mut Rng)) {
@@ -155,10 +155,20 @@ fn sample(random: &mut Rng, depth: usize) -> Sample {
 fn encoded(message: &Sample, labels: &[String]) -> Packet {
     let (ty, mut stamps) = (Sample::__derived(), Stamps::new());
     labels.iter().for_each(|label| stamps.add(Label(label.clone())));
-    let (payload, lineage) =
-        (Payload::Shared(std::sync::Arc::new(message.clone())), Lineage::new(ty.key, None).into());
+    let (payload, causation) = (
+        Payload::Shared(std::sync::Arc::new(message.clone())),
+        CausationChain::new(ty.key, None).into(),
+    );
     codec::encode(
-        &Envelope { ty, payload, stamps, lineage, bus: "event".into(), bus_index: 2, phase: None },
+        &Envelope {
+            ty,
+            payload,
+            stamps,
+            causation,
+            bus: "event".into(),
+            bus_index: 2,
+            phase: None,
+        },
         Limits::default(),
         None,
         &Err,

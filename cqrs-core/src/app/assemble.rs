@@ -16,10 +16,10 @@ use super::{
     AppBuilder, BuildError, Parts, Registry, backends, check, schedules, sourcing, upcasters,
     warnings,
 };
-use crate::bus::clock::Clock;
-use crate::bus::handler::Handler;
-use crate::bus::hub::{Bus, Entry};
-use crate::bus::{Hub, Link, Shortcuts};
+use crate::bus::handler::adapter::Handler;
+use crate::bus::wiring::app_inner::{Bus, Entry};
+use crate::bus::wiring::clock::Clock;
+use crate::bus::{AppInner, BoxedMiddleware, Shortcuts};
 use crate::message::text::{printable, suggest};
 use crate::message::{MessageKind, register_error_view};
 use crate::middleware::OwnValidation;
@@ -30,7 +30,10 @@ use crate::transport::{Overrides, Surroundings, TransportOptions, units};
 use crate::worker::Strategies;
 
 /// `site` is the call that ends the builder.
-pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Parts), BuildError> {
+pub(super) fn assemble(
+    mut builder: AppBuilder,
+    site: Site,
+) -> Result<(AppInner, Parts), BuildError> {
     let is_rehearsal = builder.rehearsal.is_some();
     let mut faults = Faults::new(is_rehearsal);
     let by_hand = std::mem::take(&mut builder.handlers);
@@ -73,7 +76,7 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         .shared_state
         .as_ref()
         .and_then(|name| transports::named(&transports, &name.value, name.site, &mut faults));
-    let is_for_tests = builder.rehearsal.as_ref().is_some_and(|it| it.witness.is_some());
+    let is_for_tests = builder.rehearsal.as_ref().is_some_and(|it| it.recorder.is_some());
     let namespace = is_for_tests.then(|| format!("test {} ", uuid::Uuid::now_v7().simple()));
     let Places { board, storage, journal } = plan.open(&transports, chosen, namespace.as_deref());
     #[cfg(feature = "_sql")]
@@ -89,7 +92,7 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         name.as_deref().and_then(|name| transports::named(&transports, name, *site, &mut faults));
     }
 
-    let mut hub: Hub = Hub {
+    let mut app: AppInner = AppInner {
         buses: buses(&builder.buses, &builder.layers, &mut faults),
         services: Services::new(builder.services),
         transports,
@@ -103,48 +106,48 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
             .clock
             .or(builder.rehearsal.as_ref().map(|_| Clock::stopped()))
             .unwrap_or_default(),
-        board,
-        storage,
+        shared_state: board,
+        database: storage,
         sourcing: None,
         sources: builder.sources.iter().map(|source| source.value.0).collect(),
-        witness: builder.rehearsal.and_then(|rehearsal| rehearsal.witness),
+        recorder: builder.rehearsal.and_then(|rehearsal| rehearsal.recorder),
         profiler: Profiler::new(builder.profiler),
         stands_in_for: None,
     };
-    check::services(&hub.services, &mut faults);
+    check::services(&app.services, &mut faults);
     for source in &builder.sources {
-        check::provided(&hub.services, &source.value.1, "`event_source`", source.site, &mut faults);
+        check::provided(&app.services, &source.value.1, "`event_source`", source.site, &mut faults);
     }
     for spec in catalog.functions() {
-        check::handler(spec, &catalog, &hub.services, &hub.buses, &mut faults);
+        check::handler(spec, &catalog, &app.services, &app.buses, &mut faults);
     }
     for spec in &mut catalog.handlers {
-        add_handler(&mut hub, spec, &catalog.stored_names, &mut faults);
+        add_handler(&mut app, spec, &catalog.stored_names, &mut faults);
     }
     let functions: Vec<Arc<Handler>> =
-        catalog.projections.iter_mut().map(|spec| handler(&hub, spec, None, &mut faults)).collect();
-    hub.sourcing = journal.map(|journal| {
+        catalog.projections.iter_mut().map(|spec| handler(&app, spec, None, &mut faults)).collect();
+    app.sourcing = journal.map(|journal| {
         Box::new(sourcing::assemble(
             journal,
-            hub.upcasters.clone(),
+            app.upcasters.clone(),
             &catalog,
             functions,
             &mut faults,
         )) as _
     });
     let functions: Vec<Arc<Handler>> =
-        catalog.schedules.iter_mut().map(|spec| handler(&hub, spec, None, &mut faults)).collect();
+        catalog.schedules.iter_mut().map(|spec| handler(&app, spec, None, &mut faults)).collect();
     let schedules =
-        schedules::assemble(&hub, &catalog.schedules, functions, is_rehearsal, &mut faults);
+        schedules::assemble(&app, &catalog.schedules, functions, is_rehearsal, &mut faults);
     for (known, route) in catalog.messages.iter().zip(&routes) {
-        add_message(&mut hub, known, route);
+        add_message(&mut app, known, route);
         if known.is_ours {
             let is_local = |(name, _): &(&str, Site)| {
-                hub.transport(name).is_some_and(|transport| transport.queue.is_none())
+                app.transport(name).is_some_and(|transport| transport.queue.is_none())
             };
             check::message(
                 known,
-                &hub,
+                &app,
                 &catalog.handlers,
                 !route.is_empty() && !route.iter().any(is_local),
                 &mut faults,
@@ -152,19 +155,19 @@ pub(super) fn assemble(mut builder: AppBuilder, site: Site) -> Result<(Hub, Part
         }
     }
 
-    warnings::unnamed_subscribers(&hub, &catalog, &mut faults);
-    warnings::doubtful_queues(&hub, site, &mut faults);
+    warnings::unnamed_subscribers(&app, &catalog, &mut faults);
+    warnings::doubtful_queues(&app, site, &mut faults);
     let warnings = faults.finish()?;
     // The short way would pass the sources and the profiler by.
-    if hub.sources.is_empty() && hub.profiler.is_none() {
-        hub.buses.iter_mut().for_each(|bus| bus.find_shortcuts(hub.policy));
+    if app.sources.is_empty() && app.profiler.is_none() {
+        app.buses.iter_mut().for_each(|bus| bus.find_shortcuts(app.policy));
     }
-    let mut registry = Registry::describe(&hub, &catalog, own_transports);
+    let mut registry = Registry::describe(&app, &catalog, own_transports);
     warnings.into_iter().for_each(|warning| registry.warn(warning));
-    warnings::foreseen(&hub, &catalog, site).into_iter().for_each(|warning| registry.list(warning));
+    warnings::foreseen(&app, &catalog, site).into_iter().for_each(|warning| registry.list(warning));
     let strategies: Strategies =
         builder.strategies.into_iter().map(|strategy| strategy.value).collect();
-    Ok((hub, Parts { registry, strategies: Arc::new(strategies), schedules }))
+    Ok((app, Parts { registry, strategies: Arc::new(strategies), schedules }))
 }
 
 /// Every mention of a transport.
@@ -229,10 +232,10 @@ fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
             .map(|layer| &layer.value)
             .filter(|layer| layer.bus.as_ref().is_none_or(|bus| bus == name))
     };
-    let mut chain: Vec<Link> = own().map(|layer| layer.link.clone()).collect();
+    let mut chain: Vec<BoxedMiddleware> = own().map(|layer| layer.link.clone()).collect();
     let mut validating_chain = chain.clone();
     if !own().any(|layer| layer.validates) {
-        validating_chain.push(Link::new(OwnValidation));
+        validating_chain.push(BoxedMiddleware::new(OwnValidation));
     }
     chain.sort_by_key(|link| Reverse(link.priority));
     validating_chain.sort_by_key(|link| Reverse(link.priority));
@@ -249,7 +252,7 @@ fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
 
 /// Takes the body out of `spec`, and leaves the rest for the listing.
 fn handler(
-    hub: &Hub,
+    app: &AppInner,
     spec: &mut HandlerSpec,
     stored_name: Option<&String>,
     faults: &mut Faults,
@@ -272,7 +275,7 @@ fn handler(
         target: spec.target,
         options: spec.options.clone(),
         body: *body,
-        constructed: hub.services.constructed(&spec.needs),
+        constructed: app.services.constructed(&spec.needs),
         cap: spec
             .options
             .concurrency
@@ -283,30 +286,30 @@ fn handler(
 }
 
 fn add_handler(
-    hub: &mut Hub,
+    app: &mut AppInner,
     spec: &mut HandlerSpec,
     stored_names: &HashMap<String, String>,
     faults: &mut Faults,
 ) {
-    let handler = handler(hub, spec, stored_names.get(&spec.name), faults);
+    let handler = handler(app, spec, stored_names.get(&spec.name), faults);
     let is_on = |bus: &&mut Bus| {
         bus.kind == spec.target.kind()
             && spec.options.bus.as_ref().is_none_or(|name| **name == *bus.name)
     };
-    hub.buses.iter_mut().filter(is_on).for_each(|bus| bus.handlers.push(Arc::clone(&handler)));
+    app.buses.iter_mut().filter(is_on).for_each(|bus| bus.handlers.push(Arc::clone(&handler)));
 }
 
-fn add_message(hub: &mut Hub, known: &Known, route: &Route<'_>) {
+fn add_message(app: &mut AppInner, known: &Known, route: &Route<'_>) {
     let ty = known.ty;
     if let Some(view) = ty.error_view {
         register_error_view(ty.error, view);
     }
     let position =
-        |name: &str| hub.transports.iter().position(|transport| *transport.name == *name);
+        |name: &str| app.transports.iter().position(|transport| *transport.name == *name);
     let positions: Vec<usize> = route.iter().filter_map(|(name, _)| position(name)).collect();
     let missing =
         route.iter().find(|(name, _)| position(name).is_none()).map(|(name, _)| (*name).to_owned());
-    for bus in hub.buses.iter_mut().filter(|bus| bus.kind == ty.kind) {
+    for bus in app.buses.iter_mut().filter(|bus| bus.kind == ty.kind) {
         let entry =
             Entry { missing_transport: missing.clone(), ..bus.new_entry(ty, positions.clone()) };
         bus.entries.insert(ty.key.id, entry);

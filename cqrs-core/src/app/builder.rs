@@ -7,11 +7,11 @@ use std::time::SystemTime;
 
 use super::backends::Serializing;
 use super::{App, BuildError, Subscription, assemble, process};
-use crate::bus::clock::Clock;
-use crate::bus::construct::Make;
-use crate::bus::hub::{Policy, Witness};
-use crate::bus::sources::Source;
-use crate::bus::{AppRef, Injectable, Link, Middleware, WithPriority};
+use crate::bus::domain_events::sources::Source;
+use crate::bus::handler::constructors::Make;
+use crate::bus::wiring::app_inner::{Policy, TestRecorder};
+use crate::bus::wiring::clock::Clock;
+use crate::bus::{AppRef, BoxedMiddleware, Injectable, Middleware, WithPriority};
 use crate::message::probe::SubscriberReturn;
 use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
@@ -37,7 +37,7 @@ impl<T> At<T> {
 pub(super) struct Layer {
     /// `None` for all buses.
     pub(super) bus: Option<String>,
-    pub(super) link: Link,
+    pub(super) link: BoxedMiddleware,
     pub(super) validates: bool,
 }
 
@@ -76,7 +76,7 @@ pub struct AppBuilder {
 /// Makes an app one for tests: it reaches nothing outside, and what it lacks fails only when used.
 #[derive(Clone)]
 pub(crate) struct Rehearsal {
-    pub(crate) witness: Option<Arc<dyn Witness>>,
+    pub(crate) recorder: Option<Arc<dyn TestRecorder>>,
     /// For the transports that the builder does not name.
     pub(crate) dsn: &'static str,
 }
@@ -126,7 +126,11 @@ impl AppBuilder {
     fn layer<M: Middleware>(mut self, bus: Option<String>, middleware: M) -> Self {
         let validates = [TypeId::of::<Validation>(), TypeId::of::<WithPriority<Validation>>()]
             .contains(&TypeId::of::<M>());
-        self.layers.push(At::caller(Layer { bus, link: Link::new(middleware), validates }));
+        self.layers.push(At::caller(Layer {
+            bus,
+            link: BoxedMiddleware::new(middleware),
+            validates,
+        }));
         self
     }
 
@@ -274,8 +278,8 @@ impl AppBuilder {
     #[track_caller]
     pub fn build(self) -> Result<App, BuildError> {
         process::note_build();
-        let (hub, parts) = assemble::assemble(self, Site::caller())?;
-        Ok(App { hub: AppRef::built(hub), parts: Arc::new(parts) })
+        let (app, parts) = assemble::assemble(self, Site::caller())?;
+        Ok(App { inner: AppRef::built(app), parts: Arc::new(parts) })
     }
 
     /// Like [`build`](Self::build), and makes this the app of [`command_bus`](crate::command_bus),
@@ -283,9 +287,9 @@ impl AppBuilder {
     #[track_caller]
     pub fn install(self) -> Result<App, BuildError> {
         process::note_build();
-        let (hub, mut parts) = assemble::assemble(self, Site::caller())?;
+        let (app, mut parts) = assemble::assemble(self, Site::caller())?;
         Ok(App {
-            hub: process::install(hub, &mut parts.registry, Site::caller())?,
+            inner: process::install(app, &mut parts.registry, Site::caller())?,
             parts: Arc::new(parts),
         })
     }

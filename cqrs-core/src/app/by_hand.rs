@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::AppBuilder;
 use crate::bus::Injectable;
-use crate::bus::handler::{Body, erase, mismatch, take};
+use crate::bus::handler::adapter::{Body, erase, mismatch, take};
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
     BusError, Command, DispatchError, Event, HandlerError, MessageType, Payload, Phase, Query,

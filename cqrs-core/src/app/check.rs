@@ -2,9 +2,10 @@
 
 use super::catalog::{Catalog, Known};
 use super::error::Faults;
-use crate::bus::construct::Make;
-use crate::bus::hub::{Bus, Entry};
-use crate::bus::{Hub, ordering};
+use crate::bus::AppInner;
+use crate::bus::handler::constructors::Make;
+use crate::bus::outbound::ordering;
+use crate::bus::wiring::app_inner::{Bus, Entry};
 use crate::message::text::{short_type, suggest};
 use crate::message::{Event, MessageKind, MessageType, Phase};
 use crate::registry::services::{Life, Services};
@@ -164,7 +165,7 @@ pub(super) fn handler(
 /// Its keys can be kept to, and a command or a query has one handler or is sent elsewhere.
 pub(super) fn message(
     known: &Known,
-    hub: &Hub,
+    app: &AppInner,
     specs: &[HandlerSpec],
     is_routed_away: bool,
     faults: &mut Faults,
@@ -175,7 +176,7 @@ pub(super) fn message(
     {
         faults.add(known.site, format!("`deduplicate_ttl` of `{}`: {why}", ty.name()));
     }
-    let entries: Vec<&Entry> = hub
+    let entries: Vec<&Entry> = app
         .buses
         .iter()
         .filter(|bus| bus.kind == ty.kind)
@@ -187,7 +188,7 @@ pub(super) fn message(
                 .iter()
                 .any(|entry| entry.route.contains(at) || entry.pinned_to(&transport.name) > 0)
         };
-        let used = hub.transports.iter().enumerate().filter(is_used);
+        let used = app.transports.iter().enumerate().filter(is_used);
         used.filter_map(|(_, transport)| ordering::refusal(ty.name(), transport))
             .for_each(|why| faults.add(known.site, why));
     }

@@ -8,7 +8,7 @@ use super::error::Faults;
 use crate::message::descriptor::TypeKey;
 use crate::message::text::{bare_name, printable};
 use crate::registry::Site;
-use crate::sql::{AppPool, DatabaseOptions, SqlDatabase};
+use crate::transaction::{AppPool, DatabaseOptions, SqlDatabase};
 use crate::transport::Pools;
 
 const DEFAULT: &str = "default";
@@ -50,7 +50,7 @@ impl Databases {
             self.pools.iter().filter(|pool| pool.value.0 == DEFAULT)
         {
             if let Some(fix) = pool.source.missing_sync {
-                faults.warn(*site, crate::sql::sync_warning(fix));
+                faults.warn(*site, crate::transaction::sync_warning(fix));
             }
         }
     }

@@ -31,7 +31,7 @@ pub use error::{BuildError, Fault};
 pub use listing::Registry;
 pub use process::{command_bus, event_bus, query_bus};
 
-use crate::bus::{Address, AppRef, CommandBus, EventBus, QueryBus};
+use crate::bus::{AppRef, BusRef, CommandBus, EventBus, QueryBus};
 use crate::message::{BusError, MessageKind};
 use crate::schedule::{Schedule, ScheduleStatus};
 use crate::sourcing::EventStore;
@@ -61,7 +61,7 @@ use crate::worker::{Strategies, Worker};
 /// ```
 #[derive(Clone)]
 pub struct App {
-    pub(crate) hub: AppRef,
+    pub(crate) inner: AppRef,
     parts: Arc<Parts>,
 }
 
@@ -95,13 +95,13 @@ impl App {
 
     /// This app's event store. Its methods fail if the app has no use for one.
     pub fn event_store(&self) -> EventStore {
-        EventStore(self.hub.clone())
+        EventStore(self.inner.clone())
     }
 
     /// A worker for this app's transports, projections and schedules.
     pub fn worker(&self) -> Worker {
         Worker::new(
-            self.hub.clone(),
+            self.inner.clone(),
             Arc::clone(&self.parts.strategies),
             Arc::clone(&self.parts.schedules),
         )
@@ -109,7 +109,7 @@ impl App {
 
     /// The last and the next run of each schedule, in the order of their names.
     pub async fn schedules(&self) -> Result<Vec<ScheduleStatus>, BusError> {
-        let now = self.hub.clock.millis();
+        let now = self.inner.clock.millis();
         futures_util::future::try_join_all(
             self.parts.schedules.iter().map(|schedule| schedule.status(now)),
         )
@@ -118,7 +118,7 @@ impl App {
 
     /// The transport of that name, for moving raw packets. `None` for an unknown name and for `sync://`.
     pub fn transport(&self, name: &str) -> Option<Arc<dyn Transport>> {
-        Some(Arc::new(Handle(self.hub.transport(name)?.queue.clone()?)))
+        Some(Arc::new(Handle(self.inner.transport(name)?.queue.clone()?)))
     }
 
     /// Closes the toolkit's own connections, as before the program ends. A later use opens new ones.
@@ -126,10 +126,11 @@ impl App {
     /// Nothing is lost without it: a dispatch returns only once its message is stored.
     pub async fn close(&self) {
         // First, since the outbox may still be relaying to a transport.
-        if let Some(storage) = &self.hub.storage {
+        if let Some(storage) = &self.inner.database {
             storage.close().await;
         }
-        let queues = self.hub.transports.iter().filter_map(|transport| transport.queue.as_deref());
+        let queues =
+            self.inner.transports.iter().filter_map(|transport| transport.queue.as_deref());
         futures_util::future::join_all(queues.map(Queue::close)).await;
     }
 
@@ -138,8 +139,8 @@ impl App {
         &self.parts.registry
     }
 
-    fn address(&self, kind: MessageKind) -> Address {
-        self.hub.clone().default_bus(kind)
+    fn address(&self, kind: MessageKind) -> BusRef {
+        self.inner.clone().default_bus(kind)
     }
 }
 

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::error::Faults;
 use super::{AppBuilder, BuildError, Fault, Registry, assemble};
-use crate::bus::{Address, AppRef, CommandBus, EventBus, Hub, QueryBus, current};
+use crate::bus::{AppInner, AppRef, BusRef, CommandBus, EventBus, QueryBus, current};
 use crate::message::{BusError, ErrorKind, MessageKind};
 use crate::registry::Site;
 
-static INSTALLED: OnceLock<(Hub, Site)> = OnceLock::new();
-static DEFAULT: OnceLock<Result<Hub, BuildError>> = OnceLock::new();
+static INSTALLED: OnceLock<(AppInner, Site)> = OnceLock::new();
+static DEFAULT: OnceLock<Result<AppInner, BuildError>> = OnceLock::new();
 static HAS_BUILT: AtomicBool = AtomicBool::new(false);
 
 /// The command bus of the running handler's app, or else of the installed app.
@@ -34,9 +34,9 @@ pub fn event_bus() -> EventBus {
 }
 
 #[inline(always)]
-fn address(kind: MessageKind) -> Address {
+fn address(kind: MessageKind) -> BusRef {
     let app = match INSTALLED.get() {
-        Some((hub, _)) if !current::exists() => AppRef::Process(hub),
+        Some((app, _)) if !current::exists() => AppRef::Process(app),
         _ => other_app(kind),
     };
     app.default_bus(kind)
@@ -45,14 +45,14 @@ fn address(kind: MessageKind) -> Address {
 /// A handle may be made before its app, as for a service that is about to be provided.
 fn other_app(kind: MessageKind) -> AppRef {
     existing().unwrap_or_else(|| {
-        Address::late(move || existing().map_or_else(default_app, Ok)?.default_bus(kind).resolve())
+        BusRef::late(move || existing().map_or_else(default_app, Ok)?.default_bus(kind).resolve())
             .app
     })
 }
 
 fn existing() -> Option<AppRef> {
     current::app().or_else(|| match INSTALLED.get() {
-        Some((hub, _)) => Some(AppRef::Process(hub)),
+        Some((app, _)) => Some(AppRef::Process(app)),
         None => DEFAULT.get()?.as_ref().ok().map(AppRef::Process),
     })
 }
@@ -67,7 +67,7 @@ fn default_app() -> Result<AppRef, BusError> {
         ));
     }
     let built = DEFAULT
-        .get_or_init(|| assemble::assemble(AppBuilder::new(), Site::caller()).map(|(hub, _)| hub));
+        .get_or_init(|| assemble::assemble(AppBuilder::new(), Site::caller()).map(|(app, _)| app));
     built.as_ref().map(AppRef::Process).map_err(|error| {
         BusError::caused(
             ErrorKind::NoApp,
@@ -81,8 +81,12 @@ pub(super) fn note_build() {
     HAS_BUILT.store(true, Ordering::Relaxed);
 }
 
-pub(super) fn install(hub: Hub, registry: &mut Registry, site: Site) -> Result<AppRef, BuildError> {
-    let mut ours = Some(hub);
+pub(super) fn install(
+    app: AppInner,
+    registry: &mut Registry,
+    site: Site,
+) -> Result<AppRef, BuildError> {
+    let mut ours = Some(app);
     let (installed, first) =
         INSTALLED.get_or_init(|| (ours.take().expect("it is taken once"), site));
     let mut faults = Faults::default();

@@ -6,7 +6,7 @@ use tokio::sync::OnceCell;
 
 use super::AppBuilder;
 use crate::bus::Injectable;
-use crate::bus::construct::Make;
+use crate::bus::handler::constructors::Make;
 use crate::message::descriptor::TypeKey;
 use crate::message::{AnyBox, BoxError};
 use crate::registry::services::{Life, Service};

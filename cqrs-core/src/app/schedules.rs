@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use super::error::Faults;
-use crate::bus::Hub;
-use crate::bus::handler::Handler;
+use crate::bus::AppInner;
+use crate::bus::handler::adapter::Handler;
 use crate::registry::{HandlerSpec, Target};
 use crate::schedule::Schedule;
 use crate::transport::SharedState;
 
 /// `functions` are those of `specs`, which are in the order of their names.
 pub(super) fn assemble(
-    hub: &Hub,
+    app: &AppInner,
     specs: &[HandlerSpec],
     functions: Vec<Arc<Handler>>,
     is_rehearsal: bool,
@@ -25,7 +25,7 @@ pub(super) fn assemble(
         faults.add(pair[1].site, text);
     }
     // Apps for tests may share a database, and must not take each other's ticks.
-    let mut board = hub.board.clone().filter(|board| !hub.is_for_tests() || !board.does_io);
+    let mut board = app.shared_state.clone().filter(|board| !app.is_for_tests() || !board.does_io);
     let each = specs.iter().zip(functions).filter_map(|(spec, function)| {
         let (Some(timing), Target::Message(sends)) = (spec.options.schedule, spec.target) else {
             return None;

@@ -12,7 +12,7 @@ use crate::registry::{Needs, Site};
 use crate::sourcing::backend::SqlJournal;
 use crate::sourcing::backend::{Journal, MemoryJournal};
 #[cfg(feature = "_sql")]
-use crate::sql::{AppPool, DatabaseOptions, Store};
+use crate::transaction::{AppPool, DatabaseOptions, Store};
 use crate::transport::{Endpoint, Pools, SharedState};
 
 /// What is settled before the transports are opened, since they may live in the database.

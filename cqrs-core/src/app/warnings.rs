@@ -3,16 +3,16 @@
 use super::Fault;
 use super::catalog::Catalog;
 use super::error::Faults;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::registry::Site;
 use crate::transport::LOCAL_FILE;
 use crate::worker::defaults::is_doubtful;
 
 /// Warns of subscribers that a worker can tell apart only by their places.
-pub(super) fn unnamed_subscribers(hub: &Hub, catalog: &Catalog, faults: &mut Faults) {
+pub(super) fn unnamed_subscribers(app: &AppInner, catalog: &Catalog, faults: &mut Faults) {
     for spec in catalog.handlers.iter().filter(|spec| catalog.stored_names.contains_key(&spec.name))
     {
-        let mut entries = hub.buses.iter().flat_map(|bus| bus.entries.values());
+        let mut entries = app.buses.iter().flat_map(|bus| bus.entries.values());
         let is_queued = spec.options.transport.is_some()
             || spec.options.from_transport.is_some()
             || entries.any(|entry| {
@@ -28,9 +28,9 @@ pub(super) fn unnamed_subscribers(hub: &Hub, catalog: &Catalog, faults: &mut Fau
 }
 
 /// Warns of queues from which a default worker takes, although they may be another program's.
-pub(super) fn doubtful_queues(hub: &Hub, build: Site, faults: &mut Faults) {
-    let queues = hub.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
-    for queue in queues.filter(|queue| is_doubtful(hub, queue)) {
+pub(super) fn doubtful_queues(app: &AppInner, build: Site, faults: &mut Faults) {
+    let queues = app.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
+    for queue in queues.filter(|queue| is_doubtful(app, queue)) {
         faults.warn(build, format!(
             "transport `{}` gets only messages that this program does not handle, and its DSN names a group or a queue, so a worker takes them from there. If that is the receiver's, leave it out of the DSN; if it is this program's, give a subscriber `from_transport`",
             queue.name
@@ -39,13 +39,14 @@ pub(super) fn doubtful_queues(hub: &Hub, build: Site, faults: &mut Faults) {
 }
 
 /// The warnings that are logged only when they first come true, and that the listing gives in advance.
-pub(super) fn foreseen(hub: &Hub, catalog: &Catalog, build: Site) -> Vec<Fault> {
-    let queues = || hub.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
+pub(super) fn foreseen(app: &AppInner, catalog: &Catalog, build: Site) -> Vec<Fault> {
+    let queues = || app.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
     let stamps = catalog.local_stamps.iter().filter(|_| queues().next().is_some());
     let mut warnings: Vec<Fault> =
         stamps.map(|(site, stamp)| Fault::new(*site, stamp.loss_warning())).collect();
 
-    let keeper = hub.board.as_ref().and_then(|board| hub.transport(board.transport.as_deref()?));
+    let keeper =
+        app.shared_state.as_ref().and_then(|board| app.transport(board.transport.as_deref()?));
     let is_in_file = keeper
         .is_some_and(|it| it.details.lacks_board && it.shared_state().is_some_and(|it| it.does_io));
     let is_used = !catalog.schedules.is_empty()

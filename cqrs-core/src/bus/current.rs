@@ -8,9 +8,9 @@ use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use super::AppRef;
-use super::scope::{Role, Scope};
 use super::storage::Level;
-use crate::message::{Lineage, MessageKind, MessageType, Phase, Stamps};
+use super::unit_of_work::scope::{Role, Scope};
+use crate::message::{CausationChain, MessageKind, MessageType, Phase, Stamps};
 
 thread_local! {
     /// Empty between polls, so it needs no destructor, and each use is spared the check for one.
@@ -78,8 +78,8 @@ pub(super) fn scope() -> Option<Arc<Scope>> {
     with(|current| {
         let Current { app, ty, scope } = current.as_mut()?;
         Some(Arc::clone(scope.get_or_insert_with(|| {
-            let lineage = Arc::new(Lineage::new(ty.key, None));
-            let scope = Scope::new(app.clone(), Role::of(ty.kind), lineage, Stamps::new(), None);
+            let causation = Arc::new(CausationChain::new(ty.key, None));
+            let scope = Scope::new(app.clone(), Role::of(ty.kind), causation, Stamps::new(), None);
             if ty.kind == MessageKind::Event {
                 scope.phase.get_or_init(|| Phase::AfterCommit);
             }

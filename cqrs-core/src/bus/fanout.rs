@@ -15,17 +15,18 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use smallbox::{SmallBox, smallbox};
 
-use super::after::Direct;
 use super::current::{self, Current};
-use super::detached::Detached;
+use super::dispatch::after_commit::Direct;
+use super::dispatch::detached::Detached;
+use super::dispatch::{commit, publish, subscribers};
 use super::fast::Converted;
-use super::frame::Frame;
-use super::handler::{Handler, Hear};
-use super::hub::Entry;
-use super::scope::{Raised, Waiting};
-use super::{AfterCommit, Bound, Injector, Outcome, publish, subscribers, unit};
+use super::handler::adapter::{Handler, Hear};
+use super::unit_of_work::frame::Frame;
+use super::unit_of_work::scope::{Raised, Waiting};
+use super::wiring::app_inner::Entry;
+use super::{AfterCommit, Injector, Outcome, ResolvedBus};
 use crate::message::{
-    DispatchError, Envelope, Event, Failure, Lineage, MessageType, Payload, Phase, Stamps,
+    CausationChain, DispatchError, Envelope, Event, Failure, MessageType, Payload, Phase, Stamps,
 };
 use crate::telemetry::spans;
 
@@ -42,7 +43,7 @@ pub(super) type Start = for<'a> fn(&'a dyn Event, &'a Injector, Place<'_, 'a>);
 type Caught = Result<Result<(), Failure>, Box<dyn Any + Send>>;
 
 /// What the usual way has left of an event, if it was taken.
-type Ended = Option<Box<(Direct, Arc<Lineage>)>>;
+type Ended = Option<Box<(Direct, Arc<CausationChain>)>>;
 
 pub(super) fn start<'a, H: Hear>(
     event: &'a dyn Event,
@@ -69,7 +70,7 @@ pub(super) fn suits(subscriber: &Handler) -> bool {
 /// It is no `async fn`, whose states would each be copied on the way to the caller.
 #[inline(always)]
 pub(super) fn publish<E: Event>(
-    bus: Bound,
+    bus: ResolvedBus,
     event: E,
 ) -> impl Future<Output = Result<(), DispatchError<Infallible>>> {
     let mut fresh = Some((bus, event));
@@ -95,16 +96,16 @@ pub(super) fn publish<E: Event>(
 }
 
 #[inline(never)]
-fn send(bus: Bound, event: Arc<dyn Event>) -> BoxFuture<'static, Outcome> {
+fn send(bus: ResolvedBus, event: Arc<dyn Event>) -> BoxFuture<'static, Outcome> {
     Box::pin(async { publish::send(bus, event, Stamps::new()).await.map(|(reply, _)| reply) })
 }
 
 #[inline]
-fn is_direct(bus: &Bound, ty: &MessageType) -> bool {
+fn is_direct(bus: &ResolvedBus, ty: &MessageType) -> bool {
     let is_ready = |entry: &Entry| {
         entry.is_direct && entry.constructed.iter().all(|at| bus.app.services.is_built(*at))
     };
-    bus.app.witness.is_none()
+    bus.app.recorder.is_none()
         && !spans::are_on()
         && bus.bus().entries.get(&ty.key.id).is_some_and(is_ready)
 }
@@ -134,7 +135,7 @@ impl Drop for Own {
     }
 }
 
-async fn call_each<E: Event>(bus: Bound, event: E) -> Ended {
+async fn call_each<E: Event>(bus: ResolvedBus, event: E) -> Ended {
     let injector = Injector { app: bus.app, instances: None };
     let left = {
         let (app, ty) = (&injector.app, E::__derived());
@@ -153,7 +154,7 @@ async fn call_each<E: Event>(bus: Bound, event: E) -> Ended {
         })
         .await?
     };
-    let bus = Bound::new(injector.app, bus.index);
+    let bus = ResolvedBus::new(injector.app, bus.index);
     Some(Box::pin(go_the_usual_way(bus, Arc::new(event), left)).await)
 }
 
@@ -179,20 +180,20 @@ fn advance<'a>(
 
 /// Ends that subscriber's unit of work, and runs the other subscribers and all that follows from them.
 async fn go_the_usual_way(
-    bus: Bound,
+    bus: ResolvedBus,
     event: Arc<dyn Event>,
     left: Box<Detour>,
-) -> Box<(Direct, Arc<Lineage>)> {
+) -> Box<(Direct, Arc<CausationChain>)> {
     let (Detour { mut rest, mut outcome, frame }, ty) = (*left, event.__type());
-    let lineage = match &frame {
-        Some(frame) => Arc::clone(&frame.scope.lineage),
-        None => Arc::new(Lineage::new(ty.key, None)),
+    let causation = match &frame {
+        Some(frame) => Arc::clone(&frame.scope.causation),
+        None => Arc::new(CausationChain::new(ty.key, None)),
     };
     let envelope = Envelope {
         ty,
         payload: Payload::Shared(event),
         stamps: Stamps::new(),
-        lineage: Arc::clone(&lineage),
+        causation: Arc::clone(&causation),
         bus: Arc::clone(&bus.bus().name),
         bus_index: bus.index,
         phase: None,
@@ -200,10 +201,10 @@ async fn go_the_usual_way(
     let (after, remaining) = (AfterCommit::new(bus.app.clone()), Some(rest.split_off(1)));
     after.add([Waiting::Event(Raised { envelope, flushed: false, seen: false, remaining })]);
     if let Some(frame) = frame.filter(|_| matches!(outcome, Ok(Ok(())))) {
-        outcome = AssertUnwindSafe(unit::commit(&frame, &after)).catch_unwind().await;
+        outcome = AssertUnwindSafe(commit::commit(&frame, &after)).catch_unwind().await;
     }
 
-    let own = Arc::clone(&lineage);
+    let own = Arc::clone(&causation);
     let mut direct = after.run_for(move |link| std::ptr::eq(link, &*own)).await;
     match outcome {
         Ok(Ok(())) => {}
@@ -213,5 +214,5 @@ async fn go_the_usual_way(
         }
         Err(panic) => direct.panic = Some(panic),
     }
-    Box::new((direct, lineage))
+    Box::new((direct, causation))
 }

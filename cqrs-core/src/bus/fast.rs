@@ -14,13 +14,13 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 
 use super::current::{self, Current};
-use super::frame::Frame;
-use super::future::{self, Place};
-use super::handler::Handle;
-use super::request::{self, When};
-use super::{Address, AppRef, Bound, Injector, shortcuts};
+use super::dispatch::request::{self, When};
+use super::handler::adapter::Handle;
+use super::handles::dispatching::{self, Place};
+use super::unit_of_work::frame::Frame;
+use super::{AppRef, BusRef, Injector, ResolvedBus, shortcuts};
 use crate::message::probe::Answers;
-use crate::message::trail::Caller;
+use crate::message::trace_context::Caller;
 use crate::message::{BusError, DispatchError, Failure, MessageType, Stamps};
 use crate::telemetry::spans;
 
@@ -35,7 +35,7 @@ pub(super) fn start<H, T: 'static, E: 'static, const IS_RESULT: bool>(
     H: Handle<Returned: Answers<IS_RESULT, T, E>>,
 {
     let call = H::call(message, || Injector { app: app.clone(), instances: None });
-    future::put(
+    dispatching::put(
         place,
         Converted { call, convert: |returned: Result<H::Returned, BusError>| returned?.answer() },
     );
@@ -72,7 +72,7 @@ pub(super) struct Short<M> {
 impl<M> Short<M> {
     #[inline(always)]
     pub(super) fn new(
-        address: &Address,
+        address: &BusRef,
         ty: &'static MessageType,
         message: M,
         caller: Caller,
@@ -101,7 +101,7 @@ impl<M: Send + Sync + 'static> Short<M> {
         mut place: Place<'_, T, E, M>,
         context: &mut Context<'_>,
     ) -> Poll<Result<T, DispatchError<E>>> {
-        let Some(own) = &*self.own else { return future::resume(place, context) };
+        let Some(own) = &*self.own else { return dispatching::resume(place, context) };
         if let Some(message) = self.message.take() {
             // The way is chosen now: a future that a handler makes and spawns is outside its unit.
             match shortcuts::find::<M, T, E>(&own.app, self.bus) {
@@ -111,7 +111,7 @@ impl<M: Send + Sync + 'static> Short<M> {
                 _ => return self.go_the_usual_way(message, place, context),
             }
         }
-        let poll = current::enter(&mut self.own, || future::resume(place.as_mut(), context));
+        let poll = current::enter(&mut self.own, || dispatching::resume(place.as_mut(), context));
         match (&*self.own, poll) {
             (Some(Current { scope: Some(_), .. }), Poll::Ready(outcome)) => {
                 self.commit(outcome, place, context)
@@ -128,16 +128,16 @@ impl<M: Send + Sync + 'static> Short<M> {
         context: &mut Context<'_>,
     ) -> Poll<Result<T, DispatchError<E>>> {
         if let Some(Current { app, ty, .. }) = self.own.take() {
-            let bus = Address { app, index: self.bus }
+            let bus = BusRef { app, index: self.bus }
                 .resolve()
-                .map(|bus| Bound { caller: self.caller, ..bus });
+                .map(|bus| ResolvedBus { caller: self.caller, ..bus });
             let answer =
                 bus.map(|bus| request::send(bus, ty, Box::new(message), Stamps::new(), When::Now));
-            future::put(place.as_mut(), async move {
-                answer?.await.and_then(future::output).map_err(Failure::typed)
+            dispatching::put(place.as_mut(), async move {
+                answer?.await.and_then(dispatching::output).map_err(Failure::typed)
             });
         }
-        future::resume(place, context)
+        dispatching::resume(place, context)
     }
 
     #[inline(never)]
@@ -153,10 +153,10 @@ impl<M: Send + Sync + 'static> Short<M> {
         let frame = Frame::new(scope, ty);
         let output = outcome?;
         place.set(None);
-        future::put(place.as_mut(), async move {
+        dispatching::put(place.as_mut(), async move {
             request::finish(frame).await.map(|()| output).map_err(Failure::typed)
         });
-        future::resume(place, context)
+        dispatching::resume(place, context)
     }
 }
 

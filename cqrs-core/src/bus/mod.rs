@@ -2,74 +2,49 @@
 //!
 //! `docs/architecture.md` follows a message through these files.
 
-mod address;
-mod after;
-pub(crate) mod author;
-pub(crate) mod batch;
-mod buses;
-pub(crate) mod by_name;
-mod chain;
-pub(crate) mod clock;
-pub(crate) mod collect;
-mod conflict;
-pub(crate) mod construct;
-mod context;
 pub(crate) mod current;
-pub(crate) mod deduplicate;
-pub(crate) mod deliver;
-mod detached;
-mod events;
+pub(crate) mod dispatch;
+pub(crate) mod domain_events;
 mod fanout;
 mod fast;
-mod frame;
-mod future;
 pub(crate) mod handler;
-pub(crate) mod hub;
-pub(crate) mod inject;
-mod intended;
-mod narrow;
-pub(crate) mod notice;
-pub(crate) mod ordering;
-mod origin;
-mod pass;
-mod publish;
-mod receipt;
-mod recorded;
-mod request;
-mod route;
-mod scope;
-pub(crate) mod send;
-#[cfg(feature = "tower")]
-mod service;
+pub(crate) mod handles;
+pub(crate) mod outbound;
 mod shortcuts;
-pub(crate) mod sources;
-pub(crate) mod staging;
 pub(crate) mod storage;
-mod subscribers;
-pub(crate) mod tick;
-mod unit;
+pub(crate) mod unit_of_work;
+pub(crate) mod wiring;
 
-pub use after::SubscriberFailed;
-pub use batch::Batch;
-pub use buses::{CommandBus, EventBus, QueryBus};
-pub use chain::{Middleware, Next, Outcome, Reply, WithPriority};
-pub use construct::Injectable;
-pub use context::Context;
-pub use events::Events;
-pub use future::Dispatching;
-pub use inject::{Inject, Injector};
-pub use narrow::{Ask, Dispatch, Publish};
-pub use receipt::Receipt;
-pub use recorded::{RecordedEvents, RecordsEvents};
-pub use send::MessageSent;
-pub use sources::EventSource;
+pub use dispatch::after_commit::SubscriberFailed;
+pub use domain_events::events::Events;
+pub use domain_events::recorded::{RecordedEvents, RecordsEvents};
+pub use domain_events::sources::EventSource;
+pub use handler::batch::Batch;
+pub use handler::constructors::Injectable;
+pub use handler::context::Context;
+pub use handles::buses::{CommandBus, EventBus, QueryBus};
+pub use handles::dispatching::Dispatching;
+pub use handles::receipt::Receipt;
+pub use handles::typed::{Ask, Dispatch, Publish};
+pub use outbound::send::MessageSent;
+pub use wiring::injector::{Inject, Injector};
+pub use wiring::middleware::{Middleware, Next, Outcome, Reply, WithPriority};
 
-pub(crate) use address::{Address, AppRef, Bound};
-pub(crate) use after::AfterCommit;
-pub(crate) use chain::Link;
-pub(crate) use hub::Hub;
-pub(crate) use request::When;
+pub(crate) use dispatch::after_commit::AfterCommit;
+pub(crate) use dispatch::request::When;
 pub(crate) use shortcuts::Shortcuts;
+pub(crate) use wiring::app_inner::AppInner;
+pub(crate) use wiring::app_ref::{AppRef, BusRef, ResolvedBus};
+pub(crate) use wiring::middleware::BoxedMiddleware;
 
 /// The `tracing` target of all that the toolkit reports on its own.
 pub(crate) const LOG: &str = "cqrs";
+
+pub(crate) use dispatch::delivery::{self, ExecutionControl, Permit, WorkerDelivery};
+pub(crate) use dispatch::{by_name, lifecycle_events, tick};
+pub(crate) use handler::adapter::{Body, Handle, Handler, NoMessage, erase};
+pub(crate) use handler::batch;
+pub(crate) use outbound::deduplication::DeduplicationHeader;
+pub(crate) use outbound::send::OutboundMessage;
+pub(crate) use storage::Acknowledgement;
+pub(crate) use wiring::app_inner::{Entry, TestRecorder};

@@ -3,9 +3,9 @@
 use std::any::TypeId;
 use std::hash::BuildHasher;
 
-use super::Hub;
+use super::AppInner;
 use super::fast::Start;
-use super::handler::Handler;
+use super::handler::adapter::Handler;
 use crate::message::{AnyBox, MessageType};
 use crate::registry::TypeHasher;
 
@@ -45,21 +45,21 @@ fn home(id: TypeId) -> usize {
 
 #[inline(always)]
 pub(super) fn find<M: 'static, T: 'static, E: 'static>(
-    hub: &Hub,
+    app: &AppInner,
     bus: usize,
 ) -> Option<Start<M, T, E>> {
-    let table = &hub.buses.get(bus)?.shortcuts.0;
+    let table = &app.buses.get(bus)?.shortcuts.0;
     let mut at = home(TypeId::of::<M>());
     loop {
         let shortcut = table.get(at & table.len().wrapping_sub(1))?.as_ref()?;
         if let Some(start) = shortcut.start.downcast_ref() {
-            return (shortcut.lazy_services.is_empty() || are_built(hub, shortcut))
+            return (shortcut.lazy_services.is_empty() || are_built(app, shortcut))
                 .then_some(*start);
         }
         at = at.wrapping_add(1);
     }
 }
 
-fn are_built(hub: &Hub, shortcut: &Shortcut) -> bool {
-    shortcut.lazy_services.iter().all(|at| hub.services.is_built(*at))
+fn are_built(app: &AppInner, shortcut: &Shortcut) -> bool {
+    shortcut.lazy_services.iter().all(|at| app.services.is_built(*at))
 }

@@ -9,9 +9,9 @@ use std::sync::atomic::AtomicBool;
 use async_trait::async_trait;
 use tokio::sync::watch;
 
-use super::handler::Handler;
-use super::send::Sending;
-use crate::message::{BusError, Lineage, MessageId};
+use super::handler::adapter::Handler;
+use super::outbound::send::OutboundMessage;
+use crate::message::{BusError, CausationChain, MessageId};
 use crate::transport::{Lease, Queue};
 
 #[async_trait]
@@ -81,7 +81,7 @@ pub(crate) trait Level: Any + Send + Sync {
     fn after_commit(&self, news: &watch::Sender<()>);
 
     /// Names the deliveries that the unit handles. Each takes effect once.
-    fn expect(&self, _tickets: Vec<Ticket>) {}
+    fn expect(&self, _tickets: Vec<InboxKey>) {}
 
     /// Takes back the tickets at these places, whose messages have failed.
     fn withdraw(&self, _places: Vec<usize>) {}
@@ -95,12 +95,16 @@ pub(crate) trait Level: Any + Send + Sync {
     fn seal(&self, has_sends: bool) -> Result<bool, BusError>;
 
     /// Writes `sends` and commits. With `takes_keys`, it also removes the duplicates among them.
-    async fn commit(&self, sends: &mut Vec<Sending>, takes_keys: bool) -> Result<(), BusError>;
+    async fn commit(
+        &self,
+        sends: &mut Vec<OutboundMessage>,
+        takes_keys: bool,
+    ) -> Result<(), BusError>;
 }
 
 /// One handler's share of one delivery.
 #[derive(Clone)]
-pub(crate) struct Ticket {
+pub(crate) struct InboxKey {
     pub(crate) id: MessageId,
     pub(crate) transport: Arc<str>,
     pub(crate) handler: Arc<str>,
@@ -108,9 +112,9 @@ pub(crate) struct Ticket {
     pub(crate) acknowledgement: Option<Arc<Acknowledgement>>,
 }
 
-impl Ticket {
-    pub(super) fn new(
-        message: &Lineage,
+impl InboxKey {
+    pub(crate) fn new(
+        message: &CausationChain,
         handler: &Handler,
         acknowledgement: Option<Arc<Acknowledgement>>,
     ) -> Self {
@@ -132,44 +136,44 @@ pub(crate) struct Acknowledgement {
 
 /// A scope's or a pass's place in its unit's transaction. There is none in an app without a database.
 #[derive(Default)]
-pub(super) struct Stake {
-    pub(super) level: Option<Arc<dyn Level>>,
+pub(crate) struct Stake {
+    pub(crate) level: Option<Arc<dyn Level>>,
     is_owner: bool,
 }
 
 impl Stake {
-    pub(super) fn new_unit(storage: Option<&Arc<dyn Storage>>) -> Self {
+    pub(crate) fn new_unit(storage: Option<&Arc<dyn Storage>>) -> Self {
         Self { level: storage.map(|storage| Arc::clone(storage).open_unit()), is_owner: true }
     }
 
-    pub(super) fn nested(&self) -> Self {
+    pub(crate) fn nested(&self) -> Self {
         Self { level: self.level.clone().map(Level::nest), is_owner: true }
     }
 
     /// The same level, which the other ends.
-    pub(super) fn shared(&self) -> Self {
+    pub(crate) fn shared(&self) -> Self {
         Self { level: self.level.clone(), is_owner: false }
     }
 
-    pub(super) fn keep(&self) -> Result<(), BusError> {
+    pub(crate) fn keep(&self) -> Result<(), BusError> {
         self.level.as_ref().filter(|_| self.is_owner).map_or(Ok(()), |level| level.keep())
     }
 
-    pub(super) fn undo(&self) {
+    pub(crate) fn undo(&self) {
         self.level.as_ref().filter(|_| self.is_owner).inspect(|level| level.undo());
     }
 
     /// The level, if it has a transaction to commit.
-    pub(super) fn seal(&self, has_sends: bool) -> Result<Option<Arc<dyn Level>>, BusError> {
+    pub(crate) fn seal(&self, has_sends: bool) -> Result<Option<Arc<dyn Level>>, BusError> {
         let Some(level) = &self.level else { return Ok(None) };
         Ok(level.seal(has_sends)?.then(|| Arc::clone(level)))
     }
 
     /// Runs a delivery's unit, and drops it as soon as it turns out to be a repeat. Then it fails with
     /// the places of the repeated tickets.
-    pub(super) async fn once<T>(
+    pub(crate) async fn once<T>(
         level: Option<Arc<dyn Level>>,
-        tickets: impl FnOnce() -> Vec<Ticket>,
+        tickets: impl FnOnce() -> Vec<InboxKey>,
         unit: impl Future<Output = T>,
     ) -> Result<T, Vec<usize>> {
         let Some(level) = level else { return Ok(unit.await) };

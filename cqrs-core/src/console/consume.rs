@@ -190,7 +190,7 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     if !arguments.quiet && !names.is_empty() {
         let each = names
             .iter()
-            .filter_map(|name| Some(format!("`{name}` ({})", app.hub.transport(name)?.shown)));
+            .filter_map(|name| Some(format!("`{name}` ({})", app.inner.transport(name)?.shown)));
         remark(&format!("Taking messages from {}.", each.collect::<Vec<String>>().join(", ")));
     }
     let report = worker.run().await?;
@@ -234,7 +234,7 @@ fn transports(app: &App, arguments: &Arguments) -> Result<Vec<Arc<Queue>>, Exit>
         queues.retain(|queue| *queue.name != **name);
     }
     let mut chosen: Vec<&Endpoint> =
-        queues.iter().filter_map(|queue| app.hub.transport(&queue.name)).collect();
+        queues.iter().filter_map(|queue| app.inner.transport(&queue.name)).collect();
     let known = || chosen.iter().flat_map(|transport| transport.queue_names());
     if let Some(unknown) = arguments.queues.iter().find(|name| known().all(|known| known != *name))
     {

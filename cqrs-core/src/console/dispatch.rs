@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use super::input::{self, Entry};
 use super::output::{Exit, Format, messages, print, print_json, remark};
-use crate::bus::{When, by_name};
+use crate::bus::When;
+use crate::bus::by_name;
 use crate::message::text::{printable, quoted};
 use crate::message::{MessageType, Payload};
 use crate::{App, Stamps};
@@ -35,9 +36,9 @@ pub(super) struct Arguments {
 }
 
 pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
-    let ty =
-        by_name::find(&app.hub, &arguments.name).map_err(|error| Exit::Usage(error.to_string()))?;
-    if app.hub.buses[app.hub.home_of(ty)].entry(ty).is_unheard() {
+    let ty = by_name::find(&app.inner, &arguments.name)
+        .map_err(|error| Exit::Usage(error.to_string()))?;
+    if app.inner.buses[app.inner.home_of(ty)].entry(ty).is_unheard() {
         remark(&format!(
             "`{}` has no subscriber, so nothing will hear it. A projection sees only what an aggregate saves.",
             ty.name()
@@ -75,7 +76,7 @@ async fn one(
             Exit::Usage(format!("`{}` has fields; give it as JSON, or use `--file`", ty.name()))
         }
     })?;
-    let reply = by_name::send(&app.hub, ty, payload, Stamps::new(), When::Now)
+    let reply = by_name::send(&app.inner, ty, payload, Stamps::new(), When::Now)
         .await
         .map_err(|failure| Exit::Failed(explain(failure)))?;
     let transports: Vec<&str> = reply.transports().collect();
@@ -111,9 +112,9 @@ async fn many(
         parse(ty, &text).map_err(refuse)?.into_iter().unzip();
 
     let mut progress = 0;
-    if let Err(failure) = by_name::send_all(&app.hub, ty, payloads, &mut progress).await {
+    if let Err(failure) = by_name::send_all(&app.inner, ty, payloads, &mut progress).await {
         let place = lines.get(progress).map(|line| format!("line {line}: ")).unwrap_or_default();
-        let is_routed = !app.hub.buses[app.hub.home_of(ty)].entry(ty).route.is_empty();
+        let is_routed = !app.inner.buses[app.inner.home_of(ty)].entry(ty).route.is_empty();
         let rest = if is_routed { "" } else { "\nThe handlers of the lines before it have run." };
         return Err(Exit::Failed(format!("{source}: {place}{}{rest}", explain(failure))));
     }

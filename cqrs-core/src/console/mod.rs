@@ -167,8 +167,8 @@ fn bus(app: &App, name: &str) -> Result<usize, Exit> {
 
 /// The transport that an argument names.
 fn transport<'a>(app: &'a App, name: &str) -> Result<&'a Endpoint, Exit> {
-    app.hub.transport(name).ok_or_else(|| {
-        let hint = suggest(name, app.hub.transports.iter().map(|known| &*known.name));
+    app.inner.transport(name).ok_or_else(|| {
+        let hint = suggest(name, app.inner.transports.iter().map(|known| &*known.name));
         Exit::Usage(format!("the app has no transport `{name}`; {hint}"))
     })
 }

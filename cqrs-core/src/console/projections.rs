@@ -29,7 +29,7 @@ pub(super) async fn run(app: &App, action: Action) -> Result<(), Exit> {
     match action {
         Action::Status { format } => status(app, format).await,
         Action::Rebuild { name } => {
-            Sourcing::of(&app.hub)
+            Sourcing::of(&app.inner)
                 .and_then(|sourcing| projection::named(sourcing, &name))
                 .map_err(|error| Exit::Usage(error.to_string()))?;
             let bar = progress(0);
@@ -37,7 +37,7 @@ pub(super) async fn run(app: &App, action: Action) -> Result<(), Exit> {
                 bar.set_length(goal);
                 bar.set_position(position);
             };
-            projection::rebuild(&app.hub, &name, show).await?;
+            projection::rebuild(&app.inner, &name, show).await?;
             drop(bar);
             print(&format!("Rebuilt `{name}`.\n"))
         }
@@ -45,7 +45,7 @@ pub(super) async fn run(app: &App, action: Action) -> Result<(), Exit> {
 }
 
 async fn status(app: &App, format: Format) -> Result<(), Exit> {
-    let all = if app.hub.sourcing.is_some() {
+    let all = if app.inner.sourcing.is_some() {
         app.event_store().projections().await?
     } else {
         Vec::new()

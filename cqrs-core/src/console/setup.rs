@@ -25,7 +25,7 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
         [] => transport.is_consumed || transport.holds_failures,
         names => names.iter().any(|name| **name == *transport.name),
     };
-    let chosen: Vec<&Endpoint> = app.hub.transports.iter().filter(is_chosen).collect();
+    let chosen: Vec<&Endpoint> = app.inner.transports.iter().filter(is_chosen).collect();
     #[cfg(feature = "_sql")]
     let own = if arguments.transports.is_empty() { sql::own(app) } else { Vec::new() };
     if arguments.print {
@@ -65,7 +65,7 @@ mod sql {
     use std::sync::Arc;
 
     use super::{App, Endpoint};
-    use crate::sql::Store;
+    use crate::transaction::Store;
     use crate::transport::sql::Database;
 
     /// With what it is for.
@@ -84,7 +84,7 @@ mod sql {
     /// Those that belong to no transport.
     pub(super) fn own(app: &App) -> Vec<Purposed> {
         let store: Option<&Store> =
-            app.hub.storage.as_deref().and_then(|storage| (storage as &dyn Any).downcast_ref());
+            app.inner.database.as_deref().and_then(|storage| (storage as &dyn Any).downcast_ref());
         let own =
             store.map(|store| ("the outbox and the inbox".to_owned(), Arc::clone(&store.own)));
         let events =

@@ -31,15 +31,15 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
         .map(|name| super::transport(app, name))
         .collect::<Result<_, _>>()?;
     if chosen.is_empty() {
-        chosen.extend(backlog::transports(&app.hub));
+        chosen.extend(backlog::transports(&app.inner));
     }
     let mut rows: Vec<Vec<String>> = vec![
         ["TRANSPORT", "READY", "DELAYED", "IN FLIGHT", "FAILED", "OLDEST"].map(String::from).into(),
     ];
-    rows[0].extend(app.hub.storage.as_ref().map(|_| "OUTBOX".to_owned()));
+    rows[0].extend(app.inner.database.as_ref().map(|_| "OUTBOX".to_owned()));
     let (mut lines, mut errors): (BTreeMap<&str, Count>, Vec<String>) = Default::default();
     for transport in chosen {
-        let line = backlog::count(&app.hub, transport).await;
+        let line = backlog::count(&app.inner, transport).await;
         match &line {
             Count::Known(Backlog { ready, delayed, in_flight, failed, oldest_seconds, outbox }) => {
                 let oldest = oldest_seconds.and_then(|it| Duration::try_from_secs_f64(it).ok());

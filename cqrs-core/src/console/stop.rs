@@ -4,7 +4,7 @@ use super::output::{Exit, print};
 use crate::App;
 
 pub(super) async fn run(app: &App) -> Result<(), Exit> {
-    let board = app.hub.board.as_ref().filter(|board| board.does_io).ok_or_else(|| {
+    let board = app.inner.shared_state.as_ref().filter(|board| board.does_io).ok_or_else(|| {
         Exit::Failed(
             "the app has no transport that another process can reach; send its workers SIGTERM"
                 .to_owned(),

@@ -12,7 +12,7 @@ use super::Site;
 use super::failed::{At, Filter, failed_at};
 use super::refusal::Refusal;
 use crate::BusError;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::worker::replay;
 use crate::worker::selection::Snapshot;
 use crate::worker::store::{Record, Records};
@@ -40,9 +40,9 @@ pub(super) struct Agreed {
 }
 
 impl Change {
-    async fn make(self, hub: &Hub, records: &[Record]) -> Result<usize, BusError> {
+    async fn make(self, app: &AppInner, records: &[Record]) -> Result<usize, BusError> {
         match self {
-            Self::Retry => replay::retry(hub, records).await,
+            Self::Retry => replay::retry(app, records).await,
             Self::Remove => replay::remove(records).await,
         }
     }
@@ -69,8 +69,9 @@ pub(super) async fn one(
 ) -> Result<Json<Value>, Refusal> {
     let place = at.place()?;
     let work = async move {
-        let (record, _) = Records::find(&site.app.hub, &place).await?.ok_or_else(Refusal::gone)?;
-        match change.make(&site.app.hub, &[record]).await? {
+        let (record, _) =
+            Records::find(&site.app.inner, &place).await?.ok_or_else(Refusal::gone)?;
+        match change.make(&site.app.inner, &[record]).await? {
             0 => Err(Refusal(
                 StatusCode::CONFLICT,
                 "Somebody else is working on this message. Look again in a moment.".to_owned(),
@@ -87,16 +88,16 @@ pub(super) async fn all(
     Json(agreed): Json<Agreed>,
 ) -> Result<Json<Value>, Refusal> {
     let work = async move {
-        let (hub, _alone) = (&site.app.hub, site.stores.write().await);
-        let criteria = agreed.filter.criteria(hub);
+        let (app, _alone) = (&site.app.inner, site.stores.write().await);
+        let criteria = agreed.filter.criteria(app);
         let is_meant =
             |record: &Record| criteria.accept(record) && failed_at(record) <= agreed.newest;
-        let (mut records, mut snapshot) = (Records::new(hub), Snapshot::default());
+        let (mut records, mut snapshot) = (Records::new(app), Snapshot::default());
         while let Some(page) = records.next_page().await? {
             for record in page.iter().filter(|record| is_meant(record)) {
                 // Before anything has moved, so that a message with nowhere to go does not stop it half way.
                 if matches!(change, Change::Retry) {
-                    replay::origin(hub, record)?;
+                    replay::origin(app, record)?;
                 }
                 snapshot.add(record);
             }
@@ -105,13 +106,13 @@ pub(super) async fn all(
             let text = "Nothing was removed, since more messages have failed meanwhile. Try again, or narrow the filter.";
             return Err(Refusal(StatusCode::CONFLICT, text.to_owned()));
         }
-        let (mut records, mut count) = (Records::new(hub), 0);
+        let (mut records, mut count) = (Records::new(app), 0);
         let rest = async {
             while snapshot.len() > 0
                 && let Some(mut page) = records.next_page().await?
             {
                 page.retain(|record| is_meant(record) && snapshot.take(record));
-                count += change.make(hub, &page).await?;
+                count += change.make(app, &page).await?;
             }
             Ok::<(), BusError>(())
         };

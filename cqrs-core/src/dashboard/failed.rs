@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::Site;
 use super::refusal::Refusal;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::message::text::clip;
 use crate::worker::selection::Criteria;
 use crate::worker::shown;
@@ -30,8 +30,8 @@ pub(super) struct Filter {
 }
 
 impl Filter {
-    pub(super) fn criteria(&self, hub: &Hub) -> Criteria {
-        Criteria::new(hub, self.name.as_deref(), self.transport.as_deref())
+    pub(super) fn criteria(&self, app: &AppInner) -> Criteria {
+        Criteria::new(app, self.name.as_deref(), self.transport.as_deref())
             .with_text(self.text.as_deref())
     }
 }
@@ -65,10 +65,10 @@ pub(super) async fn page(
     Query(after): Query<At>,
 ) -> Result<Json<Value>, Refusal> {
     let _steady = site.stores.read().await;
-    let (hub, criteria) = (&site.app.hub, filter.criteria(&site.app.hub));
+    let (app, criteria) = (&site.app.inner, filter.criteria(&site.app.inner));
     let mut records = match after.place {
-        Some(_) => Records::after(hub, &after.place()?).ok_or_else(Refusal::gone)?,
-        None => Records::new(hub),
+        Some(_) => Records::after(app, &after.place()?).ok_or_else(Refusal::gone)?,
+        None => Records::new(app),
     };
     let mut found = Vec::new();
     while found.len() <= PAGE
@@ -97,7 +97,7 @@ pub(super) async fn count(
     Query(filter): Query<Filter>,
 ) -> Result<Json<Value>, Refusal> {
     let _steady = site.stores.read().await;
-    let (mut records, criteria) = (Records::new(&site.app.hub), filter.criteria(&site.app.hub));
+    let (mut records, criteria) = (Records::new(&site.app.inner), filter.criteria(&site.app.inner));
     let (mut total, mut newest, mut names): (usize, u64, BTreeMap<String, usize>) =
         Default::default();
     while let Some(page) = records.next_page().await? {
@@ -118,7 +118,7 @@ pub(super) async fn one(
     Query(at): Query<At>,
 ) -> Result<Json<Value>, Refusal> {
     let (record, body) =
-        Records::find(&site.app.hub, &at.place()?).await?.ok_or_else(Refusal::gone)?;
-    let packet = shown::packet(&site.app.hub, &record, body);
+        Records::find(&site.app.inner, &at.place()?).await?.ok_or_else(Refusal::gone)?;
+    let packet = shown::packet(&site.app.inner, &record, body);
     Ok(Json(shown::json(&record, Some(&packet))))
 }

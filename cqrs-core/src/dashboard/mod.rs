@@ -141,13 +141,13 @@ async fn describe(State(site): State<Arc<Site>>) -> Json<Value> {
     Json(json!({
         "program": program.file_stem().map(|name| name.to_string_lossy()),
         "writes": site.rules.allows_writes,
-        "profiler": site.app.hub.profiler.as_ref().map_or(0, |profiler| profiler.capacity()),
+        "profiler": site.app.inner.profiler.as_ref().map_or(0, |profiler| profiler.capacity()),
         "registry": site.app.registry(),
     }))
 }
 
 async fn profile(State(site): State<Arc<Site>>) -> Json<Value> {
     Json(json!(
-        site.app.hub.profiler.as_ref().map(|profiler| profiler.entries()).unwrap_or_default()
+        site.app.inner.profiler.as_ref().map(|profiler| profiler.entries()).unwrap_or_default()
     ))
 }

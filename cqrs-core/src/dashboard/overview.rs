@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Site;
 use crate::BusError;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::worker::backlog::{self, Count};
 use crate::worker::presence;
 
@@ -48,7 +48,7 @@ impl Sampler {
         let weak = Arc::downgrade(site);
         let sample = async move {
             while let Some(site) = weak.upgrade() {
-                let took = site.sampler.samples.lock().await.refresh(&site.app.hub).await;
+                let took = site.sampler.samples.lock().await.refresh(&site.app.inner).await;
                 drop(site);
                 sleep(backlog::pause(EVERY, took)).await;
             }
@@ -59,14 +59,14 @@ impl Sampler {
 
 impl Samples {
     /// Returns how long the latest count took.
-    async fn refresh(&mut self, hub: &Hub) -> Duration {
+    async fn refresh(&mut self, app: &AppInner) -> Duration {
         if let Some((_, took)) = self.taken.filter(|(at, took)| at.elapsed() < FRESH.max(2 * *took))
         {
             return took;
         }
         let began = Instant::now();
-        let each = backlog::transports(hub).map(|transport| async move {
-            let count = timeout(PATIENCE, backlog::count(hub, transport)).await;
+        let each = backlog::transports(app).map(|transport| async move {
+            let count = timeout(PATIENCE, backlog::count(app, transport)).await;
             (
                 transport.name.to_string(),
                 count.unwrap_or_else(|_| Count::Unreachable { error: no_answer() }),
@@ -107,18 +107,18 @@ pub(super) async fn show(State(site): State<Arc<Site>>) -> Json<Value> {
     let app = &site.app;
     let queues = async {
         let mut samples = site.sampler.samples.lock().await;
-        samples.refresh(&app.hub).await;
-        let each = backlog::transports(&app.hub).map(|it| {
+        samples.refresh(&app.inner).await;
+        let each = backlog::transports(&app.inner).map(|it| {
             json!({ "name": &*it.name, "dsn": it.shown, "holds_failures": it.holds_failures, "count": samples.latest.get(&*it.name) })
         });
         (each.collect::<Vec<Value>>(), json!(samples.history))
     };
     let workers = async {
-        let Some(board) = &app.hub.board else { return Ok(Vec::new()) };
+        let Some(board) = &app.inner.shared_state else { return Ok(Vec::new()) };
         presence::all(board).await
     };
     let projections = async {
-        if app.hub.sourcing.is_some() {
+        if app.inner.sourcing.is_some() {
             app.event_store().projections().await
         } else {
             Ok(Vec::new())

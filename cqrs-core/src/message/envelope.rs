@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{AnyBox, Event, Lineage, MessageId, MessageKind, MessageType, Stamps, redact};
+use super::{AnyBox, CausationChain, Event, MessageId, MessageKind, MessageType, Stamps, redact};
 
 /// When a subscriber runs, relative to the unit of work that raised the event.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -59,7 +59,7 @@ pub struct Envelope {
     pub(crate) ty: &'static MessageType,
     pub(crate) payload: Payload,
     pub(crate) stamps: Stamps,
-    pub(crate) lineage: Arc<Lineage>,
+    pub(crate) causation: Arc<CausationChain>,
     pub(crate) bus: Arc<str>,
     /// The bus's place among the app's buses.
     pub(crate) bus_index: usize,
@@ -99,17 +99,17 @@ impl Envelope {
 
     /// The message's id.
     pub fn id(&self) -> MessageId {
-        self.lineage.id()
+        self.causation.id()
     }
 
     /// The id of the first message in the chain that led to this one.
     pub fn correlation_id(&self) -> MessageId {
-        self.lineage.correlation_id()
+        self.causation.correlation_id()
     }
 
     /// The id of the message whose handler sent this one.
     pub fn causation_id(&self) -> Option<MessageId> {
-        self.lineage.causation_id()
+        self.causation.causation_id()
     }
 
     /// The stamps.
@@ -124,12 +124,12 @@ impl Envelope {
 
     /// The transport from which a worker delivers the message, or `None` for a dispatch.
     pub fn transport(&self) -> Option<&str> {
-        self.lineage.transport()
+        self.causation.transport()
     }
 
     /// Which delivery this is, counted from 1. A dispatch is attempt 1.
     pub fn attempt(&self) -> u32 {
-        self.lineage.attempt()
+        self.causation.attempt()
     }
 
     /// For an event that a handler raised, the phase in which it is passing through the bus.
@@ -144,7 +144,7 @@ impl Envelope {
             ty: self.ty,
             payload: Payload::Shared(Arc::clone(event)),
             stamps: self.stamps.clone(),
-            lineage: Arc::clone(&self.lineage),
+            causation: Arc::clone(&self.causation),
             bus: Arc::clone(&self.bus),
             bus_index: self.bus_index,
             phase,

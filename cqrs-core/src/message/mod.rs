@@ -1,6 +1,7 @@
 //! What a message is: its traits, envelope, stamps, names and errors.
 
 mod any_error;
+pub(crate) mod causation;
 pub(crate) mod descriptor;
 mod envelope;
 mod error;
@@ -9,14 +10,13 @@ mod id;
 pub(crate) mod key;
 pub(crate) mod kinds;
 pub(crate) mod lenient;
-pub(crate) mod lineage;
 pub(crate) mod markers;
 pub(crate) mod probe;
 pub(crate) mod redact;
 pub(crate) mod stamp;
 mod steering;
 pub(crate) mod text;
-pub(crate) mod trail;
+pub(crate) mod trace_context;
 mod validate;
 
 pub use any_error::AnyError;
@@ -31,9 +31,9 @@ pub use steering::{Deduplicate, Delay, DelayUntil, OrderingKey, Via};
 pub use validate::{Validate, Violation, Violations};
 
 pub(crate) use any_error::register_error_view;
+pub(crate) use causation::CausationChain;
 pub(crate) use descriptor::MessageType;
 pub(crate) use envelope::Payload;
-pub(crate) use lineage::Lineage;
 pub(crate) use steering::{Here, OfTick};
 
 /// Any error, boxed. `?` converts to it from every error type, from `anyhow::Error` and from text.

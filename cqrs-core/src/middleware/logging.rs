@@ -35,7 +35,7 @@ impl Middleware for Logging {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
         let (kind, name, id, phase) =
             (envelope.kind(), envelope.name(), envelope.id(), envelope.phase());
-        let (bus, lineage) = (envelope.bus.clone(), envelope.lineage.clone());
+        let (bus, causation) = (envelope.bus.clone(), envelope.causation.clone());
         let payload = self
             .payload
             .then(|| envelope.to_redacted_json())
@@ -67,8 +67,8 @@ impl Middleware for Logging {
                     %id,
                     bus = &*bus,
                     phase = phase.map(display),
-                    transport = lineage.transport(),
-                    attempt = lineage.transport().map(|_| lineage.attempt()),
+                    transport = causation.transport(),
+                    attempt = causation.transport().map(|_| causation.attempt()),
                     error = result.as_ref().err().map(|error| display(printable(&error.to_string()))),
                     payload = payload.as_ref().map(display),
                 )

@@ -28,13 +28,13 @@ impl Timeout {
 
 impl Middleware for Timeout {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        let (name, lineage) = (envelope.name(), Arc::clone(&envelope.lineage));
+        let (name, causation) = (envelope.name(), Arc::clone(&envelope.causation));
         let mut deadline = pin!(tokio::time::sleep(self.0));
         let mut rest = pin!(next.run(envelope));
         poll_fn(|context| match rest.as_mut().poll(context) {
             Poll::Pending
                 if deadline.as_mut().poll(context).is_ready()
-                    && !lineage.committing.load(Ordering::Relaxed) =>
+                    && !causation.committing.load(Ordering::Relaxed) =>
             {
                 let text = format!(
                     "`{name}` took longer than {:?}; make it faster, or raise the `Timeout`",

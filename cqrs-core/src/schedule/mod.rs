@@ -14,7 +14,7 @@ pub use tick::Tick;
 
 pub(crate) use runner::Runner;
 
-use crate::bus::handler::Handler;
+use crate::bus::Handler;
 use crate::message::MessageType;
 use crate::registry::spec::{Missed, Rule};
 use crate::transport::SharedState;

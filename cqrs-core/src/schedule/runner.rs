@@ -12,7 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Schedule;
 use super::progress::{Claim, LEASE, Next, Progress, after};
-use crate::bus::{AppRef, LOG, tick};
+use crate::bus::tick;
+use crate::bus::{AppRef, LOG};
 use crate::message::OfTick;
 use crate::message::markers::{self, Advice};
 use crate::message::text::{clip, printable};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::bus::handler::{Body, Handle, NoMessage, erase};
+use crate::bus::{Body, Handle, NoMessage, erase};
 use crate::message::{
     AnyBox, Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload,
 };

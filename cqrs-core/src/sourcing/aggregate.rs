@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::backend::Stream;
 use super::{Snapshots, Storable};
-use crate::bus::author::Author;
+use crate::bus::unit_of_work::event_owner::EventOwner;
 use crate::message::Event;
 use crate::message::text::printable;
 
@@ -78,7 +78,7 @@ pub struct Root<A: Aggregate> {
     pub(super) saved: u64,
     pub(super) cached: u64,
     pub(super) unsaved: Vec<Arc<dyn Event>>,
-    author: Option<Arc<Author>>,
+    author: Option<Arc<EventOwner>>,
 }
 
 impl<A: Aggregate> Root<A> {
@@ -90,7 +90,7 @@ impl<A: Aggregate> Root<A> {
     pub fn apply(&mut self, event: A::Event) {
         self.state.apply(&event);
         self.unsaved.push(Arc::new(event));
-        self.author = Author::current();
+        self.author = EventOwner::current();
     }
 
     /// The id by which it was loaded.

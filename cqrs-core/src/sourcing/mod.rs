@@ -27,7 +27,7 @@ pub(crate) use repository::append_unheard;
 
 use self::backend::Journal;
 use self::projection::Projection;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::codec::upcast::Upcasters;
 use crate::message::{BusError, ErrorKind};
 
@@ -41,8 +41,8 @@ pub(crate) struct Sourcing {
 }
 
 impl Sourcing {
-    pub(crate) fn of(hub: &Hub) -> Result<&Self, BusError> {
-        let own = hub.sourcing.as_deref().and_then(<dyn Any + Send + Sync>::downcast_ref);
+    pub(crate) fn of(app: &AppInner) -> Result<&Self, BusError> {
+        let own = app.sourcing.as_deref().and_then(<dyn Any + Send + Sync>::downcast_ref);
         own.ok_or_else(|| BusError::new(ErrorKind::Misuse, "the app has no event store, since nothing takes a `Repository` or an `EventStore`, and it has no projection"))
     }
 }

@@ -8,12 +8,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::backend::{Glimpse, LONG_PAGE, Record, Stream};
 use super::{Aggregate, RawEvent, Root, SaveError, Sourcing, Storable, VersionConflict, snapshot};
-use crate::bus::staging::{Staged, Standalone};
-use crate::bus::storage::Level;
+use crate::bus::dispatch::sourcing::{Staged, Standalone};
 use crate::bus::{AppRef, Events, Inject, Injector};
 use crate::codec::upcast::Upcasters;
 use crate::message::descriptor::TypeKey;
-use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Lineage, MessageId};
+use crate::message::{BoxError, BusError, CausationChain, ErrorKind, Event, Failure, MessageId};
 use crate::registry::{Need, Needs};
 
 /// The parameter through which a handler loads and saves an [`Aggregate`].
@@ -108,7 +107,7 @@ impl<A: Aggregate> Repository<A> {
         let sourcing = Sourcing::of(self.unit.app())?;
         let staged = self.write(&root.stream, root.saved, &root.unsaved).await?;
         let due = staged
-            .lineages
+            .causations
             .last()
             .and_then(|last| snapshot::take(root, last.id(), &sourcing.upcasters));
         if let Some(snapshot) = &due {
@@ -155,8 +154,8 @@ impl<A: Aggregate> Repository<A> {
                 expected,
                 encoded
                     .into_iter()
-                    .zip(&staged.lineages)
-                    .map(|(event, lineage)| (event, ids(lineage))),
+                    .zip(&staged.causations)
+                    .map(|(event, causation)| (event, ids(causation))),
             ),
         );
         if !sourcing.journal.append(&*level, stream, expected, &records).await? {
@@ -195,8 +194,8 @@ fn apply<A: Aggregate>(
     Ok(())
 }
 
-fn ids(lineage: &Lineage) -> (MessageId, MessageId, Option<MessageId>) {
-    (lineage.id(), lineage.correlation_id(), lineage.causation_id())
+fn ids(causation: &CausationChain) -> (MessageId, MessageId, Option<MessageId>) {
+    (causation.id(), causation.correlation_id(), causation.causation_id())
 }
 
 /// Adds a past to a new stream, of which no subscriber hears.
@@ -209,7 +208,7 @@ pub(crate) async fn append_unheard<A: Aggregate>(
     let with_ids = |event: &A::Event| {
         Ok((
             RawEvent::encode(event, A::Event::__WIRE)?,
-            ids(&Lineage::new(TypeKey::of::<A::Event>(), None)),
+            ids(&CausationChain::new(TypeKey::of::<A::Event>(), None)),
         ))
     };
     let records = Record::list(

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::message::text::clip;
-use crate::message::{Delay, Envelope, Lineage, MessageId, MessageKind, Phase, Via};
+use crate::message::{CausationChain, Delay, Envelope, MessageId, MessageKind, Phase, Via};
 
 /// With these, an entry stays under 5 kB.
 const MOST_PAYLOAD: usize = 2000;
@@ -94,7 +94,7 @@ impl Profiler {
         if envelope.kind() == MessageKind::Event && envelope.ty.is_built_in() {
             return None;
         }
-        let trail = &envelope.lineage.trail;
+        let trace = &envelope.causation.trace;
         let message = Message {
             id: envelope.id(),
             kind: envelope.kind(),
@@ -102,21 +102,25 @@ impl Profiler {
             phase: envelope.phase(),
             received_from: envelope.transport().map(|name| clip(name, 200)),
             attempt: envelope.attempt(),
-            caller: trail.caller.map(|at| format!("{}:{}", at.file(), at.line())),
+            caller: trace.caller.map(|at| format!("{}:{}", at.file(), at.line())),
             stamps: stamps(envelope),
             payload: envelope.to_redacted_json().map(|json| clip(&json, MOST_PAYLOAD)),
         };
-        let open = self.open(trail.sent_in, envelope.name(), Some(Box::new(message)));
-        trail.pass.store(open.step, Ordering::Relaxed);
-        trail.latest.store(open.step, Ordering::Relaxed);
+        let open = self.open(trace.sent_in, envelope.name(), Some(Box::new(message)));
+        trace.pass.store(open.step, Ordering::Relaxed);
+        trace.latest.store(open.step, Ordering::Relaxed);
         Some(open)
     }
 
     /// A projection's functions run outside any pass, and are left out.
-    pub(super) fn handler(self: &Arc<Self>, lineage: &Lineage, name: &str) -> Option<Open> {
-        let pass = Some(lineage.trail.pass.load(Ordering::Relaxed)).filter(|step| *step > 0)?;
+    pub(super) fn handler(
+        self: &Arc<Self>,
+        causation: &CausationChain,
+        name: &str,
+    ) -> Option<Open> {
+        let pass = Some(causation.trace.pass.load(Ordering::Relaxed)).filter(|step| *step > 0)?;
         let open = self.open(pass, name, None);
-        lineage.trail.latest.store(open.step, Ordering::Relaxed);
+        causation.trace.latest.store(open.step, Ordering::Relaxed);
         Some(open)
     }
 

@@ -8,7 +8,7 @@ use tracing::{Level, Metadata, Span, info_span};
 
 use crate::codec::{Ids, Packet};
 use crate::message::text::{clip, printable};
-use crate::message::trail::Sender;
+use crate::message::trace_context::Sender;
 use crate::message::{Envelope, MessageKind};
 
 const TARGET: &str = "cqrs::trace";
@@ -72,7 +72,7 @@ pub(super) fn dispatch(envelope: &Envelope) -> Span {
             )
         };
     }
-    let Some(sender) = &envelope.lineage.trail.sender else { return span!() };
+    let Some(sender) = &envelope.causation.trace.sender else { return span!() };
     let span = span!(parent: &sender.span,);
     #[cfg(feature = "opentelemetry")]
     super::propagation::continue_in(&span, sender.context.clone());

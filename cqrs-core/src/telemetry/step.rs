@@ -10,7 +10,7 @@ use tracing::span::Entered;
 
 use super::profiler::{End, Open};
 use super::{Profiler, spans};
-use crate::message::{Envelope, Failure, Lineage, markers};
+use crate::message::{CausationChain, Envelope, Failure, markers};
 
 /// `None` while nobody watches. One that is dropped before its end was cancelled, or has panicked.
 pub(crate) struct Step(Option<Box<Watched>>);
@@ -27,10 +27,10 @@ impl Step {
 
     pub(crate) fn handler(
         profiler: Option<&Arc<Profiler>>,
-        lineage: &Lineage,
+        causation: &CausationChain,
         name: &Arc<str>,
     ) -> Self {
-        Self::new(spans::handle(name), profiler.and_then(|it| it.handler(lineage, name)))
+        Self::new(spans::handle(name), profiler.and_then(|it| it.handler(causation, name)))
     }
 
     fn new(span: Span, entry: Option<Open>) -> Self {

@@ -36,7 +36,7 @@ impl TestApp {
     pub fn new(mut builder: AppBuilder) -> Result<Self, BuildError> {
         let recorder: Arc<Recorder> = Arc::default();
         builder.rehearsal =
-            Some(Rehearsal { witness: Some(Arc::clone(&recorder) as _), dsn: "in-memory://" });
+            Some(Rehearsal { recorder: Some(Arc::clone(&recorder) as _), dsn: "in-memory://" });
         Ok(Self { app: builder.build()?, recorder })
     }
 
@@ -50,14 +50,14 @@ impl TestApp {
         let limits = Limits { size: usize::MAX, depth: usize::MAX };
         let mut found = Vec::new();
         for (transport, ty, outgoing) in
-            self.recorder.all_sent(&self.hub).iter().filter(|(_, ty, _)| ty.key.is::<M>())
+            self.recorder.all_sent(&self.inner).iter().filter(|(_, ty, _)| ty.key.is::<M>())
         {
-            let queue = self.hub.transport(transport).and_then(|known| known.queue.as_ref());
+            let queue = self.inner.transport(transport).and_then(|known| known.queue.as_ref());
             let packet = match queue.and_then(|queue| queue.settings.serializer.as_deref()) {
                 Some(serializer) => codec::unwrap(&outgoing.packet, serializer),
                 None => Ok(outgoing.packet.clone()),
             };
-            let stamp = |name: &str| self.hub.stamps.get(name).copied();
+            let stamp = |name: &str| self.inner.stamps.get(name).copied();
             let decoded = packet.and_then(|packet| codec::decode(&packet, ty, stamp, limits));
             let (payload, stamps) = decoded.unwrap_or_else(|error| panic!("{error}"));
             let sent = |message| Sent {
@@ -75,7 +75,7 @@ impl TestApp {
     /// The events of type `E` that have been published, oldest first. Those of a unit of work that
     /// rolled back are not among them.
     pub fn published<E: Event>(&self) -> Vec<Arc<E>> {
-        let all = self.recorder.all_published(&self.hub);
+        let all = self.recorder.all_published(&self.inner);
         all.iter()
             .filter_map(|event| (Arc::clone(event) as Arc<dyn Any + Send + Sync>).downcast().ok())
             .collect()
@@ -83,7 +83,7 @@ impl TestApp {
 
     /// What is in the failure stores.
     pub async fn failed(&self) -> Vec<Failed> {
-        let (mut records, mut all) = (Records::new(&self.hub), Vec::new());
+        let (mut records, mut all) = (Records::new(&self.inner), Vec::new());
         while let Some(page) = records.next_page().await.expect("memory can be read") {
             for record in page {
                 let body = record.body().await.expect("memory can be read").unwrap_or_default();
@@ -105,7 +105,7 @@ impl TestApp {
     /// # Panics
     /// After 100,000 deliveries, as when a job queues itself for ever, or if a projection is stuck.
     pub async fn drain(&self) -> u64 {
-        let consumed = self.hub.transports.iter().filter(|transport| transport.is_consumed);
+        let consumed = self.inner.transports.iter().filter(|transport| transport.is_consumed);
         let (names, queues): (Vec<&str>, Vec<&Memory>) = consumed
             .filter_map(|transport| {
                 let memory =
@@ -140,7 +140,7 @@ impl TestApp {
 
     /// Moves what transactions of the user's own have put into the outbox on to the queues.
     async fn relay(&self) {
-        if let Some(storage) = &self.hub.storage {
+        if let Some(storage) = &self.inner.database {
             storage.relay().await;
         }
     }
@@ -151,7 +151,7 @@ impl TestApp {
     /// If it cannot be made: it needs a running handler, or a service that has not been built.
     #[track_caller]
     pub fn get<P: Inject>(&self) -> P {
-        match (Injector { app: self.hub.clone(), instances: None }).get() {
+        match (Injector { app: self.inner.clone(), instances: None }).get() {
             Ok(parameter) => parameter,
             Err(error) => panic!("{error}"),
         }

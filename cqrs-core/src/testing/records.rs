@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::bus::Hub;
-use crate::bus::hub::Witness;
-use crate::bus::send::Sending;
+use crate::bus::AppInner;
+use crate::bus::OutboundMessage;
+use crate::bus::TestRecorder;
 use crate::message::{Event, MessageType, Stamp, Stamps};
 use crate::transport::{Outgoing, io};
 
@@ -26,12 +26,12 @@ pub(super) struct Recorder {
 }
 
 impl Recorder {
-    pub(super) fn all_sent(&self, hub: &Hub) -> Vec<SentRecord> {
-        committed(hub, &self.sent)
+    pub(super) fn all_sent(&self, app: &AppInner) -> Vec<SentRecord> {
+        committed(app, &self.sent)
     }
 
-    pub(super) fn all_published(&self, hub: &Hub) -> Vec<Arc<dyn Event>> {
-        committed(hub, &self.published)
+    pub(super) fn all_published(&self, app: &AppInner) -> Vec<Arc<dyn Event>> {
+        committed(app, &self.published)
     }
 
     pub(super) fn clear(&self) {
@@ -40,27 +40,27 @@ impl Recorder {
     }
 }
 
-fn committed<T: Clone>(hub: &Hub, entries: &Mutex<Vec<Entry<T>>>) -> Vec<T> {
+fn committed<T: Clone>(app: &AppInner, entries: &Mutex<Vec<Entry<T>>>) -> Vec<T> {
     let entries = entries.lock().clone();
     let is_any_in_doubt = entries.iter().any(|(_, id)| id.is_some());
-    let ids = is_any_in_doubt.then(|| committed_ids(hub)).flatten().unwrap_or_default();
+    let ids = is_any_in_doubt.then(|| committed_ids(app)).flatten().unwrap_or_default();
     let counts = |(_, id): &Entry<T>| id.as_ref().is_none_or(|id| ids.contains(id));
     entries.into_iter().filter(counts).map(|(record, _)| record).collect()
 }
 
 /// It blocks, since its callers are not `async`. The query runs on the transports' own thread.
-fn committed_ids(hub: &Hub) -> Option<HashSet<String>> {
-    let (storage, (sender, receiver)) = (hub.storage.clone()?, std::sync::mpsc::channel());
+fn committed_ids(app: &AppInner) -> Option<HashSet<String>> {
+    let (storage, (sender, receiver)) = (app.database.clone()?, std::sync::mpsc::channel());
     io::runtime().ok()?.spawn(async move { sender.send(storage.committed_ids().await) });
     receiver.recv().ok()
 }
 
-fn record(message: &Sending) -> SentRecord {
+fn record(message: &OutboundMessage) -> SentRecord {
     (Arc::clone(&message.queue.name), message.ty, message.outgoing.clone())
 }
 
-impl Witness for Recorder {
-    fn sent(&self, message: &Sending) {
+impl TestRecorder for Recorder {
+    fn sent(&self, message: &OutboundMessage) {
         self.sent.lock().push((record(message), None));
     }
 
@@ -69,8 +69,10 @@ impl Witness for Recorder {
     }
 
     #[cfg(feature = "_sql")]
-    fn written(&self, sends: &[Sending], event: Option<Arc<dyn Event>>) {
-        let id = |one: &Sending| one.outgoing.packet.headers.get(crate::codec::header::ID).cloned();
+    fn written(&self, sends: &[OutboundMessage], event: Option<Arc<dyn Event>>) {
+        let id = |one: &OutboundMessage| {
+            one.outgoing.packet.headers.get(crate::codec::header::ID).cloned()
+        };
         self.sent.lock().extend(sends.iter().map(|one| (record(one), id(one))));
         self.published.lock().extend(event.zip(sends.first().map(id)));
     }

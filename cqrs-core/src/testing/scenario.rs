@@ -46,7 +46,7 @@ impl<A: Aggregate> Given<A> {
         id: impl Display,
         past: impl IntoIterator<Item = B::Event>,
     ) -> Self {
-        let (app, id, past) = (self.app.hub.clone(), id.to_string(), past.into_iter().collect());
+        let (app, id, past) = (self.app.inner.clone(), id.to_string(), past.into_iter().collect());
         self.pasts.push(Box::pin(async move { append_unheard::<B>(&app, &id, past).await }));
         self
     }

@@ -99,7 +99,7 @@ pub fn stub_publish<E: Event>(stub: impl Fn(&E) + Send + Sync + 'static) -> Publ
 /// A handle into an app that has nothing but the stub.
 fn handle<H: Inject>(builder: AppBuilder) -> H {
     let mut builder = builder.only_modules([""; 0]);
-    builder.rehearsal = Some(Rehearsal { witness: None, dsn: "sync://" });
+    builder.rehearsal = Some(Rehearsal { recorder: None, dsn: "sync://" });
     let app = builder.build().unwrap_or_else(|error| panic!("{error}"));
-    Injector { app: app.hub, instances: None }.get().expect("a narrow handle can always be made")
+    Injector { app: app.inner, instances: None }.get().expect("a narrow handle can always be made")
 }

@@ -19,13 +19,14 @@ use super::skips::Skips;
 use super::slots::Slot;
 use super::stop::Stop;
 use super::turns::Seat;
-use crate::bus::deduplicate::Claimed;
-use crate::bus::deliver::Delivered;
-use crate::bus::handler::Handler;
-use crate::bus::storage::Acknowledgement;
-use crate::bus::{AfterCommit, AppRef, deliver};
+use crate::bus::Acknowledgement;
+use crate::bus::DeduplicationHeader;
+use crate::bus::Handler;
+use crate::bus::WorkerDelivery;
+use crate::bus::delivery;
+use crate::bus::{AfterCommit, AppRef};
 use crate::codec::{self, History, Ids, Packet, header};
-use crate::message::lineage::Received;
+use crate::message::causation::Received;
 use crate::message::text::clip;
 use crate::message::{BusError, Envelope, ErrorKind, MessageId, MessageKind};
 use crate::transport::{Queue, Settings, Verdict};
@@ -199,7 +200,7 @@ impl Attempt<'_> {
         if packet.header(header::TYPE) != self.held.packet.header(header::TYPE) {
             self.history.name = packet.header(header::TYPE).map(|name| clip(name, 200));
         }
-        let upcast = deliver::upcast(&self.post.app, packet, limits)?;
+        let upcast = delivery::upcast(&self.post.app, packet, limits)?;
         Ok(upcast.or(unwrapped.map(|packet| vec![packet])))
     }
 
@@ -223,9 +224,9 @@ impl Attempt<'_> {
             shutdown: stop.token.clone(),
         };
         let (packet, limits) = (part.unwrap_or(&self.held.packet), self.home().settings.limits);
-        let envelope = deliver::open(app, packet, limits, received, *forced_bus)?;
+        let envelope = delivery::open(app, packet, limits, received, *forced_bus)?;
         self.meter.decoded.get_or_init(|| envelope.name());
-        let mut handlers = deliver::handlers(app, &envelope, packet)?;
+        let mut handlers = delivery::handlers(app, &envelope, packet)?;
         if !self.history.done.is_empty() || !self.history.given_up.is_empty() {
             let all = handlers.clone();
             let is_known = |name: &str| all.iter().any(|handler| *handler.name == *name);
@@ -250,7 +251,7 @@ impl Attempt<'_> {
         self.post.herald.tell(|| MessageReceived(self.subject())).await;
 
         // A key has to be freed before the acknowledgement, so its message goes by the inbox.
-        let lacking = deliver::lacking(&self.post.app, &envelope, &self.held.packet);
+        let lacking = delivery::lacking(&self.post.app, &envelope, &self.held.packet);
         let is_sole = handlers.len() == 1
             && !is_split
             && lacking.is_none()
@@ -261,8 +262,8 @@ impl Attempt<'_> {
             self.held.packet.header(header::RELAYED).is_some() || self.history.origin.is_some();
         if is_sole
             && !may_have_copy
-            && self.post.app.storage.is_some()
-            && Claimed::of(&self.held.packet).is_none()
+            && self.post.app.database.is_some()
+            && DeduplicationHeader::of(&self.held.packet).is_none()
             && self.held.packet.ordering_key().is_none()
         {
             let (queue, lease) = (Arc::clone(self.queue()), self.held.lease.clone());
@@ -273,9 +274,10 @@ impl Attempt<'_> {
             }));
         }
         let (kind, name) = (envelope.kind(), envelope.name());
-        let delivery = Delivered { usher: &seat, acknowledgement: self.acknowledgement.clone() };
+        let delivery =
+            WorkerDelivery { control: &seat, acknowledgement: self.acknowledgement.clone() };
         let (outcome, succeeded) =
-            deliver::handle(&self.post.app, envelope, handlers, &delivery, after).await;
+            delivery::handle(&self.post.app, envelope, handlers, &delivery, after).await;
         self.history.done.extend(succeeded.iter().map(ToString::to_string));
         let mut faults =
             outcome.err().map(|failure| Fault::split(failure, kind, handlers)).unwrap_or_default();
@@ -294,9 +296,11 @@ impl Attempt<'_> {
     /// A key that outlived its message would drop the next one, so the verdict waits for this.
     pub(super) async fn free_key(
         &self,
-        is_due: impl Fn(&Claimed) -> bool,
+        is_due: impl Fn(&DeduplicationHeader) -> bool,
     ) -> Result<(), Interrupted> {
-        let Some(key) = Claimed::of(&self.held.packet).filter(is_due) else { return Ok(()) };
+        let Some(key) = DeduplicationHeader::of(&self.held.packet).filter(is_due) else {
+            return Ok(());
+        };
         while let Err(error) = Box::pin(key.free(&self.post.app, &self.held.packet)).await {
             let pause = self.held.outage().failed(Use::Share, &error);
             self.unless_stopped(tokio::time::sleep(pause)).await?;

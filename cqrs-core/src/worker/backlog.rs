@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::transport::{Counts, Endpoint};
 
 /// All that waits in a failure transport counts as failed.
@@ -28,23 +28,23 @@ pub(crate) enum Count {
 }
 
 /// Those in which something can wait.
-pub(crate) fn transports(hub: &Hub) -> impl Iterator<Item = &Endpoint> {
-    hub.transports
+pub(crate) fn transports(app: &AppInner) -> impl Iterator<Item = &Endpoint> {
+    app.transports
         .iter()
         .filter(|one| one.queue.is_some() && (one.is_consumed || one.holds_failures))
 }
 
-pub(crate) async fn count(hub: &Hub, transport: &Endpoint) -> Count {
-    read(hub, transport).await.map_or_else(|error| Count::Unreachable { error }, Count::Known)
+pub(crate) async fn count(app: &AppInner, transport: &Endpoint) -> Count {
+    read(app, transport).await.map_or_else(|error| Count::Unreachable { error }, Count::Known)
 }
 
-async fn read(hub: &Hub, transport: &Endpoint) -> Result<Backlog, String> {
+async fn read(app: &AppInner, transport: &Endpoint) -> Result<Backlog, String> {
     let Some(queue) = &transport.queue else { return Ok(Backlog::default()) };
-    let outbox = match &hub.storage {
+    let outbox = match &app.database {
         Some(storage) => Some(storage.in_outbox(queue).await.map_err(|error| error.to_string())?),
         None => None,
     };
-    let refused = match hub.storage.as_ref().and_then(|storage| storage.refused(queue)) {
+    let refused = match app.database.as_ref().and_then(|storage| storage.refused(queue)) {
         Some(store) => store.call(|backend| async move { backend.counts().await }).await,
         None => Ok(Counts::default()),
     };

@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::slots::Slots;
+use crate::bus::Handler;
 use crate::bus::batch::{self, Ended, Member};
-use crate::bus::handler::Handler;
 use crate::message::Failure;
 
 type Running = BoxFuture<'static, Arc<Mutex<Ended>>>;

@@ -1,39 +1,39 @@
 //! Decides which transports a worker takes from if it is given none.
 
-use crate::bus::Hub;
-use crate::bus::hub::Entry;
+use crate::bus::AppInner;
+use crate::bus::Entry;
 use crate::ready_made::Redispatch;
 use crate::transport::Queue;
 
 /// Whether the app has a handler for anything that it can expect in `queue`. If not, the queue is
 /// another program's, and taking a message would take it from that one.
-pub(crate) fn has_handler_for(hub: &Hub, queue: &Queue) -> bool {
-    expects_handled(hub, queue, queue.settings.names_readers)
+pub(crate) fn has_handler_for(app: &AppInner, queue: &Queue) -> bool {
+    expects_handled(app, queue, queue.settings.names_readers)
 }
 
 /// Whether the app takes from `queue` only because its DSN names a group or a queue, although it
 /// handles nothing that it routes there. That group or queue may as well be the receiver's.
-pub(crate) fn is_doubtful(hub: &Hub, queue: &Queue) -> bool {
+pub(crate) fn is_doubtful(app: &AppInner, queue: &Queue) -> bool {
     queue.settings.names_readers
-        && has_handler_for(hub, queue)
-        && !expects_handled(hub, queue, false)
+        && has_handler_for(app, queue)
+        && !expects_handled(app, queue, false)
 }
 
 /// An app expects what it routes to a queue, and what a subscriber's `transport` or `from_transport`
 /// asks for. If it routes nothing there, other programs or `Via` stamps fill the queue with anything.
 /// If it `is_subscription` to a stream or an exchange, others may add the types that it does not route.
-fn expects_handled(hub: &Hub, queue: &Queue, is_subscription: bool) -> bool {
+fn expects_handled(app: &AppInner, queue: &Queue, is_subscription: bool) -> bool {
     let name = &*queue.name;
     let is_known = |entry: &&Entry| {
         entry.ty.why_unroutable().is_none()
-            && hub.on_wire.get(entry.ty.name()).is_some_and(|ty| ty.key.id == entry.ty.key.id)
+            && app.on_wire.get(entry.ty.name()).is_some_and(|ty| ty.key.id == entry.ty.key.id)
     };
-    let entries = hub.buses.iter().flat_map(|bus| bus.entries.values()).filter(is_known);
+    let entries = app.buses.iter().flat_map(|bus| bus.entries.values()).filter(is_known);
     // Every app handles `Redispatch`, so that says nothing unless it alone is routed there.
     let (forwarded, entries): (Vec<&Entry>, Vec<&Entry>) =
         entries.partition(|entry| entry.ty.key.is::<Redispatch>());
     let is_routed_here =
-        |entry: &&Entry| entry.route.iter().any(|at| *hub.transports[*at].name == *name);
+        |entry: &&Entry| entry.route.iter().any(|at| *app.transports[*at].name == *name);
     let has_routes = entries.iter().any(is_routed_here);
 
     let is_asked_for = |entry: &Entry| {

@@ -17,7 +17,7 @@ use super::lane::{Fetched, Lane};
 use super::outage::Use;
 use super::report::{Fate, Tally};
 use super::slots::{Slot, Slots};
-use super::throttle::Claimed;
+use super::throttle::DeduplicationHeader;
 use crate::message::{BusError, ErrorKind};
 
 /// How long a stopping worker waits for a back end that is away to take its verdicts.
@@ -128,7 +128,7 @@ impl Dispatcher {
         }
         let has_ended_one = self.running.len() < before;
         if let Some((at, fetched)) = answer {
-            let Claimed { batch, pause } = self.lanes[at].answered(fetched)?;
+            let DeduplicationHeader { batch, pause } = self.lanes[at].answered(fetched)?;
             self.receive(at, batch);
             if let Some((pause, true)) = pause {
                 self.post
@@ -207,7 +207,7 @@ impl Dispatcher {
 
     fn ask(&mut self, at: usize, messages: usize) {
         let answer =
-            self.lanes[at].ask(messages, self.solo.is_some(), self.post.app.board.as_ref());
+            self.lanes[at].ask(messages, self.solo.is_some(), self.post.app.shared_state.as_ref());
         self.claims.push(Box::pin(async move { (at, answer.await) }));
     }
 
@@ -243,7 +243,7 @@ impl Dispatcher {
         for at in (0..self.lanes.len()).cycle().take(looks) {
             let lane = &mut self.lanes[at];
             // The outbox first, since its messages move into the queue.
-            if let Some(storage) = &self.post.app.storage
+            if let Some(storage) = &self.post.app.database
                 && !matches!(storage.in_outbox(lane.queue()).await, Ok(0))
             {
                 return false;

@@ -8,7 +8,7 @@ use super::attempt::{Attempt, Interrupted};
 use super::events::{Cause, MessageFailed, MessageRetried, Subject};
 use super::report::Fate;
 use super::{FailedAttempt, LOG};
-use crate::bus::handler::Handler;
+use crate::bus::Handler;
 use crate::codec::{History, Packet, header};
 use crate::message::markers::{self, Advice};
 use crate::message::text::{clip, printable};

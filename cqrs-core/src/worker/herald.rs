@@ -6,7 +6,8 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::events::ResetServices;
-use crate::bus::{AppRef, notice};
+use crate::bus::AppRef;
+use crate::bus::lifecycle_events;
 use crate::message::Event;
 
 /// Sees each event before its subscribers do. The console prints them.
@@ -51,7 +52,7 @@ impl Herald {
             observer(&event);
         }
         if self.is_heard::<E>() {
-            Box::pin(notice::from_worker(&self.app, event, &self.shutdown)).await;
+            Box::pin(lifecycle_events::from_worker(&self.app, event, &self.shutdown)).await;
         }
     }
 

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::keeper::{Held, Keeper};
 use super::options::Tuning;
 use super::outage::Use;
-use super::throttle::{self, Claimed};
+use super::throttle::{self, DeduplicationHeader};
 use crate::message::BusError;
 use crate::transport::{Claim, Queue, SharedState, TransportError, units};
 
@@ -30,7 +30,7 @@ const MOST_WAITING_FOR_CAPS: usize = 32;
 /// For this long after it was found empty, a transport lets those of lower priority go first.
 const FRESH: Duration = Duration::from_millis(5);
 
-pub(super) type Fetched = Result<Claimed, TransportError>;
+pub(super) type Fetched = Result<DeduplicationHeader, TransportError>;
 
 pub(super) struct Lane {
     pub(super) keeper: Keeper,
@@ -173,12 +173,12 @@ impl Lane {
     }
 
     /// Takes the answer to [`ask`](Self::ask). Fails if the transport has never answered.
-    pub(super) fn answered(&mut self, fetched: Fetched) -> Result<Claimed, BusError> {
+    pub(super) fn answered(&mut self, fetched: Fetched) -> Result<DeduplicationHeader, BusError> {
         let (claim, arrivals) = self.asked.take().unzip();
         self.arrivals = arrivals.unwrap_or_default();
         let is_overtaken = std::mem::take(&mut self.is_overtaken);
         match fetched {
-            Ok(Claimed { batch, pause }) => {
+            Ok(DeduplicationHeader { batch, pause }) => {
                 self.keeper.outage().worked(Use::Receive);
                 (self.has_answered, self.is_throttled) = (true, pause.is_some());
                 self.paused_until = pause.map(|(pause, _)| Instant::now() + pause);
@@ -186,11 +186,14 @@ impl Lane {
                 let is_short =
                     claim.is_some_and(|claim| batch.len() < claim.messages && bytes < claim.bytes);
                 self.drained_at = (is_short && pause.is_none()).then(Instant::now);
-                Ok(Claimed { batch: if is_overtaken { Vec::new() } else { batch }, pause })
+                Ok(DeduplicationHeader {
+                    batch: if is_overtaken { Vec::new() } else { batch },
+                    pause,
+                })
             }
             Err(error) if self.has_answered => {
                 self.went_away(&error);
-                Ok(Claimed { batch: Vec::new(), pause: None })
+                Ok(DeduplicationHeader { batch: Vec::new(), pause: None })
             }
             Err(error) => Err(self.queue().failed("cannot be read", error)),
         }

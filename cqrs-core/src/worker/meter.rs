@@ -7,7 +7,7 @@ use tracing::Span;
 
 use super::keeper::Held;
 use super::report::Fate;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::codec::{self, History, Ids, header};
 use crate::telemetry::{metrics, spans};
 
@@ -28,7 +28,7 @@ struct Reading {
 
 impl Meter {
     /// Also reads the message's ids, or gives it one.
-    pub(super) fn start(hub: &Hub, held: &mut Held, history: &History) -> (Self, Ids) {
+    pub(super) fn start(app: &AppInner, held: &mut Held, history: &History) -> (Self, Ids) {
         let had_id = metrics::ARE_ON && held.packet.header(header::ID).is_some();
         let ids = codec::identify(&mut held.packet);
         if !metrics::ARE_ON && !spans::are_on() {
@@ -43,7 +43,7 @@ impl Meter {
         };
         let reading = metrics::ARE_ON.then(|| Reading {
             transport: Arc::clone(transport),
-            name: hub.on_wire.get(name).map_or(metrics::UNKNOWN, |ty| ty.name()),
+            name: app.on_wire.get(name).map_or(metrics::UNKNOWN, |ty| ty.name()),
             began: Instant::now(),
             waited: (had_id && history.attempts == 0 && held.crashes == 0).then(waited).flatten(),
         });

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::store::Record;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::codec::{Headers, History, Packet, header};
 use crate::message::text::printable;
 use crate::message::{BusError, ErrorKind};
@@ -24,8 +24,8 @@ pub(crate) async fn remove(records: &[Record]) -> Result<usize, BusError> {
 }
 
 /// The queue to which a replay goes.
-pub(crate) fn origin<'a>(hub: &'a Hub, record: &Record) -> Result<&'a Arc<Queue>, BusError> {
-    let home = hub.transport(record.origin()).and_then(|transport| transport.queue.as_ref()).ok_or_else(|| {
+pub(crate) fn origin<'a>(app: &'a AppInner, record: &Record) -> Result<&'a Arc<Queue>, BusError> {
+    let home = app.transport(record.origin()).and_then(|transport| transport.queue.as_ref()).ok_or_else(|| {
         let text = format!(
             "message {} came from the transport `{}`, which this app has no queue for; add it, and try again",
             printable(&record.id()),
@@ -55,10 +55,10 @@ pub(crate) fn origin<'a>(hub: &'a Hub, record: &Record) -> Result<&'a Arc<Queue>
 }
 
 /// Sends each back to its queue with fresh retries, and returns how many went.
-pub(crate) async fn retry(hub: &Hub, records: &[Record]) -> Result<usize, BusError> {
+pub(crate) async fn retry(app: &AppInner, records: &[Record]) -> Result<usize, BusError> {
     let mut sent = 0;
     for group in groups(records) {
-        let (store, home) = (&group[0].queue, origin(hub, &group[0])?);
+        let (store, home) = (&group[0].queue, origin(app, &group[0])?);
         let taken = take(group).await?;
         if Arc::ptr_eq(store, home) {
             let again = |one: &Delivery| {

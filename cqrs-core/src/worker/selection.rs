@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::store::Record;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::transport::Position;
 
 /// A record has to meet all that are set.
@@ -20,10 +20,10 @@ pub(crate) struct Criteria {
 
 impl Criteria {
     /// `name` is one on the wire, or a type's path. A message may have been sent to `transport`, or lie in it.
-    pub(crate) fn new(hub: &Hub, name: Option<&str>, transport: Option<&str>) -> Self {
+    pub(crate) fn new(app: &AppInner, name: Option<&str>, transport: Option<&str>) -> Self {
         let names = name.map(|typed| {
-            let named = hub.on_wire.get(typed).map(|ty| ty.key.id);
-            let alike = hub
+            let named = app.on_wire.get(typed).map(|ty| ty.key.id);
+            let alike = app
                 .on_wire
                 .iter()
                 .filter(|(_, ty)| Some(ty.key.id) == named || ty.key.path() == typed);

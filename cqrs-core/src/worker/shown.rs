@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 
 use super::store::Record;
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::codec::{Packet, header};
 use crate::message::redact;
 
@@ -17,12 +17,12 @@ pub(crate) fn date(seconds: u64) -> String {
 }
 
 /// Hides what this program's type marks, and what the sender's did.
-pub(crate) fn packet(hub: &Hub, record: &Record, body: Bytes) -> Packet {
+pub(crate) fn packet(app: &AppInner, record: &Record, body: Bytes) -> Packet {
     let mut headers = record.headers.clone();
     let senders: Vec<String> = headers.get(header::REDACT).map_or_else(Vec::new, |json| {
         serde_json::from_str(json).unwrap_or_else(|_| vec![redact::ALL.to_owned()])
     });
-    let own: &[&str] = hub.on_wire.get(record.name()).map_or(&[], |ty| ty.secrets());
+    let own: &[&str] = app.on_wire.get(record.name()).map_or(&[], |ty| ty.secrets());
     let keys: Vec<&str> = senders.iter().map(String::as_str).chain(own.iter().copied()).collect();
     if keys.is_empty() {
         return Packet::new(headers, body);
@@ -34,7 +34,7 @@ pub(crate) fn packet(hub: &Hub, record: &Record, body: Bytes) -> Packet {
         redact::HIDDEN.clone_into(key);
     }
     // A serializer may have put the fields anywhere.
-    let home = hub.transport(record.origin()).and_then(|transport| transport.queue.as_ref());
+    let home = app.transport(record.origin()).and_then(|transport| transport.queue.as_ref());
     let is_plain = home.is_some_and(|queue| queue.settings.serializer.is_none());
     let json = str::from_utf8(&body).ok().filter(|_| is_plain);
     Packet::new(

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
-use crate::bus::deliver::Turn;
-use crate::bus::handler::Handler;
+use crate::bus::Handler;
+use crate::bus::Permit;
 
 /// Beyond these, a message that waits for a batch keeps its slot, so that memory stays bounded.
 const MOST_PARKED: usize = 4096;
@@ -48,7 +48,7 @@ impl Slots {
         self: &Arc<Self>,
         handler: &Handler,
         permit: Option<OwnedSemaphorePermit>,
-    ) -> Turn {
+    ) -> Permit {
         if handler.options.blocking {
             self.threads.fetch_add(1, Ordering::AcqRel);
             return Some(Arc::new((permit, Thread(Arc::clone(self)))));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::bus::Hub;
+use crate::bus::AppInner;
 use crate::codec::{Headers, History, Packet, header};
 use crate::message::BusError;
 use crate::transport::{Position, Queue, Shelf};
@@ -100,8 +100,8 @@ pub(crate) struct Records {
 impl Records {
     /// The back end's own store of each of the app's transports, the queue of each failure transport,
     /// and the outbox's store for each transport.
-    pub(crate) fn new(hub: &Hub) -> Self {
-        let shelves = hub
+    pub(crate) fn new(app: &AppInner) -> Self {
+        let shelves = app
             .transports
             .iter()
             .filter(|transport| transport.is_consumed || transport.holds_failures)
@@ -114,16 +114,16 @@ impl Records {
                 shelves.iter().filter_map(|shelf| Some((transport.queue.clone()?, *shelf)))
             });
         // An app for tests has its transports in memory, which refuse nothing.
-        let storage = hub.storage.as_ref().filter(|_| !hub.is_for_tests());
-        let own = hub.transports.iter().filter(|transport| transport.is_consumed);
+        let storage = app.database.as_ref().filter(|_| !app.is_for_tests());
+        let own = app.transports.iter().filter(|transport| transport.is_consumed);
         let refused = own.filter_map(|transport| storage?.refused(transport.queue.as_ref()?));
         let refused = refused.map(|store| (Arc::clone(store), Shelf::Failed));
         Self { shelves: shelves.chain(refused).collect(), from: None }
     }
 
     /// The same, from behind `place` on. `None` if the app has no such store.
-    pub(crate) fn after(hub: &Hub, place: &Place) -> Option<Self> {
-        let mut shelves = Self::new(hub).shelves;
+    pub(crate) fn after(app: &AppInner, place: &Place) -> Option<Self> {
+        let mut shelves = Self::new(app).shelves;
         let at = shelves
             .iter()
             .position(|(queue, shelf)| *queue.name == place.store && *shelf == place.shelf())?;
@@ -132,11 +132,11 @@ impl Records {
 
     /// The message at `place` with its body, if it is still there.
     pub(crate) async fn find(
-        hub: &Hub,
+        app: &AppInner,
         place: &Place,
     ) -> Result<Option<(Record, Bytes)>, BusError> {
         let Some((queue, shelf)) =
-            Self::after(hub, place).and_then(|mut all| all.shelves.pop_front())
+            Self::after(app, place).and_then(|mut all| all.shelves.pop_front())
         else {
             return Ok(None);
         };

@@ -67,7 +67,7 @@ impl Supervisor {
                     .boxed(),
             );
         }
-        if let Some(board) = app.board.clone() {
+        if let Some(board) = app.shared_state.clone() {
             requests
                 .push(stop::watch_board(board).await?.map(|()| StopReason::StopWorkers).boxed());
         }
@@ -76,7 +76,7 @@ impl Supervisor {
             tracing::warn!(target: LOG, transport = &*queue.name, "this program has no handler for a transport, so the worker leaves it alone; to take from it anyway, name it");
         }
         let relays = !queues.is_empty() || !schedules.is_empty() || !tuning.left_alone.is_empty();
-        if let Some(storage) = app.storage.clone().filter(|_| relays) {
+        if let Some(storage) = app.database.clone().filter(|_| relays) {
             requests.push(
                 async move { storage.sweep().await }.then(|()| std::future::pending()).boxed(),
             );
@@ -187,7 +187,7 @@ impl Supervisor {
 
     /// Whether the outbox has nothing left for these transports.
     async fn has_relayed(post: &Post, queues: &[Arc<Queue>]) -> bool {
-        let Some(storage) = &post.app.storage else { return true };
+        let Some(storage) = &post.app.database else { return true };
         let counts = join_all(queues.iter().map(|queue| storage.in_outbox(queue))).await;
         counts.iter().all(|count| matches!(count, Ok(0)))
     }

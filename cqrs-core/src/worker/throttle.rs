@@ -8,7 +8,7 @@ use super::keeper::{Held, Keeper};
 use crate::transport::{Allowance, Claim, Queue, Rate, SharedState, TransportError};
 
 /// The answer to a claim.
-pub(super) struct Claimed {
+pub(super) struct DeduplicationHeader {
     pub(super) batch: Vec<Held>,
     /// Set if the rate limit is used up: how long that lasts, and whether the queue has messages left.
     pub(super) pause: Option<(Duration, bool)>,
@@ -20,10 +20,10 @@ pub(super) async fn claim(
     board: Option<SharedState>,
     claim: Claim,
     is_solo: bool,
-) -> Result<Claimed, TransportError> {
+) -> Result<DeduplicationHeader, TransportError> {
     let queue = Arc::clone(keeper.queue());
     let (Some(rate), Some(board)) = (queue.settings.rate_limit, board) else {
-        return Ok(Claimed { batch: receive(keeper, claim).await?, pause: None });
+        return Ok(DeduplicationHeader { batch: receive(keeper, claim).await?, pause: None });
     };
     // Only a look at first, so that an idle worker spends nothing and writes nothing.
     let mut allowance = spend(&board, &queue, rate, 0).await?;
@@ -42,10 +42,10 @@ pub(super) async fn claim(
         batch.truncate(allowance.granted as usize);
     }
     if allowance.left > 0 {
-        return Ok(Claimed { batch, pause: None });
+        return Ok(DeduplicationHeader { batch, pause: None });
     }
     let holds_back = !queue.call(|backend| async move { backend.is_empty().await }).await?;
-    Ok(Claimed { batch, pause: Some((allowance.next_in, holds_back)) })
+    Ok(DeduplicationHeader { batch, pause: Some((allowance.next_in, holds_back)) })
 }
 
 /// The keeper takes over on the transport's runtime: ours may be blocked when the answer comes.

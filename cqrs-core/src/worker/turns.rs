@@ -10,9 +10,9 @@ use super::batches::Batches;
 use super::keeper::Held;
 use super::slots::Slot;
 use crate::bus::AfterCommit;
+use crate::bus::Handler;
 use crate::bus::batch::Member;
-use crate::bus::deliver::{Turn, Usher};
-use crate::bus::handler::Handler;
+use crate::bus::{ExecutionControl, Permit};
 use crate::message::Failure;
 
 pub(super) struct Seat<'a> {
@@ -53,8 +53,8 @@ impl<'a> Seat<'a> {
     }
 }
 
-impl Usher for Seat<'_> {
-    fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Turn> {
+impl ExecutionControl for Seat<'_> {
+    fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Permit> {
         Box::pin(async move {
             let mut permit = None;
             if let Some(cap) = &handler.cap {

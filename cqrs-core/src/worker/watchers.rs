@@ -43,7 +43,7 @@ impl Watchers {
                 Some(super::monitor::start(listener, pulse, worker.limits.stuck_after).await?);
         }
         #[cfg(feature = "dashboard")]
-        if let Some(board) = worker.app.board.clone() {
+        if let Some(board) = worker.app.shared_state.clone() {
             let pulse = this.pulse.get_or_insert_with(Pulse::new).clone();
             let note = super::presence::Note::new(queues, worker.limits.concurrency);
             this.tasks.spawn(super::presence::keep(board, note, pulse, this.ended.clone()));

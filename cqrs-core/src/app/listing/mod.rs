@@ -13,8 +13,8 @@ use self::schedules::ScheduleView;
 use self::sourcing::{ProjectionView, UpcasterView};
 use super::Fault;
 use super::catalog::{Catalog, Known};
-use crate::bus::hub::{Bus, Entry};
-use crate::bus::{Hub, LOG, Link};
+use crate::bus::wiring::app_inner::{Bus, Entry};
+use crate::bus::{AppInner, BoxedMiddleware, LOG};
 use crate::message::text::{bare_name, short_type};
 use crate::message::{MessageKind, Phase};
 use crate::registry::HandlerSpec;
@@ -98,25 +98,25 @@ struct ServiceView {
 }
 
 impl Registry {
-    pub(super) fn describe(hub: &Hub, catalog: &Catalog, own_transports: usize) -> Self {
+    pub(super) fn describe(app: &AppInner, catalog: &Catalog, own_transports: usize) -> Self {
         let handlers: HashMap<&str, HandlerView> = catalog
             .handlers
             .iter()
             .map(|spec| (spec.name.as_str(), HandlerView::new(spec, catalog)))
             .collect();
-        let buses = hub.buses.iter().enumerate().map(|(index, bus)| BusView {
+        let buses = app.buses.iter().enumerate().map(|(index, bus)| BusView {
             name: bus.name.to_string(),
             kind: bus.kind,
             middleware: names(&bus.chain),
             messages: catalog
                 .messages
                 .iter()
-                .filter_map(|known| listed(hub, index, known))
-                .map(|entry| MessageView::new(hub, bus, entry, &handlers, catalog))
+                .filter_map(|known| listed(app, index, known))
+                .map(|entry| MessageView::new(app, bus, entry, &handlers, catalog))
                 .collect(),
         });
-        let transports = hub.transports[..own_transports].iter();
-        let services = hub.services.all().iter().map(|service| ServiceView {
+        let transports = app.transports[..own_transports].iter();
+        let services = app.services.all().iter().map(|service| ServiceView {
             name: short_type(service.key.path()),
             built: match service.life {
                 Life::Ready(_) => "ready",
@@ -142,7 +142,7 @@ impl Registry {
                         && transport
                             .queue
                             .as_ref()
-                            .is_some_and(|queue| !has_handler_for(hub, queue)),
+                            .is_some_and(|queue| !has_handler_for(app, queue)),
                 })
                 .collect(),
             services: services.collect(),
@@ -189,22 +189,22 @@ impl Registry {
 }
 
 /// A message is listed on each bus that handles it, or on its default bus if none does.
-fn listed<'a>(hub: &'a Hub, bus: usize, known: &Known) -> Option<&'a Entry> {
-    let entry = hub.buses[bus]
+fn listed<'a>(app: &'a AppInner, bus: usize, known: &Known) -> Option<&'a Entry> {
+    let entry = app.buses[bus]
         .entries
         .get(&known.ty.key.id)
         .filter(|entry| entry.ty.kind == known.ty.kind)?;
-    let is_at_home = hub.home_of(known.ty) == bus && !known.ty.is_built_in();
+    let is_at_home = app.home_of(known.ty) == bus && !known.ty.is_built_in();
     (known.is_ours && (is_at_home || !entry.handlers.is_empty())).then_some(entry)
 }
 
-fn names(chain: &[Link]) -> Vec<String> {
+fn names(chain: &[BoxedMiddleware]) -> Vec<String> {
     chain.iter().map(|link| link.name.clone()).collect()
 }
 
 impl MessageView {
     fn new(
-        hub: &Hub,
+        app: &AppInner,
         bus: &Bus,
         entry: &Entry,
         handlers: &HashMap<&str, HandlerView>,
@@ -214,7 +214,7 @@ impl MessageView {
         Self {
             name: entry.ty.name(),
             path: entry.ty.key.path(),
-            transports: entry.route.iter().map(|at| hub.transports[*at].name.to_string()).collect(),
+            transports: entry.route.iter().map(|at| app.transports[*at].name.to_string()).collect(),
             middleware: names(bus.chain_for(entry.ty)),
             unheard: bus.kind == MessageKind::Event
                 && entry.handlers.is_empty()

@@ -65,14 +65,14 @@ enum Change {
 impl Done {
     async fn make(&mut self, app: &App, change: Change, page: &[Record]) -> Result<(), Exit> {
         match change {
-            Change::Retry => self.retried += replay::retry(&app.hub, page).await?,
+            Change::Retry => self.retried += replay::retry(&app.inner, page).await?,
             Change::Remove => self.removed += replay::remove(page).await?,
             Change::Keep => {}
             Change::Ask => {
                 for one in page.chunks(1) {
                     remark(show::in_full(app, &one[0]).await?.trim_end());
                     match choose("What should become of it?", &["retry", "skip", "delete"]).await? {
-                        "retry" => self.retried += replay::retry(&app.hub, one).await?,
+                        "retry" => self.retried += replay::retry(&app.inner, one).await?,
                         "delete" => self.removed += replay::remove(one).await?,
                         _ => {}
                     }
@@ -91,7 +91,7 @@ impl Retry {
             snapshot.add(&record);
             // Before anything has moved, so that a message with nowhere to go does not stop it half way.
             if common.force {
-                replay::origin(&app.hub, &record).map(drop).map_err(Exit::from)
+                replay::origin(&app.inner, &record).map(drop).map_err(Exit::from)
             } else {
                 Ok(())
             }

@@ -27,8 +27,8 @@ impl<'a> Selection<'a> {
     pub(super) fn new(app: &App, filter: &Filter, ids: &'a [String]) -> Result<Self, Exit> {
         filter.transport.as_deref().map(|name| crate::console::transport(app, name)).transpose()?;
         let criteria =
-            Criteria::new(&app.hub, filter.class_filter.as_deref(), filter.transport.as_deref());
-        Ok(Self { records: Records::new(&app.hub), ids, criteria: criteria.with_ids(ids) })
+            Criteria::new(&app.inner, filter.class_filter.as_deref(), filter.transport.as_deref());
+        Ok(Self { records: Records::new(&app.inner), ids, criteria: criteria.with_ids(ids) })
     }
 
     /// A page may be empty.

@@ -162,5 +162,5 @@ pub(super) async fn in_full(app: &App, record: &Record) -> Result<String, Exit> 
 }
 
 async fn open(app: &App, record: &Record) -> Result<Packet, Exit> {
-    Ok(shown::packet(&app.hub, record, record.body().await?.unwrap_or_default()))
+    Ok(shown::packet(&app.inner, record, record.body().await?.unwrap_or_default()))
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OnceCell, OwnedMutexGuard, watch};
 
 use super::{Checkpoint, Journal, Overview, Record, Snapshot, Stream};
-use crate::bus::send::{self, Sending};
+use crate::bus::outbound::send::{self, OutboundMessage};
 use crate::bus::storage::{Level, Storage};
 use crate::message::{BusError, ErrorKind};
 
@@ -178,7 +178,7 @@ impl Level for Savepoint {
         self.keep().map(|()| !self.unit.locks.lock().is_empty())
     }
 
-    async fn commit(&self, sends: &mut Vec<Sending>, _: bool) -> Result<(), BusError> {
+    async fn commit(&self, sends: &mut Vec<OutboundMessage>, _: bool) -> Result<(), BusError> {
         let _locks: Vec<OwnedMutexGuard<()>> = std::mem::take(&mut self.unit.locks.lock());
         if self.unit.has_gap() {
             return Err(BusError::new(

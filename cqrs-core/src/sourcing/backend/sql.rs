@@ -8,7 +8,7 @@ use super::rows::{self, on_stream, signed, text};
 use super::{Checkpoint, Glimpse, Journal, Overview, Record, Snapshot, Stream, positions};
 use crate::bus::storage::Level;
 use crate::message::{BusError, ErrorKind};
-use crate::sql::Lent;
+use crate::transaction::Lent;
 use crate::transport::sql::{Connection, Database, Row, sql, transact};
 use crate::transport::{TransportError, io};
 

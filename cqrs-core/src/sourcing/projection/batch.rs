@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{Projection, Replay};
-use crate::bus::staging::Standalone;
+use crate::bus::dispatch::sourcing::Standalone;
 use crate::bus::{AppRef, LOG};
 use crate::message::text::{clip, printable};
 use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Payload, markers};

@@ -1,0 +1,181 @@
+//! Events that an entity keeps until a handler collects them.
+
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+
+use crate::bus::unit_of_work::event_owner::EventOwner;
+use crate::message::trace_context::Caller;
+use crate::message::{Command, Event, IntoStamps, MessageType, Payload, Stamps};
+
+/// What an entity has raised, and no handler has collected yet.
+///
+/// ```standalone_crate
+/// use cqrs_core::prelude::*;
+///
+/// #[derive(Event)]
+/// struct Shipped;
+///
+/// #[derive(Default, RecordsEvents)]
+/// struct Order {
+///     is_shipped: bool,
+///     events: RecordedEvents,
+/// }
+///
+/// impl Order {
+///     fn ship(&mut self) {
+///         self.is_shipped = true;
+///         self.events.raise(Shipped);
+///     }
+/// }
+///
+/// struct Ship;
+///
+/// #[command_handler]
+/// fn ship(_: Ship, events: Events) {
+///     let mut order = Order::default();
+///     order.ship();
+///     events.collect(&mut order);
+/// }
+/// ```
+///
+/// A handler that drops it with events inside fails when it returns. What a handler raised is
+/// forgotten if that handler fails, even if the entity lives on.
+///
+/// It is no part of the entity's state: a clone is empty, and all are equal. Leave it out of what is
+/// stored, as with `#[serde(skip)]`.
+#[derive(Default)]
+pub struct RecordedEvents(Vec<Recorded>);
+
+pub(crate) struct Recorded {
+    pub(crate) ty: &'static MessageType,
+    pub(crate) payload: Payload,
+    pub(crate) stamps: Stamps,
+    pub(crate) caller: Caller,
+    author: Option<Arc<EventOwner>>,
+}
+
+impl Recorded {
+    fn counts(&self) -> bool {
+        !self.author.as_ref().is_some_and(|author| author.has_failed())
+    }
+}
+
+impl RecordedEvents {
+    /// An empty list.
+    pub const fn new() -> Self {
+        Self(Vec::new())
+    }
+
+    /// Records an event.
+    #[track_caller]
+    pub fn raise<E: Event>(&mut self, event: E) {
+        self.raise_with(event, ());
+    }
+
+    /// Like [`raise`](Self::raise), with one stamp or a tuple of them.
+    #[track_caller]
+    pub fn raise_with<E: Event>(&mut self, event: E, stamps: impl IntoStamps) {
+        self.push(E::__derived(), Payload::Shared(Arc::new(event)), stamps.into_stamps());
+    }
+
+    /// Records a command. A routed one is queued with the commit, and any other runs after it.
+    #[track_caller]
+    pub fn dispatch<C: Command>(&mut self, command: C) {
+        self.dispatch_with(command, ());
+    }
+
+    /// Like [`dispatch`](Self::dispatch), with one stamp or a tuple of them.
+    #[track_caller]
+    pub fn dispatch_with<C: Command>(&mut self, command: C, stamps: impl IntoStamps) {
+        self.push(C::__derived(), Payload::Owned(Box::new(command)), stamps.into_stamps());
+    }
+
+    #[track_caller]
+    fn push(&mut self, ty: &'static MessageType, payload: Payload, stamps: Stamps) {
+        self.0.push(Recorded {
+            ty,
+            payload,
+            stamps,
+            caller: Location::caller(),
+            author: EventOwner::current(),
+        });
+    }
+
+    /// The recorded messages of one type, oldest first.
+    pub fn of_type<M: 'static>(&self) -> impl Iterator<Item = &M> {
+        self.waiting().filter_map(|recorded| recorded.payload.as_any().downcast_ref())
+    }
+
+    /// Whether nothing waits to be collected.
+    pub fn is_empty(&self) -> bool {
+        self.waiting().next().is_none()
+    }
+
+    /// Moves all of `other` to the end of this.
+    pub fn append(&mut self, other: &mut Self) {
+        self.0.append(&mut other.0);
+    }
+
+    /// Drops them on purpose.
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    fn waiting(&self) -> impl Iterator<Item = &Recorded> {
+        self.0.iter().filter(|recorded| recorded.counts())
+    }
+
+    pub(crate) fn take(&mut self) -> impl Iterator<Item = Recorded> {
+        self.0.drain(..).filter(Recorded::counts)
+    }
+}
+
+impl Drop for RecordedEvents {
+    fn drop(&mut self) {
+        for recorded in self.waiting() {
+            if let Some(author) = recorded.author.clone().or_else(EventOwner::current) {
+                author.blame(&format!(
+                    "an entity whose `{}` was never collected; call `events.collect(&mut entity)`, or `clear()` its events",
+                    recorded.ty.name()
+                ));
+            }
+        }
+    }
+}
+
+impl Clone for RecordedEvents {
+    fn clone(&self) -> Self {
+        Self::new()
+    }
+}
+
+impl PartialEq for RecordedEvents {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for RecordedEvents {}
+
+impl fmt::Debug for RecordedEvents {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.waiting().map(|recorded| recorded.ty.name())).finish()
+    }
+}
+
+/// An entity that [`Events::collect`](crate::Events::collect) can take events from.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` does not record events",
+    note = "give it a field of the type `RecordedEvents`, and `#[derive(RecordsEvents)]`"
+)]
+pub trait RecordsEvents {
+    /// Its list. An entity with parts can [`append`](RecordedEvents::append) theirs first.
+    fn recorded_events(&mut self) -> &mut RecordedEvents;
+}
+
+impl RecordsEvents for RecordedEvents {
+    fn recorded_events(&mut self) -> &mut Self {
+        self
+    }
+}

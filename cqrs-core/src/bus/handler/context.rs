@@ -1,0 +1,112 @@
+//! The parameter through which a handler learns about its message.
+
+use std::fmt;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::bus::unit_of_work::scope::Scope;
+use crate::bus::{Inject, Injector, current};
+use crate::message::{BoxError, MessageId, Phase, Stamp, Stamps};
+use crate::registry::{Need, Needs};
+
+/// What is known about the message that is being handled.
+///
+/// ```
+/// use cqrs_core::prelude::*;
+///
+/// struct WhoAmI;
+///
+/// #[command_handler]
+/// fn who_am_i(_: WhoAmI, context: Context) -> cqrs_core::MessageId {
+///     context.message_id()
+/// }
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// let receipt = command_bus().dispatch_tracked(WhoAmI, ()).await?;
+/// assert_eq!(receipt.id(), receipt.into_output());
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Context(pub(crate) Arc<Scope>);
+
+impl Context {
+    /// The message's id. It stays the same through transports and retries.
+    pub fn message_id(&self) -> MessageId {
+        self.0.causation.id()
+    }
+
+    /// The id of the first message in the chain that led to this one.
+    pub fn correlation_id(&self) -> MessageId {
+        self.0.causation.correlation_id()
+    }
+
+    /// The id of the message whose handler sent this one.
+    pub fn causation_id(&self) -> Option<MessageId> {
+        self.0.causation.causation_id()
+    }
+
+    /// Which delivery this is, counted from 1. A dispatch is attempt 1.
+    pub fn attempt(&self) -> u32 {
+        self.0.causation.attempt()
+    }
+
+    /// The transport from which a worker delivers the message, or `None` for a dispatch.
+    pub fn transport(&self) -> Option<&str> {
+        self.0.causation.transport()
+    }
+
+    /// The phase for which a subscriber is running. `None` for any other handler.
+    pub fn phase(&self) -> Option<Phase> {
+        self.0.phase.get().copied()
+    }
+
+    /// The message's stamps.
+    pub fn stamps(&self) -> &Stamps {
+        &self.0.stamps
+    }
+
+    /// The newest stamp of one type.
+    pub fn stamp<S: Stamp>(&self) -> Option<&S> {
+        self.0.stamps.get()
+    }
+
+    /// Whether the worker that runs this handler has been told to stop.
+    pub fn is_shutting_down(&self) -> bool {
+        self.0.causation.shutdown().is_some_and(CancellationToken::is_cancelled)
+    }
+
+    /// Tells the worker that runs this handler to stop, as a signal would. The running handlers
+    /// finish first, this one included. Outside a worker it does nothing.
+    pub fn stop_worker(&self) {
+        self.0.causation.shutdown().inspect(|signal| signal.cancel());
+    }
+
+    /// Waits until the worker that runs this handler is told to stop: for ever, outside a worker.
+    pub async fn shutdown(&self) {
+        match self.0.causation.shutdown() {
+            Some(signal) => signal.cancelled().await,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+impl Inject for Context {
+    fn needs(needs: &mut Needs) {
+        needs.all.push(Need::Message("Context"));
+    }
+
+    fn inject(_: &Injector) -> Result<Self, BoxError> {
+        Ok(Self(current::scope().ok_or("no handler is running")?))
+    }
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context")
+            .field("message", &self.0.causation.name())
+            .field("transport", &self.transport())
+            .field("attempt", &self.attempt())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,6 @@
+//! TODO
+
+pub(crate) mod adapter;
+pub(crate) mod batch;
+pub(crate) mod constructors;
+pub(crate) mod context;

@@ -1,0 +1,251 @@
+//! The handles through which programs send messages.
+
+use std::convert::Infallible;
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+
+use super::dispatching;
+use crate::bus::dispatch::publish;
+use crate::bus::dispatch::request::{self, When};
+use crate::bus::{BusRef, Dispatching, Receipt, ResolvedBus, fanout};
+use crate::message::{AnyBox, Command, Event, IntoStamps, Query, Stamps};
+
+/// Sends each command to its one handler, or to its transports.
+///
+/// ```
+/// use cqrs_core::prelude::*;
+///
+/// struct Double(u32);
+///
+/// #[command_handler]
+/// fn double(Double(number): Double) -> u32 {
+///     2 * number
+/// }
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// assert_eq!(command_bus().dispatch(Double(1)).await?, 2);
+/// assert_eq!(command_bus().dispatch_all([Double(2), Double(3)]).await?, [4, 6]);
+/// assert_eq!(command_bus().dispatch_tracked(Double(4), ()).await?.into_output(), 8);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct CommandBus(pub(crate) BusRef);
+
+impl CommandBus {
+    /// Handles the command and returns its handler's result, or queues it if it is routed.
+    ///
+    /// Outside a handler, `Ok` means that the unit of work has committed, and that every transport
+    /// has durably taken its messages. Inside one, the command joins that handler's unit.
+    #[inline]
+    #[track_caller]
+    pub fn dispatch<C: Command>(&self, command: C) -> Dispatching<C::Output, C::Error, C> {
+        Dispatching::plain(&self.0, C::__derived(), command)
+    }
+
+    /// Like [`dispatch`](Self::dispatch), with one stamp or a tuple of them.
+    #[track_caller]
+    pub fn dispatch_with<C: Command>(
+        &self,
+        command: C,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<C::Output, C::Error, C> {
+        dispatching::request(
+            &self.0,
+            C::__derived(),
+            command,
+            stamps.into_stamps(),
+            When::Now,
+            dispatching::output,
+        )
+    }
+
+    /// Like [`dispatch`](Self::dispatch), and tells the command's id and transports. `()` is no stamps.
+    #[track_caller]
+    pub fn dispatch_tracked<C: Command>(
+        &self,
+        command: C,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Receipt<C::Output>, C::Error, C> {
+        dispatching::request(
+            &self.0,
+            C::__derived(),
+            command,
+            stamps.into_stamps(),
+            When::Now,
+            Receipt::new,
+        )
+    }
+
+    /// Dispatches the commands in order, in one unit of work, with one write for each transport.
+    ///
+    /// The first failure ends it, and then nothing is queued or published.
+    #[track_caller]
+    pub fn dispatch_all<C: Command>(
+        &self,
+        commands: impl IntoIterator<Item = C>,
+    ) -> Dispatching<Vec<C::Output>, C::Error> {
+        let commands: Vec<AnyBox> =
+            commands.into_iter().map(|command| Box::new(command) as AnyBox).collect();
+        Dispatching::on(&self.0, |bus| async {
+            let mut replies = Vec::new();
+            request::send_all(bus, C::__derived(), commands, &mut replies).await?;
+            replies.into_iter().map(dispatching::typed).collect()
+        })
+    }
+
+    /// Runs the command once the current unit of work has committed, in a unit of its own.
+    ///
+    /// Its result is dropped, and its failure is published as [`SubscriberFailed`](crate::SubscriberFailed).
+    /// A routed command is queued with the commit. Outside a handler this is a plain dispatch.
+    #[track_caller]
+    pub fn dispatch_after_current<C: Command>(&self, command: C) -> Dispatching<(), C::Error, C> {
+        dispatching::request(
+            &self.0,
+            C::__derived(),
+            command,
+            Stamps::new(),
+            When::AfterCurrent,
+            |_| Ok(()),
+        )
+    }
+}
+
+/// Sends each query to its one handler.
+///
+/// ```
+/// use cqrs_core::prelude::*;
+///
+/// struct Length(&'static str);
+///
+/// #[query_handler]
+/// fn length(Length(text): Length) -> usize {
+///     text.len()
+/// }
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// assert_eq!(query_bus().ask(Length("tea")).await?, 3);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct QueryBus(pub(crate) BusRef);
+
+impl QueryBus {
+    /// Returns the handler's answer.
+    #[inline]
+    #[track_caller]
+    pub fn ask<Q: Query>(&self, query: Q) -> Dispatching<Q::Output, Q::Error, Q> {
+        Dispatching::plain(&self.0, Q::__derived(), query)
+    }
+
+    /// Like [`ask`](Self::ask), with one stamp or a tuple of them.
+    #[track_caller]
+    pub fn ask_with<Q: Query>(
+        &self,
+        query: Q,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Q::Output, Q::Error, Q> {
+        dispatching::request(
+            &self.0,
+            Q::__derived(),
+            query,
+            stamps.into_stamps(),
+            When::Now,
+            dispatching::output,
+        )
+    }
+}
+
+/// Sends each event to all its subscribers.
+///
+/// ```
+/// use cqrs_core::prelude::*;
+///
+/// #[derive(Event)]
+/// struct DoorOpened;
+///
+/// #[event_subscriber]
+/// fn sound_alarm(_: &DoorOpened) -> Result<(), &'static str> {
+///     Err("the bell is broken")
+/// }
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// assert!(matches!(event_bus().publish(DoorOpened).await, Err(DispatchError::Subscribers(_))));
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct EventBus(pub(crate) BusRef);
+
+impl EventBus {
+    /// Inside a handler, adds the event to the unit of work, as [`Events::raise`](crate::Events::raise) does.
+    ///
+    /// Outside one, queues the event if it is routed, runs all subscribers that belong here, and
+    /// then fails with those that failed.
+    #[inline]
+    #[track_caller]
+    pub fn publish<E: Event>(&self, event: E) -> Dispatching<()> {
+        let BusRef { app, index } = &self.0;
+        if app.stands_in_for.is_some() {
+            return self.publish_with(event, ());
+        }
+        Dispatching::new(fanout::publish(
+            ResolvedBus::new(app.for_this_thread(), *index).called_at(Location::caller()),
+            event,
+        ))
+    }
+
+    /// Like [`publish`](Self::publish), with one stamp or a tuple of them.
+    #[track_caller]
+    pub fn publish_with<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Dispatching<()> {
+        let (event, stamps) = (Arc::new(event), stamps.into_stamps());
+        Dispatching::on(&self.0, |bus| async { publish::send(bus, event, stamps).await.map(drop) })
+    }
+
+    /// Like [`publish`](Self::publish), and tells the event's id and transports. `()` is no stamps.
+    #[track_caller]
+    pub fn publish_tracked<E: Event>(
+        &self,
+        event: E,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Receipt, Infallible> {
+        let (event, stamps) = (Arc::new(event), stamps.into_stamps());
+        Dispatching::on(&self.0, |bus| async {
+            Receipt::new(publish::send(bus, event, stamps).await?)
+        })
+    }
+
+    /// Publishes the events in order, in one unit of work, with one write for each transport.
+    ///
+    /// A failure before the commit drops them all. After it, the error lists the subscribers that failed.
+    #[track_caller]
+    pub fn publish_all<E: Event>(&self, events: impl IntoIterator<Item = E>) -> Dispatching<()> {
+        let events: Vec<Arc<dyn Event>> =
+            events.into_iter().map(|event| Arc::new(event) as Arc<dyn Event>).collect();
+        Dispatching::on(&self.0, |bus| publish::send_all(bus, events))
+    }
+}
+
+macro_rules! handle {
+    ($bus:ident) => {
+        impl $bus {
+            /// The bus of this kind that [`AppBuilder::bus`](crate::AppBuilder::bus) added under `name`.
+            ///
+            /// If there is none, each use fails with an error that says so.
+            #[must_use]
+            pub fn named(&self, name: &str) -> Self {
+                Self(self.0.named(name))
+            }
+        }
+
+        impl fmt::Debug for $bus {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                let name = self.0.app.buses.get(self.0.index).map(|bus| &*bus.name);
+                f.debug_struct(stringify!($bus)).field("name", &name).finish_non_exhaustive()
+            }
+        }
+    };
+}
+
+handle!(CommandBus);
+handle!(QueryBus);
+handle!(EventBus);

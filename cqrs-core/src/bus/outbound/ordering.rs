@@ -1,0 +1,47 @@
+//! A message's ordering key, and whether its transports can keep to it.
+
+use crate::message::{BusError, Envelope, ErrorKind, OrderingKey};
+use crate::transport::Endpoint;
+
+const LONGEST_KEY: usize = 1024;
+
+pub(crate) fn key_of(envelope: &Envelope) -> Result<Option<String>, BusError> {
+    match read_key(envelope)? {
+        Some(key) if key.len() > LONGEST_KEY => {
+            let text = format!(
+                "the ordering key of `{}` takes {} bytes, and the limit is {LONGEST_KEY}; use an id",
+                envelope.name(),
+                key.len()
+            );
+            Err(BusError::new(ErrorKind::Codec, text))
+        }
+        key => Ok(key),
+    }
+}
+
+/// From its stamp, or else its attribute. A field gives the same key as a stamp that is made from it.
+fn read_key(envelope: &Envelope) -> Result<Option<String>, BusError> {
+    if let Some(stamp) = envelope.stamps.get::<OrderingKey>() {
+        return Ok(Some(stamp.as_str().to_owned()));
+    }
+    let Some(field) = envelope.ty.ordering_key() else { return Ok(None) };
+    let json = field(envelope.payload.as_any()).map_err(|error| {
+        let text = format!("cannot make the ordering key of `{}`", envelope.name());
+        BusError::caused(ErrorKind::Codec, text, error)
+    })?;
+    Ok(json.and_then(|json| serde_json::from_str(&json).unwrap_or(Some(json))))
+}
+
+/// Why the message `name`, which has a key, cannot go to `transport`.
+pub(crate) fn refusal(name: &str, transport: &Endpoint) -> Option<String> {
+    let why = match &transport.queue {
+        Some(queue) => queue.backend.check_ordering().err()?.to_string(),
+        None => {
+            "`sync://` handles each message at once, side by side; use `in-memory://`".to_owned()
+        }
+    };
+    Some(format!(
+        "`{name}` has an ordering key, which transport `{}` cannot keep to: {why}",
+        transport.name
+    ))
+}

@@ -1,0 +1,180 @@
+//! The middleware trait, and the chain that it forms.
+
+use std::any::type_name;
+use std::fmt;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::bus::dispatch::pipeline::Pass;
+use crate::message::text::short_type;
+use crate::message::{AnyError, AnyOutput, DispatchError, Envelope};
+
+/// How a message fared in the rest of the chain.
+pub type Outcome = Result<Reply, DispatchError<AnyError>>;
+
+/// Code that runs around every message on a bus.
+///
+/// ```
+/// use cqrs_core::prelude::*;
+///
+/// #[derive(Stamp)]
+/// struct User(&'static str);
+///
+/// struct SignedInOnly;
+///
+/// impl Middleware for SignedInOnly {
+///     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+///         // A worker's delivery was checked when it was dispatched.
+///         if envelope.transport().is_none() && envelope.stamps().get::<User>().is_none() {
+///             return Err(DispatchError::refused("sign in first"));
+///         }
+///         next.run(envelope).await
+///     }
+/// }
+///
+/// # struct Vote;
+/// # #[command_handler] fn vote(_: Vote) {}
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// let bus = App::builder().middleware_on("command", SignedInOnly).build()?.command_bus();
+/// assert!(bus.dispatch(Vote).await.is_err());
+/// bus.dispatch_with(Vote, User("ada")).await?;
+/// # Ok(()) }
+/// ```
+///
+/// - **Order.** A higher priority is further out: it sees the message first and the outcome last.
+///   Among equals, the one that was added first is further out.
+/// - **Extent.** For the outermost command, `next.run` covers the handler, the subscribers inside
+///   its unit of work and the commit. After-commit subscribers run once the chain has returned.
+/// - **Routed messages** pass twice: when they are dispatched, and when a worker delivers them.
+///   [`Envelope::transport`] tells which.
+/// - **An event that a handler raised** passes once for each [`Phase`](crate::Phase) in which there
+///   is something to do, and at least once if its unit commits. One with `#[as_message]` always passes
+///   before the commit, where a `Via` can still route it.
+pub trait Middleware: Send + Sync + 'static {
+    /// Passes the message on with `next.run(envelope)`, or ends its way by returning without that.
+    fn handle(&self, envelope: Envelope, next: Next<'_>) -> impl Future<Output = Outcome> + Send;
+
+    /// Its place in the chain. Default: 0.
+    fn priority(&self) -> i32 {
+        0
+    }
+
+    /// Its name in the debug listing. Default: the type's name.
+    fn name(&self) -> String {
+        short_type(type_name::<Self>())
+    }
+
+    /// The same middleware in another place in the chain.
+    fn with_priority(self, priority: i32) -> WithPriority<Self>
+    where
+        Self: Sized,
+    {
+        WithPriority { inner: self, priority }
+    }
+}
+
+/// See [`Middleware::with_priority`].
+#[derive(Clone, Debug)]
+pub struct WithPriority<M> {
+    inner: M,
+    priority: i32,
+}
+
+impl<M: Middleware> Middleware for WithPriority<M> {
+    fn handle(&self, envelope: Envelope, next: Next<'_>) -> impl Future<Output = Outcome> + Send {
+        self.inner.handle(envelope, next)
+    }
+
+    fn priority(&self) -> i32 {
+        self.priority
+    }
+
+    fn name(&self) -> String {
+        self.inner.name()
+    }
+}
+
+trait Boxed: Send + Sync {
+    fn handle<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome>;
+}
+
+impl<M: Middleware> Boxed for M {
+    fn handle<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome> {
+        Box::pin(Middleware::handle(self, envelope, next))
+    }
+}
+
+/// One middleware in a chain.
+#[derive(Clone)]
+pub(crate) struct BoxedMiddleware {
+    pub(crate) name: String,
+    pub(crate) priority: i32,
+    middleware: Arc<dyn Boxed>,
+}
+
+impl BoxedMiddleware {
+    pub(crate) fn new(middleware: impl Middleware) -> Self {
+        Self {
+            name: middleware.name(),
+            priority: middleware.priority(),
+            middleware: Arc::new(middleware),
+        }
+    }
+}
+
+/// The rest of the chain: further middleware, and then the handler or the transport.
+pub struct Next<'a> {
+    pub(crate) rest: &'a [BoxedMiddleware],
+    pub(crate) pass: &'a Pass<'a>,
+}
+
+impl<'a> Next<'a> {
+    /// Passes the message on.
+    pub fn run(self, envelope: Envelope) -> impl Future<Output = Outcome> + Send + 'a {
+        self.boxed(envelope)
+    }
+
+    pub(crate) fn boxed(self, envelope: Envelope) -> BoxFuture<'a, Outcome> {
+        match self.rest.split_first() {
+            Some((link, rest)) => link.middleware.handle(envelope, Next { rest, pass: self.pass }),
+            None => self.pass.arrive(envelope),
+        }
+    }
+}
+
+impl fmt::Debug for Next<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.rest.iter().map(|link| &link.name)).finish()
+    }
+}
+
+/// The success of a message.
+pub struct Reply {
+    pub(crate) output: AnyOutput,
+    pub(crate) transports: Vec<Arc<str>>,
+}
+
+impl Reply {
+    /// An answer in place of the handler's, as from a cache. `output` must be of the type that the
+    /// handler returns, and `()` for an event.
+    pub fn new<T: Send + 'static>(output: T) -> Self {
+        Self { output: Box::new(output), transports: Vec::new() }
+    }
+
+    /// What the handler returned, if that is a `T`.
+    pub fn output<T: 'static>(&self) -> Option<&T> {
+        self.output.downcast_ref()
+    }
+
+    /// The transports to which the message goes. Inside a unit of work it is sent at the commit.
+    pub fn transports(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.transports.iter().map(|name| &**name)
+    }
+}
+
+impl fmt::Debug for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reply").field("transports", &self.transports).finish_non_exhaustive()
+    }
+}

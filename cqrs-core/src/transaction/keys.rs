@@ -1,0 +1,61 @@
+//! Takes deduplication keys inside the transaction that writes their messages.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Store;
+use crate::bus::outbound::deduplication;
+use crate::bus::outbound::send::OutboundMessage;
+use crate::transport::sql::{Connection, is_key_taken, take_key, transact};
+use crate::transport::{Key, io};
+
+/// After this many conflicts on a key that nobody holds, its message goes without the key.
+const MAX_CONFLICTS: usize = 3;
+
+/// Removes the duplicates from `sends`. True if that has left the savepoint `cqrs_keys` open.
+///
+/// At PostgreSQL's stricter isolation levels, a key that has changed hands since the transaction
+/// began is a serialization failure. The savepoint keeps that from failing the caller's own writes,
+/// and another connection then tells who has the key.
+pub(super) async fn take(
+    store: &Store,
+    db: &mut dyn Connection,
+    sends: &mut Vec<OutboundMessage>,
+) -> sqlx::Result<bool> {
+    let (keys, dialect) = (deduplication::keys(sends), db.dialect());
+    let has_savepoint = dialect.aborts_on_error && !keys.is_empty();
+    if has_savepoint {
+        db.script("SAVEPOINT cqrs_keys").await?;
+    }
+    // By each key's index: its conflicts so far, and whether another message was found to hold it.
+    let mut conflicts: HashMap<usize, (usize, bool)> = HashMap::new();
+    let (mut ours, mut at) = (Vec::new(), 0);
+    while let Some(key) = keys.get(at) {
+        let (count, is_taken) = conflicts.get(&at).copied().unwrap_or_default();
+        let is_ours = if is_taken || count == MAX_CONFLICTS {
+            Ok(!is_taken)
+        } else {
+            // A holder that is still sending may yet fail, and cannot be waited for from here.
+            take_key(db, key, true, key.ttl).await.map(|holder| holder != Some(true))
+        };
+        match is_ours {
+            Err(error) if has_savepoint && (dialect.is_conflict)(&error) => {
+                db.script("ROLLBACK TO SAVEPOINT cqrs_keys").await?;
+                conflicts.insert(at, (count + 1, is_taken_now(store, key).await?));
+                (ours, at) = (Vec::new(), 0);
+            }
+            is_ours => {
+                ours.extend(is_ours?.then(|| key.clone()));
+                at += 1;
+            }
+        }
+    }
+    deduplication::drop_duplicates(sends, &ours);
+    Ok(has_savepoint)
+}
+
+async fn is_taken_now(store: &Store, key: &Key) -> sqlx::Result<bool> {
+    let (database, key) = (Arc::clone(&store.own), key.clone());
+    let answer = io::run(async move { transact!(database, false, |db| is_key_taken(db, &key)) });
+    Ok(answer.await.map_err(std::io::Error::other)?)
+}

@@ -1,0 +1,297 @@
+//! Messages that commit with a unit's writes, and then move on to a transport outside the database.
+//!
+//! One relay at a time has a transport's rows, in all processes together. It takes those that have
+//! committed in the order of their ids, and deletes a row only after the transport has taken it. A row
+//! that the transport refuses for good moves to the outbox's failure store. One that fails on its
+//! own waits for its next try, and holds up only the rows with its ordering key.
+
+mod statements;
+
+use std::collections::HashSet;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
+
+use tokio::sync::Mutex;
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
+
+use self::statements::{Batch, Retry, Settlement};
+use crate::bus::LOG;
+use crate::bus::outbound::deduplication::DeduplicationHeader;
+use crate::codec::{History, header};
+use crate::message::markers;
+use crate::transport::sql::{Database, Rows, Schema, Table, transact};
+use crate::transport::{
+    Outgoing, Queue, SharedState, TransportError, TransportErrorKind, io, unknown_outcome_backoff,
+};
+
+/// How long a relay that has died holds the others up.
+const LEASE: Duration = Duration::from_secs(10);
+
+/// How long a dispatch waits for its relay, and how often a worker looks for rows.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) struct Outbox {
+    database: Arc<Database>,
+    pub(super) queue: Arc<Queue>,
+    pub(super) rows: Rows,
+    /// The failure store for what the transport refuses: rows of the same table, under another name.
+    pub(super) refused: Arc<Queue>,
+    /// The places in which a message's deduplication key may be kept.
+    boards: Arc<[SharedState]>,
+    /// The ids of the messages that have been relayed. Only an app for tests keeps them.
+    relayed: Option<parking_lot::Mutex<HashSet<String>>>,
+    /// This process's relay, and when it last failed.
+    relay: Mutex<Option<Instant>>,
+    /// How many rounds have begun.
+    rounds: AtomicU64,
+    is_failing: AtomicBool,
+}
+
+type Sent = Result<(), TransportError>;
+
+impl Outbox {
+    pub(super) fn new(
+        database: &Arc<Database>,
+        queue: Arc<Queue>,
+        boards: &Arc<[SharedState]>,
+        namespace: Option<&str>,
+    ) -> Self {
+        let rows = |name: &str| Rows::new(database.source.dialect, Schema::OUTBOX, name);
+        let name = [namespace.unwrap_or_default(), &queue.name].concat();
+        let refused_name = format!("{name} (outbox)");
+        let refused = Table::new(Arc::clone(database), rows(&refused_name));
+        Self {
+            database: Arc::clone(database),
+            queue,
+            rows: rows(&name),
+            refused: Arc::new(Queue::internal(&refused_name, Arc::new(refused))),
+            boards: Arc::clone(boards),
+            relayed: namespace.map(|_| Default::default()),
+            relay: Mutex::default(),
+            rounds: AtomicU64::new(0),
+            is_failing: AtomicBool::new(false),
+        }
+    }
+
+    /// Relays what a unit has just committed. It never fails, and holds its caller up only briefly.
+    pub(super) async fn relay_now(self: &Arc<Self>) {
+        let is_failing = self.is_failing.load(Ordering::Relaxed);
+        let relaying = self.start_round();
+        if !is_failing {
+            let _ = tokio::time::timeout(INTERVAL, relaying).await;
+        }
+    }
+
+    pub(super) async fn relay_and_wait(self: &Arc<Self>) {
+        let _ = self.start_round().await;
+    }
+
+    pub(super) async fn sweep(self: &Arc<Self>) {
+        loop {
+            self.relay_and_wait().await;
+            tokio::time::sleep(INTERVAL).await;
+        }
+    }
+
+    /// A task of its own, so that a caller which stops leaves no batch under its lease.
+    fn start_round(self: &Arc<Self>) -> JoinHandle<()> {
+        let (this, in_use) = (Arc::clone(self), self.database.in_use());
+        tokio::spawn(async move {
+            this.round().await;
+            drop(in_use);
+        })
+    }
+
+    async fn round(self: &Arc<Self>) {
+        let before = self.rounds.load(Ordering::Acquire);
+        let mut failed_at = self.relay.lock().await;
+        // A round that began after this call has seen all that it would.
+        if self.rounds.load(Ordering::Acquire) != before {
+            return;
+        }
+        if let Some(at) = *failed_at {
+            tokio::time::sleep_until(at + INTERVAL).await;
+        }
+        self.rounds.fetch_add(1, Ordering::AcqRel);
+        let outcome = self.relay_all().await;
+        *failed_at = outcome.is_err().then(Instant::now);
+        match outcome {
+            Err(error) => self.note_failure(&error),
+            Ok(true) if self.is_failing.swap(false, Ordering::Relaxed) => {
+                tracing::warn!(target: LOG, transport = &*self.queue.name, "the outbox is being relayed again")
+            }
+            Ok(_) => {}
+        }
+    }
+
+    /// Logs only the first error of an outage.
+    fn note_failure(&self, error: &TransportError) {
+        if !self.is_failing.swap(true, Ordering::Relaxed) {
+            tracing::error!(target: LOG, transport = &*self.queue.name, %error, "messages wait in the outbox; workers will relay them");
+        }
+    }
+
+    /// False if rows are left and none has moved, since they wait for their next try or another relay.
+    async fn relay_all(self: &Arc<Self>) -> Result<bool, TransportError> {
+        let (mut has_moved, mut has_stalled) = (false, false);
+        loop {
+            let this = Arc::clone(self);
+            let (is_empty, batch) = io::run(async move { this.take().await }).await?;
+            let Some(batch) = batch else { return Ok(has_moved || is_empty) };
+            let sent = tokio::select! {
+                sent = self.send(&batch) => sent,
+                never = self.keep_lease(batch.token, &batch.ids) => match never {},
+            };
+            let settlements = self.conclude(&batch, &sent).await;
+            let has_progress = settlements.iter().any(|one| !matches!(one, Settlement::Retry(_)));
+            let this = Arc::clone(self);
+            io::run(async move {
+                transact!(this.database, true, |db| this.settle(db, &batch, &settlements))
+            })
+            .await?;
+            has_moved |= has_progress;
+            let Err(error) = sent else { continue };
+            if has_progress {
+                if error.kind() != TransportErrorKind::Permanent {
+                    tracing::warn!(target: LOG, transport = &*self.queue.name, %error, "some messages wait in the outbox, and the others go on");
+                }
+            // The rows behind a batch that has failed one by one may still go through.
+            } else if !error.is_for_each_message() || std::mem::replace(&mut has_stalled, true) {
+                return Err(error);
+            } else {
+                self.note_failure(&error);
+            }
+        }
+    }
+
+    /// One message can fail its whole batch, by a refusal or by breaking the connection each time.
+    /// Then each is sent alone, so that the others get through.
+    async fn send(&self, Batch { messages, unknown_outcomes, .. }: &Batch) -> Sent {
+        if unknown_outcomes.iter().all(|count| *count < 2) {
+            match self.queue.write(messages.clone()).await {
+                Err(error) if error.refuses_whole_batch() && messages.len() > 1 => {}
+                sent => return sent,
+            }
+        }
+        let mut each = Vec::new();
+        for message in messages {
+            let sent = self.queue.write(vec![message.clone()]).await;
+            let holds_up_rest = |error: &TransportError| {
+                error.kind() != TransportErrorKind::Permanent
+                    && (!error.is_for_each_message() || message.packet.ordering_key().is_some())
+            };
+            let outage = sent.clone().err().filter(holds_up_rest);
+            each.push(sent);
+            if let Some(error) = outage {
+                each.resize(messages.len(), Err(error.with_kind(TransportErrorKind::Transient)));
+                break;
+            }
+        }
+        TransportError::for_batch(each)
+    }
+
+    /// What becomes of each row of the batch.
+    async fn conclude(&self, batch: &Batch, sent: &Sent) -> Vec<Settlement> {
+        let is_own_fault = sent.as_ref().is_err_and(TransportError::is_for_each_message);
+        let mut settlements = Vec::with_capacity(batch.ids.len());
+        for (at, message) in batch.messages.iter().enumerate() {
+            let unknown_outcomes = batch.unknown_outcomes[at];
+            let Some(error) = sent.as_ref().err().and_then(|error| error.for_message(at)) else {
+                if let Some(relayed) = &self.relayed {
+                    relayed.lock().extend(message.packet.headers.get(header::ID).cloned());
+                }
+                settlements.push(Settlement::Delete);
+                continue;
+            };
+            settlements.push(match error.kind() {
+                TransportErrorKind::Permanent => self.refuse(message, error).await,
+                TransportErrorKind::UnknownOutcome => {
+                    let unknown_outcomes = unknown_outcomes.saturating_add(1);
+                    let wait = unknown_outcome_backoff(unknown_outcomes);
+                    Settlement::Retry(Retry {
+                        wait,
+                        unknown_outcomes,
+                        pauses_outbox: !is_own_fault,
+                    })
+                }
+                TransportErrorKind::Transient => {
+                    let wait = if is_own_fault { INTERVAL } else { Duration::ZERO };
+                    Settlement::Retry(Retry { wait, unknown_outcomes, pauses_outbox: false })
+                }
+            });
+        }
+        settlements
+    }
+
+    /// Logs that the message has failed for good, frees its deduplication key, and writes its history.
+    async fn refuse(
+        &self,
+        Outgoing { packet, delay, .. }: &Outgoing,
+        error: &TransportError,
+    ) -> Settlement {
+        let (name, id) = (packet.header(header::TYPE), packet.header(header::ID));
+        tracing::error!(target: LOG, transport = &*self.queue.name, name, id, %error, "the transport refuses a message of the outbox, so it goes to the failure store");
+        if let Some(key) = DeduplicationHeader::of(packet)
+            && let Some(board) = self.boards.iter().find(|board| key.is_kept_in(board))
+            && let Err(error) = key.free_in(board, packet).await
+        {
+            tracing::warn!(target: LOG, place = board.place(), %error, "cannot update deduplication keys");
+        }
+        let due = UNIX_EPOCH.elapsed().unwrap_or_default() + *delay;
+        let mut history = History {
+            attempts: 1,
+            forgiven: 1,
+            origin: Some(self.queue.name.to_string()),
+            unsent_until: Some(due.as_millis().try_into().unwrap_or(u64::MAX)),
+            ..History::default()
+        };
+        history.record(None, &markers::causes(error), self.queue.settings.max_error_size);
+        Settlement::Refuse(history.headers(packet))
+    }
+
+    async fn keep_lease(self: &Arc<Self>, token: i64, ids: &[i64]) -> Infallible {
+        loop {
+            tokio::time::sleep(LEASE / 3).await;
+            let (this, ids) = (Arc::clone(self), ids.to_vec());
+            let renewal = move |rows: &Rows| {
+                rows.update("leased_until = @now + ?", "id IN ? AND lease = ?")
+                    .bind(LEASE)
+                    .bind(ids.clone())
+                    .bind(token)
+            };
+            // At worst another relay sends the batch too.
+            let _ = io::run(async move {
+                transact!(this.database, true, |db| db.change(renewal(&this.rows)))
+            })
+            .await;
+        }
+    }
+
+    /// Whether the outbox is empty, and the rows to send now, if any. While another relay is at work
+    /// there are none, and that one looks again when it is done.
+    async fn take(&self) -> Result<(bool, Option<Batch>), TransportError> {
+        if transact!(self.database, false, |db| self.rows.is_empty(db))? {
+            return Ok((true, None));
+        }
+        Ok((false, transact!(self.database, true, |db| self.lease_first(db))?))
+    }
+
+    /// The ids of the messages that have been committed to the outbox of an app for tests.
+    pub(super) async fn committed_ids(&self) -> HashSet<String> {
+        // The table first, since a row is noted as relayed before it is deleted. It may not exist yet.
+        let mut ids = self.waiting_ids().await.unwrap_or_default();
+        ids.extend(self.relayed.iter().flat_map(|relayed| relayed.lock().clone()));
+        ids
+    }
+
+    pub(super) async fn len(self: &Arc<Self>) -> Result<u64, TransportError> {
+        let this = Arc::clone(self);
+        let counts =
+            io::run(async move { transact!(this.database, false, |db| this.rows.counts(db)) })
+                .await?;
+        Ok(counts.ready + counts.delayed + counts.in_flight)
+    }
+}
