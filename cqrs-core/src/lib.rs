@@ -72,6 +72,7 @@
 extern crate self as cqrs_core;
 
 mod app;
+mod backoff;
 mod bus;
 mod codec;
 #[cfg(feature = "console")]
