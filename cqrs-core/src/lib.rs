@@ -71,6 +71,7 @@
 // The macros name this crate as its users do.
 extern crate self as cqrs_core;
 
+mod admin;
 mod app;
 mod backoff;
 mod bus;

@@ -27,7 +27,7 @@ use crate::registry::services::Services;
 use crate::registry::{HandlerSpec, Site, TypeMap};
 use crate::telemetry::Profiler;
 use crate::transport::{Overrides, Surroundings, TransportOptions, units};
-use crate::worker::Strategies;
+use crate::worker::RetryStrategies;
 
 /// `site` is the call that ends the builder.
 pub(super) fn assemble(
@@ -165,7 +165,7 @@ pub(super) fn assemble(
     let mut registry = Registry::describe(&app, &catalog, own_transports);
     warnings.into_iter().for_each(|warning| registry.warn(warning));
     warnings::foreseen(&app, &catalog, site).into_iter().for_each(|warning| registry.list(warning));
-    let strategies: Strategies =
+    let strategies: RetryStrategies =
         builder.strategies.into_iter().map(|strategy| strategy.value).collect();
     Ok((app, Parts { registry, strategies: Arc::new(strategies), schedules }))
 }

@@ -36,7 +36,7 @@ use crate::message::{BusError, MessageKind};
 use crate::schedule::{Schedule, ScheduleStatus};
 use crate::sourcing::EventStore;
 use crate::transport::{Handle, Queue, Transport};
-use crate::worker::{Strategies, Worker};
+use crate::worker::{RetryStrategies, Worker};
 
 /// Handlers, services, middleware and transports, wired together. Clones are the same app.
 ///
@@ -68,7 +68,7 @@ pub struct App {
 /// What the buses have no use for.
 struct Parts {
     registry: Registry,
-    strategies: Arc<Strategies>,
+    strategies: Arc<RetryStrategies>,
     schedules: Arc<[Arc<Schedule>]>,
 }
 

@@ -6,7 +6,7 @@ use super::error::Faults;
 use crate::bus::AppInner;
 use crate::registry::Site;
 use crate::transport::LOCAL_FILE;
-use crate::worker::defaults::is_doubtful;
+use crate::worker::default_transports::is_doubtful;
 
 /// Warns of subscribers that a worker can tell apart only by their places.
 pub(super) fn unnamed_subscribers(app: &AppInner, catalog: &Catalog, faults: &mut Faults) {

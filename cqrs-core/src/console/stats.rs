@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::output::{Exit, Format, print_json, print_table, roughly};
 use crate::App;
+use crate::admin::backlog::{self, Backlog, Count};
 use crate::transport::Endpoint;
-use crate::worker::backlog::{self, Backlog, Count};
 
 pub(super) const AFTER_HELP: &str = "\
 READY messages wait for a worker, DELAYED ones for their time or their next attempt, and those

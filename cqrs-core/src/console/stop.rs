@@ -10,6 +10,6 @@ pub(super) async fn run(app: &App) -> Result<(), Exit> {
                 .to_owned(),
         )
     })?;
-    crate::worker::stop::stop_workers(board).await?;
+    crate::worker::shutdown::stop_workers::stop_workers(board).await?;
     print("Told all running workers to stop. Each first finishes what it has begun.\n")
 }

@@ -12,10 +12,10 @@ use super::Site;
 use super::failed::{At, Filter, failed_at};
 use super::refusal::Refusal;
 use crate::BusError;
+use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
+use crate::admin::filter::Snapshot;
+use crate::admin::replay;
 use crate::bus::AppInner;
-use crate::worker::replay;
-use crate::worker::selection::Snapshot;
-use crate::worker::store::{Record, Records};
 
 const LOG: &str = "cqrs::dashboard";
 
@@ -40,7 +40,7 @@ pub(super) struct Agreed {
 }
 
 impl Change {
-    async fn make(self, app: &AppInner, records: &[Record]) -> Result<usize, BusError> {
+    async fn make(self, app: &AppInner, records: &[FailedMessage]) -> Result<usize, BusError> {
         match self {
             Self::Retry => replay::retry(app, records).await,
             Self::Remove => replay::remove(records).await,
@@ -70,7 +70,7 @@ pub(super) async fn one(
     let place = at.place()?;
     let work = async move {
         let (record, _) =
-            Records::find(&site.app.inner, &place).await?.ok_or_else(Refusal::gone)?;
+            FailureStoreReader::find(&site.app.inner, &place).await?.ok_or_else(Refusal::gone)?;
         match change.make(&site.app.inner, &[record]).await? {
             0 => Err(Refusal(
                 StatusCode::CONFLICT,
@@ -91,8 +91,8 @@ pub(super) async fn all(
         let (app, _alone) = (&site.app.inner, site.stores.write().await);
         let criteria = agreed.filter.criteria(app);
         let is_meant =
-            |record: &Record| criteria.accept(record) && failed_at(record) <= agreed.newest;
-        let (mut records, mut snapshot) = (Records::new(app), Snapshot::default());
+            |record: &FailedMessage| criteria.accept(record) && failed_at(record) <= agreed.newest;
+        let (mut records, mut snapshot) = (FailureStoreReader::new(app), Snapshot::default());
         while let Some(page) = records.next_page().await? {
             for record in page.iter().filter(|record| is_meant(record)) {
                 // Before anything has moved, so that a message with nowhere to go does not stop it half way.
@@ -106,7 +106,7 @@ pub(super) async fn all(
             let text = "Nothing was removed, since more messages have failed meanwhile. Try again, or narrow the filter.";
             return Err(Refusal(StatusCode::CONFLICT, text.to_owned()));
         }
-        let (mut records, mut count) = (Records::new(app), 0);
+        let (mut records, mut count) = (FailureStoreReader::new(app), 0);
         let rest = async {
             while snapshot.len() > 0
                 && let Some(mut page) = records.next_page().await?

@@ -11,11 +11,11 @@ use serde_json::{Value, json};
 
 use super::Site;
 use super::refusal::Refusal;
+use crate::admin::failure_store::{FailedMessage, FailureStoreReader, Place};
+use crate::admin::filter::Criteria;
+use crate::admin::view;
 use crate::bus::AppInner;
 use crate::message::text::clip;
-use crate::worker::selection::Criteria;
-use crate::worker::shown;
-use crate::worker::store::{Place, Record, Records};
 
 const PAGE: usize = 25;
 
@@ -54,7 +54,7 @@ impl At {
 }
 
 /// Seconds since 1970.
-pub(super) fn failed_at(record: &Record) -> u64 {
+pub(super) fn failed_at(record: &FailedMessage) -> u64 {
     record.history.errors.last().map_or(0, |error| error.at)
 }
 
@@ -67,8 +67,8 @@ pub(super) async fn page(
     let _steady = site.stores.read().await;
     let (app, criteria) = (&site.app.inner, filter.criteria(&site.app.inner));
     let mut records = match after.place {
-        Some(_) => Records::after(app, &after.place()?).ok_or_else(Refusal::gone)?,
-        None => Records::new(app),
+        Some(_) => FailureStoreReader::after(app, &after.place()?).ok_or_else(Refusal::gone)?,
+        None => FailureStoreReader::new(app),
     };
     let mut found = Vec::new();
     while found.len() <= PAGE
@@ -84,7 +84,7 @@ pub(super) async fn page(
             "name": clip(record.name(), 200),
             "transport": clip(record.origin(), 100),
             "attempts": record.history.attempts,
-            "at": last.map(|error| shown::date(error.at)),
+            "at": last.map(|error| view::date(error.at)),
             "error": last.map(|error| clip(&error.causes.join(": "), 300)),
         })
     });
@@ -97,7 +97,8 @@ pub(super) async fn count(
     Query(filter): Query<Filter>,
 ) -> Result<Json<Value>, Refusal> {
     let _steady = site.stores.read().await;
-    let (mut records, criteria) = (Records::new(&site.app.inner), filter.criteria(&site.app.inner));
+    let (mut records, criteria) =
+        (FailureStoreReader::new(&site.app.inner), filter.criteria(&site.app.inner));
     let (mut total, mut newest, mut names): (usize, u64, BTreeMap<String, usize>) =
         Default::default();
     while let Some(page) = records.next_page().await? {
@@ -118,7 +119,7 @@ pub(super) async fn one(
     Query(at): Query<At>,
 ) -> Result<Json<Value>, Refusal> {
     let (record, body) =
-        Records::find(&site.app.inner, &at.place()?).await?.ok_or_else(Refusal::gone)?;
-    let packet = shown::packet(&site.app.inner, &record, body);
-    Ok(Json(shown::json(&record, Some(&packet))))
+        FailureStoreReader::find(&site.app.inner, &at.place()?).await?.ok_or_else(Refusal::gone)?;
+    let packet = view::packet(&site.app.inner, &record, body);
+    Ok(Json(view::json(&record, Some(&packet))))
 }

@@ -14,9 +14,9 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Site;
 use crate::BusError;
+use crate::admin::backlog::{self, Count};
 use crate::bus::AppInner;
-use crate::worker::backlog::{self, Count};
-use crate::worker::presence;
+use crate::worker::monitoring::presence;
 
 const EVERY: Duration = Duration::from_secs(5);
 const KEPT_MILLIS: u64 = 3_600_000;

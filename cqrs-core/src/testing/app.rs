@@ -6,11 +6,11 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::records::{Failed, Recorder, Sent};
+use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
 use crate::app::Rehearsal;
 use crate::codec::{self, Limits};
 use crate::message::probe::Routable;
 use crate::transport::Memory;
-use crate::worker::store::{Record, Records};
 use crate::{App, AppBuilder, BuildError, Event, Inject, Injector, StopReason};
 
 /// A drain that makes this many deliveries is taken to be endless.
@@ -83,7 +83,7 @@ impl TestApp {
 
     /// What is in the failure stores.
     pub async fn failed(&self) -> Vec<Failed> {
-        let (mut records, mut all) = (Records::new(&self.inner), Vec::new());
+        let (mut records, mut all) = (FailureStoreReader::new(&self.inner), Vec::new());
         while let Some(page) = records.next_page().await.expect("memory can be read") {
             for record in page {
                 let body = record.body().await.expect("memory can be read").unwrap_or_default();
@@ -158,7 +158,7 @@ impl TestApp {
     }
 }
 
-fn describe(record: &Record, body: &[u8]) -> Failed {
+fn describe(record: &FailedMessage, body: &[u8]) -> Failed {
     let last = record.history.errors.last();
     Failed {
         name: record.name().to_owned(),

@@ -10,14 +10,14 @@ use tokio::sync::Notify;
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::attempt::{self, Post};
 use super::events::WorkerRateLimited;
-use super::keeper::Held;
-use super::lane::{Fetched, Lane};
-use super::outage::Use;
+use super::execute::attempt::{self, Post};
+use super::execute::slots::{Slot, Slots};
+use super::fetch::consumer::{Fetched, Lane};
+use super::fetch::leases::Held;
+use super::fetch::outage::Use;
+use super::fetch::rate_limit::DeduplicationHeader;
 use super::report::{Fate, Tally};
-use super::slots::{Slot, Slots};
-use super::throttle::DeduplicationHeader;
 use crate::message::{BusError, ErrorKind};
 
 /// How long a stopping worker waits for a back end that is away to take its verdicts.

@@ -11,7 +11,7 @@ use crate::message::MessageId;
 
 /// A worker is about to take its first message.
 #[derive(Clone, Debug, Event)]
-pub struct WorkerStarted(pub(super) Vec<Arc<str>>);
+pub struct WorkerStarted(pub(crate) Vec<Arc<str>>);
 
 impl WorkerStarted {
     /// Its transports, in order of priority.
@@ -22,7 +22,7 @@ impl WorkerStarted {
 
 /// A worker's heartbeat: published when it starts, and about once a second from then on.
 #[derive(Clone, Debug, Event)]
-pub struct WorkerRunning(pub(super) usize);
+pub struct WorkerRunning(pub(crate) usize);
 
 impl WorkerRunning {
     /// How many messages it is handling. With 0 it is idle.
@@ -33,7 +33,7 @@ impl WorkerRunning {
 
 /// A transport that is not empty has used up its `rate_limit`.
 #[derive(Clone, Debug, Event)]
-pub struct WorkerRateLimited(pub(super) Arc<str>, pub(super) Duration);
+pub struct WorkerRateLimited(pub(crate) Arc<str>, pub(super) Duration);
 
 impl WorkerRateLimited {
     /// The transport.
@@ -49,7 +49,7 @@ impl WorkerRateLimited {
 
 /// A worker has finished its last message.
 #[derive(Clone, Debug, Event)]
-pub struct WorkerStopped(pub(super) WorkerReport);
+pub struct WorkerStopped(pub(crate) WorkerReport);
 
 impl WorkerStopped {
     /// What it did, and why it stopped.
@@ -60,20 +60,20 @@ impl WorkerStopped {
 
 /// One attempt at one message.
 #[derive(Clone, Debug)]
-pub(super) struct Subject {
-    pub(super) name: String,
-    pub(super) id: MessageId,
-    pub(super) transport: Arc<str>,
-    pub(super) attempt: u32,
+pub(crate) struct Subject {
+    pub(crate) name: String,
+    pub(crate) id: MessageId,
+    pub(crate) transport: Arc<str>,
+    pub(crate) attempt: u32,
 }
 
 /// A worker is about to handle a message.
 #[derive(Clone, Debug, Event)]
-pub struct MessageReceived(pub(super) Subject);
+pub struct MessageReceived(pub(crate) Subject);
 
 /// All of a message's handlers have succeeded.
 #[derive(Clone, Debug, Event)]
-pub struct MessageHandled(pub(super) Subject, pub(super) Duration);
+pub struct MessageHandled(pub(crate) Subject, pub(super) Duration);
 
 impl MessageHandled {
     /// How long the attempt took.
@@ -84,13 +84,13 @@ impl MessageHandled {
 
 /// An attempt has failed. For an event, there is one of these for each subscriber that failed.
 #[derive(Clone, Debug, Event)]
-pub struct MessageFailed(pub(super) Subject, pub(super) Cause);
+pub struct MessageFailed(pub(crate) Subject, pub(super) Cause);
 
 #[derive(Clone, Debug)]
-pub(super) struct Cause {
-    pub(super) handler: Option<Arc<str>>,
-    pub(super) error: Arc<dyn Error + Send + Sync>,
-    pub(super) will_retry: bool,
+pub(crate) struct Cause {
+    pub(crate) handler: Option<Arc<str>>,
+    pub(crate) error: Arc<dyn Error + Send + Sync>,
+    pub(crate) will_retry: bool,
 }
 
 impl MessageFailed {
@@ -112,7 +112,7 @@ impl MessageFailed {
 
 /// A message that failed goes back to its queue.
 #[derive(Clone, Debug, Event)]
-pub struct MessageRetried(pub(super) Subject, pub(super) Duration);
+pub struct MessageRetried(pub(crate) Subject, pub(super) Duration);
 
 impl MessageRetried {
     /// How long it waits there.

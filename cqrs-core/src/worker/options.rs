@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::defaults::has_handler_for;
-use super::herald::Observer;
+use super::default_transports::has_handler_for;
+use super::monitoring::emitter::Observer;
 use super::supervisor::Supervisor;
-use super::{Signal, Strategies, WorkerReport};
+use super::{RetryStrategies, Signal, WorkerReport};
 use crate::bus::AppRef;
 use crate::message::text::{printable, suggest};
 use crate::message::{BusError, ErrorKind};
@@ -45,29 +45,29 @@ use crate::transport::Queue;
 /// ```
 #[must_use = "a worker does nothing until `run` is awaited"]
 pub struct Worker {
-    pub(super) app: AppRef,
-    pub(super) strategies: Arc<Strategies>,
+    pub(crate) app: AppRef,
+    pub(crate) strategies: Arc<RetryStrategies>,
     transports: Option<Vec<String>>,
     projections: Option<Vec<String>>,
     all_schedules: Arc<[Arc<Schedule>]>,
     schedules: Option<Vec<String>>,
-    pub(super) limits: Limits,
-    pub(super) signals: Option<Vec<Signal>>,
-    pub(super) hosts: Vec<BoxFuture<'static, ()>>,
+    pub(crate) limits: Limits,
+    pub(crate) signals: Option<Vec<Signal>>,
+    pub(crate) hosts: Vec<BoxFuture<'static, ()>>,
     #[cfg(feature = "prometheus")]
-    pub(super) listener: Option<std::net::TcpListener>,
+    pub(crate) listener: Option<std::net::TcpListener>,
     pub(crate) tuning: Tuning,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Limits {
-    pub(super) concurrency: usize,
-    pub(super) messages: Option<u64>,
-    pub(super) failures: Option<u64>,
-    pub(super) memory: Option<usize>,
-    pub(super) time: Option<Duration>,
-    pub(super) until_empty: bool,
-    pub(super) stuck_after: Duration,
+pub(crate) struct Limits {
+    pub(crate) concurrency: usize,
+    pub(crate) messages: Option<u64>,
+    pub(crate) failures: Option<u64>,
+    pub(crate) memory: Option<usize>,
+    pub(crate) time: Option<Duration>,
+    pub(crate) until_empty: bool,
+    pub(crate) stuck_after: Duration,
 }
 
 /// What only the console and the helpers for tests can set.
@@ -87,7 +87,7 @@ pub(crate) struct Tuning {
 impl Worker {
     pub(crate) fn new(
         app: AppRef,
-        strategies: Arc<Strategies>,
+        strategies: Arc<RetryStrategies>,
         all_schedules: Arc<[Arc<Schedule>]>,
     ) -> Self {
         let limits =

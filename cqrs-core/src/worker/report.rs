@@ -47,7 +47,7 @@ impl fmt::Display for StopReason {
 
 /// What became of one delivery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(crate) enum Fate {
     Handled,
     /// It is acknowledged, and no handler had to run.
     Skipped,
@@ -58,10 +58,10 @@ pub(super) enum Fate {
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-pub(super) struct Tally {
-    pub(super) handled: u64,
-    pub(super) retried: u64,
-    pub(super) failed: u64,
+pub(crate) struct Tally {
+    pub(crate) handled: u64,
+    pub(crate) retried: u64,
+    pub(crate) failed: u64,
     #[serde(skip_serializing_if = "is_zero")]
     skipped: u64,
 }
@@ -71,7 +71,7 @@ fn is_zero(count: &u64) -> bool {
 }
 
 impl Tally {
-    pub(super) fn count(&mut self, fate: Fate) {
+    pub(crate) fn count(&mut self, fate: Fate) {
         match fate {
             Fate::Handled => self.handled += 1,
             Fate::Skipped => (self.handled, self.skipped) = (self.handled + 1, self.skipped + 1),
@@ -81,7 +81,7 @@ impl Tally {
         }
     }
 
-    pub(super) fn failures(&self) -> u64 {
+    pub(crate) fn failures(&self) -> u64 {
         self.retried + self.failed
     }
 }
@@ -90,8 +90,8 @@ impl Tally {
 #[derive(Clone, Debug, Serialize)]
 pub struct WorkerReport {
     #[serde(flatten)]
-    pub(super) tally: Tally,
-    pub(super) reason: StopReason,
+    pub(crate) tally: Tally,
+    pub(crate) reason: StopReason,
 }
 
 impl WorkerReport {

@@ -8,17 +8,18 @@ use futures_util::future::{join_all, select_all};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
-use super::attempt::Post;
-use super::batches::Batches;
 use super::dispatcher::Dispatcher;
 use super::events::{WorkerRunning, WorkerStarted, WorkerStopped};
-use super::herald::Herald;
-use super::lane::Lane;
+use super::execute::attempt::Post;
+use super::execute::batches::Batches;
+use super::execute::slots::Slots;
+use super::fetch::consumer::Lane;
+use super::monitoring::emitter::Herald;
+use super::monitoring::monitors::Watchers;
 use super::options::Limits;
-use super::slots::Slots;
-use super::stop::{self, Stop};
-use super::watchers::Watchers;
-use super::{LOG, Signal, StopReason, Worker, WorkerReport, signals};
+use super::shutdown::signals;
+use super::shutdown::stop_workers::{self, Stop};
+use super::{LOG, Signal, StopReason, Worker, WorkerReport};
 use crate::message::{BusError, ErrorKind};
 use crate::schedule::{self, Schedule};
 use crate::sourcing::projection::{Projection, Runner};
@@ -68,8 +69,9 @@ impl Supervisor {
             );
         }
         if let Some(board) = app.shared_state.clone() {
-            requests
-                .push(stop::watch_board(board).await?.map(|()| StopReason::StopWorkers).boxed());
+            requests.push(
+                stop_workers::watch_board(board).await?.map(|()| StopReason::StopWorkers).boxed(),
+            );
         }
 
         for queue in &tuning.left_alone {

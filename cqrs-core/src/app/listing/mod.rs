@@ -19,7 +19,7 @@ use crate::message::text::{bare_name, short_type};
 use crate::message::{MessageKind, Phase};
 use crate::registry::HandlerSpec;
 use crate::registry::services::Life;
-use crate::worker::defaults::has_handler_for;
+use crate::worker::default_transports::has_handler_for;
 
 /// What an app has wired: each bus, its messages, and their handlers in running order.
 ///

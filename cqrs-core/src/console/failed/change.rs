@@ -5,10 +5,10 @@ use serde_json::json;
 use super::selection::{Filter, Selection};
 use super::show;
 use crate::App;
+use crate::admin::failure_store::FailedMessage;
+use crate::admin::filter::Snapshot;
+use crate::admin::replay;
 use crate::console::output::{Exit, Format, choose, messages, print, print_json, progress, remark};
-use crate::worker::replay;
-use crate::worker::selection::Snapshot;
-use crate::worker::store::Record;
 
 #[derive(Debug, clap::Args)]
 struct Common {
@@ -63,7 +63,12 @@ enum Change {
 }
 
 impl Done {
-    async fn make(&mut self, app: &App, change: Change, page: &[Record]) -> Result<(), Exit> {
+    async fn make(
+        &mut self,
+        app: &App,
+        change: Change,
+        page: &[FailedMessage],
+    ) -> Result<(), Exit> {
         match change {
             Change::Retry => self.retried += replay::retry(&app.inner, page).await?,
             Change::Remove => self.removed += replay::remove(page).await?,
@@ -87,7 +92,7 @@ impl Retry {
     pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
         let Self { ids, common } = self;
         let mut snapshot = Snapshot::default();
-        let visit = |record: Record| {
+        let visit = |record: FailedMessage| {
             snapshot.add(&record);
             // Before anything has moved, so that a message with nowhere to go does not stop it half way.
             if common.force {
@@ -107,10 +112,10 @@ impl Retry {
 impl Remove {
     pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
         let Self { ids, common, .. } = self;
-        let (mut snapshot, mut listed): (Snapshot, Vec<Record>) = Default::default();
+        let (mut snapshot, mut listed): (Snapshot, Vec<FailedMessage>) = Default::default();
         let is_listed = common.format == Format::Text
             && (self.show_messages || !(ids.is_empty() || common.force));
-        let visit = |record: Record| {
+        let visit = |record: FailedMessage| {
             snapshot.add(&record);
             listed.extend(is_listed.then_some(record));
             Ok(())

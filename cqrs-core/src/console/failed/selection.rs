@@ -1,10 +1,10 @@
 //! Which failed messages a command is about.
 
 use crate::App;
+use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
+use crate::admin::filter::Criteria;
 use crate::console::output::Exit;
 use crate::message::text::quoted;
-use crate::worker::selection::Criteria;
-use crate::worker::store::{Record, Records};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Filter {
@@ -18,7 +18,7 @@ pub(super) struct Filter {
 
 /// The matching records, a page at a time.
 pub(super) struct Selection<'a> {
-    records: Records,
+    records: FailureStoreReader,
     ids: &'a [String],
     criteria: Criteria,
 }
@@ -28,11 +28,15 @@ impl<'a> Selection<'a> {
         filter.transport.as_deref().map(|name| crate::console::transport(app, name)).transpose()?;
         let criteria =
             Criteria::new(&app.inner, filter.class_filter.as_deref(), filter.transport.as_deref());
-        Ok(Self { records: Records::new(&app.inner), ids, criteria: criteria.with_ids(ids) })
+        Ok(Self {
+            records: FailureStoreReader::new(&app.inner),
+            ids,
+            criteria: criteria.with_ids(ids),
+        })
     }
 
     /// A page may be empty.
-    pub(super) async fn next_page(&mut self) -> Result<Option<Vec<Record>>, Exit> {
+    pub(super) async fn next_page(&mut self) -> Result<Option<Vec<FailedMessage>>, Exit> {
         let Some(mut page) = self.records.next_page().await? else { return Ok(None) };
         page.retain(|record| self.criteria.accept(record));
         Ok(Some(page))
@@ -41,7 +45,7 @@ impl<'a> Selection<'a> {
     /// Goes through all that match, and fails if an id is not among them.
     pub(super) async fn for_each(
         mut self,
-        mut visit: impl FnMut(Record) -> Result<(), Exit>,
+        mut visit: impl FnMut(FailedMessage) -> Result<(), Exit>,
     ) -> Result<(), Exit> {
         let mut missing: Vec<&String> = self.ids.iter().collect();
         while let Some(page) = self.next_page().await? {

@@ -6,11 +6,11 @@ use serde_json::json;
 
 use super::selection::{Filter, Selection};
 use crate::App;
+use crate::admin::failure_store::FailedMessage;
+use crate::admin::view::{self, date};
 use crate::codec::{Packet, header};
 use crate::console::output::{Exit, Format, messages, print, print_json, print_table, remark};
 use crate::message::text::{clip, printable};
-use crate::worker::shown::{self, date};
-use crate::worker::store::Record;
 
 /// The most of a payload that is shown as text. JSON has all of it.
 const MOST_SHOWN: usize = 10_000;
@@ -34,8 +34,9 @@ pub(in crate::console) struct Show {
 
 impl Show {
     pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
-        let (mut shown, mut by_name): (Vec<Record>, BTreeMap<String, usize>) = Default::default();
-        let visit = |record: Record| {
+        let (mut shown, mut by_name): (Vec<FailedMessage>, BTreeMap<String, usize>) =
+            Default::default();
+        let visit = |record: FailedMessage| {
             *by_name.entry(record.name().to_owned()).or_default() += 1;
             shown.extend((shown.len() < self.max || self.id.is_some()).then_some(record));
             Ok(())
@@ -52,7 +53,7 @@ impl Show {
                 for record in &shown {
                     let packet =
                         if self.id.is_some() { Some(open(app, record).await?) } else { None };
-                    all.push(shown::json(record, packet.as_ref()));
+                    all.push(view::json(record, packet.as_ref()));
                 }
                 print_json(&json!({ "total": total, "messages": all }))
             }
@@ -89,7 +90,7 @@ fn short(text: &str) -> String {
     printable(&clip(text, 100))
 }
 
-pub(super) fn list(records: &[Record]) -> Result<(), Exit> {
+pub(super) fn list(records: &[FailedMessage]) -> Result<(), Exit> {
     let mut rows = vec![
         ["ID", "NAME", "TRANSPORT", "ATTEMPTS", "FAILED AT", "ERROR"].map(String::from).into(),
     ];
@@ -109,7 +110,7 @@ pub(super) fn list(records: &[Record]) -> Result<(), Exit> {
     print_table(&rows)
 }
 
-pub(super) async fn in_full(app: &App, record: &Record) -> Result<String, Exit> {
+pub(super) async fn in_full(app: &App, record: &FailedMessage) -> Result<String, Exit> {
     let Packet { headers, body } = open(app, record).await?;
     let mut lines = vec![
         ("Id", record.id()),
@@ -161,6 +162,6 @@ pub(super) async fn in_full(app: &App, record: &Record) -> Result<String, Exit> 
         + "\n")
 }
 
-async fn open(app: &App, record: &Record) -> Result<Packet, Exit> {
-    Ok(shown::packet(&app.inner, record, record.body().await?.unwrap_or_default()))
+async fn open(app: &App, record: &FailedMessage) -> Result<Packet, Exit> {
+    Ok(view::packet(&app.inner, record, record.body().await?.unwrap_or_default()))
 }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::keeper::{Held, Keeper};
-use super::options::Tuning;
+use super::leases::{Held, Keeper};
 use super::outage::Use;
-use super::throttle::{self, DeduplicationHeader};
+use super::rate_limit::{self, DeduplicationHeader};
 use crate::message::BusError;
 use crate::transport::{Claim, Queue, SharedState, TransportError, units};
+use crate::worker::options::Tuning;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -30,10 +30,10 @@ const MOST_WAITING_FOR_CAPS: usize = 32;
 /// For this long after it was found empty, a transport lets those of lower priority go first.
 const FRESH: Duration = Duration::from_millis(5);
 
-pub(super) type Fetched = Result<DeduplicationHeader, TransportError>;
+pub(crate) type Fetched = Result<DeduplicationHeader, TransportError>;
 
-pub(super) struct Lane {
-    pub(super) keeper: Keeper,
+pub(crate) struct Lane {
+    pub(crate) keeper: Keeper,
     ready: VecDeque<(Instant, Held)>,
     ready_bytes: usize,
     /// The claim that is on its way, and the queue's count of arrivals when it left.
@@ -55,7 +55,7 @@ pub(super) struct Lane {
 }
 
 impl Lane {
-    pub(super) fn new(
+    pub(crate) fn new(
         queue: &Arc<Queue>,
         worker: &Arc<Notify>,
         tuning: &Tuning,
@@ -82,54 +82,54 @@ impl Lane {
         })
     }
 
-    pub(super) fn queue(&self) -> &Arc<Queue> {
+    pub(crate) fn queue(&self) -> &Arc<Queue> {
         self.keeper.queue()
     }
 
     /// The messages that could start now.
-    pub(super) fn waiting(&self) -> usize {
+    pub(crate) fn waiting(&self) -> usize {
         if self.is_blocked { 0 } else { self.ready.len() }
     }
 
     /// The messages that are claimed or asked for, and have not started.
-    pub(super) fn promised(&self) -> usize {
+    pub(crate) fn promised(&self) -> usize {
         self.waiting() + self.asked.map_or(0, |(claim, _)| claim.messages)
     }
 
     /// Whether it had nothing less than `age` ago, and this process has sent it nothing since.
-    pub(super) fn was_drained(&self, age: Duration, now: Instant) -> bool {
+    pub(crate) fn was_drained(&self, age: Duration, now: Instant) -> bool {
         self.drained_at.is_some_and(|at| now < at + age) && self.arrivals == self.queue().arrivals()
     }
 
-    pub(super) fn is_drained(&self, now: Instant) -> bool {
+    pub(crate) fn is_drained(&self, now: Instant) -> bool {
         self.was_drained(self.poll_interval, now)
     }
 
     /// Whether it has nothing to give for now, as far as this worker knows.
-    pub(super) fn is_idle(&self, now: Instant) -> bool {
+    pub(crate) fn is_idle(&self, now: Instant) -> bool {
         self.ready.is_empty() && (self.is_throttled || self.was_drained(units::LONGEST, now))
     }
 
     /// Whether transports of lower priority may take a slot that has been free since `since`.
-    pub(super) fn gives_way(&self, since: Instant) -> bool {
+    pub(crate) fn gives_way(&self, since: Instant) -> bool {
         self.is_blocked
             || (self.ready.is_empty()
                 && (self.paused_until.is_some() || self.was_drained(FRESH, since)))
     }
 
-    pub(super) fn is_paused(&self, now: Instant) -> bool {
+    pub(crate) fn is_paused(&self, now: Instant) -> bool {
         self.paused_until.is_some_and(|until| now < until)
     }
 
     /// An outage says nothing once the lane is no longer asked, as behind a busy one of higher priority.
-    pub(super) fn is_away(&self, now: Instant) -> bool {
+    pub(crate) fn is_away(&self, now: Instant) -> bool {
         let is_tried = self.asked.is_some()
             || self.paused_until.is_some_and(|until| now < until + LONGEST_WAIT);
         self.keeper.outage().affects(Use::Keep)
             || (is_tried && self.keeper.outage().affects(Use::Receive))
     }
 
-    pub(super) fn may_ask(&self, now: Instant) -> bool {
+    pub(crate) fn may_ask(&self, now: Instant) -> bool {
         self.asked.is_none()
             && !self.is_blocked
             && !self.is_paused(now)
@@ -138,7 +138,7 @@ impl Lane {
     }
 
     /// How many messages it is worth holding beyond those that can start at once.
-    pub(super) fn ahead(&mut self, now: Instant) -> usize {
+    pub(crate) fn ahead(&mut self, now: Instant) -> usize {
         // What counts against a rate limit has to start at once.
         if self.queue().settings.rate_limit.is_some() {
             0
@@ -148,11 +148,11 @@ impl Lane {
     }
 
     /// Whether the back end takes verdicts more slowly than the handlers give them.
-    pub(super) fn is_clogged(&self, running: usize) -> bool {
+    pub(crate) fn is_clogged(&self, running: usize) -> bool {
         self.keeper.held() > running + 4 * MOST_AHEAD
     }
 
-    pub(super) fn ask(
+    pub(crate) fn ask(
         &mut self,
         messages: usize,
         is_solo: bool,
@@ -164,7 +164,7 @@ impl Lane {
             lease: self.queue().settings.lease,
         };
         self.asked = Some((claim, self.queue().arrivals()));
-        throttle::claim(
+        rate_limit::claim(
             self.keeper.clone(),
             self.queue().settings.rate_limit.and(board).cloned(),
             claim,
@@ -173,7 +173,7 @@ impl Lane {
     }
 
     /// Takes the answer to [`ask`](Self::ask). Fails if the transport has never answered.
-    pub(super) fn answered(&mut self, fetched: Fetched) -> Result<DeduplicationHeader, BusError> {
+    pub(crate) fn answered(&mut self, fetched: Fetched) -> Result<DeduplicationHeader, BusError> {
         let (claim, arrivals) = self.asked.take().unzip();
         self.arrivals = arrivals.unwrap_or_default();
         let is_overtaken = std::mem::take(&mut self.is_overtaken);
@@ -199,30 +199,30 @@ impl Lane {
         }
     }
 
-    pub(super) fn went_away(&mut self, error: &TransportError) {
+    pub(crate) fn went_away(&mut self, error: &TransportError) {
         (self.drained_at, self.is_throttled) = (None, false);
         self.paused_until = Some(Instant::now() + self.keeper.outage().failed(Use::Receive, error));
     }
 
-    pub(super) fn keep(&mut self, batch: Vec<Held>) {
+    pub(crate) fn keep(&mut self, batch: Vec<Held>) {
         let now = Instant::now();
         self.ready_bytes += batch.iter().map(|held| held.packet.size()).sum::<usize>();
         self.ready.extend(batch.into_iter().map(|held| (now, held)));
     }
 
-    pub(super) fn take(&mut self) -> Option<Held> {
+    pub(crate) fn take(&mut self) -> Option<Held> {
         let (_, held) = self.ready.pop_front()?;
         self.ready_bytes -= held.packet.size();
         Some(held)
     }
 
-    pub(super) fn release_all(&mut self) {
+    pub(crate) fn release_all(&mut self) {
         self.is_overtaken |= self.asked.is_some() && !self.ready.is_empty();
         while self.take().is_some() {}
     }
 
     /// Begins a round of the dispatcher. Stale messages all go at once, so that the queue keeps its order.
-    pub(super) fn review(&mut self, now: Instant) {
+    pub(crate) fn review(&mut self, now: Instant) {
         // What counts against a rate limit must not pile up, and then start all at once.
         let most =
             if self.queue().settings.rate_limit.is_some() { 1 } else { MOST_WAITING_FOR_CAPS };
@@ -237,12 +237,12 @@ impl Lane {
         Some(self.ready.front()?.0 + LONGEST_WAIT.min(self.queue().settings.lease / 2))
     }
 
-    pub(super) fn finished_one(&mut self) {
+    pub(crate) fn finished_one(&mut self) {
         self.pace.current += 1;
     }
 
     /// The next moment after `now` at which time alone changes something.
-    pub(super) fn next_change(&self, now: Instant) -> Option<Instant> {
+    pub(crate) fn next_change(&self, now: Instant) -> Option<Instant> {
         // While it is throttled, other workers may empty the transport.
         let poll_at =
             self.drained_at.or(self.is_throttled.then_some(now)).map(|at| at + self.poll_interval);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::store::Record;
+use super::failure_store::FailedMessage;
 use crate::bus::AppInner;
 use crate::codec::{Headers, History, Packet, header};
 use crate::message::text::printable;
@@ -14,7 +14,7 @@ use crate::transport::{Delivery, Lease, Outgoing, Position, Queue, Transport, Ve
 const MOST_AT_ONCE: usize = 50;
 
 /// Returns how many were removed. One that somebody else holds, or has taken, is left out.
-pub(crate) async fn remove(records: &[Record]) -> Result<usize, BusError> {
+pub(crate) async fn remove(records: &[FailedMessage]) -> Result<usize, BusError> {
     let mut removed = 0;
     for group in groups(records) {
         let verdicts = take(group).await?.into_iter().map(|taken| (taken.lease, Verdict::Done));
@@ -24,7 +24,10 @@ pub(crate) async fn remove(records: &[Record]) -> Result<usize, BusError> {
 }
 
 /// The queue to which a replay goes.
-pub(crate) fn origin<'a>(app: &'a AppInner, record: &Record) -> Result<&'a Arc<Queue>, BusError> {
+pub(crate) fn origin<'a>(
+    app: &'a AppInner,
+    record: &FailedMessage,
+) -> Result<&'a Arc<Queue>, BusError> {
     let home = app.transport(record.origin()).and_then(|transport| transport.queue.as_ref()).ok_or_else(|| {
         let text = format!(
             "message {} came from the transport `{}`, which this app has no queue for; add it, and try again",
@@ -55,7 +58,7 @@ pub(crate) fn origin<'a>(app: &'a AppInner, record: &Record) -> Result<&'a Arc<Q
 }
 
 /// Sends each back to its queue with fresh retries, and returns how many went.
-pub(crate) async fn retry(app: &AppInner, records: &[Record]) -> Result<usize, BusError> {
+pub(crate) async fn retry(app: &AppInner, records: &[FailedMessage]) -> Result<usize, BusError> {
     let mut sent = 0;
     for group in groups(records) {
         let (store, home) = (&group[0].queue, origin(app, &group[0])?);
@@ -101,8 +104,8 @@ fn forgiven(packet: &Packet) -> Headers {
 }
 
 /// Runs of records with one store and one origin.
-fn groups(records: &[Record]) -> Vec<&[Record]> {
-    let alike = |a: &Record, b: &Record| {
+fn groups(records: &[FailedMessage]) -> Vec<&[FailedMessage]> {
+    let alike = |a: &FailedMessage, b: &FailedMessage| {
         Arc::ptr_eq(&a.queue, &b.queue)
             && a.shelf == b.shelf
             && a.origin() == b.origin()
@@ -111,8 +114,8 @@ fn groups(records: &[Record]) -> Vec<&[Record]> {
     records.chunk_by(alike).flat_map(|run| run.chunks(MOST_AT_ONCE)).collect()
 }
 
-async fn take(group: &[Record]) -> Result<Vec<Delivery>, BusError> {
-    let Record { queue, shelf, .. } = &group[0];
+async fn take(group: &[FailedMessage]) -> Result<Vec<Delivery>, BusError> {
+    let FailedMessage { queue, shelf, .. } = &group[0];
     let (shelf, lease) = (*shelf, queue.settings.lease.max(Duration::from_secs(60)));
     let wanted: Vec<Position> = group.iter().map(|record| record.position.clone()).collect();
     let taken = queue.call(|backend| async move { backend.take(shelf, &wanted, lease).await });

@@ -15,15 +15,15 @@ const PAGE: usize = 500;
 
 /// A message in a failure store, without its body.
 #[derive(Clone)]
-pub(crate) struct Record {
+pub(crate) struct FailedMessage {
     pub(crate) queue: Arc<Queue>,
-    pub(super) shelf: Shelf,
+    pub(crate) shelf: Shelf,
     pub(crate) position: Position,
     pub(crate) headers: Headers,
     pub(crate) history: History,
 }
 
-/// Names a [`Record`] between two requests.
+/// Names a [`FailedMessage`] between two requests.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Place {
     store: String,
@@ -43,7 +43,7 @@ async fn peek(queue: &Queue, shelf: Shelf, position: Position) -> Result<Option<
     packet.map_err(|error| queue.failed("cannot be read", error))
 }
 
-impl Record {
+impl FailedMessage {
     fn new(queue: &Arc<Queue>, shelf: Shelf, position: Position, headers: Headers) -> Self {
         let packet = Packet { headers, ..Packet::default() };
         Self {
@@ -92,12 +92,12 @@ impl Record {
 }
 
 /// Walks through failure stores a page at a time, oldest first within each.
-pub(crate) struct Records {
+pub(crate) struct FailureStoreReader {
     shelves: VecDeque<(Arc<Queue>, Shelf)>,
     from: Option<Position>,
 }
 
-impl Records {
+impl FailureStoreReader {
     /// The back end's own store of each of the app's transports, the queue of each failure transport,
     /// and the outbox's store for each transport.
     pub(crate) fn new(app: &AppInner) -> Self {
@@ -134,7 +134,7 @@ impl Records {
     pub(crate) async fn find(
         app: &AppInner,
         place: &Place,
-    ) -> Result<Option<(Record, Bytes)>, BusError> {
+    ) -> Result<Option<(FailedMessage, Bytes)>, BusError> {
         let Some((queue, shelf)) =
             Self::after(app, place).and_then(|mut all| all.shelves.pop_front())
         else {
@@ -142,14 +142,15 @@ impl Records {
         };
         let position = Position::new(&place.position);
         let found = peek(&queue, shelf, position.clone()).await?;
-        let found =
-            found.map(|packet| (Record::new(&queue, shelf, position, packet.headers), packet.body));
+        let found = found.map(|packet| {
+            (FailedMessage::new(&queue, shelf, position, packet.headers), packet.body)
+        });
         // A back end may give a position out again.
         Ok(found.filter(|(record, _)| record.id() == place.id))
     }
 
     /// `None` after the last page. Removing what it has returned does not disturb it.
-    pub(crate) async fn next_page(&mut self) -> Result<Option<Vec<Record>>, BusError> {
+    pub(crate) async fn next_page(&mut self) -> Result<Option<Vec<FailedMessage>>, BusError> {
         while let Some((queue, shelf)) = self.shelves.front().cloned() {
             let from = self.from.clone();
             let page = queue
@@ -161,7 +162,7 @@ impl Records {
                 self.shelves.pop_front();
                 continue;
             }
-            let record = |(position, headers)| Record::new(&queue, shelf, position, headers);
+            let record = |(position, headers)| FailedMessage::new(&queue, shelf, position, headers);
             return Ok(Some(page.into_iter().map(record).collect()));
         }
         Ok(None)

@@ -3,19 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::attempt::must_run_alone;
-use super::keeper::{Held, Keeper};
+use super::leases::{Held, Keeper};
 use crate::transport::{Allowance, Claim, Queue, Rate, SharedState, TransportError};
+use crate::worker::execute::attempt::must_run_alone;
 
 /// The answer to a claim.
-pub(super) struct DeduplicationHeader {
-    pub(super) batch: Vec<Held>,
+pub(crate) struct DeduplicationHeader {
+    pub(crate) batch: Vec<Held>,
     /// Set if the rate limit is used up: how long that lasts, and whether the queue has messages left.
-    pub(super) pause: Option<(Duration, bool)>,
+    pub(crate) pause: Option<(Duration, bool)>,
 }
 
 /// `is_solo` if the worker holds nothing else, so that a message which must run alone can start.
-pub(super) async fn claim(
+pub(crate) async fn claim(
     keeper: Keeper,
     board: Option<SharedState>,
     claim: Claim,

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::store::Record;
+use super::failure_store::FailedMessage;
 use crate::bus::AppInner;
 use crate::transport::Position;
 
@@ -41,7 +41,7 @@ impl Criteria {
         Self { text: text.map(str::to_lowercase), ..self }
     }
 
-    pub(crate) fn accept(&self, record: &Record) -> bool {
+    pub(crate) fn accept(&self, record: &FailedMessage) -> bool {
         let mentions = |text: &String| {
             let errors = record.history.errors.iter().map(|error| error.causes.join(": "));
             let mut all = [record.id(), record.name().to_owned()].into_iter().chain(errors);
@@ -62,11 +62,11 @@ impl Criteria {
 pub(crate) struct Snapshot(HashSet<(Arc<str>, Position)>);
 
 impl Snapshot {
-    pub(crate) fn add(&mut self, record: &Record) {
+    pub(crate) fn add(&mut self, record: &FailedMessage) {
         self.0.insert((Arc::clone(&record.queue.name), record.position.clone()));
     }
 
-    pub(crate) fn take(&mut self, record: &Record) -> bool {
+    pub(crate) fn take(&mut self, record: &FailedMessage) -> bool {
         self.0.remove(&(Arc::clone(&record.queue.name), record.position.clone()))
     }
 

@@ -7,15 +7,15 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::batches::Batches;
-use super::keeper::Held;
 use super::slots::Slot;
 use crate::bus::AfterCommit;
 use crate::bus::Handler;
 use crate::bus::batch::Member;
 use crate::bus::{ExecutionControl, Permit};
 use crate::message::Failure;
+use crate::worker::fetch::leases::Held;
 
-pub(super) struct Seat<'a> {
+pub(crate) struct Seat<'a> {
     batches: &'a Batches,
     slot: &'a Slot,
     held: &'a Held,
@@ -24,7 +24,7 @@ pub(super) struct Seat<'a> {
 }
 
 impl<'a> Seat<'a> {
-    pub(super) fn new(batches: &'a Batches, slot: &'a Slot, held: &'a Held) -> Self {
+    pub(crate) fn new(batches: &'a Batches, slot: &'a Slot, held: &'a Held) -> Self {
         Self { batches, slot, held, permits: Mutex::default() }
     }
 
@@ -32,7 +32,7 @@ impl<'a> Seat<'a> {
     /// batch among the handlers it takes none, since they would limit the batch's size.
     ///
     /// Handlers come in one order for all messages, so two messages never wait for each other.
-    pub(super) async fn take_caps(&self, handlers: &[Arc<Handler>]) {
+    pub(crate) async fn take_caps(&self, handlers: &[Arc<Handler>]) {
         if handlers.iter().all(|handler| handler.batch.is_none()) {
             for cap in handlers.iter().filter_map(|handler| handler.cap.as_ref()) {
                 let permit = self.wait_for(cap).await;

@@ -7,34 +7,34 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::LOG;
+use crate::worker::LOG;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 /// The ways in which a worker uses a back end. A read can work while a write does not.
 #[derive(Clone, Copy)]
-pub(super) enum Use {
+pub(crate) enum Use {
     Receive,
     Keep,
     /// The state that workers share.
     Share,
 }
 
-pub(super) struct Outage {
+pub(crate) struct Outage {
     name: Arc<str>,
     /// For each use, when it began to fail.
     since: Mutex<[Option<Instant>; 3]>,
 }
 
 impl Outage {
-    pub(super) fn new(name: Arc<str>) -> Self {
+    pub(crate) fn new(name: Arc<str>) -> Self {
         Self { name, since: Mutex::default() }
     }
 
     /// Notes a failure, and returns how long to wait. The waits double, since each is as long as
     /// the outage so far.
-    pub(super) fn failed(&self, during: Use, error: &dyn Display) -> Duration {
+    pub(crate) fn failed(&self, during: Use, error: &dyn Display) -> Duration {
         let mut since = self.since.lock();
         if since.iter().all(Option::is_none) {
             tracing::error!(target: LOG, transport = &*self.name, %error, "the back end is away; waiting for it");
@@ -43,14 +43,14 @@ impl Outage {
         so_far.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(0.8 + 0.2 * fastrand::f64())
     }
 
-    pub(super) fn worked(&self, during: Use) {
+    pub(crate) fn worked(&self, during: Use) {
         let mut since = self.since.lock();
         if since[during as usize].take().is_some() && since.iter().all(Option::is_none) {
             tracing::warn!(target: LOG, transport = &*self.name, "the back end is back");
         }
     }
 
-    pub(super) fn affects(&self, during: Use) -> bool {
+    pub(crate) fn affects(&self, during: Use) -> bool {
         self.since.lock()[during as usize].is_some()
     }
 }

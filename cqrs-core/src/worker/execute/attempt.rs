@@ -6,19 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::Strategies;
 use super::batches::Batches;
-use super::events::{MessageHandled, MessageReceived, ResetServices, Subject};
 use super::failure::{self, Fault};
-use super::herald::Herald;
-use super::keeper::Held;
-use super::meter::Meter;
-use super::outage::Use;
-use super::report::Fate;
-use super::skips::Skips;
+use super::permits::Seat;
 use super::slots::Slot;
-use super::stop::Stop;
-use super::turns::Seat;
 use crate::bus::Acknowledgement;
 use crate::bus::DeduplicationHeader;
 use crate::bus::Handler;
@@ -30,25 +21,34 @@ use crate::message::causation::Received;
 use crate::message::text::clip;
 use crate::message::{BusError, Envelope, ErrorKind, MessageId, MessageKind};
 use crate::transport::{Queue, Settings, Verdict};
+use crate::worker::RetryStrategies;
+use crate::worker::events::{MessageHandled, MessageReceived, ResetServices, Subject};
+use crate::worker::fetch::leases::Held;
+use crate::worker::fetch::outage::Use;
+use crate::worker::monitoring::attempt_telemetry::Meter;
+use crate::worker::monitoring::emitter::Herald;
+use crate::worker::monitoring::skips::Skips;
+use crate::worker::report::Fate;
+use crate::worker::shutdown::stop_workers::Stop;
 
 /// What all of a worker's attempts share.
-pub(super) struct Post {
-    pub(super) app: AppRef,
-    pub(super) stop: Arc<Stop>,
-    pub(super) herald: Herald,
-    pub(super) batches: Batches,
-    pub(super) strategies: Arc<Strategies>,
-    pub(super) forced_bus: Option<usize>,
-    pub(super) skips: Skips,
+pub(crate) struct Post {
+    pub(crate) app: AppRef,
+    pub(crate) stop: Arc<Stop>,
+    pub(crate) herald: Herald,
+    pub(crate) batches: Batches,
+    pub(crate) strategies: Arc<RetryStrategies>,
+    pub(crate) forced_bus: Option<usize>,
+    pub(crate) skips: Skips,
 }
 
-pub(super) struct Attempt<'a> {
-    pub(super) post: &'a Post,
-    pub(super) held: Held,
-    pub(super) history: History,
-    pub(super) meter: &'a Meter,
+pub(crate) struct Attempt<'a> {
+    pub(crate) post: &'a Post,
+    pub(crate) held: Held,
+    pub(crate) history: History,
+    pub(crate) meter: &'a Meter,
     /// Whether a subscriber was cut off, so that those behind it did not run.
-    pub(super) has_untried: bool,
+    pub(crate) has_untried: bool,
     /// Whether no handler had to run: it is an event that nobody hears, or an upcaster has dropped it.
     is_skipped: bool,
     ids: Ids,
@@ -59,19 +59,19 @@ pub(super) struct Attempt<'a> {
 type Opened = (Envelope, Vec<Arc<Handler>>);
 
 /// The worker stopped before the attempt could go on, so the message goes back as it is.
-pub(super) struct Interrupted;
+pub(crate) struct Interrupted;
 
 /// How many crashes it takes before the next one happens while the message runs alone.
 fn crashes_in_company(history: &History) -> u32 {
     if history.suspect { 0 } else { History::CRASHES_BEFORE_SUSPICION }
 }
 
-pub(super) fn must_run_alone(held: &Held) -> bool {
+pub(crate) fn must_run_alone(held: &Held) -> bool {
     let history = History::of(&held.packet);
     held.crashes == crashes_in_company(&history) && !history.condemned
 }
 
-pub(super) async fn run(post: &Post, mut held: Held, slot: &Slot) -> Fate {
+pub(crate) async fn run(post: &Post, mut held: Held, slot: &Slot) -> Fate {
     let history = History::of(&held.packet);
     let (meter, ids) = Meter::start(&post.app, &mut held, &history);
     let after = AfterCommit::new(post.app.clone());
@@ -129,7 +129,7 @@ impl Attempt<'_> {
         Ok(if self.is_skipped { Fate::Skipped } else { Fate::Handled })
     }
 
-    pub(super) fn queue(&self) -> &Arc<Queue> {
+    pub(crate) fn queue(&self) -> &Arc<Queue> {
         self.held.queue()
     }
 
@@ -139,12 +139,12 @@ impl Attempt<'_> {
     }
 
     /// That transport's queue, whose options apply. Where this app lacks it, the present one.
-    pub(super) fn home(&self) -> &Arc<Queue> {
+    pub(crate) fn home(&self) -> &Arc<Queue> {
         let origin = self.history.origin.as_deref().and_then(|name| self.post.app.transport(name));
         origin.and_then(|origin| origin.queue.as_ref()).unwrap_or(self.queue())
     }
 
-    pub(super) fn subject(&self) -> Subject {
+    pub(crate) fn subject(&self) -> Subject {
         let name = self.history.name.as_deref().or(self.held.packet.header(header::TYPE));
         Subject {
             name: clip(name.unwrap_or("(no type)"), 200),
@@ -294,7 +294,7 @@ impl Attempt<'_> {
     }
 
     /// A key that outlived its message would drop the next one, so the verdict waits for this.
-    pub(super) async fn free_key(
+    pub(crate) async fn free_key(
         &self,
         is_due: impl Fn(&DeduplicationHeader) -> bool,
     ) -> Result<(), Interrupted> {

@@ -5,9 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::attempt::{Attempt, Interrupted};
-use super::events::{Cause, MessageFailed, MessageRetried, Subject};
-use super::report::Fate;
-use super::{FailedAttempt, LOG};
 use crate::bus::Handler;
 use crate::codec::{History, Packet, header};
 use crate::message::markers::{self, Advice};
@@ -15,12 +12,15 @@ use crate::message::text::{clip, printable};
 use crate::message::{BusError, DispatchError, ErrorKind, Failure, MessageKind};
 use crate::telemetry::spans;
 use crate::transport::{Outgoing, TransportErrorKind, Verdict, unknown_outcome_backoff};
+use crate::worker::events::{Cause, MessageFailed, MessageRetried, Subject};
+use crate::worker::report::Fate;
+use crate::worker::{FailedAttempt, LOG};
 
 /// How long a message that has failed for good waits while its failure transport is away.
 const STORE_PAUSE: Duration = Duration::from_secs(1);
 
 /// One handler's part in a failed attempt.
-pub(super) struct Fault {
+pub(crate) struct Fault {
     handler: Option<Arc<Handler>>,
     error: Arc<dyn Error + Send + Sync>,
     advice: Option<Advice>,
@@ -38,17 +38,17 @@ impl Fault {
         }
     }
 
-    pub(super) fn has_handler(&self) -> bool {
+    pub(crate) fn has_handler(&self) -> bool {
         self.handler.is_some()
     }
 
-    pub(super) fn crash() -> Self {
+    pub(crate) fn crash() -> Self {
         let text = "the process died, or lost its lease, while this message ran alone";
         Self::new(None, Arc::new(BusError::new(ErrorKind::Crashed, text)))
     }
 
     /// A type that is unknown here may be known to a newer worker, so only bad bytes are final.
-    pub(super) fn unopened(error: BusError) -> Self {
+    pub(crate) fn unopened(error: BusError) -> Self {
         Self {
             handler: None,
             advice: (error.kind() == ErrorKind::Codec).then_some(Advice::Never),
@@ -57,7 +57,7 @@ impl Fault {
         }
     }
 
-    pub(super) fn split(
+    pub(crate) fn split(
         failure: Failure,
         kind: MessageKind,
         handlers: &[Arc<Handler>],
@@ -82,7 +82,7 @@ impl Fault {
 }
 
 /// Records the faults, and then retries the message or stores it.
-pub(super) async fn conclude(
+pub(crate) async fn conclude(
     mut attempt: Attempt<'_>,
     faults: Vec<Fault>,
 ) -> Result<Fate, Interrupted> {
@@ -187,7 +187,7 @@ fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<
 }
 
 /// Moves a message to its failure store. Until the store has it, it stays in its queue.
-pub(super) async fn store(attempt: Attempt<'_>) -> Result<Fate, Interrupted> {
+pub(crate) async fn store(attempt: Attempt<'_>) -> Result<Fate, Interrupted> {
     attempt.free_key(|_| true).await?;
     let Attempt { post, held, history, .. } = attempt;
     let queue = held.queue();

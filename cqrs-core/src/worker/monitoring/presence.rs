@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::pulse::{Pulse, Vitals};
+use super::health::{Pulse, Vitals};
 use crate::message::text::clip;
 use crate::message::{BusError, MessageId};
 use crate::transport::{LONGEST_NOTE, Queue, SharedState};
@@ -37,7 +37,7 @@ pub(crate) struct Note {
 }
 
 impl Note {
-    pub(super) fn new(queues: &[Arc<Queue>], slots: usize) -> Self {
+    pub(crate) fn new(queues: &[Arc<Queue>], slots: usize) -> Self {
         Self {
             host: clip(&gethostname::gethostname().to_string_lossy(), 64),
             pid: std::process::id(),
@@ -62,7 +62,7 @@ impl Note {
 }
 
 /// Renews the note until `ended`, and then takes it back.
-pub(super) async fn keep(
+pub(crate) async fn keep(
     board: SharedState,
     mut note: Note,
     pulse: Pulse,

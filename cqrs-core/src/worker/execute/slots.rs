@@ -13,7 +13,7 @@ use crate::bus::Permit;
 const MOST_PARKED: usize = 4096;
 const MOST_PARKED_BYTES: usize = 32 << 20;
 
-pub(super) struct Slots {
+pub(crate) struct Slots {
     permits: Arc<Semaphore>,
     /// Running batches. They start on time even when no slot is free, and count from then on.
     batches: AtomicUsize,
@@ -27,24 +27,24 @@ pub(super) struct Slots {
 
 impl Slots {
     /// `worker` is woken when a slot is lent out.
-    pub(super) fn new(concurrency: usize, worker: Arc<Notify>) -> Arc<Self> {
+    pub(crate) fn new(concurrency: usize, worker: Arc<Notify>) -> Arc<Self> {
         let permits = Arc::new(Semaphore::new(concurrency.min(1 << 20)));
         let (batches, threads) = (AtomicUsize::new(0), AtomicUsize::new(0));
         Arc::new(Self { permits, batches, concurrency, threads, parked: Mutex::default(), worker })
     }
 
-    pub(super) fn free(&self) -> usize {
+    pub(crate) fn free(&self) -> usize {
         let unused =
             self.permits.available_permits().saturating_sub(self.batches.load(Ordering::Acquire));
         unused.min(self.concurrency.saturating_sub(self.threads()))
     }
 
-    pub(super) fn threads(&self) -> usize {
+    pub(crate) fn threads(&self) -> usize {
         self.threads.load(Ordering::Acquire)
     }
 
     /// What `handler` holds for as long as it really runs.
-    pub(super) fn turn(
+    pub(crate) fn turn(
         self: &Arc<Self>,
         handler: &Handler,
         permit: Option<OwnedSemaphorePermit>,
@@ -56,22 +56,22 @@ impl Slots {
         Some(Arc::new(permit?))
     }
 
-    pub(super) fn parked(&self) -> usize {
+    pub(crate) fn parked(&self) -> usize {
         self.parked.lock().0
     }
 
-    pub(super) fn take(self: &Arc<Self>) -> Option<Slot> {
+    pub(crate) fn take(self: &Arc<Self>) -> Option<Slot> {
         let permit = Arc::clone(&self.permits).try_acquire_owned().ok()?;
         Some(Slot { slots: Arc::clone(self), state: Mutex::new(State::Held(permit)) })
     }
 
-    pub(super) fn start_batch(&self) -> RunningBatch<'_> {
+    pub(crate) fn start_batch(&self) -> RunningBatch<'_> {
         self.batches.fetch_add(1, Ordering::AcqRel);
         RunningBatch(self)
     }
 }
 
-pub(super) struct RunningBatch<'a>(&'a Slots);
+pub(crate) struct RunningBatch<'a>(&'a Slots);
 
 impl Drop for RunningBatch<'_> {
     fn drop(&mut self) {
@@ -89,7 +89,7 @@ impl Drop for Thread {
     }
 }
 
-pub(super) struct Slot {
+pub(crate) struct Slot {
     slots: Arc<Slots>,
     state: Mutex<State>,
 }
@@ -101,11 +101,11 @@ enum State {
 }
 
 impl Slot {
-    pub(super) fn slots(&self) -> &Arc<Slots> {
+    pub(crate) fn slots(&self) -> &Arc<Slots> {
         &self.slots
     }
 
-    pub(super) fn park_if_room(&self, bytes: usize) {
+    pub(crate) fn park_if_room(&self, bytes: usize) {
         let (count, size) = *self.slots.parked.lock();
         if count < MOST_PARKED && size + bytes <= MOST_PARKED_BYTES {
             self.park(bytes);
@@ -113,7 +113,7 @@ impl Slot {
     }
 
     /// Lends the slot out.
-    pub(super) fn park(&self, bytes: usize) {
+    pub(crate) fn park(&self, bytes: usize) {
         let (mut state, mut parked) = (self.state.lock(), self.slots.parked.lock());
         if matches!(*state, State::Held(_)) {
             *parked = (parked.0 + 1, parked.1 + bytes);
@@ -123,7 +123,7 @@ impl Slot {
     }
 
     /// Waits for a slot again. Those that wait here come before new messages.
-    pub(super) async fn resume(&self) {
+    pub(crate) async fn resume(&self) {
         if matches!(*self.state.lock(), State::Held(_)) {
             return;
         }

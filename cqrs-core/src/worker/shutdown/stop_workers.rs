@@ -5,29 +5,29 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use super::StopReason;
 use crate::message::BusError;
 use crate::transport::SharedState;
+use crate::worker::StopReason;
 
 /// How often a worker looks whether `stop-workers` has been run.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub(super) struct Stop {
+pub(crate) struct Stop {
     /// Handlers see this, and can cancel it themselves.
-    pub(super) token: CancellationToken,
+    pub(crate) token: CancellationToken,
     reason: OnceLock<StopReason>,
 }
 
 impl Stop {
     /// The first reason counts.
-    pub(super) fn request(&self, reason: StopReason) {
+    pub(crate) fn request(&self, reason: StopReason) {
         let reason = self.reason().unwrap_or(reason);
         self.reason.get_or_init(|| reason);
         self.token.cancel();
     }
 
-    pub(super) fn reason(&self) -> Option<StopReason> {
+    pub(crate) fn reason(&self) -> Option<StopReason> {
         self.token.is_cancelled().then(|| *self.reason.get_or_init(|| StopReason::Handler))
     }
 }
@@ -39,7 +39,7 @@ pub(crate) async fn stop_workers(board: &SharedState) -> Result<(), BusError> {
 }
 
 /// Notes the count now, and returns a future that ends when it has changed.
-pub(super) async fn watch_board(
+pub(crate) async fn watch_board(
     board: SharedState,
 ) -> Result<impl Future<Output = ()> + Send + 'static, BusError> {
     let read =

@@ -22,7 +22,7 @@ type Running = BoxFuture<'static, Arc<Mutex<Ended>>>;
 
 type Latest = (Arc<Group>, WeakShared<Running>);
 
-pub(super) struct Batches {
+pub(crate) struct Batches {
     slots: Arc<Slots>,
     shutdown: CancellationToken,
     /// Each handler's latest batch.
@@ -50,17 +50,17 @@ impl Group {
 }
 
 impl Batches {
-    pub(super) fn new(slots: Arc<Slots>, shutdown: CancellationToken) -> Self {
+    pub(crate) fn new(slots: Arc<Slots>, shutdown: CancellationToken) -> Self {
         Self { slots, shutdown, latest: Mutex::default() }
     }
 
     /// Starts all batches that are still filling.
-    pub(super) fn hurry(&self) {
+    pub(crate) fn hurry(&self) {
         self.latest.lock().values().for_each(|(group, _)| group.close(&mut group.state.lock()));
     }
 
     /// Adds `member` to the handler's latest batch, or to a new one. Returns that, and its place.
-    pub(super) fn add(
+    pub(crate) fn add(
         &self,
         handler: &Arc<Handler>,
         member: Member,

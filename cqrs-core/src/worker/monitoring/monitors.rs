@@ -5,17 +5,17 @@ use std::sync::Arc;
 use tokio::task::JoinSet;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::Worker;
-use super::pulse::Pulse;
+use super::health::Pulse;
 use crate::message::BusError;
 use crate::transport::Queue;
+use crate::worker::Worker;
 
 /// All of it ends when this is dropped.
 #[derive(Default)]
-pub(super) struct Watchers {
+pub(crate) struct Watchers {
     /// `None` if nobody would read it.
-    pub(super) pulse: Option<Pulse>,
-    pub(super) server: Option<DropGuard>,
+    pub(crate) pulse: Option<Pulse>,
+    pub(crate) server: Option<DropGuard>,
     /// They end by themselves after `ended`.
     tasks: JoinSet<()>,
     ended: CancellationToken,
@@ -23,7 +23,7 @@ pub(super) struct Watchers {
 
 impl Watchers {
     #[allow(unused_mut, unused_variables, reason = "each is used with one of the features")]
-    pub(super) async fn start(
+    pub(crate) async fn start(
         worker: &mut Worker,
         queues: &[Arc<Queue>],
     ) -> Result<Self, BusError> {
@@ -40,7 +40,7 @@ impl Watchers {
         if let Some(listener) = worker.listener.take() {
             let pulse = this.pulse.get_or_insert_with(Pulse::new).clone();
             this.server =
-                Some(super::monitor::start(listener, pulse, worker.limits.stuck_after).await?);
+                Some(super::server::start(listener, pulse, worker.limits.stuck_after).await?);
         }
         #[cfg(feature = "dashboard")]
         if let Some(board) = worker.app.shared_state.clone() {
@@ -51,7 +51,7 @@ impl Watchers {
         Ok(this)
     }
 
-    pub(super) async fn finish(mut self) {
+    pub(crate) async fn finish(mut self) {
         self.ended.cancel();
         while self.tasks.join_next().await.is_some() {}
     }

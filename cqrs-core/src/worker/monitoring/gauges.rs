@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use super::backlog::{self, Backlog, Count};
+use crate::admin::backlog::{self, Backlog, Count};
 use crate::bus::AppRef;
 use crate::sourcing::EventStore;
 use crate::telemetry::metrics;
@@ -17,7 +17,7 @@ const EVERY: Duration = Duration::from_secs(10);
 const FIRST_AFTER: Duration = Duration::from_secs(1);
 
 /// A back end that is away leaves its gauges as they are, and holds up no other.
-pub(super) async fn keep(app: AppRef) {
+pub(crate) async fn keep(app: AppRef) {
     sleep(FIRST_AFTER).await;
     let queues = join_all(backlog::transports(&app).map(|transport| keep_backlog(&app, transport)));
     tokio::join!(queues, keep_lag(&app));

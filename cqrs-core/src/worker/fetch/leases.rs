@@ -11,10 +11,10 @@ use futures_util::StreamExt;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep_until};
 
-use super::LOG;
 use super::outage::{Outage, Use};
 use crate::codec::Packet;
 use crate::transport::{Delivery, Lease, Queue, TransportError, Verdict};
+use crate::worker::LOG;
 
 const MOST_PER_ROUND: usize = 4096;
 
@@ -56,14 +56,14 @@ impl Shared {
 }
 
 #[derive(Clone)]
-pub(super) struct Keeper {
+pub(crate) struct Keeper {
     shared: Arc<Shared>,
     orders: mpsc::UnboundedSender<Order>,
 }
 
 impl Keeper {
     /// `worker` is woken whenever leases have ended.
-    pub(super) fn start(
+    pub(crate) fn start(
         queue: &Arc<Queue>,
         worker: &Arc<Notify>,
         keepalive: Option<Duration>,
@@ -94,29 +94,29 @@ impl Keeper {
         Ok(Self { shared, orders })
     }
 
-    pub(super) fn queue(&self) -> &Arc<Queue> {
+    pub(crate) fn queue(&self) -> &Arc<Queue> {
         &self.shared.queue
     }
 
-    pub(super) fn outage(&self) -> &Outage {
+    pub(crate) fn outage(&self) -> &Outage {
         &self.shared.outage
     }
 
     /// The messages that have been claimed, and whose verdict the back end has yet to take.
-    pub(super) fn held(&self) -> usize {
+    pub(crate) fn held(&self) -> usize {
         self.shared.held.load(Ordering::Acquire)
     }
 
     /// Whether messages are on their way back. A claim could overtake them.
-    pub(super) fn is_releasing(&self) -> bool {
+    pub(crate) fn is_releasing(&self) -> bool {
         self.shared.releasing.load(Ordering::Acquire) > 0
     }
 
-    pub(super) fn waiting_for_caps(&self) -> usize {
+    pub(crate) fn waiting_for_caps(&self) -> usize {
         self.shared.waiting_for_caps.load(Ordering::Acquire)
     }
 
-    pub(super) fn hold(&self, deliveries: Vec<Delivery>) -> Vec<Held> {
+    pub(crate) fn hold(&self, deliveries: Vec<Delivery>) -> Vec<Held> {
         if deliveries.iter().any(|delivery| delivery.packet.ordering_key().is_some()) {
             self.shared.has_keys.store(true, Ordering::Relaxed);
         }
@@ -146,41 +146,41 @@ impl Keeper {
 }
 
 /// A message under a lease that is being renewed. Dropping it gives the message back, untried.
-pub(super) struct Held {
-    pub(super) packet: Packet,
-    pub(super) crashes: u32,
-    pub(super) lease: Lease,
+pub(crate) struct Held {
+    pub(crate) packet: Packet,
+    pub(crate) crashes: u32,
+    pub(crate) lease: Lease,
     ticket: u64,
     keeper: Keeper,
     verdict: Option<Verdict>,
 }
 
 impl Held {
-    pub(super) fn queue(&self) -> &Arc<Queue> {
+    pub(crate) fn queue(&self) -> &Arc<Queue> {
         self.keeper.queue()
     }
 
-    pub(super) fn outage(&self) -> &Outage {
+    pub(crate) fn outage(&self) -> &Outage {
         self.keeper.outage()
     }
 
     /// Counts the message as waiting for a cap until the result is dropped.
-    pub(super) fn wait_for_cap(&self) -> CapWait<'_> {
+    pub(crate) fn wait_for_cap(&self) -> CapWait<'_> {
         self.keeper.shared.waiting_for_caps.fetch_add(1, Ordering::AcqRel);
         CapWait(&self.keeper.shared)
     }
 
-    pub(super) fn settle(mut self, verdict: Verdict) {
+    pub(crate) fn settle(mut self, verdict: Verdict) {
         self.verdict = Some(verdict);
     }
 
     /// The message has left its queue by another way.
-    pub(super) fn forget(mut self) {
+    pub(crate) fn forget(mut self) {
         self.verdict = None;
     }
 }
 
-pub(super) struct CapWait<'a>(&'a Shared);
+pub(crate) struct CapWait<'a>(&'a Shared);
 
 impl Drop for CapWait<'_> {
     fn drop(&mut self) {

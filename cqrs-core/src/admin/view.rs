@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use super::store::Record;
+use super::failure_store::FailedMessage;
 use crate::bus::AppInner;
 use crate::codec::{Packet, header};
 use crate::message::redact;
@@ -17,7 +17,7 @@ pub(crate) fn date(seconds: u64) -> String {
 }
 
 /// Hides what this program's type marks, and what the sender's did.
-pub(crate) fn packet(app: &AppInner, record: &Record, body: Bytes) -> Packet {
+pub(crate) fn packet(app: &AppInner, record: &FailedMessage, body: Bytes) -> Packet {
     let mut headers = record.headers.clone();
     let senders: Vec<String> = headers.get(header::REDACT).map_or_else(Vec::new, |json| {
         serde_json::from_str(json).unwrap_or_else(|_| vec![redact::ALL.to_owned()])
@@ -44,7 +44,7 @@ pub(crate) fn packet(app: &AppInner, record: &Record, body: Bytes) -> Packet {
 }
 
 /// With `packet`, it has the headers and the payload too.
-pub(crate) fn json(record: &Record, packet: Option<&Packet>) -> Value {
+pub(crate) fn json(record: &FailedMessage, packet: Option<&Packet>) -> Value {
     let errors = record.history.errors.iter().map(|error| {
         json!({ "attempt": error.attempt, "at": date(error.at), "handler": error.handler, "causes": error.causes })
     });

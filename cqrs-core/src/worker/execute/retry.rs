@@ -37,16 +37,16 @@ impl<F: Fn(&FailedAttempt<'_>) -> Option<Duration> + Send + Sync + 'static> Retr
 }
 
 /// By the names of their transports.
-pub(crate) type Strategies = HashMap<String, Arc<dyn RetryStrategy>>;
+pub(crate) type RetryStrategies = HashMap<String, Arc<dyn RetryStrategy>>;
 
 /// What a [`RetryStrategy`] decides about.
 #[derive(Debug)]
 pub struct FailedAttempt<'a> {
-    pub(super) name: &'a str,
-    pub(super) handler: Option<&'a str>,
-    pub(super) error: &'a (dyn Error + Send + Sync + 'static),
-    pub(super) failures: u32,
-    pub(super) backoff: Backoff,
+    pub(crate) name: &'a str,
+    pub(crate) handler: Option<&'a str>,
+    pub(crate) error: &'a (dyn Error + Send + Sync + 'static),
+    pub(crate) failures: u32,
+    pub(crate) backoff: Backoff,
 }
 
 impl FailedAttempt<'_> {
@@ -79,7 +79,7 @@ impl FailedAttempt<'_> {
     }
 
     /// The wait before the next attempt, or `None` if this was the last.
-    pub(super) fn decide(
+    pub(crate) fn decide(
         &self,
         advice: Option<Advice>,
         strategy: Option<&dyn RetryStrategy>,

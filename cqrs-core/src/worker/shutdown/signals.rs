@@ -19,12 +19,15 @@ pub enum Signal {
 }
 
 #[cfg(not(unix))]
-pub(super) fn listen(_: &[Signal], _: &std::sync::Arc<super::stop::Stop>) -> std::io::Result<()> {
+pub(crate) fn listen(
+    _: &[Signal],
+    _: &std::sync::Arc<super::stop_workers::Stop>,
+) -> std::io::Result<()> {
     Ok(())
 }
 
 #[cfg(unix)]
-pub(super) use unix::listen;
+pub(crate) use unix::listen;
 
 #[cfg(unix)]
 mod unix {
@@ -38,14 +41,14 @@ mod unix {
 
     use super::Signal;
     use crate::worker::StopReason;
-    use crate::worker::stop::Stop;
+    use crate::worker::shutdown::stop_workers::Stop;
 
     /// The workers that have yet to get their first signal, and the signals that each listens for.
     static LISTENERS: Mutex<Vec<(Weak<Stop>, Vec<c_int>)>> = Mutex::new(Vec::new());
     static THREAD: Mutex<Option<Handle>> = Mutex::new(None);
 
     /// Holds for as long as `stop` exists.
-    pub(in crate::worker) fn listen(signals: &[Signal], stop: &Arc<Stop>) -> io::Result<()> {
+    pub(crate) fn listen(signals: &[Signal], stop: &Arc<Stop>) -> io::Result<()> {
         if signals.is_empty() {
             return Ok(());
         }

@@ -4,19 +4,19 @@ use std::collections::HashSet;
 
 use parking_lot::Mutex;
 
-use super::LOG;
-use super::events::Subject;
 use crate::message::text::printable;
 use crate::telemetry::metrics::{self, SkipReason};
+use crate::worker::LOG;
+use crate::worker::events::Subject;
 
 #[derive(Default)]
-pub(super) struct Skips {
+pub(crate) struct Skips {
     /// The events that have had their warning. A program may hear few of those in its group's stream.
     warned: Mutex<HashSet<&'static str>>,
 }
 
 impl Skips {
-    pub(super) fn unheard(&self, name: &'static str, Subject { id, transport, .. }: &Subject) {
+    pub(crate) fn unheard(&self, name: &'static str, Subject { id, transport, .. }: &Subject) {
         const TEXT: &str =
             "an event is acknowledged, and no subscriber of this program has heard it";
         let transport = &**transport;
@@ -29,7 +29,7 @@ impl Skips {
     }
 
     /// `label` is the name of today's type for it, if there is one.
-    pub(super) fn upcast_to_nothing(
+    pub(crate) fn upcast_to_nothing(
         label: Option<&'static str>,
         Subject { name, id, transport, .. }: &Subject,
     ) {

@@ -10,10 +10,10 @@ use axum::routing::get;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::pulse::Pulse;
-use super::{LOG, Worker};
+use super::health::Pulse;
 use crate::message::{BusError, ErrorKind};
 use crate::transport::{TransportError, io};
+use crate::worker::{LOG, Worker};
 
 const BUCKETS: [f64; 14] =
     [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0, 3600.0];
@@ -63,7 +63,7 @@ fn recorder() -> Option<&'static PrometheusHandle> {
 }
 
 /// Serves until the result is dropped.
-pub(super) async fn start(
+pub(crate) async fn start(
     listener: TcpListener,
     pulse: Pulse,
     limit: Duration,

@@ -5,25 +5,25 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::report::Tally;
+use crate::worker::report::Tally;
 
 #[derive(Clone)]
-pub(super) struct Vitals {
+pub(crate) struct Vitals {
     /// When the worker's loop last went round.
     beat_at: Instant,
     /// Since when it has had messages in hand, and has ended none.
     busy_since: Option<Instant>,
     /// A transport that is away, and since when one has been.
     away: Option<(Arc<str>, Instant)>,
-    pub(super) in_flight: usize,
-    pub(super) tally: Tally,
+    pub(crate) in_flight: usize,
+    pub(crate) tally: Tally,
 }
 
 #[derive(Clone)]
-pub(super) struct Pulse(Arc<Mutex<Vitals>>);
+pub(crate) struct Pulse(Arc<Mutex<Vitals>>);
 
 impl Pulse {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let (beat_at, tally) = (Instant::now(), Tally::default());
         Self(Arc::new(Mutex::new(Vitals {
             beat_at,
@@ -34,7 +34,7 @@ impl Pulse {
         })))
     }
 
-    pub(super) fn beat(
+    pub(crate) fn beat(
         &self,
         in_flight: usize,
         has_ended_one: bool,
@@ -53,14 +53,14 @@ impl Pulse {
         };
     }
 
-    pub(super) fn read(&self) -> Vitals {
+    pub(crate) fn read(&self) -> Vitals {
         self.0.lock().clone()
     }
 }
 
 impl Vitals {
     /// Why the worker is stuck, if it has been for `limit`.
-    pub(super) fn trouble(&self, limit: Duration) -> Option<String> {
+    pub(crate) fn trouble(&self, limit: Duration) -> Option<String> {
         let time = humantime::format_duration(limit);
         if self.beat_at.elapsed() > limit {
             Some(format!(

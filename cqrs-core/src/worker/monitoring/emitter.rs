@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::events::ResetServices;
 use crate::bus::AppRef;
 use crate::bus::lifecycle_events;
 use crate::message::Event;
+use crate::worker::events::ResetServices;
 
 /// Sees each event before its subscribers do. The console prints them.
 pub(crate) type Observer = Arc<dyn Fn(&dyn Event) + Send + Sync>;
 
-pub(super) struct Herald {
+pub(crate) struct Herald {
     app: AppRef,
     shutdown: CancellationToken,
     /// The toolkit's own events that have a subscriber. It is nearly always empty.
@@ -22,7 +22,7 @@ pub(super) struct Herald {
 }
 
 impl Herald {
-    pub(super) fn new(
+    pub(crate) fn new(
         app: AppRef,
         shutdown: CancellationToken,
         observer: Option<Observer>,
@@ -37,16 +37,16 @@ impl Herald {
         Self { app, shutdown, heard, observer }
     }
 
-    pub(super) fn is_heard<E: Event>(&self) -> bool {
+    pub(crate) fn is_heard<E: Event>(&self) -> bool {
         self.heard.contains(&TypeId::of::<E>())
     }
 
     /// Makes the event only if somebody wants it.
-    pub(super) fn make<E: Event>(&self, make: impl FnOnce() -> E) -> Option<E> {
+    pub(crate) fn make<E: Event>(&self, make: impl FnOnce() -> E) -> Option<E> {
         (self.is_heard::<E>() || self.observer.is_some()).then(make)
     }
 
-    pub(super) async fn publish<E: Event>(&self, event: Option<E>) {
+    pub(crate) async fn publish<E: Event>(&self, event: Option<E>) {
         let Some(event) = event else { return };
         if let Some(observer) = &self.observer {
             observer(&event);
@@ -56,7 +56,7 @@ impl Herald {
         }
     }
 
-    pub(super) fn tell<E: Event>(&self, make: impl FnOnce() -> E) -> impl Future<Output = ()> {
+    pub(crate) fn tell<E: Event>(&self, make: impl FnOnce() -> E) -> impl Future<Output = ()> {
         self.publish(self.make(make))
     }
 }

@@ -5,16 +5,16 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use tracing::Span;
 
-use super::keeper::Held;
-use super::report::Fate;
 use crate::bus::AppInner;
 use crate::codec::{self, History, Ids, header};
 use crate::telemetry::{metrics, spans};
+use crate::worker::fetch::leases::Held;
+use crate::worker::report::Fate;
 
-pub(super) struct Meter {
-    pub(super) span: Span,
+pub(crate) struct Meter {
+    pub(crate) span: Span,
     /// The message's name, once it has been decoded.
-    pub(super) decoded: OnceLock<&'static str>,
+    pub(crate) decoded: OnceLock<&'static str>,
     reading: Option<Reading>,
 }
 
@@ -28,7 +28,7 @@ struct Reading {
 
 impl Meter {
     /// Also reads the message's ids, or gives it one.
-    pub(super) fn start(app: &AppInner, held: &mut Held, history: &History) -> (Self, Ids) {
+    pub(crate) fn start(app: &AppInner, held: &mut Held, history: &History) -> (Self, Ids) {
         let had_id = metrics::ARE_ON && held.packet.header(header::ID).is_some();
         let ids = codec::identify(&mut held.packet);
         if !metrics::ARE_ON && !spans::are_on() {
@@ -52,7 +52,7 @@ impl Meter {
         (Self { span, decoded: OnceLock::new(), reading }, ids)
     }
 
-    pub(super) fn stop(&self, fate: Fate) {
+    pub(crate) fn stop(&self, fate: Fate) {
         let Some(Reading { transport, name, began, waited }) = &self.reading else { return };
         let name = self.decoded.get().unwrap_or(name);
         match fate {
