@@ -80,6 +80,8 @@ mod codec;
 pub mod console;
 #[cfg(feature = "dashboard")]
 pub mod dashboard;
+#[cfg(feature = "_sql")]
+mod db;
 mod message;
 pub mod middleware;
 #[cfg(test)]

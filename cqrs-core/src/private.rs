@@ -29,4 +29,4 @@ pub use crate::schedule::rules::cron;
 pub use crate::schedule::rules::every;
 pub use crate::schedule::yields::schedule;
 pub use crate::sourcing::projection::{project, reset};
-pub use crate::transport::custom::Factory;
+pub use crate::transport::runtime::factory::Factory;

@@ -65,8 +65,8 @@ mod sql {
     use std::sync::Arc;
 
     use super::{App, Endpoint};
+    use crate::db::Database;
     use crate::transaction::Store;
-    use crate::transport::sql::Database;
 
     /// With what it is for.
     pub(super) type Purposed = (String, Arc<Database>);

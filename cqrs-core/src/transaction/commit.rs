@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::unit::{Control, Guard, Open, Unit, too_late};
 use super::{Store, inbox, keys};
 use crate::bus::outbound::send::{OutboundMessage, by_queue};
+use crate::db::{Connection, is_cut_off, sql};
 use crate::message::{BusError, ErrorKind};
 use crate::transport::TransportError;
-use crate::transport::sql::{Connection, is_cut_off, sql};
 
 pub(super) async fn commit(
     unit: &Arc<Unit>,

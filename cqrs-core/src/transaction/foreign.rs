@@ -8,11 +8,11 @@ use sqlx::Transaction;
 use super::{SqlDatabase, Store, commit, keys};
 use crate::bus::dispatch::external_transaction::collect;
 use crate::bus::{BusRef, CommandBus, EventBus, Receipt};
+use crate::db::Connection;
 use crate::message::{
     BusError, Command, DispatchError, ErrorKind, Event, Failure, IntoStamps, MessageType, Payload,
     Stamps,
 };
-use crate::transport::sql::Connection;
 
 impl CommandBus {
     /// Queues a routed command in your own transaction on the app's database. `()` is no stamps.

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::bus::storage::InboxKey;
+use crate::db::{Connection, sql};
 use crate::transport::digest::digest;
-use crate::transport::sql::{Connection, sql};
 
 fn name_of(ticket: &InboxKey) -> String {
     digest(&[&ticket.id.to_string(), &ticket.transport, &ticket.handler])

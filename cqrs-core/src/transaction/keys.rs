@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::Store;
 use crate::bus::outbound::deduplication;
 use crate::bus::outbound::send::OutboundMessage;
-use crate::transport::sql::{Connection, is_key_taken, take_key, transact};
+use crate::db::{Connection, transact};
+use crate::transport::sql::{is_key_taken, take_key};
 use crate::transport::{Key, io};
 
 /// After this many conflicts on a key that nobody holds, its message goes without the key.

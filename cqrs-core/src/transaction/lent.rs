@@ -5,8 +5,8 @@ use std::any::Any;
 use super::level::{Checkout, Savepoint};
 use super::unit::too_late;
 use crate::bus::storage::Level;
+use crate::db::Connection;
 use crate::message::BusError;
-use crate::transport::sql::Connection;
 
 pub(crate) struct Lent(Checkout);
 

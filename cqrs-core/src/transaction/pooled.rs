@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use sqlx::Pool;
 use sqlx::pool::PoolConnection;
 
+use crate::db::{Connection, Driver, Source};
 use crate::message::descriptor::TypeKey;
-use crate::transport::sql::{Connection, Driver, Source};
 
 type Acquire = dyn Fn() -> BoxFuture<'static, sqlx::Result<Box<dyn Pooled>>> + Send + Sync;
 

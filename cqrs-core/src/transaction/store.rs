@@ -14,10 +14,9 @@ use super::outbox::Outbox;
 use super::{AppPool, DatabaseOptions};
 use crate::bus::LOG;
 use crate::bus::storage::{Level, Storage};
+use crate::db::{Connection, Database, Gate, Layout, Schema, purge, sql, transact};
 use crate::message::{BusError, ErrorKind};
-use crate::transport::sql::{
-    Connection, Database, Gate, Layout, Schema, SharedTable, Table, purge, sql, transact,
-};
+use crate::transport::sql::{SharedTable, Table};
 use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
 
 const PURGE_EVERY: Duration = Duration::from_secs(30);

@@ -15,10 +15,10 @@ use super::pooled;
 use super::unit::{Reader, misuse, too_late};
 use crate::bus::storage::Level;
 use crate::bus::{Inject, Injector, current};
+use crate::db::Driver;
 use crate::message::descriptor::TypeKey;
 use crate::message::{BoxError, BusError};
 use crate::registry::{Need, Needs};
-use crate::transport::sql::Driver;
 
 /// `sqlx::Sqlite`, `sqlx::Postgres` or `sqlx::MySql`, each with the feature of that name. It is sealed.
 #[diagnostic::on_unimplemented(

@@ -13,8 +13,8 @@ use tokio::time::Instant;
 use super::pooled::Pooled;
 use super::{Store, inbox};
 use crate::bus::storage::InboxKey;
+use crate::db::{Connection, Dialect, Turn};
 use crate::message::{BusError, ErrorKind};
-use crate::transport::sql::{Connection, Dialect, Turn};
 
 /// How long a unit waits while no other gives up its turn.
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -3,49 +3,15 @@
 //! Programs that only use the built-in transports need little from here: a [`Serializer`], or a stamp
 //! for one broker. With the feature `conformance`, the module of that name checks an implementation.
 
-#[cfg(feature = "_text")]
-mod address;
-#[cfg(feature = "amqp")]
-mod amqp;
-#[cfg(feature = "beanstalkd")]
-mod beanstalkd;
-mod board;
-#[cfg(feature = "_text")]
-mod broker;
-mod choice;
+mod backends;
+pub(crate) mod config;
 #[cfg(feature = "conformance")]
 pub mod conformance;
 mod contract;
-pub(crate) mod custom;
-#[cfg(any(feature = "_sql", feature = "sqs"))]
-pub(crate) mod digest;
-mod dsn;
 mod error;
-mod handle;
-pub(crate) mod io;
-#[cfg(feature = "_text")]
-mod link;
-mod local_board;
-mod memory;
-mod open;
-mod options;
-mod queue;
-mod reader;
-#[cfg(feature = "redis")]
-mod redis;
-mod retry;
-mod schemes;
-mod settings;
-#[cfg(feature = "_sql")]
-pub(crate) mod sql;
-#[cfg(feature = "sqs")]
-mod sqs;
+pub(crate) mod runtime;
+mod shared_state;
 mod stamps;
-#[cfg(feature = "_text")]
-mod text;
-#[cfg(feature = "_tls")]
-mod tls;
-pub(crate) mod units;
 
 /// Needed to implement [`Transport`].
 #[doc(no_inline)]
@@ -57,29 +23,36 @@ pub use bytes::Bytes;
 #[doc(no_inline)]
 pub use futures_util::stream::BoxStream;
 
+pub use config::options::TransportOptions;
 pub use contract::{Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, Verdict};
-pub use custom::TransportConfig;
 pub use error::{TransportError, TransportErrorKind};
-pub use options::TransportOptions;
+pub use runtime::factory::TransportConfig;
 pub use stamps::{AmqpStamp, BeanstalkdStamp, SqsStamp};
 
 #[cfg(feature = "messagepack")]
 pub use crate::codec::MessagePack;
 pub use crate::codec::{Format, Headers, Json, Packet, Serializer};
 
-#[cfg(feature = "dashboard")]
-pub(crate) use board::LONGEST_NOTE;
-pub(crate) use board::{Allowance, Board, Key, Rate, SharedState};
-pub(crate) use choice::Choice;
-pub(crate) use custom::Factory;
+#[cfg(any(feature = "_sql", feature = "sqs"))]
+pub(crate) use backends::digest;
+pub(crate) use backends::memory::Memory;
+#[cfg(feature = "_sql")]
+pub(crate) use backends::sql;
+pub(crate) use config::retry::{Backoff, Overrides};
+pub(crate) use config::schemes::is_scheme;
+pub(crate) use config::settings::Settings;
+pub(crate) use config::units;
 pub(crate) use error::unknown_outcome_backoff;
-pub(crate) use handle::Handle;
-pub(crate) use local_board::LOCAL_FILE;
-pub(crate) use memory::Memory;
-pub(crate) use open::{Endpoint, Pools, Recipe, Surroundings};
-pub(crate) use queue::Queue;
-pub(crate) use retry::{Backoff, Overrides};
-pub(crate) use schemes::is_scheme;
-pub(crate) use settings::Settings;
+pub(crate) use runtime::builder::{Pools, Recipe, Surroundings};
+pub(crate) use runtime::endpoint::Endpoint;
+pub(crate) use runtime::factory::Factory;
+pub(crate) use runtime::handle::Handle;
+pub(crate) use runtime::io;
+pub(crate) use runtime::queue::Queue;
+pub(crate) use runtime::selection::Choice;
+pub(crate) use shared_state::local_file::LOCAL_FILE;
+#[cfg(feature = "dashboard")]
+pub(crate) use shared_state::store::LONGEST_NOTE;
+pub(crate) use shared_state::store::{Allowance, Board, Key, Rate, SharedState};
 
 const LOG: &str = "cqrs::transport";

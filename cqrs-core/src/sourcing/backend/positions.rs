@@ -4,7 +4,7 @@
 //! read everything first numbers the rows that have committed by then, under a lock. Within a stream,
 //! ids do follow versions, since an append has to see the one before it.
 
-use crate::transport::sql::{Connection, Schema, sql};
+use crate::db::{Connection, Schema, sql};
 
 /// The most rows that one transaction numbers.
 const MOST: usize = 4096;

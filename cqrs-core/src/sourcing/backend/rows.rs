@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Glimpse, LONG_PAGE, Record, Stream};
+use crate::db::{Cells, Connection, Row, Statement, chunks, sql};
 use crate::message::MessageId;
 use crate::sourcing::RawEvent;
-use crate::transport::sql::{Cells, Connection, Row, Statement, chunks, sql};
 
 const COLUMNS: &str = "aggregate, stream_id, version, name, schema_version, message_id, correlation_id, causation_id, payload, recorded_at";
 

@@ -7,9 +7,9 @@ use async_trait::async_trait;
 use super::rows::{self, on_stream, signed, text};
 use super::{Checkpoint, Glimpse, Journal, Overview, Record, Snapshot, Stream, positions};
 use crate::bus::storage::Level;
+use crate::db::{Connection, Database, Row, sql, transact};
 use crate::message::{BusError, ErrorKind};
 use crate::transaction::Lent;
-use crate::transport::sql::{Connection, Database, Row, sql, transact};
 use crate::transport::{TransportError, io};
 
 pub(crate) struct SqlJournal(pub(crate) Arc<Database>);

@@ -21,8 +21,9 @@ use self::statements::{Batch, Retry, Settlement};
 use crate::bus::LOG;
 use crate::bus::outbound::deduplication::DeduplicationHeader;
 use crate::codec::{History, header};
+use crate::db::{Database, Schema, transact};
 use crate::message::markers;
-use crate::transport::sql::{Database, Rows, Schema, Table, transact};
+use crate::transport::sql::{Rows, Table};
 use crate::transport::{
     Outgoing, Queue, SharedState, TransportError, TransportErrorKind, io, unknown_outcome_backoff,
 };

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use super::{LEASE, Outbox};
 use crate::codec::{Headers, Packet, header};
+use crate::db::{Connection, Row, Schema, sql};
 use crate::transport::Outgoing;
-use crate::transport::sql::{Connection, Row, Rows, Schema, json, packet, sql, token};
+use crate::transport::sql::{Rows, json, packet, token};
 
 const MAX_ROWS: usize = 256;
 const MAX_BYTES: usize = 8 << 20;

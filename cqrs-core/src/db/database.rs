@@ -1,0 +1,295 @@
+//! The toolkit's own connections to a database. They are never the user's pool's, so claims and
+//! renewals do not wait for handlers.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
+
+use super::{Connection, Schema, Source, Turn};
+use crate::transport::{TransportError, TransportErrorKind};
+
+/// A server that has not answered for this long is taken to be gone.
+const PATIENCE: Duration = Duration::from_secs(60);
+const MOST_TRIES: u32 = 10;
+
+/// No server restarts in less time, so a connection that has just answered is not tested.
+const JUST_NOW: Duration = Duration::from_millis(2);
+
+pub(crate) struct Database {
+    pub(crate) source: Source,
+    pub(crate) schema: Schema,
+    auto_setup: bool,
+    is_checked: AtomicBool,
+    /// Locked during a check. If the last one failed, it keeps when that began, and its error.
+    checking: tokio::sync::Mutex<Option<(Instant, TransportError)>>,
+    /// A send, a claim and a renewal can each have a connection.
+    permits: Semaphore,
+    /// Each with the time of its last answer.
+    idle: Mutex<Vec<(Box<dyn Connection>, Instant)>>,
+    /// Has a receiver for each piece of work that is under way.
+    users: watch::Sender<()>,
+}
+
+/// [`Database::close`] waits until this is dropped.
+pub(crate) type InUse = watch::Receiver<()>;
+
+/// What a session is for. `true` and `false` stand for `Writes` and `Reads`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Work {
+    Reads,
+    Writes,
+    /// A single statement, which is its own transaction.
+    OneWrite,
+}
+
+impl From<bool> for Work {
+    fn from(writes: bool) -> Self {
+        if writes { Self::Writes } else { Self::Reads }
+    }
+}
+
+/// An open transaction. Dropping it closes its connection, which rolls it back.
+pub(crate) struct Session<'a> {
+    pub(crate) connection: Box<dyn Connection>,
+    is_open: bool,
+    _turn: Option<Turn>,
+    _permit: Option<SemaphorePermit<'a>>,
+    _in_use: InUse,
+}
+
+/// Runs `$work` in a transaction, again if that meets a deadlock. `$kind` gives a [`Work`].
+macro_rules! transact {
+    ($database:expr, $kind:expr, |$connection:ident| $work:expr) => {{
+        let (database, mut tries): (&$crate::db::Database, u32) = (&$database, 0);
+        loop {
+            let mut session = match database.begin($kind.into()).await {
+                Ok(session) => session,
+                Err(error) => break Err(error),
+            };
+            let $connection = &mut *session.connection;
+            let outcome = database.within_time(Box::pin($work)).await;
+            if let Some(outcome) = database.end(session, outcome, &mut tries).await {
+                break outcome;
+            }
+        }
+    }};
+}
+
+pub(crate) use transact;
+
+impl Database {
+    pub(crate) fn new(source: Source, schema: Schema, auto_setup: bool) -> Self {
+        let permits = Semaphore::new(if source.dialect.has_one_writer { 2 } else { 4 });
+        Self {
+            source,
+            schema,
+            auto_setup,
+            is_checked: AtomicBool::new(false),
+            checking: tokio::sync::Mutex::default(),
+            permits,
+            idle: Mutex::default(),
+            users: watch::Sender::new(()),
+        }
+    }
+
+    fn failed(&self, error: sqlx::Error) -> TransportError {
+        // The cause may be a table that has gone, so the next use looks again.
+        self.is_checked.store(false, Ordering::Relaxed);
+        let kind = match (self.source.dialect.is_bad_value)(&error) {
+            true => TransportErrorKind::Permanent,
+            false => TransportErrorKind::Transient,
+        };
+        TransportError::new(self.source.explain(&error)).with_kind(kind).with_source(error)
+    }
+
+    pub(crate) fn is_checked(&self) -> bool {
+        self.is_checked.load(Ordering::Relaxed)
+    }
+
+    /// Makes sure that the tables are there, in a format that this code knows. Callers that come together
+    /// share one check and its outcome, or each would open a connection, and wait for the others' timeouts.
+    pub(crate) async fn check(&self) -> Result<(), TransportError> {
+        if self.is_checked() {
+            return Ok(());
+        }
+        let asked_at = Instant::now();
+        let mut failure = self.checking.lock().await;
+        match &*failure {
+            _ if self.is_checked() => Ok(()),
+            Some((began, error)) if *began > asked_at => Err(error.clone()),
+            _ => {
+                let began = Instant::now();
+                let outcome = self.set_up(self.auto_setup).await;
+                *failure = outcome.clone().err().map(|error| (began, error));
+                outcome
+            }
+        }
+    }
+
+    pub(crate) async fn set_up(&self, may_create: bool) -> Result<(), TransportError> {
+        let set_up = async {
+            for writes in [false, true] {
+                let mut session = self.open(writes.into()).await?;
+                let is_complete = self
+                    .within_time(self.schema.check(&mut *session.connection, may_create, writes))
+                    .await?;
+                self.commit(session).await?;
+                if is_complete {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        let failed = |error| self.failed(error).with_kind(TransportErrorKind::Transient);
+        Box::pin(set_up).await.map_err(failed)?;
+        self.is_checked.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Like [`check`](Self::check), for a caller whose own transaction may hold the only write lock.
+    pub(crate) async fn check_within(&self, connection: &mut dyn Connection) -> sqlx::Result<()> {
+        if self.is_checked() {
+            return Ok(());
+        }
+        // A write comes first, since a transaction that has read does not wait for the lock.
+        if connection.script("DELETE FROM cqrs_formats WHERE 0").await.is_err() && self.auto_setup {
+            connection.script(&self.schema.statements(self.source.dialect)[0]).await?;
+        }
+        if !self.schema.check(connection, self.auto_setup, false).await? {
+            self.schema.check(connection, self.auto_setup, true).await?;
+        }
+        Ok(())
+    }
+
+    /// For work that waits for something else between its statements.
+    pub(crate) fn in_use(&self) -> InUse {
+        self.users.subscribe()
+    }
+
+    /// Also waits for the work that is under way, whose next statement would open a connection again.
+    pub(crate) async fn close(&self) {
+        self.close_idle().await;
+        self.users.closed().await;
+        self.close_idle().await;
+    }
+
+    async fn close_idle(&self) {
+        let idle: Vec<(Box<dyn Connection>, Instant)> = std::mem::take(&mut self.idle.lock());
+        for (connection, _) in idle {
+            connection.close().await;
+        }
+    }
+
+    pub(crate) async fn begin(&self, work: Work) -> Result<Session<'_>, TransportError> {
+        self.check().await?;
+        let failed = |error| self.failed(error).with_kind(TransportErrorKind::Transient);
+        self.open(work).await.map_err(failed)
+    }
+
+    async fn open(&self, work: Work) -> sqlx::Result<Session<'_>> {
+        let (dialect, in_use) = (self.source.dialect, self.in_use());
+        let turn = if work == Work::Reads { None } else { self.source.pass_door().await? };
+        let permit = self.permits.acquire().await.ok();
+        loop {
+            let (kept, used_at) = self.idle.lock().pop().unzip();
+            let may_be_stale = kept.is_some() && !dialect.has_one_writer;
+            let mut connection = match kept {
+                Some(connection) => connection,
+                None => self.within_time((self.source.connect)()).await?,
+            };
+            let is_open = match work {
+                Work::Reads => !dialect.has_one_writer,
+                Work::Writes => true,
+                // On MySQL, a pool's set-up may have switched autocommit off.
+                Work::OneWrite => dialect.is_mysql || !connection.keeps_statements(),
+            };
+            let begun = if is_open {
+                self.within_time(connection.script(dialect.begin_own)).await
+            } else if may_be_stale && used_at.is_some_and(|at| at.elapsed() > JUST_NOW) {
+                self.within_time(connection.script("")).await
+            } else {
+                Ok(())
+            };
+            // Nothing has been done yet, so a connection from before a restart is simply replaced.
+            if begun.is_ok() || !may_be_stale {
+                return begun.map(|()| Session {
+                    connection,
+                    is_open,
+                    _turn: turn,
+                    _permit: permit,
+                    _in_use: in_use,
+                });
+            }
+        }
+    }
+
+    pub(crate) async fn within_time<T>(
+        &self,
+        work: impl Future<Output = sqlx::Result<T>>,
+    ) -> sqlx::Result<T> {
+        if self.source.dialect.has_one_writer {
+            return work.await;
+        }
+        tokio::time::timeout(PATIENCE, work)
+            .await
+            .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer for a minute"))?
+    }
+
+    async fn commit(&self, mut session: Session<'_>) -> sqlx::Result<()> {
+        if session.is_open {
+            self.within_time(session.connection.script("COMMIT")).await?;
+        }
+        self.idle.lock().push((session.connection, Instant::now()));
+        Ok(())
+    }
+
+    /// `None` if the work should be done again.
+    pub(crate) async fn end<T>(
+        &self,
+        mut session: Session<'_>,
+        outcome: sqlx::Result<T>,
+        tries: &mut u32,
+    ) -> Option<Result<T, TransportError>> {
+        let _between_tries = self.in_use();
+        // Only a `COMMIT`, or a statement that is its own transaction, can take effect and still fail.
+        let was_committing = outcome.is_ok() || !session.is_open;
+        let outcome = match outcome {
+            Ok(answer) => self.commit(session).await.map(|()| answer),
+            Err(error) => {
+                // Closing alone would leave the locks for a moment after the turn has ended.
+                if session.is_open && error.as_database_error().is_some() {
+                    let _ = self.within_time(session.connection.script("ROLLBACK")).await;
+                }
+                drop(session);
+                Err(error)
+            }
+        };
+        *tries += 1;
+        // Of two that give out one line's turn, the second meets a unique index.
+        let is_race = |error: &sqlx::Error| {
+            (self.source.dialect.is_conflict)(error)
+                || error.as_database_error().is_some_and(|error| error.is_unique_violation())
+        };
+        match outcome {
+            Err(error) if is_race(&error) && *tries < MOST_TRIES => {
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << *tries))).await;
+                None
+            }
+            Err(error) if was_committing && is_cut_off(&error) => {
+                Some(Err(self.failed(error).with_kind(TransportErrorKind::UnknownOutcome)))
+            }
+            outcome => Some(outcome.map_err(|error| self.failed(error))),
+        }
+    }
+}
+
+/// Whether the connection ended before the statement's own answer came. A server that is shutting
+/// down, or a pooler that has lost its server, says so with an SQLSTATE of these classes.
+pub(crate) fn is_cut_off(error: &sqlx::Error) -> bool {
+    super::dialect::code(error).map_or(error.as_database_error().is_none(), |code| {
+        ["08", "57P", "70100"].iter().any(|class| code.starts_with(class))
+    })
+}

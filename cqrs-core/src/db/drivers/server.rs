@@ -1,0 +1,79 @@
+//! How the databases with a server are connected to.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sqlx::pool::PoolOptions;
+use sqlx::{ConnectOptions, Pool};
+
+use crate::db::Driver;
+use crate::transport::config::timeouts::CONNECT_TIMEOUT;
+
+pub(crate) type Options<DB> = <<DB as sqlx::Database>::Connection as sqlx::Connection>::Options;
+
+/// Opens connections that belong to no pool.
+pub(crate) enum Opener<DB: Driver> {
+    /// With the longest wait for a connection.
+    Plain(Options<DB>, Duration),
+    /// With the pool's present options and its `after_connect`, which may choose a schema.
+    Like(Pool<DB>),
+}
+
+impl<DB: Driver> Opener<DB> {
+    pub(crate) fn options(&self) -> Options<DB> {
+        match self {
+            Self::Plain(options, _) => options.clone(),
+            Self::Like(pool) => (*pool.connect_options()).clone(),
+        }
+    }
+
+    fn timeout(&self) -> Duration {
+        if let Self::Plain(_, timeout) = self { *timeout } else { CONNECT_TIMEOUT }
+    }
+
+    /// A pool of one that runs nothing in the background.
+    pub(crate) fn pool(&self) -> Pool<DB> {
+        let options = match self {
+            Self::Plain(..) => PoolOptions::new(),
+            Self::Like(pool) => pool.options().clone(),
+        };
+        let single =
+            options.max_connections(1).min_connections(0).idle_timeout(None).max_lifetime(None);
+        single
+            .acquire_timeout(self.timeout())
+            .connect_lazy_with(self.options().disable_statement_logging())
+    }
+
+    pub(crate) async fn connect(self: Arc<Self>) -> sqlx::Result<DB::Connection> {
+        // A pool would wait out a refusal, and then report only that it had waited.
+        let options = self.options().disable_statement_logging();
+        let timed_out = |_| {
+            std::io::Error::new(
+                std::io::ErrorKind::TimedOut,
+                format!("no connection within {:?}", self.timeout()),
+            )
+        };
+        let plain =
+            tokio::time::timeout(self.timeout(), options.connect()).await.map_err(timed_out)??;
+        if let Self::Plain(..) = *self {
+            return Ok(plain);
+        }
+        let _ = sqlx::Connection::close(plain).await;
+        Ok(self.pool().acquire().await?.detach())
+    }
+}
+
+/// Advice on the errors that are the same on every server.
+pub(crate) fn advice(error: &sqlx::Error) -> Option<&'static str> {
+    match error {
+        sqlx::Error::Io(error) if error.kind() == std::io::ErrorKind::InvalidData => {
+            Some("check the TLS options of the DSN")
+        }
+        sqlx::Error::Io(_) => Some("check that the server runs, and the DSN's host and port"),
+        sqlx::Error::Tls(_) => Some("check the TLS options of the DSN"),
+        _ if crate::db::dialect::code(error)?.starts_with("28") => {
+            Some("check the user and the password")
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,108 @@
+//! The columns of each kind of table. They are stored data.
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Layout {
+    /// A table of queues, or the outbox.
+    Messages,
+    /// Symfony Messenger's table. It is not ours, so no format is recorded for it.
+    Symfony,
+    /// Shared state.
+    Shared,
+    Inbox,
+    Events,
+    Snapshots,
+    Projections,
+}
+
+impl Layout {
+    /// The definitions, and the columns of its index if it has one.
+    pub(crate) fn columns(self) -> (&'static [&'static str], &'static str) {
+        match self {
+            Self::Messages => (
+                &[
+                    "id @serial",
+                    "queue @name NOT NULL",
+                    "state BIGINT NOT NULL DEFAULT 0",
+                    "due_at BIGINT NOT NULL DEFAULT 0",
+                    "lease BIGINT NOT NULL DEFAULT 0",
+                    "leased_until BIGINT NOT NULL DEFAULT 0",
+                    "crashes BIGINT NOT NULL DEFAULT 0",
+                    "turn BIGINT",
+                    "headers @text NOT NULL",
+                    "body @bytes NOT NULL",
+                ],
+                "queue, state, due_at, id",
+            ),
+            Self::Symfony => (
+                &[
+                    "id @serial",
+                    "body @text NOT NULL",
+                    "headers @text NOT NULL",
+                    "queue_name VARCHAR(190) NOT NULL",
+                    "created_at @time NOT NULL",
+                    "available_at @time NOT NULL",
+                    "delivered_at @time",
+                ],
+                "queue_name, available_at, id",
+            ),
+            Self::Shared => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "owner @text NOT NULL",
+                    "amount BIGINT NOT NULL",
+                    "expires_at BIGINT NOT NULL",
+                ],
+                "expires_at",
+            ),
+            Self::Inbox => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "message_id @name NOT NULL",
+                    "transport @text NOT NULL",
+                    "handler @text NOT NULL",
+                    "expires_at BIGINT NOT NULL",
+                ],
+                "expires_at",
+            ),
+
+            Self::Events => (
+                &[
+                    "id @serial",
+                    "position BIGINT NOT NULL DEFAULT 0",
+                    "aggregate @name NOT NULL",
+                    "stream_id @name NOT NULL",
+                    "version BIGINT NOT NULL",
+                    "name @text NOT NULL",
+                    "schema_version BIGINT NOT NULL DEFAULT 1",
+                    "recorded_at BIGINT NOT NULL DEFAULT 0",
+                    "message_id @name NOT NULL DEFAULT ''",
+                    "correlation_id @name NOT NULL DEFAULT ''",
+                    "causation_id @name NOT NULL DEFAULT ''",
+                    "payload @text NOT NULL",
+                    "UNIQUE (aggregate, stream_id, version)",
+                ],
+                "position, id",
+            ),
+            Self::Snapshots => (
+                &[
+                    "aggregate @name NOT NULL",
+                    "stream_id @name NOT NULL",
+                    "version BIGINT NOT NULL",
+                    "seal BIGINT NOT NULL",
+                    "state @bytes NOT NULL",
+                    "PRIMARY KEY (aggregate, stream_id)",
+                ],
+                "",
+            ),
+            Self::Projections => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "position BIGINT NOT NULL DEFAULT 0",
+                    "failures BIGINT NOT NULL DEFAULT 0",
+                    "error @text NOT NULL",
+                ],
+                "",
+            ),
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! The SQL driver layer that the SQL transport, the outbox, the inbox and the event store share.
+//!
+//! Callers write each statement once, with [`sql`], and run it on a `dyn` [`Connection`] of any
+//! driver. A [`Dialect`] holds what differs between SQLite, PostgreSQL and MySQL. A [`Source`] says
+//! how to reach a database, and a [`Database`] adds a small connection pool, creates the tables of its
+//! [`Schema`], and runs transactions through [`transact!`].
+//!
+//! This module knows nothing about queues. From `transport` it takes only two leaves, which do not
+//! depend on it in turn: the error type, and the DSN parser in `transport::config`.
+
+mod chunks;
+mod connection;
+mod database;
+mod dialect;
+mod drivers;
+#[cfg(any(feature = "mysql", feature = "postgres"))]
+mod dsn;
+mod layout;
+mod purge;
+mod schema;
+mod semaphore;
+mod source;
+mod statement;
+
+pub use connection::{Connection, Driver};
+pub use source::Source;
+
+pub(crate) use chunks::{chunks, count_fitting};
+pub(crate) use connection::Cells;
+pub(crate) use database::{Database, Work, is_cut_off, transact};
+pub(crate) use dialect::Dialect;
+#[cfg(feature = "mysql")]
+pub(crate) use drivers::mysql;
+#[cfg(feature = "postgres")]
+pub(crate) use drivers::postgres;
+#[cfg(feature = "sqlite")]
+pub(crate) use drivers::sqlite::{self, default_pool};
+pub(crate) use layout::Layout;
+pub(crate) use purge::purge;
+pub(crate) use schema::Schema;
+pub(crate) use semaphore::{Gate, Turn};
+pub(crate) use statement::{Row, Statement, Value, joined, millis, sql};

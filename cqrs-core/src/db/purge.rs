@@ -1,0 +1,36 @@
+//! Deletes expired rows from the inbox and from the table of shared state.
+
+use super::{Database, Statement, sql, transact};
+use crate::transport::TransportError;
+
+const MOST_PURGED: usize = 500;
+
+/// Deletes the expired rows of a table that has `name` and `expires_at`. It waits for no lock.
+pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), TransportError> {
+    let expired = |lock: &str| {
+        sql(format!(
+            "SELECT name FROM {table} @by_due WHERE expires_at <= @now ORDER BY expires_at LIMIT {MOST_PURGED} {lock}"
+        ))
+    };
+    while !transact!(database, false, |db| db.rows(expired(""), "b"))?.is_empty() {
+        let purged = transact!(database, true, |db| async {
+            let rows = db.rows(expired("@skip"), "b").await?;
+            let Some(last) = rows.last() else { return Ok(0) };
+            // Padded, so that it is one prepared statement.
+            let delete = sql(format!(
+                "{} WHERE name IN ({})",
+                db.dialect().delete_from(table),
+                ["?"; MOST_PURGED].join(",")
+            ));
+            let padded = (0..MOST_PURGED).map(|at| {
+                String::from_utf8_lossy(&rows.get(at).unwrap_or(last).bytes(0)).into_owned()
+            });
+            let delete = padded.fold(delete, Statement::bind);
+            db.change(delete).await.map(|deleted| deleted as usize)
+        })?;
+        if purged < MOST_PURGED {
+            break;
+        }
+    }
+    Ok(())
+}

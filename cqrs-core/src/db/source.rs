@@ -1,0 +1,62 @@
+//! Where a database is, and how to open connections to it.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+
+use super::{Connection, Dialect, Gate, Turn};
+use crate::message::text::printable;
+
+pub(crate) type Connect =
+    dyn Fn() -> BoxFuture<'static, sqlx::Result<Box<dyn Connection>>> + Send + Sync;
+
+/// Gives the payloads on a channel. It first gives `None` each time that it has begun to listen.
+type Listen = dyn Fn(String) -> BoxStream<'static, Option<String>> + Send + Sync;
+
+/// Where a database is, and how to reach it.
+#[derive(Clone)]
+pub struct Source {
+    pub(crate) dialect: &'static Dialect,
+    /// Equal for two sources whose statements would meet the same tables. It holds no password.
+    pub(crate) identity: String,
+    /// For errors.
+    pub(crate) label: String,
+    pub(crate) connect: Arc<Connect>,
+    /// Connects without changing the database's settings, where `connect` has to wait for a lock to do that.
+    pub(crate) connect_to_read: Option<Arc<Connect>>,
+    pub(crate) listen: Option<Arc<Listen>>,
+    /// The setting that the app's pool lacks, if its options show that its commits do not wait for the disk.
+    pub(crate) missing_sync: Option<&'static str>,
+    /// With one writer: the gate that each of this process's passes, and how long it waits there.
+    pub(crate) door: Option<(Arc<Gate>, Duration)>,
+}
+
+impl Source {
+    pub(crate) fn explain(&self, error: &sqlx::Error) -> String {
+        let cause = error
+            .as_database_error()
+            .map_or_else(|| error.to_string(), |error| error.message().to_owned());
+        let advice =
+            (self.dialect.advice)(error).map(|advice| format!("; {advice}")).unwrap_or_default();
+        printable(&format!("{}: {cause}{advice}", self.label))
+    }
+
+    /// A connection that waits for no open transaction.
+    pub(crate) async fn connect_to_read(&self) -> sqlx::Result<Box<dyn Connection>> {
+        self.connect_to_read.as_ref().unwrap_or(&self.connect)().await
+    }
+
+    pub(crate) async fn pass_door(&self) -> sqlx::Result<Option<Turn>> {
+        let Some((gate, patience)) = &self.door else { return Ok(None) };
+        let stuck = || {
+            io::Error::new(
+                io::ErrorKind::TimedOut,
+                format!("a unit of work has held the write lock for more than {patience:?}"),
+            )
+        };
+        Ok(Some(gate.enter(*patience).await.ok_or_else(stuck)?))
+    }
+}

@@ -1,0 +1,136 @@
+//! A statement with its values, and the rows that come back.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::Dialect;
+
+#[derive(Clone)]
+pub enum Value {
+    Int(i64),
+    Text(String),
+    Bytes(Bytes),
+    /// For the `?` in `column IN ?`, or else an array.
+    List(Vec<i64>),
+    /// Only for a dialect that has arrays.
+    Blobs(Vec<Bytes>),
+}
+
+macro_rules! values {
+    ($($from:ty: $name:ident => $value:expr;)*) => {$(
+        impl From<$from> for Value {
+            fn from($name: $from) -> Self {
+                $value
+            }
+        }
+    )*};
+}
+
+values! {
+    i64: number => Self::Int(number);
+    usize: count => Self::Int(count.try_into().unwrap_or(i64::MAX));
+    &str: text => Self::Text(text.to_owned());
+    String: text => Self::Text(text);
+    Bytes: bytes => Self::Bytes(bytes);
+    Vec<i64>: list => Self::List(list);
+    Duration: wait => Self::Int(millis(wait));
+}
+
+/// Rounded up, with one more for the rounding of the clock, so that nothing is ever due early.
+pub(crate) fn millis(wait: Duration) -> i64 {
+    if wait.is_zero() { 0 } else { (wait.as_nanos().div_ceil(1_000_000) + 1).min(1 << 53) as i64 }
+}
+
+#[cfg(any(feature = "mysql", feature = "sqlite"))]
+pub(crate) fn no_arrays(_: Vec<&[u8]>) -> i64 {
+    unreachable!("`has_arrays` decides who gets them")
+}
+
+/// SQL with a `?` for each of its values, and the words of [`Dialect`].
+pub struct Statement {
+    template: String,
+    values: Vec<Value>,
+}
+
+pub(crate) fn sql(template: impl Into<String>) -> Statement {
+    Statement { template: template.into(), values: Vec::new() }
+}
+
+impl Statement {
+    pub(crate) fn bind(mut self, value: impl Into<Value>) -> Self {
+        self.values.push(value.into());
+        self
+    }
+
+    /// The text, the values that are left to bind, and whether the text is worth keeping prepared.
+    pub(crate) fn render(self, dialect: &Dialect) -> (String, Vec<Value>, bool) {
+        let spelt = dialect.spell(&self.template);
+        let (mut text, mut bound, mut is_constant) = (String::new(), Vec::new(), true);
+        let mut values = self.values.into_iter();
+        for part in spelt.split('?') {
+            let Some(value) = values.next() else {
+                text.push_str(part);
+                break;
+            };
+            let mark = if dialect.numbers_parameters {
+                format!("${}", bound.len() + 1)
+            } else {
+                "?".to_owned()
+            };
+            match (&value, dialect.in_list) {
+                (Value::List(_), Some(form)) if part.ends_with("IN ") => {
+                    text.extend([part.trim_end_matches("IN "), &form.replace('?', &mark)])
+                }
+                (Value::List(list), None) => {
+                    text.extend([
+                        part,
+                        "(",
+                        &joined(list),
+                        if list.is_empty() { "NULL)" } else { ")" },
+                    ]);
+                    is_constant = false;
+                    continue;
+                }
+                _ => text.extend([part, &mark]),
+            }
+            bound.push(value);
+        }
+        (text, bound, is_constant)
+    }
+}
+
+pub(crate) fn joined(list: &[i64]) -> String {
+    list.iter().map(i64::to_string).collect::<Vec<String>>().join(",")
+}
+
+/// Each cell is `None` if it is null.
+pub struct Row(pub(crate) Vec<Option<Value>>);
+
+impl Row {
+    pub(crate) fn optional(&self, column: usize) -> Option<i64> {
+        match self.0.get(column) {
+            Some(Some(Value::Int(number))) => Some(*number),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn int(&self, column: usize) -> i64 {
+        self.optional(column).unwrap_or(0)
+    }
+
+    /// Like [`bytes`](Self::bytes), and spares the count of references that a clone allocates.
+    pub(crate) fn take(&mut self, column: usize) -> Bytes {
+        match self.0.get_mut(column).and_then(Option::take) {
+            Some(Value::Bytes(bytes)) => bytes,
+            _ => Bytes::new(),
+        }
+    }
+
+    pub(crate) fn bytes(&self, column: usize) -> Bytes {
+        match self.0.get(column) {
+            Some(Some(Value::Bytes(bytes))) => bytes.clone(),
+            _ => Bytes::new(),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Keeps a scan of a queue from harming its messages, or misleading other processes.
+//!
+//! AMQP cannot read a message without taking it. A quorum queue counts each message that comes back
+//! as a failed delivery, and drops it at its `delivery-limit`, so there a copy replaces it. And the
+//! server's counts leave out what a scan holds, so scans hold a lock that counting waits for.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lapin::message::Delivery;
+use tokio::time::Instant;
+
+use super::message;
+use super::rabbit::{Rabbit, Tag};
+use super::session::{Outcome, Publish, Session};
+use crate::transport::backends::broker::Answer;
+use crate::transport::{Shelf, TransportError};
+
+const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// What stores `delivery` again, at the end of `queue`, with no deliveries counted.
+pub(super) fn replacement(queue: &str, delivery: &Delivery) -> Publish {
+    Publish {
+        exchange: String::new(),
+        routing_key: queue.to_owned(),
+        properties: message::without_routing(&delivery.properties),
+        body: delivery.data.clone().into(),
+    }
+}
+
+/// Whether the delivery shows that its queue counts deliveries, as only a quorum queue does.
+pub(super) fn is_counted(delivery: &Delivery) -> bool {
+    let headers = delivery.properties.headers().as_ref();
+    headers.is_some_and(|all| all.contains_key("x-delivery-count"))
+}
+
+impl Rabbit {
+    /// The exclusive queue whose existence is the lock. The server deletes it with its connection.
+    fn lock_name(&self, shelf: Shelf) -> Option<String> {
+        Some(format!("{}.lock", self.topology.shelf_if_any(shelf)?.pop()?))
+    }
+
+    fn busy(&self) -> TransportError {
+        self.server.refusal("another process is listing its messages; try again when that is done")
+    }
+
+    pub(super) async fn lock_for_scan(&self, shelf: Shelf) -> Answer<()> {
+        let Some(name) = &self.lock_name(shelf) else { return Ok(()) };
+        let deadline = Instant::now() + self.server.answer_timeout;
+        while !self.read(|session| async move { session.lock(name).await }).await? {
+            if Instant::now() > deadline {
+                return Err(self.busy());
+            }
+            tokio::time::sleep(LOCK_POLL_INTERVAL).await;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn unlock_after_scan(&self, shelf: Shelf) {
+        let Some(name) = &self.lock_name(shelf) else { return };
+        // An error gives the connection up, and the lock with it.
+        let _ = self.read(|session| async move { session.unlock(name).await }).await;
+    }
+
+    /// The number of ready messages on `shelf`, at a moment when no scan holds any.
+    pub(super) async fn length_between_scans(&self, shelf: Shelf) -> Answer<u64> {
+        let Some(name) = &self.lock_name(shelf) else { return Ok(0) };
+        let deadline = Instant::now() + self.server.answer_timeout;
+        // A count holds if the lock was free before and after it, unless a whole scan fitted in
+        // between. The larger of two such counts is right even then.
+        let mut counts: Vec<u64> = Vec::new();
+        loop {
+            if !self.read(|session| async move { session.is_locked(name).await }).await? {
+                if let [first, second] = counts[..] {
+                    return Ok(first.max(second));
+                }
+                counts.push(self.length(self.queues(shelf)).await?.0);
+                continue;
+            }
+            counts.clear();
+            if Instant::now() > deadline {
+                return Err(self.busy());
+            }
+            tokio::time::sleep(LOCK_POLL_INTERVAL).await;
+        }
+    }
+
+    /// Makes each message ready again: through its replacement if it has one that can be stored.
+    pub(super) async fn restore(&self, held: &[&Tag]) -> Vec<bool> {
+        let replaceable: Vec<(usize, Publish)> = (0..held.len())
+            .filter(|at| held[*at].session.works())
+            .filter_map(|at| Some((at, (**held[at].replacement.as_ref()?).clone())))
+            .collect();
+        let (places, copies): (Vec<usize>, Vec<Publish>) = replaceable.into_iter().unzip();
+        let mut is_replaced = vec![false; held.len()];
+        if !copies.is_empty() {
+            let outcomes = self.publish(&copies, &[], Duration::ZERO).await.unwrap_or_default();
+            for (at, outcome) in places.into_iter().zip(outcomes) {
+                is_replaced[at] = outcome == Outcome::Stored;
+            }
+        }
+        let mut restored = vec![false; held.len()];
+        for acknowledges in [true, false] {
+            let places: Vec<usize> =
+                (0..held.len()).filter(|at| is_replaced[*at] == acknowledges).collect();
+            let tags: Vec<&Tag> = places.iter().map(|at| held[*at]).collect();
+            let step = |session: Arc<Session>, tags: Vec<u64>| async move {
+                if acknowledges {
+                    session.acknowledge(tags).await
+                } else {
+                    session.requeue(tags).await
+                }
+            };
+            for (at, was_heard) in places.into_iter().zip(self.each(&tags, step).await) {
+                restored[at] = was_heard;
+            }
+        }
+        restored
+    }
+}

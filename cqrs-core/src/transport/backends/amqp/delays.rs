@@ -1,0 +1,162 @@
+//! Delays, without a plug-in and with a bounded number of queues.
+//!
+//! A delay is counted in units, and written in binary. Level `n` is a queue that keeps each message
+//! for `2^n` units, behind an exchange that lets in those with that bit, and passes the others down.
+//! All messages in a queue wait equally long, so none holds up another. The queues never expire.
+//! Below level 0 is the exit, which leads to one named queue or else to the transport's exchange.
+
+use std::time::Duration;
+
+use lapin::options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions};
+use lapin::types::{AMQPValue, FieldTable, ShortString};
+use lapin::{Channel, ExchangeKind};
+
+use super::topology::{QUEUE_TYPE, argument, short, table, text, unknown, words};
+use crate::transport::config::reader::Reader;
+
+const UNIT_MILLIS: u64 = 64;
+pub(super) const LEVELS: u32 = 33;
+
+/// The longest time to live that the server takes.
+pub(super) const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+/// The start of the headers that steer a message. A `headers` exchange ignores those with `x-`.
+pub(super) const PREFIX: &str = "cqrs-delay-";
+const TARGET: &str = "cqrs-delay-to";
+
+pub(super) struct Delays {
+    /// The transport's.
+    exchange: String,
+    /// The start of the levels' exchanges.
+    prefix: String,
+    /// With `%delay%` left in it.
+    pattern: String,
+    arguments: FieldTable,
+}
+
+impl Delays {
+    /// `queue` tells apart the transports that share an exchange.
+    pub(super) fn read(exchange: &str, queue: &str, options: &mut Reader) -> Result<Self, String> {
+        const OURS: [&str; 5] = [
+            "x-expires",
+            "x-message-ttl",
+            "x-dead-letter-exchange",
+            "x-dead-letter-routing-key",
+            "x-overflow",
+        ];
+        let (mut prefix, mut pattern) =
+            ("delays".into(), "delay_%exchange_name%_%routing_key%_%delay%".into());
+        let mut arguments = table([(QUEUE_TYPE, text("quorum"))]);
+        for (path, value) in options.group("delay") {
+            let read = match &words(&path)[..] {
+                ["exchange_name"] => {
+                    prefix = value;
+                    Ok(())
+                }
+                ["queue_name_pattern"] if value.contains("%delay%") => {
+                    pattern = value;
+                    Ok(())
+                }
+                ["queue_name_pattern"] => {
+                    Err("it needs `%delay%` in it, written `%25delay%25` in a DSN".to_owned())
+                }
+                ["arguments", name] if OURS.contains(name) => {
+                    Err("it could lose delayed messages; remove it".to_owned())
+                }
+                ["arguments", name] => argument(&mut arguments, name, &value),
+                ["daily_delay_queues"] => Ok(()),
+                other => Err(unknown(other, &["exchange_name", "queue_name_pattern", "arguments"])),
+            };
+            read.unwrap_or_else(|why| options.refuse("delay", &path, &why));
+        }
+        arguments.insert("x-overflow".into(), text("reject-publish"));
+        if arguments.inner().get(QUEUE_TYPE) == Some(&text("quorum")) {
+            // A message leaves its level only once the next queue has confirmed it.
+            arguments.insert("x-dead-letter-strategy".into(), text("at-least-once"));
+        }
+        let delays = Self {
+            exchange: exchange.to_owned(),
+            prefix: format!("{prefix}.{exchange}.{queue}"),
+            pattern: pattern.replace("%exchange_name%", exchange).replace("%routing_key%", queue),
+            arguments,
+        };
+        short(&delays.queue(LEVELS)).and(short(&delays.entrance(Some(LEVELS))))?;
+        Ok(delays)
+    }
+
+    pub(super) fn queue(&self, level: u32) -> String {
+        self.pattern.replace("%delay%", &(UNIT_MILLIS << level).to_string())
+    }
+
+    /// The exchange of a level, or the exit.
+    pub(super) fn entrance(&self, level: Option<u32>) -> String {
+        format!("{}.{}", self.prefix, level.map_or(0, |level| UNIT_MILLIS << level))
+    }
+
+    /// Writes the way into `headers`, and returns the level at which it begins.
+    pub(super) fn steer(headers: &mut FieldTable, delay: Duration, target: Option<&str>) -> u32 {
+        let units: u64 =
+            (delay.min(LONGEST).as_nanos().div_ceil(u128::from(UNIT_MILLIS) * 1_000_000) as u64)
+                .max(1);
+        for level in (0..LEVELS).filter(|level| units >> level & 1 == 1) {
+            headers.insert(format!("{PREFIX}{level}").into(), text("1"));
+        }
+        if let Some(queue) = target {
+            headers.insert(TARGET.into(), text(queue));
+        }
+        units.ilog2()
+    }
+
+    pub(super) async fn declare_exit(&self, channel: &Channel) -> lapin::Result<()> {
+        declare_exchange(channel, &self.entrance(None), &self.exchange).await
+    }
+
+    /// Lets the exit lead to `queue`.
+    pub(super) async fn declare_target(&self, channel: &Channel, queue: &str) -> lapin::Result<()> {
+        bind(channel, queue, &self.entrance(None), TARGET, queue).await
+    }
+
+    /// All that is below it has to be there.
+    pub(super) async fn declare_level(&self, channel: &Channel, level: u32) -> lapin::Result<()> {
+        let (queue, below) = (self.queue(level), self.entrance(level.checked_sub(1)));
+        let mut arguments = self.arguments.clone();
+        arguments.insert(
+            "x-message-ttl".into(),
+            AMQPValue::LongLongInt((UNIT_MILLIS << level).cast_signed()),
+        );
+        arguments.insert("x-dead-letter-exchange".into(), text(&below));
+        channel
+            .queue_declare(queue.as_str().into(), QueueDeclareOptions::durable(), arguments)
+            .await?;
+        let entrance = self.entrance(Some(level));
+        declare_exchange(channel, &entrance, &below).await?;
+        bind(channel, &queue, &entrance, &format!("{PREFIX}{level}"), "1").await
+    }
+}
+
+/// What no binding takes goes to `otherwise`, unless that is the default exchange.
+async fn declare_exchange(channel: &Channel, name: &str, otherwise: &str) -> lapin::Result<()> {
+    let options: ExchangeDeclareOptions =
+        ExchangeDeclareOptions { durable: true, ..Default::default() };
+    let arguments = table((!otherwise.is_empty()).then(|| ("alternate-exchange", text(otherwise))));
+    channel.exchange_declare(name.into(), ExchangeKind::Headers, options, arguments).await
+}
+
+async fn bind(
+    channel: &Channel,
+    queue: &str,
+    exchange: &str,
+    header: &str,
+    value: &str,
+) -> lapin::Result<()> {
+    let arguments = table([("x-match", text("all")), (header, text(value))]);
+    channel
+        .queue_bind(
+            queue.into(),
+            exchange.into(),
+            ShortString::default(),
+            QueueBindOptions::default(),
+            arguments,
+        )
+        .await
+}

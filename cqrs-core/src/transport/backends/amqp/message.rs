@@ -1,0 +1,133 @@
+//! Packets as AMQP's properties and body, and back.
+
+use lapin::BasicProperties;
+use lapin::types::{AMQPValue, FieldTable, ShortString};
+
+use super::delays;
+use super::topology::{short, table, text};
+use crate::codec::{Headers, Packet, header};
+use crate::transport::AmqpStamp;
+use crate::transport::backends::text::lossless;
+use crate::transport::stamps::stamp;
+
+/// All headers share one frame, which has 128 KiB by default.
+pub(super) const ROOM_FOR_HEADERS: usize = 100 << 10;
+
+const PERSISTENT: u8 = 2;
+
+/// What the server adds or acts on. A copy that kept these could be dropped, or routed twice.
+fn is_routing(name: &str) -> bool {
+    ["x-first-death-", "x-last-death-", delays::PREFIX].iter().any(|start| name.starts_with(start))
+        || ["x-death", "x-delivery-count", "x-acquired-count", "CC", "BCC"].contains(&name)
+}
+
+fn as_text(value: &AMQPValue) -> String {
+    match value {
+        AMQPValue::LongString(bytes) => lossless(bytes.as_bytes()),
+        AMQPValue::ByteArray(bytes) => lossless(bytes.as_slice()),
+        // It is written as an object with its type for the only key.
+        other => match serde_json::to_value(other) {
+            Ok(serde_json::Value::Object(typed)) => {
+                typed.values().map(ToString::to_string).collect()
+            }
+            _ => String::new(),
+        },
+    }
+}
+
+pub(super) fn read(properties: &BasicProperties, body: Vec<u8>) -> Packet {
+    let all = properties.headers().iter().flatten().filter(|(name, _)| !is_routing(name.as_str()));
+    let mut headers: Headers =
+        all.map(|(name, value)| (name.to_string(), as_text(value))).collect();
+    if let Some(content_type) = properties.content_type() {
+        headers.entry(header::CONTENT_TYPE.to_owned()).or_insert_with(|| content_type.to_string());
+    }
+    Packet::new(headers, body)
+}
+
+/// Refuses what cannot be written.
+pub(super) fn check(packet: &Packet) -> Result<(), String> {
+    let own: AmqpStamp = stamp(packet).unwrap_or_default();
+    let names = packet.headers.keys().chain(own.headers.keys()).chain(&own.routing_key);
+    names.into_iter().try_for_each(|name| short(name).map(drop))?;
+    match size_of_headers(packet) {
+        size if size > ROOM_FOR_HEADERS && packet.header(header::HISTORY).is_none() => {
+            Err(format!(
+                "its headers and stamps take {size} bytes, and AMQP has room for {ROOM_FOR_HEADERS}; move the data into the message"
+            ))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn size_of_headers(packet: &Packet) -> usize {
+    // Those in a stamp are written a second time, on their own.
+    let own: AmqpStamp = stamp(packet).unwrap_or_default();
+    packet
+        .headers
+        .iter()
+        .chain(&own.headers)
+        .map(|(name, value)| name.len() + value.len() + 6)
+        .sum()
+}
+
+/// The properties apart from the headers, and the headers. Those of `original` keep their types.
+pub(super) fn write(
+    packet: &Packet,
+    original: Option<&BasicProperties>,
+) -> (BasicProperties, FieldTable) {
+    let mut properties = original.map(kept).unwrap_or_default().with_delivery_mode(PERSISTENT);
+    let own: AmqpStamp = stamp(packet).unwrap_or_default();
+    properties = own.priority.into_iter().fold(properties, BasicProperties::with_priority);
+    let is_ours = |name: &str| name.starts_with(header::PREFIX) || name == header::CONTENT_TYPE;
+    let added = own.headers.iter().filter(|(name, _)| !is_ours(name));
+    let before = original.and_then(|original| original.headers().as_ref());
+
+    let mut headers = FieldTable::default();
+    for (name, value) in added.chain(&packet.headers).filter(|(name, _)| !is_routing(name)) {
+        if name == header::CONTENT_TYPE
+            && let Ok(content_type) = short(value)
+        {
+            properties = properties.with_content_type(content_type);
+            continue;
+        }
+        let unchanged = before
+            .and_then(|table| table.inner().get(name.as_str()))
+            .filter(|old| as_text(old) == *value);
+        headers.insert(
+            ShortString::truncated(name),
+            unchanged.cloned().unwrap_or_else(|| text(value)),
+        );
+    }
+    (properties, headers)
+}
+
+/// The properties for a copy of a message that is to stay as it is.
+pub(super) fn without_routing(original: &BasicProperties) -> BasicProperties {
+    let all = original.headers().iter().flatten().filter(|(name, _)| !is_routing(name.as_str()));
+    let headers = table(all.map(|(name, value)| (name.as_str(), value.clone())));
+    let copy = kept(original).with_delivery_mode(PERSISTENT).with_headers(headers);
+    original.content_type().iter().cloned().fold(copy, BasicProperties::with_content_type)
+}
+
+/// Without `expiration`, which would drop a failed message, and `user_id`, which is the first sender's.
+fn kept(original: &BasicProperties) -> BasicProperties {
+    type Text = (
+        fn(&BasicProperties) -> &Option<ShortString>,
+        fn(BasicProperties, ShortString) -> BasicProperties,
+    );
+    const TEXTS: [Text; 6] = [
+        (BasicProperties::app_id, BasicProperties::with_app_id),
+        (BasicProperties::content_encoding, BasicProperties::with_content_encoding),
+        (BasicProperties::correlation_id, BasicProperties::with_correlation_id),
+        (BasicProperties::kind, BasicProperties::with_type),
+        (BasicProperties::message_id, BasicProperties::with_message_id),
+        (BasicProperties::reply_to, BasicProperties::with_reply_to),
+    ];
+    let mut copy = BasicProperties::default();
+    for (get, set) in TEXTS {
+        copy = get(original).iter().cloned().fold(copy, set);
+    }
+    copy = original.priority().iter().copied().fold(copy, BasicProperties::with_priority);
+    original.timestamp().iter().copied().fold(copy, BasicProperties::with_timestamp)
+}

@@ -1,0 +1,215 @@
+//! Where messages and their copies are published.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use lapin::BasicProperties;
+
+use super::delays::Delays;
+use super::message;
+use super::rabbit::{Origin, Rabbit};
+use super::session::{Outcome, Part, Publish, Session};
+use crate::codec::{History, Packet, header};
+use crate::transport::backends::broker::{Answer, Copy, Place, set_due};
+use crate::transport::stamps::stamp;
+use crate::transport::{AmqpStamp, Shelf, TransportError, TransportErrorKind};
+
+pub(super) enum Target {
+    Exchange { routing_key: String },
+    Queue(String),
+}
+
+pub(super) struct Letter<'a> {
+    pub(super) packet: &'a Packet,
+    pub(super) original: Option<&'a BasicProperties>,
+    pub(super) target: Target,
+    pub(super) delay: Duration,
+}
+
+impl Rabbit {
+    /// `blocked_timeout` is how long it waits, before it publishes, for a blocked connection.
+    pub(super) async fn post(
+        &self,
+        letters: Vec<Letter<'_>>,
+        blocked_timeout: Duration,
+    ) -> Answer<Vec<Answer<()>>> {
+        let (mut top, mut targets) = (None, Vec::new());
+        let mut publish = |Letter { packet, original, target, delay }: Letter<'_>| {
+            let delayed = (!delay.is_zero()).then(|| {
+                let mut delayed = packet.clone();
+                set_due(&mut delayed, delay);
+                delayed
+            });
+            let (properties, mut headers) =
+                message::write(delayed.as_ref().unwrap_or(packet), original);
+            let (mut exchange, routing_key) = match target {
+                Target::Exchange { routing_key } => (self.topology.exchange.clone(), routing_key),
+                Target::Queue(name) => (String::new(), name),
+            };
+            if !delay.is_zero() {
+                let queue: Option<&str> = exchange.is_empty().then_some(&routing_key);
+                targets.extend(
+                    queue
+                        .map(|name| Part::Target(name.to_owned()))
+                        .filter(|part| !targets.contains(part)),
+                );
+                let level = Some(Delays::steer(&mut headers, delay, queue));
+                (top, exchange) = (top.max(level), self.topology.delays.entrance(level));
+            }
+            Publish {
+                exchange,
+                routing_key,
+                properties: properties.with_headers(headers),
+                body: packet.body.clone(),
+            }
+        };
+        let batch = &letters.into_iter().map(&mut publish).collect::<Vec<Publish>>();
+        let parts = top.map(|top| delay_parts(top, targets)).unwrap_or_default();
+        let outcomes = match self.publish(batch, &parts, blocked_timeout).await {
+            Ok(outcomes) => outcomes,
+            Err(error) => return split_at_too_large(batch, &error).ok_or(error),
+        };
+        let mut answers: Vec<Answer<()>> =
+            batch.iter().zip(&outcomes).map(|(one, outcome)| self.answer(one, *outcome)).collect();
+        // A queue may have been deleted. The next publish declares it again, so only that one's refusal is final.
+        let unroutable: Vec<usize> =
+            (0..batch.len()).filter(|at| outcomes[*at] == Outcome::Unroutable).collect();
+        if !unroutable.is_empty() && self.topology.auto_setup {
+            let again: Vec<Publish> = unroutable.iter().map(|at| batch[*at].clone()).collect();
+            let outcomes = self.publish(&again, &parts, blocked_timeout).await;
+            for (place, at) in unroutable.into_iter().enumerate() {
+                let outcome = outcomes.as_ref().map(|each| each[place]).map_err(Clone::clone);
+                answers[at] = outcome.and_then(|outcome| self.answer(&batch[at], outcome));
+            }
+        }
+        Ok(answers)
+    }
+
+    pub(super) async fn publish(
+        &self,
+        batch: &[Publish],
+        parts: &[Part],
+        blocked_timeout: Duration,
+    ) -> Answer<Vec<Outcome>> {
+        self.wait_until_unblocked(blocked_timeout).await?;
+        let has_published = &AtomicBool::new(false);
+        let work = |session: Arc<Session>| async move {
+            has_published.store(true, Ordering::Relaxed);
+            session.publish(batch).await
+        };
+        let outcomes = self.with(&self.writer, parts, self.server.confirm_timeout, work).await;
+        outcomes.map_err(|error| match has_published.load(Ordering::Relaxed) {
+            true if !is_refused_as_a_whole(batch, &error) => {
+                error.with_kind(TransportErrorKind::UnknownOutcome)
+            }
+            // The user may not publish with this routing key, and may with others.
+            true if channel_error(&error)
+                .is_some_and(|(_, text)| text.contains("access to topic")) =>
+            {
+                error.with_kind(TransportErrorKind::Permanent)
+            }
+            _ => error,
+        })
+    }
+
+    /// What is published on a blocked connection arrives when the alarm ends, however often it has timed out.
+    async fn wait_until_unblocked(&self, timeout: Duration) -> Answer<()> {
+        let Some(session) = self.writer.current().await else { return Ok(()) };
+        let deadline = tokio::time::Instant::now() + timeout;
+        while session.is_blocked() {
+            if tokio::time::Instant::now() >= deadline {
+                return Err(self.server.refusal(
+                    "the server blocks publishers, for a memory or disk alarm; run more workers, or give it more room",
+                ));
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        Ok(())
+    }
+
+    fn answer(&self, one: &Publish, outcome: Outcome) -> Answer<()> {
+        use TransportErrorKind::{Permanent, Transient, UnknownOutcome};
+        let (kind, text) = match outcome {
+            Outcome::Stored => return Ok(()),
+            Outcome::Rejected => (
+                // The default exchange leads to one queue. Any other may have led to more.
+                if one.exchange.is_empty() { Transient } else { UnknownOutcome },
+                "a queue rejected it; if that is full, run more workers, or raise its `x-max-length`".to_owned(),
+            ),
+            Outcome::Unclear => (
+                UnknownOutcome,
+                "the server could not route one message of its batch; check the bindings".to_owned(),
+            ),
+            Outcome::Unroutable => (Permanent, format!(
+                "no queue is bound to the exchange `{}` for the routing key `{}`; bind one, or run `setup-transports`",
+                one.exchange, one.routing_key
+            )),
+        };
+        Err(self.server.refusal(&text).with_kind(kind))
+    }
+
+    /// A replay goes to the queue where it failed, since the others have had the message.
+    pub(super) fn target(&self, packet: &Packet) -> Target {
+        let queues = &self.topology.queues;
+        let reader = packet.headers.get(header::QUEUE).cloned().or(History::of(packet).reader);
+        let named = queues.iter().find(|queue| Some(&queue.name) == reader.as_ref());
+        match named.or(queues.first()).filter(|_| History::is_replay(packet, &self.name)) {
+            Some(queue) => Target::Queue(queue.name.clone()),
+            None => {
+                let own = stamp(packet).and_then(|own: AmqpStamp| own.routing_key);
+                Target::Exchange {
+                    routing_key: own.unwrap_or_else(|| self.topology.routing_key.clone()),
+                }
+            }
+        }
+    }
+
+    pub(super) fn letter<'a>(&self, copy: &'a Copy<'_, Self>, to: Place) -> Letter<'a> {
+        let Origin { queue, properties } = &copy.of.original;
+        let name = match to {
+            Place::Failed => self.topology.shelf(*queue, Shelf::Failed).concat(),
+            Place::Queue(Duration::ZERO) => self.topology.queues[*queue].name.clone(),
+            Place::Queue(_) | Place::Back => self.topology.returned(*queue),
+        };
+        Letter {
+            packet: copy.packet(),
+            original: Some(properties),
+            target: Target::Queue(name),
+            delay: copy.delay(),
+        }
+    }
+}
+
+/// The reply code and the text with which the server has closed the channel.
+fn channel_error(error: &TransportError) -> Option<(u16, &str)> {
+    match std::error::Error::source(error)?.downcast_ref::<lapin::Error>()?.kind() {
+        lapin::ErrorKind::ProtocolError(it) => Some((it.get_id(), it.get_message().as_str())),
+        _ => None,
+    }
+}
+
+/// Whether the exchange is missing or forbidden, and the batch has no message for another.
+fn is_refused_as_a_whole(batch: &[Publish], error: &TransportError) -> bool {
+    let route = |at: usize| (&batch[at].exchange, &batch[at].routing_key);
+    matches!(channel_error(error), Some((403 | 404, _)))
+        && (1..batch.len()).all(|at| route(at) == route(0))
+}
+
+/// The answers if the server has closed the channel at a message over its `max_message_size`. It
+/// may have stored those before that one, and has read none behind it.
+fn split_at_too_large(batch: &[Publish], error: &TransportError) -> Option<Vec<Answer<()>>> {
+    let (_, text) = channel_error(error).filter(|(_, text)| text.contains("is larger than"))?;
+    let limit: usize = text.rsplit(' ').next()?.parse().ok()?;
+    let first = batch.iter().position(|one| one.body.len() > limit)?;
+    let kind = |at: usize| match at {
+        _ if batch[at].body.len() > limit => TransportErrorKind::Permanent,
+        _ if at < first => TransportErrorKind::UnknownOutcome,
+        _ => TransportErrorKind::Transient,
+    };
+    Some((0..batch.len()).map(|at| Err(error.clone().with_kind(kind(at)))).collect())
+}
+
+pub(super) fn delay_parts(top: u32, targets: Vec<Part>) -> Vec<Part> {
+    [Part::Exit].into_iter().chain(targets).chain((0..=top).map(Part::Level)).collect()
+}

@@ -1,0 +1,175 @@
+//! Where a DSN says that RabbitMQ is, and how to connect to it.
+
+use std::io;
+use std::time::Duration;
+
+use lapin::tcp::{AsyncTcpStream, RustlsConnector};
+use lapin::uri::{AMQPUri, SASLMechanism};
+use lapin::{Connection, ConnectionProperties, ErrorKind};
+
+use crate::message::text::printable;
+use crate::transport::backends::connection::{CHECK_THE_SERVER, within};
+use crate::transport::backends::tls::{CHECK_TLS, Tls};
+use crate::transport::config::address::{Address, Host};
+use crate::transport::config::reader::{Reader, name};
+use crate::transport::config::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, timeout};
+use crate::transport::{TransportError, units};
+
+/// It has no `Debug`, since it holds a password.
+pub(super) struct Server {
+    host: Host,
+    uri: AMQPUri,
+    tls: Option<Tls>,
+    connection_name: Option<String>,
+    connect_timeout: Duration,
+    pub(super) answer_timeout: Duration,
+    pub(super) confirm_timeout: Duration,
+}
+
+impl Server {
+    pub(super) fn read(
+        is_secure: bool,
+        address: &Address,
+        lease: Duration,
+        options: &mut Reader,
+    ) -> Result<Self, String> {
+        let hosts = options.take(&["host"], name).unwrap_or_else(|| address.hosts.clone());
+        let mut host = Host::parse(&hosts, if is_secure { 5671 } else { 5672 })?;
+        host.port =
+            options.take(&["port"], |text| units::number(text, 1..=u16::MAX)).unwrap_or(host.port);
+
+        let mut uri = AMQPUri::default();
+        (uri.authority.host, uri.authority.port) = (host.name.clone(), host.port);
+        let (user, password) = (options.text(&["user", "login"]), options.text(&["password"]));
+        uri.authority.userinfo.username = address.user.clone().or(user).unwrap_or("guest".into());
+        uri.authority.userinfo.password =
+            address.password.clone().or(password).unwrap_or("guest".into());
+        uri.vhost = options.take(&["vhost"], name).or(address.part(0)).unwrap_or("/".into());
+        super::topology::short(&uri.vhost)?;
+        // A message's headers have to fit into one frame.
+        // For both, 0 leaves the choice to the server.
+        uri.query.frame_max = options
+            .take(&["frame_max"], |text| units::number(text, 0..=u32::MAX))
+            .filter(|size| *size > 0)
+            .map(|size| size.max(128 << 10));
+        uri.query.channel_max = options
+            .take(&["channel_max"], |text| match text {
+                "0" => Ok(None),
+                _ => units::number(text, 4..=u16::MAX).map(Some),
+            })
+            .flatten();
+        // The server takes a silent worker's messages back after two of these.
+        let heartbeat = timeout(options, "heartbeat")
+            .unwrap_or((lease / 2).clamp(5 * units::SECONDS, 60 * units::SECONDS));
+        uri.query.heartbeat = Some(heartbeat.as_secs().clamp(1, u16::MAX.into()) as u16);
+        uri.query.auth_mechanism = options.take(&["sasl_method", "auth_mechanism"], |text| {
+            match text.to_ascii_lowercase().as_str() {
+                "plain" | "0" => Ok(SASLMechanism::Plain),
+                "external" | "1" => Ok(SASLMechanism::External),
+                "amqplain" => Ok(SASLMechanism::AMQPlain),
+                _ => Err("it is either `plain` or `external`".to_owned()),
+            }
+        });
+
+        // Each has Symfony's name, and that of RabbitMQ's own URIs.
+        let [authority, certificate, key] =
+            [["cacert", "cacertfile"], ["cert", "certfile"], ["key", "keyfile"]]
+                .map(|names| options.text(&names).filter(|path| !path.is_empty()));
+        let verifies = options.take(&["verify"], |text| match text {
+            "verify_peer" => Ok(true),
+            "verify_none" => Ok(false),
+            _ => units::switch(text),
+        });
+        let verifies = verifies.unwrap_or(true);
+        if options.text(&["server_name_indication"]).is_some_and(|name| name != host.name) {
+            options.warn("`server_name_indication` has no effect: the certificate is checked against the DSN's host");
+        }
+        let millis = |text: &str| units::duration(text, units::MILLISECONDS);
+        let in_millis = options.take(&["connection_timeout"], millis).filter(|it| !it.is_zero());
+        let tls = Tls { authority, certificate, key, verifies };
+        if !is_secure && tls.is_set() {
+            return Err(
+                "it names certificates, and would connect without TLS; write `amqps://`".to_owned()
+            );
+        }
+        options.ignore(&["persistent", "prefetch_count", "retry", "fail_if_no_peer_cert"]);
+        let waits =
+            ["read_timeout", "write_timeout", "rpc_timeout"].map(|option| timeout(options, option));
+        Ok(Self {
+            host,
+            uri,
+            tls: is_secure.then_some(tls),
+            connection_name: options.take(&["connection_name"], name),
+            connect_timeout: timeout(options, "connect_timeout")
+                .or(in_millis)
+                .unwrap_or(CONNECT_TIMEOUT),
+            answer_timeout: waits.into_iter().flatten().max().unwrap_or(ANSWER_TIMEOUT),
+            confirm_timeout: timeout(options, "confirm_timeout").unwrap_or(ANSWER_TIMEOUT),
+        })
+    }
+
+    pub(super) fn label(&self) -> String {
+        format!("{}/{}", self.host, self.uri.vhost.trim_start_matches('/'))
+    }
+
+    pub(super) async fn connect(&self) -> lapin::Result<Connection> {
+        let tls = self.tls.as_ref().map(Tls::config).transpose()?.map(RustlsConnector::from);
+        let named = |properties: ConnectionProperties, name: &String| {
+            properties.with_connection_name(name.as_str().into())
+        };
+        let properties = self.connection_name.iter().fold(ConnectionProperties::default(), named);
+        let connecting = Connection::connector(
+            self.uri.clone(),
+            lapin::runtime::default_runtime()?,
+            async move |uri: AMQPUri, runtime| {
+                let (host, port) = (uri.authority.host, uri.authority.port);
+                let addresses = runtime.to_socket_addrs((host.clone(), port));
+                let plain = AsyncTcpStream::connect(&runtime, addresses).await?;
+                Ok(match &tls {
+                    Some(connector) => plain.into_rustls(connector, &host).await?,
+                    None => plain,
+                })
+            },
+            properties,
+        );
+        within(self.connect_timeout, connecting).await
+    }
+
+    pub(super) fn explain(&self, error: lapin::Error) -> TransportError {
+        let (cause, advice) = match error.kind() {
+            ErrorKind::ProtocolError(refusal) => {
+                let text = refusal.get_message().to_string();
+                let advice = match refusal.get_id() {
+                    403 if text.contains("Login") => "check the user and the password",
+                    403 => "grant the right; with `auto_setup=false` it needs none to configure",
+                    404 => "run `setup-transports`, or correct the name",
+                    406 if text.contains("inequivalent") => {
+                        "give the DSN the arguments that it has, or set `auto_setup=false`"
+                    }
+                    406 if text.contains("is larger than") => {
+                        "raise the server's `max_message_size`, or lower the transport's to it"
+                    }
+                    530 => "check the vhost, and that the user may use it",
+                    _ => "check the server's log",
+                };
+                (text, advice)
+            }
+            ErrorKind::IOError(cause) if cause.kind() == io::ErrorKind::InvalidData => {
+                (cause.to_string(), CHECK_TLS)
+            }
+            ErrorKind::IOError(cause) if cause.kind() == io::ErrorKind::TimedOut => {
+                (cause.to_string(), "check that the server runs, and has no memory or disk alarm")
+            }
+            ErrorKind::ParsingError(_) => (
+                "it sent what cannot be parsed".to_owned(),
+                "if the first message in the queue has a property that is not UTF-8, move it away with another client",
+            ),
+            _ => (error.to_string(), CHECK_THE_SERVER),
+        };
+        self.refusal(&format!("{cause}; {advice}")).with_source(error)
+    }
+
+    pub(super) fn refusal(&self, text: &str) -> TransportError {
+        TransportError::new(printable(&format!("{}: {text}", self.label())))
+    }
+}

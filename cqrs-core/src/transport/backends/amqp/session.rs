@@ -1,0 +1,359 @@
+//! One connection, with its channel and what it has declared.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use futures_util::future::join_all;
+use lapin::message::{BasicReturnMessage, Delivery};
+use lapin::options::{
+    BasicAckOptions, BasicGetOptions, BasicNackOptions, BasicPublishOptions, BasicQosOptions,
+    ConfirmSelectOptions, QueueDeclareOptions,
+};
+use lapin::types::FieldTable;
+use lapin::{BasicProperties, Channel, Connection, Consumer, ErrorKind};
+use parking_lot::Mutex;
+
+use super::server::Server;
+use super::tags::OpenTags;
+use super::topology::{QUEUE_TYPE, Topology, table, text};
+use crate::transport::backends::connection::within;
+
+/// A consumer that gets nothing for this long has lost the rest to other workers.
+const LULL: Duration = Duration::from_millis(20);
+
+/// AMQP's reply codes.
+const ACCESS_REFUSED: u16 = 403;
+const RESOURCE_LOCKED: u16 = 405;
+
+/// A delivery's tag counts only on its channel, so one from an earlier session can settle nothing.
+pub(super) struct Session {
+    connection: Connection,
+    channel: Channel,
+    tags: Mutex<OpenTags>,
+    /// Held from setting a limit until a consumer has taken it on.
+    limiting: tokio::sync::Mutex<()>,
+    declared: Mutex<HashSet<Part>>,
+    /// Held while parts are declared, so that no call uses a queue that another is still creating.
+    declaring: tokio::sync::Mutex<()>,
+    /// Held while a batch is published, so that what the server returns belongs to that batch.
+    publishing: tokio::sync::Mutex<()>,
+    /// Set once a publish has timed out while the server blocked the connection. Its late answers
+    /// would be taken for those of the next batch, so the session only serves to tell when the block ends.
+    pub(super) is_abandoned: AtomicBool,
+    /// Whether each queue that was left to the vhost's default type has turned out to be a quorum queue.
+    quorum_queues: Mutex<HashMap<usize, bool>>,
+}
+
+/// What is declared in one go.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum Part {
+    Base,
+    Exit,
+    Level(u32),
+    Target(String),
+}
+
+#[derive(Clone)]
+pub(super) struct Publish {
+    pub(super) exchange: String,
+    pub(super) routing_key: String,
+    pub(super) properties: BasicProperties,
+    pub(super) body: Bytes,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Stored,
+    Unroutable,
+    /// One of its queues has refused it. Any others have it.
+    Rejected,
+    /// The server has returned one message of the batch, and it is not known which.
+    Unclear,
+}
+
+impl Session {
+    pub(super) async fn open(server: &Server) -> lapin::Result<Self> {
+        let connection = server.connect().await?;
+        let channel = within(server.answer_timeout, connection.create_channel()).await?;
+        within(server.answer_timeout, channel.confirm_select(ConfirmSelectOptions::default()))
+            .await?;
+        Ok(Self {
+            connection,
+            channel,
+            tags: Mutex::default(),
+            limiting: Default::default(),
+            declared: Mutex::default(),
+            declaring: Default::default(),
+            publishing: Default::default(),
+            is_abandoned: AtomicBool::new(false),
+            quorum_queues: Mutex::default(),
+        })
+    }
+
+    pub(super) fn works(&self) -> bool {
+        self.channel.status().connected()
+    }
+
+    /// Whether the server has stopped reading from the connection, for a memory or disk alarm.
+    pub(super) fn is_blocked(&self) -> bool {
+        self.works() && self.connection.status().blocked()
+    }
+
+    pub(super) fn is_usable(&self) -> bool {
+        self.is_blocked() || !self.is_abandoned.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn has_lost_only_its_channel(&self) -> bool {
+        !self.works() && self.connection.status().connected()
+    }
+
+    /// Returns once the server has dealt with all that was sent before.
+    pub(super) async fn round_trip(&self) -> lapin::Result<()> {
+        let _turn = self.limiting.lock().await;
+        self.channel.basic_qos(0, BasicQosOptions::default()).await
+    }
+
+    /// Asks for `count` messages, one by one. Also tells how many are left.
+    pub(super) async fn get(
+        &self,
+        queue: &str,
+        count: usize,
+    ) -> lapin::Result<(Vec<Delivery>, usize)> {
+        let gets =
+            (0..count).map(|_| self.channel.basic_get(queue.into(), BasicGetOptions::default()));
+        let (mut wave, mut left): (Vec<Delivery>, usize) = Default::default();
+        for got in in_order(gets.collect()).await {
+            let got = got?;
+            left = got.as_ref().map_or(0, |got| got.message_count as usize);
+            wave.extend(got.map(|got| got.delivery));
+        }
+        Ok((self.noted(wave), left))
+    }
+
+    /// Takes up to `count` messages through a consumer, which ends before any of them is settled.
+    pub(super) async fn consume(&self, queue: &str, count: usize) -> lapin::Result<Vec<Delivery>> {
+        let turn = self.limiting.lock().await;
+        self.channel
+            .basic_qos(count.try_into().unwrap_or(u16::MAX), BasicQosOptions::default())
+            .await?;
+        let mut consumer: Consumer = self
+            .channel
+            .basic_consume(queue.into(), "".into(), Default::default(), FieldTable::default())
+            .await?;
+        drop(turn);
+        let mut wave = Vec::with_capacity(count);
+        while wave.len() < count {
+            let Ok(next) = tokio::time::timeout(LULL, consumer.try_next()).await else { break };
+            let Some(delivery) = next? else { break };
+            wave.push(delivery);
+        }
+        // What was under way arrives before the answer.
+        self.channel.basic_cancel(consumer.tag(), Default::default()).await?;
+        while let Some(delivery) = consumer.try_next().await? {
+            wave.push(delivery);
+        }
+        Ok(self.noted(wave))
+    }
+
+    fn noted(&self, wave: Vec<Delivery>) -> Vec<Delivery> {
+        wave.iter().for_each(|one| self.tags.lock().delivered(one.delivery_tag));
+        wave
+    }
+
+    pub(super) async fn acknowledge(&self, mut tags: Vec<u64>) -> lapin::Result<()> {
+        tags.sort_unstable();
+        let (leading, rest) = tags.split_at(self.tags.lock().leading(&tags));
+        let frames = leading
+            .last()
+            .map(|tag| (*tag, true))
+            .into_iter()
+            .chain(rest.iter().map(|tag| (*tag, false)));
+        let calls =
+            frames.map(|(tag, multiple)| self.channel.basic_ack(tag, BasicAckOptions { multiple }));
+        self.settle(calls.collect(), &tags).await
+    }
+
+    pub(super) async fn requeue(&self, tags: Vec<u64>) -> lapin::Result<()> {
+        let requeue = BasicNackOptions { multiple: false, requeue: true };
+        self.settle(tags.iter().map(|tag| self.channel.basic_nack(*tag, requeue)).collect(), &tags)
+            .await
+    }
+
+    async fn settle(
+        &self,
+        calls: Vec<impl Future<Output = lapin::Result<()>>>,
+        tags: &[u64],
+    ) -> lapin::Result<()> {
+        in_order(calls).await.into_iter().collect::<lapin::Result<()>>()?;
+        self.round_trip().await?;
+        self.tags.lock().settled(tags);
+        Ok(())
+    }
+
+    /// A refusal closes the channel that it comes on, so this opens one of its own.
+    pub(super) async fn declare(
+        &self,
+        topology: &Topology,
+        mut parts: Vec<Part>,
+    ) -> lapin::Result<()> {
+        if parts.iter().all(|part| self.declared.lock().contains(part)) {
+            return Ok(());
+        }
+        let _turn = self.declaring.lock().await;
+        parts.retain(|part| !self.declared.lock().contains(part));
+        if parts.is_empty() {
+            return Ok(());
+        }
+        let channel = self.connection.create_channel().await?;
+        for part in parts {
+            match &part {
+                Part::Base => topology.declare(&channel).await?,
+                Part::Exit => topology.delays.declare_exit(&channel).await?,
+                Part::Level(level) => topology.delays.declare_level(&channel, *level).await?,
+                Part::Target(queue) => topology.delays.declare_target(&channel, queue).await?,
+            }
+            self.declared.lock().insert(part);
+        }
+        channel.close(200, "OK".into()).await
+    }
+
+    /// The ready messages in each queue, up to the first that does not exist.
+    pub(super) async fn lengths(&self, queues: &[String]) -> lapin::Result<Vec<u64>> {
+        let (channel, mut lengths) = (self.connection.create_channel().await?, Vec::new());
+        for queue in queues {
+            let look = QueueDeclareOptions::default().passive();
+            match channel.queue_declare(queue.as_str().into(), look, FieldTable::default()).await {
+                Ok(found) => lengths.push(found.message_count().into()),
+                Err(error) if is_missing(&error) => return Ok(lengths),
+                Err(error) => return Err(error),
+            }
+        }
+        channel.close(200, "OK".into()).await.map(|()| lengths)
+    }
+
+    /// Makes a call on a channel of its own. If the server refuses it, the inner error is the reply code.
+    async fn attempt<F: Future<Output = lapin::Result<()>>>(
+        &self,
+        call: impl FnOnce(Channel) -> F,
+    ) -> lapin::Result<Result<(), u16>> {
+        let channel = self.connection.create_channel().await?;
+        match call(channel.clone()).await {
+            Ok(()) => channel.close(200, "OK".into()).await.map(Ok),
+            Err(error) => match error.kind() {
+                ErrorKind::ProtocolError(refusal) if error.is_amqp_soft_error() => {
+                    Ok(Err(refusal.get_id()))
+                }
+                _ => Err(error),
+            },
+        }
+    }
+
+    /// Creates the exclusive queue `name`. False if another connection has it. A user who may not
+    /// create it goes on without.
+    pub(super) async fn lock(&self, name: &str) -> lapin::Result<bool> {
+        let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
+        let arguments = table([(QUEUE_TYPE, text("classic"))]);
+        let declare = |channel: Channel| async move {
+            channel.queue_declare(name.into(), options, arguments).await.map(drop)
+        };
+        Ok(match self.attempt(declare).await? {
+            Err(RESOURCE_LOCKED) => false,
+            Err(ACCESS_REFUSED) => !self.is_locked(name).await?,
+            _ => true,
+        })
+    }
+
+    pub(super) async fn unlock(&self, name: &str) -> lapin::Result<()> {
+        let delete = |channel: Channel| async move {
+            channel.queue_delete(name.into(), Default::default()).await.map(drop)
+        };
+        self.attempt(delete).await.map(drop)
+    }
+
+    /// Whether another connection has the exclusive queue `name`.
+    pub(super) async fn is_locked(&self, name: &str) -> lapin::Result<bool> {
+        let look = |channel: Channel| async move {
+            let options = QueueDeclareOptions::default().passive();
+            channel.queue_declare(name.into(), options, FieldTable::default()).await.map(drop)
+        };
+        Ok(self.attempt(look).await? == Err(RESOURCE_LOCKED))
+    }
+
+    /// Whether `name`, on a shelf of the queue at `at`, is a quorum queue.
+    pub(super) async fn is_quorum(
+        &self,
+        topology: &Topology,
+        at: usize,
+        name: &str,
+    ) -> lapin::Result<bool> {
+        let known = topology.is_quorum(at, name).or(self.quorum_queues.lock().get(&at).copied());
+        if let Some(is_quorum) = known {
+            return Ok(is_quorum);
+        }
+        let declare = |channel| async move { topology.declare_as_quorum(&channel, at).await };
+        let is_quorum = self.attempt(declare).await?.is_ok();
+        self.quorum_queues.lock().insert(at, is_quorum);
+        Ok(is_quorum)
+    }
+
+    pub(super) async fn publish(&self, batch: &[Publish]) -> lapin::Result<Vec<Outcome>> {
+        let _turn = self.publishing.lock().await;
+        let mandatory = BasicPublishOptions { mandatory: true, immediate: false };
+        let sending = batch.iter().map(|one| async {
+            let (exchange, key) = (one.exchange.as_str().into(), one.routing_key.as_str().into());
+            self.channel
+                .basic_publish(exchange, key, mandatory, &one.body, one.properties.clone())
+                .await
+        });
+        let (mut outcomes, mut returned): (Vec<Outcome>, Vec<BasicReturnMessage>) =
+            Default::default();
+        for confirm in in_order(sending.collect()).await {
+            let confirmation = confirm?.await?;
+            outcomes.push(if confirmation.is_ack() { Outcome::Stored } else { Outcome::Rejected });
+            returned.extend(confirmation.take_message());
+        }
+        returned.extend(self.channel.wait_for_confirms().await?);
+        // A return has no tag, and lapin hands it to whichever confirm comes next.
+        for BasicReturnMessage { delivery, .. } in &returned {
+            let is_it = |one: &Publish| {
+                (one.exchange.as_str(), one.routing_key.as_str(), &one.body[..])
+                    == (
+                        delivery.exchange.as_str(),
+                        delivery.routing_key.as_str(),
+                        &delivery.data[..],
+                    )
+                    && one.properties.headers() == delivery.properties.headers()
+            };
+            let at =
+                (0..batch.len()).find(|at| outcomes[*at] == Outcome::Stored && is_it(&batch[*at]));
+            match at {
+                Some(at) => outcomes[at] = Outcome::Unroutable,
+                None => outcomes.fill(Outcome::Unclear),
+            }
+            // A queue may have been deleted.
+            self.declared.lock().clear();
+        }
+        Ok(outcomes)
+    }
+
+    pub(super) async fn close(&self) {
+        let _ = self.connection.close(200, "OK".into()).await;
+    }
+}
+
+/// Has many calls under way at once, and begins them in order. `join_all` does that only for up to 30.
+async fn in_order<F: Future>(calls: Vec<F>) -> Vec<F::Output> {
+    let mut calls = calls.into_iter().peekable();
+    let mut outputs = Vec::new();
+    while calls.peek().is_some() {
+        outputs.extend(join_all(calls.by_ref().take(30).collect::<Vec<F>>()).await);
+    }
+    outputs
+}
+
+fn is_missing(error: &lapin::Error) -> bool {
+    matches!(error.kind(), ErrorKind::ProtocolError(refusal) if refusal.get_id() == 404 && refusal.get_message().as_str().contains("no queue"))
+}

@@ -1,0 +1,354 @@
+//! The exchange and the queues that a DSN describes.
+
+use lapin::options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions};
+use lapin::types::{AMQPValue, FieldTable, ShortString};
+use lapin::{Channel, ExchangeKind};
+
+use super::bindings;
+use super::delays::Delays;
+use crate::message::text::{clip, printable, suggest};
+use crate::transport::config::reader::Reader;
+use crate::transport::{Settings, Shelf, units};
+
+/// Leaves room for the suffixes of the queues that go with it.
+const LONGEST_QUEUE_NAME: usize = 240;
+
+/// The bits of `flags`, as PHP's extension has them.
+const DURABLE: u32 = 2;
+const PASSIVE: u32 = 4;
+const AUTO_DELETE: u32 = 16;
+
+pub(super) const QUEUE_TYPE: &str = "x-queue-type";
+
+pub(super) struct Topology {
+    /// Empty for the default exchange.
+    pub(super) exchange: String,
+    kind: String,
+    flags: u32,
+    arguments: FieldTable,
+    pub(super) routing_key: String,
+    pub(super) queues: Vec<Queue>,
+    /// Whether the DSN lists them, and does not leave the one queue to its default name.
+    pub(super) names_queues: bool,
+    pub(super) delays: Delays,
+    /// Symfony's workers would not look into a second queue.
+    has_returned: bool,
+    pub(super) auto_setup: bool,
+    /// Of two connections that create a quorum queue at once, one is answered before the queue runs.
+    declaring: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    pub(super) name: String,
+    flags: Option<u32>,
+    arguments: FieldTable,
+    binding_keys: Vec<String>,
+    binding_arguments: FieldTable,
+}
+
+impl Topology {
+    pub(super) fn read(settings: &Settings, options: &mut Reader) -> Result<Self, String> {
+        let (mut exchange, mut kind) = (settings.queue_name.clone(), "fanout".into());
+        let (mut flags, mut arguments, mut routing_key) = (DURABLE, FieldTable::default(), None);
+        for (path, value) in options.group("exchange") {
+            let read = match &words(&path)[..] {
+                ["name"] => {
+                    exchange = value;
+                    Ok(())
+                }
+                ["type"] => short(&value).map(|_| kind = value),
+                ["flags"] => units::number(&value, 0..=u32::MAX).map(|bits| flags = bits),
+                ["default_publish_routing_key"] => short(&value).map(|_| routing_key = Some(value)),
+                ["arguments", name] => argument(&mut arguments, name, &value),
+                other => Err(unknown(
+                    other,
+                    &["name", "type", "flags", "default_publish_routing_key", "arguments"],
+                )),
+            };
+            read.unwrap_or_else(|why| options.refuse("exchange", &path, &why));
+        }
+        short(&exchange)?;
+
+        let mut queues = read_queues(options);
+        let names_queues = !queues.is_empty();
+        let has_none = |text: &str| match text {
+            "" | "[]" | "false" | "0" => Ok(()),
+            _ => Err("write `queues[NAME]` for each, or `queues=` for none".to_owned()),
+        };
+        if options.take(&["queues"], has_none).is_none() && queues.is_empty() {
+            queues.push(Queue { name: settings.queue_name.clone(), ..Queue::default() });
+        }
+        if let Some(queue) = queues
+            .iter()
+            .find(|queue| queue.name.is_empty() || queue.name.len() > LONGEST_QUEUE_NAME)
+        {
+            return Err(format!(
+                "`{}` cannot be a queue's name; use 1 to {LONGEST_QUEUE_NAME} bytes",
+                printable(&clip(&queue.name, 40))
+            ));
+        }
+        let first = queues.first().map_or("", |queue| &queue.name);
+        Ok(Self {
+            delays: Delays::read(&exchange, first, options)?,
+            routing_key: routing_key.unwrap_or_else(|| {
+                if exchange.is_empty() { first.to_owned() } else { String::new() }
+            }),
+            has_returned: !settings.is_symfony,
+            auto_setup: settings.auto_setup,
+            declaring: Default::default(),
+            exchange,
+            kind,
+            flags,
+            arguments,
+            queues,
+            names_queues,
+        })
+    }
+
+    /// Whether each queue has no argument but a type, which is one of `types`.
+    fn has_only_types(&self, types: &[&str]) -> bool {
+        let is_type = |(name, value): (&ShortString, &AMQPValue)| {
+            name.as_str() == QUEUE_TYPE && types.iter().any(|ty| *value == text(ty))
+        };
+        self.queues.iter().flat_map(|queue| &queue.arguments).all(is_type)
+    }
+
+    /// Whether a message that is sent here could be gone before anybody takes it.
+    pub(super) fn may_drop(&self) -> bool {
+        self.queues.is_empty() || !self.has_only_types(&["classic", "quorum"])
+    }
+
+    /// Whether `name`, on a shelf of the queue at `at`, is a quorum queue. `None` if the vhost's default decides.
+    pub(super) fn is_quorum(&self, at: usize, name: &str) -> Option<bool> {
+        let queue = &self.queues[at];
+        match queue.arguments.inner().get(QUEUE_TYPE) {
+            None if queue.name == name && self.auto_setup => None,
+            given => Some(given == Some(&text("quorum"))),
+        }
+    }
+
+    /// Succeeds only if the queue at `at`, which has to exist, is a quorum queue.
+    pub(super) async fn declare_as_quorum(
+        &self,
+        channel: &Channel,
+        at: usize,
+    ) -> lapin::Result<()> {
+        let Queue { name, arguments, .. } = &self.queues[at];
+        let mut arguments = arguments.clone();
+        arguments.insert(QUEUE_TYPE.into(), text("quorum"));
+        let options = QueueDeclareOptions::durable();
+        channel.queue_declare(name.as_str().into(), options, arguments).await.map(drop)
+    }
+
+    /// The queues on one shelf of the first queue, if the transport has any.
+    pub(super) fn shelf_if_any(&self, shelf: Shelf) -> Option<Vec<String>> {
+        (!self.queues.is_empty()).then(|| self.shelf(0, shelf))
+    }
+
+    /// A queue may be deleted with its last consumer, or serve only its first. These are known not to.
+    pub(super) fn allows_brief_consumers(&self) -> bool {
+        let is_plain =
+            |queue: &Queue| queue.flags.unwrap_or(DURABLE) & (PASSIVE | AUTO_DELETE) == 0;
+        self.auto_setup && self.has_only_types(&["classic"]) && self.queues.iter().all(is_plain)
+    }
+
+    /// Whether it is known that the exchange routes such a message to none of these queues.
+    pub(super) fn passes_by(&self, routing_key: &str, headers: &FieldTable) -> bool {
+        let misses = |queue: &Queue| {
+            // Without `auto_setup`, a DSN need not tell the bindings.
+            let is_known = self.auto_setup
+                || !queue.binding_keys.is_empty()
+                || !queue.binding_arguments.inner().is_empty();
+            let takes = |key: &String| {
+                bindings::matches(
+                    &self.kind,
+                    (key, &queue.binding_arguments),
+                    (routing_key, headers),
+                )
+            };
+            is_known && !self.binding_keys(queue).iter().any(takes)
+        };
+        // Through the default exchange, a delay reaches another queue only by a binding made on the way.
+        let is_unbound = |queue: &Queue| !self.auto_setup && queue.name != routing_key;
+        !self.queues.is_empty()
+            && self.queues.iter().all(|queue| {
+                if self.exchange.is_empty() { is_unbound(queue) } else { misses(queue) }
+            })
+    }
+
+    fn binding_keys<'a>(&'a self, queue: &'a Queue) -> &'a [String] {
+        if queue.binding_keys.is_empty() {
+            std::slice::from_ref(&self.routing_key)
+        } else {
+            &queue.binding_keys
+        }
+    }
+
+    /// Where a message that comes back to the queue at this place goes.
+    pub(super) fn returned(&self, at: usize) -> String {
+        let name = &self.queues[at].name;
+        if self.has_returned { format!("{name}.returned") } else { name.to_owned() }
+    }
+
+    /// The queues that make up one of its shelves, in the order in which they are read.
+    pub(super) fn shelf(&self, at: usize, shelf: Shelf) -> Vec<String> {
+        let name = &self.queues[at].name;
+        match shelf {
+            Shelf::Failed => vec![format!("{name}.failed")],
+            Shelf::Queue if self.has_returned => vec![self.returned(at), name.clone()],
+            Shelf::Queue => vec![name.clone()],
+        }
+    }
+
+    pub(super) async fn declare(&self, channel: &Channel) -> lapin::Result<()> {
+        let _turn = self.declaring.lock().await;
+        let exchange: ShortString = self.exchange.as_str().into();
+        if !self.exchange.is_empty() {
+            let [durable, passive, auto_delete] =
+                [DURABLE, PASSIVE, AUTO_DELETE].map(|bit| self.flags & bit != 0);
+            // The server's own exchanges can only be looked at.
+            let passive = passive || self.exchange.starts_with("amq.");
+            let options =
+                ExchangeDeclareOptions { durable, passive, auto_delete, ..Default::default() };
+            channel
+                .exchange_declare(
+                    exchange.clone(),
+                    ExchangeKind::Custom(self.kind.clone()),
+                    options,
+                    self.arguments.clone(),
+                )
+                .await?;
+        }
+        for (at, queue) in self.queues.iter().enumerate() {
+            let [durable, passive, auto_delete] = [DURABLE, PASSIVE, AUTO_DELETE]
+                .map(|bit| queue.flags.unwrap_or(DURABLE) & bit != 0);
+            let options =
+                QueueDeclareOptions { durable, passive, auto_delete, ..Default::default() };
+            channel
+                .queue_declare(queue.name.as_str().into(), options, queue.arguments.clone())
+                .await?;
+            for key in self.binding_keys(queue).iter().filter(|_| !self.exchange.is_empty()) {
+                let (name, arguments) =
+                    (queue.name.as_str().into(), queue.binding_arguments.clone());
+                channel
+                    .queue_bind(
+                        name,
+                        exchange.clone(),
+                        key.as_str().into(),
+                        QueueBindOptions::default(),
+                        arguments,
+                    )
+                    .await?;
+            }
+            let own = [self.shelf(at, Shelf::Queue), self.shelf(at, Shelf::Failed)].concat();
+            for name in own.iter().filter(|name| **name != queue.name) {
+                channel
+                    .queue_declare(
+                        name.as_str().into(),
+                        QueueDeclareOptions::durable(),
+                        queue.companion(),
+                    )
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Queue {
+    /// The arguments of the queues that go with it: as replicated, and without any of its limits.
+    fn companion(&self) -> FieldTable {
+        let is_quorum = self.arguments.inner().get(QUEUE_TYPE) == Some(&text("quorum"));
+        let mut arguments =
+            table([(QUEUE_TYPE, text(if is_quorum { "quorum" } else { "classic" }))]);
+        if is_quorum {
+            // RabbitMQ 4 would drop a message that has come back 20 times.
+            arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
+        }
+        arguments
+    }
+}
+
+fn read_queues(options: &mut Reader) -> Vec<Queue> {
+    let mut queues: Vec<Queue> = Vec::new();
+    for (path, value) in options.group("queues") {
+        let at: usize =
+            queues.iter().position(|queue| queue.name == path[0]).unwrap_or_else(|| {
+                queues.push(Queue { name: path[0].clone(), ..Queue::default() });
+                queues.len() - 1
+            });
+        let queue = &mut queues[at];
+        let read: Result<(), String> = match &words(&path)[1..] {
+            [] => Ok(()),
+            ["binding_keys"] | ["binding_keys", _] => {
+                short(&value).map(|_| queue.binding_keys.push(value))
+            }
+            ["binding_arguments", name] => {
+                short(name).map(|name| _ = queue.binding_arguments.insert(name, text(&value)))
+            }
+            ["arguments", name] => argument(&mut queue.arguments, name, &value),
+            ["flags"] => units::number(&value, 0..=u32::MAX).map(|bits| queue.flags = Some(bits)),
+            other => {
+                Err(unknown(other, &["binding_keys", "binding_arguments", "arguments", "flags"]))
+            }
+        };
+        read.unwrap_or_else(|why| options.refuse("queues", &path, &why));
+    }
+    queues
+}
+
+pub(super) fn words(path: &[String]) -> Vec<&str> {
+    path.iter().map(String::as_str).collect()
+}
+
+pub(super) fn unknown(path: &[&str], known: &[&str]) -> String {
+    match path {
+        [word] if word.ends_with("arguments") && known.contains(word) => {
+            "it needs the argument's name in further brackets".to_owned()
+        }
+        _ => format!(
+            "it is unknown; {}",
+            suggest(path.first().unwrap_or(&""), known.iter().copied())
+        ),
+    }
+}
+
+/// A DSN has only text, and the server wants some arguments as numbers.
+pub(super) fn argument(arguments: &mut FieldTable, name: &str, value: &str) -> Result<(), String> {
+    let typed = match name.strip_prefix("x-").unwrap_or_default() {
+        "consumer-timeout"
+        | "delay"
+        | "delivery-limit"
+        | "expires"
+        | "max-length"
+        | "max-length-bytes"
+        | "max-priority"
+        | "message-ttl"
+        | "quorum-initial-group-size" => {
+            AMQPValue::LongLongInt(units::number(value, -1..=i64::MAX)?)
+        }
+        "single-active-consumer" => {
+            return Err("workers fetch their messages, which this would not hold back; remove it"
+                .to_owned());
+        }
+        _ => text(value),
+    };
+    arguments.insert(short(name)?, typed);
+    Ok(())
+}
+
+pub(super) fn short(name: &str) -> Result<ShortString, String> {
+    ShortString::try_new(name).map_err(|_| {
+        format!("`{}` is longer than the 255 bytes that AMQP allows", printable(&clip(name, 40)))
+    })
+}
+
+pub(super) fn text(value: &str) -> AMQPValue {
+    AMQPValue::LongString(value.into())
+}
+
+pub(super) fn table<'a>(pairs: impl IntoIterator<Item = (&'a str, AMQPValue)>) -> FieldTable {
+    let pairs = pairs.into_iter().map(|(name, value)| (ShortString::from(name), value));
+    pairs.collect::<std::collections::BTreeMap<ShortString, AMQPValue>>().into()
+}

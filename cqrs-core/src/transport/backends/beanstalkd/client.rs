@@ -1,0 +1,145 @@
+//! Beanstalkd's protocol. The crates for it send one command per round trip, and this sends a batch.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::Mutex;
+
+use crate::transport::backends::connection::within;
+use crate::transport::config::address::Host;
+use crate::transport::config::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT};
+
+/// No line of the protocol is longer.
+const LONGEST_LINE: u64 = 512;
+
+/// A connection. The jobs that it has reserved are ready again as soon as it closes.
+pub(super) struct Client {
+    /// Out while a batch is under way, so that one which fails or is dropped closes the connection.
+    socket: Mutex<Option<(BufReader<OwnedReadHalf>, OwnedWriteHalf)>>,
+    is_broken: AtomicBool,
+}
+
+#[derive(Default)]
+pub(super) struct Commands {
+    bytes: Vec<u8>,
+    count: usize,
+    /// How long the server may take on purpose.
+    pub(super) wait: Duration,
+}
+
+impl Commands {
+    pub(super) fn of(lines: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let mut commands = Self::default();
+        lines.into_iter().for_each(|line| commands.line(line.as_ref()));
+        commands
+    }
+
+    pub(super) fn line(&mut self, line: &str) {
+        self.bytes.extend([line.as_bytes(), b"\r\n"].concat());
+        self.count += 1;
+    }
+
+    pub(super) fn put(&mut self, priority: u32, delay: u64, ttr: u64, job: &[u8]) {
+        self.line(&format!("put {priority} {delay} {ttr} {}", job.len()));
+        self.bytes.extend_from_slice(job);
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+}
+
+pub(super) struct Reply {
+    /// Its first word, such as `INSERTED`.
+    pub(super) status: String,
+    /// The number after that, or 0.
+    pub(super) id: u64,
+    pub(super) data: Bytes,
+}
+
+impl Reply {
+    /// A number from the answer to a `stats` command. 0 if there is none.
+    pub(super) fn stat(&self, name: &str) -> u64 {
+        let mut lines = str::from_utf8(&self.data).unwrap_or_default().lines();
+        lines
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")?.parse().ok())
+            .unwrap_or(0)
+    }
+}
+
+impl Client {
+    /// It reserves from `tube` alone.
+    pub(super) async fn connect(host: &Host, tube: &str) -> io::Result<Self> {
+        let stream = within(CONNECT_TIMEOUT, TcpStream::connect((&*host.name, host.port))).await?;
+        stream.set_nodelay(true)?;
+        let (reader, writer) = stream.into_split();
+        let client = Self {
+            socket: Mutex::new(Some((BufReader::new(reader), writer))),
+            is_broken: AtomicBool::new(false),
+        };
+        // The server refuses to ignore the only tube that is watched, which is as it should be.
+        let replies =
+            client.run(&Commands::of([&format!("watch {tube}"), "ignore default"])).await?;
+        if replies[0].status == "WATCHING" { Ok(client) } else { Err(garbled()) }
+    }
+
+    pub(super) fn works(&self) -> bool {
+        !self.is_broken.load(Ordering::Acquire)
+    }
+
+    /// One reply for each command.
+    pub(super) async fn run(&self, commands: &Commands) -> io::Result<Vec<Reply>> {
+        let mut slot = self.socket.lock().await;
+        let exchange = async {
+            let (mut reader, mut writer) = slot.take().ok_or(io::ErrorKind::NotConnected)?;
+            // Both at once: the server stops reading while its answers are not read.
+            let reading = async {
+                let mut replies = Vec::with_capacity(commands.count);
+                while replies.len() < commands.count {
+                    replies.push(within(ANSWER_TIMEOUT + commands.wait, read(&mut reader)).await?);
+                }
+                Ok(replies)
+            };
+            let ((), replies) = tokio::try_join!(writer.write_all(&commands.bytes), reading)?;
+            *slot = Some((reader, writer));
+            Ok(replies)
+        };
+        exchange.await.inspect_err(|_| self.is_broken.store(true, Ordering::Release))
+    }
+
+    pub(super) async fn close(&self) {
+        self.is_broken.store(true, Ordering::Release);
+        if let Some((_, mut writer)) = self.socket.lock().await.take() {
+            let _ = writer.write_all(b"quit\r\n").await;
+        }
+    }
+}
+
+async fn read(reader: &mut BufReader<OwnedReadHalf>) -> io::Result<Reply> {
+    let mut line = String::new();
+    if reader.take(LONGEST_LINE).read_line(&mut line).await? == 0 {
+        return Err(io::Error::new(
+            io::ErrorKind::UnexpectedEof,
+            "the server closed the connection",
+        ));
+    }
+    let words: Vec<&str> = line.strip_suffix("\r\n").ok_or_else(garbled)?.split(' ').collect();
+    let number = |word: Option<&&str>| word.and_then(|word| word.parse::<u64>().ok());
+    let mut data = Vec::new();
+    if matches!(words[0], "RESERVED" | "FOUND" | "OK") {
+        let length = number(words.last()).ok_or_else(garbled)?;
+        reader.take(length).read_to_end(&mut data).await?;
+        reader.read_exact(&mut [0; 2]).await?;
+    }
+    Ok(Reply {
+        status: words[0].to_owned(),
+        id: number(words.get(1)).unwrap_or(0),
+        data: data.into(),
+    })
+}
+
+fn garbled() -> io::Error {
+    io::Error::other("the answer is not Beanstalkd's")
+}

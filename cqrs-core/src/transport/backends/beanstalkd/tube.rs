@@ -1,0 +1,312 @@
+//! A broker's steps on one tube.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::client::{Client, Commands, Reply};
+use crate::message::text::printable;
+use crate::transport::backends::broker::{
+    Answer, Broker, Copy, Place, Pulled, Waves, whole_seconds,
+};
+use crate::transport::backends::connection::{CHECK_THE_SERVER, Link};
+use crate::transport::backends::text;
+use crate::transport::config::address::Host;
+use crate::transport::stamps::stamp;
+use crate::transport::{
+    BeanstalkdStamp, Claim, Counts, Outgoing, Packet, Shelf, TransportError, TransportErrorKind,
+};
+
+pub(super) const FAILED_SUFFIX: &str = ".failed";
+
+const TOO_BIG: &str = "JOB_TOO_BIG";
+const USUAL_PRIORITY: u32 = 1024;
+
+pub(super) struct Tube {
+    pub(super) host: Host,
+    /// For each shelf.
+    pub(super) names: [String; 2],
+    pub(super) ttr: u64,
+    /// The seconds that an idle worker waits at the server. With 0 it only polls.
+    pub(super) wait: u64,
+    pub(super) buries: bool,
+    /// Lowered if the server turns out to take less.
+    pub(super) room: AtomicUsize,
+    pub(super) writer: Link<Client>,
+    /// For each shelf.
+    pub(super) readers: [Link<Client>; 2],
+    /// A wait blocks its connection, so it needs one that holds no job.
+    pub(super) waiters: Mutex<Vec<Arc<Client>>>,
+}
+
+/// Only the connection that has reserved a job can act on it, so a stale receipt does nothing.
+pub(super) struct Job {
+    id: u64,
+    priority: u32,
+    client: Arc<Client>,
+}
+
+/// The shelf, the priority, the delay and the content.
+type Put = (Shelf, u32, Duration, Bytes);
+
+impl Tube {
+    fn failed(&self, error: io::Error) -> TransportError {
+        TransportError::new(printable(&format!("{}: {error}; {CHECK_THE_SERVER}", self.host)))
+            .with_source(error)
+    }
+
+    /// A connection from before a restart is replaced, and the commands are sent again.
+    async fn run(
+        &self,
+        link: &Link<Client>,
+        shelf: Shelf,
+        commands: &Commands,
+    ) -> Answer<(Arc<Client>, Vec<Reply>)> {
+        let mut kind = TransportErrorKind::Transient;
+        loop {
+            let connect = Client::connect(&self.host, &self.names[shelf as usize]);
+            let opened = link.get(Client::works, connect).await;
+            let (client, is_new) = opened.map_err(|error| self.failed(error).with_kind(kind))?;
+            kind = TransportErrorKind::UnknownOutcome;
+            match client.run(commands).await {
+                Ok(replies) => return Ok((client, replies)),
+                Err(error) if is_new || error.kind() == io::ErrorKind::TimedOut => {
+                    return Err(self.failed(error).with_kind(kind));
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    async fn ask(&self, commands: &Commands) -> Answer<Vec<Reply>> {
+        Ok(self.run(&self.writer, Shelf::Queue, commands).await?.1)
+    }
+
+    async fn put(&self, jobs: impl Iterator<Item = Put>) -> Answer<Vec<Answer<()>>> {
+        let (mut commands, mut used): (Commands, Option<Shelf>) = Default::default();
+        for (shelf, priority, delay, job) in jobs {
+            if used.replace(shelf) != Some(shelf) {
+                commands.line(&format!("use {}", self.names[shelf as usize]));
+            }
+            commands.put(priority, whole_seconds(delay), self.ttr, &job);
+        }
+        let answer = |reply: &Reply| {
+            use TransportErrorKind::{Permanent, Transient, UnknownOutcome};
+            let (kind, advice) = match reply.status.as_str() {
+                "INSERTED" => return Ok(()),
+                TOO_BIG => {
+                    (Permanent, "raise the server's `-z`, or lower `max_message_size` to it")
+                }
+                "DRAINING" => (Transient, "it takes no new jobs until it is restarted"),
+                // The job exists, and would run if somebody kicked it.
+                "BURIED" => (UnknownOutcome, "check its memory"),
+                _ => (Transient, "check its memory and its disk"),
+            };
+            let text = format!("{} answered {}; {advice}", self.host, reply.status);
+            Err(TransportError::new(printable(&text)).with_kind(kind))
+        };
+        Ok(self
+            .ask(&commands)
+            .await?
+            .iter()
+            .filter(|reply| reply.status != "USING")
+            .map(answer)
+            .collect())
+    }
+
+    /// Adds what the server knows about the jobs among `replies`.
+    async fn describe(
+        &self,
+        client: &Arc<Client>,
+        mut replies: Vec<Reply>,
+    ) -> Answer<Vec<Pulled<Self>>> {
+        replies.retain(|reply| reply.status == "RESERVED");
+        let questions = Commands::of(replies.iter().map(|job| format!("stats-job {}", job.id)));
+        let stats = client.run(&questions).await.map_err(|error| self.failed(error))?;
+        let pulled = replies.into_iter().zip(stats).map(|(job, stats)| {
+            let ended: u64 = 1 + stats.stat("releases") + stats.stat("buries");
+            Pulled {
+                receipt: Job {
+                    id: job.id,
+                    priority: stats.stat("pri") as u32,
+                    client: Arc::clone(client),
+                },
+                packet: text::unwrap(&job.data),
+                original: job.data,
+                id: Some(job.id.to_string()),
+                crashes: stats.stat("reserves").saturating_sub(ended) as u32,
+                // Another sender's time to run may end between two of our renewals.
+                detour: (2 * stats.stat("ttr") < self.ttr).then_some(Place::Back),
+            }
+        });
+        Ok(pulled.collect())
+    }
+
+    /// Runs a command on each job's own connection, and tells where it worked. A broken connection
+    /// has lost its jobs.
+    async fn each(
+        &self,
+        jobs: &[&Job],
+        command: impl Fn(usize, &Job) -> String + Sync,
+    ) -> Vec<bool> {
+        let mut worked = Vec::new();
+        for run in jobs.chunk_by(|a, b| Arc::ptr_eq(&a.client, &b.client)) {
+            let commands =
+                Commands::of((worked.len()..).zip(run).map(|(at, job)| command(at, job)));
+            match run[0].client.run(&commands).await {
+                Ok(replies) => {
+                    worked.extend(replies.iter().map(|reply| reply.status != "NOT_FOUND"))
+                }
+                Err(_) => worked.extend(run.iter().map(|_| false)),
+            }
+        }
+        worked
+    }
+
+    async fn wait_for_job(&self) -> Answer<Vec<Pulled<Self>>> {
+        let free = {
+            let mut waiters = self.waiters.lock();
+            let free = waiters.extract_if(.., |client| Arc::strong_count(client) == 1);
+            free.filter(|client| client.works()).last()
+        };
+        let client = match free {
+            Some(client) => client,
+            None => Arc::new(
+                Client::connect(&self.host, &self.names[0])
+                    .await
+                    .map_err(|error| self.failed(error))?,
+            ),
+        };
+        let mut reserve = Commands::of([format!("reserve-with-timeout {}", self.wait)]);
+        reserve.wait = Duration::from_secs(self.wait);
+        let replies = client.run(&reserve).await.map_err(|error| self.failed(error))?;
+        let pulled = self.describe(&client, replies).await?;
+        self.waiters.lock().push(client);
+        Ok(pulled)
+    }
+}
+
+#[async_trait]
+impl Broker for Tube {
+    type Receipt = Job;
+    type Original = Bytes;
+
+    fn room(&self) -> usize {
+        self.room.load(Ordering::Relaxed)
+    }
+
+    fn size(&self, packet: &Packet) -> usize {
+        text::wrap(packet, None).len()
+    }
+
+    async fn send(&self, batch: &[Outgoing]) -> Answer<Vec<Answer<()>>> {
+        let job = |Outgoing { packet, delay, .. }: &Outgoing| -> Put {
+            let priority = stamp(packet)
+                .and_then(|own: BeanstalkdStamp| own.priority)
+                .unwrap_or(USUAL_PRIORITY);
+            (Shelf::Queue, priority, *delay, text::wrap(packet, None).into())
+        };
+        self.put(batch.iter().map(job)).await
+    }
+
+    async fn pull(&self, shelf: Shelf, claim: Claim, _: bool) -> Answer<Vec<Pulled<Self>>> {
+        let mut waves = Waves::new(claim);
+        while let count @ 1.. = waves.next() {
+            let reserve = Commands::of(vec!["reserve-with-timeout 0"; count]);
+            let (client, replies) =
+                self.run(&self.readers[shelf as usize], shelf, &reserve).await?;
+            if waves.add(self.describe(&client, replies).await?) < count {
+                break;
+            }
+        }
+        Ok(waves.finish())
+    }
+
+    async fn wait(&self) -> Option<Answer<Vec<Pulled<Self>>>> {
+        if self.wait == 0 { None } else { Some(self.wait_for_job().await) }
+    }
+
+    async fn touch(&self, held: &[&Job], _: Duration) -> Answer<Vec<bool>> {
+        Ok(self.each(held, |_, job| format!("touch {}", job.id)).await)
+    }
+
+    async fn store(&self, copies: &[Copy<'_, Self>]) -> Answer<Vec<Answer<()>>> {
+        let job = |copy: &Copy<'_, Self>| -> Put {
+            let shelf = if copy.to == Place::Failed { Shelf::Failed } else { Shelf::Queue };
+            let changed = copy.packet.as_ref().map(|packet| text::wrap(packet, None).into());
+            (
+                shelf,
+                copy.of.receipt.priority,
+                copy.delay(),
+                changed.unwrap_or_else(|| copy.of.original.clone()),
+            )
+        };
+        let jobs: Vec<Put> = copies.iter().map(job).collect();
+        let answers = self.put(jobs.clone().into_iter()).await?;
+        // The next try then makes the copy fit.
+        for ((.., content), answer) in jobs.iter().zip(&answers) {
+            if answer.as_ref().is_err_and(|error| error.to_string().contains(TOO_BIG)) {
+                self.room.fetch_min(content.len().saturating_sub(1), Ordering::Relaxed);
+            }
+        }
+        Ok(answers)
+    }
+
+    async fn remove(&self, held: &[(&Job, bool)]) -> Answer<Vec<Answer<bool>>> {
+        let jobs: Vec<&Job> = held.iter().map(|(job, _)| *job).collect();
+        let command = |at: usize, job: &Job| match self.buries && held[at].1 {
+            true => format!("bury {} {}", job.id, job.priority),
+            false => format!("delete {}", job.id),
+        };
+        Ok(self.each(&jobs, command).await.into_iter().map(Ok).collect())
+    }
+
+    async fn put_back(&self, held: &[&Job]) -> Answer<Vec<bool>> {
+        Ok(self.each(held, |_, job| format!("release {} {} 0", job.id, job.priority)).await)
+    }
+
+    fn tells_releases(&self) -> bool {
+        true
+    }
+
+    async fn counts(&self, _: u64) -> Answer<Counts> {
+        let [queue, failed] = &self.names;
+        let lines = [
+            format!("stats-tube {queue}"),
+            format!("stats-tube {failed}"),
+            format!("use {queue}"),
+            "peek-ready".into(),
+        ];
+        let replies = self.ask(&Commands::of(lines)).await?;
+        let first =
+            self.ask(&Commands::of([format!("stats-job {}", replies[3].id)])).await?.remove(0);
+        let count = |tube: usize, state: &str| replies[tube].stat(&format!("current-jobs-{state}"));
+        let waited = first.stat("age").saturating_sub(first.stat("delay"));
+        Ok(Counts {
+            ready: count(0, "ready"),
+            delayed: count(0, "delayed"),
+            in_flight: count(0, "reserved"),
+            failed: count(1, "ready") + count(1, "reserved"),
+            oldest: (first.status == "OK").then(|| Duration::from_secs(waited)),
+        })
+    }
+
+    async fn set_up(&self) -> Answer<()> {
+        self.ask(&Commands::of(["list-tube-used"])).await.map(drop)
+    }
+
+    async fn close(&self) {
+        let mut clients: Vec<Arc<Client>> = std::mem::take(&mut self.waiters.lock());
+        for link in self.readers.iter().chain([&self.writer]) {
+            clients.extend(link.take().await);
+        }
+        for client in clients {
+            client.close().await;
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! Names of bounded length for any text. They are stored data.
+
+use bytes::Bytes;
+use sha2::{Digest, Sha256};
+
+/// SHA-256 over each part's length, as eight big-endian bytes, and then the part.
+pub(crate) fn hash(parts: &[&str]) -> [u8; 32] {
+    let hash = parts.iter().fold(Sha256::new(), |hash, part| {
+        hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part)
+    });
+    hash.finalize().into()
+}
+
+/// In lower-case hexadecimal, which no collation takes for another.
+pub(crate) fn digest(parts: &[&str]) -> String {
+    format!("{:x}", Bytes::copy_from_slice(&hash(parts)))
+}

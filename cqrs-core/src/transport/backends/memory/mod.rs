@@ -1,0 +1,258 @@
+//! `in-memory://`: a queue that lives and dies with its app.
+
+mod board;
+mod lines;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use self::lines::Lines;
+use crate::codec::{Headers, Packet};
+use crate::message::OfTick;
+use crate::transport::{
+    Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
+};
+
+/// A lease here lasts for as long as its holder keeps it, since no holder can die without the
+/// queue. So a paused clock or a blocked thread never causes a second delivery.
+#[derive(Default)]
+pub(crate) struct Memory {
+    queue: Mutex<State>,
+    board: Mutex<board::State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// How far a test has put the clock forward.
+    skipped: Duration,
+    last_id: i64,
+    messages: BTreeMap<i64, Stored>,
+    /// The ids of those in the queue that nobody holds or holds up, by the time at which they are due.
+    waiting: BTreeSet<(Instant, i64)>,
+    leased: BTreeMap<i64, Weak<i64>>,
+    lines: Lines,
+    /// The last tick of each schedule.
+    ticks: BTreeMap<Arc<str>, i64>,
+}
+
+struct Stored {
+    shelf: Shelf,
+    due: Instant,
+    packet: Packet,
+    crashes: u32,
+}
+
+impl Memory {
+    /// How long it is until the next waiting message is due.
+    pub(crate) fn next_due(&self) -> Option<Duration> {
+        let state = self.queue.lock();
+        Some(state.waiting.first()?.0 - state.now())
+    }
+
+    pub(crate) fn skip(&self, time: Duration) {
+        self.queue.lock().skipped += time;
+    }
+}
+
+impl State {
+    fn now(&self) -> Instant {
+        Instant::now() + self.skipped
+    }
+
+    fn put(&mut self, id: i64, message: Stored) {
+        if message.shelf == Shelf::Queue
+            && message.packet.ordering_key().is_none_or(|key| self.lines.join(key, id))
+        {
+            self.waiting.insert((message.due, id));
+        }
+        self.messages.insert(id, message);
+    }
+
+    fn recover_abandoned(&mut self) {
+        let abandoned: Vec<(i64, Weak<i64>)> =
+            self.leased.extract_if(.., |_, holder| holder.strong_count() == 0).collect();
+        for (id, _) in abandoned {
+            if let Some(message) = self.messages.remove(&id) {
+                self.put(id, Stored { crashes: message.crashes.saturating_add(1), ..message });
+            }
+        }
+    }
+
+    fn lease(&mut self, shelf: Shelf, id: i64) -> Option<Delivery> {
+        let message = self
+            .messages
+            .get(&id)
+            .filter(|message| message.shelf == shelf && !self.leased.contains_key(&id))
+            .filter(|message| {
+                !message.packet.ordering_key().is_some_and(|key| self.lines.is_behind(key, id))
+            })?;
+        let holder = Arc::new(id);
+        self.waiting.remove(&(message.due, id));
+        self.leased.insert(id, Arc::downgrade(&holder));
+        Some(Delivery {
+            packet: message.packet.clone(),
+            lease: Lease::new(holder),
+            crashes: message.crashes,
+        })
+    }
+
+    /// The id of the message that `lease` still holds.
+    fn held_by(&self, lease: &Lease) -> Option<i64> {
+        let id = lease.receipt()?;
+        std::ptr::eq(self.leased.get(id)?.as_ptr(), id).then_some(*id)
+    }
+
+    fn settle(&mut self, lease: &Lease, verdict: &Verdict) -> Option<()> {
+        let id = self.held_by(lease)?;
+        self.leased.remove(&id);
+        let message = self.messages.remove(&id)?;
+        if let (Some(key), Verdict::Done | Verdict::Fail { .. }) =
+            (message.packet.ordering_key(), verdict)
+            && let Some(next) = self.lines.pass_on(key, id)
+        {
+            self.waiting.insert((self.messages[&next].due, next));
+        }
+        let (shelf, headers, delay) = match verdict {
+            Verdict::Done => return Some(()),
+            Verdict::Release => {
+                self.put(id, message);
+                return Some(());
+            }
+            Verdict::Retry { headers, delay } => (Shelf::Queue, headers, *delay),
+            Verdict::Fail { headers } => (Shelf::Failed, headers, Duration::ZERO),
+        };
+        let packet = Packet { headers: headers.clone(), ..message.packet };
+        self.put(id, Stored { shelf, due: self.now() + delay, packet, crashes: 0 });
+        Some(())
+    }
+
+    fn in_flight(&self) -> usize {
+        self.leased.keys().filter(|id| self.messages[id].shelf == Shelf::Queue).count()
+    }
+}
+
+#[async_trait]
+impl Transport for Memory {
+    fn check_ordering(&self) -> Result<(), TransportError> {
+        Ok(())
+    }
+
+    async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
+        let mut state = self.queue.lock();
+        let now = state.now();
+        for Outgoing { packet, delay, tick } in batch {
+            if let Some(OfTick { schedule, at, .. }) = tick {
+                if state.ticks.get(schedule) >= Some(at) {
+                    continue;
+                }
+                state.ticks.insert(Arc::clone(schedule), *at);
+            }
+            state.last_id += 1;
+            let id = state.last_id;
+            state.put(
+                id,
+                Stored {
+                    shelf: Shelf::Queue,
+                    due: now + *delay,
+                    packet: packet.clone(),
+                    crashes: 0,
+                },
+            );
+        }
+        Ok(())
+    }
+
+    async fn receive(&self, claim: Claim) -> Result<Vec<Delivery>, TransportError> {
+        let mut state = self.queue.lock();
+        state.recover_abandoned();
+        let now = state.now();
+        let mut batch = Vec::new();
+        let mut bytes = 0;
+        while batch.len() < claim.messages
+            && bytes < claim.bytes
+            && let Some(&(_, id)) = state.waiting.first().filter(|(due, _)| *due <= now)
+            && let Some(delivery) = state.lease(Shelf::Queue, id)
+        {
+            bytes += delivery.packet.body.len();
+            batch.push(delivery);
+        }
+        Ok(batch)
+    }
+
+    async fn renew(&self, leases: &[Lease], _: Duration) -> Result<Vec<bool>, TransportError> {
+        let state = self.queue.lock();
+        Ok(leases.iter().map(|lease| state.held_by(lease).is_some()).collect())
+    }
+
+    async fn settle(&self, batch: &[(Lease, Verdict)]) -> Result<Vec<bool>, TransportError> {
+        let mut state = self.queue.lock();
+        Ok(batch.iter().map(|(lease, verdict)| state.settle(lease, verdict).is_some()).collect())
+    }
+
+    async fn is_empty(&self) -> Result<bool, TransportError> {
+        let state = self.queue.lock();
+        Ok(state.waiting.is_empty() && state.in_flight() == 0)
+    }
+
+    async fn counts(&self) -> Result<Counts, TransportError> {
+        let mut state = self.queue.lock();
+        state.recover_abandoned();
+        let now = state.now();
+        let behind = state.lines.all_behind().map(|id| state.messages[id].due);
+        let due: Vec<Instant> = state.waiting.iter().map(|(due, _)| *due).chain(behind).collect();
+        let (ready, in_flight) = (due.iter().filter(|due| **due <= now).count(), state.in_flight());
+        Ok(Counts {
+            ready: ready as u64,
+            delayed: (due.len() - ready) as u64,
+            in_flight: in_flight as u64,
+            failed: (state.messages.len() - due.len() - in_flight) as u64,
+            oldest: due.iter().min().and_then(|due| now.checked_duration_since(*due)),
+        })
+    }
+
+    async fn browse(
+        &self,
+        shelf: Shelf,
+        from: Option<&Position>,
+        most: usize,
+    ) -> Result<Vec<(Position, Headers)>, TransportError> {
+        let state = self.queue.lock();
+        let later = state
+            .messages
+            .range(from.map_or(0, |from| from.number() + 1)..)
+            .filter(|(_, message)| message.shelf == shelf);
+        Ok(later
+            .take(most)
+            .map(|(id, message)| (Position::new(*id), message.packet.headers.clone()))
+            .collect())
+    }
+
+    async fn peek(&self, shelf: Shelf, at: &Position) -> Result<Option<Packet>, TransportError> {
+        let state = self.queue.lock();
+        Ok(state
+            .messages
+            .get(&at.number())
+            .filter(|message| message.shelf == shelf)
+            .map(|message| message.packet.clone()))
+    }
+
+    async fn take(
+        &self,
+        shelf: Shelf,
+        wanted: &[Position],
+        _: Duration,
+    ) -> Result<Vec<Delivery>, TransportError> {
+        let mut state = self.queue.lock();
+        state.recover_abandoned();
+        Ok(wanted.iter().filter_map(|at| state.lease(shelf, at.number())).collect())
+    }
+
+    fn does_io(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,89 @@
+//! A stream's entries as packets.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use redis::{FromRedisValue, ParsingError, Value};
+
+use crate::codec::{Headers, Packet, header};
+use crate::transport::Position;
+use crate::transport::backends::text;
+
+/// Names and values in turn.
+pub(super) type Fields = Vec<Vec<u8>>;
+
+/// An entry that a script has handed out.
+pub(super) struct Taken {
+    pub(super) id: String,
+    pub(super) deliveries: u32,
+    /// Of the values in its fields.
+    pub(super) size: usize,
+    pub(super) packet: Packet,
+    /// The only one for which it is meant.
+    pub(super) group: Option<String>,
+}
+
+/// What the scripts' `hand_out` has made.
+pub(super) struct Handed(pub(super) Vec<Taken>);
+
+impl FromRedisValue for Handed {
+    fn from_redis_value(list: Value) -> Result<Self, ParsingError> {
+        let mut values = list.into_sequence().map_err(|_| "the entries are no list")?.into_iter();
+        let mut all = Vec::with_capacity(values.len() / 3);
+        while let (Some(id), Some(count), Some(content)) =
+            (values.next(), values.next(), values.next())
+        {
+            let (size, (packet, group)) = match content {
+                Value::BulkString(message) => {
+                    (message.len(), unmark(text::unwrap(&message.into())))
+                }
+                other => {
+                    let fields = Fields::from_redis_value(other)?;
+                    (fields.iter().skip(1).step_by(2).map(Vec::len).sum(), read(fields))
+                }
+            };
+            let (id, deliveries) = (String::from_redis_value(id)?, u32::from_redis_value(count)?);
+            all.push(Taken { id, deliveries, size, packet, group });
+        }
+        Ok(Self(all))
+    }
+}
+
+/// With `group`, other groups pass the entry by.
+pub(super) fn write(packet: &Packet, delay: Duration, group: Option<&str>) -> Vec<u8> {
+    // The delayed ones are members of a set, where twins would be one.
+    let uniqid = (!delay.is_zero()).then(uuid::Uuid::now_v7);
+    let Some(group) = group else { return text::wrap(packet, uniqid) };
+    let mut marked = packet.clone();
+    marked.set_header(header::GROUP, group);
+    text::wrap(&marked, uniqid)
+}
+
+/// The packet, and the only group for which it is meant. Another system's entry, which is not just
+/// the field `message`, becomes a JSON object of its fields.
+pub(super) fn read(fields: Fields) -> (Packet, Option<String>) {
+    let mut fields = fields.into_iter().map(Bytes::from);
+    let pairs: Vec<(Bytes, Bytes)> =
+        std::iter::from_fn(|| fields.next().zip(fields.next())).collect();
+    unmark(match pairs.iter().find(|(name, _)| name == "message") {
+        Some((_, message)) if pairs.len() == 1 => text::unwrap(message),
+        _ => {
+            let object: Headers = pairs
+                .iter()
+                .map(|(name, value)| (text::lossless(name), text::lossless(value)))
+                .collect();
+            Packet::new(Headers::new(), serde_json::to_vec(&object).expect("all of it is text"))
+        }
+    })
+}
+
+fn unmark(mut packet: Packet) -> (Packet, Option<String>) {
+    let group = packet.headers.remove(header::GROUP);
+    (packet, group)
+}
+
+/// Its two numbers, if it is an entry's id.
+pub(super) fn id(position: &Position) -> Option<(u64, u64)> {
+    let (time, number) = position.as_str().split_once('-')?;
+    Some((time.parse().ok()?, number.parse().ok()?))
+}

@@ -1,0 +1,118 @@
+//! Redis streams, in Symfony Messenger's layout. Each step is one script, and so atomic.
+//!
+//! | key | holds |
+//! |---|---|
+//! | `STREAM` | the queue; a lease is an entry in its group's pending list |
+//! | `STREAM__queue` | delayed messages, scored by when they are due |
+//! | `STREAM__failed__GROUP` | the failure store, a stream too |
+//! | `STREAM__ticks` | a hash of the last tick that the stream has taken of each schedule |
+//! | `{cqrs}:..` | shared state |
+
+mod client;
+mod entry;
+mod server;
+mod shared_state;
+mod stream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use self::client::Client;
+use self::server::Server;
+use self::shared_state::Keys;
+use self::stream::{Retention, Stream};
+use crate::transport::Settings;
+use crate::transport::config::dsn::Dsn;
+use crate::transport::config::reader::{Reader, name};
+use crate::transport::runtime::endpoint::Backend;
+use crate::transport::units::{self, MILLISECONDS, SECONDS};
+
+pub(crate) fn open(
+    dsn: &Dsn,
+    settings: &mut Settings,
+    options: &mut Reader,
+) -> Result<Backend, String> {
+    let (server, address) = Server::read(dsn, options)?;
+    address.limit_path(3, "redis://host:6379/stream/group/consumer")?;
+    let [stream, group, consumer] = [(0, "stream"), (1, "group"), (2, "consumer")]
+        .map(|(at, option)| (address.part(at), options.take(&[option], name)))
+        .map(|(in_path, in_option)| in_path.or(in_option));
+    let number = address.part(0).filter(|name| name.bytes().all(|byte| byte.is_ascii_digit()));
+    if let Some(number) = number {
+        options.warn(format!(
+            "the DSN's path names the stream `{number}`, and not a database; to choose database {number}, write `?dbindex={number}`, and to keep this stream, `?stream={number}`"
+        ));
+    }
+    if let Some(name) = stream.as_ref().filter(|name| name.ends_with("#insecure")) {
+        options.warn(format!(
+            "the DSN's path names the stream `{name}`; name one without `#`, and add `?ssl[verify_peer]=false`"
+        ));
+    }
+    settings.names_readers = group.is_some();
+    settings.name_queue(stream, "messages");
+    let (stream, group) = (&settings.queue_name, group.unwrap_or("symfony".into()));
+    let retention = Retention {
+        deletes_done: options.take(&["delete_after_ack"], units::switch).unwrap_or(true),
+        deletes_moved: options.take(&["delete_after_reject"], units::switch).unwrap_or(true),
+        most_entries: options
+            .take(&["stream_max_entries"], |text| units::number(text, 0..=u32::MAX))
+            .unwrap_or(0),
+    };
+    let claim_interval =
+        options.take(&["claim_interval"], |text| units::duration(text, MILLISECONDS));
+    // A master that is being replaced takes writes for some seconds, and then drops them.
+    let replicas = options
+        .take(&["replicas"], |text| units::number(text, 0..=100))
+        .unwrap_or(server.has_sentinels().into());
+    options.ignore(&[
+        "lazy",
+        "persistent",
+        "persistent_id",
+        "protocol",
+        "retry_interval",
+        "serializer",
+    ]);
+
+    let base = same_slot(stream, server.is_cluster(), settings.is_symfony)?;
+    let identity = format!("redis {} {stream} {group}", server.identity());
+    let server = Arc::new(server);
+    settings.readers = Some(vec![group.clone()]);
+    let client = Arc::new(Client::new(Arc::clone(&server), Duration::ZERO));
+    let transport = Stream {
+        name: settings.transport.clone(),
+        keys: [stream.to_owned(), format!("{base}__queue"), format!("{base}__failed__{group}")],
+        ticks: format!("{base}__ticks"),
+        // With a part of its own, so that workers can share one DSN.
+        holder: format!(
+            "{}-{:016x}/",
+            consumer.as_deref().unwrap_or("cqrs"),
+            uuid::Uuid::now_v7().as_u64_pair().1
+        ),
+        client: Arc::clone(&client),
+        lease: settings.lease,
+        claim_interval: claim_interval.unwrap_or(SECONDS.min(settings.lease / 2)),
+        swept_at: Mutex::default(),
+        drained_at: watch::Sender::new(String::new()),
+        auto_setup: settings.auto_setup,
+        server,
+        group,
+        retention,
+        replicas,
+    };
+    Ok(Backend::new(Arc::new(transport)).with_board(Arc::new(Keys(client))).known_as(identity))
+}
+
+/// The start of the stream's other keys. A script's keys have to lie on one node.
+fn same_slot(stream: &str, is_cluster: bool, is_symfony: bool) -> Result<String, String> {
+    let tag = stream.split_once('{').and_then(|(_, rest)| Some(rest.split_once('}')?.0));
+    if !is_cluster || tag.is_some_and(|tag| !tag.is_empty()) {
+        Ok(stream.to_owned())
+    } else if is_symfony || stream.contains('}') {
+        Err("on a cluster, this stream's name needs a hash tag, as in `{messages}`".to_owned())
+    } else {
+        Ok(format!("{{{stream}}}"))
+    }
+}

@@ -1,0 +1,296 @@
+//! Where a DSN says that Redis is, and how to connect to it.
+
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::cluster::ClusterClientBuilder;
+use redis::cluster_async::ClusterConnection;
+use redis::sentinel::{SentinelClientBuilder, SentinelServerType};
+use redis::{
+    AsyncConnectionConfig, ClientTlsConfig, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
+    RedisConnectionInfo, RedisResult, TlsCertificates, TlsMode,
+};
+
+use crate::message::text::suggest;
+use crate::transport::backends::connection::within;
+use crate::transport::backends::tls::{self, Tls};
+use crate::transport::config::address::{Address, Host};
+use crate::transport::config::dsn::Dsn;
+use crate::transport::config::reader::{Reader, name};
+use crate::transport::config::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, timeout};
+use crate::transport::units;
+
+/// It has no `Debug`, since it holds passwords.
+pub(super) struct Server {
+    shape: Shape,
+    login: Login,
+    database: i64,
+    tls: Option<Tls>,
+    connect_timeout: Duration,
+    pub(super) answer_timeout: Duration,
+}
+
+enum Shape {
+    Single(Host),
+    Socket(String),
+    Sentinel { hosts: Vec<Host>, master: String, password: Option<String> },
+    Cluster(Vec<Host>),
+}
+
+#[derive(Default)]
+struct Login {
+    user: Option<String>,
+    password: Option<String>,
+}
+
+#[derive(Clone)]
+pub(super) enum Connection {
+    Single(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+impl Server {
+    /// The address comes back for its path.
+    pub(super) fn read(dsn: &Dsn, options: &mut Reader) -> Result<(Self, Address), String> {
+        let mut address = Address::default();
+        let mut hosts = Vec::new();
+        for location in dsn.raw_location().split(&format!(",{}://", dsn.scheme)) {
+            let one = Address::parse(location)?;
+            hosts.extend(one.hosts.split(',').filter(|host| !host.is_empty()).map(str::to_owned));
+            if one.user.is_some() || one.password.is_some() {
+                (address.user, address.password) = (one.user, one.password);
+            }
+            if !one.path.is_empty() {
+                address.path = one.path;
+            }
+        }
+        // An address such as `[::1]:6379` has brackets of its own.
+        hosts.extend(options.group("host").into_iter().map(|(path, _)| path.join("][")));
+        let port =
+            options.take(&["port"], |text| units::number(text, 1..=u16::MAX)).unwrap_or(6379);
+        hosts.extend(options.take(&["host"], name).filter(|_| hosts.is_empty()));
+        let hosts: Vec<Host> =
+            hosts.iter().map(|host| Host::parse(host, port)).collect::<Result<_, _>>()?;
+
+        let master = options.take(&["sentinel_master", "redis_sentinel", "sentinel"], name);
+        let password = options.text(&["sentinel_auth"]);
+        let is_cluster =
+            options.take(&["redis_cluster", "cluster"], units::switch).unwrap_or(hosts.len() > 1);
+        let shape = match (master, hosts.first()) {
+            (None, None) if !address.path.is_empty() => {
+                Shape::Socket(format!("/{}", std::mem::take(&mut address.path).join("/")))
+            }
+            (None, None) => Shape::Single(Host::parse("", port)?),
+            (Some(_), None) => {
+                return Err(
+                    "with `sentinel_master`, its DSN has to name the sentinels' hosts".to_owned()
+                );
+            }
+            (Some(master), _) => Shape::Sentinel { hosts, master, password },
+            (None, _) if is_cluster => Shape::Cluster(hosts),
+            (None, Some(host)) => Shape::Single(host.clone()),
+        };
+        let database = options
+            .take(&["dbindex", "db"], |text| units::number(text, 0..=i64::from(i32::MAX)))
+            .unwrap_or(0);
+        let server = Self {
+            shape,
+            database,
+            login: Login::read(&address, options),
+            tls: read_tls(dsn, options)?,
+            connect_timeout: timeout(options, "timeout").unwrap_or(CONNECT_TIMEOUT),
+            answer_timeout: timeout(options, "read_timeout").unwrap_or(ANSWER_TIMEOUT),
+        };
+        Ok((server, address))
+    }
+
+    pub(super) fn is_cluster(&self) -> bool {
+        matches!(self.shape, Shape::Cluster(_))
+    }
+
+    pub(super) fn has_sentinels(&self) -> bool {
+        matches!(self.shape, Shape::Sentinel { .. })
+    }
+
+    /// For errors.
+    pub(super) fn label(&self) -> String {
+        let all =
+            |hosts: &[Host]| hosts.iter().map(Host::to_string).collect::<Vec<String>>().join(",");
+        match &self.shape {
+            Shape::Single(host) => host.to_string(),
+            Shape::Socket(path) => path.clone(),
+            Shape::Sentinel { hosts, master, .. } => {
+                format!("`{master}` of the sentinels {}", all(hosts))
+            }
+            Shape::Cluster(hosts) => all(hosts),
+        }
+    }
+
+    pub(super) fn identity(&self) -> String {
+        format!("{} {}", self.label(), self.database)
+    }
+
+    /// `wait` is how long the server may take on purpose.
+    pub(super) async fn connect(&self, wait: Duration) -> RedisResult<Connection> {
+        let answer_timeout = self.answer_timeout + wait;
+        let certificates = self.certificates()?;
+        let client = match (&self.shape, certificates) {
+            (Shape::Single(host), None) => redis::Client::open(self.info(self.address(host))?)?,
+            (Shape::Single(host), Some(own)) => {
+                redis::Client::build_with_tls(self.info(self.address(host))?, own)?
+            }
+            (Shape::Socket(path), _) => {
+                redis::Client::open(self.info(ConnectionAddr::Unix(path.into()))?)?
+            }
+            (Shape::Sentinel { hosts, master, password }, own) => {
+                let mut sentinels =
+                    self.sentinels(hosts, master, password.as_deref(), own)?.build()?;
+                within(self.connect_timeout, sentinels.async_get_client()).await?
+            }
+            (Shape::Cluster(hosts), own) => {
+                let nodes: Vec<ConnectionInfo> = hosts
+                    .iter()
+                    .map(|host| self.info(self.address(host)))
+                    .collect::<RedisResult<_>>()?;
+                let builder = ClusterClientBuilder::new(nodes)
+                    .connection_timeout(self.connect_timeout)
+                    .response_timeout(answer_timeout)
+                    .retries(3);
+                let builder = own.into_iter().fold(builder, ClusterClientBuilder::certs);
+                let cluster =
+                    self.tls_mode().into_iter().fold(builder, ClusterClientBuilder::tls).build()?;
+                return Ok(Connection::Cluster(cluster.get_async_connection().await?));
+            }
+        };
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(self.connect_timeout))
+            .set_response_timeout(Some(answer_timeout));
+        let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
+        // A server that wants a password says so only for a short command, and hangs up on a long one.
+        redis::cmd("PING").exec_async(&mut single).await?;
+        Ok(Connection::Single(single))
+    }
+
+    fn sentinels(
+        &self,
+        hosts: &[Host],
+        master: &str,
+        password: Option<&str>,
+        certificates: Option<TlsCertificates>,
+    ) -> RedisResult<SentinelClientBuilder> {
+        type Builder = SentinelClientBuilder;
+        let addresses = hosts.iter().map(|host| self.address(host));
+        let mut builder = Builder::new(addresses, master, SentinelServerType::Master)?
+            .set_client_to_redis_db(self.database);
+        builder = self.login.user.iter().fold(builder, Builder::set_client_to_redis_username);
+        builder = self.login.password.iter().fold(builder, Builder::set_client_to_redis_password);
+        builder = password.into_iter().fold(builder, Builder::set_client_to_sentinel_password);
+        if let Some((mode, own)) = self.tls_mode().zip(certificates) {
+            builder = builder
+                .set_client_to_redis_tls_mode(mode)
+                .set_client_to_sentinel_tls_mode(mode)
+                .set_client_to_redis_certificates(own.clone())
+                .set_client_to_sentinel_certificates(own);
+        }
+        Ok(builder)
+    }
+
+    fn tls_mode(&self) -> Option<TlsMode> {
+        self.tls.as_ref().map(|tls| if tls.verifies { TlsMode::Secure } else { TlsMode::Insecure })
+    }
+
+    fn certificates(&self) -> std::io::Result<Option<TlsCertificates>> {
+        let Some(files) = &self.tls else { return Ok(None) };
+        tls::provider();
+        let client_tls = files
+            .identity()?
+            .map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
+        Ok(Some(TlsCertificates { client_tls, root_cert: files.authority()? }))
+    }
+
+    fn address(&self, Host { name, port }: &Host) -> ConnectionAddr {
+        match &self.tls {
+            None => ConnectionAddr::Tcp(name.clone(), *port),
+            Some(tls) => ConnectionAddr::TcpTls {
+                host: name.clone(),
+                port: *port,
+                insecure: !tls.verifies,
+                tls_params: None,
+            },
+        }
+    }
+
+    fn info(&self, address: ConnectionAddr) -> RedisResult<ConnectionInfo> {
+        let mut settings = RedisConnectionInfo::default().set_db(self.database);
+        settings = self.login.user.iter().fold(settings, RedisConnectionInfo::set_username);
+        settings = self.login.password.iter().fold(settings, RedisConnectionInfo::set_password);
+        Ok(address.into_connection_info()?.set_redis_settings(settings))
+    }
+}
+
+impl Login {
+    /// One word alone is a password, unless an option gives that.
+    fn read(address: &Address, options: &mut Reader) -> Self {
+        let mut words: Vec<String> =
+            options.group("auth").into_iter().map(|(_, word)| word).collect();
+        words.extend(options.text(&["auth"]));
+        words.retain(|word| !word.is_empty());
+        let password = options.text(&["password", "pass"]);
+        if words.is_empty() {
+            let last = address.password.as_ref().or(password.as_ref());
+            words.extend(address.user.iter().chain(last).cloned());
+        }
+        let password = password.or(words.pop());
+        Self { user: options.text(&["user", "username"]).or(words.pop()), password }
+    }
+}
+
+/// The options in `ssl[..]` have the names of PHP's stream context.
+fn read_tls(dsn: &Dsn, options: &mut Reader) -> Result<Option<Tls>, String> {
+    const KNOWN: [&str; 5] =
+        ["cafile", "local_cert", "local_pk", "verify_peer", "verify_peer_name"];
+    // Python's clients spell it so, and hosts hand their URLs out with it.
+    let verifies = options.take(&["ssl_cert_reqs"], |text| {
+        match text.to_ascii_lowercase().trim_start_matches("cert_") {
+            "none" => Ok(false),
+            "optional" | "required" => Ok(true),
+            _ => Err("it is either `required` or `none`".to_owned()),
+        }
+    });
+    let verifies = verifies.unwrap_or(!dsn.is_insecure);
+    let by_scheme = ["rediss", "valkeys"].contains(&dsn.scheme.as_str());
+    let mut tls = Tls { authority: None, certificate: None, key: None, verifies };
+    for (path, value) in options.group("ssl") {
+        let read = match path.join("][").as_str() {
+            "cafile" => {
+                tls.authority = Some(value);
+                Ok(())
+            }
+            "local_cert" => {
+                tls.certificate = Some(value);
+                Ok(())
+            }
+            "local_pk" => {
+                tls.key = Some(value);
+                Ok(())
+            }
+            "verify_peer" => units::switch(&value).map(|verifies| tls.verifies = verifies),
+            // These cannot be had apart from `verify_peer`, or change nothing that a user sees.
+            "verify_peer_name"
+            | "allow_self_signed"
+            | "SNI_enabled"
+            | "disable_compression"
+            | "capture_peer_cert"
+            | "capture_peer_cert_chain" => Ok(()),
+            other => Err(format!("it is unknown; {}", suggest(other, KNOWN))),
+        };
+        read.unwrap_or_else(|why| options.refuse("ssl", &path, &why));
+    }
+    let is_on = options.take(&["ssl", "tls"], units::switch).unwrap_or(false) || by_scheme;
+    if !is_on && tls.is_set() {
+        return Err(
+            "it has `ssl[..]` options, and would connect without TLS; write `rediss://`".to_owned()
+        );
+    }
+    Ok(is_on.then_some(tls))
+}

@@ -1,0 +1,394 @@
+//! A stream and one of its groups, as a transport.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use parking_lot::Mutex;
+use redis::{Script, ScriptInvocation, Value};
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::client::{Client, millis};
+use super::entry::{self, Fields, Handed, Taken};
+use super::server::Server;
+use crate::codec::{Headers, History, Packet};
+use crate::telemetry::metrics::{self, SkipReason};
+use crate::transport::backends::broker::Answer;
+use crate::transport::{
+    Claim, Counts, Delivery, LOG, Lease, Outgoing, Position, Shelf, Transport, TransportError,
+    TransportErrorKind, Verdict,
+};
+
+/// The server does nothing else while a script runs.
+const MOST_PER_SCRIPT: usize = 1000;
+
+/// Entries come with their bodies.
+const MOST_PER_PAGE: usize = 100;
+
+/// How long an idle worker's `XREAD` blocks.
+const WAIT: Duration = Duration::from_secs(5);
+
+macro_rules! scripts {
+    ($($name:ident = $file:literal,)*) => {$(
+        static $name: LazyLock<Script> =
+            LazyLock::new(|| Script::new(concat!(include_str!("lua/common.lua"), include_str!($file))));
+    )*};
+}
+
+scripts! {
+    COUNTS = "lua/counts.lua",
+    IS_EMPTY = "lua/is_empty.lua",
+    LIST = "lua/list.lua",
+    PAGE = "lua/page.lua",
+    RECEIVE = "lua/receive.lua",
+    RENEW = "lua/renew.lua",
+    SEND = "lua/send.lua",
+    SEND_TICK = "lua/send_tick.lua",
+    SETTLE = "lua/settle.lua",
+    SET_UP = "lua/set_up.lua",
+    TAKE = "lua/take.lua",
+}
+
+pub(super) struct Stream {
+    /// The transport's.
+    pub(super) name: String,
+    pub(super) server: Arc<Server>,
+    pub(super) client: Arc<Client>,
+    /// The queue, the delayed messages and the failure store.
+    pub(super) keys: [String; 3],
+    /// The key of the last tick that it has taken of each schedule.
+    pub(super) ticks: String,
+    pub(super) group: String,
+    /// The start of this process's consumer names. Each ends in the length of its leases.
+    pub(super) holder: String,
+    /// For consumers whose names do not tell it.
+    pub(super) lease: Duration,
+    pub(super) claim_interval: Duration,
+    /// When a claim last left no lease behind that had run out.
+    pub(super) swept_at: Mutex<Option<Instant>>,
+    /// The group's last id, from each claim that found no more.
+    pub(super) drained_at: watch::Sender<String>,
+    pub(super) retention: Retention,
+    pub(super) replicas: u32,
+    pub(super) auto_setup: bool,
+}
+
+pub(super) struct Retention {
+    pub(super) deletes_done: bool,
+    pub(super) deletes_moved: bool,
+    pub(super) most_entries: u32,
+}
+
+/// What a script reports of a lease that is not simply lost, as `common.lua` numbers it.
+const HELD: u32 = 1;
+const DELETED: u32 = 2;
+
+/// The content of a [`Lease`]. A later holder has another name, or more deliveries.
+struct Receipt {
+    shelf: Shelf,
+    id: String,
+    deliveries: u32,
+    body: Bytes,
+}
+
+impl Stream {
+    fn call(&self, script: &'static Script, shelf: Shelf) -> ScriptInvocation<'static> {
+        let mut call = script.key(&self.keys[..]);
+        call.arg(if shelf == Shelf::Failed { "failed" } else { "queue" }).arg(&self.group);
+        call
+    }
+
+    fn consumer(&self, lease: Duration) -> String {
+        format!("{}{}ms", self.holder, millis(lease))
+    }
+
+    /// With whether it is meant for this group.
+    fn deliver(&self, shelf: Shelf, taken: Taken) -> (Delivery, bool) {
+        let Taken { id, deliveries, packet, group, .. } = taken;
+        let receipt = Receipt { shelf, id, deliveries, body: packet.body.clone() };
+        let delivery =
+            Delivery::new(packet, Lease::new(Arc::new(receipt)), deliveries.saturating_sub(1));
+        (delivery, group.is_none_or(|only| only == self.group))
+    }
+
+    /// Runs `script` for runs of leases on one shelf, and joins its answers.
+    async fn on_leases<T: Sync>(
+        &self,
+        items: &[T],
+        lease: impl Fn(&T) -> &Lease + Sync,
+        script: impl Fn(Shelf) -> ScriptInvocation<'static> + Sync,
+        add: impl Fn(&mut ScriptInvocation<'static>, &Receipt, &T) + Sync,
+    ) -> Answer<Vec<bool>> {
+        let shelf = |item: &T| lease(item).receipt().map(|receipt: &Receipt| receipt.shelf);
+        let mut kept = Vec::new();
+        for run in items.chunk_by(|a, b| shelf(a) == shelf(b)) {
+            let Some(shelf) = shelf(&run[0]) else {
+                kept.extend(run.iter().map(|_| false));
+                continue;
+            };
+            for some in run.chunks(MOST_PER_SCRIPT) {
+                let mut call = script(shelf);
+                for (receipt, item) in
+                    some.iter().filter_map(|item| Some((lease(item).receipt::<Receipt>()?, item)))
+                {
+                    add(call.arg(&receipt.id).arg(receipt.deliveries), receipt, item);
+                }
+                let states: Vec<u32> = self.client.script(&call).await?;
+                self.note_deleted(states.iter().filter(|state| **state == DELETED).count() as u64);
+                kept.extend(states.iter().map(|state| *state == HELD));
+            }
+        }
+        Ok(kept)
+    }
+
+    fn note_deleted(&self, count: u64) {
+        if count > 0 {
+            let name = self.name.as_str();
+            metrics::count_skipped(metrics::UNKNOWN, name, SkipReason::Deleted, count);
+            tracing::warn!(target: LOG, transport = name, count, "entries were deleted from the stream before they had been handled; check who trims it");
+        }
+    }
+
+    async fn list(
+        &self,
+        shelf: Shelf,
+        from: &str,
+        to: &str,
+        most: usize,
+    ) -> Answer<Vec<(Position, Packet)>> {
+        let entries: Vec<(String, Fields)> =
+            self.client.script(self.call(&LIST, shelf).arg(from).arg(to).arg(most)).await?;
+        Ok(entries
+            .into_iter()
+            .map(|(id, fields)| (Position::new(id), entry::read(fields).0))
+            .collect())
+    }
+
+    /// The entries after `last`. It counts those before and after in turn, and ends with the fewer.
+    async fn count_after(&self, last: &str, length: u64) -> Answer<u64> {
+        let mut sides: [(String, &str, u64); 2] =
+            [("0-0".to_owned(), last, 0), (last.to_owned(), "+", 0)];
+        loop {
+            for (from, to, count) in &mut sides {
+                let mut call = self.call(&PAGE, Shelf::Queue);
+                let (more, end): (u64, String) =
+                    self.client.script(call.arg(&*from).arg(*to).arg(MOST_PER_PAGE)).await?;
+                (*from, *count) = (end, *count + more);
+                if more < MOST_PER_PAGE as u64 {
+                    return Ok(if *to == "+" { *count } else { length.saturating_sub(*count) });
+                }
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Transport for Stream {
+    async fn send(&self, batch: &[Outgoing]) -> Answer<()> {
+        let runs = batch.chunk_by(|a, b| a.tick.is_none() && b.tick.is_none());
+        let mut stored = 0;
+        for some in runs.flat_map(|run| run.chunks(MOST_PER_SCRIPT)).collect::<Vec<&[Outgoing]>>() {
+            let mut call =
+                self.call(if some[0].tick.is_some() { &SEND_TICK } else { &SEND }, Shelf::Queue);
+            call.arg(self.auto_setup);
+            if let Some(tick) = &some[0].tick {
+                call.key(&self.ticks).arg(&*tick.schedule).arg(tick.at);
+            }
+            for Outgoing { packet, delay, .. } in some {
+                let group: Option<&str> =
+                    History::is_replay(packet, &self.name).then_some(&self.group);
+                call.arg(entry::write(packet, *delay, group)).arg(millis(*delay));
+            }
+            if let Err(error) = self.client.replicated(&call, &self.keys[0], self.replicas).await {
+                if some.len() == batch.len() {
+                    return Err(error);
+                }
+                let unsent = error.clone().with_kind(TransportErrorKind::Transient);
+                return TransportError::for_batch((0..batch.len()).map(|at| match at {
+                    _ if at < stored => Ok(()),
+                    _ if at < stored + some.len() => Err(error.clone()),
+                    _ => Err(unsent.clone()),
+                }));
+            }
+            stored += some.len();
+        }
+        Ok(())
+    }
+
+    async fn receive(&self, claim: Claim) -> Answer<Vec<Delivery>> {
+        let mut all = Vec::new();
+        let mut bytes = claim.bytes.min(u32::MAX as usize);
+        while all.len() < claim.messages && bytes > 0 {
+            let most = (claim.messages - all.len()).min(MOST_PER_SCRIPT);
+            let sweeps = self.swept_at.lock().is_none_or(|at| at.elapsed() >= self.claim_interval);
+            let mut call = self.call(&RECEIVE, Shelf::Queue);
+            call.arg(self.consumer(claim.lease))
+                .arg(millis(self.lease))
+                .arg(most)
+                .arg(bytes)
+                .arg(sweeps)
+                .arg(self.auto_setup);
+            let (last, Handed(taken), deleted) = self.client.script(&call).await?;
+            self.note_deleted(deleted);
+            let size: usize = taken.iter().map(|one| one.size).sum();
+            let is_drained = taken.len() < most && size < bytes;
+            if sweeps && (is_drained || taken.last().is_some_and(|one| one.deliveries == 1)) {
+                *self.swept_at.lock() = Some(Instant::now());
+            }
+
+            let mut others = Vec::new();
+            for (delivery, is_ours) in taken.into_iter().map(|one| self.deliver(Shelf::Queue, one))
+            {
+                if is_ours {
+                    bytes = bytes.saturating_sub(delivery.packet.body.len());
+                    all.push(delivery);
+                } else {
+                    others.push((delivery.lease, Verdict::Done));
+                }
+            }
+            self.settle(&others).await?;
+            if is_drained {
+                self.drained_at.send_replace(last);
+                break;
+            }
+        }
+        Ok(all)
+    }
+
+    async fn renew(&self, leases: &[Lease], length: Duration) -> Answer<Vec<bool>> {
+        let script = |shelf: Shelf| {
+            let mut call = self.call(&RENEW, shelf);
+            call.arg(&self.holder).arg(self.consumer(length));
+            call
+        };
+        self.on_leases(leases, |lease| lease, script, |_, _, _| {}).await
+    }
+
+    async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
+        let script = |shelf: Shelf| {
+            let Retention { deletes_done, deletes_moved, most_entries } = self.retention;
+            let mut call: ScriptInvocation<'static> = self.call(&SETTLE, shelf);
+            call.arg(&self.holder).arg(deletes_done).arg(deletes_moved).arg(most_entries);
+            call
+        };
+        let add = |call: &mut ScriptInvocation<'static>,
+                   receipt: &Receipt,
+                   (_, verdict): &(Lease, Verdict)| {
+            let copy = |headers: &Headers, delay: Duration, group: Option<&str>| {
+                entry::write(&Packet::new(headers.clone(), receipt.body.clone()), delay, group)
+            };
+            match verdict {
+                Verdict::Done => call.arg("done").arg("").arg(0),
+                Verdict::Release => call.arg("release").arg("").arg(0),
+                Verdict::Retry { headers, delay } => call
+                    .arg("retry")
+                    .arg(copy(headers, *delay, Some(&self.group)))
+                    .arg(millis(*delay)),
+                Verdict::Fail { headers } => {
+                    call.arg("fail").arg(copy(headers, Duration::ZERO, None)).arg(0)
+                }
+            };
+        };
+        self.on_leases(batch, |(lease, _)| lease, script, add).await
+    }
+
+    async fn is_empty(&self) -> Answer<bool> {
+        self.client.script(&self.call(&IS_EMPTY, Shelf::Queue)).await
+    }
+
+    async fn counts(&self) -> Answer<Counts> {
+        let (last, length, ready, delayed, in_flight, failed, oldest): (
+            String,
+            u64,
+            u64,
+            u64,
+            u64,
+            u64,
+            i64,
+        ) = self.client.script(self.call(&COUNTS, Shelf::Queue).arg(millis(self.lease))).await?;
+        let ready = ready + self.count_after(&last, length).await?;
+        Ok(Counts {
+            ready,
+            delayed,
+            in_flight,
+            failed,
+            oldest: oldest.try_into().ok().map(Duration::from_millis),
+        })
+    }
+
+    async fn browse(
+        &self,
+        shelf: Shelf,
+        from: Option<&Position>,
+        most: usize,
+    ) -> Answer<Vec<(Position, Headers)>> {
+        let (time, number) = from.and_then(entry::id).unwrap_or((0, 0));
+        let page = self
+            .list(
+                shelf,
+                &format!("{time}-{}", number.saturating_add(1)),
+                "+",
+                most.min(MOST_PER_PAGE),
+            )
+            .await?;
+        Ok(page.into_iter().map(|(at, packet)| (at, packet.headers)).collect())
+    }
+
+    async fn peek(&self, shelf: Shelf, at: &Position) -> Answer<Option<Packet>> {
+        if entry::id(at).is_none() {
+            return Ok(None);
+        }
+        Ok(self.list(shelf, at.as_str(), at.as_str(), 1).await?.pop().map(|(_, packet)| packet))
+    }
+
+    async fn take(
+        &self,
+        shelf: Shelf,
+        wanted: &[Position],
+        lease: Duration,
+    ) -> Answer<Vec<Delivery>> {
+        let ids: Vec<&str> =
+            wanted.iter().filter(|at| entry::id(at).is_some()).map(Position::as_str).collect();
+        let mut call = self.call(&TAKE, shelf);
+        let Handed(taken) = self
+            .client
+            .script(call.arg(self.consumer(lease)).arg(millis(self.lease)).arg(ids))
+            .await?;
+        Ok(taken.into_iter().map(|one| self.deliver(shelf, one).0).collect())
+    }
+
+    fn arrivals(&self) -> BoxStream<'static, ()> {
+        // A connection of its own, since it blocks. Errors are left for the claims to report.
+        let state = (
+            Client::new(Arc::clone(&self.server), WAIT),
+            self.drained_at.subscribe(),
+            self.keys[0].clone(),
+        );
+        let arrivals = stream::unfold(state, |(client, mut drained_at, key)| async move {
+            drained_at.changed().await.ok()?;
+            loop {
+                let mut read = redis::cmd("XREAD");
+                read.arg(("COUNT", 1, "BLOCK", millis(WAIT), "STREAMS", &key))
+                    .arg(&*drained_at.borrow_and_update());
+                match client.command(&read).await {
+                    Ok(Value::Nil) => {}
+                    Ok(_) => break,
+                    Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
+                }
+            }
+            Some(((), (client, drained_at, key)))
+        });
+        arrivals.boxed()
+    }
+
+    async fn set_up(&self) -> Answer<()> {
+        self.client.script(&self.call(&SET_UP, Shelf::Queue)).await
+    }
+
+    async fn close(&self) {
+        self.client.close().await;
+    }
+}

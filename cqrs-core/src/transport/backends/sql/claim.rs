@@ -1,0 +1,173 @@
+//! The statements that lease a table's messages.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::cursor::{HEAD, Mark};
+use super::groups::Answered;
+use super::rows::Receipt;
+use super::{Rows, packet, token};
+use crate::db::{Connection, Row, sql};
+use crate::transport::{Claim, Delivery, Lease};
+
+/// What a lease reads of each row, and its shape.
+const LEASED: (&str, &str) = ("id, due_at, crashes, headers, body, leased_until, turn", "iiibbii");
+
+/// Leased messages, in their order.
+#[derive(Default)]
+pub(super) struct Leased {
+    pub(super) deliveries: Vec<Delivery>,
+    /// The last one's place, and the end of its lease.
+    pub(super) last: Option<(Mark, i64)>,
+    /// Whether calls are left, which may make more rows due.
+    pub(super) has_calls: bool,
+}
+
+impl Leased {
+    fn new(mut rows: Vec<Row>, token: i64) -> Self {
+        let mark = |row: &Row| -> Mark { (row.int(1), row.int(0)) };
+        rows.sort_unstable_by_key(mark);
+        let last = rows.last().map(|row| (mark(row), row.int(5)));
+        let delivery = |mut row: Row| {
+            let lease =
+                Lease::new(Arc::new(Receipt { id: row.int(0), token, turn: row.optional(6) }));
+            let crashes = row.int(2).try_into().unwrap_or(0);
+            Delivery::new(packet(&row.take(3), row.take(4)), lease, crashes)
+        };
+        Self { deliveries: rows.into_iter().map(delivery).collect(), last, has_calls: false }
+    }
+}
+
+impl Rows {
+    /// How long it is until the first waiting row is due, which may be less than nothing.
+    pub(super) async fn next_due(&self, db: &mut dyn Connection) -> sqlx::Result<Option<i64>> {
+        db.number(self.select("due_at - @now", 0, "ORDER BY due_at, id LIMIT 1")).await
+    }
+
+    pub(super) async fn is_any_due(&self, db: &mut dyn Connection) -> sqlx::Result<bool> {
+        Ok(self.next_due(db).await?.is_some_and(|wait| wait <= 0)
+            || db
+                .number(self.select("id", 1, "AND leased_until <= (SELECT @now) LIMIT 1"))
+                .await?
+                .is_some())
+    }
+
+    /// Takes rows that come after `from`. Only a claim from the head looks for leases that have run out.
+    pub(super) async fn claim(
+        &self,
+        db: &mut dyn Connection,
+        claim: Claim,
+        from: Mark,
+    ) -> sqlx::Result<Leased> {
+        let (has_expired, has_calls) = self.chores(db, from == HEAD).await?;
+        if has_expired {
+            self.recover(db).await?;
+        }
+        let answered = if has_calls { self.answer_calls(db).await? } else { Answered::default() };
+        let leased =
+            self.lease_due(db, claim, answered.from.map_or(from, |first| first.min(from))).await?;
+        Ok(Leased { has_calls: answered.has_more, ..leased })
+    }
+
+    /// Whether a lease has run out, and whether a line has a call, in one round trip.
+    async fn chores(
+        &self,
+        db: &mut dyn Connection,
+        minds_leases: bool,
+    ) -> sqlx::Result<(bool, bool)> {
+        if db.dialect().has_one_writer {
+            return Ok((minds_leases, false));
+        }
+        let any = |condition: &str| {
+            format!(
+                "(SELECT id FROM {} @by_due WHERE queue = ? AND {condition} ORDER BY due_at, id LIMIT 1)",
+                self.table
+            )
+        };
+        let expired = if minds_leases {
+            "state = 1 AND leased_until <= (SELECT @now)"
+        } else {
+            "state = 1 AND 0 = 1"
+        };
+        let look = sql(format!("SELECT {}, {}", any(expired), any("state = 4")));
+        let rows = db.rows(look.bind(self.queue.as_str()).bind(self.queue.as_str()), "ii").await?;
+        let has = |column: usize| rows.iter().any(|row| row.optional(column).is_some());
+        Ok((has(0), has(1)))
+    }
+
+    async fn lease_due(
+        &self,
+        db: &mut dyn Connection,
+        claim: Claim,
+        from: Mark,
+    ) -> sqlx::Result<Leased> {
+        if db.dialect().is_mysql {
+            let due = self.select(
+                "id, CAST(octet_length(body) AS @int)",
+                0,
+                "AND due_at <= @now ORDER BY due_at, id LIMIT ? @skip",
+            );
+            let due = db.rows(due.bind(claim.messages), "ii").await?;
+            return self.lease(db, Self::within(&due, claim.bytes), 1, claim.lease).await;
+        }
+        let (table, token) = (&self.table, token());
+        let update = sql(format!(
+            "UPDATE {table} SET state = 1, lease = ?, leased_until = (SELECT @now + ?) WHERE id @among(
+                 SELECT id FROM (
+                     SELECT id, sum(size) OVER (ROWS UNBOUNDED PRECEDING) - size AS ahead FROM (
+                         SELECT id, octet_length(body) AS size FROM {table}
+                         WHERE queue = ? AND state = 0 AND (due_at, id) > (?, ?) AND due_at <= (SELECT @now)
+                         ORDER BY due_at, id LIMIT ? @skip
+                     ) AS due
+                 ) AS summed WHERE ahead < ?
+             )) RETURNING {}",
+            LEASED.0
+        ));
+        let update = update.bind(token).bind(claim.lease).bind(self.queue.as_str());
+        let update = update.bind(from.0).bind(from.1).bind(claim.messages).bind(claim.bytes);
+        Ok(Leased::new(db.rows(update, LEASED.1).await?, token))
+    }
+
+    /// Makes the rows whose leases have run out wait again.
+    async fn recover(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
+        let expired =
+            db.numbers(self.select("id", 1, "AND leased_until <= (SELECT @now) @skip")).await?;
+        if !expired.is_empty() {
+            let update = self.update("state = 0, lease = 0, crashes = crashes + 1", "id IN ?");
+            db.change(update.bind(expired)).await?;
+        }
+        Ok(())
+    }
+
+    /// The ids of rows of ids and sizes, up to the one that reaches `bytes`.
+    pub(crate) fn within(rows: &[Row], bytes: usize) -> Vec<i64> {
+        let (mut ids, mut taken): (Vec<i64>, u64) = (Vec::new(), 0);
+        for row in rows {
+            if taken >= bytes as u64 {
+                break;
+            }
+            ids.push(row.int(0));
+            taken += row.int(1).unsigned_abs();
+        }
+        ids
+    }
+
+    /// Leases rows that this transaction has locked, and leaves them in `state`.
+    pub(super) async fn lease(
+        &self,
+        db: &mut dyn Connection,
+        ids: Vec<i64>,
+        state: u8,
+        length: Duration,
+    ) -> sqlx::Result<Leased> {
+        if ids.is_empty() {
+            return Ok(Leased::default());
+        }
+        let token = token();
+        let update =
+            self.update(&format!("state = {state}, lease = ?, leased_until = @now + ?"), "id IN ?");
+        db.change(update.bind(token).bind(length).bind(ids.clone())).await?;
+        let select = sql(format!("SELECT {} FROM {} @by_id WHERE id IN ?", LEASED.0, self.table));
+        Ok(Leased::new(db.rows(select.bind(ids), LEASED.1).await?, token))
+    }
+}

@@ -1,0 +1,102 @@
+//! The statements that add messages to a table.
+
+use bytes::Bytes;
+
+use super::Rows;
+use super::rows::json;
+use crate::db::{Connection, Dialect, chunks, count_fitting, sql};
+use crate::db::{Statement, Value, millis};
+use crate::transport::Outgoing;
+
+/// A message, and the line in which it has to stand.
+type New<'a> = (&'a Outgoing, Option<i64>);
+
+impl Rows {
+    pub(crate) async fn insert(
+        &self,
+        db: &mut dyn Connection,
+        batch: &[Outgoing],
+    ) -> sqlx::Result<()> {
+        let all = batch.iter().map(|one| (one, self.line_for(&one.packet)));
+        let (free, lined): (Vec<New<'_>>, Vec<New<'_>>) = all.partition(|(_, line)| line.is_none());
+        for mut rest in [&free[..], &lined] {
+            while !rest.is_empty() {
+                let rows: &[New<'_>];
+                (rows, rest) =
+                    rest.split_at(fitting(db.dialect(), rest, |(one, _)| one.packet.size()));
+                db.change(match db.dialect().has_arrays {
+                    true => self.insert_arrays(rows)?,
+                    false => self.insert_values(rows)?,
+                })
+                .await?;
+            }
+        }
+        self.call(db, &lined.iter().filter_map(|(_, line)| *line).collect()).await
+    }
+
+    pub(super) fn is_one_statement(dialect: &Dialect, batch: &[Outgoing]) -> bool {
+        fitting(dialect, batch, |one| one.packet.size()) == batch.len()
+            && batch.iter().all(|one| one.packet.ordering_key().is_none() && one.tick.is_none())
+    }
+
+    /// Either all of `rows` have a line, or none.
+    fn insert_values(&self, rows: &[New<'_>]) -> sqlx::Result<Statement> {
+        let (columns, row) = match rows[0].1 {
+            None => ("due_at, headers, body", "(?, @now + ?, ?, ?)"),
+            Some(_) => ("leased_until, headers, body, due_at, state", "(?, @now + ?, ?, ?, ?, 3)"),
+        };
+        let values = vec![row; rows.len()].join(", ");
+        let mut insert =
+            sql(format!("INSERT INTO {} (queue, {columns}) VALUES {values}", self.table));
+        for (Outgoing { packet, delay, .. }, line) in rows {
+            insert = insert
+                .bind(self.queue.as_str())
+                .bind(*delay)
+                .bind(json(&packet.headers)?)
+                .bind(packet.body.clone());
+            insert = line.iter().copied().fold(insert, Statement::bind);
+        }
+        Ok(insert)
+    }
+
+    /// One text for any number of rows, which also tells the workers.
+    fn insert_arrays(&self, rows: &[New<'_>]) -> sqlx::Result<Statement> {
+        let lines: Option<Vec<i64>> = rows.iter().map(|(_, line)| *line).collect();
+        let (columns, more, arrays) = match lines {
+            None => ("due_at, headers, body", "", "unnest(?, ?, ?) AS new (delay, headers, body)"),
+            Some(_) => (
+                "leased_until, headers, body, due_at, state",
+                ", line, 3",
+                "unnest(?, ?, ?, ?) AS new (delay, headers, body, line)",
+            ),
+        };
+        let insert = format!(
+            "INSERT INTO {} (queue, {columns})
+             SELECT ?, (SELECT @now) + delay, convert_from(headers, 'UTF8'), body{more} FROM {arrays}",
+            self.table
+        );
+        let text = match self.channel {
+            Some(_) => format!("WITH added AS ({insert}) SELECT pg_notify(?, ?)"),
+            None => insert,
+        };
+        let headers = rows.iter().map(|(one, _)| json(&one.packet.headers).map(Bytes::from));
+        let statement = sql(text)
+            .bind(self.queue.as_str())
+            .bind(rows.iter().map(|(one, _)| millis(one.delay)).collect::<Vec<i64>>())
+            .bind(Value::Blobs(headers.collect::<sqlx::Result<_>>()?))
+            .bind(Value::Blobs(rows.iter().map(|(one, _)| one.packet.body.clone()).collect()));
+        let statement = lines.into_iter().fold(statement, Statement::bind);
+        Ok(match &self.channel {
+            Some(channel) => statement.bind(channel.as_str()).bind(self.queue.as_str()),
+            None => statement,
+        })
+    }
+}
+
+/// How many of the first rows go into one statement.
+fn fitting<T>(dialect: &Dialect, rows: &[T], size: fn(&T) -> usize) -> usize {
+    match dialect.has_arrays {
+        true => count_fitting(rows, size),
+        false => chunks(rows, size).next().map_or(0, <[T]>::len),
+    }
+}

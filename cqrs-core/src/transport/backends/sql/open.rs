@@ -1,0 +1,118 @@
+//! Makes a SQL back end from a DSN.
+
+use std::sync::Arc;
+
+use futures_util::stream::{self, StreamExt};
+
+use super::{Rows, SharedTable, Table};
+use crate::db::{Database, Layout, Schema, Source};
+use crate::message::text::{printable, suggest};
+use crate::transport::config::dsn::Dsn;
+use crate::transport::config::reader::Reader;
+use crate::transport::runtime::endpoint::Backend;
+use crate::transport::{Pools, Settings, units};
+
+/// Leaves room for the suffix of the index's name, and for PostgreSQL's limit on a channel's.
+const LONGEST_TABLE_NAME: usize = 56;
+const LONGEST_QUEUE_NAME: usize = 255;
+
+/// MariaDB takes packets of 16 MiB by default, and the headers need room too.
+const LARGEST_ON_MYSQL: usize = 15 << 20;
+
+/// `scheme` is the back end's own name for it, or `doctrine`.
+pub(in crate::transport) fn open(
+    scheme: &str,
+    dsn: &Dsn,
+    pools: &Pools,
+    settings: &mut Settings,
+    options: &mut Reader,
+) -> Result<Backend, String> {
+    let usual = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
+    let mut table = options.take(&["table_name"], table_name).unwrap_or(usual.into());
+    settings.name_queue(None, "default");
+    let millis = |text: &str| units::duration(text, units::MILLISECONDS);
+    let use_notify = options.take(&["use_notify"], units::switch).unwrap_or(true);
+    let waits = [
+        options.take(&["check_delayed_interval"], millis),
+        options.take(&["get_notify_timeout"], millis),
+    ];
+    let is_pooled = options.take(&["pgbouncer"], units::switch).unwrap_or(false);
+    let mut source = match scheme {
+        #[cfg(feature = "sqlite")]
+        "sqlite" => crate::db::sqlite::from_dsn(dsn, options)?,
+        #[cfg(feature = "postgres")]
+        "postgres" => crate::db::postgres::from_dsn(dsn, is_pooled, options)?,
+        #[cfg(feature = "mysql")]
+        "mysql" => crate::db::mysql::from_dsn(dsn, options)?,
+        _ => pool(pools, &dsn.location()?)?,
+    };
+    if is_pooled && source.listen.is_some() {
+        // It still notifies, for the workers that have direct connections.
+        source.listen = Some(Arc::new(|_| stream::empty().boxed()));
+    }
+    if source.dialect.has_one_writer {
+        // SQLite has no schemas. Doctrine spells the name so there.
+        table = table.replace('.', "__");
+    }
+    let queue = &settings.queue_name;
+    if queue.len() > LONGEST_QUEUE_NAME || queue.contains('\0') {
+        return Err(format!(
+            "its `queue_name` must be at most {LONGEST_QUEUE_NAME} bytes long, and hold no NUL"
+        ));
+    }
+
+    let identity = format!("{} {} {queue}", source.identity, table.to_lowercase());
+    if source.dialect.is_mysql && settings.named_size.is_none() {
+        settings.limits.size = LARGEST_ON_MYSQL;
+    }
+    if settings.is_symfony {
+        return Ok(super::symfony::open(source, table, use_notify, settings)?.known_as(identity));
+    }
+    let mut rows = Rows { has_lines: true, ..Rows::new(source.dialect, &table, queue) };
+    if use_notify && source.listen.is_some() {
+        rows.channel = Some(format!("cqrs_{table}"));
+        let longest = waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
+        let usual = (!is_pooled).then_some(units::SECONDS);
+        settings.poll_interval = settings.poll_interval.or(longest).or(usual);
+    }
+    let schema =
+        Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);
+    let database = Arc::new(Database::new(source, schema, settings.auto_setup));
+    let table = Arc::new(Table::new(Arc::clone(&database), rows));
+    let board = Arc::new(SharedTable::new(Arc::clone(&database)));
+    let mut backend = Backend::new(table).with_board(board).known_as(identity);
+    backend.details.databases.push(database);
+    Ok(backend)
+}
+
+fn pool(pools: &Pools, name: &str) -> Result<Source, String> {
+    let name = name.trim_end_matches('/');
+    pools.0.get(name).cloned().ok_or_else(|| match name {
+        "default" => {
+            "`doctrine://default` is the app's database, and it has none; add `.database(pool)`"
+                .to_owned()
+        }
+        _ => format!(
+            "it names a pool that `.named_database(..)` has not added; {}",
+            suggest(name, pools.0.keys().map(String::as_str))
+        ),
+    })
+}
+
+fn table_name(text: &str) -> Result<String, String> {
+    let is_plain = |part: &str| {
+        part.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+            && part.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    };
+    let (schema, table) = text.split_once('.').unwrap_or(("_", text));
+    if !is_plain(schema) || !is_plain(table) || text.len() > LONGEST_TABLE_NAME {
+        Err(format!(
+            "`{}` is not a table name: use up to {LONGEST_TABLE_NAME} letters, digits and `_`, and at most one `.` after a schema",
+            printable(text)
+        ))
+    } else if Schema::RESERVED.contains(&table.to_lowercase().as_str()) {
+        Err(format!("the toolkit uses `{text}` for something else; choose another name"))
+    } else {
+        Ok(text.to_owned())
+    }
+}

@@ -1,0 +1,184 @@
+//! A queue in a table.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+
+use super::Rows;
+use super::claim::Leased;
+use super::cursor::{HEAD, Mark, Trail};
+use super::shared_state::take_tick;
+use crate::codec::{Headers, Packet};
+use crate::db::millis;
+use crate::db::{Connection, Database, Work, transact};
+use crate::transport::{
+    Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
+};
+
+/// The milliseconds after which a busy worker that has found no more looks again.
+const WHILE_BUSY: i64 = 50;
+
+pub(crate) struct Table {
+    pub(crate) database: Arc<Database>,
+    pub(crate) rows: Rows,
+    /// When the first delayed row is due. Workers that wait for notifications seldom poll.
+    alarm: watch::Sender<Option<Instant>>,
+    trail: Mutex<Trail>,
+}
+
+impl Table {
+    pub(crate) fn new(database: Arc<Database>, rows: Rows) -> Self {
+        Self { database, rows, alarm: watch::Sender::new(None), trail: Mutex::new(Trail::new()) }
+    }
+
+    async fn claim(
+        &self,
+        db: &mut dyn Connection,
+        claim: Claim,
+        from: Mark,
+    ) -> sqlx::Result<Leased> {
+        let leased = self.rows.claim(db, claim, from).await?;
+        if self.rows.channel.is_some() && leased.deliveries.len() < claim.messages {
+            let wait = if from == HEAD { self.rows.next_due(db).await? } else { Some(WHILE_BUSY) };
+            // One that is due already has just become so, or another worker is taking it.
+            let wait = wait.map(|ms| Duration::from_millis(ms.clamp(10, 3_600_000).unsigned_abs()));
+            self.alarm.send_replace(wait.map(|wait| Instant::now() + wait));
+        }
+        Ok(leased)
+    }
+
+    /// Leaves out the messages of ticks that the queue has taken before.
+    async fn insert(&self, db: &mut dyn Connection, batch: &[Outgoing]) -> sqlx::Result<()> {
+        if batch.iter().all(|one| one.tick.is_none()) {
+            return self.rows.insert(db, batch).await;
+        }
+        let mut new = Vec::new();
+        for one in batch {
+            match &one.tick {
+                Some(tick) if !take_tick(db, &self.rows, tick).await? => {}
+                _ => new.push(one.clone()),
+            }
+        }
+        self.rows.insert(db, &new).await
+    }
+}
+
+#[async_trait]
+impl Transport for Table {
+    fn check_ordering(&self) -> Result<(), TransportError> {
+        Ok(())
+    }
+
+    async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
+        let is_one = Rows::is_one_statement(self.database.source.dialect, batch);
+        let work = if is_one { Work::OneWrite } else { Work::Writes };
+        transact!(self.database, work, |db| self.insert(db, batch))
+    }
+
+    async fn receive(&self, claim: Claim) -> Result<Vec<Delivery>, TransportError> {
+        let dialect = self.database.source.dialect;
+        // With one writer, an idle worker only reads, and so never makes another wait.
+        if dialect.has_one_writer
+            && !transact!(self.database, false, |db| self.rows.is_any_due(db))?
+        {
+            return Ok(Vec::new());
+        }
+        loop {
+            let from = self.trail.lock().start(Instant::now());
+            let Leased { deliveries, last, has_calls } =
+                transact!(self.database, true, |db| self.claim(db, claim, from))?;
+            if let Some((mark, until)) = last.filter(|_| dialect.keeps_dead_rows) {
+                self.trail.lock().advance(deliveries.len(), mark, until - millis(claim.lease));
+            }
+            if !deliveries.is_empty() || !has_calls {
+                return Ok(deliveries);
+            }
+        }
+    }
+
+    async fn renew(&self, leases: &[Lease], length: Duration) -> Result<Vec<bool>, TransportError> {
+        transact!(self.database, true, |db| self.rows.renew(db, leases, length))
+    }
+
+    async fn settle(&self, batch: &[(Lease, Verdict)]) -> Result<Vec<bool>, TransportError> {
+        let settled = transact!(self.database, true, |db| self.rows.settle(db, batch));
+        if batch.iter().any(|(_, verdict)| matches!(verdict, Verdict::Release)) {
+            self.trail.lock().forget();
+        }
+        let (kept, first_turn) = settled?;
+        first_turn.inspect(|first| self.trail.lock().rewind(*first));
+        Ok(kept)
+    }
+
+    async fn is_empty(&self) -> Result<bool, TransportError> {
+        transact!(self.database, false, |db| self.rows.is_empty(db))
+    }
+
+    async fn counts(&self) -> Result<Counts, TransportError> {
+        transact!(self.database, false, |db| self.rows.counts(db))
+    }
+
+    async fn browse(
+        &self,
+        shelf: Shelf,
+        from: Option<&Position>,
+        most: usize,
+    ) -> Result<Vec<(Position, Headers)>, TransportError> {
+        transact!(self.database, false, |db| self.rows.browse(db, shelf, from, most))
+    }
+
+    async fn peek(&self, shelf: Shelf, at: &Position) -> Result<Option<Packet>, TransportError> {
+        transact!(self.database, false, |db| self.rows.peek(db, shelf, at))
+    }
+
+    async fn take(
+        &self,
+        shelf: Shelf,
+        wanted: &[Position],
+        lease: Duration,
+    ) -> Result<Vec<Delivery>, TransportError> {
+        transact!(self.database, true, |db| self.rows.take(db, shelf, wanted, lease))
+    }
+
+    async fn set_up(&self) -> Result<(), TransportError> {
+        self.database.set_up(true).await
+    }
+
+    async fn close(&self) {
+        self.database.close().await;
+    }
+
+    fn arrivals(&self) -> BoxStream<'static, ()> {
+        let Some((listen, channel)) =
+            self.database.source.listen.as_ref().zip(self.rows.channel.clone())
+        else {
+            return stream::empty().boxed();
+        };
+        let queue = self.rows.queue.clone();
+        let news = listen(channel).filter(move |payload| {
+            std::future::ready(payload.as_ref().is_none_or(|name| *name == queue))
+        });
+        stream::select(news.map(drop), alarms(self.alarm.subscribe())).boxed()
+    }
+}
+
+fn alarms(mut alarm: watch::Receiver<Option<Instant>>) -> BoxStream<'static, ()> {
+    Box::pin(async_stream::stream! {
+        let mut due = None;
+        loop {
+            tokio::select! {
+                changed = alarm.changed() => if changed.is_err() { break } else { due = *alarm.borrow_and_update() },
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
+                    due = None;
+                    yield;
+                }
+            }
+        }
+    })
+}

@@ -1,0 +1,193 @@
+//! The statements that extend and end the leases on a table's messages.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::time::Duration;
+
+use super::Rows;
+use super::cursor::Mark;
+use super::rows::{Receipt, json};
+use crate::codec::{Headers, header};
+use crate::db::{Connection, sql};
+use crate::transport::{Lease, Verdict};
+
+/// With messages from more claims, a statement for each costs more than a look at the rows.
+const MOST_CLAIMS: usize = 8;
+
+fn turn_of(lease: &Lease) -> Option<i64> {
+    lease.receipt::<Receipt>()?.turn
+}
+
+impl Rows {
+    pub(super) async fn renew(
+        &self,
+        db: &mut dyn Connection,
+        leases: &[Lease],
+        length: Duration,
+    ) -> sqlx::Result<Vec<bool>> {
+        // A row that is locked is being acknowledged, by a unit that may be frozen. The others cannot wait for that.
+        let held = self.still_held(db, leases.iter().collect(), "@skip").await?;
+        let ids: Vec<i64> = held.iter().flatten().copied().collect();
+        db.change(self.update("leased_until = @now + ?", "id IN ?").bind(length).bind(ids)).await?;
+        Ok(held.iter().map(Option::is_some).collect())
+    }
+
+    /// The usual case, in which all are done and still held. If it is not that, nothing is changed.
+    async fn delete_unseen(
+        &self,
+        db: &mut dyn Connection,
+        batch: &[(Lease, Verdict)],
+    ) -> sqlx::Result<bool> {
+        let mut claims: BTreeMap<i64, Vec<i64>> = BTreeMap::new();
+        for (lease, verdict) in batch {
+            let (Some(&Receipt { id, token, .. }), Verdict::Done) = (lease.receipt(), verdict)
+            else {
+                return Ok(false);
+            };
+            claims.entry(token).or_default().push(id);
+        }
+        if claims.len() > MOST_CLAIMS {
+            return Ok(false);
+        }
+        let (from, mut deleted): (String, u64) = (db.dialect().delete_from(&self.table), 0);
+        for (token, ids) in claims {
+            let delete = sql(format!("{from} WHERE id IN ? AND lease = ?"));
+            deleted += db.change(delete.bind(ids).bind(token)).await?;
+        }
+        if deleted < batch.len() as u64 {
+            db.script(&format!("ROLLBACK; {}", db.dialect().begin_own)).await?;
+        }
+        Ok(deleted == batch.len() as u64)
+    }
+
+    /// It must be the first in a transaction of the toolkit's own. It also returns the place before the
+    /// first row that has got a turn.
+    pub(super) async fn settle(
+        &self,
+        db: &mut dyn Connection,
+        batch: &[(Lease, Verdict)],
+    ) -> sqlx::Result<(Vec<bool>, Option<Mark>)> {
+        let kept = match self.delete_unseen(db, batch).await? {
+            true => vec![true; batch.len()],
+            false => self.settle_each(db, batch).await?,
+        };
+        let ended = batch.iter().zip(&kept).filter(|((_, verdict), kept)| {
+            **kept && matches!(verdict, Verdict::Done | Verdict::Fail { .. })
+        });
+        let lines: BTreeSet<i64> = ended.filter_map(|((lease, _), _)| turn_of(lease)).collect();
+        Ok((kept, self.pass_on(db, lines).await?))
+    }
+
+    async fn settle_each(
+        &self,
+        db: &mut dyn Connection,
+        batch: &[(Lease, Verdict)],
+    ) -> sqlx::Result<Vec<bool>> {
+        let mut joined = BTreeSet::new();
+        let held =
+            self.still_held(db, batch.iter().map(|(lease, _)| lease).collect(), "@lock").await?;
+        let (mut done, mut released, mut is_news) = (Vec::new(), Vec::new(), false);
+        for (id, (lease, verdict)) in held.iter().zip(batch) {
+            let Some(id) = *id else { continue };
+            let (state, headers, delay): (i64, &Headers, Duration) = match verdict {
+                Verdict::Done => {
+                    done.push(id);
+                    continue;
+                }
+                Verdict::Release => {
+                    released.push(id);
+                    continue;
+                }
+                Verdict::Retry { headers, delay } => (0, headers, *delay),
+                Verdict::Fail { headers } => (2, headers, Duration::ZERO),
+            };
+            is_news |= state == 0;
+            let rewrite = |place: &str| {
+                self.update(&format!("headers = ?, crashes = 0, lease = 0, {place}"), "id = ?")
+            };
+            let (key, headers) = (headers.get(header::ORDERING_KEY), json(headers)?);
+            let rewrite = match (state, key.filter(|_| turn_of(lease).is_none())) {
+                (0, None) => {
+                    rewrite("state = 0, due_at = @now + ?, leased_until = 0").bind(headers)
+                }
+                (0, Some(key)) => {
+                    let line = self.line_of(key);
+                    joined.insert(line);
+                    rewrite("state = 3, due_at = ?, leased_until = @now + ?")
+                        .bind(headers)
+                        .bind(line)
+                }
+                _ => rewrite("state = 2, turn = NULL, due_at = @now + ?, leased_until = 0")
+                    .bind(headers),
+            };
+            db.change(rewrite.bind(delay).bind(id)).await?;
+        }
+        self.call(db, &joined).await?;
+        if !done.is_empty() {
+            self.delete(db, done).await?;
+        }
+        if !released.is_empty() {
+            is_news = true;
+            db.change(
+                self.update(
+                    "state = CASE state WHEN 2 THEN 2 ELSE 0 END, lease = 0, leased_until = 0",
+                    "id IN ?",
+                )
+                .bind(released),
+            )
+            .await?;
+        }
+        if is_news {
+            self.notify(db).await?;
+        }
+        Ok(held.iter().map(Option::is_some).collect())
+    }
+
+    pub(crate) async fn delete(&self, db: &mut dyn Connection, ids: Vec<i64>) -> sqlx::Result<()> {
+        db.change(sql(format!("{} WHERE id IN ?", db.dialect().delete_from(&self.table))).bind(ids))
+            .await
+            .map(drop)
+    }
+
+    /// Deletes one leased row, in the caller's transaction. False if the lease has been lost.
+    /// The row must not have a line's turn, which only a transaction of the toolkit's own can pass on.
+    pub(crate) async fn acknowledge(
+        &self,
+        db: &mut dyn Connection,
+        lease: &Lease,
+    ) -> sqlx::Result<bool> {
+        let Some(&Receipt { id, token, .. }) = lease.receipt() else { return Ok(false) };
+        Ok(db
+            .change(
+                sql(format!("DELETE FROM {} WHERE id = ? AND lease = ?", self.table))
+                    .bind(id)
+                    .bind(token),
+            )
+            .await?
+            == 1)
+    }
+
+    /// For each lease, the id of its row if no other claim has taken that since. It locks the rows.
+    async fn still_held(
+        &self,
+        db: &mut dyn Connection,
+        leases: Vec<&Lease>,
+        lock: &str,
+    ) -> sqlx::Result<Vec<Option<i64>>> {
+        let receipts: Vec<Option<(i64, i64)>> = leases
+            .iter()
+            .map(|lease| lease.receipt().map(|&Receipt { id, token, .. }| (id, token)))
+            .collect();
+        let ids: Vec<i64> = receipts.iter().flatten().map(|(id, _)| *id).collect();
+        let select = sql(format!(
+            "SELECT id, lease FROM {} @by_id WHERE id IN ? ORDER BY id {lock}",
+            self.table
+        ));
+        let current: HashSet<(i64, i64)> = db
+            .rows(select.bind(ids), "ii")
+            .await?
+            .iter()
+            .map(|row| (row.int(0), row.int(1)))
+            .collect();
+        Ok(receipts.iter().map(|receipt| Some(current.get(receipt.as_ref()?)?.0)).collect())
+    }
+}

@@ -1,0 +1,323 @@
+//! Symfony Messenger's table, as a broker. The failure store is the queue `<queue>.failed`.
+//!
+//! A lease is the row's `delivered_at`, which a renewal moves on. Times are UTC, in whole seconds.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+
+use super::{Rows, SharedTable};
+use crate::db::{Connection, Database, Layout, Row, Schema, Source, Statement, sql, transact};
+use crate::transport::backends::broker::{Answer, Broker, Brokered, Copy, Place, Pulled};
+use crate::transport::backends::text;
+use crate::transport::runtime::endpoint::Backend;
+use crate::transport::{Claim, Counts, Headers, Outgoing, Packet, Settings, Shelf, TransportError};
+
+const FAILED_SUFFIX: &str = ".failed";
+const LONGEST_QUEUE_NAME: usize = 190 - FAILED_SUFFIX.len();
+
+/// On MySQL, Symfony marks a handled row with this time, and deletes it later.
+const NOT_HANDLED: &str = "(delivered_at IS NULL OR delivered_at < '9999-12-31')";
+const FREE: &str = "(delivered_at IS NULL OR delivered_at < CAST(? AS @time))";
+
+pub(super) fn open(
+    source: Source,
+    table: String,
+    notifies: bool,
+    settings: &mut Settings,
+) -> Result<Backend, String> {
+    let queue = &settings.queue_name;
+    if queue.len() > LONGEST_QUEUE_NAME {
+        return Err(format!(
+            "with `layout=symfony`, its `queue_name` must be at most {LONGEST_QUEUE_NAME} bytes long"
+        ));
+    }
+    settings.lease = settings.lease.max(Duration::from_secs(2));
+    // Apart, so that a program which only sends needs no table of ours.
+    let [database, shared] =
+        [(table.clone(), Layout::Symfony), (Schema::SHARED.to_owned(), Layout::Shared)].map(
+            |one| Arc::new(Database::new(source.clone(), Schema(vec![one]), settings.auto_setup)),
+        );
+    let broker = Messenger {
+        databases: [Arc::clone(&database), Arc::clone(&shared)],
+        table: source.dialect.quoted(&table),
+        channel: (notifies && source.listen.is_some()).then_some(table),
+        queues: [queue.to_owned(), format!("{queue}{FAILED_SUFFIX}")],
+        lease: settings.lease,
+        room: if source.dialect.is_mysql { settings.limits.size } else { usize::MAX },
+    };
+    let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
+        .with_board(Arc::new(SharedTable::new(Arc::clone(&shared))));
+    backend.details.databases = vec![database, shared];
+    Ok(backend)
+}
+
+struct Messenger {
+    /// The table's, and the shared state's.
+    databases: [Arc<Database>; 2],
+    table: String,
+    channel: Option<String>,
+    /// For each shelf.
+    queues: [String; 2],
+    lease: Duration,
+    room: usize,
+}
+
+struct Taken {
+    id: i64,
+    delivered_at: Mutex<String>,
+}
+
+/// The shelf, the delay and the content. No delay puts the row before those that are due.
+type Insert<'a> = (Shelf, Option<Duration>, &'a Packet);
+
+fn timestamp(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time).to_string().replace('T', " ").replace('Z', "")
+}
+
+/// PostgreSQL's text cannot hold a NUL.
+fn is_text(body: &str) -> bool {
+    !body.contains('\0')
+}
+
+impl Messenger {
+    fn expired_before(&self, now: SystemTime) -> String {
+        timestamp(now.checked_sub(self.lease).unwrap_or(now).max(SystemTime::UNIX_EPOCH))
+    }
+
+    async fn insert(&self, db: &mut dyn Connection, rows: &[Insert<'_>]) -> sqlx::Result<()> {
+        let now = SystemTime::now();
+        for (shelf, delay, packet) in rows {
+            let due = match *delay {
+                None => now - self.lease.min(Duration::from_secs(86_400)),
+                Some(Duration::ZERO) => now,
+                // The column drops the part of a second, which must not make the row due early.
+                Some(delay) => now + delay + Duration::from_millis(999),
+            };
+            let (headers, body) = text::split(packet, is_text);
+            let insert = sql(format!(
+                "INSERT INTO {} (body, headers, queue_name, created_at, available_at) \
+                 VALUES (?, ?, ?, CAST(? AS @time), CAST(? AS @time))",
+                self.table
+            ));
+            let headers = serde_json::to_string(&headers).expect("all of it is text");
+            let queue: &str = &self.queues[*shelf as usize];
+            db.change(
+                insert
+                    .bind(&*body)
+                    .bind(headers)
+                    .bind(queue)
+                    .bind(timestamp(now))
+                    .bind(timestamp(due)),
+            )
+            .await?;
+        }
+        self.notify(db).await
+    }
+
+    /// As Symfony's trigger does, which a table that we have created lacks.
+    async fn notify(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
+        let Some(channel) = self.channel.as_deref() else { return Ok(()) };
+        db.change(sql("SELECT pg_notify(?, ?)").bind(channel).bind(&*self.queues[0]))
+            .await
+            .map(drop)
+    }
+
+    async fn put(&self, rows: &[Insert<'_>]) -> Answer<Vec<Answer<()>>> {
+        transact!(self.databases[0], true, |db| self.insert(db, rows))?;
+        Ok(vec![Ok(()); rows.len()])
+    }
+
+    fn due(&self, columns: &str, shelf: Shelf, rest: &str) -> Statement {
+        let (table, now) = (&self.table, SystemTime::now());
+        sql(format!("SELECT {columns} FROM {table} WHERE queue_name = ? AND available_at <= CAST(? AS @time) AND {FREE} {rest}"))
+            .bind(&*self.queues[shelf as usize])
+            .bind(timestamp(now))
+            .bind(self.expired_before(now))
+    }
+
+    async fn claim(
+        &self,
+        db: &mut dyn Connection,
+        shelf: Shelf,
+        claim: Claim,
+    ) -> sqlx::Result<Vec<Pulled<Self>>> {
+        let due = self.due(
+            "id, CAST(octet_length(body) AS @int)",
+            shelf,
+            "ORDER BY available_at, id LIMIT ? @skip",
+        );
+        let ids = Rows::within(&db.rows(due.bind(claim.messages), "ii").await?, claim.bytes);
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (table, now) = (&self.table, timestamp(SystemTime::now()));
+        let whole = sql(format!(
+            "SELECT id, CAST(CASE WHEN delivered_at IS NULL THEN 0 ELSE 1 END AS @int), headers, body \
+             FROM {table} @by_id WHERE id IN ? ORDER BY available_at, id"
+        ));
+        let rows = db.rows(whole.bind(ids.clone()), "iibb").await?;
+        let mark =
+            sql(format!("UPDATE {table} @by_id SET delivered_at = CAST(? AS @time) WHERE id IN ?"));
+        db.change(mark.bind(&*now).bind(ids)).await?;
+        let pulled = |row: &Row| {
+            let headers: Option<Headers> =
+                serde_json::from_slice(&row.bytes(2)).ok().and_then(text::headers);
+            let has_crashed = row.int(1) == 1 && shelf == Shelf::Queue;
+            Pulled {
+                receipt: Taken { id: row.int(0), delivered_at: Mutex::new(now.clone()) },
+                original: (),
+                packet: match headers {
+                    Some(headers) => text::join(headers, row.bytes(3)),
+                    None => super::packet(&row.bytes(2), row.bytes(3)),
+                },
+                id: Some(row.int(0).to_string()),
+                crashes: has_crashed.into(),
+                detour: has_crashed.then_some(Place::Back),
+            }
+        };
+        Ok(rows.iter().map(pulled).collect())
+    }
+
+    /// Runs `change`, given its condition, on the rows that are still held, and tells which those are.
+    async fn change_held(
+        &self,
+        held: &[&Taken],
+        change: impl Fn(&str) -> Statement + Sync,
+    ) -> Answer<Vec<bool>> {
+        let tokens: Vec<(String, i64)> =
+            held.iter().map(|row| (row.delivered_at.lock().clone(), row.id)).collect();
+        let mut kept = transact!(self.databases[0], true, |db| async {
+            let mut kept = Vec::new();
+            for alike in tokens.chunk_by(|a, b| a.0 == b.0) {
+                let ours = sql(format!(
+                    "SELECT id FROM {} @by_id WHERE delivered_at = CAST(? AS @time) AND id IN ? @lock",
+                    self.table
+                ));
+                let ids: Vec<i64> = alike.iter().map(|(_, id)| *id).collect();
+                kept.extend(db.numbers(ours.bind(&*alike[0].0).bind(ids)).await?);
+            }
+            db.change(change("id IN ?").bind(kept.clone())).await.map(|_| kept)
+        })?;
+        kept.sort_unstable();
+        Ok(held.iter().map(|row| kept.binary_search(&row.id).is_ok()).collect())
+    }
+
+    async fn count(&self, db: &mut dyn Connection) -> sqlx::Result<Counts> {
+        let (table, now) = (&self.table, SystemTime::now());
+        let select = sql(format!(
+            "SELECT CAST(kind AS @int), count(*), CAST(min(available_at) AS CHAR(19)) FROM (
+                 SELECT available_at, CASE WHEN queue_name = ? THEN 3 WHEN NOT {FREE} THEN 2
+                                           WHEN available_at > CAST(? AS @time) THEN 1 ELSE 0 END AS kind
+                 FROM {table} WHERE queue_name IN (?, ?) AND {NOT_HANDLED}
+             ) AS sorted GROUP BY kind"
+        ));
+        let [queue, failed] = self.queues.each_ref().map(String::as_str);
+        let select = select.bind(failed).bind(self.expired_before(now)).bind(timestamp(now));
+        let rows = db.rows(select.bind(queue).bind(failed), "iib").await?;
+        let of = |kind: i64| rows.iter().find(|row| row.int(0) == kind);
+        let [ready, delayed, in_flight, failed] =
+            [0, 1, 2, 3].map(|kind| of(kind).map_or(0, |row| row.int(1).unsigned_abs()));
+        let since =
+            |row: &Row| humantime::parse_rfc3339_weak(str::from_utf8(&row.bytes(2)).ok()?).ok();
+        let oldest = of(0).and_then(since).map(|due| now.duration_since(due).unwrap_or_default());
+        Ok(Counts { ready, delayed, in_flight, failed, oldest })
+    }
+}
+
+#[async_trait]
+impl Broker for Messenger {
+    type Receipt = Taken;
+    type Original = ();
+
+    fn room(&self) -> usize {
+        self.room
+    }
+
+    fn size(&self, packet: &Packet) -> usize {
+        text::split(packet, is_text).1.len()
+    }
+
+    fn check_ordering(&self) -> Answer<()> {
+        Err(TransportError::new(
+            "Symfony's workers would take its messages out of turn; use a transport without `layout=symfony`",
+        ))
+    }
+
+    async fn send(&self, batch: &[Outgoing]) -> Answer<Vec<Answer<()>>> {
+        let rows = batch.iter().map(|one| (Shelf::Queue, Some(one.delay), &one.packet));
+        self.put(&rows.collect::<Vec<Insert<'_>>>()).await
+    }
+
+    async fn pull(&self, shelf: Shelf, claim: Claim, _: bool) -> Answer<Vec<Pulled<Self>>> {
+        let database = &self.databases[0];
+        // With one writer, an idle worker only reads, and so never makes another wait.
+        if database.source.dialect.has_one_writer
+            && transact!(database, false, |db| db.number(self.due("id", shelf, "LIMIT 1")))?
+                .is_none()
+        {
+            return Ok(Vec::new());
+        }
+        transact!(database, true, |db| self.claim(db, shelf, claim))
+    }
+
+    async fn touch(&self, held: &[&Taken], _: Duration) -> Answer<Vec<bool>> {
+        let now = timestamp(SystemTime::now());
+        let renewal = |rows: &str| {
+            sql(format!(
+                "UPDATE {} @by_id SET delivered_at = CAST(? AS @time) WHERE {rows}",
+                self.table
+            ))
+            .bind(&*now)
+        };
+        let kept = self.change_held(held, renewal).await?;
+        held.iter()
+            .zip(&kept)
+            .filter(|(_, kept)| **kept)
+            .for_each(|(row, _)| row.delivered_at.lock().clone_from(&now));
+        Ok(kept)
+    }
+
+    async fn store(&self, copies: &[Copy<'_, Self>]) -> Answer<Vec<Answer<()>>> {
+        let rows = copies.iter().map(|copy| match copy.to {
+            Place::Back => (Shelf::Queue, None, copy.packet()),
+            Place::Queue(delay) => (Shelf::Queue, Some(delay), copy.packet()),
+            Place::Failed => (Shelf::Failed, Some(Duration::ZERO), copy.packet()),
+        });
+        self.put(&rows.collect::<Vec<Insert<'_>>>()).await
+    }
+
+    async fn remove(&self, held: &[(&Taken, bool)]) -> Answer<Vec<Answer<bool>>> {
+        let rows: Vec<&Taken> = held.iter().map(|(row, _)| *row).collect();
+        let delete = self.databases[0].source.dialect.delete_from(&self.table);
+        let kept = self.change_held(&rows, |rows| sql(format!("{delete} WHERE {rows}"))).await?;
+        Ok(kept.into_iter().map(Ok).collect())
+    }
+
+    async fn put_back(&self, held: &[&Taken]) -> Answer<Vec<bool>> {
+        self.change_held(held, |rows| {
+            sql(format!("UPDATE {} @by_id SET delivered_at = NULL WHERE {rows}", self.table))
+        })
+        .await
+    }
+
+    fn tells_releases(&self) -> bool {
+        true
+    }
+
+    async fn counts(&self, _: u64) -> Answer<Counts> {
+        transact!(self.databases[0], false, |db| self.count(db))
+    }
+
+    async fn set_up(&self) -> Answer<()> {
+        self.databases[0].set_up(true).await?;
+        self.databases[1].set_up(true).await
+    }
+
+    async fn close(&self) {
+        self.databases[0].close().await;
+        self.databases[1].close().await;
+    }
+}

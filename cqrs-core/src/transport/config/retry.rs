@@ -1,0 +1,88 @@
+//! The options that say how often and when a failure is tried again.
+
+use std::time::Duration;
+
+use super::reader::Reader;
+use super::units::{self, MILLISECONDS, SECONDS};
+
+/// Those of the options that a DSN, or a handler's attribute, has set.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Overrides {
+    max_retries: Option<u32>,
+    delay: Option<Duration>,
+    multiplier: Option<f64>,
+    max_delay: Option<Duration>,
+    jitter: Option<f64>,
+}
+
+impl Overrides {
+    pub(crate) fn read(options: &mut Reader) -> Self {
+        let millis = |text: &str| units::duration(text, MILLISECONDS);
+        Self {
+            max_retries: options.take(&["max_retries", "retry_strategy[max_retries]"], |text| {
+                units::number(text, 0..=u32::MAX)
+            }),
+            delay: options.take(&["retry_delay", "retry_strategy[delay]"], millis),
+            multiplier: options.take(&["retry_multiplier", "retry_strategy[multiplier]"], |text| {
+                units::number(text, 1.0..=1000.0)
+            }),
+            max_delay: options.take(&["retry_max_delay", "retry_strategy[max_delay]"], millis),
+            jitter: options.take(&["retry_jitter", "retry_strategy[jitter]"], |text| {
+                units::number(text, 0.0..=1.0)
+            }),
+        }
+    }
+
+    /// Fails with all that is wrong with the options.
+    pub(crate) fn parse(given: &[(&str, &str)]) -> Result<Self, Vec<String>> {
+        let mut options = Reader::new(
+            given.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect(),
+        );
+        let overrides = Self::read(&mut options);
+        let faults = options.finish();
+        if faults.is_empty() { Ok(overrides) } else { Err(faults) }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Backoff {
+    pub(crate) max_retries: u32,
+    delay: Duration,
+    multiplier: f64,
+    max_delay: Option<Duration>,
+    jitter: f64,
+}
+
+impl Default for Backoff {
+    fn default() -> Self {
+        Self { max_retries: 3, delay: SECONDS, multiplier: 2.0, max_delay: None, jitter: 0.1 }
+    }
+}
+
+impl Backoff {
+    pub(crate) fn with(self, overrides: &Overrides) -> Self {
+        Self {
+            max_retries: overrides.max_retries.unwrap_or(self.max_retries),
+            delay: overrides.delay.unwrap_or(self.delay),
+            multiplier: overrides.multiplier.unwrap_or(self.multiplier),
+            max_delay: overrides.max_delay.or(self.max_delay),
+            jitter: overrides.jitter.unwrap_or(self.jitter),
+        }
+    }
+
+    /// The wait after the `failures`-th failure.
+    pub(crate) fn delay(&self, failures: u32) -> Duration {
+        let ceiling: f64 = match self.max_delay {
+            Some(Duration::ZERO) => units::LONGEST,
+            Some(ceiling) => ceiling,
+            None => self.delay.max(3600 * SECONDS),
+        }
+        .as_secs_f64();
+        let growth = self.multiplier.powf(f64::from(failures.saturating_sub(1))).min(f64::MAX);
+        let plain = (self.delay.as_secs_f64() * growth).min(ceiling);
+        // Drawn below the ceiling, not cut at it, so that messages at the ceiling stay spread out.
+        let (least, most): (f64, f64) =
+            (plain * (1.0 - self.jitter), (plain * (1.0 + self.jitter)).min(ceiling));
+        Duration::from_secs_f64(least + (most - least) * fastrand::f64())
+    }
+}

@@ -1,0 +1,167 @@
+//! Picks the back end for a DSN. Nothing connects until it is first used.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::endpoint::{Backend, Endpoint};
+use crate::transport::backends::memory::Memory;
+use crate::transport::config::dsn::Dsn;
+use crate::transport::config::reader::Reader;
+use crate::transport::config::schemes;
+use crate::transport::shared_state::local_file::LocalBoard;
+use crate::transport::{Factory, Queue, Serializer, Settings, TransportOptions};
+
+/// The app's pools, by the names that `doctrine://` gives them.
+#[derive(Clone, Default)]
+pub(crate) struct Pools(#[cfg(feature = "_sql")] pub(crate) BTreeMap<String, crate::db::Source>);
+
+/// What all of an app's transports can draw on.
+#[derive(Default)]
+pub(crate) struct Surroundings {
+    pub(crate) pools: Pools,
+    pub(crate) has_database: bool,
+    /// By scheme. They beat the built-in back ends, so that a new one of those breaks no program.
+    pub(crate) factories: BTreeMap<String, Factory>,
+    pub(crate) defaults: TransportOptions,
+}
+
+/// What a transport is made from. Options are read from the defaults, the DSN and `overrides`, and the
+/// last wins.
+pub(crate) struct Recipe<'a> {
+    name: &'a str,
+    dsn: &'a str,
+    surroundings: &'a Surroundings,
+    pub(crate) overrides: TransportOptions,
+    pub(crate) serializer: Option<Arc<dyn Serializer>>,
+}
+
+impl<'a> Recipe<'a> {
+    pub(crate) fn new(name: &'a str, dsn: &'a str, surroundings: &'a Surroundings) -> Self {
+        Self { name, dsn, surroundings, overrides: TransportOptions::new(), serializer: None }
+    }
+
+    fn read(&self) -> Result<(Dsn, Settings, Reader), Vec<String>> {
+        let dsn = Dsn::parse(self.dsn).map_err(|fault| vec![fault])?;
+        let own = dsn.options().map_err(|fault| vec![fault])?;
+        let mut options =
+            Reader::new([&self.surroundings.defaults.0[..], &own, &self.overrides.0].concat());
+        let mut settings = Settings::read(self.name, &mut options);
+        settings.serializer = self.serializer.clone();
+        Ok((dsn, settings, options))
+    }
+
+    /// Fails with all that is wrong with the DSN and the options.
+    pub(crate) fn open(&self) -> Result<Endpoint, Vec<String>> {
+        let (dsn, mut settings, mut options) = self.read()?;
+        let factories = &self.surroundings.factories;
+        let backend = match factories.get(&dsn.scheme) {
+            Some(factory) => factory.open(&dsn, &settings, &mut options).map(Some),
+            None => {
+                let scheme = schemes::built_in(&dsn.scheme, factories.keys().map(String::as_str));
+                self.built_in(
+                    scheme.map_err(|fault| vec![fault])?,
+                    &dsn,
+                    &mut settings,
+                    &mut options,
+                )
+            }
+        };
+        match backend {
+            Ok(backend) => {
+                let warnings = options.take_warnings();
+                let endpoint =
+                    self.endpoint(dsn.redacted(), settings, backend, options.finish())?;
+                Ok(Endpoint { warnings, ..endpoint })
+            }
+            // It may have failed before it took its options, so none counts as unknown.
+            Err(fault) => Err([vec![fault], options.abandon()].concat()),
+        }
+    }
+
+    #[cfg_attr(not(feature = "_text"), expect(unused_variables))]
+    fn built_in(
+        &self,
+        scheme: &str,
+        dsn: &Dsn,
+        settings: &mut Settings,
+        options: &mut Reader,
+    ) -> Result<Option<Backend>, String> {
+        match scheme {
+            #[cfg(feature = "_sql")]
+            "sqlite" | "postgres" | "mysql" | "doctrine" => crate::transport::sql::open(
+                scheme,
+                dsn,
+                &self.surroundings.pools,
+                settings,
+                options,
+            )
+            .map(Some),
+            #[cfg(feature = "redis")]
+            "redis" => crate::transport::backends::redis::open(dsn, settings, options).map(Some),
+            #[cfg(feature = "amqp")]
+            "amqp" => crate::transport::backends::amqp::open(dsn, settings, options).map(Some),
+            #[cfg(feature = "beanstalkd")]
+            "beanstalkd" => {
+                crate::transport::backends::beanstalkd::open(dsn, settings, options).map(Some)
+            }
+            #[cfg(feature = "sqs")]
+            "sqs" => crate::transport::backends::sqs::open(
+                dsn,
+                self.surroundings.has_database,
+                settings,
+                options,
+            )
+            .map(Some),
+            other => {
+                // Without effect here, but a DSN can then change its scheme and keep its options.
+                options.ignore(&["serialize", "table_name"]);
+                Ok((other == "in-memory").then(in_memory))
+            }
+        }
+    }
+
+    /// Like [`open`](Self::open), but in memory whatever the DSN says, and without a rate limit. For tests.
+    pub(crate) fn open_in_memory(&self) -> Result<Endpoint, Vec<String>> {
+        let (dsn, mut settings, options) = self.read()?;
+        settings.rate_limit = None;
+        let backend = (dsn.scheme != "sync").then(in_memory);
+        let shown = if backend.is_some() { "in-memory://" } else { "sync://" };
+        self.endpoint(shown.to_owned(), settings, backend, options.abandon())
+    }
+
+    fn endpoint(
+        &self,
+        shown: String,
+        settings: Settings,
+        backend: Option<Backend>,
+        faults: Vec<String>,
+    ) -> Result<Endpoint, Vec<String>> {
+        if !faults.is_empty() {
+            return Err(faults);
+        }
+        let name: Arc<str> = self.name.into();
+        let open = |Backend { transport, mut details }: Backend| {
+            details.lacks_board = details.board.is_none();
+            details.board.get_or_insert_with(|| match transport.does_io() {
+                true => Arc::new(LocalBoard::new()),
+                false => Arc::new(Memory::default()),
+            });
+            (Some(Arc::new(Queue::new(Arc::clone(&name), settings, transport))), details)
+        };
+        let (queue, details) = backend.map(open).unwrap_or_default();
+        Ok(Endpoint {
+            name,
+            shown,
+            queue,
+            details,
+            is_consumed: true,
+            holds_failures: false,
+            warnings: Vec::new(),
+        })
+    }
+}
+
+fn in_memory() -> Backend {
+    let memory: Arc<Memory> = Arc::default();
+    Backend::new(Arc::clone(&memory) as _).with_board(memory)
+}

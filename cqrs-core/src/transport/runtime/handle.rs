@@ -1,0 +1,89 @@
+//! A transport as the app hands it out: each call runs where the toolkit's own do.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::transport::{
+    Claim, Counts, Delivery, Headers, Lease, Outgoing, Packet, Position, Queue, Shelf, Transport,
+    TransportError, Verdict,
+};
+
+type Answer<T> = Result<T, TransportError>;
+
+pub(crate) struct Handle(pub(crate) Arc<Queue>);
+
+#[async_trait]
+impl Transport for Handle {
+    fn check(&self, message: &Outgoing) -> Answer<()> {
+        self.0.backend.check(message)
+    }
+
+    fn check_ordering(&self) -> Answer<()> {
+        self.0.backend.check_ordering()
+    }
+
+    async fn send(&self, batch: &[Outgoing]) -> Answer<()> {
+        self.0.write(batch.to_vec()).await
+    }
+
+    async fn receive(&self, claim: Claim) -> Answer<Vec<Delivery>> {
+        self.0.call(|backend| async move { backend.receive(claim).await }).await
+    }
+
+    async fn renew(&self, leases: &[Lease], length: Duration) -> Answer<Vec<bool>> {
+        let leases = leases.to_vec();
+        self.0.call(|backend| async move { backend.renew(&leases, length).await }).await
+    }
+
+    async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
+        let batch = batch.to_vec();
+        self.0.call(|backend| async move { backend.settle(&batch).await }).await
+    }
+
+    async fn is_empty(&self) -> Answer<bool> {
+        self.0.call(|backend| async move { backend.is_empty().await }).await
+    }
+
+    async fn counts(&self) -> Answer<Counts> {
+        self.0.call(|backend| async move { backend.counts().await }).await
+    }
+
+    async fn browse(
+        &self,
+        shelf: Shelf,
+        from: Option<&Position>,
+        most: usize,
+    ) -> Answer<Vec<(Position, Headers)>> {
+        let from = from.cloned();
+        self.0.call(|backend| async move { backend.browse(shelf, from.as_ref(), most).await }).await
+    }
+
+    async fn peek(&self, shelf: Shelf, at: &Position) -> Answer<Option<Packet>> {
+        let at = at.clone();
+        self.0.call(|backend| async move { backend.peek(shelf, &at).await }).await
+    }
+
+    async fn take(
+        &self,
+        shelf: Shelf,
+        wanted: &[Position],
+        lease: Duration,
+    ) -> Answer<Vec<Delivery>> {
+        let wanted = wanted.to_vec();
+        self.0.call(|backend| async move { backend.take(shelf, &wanted, lease).await }).await
+    }
+
+    async fn set_up(&self) -> Answer<()> {
+        self.0.call(|backend| async move { backend.set_up().await }).await
+    }
+
+    async fn close(&self) {
+        self.0.close().await;
+    }
+
+    fn does_io(&self) -> bool {
+        self.0.backend.does_io()
+    }
+}

@@ -1,0 +1,161 @@
+//! A back end as the rest of the crate uses it.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, mpsc, oneshot};
+
+use super::io;
+use super::io::interrupted;
+use crate::message::{BusError, ErrorKind};
+use crate::transport::{Outgoing, Settings, Transport, TransportError, TransportErrorKind};
+
+/// The most dispatches that share one round trip.
+const MOST_SENDERS: usize = 1024;
+
+type Request = (Vec<Outgoing>, oneshot::Sender<Result<(), TransportError>>);
+
+/// A named back end with its settings. It groups concurrent sends, and wakes local workers.
+pub(crate) struct Queue {
+    pub(crate) name: Arc<str>,
+    pub(crate) settings: Settings,
+    pub(crate) backend: Arc<dyn Transport>,
+    arrivals: AtomicU64,
+    listeners: Mutex<Vec<Weak<Notify>>>,
+    writer: OnceLock<mpsc::UnboundedSender<Request>>,
+}
+
+impl Queue {
+    pub(crate) fn new(name: Arc<str>, settings: Settings, backend: Arc<dyn Transport>) -> Self {
+        Self {
+            name,
+            settings,
+            backend,
+            arrivals: AtomicU64::new(0),
+            listeners: Mutex::default(),
+            writer: OnceLock::new(),
+        }
+    }
+
+    /// A queue that no DSN describes, and so has the default settings.
+    #[cfg(feature = "_sql")]
+    pub(crate) fn internal(name: &str, backend: Arc<dyn Transport>) -> Self {
+        let settings =
+            Settings::read(name, &mut crate::transport::config::reader::Reader::new(Vec::new()));
+        Self::new(name.into(), settings, backend)
+    }
+
+    /// Returns once the back end has durably taken the batch.
+    pub(crate) async fn send(&self, batch: Vec<Outgoing>) -> Result<(), BusError> {
+        self.write(batch).await.map_err(|error| self.send_failed(error))
+    }
+
+    /// Like [`send`](Self::send), with the back end's own error.
+    pub(crate) async fn write(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
+        self.hand_over(batch).await.inspect(|()| self.announce())
+    }
+
+    pub(crate) fn send_failed(&self, error: TransportError) -> BusError {
+        let what = match error.kind() {
+            TransportErrorKind::UnknownOutcome => "may have taken the message (outcome unknown)",
+            _ => "did not take the message",
+        };
+        self.failed(what, error)
+    }
+
+    async fn hand_over(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
+        if !self.backend.does_io() {
+            return self.backend.send(&batch).await;
+        }
+        let writer = match self.writer.get() {
+            Some(writer) => writer,
+            None => {
+                let runtime = io::runtime()?;
+                self.writer.get_or_init(|| {
+                    let (writer, requests) = mpsc::unbounded_channel();
+                    runtime.spawn(write_in_groups(Arc::clone(&self.backend), requests));
+                    writer
+                })
+            }
+        };
+        let (reply, outcome) = oneshot::channel();
+        writer.send((batch, reply)).map_err(|_| interrupted())?;
+        outcome.await.map_err(|_| interrupted())?
+    }
+
+    /// The runtime on which calls to this back end belong.
+    pub(crate) fn runtime(&self) -> Result<Handle, TransportError> {
+        if self.backend.does_io() {
+            io::runtime()
+        } else {
+            Handle::try_current().map_err(TransportError::new)
+        }
+    }
+
+    /// Makes one call to the back end, which runs to its end even if this future is dropped.
+    pub(crate) async fn call<T, F>(
+        &self,
+        call: impl FnOnce(Arc<dyn Transport>) -> F,
+    ) -> Result<T, TransportError>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, TransportError>> + Send + 'static,
+    {
+        let call = call(Arc::clone(&self.backend));
+        self.runtime()?.spawn(call).await.map_err(|_| interrupted())?
+    }
+
+    pub(crate) async fn close(&self) {
+        let _ = self.call(|backend| io::close(async move { backend.close().await })).await;
+    }
+
+    /// Changes whenever this process puts something into the queue.
+    pub(crate) fn arrivals(&self) -> u64 {
+        self.arrivals.load(Ordering::Acquire)
+    }
+
+    /// Wakes `worker` at each such change, for as long as it exists.
+    pub(crate) fn listen(&self, worker: &Arc<Notify>) {
+        self.listeners.lock().push(Arc::downgrade(worker));
+    }
+
+    pub(crate) fn announce(&self) {
+        self.arrivals.fetch_add(1, Ordering::Release);
+        self.listeners
+            .lock()
+            .retain(|worker| worker.upgrade().inspect(|worker| worker.notify_one()).is_some());
+    }
+
+    pub(crate) fn failed(&self, what: &str, error: TransportError) -> BusError {
+        BusError::caused(ErrorKind::Transport, format!("transport `{}` {what}", self.name), error)
+    }
+}
+
+/// Whatever arrives during one round trip shares the next, so nobody waits on a timer.
+async fn write_in_groups(
+    backend: Arc<dyn Transport>,
+    mut requests: mpsc::UnboundedReceiver<Request>,
+) {
+    let mut group = Vec::new();
+    while requests.recv_many(&mut group, MOST_SENDERS).await > 0 {
+        let sizes: Vec<usize> = group.iter().map(|(own, _)| own.len()).collect();
+        let batch: Vec<Outgoing> = group.iter_mut().flat_map(|(own, _)| own.drain(..)).collect();
+        let outcome = backend.send(&batch).await;
+        let is_shared = group.len() > 1;
+        let mut start = 0;
+        for ((_, reply), size) in group.drain(..).zip(sizes) {
+            let part = start..start + size;
+            let _ = reply.send(match &outcome {
+                Ok(()) => Ok(()),
+                // One sender's bad message must not fail the others that shared its round trip.
+                Err(error) if is_shared && error.refuses_whole_batch() => {
+                    backend.send(&batch[part]).await
+                }
+                Err(error) => error.for_part(part),
+            });
+            start += size;
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! TODO
+
+pub(crate) mod local_file;
+pub(crate) mod store;
