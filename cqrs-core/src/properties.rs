@@ -61,7 +61,7 @@ fn any_text_is_a_bounded_duration_size_or_rate_or_a_printable_error() {
             6,
         );
         let outcomes = [
-            units::duration(&text, units::SECONDS).map(|time| time <= units::LONGEST),
+            units::duration(&text, units::SECONDS).map(|time| time <= units::MAX_DURATION),
             units::size(&text).map(|bytes| bytes > 0),
             units::rate(&text).map(|rate| rate.count > 0 && !rate.period.is_zero()),
         ];
@@ -74,7 +74,7 @@ fn any_text_is_a_bounded_duration_size_or_rate_or_a_printable_error() {
 }
 
 fn open(dsn: &str) -> Result<transport::Endpoint, Vec<String>> {
-    transport::Recipe::new("async", dsn, &transport::Surroundings::default()).open()
+    transport::TransportBuilder::new("async", dsn, &transport::BuildContext::default()).open()
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
         let dsn = format!("{scheme}me:{password}@host{rest}");
         let shown = open(&dsn)
             .inspect(|_| opened += 1)
-            .map_or_else(|faults| faults.concat(), |endpoint| endpoint.shown);
+            .map_or_else(|faults| faults.concat(), |endpoint| endpoint.redacted_dsn);
         assert!(
             !shown.is_empty() && !shown.contains("hunter") && !shown.contains(char::is_control),
             "{dsn:?} gave {shown:?}"
@@ -127,7 +127,7 @@ fn an_escaped_option_reads_back() {
             .queue
             .unwrap();
         assert_eq!(
-            (&queue.settings.queue_name, queue.settings.backoff.max_retries),
+            (&queue.settings.queue_name, queue.settings.retry_policy.max_retries),
             (&name, retries)
         );
     });

@@ -70,7 +70,7 @@ pub(crate) async fn retry(app: &AppInner, records: &[FailedMessage]) -> Result<u
                 (one.lease.clone(), verdict)
             };
             sent += settle(store, taken.iter().map(again).collect()).await?;
-            home.announce();
+            home.notify_workers();
             continue;
         }
         let copy = |Delivery { packet, .. }: &Delivery| {

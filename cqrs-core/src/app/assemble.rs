@@ -26,7 +26,7 @@ use crate::middleware::OwnValidation;
 use crate::registry::services::Services;
 use crate::registry::{HandlerSpec, Site, TypeMap};
 use crate::telemetry::Profiler;
-use crate::transport::{Overrides, Surroundings, TransportOptions, units};
+use crate::transport::{BuildContext, RetryOverrides, TransportOptions, units};
 use crate::worker::RetryStrategies;
 
 /// `site` is the call that ends the builder.
@@ -57,7 +57,7 @@ pub(super) fn assemble(
     let routes = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
     let wanted = wanted(&builder.routes, &catalog, &routes);
     let failure_transport = builder.failure_transport.iter().map(|name| name.value.as_str());
-    let surroundings = Surroundings {
+    let build_context = BuildContext {
         pools: plan.pools.clone(),
         has_database: plan.has_database(),
         factories: backends::factories(&builder.factories, &mut faults),
@@ -65,7 +65,7 @@ pub(super) fn assemble(
             .fold(TransportOptions::new(), TransportOptions::failure_transport),
     };
     let given = Given {
-        surroundings: &surroundings,
+        build_context: &build_context,
         serializers: &builder.serializers,
         dsns: &builder.dsns,
         options: &builder.options,
@@ -258,7 +258,7 @@ fn handler(
     faults: &mut Faults,
 ) -> Arc<Handler> {
     let mut fault = |why: &String| faults.add(spec.site, format!("`{}`: {why}", spec.name));
-    let retry = Overrides::parse(spec.options.retry)
+    let retry = RetryOverrides::parse(spec.options.retry)
         .inspect_err(|all| all.iter().for_each(&mut fault))
         .unwrap_or_default();
     let batch = spec.options.batch.map(|(size, wait)| {

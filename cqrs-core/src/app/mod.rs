@@ -35,7 +35,7 @@ use crate::bus::{AppRef, BusRef, CommandBus, EventBus, QueryBus};
 use crate::message::{BusError, MessageKind};
 use crate::schedule::{Schedule, ScheduleStatus};
 use crate::sourcing::EventStore;
-use crate::transport::{Handle, Queue, Transport};
+use crate::transport::{Queue, Transport, TransportHandle};
 use crate::worker::{RetryStrategies, Worker};
 
 /// Handlers, services, middleware and transports, wired together. Clones are the same app.
@@ -118,7 +118,7 @@ impl App {
 
     /// The transport of that name, for moving raw packets. `None` for an unknown name and for `sync://`.
     pub fn transport(&self, name: &str) -> Option<Arc<dyn Transport>> {
-        Some(Arc::new(Handle(self.inner.transport(name)?.queue.clone()?)))
+        Some(Arc::new(TransportHandle(self.inner.transport(name)?.queue.clone()?)))
     }
 
     /// Closes the toolkit's own connections, as before the program ends. A later use opens new ones.

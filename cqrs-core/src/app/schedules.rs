@@ -36,7 +36,7 @@ pub(super) fn assemble(
         for warning in timing.warnings {
             faults.warn(spec.site, format!("`{}`: {warning}", spec.name));
         }
-        let board = board.get_or_insert_with(|| SharedState::of_its_own(is_rehearsal)).clone();
+        let board = board.get_or_insert_with(|| SharedState::standalone(is_rehearsal)).clone();
         Some(Arc::new(Schedule {
             function,
             sends,

@@ -106,7 +106,7 @@ impl Plan {
         let first = || {
             let all = transports
                 .iter()
-                .filter_map(|one| Some((one.shared_state()?, one.details.lacks_board)));
+                .filter_map(|one| Some((one.shared_state()?, one.capabilities.lacks_shared_state)));
             all.min_by_key(|(board, is_local)| (!board.does_io, *is_local)).map(|(board, _)| board)
         };
         let board = chosen.and_then(Endpoint::shared_state).or_else(first);

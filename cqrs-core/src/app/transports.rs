@@ -10,7 +10,7 @@ use super::error::Faults;
 use crate::bus::LOG;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
-use crate::transport::{Endpoint, LOCAL_FILE, Recipe, Surroundings, TransportOptions};
+use crate::transport::{BuildContext, Endpoint, LOCAL_FILE, TransportBuilder, TransportOptions};
 
 const VARIABLE: &str = "CQRS_TRANSPORT";
 
@@ -28,7 +28,7 @@ pub(super) struct Given<'a> {
     pub(super) dsns: &'a [At<(String, String)>],
     pub(super) options: &'a [At<(String, TransportOptions)>],
     pub(super) serializers: &'a [At<Serializing>],
-    pub(super) surroundings: &'a Surroundings,
+    pub(super) build_context: &'a BuildContext,
     /// In an app for tests, the DSN that replaces the environment.
     pub(super) rehearsal: Option<&'static str>,
 }
@@ -153,7 +153,7 @@ impl Opener<'_> {
                 value.to_str().ok_or_else(|| format!("cannot be read: `{source}` is not UTF-8"))?;
             return Ok((dsn.to_owned(), Some(source.clone())));
         }
-        if self.given.surroundings.has_database {
+        if self.given.build_context.has_database {
             return Ok(("doctrine://default".to_owned(), None));
         }
         let mut named = self.named_by_environment();
@@ -187,15 +187,21 @@ impl Opener<'_> {
             Err(why) => return faults.add(want.site, format!("transport `{shown}` {why}")),
         };
         let sets = self.given.options.iter().filter(|set| set.value.0 == want.name);
-        let mut recipe = Recipe::new(&want.name, &dsn, self.given.surroundings);
-        recipe.overrides = TransportOptions(sets.flat_map(|set| set.value.1.0.clone()).collect());
+        let mut transport_builder =
+            TransportBuilder::new(&want.name, &dsn, self.given.build_context);
+        transport_builder.overrides =
+            TransportOptions(sets.flat_map(|set| set.value.1.0.clone()).collect());
         let serializer = |name: Option<&str>| {
             self.given.serializers.iter().rfind(|given| given.value.0.as_deref() == name)
         };
-        recipe.serializer = serializer(Some(&want.name))
+        transport_builder.serializer = serializer(Some(&want.name))
             .or(serializer(None))
             .map(|given| Arc::clone(&given.value.1));
-        match if self.given.rehearsal.is_some() { recipe.open_in_memory() } else { recipe.open() } {
+        match if self.given.rehearsal.is_some() {
+            transport_builder.open_in_memory()
+        } else {
+            transport_builder.open()
+        } {
             Ok(endpoint) => self.opened.push((endpoint, want)),
             Err(all) => {
                 let source =
@@ -225,7 +231,7 @@ impl Opener<'_> {
             self.open(Wanted { name: name.clone(), site, is_ours: true }, faults);
             let why_not = |store: &Endpoint| match store.queue {
                 None => Some("which is `sync://`; name one with a queue"),
-                Some(_) => store.details.drops_messages,
+                Some(_) => store.capabilities.drops_messages,
             };
             let store = self.opened.iter().find(|(store, _)| *store.name == name);
             if let Some(why) = store.and_then(|(store, _)| why_not(store)) {
@@ -253,10 +259,10 @@ impl Opener<'_> {
             );
         }
         for (at, (endpoint, want)) in self.opened.iter().enumerate() {
-            let is_ours = |identity: &String| endpoint.details.identities.contains(identity);
+            let is_ours = |identity: &String| endpoint.capabilities.identities.contains(identity);
             if let Some((twin, _)) = self.opened[..at]
                 .iter()
-                .find(|(other, _)| other.details.identities.iter().any(is_ours))
+                .find(|(other, _)| other.capabilities.identities.iter().any(is_ours))
             {
                 let text = format!(
                     "transports `{}` and `{}` are the very same queue, and would take each other's messages; give each its own `queue_name`",

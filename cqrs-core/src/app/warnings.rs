@@ -47,8 +47,9 @@ pub(super) fn foreseen(app: &AppInner, catalog: &Catalog, build: Site) -> Vec<Fa
 
     let keeper =
         app.shared_state.as_ref().and_then(|board| app.transport(board.transport.as_deref()?));
-    let is_in_file = keeper
-        .is_some_and(|it| it.details.lacks_board && it.shared_state().is_some_and(|it| it.does_io));
+    let is_in_file = keeper.is_some_and(|it| {
+        it.capabilities.lacks_shared_state && it.shared_state().is_some_and(|it| it.does_io)
+    });
     let is_used = !catalog.schedules.is_empty()
         || queues().any(|queue| queue.settings.rate_limit.is_some())
         || catalog.ours().filter_map(|known| known.ty.wire()).any(|wire| wire.unique.is_some());

@@ -188,9 +188,9 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
         ));
     }
     if !arguments.quiet && !names.is_empty() {
-        let each = names
-            .iter()
-            .filter_map(|name| Some(format!("`{name}` ({})", app.inner.transport(name)?.shown)));
+        let each = names.iter().filter_map(|name| {
+            Some(format!("`{name}` ({})", app.inner.transport(name)?.redacted_dsn))
+        });
         remark(&format!("Taking messages from {}.", each.collect::<Vec<String>>().join(", ")));
     }
     let report = worker.run().await?;
@@ -245,8 +245,8 @@ fn transports(app: &App, arguments: &Arguments) -> Result<Vec<Arc<Queue>>, Exit>
     }
     let is_named = |queue: &&str| arguments.queues.iter().any(|name| name == queue);
     chosen.retain(|one| arguments.queues.is_empty() || one.queue_names().iter().any(is_named));
-    for choice in chosen.iter().filter_map(|transport| transport.details.queues.as_ref()) {
-        choice.narrow(&arguments.queues);
+    for choice in chosen.iter().filter_map(|transport| transport.capabilities.queues.as_ref()) {
+        choice.select(&arguments.queues);
     }
     Ok(chosen.iter().filter_map(|transport| transport.queue.clone()).collect())
 }

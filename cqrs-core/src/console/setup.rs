@@ -76,7 +76,7 @@ mod sql {
             let purpose = |database: &Arc<Database>| {
                 (format!("transport `{}`", transport.name), Arc::clone(database))
             };
-            transport.details.databases.iter().map(purpose)
+            transport.capabilities.databases.iter().map(purpose)
         });
         each.collect()
     }

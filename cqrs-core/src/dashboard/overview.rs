@@ -109,7 +109,7 @@ pub(super) async fn show(State(site): State<Arc<Site>>) -> Json<Value> {
         let mut samples = site.sampler.samples.lock().await;
         samples.refresh(&app.inner).await;
         let each = backlog::transports(&app.inner).map(|it| {
-            json!({ "name": &*it.name, "dsn": it.shown, "holds_failures": it.holds_failures, "count": samples.latest.get(&*it.name) })
+            json!({ "name": &*it.name, "dsn": it.redacted_dsn, "holds_failures": it.holds_failures, "count": samples.latest.get(&*it.name) })
         });
         (each.collect::<Vec<Value>>(), json!(samples.history))
     };

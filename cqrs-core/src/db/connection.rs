@@ -16,7 +16,7 @@ pub trait Connection: Send {
     async fn script(&mut self, text: &str) -> sqlx::Result<()>;
 
     /// Whether a query without parameters gives a row. It takes one round trip, so it is safe behind a pooler.
-    async fn holds(&mut self, query: &'static str) -> sqlx::Result<bool>;
+    async fn has_row(&mut self, query: &'static str) -> sqlx::Result<bool>;
 
     /// Whether it keeps statements prepared. If not, each takes two round trips, and outside a
     /// transaction a pooler may send the second to a server that has prepared another client's statement.
@@ -136,7 +136,7 @@ macro_rules! driver {
                     self.execute(AssertSqlSafe(text.to_owned())).await.map(drop)
                 }
 
-                async fn holds(&mut self, query: &'static str) -> sqlx::Result<bool> {
+                async fn has_row(&mut self, query: &'static str) -> sqlx::Result<bool> {
                     Ok(!self.fetch_all(query).await?.is_empty())
                 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
-use super::{Connection, Schema, Source, Turn};
+use super::{Connection, FairPermit, Schema, Source};
 use crate::transport::{TransportError, TransportErrorKind};
 
 /// A server that has not answered for this long is taken to be gone.
@@ -36,18 +36,18 @@ pub(crate) struct Database {
 /// [`Database::close`] waits until this is dropped.
 pub(crate) type InUse = watch::Receiver<()>;
 
-/// What a session is for. `true` and `false` stand for `Writes` and `Reads`.
+/// What a session is for. `true` and `false` stand for `Write` and `Read`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Work {
-    Reads,
-    Writes,
+pub(crate) enum Access {
+    Read,
+    Write,
     /// A single statement, which is its own transaction.
-    OneWrite,
+    SingleWrite,
 }
 
-impl From<bool> for Work {
+impl From<bool> for Access {
     fn from(writes: bool) -> Self {
-        if writes { Self::Writes } else { Self::Reads }
+        if writes { Self::Write } else { Self::Read }
     }
 }
 
@@ -55,12 +55,12 @@ impl From<bool> for Work {
 pub(crate) struct Session<'a> {
     pub(crate) connection: Box<dyn Connection>,
     is_open: bool,
-    _turn: Option<Turn>,
+    _turn: Option<FairPermit>,
     _permit: Option<SemaphorePermit<'a>>,
     _in_use: InUse,
 }
 
-/// Runs `$work` in a transaction, again if that meets a deadlock. `$kind` gives a [`Work`].
+/// Runs `$work` in a transaction, again if that meets a deadlock. `$kind` gives a [`Access`].
 macro_rules! transact {
     ($database:expr, $kind:expr, |$connection:ident| $work:expr) => {{
         let (database, mut tries): (&$crate::db::Database, u32) = (&$database, 0);
@@ -183,15 +183,16 @@ impl Database {
         }
     }
 
-    pub(crate) async fn begin(&self, work: Work) -> Result<Session<'_>, TransportError> {
+    pub(crate) async fn begin(&self, work: Access) -> Result<Session<'_>, TransportError> {
         self.check().await?;
         let failed = |error| self.failed(error).with_kind(TransportErrorKind::Transient);
         self.open(work).await.map_err(failed)
     }
 
-    async fn open(&self, work: Work) -> sqlx::Result<Session<'_>> {
+    async fn open(&self, work: Access) -> sqlx::Result<Session<'_>> {
         let (dialect, in_use) = (self.source.dialect, self.in_use());
-        let turn = if work == Work::Reads { None } else { self.source.pass_door().await? };
+        let turn =
+            if work == Access::Read { None } else { self.source.acquire_write_lock().await? };
         let permit = self.permits.acquire().await.ok();
         loop {
             let (kept, used_at) = self.idle.lock().pop().unzip();
@@ -201,10 +202,10 @@ impl Database {
                 None => self.within_time((self.source.connect)()).await?,
             };
             let is_open = match work {
-                Work::Reads => !dialect.has_one_writer,
-                Work::Writes => true,
+                Access::Read => !dialect.has_one_writer,
+                Access::Write => true,
                 // On MySQL, a pool's set-up may have switched autocommit off.
-                Work::OneWrite => dialect.is_mysql || !connection.keeps_statements(),
+                Access::SingleWrite => dialect.is_mysql || !connection.keeps_statements(),
             };
             let begun = if is_open {
                 self.within_time(connection.script(dialect.begin_own)).await

@@ -27,7 +27,7 @@ pub use source::Source;
 
 pub(crate) use chunks::{chunks, count_fitting};
 pub(crate) use connection::Cells;
-pub(crate) use database::{Database, Work, is_cut_off, transact};
+pub(crate) use database::{Access, Database, is_cut_off, transact};
 pub(crate) use dialect::Dialect;
 #[cfg(feature = "mysql")]
 pub(crate) use drivers::mysql;
@@ -38,5 +38,5 @@ pub(crate) use drivers::sqlite::{self, default_pool};
 pub(crate) use layout::Layout;
 pub(crate) use purge::purge;
 pub(crate) use schema::Schema;
-pub(crate) use semaphore::{Gate, Turn};
+pub(crate) use semaphore::{FairPermit, FairSemaphore};
 pub(crate) use statement::{Row, Statement, Value, joined, millis, sql};

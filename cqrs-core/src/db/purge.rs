@@ -1,6 +1,6 @@
 //! Deletes expired rows from the inbox and from the table of shared state.
 
-use super::{Database, Statement, sql, transact};
+use super::{Access, Database, Statement, sql, transact};
 use crate::transport::TransportError;
 
 const MOST_PURGED: usize = 500;
@@ -12,8 +12,8 @@ pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), Transp
             "SELECT name FROM {table} @by_due WHERE expires_at <= @now ORDER BY expires_at LIMIT {MOST_PURGED} {lock}"
         ))
     };
-    while !transact!(database, false, |db| db.rows(expired(""), "b"))?.is_empty() {
-        let purged = transact!(database, true, |db| async {
+    while !transact!(database, Access::Read, |db| db.rows(expired(""), "b"))?.is_empty() {
+        let purged = transact!(database, Access::Write, |db| async {
             let rows = db.rows(expired("@skip"), "b").await?;
             let Some(last) = rows.last() else { return Ok(0) };
             // Padded, so that it is one prepared statement.

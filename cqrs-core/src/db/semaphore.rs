@@ -9,21 +9,21 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-pub(crate) struct Gate {
+pub(crate) struct FairSemaphore {
     places: Arc<Semaphore>,
     turns: AtomicU64,
 }
 
-pub(crate) type Turn = OwnedSemaphorePermit;
+pub(crate) type FairPermit = OwnedSemaphorePermit;
 
-impl Gate {
+impl FairSemaphore {
     pub(crate) fn new(places: usize) -> Self {
         Self { places: Arc::new(Semaphore::new(places)), turns: AtomicU64::new(0) }
     }
 
     /// The process's one gate for the writers of a SQLite file, whose own waiting is not fair.
     pub(crate) fn of_file(identity: &str) -> Arc<Self> {
-        static GATES: Mutex<BTreeMap<String, Weak<Gate>>> = Mutex::new(BTreeMap::new());
+        static GATES: Mutex<BTreeMap<String, Weak<FairSemaphore>>> = Mutex::new(BTreeMap::new());
         let mut gates = GATES.lock();
         gates.retain(|_, gate| gate.strong_count() > 0);
         let gate =
@@ -33,7 +33,7 @@ impl Gate {
     }
 
     /// Waits for as long as the line moves. `None` if it has stood still for `patience`.
-    pub(crate) async fn enter(&self, patience: Duration) -> Option<Turn> {
+    pub(crate) async fn acquire(&self, patience: Duration) -> Option<FairPermit> {
         let mut waiting = pin!(Arc::clone(&self.places).acquire_owned());
         loop {
             let before = self.turns.load(Ordering::Relaxed);

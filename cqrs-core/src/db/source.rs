@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
-use super::{Connection, Dialect, Gate, Turn};
+use super::{Connection, Dialect, FairPermit, FairSemaphore};
 use crate::message::text::printable;
 
 pub(crate) type Connect =
@@ -31,7 +31,7 @@ pub struct Source {
     /// The setting that the app's pool lacks, if its options show that its commits do not wait for the disk.
     pub(crate) missing_sync: Option<&'static str>,
     /// With one writer: the gate that each of this process's passes, and how long it waits there.
-    pub(crate) door: Option<(Arc<Gate>, Duration)>,
+    pub(crate) write_lock: Option<(Arc<FairSemaphore>, Duration)>,
 }
 
 impl Source {
@@ -49,14 +49,14 @@ impl Source {
         self.connect_to_read.as_ref().unwrap_or(&self.connect)().await
     }
 
-    pub(crate) async fn pass_door(&self) -> sqlx::Result<Option<Turn>> {
-        let Some((gate, patience)) = &self.door else { return Ok(None) };
+    pub(crate) async fn acquire_write_lock(&self) -> sqlx::Result<Option<FairPermit>> {
+        let Some((gate, patience)) = &self.write_lock else { return Ok(None) };
         let stuck = || {
             io::Error::new(
                 io::ErrorKind::TimedOut,
                 format!("a unit of work has held the write lock for more than {patience:?}"),
             )
         };
-        Ok(Some(gate.enter(*patience).await.ok_or_else(stuck)?))
+        Ok(Some(gate.acquire(*patience).await.ok_or_else(stuck)?))
     }
 }

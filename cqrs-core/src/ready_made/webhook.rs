@@ -176,7 +176,7 @@ fn request(client: &Client, url: Url, message: CallWebhook) -> Result<Request, S
         .parse()
         .map_err(|_| format!("`{}` is not an HTTP method", printable(&message.method)))?;
     let limit = Duration::from_millis(message.timeout_ms.unwrap_or(30_000))
-        .min(crate::transport::units::LONGEST);
+        .min(crate::transport::units::MAX_DURATION);
     let builder = message
         .headers
         .into_iter()

@@ -18,7 +18,9 @@ use crate::message::OfTick;
 use crate::message::markers::{self, Advice};
 use crate::message::text::{clip, printable};
 use crate::message::{BusError, DispatchError, ErrorKind, Failure};
-use crate::transport::{Backoff, TransportError, TransportErrorKind, io, unknown_outcome_backoff};
+use crate::transport::{
+    RetryPolicy, TransportError, TransportErrorKind, io, unknown_outcome_backoff,
+};
 
 /// The clock can jump, so no sleep is longer. It is also the pause while shared state is away.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -207,7 +209,7 @@ impl Ticker {
                 kind == Some(ErrorKind::Transport) && of_send != Some(TransportErrorKind::Permanent)
             }
         };
-        let (cause, backoff) = (failure.into_cause(), Backoff::default());
+        let (cause, backoff) = (failure.into_cause(), RetryPolicy::default());
         let advice = markers::advice(&*cause);
         let is_excused = is_outage || matches!(advice, Some(Advice::Always(_)));
         let next = Claim {

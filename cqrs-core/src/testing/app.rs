@@ -10,7 +10,7 @@ use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
 use crate::app::Rehearsal;
 use crate::codec::{self, Limits};
 use crate::message::probe::Routable;
-use crate::transport::Memory;
+use crate::transport::MemoryTransport;
 use crate::{App, AppBuilder, BuildError, Event, Inject, Injector, StopReason};
 
 /// A drain that makes this many deliveries is taken to be endless.
@@ -106,10 +106,10 @@ impl TestApp {
     /// After 100,000 deliveries, as when a job queues itself for ever, or if a projection is stuck.
     pub async fn drain(&self) -> u64 {
         let consumed = self.inner.transports.iter().filter(|transport| transport.is_consumed);
-        let (names, queues): (Vec<&str>, Vec<&Memory>) = consumed
+        let (names, queues): (Vec<&str>, Vec<&MemoryTransport>) = consumed
             .filter_map(|transport| {
-                let memory =
-                    (&*transport.queue.as_ref()?.backend as &dyn Any).downcast_ref::<Memory>()?;
+                let memory = (&*transport.queue.as_ref()?.backend as &dyn Any)
+                    .downcast_ref::<MemoryTransport>()?;
                 Some((&*transport.name, memory))
             })
             .unzip();

@@ -23,7 +23,7 @@ pub(super) async fn commit(
     for (queue, _) in by_queue(sends) {
         match unit.store.outbox(&queue).filter(|_| unit.store.local(&queue).is_none()) {
             Some(outbox) => outbox.relay_now().await,
-            None => queue.announce(),
+            None => queue.notify_workers(),
         }
     }
     Ok(())

@@ -8,7 +8,7 @@ use crate::bus::outbound::deduplication;
 use crate::bus::outbound::send::OutboundMessage;
 use crate::db::{Connection, transact};
 use crate::transport::sql::{is_key_taken, take_key};
-use crate::transport::{Key, io};
+use crate::transport::{DeduplicationKey, io};
 
 /// After this many conflicts on a key that nobody holds, its message goes without the key.
 const MAX_CONFLICTS: usize = 3;
@@ -55,7 +55,7 @@ pub(super) async fn take(
     Ok(has_savepoint)
 }
 
-async fn is_taken_now(store: &Store, key: &Key) -> sqlx::Result<bool> {
+async fn is_taken_now(store: &Store, key: &DeduplicationKey) -> sqlx::Result<bool> {
     let (database, key) = (Arc::clone(&store.own), key.clone());
     let answer = io::run(async move { transact!(database, false, |db| is_key_taken(db, &key)) });
     Ok(answer.await.map_err(std::io::Error::other)?)

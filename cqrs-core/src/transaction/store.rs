@@ -14,9 +14,9 @@ use super::outbox::Outbox;
 use super::{AppPool, DatabaseOptions};
 use crate::bus::LOG;
 use crate::bus::storage::{Level, Storage};
-use crate::db::{Connection, Database, Gate, Layout, Schema, purge, sql, transact};
+use crate::db::{Connection, Database, FairSemaphore, Layout, Schema, purge, sql, transact};
 use crate::message::{BusError, ErrorKind};
-use crate::transport::sql::{SharedTable, Table};
+use crate::transport::sql::{SqlQueue, SqlStateStore};
 use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
 
 const PURGE_EVERY: Duration = Duration::from_secs(30);
@@ -24,13 +24,13 @@ const PURGE_EVERY: Duration = Duration::from_secs(30);
 pub(crate) struct Store {
     pub(super) pool: AppPool,
     /// Units wait here for a connection, or on SQLite for their turn, without the pool's time limit.
-    pub(super) line: Gate,
+    pub(super) line: FairSemaphore,
     /// For the outbox, the inbox and the shared state.
     pub(crate) own: Arc<Database>,
     /// For the event store, if the app has one.
     pub(crate) events: Option<Arc<Database>>,
     /// The transports in this database.
-    pub(super) locals: Vec<(Arc<Queue>, Arc<Table>)>,
+    pub(super) locals: Vec<(Arc<Queue>, Arc<SqlQueue>)>,
     /// One for each transport. To a sender with other credentials, even a local one is outside.
     pub(super) outboxes: Vec<Arc<Outbox>>,
     are_locals_checked: OnceCell<()>,
@@ -58,8 +58,9 @@ impl Store {
         let mut locals = Vec::new();
         let queues = || transports.iter().filter_map(|transport| transport.queue.clone());
         for queue in queues() {
-            let table =
-                (Arc::clone(&queue.backend) as Arc<dyn Any + Send + Sync>).downcast::<Table>().ok();
+            let table = (Arc::clone(&queue.backend) as Arc<dyn Any + Send + Sync>)
+                .downcast::<SqlQueue>()
+                .ok();
             locals.extend(
                 table
                     .filter(|table| table.database.source.identity == pool.source.identity)
@@ -86,7 +87,11 @@ impl Store {
         let boards: Arc<[SharedState]> =
             transports.iter().filter_map(Endpoint::shared_state).chain([board_in(&own)]).collect();
         Self {
-            line: Gate::new(if pool.source.dialect.has_one_writer { 1 } else { pool.size }),
+            line: FairSemaphore::new(if pool.source.dialect.has_one_writer {
+                1
+            } else {
+                pool.size
+            }),
             outboxes: queues()
                 .map(|queue| Arc::new(Outbox::new(&own, queue, &boards, namespace)))
                 .collect(),
@@ -111,13 +116,13 @@ impl Store {
         }
         let (source, dialect) = (&self.pool.source, db.dialect());
         let keeps_snapshot = match dialect.keeps_snapshot {
-            Some(question) => db.holds(question).await?,
+            Some(question) => db.has_row(question).await?,
             None => false,
         };
         // What the pool's options show has been said at the start. Its `after_connect` may do more.
         let is_news = source.missing_sync.is_none() && !self.databases().is_empty();
         let skips_sync = match dialect.skips_sync.filter(|_| is_news) {
-            Some(question) => matches!(db.holds(question).await, Ok(true)),
+            Some(question) => matches!(db.has_row(question).await, Ok(true)),
             None => false,
         };
         if self.sees_renewals.set(!keeps_snapshot).is_ok() && skips_sync {
@@ -126,7 +131,7 @@ impl Store {
         Ok(())
     }
 
-    pub(crate) fn local(&self, queue: &Queue) -> Option<&Table> {
+    pub(crate) fn local(&self, queue: &Queue) -> Option<&SqlQueue> {
         self.locals.iter().find(|(local, _)| local.name == queue.name).map(|(_, table)| &**table)
     }
 
@@ -195,7 +200,7 @@ impl Store {
 }
 
 fn board_in(database: &Arc<Database>) -> SharedState {
-    let board = Arc::new(SharedTable::new(Arc::clone(database)));
+    let board = Arc::new(SqlStateStore::new(Arc::clone(database)));
     SharedState { transport: None, board, does_io: true }
 }
 

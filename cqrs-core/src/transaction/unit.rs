@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::pooled::Pooled;
 use super::{Store, inbox};
 use crate::bus::storage::InboxKey;
-use crate::db::{Connection, Dialect, Turn};
+use crate::db::{Connection, Dialect, FairPermit};
 use crate::message::{BusError, ErrorKind};
 
 /// How long a unit waits while no other gives up its turn.
@@ -43,13 +43,13 @@ impl Reader {
 pub(super) type Guard = OwnedMutexGuard<Option<Open>>;
 
 /// A connection, with the turns that let a transaction begin on it.
-type Place = (Box<dyn Pooled>, (Turn, Option<Turn>));
+type Place = (Box<dyn Pooled>, (FairPermit, Option<FairPermit>));
 
 pub(super) struct Open {
     pub(super) pooled: Box<dyn Pooled>,
     pub(super) began: Instant,
     /// After the connection, so that they are given up last.
-    pub(super) _turns: (Turn, Option<Turn>),
+    pub(super) _turns: (FairPermit, Option<FairPermit>),
 }
 
 #[derive(Default)]
@@ -145,14 +145,14 @@ impl Unit {
             BusError::caused(ErrorKind::Database, "cannot begin a transaction", error)
         })?;
         let patience = PATIENCE.max(store.pool.patience);
-        let turn = store.line.enter(patience).await.ok_or_else(|| {
+        let turn = store.line.acquire(patience).await.ok_or_else(|| {
             let text = format!(
                 "cannot begin a transaction: none has ended for {patience:?}; a handler that has used its `Tx` must not wait for another unit of work"
             );
             BusError::new(ErrorKind::Database, text)
         })?;
         let pooled = (store.pool.acquire)().await.map_err(failed)?;
-        Ok((pooled, (turn, store.pool.source.pass_door().await.map_err(failed)?)))
+        Ok((pooled, (turn, store.pool.source.acquire_write_lock().await.map_err(failed)?)))
     }
 
     async fn prepare(

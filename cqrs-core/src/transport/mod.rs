@@ -35,24 +35,26 @@ pub use crate::codec::{Format, Headers, Json, Packet, Serializer};
 
 #[cfg(any(feature = "_sql", feature = "sqs"))]
 pub(crate) use backends::digest;
-pub(crate) use backends::memory::Memory;
+pub(crate) use backends::memory::MemoryTransport;
 #[cfg(feature = "_sql")]
 pub(crate) use backends::sql;
-pub(crate) use config::retry::{Backoff, Overrides};
+pub(crate) use config::retry::{RetryOverrides, RetryPolicy};
 pub(crate) use config::schemes::is_scheme;
 pub(crate) use config::settings::Settings;
 pub(crate) use config::units;
 pub(crate) use error::unknown_outcome_backoff;
-pub(crate) use runtime::builder::{Pools, Recipe, Surroundings};
+pub(crate) use runtime::builder::{BuildContext, Pools, TransportBuilder};
 pub(crate) use runtime::endpoint::Endpoint;
 pub(crate) use runtime::factory::Factory;
-pub(crate) use runtime::handle::Handle;
+pub(crate) use runtime::handle::TransportHandle;
 pub(crate) use runtime::io;
 pub(crate) use runtime::queue::Queue;
-pub(crate) use runtime::selection::Choice;
+pub(crate) use runtime::selection::QueueSelection;
 pub(crate) use shared_state::local_file::LOCAL_FILE;
 #[cfg(feature = "dashboard")]
-pub(crate) use shared_state::store::LONGEST_NOTE;
-pub(crate) use shared_state::store::{Allowance, Board, Key, Rate, SharedState};
+pub(crate) use shared_state::store::MAX_WORKER_STATUS_LEN;
+pub(crate) use shared_state::store::{
+    DeduplicationKey, Quota, RateLimit, SharedState, SharedStateStore,
+};
 
 const LOG: &str = "cqrs::transport";

@@ -63,7 +63,7 @@ impl Supervisor {
         requests.extend(hosts.into_iter().map(|host| host.map(|()| StopReason::Host).boxed()));
         if let Some(time) = limits.time {
             requests.push(
-                sleep_until(Instant::now() + time.min(units::LONGEST))
+                sleep_until(Instant::now() + time.min(units::MAX_DURATION))
                     .map(|()| StopReason::TimeLimit)
                     .boxed(),
             );

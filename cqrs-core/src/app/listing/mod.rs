@@ -133,7 +133,7 @@ impl Registry {
             transports: transports
                 .map(|transport| TransportView {
                     name: transport.name.to_string(),
-                    dsn: transport.shown.clone(),
+                    dsn: transport.redacted_dsn.clone(),
                     failure_transport: transport
                         .queue
                         .as_ref()

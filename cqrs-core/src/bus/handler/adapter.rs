@@ -25,7 +25,7 @@ use crate::registry::Target;
 use crate::registry::spec::HandlerOptions;
 use crate::telemetry::Step;
 use crate::telemetry::metrics::{self, SkipReason};
-use crate::transport::Overrides;
+use crate::transport::RetryOverrides;
 
 /// Calls the handler of a command or a query.
 #[doc(hidden)]
@@ -206,7 +206,7 @@ pub(crate) struct Handler {
     pub(crate) body: Body,
     /// The positions of the services that may have to be built before it runs.
     pub(crate) constructed: Vec<usize>,
-    pub(crate) retry: Overrides,
+    pub(crate) retry: RetryOverrides,
     /// Limits how many of its deliveries, or batches, this app's workers run at once.
     pub(crate) cap: Option<Arc<Semaphore>>,
     /// The size and the longest wait.

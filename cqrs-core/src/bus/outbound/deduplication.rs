@@ -14,7 +14,7 @@ use super::send::OutboundMessage;
 use crate::bus::{AppInner, LOG};
 use crate::codec::{Packet, header};
 use crate::message::{BusError, Deduplicate, Envelope, ErrorKind};
-use crate::transport::{Key, SharedState, TransportError, units};
+use crate::transport::{DeduplicationKey, SharedState, TransportError, units};
 
 /// How long a sender that dies between reserving and confirming holds its duplicates up.
 const HOLD: Duration = Duration::from_secs(10);
@@ -53,7 +53,11 @@ impl DeduplicationHeader {
         packet: &Packet,
     ) -> Result<(), TransportError> {
         let Some(owner) = packet.header(header::ID) else { return Ok(()) };
-        let key = Key { name: self.key.clone(), owner: owner.to_owned(), ttl: Duration::ZERO };
+        let key = DeduplicationKey {
+            name: self.key.clone(),
+            owner: owner.to_owned(),
+            ttl: Duration::ZERO,
+        };
         board.call(|board| async move { board.free(&[key]).await }).await
     }
 }
@@ -63,7 +67,7 @@ pub(crate) fn key_of(
     app: &AppInner,
     envelope: &Envelope,
     packet: &mut Packet,
-) -> Result<Option<Key>, BusError> {
+) -> Result<Option<DeduplicationKey>, BusError> {
     let failed = |cause: String| {
         BusError::caused(
             ErrorKind::Codec,
@@ -104,14 +108,18 @@ pub(crate) fn key_of(
         header::DEDUPLICATE,
         serde_json::to_string(&claimed).map_err(|error| failed(error.to_string()))?,
     );
-    Ok(Some(Key { name, owner: envelope.id().to_string(), ttl: rule.ttl.min(units::LONGEST) }))
+    Ok(Some(DeduplicationKey {
+        name,
+        owner: envelope.id().to_string(),
+        ttl: rule.ttl.min(units::MAX_DURATION),
+    }))
 }
 
 /// Removes the duplicates from `sends`, and returns the keys that it has reserved for the rest.
 pub(crate) async fn reserve(
     app: &AppInner,
     sends: &mut Vec<OutboundMessage>,
-) -> Result<Vec<Key>, BusError> {
+) -> Result<Vec<DeduplicationKey>, BusError> {
     let keys = keys(sends);
     let Some(board) = app.shared_state.as_ref().filter(|_| !keys.is_empty()) else {
         return Ok(Vec::new());
@@ -125,7 +133,7 @@ pub(crate) async fn reserve(
                     .into_iter()
                     .zip(free)
                     .filter_map(|(key, is_free)| is_free.then_some(key))
-                    .collect::<Vec<Key>>());
+                    .collect::<Vec<DeduplicationKey>>());
             }
             tokio::time::sleep(pause).await;
             pause = (2 * pause).min(Duration::from_millis(100));
@@ -138,7 +146,7 @@ pub(crate) async fn reserve(
 }
 
 /// The first of each name, sorted, so that two senders lock them in one order.
-pub(crate) fn keys(sends: &[OutboundMessage]) -> Vec<Key> {
+pub(crate) fn keys(sends: &[OutboundMessage]) -> Vec<DeduplicationKey> {
     let mut firsts = BTreeMap::new();
     for key in sends.iter().filter_map(|sending| sending.key.as_ref()) {
         firsts.entry(&key.name).or_insert(key);
@@ -147,7 +155,7 @@ pub(crate) fn keys(sends: &[OutboundMessage]) -> Vec<Key> {
 }
 
 /// Removes the messages whose keys are not theirs among `reserved`.
-pub(crate) fn drop_duplicates(sends: &mut Vec<OutboundMessage>, reserved: &[Key]) {
+pub(crate) fn drop_duplicates(sends: &mut Vec<OutboundMessage>, reserved: &[DeduplicationKey]) {
     let owners: HashMap<&str, &str> =
         reserved.iter().map(|key| (key.name.as_str(), key.owner.as_str())).collect();
     sends.retain(|sending| {
@@ -161,12 +169,12 @@ pub(crate) fn drop_duplicates(sends: &mut Vec<OutboundMessage>, reserved: &[Key]
 }
 
 /// A failure here loses nothing: the reservation runs out, and at worst a duplicate gets through.
-pub(crate) async fn conclude(app: &AppInner, keys: Vec<Key>, were_sent: bool) {
+pub(crate) async fn conclude(app: &AppInner, keys: Vec<DeduplicationKey>, were_sent: bool) {
     let Some(board) = app.shared_state.as_ref().filter(|_| !keys.is_empty()) else { return };
     let concluding = board.call(|board| async move {
         if were_sent { board.confirm(&keys).await } else { board.free(&keys).await }
     });
     if let Err(error) = concluding.await {
-        tracing::warn!(target: LOG, place = board.place(), %error, "cannot update deduplication keys");
+        tracing::warn!(target: LOG, place = board.location(), %error, "cannot update deduplication keys");
     }
 }

@@ -114,7 +114,7 @@ pub(crate) fn plan<'a>(
         .map(|DelayUntil(time)| time.duration_since(app.clock.now()).unwrap_or_default());
     plan.delay = stamps.get().map_or(Duration::ZERO, |Delay(delay)| *delay);
     for (wait, stamp) in [(Some(plan.delay), "a `Delay` of"), (left, "a `DelayUntil` in")] {
-        if wait > Some(units::LONGEST) {
+        if wait > Some(units::MAX_DURATION) {
             return Err(refuse(format!(
                 "`{name}` has {stamp} more than 100 years; check its unit"
             )));

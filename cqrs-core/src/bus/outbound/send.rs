@@ -12,7 +12,7 @@ use crate::bus::unit_of_work::scope::Waiting;
 use crate::bus::{AfterCommit, AppRef};
 use crate::message::{BusError, CausationChain, MessageId, MessageType, Stamps};
 use crate::telemetry::metrics;
-use crate::transport::{Key, Outgoing, Queue};
+use crate::transport::{DeduplicationKey, Outgoing, Queue};
 
 /// One message for one transport.
 #[derive(Clone)]
@@ -21,7 +21,7 @@ pub(crate) struct OutboundMessage {
     pub(crate) outgoing: Outgoing,
     pub(crate) ty: &'static MessageType,
     pub(crate) causation: Arc<CausationChain>,
-    pub(crate) key: Option<Key>,
+    pub(crate) key: Option<DeduplicationKey>,
     /// When it is due, if that does not depend on how long its unit takes.
     pub(crate) until: Option<Instant>,
 }

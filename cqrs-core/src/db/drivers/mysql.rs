@@ -111,6 +111,6 @@ fn source(opener: Opener<MySql>) -> Source {
         connect_to_read: None,
         listen: None,
         missing_sync: None,
-        door: None,
+        write_lock: None,
     }
 }

@@ -152,7 +152,7 @@ fn source(opener: Opener<Postgres>) -> Source {
         connect_to_read: None,
         missing_sync: None,
         listen: Some(Arc::new(move |channel| listen(Arc::clone(&listener), channel))),
-        door: None,
+        write_lock: None,
     }
 }
 

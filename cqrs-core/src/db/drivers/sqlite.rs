@@ -9,7 +9,7 @@ use sqlx::{ConnectOptions, Sqlite, SqliteConnection, SqlitePool};
 
 use crate::db::connection::driver;
 use crate::db::statement::{joined, no_arrays};
-use crate::db::{Connection, Dialect, Gate, Source, dialect};
+use crate::db::{Connection, Dialect, FairSemaphore, Source, dialect};
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::Reader;
 use crate::transport::config::units;
@@ -185,7 +185,7 @@ fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
     let identity = format!("sqlite {label}");
     Source {
         dialect: DIALECT,
-        door: Some((Gate::of_file(&identity), busy_timeout.max(BUSY_TIMEOUT))),
+        write_lock: Some((FairSemaphore::of_file(&identity), busy_timeout.max(BUSY_TIMEOUT))),
         connect: Arc::new(move || Box::pin(connect(options.clone(), busy_timeout))),
         connect_to_read: Some(Arc::new(move || Box::pin(connect(as_given.clone(), busy_timeout)))),
         listen: None,
@@ -230,6 +230,6 @@ mod tests {
         let lax = lax.create_if_missing(true).synchronous(SqliteSynchronous::Off);
         let mut own = (source(lax, BUSY_TIMEOUT).connect)().await.unwrap();
         let both = "SELECT 1 FROM pragma_synchronous, pragma_fullfsync WHERE synchronous = 2 AND fullfsync";
-        assert!(own.holds(both).await.unwrap());
+        assert!(own.has_row(both).await.unwrap());
     }
 }

@@ -23,7 +23,7 @@ use crate::bus::outbound::deduplication::DeduplicationHeader;
 use crate::codec::{History, header};
 use crate::db::{Database, Schema, transact};
 use crate::message::markers;
-use crate::transport::sql::{Rows, Table};
+use crate::transport::sql::{QueueRows, SqlQueue};
 use crate::transport::{
     Outgoing, Queue, SharedState, TransportError, TransportErrorKind, io, unknown_outcome_backoff,
 };
@@ -37,7 +37,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 pub(super) struct Outbox {
     database: Arc<Database>,
     pub(super) queue: Arc<Queue>,
-    pub(super) rows: Rows,
+    pub(super) rows: QueueRows,
     /// The failure store for what the transport refuses: rows of the same table, under another name.
     pub(super) refused: Arc<Queue>,
     /// The places in which a message's deduplication key may be kept.
@@ -60,10 +60,10 @@ impl Outbox {
         boards: &Arc<[SharedState]>,
         namespace: Option<&str>,
     ) -> Self {
-        let rows = |name: &str| Rows::new(database.source.dialect, Schema::OUTBOX, name);
+        let rows = |name: &str| QueueRows::new(database.source.dialect, Schema::OUTBOX, name);
         let name = [namespace.unwrap_or_default(), &queue.name].concat();
         let refused_name = format!("{name} (outbox)");
-        let refused = Table::new(Arc::clone(database), rows(&refused_name));
+        let refused = SqlQueue::new(Arc::clone(database), rows(&refused_name));
         Self {
             database: Arc::clone(database),
             queue,
@@ -239,7 +239,7 @@ impl Outbox {
             && let Some(board) = self.boards.iter().find(|board| key.is_kept_in(board))
             && let Err(error) = key.free_in(board, packet).await
         {
-            tracing::warn!(target: LOG, place = board.place(), %error, "cannot update deduplication keys");
+            tracing::warn!(target: LOG, place = board.location(), %error, "cannot update deduplication keys");
         }
         let due = UNIX_EPOCH.elapsed().unwrap_or_default() + *delay;
         let mut history = History {
@@ -257,7 +257,7 @@ impl Outbox {
         loop {
             tokio::time::sleep(LEASE / 3).await;
             let (this, ids) = (Arc::clone(self), ids.to_vec());
-            let renewal = move |rows: &Rows| {
+            let renewal = move |rows: &QueueRows| {
                 rows.update("leased_until = @now + ?", "id IN ? AND lease = ?")
                     .bind(LEASE)
                     .bind(ids.clone())

@@ -10,7 +10,7 @@ use super::{LEASE, Outbox};
 use crate::codec::{Headers, Packet, header};
 use crate::db::{Connection, Row, Schema, sql};
 use crate::transport::Outgoing;
-use crate::transport::sql::{Rows, json, packet, token};
+use crate::transport::sql::{QueueRows, decode_packet, encode_headers, new_lease_token};
 
 const MAX_ROWS: usize = 256;
 const MAX_BYTES: usize = 8 << 20;
@@ -45,7 +45,7 @@ pub(super) struct Retry {
 }
 
 fn without_body(row: &Row, column: usize) -> Packet {
-    packet(&row.bytes(column), Default::default())
+    decode_packet(&row.bytes(column), Default::default())
 }
 
 impl Outbox {
@@ -56,7 +56,7 @@ impl Outbox {
         {
             return Ok(None);
         }
-        let (ids, token) = (self.sendable(db).await?, token());
+        let (ids, token) = (self.sendable(db).await?, new_lease_token());
         if ids.is_empty() {
             return Ok(None);
         }
@@ -68,7 +68,7 @@ impl Outbox {
         ));
         let rows = db.rows(whole.bind(ids), "iiibb").await?;
         let message = |row: &Row| {
-            let mut packet = packet(&row.bytes(3), row.bytes(4));
+            let mut packet = decode_packet(&row.bytes(3), row.bytes(4));
             packet.set_header(header::RELAYED, 1);
             Outgoing::new(packet, Duration::from_millis(row.int(2).max(0).unsigned_abs()))
         };
@@ -106,7 +106,7 @@ impl Outbox {
         }
         rows.retain(|row| !held_back.contains(&row.int(0)));
         rows.truncate(MAX_ROWS);
-        Ok(Rows::within(&rows, MAX_BYTES))
+        Ok(QueueRows::within(&rows, MAX_BYTES))
     }
 
     pub(super) async fn settle(
@@ -126,7 +126,7 @@ impl Outbox {
                         "queue = ?, headers = ?, state = 2, due_at = 0, lease = 0, leased_until = 0, crashes = 0",
                         "id = ? AND lease = ?",
                     );
-                    let refuse = refuse.bind(&*self.refused.name).bind(json(headers)?);
+                    let refuse = refuse.bind(&*self.refused.name).bind(encode_headers(headers)?);
                     db.change(refuse.bind(id).bind(batch.token)).await?;
                 }
             }

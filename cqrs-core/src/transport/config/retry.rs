@@ -7,7 +7,7 @@ use super::units::{self, MILLISECONDS, SECONDS};
 
 /// Those of the options that a DSN, or a handler's attribute, has set.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Overrides {
+pub(crate) struct RetryOverrides {
     max_retries: Option<u32>,
     delay: Option<Duration>,
     multiplier: Option<f64>,
@@ -15,7 +15,7 @@ pub(crate) struct Overrides {
     jitter: Option<f64>,
 }
 
-impl Overrides {
+impl RetryOverrides {
     pub(crate) fn read(options: &mut Reader) -> Self {
         let millis = |text: &str| units::duration(text, MILLISECONDS);
         Self {
@@ -45,7 +45,7 @@ impl Overrides {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Backoff {
+pub(crate) struct RetryPolicy {
     pub(crate) max_retries: u32,
     delay: Duration,
     multiplier: f64,
@@ -53,14 +53,14 @@ pub(crate) struct Backoff {
     jitter: f64,
 }
 
-impl Default for Backoff {
+impl Default for RetryPolicy {
     fn default() -> Self {
         Self { max_retries: 3, delay: SECONDS, multiplier: 2.0, max_delay: None, jitter: 0.1 }
     }
 }
 
-impl Backoff {
-    pub(crate) fn with(self, overrides: &Overrides) -> Self {
+impl RetryPolicy {
+    pub(crate) fn with(self, overrides: &RetryOverrides) -> Self {
         Self {
             max_retries: overrides.max_retries.unwrap_or(self.max_retries),
             delay: overrides.delay.unwrap_or(self.delay),
@@ -73,7 +73,7 @@ impl Backoff {
     /// The wait after the `failures`-th failure.
     pub(crate) fn delay(&self, failures: u32) -> Duration {
         let ceiling: f64 = match self.max_delay {
-            Some(Duration::ZERO) => units::LONGEST,
+            Some(Duration::ZERO) => units::MAX_DURATION,
             Some(ceiling) => ceiling,
             None => self.delay.max(3600 * SECONDS),
         }

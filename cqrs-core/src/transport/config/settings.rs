@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::reader::{Reader, name};
 use super::units::{self, MILLISECONDS, SECONDS};
 use crate::codec::{Limits, Serializer};
-use crate::transport::{Backoff, Overrides, Rate};
+use crate::transport::{RateLimit, RetryOverrides, RetryPolicy};
 
 pub(crate) struct Settings {
     pub(crate) transport: String,
@@ -19,8 +19,8 @@ pub(crate) struct Settings {
     pub(crate) names_readers: bool,
     /// `layout=symfony`.
     pub(crate) is_symfony: bool,
-    pub(crate) backoff: Backoff,
-    pub(crate) rate_limit: Option<Rate>,
+    pub(crate) retry_policy: RetryPolicy,
+    pub(crate) rate_limit: Option<RateLimit>,
     pub(crate) lease: Duration,
     pub(crate) names_lease: bool,
     /// `None` leaves it to the back end, or else the worker.
@@ -51,7 +51,7 @@ impl Settings {
             readers: None,
             names_readers: false,
             is_symfony,
-            backoff: Backoff::default().with(&Overrides::read(options)),
+            retry_policy: RetryPolicy::default().with(&RetryOverrides::read(options)),
             rate_limit: options.take(&["rate_limit"], units::rate),
             lease: lease.unwrap_or(if is_symfony { 3600 * SECONDS } else { 60 * SECONDS }),
             names_lease: lease.is_some(),

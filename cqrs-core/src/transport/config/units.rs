@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use crate::message::text::{printable, suggest};
-use crate::transport::Rate;
+use crate::transport::RateLimit;
 
 /// Anything longer is a mistake, and would overflow the clocks that it is added to.
-pub(crate) const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+pub(crate) const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 pub(crate) const MILLISECONDS: Duration = Duration::from_millis(1);
 pub(crate) const SECONDS: Duration = Duration::from_secs(1);
@@ -31,7 +31,7 @@ pub(crate) fn duration(text: &str, bare: Duration) -> Result<Duration, String> {
             _ => refuse(example),
         })?,
     };
-    if parsed > LONGEST { Err(refuse("it is longer than 100 years")) } else { Ok(parsed) }
+    if parsed > MAX_DURATION { Err(refuse("it is longer than 100 years")) } else { Ok(parsed) }
 }
 
 /// Reads `4096`, `512K`, `128M` or `1.5GiB`, in powers of 1024.
@@ -57,7 +57,7 @@ pub(crate) fn size(text: &str) -> Result<usize, String> {
 }
 
 /// Reads `100/1m`, `5/s` or `1000/hour`.
-pub(crate) fn rate(text: &str) -> Result<Rate, String> {
+pub(crate) fn rate(text: &str) -> Result<RateLimit, String> {
     let example = || {
         format!(
             "`{}` is not a rate: write a count and a period, such as `100/1m` or `5/s`",
@@ -70,7 +70,7 @@ pub(crate) fn rate(text: &str) -> Result<Rate, String> {
     if period < MILLISECONDS {
         return Err(example());
     }
-    Ok(Rate { count: number(count, 1..=u32::MAX)?, period })
+    Ok(RateLimit { count: number(count, 1..=u32::MAX)?, period })
 }
 
 pub(crate) fn switch(text: &str) -> Result<bool, String> {

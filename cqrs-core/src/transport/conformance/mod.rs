@@ -29,7 +29,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use self::probe::Probe;
-use super::{Outgoing, Recipe, Surroundings, Transport, TransportError};
+use super::{BuildContext, Outgoing, Transport, TransportBuilder, TransportError};
 use crate::message::{BoxError, BusError};
 
 /// A check that takes longer has failed.
@@ -241,8 +241,8 @@ impl std::error::Error for Report {}
 
 /// A built-in back end, for the queue `queue` at `dsn`.
 pub fn open(dsn: &str, queue: &str) -> Result<Arc<dyn Transport>, TransportError> {
-    let surroundings = Surroundings::default();
-    let recipe = Recipe::new(queue, dsn, &surroundings);
+    let context = BuildContext::default();
+    let recipe = TransportBuilder::new(queue, dsn, &context);
     let endpoint = recipe.open().map_err(|faults| TransportError::new(faults.join("; ")))?;
     endpoint
         .queue

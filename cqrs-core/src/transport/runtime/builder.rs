@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::endpoint::{Backend, Endpoint};
-use crate::transport::backends::memory::Memory;
+use crate::transport::backends::memory::MemoryTransport;
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::Reader;
 use crate::transport::config::schemes;
-use crate::transport::shared_state::local_file::LocalBoard;
+use crate::transport::shared_state::local_file::LocalFile;
 use crate::transport::{Factory, Queue, Serializer, Settings, TransportOptions};
 
 /// The app's pools, by the names that `doctrine://` gives them.
@@ -17,7 +17,7 @@ pub(crate) struct Pools(#[cfg(feature = "_sql")] pub(crate) BTreeMap<String, cra
 
 /// What all of an app's transports can draw on.
 #[derive(Default)]
-pub(crate) struct Surroundings {
+pub(crate) struct BuildContext {
     pub(crate) pools: Pools,
     pub(crate) has_database: bool,
     /// By scheme. They beat the built-in back ends, so that a new one of those breaks no program.
@@ -27,24 +27,24 @@ pub(crate) struct Surroundings {
 
 /// What a transport is made from. Options are read from the defaults, the DSN and `overrides`, and the
 /// last wins.
-pub(crate) struct Recipe<'a> {
+pub(crate) struct TransportBuilder<'a> {
     name: &'a str,
     dsn: &'a str,
-    surroundings: &'a Surroundings,
+    context: &'a BuildContext,
     pub(crate) overrides: TransportOptions,
     pub(crate) serializer: Option<Arc<dyn Serializer>>,
 }
 
-impl<'a> Recipe<'a> {
-    pub(crate) fn new(name: &'a str, dsn: &'a str, surroundings: &'a Surroundings) -> Self {
-        Self { name, dsn, surroundings, overrides: TransportOptions::new(), serializer: None }
+impl<'a> TransportBuilder<'a> {
+    pub(crate) fn new(name: &'a str, dsn: &'a str, context: &'a BuildContext) -> Self {
+        Self { name, dsn, context, overrides: TransportOptions::new(), serializer: None }
     }
 
     fn read(&self) -> Result<(Dsn, Settings, Reader), Vec<String>> {
         let dsn = Dsn::parse(self.dsn).map_err(|fault| vec![fault])?;
         let own = dsn.options().map_err(|fault| vec![fault])?;
         let mut options =
-            Reader::new([&self.surroundings.defaults.0[..], &own, &self.overrides.0].concat());
+            Reader::new([&self.context.defaults.0[..], &own, &self.overrides.0].concat());
         let mut settings = Settings::read(self.name, &mut options);
         settings.serializer = self.serializer.clone();
         Ok((dsn, settings, options))
@@ -53,7 +53,7 @@ impl<'a> Recipe<'a> {
     /// Fails with all that is wrong with the DSN and the options.
     pub(crate) fn open(&self) -> Result<Endpoint, Vec<String>> {
         let (dsn, mut settings, mut options) = self.read()?;
-        let factories = &self.surroundings.factories;
+        let factories = &self.context.factories;
         let backend = match factories.get(&dsn.scheme) {
             Some(factory) => factory.open(&dsn, &settings, &mut options).map(Some),
             None => {
@@ -88,14 +88,10 @@ impl<'a> Recipe<'a> {
     ) -> Result<Option<Backend>, String> {
         match scheme {
             #[cfg(feature = "_sql")]
-            "sqlite" | "postgres" | "mysql" | "doctrine" => crate::transport::sql::open(
-                scheme,
-                dsn,
-                &self.surroundings.pools,
-                settings,
-                options,
-            )
-            .map(Some),
+            "sqlite" | "postgres" | "mysql" | "doctrine" => {
+                crate::transport::sql::open(scheme, dsn, &self.context.pools, settings, options)
+                    .map(Some)
+            }
             #[cfg(feature = "redis")]
             "redis" => crate::transport::backends::redis::open(dsn, settings, options).map(Some),
             #[cfg(feature = "amqp")]
@@ -107,7 +103,7 @@ impl<'a> Recipe<'a> {
             #[cfg(feature = "sqs")]
             "sqs" => crate::transport::backends::sqs::open(
                 dsn,
-                self.surroundings.has_database,
+                self.context.has_database,
                 settings,
                 options,
             )
@@ -125,13 +121,13 @@ impl<'a> Recipe<'a> {
         let (dsn, mut settings, options) = self.read()?;
         settings.rate_limit = None;
         let backend = (dsn.scheme != "sync").then(in_memory);
-        let shown = if backend.is_some() { "in-memory://" } else { "sync://" };
-        self.endpoint(shown.to_owned(), settings, backend, options.abandon())
+        let redacted_dsn = if backend.is_some() { "in-memory://" } else { "sync://" };
+        self.endpoint(redacted_dsn.to_owned(), settings, backend, options.abandon())
     }
 
     fn endpoint(
         &self,
-        shown: String,
+        redacted_dsn: String,
         settings: Settings,
         backend: Option<Backend>,
         faults: Vec<String>,
@@ -140,20 +136,20 @@ impl<'a> Recipe<'a> {
             return Err(faults);
         }
         let name: Arc<str> = self.name.into();
-        let open = |Backend { transport, mut details }: Backend| {
-            details.lacks_board = details.board.is_none();
-            details.board.get_or_insert_with(|| match transport.does_io() {
-                true => Arc::new(LocalBoard::new()),
-                false => Arc::new(Memory::default()),
+        let open = |Backend { transport, mut capabilities }: Backend| {
+            capabilities.lacks_shared_state = capabilities.board.is_none();
+            capabilities.board.get_or_insert_with(|| match transport.does_io() {
+                true => Arc::new(LocalFile::new()),
+                false => Arc::new(MemoryTransport::default()),
             });
-            (Some(Arc::new(Queue::new(Arc::clone(&name), settings, transport))), details)
+            (Some(Arc::new(Queue::new(Arc::clone(&name), settings, transport))), capabilities)
         };
-        let (queue, details) = backend.map(open).unwrap_or_default();
+        let (queue, capabilities) = backend.map(open).unwrap_or_default();
         Ok(Endpoint {
             name,
-            shown,
+            redacted_dsn,
             queue,
-            details,
+            capabilities,
             is_consumed: true,
             holds_failures: false,
             warnings: Vec::new(),
@@ -162,6 +158,6 @@ impl<'a> Recipe<'a> {
 }
 
 fn in_memory() -> Backend {
-    let memory: Arc<Memory> = Arc::default();
-    Backend::new(Arc::clone(&memory) as _).with_board(memory)
+    let memory: Arc<MemoryTransport> = Arc::default();
+    Backend::new(Arc::clone(&memory) as _).with_shared_state(memory)
 }

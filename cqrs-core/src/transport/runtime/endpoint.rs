@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use crate::transport::{Board, Choice, Queue, SharedState, Transport};
+use crate::transport::{Queue, QueueSelection, SharedState, SharedStateStore, Transport};
 
 /// A named transport of an app.
 pub(crate) struct Endpoint {
     pub(crate) name: Arc<str>,
     /// The DSN without secrets.
-    pub(crate) shown: String,
+    pub(crate) redacted_dsn: String,
     /// `None` for `sync://`, which handles a message on the spot.
     pub(crate) queue: Option<Arc<Queue>>,
-    pub(crate) details: Details,
+    pub(crate) capabilities: Capabilities,
     /// Whether it is one of the app's own, and holds no failures. Only those are consumed by default.
     pub(crate) is_consumed: bool,
     /// Whether it is another's `failure_transport`.
@@ -22,17 +22,17 @@ pub(crate) struct Endpoint {
 
 /// What only some back ends have.
 #[derive(Default)]
-pub(crate) struct Details {
+pub(crate) struct Capabilities {
     /// Two transports that have one of these in common would take each other's messages.
     pub(crate) identities: Vec<String>,
     /// Its place for shared state.
-    pub(crate) board: Option<Arc<dyn Board>>,
+    pub(crate) board: Option<Arc<dyn SharedStateStore>>,
     /// Whether that is not on its own back end, but in a local file.
-    pub(crate) lacks_board: bool,
+    pub(crate) lacks_shared_state: bool,
     /// Why it cannot be a failure transport.
     pub(crate) drops_messages: Option<&'static str>,
     /// Its queues, where they are not just the one that its settings name.
-    pub(crate) queues: Option<Arc<Choice>>,
+    pub(crate) queues: Option<Arc<QueueSelection>>,
     /// The owners of its tables.
     #[cfg(feature = "_sql")]
     pub(crate) databases: Vec<Arc<crate::db::Database>>,
@@ -42,14 +42,14 @@ impl Endpoint {
     pub(crate) fn shared_state(&self) -> Option<SharedState> {
         Some(SharedState {
             transport: Some(Arc::clone(&self.name)),
-            board: self.details.board.clone()?,
+            board: self.capabilities.board.clone()?,
             does_io: self.queue.as_ref()?.backend.does_io(),
         })
     }
 
     /// Their names on the server.
     pub(crate) fn queue_names(&self) -> Vec<&str> {
-        match &self.details.queues {
+        match &self.capabilities.queues {
             Some(choice) => choice.all.iter().map(String::as_str).collect(),
             None => self.queue.iter().map(|queue| queue.settings.queue_name.as_str()).collect(),
         }
@@ -58,21 +58,21 @@ impl Endpoint {
 
 pub(crate) struct Backend {
     pub(crate) transport: Arc<dyn Transport>,
-    pub(crate) details: Details,
+    pub(crate) capabilities: Capabilities,
 }
 
 impl Backend {
     pub(crate) fn new(transport: Arc<dyn Transport>) -> Self {
-        Self { transport, details: Details::default() }
+        Self { transport, capabilities: Capabilities::default() }
     }
 
     pub(crate) fn known_as(mut self, identity: String) -> Self {
-        self.details.identities.push(identity);
+        self.capabilities.identities.push(identity);
         self
     }
 
-    pub(crate) fn with_board(mut self, board: Arc<dyn Board>) -> Self {
-        self.details.board = Some(board);
+    pub(crate) fn with_shared_state(mut self, board: Arc<dyn SharedStateStore>) -> Self {
+        self.capabilities.board = Some(board);
         self
     }
 }

@@ -12,10 +12,10 @@ use crate::transport::{
 
 type Answer<T> = Result<T, TransportError>;
 
-pub(crate) struct Handle(pub(crate) Arc<Queue>);
+pub(crate) struct TransportHandle(pub(crate) Arc<Queue>);
 
 #[async_trait]
-impl Transport for Handle {
+impl Transport for TransportHandle {
     fn check(&self, message: &Outgoing) -> Answer<()> {
         self.0.backend.check(message)
     }

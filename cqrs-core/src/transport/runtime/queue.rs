@@ -54,7 +54,7 @@ impl Queue {
 
     /// Like [`send`](Self::send), with the back end's own error.
     pub(crate) async fn write(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
-        self.hand_over(batch).await.inspect(|()| self.announce())
+        self.hand_over(batch).await.inspect(|()| self.notify_workers())
     }
 
     pub(crate) fn send_failed(&self, error: TransportError) -> BusError {
@@ -121,7 +121,7 @@ impl Queue {
         self.listeners.lock().push(Arc::downgrade(worker));
     }
 
-    pub(crate) fn announce(&self) {
+    pub(crate) fn notify_workers(&self) {
         self.arrivals.fetch_add(1, Ordering::Release);
         self.listeners
             .lock()

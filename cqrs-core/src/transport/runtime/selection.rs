@@ -2,18 +2,18 @@
 
 use parking_lot::Mutex;
 
-pub(crate) struct Choice {
+pub(crate) struct QueueSelection {
     pub(crate) all: Vec<String>,
     /// Empty for all.
     chosen: Mutex<Vec<String>>,
 }
 
-impl Choice {
+impl QueueSelection {
     pub(crate) fn new(all: Vec<String>) -> Self {
         Self { all, chosen: Mutex::default() }
     }
 
-    pub(crate) fn narrow(&self, names: &[String]) {
+    pub(crate) fn select(&self, names: &[String]) {
         *self.chosen.lock() = names.to_vec();
     }
 

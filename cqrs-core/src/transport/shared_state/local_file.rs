@@ -6,24 +6,24 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::transport::{Allowance, Board, Key, LOG, Rate, TransportError};
+use crate::transport::{DeduplicationKey, LOG, Quota, RateLimit, SharedStateStore, TransportError};
 
 /// In the working directory. It is the last resort for all that an app has to keep.
 pub(crate) const LOCAL_FILE: &str = "cqrs.db";
 const FIX: &str = "give the app a database, or a transport on SQL or Redis";
 
 /// The file is made only once something has to be kept.
-pub(crate) struct LocalBoard {
+pub(crate) struct LocalFile {
     path: PathBuf,
     /// `None` without the feature `sqlite`.
-    file: Option<Arc<dyn Board>>,
+    file: Option<Arc<dyn SharedStateStore>>,
     warning: Once,
 }
 
-impl LocalBoard {
+impl LocalFile {
     pub(crate) fn new() -> Self {
         #[cfg(feature = "sqlite")]
-        let file = Some(Arc::new(crate::transport::sql::SharedTable::in_file(LOCAL_FILE)) as _);
+        let file = Some(Arc::new(crate::transport::sql::SqlStateStore::in_file(LOCAL_FILE)) as _);
         #[cfg(not(feature = "sqlite"))]
         let file = None;
         Self {
@@ -33,7 +33,7 @@ impl LocalBoard {
         }
     }
 
-    fn in_use(&self) -> Result<&dyn Board, TransportError> {
+    fn in_use(&self) -> Result<&dyn SharedStateStore, TransportError> {
         let file = self.file.as_deref().ok_or_else(|| {
             TransportError::new(format!("it cannot keep what workers share; {FIX}"))
         })?;
@@ -45,20 +45,20 @@ impl LocalBoard {
 }
 
 #[async_trait]
-impl Board for LocalBoard {
+impl SharedStateStore for LocalFile {
     async fn reserve(
         &self,
-        keys: &[Key],
+        keys: &[DeduplicationKey],
         hold: Duration,
     ) -> Result<Option<Vec<bool>>, TransportError> {
         self.in_use()?.reserve(keys, hold).await
     }
 
-    async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError> {
+    async fn confirm(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
         self.in_use()?.confirm(keys).await
     }
 
-    async fn free(&self, keys: &[Key]) -> Result<(), TransportError> {
+    async fn free(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
         match self.file.as_ref().filter(|_| self.path.exists()) {
             Some(file) => file.free(keys).await,
             None => Ok(()),
@@ -68,9 +68,9 @@ impl Board for LocalBoard {
     async fn spend(
         &self,
         bucket: &str,
-        rate: Rate,
+        rate: RateLimit,
         wanted: u32,
-    ) -> Result<Allowance, TransportError> {
+    ) -> Result<Quota, TransportError> {
         self.in_use()?.spend(bucket, rate, wanted).await
     }
 

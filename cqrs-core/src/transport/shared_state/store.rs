@@ -6,41 +6,41 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::local_file::{LOCAL_FILE, LocalBoard};
+use super::local_file::{LOCAL_FILE, LocalFile};
 use crate::message::{BusError, ErrorKind};
-use crate::transport::{Memory, TransportError, io};
+use crate::transport::{MemoryTransport, TransportError, io};
 
-pub(crate) const LONGEST_NOTE: usize = 255;
+pub(crate) const MAX_WORKER_STATUS_LEN: usize = 255;
 
 /// A back end that can keep shared state. Each call is atomic across all processes.
 #[async_trait]
-pub(crate) trait Board: Send + Sync {
+pub(crate) trait SharedStateStore: Send + Sync {
     /// Reserves each free key for `hold`, and tells which were free. While any of them is reserved
     /// and not yet confirmed, it reserves none and gives `None`.
     async fn reserve(
         &self,
-        keys: &[Key],
+        keys: &[DeduplicationKey],
         hold: Duration,
     ) -> Result<Option<Vec<bool>>, TransportError>;
 
     /// Keeps each key that its owner still has for its time to live.
-    async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError>;
+    async fn confirm(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError>;
 
     /// Frees each key that its owner still has.
-    async fn free(&self, keys: &[Key]) -> Result<(), TransportError>;
+    async fn free(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError>;
 
     /// Takes up to `wanted` from a rate limit. With 0 it only looks.
     async fn spend(
         &self,
         bucket: &str,
-        rate: Rate,
+        rate: RateLimit,
         wanted: u32,
-    ) -> Result<Allowance, TransportError>;
+    ) -> Result<Quota, TransportError>;
 
     /// How often workers have been told to stop, after adding `more`.
     async fn stops(&self, more: u32) -> Result<i64, TransportError>;
 
-    /// Keeps a worker's note, of at most [`LONGEST_NOTE`] bytes, for `ttl`. With zero, it drops it.
+    /// Keeps a worker's note, of at most [`MAX_WORKER_STATUS_LEN`] bytes, for `ttl`. With zero, it drops it.
     async fn announce(&self, worker: &str, note: &str, ttl: Duration)
     -> Result<(), TransportError>;
 
@@ -56,7 +56,7 @@ pub(crate) trait Board: Send + Sync {
 
 /// A deduplication key, and the message that has it.
 #[derive(Clone, Debug)]
-pub(crate) struct Key {
+pub(crate) struct DeduplicationKey {
     pub(crate) name: String,
     pub(crate) owner: String,
     pub(crate) ttl: Duration,
@@ -64,12 +64,12 @@ pub(crate) struct Key {
 
 /// At most `count` messages in any stretch of `period`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Rate {
+pub(crate) struct RateLimit {
     pub(crate) count: u32,
     pub(crate) period: Duration,
 }
 
-impl Rate {
+impl RateLimit {
     /// When what is spent at `now` comes back, in milliseconds. Rounded up to a hundredth of the
     /// period, so that a bucket needs about a hundred entries whatever its count.
     pub(crate) fn returns_at(self, now: u64) -> u64 {
@@ -78,9 +78,9 @@ impl Rate {
     }
 
     /// `spent` is what is out, and `first_back` is when the oldest of it returns.
-    pub(crate) fn allow(self, wanted: u32, spent: u64, first_back: Option<Duration>) -> Allowance {
+    pub(crate) fn allow(self, wanted: u32, spent: u64, first_back: Option<Duration>) -> Quota {
         let left = u64::from(self.count).saturating_sub(spent) as u32;
-        Allowance {
+        Quota {
             granted: wanted.min(left),
             left: left.saturating_sub(wanted),
             next_in: first_back.unwrap_or(self.period),
@@ -89,7 +89,7 @@ impl Rate {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Allowance {
+pub(crate) struct Quota {
     pub(crate) granted: u32,
     pub(crate) left: u32,
     /// How long it is until more comes back.
@@ -101,16 +101,19 @@ pub(crate) struct Allowance {
 pub(crate) struct SharedState {
     /// The transport whose back end it is. `None` for the app's database.
     pub(crate) transport: Option<Arc<str>>,
-    pub(crate) board: Arc<dyn Board>,
+    pub(crate) board: Arc<dyn SharedStateStore>,
     /// False if it is in memory, where no other process can reach it.
     pub(crate) does_io: bool,
 }
 
 impl SharedState {
     /// For an app that has neither a queue nor a database.
-    pub(crate) fn of_its_own(is_in_memory: bool) -> Self {
-        let board: Arc<dyn Board> =
-            if is_in_memory { Arc::new(Memory::default()) } else { Arc::new(LocalBoard::new()) };
+    pub(crate) fn standalone(is_in_memory: bool) -> Self {
+        let board: Arc<dyn SharedStateStore> = if is_in_memory {
+            Arc::new(MemoryTransport::default())
+        } else {
+            Arc::new(LocalFile::new())
+        };
         Self { transport: Some(LOCAL_FILE.into()), board, does_io: !is_in_memory }
     }
 
@@ -119,7 +122,7 @@ impl SharedState {
         self.transport.is_none()
     }
 
-    pub(crate) fn place(&self) -> String {
+    pub(crate) fn location(&self) -> String {
         self.transport
             .as_ref()
             .map_or_else(|| "the app's database".to_owned(), |name| format!("transport `{name}`"))
@@ -128,7 +131,7 @@ impl SharedState {
     /// Makes one call, which runs to its end even if this future is dropped.
     pub(crate) async fn call<T, F>(
         &self,
-        call: impl FnOnce(Arc<dyn Board>) -> F,
+        call: impl FnOnce(Arc<dyn SharedStateStore>) -> F,
     ) -> Result<T, TransportError>
     where
         T: Send + 'static,
@@ -139,6 +142,6 @@ impl SharedState {
     }
 
     pub(crate) fn failed(&self, what: &str, error: TransportError) -> BusError {
-        BusError::caused(ErrorKind::Transport, format!("{} {what}", self.place()), error)
+        BusError::caused(ErrorKind::Transport, format!("{} {what}", self.location()), error)
     }
 }

@@ -161,7 +161,7 @@ fn judge(attempt: &mut Attempt<'_>, subject: &Subject, fault: &Fault) -> Option<
         backoff: fault
             .handler
             .iter()
-            .fold(queue.settings.backoff, |backoff, handler| backoff.with(&handler.retry)),
+            .fold(queue.settings.retry_policy, |backoff, handler| backoff.with(&handler.retry)),
     };
     let delay =
         failed.decide(fault.advice, attempt.post.strategies.get(&*queue.name).map(|own| &**own));

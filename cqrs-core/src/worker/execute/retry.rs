@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::message::markers::Advice;
-use crate::transport::{Backoff, units};
+use crate::transport::{RetryPolicy, units};
 
 /// Decides about retries for one transport. A closure of the same shape is one too.
 ///
@@ -46,7 +46,7 @@ pub struct FailedAttempt<'a> {
     pub(crate) handler: Option<&'a str>,
     pub(crate) error: &'a (dyn Error + Send + Sync + 'static),
     pub(crate) failures: u32,
-    pub(crate) backoff: Backoff,
+    pub(crate) backoff: RetryPolicy,
 }
 
 impl FailedAttempt<'_> {
@@ -97,6 +97,6 @@ impl FailedAttempt<'_> {
             }
             None => usual()?,
         };
-        Some(delay.min(units::LONGEST))
+        Some(delay.min(units::MAX_DURATION))
     }
 }

@@ -107,7 +107,7 @@ impl Lane {
 
     /// Whether it has nothing to give for now, as far as this worker knows.
     pub(crate) fn is_idle(&self, now: Instant) -> bool {
-        self.ready.is_empty() && (self.is_throttled || self.was_drained(units::LONGEST, now))
+        self.ready.is_empty() && (self.is_throttled || self.was_drained(units::MAX_DURATION, now))
     }
 
     /// Whether transports of lower priority may take a slot that has been free since `since`.

@@ -46,7 +46,7 @@ impl Shared {
         if self.has_keys.load(Ordering::Relaxed)
             || verdicts.iter().any(|(_, verdict)| is_due(verdict))
         {
-            self.queue.announce();
+            self.queue.notify_workers();
         }
         let released = verdicts.iter().filter(|(_, verdict)| matches!(verdict, Verdict::Release));
         self.releasing.fetch_sub(released.count(), Ordering::AcqRel);
@@ -88,7 +88,7 @@ impl Keeper {
             let arrivals = watched.backend.arrivals().chain(futures_util::stream::pending());
             tokio::select! {
                 () = task.run(inbox, period) => {}
-                () = arrivals.map(|()| watched.announce()).collect::<()>() => {}
+                () = arrivals.map(|()| watched.notify_workers()).collect::<()>() => {}
             }
         });
         Ok(Self { shared, orders })

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::leases::{Held, Keeper};
-use crate::transport::{Allowance, Claim, Queue, Rate, SharedState, TransportError};
+use crate::transport::{Claim, Queue, Quota, RateLimit, SharedState, TransportError};
 use crate::worker::execute::attempt::must_run_alone;
 
 /// The answer to a claim.
@@ -57,9 +57,9 @@ async fn receive(keeper: Keeper, claim: Claim) -> Result<Vec<Held>, TransportErr
 async fn spend(
     board: &SharedState,
     queue: &Queue,
-    rate: Rate,
+    rate: RateLimit,
     wanted: u32,
-) -> Result<Allowance, TransportError> {
+) -> Result<Quota, TransportError> {
     let bucket = Arc::clone(&queue.name);
     board.call(|board| async move { board.spend(&bucket, rate, wanted).await }).await
 }

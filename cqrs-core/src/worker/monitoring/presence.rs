@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::health::{Pulse, Vitals};
 use crate::message::text::clip;
 use crate::message::{BusError, MessageId};
-use crate::transport::{LONGEST_NOTE, Queue, SharedState};
+use crate::transport::{MAX_WORKER_STATUS_LEN, Queue, SharedState};
 
 const EVERY: Duration = Duration::from_secs(5);
 const TTL: Duration = Duration::from_secs(15);
@@ -53,7 +53,7 @@ impl Note {
             (in_flight, tally.handled, tally.retried, tally.failed);
         loop {
             let json = serde_json::to_string(self).unwrap_or_default();
-            if json.len() <= LONGEST_NOTE || self.transports.pop().is_none() {
+            if json.len() <= MAX_WORKER_STATUS_LEN || self.transports.pop().is_none() {
                 return json;
             }
             self.more += 1;

@@ -18,7 +18,7 @@ const UNIT_MILLIS: u64 = 64;
 pub(super) const LEVELS: u32 = 33;
 
 /// The longest time to live that the server takes.
-pub(super) const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+pub(super) const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 /// The start of the headers that steer a message. A `headers` exchange ignores those with `x-`.
 pub(super) const PREFIX: &str = "cqrs-delay-";
@@ -96,7 +96,8 @@ impl Delays {
     /// Writes the way into `headers`, and returns the level at which it begins.
     pub(super) fn steer(headers: &mut FieldTable, delay: Duration, target: Option<&str>) -> u32 {
         let units: u64 =
-            (delay.min(LONGEST).as_nanos().div_ceil(u128::from(UNIT_MILLIS) * 1_000_000) as u64)
+            (delay.min(MAX_DURATION).as_nanos().div_ceil(u128::from(UNIT_MILLIS) * 1_000_000)
+                as u64)
                 .max(1);
         for level in (0..LEVELS).filter(|level| units >> level & 1 == 1) {
             headers.insert(format!("{PREFIX}{level}").into(), text("1"));

@@ -30,7 +30,7 @@ use crate::transport::config::address::Address;
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::Reader;
 use crate::transport::runtime::endpoint::Backend;
-use crate::transport::{Choice, Settings};
+use crate::transport::{QueueSelection, Settings};
 
 pub(crate) fn open(
     dsn: &Dsn,
@@ -48,7 +48,7 @@ pub(crate) fn open(
         names.iter().map(|queue| format!("amqp {} {queue}", server.label())).collect();
     settings.readers = Some(names.clone());
     settings.names_readers = topology.names_queues;
-    let choice = Arc::new(Choice::new(names));
+    let choice = Arc::new(QueueSelection::new(names));
     let drops_messages = topology.may_drop().then_some(
         "whose queue could drop them; name a transport on SQL or Redis, or a queue with no argument but its type",
     );
@@ -63,7 +63,7 @@ pub(crate) fn open(
         topology,
     };
     let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
-    (backend.details.identities, backend.details.queues) = (identities, Some(choice));
-    backend.details.drops_messages = drops_messages;
+    (backend.capabilities.identities, backend.capabilities.queues) = (identities, Some(choice));
+    backend.capabilities.drops_messages = drops_messages;
     Ok(backend)
 }

@@ -17,7 +17,7 @@ use crate::codec::Packet;
 use crate::transport::backends::broker::{Answer, Broker, Copy, Place, Pulled};
 use crate::transport::backends::connection::{Link, within};
 use crate::transport::{
-    Choice, Claim, Counts, LOG, Outgoing, Shelf, TransportError, TransportErrorKind,
+    Claim, Counts, LOG, Outgoing, QueueSelection, Shelf, TransportError, TransportErrorKind,
 };
 
 /// A message between two levels of delay is in neither, so emptiness takes several looks.
@@ -31,7 +31,7 @@ pub(super) struct Rabbit {
     pub(super) name: String,
     pub(super) server: Server,
     pub(super) topology: Topology,
-    pub(super) choice: Arc<Choice>,
+    pub(super) choice: Arc<QueueSelection>,
     /// Says which queue is read first, so that none starves.
     pub(super) turn: AtomicUsize,
     /// A server that is short of memory stops reading from a connection that publishes, so the
@@ -175,7 +175,7 @@ impl Broker for Rabbit {
     }
 
     fn check(&self, Outgoing { packet, delay, .. }: &Outgoing) -> Answer<()> {
-        if *delay > delays::LONGEST {
+        if *delay > delays::MAX_DURATION {
             return Err(TransportError::permanent(
                 "RabbitMQ keeps a message for at most 10 years; check the unit of its `Delay`",
             ));

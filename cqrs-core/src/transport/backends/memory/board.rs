@@ -6,8 +6,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use super::Memory;
-use crate::transport::{Allowance, Board, Key, Rate, TransportError};
+use super::MemoryTransport;
+use crate::transport::{DeduplicationKey, Quota, RateLimit, SharedStateStore, TransportError};
 
 #[derive(Default)]
 pub(super) struct State {
@@ -29,10 +29,10 @@ struct Holder {
 }
 
 #[async_trait]
-impl Board for Memory {
+impl SharedStateStore for MemoryTransport {
     async fn reserve(
         &self,
-        keys: &[Key],
+        keys: &[DeduplicationKey],
         hold: Duration,
     ) -> Result<Option<Vec<bool>>, TransportError> {
         let (mut state, now) = (self.board.lock(), Instant::now());
@@ -54,7 +54,7 @@ impl Board for Memory {
         Ok(free)
     }
 
-    async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError> {
+    async fn confirm(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
         let mut state = self.board.lock();
         for key in keys {
             if let Some(holder) =
@@ -66,7 +66,7 @@ impl Board for Memory {
         Ok(())
     }
 
-    async fn free(&self, keys: &[Key]) -> Result<(), TransportError> {
+    async fn free(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
         let mut state = self.board.lock();
         for key in keys {
             if state.keys.get(&key.name).is_some_and(|holder| holder.owner == key.owner) {
@@ -79,9 +79,9 @@ impl Board for Memory {
     async fn spend(
         &self,
         bucket: &str,
-        rate: Rate,
+        rate: RateLimit,
         wanted: u32,
-    ) -> Result<Allowance, TransportError> {
+    ) -> Result<Quota, TransportError> {
         let mut state = self.board.lock();
         let (origin, out) = state
             .buckets

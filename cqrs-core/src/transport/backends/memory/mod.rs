@@ -21,7 +21,7 @@ use crate::transport::{
 /// A lease here lasts for as long as its holder keeps it, since no holder can die without the
 /// queue. So a paused clock or a blocked thread never causes a second delivery.
 #[derive(Default)]
-pub(crate) struct Memory {
+pub(crate) struct MemoryTransport {
     queue: Mutex<State>,
     board: Mutex<board::State>,
 }
@@ -47,7 +47,7 @@ struct Stored {
     crashes: u32,
 }
 
-impl Memory {
+impl MemoryTransport {
     /// How long it is until the next waiting message is due.
     pub(crate) fn next_due(&self) -> Option<Duration> {
         let state = self.queue.lock();
@@ -137,7 +137,7 @@ impl State {
 }
 
 #[async_trait]
-impl Transport for Memory {
+impl Transport for MemoryTransport {
     fn check_ordering(&self) -> Result<(), TransportError> {
         Ok(())
     }

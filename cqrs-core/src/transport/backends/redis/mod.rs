@@ -102,7 +102,9 @@ pub(crate) fn open(
         retention,
         replicas,
     };
-    Ok(Backend::new(Arc::new(transport)).with_board(Arc::new(Keys(client))).known_as(identity))
+    Ok(Backend::new(Arc::new(transport))
+        .with_shared_state(Arc::new(Keys(client)))
+        .known_as(identity))
 }
 
 /// The start of the stream's other keys. A script's keys have to lie on one node.

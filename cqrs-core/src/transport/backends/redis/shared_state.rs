@@ -8,7 +8,7 @@ use redis::Script;
 
 use super::client::{Client, millis};
 use crate::transport::backends::broker::Answer;
-use crate::transport::{Allowance, Board, Key, Rate};
+use crate::transport::{DeduplicationKey, Quota, RateLimit, SharedStateStore};
 
 static ADVANCE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/advance.lua")));
 static KEYS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/keys.lua")));
@@ -26,11 +26,11 @@ impl Keys {
     async fn step(
         &self,
         step: &str,
-        keys: &[Key],
+        keys: &[DeduplicationKey],
         hold: Option<Duration>,
     ) -> Answer<Option<Vec<bool>>> {
         let mut call = KEYS.arg(step);
-        for Key { name, owner, ttl } in keys {
+        for DeduplicationKey { name, owner, ttl } in keys {
             call.key(format!("{{cqrs}}:key:{name}"))
                 .arg(owner)
                 .arg(millis(hold.unwrap_or(*ttl)).max(1));
@@ -40,20 +40,24 @@ impl Keys {
 }
 
 #[async_trait]
-impl Board for Keys {
-    async fn reserve(&self, keys: &[Key], hold: Duration) -> Answer<Option<Vec<bool>>> {
+impl SharedStateStore for Keys {
+    async fn reserve(
+        &self,
+        keys: &[DeduplicationKey],
+        hold: Duration,
+    ) -> Answer<Option<Vec<bool>>> {
         self.step("reserve", keys, Some(hold)).await
     }
 
-    async fn confirm(&self, keys: &[Key]) -> Answer<()> {
+    async fn confirm(&self, keys: &[DeduplicationKey]) -> Answer<()> {
         self.step("confirm", keys, None).await.map(drop)
     }
 
-    async fn free(&self, keys: &[Key]) -> Answer<()> {
+    async fn free(&self, keys: &[DeduplicationKey]) -> Answer<()> {
         self.step("free", keys, None).await.map(drop)
     }
 
-    async fn spend(&self, bucket: &str, rate: Rate, wanted: u32) -> Answer<Allowance> {
+    async fn spend(&self, bucket: &str, rate: RateLimit, wanted: u32) -> Answer<Quota> {
         let mut call = SPEND.key(format!("{{cqrs}}:rate:{bucket}"));
         let (spent, first_back): (u64, Option<u64>) =
             self.0.script(call.arg(rate.count).arg(millis(rate.period)).arg(wanted)).await?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Rows, packet};
+use super::{QueueRows, decode_packet};
 use crate::codec::{Headers, Packet};
 use crate::db::Statement;
 use crate::db::{Connection, sql};
@@ -15,7 +15,7 @@ fn on(shelf: Shelf) -> &'static str {
     }
 }
 
-impl Rows {
+impl QueueRows {
     pub(crate) async fn counts(&self, db: &mut dyn Connection) -> sqlx::Result<Counts> {
         let select = sql(format!(
             "SELECT CAST(kind AS @int), count(*), @now - min(due_at) FROM (
@@ -64,7 +64,10 @@ impl Rows {
         Ok(rows
             .iter()
             .map(|row| {
-                (Position::new(row.int(0)), packet(&row.bytes(1), bytes::Bytes::new()).headers)
+                (
+                    Position::new(row.int(0)),
+                    decode_packet(&row.bytes(1), bytes::Bytes::new()).headers,
+                )
             })
             .collect())
     }
@@ -78,7 +81,7 @@ impl Rows {
         let rows = db
             .rows(self.on_shelf("headers, body", shelf, "id = ?").bind(at.number()), "bb")
             .await?;
-        Ok(rows.first().map(|row| packet(&row.bytes(0), row.bytes(1))))
+        Ok(rows.first().map(|row| decode_packet(&row.bytes(0), row.bytes(1))))
     }
 
     pub(super) async fn take(

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::cursor::{HEAD, Mark};
 use super::groups::Answered;
 use super::rows::Receipt;
-use super::{Rows, packet, token};
+use super::{QueueRows, decode_packet, new_lease_token};
 use crate::db::{Connection, Row, sql};
 use crate::transport::{Claim, Delivery, Lease};
 
@@ -32,13 +32,13 @@ impl Leased {
             let lease =
                 Lease::new(Arc::new(Receipt { id: row.int(0), token, turn: row.optional(6) }));
             let crashes = row.int(2).try_into().unwrap_or(0);
-            Delivery::new(packet(&row.take(3), row.take(4)), lease, crashes)
+            Delivery::new(decode_packet(&row.take(3), row.take(4)), lease, crashes)
         };
         Self { deliveries: rows.into_iter().map(delivery).collect(), last, has_calls: false }
     }
 }
 
-impl Rows {
+impl QueueRows {
     /// How long it is until the first waiting row is due, which may be less than nothing.
     pub(super) async fn next_due(&self, db: &mut dyn Connection) -> sqlx::Result<Option<i64>> {
         db.number(self.select("due_at - @now", 0, "ORDER BY due_at, id LIMIT 1")).await
@@ -110,7 +110,7 @@ impl Rows {
             let due = db.rows(due.bind(claim.messages), "ii").await?;
             return self.lease(db, Self::within(&due, claim.bytes), 1, claim.lease).await;
         }
-        let (table, token) = (&self.table, token());
+        let (table, token) = (&self.table, new_lease_token());
         let update = sql(format!(
             "UPDATE {table} SET state = 1, lease = ?, leased_until = (SELECT @now + ?) WHERE id @among(
                  SELECT id FROM (
@@ -163,7 +163,7 @@ impl Rows {
         if ids.is_empty() {
             return Ok(Leased::default());
         }
-        let token = token();
+        let token = new_lease_token();
         let update =
             self.update(&format!("state = {state}, lease = ?, leased_until = @now + ?"), "id IN ?");
         db.change(update.bind(token).bind(length).bind(ids.clone())).await?;

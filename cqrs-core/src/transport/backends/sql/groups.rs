@@ -13,7 +13,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Rows;
+use super::QueueRows;
 use super::cursor::Mark;
 use crate::codec::Packet;
 use crate::db::{Connection, Dialect, sql};
@@ -40,7 +40,7 @@ fn json_list(lines: &BTreeSet<i64>) -> String {
     format!("[{}]", joined(&lines.iter().copied().collect::<Vec<i64>>()))
 }
 
-impl Rows {
+impl QueueRows {
     /// Two keys with one number would only share their line.
     pub(super) fn line_of(&self, key: &str) -> i64 {
         let [a, b, c, d, e, f, g, h, ..] = hash(&[&self.queue, key]);

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use super::Rows;
-use super::rows::json;
+use super::QueueRows;
+use super::rows::encode_headers;
 use crate::db::{Connection, Dialect, chunks, count_fitting, sql};
 use crate::db::{Statement, Value, millis};
 use crate::transport::Outgoing;
@@ -11,7 +11,7 @@ use crate::transport::Outgoing;
 /// A message, and the line in which it has to stand.
 type New<'a> = (&'a Outgoing, Option<i64>);
 
-impl Rows {
+impl QueueRows {
     pub(crate) async fn insert(
         &self,
         db: &mut dyn Connection,
@@ -52,7 +52,7 @@ impl Rows {
             insert = insert
                 .bind(self.queue.as_str())
                 .bind(*delay)
-                .bind(json(&packet.headers)?)
+                .bind(encode_headers(&packet.headers)?)
                 .bind(packet.body.clone());
             insert = line.iter().copied().fold(insert, Statement::bind);
         }
@@ -79,7 +79,8 @@ impl Rows {
             Some(_) => format!("WITH added AS ({insert}) SELECT pg_notify(?, ?)"),
             None => insert,
         };
-        let headers = rows.iter().map(|(one, _)| json(&one.packet.headers).map(Bytes::from));
+        let headers =
+            rows.iter().map(|(one, _)| encode_headers(&one.packet.headers).map(Bytes::from));
         let statement = sql(text)
             .bind(self.queue.as_str())
             .bind(rows.iter().map(|(one, _)| millis(one.delay)).collect::<Vec<i64>>())

@@ -13,6 +13,6 @@ mod shared_state;
 mod symfony;
 
 pub(crate) use open::open;
-pub(crate) use queue::Table;
-pub(crate) use rows::{Rows, json, packet, token};
-pub(crate) use shared_state::{SharedTable, is_key_taken, take_key};
+pub(crate) use queue::SqlQueue;
+pub(crate) use rows::{QueueRows, decode_packet, encode_headers, new_lease_token};
+pub(crate) use shared_state::{SqlStateStore, is_key_taken, take_key};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::stream::{self, StreamExt};
 
-use super::{Rows, SharedTable, Table};
+use super::{QueueRows, SqlQueue, SqlStateStore};
 use crate::db::{Database, Layout, Schema, Source};
 use crate::message::text::{printable, suggest};
 use crate::transport::config::dsn::Dsn;
@@ -68,7 +68,7 @@ pub(in crate::transport) fn open(
     if settings.is_symfony {
         return Ok(super::symfony::open(source, table, use_notify, settings)?.known_as(identity));
     }
-    let mut rows = Rows { has_lines: true, ..Rows::new(source.dialect, &table, queue) };
+    let mut rows = QueueRows { has_lines: true, ..QueueRows::new(source.dialect, &table, queue) };
     if use_notify && source.listen.is_some() {
         rows.channel = Some(format!("cqrs_{table}"));
         let longest = waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
@@ -78,10 +78,10 @@ pub(in crate::transport) fn open(
     let schema =
         Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);
     let database = Arc::new(Database::new(source, schema, settings.auto_setup));
-    let table = Arc::new(Table::new(Arc::clone(&database), rows));
-    let board = Arc::new(SharedTable::new(Arc::clone(&database)));
-    let mut backend = Backend::new(table).with_board(board).known_as(identity);
-    backend.details.databases.push(database);
+    let table = Arc::new(SqlQueue::new(Arc::clone(&database), rows));
+    let board = Arc::new(SqlStateStore::new(Arc::clone(&database)));
+    let mut backend = Backend::new(table).with_shared_state(board).known_as(identity);
+    backend.capabilities.databases.push(database);
     Ok(backend)
 }
 

@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::Rows;
+use super::QueueRows;
 use super::claim::Leased;
 use super::cursor::{HEAD, Mark, Trail};
 use super::shared_state::take_tick;
 use crate::codec::{Headers, Packet};
 use crate::db::millis;
-use crate::db::{Connection, Database, Work, transact};
+use crate::db::{Access, Connection, Database, transact};
 use crate::transport::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
 };
@@ -24,16 +24,16 @@ use crate::transport::{
 /// The milliseconds after which a busy worker that has found no more looks again.
 const WHILE_BUSY: i64 = 50;
 
-pub(crate) struct Table {
+pub(crate) struct SqlQueue {
     pub(crate) database: Arc<Database>,
-    pub(crate) rows: Rows,
+    pub(crate) rows: QueueRows,
     /// When the first delayed row is due. Workers that wait for notifications seldom poll.
     alarm: watch::Sender<Option<Instant>>,
     trail: Mutex<Trail>,
 }
 
-impl Table {
-    pub(crate) fn new(database: Arc<Database>, rows: Rows) -> Self {
+impl SqlQueue {
+    pub(crate) fn new(database: Arc<Database>, rows: QueueRows) -> Self {
         Self { database, rows, alarm: watch::Sender::new(None), trail: Mutex::new(Trail::new()) }
     }
 
@@ -70,14 +70,14 @@ impl Table {
 }
 
 #[async_trait]
-impl Transport for Table {
+impl Transport for SqlQueue {
     fn check_ordering(&self) -> Result<(), TransportError> {
         Ok(())
     }
 
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
-        let is_one = Rows::is_one_statement(self.database.source.dialect, batch);
-        let work = if is_one { Work::OneWrite } else { Work::Writes };
+        let is_one = QueueRows::is_one_statement(self.database.source.dialect, batch);
+        let work = if is_one { Access::SingleWrite } else { Access::Write };
         transact!(self.database, work, |db| self.insert(db, batch))
     }
 
@@ -85,14 +85,14 @@ impl Transport for Table {
         let dialect = self.database.source.dialect;
         // With one writer, an idle worker only reads, and so never makes another wait.
         if dialect.has_one_writer
-            && !transact!(self.database, false, |db| self.rows.is_any_due(db))?
+            && !transact!(self.database, Access::Read, |db| self.rows.is_any_due(db))?
         {
             return Ok(Vec::new());
         }
         loop {
             let from = self.trail.lock().start(Instant::now());
             let Leased { deliveries, last, has_calls } =
-                transact!(self.database, true, |db| self.claim(db, claim, from))?;
+                transact!(self.database, Access::Write, |db| self.claim(db, claim, from))?;
             if let Some((mark, until)) = last.filter(|_| dialect.keeps_dead_rows) {
                 self.trail.lock().advance(deliveries.len(), mark, until - millis(claim.lease));
             }
@@ -103,11 +103,11 @@ impl Transport for Table {
     }
 
     async fn renew(&self, leases: &[Lease], length: Duration) -> Result<Vec<bool>, TransportError> {
-        transact!(self.database, true, |db| self.rows.renew(db, leases, length))
+        transact!(self.database, Access::Write, |db| self.rows.renew(db, leases, length))
     }
 
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Result<Vec<bool>, TransportError> {
-        let settled = transact!(self.database, true, |db| self.rows.settle(db, batch));
+        let settled = transact!(self.database, Access::Write, |db| self.rows.settle(db, batch));
         if batch.iter().any(|(_, verdict)| matches!(verdict, Verdict::Release)) {
             self.trail.lock().forget();
         }
@@ -117,11 +117,11 @@ impl Transport for Table {
     }
 
     async fn is_empty(&self) -> Result<bool, TransportError> {
-        transact!(self.database, false, |db| self.rows.is_empty(db))
+        transact!(self.database, Access::Read, |db| self.rows.is_empty(db))
     }
 
     async fn counts(&self) -> Result<Counts, TransportError> {
-        transact!(self.database, false, |db| self.rows.counts(db))
+        transact!(self.database, Access::Read, |db| self.rows.counts(db))
     }
 
     async fn browse(
@@ -130,11 +130,11 @@ impl Transport for Table {
         from: Option<&Position>,
         most: usize,
     ) -> Result<Vec<(Position, Headers)>, TransportError> {
-        transact!(self.database, false, |db| self.rows.browse(db, shelf, from, most))
+        transact!(self.database, Access::Read, |db| self.rows.browse(db, shelf, from, most))
     }
 
     async fn peek(&self, shelf: Shelf, at: &Position) -> Result<Option<Packet>, TransportError> {
-        transact!(self.database, false, |db| self.rows.peek(db, shelf, at))
+        transact!(self.database, Access::Read, |db| self.rows.peek(db, shelf, at))
     }
 
     async fn take(
@@ -143,7 +143,7 @@ impl Transport for Table {
         wanted: &[Position],
         lease: Duration,
     ) -> Result<Vec<Delivery>, TransportError> {
-        transact!(self.database, true, |db| self.rows.take(db, shelf, wanted, lease))
+        transact!(self.database, Access::Write, |db| self.rows.take(db, shelf, wanted, lease))
     }
 
     async fn set_up(&self) -> Result<(), TransportError> {

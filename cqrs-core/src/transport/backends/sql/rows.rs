@@ -21,7 +21,7 @@ pub(super) struct Receipt {
 }
 
 /// One queue's rows.
-pub(crate) struct Rows {
+pub(crate) struct QueueRows {
     /// Quoted.
     pub(crate) table: String,
     pub(crate) queue: String,
@@ -31,7 +31,7 @@ pub(crate) struct Rows {
     pub(super) has_lines: bool,
 }
 
-impl Rows {
+impl QueueRows {
     /// `table` must be a plain identifier, or two with a dot between.
     pub(crate) fn new(dialect: &Dialect, table: &str, queue: &str) -> Self {
         Self {
@@ -73,7 +73,7 @@ impl Rows {
 }
 
 /// Headers that somebody else wrote badly are kept, so that the failure store can show them.
-pub(crate) fn packet(headers: &[u8], body: Bytes) -> Packet {
+pub(crate) fn decode_packet(headers: &[u8], body: Bytes) -> Packet {
     let headers: Headers = serde_json::from_slice(headers).unwrap_or_else(|_| {
         const ESCAPED: &percent_encoding::AsciiSet = &CONTROLS.add(b'%');
         Headers::from([(
@@ -84,11 +84,11 @@ pub(crate) fn packet(headers: &[u8], body: Bytes) -> Packet {
     Packet::new(headers, body)
 }
 
-pub(crate) fn json(headers: &Headers) -> sqlx::Result<String> {
+pub(crate) fn encode_headers(headers: &Headers) -> sqlx::Result<String> {
     serde_json::to_string(headers).map_err(|error| sqlx::Error::Encode(error.into()))
 }
 
 /// The random end of a UUID, which is never 0, and differs between processes that start together.
-pub(crate) fn token() -> i64 {
+pub(crate) fn new_lease_token() -> i64 {
     uuid::Uuid::now_v7().as_u64_pair().1.cast_signed()
 }

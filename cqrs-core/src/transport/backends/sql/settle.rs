@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
-use super::Rows;
+use super::QueueRows;
 use super::cursor::Mark;
-use super::rows::{Receipt, json};
+use super::rows::{Receipt, encode_headers};
 use crate::codec::{Headers, header};
 use crate::db::{Connection, sql};
 use crate::transport::{Lease, Verdict};
@@ -17,7 +17,7 @@ fn turn_of(lease: &Lease) -> Option<i64> {
     lease.receipt::<Receipt>()?.turn
 }
 
-impl Rows {
+impl QueueRows {
     pub(super) async fn renew(
         &self,
         db: &mut dyn Connection,
@@ -104,7 +104,7 @@ impl Rows {
             let rewrite = |place: &str| {
                 self.update(&format!("headers = ?, crashes = 0, lease = 0, {place}"), "id = ?")
             };
-            let (key, headers) = (headers.get(header::ORDERING_KEY), json(headers)?);
+            let (key, headers) = (headers.get(header::ORDERING_KEY), encode_headers(headers)?);
             let rewrite = match (state, key.filter(|_| turn_of(lease).is_none())) {
                 (0, None) => {
                     rewrite("state = 0, due_at = @now + ?, leased_until = 0").bind(headers)

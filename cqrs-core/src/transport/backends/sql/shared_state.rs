@@ -17,20 +17,20 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::Rows;
-use crate::db::{Connection, Database, Schema, purge, sql, transact};
+use super::QueueRows;
+use crate::db::{Access, Connection, Database, Schema, purge, sql, transact};
 use crate::message::OfTick;
 use crate::transport::digest::digest;
-use crate::transport::{Allowance, Board, Key, Rate, TransportError};
+use crate::transport::{DeduplicationKey, Quota, RateLimit, SharedStateStore, TransportError};
 
 const PURGE_EVERY: Duration = Duration::from_secs(10);
 
-pub(crate) struct SharedTable {
+pub(crate) struct SqlStateStore {
     database: Arc<Database>,
     purged_at: Mutex<Option<Instant>>,
 }
 
-impl SharedTable {
+impl SqlStateStore {
     pub(crate) fn new(database: Arc<Database>) -> Self {
         Self { database, purged_at: Mutex::default() }
     }
@@ -53,18 +53,18 @@ impl SharedTable {
 }
 
 #[async_trait]
-impl Board for SharedTable {
+impl SharedStateStore for SqlStateStore {
     async fn reserve(
         &self,
-        keys: &[Key],
+        keys: &[DeduplicationKey],
         hold: Duration,
     ) -> Result<Option<Vec<bool>>, TransportError> {
         self.tidy().await?;
-        transact!(self.database, true, |db| reserve(db, keys, hold))
+        transact!(self.database, Access::Write, |db| reserve(db, keys, hold))
     }
 
-    async fn confirm(&self, keys: &[Key]) -> Result<(), TransportError> {
-        transact!(self.database, true, |db| async {
+    async fn confirm(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
+        transact!(self.database, Access::Write, |db| async {
             for key in keys {
                 let update = sql(
                     "UPDATE cqrs_shared SET amount = 1, expires_at = @now + ? WHERE name = ? AND owner = ?",
@@ -75,17 +75,17 @@ impl Board for SharedTable {
         })
     }
 
-    async fn free(&self, keys: &[Key]) -> Result<(), TransportError> {
+    async fn free(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
         self.tidy().await?;
-        transact!(self.database, true, |db| free(db, keys.iter().collect()))
+        transact!(self.database, Access::Write, |db| free(db, keys.iter().collect()))
     }
 
     async fn spend(
         &self,
         bucket: &str,
-        rate: Rate,
+        rate: RateLimit,
         wanted: u32,
-    ) -> Result<Allowance, TransportError> {
+    ) -> Result<Quota, TransportError> {
         if wanted > 0 {
             self.tidy().await?;
         }
@@ -112,7 +112,7 @@ impl Board for SharedTable {
     ) -> Result<(), TransportError> {
         self.tidy().await?;
         let name: &str = &format!("worker:{worker}");
-        transact!(self.database, true, |db| async {
+        transact!(self.database, Access::Write, |db| async {
             make_row(db, name, 0).await?;
             let update =
                 sql("UPDATE cqrs_shared SET owner = ?, expires_at = @now + ? WHERE name = ?");
@@ -121,12 +121,12 @@ impl Board for SharedTable {
     }
 
     async fn progress(&self, schedule: &str) -> Result<String, TransportError> {
-        transact!(self.database, false, |db| progress(db, schedule, ""))
+        transact!(self.database, Access::Read, |db| progress(db, schedule, ""))
     }
 
     async fn advance(&self, schedule: &str, old: &str, new: &str) -> Result<bool, TransportError> {
         let name: &str = &row_of(schedule);
-        transact!(self.database, true, |db| async {
+        transact!(self.database, Access::Write, |db| async {
             make_row(db, name, i64::MAX).await?;
             let is_unchanged = progress(db, schedule, "@lock").await? == old;
             if is_unchanged {
@@ -141,7 +141,7 @@ impl Board for SharedTable {
 
     async fn workers(&self) -> Result<Vec<String>, TransportError> {
         let select = "SELECT owner FROM cqrs_shared @by_id WHERE name > 'worker:' AND name < 'worker;' AND expires_at > @now";
-        let rows = transact!(self.database, false, |db| db.rows(sql(select), "b"))?;
+        let rows = transact!(self.database, Access::Read, |db| db.rows(sql(select), "b"))?;
         Ok(rows.iter().map(|row| String::from_utf8_lossy(&row.bytes(0)).into_owned()).collect())
     }
 }
@@ -159,7 +159,7 @@ async fn progress(db: &mut dyn Connection, schedule: &str, lock: &str) -> sqlx::
         .unwrap_or_default())
 }
 
-fn name_of(key: &Key) -> String {
+fn name_of(key: &DeduplicationKey) -> String {
     format!("key:{}", digest(&[&key.name]))
 }
 
@@ -167,7 +167,7 @@ fn name_of(key: &Key) -> String {
 /// its holder has confirmed it.
 pub(crate) async fn take_key(
     db: &mut dyn Connection,
-    key: &Key,
+    key: &DeduplicationKey,
     is_confirmed: bool,
     time: Duration,
 ) -> sqlx::Result<Option<bool>> {
@@ -200,7 +200,10 @@ pub(crate) async fn take_key(
 }
 
 /// Whether a message that has been sent holds the key.
-pub(crate) async fn is_key_taken(db: &mut dyn Connection, key: &Key) -> sqlx::Result<bool> {
+pub(crate) async fn is_key_taken(
+    db: &mut dyn Connection,
+    key: &DeduplicationKey,
+) -> sqlx::Result<bool> {
     let select = sql("SELECT amount FROM cqrs_shared WHERE name = ? AND expires_at > @now");
     Ok(db.number(select.bind(name_of(key))).await? > Some(0))
 }
@@ -208,7 +211,7 @@ pub(crate) async fn is_key_taken(db: &mut dyn Connection, key: &Key) -> sqlx::Re
 /// False if the queue has taken this tick, or a later one.
 pub(super) async fn take_tick(
     db: &mut dyn Connection,
-    rows: &Rows,
+    rows: &QueueRows,
     tick: &OfTick,
 ) -> sqlx::Result<bool> {
     let name = format!("sent:{}", digest(&[&rows.table, &rows.queue, &tick.schedule]));
@@ -219,14 +222,14 @@ pub(super) async fn take_tick(
 
 async fn reserve(
     db: &mut dyn Connection,
-    keys: &[Key],
+    keys: &[DeduplicationKey],
     hold: Duration,
 ) -> sqlx::Result<Option<Vec<bool>>> {
     let mut taken: Vec<bool> = Vec::with_capacity(keys.len());
     for key in keys {
         let holder = take_key(db, key, false, hold).await?;
         if holder == Some(false) {
-            let ours: Vec<&Key> = keys
+            let ours: Vec<&DeduplicationKey> = keys
                 .iter()
                 .zip(taken)
                 .filter_map(|(key, is_ours)| is_ours.then_some(key))
@@ -238,7 +241,7 @@ async fn reserve(
     Ok(Some(taken))
 }
 
-async fn free(db: &mut dyn Connection, keys: Vec<&Key>) -> sqlx::Result<()> {
+async fn free(db: &mut dyn Connection, keys: Vec<&DeduplicationKey>) -> sqlx::Result<()> {
     for key in keys {
         db.change(
             sql("DELETE FROM cqrs_shared WHERE name = ? AND owner = ?")
@@ -281,9 +284,9 @@ async fn add(
 async fn spend(
     db: &mut dyn Connection,
     bucket: &str,
-    rate: Rate,
+    rate: RateLimit,
     wanted: u32,
-) -> sqlx::Result<Allowance> {
+) -> sqlx::Result<Quota> {
     let name = format!("rate:{}", digest(&[bucket]));
     if wanted > 0 {
         add(db, &name, 1, i64::MAX).await?;

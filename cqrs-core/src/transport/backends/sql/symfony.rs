@@ -8,8 +8,10 @@ use std::time::{Duration, SystemTime};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use super::{Rows, SharedTable};
-use crate::db::{Connection, Database, Layout, Row, Schema, Source, Statement, sql, transact};
+use super::{QueueRows, SqlStateStore};
+use crate::db::{
+    Access, Connection, Database, Layout, Row, Schema, Source, Statement, sql, transact,
+};
 use crate::transport::backends::broker::{Answer, Broker, Brokered, Copy, Place, Pulled};
 use crate::transport::backends::text;
 use crate::transport::runtime::endpoint::Backend;
@@ -49,8 +51,8 @@ pub(super) fn open(
         room: if source.dialect.is_mysql { settings.limits.size } else { usize::MAX },
     };
     let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
-        .with_board(Arc::new(SharedTable::new(Arc::clone(&shared))));
-    backend.details.databases = vec![database, shared];
+        .with_shared_state(Arc::new(SqlStateStore::new(Arc::clone(&shared))));
+    backend.capabilities.databases = vec![database, shared];
     Ok(backend)
 }
 
@@ -126,7 +128,7 @@ impl Messenger {
     }
 
     async fn put(&self, rows: &[Insert<'_>]) -> Answer<Vec<Answer<()>>> {
-        transact!(self.databases[0], true, |db| self.insert(db, rows))?;
+        transact!(self.databases[0], Access::Write, |db| self.insert(db, rows))?;
         Ok(vec![Ok(()); rows.len()])
     }
 
@@ -149,7 +151,7 @@ impl Messenger {
             shelf,
             "ORDER BY available_at, id LIMIT ? @skip",
         );
-        let ids = Rows::within(&db.rows(due.bind(claim.messages), "ii").await?, claim.bytes);
+        let ids = QueueRows::within(&db.rows(due.bind(claim.messages), "ii").await?, claim.bytes);
         if ids.is_empty() {
             return Ok(Vec::new());
         }
@@ -171,7 +173,7 @@ impl Messenger {
                 original: (),
                 packet: match headers {
                     Some(headers) => text::join(headers, row.bytes(3)),
-                    None => super::packet(&row.bytes(2), row.bytes(3)),
+                    None => super::decode_packet(&row.bytes(2), row.bytes(3)),
                 },
                 id: Some(row.int(0).to_string()),
                 crashes: has_crashed.into(),
@@ -189,7 +191,7 @@ impl Messenger {
     ) -> Answer<Vec<bool>> {
         let tokens: Vec<(String, i64)> =
             held.iter().map(|row| (row.delivered_at.lock().clone(), row.id)).collect();
-        let mut kept = transact!(self.databases[0], true, |db| async {
+        let mut kept = transact!(self.databases[0], Access::Write, |db| async {
             let mut kept = Vec::new();
             for alike in tokens.chunk_by(|a, b| a.0 == b.0) {
                 let ours = sql(format!(
@@ -255,12 +257,12 @@ impl Broker for Messenger {
         let database = &self.databases[0];
         // With one writer, an idle worker only reads, and so never makes another wait.
         if database.source.dialect.has_one_writer
-            && transact!(database, false, |db| db.number(self.due("id", shelf, "LIMIT 1")))?
+            && transact!(database, Access::Read, |db| db.number(self.due("id", shelf, "LIMIT 1")))?
                 .is_none()
         {
             return Ok(Vec::new());
         }
-        transact!(database, true, |db| self.claim(db, shelf, claim))
+        transact!(database, Access::Write, |db| self.claim(db, shelf, claim))
     }
 
     async fn touch(&self, held: &[&Taken], _: Duration) -> Answer<Vec<bool>> {
@@ -308,7 +310,7 @@ impl Broker for Messenger {
     }
 
     async fn counts(&self, _: u64) -> Answer<Counts> {
-        transact!(self.databases[0], false, |db| self.count(db))
+        transact!(self.databases[0], Access::Read, |db| self.count(db))
     }
 
     async fn set_up(&self) -> Answer<()> {

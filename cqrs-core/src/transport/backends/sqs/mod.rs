@@ -74,7 +74,7 @@ pub(crate) fn open(
 
     let identity = format!("sqs {} {name}", account.identity());
     let broker: Sqs = Sqs {
-        fifo: (stem != name).then(|| Fifo::new(settings.backoff.max_retries)),
+        fifo: (stem != name).then(|| Fifo::new(settings.retry_policy.max_retries)),
         names: [name.clone(), format!("{}-failed", name.replace('.', "-"))],
         urls: Default::default(),
         per_request: options
@@ -93,7 +93,7 @@ pub(crate) fn open(
         tags,
     };
     let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
-    backend.details.drops_messages =
+    backend.capabilities.drops_messages =
         Some("where SQS would delete them after 14 days; name a transport on SQL or Redis");
     Ok(backend.known_as(identity))
 }

@@ -135,7 +135,7 @@ impl Sqs {
             crashes,
             detour: left
                 .filter(|_| is_plain)
-                .map(|left| Place::Queue(left.min(crate::transport::units::LONGEST))),
+                .map(|left| Place::Queue(left.min(crate::transport::units::MAX_DURATION))),
         }
     }
 
