@@ -69,11 +69,7 @@ impl Schedule {
     /// The stored text, and what it says. A schedule that no worker has seen yet begins `now`.
     pub(super) async fn read(&self, now: i64) -> Result<(String, Progress), BusError> {
         let name = self.function.name.clone();
-        let text = self
-            .board
-            .call(|board| async move { board.progress(&name).await })
-            .await
-            .map_err(|error| self.failed(error))?;
+        let text = self.board.schedule_progress(name).await.map_err(|error| self.failed(error))?;
         // Beginning anew would pass ticks over in silence.
         let progress: Progress = match text.as_str() {
             "" => Progress { done: now, ..Progress::default() },
@@ -103,8 +99,7 @@ impl Schedule {
                 self.function.name.clone(),
                 serde_json::to_string(&progress).map_err(|error| self.failed(error))?,
             );
-            let stored =
-                self.board.call(|board| async move { board.advance(&name, &old, &new).await });
+            let stored = self.board.swap_schedule_progress(name, old, new);
             if stored.await.map_err(|error| self.failed(error))? {
                 return Ok(answer);
             }

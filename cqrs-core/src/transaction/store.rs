@@ -16,7 +16,7 @@ use crate::bus::LOG;
 use crate::bus::storage::{Level, Storage};
 use crate::db::{Connection, Database, FairSemaphore, Layout, Schema, purge, sql, transact};
 use crate::message::{BusError, ErrorKind};
-use crate::transport::sql::{SqlQueue, SqlStateStore};
+use crate::transport::sql::SqlQueue;
 use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
 
 const PURGE_EVERY: Duration = Duration::from_secs(30);
@@ -84,8 +84,11 @@ impl Store {
             (Schema::SNAPSHOTS, Layout::Snapshots),
             (Schema::PROJECTIONS, Layout::Projections),
         ];
-        let boards: Arc<[SharedState]> =
-            transports.iter().filter_map(Endpoint::shared_state).chain([board_in(&own)]).collect();
+        let boards: Arc<[SharedState]> = transports
+            .iter()
+            .filter_map(Endpoint::shared_state)
+            .chain([SharedState::in_database(Arc::clone(&own))])
+            .collect();
         Self {
             line: FairSemaphore::new(if pool.source.dialect.has_one_writer {
                 1
@@ -106,7 +109,7 @@ impl Store {
     }
 
     pub(crate) fn shared_state(&self) -> SharedState {
-        board_in(&self.own)
+        SharedState::in_database(Arc::clone(&self.own))
     }
 
     /// Learns the pool's settings from the first connection that a unit gets.
@@ -197,11 +200,6 @@ impl Store {
             tokio::time::sleep(PURGE_EVERY).await;
         }
     }
-}
-
-fn board_in(database: &Arc<Database>) -> SharedState {
-    let board = Arc::new(SqlStateStore::new(Arc::clone(database)));
-    SharedState { transport: None, board, does_io: true }
 }
 
 #[async_trait]

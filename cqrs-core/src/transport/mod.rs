@@ -49,12 +49,8 @@ pub(crate) use runtime::factory::Factory;
 pub(crate) use runtime::handle::TransportHandle;
 pub(crate) use runtime::io;
 pub(crate) use runtime::queue::Queue;
-pub(crate) use runtime::selection::QueueSelection;
-pub(crate) use shared_state::local_file::LOCAL_FILE;
 #[cfg(feature = "dashboard")]
-pub(crate) use shared_state::store::MAX_WORKER_STATUS_LEN;
-pub(crate) use shared_state::store::{
-    DeduplicationKey, Quota, RateLimit, SharedState, SharedStateStore,
-};
+pub(crate) use shared_state::MAX_WORKER_STATUS_LEN;
+pub(crate) use shared_state::{DeduplicationKey, LOCAL_FILE, Quota, RateLimit, SharedState};
 
 const LOG: &str = "cqrs::transport";

@@ -58,7 +58,7 @@ impl DeduplicationHeader {
             owner: owner.to_owned(),
             ttl: Duration::ZERO,
         };
-        board.call(|board| async move { board.free(&[key]).await }).await
+        board.release_keys(vec![key]).await
     }
 }
 
@@ -125,20 +125,7 @@ pub(crate) async fn reserve(
         return Ok(Vec::new());
     };
 
-    let reserving = board.call(|board| async move {
-        let mut pause = Duration::from_millis(1);
-        loop {
-            if let Some(free) = board.reserve(&keys, HOLD).await? {
-                return Ok(keys
-                    .into_iter()
-                    .zip(free)
-                    .filter_map(|(key, is_free)| is_free.then_some(key))
-                    .collect::<Vec<DeduplicationKey>>());
-            }
-            tokio::time::sleep(pause).await;
-            pause = (2 * pause).min(Duration::from_millis(100));
-        }
-    });
+    let reserving = board.reserve_keys(keys, HOLD);
     let reserved =
         reserving.await.map_err(|error| board.failed("cannot check for duplicates", error))?;
     drop_duplicates(sends, &reserved);
@@ -171,10 +158,9 @@ pub(crate) fn drop_duplicates(sends: &mut Vec<OutboundMessage>, reserved: &[Dedu
 /// A failure here loses nothing: the reservation runs out, and at worst a duplicate gets through.
 pub(crate) async fn conclude(app: &AppInner, keys: Vec<DeduplicationKey>, were_sent: bool) {
     let Some(board) = app.shared_state.as_ref().filter(|_| !keys.is_empty()) else { return };
-    let concluding = board.call(|board| async move {
-        if were_sent { board.confirm(&keys).await } else { board.free(&keys).await }
-    });
-    if let Err(error) = concluding.await {
+    let concluded =
+        if were_sent { board.confirm_keys(keys).await } else { board.release_keys(keys).await };
+    if let Err(error) = concluded {
         tracing::warn!(target: LOG, place = board.location(), %error, "cannot update deduplication keys");
     }
 }

@@ -8,7 +8,7 @@ use crate::transport::backends::memory::MemoryTransport;
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::Reader;
 use crate::transport::config::schemes;
-use crate::transport::shared_state::local_file::LocalFile;
+use crate::transport::shared_state::StateLocation;
 use crate::transport::{Factory, Queue, Serializer, Settings, TransportOptions};
 
 /// The app's pools, by the names that `doctrine://` gives them.
@@ -137,11 +137,10 @@ impl<'a> TransportBuilder<'a> {
         }
         let name: Arc<str> = self.name.into();
         let open = |Backend { transport, mut capabilities }: Backend| {
-            capabilities.lacks_shared_state = capabilities.board.is_none();
-            capabilities.board.get_or_insert_with(|| match transport.does_io() {
-                true => Arc::new(LocalFile::new()),
-                false => Arc::new(MemoryTransport::default()),
-            });
+            capabilities.lacks_shared_state = capabilities.state_location.is_none();
+            capabilities
+                .state_location
+                .get_or_insert_with(|| StateLocation::fallback(transport.does_io()));
             (Some(Arc::new(Queue::new(Arc::clone(&name), settings, transport))), capabilities)
         };
         let (queue, capabilities) = backend.map(open).unwrap_or_default();
@@ -158,6 +157,5 @@ impl<'a> TransportBuilder<'a> {
 }
 
 fn in_memory() -> Backend {
-    let memory: Arc<MemoryTransport> = Arc::default();
-    Backend::new(Arc::clone(&memory) as _).with_shared_state(memory)
+    Backend::new(Arc::new(MemoryTransport::default())).with_shared_state(StateLocation::memory())
 }

@@ -2,60 +2,64 @@
 
 use std::sync::Arc;
 
-use crate::transport::{Queue, QueueSelection, SharedState, SharedStateStore, Transport};
+use super::selection::QueueSelection;
+use crate::transport::shared_state::StateLocation;
+use crate::transport::{Queue, SharedState, Transport};
 
-/// A named transport of an app.
+/// One of an app's named transports.
 pub(crate) struct Endpoint {
     pub(crate) name: Arc<str>,
-    /// The DSN without secrets.
+    /// The DSN without its credentials and options.
     pub(crate) redacted_dsn: String,
-    /// `None` for `sync://`, which handles a message on the spot.
+    /// `None` for `sync://`, which handles each message inline.
     pub(crate) queue: Option<Arc<Queue>>,
     pub(crate) capabilities: Capabilities,
-    /// Whether it is one of the app's own, and holds no failures. Only those are consumed by default.
+    /// Whether workers consume it by default: it is one of the app's own, and no failure transport.
     pub(crate) is_consumed: bool,
-    /// Whether it is another's `failure_transport`.
+    /// Whether it is the `failure_transport` of another transport.
     pub(crate) holds_failures: bool,
-    /// What its DSN does that its author may not expect.
+    /// Effects of its DSN that the DSN's author may not expect.
     pub(crate) warnings: Vec<String>,
 }
 
 /// What only some back ends have.
 #[derive(Default)]
 pub(crate) struct Capabilities {
-    /// Two transports that have one of these in common would take each other's messages.
+    /// Names for the storage that it consumes. Two transports that have one of these in common would
+    /// take each other's messages.
     pub(crate) identities: Vec<String>,
-    /// Its place for shared state.
-    pub(crate) board: Option<Arc<dyn SharedStateStore>>,
-    /// Whether that is not on its own back end, but in a local file.
+    /// Where the transport keeps shared state. `None` for `sync://`.
+    pub(crate) state_location: Option<StateLocation>,
+    /// Whether the back end has no store for shared state, so that `state_location` is a fallback.
     pub(crate) lacks_shared_state: bool,
-    /// Why it cannot be a failure transport.
+    /// Why the back end may drop messages, and therefore cannot be a failure transport.
     pub(crate) drops_messages: Option<&'static str>,
-    /// Its queues, where they are not just the one that its settings name.
+    /// The queues that it consumes, if they are not just the one that its settings name.
     pub(crate) queues: Option<Arc<QueueSelection>>,
-    /// The owners of its tables.
+    /// The databases that hold its tables.
     #[cfg(feature = "_sql")]
     pub(crate) databases: Vec<Arc<crate::db::Database>>,
 }
 
 impl Endpoint {
     pub(crate) fn shared_state(&self) -> Option<SharedState> {
-        Some(SharedState {
-            transport: Some(Arc::clone(&self.name)),
-            board: self.capabilities.board.clone()?,
-            does_io: self.queue.as_ref()?.backend.does_io(),
-        })
+        Some(SharedState::on_transport(
+            Arc::clone(&self.name),
+            self.capabilities.state_location.clone()?,
+            self.queue.as_ref()?.backend.does_io(),
+        ))
     }
 
-    /// Their names on the server.
+    /// The names that the transport's queues have on the server.
     pub(crate) fn queue_names(&self) -> Vec<&str> {
         match &self.capabilities.queues {
-            Some(choice) => choice.all.iter().map(String::as_str).collect(),
+            Some(selection) => selection.all.iter().map(String::as_str).collect(),
             None => self.queue.iter().map(|queue| queue.settings.queue_name.as_str()).collect(),
         }
     }
 }
 
+/// What a back end's `open` function returns.
 pub(crate) struct Backend {
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) capabilities: Capabilities,
@@ -66,13 +70,14 @@ impl Backend {
         Self { transport, capabilities: Capabilities::default() }
     }
 
-    pub(crate) fn known_as(mut self, identity: String) -> Self {
+    /// Adds one of the [`Capabilities::identities`].
+    pub(crate) fn with_identity(mut self, identity: String) -> Self {
         self.capabilities.identities.push(identity);
         self
     }
 
-    pub(crate) fn with_shared_state(mut self, board: Arc<dyn SharedStateStore>) -> Self {
-        self.capabilities.board = Some(board);
+    pub(crate) fn with_shared_state(mut self, location: StateLocation) -> Self {
+        self.capabilities.state_location = Some(location);
         self
     }
 }

@@ -1,104 +1,59 @@
-//! Shared state for an app none of whose back ends can keep it: the file `cqrs.db`.
+//! The fallback for an app none of whose back ends can keep shared state: the SQLite file `cqrs.db`.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Once};
-use std::time::Duration;
+use std::sync::Once;
 
-use async_trait::async_trait;
+use super::SharedStateStore;
+use crate::transport::{LOG, TransportError};
 
-use crate::transport::{DeduplicationKey, LOG, Quota, RateLimit, SharedStateStore, TransportError};
-
-/// In the working directory. It is the last resort for all that an app has to keep.
+/// The file in the working directory that is the last resort for everything an app has to store.
 pub(crate) const LOCAL_FILE: &str = "cqrs.db";
+
 const FIX: &str = "give the app a database, or a transport on SQL or Redis";
 
-/// The file is made only once something has to be kept.
+/// A store in [`LOCAL_FILE`]. The file is created only once something has to be kept in it.
 pub(crate) struct LocalFile {
     path: PathBuf,
     /// `None` without the feature `sqlite`.
-    file: Option<Arc<dyn SharedStateStore>>,
+    store: Option<Box<dyn SharedStateStore>>,
     warning: Once,
 }
 
 impl LocalFile {
-    pub(crate) fn new() -> Self {
-        #[cfg(feature = "sqlite")]
-        let file = Some(Arc::new(crate::transport::sql::SqlStateStore::in_file(LOCAL_FILE)) as _);
-        #[cfg(not(feature = "sqlite"))]
-        let file = None;
+    pub(super) fn new() -> Self {
         Self {
             path: std::path::absolute(LOCAL_FILE).unwrap_or(LOCAL_FILE.into()),
-            file,
+            #[cfg(feature = "sqlite")]
+            store: Some(Box::new(crate::transport::sql::SqlStateStore::in_file(LOCAL_FILE))),
+            #[cfg(not(feature = "sqlite"))]
+            store: None,
             warning: Once::new(),
         }
     }
 
-    fn in_use(&self) -> Result<&dyn SharedStateStore, TransportError> {
-        let file = self.file.as_deref().ok_or_else(|| {
+    /// The store, whose first use creates the file. Warns once that the file spans only one machine.
+    pub(super) fn store(&self) -> Result<&dyn SharedStateStore, TransportError> {
+        let store = self.store.as_deref().ok_or_else(|| {
             TransportError::new(format!("it cannot keep what workers share; {FIX}"))
         })?;
         self.warning.call_once(|| {
             tracing::warn!(target: LOG, "deduplication keys, rate limits, schedules and the stop signal are kept in `{LOCAL_FILE}` in the working directory, which spans only this machine; to span more, {FIX}");
         });
-        Ok(file)
+        Ok(store)
+    }
+
+    /// The store if its file exists, without the warning.
+    pub(super) fn existing_store(&self) -> Option<&dyn SharedStateStore> {
+        self.store.as_deref().filter(|_| self.path.exists())
+    }
+
+    /// Whether this build can use the file, and the file does not exist.
+    pub(super) fn is_yet_to_be_created(&self) -> bool {
+        self.store.is_some() && !self.path.exists()
     }
 }
 
-#[async_trait]
-impl SharedStateStore for LocalFile {
-    async fn reserve(
-        &self,
-        keys: &[DeduplicationKey],
-        hold: Duration,
-    ) -> Result<Option<Vec<bool>>, TransportError> {
-        self.in_use()?.reserve(keys, hold).await
-    }
-
-    async fn confirm(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
-        self.in_use()?.confirm(keys).await
-    }
-
-    async fn free(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
-        match self.file.as_ref().filter(|_| self.path.exists()) {
-            Some(file) => file.free(keys).await,
-            None => Ok(()),
-        }
-    }
-
-    async fn spend(
-        &self,
-        bucket: &str,
-        rate: RateLimit,
-        wanted: u32,
-    ) -> Result<Quota, TransportError> {
-        self.in_use()?.spend(bucket, rate, wanted).await
-    }
-
-    async fn stops(&self, more: u32) -> Result<i64, TransportError> {
-        match (more, self.file.as_ref().filter(|_| self.path.exists())) {
-            (0, Some(file)) => file.stops(0).await,
-            (0, None) => Ok(0),
-            _ => self.in_use()?.stops(more).await,
-        }
-    }
-
-    async fn progress(&self, schedule: &str) -> Result<String, TransportError> {
-        if self.file.is_some() && !self.path.exists() {
-            return Ok(String::new());
-        }
-        self.in_use()?.progress(schedule).await
-    }
-
-    async fn advance(&self, schedule: &str, old: &str, new: &str) -> Result<bool, TransportError> {
-        self.in_use()?.advance(schedule, old, new).await
-    }
-
-    /// A list of this machine's workers alone would mislead.
-    async fn announce(&self, _: &str, _: &str, _: Duration) -> Result<(), TransportError> {
-        Ok(())
-    }
-
-    async fn workers(&self) -> Result<Vec<String>, TransportError> {
-        Err(TransportError::new(format!("it has no place for such a list; {FIX}")))
-    }
+/// The error for a request to list the running workers.
+pub(super) fn no_worker_list() -> TransportError {
+    TransportError::new(format!("it has no place for such a list; {FIX}"))
 }

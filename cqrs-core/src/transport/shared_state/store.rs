@@ -1,147 +1,84 @@
-//! What workers and senders share beside the queues: keys, rate limits, the stop signal, who is running,
-//! and how far each schedule has come.
+//! The atomic operations that a back end provides in order to keep shared state.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::local_file::{LOCAL_FILE, LocalFile};
-use crate::message::{BusError, ErrorKind};
-use crate::transport::{MemoryTransport, TransportError, io};
-
-pub(crate) const MAX_WORKER_STATUS_LEN: usize = 255;
+use super::{Quota, RateLimit};
+use crate::transport::TransportError;
 
 /// A back end that can keep shared state. Each call is atomic across all processes.
+///
+/// Workers of different releases share one store, so its rows and keys are stored data.
 #[async_trait]
 pub(crate) trait SharedStateStore: Send + Sync {
-    /// Reserves each free key for `hold`, and tells which were free. While any of them is reserved
-    /// and not yet confirmed, it reserves none and gives `None`.
-    async fn reserve(
+    /// Reserves each free key for `timeout`, and returns for each key whether it was free.
+    ///
+    /// If any of the keys is reserved and not yet confirmed, this reserves none and returns `None`.
+    async fn reserve_keys(
         &self,
         keys: &[DeduplicationKey],
-        hold: Duration,
+        timeout: Duration,
     ) -> Result<Option<Vec<bool>>, TransportError>;
 
-    /// Keeps each key that its owner still has for its time to live.
-    async fn confirm(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError>;
+    /// Confirms or releases each key that still belongs to its owner.
+    async fn settle_keys(
+        &self,
+        keys: &[DeduplicationKey],
+        outcome: KeyOutcome,
+    ) -> Result<(), TransportError>;
 
-    /// Frees each key that its owner still has.
-    async fn free(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError>;
-
-    /// Takes up to `wanted` from a rate limit. With 0 it only looks.
-    async fn spend(
+    /// Takes up to `wanted` permits from a rate limit. With 0 it takes none and reports the quota.
+    async fn acquire(
         &self,
         bucket: &str,
-        rate: RateLimit,
+        limit: RateLimit,
         wanted: u32,
     ) -> Result<Quota, TransportError>;
 
-    /// How often workers have been told to stop, after adding `more`.
-    async fn stops(&self, more: u32) -> Result<i64, TransportError>;
+    /// Adds `count` to the counter of stop signals, and returns its value. With 0 it only reads.
+    async fn add_stops(&self, count: u32) -> Result<i64, TransportError>;
 
-    /// Keeps a worker's note, of at most [`MAX_WORKER_STATUS_LEN`] bytes, for `ttl`. With zero, it drops it.
-    async fn announce(&self, worker: &str, note: &str, ttl: Duration)
-    -> Result<(), TransportError>;
+    /// Returns the values that `selector` names. The store does not interpret them.
+    async fn read(&self, selector: Selector<'_>) -> Result<Vec<String>, TransportError>;
 
-    /// What was last kept about a schedule. It is empty at first.
-    async fn progress(&self, schedule: &str) -> Result<String, TransportError>;
-
-    /// Replaces that with `new` if it is still `old`, and tells whether it was.
-    async fn advance(&self, schedule: &str, old: &str, new: &str) -> Result<bool, TransportError>;
-
-    /// The notes that have not expired.
-    async fn workers(&self) -> Result<Vec<String>, TransportError>;
+    /// Stores a value. Returns false, and keeps the old value, if the update's condition is not met.
+    async fn write(&self, update: Update<'_>) -> Result<bool, TransportError>;
 }
 
-/// A deduplication key, and the message that has it.
+/// A deduplication key, and the message that holds it.
 #[derive(Clone, Debug)]
 pub(crate) struct DeduplicationKey {
     pub(crate) name: String,
+    /// The id of the message.
     pub(crate) owner: String,
+    /// How long the key is kept once it is confirmed.
     pub(crate) ttl: Duration,
 }
 
-/// At most `count` messages in any stretch of `period`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct RateLimit {
-    pub(crate) count: u32,
-    pub(crate) period: Duration,
+/// What [`SharedStateStore::settle_keys`] does with a key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum KeyOutcome {
+    /// Keeps the key for its time to live.
+    Confirm,
+    /// Frees the key for the next message.
+    Release,
 }
 
-impl RateLimit {
-    /// When what is spent at `now` comes back, in milliseconds. Rounded up to a hundredth of the
-    /// period, so that a bucket needs about a hundred entries whatever its count.
-    pub(crate) fn returns_at(self, now: u64) -> u64 {
-        let period = self.period.as_millis() as u64;
-        (now + period + 1).next_multiple_of((period / 100).max(1))
-    }
-
-    /// `spent` is what is out, and `first_back` is when the oldest of it returns.
-    pub(crate) fn allow(self, wanted: u32, spent: u64, first_back: Option<Duration>) -> Quota {
-        let left = u64::from(self.count).saturating_sub(spent) as u32;
-        Quota {
-            granted: wanted.min(left),
-            left: left.saturating_sub(wanted),
-            next_in: first_back.unwrap_or(self.period),
-        }
-    }
+/// The values that [`SharedStateStore::read`] returns.
+#[derive(Clone, Copy)]
+pub(crate) enum Selector<'a> {
+    /// The progress of one schedule, if any has been stored.
+    Progress { schedule: &'a str },
+    /// The worker statuses that have not expired.
+    Workers,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Quota {
-    pub(crate) granted: u32,
-    pub(crate) left: u32,
-    /// How long it is until more comes back.
-    pub(crate) next_in: Duration,
-}
-
-/// The board that an app has chosen.
-#[derive(Clone)]
-pub(crate) struct SharedState {
-    /// The transport whose back end it is. `None` for the app's database.
-    pub(crate) transport: Option<Arc<str>>,
-    pub(crate) board: Arc<dyn SharedStateStore>,
-    /// False if it is in memory, where no other process can reach it.
-    pub(crate) does_io: bool,
-}
-
-impl SharedState {
-    /// For an app that has neither a queue nor a database.
-    pub(crate) fn standalone(is_in_memory: bool) -> Self {
-        let board: Arc<dyn SharedStateStore> = if is_in_memory {
-            Arc::new(MemoryTransport::default())
-        } else {
-            Arc::new(LocalFile::new())
-        };
-        Self { transport: Some(LOCAL_FILE.into()), board, does_io: !is_in_memory }
-    }
-
-    /// There, a unit of work takes its keys in its own transaction.
-    pub(crate) fn is_in_database(&self) -> bool {
-        self.transport.is_none()
-    }
-
-    pub(crate) fn location(&self) -> String {
-        self.transport
-            .as_ref()
-            .map_or_else(|| "the app's database".to_owned(), |name| format!("transport `{name}`"))
-    }
-
-    /// Makes one call, which runs to its end even if this future is dropped.
-    pub(crate) async fn call<T, F>(
-        &self,
-        call: impl FnOnce(Arc<dyn SharedStateStore>) -> F,
-    ) -> Result<T, TransportError>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T, TransportError>> + Send + 'static,
-    {
-        let call = call(Arc::clone(&self.board));
-        if self.does_io { io::run(call).await } else { call.await }
-    }
-
-    pub(crate) fn failed(&self, what: &str, error: TransportError) -> BusError {
-        BusError::caused(ErrorKind::Transport, format!("{} {what}", self.location()), error)
-    }
+/// The value that [`SharedStateStore::write`] stores.
+#[derive(Clone, Copy)]
+pub(crate) enum Update<'a> {
+    /// Replaces a schedule's progress if it is still `old`. Missing progress counts as empty.
+    Progress { schedule: &'a str, old: &'a str, new: &'a str },
+    /// Replaces a worker's status, which expires after `ttl`.
+    Heartbeat { worker: &'a str, status: &'a str, ttl: Duration },
 }

@@ -61,5 +61,5 @@ async fn spend(
     wanted: u32,
 ) -> Result<Quota, TransportError> {
     let bucket = Arc::clone(&queue.name);
-    board.call(|board| async move { board.spend(&bucket, rate, wanted).await }).await
+    board.acquire(bucket, rate, wanted).await
 }

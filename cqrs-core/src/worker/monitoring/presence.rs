@@ -70,13 +70,8 @@ pub(crate) async fn keep(
 ) {
     let id = MessageId::generate();
     // An outage is reported where it holds messages up.
-    let announce = async |note: String, ttl: Duration| {
-        drop(
-            board
-                .call(|board| async move { board.announce(&id.to_string(), &note, ttl).await })
-                .await,
-        )
-    };
+    let announce =
+        async |note: String, ttl: Duration| drop(board.heartbeat(id.to_string(), note, ttl).await);
     if ended.run_until_cancelled(sleep(BRIEF)).await.is_none() {
         return;
     }
@@ -92,7 +87,7 @@ pub(crate) async fn keep(
 
 /// The running workers, oldest first.
 pub(crate) async fn all(board: &SharedState) -> Result<Vec<Note>, BusError> {
-    let notes = board.call(|board| async move { board.workers().await }).await;
+    let notes = board.worker_statuses().await;
     let notes = notes.map_err(|error| board.failed("cannot list the workers", error))?;
     let mut notes: Vec<Note> =
         notes.iter().filter_map(|json| serde_json::from_str(json).ok()).collect();

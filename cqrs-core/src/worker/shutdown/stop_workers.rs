@@ -34,20 +34,18 @@ impl Stop {
 
 /// Tells all workers that run now to stop. It is a count, so that no two clocks have to agree.
 pub(crate) async fn stop_workers(board: &SharedState) -> Result<(), BusError> {
-    let added = board.call(|board| async move { board.stops(1).await });
-    added.await.map(drop).map_err(|error| board.failed("did not take the signal", error))
+    board.signal_stop().await.map_err(|error| board.failed("did not take the signal", error))
 }
 
 /// Notes the count now, and returns a future that ends when it has changed.
 pub(crate) async fn watch_board(
     board: SharedState,
 ) -> Result<impl Future<Output = ()> + Send + 'static, BusError> {
-    let read =
-        async |shared: &SharedState| shared.call(|board| async move { board.stops(0).await }).await;
-    let at_start = read(&board).await.map_err(|error| board.failed("cannot be read", error))?;
+    let at_start =
+        board.stop_count().await.map_err(|error| board.failed("cannot be read", error))?;
     Ok(async move {
         // An outage is reported where it holds messages up.
-        while !read(&board).await.is_ok_and(|now| now != at_start) {
+        while !board.stop_count().await.is_ok_and(|now| now != at_start) {
             tokio::time::sleep(LOOK_EVERY).await;
         }
     })

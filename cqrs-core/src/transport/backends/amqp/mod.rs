@@ -26,11 +26,12 @@ use self::server::Server;
 use self::topology::Topology;
 use super::broker::Brokered;
 use super::connection::Link;
+use crate::transport::Settings;
 use crate::transport::config::address::Address;
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::Reader;
 use crate::transport::runtime::endpoint::Backend;
-use crate::transport::{QueueSelection, Settings};
+use crate::transport::runtime::selection::QueueSelection;
 
 pub(crate) fn open(
     dsn: &Dsn,

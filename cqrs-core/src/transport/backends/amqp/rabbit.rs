@@ -16,9 +16,8 @@ use super::topology::Topology;
 use crate::codec::Packet;
 use crate::transport::backends::broker::{Answer, Broker, Copy, Place, Pulled};
 use crate::transport::backends::connection::{Link, within};
-use crate::transport::{
-    Claim, Counts, LOG, Outgoing, QueueSelection, Shelf, TransportError, TransportErrorKind,
-};
+use crate::transport::runtime::selection::QueueSelection;
+use crate::transport::{Claim, Counts, LOG, Outgoing, Shelf, TransportError, TransportErrorKind};
 
 /// A message between two levels of delay is in neither, so emptiness takes several looks.
 const LOOKS: usize = 3;

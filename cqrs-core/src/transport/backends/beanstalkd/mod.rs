@@ -64,5 +64,5 @@ pub(crate) fn open(
         buries,
     };
     Ok(Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
-        .known_as(identity))
+        .with_identity(identity))
 }

@@ -1,6 +1,5 @@
 //! `in-memory://`: a queue that lives and dies with its app.
 
-mod board;
 mod lines;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,7 +22,6 @@ use crate::transport::{
 #[derive(Default)]
 pub(crate) struct MemoryTransport {
     queue: Mutex<State>,
-    board: Mutex<board::State>,
 }
 
 #[derive(Default)]

@@ -22,12 +22,13 @@ use tokio::sync::watch;
 
 use self::client::Client;
 use self::server::Server;
-use self::shared_state::Keys;
+use self::shared_state::RedisStateStore;
 use self::stream::{Retention, Stream};
 use crate::transport::Settings;
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::{Reader, name};
 use crate::transport::runtime::endpoint::Backend;
+use crate::transport::shared_state::StateLocation;
 use crate::transport::units::{self, MILLISECONDS, SECONDS};
 
 pub(crate) fn open(
@@ -103,8 +104,8 @@ pub(crate) fn open(
         replicas,
     };
     Ok(Backend::new(Arc::new(transport))
-        .with_shared_state(Arc::new(Keys(client)))
-        .known_as(identity))
+        .with_shared_state(StateLocation::Store(Arc::new(RedisStateStore(client))))
+        .with_identity(identity))
 }
 
 /// The start of the stream's other keys. A script's keys have to lie on one node.

@@ -1,4 +1,4 @@
-//! Shared state in Redis. Its keys have one hash tag, so that a script can use several on a cluster.
+//! Shared state in Redis. All keys have one hash tag, so that a script can use several on a cluster.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -8,86 +8,92 @@ use redis::Script;
 
 use super::client::{Client, millis};
 use crate::transport::backends::broker::Answer;
-use crate::transport::{DeduplicationKey, Quota, RateLimit, SharedStateStore};
+use crate::transport::shared_state::{
+    DeduplicationKey, KeyOutcome, Quota, RateLimit, Selector, SharedStateStore, Update,
+};
 
+static ACQUIRE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/acquire.lua")));
 static ADVANCE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/advance.lua")));
 static KEYS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/keys.lua")));
-static SPEND: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/spend.lua")));
 static WORKERS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/workers.lua")));
 
-const STOPS: &str = "{cqrs}:stops";
-const SCHEDULES: &str = "{cqrs}:schedules";
-const NOTES: &str = "{cqrs}:workers";
+const STOPS_KEY: &str = "{cqrs}:stops";
+const SCHEDULES_KEY: &str = "{cqrs}:schedules";
+const WORKERS_KEY: &str = "{cqrs}:workers";
 
-pub(super) struct Keys(pub(super) Arc<Client>);
+pub(super) struct RedisStateStore(pub(super) Arc<Client>);
 
-impl Keys {
-    /// Without `hold`, each key has its own time to live.
-    async fn step(
+impl RedisStateStore {
+    /// Runs one step of `keys.lua`. The keys expire after `timeout`, or else after their own `ttl`.
+    async fn update_keys(
         &self,
         step: &str,
         keys: &[DeduplicationKey],
-        hold: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> Answer<Option<Vec<bool>>> {
         let mut call = KEYS.arg(step);
         for DeduplicationKey { name, owner, ttl } in keys {
             call.key(format!("{{cqrs}}:key:{name}"))
                 .arg(owner)
-                .arg(millis(hold.unwrap_or(*ttl)).max(1));
+                .arg(millis(timeout.unwrap_or(*ttl)).max(1));
         }
         self.0.script(&call).await
     }
 }
 
 #[async_trait]
-impl SharedStateStore for Keys {
-    async fn reserve(
+impl SharedStateStore for RedisStateStore {
+    async fn reserve_keys(
         &self,
         keys: &[DeduplicationKey],
-        hold: Duration,
+        timeout: Duration,
     ) -> Answer<Option<Vec<bool>>> {
-        self.step("reserve", keys, Some(hold)).await
+        self.update_keys("reserve", keys, Some(timeout)).await
     }
 
-    async fn confirm(&self, keys: &[DeduplicationKey]) -> Answer<()> {
-        self.step("confirm", keys, None).await.map(drop)
+    async fn settle_keys(&self, keys: &[DeduplicationKey], outcome: KeyOutcome) -> Answer<()> {
+        let step = match outcome {
+            KeyOutcome::Confirm => "confirm",
+            KeyOutcome::Release => "free",
+        };
+        self.update_keys(step, keys, None).await.map(drop)
     }
 
-    async fn free(&self, keys: &[DeduplicationKey]) -> Answer<()> {
-        self.step("free", keys, None).await.map(drop)
+    async fn acquire(&self, bucket: &str, limit: RateLimit, wanted: u32) -> Answer<Quota> {
+        let mut call = ACQUIRE.key(format!("{{cqrs}}:rate:{bucket}"));
+        let (in_use, next_expiry): (u64, Option<u64>) =
+            self.0.script(call.arg(limit.count).arg(millis(limit.period)).arg(wanted)).await?;
+        Ok(limit.quota(wanted, in_use, next_expiry.map(Duration::from_millis)))
     }
 
-    async fn spend(&self, bucket: &str, rate: RateLimit, wanted: u32) -> Answer<Quota> {
-        let mut call = SPEND.key(format!("{{cqrs}}:rate:{bucket}"));
-        let (spent, first_back): (u64, Option<u64>) =
-            self.0.script(call.arg(rate.count).arg(millis(rate.period)).arg(wanted)).await?;
-        Ok(rate.allow(wanted, spent, first_back.map(Duration::from_millis)))
-    }
-
-    async fn stops(&self, more: u32) -> Answer<i64> {
-        let command =
-            if more == 0 { redis::Cmd::get(STOPS) } else { redis::Cmd::incr(STOPS, more) };
+    async fn add_stops(&self, count: u32) -> Answer<i64> {
+        let command = match count {
+            0 => redis::Cmd::get(STOPS_KEY),
+            _ => redis::Cmd::incr(STOPS_KEY, count),
+        };
         Ok(self.0.command::<Option<i64>>(&command).await?.unwrap_or(0))
     }
 
-    async fn announce(&self, worker: &str, note: &str, ttl: Duration) -> Answer<()> {
-        let mut call = WORKERS.key(NOTES);
-        self.0.script::<Vec<String>>(call.arg(worker).arg(note).arg(millis(ttl))).await.map(drop)
+    async fn read(&self, selector: Selector<'_>) -> Answer<Vec<String>> {
+        match selector {
+            Selector::Progress { schedule } => {
+                let command = redis::Cmd::hget(SCHEDULES_KEY, schedule);
+                self.0.command::<Option<String>>(&command).await.map(Vec::from_iter)
+            }
+            Selector::Workers => self.0.script(&WORKERS.key(WORKERS_KEY)).await,
+        }
     }
 
-    async fn progress(&self, schedule: &str) -> Answer<String> {
-        Ok(self
-            .0
-            .command::<Option<String>>(&redis::Cmd::hget(SCHEDULES, schedule))
-            .await?
-            .unwrap_or_default())
-    }
-
-    async fn advance(&self, schedule: &str, old: &str, new: &str) -> Answer<bool> {
-        self.0.script(ADVANCE.key(SCHEDULES).arg(schedule).arg(old).arg(new)).await
-    }
-
-    async fn workers(&self) -> Answer<Vec<String>> {
-        self.0.script(&WORKERS.key(NOTES)).await
+    async fn write(&self, update: Update<'_>) -> Answer<bool> {
+        match update {
+            Update::Progress { schedule, old, new } => {
+                self.0.script(ADVANCE.key(SCHEDULES_KEY).arg(schedule).arg(old).arg(new)).await
+            }
+            Update::Heartbeat { worker, status, ttl } => {
+                let mut call = WORKERS.key(WORKERS_KEY);
+                self.0.script::<Vec<String>>(call.arg(worker).arg(status).arg(millis(ttl))).await?;
+                Ok(true)
+            }
+        }
     }
 }

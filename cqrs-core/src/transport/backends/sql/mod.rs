@@ -7,6 +7,7 @@ mod groups;
 mod insert;
 mod open;
 mod queue;
+pub(crate) mod row_state;
 mod rows;
 mod settle;
 mod shared_state;

@@ -10,6 +10,7 @@ use crate::message::text::{printable, suggest};
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::Reader;
 use crate::transport::runtime::endpoint::Backend;
+use crate::transport::shared_state::StateLocation;
 use crate::transport::{Pools, Settings, units};
 
 /// Leaves room for the suffix of the index's name, and for PostgreSQL's limit on a channel's.
@@ -20,7 +21,7 @@ const LONGEST_QUEUE_NAME: usize = 255;
 const LARGEST_ON_MYSQL: usize = 15 << 20;
 
 /// `scheme` is the back end's own name for it, or `doctrine`.
-pub(in crate::transport) fn open(
+pub(crate) fn open(
     scheme: &str,
     dsn: &Dsn,
     pools: &Pools,
@@ -66,7 +67,9 @@ pub(in crate::transport) fn open(
         settings.limits.size = LARGEST_ON_MYSQL;
     }
     if settings.is_symfony {
-        return Ok(super::symfony::open(source, table, use_notify, settings)?.known_as(identity));
+        return Ok(
+            super::symfony::open(source, table, use_notify, settings)?.with_identity(identity)
+        );
     }
     let mut rows = QueueRows { has_lines: true, ..QueueRows::new(source.dialect, &table, queue) };
     if use_notify && source.listen.is_some() {
@@ -79,8 +82,8 @@ pub(in crate::transport) fn open(
         Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);
     let database = Arc::new(Database::new(source, schema, settings.auto_setup));
     let table = Arc::new(SqlQueue::new(Arc::clone(&database), rows));
-    let board = Arc::new(SqlStateStore::new(Arc::clone(&database)));
-    let mut backend = Backend::new(table).with_shared_state(board).known_as(identity);
+    let state = StateLocation::Store(Arc::new(SqlStateStore::new(Arc::clone(&database))));
+    let mut backend = Backend::new(table).with_shared_state(state).with_identity(identity);
     backend.capabilities.databases.push(database);
     Ok(backend)
 }

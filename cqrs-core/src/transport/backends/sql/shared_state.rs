@@ -3,12 +3,12 @@
 //! | `name` | `owner` | `amount` |
 //! |---|---|---|
 //! | `key:` and a deduplication key's digest | the message's id | 0 while reserved, 1 once confirmed |
-//! | `rate:` and a transport's digest | | its uses; it is locked while the next rows change |
-//! | the same, `:` and the row's `expires_at` | | the messages that count until then |
-//! | `schedule:` and a schedule's digest | its progress (`schedule/progress.rs`) | |
+//! | `rate:` and a transport's digest | | its uses; this row is the lock for the rate limit |
+//! | the same, `:` and the row's `expires_at` | | the permits that expire then |
+//! | `schedule:` and a schedule's digest | its progress | |
 //! | `sent:` and the digest of a table, a queue and a schedule | | the last tick that the queue has taken |
-//! | `stop` | | how often workers were told to stop |
-//! | `worker:` and a running worker's id | its note (`worker/presence.rs`) | |
+//! | `stop` | | how many times workers were told to stop |
+//! | `worker:` and a running worker's id | its status | |
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,12 +18,20 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::QueueRows;
-use crate::db::{Access, Connection, Database, Schema, purge, sql, transact};
+use crate::db::{Access, Connection, Database, Schema, Statement, purge, sql, transact};
 use crate::message::OfTick;
+use crate::transport::TransportError;
 use crate::transport::digest::digest;
-use crate::transport::{DeduplicationKey, Quota, RateLimit, SharedStateStore, TransportError};
+use crate::transport::shared_state::{
+    DeduplicationKey, KeyOutcome, Quota, RateLimit, Selector, SharedStateStore, Update,
+};
 
-const PURGE_EVERY: Duration = Duration::from_secs(10);
+const PURGE_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The `expires_at` of a row that is kept for good.
+const NEVER_EXPIRES: i64 = i64::MAX;
+/// The `expires_at` of a placeholder row, which the same transaction fills in.
+const EXPIRED: i64 = 0;
 
 pub(crate) struct SqlStateStore {
     database: Arc<Database>,
@@ -42,9 +50,9 @@ impl SqlStateStore {
         Self::new(Arc::new(Database::new(crate::db::sqlite::from_file(file), schema, true)))
     }
 
-    /// Whoever adds rows also clears those that have expired, so the table does not grow.
-    async fn tidy(&self) -> Result<(), TransportError> {
-        if self.purged_at.lock().is_some_and(|at| at.elapsed() < PURGE_EVERY) {
+    /// Deletes expired rows now and then. Operations that add rows call it, so the table does not grow.
+    async fn purge_if_due(&self) -> Result<(), TransportError> {
+        if self.purged_at.lock().is_some_and(|at| at.elapsed() < PURGE_INTERVAL) {
             return Ok(());
         }
         *self.purged_at.lock() = Some(Instant::now());
@@ -54,127 +62,132 @@ impl SqlStateStore {
 
 #[async_trait]
 impl SharedStateStore for SqlStateStore {
-    async fn reserve(
+    async fn reserve_keys(
         &self,
         keys: &[DeduplicationKey],
-        hold: Duration,
+        timeout: Duration,
     ) -> Result<Option<Vec<bool>>, TransportError> {
-        self.tidy().await?;
-        transact!(self.database, Access::Write, |db| reserve(db, keys, hold))
+        self.purge_if_due().await?;
+        transact!(self.database, Access::Write, |db| reserve_keys(db, keys, timeout))
     }
 
-    async fn confirm(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
+    async fn settle_keys(
+        &self,
+        keys: &[DeduplicationKey],
+        outcome: KeyOutcome,
+    ) -> Result<(), TransportError> {
+        if outcome == KeyOutcome::Release {
+            self.purge_if_due().await?;
+        }
         transact!(self.database, Access::Write, |db| async {
             for key in keys {
-                let update = sql(
-                    "UPDATE cqrs_shared SET amount = 1, expires_at = @now + ? WHERE name = ? AND owner = ?",
-                );
-                db.change(update.bind(key.ttl).bind(name_of(key)).bind(key.owner.as_str())).await?;
+                db.change(settle_key(key, outcome)).await?;
             }
             Ok(())
         })
     }
 
-    async fn free(&self, keys: &[DeduplicationKey]) -> Result<(), TransportError> {
-        self.tidy().await?;
-        transact!(self.database, Access::Write, |db| free(db, keys.iter().collect()))
-    }
-
-    async fn spend(
+    async fn acquire(
         &self,
         bucket: &str,
-        rate: RateLimit,
+        limit: RateLimit,
         wanted: u32,
     ) -> Result<Quota, TransportError> {
         if wanted > 0 {
-            self.tidy().await?;
+            self.purge_if_due().await?;
         }
-        transact!(self.database, wanted > 0, |db| spend(db, bucket, rate, wanted))
+        let access = if wanted > 0 { Access::Write } else { Access::Read };
+        transact!(self.database, access, |db| acquire(db, bucket, limit, wanted))
     }
 
-    async fn stops(&self, more: u32) -> Result<i64, TransportError> {
-        transact!(self.database, more > 0, |db| async {
-            if more > 0 {
-                add(db, "stop", more.into(), i64::MAX).await?;
+    async fn add_stops(&self, count: u32) -> Result<i64, TransportError> {
+        let access = if count > 0 { Access::Write } else { Access::Read };
+        transact!(self.database, access, |db| async {
+            if count > 0 {
+                increment(db, "stop", count.into(), NEVER_EXPIRES).await?;
             }
-            Ok(db
-                .number(sql("SELECT amount FROM cqrs_shared WHERE name = 'stop'"))
-                .await?
-                .unwrap_or(0))
+            let select = sql("SELECT amount FROM cqrs_shared WHERE name = 'stop'");
+            Ok(db.number(select).await?.unwrap_or(0))
         })
     }
 
-    async fn announce(
-        &self,
-        worker: &str,
-        note: &str,
-        ttl: Duration,
-    ) -> Result<(), TransportError> {
-        self.tidy().await?;
-        let name: &str = &format!("worker:{worker}");
-        transact!(self.database, Access::Write, |db| async {
-            make_row(db, name, 0).await?;
-            let update =
-                sql("UPDATE cqrs_shared SET owner = ?, expires_at = @now + ? WHERE name = ?");
-            db.change(update.bind(note).bind(ttl).bind(name)).await.map(drop)
-        })
+    async fn read(&self, selector: Selector<'_>) -> Result<Vec<String>, TransportError> {
+        transact!(self.database, Access::Read, |db| read(db, selector, ""))
     }
 
-    async fn progress(&self, schedule: &str) -> Result<String, TransportError> {
-        transact!(self.database, Access::Read, |db| progress(db, schedule, ""))
-    }
-
-    async fn advance(&self, schedule: &str, old: &str, new: &str) -> Result<bool, TransportError> {
-        let name: &str = &row_of(schedule);
-        transact!(self.database, Access::Write, |db| async {
-            make_row(db, name, i64::MAX).await?;
-            let is_unchanged = progress(db, schedule, "@lock").await? == old;
-            if is_unchanged {
-                db.change(
-                    sql("UPDATE cqrs_shared SET owner = ? WHERE name = ?").bind(new).bind(name),
-                )
-                .await?;
-            }
-            Ok(is_unchanged)
-        })
-    }
-
-    async fn workers(&self) -> Result<Vec<String>, TransportError> {
-        let select = "SELECT owner FROM cqrs_shared @by_id WHERE name > 'worker:' AND name < 'worker;' AND expires_at > @now";
-        let rows = transact!(self.database, Access::Read, |db| db.rows(sql(select), "b"))?;
-        Ok(rows.iter().map(|row| String::from_utf8_lossy(&row.bytes(0)).into_owned()).collect())
+    async fn write(&self, update: Update<'_>) -> Result<bool, TransportError> {
+        if let Update::Heartbeat { .. } = update {
+            self.purge_if_due().await?;
+        }
+        transact!(self.database, Access::Write, |db| write(db, update))
     }
 }
 
-fn row_of(schedule: &str) -> String {
+fn schedule_row(schedule: &str) -> String {
     format!("schedule:{}", digest(&[schedule]))
 }
 
-async fn progress(db: &mut dyn Connection, schedule: &str, lock: &str) -> sqlx::Result<String> {
-    let select = sql(format!("SELECT owner FROM cqrs_shared WHERE name = ? {lock}"));
-    let rows = db.rows(select.bind(row_of(schedule)), "b").await?;
-    Ok(rows
-        .first()
-        .map(|row| String::from_utf8_lossy(&row.bytes(0)).into_owned())
-        .unwrap_or_default())
-}
-
-fn name_of(key: &DeduplicationKey) -> String {
+fn key_row(key: &DeduplicationKey) -> String {
     format!("key:{}", digest(&[&key.name]))
 }
 
-/// Takes a key that is free or has expired, for `time`. `Ok(None)` if it did, and otherwise whether
-/// its holder has confirmed it.
+/// `lock` ends the statement that selects a schedule's progress.
+async fn read(
+    db: &mut dyn Connection,
+    selector: Selector<'_>,
+    lock: &str,
+) -> sqlx::Result<Vec<String>> {
+    let select = match selector {
+        Selector::Progress { schedule } => {
+            sql(format!("SELECT owner FROM cqrs_shared WHERE name = ? {lock}"))
+                .bind(schedule_row(schedule))
+        }
+        // `;` follows `:` in ASCII, so this range is all names with the prefix.
+        Selector::Workers => sql(
+            "SELECT owner FROM cqrs_shared @by_id WHERE name > 'worker:' AND name < 'worker;' AND expires_at > @now",
+        ),
+    };
+    let rows = db.rows(select, "b").await?;
+    Ok(rows.iter().map(|row| String::from_utf8_lossy(&row.bytes(0)).into_owned()).collect())
+}
+
+async fn write(db: &mut dyn Connection, update: Update<'_>) -> sqlx::Result<bool> {
+    let statement = match update {
+        Update::Progress { schedule, old, new } => {
+            let name = schedule_row(schedule);
+            ensure_row(db, &name, NEVER_EXPIRES).await?;
+            let current = read(db, Selector::Progress { schedule }, "@lock").await?.pop();
+            if current.unwrap_or_default() != old {
+                return Ok(false);
+            }
+            sql("UPDATE cqrs_shared SET owner = ? WHERE name = ?").bind(new).bind(name)
+        }
+        Update::Heartbeat { worker, status, ttl } => {
+            let name = format!("worker:{worker}");
+            ensure_row(db, &name, EXPIRED).await?;
+            sql("UPDATE cqrs_shared SET owner = ?, expires_at = @now + ? WHERE name = ?")
+                .bind(status)
+                .bind(ttl)
+                .bind(name)
+        }
+    };
+    db.change(statement).await?;
+    Ok(true)
+}
+
+/// Takes a key for `ttl` if it is free or has expired.
+///
+/// Returns `None` if it took the key, and otherwise whether the key's holder has confirmed it.
 pub(crate) async fn take_key(
     db: &mut dyn Connection,
     key: &DeduplicationKey,
     is_confirmed: bool,
-    time: Duration,
+    ttl: Duration,
 ) -> sqlx::Result<Option<bool>> {
-    let name = name_of(key);
+    let name = key_row(key);
     loop {
         let take = if db.dialect().is_mysql {
-            make_row(db, &name, 0).await?;
+            ensure_row(db, &name, EXPIRED).await?;
             sql(
                 "UPDATE cqrs_shared SET owner = ?, amount = ?, expires_at = @now + ? WHERE name = ? AND expires_at <= @now",
             )
@@ -185,15 +198,13 @@ pub(crate) async fn take_key(
                  WHERE cqrs_shared.expires_at <= @now",
             )
         };
-        let take = take.bind(key.owner.as_str()).bind(i64::from(is_confirmed)).bind(time);
+        let take = take.bind(key.owner.as_str()).bind(i64::from(is_confirmed)).bind(ttl);
         if db.change(take.bind(name.as_str())).await? == 1 {
             return Ok(None);
         }
-        // Without a row, its holder has freed it between the statements.
-        if let Some(amount) = db
-            .number(sql("SELECT amount FROM cqrs_shared WHERE name = ? @lock").bind(name_of(key)))
-            .await?
-        {
+        // If there is no row, the holder has released the key between the two statements.
+        let select = sql("SELECT amount FROM cqrs_shared WHERE name = ? @lock");
+        if let Some(amount) = db.number(select.bind(name.as_str())).await? {
             return Ok(Some(amount > 0));
         }
     }
@@ -205,105 +216,99 @@ pub(crate) async fn is_key_taken(
     key: &DeduplicationKey,
 ) -> sqlx::Result<bool> {
     let select = sql("SELECT amount FROM cqrs_shared WHERE name = ? AND expires_at > @now");
-    Ok(db.number(select.bind(name_of(key))).await? > Some(0))
+    Ok(db.number(select.bind(key_row(key))).await? > Some(0))
 }
 
-/// False if the queue has taken this tick, or a later one.
+/// Records that a queue takes a schedule's tick. False if it has taken this tick or a later one before.
 pub(super) async fn take_tick(
     db: &mut dyn Connection,
     rows: &QueueRows,
     tick: &OfTick,
 ) -> sqlx::Result<bool> {
     let name = format!("sent:{}", digest(&[&rows.table, &rows.queue, &tick.schedule]));
-    make_row(db, &name, i64::MAX).await?;
+    ensure_row(db, &name, NEVER_EXPIRES).await?;
     let raise = sql("UPDATE cqrs_shared SET amount = ? WHERE name = ? AND amount < ?");
     Ok(db.change(raise.bind(tick.at).bind(name).bind(tick.at)).await? == 1)
 }
 
-async fn reserve(
+async fn reserve_keys(
     db: &mut dyn Connection,
     keys: &[DeduplicationKey],
-    hold: Duration,
+    timeout: Duration,
 ) -> sqlx::Result<Option<Vec<bool>>> {
-    let mut taken: Vec<bool> = Vec::with_capacity(keys.len());
+    let mut were_free = Vec::with_capacity(keys.len());
     for key in keys {
-        let holder = take_key(db, key, false, hold).await?;
-        if holder == Some(false) {
-            let ours: Vec<&DeduplicationKey> = keys
-                .iter()
-                .zip(taken)
-                .filter_map(|(key, is_ours)| is_ours.then_some(key))
-                .collect();
-            return free(db, ours).await.map(|()| None);
+        let holder_has_confirmed = take_key(db, key, false, timeout).await?;
+        if holder_has_confirmed == Some(false) {
+            // Another sender has this key reserved, so give back the keys taken so far.
+            for (key, was_free) in keys.iter().zip(were_free) {
+                if was_free {
+                    db.change(settle_key(key, KeyOutcome::Release)).await?;
+                }
+            }
+            return Ok(None);
         }
-        taken.push(holder.is_none());
+        were_free.push(holder_has_confirmed.is_none());
     }
-    Ok(Some(taken))
+    Ok(Some(were_free))
 }
 
-async fn free(db: &mut dyn Connection, keys: Vec<&DeduplicationKey>) -> sqlx::Result<()> {
-    for key in keys {
-        db.change(
-            sql("DELETE FROM cqrs_shared WHERE name = ? AND owner = ?")
-                .bind(name_of(key))
-                .bind(key.owner.as_str()),
+fn settle_key(key: &DeduplicationKey, outcome: KeyOutcome) -> Statement {
+    let statement = match outcome {
+        KeyOutcome::Confirm => sql(
+            "UPDATE cqrs_shared SET amount = 1, expires_at = @now + ? WHERE name = ? AND owner = ?",
         )
-        .await?;
-    }
-    Ok(())
+        .bind(key.ttl),
+        KeyOutcome::Release => sql("DELETE FROM cqrs_shared WHERE name = ? AND owner = ?"),
+    };
+    statement.bind(key_row(key)).bind(key.owner.as_str())
 }
 
-async fn make_row(db: &mut dyn Connection, name: &str, expires_at: i64) -> sqlx::Result<()> {
+/// Inserts an empty row unless one of that name exists.
+async fn ensure_row(db: &mut dyn Connection, name: &str, expires_at: i64) -> sqlx::Result<()> {
     let insert = sql(
         "INSERT INTO cqrs_shared (name, owner, amount, expires_at) VALUES (?, '', 0, ?)@or_lock",
     );
     db.change(insert.bind(name).bind(expires_at)).await.map(drop)
 }
 
-/// Adds to a row's amount, and so locks it. A missing row is made first.
-async fn add(
+/// Adds to a row's amount, which also locks the row. A missing row is created first.
+async fn increment(
     db: &mut dyn Connection,
     name: &str,
     amount: i64,
     expires_at: i64,
 ) -> sqlx::Result<()> {
-    while db
-        .change(
-            sql("UPDATE cqrs_shared SET amount = amount + ? WHERE name = ?")
-                .bind(amount)
-                .bind(name),
-        )
-        .await?
-        == 0
-    {
-        make_row(db, name, expires_at).await?;
+    let update =
+        || sql("UPDATE cqrs_shared SET amount = amount + ? WHERE name = ?").bind(amount).bind(name);
+    while db.change(update()).await? == 0 {
+        ensure_row(db, name, expires_at).await?;
     }
     Ok(())
 }
 
-async fn spend(
+async fn acquire(
     db: &mut dyn Connection,
     bucket: &str,
-    rate: RateLimit,
+    limit: RateLimit,
     wanted: u32,
 ) -> sqlx::Result<Quota> {
     let name = format!("rate:{}", digest(&[bucket]));
     if wanted > 0 {
-        add(db, &name, 1, i64::MAX).await?;
+        // Locks the bucket, so that two workers cannot take the same permits.
+        increment(db, &name, 1, NEVER_EXPIRES).await?;
     }
     let select = sql(
         "SELECT CAST(sum(amount) AS @int), min(expires_at) - @now, @now FROM cqrs_shared @by_id WHERE name > ? AND name < ? AND expires_at > @now",
     );
     let rows = db.rows(select.bind(format!("{name}:")).bind(format!("{name};")), "iii").await?;
     let row = rows.first().ok_or(sqlx::Error::RowNotFound)?;
-    let allowance = rate.allow(
-        wanted,
-        row.int(0).unsigned_abs(),
-        row.optional(1).map(|millis| Duration::from_millis(millis.unsigned_abs())),
-    );
-    if allowance.granted > 0 {
-        let back = rate.returns_at(row.int(2).unsigned_abs()).cast_signed();
-        add(db, &format!("{name}:{back}"), allowance.granted.into(), back).await?;
+    let in_use = row.int(0).unsigned_abs();
+    let next_expiry = row.optional(1).map(|millis| Duration::from_millis(millis.unsigned_abs()));
+    let quota = limit.quota(wanted, in_use, next_expiry);
+    if quota.granted > 0 {
+        let expires_at = limit.expires_at(row.int(2).unsigned_abs()).cast_signed();
+        increment(db, &format!("{name}:{expires_at}"), quota.granted.into(), expires_at).await?;
     }
-    Ok(allowance)
+    Ok(quota)
 }

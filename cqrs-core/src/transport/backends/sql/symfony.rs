@@ -15,6 +15,7 @@ use crate::db::{
 use crate::transport::backends::broker::{Answer, Broker, Brokered, Copy, Place, Pulled};
 use crate::transport::backends::text;
 use crate::transport::runtime::endpoint::Backend;
+use crate::transport::shared_state::StateLocation;
 use crate::transport::{Claim, Counts, Headers, Outgoing, Packet, Settings, Shelf, TransportError};
 
 const FAILED_SUFFIX: &str = ".failed";
@@ -51,7 +52,7 @@ pub(super) fn open(
         room: if source.dialect.is_mysql { settings.limits.size } else { usize::MAX },
     };
     let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
-        .with_shared_state(Arc::new(SqlStateStore::new(Arc::clone(&shared))));
+        .with_shared_state(StateLocation::Store(Arc::new(SqlStateStore::new(Arc::clone(&shared)))));
     backend.capabilities.databases = vec![database, shared];
     Ok(backend)
 }

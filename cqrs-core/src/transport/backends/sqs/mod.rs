@@ -95,5 +95,5 @@ pub(crate) fn open(
     let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
     backend.capabilities.drops_messages =
         Some("where SQS would delete them after 14 days; name a transport on SQL or Redis");
-    Ok(backend.known_as(identity))
+    Ok(backend.with_identity(identity))
 }
