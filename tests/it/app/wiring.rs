@@ -150,7 +150,7 @@ mod subscribers {
     }
 }
 
-mod narrow {
+mod typed_handles {
     use super::*;
 
     struct Checkout;
@@ -159,7 +159,7 @@ mod narrow {
     fn checkout(_: Checkout, _: Dispatch<contracts::Charge>) {}
 
     #[test]
-    fn a_narrow_handle_needs_its_message_to_be_handled() {
+    fn a_typed_handle_needs_its_message_to_be_handled() {
         assert_has(&faults(builder!())[0], &["`Charge` has no handler", "`use that_crate as _;`"]);
     }
 }

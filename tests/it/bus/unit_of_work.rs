@@ -271,7 +271,7 @@ async fn under_join_a_failed_nested_command_loses_only_its_own() {
 }
 
 #[tokio::test]
-async fn a_nested_command_that_succeeded_falls_with_its_caller() {
+async fn a_nested_command_that_succeeded_rolls_back_with_its_caller() {
     let command = run(|_, _| async {
         command_bus().dispatch(nested("inner", true)).await?;
         anyhow::bail!("outer broke")

@@ -34,7 +34,7 @@ fn wrong_usage_is_named_with_its_nearest_spelling_and_exits_with_2() {
 }
 
 #[test]
-fn help_teaches() {
+fn help_has_a_quick_start_exit_codes_and_examples() {
     let shop = Shop::new();
     assert_has(shop.ok("--help"), &["To begin:", "Exit codes", "stop-workers"]);
     assert_has(shop.ok("consume --help"), &["Examples:", "--no-reset", "--keepalive"]);
@@ -102,7 +102,7 @@ fn consume_picks_transports_by_name_or_by_queue() {
 }
 
 #[test]
-fn consume_narrates_on_request_and_without_colour_in_a_pipe() {
+fn consume_logs_by_verbosity_and_without_colour_in_a_pipe() {
     let shop = Shop::new().with("CQRS_TRANSPORT", "sqlite://cqrs.db?max_retries=0");
     let narration = |flag: &str| {
         shop.queue([r#""id":"a""#, r#""id":"b","fails":"\u001b[2Jboom""#]);

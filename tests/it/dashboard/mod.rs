@@ -44,7 +44,7 @@ async fn fail(app: &App, texts: impl IntoIterator<Item = impl ToString>) {
     app.worker().concurrency(1).until_empty().run().await.unwrap();
 }
 
-pub async fn post(http: &Http, path: &str, body: Value) -> Answer {
+pub async fn post(http: &Http, path: &str, body: Value) -> HttpResponse {
     http.send("POST", path, &AS_THE_PAGE, &body.to_string()).await
 }
 

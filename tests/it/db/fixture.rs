@@ -8,21 +8,21 @@ pub use sqlx::{AssertSqlSafe, Pool};
 pub(crate) use super::{Db, KIND, cases};
 pub use crate::support::*;
 
-pub struct Site {
+pub struct TestDb {
     pub pool: Pool<Db>,
     pub database: Database,
 }
 
-impl Site {
+impl TestDb {
     pub async fn new() -> Self {
         Self::on(Database::new(KIND).await).await
     }
 
     pub async fn on(database: Database) -> Self {
         let pool = PoolOptions::new().max_connections(4).connect(&database.dsn("")).await.unwrap();
-        let site = Self { pool, database };
-        site.execute("CREATE TABLE effects (n BIGINT NOT NULL)").await;
-        site
+        let db = Self { pool, database };
+        db.execute("CREATE TABLE effects (n BIGINT NOT NULL)").await;
+        db
     }
 
     pub fn app(&self, builder: AppBuilder) -> (App, Trace) {

@@ -43,23 +43,23 @@ async fn tls_is_verified_and_a_refusal_names_its_cause_without_the_password() {
 
 async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
     let server = Server::start(KIND);
-    let site = Site::on(Database::on(&server.dsn).await).await;
+    let db = TestDb::on(Database::on(&server.dsn).await).await;
     let mut random = seeded();
     let transfers: Vec<[usize; 4]> = (0..10_000)
         .map(|id| [id, random.usize(..50), random.usize(..50), random.usize(1..1000)])
         .collect();
-    site.execute("CREATE TABLE accounts (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL)").await;
+    db.execute("CREATE TABLE accounts (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL)").await;
     let accounts: Vec<String> = (0..50).map(|id| format!("({id}, 0)")).collect();
-    site.execute(&format!("INSERT INTO accounts VALUES {}", accounts.join(", "))).await;
-    let shop = site.shop("doctrine://default?redeliver_timeout=2s&max_retries=100&retry_delay=10ms&retry_max_delay=1s");
+    db.execute(&format!("INSERT INTO accounts VALUES {}", accounts.join(", "))).await;
+    let shop = db.shop("doctrine://default?redeliver_timeout=2s&max_retries=100&retry_delay=10ms&retry_max_delay=1s");
     let sent = shop
         .run_with_input("dispatch Transfer --file -", serde_json::to_string(&transfers).unwrap());
     assert_eq!(sent.code, Some(0), "{sent:?}");
 
-    let mut workers: Vec<Running> = (0..4).map(|_| shop.start("consume")).collect();
+    let mut workers: Vec<ChildProcess> = (0..4).map(|_| shop.start("consume")).collect();
     for round in 1..=16 {
         let mark = round * 500 + random.i64(0..400);
-        site.until_count("effects", |done| done >= mark).await;
+        db.until_count("effects", |done| done >= mark).await;
         if round % 6 == 0 {
             // So that only workers which have outlived the crash can reach the next mark.
             server.crash();
@@ -74,9 +74,9 @@ async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
         balances[from] -= amount as i64;
         balances[to] += amount as i64;
     }
-    assert!(site.effects().await.into_iter().eq(0..10_000));
+    assert!(db.effects().await.into_iter().eq(0..10_000));
     assert_eq!(
-        (site.numbers("SELECT balance FROM accounts ORDER BY id").await, shop.counts()),
+        (db.numbers("SELECT balance FROM accounts ORDER BY id").await, shop.counts()),
         (balances, [0; 4])
     );
 }
@@ -84,7 +84,7 @@ async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
 /// Counts the rows that the server reads, so that no clock is involved.
 async fn a_claim_reads_no_more_behind_a_backlog() {
     let server = Server::start(KIND);
-    let site = Site::on(Database::on(&server.dsn).await).await;
+    let db = TestDb::on(Database::on(&server.dsn).await).await;
     // A PostgreSQL connection reports its reads late, unless it is told to or ends.
     let (options, report, series, read) = match KIND {
         "postgres" => (
@@ -101,10 +101,10 @@ async fn a_claim_reads_no_more_behind_a_backlog() {
             "SELECT CAST(variable_value AS SIGNED) FROM information_schema.global_status WHERE variable_name = 'ROWS_READ'",
         ),
     };
-    let shop = Shop::new().with("CQRS_TRANSPORT", &site.database.dsn(options));
+    let shop = Shop::new().with("CQRS_TRANSPORT", &db.database.dsn(options));
     shop.ok("send 1 1");
     if KIND == "postgres" {
-        site.execute(
+        db.execute(
             "ALTER TABLE cqrs_messages SET (autovacuum_enabled = off); ANALYZE cqrs_messages",
         )
         .await;
@@ -114,15 +114,15 @@ async fn a_claim_reads_no_more_behind_a_backlog() {
             "SELECT queue, {due_at}, headers, body FROM cqrs_messages, {series} WHERE id = 1"
         );
         let insert = format!("INSERT INTO cqrs_messages (queue, due_at, headers, body) {copies}");
-        site.execute(&format!("{insert}; {report}")).await;
+        db.execute(&format!("{insert}; {report}")).await;
     }
-    let before = site.numbers(read).await[0];
+    let before = db.numbers(read).await[0];
     shop.ok("consume --limit 200");
     if KIND == "postgres" {
-        site.until_count("pg_stat_activity WHERE application_name = 'shop'", |count| count == 0)
+        db.until_count("pg_stat_activity WHERE application_name = 'shop'", |count| count == 0)
             .await;
     }
-    let rows = site.numbers(read).await[0] - before;
+    let rows = db.numbers(read).await[0] - before;
     assert!((200..30_000).contains(&rows), "{rows} rows were read for 200 messages");
 }
 

@@ -20,27 +20,27 @@ async fn the_transport_conforms() {
 }
 
 async fn processes_that_start_together_all_find_their_tables() {
-    let site = Site::new().await;
-    let shop = site.shop("doctrine://default");
-    let all: Vec<Running> =
+    let db = TestDb::new().await;
+    let shop = db.shop("doctrine://default");
+    let all: Vec<ChildProcess> =
         (1..=8).map(|number| shop.start(&format!("dispatch Order {number}"))).collect();
     all.into_iter()
-        .map(Running::wait)
+        .map(ChildProcess::wait)
         .for_each(|ended| assert_eq!(ended.code, Some(0), "{ended:?}"));
     assert_eq!(shop.counts(), [8, 0, 0, 0]);
 }
 
 async fn without_auto_setup_the_command_or_its_sql_makes_the_tables() {
     for prints in [false, true] {
-        let site = Site::new().await;
-        let shop = site.shop("doctrine://default?auto_setup=false");
+        let db = TestDb::new().await;
+        let shop = db.shop("doctrine://default?auto_setup=false");
         assert_has(
             shop.run("dispatch Order 1").err,
             &["has not been set up", "run `setup-transports`"],
         );
         for _ in 0..2 {
             match prints {
-                true => site.execute(&shop.ok("setup-transports --print")).await,
+                true => db.execute(&shop.ok("setup-transports --print")).await,
                 false => {
                     assert_has(shop.ok("messenger:setup-transports"), &["Set up transport `async`"])
                 }
@@ -48,32 +48,32 @@ async fn without_auto_setup_the_command_or_its_sql_makes_the_tables() {
         }
         shop.ok("dispatch Order 1");
         shop.ok("consume --until-empty");
-        assert_eq!(site.effects().await, [-1, 1]);
+        assert_eq!(db.effects().await, [-1, 1]);
     }
 }
 
 async fn a_newer_format_and_a_foreign_table_are_refused_and_left_alone() {
-    let site = Site::new().await;
+    let db = TestDb::new().await;
     let send = async |options: &str| {
-        let app = builder!().transport("async", site.database.dsn(options)).build().unwrap();
+        let app = builder!().transport("async", db.database.dsn(options)).build().unwrap();
         app.command_bus().dispatch(Ping).await
     };
     assert_has(send("table_name=effects").await.unwrap_err(), &["is not one of ours"]);
     send("").await.unwrap();
-    site.execute("UPDATE cqrs_formats SET version = 2").await;
+    db.execute("UPDATE cqrs_formats SET version = 2").await;
     assert_has(send("").await.unwrap_err(), &["has format 2", "upgrade cqrs-core"]);
     assert_eq!(
-        (site.count("cqrs_messages").await, site.count("cqrs_formats WHERE version = 1").await),
+        (db.count("cqrs_messages").await, db.count("cqrs_formats WHERE version = 1").await),
         (1, 0)
     );
 }
 
-async fn a_name_stays_a_name_or_is_refused() {
-    let site = Site::new().await;
+async fn table_and_queue_names_are_quoted_or_refused() {
+    let db = TestDb::new().await;
     let with = |option, name: &str| {
         let options = TransportOptions::new().set(option, name);
         builder!()
-            .database(site.pool.clone())
+            .database(db.pool.clone())
             .transport("async", "doctrine://default")
             .transport_options("async", options)
     };
@@ -93,11 +93,11 @@ async fn a_name_stays_a_name_or_is_refused() {
     for app in &apps {
         assert_eq!(drain(app).await.handled(), 1);
     }
-    assert_eq!(site.count("effects").await, 0);
+    assert_eq!(db.count("effects").await, 0);
 }
 
 async fn doctrine_names_the_apps_pools() {
-    let (main, other) = (Site::new().await, Site::new().await);
+    let (main, other) = (TestDb::new().await, TestDb::new().await);
     let with =
         |dsn| builder!().named_database("queues", other.pool.clone()).transport("async", dsn);
     main.app(with("doctrine://queues")).0.command_bus().dispatch(Ping).await.unwrap();
@@ -111,6 +111,6 @@ cases![
     processes_that_start_together_all_find_their_tables,
     without_auto_setup_the_command_or_its_sql_makes_the_tables,
     a_newer_format_and_a_foreign_table_are_refused_and_left_alone,
-    a_name_stays_a_name_or_is_refused,
+    table_and_queue_names_are_quoted_or_refused,
     doctrine_names_the_apps_pools,
 ];

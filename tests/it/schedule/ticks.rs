@@ -313,7 +313,7 @@ mod unrouted {
     }
 }
 
-mod refused_for_good {
+mod refused_by_beanstalkd {
     use super::*;
 
     #[as_message(transport = "async")]
@@ -388,10 +388,10 @@ fn ticks(shop: &Shop, schedule: &str) -> Vec<u64> {
     all
 }
 
-fn run_at(shop: &Shop, seconds: u64, arguments: &str) -> Ended {
+fn run_at(shop: &Shop, seconds: u64, arguments: &str) -> ProcessOutput {
     let mut command = shop.command(arguments);
     command.env("CLOCK", seconds.to_string());
-    Running::new(command).wait()
+    ChildProcess::new(command).wait()
 }
 
 #[test]
@@ -425,7 +425,7 @@ fn a_crash_around_the_send_neither_loses_nor_repeats_a_tick(shop: Shop) {
 }
 
 #[test]
-fn crashes_on_sqlite_and_with_an_outbox() {
+fn a_crash_around_the_send_on_sqlite_and_with_an_outbox() {
     a_crash_around_the_send_neither_loses_nor_repeats_a_tick(timed("sqlite://cqrs.db"));
     a_crash_around_the_send_neither_loses_nor_repeats_a_tick(
         timed("sqlite://cqrs.db").with("DATABASE", "sqlite://app.db?mode=rwc"),
@@ -434,7 +434,7 @@ fn crashes_on_sqlite_and_with_an_outbox() {
 
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
-async fn crashes_on_servers() {
+async fn a_crash_around_the_send_on_servers() {
     for kind in ["postgres", "mysql"] {
         a_crash_around_the_send_neither_loses_nor_repeats_a_tick(timed(
             &Database::new(kind).await.dsn(""),
@@ -453,7 +453,7 @@ async fn three_workers_that_are_killed_every_four_seconds_send_each_tick_once() 
             scope.spawn(move || {
                 // They only send, since a kill could make a handler run twice.
                 let start = || shop.start("consume --exclude async");
-                let (mut workers, began): (Vec<Running>, _) =
+                let (mut workers, began): (Vec<ChildProcess>, _) =
                     ((0..3).map(|_| start()).collect(), Instant::now());
                 for turn in 1..=27 {
                     until(|| began.elapsed() >= Duration::from_secs(4) * turn / 3);

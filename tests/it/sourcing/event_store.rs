@@ -117,12 +117,11 @@ impl Seen {
 #[projection(name = "healthy")]
 fn healthy(_: &Stored<Noted>) {}
 
-async fn open() -> (Site, App, Trace, Seen) {
-    let (site, seen) = (Site::new().await, Seen::default());
+async fn open() -> (TestDb, App, Trace, Seen) {
+    let (db, seen) = (TestDb::new().await, Seen::default());
     seen.1.store(usize::MAX, Ordering::Relaxed);
-    let (app, trace) =
-        site.app(builder!().provide(seen.clone()).transport("async", "in-memory://"));
-    (site, app, trace, seen)
+    let (app, trace) = db.app(builder!().provide(seen.clone()).transport("async", "in-memory://"));
+    (db, app, trace, seen)
 }
 
 async fn numbers(app: &App, id: &str) -> Vec<u64> {
@@ -139,7 +138,7 @@ fn is_conflict(outcome: &Result<u64, DispatchError<SaveError>>) -> bool {
 }
 
 async fn an_append_needs_the_expected_version() {
-    let (_site, app, ..) = open().await;
+    let (_db, app, ..) = open().await;
     let bus = app.command_bus();
     assert!(is_conflict(&bus.dispatch(Append("a", 5, vec![1])).await));
     assert_eq!(bus.dispatch(Append("a", 0, vec![1, 2, 3])).await.unwrap(), 3);
@@ -164,7 +163,7 @@ async fn an_append_needs_the_expected_version() {
 }
 
 async fn an_id_stays_text_or_is_refused() {
-    let (_site, app, ..) = open().await;
+    let (_db, app, ..) = open().await;
     let ids = ["a", "A", "a ", "'; DROP TABLE cqrs_events; -- ?@now\\ž😀"];
     for (number, id) in (0..).zip(ids) {
         app.command_bus().dispatch(Append(id, 0, vec![number])).await.unwrap();
@@ -179,7 +178,7 @@ async fn an_id_stays_text_or_is_refused() {
 }
 
 async fn an_event_keeps_its_name_time_and_ids_in_one_order() {
-    let (_site, app, ..) = open().await;
+    let (_db, app, ..) = open().await;
     let started = SystemTime::now() - Duration::from_secs(1);
     let outer =
         step(|_| async { Ok(command_bus().dispatch(Append("a", 0, vec![1, 2])).await.map(drop)?) });
@@ -210,7 +209,7 @@ async fn an_event_keeps_its_name_time_and_ids_in_one_order() {
 }
 
 async fn saved_events_reach_subscribers_only_if_they_commit() {
-    let (_site, app, trace, _) = open().await;
+    let (_db, app, trace, _) = open().await;
     let partly = step(|logs| async move {
         logs.append("a", 0, [Noted(1)]).await?;
         assert_has(
@@ -239,7 +238,7 @@ async fn saved_events_reach_subscribers_only_if_they_commit() {
 }
 
 async fn unsaved_events_fail_their_handler_unless_they_are_discarded() {
-    let (_site, app, ..) = open().await;
+    let (_db, app, ..) = open().await;
     let forgets = |on_purpose: bool| {
         app.command_bus().dispatch(step(move |logs| async move {
             assert!(logs.load("a").await?.is_none());
@@ -254,7 +253,7 @@ async fn unsaved_events_fail_their_handler_unless_they_are_discarded() {
 }
 
 async fn conflicts_are_retried_whether_the_command_is_nested_or_not() {
-    let (_site, app, ..) = open().await;
+    let (_db, app, ..) = open().await;
     let direct =
         join_all((0..20).map(|number| tokio::spawn(app.command_bus().dispatch(Note(number)))))
             .await;
@@ -277,7 +276,7 @@ async fn conflicts_are_retried_whether_the_command_is_nested_or_not() {
 }
 
 async fn loading_through_any_snapshot_equals_a_full_replay() {
-    let (_site, app, ..) = open().await;
+    let (_db, app, ..) = open().await;
     let mut random = seeded();
     for id in 0..4 {
         // The state at each version.
@@ -314,7 +313,7 @@ async fn loading_through_any_snapshot_equals_a_full_replay() {
 }
 
 async fn a_failing_projection_stops_at_its_event_and_holds_up_no_other() {
-    let (_site, app, _, seen) = open().await;
+    let (_db, app, _, seen) = open().await;
     seen.1.store(3, Ordering::Relaxed);
     app.command_bus().dispatch(Append("a", 0, (1..=5).collect())).await.unwrap();
     let stuck = app.worker().until_empty().run().await.unwrap_err();
@@ -340,7 +339,7 @@ async fn a_failing_projection_stops_at_its_event_and_holds_up_no_other() {
 }
 
 async fn a_caller_waits_for_its_own_write_and_a_rebuild_runs_beside_workers() {
-    let (_site, app, _, seen) = open().await;
+    let (_db, app, _, seen) = open().await;
     for _ in 0..2 {
         tokio::spawn(app.worker().signals([]).run());
     }

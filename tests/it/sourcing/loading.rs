@@ -49,14 +49,14 @@ async fn stumble(command: Stumble, sums: Repository<Sum>, tx: Tx<Db>) -> anyhow:
 }
 
 async fn a_save_that_fails_after_a_load_undoes_only_itself() {
-    let site = Site::new().await;
-    let (app, _) = site.app(builder!());
+    let db = TestDb::new().await;
+    let (app, _) = db.app(builder!());
     for writes in [false, true] {
         app.command_bus().dispatch(Stumble { writes }).await.unwrap();
     }
     let total = async |id| app.query_bus().ask(Total(id)).await.unwrap();
     assert_eq!((total("kept").await, total("undone").await), (4, 0));
-    assert_eq!(site.effects().await, [1]);
+    assert_eq!(db.effects().await, [1]);
 }
 
 struct Fill(u64);
@@ -67,8 +67,8 @@ async fn fill(Fill(count): Fill, sums: Repository<Sum>) -> anyhow::Result<u64> {
 }
 
 async fn a_stream_that_is_longer_than_a_page_loads_whole() {
-    let site = Site::new().await;
-    let (app, _) = site.app(builder!());
+    let db = TestDb::new().await;
+    let (app, _) = db.app(builder!());
     let count = app.command_bus().dispatch(Fill(16_384 + 5)).await.unwrap();
     assert_eq!(app.query_bus().ask(Total("long")).await.unwrap(), 3 * count);
 }

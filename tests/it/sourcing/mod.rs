@@ -45,9 +45,9 @@ mod in_memory {
     mod event_store;
 
     /// Stands in for the fixture in `db/fixture.rs`, with the events in memory.
-    struct Site;
+    struct TestDb;
 
-    impl Site {
+    impl TestDb {
         async fn new() -> Self {
             Self
         }

@@ -74,8 +74,8 @@ async fn rang(_: Stored<Rang>, tx: Tx<Db>) -> sqlx::Result<()> {
 }
 
 async fn a_late_commit_is_seen_and_a_late_rollback_stalls_nothing() {
-    let site = Site::new().await;
-    let (app, trace) = site.app(builder!());
+    let db = TestDb::new().await;
+    let (app, trace) = db.app(builder!());
     tokio::spawn(app.worker().signals([]).run());
     for (number, ending) in [(1, "commit"), (2, "roll back")] {
         let slow = tokio::spawn(app.command_bus().dispatch(Count(vec![-number])));
@@ -83,7 +83,7 @@ async fn a_late_commit_is_seen_and_a_late_rollback_stalls_nothing() {
         let quick = tokio::spawn(app.command_bus().dispatch(Count(vec![number])));
         // SQLite has one writer, so there the second waits for the first.
         if KIND != "sqlite" {
-            site.until_count(&format!("effects WHERE n = {number}"), |count| count == 1).await;
+            db.until_count(&format!("effects WHERE n = {number}"), |count| count == 1).await;
         }
         trace.note(ending);
         assert_eq!(
@@ -93,12 +93,12 @@ async fn a_late_commit_is_seen_and_a_late_rollback_stalls_nothing() {
     }
     app.command_bus().dispatch(Count(vec![3])).await.unwrap();
     app.event_store().wait_for("effects", FOREVER).await.unwrap();
-    assert_eq!(site.effects().await, [-1, 1, 2, 3]);
+    assert_eq!(db.effects().await, [-1, 1, 2, 3]);
 }
 
 async fn a_projection_spans_aggregates_and_keeps_no_write_of_an_event_that_fails() {
-    let site = Site::new().await;
-    let (app, trace) = site.app(builder!());
+    let db = TestDb::new().await;
+    let (app, trace) = db.app(builder!());
     app.command_bus().dispatch(Count(vec![11, 12])).await.unwrap();
     app.command_bus().dispatch(Ring).await.unwrap();
     app.command_bus().dispatch(Count(vec![13, 14])).await.unwrap();
@@ -106,14 +106,14 @@ async fn a_projection_spans_aggregates_and_keeps_no_write_of_an_event_that_fails
         app.worker().until_empty().run().await.unwrap_err(),
         &["`counter/13` (position 4)", "panicked: unlucky"],
     );
-    assert_eq!(site.effects().await, [11, 12, 1002]);
+    assert_eq!(db.effects().await, [11, 12, 1002]);
     trace.note("mended");
     drain(&app).await;
-    assert_eq!(site.effects().await, [11, 12, 13, 14, 1002]);
+    assert_eq!(db.effects().await, [11, 12, 13, 14, 1002]);
 }
 
 async fn projections_go_on_after_a_restore_and_a_jump_of_the_sequence() {
-    let old = Site::new().await;
+    let old = TestDb::new().await;
     let (app, _) = old.app(builder!());
     app.command_bus().dispatch(Count(vec![1, 2])).await.unwrap();
     drain(&app).await;
@@ -125,10 +125,10 @@ async fn projections_go_on_after_a_restore_and_a_jump_of_the_sequence() {
         None => Database::new(KIND).await,
     };
     old.database.copy_to(&database).await;
-    let site = Site { pool: Pool::connect(&database.dsn("")).await.unwrap(), database };
-    let (app, _) = site.app(builder!());
+    let db = TestDb { pool: Pool::connect(&database.dsn("")).await.unwrap(), database };
+    let (app, _) = db.app(builder!());
     app.command_bus().dispatch(Count(vec![4])).await.unwrap();
-    site.execute(match KIND {
+    db.execute(match KIND {
         "postgres" => "SELECT setval(pg_get_serial_sequence('cqrs_events', 'id'), 10004)",
         "mysql" => "ALTER TABLE cqrs_events AUTO_INCREMENT = 10004",
         _ => "UPDATE sqlite_sequence SET seq = 10004 WHERE name = 'cqrs_events'",
@@ -137,15 +137,15 @@ async fn projections_go_on_after_a_restore_and_a_jump_of_the_sequence() {
     app.command_bus().dispatch(Count(vec![5])).await.unwrap();
     drain(&app).await;
     assert_eq!(
-        (site.effects().await, site.numbers("SELECT position FROM cqrs_events ORDER BY id").await),
+        (db.effects().await, db.numbers("SELECT position FROM cqrs_events ORDER BY id").await),
         (vec![1, 2, 3, 4, 5], vec![1, 2, 3, 4, 5])
     );
 }
 
 async fn an_append_just_before_a_kill_is_projected_and_the_console_shows_it() {
-    let site = Site::new().await;
-    site.execute(BALANCES).await;
-    let shop = site.shop("doctrine://default");
+    let db = TestDb::new().await;
+    db.execute(BALANCES).await;
+    let shop = db.shop("doctrine://default");
     shop.touch("die after the commit");
     assert_eq!(shop.run("dispatch Deposit [1,7]").code, None);
     assert_has(
@@ -155,9 +155,9 @@ async fn an_append_just_before_a_kill_is_projected_and_the_console_shows_it() {
     shop.ok("consume --until-empty --no-projections");
     assert_eq!(shop.json("projections status")["projections"][0]["behind"], 1);
     shop.ok("consume --until-empty --projections balances");
-    assert_eq!(site.numbers("SELECT total FROM balances").await, [7]);
+    assert_eq!(db.numbers("SELECT total FROM balances").await, [7]);
 
-    site.execute("DROP TABLE balances").await;
+    db.execute("DROP TABLE balances").await;
     shop.ok("dispatch Deposit [1,8]");
     assert_eq!(shop.run("consume --until-empty").code, Some(1));
     assert_has(
@@ -174,9 +174,9 @@ async fn an_append_just_before_a_kill_is_projected_and_the_console_shows_it() {
 const BALANCES: &str = "CREATE TABLE balances (account BIGINT PRIMARY KEY, total BIGINT NOT NULL)";
 
 async fn two_thousand_deposits_survive_random_kills_and_a_new_projection() {
-    let site = Site::new().await;
-    site.execute(BALANCES).await;
-    let shop = site.shop("doctrine://default");
+    let db = TestDb::new().await;
+    db.execute(BALANCES).await;
+    let shop = db.shop("doctrine://default");
     shop.ok("setup-transports");
     let reported =
         || -> BTreeSet<i64> { shop.handled().iter().map(|line| line.parse().unwrap()).collect() };
@@ -186,20 +186,19 @@ async fn two_thousand_deposits_survive_random_kills_and_a_new_projection() {
         let mode = if has_projection.load(Ordering::Relaxed) { "and-project" } else { "alone" };
         shop.start(&format!("deposit {} {mode}", 10_000 * (run + 1)))
     };
-    let mut processes: Vec<Running> = (0..4).map(start).collect();
+    let mut processes: Vec<ChildProcess> = (0..4).map(start).collect();
     for round in 1..=20 {
         let mark = 100 * round - random.lock().unwrap().usize(..50) * usize::from(round < 20);
         until(|| shop.handled().len() >= mark);
         has_projection.store(round >= 5, Ordering::Relaxed);
         processes[random.lock().unwrap().usize(..4)] = start(3 + round);
     }
-    site.until_count("cqrs_projections WHERE position > 0", |count| count == 1).await;
+    db.until_count("cqrs_projections WHERE position > 0", |count| count == 1).await;
     drop(processes);
     shop.ok("consume --until-empty");
 
     let integer = if KIND == "mysql" { "SIGNED" } else { "BIGINT" };
-    let amounts =
-        site.numbers(&format!("SELECT CAST(payload AS {integer}) FROM cqrs_events")).await;
+    let amounts = db.numbers(&format!("SELECT CAST(payload AS {integer}) FROM cqrs_events")).await;
     let distinct: BTreeSet<i64> = amounts.iter().copied().collect();
     assert!(
         distinct.len() == amounts.len()
@@ -207,19 +206,19 @@ async fn two_thousand_deposits_survive_random_kills_and_a_new_projection() {
             && reported().is_subset(&distinct)
     );
     assert_eq!(
-        site.numbers("SELECT max(version) - count(*) FROM cqrs_events GROUP BY stream_id").await,
+        db.numbers("SELECT max(version) - count(*) FROM cqrs_events GROUP BY stream_id").await,
         [0; 10]
     );
     let out_of_order = "cqrs_events a JOIN cqrs_events b ON b.aggregate = a.aggregate AND b.stream_id = a.stream_id AND b.version = a.version + 1 WHERE b.position <= a.position";
-    assert_eq!(site.count(out_of_order).await, 0);
+    assert_eq!(db.count(out_of_order).await, 0);
 
     let expected: Vec<i64> = (0..10)
         .map(|account| amounts.iter().filter(|amount| *amount % 10 == account).sum())
         .collect();
-    assert_eq!(site.numbers("SELECT total FROM balances ORDER BY account").await, expected);
-    site.execute("UPDATE balances SET total = -1").await;
+    assert_eq!(db.numbers("SELECT total FROM balances ORDER BY account").await, expected);
+    db.execute("UPDATE balances SET total = -1").await;
     assert_eq!(shop.ok("projections rebuild balances"), "Rebuilt `balances`.\n");
-    assert_eq!(site.numbers("SELECT total FROM balances ORDER BY account").await, expected);
+    assert_eq!(db.numbers("SELECT total FROM balances ORDER BY account").await, expected);
 }
 
 cases![

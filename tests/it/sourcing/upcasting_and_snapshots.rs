@@ -2,8 +2,8 @@
 
 use super::*;
 
-fn version(site: &Site, modules: &[&str]) -> (App, Trace) {
-    site.app(
+fn version(db: &TestDb, modules: &[&str]) -> (App, Trace) {
+    db.app(
         App::builder()
             .only_modules(modules.iter().map(|module| format!("{}::{module}", module_path!()))),
     )
@@ -142,14 +142,14 @@ mod doubling {
 
 async fn upcasters_split_drop_and_rename_and_the_version_follows_the_stored_count() {
     use first::Changed::{Added, AddedPair, Viewed};
-    let site = Site::new().await;
-    version(&site, &["first"])
+    let db = TestDb::new().await;
+    version(&db, &["first"])
         .0
         .command_bus()
         .dispatch(first::Add(vec![Added(1), AddedPair(2, 3), Viewed]))
         .await
         .unwrap();
-    let (app, trace) = version(&site, &["third", "upcasters"]);
+    let (app, trace) = version(&db, &["third", "upcasters"]);
     let cart =
         app.command_bus().dispatch(third::Add(vec![third::Added { item: 4 }])).await.unwrap();
     assert_eq!(cart, "4 Cart { items: [1, 2, 3, 4] }");
@@ -159,15 +159,15 @@ async fn upcasters_split_drop_and_rename_and_the_version_follows_the_stored_coun
 }
 
 async fn an_event_that_nothing_can_decode_is_an_error_that_names_its_place() {
-    let site = Site::new().await;
-    version(&site, &["first"])
+    let db = TestDb::new().await;
+    version(&db, &["first"])
         .0
         .command_bus()
         .dispatch(first::Add(vec![first::Changed::Added(0)]))
         .await
         .unwrap();
     let (lacking, with_upcasters) =
-        (version(&site, &["third"]).0, version(&site, &["third", "upcasters"]).0);
+        (version(&db, &["third"]).0, version(&db, &["third", "upcasters"]).0);
     lacking.event_store().projections().await.unwrap();
     let place = "event 1 of the stream `cart/1` (position 1)";
     let load = async |app: &App| app.command_bus().dispatch(third::Add(vec![])).await.unwrap_err();
@@ -180,26 +180,26 @@ async fn an_event_that_nothing_can_decode_is_an_error_that_names_its_place() {
         ("schema_version = 4", "deploy the program that wrote it"),
         ("name = 'unheard_of'", "this program has no such event"),
     ] {
-        site.execute(&format!("UPDATE cqrs_events SET {change}")).await;
+        db.execute(&format!("UPDATE cqrs_events SET {change}")).await;
         assert_has(load(&lacking).await, &[place]);
         assert_has(lacking.worker().until_empty().run().await.unwrap_err(), &[place, cause]);
     }
 }
 
 async fn an_upcasters_error_hides_the_values_of_an_event_with_redacted_fields() {
-    let site = Site::new().await;
-    let bus = |module| version(&site, &[module]).0.command_bus();
+    let db = TestDb::new().await;
+    let bus = |module| version(&db, &[module]).0.command_bus();
     bus("first").dispatch(first::Add(vec![first::Changed::Viewed])).await.unwrap();
-    site.execute(r#"UPDATE cqrs_events SET name = 'paid', payload = '"hunter2"'"#).await;
-    site.execute("DELETE FROM cqrs_snapshots").await;
+    db.execute(r#"UPDATE cqrs_events SET name = 'paid', payload = '"hunter2"'"#).await;
+    db.execute("DELETE FROM cqrs_snapshots").await;
     let error = bus("secret").dispatch(secret::Add(vec![])).await.unwrap_err();
     assert_has(&error, &["paid` failed", "expected u32"]);
     assert!(!format!("{error} {error:?}").contains("hunter2"), "{error:?}");
 }
 
 async fn a_snapshot_that_is_outdated_or_corrupt_gives_way_to_a_replay() {
-    let site = Site::new().await;
-    let bus = |module| version(&site, &[module]).0.command_bus();
+    let db = TestDb::new().await;
+    let bus = |module| version(&db, &[module]).0.command_bus();
     let item = |item| vec![third::Added { item }];
     bus("third").dispatch(third::Add(item(1))).await.unwrap();
     assert_eq!(
@@ -211,7 +211,7 @@ async fn a_snapshot_that_is_outdated_or_corrupt_gives_way_to_a_replay() {
         "1 Cart { items: [2] }"
     );
     for state in [r#"{"items":[7]}"#, "garbage"] {
-        site.execute(&format!("UPDATE cqrs_snapshots SET state = '{state}'")).await;
+        db.execute(&format!("UPDATE cqrs_snapshots SET state = '{state}'")).await;
         assert_eq!(
             bus("third").dispatch(third::Add(vec![])).await.unwrap(),
             "1 Cart { items: [1] }"
@@ -223,7 +223,7 @@ async fn a_snapshot_that_is_outdated_or_corrupt_gives_way_to_a_replay() {
 
     // As after a restore from an older backup of the events alone.
     bus("third").dispatch(third::Add(item(3))).await.unwrap();
-    site.execute("DELETE FROM cqrs_events WHERE version = 3").await;
+    db.execute("DELETE FROM cqrs_events WHERE version = 3").await;
     assert_eq!(
         bus("third").dispatch(third::Add(vec![])).await.unwrap(),
         "2 Cart { items: [1, 2] }"

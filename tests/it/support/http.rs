@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Running, until};
+use super::{ChildProcess, until};
 
 pub struct Http {
     pub base: String,
@@ -10,13 +10,13 @@ pub struct Http {
 }
 
 #[derive(Debug)]
-pub struct Answer {
+pub struct HttpResponse {
     pub status: u16,
     pub headers: reqwest::header::HeaderMap,
     pub text: String,
 }
 
-impl Answer {
+impl HttpResponse {
     #[track_caller]
     pub fn json(&self) -> Value {
         assert_eq!(self.status, 200, "{self:?}");
@@ -50,13 +50,13 @@ impl Http {
     }
 
     /// At the address that a program prints.
-    pub fn of(program: &Running) -> Self {
+    pub fn of(program: &ChildProcess) -> Self {
         let address = || Some(program.err().split_once("http://")?.1.split_once('/')?.0.to_owned());
         until(|| address().is_some());
         Self::at(address().unwrap())
     }
 
-    pub async fn get(&self, path: &str) -> Answer {
+    pub async fn get(&self, path: &str) -> HttpResponse {
         self.send("GET", path, &[], "").await
     }
 
@@ -66,12 +66,12 @@ impl Http {
         path: &str,
         headers: &[(&str, &str)],
         body: &str,
-    ) -> Answer {
+    ) -> HttpResponse {
         let request = self.client.request(method.parse().unwrap(), format!("{}{path}", self.base));
         let request =
             headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         let response = request.body(body.to_owned()).send().await.unwrap();
-        Answer {
+        HttpResponse {
             status: response.status().as_u16(),
             headers: response.headers().clone(),
             text: response.text().await.unwrap(),

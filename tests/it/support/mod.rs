@@ -1,15 +1,15 @@
 //! What the test modules share.
 
 mod database;
+mod faulty_transport;
 mod http;
 mod logs;
 mod packets;
 mod proxy;
 mod queue_file;
-mod scripted;
+mod scripted_transport;
 mod server;
 mod shop;
-mod sloppy;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,16 +18,16 @@ pub use cqrs_core::prelude::*;
 use cqrs_core::transport::conformance::Ability;
 pub use cqrs_core::{AppBuilder, BoxError, ErrorKind, MessageKind, Phase, TransportOptions};
 pub use database::Database;
-pub use http::{Answer, Http};
+pub use faulty_transport::FaultyTransport;
+pub use http::{Http, HttpResponse};
 pub use logs::Logs;
 pub use packets::{move_messages, send_raw};
 pub use proxy::Proxy;
 pub use queue_file::QueueFile;
-pub use scripted::Scripted;
+pub use scripted_transport::ScriptedTransport;
 pub use serde::{Deserialize, Serialize};
 pub use server::Server;
-pub use shop::{Ended, Running, Shop, Signal, until};
-pub use sloppy::Sloppy;
+pub use shop::{ChildProcess, ProcessOutput, Shop, Signal, until};
 use tokio::sync::watch;
 
 /// No wait in a test that passes comes near this.
@@ -69,14 +69,14 @@ macro_rules! server_tests {
 }
 
 /// For a test that sets something global: runs it again in a process of its own, and is true only there.
-pub fn is_alone() -> bool {
-    if std::env::var_os("CQRS_TEST_ALONE").is_some() {
+pub fn in_own_process() -> bool {
+    if std::env::var_os("CQRS_TEST_OWN_PROCESS").is_some() {
         return true;
     }
     let mut again = std::process::Command::new(std::env::current_exe().unwrap());
     again.args(["--include-ignored", "--exact", std::thread::current().name().unwrap()]);
-    again.env("CQRS_TEST_ALONE", "1");
-    let ended = Running::new(again).wait();
+    again.env("CQRS_TEST_OWN_PROCESS", "1");
+    let ended = ChildProcess::new(again).wait();
     assert!(ended.out.contains("ok. 1 passed"), "{}{}", ended.out, ended.err);
     false
 }

@@ -15,7 +15,7 @@ pub struct Shop {
 }
 
 #[derive(Debug)]
-pub struct Ended {
+pub struct ProcessOutput {
     /// `None` if a signal ended it.
     pub code: Option<i32>,
     pub out: String,
@@ -45,18 +45,18 @@ impl Shop {
     }
 
     /// Starts it in the background. Its output goes to files, so it never waits for a reader.
-    pub fn start(&self, arguments: &str) -> Running {
-        Running::new(self.command(arguments))
+    pub fn start(&self, arguments: &str) -> ChildProcess {
+        ChildProcess::new(self.command(arguments))
     }
 
-    pub fn run(&self, arguments: &str) -> Ended {
+    pub fn run(&self, arguments: &str) -> ProcessOutput {
         self.start(arguments).wait()
     }
 
-    pub fn run_with_input(&self, arguments: &str, input: impl AsRef<[u8]>) -> Ended {
+    pub fn run_with_input(&self, arguments: &str, input: impl AsRef<[u8]>) -> ProcessOutput {
         let mut command = self.command(arguments);
         command.stdin(Stdio::piped());
-        let mut running = Running::new(command);
+        let mut running = ChildProcess::new(command);
         // It may have ended without reading.
         let _ = running.child.stdin.take().unwrap().write_all(input.as_ref());
         running.wait()
@@ -111,12 +111,12 @@ impl Shop {
 }
 
 /// A process that is killed, if need be, when this is dropped.
-pub struct Running {
+pub struct ChildProcess {
     child: Child,
     output: tempfile::TempDir,
 }
 
-impl Running {
+impl ChildProcess {
     pub fn new(mut command: Command) -> Self {
         let output = tempfile::tempdir().unwrap();
         let file = |name| std::fs::File::create(output.path().join(name)).unwrap();
@@ -136,9 +136,9 @@ impl Running {
             .unwrap();
     }
 
-    pub fn wait(mut self) -> Ended {
+    pub fn wait(mut self) -> ProcessOutput {
         until(|| self.child.try_wait().unwrap().is_some());
-        Ended {
+        ProcessOutput {
             code: self.child.wait().unwrap().code(),
             out: self.read("out"),
             err: self.read("err"),
@@ -146,7 +146,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for ChildProcess {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let status = self.child.wait();

@@ -52,7 +52,7 @@ fn value(text: &str, name: &str, labels: &[&str]) -> Option<f64> {
 
 #[tokio::test]
 async fn a_worker_serves_counts_times_backlog_and_lag() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let (file, (listener, http)) = (QueueFile::new(), Http::listener());
@@ -113,19 +113,22 @@ async fn a_worker_serves_counts_times_backlog_and_lag() {
 
 #[tokio::test(start_paused = true)]
 async fn the_backlog_is_counted_only_once_there_is_a_recorder() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let counted = Trace::default();
     let shared = counted.clone();
-    let sloppy = move |_: &mut TransportConfig<'_>| {
-        Ok::<_, String>(Sloppy { counted: shared.clone(), ..Sloppy::new("async") })
+    let faulty = move |_: &mut TransportConfig<'_>| {
+        Ok::<_, String>(FaultyTransport {
+            counted: shared.clone(),
+            ..FaultyTransport::new("async")
+        })
     };
     let app = |dsn| {
-        let builder = builder!().transport_factory("sloppy", sloppy.clone());
+        let builder = builder!().transport_factory("faulty", faulty.clone());
         builder.transport("async", dsn).events_in_memory().build().unwrap()
     };
-    let (watched, other) = (app("sloppy://"), app("in-memory://"));
+    let (watched, other) = (app("faulty://"), app("in-memory://"));
     tokio::spawn(watched.worker().signals([]).run());
     tokio::time::sleep(Duration::from_secs(60)).await;
     assert_eq!(counted.lines(), [""; 0]);
@@ -137,7 +140,7 @@ async fn the_backlog_is_counted_only_once_there_is_a_recorder() {
 
 #[tokio::test]
 async fn a_programs_own_recorder_stays_and_health_is_still_served() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     metrics::set_global_recorder(metrics::NoopRecorder).unwrap();

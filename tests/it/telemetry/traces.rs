@@ -133,7 +133,7 @@ fn attribute(span: &SpanData, key: &str) -> String {
 
 #[tokio::test]
 async fn a_request_and_the_workers_part_form_one_trace() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let (spans, file) = (Spans::all(), QueueFile::new());
@@ -186,7 +186,7 @@ request
 
 #[tokio::test]
 async fn the_trace_crosses_the_outbox() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let (spans, file, database) = (Spans::all(), QueueFile::new(), QueueFile::new());
@@ -213,7 +213,7 @@ async fn the_trace_crosses_the_outbox() {
 
 #[tokio::test]
 async fn another_systems_context_is_continued_and_a_broken_one_ignored() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let (spans, file) = (Spans::all(), QueueFile::new());
@@ -237,7 +237,7 @@ async fn another_systems_context_is_continued_and_a_broken_one_ignored() {
 
 #[test]
 fn with_its_target_off_a_dispatch_still_allocates_nothing() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     Spans::export(
@@ -253,7 +253,7 @@ fn with_its_target_off_a_dispatch_still_allocates_nothing() {
 
 #[tokio::test]
 async fn a_plain_event_has_its_spans_too() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let spans = Spans::all();

@@ -24,15 +24,15 @@ async fn announce(Announce(numbers): Announce, tx: Tx<Db>) -> anyhow::Result<()>
     Ok(())
 }
 
-fn test_app(site: &Site) -> (TestApp, Trace) {
+fn test_app(db: &TestDb) -> (TestApp, Trace) {
     let trace = Trace::default();
-    (TestApp::new(builder!().database(site.pool.clone()).provide(trace.clone())).unwrap(), trace)
+    (TestApp::new(builder!().database(db.pool.clone()).provide(trace.clone())).unwrap(), trace)
 }
 
-async fn each_handles_its_own_messages_and_has_its_own_keys() {
-    let site = Site::new().await;
-    let ((one, on_one), (two, on_two)) = (test_app(&site), test_app(&site));
-    let mut own = site.pool.begin().await.unwrap();
+async fn each_test_app_handles_its_own_messages_and_has_its_own_deduplication_keys() {
+    let db = TestDb::new().await;
+    let ((one, on_one), (two, on_two)) = (test_app(&db), test_app(&db));
+    let mut own = db.pool.begin().await.unwrap();
     one.event_bus().publish_in(&mut own, Numbered(7), ()).await.unwrap();
     own.commit().await.unwrap();
     two.command_bus().dispatch(Announce(7..9)).await.unwrap();
@@ -41,11 +41,11 @@ async fn each_handles_its_own_messages_and_has_its_own_keys() {
 }
 
 async fn what_ones_own_transaction_queues_counts_once_that_has_committed() {
-    let site = Site::new().await;
-    let (app, trace) = test_app(&site);
+    let db = TestDb::new().await;
+    let (app, trace) = test_app(&db);
     let sent = || app.sent::<Numbered>().iter().map(|one| one.0).collect::<Vec<_>>();
     for number in [1, 2] {
-        let mut own = site.pool.begin().await.unwrap();
+        let mut own = db.pool.begin().await.unwrap();
         app.event_bus().publish_in(&mut own, Numbered(number), ()).await.unwrap();
         assert!(sent().is_empty());
         if number == 1 { own.rollback().await } else { own.commit().await }.unwrap();
@@ -55,6 +55,6 @@ async fn what_ones_own_transaction_queues_counts_once_that_has_committed() {
 }
 
 cases![
-    each_handles_its_own_messages_and_has_its_own_keys,
+    each_test_app_handles_its_own_messages_and_has_its_own_deduplication_keys,
     what_ones_own_transaction_queues_counts_once_that_has_committed
 ];

@@ -75,17 +75,17 @@ async fn after_commit(event: &Saved, tx: Tx<Db>) -> anyhow::Result<()> {
     hear(event, tx, 3).await
 }
 
-async fn open() -> (Site, App, Trace) {
-    let site = Site::new().await;
-    let (app, trace) = site.app(builder!());
-    (site, app, trace)
+async fn open() -> (TestDb, App, Trace) {
+    let db = TestDb::new().await;
+    let (app, trace) = db.app(builder!());
+    (db, app, trace)
 }
 
 async fn a_message_commits_and_rolls_back_with_the_write_before_it() {
     let file = QueueFile::new();
     for dsn in ["doctrine://default?poll_interval=1ms".to_owned(), file.dsn("poll_interval=1ms")] {
-        let site = Site::new().await;
-        let (app, trace) = site.app(builder!().transport("async", dsn));
+        let db = TestDb::new().await;
+        let (app, trace) = db.app(builder!().transport("async", dsn));
         let worker = tokio::spawn(app.worker().limit(1).signals([]).run());
         app.command_bus().dispatch(Write(-1)).await.unwrap_err();
         let slow = run(|_, _| async {
@@ -97,15 +97,12 @@ async fn a_message_commits_and_rolls_back_with_the_write_before_it() {
         app.command_bus().dispatch(slow).await.unwrap();
         worker.await.unwrap().unwrap();
         drain(&app).await;
-        assert_eq!(
-            (trace.lines(), site.effects().await),
-            (vec!["1 is there: true".into()], vec![1])
-        );
+        assert_eq!((trace.lines(), db.effects().await), (vec!["1 is there: true".into()], vec![1]));
     }
 }
 
 async fn a_failed_nested_command_loses_only_its_own_part_even_under_join() {
-    let (site, app, trace) = open().await;
+    let (db, app, trace) = open().await;
     let outer = run(|tx, _| async move {
         let bus = command_bus();
         let (a, b, c, own) = tokio::join!(
@@ -125,14 +122,11 @@ async fn a_failed_nested_command_loses_only_its_own_part_even_under_join() {
     });
     app.command_bus().dispatch(outer).await.unwrap();
     drain(&app).await;
-    assert_eq!(
-        (trace.lines(), site.effects().await),
-        (vec!["2 is there: true".into()], vec![2, 4])
-    );
+    assert_eq!((trace.lines(), db.effects().await), (vec!["2 is there: true".into()], vec![2, 4]));
 }
 
 async fn a_dropped_or_panicking_command_rolls_back() {
-    let (site, app, _) = open().await;
+    let (db, app, _) = open().await;
     let outer = run(|tx, _| async move {
         let (has_written, written) = tokio::sync::oneshot::channel();
         let stuck = run(|tx, _| async move {
@@ -150,11 +144,11 @@ async fn a_dropped_or_panicking_command_rolls_back() {
             run(|tx, _| async move { write(&tx, 3).await.map(|()| panic!("on purpose"))? });
         assert!(tokio::spawn(app.command_bus().dispatch(panics)).await.unwrap_err().is_panic());
     }
-    assert_eq!(site.effects().await, [2]);
+    assert_eq!(db.effects().await, [2]);
 }
 
 async fn an_ignored_failed_statement_never_gives_a_false_success() {
-    let (site, app, _) = open().await;
+    let (db, app, _) = open().await;
     let careless = || {
         run(|tx, _| async move {
             command_bus().dispatch(Write(1)).await?;
@@ -166,11 +160,7 @@ async fn an_ignored_failed_statement_never_gives_a_false_success() {
     // Only PostgreSQL ends a transaction for such an error.
     let kept = i64::from(KIND != "postgres");
     assert_eq!(
-        (
-            i64::from(outcome.is_ok()),
-            site.count("effects").await,
-            site.count("cqrs_messages").await
-        ),
+        (i64::from(outcome.is_ok()), db.count("effects").await, db.count("cqrs_messages").await),
         (kept, kept, kept)
     );
     outcome
@@ -184,11 +174,11 @@ async fn an_ignored_failed_statement_never_gives_a_false_success() {
         Ok(write(&tx, 7).await?)
     });
     app.command_bus().dispatch(restored).await.unwrap();
-    assert_eq!(site.count("effects WHERE n = 7").await, 1);
+    assert_eq!(db.count("effects WHERE n = 7").await, 1);
 }
 
 async fn a_transaction_that_the_database_ended_commits_nothing_later() {
-    let (site, app, _) = open().await;
+    let (db, app, _) = open().await;
     let ending = match KIND {
         "sqlite" => "INSERT OR ROLLBACK INTO effects VALUES (NULL)",
         "mysql" => "ROLLBACK; INSERT INTO effects VALUES (NULL)",
@@ -204,24 +194,24 @@ async fn a_transaction_that_the_database_ended_commits_nothing_later() {
         app.command_bus().dispatch(careless).await.unwrap_err(),
         &["has aborted the transaction"],
     );
-    assert_eq!((site.count("effects").await, site.count("cqrs_messages").await), (0, 0));
+    assert_eq!((db.count("effects").await, db.count("cqrs_messages").await), (0, 0));
 }
 
 async fn subscribers_share_the_transaction_until_the_commit() {
-    let (site, app, _) = open().await;
+    let (db, app, _) = open().await;
     for (failing, left) in [(0, &[0, 1, 2, 3][..]), (1, &[]), (2, &[]), (3, &[0, 1, 2])] {
         let save = run(move |tx, events| async move {
             events.raise(Saved(failing));
             Ok(write(&tx, 0).await?)
         });
         assert_eq!(app.command_bus().dispatch(save).await.is_ok(), !left.is_empty());
-        assert_eq!(site.effects().await, left);
-        site.execute("DELETE FROM effects").await;
+        assert_eq!(db.effects().await, left);
+        db.execute("DELETE FROM effects").await;
     }
 }
 
 async fn an_open_stream_or_a_late_use_is_an_error_and_never_a_wait() {
-    let (site, app, _) = open().await;
+    let (db, app, _) = open().await;
     let (keep, kept) = tokio::sync::oneshot::channel();
     let streaming = run(|tx, _| async move {
         write(&tx, 1).await?;
@@ -239,14 +229,14 @@ async fn an_open_stream_or_a_late_use_is_an_error_and_never_a_wait() {
     });
     app.command_bus().dispatch(streaming).await.unwrap();
     assert_has(write(&kept.await.unwrap(), 5).await.unwrap_err(), &["after its handler had ended"]);
-    assert_eq!(site.effects().await, [1, 2, 4]);
+    assert_eq!(db.effects().await, [1, 2, 4]);
 }
 
 async fn tasks_take_turns_and_a_sibling_that_is_never_polled_ends_in_an_error() {
-    let site = Site::new().await;
+    let db = TestDb::new().await;
     let options = sqlx::pool::PoolOptions::<Db>::new().acquire_timeout(Duration::from_secs(2));
     let (app, _) =
-        traced(builder!().database(options.connect(&site.database.dsn("")).await.unwrap()));
+        traced(builder!().database(options.connect(&db.database.dsn("")).await.unwrap()));
     let outer = run(|tx, _| async move {
         join_all((0..20).map(|number| write(&tx, number))).await;
         let reader = |tx: Tx<Db>| async move {
@@ -265,7 +255,7 @@ async fn tasks_take_turns_and_a_sibling_that_is_never_polled_ends_in_an_error() 
         Ok(())
     });
     app.command_bus().dispatch(outer).await.unwrap();
-    assert_eq!(site.count("effects").await, 20);
+    assert_eq!(db.count("effects").await, 20);
 }
 
 #[as_message(transport = "async")]
@@ -281,12 +271,12 @@ async fn linger(Linger(number, millis): Linger, tx: Tx<Db>, trace: &Trace) -> sq
 }
 
 async fn more_handlers_than_connections_neither_deadlock_nor_lose_their_leases() {
-    let site = Site::new().await;
+    let db = TestDb::new().await;
     let open = async || {
         let options = sqlx::pool::PoolOptions::<Db>::new()
             .max_connections(1)
             .acquire_timeout(Duration::from_secs(2));
-        let pool = options.connect(&site.database.dsn("")).await.unwrap();
+        let pool = options.connect(&db.database.dsn("")).await.unwrap();
         traced(
             builder!().database(pool).transport("async", "doctrine://default?redeliver_timeout=4s"),
         )
@@ -305,11 +295,11 @@ async fn more_handlers_than_connections_neither_deadlock_nor_lose_their_leases()
 
     let direct = join_all((40..100).map(|number| app.command_bus().dispatch(Write(number)))).await;
     assert!(direct.iter().all(Result::is_ok));
-    assert!(site.effects().await.into_iter().eq(0..100));
+    assert!(db.effects().await.into_iter().eq(0..100));
 }
 
 async fn a_deduplication_key_is_taken_only_by_a_commit() {
-    let (site, app, _) = open().await;
+    let (db, app, _) = open().await;
     let send = |commits: bool| {
         app.command_bus().dispatch(run(move |tx, _| async move {
             write(&tx, 1).await?;
@@ -320,7 +310,7 @@ async fn a_deduplication_key_is_taken_only_by_a_commit() {
     };
     send(false).await.unwrap_err();
     assert!(join_all((0..8).map(|_| send(true))).await.iter().all(Result::is_ok));
-    assert_eq!((site.count("effects").await, drain(&app).await.handled()), (8, 1));
+    assert_eq!((db.count("effects").await, drain(&app).await.handled()), (8, 1));
     send(true).await.unwrap();
     assert_eq!(drain(&app).await.handled(), 1);
 }
@@ -328,10 +318,10 @@ async fn a_deduplication_key_is_taken_only_by_a_commit() {
 async fn code_outside_any_handler_queues_in_its_own_transaction() {
     let file = QueueFile::new();
     for dsn in ["doctrine://default".to_owned(), file.dsn("")] {
-        let site = Site::new().await;
-        let (app, trace) = site.app(builder!().transport("async", dsn));
+        let db = TestDb::new().await;
+        let (app, trace) = db.app(builder!().transport("async", dsn));
         for number in [1, 2] {
-            let mut own = site.pool.begin().await.unwrap();
+            let mut own = db.pool.begin().await.unwrap();
             sqlx::query(AssertSqlSafe(format!("INSERT INTO effects VALUES ({number})")))
                 .execute(&mut *own)
                 .await
@@ -347,14 +337,14 @@ async fn code_outside_any_handler_queues_in_its_own_transaction() {
 }
 
 async fn own_transactions_side_by_side_all_queue() {
-    let (site, app, _) = open().await;
+    let (db, app, _) = open().await;
     let queue = async |number| {
-        let mut own = site.pool.begin().await.unwrap();
+        let mut own = db.pool.begin().await.unwrap();
         app.command_bus().dispatch_in(&mut own, Look(number), ()).await.unwrap();
         own.commit().await.unwrap();
     };
     join_all((0..40).map(queue)).await;
-    assert_eq!(site.count("cqrs_messages").await, 40);
+    assert_eq!(db.count("cqrs_messages").await, 40);
 }
 
 cases![

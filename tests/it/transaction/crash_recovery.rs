@@ -7,11 +7,11 @@ const TRANSPORTS: [&str; 2] =
     ["doctrine://default?redeliver_timeout=1s", "sqlite://cqrs.db?redeliver_timeout=1s"];
 
 async fn eight_workers_handle_each_of_ten_thousand_messages_once() {
-    let site = Site::new().await;
-    let shop = Shop::new().with("CQRS_TRANSPORT", &site.database.dsn(""));
+    let db = TestDb::new().await;
+    let shop = Shop::new().with("CQRS_TRANSPORT", &db.database.dsn(""));
     shop.ok("send 1 10000");
-    let workers: Vec<Running> = (0..8).map(|_| shop.start("work")).collect();
-    for ended in workers.into_iter().map(Running::wait) {
+    let workers: Vec<ChildProcess> = (0..8).map(|_| shop.start("work")).collect();
+    for ended in workers.into_iter().map(ChildProcess::wait) {
         assert_eq!((ended.code, &*ended.err), (Some(0), ""));
     }
     let mut handled: Vec<u32> = shop.handled().iter().map(|line| line.parse().unwrap()).collect();
@@ -22,31 +22,31 @@ async fn eight_workers_handle_each_of_ten_thousand_messages_once() {
 async fn a_sender_that_dies_just_after_its_commit_loses_no_message() {
     // The second is out of reach at first, so that its message is still in the outbox.
     for (transport, in_outbox) in [(TRANSPORTS[0], 0), ("sqlite://late.db?mode=rw", 1)] {
-        let site = Site::new().await;
-        let shop = site.shop(transport);
+        let db = TestDb::new().await;
+        let shop = db.shop(transport);
         shop.touch("die after the commit");
         assert_eq!(shop.run("dispatch Order 7").code, None);
-        assert_eq!((site.effects().await, site.count("cqrs_outbox").await), (vec![7], in_outbox));
+        assert_eq!((db.effects().await, db.count("cqrs_outbox").await), (vec![7], in_outbox));
         shop.touch("late.db");
         assert_eq!(shop.json("stats")["transports"]["async"]["outbox"], in_outbox);
         shop.ok("consume --until-empty");
-        assert_eq!(site.effects().await, [-7, 7]);
+        assert_eq!(db.effects().await, [-7, 7]);
     }
 }
 
 async fn a_worker_that_dies_around_its_commit_leaves_one_row() {
     for transport in TRANSPORTS {
         for (moment, committed) in [("die after the commit", 1), ("die before the commit", 0)] {
-            let site = Site::new().await;
-            let shop = site.shop(transport);
+            let db = TestDb::new().await;
+            let shop = db.shop(transport);
             shop.ok("dispatch Record 1");
             shop.touch(moment);
             assert_eq!(
-                (shop.run("consume --until-empty").code, site.count("effects").await),
+                (shop.run("consume --until-empty").code, db.count("effects").await),
                 (None, committed)
             );
             shop.ok("consume --until-empty");
-            assert_eq!((site.effects().await, shop.counts()), (vec![1], [0; 4]));
+            assert_eq!((db.effects().await, shop.counts()), (vec![1], [0; 4]));
         }
     }
 }

@@ -58,43 +58,43 @@ const SEND_TWICE: &str = "INSERT INTO cqrs_messages (queue, headers, body) SELEC
 async fn three_subscribers_commit_once_each_when_the_second_fails_once() {
     let file = QueueFile::new();
     for dsn in ["doctrine://default?retry_delay=0".to_owned(), file.dsn("retry_delay=0")] {
-        let site = Site::new().await;
-        let (app, _) = site.app(builder!().transport("async", dsn));
+        let db = TestDb::new().await;
+        let (app, _) = db.app(builder!().transport("async", dsn));
         app.event_bus().publish(Paid).await.unwrap();
-        assert_eq!((drain(&app).await.retried(), site.effects().await), (1, vec![1, 2, 3]));
+        assert_eq!((drain(&app).await.retried(), db.effects().await), (1, vec![1, 2, 3]));
     }
 }
 
 async fn messages_that_come_twice_take_effect_once() {
-    let (site, file) = (Site::new().await, QueueFile::new());
-    let (app, trace) = site.app(builder!().transport("async", file.dsn("retry_delay=0")));
+    let (db, file) = (TestDb::new().await, QueueFile::new());
+    let (app, trace) = db.app(builder!().transport("async", file.dsn("retry_delay=0")));
     trace.note("go");
     app.event_bus().publish(Paid).await.unwrap();
     app.command_bus().dispatch(Book).await.unwrap();
     app.command_bus().dispatch_all((3..7).map(Index)).await.unwrap();
     file.execute(SEND_TWICE).await;
     assert_eq!(drain(&app).await.handled(), 12);
-    assert_eq!(site.effects().await, [1, 1, 2, 3, 3, 4, 5, 6]);
+    assert_eq!(db.effects().await, [1, 1, 2, 3, 3, 4, 5, 6]);
 }
 
 async fn a_worker_that_lost_its_lease_commits_nothing() {
-    let site = Site::new().await;
-    let (app, trace) = site.app(builder!());
+    let db = TestDb::new().await;
+    let (app, trace) = db.app(builder!());
     app.command_bus().dispatch(Book).await.unwrap();
     let worker = tokio::spawn(app.worker().limit(1).signals([]).run());
     trace.wait_for("started").await;
-    site.execute("UPDATE cqrs_messages SET state = 0, lease = 0").await;
+    db.execute("UPDATE cqrs_messages SET state = 0, lease = 0").await;
     trace.note("go");
     worker.await.unwrap().unwrap();
-    assert_eq!((site.count("effects").await, drain(&app).await.handled()), (0, 1));
-    assert_eq!((site.count("effects").await, site.count("cqrs_inbox").await), (1, 0));
+    assert_eq!((db.count("effects").await, drain(&app).await.handled()), (0, 1));
+    assert_eq!((db.count("effects").await, db.count("cqrs_inbox").await), (1, 0));
 }
 
 async fn workers_clear_the_inbox_of_what_has_expired() {
-    let (site, file) = (Site::new().await, QueueFile::new());
+    let (db, file) = (TestDb::new().await, QueueFile::new());
     let open = |retention| {
         let options = DatabaseOptions::new().inbox_retention(retention);
-        site.app(builder!().transport("async", file.dsn("")).database_options(options)).0
+        db.app(builder!().transport("async", file.dsn("")).database_options(options)).0
     };
     let (lasting, brief) = (open(FOREVER), open(Duration::ZERO));
     for (app, numbers) in [(&lasting, 10..15), (&brief, 15..1300)] {
@@ -102,8 +102,8 @@ async fn workers_clear_the_inbox_of_what_has_expired() {
         drain(app).await;
     }
     tokio::spawn(lasting.worker().signals([]).run());
-    site.until_count("cqrs_inbox", |count| count == 5).await;
-    assert_eq!(site.count("effects").await, 1290);
+    db.until_count("cqrs_inbox", |count| count == 5).await;
+    assert_eq!(db.count("effects").await, 1290);
 }
 
 cases![

@@ -32,9 +32,9 @@ async fn queue(Queue(numbers, delay): Queue, tx: Tx<Db>) -> anyhow::Result<()> {
 }
 
 async fn two_relays_keep_the_order_across_a_failed_send() {
-    let (site, file) = (Site::new().await, QueueFile::new());
+    let (db, file) = (TestDb::new().await, QueueFile::new());
     let open =
-        || site.app(builder!().transport("async", file.dsn("")).transport("idle", "in-memory://"));
+        || db.app(builder!().transport("async", file.dsn("")).transport("idle", "in-memory://"));
     let ((one, trace), (two, _)) = (open(), open());
     drain(&one).await;
     file.execute("CREATE TRIGGER refuse BEFORE INSERT ON cqrs_messages WHEN CAST(new.body AS TEXT) = '500' BEGIN SELECT RAISE(ABORT, 'no'); END").await;
@@ -44,9 +44,9 @@ async fn two_relays_keep_the_order_across_a_failed_send() {
     for (first, app) in (0..1000).step_by(50).zip([&one, &two].into_iter().cycle()) {
         app.command_bus().dispatch(Queue(first..first + 50, Duration::ZERO)).await.unwrap();
     }
-    assert!(site.count("cqrs_outbox").await >= 500 && file.rows().await.len() <= 500);
+    assert!(db.count("cqrs_outbox").await >= 500 && file.rows().await.len() <= 500);
     file.execute("DROP TRIGGER refuse").await;
-    site.until_count("cqrs_outbox", |count| count == 0).await;
+    db.until_count("cqrs_outbox", |count| count == 0).await;
     relays.iter().for_each(|relay| relay.abort());
 
     one.worker().concurrency(1).until_empty().run().await.unwrap();
@@ -58,17 +58,17 @@ async fn two_relays_keep_the_order_across_a_failed_send() {
 }
 
 async fn the_relay_follows_the_commit_and_keeps_a_delay() {
-    let (site, file) = (Site::new().await, QueueFile::new());
-    let (app, trace) = site.app(builder!().transport("async", file.dsn("")));
+    let (db, file) = (TestDb::new().await, QueueFile::new());
+    let (app, trace) = db.app(builder!().transport("async", file.dsn("")));
     app.command_bus().dispatch(Queue(0..1, 10 * FOREVER)).await.unwrap();
     app.command_bus().dispatch(Queue(1..2, Duration::ZERO)).await.unwrap();
-    site.until_count("cqrs_outbox", |count| count == 0).await;
+    db.until_count("cqrs_outbox", |count| count == 0).await;
     app.worker().limit(1).signals([]).run().await.unwrap();
     assert_eq!((trace.lines(), file.rows().await.len()), (vec!["1".into()], 1));
 }
 
 async fn a_message_that_was_relayed_twice_takes_effect_once() {
-    let (sender, receiver) = (Site::new().await, Site::new().await);
+    let (sender, receiver) = (TestDb::new().await, TestDb::new().await);
     let (app, _) = sender.app(builder!().transport("async", receiver.database.dsn("")));
     let mut own = sender.pool.begin().await.unwrap();
     app.command_bus().dispatch_in(&mut own, Book, ()).await.unwrap();
@@ -83,10 +83,10 @@ async fn a_message_that_was_relayed_twice_takes_effect_once() {
 }
 
 async fn a_worker_relays_for_a_transport_that_only_the_sender_saw_as_outside() {
-    let (site, file) = (Site::new().await, QueueFile::new());
-    let (sender, _) = site.app(builder!().transport("async", file.dsn("mode=rw")));
+    let (db, file) = (TestDb::new().await, QueueFile::new());
+    let (sender, _) = db.app(builder!().transport("async", file.dsn("mode=rw")));
     sender.command_bus().dispatch(Queue(0..1, Duration::ZERO)).await.unwrap();
-    assert_eq!(drain(&site.app(builder!()).0).await.handled(), 1);
+    assert_eq!(drain(&db.app(builder!()).0).await.handled(), 1);
 }
 
 #[as_message(transport = "async")]
@@ -99,10 +99,10 @@ fn announced(Announced(number): &Announced, trace: &Trace) {
 }
 
 async fn an_event_joins_the_callers_own_transaction() {
-    let site = Site::new().await;
-    let (app, trace) = site.app(builder!());
+    let db = TestDb::new().await;
+    let (app, trace) = db.app(builder!());
     for number in [1, 2] {
-        let mut own = site.pool.begin().await.unwrap();
+        let mut own = db.pool.begin().await.unwrap();
         app.event_bus().publish_in(&mut own, Announced(number), ()).await.unwrap();
         if number == 1 { own.rollback().await } else { own.commit().await }.unwrap();
     }
@@ -112,8 +112,8 @@ async fn an_event_joins_the_callers_own_transaction() {
 }
 
 async fn rows_that_the_transport_refuses_go_to_a_failure_store_and_the_rest_flow() {
-    let (site, file) = (Site::new().await, QueueFile::new());
-    let (app, trace) = site.app(builder!().transport("async", file.dsn("")));
+    let (db, file) = (TestDb::new().await, QueueFile::new());
+    let (app, trace) = db.app(builder!().transport("async", file.dsn("")));
     app.transport("async").unwrap().set_up().await.unwrap();
     file.execute("ALTER TABLE cqrs_messages ADD COLUMN odd CHECK (length(body) < 4)").await;
     app.command_bus().dispatch(Queue(1000..1299, Duration::ZERO)).await.unwrap();
@@ -130,12 +130,12 @@ async fn rows_that_the_transport_refuses_go_to_a_failure_store_and_the_rest_flow
     );
     let count = http.get("/api/failed/count").await.json();
     assert_eq!(count["total"], 300);
-    let shop = site.shop(&file.dsn(""));
+    let shop = db.shop(&file.dsn(""));
     assert_eq!(shop.counts()[3], 300);
     assert_has(shop.run("failed retry --force").err, &["did not take the message"]);
     file.execute("ALTER TABLE cqrs_messages DROP COLUMN odd").await;
     shop.ok("failed retry --force");
-    assert_eq!((shop.counts(), site.count("cqrs_outbox").await), ([299, 1, 0, 0], 0));
+    assert_eq!((shop.counts(), db.count("cqrs_outbox").await), ([299, 1, 0, 0], 0));
 }
 
 cases![

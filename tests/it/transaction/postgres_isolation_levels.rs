@@ -52,18 +52,18 @@ async fn lock(Lock(rows, meeting): &Lock, tx: Tx<Db>) -> Result<(), String> {
 }
 
 async fn a_serialization_failure_at_the_commit_is_a_conflict() {
-    let site = Site::new().await;
-    let (app, _) = site.app(builder!());
+    let db = TestDb::new().await;
+    let (app, _) = db.app(builder!());
     let all =
         join_all(Meeting::of::<4>().map(|meeting| app.command_bus().dispatch(TakeNumber(meeting))));
     all.await.into_iter().for_each(Result::unwrap);
-    assert_eq!(site.effects().await, [0, 1, 2, 3]);
+    assert_eq!(db.effects().await, [0, 1, 2, 3]);
 }
 
 async fn a_deadlock_in_the_handlers_own_statement_is_a_conflict() {
-    let site = Site::new().await;
-    site.execute("INSERT INTO effects VALUES (1), (2)").await;
-    let ((app, _), [one, two]) = (site.app(builder!()), Meeting::of());
+    let db = TestDb::new().await;
+    db.execute("INSERT INTO effects VALUES (1), (2)").await;
+    let ((app, _), [one, two]) = (db.app(builder!()), Meeting::of());
     let both = join_all(
         [Lock([1, 2], one), Lock([2, 1], two)].map(|lock| app.command_bus().dispatch(lock)),
     );
@@ -92,16 +92,16 @@ async fn edit(Edit(number, meeting): Edit, tx: Tx<Db>) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn at_repeatable_read_only_the_twin_of_a_deduplicated_message_is_dropped() {
-    let site = Site::new().await;
-    let (app, trace) = site.app(builder!());
+async fn at_repeatable_read_only_the_duplicate_of_a_message_is_dropped() {
+    let db = TestDb::new().await;
+    let (app, trace) = db.app(builder!());
     let edits = (1..).zip(Meeting::of::<4>()).map(|(number, meeting)| Edit(number, meeting));
     join_all(edits.map(|edit| app.command_bus().dispatch(edit)))
         .await
         .into_iter()
         .for_each(Result::unwrap);
     assert_eq!(
-        (site.effects().await, drain(&app).await.handled(), trace.count("100")),
+        (db.effects().await, drain(&app).await.handled(), trace.count("100")),
         (vec![1, 2, 3, 4], 9, 1)
     );
 }
@@ -109,5 +109,5 @@ async fn at_repeatable_read_only_the_twin_of_a_deduplicated_message_is_dropped()
 cases![
     a_serialization_failure_at_the_commit_is_a_conflict,
     a_deadlock_in_the_handlers_own_statement_is_a_conflict,
-    at_repeatable_read_only_the_twin_of_a_deduplicated_message_is_dropped
+    at_repeatable_read_only_the_duplicate_of_a_message_is_dropped
 ];

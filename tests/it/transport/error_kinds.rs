@@ -26,9 +26,9 @@ fn is_bad(one: &Outgoing) -> bool {
 }
 
 /// Gives each bad message this error. It stores the others, and the bad ones too if the outcome is unknown.
-fn failing_each(error: TransportError, tries: &Trace) -> Scripted {
+fn failing_each(error: TransportError, tries: &Trace) -> ScriptedTransport {
     let tries = tries.clone();
-    Scripted::new(move |batch| {
+    ScriptedTransport::new(move |batch| {
         batch.iter().filter(|one| is_bad(one)).for_each(|_| tries.note("tried"));
         let is_unknown = error.kind() == TransportErrorKind::UnknownOutcome;
         let each = batch.iter().map(|one| if is_bad(one) { Err(error.clone()) } else { Ok(()) });
@@ -40,15 +40,15 @@ fn failing_each(error: TransportError, tries: &Trace) -> Scripted {
 }
 
 /// Gives a batch with a bad message in it this error, and stores none of it.
-fn failing_whole(error: TransportError) -> Scripted {
-    Scripted::new(move |batch| match batch.iter().any(is_bad) {
+fn failing_whole(error: TransportError) -> ScriptedTransport {
+    ScriptedTransport::new(move |batch| match batch.iter().any(is_bad) {
         true => (Vec::new(), Err(error.clone())),
         false => (batch.to_vec(), Ok(())),
     })
 }
 
 /// An app whose outbox holds these notes. The part of a note behind `/` is its ordering key.
-async fn with_outbox(transport: &Scripted, notes: &[&str]) -> (App, Trace, Database) {
+async fn with_outbox(transport: &ScriptedTransport, notes: &[&str]) -> (App, Trace, Database) {
     let database = Database::new("sqlite").await;
     let pool = SqlitePool::connect(&database.dsn("")).await.unwrap();
     let (app, trace) = traced(transport.add_to(builder!().database(pool.clone()), "async"));
@@ -103,10 +103,10 @@ async fn a_row_that_breaks_the_connection_each_time_lets_the_others_through() {
 }
 
 #[tokio::test]
-async fn a_row_that_fails_for_now_holds_up_only_its_ordering_key() {
+async fn a_row_with_a_transient_error_holds_up_only_its_ordering_key() {
     let (is_fixed, tries) = (Arc::new(AtomicBool::new(false)), Trace::default());
     let (fixed, tried) = (Arc::clone(&is_fixed), tries.clone());
-    let transport = Scripted::new(move |batch| {
+    let transport = ScriptedTransport::new(move |batch| {
         let fails = |one: &Outgoing| is_bad(one) && !fixed.load(SeqCst);
         batch.iter().filter(|one| fails(one)).for_each(|_| tried.note("tried"));
         let each = batch
@@ -139,8 +139,8 @@ async fn a_send_of_unknown_outcome_is_repeated_ever_more_slowly() {
 }
 
 #[tokio::test]
-async fn a_failure_transport_that_refuses_for_good_leaves_the_message_in_its_own_store() {
-    let refusing = Scripted::new(|_| (Vec::new(), Err(TransportError::permanent("no"))));
+async fn a_permanent_error_of_the_failure_transport_leaves_the_message_in_its_own_store() {
+    let refusing = ScriptedTransport::new(|_| (Vec::new(), Err(TransportError::permanent("no"))));
     let builder = builder!().transport("async", "in-memory://?failure_transport=failed");
     let (app, _) = traced(refusing.add_to(builder, "failed"));
     app.command_bus().dispatch(Note("doomed".into())).await.unwrap();
@@ -152,8 +152,8 @@ async fn a_failure_transport_that_refuses_for_good_leaves_the_message_in_its_own
 async fn the_suite_holds_a_transport_to_its_kinds() {
     let tries = Trace::default();
     let stores_what_it_refuses =
-        Scripted::new(|batch| (batch.to_vec(), Err(TransportError::permanent("no"))));
-    let blames_all = Scripted::new(|batch| {
+        ScriptedTransport::new(|batch| (batch.to_vec(), Err(TransportError::permanent("no"))));
+    let blames_all = ScriptedTransport::new(|batch| {
         (
             Vec::new(),
             TransportError::for_batch(batch.iter().map(|_| Err(TransportError::permanent("no")))),
@@ -188,7 +188,7 @@ async fn the_suite_finds_a_lost_answer_that_is_called_transient() {
         let (down, sent) = (Arc::clone(&is_down), sends.clone());
         let open = move |_: &str| {
             let (down, sent, error) = (Arc::clone(&down), sent.clone(), error.clone());
-            Ok(Arc::new(Scripted::new(move |batch| match down.load(SeqCst) {
+            Ok(Arc::new(ScriptedTransport::new(move |batch| match down.load(SeqCst) {
                 true => (sent.note("while down"), (batch.to_vec(), Err(error.clone()))).1,
                 false => (batch.to_vec(), Ok(())),
             })) as _)

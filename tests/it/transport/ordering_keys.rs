@@ -107,7 +107,7 @@ async fn kills_and_failures_leave_each_key_in_order(dsn: &str) {
     let dsn = format!("{dsn}redeliver_timeout=2s&retry_delay=1ms&max_retries=1000");
     let shop = Shop::new().with("STEPS", "1").with("CQRS_TRANSPORT", &dsn);
     let start = || shop.start("consume --quiet --concurrency 8");
-    let mut workers: Vec<Running> = (0..4).map(|_| start()).collect();
+    let mut workers: Vec<ChildProcess> = (0..4).map(|_| start()).collect();
     let mut kills = 0;
     for part in 0..4 {
         let steps: String = (2500 * part..2500 * (part + 1))
@@ -182,7 +182,7 @@ async fn a_stuck_key_holds_up_no_other_in_memory() {
 
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
-async fn a_message_that_commits_after_its_line_has_run_empty_is_not_stranded() {
+async fn a_message_that_commits_after_its_group_has_run_empty_is_not_stranded() {
     let database = Database::new("postgres").await;
     let pool = sqlx::PgPool::connect(&database.dsn("")).await.unwrap();
     let (app, trace) = traced(app("doctrine://default").database(pool.clone()));
@@ -219,7 +219,7 @@ async fn a_command_does_not_overtake_an_event_of_its_unit() {
 
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
-async fn a_frozen_workers_lock_on_a_line_holds_up_no_other() {
+async fn a_frozen_workers_lock_on_a_message_group_blocks_no_other_group() {
     let database = Database::new("postgres").await;
     let (app, trace) = traced(app(&database.dsn("")));
     app.command_bus()

@@ -60,7 +60,7 @@ async fn phps_ordinary_values_are_read() {
 fn php(arguments: &[&str]) -> Vec<String> {
     let mut command = Command::new("php");
     command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/symfony.php")).args(arguments);
-    let ended = Running::new(command).wait();
+    let ended = ChildProcess::new(command).wait();
     assert_eq!(ended.code, Some(0), "{ended:?}");
     ended.out.lines().map(str::to_owned).collect()
 }

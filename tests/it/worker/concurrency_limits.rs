@@ -52,14 +52,14 @@ async fn one_by_one(_: &Sold, trace: &Trace) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_capped_handler_gets_through_a_backlog() {
+async fn a_handler_with_a_concurrency_limit_gets_through_a_backlog() {
     let (app, _) = traced(with("in-memory://"));
     app.command_bus().dispatch_all((0..10_000).map(|_| Single(0))).await.unwrap();
     assert_eq!(timeout(FOREVER, drain(&app)).await.unwrap().handled(), 10_000);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_cap_on_one_subscriber_neither_stalls_nor_shrinks_the_batches_of_another() {
+async fn a_limit_on_one_subscriber_neither_stalls_nor_shrinks_the_batches_of_another() {
     let (app, trace) = traced(with("in-memory://"));
     app.event_bus().publish_all((0..1000).map(|_| Sold)).await.unwrap();
     timeout(FOREVER, drain(&app)).await.unwrap();
@@ -67,7 +67,7 @@ async fn a_cap_on_one_subscriber_neither_stalls_nor_shrinks_the_batches_of_anoth
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_flood_behind_a_cap_blocks_no_other_transport() {
+async fn a_backlog_behind_a_limit_blocks_no_other_transport() {
     let (app, trace) = traced(with("in-memory://"));
     app.command_bus().dispatch_all((0..500).map(|_| Single(1000))).await.unwrap();
     app.command_bus().dispatch_with(Numbered(1), Via::new("other")).await.unwrap();
@@ -77,7 +77,7 @@ async fn a_flood_behind_a_cap_blocks_no_other_transport() {
 }
 
 #[tokio::test]
-async fn a_flood_behind_a_cap_is_left_for_other_workers() {
+async fn a_backlog_behind_a_limit_is_left_for_other_workers() {
     let file = QueueFile::new();
     let apps = [(); 2].map(|()| traced(with(&file.dsn(""))));
     apps[0].0.command_bus().dispatch_all((0..200).map(|_| Single(1000))).await.unwrap();
@@ -88,7 +88,7 @@ async fn a_flood_behind_a_cap_is_left_for_other_workers() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn messages_do_not_pile_up_behind_a_cap_and_then_break_the_rate_limit() {
+async fn messages_do_not_pile_up_behind_a_concurrency_limit_and_then_break_the_rate_limit() {
     let (app, trace) = traced(with("in-memory://?rate_limit=2/1s"));
     app.command_bus().dispatch_all([20].into_iter().chain([0; 60]).map(Single)).await.unwrap();
     drain(&app).await;
@@ -96,7 +96,7 @@ async fn messages_do_not_pile_up_behind_a_cap_and_then_break_the_rate_limit() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn one_at_a_time_keeps_the_order_when_messages_go_back() {
+async fn a_concurrency_of_one_keeps_the_order_when_prefetched_messages_are_released() {
     let file = QueueFile::new();
     let (app, trace) = traced(with(&file.dsn("")));
     app.command_bus().dispatch_all((0..1800).map(Numbered)).await.unwrap();
@@ -105,7 +105,7 @@ async fn one_at_a_time_keeps_the_order_when_messages_go_back() {
 }
 
 #[tokio::test]
-async fn a_crash_suspect_neither_wastes_a_rate_limit_nor_holds_up_other_transports() {
+async fn isolating_a_poison_message_neither_wastes_a_rate_limit_nor_blocks_other_transports() {
     let file = QueueFile::new();
     let (app, trace) = traced(with(&file.dsn("rate_limit=5/1h")));
     app.command_bus().dispatch_all((0..10).map(Numbered)).await.unwrap();

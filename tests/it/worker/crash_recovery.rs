@@ -19,7 +19,7 @@ fn none_of_10_000_messages_is_lost_to_random_kills() {
     let start = |random: &mut fastrand::Rng| {
         shop.start(&format!("consume --concurrency {}", random.usize(1..64)))
     };
-    let mut workers: Vec<Running> = (0..3).map(|_| start(&mut random)).collect();
+    let mut workers: Vec<ChildProcess> = (0..3).map(|_| start(&mut random)).collect();
     let mut kills = 0;
     // Each kill comes after a random number of further messages. Dropping a worker is a SIGKILL.
     while let next @ ..9_900 = shop.handled().len() + random.usize(1..300) {
@@ -36,7 +36,7 @@ fn none_of_10_000_messages_is_lost_to_random_kills() {
 }
 
 #[test]
-fn a_message_that_aborts_its_process_is_stored_and_its_neighbours_are_handled() {
+fn a_poison_message_is_isolated_and_dead_lettered_and_its_neighbours_are_handled() {
     let shop = with("redeliver_timeout=200ms&retry_delay=1ms&max_retries=2");
     let neighbour = |number| format!(r#""id":"{number}""#);
     shop.queue(
@@ -113,7 +113,7 @@ fn a_worker_that_lost_its_lease_cannot_settle_for_the_new_holder() {
         frozen.signal(Signal::STOP);
         let mut probe = shop.command("stop-workers");
         probe.env("CQRS_TRANSPORT", "sqlite://cqrs.db?busy_timeout=200ms");
-        Running::new(probe).wait().code == Some(0) || {
+        ChildProcess::new(probe).wait().code == Some(0) || {
             frozen.signal(Signal::CONT);
             false
         }
@@ -154,7 +154,7 @@ fn a_restart_in_mid_batch_loses_nothing_and_repeats_no_id_in_a_batch() {
 }
 
 #[tokio::test]
-async fn a_worker_waits_for_a_back_end_that_went_away_and_says_so_once() {
+async fn a_worker_waits_out_a_back_end_outage_and_logs_it_once() {
     let shop = with("busy_timeout=20ms&poll_interval=10ms");
     shop.queue([r#""id":"before","awaits":"go""#]);
     let worker = shop.start("consume --limit 2");
@@ -194,7 +194,7 @@ fn a_full_disk_is_the_dispatchs_error() {
         env!("CARGO_BIN_EXE_shop"),
     ]);
     limited.env_clear().current_dir(shop.file.0.path());
-    let ended = Running::new(limited).wait();
+    let ended = ChildProcess::new(limited).wait();
     assert_eq!((ended.code, shop.counts()), (Some(1), [1, 0, 0, 0]), "{ended:?}");
     assert_has(ended.err, &["did not take the message", "free space"]);
 }

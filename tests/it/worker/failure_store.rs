@@ -221,7 +221,7 @@ fn an_old_worker_destroys_nothing_that_only_a_new_one_knows() {
     let newer = |arguments: &str| {
         let mut command = shop.command(arguments);
         command.env("NEWER", "1");
-        Running::new(command)
+        ChildProcess::new(command)
     };
     (0..20).for_each(|number| {
         assert_eq!(newer(&format!("dispatch Novelty {number}")).wait().code, Some(0))

@@ -65,7 +65,7 @@ fn block(_: Block, trace: &Trace) {
 
 #[tokio::test]
 async fn health_fails_while_a_blocking_handler_outlives_its_timeout() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let builder = builder!().transport("async", "in-memory://").events_in_memory();
@@ -90,7 +90,7 @@ async fn chore(_: Chore) {
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn an_outage_is_forgotten_once_its_transport_is_no_longer_asked() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let server = Server::start("redis");
@@ -137,7 +137,7 @@ async fn slow(_: &Stored<Opened>, trace: &Trace) {
 
 #[tokio::test]
 async fn a_worker_that_waits_for_its_projections_to_catch_up_is_healthy() {
-    if !is_alone() {
+    if !in_own_process() {
         return;
     }
     let (app, trace) = traced(builder!().transport("async", "in-memory://").events_in_memory());

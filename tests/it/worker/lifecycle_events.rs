@@ -31,7 +31,7 @@ fn noting<E: Event>(builder: AppBuilder, describe: fn(&E) -> String) -> AppBuild
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_events_tell_a_messages_whole_story() {
+async fn the_events_cover_a_messages_whole_lifecycle() {
     let mut builder = noting(base(), |e: &MessageSent| {
         format!("sent {} {} to {}", e.name(), e.id(), e.transport())
     });

@@ -145,7 +145,7 @@ async fn an_old_worker_keeps_an_event_for_a_subscriber_that_it_lacks() {
 }
 
 #[tokio::test]
-async fn a_key_is_freed_where_its_sender_took_it() {
+async fn a_deduplication_key_is_freed_in_the_store_where_its_sender_took_it() {
     let (file, other) = (QueueFile::new(), QueueFile::new());
     let (sender, _) = traced(only(&["old"]).transport("async", file.dsn("")));
     let (worker, trace) =

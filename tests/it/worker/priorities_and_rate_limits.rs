@@ -48,10 +48,10 @@ async fn gate(_: Gate, trace: &Trace) {
 
 #[as_message(transport = "low")]
 #[derive(Serialize, Deserialize)]
-struct Capped;
+struct Limited;
 
 #[command_handler(concurrency = 2)]
-async fn capped(_: Capped, gauge: &Gauge, trace: &Trace) {
+async fn limited_to_two(_: Limited, gauge: &Gauge, trace: &Trace) {
     gauge.most.fetch_max(gauge.now.fetch_add(1, Ordering::Relaxed) + 1, Ordering::Relaxed);
     sleep(SECOND).await;
     gauge.now.fetch_sub(1, Ordering::Relaxed);
@@ -102,7 +102,7 @@ async fn a_queue_that_ran_empty_runs_a_new_and_a_delayed_message_on_time() {
 }
 
 #[tokio::test]
-async fn a_worker_holds_a_bounded_part_of_any_backlog() {
+async fn a_worker_prefetches_a_bounded_part_of_any_backlog() {
     for (size, count, most) in [(0, 5000, 1100), (1 << 20, 60, 20)] {
         let file = QueueFile::new();
         let (app, trace) = traced(with("in-memory://", &file.dsn("")));
@@ -148,25 +148,25 @@ async fn a_rate_limit_holds_for_all_workers_together_and_blocks_no_other_transpo
 fn a_rate_limit_is_shared_between_processes() {
     let shop = Shop::new().with("CQRS_TRANSPORT", "sqlite://cqrs.db?rate_limit=7/hour");
     shop.ok("send 1 50");
-    let workers: Vec<Running> = (0..4).map(|_| shop.start("consume -vv")).collect();
+    let workers: Vec<ChildProcess> = (0..4).map(|_| shop.start("consume -vv")).collect();
     until(|| workers.iter().all(|worker| worker.err().contains("rate limit: async waits")));
     until(|| shop.counts() == [43, 0, 0, 0]);
     assert_eq!(shop.handled().len(), 7);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_cap_limits_its_handler_and_leaves_the_slots_to_others() {
+async fn a_concurrency_limit_applies_to_its_handler_and_leaves_the_slots_to_others() {
     let (app, trace) = traced(with("in-memory://", "in-memory://"));
-    app.command_bus().dispatch_all((0..20).map(|_| Capped)).await.unwrap();
+    app.command_bus().dispatch_all((0..20).map(|_| Limited)).await.unwrap();
     send(&app, "low", 5).await;
     app.worker().concurrency(4).until_empty().run().await.unwrap();
     assert_eq!((trace.count("capped, at most 2"), trace.count("low 0")), (20, 5));
 }
 
 #[tokio::test(start_paused = true)]
-async fn messages_that_wait_for_a_cap_go_back_when_the_worker_stops() {
+async fn messages_that_wait_for_a_concurrency_limit_are_released_when_the_worker_stops() {
     let (app, _) = traced(with("in-memory://", "in-memory://"));
-    app.command_bus().dispatch_all((0..20).map(|_| Capped)).await.unwrap();
+    app.command_bus().dispatch_all((0..20).map(|_| Limited)).await.unwrap();
     let report = app.worker().time_limit(SECOND / 2).signals([]).run().await.unwrap();
     assert_eq!((report.handled(), drain(&app).await.handled()), (2, 18));
 }

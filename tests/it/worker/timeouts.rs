@@ -88,7 +88,7 @@ fn render(_: Render, running: &AtomicUsize, trace: &Trace) {
 }
 
 #[tokio::test]
-async fn a_blocking_handler_that_timed_out_keeps_its_cap_and_is_waited_for() {
+async fn a_blocking_handler_that_timed_out_keeps_its_concurrency_permit_and_is_waited_for() {
     let (app, trace) = open(SECOND / 100);
     app.command_bus().dispatch_all((0..4).map(|_| Render)).await.unwrap();
     drain(&app).await;

@@ -34,7 +34,7 @@ async fn a_closure_is_not_skipped_for_one_that_a_deploy_has_removed() {
 }
 
 #[tokio::test]
-async fn nor_is_it_where_format_1_has_recorded_the_other() {
+async fn a_closure_is_not_skipped_for_one_that_format_1_recorded_as_done() {
     let (new, trace) = with_closures(&["mail"]);
     let name = concat!(module_path!(), "::with_closures");
     assert_has(new.registry(), &[name]);

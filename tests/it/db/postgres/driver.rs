@@ -11,22 +11,22 @@ async fn checked(_: Checked, tx: Tx<Db>) -> sqlx::Result<i64> {
 }
 
 async fn a_query_that_was_checked_at_compile_time_runs_in_the_transaction() {
-    let site = Site::new().await;
-    assert_eq!(site.app(builder!()).0.command_bus().dispatch(Checked).await.unwrap(), 5);
+    let db = TestDb::new().await;
+    assert_eq!(db.app(builder!()).0.command_bus().dispatch(Checked).await.unwrap(), 5);
 }
 
 async fn units_that_start_together_share_one_check_of_the_tables() {
     let mut connections = Vec::new();
     for units in [1, 32] {
-        let site = Site::new().await;
+        let db = TestDb::new().await;
         let pool = sqlx::postgres::PgPoolOptions::new().max_connections(1);
-        let pool = pool.connect(&site.database.dsn("application_name=app")).await.unwrap();
+        let pool = pool.connect(&db.database.dsn("application_name=app")).await.unwrap();
         let (app, _) = traced(builder!().database(pool));
         let all = (0..units).map(|_| app.command_bus().dispatch(Checked));
         futures_util::future::try_join_all(all).await.unwrap();
         let own =
             "pg_stat_activity WHERE datname = current_database() AND application_name = 'app'";
-        connections.push(site.count(own).await);
+        connections.push(db.count(own).await);
     }
     assert!(connections[0] > 1 && connections[1] == connections[0], "{connections:?}");
 }
@@ -41,35 +41,35 @@ fn ping(Ping(number): Ping, trace: &Trace) {
 }
 
 async fn a_notification_wakes_a_worker_even_after_its_connection_broke() {
-    let site = Site::new().await;
-    let open = || {
-        site.app(builder!().transport(
-            "async",
-            site.database.dsn("check_delayed_interval=1h&get_notify_timeout=1h"),
-        ))
-    };
+    let db = TestDb::new().await;
+    let open =
+        || {
+            db.app(builder!().transport(
+                "async",
+                db.database.dsn("check_delayed_interval=1h&get_notify_timeout=1h"),
+            ))
+        };
     let ((worker, trace), (sender, _)) = (open(), open());
     tokio::spawn(worker.worker().signals([]).run());
     let listeners = "pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'";
     for round in 0..2 {
-        site.until_count(listeners, |count| count == 1).await;
+        db.until_count(listeners, |count| count == 1).await;
         sender.command_bus().dispatch(Ping(round)).await.unwrap();
         trace.wait_for(&round.to_string()).await;
-        site.execute(&format!("SELECT pg_terminate_backend(pid) FROM {listeners}")).await;
+        db.execute(&format!("SELECT pg_terminate_backend(pid) FROM {listeners}")).await;
     }
     sender.command_bus().dispatch_with(Ping(2), Delay(Duration::from_secs(1))).await.unwrap();
     trace.wait_for("2").await;
 }
 
 async fn without_notifications_a_worker_polls() {
-    let site = Site::new().await;
-    let open =
-        || {
-            site.app(builder!().transport(
-                "async",
-                site.database.dsn("use_notify=false&statement-cache-capacity=0"),
-            ))
-        };
+    let db = TestDb::new().await;
+    let open = || {
+        db.app(
+            builder!()
+                .transport("async", db.database.dsn("use_notify=false&statement-cache-capacity=0")),
+        )
+    };
     let ((worker, trace), (sender, _)) = (open(), open());
     tokio::spawn(worker.worker().signals([]).run());
     for round in 0..3 {
@@ -77,18 +77,18 @@ async fn without_notifications_a_worker_polls() {
         trace.wait_for(&round.to_string()).await;
     }
     assert_eq!(
-        site.count("pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'")
+        db.count("pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'")
             .await,
         0
     );
 }
 
-async fn a_busy_worker_finds_a_row_that_commits_behind_its_place() {
-    let site = Site::new().await;
-    let dsn = site.database.dsn("check_delayed_interval=1h&get_notify_timeout=1h");
-    let (app, trace) = site.app(builder!().transport("async", dsn));
+async fn a_busy_worker_finds_a_row_that_commits_behind_its_cursor() {
+    let db = TestDb::new().await;
+    let dsn = db.database.dsn("check_delayed_interval=1h&get_notify_timeout=1h");
+    let (app, trace) = db.app(builder!().transport("async", dsn));
     app.command_bus().dispatch_all((0..3000).map(Ping)).await.unwrap();
-    let mut late = site.pool.begin().await.unwrap();
+    let mut late = db.pool.begin().await.unwrap();
     let copy = "INSERT INTO cqrs_messages (queue, due_at, headers, body)
                 SELECT queue, 1, headers, '9999' FROM cqrs_messages LIMIT 1;
                 NOTIFY cqrs_cqrs_messages, 'async'";
@@ -118,21 +118,21 @@ async fn fails_late(_: FailsLate, tx: Tx<Db>) -> sqlx::Result<()> {
 }
 
 async fn the_late_error_of_a_dropped_command_does_not_reach_the_outer_one() {
-    let site = Site::new().await;
-    site.app(builder!()).0.command_bus().dispatch(Impatient).await.unwrap();
-    assert_eq!(site.effects().await, [1, 2]);
+    let db = TestDb::new().await;
+    db.app(builder!()).0.command_bus().dispatch(Impatient).await.unwrap();
+    assert_eq!(db.effects().await, [1, 2]);
 }
 
 async fn a_dsn_with_the_pools_address_and_another_schema_is_refused() {
-    let site = Site::new().await;
-    site.execute("CREATE SCHEMA shop").await;
+    let db = TestDb::new().await;
+    db.execute("CREATE SCHEMA shop").await;
     let options = sqlx::postgres::PgPoolOptions::new().after_connect(|connection, _| {
         Box::pin(async {
             sqlx::raw_sql("SET search_path = shop").execute(connection).await.map(drop)
         })
     });
-    let builder = builder!().database(options.connect(&site.database.dsn("")).await.unwrap());
-    let (app, _) = traced(builder.transport("async", site.database.dsn("")));
+    let builder = builder!().database(options.connect(&db.database.dsn("")).await.unwrap());
+    let (app, _) = traced(builder.transport("async", db.database.dsn("")));
     assert_has(app.command_bus().dispatch(Checked).await.unwrap_err(), &["and another schema"]);
 }
 
@@ -171,6 +171,6 @@ cases![
     a_query_that_was_checked_at_compile_time_runs_in_the_transaction,
     a_notification_wakes_a_worker_even_after_its_connection_broke,
     without_notifications_a_worker_polls,
-    a_busy_worker_finds_a_row_that_commits_behind_its_place,
+    a_busy_worker_finds_a_row_that_commits_behind_its_cursor,
     a_tx_without_its_database_is_a_wiring_fault
 ];

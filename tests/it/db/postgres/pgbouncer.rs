@@ -20,12 +20,12 @@ async fn each_send_lands_in_its_own_table() {
         (false, "pgbouncer=true"),
         (true, ""),
     ] {
-        let site = Site::new().await;
+        let db = TestDb::new().await;
         let dsn = |table: &str| {
-            site.database.pooled_dsn(is_stock, &format!("{options}&table_name={table}"))
+            db.database.pooled_dsn(is_stock, &format!("{options}&table_name={table}"))
         };
         let (app, _) =
-            site.app(builder!().transport("even", dsn("even")).transport("odd", dsn("odd")));
+            db.app(builder!().transport("even", dsn("even")).transport("odd", dsn("odd")));
         let senders = (0..8).map(|task| {
             let bus = app.command_bus();
             tokio::spawn(async move {
@@ -37,8 +37,8 @@ async fn each_send_lands_in_its_own_table() {
         });
         futures_util::future::try_join_all(senders).await.unwrap();
         let counts = [
-            site.count("even WHERE queue = 'even'").await,
-            site.count("odd WHERE queue = 'odd'").await,
+            db.count("even WHERE queue = 'even'").await,
+            db.count("odd WHERE queue = 'odd'").await,
         ];
         assert_eq!(counts, [1000, 1000], "{options}");
     }
@@ -52,8 +52,8 @@ async fn the_transport_conforms_behind_a_stock_pooler() {
 }
 
 async fn the_apps_pool_works_behind_it_with_the_settings_that_the_error_names() {
-    let site = Site::new().await;
-    let plain: PgConnectOptions = site.database.pooled_dsn(true, "").parse().unwrap();
+    let db = TestDb::new().await;
+    let plain: PgConnectOptions = db.database.pooled_dsn(true, "").parse().unwrap();
     let on = |options| {
         let builder = builder!()
             .transport("async", "doctrine://default?pgbouncer=true")
@@ -67,7 +67,7 @@ async fn the_apps_pool_works_behind_it_with_the_settings_that_the_error_names() 
     for number in 0..100 {
         app.command_bus().dispatch(Numbered(number)).await.unwrap();
     }
-    assert_eq!((drain(&app).await.retried(), site.effects().await), (0, (0..100).collect()));
+    assert_eq!((drain(&app).await.retried(), db.effects().await), (0, (0..100).collect()));
 }
 
 cases![

@@ -17,11 +17,11 @@ async fn a_schema_can_be_named_in_each_usual_way() {
         ("table_name=app.messenger&layout=symfony", "app.messenger"),
     ];
     for (options, table) in cases {
-        let site = Site::new().await;
-        site.execute("CREATE SCHEMA app").await;
-        let start = || builder!().transport("async", site.database.dsn(options)).build().unwrap();
+        let db = TestDb::new().await;
+        db.execute("CREATE SCHEMA app").await;
+        let start = || builder!().transport("async", db.database.dsn(options)).build().unwrap();
         start().command_bus().dispatch(Ping).await.unwrap();
-        assert_eq!((site.count(table).await, drain(&start()).await.handled()), (1, 1), "{options}");
+        assert_eq!((db.count(table).await, drain(&start()).await.handled()), (1, 1), "{options}");
     }
 }
 

@@ -11,8 +11,8 @@ async fn checked(_: Checked, tx: Tx<Db>) -> sqlx::Result<i64> {
 }
 
 async fn a_query_that_was_checked_at_compile_time_runs_in_the_transaction() {
-    let site = Site::new().await;
-    assert_eq!(site.app(builder!()).0.command_bus().dispatch(Checked).await.unwrap(), 5);
+    let db = TestDb::new().await;
+    assert_eq!(db.app(builder!()).0.command_bus().dispatch(Checked).await.unwrap(), 5);
 }
 
 cases![a_query_that_was_checked_at_compile_time_runs_in_the_transaction];

@@ -87,7 +87,7 @@ async fn a_delay_for_a_queue_that_nothing_can_bind_is_refused() {
     );
 }
 
-async fn a_replay_that_fails_leaves_its_messages_in_sight() {
+async fn a_replay_that_fails_leaves_its_messages_listed() {
     let broker = Broker::new("amqp");
     let (app, _) = broker.app("max_retries=0");
     app.command_bus().dispatch(Flaky(1)).await.unwrap();
@@ -413,7 +413,7 @@ server_tests![
     a_replay_goes_only_through_the_queue_that_failed,
     headers_always_fit_into_a_frame,
     a_delay_for_a_queue_that_nothing_can_bind_is_refused,
-    a_replay_that_fails_leaves_its_messages_in_sight,
+    a_replay_that_fails_leaves_its_messages_listed,
     consume_picks_among_queues_and_a_replay_goes_to_its_own,
     a_thousand_jittered_retries_share_a_few_delay_queues,
     delayed_messages_that_keep_coming_all_arrive,

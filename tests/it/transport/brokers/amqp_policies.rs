@@ -15,7 +15,7 @@ async fn fail(app: &App, count: u32) {
 }
 
 /// On RabbitMQ 4 a quorum queue has a limit of 20 deliveries even without the policy.
-async fn looking_at_a_quorum_queue_destroys_nothing() {
+async fn browsing_a_quorum_queue_destroys_nothing() {
     for (marker, is_failure_transport) in [("limited", false), ("limited", true), ("plain", true)] {
         let broker = named(marker);
         let (app, store, shelf) = if is_failure_transport {
@@ -48,7 +48,7 @@ async fn looking_at_a_quorum_queue_destroys_nothing() {
     }
 }
 
-async fn looking_changes_neither_the_counts_nor_the_lists_of_others() {
+async fn browsing_changes_neither_the_counts_nor_the_lists_of_other_clients() {
     let broker = Broker::new("amqp");
     let [one, two, three] = [(); 3].map(|()| broker.app("max_retries=0").0);
     fail(&one, 300).await;
@@ -93,7 +93,7 @@ async fn a_message_ttl_ends_no_delay_early_and_reaches_no_failure_transport() {
 }
 
 server_tests![
-    looking_at_a_quorum_queue_destroys_nothing,
-    looking_changes_neither_the_counts_nor_the_lists_of_others,
+    browsing_a_quorum_queue_destroys_nothing,
+    browsing_changes_neither_the_counts_nor_the_lists_of_other_clients,
     a_message_ttl_ends_no_delay_early_and_reaches_no_failure_transport
 ];

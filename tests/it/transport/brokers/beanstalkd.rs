@@ -61,7 +61,7 @@ async fn a_job_that_is_too_large_is_refused_alone() {
     );
 }
 
-async fn a_job_with_no_room_for_its_errors_still_fails_whole() {
+async fn a_job_with_no_room_for_its_error_history_is_dead_lettered_intact() {
     let broker = Broker::new("beanstalkd");
     let shop = broker.shop("max_retries=1&retry_delay=0");
     shop.queue([format!(r#""id": "a", "fails": "{}""#, "x".repeat(64_000))]);
@@ -87,6 +87,6 @@ server_tests![
     a_lower_priority_goes_first,
     a_failed_job_can_be_buried_too,
     a_job_that_is_too_large_is_refused_alone,
-    a_job_with_no_room_for_its_errors_still_fails_whole,
+    a_job_with_no_room_for_its_error_history_is_dead_lettered_intact,
     a_copy_that_the_server_refuses_holds_up_nothing,
 ];

@@ -11,7 +11,7 @@ use crate::dashboard::{agreed, place, post};
 macro_rules! common_tests {
     ($kind:literal) => {
         common_tests!($kind: none_of_thousands_is_lost_through_kills_and_restarts, the_console_shows_and_replays_failures,
-            a_message_that_kills_its_worker_is_stored_alone, the_outbox_keeps_its_messages_while_the_broker_is_down,
+            a_poison_message_is_isolated_and_dead_lettered, the_outbox_keeps_its_messages_while_the_broker_is_down,
             delays_and_retries_are_never_early, an_idle_worker_hears_of_a_message_and_close_ends_its_connections,
             workers_share_keys_and_the_stop_signal, it_can_be_set_up_ahead, the_dashboard_pages_and_changes_failures);
     };
@@ -28,7 +28,7 @@ pub async fn none_of_thousands_is_lost_through_kills_and_restarts(kind: &'static
     // their messages come back to run alone, and it falls further behind.
     let (total, part, lease) = if kind == "sqs" { (2000, 25, 12) } else { (10_000, 2500, 4) };
     let shop = broker.shop(&format!("redeliver_timeout={lease}s&max_retries=100&retry_delay=10ms"));
-    let mut workers: Vec<Running> = Vec::new();
+    let mut workers: Vec<ChildProcess> = Vec::new();
     let queue = open(&broker.dsn(""), "async").unwrap();
     let job = |number: usize| {
         Outgoing::new(
@@ -109,7 +109,7 @@ pub async fn the_dashboard_pages_and_changes_failures(kind: &'static str) {
     assert_eq!((drain(&app).await.handled(), counts(&app).await), (29, [0; 4]));
 }
 
-pub async fn a_message_that_kills_its_worker_is_stored_alone(kind: &'static str) {
+pub async fn a_poison_message_is_isolated_and_dead_lettered(kind: &'static str) {
     let broker = Broker::new(kind);
     let shop = broker.shop("max_retries=0&redeliver_timeout=2s");
     shop.queue([r#""id": "a""#, r#""id": "killer", "aborts": true"#, r#""id":"b""#]);

@@ -8,7 +8,7 @@ mod conforms {
     use super::*;
 
     server_tests! {
-        alone = Broker::own("redis").conforms("", &[], 8 << 20),
+        standalone = Broker::own("redis").conforms("", &[], 8 << 20),
         through_a_failover = Broker::own("sentinel").conforms("", &[], 1 << 20),
         on_a_cluster = Broker::own("cluster").conforms("", &[], 1 << 20),
     }

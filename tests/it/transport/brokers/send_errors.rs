@@ -80,7 +80,7 @@ async fn a_fanout_with_a_full_queue_is_an_unknown_outcome_that_is_seldom_repeate
     assert!(trace.count("0") == 3 && started.elapsed() >= Duration::from_secs(10));
 }
 
-async fn a_connection_that_an_alarm_blocks_is_waited_for() {
+async fn a_connection_that_a_memory_alarm_blocks_is_waited_for() {
     let broker = Broker::own("amqp");
     let alarm = |is_on| {
         broker.server().control(&["set_vm_memory_high_watermark", if is_on { "0" } else { "0.4" }])
@@ -142,7 +142,7 @@ async fn an_answer_that_is_lost_is_an_unknown_outcome() {
 server_tests![
     unroutable_rows_leave_the_outbox_and_a_replay_goes_through_the_exchange,
     a_fanout_with_a_full_queue_is_an_unknown_outcome_that_is_seldom_repeated,
-    a_connection_that_an_alarm_blocks_is_waited_for,
+    a_connection_that_a_memory_alarm_blocks_is_waited_for,
     a_forbidden_routing_key_holds_up_no_other,
     a_row_that_is_too_large_for_redis_holds_up_no_other,
     without_its_replica_a_master_gets_one_send_of_unknown_outcome_and_no_more,

@@ -122,7 +122,7 @@ async fn one_entry_of_a_batch_fails_alone() {
     assert_eq!(counts(&app).await, [3, 0, 0, 0]);
 }
 
-async fn fifo_runs_twins_twice_and_retries_in_place() {
+async fn fifo_runs_identical_messages_twice_and_retries_in_place() {
     let broker = fifo();
     let (app, trace) = broker
         .app("wait_time=1&retry_delay=1s&retry_jitter=0&queue_attributes[ContentBasedDeduplication]=true");
@@ -250,7 +250,7 @@ async fn a_part_of_a_delay_that_a_stopping_worker_gives_back_goes_on_waiting() {
     assert_eq!((worker.wait().code, shop.count("1")), (Some(0), 0));
 }
 
-async fn fifo_stores_a_message_that_kills_its_workers() {
+async fn fifo_dead_letters_a_poison_message() {
     let broker = fifo();
     let shop = broker.shop("max_retries=0&visibility_timeout=1&wait_time=1");
     shop.queue([r#""id": "killer", "aborts": true"#, r#""id": "behind""#]);
@@ -269,7 +269,7 @@ server_tests![
     a_long_poll_ends_before_a_dead_workers_messages_come_back,
     a_lease_that_ran_out_while_its_answer_was_on_the_way_counts_as_lost,
     one_entry_of_a_batch_fails_alone,
-    fifo_runs_twins_twice_and_retries_in_place,
+    fifo_runs_identical_messages_twice_and_retries_in_place,
     fifo_takes_its_ids_from_the_stamp_and_refuses_a_delay,
     fifo_counts_attempts_across_processes_and_a_replay_is_not_swallowed,
     failures_go_to_the_database_or_else_start_up_warns,
@@ -277,5 +277,5 @@ server_tests![
     failures_of_another_accounts_queue_are_found_in_the_signers,
     the_options_reach_the_server,
     a_part_of_a_delay_that_a_stopping_worker_gives_back_goes_on_waiting,
-    fifo_stores_a_message_that_kills_its_workers,
+    fifo_dead_letters_a_poison_message,
 ];

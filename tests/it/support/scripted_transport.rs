@@ -12,12 +12,12 @@ type Answer<T> = Result<T, TransportError>;
 type Script = dyn Fn(&[Outgoing]) -> (Vec<Outgoing>, Answer<()>) + Send + Sync;
 
 #[derive(Clone)]
-pub struct Scripted {
+pub struct ScriptedTransport {
     inner: Arc<dyn Transport>,
     script: Arc<Script>,
 }
 
-impl Scripted {
+impl ScriptedTransport {
     pub fn new(
         script: impl Fn(&[Outgoing]) -> (Vec<Outgoing>, Answer<()>) + Send + Sync + 'static,
     ) -> Self {
@@ -37,7 +37,7 @@ impl Scripted {
 }
 
 #[async_trait]
-impl Transport for Scripted {
+impl Transport for ScriptedTransport {
     fn check_ordering(&self) -> Answer<()> {
         Ok(())
     }

@@ -9,13 +9,13 @@ use cqrs_core::transport::*;
 use super::Trace;
 
 /// Ignores delays, and deletes what it should store as failed.
-pub struct Sloppy {
+pub struct FaultyTransport {
     pub inner: Arc<dyn Transport>,
     /// Gets a line each time that the queue is counted.
     pub counted: Trace,
 }
 
-impl Sloppy {
+impl FaultyTransport {
     pub fn new(queue: &str) -> Self {
         Self { inner: conformance::open("in-memory://", queue).unwrap(), counted: Trace::default() }
     }
@@ -24,7 +24,7 @@ impl Sloppy {
 type Answer<T> = Result<T, TransportError>;
 
 #[async_trait]
-impl Transport for Sloppy {
+impl Transport for FaultyTransport {
     fn does_io(&self) -> bool {
         false
     }
