@@ -7,7 +7,7 @@ use crate::account::AccountEvent;
 
 pub const TABLE: &str = "CREATE TABLE balances (account TEXT PRIMARY KEY, balance BIGINT NOT NULL)";
 
-/// Its write commits with the checkpoint, so each event counts once.
+/// The projection's write commits with its checkpoint, so each event counts once.
 #[projection(name = "balances")]
 async fn book(event: &Stored<AccountEvent>, tx: Tx<Sqlite>) -> sqlx::Result<()> {
     let add = sqlx::query(

@@ -41,7 +41,7 @@ async fn main() -> anyhow::Result<()> {
         .serializer_on("crm", NamedInBody)
         .build()?;
 
-    // The other system's part.
+    // These are the messages that the other system would send.
     let bodies: [&str; 2] =
         [r#"{"event": "user.signed_up", "email": "ada@example.com"}"#, "<html>"];
     let messages =

@@ -8,7 +8,7 @@ use cqrs_core::middleware::{Logging, Timeout};
 use cqrs_core::prelude::*;
 use serde::{Deserialize, Serialize};
 
-/// Who sent the message. It has serde, so it crosses transports, and it follows to later messages.
+/// Who sent the message. With serde the stamp crosses transports, and with `propagate` later messages inherit it.
 #[derive(Stamp, Serialize, Deserialize)]
 #[stamp(propagate)]
 struct User(String);

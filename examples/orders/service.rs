@@ -1,4 +1,4 @@
-//! The handlers, and a day in the shop.
+//! The order service's handlers, and a run that places a few orders.
 
 use cqrs_core::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -51,7 +51,7 @@ async fn place_order(
     Ok(())
 }
 
-/// Its row commits with the acknowledgement, so a retry cannot write a second one.
+/// The invoice's row commits with the message's acknowledgement, so a retry cannot write a second one.
 #[command_handler(retry_delay = "10ms")]
 async fn write_invoice(invoice: WriteInvoice, tx: Tx<Db>, context: Context) -> anyhow::Result<()> {
     sqlx::query("INSERT INTO example_invoices VALUES ($1, $2)")

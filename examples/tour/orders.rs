@@ -25,7 +25,7 @@ pub enum Status {
     Confirmed,
 }
 
-/// Each order's status. Its id is its place in the list, from 1.
+/// Each order's status. An order's id is its position in the list, counted from 1.
 #[derive(Default)]
 pub struct Orders(Mutex<Vec<Status>>);
 

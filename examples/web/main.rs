@@ -27,13 +27,13 @@ async fn main() -> anyhow::Result<()> {
     sqlx::raw_sql(shop::TABLES).execute(&pool).await?;
     let app: App = App::builder().database(pool).profiler(1000).install()?;
 
-    // Only this machine can reach it. Anywhere else, put your login in front, or give it a `token`.
+    // The server listens on loopback only. On any other address, put the dashboard behind a login or a `token`.
     let dashboard: Router = Dashboard::new(&app).allow_writes().router();
     let router: Router = routes::router(app.clone()).nest_service("/admin/bus", dashboard);
     let port: u16 = std::env::var("PORT").map_or(Ok(3000), |port| port.parse())?;
     let listener: TcpListener = TcpListener::bind(("127.0.0.1", port)).await?;
 
-    // A signal stops both halves, and so does the end of either. Each finishes what it has begun.
+    // The server and the worker both stop on a signal, or when the other ends. Each finishes what it has begun.
     let stop: CancellationToken = CancellationToken::new();
     cancel_at_signal(stop.clone())?;
     println!("The dashboard is at http://{}/admin/bus/", listener.local_addr()?);

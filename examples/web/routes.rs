@@ -1,4 +1,4 @@
-//! HTTP in, messages out, and each error as a status.
+//! The routes: each turns an HTTP request into a message, and each error into a status code.
 
 use std::time::Duration;
 

@@ -1,8 +1,8 @@
-//! The links in the manual.
+//! Every link in the README and the manual has a target.
 
 use std::path::{Path, PathBuf};
 
-/// As GitHub makes them.
+/// The anchors of a page's headings, as GitHub makes them.
 fn anchors(page: &str) -> Vec<String> {
     let is_kept = |letter: &char| letter.is_alphanumeric() || " -_".contains(*letter);
     let titles = page.lines().filter_map(|line| line.strip_prefix('#')?.split_once(' '));

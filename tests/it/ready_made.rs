@@ -1,4 +1,4 @@
-//! The commands that come with their handlers.
+//! The ready-made commands `RunProcess`, `RunCommand`, `CallWebhook` and `Redispatch`, and their allow-lists.
 
 use std::time::Duration;
 
@@ -40,7 +40,7 @@ async fn each_is_off_until_it_is_allowed() {
     ];
     assert_eq!(kinds, [Some(ErrorKind::NoHandler); 4]);
 
-    // Nor does a worker run one that somebody put into its queue.
+    // A worker does not run such a command from its queue either.
     bus.dispatch_with(RunProcess::new(["true"]), Via::new("a")).await.unwrap();
     app.drain().await;
     assert_has(app.failed().await[0].error(), &["knows no message `cqrs.run_process`"]);

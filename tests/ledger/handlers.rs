@@ -33,7 +33,7 @@ async fn record(Record(number): Record, tx: Tx<Db>) -> sqlx::Result<()> {
     Ok(())
 }
 
-/// Its id, the two accounts, and the amount.
+/// The transfer's id, the paying account, the receiving account, and the amount.
 #[as_message(transport = "async")]
 #[derive(Serialize, Deserialize)]
 struct Transfer(i64, i64, i64, i64);
@@ -41,7 +41,7 @@ struct Transfer(i64, i64, i64, i64);
 #[command_handler]
 async fn transfer(Transfer(id, from, to, amount): Transfer, tx: Tx<Db>) -> sqlx::Result<()> {
     let mut changes: [(i64, i64); 2] = [(from, -amount), (to, amount)];
-    // All handlers lock in one order.
+    // All handlers lock the accounts in the same order, so they cannot deadlock.
     changes.sort_unstable();
     for (account, change) in changes {
         execute(

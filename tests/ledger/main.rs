@@ -48,7 +48,7 @@ async fn main() -> anyhow::Result<std::process::ExitCode> {
         if mode == "and-project" {
             tokio::spawn(app.worker().run());
         }
-        // Until it is killed. Each deposit that is done gets a line in the file `handled`.
+        // Deposits until the process is killed. Each committed deposit gets a line in the file `handled`.
         let mut done: File = File::options().create(true).append(true).open("handled")?;
         for amount in first.parse::<i64>()?.. {
             deposit(&dsn, amount % 10, amount).await?;

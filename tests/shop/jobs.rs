@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 const PAUSE: Duration = Duration::from_millis(5);
 
-/// One write of one line, so that many processes can share the file.
+/// Appends a line to the file `handled` in a single write, so that many processes can share the file.
 pub fn note(line: &str) -> std::io::Result<()> {
     OpenOptions::new()
         .create(true)
@@ -43,7 +43,7 @@ pub struct Work {
     id: String,
     /// Waits until this file exists.
     awaits: Option<String>,
-    /// The same, but blocks the runtime's only thread.
+    /// Blocks the runtime's only thread until this file exists.
     blocks: Option<String>,
     /// Fails with this text, unless the file `fixed` exists.
     fails: Option<String>,

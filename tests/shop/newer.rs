@@ -1,4 +1,4 @@
-//! What only the next version of the program knows.
+//! A message that only the next version of the program knows. The variable `NEWER` turns it on.
 
 use cqrs_core::prelude::*;
 

@@ -1,4 +1,4 @@
-//! An event that only another program hears.
+//! An event that only another program subscribes to. The variable `SALES` turns it on.
 
 use cqrs_core::prelude::*;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cqrs_core::prelude::*;
 use serde::{Deserialize, Serialize};
 
-/// Its key, and its place there.
+/// An ordering key, and the message's sequence number within that key.
 #[as_message(transport = "async", ordering_key = 0)]
 #[derive(Serialize, Deserialize)]
 struct Step(u32, u32);
@@ -22,7 +22,7 @@ async fn step(Step(key, place): Step) -> anyhow::Result<()> {
     Ok(crate::note(&format!("{key} {place}"))?)
 }
 
-/// Carries one message with the key `one`.
+/// Its handler dispatches the `Work` with the ordering key `one`.
 #[as_message]
 #[derive(Serialize, Deserialize)]
 struct InLine(crate::jobs::Work);

@@ -6,7 +6,7 @@ use cqrs_core::events::MessageSent;
 use cqrs_core::prelude::*;
 use serde::{Deserialize, Serialize};
 
-/// Its schedule, and the milliseconds of its tick.
+/// The schedule's name, and the time of its tick in milliseconds since 1970.
 #[as_message(transport = "async")]
 #[derive(Serialize, Deserialize)]
 struct Beat(String, u128);

@@ -1,4 +1,5 @@
-//! What needs a process of its own: the process's app, the environment, and a shared file.
+//! Installing the process's app, configuring it by environment variables, and the `debug` command.
+//! Each test runs the `shop` program, since these are global to a process.
 
 use crate::support::*;
 

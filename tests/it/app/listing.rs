@@ -1,4 +1,4 @@
-//! The debug listing.
+//! The listing of an app (`app.registry()`), as text, JSON and a Mermaid graph.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Handlers that the builder takes by hand.
+//! Closures and generic functions that are registered on the builder, without an attribute.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Every form of `provide`, and parameters of the user's own.
+//! Dependency injection: shared, lazy and per-message services, and custom `Inject` parameters.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};

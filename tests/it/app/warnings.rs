@@ -1,4 +1,4 @@
-//! What works, but may not do what its author expects, is logged and listed.
+//! Start-up warnings: set-ups that work, but may not do what their author expects, are logged and listed.
 
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{Sqlite, SqlitePool};

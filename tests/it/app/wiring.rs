@@ -1,4 +1,5 @@
-//! The faults that `build()` finds.
+//! The wiring faults that `build()` reports: missing handlers and services, name clashes, bad routes and
+//! DSNs.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! A handler pays only for what it uses. `benches/` counts the instructions.
+//! The number of heap allocations in a dispatch. `benches/` counts the instructions.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -1,4 +1,4 @@
-//! Messages with one key.
+//! Deduplication: a queued message is dropped while another one with its key is pending.
 
 use std::time::Duration;
 
@@ -46,7 +46,7 @@ fn key() -> Deduplicate {
     Deduplicate::new("k")
 }
 
-/// The same story on each back end.
+/// Runs the same test in memory and on SQLite.
 async fn on_each(options: &str, story: impl AsyncFn(App, Trace)) {
     let file = QueueFile::new();
     for dsn in [format!("in-memory://?{options}"), file.dsn(options)] {
@@ -91,7 +91,7 @@ async fn a_key_is_free_after_its_send_failed() {
         app.command_bus().dispatch_with(Job::Succeeds, (key(), Via::new("down"))),
         is_dropped(&app, Job::Succeeds, key())
     );
-    // The second came while the first was on its way, and was not dropped on the strength of it.
+    // The second message came while the first was being sent. That send failed, so the second is no duplicate.
     assert_eq!((first.unwrap_err().kind(), second), (Some(ErrorKind::Transport), false));
 }
 

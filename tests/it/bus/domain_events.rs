@@ -1,4 +1,4 @@
-//! Entities that record events, subscribers in several phases, and sources of events.
+//! Domain events: entities that record them, subscribers in several phases, and `EventSource` services.
 
 use std::sync::Mutex;
 
@@ -42,7 +42,7 @@ fn invoice(Invoice(number): Invoice, context: Context, trace: &Trace) {
     trace.note(format!("invoice {number}"));
 }
 
-/// Ships an order that outlives the handler. 0 fails before it collects, and 1 after.
+/// Ships an order that outlives the handler. Order 0 fails before its events are collected, and order 1 after.
 struct Ship(u32);
 
 #[command_handler]

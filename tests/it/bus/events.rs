@@ -1,4 +1,4 @@
-//! Who hears an event, and in what order.
+//! Publishing events: which subscribers run, in what order, and what a failure of one does.
 
 use futures_util::FutureExt;
 
@@ -177,7 +177,7 @@ mod with_and_without_stamps {
     #[derive(Stamp, Serialize, Deserialize)]
     struct Marked;
 
-    /// A stamp keeps an event off the short way.
+    /// An event without stamps takes the bus's fast path, which must behave like the general one.
     #[tokio::test]
     async fn subscribers_and_what_follows_from_them_run_alike() {
         let (app, trace) = traced(builder!());

@@ -1,4 +1,4 @@
-//! The shapes that a handler can have, and what its caller gets.
+//! The signatures that a handler can have, and the results and errors that its caller gets.
 
 use std::error::Error;
 use std::sync::Arc;
@@ -119,7 +119,7 @@ async fn results_and_errors_are_typed_through_an_alias() {
     let half: u32 = bus.dispatch(Halve(8)).await.unwrap();
     assert_eq!(half, 4);
     assert!(matches!(bus.dispatch(Halve(101)).await, Err(DispatchError::Handler(TooBig(Inner)))));
-    // Stamps take the other way through the bus.
+    // `dispatch_with` does not take the bus's fast path.
     assert!(matches!(
         bus.dispatch_with(Halve(101), ()).await,
         Err(DispatchError::Handler(TooBig(Inner)))

@@ -1,4 +1,4 @@
-//! A field's value as a deduplication key or an ordering key.
+//! How a field's value becomes a deduplication key or an ordering key.
 
 use std::collections::{HashMap, HashSet};
 

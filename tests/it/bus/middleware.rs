@@ -1,4 +1,4 @@
-//! The chain, and the built-in middleware.
+//! The order of middleware and what it can do, and the built-in `Logging`, `Timeout` and `Validation`.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Where messages go, and what travels with them.
+//! Routing messages to transports, and the stamps and ids that travel with them.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! The five steps, and what fails them. Handlers here run scripts, so each test reads as a story.
+//! The unit of work: its phases, nested commands, rollback and cancellation.
+//! Each command here carries a closure, which its handler runs.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex};
@@ -40,13 +41,13 @@ async fn read_script(Read(script): Read, events: Events, trace: &Trace) -> anyho
     script(events, trace.clone()).await
 }
 
-/// The last line of a script.
+/// Notes the line and succeeds, as the last expression of a script.
 fn ends(trace: &Trace, line: impl ToString) -> anyhow::Result<()> {
     trace.note(line);
     Ok(())
 }
 
-/// Heard in every phase. The subscriber of the phase that it names fails.
+/// An event with a subscriber in every phase. The subscriber fails if the text names its phase.
 #[derive(Event)]
 struct Step(&'static str);
 
@@ -70,7 +71,7 @@ fn after(event: &Step, trace: &Trace) -> Result<(), String> {
     step("after", event, trace)
 }
 
-/// Its subscriber runs the script, after the commit or before it.
+/// An event whose subscriber runs the script: after the commit for `Later`, and before it for `Early`.
 #[derive(Event)]
 struct Later(Mutex<Option<Script>>);
 
@@ -112,7 +113,7 @@ async fn queue(text: &str) -> anyhow::Result<()> {
     Ok(command_bus().dispatch(Mail(text.into())).await?)
 }
 
-/// All that happens for one command, and then in a worker.
+/// Dispatches the command and drains the queue. Returns the command's outcome and the whole trace.
 async fn story(builder: AppBuilder, command: Run) -> (Result<(), String>, Vec<String>) {
     let (app, trace) = traced(builder);
     let outcome = app.command_bus().dispatch(command).await.map_err(|error| error.to_string());

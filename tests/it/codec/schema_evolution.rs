@@ -1,4 +1,4 @@
-//! Types that gain fields and variants, and what other languages write for them.
+//! Messages that gain fields and variants across a deploy, and the JSON that PHP writes for them.
 
 use std::collections::{BTreeMap, HashMap};
 

@@ -1,4 +1,4 @@
-//! JSON, MessagePack and a program's own forms.
+//! The JSON and MessagePack serializers, and custom ones.
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ fn tree(tree: Tree, trace: &Trace) -> Result<(), &'static str> {
     if matches!(tree, Tree::Leaf { size: 13.0 }) { Err("unlucky") } else { Ok(()) }
 }
 
-/// Turns the body around, and leaves out every header.
+/// A serializer that reverses the body's bytes, and drops every header.
 struct Mirror;
 
 impl Serializer for Mirror {

@@ -1,4 +1,4 @@
-//! An upcaster that gives one result needs no list around it.
+//! An upcaster may return a single value, or a `Result` of one, in place of a list.
 
 use super::*;
 

@@ -1,4 +1,4 @@
-//! `consume`, `stats`, and what all commands share.
+//! The console commands `consume` and `stats`, and the help and usage errors of all commands.
 
 use serde_json::json;
 

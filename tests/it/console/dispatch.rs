@@ -1,4 +1,4 @@
-//! `dispatch`.
+//! The console command `dispatch`, with a message from an argument, a file or standard input.
 
 use crate::support::*;
 

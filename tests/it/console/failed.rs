@@ -1,4 +1,4 @@
-//! `failed show`, `failed retry` and `failed remove`.
+//! The console commands for the failure store (dead-letter queue): `failed show`, `retry` and `remove`.
 
 use serde_json::json;
 

@@ -1,10 +1,10 @@
-//! Who may read, and who may write.
+//! The dashboard's access control: read-only mode, tokens, allowed hosts and CSRF protection.
 
 use super::*;
 
 const TOKEN: &str = "0123456789abcdef";
 
-/// With one failed message, and the body of a request about it.
+/// Serves a dashboard with one failed message. The string is a request body that names that message.
 async fn site(set_up: impl FnOnce(Dashboard) -> Dashboard) -> (App, Http, String) {
     let (app, _) = traced(builder("in-memory://"));
     fail(&app, ["a"]).await;

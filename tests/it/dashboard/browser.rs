@@ -1,4 +1,4 @@
-//! The pages, in headless Chromium.
+//! The dashboard's pages, in headless Chromium.
 
 use fantoccini::actions::{InputSource, KeyAction, KeyActions};
 use fantoccini::elements::Element;
@@ -18,7 +18,7 @@ struct Browser {
 impl Browser {
     async fn start() -> Self {
         let driver = Server::start("chromium");
-        // With the pipe, it ends when its driver does. The rules keep it from any other address.
+        // With the pipe, Chromium ends when its driver does. The resolver rules confine it to loopback.
         let mut flags = vec![
             "--headless",
             "--remote-debugging-pipe",
@@ -29,7 +29,7 @@ impl Browser {
             "--disable-dev-shm-usage",
             "--window-size=1280,900",
         ];
-        // Root is a container's, which seldom lets the sandbox start.
+        // Root usually means a container, where Chromium's sandbox cannot start.
         flags.extend(rustix::process::getuid().is_root().then_some("--no-sandbox"));
         let options = [("goog:chromeOptions".to_owned(), json!({ "args": flags }))];
         let mut builder = ClientBuilder::new(HttpConnector::new());
@@ -52,7 +52,7 @@ impl Browser {
         assert!(seen.is_ok(), "expected {text:?} in:\n{}", page().await);
     }
 
-    /// On the keyboard, and not on an element, which a page that is loading may replace meanwhile.
+    /// Sends keys to the page and not to an element, since a page that is loading may replace the element.
     async fn press(&self, keys: &str) {
         let stroke = |all: KeyActions, value| {
             all.then(KeyAction::Down { value }).then(KeyAction::Up { value })

@@ -1,4 +1,4 @@
-//! Filters, pages and changes of the failure store.
+//! The dashboard's API for failed messages: paging, searching, retrying and removing.
 
 use super::*;
 

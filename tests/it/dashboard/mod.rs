@@ -1,4 +1,4 @@
-//! The dashboard: its guards, its data, and its pages in a browser.
+//! The dashboard: its access control, its JSON API, and its pages in a browser.
 
 mod access_control;
 mod browser;
@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
+/// The headers that the dashboard's own page sends with a write.
 const AS_THE_PAGE: [(&str, &str); 2] =
     [("content-type", "application/json"), ("x-cqrs-dashboard", "1")];
 
@@ -48,11 +49,12 @@ pub async fn post(http: &Http, path: &str, body: Value) -> HttpResponse {
     http.send("POST", path, &AS_THE_PAGE, &body.to_string()).await
 }
 
-/// The query that names a row's message.
+/// The URL query that names the message in a row of `/api/failed`.
 pub fn place(row: &Value) -> String {
     format!("place={}", row["place"].as_str().unwrap().replace('#', "%23"))
 }
 
+/// Counts the failed messages that match `text`, and returns the request body that confirms a change of them all.
 pub async fn agreed(http: &Http, text: &str) -> Value {
     let mut count = http.get(&format!("/api/failed/count?text={text}")).await.json();
     count["filter"] = json!({ "text": text });

@@ -1,4 +1,4 @@
-//! Queues and running workers.
+//! The dashboard's overview of queues and running workers.
 
 use super::*;
 

@@ -1,4 +1,4 @@
-//! The profiler's record of causes and effects.
+//! The dashboard's profiler, which records each dispatch and what caused it.
 
 use futures_util::FutureExt;
 

@@ -1,4 +1,5 @@
-//! A database with a table `effects`, in which handlers leave numbers.
+//! `TestDb`: a fresh database with a table `effects`, into which handlers write numbers.
+//! This file is compiled once for each database.
 
 pub use std::time::Duration;
 
@@ -38,7 +39,7 @@ impl TestDb {
         sqlx::raw_sql(AssertSqlSafe(sql)).execute(&self.pool).await.unwrap();
     }
 
-    /// As a simple query, which takes one round trip and so needs no transaction behind a pooler.
+    /// The first column of each row. A simple query takes one round trip, so it works behind PgBouncer.
     pub async fn numbers(&self, sql: &str) -> Vec<i64> {
         let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&self.pool).await.unwrap();
         rows.iter().map(|row| sqlx::Row::get(row, 0)).collect()

@@ -1,4 +1,4 @@
-//! Leases while units of work are open, on the databases that have several writers.
+//! Renewing leases while transactions are open, on PostgreSQL and MySQL.
 
 use sqlx::pool::PoolOptions;
 

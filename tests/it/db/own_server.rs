@@ -1,4 +1,5 @@
-//! Tests that start a server of their own: to crash it, or to know its password and its certificate.
+//! PostgreSQL and MySQL through server crashes, with TLS and wrong passwords, and with a large backlog.
+//! Each test starts a server of its own.
 
 use std::sync::Arc;
 

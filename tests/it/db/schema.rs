@@ -1,4 +1,5 @@
-//! The tables, their names and their format.
+//! The SQL transport on each database: conformance, creating the tables, their names and their format
+//! version.
 
 use cqrs_core::transport::conformance::{Suite, open};
 

@@ -1,4 +1,5 @@
-//! What lay on each broker, as its own protocol shows it.
+//! Messages that earlier releases left on each broker can be read. The fixtures hold them as the broker's own
+//! protocol shows them.
 
 use std::path::Path;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use crate::transport::brokers::{Broker, amqp, beanstalkd, redis, sqs};
 
 const QUEUE: &str = "formats";
 
-/// On RabbitMQ it is spent in one queue, which has it in its name.
+/// A delay that RabbitMQ serves in a single delay queue, whose name ends in these milliseconds.
 const ONE_LEVEL: Duration = Duration::from_millis(64 << 12);
 
 fn open(broker: &Broker, lease: &str) -> (App, Trace) {
@@ -20,7 +21,7 @@ fn open(broker: &Broker, lease: &str) -> (App, Trace) {
     traced(App::builder().only_modules(["it::formats::program"]).transport("async", dsn))
 }
 
-/// Each entry has the `place` in which it lay.
+/// Reads all messages off the broker. An entry's `place` is its stream, tube or queue.
 async fn capture(broker: &Broker, kind: &str) -> Vec<Value> {
     let mut all = Vec::new();
     match kind {
@@ -151,7 +152,7 @@ async fn opens(kind: &'static str) {
         let queue = app.transport("async").unwrap();
         queue.set_up().await.unwrap();
         if kind == "amqp" {
-            // That makes the queues for its delay.
+            // Sending a delayed message declares the delay queue that the fixture needs.
             app.command_bus().dispatch_with(letter("unread"), Delay(ONE_LEVEL)).await.unwrap();
             capture(&broker, kind).await;
         }

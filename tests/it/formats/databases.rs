@@ -1,4 +1,4 @@
-//! A SQLite file, and dumps of PostgreSQL and MariaDB.
+//! Databases that earlier releases wrote can be opened: a SQLite file, and dumps of PostgreSQL and MariaDB.
 
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
@@ -70,7 +70,7 @@ fn day(number: u32) -> std::time::SystemTime {
     UNIX_EPOCH + number * Duration::from_secs(86_400)
 }
 
-/// Without `far`, that transport is out of reach.
+/// Without a file in `far`, the transport `far` cannot be reached, so its messages stay in the outbox.
 fn open(database: &Database, far: Option<&QueueFile>, today: u32) -> (App, Trace) {
     let builder = App::builder()
         .only_modules(["it::formats"])
@@ -88,7 +88,7 @@ async fn write(kind: &str, path: &Path) {
     let (database, far) = (Database::new(kind).await, QueueFile::new());
     drain(&open(&database, Some(&far), 1).0).await;
     let (app, _) = open(&database, Some(&far), 2);
-    // With a key, each leaves a row in the inbox.
+    // With an ordering key, each deposit leaves a row in the inbox.
     for amount in [1, 2, 4] {
         app.command_bus()
             .dispatch_with(Deposit(amount), (Via::new("async"), OrderingKey::new("a")))

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 const CURRENT: u32 = 1;
 
-/// The file `name` of each version. `write` makes the current one, if it is asked for and missing.
+/// The fixture `name` of each format version. With `WRITE_FIXTURES` set, `write` makes a missing current one.
 async fn fixtures(name: &str, write: impl AsyncFnOnce(&Path)) -> Vec<PathBuf> {
     let of = |version: u32| {
         PathBuf::from(format!("{}/formats/{version}/{name}", env!("CARGO_MANIFEST_DIR")))

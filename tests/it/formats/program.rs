@@ -8,7 +8,7 @@ use cqrs_core::transport::Claim;
 use crate::dashboard::{agreed, place, post};
 use crate::support::*;
 
-/// It is still delayed when a fixture is read.
+/// A delay so long that its message is still waiting whenever a fixture is read.
 pub const YEARS: Duration = Duration::from_secs(50 * 365 * 86_400);
 
 #[derive(Stamp, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! A schedule whose rule changes.
+//! Which ticks a schedule sends after a deploy has changed its rule.
 
 use crate::support::*;
 

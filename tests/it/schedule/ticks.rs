@@ -1,4 +1,5 @@
-//! Messages that workers send by the clock.
+//! When a schedule sends its message: after downtime, across daylight saving time, and through failures and
+//! crashes.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
@@ -31,7 +32,7 @@ impl Timed {
         Self { app, clock, trace }
     }
 
-    /// What a worker does after so many more seconds.
+    /// Advances the clock, runs a worker, and returns what the handlers noted.
     async fn after(&self, seconds: u64) -> Vec<String> {
         *self.clock.0.lock().unwrap() += Duration::from_secs(seconds);
         self.app.drain().await;
@@ -129,7 +130,7 @@ mod daylight_saving {
         Rang("hourly", tick)
     }
 
-    /// The ticks of each in two days, in UTC, when a worker looks every so many minutes.
+    /// The ticks of each schedule in two days, in UTC, when a worker polls every `minutes` minutes.
     async fn two_days(since: &str, minutes: u64) -> [Vec<String>; 3] {
         let (timed, mut lines) = (Timed::new(builder!(), since).await, Vec::new());
         for _ in 0..48 * 60 / minutes {
@@ -451,7 +452,7 @@ async fn three_workers_that_are_killed_every_four_seconds_send_each_tick_once() 
         for dsn in ["sqlite://cqrs.db", &database.dsn(""), &redis.dsn] {
             let shop = timed(dsn);
             scope.spawn(move || {
-                // They only send, since a kill could make a handler run twice.
+                // These workers only send ticks and handle none, since a kill could make a handler run twice.
                 let start = || shop.start("consume --exclude async");
                 let (mut workers, began): (Vec<ChildProcess>, _) =
                     ((0..3).map(|_| start()).collect(), Instant::now());

@@ -1,4 +1,5 @@
-//! What every event store has to do, the one in memory included.
+//! The contract of the event store, on each database and in memory: appends, conflicts, snapshots and
+//! projections.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,7 +10,7 @@ use futures_util::future::{BoxFuture, join_all};
 
 use super::*;
 
-/// Its state depends on the order of its events.
+/// An aggregate whose state depends on the order of its events.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Log {
     hash: u64,
@@ -61,7 +62,7 @@ async fn append(Append(id, expected, numbers): Append, logs: Logs) -> Result<u64
 
 struct Note(u64);
 
-/// Its error keeps no cause, and it is retried all the same.
+/// Turns its errors into strings, so a conflict has to be detected without the error's cause.
 #[command_handler(retry_on_conflict = 50)]
 async fn note(Note(number): &Note, logs: Logs) -> Result<u64, String> {
     let mut log = logs.load_or_default("shared").await.map_err(|error| error.to_string())?;
@@ -100,7 +101,7 @@ struct Seen(Trace, Arc<AtomicUsize>);
 
 #[handlers]
 impl Seen {
-    /// Fails at this number until it is mended.
+    /// Fails at the event whose number is in the second field of `Seen`.
     #[projection(name = "seen")]
     fn see(&self, event: &Stored<Noted>) -> anyhow::Result<()> {
         anyhow::ensure!(event.0 as usize != self.1.load(Ordering::Relaxed), "broken");

@@ -1,4 +1,4 @@
-//! Aggregates that are loaded inside a transaction.
+//! Loading and saving aggregates inside a transaction.
 
 use super::*;
 

@@ -34,7 +34,7 @@ impl Aggregate for Bell {
     fn apply(&mut self, _: &Rang) {}
 }
 
-/// Starts a stream for each number. After a negative one, it waits to be told how to end.
+/// Starts a stream for each number. After a negative one, the handler waits, and commits if the trace says `commit`.
 struct Count(Vec<i64>);
 
 #[command_handler]
@@ -81,7 +81,7 @@ async fn a_late_commit_is_seen_and_a_late_rollback_stalls_nothing() {
         let slow = tokio::spawn(app.command_bus().dispatch(Count(vec![-number])));
         trace.wait_for("open").await;
         let quick = tokio::spawn(app.command_bus().dispatch(Count(vec![number])));
-        // SQLite has one writer, so there the second waits for the first.
+        // SQLite has one writer, so there the quick command waits for the slow one.
         if KIND != "sqlite" {
             db.until_count(&format!("effects WHERE n = {number}"), |count| count == 1).await;
         }
@@ -181,7 +181,7 @@ async fn two_thousand_deposits_survive_random_kills_and_a_new_projection() {
     let reported =
         || -> BTreeSet<i64> { shop.handled().iter().map(|line| line.parse().unwrap()).collect() };
     let (random, has_projection) = (Mutex::new(seeded()), AtomicBool::new(false));
-    // Each run has amounts of its own, since nobody knows what became of the one that a kill met.
+    // Each process gets its own range of amounts, since the deposit that a kill interrupts may or may not commit.
     let start = |run: usize| {
         let mode = if has_projection.load(Ordering::Relaxed) { "and-project" } else { "alone" };
         shop.start(&format!("deposit {} {mode}", 10_000 * (run + 1)))

@@ -1,4 +1,4 @@
-//! The wiring of event sourcing, and given, when, then.
+//! Given-when-then scenarios for aggregates, and the wiring faults and the listing of event sourcing.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 

@@ -1,4 +1,4 @@
-//! One store, and the versions of a program that use it in turn.
+//! Stored events and snapshots that a later version of the program reads. Each inner module is one version.
 
 use super::*;
 

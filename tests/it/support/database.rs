@@ -8,7 +8,7 @@ use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, SqliteConne
 use super::QueueFile;
 
 pub struct Database {
-    /// Without options.
+    /// The database's DSN, without options.
     address: String,
     /// The server's DSN, and the database's name there.
     on_server: Option<(String, String)>,
@@ -50,7 +50,7 @@ impl Database {
         other.restore(&file.path());
     }
 
-    /// Without the lines that only the newest clients understand.
+    /// Writes a dump to `path`, without the lines that only the newest clients understand.
     pub async fn dump(&self, path: &Path) {
         let script = match self.address.split_once("://").unwrap() {
             ("sqlite", _) => {
@@ -83,7 +83,7 @@ impl Database {
         }
     }
 
-    /// For MariaDB's tools, which take no DSN.
+    /// The connection flags for MariaDB's tools, which take no DSN.
     fn flags(&self) -> String {
         let parts: Vec<&str> = self.address.split([':', '@', '/']).collect();
         let [_, _, _, user, password, host, port, name] = parts[..] else {
@@ -100,7 +100,7 @@ impl Database {
         format!("{}?{options}", self.address)
     }
 
-    /// Through a PgBouncer with its stock settings, or else one that lets sqlx's pools log in as they are.
+    /// A DSN that leads through PgBouncer: one with stock settings, or else one that accepts sqlx's default login.
     pub fn pooled_dsn(&self, is_stock: bool, options: &str) -> String {
         let pooler = std::env::var("CQRS_TEST_PGBOUNCER").expect("use `tests/run`");
         let (host, port) = pooler.split_once(':').unwrap();

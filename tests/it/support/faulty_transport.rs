@@ -1,4 +1,4 @@
-//! A faulty transport, in memory.
+//! An in-memory transport that breaks the transport contract on purpose.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! A client for the servers that the tests start.
+//! An HTTP client for the dashboard and the metrics endpoint.
 
 use serde_json::Value;
 
@@ -49,7 +49,7 @@ impl Http {
         this
     }
 
-    /// At the address that a program prints.
+    /// A client for the address that the program prints to standard error.
     pub fn of(program: &ChildProcess) -> Self {
         let address = || Some(program.err().split_once("http://")?.1.split_once('/')?.0.to_owned());
         until(|| address().is_some());

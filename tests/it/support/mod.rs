@@ -1,4 +1,4 @@
-//! What the test modules share.
+//! Fixtures and helpers that the test modules share.
 
 mod database;
 mod faulty_transport;
@@ -68,7 +68,7 @@ macro_rules! server_tests {
     };
 }
 
-/// For a test that sets something global: runs it again in a process of its own, and is true only there.
+/// For a test that sets global state: runs it again in a child process, and returns true only in the child.
 pub fn in_own_process() -> bool {
     if std::env::var_os("CQRS_TEST_OWN_PROCESS").is_some() {
         return true;
@@ -81,7 +81,7 @@ pub fn in_own_process() -> bool {
     false
 }
 
-/// Waits for a condition that another task or process brings about.
+/// Polls until the condition holds, without blocking the runtime.
 pub async fn soon(mut holds: impl AsyncFnMut() -> bool) {
     let waiting = async {
         while !holds().await {
@@ -97,7 +97,7 @@ pub fn traced(builder: AppBuilder) -> (App, Trace) {
     (builder.provide(trace.clone()).build().unwrap(), trace)
 }
 
-/// The text of each fault, without its place.
+/// The text of each wiring fault of the build, without its file and line.
 pub fn faults(builder: AppBuilder) -> Vec<String> {
     let error = builder.build().unwrap_err();
     error
@@ -107,16 +107,17 @@ pub fn faults(builder: AppBuilder) -> Vec<String> {
         .collect()
 }
 
-/// The variable `SEED` replaces the fixed seed.
+/// A random generator with a fixed seed, which the variable `SEED` replaces.
 pub fn seeded() -> fastrand::Rng {
     fastrand::Rng::with_seed(std::env::var("SEED").map_or(7, |seed| seed.parse().unwrap()))
 }
 
+/// Runs a worker until the app's queues are empty.
 pub async fn drain(app: &App) -> cqrs_core::WorkerReport {
     app.worker().until_empty().run().await.unwrap()
 }
 
-/// A service in which handlers note what they do.
+/// A log that handlers get as a service and write lines to, and that a test reads or waits on.
 #[derive(Clone, Default)]
 pub struct Trace(Arc<watch::Sender<Vec<String>>>);
 
@@ -156,7 +157,7 @@ pub fn assert_has(text: impl ToString, parts: &[&str]) {
     }
 }
 
-/// All that the conformance suite knows, but for those that a back end `lacks`.
+/// Every ability that the conformance suite checks, except those in `lacks`.
 pub fn abilities_but(lacks: &[Ability]) -> Vec<Ability> {
     use Ability::*;
     let all =

@@ -1,4 +1,4 @@
-//! Stands between a program and its server on loopback, to break or change what passes.
+//! A TCP proxy on loopback that can cut connections, delay responses and rewrite requests.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -49,7 +49,7 @@ impl Proxy {
         }
     }
 
-    /// While this is on, the server's answers wait.
+    /// While this is on, the proxy holds back the server's responses.
     pub fn stall(&self, is_on: bool) {
         self.state.stalls.store(is_on, SeqCst);
     }

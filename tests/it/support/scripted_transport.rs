@@ -27,7 +27,7 @@ impl ScriptedTransport {
         }
     }
 
-    /// Makes it the transport `name`.
+    /// Adds this transport to the builder, under `name`.
     pub fn add_to(&self, builder: cqrs_core::AppBuilder, name: &str) -> cqrs_core::AppBuilder {
         let this = self.clone();
         builder

@@ -1,9 +1,9 @@
-//! A server for a test that needs its own.
+//! A database, broker or browser driver that one test starts for itself, with `tests/server`.
 
 use std::path::Path;
 use std::process::Command;
 
-/// Stopped when it is dropped.
+/// A running server, which is stopped when this is dropped.
 pub struct Server {
     kind: &'static str,
     folder: tempfile::TempDir,
@@ -17,7 +17,7 @@ impl Server {
         server
     }
 
-    /// Returns once it is up again.
+    /// Kills the server, and returns once it is up again.
     pub fn crash(&self) {
         self.run("crash").unwrap();
     }
@@ -30,7 +30,7 @@ impl Server {
         self.run("resume").unwrap();
     }
 
-    /// Runs its administration tool.
+    /// Runs the server's administration tool, such as `rabbitmqctl`.
     pub fn control(&self, arguments: &[&str]) {
         self.run_with("control", arguments).unwrap();
     }

@@ -1,4 +1,4 @@
-//! Runs the `shop` program in a folder of its own.
+//! Runs the programs `shop` and `ledger` as child processes, each in a temporary folder.
 
 use std::io::Write;
 use std::process::{Child, Command, Stdio};
@@ -8,6 +8,7 @@ pub use rustix::process::Signal;
 
 use super::QueueFile;
 
+/// The program `shop`, with its working folder and its environment variables.
 pub struct Shop {
     pub file: QueueFile,
     program: &'static str,
@@ -16,7 +17,7 @@ pub struct Shop {
 
 #[derive(Debug)]
 pub struct ProcessOutput {
-    /// `None` if a signal ended it.
+    /// The exit code, or `None` if a signal ended the process.
     pub code: Option<i32>,
     pub out: String,
     pub err: String,
@@ -27,7 +28,7 @@ impl Shop {
         Self { file: QueueFile::new(), program: env!("CARGO_BIN_EXE_shop"), variables: Vec::new() }
     }
 
-    /// The program `ledger` instead.
+    /// Runs the program `ledger`, on this database, in place of `shop`.
     pub fn ledger(database: &str) -> Self {
         Self { program: env!("CARGO_BIN_EXE_ledger"), ..Self::new() }.with("DATABASE", database)
     }
@@ -44,7 +45,7 @@ impl Shop {
         command
     }
 
-    /// Starts it in the background. Its output goes to files, so it never waits for a reader.
+    /// Starts the program in the background. Its output goes to files, so it never waits for a reader.
     pub fn start(&self, arguments: &str) -> ChildProcess {
         ChildProcess::new(self.command(arguments))
     }
@@ -57,7 +58,7 @@ impl Shop {
         let mut command = self.command(arguments);
         command.stdin(Stdio::piped());
         let mut running = ChildProcess::new(command);
-        // It may have ended without reading.
+        // The program may have exited without reading its input.
         let _ = running.child.stdin.take().unwrap().write_all(input.as_ref());
         running.wait()
     }
@@ -67,7 +68,7 @@ impl Shop {
         serde_json::from_str(&self.ok(&format!("{arguments} --format json"))).unwrap()
     }
 
-    /// Ready, delayed, in flight and failed, in the transport `async`.
+    /// The numbers of ready, delayed, in-flight and failed messages in the transport `async`.
     pub fn counts(&self) -> [u64; 4] {
         let stats = self.json("stats");
         ["ready", "delayed", "in_flight", "failed"]
@@ -83,7 +84,7 @@ impl Shop {
         assert_eq!(ended.code, Some(0), "{ended:?}");
     }
 
-    /// How many noted lines begin so.
+    /// How many lines of the file `handled` begin with `start`.
     pub fn count(&self, start: &str) -> usize {
         self.handled().iter().filter(|line| line.starts_with(start)).count()
     }
@@ -92,7 +93,7 @@ impl Shop {
         std::fs::write(self.file.0.path().join(name), "").unwrap();
     }
 
-    /// What it prints, if it succeeds.
+    /// Runs the program, asserts that it succeeds, and returns its standard output.
     #[track_caller]
     pub fn ok(&self, arguments: &str) -> String {
         let ended = self.run(arguments);
@@ -100,6 +101,7 @@ impl Shop {
         ended.out
     }
 
+    /// The lines that the program's handlers have written to the file `handled`.
     pub fn handled(&self) -> Vec<String> {
         let text = std::fs::read_to_string(self.file.0.path().join("handled")).unwrap_or_default();
         text.lines().map(str::to_owned).collect()
@@ -158,14 +160,14 @@ impl Drop for ChildProcess {
     }
 }
 
-/// Waits for a condition that another process brings about.
+/// Blocks the thread until the condition holds. For conditions that another process brings about.
 #[track_caller]
 pub fn until(mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     let mut looked_at = started;
     while !holds() {
         assert!(started.elapsed() < super::FOREVER, "gave up waiting");
-        // A costly look must leave the processor to the programs that it waits for.
+        // A slow condition is checked less often, to leave the processor to the programs that it waits for.
         let pause = 4 * looked_at.elapsed();
         std::thread::sleep(pause.clamp(Duration::from_millis(5), Duration::from_millis(50)));
         looked_at = Instant::now();

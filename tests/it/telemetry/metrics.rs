@@ -1,4 +1,4 @@
-//! What a worker serves for Prometheus.
+//! The Prometheus metrics that a worker serves.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::support::*;
 #[derive(Serialize, Deserialize)]
 struct Try(u32);
 
-/// Fails so many attempts.
+/// Fails as many attempts as the message says.
 #[command_handler(retry_delay = "1ms", max_retries = 1)]
 fn attempt(Try(failures): Try, context: Context) -> Result<(), &'static str> {
     if context.attempt() > failures { Ok(()) } else { Err("no") }
@@ -66,7 +66,7 @@ async fn a_worker_serves_counts_times_backlog_and_lag() {
     app.command_bus().dispatch_with(Try(0), Delay(Duration::from_secs(3600))).await.unwrap();
     app.command_bus().dispatch(Count).await.unwrap();
     file.insert(r#"{"type": "any\"thing"}"#, b"1").await;
-    // Made an hour ago, and delayed for 50 minutes of that.
+    // A message that was sent an hour ago with a delay of 50 minutes, so it has waited for 10.
     let made = (std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() - 3_600_000) as u64;
     let id = format!("{:08x}-{:04x}-7000-8000-000000000000", made >> 16, made & 0xffff);
     file.insert(

@@ -28,7 +28,7 @@ mod till {
 
     #[command_handler]
     async fn order(_: Order, events: Events) -> anyhow::Result<()> {
-        // OpenTelemetry does not see these two.
+        // The OpenTelemetry layer filters out these two `hidden` spans.
         query_bus().ask(Price).instrument(tracing::debug_span!("hidden")).await?;
         tracing::debug_span!("hidden").in_scope(|| events.raise(Ordered));
         Ok(command_bus().dispatch(Bill(1)).await?)
@@ -42,7 +42,7 @@ mod till {
     #[event_subscriber(blocking)]
     fn print(_: &Ordered) {}
 
-    /// Fails so many attempts.
+    /// Fails as many attempts as the message says.
     #[command_handler(retry_delay = "1ms")]
     fn bill(Bill(failures): Bill, context: Context) -> Result<(), &'static str> {
         if context.attempt() > failures { Ok(()) } else { Err("the till is shut") }

@@ -1,4 +1,4 @@
-//! Apps for tests that share one database.
+//! Several `TestApp`s that share one database.
 
 use cqrs_core::testing::TestApp;
 

@@ -1,4 +1,4 @@
-//! The helpers for users' own tests.
+//! `TestApp` and the stubs for handlers and handles.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! `Tx`: what commits, and what does not.
+//! What a handler writes and queues through `Tx` commits or rolls back together, nested commands included.
 
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::{FutureExt, StreamExt};
@@ -138,7 +138,7 @@ async fn a_dropped_or_panicking_command_rolls_back() {
         Ok(write(&tx, 2).await?)
     });
     app.command_bus().dispatch(outer).await.unwrap();
-    // More than the pool has connections.
+    // More panics than the pool has connections, so a leaked connection would show.
     for _ in 0..6 {
         let panics =
             run(|tx, _| async move { write(&tx, 3).await.map(|()| panic!("on purpose"))? });
@@ -282,7 +282,7 @@ async fn more_handlers_than_connections_neither_deadlock_nor_lose_their_leases()
         )
     };
     let ((app, trace), (rival, rivals_trace)) = (open().await, open().await);
-    // The first keeps the only connection, and on SQLite the write lock, for longer than a lease.
+    // The first message keeps the only connection, and on SQLite the write lock, for longer than a lease.
     app.command_bus()
         .dispatch_all((0..40).map(|number| Linger(number, if number == 0 { 5000 } else { 10 })))
         .await

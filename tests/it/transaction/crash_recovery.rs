@@ -1,8 +1,8 @@
-//! Real processes, and their deaths at the worst moments.
+//! Competing worker processes, and processes that die just before or just after a commit.
 
 use super::*;
 
-/// In the database, and outside it.
+/// One transport in the app's database, and one outside it.
 const TRANSPORTS: [&str; 2] =
     ["doctrine://default?redeliver_timeout=1s", "sqlite://cqrs.db?redeliver_timeout=1s"];
 
@@ -20,7 +20,7 @@ async fn eight_workers_handle_each_of_ten_thousand_messages_once() {
 }
 
 async fn a_sender_that_dies_just_after_its_commit_loses_no_message() {
-    // The second is out of reach at first, so that its message is still in the outbox.
+    // The second transport's file does not exist yet, so its message stays in the outbox.
     for (transport, in_outbox) in [(TRANSPORTS[0], 0), ("sqlite://late.db?mode=rw", 1)] {
         let db = TestDb::new().await;
         let shop = db.shop(transport);

@@ -1,4 +1,4 @@
-//! A delivery's effects in the database happen once.
+//! The inbox: a message's writes commit once, even if it is delivered twice.
 
 use cqrs_core::DatabaseOptions;
 
@@ -29,7 +29,7 @@ async fn third(_: &Paid, tx: Tx<Db>) -> sqlx::Result<()> {
 #[derive(Serialize, Deserialize)]
 struct Index(i64);
 
-/// Fails number 3 once, before it is written.
+/// Writes each number. Number 3 fails on its first attempt, before it is written.
 #[command_handler]
 async fn index(batch: Batch<Index>, tx: Tx<Db>) -> sqlx::Result<()> {
     read(&tx).await?;

@@ -1,4 +1,4 @@
-//! Messages for a transport outside the database.
+//! The transactional outbox, which relays committed messages to a transport outside the database.
 
 use super::*;
 

@@ -1,4 +1,4 @@
-//! Units of work at the stricter isolation levels.
+//! Conflicts and deduplication on PostgreSQL at the isolation levels repeatable read and serializable.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use tokio::sync::Barrier;
 
 use crate::db::postgres::fixture::*;
 
-/// Waits, in its first run, until the other commands have begun too.
+/// A barrier at which a command waits for the others in its first run, but not in its retries.
 struct Meeting(Arc<Barrier>, std::sync::atomic::AtomicBool);
 
 impl Meeting {
@@ -36,7 +36,7 @@ async fn take_number(TakeNumber(meeting): &TakeNumber, tx: Tx<Db>) -> anyhow::Re
     Ok(())
 }
 
-/// Locks two rows in this order. Its error keeps nothing of the cause.
+/// Locks two rows in this order. Its handler's error is a string, without the database's error as its cause.
 #[derive(Command)]
 #[command(error = String)]
 struct Lock([i64; 2], Meeting);

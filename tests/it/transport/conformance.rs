@@ -1,4 +1,4 @@
-//! The suite for transports, as the author of one uses it.
+//! The conformance suite itself: it passes a correct transport, and fails a faulty one.
 
 use std::sync::Arc;
 

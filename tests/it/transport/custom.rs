@@ -1,4 +1,4 @@
-//! Back ends that a program brings itself. The example `spool` is one.
+//! Registering a custom transport under a DSN scheme. The example `spool` serves as one.
 
 use cqrs_core::transport::TransportConfig;
 use spool::Spool;

@@ -1,4 +1,5 @@
-//! What the toolkit does with each kind of error that a transport of one's own gives.
+//! How senders, the outbox and the conformance suite treat a transport's transient, permanent and
+//! unknown-outcome errors.
 
 use std::error::Error;
 use std::sync::Arc;

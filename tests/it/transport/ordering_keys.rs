@@ -1,4 +1,4 @@
-//! Order per key.
+//! Ordering keys (message groups): messages with the same key are handled one at a time, in order.
 
 use std::time::{Duration, SystemTime};
 

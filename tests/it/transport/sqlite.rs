@@ -1,4 +1,4 @@
-//! The SQLite transport, seen from outside.
+//! The SQLite transport: its file, its rows and its limits.
 
 use std::time::{Duration, Instant};
 

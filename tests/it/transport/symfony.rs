@@ -1,4 +1,4 @@
-//! One queue, with Symfony Messenger at its other end.
+//! Sharing a queue with Symfony Messenger, which `tests/symfony.php` runs.
 
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -56,7 +56,7 @@ async fn phps_ordinary_values_are_read() {
     assert_eq!(trace.lines(), ["Sweep", basket]);
 }
 
-/// The lines that it prints.
+/// Runs `tests/symfony.php`, and returns the lines that it prints.
 fn php(arguments: &[&str]) -> Vec<String> {
     let mut command = Command::new("php");
     command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/symfony.php")).args(arguments);
@@ -96,7 +96,7 @@ async fn share(theirs: &str, ours: &str) {
         "{lines:?}"
     );
 
-    // Each takes over the other's retry, and the other's stamps do no harm.
+    // Each side handles a retry that the other has scheduled, with the other's stamps on it.
     php(&["send", theirs, "shaky", "0"]);
     work(1).await;
     assert_eq!(php(&["consume", theirs, "1"]), ["shaky"]);
@@ -131,7 +131,7 @@ async fn on_database(kind: &str) {
     share(database.dsn("").trim_end_matches('?'), &database.dsn("")).await;
 }
 
-/// On a table that we create, which PHP can then use.
+/// Runs the conformance suite on a table in Symfony's layout that we create, and then lets PHP use that table.
 async fn conforms(kind: &str) {
     let database = Database::new(kind).await;
     let dsn = database.dsn("layout=symfony");

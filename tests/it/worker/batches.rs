@@ -1,4 +1,4 @@
-//! Handlers that take `Batch<M>`.
+//! Batch handlers (`Batch<M>`): when a batch starts, and what fails one message or all of it.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ fn base() -> AppBuilder {
         .provide(Clock(Instant::now()))
 }
 
-/// 13 fails alone on its first attempt, and 66, 77 and 88 spoil their batch.
+/// Row 13 fails by itself on its first attempt. Rows 66, 77 and 88 make the whole batch fail, panic and hang.
 #[as_message(transport = "async")]
 #[derive(Serialize, Deserialize)]
 struct Row(u32);

@@ -1,4 +1,5 @@
-//! Handlers with a `concurrency` cap, and the order of a worker that has none to spare.
+//! A handler's `concurrency` limit, and how it interacts with prefetching, rate limits and poison-message
+//! isolation.
 
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ fn with(dsn: &str) -> AppBuilder {
     builder!().transport("async", dsn).transport("other", "in-memory://").provide(Instant::now())
 }
 
-/// Notes the second in which it starts, and takes this many.
+/// Its handler notes the second in which it starts, and then sleeps for this many seconds.
 #[as_message(transport = "async")]
 #[derive(Serialize, Deserialize)]
 struct Single(u32);
@@ -31,7 +32,7 @@ struct Numbered(u32);
 async fn numbered(Numbered(number): Numbered, trace: &Trace) {
     trace.note(format!("#{number}"));
     if number % 500 == 499 {
-        // Long enough for what was claimed ahead to go back.
+        // Long enough for the worker to release its prefetched messages.
         sleep(SECOND * 12 / 10).await;
     }
 }

@@ -1,4 +1,4 @@
-//! What `app.worker()` does with messages.
+//! The basics of `app.worker()`: concurrency, message and time limits, and wrong options.
 
 use std::time::Duration;
 

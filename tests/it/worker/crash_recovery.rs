@@ -1,4 +1,4 @@
-//! Workers that die, and back ends that go away.
+//! Recovery from killed workers, poison messages, expired leases and an unavailable back end.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -47,7 +47,8 @@ fn a_poison_message_is_isolated_and_dead_lettered_and_its_neighbours_are_handled
     );
     let crashes = (0..20).take_while(|_| shop.run("consume --until-empty").code.is_none()).count();
 
-    // Twice in company, and then alone for its first attempt and its two retries.
+    // The poison message crashes two workers beside other messages. Then it is isolated, and crashes three
+    // more: in its first attempt and its two retries.
     assert_eq!((crashes, shop.counts()), (5, [0, 0, 0, 1]));
     let ended: BTreeSet<String> =
         shop.handled().into_iter().filter(|line| line.starts_with("end")).collect();
@@ -67,7 +68,7 @@ fn a_killed_workers_messages_come_back_after_one_lease_and_run_side_by_side() {
     assert_eq!(shop.counts(), [0, 0, 100, 0]);
     drop(first);
 
-    // The first look that begins a lease after the kill finds them all ready.
+    // One lease after the kill, all the messages are ready again.
     let killed = Instant::now();
     until(|| killed.elapsed() > Duration::from_millis(1010));
     assert_eq!(shop.counts(), [100, 0, 0, 0]);
@@ -108,7 +109,7 @@ fn a_worker_that_lost_its_lease_cannot_settle_for_the_new_holder() {
     shop.queue([r#""id":"a","awaits":"go","fails":"late""#]);
     let frozen = shop.start("consume --limit 1");
     until(|| shop.count("start") == 1);
-    // Stopped between two writes, or it would keep the file locked.
+    // Freezes the worker between two writes. Frozen during one, it would keep the SQLite file locked.
     until(|| {
         frozen.signal(Signal::STOP);
         let mut probe = shop.command("stop-workers");

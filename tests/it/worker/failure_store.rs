@@ -1,4 +1,5 @@
-//! What is kept of a message that fails for good, and where.
+//! The failure store (dead-letter queue): what it keeps of a message that has failed for good, and replaying
+//! it.
 
 use cqrs_core::events::MessageFailed;
 
@@ -125,7 +126,7 @@ async fn while_the_failure_store_is_down_the_message_stays_in_its_queue() {
         traced(builder.transport("failed", format!("sqlite://{}/failed.db", folder.display())));
     doom(&app, 0, 0).await;
 
-    // Three tries to store it: two pauses lie between them, so there is no hot loop.
+    // The worker tries three times to store the failure, and pauses in between.
     let started = std::time::Instant::now();
     app.worker().limit(3).run().await.unwrap();
     assert!(started.elapsed().as_secs() >= 2);

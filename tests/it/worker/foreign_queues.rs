@@ -1,4 +1,5 @@
-//! A shop that sends `OrderPaid` to the queue of a billing program.
+//! A worker leaves alone a queue that only another program consumes. Here a shop sends `OrderPaid` to
+//! billing's queue.
 
 use cqrs_core::testing::TestApp;
 use sqlx::{Sqlite, SqlitePool};
@@ -23,7 +24,7 @@ fn pack(_: Pack, trace: &Trace) {
     trace.note("packed");
 }
 
-/// It has a name on the wire, and no route.
+/// A message that can be queued, but has no route.
 #[as_message]
 #[derive(Serialize, Deserialize)]
 struct Count;

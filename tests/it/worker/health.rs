@@ -1,4 +1,4 @@
-//! When a worker counts as stuck.
+//! A worker's `/health` endpoint, and when it reports the worker as stuck.
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use crate::support::*;
 
 const LIMIT: Duration = Duration::from_millis(300);
 
-/// Runs a worker in this process. It sets the global recorder, so the test has to be alone.
+/// Runs a worker that serves `/health`. That sets the global metrics recorder, so use `in_own_process`.
 fn watch(worker: cqrs_core::Worker) -> Http {
     let (listener, http) = Http::listener();
     tokio::spawn(worker.signals([]).serve_metrics(listener).stuck_after(LIMIT).run());

@@ -1,4 +1,4 @@
-//! What a worker and a sender publish about themselves.
+//! The lifecycle events of workers and messages, such as `WorkerStarted` and `MessageFailed`.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! Odd values, odd wiring and unlike programs, none of which may lose or change a message.
+//! Edge cases that must not lose or change a message: unusual values and wiring, and programs of different
+//! versions.
 
 use crate::support::*;
 

@@ -1,4 +1,4 @@
-//! Priorities, rate limits, caps, and how much a worker holds.
+//! Flow control in a worker: priorities among transports, rate limits, prefetching and concurrency limits.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -81,7 +81,7 @@ async fn a_high_priority_message_from_another_program_takes_the_next_free_slot()
         tokio::spawn(app.worker().transports(["high", "low"]).concurrency(1).until_empty().run());
 
     trace.wait_for("at the gate").await;
-    // For its first 5 ms, the worker trusts its last look at `high`.
+    // The worker polls `high` again only if its last poll is more than 5 ms old.
     sleep(Duration::from_millis(10)).await;
     send(&other, "high", 1).await;
     trace.note("open");
@@ -118,7 +118,7 @@ async fn a_worker_prefetches_a_bounded_part_of_any_backlog() {
             count.fetch_one(&mut file.connect().await).await.unwrap()
         };
         let mut now: i64 = held().await;
-        // What cannot start goes back for other workers.
+        // Prefetched messages that cannot start are released for other workers.
         while now > 2 {
             assert!(now <= most, "it holds {now}");
             sleep(Duration::from_millis(20)).await;

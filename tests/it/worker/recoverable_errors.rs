@@ -1,4 +1,4 @@
-//! `Recoverable` errors beside ordinary ones.
+//! `Recoverable` errors do not count against a handler's retries.
 
 use cqrs_core::testing::TestApp;
 

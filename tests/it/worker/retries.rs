@@ -1,4 +1,5 @@
-//! How often a failure is tried again, and when. The clock is paused, so the waits are exact.
+//! Retries and backoff: how often a failed message is tried again, and when. The clock is paused, so the
+//! waits are exact.
 
 use std::time::Duration;
 
@@ -33,7 +34,7 @@ enum Fail {
     Transparently,
     Nested,
     NestedTwice,
-    /// Until this attempt, with this wait in seconds.
+    /// Fails with `Recoverable` until this attempt, and asks for this wait in seconds.
     Recoverably(u32, Option<u64>),
 }
 
@@ -156,7 +157,7 @@ async fn a_strategy_decides_but_the_markers_still_hold() {
     assert_eq!(waits(builder(), Fail::Plainly).await, ("7s 14s".into(), true));
     assert_eq!(waits(builder(), Fail::Nested).await, (String::new(), true));
     assert_eq!(waits(builder(), Fail::Recoverably(4, None)).await, ("7s 14s 4s".into(), false));
-    // The assertion above panics for this one, which leaves it to its options.
+    // For `Stubborn` the strategy's assertion panics, so the handler's own retry options apply.
     assert_eq!(waits(builder(), Stubborn).await.0, "10s 15s");
     assert_has(
         &faults(

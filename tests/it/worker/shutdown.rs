@@ -1,4 +1,4 @@
-//! The ways in which a worker stops.
+//! Stopping a worker: by signals, `stop-workers`, limits, a handler or the host program.
 
 use cqrs_core::StopReason;
 
@@ -11,7 +11,7 @@ fn waiting(count: usize) -> impl Iterator<Item = String> {
 #[test]
 fn at_sigterm_the_running_message_finishes_and_the_prefetched_go_back_untried() {
     let shop = Shop::new().with("CQRS_TRANSPORT", "sqlite://cqrs.db?redeliver_timeout=1h");
-    // Quick ones first, so that the worker claims ahead.
+    // Quick messages come first, so that the worker starts to prefetch.
     shop.ok("send 1 300");
     shop.queue(waiting(50));
     let worker = shop.start("consume --concurrency 1");

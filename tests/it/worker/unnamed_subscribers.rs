@@ -1,4 +1,4 @@
-//! Closures that subscribe without a name.
+//! Retries of an event whose subscribers are unnamed closures, also across a deploy that removes one.
 
 use std::sync::Arc;
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct State {
-    /// Gives out both ids and the tokens of leases.
+    /// The source of both message ids and lease tokens.
     pub counter: u64,
     pub messages: BTreeMap<u64, Message>,
 }
@@ -22,7 +22,7 @@ pub struct Message {
     pub body: Vec<u8>,
     pub has_failed: bool,
     pub due: Duration,
-    /// Its token, and its end.
+    /// The lease's token, and the time at which it expires.
     pub lease: Option<(u64, Duration)>,
     pub crashes: u32,
 }

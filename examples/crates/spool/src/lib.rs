@@ -38,7 +38,7 @@ impl Spool {
         Self(folder.join(format!("{queue}.json")))
     }
 
-    /// All transports share one thread, so what blocks runs elsewhere.
+    /// Runs file access on the blocking pool, since all transports share one thread.
     async fn with<T: Send + 'static>(
         &self,
         change: impl FnOnce(&mut State) -> T + Send + 'static,

@@ -1,4 +1,4 @@
-//! What is tested on this database alone.
+//! sqlx's `query!` macro with a `Tx` on MySQL.
 
 use super::fixture::*;
 

@@ -1,4 +1,5 @@
-//! What is tested on this database alone.
+//! What only PostgreSQL has or shows: `LISTEN` and `NOTIFY`, schemas, the toolkit's connections, and
+//! `query!`.
 
 use super::fixture::*;
 
@@ -152,7 +153,7 @@ async fn close_ends_all_of_the_toolkits_connections() {
         None,
     );
     let options = database.dsn("").parse::<sqlx::postgres::PgConnectOptions>().unwrap();
-    // A worker that has just stopped leaves its sweep under way, each time at another step.
+    // A worker that has just stopped leaves its table clean-up running. Each round interrupts that at another step.
     for _ in 0..10 {
         let pool = sqlx::PgPool::connect_lazy_with(options.clone().port(proxy.port));
         let (app, _) = traced(builder!().database(pool.clone()).transport("async", "in-memory://"));

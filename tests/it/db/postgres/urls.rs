@@ -1,4 +1,4 @@
-//! The options of other clients' URLs keep their meaning.
+//! Options that other PostgreSQL clients put into a URL keep their meaning.
 
 use super::fixture::*;
 

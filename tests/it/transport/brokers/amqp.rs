@@ -1,4 +1,4 @@
-//! RabbitMQ.
+//! The AMQP transport, on RabbitMQ.
 
 use lapin::options::{BasicGetOptions, BasicPublishOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
@@ -160,7 +160,7 @@ async fn delayed_messages_that_keep_coming_all_arrive() {
             broker.queue
         ));
         let worker = tokio::spawn(app.worker().limit(24).signals([]).run());
-        // Each follows the last, for longer than the 10 s after which Symfony lets a delay queue expire.
+        // The messages keep coming for longer than the 10 s after which Symfony lets a delay queue expire.
         for number in 0..24 {
             app.command_bus()
                 .dispatch_with(note(number), Delay(Duration::from_millis(500)))
@@ -204,7 +204,7 @@ async fn a_dropped_connection_acknowledges_nothing_by_a_stale_tag() {
     let worker = shop.start("consume");
     until(|| shop.count("start first") == 1);
     proxy.cut();
-    // On the new channel, tags begin again.
+    // On the new channel, delivery tags start from 1 again.
     until(|| shop.count("start first") == 2);
     shop.queue((0..3).map(|id| format!(r#""id": "later {id}", "awaits": "go on""#)));
     until(|| shop.count("start later") == 3);

@@ -1,4 +1,4 @@
-//! Beanstalkd.
+//! The Beanstalkd transport.
 
 use std::io::{Read, Write};
 

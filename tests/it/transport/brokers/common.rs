@@ -1,4 +1,4 @@
-//! What holds on every broker.
+//! The tests that run on every broker. Each broker's file includes them with `common_tests!`.
 
 use std::collections::BTreeSet;
 
@@ -24,8 +24,8 @@ macro_rules! common_tests {
 
 pub async fn none_of_thousands_is_lost_through_kills_and_restarts(kind: &'static str) {
     let (broker, mut random) = (Broker::own(kind), seeded());
-    // moto takes over 10 ms for each message, and the longer the more it holds. If leases run out over that,
-    // their messages come back to run alone, and it falls further behind.
+    // moto takes over 10 ms for each message, and longer as its queue grows. If leases expire meanwhile, their
+    // messages are isolated as suspected poison messages, and the workers fall further behind.
     let (total, part, lease) = if kind == "sqs" { (2000, 25, 12) } else { (10_000, 2500, 4) };
     let shop = broker.shop(&format!("redeliver_timeout={lease}s&max_retries=100&retry_delay=10ms"));
     let mut workers: Vec<ChildProcess> = Vec::new();
@@ -212,7 +212,7 @@ pub async fn a_replay_goes_only_through_the_reader_that_failed(
 pub async fn it_can_be_set_up_ahead(kind: &'static str) {
     let broker = Broker::new(kind);
     let shop = broker.shop("auto_setup=false&max_retries=1&retry_delay=10ms");
-    // A tube needs no setting up.
+    // Beanstalkd creates a tube on first use.
     if kind != "beanstalkd" {
         assert_has(
             shop.run("consume --until-empty").err,

@@ -46,7 +46,7 @@ service!(billing {
         trace.note("thank");
     }
 
-    /// With this, the service also sends to the transport what it does not hear.
+    /// Makes this service send an event to the transport that it does not subscribe to.
     #[as_message(transport = "events")]
     #[derive(Event, Serialize, Deserialize)]
     pub struct Billed;

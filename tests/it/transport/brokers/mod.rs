@@ -21,7 +21,7 @@ use cqrs_core::transport::*;
 use self::handlers::{Flaky, note};
 use crate::support::*;
 
-/// A queue that no other test uses.
+/// A queue on a broker that no other test uses.
 pub struct Broker {
     kind: &'static str,
     server: Option<Server>,
@@ -38,7 +38,7 @@ impl Broker {
         Self { kind, server: None, address, queue: format!("q{}", fastrand::u64(..)) }
     }
 
-    /// On a server of its own.
+    /// Starts a server for this test only, which the test may crash.
     fn own(kind: &'static str) -> Self {
         let server = Server::start(kind);
         Self { kind, address: server.dsn.clone(), server: Some(server), queue: "async".into() }
@@ -48,7 +48,7 @@ impl Broker {
         self.server.as_ref().unwrap()
     }
 
-    /// Without the queue's name.
+    /// The server's DSN with these options, and without a queue's name.
     pub fn base(&self, options: &str) -> String {
         format!("{}{}{options}", self.address, if self.address.contains('?') { '&' } else { '?' })
     }
@@ -80,7 +80,7 @@ impl Broker {
         traced(app().transport("async", self.dsn(options)))
     }
 
-    /// The suite skips exactly the checks of the abilities that it `lacks`, and those of ordering keys.
+    /// Runs the conformance suite. It may skip only the checks of ordering keys and of the abilities in `lacks`.
     async fn conforms(self, options: &str, lacks: &[Ability], largest: usize) {
         let (dsn, this) = (self.base(options), Arc::new(self));
         let abilities = abilities_but(&[lacks, &[Ability::OrderingKeys]].concat());

@@ -1,4 +1,4 @@
-//! Redis streams.
+//! The Redis Streams transport, on one server, behind Sentinel and on a cluster.
 
 use super::*;
 

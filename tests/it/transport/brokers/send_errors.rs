@@ -1,4 +1,4 @@
-//! Sends that a broker refuses, or neither takes nor refuses.
+//! Sends that a broker refuses, and sends whose outcome is unknown, directly and through the outbox.
 
 use std::time::Instant;
 

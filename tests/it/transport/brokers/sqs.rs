@@ -1,4 +1,4 @@
-//! SQS, as moto plays it.
+//! The Amazon SQS transport, on the emulator moto.
 
 use std::io::{Read, Write};
 
@@ -65,12 +65,12 @@ async fn fifo_sends_nothing_past_a_message_of_its_key_that_was_refused() {
 
 async fn a_long_delay_is_served_in_parts_and_never_early() {
     let broker = Broker::new("sqs");
-    // Each 15 minutes pass at once.
+    // The proxy turns SQS's longest delay, 15 minutes, into none.
     let proxy = Proxy::new(broker.port(), Some((r#""DelaySeconds":900"#, r#""DelaySeconds":  0"#)));
     let (app, trace) = traced(app().transport("async", broker.dsn_on(proxy.port, "")));
     app.command_bus().dispatch_with(note("late"), Delay(Duration::from_secs(3600))).await.unwrap();
 
-    // This one has served all parts but its last.
+    // This message has only the last 2 s of a long delay left.
     let due = std::time::UNIX_EPOCH.elapsed().unwrap() + Duration::from_secs(2);
     let headers = [("type", "Note".into()), ("X-Cqrs-Due", due.as_millis().to_string())]
         .map(|(name, value)| (name.into(), value));
@@ -194,7 +194,7 @@ async fn a_message_that_is_too_large_to_retry_goes_to_the_failure_transport() {
 async fn failures_of_another_accounts_queue_are_found_in_the_signers() {
     let broker = Broker::new("sqs");
     broker.shop("").queue([r#""id": "a", "fails": "no""#]);
-    // moto has one account, so the owner's is made to lack the store.
+    // moto has only one account, so the proxy makes the failure queue seem absent from the owner's.
     let proxy =
         Proxy::new(broker.port(), Some((r#"-failed","QueueOwner"#, r#"-absent","QueueOwner"#)));
     let shop = shop(&broker.dsn_on(proxy.port, "account=123456789012&max_retries=0"));
