@@ -47,7 +47,7 @@ pub struct Transfer {
 
 #[command_handler(retry_on_conflict = 10)]
 async fn deposit(deposit: &Deposit, accounts: Repository<Account>) -> anyhow::Result<()> {
-    let mut account: Root<Account> = accounts.load_or_default(deposit.to).await?;
+    let mut account = accounts.load_or_default(deposit.to).await?;
     account.apply(AccountEvent::Deposited(deposit.amount.into()));
     Ok(accounts.save(&mut account).await?)
 }
@@ -58,7 +58,7 @@ async fn transfer(
     &Transfer { from, to, amount }: &Transfer,
     accounts: Repository<Account>,
 ) -> anyhow::Result<()> {
-    let mut payer: Root<Account> = accounts.load_or_default(from).await?;
+    let mut payer = accounts.load_or_default(from).await?;
     anyhow::ensure!(payer.balance >= amount.into(), "{from} has only {}", payer.balance);
     payer.apply(AccountEvent::Withdrawn(amount.into()));
     accounts.save(&mut payer).await?;

@@ -13,12 +13,12 @@ use self::balances::Balances;
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let folder: tempfile::TempDir = tempfile::tempdir()?;
-    let pool: SqlitePool =
+    let folder = tempfile::tempdir()?;
+    let pool =
         SqlitePool::connect(&format!("sqlite://{}/bank.db?mode=rwc", folder.path().display()))
             .await?;
     sqlx::query(balances::TABLE).execute(&pool).await?;
-    let app: App = App::builder().database(pool).install()?;
+    let app = App::builder().database(pool).install()?;
     tokio::spawn(app.worker().run());
 
     command_bus().dispatch(Deposit { to: "checking", amount: 100 }).await?;
@@ -29,7 +29,7 @@ async fn main() -> anyhow::Result<()> {
         }
     }
 
-    let store: EventStore = app.event_store();
+    let store = app.event_store();
     let mut history = store.read_stream::<Account>("checking", 0)?;
     while let Some(stored) = history.next().await? {
         println!("checking, version {}: {:?}", stored.version(), stored.event());

@@ -36,14 +36,13 @@ impl Serializer for NamedInBody {
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     // In production, this is a DSN such as `amqp://rabbit/%2f/crm`.
-    let app: App = App::builder()
+    let app = App::builder()
         .transport("crm", "in-memory://")
         .serializer_on("crm", NamedInBody)
         .build()?;
 
     // These are the messages that the other system would send.
-    let bodies: [&str; 2] =
-        [r#"{"event": "user.signed_up", "email": "ada@example.com"}"#, "<html>"];
+    let bodies = [r#"{"event": "user.signed_up", "email": "ada@example.com"}"#, "<html>"];
     let messages =
         bodies.map(|body| Outgoing::new(Packet::new(Headers::new(), body), Duration::ZERO));
     app.transport("crm").expect("the builder names it").send(&messages).await?;

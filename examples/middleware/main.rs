@@ -21,10 +21,10 @@ impl Middleware for Audit {
         let Some(User(user)) = envelope.stamps().get() else {
             return Err(DispatchError::refused("sign in first"));
         };
-        let step: &str = if envelope.transport().is_some() { "delivery" } else { "dispatch" };
-        let line: String = format!("audit: {step} of {} by {user}", envelope.name());
+        let step = if envelope.transport().is_some() { "delivery" } else { "dispatch" };
+        let line = format!("audit: {step} of {} by {user}", envelope.name());
 
-        let outcome: Outcome = next.run(envelope).await;
+        let outcome = next.run(envelope).await;
 
         println!("{line}: {}", if outcome.is_ok() { "ok" } else { "failed" });
         outcome
@@ -52,7 +52,7 @@ fn refund(command: Refund) {
 async fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().without_time().init();
     // Priorities, not these lines, give the order: Logging > Audit > Validation > Timeout.
-    let app: App = App::builder()
+    let app = App::builder()
         .middleware(Timeout::new(Duration::from_secs(5)))
         .middleware_on("command", Audit)
         .middleware(Logging::new().with_payload())
@@ -60,7 +60,7 @@ async fn main() -> anyhow::Result<()> {
         .install()?;
 
     for (user, cents) in [(None, 500), (Some("ada"), 0), (Some("ada"), 500)] {
-        let user: Option<User> = user.map(|name| User(name.to_owned()));
+        let user = user.map(|name| User(name.to_owned()));
         if let Err(error) = command_bus().dispatch_with(Refund { cents }, user).await {
             println!("{error}");
         }

@@ -21,8 +21,8 @@ mod on_postgres {
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let folder: tempfile::TempDir = tempfile::tempdir()?;
-    let url: String = std::env::var("DATABASE_URL")
+    let folder = tempfile::tempdir()?;
+    let url = std::env::var("DATABASE_URL")
         .unwrap_or_else(|_| format!("sqlite://{}/orders.db?mode=rwc", folder.path().display()));
     if url.starts_with("postgres") {
         on_postgres::service::run(&url).await

@@ -74,9 +74,9 @@ async fn totals(_: Totals, tx: Tx<Db>) -> sqlx::Result<(i64, i64)> {
 }
 
 pub async fn run(url: &str) -> anyhow::Result<()> {
-    let pool: sqlx::Pool<Db> = sqlx::Pool::connect(url).await?;
+    let pool = sqlx::Pool::<Db>::connect(url).await?;
     sqlx::raw_sql(TABLES).execute(&pool).await?;
-    let app: App = App::builder().only_modules([module_path!()]).database(pool).install()?;
+    let app = App::builder().only_modules([module_path!()]).database(pool).install()?;
 
     for (id, quantity) in [("A-1", 3), ("A-2", 4), ("A-3", 2)] {
         match command_bus().dispatch(PlaceOrder { id, quantity }).await {

@@ -13,14 +13,14 @@ async fn ship_when_paid(event: &Charged, ship: Dispatch<Ship>) -> Result<(), Dis
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let app: App = App::builder()
+    let app = App::builder()
         // The linker drops a crate that is never named. This makes that an error at start-up.
         .require_module("billing")
         .provide(billing::Ledger::default())
         .transport("warehouse", "in-memory://")
         .install()?;
 
-    let invoice: u32 = command_bus().dispatch(Charge { cents: 1250 }).await?;
+    let invoice = command_bus().dispatch(Charge { cents: 1250 }).await?;
     println!("invoice {invoice}");
     if let Err(DispatchError::Handler(declined)) =
         command_bus().dispatch(Charge { cents: 999_999 }).await

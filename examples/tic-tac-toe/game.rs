@@ -43,7 +43,7 @@ impl Game {
 
     /// `None` once the game is over.
     fn next_player(&self) -> Option<char> {
-        let moves: usize = self.0.iter().flatten().count();
+        let moves = self.0.iter().flatten().count();
         (moves < 9 && self.winner().is_none()).then_some(['X', 'O'][moves % 2])
     }
 }
@@ -75,8 +75,8 @@ pub struct Board;
 
 #[command_handler(retry_on_conflict = 3)]
 async fn play(play: &Play, games: Repository<Game>) -> anyhow::Result<()> {
-    let mut game: Root<Game> = games.load_or_default("table").await?;
-    let turn: Turn = match (play, game.next_player()) {
+    let mut game = games.load_or_default("table").await?;
+    let turn = match (play, game.next_player()) {
         (Play::Again, _) => Turn::Cleared,
         (_, None) => anyhow::bail!("the game is over; type `new`"),
         (&Play::Square(square @ 1..=9), Some(player)) if game.0[square - 1].is_none() => {

@@ -10,7 +10,7 @@ use self::game::{Board, Play};
 async fn main() -> anyhow::Result<()> {
     println!("Type a square's number, `new` or `quit`.\n\n{}", query_bus().ask(Board).await?);
     for line in std::io::stdin().lines() {
-        let play: Play = match line?.trim() {
+        let play = match line?.trim() {
             "quit" => break,
             "new" => Play::Again,
             other if let Ok(square) = other.parse() => Play::Square(square),

@@ -28,7 +28,7 @@ async fn queue_receipt(
 /// Runs in a worker.
 #[command_handler]
 async fn send_receipt(command: SendReceipt, context: Context, events: Events) {
-    let transport: &str = context.transport().unwrap_or("the caller");
+    let transport = context.transport().unwrap_or("the caller");
     println!(
         "   sent the receipt for order {} (from `{transport}`, attempt {})",
         command.order,

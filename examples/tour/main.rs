@@ -16,8 +16,8 @@ use self::stock::Stock;
 #[tokio::main]
 async fn main() -> anyhow::Result<ExitCode> {
     // Without `.transport(..)` the queue would be `cqrs.db`, here in the working directory.
-    let folder: tempfile::TempDir = tempfile::tempdir()?;
-    let app: App = App::builder()
+    let folder = tempfile::tempdir()?;
+    let app = App::builder()
         .provide(Orders::default())
         .provide(Stock::with("tea", 5))
         .transport("async", format!("sqlite://{}", folder.path().join("queue.db").display()))
@@ -27,7 +27,7 @@ async fn main() -> anyhow::Result<ExitCode> {
     }
 
     println!("1. A command returns its handler's result, and its event reaches the subscribers.");
-    let id: u64 = command_bus().dispatch(PlaceOrder { sku: "tea".into(), quantity: 2 }).await?;
+    let id = command_bus().dispatch(PlaceOrder { sku: "tea".into(), quantity: 2 }).await?;
     println!("   placed order {id}");
 
     println!("\n2. A failure comes back typed. Nothing that the command raised is published.");

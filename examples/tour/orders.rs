@@ -50,7 +50,7 @@ fn place_order(
     stock.reserve(&command.sku, command.quantity, &events)?;
     let mut all = orders.all();
     all.push(Status::Placed);
-    let id: u64 = all.len() as u64;
+    let id = all.len() as u64;
     events.raise(OrderPlaced { id });
     Ok(id)
 }

@@ -25,7 +25,7 @@ impl Stock {
 
     pub fn reserve(&self, sku: &str, quantity: u32, events: &Events) -> Result<(), OutOfStock> {
         let mut shelves = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let left: &mut u32 = shelves.entry(sku.to_owned()).or_default();
+        let left = shelves.entry(sku.to_owned()).or_default();
         *left = left
             .checked_sub(quantity)
             .ok_or_else(|| OutOfStock { sku: sku.to_owned(), left: *left })?;

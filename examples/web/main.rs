@@ -11,7 +11,6 @@
 mod routes;
 mod shop;
 
-use axum::Router;
 use cqrs_core::dashboard::Dashboard;
 use cqrs_core::prelude::*;
 use sqlx::SqlitePool;
@@ -20,21 +19,21 @@ use tokio_util::sync::CancellationToken;
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let folder: tempfile::TempDir = tempfile::tempdir()?;
-    let pool: SqlitePool =
+    let folder = tempfile::tempdir()?;
+    let pool =
         SqlitePool::connect(&format!("sqlite://{}/shop.db?mode=rwc", folder.path().display()))
             .await?;
     sqlx::raw_sql(shop::TABLES).execute(&pool).await?;
-    let app: App = App::builder().database(pool).profiler(1000).install()?;
+    let app = App::builder().database(pool).profiler(1000).install()?;
 
     // The server listens on loopback only. On any other address, put the dashboard behind a login or a `token`.
-    let dashboard: Router = Dashboard::new(&app).allow_writes().router();
-    let router: Router = routes::router(app.clone()).nest_service("/admin/bus", dashboard);
-    let port: u16 = std::env::var("PORT").map_or(Ok(3000), |port| port.parse())?;
-    let listener: TcpListener = TcpListener::bind(("127.0.0.1", port)).await?;
+    let dashboard = Dashboard::new(&app).allow_writes().router();
+    let router = routes::router(app.clone()).nest_service("/admin/bus", dashboard);
+    let port = std::env::var("PORT").map_or(Ok(3000), |port| port.parse())?;
+    let listener = TcpListener::bind(("127.0.0.1", port)).await?;
 
     // The server and the worker both stop on a signal, or when the other ends. Each finishes what it has begun.
-    let stop: CancellationToken = CancellationToken::new();
+    let stop = CancellationToken::new();
     cancel_at_signal(stop.clone())?;
     println!("The dashboard is at http://{}/admin/bus/", listener.local_addr()?);
     let serve = async {

@@ -23,7 +23,7 @@ async fn place(
     State(app): State<App>,
     Json(order): Json<PlaceOrder>,
 ) -> Result<impl IntoResponse, Problem> {
-    let id: i64 = app.command_bus().dispatch(order).await?;
+    let id = app.command_bus().dispatch(order).await?;
     Ok((
         StatusCode::CREATED,
         [(header::LOCATION, format!("/orders/{id}"))],
@@ -49,7 +49,7 @@ impl Problem {
 
 impl From<DispatchError<ShopError>> for Problem {
     fn from(error: DispatchError<ShopError>) -> Self {
-        let status: StatusCode = match &error {
+        let status = match &error {
             DispatchError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             DispatchError::Refused(_) => StatusCode::FORBIDDEN,
             DispatchError::Handler(ShopError::NoSuchOrder) => StatusCode::NOT_FOUND,

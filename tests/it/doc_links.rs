@@ -1,6 +1,6 @@
 //! Every link in the README and the manual has a target.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 /// The anchors of a page's headings, as GitHub makes them.
 fn anchors(page: &str) -> Vec<String> {
@@ -17,7 +17,7 @@ fn anchors(page: &str) -> Vec<String> {
 fn every_link_leads_somewhere_and_the_index_has_every_page() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
     let read = |path: &Path| std::fs::read_to_string(path).unwrap();
-    let mut pages: Vec<PathBuf> =
+    let mut pages: Vec<_> =
         root.join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
     pages.retain(|page| page.extension().is_some_and(|kind| kind == "md"));
     let index = read(&root.join("README.md"));

@@ -33,14 +33,14 @@ async fn deposit(
     Deposit(id, amount): &Deposit,
     accounts: Repository<Account>,
 ) -> anyhow::Result<()> {
-    let mut account: Root<Account> = accounts.load_or_default(id).await?;
+    let mut account = accounts.load_or_default(id).await?;
     account.apply(Deposited(*amount));
     Ok(accounts.save(&mut account).await?)
 }
 
 #[projection(name = "balances")]
 async fn balances(event: &Stored<Deposited>, tx: Tx<Db>) -> sqlx::Result<()> {
-    let (account, amount): (&str, i64) = (event.stream_id(), event.0);
+    let (account, amount) = (event.stream_id(), event.0);
     match event.version() {
         1 => execute(&tx, format!("INSERT INTO balances VALUES ({account}, {amount})")).await,
         _ => {

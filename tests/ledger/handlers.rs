@@ -40,7 +40,7 @@ struct Transfer(i64, i64, i64, i64);
 
 #[command_handler]
 async fn transfer(Transfer(id, from, to, amount): Transfer, tx: Tx<Db>) -> sqlx::Result<()> {
-    let mut changes: [(i64, i64); 2] = [(from, -amount), (to, amount)];
+    let mut changes = [(from, -amount), (to, amount)];
     // All handlers lock the accounts in the same order, so they cannot deadlock.
     changes.sort_unstable();
     for (account, change) in changes {

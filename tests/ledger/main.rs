@@ -25,8 +25,8 @@ macro_rules! ledgers {
         }
 
         fn builder(dsn: &str) -> anyhow::Result<AppBuilder> {
-            let scheme: &str = dsn.split(':').next().unwrap_or_default();
-            let builder: AppBuilder = App::builder().only_modules([format!("{}::{scheme}", module_path!())]).middleware(DiesAfterCommit);
+            let scheme = dsn.split(':').next().unwrap_or_default();
+            let builder = App::builder().only_modules([format!("{}::{scheme}", module_path!())]).middleware(DiesAfterCommit);
             match scheme {
                 $(stringify!($scheme) => Ok(builder.database(sqlx::Pool::<sqlx::$driver>::connect_lazy(dsn)?)),)*
                 other => anyhow::bail!("there is no database `{other}`"),
@@ -39,17 +39,17 @@ ledgers!(sqlite: Sqlite, postgres: Postgres, mysql: MySql);
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<std::process::ExitCode> {
-    let (dsn, arguments): (String, Vec<String>) =
-        (std::env::var("DATABASE")?, std::env::args().collect());
-    let app: App = builder(&dsn)?.install()?;
+    let dsn = std::env::var("DATABASE")?;
+    let arguments: Vec<_> = std::env::args().collect();
+    let app = builder(&dsn)?.install()?;
     if let [_, "deposit", first, mode] =
-        arguments.iter().map(String::as_str).collect::<Vec<&str>>()[..]
+        arguments.iter().map(String::as_str).collect::<Vec<_>>()[..]
     {
         if mode == "and-project" {
             tokio::spawn(app.worker().run());
         }
         // Deposits until the process is killed. Each committed deposit gets a line in the file `handled`.
-        let mut done: File = File::options().create(true).append(true).open("handled")?;
+        let mut done = File::options().create(true).append(true).open("handled")?;
         for amount in first.parse::<i64>()?.. {
             deposit(&dsn, amount % 10, amount).await?;
             done.write_all(format!("{amount}\n").as_bytes())?;
@@ -69,11 +69,11 @@ struct DiesAfterCommit;
 
 impl Middleware for DiesAfterCommit {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        let opens_unit: bool = envelope.causation_id().is_none() || envelope.transport().is_some();
-        next.run(envelope).await.inspect(|_| {
-            if opens_unit {
-                die("die after the commit");
-            }
-        })
+        let opens_unit = envelope.causation_id().is_none() || envelope.transport().is_some();
+        let reply = next.run(envelope).await?;
+        if opens_unit {
+            die("die after the commit");
+        }
+        Ok(reply)
     }
 }

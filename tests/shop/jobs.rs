@@ -90,7 +90,7 @@ struct Item(u32);
 /// The batch with item 15 waits for the file `go`.
 #[command_handler(batch_size = 10, batch_wait = "1h")]
 async fn items(batch: Batch<Item>) -> std::io::Result<()> {
-    let numbers: Vec<u32> = batch.iter().map(|item| item.0).collect();
+    let numbers: Vec<_> = batch.iter().map(|item| item.0).collect();
     note(&format!("batch {numbers:?}"))?;
     while numbers.contains(&15) && !Path::new("go").exists() {
         tokio::time::sleep(PAUSE).await;

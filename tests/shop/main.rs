@@ -18,7 +18,7 @@ use self::jobs::{Double, Job, note};
 fn builder() -> AppBuilder {
     let is_on = |module: &&str| std::env::var_os(module.to_uppercase()).is_some();
     let modules = ["newer", "sales", "steps", "timed"].into_iter().filter(is_on).chain(["jobs"]);
-    let mut builder: AppBuilder = App::builder()
+    let mut builder = App::builder()
         .only_modules(modules.map(|module| format!("shop::{module}")))
         .allow_console_commands(["stats"]);
     if let Some(seconds) = std::env::var("CLOCK").ok().and_then(|text| text.parse().ok()) {
@@ -35,15 +35,15 @@ fn builder() -> AppBuilder {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<ExitCode> {
-    let arguments: Vec<String> = std::env::args().skip(1).collect();
-    match arguments.iter().map(String::as_str).collect::<Vec<&str>>()[..] {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["without-set-up"] => {
             println!("{}", query_bus().ask(Double(21)).await?);
             command_bus().dispatch(Job(7)).await?;
         }
         ["handle-before-install"] => {
-            let early: CommandBus = command_bus();
-            let app: App = builder().transport("async", "in-memory://").install()?;
+            let early = command_bus();
+            let app = builder().transport("async", "in-memory://").install()?;
             early.dispatch(Job(1)).await?;
             println!("{}", app.worker().until_empty().run().await?.handled());
         }
@@ -66,7 +66,7 @@ async fn main() -> anyhow::Result<ExitCode> {
         }
         ["serve"] => println!("{}", builder().install()?.worker().run().await?),
         _ => {
-            let app: App = builder().install()?;
+            let app = builder().install()?;
             // Spawned, to show that a program can run the console on any task.
             return Ok(tokio::spawn(async move { cqrs_core::console::run(&app).await }).await?);
         }

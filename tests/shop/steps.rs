@@ -14,7 +14,7 @@ struct Step(u32, u32);
 /// One attempt in twenty fails, and one in four is slow enough to be overtaken.
 #[command_handler]
 async fn step(Step(key, place): Step) -> anyhow::Result<()> {
-    let chance: u64 = RandomState::new().hash_one(());
+    let chance = RandomState::new().hash_one(());
     anyhow::ensure!(!chance.is_multiple_of(20), "bad luck");
     if chance % 4 == 1 {
         tokio::time::sleep(Duration::from_millis(2)).await;

@@ -10,7 +10,7 @@ fn warnings(builder: AppBuilder) -> Vec<String> {
     let logs = Logs::capture();
     let listing = serde_json::to_value(builder.build().unwrap().registry()).unwrap();
     let all = listing["warnings"].as_array().cloned().unwrap_or_default();
-    let all: Vec<String> = all.iter().map(|one| one["text"].as_str().unwrap().to_owned()).collect();
+    let all: Vec<_> = all.iter().map(|one| one["text"].as_str().unwrap().to_owned()).collect();
     for text in &all {
         assert_eq!(logs.lines().iter().filter(|line| line.contains(text)).count(), 1, "{text}");
     }

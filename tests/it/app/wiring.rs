@@ -55,7 +55,7 @@ mod many {
 
     #[test]
     fn two_declared_handlers_are_one_error_with_both_locations() {
-        let contested: Vec<String> =
+        let contested: Vec<_> =
             faults(builder!()).into_iter().filter(|fault| fault.contains("Contested")).collect();
         assert_eq!(contested.len(), 1);
         assert_has(

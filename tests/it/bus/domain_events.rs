@@ -179,7 +179,7 @@ async fn a_source_is_drained_after_each_handler_and_cleared_when_one_fails() {
         let (app, trace) = traced(builder.event_source::<Tracker>());
         app.command_bus().dispatch(Track(vec![0, 7])).await.unwrap_err();
         app.command_bus().dispatch(Track(vec![1, 2, 0])).await.unwrap();
-        let mut committed: Vec<String> =
+        let mut committed: Vec<_> =
             trace.lines().into_iter().filter(|line| line.ends_with("after_commit")).collect();
         committed.sort();
         assert_eq!(committed, ["1 after_commit", "2 after_commit"]);

@@ -57,7 +57,7 @@ mod order {
             panic!()
         };
         assert_eq!(trace.lines(), ["early", "z", "a", "b", "last"]);
-        let failed: Vec<String> =
+        let failed: Vec<_> =
             failed.iter().map(|one| format!("{}: {}", one.subscriber(), one.error())).collect();
         assert_eq!(
             failed,

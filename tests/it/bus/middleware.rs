@@ -214,8 +214,7 @@ async fn a_named_bus_has_its_own_middleware_and_handlers() {
     plain.dispatch(AskForPurge).await.unwrap();
     admin.dispatch(Restock(1)).await.unwrap();
     drain(&app).await;
-    let entered: Vec<String> =
-        trace.lines().into_iter().filter(|line| line.contains('>')).collect();
+    let entered: Vec<_> = trace.lines().into_iter().filter(|line| line.contains('>')).collect();
     assert_eq!(entered, ["admin > Purge", "admin > Restock", "admin > Restock from async"]);
     assert_has(plain.named("admn").dispatch(Purge).await.unwrap_err(), &["did you mean `admin`?"]);
 }

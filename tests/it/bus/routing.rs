@@ -199,7 +199,7 @@ struct Hop(u32);
 
 #[command_handler]
 async fn hop(Hop(left): Hop, context: Context, trace: &Trace) -> anyhow::Result<()> {
-    let notes: Vec<u32> = context.stamps().all::<Note>().map(|note| note.0).collect();
+    let notes: Vec<_> = context.stamps().all::<Note>().map(|note| note.0).collect();
     trace.note(format!(
         "{} {notes:?} {}",
         context.stamp::<Tenant>().unwrap().0,

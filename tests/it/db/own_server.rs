@@ -46,18 +46,18 @@ async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
     let server = Server::start(KIND);
     let db = TestDb::on(Database::on(&server.dsn).await).await;
     let mut random = seeded();
-    let transfers: Vec<[usize; 4]> = (0..10_000)
+    let transfers: Vec<_> = (0..10_000)
         .map(|id| [id, random.usize(..50), random.usize(..50), random.usize(1..1000)])
         .collect();
     db.execute("CREATE TABLE accounts (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL)").await;
-    let accounts: Vec<String> = (0..50).map(|id| format!("({id}, 0)")).collect();
+    let accounts: Vec<_> = (0..50).map(|id| format!("({id}, 0)")).collect();
     db.execute(&format!("INSERT INTO accounts VALUES {}", accounts.join(", "))).await;
     let shop = db.shop("doctrine://default?redeliver_timeout=2s&max_retries=100&retry_delay=10ms&retry_max_delay=1s");
     let sent = shop
         .run_with_input("dispatch Transfer --file -", serde_json::to_string(&transfers).unwrap());
     assert_eq!(sent.code, Some(0), "{sent:?}");
 
-    let mut workers: Vec<ChildProcess> = (0..4).map(|_| shop.start("consume")).collect();
+    let mut workers: Vec<_> = (0..4).map(|_| shop.start("consume")).collect();
     for round in 1..=16 {
         let mark = round * 500 + random.i64(0..400);
         db.until_count("effects", |done| done >= mark).await;

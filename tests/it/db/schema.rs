@@ -23,7 +23,7 @@ async fn the_transport_conforms() {
 async fn processes_that_start_together_all_find_their_tables() {
     let db = TestDb::new().await;
     let shop = db.shop("doctrine://default");
-    let all: Vec<ChildProcess> =
+    let all: Vec<_> =
         (1..=8).map(|number| shop.start(&format!("dispatch Order {number}"))).collect();
     all.into_iter()
         .map(ChildProcess::wait)

@@ -28,7 +28,7 @@ async fn capture(broker: &Broker, kind: &str) -> Vec<Value> {
         "redis" => {
             for place in ["formats", "formats__failed__symfony"] {
                 let entries = redis::ask(broker, &format!("XRANGE {place} - +"));
-                let lines: Vec<&str> = entries.lines().collect();
+                let lines: Vec<_> = entries.lines().collect();
                 all.extend(
                     lines.chunks(3).map(
                         |entry| json!({ "place": place, "field": entry[1], "value": entry[2] }),

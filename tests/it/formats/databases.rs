@@ -129,7 +129,7 @@ async fn opens(kind: &str, file: &str) {
         let mut lines = program::work_off(&app, &trace, 7).await;
         app.worker().transports(["far"]).until_empty().run().await.unwrap();
         lines.extend(trace.take());
-        let turns: Vec<String> = lines.extract_if(.., |line| line.starts_with("turn")).collect();
+        let turns: Vec<_> = lines.extract_if(.., |line| line.starts_with("turn")).collect();
         assert_eq!(turns, [1, 2, 3].map(|turn| format!("turn {turn} 4321 for nobody, attempt 1")));
         lines.sort();
         assert_eq!(

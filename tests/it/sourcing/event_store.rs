@@ -258,8 +258,7 @@ async fn conflicts_are_retried_whether_the_command_is_nested_or_not() {
     let direct =
         join_all((0..20).map(|number| tokio::spawn(app.command_bus().dispatch(Note(number)))))
             .await;
-    let mut versions: Vec<u64> =
-        direct.into_iter().map(|joined| joined.unwrap().unwrap()).collect();
+    let mut versions: Vec<_> = direct.into_iter().map(|joined| joined.unwrap().unwrap()).collect();
     versions.sort_unstable();
     assert!(versions.into_iter().eq(1..=20));
 
@@ -283,7 +282,7 @@ async fn loading_through_any_snapshot_equals_a_full_replay() {
         // The state at each version.
         let mut model = vec![Log::default()];
         for _ in 0..30 {
-            let added: Vec<u64> = (0..random.usize(..12)).map(|_| random.u64(1000..)).collect();
+            let added: Vec<_> = (0..random.usize(..12)).map(|_| random.u64(1000..)).collect();
             let (before, commits, past) =
                 (model.len() - 1, random.u8(..5) > 0, random.usize(..model.len() + 2));
             let (now, then) = (model[before].clone(), model.get(past).cloned());

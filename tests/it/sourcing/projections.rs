@@ -186,7 +186,7 @@ async fn two_thousand_deposits_survive_random_kills_and_a_new_projection() {
         let mode = if has_projection.load(Ordering::Relaxed) { "and-project" } else { "alone" };
         shop.start(&format!("deposit {} {mode}", 10_000 * (run + 1)))
     };
-    let mut processes: Vec<ChildProcess> = (0..4).map(start).collect();
+    let mut processes: Vec<_> = (0..4).map(start).collect();
     for round in 1..=20 {
         let mark = 100 * round - random.lock().unwrap().usize(..50) * usize::from(round < 20);
         until(|| shop.handled().len() >= mark);
@@ -199,7 +199,7 @@ async fn two_thousand_deposits_survive_random_kills_and_a_new_projection() {
 
     let integer = if KIND == "mysql" { "SIGNED" } else { "BIGINT" };
     let amounts = db.numbers(&format!("SELECT CAST(payload AS {integer}) FROM cqrs_events")).await;
-    let distinct: BTreeSet<i64> = amounts.iter().copied().collect();
+    let distinct: BTreeSet<_> = amounts.iter().copied().collect();
     assert!(
         distinct.len() == amounts.len()
             && reported().len() >= 2000

@@ -85,7 +85,7 @@ impl Database {
 
     /// The connection flags for MariaDB's tools, which take no DSN.
     fn flags(&self) -> String {
-        let parts: Vec<&str> = self.address.split([':', '@', '/']).collect();
+        let parts: Vec<_> = self.address.split([':', '@', '/']).collect();
         let [_, _, _, user, password, host, port, name] = parts[..] else {
             panic!("the DSN needs a password and a port")
         };

@@ -163,9 +163,9 @@ async fn an_ignored_failed_statement_never_gives_a_false_success() {
         (i64::from(outcome.is_ok()), db.count("effects").await, db.count("cqrs_messages").await),
         (kept, kept, kept)
     );
-    outcome
-        .err()
-        .inspect(|error| assert_has(error, &["has aborted the transaction", "null value"]));
+    if let Err(error) = &outcome {
+        assert_has(error, &["has aborted the transaction", "null value"]);
+    }
 
     let restored = run(|tx, _| async move {
         let failing =

@@ -10,7 +10,7 @@ async fn eight_workers_handle_each_of_ten_thousand_messages_once() {
     let db = TestDb::new().await;
     let shop = Shop::new().with("CQRS_TRANSPORT", &db.database.dsn(""));
     shop.ok("send 1 10000");
-    let workers: Vec<ChildProcess> = (0..8).map(|_| shop.start("work")).collect();
+    let workers: Vec<_> = (0..8).map(|_| shop.start("work")).collect();
     for ended in workers.into_iter().map(ChildProcess::wait) {
         assert_eq!((ended.code, &*ended.err), (Some(0), ""));
     }

@@ -123,7 +123,7 @@ async fn a_row_with_a_transient_error_holds_up_only_its_ordering_key() {
         app.command_bus().dispatch_with(Note(text.into()), OrderingKey::new(key)).await.unwrap();
     }
     trace.until(|lines| lines.len() == 3).await;
-    let of_a: Vec<String> = trace.lines().into_iter().filter(|line| line.ends_with("/a")).collect();
+    let of_a: Vec<_> = trace.lines().into_iter().filter(|line| line.ends_with("/a")).collect();
     assert_eq!(of_a, ["bad/a", "2/a"]);
     worker.abort();
 }

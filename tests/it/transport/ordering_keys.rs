@@ -107,7 +107,7 @@ async fn kills_and_failures_leave_each_key_in_order(dsn: &str) {
     let dsn = format!("{dsn}redeliver_timeout=2s&retry_delay=1ms&max_retries=1000");
     let shop = Shop::new().with("STEPS", "1").with("CQRS_TRANSPORT", &dsn);
     let start = || shop.start("consume --quiet --concurrency 8");
-    let mut workers: Vec<ChildProcess> = (0..4).map(|_| start()).collect();
+    let mut workers: Vec<_> = (0..4).map(|_| start()).collect();
     let mut kills = 0;
     for part in 0..4 {
         let steps: String = (2500 * part..2500 * (part + 1))

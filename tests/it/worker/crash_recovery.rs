@@ -19,7 +19,7 @@ fn none_of_10_000_messages_is_lost_to_random_kills() {
     let start = |random: &mut fastrand::Rng| {
         shop.start(&format!("consume --concurrency {}", random.usize(1..64)))
     };
-    let mut workers: Vec<ChildProcess> = (0..3).map(|_| start(&mut random)).collect();
+    let mut workers: Vec<_> = (0..3).map(|_| start(&mut random)).collect();
     let mut kills = 0;
     // Each kill comes after a random number of further messages. Dropping a worker is a SIGKILL.
     while let next @ ..9_900 = shop.handled().len() + random.usize(1..300) {
@@ -50,7 +50,7 @@ fn a_poison_message_is_isolated_and_dead_lettered_and_its_neighbours_are_handled
     // The poison message crashes two workers beside other messages. Then it is isolated, and crashes three
     // more: in its first attempt and its two retries.
     assert_eq!((crashes, shop.counts()), (5, [0, 0, 0, 1]));
-    let ended: BTreeSet<String> =
+    let ended: BTreeSet<_> =
         shop.handled().into_iter().filter(|line| line.starts_with("end")).collect();
     assert_eq!(ended.len(), 20);
     assert!(
@@ -149,7 +149,7 @@ fn a_restart_in_mid_batch_loses_nothing_and_repeats_no_id_in_a_batch() {
             "{batch}"
         );
     }
-    let items: BTreeSet<String> =
+    let items: BTreeSet<_> =
         shop.handled().into_iter().filter(|line| line.starts_with("item")).collect();
     assert_eq!((items.len(), shop.counts()), (25, [0; 4]));
 }

@@ -87,7 +87,7 @@ async fn a_failure_transport_can_be_for_all_or_for_one() {
         .await
         .unwrap();
     assert_eq!(drain(&app).await.failed(), 2);
-    let mut places: Vec<String> = file
+    let mut places: Vec<_> = file
         .rows()
         .await
         .iter()

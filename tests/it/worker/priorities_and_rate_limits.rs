@@ -148,7 +148,7 @@ async fn a_rate_limit_holds_for_all_workers_together_and_blocks_no_other_transpo
 fn a_rate_limit_is_shared_between_processes() {
     let shop = Shop::new().with("CQRS_TRANSPORT", "sqlite://cqrs.db?rate_limit=7/hour");
     shop.ok("send 1 50");
-    let workers: Vec<ChildProcess> = (0..4).map(|_| shop.start("consume -vv")).collect();
+    let workers: Vec<_> = (0..4).map(|_| shop.start("consume -vv")).collect();
     until(|| workers.iter().all(|worker| worker.err().contains("rate limit: async waits")));
     until(|| shop.counts() == [43, 0, 0, 0]);
     assert_eq!(shop.handled().len(), 7);

@@ -19,7 +19,7 @@ impl Ledger {
         }
         let mut charges = self.charges();
         charges.push(command.cents);
-        let invoice: u32 = charges.len() as u32;
+        let invoice = charges.len() as u32;
         events.raise(Charged { invoice });
         Ok(invoice)
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use cqrs_core::transport::Headers;
@@ -34,17 +34,17 @@ pub fn now() -> Duration {
 
 /// Runs `change` on the file's content. What it changes is on the disk when this returns.
 pub fn update<T>(path: &Path, change: impl FnOnce(&mut State) -> T) -> io::Result<T> {
-    let lock: File = File::create(path.with_extension("lock"))?;
+    let lock = File::create(path.with_extension("lock"))?;
     lock.lock()?;
-    let before: Vec<u8> =
+    let before =
         if path.exists() { fs::read(path)? } else { serde_json::to_vec(&State::default())? };
     let mut state: State = serde_json::from_slice(&before)?;
-    let answer: T = change(&mut state);
-    let after: Vec<u8> = serde_json::to_vec(&state)?;
+    let answer = change(&mut state);
+    let after = serde_json::to_vec(&state)?;
     if after != before {
         // A crash leaves either the old file or the new one.
-        let draft: PathBuf = path.with_extension("new");
-        let mut file: File = File::create(&draft)?;
+        let draft = path.with_extension("new");
+        let mut file = File::create(&draft)?;
         file.write_all(&after)?;
         file.sync_all()?;
         fs::rename(draft, path)?;

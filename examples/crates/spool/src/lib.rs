@@ -43,7 +43,7 @@ impl Spool {
         &self,
         change: impl FnOnce(&mut State) -> T + Send + 'static,
     ) -> Answer<T> {
-        let path: PathBuf = self.0.clone();
+        let path = self.0.clone();
         let outcome = tokio::task::spawn_blocking(move || file::update(&path, change)).await;
         outcome.map_err(TransportError::new)?.map_err(|error| {
             TransportError::new(format!(
@@ -70,10 +70,9 @@ impl Message {
 
 impl State {
     fn lease(&mut self, id: u64, shelf: Shelf, length: Duration) -> Option<Delivery> {
-        let message: &mut Message =
-            self.messages.get_mut(&id).filter(|one| one.is_on(shelf) && one.is_free())?;
+        let message = self.messages.get_mut(&id).filter(|one| one.is_on(shelf) && one.is_free())?;
         self.counter += 1;
-        let has_crashed: bool = message.lease.replace((self.counter, now() + length)).is_some();
+        let has_crashed = message.lease.replace((self.counter, now() + length)).is_some();
         message.crashes += u32::from(has_crashed);
         Some(Delivery::new(
             message.packet(),
@@ -88,7 +87,7 @@ impl State {
     }
 
     fn settle(&mut self, lease: &Lease, verdict: Verdict) -> Option<()> {
-        let message: &mut Message = self.held(lease)?;
+        let message = self.held(lease)?;
         message.lease = None;
         match verdict {
             Verdict::Done => drop(self.messages.remove(&lease.receipt::<Receipt>()?.0)),
@@ -110,7 +109,7 @@ fn id(position: &Position) -> u64 {
 #[async_trait]
 impl Transport for Spool {
     async fn send(&self, batch: &[Outgoing]) -> Answer<()> {
-        let batch: Vec<Outgoing> = batch.to_vec();
+        let batch = batch.to_vec();
         self.with(move |state| {
             for Outgoing { packet, delay, .. } in batch {
                 state.counter += 1;
@@ -126,19 +125,18 @@ impl Transport for Spool {
 
     async fn receive(&self, claim: Claim) -> Answer<Vec<Delivery>> {
         self.with(move |state| {
-            let mut waiting: Vec<(Duration, u64)> =
+            let mut waiting: Vec<_> =
                 state.messages.iter().map(|(id, one)| (one.due, *id)).collect();
             waiting.sort_unstable();
-            let (mut taken, mut bytes): (Vec<Delivery>, usize) = (Vec::new(), 0);
+            let (mut taken, mut bytes) = (Vec::new(), 0);
             for (due, id) in waiting {
                 if due > now() || taken.len() >= claim.messages || bytes >= claim.bytes {
                     break;
                 }
-                taken.extend(
-                    state
-                        .lease(id, Shelf::Queue, claim.lease)
-                        .inspect(|one| bytes += one.packet.body.len()),
-                );
+                if let Some(delivery) = state.lease(id, Shelf::Queue, claim.lease) {
+                    bytes += delivery.packet.body.len();
+                    taken.push(delivery);
+                }
             }
             taken
         })
@@ -146,7 +144,7 @@ impl Transport for Spool {
     }
 
     async fn renew(&self, leases: &[Lease], length: Duration) -> Answer<Vec<bool>> {
-        let leases: Vec<Lease> = leases.to_vec();
+        let leases = leases.to_vec();
         self.with(move |state| {
             let mut renew = |lease: &Lease| {
                 state.held(lease)?.lease.as_mut().map(|(_, end)| *end = now() + length)
@@ -157,7 +155,7 @@ impl Transport for Spool {
     }
 
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
-        let batch: Vec<(Lease, Verdict)> = batch.to_vec();
+        let batch = batch.to_vec();
         self.with(|state| {
             batch
                 .into_iter()
@@ -173,7 +171,7 @@ impl Transport for Spool {
 
     async fn counts(&self) -> Answer<Counts> {
         self.with(|state| {
-            let mut counts: Counts = Counts::default();
+            let mut counts = Counts::default();
             for message in state.messages.values() {
                 match now().checked_sub(message.due) {
                     _ if message.has_failed => counts.failed += 1,
@@ -195,7 +193,7 @@ impl Transport for Spool {
         from: Option<&Position>,
         most: usize,
     ) -> Answer<Vec<(Position, Headers)>> {
-        let last: u64 = from.map_or(0, id);
+        let last = from.map_or(0, id);
         self.with(move |state| {
             let later = state.messages.iter().filter(|(id, one)| **id > last && one.is_on(shelf));
             later.take(most).map(|(id, one)| (Position::new(id), one.headers.clone())).collect()
@@ -204,7 +202,7 @@ impl Transport for Spool {
     }
 
     async fn peek(&self, shelf: Shelf, at: &Position) -> Answer<Option<Packet>> {
-        let id: u64 = id(at);
+        let id = id(at);
         self.with(move |state| {
             state.messages.get(&id).filter(|one| one.is_on(shelf)).map(Message::packet)
         })
@@ -217,7 +215,7 @@ impl Transport for Spool {
         wanted: &[Position],
         lease: Duration,
     ) -> Answer<Vec<Delivery>> {
-        let ids: Vec<u64> = wanted.iter().map(id).collect();
+        let ids: Vec<_> = wanted.iter().map(id).collect();
         self.with(move |state| {
             ids.into_iter().filter_map(|id| state.lease(id, shelf, lease)).collect()
         })

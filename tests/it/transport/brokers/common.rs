@@ -28,7 +28,7 @@ pub async fn none_of_thousands_is_lost_through_kills_and_restarts(kind: &'static
     // messages are isolated as suspected poison messages, and the workers fall further behind.
     let (total, part, lease) = if kind == "sqs" { (2000, 25, 12) } else { (10_000, 2500, 4) };
     let shop = broker.shop(&format!("redeliver_timeout={lease}s&max_retries=100&retry_delay=10ms"));
-    let mut workers: Vec<ChildProcess> = Vec::new();
+    let mut workers = Vec::new();
     let queue = open(&broker.dsn(""), "async").unwrap();
     let job = |number: usize| {
         Outgoing::new(
@@ -37,7 +37,7 @@ pub async fn none_of_thousands_is_lost_through_kills_and_restarts(kind: &'static
         )
     };
     for first in (0..total).step_by(part) {
-        let batch: Vec<Outgoing> = (first..first + part).map(job).collect();
+        let batch: Vec<_> = (first..first + part).map(job).collect();
         queue.send(&batch).await.unwrap();
         workers.resize_with(2, || shop.start("consume"));
         let mark = first + random.usize(..part / 2);
@@ -97,7 +97,7 @@ pub async fn the_dashboard_pages_and_changes_failures(kind: &'static str) {
     let first = http.get("/api/failed").await.json();
     let second = get("/api/failed", &first["rows"][24]).await;
     let rows = [&first, &second].map(|page| page["rows"].as_array().unwrap().clone()).concat();
-    let ids: BTreeSet<&str> = rows.iter().map(|row| row["id"].as_str().unwrap()).collect();
+    let ids: BTreeSet<_> = rows.iter().map(|row| row["id"].as_str().unwrap()).collect();
     assert_eq!((rows.len(), ids.len(), &second["more"]), (30, 30, &json!(false)));
     assert_eq!(get("/api/failed/one", &rows[27]).await["payload"], "9");
 

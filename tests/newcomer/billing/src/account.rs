@@ -38,8 +38,8 @@ async fn charge(
     accounts: Repository<Account>,
     tx: Tx<Postgres>,
 ) -> anyhow::Result<()> {
-    let cents: i64 = command.cents * rates::find(&command.currency, &tx).await?;
-    let mut account: Root<Account> = accounts.load_or_default(&command.account).await?;
+    let cents = command.cents * rates::find(&command.currency, &tx).await?;
+    let mut account = accounts.load_or_default(&command.account).await?;
     anyhow::ensure!(account.owed + cents <= CREDIT_LIMIT, "over the credit limit");
     account.apply(AccountEvent::Charged { cents });
     accounts.save(&mut account).await?;

@@ -10,10 +10,10 @@ use sqlx::PgPool;
 
 #[tokio::main]
 async fn main() -> anyhow::Result<ExitCode> {
-    let dsn: String = env::var("DATABASE_URL").context("DATABASE_URL")?;
-    let pool: PgPool = PgPool::connect(&dsn).await?;
+    let dsn = env::var("DATABASE_URL").context("DATABASE_URL")?;
+    let pool = PgPool::connect(&dsn).await?;
     billing::migrate(&pool).await?;
-    let app: App = App::builder().database(pool).require_module("billing").install()?;
+    let app = App::builder().database(pool).require_module("billing").install()?;
 
     if env::args().nth(1).as_deref() != Some("balances") {
         return Ok(cqrs_core::console::run(&app).await);
