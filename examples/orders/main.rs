@@ -1,8 +1,8 @@
 //! An order service whose writes and messages commit together.
 //!
-//! It runs on a temporary SQLite file, or on the PostgreSQL database that `DATABASE_URL` names.
+//! It runs on a temporary SQLite file, or with `--features postgres` on the database that `DATABASE_URL` names.
 
-#![expect(
+#![allow(
     clippy::duplicate_mod,
     reason = "a real program picks one database, and has the service once"
 )]
@@ -13,6 +13,7 @@ mod on_sqlite {
     pub mod service;
 }
 
+#[cfg(feature = "postgres")]
 #[path = "."]
 mod on_postgres {
     type Db = sqlx::Postgres;
@@ -25,8 +26,12 @@ async fn main() -> anyhow::Result<()> {
     let url = std::env::var("DATABASE_URL")
         .unwrap_or_else(|_| format!("sqlite://{}/orders.db?mode=rwc", folder.path().display()));
     if url.starts_with("postgres") {
-        on_postgres::service::run(&url).await
-    } else {
-        on_sqlite::service::run(&url).await
+        #[cfg(feature = "postgres")]
+        return on_postgres::service::run(&url).await;
+        #[cfg(not(feature = "postgres"))]
+        anyhow::bail!(
+            "`DATABASE_URL` names PostgreSQL; run this example with `--features postgres`"
+        );
     }
+    on_sqlite::service::run(&url).await
 }

@@ -1,6 +1,11 @@
 //! All tests share this binary. Each module builds apps from its own handlers alone.
 
 #![allow(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
+// A helper may serve only tests that a feature leaves out. With `full`, these lints apply.
+#![cfg_attr(
+    not(feature = "full"),
+    allow(dead_code, unused_imports, unused_macros, unused_variables)
+)]
 
 #[macro_use]
 mod support;
@@ -13,6 +18,7 @@ mod dashboard;
 mod db;
 mod doc_links;
 mod formats;
+mod left_out;
 mod ready_made;
 mod schedule;
 mod sourcing;

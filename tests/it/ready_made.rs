@@ -28,8 +28,9 @@ fn app(allow: impl FnOnce(AppBuilder) -> AppBuilder) -> TestApp {
     .unwrap()
 }
 
+#[cfg(feature = "webhook")]
 #[tokio::test]
-async fn each_is_off_until_it_is_allowed() {
+async fn a_process_a_command_a_webhook_and_a_redispatch_are_off_until_allowed() {
     let app = app(|builder| builder.route("*", "a"));
     let bus = app.command_bus();
     let kinds = [
@@ -171,6 +172,7 @@ async fn server() -> (String, Trace) {
     (host, requests)
 }
 
+#[cfg(feature = "webhook")]
 #[tokio::test]
 async fn a_webhook_sends_its_method_headers_and_body() {
     let (host, requests) = server().await;
@@ -187,6 +189,7 @@ async fn a_webhook_sends_its_method_headers_and_body() {
     assert_has(&requests.lines()[0], &["PUT /201?a=b HTTP/1.1", "x-token: t\r\n", "\r\n\r\nping"]);
 }
 
+#[cfg(feature = "webhook")]
 #[tokio::test]
 async fn a_webhook_is_retried_only_where_that_can_help_and_follows_no_redirect() {
     let (host, requests) = server().await;
@@ -208,6 +211,7 @@ async fn a_webhook_is_retried_only_where_that_can_help_and_follows_no_redirect()
     );
 }
 
+#[cfg(feature = "webhook")]
 #[tokio::test]
 async fn a_webhook_reaches_only_an_allowed_host() {
     let ((allowed, requests), (other, strays)) = (server().await, server().await);

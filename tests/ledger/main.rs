@@ -1,6 +1,6 @@
 //! A console for the tests that kill a program with a database. The variable `DATABASE` is its DSN.
 
-#![expect(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
+#![allow(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
 
 use std::fs::File;
 use std::io::Write;
@@ -9,8 +9,9 @@ use cqrs_core::AppBuilder;
 use cqrs_core::prelude::*;
 
 macro_rules! ledgers {
-    ($($scheme:ident: $driver:ident),*) => {
-        $(#[path = "."]
+    ($($(#[$cfg:meta])* $scheme:ident: $driver:ident,)*) => {
+        $($(#[$cfg])*
+        #[path = "."]
         mod $scheme {
             type Db = sqlx::$driver;
             pub mod bank;
@@ -18,7 +19,8 @@ macro_rules! ledgers {
         })*
 
         async fn deposit(dsn: &str, account: i64, amount: i64) -> anyhow::Result<()> {
-            $(if dsn.starts_with(stringify!($scheme)) {
+            $($(#[$cfg])*
+            if dsn.starts_with(stringify!($scheme)) {
                 command_bus().dispatch($scheme::bank::Deposit(account, amount)).await?;
             })*
             Ok(())
@@ -28,14 +30,21 @@ macro_rules! ledgers {
             let scheme = dsn.split(':').next().unwrap_or_default();
             let builder = App::builder().only_modules([format!("{}::{scheme}", module_path!())]).middleware(DiesAfterCommit);
             match scheme {
-                $(stringify!($scheme) => Ok(builder.database(sqlx::Pool::<sqlx::$driver>::connect_lazy(dsn)?)),)*
+                $($(#[$cfg])*
+                stringify!($scheme) => Ok(builder.database(sqlx::Pool::<sqlx::$driver>::connect_lazy(dsn)?)),)*
                 other => anyhow::bail!("there is no database `{other}`"),
             }
         }
     };
 }
 
-ledgers!(sqlite: Sqlite, postgres: Postgres, mysql: MySql);
+ledgers! {
+    sqlite: Sqlite,
+    #[cfg(feature = "postgres")]
+    postgres: Postgres,
+    #[cfg(feature = "mysql")]
+    mysql: MySql,
+}
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<std::process::ExitCode> {

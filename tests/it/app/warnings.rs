@@ -24,6 +24,13 @@ mod dsns {
     #[derive(Event, Serialize, Deserialize)]
     struct Pinged;
 
+    #[cfg(any(
+        feature = "amqp",
+        feature = "mysql",
+        feature = "postgres",
+        feature = "redis",
+        feature = "sqs"
+    ))]
     #[test]
     fn a_url_from_a_host_or_another_client_is_taken_and_a_surprise_is_named() {
         let cases = [
@@ -64,6 +71,9 @@ mod dsns {
             ("sqs://default", Some("after 14 days")),
         ];
         for (dsn, expected) in cases {
+            if !is_built(dsn) {
+                continue;
+            }
             let all = warnings(builder!().transport("async", dsn));
             assert!(
                 all.len() == expected.iter().len() && !all.concat().contains("hunter2"),
@@ -71,12 +81,14 @@ mod dsns {
             );
             assert_has(all.concat(), expected.as_slice());
         }
+        #[cfg(feature = "postgres")]
         assert_has(
             &faults(builder!().transport("async", "postgres://h/d?table_name=a.b.c"))[0],
             &["at most one `.`"],
         );
     }
 
+    #[cfg(feature = "redis")]
     #[test]
     fn the_console_shows_what_the_build_logged_before_there_was_a_subscriber() {
         let shop = Shop::new().with("CQRS_TRANSPORT", "redis://127.0.0.1:1/2");

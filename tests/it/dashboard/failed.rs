@@ -80,10 +80,11 @@ async fn one_is_shown_and_changed_once_on_sqlite() {
     one_is_shown_and_changed_once(&QueueFile::new().dsn("")).await;
 }
 
+#[cfg(any(feature = "beanstalkd", feature = "redis"))]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn one_is_shown_and_changed_once_on_brokers() {
-    for kind in ["redis", "beanstalkd"] {
+    for kind in built(["redis", "beanstalkd"]) {
         one_is_shown_and_changed_once(&Server::start(kind).dsn).await;
     }
 }

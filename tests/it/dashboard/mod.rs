@@ -1,6 +1,7 @@
 //! The dashboard: its access control, its JSON API, and its pages in a browser.
 
 mod access_control;
+#[cfg(feature = "browser")]
 mod browser;
 mod failed;
 mod overview;

@@ -28,13 +28,16 @@ async fn on_sqlite() {
     shows_the_backlog_and_who_is_running(&QueueFile::new().dsn("")).await;
 }
 
+#[cfg(any(feature = "mysql", feature = "postgres", feature = "redis"))]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn on_servers() {
-    for kind in ["postgres", "mysql"] {
+    for kind in built(["postgres", "mysql"]) {
         shows_the_backlog_and_who_is_running(&Database::new(kind).await.dsn("")).await;
     }
-    shows_the_backlog_and_who_is_running(&Server::start("redis").dsn).await;
+    if is_built("redis") {
+        shows_the_backlog_and_who_is_running(&Server::start("redis").dsn).await;
+    }
 }
 
 #[tokio::test]

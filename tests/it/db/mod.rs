@@ -2,7 +2,9 @@
 //!
 //! A file that the `on_*` modules list is compiled once for each database.
 
+#[cfg(feature = "mysql")]
 pub mod mysql;
+#[cfg(feature = "postgres")]
 pub mod postgres;
 pub mod sqlite;
 
@@ -13,6 +15,7 @@ mod on_sqlite {
     mod schema;
 }
 
+#[cfg(feature = "postgres")]
 #[path = "."]
 mod on_postgres {
     use crate::db::postgres::fixture::*;
@@ -20,6 +23,7 @@ mod on_postgres {
     mod schema;
 }
 
+#[cfg(feature = "mysql")]
 #[path = "."]
 mod on_mysql {
     use crate::db::mysql::fixture::*;

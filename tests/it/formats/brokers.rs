@@ -4,12 +4,13 @@
 use std::path::Path;
 use std::time::Duration;
 
+#[cfg(feature = "amqp")]
 use lapin::options::{BasicGetOptions, BasicPublishOptions, ConfirmSelectOptions};
 use serde_json::{Value, json};
 
 use super::program::{self, READ, YEARS, letter};
 use crate::support::*;
-use crate::transport::brokers::{Broker, amqp, beanstalkd, redis, sqs};
+use crate::transport::brokers::*;
 
 const QUEUE: &str = "formats";
 
@@ -25,6 +26,7 @@ fn open(broker: &Broker, lease: &str) -> (App, Trace) {
 async fn capture(broker: &Broker, kind: &str) -> Vec<Value> {
     let mut all = Vec::new();
     match kind {
+        #[cfg(feature = "redis")]
         "redis" => {
             for place in ["formats", "formats__failed__symfony"] {
                 let entries = redis::ask(broker, &format!("XRANGE {place} - +"));
@@ -39,6 +41,7 @@ async fn capture(broker: &Broker, kind: &str) -> Vec<Value> {
             let (value, score) = delayed.split_once('\n').unwrap();
             all.push(json!({ "place": "formats__queue", "score": score, "value": value }));
         }
+        #[cfg(feature = "beanstalkd")]
         "beanstalkd" => {
             for id in 1..10 {
                 let stats = beanstalkd::ask(broker, &format!("stats-job {id}"));
@@ -50,6 +53,7 @@ async fn capture(broker: &Broker, kind: &str) -> Vec<Value> {
                 all.push(json!({ "place": place.trim_matches('"'), "priority": stat("pri"), "delay": stat("delay"), "job": job.lines().nth(1) }));
             }
         }
+        #[cfg(feature = "sqs")]
         "sqs" => {
             for place in ["formats", "formats-failed"] {
                 let fields = json!({ "QueueUrl": sqs_url(place), "MessageAttributeNames": ["All"], "VisibilityTimeout": 600, "WaitTimeSeconds": 4 });
@@ -60,7 +64,8 @@ async fn capture(broker: &Broker, kind: &str) -> Vec<Value> {
                 }
             }
         }
-        _ => {
+        #[cfg(feature = "amqp")]
+        "amqp" => {
             let connection = amqp::connect(broker).await;
             let channel = connection.create_channel().await.unwrap();
             for place in
@@ -76,6 +81,7 @@ async fn capture(broker: &Broker, kind: &str) -> Vec<Value> {
             }
             connection.close(200, "".into()).await.unwrap();
         }
+        _ => unreachable!("{kind} is not built"),
     }
     all
 }
@@ -84,6 +90,7 @@ fn sqs_url(place: &str) -> String {
     format!("http://127.0.0.1/123456789012/{place}")
 }
 
+#[cfg(feature = "sqs")]
 fn call_sqs(broker: &Broker, action: &str, fields: &Value) -> Value {
     serde_json::from_str(
         sqs::ask(broker, action, &fields.to_string()).split_once("\r\n\r\n").unwrap().1,
@@ -95,10 +102,12 @@ async fn restore(broker: &Broker, kind: &str, entry: &Value) {
     let text = |name: &str| entry[name].as_str().unwrap();
     let place = text("place");
     match kind {
+        #[cfg(feature = "redis")]
         "redis" => drop(match entry["score"].as_str() {
             Some(score) => redis::run(broker, ["ZADD", place, score, text("value")]),
             None => redis::run(broker, ["XADD", place, "*", text("field"), text("value")]),
         }),
+        #[cfg(feature = "beanstalkd")]
         "beanstalkd" => {
             let (priority, delay, job) = (text("priority"), text("delay"), text("job"));
             beanstalkd::ask(
@@ -106,13 +115,15 @@ async fn restore(broker: &Broker, kind: &str, entry: &Value) {
                 &format!("use {place}\r\nput {priority} {delay} 60 {}\r\n{job}", job.len()),
             );
         }
+        #[cfg(feature = "sqs")]
         "sqs" => {
             call_sqs(broker, "CreateQueue", &json!({ "QueueName": place }));
             let mut fields = entry.clone();
             fields["QueueUrl"] = sqs_url(place).into();
             call_sqs(broker, "SendMessage", &fields);
         }
-        _ => {
+        #[cfg(feature = "amqp")]
+        "amqp" => {
             let connection = amqp::connect(broker).await;
             let channel = connection.create_channel().await.unwrap();
             channel.confirm_select(ConfirmSelectOptions::default()).await.unwrap();
@@ -126,6 +137,7 @@ async fn restore(broker: &Broker, kind: &str, entry: &Value) {
             );
             assert!(sent.await.unwrap().await.unwrap().is_ack());
         }
+        _ => unreachable!("{kind} is not built"),
     }
 }
 
@@ -175,9 +187,13 @@ async fn opens(kind: &'static str) {
 
 mod on {
     server_tests! {
+        #[cfg(feature = "redis")]
         redis = super::opens("redis"),
+        #[cfg(feature = "amqp")]
         amqp = super::opens("amqp"),
+        #[cfg(feature = "beanstalkd")]
         beanstalkd = super::opens("beanstalkd"),
+        #[cfg(feature = "sqs")]
         sqs = super::opens("sqs"),
     }
 }

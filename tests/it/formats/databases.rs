@@ -79,8 +79,11 @@ fn open(database: &Database, far: Option<&QueueFile>, today: u32) -> (App, Trace
     let (builder, dsn) = (builder.clock(move || day(today)), database.dsn(""));
     traced(match dsn.split(':').next().unwrap() {
         "sqlite" => builder.database(sqlx::SqlitePool::connect_lazy(&dsn).unwrap()),
+        #[cfg(feature = "postgres")]
         "postgres" => builder.database(sqlx::PgPool::connect_lazy(&dsn).unwrap()),
-        _ => builder.database(sqlx::MySqlPool::connect_lazy(&dsn).unwrap()),
+        #[cfg(feature = "mysql")]
+        "mysql" => builder.database(sqlx::MySqlPool::connect_lazy(&dsn).unwrap()),
+        other => unreachable!("{other} is not built"),
     })
 }
 
@@ -149,12 +152,14 @@ async fn sqlite() {
     opens("sqlite", "sqlite.db").await;
 }
 
+#[cfg(feature = "postgres")]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn postgres() {
     opens("postgres", "postgres.sql").await;
 }
 
+#[cfg(feature = "mysql")]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn mysql() {

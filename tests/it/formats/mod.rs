@@ -3,6 +3,7 @@
 //! A fixture never changes. After a change of format, raise `CURRENT`, and run these tests with
 //! `WRITE_FIXTURES=1`: that writes those which are missing.
 
+#[cfg(any(feature = "amqp", feature = "beanstalkd", feature = "redis", feature = "sqs"))]
 mod brokers;
 mod databases;
 mod program;

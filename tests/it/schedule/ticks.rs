@@ -314,6 +314,7 @@ mod unrouted {
     }
 }
 
+#[cfg(feature = "beanstalkd")]
 mod refused_by_beanstalkd {
     use super::*;
 
@@ -433,23 +434,33 @@ fn a_crash_around_the_send_on_sqlite_and_with_an_outbox() {
     );
 }
 
+#[cfg(any(feature = "mysql", feature = "postgres", feature = "redis"))]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn a_crash_around_the_send_on_servers() {
-    for kind in ["postgres", "mysql"] {
+    for kind in built(["postgres", "mysql"]) {
         a_crash_around_the_send_neither_loses_nor_repeats_a_tick(timed(
             &Database::new(kind).await.dsn(""),
         ));
     }
-    a_crash_around_the_send_neither_loses_nor_repeats_a_tick(timed(&Server::start("redis").dsn));
+    if is_built("redis") {
+        a_crash_around_the_send_neither_loses_nor_repeats_a_tick(timed(
+            &Server::start("redis").dsn,
+        ));
+    }
 }
 
+#[cfg(any(feature = "postgres", feature = "redis"))]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn three_workers_that_are_killed_every_four_seconds_send_each_tick_once() {
-    let (database, redis) = (Database::new("postgres").await, Server::start("redis"));
+    let database = if is_built("postgres") { Some(Database::new("postgres").await) } else { None };
+    let redis = is_built("redis").then(|| Server::start("redis"));
+    let mut dsns = vec!["sqlite://cqrs.db".to_owned()];
+    dsns.extend(database.as_ref().map(|database| database.dsn("")));
+    dsns.extend(redis.as_ref().map(|redis| redis.dsn.clone()));
     std::thread::scope(|scope| {
-        for dsn in ["sqlite://cqrs.db", &database.dsn(""), &redis.dsn] {
+        for dsn in &dsns {
             let shop = timed(dsn);
             scope.spawn(move || {
                 // These workers only send ticks and handle none, since a kill could make a handler run twice.

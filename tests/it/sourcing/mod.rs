@@ -14,6 +14,7 @@ mod on_sqlite {
     mod upcasting_and_snapshots;
 }
 
+#[cfg(feature = "postgres")]
 #[path = "."]
 mod on_postgres {
     use crate::db::postgres::fixture::*;
@@ -24,6 +25,7 @@ mod on_postgres {
     mod upcasting_and_snapshots;
 }
 
+#[cfg(feature = "mysql")]
 #[path = "."]
 mod on_mysql {
     use crate::db::mysql::fixture::*;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, SqliteConnection};
+use sqlx::{AssertSqlSafe, Connection, SqliteConnection};
 
 use super::QueueFile;
 
@@ -130,8 +130,15 @@ fn shell(script: &str, path: &Path) {
 
 async fn execute(server: &str, sql: String) -> sqlx::Result<()> {
     let sql = sqlx::raw_sql(AssertSqlSafe(sql));
-    match server.starts_with("postgres") {
-        true => sql.execute(&mut PgConnection::connect(server).await?).await.map(drop),
-        false => sql.execute(&mut MySqlConnection::connect(server).await?).await.map(drop),
+    match server.split(':').next().unwrap() {
+        #[cfg(feature = "postgres")]
+        "postgres" | "postgresql" => {
+            sql.execute(&mut sqlx::PgConnection::connect(server).await?).await.map(drop)
+        }
+        #[cfg(feature = "mysql")]
+        "mysql" | "mariadb" => {
+            sql.execute(&mut sqlx::MySqlConnection::connect(server).await?).await.map(drop)
+        }
+        other => panic!("there is no driver for `{other}` in this build"),
     }
 }

@@ -26,12 +26,11 @@ impl HttpResponse {
 
 impl Http {
     pub fn at(address: impl std::fmt::Display) -> Self {
-        let client = reqwest::Client::builder()
-            .no_proxy()
-            .pool_max_idle_per_host(0)
-            .tls_certs_only([])
-            .build()
-            .unwrap();
+        let builder = reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0);
+        // The feature `webhook` gives reqwest TLS, and loading the system's certificates is slow.
+        #[cfg(feature = "webhook")]
+        let builder = builder.tls_certs_only([]);
+        let client = builder.build().unwrap();
         Self { base: format!("http://{address}"), client }
     }
 

@@ -1,5 +1,6 @@
 //! Fixtures and helpers that the test modules share.
 
+mod backends;
 mod database;
 mod faulty_transport;
 mod http;
@@ -14,6 +15,7 @@ mod shop;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use backends::{built, is_built};
 pub use cqrs_core::prelude::*;
 use cqrs_core::transport::conformance::Ability;
 pub use cqrs_core::{AppBuilder, BoxError, ErrorKind, MessageKind, Phase, TransportOptions};
@@ -54,16 +56,17 @@ macro_rules! tests {
 
 /// Like `tests!`, for tests that need a server. With `name = future,` it makes a test of each future.
 macro_rules! server_tests {
-    ($($name:ident = $case:expr,)*) => {$(
+    ($($(#[$cfg:meta])* $name:ident = $case:expr,)*) => {$(
+        $(#[$cfg])*
         #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
         #[ignore = "needs a server; use tests/run"]
         async fn $name() {
             tokio::time::timeout(4 * crate::support::FOREVER, Box::pin($case)).await.unwrap()
         }
     )*};
-    ($($case:ident),* $(,)?) => {
+    ($($(#[$cfg:meta])* $case:ident),* $(,)?) => {
         mod case {
-            server_tests! { $($case = super::$case(),)* }
+            server_tests! { $($(#[$cfg])* $case = super::$case(),)* }
         }
     };
 }

@@ -11,6 +11,7 @@ mod on_sqlite {
     mod shared_database;
 }
 
+#[cfg(feature = "postgres")]
 #[path = "."]
 mod on_postgres {
     use crate::db::postgres::fixture::*;
@@ -18,6 +19,7 @@ mod on_postgres {
     mod shared_database;
 }
 
+#[cfg(feature = "mysql")]
 #[path = "."]
 mod on_mysql {
     use crate::db::mysql::fixture::*;

@@ -2,6 +2,7 @@
 //!
 //! A file that the `on_*` modules list is compiled once for each database.
 
+#[cfg(feature = "postgres")]
 mod postgres_isolation_levels;
 
 #[path = "."]
@@ -14,6 +15,7 @@ mod on_sqlite {
     mod outbox;
 }
 
+#[cfg(feature = "postgres")]
 #[path = "."]
 mod on_postgres {
     use crate::db::postgres::fixture::*;
@@ -24,6 +26,7 @@ mod on_postgres {
     mod outbox;
 }
 
+#[cfg(feature = "mysql")]
 #[path = "."]
 mod on_mysql {
     use crate::db::mysql::fixture::*;

@@ -6,4 +6,5 @@ mod custom;
 mod error_kinds;
 mod ordering_keys;
 mod sqlite;
+#[cfg(feature = "symfony")]
 mod symfony;

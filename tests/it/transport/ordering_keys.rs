@@ -81,12 +81,14 @@ macro_rules! on_each_database {
                 on("sqlite").await
             }
 
+            #[cfg(feature = "postgres")]
             #[tokio::test]
             #[ignore = "needs a server; use tests/run"]
             async fn postgres() {
                 on("postgres").await
             }
 
+            #[cfg(feature = "mysql")]
             #[tokio::test]
             #[ignore = "needs a server; use tests/run"]
             async fn mysql() {
@@ -180,6 +182,7 @@ async fn a_stuck_key_holds_up_no_other_in_memory() {
     a_stuck_key_holds_up_no_other("in-memory://?").await;
 }
 
+#[cfg(feature = "postgres")]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn a_message_that_commits_after_its_group_has_run_empty_is_not_stranded() {
@@ -217,6 +220,7 @@ async fn a_command_does_not_overtake_an_event_of_its_unit() {
     assert_eq!(trace.lines(), ["event", "command"]);
 }
 
+#[cfg(feature = "postgres")]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn a_frozen_workers_lock_on_a_message_group_blocks_no_other_group() {
@@ -268,8 +272,9 @@ fn a_replay_from_a_failure_transport_waits_for_its_turn() {
     assert_eq!(ids, "abccaabb");
 }
 
+#[cfg(any(feature = "amqp", feature = "beanstalkd", feature = "redis", feature = "sqs"))]
 #[tokio::test]
-async fn a_back_end_that_cannot_keep_the_order_refuses_and_says_why() {
+async fn a_dsn_whose_back_end_cannot_keep_the_order_is_refused_with_the_reason() {
     for (dsn, why) in [
         ("redis://127.0.0.1:1", "cannot hold one key's messages back"),
         ("amqp://127.0.0.1:1", "cannot hold one key's messages back"),
@@ -278,6 +283,9 @@ async fn a_back_end_that_cannot_keep_the_order_refuses_and_says_why() {
         ("sqlite://never.db?layout=symfony", "without `layout=symfony`"),
         ("sync://", "use `in-memory://`"),
     ] {
+        if !is_built(dsn) {
+            continue;
+        }
         assert_has(
             faults(app(dsn).provide(Trace::default())).concat(),
             &["`Post` has an ordering key", why],

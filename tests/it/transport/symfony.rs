@@ -45,6 +45,7 @@ fn basket(basket: Basket, trace: &Trace) {
     trace.note(format!("{basket:?}"));
 }
 
+#[cfg(feature = "amqp")]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn phps_ordinary_values_are_read() {
@@ -152,14 +153,22 @@ async fn conforms(kind: &str) {
 }
 
 server_tests! {
+    #[cfg(feature = "redis")]
     on_redis = on_broker("redis", ""),
+    #[cfg(feature = "redis")]
     on_redis_without_its_serializer = on_broker("redis", "serializer=0"),
+    #[cfg(feature = "amqp")]
     on_amqp = on_broker("amqp", ""),
+    #[cfg(feature = "beanstalkd")]
     on_beanstalkd = on_broker("beanstalkd", ""),
+    #[cfg(feature = "postgres")]
     on_postgres = on_database("postgres"),
+    #[cfg(feature = "mysql")]
     on_mysql = on_database("mysql"),
     on_sqlite = on_database("sqlite"),
+    #[cfg(feature = "postgres")]
     its_table_conforms_on_postgres = conforms("postgres"),
+    #[cfg(feature = "mysql")]
     its_table_conforms_on_mysql = conforms("mysql"),
     its_table_conforms_on_sqlite = conforms("sqlite"),
 }

@@ -39,6 +39,7 @@ async fn health_fails_while_handlers_hang_or_block_and_then_recovers() {
     }
 }
 
+#[cfg(feature = "redis")]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn health_fails_while_the_back_end_is_away() {
@@ -87,6 +88,7 @@ async fn chore(_: Chore) {
     tokio::time::sleep(LIMIT / 10).await;
 }
 
+#[cfg(feature = "redis")]
 #[tokio::test]
 #[ignore = "needs a server; use tests/run"]
 async fn an_outage_is_forgotten_once_its_transport_is_no_longer_asked() {

@@ -89,6 +89,8 @@ async fn each_counts_only_its_own_subscribers(kind: &'static str) {
 }
 
 server_tests! {
+    #[cfg(feature = "redis")]
     on_redis = each_counts_only_its_own_subscribers("redis"),
+    #[cfg(feature = "amqp")]
     on_amqp = each_counts_only_its_own_subscribers("amqp"),
 }

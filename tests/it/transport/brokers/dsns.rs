@@ -30,6 +30,9 @@ fn a_mistake_is_named_with_its_fix_and_without_the_password() {
         ("https://example.com/mail", "a queue's URL"),
     ];
     for (dsn, fix) in mistakes {
+        if !is_built(dsn) {
+            continue;
+        }
         let all = faults(app().provide(Trace::default()).transport("async", dsn));
         assert!(
             all.len() == 1 && all[0].contains(fix) && !all[0].contains("hunter2"),
@@ -51,6 +54,9 @@ fn two_transports_cannot_share_a_queue() {
         ("sqs://default", "sqs://default", false),
     ];
     for (one, other, is_refused) in pairs {
+        if !is_built(one) {
+            continue;
+        }
         let built = app()
             .provide(Trace::default())
             .transport("async", one)
@@ -64,6 +70,7 @@ fn two_transports_cannot_share_a_queue() {
     }
 }
 
+#[cfg(any(feature = "amqp", feature = "redis", feature = "sqs"))]
 #[test]
 fn the_listing_hides_every_password() {
     for dsn in [
@@ -72,11 +79,15 @@ fn the_listing_hides_every_password() {
         "amqp://u:hunter2@h",
         "sqs://default?access_key=k&secret_key=hunter2",
     ] {
+        if !is_built(dsn) {
+            continue;
+        }
         let listing = traced(app().transport("async", dsn)).0.registry().to_string();
         assert!(listing.contains("://") && !listing.contains("hunter2"), "{listing}");
     }
 }
 
+#[cfg(any(feature = "amqp", feature = "sqs"))]
 #[test]
 fn a_failure_transport_must_keep_what_it_is_given() {
     let stores = [
@@ -86,6 +97,9 @@ fn a_failure_transport_must_keep_what_it_is_given() {
         ("amqp://h", false),
     ];
     for (dsn, is_refused) in stores {
+        if !is_built(dsn) {
+            continue;
+        }
         let builder = app().provide(Trace::default()).transport("async", "in-memory://");
         let built = builder.transport("failed", dsn).failure_transport("failed").build();
         assert_eq!(

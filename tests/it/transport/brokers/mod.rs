@@ -3,13 +3,19 @@
 #[macro_use]
 mod common;
 
+#[cfg(feature = "amqp")]
 pub mod amqp;
+#[cfg(feature = "amqp")]
 mod amqp_policies;
+#[cfg(feature = "beanstalkd")]
 pub mod beanstalkd;
 mod consumer_groups;
+#[cfg(any(feature = "amqp", feature = "beanstalkd", feature = "redis", feature = "sqs"))]
 mod dsns;
+#[cfg(feature = "redis")]
 pub mod redis;
 mod send_errors;
+#[cfg(feature = "sqs")]
 pub mod sqs;
 
 use std::sync::Arc;

@@ -52,6 +52,7 @@ async fn a_forbidden_routing_key_holds_up_no_other() {
     assert_eq!(trace.lines(), ["1"]);
 }
 
+#[cfg(feature = "redis")]
 async fn a_row_that_is_too_large_for_redis_holds_up_no_other() {
     let (broker, database) = (Broker::new("redis"), Database::new("sqlite").await);
     assert_eq!(redis::ask(&broker, "CONFIG SET proto-max-bulk-len 1mb"), "OK");
@@ -126,6 +127,9 @@ async fn without_its_replica_a_master_gets_one_send_of_unknown_outcome_and_no_mo
 
 async fn an_answer_that_is_lost_is_an_unknown_outcome() {
     for (kind, timeout) in [("redis", "read_timeout=1"), ("amqp", "confirm_timeout=1")] {
+        if !is_built(kind) {
+            continue;
+        }
         let broker = Broker::new(kind);
         let proxy = Proxy::new(broker.port(), None);
         let (app, _) = broker.through(&proxy).app(timeout);
@@ -140,11 +144,18 @@ async fn an_answer_that_is_lost_is_an_unknown_outcome() {
 }
 
 server_tests![
+    #[cfg(feature = "amqp")]
     unroutable_rows_leave_the_outbox_and_a_replay_goes_through_the_exchange,
+    #[cfg(feature = "amqp")]
     a_fanout_with_a_full_queue_is_an_unknown_outcome_that_is_seldom_repeated,
+    #[cfg(feature = "amqp")]
     a_connection_that_a_memory_alarm_blocks_is_waited_for,
+    #[cfg(feature = "amqp")]
     a_forbidden_routing_key_holds_up_no_other,
+    #[cfg(feature = "redis")]
     a_row_that_is_too_large_for_redis_holds_up_no_other,
+    #[cfg(feature = "redis")]
     without_its_replica_a_master_gets_one_send_of_unknown_outcome_and_no_more,
+    #[cfg(any(feature = "amqp", feature = "redis"))]
     an_answer_that_is_lost_is_an_unknown_outcome
 ];
