@@ -4,6 +4,8 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
+use test_timeout::test;
+
 #[track_caller]
 fn assert_prints(program: &str, parts: &[&str]) {
     let folder = tempfile::tempdir().unwrap();

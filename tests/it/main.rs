@@ -7,6 +7,10 @@
     allow(dead_code, unused_imports, unused_macros, unused_variables)
 )]
 
+// Gives every `#[test]` and `#[tokio::test]` a timeout. All else in `tokio::` is tokio's own.
+#[macro_use(test)]
+extern crate test_timeout as tokio;
+
 #[macro_use]
 mod support;
 

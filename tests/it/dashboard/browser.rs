@@ -1,5 +1,7 @@
 //! The dashboard's pages, in headless Chromium.
 
+use std::time::Duration;
+
 use fantoccini::actions::{InputSource, KeyAction, KeyActions};
 use fantoccini::elements::Element;
 use fantoccini::key::Key;
@@ -10,6 +12,9 @@ use super::*;
 
 const MARKUP: &str = "<img src=x onerror='document.title=1'><script>document.title=1</script>&amp;";
 
+/// Shorter than the test's timeout, so that a failure can say what the page lacked.
+const PAGE_TIMEOUT: Duration = Duration::from_secs(50);
+
 struct Browser {
     client: Client,
     _driver: Server,
@@ -18,6 +23,7 @@ struct Browser {
 impl Browser {
     async fn start() -> Self {
         let driver = Server::start("chromium");
+        let _slow = test_timeout::slow_step();
         // With the pipe, Chromium ends when its driver does. The resolver rules confine it to loopback.
         let mut flags = vec![
             "--headless",
@@ -43,12 +49,15 @@ impl Browser {
     }
 
     async fn find(&self, selector: &str) -> Element {
-        self.client.wait().at_most(FOREVER).for_element(Locator::Css(selector)).await.unwrap()
+        test_timeout::restart();
+        self.client.wait().at_most(PAGE_TIMEOUT).for_element(Locator::Css(selector)).await.unwrap()
     }
 
     async fn sees(&self, text: &str) {
+        test_timeout::restart();
         let page = async || self.run("document.body.innerText").await.as_str().unwrap().to_owned();
-        let seen = tokio::time::timeout(FOREVER, soon(async || page().await.contains(text))).await;
+        let seen =
+            tokio::time::timeout(PAGE_TIMEOUT, soon(async || page().await.contains(text))).await;
         assert!(seen.is_ok(), "expected {text:?} in:\n{}", page().await);
     }
 
@@ -63,8 +72,9 @@ impl Browser {
 
     /// Presses Tab until the focus is on the control with this text or label.
     async fn tab_to(&self, label: &str) {
+        test_timeout::restart();
         let started = std::time::Instant::now();
-        while started.elapsed() < FOREVER {
+        while started.elapsed() < PAGE_TIMEOUT {
             if self
                 .run("document.activeElement.ariaLabel ?? document.activeElement.textContent")
                 .await

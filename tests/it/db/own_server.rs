@@ -9,6 +9,7 @@ use super::fixture::*;
 
 async fn the_transport_conforms_through_a_crash() {
     let server = Arc::new(Server::start(KIND));
+    let _slow = test_timeout::slow_step();
     let database = Database::on(&server.dsn).await;
     let (dsn, crashing) = (database.dsn(""), Arc::clone(&server));
     let suite = Suite::new(move |queue| open(&dsn, queue)).can(abilities_but(&[]));
@@ -59,6 +60,7 @@ async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
 
     let mut workers: Vec<_> = (0..4).map(|_| shop.start("consume")).collect();
     for round in 1..=16 {
+        test_timeout::restart();
         let mark = round * 500 + random.i64(0..400);
         db.until_count("effects", |done| done >= mark).await;
         if round % 6 == 0 {
@@ -68,6 +70,7 @@ async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
             workers[random.usize(..4)] = shop.start("consume");
         }
     }
+    test_timeout::restart();
     shop.ok("consume --until-empty");
 
     let mut balances = vec![0; 50];

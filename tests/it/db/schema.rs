@@ -13,6 +13,7 @@ struct Ping;
 fn ping(_: Ping) {}
 
 async fn the_transport_conforms() {
+    let _slow = test_timeout::slow_step();
     let database = Database::new(KIND).await;
     let dsn = database.dsn("");
     let report =

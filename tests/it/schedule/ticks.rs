@@ -459,6 +459,7 @@ async fn three_workers_that_are_killed_every_four_seconds_send_each_tick_once() 
     let mut dsns = vec!["sqlite://cqrs.db".to_owned()];
     dsns.extend(database.as_ref().map(|database| database.dsn("")));
     dsns.extend(redis.as_ref().map(|redis| redis.dsn.clone()));
+    let _slow = test_timeout::slow_step();
     std::thread::scope(|scope| {
         for dsn in &dsns {
             let shop = timed(dsn);
@@ -468,6 +469,7 @@ async fn three_workers_that_are_killed_every_four_seconds_send_each_tick_once() 
                 let (mut workers, began): (Vec<ChildProcess>, _) =
                     ((0..3).map(|_| start()).collect(), Instant::now());
                 for turn in 1..=27 {
+                    test_timeout::restart();
                     until(|| began.elapsed() >= Duration::from_secs(4) * turn / 3);
                     workers[turn as usize % 3] = start();
                 }

@@ -188,6 +188,7 @@ async fn two_thousand_deposits_survive_random_kills_and_a_new_projection() {
     };
     let mut processes: Vec<_> = (0..4).map(start).collect();
     for round in 1..=20 {
+        test_timeout::restart();
         let mark = 100 * round - random.lock().unwrap().usize(..50) * usize::from(round < 20);
         until(|| shop.handled().len() >= mark);
         has_projection.store(round >= 5, Ordering::Relaxed);
@@ -195,6 +196,7 @@ async fn two_thousand_deposits_survive_random_kills_and_a_new_projection() {
     }
     db.until_count("cqrs_projections WHERE position > 0", |count| count == 1).await;
     drop(processes);
+    test_timeout::restart();
     shop.ok("consume --until-empty");
 
     let integer = if KIND == "mysql" { "SIGNED" } else { "BIGINT" };

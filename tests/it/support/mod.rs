@@ -32,7 +32,7 @@ pub use server::Server;
 pub use shop::{ChildProcess, ProcessOutput, Shop, Signal, until};
 use tokio::sync::watch;
 
-/// No wait in a test that passes comes near this.
+/// For a lease, delay or wait that must not end during a test. On a real clock, the test's timeout comes first.
 pub const FOREVER: Duration = Duration::from_secs(240);
 
 /// A builder that takes only the calling module's handlers.
@@ -48,7 +48,7 @@ macro_rules! tests {
         mod case {$(
             #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
             async fn $case() {
-                tokio::time::timeout(4 * crate::support::FOREVER, Box::pin(super::$case())).await.unwrap()
+                Box::pin(super::$case()).await
             }
         )*}
     };
@@ -61,7 +61,7 @@ macro_rules! server_tests {
         #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
         #[ignore = "needs a server; use tests/run"]
         async fn $name() {
-            tokio::time::timeout(4 * crate::support::FOREVER, Box::pin($case)).await.unwrap()
+            Box::pin($case).await
         }
     )*};
     ($($(#[$cfg:meta])* $case:ident),* $(,)?) => {
@@ -79,6 +79,8 @@ pub fn in_own_process() -> bool {
     let mut again = std::process::Command::new(std::env::current_exe().unwrap());
     again.args(["--include-ignored", "--exact", std::thread::current().name().unwrap()]);
     again.env("CQRS_TEST_OWN_PROCESS", "1");
+    // The child has a timeout of its own, and reports it better.
+    let _slow = test_timeout::slow_step();
     let ended = ChildProcess::new(again).wait();
     assert!(ended.out.contains("ok. 1 passed"), "{}{}", ended.out, ended.err);
     false
@@ -86,12 +88,9 @@ pub fn in_own_process() -> bool {
 
 /// Polls until the condition holds, without blocking the runtime.
 pub async fn soon(mut holds: impl AsyncFnMut() -> bool) {
-    let waiting = async {
-        while !holds().await {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    };
-    tokio::time::timeout(4 * FOREVER, waiting).await.expect("gave up waiting");
+    while !holds().await {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
 }
 
 /// Builds the app with a fresh [`Trace`].
@@ -142,6 +141,7 @@ impl Trace {
     }
 
     pub async fn until(&self, holds: impl Fn(&[String]) -> bool) {
+        let _report = ReportOnTimeout(self);
         let mut lines = self.0.subscribe();
         let waited = tokio::time::timeout(FOREVER, lines.wait_for(|lines| holds(lines))).await;
         assert!(waited.is_ok(), "gave up waiting at {:?}", self.lines());
@@ -149,6 +149,17 @@ impl Trace {
 
     pub async fn wait_for(&self, line: &str) {
         self.until(|lines| lines.iter().any(|noted| noted == line)).await;
+    }
+}
+
+/// Prints the trace if the test times out or panics during a wait on it.
+struct ReportOnTimeout<'a>(&'a Trace);
+
+impl Drop for ReportOnTimeout<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the test was waiting on the trace {:?}", self.0.lines());
+        }
     }
 }
 

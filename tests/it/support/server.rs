@@ -8,11 +8,15 @@ pub struct Server {
     kind: &'static str,
     folder: tempfile::TempDir,
     pub dsn: String,
+    _stop: test_timeout::OnAbandon,
 }
 
 impl Server {
     pub fn start(kind: &'static str) -> Self {
-        let mut server = Self { kind, folder: tempfile::tempdir().unwrap(), dsn: String::new() };
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().to_owned();
+        let _stop = test_timeout::on_abandon(move || drop(script("stop", kind, &path).output()));
+        let mut server = Self { kind, folder, dsn: String::new(), _stop };
         server.dsn = server.run("start").unwrap();
         server
     }
@@ -48,16 +52,19 @@ impl Server {
     }
 
     fn run_with(&self, action: &str, arguments: &[&str]) -> Result<String, String> {
-        let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("server");
-        let output = Command::new(script)
-            .args([action, self.kind])
-            .arg(self.folder.path())
-            .args(arguments)
-            .output()
-            .unwrap();
+        // On a busy machine, RabbitMQ and MariaDB can take a minute to start.
+        let _slow = test_timeout::slow_step();
+        let output =
+            script(action, self.kind, self.folder.path()).args(arguments).output().unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
         if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
     }
+}
+
+fn script(action: &str, kind: &str, folder: &Path) -> Command {
+    let mut command = Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("server"));
+    command.args([action, kind]).arg(folder);
+    command
 }
 
 impl Drop for Server {

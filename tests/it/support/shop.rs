@@ -50,6 +50,7 @@ impl Shop {
         ChildProcess::new(self.command(arguments))
     }
 
+    #[track_caller]
     pub fn run(&self, arguments: &str) -> ProcessOutput {
         self.start(arguments).wait()
     }
@@ -116,13 +117,19 @@ impl Shop {
 pub struct ChildProcess {
     child: Child,
     output: tempfile::TempDir,
+    _kill: test_timeout::OnAbandon,
 }
 
 impl ChildProcess {
     pub fn new(mut command: Command) -> Self {
         let output = tempfile::tempdir().unwrap();
         let file = |name| std::fs::File::create(output.path().join(name)).unwrap();
-        Self { child: command.stdout(file("out")).stderr(file("err")).spawn().unwrap(), output }
+        let child = command.stdout(file("out")).stderr(file("err")).spawn().unwrap();
+        let pid = rustix::process::Pid::from_child(&child);
+        let _kill = test_timeout::on_abandon(move || {
+            let _ = rustix::process::kill_process(pid, Signal::KILL);
+        });
+        Self { child, output, _kill }
     }
 
     fn read(&self, name: &str) -> String {
@@ -138,6 +145,7 @@ impl ChildProcess {
             .unwrap();
     }
 
+    #[track_caller]
     pub fn wait(mut self) -> ProcessOutput {
         until(|| self.child.try_wait().unwrap().is_some());
         ProcessOutput {
@@ -163,10 +171,9 @@ impl Drop for ChildProcess {
 /// Blocks the thread until the condition holds. For conditions that another process brings about.
 #[track_caller]
 pub fn until(mut holds: impl FnMut() -> bool) {
-    let started = Instant::now();
-    let mut looked_at = started;
+    let mut looked_at = Instant::now();
     while !holds() {
-        assert!(started.elapsed() < super::FOREVER, "gave up waiting");
+        assert!(!test_timeout::has_expired(), "the test timed out in this wait");
         // A slow condition is checked less often, to leave the processor to the programs that it waits for.
         let pause = 4 * looked_at.elapsed();
         std::thread::sleep(pause.clamp(Duration::from_millis(5), Duration::from_millis(50)));

@@ -122,6 +122,7 @@ async fn kills_and_failures_leave_each_key_in_order(dsn: &str) {
             until(|| shop.handled().len() >= next);
             workers[random.usize(..4)] = start();
             kills += 1;
+            test_timeout::restart();
         }
     }
     shop.ok("consume --until-empty");

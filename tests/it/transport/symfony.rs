@@ -134,6 +134,7 @@ async fn on_database(kind: &str) {
 
 /// Runs the conformance suite on a table in Symfony's layout that we create, and then lets PHP use that table.
 async fn conforms(kind: &str) {
+    let _slow = test_timeout::slow_step();
     let database = Database::new(kind).await;
     let dsn = database.dsn("layout=symfony");
     let report = Suite::new(move |queue| open(&format!("{dsn}&queue_name={queue}"), queue))

@@ -26,6 +26,7 @@ fn none_of_10_000_messages_is_lost_to_random_kills() {
         until(|| shop.handled().len() >= next);
         workers[random.usize(0..3)] = start(&mut random);
         kills += 1;
+        test_timeout::restart();
     }
     drop(workers);
     shop.ok("consume --until-empty");

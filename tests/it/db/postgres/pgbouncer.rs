@@ -20,6 +20,7 @@ async fn each_send_lands_in_its_own_table() {
         (false, "pgbouncer=true"),
         (true, ""),
     ] {
+        test_timeout::restart();
         let db = TestDb::new().await;
         let dsn = |table: &str| {
             db.database.pooled_dsn(is_stock, &format!("{options}&table_name={table}"))
@@ -45,6 +46,7 @@ async fn each_send_lands_in_its_own_table() {
 }
 
 async fn the_transport_conforms_behind_a_stock_pooler() {
+    let _slow = test_timeout::slow_step();
     let database = Database::new(KIND).await;
     let dsn = database.pooled_dsn(true, "pgbouncer=true");
     let report = Suite::new(move |queue| open(&dsn, queue)).can(abilities_but(&[])).run().await;

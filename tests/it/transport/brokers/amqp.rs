@@ -33,6 +33,7 @@ fn on_quorum_queues() -> Suite {
 }
 
 async fn it_conforms_on_quorum_queues() {
+    let _slow = test_timeout::slow_step();
     let abilities = abilities_but(&[Ability::Age, Ability::OrderingKeys]);
     let report = on_quorum_queues().can(abilities).run().await.unwrap();
     assert!(

@@ -37,6 +37,7 @@ pub async fn none_of_thousands_is_lost_through_kills_and_restarts(kind: &'static
         )
     };
     for first in (0..total).step_by(part) {
+        test_timeout::restart();
         let batch: Vec<_> = (first..first + part).map(job).collect();
         queue.send(&batch).await.unwrap();
         workers.resize_with(2, || shop.start("consume"));
@@ -53,6 +54,7 @@ pub async fn none_of_thousands_is_lost_through_kills_and_restarts(kind: &'static
         || shop.handled().iter().map(|line| line.parse().unwrap()).collect::<BTreeSet<usize>>();
     until(|| done().len() == total);
     drop(workers);
+    test_timeout::restart();
     shop.ok("consume --until-empty");
     assert!(done().into_iter().eq(0..total));
     assert_eq!(shop.counts(), [0; 4]);

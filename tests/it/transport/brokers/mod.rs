@@ -88,6 +88,7 @@ impl Broker {
 
     /// Runs the conformance suite. It may skip only the checks of ordering keys and of the abilities in `lacks`.
     async fn conforms(self, options: &str, lacks: &[Ability], largest: usize) {
+        let _slow = test_timeout::slow_step();
         let (dsn, this) = (self.base(options), Arc::new(self));
         let abilities = abilities_but(&[lacks, &[Ability::OrderingKeys]].concat());
         let mut suite =

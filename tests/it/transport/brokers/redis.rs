@@ -43,6 +43,7 @@ async fn a_deleted_entry_stops_nothing_and_nothing_piles_up() {
     // With the short lease, a busy machine would have some of these handled twice.
     let shop = shop.with("CQRS_TRANSPORT", &broker.dsn(""));
     shop.ok("send 1 100000");
+    test_timeout::restart();
     shop.ok("consume --until-empty");
     shop.ok("consume --until-empty");
     assert_eq!((shop.handled().len(), ask(&broker, "XLEN async")), (100_005, "0".into()));

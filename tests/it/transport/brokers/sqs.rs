@@ -31,6 +31,7 @@ async fn it_conforms() {
 async fn fifo_conforms_on_ordering_keys() {
     let broker = Broker::new("sqs");
     let dsn = broker.base("");
+    let _slow = test_timeout::slow_step();
     let suite = Suite::new(move |queue| open(&dsn, &format!("{queue}.fifo")));
     let report =
         suite.can([Ability::OrderingKeys, Ability::FailureStore]).only("keys").run().await.unwrap();
