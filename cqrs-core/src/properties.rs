@@ -11,17 +11,17 @@ use crate::codec::{self, History, Limits, Packet, header};
 use crate::message::{CausationChain, Envelope, Event, Payload, Stamp, Stamps};
 use crate::transport::{self, TransportOptions, units};
 
-fn cases(count: usize, mut check: impl FnMut(&mut Rng)) {
+fn for_each_case(count: usize, mut check: impl FnMut(&mut Rng)) {
     let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
     let mut random = Rng::with_seed(seed);
     (0..count).for_each(|_| check(&mut random));
 }
 
 /// Up to `most` of the `|`-separated `parts`, with a stray character now and then.
-fn jumble(random: &mut Rng, parts: &str, most: usize) -> String {
+fn random_text(random: &mut Rng, parts: &str, max_parts: usize) -> String {
     let parts: Vec<&str> = parts.split('|').collect();
     let mut text = String::new();
-    for _ in 0..random.usize(..=most) {
+    for _ in 0..random.usize(..=max_parts) {
         match random.u8(..20) {
             0 => text.push(random.char(..)),
             1 => text.push(random.char('\0'..='\x7f')),
@@ -33,7 +33,7 @@ fn jumble(random: &mut Rng, parts: &str, most: usize) -> String {
 
 #[test]
 fn a_duration_reads_back_from_each_way_to_write_it() {
-    cases(5000, |random| {
+    for_each_case(5000, |random| {
         let millis = random.u64(..1 << 40) >> random.u32(..40);
         let (duration, seconds) = (Duration::from_millis(millis), millis / 1000);
         assert_eq!(
@@ -54,8 +54,8 @@ fn a_duration_reads_back_from_each_way_to_write_it() {
 #[test]
 fn any_text_is_a_bounded_duration_size_or_rate_or_a_printable_error() {
     let mut accepted = 0;
-    cases(50_000, |random| {
-        let text = jumble(
+    for_each_case(50_000, |random| {
+        let text = random_text(
             random,
             "0|1|9|999999999999|18446744073709551615|.|-|e|e308|inf|NaN| |/|ms|s|m|M|h|d|y|ns|µs|G",
             6,
@@ -80,7 +80,7 @@ fn open(dsn: &str) -> Result<transport::Endpoint, Vec<String>> {
 #[test]
 fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
     let mut opened = 0;
-    cases(30_000, |random| {
+    for_each_case(30_000, |random| {
         let scheme = [
             "in-memory://",
             "sync://",
@@ -95,10 +95,10 @@ fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
         ][random.usize(..10)];
         let password = format!(
             "{}hunter{}",
-            jumble(random, ":|/|?|&|=|#|%|%40|@", 2),
-            jumble(random, ":|/|?|&|=|#|%|@", 2)
+            random_text(random, ":|/|?|&|=|#|%|%40|@", 2),
+            random_text(random, ":|/|?|&|=|#|%|@", 2)
         );
-        let rest = jumble(
+        let rest = random_text(
             random,
             "/|?|&|=|%|%ff|max_retries|retry_delay|rate_limit|retry_strategy[delay]|1|5s|1/s",
             8,
@@ -117,9 +117,9 @@ fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
 
 #[test]
 fn an_escaped_option_reads_back() {
-    cases(2000, |random| {
+    for_each_case(2000, |random| {
         let (name, retries) =
-            (format!("q{}", jumble(random, "a|&|=|?|%|@| |+", 8)), random.u32(..));
+            (format!("q{}", random_text(random, "a|&|=|?|%|@| |+", 8)), random.u32(..));
         let escaped =
             percent_encoding::utf8_percent_encode(&name, percent_encoding::NON_ALPHANUMERIC);
         let queue = open(&format!("in-memory://?max_retries={retries}&queue_name={escaped}"))
@@ -149,7 +149,7 @@ fn sample(random: &mut Rng, depth: usize) -> Sample {
         .filter(|number| number.is_finite())
         .unwrap_or_default();
     let inner = (0..random.usize(..=depth)).map(|_| sample(random, depth - 1)).collect();
-    Sample { text: jumble(random, "\"|\\|[|{|]|,|ž", 10), number, inner }
+    Sample { text: random_text(random, "\"|\\|[|{|]|,|ž", 10), number, inner }
 }
 
 fn encoded(message: &Sample, labels: &[String]) -> Packet {
@@ -187,10 +187,10 @@ fn decoded(packet: &Packet) -> Result<(Payload, Stamps), crate::BusError> {
 
 #[test]
 fn an_envelope_reads_back_whole() {
-    cases(2000, |random| {
+    for_each_case(2000, |random| {
         let (message, labels) = (
             sample(random, 3),
-            (0..random.usize(..4)).map(|_| jumble(random, "]|,|\"", 5)).collect::<Vec<_>>(),
+            (0..random.usize(..4)).map(|_| random_text(random, "]|,|\"", 5)).collect::<Vec<_>>(),
         );
         let (payload, stamps) = decoded(&encoded(&message, &labels)).unwrap();
         assert_eq!(payload.as_any().downcast_ref(), Some(&message));
@@ -201,14 +201,14 @@ fn an_envelope_reads_back_whole() {
 #[test]
 fn a_damaged_envelope_is_read_or_refused_without_a_panic() {
     let mut refused = 0;
-    cases(10_000, |random| {
+    for_each_case(10_000, |random| {
         let mut packet = encoded(&sample(random, 2), &["a".to_owned()]);
         let mut body = packet.body.to_vec();
-        let at = random.usize(..body.len());
+        let index = random.usize(..body.len());
         match random.u8(..4) {
-            0 => body.truncate(at),
-            1 => body[at] = random.u8(..),
-            2 => drop(body.splice(at..at, br#"{"inner":["#.repeat(random.usize(..5000)))),
+            0 => body.truncate(index),
+            1 => body[index] = random.u8(..),
+            2 => drop(body.splice(index..index, br#"{"inner":["#.repeat(random.usize(..5000)))),
             _ => {}
         }
         packet.body = body.into();
@@ -216,13 +216,21 @@ fn a_damaged_envelope_is_read_or_refused_without_a_panic() {
             [random.usize(..4)];
         packet.set_header(
             name,
-            jumble(random, r#"{|}|[|]|,|"a"|"attempts":|"forgiven":|"errors":|4294967295|-1"#, 6),
+            random_text(
+                random,
+                r#"{|}|[|]|,|"a"|"attempts":|"forgiven":|"errors":|4294967295|-1"#,
+                6,
+            ),
         );
 
         let id = codec::identify(&mut packet).id;
         assert_eq!(packet.header(header::ID).unwrap().parse::<crate::MessageId>().unwrap(), id);
         let (mut history, limit) = (History::of(&packet), random.usize(..50));
-        history.record(None, &[jumble(random, "ž|x", 99), jumble(random, "😀", 9)], limit);
+        history.record(
+            None,
+            &[random_text(random, "ž|x", 99), random_text(random, "😀", 9)],
+            limit,
+        );
         assert!(history.errors.last().unwrap().causes.concat().len() <= limit);
         if let Err(error) = decoded(&packet) {
             refused += 1;

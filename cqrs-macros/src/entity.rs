@@ -9,10 +9,12 @@ use crate::support::Core;
 
 pub(crate) fn derive(item: TokenStream) -> TokenStream {
     let mut errors = Errors::default();
-    let Some(input) = errors.keep(syn::parse2::<DeriveInput>(item)) else { return quote!(#errors) };
+    let Some(input) = errors.record(syn::parse2::<DeriveInput>(item)) else {
+        return quote!(#errors);
+    };
     // After a mistake the trait is still implemented, so that each `collect` stays quiet.
     let body = errors
-        .keep(field(&input))
+        .record(field(&input))
         .map_or_else(|| quote!(::core::unreachable!()), |field| quote!(&mut self.#field));
     let (core, name) = (Core::find(), &input.ident);
     let (parameters, arguments, bounds) = input.generics.split_for_impl();
@@ -28,25 +30,26 @@ pub(crate) fn derive(item: TokenStream) -> TokenStream {
 }
 
 fn field(input: &DeriveInput) -> syn::Result<Member> {
-    let lacking = || {
+    let missing_field = || {
         Error::new_spanned(
             &input.ident,
             "this needs a struct with a field such as `events: RecordedEvents`; add one, or implement the trait by hand",
         )
     };
-    let Data::Struct(data) = &input.data else { return Err(lacking()) };
-    let mut found = data.fields.members().zip(&data.fields).filter(|(_, field)| is_list(field));
+    let Data::Struct(data) = &input.data else { return Err(missing_field()) };
+    let mut found =
+        data.fields.members().zip(&data.fields).filter(|(_, field)| is_recorded_events(field));
     match (found.next(), found.next()) {
         (Some((member, _)), None) => Ok(member),
         (_, Some((_, second))) => Err(Error::new_spanned(
             &second.ty,
             "an entity has one `RecordedEvents`; remove this one",
         )),
-        (None, None) => Err(lacking()),
+        (None, None) => Err(missing_field()),
     }
 }
 
-fn is_list(field: &Field) -> bool {
+fn is_recorded_events(field: &Field) -> bool {
     let mut ty = &field.ty;
     while let Type::Group(inner) = ty {
         ty = &inner.elem;

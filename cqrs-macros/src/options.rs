@@ -29,14 +29,14 @@ pub(crate) fn read(
         let ident = Ident::parse_any(input).map_err(|error| {
             Error::new(
                 error.span(),
-                format!("expected an option's name; {}", offer(attribute, known)),
+                format!("expected an option's name; {}", list_options(attribute, known)),
             )
         })?;
         let typed = ident.to_string();
         let Some(name) = nearest(&typed, known) else {
             return Err(Error::new(
                 ident.span(),
-                format!("unknown option `{typed}`; {}", offer(attribute, known)),
+                format!("unknown option `{typed}`; {}", list_options(attribute, known)),
             ));
         };
         let outcome = each(&Setting { name, ident: ident.clone(), input });
@@ -59,7 +59,7 @@ pub(crate) fn read(
     };
     let all = |input: ParseStream<'_>| -> syn::Result<()> {
         while !input.is_empty() {
-            errors.keep(one(input));
+            errors.record(one(input));
             while !input.is_empty() && input.parse::<Option<Token![,]>>()?.is_none() {
                 input.parse::<TokenTree>()?;
             }
@@ -67,7 +67,7 @@ pub(crate) fn read(
         Ok(())
     };
     let outcome = all.parse2(tokens);
-    errors.keep(outcome);
+    errors.record(outcome);
 }
 
 /// Like [`read`], for the helper attributes of a derive.
@@ -79,13 +79,13 @@ pub(crate) fn read_helpers(
     mut each: impl FnMut(&Setting<'_>) -> syn::Result<()>,
 ) {
     for attribute in attributes.iter().filter(|attribute| attribute.path().is_ident(name)) {
-        if let Some(list) = errors.keep(attribute.meta.require_list()) {
+        if let Some(list) = errors.record(attribute.meta.require_list()) {
             read(list.tokens.clone(), name, known, errors, &mut each);
         }
     }
 }
 
-fn offer(attribute: &str, known: &[&str]) -> String {
+fn list_options(attribute: &str, known: &[&str]) -> String {
     match known {
         [] => format!("`#[{attribute}]` takes none"),
         _ => format!("`#[{attribute}]` takes `{}`", known.join("`, `")),
@@ -96,7 +96,7 @@ pub(crate) fn nearest(typed: &str, known: &[&'static str]) -> Option<&'static st
     let scored =
         known.iter().map(|name| (strsim::normalized_damerau_levenshtein(typed, name), *name));
     scored
-        .filter(|(likeness, _)| *likeness >= 0.65)
+        .filter(|(similarity, _)| *similarity >= 0.65)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, name)| name)
 }
@@ -127,7 +127,7 @@ impl Setting<'_> {
     }
 
     pub(crate) fn text(&self) -> syn::Result<LitStr> {
-        filled(self.value("\"..\"", <LitStr as Parse>::parse)?)
+        check_name(self.value("\"..\"", <LitStr as Parse>::parse)?)
     }
 
     /// `name = "a"` or `name = ["a", "b"]`.
@@ -143,7 +143,7 @@ impl Setting<'_> {
                 .into_iter()
                 .collect())
         })?;
-        texts.into_iter().map(filled).collect()
+        texts.into_iter().map(check_name).collect()
     }
 
     pub(crate) fn integer<T: TryFrom<i64>>(&self) -> syn::Result<T> {
@@ -194,7 +194,7 @@ impl Setting<'_> {
     }
 }
 
-fn filled(text: LitStr) -> syn::Result<LitStr> {
+fn check_name(text: LitStr) -> syn::Result<LitStr> {
     let value = text.value();
     if value.trim().is_empty() || value.contains(char::is_control) {
         return Err(Error::new(text.span(), "a name cannot be empty or hold control characters"));

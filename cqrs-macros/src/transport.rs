@@ -13,9 +13,9 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
     let mut errors = Errors::default();
     let scheme = parse(options, &mut errors);
     let misplaced = |_| Error::new(Span::call_site(), "`#[transport_factory]` goes on a function");
-    let function = errors.keep(syn::parse2(item.clone()).map_err(misplaced));
+    let function = errors.record(syn::parse2(item.clone()).map_err(misplaced));
     let registration = function.and_then(|Function { signature, .. }| {
-        errors.keep(check(&signature))?;
+        errors.record(check(&signature))?;
         let (core, name, scheme) = (Core::find(), &signature.ident, scheme?);
         let factory = quote_spanned!(near(name)=> || #core::__private::Factory::new(#name));
         Some(core.register(name, quote!(Transport(#scheme, #factory))))
@@ -30,7 +30,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Option<LitStr> {
         Ok(())
     });
     if scheme.is_none() && errors.count() == 0 {
-        errors.at(
+        errors.add(
             TokenStream::new(),
             "say which DSNs it takes, as in `#[transport_factory(scheme = \"kafka\")]`",
         );

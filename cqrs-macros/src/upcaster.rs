@@ -14,9 +14,9 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
     let mut errors = Errors::default();
     let source = parse(options, &mut errors);
     let misplaced = |_| Error::new(Span::call_site(), "`#[upcaster]` goes on a function");
-    let function = errors.keep(syn::parse2(item.clone()).map_err(misplaced));
+    let function = errors.record(syn::parse2(item.clone()).map_err(misplaced));
     let registration = function.and_then(|Function { signature, .. }| {
-        let (old, result) = errors.keep(check(&signature))?;
+        let (old, result) = errors.record(check(&signature))?;
         source.map(|source| register(&signature, old, result, source))
     });
     quote!(#[allow(clippy::needless_pass_by_value, clippy::unnecessary_wraps)] #item #registration #errors)
@@ -32,7 +32,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Option<(LitStr, u32)> {
         Ok(())
     });
     if (name.is_none() || version.is_none()) && errors.count() == 0 {
-        errors.at(TokenStream::new(), "say which stored events it takes, as in `#[upcaster(name = \"account\", version = 1)]`");
+        errors.add(TokenStream::new(), "say which stored events it takes, as in `#[upcaster(name = \"account\", version = 1)]`");
     }
     Some((name?, version? as u32))
 }

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde_json::value::RawValue;
 
-use super::serializer::{is_messagepack, rework};
+use super::serializer::{apply_serializer, is_messagepack};
 use super::{Limits, Packet, Serializer, header};
 use crate::message::stamp::StampType;
 use crate::message::{
@@ -32,7 +32,7 @@ pub(crate) fn identify(packet: &mut Packet) -> Ids {
 
 /// Undoes what a serializer has done.
 pub(crate) fn unwrap(packet: &Packet, serializer: &dyn Serializer) -> Result<Packet, BusError> {
-    rework(packet, |packet| serializer.decode(packet)).map_err(|cause| {
+    apply_serializer(packet, |packet| serializer.decode(packet)).map_err(|cause| {
         BusError::caused(
             ErrorKind::Codec,
             "the transport's serializer cannot read the message",
@@ -78,7 +78,7 @@ impl std::fmt::Display for UnknownName {
 impl std::error::Error for UnknownName {}
 
 /// Passes serde's error through `rephrase`, and marks it if it is about an [`UnknownName`].
-fn explain(error: BoxError, rephrase: impl FnOnce(BoxError) -> BoxError) -> BoxError {
+fn classify_error(error: BoxError, rephrase: impl FnOnce(BoxError) -> BoxError) -> BoxError {
     match lenient::is_about_unknown_name(&error.to_string()) {
         true => Box::new(UnknownName(rephrase(error).to_string())),
         false => rephrase(error),
@@ -103,7 +103,7 @@ pub(crate) fn decode(
         return Err(BusError::new(ErrorKind::NoHandler, text));
     }
     let checked = limits.check(packet).map_err(BoxError::from);
-    checked.and_then(|()| parts(packet, ty, stamp_named)).map_err(|cause| {
+    checked.and_then(|()| payload_and_stamps(packet, ty, stamp_named)).map_err(|cause| {
         let what = format!("cannot decode `{}`", ty.name());
         match cause.is::<UnknownName>() {
             true => BusError::caused(
@@ -117,17 +117,17 @@ pub(crate) fn decode(
 }
 
 /// Decodes a packet that is within its limits.
-pub(super) fn parts(
+pub(super) fn payload_and_stamps(
     packet: &Packet,
     ty: &'static MessageType,
     stamp_named: impl Fn(&str) -> Option<&'static StampType>,
 ) -> Result<(Payload, Stamps), BoxError> {
-    let payload = body(ty, &packet.body, is_messagepack(packet))?;
+    let payload = decode_payload(ty, &packet.body, is_messagepack(packet))?;
     let mut stamps = Stamps::new();
     for (name, list) in &packet.headers {
         if let Some(stamp) = name.strip_prefix(header::STAMP_PREFIX).and_then(&stamp_named) {
             without_panic(|| Ok(add_stamps(&mut stamps, stamp, list)?)).map_err(|error| {
-                explain(error, |error| format!("its stamp `{}`: {error}", stamp.name).into())
+                classify_error(error, |error| format!("its stamp `{}`: {error}", stamp.name).into())
             })?;
         }
     }
@@ -141,17 +141,21 @@ pub(crate) fn decode_body(
     limits: Limits,
 ) -> Result<Payload, BoxError> {
     limits.check_size(json.len()).and_then(|()| limits.check_depth(json))?;
-    body(ty, json, false)
+    decode_payload(ty, json, false)
 }
 
-fn body(ty: &'static MessageType, bytes: &[u8], is_packed: bool) -> Result<Payload, BoxError> {
+fn decode_payload(
+    ty: &'static MessageType,
+    bytes: &[u8],
+    is_packed: bool,
+) -> Result<Payload, BoxError> {
     let wire = ty.wire().ok_or("it lacks `#[as_message]`")?;
     let decoded = without_panic(|| match is_packed {
         false => Ok((wire.serde.decode)(bytes)?),
         true => (wire.serde.unpack)(bytes),
     });
     let hide_values = |error| redact::decode_error(error, wire.secrets);
-    Ok(ty.payload(decoded.map_err(|error| explain(error, hide_values))?))
+    Ok(ty.payload(decoded.map_err(|error| classify_error(error, hide_values))?))
 }
 
 /// A user's `Deserialize` may panic on data from outside.

@@ -1,6 +1,6 @@
 //! From an envelope to a packet.
 
-use super::serializer::rework;
+use super::serializer::apply_serializer;
 use super::{Format, Limits, Packet, Serializer, decode, header};
 use crate::message::{BoxError, BusError, Envelope, ErrorKind};
 
@@ -14,18 +14,19 @@ pub(crate) fn encode(
     on_unreadable: OnUnreadable<'_>,
 ) -> Result<Packet, BusError> {
     let encoded = match serializer {
-        None => packet(envelope, limits, Format::Json, on_unreadable),
-        Some(own) => packet(envelope, limits, own.format(), on_unreadable).and_then(|plain| {
-            let packet = rework(&plain, |packet| own.encode(packet))?;
-            Ok(limits.check_size(packet.body.len()).map(|()| packet)?)
-        }),
+        None => to_packet(envelope, limits, Format::Json, on_unreadable),
+        Some(serializer) => to_packet(envelope, limits, serializer.format(), on_unreadable)
+            .and_then(|plain| {
+                let packet = apply_serializer(&plain, |packet| serializer.encode(packet))?;
+                Ok(limits.check_size(packet.body.len()).map(|()| packet)?)
+            }),
     };
     encoded.map_err(|cause| {
         BusError::caused(ErrorKind::Codec, format!("cannot queue `{}`", envelope.name()), cause)
     })
 }
 
-fn packet(
+fn to_packet(
     envelope: &Envelope,
     limits: Limits,
     format: Format,
@@ -77,7 +78,7 @@ fn packet(
     let stamp_named = |name: &str| {
         envelope.stamps.iter().map(|(ty, _)| ty).find(|ty| ty.name == name && ty.serde.is_some())
     };
-    if let Err(error) = decode::parts(&packet, envelope.ty, stamp_named) {
+    if let Err(error) = decode::payload_and_stamps(&packet, envelope.ty, stamp_named) {
         on_unreadable(format!(
             "no worker could read it back ({error}); change its fields or its serde attributes"
         ))?;

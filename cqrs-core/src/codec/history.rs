@@ -10,7 +10,7 @@ use crate::message::text::clip;
 use crate::message::{BusError, ErrorKind};
 
 /// Beyond this many errors, only each handler's latest is kept.
-const MOST_ERRORS: usize = 4;
+const MAX_ERRORS: usize = 4;
 
 /// Stored data: fields may be added, with a default, and never change their meaning.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -63,13 +63,13 @@ pub(crate) struct History {
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) unknown_outcomes: u32,
     /// Oldest first.
-    pub(crate) errors: Vec<Recorded>,
+    pub(crate) errors: Vec<RecordedError>,
 }
 
 /// One handler's failure.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Recorded {
+pub(crate) struct RecordedError {
     pub(crate) attempt: u32,
     /// Seconds since 1970.
     pub(crate) at: u64,
@@ -157,22 +157,24 @@ impl History {
 
     /// Adds an error of the latest attempt, with at most `bytes` bytes of text.
     pub(crate) fn record(&mut self, handler: Option<&str>, causes: &[String], bytes: usize) {
-        let mut left = bytes;
+        let mut bytes_left = bytes;
         let mut kept = Vec::new();
-        for (at, cause) in causes.iter().enumerate() {
+        for (index, cause) in causes.iter().enumerate() {
             // A long outer error must leave room for the root cause.
-            let text = clip(cause, left / (causes.len() - at).min(2));
-            left -= text.len();
+            let text = clip(cause, bytes_left / (causes.len() - index).min(2));
+            bytes_left -= text.len();
             kept.extend((!text.is_empty()).then_some(text));
         }
         let handler = handler.map(str::to_owned);
         self.errors.retain(|old| old.handler != handler || old.causes != kept);
         let at = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        self.errors.push(Recorded { attempt: self.attempts, at, handler, causes: kept });
+        self.errors.push(RecordedError { attempt: self.attempts, at, handler, causes: kept });
 
-        while self.errors.len() > MOST_ERRORS {
-            let is_outdated = |at: &usize| {
-                self.errors[at + 1..].iter().any(|newer| newer.handler == self.errors[*at].handler)
+        while self.errors.len() > MAX_ERRORS {
+            let is_outdated = |index: &usize| {
+                self.errors[index + 1..]
+                    .iter()
+                    .any(|newer| newer.handler == self.errors[*index].handler)
             };
             let Some(outdated) = (0..self.errors.len()).find(is_outdated) else { break };
             self.errors.remove(outdated);

@@ -18,9 +18,9 @@ impl Limits {
     /// Only the body and the stamps count, so what a failure adds cannot push a message over.
     pub(super) fn check(&self, packet: &Packet) -> Result<(), String> {
         let stamps = || {
-            let own =
+            let headers =
                 packet.headers.iter().filter(|(name, _)| name.starts_with(header::STAMP_PREFIX));
-            own.map(|(_, json)| json.as_bytes())
+            headers.map(|(_, json)| json.as_bytes())
         };
         self.check_size(stamps().map(<[u8]>::len).sum::<usize>() + packet.body.len())?;
         stamps().try_for_each(|json| self.check_depth(json))?;

@@ -78,7 +78,7 @@ pub(super) fn is_messagepack(packet: &Packet) -> bool {
 }
 
 /// Runs one of a serializer's steps.
-pub(super) fn rework(
+pub(super) fn apply_serializer(
     packet: &Packet,
     step: impl FnOnce(Packet) -> Result<Packet, BoxError>,
 ) -> Result<Packet, BoxError> {

@@ -157,16 +157,17 @@ impl Upcasters {
         &self,
         name: &str,
         version: u32,
-        today: Option<&Wire>,
+        current: Option<&Wire>,
     ) -> Option<&'static UpcasterSpec> {
         let oldest_below = |name: &str, end: u32| {
             let all = self.by_name.get(name)?.iter().copied();
-            all.filter(|one| (version..end).contains(&one.version)).min_by_key(|one| one.version)
+            all.filter(|upcaster| (version..end).contains(&upcaster.version))
+                .min_by_key(|upcaster| upcaster.version)
         };
         // An upcaster for an alias may lead to any version of today's name, which is counted apart.
-        let is_alias = today.is_none_or(|wire| wire.name != name);
+        let is_alias = current.is_none_or(|wire| wire.name != name);
         let for_alias = is_alias.then(|| oldest_below(name, u32::MAX)).flatten();
-        for_alias.or_else(|| oldest_below(today?.name, today?.version))
+        for_alias.or_else(|| oldest_below(current?.name, current?.version))
     }
 
     /// The messages that a queued one stands for today, or `None` if it needs no upcaster. One
@@ -174,20 +175,20 @@ impl Upcasters {
     pub(crate) fn apply_to_packet(
         &self,
         packet: &Packet,
-        today: impl Fn(&str) -> Option<&'static Wire>,
+        current: impl Fn(&str) -> Option<&'static Wire>,
         limits: Limits,
     ) -> Result<Option<Vec<Packet>>, BusError> {
         let upcaster_of = |packet: &Packet| {
             let name = packet.header(header::TYPE)?;
-            self.for_message(name, super::version(packet).ok()??, today(name))
+            self.for_message(name, super::version(packet).ok()??, current(name))
         };
         if self.by_name.is_empty() || upcaster_of(packet).is_none() {
             return Ok(None);
         }
         let failed = |why: String| BusError::new(ErrorKind::Codec, why);
         let max_steps: usize = self.by_name.values().map(Vec::len).sum();
-        let (mut done, mut left) = (Vec::new(), vec![(packet.clone(), 0)]);
-        while let Some((old, steps)) = left.pop() {
+        let (mut done, mut pending) = (Vec::new(), vec![(packet.clone(), 0)]);
+        while let Some((old, steps)) = pending.pop() {
             let Some(upcaster) = upcaster_of(&old) else {
                 done.push(old);
                 continue;
@@ -201,7 +202,7 @@ impl Upcasters {
             limits.check(&old).map_err(failed)?;
             let bodies = self.run(upcaster, &old.body, is_messagepack(&old)).map_err(failed)?;
             let (name, version) = upcaster.gives();
-            left.extend(bodies.into_iter().rev().map(|json| {
+            pending.extend(bodies.into_iter().rev().map(|json| {
                 let mut new = Packet::new(old.headers.clone(), json);
                 new.set_header(header::TYPE, name);
                 new.set_header(header::VERSION, version);

@@ -10,13 +10,13 @@ use parking_lot::RwLock;
 use super::{BoxError, HandlerError};
 
 /// A handler's own error as middleware sees it. The caller gets it back with its type.
-pub struct AnyError(Box<dyn Erased>);
+pub struct AnyError(Box<dyn ErasedError>);
 
-trait Erased: Any + fmt::Display + fmt::Debug + Send + Sync {
+trait ErasedError: Any + fmt::Display + fmt::Debug + Send + Sync {
     fn into_boxed(self: Box<Self>) -> BoxError;
 }
 
-impl<E: HandlerError> Erased for E {
+impl<E: HandlerError> ErasedError for E {
     fn into_boxed(self: Box<Self>) -> BoxError {
         (*self).into()
     }
@@ -24,7 +24,7 @@ impl<E: HandlerError> Erased for E {
 
 impl AnyError {
     pub(crate) fn new<E: HandlerError>(error: E) -> Self {
-        match (Box::new(error) as Box<dyn Erased>).cast::<Self>() {
+        match (Box::new(error) as Box<dyn ErasedError>).cast::<Self>() {
             Ok(already) => already,
             Err(erased) => Self(erased),
         }
@@ -40,7 +40,7 @@ impl AnyError {
     }
 }
 
-impl dyn Erased {
+impl dyn ErasedError {
     fn cast<E: 'static>(self: Box<Self>) -> Result<E, Box<Self>> {
         if !(&*self as &dyn Any).is::<E>() {
             return Err(self);

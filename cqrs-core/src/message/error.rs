@@ -199,9 +199,9 @@ pub enum ErrorKind {
 
 /// A failure of the toolkit's own part in a dispatch. Its text names the cause and the fix.
 #[derive(Clone)]
-pub struct BusError(Arc<Details>);
+pub struct BusError(Arc<BusErrorInner>);
 
-struct Details {
+struct BusErrorInner {
     kind: ErrorKind,
     text: String,
     cause: Option<BoxError>,
@@ -209,7 +209,7 @@ struct Details {
 
 impl BusError {
     pub(crate) fn new(kind: ErrorKind, text: impl Into<String>) -> Self {
-        Self(Arc::new(Details { kind, text: text.into(), cause: None }))
+        Self(Arc::new(BusErrorInner { kind, text: text.into(), cause: None }))
     }
 
     pub(crate) fn caused(
@@ -218,7 +218,7 @@ impl BusError {
         cause: impl Into<BoxError>,
     ) -> Self {
         let cause: BoxError = cause.into();
-        Self(Arc::new(Details { kind, text: format!("{text}: {cause}"), cause: Some(cause) }))
+        Self(Arc::new(BusErrorInner { kind, text: format!("{text}: {cause}"), cause: Some(cause) }))
     }
 
     pub(crate) fn panicked(panic: &(dyn std::any::Any + Send)) -> Self {

@@ -8,12 +8,12 @@ use serde_json::{Error, Result};
 pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>> {
     let json = serde_json::to_vec(value)?;
     if str::from_utf8(&json).is_ok_and(|text| text.contains("null")) {
-        value.serialize(Finite)?;
+        value.serialize(FiniteCheck)?;
     }
     Ok(json)
 }
 
-struct Finite;
+struct FiniteCheck;
 
 macro_rules! methods {
     ($answer:ty = $value:expr; $($name:ident($($parameter:ty),*))*) => {$(
@@ -23,17 +23,17 @@ macro_rules! methods {
     )*};
 }
 
-macro_rules! look_inside {
+macro_rules! check_nested {
     ($receiver:ty; $($name:ident($($parameter:ty),*))*) => {$(
         fn $name<T: Serialize + ?Sized>(self: $receiver, $(_: $parameter,)* value: &T) -> Result<()> {
-            value.serialize(Finite)
+            value.serialize(FiniteCheck)
         }
     )*};
 }
 
 type Name = &'static str;
 
-impl ser::Serializer for Finite {
+impl ser::Serializer for FiniteCheck {
     type Ok = ();
     type Error = Error;
     type SerializeSeq = Self;
@@ -49,10 +49,10 @@ impl ser::Serializer for Finite {
     }
 
     fn serialize_f64(self, number: f64) -> Result<()> {
-        let refusal = || {
+        let error = || {
             Error::custom(format!("JSON cannot hold the number {number}; use an `Option`, or text"))
         };
-        number.is_finite().then_some(()).ok_or_else(refusal)
+        number.is_finite().then_some(()).ok_or_else(error)
     }
 
     methods! { () = ();
@@ -68,17 +68,17 @@ impl ser::Serializer for Finite {
         serialize_tuple_struct(Name, usize) serialize_tuple_variant(Name, u32, Name, usize)
     }
 
-    look_inside! { Self;
+    check_nested! { Self;
         serialize_some() serialize_newtype_struct(Name) serialize_newtype_variant(Name, u32, Name)
     }
 }
 
 macro_rules! compounds {
     ($($compound:ident { $($methods:tt)* })*) => {$(
-        impl ser::$compound for Finite {
+        impl ser::$compound for FiniteCheck {
             type Ok = ();
             type Error = Error;
-            look_inside!(&mut Self; $($methods)*);
+            check_nested!(&mut Self; $($methods)*);
             methods!(() = (); end());
         }
     )*};

@@ -18,12 +18,12 @@ pub fn field_as_key<M: 'static, F: Serialize + ?Sized>(
     field: fn(&M) -> &F,
 ) -> Result<Option<String>> {
     let Some(value) = message.downcast_ref().map(field) else { return Ok(None) };
-    let key = value.serialize(Canonical)?;
+    let key = value.serialize(CanonicalSerializer)?;
     // `null` stands for a missing value, unless the type has no other.
     Ok((key != "null" || size_of_val(value) == 0).then_some(key))
 }
 
-struct Canonical;
+struct CanonicalSerializer;
 
 /// An array or an object that is being written.
 struct Compound {
@@ -40,19 +40,19 @@ impl Compound {
     }
 
     fn push<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<()> {
-        self.items.push(value.serialize(Canonical)?);
+        self.items.push(value.serialize(CanonicalSerializer)?);
         Ok(())
     }
 
     fn push_key<K: Serialize + ?Sized>(&mut self, key: &K) -> Result<()> {
-        let key = key.serialize(Canonical)?;
+        let key = key.serialize(CanonicalSerializer)?;
         self.items.push(if key.starts_with('"') { key } else { to_string(&key)? });
         Ok(())
     }
 
     fn push_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<()> {
         let key = self.items.pop().unwrap_or_default();
-        self.items.push(format!("{key}:{}", value.serialize(Canonical)?));
+        self.items.push(format!("{key}:{}", value.serialize(CanonicalSerializer)?));
         Ok(())
     }
 
@@ -97,7 +97,7 @@ macro_rules! floats {
 
 type Name = &'static str;
 
-impl ser::Serializer for Canonical {
+impl ser::Serializer for CanonicalSerializer {
     type Ok = String;
     type Error = Error;
     type SerializeSeq = Compound;
@@ -250,6 +250,6 @@ mod tests {
         let shapes =
             [Shape::Unit, Shape::One(1), Shape::Two(-2, '"'), Shape::Named { z: None, a: 0.1 }];
         let value = (shapes, BTreeMap::from([(2, "é\n"), (10, "")]), u128::MAX, ());
-        assert_eq!(value.serialize(Canonical).unwrap(), to_string(&value).unwrap());
+        assert_eq!(value.serialize(CanonicalSerializer).unwrap(), to_string(&value).unwrap());
     }
 }

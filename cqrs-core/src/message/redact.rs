@@ -12,7 +12,7 @@ pub(crate) const HIDDEN: &str = "\"[redacted]\"";
 /// Among the keys, it hides the whole message.
 pub(crate) const ALL: &str = "*";
 
-const DEEPEST: usize = 32;
+const MAX_DEPTH: usize = 32;
 
 /// `json` with the values of `keys` hidden, at any depth. When in doubt, it hides everything.
 pub(crate) fn json(json: &str, keys: &[&str]) -> String {
@@ -27,25 +27,28 @@ pub(crate) fn json(json: &str, keys: &[&str]) -> String {
     if keys.contains(&ALL) || !json.trim_start().starts_with('{') || is_listed_variant() {
         return HIDDEN.to_owned();
     }
-    let keys: Vec<String> = keys.iter().map(|key| plain(key)).collect();
-    walk(json.trim(), &keys, 0).unwrap_or_else(|| HIDDEN.to_owned())
+    let keys: Vec<String> = keys.iter().map(|key| normalize_key(key)).collect();
+    redact_value(json.trim(), &keys, 0).unwrap_or_else(|| HIDDEN.to_owned())
 }
 
 /// What all of serde's `rename_all` rules make the same of.
-fn plain(key: &str) -> String {
+fn normalize_key(key: &str) -> String {
     key.replace(['_', '-'], "").to_lowercase()
 }
 
 /// Values stay as they are written, since a `Value` would round large numbers.
-fn walk(json: &str, keys: &[String], depth: usize) -> Option<String> {
-    let inner = |value: &RawValue| walk(value.get(), keys, depth + 1);
+fn redact_value(json: &str, keys: &[String], depth: usize) -> Option<String> {
+    let inner = |value: &RawValue| redact_value(value.get(), keys, depth + 1);
     match json.bytes().next() {
-        Some(b'{' | b'[') if depth >= DEEPEST => Some(HIDDEN.to_owned()),
+        Some(b'{' | b'[') if depth >= MAX_DEPTH => Some(HIDDEN.to_owned()),
         Some(b'{') => {
             let fields: BTreeMap<String, &RawValue> = serde_json::from_str(json).ok()?;
             let each = fields.iter().map(|(key, value)| {
-                let value =
-                    if keys.contains(&plain(key)) { HIDDEN.to_owned() } else { inner(value)? };
+                let value = if keys.contains(&normalize_key(key)) {
+                    HIDDEN.to_owned()
+                } else {
+                    inner(value)?
+                };
                 Some(format!("{}:{value}", serde_json::to_string(key).ok()?))
             });
             Some(format!("{{{}}}", each.collect::<Option<Vec<String>>>()?.join(",")))
@@ -62,13 +65,11 @@ fn walk(json: &str, keys: &[String], depth: usize) -> Option<String> {
 /// serde quotes the value that does not fit, and does not say in which field it was.
 pub(crate) fn decode_error(error: BoxError, keys: &[&str]) -> BoxError {
     let text = error.to_string();
-    let is_about_shape = |start: &&str| text.starts_with(start);
-    if keys.is_empty()
-        || ["missing field", "duplicate field", "EOF while"].iter().any(is_about_shape)
-    {
+    let is_prefix = |start: &&str| text.starts_with(start);
+    if keys.is_empty() || ["missing field", "duplicate field", "EOF while"].iter().any(is_prefix) {
         return error;
     }
-    let is_serdes = [
+    let is_from_serde = [
         "invalid type: ",
         "invalid value: ",
         "invalid length ",
@@ -76,8 +77,8 @@ pub(crate) fn decode_error(error: BoxError, keys: &[&str]) -> BoxError {
         "unknown field `",
     ]
     .iter()
-    .any(is_about_shape);
-    match text.rsplit_once(", expected ").filter(|_| is_serdes) {
+    .any(is_prefix);
+    match text.rsplit_once(", expected ").filter(|_| is_from_serde) {
         Some((_, expected)) => format!("a value does not fit, expected {expected}").into(),
         None => {
             "it does not fit its type; the reason is hidden, since it has fields with `#[redact]`"

@@ -3,7 +3,7 @@
 /// `app::orders::Place` becomes `Place`. A generic type keeps its arguments whole.
 pub(crate) fn bare_name(path: &str) -> &str {
     let head = path.split('<').next().unwrap_or(path);
-    &path[head.rfind("::").map_or(0, |at| at + 2)..]
+    &path[head.rfind("::").map_or(0, |index| index + 2)..]
 }
 
 /// `alloc::sync::Arc<dyn app::Mailer>` becomes `Arc<dyn Mailer>`.
@@ -27,21 +27,21 @@ pub(crate) fn nearest<'a>(
     known
         .into_iter()
         .map(|name| (strsim::normalized_damerau_levenshtein(&typed, &name.to_lowercase()), name))
-        .filter(|(likeness, _)| *likeness >= 0.6)
+        .filter(|(similarity, _)| *similarity >= 0.6)
         .max_by(|a, b| a.0.total_cmp(&b.0).then(b.1.cmp(a.1)))
         .map(|(_, name)| name)
 }
 
 /// Suggests the nearest of `known`, or else lists them.
 pub(crate) fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    const MOST_LISTED: usize = 24;
+    const MAX_LISTED: usize = 24;
     let known: Vec<&str> = known.into_iter().collect();
     match nearest(typed, known.iter().copied()) {
         Some(name) => format!("did you mean `{name}`?"),
         None if known.is_empty() => "there are none".to_owned(),
         None => {
-            let more = if known.len() > MOST_LISTED { " and more" } else { "" };
-            format!("known: {}{more}", quoted(known.iter().take(MOST_LISTED)))
+            let more = if known.len() > MAX_LISTED { " and more" } else { "" };
+            format!("known: {}{more}", quoted(known.iter().take(MAX_LISTED)))
         }
     }
 }
@@ -70,13 +70,13 @@ pub(crate) fn is_unprintable(c: char) -> bool {
 
 /// Cuts `text` to at most `bytes` bytes, and marks the cut.
 pub(crate) fn clip(text: &str, bytes: usize) -> String {
-    const MARK: &str = "…";
+    const ELLIPSIS: &str = "…";
     if text.len() <= bytes {
         text.to_owned()
-    } else if bytes < MARK.len() {
+    } else if bytes < ELLIPSIS.len() {
         String::new()
     } else {
-        format!("{}{MARK}", &text[..text.floor_char_boundary(bytes - MARK.len())])
+        format!("{}{ELLIPSIS}", &text[..text.floor_char_boundary(bytes - ELLIPSIS.len())])
     }
 }
 

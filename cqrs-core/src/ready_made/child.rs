@@ -9,7 +9,7 @@ use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::process::{Child, Command};
 
-use super::MOST_OUTPUT;
+use super::MAX_OUTPUT_BYTES;
 use crate::BoxError;
 use crate::message::text::printable;
 
@@ -82,18 +82,19 @@ pub(super) async fn run(mut command: Command, limit: Duration) -> Result<Process
     // In a group of its own, it can be killed with its children, and a Ctrl-C lets it finish.
     #[cfg(unix)]
     command.process_group(0);
-    let mut family =
-        Family(command.spawn().map_err(|error| format!("cannot start `{program}`: {error}"))?);
+    let mut child = ProcessGroupGuard(
+        command.spawn().map_err(|error| format!("cannot start `{program}`: {error}"))?,
+    );
 
     let (mut out, mut err) = (Vec::new(), Vec::new());
-    let to_its_end = async {
+    let completion = async {
         tokio::try_join!(
-            collect(family.0.stdout.take(), &mut out),
-            collect(family.0.stderr.take(), &mut err)
+            collect(child.0.stdout.take(), &mut out),
+            collect(child.0.stderr.take(), &mut err)
         )?;
-        family.0.wait().await
+        child.0.wait().await
     };
-    let status = tokio::time::timeout(limit, to_its_end).await.ok().transpose()?;
+    let status = tokio::time::timeout(limit, completion).await.ok().transpose()?;
 
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let output = ProcessOutput {
@@ -114,15 +115,15 @@ pub(super) async fn run(mut command: Command, limit: Duration) -> Result<Process
 /// Reads on past the limit, so that the process never blocks on a full pipe.
 async fn collect(stream: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) -> io::Result<()> {
     let Some(mut stream) = stream else { return Ok(()) };
-    (&mut stream).take(MOST_OUTPUT as u64).read_to_end(kept).await?;
+    (&mut stream).take(MAX_OUTPUT_BYTES as u64).read_to_end(kept).await?;
     tokio::io::copy(&mut stream, &mut tokio::io::sink()).await.map(drop)
 }
 
 /// Kills the process's group, if it is dropped before the process has been waited for.
-struct Family(Child);
+struct ProcessGroupGuard(Child);
 
 #[cfg(unix)]
-impl Drop for Family {
+impl Drop for ProcessGroupGuard {
     fn drop(&mut self) {
         use rustix::process::{Pid, Signal, kill_process_group};
         // The id is known only until the process is reaped, so it cannot be another's.

@@ -69,4 +69,4 @@ pub use webhook::{CallWebhook, WebhookResponse};
 
 /// The most that is kept of a process's output or of a response.
 #[cfg(any(feature = "process", feature = "webhook"))]
-const MOST_OUTPUT: usize = 1 << 20;
+const MAX_OUTPUT_BYTES: usize = 1 << 20;

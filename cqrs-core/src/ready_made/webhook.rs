@@ -9,7 +9,7 @@ use reqwest::{Client, Method, Request, StatusCode, Url, redirect};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
-use super::MOST_OUTPUT;
+use super::MAX_OUTPUT_BYTES;
 use crate::message::text::{clip, printable};
 use crate::{AppBuilder, BoxError, Unrecoverable};
 
@@ -130,10 +130,10 @@ async fn call_webhook(
     let exchange = async {
         let mut response = client.execute(request).await?;
         let mut body = Vec::new();
-        while body.len() < MOST_OUTPUT
+        while body.len() < MAX_OUTPUT_BYTES
             && let Some(chunk) = response.chunk().await?
         {
-            body.extend_from_slice(&chunk[..chunk.len().min(MOST_OUTPUT - body.len())]);
+            body.extend_from_slice(&chunk[..chunk.len().min(MAX_OUTPUT_BYTES - body.len())]);
         }
         Ok((response.status(), String::from_utf8_lossy(&body).into_owned()))
     };
@@ -144,9 +144,9 @@ async fn call_webhook(
         return Ok(Some(WebhookResponse { status: status.as_u16(), body }));
     }
     let text = format!("`{host}` answered {status}: {}", printable(&clip(&body, 500)));
-    let may_pass = status.is_server_error()
+    let is_retryable = status.is_server_error()
         || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
-    Err(if may_pass { text.into() } else { Unrecoverable::new(text).into() })
+    Err(if is_retryable { text.into() } else { Unrecoverable::new(text).into() })
 }
 
 impl AllowedHosts {

@@ -67,9 +67,9 @@ impl Metric {
     #[cfg(feature = "metrics")]
     pub(crate) fn set(self, labels: &[(&'static str, &str)], value: f64) -> bool {
         /// The metrics crate does not tell whether a gauge is recorded, but converts a value only then.
-        struct Watched<'a>(f64, &'a mut bool);
+        struct ObservedValue<'a>(f64, &'a mut bool);
 
-        impl metrics::IntoF64 for Watched<'_> {
+        impl metrics::IntoF64 for ObservedValue<'_> {
             fn into_f64(self) -> f64 {
                 *self.1 = true;
                 self.0
@@ -80,9 +80,9 @@ impl Metric {
             .iter()
             .map(|(key, value)| metrics::Label::new(*key, (*value).to_owned()))
             .collect();
-        let mut is_taken = false;
-        metrics::gauge!(self.0, labels).set(Watched(value, &mut is_taken));
-        is_taken
+        let mut is_recorded = false;
+        metrics::gauge!(self.0, labels).set(ObservedValue(value, &mut is_recorded));
+        is_recorded
     }
 }
 

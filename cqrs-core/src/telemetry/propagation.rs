@@ -13,13 +13,13 @@ use crate::codec::Headers;
 pub(super) fn inject(span: &Span, headers: &mut Headers) {
     let context =
         Some(span.context()).filter(Context::has_active_span).unwrap_or_else(Context::current);
-    TraceContextPropagator::new().inject_context(&context, &mut Writer(headers));
+    TraceContextPropagator::new().inject_context(&context, &mut HeaderInjector(headers));
 }
 
 /// A header that is missing or malformed leaves `span` the root of a new trace.
 pub(super) fn adopt(span: &Span, headers: &Headers) {
-    let sender =
-        TraceContextPropagator::new().extract_with_context(&Context::new(), &Reader(headers));
+    let sender = TraceContextPropagator::new()
+        .extract_with_context(&Context::new(), &HeaderExtractor(headers));
     // It fails only where no layer exports the span.
     let _ = span.set_parent(sender);
 }
@@ -30,9 +30,9 @@ pub(super) fn continue_in(span: &Span, sender: Context) {
     }
 }
 
-struct Writer<'a>(&'a mut Headers);
+struct HeaderInjector<'a>(&'a mut Headers);
 
-impl Injector for Writer<'_> {
+impl Injector for HeaderInjector<'_> {
     fn set(&mut self, key: &str, value: String) {
         if !value.is_empty() {
             self.0.insert(key.to_owned(), value);
@@ -40,9 +40,9 @@ impl Injector for Writer<'_> {
     }
 }
 
-struct Reader<'a>(&'a Headers);
+struct HeaderExtractor<'a>(&'a Headers);
 
-impl Extractor for Reader<'_> {
+impl Extractor for HeaderExtractor<'_> {
     fn get(&self, key: &str) -> Option<&str> {
         self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(key)).map(|(_, value)| &**value)
     }

@@ -14,7 +14,7 @@ use crate::transport::MemoryTransport;
 use crate::{App, AppBuilder, BuildError, Event, Inject, Injector, StopReason};
 
 /// A drain that makes this many deliveries is taken to be endless.
-const MOST_DELIVERIES: u64 = 100_000;
+const MAX_DELIVERIES: u64 = 100_000;
 
 /// An [`App`], to which it derefs, for one test.
 ///
@@ -113,7 +113,7 @@ impl TestApp {
                 Some((&*transport.name, memory))
             })
             .unzip();
-        let (mut handled, mut left): (u64, u64) = (0, MOST_DELIVERIES);
+        let (mut handled, mut left): (u64, u64) = (0, MAX_DELIVERIES);
         loop {
             self.relay().await;
             let mut worker = self
@@ -126,7 +126,7 @@ impl TestApp {
             let report = worker.run().await.unwrap_or_else(|error| panic!("{error}"));
             assert!(
                 report.reason() != StopReason::Limit,
-                "the queues are not empty after {MOST_DELIVERIES} deliveries"
+                "the queues are not empty after {MAX_DELIVERIES} deliveries"
             );
             handled += report.handled();
             left = left.saturating_sub(report.handled() + report.retried() + report.failed());

@@ -42,8 +42,8 @@ impl Recorder {
 
 fn committed<T: Clone>(app: &AppInner, entries: &Mutex<Vec<Entry<T>>>) -> Vec<T> {
     let entries = entries.lock().clone();
-    let is_any_in_doubt = entries.iter().any(|(_, id)| id.is_some());
-    let ids = is_any_in_doubt.then(|| committed_ids(app)).flatten().unwrap_or_default();
+    let has_transactional = entries.iter().any(|(_, id)| id.is_some());
+    let ids = has_transactional.then(|| committed_ids(app)).flatten().unwrap_or_default();
     let counts = |(_, id): &Entry<T>| id.as_ref().is_none_or(|id| ids.contains(id));
     entries.into_iter().filter(counts).map(|(record, _)| record).collect()
 }
@@ -70,10 +70,10 @@ impl TestRecorder for Recorder {
 
     #[cfg(feature = "_sql")]
     fn written(&self, sends: &[OutboundMessage], event: Option<Arc<dyn Event>>) {
-        let id = |one: &OutboundMessage| {
-            one.outgoing.packet.headers.get(crate::codec::header::ID).cloned()
+        let id = |message: &OutboundMessage| {
+            message.outgoing.packet.headers.get(crate::codec::header::ID).cloned()
         };
-        self.sent.lock().extend(sends.iter().map(|one| (record(one), id(one))));
+        self.sent.lock().extend(sends.iter().map(|message| (record(message), id(message))));
         self.published.lock().extend(event.zip(sends.first().map(id)));
     }
 }

@@ -22,7 +22,7 @@ impl TestApp {
             app: self.clone(),
             id: id.to_string(),
             version: past.len() as u64,
-            pasts: Vec::new(),
+            appends: Vec::new(),
             aggregate: std::marker::PhantomData,
         };
         given.and::<A>(id, past)
@@ -35,7 +35,7 @@ pub struct Given<A: Aggregate> {
     app: TestApp,
     id: String,
     version: u64,
-    pasts: Vec<BoxFuture<'static, Result<(), BoxError>>>,
+    appends: Vec<BoxFuture<'static, Result<(), BoxError>>>,
     aggregate: std::marker::PhantomData<fn() -> A>,
 }
 
@@ -47,7 +47,7 @@ impl<A: Aggregate> Given<A> {
         past: impl IntoIterator<Item = B::Event>,
     ) -> Self {
         let (app, id, past) = (self.app.inner.clone(), id.to_string(), past.into_iter().collect());
-        self.pasts.push(Box::pin(async move { append_unheard::<B>(&app, &id, past).await }));
+        self.appends.push(Box::pin(async move { append_unheard::<B>(&app, &id, past).await }));
         self
     }
 
@@ -56,7 +56,7 @@ impl<A: Aggregate> Given<A> {
     /// # Panics
     /// If the event store cannot be used, or a given stream has events already.
     pub async fn when<C: Command>(self, command: C) -> Then<A, C> {
-        for past in self.pasts {
+        for past in self.appends {
             past.await.unwrap_or_else(|error| panic!("cannot store the past: {error}"));
         }
         let outcome = self.app.command_bus().dispatch_with(command, Here).await;

@@ -6,28 +6,28 @@ use syn::parse::{ParseStream, Parser};
 use syn::{Attribute, Error, ItemImpl, Meta, Type};
 
 use super::parse::Function;
-use super::{DONE, Kind, wire};
+use super::{Kind, REGISTERED_MARKER, generate};
 use crate::errors::Errors;
 use crate::options;
 
 pub(crate) fn block(options: TokenStream, item: TokenStream) -> TokenStream {
     let mut errors = Errors::default();
     options::read(options, "handlers", &[], &mut errors, |_| Ok(()));
-    let Some((head, header, body)) = errors.keep(split(item.clone())) else {
+    let Some((head, header, body)) = errors.record(split(item.clone())) else {
         return quote!(#item #errors);
     };
 
     let is_generic = !header.generics.params.is_empty();
     if is_generic {
-        errors.at(&header.generics, "handlers cannot be generic, since only concrete functions can be registered; name the type, as in `impl Store<Postgres>`");
+        errors.add(&header.generics, "handlers cannot be generic, since only concrete functions can be registered; name the type, as in `impl Store<Postgres>`");
     }
     let owner: Option<&Type> = (!is_generic).then_some(&header.self_ty);
-    let mut wiring = TokenStream::new();
-    let members = |input: ParseStream<'_>| members(input, owner, &mut wiring, &mut errors);
+    let mut registrations = TokenStream::new();
+    let members = |input: ParseStream<'_>| members(input, owner, &mut registrations, &mut errors);
     let members = members.parse2(body.stream()).unwrap_or_else(|_| body.stream());
     let mut marked = Group::new(Delimiter::Brace, members);
     marked.set_span(body.span());
-    quote!(#head #marked #wiring #errors)
+    quote!(#head #marked #registrations #errors)
 }
 
 /// The tokens before the braces, the same as syntax, and the braces.
@@ -45,7 +45,7 @@ fn split(item: TokenStream) -> syn::Result<(TokenStream, ItemImpl, Group)> {
 fn members(
     input: ParseStream<'_>,
     owner: Option<&Type>,
-    wiring: &mut TokenStream,
+    registrations: &mut TokenStream,
     errors: &mut Errors,
 ) -> syn::Result<TokenStream> {
     let mut copy = TokenStream::new();
@@ -68,11 +68,12 @@ fn members(
                     .map(|list| list.tokens.clone())
                     .unwrap_or_default();
                 if owner.is_some() {
-                    let generated = wire(kind, options, &function, owner, errors);
-                    wiring.extend(quote!(#(#conditions)* const _: () = { #generated };));
+                    let generated = generate(kind, options, &function, owner, errors);
+                    registrations.extend(quote!(#(#conditions)* const _: () = { #generated };));
                 }
-                let (path, done) = (attribute.path(), Ident::new(DONE, Span::call_site()));
-                attribute.meta = syn::parse2::<Meta>(quote!(#path(#done)))?;
+                let (path, marker) =
+                    (attribute.path(), Ident::new(REGISTERED_MARKER, Span::call_site()));
+                attribute.meta = syn::parse2::<Meta>(quote!(#path(#marker)))?;
             }
             attribute.to_tokens(&mut copy);
         }

@@ -33,29 +33,29 @@ pub(super) struct Parameter {
 
 pub(super) fn options(kind: Kind, options: &Options, function: &Function, errors: &mut Errors) {
     if let (Some((_, option)), Some(first)) =
-        (&options.retry_on_conflict, typed(&function.signature).next())
+        (&options.retry_on_conflict, parameter_types(&function.signature).next())
     {
         if batch_of(unwrap_reference(first)).is_some() {
-            errors.at(option, "a batch is retried by its worker; remove this");
-        } else if kind == Kind::Command && !matches!(bare(first), Type::Reference(_)) {
-            errors.at(first, "`retry_on_conflict` needs the command again for each try; take it by reference, with `&`");
+            errors.add(option, "a batch is retried by its worker; remove this");
+        } else if kind == Kind::Command && !matches!(strip_parens(first), Type::Reference(_)) {
+            errors.add(first, "`retry_on_conflict` needs the command again for each try; take it by reference, with `&`");
         }
     }
     if let (Some(blocking), Some(_)) = (&options.blocking, function.signature.asyncness) {
-        errors.at(blocking, "`blocking` is for plain functions; remove it, or remove `async`");
+        errors.add(blocking, "`blocking` is for plain functions; remove it, or remove `async`");
     }
     if let Some(option) = &options.needs_batch
-        && typed(&function.signature)
+        && parameter_types(&function.signature)
             .next()
             .is_some_and(|first| batch_of(unwrap_reference(first)).is_none())
     {
-        errors.at(
+        errors.add(
             option,
             "this is for a batch handler; take `Batch<Message>` as the first parameter",
         );
     }
     if let (Some(_), Some(from)) = (&options.transport, &options.from_transport) {
-        errors.at(
+        errors.add(
             from,
             "`transport` already limits the subscriber to that transport; remove `from_transport`",
         );
@@ -63,7 +63,7 @@ pub(super) fn options(kind: Kind, options: &Options, function: &Function, errors
         options.phases.iter().find(|(variant, _)| *variant != "AfterCommit"),
         options.transport.as_ref().or(options.from_transport.as_ref()),
     ) {
-        errors.at(
+        errors.add(
             phase,
             "a subscriber in a worker runs after the commit; remove `phase`, or the transport",
         );
@@ -83,14 +83,15 @@ pub(super) fn signature<'a>(
             "the bus cannot call an `unsafe` function; move the unsafe part into its body",
         ));
     }
-    let receiver = signature.receiver().map(|receiver| service(receiver, owner)).transpose()?;
+    let receiver =
+        signature.receiver().map(|receiver| receiver_parameter(receiver, owner)).transpose()?;
     if let Some(generic) = signature
         .generics
         .params
         .iter()
         .find(|generic| !matches!(generic, GenericParam::Lifetime(_)))
     {
-        return Err(Error::new_spanned(generic, GENERIC));
+        return Err(Error::new_spanned(generic, GENERIC_HANDLER_ERROR));
     }
 
     let attributes = signature.inputs.iter().flat_map(|input| match input {
@@ -113,12 +114,12 @@ pub(super) fn signature<'a>(
         ));
     }
 
-    let mut parameters = typed(signature);
-    let stand_in = {
+    let mut parameters = parameter_types(signature);
+    let placeholder = {
         let core = Core::find();
         syn::parse_quote!(#core::__private::NoMessage)
     };
-    let Some(first) = (if kind.takes_message() { parameters.next() } else { Some(&stand_in) })
+    let Some(first) = (if kind.takes_message() { parameters.next() } else { Some(&placeholder) })
     else {
         let example = match kind {
             Kind::Event => "&OrderPlaced",
@@ -150,7 +151,7 @@ pub(super) fn signature<'a>(
             "subscribers share their event; take it by reference, with `&`",
         ));
     }
-    if kind != Kind::Event && !is_named(&message.ty) {
+    if kind != Kind::Event && !can_be_message(&message.ty) {
         return Err(Error::new_spanned(
             first,
             format!(
@@ -184,7 +185,9 @@ pub(super) fn message_and_result(
     {
         return None;
     }
-    let message = owned(unwrap_reference(typed(signature).next()?), owner).ok().filter(is_named)?;
+    let message = standalone_type(unwrap_reference(parameter_types(signature).next()?), owner)
+        .ok()
+        .filter(can_be_message)?;
     let message = batch_of(&message).unwrap_or(&message).clone();
     let result = result(signature, owner).unwrap_or_else(|_| syn::parse_quote!(()));
     let is_generic = |ty: &Type| {
@@ -200,17 +203,17 @@ pub(super) fn message_and_result(
     (!is_generic(&message) && !is_generic(&result)).then_some((message, result))
 }
 
-const GENERIC: &str = "a handler cannot be generic, since only concrete functions can be registered; name the type, \
+const GENERIC_HANDLER_ERROR: &str = "a handler cannot be generic, since only concrete functions can be registered; name the type, \
                        take a service as `&dyn Trait`, or register each instance on the app's builder";
 
-fn typed(signature: &Signature) -> impl Iterator<Item = &Type> {
+fn parameter_types(signature: &Signature) -> impl Iterator<Item = &Type> {
     signature.inputs.iter().filter_map(|input| match input {
         FnArg::Typed(typed) => Some(&*typed.ty),
         FnArg::Receiver(_) => None,
     })
 }
 
-fn service(receiver: &Receiver, owner: Option<&Type>) -> syn::Result<Parameter> {
+fn receiver_parameter(receiver: &Receiver, owner: Option<&Type>) -> syn::Result<Parameter> {
     let Some(ty) = owner else {
         return Err(Error::new_spanned(
             receiver,
@@ -228,13 +231,13 @@ fn service(receiver: &Receiver, owner: Option<&Type>) -> syn::Result<Parameter> 
 }
 
 fn parameter(ty: &Type, owner: Option<&Type>) -> syn::Result<Parameter> {
-    match bare(ty) {
+    match strip_parens(ty) {
         Type::Reference(reference) if reference.mutability.is_some() => Err(Error::new_spanned(
             reference.mutability,
             "a handler gets nothing by `&mut`; take a command by value, and keep what changes in a service behind a `Mutex`",
         )),
         other => Ok(Parameter {
-            ty: owned(unwrap_reference(other), owner)?,
+            ty: standalone_type(unwrap_reference(other), owner)?,
             is_borrowed: matches!(other, Type::Reference(_)),
         }),
     }
@@ -244,27 +247,27 @@ fn result(signature: &Signature, owner: Option<&Type>) -> syn::Result<Type> {
     let ReturnType::Type(_, ty) = &signature.output else {
         return Ok(parse_quote_spanned!(near(&signature.ident)=> ()));
     };
-    if let Some(token) = find(ty, "impl") {
+    if let Some(token) = find_keyword(ty, "impl") {
         return Err(Error::new_spanned(
             token,
             "the bus must be able to name a handler's result; give the type, and write `async fn` for a future",
         ));
     }
-    owned(ty, owner)
+    standalone_type(ty, owner)
 }
 
 /// A type that can stand outside the function: without `Self`, `impl Trait` or borrowed parts.
-fn owned(ty: &Type, owner: Option<&Type>) -> syn::Result<Type> {
-    if let Some(token) = find(ty, "impl") {
-        return Err(Error::new_spanned(token, GENERIC));
+fn standalone_type(ty: &Type, owner: Option<&Type>) -> syn::Result<Type> {
+    if let Some(token) = find_keyword(ty, "impl") {
+        return Err(Error::new_spanned(token, GENERIC_HANDLER_ERROR));
     }
     let tokens: Vec<String> =
         flatten(ty.to_token_stream()).iter().map(ToString::to_string).collect();
-    let next_is = |at: usize, text: &str| tokens.get(at + 1).is_some_and(|next| next == text);
-    let borrows = |(at, token): (usize, &String)| {
-        (token == "&" && !next_is(at, "'")) || (token == "'" && !next_is(at, "static"))
+    let next_is = |index: usize, text: &str| tokens.get(index + 1).is_some_and(|next| next == text);
+    let borrows = |(index, token): (usize, &String)| {
+        (token == "&" && !next_is(index, "'")) || (token == "'" && !next_is(index, "static"))
     };
-    if tokens.iter().enumerate().any(|(at, token)| token == "Self" && next_is(at, ":")) {
+    if tokens.iter().enumerate().any(|(index, token)| token == "Self" && next_is(index, ":")) {
         return Err(Error::new_spanned(
             ty,
             "the bus names this type outside the `impl` block; write it out, or as `<Self as Trait>::Name`",
@@ -286,24 +289,24 @@ fn owned(ty: &Type, owner: Option<&Type>) -> syn::Result<Type> {
     )
 }
 
-fn find(ty: &Type, word: &str) -> Option<TokenTree> {
+fn find_keyword(ty: &Type, word: &str) -> Option<TokenTree> {
     flatten(ty.to_token_stream())
         .into_iter()
         .find(|token| matches!(token, TokenTree::Ident(ident) if ident == word))
 }
 
 /// Without the brackets that people, or `macro_rules!`, put around a type.
-fn bare(ty: &Type) -> &Type {
+fn strip_parens(ty: &Type) -> &Type {
     match ty {
-        Type::Paren(inner) => bare(&inner.elem),
-        Type::Group(inner) => bare(&inner.elem),
+        Type::Paren(inner) => strip_parens(&inner.elem),
+        Type::Group(inner) => strip_parens(&inner.elem),
         other => other,
     }
 }
 
 fn unwrap_reference(ty: &Type) -> &Type {
-    match bare(ty) {
-        Type::Reference(reference) => bare(&reference.elem),
+    match strip_parens(ty) {
+        Type::Reference(reference) => strip_parens(&reference.elem),
         other => other,
     }
 }
@@ -324,13 +327,13 @@ pub(super) fn argument_of<'a>(name: &str, ty: &'a Type) -> Option<&'a Type> {
 }
 
 /// Whether a trait could be implemented for it in the user's crate.
-fn is_named(ty: &Type) -> bool {
-    const FOREIGN: [&str; 18] = [
+fn can_be_message(ty: &Type) -> bool {
+    const STD_TYPES: [&str; 18] = [
         "bool", "char", "str", "String", "f32", "f64", "i8", "i16", "i32", "i64", "i128", "isize",
         "u8", "u16", "u32", "u64", "u128", "usize",
     ];
     match ty {
-        Type::Path(path) => !FOREIGN.iter().any(|name| path.path.is_ident(name)),
+        Type::Path(path) => !STD_TYPES.iter().any(|name| path.path.is_ident(name)),
         other => matches!(other, Type::Macro(_)),
     }
 }

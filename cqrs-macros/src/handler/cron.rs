@@ -2,7 +2,7 @@
 
 use jiff::tz::TimeZoneDatabase;
 
-use super::timing::Meaning;
+use super::timing::CronDescription;
 
 /// One field of an expression.
 struct Field {
@@ -33,7 +33,7 @@ fn items(text: &str) -> impl Iterator<Item = (&'static Field, &str)> {
     fields.flat_map(|(field, text)| text.split(',').map(move |item| (field, item)))
 }
 
-pub(super) fn expression(text: &str) -> Result<Meaning, String> {
+pub(super) fn expression(text: &str) -> Result<CronDescription, String> {
     let cron: croner::Cron = text.parse().map_err(|error: croner::CronError| {
         items(text).find_map(|(field, item)| field.correction(item)).unwrap_or_else(|| {
             format!(
@@ -59,7 +59,7 @@ pub(super) fn expression(text: &str) -> Result<Meaning, String> {
             words.trim_end_matches('.')
         ));
     }
-    Ok(Meaning { words, warnings })
+    Ok(CronDescription { words, warnings })
 }
 
 impl Field {
@@ -74,7 +74,7 @@ impl Field {
 
     fn number(&self, text: &str) -> Option<u32> {
         let named = self.names().iter().position(|name| name.eq_ignore_ascii_case(text));
-        named.map(|at| self.first + at as u32).or_else(|| text.parse().ok())
+        named.map(|index| self.first + index as u32).or_else(|| text.parse().ok())
     }
 
     /// What to write for an item that other schedulers take, and this one does not.

@@ -4,7 +4,7 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
 use crate::support::flatten;
 
-const VERBS: [&str; 5] = ["dispatch", "ask", "publish", "raise", "try_raise"];
+const SEND_METHODS: [&str; 5] = ["dispatch", "ask", "publish", "raise", "try_raise"];
 
 /// The capitalised names in the path that opens each call such as `.dispatch(orders::Place { .. })`.
 /// The app drops those that are not messages.
@@ -15,7 +15,7 @@ pub(super) fn find(body: TokenStream) -> Vec<String> {
             window
             && dot.as_char() == '.'
             && arguments.delimiter() == Delimiter::Parenthesis
-            && is_verb(&method.to_string())
+            && is_send_method(&method.to_string())
         {
             let path = arguments.stream().into_iter().take_while(|token| match token {
                 TokenTree::Punct(punct) => punct.as_char() == ':',
@@ -32,8 +32,8 @@ pub(super) fn find(body: TokenStream) -> Vec<String> {
     names
 }
 
-fn is_verb(method: &str) -> bool {
-    VERBS
+fn is_send_method(method: &str) -> bool {
+    SEND_METHODS
         .iter()
         .filter_map(|verb| method.strip_prefix(verb))
         .any(|rest| ["", "_with", "_tracked", "_after_current"].contains(&rest))

@@ -21,7 +21,7 @@ use crate::message::request;
 use crate::support::Core;
 
 /// With this first option, `#[handlers]` tells a method's attribute that its work is done.
-const DONE: &str = "__registered_by_handlers";
+const REGISTERED_MARKER: &str = "__registered_by_handlers";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -61,12 +61,16 @@ impl Kind {
 
 pub(crate) fn function(kind: Kind, options: TokenStream, item: TokenStream) -> TokenStream {
     let mut errors = Errors::default();
-    let is_done = options.clone().into_iter().next().is_some_and(|first| first.to_string() == DONE);
-    let wiring = match Function::parse_item(kind, item.clone()) {
-        Ok(_) if is_done => None,
-        Ok(function) => Some(wire(kind, options, &function, None, &mut errors)),
+    let is_registered = options
+        .clone()
+        .into_iter()
+        .next()
+        .is_some_and(|first| first.to_string() == REGISTERED_MARKER);
+    let registrations = match Function::parse_item(kind, item.clone()) {
+        Ok(_) if is_registered => None,
+        Ok(function) => Some(generate(kind, options, &function, None, &mut errors)),
         Err(error) => {
-            errors.keep::<()>(Err(error));
+            errors.record::<()>(Err(error));
             return quote!(#item #errors);
         }
     };
@@ -74,13 +78,13 @@ pub(crate) fn function(kind: Kind, options: TokenStream, item: TokenStream) -> T
     quote! {
         #[allow(clippy::needless_pass_by_value, clippy::trivially_copy_pass_by_ref, clippy::unused_self)]
         #item
-        #wiring
+        #registrations
         #errors
     }
 }
 
 /// All that is generated for one handler. `owner` is the type of its `impl` block.
-fn wire(
+fn generate(
     kind: Kind,
     options: TokenStream,
     function: &Function,
@@ -92,7 +96,7 @@ fn wire(
     let kind = if options.resets { Kind::Reset } else { kind };
     check::options(kind, &options, function, errors);
     let registration = errors
-        .keep(check::signature(kind, function, owner))
+        .record(check::signature(kind, function, owner))
         .map(|handler| expand::handler(&core, &handler, &options));
     // Even a faulty handler makes its message a command, so that each dispatch of it stays quiet.
     let implementation = check::message_and_result(kind, function, owner)

@@ -86,7 +86,7 @@ pub(super) struct Options {
 
 impl Options {
     pub(super) fn parse(kind: Kind, tokens: TokenStream, errors: &mut Errors) -> Self {
-        const IN_WORKER: [&str; 8] = [
+        const WORKER_OPTIONS: [&str; 8] = [
             "max_retries",
             "retry_delay",
             "retry_multiplier",
@@ -101,7 +101,8 @@ impl Options {
             Kind::Projection | Kind::Reset => vec!["name", "reset", "blocking"],
             Kind::Schedule => [&timing::OPTIONS[..], &["name", "blocking"]].concat(),
             Kind::Command => {
-                [&["declared", "blocking", "bus", "retry_on_conflict"][..], &IN_WORKER].concat()
+                [&["declared", "blocking", "bus", "retry_on_conflict"][..], &WORKER_OPTIONS]
+                    .concat()
             }
             Kind::Event => [
                 &[
@@ -114,7 +115,7 @@ impl Options {
                     "bus",
                     "retry_on_conflict",
                 ][..],
-                &IN_WORKER,
+                &WORKER_OPTIONS,
             ]
             .concat(),
         };
@@ -127,7 +128,7 @@ impl Options {
         if kind == Kind::Projection {
             parsed.projection = parsed.name.take();
             if parsed.projection.is_none() && errors.count() == before {
-                errors.at(TokenStream::new(), "a projection's checkpoint is stored under its name; write `#[projection(name = \"..\")]`");
+                errors.add(TokenStream::new(), "a projection's checkpoint is stored under its name; write `#[projection(name = \"..\")]`");
             }
         }
         parsed
@@ -166,7 +167,11 @@ impl Options {
 fn phases(setting: &Setting<'_>) -> syn::Result<Vec<(&'static str, LitStr)>> {
     let all: Vec<(&str, LitStr)> =
         setting.texts()?.into_iter().map(phase).collect::<syn::Result<_>>()?;
-    match all.iter().enumerate().find(|(at, own)| all[..*at].iter().any(|other| other.0 == own.0)) {
+    match all
+        .iter()
+        .enumerate()
+        .find(|(index, own)| all[..*index].iter().any(|other| other.0 == own.0))
+    {
         Some((_, (_, again))) => {
             Err(Error::new(again.span(), "this phase is named twice; keep one"))
         }

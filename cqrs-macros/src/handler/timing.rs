@@ -16,14 +16,14 @@ pub(super) const OPTIONS: [&str; 4] = ["every", "cron", "timezone", "missed"];
 pub(super) struct Timing {
     /// With its milliseconds.
     every: Option<(LitStr, i64)>,
-    cron: Option<(LitStr, Meaning)>,
+    cron: Option<(LitStr, CronDescription)>,
     timezone: Option<LitStr>,
     /// A variant of `Missed`.
     missed: Option<TokenStream>,
 }
 
 /// What a cron expression does.
-pub(super) struct Meaning {
+pub(super) struct CronDescription {
     pub(super) words: String,
     /// Where that may not be what its author expects.
     pub(super) warnings: Vec<String>,
@@ -46,9 +46,9 @@ impl Timing {
     /// For options that are each right.
     pub(super) fn check(&self, errors: &mut Errors) {
         match (&self.every, &self.cron, &self.timezone) {
-            (None, None, _) => errors.at(TokenStream::new(), "say when, as in `#[scheduled(every = \"10s\")]` or `#[scheduled(cron = \"0 3 * * *\")]`"),
-            (Some(_), Some((cron, _)), _) => errors.at(cron, "a schedule has `every` or `cron`; keep one"),
-            (Some(_), _, Some(zone)) => errors.at(zone, "an interval is the same in every time zone; remove this, or use `cron`"),
+            (None, None, _) => errors.add(TokenStream::new(), "say when, as in `#[scheduled(every = \"10s\")]` or `#[scheduled(cron = \"0 3 * * *\")]`"),
+            (Some(_), Some((cron, _)), _) => errors.add(cron, "a schedule has `every` or `cron`; keep one"),
+            (Some(_), _, Some(zone)) => errors.add(zone, "an interval is the same in every time zone; remove this, or use `cron`"),
             _ => {}
         }
     }
@@ -73,9 +73,9 @@ impl Timing {
             }
             _ => return None,
         };
-        let meaning = self.cron.as_ref().map(|(_, meaning)| meaning);
-        let words = optional(meaning.map(|meaning| &meaning.words));
-        let warnings = meaning.into_iter().flat_map(|meaning| &meaning.warnings);
+        let description = self.cron.as_ref().map(|(_, description)| description);
+        let words = optional(description.map(|description| &description.words));
+        let warnings = description.into_iter().flat_map(|description| &description.warnings);
         let missed = self.missed.clone().unwrap_or(quote!(Once));
         Some(quote!(#core::__private::Timing {
             shown: #shown,
@@ -96,13 +96,13 @@ fn checked<T>(text: LitStr, check: fn(&str) -> Result<T, String>) -> syn::Result
 }
 
 fn period(text: &str) -> Result<i64, String> {
-    const CENTURY: u128 = 100 * 365 * 24 * 3_600_000;
+    const MAX_PERIOD_MS: u128 = 100 * 365 * 24 * 3_600_000;
     // To humantime a capital M is a month, which has no fixed length.
     if text.contains('M') || text.contains("mo") || text.contains(" y") || text.contains("year") {
         return Err("write units in lower case, and use `cron` for months and years".to_owned());
     }
     match humantime::parse_duration(text).map(|period| period.as_millis()) {
-        Ok(millis @ 1..=CENTURY) => Ok(millis as i64),
+        Ok(millis @ 1..=MAX_PERIOD_MS) => Ok(millis as i64),
         Ok(_) => Err("a period lies between 1 ms and 100 years".to_owned()),
         Err(_) => {
             Err("write a number and a unit, such as \"10s\", \"5m\" or \"1h 30m\"".to_owned())
@@ -124,7 +124,7 @@ fn missed(text: &str) -> Result<TokenStream, String> {
 
 #[cfg(not(feature = "cron"))]
 mod cron {
-    pub(super) fn expression(_: &str) -> Result<super::Meaning, String> {
+    pub(super) fn expression(_: &str) -> Result<super::CronDescription, String> {
         Err("enable the `cron` feature of cqrs-core, or use `every`".to_owned())
     }
 

@@ -17,9 +17,9 @@ pub(crate) fn derive(
     expand: impl FnOnce(&DeriveInput, &mut Errors) -> TokenStream,
 ) -> TokenStream {
     let mut errors = Errors::default();
-    let input: Option<DeriveInput> = errors.keep(syn::parse2(item));
+    let input: Option<DeriveInput> = errors.record(syn::parse2(item));
     if let Some(lifetime) = input.as_ref().and_then(|input| input.generics.lifetimes().next()) {
-        errors.at(lifetime, "this outlives its sender, so it cannot borrow; use owned fields, such as `String` for `&str`");
+        errors.add(lifetime, "this outlives its sender, so it cannot borrow; use owned fields, such as `String` for `&str`");
         return quote!(#errors);
     }
     let expanded = input.map(|input| expand(&input, &mut errors));

@@ -12,13 +12,13 @@ const ALL: &str = "*";
 
 /// Takes the marks off `input`, and returns the keys under which serde may write those fields.
 pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> {
-    let mut is_reshaped = reshapes(&input.attrs);
+    let mut is_reshaped = changes_shape(&input.attrs);
     let mut fields = Vec::new();
     match &mut input.data {
         Data::Struct(data) => fields.extend(&mut data.fields),
         Data::Enum(data) => {
             for variant in &mut data.variants {
-                is_reshaped |= reshapes(&variant.attrs);
+                is_reshaped |= changes_shape(&variant.attrs);
                 fields.extend(&mut variant.fields);
             }
         }
@@ -29,17 +29,17 @@ pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> 
         let is_mark = |attribute: &mut Attribute| attribute.path().is_ident("redact");
         let marks: Vec<Attribute> = field.attrs.extract_if(.., is_mark).collect();
         for mark in marks.iter().filter(|mark| !matches!(mark.meta, Meta::Path(_))) {
-            errors.at(mark, "`#[redact]` takes no options; it hides the whole field");
+            errors.add(mark, "`#[redact]` takes no options; it hides the whole field");
         }
         if marks.is_empty() {
             continue;
         }
         match &field.ident {
-            Some(name) if !is_reshaped && setting(&field.attrs, &["flatten"]).is_empty() => {
+            Some(name) if !is_reshaped && serde_options(&field.attrs, &["flatten"]).is_empty() => {
                 keys.push(name.unraw().to_string());
-                setting(&field.attrs, &["rename", "alias"])
+                serde_options(&field.attrs, &["rename", "alias"])
                     .iter()
-                    .for_each(|it| texts(it, &mut keys));
+                    .for_each(|it| collect_strings(it, &mut keys));
             }
             _ => keys.push(ALL.to_owned()),
         }
@@ -48,7 +48,7 @@ pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> 
 }
 
 /// Whether serde writes something other than the fields under their names.
-fn reshapes(attributes: &[Attribute]) -> bool {
+fn changes_shape(attributes: &[Attribute]) -> bool {
     let names = [
         "transparent",
         "into",
@@ -59,25 +59,25 @@ fn reshapes(attributes: &[Attribute]) -> bool {
         "serialize_with",
         "deserialize_with",
     ];
-    !setting(attributes, &names).is_empty()
+    !serde_options(attributes, &names).is_empty()
 }
 
 /// The tokens of each of serde's settings that has one of these names.
-fn setting(attributes: &[Attribute], names: &[&str]) -> Vec<TokenStream> {
+fn serde_options(attributes: &[Attribute], names: &[&str]) -> Vec<TokenStream> {
     let mut found = Vec::new();
     for attribute in attributes {
-        search(attribute.meta.to_token_stream(), names, &mut found);
+        collect_serde_options(attribute.meta.to_token_stream(), names, &mut found);
     }
     found
 }
 
 /// Also looks inside `cfg_attr`, which has not been expanded yet.
-fn search(tokens: TokenStream, names: &[&str], found: &mut Vec<TokenStream>) {
+fn collect_serde_options(tokens: TokenStream, names: &[&str], found: &mut Vec<TokenStream>) {
     let tokens: Vec<TokenTree> = tokens.into_iter().collect();
     for pair in tokens.windows(2) {
         let [TokenTree::Ident(name), TokenTree::Group(list)] = pair else { continue };
         if name == "cfg_attr" {
-            search(list.stream(), names, found);
+            collect_serde_options(list.stream(), names, found);
         } else if name == "serde" {
             let all: Vec<TokenTree> = list.stream().into_iter().collect();
             let is_comma =
@@ -90,10 +90,10 @@ fn search(tokens: TokenStream, names: &[&str], found: &mut Vec<TokenStream>) {
     }
 }
 
-fn texts(tokens: &TokenStream, found: &mut Vec<String>) {
+fn collect_strings(tokens: &TokenStream, found: &mut Vec<String>) {
     for token in tokens.clone() {
         match token {
-            TokenTree::Group(group) => texts(&group.stream(), found),
+            TokenTree::Group(group) => collect_strings(&group.stream(), found),
             other => found.extend(syn::parse2::<LitStr>(other.into()).map(|text| text.value())),
         }
     }

@@ -12,7 +12,7 @@ use crate::support::Core;
 pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
     let (core, ty) = (Core::find(), &input.ident);
     if !input.generics.params.is_empty() {
-        errors.at(&input.generics, "a stamp cannot be generic, since a worker finds it by one name; wrap each instance in a type of its own");
+        errors.add(&input.generics, "a stamp cannot be generic, since a worker finds it by one name; wrap each instance in a type of its own");
         return TokenStream::new();
     }
     let (mut name, mut propagates) = (ty.unraw().to_string(), false);

@@ -29,11 +29,12 @@ struct Options {
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
     let mut errors = Errors::default();
     let options = parse(options, &mut errors);
-    let Some(mut input) = errors.keep(parse_item(item.clone())) else {
+    let Some(mut input) = errors.record(parse_item(item.clone())) else {
         return quote!(#item #errors);
     };
     let secrets = redact::take(&mut input, &mut errors);
-    let implementation = errors.keep(check(&input)).map(|()| implement(&input, &options, &secrets));
+    let implementation =
+        errors.record(check(&input)).map(|()| implement(&input, &options, &secrets));
     quote!(#input #implementation #errors)
 }
 
@@ -73,7 +74,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
         },
     );
     if let (Some(option), None) = (&parsed.needs_key, &parsed.key) {
-        errors.at(option, "this needs a key; name its field with `deduplicate = field`");
+        errors.add(option, "this needs a key; name its field with `deduplicate = field`");
     }
     parsed
 }

@@ -12,7 +12,7 @@ const MAX_FIELDS: usize = 6;
 pub(super) fn try_as_objects(tree: &mut Node, fits: &mut dyn FnMut(&Node) -> bool) {
     // The field of each empty list or object in turn. An object has none, since it stays as it is.
     let (mut names, mut fields): (Vec<String>, Vec<Option<usize>>) = Default::default();
-    each_empty(tree, "", &mut |name, node| {
+    for_each_empty(tree, "", &mut |name, node| {
         let is_list = matches!(node, Node::List(_));
         if is_list && names.len() < MAX_FIELDS && !names.iter().any(|known| known == name) {
             names.push(name.to_owned());
@@ -21,7 +21,7 @@ pub(super) fn try_as_objects(tree: &mut Node, fits: &mut dyn FnMut(&Node) -> boo
     });
     for choice in 1..1_u32 << names.len() {
         let mut fields = fields.iter();
-        each_empty(tree, "", &mut |_, node| match fields.next() {
+        for_each_empty(tree, "", &mut |_, node| match fields.next() {
             Some(Some(field)) if choice >> field & 1 == 1 => *node = Node::Object(Vec::new()),
             Some(Some(_)) => *node = Node::List(Vec::new()),
             _ => {}
@@ -33,14 +33,14 @@ pub(super) fn try_as_objects(tree: &mut Node, fits: &mut dyn FnMut(&Node) -> boo
 }
 
 /// Visits each empty list and object, with the name of the nearest field around it.
-fn each_empty(node: &mut Node, name: &str, visit: &mut dyn FnMut(&str, &mut Node)) {
+fn for_each_empty(node: &mut Node, name: &str, visit: &mut dyn FnMut(&str, &mut Node)) {
     match node {
         Node::List(items) if items.is_empty() => visit(name, node),
         Node::Object(entries) if entries.is_empty() => visit(name, node),
-        Node::List(items) => items.iter_mut().for_each(|item| each_empty(item, name, visit)),
+        Node::List(items) => items.iter_mut().for_each(|item| for_each_empty(item, name, visit)),
         Node::Object(entries) => {
             for (key, value) in entries {
-                each_empty(value, if let Node::Text(key) = key { key } else { name }, visit);
+                for_each_empty(value, if let Node::Text(key) = key { key } else { name }, visit);
             }
         }
         _ => {}

@@ -12,20 +12,20 @@
 //! | a variant with fields | its name alone |
 //! | an integer | a whole number with a point, such as `5.0` |
 
+mod deserializer;
 mod empty_lists;
-mod reader;
 mod tree;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use self::reader::Reader;
+use self::deserializer::NodeDeserializer;
 use self::tree::Node;
 use super::BoxError;
 
 /// The caller has checked the nesting against its own limit.
 pub(crate) fn from_json<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
-    strictly(json).or_else(|strict| match strictly::<Node>(json) {
+    from_json_strict(json).or_else(|strict| match from_json_strict::<Node>(json) {
         Ok(tree) => from_tree(tree).map_err(|error| {
             // The same error again would only lack its line and column.
             if strict.to_string().starts_with(&error.to_string()) { strict } else { error }
@@ -35,7 +35,7 @@ pub(crate) fn from_json<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<
 }
 
 fn from_tree<T: DeserializeOwned>(mut tree: Node) -> serde_json::Result<T> {
-    let read = |tree: &Node| T::deserialize(Reader::new(tree, true));
+    let read = |tree: &Node| T::deserialize(NodeDeserializer::new(tree, true));
     read(&tree).or_else(|error| {
         let mut value = None;
         if error.to_string().contains("sequence, expected a map") {
@@ -48,17 +48,17 @@ fn from_tree<T: DeserializeOwned>(mut tree: Node) -> serde_json::Result<T> {
     })
 }
 
-fn strictly<'de, T: Deserialize<'de>>(json: &'de [u8]) -> serde_json::Result<T> {
-    let mut reader = serde_json::Deserializer::from_slice(json);
-    reader.disable_recursion_limit();
-    let value = T::deserialize(&mut reader)?;
-    reader.end().map(|()| value)
+fn from_json_strict<'de, T: Deserialize<'de>>(json: &'de [u8]) -> serde_json::Result<T> {
+    let mut deserializer = serde_json::Deserializer::from_slice(json);
+    deserializer.disable_recursion_limit();
+    let value = T::deserialize(&mut deserializer)?;
+    deserializer.end().map(|()| value)
 }
 
 #[cfg(feature = "messagepack")]
 pub(crate) fn from_messagepack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, BoxError> {
     rmp_serde::from_slice(bytes).or_else(|strict| match rmp_serde::from_slice::<Node>(bytes) {
-        Ok(tree) => Ok(T::deserialize(Reader::new(&tree, false))?),
+        Ok(tree) => Ok(T::deserialize(NodeDeserializer::new(&tree, false))?),
         Err(_) => Err(strict.into()),
     })
 }

@@ -10,7 +10,7 @@ use super::tree::Node;
 const MAX_EXACT_INTEGER: f64 = (1_u64 << 53) as f64;
 
 #[derive(Clone, Copy)]
-pub(super) struct Reader<'a> {
+pub(super) struct NodeDeserializer<'a> {
     node: &'a Node,
     is_json: bool,
     /// JSON has only text for a map's keys, whatever their type.
@@ -21,7 +21,7 @@ pub(super) struct Reader<'a> {
 type Items<'a, T> = Box<dyn Iterator<Item = T> + 'a>;
 type Entries<'a> = Items<'a, (&'a Node, &'a Node)>;
 
-impl<'a> Reader<'a> {
+impl<'a> NodeDeserializer<'a> {
     pub(super) fn new(node: &'a Node, is_json: bool) -> Self {
         Self { node, is_json, is_key: false }
     }
@@ -68,7 +68,7 @@ fn is_index(key: &Node) -> bool {
     matches!(key, Node::Text(text) if text.parse::<u64>().is_ok())
 }
 
-impl IntoDeserializer<'_, Error> for Reader<'_> {
+impl IntoDeserializer<'_, Error> for NodeDeserializer<'_> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
@@ -87,7 +87,7 @@ macro_rules! forward {
 type Name = &'static str;
 type Names = &'static [&'static str];
 
-impl<'de> Deserializer<'de> for Reader<'_> {
+impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
     type Error = Error;
 
     fn is_human_readable(&self) -> bool {
@@ -110,7 +110,8 @@ impl<'de> Deserializer<'de> for Reader<'_> {
 
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         let unquoted = self.unquoted();
-        Reader::new(unquoted.as_ref().unwrap_or(self.node), self.is_json).deserialize_any(visitor)
+        NodeDeserializer::new(unquoted.as_ref().unwrap_or(self.node), self.is_json)
+            .deserialize_any(visitor)
     }
 
     fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
@@ -159,8 +160,8 @@ impl<'de> Deserializer<'de> for Reader<'_> {
                 if !items.iter().any(|item| matches!(item, Node::List(two) if two.len() == 2)) =>
             {
                 let keys: Vec<Node> =
-                    (0..items.len()).map(|at| Node::Text(at.to_string())).collect();
-                Reader::new(self.node, self.is_json)
+                    (0..items.len()).map(|index| Node::Text(index.to_string())).collect();
+                NodeDeserializer::new(self.node, self.is_json)
                     .visit_object(Box::new(keys.iter().zip(items)), visitor)
             }
             _ => self.deserialize_any(visitor),
