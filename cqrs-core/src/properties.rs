@@ -1,4 +1,7 @@
-//! Seeded property tests of the parsers. The variable `SEED` picks other cases.
+//! Property tests of the code that parses untrusted text: durations, sizes, rates, DSNs and
+//! packets.
+//!
+//! The inputs are random but repeatable. Set the environment variable `SEED` to try other cases.
 
 #![expect(unused_imports, reason = "the derives' probes are linted only inside this crate")]
 
@@ -11,13 +14,15 @@ use crate::codec::{self, History, Limits, Packet, header};
 use crate::message::{CausationChain, Envelope, Event, Payload, Stamp, Stamps};
 use crate::transport::{self, TransportOptions, units};
 
+/// Runs `check` `count` times, with one seeded generator.
 fn for_each_case(count: usize, mut check: impl FnMut(&mut Rng)) {
     let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
     let mut random = Rng::with_seed(seed);
     (0..count).for_each(|_| check(&mut random));
 }
 
-/// Up to `most` of the `|`-separated `parts`, with a stray character now and then.
+/// Joins up to `max_parts` random picks from the `|`-separated `parts`. About one pick in ten is a
+/// random character instead.
 fn random_text(random: &mut Rng, parts: &str, max_parts: usize) -> String {
     let parts: Vec<&str> = parts.split('|').collect();
     let mut text = String::new();

@@ -1,4 +1,4 @@
-//! `#[derive(RecordsEvents)]`.
+//! `#[derive(RecordsEvents)]`: exposes the `RecordedEvents` field of an entity.
 
 use proc_macro2::TokenStream;
 use quote::quote;
@@ -12,7 +12,7 @@ pub(crate) fn derive(item: TokenStream) -> TokenStream {
     let Some(input) = errors.record(syn::parse2::<DeriveInput>(item)) else {
         return quote!(#errors);
     };
-    // After a mistake the trait is still implemented, so that each `collect` stays quiet.
+    // Implement the trait even after an error, so that calls of `collect` cause no further errors.
     let body = errors
         .record(field(&input))
         .map_or_else(|| quote!(::core::unreachable!()), |field| quote!(&mut self.#field));
@@ -29,6 +29,7 @@ pub(crate) fn derive(item: TokenStream) -> TokenStream {
     }
 }
 
+/// Finds the struct's only field of the type `RecordedEvents`.
 fn field(input: &DeriveInput) -> syn::Result<Member> {
     let missing_field = || {
         Error::new_spanned(

@@ -1,7 +1,7 @@
 //! The attributes and derives of `cqrs-core`. Depend on that crate, which re-exports them.
 //!
-//! Each macro parses, checks and then expands. After a mistake it still emits the user's item, and
-//! as much else as it can, so that one mistake gives one error.
+//! Each macro parses its input, checks it and then expands it. After an error it still emits the
+//! user's item, and as much generated code as it can, so that one mistake causes only one error.
 
 mod entity;
 mod errors;
@@ -18,23 +18,24 @@ use self::handler::Kind;
 
 /// Makes a function the handler of the command that is its first parameter.
 ///
-/// The command comes by value or by reference. Further parameters are injected: services as `&T`
-/// or `Arc<T>`, the buses, `Events`, `Context`, narrow handles, and any type that is `Inject`. The
-/// function may be `async`, returns `T` or `Result<T, E>`, and stays callable as it is.
+/// The command is taken by value or by reference. Further parameters are injected: services as `&T`
+/// or `Arc<T>`, the buses, `Events`, `Context`, handles such as `Dispatch<C>`, and any type that
+/// implements `Inject`. The function may be `async`, returns `T` or `Result<T, E>`, and can still
+/// be called directly.
 ///
 /// | option | meaning |
 /// |---|---|
-/// | `declared` | the command has `#[derive(Command)]`, as one from another crate must |
-/// | `blocking` | a plain function that blocks; it runs on tokio's blocking pool |
+/// | `declared` | the command has `#[derive(Command)]`, which it needs if it is from another crate |
+/// | `blocking` | the function is not `async` and blocks, so it runs on tokio's blocking pool |
 /// | `bus = "name"` | only this bus has the handler |
-/// | `retry_on_conflict = 10` | after a `VersionConflict`, a serialization failure or a deadlock, it runs again up to so many times; it takes `&Command` |
+/// | `retry_on_conflict = 10` | after a `VersionConflict`, a serialization failure or a deadlock, the handler runs again, up to this many times; it must take the command by reference |
 ///
-/// These apply in a worker:
+/// These options apply when a worker runs the handler:
 ///
 /// | option | meaning |
 /// |---|---|
-/// | `max_retries = 5`, `retry_delay = "10s"`, `retry_multiplier`, `retry_max_delay`, `retry_jitter` | replace the transport's |
-/// | `concurrency = 2` | the most runs of this handler at once, in one process |
+/// | `max_retries = 5`, `retry_delay = "10s"`, `retry_multiplier`, `retry_max_delay`, `retry_jitter` | override the transport's retry options |
+/// | `concurrency = 2` | the concurrency limit of this handler, in each process |
 /// | `batch_size = 50`, `batch_wait = "2s"` | for a handler that takes `Batch<Command>` |
 ///
 /// ```
@@ -60,8 +61,9 @@ pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 
 /// Makes a function the handler of the query that is its first parameter.
 ///
-/// Its parameters, and its options `declared`, `blocking` and `bus`, are those of [`macro@command_handler`]. It may
-/// ask other queries, but can neither dispatch a command nor raise an event.
+/// Parameters and the options `declared`, `blocking` and `bus` work as for
+/// [`macro@command_handler`]. A query handler may ask other queries, but can neither dispatch a
+/// command nor raise an event.
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -87,20 +89,21 @@ pub fn query_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 
 /// Subscribes a function to the event that its first parameter refers to.
 ///
-/// That is `&SomeEvent`, `&dyn Event` for all events, or `&dyn Trait` for those that declare the
-/// trait. Further parameters are as for [`macro@command_handler`]. It returns `()` or `Result<(), E>`.
+/// The first parameter is `&SomeEvent`, `&dyn Event` for all events, or `&dyn Trait` for the events
+/// that declare the trait. Further parameters are injected as for [`macro@command_handler`]. The
+/// function returns `()` or `Result<(), E>`.
 ///
-/// By default it runs after the commit, and is **not retried**. What must happen uses
-/// `phase = "before_commit"` or a `transport`.
+/// By default a subscriber runs after the commit, and is **not retried**. For work that must not be
+/// lost, use `phase = "before_commit"` or a `transport`.
 ///
 /// | option | meaning |
 /// |---|---|
 /// | `priority = 10` | higher runs first; ties run in the order of their names |
 /// | `phase = ".."` | `"before_save"`, `"before_commit"` or `"after_commit"`, or a list; `Context::phase` tells which is running |
 /// | `transport = "name"` | this subscriber alone runs in a worker |
-/// | `from_transport = "name"` | it runs only for events that come from this transport |
-/// | `name = ".."` | its name in the listing and in retries, in place of its path |
-/// | `blocking`, `bus`, `retry_on_conflict`, and those for a worker | as for [`macro@command_handler`] |
+/// | `from_transport = "name"` | the subscriber runs only for events that come from this transport |
+/// | `name = ".."` | the subscriber's name in the debug listing and in retry history; default: its path |
+/// | `blocking`, `bus`, `retry_on_conflict`, and the worker options | as for [`macro@command_handler`] |
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -126,13 +129,14 @@ pub fn event_subscriber(options: TokenStream, item: TokenStream) -> TokenStream 
 
 /// Makes a function part of a projection: a view that workers build from the stored events.
 ///
-/// It takes `&Stored<SomeEvent>`, and further parameters as for [`macro@command_handler`]. What it writes
-/// through `Tx` commits with the projection's checkpoint. It can neither dispatch nor raise.
+/// The function takes `&Stored<SomeEvent>`, and further parameters as for
+/// [`macro@command_handler`]. Its writes through `Tx` commit together with the projection's
+/// checkpoint. It can neither dispatch a command nor raise an event.
 ///
 /// | option | meaning |
 /// |---|---|
-/// | `name = "balances"` | functions with one name form one projection, and see all events in one order |
-/// | `reset` | this one takes no event, and empties the view for a rebuild |
+/// | `name = "balances"` | functions with the same name form one projection, and see all events in one order |
+/// | `reset` | this function takes no event, and empties the view for a rebuild |
 /// | `blocking` | as for [`macro@command_handler`] |
 ///
 /// ```
@@ -171,18 +175,19 @@ pub fn projection(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::function(Kind::Projection, options.into(), item.into()).into()
 }
 
-/// Has workers send the command or the event that a function returns, once at each tick.
+/// Schedules a recurring message: at each tick, a worker calls the function and sends the command
+/// or event that it returns.
 ///
-/// Its parameters are injected as for [`macro@command_handler`], and may include `Tick`. It returns the
-/// message, an `Option` of it, or a `Result` of either.
+/// The function's parameters are injected as for [`macro@command_handler`], and may include `Tick`.
+/// It returns the message, an `Option` of the message, or a `Result` of either.
 ///
 /// | option | meaning |
 /// |---|---|
-/// | `every = "10s"` | ticks at each multiple of this since 1970 |
+/// | `every = "10s"` | ticks at each multiple of this interval since the Unix epoch |
 /// | `cron = "0 3 * * *"` | minute, hour, day, month and weekday; with six fields, seconds come first |
 /// | `timezone = "Europe/Prague"` | for `cron`; default: UTC |
 /// | `missed = "once"` | after downtime, runs the latest missed tick; or `"all"`, or `"none"` |
-/// | `name = ".."` | the name under which its progress is stored, in place of its path |
+/// | `name = ".."` | the name under which the schedule's progress is stored; default: the function's path |
 /// | `blocking` | as for [`macro@command_handler`] |
 ///
 /// ```
@@ -213,11 +218,13 @@ pub fn scheduled(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::function(Kind::Schedule, options.into(), item.into()).into()
 }
 
-/// Turns the stored events and the queued messages of one `name` and `version` into newer ones, whenever they are read.
+/// Makes a function an upcaster, which converts the stored events and queued messages of one `name`
+/// and `version` into newer ones whenever they are read.
 ///
-/// The function takes any type that the old body decodes to. It returns one value, an `Option`, a `Vec`
-/// or an array, or a `Result` of any of these. If their type has `#[as_message]`, the results have its name and
-/// version. Otherwise they keep the name, and have the next version. Further upcasters may follow.
+/// The function takes any type that the old body decodes to. It returns one value, an `Option`, a
+/// `Vec` or an array, or a `Result` of any of these. If the returned type has `#[as_message]`, the
+/// results get that type's name and version. Otherwise they keep the old name, and get the next
+/// version. Further upcasters may then apply to the results.
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -245,10 +252,10 @@ pub fn upcaster(options: TokenStream, item: TokenStream) -> TokenStream {
     upcaster::expand(options.into(), item.into()).into()
 }
 
-/// Makes a function the source of the transports whose DSNs have this `scheme = "name"`.
+/// Registers a function as the factory for transports whose DSN has the given `scheme = "name"`.
 ///
-/// It takes a `&mut TransportConfig<'_>`, and returns a `Result` of a `Transport`. It runs in
-/// `build()`, so it must not connect yet.
+/// The function takes a `&mut TransportConfig<'_>`, and returns a `Result` of a `Transport`. It
+/// runs in `build()`, so it must not connect yet.
 ///
 /// ```
 /// use cqrs_core::transport::TransportConfig;
@@ -271,7 +278,8 @@ pub fn transport_factory(options: TokenStream, item: TokenStream) -> TokenStream
     transport::expand(options.into(), item.into()).into()
 }
 
-/// Lets `events.collect(..)` take from the struct's field of the type `RecordedEvents`.
+/// Implements `RecordsEvents` for a struct with a `RecordedEvents` field, so that
+/// `events.collect(..)` can take the events recorded there.
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -293,7 +301,8 @@ pub fn derive_records_events(item: TokenStream) -> TokenStream {
     entity::derive(item.into()).into()
 }
 
-/// Lets the `&self` methods of an `impl` block be handlers. `self` is a service of the app.
+/// Lets the `&self` methods of an `impl` block be handlers. `self` is injected, as a service of the
+/// app.
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -320,20 +329,22 @@ pub fn handlers(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::block(options.into(), item.into()).into()
 }
 
-/// Lets a command or an event go through transports, and an event be stored. The type needs serde's two derives.
+/// Lets a command or an event be sent through transports, and an event be stored. The type must
+/// implement serde's `Serialize` and `Deserialize`.
 ///
 /// | option | meaning |
 /// |---|---|
-/// | `transport = "a"` or `["a", "b"]` | where it goes, unless a route or a `Via` stamp says otherwise |
-/// | `name = "billing.send_receipt"` | its name on the wire; default: the type's bare name |
-/// | `alias = "old.name"` or a list | further names under which workers accept it |
-/// | `version = 2` | the version of its shape, in queues and in the event store; default: 1 |
+/// | `transport = "a"` or `["a", "b"]` | where the message is sent, unless a route or a `Via` stamp says otherwise |
+/// | `name = "billing.send_receipt"` | the message's name on the wire; default: the type's bare name |
+/// | `alias = "old.name"` or a list | further names under which workers accept the message |
+/// | `version = 2` | the version of the message's schema, in queues and in the event store; default: 1 |
 /// | `group = "mail"` or a list | lets one route cover many types |
-/// | `ordering_key = field` | messages with one value there are handled one at a time, in order; `None` is no key |
-/// | `deduplicate = field` | drops a message while another of this type has the same value there, unless that is `None` |
+/// | `ordering_key = field` | messages with the same value in this field are handled one at a time, in order; `None` means no key |
+/// | `deduplicate = field` | drops a message while another of this type has the same value in this field; `None` is never a duplicate |
 /// | `deduplicate_ttl = "1h"`, `deduplicate_while_waiting` | as on the `Deduplicate` stamp |
 ///
-/// `#[redact]` on a field hides its value from logs, the console and the dashboard. It is still stored.
+/// `#[redact]` on a field hides its value from logs, the console and the dashboard. The value is
+/// still stored.
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -359,8 +370,8 @@ pub fn as_message(options: TokenStream, item: TokenStream) -> TokenStream {
 
 /// Declares a command whose handler is in another crate or another program.
 ///
-/// `#[command(output = T, error = E)]` gives its result; the defaults are `()` and `Infallible`. Its
-/// handler says `#[command_handler(declared)]`.
+/// `#[command(output = T, error = E)]` declares the command's result. The defaults are `()` and
+/// `Infallible`. Mark its handler with `#[command_handler(declared)]`.
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -390,9 +401,10 @@ pub fn derive_command(item: TokenStream) -> TokenStream {
 
 /// Declares a query whose handler is in another crate.
 ///
-/// `#[query(output = T, error = E)]` gives its result. Its handler says `#[query_handler(declared)]`.
+/// `#[query(output = T, error = E)]` declares the query's result. Mark its handler with
+/// `#[query_handler(declared)]`.
 ///
-/// It works like [`macro@Command`], which has an example.
+/// See [`macro@Command`] for an example.
 #[proc_macro_derive(Query, attributes(query))]
 pub fn derive_query(item: TokenStream) -> TokenStream {
     message::derive(item.into(), |input, errors| {
@@ -403,7 +415,8 @@ pub fn derive_query(item: TokenStream) -> TokenStream {
 
 /// Makes a type an event.
 ///
-/// With `#[event(implements(Audited, ..))]`, subscribers that take `&dyn Audited` hear it too.
+/// With `#[event(implements(Audited, ..))]`, subscribers that take `&dyn Audited` also receive the
+/// event.
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -436,10 +449,12 @@ pub fn derive_event(item: TokenStream) -> TokenStream {
     message::derive(item.into(), message::event::derive).into()
 }
 
-/// Makes a type a stamp. It crosses transports if it has serde's two derives.
+/// Makes a type a stamp: metadata in a message's envelope. A stamp crosses transports if it
+/// implements serde's `Serialize` and `Deserialize`.
 ///
-/// `#[stamp(propagate)]` passes it on to the messages that its handler sends. `#[stamp(name = "..")]`
-/// sets its name on the wire, which defaults to the type's bare name.
+/// `#[stamp(propagate)]` copies the stamp to the messages that the stamped message's handler sends.
+/// `#[stamp(name = "..")]` sets the stamp's name on the wire, which defaults to the type's bare
+/// name.
 ///
 /// ```
 /// use cqrs_core::prelude::*;

@@ -1,4 +1,5 @@
-//! Reads the options of an attribute.
+//! Parses an attribute's options, such as `name = "x", blocking`, for all the macros. Unknown,
+//! misspelt and repeated options are reported here.
 
 use proc_macro2::{TokenStream, TokenTree};
 use syn::ext::IdentExt;
@@ -8,15 +9,16 @@ use syn::{Attribute, Error, Ident, Lit, LitBool, LitInt, LitStr, Token, brackete
 
 use crate::errors::Errors;
 
-/// One option, with the input just behind its name.
+/// One option, with the parser positioned just after its name.
 pub(crate) struct Setting<'a> {
-    /// The known name that it is, or is a misspelling of.
+    /// The known option that was written, or that the written name misspells.
     pub(crate) name: &'static str,
     pub(crate) ident: Ident,
     input: ParseStream<'a>,
 }
 
-/// Calls `each` for every option among `known`. A mistake in one does not stop the others.
+/// Calls `each` for every option in `tokens` that matches a name in `known`. An error in one option
+/// does not stop the others from being read.
 pub(crate) fn read(
     tokens: TokenStream,
     attribute: &str,
@@ -39,6 +41,7 @@ pub(crate) fn read(
                 format!("unknown option `{typed}`; {}", list_options(attribute, known)),
             ));
         };
+        // A misspelt option is applied too, so that its absence causes no second error.
         let outcome = each(&Setting { name, ident: ident.clone(), input });
         if name != typed {
             return Err(Error::new(
@@ -85,6 +88,7 @@ pub(crate) fn read_helpers(
     }
 }
 
+/// Describes the options that an attribute accepts, for an error message.
 fn list_options(attribute: &str, known: &[&str]) -> String {
     match known {
         [] => format!("`#[{attribute}]` takes none"),
@@ -92,6 +96,7 @@ fn list_options(attribute: &str, known: &[&str]) -> String {
     }
 }
 
+/// Returns the name in `known` that is most similar to `typed`, if any is similar enough.
 pub(crate) fn nearest(typed: &str, known: &[&'static str]) -> Option<&'static str> {
     let scored =
         known.iter().map(|name| (strsim::normalized_damerau_levenshtein(typed, name), *name));
@@ -106,7 +111,7 @@ impl Setting<'_> {
         Error::new(self.ident.span(), message)
     }
 
-    /// `name = value`. `example` shows a value in the error.
+    /// Parses `name = value`. The error shows `example` as a valid value.
     pub(crate) fn value<T>(
         &self,
         example: &str,
@@ -117,7 +122,7 @@ impl Setting<'_> {
         parse(self.input).map_err(|error| Error::new(error.span(), message))
     }
 
-    /// `name`, or `name = true`.
+    /// Parses `name` alone, or `name = true` or `name = false`.
     pub(crate) fn flag(&self) -> syn::Result<bool> {
         if self.input.peek(Token![=]) {
             Ok(self.value("true", <LitBool as Parse>::parse)?.value)
@@ -126,11 +131,12 @@ impl Setting<'_> {
         }
     }
 
+    /// Parses `name = "text"`.
     pub(crate) fn text(&self) -> syn::Result<LitStr> {
         check_name(self.value("\"..\"", <LitStr as Parse>::parse)?)
     }
 
-    /// `name = "a"` or `name = ["a", "b"]`.
+    /// Parses `name = "a"` or `name = ["a", "b"]`.
     pub(crate) fn texts(&self) -> syn::Result<Vec<LitStr>> {
         let texts: Vec<LitStr> = self.value("\"..\"` or `= [\"..\", \"..\"]", |input| {
             if !input.peek(syn::token::Bracket) {
@@ -154,7 +160,7 @@ impl Setting<'_> {
         })
     }
 
-    /// A count of at least 1.
+    /// Parses an integer of at least 1.
     pub(crate) fn count(&self) -> syn::Result<usize> {
         let count: u32 = self.integer()?;
         if count == 0 {
@@ -164,7 +170,7 @@ impl Setting<'_> {
         }
     }
 
-    /// A number, as text.
+    /// Parses an integer or a float, and returns its digits as text.
     pub(crate) fn number(&self) -> syn::Result<String> {
         self.value("2", |input| match input.parse()? {
             Lit::Int(number) if number.suffix().is_empty() => Ok(number.base10_digits().to_owned()),
@@ -175,12 +181,12 @@ impl Setting<'_> {
         })
     }
 
-    /// `name = "2s"`. The app reads it when it is built.
+    /// Parses `name = "2s"`. The text is validated later, when the app is built.
     pub(crate) fn duration(&self) -> syn::Result<LitStr> {
         self.value("\"2s\"", <LitStr as Parse>::parse)
     }
 
-    /// `name(a, b)`.
+    /// Parses `name(a, b)`.
     pub(crate) fn list<T: Parse>(&self) -> syn::Result<Vec<T>> {
         if !self.input.peek(syn::token::Paren) {
             return Err(self.error(format!("write it as `{}(..)`", self.name)));

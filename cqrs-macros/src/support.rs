@@ -1,10 +1,12 @@
-//! Pieces that all generated code shares.
+//! Helpers that all the macros share: spans, the path of `cqrs-core`, registration, and token
+//! manipulation.
 
 use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Group, Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote, quote_spanned};
 
-/// A span that points at `tokens` in errors, while lints still see generated code.
+/// Returns a span that makes errors point at `tokens`, while lints still treat the code as
+/// generated.
 pub(crate) fn near(tokens: &impl syn::spanned::Spanned) -> Span {
     Span::mixed_site().located_at(tokens.span())
 }
@@ -21,12 +23,14 @@ impl Core {
         }
     }
 
+    /// Returns the crate's path with the given span.
     pub(crate) fn at(&self, span: Span) -> TokenStream {
         let name = Ident::new(&self.0, span);
         quote_spanned!(span=> ::#name)
     }
 
-    /// Leaves `item`, an `Item` variant, in the binary, with the place of `name`.
+    /// Generates the code that registers `item`, a variant of `Item`, with the file and line of
+    /// `name`.
     pub(crate) fn register(&self, name: &Ident, item: TokenStream) -> TokenStream {
         let line = quote_spanned!(name.span()=> ::core::line!());
         quote! {
@@ -44,7 +48,7 @@ impl ToTokens for Core {
     }
 }
 
-/// An `Option` expression.
+/// Generates the expression `Some(value)` or `None`.
 pub(crate) fn optional(value: Option<impl ToTokens>) -> TokenStream {
     value.map_or_else(
         || quote!(::core::option::Option::None),
@@ -52,7 +56,7 @@ pub(crate) fn optional(value: Option<impl ToTokens>) -> TokenStream {
     )
 }
 
-/// All tokens, with those inside groups after the group.
+/// Lists all tokens depth first: each group is followed by the tokens inside it.
 pub(crate) fn flatten(tokens: TokenStream) -> Vec<TokenTree> {
     let mut all = Vec::new();
     for token in tokens {
@@ -64,7 +68,7 @@ pub(crate) fn flatten(tokens: TokenStream) -> Vec<TokenTree> {
     all
 }
 
-/// Puts `replacement` wherever `Self` stands.
+/// Replaces each `Self` in `tokens` with `replacement`.
 pub(crate) fn replace_self(tokens: TokenStream, replacement: &TokenStream) -> TokenStream {
     let replace = |token: TokenTree| -> TokenStream {
         match token {

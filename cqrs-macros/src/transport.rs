@@ -1,4 +1,4 @@
-//! `#[transport_factory]`.
+//! `#[transport_factory]`: registers a function that creates the transports for one DSN scheme.
 
 use proc_macro2::{Span, TokenStream};
 use quote::{quote, quote_spanned};

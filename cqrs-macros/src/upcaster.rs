@@ -1,4 +1,4 @@
-//! `#[upcaster]`.
+//! `#[upcaster]`: registers a function that converts an old version of an event or a message.
 
 use proc_macro2::{Span, TokenStream};
 use quote::quote;
@@ -22,6 +22,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
     quote!(#[allow(clippy::needless_pass_by_value, clippy::unnecessary_wraps)] #item #registration #errors)
 }
 
+/// Reads the `name` and the `version` that the upcaster takes.
 fn parse(tokens: TokenStream, errors: &mut Errors) -> Option<(LitStr, u32)> {
     let (mut name, mut version) = (None, None);
     options::read(tokens, "upcaster", &["name", "version"], errors, |setting| {
@@ -37,7 +38,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Option<(LitStr, u32)> {
     Some((name?, version? as u32))
 }
 
-/// Its parameter and its result.
+/// Checks the signature, and returns the parameter's type and the return type.
 fn check(signature: &Signature) -> syn::Result<(&Type, &Type)> {
     if let Some(token) = &signature.asyncness {
         return Err(Error::new_spanned(

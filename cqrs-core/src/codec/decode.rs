@@ -1,4 +1,6 @@
-//! From a packet to the parts of an envelope.
+//! Decodes a received packet into the parts of an envelope: ids, payload and stamps.
+//!
+//! The input comes from outside the process, so limits are checked first and panics become errors.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -18,7 +20,10 @@ pub(crate) struct Ids {
     pub(crate) causation: Option<MessageId>,
 }
 
-/// Reads the ids. A packet from another system has none, and is given one that its retries keep.
+/// Reads the packet's ids.
+///
+/// A packet from another system has no id. One is generated and written to its headers, so that all
+/// its retries share that id.
 pub(crate) fn identify(packet: &mut Packet) -> Ids {
     let read = |name: &str| packet.header(name)?.parse::<MessageId>().ok();
     let (known, correlation, causation) =
@@ -30,7 +35,7 @@ pub(crate) fn identify(packet: &mut Packet) -> Ids {
     Ids { id, correlation: correlation.unwrap_or(id), causation }
 }
 
-/// Undoes what a serializer has done.
+/// Runs [`Serializer::decode`], to get the packet back as it was before the serializer changed it.
 pub(crate) fn unwrap(packet: &Packet, serializer: &dyn Serializer) -> Result<Packet, BusError> {
     apply_serializer(packet, |packet| serializer.decode(packet)).map_err(|cause| {
         BusError::caused(
@@ -41,9 +46,9 @@ pub(crate) fn unwrap(packet: &Packet, serializer: &dyn Serializer) -> Result<Pac
     })
 }
 
-/// The message's name on the wire.
+/// Returns the message's name on the wire, from the `type` header.
 pub(crate) fn name(packet: &Packet) -> Result<&str, BusError> {
-    // Symfony's envelope, as it is and as Base64.
+    // The first bytes of a Symfony envelope in PHP's native serialization, plain and in Base64.
     let is_php = || [&b"O:36:"[..], b"TzozNjpc"].iter().any(|start| packet.body.starts_with(start));
     packet.header(header::TYPE).ok_or_else(|| {
         let text = if is_php() {
@@ -56,7 +61,8 @@ pub(crate) fn name(packet: &Packet) -> Result<&str, BusError> {
     })
 }
 
-/// The version of its type that the sender had. A message from another system or an early release has none.
+/// Returns the version of the message's type in the sender. Messages from other systems, and from
+/// early releases of this crate, have no version.
 pub(crate) fn version(packet: &Packet) -> Result<Option<u32>, BusError> {
     let unreadable = |_| {
         let text = format!("the header `{}` is not a number; correct its sender", header::VERSION);
@@ -65,7 +71,7 @@ pub(crate) fn version(packet: &Packet) -> Result<Option<u32>, BusError> {
     packet.header(header::VERSION).map(|text| text.parse().map_err(unreadable)).transpose()
 }
 
-/// The error for a variant or a field that this program lacks, and a newer one may have.
+/// The error for an enum variant or a field that this program does not know. A newer program may.
 #[derive(Debug)]
 struct UnknownName(String);
 
@@ -77,7 +83,8 @@ impl std::fmt::Display for UnknownName {
 
 impl std::error::Error for UnknownName {}
 
-/// Passes serde's error through `rephrase`, and marks it if it is about an [`UnknownName`].
+/// Rewrites serde's error with `rephrase`. If the original is about an unknown variant or field,
+/// the result is wrapped in [`UnknownName`].
 fn classify_error(error: BoxError, rephrase: impl FnOnce(BoxError) -> BoxError) -> BoxError {
     match lenient::is_about_unknown_name(&error.to_string()) {
         true => Box::new(UnknownName(rephrase(error).to_string())),
@@ -87,7 +94,8 @@ fn classify_error(error: BoxError, rephrase: impl FnOnce(BoxError) -> BoxError) 
 
 /// Decodes the body as `ty`, and each stamp that `stamp_named` knows.
 ///
-/// What a newer program may be able to decode is `ErrorKind::NoHandler`, and the rest `ErrorKind::Codec`.
+/// The error is `ErrorKind::NoHandler` if a newer program may be able to decode the message, and
+/// `ErrorKind::Codec` otherwise.
 pub(crate) fn decode(
     packet: &Packet,
     ty: &'static MessageType,
@@ -116,7 +124,7 @@ pub(crate) fn decode(
     })
 }
 
-/// Decodes a packet that is within its limits.
+/// Decodes the body and the stamps. The caller must have checked the packet's limits.
 pub(super) fn payload_and_stamps(
     packet: &Packet,
     ty: &'static MessageType,
@@ -144,6 +152,7 @@ pub(crate) fn decode_body(
     decode_payload(ty, json, false)
 }
 
+/// Decodes a body: MessagePack if `is_packed`, and JSON otherwise. Errors hide redacted values.
 fn decode_payload(
     ty: &'static MessageType,
     bytes: &[u8],
@@ -158,7 +167,7 @@ fn decode_payload(
     Ok(ty.payload(decoded.map_err(|error| classify_error(error, hide_values))?))
 }
 
-/// A user's `Deserialize` may panic on data from outside.
+/// Turns a panic in `decode` into an error. A user's `Deserialize` may panic on untrusted data.
 pub(crate) fn without_panic<T>(
     decode: impl FnOnce() -> Result<T, BoxError>,
 ) -> Result<T, BoxError> {
@@ -166,6 +175,7 @@ pub(crate) fn without_panic<T>(
         .unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()))
 }
 
+/// Decodes `list`, a JSON array of stamps of the type `ty`, and adds them to `stamps`.
 fn add_stamps(stamps: &mut Stamps, ty: &'static StampType, list: &str) -> serde_json::Result<()> {
     let Some(serde) = ty.serde else { return Ok(()) };
     for json in serde_json::from_str::<Vec<&RawValue>>(list)? {

@@ -1,12 +1,17 @@
-//! From an envelope to a packet.
+//! Encodes an envelope as a packet, ready for a transport.
+//!
+//! Each packet is decoded again at once, so that the sender learns of a message that no worker
+//! could read.
 
 use super::serializer::apply_serializer;
 use super::{Format, Limits, Packet, Serializer, decode, header};
 use crate::message::{BoxError, BusError, Envelope, ErrorKind};
 
-/// Is told why serde cannot read back what it has written, and decides whether that is an error.
+/// Called with the reason when an encoded message cannot be decoded again. Returning `Err` fails
+/// the send, and returning `Ok` lets the message go.
 type OnUnreadable<'a> = &'a dyn Fn(String) -> Result<(), String>;
 
+/// Encodes the envelope, applies the transport's serializer if there is one, and checks `limits`.
 pub(crate) fn encode(
     envelope: &Envelope,
     limits: Limits,
@@ -26,6 +31,7 @@ pub(crate) fn encode(
     })
 }
 
+/// Writes the body in `format`, and the message's metadata and stamps as headers.
 fn to_packet(
     envelope: &Envelope,
     limits: Limits,
@@ -67,6 +73,7 @@ fn to_packet(
             (serde.encode)(stamp).map_err(|error| format!("its stamp `{}`: {error}", ty.name))?;
         let list =
             packet.headers.entry(format!("{}{}", header::STAMP_PREFIX, ty.name)).or_default();
+        // Append to the header's JSON array: drop its closing bracket, or start a new array.
         let opener = if list.pop().is_some() { ',' } else { '[' };
         list.push(opener);
         list.push_str(str::from_utf8(&json)?);
@@ -74,7 +81,7 @@ fn to_packet(
     }
 
     limits.check(&packet)?;
-    // serde can write values that it cannot read, and only the sender can do anything about that.
+    // serde can write values that it cannot read back, and only the sender can fix such a message.
     let stamp_named = |name: &str| {
         envelope.stamps.iter().map(|(ty, _)| ty).find(|ty| ty.name == name && ty.serde.is_some())
     };

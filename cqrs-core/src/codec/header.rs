@@ -1,67 +1,78 @@
-//! The names of the headers. They are stored data: `docs/formats.md` describes each.
+//! The names of the headers in a [`Packet`](super::Packet).
+//!
+//! These names are stored in queues, so they must not change. `docs/formats.md` describes each.
 
-/// The message's name. This header and the next are spelt as Symfony Messenger spells them.
+/// The message's name. Spelt as in Symfony Messenger.
 pub(crate) const TYPE: &str = "type";
+/// The format of the body. Spelt as in Symfony Messenger.
 pub(crate) const CONTENT_TYPE: &str = "Content-Type";
 
-/// All of ours begin so.
+/// The prefix of every header below.
 pub(crate) const PREFIX: &str = "X-Cqrs-";
 
+/// The message's id, which stays the same through retries.
 pub(crate) const ID: &str = "X-Cqrs-Id";
+/// The id of the first message in the causation chain. Absent on that first message.
 pub(crate) const CORRELATION_ID: &str = "X-Cqrs-Correlation-Id";
+/// The id of the message that caused this one.
 pub(crate) const CAUSATION_ID: &str = "X-Cqrs-Causation-Id";
+/// The name of the message's bus, unless that is the default bus.
 pub(crate) const BUS: &str = "X-Cqrs-Bus";
 
 /// The `version` in the sender's `#[as_message]`.
 pub(crate) const VERSION: &str = "X-Cqrs-Version";
 
-/// Holds [`PINNED`] on an event that was sent only for the subscribers that name this transport.
+/// Set to [`PINNED`] on an event that is only for the subscribers that name this transport.
 pub(crate) const AUDIENCE: &str = "X-Cqrs-Audience";
+/// The only value of [`AUDIENCE`].
 pub(crate) const PINNED: &str = "pinned";
 
 /// How many of the sender's subscribers name this transport, if any do.
 pub(crate) const SUBSCRIBERS: &str = "X-Cqrs-Subscribers";
 
-/// Where several groups or queues each get a copy: for which of them the last two headers are meant, as JSON.
+/// The consumer groups or queues to which [`AUDIENCE`] and [`SUBSCRIBERS`] apply, as JSON. Set
+/// where several groups or queues each get a copy of the message.
 pub(crate) const INTENDED: &str = "X-Cqrs-Intended";
 
-/// On a message that came through an outbox, which may have sent it twice.
+/// Marks a message that was relayed from an outbox, and so may have been sent twice.
 pub(crate) const RELAYED: &str = "X-Cqrs-Relayed";
 
-/// Followed by a stamp's name. Symfony's own prefix would make PHP look for a class of that name.
+/// The prefix of a stamp's header, followed by the stamp's name. Symfony's prefix is not used,
+/// because PHP would then look for a class of that name.
 pub(crate) const STAMP_PREFIX: &str = "X-Cqrs-Stamp-";
 
-/// The deduplication key that the message has taken, as JSON.
+/// The deduplication key that the message holds, as JSON.
 pub(crate) const DEDUPLICATE: &str = "X-Cqrs-Deduplicate";
 
-/// The key within which the message keeps its place.
+/// The ordering key. Messages with the same key are handled in order.
 pub(crate) const ORDERING_KEY: &str = "X-Cqrs-Ordering-Key";
 
-/// The keys of the fields to hide, as JSON, for a program that lacks the message's type.
+/// The names of the `#[redact]` fields, as JSON, so that a program without the message's type can
+/// hide them too.
 pub(crate) const REDACT: &str = "X-Cqrs-Redact";
 
-/// The milliseconds for which the sender delayed the message, which do not count as waiting.
+/// The sender's delay in milliseconds, which does not count as time spent waiting in the queue.
 pub(crate) const DELAY: &str = "X-Cqrs-Delay";
 
-/// What failed attempts have left behind, as JSON.
+/// The message's retry [`History`](super::History), as JSON.
 pub(crate) const HISTORY: &str = "X-Cqrs-History";
 
-/// Of an AMQP transport's several queues, the one that held the message.
+/// The queue that held the message, on an AMQP transport with several queues.
 pub(crate) const QUEUE: &str = "X-Cqrs-Queue";
 
 /// Stored headers that could not be parsed, percent-encoded.
 pub(crate) const UNREADABLE: &str = "X-Cqrs-Unreadable-Headers";
 
-// The rest are a back end's own notes. It takes them off again before it hands a message out.
+// The remaining headers are internal to a backend, which removes them before it delivers a message.
 
-/// How many leases had run out when a broker had to store the message anew.
+/// How many of the message's leases had expired when a broker backend had to republish it.
 pub(crate) const CRASHES: &str = "X-Cqrs-Crashes";
 
-/// Holds `base64` where a back end that takes only text had to encode the body.
+/// Set to `base64` when a backend that stores only text had to encode the body.
 pub(crate) const ENCODING: &str = "X-Cqrs-Encoding";
 
-/// When a delayed message is due, where the server may hand it out before that, in milliseconds since 1970.
+/// When a delayed message is due, in Unix milliseconds. Set if the server may deliver it early.
 pub(crate) const DUE: &str = "X-Cqrs-Due";
 
-/// On Redis, the only group for which a retried entry is meant.
+/// On Redis, the only consumer group that should handle a retried entry.
 pub(crate) const GROUP: &str = "X-Cqrs-Group";

@@ -1,4 +1,7 @@
-//! What failed attempts have left in a message's headers.
+//! A message's retry history: its attempts, its errors and the progress of its subscribers.
+//!
+//! The history is stored as JSON in the [`header::HISTORY`] header, so it follows the message
+//! through retries, into a failure store (dead-letter queue) and back.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, UNIX_EPOCH};
@@ -12,39 +15,45 @@ use crate::message::{BusError, ErrorKind};
 /// Beyond this many errors, only each handler's latest is kept.
 const MAX_ERRORS: usize = 4;
 
-/// Stored data: fields may be added, with a default, and never change their meaning.
+/// The retry state of one message.
+///
+/// This is a stored format. A new field needs a default, and no field may change its meaning.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct History {
-    /// All attempts that have failed.
+    /// The total number of failed attempts.
     pub(crate) attempts: u32,
-    /// How many of them came before the last replay, and so no longer count against the limit.
+    /// The failed attempts before the last replay, which no longer count against the retry limit.
     pub(crate) forgiven: u32,
-    /// How many of the later ones ended in a `Recoverable` error, for each handler. The empty name is for middleware.
+    /// For each handler, the attempts since the last replay that ended in a `Recoverable` error.
+    /// The empty name stands for middleware.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) recoverable: BTreeMap<String, u32>,
-    /// How many of the later ones were made by programs that did not know the message.
+    /// The attempts since the last replay that were made by programs that did not know the message.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) unknown: u32,
-    /// Into how many messages an upcaster has split it.
+    /// The number of parts into which an upcaster has split the message, or 0 if it is not split.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) parts: u32,
-    /// How many of those have been handled.
+    /// The number of parts that have been handled.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) parts_done: u32,
-    /// Set if its transport has never taken it from the outbox: when it is due, in milliseconds since 1970.
+    /// When the message is due, in Unix milliseconds. Set only if its transport never accepted it
+    /// from the outbox.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) unsent_until: Option<u64>,
-    /// The transport to which the message was sent, once it has left it for a failure store.
+    /// The transport to which the message was first sent. Set when it moves to a failure store.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) origin: Option<String>,
-    /// The Redis group or the AMQP queue in which it failed, once it has left for a failure transport.
+    /// The Redis group or AMQP queue in which the message failed. Set when it moves to a failure
+    /// transport.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) reader: Option<String>,
-    /// Its name, where only its transport's serializer could tell it.
+    /// The message's name, if only its transport's serializer could determine the name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) name: Option<String>,
-    /// Its ordering key, while it lies in a failure transport, where it waits for no other.
+    /// The message's ordering key, kept here while it is in a failure transport, where it must not
+    /// wait for other messages.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) ordering_key: Option<String>,
     /// Subscribers that have succeeded.
@@ -53,16 +62,18 @@ pub(crate) struct History {
     /// Subscribers that have no retries left, while others still have.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) given_up: Vec<String>,
-    /// It has crashed a process while it ran alone, and goes on running alone.
+    /// Marks a suspected poison message: it crashed a process while it ran in isolation, and so
+    /// keeps running in isolation.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) suspect: bool,
-    /// It has failed for good, and waits only for its failure transport to come back.
+    /// The message has failed permanently, and only waits for its failure transport to be
+    /// available.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) condemned: bool,
-    /// How many of its sends to that transport have had an unknown outcome.
+    /// How many sends of the message to the failure transport have had an unknown outcome.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) unknown_outcomes: u32,
-    /// Oldest first.
+    /// The recorded errors, oldest first.
     pub(crate) errors: Vec<RecordedError>,
 }
 
@@ -70,8 +81,9 @@ pub(crate) struct History {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct RecordedError {
+    /// The number of the attempt that failed, counted from 1.
     pub(crate) attempt: u32,
-    /// Seconds since 1970.
+    /// When the attempt failed, in Unix seconds.
     pub(crate) at: u64,
     pub(crate) handler: Option<String>,
     /// The error and its causes.
@@ -83,10 +95,12 @@ fn is_zero(count: &u32) -> bool {
 }
 
 impl History {
-    /// One crash is as likely a deploy or a kill as the message's fault.
+    /// The number of crashes after which a message runs in isolation, as a possible poison message.
+    /// A single crash is as likely to come from a deploy or a kill as from the message.
     pub(crate) const CRASHES_BEFORE_SUSPICION: u32 = 2;
 
-    /// A header that cannot be read counts as none, so that the message gets its attempts.
+    /// Reads the packet's history. An unreadable header counts as an empty history, so that the
+    /// message still gets its attempts.
     pub(crate) fn of(packet: &Packet) -> Self {
         packet
             .header(header::HISTORY)
@@ -94,18 +108,19 @@ impl History {
             .unwrap_or_default()
     }
 
-    /// Whether the packet is on its way back from a failure transport to `transport`, whose other readers have had it.
+    /// Whether the packet is being replayed from a failure transport to `transport`. If so, the
+    /// other consumer groups of `transport` have already received it.
     pub(crate) fn is_replay(packet: &Packet, transport: &str) -> bool {
         Self::of(packet).origin.as_deref() == Some(transport)
     }
 
-    /// What is left of the delay of a message that its transport has never taken.
+    /// The remaining delay of a message that its transport never accepted from the outbox.
     pub(crate) fn delay_left(&self) -> Duration {
         let due = Duration::from_millis(self.unsent_until.unwrap_or(0));
         due.saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default())
     }
 
-    /// The packet's headers, with this history in them.
+    /// Returns a copy of the packet's headers that holds this history.
     pub(crate) fn headers(&self, packet: &Packet) -> Headers {
         let mut headers = packet.headers.clone();
         headers.extend(serde_json::to_string(self).map(|json| (header::HISTORY.to_owned(), json)));
@@ -127,8 +142,9 @@ impl History {
 
     /// Whether the subscriber with this stored name has succeeded or been given up.
     ///
-    /// Format 1 numbered subscribers of one name by their places, as `NAME`, `NAME #2`. If a failed
-    /// one's number `is_known` no more, the places have moved, and no such name can be trusted.
+    /// Format 1 numbered subscribers of the same name by position, as `NAME` and `NAME #2`. If such
+    /// a name failed in the last attempt and `is_known` no longer accepts it, the positions have
+    /// shifted, and none of the names with that stem can be trusted.
     pub(crate) fn is_over(&self, subscriber: &str, is_known: impl Fn(&str) -> bool) -> bool {
         let stem = |name: &'_ str| name.split(" #").next().unwrap_or_default().to_owned();
         let has_moved = |failed: &String| {
@@ -140,7 +156,10 @@ impl History {
             && !last_errors.flat_map(|error| &error.handler).any(has_moved)
     }
 
-    /// Notes into how many parts this worker splits the message. Progress on other parts says nothing about these.
+    /// Records that this worker splits the message into `count` parts.
+    ///
+    /// Progress is reset if an earlier worker split it into a different number. Fails if an earlier
+    /// worker split the message and this one does not.
     pub(crate) fn split_into(&mut self, count: usize) -> Result<(), BusError> {
         let parts = if count > 1 { count.try_into().unwrap_or(u32::MAX) } else { 0 };
         if self.parts != 0 && parts == 0 {
@@ -155,7 +174,8 @@ impl History {
         Ok(())
     }
 
-    /// Adds an error of the latest attempt, with at most `bytes` bytes of text.
+    /// Records an error of the latest attempt, with at most `bytes` bytes of text. It replaces an
+    /// identical earlier error of the same handler.
     pub(crate) fn record(&mut self, handler: Option<&str>, causes: &[String], bytes: usize) {
         let mut bytes_left = bytes;
         let mut kept = Vec::new();
@@ -181,7 +201,7 @@ impl History {
         }
     }
 
-    /// Gives the message its retries again.
+    /// Resets the retry budget, for a replay.
     pub(crate) fn forgive(&mut self) {
         self.forgiven = self.attempts;
         self.given_up.clear();
@@ -190,7 +210,8 @@ impl History {
     }
 }
 
-/// Shortens the packet's errors until it `fits`. `None` if it is too large even without any.
+/// Shortens or drops the errors in the packet's history until `fits` accepts the packet. Returns
+/// `None` if the packet is too large even without errors.
 pub(crate) fn fit(mut packet: Packet, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
     let mut history = None;
     while !fits(&packet) {

@@ -1,10 +1,15 @@
-//! The limits on a message. They are checked when it is sent too, so that the sender hears first.
+//! The limits on a message's size and nesting depth.
+//!
+//! A worker checks them before it decodes. The sender checks them too, so that an oversized message
+//! fails at its dispatch and not later in a worker.
 
 use super::{Packet, header};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
+    /// The maximum size in bytes.
     pub(crate) size: usize,
+    /// The maximum nesting depth of arrays and objects.
     pub(crate) depth: usize,
 }
 
@@ -15,7 +20,8 @@ impl Default for Limits {
 }
 
 impl Limits {
-    /// Only the body and the stamps count, so what a failure adds cannot push a message over.
+    /// Checks both limits. Only the body and the stamps count, so the headers that a failed attempt
+    /// adds cannot push a message over a limit.
     pub(super) fn check(&self, packet: &Packet) -> Result<(), String> {
         let stamps = || {
             let headers =
@@ -31,7 +37,8 @@ impl Limits {
         self.check_depth(&packet.body)
     }
 
-    /// For JSON whose limits are fixed.
+    /// Describes the limit that `json` exceeds, if any. For limits that cannot be configured:
+    /// unlike [`check`](Self::check), the text does not suggest raising them.
     pub(crate) fn exceeded_by(&self, json: &[u8]) -> Option<String> {
         let Self { size, depth } = *self;
         (json.len() > size)
@@ -70,8 +77,10 @@ impl Limits {
     }
 }
 
+/// Whether the arrays and objects in `json` nest more than `limit` levels deep.
 fn nests_deeper(json: &[u8], limit: usize) -> bool {
-    // `[` differs from `{` in this one bit. Counting both is far quicker than reading the JSON.
+    // Fast path: JSON with at most `limit` opening brackets cannot nest deeper, and counting them
+    // is far quicker than tracking strings.
     let openers = |part: &[u8]| part.iter().map(|byte| u8::from(byte | 0x20 == b'{')).sum::<u8>();
     if json.chunks(128).map(|part| usize::from(openers(part))).sum::<usize>() <= limit {
         return false;

@@ -1,9 +1,12 @@
-//! The check that MessagePack needs before it is decoded.
+//! Checks a MessagePack body against the depth limit before it is decoded.
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-/// The decoder does not count the levels of an enum, and stops before the end without a word.
+/// Checks that `bytes` holds exactly one value, nested at most `depth` levels deep.
+///
+/// This takes a pass of its own because the typed decoder does not count the levels of an enum, and
+/// silently ignores trailing bytes.
 pub(super) fn check(mut bytes: &[u8], depth: usize) -> Result<(), String> {
     let mut reader = rmp_serde::Deserializer::new(&mut bytes);
     reader.set_max_depth(depth.min(1024) + 1);

@@ -1,4 +1,8 @@
-//! Turns an envelope into headers and bytes, and back.
+//! Converts between an envelope and a [`Packet`], the headers and bytes that a transport stores.
+//!
+//! The bus calls [`encode()`] before it sends a message. A worker undoes the transport's
+//! [`Serializer`], runs any [`upcast`]ers, and then calls [`decode()`]. Both directions enforce the
+//! transport's [`Limits`]. A message's failed attempts travel with it, in its [`History`].
 
 mod decode;
 mod encode;
@@ -24,26 +28,29 @@ pub(crate) use limits::Limits;
 pub use serializer::MessagePack;
 pub use serializer::{Format, Json, Serializer};
 
-/// Text pairs that travel beside a body. Those that we do not know are carried along unchanged.
+/// The headers of a message. Headers that this crate does not know are passed on unchanged.
 pub type Headers = BTreeMap<String, String>;
 
-/// A message as a transport sees it.
+/// A serialized message, as a transport stores it.
+///
+/// Other queues call this a raw message or a transport message: headers and an opaque body.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[doc(alias("RawMessage", "TransportMessage"))]
 #[non_exhaustive]
 pub struct Packet {
-    /// Its name, its ids, its stamps and its history.
+    /// The message's name, ids, stamps and retry history.
     pub headers: Headers,
-    /// The message itself.
+    /// The serialized message.
     pub body: Bytes,
 }
 
 impl Packet {
-    /// From its parts.
+    /// Creates a packet from its headers and body.
     pub fn new(headers: Headers, body: impl Into<Bytes>) -> Self {
         Self { headers, body: body.into() }
     }
 
-    /// The key within which it has to keep its place.
+    /// Returns the message's ordering key. Messages with the same key must be delivered in order.
     pub fn ordering_key(&self) -> Option<&str> {
         self.header(header::ORDERING_KEY)
     }
@@ -56,6 +63,7 @@ impl Packet {
         self.headers.insert(name.to_owned(), value.to_string());
     }
 
+    /// The number of bytes in the body and in the headers' names and values.
     pub(crate) fn size(&self) -> usize {
         let headers: usize =
             self.headers.iter().map(|(name, value)| name.len() + value.len()).sum();

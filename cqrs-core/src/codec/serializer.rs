@@ -1,13 +1,16 @@
-//! The form in which a transport's messages lie in its queue.
+//! The [`Serializer`] trait, with which a user changes a transport's wire format, and the built-in
+//! serializers.
 
 use super::{Packet, header, without_panic};
 use crate::message::BoxError;
 
-/// Decides how a transport's messages look in its queue. The default is [`Json`].
+/// Controls the wire format of a transport's messages. The default is [`Json`].
 ///
-/// The toolkit writes a body in a [`Format`], with the message's name in the header `type`. A
-/// serializer may rework such a packet on its way out, as to compress or sign it, and has to make one
-/// of whatever comes in. This one reads another system's bare JSON:
+/// This crate writes the body in a [`Format`], and puts the message's name in the `type` header. A
+/// serializer may transform that packet when it is sent, for example to compress or sign it. It
+/// must turn whatever is received back into such a packet.
+///
+/// This serializer reads plain JSON from another system:
 ///
 /// ```
 /// use cqrs_core::transport::{Packet, Serializer};
@@ -28,29 +31,38 @@ use crate::message::BoxError;
 ///
 /// Headers that begin with `X-Cqrs-` are kept even if a serializer leaves them out.
 pub trait Serializer: Send + Sync + 'static {
-    /// How bodies are written. Each is read by its own `Content-Type`, so this can change at any time.
+    /// The format in which bodies are written. Each body is read according to its own
+    /// `Content-Type`, so the format can be changed while messages are queued.
     fn format(&self) -> Format {
         Format::Json
     }
 
-    /// On the way out. An error is the sender's.
+    /// Transforms a packet before it is sent.
+    ///
+    /// # Errors
+    ///
+    /// An error fails the send, and is returned to the sender.
     fn encode(&self, packet: Packet) -> Result<Packet, BoxError> {
         Ok(packet)
     }
 
-    /// On the way in. An error moves the message to the failure store, as it came.
+    /// Transforms a received packet before its body is deserialized.
+    ///
+    /// # Errors
+    ///
+    /// An error moves the message to the failure store, exactly as it was received.
     fn decode(&self, packet: Packet) -> Result<Packet, BoxError> {
         Ok(packet)
     }
 }
 
-/// The ways in which the toolkit can write a body.
+/// The formats in which a message's body can be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Format {
     /// `application/json`.
     Json,
-    /// `application/msgpack`, with the names of fields.
+    /// `application/msgpack`. Structs are written as maps, with their field names.
     #[cfg(feature = "messagepack")]
     MessagePack,
 }
@@ -77,7 +89,8 @@ pub(super) fn is_messagepack(packet: &Packet) -> bool {
     packet.header(header::CONTENT_TYPE).is_some_and(|ty| ty.ends_with("msgpack"))
 }
 
-/// Runs one of a serializer's steps.
+/// Runs `step`, a serializer's `encode` or `decode`, and restores any `X-Cqrs-` header that it
+/// dropped. A panic becomes an error.
 pub(super) fn apply_serializer(
     packet: &Packet,
     step: impl FnOnce(Packet) -> Result<Packet, BoxError>,

@@ -1,4 +1,7 @@
-//! Turns old versions of stored events and queued messages into today's.
+//! Upcasting: converts old versions of stored events and queued messages to the current version.
+//!
+//! The first half of this module supports the code that `#[upcaster]` generates. [`Upcasters`]
+//! holds an app's upcasters, and applies them when a worker or the event store reads old data.
 
 use std::collections::HashMap;
 
@@ -12,7 +15,7 @@ use crate::message::probe::{Probe, Routable};
 use crate::message::{BoxError, BusError, ErrorKind, HandlerError, finite, lenient, redact};
 use crate::registry::spec::UpcasterSpec;
 
-/// What an upcaster may return. Generated code works the two parameters out.
+/// A type that an upcaster may return. Generated code supplies the two const parameters.
 #[diagnostic::on_unimplemented(
     message = "an upcaster cannot return `{Self}`",
     label = "expected what replaces the old event or message",
@@ -86,7 +89,8 @@ impl<T: Routable, E> Probe<Result<T, E>> {
     pub const OK_WIRE: Option<&'static Wire> = Some(T::WIRE);
 }
 
-/// [`UpcasterSpec::wire`], given what the probes say for each shape of result.
+/// Picks the value of [`UpcasterSpec::wire`] from the probes of the three shapes that an upcaster
+/// may return: a message, a `Result` of one, or a list.
 #[doc(hidden)]
 pub const fn first_wire(probed: [Option<&'static Wire>; 3]) -> Option<&'static Wire> {
     match probed {
@@ -95,7 +99,8 @@ pub const fn first_wire(probed: [Option<&'static Wire>; 3]) -> Option<&'static W
     }
 }
 
-/// [`UpcasterSpec::run`], given the user's function.
+/// Implements [`UpcasterSpec::run`]: decodes `body`, calls the user's `function`, and returns the
+/// results as JSON.
 #[doc(hidden)]
 pub fn upcast<
     Old: DeserializeOwned,
@@ -111,8 +116,10 @@ pub fn upcast<
     function(old).into_json()
 }
 
+/// All of an app's upcasters.
 #[derive(Clone, Default)]
 pub(crate) struct Upcasters {
+    /// The upcasters, by the name of the event or message that they take.
     pub(crate) by_name: HashMap<&'static str, Vec<&'static UpcasterSpec>>,
     /// Every type in the program that has `#[as_message]`.
     pub(crate) known: Vec<&'static Wire>,
@@ -128,11 +135,13 @@ impl Upcasters {
         Self { by_name, known }
     }
 
+    /// Returns the upcaster for exactly this name and version.
     pub(crate) fn find(&self, name: &str, version: u32) -> Option<&'static UpcasterSpec> {
         self.by_name.get(name)?.iter().find(|upcaster| upcaster.version == version).copied()
     }
 
-    /// Returns the JSON of what replaces `body`. The error shows no value of a field with `#[redact]`.
+    /// Runs one upcaster, and returns the JSON of each value that replaces `body`. The error never
+    /// shows the value of a `#[redact]` field.
     pub(crate) fn run(
         &self,
         upcaster: &UpcasterSpec,
@@ -140,7 +149,7 @@ impl Upcasters {
         is_packed: bool,
     ) -> Result<Vec<Vec<u8>>, String> {
         without_panic(|| (upcaster.run)(body, is_packed)).map_err(|error| {
-            // An old shape has no marks of its own, so those of today's type count.
+            // An old version has no `#[redact]` marks of its own, so use those of the current type.
             let is_named = |wire: &&&Wire| {
                 let names = [upcaster.name, upcaster.gives().0];
                 names.iter().any(|name| wire.name == *name || wire.aliases.contains(name))
@@ -151,8 +160,11 @@ impl Upcasters {
         })
     }
 
-    /// The upcaster for a queued message, given today's type of that name. A version that has none
-    /// is taken to have the shape of the next, whose upcaster it then needs as well.
+    /// Returns the upcaster for a queued message. `current` describes the current type of that
+    /// name.
+    ///
+    /// A version without an upcaster is assumed to have the same shape as the next version, and so
+    /// needs the upcaster of that version.
     fn for_message(
         &self,
         name: &str,
@@ -164,14 +176,17 @@ impl Upcasters {
             all.filter(|upcaster| (version..end).contains(&upcaster.version))
                 .min_by_key(|upcaster| upcaster.version)
         };
-        // An upcaster for an alias may lead to any version of today's name, which is counted apart.
+        // An alias numbers its versions separately from the current name, so the current version is
+        // no upper bound for the alias's upcasters.
         let is_alias = current.is_none_or(|wire| wire.name != name);
         let for_alias = is_alias.then(|| oldest_below(name, u32::MAX)).flatten();
         for_alias.or_else(|| oldest_below(current?.name, current?.version))
     }
 
-    /// The messages that a queued one stands for today, or `None` if it needs no upcaster. One
-    /// without a version never does, since it may be of any.
+    /// Upcasts a queued message repeatedly, and returns the up-to-date messages that replace it.
+    ///
+    /// Returns `None` if no upcaster applies. A message without a version is never upcast, since it
+    /// could be of any version.
     pub(crate) fn apply_to_packet(
         &self,
         packet: &Packet,
@@ -186,6 +201,7 @@ impl Upcasters {
             return Ok(None);
         }
         let failed = |why: String| BusError::new(ErrorKind::Codec, why);
+        // A chain with more steps than there are upcasters must be a cycle.
         let max_steps: usize = self.by_name.values().map(Vec::len).sum();
         let (mut done, mut pending) = (Vec::new(), vec![(packet.clone(), 0)]);
         while let Some((old, steps)) = pending.pop() {

@@ -1,4 +1,4 @@
-//! A handler's error, in the places where its type is not known.
+//! [`AnyError`], the type-erased form in which a handler's error passes through middleware.
 
 use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
@@ -9,9 +9,11 @@ use parking_lot::RwLock;
 
 use super::{BoxError, HandlerError};
 
-/// A handler's own error as middleware sees it. The caller gets it back with its type.
+/// A handler's error with its type erased, as middleware sees it. The caller of the dispatch gets
+/// the concrete type back.
 pub struct AnyError(Box<dyn ErasedError>);
 
+/// The object-safe part of [`HandlerError`].
 trait ErasedError: Any + fmt::Display + fmt::Debug + Send + Sync {
     fn into_boxed(self: Box<Self>) -> BoxError;
 }
@@ -23,6 +25,7 @@ impl<E: HandlerError> ErasedError for E {
 }
 
 impl AnyError {
+    /// Erases the type of `error`. An `AnyError` is not wrapped a second time.
     pub(crate) fn new<E: HandlerError>(error: E) -> Self {
         match (Box::new(error) as Box<dyn ErasedError>).cast::<Self>() {
             Ok(already) => already,
@@ -30,7 +33,7 @@ impl AnyError {
         }
     }
 
-    /// The error, if the handler's error type is `E`.
+    /// Returns the concrete error, if the handler's error type is `E`.
     pub fn downcast_ref<E: 'static>(&self) -> Option<&E> {
         (&*self.0 as &dyn Any).downcast_ref()
     }
@@ -70,15 +73,17 @@ impl From<AnyError> for BoxError {
 /// Borrows a value of one handler error type as a `dyn Error`.
 pub type ErrorView = fn(&dyn Any) -> Option<&(dyn Error + 'static)>;
 
-/// `anyhow::Error` and boxed errors are not `Error`s themselves, so generic code cannot reach
-/// their causes. The macros see each concrete type, and leave a way in here.
+/// The [`ErrorView`] of each handler error type.
+///
+/// `anyhow::Error` and boxed errors do not implement `Error`, so generic code cannot reach their
+/// causes. The macros know each concrete type, and generate a view that is registered here.
 static VIEWS: RwLock<BTreeMap<TypeId, ErrorView>> = RwLock::new(BTreeMap::new());
 
 pub(crate) fn register_error_view(error: TypeId, view: ErrorView) {
     VIEWS.write().insert(error, view);
 }
 
-/// The cause of a handler's error.
+/// Returns the `source()` of a handler's error, whatever the error's type.
 pub(super) fn source_of(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
     if let Some(erased) = error.downcast_ref::<AnyError>() {
         return source_of(&*erased.0);

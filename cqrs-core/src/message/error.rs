@@ -1,4 +1,7 @@
-//! Why a dispatch failed.
+//! The errors of a dispatch.
+//!
+//! Callers get a [`DispatchError`], which separates the handler's own error from validation errors,
+//! refusals by middleware, failed subscribers, and failures of the bus itself ([`BusError`]).
 
 use std::convert::Infallible;
 use std::error::Error;
@@ -27,21 +30,21 @@ pub enum DispatchError<E = Infallible> {
     Handler(E),
     /// The message failed [validation](super::Validate), and was neither handled nor queued.
     Invalid(Violations),
-    /// A middleware turned the message down, for this reason.
+    /// A middleware rejected the message, for this reason.
     Refused(BoxError),
     /// These subscribers failed. There is at least one.
     Subscribers(Vec<SubscriberError>),
-    /// The bus could not do its part.
+    /// The bus itself failed, for example to find a handler or to reach a transport.
     Bus(BusError),
 }
 
 impl<E> DispatchError<E> {
-    /// The error with which a middleware turns a message down.
+    /// Creates the error with which a middleware rejects a message.
     pub fn refused(reason: impl Into<BoxError>) -> Self {
         Self::Refused(reason.into())
     }
 
-    /// The handler's own error, if that is what this is.
+    /// Returns the handler's own error, if this is a [`Handler`](Self::Handler) error.
     pub fn as_handler(&self) -> Option<&E> {
         match self {
             Self::Handler(error) => Some(error),
@@ -49,7 +52,7 @@ impl<E> DispatchError<E> {
         }
     }
 
-    /// What went wrong, if this is a [`Bus`](Self::Bus) error.
+    /// Returns the kind of failure, if this is a [`Bus`](Self::Bus) error.
     pub fn kind(&self) -> Option<ErrorKind> {
         match self {
             Self::Bus(error) => Some(error.kind()),
@@ -57,6 +60,7 @@ impl<E> DispatchError<E> {
         }
     }
 
+    /// Replaces a `Handler` error with the result of `convert`, and keeps every other variant.
     fn and_then<F>(self, convert: impl FnOnce(E) -> DispatchError<F>) -> DispatchError<F> {
         match self {
             Self::Handler(error) => convert(error),
@@ -69,11 +73,12 @@ impl<E> DispatchError<E> {
 }
 
 impl<E: HandlerError> DispatchError<E> {
+    /// Erases the type of the handler's error, so that it can pass through middleware.
     pub(crate) fn erase(self) -> Failure {
         self.and_then(|error| DispatchError::Handler(AnyError::new(error)))
     }
 
-    /// The handler's error without a wrapper, or else this one.
+    /// Boxes the handler's own error if there is one, and otherwise the whole `DispatchError`.
     pub(crate) fn into_cause(self) -> BoxError {
         match self {
             Self::Handler(error) => error.into(),
@@ -83,7 +88,8 @@ impl<E: HandlerError> DispatchError<E> {
 }
 
 impl Failure {
-    /// Gives the handler's error its type back. One of another type came from a middleware.
+    /// Restores the type of the handler's error. An error of any other type came from a middleware,
+    /// and becomes `Refused`.
     pub(crate) fn typed<E: 'static>(self) -> DispatchError<E> {
         self.and_then(|error| {
             error.downcast().map_or_else(DispatchError::refused, DispatchError::Handler)
@@ -140,12 +146,12 @@ impl SubscriberError {
         self.error
     }
 
-    /// The subscriber's name, as in the debug listing.
+    /// Returns the subscriber's name, as in the debug listing.
     pub fn subscriber(&self) -> &str {
         &self.subscriber
     }
 
-    /// What it failed with.
+    /// Returns the subscriber's error.
     pub fn error(&self) -> &(dyn Error + Send + Sync + 'static) {
         &*self.error
     }
@@ -163,21 +169,21 @@ impl Error for SubscriberError {
     }
 }
 
-/// The sorts of [`BusError`].
+/// The kinds of [`BusError`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// This app, or this bus, has no handler for the message.
     NoHandler,
-    /// Nobody hears the event, and the app refuses such events.
+    /// The event has no subscriber, and the app rejects such events.
     Unheard,
-    /// A service or another parameter could not be made.
+    /// A service or another injected parameter could not be created.
     Service,
     /// The message cannot go where its stamps send it.
     Routing,
     /// The message could not be encoded or decoded, or exceeds a limit of its transport.
     Codec,
-    /// A transport did not take the message, or could not be read.
+    /// A transport did not accept the message, or could not be read.
     Transport,
     /// The app's database did not begin or commit a unit of work's transaction, or its event store failed.
     Database,
@@ -185,7 +191,7 @@ pub enum ErrorKind {
     Projection,
     /// The handler, or a wait, ran out of time.
     TimedOut,
-    /// Messages cause each other without end.
+    /// Messages dispatch each other in an endless cycle.
     Cycle,
     /// A handler panicked where no caller could receive the panic.
     Panicked,
@@ -197,7 +203,7 @@ pub enum ErrorKind {
     NoApp,
 }
 
-/// A failure of the toolkit's own part in a dispatch. Its text names the cause and the fix.
+/// A failure in the bus itself, as opposed to a handler. Its text names the cause and the fix.
 #[derive(Clone)]
 pub struct BusError(Arc<BusErrorInner>);
 
@@ -212,6 +218,7 @@ impl BusError {
         Self(Arc::new(BusErrorInner { kind, text: text.into(), cause: None }))
     }
 
+    /// Creates an error whose text is `text` followed by the text of `cause`.
     pub(crate) fn caused(
         kind: ErrorKind,
         text: impl fmt::Display,
@@ -221,18 +228,19 @@ impl BusError {
         Self(Arc::new(BusErrorInner { kind, text: format!("{text}: {cause}"), cause: Some(cause) }))
     }
 
+    /// Creates an error from the payload of a caught panic.
     pub(crate) fn panicked(panic: &(dyn std::any::Any + Send)) -> Self {
         let text =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
         Self::new(ErrorKind::Panicked, format!("panicked: {}", text.unwrap_or("(no message)")))
     }
 
-    /// What sort of failure this is.
+    /// Returns the kind of failure.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
     }
 
-    /// The error behind this one, such as that of a service's constructor.
+    /// Returns the underlying error, such as that of a service's constructor.
     pub fn inner(&self) -> Option<&(dyn Error + Send + Sync + 'static)> {
         self.0.cause.as_deref()
     }
@@ -252,7 +260,7 @@ impl fmt::Debug for BusError {
 
 impl Error for BusError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        // The cause's own text is part of ours already.
+        // Skip the cause itself, because this error's text already includes it.
         self.0.cause.as_ref()?.source()
     }
 }

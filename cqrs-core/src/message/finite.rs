@@ -1,20 +1,26 @@
-//! Finds the numbers that JSON cannot hold. serde_json writes `null` for them, and says nothing.
+//! Serializes messages to JSON, and rejects NaN and the infinities.
+//!
+//! JSON cannot hold these numbers. serde_json silently writes `null` for them, so the message would
+//! not read back as it was sent.
 
 use serde::Serialize;
 use serde::ser::{self, Error as _};
 use serde_json::{Error, Result};
 
-/// `value` as JSON that reads back the same.
+/// Serializes `value` to JSON. Fails if it holds a float that is not finite.
 pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>> {
     let json = serde_json::to_vec(value)?;
+    // Without a `null` in the output, no float can have been replaced.
     if str::from_utf8(&json).is_ok_and(|text| text.contains("null")) {
         value.serialize(FiniteCheck)?;
     }
     Ok(json)
 }
 
+/// A serializer that writes nothing, and fails on the first float that is not finite.
 struct FiniteCheck;
 
+/// Defines serializer methods that ignore their arguments and succeed.
 macro_rules! methods {
     ($answer:ty = $value:expr; $($name:ident($($parameter:ty),*))*) => {$(
         fn $name(self, $(_: $parameter),*) -> Result<$answer> {
@@ -23,6 +29,7 @@ macro_rules! methods {
     )*};
 }
 
+/// Defines serializer methods that check the value nested in their last argument.
 macro_rules! check_nested {
     ($receiver:ty; $($name:ident($($parameter:ty),*))*) => {$(
         fn $name<T: Serialize + ?Sized>(self: $receiver, $(_: $parameter,)* value: &T) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The identity of one message.
+//! [`MessageId`], the UUID that identifies a message in headers, logs and the inbox.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,32 +6,38 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use uuid::Uuid;
 
-/// Names one message, through all its transports and retries. It prints as a UUID.
+/// The unique id of a message, which stays the same across transports and retries. It is displayed
+/// as a UUID.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MessageId(Uuid);
 
 impl MessageId {
     pub(crate) const NIL: Self = Self(Uuid::nil());
 
+    /// Creates a UUID v7, which holds the current time.
     pub(crate) fn generate() -> Self {
         Self(Uuid::now_v7())
     }
 
-    /// The same in every process, for a time in milliseconds since 1970.
+    /// Derives an id from a time in Unix milliseconds alone, so that every process gets the same
+    /// id.
     pub(crate) fn of_moment(millis: u64) -> Self {
         Self(uuid::Builder::from_unix_timestamp_millis(millis, &[0; 10]).into_uuid())
     }
 
-    /// The id of one of the `count` messages into which an upcaster splits this one. A part of
-    /// several never has the id of the whole, or an inbox would take one for the other.
+    /// Derives the id of part `index`, when an upcaster splits this message into `count` parts.
+    ///
+    /// If there are several parts, none has the id of the whole message. Otherwise an inbox would
+    /// treat that part as a duplicate of the whole.
     pub(crate) fn of_part(self, index: usize, count: usize) -> Self {
-        // Only the 62 random bits at the end change. An odd factor gives each part another value.
+        // Only the UUID's trailing random bits change.
         let part = (count as u64 - 1) << 31 | index as u64;
         let mask = part.wrapping_mul(0x9e37_79b9_7f4a_7c15) & (u64::MAX >> 2);
         Self(Uuid::from_u128(self.0.as_u128() ^ u128::from(mask)))
     }
 
-    /// How long after 1970 it was made, unless another system made it in another way.
+    /// Returns when the id was created, as the time since the Unix epoch. Returns `None` if another
+    /// system created it as a kind of UUID without a timestamp.
     pub(crate) fn made_at(self) -> Option<std::time::Duration> {
         let (seconds, nanoseconds) = self.0.get_timestamp()?.to_unix();
         Some(std::time::Duration::new(seconds, nanoseconds))
@@ -70,7 +76,7 @@ impl<'de> Deserialize<'de> for MessageId {
     }
 }
 
-/// The text is not a [`MessageId`].
+/// The error for parsing text that is not a [`MessageId`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ParseIdError(());
 

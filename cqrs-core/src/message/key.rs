@@ -1,7 +1,8 @@
-//! Writes a message's field as a key: JSON that is the same for all equal values.
+//! Serializes a message's field as an ordering or deduplication key.
 //!
-//! It is what serde_json writes, except that hash maps and hash sets are sorted, zero has no sign,
-//! and the numbers that JSON lacks stay apart from `null`.
+//! A key is canonical JSON, so equal values have equal keys. It matches serde_json's output, except
+//! that hash maps and hash sets are sorted, zero has no sign, and NaN and the infinities stay
+//! distinct from `null`.
 
 use std::any::{Any, type_name};
 
@@ -11,7 +12,8 @@ use serde_json::{Error, Result, to_string};
 
 use super::text::bare_name;
 
-/// A [`Field`](super::descriptor::Field), given the way from a message to its field.
+/// Implements a [`Field`](super::descriptor::Field): returns the key of the field that `field`
+/// selects, or `None` if the field has no value.
 #[doc(hidden)]
 pub fn field_as_key<M: 'static, F: Serialize + ?Sized>(
     message: &dyn Any,
@@ -19,17 +21,19 @@ pub fn field_as_key<M: 'static, F: Serialize + ?Sized>(
 ) -> Result<Option<String>> {
     let Some(value) = message.downcast_ref().map(field) else { return Ok(None) };
     let key = value.serialize(CanonicalSerializer)?;
-    // `null` stands for a missing value, unless the type has no other.
+    // `null` means that there is no key, except for a zero-sized type, whose only value is `null`.
     Ok((key != "null" || size_of_val(value) == 0).then_some(key))
 }
 
+/// Serializes a value to a string of canonical JSON.
 struct CanonicalSerializer;
 
 /// An array or an object that is being written.
 struct Compound {
     is_object: bool,
+    /// Whether the order of the items has no meaning, so that they must be sorted.
     is_unordered: bool,
-    /// The enum variant that it is the content of.
+    /// The enum variant whose content this is, if any.
     variant: Option<&'static str>,
     items: Vec<String>,
 }
@@ -69,11 +73,13 @@ impl Compound {
     }
 }
 
+/// Wraps `json` as the content of an enum variant: `{"variant":json}`.
 fn tagged(variant: &str, json: &str) -> Result<String> {
     Ok(format!("{{{}:{json}}}", to_string(variant)?))
 }
 
-/// serde does not say whether a collection has an order, but hands over the collection itself.
+/// Returns the bare name of a collection's type, such as `HashSet`. serde does not say whether a
+/// collection is ordered, but it does pass the collection, whose type name tells.
 fn collection_name<C>() -> &'static str {
     bare_name(type_name::<C>().split('<').next().unwrap_or_default())
 }
@@ -89,7 +95,7 @@ macro_rules! scalars {
 macro_rules! floats {
     ($($name:ident($ty:ty))*) => {$(
         fn $name(self, number: $ty) -> Result<String> {
-            // The sum turns -0.0 into 0.0.
+            // Adding 0.0 turns -0.0 into 0.0.
             if number.is_finite() { to_string(&(number + 0.0)) } else { Ok(number.to_string()) }
         }
     )*};

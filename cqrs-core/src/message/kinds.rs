@@ -1,4 +1,7 @@
-//! The three kinds of message.
+//! The traits for the three kinds of message: [`Command`], [`Query`] and [`Event`].
+//!
+//! Users do not implement these by hand. The macros implement the hidden traits in this module, and
+//! blanket impls provide the public ones.
 
 use std::any::Any;
 
@@ -35,7 +38,7 @@ pub trait Command: Send + Sync + 'static {
     note = "write `#[query_handler] fn answer(query: {Self}) -> .. {{ .. }}`, or put `#[derive(Query)]` on a message that is handled in another crate"
 )]
 pub trait Query: Send + Sync + 'static {
-    /// The answer.
+    /// What the handler returns when it succeeds.
     type Output: Send + 'static;
     /// The handler's own error: `Infallible` if it returns no `Result`.
     type Error: HandlerError;
@@ -44,8 +47,10 @@ pub trait Query: Send + Sync + 'static {
     fn __derived() -> &'static MessageType;
 }
 
-/// The macros implement `Command` and `Query` through these traits. The wording of rustc's
-/// "conflicting implementations" error cannot be changed, so the trait's name carries the fix.
+/// Defines the hidden trait through which the macros implement `Command` or `Query`.
+///
+/// A second handler for a message causes rustc's "conflicting implementations" error. Its wording
+/// cannot be changed, so the hidden trait's name tells the user the fix.
 macro_rules! implemented_through {
     ($public:ident, $hidden:ident) => {
         #[doc(hidden)]
@@ -74,8 +79,8 @@ implemented_through!(Query, KeepOneQueryHandlerOrMarkItDeclared);
 
 /// Something that has happened. It has any number of subscribers.
 ///
-/// Implement it with [`#[derive(Event)]`](macro@crate::Event). A subscriber that takes
-/// `&dyn Event` hears all of the app's events.
+/// Implement it with [`#[derive(Event)]`](macro@crate::Event). A subscriber that takes `&dyn Event`
+/// receives all of the app's events.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an event",
     label = "not an event",
@@ -111,17 +116,18 @@ impl<E: Described> Event for E {
 }
 
 impl dyn Event {
-    /// The event's name: its name on the wire if it has one, or else the type's bare name.
+    /// Returns the event's name on the wire if it has one, or else its type's name without the
+    /// module.
     pub fn name(&self) -> &'static str {
         self.__type().name()
     }
 
-    /// The event itself, if it is an `E`.
+    /// Returns the concrete event, if it is an `E`.
     pub fn downcast_ref<E: Event>(&self) -> Option<&E> {
         (self as &dyn Any).downcast_ref()
     }
 
-    /// The event as JSON, or `None` if it cannot be serialized.
+    /// Returns the event as JSON, or `None` if it cannot be serialized.
     pub fn to_json(&self) -> Option<String> {
         self.__type().to_json(self)
     }

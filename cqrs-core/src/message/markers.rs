@@ -1,4 +1,5 @@
-//! Errors that tell a worker whether a retry can help.
+//! The error wrappers [`Recoverable`] and [`Unrecoverable`], with which a handler tells a worker
+//! whether to retry, and the functions that search an error's chain of causes.
 
 use std::error::Error;
 use std::fmt;
@@ -10,12 +11,16 @@ use super::{BoxError, BusError};
 /// What an error says about retrying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Advice {
+    /// Do not retry.
     Never,
+    /// Retry even past `max_retries`, after this delay or else after the usual backoff.
     Always(Option<Duration>),
 }
 
-/// A marker's `source()`. Wrappers such as `#[error(transparent)]` hide the marker itself from a
-/// downcast, but pass its source on.
+/// Holds a marker's advice, and is returned as the marker's `source()`.
+///
+/// Wrappers such as `#[error(transparent)]` hide the marker itself from a downcast, but they
+/// forward its source, so the tag can still be found.
 #[derive(Debug)]
 struct Tag {
     advice: Advice,
@@ -37,27 +42,30 @@ impl Error for Tag {
     }
 }
 
-/// An error that no retry can cure: a worker moves the message straight to the failure store.
+/// A permanent error: a worker moves the message straight to the failure store (dead-letter queue),
+/// without a retry.
 ///
-/// It is seen through `?`, anyhow's `context`, `#[error(transparent)]` and a nested dispatch.
+/// The marker is still recognised behind `?`, anyhow's `context`, `#[error(transparent)]` and a
+/// nested dispatch.
 #[derive(Debug)]
 pub struct Unrecoverable(Tag);
 
 impl Unrecoverable {
-    /// Marks `error` as final.
+    /// Marks `error` as permanent.
     pub fn new(error: impl Into<BoxError>) -> Self {
         Self(Tag { advice: Advice::Never, error: error.into() })
     }
 }
 
-/// An error that will pass: a worker retries the message even past `max_retries`.
+/// A transient error: a worker retries the message even past `max_retries`.
 ///
-/// It is seen through `?`, anyhow's `context`, `#[error(transparent)]` and a nested dispatch.
+/// The marker is still recognised behind `?`, anyhow's `context`, `#[error(transparent)]` and a
+/// nested dispatch.
 #[derive(Debug)]
 pub struct Recoverable(Tag);
 
 impl Recoverable {
-    /// Marks `error` as passing.
+    /// Marks `error` as transient.
     pub fn new(error: impl Into<BoxError>) -> Self {
         Self(Tag { advice: Advice::Always(None), error: error.into() })
     }
@@ -73,7 +81,7 @@ impl Recoverable {
 macro_rules! marker {
     ($name:ident) => {
         impl $name {
-            /// The error that was marked.
+            /// Returns the wrapped error.
             pub fn inner(&self) -> &(dyn Error + Send + Sync + 'static) {
                 &*self.0.error
             }
@@ -96,12 +104,12 @@ macro_rules! marker {
 marker!(Unrecoverable);
 marker!(Recoverable);
 
-/// An error and its causes. The bound guards against an error that is its own source.
+/// Iterates over an error and its causes.
 fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     std::iter::successors(Some(error), |error| (*error).source()).take(64)
 }
 
-/// The advice of the outermost marker in `error`.
+/// Returns the advice of the outermost marker in the chain of `error`.
 pub(crate) fn advice(error: &(dyn Error + 'static)) -> Option<Advice> {
     catch_unwind(AssertUnwindSafe(|| {
         chain(error).find_map(|link| Some(link.downcast_ref::<Tag>()?.advice))
@@ -109,7 +117,8 @@ pub(crate) fn advice(error: &(dyn Error + 'static)) -> Option<Advice> {
     .ok()?
 }
 
-/// The text of `error` and of each of its causes. A user's `Display` may panic on data from outside.
+/// Returns the text of `error` and of each of its causes. Panics are caught, because a user's
+/// `Display` may panic on untrusted data.
 pub(crate) fn causes(error: &(dyn Error + 'static)) -> Vec<String> {
     let texts = || chain(error).filter(|link| !link.is::<Tag>()).map(ToString::to_string).collect();
     catch_unwind(AssertUnwindSafe(texts)).unwrap_or_else(|panic| {

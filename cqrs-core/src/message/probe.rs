@@ -1,7 +1,9 @@
-//! Lets generated code ask what a type is and what it implements.
+//! Compile-time probes, with which generated code asks what a type is and what it implements, and
+//! the traits that give the macros' type checks readable errors.
 //!
-//! An inherent constant of [`Probe`] exists only where its bound holds. Elsewhere the constant of
-//! the same name in [`Lacks`] answers instead.
+//! A probe is an inherent constant of [`Probe`] that exists only where its bound holds. For any
+//! other type, the name resolves to the default in the trait [`Lacks`]. So `Probe::<T>::JSON` is
+//! `Some` if `T` implements `Serialize`, and `None` if it does not.
 
 use std::any::Any;
 use std::convert::Infallible;
@@ -15,9 +17,11 @@ use super::any_error::ErrorView;
 use super::descriptor::{Check, Serde, ToJson, Wire};
 use super::{HandlerError, Validate, lenient};
 
+/// Carries the constants that describe `T`.
 #[doc(hidden)]
 pub struct Probe<T: ?Sized>(PhantomData<T>);
 
+/// The default of each probe, for the types that do not meet its bound.
 #[doc(hidden)]
 pub trait Lacks {
     const IS_RESULT: bool = false;
@@ -37,7 +41,8 @@ pub trait Lacks {
 
 impl<T: ?Sized> Lacks for Probe<T> {}
 
-// A `Result` with an unfit error passes for a plain value, so that only `fit_result` complains.
+// A `Result` whose error is not a `HandlerError` is treated as a plain value here, so that the user
+// gets only one compile error, from `fit_result`.
 impl<T, E: HandlerError> Probe<Result<T, E>> {
     pub const IS_RESULT: bool = true;
 }
@@ -179,7 +184,7 @@ impl<T> CommandOutput<false> for T {}
 #[diagnostic::do_not_recommend]
 impl CommandOutput<true> for () {}
 
-/// Holds for a query that `#[as_message]` does not route.
+/// Implemented for a query that `#[as_message]` does not route to a transport.
 #[diagnostic::on_unimplemented(
     message = "the query `{Self}` cannot go through a transport",
     label = "a query is answered in the process that asks it",
@@ -190,12 +195,15 @@ pub trait LocalQuery<const IS_ROUTED: bool> {}
 #[diagnostic::do_not_recommend]
 impl<T> LocalQuery<false> for T {}
 
+/// Fails to compile if `R` is a `Result` whose error is not a [`HandlerError`].
 #[doc(hidden)]
 pub const fn fit_result<R: Returns<IS_ANY_RESULT>, const IS_ANY_RESULT: bool>() {}
 
+/// Fails to compile if a routed command returns a value.
 #[doc(hidden)]
 pub const fn command_output<T: CommandOutput<IS_ROUTED>, const IS_ROUTED: bool>() {}
 
+/// Fails to compile if a query is routed to a transport.
 #[doc(hidden)]
 pub const fn local_query<Q: LocalQuery<IS_ROUTED>, const IS_ROUTED: bool>() {}
 
@@ -252,7 +260,7 @@ macro_rules! __error_view {
     }};
 }
 
-/// One constant of [`Probe`].
+/// Reads one constant of [`Probe`], with the defaults of [`Lacks`] in scope.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __probe {

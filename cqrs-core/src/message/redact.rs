@@ -1,4 +1,5 @@
-//! Hides the fields that a message marks with `#[redact]`.
+//! Hides the values of `#[redact]` fields in the JSON and the decoding errors that logs, the
+//! console and the dashboard show. The stored message is not changed.
 
 use std::collections::BTreeMap;
 
@@ -6,20 +7,22 @@ use serde_json::value::RawValue;
 
 use super::BoxError;
 
-/// What stands in place of a value, as JSON.
+/// The JSON that replaces a hidden value.
 pub(crate) const HIDDEN: &str = "\"[redacted]\"";
 
-/// Among the keys, it hides the whole message.
+/// The wildcard key, which hides the whole message.
 pub(crate) const ALL: &str = "*";
 
+/// Arrays and objects at this depth are hidden whole, which bounds the recursion.
 const MAX_DEPTH: usize = 32;
 
-/// `json` with the values of `keys` hidden, at any depth. When in doubt, it hides everything.
+/// Returns `json` with the values of `keys` hidden, at any depth. If the fields cannot be
+/// identified reliably, the whole message is hidden.
 pub(crate) fn json(json: &str, keys: &[&str]) -> String {
     if keys.is_empty() {
         return json.to_owned();
     }
-    // serde also reads a struct, or an enum's variant, from an array, in which nothing has a name.
+    // serde can also read a struct or an enum variant from an array, where fields have no names.
     let is_listed_variant = || {
         serde_json::from_str::<BTreeMap<String, Vec<&RawValue>>>(json)
             .is_ok_and(|all| all.len() == 1)
@@ -31,12 +34,14 @@ pub(crate) fn json(json: &str, keys: &[&str]) -> String {
     redact_value(json.trim(), &keys, 0).unwrap_or_else(|| HIDDEN.to_owned())
 }
 
-/// What all of serde's `rename_all` rules make the same of.
+/// Normalizes a field's name, so that it matches under any of serde's `rename_all` rules.
 fn normalize_key(key: &str) -> String {
     key.replace(['_', '-'], "").to_lowercase()
 }
 
-/// Values stay as they are written, since a `Value` would round large numbers.
+/// Hides the normalized `keys` in one JSON value, recursively. Returns `None` for invalid JSON.
+///
+/// This works on raw text, because a `serde_json::Value` would round large numbers.
 fn redact_value(json: &str, keys: &[String], depth: usize) -> Option<String> {
     let inner = |value: &RawValue| redact_value(value.get(), keys, depth + 1);
     match json.bytes().next() {
@@ -62,7 +67,9 @@ fn redact_value(json: &str, keys: &[String], depth: usize) -> Option<String> {
     }
 }
 
-/// serde quotes the value that does not fit, and does not say in which field it was.
+/// Removes field values from a decoding error, if the message has any redacted `keys`.
+///
+/// serde quotes the offending value without naming its field, so any quoted value may be a secret.
 pub(crate) fn decode_error(error: BoxError, keys: &[&str]) -> BoxError {
     let text = error.to_string();
     let is_prefix = |start: &&str| text.starts_with(start);

@@ -1,12 +1,14 @@
-//! Names and foreign text, made fit for messages to people.
+//! Text helpers for errors, logs and listings: short type names, "did you mean" suggestions, and
+//! the escaping and truncation of untrusted text.
 
-/// `app::orders::Place` becomes `Place`. A generic type keeps its arguments whole.
+/// Strips the module path: `app::orders::Place` becomes `Place`. Generic arguments keep their
+/// paths.
 pub(crate) fn bare_name(path: &str) -> &str {
     let head = path.split('<').next().unwrap_or(path);
     &path[head.rfind("::").map_or(0, |index| index + 2)..]
 }
 
-/// `alloc::sync::Arc<dyn app::Mailer>` becomes `Arc<dyn Mailer>`.
+/// Strips every module path: `alloc::sync::Arc<dyn app::Mailer>` becomes `Arc<dyn Mailer>`.
 pub(crate) fn short_type(path: &str) -> String {
     path.split_inclusive(['<', '(', '[', ' ', '&'])
         .map(|part| part.rsplit("::").next().unwrap_or(part))
@@ -18,7 +20,7 @@ pub(crate) fn is_under(path: &str, module: &str) -> bool {
     path.strip_prefix(module).is_some_and(|rest| rest.is_empty() || rest.starts_with("::"))
 }
 
-/// The candidate that `typed` is most likely a misspelling of.
+/// Returns the name in `known` that `typed` most likely misspells, if any is similar enough.
 pub(crate) fn nearest<'a>(
     typed: &str,
     known: impl IntoIterator<Item = &'a str>,
@@ -32,7 +34,7 @@ pub(crate) fn nearest<'a>(
         .map(|(_, name)| name)
 }
 
-/// Suggests the nearest of `known`, or else lists them.
+/// Returns a hint for an unknown name: the most similar name in `known`, or else a list of them.
 pub(crate) fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     const MAX_LISTED: usize = 24;
     let known: Vec<&str> = known.into_iter().collect();
@@ -51,7 +53,8 @@ pub(crate) fn quoted(names: impl IntoIterator<Item = impl std::fmt::Display>) ->
     names.into_iter().map(|name| format!("`{name}`")).collect::<Vec<String>>().join(", ")
 }
 
-/// Escapes all that a terminal would act on, line breaks and changes of direction included.
+/// Escapes every character that a terminal would act on, including line breaks and bidirectional
+/// overrides.
 pub(crate) fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
@@ -64,11 +67,13 @@ pub(crate) fn printable(text: &str) -> String {
     safe
 }
 
+/// Whether `c` is a control character, a Unicode line or paragraph separator, or a bidirectional
+/// embedding, override or isolate.
 pub(crate) fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Cuts `text` to at most `bytes` bytes, and marks the cut.
+/// Truncates `text` to at most `bytes` bytes, including an ellipsis that marks the cut.
 pub(crate) fn clip(text: &str, bytes: usize) -> String {
     const ELLIPSIS: &str = "…";
     if text.len() <= bytes {
@@ -80,7 +85,8 @@ pub(crate) fn clip(text: &str, bytes: usize) -> String {
     }
 }
 
-/// Eight hex digits that are the same in every program and release, and so can be stored.
+/// Hashes `bytes` to eight hex digits. The hash is the same in every program and release, so it can
+/// be stored.
 pub(crate) fn fingerprint(bytes: impl AsRef<[u8]>) -> String {
     use std::hash::Hasher;
     let mut hasher = fnv::FnvHasher::default();

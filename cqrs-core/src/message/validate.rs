@@ -1,4 +1,5 @@
-//! Checks that a message makes on itself.
+//! The [`Validate`] trait, with which a message checks its own fields, and the [`Violations`] that
+//! it reports. The validation middleware runs the check.
 
 use std::fmt;
 
@@ -24,11 +25,15 @@ use serde::Serialize;
 /// assert_eq!(violations.to_string(), "quantity: must be positive");
 /// ```
 pub trait Validate {
-    /// Lists all that is wrong with the message.
+    /// Checks the message.
+    ///
+    /// # Errors
+    ///
+    /// Returns everything that is wrong with the message.
     fn validate(&self) -> Result<(), Violations>;
 }
 
-/// One thing that is wrong with a message.
+/// One validation error: a field, and what is wrong with it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Violation {
     field: String,
@@ -36,23 +41,23 @@ pub struct Violation {
 }
 
 impl Violation {
-    /// The path of the field, such as `lines[2].quantity`.
+    /// Returns the path of the field, such as `lines[2].quantity`.
     pub fn field(&self) -> &str {
         &self.field
     }
 
-    /// What is wrong with it.
+    /// Returns what is wrong with the field.
     pub fn problem(&self) -> &str {
         &self.problem
     }
 }
 
-/// All that is wrong with a message.
+/// All the validation errors of a message.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Violations(Vec<Violation>);
 
 impl Violations {
-    /// An empty list.
+    /// Creates an empty list.
     pub fn new() -> Self {
         Self::default()
     }
@@ -62,7 +67,7 @@ impl Violations {
         self.0.push(Violation { field: field.into(), problem: problem.into() });
     }
 
-    /// Adds a violation unless `holds`.
+    /// Adds a violation if `holds` is false.
     #[must_use]
     pub fn require(mut self, holds: bool, field: &str, problem: &str) -> Self {
         if !holds {
@@ -71,12 +76,16 @@ impl Violations {
         self
     }
 
-    /// `Ok` if the list is empty.
+    /// Converts the list into the result of [`Validate::validate`].
+    ///
+    /// # Errors
+    ///
+    /// Returns the list itself, unless it is empty.
     pub fn finish(self) -> Result<(), Self> {
         if self.0.is_empty() { Ok(()) } else { Err(self) }
     }
 
-    /// The violations, in the order in which they were added.
+    /// Iterates over the violations, in the order in which they were added.
     pub fn iter(&self) -> impl Iterator<Item = &Violation> {
         self.0.iter()
     }

@@ -1,4 +1,4 @@
-//! One log record for each message.
+//! The [`Logging`] middleware, which writes one log record for each message.
 
 use std::time::Instant;
 
@@ -18,7 +18,7 @@ pub struct Logging {
 }
 
 impl Logging {
-    /// Logs no payloads.
+    /// Creates the middleware. By default it does not log payloads.
     pub fn new() -> Self {
         Self::default()
     }
@@ -52,7 +52,7 @@ impl Middleware for Logging {
             Err(DispatchError::Refused(_)) => "refused",
             Err(_) => "failed",
         };
-        // `tracing` wants the target and the level as constants.
+        // A macro, because `tracing` needs the target and the level to be constants.
         macro_rules! record {
             ($target:literal) => {
                 if result.is_ok() { record!($target, Level::INFO) } else { record!($target, Level::WARN) }

@@ -1,4 +1,7 @@
-//! The built-in [`Middleware`](crate::Middleware).
+//! The built-in [`Middleware`](crate::Middleware), which wraps the handling of every message on a
+//! bus.
+//!
+//! Middleware with a higher priority runs first, and so wraps middleware with a lower one.
 //!
 //! | middleware | priority |
 //! |---|---:|

@@ -1,4 +1,4 @@
-//! A limit on the time that a message may take.
+//! The [`Timeout`] middleware, which limits how long a message may take to handle.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -12,15 +12,17 @@ use crate::message::{BusError, Envelope, ErrorKind};
 
 /// Cancels a message that takes too long, and so rolls its unit of work back.
 ///
-/// The error is of the kind [`ErrorKind::TimedOut`], and in a worker it counts as an attempt. A unit
-/// that has begun to commit is left to finish. A handler can only be cancelled at an `await`: a
-/// `blocking` one runs on to its end, and counts against its cap and the worker's concurrency until
-/// then, but nothing that it raises or queues takes effect.
+/// The error has the kind [`ErrorKind::TimedOut`], and in a worker it counts as a failed attempt. A
+/// unit of work that has begun to commit is allowed to finish.
+///
+/// A handler can only be cancelled at an `await`. A `blocking` handler therefore runs to its end,
+/// and until then counts against its own concurrency limit and the worker's. The events that it
+/// raises and the messages that it queues are discarded.
 #[derive(Clone, Debug)]
 pub struct Timeout(Duration);
 
 impl Timeout {
-    /// Allows each message this long.
+    /// Creates the middleware, with a time limit for each message.
     pub fn new(limit: Duration) -> Self {
         Self(limit)
     }

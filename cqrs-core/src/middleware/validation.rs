@@ -1,4 +1,4 @@
-//! Turns invalid messages away.
+//! The [`Validation`] middleware, which rejects invalid messages before they are handled or queued.
 
 use crate::bus::{Middleware, Next, Outcome};
 use crate::message::descriptor::Check;
@@ -8,13 +8,14 @@ const PRIORITY: i32 = -500;
 
 /// Checks a message before it is handled or queued.
 ///
-/// [`Validate`](crate::Validate) is enforced without it. Add it to choose the place of that check in
-/// the chain, or, with the feature `validator`, to enforce `validator::Validate` as well.
+/// [`Validate`](crate::Validate) is enforced even without this middleware. Add it to choose where
+/// in the chain the check runs or, with the `validator` feature, to enforce `validator::Validate`
+/// too.
 #[derive(Clone, Debug, Default)]
 pub struct Validation(());
 
 impl Validation {
-    /// The middleware.
+    /// Creates the middleware.
     pub fn new() -> Self {
         Self::default()
     }
@@ -31,7 +32,8 @@ impl Middleware for Validation {
     }
 }
 
-/// What the app adds by itself. A type may derive the validator crate's trait for another purpose.
+/// The validation that an app adds by default. It enforces only this crate's `Validate`, because a
+/// type may derive `validator::Validate` for another purpose.
 pub(crate) struct OwnValidation;
 
 impl Middleware for OwnValidation {
@@ -48,6 +50,7 @@ impl Middleware for OwnValidation {
     }
 }
 
+/// Runs the checks in order, and continues down the chain only if all of them pass.
 async fn enforce(checks: [Option<Check>; 2], envelope: Envelope, next: Next<'_>) -> Outcome {
     for check in checks.into_iter().flatten() {
         check(envelope.payload.as_any()).map_err(DispatchError::Invalid)?;

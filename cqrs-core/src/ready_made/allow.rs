@@ -1,11 +1,13 @@
-//! Keeps an allow-list as a service of the app.
+//! Stores the allow-list of a built-in command as a service of the app, where the command's handler
+//! reads it.
 
 use std::sync::Arc;
 
 use crate::{AppBuilder, Command, Injectable};
 
 impl AppBuilder {
-    /// Changes the list `L`. The first call for it also adds the handler that reads it.
+    /// Applies `change` to the allow-list of type `L`. The first call for each `L` also registers
+    /// `handler`, which enforces the list.
     #[track_caller]
     pub(super) fn allow<L: Clone + Default + Send + Sync + 'static, C: Command>(
         mut self,

@@ -1,4 +1,4 @@
-//! Runs a child process to its end, within a time limit.
+//! Runs a child process to completion within a time limit, for `RunProcess` and `RunCommand`.
 
 use std::fmt;
 use std::io;
@@ -15,7 +15,7 @@ use crate::message::text::printable;
 
 pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// What a process left behind. Of each stream the first MiB is kept, read as UTF-8.
+/// The exit code and output of a process. The first MiB of each stream is kept, read as UTF-8.
 #[derive(Clone, Debug, Serialize)]
 pub struct ProcessOutput {
     exit_code: Option<i32>,
@@ -24,23 +24,23 @@ pub struct ProcessOutput {
 }
 
 impl ProcessOutput {
-    /// `None` if a signal or the timeout ended it.
+    /// Returns the exit code, or `None` if a signal or the timeout ended the process.
     pub fn exit_code(&self) -> Option<i32> {
         self.exit_code
     }
 
-    /// Its standard output.
+    /// Returns the process's standard output.
     pub fn stdout(&self) -> &str {
         &self.stdout
     }
 
-    /// Its standard error.
+    /// Returns the process's standard error.
     pub fn stderr(&self) -> &str {
         &self.stderr
     }
 }
 
-/// The error for a process that did not exit with 0. Downcast the handler's error to it.
+/// The error for a process that did not exit with 0. To get it, downcast the handler's error.
 #[derive(Debug)]
 pub struct ProcessFailed {
     program: String,
@@ -49,12 +49,12 @@ pub struct ProcessFailed {
 }
 
 impl ProcessFailed {
-    /// Its exit code, and what it had printed.
+    /// Returns the process's exit code, and what it printed before it ended.
     pub fn output(&self) -> &ProcessOutput {
         &self.output
     }
 
-    /// Whether it was killed for taking too long.
+    /// Returns whether the process was killed for exceeding its timeout.
     pub fn timed_out(&self) -> bool {
         self.timed_out_after.is_some()
     }
@@ -76,10 +76,13 @@ impl fmt::Display for ProcessFailed {
 
 impl std::error::Error for ProcessFailed {}
 
+/// Runs `command` and captures its output. Fails with [`ProcessFailed`] unless the process exits
+/// with 0 within `limit`.
 pub(super) async fn run(mut command: Command, limit: Duration) -> Result<ProcessOutput, BoxError> {
     let program = printable(&command.as_std().get_program().to_string_lossy());
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
-    // In a group of its own, it can be killed with its children, and a Ctrl-C lets it finish.
+    // With its own process group, the child can be killed together with its children, and a Ctrl-C
+    // in the terminal does not interrupt it.
     #[cfg(unix)]
     command.process_group(0);
     let mut child = ProcessGroupGuard(
@@ -112,21 +115,23 @@ pub(super) async fn run(mut command: Command, limit: Duration) -> Result<Process
     }))
 }
 
-/// Reads on past the limit, so that the process never blocks on a full pipe.
+/// Reads `stream` to its end, and keeps the first [`MAX_OUTPUT_BYTES`]. The rest is discarded, so
+/// that the process never blocks on a full pipe.
 async fn collect(stream: Option<impl AsyncRead + Unpin>, kept: &mut Vec<u8>) -> io::Result<()> {
     let Some(mut stream) = stream else { return Ok(()) };
     (&mut stream).take(MAX_OUTPUT_BYTES as u64).read_to_end(kept).await?;
     tokio::io::copy(&mut stream, &mut tokio::io::sink()).await.map(drop)
 }
 
-/// Kills the process's group, if it is dropped before the process has been waited for.
+/// Kills the child's process group on drop, unless the child has already been waited for.
 struct ProcessGroupGuard(Child);
 
 #[cfg(unix)]
 impl Drop for ProcessGroupGuard {
     fn drop(&mut self) {
         use rustix::process::{Pid, Signal, kill_process_group};
-        // The id is known only until the process is reaped, so it cannot be another's.
+        // `id` returns `None` once the child is reaped, so this never kills a process that reused
+        // the id.
         if let Some(group) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
             let _ = kill_process_group(group, Signal::KILL);
         }

@@ -1,4 +1,5 @@
-//! Runs one of the program's own console commands.
+//! The built-in [`RunCommand`] message, which runs one of the program's own console commands in a
+//! child process.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,9 +12,9 @@ use super::child::{self, DEFAULT_TIMEOUT, ProcessOutput};
 use crate::message::text::printable;
 use crate::{AppBuilder, BoxError, Unrecoverable};
 
-/// Starts this very program again with other arguments, such as `["stats", "--format", "json"]`.
+/// Runs the current executable with other arguments, such as `["stats", "--format", "json"]`.
 ///
-/// So it reaches the console's commands and your own alike. It fails with
+/// This reaches both the built-in console commands and your own. The message fails with
 /// [`ProcessFailed`](super::ProcessFailed) unless the command exits with 0.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[must_use]
@@ -26,12 +27,12 @@ pub struct RunCommand {
 ready_made!(RunCommand, "cqrs.run_command", hiding [], Option<ProcessOutput>, ProcessOutput);
 
 impl RunCommand {
-    /// The command and its arguments.
+    /// Creates the message from a console command and its arguments.
     pub fn new(arguments: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { arguments: arguments.into_iter().map(Into::into).collect(), timeout_ms: None }
     }
 
-    /// After this long, the command is killed. Default: 60 s.
+    /// Sets the time after which the command is killed. Default: 60 s.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout_ms = Some(limit.as_millis().try_into().unwrap_or(u64::MAX));
         self
@@ -40,13 +41,16 @@ impl RunCommand {
 
 #[derive(Clone, Default)]
 struct AllowedCommands {
+    /// The allowed prefixes of the argument list, each split into words.
     commands: Vec<Vec<String>>,
-    /// Found at start-up: after a deploy has replaced the file, the system no longer tells its name.
+    /// The path of the current executable. It is looked up at start-up, because the system no
+    /// longer reports it once a deploy has replaced the file.
     program: Option<PathBuf>,
 }
 
 impl AppBuilder {
-    /// Turns [`RunCommand`] on for the commands that begin with these words, such as `"failed show"`.
+    /// Enables [`RunCommand`] for the commands that begin with these words, such as
+    /// `"failed show"`.
     #[track_caller]
     pub fn allow_console_commands(
         self,

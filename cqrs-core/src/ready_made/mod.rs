@@ -1,4 +1,4 @@
-//! Commands that come with their handlers. Each is off until the app's builder allows it.
+//! Built-in commands and their handlers. Each is disabled until the app's builder allows it.
 //!
 //! | command | builder method | feature |
 //! |---|---|---|
@@ -7,11 +7,12 @@
 //! | `RunCommand` | `allow_console_commands` | `process` |
 //! | `CallWebhook` | `allow_webhooks` | `webhook` |
 //!
-//! They run at once, unless a route or a `Via` stamp queues them. Those that have a result return
-//! `Some` of it when they run at once, and `None` when they are queued. What is not allowed fails as
-//! [`Unrecoverable`](crate::Unrecoverable) in the process that would have done it.
+//! These commands run inline, unless a route or a `Via` stamp queues them. A command with a result
+//! returns `Some` when it runs inline, and `None` when it is queued. A command that is not allowed
+//! fails as [`Unrecoverable`](crate::Unrecoverable) in the process that would have run it.
 
-/// Makes a type a routable command. The derives would register it in every program.
+/// Implements `Command` and `Routable` for a built-in message. The derives are not used, because
+/// they would register the message in every program.
 macro_rules! ready_made {
     ($message:ident, $name:literal, hiding $secrets:expr, $output:ty $(, $optional:ty)?) => {
         #[diagnostic::do_not_recommend]
@@ -67,6 +68,6 @@ pub use redispatch::Redispatch;
 #[cfg(feature = "webhook")]
 pub use webhook::{CallWebhook, WebhookResponse};
 
-/// The most that is kept of a process's output or of a response.
+/// How many bytes are kept of each output stream of a process, or of the body of a response.
 #[cfg(any(feature = "process", feature = "webhook"))]
 const MAX_OUTPUT_BYTES: usize = 1 << 20;

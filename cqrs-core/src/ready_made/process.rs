@@ -1,4 +1,4 @@
-//! Runs a program from an allow-list.
+//! The built-in [`RunProcess`] message, which runs a program from an allow-list.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,7 +11,8 @@ use super::child::{self, DEFAULT_TIMEOUT, ProcessOutput};
 use crate::message::text::printable;
 use crate::{AppBuilder, BoxError, Unrecoverable};
 
-/// Runs a program. It fails with [`ProcessFailed`](super::ProcessFailed) unless that exits with 0.
+/// Runs a program. Fails with [`ProcessFailed`](super::ProcessFailed) unless the program exits with
+/// 0.
 ///
 /// ```
 /// use cqrs_core::App;
@@ -39,7 +40,7 @@ pub struct RunProcess {
 ready_made!(RunProcess, "cqrs.run_process", hiding [], Option<ProcessOutput>, ProcessOutput);
 
 impl RunProcess {
-    /// A program and its arguments. No shell reads them.
+    /// Creates the message from a program and its arguments. No shell interprets them.
     pub fn new(command: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
             command: command.into_iter().map(Into::into).collect(),
@@ -49,18 +50,19 @@ impl RunProcess {
         }
     }
 
-    /// A line for `sh -c`. It needs [`allow_shell`](AppBuilder::allow_shell).
+    /// Creates a message that runs `line` with `sh -c`. Requires
+    /// [`allow_shell`](AppBuilder::allow_shell).
     pub fn shell(line: impl Into<String>) -> Self {
         Self { shell: Some(line.into()), ..Self::new([""; 0]) }
     }
 
-    /// The working folder. Default: that of the process that handles the message.
+    /// Sets the working directory. Default: that of the process that handles the message.
     pub fn current_dir(mut self, folder: impl Into<PathBuf>) -> Self {
         self.current_dir = Some(folder.into());
         self
     }
 
-    /// After this long, the program and its children are killed. Default: 60 s.
+    /// Sets the time after which the program and its children are killed. Default: 60 s.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout_ms = Some(limit.as_millis().try_into().unwrap_or(u64::MAX));
         self
@@ -69,19 +71,21 @@ impl RunProcess {
 
 #[derive(Clone, Default)]
 struct AllowedPrograms {
-    /// Each as messages spell it, and as it is started.
+    /// For each program, the name that messages use and the path that is executed.
     programs: Vec<(String, PathBuf)>,
     shell: bool,
 }
 
 impl AppBuilder {
-    /// Turns [`RunProcess`] on for these programs, which messages must spell exactly so.
+    /// Enables [`RunProcess`] for these programs. A message must spell the name exactly as given
+    /// here.
     ///
     /// Whoever can send the message chooses the arguments. A bare name is looked up in `PATH`.
     #[track_caller]
     pub fn allow_processes(self, programs: impl IntoIterator<Item = impl Into<String>>) -> Self {
         let programs = programs.into_iter().map(Into::into).map(|name: String| {
-            // Fixed now, or a message's working folder would choose another `./tool`.
+            // Resolve a relative path now. Otherwise a message could pick another `./tool` by
+            // setting its working directory.
             let path = name
                 .contains(std::path::is_separator)
                 .then(|| std::path::absolute(&name).ok())
@@ -91,7 +95,7 @@ impl AppBuilder {
         self.allow(|allowed: &mut AllowedPrograms| allowed.programs.extend(programs), run_process)
     }
 
-    /// Turns [`RunProcess::shell`] on. Whoever can send that message can then run anything.
+    /// Enables [`RunProcess::shell`]. Whoever can send that message can then run anything.
     #[track_caller]
     pub fn allow_shell(self) -> Self {
         self.allow(|allowed: &mut AllowedPrograms| allowed.shell = true, run_process)
@@ -111,6 +115,7 @@ async fn run_process(
         .map(Some)
 }
 
+/// Builds the command line that `message` asks for, if the allow-list permits it.
 fn command(message: &RunProcess, allowed: &AllowedPrograms) -> Result<Command, String> {
     let (program, arguments) =
         match (&message.shell, &message.command[..]) {

@@ -1,4 +1,4 @@
-//! Calls a URL on an allowed host.
+//! The built-in [`CallWebhook`] message, which makes an HTTP request to a host from an allow-list.
 
 use std::fmt;
 use std::sync::Arc;
@@ -35,7 +35,8 @@ pub struct CallWebhook {
 ready_made!(CallWebhook, "cqrs.call_webhook", hiding ["url", "headers"], Option<WebhookResponse>, WebhookResponse);
 
 impl CallWebhook {
-    /// A request such as `("POST", "https://hooks.example.com/paid")`.
+    /// Creates a request from a method and a URL, such as
+    /// `("POST", "https://hooks.example.com/paid")`.
     pub fn new(method: impl Into<String>, url: impl Into<String>) -> Self {
         Self {
             method: method.into(),
@@ -58,7 +59,7 @@ impl CallWebhook {
         self
     }
 
-    /// The limit on the whole exchange. Default: 30 s.
+    /// Sets the timeout for the request and its response together. Default: 30 s.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout_ms = Some(limit.as_millis().try_into().unwrap_or(u64::MAX));
         self
@@ -66,13 +67,13 @@ impl CallWebhook {
 }
 
 impl fmt::Debug for CallWebhook {
-    /// A URL or a header may hold a secret.
+    /// Shows only the method, because the URL or a header may hold a secret.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CallWebhook").field("method", &self.method).finish_non_exhaustive()
     }
 }
 
-/// A successful response. Of its body the first MiB is kept, read as UTF-8.
+/// A successful response. The first MiB of its body is kept, read as UTF-8.
 #[derive(Clone, Debug, Serialize)]
 pub struct WebhookResponse {
     status: u16,
@@ -80,12 +81,12 @@ pub struct WebhookResponse {
 }
 
 impl WebhookResponse {
-    /// The HTTP status.
+    /// Returns the HTTP status code.
     pub fn status(&self) -> u16 {
         self.status
     }
 
-    /// The body.
+    /// Returns the body of the response.
     pub fn body(&self) -> &str {
         &self.body
     }
@@ -98,8 +99,8 @@ struct AllowedHosts {
 }
 
 impl AppBuilder {
-    /// Turns [`CallWebhook`] on for these hosts: `"example.com"` for its ports 80 and 443, or
-    /// `"example.com:8443"`.
+    /// Enables [`CallWebhook`] for these hosts. `"example.com"` allows ports 80 and 443, and
+    /// `"example.com:8443"` allows only that port.
     #[track_caller]
     pub fn allow_webhooks(self, hosts: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.allow(
@@ -116,7 +117,7 @@ async fn call_webhook(
     allowed: Arc<AllowedHosts>,
 ) -> Result<Option<WebhookResponse>, BoxError> {
     let (url, host) = allowed.check(&message.url).map_err(Unrecoverable::new)?;
-    // No idle connections: one would outlive the runtime that opened it.
+    // Keep no idle connections, since one could outlive the runtime that opened it.
     let build = async || {
         Client::builder()
             .redirect(redirect::Policy::none())
@@ -150,7 +151,8 @@ async fn call_webhook(
 }
 
 impl AllowedHosts {
-    /// The URL as it will be called, and its host with any port that is not the scheme's own.
+    /// Checks `url` against the allow-list. Returns the parsed URL and its host, which includes the
+    /// port unless that is the scheme's default.
     fn check(&self, url: &str) -> Result<(Url, String), String> {
         let url = Url::parse(url)
             .map_err(|error| format!("the webhook's URL cannot be read: {error}"))?;
@@ -185,7 +187,8 @@ fn request(client: &Client, url: Url, message: CallWebhook) -> Result<Request, S
         builder.timeout(limit).body(message.body).build().map_err(
             |_| "a header's name or value holds a character that HTTP does not allow there",
         )?;
-    // These would let a message reach another site at the same address, or hide a second request.
+    // Reject the headers with which a message could reach another site at the same address, or
+    // smuggle in a second request.
     match [HOST, CONTENT_LENGTH, TRANSFER_ENCODING]
         .iter()
         .find(|name| request.headers().contains_key(*name))
@@ -197,6 +200,7 @@ fn request(client: &Client, url: Url, message: CallWebhook) -> Result<Request, S
     }
 }
 
+/// A connection error or a timeout, with the host that was called.
 #[derive(Debug)]
 struct Unreachable(String, reqwest::Error);
 

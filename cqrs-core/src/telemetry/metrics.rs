@@ -1,18 +1,21 @@
-//! Reports to the metrics crate. Without its feature, these functions do nothing.
+//! The metrics that the bus and the workers report through the `metrics` crate. Without the
+//! `metrics` feature, these functions do nothing.
 //!
-//! Each label's value is a name from the program, so no sender can add a time series.
+//! Label values are always names from this program, never data from a message, so a sender cannot
+//! create new time series.
 
 #![cfg_attr(not(feature = "metrics"), expect(unused_variables))]
 
 use std::sync::Arc;
 use std::time::Duration;
 
+/// Whether the `metrics` feature is enabled.
 pub(crate) const ARE_ON: bool = cfg!(feature = "metrics");
 
-/// The label of a message whose type this program lacks.
+/// The `message` label for a message whose type this program does not know.
 pub(crate) const UNKNOWN: &str = "(unknown)";
 
-/// A name, and what it means.
+/// A metric's name and its description.
 #[derive(Clone, Copy)]
 pub(crate) struct Metric(&'static str, &'static str);
 
@@ -36,7 +39,7 @@ pub(crate) const OLDEST: Metric =
 pub(crate) const LAG: Metric =
     Metric("cqrs_projection_lag_events", "Stored events that a projection has yet to see");
 
-/// Tells the recorder what each metric means.
+/// Registers each metric's description with the recorder.
 #[cfg(feature = "metrics")]
 pub(crate) fn describe() {
     for Metric(name, text) in [SENT, HANDLED, RETRIED, FAILED, SKIPPED] {
@@ -51,22 +54,25 @@ pub(crate) fn describe() {
 }
 
 impl Metric {
+    /// Increments this counter.
     pub(crate) fn count(self, message: &'static str, transport: &Arc<str>) {
         #[cfg(feature = "metrics")]
         metrics::counter!(self.0, "message" => message, "transport" => Arc::clone(transport))
             .increment(1);
     }
 
+    /// Records a duration in this histogram.
     pub(crate) fn time(self, message: &'static str, transport: &Arc<str>, time: Duration) {
         #[cfg(feature = "metrics")]
         metrics::histogram!(self.0, "message" => message, "transport" => Arc::clone(transport))
             .record(time);
     }
 
-    /// False if no recorder has taken the value.
+    /// Sets this gauge. Returns `false` if no recorder took the value.
     #[cfg(feature = "metrics")]
     pub(crate) fn set(self, labels: &[(&'static str, &str)], value: f64) -> bool {
-        /// The metrics crate does not tell whether a gauge is recorded, but converts a value only then.
+        /// Detects whether a gauge is recorded. The `metrics` crate has no call for that, but it
+        /// converts the value only for a recorded gauge.
         struct ObservedValue<'a>(f64, &'a mut bool);
 
         impl metrics::IntoF64 for ObservedValue<'_> {
@@ -86,20 +92,21 @@ impl Metric {
     }
 }
 
-/// Why a message has left its queue although a handler did not run.
+/// Why a message was removed from its queue without a handler having run.
 #[derive(Clone, Copy)]
 pub(crate) enum SkipReason {
-    /// It is an event, and no subscriber is left to hear it.
+    /// The message is an event with no remaining subscriber.
     Unheard,
-    /// An upcaster has replaced it with nothing.
+    /// An upcaster replaced the message with nothing.
     Upcast,
-    /// The inbox knows it.
+    /// The inbox shows that the message has already been handled.
     AlreadyHandled,
-    /// Somebody has deleted it from a Redis stream.
+    /// The entry was deleted from its Redis stream.
     #[cfg(feature = "redis")]
     Deleted,
 }
 
+/// Adds `count` to the counter of skipped messages.
 pub(crate) fn count_skipped(
     message: &'static str,
     transport: &str,

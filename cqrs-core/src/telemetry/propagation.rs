@@ -1,4 +1,5 @@
-//! W3C trace context in a packet's headers: `traceparent` and `tracestate`.
+//! Propagates W3C trace context in a packet's `traceparent` and `tracestate` headers, so that a
+//! worker's span continues the sender's trace.
 
 use opentelemetry::Context;
 use opentelemetry::propagation::{Extractor, Injector, TextMapPropagator};
@@ -9,21 +10,24 @@ use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 use crate::codec::Headers;
 
-/// Where a filter hides `span`, the context is that of the nearest span that it lets through.
+/// Writes the trace context of `span` to `headers`. If a filter disables `span`, the context of the
+/// nearest enabled span is used.
 pub(super) fn inject(span: &Span, headers: &mut Headers) {
     let context =
         Some(span.context()).filter(Context::has_active_span).unwrap_or_else(Context::current);
     TraceContextPropagator::new().inject_context(&context, &mut HeaderInjector(headers));
 }
 
-/// A header that is missing or malformed leaves `span` the root of a new trace.
+/// Makes `span` a child of the sender's span in `headers`. If the header is missing or malformed,
+/// `span` starts a new trace.
 pub(super) fn adopt(span: &Span, headers: &Headers) {
     let sender = TraceContextPropagator::new()
         .extract_with_context(&Context::new(), &HeaderExtractor(headers));
-    // It fails only where no layer exports the span.
+    // `set_parent` fails only if no layer exports the span.
     let _ = span.set_parent(sender);
 }
 
+/// Makes `span` a child of the span in `sender`, if there is one.
 pub(super) fn continue_in(span: &Span, sender: Context) {
     if sender.has_active_span() {
         let _ = span.set_parent(sender);

@@ -1,4 +1,4 @@
-//! An app that reaches nothing outside its test.
+//! [`TestApp`]: an app with in-memory transports, which records what it sends and publishes.
 
 use std::any::Any;
 use std::fmt;
@@ -13,14 +13,14 @@ use crate::message::probe::Routable;
 use crate::transport::MemoryTransport;
 use crate::{App, AppBuilder, BuildError, Event, Inject, Injector, StopReason};
 
-/// A drain that makes this many deliveries is taken to be endless.
+/// After this many deliveries, [`TestApp::drain`] assumes that the queues will never be empty.
 const MAX_DELIVERIES: u64 = 100_000;
 
-/// An [`App`], to which it derefs, for one test.
+/// An [`App`] for one test, isolated from external brokers. It derefs to the `App`.
 ///
 /// - Every transport but `sync://` is in memory, whatever its DSN or the environment says. Retry
 ///   options still apply, and rate limits do not.
-/// - Queued messages go through the real serializer, so a field that does not survive it shows.
+/// - Queued messages go through the real serializer, so tests notice a field that is lost.
 /// - Without a database, the event store is in memory, and projections that take `Tx` are left out.
 /// - Apps on one database share its tables and its event store, but no messages, keys or schedules.
 /// - A missing service or handler is an error only for the dispatch that reaches it.
@@ -31,7 +31,12 @@ pub struct TestApp {
 }
 
 impl TestApp {
-    /// Builds the app. Pass it the builder that production uses, or a bare `App::builder()`.
+    /// Builds the app. Pass the builder that production uses, or a bare `App::builder()`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the configuration is invalid, as [`AppBuilder::build`] does. Missing services and
+    /// handlers are not errors here.
     #[track_caller]
     pub fn new(mut builder: AppBuilder) -> Result<Self, BuildError> {
         let recorder: Arc<Recorder> = Arc::default();
@@ -40,11 +45,13 @@ impl TestApp {
         Ok(Self { app: builder.build()?, recorder })
     }
 
-    /// The messages of type `M` that have gone to a transport, oldest first, handled or not.
-    /// Those of `dispatch_in` and `publish_in` count once their transaction has committed.
+    /// Returns the messages of type `M` that were sent to a transport, oldest first, whether or not
+    /// they have been handled. Messages from `dispatch_in` and `publish_in` are included once their
+    /// transaction has committed.
     ///
     /// # Panics
-    /// If one cannot be read back.
+    ///
+    /// Panics if one of the messages cannot be decoded.
     #[track_caller]
     pub fn sent<M: Routable + Send + Sync + 'static>(&self) -> Vec<Sent<M>> {
         let limits = Limits { size: usize::MAX, depth: usize::MAX };
@@ -72,8 +79,8 @@ impl TestApp {
         found
     }
 
-    /// The events of type `E` that have been published, oldest first. Those of a unit of work that
-    /// rolled back are not among them.
+    /// Returns the published events of type `E`, oldest first. Events from a unit of work that
+    /// rolled back are not included.
     pub fn published<E: Event>(&self) -> Vec<Arc<E>> {
         let all = self.recorder.all_published(&self.inner);
         all.iter()
@@ -81,7 +88,7 @@ impl TestApp {
             .collect()
     }
 
-    /// What is in the failure stores.
+    /// Returns the messages in the failure stores (dead-letter queues).
     pub async fn failed(&self) -> Vec<Failed> {
         let (mut records, mut all) = (FailureStoreReader::new(&self.inner), Vec::new());
         while let Some(page) = records.next_page().await.expect("memory can be read") {
@@ -98,12 +105,15 @@ impl TestApp {
         self.recorder.clear();
     }
 
-    /// Handles all queued messages and all that they queue, one at a time, and returns how many
-    /// succeeded. Delays and the waits between retries are skipped, in the order in which they end.
-    /// Projections catch up too.
+    /// Handles messages one at a time until the queues are empty, and returns how many succeeded.
+    ///
+    /// This includes the messages that handlers queue along the way. Delays and retry backoffs are
+    /// skipped, in the order in which they would end. Projections catch up too.
     ///
     /// # Panics
-    /// After 100,000 deliveries, as when a job queues itself for ever, or if a projection is stuck.
+    ///
+    /// Panics after 100,000 deliveries, as when a job keeps queueing itself, or if a projection is
+    /// stuck.
     pub async fn drain(&self) -> u64 {
         let consumed = self.inner.transports.iter().filter(|transport| transport.is_consumed);
         let (names, queues): (Vec<&str>, Vec<&MemoryTransport>) = consumed
@@ -138,17 +148,20 @@ impl TestApp {
         }
     }
 
-    /// Moves what transactions of the user's own have put into the outbox on to the queues.
+    /// Relays to the queues the messages that the user's own transactions have written to the
+    /// outbox.
     async fn relay(&self) {
         if let Some(storage) = &self.inner.database {
             storage.relay().await;
         }
     }
 
-    /// A parameter as this app would inject it, such as `Arc<Orders>` or `Dispatch<Charge>`.
+    /// Returns a parameter as this app would inject it, such as `Arc<Orders>` or
+    /// `Dispatch<Charge>`.
     ///
     /// # Panics
-    /// If it cannot be made: it needs a running handler, or a service that has not been built.
+    ///
+    /// Panics if the parameter needs a running handler, or a service that has not been built.
     #[track_caller]
     pub fn get<P: Inject>(&self) -> P {
         match (Injector { app: self.inner.clone(), instances: None }).get() {

@@ -1,4 +1,8 @@
-//! Helpers for the tests of your own handlers.
+//! Utilities for testing your own handlers.
+//!
+//! [`TestApp`] runs an app on in-memory transports, and records what it sends and publishes.
+//! [`Stubs`] replaces handlers with closures, and [`TestApp::given`] starts a given-when-then test
+//! of an aggregate.
 //!
 //! ```standalone_crate
 //! use cqrs_core::prelude::*;
@@ -25,7 +29,7 @@
 //! app.command_bus().dispatch(SignUp("ada")).await?;
 //! assert_eq!(app.sent::<Welcome>()[0].0, "ada");
 //!
-//! // Three retries, without their waits.
+//! // Three retries, without their delays.
 //! app.drain().await;
 //! assert_eq!(app.failed().await[0].attempts(), 4);
 //! # Ok(()) }

@@ -1,4 +1,5 @@
-//! What an app for tests has sent, published and failed.
+//! Records what a `TestApp` sends and publishes, and defines [`Sent`] and [`Failed`], on which
+//! tests assert.
 
 use std::collections::HashSet;
 use std::ops::Deref;
@@ -13,12 +14,14 @@ use crate::bus::TestRecorder;
 use crate::message::{Event, MessageType, Stamp, Stamps};
 use crate::transport::{Outgoing, io};
 
+/// A sent message: the transport's name, the message's type, and what the transport was given.
 type SentRecord = (Arc<str>, &'static MessageType, Outgoing);
 
-/// A record. If it was written to a transaction of the user's own, it comes with its message's id,
-/// and counts only once that has committed.
+/// A record, with a message id if it was written inside one of the user's own transactions. Such a
+/// record counts only once that transaction has committed.
 type Entry<T> = (T, Option<String>);
 
+/// The log of sent messages and published events, which the bus writes through [`TestRecorder`].
 #[derive(Default)]
 pub(super) struct Recorder {
     sent: Mutex<Vec<Entry<SentRecord>>>,
@@ -40,6 +43,7 @@ impl Recorder {
     }
 }
 
+/// Returns the records in `entries`, except those whose transaction has not committed.
 fn committed<T: Clone>(app: &AppInner, entries: &Mutex<Vec<Entry<T>>>) -> Vec<T> {
     let entries = entries.lock().clone();
     let has_transactional = entries.iter().any(|(_, id)| id.is_some());
@@ -48,7 +52,9 @@ fn committed<T: Clone>(app: &AppInner, entries: &Mutex<Vec<Entry<T>>>) -> Vec<T>
     entries.into_iter().filter(counts).map(|(record, _)| record).collect()
 }
 
-/// It blocks, since its callers are not `async`. The query runs on the transports' own thread.
+/// Asks the database for the ids of the messages whose transactions have committed.
+///
+/// This blocks, because its callers are not `async`. The query runs on the transports' I/O thread.
 fn committed_ids(app: &AppInner) -> Option<HashSet<String>> {
     let (storage, (sender, receiver)) = (app.database.clone()?, std::sync::mpsc::channel());
     io::runtime().ok()?.spawn(async move { sender.send(storage.committed_ids().await) });
@@ -78,7 +84,7 @@ impl TestRecorder for Recorder {
     }
 }
 
-/// A message that went to a transport, as a worker would read it. It derefs to the message.
+/// A message that was sent to a transport, decoded as a worker would. It derefs to the message.
 #[derive(Debug)]
 pub struct Sent<M> {
     pub(super) message: Arc<M>,
@@ -89,22 +95,22 @@ pub struct Sent<M> {
 }
 
 impl<M> Sent<M> {
-    /// The transport's name.
+    /// Returns the name of the transport.
     pub fn transport(&self) -> &str {
         &self.transport
     }
 
-    /// Its `Delay`, the time left until its `DelayUntil`, or zero.
+    /// Returns the message's `Delay`, the time left until its `DelayUntil`, or zero.
     pub fn delay(&self) -> Duration {
         self.delay
     }
 
-    /// Its ordering key, from its stamp or its attribute.
+    /// Returns the message's ordering key, from its stamp or from `#[as_message]`.
     pub fn ordering_key(&self) -> Option<&str> {
         self.ordering_key.as_deref()
     }
 
-    /// The newest stamp of one type, among those that cross transports.
+    /// Returns the newest stamp of type `S`. Only stamps that cross transports are available.
     pub fn stamp<S: Stamp>(&self) -> Option<&S> {
         self.stamps.get()
     }
@@ -118,7 +124,7 @@ impl<M> Deref for Sent<M> {
     }
 }
 
-/// A message in a failure store.
+/// A message in a failure store (dead-letter queue).
 #[derive(Clone, Debug)]
 pub struct Failed {
     pub(super) name: String,
@@ -130,32 +136,32 @@ pub struct Failed {
 }
 
 impl Failed {
-    /// Its name on the wire.
+    /// Returns the message's name on the wire.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// The transport to which it was sent.
+    /// Returns the name of the transport to which the message was sent.
     pub fn transport(&self) -> &str {
         &self.transport
     }
 
-    /// How often it was tried.
+    /// Returns the number of attempts.
     pub fn attempts(&self) -> u32 {
         self.attempts
     }
 
-    /// The handler that failed last, unless it failed before it reached one.
+    /// Returns the handler that failed last, or `None` if the message failed before it reached one.
     pub fn handler(&self) -> Option<&str> {
         self.handler.as_deref()
     }
 
-    /// The last error, followed by its causes.
+    /// Returns the last error, followed by its causes.
     pub fn error(&self) -> &str {
         &self.error
     }
 
-    /// The message as JSON.
+    /// Returns the message as JSON.
     pub fn payload(&self) -> &str {
         &self.payload
     }

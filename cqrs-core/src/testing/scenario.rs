@@ -1,4 +1,5 @@
-//! Given past events, when a command, then these events or this error.
+//! Given-when-then tests for event-sourced aggregates: given past events, when a command is
+//! dispatched, then expect new events or an error.
 
 use std::fmt::{self, Display, Write};
 
@@ -11,7 +12,8 @@ use crate::sourcing::append_unheard;
 use crate::{Aggregate, BoxError, BusError, Command, DispatchError, Event};
 
 impl TestApp {
-    /// Starts a test of an aggregate from the past events of one new stream. No subscriber hears those.
+    /// Starts a test of an aggregate, from the past events of one new stream. The past events are
+    /// not delivered to subscribers.
     pub fn given<A: Aggregate>(
         &self,
         id: impl Display,
@@ -29,18 +31,20 @@ impl TestApp {
     }
 }
 
-/// See [`TestApp::given`].
+/// The past events of an aggregate test. Created by [`TestApp::given`].
 #[must_use = "a test goes on with `when`"]
 pub struct Given<A: Aggregate> {
     app: TestApp,
     id: String,
+    /// The version of the stream under test after its past events.
     version: u64,
+    /// One future for each stream, which stores its past events when `when` awaits it.
     appends: Vec<BoxFuture<'static, Result<(), BoxError>>>,
     aggregate: std::marker::PhantomData<fn() -> A>,
 }
 
 impl<A: Aggregate> Given<A> {
-    /// Adds the past of another stream that the handler reads.
+    /// Adds the past events of another stream that the handler reads.
     pub fn and<B: Aggregate>(
         mut self,
         id: impl Display,
@@ -51,10 +55,12 @@ impl<A: Aggregate> Given<A> {
         self
     }
 
-    /// Takes the command through the middleware to its real handler. Even a routed one runs at once.
+    /// Stores the past events, and dispatches the command through the middleware to its real
+    /// handler. The command runs inline, even if it is routed to a transport.
     ///
     /// # Panics
-    /// If the event store cannot be used, or a given stream has events already.
+    ///
+    /// Panics if the event store cannot be used, or if one of the given streams already has events.
     pub async fn when<C: Command>(self, command: C) -> Then<A, C> {
         for past in self.appends {
             past.await.unwrap_or_else(|error| panic!("cannot store the past: {error}"));
@@ -72,7 +78,8 @@ impl<A: Aggregate> Given<A> {
     }
 }
 
-/// What a command did to the stream that a test was given first.
+/// The outcome of an aggregate test: the command's result, and the events that it saved to the
+/// stream passed to [`TestApp::given`].
 #[must_use = "a test ends with `then` or `then_error`"]
 pub struct Then<A: Aggregate, C: Command> {
     outcome: Result<C::Output, DispatchError<C::Error>>,
@@ -80,10 +87,12 @@ pub struct Then<A: Aggregate, C: Command> {
 }
 
 impl<A: Aggregate, C: Command> Then<A, C> {
-    /// Returns the command's result, if it succeeded and saved exactly these events. They are compared as JSON.
+    /// Asserts that the command succeeded and saved exactly these events, and returns its output.
+    /// Events are compared as JSON.
     ///
     /// # Panics
-    /// Otherwise, with both lists side by side.
+    ///
+    /// Panics, with a diff of the events, if the command failed or saved other events.
     #[track_caller]
     pub fn then(self, expected: impl IntoIterator<Item = A::Event>) -> C::Output {
         let (expected, actual): (Vec<Value>, Vec<Value>) = (
@@ -102,10 +111,12 @@ impl<A: Aggregate, C: Command> Then<A, C> {
         }
     }
 
-    /// Returns the command's error, if it failed with one whose text holds `text`.
+    /// Asserts that the command failed with an error that contains `text`, and returns the error.
     ///
     /// # Panics
-    /// Otherwise, with what happened instead.
+    ///
+    /// Panics, showing what happened instead, if the command succeeded or failed with another
+    /// error.
     #[track_caller]
     pub fn then_error(self, text: &str) -> DispatchError<C::Error> {
         match self.outcome {
@@ -127,7 +138,8 @@ fn json(event: &dyn Event) -> Value {
     event.to_json().and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default()
 }
 
-/// What the lists begin and end with in common has no mark.
+/// Formats a diff, one event a line. The common prefix and suffix are unmarked, and the events
+/// between them get `-` if expected and `+` if actual.
 fn diff(expected: &[Value], actual: &[Value]) -> String {
     let head = expected.iter().zip(actual).take_while(|(a, b)| a == b).count();
     let tail = expected[head..]

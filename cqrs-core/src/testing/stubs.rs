@@ -1,4 +1,5 @@
-//! Closures in place of handlers and narrow handles.
+//! Stubs: closures that replace a handler in an app, or that stand behind a `Dispatch`, `Ask` or
+//! `Publish` handle in a unit test.
 
 use std::future::ready;
 use std::sync::Arc;
@@ -9,9 +10,10 @@ use crate::message::probe::Answers;
 use crate::registry::Target;
 use crate::{App, AppBuilder, Ask, Command, Dispatch, Event, Inject, Injector, Publish, Query};
 
-/// Lets a builder replace handlers. A stub returns what the real handler does.
+/// Extends [`AppBuilder`] with methods that replace handlers. A stub has the same return type as
+/// the real handler.
 pub trait Stubs: Sized + sealed::Sealed {
-    /// Handles `C` with `stub`. A routed command still waits in its transport first.
+    /// Handles `C` with `stub`. A routed command still goes through its transport first.
     #[must_use]
     fn stub_command<C: Command, R, const IS_RESULT: bool>(
         self,
@@ -60,6 +62,7 @@ impl Stubs for AppBuilder {
     }
 }
 
+/// Removes the handler of `ty` from the builder, and keeps an annotated one from being registered.
 fn without_handler(mut builder: AppBuilder, ty: &MessageType) -> AppBuilder {
     builder
         .handlers
@@ -68,7 +71,8 @@ fn without_handler(mut builder: AppBuilder, ty: &MessageType) -> AppBuilder {
     builder
 }
 
-/// A handle that calls `stub` at once, for calling a handler as the plain function that it is.
+/// Creates a [`Dispatch`] handle that calls `stub` inline. Use it to call a handler as a plain
+/// function, without an app.
 pub fn stub_dispatch<C: Command, R, const IS_RESULT: bool>(
     stub: impl Fn(C) -> R + Send + Sync + 'static,
 ) -> Dispatch<C>
@@ -78,7 +82,7 @@ where
     handle(App::builder().stub_command(stub))
 }
 
-/// Like [`stub_dispatch`], for a query.
+/// Creates an [`Ask`] handle that calls `stub` inline. See [`stub_dispatch`].
 pub fn stub_ask<Q: Query, R, const IS_RESULT: bool>(
     stub: impl Fn(Q) -> R + Send + Sync + 'static,
 ) -> Ask<Q>
@@ -88,7 +92,7 @@ where
     handle(App::builder().stub_query(stub))
 }
 
-/// Like [`stub_dispatch`], for an event.
+/// Creates a [`Publish`] handle that calls `stub` inline. See [`stub_dispatch`].
 pub fn stub_publish<E: Event>(stub: impl Fn(&E) + Send + Sync + 'static) -> Publish<E> {
     handle(App::builder().subscribe(move |event: Arc<E>| {
         stub(&event);
@@ -96,7 +100,7 @@ pub fn stub_publish<E: Event>(stub: impl Fn(&E) + Send + Sync + 'static) -> Publ
     }))
 }
 
-/// A handle into an app that has nothing but the stub.
+/// Builds an app that holds only the stub in `builder`, and returns a handle to that app.
 fn handle<H: Inject>(builder: AppBuilder) -> H {
     let mut builder = builder.only_modules([""; 0]);
     builder.rehearsal = Some(Rehearsal { recorder: None, dsn: "sync://" });

@@ -1,4 +1,7 @@
-//! `#[handlers]`: finds the handlers among the methods of an `impl` block.
+//! `#[handlers]`: finds the handlers among the methods of an `impl` block, and registers them.
+//!
+//! A method's own attribute cannot do this: it does not see the type of `self`, and it expands
+//! inside the block, where no `impl` may stand.
 
 use proc_macro2::{Delimiter, Group, Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
@@ -30,7 +33,7 @@ pub(crate) fn block(options: TokenStream, item: TokenStream) -> TokenStream {
     quote!(#head #marked #registrations #errors)
 }
 
-/// The tokens before the braces, the same as syntax, and the braces.
+/// Splits an `impl` block into the tokens of its header, the parsed header, and its body.
 fn split(item: TokenStream) -> syn::Result<(TokenStream, ItemImpl, Group)> {
     let misplaced = || Error::new(Span::call_site(), "`#[handlers]` goes on an `impl` block");
     let mut tokens: Vec<TokenTree> = item.into_iter().collect();
@@ -40,8 +43,10 @@ fn split(item: TokenStream) -> syn::Result<(TokenStream, ItemImpl, Group)> {
     Ok((head, header, body))
 }
 
-/// Copies the block's members, and marks each handler's attribute as done. The attribute stays, so
-/// that its import is used and editors still know it.
+/// Copies the block's members, and appends the code for each handler to `registrations`.
+///
+/// A handler's attribute gets [`REGISTERED_MARKER`] and is not removed, so that its import is still
+/// used and editors still recognise it.
 fn members(
     input: ParseStream<'_>,
     owner: Option<&Type>,

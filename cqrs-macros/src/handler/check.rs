@@ -1,4 +1,5 @@
-//! The rules for handlers. What passes them becomes a [`Handler`].
+//! The second stage of a handler attribute: checks the options and the signature. A function that
+//! passes becomes a [`Handler`], from which code is generated.
 
 use proc_macro2::TokenTree;
 use quote::ToTokens;
@@ -12,12 +13,15 @@ use super::parse::{Function, Options};
 use crate::errors::Errors;
 use crate::support::{Core, flatten, near, replace_self};
 
+/// A function whose signature is valid for its kind.
 pub(super) struct Handler<'a> {
     pub(super) kind: Kind,
     pub(super) function: &'a Function,
+    /// For a method, the type of its `impl` block.
     pub(super) owner: Option<&'a Type>,
     pub(super) receiver: Option<Parameter>,
-    /// A reset function and a schedule take none, and have a stand-in here.
+    /// The message parameter. Reset functions and schedules take no message, and get the
+    /// placeholder `NoMessage`.
     pub(super) message: Parameter,
     /// `M`, if the first parameter is `Batch<M>`.
     pub(super) batch_of: Option<Type>,
@@ -26,11 +30,12 @@ pub(super) struct Handler<'a> {
 }
 
 pub(super) struct Parameter {
-    /// Without its `&`.
+    /// The parameter's type, without its leading `&`.
     pub(super) ty: Type,
     pub(super) is_borrowed: bool,
 }
 
+/// Reports the options that conflict with each other or with the function's signature.
 pub(super) fn options(kind: Kind, options: &Options, function: &Function, errors: &mut Errors) {
     if let (Some((_, option)), Some(first)) =
         (&options.retry_on_conflict, parameter_types(&function.signature).next())
@@ -70,6 +75,7 @@ pub(super) fn options(kind: Kind, options: &Options, function: &Function, errors
     }
 }
 
+/// Checks the function's signature, and stops at the first error.
 pub(super) fn signature<'a>(
     kind: Kind,
     function: &'a Function,
@@ -172,7 +178,8 @@ pub(super) fn signature<'a>(
     })
 }
 
-/// As much as is needed to implement `Command` or `Query`, even if the handler is faulty.
+/// Returns the message type and the return type, which are enough to implement `Command` or `Query`
+/// even for an invalid handler.
 pub(super) fn message_and_result(
     kind: Kind,
     function: &Function,
@@ -206,6 +213,7 @@ pub(super) fn message_and_result(
 const GENERIC_HANDLER_ERROR: &str = "a handler cannot be generic, since only concrete functions can be registered; name the type, \
                        take a service as `&dyn Trait`, or register each instance on the app's builder";
 
+/// Iterates over the types of the parameters, except `self`.
 fn parameter_types(signature: &Signature) -> impl Iterator<Item = &Type> {
     signature.inputs.iter().filter_map(|input| match input {
         FnArg::Typed(typed) => Some(&*typed.ty),
@@ -213,6 +221,7 @@ fn parameter_types(signature: &Signature) -> impl Iterator<Item = &Type> {
     })
 }
 
+/// Checks a method's `self`, which is injected as a service.
 fn receiver_parameter(receiver: &Receiver, owner: Option<&Type>) -> syn::Result<Parameter> {
     let Some(ty) = owner else {
         return Err(Error::new_spanned(
@@ -256,7 +265,8 @@ fn result(signature: &Signature, owner: Option<&Type>) -> syn::Result<Type> {
     standalone_type(ty, owner)
 }
 
-/// A type that can stand outside the function: without `Self`, `impl Trait` or borrowed parts.
+/// Returns `ty` in a form that is valid outside the function, with `Self` replaced by `owner`.
+/// Fails if the type holds `impl Trait` or borrows.
 fn standalone_type(ty: &Type, owner: Option<&Type>) -> syn::Result<Type> {
     if let Some(token) = find_keyword(ty, "impl") {
         return Err(Error::new_spanned(token, GENERIC_HANDLER_ERROR));
@@ -273,7 +283,7 @@ fn standalone_type(ty: &Type, owner: Option<&Type>) -> syn::Result<Type> {
             "the bus names this type outside the `impl` block; write it out, or as `<Self as Trait>::Name`",
         ));
     }
-    // In a function type, a reference borrows from that function's own caller.
+    // A reference inside a function type is allowed, since it borrows from that function's caller.
     if tokens.iter().enumerate().any(borrows)
         && !tokens.iter().any(|token| ["fn", "Fn", "FnMut", "FnOnce"].contains(&token.as_str()))
     {
@@ -295,7 +305,7 @@ fn find_keyword(ty: &Type, word: &str) -> Option<TokenTree> {
         .find(|token| matches!(token, TokenTree::Ident(ident) if ident == word))
 }
 
-/// Without the brackets that people, or `macro_rules!`, put around a type.
+/// Strips the parentheses, or the invisible group from `macro_rules!`, around a type.
 fn strip_parens(ty: &Type) -> &Type {
     match ty {
         Type::Paren(inner) => strip_parens(&inner.elem),
@@ -311,11 +321,13 @@ fn unwrap_reference(ty: &Type) -> &Type {
     }
 }
 
+/// Returns `M` if `ty` is `Batch<M>`.
 fn batch_of(ty: &Type) -> Option<&Type> {
     argument_of("Batch", ty)
 }
 
-/// A macro cannot resolve names, so any generic type that is called `name` counts.
+/// Returns `T` if `ty` is `name<T>`. A macro cannot resolve paths, so any type with that name
+/// matches.
 pub(super) fn argument_of<'a>(name: &str, ty: &'a Type) -> Option<&'a Type> {
     let Type::Path(path) = ty else { return None };
     let last = path.path.segments.last().filter(|segment| segment.ident == name)?;
@@ -326,7 +338,7 @@ pub(super) fn argument_of<'a>(name: &str, ty: &'a Type) -> Option<&'a Type> {
     }
 }
 
-/// Whether a trait could be implemented for it in the user's crate.
+/// Whether `ty` may be a type of the user's crate, for which a message trait can be implemented.
 fn can_be_message(ty: &Type) -> bool {
     const STD_TYPES: [&str; 18] = [
         "bool", "char", "str", "String", "f32", "f64", "i8", "i16", "i32", "i64", "i128", "isize",

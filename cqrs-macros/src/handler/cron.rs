@@ -1,13 +1,14 @@
-//! Checks a cron expression and its time zone, and says what the expression does.
+//! Validates the `cron` and `timezone` options of `#[scheduled]` at compile time, and describes the
+//! expression in words.
 
 use jiff::tz::TimeZoneDatabase;
 
 use super::timing::CronDescription;
 
-/// One field of an expression.
+/// One field of a cron expression.
 struct Field {
     unit: &'static str,
-    /// The unit within which it starts anew.
+    /// The enclosing unit, at whose start this field's count restarts.
     within: &'static str,
     first: u32,
     last: u32,
@@ -26,13 +27,14 @@ const MONTHS: [&str; 12] =
     ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"];
 const WEEKDAYS: [&str; 7] = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"];
 
-/// Each comma-separated item of the expression, with its field.
+/// Iterates over the comma-separated items of an expression, each with its field.
 fn items(text: &str) -> impl Iterator<Item = (&'static Field, &str)> {
     let has_seconds = text.split_whitespace().count() > 5;
     let fields = FIELDS[usize::from(!has_seconds)..].iter().zip(text.split_whitespace());
     fields.flat_map(|(field, text)| text.split(',').map(move |item| (field, item)))
 }
 
+/// Validates a cron expression, and returns its description and any warnings.
 pub(super) fn expression(text: &str) -> Result<CronDescription, String> {
     let cron: croner::Cron = text.parse().map_err(|error: croner::CronError| {
         items(text).find_map(|(field, item)| field.correction(item)).unwrap_or_else(|| {
@@ -63,7 +65,7 @@ pub(super) fn expression(text: &str) -> Result<CronDescription, String> {
 }
 
 impl Field {
-    /// The names of its values from the first on, if they have any.
+    /// The names of the field's values, starting at `first`. Empty if the values have no names.
     fn names(&self) -> &'static [&'static str] {
         match self.unit {
             "month" => &MONTHS,
@@ -72,12 +74,14 @@ impl Field {
         }
     }
 
+    /// Parses a value of this field, given by name or by number.
     fn number(&self, text: &str) -> Option<u32> {
         let named = self.names().iter().position(|name| name.eq_ignore_ascii_case(text));
         named.map(|index| self.first + index as u32).or_else(|| text.parse().ok())
     }
 
-    /// What to write for an item that other schedulers take, and this one does not.
+    /// Returns an error that suggests a replacement, if `item` is syntax that only other schedulers
+    /// accept.
     fn correction(&self, item: &str) -> Option<String> {
         let Self { unit, within, first, last } = self;
         if *unit == "day" && item.to_ascii_uppercase().starts_with("L-") {
@@ -100,7 +104,8 @@ impl Field {
         })
     }
 
-    /// The warning for a step that does not give equal intervals, since its count starts anew.
+    /// Returns a warning if `item` is a step such as `*/45` whose intervals are unequal, because
+    /// the count restarts in each enclosing unit.
     fn uneven_step(&self, item: &str) -> Option<String> {
         let Self { unit, within, first, last } = self;
         let step: u32 = item.strip_prefix("*/")?.parse().ok().filter(|step| *step > 1)?;
@@ -123,7 +128,8 @@ impl Field {
     }
 }
 
-/// Against the bundled list, so that the answer is the same on every machine.
+/// Validates a time zone's name against the bundled database, so that the result is the same on
+/// every machine.
 pub(super) fn zone(name: &str) -> Result<(), String> {
     let all = TimeZoneDatabase::bundled();
     if all.get(name).is_ok() {

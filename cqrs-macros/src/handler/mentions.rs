@@ -1,4 +1,4 @@
-//! Reads from a handler's body which messages it sends, for the graph in the debug listing.
+//! Scans a handler's body for the messages that it sends, for the graph in the debug listing.
 
 use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
@@ -6,8 +6,8 @@ use crate::support::flatten;
 
 const SEND_METHODS: [&str; 5] = ["dispatch", "ask", "publish", "raise", "try_raise"];
 
-/// The capitalised names in the path that opens each call such as `.dispatch(orders::Place { .. })`.
-/// The app drops those that are not messages.
+/// Finds calls such as `.dispatch(orders::Place { .. })`, and returns the capitalised names in the
+/// path that starts each argument list. The app later drops the names that are not messages.
 pub(super) fn find(body: TokenStream) -> Vec<String> {
     let mut names = Vec::new();
     for window in flatten(body).windows(3) {

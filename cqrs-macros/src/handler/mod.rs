@@ -1,4 +1,7 @@
-//! The attributes for handlers, projections and schedules, and `#[handlers]`.
+//! The attributes for handlers, subscribers, projections and schedules, and `#[handlers]`.
+//!
+//! All of them go through the same stages: [`parse`] reads the function and its options, [`check`]
+//! enforces the rules, and [`expand`] generates the adapter and its registration.
 
 mod block;
 mod check;
@@ -20,21 +23,24 @@ use crate::errors::Errors;
 use crate::message::request;
 use crate::support::Core;
 
-/// With this first option, `#[handlers]` tells a method's attribute that its work is done.
+/// The option that `#[handlers]` writes into a method's attribute once it has registered the
+/// method, so that the attribute does not register it again.
 const REGISTERED_MARKER: &str = "__registered_by_handlers";
 
+/// The role of an annotated function.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Command,
     Query,
     Event,
     Projection,
-    /// A projection's function that takes no event.
+    /// A projection's `reset` function, which takes no event.
     Reset,
     Schedule,
 }
 
 impl Kind {
+    /// What error messages call the message that this kind of function takes.
     pub(crate) fn noun(self) -> &'static str {
         match self {
             Self::Command => "command",
@@ -44,6 +50,7 @@ impl Kind {
         }
     }
 
+    /// The name of the attribute that marks this kind of function.
     fn attribute(self) -> &'static str {
         match self {
             Self::Command => "command_handler",
@@ -59,6 +66,7 @@ impl Kind {
     }
 }
 
+/// Expands a handler attribute on a function.
 pub(crate) fn function(kind: Kind, options: TokenStream, item: TokenStream) -> TokenStream {
     let mut errors = Errors::default();
     let is_registered = options
@@ -74,7 +82,8 @@ pub(crate) fn function(kind: Kind, options: TokenStream, item: TokenStream) -> T
             return quote!(#item #errors);
         }
     };
-    // The bus decides how a handler takes its parameters, so advice on that would mislead.
+    // The bus dictates how a handler takes its parameters, so clippy's advice on them would
+    // mislead.
     quote! {
         #[allow(clippy::needless_pass_by_value, clippy::trivially_copy_pass_by_ref, clippy::unused_self)]
         #item
@@ -83,7 +92,7 @@ pub(crate) fn function(kind: Kind, options: TokenStream, item: TokenStream) -> T
     }
 }
 
-/// All that is generated for one handler. `owner` is the type of its `impl` block.
+/// Generates all the code for one handler. For a method, `owner` is the type of its `impl` block.
 fn generate(
     kind: Kind,
     options: TokenStream,
@@ -98,7 +107,8 @@ fn generate(
     let registration = errors
         .record(check::signature(kind, function, owner))
         .map(|handler| expand::handler(&core, &handler, &options));
-    // Even a faulty handler makes its message a command, so that each dispatch of it stays quiet.
+    // Implement `Command` or `Query` even for an invalid handler, so that dispatches of its message
+    // cause no further errors.
     let implementation = check::message_and_result(kind, function, owner)
         .filter(|_| !options.declared)
         .map(|(message, result)| request::inferred(&core, kind, &message, &result));

@@ -1,4 +1,6 @@
-//! Reads a handler's signature and options. Its body stays tokens, so it may be half typed.
+//! The first stage of a handler attribute: parses the function's signature and the options.
+//!
+//! The body is kept as tokens, so a half-typed body in an editor does not break the expansion.
 
 use proc_macro2::{Group, TokenStream};
 use syn::parse::{Parse, ParseStream};
@@ -9,6 +11,7 @@ use super::timing::{self, Timing};
 use crate::errors::Errors;
 use crate::options::{self, Setting};
 
+/// A function whose body is left unparsed.
 pub(crate) struct Function {
     pub(super) attributes: Vec<Attribute>,
     pub(crate) signature: Signature,
@@ -42,7 +45,7 @@ impl Function {
         })
     }
 
-    /// The first line of its doc comment.
+    /// Returns the first non-empty line of the function's doc comment.
     pub(super) fn doc(&self) -> String {
         let texts =
             self.attributes.iter().filter(|attribute| attribute.path().is_ident("doc")).filter_map(
@@ -60,6 +63,7 @@ impl Function {
     }
 }
 
+/// The options of all the handler attributes. Each attribute accepts a subset.
 #[derive(Default)]
 pub(super) struct Options {
     pub(super) declared: bool,
@@ -67,7 +71,7 @@ pub(super) struct Options {
     pub(super) bus: Option<LitStr>,
     pub(super) name: Option<LitStr>,
     pub(super) priority: i32,
-    /// Each phase that is named: its variant of `Phase`, and the text that chose it.
+    /// For each phase given, the name of its `Phase` variant and the literal that the user wrote.
     pub(super) phases: Vec<(&'static str, LitStr)>,
     pub(super) retry_on_conflict: Option<(usize, Ident)>,
     pub(super) projection: Option<LitStr>,
@@ -75,12 +79,13 @@ pub(super) struct Options {
     pub(super) timing: Timing,
     pub(super) transport: Option<LitStr>,
     pub(super) from_transport: Option<LitStr>,
-    /// By their names in a DSN.
+    /// The retry options and their values, under the names that a DSN uses.
     pub(super) retry: Vec<(&'static str, String)>,
     pub(super) concurrency: Option<usize>,
     pub(super) batch_size: Option<usize>,
     pub(super) batch_wait: Option<LitStr>,
-    /// One of the last two, which only a batch handler may have.
+    /// The name of `batch_size` or `batch_wait`, if either is given. Only a batch handler may have
+    /// them.
     pub(super) needs_batch: Option<Ident>,
 }
 

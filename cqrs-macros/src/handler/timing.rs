@@ -1,4 +1,5 @@
-//! When a schedule ticks: its options, their checks, and the expression that describes them.
+//! The options of `#[scheduled]` that say when it ticks: parses and checks them, and generates the
+//! `Timing` value that the scheduler reads.
 
 use proc_macro2::TokenStream;
 use quote::quote;
@@ -14,18 +15,18 @@ pub(super) const OPTIONS: [&str; 4] = ["every", "cron", "timezone", "missed"];
 
 #[derive(Default)]
 pub(super) struct Timing {
-    /// With its milliseconds.
+    /// The interval as written, and in milliseconds.
     every: Option<(LitStr, i64)>,
     cron: Option<(LitStr, CronDescription)>,
     timezone: Option<LitStr>,
-    /// A variant of `Missed`.
+    /// The name of a variant of `cqrs_core`'s `Missed`.
     missed: Option<TokenStream>,
 }
 
-/// What a cron expression does.
+/// What a cron expression means, in words.
 pub(super) struct CronDescription {
     pub(super) words: String,
-    /// Where that may not be what its author expects.
+    /// The ways in which the expression may not do what its author expects.
     pub(super) warnings: Vec<String>,
 }
 
@@ -43,7 +44,7 @@ impl Timing {
         Ok(())
     }
 
-    /// For options that are each right.
+    /// Checks the combination of options. Call this only if each option is valid by itself.
     pub(super) fn check(&self, errors: &mut Errors) {
         match (&self.every, &self.cron, &self.timezone) {
             (None, None, _) => errors.add(TokenStream::new(), "say when, as in `#[scheduled(every = \"10s\")]` or `#[scheduled(cron = \"0 3 * * *\")]`"),
@@ -53,7 +54,7 @@ impl Timing {
         }
     }
 
-    /// A `Timing` of the core's.
+    /// Generates a `cqrs_core::__private::Timing`, or `None` if neither `every` nor `cron` is set.
     pub(super) fn expand(&self, core: &Core) -> Option<TokenStream> {
         let zone = self.timezone.as_ref().map_or("UTC".into(), LitStr::value);
         let (shown, id, rule) = match (&self.every, &self.cron) {
@@ -88,6 +89,7 @@ impl Timing {
     }
 }
 
+/// Runs `check` on the literal's text. An error points at the literal.
 fn checked<T>(text: LitStr, check: fn(&str) -> Result<T, String>) -> syn::Result<(LitStr, T)> {
     match check(text.value().trim()) {
         Ok(value) => Ok((text, value)),
@@ -95,6 +97,7 @@ fn checked<T>(text: LitStr, check: fn(&str) -> Result<T, String>) -> syn::Result
     }
 }
 
+/// Parses the value of `every` into milliseconds.
 fn period(text: &str) -> Result<i64, String> {
     const MAX_PERIOD_MS: u128 = 100 * 365 * 24 * 3_600_000;
     // To humantime a capital M is a month, which has no fixed length.
@@ -122,6 +125,7 @@ fn missed(text: &str) -> Result<TokenStream, String> {
     }
 }
 
+/// Replaces the `cron` module when its feature is off, and tells the user to enable the feature.
 #[cfg(not(feature = "cron"))]
 mod cron {
     pub(super) fn expression(_: &str) -> Result<super::CronDescription, String> {

@@ -1,4 +1,5 @@
-//! `#[derive(Event)]`.
+//! `#[derive(Event)]`: describes an event type, including the traits through which subscribers can
+//! receive it.
 
 use proc_macro2::TokenStream;
 use quote::quote;

@@ -1,4 +1,4 @@
-//! The derives, and `#[as_message]`.
+//! The macros that go on a message or stamp type: the derives, and `#[as_message]`.
 
 pub(crate) mod event;
 mod redact;
@@ -12,6 +12,7 @@ use syn::{DeriveInput, Generics, parse_quote};
 
 use crate::errors::Errors;
 
+/// The steps that these derives share: parses the item, rejects lifetimes, and calls `expand`.
 pub(crate) fn derive(
     item: TokenStream,
     expand: impl FnOnce(&DeriveInput, &mut Errors) -> TokenStream,
@@ -26,7 +27,7 @@ pub(crate) fn derive(
     quote!(#expanded #errors)
 }
 
-/// The type's generics, limited to the instances that can be messages.
+/// Returns the type's generics, with the bound `Self: Send + Sync + 'static` that messages need.
 fn sendable(input: &DeriveInput) -> Generics {
     let mut generics = input.generics.clone();
     if !generics.params.is_empty() {

@@ -1,4 +1,7 @@
-//! `#[redact]` on the fields of a message.
+//! `#[redact]` on the fields of a message: works out which JSON keys `cqrs-core` has to hide.
+//!
+//! If a field's key cannot be known, as with a tuple field or a custom serializer, the whole
+//! message is hidden.
 
 use proc_macro2::{TokenStream, TokenTree};
 use quote::ToTokens;
@@ -7,10 +10,11 @@ use syn::{Attribute, Data, DeriveInput, LitStr, Meta};
 
 use crate::errors::Errors;
 
-/// Stands for the whole message. `cqrs_core` knows it by the same text.
+/// The wildcard key, which hides the whole message. It must match `redact::ALL` in `cqrs-core`.
 const ALL: &str = "*";
 
-/// Takes the marks off `input`, and returns the keys under which serde may write those fields.
+/// Removes the `#[redact]` attributes from `input`, and returns the keys under which serde may
+/// write the marked fields.
 pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> {
     let mut is_reshaped = changes_shape(&input.attrs);
     let mut fields = Vec::new();
@@ -47,7 +51,7 @@ pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> 
     keys
 }
 
-/// Whether serde writes something other than the fields under their names.
+/// Whether these attributes make serde use another shape than the fields under their names.
 fn changes_shape(attributes: &[Attribute]) -> bool {
     let names = [
         "transparent",
@@ -62,7 +66,7 @@ fn changes_shape(attributes: &[Attribute]) -> bool {
     !serde_options(attributes, &names).is_empty()
 }
 
-/// The tokens of each of serde's settings that has one of these names.
+/// Returns the tokens of each `#[serde(..)]` option that has one of these names.
 fn serde_options(attributes: &[Attribute], names: &[&str]) -> Vec<TokenStream> {
     let mut found = Vec::new();
     for attribute in attributes {
@@ -71,7 +75,8 @@ fn serde_options(attributes: &[Attribute], names: &[&str]) -> Vec<TokenStream> {
     found
 }
 
-/// Also looks inside `cfg_attr`, which has not been expanded yet.
+/// Adds the matching serde options in one attribute to `found`. It also looks inside `cfg_attr`,
+/// which has not been expanded yet.
 fn collect_serde_options(tokens: TokenStream, names: &[&str], found: &mut Vec<TokenStream>) {
     let tokens: Vec<TokenTree> = tokens.into_iter().collect();
     for pair in tokens.windows(2) {
@@ -90,6 +95,7 @@ fn collect_serde_options(tokens: TokenStream, names: &[&str], found: &mut Vec<To
     }
 }
 
+/// Adds the value of every string literal in `tokens` to `found`.
 fn collect_strings(tokens: &TokenStream, found: &mut Vec<String>) {
     for token in tokens.clone() {
         match token {

@@ -1,4 +1,5 @@
-//! Implements `Command` or `Query`, for a handler's attribute or for a derive.
+//! Implements `Command` or `Query` for a message. The output and error types come from the
+//! handler's signature, or from the options of a derive.
 
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
@@ -10,6 +11,7 @@ use crate::handler::Kind;
 use crate::options;
 use crate::support::{Core, near};
 
+/// A command or a query, with the types that its impl needs.
 struct Request {
     kind: Kind,
     message: TokenStream,
@@ -18,15 +20,16 @@ struct Request {
     error: TokenStream,
 }
 
-/// A const argument that tells whether `result` is a `Result`, through any alias.
+/// Generates a const argument that says whether `result` is a `Result`, even behind a type alias.
 pub(crate) fn is_result(core: &Core, result: &Type) -> TokenStream {
     quote!({ #core::__probe!(#result, IS_RESULT) })
 }
 
-/// The output and the error in a handler's return type.
+/// Generates the output type and the error type of a handler's return type.
 pub(crate) fn split(core: &Core, result: &Type) -> (TokenStream, TokenStream) {
     let is_result = is_result(core, result);
-    // An error about the whole path then underlines just what the user wrote.
+    // With these spans, an error about the generated path underlines only the type that the user
+    // wrote.
     let last = result
         .to_token_stream()
         .into_iter()
@@ -36,7 +39,7 @@ pub(crate) fn split(core: &Core, result: &Type) -> (TokenStream, TokenStream) {
     (quote_spanned!(last=> #open Output), quote_spanned!(last=> #open Error))
 }
 
-/// From the return type of the handler.
+/// Implements the trait for a handler's message, from the handler's return type.
 pub(crate) fn inferred(core: &Core, kind: Kind, message: &Type, result: &Type) -> TokenStream {
     let (output, error) = split(core, result);
     let implementation = implement(
@@ -55,6 +58,7 @@ pub(crate) fn inferred(core: &Core, kind: Kind, message: &Type, result: &Type) -
     }
 }
 
+/// Implements the trait for `#[derive(Command)]` or `#[derive(Query)]`.
 pub(crate) fn derive(kind: Kind, input: &DeriveInput, errors: &mut Errors) -> TokenStream {
     let (core, name) = (Core::find(), &input.ident);
     let (_, arguments, _) = input.generics.split_for_impl();
@@ -80,6 +84,7 @@ pub(crate) fn derive(kind: Kind, input: &DeriveInput, errors: &mut Errors) -> To
     quote!(#implementation #registration)
 }
 
+/// Returns the path of the hidden trait through which `Command` or `Query` is implemented.
 pub(crate) fn hidden_trait(core: &Core, kind: Kind, span: Span) -> TokenStream {
     let core = core.at(span);
     match kind {

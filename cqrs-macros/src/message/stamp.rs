@@ -1,4 +1,5 @@
-//! `#[derive(Stamp)]`.
+//! `#[derive(Stamp)]`: describes a stamp type, and registers it so that workers can decode it by
+//! name.
 
 use proc_macro2::TokenStream;
 use quote::quote;

@@ -1,4 +1,5 @@
-//! `#[as_message]`.
+//! `#[as_message]`: generates and registers a message's `Wire`, which holds its name, version,
+//! routing, keys and serde functions.
 
 use proc_macro2::{Span, TokenStream};
 use quote::quote;
@@ -19,6 +20,7 @@ struct Options {
     transports: Vec<LitStr>,
     groups: Vec<LitStr>,
     ordering_key: Option<Member>,
+    /// The field that `deduplicate` names.
     key: Option<Member>,
     ttl: Option<LitStr>,
     while_waiting: bool,
@@ -79,7 +81,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
     parsed
 }
 
-/// A field's name or number, with quotes or without.
+/// Parses a field's name or index, with or without quotes.
 fn field(input: ParseStream<'_>) -> syn::Result<Member> {
     if input.peek(LitStr) { input.parse::<LitStr>()?.parse() } else { input.parse() }
 }

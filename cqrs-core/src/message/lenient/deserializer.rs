@@ -1,4 +1,5 @@
-//! A deserializer over a [`Node`] that looks at what the type expects.
+//! A deserializer that converts a [`Node`] to the shape that the target type asks for. The parent
+//! module lists the conversions.
 
 use serde::de::value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer};
 use serde::de::{Deserializer, IntoDeserializer, Visitor};
@@ -6,18 +7,18 @@ use serde_json::{Error, Result};
 
 use super::tree::Node;
 
-/// A float holds every whole number up to this.
+/// An `f64` represents every integer up to this value exactly.
 const MAX_EXACT_INTEGER: f64 = (1_u64 << 53) as f64;
 
 #[derive(Clone, Copy)]
 pub(super) struct NodeDeserializer<'a> {
     node: &'a Node,
     is_json: bool,
-    /// JSON has only text for a map's keys, whatever their type.
+    /// Whether the node is a map's key. JSON writes every key as a string, whatever its type.
     is_key: bool,
 }
 
-/// Boxed, so that each visitor is compiled once for all the shapes that it is given.
+/// A boxed iterator, so that each visitor is compiled once and not for each type of iterator.
 type Items<'a, T> = Box<dyn Iterator<Item = T> + 'a>;
 type Entries<'a> = Items<'a, (&'a Node, &'a Node)>;
 
@@ -53,7 +54,8 @@ impl<'a> NodeDeserializer<'a> {
         self.entries(entries).deserialize_any(visitor)
     }
 
-    /// What a key's text stands for, where the type expects a number or a `bool`.
+    /// Parses the string of a map's key, for a type that expects a number or a `bool`. Returns
+    /// `None` if the node is not a key.
     fn unquoted(self) -> Option<Node> {
         let Node::Text(text) = self.node else { return None };
         serde_json::from_str(text).ok().filter(|_| self.is_key)
@@ -155,7 +157,8 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.node {
             Node::Null => self.visit_object(pairs(&[]), visitor),
-            // A list of lists may be another encoder's pairs of key and value, and would be misread.
+            // A list that holds two-item lists may be another encoder's key-value pairs, so do not
+            // read it as a map from indexes to items.
             Node::List(items)
                 if !items.iter().any(|item| matches!(item, Node::List(two) if two.len() == 2)) =>
             {
@@ -175,7 +178,7 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
         visitor: V,
     ) -> Result<V::Value> {
         match self.node {
-            // serde reads a struct's fields from a list by their places.
+            // serde reads a struct's fields from a list by position.
             Node::List(items) if !items.is_empty() => self.deserialize_any(visitor),
             _ => self.deserialize_map(visitor),
         }

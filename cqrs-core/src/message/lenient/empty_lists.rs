@@ -1,16 +1,20 @@
-//! Finds which of PHP's `[]` stand for maps where the type cannot say so.
+//! Finds out which empty lists in PHP's JSON stand for maps, where the target type gives no hint.
+//! PHP writes an empty map as `[]`.
 //!
-//! For `flatten` and `tag`, serde buffers a value before it knows the type, so the reader is never
-//! asked for a map. The choices are tried instead, with one for all empty lists of a field's name.
+//! For `flatten` and `tag`, serde buffers a value before it knows the type, so the deserializer is
+//! never asked for a map. This module tries the combinations instead. All empty lists under the
+//! same field name are converted together.
 
 use super::tree::Node;
 
-/// Each further name doubles the tries.
+/// The maximum number of field names that are considered. Each one doubles the combinations to try.
 const MAX_FIELDS: usize = 6;
 
-/// Turns the empty lists of some fields into objects until `fits` returns true. No choice is tried before its subsets.
+/// Turns the empty lists of some fields into objects, until `fits` returns true. A set of fields is
+/// never tried before its subsets.
 pub(super) fn try_as_objects(tree: &mut Node, fits: &mut dyn FnMut(&Node) -> bool) {
-    // The field of each empty list or object in turn. An object has none, since it stays as it is.
+    // For each empty list or object, in visiting order, the index of its field in `names`. An
+    // object has no index, since it is never converted.
     let (mut names, mut fields): (Vec<String>, Vec<Option<usize>>) = Default::default();
     for_each_empty(tree, "", &mut |name, node| {
         let is_list = matches!(node, Node::List(_));
@@ -19,6 +23,7 @@ pub(super) fn try_as_objects(tree: &mut Node, fits: &mut dyn FnMut(&Node) -> boo
         }
         fields.push(names.iter().position(|known| is_list && known == name));
     });
+    // Each bit of `choice` says whether the lists of one field become objects.
     for choice in 1..1_u32 << names.len() {
         let mut fields = fields.iter();
         for_each_empty(tree, "", &mut |_, node| match fields.next() {

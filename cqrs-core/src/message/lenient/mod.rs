@@ -1,7 +1,8 @@
-//! Decodes what another version of a type, or another language, has written for the same value.
+//! Lenient decoding of message bodies that were written by another version of the type, or by
+//! another language.
 //!
-//! The format's own decoder runs first. Only if that fails is the input read into a tree, from
-//! which a type can also take these:
+//! The format's strict decoder runs first. Only if it fails is the input parsed into a tree and
+//! decoded again, with these conversions:
 //!
 //! | it expects | and accepts |
 //! |---|---|
@@ -23,17 +24,20 @@ use self::deserializer::NodeDeserializer;
 use self::tree::Node;
 use super::BoxError;
 
-/// The caller has checked the nesting against its own limit.
+/// Decodes JSON, strictly if possible and otherwise leniently. The caller must have checked the
+/// nesting depth, because serde_json's own recursion limit is disabled.
 pub(crate) fn from_json<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
     from_json_strict(json).or_else(|strict| match from_json_strict::<Node>(json) {
         Ok(tree) => from_tree(tree).map_err(|error| {
-            // The same error again would only lack its line and column.
+            // If both errors say the same, keep the strict one, which has a line and a column.
             if strict.to_string().starts_with(&error.to_string()) { strict } else { error }
         }),
         Err(_) => Err(strict),
     })
 }
 
+/// Decodes `tree` leniently. If a list stands where a map is expected, retries with empty lists
+/// turned into objects.
 fn from_tree<T: DeserializeOwned>(mut tree: Node) -> serde_json::Result<T> {
     let read = |tree: &Node| T::deserialize(NodeDeserializer::new(tree, true));
     read(&tree).or_else(|error| {
@@ -55,6 +59,7 @@ fn from_json_strict<'de, T: Deserialize<'de>>(json: &'de [u8]) -> serde_json::Re
     deserializer.end().map(|()| value)
 }
 
+/// Decodes MessagePack, strictly if possible and otherwise leniently.
 #[cfg(feature = "messagepack")]
 pub(crate) fn from_messagepack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, BoxError> {
     rmp_serde::from_slice(bytes).or_else(|strict| match rmp_serde::from_slice::<Node>(bytes) {

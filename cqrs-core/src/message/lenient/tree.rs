@@ -1,9 +1,11 @@
-//! A value of JSON or MessagePack, with its entries in the order in which they were written.
+//! The untyped tree into which lenient decoding parses its input.
 
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 
+/// A JSON or MessagePack value. An object keeps its entries in the order in which they were
+/// written.
 pub(super) enum Node {
     Null,
     Bool(bool),
