@@ -18,7 +18,9 @@ use crate::transport::{self, TransportOptions, units};
 fn for_each_case(count: usize, mut check: impl FnMut(&mut Rng)) {
     let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
     let mut random = Rng::with_seed(seed);
-    (0..count).for_each(|_| check(&mut random));
+    for _ in 0..count {
+        check(&mut random);
+    }
 }
 
 /// Joins up to `max_parts` random picks from the `|`-separated `parts`. About one pick in ten is a
@@ -40,7 +42,8 @@ fn random_text(random: &mut Rng, parts: &str, max_parts: usize) -> String {
 fn a_duration_reads_back_from_each_way_to_write_it() {
     for_each_case(5000, |random| {
         let millis = random.u64(..1 << 40) >> random.u32(..40);
-        let (duration, seconds) = (Duration::from_millis(millis), millis / 1000);
+        let duration = Duration::from_millis(millis);
+        let seconds = millis / 1000;
         assert_eq!(
             units::duration(&humantime::format_duration(duration).to_string(), units::SECONDS),
             Ok(duration)
@@ -109,9 +112,13 @@ fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
             8,
         );
         let dsn = format!("{scheme}me:{password}@host{rest}");
-        let shown = open(&dsn)
-            .inspect(|_| opened += 1)
-            .map_or_else(|faults| faults.concat(), |endpoint| endpoint.redacted_dsn);
+        let shown = match open(&dsn) {
+            Ok(endpoint) => {
+                opened += 1;
+                endpoint.redacted_dsn
+            }
+            Err(faults) => faults.concat(),
+        };
         assert!(
             !shown.is_empty() && !shown.contains("hunter") && !shown.contains(char::is_control),
             "{dsn:?} gave {shown:?}"
@@ -123,8 +130,8 @@ fn any_dsn_opens_or_is_refused_and_its_password_never_shows() {
 #[test]
 fn an_escaped_option_reads_back() {
     for_each_case(2000, |random| {
-        let (name, retries) =
-            (format!("q{}", random_text(random, "a|&|=|?|%|@| |+", 8)), random.u32(..));
+        let name = format!("q{}", random_text(random, "a|&|=|?|%|@| |+", 8));
+        let retries = random.u32(..);
         let escaped =
             percent_encoding::utf8_percent_encode(&name, percent_encoding::NON_ALPHANUMERIC);
         let queue = open(&format!("in-memory://?max_retries={retries}&queue_name={escaped}"))
@@ -158,12 +165,13 @@ fn sample(random: &mut Rng, depth: usize) -> Sample {
 }
 
 fn encoded(message: &Sample, labels: &[String]) -> Packet {
-    let (ty, mut stamps) = (Sample::__derived(), Stamps::new());
-    labels.iter().for_each(|label| stamps.add(Label(label.clone())));
-    let (payload, causation) = (
-        Payload::Shared(std::sync::Arc::new(message.clone())),
-        CausationChain::new(ty.key, None).into(),
-    );
+    let ty = Sample::__derived();
+    let mut stamps = Stamps::new();
+    for label in labels {
+        stamps.add(Label(label.clone()));
+    }
+    let payload = Payload::Shared(std::sync::Arc::new(message.clone()));
+    let causation = CausationChain::new(ty.key, None).into();
     codec::encode(
         &Envelope {
             ty,
@@ -193,10 +201,9 @@ fn decoded(packet: &Packet) -> Result<(Payload, Stamps), crate::BusError> {
 #[test]
 fn an_envelope_reads_back_whole() {
     for_each_case(2000, |random| {
-        let (message, labels) = (
-            sample(random, 3),
-            (0..random.usize(..4)).map(|_| random_text(random, "]|,|\"", 5)).collect::<Vec<_>>(),
-        );
+        let message = sample(random, 3);
+        let labels =
+            (0..random.usize(..4)).map(|_| random_text(random, "]|,|\"", 5)).collect::<Vec<_>>();
         let (payload, stamps) = decoded(&encoded(&message, &labels)).unwrap();
         assert_eq!(payload.as_any().downcast_ref(), Some(&message));
         assert_eq!(stamps.all::<Label>().map(|label| label.0.clone()).collect::<Vec<_>>(), labels);
@@ -230,7 +237,8 @@ fn a_damaged_envelope_is_read_or_refused_without_a_panic() {
 
         let id = codec::identify(&mut packet).id;
         assert_eq!(packet.header(header::ID).unwrap().parse::<crate::MessageId>().unwrap(), id);
-        let (mut history, limit) = (History::of(&packet), random.usize(..50));
+        let mut history = History::of(&packet);
+        let limit = random.usize(..50);
         history.record(
             None,
             &[random_text(random, "ž|x", 99), random_text(random, "😀", 9)],

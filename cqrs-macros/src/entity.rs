@@ -16,7 +16,8 @@ pub(crate) fn derive(item: TokenStream) -> TokenStream {
     let body = errors
         .record(field(&input))
         .map_or_else(|| quote!(::core::unreachable!()), |field| quote!(&mut self.#field));
-    let (core, name) = (Core::find(), &input.ident);
+    let core = Core::find();
+    let name = &input.ident;
     let (parameters, arguments, bounds) = input.generics.split_for_impl();
     quote! {
         #[automatically_derived]

@@ -98,10 +98,13 @@ fn list_options(attribute: &str, known: &[&str]) -> String {
 
 /// Returns the name in `known` that is most similar to `typed`, if any is similar enough.
 pub(crate) fn nearest(typed: &str, known: &[&'static str]) -> Option<&'static str> {
+    /// From 0 for nothing in common to 1 for equal names.
+    const MIN_SIMILARITY: f64 = 0.65;
+
     let scored =
         known.iter().map(|name| (strsim::normalized_damerau_levenshtein(typed, name), *name));
     scored
-        .filter(|(similarity, _)| *similarity >= 0.65)
+        .filter(|(similarity, _)| *similarity >= MIN_SIMILARITY)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, name)| name)
 }

@@ -16,7 +16,9 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
     let function = errors.record(syn::parse2(item.clone()).map_err(misplaced));
     let registration = function.and_then(|Function { signature, .. }| {
         errors.record(check(&signature))?;
-        let (core, name, scheme) = (Core::find(), &signature.ident, scheme?);
+        let core = Core::find();
+        let name = &signature.ident;
+        let scheme = scheme?;
         let factory = quote_spanned!(near(name)=> || #core::__private::Factory::new(#name));
         Some(core.register(name, quote!(Transport(#scheme, #factory))))
     });

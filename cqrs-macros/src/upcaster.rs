@@ -24,7 +24,8 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
 
 /// Reads the `name` and the `version` that the upcaster takes.
 fn parse(tokens: TokenStream, errors: &mut Errors) -> Option<(LitStr, u32)> {
-    let (mut name, mut version) = (None, None);
+    let mut name = None;
+    let mut version = None;
     options::read(tokens, "upcaster", &["name", "version"], errors, |setting| {
         match setting.name {
             "name" => name = Some(setting.text()?),
@@ -65,7 +66,8 @@ fn register(
     result: &Type,
     (name, version): (LitStr, u32),
 ) -> TokenStream {
-    let (core, function) = (Core::find(), &signature.ident);
+    let core = Core::find();
+    let function = &signature.ident;
     let path = format!("::{}", function.unraw());
     let registration = core.register(function, quote!(Upcaster(&__CQRS_UPCASTER)));
     quote! {

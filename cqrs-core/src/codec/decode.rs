@@ -26,8 +26,9 @@ pub(crate) struct Ids {
 /// its retries share that id.
 pub(crate) fn identify(packet: &mut Packet) -> Ids {
     let read = |name: &str| packet.header(name)?.parse::<MessageId>().ok();
-    let (known, correlation, causation) =
-        (read(header::ID), read(header::CORRELATION_ID), read(header::CAUSATION_ID));
+    let known = read(header::ID);
+    let correlation = read(header::CORRELATION_ID);
+    let causation = read(header::CAUSATION_ID);
     let id = known.unwrap_or_else(MessageId::generate);
     if known.is_none() {
         packet.set_header(header::ID, id);

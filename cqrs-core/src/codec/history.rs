@@ -15,6 +15,9 @@ use crate::message::{BusError, ErrorKind};
 /// Beyond this many errors, only each handler's latest is kept.
 const MAX_ERRORS: usize = 4;
 
+/// [`fit`] does not shorten an error's text below this many bytes. It drops the error instead.
+const MIN_CAUSE_BYTES: usize = 64;
+
 /// The retry state of one message.
 ///
 /// This is a stored format. A new field needs a default, and no field may change its meaning.
@@ -123,7 +126,9 @@ impl History {
     /// Returns a copy of the packet's headers that holds this history.
     pub(crate) fn headers(&self, packet: &Packet) -> Headers {
         let mut headers = packet.headers.clone();
-        headers.extend(serde_json::to_string(self).map(|json| (header::HISTORY.to_owned(), json)));
+        if let Ok(json) = serde_json::to_string(self) {
+            headers.insert(header::HISTORY.to_owned(), json);
+        }
         headers
     }
 
@@ -183,7 +188,9 @@ impl History {
             // A long outer error must leave room for the root cause.
             let text = clip(cause, bytes_left / (causes.len() - index).min(2));
             bytes_left -= text.len();
-            kept.extend((!text.is_empty()).then_some(text));
+            if !text.is_empty() {
+                kept.push(text);
+            }
         }
         let handler = handler.map(str::to_owned);
         self.errors.retain(|old| old.handler != handler || old.causes != kept);
@@ -206,7 +213,9 @@ impl History {
         self.forgiven = self.attempts;
         self.given_up.clear();
         self.recoverable.clear();
-        (self.condemned, self.unknown, self.unknown_outcomes) = (false, 0, 0);
+        self.condemned = false;
+        self.unknown = 0;
+        self.unknown_outcomes = 0;
     }
 }
 
@@ -218,10 +227,10 @@ pub(crate) fn fit(mut packet: Packet, fits: impl Fn(&Packet) -> bool) -> Option<
         let history = history.get_or_insert_with(|| History::of(&packet));
         match &mut history.errors[..] {
             [] => return None,
-            [last] if last.causes.iter().any(|cause| cause.len() > 64) => {
-                last.causes
-                    .iter_mut()
-                    .for_each(|cause| *cause = clip(cause, (cause.len() / 2).max(64)));
+            [last] if last.causes.iter().any(|cause| cause.len() > MIN_CAUSE_BYTES) => {
+                for cause in &mut last.causes {
+                    *cause = clip(cause, (cause.len() / 2).max(MIN_CAUSE_BYTES));
+                }
             }
             _ => drop(history.errors.remove(0)),
         }

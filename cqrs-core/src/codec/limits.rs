@@ -5,6 +5,9 @@
 
 use super::{Packet, header};
 
+const DEFAULT_MAX_SIZE: usize = 16 * 1024 * 1024;
+const DEFAULT_MAX_DEPTH: usize = 128;
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     /// The maximum size in bytes.
@@ -15,7 +18,7 @@ pub(crate) struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { size: 16 << 20, depth: 128 }
+        Self { size: DEFAULT_MAX_SIZE, depth: DEFAULT_MAX_DEPTH }
     }
 }
 
@@ -79,13 +82,21 @@ impl Limits {
 
 /// Whether the arrays and objects in `json` nest more than `limit` levels deep.
 fn nests_deeper(json: &[u8], limit: usize) -> bool {
+    /// The only bit in which `[` differs from `{`.
+    const BRACE_BIT: u8 = 0x20;
+    /// Small enough that a chunk's count of brackets fits in a `u8`.
+    const CHUNK_BYTES: usize = 128;
+
     // Fast path: JSON with at most `limit` opening brackets cannot nest deeper, and counting them
     // is far quicker than tracking strings.
-    let openers = |part: &[u8]| part.iter().map(|byte| u8::from(byte | 0x20 == b'{')).sum::<u8>();
-    if json.chunks(128).map(|part| usize::from(openers(part))).sum::<usize>() <= limit {
+    let openers =
+        |part: &[u8]| part.iter().map(|byte| u8::from(byte | BRACE_BIT == b'{')).sum::<u8>();
+    if json.chunks(CHUNK_BYTES).map(|part| usize::from(openers(part))).sum::<usize>() <= limit {
         return false;
     }
-    let (mut depth, mut in_string, mut escaped) = (0, false, false);
+    let mut depth = 0;
+    let mut in_string = false;
+    let mut escaped = false;
     for byte in json {
         match byte {
             _ if escaped => escaped = false,

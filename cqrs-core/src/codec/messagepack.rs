@@ -3,13 +3,16 @@
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
+/// The deepest nesting that is accepted, however high the transport's limit is.
+const MAX_DEPTH: usize = 1024;
+
 /// Checks that `bytes` holds exactly one value, nested at most `depth` levels deep.
 ///
 /// This takes a pass of its own because the typed decoder does not count the levels of an enum, and
 /// silently ignores trailing bytes.
 pub(super) fn check(mut bytes: &[u8], depth: usize) -> Result<(), String> {
     let mut reader = rmp_serde::Deserializer::new(&mut bytes);
-    reader.set_max_depth(depth.min(1024) + 1);
+    reader.set_max_depth(depth.min(MAX_DEPTH) + 1);
     match IgnoredAny::deserialize(&mut reader) {
         Ok(_) if bytes.is_empty() => Ok(()),
         Ok(_) => Err("there are bytes after the end of its MessagePack".to_owned()),

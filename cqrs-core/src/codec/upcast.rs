@@ -131,7 +131,9 @@ impl Upcasters {
         known: Vec<&'static Wire>,
     ) -> Self {
         let mut by_name: HashMap<&str, Vec<&UpcasterSpec>> = HashMap::new();
-        all.for_each(|upcaster| by_name.entry(upcaster.name).or_default().push(upcaster));
+        for upcaster in all {
+            by_name.entry(upcaster.name).or_default().push(upcaster);
+        }
         Self { by_name, known }
     }
 
@@ -203,7 +205,8 @@ impl Upcasters {
         let failed = |why: String| BusError::new(ErrorKind::Codec, why);
         // A chain with more steps than there are upcasters must be a cycle.
         let max_steps: usize = self.by_name.values().map(Vec::len).sum();
-        let (mut done, mut pending) = (Vec::new(), vec![(packet.clone(), 0)]);
+        let mut done = Vec::new();
+        let mut pending = vec![(packet.clone(), 0)];
         while let Some((old, steps)) = pending.pop() {
             let Some(upcaster) = upcaster_of(&old) else {
                 done.push(old);

@@ -224,7 +224,7 @@ impl BusError {
         text: impl fmt::Display,
         cause: impl Into<BoxError>,
     ) -> Self {
-        let cause: BoxError = cause.into();
+        let cause = cause.into();
         Self(Arc::new(BusErrorInner { kind, text: format!("{text}: {cause}"), cause: Some(cause) }))
     }
 

@@ -30,9 +30,15 @@ impl MessageId {
     /// If there are several parts, none has the id of the whole message. Otherwise an inbox would
     /// treat that part as a duplicate of the whole.
     pub(crate) fn of_part(self, index: usize, count: usize) -> Self {
-        // Only the UUID's trailing random bits change.
-        let part = (count as u64 - 1) << 31 | index as u64;
-        let mask = part.wrapping_mul(0x9e37_79b9_7f4a_7c15) & (u64::MAX >> 2);
+        /// The 62 random bits at the end of a UUID. Only these change.
+        const RANDOM_BITS: u64 = u64::MAX >> 2;
+        /// 2^64 divided by the golden ratio. It is odd, so each part gets a different product.
+        const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+        /// The index takes the lower half of the random bits, and the count the upper half.
+        const INDEX_BITS: u32 = 31;
+
+        let part = (count as u64 - 1) << INDEX_BITS | index as u64;
+        let mask = part.wrapping_mul(MULTIPLIER) & RANDOM_BITS;
         Self(Uuid::from_u128(self.0.as_u128() ^ u128::from(mask)))
     }
 

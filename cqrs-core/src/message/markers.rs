@@ -8,6 +8,9 @@ use std::time::Duration;
 
 use super::{BoxError, BusError};
 
+/// How many causes of an error are followed. This guards against an error that is its own source.
+const MAX_CHAIN_LENGTH: usize = 64;
+
 /// What an error says about retrying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Advice {
@@ -106,7 +109,7 @@ marker!(Recoverable);
 
 /// Iterates over an error and its causes.
 fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(Some(error), |error| (*error).source()).take(64)
+    std::iter::successors(Some(error), |error| (*error).source()).take(MAX_CHAIN_LENGTH)
 }
 
 /// Returns the advice of the outermost marker in the chain of `error`.

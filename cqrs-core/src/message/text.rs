@@ -5,7 +5,7 @@
 /// paths.
 pub(crate) fn bare_name(path: &str) -> &str {
     let head = path.split('<').next().unwrap_or(path);
-    &path[head.rfind("::").map_or(0, |index| index + 2)..]
+    &path[head.rfind("::").map_or(0, |index| index + "::".len())..]
 }
 
 /// Strips every module path: `alloc::sync::Arc<dyn app::Mailer>` becomes `Arc<dyn Mailer>`.
@@ -25,11 +25,16 @@ pub(crate) fn nearest<'a>(
     typed: &str,
     known: impl IntoIterator<Item = &'a str>,
 ) -> Option<&'a str> {
-    let typed = typed.chars().take(200).collect::<String>().to_lowercase();
+    /// Longer input is cut, to bound the cost of comparing it.
+    const MAX_TYPED_CHARS: usize = 200;
+    /// From 0 for nothing in common to 1 for equal names.
+    const MIN_SIMILARITY: f64 = 0.6;
+
+    let typed = typed.chars().take(MAX_TYPED_CHARS).collect::<String>().to_lowercase();
     known
         .into_iter()
         .map(|name| (strsim::normalized_damerau_levenshtein(&typed, &name.to_lowercase()), name))
-        .filter(|(similarity, _)| *similarity >= 0.6)
+        .filter(|(similarity, _)| *similarity >= MIN_SIMILARITY)
         .max_by(|a, b| a.0.total_cmp(&b.0).then(b.1.cmp(a.1)))
         .map(|(_, name)| name)
 }

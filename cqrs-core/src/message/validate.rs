@@ -118,14 +118,18 @@ impl From<validator::ValidationErrors> for Violations {
             for (field, kind) in errors.errors() {
                 match kind {
                     // The error's `Display` would repeat the rejected value, which may be secret.
-                    Field(failed) => failed.iter().for_each(|error| {
-                        let problem: &str = error.message.as_ref().unwrap_or(&error.code);
-                        into.add(format!("{prefix}{field}"), problem);
-                    }),
+                    Field(failed) => {
+                        for error in failed {
+                            let problem: &str = error.message.as_ref().unwrap_or(&error.code);
+                            into.add(format!("{prefix}{field}"), problem);
+                        }
+                    }
                     Struct(inner) => collect(&format!("{prefix}{field}."), inner, into),
-                    List(items) => items.iter().for_each(|(index, inner)| {
-                        collect(&format!("{prefix}{field}[{index}]."), inner, into);
-                    }),
+                    List(items) => {
+                        for (index, inner) in items {
+                            collect(&format!("{prefix}{field}[{index}]."), inner, into);
+                        }
+                    }
                 }
             }
         }

@@ -8,6 +8,9 @@ use crate::bus::{Middleware, Next, Outcome};
 use crate::message::text::printable;
 use crate::message::{DispatchError, Envelope, MessageKind};
 
+/// Outside the other middleware, so that the record covers their time and their errors.
+const PRIORITY: i32 = 1000;
+
 /// Logs each message's name, id, outcome and duration through `tracing`.
 ///
 /// The target is `cqrs::command`, `cqrs::query` or `cqrs::event`. A named bus logs under the target
@@ -33,9 +36,12 @@ impl Logging {
 
 impl Middleware for Logging {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        let (kind, name, id, phase) =
-            (envelope.kind(), envelope.name(), envelope.id(), envelope.phase());
-        let (bus, causation) = (envelope.bus.clone(), envelope.causation.clone());
+        let kind = envelope.kind();
+        let name = envelope.name();
+        let id = envelope.id();
+        let phase = envelope.phase();
+        let bus = envelope.bus.clone();
+        let causation = envelope.causation.clone();
         let payload = self
             .payload
             .then(|| envelope.to_redacted_json())
@@ -83,6 +89,6 @@ impl Middleware for Logging {
     }
 
     fn priority(&self) -> i32 {
-        1000
+        PRIORITY
     }
 }

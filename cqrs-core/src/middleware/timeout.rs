@@ -10,6 +10,9 @@ use std::time::Duration;
 use crate::bus::{Middleware, Next, Outcome};
 use crate::message::{BusError, Envelope, ErrorKind};
 
+/// Inside the other middleware, closest to the handler.
+const PRIORITY: i32 = -1000;
+
 /// Cancels a message that takes too long, and so rolls its unit of work back.
 ///
 /// The error has the kind [`ErrorKind::TimedOut`], and in a worker it counts as a failed attempt. A
@@ -30,7 +33,8 @@ impl Timeout {
 
 impl Middleware for Timeout {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        let (name, causation) = (envelope.name(), Arc::clone(&envelope.causation));
+        let name = envelope.name();
+        let causation = Arc::clone(&envelope.causation);
         let mut deadline = pin!(tokio::time::sleep(self.0));
         let mut rest = pin!(next.run(envelope));
         poll_fn(|context| match rest.as_mut().poll(context) {
@@ -50,7 +54,7 @@ impl Middleware for Timeout {
     }
 
     fn priority(&self) -> i32 {
-        -1000
+        PRIORITY
     }
 
     fn name(&self) -> String {

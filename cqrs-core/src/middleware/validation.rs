@@ -4,6 +4,7 @@ use crate::bus::{Middleware, Next, Outcome};
 use crate::message::descriptor::Check;
 use crate::message::{DispatchError, Envelope};
 
+/// Inside middleware of the default priority, and outside `Timeout`.
 const PRIORITY: i32 = -500;
 
 /// Checks a message before it is handled or queued.

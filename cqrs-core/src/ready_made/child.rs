@@ -15,6 +15,9 @@ use crate::message::text::printable;
 
 pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// How many bytes from the end of the standard error appear in the text of a [`ProcessFailed`].
+const STDERR_TAIL_BYTES: usize = 1000;
+
 /// The exit code and output of a process. The first MiB of each stream is kept, read as UTF-8.
 #[derive(Clone, Debug, Serialize)]
 pub struct ProcessOutput {
@@ -69,7 +72,8 @@ impl fmt::Display for ProcessFailed {
             (None, None) => write!(f, "was ended by a signal")?,
         }
         let errors = self.output.stderr.trim();
-        let end = &errors[errors.ceil_char_boundary(errors.len().saturating_sub(1000))..];
+        let end =
+            &errors[errors.ceil_char_boundary(errors.len().saturating_sub(STDERR_TAIL_BYTES))..];
         if end.is_empty() { Ok(()) } else { write!(f, ": {}", printable(end)) }
     }
 }

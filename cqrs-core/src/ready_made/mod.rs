@@ -70,4 +70,4 @@ pub use webhook::{CallWebhook, WebhookResponse};
 
 /// How many bytes are kept of each output stream of a process, or of the body of a response.
 #[cfg(any(feature = "process", feature = "webhook"))]
-const MAX_OUTPUT_BYTES: usize = 1 << 20;
+const MAX_OUTPUT_BYTES: usize = 1024 * 1024;

@@ -13,6 +13,11 @@ use super::MAX_OUTPUT_BYTES;
 use crate::message::text::{clip, printable};
 use crate::{AppBuilder, BoxError, Unrecoverable};
 
+const DEFAULT_TIMEOUT_MS: u64 = 30_000;
+
+/// How many bytes of a failed response's body appear in the error.
+const MAX_ERROR_BODY_BYTES: usize = 500;
+
 /// Makes an HTTP request. Any status but 2xx is a failure.
 ///
 /// A worker retries a failed connection, a timeout, and the statuses 408, 429 and 5xx. Redirects are
@@ -144,7 +149,8 @@ async fn call_webhook(
     if status.is_success() {
         return Ok(Some(WebhookResponse { status: status.as_u16(), body }));
     }
-    let text = format!("`{host}` answered {status}: {}", printable(&clip(&body, 500)));
+    let text =
+        format!("`{host}` answered {status}: {}", printable(&clip(&body, MAX_ERROR_BODY_BYTES)));
     let is_retryable = status.is_server_error()
         || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
     Err(if is_retryable { text.into() } else { Unrecoverable::new(text).into() })
@@ -177,7 +183,7 @@ fn request(client: &Client, url: Url, message: CallWebhook) -> Result<Request, S
         .to_uppercase()
         .parse()
         .map_err(|_| format!("`{}` is not an HTTP method", printable(&message.method)))?;
-    let limit = Duration::from_millis(message.timeout_ms.unwrap_or(30_000))
+    let limit = Duration::from_millis(message.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS))
         .min(crate::transport::units::MAX_DURATION);
     let builder = message
         .headers

@@ -39,7 +39,7 @@ impl TestApp {
     /// handlers are not errors here.
     #[track_caller]
     pub fn new(mut builder: AppBuilder) -> Result<Self, BuildError> {
-        let recorder: Arc<Recorder> = Arc::default();
+        let recorder = Arc::new(Recorder::default());
         builder.rehearsal =
             Some(Rehearsal { recorder: Some(Arc::clone(&recorder) as _), dsn: "in-memory://" });
         Ok(Self { app: builder.build()?, recorder })
@@ -90,7 +90,8 @@ impl TestApp {
 
     /// Returns the messages in the failure stores (dead-letter queues).
     pub async fn failed(&self) -> Vec<Failed> {
-        let (mut records, mut all) = (FailureStoreReader::new(&self.inner), Vec::new());
+        let mut records = FailureStoreReader::new(&self.inner);
+        let mut all = Vec::new();
         while let Some(page) = records.next_page().await.expect("memory can be read") {
             for record in page {
                 let body = record.body().await.expect("memory can be read").unwrap_or_default();
@@ -123,7 +124,8 @@ impl TestApp {
                 Some((&*transport.name, memory))
             })
             .unzip();
-        let (mut handled, mut left): (u64, u64) = (0, MAX_DELIVERIES);
+        let mut handled = 0;
+        let mut left = MAX_DELIVERIES;
         loop {
             self.relay().await;
             let mut worker = self
@@ -144,7 +146,9 @@ impl TestApp {
             let Some(wait) = queues.iter().filter_map(|queue| queue.next_due()).min() else {
                 return handled;
             };
-            queues.iter().for_each(|queue| queue.skip(wait));
+            for queue in &queues {
+                queue.skip(wait);
+            }
         }
     }
 

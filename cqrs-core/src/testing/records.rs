@@ -8,9 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::bus::AppInner;
-use crate::bus::OutboundMessage;
-use crate::bus::TestRecorder;
+use crate::bus::{AppInner, OutboundMessage, TestRecorder};
 use crate::message::{Event, MessageType, Stamp, Stamps};
 use crate::transport::{Outgoing, io};
 
@@ -56,7 +54,8 @@ fn committed<T: Clone>(app: &AppInner, entries: &Mutex<Vec<Entry<T>>>) -> Vec<T>
 ///
 /// This blocks, because its callers are not `async`. The query runs on the transports' I/O thread.
 fn committed_ids(app: &AppInner) -> Option<HashSet<String>> {
-    let (storage, (sender, receiver)) = (app.database.clone()?, std::sync::mpsc::channel());
+    let storage = app.database.clone()?;
+    let (sender, receiver) = std::sync::mpsc::channel();
     io::runtime().ok()?.spawn(async move { sender.send(storage.committed_ids().await) });
     receiver.recv().ok()
 }

@@ -50,7 +50,9 @@ impl<A: Aggregate> Given<A> {
         id: impl Display,
         past: impl IntoIterator<Item = B::Event>,
     ) -> Self {
-        let (app, id, past) = (self.app.inner.clone(), id.to_string(), past.into_iter().collect());
+        let app = self.app.inner.clone();
+        let id = id.to_string();
+        let past = past.into_iter().collect();
         self.appends.push(Box::pin(async move { append_unheard::<B>(&app, &id, past).await }));
         self
     }
@@ -67,8 +69,8 @@ impl<A: Aggregate> Given<A> {
         }
         let outcome = self.app.command_bus().dispatch_with(command, Here).await;
         let read = async {
-            let (mut stream, mut events) =
-                (self.app.event_store().read_stream::<A>(&self.id, self.version)?, Vec::new());
+            let mut stream = self.app.event_store().read_stream::<A>(&self.id, self.version)?;
+            let mut events = Vec::new();
             while let Some(stored) = stream.next().await? {
                 events.push(stored.into_event());
             }
@@ -95,10 +97,8 @@ impl<A: Aggregate, C: Command> Then<A, C> {
     /// Panics, with a diff of the events, if the command failed or saved other events.
     #[track_caller]
     pub fn then(self, expected: impl IntoIterator<Item = A::Event>) -> C::Output {
-        let (expected, actual): (Vec<Value>, Vec<Value>) = (
-            expected.into_iter().map(|event| json(&event)).collect(),
-            self.events.iter().map(|event| json(event)).collect(),
-        );
+        let expected: Vec<_> = expected.into_iter().map(|event| json(&event)).collect();
+        let actual: Vec<_> = self.events.iter().map(|event| json(event)).collect();
         match self.outcome {
             Ok(output) if expected == actual => output,
             Ok(_) => panic!(

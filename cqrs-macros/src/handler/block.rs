@@ -24,7 +24,7 @@ pub(crate) fn block(options: TokenStream, item: TokenStream) -> TokenStream {
     if is_generic {
         errors.add(&header.generics, "handlers cannot be generic, since only concrete functions can be registered; name the type, as in `impl Store<Postgres>`");
     }
-    let owner: Option<&Type> = (!is_generic).then_some(&header.self_ty);
+    let owner = (!is_generic).then_some(&*header.self_ty);
     let mut registrations = TokenStream::new();
     let members = |input: ParseStream<'_>| members(input, owner, &mut registrations, &mut errors);
     let members = members.parse2(body.stream()).unwrap_or_else(|_| body.stream());
@@ -55,7 +55,7 @@ fn members(
 ) -> syn::Result<TokenStream> {
     let mut copy = TokenStream::new();
     while !input.is_empty() {
-        let function: Option<Function> = input.fork().parse().ok();
+        let function = input.fork().parse::<Function>().ok();
         let Some(function) = function.filter(|function| !function.attributes.is_empty()) else {
             input.parse::<TokenTree>()?.to_tokens(&mut copy);
             continue;
@@ -76,8 +76,8 @@ fn members(
                     let generated = generate(kind, options, &function, owner, errors);
                     registrations.extend(quote!(#(#conditions)* const _: () = { #generated };));
                 }
-                let (path, marker) =
-                    (attribute.path(), Ident::new(REGISTERED_MARKER, Span::call_site()));
+                let path = attribute.path();
+                let marker = Ident::new(REGISTERED_MARKER, Span::call_site());
                 attribute.meta = syn::parse2::<Meta>(quote!(#path(#marker)))?;
             }
             attribute.to_tokens(&mut copy);

@@ -23,13 +23,25 @@ const FIELDS: [Field; 6] = [
     Field { unit: "weekday", within: "week", first: 0, last: 6 },
 ];
 
+/// The number of fields in a classic expression, which has no seconds.
+const CLASSIC_FIELD_COUNT: usize = 5;
+
+/// The number of fields in a Quartz expression with seconds and a year.
+const QUARTZ_FIELD_COUNT: usize = 7;
+
+/// A warning suggests a list of up to this many values, and a range with a step for more.
+const MAX_LISTED_VALUES: usize = 3;
+
+/// A time zone is suggested if it takes at most one edit for this many bytes of the given name.
+const BYTES_PER_TYPO: usize = 4;
+
 const MONTHS: [&str; 12] =
     ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"];
 const WEEKDAYS: [&str; 7] = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"];
 
 /// Iterates over the comma-separated items of an expression, each with its field.
 fn items(text: &str) -> impl Iterator<Item = (&'static Field, &str)> {
-    let has_seconds = text.split_whitespace().count() > 5;
+    let has_seconds = text.split_whitespace().count() > CLASSIC_FIELD_COUNT;
     let fields = FIELDS[usize::from(!has_seconds)..].iter().zip(text.split_whitespace());
     fields.flat_map(|(field, text)| text.split(',').map(move |item| (field, item)))
 }
@@ -50,7 +62,7 @@ pub(super) fn expression(text: &str) -> Result<CronDescription, String> {
     let words = cron.describe();
     let mut warnings: Vec<String> =
         items(text).filter_map(|(field, item)| field.uneven_step(item)).collect();
-    let is_quartz = text.contains('?') || text.split_whitespace().count() == 7;
+    let is_quartz = text.contains('?') || text.split_whitespace().count() == QUARTZ_FIELD_COUNT;
     let is_numbered = |(field, item): (&Field, &str)| {
         field.unit == "weekday"
             && item.trim_start_matches('+').starts_with(|c: char| c.is_ascii_digit())
@@ -123,7 +135,11 @@ impl Field {
         Some(format!(
             "`{item}` starts anew each {within}, so it matches {unit} {} of every {within}, and not every {step} {unit}s; write {interval}`{}` to keep this",
             values.join(", "),
-            if values.len() > 3 { format!("{first}-{last}/{step}") } else { values.join(",") }
+            if values.len() > MAX_LISTED_VALUES {
+                format!("{first}-{last}/{step}")
+            } else {
+                values.join(",")
+            }
         ))
     }
 }
@@ -140,7 +156,7 @@ pub(super) fn zone(name: &str) -> Result<(), String> {
         strsim::damerau_levenshtein(name, known).min(strsim::damerau_levenshtein(name, city))
     };
     let nearest = all.available().map(|known| known.to_string()).min_by_key(distance);
-    Err(match nearest.filter(|near| 4 * distance(near) <= name.len()) {
+    Err(match nearest.filter(|near| BYTES_PER_TYPO * distance(near) <= name.len()) {
         Some(near) => format!("unknown time zone; did you mean \"{near}\"?"),
         None => "unknown time zone; give its IANA name, such as \"Europe/Prague\"".to_owned(),
     })

@@ -22,7 +22,7 @@ impl Parse for Function {
     fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
         let attributes = input.call(Attribute::parse_outer)?;
         input.parse::<Visibility>()?;
-        let signature: Signature = input.parse()?;
+        let signature = input.parse()?;
         match input.parse()? {
             proc_macro2::TokenTree::Group(body) => Ok(Self { attributes, signature, body }),
             other => Err(Error::new(other.span(), "a handler needs a body")),

@@ -99,6 +99,7 @@ fn checked<T>(text: LitStr, check: fn(&str) -> Result<T, String>) -> syn::Result
 
 /// Parses the value of `every` into milliseconds.
 fn period(text: &str) -> Result<i64, String> {
+    /// 100 years.
     const MAX_PERIOD_MS: u128 = 100 * 365 * 24 * 3_600_000;
     // To humantime a capital M is a month, which has no fixed length.
     if text.contains('M') || text.contains("mo") || text.contains(" y") || text.contains("year") {

@@ -10,7 +10,8 @@ use crate::options;
 use crate::support::Core;
 
 pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
-    let (core, name) = (Core::find(), &input.ident);
+    let core = Core::find();
+    let name = &input.ident;
     let mut traits = vec![quote!(#core::Event)];
     options::read_helpers(&input.attrs, "event", &["implements"], errors, |setting| {
         traits.extend(setting.list::<Path>()?.iter().map(|path| quote!(#path)));

@@ -41,9 +41,9 @@ pub(super) fn take(input: &mut DeriveInput, errors: &mut Errors) -> Vec<String> 
         match &field.ident {
             Some(name) if !is_reshaped && serde_options(&field.attrs, &["flatten"]).is_empty() => {
                 keys.push(name.unraw().to_string());
-                serde_options(&field.attrs, &["rename", "alias"])
-                    .iter()
-                    .for_each(|it| collect_strings(it, &mut keys));
+                for option in serde_options(&field.attrs, &["rename", "alias"]) {
+                    collect_strings(&option, &mut keys);
+                }
             }
             _ => keys.push(ALL.to_owned()),
         }

@@ -60,7 +60,8 @@ pub(crate) fn inferred(core: &Core, kind: Kind, message: &Type, result: &Type) -
 
 /// Implements the trait for `#[derive(Command)]` or `#[derive(Query)]`.
 pub(crate) fn derive(kind: Kind, input: &DeriveInput, errors: &mut Errors) -> TokenStream {
-    let (core, name) = (Core::find(), &input.ident);
+    let core = Core::find();
+    let name = &input.ident;
     let (_, arguments, _) = input.generics.split_for_impl();
     let mut request = Request {
         kind,

@@ -11,12 +11,14 @@ use crate::options;
 use crate::support::Core;
 
 pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
-    let (core, ty) = (Core::find(), &input.ident);
+    let core = Core::find();
+    let ty = &input.ident;
     if !input.generics.params.is_empty() {
         errors.add(&input.generics, "a stamp cannot be generic, since a worker finds it by one name; wrap each instance in a type of its own");
         return TokenStream::new();
     }
-    let (mut name, mut propagates) = (ty.unraw().to_string(), false);
+    let mut name = ty.unraw().to_string();
+    let mut propagates = false;
     options::read_helpers(&input.attrs, "stamp", &["name", "propagate"], errors, |setting| {
         match setting.name {
             "name" => name = setting.text()?.value(),

@@ -104,7 +104,8 @@ fn check(input: &DeriveInput) -> syn::Result<()> {
 
 fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> TokenStream {
     let Options { name, aliases, transports, groups, while_waiting, .. } = options;
-    let (core, ty) = (Core::find(), &input.ident);
+    let core = Core::find();
+    let ty = &input.ident;
     let name = name.as_ref().map_or_else(|| ty.unraw().to_string(), LitStr::value);
     let ttl = optional(options.ttl.as_ref());
     let reader = |key: &Member| quote!(|message| #core::__private::field_as_key(message, |message: &#ty| &message.#key));

@@ -13,9 +13,10 @@ const MAX_FIELDS: usize = 6;
 /// Turns the empty lists of some fields into objects, until `fits` returns true. A set of fields is
 /// never tried before its subsets.
 pub(super) fn try_as_objects(tree: &mut Node, fits: &mut dyn FnMut(&Node) -> bool) {
+    let mut names = Vec::<String>::new();
     // For each empty list or object, in visiting order, the index of its field in `names`. An
     // object has no index, since it is never converted.
-    let (mut names, mut fields): (Vec<String>, Vec<Option<usize>>) = Default::default();
+    let mut fields = Vec::new();
     for_each_empty(tree, "", &mut |name, node| {
         let is_list = matches!(node, Node::List(_));
         if is_list && names.len() < MAX_FIELDS && !names.iter().any(|known| known == name) {
