@@ -51,6 +51,18 @@
 //! These crates are part of the API, so use the same versions: tokio 1, serde 1, sqlx 0.9, clap 4, axum 0.8,
 //! tower 0.5, validator 0.21, metrics 0.25, and opentelemetry 0.33 with tracing-opentelemetry 0.34.
 
+// On docs.rs, each item shows the features that it needs. The private features are hidden, so an
+// item behind `_sql` names the public ones with `doc(cfg(..))`, on its module and on its re-export.
+#![cfg_attr(docsrs, feature(doc_cfg))]
+#![cfg_attr(
+    docsrs,
+    doc(auto_cfg(hide(
+        feature = "_sql",
+        feature = "_sql-tls",
+        feature = "_text",
+        feature = "_tls"
+    )))
+)]
 // With every feature on, as CI also builds it, nothing may be unused.
 #![cfg_attr(
     not(all(
@@ -93,6 +105,7 @@ mod sourcing;
 mod telemetry;
 pub mod testing;
 #[cfg(feature = "_sql")]
+#[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
 mod transaction;
 pub mod transport;
 mod worker;
@@ -127,6 +140,7 @@ pub use sourcing::{
     Storable, Stored, StoredEvents, VersionConflict,
 };
 #[cfg(feature = "_sql")]
+#[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
 pub use transaction::{DatabaseOptions, SqlDatabase, Tx};
 pub use transport::TransportOptions;
 pub use worker::{FailedAttempt, RetryStrategy, Signal, StopReason, Worker, WorkerReport};
@@ -145,6 +159,10 @@ pub mod events {
 /// What most programs need: `use cqrs_core::prelude::*;`.
 pub mod prelude {
     #[cfg(feature = "_sql")]
+    #[cfg_attr(
+        docsrs,
+        doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql")))
+    )]
     pub use crate::Tx;
     pub use crate::transport::Transport;
     pub use crate::{
