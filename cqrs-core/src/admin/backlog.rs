@@ -64,6 +64,6 @@ async fn read(app: &AppInner, transport: &Endpoint) -> Result<Backlog, String> {
 }
 
 /// The pause before the next count. Counting a long queue is slow, and gets a twentieth of the time.
-pub(crate) fn pause(least: Duration, last_took: Duration) -> Duration {
+pub(crate) fn next_count_in(least: Duration, last_took: Duration) -> Duration {
     least.max((20 * last_took).min(Duration::from_secs(60)))
 }

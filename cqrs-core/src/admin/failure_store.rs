@@ -11,7 +11,7 @@ use crate::codec::{Headers, History, Packet, header};
 use crate::message::BusError;
 use crate::transport::{Position, Queue, Shelf};
 
-const PAGE: usize = 500;
+const PAGE_SIZE: usize = 500;
 
 /// A message in a failure store, without its body.
 #[derive(Clone)]
@@ -25,14 +25,14 @@ pub(crate) struct FailedMessage {
 
 /// Names a [`FailedMessage`] between two requests.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Place {
+pub(crate) struct Location {
     store: String,
     is_in_queue: bool,
     position: String,
     id: String,
 }
 
-impl Place {
+impl Location {
     fn shelf(&self) -> Shelf {
         if self.is_in_queue { Shelf::Queue } else { Shelf::Failed }
     }
@@ -55,8 +55,8 @@ impl FailedMessage {
         }
     }
 
-    pub(crate) fn place(&self) -> Place {
-        Place {
+    pub(crate) fn location(&self) -> Location {
+        Location {
             store: self.queue.name.to_string(),
             is_in_queue: self.shelf == Shelf::Queue,
             position: self.position.to_string(),
@@ -122,31 +122,31 @@ impl FailureStoreReader {
     }
 
     /// The same, from behind `place` on. `None` if the app has no such store.
-    pub(crate) fn after(app: &AppInner, place: &Place) -> Option<Self> {
+    pub(crate) fn after(app: &AppInner, location: &Location) -> Option<Self> {
         let mut shelves = Self::new(app).shelves;
-        let at = shelves
-            .iter()
-            .position(|(queue, shelf)| *queue.name == place.store && *shelf == place.shelf())?;
-        Some(Self { shelves: shelves.split_off(at), from: Some(Position::new(&place.position)) })
+        let at = shelves.iter().position(|(queue, shelf)| {
+            *queue.name == location.store && *shelf == location.shelf()
+        })?;
+        Some(Self { shelves: shelves.split_off(at), from: Some(Position::new(&location.position)) })
     }
 
     /// The message at `place` with its body, if it is still there.
     pub(crate) async fn find(
         app: &AppInner,
-        place: &Place,
+        location: &Location,
     ) -> Result<Option<(FailedMessage, Bytes)>, BusError> {
         let Some((queue, shelf)) =
-            Self::after(app, place).and_then(|mut all| all.shelves.pop_front())
+            Self::after(app, location).and_then(|mut all| all.shelves.pop_front())
         else {
             return Ok(None);
         };
-        let position = Position::new(&place.position);
+        let position = Position::new(&location.position);
         let found = peek(&queue, shelf, position.clone()).await?;
         let found = found.map(|packet| {
             (FailedMessage::new(&queue, shelf, position, packet.headers), packet.body)
         });
         // A back end may give a position out again.
-        Ok(found.filter(|(record, _)| record.id() == place.id))
+        Ok(found.filter(|(record, _)| record.id() == location.id))
     }
 
     /// `None` after the last page. Removing what it has returned does not disturb it.
@@ -154,7 +154,9 @@ impl FailureStoreReader {
         while let Some((queue, shelf)) = self.shelves.front().cloned() {
             let from = self.from.clone();
             let page = queue
-                .call(|backend| async move { backend.browse(shelf, from.as_ref(), PAGE).await })
+                .call(
+                    |backend| async move { backend.browse(shelf, from.as_ref(), PAGE_SIZE).await },
+                )
                 .await;
             let page = page.map_err(|error| queue.failed("cannot be read", error))?;
             self.from = page.last().map(|(position, _)| position.clone());

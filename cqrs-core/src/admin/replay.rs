@@ -11,7 +11,7 @@ use crate::message::{BusError, ErrorKind};
 use crate::transport::{Delivery, Lease, Outgoing, Position, Queue, Transport, Verdict};
 
 /// Bodies come with the leases, so this bounds the memory.
-const MOST_AT_ONCE: usize = 50;
+const MAX_GROUP_SIZE: usize = 50;
 
 /// Returns how many were removed. One that somebody else holds, or has taken, is left out.
 pub(crate) async fn remove(records: &[FailedMessage]) -> Result<usize, BusError> {
@@ -24,7 +24,7 @@ pub(crate) async fn remove(records: &[FailedMessage]) -> Result<usize, BusError>
 }
 
 /// The queue to which a replay goes.
-pub(crate) fn origin<'a>(
+pub(crate) fn destination<'a>(
     app: &'a AppInner,
     record: &FailedMessage,
 ) -> Result<&'a Arc<Queue>, BusError> {
@@ -61,12 +61,12 @@ pub(crate) fn origin<'a>(
 pub(crate) async fn retry(app: &AppInner, records: &[FailedMessage]) -> Result<usize, BusError> {
     let mut sent = 0;
     for group in groups(records) {
-        let (store, home) = (&group[0].queue, origin(app, &group[0])?);
+        let (store, home) = (&group[0].queue, destination(app, &group[0])?);
         let taken = take(group).await?;
         if Arc::ptr_eq(store, home) {
             let again = |one: &Delivery| {
                 let verdict =
-                    Verdict::Retry { headers: forgiven(&one.packet), delay: Duration::ZERO };
+                    Verdict::Retry { headers: replay_headers(&one.packet), delay: Duration::ZERO };
                 (one.lease.clone(), verdict)
             };
             sent += settle(store, taken.iter().map(again).collect()).await?;
@@ -75,7 +75,7 @@ pub(crate) async fn retry(app: &AppInner, records: &[FailedMessage]) -> Result<u
         }
         let copy = |Delivery { packet, .. }: &Delivery| {
             let delay = History::of(packet).delay_left();
-            Outgoing::new(Packet::new(forgiven(packet), packet.body.clone()), delay)
+            Outgoing::new(Packet::new(replay_headers(packet), packet.body.clone()), delay)
         };
         let copied = home.write(taken.iter().map(copy).collect()).await;
         let verdicts = taken.iter().enumerate().map(|(at, one)| {
@@ -88,7 +88,7 @@ pub(crate) async fn retry(app: &AppInner, records: &[FailedMessage]) -> Result<u
     Ok(sent)
 }
 
-fn forgiven(packet: &Packet) -> Headers {
+fn replay_headers(packet: &Packet) -> Headers {
     let mut history = History::of(packet);
     if history.unsent_until.is_some() {
         // No worker has had it, and another program's may call the transport by another name.
@@ -111,7 +111,7 @@ fn groups(records: &[FailedMessage]) -> Vec<&[FailedMessage]> {
             && a.origin() == b.origin()
             && a.history.reader == b.history.reader
     };
-    records.chunk_by(alike).flat_map(|run| run.chunks(MOST_AT_ONCE)).collect()
+    records.chunk_by(alike).flat_map(|run| run.chunks(MAX_GROUP_SIZE)).collect()
 }
 
 async fn take(group: &[FailedMessage]) -> Result<Vec<Delivery>, BusError> {

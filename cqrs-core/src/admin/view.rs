@@ -17,7 +17,7 @@ pub(crate) fn date(seconds: u64) -> String {
 }
 
 /// Hides what this program's type marks, and what the sender's did.
-pub(crate) fn packet(app: &AppInner, record: &FailedMessage, body: Bytes) -> Packet {
+pub(crate) fn redacted_packet(app: &AppInner, record: &FailedMessage, body: Bytes) -> Packet {
     let mut headers = record.headers.clone();
     let senders: Vec<String> = headers.get(header::REDACT).map_or_else(Vec::new, |json| {
         serde_json::from_str(json).unwrap_or_else(|_| vec![redact::ALL.to_owned()])

@@ -43,7 +43,7 @@ pub(super) fn assemble(
             rule,
             rule_id: timing.id,
             missed: timing.missed,
-            board,
+            shared_state: board,
         }))
     });
     each.collect()

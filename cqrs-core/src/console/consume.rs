@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::narrate::narrate;
-use super::output::{Exit, Format, print, print_json, remark};
+use super::output::{Exit, Format, print, print_json, print_stderr};
 use crate::message::text::{quoted, suggest};
 use crate::transport::{Endpoint, Queue, units};
 use crate::{App, Event, Signal, Worker};
@@ -133,7 +133,7 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     let mut queues = transports(app, &arguments)?;
     let is_default =
         arguments.transports.is_empty() && arguments.queues.is_empty() && !arguments.all;
-    let left_alone =
+    let relay_only =
         if is_default { app.worker().remove_unhandled(&mut queues) } else { Vec::new() };
     let names: Vec<String> = queues.iter().map(|queue| queue.name.to_string()).collect();
     let mut worker = app.worker().transports(&names).signals(arguments.signals.iter().copied());
@@ -157,12 +157,12 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
         worker = worker.schedules(&arguments.schedules);
     }
     let schedules = worker.chosen_schedules().map_err(|error| Exit::Usage(error.to_string()))?;
-    if names.is_empty() && left_alone.is_empty() && projections.is_empty() && schedules.is_empty() {
+    if names.is_empty() && relay_only.is_empty() && projections.is_empty() && schedules.is_empty() {
         return Err(Exit::Usage(
             "these flags leave no transport, no projection and no schedule".to_owned(),
         ));
     }
-    worker.tuning.left_alone = left_alone;
+    worker.tuning.relay_only = relay_only;
     worker.tuning.poll_interval = arguments.sleep;
     worker.tuning.keepalive = arguments.keepalive;
     worker.tuning.skips_reset = arguments.no_reset;
@@ -176,13 +176,13 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
         worker = serve_metrics(worker, address, &arguments)?;
     }
     if !arguments.quiet && !projections.is_empty() {
-        remark(&format!(
+        print_stderr(&format!(
             "Projections: {}.",
             quoted(projections.iter().map(|projection| projection.name))
         ));
     }
     if !arguments.quiet && !schedules.is_empty() {
-        remark(&format!(
+        print_stderr(&format!(
             "Schedules: {}.",
             quoted(schedules.iter().map(|schedule| schedule.name()))
         ));
@@ -191,7 +191,10 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
         let each = names.iter().filter_map(|name| {
             Some(format!("`{name}` ({})", app.inner.transport(name)?.redacted_dsn))
         });
-        remark(&format!("Taking messages from {}.", each.collect::<Vec<String>>().join(", ")));
+        print_stderr(&format!(
+            "Taking messages from {}.",
+            each.collect::<Vec<String>>().join(", ")
+        ));
     }
     let report = worker.run().await?;
     match arguments.format {
@@ -209,7 +212,7 @@ fn serve_metrics(
 ) -> Result<Worker, Exit> {
     let (listener, address) = super::listen::bind(address)?;
     if !arguments.quiet {
-        remark(&format!("Serving /metrics and /health at http://{address}/"));
+        print_stderr(&format!("Serving /metrics and /health at http://{address}/"));
     }
     Ok(arguments.stuck_after.into_iter().fold(worker.serve_metrics(listener), Worker::stuck_after))
 }

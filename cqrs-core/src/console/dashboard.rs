@@ -68,7 +68,7 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     }
     let (listener, address) = listen::bind(arguments.listen)?;
     let mode = if arguments.allow_writes { "" } else { " (read-only; see --allow-writes)" };
-    super::output::remark(&format!("The dashboard is at http://{address}/{mode}"));
+    super::output::print_stderr(&format!("The dashboard is at http://{address}/{mode}"));
     dashboard
         .serve(listener)
         .await

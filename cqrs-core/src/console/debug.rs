@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::output::{Exit, print, print_json, remark};
+use super::output::{Exit, print, print_json, print_stderr};
 use crate::{App, ScheduleStatus};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const SCHEDULES_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
@@ -31,7 +31,8 @@ enum Format {
 pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     arguments.bus.as_deref().map(|name| super::bus(app, name)).transpose()?;
     let one = arguments.bus.as_deref().and_then(|name| app.registry().only_bus(name));
-    let registry = one.unwrap_or_else(|| app.registry().clone()).with_runs(runs(app).await);
+    let registry =
+        one.unwrap_or_else(|| app.registry().clone()).with_runs(schedule_statuses(app).await);
     match arguments.format {
         Format::Text => print(&registry.to_string()),
         Format::Json => print_json(&registry),
@@ -40,12 +41,12 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
 }
 
 /// The wiring is worth seeing even while the back end is away.
-async fn runs(app: &App) -> Vec<ScheduleStatus> {
-    let why = match tokio::time::timeout(PATIENCE, app.schedules()).await {
-        Ok(Ok(runs)) => return runs,
+async fn schedule_statuses(app: &App) -> Vec<ScheduleStatus> {
+    let why = match tokio::time::timeout(SCHEDULES_TIMEOUT, app.schedules()).await {
+        Ok(Ok(schedule_statuses)) => return schedule_statuses,
         Ok(Err(error)) => error.to_string(),
-        Err(_) => format!("no answer within {PATIENCE:?}"),
+        Err(_) => format!("no answer within {SCHEDULES_TIMEOUT:?}"),
     };
-    remark(&format!("The runs of the schedules are left out: {why}"));
+    print_stderr(&format!("The runs of the schedules are left out: {why}"));
     Vec::new()
 }

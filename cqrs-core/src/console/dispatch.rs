@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use super::input::{self, Entry};
-use super::output::{Exit, Format, messages, print, print_json, remark};
+use super::output::{Exit, Format, messages, print, print_json, print_stderr};
 use crate::bus::When;
 use crate::bus::by_name;
 use crate::message::text::{printable, quoted};
@@ -39,7 +39,7 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     let ty = by_name::find(&app.inner, &arguments.name)
         .map_err(|error| Exit::Usage(error.to_string()))?;
     if app.inner.buses[app.inner.home_of(ty)].entry(ty).is_unheard() {
-        remark(&format!(
+        print_stderr(&format!(
             "`{}` has no subscriber, so nothing will hear it. A projection sees only what an aggregate saves.",
             ty.name()
         ));

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::output::{BAD, GOOD, paint, remark, roughly};
+use super::output::{BAD, GOOD, format_duration, paint, print_stderr};
 use crate::Event;
 use crate::events::{MessageFailed, MessageHandled, MessageReceived, WorkerRateLimited};
 use crate::message::text::{clip, printable};
@@ -15,7 +15,7 @@ pub(super) fn narrate(event: &dyn Event, verbosity: u8) {
             paint(&out, GOOD, "handled"),
             printable(event.name()),
             event.id(),
-            roughly(event.duration())
+            format_duration(event.duration())
         )
     } else if let Some(event) = event.downcast_ref::<MessageFailed>() {
         let word = paint(&out, BAD, if event.will_retry() { "retrying" } else { "failed" });
@@ -35,9 +35,12 @@ pub(super) fn narrate(event: &dyn Event, verbosity: u8) {
         )
     } else if let Some(event) = event.downcast_ref::<WorkerRateLimited>().filter(|_| verbosity > 1)
     {
-        format!("rate limit: {} waits {}", event.transport(), roughly(event.pause()))
+        format!("rate limit: {} waits {}", event.transport(), format_duration(event.pause()))
     } else {
         return;
     };
-    remark(&format!("{} {line}", humantime::format_rfc3339_seconds(std::time::SystemTime::now())));
+    print_stderr(&format!(
+        "{} {line}",
+        humantime::format_rfc3339_seconds(std::time::SystemTime::now())
+    ));
 }

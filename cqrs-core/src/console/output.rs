@@ -45,7 +45,7 @@ impl Exit {
             Self::Closed => return ExitCode::SUCCESS,
         };
         let lines: Vec<String> = text.lines().map(printable).collect();
-        remark(&format!("{} {}", paint(&io::stderr(), BAD, "error:"), lines.join("\n")));
+        print_stderr(&format!("{} {}", paint(&io::stderr(), BAD, "error:"), lines.join("\n")));
         ExitCode::from(code)
     }
 }
@@ -66,7 +66,7 @@ pub(super) fn print(text: &str) -> Result<(), Exit> {
 }
 
 /// A line on standard error: something beside the command's result.
-pub(super) fn remark(line: &str) {
+pub(super) fn print_stderr(line: &str) {
     let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
@@ -114,7 +114,7 @@ pub(super) fn print_table(rows: &[Vec<String>]) -> Result<(), Exit> {
 }
 
 /// `3m 20s`, or milliseconds below a second.
-pub(super) fn roughly(time: Duration) -> String {
+pub(super) fn format_duration(time: Duration) -> String {
     let whole = if time.as_secs() == 0 {
         Duration::from_millis(time.as_millis() as u64)
     } else {
@@ -142,7 +142,7 @@ pub(super) async fn choose(question: &str, choices: &[&'static str]) -> Result<&
         let _ = write!(io::stderr(), "{question} [{}] ", choices.join("/"));
         let line = tokio::task::spawn_blocking(|| io::stdin().lines().next()).await;
         let Ok(Some(Ok(line))) = line else {
-            remark("");
+            print_stderr("");
             return Err(Exit::Failed(
                 "there was no answer; pass `--force` to go ahead without questions".to_owned(),
             ));

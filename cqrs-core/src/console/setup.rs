@@ -69,9 +69,9 @@ mod sql {
     use crate::transaction::Store;
 
     /// With what it is for.
-    pub(super) type Purposed = (String, Arc<Database>);
+    pub(super) type LabelledDatabase = (String, Arc<Database>);
 
-    pub(super) fn of(transports: &[&Endpoint]) -> Vec<Purposed> {
+    pub(super) fn of(transports: &[&Endpoint]) -> Vec<LabelledDatabase> {
         let each = transports.iter().flat_map(|transport| {
             let purpose = |database: &Arc<Database>| {
                 (format!("transport `{}`", transport.name), Arc::clone(database))
@@ -82,7 +82,7 @@ mod sql {
     }
 
     /// Those that belong to no transport.
-    pub(super) fn own(app: &App) -> Vec<Purposed> {
+    pub(super) fn own(app: &App) -> Vec<LabelledDatabase> {
         let store: Option<&Store> =
             app.inner.database.as_deref().and_then(|storage| (storage as &dyn Any).downcast_ref());
         let own =
@@ -93,7 +93,7 @@ mod sql {
     }
 
     /// One section for each database, with each statement once.
-    pub(super) fn script(databases: &[Purposed]) -> String {
+    pub(super) fn script(databases: &[LabelledDatabase]) -> String {
         let mut sections: Vec<(&str, Vec<&str>, Vec<String>)> = Vec::new();
         for (purpose, database) in databases {
             let identity = &database.source.identity;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::output::{Exit, Format, print_json, print_table, roughly};
+use super::output::{Exit, Format, format_duration, print_json, print_table};
 use crate::App;
 use crate::admin::backlog::{self, Backlog, Count};
 use crate::transport::Endpoint;
@@ -47,7 +47,7 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
                     [transport.name.to_string()]
                         .into_iter()
                         .chain([ready, delayed, in_flight, failed].map(u64::to_string))
-                        .chain([oldest.map_or("-".into(), roughly)])
+                        .chain([oldest.map_or("-".into(), format_duration)])
                         .chain(outbox.map(|count| count.to_string()))
                         .collect(),
                 );

@@ -19,7 +19,7 @@ const MARKUP: &AsciiSet = &CONTROLS.add(b'"').add(b'\'').add(b'<').add(b'>').add
 
 /// By name, since the prefix may have parameters too.
 #[derive(Deserialize)]
-pub(super) struct Wanted {
+pub(super) struct AssetParam {
     asset: String,
 }
 
@@ -33,7 +33,7 @@ pub(super) async fn page(OriginalUri(uri): OriginalUri) -> Html<String> {
     Html(include_str!("assets/index.html").replace("{base}", &base))
 }
 
-pub(super) async fn file(Path(Wanted { asset }): Path<Wanted>) -> Response {
+pub(super) async fn file(Path(AssetParam { asset }): Path<AssetParam>) -> Response {
     let Some((name, text)) = FILES.iter().find(|(name, _)| *name == asset) else {
         return StatusCode::NOT_FOUND.into_response();
     };

@@ -8,9 +8,9 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Site;
-use super::failed::{At, Filter, failed_at};
-use super::refusal::Refusal;
+use super::DashboardState;
+use super::failed::{Filter, LocationParam, failed_at};
+use super::refusal::ErrorResponse;
 use crate::BusError;
 use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
 use crate::admin::filter::Snapshot;
@@ -20,7 +20,7 @@ use crate::bus::AppInner;
 const LOG: &str = "cqrs::dashboard";
 
 #[derive(Deserialize)]
-pub(super) struct Verb {
+pub(super) struct ChangeParam {
     change: Change,
 }
 
@@ -33,14 +33,14 @@ enum Change {
 
 /// A filter with the count that the visitor has agreed to. What has failed since is never removed.
 #[derive(Deserialize)]
-pub(super) struct Agreed {
+pub(super) struct ConfirmedFilter {
     filter: Filter,
     total: usize,
     newest: u64,
 }
 
 impl Change {
-    async fn make(self, app: &AppInner, records: &[FailedMessage]) -> Result<usize, BusError> {
+    async fn apply(self, app: &AppInner, records: &[FailedMessage]) -> Result<usize, BusError> {
         match self {
             Self::Retry => replay::retry(app, records).await,
             Self::Remove => replay::remove(records).await,
@@ -48,63 +48,66 @@ impl Change {
     }
 
     /// As a task, so that it is finished and logged even if the visitor leaves.
-    async fn to_the_end(
+    async fn run_detached(
         self,
-        work: impl Future<Output = Result<usize, Refusal>> + Send + 'static,
-    ) -> Result<Json<Value>, Refusal> {
+        work: impl Future<Output = Result<usize, ErrorResponse>> + Send + 'static,
+    ) -> Result<Json<Value>, ErrorResponse> {
         let logged = async move {
             work.await.inspect(|count| tracing::warn!(target: LOG, change = ?self, count, "a visitor has changed the failure store"))
         };
         let ended = tokio::spawn(logged).await;
-        let count = ended
-            .map_err(|error| Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))??;
+        let count = ended.map_err(|error| {
+            ErrorResponse(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())
+        })??;
         Ok(Json(json!({ "count": count })))
     }
 }
 
 pub(super) async fn one(
-    State(site): State<Arc<Site>>,
-    Path(Verb { change }): Path<Verb>,
-    Json(at): Json<At>,
-) -> Result<Json<Value>, Refusal> {
-    let place = at.place()?;
+    State(state): State<Arc<DashboardState>>,
+    Path(ChangeParam { change }): Path<ChangeParam>,
+    Json(at): Json<LocationParam>,
+) -> Result<Json<Value>, ErrorResponse> {
+    let location = at.location()?;
     let work = async move {
-        let (record, _) =
-            FailureStoreReader::find(&site.app.inner, &place).await?.ok_or_else(Refusal::gone)?;
-        match change.make(&site.app.inner, &[record]).await? {
-            0 => Err(Refusal(
+        let (record, _) = FailureStoreReader::find(&state.app.inner, &location)
+            .await?
+            .ok_or_else(ErrorResponse::gone)?;
+        match change.apply(&state.app.inner, &[record]).await? {
+            0 => Err(ErrorResponse(
                 StatusCode::CONFLICT,
                 "Somebody else is working on this message. Look again in a moment.".to_owned(),
             )),
             count => Ok(count),
         }
     };
-    change.to_the_end(work).await
+    change.run_detached(work).await
 }
 
 pub(super) async fn all(
-    State(site): State<Arc<Site>>,
-    Path(Verb { change }): Path<Verb>,
-    Json(agreed): Json<Agreed>,
-) -> Result<Json<Value>, Refusal> {
+    State(state): State<Arc<DashboardState>>,
+    Path(ChangeParam { change }): Path<ChangeParam>,
+    Json(confirmed): Json<ConfirmedFilter>,
+) -> Result<Json<Value>, ErrorResponse> {
     let work = async move {
-        let (app, _alone) = (&site.app.inner, site.stores.write().await);
-        let criteria = agreed.filter.criteria(app);
-        let is_meant =
-            |record: &FailedMessage| criteria.accept(record) && failed_at(record) <= agreed.newest;
+        let (app, _exclusive) = (&state.app.inner, state.stores.write().await);
+        let criteria = confirmed.filter.criteria(app);
+        let is_meant = |record: &FailedMessage| {
+            criteria.accept(record) && failed_at(record) <= confirmed.newest
+        };
         let (mut records, mut snapshot) = (FailureStoreReader::new(app), Snapshot::default());
         while let Some(page) = records.next_page().await? {
             for record in page.iter().filter(|record| is_meant(record)) {
                 // Before anything has moved, so that a message with nowhere to go does not stop it half way.
                 if matches!(change, Change::Retry) {
-                    replay::origin(app, record)?;
+                    replay::destination(app, record)?;
                 }
                 snapshot.add(record);
             }
         }
-        if matches!(change, Change::Remove) && snapshot.len() > agreed.total {
+        if matches!(change, Change::Remove) && snapshot.len() > confirmed.total {
             let text = "Nothing was removed, since more messages have failed meanwhile. Try again, or narrow the filter.";
-            return Err(Refusal(StatusCode::CONFLICT, text.to_owned()));
+            return Err(ErrorResponse(StatusCode::CONFLICT, text.to_owned()));
         }
         let (mut records, mut count) = (FailureStoreReader::new(app), 0);
         let rest = async {
@@ -112,17 +115,17 @@ pub(super) async fn all(
                 && let Some(mut page) = records.next_page().await?
             {
                 page.retain(|record| is_meant(record) && snapshot.take(record));
-                count += change.make(app, &page).await?;
+                count += change.apply(app, &page).await?;
             }
             Ok::<(), BusError>(())
         };
         let outcome = rest.await;
         outcome.map(|()| count).map_err(|error| {
-            Refusal(
+            ErrorResponse(
                 StatusCode::SERVICE_UNAVAILABLE,
                 format!("It stopped after {count} messages or more: {error}"),
             )
         })
     };
-    change.to_the_end(work).await
+    change.run_detached(work).await
 }

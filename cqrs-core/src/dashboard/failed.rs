@@ -9,18 +9,18 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Site;
-use super::refusal::Refusal;
-use crate::admin::failure_store::{FailedMessage, FailureStoreReader, Place};
+use super::DashboardState;
+use super::refusal::ErrorResponse;
+use crate::admin::failure_store::{FailedMessage, FailureStoreReader, Location};
 use crate::admin::filter::Criteria;
 use crate::admin::view;
 use crate::bus::AppInner;
 use crate::message::text::clip;
 
-const PAGE: usize = 25;
+const PAGE_SIZE: usize = 25;
 
 /// Names come from outside, so there may be any number of them.
-const MOST_NAMES: usize = 200;
+const MAX_NAMES: usize = 200;
 
 #[derive(Deserialize)]
 pub(super) struct Filter {
@@ -36,16 +36,16 @@ impl Filter {
     }
 }
 
-/// A [`Place`] as JSON, which the page hands back as it got it.
+/// A [`Location`] as JSON, which the page hands back as it got it.
 #[derive(Deserialize)]
-pub(super) struct At {
+pub(super) struct LocationParam {
     place: Option<String>,
 }
 
-impl At {
-    pub(super) fn place(&self) -> Result<Place, Refusal> {
+impl LocationParam {
+    pub(super) fn location(&self) -> Result<Location, ErrorResponse> {
         serde_json::from_str(self.place.as_deref().unwrap_or_default()).map_err(|_| {
-            Refusal(
+            ErrorResponse(
                 StatusCode::BAD_REQUEST,
                 "This link names no message. Open the list again.".to_owned(),
             )
@@ -60,26 +60,28 @@ pub(super) fn failed_at(record: &FailedMessage) -> u64 {
 
 /// The page behind a message, so that its cost does not grow with its number.
 pub(super) async fn page(
-    State(site): State<Arc<Site>>,
+    State(state): State<Arc<DashboardState>>,
     Query(filter): Query<Filter>,
-    Query(after): Query<At>,
-) -> Result<Json<Value>, Refusal> {
-    let _steady = site.stores.read().await;
-    let (app, criteria) = (&site.app.inner, filter.criteria(&site.app.inner));
+    Query(after): Query<LocationParam>,
+) -> Result<Json<Value>, ErrorResponse> {
+    let _shared = state.stores.read().await;
+    let (app, criteria) = (&state.app.inner, filter.criteria(&state.app.inner));
     let mut records = match after.place {
-        Some(_) => FailureStoreReader::after(app, &after.place()?).ok_or_else(Refusal::gone)?,
+        Some(_) => {
+            FailureStoreReader::after(app, &after.location()?).ok_or_else(ErrorResponse::gone)?
+        }
         None => FailureStoreReader::new(app),
     };
     let mut found = Vec::new();
-    while found.len() <= PAGE
+    while found.len() <= PAGE_SIZE
         && let Some(page) = records.next_page().await?
     {
         found.extend(page.into_iter().filter(|record| criteria.accept(record)));
     }
-    let rows = found.iter().take(PAGE).map(|record| {
+    let rows = found.iter().take(PAGE_SIZE).map(|record| {
         let last = record.history.errors.last();
         json!({
-            "place": json!(record.place()).to_string(),
+            "place": json!(record.location()).to_string(),
             "id": clip(&record.id(), 100),
             "name": clip(record.name(), 200),
             "transport": clip(record.origin(), 100),
@@ -88,22 +90,22 @@ pub(super) async fn page(
             "error": last.map(|error| clip(&error.causes.join(": "), 300)),
         })
     });
-    Ok(Json(json!({ "rows": rows.collect::<Vec<Value>>(), "more": found.len() > PAGE })))
+    Ok(Json(json!({ "rows": rows.collect::<Vec<Value>>(), "more": found.len() > PAGE_SIZE })))
 }
 
 /// It reads every store to its end, so the page does not wait for it.
 pub(super) async fn count(
-    State(site): State<Arc<Site>>,
+    State(state): State<Arc<DashboardState>>,
     Query(filter): Query<Filter>,
-) -> Result<Json<Value>, Refusal> {
-    let _steady = site.stores.read().await;
+) -> Result<Json<Value>, ErrorResponse> {
+    let _shared = state.stores.read().await;
     let (mut records, criteria) =
-        (FailureStoreReader::new(&site.app.inner), filter.criteria(&site.app.inner));
+        (FailureStoreReader::new(&state.app.inner), filter.criteria(&state.app.inner));
     let (mut total, mut newest, mut names): (usize, u64, BTreeMap<String, usize>) =
         Default::default();
     while let Some(page) = records.next_page().await? {
         for record in &page {
-            if names.len() < MOST_NAMES || names.contains_key(record.name()) {
+            if names.len() < MAX_NAMES || names.contains_key(record.name()) {
                 *names.entry(clip(record.name(), 200)).or_default() += 1;
             }
             if criteria.accept(record) {
@@ -115,11 +117,12 @@ pub(super) async fn count(
 }
 
 pub(super) async fn one(
-    State(site): State<Arc<Site>>,
-    Query(at): Query<At>,
-) -> Result<Json<Value>, Refusal> {
-    let (record, body) =
-        FailureStoreReader::find(&site.app.inner, &at.place()?).await?.ok_or_else(Refusal::gone)?;
-    let packet = view::packet(&site.app.inner, &record, body);
+    State(state): State<Arc<DashboardState>>,
+    Query(at): Query<LocationParam>,
+) -> Result<Json<Value>, ErrorResponse> {
+    let (record, body) = FailureStoreReader::find(&state.app.inner, &at.location()?)
+        .await?
+        .ok_or_else(ErrorResponse::gone)?;
+    let packet = view::redacted_packet(&state.app.inner, &record, body);
     Ok(Json(view::json(&record, Some(&packet))))
 }

@@ -12,13 +12,13 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use subtle::ConstantTimeEq;
 
-use super::Site;
-use super::refusal::Refusal;
+use super::DashboardState;
+use super::refusal::ErrorResponse;
 
 /// Another site can add a header to a request only with the server's consent, which it never gets.
-const PROOF: &str = "x-cqrs-dashboard";
+const CSRF_HEADER: &str = "x-cqrs-dashboard";
 
-const ON_EVERY_ANSWER: [(&str, &str); 6] = [
+const SECURITY_HEADERS: [(&str, &str); 6] = [
     (
         "content-security-policy",
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -32,14 +32,18 @@ const ON_EVERY_ANSWER: [(&str, &str); 6] = [
 ];
 
 #[derive(Clone, Default)]
-pub(super) struct Rules {
+pub(super) struct AccessRules {
     pub(super) allows_writes: bool,
     pub(super) token: Option<String>,
     hosts: Vec<String>,
 }
 
-pub(super) async fn admit(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
-    let mut response = match site.rules.check(&request) {
+pub(super) async fn admit(
+    State(state): State<Arc<DashboardState>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let mut response = match state.rules.check(&request) {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
     };
@@ -47,13 +51,13 @@ pub(super) async fn admit(State(site): State<Arc<Site>>, request: Request, next:
         let login = HeaderValue::from_static("Basic realm=\"dashboard\", charset=\"UTF-8\"");
         response.headers_mut().insert(header::WWW_AUTHENTICATE, login);
     }
-    for (name, value) in ON_EVERY_ANSWER {
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
 }
 
-impl Rules {
+impl AccessRules {
     /// People also paste a URL.
     pub(super) fn allow_host(&mut self, name: &str) {
         let name = name.trim();
@@ -61,14 +65,14 @@ impl Rules {
         self.hosts.push(name.split('/').next().unwrap_or(name).to_lowercase());
     }
 
-    fn check(&self, request: &Request) -> Result<(), Refusal> {
+    fn check(&self, request: &Request) -> Result<(), ErrorResponse> {
         // A value that is not text counts as there, and matches nothing.
         let read =
             |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
         let host =
             read("host").or(request.uri().authority().map(Authority::as_str)).unwrap_or_default();
         if !self.is_own(host) {
-            return Err(Refusal::forbidden(
+            return Err(ErrorResponse::forbidden(
                 "The dashboard does not answer to this host name. If it is yours, add it with `--allow-host` or `Dashboard::allow_host`.",
             ));
         }
@@ -89,7 +93,7 @@ impl Rules {
                 || read("sec-fetch-site")
                     .is_none_or(|site| ["same-origin", "none"].contains(&site)))
         {
-            return Err(Refusal::forbidden(
+            return Err(ErrorResponse::forbidden(
                 "The dashboard answers only its own page. Behind a proxy, add the public host name with `--allow-host` or `Dashboard::allow_host`.",
             ));
         }
@@ -99,17 +103,17 @@ impl Rules {
                 .is_some_and(|it| it.ct_eq(token.as_bytes()).into())
         {
             let text = "Sign in with any name, and the dashboard's token as the password.";
-            return Err(Refusal(StatusCode::UNAUTHORIZED, text.to_owned()));
+            return Err(ErrorResponse(StatusCode::UNAUTHORIZED, text.to_owned()));
         }
         if is_read {
             Ok(())
         } else if !self.allows_writes {
-            Err(Refusal::forbidden(
+            Err(ErrorResponse::forbidden(
                 "The dashboard is read-only. Turn writes on with `--allow-writes` or `Dashboard::allow_writes`.",
             ))
-        } else if read(PROOF).is_none() {
-            Err(Refusal::forbidden(format!(
-                "A write needs the header `{PROOF}`, which the dashboard's page sends."
+        } else if read(CSRF_HEADER).is_none() {
+            Err(ErrorResponse::forbidden(format!(
+                "A write needs the header `{CSRF_HEADER}`, which the dashboard's page sends."
             )))
         } else {
             Ok(())

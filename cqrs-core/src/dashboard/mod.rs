@@ -27,24 +27,24 @@ use axum::{Json, Router, middleware};
 use serde_json::{Value, json};
 use tokio::sync::RwLock;
 
-use self::guard::Rules;
+use self::guard::AccessRules;
 use self::overview::Sampler;
 use crate::{App, BusError, ErrorKind};
 
-const SHORTEST_TOKEN: usize = 16;
+const MIN_TOKEN_LENGTH: usize = 16;
 
 /// The dashboard's settings. By default it is read-only, and **asks for no login**.
 #[derive(Clone)]
 #[must_use = "end it with `.router()`"]
 pub struct Dashboard {
     app: App,
-    rules: Rules,
+    rules: AccessRules,
 }
 
 /// What the routes share.
-struct Site {
+struct DashboardState {
     app: App,
-    rules: Rules,
+    rules: AccessRules,
     sampler: Sampler,
     /// A broker keeps one listing of its store, which a reader would replace under a change of all.
     stores: RwLock<()>,
@@ -53,7 +53,7 @@ struct Site {
 impl Dashboard {
     /// A dashboard for `app`.
     pub fn new(app: &App) -> Self {
-        Self { app: app.clone(), rules: Rules::default() }
+        Self { app: app.clone(), rules: AccessRules::default() }
     }
 
     /// Lets visitors retry and remove failed messages.
@@ -77,9 +77,9 @@ impl Dashboard {
     /// It fails if the token has fewer than 16 characters.
     pub fn token(mut self, token: impl Into<String>) -> Result<Self, BusError> {
         let token = token.into().trim().to_owned();
-        if token.chars().count() < SHORTEST_TOKEN {
+        if token.chars().count() < MIN_TOKEN_LENGTH {
             let text = format!(
-                "the dashboard's token is too easy to guess; give it {SHORTEST_TOKEN} characters or more, as from `openssl rand -hex 16`"
+                "the dashboard's token is too easy to guess; give it {MIN_TOKEN_LENGTH} characters or more, as from `openssl rand -hex 16`"
             );
             return Err(BusError::new(ErrorKind::Misuse, text));
         }
@@ -89,20 +89,20 @@ impl Dashboard {
 
     /// The routes, for axum 0.8. They work under any prefix.
     pub fn router(self) -> Router {
-        routes(self.site())
+        routes(self.into_state())
     }
 
     /// Samples the backlog from now on, and not only from the first visit.
     #[cfg(feature = "console")]
     pub(crate) async fn serve(self, listener: std::net::TcpListener) -> std::io::Result<()> {
         listener.set_nonblocking(true)?;
-        let site = self.site();
-        Sampler::start(&site);
-        axum::serve(tokio::net::TcpListener::from_std(listener)?, routes(site)).await
+        let state = self.into_state();
+        Sampler::start(&state);
+        axum::serve(tokio::net::TcpListener::from_std(listener)?, routes(state)).await
     }
 
-    fn site(self) -> Arc<Site> {
-        Arc::new(Site {
+    fn into_state(self) -> Arc<DashboardState> {
+        Arc::new(DashboardState {
             app: self.app,
             rules: self.rules,
             sampler: Sampler::default(),
@@ -120,7 +120,7 @@ impl fmt::Debug for Dashboard {
 }
 
 /// Only the page calls `/api`, so its shape may change.
-fn routes(site: Arc<Site>) -> Router {
+fn routes(state: Arc<DashboardState>) -> Router {
     Router::new()
         .route("/", get(assets::page))
         .route("/assets/{asset}", get(assets::file))
@@ -132,22 +132,22 @@ fn routes(site: Arc<Site>) -> Router {
         .route("/api/failed/one", get(failed::one))
         .route("/api/failed/{change}/one", post(change::one))
         .route("/api/failed/{change}/all", post(change::all))
-        .route_layer(middleware::from_fn_with_state(Arc::clone(&site), guard::admit))
-        .with_state(site)
+        .route_layer(middleware::from_fn_with_state(Arc::clone(&state), guard::admit))
+        .with_state(state)
 }
 
-async fn describe(State(site): State<Arc<Site>>) -> Json<Value> {
+async fn describe(State(state): State<Arc<DashboardState>>) -> Json<Value> {
     let program = std::env::current_exe().unwrap_or_default();
     Json(json!({
         "program": program.file_stem().map(|name| name.to_string_lossy()),
-        "writes": site.rules.allows_writes,
-        "profiler": site.app.inner.profiler.as_ref().map_or(0, |profiler| profiler.capacity()),
-        "registry": site.app.registry(),
+        "writes": state.rules.allows_writes,
+        "profiler": state.app.inner.profiler.as_ref().map_or(0, |profiler| profiler.capacity()),
+        "registry": state.app.registry(),
     }))
 }
 
-async fn profile(State(site): State<Arc<Site>>) -> Json<Value> {
+async fn profile(State(state): State<Arc<DashboardState>>) -> Json<Value> {
     Json(json!(
-        site.app.inner.profiler.as_ref().map(|profiler| profiler.entries()).unwrap_or_default()
+        state.app.inner.profiler.as_ref().map(|profiler| profiler.entries()).unwrap_or_default()
     ))
 }

@@ -12,20 +12,20 @@ use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Site;
+use super::DashboardState;
 use crate::BusError;
 use crate::admin::backlog::{self, Count};
 use crate::bus::AppInner;
 use crate::worker::monitoring::presence;
 
-const EVERY: Duration = Duration::from_secs(5);
-const KEPT_MILLIS: u64 = 3_600_000;
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
+const HISTORY_MILLIS: u64 = 3_600_000;
 
 /// Visitors share a count that is no older than this.
-const FRESH: Duration = Duration::from_secs(1);
+const MAX_SAMPLE_AGE: Duration = Duration::from_secs(1);
 
 /// One back end that is away must not hide the others.
-const PATIENCE: Duration = Duration::from_secs(5);
+const READ_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Sampler {
@@ -44,29 +44,30 @@ struct Samples {
 
 impl Sampler {
     /// Samples for as long as the routes exist.
-    pub(super) fn start(site: &Arc<Site>) {
-        let weak = Arc::downgrade(site);
+    pub(super) fn start(state: &Arc<DashboardState>) {
+        let weak = Arc::downgrade(state);
         let sample = async move {
-            while let Some(site) = weak.upgrade() {
-                let took = site.sampler.samples.lock().await.refresh(&site.app.inner).await;
-                drop(site);
-                sleep(backlog::pause(EVERY, took)).await;
+            while let Some(state) = weak.upgrade() {
+                let took = state.sampler.samples.lock().await.refresh(&state.app.inner).await;
+                drop(state);
+                sleep(backlog::next_count_in(SAMPLE_INTERVAL, took)).await;
             }
         };
-        site.sampler.started.get_or_init(|| drop(tokio::spawn(sample)));
+        state.sampler.started.get_or_init(|| drop(tokio::spawn(sample)));
     }
 }
 
 impl Samples {
     /// Returns how long the latest count took.
     async fn refresh(&mut self, app: &AppInner) -> Duration {
-        if let Some((_, took)) = self.taken.filter(|(at, took)| at.elapsed() < FRESH.max(2 * *took))
+        if let Some((_, took)) =
+            self.taken.filter(|(at, took)| at.elapsed() < MAX_SAMPLE_AGE.max(2 * *took))
         {
             return took;
         }
         let began = Instant::now();
         let each = backlog::transports(app).map(|transport| async move {
-            let count = timeout(PATIENCE, backlog::count(app, transport)).await;
+            let count = timeout(READ_TIMEOUT, backlog::count(app, transport)).await;
             (
                 transport.name.to_string(),
                 count.unwrap_or_else(|_| Count::Unreachable { error: no_answer() }),
@@ -85,12 +86,12 @@ impl Samples {
         // The last point follows the latest count, until it is far enough from the one before.
         if let (Some((last, _)), Some((before, _))) =
             (self.history.back(), self.history.iter().nth_back(1))
-            && last.abs_diff(*before) < EVERY.as_millis() as u64
+            && last.abs_diff(*before) < SAMPLE_INTERVAL.as_millis() as u64
         {
             self.history.pop_back();
         }
         self.history.push_back((now, waiting.collect()));
-        self.history.retain(|(at, _)| at.abs_diff(now) <= KEPT_MILLIS);
+        self.history.retain(|(at, _)| at.abs_diff(now) <= HISTORY_MILLIS);
         began.elapsed()
     }
 }
@@ -98,15 +99,15 @@ impl Samples {
 fn no_answer() -> String {
     format!(
         "no answer within {} seconds: the back end is away, or has very much to count",
-        PATIENCE.as_secs()
+        READ_TIMEOUT.as_secs()
     )
 }
 
-pub(super) async fn show(State(site): State<Arc<Site>>) -> Json<Value> {
-    Sampler::start(&site);
-    let app = &site.app;
+pub(super) async fn show(State(state): State<Arc<DashboardState>>) -> Json<Value> {
+    Sampler::start(&state);
+    let app = &state.app;
     let queues = async {
-        let mut samples = site.sampler.samples.lock().await;
+        let mut samples = state.sampler.samples.lock().await;
         samples.refresh(&app.inner).await;
         let each = backlog::transports(&app.inner).map(|it| {
             json!({ "name": &*it.name, "dsn": it.redacted_dsn, "holds_failures": it.holds_failures, "count": samples.latest.get(&*it.name) })
@@ -114,8 +115,8 @@ pub(super) async fn show(State(site): State<Arc<Site>>) -> Json<Value> {
         (each.collect::<Vec<Value>>(), json!(samples.history))
     };
     let workers = async {
-        let Some(board) = &app.inner.shared_state else { return Ok(Vec::new()) };
-        presence::all(board).await
+        let Some(shared_state) = &app.inner.shared_state else { return Ok(Vec::new()) };
+        presence::running_workers(shared_state).await
     };
     let projections = async {
         if app.inner.sourcing.is_some() {
@@ -132,7 +133,7 @@ pub(super) async fn show(State(site): State<Arc<Site>>) -> Json<Value> {
 }
 
 async fn list<T: Serialize>(read: impl Future<Output = Result<Vec<T>, BusError>>) -> Value {
-    match timeout(PATIENCE, read).await {
+    match timeout(READ_TIMEOUT, read).await {
         Ok(Ok(all)) => json!({ "all": all }),
         Ok(Err(error)) => json!({ "all": [], "error": error.to_string() }),
         Err(_) => json!({ "all": [], "error": no_answer() }),

@@ -5,9 +5,9 @@ use axum::response::{IntoResponse, Response};
 
 use crate::BusError;
 
-pub(super) struct Refusal(pub(super) StatusCode, pub(super) String);
+pub(super) struct ErrorResponse(pub(super) StatusCode, pub(super) String);
 
-impl Refusal {
+impl ErrorResponse {
     pub(super) fn forbidden(why: impl Into<String>) -> Self {
         Self(StatusCode::FORBIDDEN, why.into())
     }
@@ -17,13 +17,13 @@ impl Refusal {
     }
 }
 
-impl From<BusError> for Refusal {
+impl From<BusError> for ErrorResponse {
     fn from(error: BusError) -> Self {
         Self(StatusCode::SERVICE_UNAVAILABLE, error.to_string())
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ErrorResponse {
     fn into_response(self) -> Response {
         (self.0, self.1).into_response()
     }

@@ -27,7 +27,7 @@ pub(crate) struct Schedule {
     /// Differs between any two rules that may tick at different times.
     pub(crate) rule_id: &'static str,
     pub(crate) missed: Missed,
-    pub(crate) board: SharedState,
+    pub(crate) shared_state: SharedState,
 }
 
 impl Schedule {

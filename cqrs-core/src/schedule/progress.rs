@@ -12,7 +12,7 @@ use crate::registry::spec::Missed;
 pub(super) const LEASE: Duration = Duration::from_secs(5);
 
 /// A tick that has outlived this many workers is taken to be what kills them.
-const MOST_CRASHES: u32 = 10;
+const MAX_CRASHES: u32 = 10;
 
 /// Stored data: fields may be added, with a default, and never change their meaning.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -69,7 +69,8 @@ impl Schedule {
     /// The stored text, and what it says. A schedule that no worker has seen yet begins `now`.
     pub(super) async fn read(&self, now: i64) -> Result<(String, Progress), BusError> {
         let name = self.function.name.clone();
-        let text = self.board.schedule_progress(name).await.map_err(|error| self.failed(error))?;
+        let text =
+            self.shared_state.schedule_progress(name).await.map_err(|error| self.failed(error))?;
         // Beginning anew would pass ticks over in silence.
         let progress: Progress = match text.as_str() {
             "" => Progress { done: now, ..Progress::default() },
@@ -99,7 +100,7 @@ impl Schedule {
                 self.function.name.clone(),
                 serde_json::to_string(&progress).map_err(|error| self.failed(error))?,
             );
-            let stored = self.board.swap_schedule_progress(name, old, new);
+            let stored = self.shared_state.swap_schedule_progress(name, old, new);
             if stored.await.map_err(|error| self.failed(error))? {
                 return Ok(answer);
             }
@@ -140,7 +141,7 @@ impl Schedule {
         };
         match progress.claim {
             Some(claim) if claim.until > now => return Next::Wait(claim.until.min(now + 250)),
-            Some(claim) if claim.holder != 0 && claim.crashes >= MOST_CRASHES => {
+            Some(claim) if claim.holder != 0 && claim.crashes >= MAX_CRASHES => {
                 tracing::error!(target: crate::bus::LOG, schedule = self.name(), "a tick is given up, since each worker that ran it died");
                 let error =
                     "each worker that ran it died; route its message to a transport".to_owned();

@@ -23,12 +23,12 @@ use crate::transport::{
 };
 
 /// The clock can jump, so no sleep is longer. It is also the pause while shared state is away.
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const MAX_SLEEP: Duration = Duration::from_secs(1);
 
 /// The longest wait between attempts to reach a transport or the database.
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const MAX_OUTAGE_DELAY: Duration = Duration::from_secs(10);
 
-const LONGEST_ERROR: usize = 1000;
+const MAX_ERROR_SIZE: usize = 1000;
 
 /// Its tasks end when `stop` is cancelled, each after the tick that it is sending.
 pub(crate) struct Runner {
@@ -78,17 +78,17 @@ impl Ticker {
     }
 
     async fn run(self) {
-        let mut is_away = false;
+        let mut is_unreachable = false;
         while !self.stop.is_cancelled() {
             let outcome = self.catch_up().await;
-            if let (Err(error), false) = (&outcome, is_away) {
+            if let (Err(error), false) = (&outcome, is_unreachable) {
                 tracing::error!(target: LOG, %error, "a schedule waits for its back end");
             }
-            is_away = outcome.is_err();
+            is_unreachable = outcome.is_err();
             let wait = async {
                 match outcome {
                     Ok(until) => self.sleep_until(until).await,
-                    Err(_) => sleep(LOOK_EVERY).await,
+                    Err(_) => sleep(MAX_SLEEP).await,
                 }
             };
             self.stop.run_until_cancelled(wait).await;
@@ -97,7 +97,7 @@ impl Ticker {
 
     async fn sleep_until(&self, time: i64) {
         while let left @ 1.. = time.saturating_sub(self.now()) {
-            sleep(Duration::from_millis(left.unsigned_abs()).min(LOOK_EVERY)).await;
+            sleep(Duration::from_millis(left.unsigned_abs()).min(MAX_SLEEP)).await;
         }
     }
 
@@ -144,10 +144,10 @@ impl Ticker {
     }
 
     async fn attempt(&self, claim: Claim) -> Result<(), BusError> {
-        let Schedule { function, sends, board, .. } = &*self.schedule;
+        let Schedule { function, sends, shared_state, .. } = &*self.schedule;
         // Where a function that blocks its thread cannot stall it.
         let mut renewal = JoinSet::new();
-        match io::runtime().ok().filter(|_| board.does_io) {
+        match io::runtime().ok().filter(|_| shared_state.does_io) {
             Some(runtime) => renewal.spawn_on(self.clone().renew(claim), &runtime),
             None => renewal.spawn(self.clone().renew(claim)),
         };
@@ -163,7 +163,8 @@ impl Ticker {
             .unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
         drop(renewal);
 
-        let (failure, now) = (outcome.err().map(|failure| self.judge(claim, failure)), self.now());
+        let (failure, now) =
+            (outcome.err().map(|failure| self.plan_retry(claim, failure)), self.now());
         let conclude = |progress: &mut Progress| {
             let is_ours = progress.claim.is_some_and(|held| held.holder == claim.holder);
             match &failure {
@@ -196,17 +197,18 @@ impl Ticker {
     }
 
     /// Logs a failure. Returns its text and, unless it was the last, the claim with its new counts and the wait.
-    fn judge(&self, claim: Claim, failure: Failure) -> (String, Option<(Claim, Duration)>) {
-        let of_send = match &failure {
+    fn plan_retry(&self, claim: Claim, failure: Failure) -> (String, Option<(Claim, Duration)>) {
+        let send_error = match &failure {
             DispatchError::Bus(error) => error.inner().and_then(|it| it.downcast_ref()),
             _ => None,
         };
-        let of_send = of_send.map(TransportError::kind);
+        let send_error = send_error.map(TransportError::kind);
         // A failure counts only once it is stored. So if that is in the database, this was no outage.
         let is_outage = match failure.kind() {
-            Some(ErrorKind::Database) => !self.schedule.board.is_in_database(),
+            Some(ErrorKind::Database) => !self.schedule.shared_state.is_in_database(),
             kind => {
-                kind == Some(ErrorKind::Transport) && of_send != Some(TransportErrorKind::Permanent)
+                kind == Some(ErrorKind::Transport)
+                    && send_error != Some(TransportErrorKind::Permanent)
             }
         };
         let (cause, backoff) = (failure.into_cause(), RetryPolicy::default());
@@ -222,13 +224,13 @@ impl Ticker {
         let wait = match advice {
             Some(Advice::Never) => None,
             Some(Advice::Always(wait)) => Some(wait.unwrap_or(usual)),
-            None if is_outage && of_send == Some(TransportErrorKind::UnknownOutcome) => {
+            None if is_outage && send_error == Some(TransportErrorKind::UnknownOutcome) => {
                 Some(unknown_outcome_backoff(next.failures))
             }
-            None if is_outage => Some(usual.min(LONGEST_PAUSE)),
+            None if is_outage => Some(usual.min(MAX_OUTAGE_DELAY)),
             None => (counted <= backoff.max_retries).then(|| backoff.delay(counted)),
         };
-        let error = clip(&markers::causes(&*cause).join(": "), LONGEST_ERROR);
+        let error = clip(&markers::causes(&*cause).join(": "), MAX_ERROR_SIZE);
         let (schedule, shown) = (self.schedule.name(), printable(&error));
         match wait {
             Some(wait) => {

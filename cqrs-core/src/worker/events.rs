@@ -60,7 +60,7 @@ impl WorkerStopped {
 
 /// One attempt at one message.
 #[derive(Clone, Debug)]
-pub(crate) struct Subject {
+pub(crate) struct AttemptInfo {
     pub(crate) name: String,
     pub(crate) id: MessageId,
     pub(crate) transport: Arc<str>,
@@ -69,11 +69,11 @@ pub(crate) struct Subject {
 
 /// A worker is about to handle a message.
 #[derive(Clone, Debug, Event)]
-pub struct MessageReceived(pub(crate) Subject);
+pub struct MessageReceived(pub(crate) AttemptInfo);
 
 /// All of a message's handlers have succeeded.
 #[derive(Clone, Debug, Event)]
-pub struct MessageHandled(pub(crate) Subject, pub(super) Duration);
+pub struct MessageHandled(pub(crate) AttemptInfo, pub(super) Duration);
 
 impl MessageHandled {
     /// How long the attempt took.
@@ -84,10 +84,10 @@ impl MessageHandled {
 
 /// An attempt has failed. For an event, there is one of these for each subscriber that failed.
 #[derive(Clone, Debug, Event)]
-pub struct MessageFailed(pub(crate) Subject, pub(super) Cause);
+pub struct MessageFailed(pub(crate) AttemptInfo, pub(super) FailureCause);
 
 #[derive(Clone, Debug)]
-pub(crate) struct Cause {
+pub(crate) struct FailureCause {
     pub(crate) handler: Option<Arc<str>>,
     pub(crate) error: Arc<dyn Error + Send + Sync>,
     pub(crate) will_retry: bool,
@@ -112,7 +112,7 @@ impl MessageFailed {
 
 /// A message that failed goes back to its queue.
 #[derive(Clone, Debug, Event)]
-pub struct MessageRetried(pub(crate) Subject, pub(super) Duration);
+pub struct MessageRetried(pub(crate) AttemptInfo, pub(super) Duration);
 
 impl MessageRetried {
     /// How long it waits there.

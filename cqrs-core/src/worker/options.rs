@@ -53,7 +53,7 @@ pub struct Worker {
     schedules: Option<Vec<String>>,
     pub(crate) limits: Limits,
     pub(crate) signals: Option<Vec<Signal>>,
-    pub(crate) hosts: Vec<BoxFuture<'static, ()>>,
+    pub(crate) stop_futures: Vec<BoxFuture<'static, ()>>,
     #[cfg(feature = "prometheus")]
     pub(crate) listener: Option<std::net::TcpListener>,
     pub(crate) tuning: Tuning,
@@ -81,7 +81,7 @@ pub(crate) struct Tuning {
     /// With `until_empty`, delayed messages are not waited for.
     pub(crate) leaves_delayed: bool,
     /// The transports that it only relays its outbox to, since the app has no handler for them.
-    pub(crate) left_alone: Vec<Arc<Queue>>,
+    pub(crate) relay_only: Vec<Arc<Queue>>,
 }
 
 impl Worker {
@@ -101,7 +101,7 @@ impl Worker {
             schedules: None,
             limits,
             signals: None,
-            hosts: Vec::new(),
+            stop_futures: Vec::new(),
             #[cfg(feature = "prometheus")]
             listener: None,
             tuning: Tuning::default(),
@@ -161,7 +161,7 @@ impl Worker {
 
     /// Stops when `future` ends. This is the way for a program that handles signals itself.
     pub fn stop_when(mut self, future: impl Future<Output: Sized> + Send + 'static) -> Self {
-        self.hosts.push(Box::pin(async { drop(future.await) }));
+        self.stop_futures.push(Box::pin(async { drop(future.await) }));
         self
     }
 
@@ -197,7 +197,7 @@ impl Worker {
         }
         let mut queues = self.queues()?;
         if self.transports.is_none() {
-            self.tuning.left_alone = self.remove_unhandled(&mut queues);
+            self.tuning.relay_only = self.remove_unhandled(&mut queues);
         }
         let projections = self.chosen_projections()?;
         let schedules = self.chosen_schedules()?;
@@ -270,7 +270,7 @@ impl Worker {
             }
         }
         if queues.is_empty()
-            && self.tuning.left_alone.is_empty()
+            && self.tuning.relay_only.is_empty()
             && !self.limits.until_empty
             && self.chosen_projections()?.is_empty()
             && self.chosen_schedules()?.is_empty()

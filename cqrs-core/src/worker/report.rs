@@ -47,7 +47,7 @@ impl fmt::Display for StopReason {
 
 /// What became of one delivery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum AttemptOutcome {
     Handled,
     /// It is acknowledged, and no handler had to run.
     Skipped,
@@ -58,7 +58,7 @@ pub(crate) enum Fate {
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-pub(crate) struct Tally {
+pub(crate) struct OutcomeCounts {
     pub(crate) handled: u64,
     pub(crate) retried: u64,
     pub(crate) failed: u64,
@@ -70,14 +70,16 @@ fn is_zero(count: &u64) -> bool {
     *count == 0
 }
 
-impl Tally {
-    pub(crate) fn count(&mut self, fate: Fate) {
-        match fate {
-            Fate::Handled => self.handled += 1,
-            Fate::Skipped => (self.handled, self.skipped) = (self.handled + 1, self.skipped + 1),
-            Fate::Retried => self.retried += 1,
-            Fate::Failed => self.failed += 1,
-            Fate::Released => {}
+impl OutcomeCounts {
+    pub(crate) fn count(&mut self, outcome: AttemptOutcome) {
+        match outcome {
+            AttemptOutcome::Handled => self.handled += 1,
+            AttemptOutcome::Skipped => {
+                (self.handled, self.skipped) = (self.handled + 1, self.skipped + 1)
+            }
+            AttemptOutcome::Retried => self.retried += 1,
+            AttemptOutcome::Failed => self.failed += 1,
+            AttemptOutcome::Released => {}
         }
     }
 
@@ -90,29 +92,29 @@ impl Tally {
 #[derive(Clone, Debug, Serialize)]
 pub struct WorkerReport {
     #[serde(flatten)]
-    pub(crate) tally: Tally,
+    pub(crate) counts: OutcomeCounts,
     pub(crate) reason: StopReason,
 }
 
 impl WorkerReport {
     /// The messages that were acknowledged, the [`skipped`](Self::skipped) ones included.
     pub fn handled(&self) -> u64 {
-        self.tally.handled
+        self.counts.handled
     }
 
     /// The messages for which no handler ran: events that nobody hears, and what an upcaster dropped.
     pub fn skipped(&self) -> u64 {
-        self.tally.skipped
+        self.counts.skipped
     }
 
     /// The attempts that failed and will be made again.
     pub fn retried(&self) -> u64 {
-        self.tally.retried
+        self.counts.retried
     }
 
     /// The messages that went to a failure store.
     pub fn failed(&self) -> u64 {
-        self.tally.failed
+        self.counts.failed
     }
 
     /// Why it stopped.
@@ -123,7 +125,7 @@ impl WorkerReport {
 
 impl fmt::Display for WorkerReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Tally { handled, retried, failed, skipped } = self.tally;
+        let OutcomeCounts { handled, retried, failed, skipped } = self.counts;
         let note =
             if skipped > 0 { format!(" ({skipped} without a handler)") } else { String::new() };
         write!(

@@ -8,7 +8,9 @@ use crate::App;
 use crate::admin::failure_store::FailedMessage;
 use crate::admin::filter::Snapshot;
 use crate::admin::replay;
-use crate::console::output::{Exit, Format, choose, messages, print, print_json, progress, remark};
+use crate::console::output::{
+    Exit, Format, choose, messages, print, print_json, print_stderr, progress,
+};
 
 #[derive(Debug, clap::Args)]
 struct Common {
@@ -49,7 +51,7 @@ pub(in crate::console) struct Remove {
 }
 
 #[derive(Default)]
-struct Done {
+struct Changed {
     retried: usize,
     removed: usize,
 }
@@ -62,8 +64,8 @@ enum Change {
     Ask,
 }
 
-impl Done {
-    async fn make(
+impl Changed {
+    async fn apply(
         &mut self,
         app: &App,
         change: Change,
@@ -75,7 +77,7 @@ impl Done {
             Change::Keep => {}
             Change::Ask => {
                 for one in page.chunks(1) {
-                    remark(show::in_full(app, &one[0]).await?.trim_end());
+                    print_stderr(show::in_full(app, &one[0]).await?.trim_end());
                     match choose("What should become of it?", &["retry", "skip", "delete"]).await? {
                         "retry" => self.retried += replay::retry(&app.inner, one).await?,
                         "delete" => self.removed += replay::remove(one).await?,
@@ -96,7 +98,7 @@ impl Retry {
             snapshot.add(&record);
             // Before anything has moved, so that a message with nowhere to go does not stop it half way.
             if common.force {
-                replay::origin(&app.inner, &record).map(drop).map_err(Exit::from)
+                replay::destination(&app.inner, &record).map(drop).map_err(Exit::from)
             } else {
                 Ok(())
             }
@@ -141,7 +143,7 @@ impl Common {
         mut snapshot: Snapshot,
         change: Change,
     ) -> Result<(), Exit> {
-        let (total, mut done) = (snapshot.len(), Done::default());
+        let (total, mut changed) = (snapshot.len(), Changed::default());
         let bar = self.force.then(|| progress(total));
         let mut selection = Selection::new(app, &self.filter, ids)?;
         let outcome = async {
@@ -149,7 +151,7 @@ impl Common {
                 && let Some(mut page) = selection.next_page().await?
             {
                 page.retain(|record| snapshot.take(record));
-                done.make(app, change, &page).await?;
+                changed.apply(app, change, &page).await?;
                 bar.iter().for_each(|bar| bar.inc(page.len() as u64));
             }
             Ok(())
@@ -157,7 +159,7 @@ impl Common {
         let outcome = outcome.await;
         drop(bar);
 
-        let Done { retried, removed } = done;
+        let Changed { retried, removed } = changed;
         let left = total - retried - removed;
         let printed = match self.format {
             Format::Json => {

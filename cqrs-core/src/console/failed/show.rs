@@ -9,11 +9,13 @@ use crate::App;
 use crate::admin::failure_store::FailedMessage;
 use crate::admin::view::{self, date};
 use crate::codec::{Packet, header};
-use crate::console::output::{Exit, Format, messages, print, print_json, print_table, remark};
+use crate::console::output::{
+    Exit, Format, messages, print, print_json, print_stderr, print_table,
+};
 use crate::message::text::{clip, printable};
 
 /// The most of a payload that is shown as text. JSON has all of it.
-const MOST_SHOWN: usize = 10_000;
+const MAX_SHOWN_BYTES: usize = 10_000;
 
 #[derive(Debug, clap::Args)]
 pub(in crate::console) struct Show {
@@ -75,7 +77,7 @@ impl Show {
             }
             Format::Text => {
                 list(&shown)?;
-                remark(&format!(
+                print_stderr(&format!(
                     "Showing {} of {}. `failed show ID` tells more about one.",
                     shown.len(),
                     messages(total)
@@ -120,22 +122,22 @@ pub(super) async fn in_full(app: &App, record: &FailedMessage) -> Result<String,
         ("Attempts", record.history.attempts.to_string()),
     ];
     lines.extend(record.history.done.iter().map(|name| ("Succeeded", name.clone())));
-    let is_news = |name: &str| {
+    let is_extra = |name: &str| {
         ![header::ID, header::TYPE, header::CONTENT_TYPE, header::HISTORY].contains(&name)
     };
     lines.extend(
         headers
             .iter()
-            .filter(|(name, _)| is_news(name))
-            .map(|(name, value)| ("Header", clip(&format!("{name}: {value}"), MOST_SHOWN))),
+            .filter(|(name, _)| is_extra(name))
+            .map(|(name, value)| ("Header", clip(&format!("{name}: {value}"), MAX_SHOWN_BYTES))),
     );
-    let chunks = body[..body.len().min(MOST_SHOWN)].utf8_chunks();
+    let chunks = body[..body.len().min(MAX_SHOWN_BYTES)].utf8_chunks();
     let payload: String = chunks
         .map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()))
         .collect();
     lines.push((
         "Payload",
-        if body.len() > MOST_SHOWN {
+        if body.len() > MAX_SHOWN_BYTES {
             format!("{payload}… ({} bytes; `--format json` has all)", body.len())
         } else {
             payload
@@ -163,5 +165,5 @@ pub(super) async fn in_full(app: &App, record: &FailedMessage) -> Result<String,
 }
 
 async fn open(app: &App, record: &FailedMessage) -> Result<Packet, Exit> {
-    Ok(view::packet(&app.inner, record, record.body().await?.unwrap_or_default()))
+    Ok(view::redacted_packet(&app.inner, record, record.body().await?.unwrap_or_default()))
 }

@@ -18,19 +18,19 @@ use crate::bus::Handler;
 use crate::bus::batch::{self, Ended, Member};
 use crate::message::Failure;
 
-type Running = BoxFuture<'static, Arc<Mutex<Ended>>>;
+type BatchFuture = BoxFuture<'static, Arc<Mutex<Ended>>>;
 
-type Latest = (Arc<Group>, WeakShared<Running>);
+type LatestBatch = (Arc<PendingBatch>, WeakShared<BatchFuture>);
 
-pub(crate) struct Batches {
+pub(crate) struct BatchCollector {
     slots: Arc<Slots>,
     shutdown: CancellationToken,
     /// Each handler's latest batch.
-    latest: Mutex<HashMap<Arc<str>, Latest>>,
+    latest: Mutex<HashMap<Arc<str>, LatestBatch>>,
 }
 
 #[derive(Default)]
-struct Group {
+struct PendingBatch {
     state: Mutex<State>,
     closed: Notify,
 }
@@ -42,21 +42,24 @@ struct State {
     is_closed: bool,
 }
 
-impl Group {
+impl PendingBatch {
     fn close(&self, state: &mut State) {
         state.is_closed = true;
         self.closed.notify_one();
     }
 }
 
-impl Batches {
+impl BatchCollector {
     pub(crate) fn new(slots: Arc<Slots>, shutdown: CancellationToken) -> Self {
         Self { slots, shutdown, latest: Mutex::default() }
     }
 
     /// Starts all batches that are still filling.
-    pub(crate) fn hurry(&self) {
-        self.latest.lock().values().for_each(|(group, _)| group.close(&mut group.state.lock()));
+    pub(crate) fn flush(&self) {
+        self.latest
+            .lock()
+            .values()
+            .for_each(|(pending, _)| pending.close(&mut pending.state.lock()));
     }
 
     /// Adds `member` to the handler's latest batch, or to a new one. Returns that, and its place.
@@ -64,45 +67,50 @@ impl Batches {
         &self,
         handler: &Arc<Handler>,
         member: Member,
-        waits: &Arc<()>,
-    ) -> (Shared<Running>, usize) {
+        waiter: &Arc<()>,
+    ) -> (Shared<BatchFuture>, usize) {
         let (size, wait) = handler.batch.unwrap_or_default();
         let mut latest = self.latest.lock();
         let mut candidate = latest
             .get(&handler.name)
-            .and_then(|(group, running)| Some((Arc::clone(group), running.upgrade()?)));
+            .and_then(|(pending, running)| Some((Arc::clone(pending), running.upgrade()?)));
         loop {
-            let (group, running) = candidate.take().unwrap_or_else(|| {
-                let group: Arc<Group> = Arc::default();
+            let (pending, running) = candidate.take().unwrap_or_else(|| {
+                let pending: Arc<PendingBatch> = Arc::default();
                 let running = self
-                    .run(Arc::clone(handler), Arc::clone(&group), Instant::now() + wait)
+                    .run(Arc::clone(handler), Arc::clone(&pending), Instant::now() + wait)
                     .shared();
                 latest.extend(
                     running
                         .downgrade()
-                        .map(|weak| (Arc::clone(&handler.name), (Arc::clone(&group), weak))),
+                        .map(|weak| (Arc::clone(&handler.name), (Arc::clone(&pending), weak))),
                 );
-                (group, running)
+                (pending, running)
             });
-            let mut state = group.state.lock();
+            let mut state = pending.state.lock();
             // Delivery is at least once, but no handler should meet one message twice in a batch.
             if state.is_closed || state.members.iter().any(|(other, _)| other.id() == member.id()) {
-                group.close(&mut state);
+                pending.close(&mut state);
                 continue;
             }
-            state.members.push((member, Arc::downgrade(waits)));
+            state.members.push((member, Arc::downgrade(waiter)));
             if state.members.len() >= size {
-                group.close(&mut state);
+                pending.close(&mut state);
             }
             return (running, state.members.len() - 1);
         }
     }
 
-    fn run(&self, handler: Arc<Handler>, group: Arc<Group>, deadline: Instant) -> Running {
+    fn run(
+        &self,
+        handler: Arc<Handler>,
+        pending: Arc<PendingBatch>,
+        deadline: Instant,
+    ) -> BatchFuture {
         let (slots, shutdown) = (Arc::clone(&self.slots), self.shutdown.clone());
         Box::pin(async move {
             tokio::select! {
-                () = group.closed.notified() => {}
+                () = pending.closed.notified() => {}
                 () = sleep_until(deadline) => {}
                 () = shutdown.cancelled() => {}
             }
@@ -111,22 +119,22 @@ impl Batches {
                 None => None,
             };
             let all = std::mem::replace(
-                &mut *group.state.lock(),
+                &mut *pending.state.lock(),
                 State { is_closed: true, ..State::default() },
             )
             .members;
             let mut failures: Vec<Option<Failure>> = all.iter().map(|_| None).collect();
             // One that has timed out meanwhile is being retried.
             let waiting =
-                all.into_iter().enumerate().filter(|(_, (_, waits))| waits.strong_count() > 0);
-            let (places, members): (Vec<usize>, Vec<Member>) =
-                waiting.map(|(place, (member, _))| (place, member)).unzip();
+                all.into_iter().enumerate().filter(|(_, (_, waiter))| waiter.strong_count() > 0);
+            let (indexes, members): (Vec<usize>, Vec<Member>) =
+                waiting.map(|(index, (member, _))| (index, member)).unzip();
 
             let _counted = slots.start_batch();
             let (outcomes, follow_ups) =
-                batch::run(&handler, members, slots.turn(&handler, permit)).await;
-            for (place, failure) in places.into_iter().zip(outcomes) {
-                failures[place] = failure;
+                batch::run(&handler, members, slots.handler_permit(&handler, permit)).await;
+            for (index, failure) in indexes.into_iter().zip(outcomes) {
+                failures[index] = failure;
             }
             Arc::new(Mutex::new((failures, follow_ups)))
         })

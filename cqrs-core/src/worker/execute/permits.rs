@@ -6,33 +6,37 @@ use futures_util::future::{BoxFuture, poll_immediate};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::batches::Batches;
+use super::batches::BatchCollector;
 use super::slots::Slot;
 use crate::bus::AfterCommit;
 use crate::bus::Handler;
 use crate::bus::batch::Member;
 use crate::bus::{ExecutionControl, Permit};
 use crate::message::Failure;
-use crate::worker::fetch::leases::Held;
+use crate::worker::fetch::leases::LeasedMessage;
 
-pub(crate) struct Seat<'a> {
-    batches: &'a Batches,
+pub(crate) struct Permits<'a> {
+    batches: &'a BatchCollector,
     slot: &'a Slot,
-    held: &'a Held,
+    message: &'a LeasedMessage,
     /// Taken ahead, for handlers that have yet to start.
     permits: Mutex<Vec<OwnedSemaphorePermit>>,
 }
 
-impl<'a> Seat<'a> {
-    pub(crate) fn new(batches: &'a Batches, slot: &'a Slot, held: &'a Held) -> Self {
-        Self { batches, slot, held, permits: Mutex::default() }
+impl<'a> Permits<'a> {
+    pub(crate) fn new(
+        batches: &'a BatchCollector,
+        slot: &'a Slot,
+        message: &'a LeasedMessage,
+    ) -> Self {
+        Self { batches, slot, message, permits: Mutex::default() }
     }
 
     /// Waits for all caps before the middleware, so that a `Timeout` does not count that time. With a
     /// batch among the handlers it takes none, since they would limit the batch's size.
     ///
     /// Handlers come in one order for all messages, so two messages never wait for each other.
-    pub(crate) async fn take_caps(&self, handlers: &[Arc<Handler>]) {
+    pub(crate) async fn acquire_all(&self, handlers: &[Arc<Handler>]) {
         if handlers.iter().all(|handler| handler.batch.is_none()) {
             for cap in handlers.iter().filter_map(|handler| handler.cap.as_ref()) {
                 let permit = self.wait_for(cap).await;
@@ -47,13 +51,13 @@ impl<'a> Seat<'a> {
         if let Ok(permit) = Arc::clone(cap).try_acquire_owned() {
             return Some(permit);
         }
-        let _counted = self.held.wait_for_cap();
-        self.slot.park(self.held.packet.size());
+        let _counted = self.message.wait_for_permit();
+        self.slot.park(self.message.packet.size());
         Arc::clone(cap).acquire_owned().await.ok()
     }
 }
 
-impl ExecutionControl for Seat<'_> {
+impl ExecutionControl for Permits<'_> {
     fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Permit> {
         Box::pin(async move {
             let mut permit = None;
@@ -68,7 +72,7 @@ impl ExecutionControl for Seat<'_> {
                 }
             }
             self.slot.resume().await;
-            self.slot.slots().turn(handler, permit)
+            self.slot.slots().handler_permit(handler, permit)
         })
     }
 
@@ -79,20 +83,20 @@ impl ExecutionControl for Seat<'_> {
         after: &'a AfterCommit,
     ) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
-            let waits = Arc::new(());
-            let (mut running, place) = self.batches.add(handler, member, &waits);
+            let waiter = Arc::new(());
+            let (mut running, index) = self.batches.add(handler, member, &waiter);
             // Polled first, so that a batch which this member fills is counted before the slot is free.
             let ended = match poll_immediate(&mut running).await {
                 Some(ended) => ended,
                 None => {
-                    self.slot.park_if_room(self.held.packet.size());
+                    self.slot.park_if_room(self.message.packet.size());
                     running.await
                 }
             };
             let mut ended = ended.lock();
             // The first member to get here runs the batch's follow-ups, after its own verdict.
             ended.1.iter().for_each(|follow_ups| after.adopt(follow_ups));
-            ended.0[place].take().map_or(Ok(()), Err)
+            ended.0[index].take().map_or(Ok(()), Err)
         })
     }
 }

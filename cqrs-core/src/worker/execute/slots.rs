@@ -10,8 +10,8 @@ use crate::bus::Handler;
 use crate::bus::Permit;
 
 /// Beyond these, a message that waits for a batch keeps its slot, so that memory stays bounded.
-const MOST_PARKED: usize = 4096;
-const MOST_PARKED_BYTES: usize = 32 << 20;
+const MAX_PARKED: usize = 4096;
+const MAX_PARKED_BYTES: usize = 32 << 20;
 
 pub(crate) struct Slots {
     permits: Arc<Semaphore>,
@@ -19,7 +19,7 @@ pub(crate) struct Slots {
     batches: AtomicUsize,
     concurrency: usize,
     /// Blocking handlers. One goes on after a timeout has ended its attempt.
-    threads: AtomicUsize,
+    blocking_threads: AtomicUsize,
     /// The messages without a slot, and their bytes.
     parked: Mutex<(usize, usize)>,
     worker: Arc<Notify>,
@@ -29,29 +29,36 @@ impl Slots {
     /// `worker` is woken when a slot is lent out.
     pub(crate) fn new(concurrency: usize, worker: Arc<Notify>) -> Arc<Self> {
         let permits = Arc::new(Semaphore::new(concurrency.min(1 << 20)));
-        let (batches, threads) = (AtomicUsize::new(0), AtomicUsize::new(0));
-        Arc::new(Self { permits, batches, concurrency, threads, parked: Mutex::default(), worker })
+        let (batches, blocking_threads) = (AtomicUsize::new(0), AtomicUsize::new(0));
+        Arc::new(Self {
+            permits,
+            batches,
+            concurrency,
+            blocking_threads,
+            parked: Mutex::default(),
+            worker,
+        })
     }
 
     pub(crate) fn free(&self) -> usize {
         let unused =
             self.permits.available_permits().saturating_sub(self.batches.load(Ordering::Acquire));
-        unused.min(self.concurrency.saturating_sub(self.threads()))
+        unused.min(self.concurrency.saturating_sub(self.blocking_threads()))
     }
 
-    pub(crate) fn threads(&self) -> usize {
-        self.threads.load(Ordering::Acquire)
+    pub(crate) fn blocking_threads(&self) -> usize {
+        self.blocking_threads.load(Ordering::Acquire)
     }
 
     /// What `handler` holds for as long as it really runs.
-    pub(crate) fn turn(
+    pub(crate) fn handler_permit(
         self: &Arc<Self>,
         handler: &Handler,
         permit: Option<OwnedSemaphorePermit>,
     ) -> Permit {
         if handler.options.blocking {
-            self.threads.fetch_add(1, Ordering::AcqRel);
-            return Some(Arc::new((permit, Thread(Arc::clone(self)))));
+            self.blocking_threads.fetch_add(1, Ordering::AcqRel);
+            return Some(Arc::new((permit, BlockingThread(Arc::clone(self)))));
         }
         Some(Arc::new(permit?))
     }
@@ -62,7 +69,7 @@ impl Slots {
 
     pub(crate) fn take(self: &Arc<Self>) -> Option<Slot> {
         let permit = Arc::clone(&self.permits).try_acquire_owned().ok()?;
-        Some(Slot { slots: Arc::clone(self), state: Mutex::new(State::Held(permit)) })
+        Some(Slot { slots: Arc::clone(self), state: Mutex::new(State::Occupied(permit)) })
     }
 
     pub(crate) fn start_batch(&self) -> RunningBatch<'_> {
@@ -80,11 +87,11 @@ impl Drop for RunningBatch<'_> {
     }
 }
 
-struct Thread(Arc<Slots>);
+struct BlockingThread(Arc<Slots>);
 
-impl Drop for Thread {
+impl Drop for BlockingThread {
     fn drop(&mut self) {
-        self.0.threads.fetch_sub(1, Ordering::AcqRel);
+        self.0.blocking_threads.fetch_sub(1, Ordering::AcqRel);
         self.0.worker.notify_one();
     }
 }
@@ -95,7 +102,7 @@ pub(crate) struct Slot {
 }
 
 enum State {
-    Held(#[expect(dead_code, reason = "it is only held")] OwnedSemaphorePermit),
+    Occupied(#[expect(dead_code, reason = "it is only held")] OwnedSemaphorePermit),
     /// With the message's size.
     Parked(usize),
 }
@@ -107,7 +114,7 @@ impl Slot {
 
     pub(crate) fn park_if_room(&self, bytes: usize) {
         let (count, size) = *self.slots.parked.lock();
-        if count < MOST_PARKED && size + bytes <= MOST_PARKED_BYTES {
+        if count < MAX_PARKED && size + bytes <= MAX_PARKED_BYTES {
             self.park(bytes);
         }
     }
@@ -115,7 +122,7 @@ impl Slot {
     /// Lends the slot out.
     pub(crate) fn park(&self, bytes: usize) {
         let (mut state, mut parked) = (self.state.lock(), self.slots.parked.lock());
-        if matches!(*state, State::Held(_)) {
+        if matches!(*state, State::Occupied(_)) {
             *parked = (parked.0 + 1, parked.1 + bytes);
             *state = State::Parked(bytes);
             self.slots.worker.notify_one();
@@ -124,11 +131,11 @@ impl Slot {
 
     /// Waits for a slot again. Those that wait here come before new messages.
     pub(crate) async fn resume(&self) {
-        if matches!(*self.state.lock(), State::Held(_)) {
+        if matches!(*self.state.lock(), State::Occupied(_)) {
             return;
         }
         if let Ok(permit) = Arc::clone(&self.slots.permits).acquire_owned().await {
-            let before: State = std::mem::replace(&mut self.state.lock(), State::Held(permit));
+            let before: State = std::mem::replace(&mut self.state.lock(), State::Occupied(permit));
             self.unpark(&before);
         }
     }

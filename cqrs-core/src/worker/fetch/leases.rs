@@ -11,15 +11,15 @@ use futures_util::StreamExt;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep_until};
 
-use super::outage::{Outage, Use};
+use super::outage::{Operation, OutageTracker};
 use crate::codec::Packet;
 use crate::transport::{Delivery, Lease, Queue, TransportError, Verdict};
 use crate::worker::LOG;
 
-const MOST_PER_ROUND: usize = 4096;
+const MAX_REQUESTS_PER_ROUND: usize = 4096;
 
-enum Order {
-    Hold(Vec<(u64, Lease)>),
+enum Request {
+    Track(Vec<(u64, Lease)>),
     /// No verdict if the handler's transaction has acknowledged the message.
     Settle(u64, Option<Verdict>),
 }
@@ -27,13 +27,13 @@ enum Order {
 /// What the keeper's task shares with the worker.
 struct Shared {
     queue: Arc<Queue>,
-    outage: Outage,
-    last_ticket: AtomicU64,
-    held: AtomicUsize,
+    outage: OutageTracker,
+    next_key: AtomicU64,
+    unsettled: AtomicUsize,
     releasing: AtomicUsize,
-    waiting_for_caps: AtomicUsize,
+    waiting_for_permits: AtomicUsize,
     /// Whether the queue has had a message with an ordering key, whose end lets the next one start.
-    has_keys: AtomicBool,
+    has_ordering_keys: AtomicBool,
     worker: Arc<Notify>,
 }
 
@@ -43,25 +43,25 @@ impl Shared {
         let is_due = |verdict: &Verdict| {
             matches!(verdict, Verdict::Release | Verdict::Retry { delay: Duration::ZERO, .. })
         };
-        if self.has_keys.load(Ordering::Relaxed)
+        if self.has_ordering_keys.load(Ordering::Relaxed)
             || verdicts.iter().any(|(_, verdict)| is_due(verdict))
         {
             self.queue.notify_workers();
         }
         let released = verdicts.iter().filter(|(_, verdict)| matches!(verdict, Verdict::Release));
         self.releasing.fetch_sub(released.count(), Ordering::AcqRel);
-        self.held.fetch_sub(verdicts.len(), Ordering::AcqRel);
+        self.unsettled.fetch_sub(verdicts.len(), Ordering::AcqRel);
         self.worker.notify_one();
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Keeper {
+pub(crate) struct LeaseManager {
     shared: Arc<Shared>,
-    orders: mpsc::UnboundedSender<Order>,
+    requests: mpsc::UnboundedSender<Request>,
 }
 
-impl Keeper {
+impl LeaseManager {
     /// `worker` is woken whenever leases have ended.
     pub(crate) fn start(
         queue: &Arc<Queue>,
@@ -70,17 +70,17 @@ impl Keeper {
     ) -> Result<Self, TransportError> {
         let shared = Arc::new(Shared {
             queue: Arc::clone(queue),
-            outage: Outage::new(Arc::clone(&queue.name)),
-            last_ticket: AtomicU64::new(0),
-            held: AtomicUsize::new(0),
+            outage: OutageTracker::new(Arc::clone(&queue.name)),
+            next_key: AtomicU64::new(0),
+            unsettled: AtomicUsize::new(0),
             releasing: AtomicUsize::new(0),
-            waiting_for_caps: AtomicUsize::new(0),
-            has_keys: AtomicBool::new(false),
+            waiting_for_permits: AtomicUsize::new(0),
+            has_ordering_keys: AtomicBool::new(false),
             worker: Arc::clone(worker),
         });
-        let (orders, inbox) = mpsc::unbounded_channel();
+        let (requests, inbox) = mpsc::unbounded_channel();
         let task =
-            Task { shared: Arc::clone(&shared), leases: HashMap::new(), verdicts: Vec::new() };
+            LeaseTask { shared: Arc::clone(&shared), leases: HashMap::new(), verdicts: Vec::new() };
         // Two renewals in a row can fail before a lease runs out.
         let period = keepalive.unwrap_or(Duration::MAX).min(queue.settings.lease / 3);
         let watched = Arc::clone(queue);
@@ -91,20 +91,20 @@ impl Keeper {
                 () = arrivals.map(|()| watched.notify_workers()).collect::<()>() => {}
             }
         });
-        Ok(Self { shared, orders })
+        Ok(Self { shared, requests })
     }
 
     pub(crate) fn queue(&self) -> &Arc<Queue> {
         &self.shared.queue
     }
 
-    pub(crate) fn outage(&self) -> &Outage {
+    pub(crate) fn outage(&self) -> &OutageTracker {
         &self.shared.outage
     }
 
     /// The messages that have been claimed, and whose verdict the back end has yet to take.
-    pub(crate) fn held(&self) -> usize {
-        self.shared.held.load(Ordering::Acquire)
+    pub(crate) fn unsettled(&self) -> usize {
+        self.shared.unsettled.load(Ordering::Acquire)
     }
 
     /// Whether messages are on their way back. A claim could overtake them.
@@ -112,62 +112,62 @@ impl Keeper {
         self.shared.releasing.load(Ordering::Acquire) > 0
     }
 
-    pub(crate) fn waiting_for_caps(&self) -> usize {
-        self.shared.waiting_for_caps.load(Ordering::Acquire)
+    pub(crate) fn waiting_for_permits(&self) -> usize {
+        self.shared.waiting_for_permits.load(Ordering::Acquire)
     }
 
-    pub(crate) fn hold(&self, deliveries: Vec<Delivery>) -> Vec<Held> {
+    pub(crate) fn hold(&self, deliveries: Vec<Delivery>) -> Vec<LeasedMessage> {
         if deliveries.iter().any(|delivery| delivery.packet.ordering_key().is_some()) {
-            self.shared.has_keys.store(true, Ordering::Relaxed);
+            self.shared.has_ordering_keys.store(true, Ordering::Relaxed);
         }
-        let first = self.shared.last_ticket.fetch_add(deliveries.len() as u64, Ordering::Relaxed);
-        self.shared.held.fetch_add(deliveries.len(), Ordering::AcqRel);
-        let (leases, held): (Vec<(u64, Lease)>, Vec<Held>) = (first..)
+        let first = self.shared.next_key.fetch_add(deliveries.len() as u64, Ordering::Relaxed);
+        self.shared.unsettled.fetch_add(deliveries.len(), Ordering::AcqRel);
+        let (leases, message): (Vec<(u64, Lease)>, Vec<LeasedMessage>) = (first..)
             .zip(deliveries)
-            .map(|(ticket, Delivery { packet, lease, crashes })| {
+            .map(|(key, Delivery { packet, lease, crashes })| {
                 (
-                    (ticket, lease.clone()),
-                    Held {
+                    (key, lease.clone()),
+                    LeasedMessage {
                         packet,
                         crashes,
                         lease,
-                        ticket,
-                        keeper: self.clone(),
+                        key,
+                        lease_manager: self.clone(),
                         verdict: Some(Verdict::Release),
                     },
                 )
             })
             .unzip();
         if !leases.is_empty() {
-            let _ = self.orders.send(Order::Hold(leases));
+            let _ = self.requests.send(Request::Track(leases));
         }
-        held
+        message
     }
 }
 
 /// A message under a lease that is being renewed. Dropping it gives the message back, untried.
-pub(crate) struct Held {
+pub(crate) struct LeasedMessage {
     pub(crate) packet: Packet,
     pub(crate) crashes: u32,
     pub(crate) lease: Lease,
-    ticket: u64,
-    keeper: Keeper,
+    key: u64,
+    lease_manager: LeaseManager,
     verdict: Option<Verdict>,
 }
 
-impl Held {
+impl LeasedMessage {
     pub(crate) fn queue(&self) -> &Arc<Queue> {
-        self.keeper.queue()
+        self.lease_manager.queue()
     }
 
-    pub(crate) fn outage(&self) -> &Outage {
-        self.keeper.outage()
+    pub(crate) fn outage(&self) -> &OutageTracker {
+        self.lease_manager.outage()
     }
 
     /// Counts the message as waiting for a cap until the result is dropped.
-    pub(crate) fn wait_for_cap(&self) -> CapWait<'_> {
-        self.keeper.shared.waiting_for_caps.fetch_add(1, Ordering::AcqRel);
-        CapWait(&self.keeper.shared)
+    pub(crate) fn wait_for_permit(&self) -> PermitWait<'_> {
+        self.lease_manager.shared.waiting_for_permits.fetch_add(1, Ordering::AcqRel);
+        PermitWait(&self.lease_manager.shared)
     }
 
     pub(crate) fn settle(mut self, verdict: Verdict) {
@@ -180,51 +180,51 @@ impl Held {
     }
 }
 
-pub(crate) struct CapWait<'a>(&'a Shared);
+pub(crate) struct PermitWait<'a>(&'a Shared);
 
-impl Drop for CapWait<'_> {
+impl Drop for PermitWait<'_> {
     fn drop(&mut self) {
-        self.0.waiting_for_caps.fetch_sub(1, Ordering::AcqRel);
+        self.0.waiting_for_permits.fetch_sub(1, Ordering::AcqRel);
         self.0.worker.notify_one();
     }
 }
 
-impl Drop for Held {
+impl Drop for LeasedMessage {
     fn drop(&mut self) {
         // Released, it would come straight back and panic again. A lease that runs out counts as a crash.
         self.verdict
             .take_if(|verdict| matches!(verdict, Verdict::Release) && std::thread::panicking());
         if matches!(self.verdict, Some(Verdict::Release)) {
-            self.keeper.shared.releasing.fetch_add(1, Ordering::AcqRel);
+            self.lease_manager.shared.releasing.fetch_add(1, Ordering::AcqRel);
         }
         // If the keeper's runtime is gone, the lease runs out by itself.
-        let _ = self.keeper.orders.send(Order::Settle(self.ticket, self.verdict.take()));
+        let _ = self.lease_manager.requests.send(Request::Settle(self.key, self.verdict.take()));
     }
 }
 
-struct Task {
+struct LeaseTask {
     shared: Arc<Shared>,
     leases: HashMap<u64, Lease>,
     verdicts: Vec<(Lease, Verdict)>,
 }
 
-impl Task {
-    async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Order>, period: Duration) {
+impl LeaseTask {
+    async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Request>, period: Duration) {
         let expires = self.shared.queue.backend.does_io();
         let mut renew_at = Instant::now() + period;
         let mut settle_at = Instant::now();
-        let mut orders = Vec::new();
+        let mut requests = Vec::new();
         loop {
             let is_idle = self.leases.is_empty() && self.verdicts.is_empty();
             tokio::select! {
-                count = inbox.recv_many(&mut orders, MOST_PER_ROUND) => if count == 0 { break },
+                count = inbox.recv_many(&mut requests, MAX_REQUESTS_PER_ROUND) => if count == 0 { break },
                 () = sleep_until(renew_at), if expires && !is_idle => {}
                 () = sleep_until(settle_at), if !self.verdicts.is_empty() => {}
             }
             if is_idle {
                 renew_at = Instant::now() + period;
             }
-            orders.drain(..).for_each(|order| self.note(order));
+            requests.drain(..).for_each(|request| self.note(request));
             if !self.verdicts.is_empty() && Instant::now() >= settle_at {
                 settle_at = Instant::now() + self.settle().await.err().unwrap_or_default();
             }
@@ -240,15 +240,15 @@ impl Task {
         }
     }
 
-    fn note(&mut self, order: Order) {
-        match order {
-            Order::Hold(leases) => self.leases.extend(leases),
-            Order::Settle(ticket, Some(verdict)) => {
-                self.verdicts.extend(self.leases.remove(&ticket).map(|lease| (lease, verdict)))
+    fn note(&mut self, request: Request) {
+        match request {
+            Request::Track(leases) => self.leases.extend(leases),
+            Request::Settle(key, Some(verdict)) => {
+                self.verdicts.extend(self.leases.remove(&key).map(|lease| (lease, verdict)))
             }
-            Order::Settle(ticket, None) => {
-                self.leases.remove(&ticket);
-                self.shared.held.fetch_sub(1, Ordering::AcqRel);
+            Request::Settle(key, None) => {
+                self.leases.remove(&key);
+                self.shared.unsettled.fetch_sub(1, Ordering::AcqRel);
                 self.shared.worker.notify_one();
             }
         }
@@ -266,12 +266,12 @@ impl Task {
                     places.next().is_some_and(|at| error.for_message(at).is_none())
                 };
                 let over: Vec<(Lease, Verdict)> = self.verdicts.extract_if(.., is_over).collect();
-                let pause = outage.failed(Use::Keep, &error);
+                let pause = outage.record_failure(Operation::RenewOrSettle, &error);
                 self.shared.ended(&over);
                 return Err(pause);
             }
         };
-        outage.worked(Use::Keep);
+        outage.record_success(Operation::RenewOrSettle);
         let mattered = |(kept, (_, verdict)): &(&bool, &(Lease, Verdict))| {
             !**kept && !matches!(verdict, Verdict::Release)
         };
@@ -303,10 +303,10 @@ impl Task {
                 .backend
                 .renew(&leases, queue.settings.lease)
                 .await
-                .map_err(|error| outage.failed(Use::Keep, &error))?;
+                .map_err(|error| outage.record_failure(Operation::RenewOrSettle, &error))?;
         }
         if self.verdicts.is_empty() {
-            outage.worked(Use::Keep);
+            outage.record_success(Operation::RenewOrSettle);
         }
         Ok(())
     }

@@ -14,43 +14,43 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 /// The ways in which a worker uses a back end. A read can work while a write does not.
 #[derive(Clone, Copy)]
-pub(crate) enum Use {
-    Receive,
-    Keep,
+pub(crate) enum Operation {
+    Fetch,
+    RenewOrSettle,
     /// The state that workers share.
-    Share,
+    SharedState,
 }
 
-pub(crate) struct Outage {
+pub(crate) struct OutageTracker {
     name: Arc<str>,
     /// For each use, when it began to fail.
     since: Mutex<[Option<Instant>; 3]>,
 }
 
-impl Outage {
+impl OutageTracker {
     pub(crate) fn new(name: Arc<str>) -> Self {
         Self { name, since: Mutex::default() }
     }
 
     /// Notes a failure, and returns how long to wait. The waits double, since each is as long as
     /// the outage so far.
-    pub(crate) fn failed(&self, during: Use, error: &dyn Display) -> Duration {
+    pub(crate) fn record_failure(&self, operation: Operation, error: &dyn Display) -> Duration {
         let mut since = self.since.lock();
         if since.iter().all(Option::is_none) {
             tracing::error!(target: LOG, transport = &*self.name, %error, "the back end is away; waiting for it");
         }
-        let so_far = since[during as usize].get_or_insert_with(Instant::now).elapsed();
+        let so_far = since[operation as usize].get_or_insert_with(Instant::now).elapsed();
         so_far.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(0.8 + 0.2 * fastrand::f64())
     }
 
-    pub(crate) fn worked(&self, during: Use) {
+    pub(crate) fn record_success(&self, operation: Operation) {
         let mut since = self.since.lock();
-        if since[during as usize].take().is_some() && since.iter().all(Option::is_none) {
+        if since[operation as usize].take().is_some() && since.iter().all(Option::is_none) {
             tracing::warn!(target: LOG, transport = &*self.name, "the back end is back");
         }
     }
 
-    pub(crate) fn affects(&self, during: Use) -> bool {
-        self.since.lock()[during as usize].is_some()
+    pub(crate) fn affects(&self, operation: Operation) -> bool {
+        self.since.lock()[operation as usize].is_some()
     }
 }

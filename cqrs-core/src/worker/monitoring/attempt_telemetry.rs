@@ -8,17 +8,17 @@ use tracing::Span;
 use crate::bus::AppInner;
 use crate::codec::{self, History, Ids, header};
 use crate::telemetry::{metrics, spans};
-use crate::worker::fetch::leases::Held;
-use crate::worker::report::Fate;
+use crate::worker::fetch::leases::LeasedMessage;
+use crate::worker::report::AttemptOutcome;
 
-pub(crate) struct Meter {
+pub(crate) struct AttemptTelemetry {
     pub(crate) span: Span,
     /// The message's name, once it has been decoded.
     pub(crate) decoded: OnceLock<&'static str>,
-    reading: Option<Reading>,
+    measurement: Option<Measurement>,
 }
 
-struct Reading {
+struct Measurement {
     transport: Arc<str>,
     /// As far as its headers tell.
     name: &'static str,
@@ -26,40 +26,48 @@ struct Reading {
     waited: Option<Duration>,
 }
 
-impl Meter {
+impl AttemptTelemetry {
     /// Also reads the message's ids, or gives it one.
-    pub(crate) fn start(app: &AppInner, held: &mut Held, history: &History) -> (Self, Ids) {
-        let had_id = metrics::ARE_ON && held.packet.header(header::ID).is_some();
-        let ids = codec::identify(&mut held.packet);
+    pub(crate) fn start(
+        app: &AppInner,
+        message: &mut LeasedMessage,
+        history: &History,
+    ) -> (Self, Ids) {
+        let had_id = metrics::ARE_ON && message.packet.header(header::ID).is_some();
+        let ids = codec::identify(&mut message.packet);
         if !metrics::ARE_ON && !spans::are_on() {
-            return (Self { span: Span::none(), decoded: OnceLock::new(), reading: None }, ids);
+            return (Self { span: Span::none(), decoded: OnceLock::new(), measurement: None }, ids);
         }
-        let (transport, packet) = (&held.queue().name, &held.packet);
+        let (transport, packet) = (&message.queue().name, &message.packet);
         let name = history.name.as_deref().or(packet.header(header::TYPE)).unwrap_or_default();
         let waited = || {
             let delay: u64 = packet.header(header::DELAY).map_or(Some(0), |it| it.parse().ok())?;
             let age = UNIX_EPOCH.elapsed().ok()?.saturating_sub(ids.id.made_at()?);
             Some(age.saturating_sub(Duration::from_millis(delay)))
         };
-        let reading = metrics::ARE_ON.then(|| Reading {
+        let measurement = metrics::ARE_ON.then(|| Measurement {
             transport: Arc::clone(transport),
             name: app.on_wire.get(name).map_or(metrics::UNKNOWN, |ty| ty.name()),
             began: Instant::now(),
-            waited: (had_id && history.attempts == 0 && held.crashes == 0).then(waited).flatten(),
+            waited: (had_id && history.attempts == 0 && message.crashes == 0)
+                .then(waited)
+                .flatten(),
         });
         let span =
             spans::process(transport, packet, name, &ids, history.attempts.saturating_add(1));
-        (Self { span, decoded: OnceLock::new(), reading }, ids)
+        (Self { span, decoded: OnceLock::new(), measurement }, ids)
     }
 
-    pub(crate) fn stop(&self, fate: Fate) {
-        let Some(Reading { transport, name, began, waited }) = &self.reading else { return };
+    pub(crate) fn finish(&self, outcome: AttemptOutcome) {
+        let Some(Measurement { transport, name, began, waited }) = &self.measurement else {
+            return;
+        };
         let name = self.decoded.get().unwrap_or(name);
-        match fate {
-            Fate::Handled => metrics::HANDLED.count(name, transport),
-            Fate::Retried => metrics::RETRIED.count(name, transport),
-            Fate::Failed => metrics::FAILED.count(name, transport),
-            Fate::Skipped | Fate::Released => return,
+        match outcome {
+            AttemptOutcome::Handled => metrics::HANDLED.count(name, transport),
+            AttemptOutcome::Retried => metrics::RETRIED.count(name, transport),
+            AttemptOutcome::Failed => metrics::FAILED.count(name, transport),
+            AttemptOutcome::Skipped | AttemptOutcome::Released => return,
         }
         metrics::HANDLING.time(name, transport, began.elapsed());
         waited.inspect(|waited| metrics::WAITING.time(name, transport, *waited));

@@ -13,15 +13,15 @@ use crate::worker::events::ResetServices;
 /// Sees each event before its subscribers do. The console prints them.
 pub(crate) type Observer = Arc<dyn Fn(&dyn Event) + Send + Sync>;
 
-pub(crate) struct Herald {
+pub(crate) struct EventEmitter {
     app: AppRef,
     shutdown: CancellationToken,
     /// The toolkit's own events that have a subscriber. It is nearly always empty.
-    heard: Vec<TypeId>,
+    subscribed: Vec<TypeId>,
     observer: Option<Observer>,
 }
 
-impl Herald {
+impl EventEmitter {
     pub(crate) fn new(
         app: AppRef,
         shutdown: CancellationToken,
@@ -29,21 +29,23 @@ impl Herald {
         resets: bool,
     ) -> Self {
         let entries = app.buses.iter().flat_map(|bus| bus.entries.values());
-        let heard = entries
+        let subscribed = entries
             .filter(|entry| entry.ty.is_built_in() && !entry.handlers.is_empty())
             .map(|entry| entry.ty.key);
-        let heard: Vec<TypeId> =
-            heard.filter(|key| resets || !key.is::<ResetServices>()).map(|key| key.id).collect();
-        Self { app, shutdown, heard, observer }
+        let subscribed: Vec<TypeId> = subscribed
+            .filter(|key| resets || !key.is::<ResetServices>())
+            .map(|key| key.id)
+            .collect();
+        Self { app, shutdown, subscribed, observer }
     }
 
-    pub(crate) fn is_heard<E: Event>(&self) -> bool {
-        self.heard.contains(&TypeId::of::<E>())
+    pub(crate) fn has_subscriber<E: Event>(&self) -> bool {
+        self.subscribed.contains(&TypeId::of::<E>())
     }
 
     /// Makes the event only if somebody wants it.
-    pub(crate) fn make<E: Event>(&self, make: impl FnOnce() -> E) -> Option<E> {
-        (self.is_heard::<E>() || self.observer.is_some()).then(make)
+    pub(crate) fn create_if_wanted<E: Event>(&self, make: impl FnOnce() -> E) -> Option<E> {
+        (self.has_subscriber::<E>() || self.observer.is_some()).then(make)
     }
 
     pub(crate) async fn publish<E: Event>(&self, event: Option<E>) {
@@ -51,12 +53,12 @@ impl Herald {
         if let Some(observer) = &self.observer {
             observer(&event);
         }
-        if self.is_heard::<E>() {
+        if self.has_subscriber::<E>() {
             Box::pin(lifecycle_events::from_worker(&self.app, event, &self.shutdown)).await;
         }
     }
 
-    pub(crate) fn tell<E: Event>(&self, make: impl FnOnce() -> E) -> impl Future<Output = ()> {
-        self.publish(self.make(make))
+    pub(crate) fn emit<E: Event>(&self, make: impl FnOnce() -> E) -> impl Future<Output = ()> {
+        self.publish(self.create_if_wanted(make))
     }
 }

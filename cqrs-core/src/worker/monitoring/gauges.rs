@@ -11,25 +11,26 @@ use crate::sourcing::EventStore;
 use crate::telemetry::metrics;
 use crate::transport::Endpoint;
 
-const EVERY: Duration = Duration::from_secs(10);
+const UPDATE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A worker that is done at once has better things to do.
-const FIRST_AFTER: Duration = Duration::from_secs(1);
+const INITIAL_DELAY: Duration = Duration::from_secs(1);
 
 /// A back end that is away leaves its gauges as they are, and holds up no other.
-pub(crate) async fn keep(app: AppRef) {
-    sleep(FIRST_AFTER).await;
-    let queues = join_all(backlog::transports(&app).map(|transport| keep_backlog(&app, transport)));
-    tokio::join!(queues, keep_lag(&app));
+pub(crate) async fn run(app: AppRef) {
+    sleep(INITIAL_DELAY).await;
+    let queues =
+        join_all(backlog::transports(&app).map(|transport| update_backlog(&app, transport)));
+    tokio::join!(queues, update_projection_lag(&app));
 }
 
-async fn keep_backlog(app: &AppRef, transport: &Endpoint) {
+async fn update_backlog(app: &AppRef, transport: &Endpoint) {
     let name = &transport.name;
     // A count reads the whole queue, so none is made until a recorder takes its figures.
     while !(metrics::OLDEST.set(&[("transport", name)], f64::NAN)
         || metrics::BACKLOG.set(&[("transport", name), ("state", "ready")], f64::NAN))
     {
-        sleep(EVERY).await;
+        sleep(UPDATE_INTERVAL).await;
     }
     loop {
         let began = Instant::now();
@@ -48,16 +49,16 @@ async fn keep_backlog(app: &AppRef, transport: &Endpoint) {
             let age = oldest_seconds.unwrap_or(if ready == 0 { 0.0 } else { f64::NAN });
             metrics::OLDEST.set(&[("transport", name)], age);
         }
-        sleep(backlog::pause(EVERY, began.elapsed())).await;
+        sleep(backlog::next_count_in(UPDATE_INTERVAL, began.elapsed())).await;
     }
 }
 
-async fn keep_lag(app: &AppRef) {
+async fn update_projection_lag(app: &AppRef) {
     while app.sourcing.is_some() {
         let began = Instant::now();
         for status in EventStore(app.clone()).projections().await.unwrap_or_default() {
             metrics::LAG.set(&[("projection", status.name())], status.behind() as f64);
         }
-        sleep(backlog::pause(EVERY, began.elapsed())).await;
+        sleep(backlog::next_count_in(UPDATE_INTERVAL, began.elapsed())).await;
     }
 }

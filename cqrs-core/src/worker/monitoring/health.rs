@@ -5,69 +5,69 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::worker::report::Tally;
+use crate::worker::report::OutcomeCounts;
 
 #[derive(Clone)]
-pub(crate) struct Vitals {
+pub(crate) struct HealthSnapshot {
     /// When the worker's loop last went round.
-    beat_at: Instant,
+    updated_at: Instant,
     /// Since when it has had messages in hand, and has ended none.
     busy_since: Option<Instant>,
     /// A transport that is away, and since when one has been.
-    away: Option<(Arc<str>, Instant)>,
+    unreachable: Option<(Arc<str>, Instant)>,
     pub(crate) in_flight: usize,
-    pub(crate) tally: Tally,
+    pub(crate) counts: OutcomeCounts,
 }
 
 #[derive(Clone)]
-pub(crate) struct Pulse(Arc<Mutex<Vitals>>);
+pub(crate) struct HealthState(Arc<Mutex<HealthSnapshot>>);
 
-impl Pulse {
+impl HealthState {
     pub(crate) fn new() -> Self {
-        let (beat_at, tally) = (Instant::now(), Tally::default());
-        Self(Arc::new(Mutex::new(Vitals {
-            beat_at,
+        let (updated_at, counts) = (Instant::now(), OutcomeCounts::default());
+        Self(Arc::new(Mutex::new(HealthSnapshot {
+            updated_at,
             busy_since: None,
-            away: None,
+            unreachable: None,
             in_flight: 0,
-            tally,
+            counts,
         })))
     }
 
-    pub(crate) fn beat(
+    pub(crate) fn update(
         &self,
         in_flight: usize,
-        has_ended_one: bool,
-        tally: Tally,
-        away: Option<&Arc<str>>,
+        has_finished_one: bool,
+        counts: OutcomeCounts,
+        unreachable: Option<&Arc<str>>,
     ) {
-        let (mut vitals, now) = (self.0.lock(), Instant::now());
-        let busy_since = vitals.busy_since.filter(|_| !has_ended_one).unwrap_or(now);
-        let away_since = vitals.away.as_ref().map_or(now, |(_, since)| *since);
-        *vitals = Vitals {
-            beat_at: now,
+        let (mut snapshot, now) = (self.0.lock(), Instant::now());
+        let busy_since = snapshot.busy_since.filter(|_| !has_finished_one).unwrap_or(now);
+        let unreachable_since = snapshot.unreachable.as_ref().map_or(now, |(_, since)| *since);
+        *snapshot = HealthSnapshot {
+            updated_at: now,
             busy_since: (in_flight > 0).then_some(busy_since),
-            away: away.map(|name| (Arc::clone(name), away_since)),
+            unreachable: unreachable.map(|name| (Arc::clone(name), unreachable_since)),
             in_flight,
-            tally,
+            counts,
         };
     }
 
-    pub(crate) fn read(&self) -> Vitals {
+    pub(crate) fn snapshot(&self) -> HealthSnapshot {
         self.0.lock().clone()
     }
 }
 
-impl Vitals {
+impl HealthSnapshot {
     /// Why the worker is stuck, if it has been for `limit`.
-    pub(crate) fn trouble(&self, limit: Duration) -> Option<String> {
+    pub(crate) fn why_stuck(&self, limit: Duration) -> Option<String> {
         let time = humantime::format_duration(limit);
-        if self.beat_at.elapsed() > limit {
+        if self.updated_at.elapsed() > limit {
             Some(format!(
                 "it has not run for {time}; if a handler blocks its thread, mark that one `blocking`"
             ))
         } else if let Some((name, _)) =
-            self.away.as_ref().filter(|(_, since)| since.elapsed() > limit)
+            self.unreachable.as_ref().filter(|(_, since)| since.elapsed() > limit)
         {
             Some(format!("transport `{name}` has been away for {time}"))
         } else if self.busy_since.is_some_and(|since| since.elapsed() > limit) {

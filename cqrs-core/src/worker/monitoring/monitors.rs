@@ -5,23 +5,23 @@ use std::sync::Arc;
 use tokio::task::JoinSet;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::health::Pulse;
+use super::health::HealthState;
 use crate::message::BusError;
 use crate::transport::Queue;
 use crate::worker::Worker;
 
 /// All of it ends when this is dropped.
 #[derive(Default)]
-pub(crate) struct Watchers {
+pub(crate) struct Monitors {
     /// `None` if nobody would read it.
-    pub(crate) pulse: Option<Pulse>,
+    pub(crate) health: Option<HealthState>,
     pub(crate) server: Option<DropGuard>,
     /// They end by themselves after `ended`.
     tasks: JoinSet<()>,
     ended: CancellationToken,
 }
 
-impl Watchers {
+impl Monitors {
     #[allow(unused_mut, unused_variables, reason = "each is used with one of the features")]
     pub(crate) async fn start(
         worker: &mut Worker,
@@ -33,20 +33,25 @@ impl Watchers {
             crate::telemetry::metrics::describe();
             let (app, ended) = (worker.app.clone(), this.ended.clone());
             this.tasks.spawn(async move {
-                ended.run_until_cancelled(super::gauges::keep(app)).await;
+                ended.run_until_cancelled(super::gauges::run(app)).await;
             });
         }
         #[cfg(feature = "prometheus")]
         if let Some(listener) = worker.listener.take() {
-            let pulse = this.pulse.get_or_insert_with(Pulse::new).clone();
+            let health = this.health.get_or_insert_with(HealthState::new).clone();
             this.server =
-                Some(super::server::start(listener, pulse, worker.limits.stuck_after).await?);
+                Some(super::server::start(listener, health, worker.limits.stuck_after).await?);
         }
         #[cfg(feature = "dashboard")]
-        if let Some(board) = worker.app.shared_state.clone() {
-            let pulse = this.pulse.get_or_insert_with(Pulse::new).clone();
-            let note = super::presence::Note::new(queues, worker.limits.concurrency);
-            this.tasks.spawn(super::presence::keep(board, note, pulse, this.ended.clone()));
+        if let Some(shared_state) = worker.app.shared_state.clone() {
+            let health = this.health.get_or_insert_with(HealthState::new).clone();
+            let status = super::presence::WorkerStatus::new(queues, worker.limits.concurrency);
+            this.tasks.spawn(super::presence::run(
+                shared_state,
+                status,
+                health,
+                this.ended.clone(),
+            ));
         }
         Ok(this)
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::health::{Pulse, Vitals};
+use super::health::{HealthSnapshot, HealthState};
 use crate::message::text::clip;
 use crate::message::{BusError, MessageId};
 use crate::transport::{MAX_WORKER_STATUS_LEN, Queue, SharedState};
@@ -21,7 +21,7 @@ const BRIEF: Duration = Duration::from_secs(1);
 /// Other versions read it: fields may be added, with a default.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Note {
+pub(crate) struct WorkerStatus {
     host: String,
     pid: u32,
     /// Seconds since 1970.
@@ -36,7 +36,7 @@ pub(crate) struct Note {
     more: usize,
 }
 
-impl Note {
+impl WorkerStatus {
     pub(crate) fn new(queues: &[Arc<Queue>], slots: usize) -> Self {
         Self {
             host: clip(&gethostname::gethostname().to_string_lossy(), 64),
@@ -48,9 +48,9 @@ impl Note {
         }
     }
 
-    fn write(&mut self, Vitals { in_flight, tally, .. }: Vitals) -> String {
+    fn update_json(&mut self, HealthSnapshot { in_flight, counts, .. }: HealthSnapshot) -> String {
         (self.busy, self.handled, self.retried, self.failed) =
-            (in_flight, tally.handled, tally.retried, tally.failed);
+            (in_flight, counts.handled, counts.retried, counts.failed);
         loop {
             let json = serde_json::to_string(self).unwrap_or_default();
             if json.len() <= MAX_WORKER_STATUS_LEN || self.transports.pop().is_none() {
@@ -62,22 +62,23 @@ impl Note {
 }
 
 /// Renews the note until `ended`, and then takes it back.
-pub(crate) async fn keep(
-    board: SharedState,
-    mut note: Note,
-    pulse: Pulse,
+pub(crate) async fn run(
+    shared_state: SharedState,
+    mut status: WorkerStatus,
+    health: HealthState,
     ended: CancellationToken,
 ) {
     let id = MessageId::generate();
     // An outage is reported where it holds messages up.
-    let announce =
-        async |note: String, ttl: Duration| drop(board.heartbeat(id.to_string(), note, ttl).await);
+    let announce = async |status: String, ttl: Duration| {
+        drop(shared_state.heartbeat(id.to_string(), status, ttl).await)
+    };
     if ended.run_until_cancelled(sleep(BRIEF)).await.is_none() {
         return;
     }
     let renew = async {
         loop {
-            announce(note.write(pulse.read()), TTL).await;
+            announce(status.update_json(health.snapshot()), TTL).await;
             sleep(EVERY).await;
         }
     };
@@ -86,11 +87,14 @@ pub(crate) async fn keep(
 }
 
 /// The running workers, oldest first.
-pub(crate) async fn all(board: &SharedState) -> Result<Vec<Note>, BusError> {
-    let notes = board.worker_statuses().await;
-    let notes = notes.map_err(|error| board.failed("cannot list the workers", error))?;
-    let mut notes: Vec<Note> =
-        notes.iter().filter_map(|json| serde_json::from_str(json).ok()).collect();
-    notes.sort_by_key(|note| (note.since, note.pid));
-    Ok(notes)
+pub(crate) async fn running_workers(
+    shared_state: &SharedState,
+) -> Result<Vec<WorkerStatus>, BusError> {
+    let statuses = shared_state.worker_statuses().await;
+    let statuses =
+        statuses.map_err(|error| shared_state.failed("cannot list the workers", error))?;
+    let mut statuses: Vec<WorkerStatus> =
+        statuses.iter().filter_map(|json| serde_json::from_str(json).ok()).collect();
+    statuses.sort_by_key(|status| (status.since, status.pid));
+    Ok(statuses)
 }

@@ -10,7 +10,7 @@ use axum::routing::get;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::health::Pulse;
+use super::health::HealthState;
 use crate::message::{BusError, ErrorKind};
 use crate::transport::{TransportError, io};
 use crate::worker::{LOG, Worker};
@@ -65,7 +65,7 @@ fn recorder() -> Option<&'static PrometheusHandle> {
 /// Serves until the result is dropped.
 pub(crate) async fn start(
     listener: TcpListener,
-    pulse: Pulse,
+    health: HealthState,
     limit: Duration,
 ) -> Result<DropGuard, BusError> {
     let metrics = || async {
@@ -74,13 +74,13 @@ pub(crate) async fn start(
             .map(|handle| (kind, handle.render()))
             .ok_or((StatusCode::NOT_FOUND, OTHER_RECORDER))
     };
-    let health = move || async move {
-        match pulse.read().trouble(limit) {
+    let serve_health = move || async move {
+        match health.snapshot().why_stuck(limit) {
             Some(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("stuck: {why}\n")),
             None => (StatusCode::OK, "ok\n".to_owned()),
         }
     };
-    let routes = Router::new().route("/metrics", get(metrics)).route("/health", get(health));
+    let routes = Router::new().route("/metrics", get(metrics)).route("/health", get(serve_health));
     let stop = CancellationToken::new();
     let (guard, stopped) = (stop.clone().drop_guard(), stop.cancelled_owned());
     let started = io::run(async move {

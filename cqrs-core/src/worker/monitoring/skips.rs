@@ -7,16 +7,20 @@ use parking_lot::Mutex;
 use crate::message::text::printable;
 use crate::telemetry::metrics::{self, SkipReason};
 use crate::worker::LOG;
-use crate::worker::events::Subject;
+use crate::worker::events::AttemptInfo;
 
 #[derive(Default)]
-pub(crate) struct Skips {
+pub(crate) struct SkipLog {
     /// The events that have had their warning. A program may hear few of those in its group's stream.
     warned: Mutex<HashSet<&'static str>>,
 }
 
-impl Skips {
-    pub(crate) fn unheard(&self, name: &'static str, Subject { id, transport, .. }: &Subject) {
+impl SkipLog {
+    pub(crate) fn unheard(
+        &self,
+        name: &'static str,
+        AttemptInfo { id, transport, .. }: &AttemptInfo,
+    ) {
         const TEXT: &str =
             "an event is acknowledged, and no subscriber of this program has heard it";
         let transport = &**transport;
@@ -31,7 +35,7 @@ impl Skips {
     /// `label` is the name of today's type for it, if there is one.
     pub(crate) fn upcast_to_nothing(
         label: Option<&'static str>,
-        Subject { name, id, transport, .. }: &Subject,
+        AttemptInfo { name, id, transport, .. }: &AttemptInfo,
     ) {
         let transport = &**transport;
         metrics::count_skipped(label.unwrap_or(metrics::UNKNOWN), transport, SkipReason::Upcast, 1);

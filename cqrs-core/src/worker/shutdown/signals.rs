@@ -21,7 +21,7 @@ pub enum Signal {
 #[cfg(not(unix))]
 pub(crate) fn listen(
     _: &[Signal],
-    _: &std::sync::Arc<super::stop_workers::Stop>,
+    _: &std::sync::Arc<super::stop_workers::Shutdown>,
 ) -> std::io::Result<()> {
     Ok(())
 }
@@ -41,21 +41,21 @@ mod unix {
 
     use super::Signal;
     use crate::worker::StopReason;
-    use crate::worker::shutdown::stop_workers::Stop;
+    use crate::worker::shutdown::stop_workers::Shutdown;
 
     /// The workers that have yet to get their first signal, and the signals that each listens for.
-    static LISTENERS: Mutex<Vec<(Weak<Stop>, Vec<c_int>)>> = Mutex::new(Vec::new());
+    static LISTENERS: Mutex<Vec<(Weak<Shutdown>, Vec<c_int>)>> = Mutex::new(Vec::new());
     static THREAD: Mutex<Option<Handle>> = Mutex::new(None);
 
     /// Holds for as long as `stop` exists.
-    pub(crate) fn listen(signals: &[Signal], stop: &Arc<Stop>) -> io::Result<()> {
+    pub(crate) fn listen(signals: &[Signal], shutdown: &Arc<Shutdown>) -> io::Result<()> {
         if signals.is_empty() {
             return Ok(());
         }
         let numbers: Vec<c_int> = signals.iter().copied().map(number).collect();
         let mut listeners = LISTENERS.lock();
-        listeners.retain(|(stop, _)| stop.strong_count() > 0);
-        listeners.push((Arc::downgrade(stop), numbers.clone()));
+        listeners.retain(|(shutdown, _)| shutdown.strong_count() > 0);
+        listeners.push((Arc::downgrade(shutdown), numbers.clone()));
 
         let mut thread = THREAD.lock();
         let handle = match &*thread {
@@ -79,9 +79,10 @@ mod unix {
     fn deliver(signal: c_int) {
         let mut listeners = LISTENERS.lock();
         let waiting = listeners.extract_if(.., |(_, signals)| signals.contains(&signal));
-        let stops: Vec<Arc<Stop>> = waiting.filter_map(|(stop, _)| stop.upgrade()).collect();
-        stops.iter().for_each(|stop| stop.request(StopReason::Signal));
-        if stops.is_empty() {
+        let shutdowns: Vec<Arc<Shutdown>> =
+            waiting.filter_map(|(shutdown, _)| shutdown.upgrade()).collect();
+        shutdowns.iter().for_each(|shutdown| shutdown.request(StopReason::Signal));
+        if shutdowns.is_empty() {
             let _ = signal_hook::low_level::emulate_default_handler(signal);
         }
     }
