@@ -1,4 +1,4 @@
-//! Counts what waits in an app's transports.
+//! Counts the messages in an app's transports, for `stats`, the dashboard and the worker's gauges.
 
 use std::time::Duration;
 
@@ -7,19 +7,26 @@ use serde::Serialize;
 use crate::bus::AppInner;
 use crate::transport::{Counts, Endpoint};
 
-/// All that waits in a failure transport counts as failed.
+/// The pause between two counts is this many times as long as a count takes, up to [`MAX_PAUSE`].
+const PAUSE_FACTOR: u32 = 20;
+const MAX_PAUSE: Duration = Duration::from_secs(60);
+
+/// The message counts of one transport. In a failure transport, every waiting message counts as
+/// failed.
 #[derive(Clone, Copy, Default, Serialize)]
 pub(crate) struct Backlog {
     pub(crate) ready: u64,
     pub(crate) delayed: u64,
     pub(crate) in_flight: u64,
     pub(crate) failed: u64,
+    /// How long the oldest ready message has waited, if the back end can tell.
     pub(crate) oldest_seconds: Option<f64>,
-    /// Only an app with a database has one.
+    /// Messages that wait in the outbox. `None` if the app has no database.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) outbox: Option<u64>,
 }
 
+/// The result of counting one transport.
 #[derive(Clone, Serialize)]
 #[serde(untagged)]
 pub(crate) enum Count {
@@ -27,7 +34,7 @@ pub(crate) enum Count {
     Unreachable { error: String },
 }
 
-/// Those in which something can wait.
+/// The transports worth counting: those that workers consume, and failure transports.
 pub(crate) fn transports(app: &AppInner) -> impl Iterator<Item = &Endpoint> {
     app.transports
         .iter()
@@ -63,7 +70,8 @@ async fn read(app: &AppInner, transport: &Endpoint) -> Result<Backlog, String> {
     })
 }
 
-/// The pause before the next count. Counting a long queue is slow, and gets a twentieth of the time.
-pub(crate) fn next_count_in(least: Duration, last_took: Duration) -> Duration {
-    least.max((20 * last_took).min(Duration::from_secs(60)))
+/// The pause before the next count. Counting a long queue is slow, so the pause grows with the time
+/// that the last count took.
+pub(crate) fn next_count_in(min: Duration, last_took: Duration) -> Duration {
+    min.max((PAUSE_FACTOR * last_took).min(MAX_PAUSE))
 }

@@ -1,4 +1,8 @@
-//! Reads an app's failure stores.
+//! Reads an app's failure stores (dead-letter queues).
+//!
+//! A failed message is in one of three places: the store that a back end keeps for its transport,
+//! the queue of a failure transport, or the outbox's store for messages that a transport has
+//! refused. [`FailureStoreReader`] pages through all three.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -16,6 +20,7 @@ const PAGE_SIZE: usize = 500;
 /// A message in a failure store, without its body.
 #[derive(Clone)]
 pub(crate) struct FailedMessage {
+    /// The queue that stores the message now.
     pub(crate) queue: Arc<Queue>,
     pub(crate) shelf: Shelf,
     pub(crate) position: Position,
@@ -23,7 +28,7 @@ pub(crate) struct FailedMessage {
     pub(crate) history: History,
 }
 
-/// Names a [`FailedMessage`] between two requests.
+/// Identifies a [`FailedMessage`] across HTTP requests.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Location {
     store: String,
@@ -64,7 +69,8 @@ impl FailedMessage {
         }
     }
 
-    /// The message's id. One that another program put straight into a failure transport has none.
+    /// The message's id. A message that another program wrote straight to a failure transport has
+    /// none, so its queue and position stand in.
     pub(crate) fn id(&self) -> String {
         self.headers
             .get(header::ID)
@@ -80,12 +86,12 @@ impl FailedMessage {
             .map_or("(no type)", String::as_str)
     }
 
-    /// The transport to which it was sent.
+    /// The transport to which the message was first sent.
     pub(crate) fn origin(&self) -> &str {
         self.history.origin.as_deref().unwrap_or(&self.queue.name)
     }
 
-    /// The body, unless the message has gone meanwhile.
+    /// Loads the body. Returns `None` if the message has left the store meanwhile.
     pub(crate) async fn body(&self) -> Result<Option<Bytes>, BusError> {
         Ok(peek(&self.queue, self.shelf, self.position.clone()).await?.map(|packet| packet.body))
     }
@@ -93,13 +99,15 @@ impl FailedMessage {
 
 /// Walks through failure stores a page at a time, oldest first within each.
 pub(crate) struct FailureStoreReader {
+    /// The stores that are left to read, the current one first.
     shelves: VecDeque<(Arc<Queue>, Shelf)>,
+    /// The last position that was read in the current store.
     from: Option<Position>,
 }
 
 impl FailureStoreReader {
-    /// The back end's own store of each of the app's transports, the queue of each failure transport,
-    /// and the outbox's store for each transport.
+    /// Starts at the beginning. Reads the back end's own store of each transport, the queue of each
+    /// failure transport, and the outbox's store for each transport.
     pub(crate) fn new(app: &AppInner) -> Self {
         let shelves = app
             .transports
@@ -121,7 +129,7 @@ impl FailureStoreReader {
         Self { shelves: shelves.chain(refused).collect(), from: None }
     }
 
-    /// The same, from behind `place` on. `None` if the app has no such store.
+    /// Starts after `location`. Returns `None` if the app has no such store.
     pub(crate) fn after(app: &AppInner, location: &Location) -> Option<Self> {
         let mut shelves = Self::new(app).shelves;
         let at = shelves.iter().position(|(queue, shelf)| {
@@ -145,11 +153,11 @@ impl FailureStoreReader {
         let found = found.map(|packet| {
             (FailedMessage::new(&queue, shelf, position, packet.headers), packet.body)
         });
-        // A back end may give a position out again.
+        // A back end may reuse a position for another message.
         Ok(found.filter(|(record, _)| record.id() == location.id))
     }
 
-    /// `None` after the last page. Removing what it has returned does not disturb it.
+    /// Returns `None` after the last page. The caller may remove returned messages between calls.
     pub(crate) async fn next_page(&mut self) -> Result<Option<Vec<FailedMessage>>, BusError> {
         while let Some((queue, shelf)) = self.shelves.front().cloned() {
             let from = self.from.clone();

@@ -1,4 +1,4 @@
-//! Picks messages out of the failure stores.
+//! Selects messages in the failure stores, for listing or for changing them.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -7,19 +7,20 @@ use super::failure_store::FailedMessage;
 use crate::bus::AppInner;
 use crate::transport::Position;
 
-/// A record has to meet all that are set.
+/// A filter for failed messages. A message must meet every criterion that is set.
 #[derive(Default)]
 pub(crate) struct Criteria {
     ids: Vec<String>,
     /// The names under which the wanted type may be stored.
     names: Option<Vec<String>>,
     transport: Option<String>,
-    /// In lower case.
+    /// The text to search for, in lower case.
     text: Option<String>,
 }
 
 impl Criteria {
-    /// `name` is one on the wire, or a type's path. A message may have been sent to `transport`, or lie in it.
+    /// `name` is a message's name on the wire, or the path of its type. `transport` matches both
+    /// the transport to which a message was sent and the one that stores it.
     pub(crate) fn new(app: &AppInner, name: Option<&str>, transport: Option<&str>) -> Self {
         let names = name.map(|typed| {
             let named = app.on_wire.get(typed).map(|ty| ty.key.id);
@@ -36,7 +37,7 @@ impl Criteria {
         Self { ids: ids.to_vec(), ..self }
     }
 
-    /// Only those that have `text` in their id, their name or an error, in any case.
+    /// Accepts only messages with `text` in their id, their name or an error, ignoring case.
     pub(crate) fn with_text(self, text: Option<&str>) -> Self {
         Self { text: text.map(str::to_lowercase), ..self }
     }
@@ -57,7 +58,8 @@ impl Criteria {
     }
 }
 
-/// What matched when a change began. A message that fails again meanwhile is not taken twice.
+/// The messages that matched when a bulk change began. Changing only these ensures that a retried
+/// message which fails again meanwhile is not retried twice.
 #[derive(Default)]
 pub(crate) struct Snapshot(HashSet<(Arc<str>, Position)>);
 
@@ -66,6 +68,7 @@ impl Snapshot {
         self.0.insert((Arc::clone(&record.queue.name), record.position.clone()));
     }
 
+    /// Removes the message from the snapshot, and returns whether it was there.
     pub(crate) fn take(&mut self, record: &FailedMessage) -> bool {
         self.0.remove(&(Arc::clone(&record.queue.name), record.position.clone()))
     }

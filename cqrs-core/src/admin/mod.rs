@@ -1,4 +1,8 @@
 //! The operations that the console and the dashboard share.
+//!
+//! [`backlog`] counts the messages in each transport. The other modules work on failure stores
+//! (dead-letter queues): [`failure_store`] reads them, [`filter`] selects messages, [`view`]
+//! prepares a message for display, and [`replay`] retries or removes messages.
 
 pub(crate) mod backlog;
 pub(crate) mod failure_store;

@@ -1,4 +1,4 @@
-//! A failed message as operators see it: without what it marks with `#[redact]`.
+//! Prepares a failed message for operators, and hides the fields marked `#[redact]`.
 
 use std::time::{Duration, SystemTime};
 
@@ -10,13 +10,17 @@ use crate::bus::AppInner;
 use crate::codec::{Packet, header};
 use crate::message::redact;
 
-/// Bounded by the last second of the year 9999, beyond which no date can be printed.
+/// The last second of the year 9999, beyond which no date can be printed.
+const MAX_TIMESTAMP: u64 = 253_402_300_799;
+
+/// Formats seconds since 1970 as an RFC 3339 date.
 pub(crate) fn date(seconds: u64) -> String {
-    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799));
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(MAX_TIMESTAMP));
     humantime::format_rfc3339_seconds(time).to_string()
 }
 
-/// Hides what this program's type marks, and what the sender's did.
+/// The message with its secrets hidden: the fields that this program's type marks, and those that
+/// the sender's type marked.
 pub(crate) fn redacted_packet(app: &AppInner, record: &FailedMessage, body: Bytes) -> Packet {
     let mut headers = record.headers.clone();
     let senders: Vec<String> = headers.get(header::REDACT).map_or_else(Vec::new, |json| {
@@ -27,15 +31,16 @@ pub(crate) fn redacted_packet(app: &AppInner, record: &FailedMessage, body: Byte
     if keys.is_empty() {
         return Packet::new(headers, body);
     }
-    // A key may be made of such a field.
+    // A deduplication key or an ordering key may be derived from a secret field.
     let mut keyed = vec![header::DEDUPLICATE, header::ORDERING_KEY];
     keyed.extend(record.history.ordering_key.as_ref().map(|_| header::HISTORY));
     for (_, key) in headers.iter_mut().filter(|(name, _)| keyed.contains(&name.as_str())) {
         redact::HIDDEN.clone_into(key);
     }
-    // A serializer may have put the fields anywhere.
-    let home = app.transport(record.origin()).and_then(|transport| transport.queue.as_ref());
-    let is_plain = home.is_some_and(|queue| queue.settings.serializer.is_none());
+    // A custom serializer may have put the fields anywhere, so its whole body is hidden.
+    let origin_queue =
+        app.transport(record.origin()).and_then(|transport| transport.queue.as_ref());
+    let is_plain = origin_queue.is_some_and(|queue| queue.settings.serializer.is_none());
     let json = str::from_utf8(&body).ok().filter(|_| is_plain);
     Packet::new(
         headers,
@@ -43,7 +48,7 @@ pub(crate) fn redacted_packet(app: &AppInner, record: &FailedMessage, body: Byte
     )
 }
 
-/// With `packet`, it has the headers and the payload too.
+/// Describes the message as JSON. Includes the headers and the payload if `packet` is given.
 pub(crate) fn json(record: &FailedMessage, packet: Option<&Packet>) -> Value {
     let errors = record.history.errors.iter().map(|error| {
         json!({ "attempt": error.attempt, "at": date(error.at), "handler": error.handler, "causes": error.causes })

@@ -1,11 +1,11 @@
-//! `consume`.
+//! The `consume` command: turns its flags into a [`Worker`], and runs the worker.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::narrate::narrate;
 use super::output::{Exit, Format, print, print_json, print_stderr};
+use super::verbose::print_event;
 use crate::message::text::{quoted, suggest};
 use crate::transport::{Endpoint, Queue, units};
 use crate::{App, Event, Signal, Worker};
@@ -130,24 +130,14 @@ fn signal(text: &str) -> Result<Signal, String> {
 }
 
 pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
-    let mut queues = transports(app, &arguments)?;
+    let mut queues = selected_queues(app, &arguments)?;
     let is_default =
         arguments.transports.is_empty() && arguments.queues.is_empty() && !arguments.all;
     let relay_only =
         if is_default { app.worker().remove_unhandled(&mut queues) } else { Vec::new() };
     let names: Vec<String> = queues.iter().map(|queue| queue.name.to_string()).collect();
-    let mut worker = app.worker().transports(&names).signals(arguments.signals.iter().copied());
-    worker = arguments
-        .concurrency
-        .into_iter()
-        .fold(worker, |worker, count| worker.concurrency(count.try_into().unwrap_or(usize::MAX)));
-    worker = arguments.limit.into_iter().fold(worker, Worker::limit);
-    worker = arguments.failure_limit.into_iter().fold(worker, Worker::failure_limit);
-    worker = arguments.memory_limit.into_iter().fold(worker, Worker::memory_limit);
-    worker = arguments.time_limit.into_iter().fold(worker, Worker::time_limit);
-    if arguments.until_empty {
-        worker = worker.until_empty();
-    }
+    let worker = app.worker().transports(&names).signals(arguments.signals.iter().copied());
+    let mut worker = with_limits(worker, &arguments);
     if arguments.no_projections || !arguments.projections.is_empty() {
         worker = worker.projections(&arguments.projections);
     }
@@ -169,8 +159,8 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     worker.tuning.forced_bus =
         arguments.bus.as_deref().map(|name| super::bus(app, name)).transpose()?;
     let verbosity = arguments.verbose;
-    worker.tuning.observer =
-        (verbosity > 0).then(|| Arc::new(move |event: &dyn Event| narrate(event, verbosity)) as _);
+    worker.tuning.observer = (verbosity > 0)
+        .then(|| Arc::new(move |event: &dyn Event| print_event(event, verbosity)) as _);
 
     if let Some(address) = arguments.serve_metrics {
         worker = serve_metrics(worker, address, &arguments)?;
@@ -204,6 +194,28 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
     }
 }
 
+fn with_limits(mut worker: Worker, arguments: &Arguments) -> Worker {
+    if let Some(count) = arguments.concurrency {
+        worker = worker.concurrency(count.try_into().unwrap_or(usize::MAX));
+    }
+    if let Some(count) = arguments.limit {
+        worker = worker.limit(count);
+    }
+    if let Some(count) = arguments.failure_limit {
+        worker = worker.failure_limit(count);
+    }
+    if let Some(bytes) = arguments.memory_limit {
+        worker = worker.memory_limit(bytes);
+    }
+    if let Some(time) = arguments.time_limit {
+        worker = worker.time_limit(time);
+    }
+    if arguments.until_empty {
+        worker = worker.until_empty();
+    }
+    worker
+}
+
 #[cfg(feature = "prometheus")]
 fn serve_metrics(
     worker: Worker,
@@ -214,7 +226,11 @@ fn serve_metrics(
     if !arguments.quiet {
         print_stderr(&format!("Serving /metrics and /health at http://{address}/"));
     }
-    Ok(arguments.stuck_after.into_iter().fold(worker.serve_metrics(listener), Worker::stuck_after))
+    let mut worker = worker.serve_metrics(listener);
+    if let Some(time) = arguments.stuck_after {
+        worker = worker.stuck_after(time);
+    }
+    Ok(worker)
 }
 
 #[cfg(not(feature = "prometheus"))]
@@ -225,7 +241,8 @@ fn serve_metrics(_: Worker, _: SocketAddr, _: &Arguments) -> Result<Worker, Exit
     ))
 }
 
-fn transports(app: &App, arguments: &Arguments) -> Result<Vec<Arc<Queue>>, Exit> {
+/// The queues that the transport names, `--exclude` and `--queues` select.
+fn selected_queues(app: &App, arguments: &Arguments) -> Result<Vec<Arc<Queue>>, Exit> {
     let worker = if arguments.transports.is_empty() {
         app.worker()
     } else {

@@ -1,4 +1,4 @@
-//! `dashboard`: serves it on a port of its own.
+//! The `dashboard` command: serves the dashboard on a port of its own.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -28,6 +28,7 @@ pub(super) struct Arguments {
     token: Option<Token>,
 }
 
+/// The dashboard's token, which `Debug` does not show.
 #[derive(Clone)]
 struct Token(String);
 

@@ -1,10 +1,11 @@
-//! `debug`: prints the listing.
+//! The `debug` command: prints the app's registry of buses, messages and handlers.
 
 use std::time::Duration;
 
 use super::output::{Exit, print, print_json, print_stderr};
 use crate::{App, ScheduleStatus};
 
+/// How long to wait for the shared state that holds the schedules' progress.
 const SCHEDULES_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Debug, clap::Args)]
@@ -40,7 +41,8 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     }
 }
 
-/// The wiring is worth seeing even while the back end is away.
+/// The last and next run of each schedule. Empty if the back end is unreachable, since the rest of
+/// the listing is still useful.
 async fn schedule_statuses(app: &App) -> Vec<ScheduleStatus> {
     let why = match tokio::time::timeout(SCHEDULES_TIMEOUT, app.schedules()).await {
         Ok(Ok(schedule_statuses)) => return schedule_statuses,

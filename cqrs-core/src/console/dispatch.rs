@@ -1,4 +1,4 @@
-//! `dispatch`: sends messages that are given as JSON.
+//! The `dispatch` command: sends messages that are given as JSON, in an argument or in a file.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -50,7 +50,8 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     }
 }
 
-/// Decodes and validates. People write `{}` for a message without fields, where serde wants `null`.
+/// Decodes and validates one message. Accepts `{}` for a message without fields, where serde wants
+/// `null`.
 fn read(ty: &'static MessageType, json: &str) -> Result<Payload, String> {
     // A type that reads `null` may be an `Option`, which `{}` must not turn into `None`.
     let is_unit =
@@ -64,6 +65,7 @@ fn read(ty: &'static MessageType, json: &str) -> Result<Payload, String> {
     Ok(payload)
 }
 
+/// Dispatches the message given on the command line.
 async fn one(
     app: &App,
     ty: &'static MessageType,
@@ -98,6 +100,7 @@ async fn one(
     }
 }
 
+/// Dispatches all messages in a file, after checking every one.
 async fn many(
     app: &App,
     ty: &'static MessageType,
@@ -113,10 +116,10 @@ async fn many(
 
     let mut progress = 0;
     if let Err(failure) = by_name::send_all(&app.inner, ty, payloads, &mut progress).await {
-        let place = lines.get(progress).map(|line| format!("line {line}: ")).unwrap_or_default();
+        let line = lines.get(progress).map(|line| format!("line {line}: ")).unwrap_or_default();
         let is_routed = !app.inner.buses[app.inner.home_of(ty)].entry(ty).route.is_empty();
         let rest = if is_routed { "" } else { "\nThe handlers of the lines before it have run." };
-        return Err(Exit::Failed(format!("{source}: {place}{}{rest}", explain(failure))));
+        return Err(Exit::Failed(format!("{source}: {line}{}{rest}", explain(failure))));
     }
     match format {
         Format::Json => print_json(&serde_json::json!({ "count": lines.len() })),
@@ -139,10 +142,11 @@ async fn load(path: &Path) -> std::io::Result<Vec<u8>> {
     .await?
 }
 
-/// A sole array is a list of messages, unless only the array as a whole is one.
+/// Decodes the messages in `text`, each with its line number. A file with a single array is a list
+/// of messages, unless only the array as a whole decodes as a message.
 fn parse(ty: &'static MessageType, text: &str) -> Result<Vec<(usize, Payload)>, String> {
     let each = |entries: &[Entry<'_>]| -> Result<Vec<(usize, Payload)>, String> {
-        // The position that serde adds counts within the one message, and would mislead.
+        // serde's position is relative to the message and not to the file, so it would mislead.
         let without_position = |why: String| {
             why.rsplit_once(" at line ").map_or(why.clone(), |(start, _)| start.to_owned())
         };

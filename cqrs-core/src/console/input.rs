@@ -1,4 +1,4 @@
-//! Reads the messages in a file, however it was saved.
+//! Reads the input of `dispatch --file`: detects its encoding, and splits it into JSON values.
 
 use serde_json::value::RawValue;
 
@@ -8,7 +8,7 @@ pub(super) struct Entry<'a> {
     pub(super) json: &'a str,
 }
 
-/// UTF-8 or UTF-16, with a byte-order mark or without, and with any line ending.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and normalizes line endings.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
     // JSON begins with an ASCII character, so a zero among the first two bytes gives UTF-16 away.
     let text = match bytes {
@@ -22,8 +22,9 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
             format!("line {} is not UTF-8; save the file as UTF-8", lines(&before))
         })?,
     };
-    // Neither a line break nor a leading mark can stand inside a JSON string, so no data changes. The
-    // marks at the starts of later lines come from joining files, and Ctrl-Z from old editors.
+    // A JSON string cannot contain a raw line break, so these replacements change no data.
+    // Byte-order marks on later lines come from concatenated files, and a final Ctrl-Z from old
+    // editors.
     let unix = text.replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{feff}", "\n");
     Ok(unix.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
 }
@@ -43,6 +44,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     }
 }
 
+/// The number of the line on which `text` ends.
 fn lines(text: &str) -> usize {
     1 + text.bytes().filter(|byte| *byte == b'\n').count()
 }
@@ -58,7 +60,8 @@ pub(super) fn values(text: &str) -> Result<Vec<Entry<'_>>, String> {
             Some(Ok(value)) => found.push(value),
             Some(Err(error)) => {
                 let start = lines(&text[..text.len() - rest.len()]);
-                // A line that lacks its end is noticed only on the next. In an array, the start says nothing.
+                // The parser notices an unfinished value only on the next line, so report where the
+                // value starts. If the whole file is one array, only the parser's line is of use.
                 let line =
                     if rest.starts_with('[') && found.is_empty() { error.line() } else { start };
                 return Err(format!("line {line} is not JSON: {error}"));
@@ -72,7 +75,7 @@ pub(super) fn elements<'a>(text: &'a str, whole: &Entry<'a>) -> Option<Vec<Entry
     Some(locate(text, &serde_json::from_str::<Vec<&RawValue>>(whole.json).ok()?))
 }
 
-/// `values` lie in `text`, in order.
+/// Finds the line of each value. `values` must be slices of `text`, in order.
 fn locate<'a>(text: &'a str, values: &[&'a RawValue]) -> Vec<Entry<'a>> {
     let (mut line, mut counted) = (1, 0);
     let entry = |value: &&'a RawValue| {

@@ -1,10 +1,10 @@
-//! The addresses on which commands serve HTTP.
+//! Parses and binds the addresses on which `dashboard` and `consume --serve-metrics` serve HTTP.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 
 use super::output::Exit;
 
-/// A port alone, or one on `localhost`, is on loopback. No other name is looked up.
+/// Parses `IP:PORT`. A bare port and `localhost:PORT` mean loopback; no other name is resolved.
 pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
     match text.strip_prefix("localhost:").unwrap_or(text).parse() {
@@ -15,7 +15,7 @@ pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
     }
 }
 
-/// Also tells the address, since the system picks the port for 0.
+/// Returns the listener and its actual address, since the system picks the port if it is 0.
 pub(super) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Exit> {
     let bound = TcpListener::bind(address)
         .and_then(|listener| listener.local_addr().map(|own| (listener, own)));

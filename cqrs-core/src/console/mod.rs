@@ -1,4 +1,6 @@
-//! The operator's commands. Handlers live in your binary, so the console does too.
+//! A command line for operators: run workers, count queues, retry failed messages, and more.
+//!
+//! Handlers live in your binary, so the console does too:
 //!
 //! ```no_run
 //! use std::process::ExitCode;
@@ -20,18 +22,18 @@ mod dispatch;
 mod failed;
 mod input;
 mod listen;
-mod narrate;
 mod output;
 mod projections;
 mod setup;
 mod stats;
 mod stop;
+mod verbose;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use self::output::Exit;
+use self::output::{EXIT_USAGE, Exit};
 use crate::App;
 use crate::message::text::suggest;
 use crate::transport::Endpoint;
@@ -63,7 +65,8 @@ pub async fn run(app: &App) -> ExitCode {
             code
         }
         Err(error) => {
-            // clap repeats the arguments, which may hold anything.
+            // clap echoes the arguments, which may contain control characters. `report` escapes
+            // them.
             if error.render().to_string().contains(|c: char| c.is_control() && c != '\n') {
                 return Exit::Usage(
                     error.render().to_string().trim_start_matches("error: ").to_owned(),
@@ -71,7 +74,7 @@ pub async fn run(app: &App) -> ExitCode {
                 .report();
             }
             let _ = error.print();
-            ExitCode::from(if error.use_stderr() { 2 } else { 0 })
+            if error.use_stderr() { ExitCode::from(EXIT_USAGE) } else { ExitCode::SUCCESS }
         }
     }
 }
@@ -131,7 +134,8 @@ impl Commands {
     ///
     /// If the program has set no `tracing` subscriber, this sets one that prints warnings and errors.
     pub async fn run(self, app: &App) -> ExitCode {
-        // Without a subscriber, nobody has seen what `build()` has logged. The listing has it anyway.
+        // If the program had no subscriber, the warnings that `build()` logged were lost, so log
+        // them again. `debug` prints them anyway.
         if output::show_warnings() && !matches!(*self.0, Action::Debug(_)) {
             app.registry().log_warnings();
         }
@@ -157,7 +161,7 @@ impl Commands {
     }
 }
 
-/// The place of the bus that an argument names.
+/// The index of the bus that an argument names.
 fn bus(app: &App, name: &str) -> Result<usize, Exit> {
     let names = || app.registry().bus_names();
     names().position(|known| known == name).ok_or_else(|| {
@@ -173,7 +177,7 @@ fn transport<'a>(app: &'a App, name: &str) -> Result<&'a Endpoint, Exit> {
     })
 }
 
-// By hand, so that the commands and their flags are not part of the Rust API.
+// Not derived, so that the commands and their flags are not part of the Rust API.
 impl clap::FromArgMatches for Commands {
     fn from_arg_matches(matches: &clap::ArgMatches) -> Result<Self, clap::Error> {
         Action::from_arg_matches(matches).map(|action| Self(Box::new(action)))

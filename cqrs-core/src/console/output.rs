@@ -1,4 +1,7 @@
-//! How commands print, ask and end. All foreign text goes through [`printable`] on its way here.
+//! Output, prompts and exit codes for all console commands.
+//!
+//! Callers pass text from messages and errors through [`printable`] first, so that it cannot
+//! control the terminal.
 
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
@@ -13,6 +16,12 @@ use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::BusError;
 use crate::message::text::{is_unprintable, printable};
+
+const EXIT_FAILURE: u8 = 1;
+pub(super) const EXIT_USAGE: u8 = 2;
+
+/// Cells are padded to at most this many characters.
+const MAX_COLUMN_WIDTH: usize = 1000;
 
 pub(super) const BAD: Style = AnsiColor::Red.on_default();
 pub(super) const GOOD: Style = AnsiColor::Green.on_default();
@@ -32,16 +41,18 @@ pub(super) enum Format {
 pub(super) enum Exit {
     /// The command line is at fault.
     Usage(String),
+    /// The command was valid, and failed.
     Failed(String),
-    /// Whoever reads the output has seen enough, as `head` does.
+    /// Standard output was closed by its reader, as `head` does.
     Closed,
 }
 
 impl Exit {
+    /// Prints the error, if there is one, and returns the exit code.
     pub(super) fn report(self) -> ExitCode {
-        let (code, text): (u8, String) = match self {
-            Self::Usage(text) => (2, text),
-            Self::Failed(text) => (1, text),
+        let (code, text) = match self {
+            Self::Usage(text) => (EXIT_USAGE, text),
+            Self::Failed(text) => (EXIT_FAILURE, text),
             Self::Closed => return ExitCode::SUCCESS,
         };
         let lines: Vec<String> = text.lines().map(printable).collect();
@@ -56,7 +67,7 @@ impl From<BusError> for Exit {
     }
 }
 
-/// Unlike `print!`, this does not panic when standard output is closed.
+/// Writes to standard output. Unlike `print!`, this does not panic if the stream is closed.
 pub(super) fn print(text: &str) -> Result<(), Exit> {
     let mut out = io::stdout().lock();
     out.write_all(text.as_bytes()).and_then(|()| out.flush()).map_err(|error| match error.kind() {
@@ -65,7 +76,7 @@ pub(super) fn print(text: &str) -> Result<(), Exit> {
     })
 }
 
-/// A line on standard error: something beside the command's result.
+/// Writes a line that is not part of the command's result to standard error.
 pub(super) fn print_stderr(line: &str) {
     let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
@@ -73,7 +84,7 @@ pub(super) fn print_stderr(line: &str) {
 pub(super) fn print_json(value: &impl Serialize) -> Result<(), Exit> {
     let json =
         serde_json::to_string_pretty(value).map_err(|error| Exit::Failed(error.to_string()))?;
-    // JSON itself escapes only some of what a terminal acts on.
+    // serde_json escapes only some of the characters that a terminal interprets.
     let mut safe = String::with_capacity(json.len() + 1);
     for c in json.chars().chain(['\n']) {
         if c != '\n' && is_unprintable(c) {
@@ -93,7 +104,7 @@ pub(super) fn paint(stream: &impl IsTerminal, style: Style, text: &str) -> Strin
     if has_colour(stream) { format!("{style}{text}{style:#}") } else { text.to_owned() }
 }
 
-/// Columns that are as wide as their widest cell. The first row is the heading.
+/// Prints columns that are as wide as their widest cell. The first row is the heading.
 pub(super) fn print_table(rows: &[Vec<String>]) -> Result<(), Exit> {
     let width = |column: usize| {
         rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max().unwrap_or(0)
@@ -104,7 +115,7 @@ pub(super) fn print_table(rows: &[Vec<String>]) -> Result<(), Exit> {
         let line: String = row
             .iter()
             .zip(&widths)
-            .map(|(cell, width)| format!("{cell:<0$}  ", (*width).min(1000)))
+            .map(|(cell, width)| format!("{cell:<0$}  ", (*width).min(MAX_COLUMN_WIDTH)))
             .collect();
         text +=
             &paint(&io::stdout(), if at == 0 { HEADING } else { Style::new() }, line.trim_end());
@@ -113,7 +124,7 @@ pub(super) fn print_table(rows: &[Vec<String>]) -> Result<(), Exit> {
     print(&text)
 }
 
-/// `3m 20s`, or milliseconds below a second.
+/// Rounds down to seconds, as in `3m 20s`, or to milliseconds below a second.
 pub(super) fn format_duration(time: Duration) -> String {
     let whole = if time.as_secs() == 0 {
         Duration::from_millis(time.as_millis() as u64)
@@ -123,11 +134,12 @@ pub(super) fn format_duration(time: Duration) -> String {
     humantime::format_duration(whole).to_string()
 }
 
+/// `1 message`, `2 messages` and so on.
 pub(super) fn messages(count: usize) -> String {
     format!("{count} message{}", if count == 1 { "" } else { "s" })
 }
 
-/// It is drawn only if standard error is a terminal.
+/// A progress bar, which is drawn only if standard error is a terminal.
 pub(super) fn progress(total: usize) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
@@ -156,8 +168,8 @@ pub(super) async fn choose(question: &str, choices: &[&'static str]) -> Result<&
     }
 }
 
-/// Without a subscriber, a worker's failures and outages would be invisible.
-/// False if the program has one of its own.
+/// Installs a `tracing` subscriber for warnings and errors, without which a worker's failures and
+/// outages would be invisible. Returns false if the program already has a subscriber.
 pub(super) fn show_warnings() -> bool {
     // lapin logs each broken connection several times over, and the toolkit reports those itself.
     let filter =

@@ -1,4 +1,4 @@
-//! `projections status` and `projections rebuild`.
+//! The `projections status` and `projections rebuild` commands.
 
 use std::collections::BTreeMap;
 
@@ -6,6 +6,9 @@ use super::output::{Exit, Format, print, print_json, print_table, progress};
 use crate::message::text::{clip, printable};
 use crate::sourcing::{Sourcing, projection};
 use crate::{App, ProjectionStatus};
+
+/// Longer errors are clipped in the table.
+const MAX_ERROR_SIZE: usize = 500;
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Action {
@@ -53,7 +56,11 @@ async fn status(app: &App, format: Format) -> Result<(), Exit> {
     let row = |status: &ProjectionStatus| {
         let state = match (status.error(), status.behind()) {
             (Some(error), _) => {
-                format!("failed {} times: {}", status.failures(), printable(&clip(error, 500)))
+                format!(
+                    "failed {} times: {}",
+                    status.failures(),
+                    printable(&clip(error, MAX_ERROR_SIZE))
+                )
             }
             (None, 0) => "caught up".to_owned(),
             (None, _) => "behind".to_owned(),

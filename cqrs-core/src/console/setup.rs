@@ -1,4 +1,4 @@
-//! `setup-transports`: creates tables and queues, or prints the SQL for the tables.
+//! The `setup-transports` command: creates tables and queues, or prints the SQL for the tables.
 
 use super::output::{Exit, print};
 use crate::App;
@@ -68,7 +68,7 @@ mod sql {
     use crate::db::Database;
     use crate::transaction::Store;
 
-    /// With what it is for.
+    /// A database, with a description of what it is used for.
     pub(super) type LabelledDatabase = (String, Arc<Database>);
 
     pub(super) fn of(transports: &[&Endpoint]) -> Vec<LabelledDatabase> {
@@ -81,7 +81,8 @@ mod sql {
         each.collect()
     }
 
-    /// Those that belong to no transport.
+    /// The databases that belong to no transport: those of the outbox, the inbox and the event
+    /// store.
     pub(super) fn own(app: &App) -> Vec<LabelledDatabase> {
         let store: Option<&Store> =
             app.inner.database.as_deref().and_then(|storage| (storage as &dyn Any).downcast_ref());

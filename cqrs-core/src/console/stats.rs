@@ -1,4 +1,4 @@
-//! `stats`: counts what is in each transport.
+//! The `stats` command: counts the messages in each transport.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -37,7 +37,8 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
         ["TRANSPORT", "READY", "DELAYED", "IN FLIGHT", "FAILED", "OLDEST"].map(String::from).into(),
     ];
     rows[0].extend(app.inner.database.as_ref().map(|_| "OUTBOX".to_owned()));
-    let (mut lines, mut errors): (BTreeMap<&str, Count>, Vec<String>) = Default::default();
+    let mut lines = BTreeMap::<&str, Count>::new();
+    let mut errors = Vec::new();
     for transport in chosen {
         let line = backlog::count(&app.inner, transport).await;
         match &line {

@@ -1,7 +1,8 @@
-//! `stop-workers`.
+//! The `stop-workers` command: asks all running workers to stop, through the app's shared state.
 
 use super::output::{Exit, print};
 use crate::App;
+use crate::worker::shutdown::stop_workers;
 
 pub(super) async fn run(app: &App) -> Result<(), Exit> {
     let shared_state =
@@ -13,6 +14,6 @@ pub(super) async fn run(app: &App) -> Result<(), Exit> {
         )
             },
         )?;
-    crate::worker::shutdown::stop_workers::stop_workers(shared_state).await?;
+    stop_workers::request(shared_state).await?;
     print("Told all running workers to stop. Each first finishes what it has begun.\n")
 }

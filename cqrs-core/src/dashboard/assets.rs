@@ -1,4 +1,4 @@
-//! The page and its files, all inside the binary.
+//! Serves the dashboard's page, scripts and styles, which are compiled into the binary.
 
 use axum::extract::{OriginalUri, Path};
 use axum::http::{StatusCode, header};
@@ -15,16 +15,18 @@ const FILES: &[(&str, &str)] = files!(
     "main.js" "pages.css" "profiler.js" "queues.js" "registry.js" "style.css"
 );
 
+/// The characters that must be escaped in an HTML attribute.
 const MARKUP: &AsciiSet = &CONTROLS.add(b'"').add(b'\'').add(b'<').add(b'>').add(b'&').add(b'\\');
 
-/// By name, since the prefix may have parameters too.
+/// Extracts the path parameter by name, since the prefix under which the dashboard is mounted may
+/// have parameters too.
 #[derive(Deserialize)]
 pub(super) struct AssetParam {
     asset: String,
 }
 
-/// Its links are relative, so they hold under any prefix and behind any proxy. Without a slash at
-/// the end of the URL, they have to repeat its last part.
+/// Serves the page. Its links are relative, so that they work under any prefix and behind any
+/// proxy. If the URL does not end with a slash, the links must repeat its last segment.
 pub(super) async fn page(OriginalUri(uri): OriginalUri) -> Html<String> {
     let base = match uri.path().rsplit('/').next() {
         None | Some("") => ".".to_owned(),

@@ -1,4 +1,4 @@
-//! Retries or removes failed messages.
+//! The routes that retry or remove failed messages, one at a time or all that match a filter.
 
 use std::sync::Arc;
 
@@ -9,8 +9,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::DashboardState;
+use super::error::ErrorResponse;
 use super::failed::{Filter, LocationParam, failed_at};
-use super::refusal::ErrorResponse;
 use crate::BusError;
 use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
 use crate::admin::filter::Snapshot;
@@ -31,11 +31,13 @@ enum Change {
     Remove,
 }
 
-/// A filter with the count that the visitor has agreed to. What has failed since is never removed.
+/// A filter, with the count of matches that the visitor has confirmed. A message that has failed
+/// since that count is never removed.
 #[derive(Deserialize)]
 pub(super) struct ConfirmedFilter {
     filter: Filter,
     total: usize,
+    /// When the newest counted message failed, in seconds since 1970.
     newest: u64,
 }
 
@@ -47,7 +49,8 @@ impl Change {
         }
     }
 
-    /// As a task, so that it is finished and logged even if the visitor leaves.
+    /// Runs `work` as a task, so that the change is finished and logged even if the visitor
+    /// disconnects.
     async fn run_detached(
         self,
         work: impl Future<Output = Result<usize, ErrorResponse>> + Send + 'static,
@@ -90,15 +93,17 @@ pub(super) async fn all(
     Json(confirmed): Json<ConfirmedFilter>,
 ) -> Result<Json<Value>, ErrorResponse> {
     let work = async move {
-        let (app, _exclusive) = (&state.app.inner, state.stores.write().await);
+        let _exclusive = state.stores.write().await;
+        let app = &state.app.inner;
         let criteria = confirmed.filter.criteria(app);
         let is_meant = |record: &FailedMessage| {
             criteria.accept(record) && failed_at(record) <= confirmed.newest
         };
-        let (mut records, mut snapshot) = (FailureStoreReader::new(app), Snapshot::default());
+        let mut records = FailureStoreReader::new(app);
+        let mut snapshot = Snapshot::default();
         while let Some(page) = records.next_page().await? {
             for record in page.iter().filter(|record| is_meant(record)) {
-                // Before anything has moved, so that a message with nowhere to go does not stop it half way.
+                // Check every destination first, so that the change does not fail halfway.
                 if matches!(change, Change::Retry) {
                     replay::destination(app, record)?;
                 }
@@ -109,7 +114,8 @@ pub(super) async fn all(
             let text = "Nothing was removed, since more messages have failed meanwhile. Try again, or narrow the filter.";
             return Err(ErrorResponse(StatusCode::CONFLICT, text.to_owned()));
         }
-        let (mut records, mut count) = (FailureStoreReader::new(app), 0);
+        let mut records = FailureStoreReader::new(app);
+        let mut count = 0;
         let rest = async {
             while snapshot.len() > 0
                 && let Some(mut page) = records.next_page().await?

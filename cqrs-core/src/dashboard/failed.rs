@@ -1,4 +1,4 @@
-//! Reads the failure stores: a page, a count, or one message.
+//! The routes that read the failure stores: a page of messages, a count, or one message.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::DashboardState;
-use super::refusal::ErrorResponse;
+use super::error::ErrorResponse;
 use crate::admin::failure_store::{FailedMessage, FailureStoreReader, Location};
 use crate::admin::filter::Criteria;
 use crate::admin::view;
@@ -19,8 +19,14 @@ use crate::message::text::clip;
 
 const PAGE_SIZE: usize = 25;
 
-/// Names come from outside, so there may be any number of them.
+/// How many distinct message names a count reports. Senders choose the names, so there may be any
+/// number of them.
 const MAX_NAMES: usize = 200;
+
+// Longer texts are clipped in the list.
+const MAX_FIELD_SIZE: usize = 100;
+const MAX_NAME_SIZE: usize = 200;
+const MAX_ERROR_SIZE: usize = 300;
 
 #[derive(Deserialize)]
 pub(super) struct Filter {
@@ -36,7 +42,7 @@ impl Filter {
     }
 }
 
-/// A [`Location`] as JSON, which the page hands back as it got it.
+/// A [`Location`] as JSON, which the page sends back unchanged.
 #[derive(Deserialize)]
 pub(super) struct LocationParam {
     place: Option<String>,
@@ -53,19 +59,20 @@ impl LocationParam {
     }
 }
 
-/// Seconds since 1970.
+/// When the message last failed, in seconds since 1970.
 pub(super) fn failed_at(record: &FailedMessage) -> u64 {
     record.history.errors.last().map_or(0, |error| error.at)
 }
 
-/// The page behind a message, so that its cost does not grow with its number.
+/// Lists the messages after a given one. Paging by cursor keeps late pages as cheap as the first.
 pub(super) async fn page(
     State(state): State<Arc<DashboardState>>,
     Query(filter): Query<Filter>,
     Query(after): Query<LocationParam>,
 ) -> Result<Json<Value>, ErrorResponse> {
     let _shared = state.stores.read().await;
-    let (app, criteria) = (&state.app.inner, filter.criteria(&state.app.inner));
+    let app = &state.app.inner;
+    let criteria = filter.criteria(app);
     let mut records = match after.place {
         Some(_) => {
             FailureStoreReader::after(app, &after.location()?).ok_or_else(ErrorResponse::gone)?
@@ -82,34 +89,37 @@ pub(super) async fn page(
         let last = record.history.errors.last();
         json!({
             "place": json!(record.location()).to_string(),
-            "id": clip(&record.id(), 100),
-            "name": clip(record.name(), 200),
-            "transport": clip(record.origin(), 100),
+            "id": clip(&record.id(), MAX_FIELD_SIZE),
+            "name": clip(record.name(), MAX_NAME_SIZE),
+            "transport": clip(record.origin(), MAX_FIELD_SIZE),
             "attempts": record.history.attempts,
             "at": last.map(|error| view::date(error.at)),
-            "error": last.map(|error| clip(&error.causes.join(": "), 300)),
+            "error": last.map(|error| clip(&error.causes.join(": "), MAX_ERROR_SIZE)),
         })
     });
     Ok(Json(json!({ "rows": rows.collect::<Vec<Value>>(), "more": found.len() > PAGE_SIZE })))
 }
 
-/// It reads every store to its end, so the page does not wait for it.
+/// Counts the matching messages. This reads every store to its end, so it is a separate request,
+/// for which the page does not wait.
 pub(super) async fn count(
     State(state): State<Arc<DashboardState>>,
     Query(filter): Query<Filter>,
 ) -> Result<Json<Value>, ErrorResponse> {
     let _shared = state.stores.read().await;
-    let (mut records, criteria) =
-        (FailureStoreReader::new(&state.app.inner), filter.criteria(&state.app.inner));
-    let (mut total, mut newest, mut names): (usize, u64, BTreeMap<String, usize>) =
-        Default::default();
+    let criteria = filter.criteria(&state.app.inner);
+    let mut records = FailureStoreReader::new(&state.app.inner);
+    let mut total = 0_usize;
+    let mut newest = 0_u64;
+    let mut names = BTreeMap::<String, usize>::new();
     while let Some(page) = records.next_page().await? {
         for record in &page {
             if names.len() < MAX_NAMES || names.contains_key(record.name()) {
-                *names.entry(clip(record.name(), 200)).or_default() += 1;
+                *names.entry(clip(record.name(), MAX_NAME_SIZE)).or_default() += 1;
             }
             if criteria.accept(record) {
-                (total, newest) = (total + 1, newest.max(failed_at(record)));
+                total += 1;
+                newest = newest.max(failed_at(record));
             }
         }
     }

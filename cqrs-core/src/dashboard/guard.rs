@@ -1,4 +1,5 @@
-//! Decides which requests are answered, and tells the browser what the answers may do.
+//! The dashboard's access control: a middleware that checks the host, the origin and the token of
+//! each request, and adds security headers to each response.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,9 +14,10 @@ use base64::engine::general_purpose::STANDARD;
 use subtle::ConstantTimeEq;
 
 use super::DashboardState;
-use super::refusal::ErrorResponse;
+use super::error::ErrorResponse;
 
-/// Another site can add a header to a request only with the server's consent, which it never gets.
+/// Required on writes. Another site can add a header to a request only with the server's consent
+/// (CORS), which the dashboard never gives.
 const CSRF_HEADER: &str = "x-cqrs-dashboard";
 
 const SECURITY_HEADERS: [(&str, &str); 6] = [
@@ -58,7 +60,7 @@ pub(super) async fn admit(
 }
 
 impl AccessRules {
-    /// People also paste a URL.
+    /// Accepts a host name, or a whole URL from which it takes the host.
     pub(super) fn allow_host(&mut self, name: &str) {
         let name = name.trim();
         let name = name.split_once("://").map_or(name, |(_, rest)| rest);
@@ -66,7 +68,7 @@ impl AccessRules {
     }
 
     fn check(&self, request: &Request) -> Result<(), ErrorResponse> {
-        // A value that is not text counts as there, and matches nothing.
+        // A header that is not valid text counts as present, and matches nothing.
         let read =
             |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
         let host =
@@ -120,7 +122,8 @@ impl AccessRules {
         }
     }
 
-    /// Nobody can make an IP address or `localhost` lead elsewhere, as they can with a name of their own.
+    /// Whether `host` is allowed. IP addresses and `localhost` always are, since an attacker cannot
+    /// point them elsewhere as with a DNS name.
     fn is_own(&self, host: &str) -> bool {
         let Some(authority) = host.parse::<Authority>().ok().filter(|_| !host.contains('@')) else {
             return false;
@@ -135,6 +138,7 @@ impl AccessRules {
     }
 }
 
+/// The Bearer token or the Basic password in an `Authorization` header.
 fn secret(authorization: &str) -> Option<Vec<u8>> {
     let (scheme, value) = authorization.split_once(' ')?;
     if scheme.eq_ignore_ascii_case("bearer") {

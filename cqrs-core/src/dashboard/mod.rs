@@ -1,6 +1,7 @@
-//! The buses in a browser: the registry, queues, workers, failed messages and the profiler.
+//! A web dashboard that shows the registry, queues, workers, failed messages and the profiler.
 //!
-//! The console's `dashboard` command serves it alone. Or mount it behind your own login:
+//! The console's `dashboard` command serves it on a port of its own. You can also mount it in an
+//! axum app, behind your own login:
 //!
 //! ```
 //! use cqrs_core::dashboard::Dashboard;
@@ -13,10 +14,10 @@
 
 mod assets;
 mod change;
+mod error;
 mod failed;
 mod guard;
 mod overview;
-mod refusal;
 
 use std::fmt;
 use std::sync::Arc;
@@ -46,7 +47,8 @@ struct DashboardState {
     app: App,
     rules: AccessRules,
     sampler: Sampler,
-    /// A broker keeps one listing of its store, which a reader would replace under a change of all.
+    /// Held exclusively during a bulk change of the failure stores. A broker keeps only one listing
+    /// of its store, which a concurrent reader would replace.
     stores: RwLock<()>,
 }
 
@@ -62,11 +64,11 @@ impl Dashboard {
         self
     }
 
-    /// Adds a name under which browsers reach it, such as `admin.example.com`.
+    /// Adds a host name under which browsers reach the dashboard, such as `admin.example.com`.
     ///
-    /// Without any, it answers only to `localhost` and to IP addresses, so that another site cannot
-    /// point a name of its own at it. Behind a proxy that rewrites `Host`, add the port too, if the
-    /// public URL has one.
+    /// By default the dashboard answers only to `localhost` and to IP addresses, so that another
+    /// site cannot point a name of its own at it (DNS rebinding). Behind a proxy that rewrites
+    /// `Host`, add the port too, if the public URL has one.
     pub fn allow_host(mut self, name: impl AsRef<str>) -> Self {
         self.rules.allow_host(name.as_ref());
         self
@@ -74,7 +76,9 @@ impl Dashboard {
 
     /// Asks every request for `token`: as the password of a Basic login, or as a Bearer token.
     ///
-    /// It fails if the token has fewer than 16 characters.
+    /// # Errors
+    ///
+    /// Fails if the token has fewer than 16 characters.
     pub fn token(mut self, token: impl Into<String>) -> Result<Self, BusError> {
         let token = token.into().trim().to_owned();
         if token.chars().count() < MIN_TOKEN_LENGTH {
@@ -92,7 +96,8 @@ impl Dashboard {
         routes(self.into_state())
     }
 
-    /// Samples the backlog from now on, and not only from the first visit.
+    /// Serves the dashboard, and samples the backlog from now on, without waiting for a first
+    /// visit.
     #[cfg(feature = "console")]
     pub(crate) async fn serve(self, listener: std::net::TcpListener) -> std::io::Result<()> {
         listener.set_nonblocking(true)?;
@@ -119,7 +124,7 @@ impl fmt::Debug for Dashboard {
     }
 }
 
-/// Only the page calls `/api`, so its shape may change.
+/// Only the dashboard's own page calls `/api`, so those routes are not a stable interface.
 fn routes(state: Arc<DashboardState>) -> Router {
     Router::new()
         .route("/", get(assets::page))

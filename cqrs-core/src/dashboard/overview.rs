@@ -1,4 +1,4 @@
-//! The queues with their history, the workers, the projections and the schedules.
+//! The route for the overview page: queues with their history, workers, projections and schedules.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
@@ -19,14 +19,16 @@ use crate::bus::AppInner;
 use crate::worker::monitoring::presence;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
+/// How far back the backlog's history goes.
 const HISTORY_MILLIS: u64 = 3_600_000;
 
 /// Visitors share a count that is no older than this.
 const MAX_SAMPLE_AGE: Duration = Duration::from_secs(1);
 
-/// One back end that is away must not hide the others.
+/// Limits each read, so that one unreachable back end does not hide the others.
 const READ_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Counts the backlog in the background, and keeps its history.
 #[derive(Default)]
 pub(super) struct Sampler {
     started: OnceLock<()>,
@@ -36,14 +38,15 @@ pub(super) struct Sampler {
 #[derive(Default)]
 struct Samples {
     latest: BTreeMap<String, Count>,
-    /// When that count ended, and how long it took.
+    /// When the latest count ended, and how long it took.
     taken: Option<(Instant, Duration)>,
-    /// Milliseconds since 1970, and what waited in each transport that answered.
+    /// For each sample: its time in milliseconds since 1970, and the waiting messages of each
+    /// transport that answered.
     history: VecDeque<(u64, BTreeMap<String, u64>)>,
 }
 
 impl Sampler {
-    /// Samples for as long as the routes exist.
+    /// Starts sampling, unless it has started. Sampling ends when the routes are dropped.
     pub(super) fn start(state: &Arc<DashboardState>) {
         let weak = Arc::downgrade(state);
         let sample = async move {
@@ -58,7 +61,7 @@ impl Sampler {
 }
 
 impl Samples {
-    /// Returns how long the latest count took.
+    /// Counts again, unless the latest count is recent. Returns how long the latest count took.
     async fn refresh(&mut self, app: &AppInner) -> Duration {
         if let Some((_, took)) =
             self.taken.filter(|(at, took)| at.elapsed() < MAX_SAMPLE_AGE.max(2 * *took))
@@ -83,7 +86,8 @@ impl Samples {
             }
             Count::Unreachable { .. } => None,
         });
-        // The last point follows the latest count, until it is far enough from the one before.
+        // Visits cause extra counts. Each replaces the last point of the history, until that point
+        // is a full interval after the one before.
         if let (Some((last, _)), Some((before, _))) =
             (self.history.back(), self.history.iter().nth_back(1))
             && last.abs_diff(*before) < SAMPLE_INTERVAL.as_millis() as u64
@@ -132,6 +136,7 @@ pub(super) async fn show(State(state): State<Arc<DashboardState>>) -> Json<Value
     )
 }
 
+/// The items that `read` returns, or an empty list with its error.
 async fn list<T: Serialize>(read: impl Future<Output = Result<Vec<T>, BusError>>) -> Value {
     match timeout(READ_TIMEOUT, read).await {
         Ok(Ok(all)) => json!({ "all": all }),

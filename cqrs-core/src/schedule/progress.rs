@@ -1,4 +1,6 @@
-//! How far a schedule has come, as all workers share it, and which tick is next.
+//! A schedule's progress, which all workers share, and the choice of the next tick.
+//!
+//! The progress is one JSON value in shared state, and every change is a compare-and-swap.
 
 use std::time::Duration;
 
@@ -8,11 +10,23 @@ use super::{Schedule, rules};
 use crate::message::{BusError, ErrorKind};
 use crate::registry::spec::Missed;
 
-/// How long a worker that has died holds its tick up.
+/// The length of the lease on a claimed tick, and so how long a dead worker delays the tick.
 pub(super) const LEASE: Duration = Duration::from_secs(5);
 
-/// A tick that has outlived this many workers is taken to be what kills them.
+/// A tick is given up after this many workers have died while running it.
 const MAX_CRASHES: u32 = 10;
+
+/// While a tick is claimed, other workers check this often whether it is done.
+const CLAIM_POLL_MILLIS: i64 = 250;
+
+/// Holder ids stay below this, so that every JSON reader keeps them exact.
+const MAX_HOLDER: u64 = 1 << 53;
+
+// With `missed = "none"`, a tick still runs if it is late by at most this fraction of its period,
+// within these bounds.
+const GRACE_DIVISOR: i64 = 10;
+const MIN_GRACE_MILLIS: i64 = 500;
+const MAX_GRACE_MILLIS: i64 = 60_000;
 
 /// Stored data: fields may be added, with a default, and never change their meaning.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -23,12 +37,12 @@ pub(super) struct Progress {
     /// The last tick that was sent.
     pub(super) last: Option<i64>,
     pub(super) claim: Option<Claim>,
-    /// Of the latest attempt, if that failed.
+    /// The error of the latest attempt, if it failed.
     pub(super) error: Option<String>,
     /// The rule of the worker that started last.
     #[serde(skip_serializing_if = "Option::is_none")]
     rule: Option<String>,
-    /// When that last changed. No earlier tick is made up for.
+    /// When the rule last changed. Missed ticks from before then are not run.
     #[serde(skip_serializing_if = "Option::is_none")]
     changed_at: Option<i64>,
 }
@@ -40,39 +54,42 @@ impl Progress {
     }
 }
 
-/// A tick that has been begun. It stays until it has been sent or given up.
+/// A tick that a worker has claimed. The claim stays until the tick is sent or given up.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Claim {
     pub(super) tick: i64,
     /// A random number for each attempt, and 0 while the tick waits for a retry.
     pub(super) holder: u64,
-    /// The end of the lease, or of that wait.
+    /// When the lease expires, or when the retry is due.
     pub(super) until: i64,
     pub(super) failures: u32,
-    /// How many of those were outages or `Recoverable`, and so use up no retry.
+    /// How many of the failures were outages or `Recoverable` errors, which use up no retry.
     pub(super) excused: u32,
     pub(super) crashes: u32,
 }
 
+/// What a worker should do next for a schedule.
 pub(super) enum Next {
     Run(Claim),
     /// Nothing is to be done before this time.
     Wait(i64),
 }
 
+/// The time that lies `wait` after `now`.
 pub(super) fn after(now: i64, wait: Duration) -> i64 {
     now.saturating_add(wait.as_millis().try_into().unwrap_or(i64::MAX))
 }
 
 impl Schedule {
-    /// The stored text, and what it says. A schedule that no worker has seen yet begins `now`.
+    /// Returns the stored text and the progress that it encodes. A schedule that no worker has seen
+    /// yet begins at `now`.
     pub(super) async fn read(&self, now: i64) -> Result<(String, Progress), BusError> {
         let name = self.function.name.clone();
         let text =
             self.shared_state.schedule_progress(name).await.map_err(|error| self.failed(error))?;
-        // Beginning anew would pass ticks over in silence.
-        let progress: Progress = match text.as_str() {
+        // Damaged progress is an error, since starting afresh would silently skip ticks.
+        let progress = match text.as_str() {
             "" => Progress { done: now, ..Progress::default() },
             json => serde_json::from_str(json).map_err(|error| {
                 self.failed(format!(
@@ -83,7 +100,7 @@ impl Schedule {
         Ok((text, progress))
     }
 
-    /// Stores what `change` makes of the progress. It runs again if another worker came first.
+    /// Applies `change` to the stored progress. `change` runs again if another worker wrote first.
     pub(super) async fn update<T>(
         &self,
         now: i64,
@@ -115,13 +132,16 @@ impl Schedule {
         )
     }
 
-    /// Notes this worker's rule, as it starts. A rule that has changed starts from `now`.
+    /// Records the rule of a worker that is starting. If the rule has changed, it applies from
+    /// `now`.
     ///
-    /// Running workers never do this, or two versions side by side would put each other's ticks off.
+    /// Running workers never do this, or two versions side by side would keep postponing each
+    /// other's ticks.
     pub(super) fn adopt_rule(&self, progress: &mut Progress, now: i64) {
         let has_changed = match &progress.rule {
             Some(rule) => rule != self.rule_id,
-            // Format 1 has no rule, but its last tick may be one that this rule would not give.
+            // Progress in format 1 stores no rule. The rule has changed if it would not have
+            // produced the last tick.
             None => {
                 progress.last.is_some_and(|last| (self.rule)(last.saturating_sub(1)) != Some(last))
             }
@@ -132,20 +152,24 @@ impl Schedule {
         }
     }
 
-    /// Claims the tick that is due, if there is one and nobody else has it.
+    /// Claims the tick that is due, unless there is none or another worker holds it.
     pub(super) fn claim(&self, progress: &mut Progress, now: i64) -> Next {
         let fresh = |claim: Claim| Claim {
-            holder: fastrand::u64(1..1 << 53),
+            holder: fastrand::u64(1..MAX_HOLDER),
             until: after(now, LEASE),
             ..claim
         };
         match progress.claim {
-            Some(claim) if claim.until > now => return Next::Wait(claim.until.min(now + 250)),
+            Some(claim) if claim.until > now => {
+                return Next::Wait(claim.until.min(now + CLAIM_POLL_MILLIS));
+            }
             Some(claim) if claim.holder != 0 && claim.crashes >= MAX_CRASHES => {
                 tracing::error!(target: crate::bus::LOG, schedule = self.name(), "a tick is given up, since each worker that ran it died");
                 let error =
                     "each worker that ran it died; route its message to a transport".to_owned();
-                (progress.done, progress.claim, progress.error) = (claim.tick, None, Some(error));
+                progress.done = claim.tick;
+                progress.claim = None;
+                progress.error = Some(error);
             }
             Some(claim) => {
                 let crashes = claim.crashes + u32::from(claim.holder != 0);
@@ -159,7 +183,9 @@ impl Schedule {
             first if self.missed == Missed::All => first,
             first => rules::latest(&self.rule, first, now),
         };
-        if self.missed == Missed::None && now - tick > ((next(tick) - tick) / 10).clamp(500, 60_000)
+        if self.missed == Missed::None
+            && now - tick
+                > ((next(tick) - tick) / GRACE_DIVISOR).clamp(MIN_GRACE_MILLIS, MAX_GRACE_MILLIS)
         {
             progress.done = tick;
             return Next::Wait(next(tick));

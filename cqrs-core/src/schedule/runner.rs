@@ -1,4 +1,5 @@
-//! Runs schedules beside a worker: claims each tick, sends it, and notes how that went.
+//! Runs schedules inside a worker: claims each tick, dispatches its message, and records the
+//! outcome.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -12,30 +13,24 @@ use tokio_util::sync::CancellationToken;
 
 use super::Schedule;
 use super::progress::{Claim, LEASE, Next, Progress, after};
+use super::retry::FailedTick;
 use crate::bus::tick;
 use crate::bus::{AppRef, LOG};
+use crate::message::BusError;
 use crate::message::OfTick;
-use crate::message::markers::{self, Advice};
-use crate::message::text::{clip, printable};
-use crate::message::{BusError, DispatchError, ErrorKind, Failure};
-use crate::transport::{
-    RetryPolicy, TransportError, TransportErrorKind, io, unknown_outcome_backoff,
-};
+use crate::transport::io;
 
-/// The clock can jump, so no sleep is longer. It is also the pause while shared state is away.
+/// The app's clock can jump, so no single sleep is longer than this. It is also the delay between
+/// tries while the shared state is unreachable.
 const MAX_SLEEP: Duration = Duration::from_secs(1);
 
-/// The longest wait between attempts to reach a transport or the database.
-const MAX_OUTAGE_DELAY: Duration = Duration::from_secs(10);
-
-const MAX_ERROR_SIZE: usize = 1000;
-
-/// Its tasks end when `stop` is cancelled, each after the tick that it is sending.
+/// Runs a worker's schedules. Once `stop` is cancelled, each finishes its current tick and ends.
 pub(crate) struct Runner {
     all: Vec<Ticker>,
     tasks: JoinSet<()>,
 }
 
+/// Runs one schedule.
 #[derive(Clone)]
 struct Ticker {
     app: AppRef,
@@ -44,7 +39,7 @@ struct Ticker {
 }
 
 impl Runner {
-    /// Fails if the shared state cannot be reached.
+    /// Records each schedule's rule. Fails if the shared state cannot be reached.
     pub(crate) async fn new(
         app: &AppRef,
         schedules: Vec<Arc<Schedule>>,
@@ -58,11 +53,14 @@ impl Runner {
         Ok(Self { all: schedules.into_iter().map(ticker).collect(), tasks: JoinSet::new() })
     }
 
+    /// Spawns a task for each schedule.
     pub(crate) fn keep_running(&mut self) {
-        self.all.iter().cloned().for_each(|ticker| drop(self.tasks.spawn(ticker.run())));
+        for ticker in &self.all {
+            self.tasks.spawn(ticker.clone().run());
+        }
     }
 
-    /// Sends what is due at this moment, and no more.
+    /// Sends the ticks that are due at this moment, and no later ones.
     pub(crate) async fn catch_up(&self) -> Result<(), BusError> {
         try_join_all(self.all.iter().map(Ticker::catch_up)).await.map(drop)
     }
@@ -101,7 +99,7 @@ impl Ticker {
         }
     }
 
-    /// Returns when to look again.
+    /// Sends the ticks that are due. Returns the time at which to check again.
     async fn catch_up(&self) -> Result<i64, BusError> {
         let began = self.now();
         while !self.stop.is_cancelled() {
@@ -112,7 +110,8 @@ impl Ticker {
                     if self.is_still_ours(claim, now).await? {
                         self.attempt(claim).await?;
                     }
-                    // A function that is slower than its period would keep this going for ever.
+                    // Stop at ticks that have become due since the start, or a function that is
+                    // slower than its period would keep this loop going for ever.
                     if (self.schedule.rule)(claim.tick).is_none_or(|next| next > began) {
                         break;
                     }
@@ -122,7 +121,8 @@ impl Ticker {
         Ok(began)
     }
 
-    /// Storing a claim may have taken most of its lease.
+    /// Whether this worker still holds the claim that it began to store at `since`. Storing may
+    /// have taken most of the lease, in which case the lease is renewed first.
     async fn is_still_ours(&self, claim: Claim, mut since: i64) -> Result<bool, BusError> {
         while let now = self.now()
             && now > after(since, LEASE / 2)
@@ -135,14 +135,18 @@ impl Ticker {
         Ok(true)
     }
 
+    /// Renews the lease on `claim`. Returns false if this worker no longer holds the claim.
     async fn extend(&self, claim: Claim, now: i64) -> Result<bool, BusError> {
         let extend = |progress: &mut Progress| {
             let ours = progress.claim.as_mut().filter(|held| held.holder == claim.holder);
-            ours.map(|held| held.until = after(now, LEASE)).is_some()
+            let Some(held) = ours else { return false };
+            held.until = after(now, LEASE);
+            true
         };
         self.schedule.update(now, extend).await
     }
 
+    /// Runs a claimed tick, and stores the outcome.
     async fn attempt(&self, claim: Claim) -> Result<(), BusError> {
         let Schedule { function, sends, shared_state, .. } = &*self.schedule;
         // Where a function that blocks its thread cannot stall it.
@@ -163,17 +167,20 @@ impl Ticker {
             .unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
         drop(renewal);
 
-        let (failure, now) =
-            (outcome.err().map(|failure| self.plan_retry(claim, failure)), self.now());
+        let failure = outcome.err().map(|failure| self.schedule.plan_retry(claim, failure));
+        let now = self.now();
         let conclude = |progress: &mut Progress| {
             let is_ours = progress.claim.is_some_and(|held| held.holder == claim.holder);
             match &failure {
-                // Even under a lease that has run out, so that the next holder need not repeat it.
+                // Record a success even if the lease has expired, so that the next holder does not
+                // repeat the tick.
                 None if progress.done < claim.tick => {
-                    (progress.done, progress.last) = (claim.tick, Some(claim.tick));
-                    (progress.claim, progress.error) = (None, None);
+                    progress.done = claim.tick;
+                    progress.last = Some(claim.tick);
+                    progress.claim = None;
+                    progress.error = None;
                 }
-                Some((error, retry)) if is_ours => {
+                Some(FailedTick { error, retry }) if is_ours => {
                     progress.error = Some(error.clone());
                     progress.claim = retry.map(|(next, wait)| Claim {
                         holder: 0,
@@ -194,52 +201,5 @@ impl Ticker {
             // At worst another worker runs the tick too.
             let _ = self.extend(claim, self.now()).await;
         }
-    }
-
-    /// Logs a failure. Returns its text and, unless it was the last, the claim with its new counts and the wait.
-    fn plan_retry(&self, claim: Claim, failure: Failure) -> (String, Option<(Claim, Duration)>) {
-        let send_error = match &failure {
-            DispatchError::Bus(error) => error.inner().and_then(|it| it.downcast_ref()),
-            _ => None,
-        };
-        let send_error = send_error.map(TransportError::kind);
-        // A failure counts only once it is stored. So if that is in the database, this was no outage.
-        let is_outage = match failure.kind() {
-            Some(ErrorKind::Database) => !self.schedule.shared_state.is_in_database(),
-            kind => {
-                kind == Some(ErrorKind::Transport)
-                    && send_error != Some(TransportErrorKind::Permanent)
-            }
-        };
-        let (cause, backoff) = (failure.into_cause(), RetryPolicy::default());
-        let advice = markers::advice(&*cause);
-        let is_excused = is_outage || matches!(advice, Some(Advice::Always(_)));
-        let next = Claim {
-            failures: claim.failures.saturating_add(1),
-            excused: claim.excused.saturating_add(is_excused.into()),
-            ..claim
-        };
-        let (usual, counted) =
-            (backoff.delay(next.failures), next.failures.saturating_sub(next.excused));
-        let wait = match advice {
-            Some(Advice::Never) => None,
-            Some(Advice::Always(wait)) => Some(wait.unwrap_or(usual)),
-            None if is_outage && send_error == Some(TransportErrorKind::UnknownOutcome) => {
-                Some(unknown_outcome_backoff(next.failures))
-            }
-            None if is_outage => Some(usual.min(MAX_OUTAGE_DELAY)),
-            None => (counted <= backoff.max_retries).then(|| backoff.delay(counted)),
-        };
-        let error = clip(&markers::causes(&*cause).join(": "), MAX_ERROR_SIZE);
-        let (schedule, shown) = (self.schedule.name(), printable(&error));
-        match wait {
-            Some(wait) => {
-                tracing::warn!(target: LOG, schedule, error = %shown, retry_in = ?wait, "a tick failed, and will be retried")
-            }
-            None => {
-                tracing::error!(target: LOG, schedule, error = %shown, "a tick failed for good")
-            }
-        }
-        (error, wait.map(|wait| (next, wait)))
     }
 }

@@ -1,4 +1,4 @@
-//! A schedule as operators see it.
+//! A schedule's last and next run, for `App::schedules`, the console and the dashboard.
 
 use std::time::SystemTime;
 
@@ -24,7 +24,7 @@ fn as_date<S: Serializer>(time: &Option<SystemTime>, serializer: S) -> Result<S:
 }
 
 impl ScheduleStatus {
-    /// Its function's path, or the `name` in its attribute.
+    /// The path of the schedule's function, or the `name` in its attribute.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -34,7 +34,8 @@ impl ScheduleStatus {
         self.last_run
     }
 
-    /// The first tick that is left. It lies in the past while no worker runs, or while it is retried.
+    /// The next tick to be sent. It lies in the past while no worker runs, or while the tick is
+    /// being retried.
     pub fn next_run(&self) -> Option<SystemTime> {
         self.next_run
     }

@@ -1,4 +1,4 @@
-//! The parameter through which a schedule's function learns its time.
+//! [`Tick`], the parameter that tells a scheduled function for which time it runs.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -7,7 +7,8 @@ use crate::message::BoxError;
 use crate::message::OfTick;
 use crate::registry::{Need, Needs};
 
-/// The tick for which a [`#[scheduled]`](macro@crate::scheduled) function runs. That has an example.
+/// The tick for which a scheduled function runs. See [`#[scheduled]`](macro@crate::scheduled) for
+/// an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tick(SystemTime);
 
@@ -17,7 +18,7 @@ impl Tick {
         Self(time)
     }
 
-    /// When it was due, however late it runs.
+    /// When the tick was due, however late it runs.
     pub fn time(&self) -> SystemTime {
         self.0
     }

@@ -1,27 +1,31 @@
-//! Decides which transports a worker takes from if it is given none.
+//! Decides which transports a worker consumes if it is given none.
 
 use crate::bus::AppInner;
 use crate::bus::Entry;
 use crate::ready_made::Redispatch;
 use crate::transport::Queue;
 
-/// Whether the app has a handler for anything that it can expect in `queue`. If not, the queue is
-/// another program's, and taking a message would take it from that one.
+/// Whether the app has a handler for any message that it can expect in `queue`. If not, the queue
+/// belongs to another program, whose messages this one must not take.
 pub(crate) fn has_handler_for(app: &AppInner, queue: &Queue) -> bool {
     expects_handled(app, queue, queue.settings.names_readers)
 }
 
-/// Whether the app takes from `queue` only because its DSN names a group or a queue, although it
-/// handles nothing that it routes there. That group or queue may as well be the receiver's.
+/// Whether the app consumes `queue` only because its DSN names a Redis group or an AMQP queue,
+/// while it handles nothing that it routes there. That group or queue may really belong to the
+/// receiver.
 pub(crate) fn is_doubtful(app: &AppInner, queue: &Queue) -> bool {
     queue.settings.names_readers
         && has_handler_for(app, queue)
         && !expects_handled(app, queue, false)
 }
 
-/// An app expects what it routes to a queue, and what a subscriber's `transport` or `from_transport`
-/// asks for. If it routes nothing there, other programs or `Via` stamps fill the queue with anything.
-/// If it `is_subscription` to a stream or an exchange, others may add the types that it does not route.
+/// Whether the app handles a message that it expects in `queue`.
+///
+/// An app expects the messages that it routes there, and those that a subscriber's `transport` or
+/// `from_transport` asks for. If it routes nothing there, it expects anything, from other programs
+/// or through `Via` stamps. If the queue `is_subscription` to a stream or an exchange, the app also
+/// expects the types that it does not route, since other programs may publish those.
 fn expects_handled(app: &AppInner, queue: &Queue, is_subscription: bool) -> bool {
     let name = &*queue.name;
     let is_known = |entry: &&Entry| {
@@ -29,7 +33,7 @@ fn expects_handled(app: &AppInner, queue: &Queue, is_subscription: bool) -> bool
             && app.on_wire.get(entry.ty.name()).is_some_and(|ty| ty.key.id == entry.ty.key.id)
     };
     let entries = app.buses.iter().flat_map(|bus| bus.entries.values()).filter(is_known);
-    // Every app handles `Redispatch`, so that says nothing unless it alone is routed there.
+    // Every app handles `Redispatch`, so it counts only if nothing else is routed to the queue.
     let (forwarded, entries): (Vec<&Entry>, Vec<&Entry>) =
         entries.partition(|entry| entry.ty.key.is::<Redispatch>());
     let is_routed_here =

@@ -1,4 +1,9 @@
-//! Claims a worker's messages, and starts them in order of priority.
+//! Decides which transport to fetch from, and which message starts next.
+//!
+//! The dispatcher has one [`QueueConsumer`] for each transport, in order of priority. In each round
+//! of the supervisor's loop, [`Dispatcher::start`] gives free slots to buffered messages,
+//! [`Dispatcher::claim`] starts fetches, and [`Dispatcher::wait`] waits until a fetch or a message
+//! finishes. Each message runs in a task of its own.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,20 +15,22 @@ use tokio::sync::Notify;
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
+use super::context::WorkerContext;
 use super::events::WorkerRateLimited;
-use super::execute::attempt::{self, WorkerContext};
 use super::execute::slots::{Slot, Slots};
+use super::execute::{attempt, poison};
 use super::fetch::consumer::{FetchResult, QueueConsumer};
 use super::fetch::leases::LeasedMessage;
 use super::fetch::outage::Operation;
-use super::fetch::rate_limit::FetchResponse;
+use super::fetch::rate_limit::{FetchResponse, Pause};
 use super::report::{AttemptOutcome, OutcomeCounts};
 use crate::message::{BusError, ErrorKind};
 
-/// How long a stopping worker waits for a back end that is away to take its verdicts.
+/// How long a stopping worker waits for an unreachable back end to take its verdicts.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The slot comes back with the outcome, so no message starts before the limits have seen that.
+/// A finished attempt: the index of its consumer, its outcome, and its slot. The slot is freed only
+/// here, so that no message starts before the worker's limits have counted the outcome.
 type Finished = (usize, AttemptOutcome, Slot);
 
 pub(super) struct Dispatcher {
@@ -31,14 +38,19 @@ pub(super) struct Dispatcher {
     /// In order of priority.
     consumers: Vec<QueueConsumer>,
     slots: Arc<Slots>,
+    /// Notified when something changes outside the dispatcher, as when a message is sent or
+    /// settled.
     wake: Arc<Notify>,
+    /// The fetches in progress, each with the index of its consumer.
     fetches: FuturesUnordered<BoxFuture<'static, (usize, FetchResult)>>,
     running: JoinSet<Finished>,
-    /// The lane that has messages which must run alone. Nothing else is claimed meanwhile.
+    /// The consumer whose queue has a suspected poison message. While this is set, the dispatcher
+    /// fetches only from that consumer, and one message at a time. See [`poison`].
     isolated: Option<usize>,
-    /// Since when a message has had a free slot, and waited for a higher transport to be asked.
+    /// Since when a message has had a free slot, but has waited for a transport of higher priority
+    /// to be checked.
     waiting_for_priority_since: Option<Instant>,
-    /// How many more messages may start.
+    /// How many more messages may start before the worker reaches its `limit`.
     remaining: Option<u64>,
     pub(super) counts: OutcomeCounts,
 }
@@ -51,14 +63,13 @@ impl Dispatcher {
         wake: Arc<Notify>,
         remaining: Option<u64>,
     ) -> Self {
-        let (fetches, running) = (FuturesUnordered::new(), JoinSet::new());
         Self {
             context,
             consumers,
             slots,
             wake,
-            fetches,
-            running,
+            fetches: FuturesUnordered::new(),
+            running: JoinSet::new(),
             isolated: None,
             waiting_for_priority_since: None,
             remaining,
@@ -74,7 +85,7 @@ impl Dispatcher {
         self.running.len()
     }
 
-    /// A transport whose back end is away.
+    /// The name of a transport whose back end is unreachable, if there is one.
     pub(super) fn unreachable_transport(&self, now: Instant) -> Option<&Arc<str>> {
         self.consumers
             .iter()
@@ -82,7 +93,7 @@ impl Dispatcher {
             .map(|consumer| &consumer.queue().name)
     }
 
-    /// The slots that are in use. A blocking handler keeps its own after its attempt has timed out.
+    /// The slots in use. A blocking handler occupies one even after its attempt has timed out.
     pub(super) fn busy(&self) -> usize {
         self.in_flight().max(self.slots.blocking_threads())
     }
@@ -91,7 +102,7 @@ impl Dispatcher {
         self.slots.free().min(self.remaining())
     }
 
-    /// Whether no transport has anything to give for now.
+    /// Whether no transport has a message to offer right now.
     pub(super) fn is_idle(&self, now: Instant) -> bool {
         self.consumers.iter().all(|consumer| consumer.is_idle(now))
     }
@@ -102,14 +113,14 @@ impl Dispatcher {
             && self.consumers.iter().all(|consumer| consumer.lease_manager.unsettled() == 0)
     }
 
-    /// Starts the batches that are filling, once no message is on its way to one.
+    /// Starts the incomplete batches, if every running message is already waiting in one.
     pub(super) fn flush_batches(&self) {
         if !self.running.is_empty() && self.slots.parked() == self.running.len() {
             self.context.batches.flush();
         }
     }
 
-    /// Waits for the next change, at most until `latest`, and tells whether a message has ended.
+    /// Waits for the next change, at most until `latest`. Returns whether a message has finished.
     pub(super) async fn wait(
         &mut self,
         now: Instant,
@@ -138,7 +149,7 @@ impl Dispatcher {
         if let Some((index, fetched)) = answer {
             let FetchResponse { batch, pause } = self.consumers[index].finish_fetch(fetched)?;
             self.receive(index, batch);
-            if let Some((pause, true)) = pause {
+            if let Some(Pause { duration: pause, has_backlog: true }) = pause {
                 self.context
                     .emitter
                     .emit(|| {
@@ -150,6 +161,7 @@ impl Dispatcher {
         Ok(has_finished_one)
     }
 
+    /// Starts buffered messages in order of priority, as long as slots are free.
     pub(super) fn start(&mut self, now: Instant) {
         self.consumers.iter_mut().for_each(|consumer| consumer.refresh(now));
         let since = self.waiting_for_priority_since.take().unwrap_or(now);
@@ -180,15 +192,16 @@ impl Dispatcher {
     }
 
     fn count(&mut self, ended: Result<Finished, JoinError>) {
-        // After an error, the message comes back when its lease runs out.
+        // If the task has panicked, its message is redelivered when the lease expires.
         if let Ok((consumer, outcome, _)) = ended {
             self.consumers[consumer].record_finished();
             self.counts.count(outcome);
         }
     }
 
+    /// Starts a fetch on each transport whose buffer needs refilling.
     pub(super) fn claim(&mut self, now: Instant) {
-        // A transport that is away, or has used up its rate limit, must not hold the others up.
+        // End isolation if its transport is unreachable or rate-limited, or it would block the others.
         self.isolated
             .take_if(|index| self.consumers[*index].is_paused(now) && self.running.is_empty());
         if let Some(index) = self.isolated {
@@ -198,18 +211,21 @@ impl Dispatcher {
             }
             return;
         }
-        let (mut unmet, remaining) = (self.free_slots(), self.remaining());
+        let remaining = self.remaining();
+        let mut unfilled_slots = self.free_slots();
         for index in 0..self.consumers.len() {
-            let holds_up = self
+            // A message of lower priority cannot start until this transport has been checked.
+            let blocks_lower = self
                 .waiting_for_priority_since
                 .is_some_and(|since| !self.consumers[index].yields_priority(since))
                 && self.consumers[index + 1..].iter().any(|lower| lower.startable() > 0);
             let consumer = &mut self.consumers[index];
-            let wanted = unmet
+            let wanted = unfilled_slots
                 .saturating_add(consumer.prefetch_count(now))
                 .min(remaining)
-                .max(usize::from(holds_up));
-            let is_due = (holds_up || !consumer.is_drained(now))
+                .max(usize::from(blocks_lower));
+            // The buffer is refilled once it is half empty.
+            let is_due = (blocks_lower || !consumer.is_drained(now))
                 && wanted > 0
                 && consumer.startable() <= wanted / 2;
             if is_due && consumer.can_fetch(now) && !consumer.has_settle_backlog(self.running.len())
@@ -217,9 +233,10 @@ impl Dispatcher {
                 let messages = wanted - consumer.startable();
                 self.start_fetch(index, messages);
             }
-            // A lower transport is asked only for the slots that this one is not expected to fill.
+            // Transports of lower priority fetch only for the slots that this one is not expected
+            // to fill.
             if !self.consumers[index].lease_manager.outage().affects(Operation::Fetch) {
-                unmet = unmet.saturating_sub(self.consumers[index].expected());
+                unfilled_slots = unfilled_slots.saturating_sub(self.consumers[index].expected());
             }
         }
     }
@@ -233,15 +250,18 @@ impl Dispatcher {
         self.fetches.push(Box::pin(async move { (index, answer.await) }));
     }
 
+    /// Buffers a fetched batch, unless isolation forbids it. Dropping a message releases it.
     fn receive(&mut self, index: usize, mut batch: Vec<LeasedMessage>) {
-        if !batch.iter().any(attempt::needs_isolation) {
+        if !batch.iter().any(poison::needs_isolation) {
             if self.isolated.is_none_or(|isolated| isolated == index) {
                 self.isolated = None;
                 self.consumers[index].buffer(batch);
             }
             return;
         }
-        // Whatever a crash finds in the worker's hands is blamed too, so all else goes back.
+        // A crash counts against every message that the worker holds, so release all the others.
+        // The suspected poison message starts only once it has been fetched alone, by an idle
+        // worker.
         let unsettled: usize =
             self.consumers.iter().map(|consumer| consumer.lease_manager.unsettled()).sum();
         self.consumers.iter_mut().for_each(QueueConsumer::release_all);
@@ -256,16 +276,18 @@ impl Dispatcher {
         }
     }
 
-    /// Whether nothing is left anywhere. With `leaves_delayed`, it is enough that nothing is ready.
+    /// Whether no message is left, in this worker or in its transports. With `leaves_delayed`, it
+    /// is enough that no message is ready.
     pub(super) async fn is_empty(&mut self, now: Instant, leaves_delayed: bool) -> bool {
         if !self.is_idle(now) || !self.holds_nothing() {
             return false;
         }
-        // A handler in another worker may move work to a transport that has just been looked at.
-        let looks = if leaves_delayed { 0 } else { (2 * self.consumers.len()).saturating_sub(1) };
-        for index in (0..self.consumers.len()).cycle().take(looks) {
+        // A handler in another worker may send a message to a transport that has just been checked,
+        // so go round twice.
+        let checks = if leaves_delayed { 0 } else { (2 * self.consumers.len()).saturating_sub(1) };
+        for index in (0..self.consumers.len()).cycle().take(checks) {
             let consumer = &mut self.consumers[index];
-            // The outbox first, since its messages move into the queue.
+            // Check the outbox first, since its messages move into the queue.
             if let Some(storage) = &self.context.app.database
                 && !matches!(storage.in_outbox(consumer.queue()).await, Ok(0))
             {
@@ -281,7 +303,7 @@ impl Dispatcher {
         true
     }
 
-    /// Gives back what has not started, and waits for the rest.
+    /// Releases the messages that have not started, and waits until the others are settled.
     pub(super) async fn drain(&mut self) -> Result<(), BusError> {
         self.consumers.iter_mut().for_each(QueueConsumer::release_all);
         loop {

@@ -1,4 +1,4 @@
-//! What a worker tells the event bus.
+//! The lifecycle events that a worker publishes on the event bus, exported as [`crate::events`].
 
 use std::error::Error;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::message::MessageId;
 pub struct WorkerStarted(pub(crate) Vec<Arc<str>>);
 
 impl WorkerStarted {
-    /// Its transports, in order of priority.
+    /// The worker's transports, in order of priority.
     pub fn transports(&self) -> impl ExactSizeIterator<Item = &str> {
         self.0.iter().map(|name| &**name)
     }
@@ -25,7 +25,7 @@ impl WorkerStarted {
 pub struct WorkerRunning(pub(crate) usize);
 
 impl WorkerRunning {
-    /// How many messages it is handling. With 0 it is idle.
+    /// How many messages the worker is handling. With 0 it is idle.
     pub fn in_flight(&self) -> usize {
         self.0
     }
@@ -36,12 +36,12 @@ impl WorkerRunning {
 pub struct WorkerRateLimited(pub(crate) Arc<str>, pub(super) Duration);
 
 impl WorkerRateLimited {
-    /// The transport.
+    /// The name of the transport.
     pub fn transport(&self) -> &str {
         &self.0
     }
 
-    /// How long the worker leaves it alone.
+    /// How long the worker fetches nothing from the transport.
     pub fn pause(&self) -> Duration {
         self.1
     }
@@ -52,13 +52,13 @@ impl WorkerRateLimited {
 pub struct WorkerStopped(pub(crate) WorkerReport);
 
 impl WorkerStopped {
-    /// What it did, and why it stopped.
+    /// What the worker did, and why it stopped.
     pub fn report(&self) -> &WorkerReport {
         &self.0
     }
 }
 
-/// One attempt at one message.
+/// Identifies one attempt at one message.
 #[derive(Clone, Debug)]
 pub(crate) struct AttemptInfo {
     pub(crate) name: String,
@@ -99,7 +99,7 @@ impl MessageFailed {
         self.1.handler.as_deref()
     }
 
-    /// What it failed with.
+    /// The error with which the attempt failed.
     pub fn error(&self) -> &(dyn Error + Send + Sync + 'static) {
         &*self.1.error
     }
@@ -115,7 +115,7 @@ impl MessageFailed {
 pub struct MessageRetried(pub(crate) AttemptInfo, pub(super) Duration);
 
 impl MessageRetried {
-    /// How long it waits there.
+    /// How long the message waits before its next attempt.
     pub fn delay(&self) -> Duration {
         self.1
     }
@@ -134,7 +134,7 @@ macro_rules! about_a_message {
                 self.0.id
             }
 
-            /// The transport to which it was sent.
+            /// The transport to which the message was sent.
             pub fn transport(&self) -> &str {
                 &self.0.transport
             }
@@ -149,6 +149,6 @@ macro_rules! about_a_message {
 
 about_a_message!(MessageReceived MessageHandled MessageFailed MessageRetried);
 
-/// The builder's `reset_between_messages` subscribes to this.
+/// Published after each message. The builder's `reset_between_messages` subscribes to it.
 #[derive(Event)]
 pub(crate) struct ResetServices;

@@ -1,4 +1,4 @@
-//! What a worker has done.
+//! The report that a worker returns when it stops: its counts of outcomes, and why it stopped.
 
 use std::fmt;
 
@@ -11,13 +11,13 @@ use serde::Serialize;
 pub enum StopReason {
     /// Nothing was ready, delayed or in flight.
     Empty,
-    /// It reached its limit of messages.
+    /// The worker reached its limit of messages.
     Limit,
-    /// It reached its time limit.
+    /// The worker reached its time limit.
     TimeLimit,
     /// The process outgrew its memory limit.
     MemoryLimit,
-    /// It reached its limit of failures.
+    /// The worker reached its limit of failures.
     FailureLimit,
     /// The process got a signal.
     Signal,
@@ -49,11 +49,12 @@ impl fmt::Display for StopReason {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum AttemptOutcome {
     Handled,
-    /// It is acknowledged, and no handler had to run.
+    /// The message is acknowledged, and no handler had to run.
     Skipped,
     Retried,
+    /// The message has gone to its failure store.
     Failed,
-    /// It is back in its queue, with no attempt counted.
+    /// The message is back in its queue, with no attempt counted.
     Released,
 }
 
@@ -75,7 +76,8 @@ impl OutcomeCounts {
         match outcome {
             AttemptOutcome::Handled => self.handled += 1,
             AttemptOutcome::Skipped => {
-                (self.handled, self.skipped) = (self.handled + 1, self.skipped + 1)
+                self.handled += 1;
+                self.skipped += 1;
             }
             AttemptOutcome::Retried => self.retried += 1,
             AttemptOutcome::Failed => self.failed += 1,
@@ -102,7 +104,8 @@ impl WorkerReport {
         self.counts.handled
     }
 
-    /// The messages for which no handler ran: events that nobody hears, and what an upcaster dropped.
+    /// The messages for which no handler ran: events without a subscriber, and messages that an
+    /// upcaster dropped.
     pub fn skipped(&self) -> u64 {
         self.counts.skipped
     }
@@ -117,7 +120,7 @@ impl WorkerReport {
         self.counts.failed
     }
 
-    /// Why it stopped.
+    /// Why the worker stopped.
     pub fn reason(&self) -> StopReason {
         self.reason
     }

@@ -1,33 +1,42 @@
-//! A worker's life: it starts, lets its [`Dispatcher`] work until something stops it, and winds down.
+//! A worker's main loop, with its startup and its shutdown.
+//!
+//! The supervisor starts everything that runs in a worker: monitors, schedules, projections and the
+//! outbox relay. It then drives the [`Dispatcher`] until a limit is reached or a stop is requested,
+//! and waits for the running work to finish.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::{join_all, select_all};
+use futures_util::future::{BoxFuture, join_all, select_all};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
+use super::context::WorkerContext;
 use super::dispatcher::Dispatcher;
 use super::events::{WorkerRunning, WorkerStarted, WorkerStopped};
-use super::execute::attempt::WorkerContext;
 use super::execute::batches::BatchCollector;
 use super::execute::slots::Slots;
 use super::fetch::consumer::QueueConsumer;
+use super::monitoring::Monitors;
 use super::monitoring::emitter::EventEmitter;
-use super::monitoring::monitors::Monitors;
 use super::options::Limits;
 use super::shutdown::signals;
-use super::shutdown::stop_workers::{self, Shutdown};
+use super::shutdown::{Shutdown, stop_workers};
 use super::{LOG, Signal, StopReason, Worker, WorkerReport};
+use crate::bus::AppRef;
 use crate::message::{BusError, ErrorKind};
 use crate::schedule::{self, Schedule};
 use crate::sourcing::projection::{Projection, Runner};
 use crate::transport::{Queue, units};
 
+/// How often `WorkerRunning` is published, and the longest time between updates for `/health`.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How often a worker that waits only for its outbox to empty looks at it.
+/// The health state is updated at least this many times within `stuck_after`.
+const HEALTH_UPDATES_PER_LIMIT: u32 = 4;
+
+/// How often a worker with `until_empty` checks the outbox, once only the outbox keeps it running.
 const OUTBOX_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Supervisor {
@@ -50,35 +59,23 @@ impl Supervisor {
     ) -> Result<WorkerReport, BusError> {
         let monitors = Monitors::start(&mut worker, &queues).await?;
         let Worker { app, strategies, limits, signals, stop_futures, tuning, .. } = worker;
-        let shutdown: Arc<Shutdown> = Arc::default();
-        let is_in_charge = stop_futures.is_empty() && !limits.until_empty;
+        let shutdown = Arc::new(Shutdown::default());
+        let handles_signals = stop_futures.is_empty() && !limits.until_empty;
         let signals = signals.unwrap_or_else(|| {
-            if is_in_charge { vec![Signal::Term, Signal::Int] } else { Vec::new() }
+            if handles_signals { vec![Signal::Term, Signal::Int] } else { Vec::new() }
         });
         signals::listen(&signals, &shutdown).map_err(|error| {
             BusError::caused(ErrorKind::Misuse, "cannot listen for signals", error)
         })?;
 
-        let mut requests = vec![std::future::pending().boxed()];
-        requests
-            .extend(stop_futures.into_iter().map(|host| host.map(|()| StopReason::Host).boxed()));
-        if let Some(time) = limits.time {
-            requests.push(
-                sleep_until(Instant::now() + time.min(units::MAX_DURATION))
-                    .map(|()| StopReason::TimeLimit)
-                    .boxed(),
-            );
-        }
-        if let Some(shared_state) = app.shared_state.clone() {
-            requests.push(
-                stop_workers::watch(shared_state).await?.map(|()| StopReason::StopWorkers).boxed(),
-            );
-        }
+        let mut requests = stop_requests(&app, stop_futures, limits.time).await?;
 
         for queue in &tuning.relay_only {
             tracing::warn!(target: LOG, transport = &*queue.name, "this program has no handler for a transport, so the worker leaves it alone; to take from it anyway, name it");
         }
         let relays = !queues.is_empty() || !schedules.is_empty() || !tuning.relay_only.is_empty();
+        // The outbox relay never completes. It is polled along with the stop requests, and dropped
+        // with them.
         if let Some(storage) = app.database.clone().filter(|_| relays) {
             requests.push(
                 async move { storage.sweep().await }.then(|()| std::future::pending()).boxed(),
@@ -91,13 +88,13 @@ impl Supervisor {
         } else {
             Some(Runner::start(&app, projections, &shutdown.token).await?)
         };
-        let wake: Arc<Notify> = Arc::default();
+        let wake = Arc::new(Notify::new());
         let slots = Slots::new(limits.concurrency, Arc::clone(&wake));
         let consumers = queues
             .iter()
             .map(|queue| QueueConsumer::new(queue, &wake, &tuning))
             .collect::<Result<_, _>>()?;
-        let context: Arc<WorkerContext> = Arc::new(WorkerContext {
+        let context = Arc::new(WorkerContext {
             emitter: EventEmitter::new(
                 app.clone(),
                 shutdown.token.clone(),
@@ -128,27 +125,29 @@ impl Supervisor {
             .emitter
             .emit(|| WorkerStarted(queues.iter().map(|queue| Arc::clone(&queue.name)).collect()))
             .await;
+        // A request only cancels the token. The main loop notices that, and returns by itself.
         let requested = async {
             context.shutdown.request(select_all(requests).await.0);
             std::future::pending().await
         };
-        let worked = tokio::select! {
+        let outcome = tokio::select! {
             biased;
             never = requested => never,
-            worked = this.work() => worked,
+            outcome = this.work() => outcome,
         };
-        context.shutdown.request(*worked.as_ref().unwrap_or(&StopReason::Host));
+        context.shutdown.request(*outcome.as_ref().unwrap_or(&StopReason::Host));
         let settled = this.dispatcher.drain().await;
         if let Some(runner) = this.projections {
             runner.finish().await;
         }
         this.schedules.finish().await;
         this.monitors.finish().await;
-        let report = WorkerReport { counts: this.dispatcher.counts, reason: worked? };
+        let report = WorkerReport { counts: this.dispatcher.counts, reason: outcome? };
         context.emitter.emit(|| WorkerStopped(report.clone())).await;
         settled.map(|()| report)
     }
 
+    /// The main loop. Each round starts buffered messages, fetches more, and waits for a change.
     async fn work(&mut self) -> Result<StopReason, BusError> {
         match self.limits.until_empty {
             true => self.schedules.catch_up().await?,
@@ -163,7 +162,7 @@ impl Supervisor {
                 heartbeat_at = Some(Instant::now() + HEARTBEAT_INTERVAL);
             }
             if let Some(reason) =
-                self.context.shutdown.reason().or_else(|| self.exceeded(has_finished_one))
+                self.context.shutdown.reason().or_else(|| self.exceeded_limit(has_finished_one))
             {
                 return Ok(reason);
             }
@@ -176,19 +175,19 @@ impl Supervisor {
             if is_last || (self.limits.until_empty && self.dispatcher.is_idle(now)) {
                 self.dispatcher.flush_batches();
             }
-            let mut look_at = None;
+            let mut outbox_poll_at = None;
             if self.limits.until_empty && self.dispatcher.is_empty(now, self.leaves_delayed).await {
                 if Self::has_relayed(&self.context, &self.relay_only).await {
-                    self.catch_up().await?;
+                    self.catch_up_projections().await?;
                     return Ok(self.context.shutdown.reason().unwrap_or(StopReason::Empty));
                 }
-                look_at = Some(now + OUTBOX_POLL_INTERVAL);
+                outbox_poll_at = Some(now + OUTBOX_POLL_INTERVAL);
             }
             self.dispatcher.claim(now);
             let health_at = self.update_health(now, has_finished_one);
             has_finished_one = self
                 .dispatcher
-                .wait(now, [heartbeat_at, health_at, look_at].into_iter().flatten().min())
+                .wait(now, [heartbeat_at, health_at, outbox_poll_at].into_iter().flatten().min())
                 .await?;
         }
     }
@@ -200,18 +199,19 @@ impl Supervisor {
         counts.iter().all(|count| matches!(count, Ok(0)))
     }
 
-    /// Waits for the projections, which may take longer than the health check allows between beats.
-    async fn catch_up(&mut self) -> Result<(), BusError> {
+    /// Waits for the projections to catch up. Keeps updating the health state meanwhile, since this
+    /// may take longer than `stuck_after`.
+    async fn catch_up_projections(&mut self) -> Result<(), BusError> {
         let Some(mut runner) = self.projections.take() else { return Ok(()) };
         let this: &mut Self = self;
-        let shutdown: Arc<Shutdown> = Arc::clone(&this.context.shutdown);
+        let shutdown = Arc::clone(&this.context.shutdown);
         let update = async move {
             while let Some(next) = this.update_health(Instant::now(), false) {
                 sleep_until(next).await;
             }
             std::future::pending().await
         };
-        let outcome: Result<(), BusError> = tokio::select! {
+        let outcome = tokio::select! {
             outcome = shutdown.token.run_until_cancelled(runner.catch_up()) => outcome.unwrap_or(Ok(())),
             never = update => never,
         };
@@ -219,21 +219,24 @@ impl Supervisor {
         outcome
     }
 
-    /// Returns when the health check needs the next one.
+    /// Updates the health state. Returns when the next update is due, if `/health` is being served.
     fn update_health(&self, now: Instant, has_finished_one: bool) -> Option<Instant> {
-        let (dispatcher, health) = (&self.dispatcher, self.monitors.health.as_ref()?);
+        let health = self.monitors.health.as_ref()?;
+        let dispatcher = &self.dispatcher;
         health.update(
             dispatcher.busy(),
             has_finished_one,
             dispatcher.counts,
             dispatcher.unreachable_transport(now),
         );
-        let pause = (self.limits.stuck_after / 4).clamp(units::MILLISECONDS, HEARTBEAT_INTERVAL);
+        let pause = (self.limits.stuck_after / HEALTH_UPDATES_PER_LIMIT)
+            .clamp(units::MILLISECONDS, HEARTBEAT_INTERVAL);
         self.monitors.server.as_ref().map(|_| now + pause)
     }
 
-    /// Memory is looked at only after a message, so that even too low a limit lets work get done.
-    fn exceeded(&self, has_finished_one: bool) -> Option<StopReason> {
+    /// Checks the failure limit and the memory limit. Memory is checked only after a message, so
+    /// that a worker makes progress even if its limit is too low.
+    fn exceeded_limit(&self, has_finished_one: bool) -> Option<StopReason> {
         let resident = || memory_stats::memory_stats().map_or(0, |usage| usage.physical_mem);
         if self.limits.failures.is_some_and(|limit| self.dispatcher.counts.failures() >= limit) {
             Some(StopReason::FailureLimit)
@@ -243,4 +246,23 @@ impl Supervisor {
             None
         }
     }
+}
+
+/// The futures that each ask the worker to stop when they complete. The list is never empty.
+async fn stop_requests(
+    app: &AppRef,
+    stop_futures: Vec<BoxFuture<'static, ()>>,
+    time_limit: Option<Duration>,
+) -> Result<Vec<BoxFuture<'static, StopReason>>, BusError> {
+    let mut requests = vec![std::future::pending().boxed()];
+    requests.extend(stop_futures.into_iter().map(|it| it.map(|()| StopReason::Host).boxed()));
+    if let Some(time) = time_limit {
+        let deadline = Instant::now() + time.min(units::MAX_DURATION);
+        requests.push(sleep_until(deadline).map(|()| StopReason::TimeLimit).boxed());
+    }
+    if let Some(shared_state) = app.shared_state.clone() {
+        let requested = stop_workers::watch(shared_state).await?;
+        requests.push(requested.map(|()| StopReason::StopWorkers).boxed());
+    }
+    Ok(requests)
 }

@@ -1,4 +1,6 @@
-//! `failed retry` and `failed remove`.
+//! The `failed retry` and `failed remove` commands.
+//!
+//! Both read the stores twice: first to check and note the matching messages, then to change them.
 
 use serde_json::json;
 
@@ -50,12 +52,14 @@ pub(in crate::console) struct Remove {
     common: Common,
 }
 
+/// How many messages have been changed so far.
 #[derive(Default)]
 struct Changed {
     retried: usize,
     removed: usize,
 }
 
+/// What to do with each selected message.
 #[derive(Clone, Copy)]
 enum Change {
     Retry,
@@ -96,7 +100,7 @@ impl Retry {
         let mut snapshot = Snapshot::default();
         let visit = |record: FailedMessage| {
             snapshot.add(&record);
-            // Before anything has moved, so that a message with nowhere to go does not stop it half way.
+            // Check every destination first, so that the command does not fail halfway.
             if common.force {
                 replay::destination(&app.inner, &record).map(drop).map_err(Exit::from)
             } else {
@@ -114,7 +118,8 @@ impl Retry {
 impl Remove {
     pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
         let Self { ids, common, .. } = self;
-        let (mut snapshot, mut listed): (Snapshot, Vec<FailedMessage>) = Default::default();
+        let mut snapshot = Snapshot::default();
+        let mut listed = Vec::new();
         let is_listed = common.format == Format::Text
             && (self.show_messages || !(ids.is_empty() || common.force));
         let visit = |record: FailedMessage| {
@@ -135,7 +140,7 @@ impl Remove {
 }
 
 impl Common {
-    /// Changes what is in `snapshot`, and tells how far it got even if it fails.
+    /// Changes the messages in `snapshot`, and prints how many were changed, even after an error.
     async fn apply(
         &self,
         app: &App,
@@ -143,7 +148,8 @@ impl Common {
         mut snapshot: Snapshot,
         change: Change,
     ) -> Result<(), Exit> {
-        let (total, mut changed) = (snapshot.len(), Changed::default());
+        let total = snapshot.len();
+        let mut changed = Changed::default();
         let bar = self.force.then(|| progress(total));
         let mut selection = Selection::new(app, &self.filter, ids)?;
         let outcome = async {
@@ -152,7 +158,9 @@ impl Common {
             {
                 page.retain(|record| snapshot.take(record));
                 changed.apply(app, change, &page).await?;
-                bar.iter().for_each(|bar| bar.inc(page.len() as u64));
+                if let Some(bar) = &bar {
+                    bar.inc(page.len() as u64);
+                }
             }
             Ok(())
         };

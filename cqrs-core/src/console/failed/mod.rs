@@ -1,4 +1,6 @@
-//! `failed show`, `failed retry` and `failed remove`.
+//! The commands for failure stores: `failed show`, `failed retry` and `failed remove`.
+//!
+//! They parse flags, prompt and print. [`crate::admin`] reads and changes the stores.
 
 mod change;
 mod selection;

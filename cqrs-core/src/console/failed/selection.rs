@@ -1,4 +1,4 @@
-//! Which failed messages a command is about.
+//! The flags that select failed messages, shared by the three `failed` commands.
 
 use crate::App;
 use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
@@ -16,7 +16,7 @@ pub(super) struct Filter {
     transport: Option<String>,
 }
 
-/// The matching records, a page at a time.
+/// Reads the matching messages, a page at a time.
 pub(super) struct Selection<'a> {
     records: FailureStoreReader,
     ids: &'a [String],
@@ -35,14 +35,14 @@ impl<'a> Selection<'a> {
         })
     }
 
-    /// A page may be empty.
+    /// Returns `None` after the last page. A page without matches is empty.
     pub(super) async fn next_page(&mut self) -> Result<Option<Vec<FailedMessage>>, Exit> {
         let Some(mut page) = self.records.next_page().await? else { return Ok(None) };
         page.retain(|record| self.criteria.accept(record));
         Ok(Some(page))
     }
 
-    /// Goes through all that match, and fails if an id is not among them.
+    /// Visits every matching message. Fails if one of the requested ids was not found.
     pub(super) async fn for_each(
         mut self,
         mut visit: impl FnMut(FailedMessage) -> Result<(), Exit>,

@@ -1,4 +1,4 @@
-//! `failed show`.
+//! The `failed show` command: lists failed messages, counts them, or shows one in full.
 
 use std::collections::BTreeMap;
 
@@ -14,8 +14,11 @@ use crate::console::output::{
 };
 use crate::message::text::{clip, printable};
 
-/// The most of a payload that is shown as text. JSON has all of it.
+/// How much of a payload or a header the text format shows. The JSON format is complete.
 const MAX_SHOWN_BYTES: usize = 10_000;
+
+/// Longer table cells are clipped.
+const MAX_CELL_SIZE: usize = 100;
 
 #[derive(Debug, clap::Args)]
 pub(in crate::console) struct Show {
@@ -36,8 +39,8 @@ pub(in crate::console) struct Show {
 
 impl Show {
     pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
-        let (mut shown, mut by_name): (Vec<FailedMessage>, BTreeMap<String, usize>) =
-            Default::default();
+        let mut shown = Vec::new();
+        let mut by_name = BTreeMap::<String, usize>::new();
         let visit = |record: FailedMessage| {
             *by_name.entry(record.name().to_owned()).or_default() += 1;
             shown.extend((shown.len() < self.max || self.id.is_some()).then_some(record));
@@ -89,7 +92,7 @@ impl Show {
 }
 
 fn short(text: &str) -> String {
-    printable(&clip(text, 100))
+    printable(&clip(text, MAX_CELL_SIZE))
 }
 
 pub(super) fn list(records: &[FailedMessage]) -> Result<(), Exit> {
@@ -112,6 +115,7 @@ pub(super) fn list(records: &[FailedMessage]) -> Result<(), Exit> {
     print_table(&rows)
 }
 
+/// Describes one message with its headers, payload and errors.
 pub(super) async fn in_full(app: &App, record: &FailedMessage) -> Result<String, Exit> {
     let Packet { headers, body } = open(app, record).await?;
     let mut lines = vec![
@@ -164,6 +168,7 @@ pub(super) async fn in_full(app: &App, record: &FailedMessage) -> Result<String,
         + "\n")
 }
 
+/// Loads the message's body, and hides its secrets.
 async fn open(app: &App, record: &FailedMessage) -> Result<Packet, Exit> {
     Ok(view::redacted_packet(&app.inner, record, record.body().await?.unwrap_or_default()))
 }

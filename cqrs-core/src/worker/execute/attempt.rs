@@ -1,4 +1,7 @@
-//! One delivery, from its bytes to its verdict.
+//! One attempt at one message: decodes it, runs its handlers, and acknowledges it on success.
+//!
+//! [`run`] is the body of the task that the dispatcher spawns for a message. A failed attempt
+//! continues in [`failure`].
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -6,52 +9,46 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::batches::BatchCollector;
-use super::failure::{self, AttemptError};
+use super::error::AttemptError;
 use super::permits::Permits;
 use super::slots::Slot;
+use super::{dead_letter, failure, poison};
 use crate::bus::Acknowledgement;
+use crate::bus::AfterCommit;
 use crate::bus::DeduplicationHeader;
 use crate::bus::Handler;
 use crate::bus::WorkerDelivery;
 use crate::bus::delivery;
-use crate::bus::{AfterCommit, AppRef};
 use crate::codec::{self, History, Ids, Packet, header};
 use crate::message::causation::Received;
 use crate::message::text::clip;
 use crate::message::{BusError, Envelope, ErrorKind, MessageId, MessageKind};
 use crate::transport::{Queue, Settings, Verdict};
-use crate::worker::RetryStrategies;
+use crate::worker::context::WorkerContext;
 use crate::worker::events::{AttemptInfo, MessageHandled, MessageReceived, ResetServices};
 use crate::worker::fetch::leases::LeasedMessage;
 use crate::worker::fetch::outage::Operation;
 use crate::worker::monitoring::attempt_telemetry::AttemptTelemetry;
-use crate::worker::monitoring::emitter::EventEmitter;
 use crate::worker::monitoring::skips::SkipLog;
 use crate::worker::report::AttemptOutcome;
-use crate::worker::shutdown::stop_workers::Shutdown;
 
-/// What all of a worker's attempts share.
-pub(crate) struct WorkerContext {
-    pub(crate) app: AppRef,
-    pub(crate) shutdown: Arc<Shutdown>,
-    pub(crate) emitter: EventEmitter,
-    pub(crate) batches: BatchCollector,
-    pub(crate) strategies: Arc<RetryStrategies>,
-    pub(crate) forced_bus: Option<usize>,
-    pub(crate) skips: SkipLog,
-}
+/// A name from the wire may be of any length, so it is clipped before it is logged or stored.
+const MAX_NAME_SIZE: usize = 200;
 
+/// The state of one attempt.
 pub(crate) struct Attempt<'a> {
     pub(crate) context: &'a WorkerContext,
     pub(crate) message: LeasedMessage,
+    /// The earlier attempts. This one adds to it, and a retry stores it in the message's headers.
     pub(crate) history: History,
     pub(crate) telemetry: &'a AttemptTelemetry,
-    /// Whether a subscriber was cut off, so that those behind it did not run.
+    /// Whether a subscriber was cut off, as by a timeout, so that the later ones did not run.
     pub(crate) has_untried: bool,
-    /// Whether no handler had to run: it is an event that nobody hears, or an upcaster has dropped it.
+    /// Whether no handler had to run: the event has no subscriber, or an upcaster has dropped the
+    /// message.
     is_skipped: bool,
     ids: Ids,
+    /// Set if the handler's transaction may acknowledge the message as it commits.
     acknowledgement: Option<Arc<Acknowledgement>>,
 }
 
@@ -61,16 +58,8 @@ type Decoded = (Envelope, Vec<Arc<Handler>>);
 /// The worker stopped before the attempt could go on, so the message goes back as it is.
 pub(crate) struct Interrupted;
 
-/// How many crashes it takes before the next one happens while the message runs alone.
-fn crashes_before_isolation(history: &History) -> u32 {
-    if history.suspect { 0 } else { History::CRASHES_BEFORE_SUSPICION }
-}
-
-pub(crate) fn needs_isolation(message: &LeasedMessage) -> bool {
-    let history = History::of(&message.packet);
-    message.crashes == crashes_before_isolation(&history) && !history.condemned
-}
-
+/// Makes one attempt at `message`, and then runs the work that its handlers left for after the
+/// commit.
 pub(crate) async fn run(
     context: &WorkerContext,
     mut message: LeasedMessage,
@@ -108,17 +97,19 @@ impl Attempt<'_> {
         slot: &Slot,
         after: &AfterCommit,
     ) -> Result<AttemptOutcome, Interrupted> {
+        // The message has failed for good before, while its failure transport was unreachable.
         if self.history.condemned {
-            return Box::pin(failure::store(self)).await;
+            return Box::pin(dead_letter::store(self)).await;
         }
         let started = Instant::now();
-        self.history.suspect = self.message.crashes > crashes_before_isolation(&self.history);
-        // After a crash it is not opened, since decoding may be what did that.
+        self.history.suspect = poison::crashed_in_isolation(&self.message, &self.history);
+        // After a crash the message is not even decoded, since decoding may have caused the crash.
         let errors = match self.history.suspect {
             true => vec![AttemptError::crash()],
             false => self.handle_parts(slot, after).await?,
         };
-        // Once it has committed, the message is gone, whatever a middleware says afterwards.
+        // If the handler's transaction has acknowledged the message, it has left the queue, even if
+        // a middleware fails afterwards.
         let is_acknowledged = self
             .acknowledgement
             .as_ref()
@@ -144,12 +135,13 @@ impl Attempt<'_> {
         self.message.queue()
     }
 
-    /// The transport to which the message was sent, even if it now lies in a failure transport.
+    /// The transport to which the message was sent, even if it is now in a failure transport.
     fn origin(&self) -> Arc<str> {
         self.history.origin.as_deref().map_or_else(|| Arc::clone(&self.queue().name), Arc::from)
     }
 
-    /// That transport's queue, whose options apply. Where this app lacks it, the present one.
+    /// The queue of the [`origin`](Self::origin) transport, whose options apply to the message. If
+    /// this app has no such transport, the queue from which the message was fetched.
     pub(crate) fn origin_queue(&self) -> &Arc<Queue> {
         let origin =
             self.history.origin.as_deref().and_then(|name| self.context.app.transport(name));
@@ -159,14 +151,15 @@ impl Attempt<'_> {
     pub(crate) fn info(&self) -> AttemptInfo {
         let name = self.history.name.as_deref().or(self.message.packet.header(header::TYPE));
         AttemptInfo {
-            name: clip(name.unwrap_or("(no type)"), 200),
+            name: clip(name.unwrap_or("(no type)"), MAX_NAME_SIZE),
             id: self.ids.id,
             transport: self.origin(),
             attempt: self.history.attempts.saturating_add(1),
         }
     }
 
-    /// Handles the message, or one by one those into which an upcaster splits it, up to the first that fails.
+    /// Handles the message. If an upcaster splits it into several parts, handles those in order, up
+    /// to the first that fails.
     async fn handle_parts(
         &mut self,
         slot: &Slot,
@@ -202,7 +195,8 @@ impl Attempt<'_> {
         }
     }
 
-    /// What the transport's serializer and the upcasters make of the packet. `None` if it stays as it is.
+    /// Applies the transport's serializer and the upcasters. Returns `None` if neither changes the
+    /// packet.
     fn parts(&mut self) -> Result<Option<Vec<Packet>>, BusError> {
         let Settings { limits, serializer, .. } = &self.origin_queue().settings;
         let limits = *limits;
@@ -212,12 +206,13 @@ impl Attempt<'_> {
             .transpose()?;
         let packet = unwrapped.as_ref().unwrap_or(&self.message.packet);
         if packet.header(header::TYPE) != self.message.packet.header(header::TYPE) {
-            self.history.name = packet.header(header::TYPE).map(|name| clip(name, 200));
+            self.history.name = packet.header(header::TYPE).map(|name| clip(name, MAX_NAME_SIZE));
         }
         let upcast = delivery::upcast(&self.context.app, packet, limits)?;
         Ok(upcast.or(unwrapped.map(|packet| vec![packet])))
     }
 
+    /// Records that the message could not be passed to a handler.
     async fn undeliverable(&mut self, error: BusError) -> Vec<AttemptError> {
         self.context.emitter.emit(|| MessageReceived(self.info())).await;
         if error.kind() == ErrorKind::NoHandler {
@@ -226,7 +221,7 @@ impl Attempt<'_> {
         vec![AttemptError::undeliverable(error)]
     }
 
-    /// Decodes the part, or else the packet itself.
+    /// Decodes `part`, or else the message itself, and finds the handlers that still have to run.
     fn open(&self, part: Option<&Packet>, id: MessageId) -> Result<Decoded, BusError> {
         let WorkerContext { app, shutdown, forced_bus, .. } = self.context;
         let received = Received {
@@ -237,8 +232,8 @@ impl Attempt<'_> {
             attempt: self.history.attempts.saturating_add(1),
             shutdown: shutdown.token.clone(),
         };
-        let (packet, limits) =
-            (part.unwrap_or(&self.message.packet), self.origin_queue().settings.limits);
+        let packet = part.unwrap_or(&self.message.packet);
+        let limits = self.origin_queue().settings.limits;
         let envelope = delivery::open(app, packet, limits, received, *forced_bus)?;
         self.telemetry.decoded.get_or_init(|| envelope.name());
         let mut handlers = delivery::handlers(app, &envelope, packet)?;
@@ -250,6 +245,7 @@ impl Attempt<'_> {
         Ok((envelope, handlers))
     }
 
+    /// Runs the handlers of one decoded message through the bus, and returns their errors.
     async fn handle(
         &mut self,
         (envelope, handlers): Decoded,
@@ -265,30 +261,21 @@ impl Attempt<'_> {
         self.free_deduplication_key(|key| key.while_waiting).await?;
         self.context.emitter.emit(|| MessageReceived(self.info())).await;
 
-        // A key has to be freed before the acknowledgement, so its message goes by the inbox.
         let lacking = delivery::lacking(&self.context.app, &envelope, &self.message.packet);
-        let is_sole = handlers.len() == 1
+        let is_only_handler = handlers.len() == 1
             && !is_split
             && lacking.is_none()
             && self.history.done.is_empty()
             && self.history.given_up.is_empty();
-        // So do one that has to pass on its ordering key's turn, and one of which the queue may hold a copy.
-        let may_have_copy =
-            self.message.packet.header(header::RELAYED).is_some() || self.history.origin.is_some();
-        if is_sole
-            && !may_have_copy
-            && self.context.app.database.is_some()
-            && DeduplicationHeader::of(&self.message.packet).is_none()
-            && self.message.packet.ordering_key().is_none()
-        {
-            let (queue, lease) = (Arc::clone(self.queue()), self.message.lease.clone());
+        if is_only_handler && self.can_acknowledge_in_transaction() {
             self.acknowledgement = Some(Arc::new(Acknowledgement {
-                queue,
-                lease,
+                queue: Arc::clone(self.queue()),
+                lease: self.message.lease.clone(),
                 is_committed: AtomicBool::new(false),
             }));
         }
-        let (kind, name) = (envelope.kind(), envelope.name());
+        let kind = envelope.kind();
+        let name = envelope.name();
         let delivery =
             WorkerDelivery { control: &permits, acknowledgement: self.acknowledgement.clone() };
         let (outcome, succeeded) =
@@ -310,7 +297,24 @@ impl Attempt<'_> {
         Ok(errors)
     }
 
-    /// A key that outlived its message would drop the next one, so the verdict waits for this.
+    /// Whether a handler's transaction may acknowledge the message. If not, the inbox guards against
+    /// handling it twice. The inbox is needed for:
+    ///
+    /// - a message with a deduplication key, which must be freed before the acknowledgement;
+    /// - a message with an ordering key, whose acknowledgement must unblock the key's next message;
+    /// - a relayed or replayed message, of which the queue may hold a copy.
+    fn can_acknowledge_in_transaction(&self) -> bool {
+        let packet = &self.message.packet;
+        let may_have_copy =
+            packet.header(header::RELAYED).is_some() || self.history.origin.is_some();
+        !may_have_copy
+            && self.context.app.database.is_some()
+            && DeduplicationHeader::of(packet).is_none()
+            && packet.ordering_key().is_none()
+    }
+
+    /// Frees the message's deduplication key if `is_due`, and retries until that succeeds. The
+    /// verdict waits for this, since a key that outlived its message would drop the next message.
     pub(crate) async fn free_deduplication_key(
         &self,
         is_due: impl Fn(&DeduplicationHeader) -> bool,
@@ -326,6 +330,7 @@ impl Attempt<'_> {
         Ok(())
     }
 
+    /// Awaits `wait`, unless the worker is asked to stop before that has completed.
     async fn unless_stopped<T>(&self, wait: impl Future<Output = T>) -> Result<T, Interrupted> {
         Box::pin(self.context.shutdown.token.run_until_cancelled(wait))
             .await

@@ -1,4 +1,4 @@
-//! Collects a worker's messages into batches.
+//! Collects messages into batches for the handlers that take a `Batch`.
 //!
 //! Each message stays a task of its own, with its own middleware, lease and verdict. All tasks of a
 //! batch poll one shared future, so the batch is cancelled only when all of them are.
@@ -25,10 +25,11 @@ type LatestBatch = (Arc<PendingBatch>, WeakShared<BatchFuture>);
 pub(crate) struct BatchCollector {
     slots: Arc<Slots>,
     shutdown: CancellationToken,
-    /// Each handler's latest batch.
+    /// The latest batch of each handler, by the handler's name.
     latest: Mutex<HashMap<Arc<str>, LatestBatch>>,
 }
 
+/// A batch that has not started. Once it is closed, it takes no more messages.
 #[derive(Default)]
 struct PendingBatch {
     state: Mutex<State>,
@@ -37,7 +38,7 @@ struct PendingBatch {
 
 #[derive(Default)]
 struct State {
-    /// With a sign of whether each one's task still waits.
+    /// Each message, with a reference that is alive for as long as the message's task waits.
     members: Vec<(Member, Weak<()>)>,
     is_closed: bool,
 }
@@ -62,7 +63,8 @@ impl BatchCollector {
             .for_each(|(pending, _)| pending.close(&mut pending.state.lock()));
     }
 
-    /// Adds `member` to the handler's latest batch, or to a new one. Returns that, and its place.
+    /// Adds `member` to the handler's latest batch, or to a new one. Returns the batch's future,
+    /// and the member's index in the batch. The caller keeps `waiter` for as long as it waits.
     pub(crate) fn add(
         &self,
         handler: &Arc<Handler>,
@@ -76,7 +78,7 @@ impl BatchCollector {
             .and_then(|(pending, running)| Some((Arc::clone(pending), running.upgrade()?)));
         loop {
             let (pending, running) = candidate.take().unwrap_or_else(|| {
-                let pending: Arc<PendingBatch> = Arc::default();
+                let pending = Arc::new(PendingBatch::default());
                 let running = self
                     .run(Arc::clone(handler), Arc::clone(&pending), Instant::now() + wait)
                     .shared();
@@ -88,7 +90,7 @@ impl BatchCollector {
                 (pending, running)
             });
             let mut state = pending.state.lock();
-            // Delivery is at least once, but no handler should meet one message twice in a batch.
+            // A message may be delivered twice, but no batch should contain it twice.
             if state.is_closed || state.members.iter().any(|(other, _)| other.id() == member.id()) {
                 pending.close(&mut state);
                 continue;
@@ -101,13 +103,16 @@ impl BatchCollector {
         }
     }
 
+    /// The future of a batch: waits until the batch is closed or due, or the worker stops, and then
+    /// runs the handler.
     fn run(
         &self,
         handler: Arc<Handler>,
         pending: Arc<PendingBatch>,
         deadline: Instant,
     ) -> BatchFuture {
-        let (slots, shutdown) = (Arc::clone(&self.slots), self.shutdown.clone());
+        let slots = Arc::clone(&self.slots);
+        let shutdown = self.shutdown.clone();
         Box::pin(async move {
             tokio::select! {
                 () = pending.closed.notified() => {}
@@ -115,7 +120,7 @@ impl BatchCollector {
                 () = shutdown.cancelled() => {}
             }
             let permit = match &handler.cap {
-                Some(cap) => Arc::clone(cap).acquire_owned().await.ok(),
+                Some(limit) => Arc::clone(limit).acquire_owned().await.ok(),
                 None => None,
             };
             let all = std::mem::replace(
@@ -124,7 +129,7 @@ impl BatchCollector {
             )
             .members;
             let mut failures: Vec<Option<Failure>> = all.iter().map(|_| None).collect();
-            // One that has timed out meanwhile is being retried.
+            // Leave out messages that have timed out meanwhile, since those are being retried.
             let waiting =
                 all.into_iter().enumerate().filter(|(_, (_, waiter))| waiter.strong_count() > 0);
             let (indexes, members): (Vec<usize>, Vec<Member>) =

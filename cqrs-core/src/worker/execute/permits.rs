@@ -1,4 +1,7 @@
-//! A delivery's waits: for its handlers' caps, for their batches, and then for its slot again.
+//! Makes a message's handlers wait until they may run.
+//!
+//! The bus calls [`Permits`] before each handler. A handler may have to wait for its concurrency
+//! limit or for its batch. The message gives up its slot meanwhile, and then waits for one again.
 
 use std::sync::Arc;
 
@@ -15,11 +18,12 @@ use crate::bus::{ExecutionControl, Permit};
 use crate::message::Failure;
 use crate::worker::fetch::leases::LeasedMessage;
 
+/// The permits of one message: its slot, and those of its handlers' concurrency limits.
 pub(crate) struct Permits<'a> {
     batches: &'a BatchCollector,
     slot: &'a Slot,
     message: &'a LeasedMessage,
-    /// Taken ahead, for handlers that have yet to start.
+    /// Permits that were acquired in advance, for handlers that have not started.
     permits: Mutex<Vec<OwnedSemaphorePermit>>,
 }
 
@@ -32,28 +36,30 @@ impl<'a> Permits<'a> {
         Self { batches, slot, message, permits: Mutex::default() }
     }
 
-    /// Waits for all caps before the middleware, so that a `Timeout` does not count that time. With a
-    /// batch among the handlers it takes none, since they would limit the batch's size.
+    /// Acquires the permits of all handlers before the middleware runs, so that a `Timeout` does
+    /// not count the wait. Acquires none if there is a batch handler, since holding them would
+    /// limit the size of its batch.
     ///
-    /// Handlers come in one order for all messages, so two messages never wait for each other.
+    /// All messages acquire their permits in the same order, so two messages cannot deadlock.
     pub(crate) async fn acquire_all(&self, handlers: &[Arc<Handler>]) {
         if handlers.iter().all(|handler| handler.batch.is_none()) {
-            for cap in handlers.iter().filter_map(|handler| handler.cap.as_ref()) {
-                let permit = self.wait_for(cap).await;
+            for limit in handlers.iter().filter_map(|handler| handler.cap.as_ref()) {
+                let permit = self.wait_for(limit).await;
                 self.permits.lock().extend(permit);
             }
         }
         self.slot.resume().await;
     }
 
-    /// It always lends its slot out: whoever has the cap may be waiting for one.
-    async fn wait_for(&self, cap: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
-        if let Ok(permit) = Arc::clone(cap).try_acquire_owned() {
+    /// Acquires one permit. If that means waiting, the message is always parked, since the holder
+    /// of the permit may itself be waiting for a slot.
+    async fn wait_for(&self, limit: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
+        if let Ok(permit) = Arc::clone(limit).try_acquire_owned() {
             return Some(permit);
         }
         let _counted = self.message.wait_for_permit();
         self.slot.park(self.message.packet.size());
-        Arc::clone(cap).acquire_owned().await.ok()
+        Arc::clone(limit).acquire_owned().await.ok()
     }
 }
 
@@ -61,14 +67,14 @@ impl ExecutionControl for Permits<'_> {
     fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Permit> {
         Box::pin(async move {
             let mut permit = None;
-            if let Some(cap) = &handler.cap {
+            if let Some(limit) = &handler.cap {
                 permit = self
                     .permits
                     .lock()
-                    .extract_if(.., |permit| Arc::ptr_eq(permit.semaphore(), cap))
+                    .extract_if(.., |permit| Arc::ptr_eq(permit.semaphore(), limit))
                     .next();
                 if permit.is_none() {
-                    permit = self.wait_for(cap).await;
+                    permit = self.wait_for(limit).await;
                 }
             }
             self.slot.resume().await;
@@ -85,7 +91,8 @@ impl ExecutionControl for Permits<'_> {
         Box::pin(async move {
             let waiter = Arc::new(());
             let (mut running, index) = self.batches.add(handler, member, &waiter);
-            // Polled first, so that a batch which this member fills is counted before the slot is free.
+            // Poll once before parking, so that a batch which this message completes is counted as
+            // running before the slot becomes free.
             let ended = match poll_immediate(&mut running).await {
                 Some(ended) => ended,
                 None => {
@@ -94,8 +101,11 @@ impl ExecutionControl for Permits<'_> {
                 }
             };
             let mut ended = ended.lock();
-            // The first member to get here runs the batch's follow-ups, after its own verdict.
-            ended.1.iter().for_each(|follow_ups| after.adopt(follow_ups));
+            // The first message to get here runs the batch's after-commit work, after its own
+            // verdict.
+            if let Some(follow_ups) = &ended.1 {
+                after.adopt(follow_ups);
+            }
             ended.0[index].take().map_or(Ok(()), Err)
         })
     }

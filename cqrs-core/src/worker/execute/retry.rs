@@ -1,4 +1,4 @@
-//! Decides whether a failure is tried again, and when.
+//! Retry strategies, which decide whether a failed message is tried again, and after what delay.
 
 use std::collections::HashMap;
 use std::error::Error;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::message::markers::Advice;
 use crate::transport::{RetryPolicy, units};
 
-/// Decides about retries for one transport. A closure of the same shape is one too.
+/// Decides about retries for one transport. A closure with the same signature is a strategy too.
 ///
 /// ```
 /// use std::time::Duration;
@@ -23,7 +23,7 @@ use crate::transport::{RetryPolicy, units};
 /// # Ok::<(), cqrs_core::BuildError>(())
 /// ```
 ///
-/// It is not asked about an [`Unrecoverable`](crate::Unrecoverable) error, and cannot end the retries
+/// A strategy is not asked about an [`Unrecoverable`](crate::Unrecoverable) error, and cannot end the retries
 /// of a [`Recoverable`](crate::Recoverable) one.
 pub trait RetryStrategy: Send + Sync + 'static {
     /// The wait before the next attempt, or `None` to move the message to its failure store.
@@ -36,7 +36,7 @@ impl<F: Fn(&FailedAttempt<'_>) -> Option<Duration> + Send + Sync + 'static> Retr
     }
 }
 
-/// By the names of their transports.
+/// The app's retry strategies, by the names of their transports.
 pub(crate) type RetryStrategies = HashMap<String, Arc<dyn RetryStrategy>>;
 
 /// What a [`RetryStrategy`] decides about.
@@ -46,7 +46,7 @@ pub struct FailedAttempt<'a> {
     pub(crate) handler: Option<&'a str>,
     pub(crate) error: &'a (dyn Error + Send + Sync + 'static),
     pub(crate) failures: u32,
-    pub(crate) backoff: RetryPolicy,
+    pub(crate) policy: RetryPolicy,
 }
 
 impl FailedAttempt<'_> {
@@ -60,7 +60,7 @@ impl FailedAttempt<'_> {
         self.handler
     }
 
-    /// What it failed with.
+    /// The error with which the attempt failed.
     pub fn error(&self) -> &(dyn Error + Send + Sync + 'static) {
         self.error
     }
@@ -75,7 +75,7 @@ impl FailedAttempt<'_> {
 
     /// What the options of the transport and the handler would decide.
     pub fn default_delay(&self) -> Option<Duration> {
-        (self.failures <= self.backoff.max_retries).then(|| self.backoff.delay(self.failures))
+        (self.failures <= self.policy.max_retries).then(|| self.policy.delay(self.failures))
     }
 
     /// The wait before the next attempt, or `None` if this was the last.
@@ -84,7 +84,7 @@ impl FailedAttempt<'_> {
         advice: Option<Advice>,
         strategy: Option<&dyn RetryStrategy>,
     ) -> Option<Duration> {
-        // A strategy that panics must not cost the message its attempts.
+        // If the strategy panics, fall back to the default, so that the message keeps its retries.
         let usual = || {
             strategy
                 .and_then(|own| catch_unwind(AssertUnwindSafe(|| own.delay(self))).ok())
@@ -93,7 +93,7 @@ impl FailedAttempt<'_> {
         let delay = match advice {
             Some(Advice::Never) => return None,
             Some(Advice::Always(after)) => {
-                after.or_else(usual).unwrap_or_else(|| self.backoff.delay(self.failures))
+                after.or_else(usual).unwrap_or_else(|| self.policy.delay(self.failures))
             }
             None => usual()?,
         };

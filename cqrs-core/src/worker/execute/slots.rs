@@ -1,4 +1,7 @@
-//! A worker's concurrency. A message that only waits, for a batch or a cap, can lend its slot out.
+//! A worker's concurrency: each running message occupies one slot.
+//!
+//! A message that only waits, for a batch or for a handler's concurrency limit, is *parked*: it
+//! gives up its slot, and takes one again before it goes on.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,32 +12,37 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use crate::bus::Handler;
 use crate::bus::Permit;
 
-/// Beyond these, a message that waits for a batch keeps its slot, so that memory stays bounded.
+/// Beyond these limits, a message that waits for a batch keeps its slot, so that memory stays
+/// bounded.
 const MAX_PARKED: usize = 4096;
 const MAX_PARKED_BYTES: usize = 32 << 20;
 
+/// Keeps a very large `concurrency` within what a semaphore can hold.
+const MAX_SLOTS: usize = 1 << 20;
+
+/// The pool of a worker's slots.
 pub(crate) struct Slots {
     permits: Arc<Semaphore>,
-    /// Running batches. They start on time even when no slot is free, and count from then on.
+    /// Running batches. A batch starts on time even if no slot is free, and then counts as one
+    /// slot.
     batches: AtomicUsize,
     concurrency: usize,
-    /// Blocking handlers. One goes on after a timeout has ended its attempt.
+    /// Running blocking handlers. Their threads go on after a timeout has ended the attempt.
     blocking_threads: AtomicUsize,
-    /// The messages without a slot, and their bytes.
+    /// The number of parked messages, and their total size in bytes.
     parked: Mutex<(usize, usize)>,
     worker: Arc<Notify>,
 }
 
 impl Slots {
-    /// `worker` is woken when a slot is lent out.
+    /// `worker` is woken when a message is parked, and when a batch or a blocking handler ends.
     pub(crate) fn new(concurrency: usize, worker: Arc<Notify>) -> Arc<Self> {
-        let permits = Arc::new(Semaphore::new(concurrency.min(1 << 20)));
-        let (batches, blocking_threads) = (AtomicUsize::new(0), AtomicUsize::new(0));
+        let permits = Arc::new(Semaphore::new(concurrency.min(MAX_SLOTS)));
         Arc::new(Self {
             permits,
-            batches,
+            batches: AtomicUsize::new(0),
             concurrency,
-            blocking_threads,
+            blocking_threads: AtomicUsize::new(0),
             parked: Mutex::default(),
             worker,
         })
@@ -50,7 +58,8 @@ impl Slots {
         self.blocking_threads.load(Ordering::Acquire)
     }
 
-    /// What `handler` holds for as long as it really runs.
+    /// The guard that `handler` holds for as long as it really runs. It keeps the `permit` of the
+    /// handler's concurrency limit, and counts a blocking handler's thread.
     pub(crate) fn handler_permit(
         self: &Arc<Self>,
         handler: &Handler,
@@ -96,6 +105,7 @@ impl Drop for BlockingThread {
     }
 }
 
+/// One message's share of the worker's concurrency.
 pub(crate) struct Slot {
     slots: Arc<Slots>,
     state: Mutex<State>,
@@ -103,7 +113,7 @@ pub(crate) struct Slot {
 
 enum State {
     Occupied(#[expect(dead_code, reason = "it is only held")] OwnedSemaphorePermit),
-    /// With the message's size.
+    /// The message has given up its slot. The number is its size in bytes.
     Parked(usize),
 }
 
@@ -112,6 +122,7 @@ impl Slot {
         &self.slots
     }
 
+    /// Parks the message, unless too many are parked already.
     pub(crate) fn park_if_room(&self, bytes: usize) {
         let (count, size) = *self.slots.parked.lock();
         if count < MAX_PARKED && size + bytes <= MAX_PARKED_BYTES {
@@ -119,9 +130,10 @@ impl Slot {
         }
     }
 
-    /// Lends the slot out.
+    /// Gives the slot up, so that another message can start.
     pub(crate) fn park(&self, bytes: usize) {
-        let (mut state, mut parked) = (self.state.lock(), self.slots.parked.lock());
+        let mut state = self.state.lock();
+        let mut parked = self.slots.parked.lock();
         if matches!(*state, State::Occupied(_)) {
             *parked = (parked.0 + 1, parked.1 + bytes);
             *state = State::Parked(bytes);
@@ -129,13 +141,13 @@ impl Slot {
         }
     }
 
-    /// Waits for a slot again. Those that wait here come before new messages.
+    /// Takes a slot again if the message is parked. Resuming messages get slots before new ones.
     pub(crate) async fn resume(&self) {
         if matches!(*self.state.lock(), State::Occupied(_)) {
             return;
         }
         if let Ok(permit) = Arc::clone(&self.slots.permits).acquire_owned().await {
-            let before: State = std::mem::replace(&mut self.state.lock(), State::Occupied(permit));
+            let before = std::mem::replace(&mut *self.state.lock(), State::Occupied(permit));
             self.unpark(&before);
         }
     }

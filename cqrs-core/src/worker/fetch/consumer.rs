@@ -1,4 +1,6 @@
-//! A worker's dealings with one transport: when to ask it, for how much, and what it gave.
+//! A worker's state for one transport: its buffer of prefetched messages, and when to fetch again.
+//!
+//! The dispatcher compares the consumers of all transports, and decides which one fetches.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,6 +11,7 @@ use tokio::time::Instant;
 
 use super::leases::{LeaseManager, LeasedMessage};
 use super::outage::Operation;
+use super::prefetch::{MAX_PREFETCH, MAX_PREFETCH_BYTES, Throughput};
 use super::rate_limit::{self, FetchResponse};
 use crate::message::BusError;
 use crate::transport::{Claim, Queue, SharedState, TransportError, units};
@@ -16,40 +19,42 @@ use crate::worker::options::Tuning;
 
 const DEFAULT_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A worker claims ahead what it finished in this much time, so slow handlers hoard nothing.
-const WINDOW: Duration = Duration::from_millis(100);
-const MAX_PREFETCH: usize = 1024;
-const MAX_PREFETCH_BYTES: usize = 16 << 20;
+/// Fetching pauses while this many messages that are not running have yet to be settled.
+const MAX_SETTLE_BACKLOG: usize = 4 * MAX_PREFETCH;
 
-/// A message that has waited this long for a slot goes back, for another worker to take.
+/// A prefetched message that has waited this long for a slot is released for other workers.
 const MAX_BUFFER_TIME: Duration = Duration::from_secs(1);
 
-/// A transport with this many messages that wait for caps starts no more, so other workers get those.
+/// Once this many of a transport's messages wait for a handler's concurrency limit, no more of them
+/// start, so that other workers get the rest.
 const MAX_WAITING_FOR_PERMITS: usize = 32;
 
-/// For this long after it was found empty, a transport lets those of lower priority go first.
+/// For this long after a transport was found empty, those of lower priority may start messages.
 const PRIORITY_RECHECK_INTERVAL: Duration = Duration::from_millis(5);
 
 pub(crate) type FetchResult = Result<FetchResponse, TransportError>;
 
 pub(crate) struct QueueConsumer {
     pub(crate) lease_manager: LeaseManager,
+    /// The messages that are claimed and have not started, each with the time of its arrival.
     prefetched: VecDeque<(Instant, LeasedMessage)>,
     prefetched_bytes: usize,
-    /// The claim that is on its way, and the queue's count of arrivals when it left.
+    /// The fetch in progress, and the value of [`Queue::arrivals`] when it started.
     pending_fetch: Option<(Claim, u64)>,
-    /// That count for the last claim that came back.
+    /// The value of [`Queue::arrivals`] when the last completed fetch started.
     arrivals: u64,
-    /// When a claim last came back with less than it asked for.
+    /// When a fetch last returned fewer messages than it asked for.
     drained_at: Option<Instant>,
     paused_until: Option<Instant>,
     /// Whether the pause is for the rate limit, and not for an outage.
     is_rate_limited: bool,
-    /// Whether too many of its messages waited for caps at the last [`refresh`](Self::refresh).
+    /// Whether [`MAX_WAITING_FOR_PERMITS`] was reached at the last [`refresh`](Self::refresh).
     is_blocked: bool,
-    /// Whether messages went back after the claim that is on its way had left.
+    /// Set if messages were released during the pending fetch. Its messages are then released too,
+    /// since they would overtake the earlier ones.
     discards_pending_fetch: bool,
     poll_interval: Duration,
+    /// Whether any fetch has succeeded. Until then, an error stops the worker.
     has_answered: bool,
     throughput: Throughput,
 }
@@ -78,7 +83,7 @@ impl QueueConsumer {
                 .or(queue.settings.poll_interval)
                 .unwrap_or(DEFAULT_POLL_INTERVAL),
             has_answered: false,
-            throughput: Throughput { since: Instant::now(), current: 0, previous: 0 },
+            throughput: Throughput::new(),
         })
     }
 
@@ -86,17 +91,18 @@ impl QueueConsumer {
         self.lease_manager.queue()
     }
 
-    /// The messages that could start now.
+    /// How many buffered messages could start now.
     pub(crate) fn startable(&self) -> usize {
         if self.is_blocked { 0 } else { self.prefetched.len() }
     }
 
-    /// The messages that are claimed or asked for, and have not started.
+    /// How many messages could start now, or once the pending fetch has returned.
     pub(crate) fn expected(&self) -> usize {
         self.startable() + self.pending_fetch.map_or(0, |(claim, _)| claim.messages)
     }
 
-    /// Whether it had nothing less than `age` ago, and this process has sent it nothing since.
+    /// Whether the queue was found empty less than `age` ago, and this process has sent nothing to
+    /// it since.
     pub(crate) fn was_drained(&self, age: Duration, now: Instant) -> bool {
         self.drained_at.is_some_and(|at| now < at + age) && self.arrivals == self.queue().arrivals()
     }
@@ -105,7 +111,7 @@ impl QueueConsumer {
         self.was_drained(self.poll_interval, now)
     }
 
-    /// Whether it has nothing to give for now, as far as this worker knows.
+    /// Whether the transport has no message to offer right now, as far as this worker knows.
     pub(crate) fn is_idle(&self, now: Instant) -> bool {
         self.prefetched.is_empty()
             && (self.is_rate_limited || self.was_drained(units::MAX_DURATION, now))
@@ -123,7 +129,8 @@ impl QueueConsumer {
         self.paused_until.is_some_and(|until| now < until)
     }
 
-    /// An outage says nothing once the lane is no longer asked, as behind a busy one of higher priority.
+    /// Whether the back end is known to be unreachable. A failed fetch counts only while it is
+    /// being retried, which a busy transport of higher priority can prevent.
     pub(crate) fn is_unreachable(&self, now: Instant) -> bool {
         let is_tried = self.pending_fetch.is_some()
             || self.paused_until.is_some_and(|until| now < until + MAX_BUFFER_TIME);
@@ -131,6 +138,7 @@ impl QueueConsumer {
             || (is_tried && self.lease_manager.outage().affects(Operation::Fetch))
     }
 
+    /// Whether a fetch may start now.
     pub(crate) fn can_fetch(&self, now: Instant) -> bool {
         self.pending_fetch.is_none()
             && !self.is_blocked
@@ -139,9 +147,9 @@ impl QueueConsumer {
             && self.prefetched_bytes < MAX_PREFETCH_BYTES
     }
 
-    /// How many messages it is worth holding beyond those that can start at once.
+    /// How many messages to claim beyond those that can start at once.
     pub(crate) fn prefetch_count(&mut self, now: Instant) -> usize {
-        // What counts against a rate limit has to start at once.
+        // A rate limit counts a message when it is fetched, so the message must start at once.
         if self.queue().settings.rate_limit.is_some() {
             0
         } else {
@@ -149,11 +157,13 @@ impl QueueConsumer {
         }
     }
 
-    /// Whether the back end takes verdicts more slowly than the handlers give them.
+    /// Whether the back end takes verdicts more slowly than the handlers produce them.
     pub(crate) fn has_settle_backlog(&self, running: usize) -> bool {
-        self.lease_manager.unsettled() > running + 4 * MAX_PREFETCH
+        self.lease_manager.unsettled() > running + MAX_SETTLE_BACKLOG
     }
 
+    /// Returns a future that claims up to `messages`. Pass its result to
+    /// [`finish_fetch`](Self::finish_fetch).
     pub(crate) fn start_fetch(
         &mut self,
         messages: usize,
@@ -174,7 +184,8 @@ impl QueueConsumer {
         )
     }
 
-    /// Takes the answer to [`start_fetch`](Self::start_fetch). Fails if the transport has never answered.
+    /// Records the result of a fetch. An error is returned only if no fetch has ever succeeded;
+    /// otherwise it pauses the consumer.
     pub(crate) fn finish_fetch(&mut self, fetched: FetchResult) -> Result<FetchResponse, BusError> {
         let (claim, arrivals) = self.pending_fetch.take().unzip();
         self.arrivals = arrivals.unwrap_or_default();
@@ -182,8 +193,9 @@ impl QueueConsumer {
         match fetched {
             Ok(FetchResponse { batch, pause }) => {
                 self.lease_manager.outage().record_success(Operation::Fetch);
-                (self.has_answered, self.is_rate_limited) = (true, pause.is_some());
-                self.paused_until = pause.map(|(pause, _)| Instant::now() + pause);
+                self.has_answered = true;
+                self.is_rate_limited = pause.is_some();
+                self.paused_until = pause.map(|pause| Instant::now() + pause.duration);
                 let bytes: usize = batch.iter().map(|message| message.packet.body.len()).sum();
                 let is_short =
                     claim.is_some_and(|claim| batch.len() < claim.messages && bytes < claim.bytes);
@@ -201,8 +213,10 @@ impl QueueConsumer {
         }
     }
 
+    /// Pauses fetching after an error from the back end.
     pub(crate) fn record_failure(&mut self, error: &TransportError) {
-        (self.drained_at, self.is_rate_limited) = (None, false);
+        self.drained_at = None;
+        self.is_rate_limited = false;
         self.paused_until = Some(
             Instant::now() + self.lease_manager.outage().record_failure(Operation::Fetch, error),
         );
@@ -220,14 +234,17 @@ impl QueueConsumer {
         Some(message)
     }
 
+    /// Returns all buffered messages to the queue.
     pub(crate) fn release_all(&mut self) {
         self.discards_pending_fetch |= self.pending_fetch.is_some() && !self.prefetched.is_empty();
         while self.take().is_some() {}
     }
 
-    /// Begins a round of the dispatcher. Stale messages all go at once, so that the queue keeps its order.
+    /// Updates the consumer at the start of a dispatcher round. If the oldest buffered message is
+    /// stale, all are released together, so that the queue keeps its order.
     pub(crate) fn refresh(&mut self, now: Instant) {
-        // What counts against a rate limit must not pile up, and then start all at once.
+        // Rate-limited messages must not pile up behind a concurrency limit, and then start all at
+        // once.
         let most =
             if self.queue().settings.rate_limit.is_some() { 1 } else { MAX_WAITING_FOR_PERMITS };
         self.is_blocked = self.lease_manager.waiting_for_permits() >= most;
@@ -236,18 +253,19 @@ impl QueueConsumer {
         }
     }
 
-    /// Never so late that the lease could have run out unnoticed.
+    /// When the oldest buffered message is to be released. That is well before its lease could
+    /// expire unnoticed.
     fn stale_at(&self) -> Option<Instant> {
         Some(self.prefetched.front()?.0 + MAX_BUFFER_TIME.min(self.queue().settings.lease / 2))
     }
 
     pub(crate) fn record_finished(&mut self) {
-        self.throughput.current += 1;
+        self.throughput.record_finished();
     }
 
-    /// The next moment after `now` at which time alone changes something.
+    /// The next time after `now` at which the consumer's state changes without any other event.
     pub(crate) fn next_deadline(&self, now: Instant) -> Option<Instant> {
-        // While it is throttled, other workers may empty the transport.
+        // Keep waking up while rate-limited, since other workers may empty the transport.
         let poll_at = self
             .drained_at
             .or(self.is_rate_limited.then_some(now))
@@ -257,24 +275,5 @@ impl QueueConsumer {
             .flatten()
             .filter(|at| *at > now)
             .min()
-    }
-}
-
-/// How many messages were finished in this window and in the one before.
-struct Throughput {
-    since: Instant,
-    current: usize,
-    previous: usize,
-}
-
-impl Throughput {
-    fn recent(&mut self, now: Instant) -> usize {
-        let age = now - self.since;
-        if age >= WINDOW {
-            // What trickled in over a long time says little about the next moment.
-            let previous = (self.current as f64 * WINDOW.div_duration_f64(age)) as usize;
-            *self = Self { since: now, current: 0, previous };
-        }
-        self.current.max(self.previous)
     }
 }

@@ -1,6 +1,11 @@
-//! Claims messages from transports, and holds their leases until they are settled.
+//! Claims messages from transports, and holds their leases until the messages are settled.
+//!
+//! Each transport has a [`consumer`], which fetches within the transport's [`rate_limit`] and
+//! buffers a few messages ahead ([`prefetch`]). [`leases`] renews their leases and sends their
+//! verdicts. [`outage`] paces the retries while the back end is unreachable.
 
-pub(crate) mod consumer;
-pub(crate) mod leases;
-pub(crate) mod outage;
-pub(crate) mod rate_limit;
+pub(super) mod consumer;
+pub(super) mod leases;
+pub(super) mod outage;
+mod prefetch;
+pub(super) mod rate_limit;

@@ -1,4 +1,4 @@
-//! Backs off from a back end that has gone away, and says so once.
+//! Tracks outages of a back end: logs the start and the end of each once, and paces the retries.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -12,18 +12,19 @@ use crate::worker::LOG;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-/// The ways in which a worker uses a back end. A read can work while a write does not.
+/// The ways in which a worker uses a back end. Each is tracked separately, since reads can work
+/// while writes fail.
 #[derive(Clone, Copy)]
 pub(crate) enum Operation {
     Fetch,
     RenewOrSettle,
-    /// The state that workers share.
+    /// Freeing a deduplication key in the state that workers share.
     SharedState,
 }
 
 pub(crate) struct OutageTracker {
     name: Arc<str>,
-    /// For each use, when it began to fail.
+    /// For each [`Operation`], when it began to fail.
     since: Mutex<[Option<Instant>; 3]>,
 }
 
@@ -50,6 +51,7 @@ impl OutageTracker {
         }
     }
 
+    /// Whether the latest try of `operation` has failed.
     pub(crate) fn affects(&self, operation: Operation) -> bool {
         self.since.lock()[operation as usize].is_some()
     }

@@ -1,20 +1,31 @@
-//! Claims messages within a transport's rate limit, which all workers share.
+//! Fetches messages within a transport's rate limit, which all workers share.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::leases::{LeaseManager, LeasedMessage};
 use crate::transport::{Claim, Queue, Quota, RateLimit, SharedState, TransportError};
-use crate::worker::execute::attempt::needs_isolation;
+use crate::worker::execute::poison::needs_isolation;
 
-/// The answer to a claim.
+/// The result of a successful fetch.
 pub(crate) struct FetchResponse {
     pub(crate) batch: Vec<LeasedMessage>,
-    /// Set if the rate limit is used up: how long that lasts, and whether the queue has messages left.
-    pub(crate) pause: Option<(Duration, bool)>,
+    /// Set if the rate limit is used up.
+    pub(crate) pause: Option<Pause>,
 }
 
-/// `is_solo` if the worker holds nothing else, so that a message which must run alone can start.
+/// A pause in fetching that the rate limit imposes.
+#[derive(Clone, Copy)]
+pub(crate) struct Pause {
+    pub(crate) duration: Duration,
+    /// Whether the queue has messages left.
+    pub(crate) has_backlog: bool,
+}
+
+/// Claims messages, and counts them against the rate limit if there is one.
+///
+/// `is_isolated` says that the worker holds no other message. Without that, a batch with a
+/// suspected poison message is about to be released, and so is not counted.
 pub(crate) async fn claim(
     lease_manager: LeaseManager,
     shared_state: Option<SharedState>,
@@ -25,30 +36,31 @@ pub(crate) async fn claim(
     let (Some(rate), Some(shared_state)) = (queue.settings.rate_limit, shared_state) else {
         return Ok(FetchResponse { batch: receive(lease_manager, claim).await?, pause: None });
     };
-    // Only a look at first, so that an idle worker spends nothing and writes nothing.
-    let mut allowance = spend(&shared_state, &queue, rate, 0).await?;
+    // Only read the quota at first, so that an idle worker uses none of it and writes nothing.
+    let mut quota = acquire(&shared_state, &queue, rate, 0).await?;
     let mut batch = Vec::new();
-    if allowance.left > 0 {
+    if quota.left > 0 {
         batch = receive(
             lease_manager,
-            Claim { messages: claim.messages.min(allowance.left as usize), ..claim },
+            Claim { messages: claim.messages.min(quota.left as usize), ..claim },
         )
         .await?;
     }
-    let goes_back = !is_isolated && batch.iter().any(needs_isolation);
-    if !batch.is_empty() && !goes_back {
-        // Another worker may have been quicker. What is not granted goes back.
-        allowance = spend(&shared_state, &queue, rate, batch.len() as u32).await?;
-        batch.truncate(allowance.granted as usize);
+    let will_be_released = !is_isolated && batch.iter().any(needs_isolation);
+    if !batch.is_empty() && !will_be_released {
+        // Another worker may have used the quota meanwhile. Messages beyond the grant are released.
+        quota = acquire(&shared_state, &queue, rate, batch.len() as u32).await?;
+        batch.truncate(quota.granted as usize);
     }
-    if allowance.left > 0 {
+    if quota.left > 0 {
         return Ok(FetchResponse { batch, pause: None });
     }
-    let holds_back = !queue.call(|backend| async move { backend.is_empty().await }).await?;
-    Ok(FetchResponse { batch, pause: Some((allowance.next_in, holds_back)) })
+    let has_backlog = !queue.call(|backend| async move { backend.is_empty().await }).await?;
+    Ok(FetchResponse { batch, pause: Some(Pause { duration: quota.next_in, has_backlog }) })
 }
 
-/// The keeper takes over on the transport's runtime: ours may be blocked when the answer comes.
+/// Claims messages, and hands their leases to the manager while still on the transport's runtime. A
+/// handler may be blocking the worker's runtime when the back end answers.
 async fn receive(
     lease_manager: LeaseManager,
     claim: Claim,
@@ -57,7 +69,7 @@ async fn receive(
     queue.call(|backend| async move { Ok(lease_manager.hold(backend.receive(claim).await?)) }).await
 }
 
-async fn spend(
+async fn acquire(
     shared_state: &SharedState,
     queue: &Queue,
     rate: RateLimit,

@@ -1,4 +1,4 @@
-//! One attempt's span and metrics.
+//! The tracing span and the metrics of one attempt.
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -15,19 +15,22 @@ pub(crate) struct AttemptTelemetry {
     pub(crate) span: Span,
     /// The message's name, once it has been decoded.
     pub(crate) decoded: OnceLock<&'static str>,
+    /// `None` without the `metrics` feature.
     measurement: Option<Measurement>,
 }
 
 struct Measurement {
     transport: Arc<str>,
-    /// As far as its headers tell.
+    /// The message's name according to its headers, for when it cannot be decoded.
     name: &'static str,
     began: Instant,
+    /// How long the message was ready in its queue. Known only on the first delivery.
     waited: Option<Duration>,
 }
 
 impl AttemptTelemetry {
-    /// Also reads the message's ids, or gives it one.
+    /// Opens the span and starts the clock. Also reads the message's ids, and generates an id if
+    /// the message has none.
     pub(crate) fn start(
         app: &AppInner,
         message: &mut LeasedMessage,
@@ -38,7 +41,8 @@ impl AttemptTelemetry {
         if !metrics::ARE_ON && !spans::are_on() {
             return (Self { span: Span::none(), decoded: OnceLock::new(), measurement: None }, ids);
         }
-        let (transport, packet) = (&message.queue().name, &message.packet);
+        let transport = &message.queue().name;
+        let packet = &message.packet;
         let name = history.name.as_deref().or(packet.header(header::TYPE)).unwrap_or_default();
         let waited = || {
             let delay: u64 = packet.header(header::DELAY).map_or(Some(0), |it| it.parse().ok())?;
@@ -58,6 +62,7 @@ impl AttemptTelemetry {
         (Self { span, decoded: OnceLock::new(), measurement }, ids)
     }
 
+    /// Records the attempt's metrics.
     pub(crate) fn finish(&self, outcome: AttemptOutcome) {
         let Some(Measurement { transport, name, began, waited }) = &self.measurement else {
             return;
@@ -70,6 +75,8 @@ impl AttemptTelemetry {
             AttemptOutcome::Skipped | AttemptOutcome::Released => return,
         }
         metrics::HANDLING.time(name, transport, began.elapsed());
-        waited.inspect(|waited| metrics::WAITING.time(name, transport, *waited));
+        if let Some(waited) = waited {
+            metrics::WAITING.time(name, transport, *waited);
+        }
     }
 }

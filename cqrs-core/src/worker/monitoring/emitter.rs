@@ -1,4 +1,5 @@
-//! Publishes a worker's events, if anybody listens.
+//! Publishes a worker's lifecycle [events](crate::worker::events). An event is created only if
+//! something listens for it.
 
 use std::any::TypeId;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ pub(crate) type Observer = Arc<dyn Fn(&dyn Event) + Send + Sync>;
 pub(crate) struct EventEmitter {
     app: AppRef,
     shutdown: CancellationToken,
-    /// The toolkit's own events that have a subscriber. It is nearly always empty.
+    /// The built-in events that have a subscriber. In most apps there are none.
     subscribed: Vec<TypeId>,
     observer: Option<Observer>,
 }
@@ -43,7 +44,7 @@ impl EventEmitter {
         self.subscribed.contains(&TypeId::of::<E>())
     }
 
-    /// Makes the event only if somebody wants it.
+    /// Creates the event only if it has a subscriber, or there is an observer.
     pub(crate) fn create_if_wanted<E: Event>(&self, make: impl FnOnce() -> E) -> Option<E> {
         (self.has_subscriber::<E>() || self.observer.is_some()).then(make)
     }
@@ -58,6 +59,7 @@ impl EventEmitter {
         }
     }
 
+    /// Creates and publishes an event, if anything listens for it.
     pub(crate) fn emit<E: Event>(&self, make: impl FnOnce() -> E) -> impl Future<Output = ()> {
         self.publish(self.create_if_wanted(make))
     }

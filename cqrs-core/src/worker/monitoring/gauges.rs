@@ -1,4 +1,4 @@
-//! Keeps the gauges for the backlog and for projections current.
+//! A background task that updates the gauges for the transports' backlogs and the projections' lag.
 
 use std::time::Duration;
 
@@ -13,10 +13,11 @@ use crate::transport::Endpoint;
 
 const UPDATE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// A worker that is done at once has better things to do.
+/// Spares a short-lived worker the cost of counting.
 const INITIAL_DELAY: Duration = Duration::from_secs(1);
 
-/// A back end that is away leaves its gauges as they are, and holds up no other.
+/// Updates the gauges for ever. An unreachable back end leaves its gauges unchanged, and delays no
+/// other back end's.
 pub(crate) async fn run(app: AppRef) {
     sleep(INITIAL_DELAY).await;
     let queues =
@@ -26,7 +27,7 @@ pub(crate) async fn run(app: AppRef) {
 
 async fn update_backlog(app: &AppRef, transport: &Endpoint) {
     let name = &transport.name;
-    // A count reads the whole queue, so none is made until a recorder takes its figures.
+    // Counting reads the whole queue, so wait until a recorder accepts the figures.
     while !(metrics::OLDEST.set(&[("transport", name)], f64::NAN)
         || metrics::BACKLOG.set(&[("transport", name), ("state", "ready")], f64::NAN))
     {
@@ -45,7 +46,7 @@ async fn update_backlog(app: &AppRef, transport: &Endpoint) {
             for (state, count) in states.into_iter().chain(outbox.map(|count| ("outbox", count))) {
                 metrics::BACKLOG.set(&[("transport", name), ("state", state)], count as f64);
             }
-            // Some brokers do not tell the age.
+            // Some brokers do not report the age of their oldest message.
             let age = oldest_seconds.unwrap_or(if ready == 0 { 0.0 } else { f64::NAN });
             metrics::OLDEST.set(&[("transport", name)], age);
         }

@@ -1,4 +1,4 @@
-//! How a worker is doing, as other threads can see it.
+//! A worker's health. The main loop updates it, and `/health` and the presence task read it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,28 +9,28 @@ use crate::worker::report::OutcomeCounts;
 
 #[derive(Clone)]
 pub(crate) struct HealthSnapshot {
-    /// When the worker's loop last went round.
+    /// When the worker's main loop last ran.
     updated_at: Instant,
-    /// Since when it has had messages in hand, and has ended none.
+    /// Since when the worker has had running messages without finishing any.
     busy_since: Option<Instant>,
-    /// A transport that is away, and since when one has been.
+    /// An unreachable transport, and since when any transport has been unreachable.
     unreachable: Option<(Arc<str>, Instant)>,
     pub(crate) in_flight: usize,
     pub(crate) counts: OutcomeCounts,
 }
 
+/// A handle to the latest [`HealthSnapshot`], shared between threads.
 #[derive(Clone)]
 pub(crate) struct HealthState(Arc<Mutex<HealthSnapshot>>);
 
 impl HealthState {
     pub(crate) fn new() -> Self {
-        let (updated_at, counts) = (Instant::now(), OutcomeCounts::default());
         Self(Arc::new(Mutex::new(HealthSnapshot {
-            updated_at,
+            updated_at: Instant::now(),
             busy_since: None,
             unreachable: None,
             in_flight: 0,
-            counts,
+            counts: OutcomeCounts::default(),
         })))
     }
 
@@ -41,7 +41,8 @@ impl HealthState {
         counts: OutcomeCounts,
         unreachable: Option<&Arc<str>>,
     ) {
-        let (mut snapshot, now) = (self.0.lock(), Instant::now());
+        let mut snapshot = self.0.lock();
+        let now = Instant::now();
         let busy_since = snapshot.busy_since.filter(|_| !has_finished_one).unwrap_or(now);
         let unreachable_since = snapshot.unreachable.as_ref().map_or(now, |(_, since)| *since);
         *snapshot = HealthSnapshot {
@@ -59,7 +60,7 @@ impl HealthState {
 }
 
 impl HealthSnapshot {
-    /// Why the worker is stuck, if it has been for `limit`.
+    /// Why the worker is stuck, if it has been stuck for longer than `limit`.
     pub(crate) fn why_stuck(&self, limit: Duration) -> Option<String> {
         let time = humantime::format_duration(limit);
         if self.updated_at.elapsed() > limit {

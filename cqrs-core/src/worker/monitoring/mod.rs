@@ -1,13 +1,74 @@
-//! Makes a worker visible: events, metrics, health and presence.
+//! Makes a worker observable.
+//!
+//! The worker calls [`emitter`] (lifecycle events), [`attempt_telemetry`] and [`skips`] as it
+//! handles messages, and keeps its [`health`] up to date. [`Monitors`] runs the rest in the
+//! background, each behind a Cargo feature: the backlog gauges, the HTTP server for `/metrics` and
+//! `/health`, and the presence record for the dashboard.
 
-pub(crate) mod attempt_telemetry;
-pub(crate) mod emitter;
+pub(super) mod attempt_telemetry;
+pub(super) mod emitter;
 #[cfg(feature = "metrics")]
-pub(crate) mod gauges;
-pub(crate) mod health;
-pub(crate) mod monitors;
+mod gauges;
+mod health;
 #[cfg(feature = "dashboard")]
 pub(crate) mod presence;
 #[cfg(feature = "prometheus")]
-pub(crate) mod server;
-pub(crate) mod skips;
+mod server;
+pub(super) mod skips;
+
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use self::health::HealthState;
+use super::Worker;
+use crate::message::BusError;
+use crate::transport::Queue;
+
+/// The background tasks that report on a worker. Dropping this ends them all.
+#[derive(Default)]
+pub(crate) struct Monitors {
+    /// `None` if neither the HTTP server nor the presence task would read it.
+    pub(crate) health: Option<HealthState>,
+    /// Keeps the HTTP server running.
+    pub(crate) server: Option<DropGuard>,
+    /// These tasks finish by themselves once `ended` is cancelled.
+    tasks: JoinSet<()>,
+    ended: CancellationToken,
+}
+
+impl Monitors {
+    #[allow(unused_mut, unused_variables, reason = "each is used with one of the features")]
+    pub(crate) async fn start(
+        worker: &mut Worker,
+        queues: &[Arc<Queue>],
+    ) -> Result<Self, BusError> {
+        let mut this = Self::default();
+        #[cfg(feature = "metrics")]
+        {
+            crate::telemetry::metrics::describe();
+            let (app, ended) = (worker.app.clone(), this.ended.clone());
+            this.tasks.spawn(async move {
+                ended.run_until_cancelled(gauges::run(app)).await;
+            });
+        }
+        #[cfg(feature = "prometheus")]
+        if let Some(listener) = worker.listener.take() {
+            let health = this.health.get_or_insert_with(HealthState::new).clone();
+            this.server = Some(server::start(listener, health, worker.limits.stuck_after).await?);
+        }
+        #[cfg(feature = "dashboard")]
+        if let Some(shared_state) = worker.app.shared_state.clone() {
+            let health = this.health.get_or_insert_with(HealthState::new).clone();
+            let status = presence::WorkerStatus::new(queues, worker.limits.concurrency);
+            this.tasks.spawn(presence::run(shared_state, status, health, this.ended.clone()));
+        }
+        Ok(this)
+    }
+
+    pub(crate) async fn finish(mut self) {
+        self.ended.cancel();
+        while self.tasks.join_next().await.is_some() {}
+    }
+}

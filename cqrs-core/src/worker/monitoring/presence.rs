@@ -1,4 +1,7 @@
-//! Tells the dashboard which workers are running, through the state that they share.
+//! Tells the dashboard which workers are running.
+//!
+//! Each worker keeps a status record in shared state. The record expires unless it is renewed, so a
+//! worker that is killed disappears by itself.
 
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -12,19 +15,25 @@ use crate::message::text::clip;
 use crate::message::{BusError, MessageId};
 use crate::transport::{MAX_WORKER_STATUS_LEN, Queue, SharedState};
 
-const EVERY: Duration = Duration::from_secs(5);
+const RENEW_INTERVAL: Duration = Duration::from_secs(5);
 const TTL: Duration = Duration::from_secs(15);
 
-/// A worker that is done at once is not worth a write. Nor is a stop held up for longer than this.
-const BRIEF: Duration = Duration::from_secs(1);
+/// A worker that stops sooner than this writes no record at all.
+const INITIAL_DELAY: Duration = Duration::from_secs(1);
 
-/// Other versions read it: fields may be added, with a default.
+/// How long a stopping worker waits for its record to be removed.
+const REMOVE_TIMEOUT: Duration = Duration::from_secs(1);
+
+const MAX_HOST_SIZE: usize = 64;
+
+/// A worker's record. Other versions of the library read it, so fields may only be added, with a
+/// default.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct WorkerStatus {
     host: String,
     pid: u32,
-    /// Seconds since 1970.
+    /// When the worker started, in seconds since 1970.
     since: u64,
     slots: usize,
     busy: usize,
@@ -32,14 +41,14 @@ pub(crate) struct WorkerStatus {
     retried: u64,
     failed: u64,
     transports: Vec<String>,
-    /// How many further transports it had no room for.
+    /// How many transports were left out to keep the record within its size limit.
     more: usize,
 }
 
 impl WorkerStatus {
     pub(crate) fn new(queues: &[Arc<Queue>], slots: usize) -> Self {
         Self {
-            host: clip(&gethostname::gethostname().to_string_lossy(), 64),
+            host: clip(&gethostname::gethostname().to_string_lossy(), MAX_HOST_SIZE),
             pid: std::process::id(),
             since: UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             slots,
@@ -48,9 +57,12 @@ impl WorkerStatus {
         }
     }
 
+    /// Takes over the current counts, and returns the record as JSON.
     fn update_json(&mut self, HealthSnapshot { in_flight, counts, .. }: HealthSnapshot) -> String {
-        (self.busy, self.handled, self.retried, self.failed) =
-            (in_flight, counts.handled, counts.retried, counts.failed);
+        self.busy = in_flight;
+        self.handled = counts.handled;
+        self.retried = counts.retried;
+        self.failed = counts.failed;
         loop {
             let json = serde_json::to_string(self).unwrap_or_default();
             if json.len() <= MAX_WORKER_STATUS_LEN || self.transports.pop().is_none() {
@@ -61,7 +73,7 @@ impl WorkerStatus {
     }
 }
 
-/// Renews the note until `ended`, and then takes it back.
+/// Renews the worker's record until `ended` is cancelled, and then removes the record.
 pub(crate) async fn run(
     shared_state: SharedState,
     mut status: WorkerStatus,
@@ -69,21 +81,21 @@ pub(crate) async fn run(
     ended: CancellationToken,
 ) {
     let id = MessageId::generate();
-    // An outage is reported where it holds messages up.
+    // Errors are ignored here. An outage is logged where it delays messages.
     let announce = async |status: String, ttl: Duration| {
         drop(shared_state.heartbeat(id.to_string(), status, ttl).await)
     };
-    if ended.run_until_cancelled(sleep(BRIEF)).await.is_none() {
+    if ended.run_until_cancelled(sleep(INITIAL_DELAY)).await.is_none() {
         return;
     }
     let renew = async {
         loop {
             announce(status.update_json(health.snapshot()), TTL).await;
-            sleep(EVERY).await;
+            sleep(RENEW_INTERVAL).await;
         }
     };
     ended.run_until_cancelled(renew).await;
-    let _ = timeout(BRIEF, announce(String::new(), Duration::ZERO)).await;
+    let _ = timeout(REMOVE_TIMEOUT, announce(String::new(), Duration::ZERO)).await;
 }
 
 /// The running workers, oldest first.

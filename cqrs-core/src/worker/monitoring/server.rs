@@ -1,4 +1,5 @@
-//! Serves `/metrics` and `/health` on the transports' thread, which no handler can block.
+//! Serves `/metrics` and `/health` over HTTP, on the transports' I/O thread, which no handler can
+//! block.
 
 use std::net::TcpListener;
 use std::sync::OnceLock;
@@ -15,8 +16,12 @@ use crate::message::{BusError, ErrorKind};
 use crate::transport::{TransportError, io};
 use crate::worker::{LOG, Worker};
 
+/// The upper bounds of the histograms' buckets, in seconds.
 const BUCKETS: [f64; 14] =
     [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0, 3600.0];
+
+/// How often the recorder folds recorded timings into its histograms.
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 const OTHER_RECORDER: &str =
     "the program has installed a recorder of its own, so the metrics go there";
@@ -32,15 +37,17 @@ impl Worker {
         self
     }
 
-    /// `/health` answers 503 once the worker has for this long ended none of the messages in its
-    /// hands, lacked a transport, or not run at all. Default: 5 minutes. Allow for your slowest handler.
+    /// Sets how long the worker may be stuck before `/health` answers 503. Default: 5 minutes.
+    ///
+    /// A worker is stuck while it finishes none of its running messages, cannot reach a transport,
+    /// or does not run at all. Allow for your slowest handler.
     pub fn stuck_after(mut self, time: Duration) -> Self {
         self.limits.stuck_after = time;
         self
     }
 }
 
-/// `None` if the program had another.
+/// Installs the Prometheus recorder on first use. `None` if the program has installed another.
 fn recorder() -> Option<&'static PrometheusHandle> {
     static INSTALLED: OnceLock<Option<PrometheusHandle>> = OnceLock::new();
     let install = || {
@@ -49,11 +56,11 @@ fn recorder() -> Option<&'static PrometheusHandle> {
             tracing::warn!(target: LOG, "`/metrics` is not served: {OTHER_RECORDER}");
             return None;
         };
-        // Without this, timings pile up while nobody scrapes.
+        // Without upkeep, timings pile up while nobody scrapes.
         let kept = handle.clone();
         io::runtime().ok()?.spawn(async move {
             loop {
-                tokio::time::sleep(Duration::from_secs(5)).await;
+                tokio::time::sleep(UPKEEP_INTERVAL).await;
                 kept.run_upkeep();
             }
         });
@@ -62,7 +69,7 @@ fn recorder() -> Option<&'static PrometheusHandle> {
     INSTALLED.get_or_init(install).as_ref()
 }
 
-/// Serves until the result is dropped.
+/// Starts the server, which runs until the returned guard is dropped.
 pub(crate) async fn start(
     listener: TcpListener,
     health: HealthState,

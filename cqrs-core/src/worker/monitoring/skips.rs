@@ -11,11 +11,13 @@ use crate::worker::events::AttemptInfo;
 
 #[derive(Default)]
 pub(crate) struct SkipLog {
-    /// The events that have had their warning. A program may hear few of those in its group's stream.
+    /// The events for which a warning has been logged. Each gets only one, since a program may
+    /// subscribe to few of the events in its Redis stream.
     warned: Mutex<HashSet<&'static str>>,
 }
 
 impl SkipLog {
+    /// Records an event that has no subscriber in this program.
     pub(crate) fn unheard(
         &self,
         name: &'static str,
@@ -32,7 +34,8 @@ impl SkipLog {
         }
     }
 
-    /// `label` is the name of today's type for it, if there is one.
+    /// Records a message that its upcaster has dropped. `label` is the current name of the
+    /// message's type, if the app knows the type.
     pub(crate) fn upcast_to_nothing(
         label: Option<&'static str>,
         AttemptInfo { name, id, transport, .. }: &AttemptInfo,

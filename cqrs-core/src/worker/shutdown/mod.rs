@@ -1,4 +1,37 @@
-//! The ways in which a worker is told to stop.
+//! Graceful shutdown: the ways in which a worker is asked to stop.
+//!
+//! [`signals`], [`stop_workers`], the worker's limits, its program and its handlers all make their
+//! request through one [`Shutdown`]. The worker then lets running handlers finish, and releases its
+//! other messages.
 
-pub(crate) mod signals;
+pub(super) mod signals;
 pub(crate) mod stop_workers;
+
+use std::sync::OnceLock;
+
+use tokio_util::sync::CancellationToken;
+
+use super::StopReason;
+
+/// Whether a worker has been asked to stop, and why.
+#[derive(Default)]
+pub(crate) struct Shutdown {
+    /// Cancelled by a request to stop. Handlers can watch it, and can cancel it themselves.
+    pub(crate) token: CancellationToken,
+    reason: OnceLock<StopReason>,
+}
+
+impl Shutdown {
+    /// Asks the worker to stop. The reason of the first request is kept.
+    pub(crate) fn request(&self, reason: StopReason) {
+        let reason = self.reason().unwrap_or(reason);
+        self.reason.get_or_init(|| reason);
+        self.token.cancel();
+    }
+
+    /// `None` until a stop is requested. A token that was cancelled without a reason means that a
+    /// handler made the request.
+    pub(crate) fn reason(&self) -> Option<StopReason> {
+        self.token.is_cancelled().then(|| *self.reason.get_or_init(|| StopReason::Handler))
+    }
+}

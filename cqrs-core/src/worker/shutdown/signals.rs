@@ -1,4 +1,4 @@
-//! Turns the process's signals into requests to stop.
+//! Turns Unix signals into requests to stop. One thread serves all workers of the process.
 
 /// A signal that can stop a worker. Signals work on Unix only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -19,10 +19,7 @@ pub enum Signal {
 }
 
 #[cfg(not(unix))]
-pub(crate) fn listen(
-    _: &[Signal],
-    _: &std::sync::Arc<super::stop_workers::Shutdown>,
-) -> std::io::Result<()> {
+pub(crate) fn listen(_: &[Signal], _: &std::sync::Arc<super::Shutdown>) -> std::io::Result<()> {
     Ok(())
 }
 
@@ -41,13 +38,13 @@ mod unix {
 
     use super::Signal;
     use crate::worker::StopReason;
-    use crate::worker::shutdown::stop_workers::Shutdown;
+    use crate::worker::shutdown::Shutdown;
 
     /// The workers that have yet to get their first signal, and the signals that each listens for.
     static LISTENERS: Mutex<Vec<(Weak<Shutdown>, Vec<c_int>)>> = Mutex::new(Vec::new());
     static THREAD: Mutex<Option<Handle>> = Mutex::new(None);
 
-    /// Holds for as long as `stop` exists.
+    /// Makes each of `signals` request a stop, for as long as `shutdown` exists.
     pub(crate) fn listen(signals: &[Signal], shutdown: &Arc<Shutdown>) -> io::Result<()> {
         if signals.is_empty() {
             return Ok(());
@@ -65,7 +62,8 @@ mod unix {
         numbers.into_iter().try_for_each(|signal| handle.add_signal(signal))
     }
 
-    /// On a thread of its own, so that a second signal works even while handlers block the runtime.
+    /// Starts the listening thread. Being a thread, it sees a second signal even while handlers
+    /// block the runtime.
     fn start() -> io::Result<Handle> {
         let mut signals = Signals::new([0; 0])?;
         let handle = signals.handle();
@@ -75,7 +73,8 @@ mod unix {
         Ok(handle)
     }
 
-    /// A handler cannot be taken back, so a signal that no worker waits for is given its usual effect.
+    /// Stops the workers that wait for `signal`. A signal handler cannot be uninstalled, so if no
+    /// worker waits, this emulates the signal's default action.
     fn deliver(signal: c_int) {
         let mut listeners = LISTENERS.lock();
         let waiting = listeners.extract_if(.., |(_, signals)| signals.contains(&signal));

@@ -1,46 +1,25 @@
-//! The ways in which a worker is told to stop.
+//! The `stop-workers` request, which reaches the workers of all processes through shared state.
+//!
+//! The request increments a counter, and a worker stops when the counter differs from its value at
+//! the worker's start. Unlike a timestamp, this needs no agreement between clocks.
 
-use std::sync::OnceLock;
 use std::time::Duration;
-
-use tokio_util::sync::CancellationToken;
 
 use crate::message::BusError;
 use crate::transport::SharedState;
-use crate::worker::StopReason;
 
-/// How often a worker looks whether `stop-workers` has been run.
+/// How often a worker reads the counter.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-#[derive(Default)]
-pub(crate) struct Shutdown {
-    /// Handlers see this, and can cancel it themselves.
-    pub(crate) token: CancellationToken,
-    reason: OnceLock<StopReason>,
-}
-
-impl Shutdown {
-    /// The first reason counts.
-    pub(crate) fn request(&self, reason: StopReason) {
-        let reason = self.reason().unwrap_or(reason);
-        self.reason.get_or_init(|| reason);
-        self.token.cancel();
-    }
-
-    pub(crate) fn reason(&self) -> Option<StopReason> {
-        self.token.is_cancelled().then(|| *self.reason.get_or_init(|| StopReason::Handler))
-    }
-}
-
-/// Tells all workers that run now to stop. It is a count, so that no two clocks have to agree.
-pub(crate) async fn stop_workers(shared_state: &SharedState) -> Result<(), BusError> {
+/// Asks all workers that are running now to stop.
+pub(crate) async fn request(shared_state: &SharedState) -> Result<(), BusError> {
     shared_state
         .signal_stop()
         .await
         .map_err(|error| shared_state.failed("did not take the signal", error))
 }
 
-/// Notes the count now, and returns a future that ends when it has changed.
+/// Reads the counter now, and returns a future that completes when the counter has changed.
 pub(crate) async fn watch(
     shared_state: SharedState,
 ) -> Result<impl Future<Output = ()> + Send + 'static, BusError> {
@@ -49,7 +28,7 @@ pub(crate) async fn watch(
         .await
         .map_err(|error| shared_state.failed("cannot be read", error))?;
     Ok(async move {
-        // An outage is reported where it holds messages up.
+        // Errors are ignored here. An outage is logged where it delays messages.
         while !shared_state.stop_count().await.is_ok_and(|now| now != at_start) {
             tokio::time::sleep(POLL_INTERVAL).await;
         }

@@ -1,4 +1,4 @@
-//! An answer other than success: plain text that names the cause and the fix.
+//! The dashboard's error response: a status, and plain text that names the cause and the fix.
 
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};

@@ -1,4 +1,4 @@
-//! The lines that `consume -v` prints about each message.
+//! Prints a line about each message for `consume -v`, by observing the worker's events.
 
 use std::io;
 
@@ -7,7 +7,10 @@ use crate::Event;
 use crate::events::{MessageFailed, MessageHandled, MessageReceived, WorkerRateLimited};
 use crate::message::text::{clip, printable};
 
-pub(super) fn narrate(event: &dyn Event, verbosity: u8) {
+/// Longer errors are clipped.
+const MAX_ERROR_SIZE: usize = 300;
+
+pub(super) fn print_event(event: &dyn Event, verbosity: u8) {
     let out = io::stderr();
     let line = if let Some(event) = event.downcast_ref::<MessageHandled>() {
         format!(
@@ -23,7 +26,7 @@ pub(super) fn narrate(event: &dyn Event, verbosity: u8) {
             "{word} {} {}: {}",
             printable(event.name()),
             event.id(),
-            printable(&clip(&event.error().to_string(), 300))
+            printable(&clip(&event.error().to_string(), MAX_ERROR_SIZE))
         )
     } else if let Some(event) = event.downcast_ref::<MessageReceived>().filter(|_| verbosity > 1) {
         format!(
