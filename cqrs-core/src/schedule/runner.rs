@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
+use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -16,9 +17,13 @@ use super::progress::{Claim, LEASE, Next, Progress, after};
 use super::retry::FailedTick;
 use crate::bus::tick;
 use crate::bus::{AppRef, LOG};
+use crate::lease::{self, RenewalError, RenewalTimer};
 use crate::message::BusError;
 use crate::message::OfTick;
 use crate::transport::io;
+
+/// How often the lease on a running tick is renewed.
+const RENEW_INTERVAL: Duration = Duration::from_millis(LEASE.as_millis() as u64 / 4);
 
 /// The app's clock can jump, so no single sleep is longer than this. It is also the delay between
 /// tries while the shared state is unreachable.
@@ -148,24 +153,17 @@ impl Ticker {
 
     /// Runs a claimed tick, and stores the outcome.
     async fn attempt(&self, claim: Claim) -> Result<(), BusError> {
-        let Schedule { function, sends, shared_state, .. } = &*self.schedule;
-        // Where a function that blocks its thread cannot stall it.
-        let mut renewal = JoinSet::new();
-        match io::runtime().ok().filter(|_| shared_state.does_io) {
-            Some(runtime) => renewal.spawn_on(self.clone().renew(claim), &runtime),
-            None => renewal.spawn(self.clone().renew(claim)),
-        };
+        let Schedule { function, sends, .. } = &*self.schedule;
         let tick = OfTick {
             schedule: Arc::clone(&function.name),
             at: claim.tick,
             is_repeated: claim.crashes > 0 || claim.failures > 0,
         };
         let unit = tick::run(&self.app, function, sends, tick, self.stop.clone());
-        let outcome = AssertUnwindSafe(Box::pin(unit))
-            .catch_unwind()
+        let outcome = self
+            .with_lease(claim, AssertUnwindSafe(Box::pin(unit)).catch_unwind())
             .await
             .unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
-        drop(renewal);
 
         let failure = outcome.err().map(|failure| self.schedule.plan_retry(claim, failure));
         let now = self.now();
@@ -195,11 +193,18 @@ impl Ticker {
         self.schedule.update(now, conclude).await
     }
 
-    async fn renew(self, claim: Claim) {
-        loop {
-            sleep(LEASE / 4).await;
-            // At worst another worker runs the tick too.
-            let _ = self.extend(claim, self.now()).await;
-        }
+    /// Runs `work` while renewing the lease on `claim`. Renewals run on the transports' I/O thread,
+    /// where a function that blocks its own thread cannot stall them.
+    async fn with_lease<W: Future>(&self, claim: Claim, work: W) -> W::Output {
+        let io_runtime = io::runtime().ok().filter(|_| self.schedule.shared_state.does_io);
+        let runtime = io_runtime.unwrap_or_else(Handle::current);
+        let timer = RenewalTimer::new(LEASE).at_least_every(RENEW_INTERVAL);
+        let ticker = self.clone();
+        let renew = move || ticker.clone().renew(claim);
+        lease::keep_alive_on(&runtime, timer, renew, work).await
+    }
+
+    async fn renew(self, claim: Claim) -> Result<(), RenewalError> {
+        self.extend(claim, self.now()).await.map(drop).map_err(|_| RenewalError::default())
     }
 }

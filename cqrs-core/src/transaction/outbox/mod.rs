@@ -8,7 +8,6 @@
 mod statements;
 
 use std::collections::HashSet;
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
@@ -22,6 +21,7 @@ use crate::bus::LOG;
 use crate::bus::outbound::deduplication::DeduplicationHeader;
 use crate::codec::{History, header};
 use crate::db::{Database, Schema, transact};
+use crate::lease::{self, RenewalError, RenewalTimer};
 use crate::message::markers;
 use crate::transport::sql::{QueueRows, SqlQueue};
 use crate::transport::{
@@ -142,10 +142,8 @@ impl Outbox {
             let this = Arc::clone(self);
             let (is_empty, batch) = io::run(async move { this.take().await }).await?;
             let Some(batch) = batch else { return Ok(has_moved || is_empty) };
-            let sent = tokio::select! {
-                sent = self.send(&batch) => sent,
-                never = self.keep_lease(batch.token, &batch.ids) => match never {},
-            };
+            let renew = || Arc::clone(self).renew_lease(batch.token, batch.ids.clone());
+            let sent = lease::keep_alive(RenewalTimer::new(LEASE), renew, self.send(&batch)).await;
             let settlements = self.conclude(&batch, &sent).await;
             let has_progress = settlements.iter().any(|one| !matches!(one, Settlement::Retry(_)));
             let this = Arc::clone(self);
@@ -253,22 +251,17 @@ impl Outbox {
         Settlement::Refuse(history.headers(packet))
     }
 
-    async fn keep_lease(self: &Arc<Self>, token: i64, ids: &[i64]) -> Infallible {
-        loop {
-            tokio::time::sleep(LEASE / 3).await;
-            let (this, ids) = (Arc::clone(self), ids.to_vec());
-            let renewal = move |rows: &QueueRows| {
-                rows.update("leased_until = @now + ?", "id IN ? AND lease = ?")
-                    .bind(LEASE)
-                    .bind(ids.clone())
-                    .bind(token)
-            };
-            // At worst another relay sends the batch too.
-            let _ = io::run(async move {
-                transact!(this.database, true, |db| db.change(renewal(&this.rows)))
-            })
-            .await;
-        }
+    /// Extends the lease on a batch. If this fails, at worst another relay sends the batch too.
+    async fn renew_lease(self: Arc<Self>, token: i64, ids: Vec<i64>) -> Result<(), RenewalError> {
+        let renewal = move |rows: &QueueRows| {
+            rows.update("leased_until = @now + ?", "id IN ? AND lease = ?")
+                .bind(LEASE)
+                .bind(ids.clone())
+                .bind(token)
+        };
+        let change =
+            async move { transact!(self.database, true, |db| db.change(renewal(&self.rows))) };
+        io::run(change).await.map(drop).map_err(|_| RenewalError::default())
     }
 
     /// Whether the outbox is empty, and the rows to send now, if any. While another relay is at work

@@ -6,16 +6,18 @@
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
+use futures_util::TryFutureExt;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::health::{HealthSnapshot, HealthState};
+use crate::lease::{self, RenewalError, RenewalTimer};
 use crate::message::text::clip;
 use crate::message::{BusError, MessageId};
 use crate::transport::{MAX_WORKER_STATUS_LEN, Queue, SharedState};
 
-const RENEW_INTERVAL: Duration = Duration::from_secs(5);
+/// How long a record lasts without renewal, and so how long a killed worker is still listed.
 const TTL: Duration = Duration::from_secs(15);
 
 /// A worker that stops sooner than this writes no record at all.
@@ -81,21 +83,16 @@ pub(crate) async fn run(
     ended: CancellationToken,
 ) {
     let id = MessageId::generate();
-    // Errors are ignored here. An outage is logged where it delays messages.
-    let announce = async |status: String, ttl: Duration| {
-        drop(shared_state.heartbeat(id.to_string(), status, ttl).await)
+    // Errors are not logged here. An outage is logged where it delays messages.
+    let write = |json: String, ttl: Duration| {
+        shared_state.heartbeat(id.to_string(), json, ttl).map_err(|_| RenewalError::default())
     };
     if ended.run_until_cancelled(sleep(INITIAL_DELAY)).await.is_none() {
         return;
     }
-    let renew = async {
-        loop {
-            announce(status.update_json(health.snapshot()), TTL).await;
-            sleep(RENEW_INTERVAL).await;
-        }
-    };
-    ended.run_until_cancelled(renew).await;
-    let _ = timeout(REMOVE_TIMEOUT, announce(String::new(), Duration::ZERO)).await;
+    let renew = || write(status.update_json(health.snapshot()), TTL);
+    lease::keep_alive(RenewalTimer::new(TTL).due_now(), renew, ended.cancelled()).await;
+    let _ = timeout(REMOVE_TIMEOUT, write(String::new(), Duration::ZERO)).await;
 }
 
 /// The running workers, oldest first.

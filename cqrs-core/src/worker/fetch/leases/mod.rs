@@ -16,6 +16,7 @@ use tokio::sync::{Notify, mpsc};
 use self::task::LeaseTask;
 use super::outage::OutageTracker;
 use crate::codec::Packet;
+use crate::lease::RenewalTimer;
 use crate::transport::{Delivery, Lease, Queue, TransportError, Verdict};
 
 /// A request to the background task. The `u64` is a key that identifies the message.
@@ -87,13 +88,15 @@ impl LeaseManager {
         });
         let (requests, inbox) = mpsc::unbounded_channel();
         let task = LeaseTask::new(Arc::clone(&shared));
-        // Two renewals in a row can fail before a lease runs out.
-        let period = keepalive.unwrap_or(Duration::MAX).min(queue.settings.lease / 3);
+        let mut timer = RenewalTimer::new(queue.settings.lease);
+        if let Some(interval) = keepalive {
+            timer = timer.at_least_every(interval);
+        }
         let watched = Arc::clone(queue);
         queue.runtime()?.spawn(async move {
             let arrivals = watched.backend.arrivals().chain(futures_util::stream::pending());
             tokio::select! {
-                () = task.run(inbox, period) => {}
+                () = task.run(inbox, timer) => {}
                 () = arrivals.map(|()| watched.notify_workers()).collect::<()>() => {}
             }
         });

@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Request, Shared};
+use crate::lease::{RenewalError, RenewalTimer};
 use crate::transport::{Lease, Verdict};
 use crate::worker::LOG;
 use crate::worker::fetch::outage::Operation;
@@ -32,31 +33,28 @@ impl LeaseTask {
     pub(super) async fn run(
         mut self,
         mut inbox: mpsc::UnboundedReceiver<Request>,
-        period: Duration,
+        mut timer: RenewalTimer,
     ) {
         // In-memory leases never expire.
         let expires = self.shared.queue.backend.does_io();
-        let mut renew_at = Instant::now() + period;
         let mut settle_at = Instant::now();
         let mut requests = Vec::new();
         loop {
             let is_idle = self.leases.is_empty() && self.verdicts.is_empty();
             tokio::select! {
                 count = inbox.recv_many(&mut requests, MAX_REQUESTS_PER_ROUND) => if count == 0 { break },
-                () = sleep_until(renew_at), if expires && !is_idle => {}
+                () = timer.wait(), if expires && !is_idle => {}
                 () = sleep_until(settle_at), if !self.verdicts.is_empty() => {}
             }
             if is_idle {
-                renew_at = Instant::now() + period;
+                timer.reset();
             }
             requests.drain(..).for_each(|request| self.apply(request));
             if !self.verdicts.is_empty() && Instant::now() >= settle_at {
                 settle_at = Instant::now() + self.settle().await.err().unwrap_or_default();
             }
-            if expires && Instant::now() >= renew_at {
-                let began = Instant::now();
-                renew_at =
-                    began + self.renew().await.err().map_or(period, |pause| pause.min(period / 2));
+            if expires && timer.is_due() {
+                timer.renew(self.renew()).await;
             }
         }
         // The worker is gone. If this last try fails, the messages return when their leases expire.
@@ -117,7 +115,8 @@ impl LeaseTask {
         Ok(())
     }
 
-    async fn renew(&mut self) -> Result<(), Duration> {
+    /// Renews all leases in one call.
+    async fn renew(&mut self) -> Result<(), RenewalError> {
         let Shared { queue, outage, .. } = &*self.shared;
         let leases: Vec<Lease> = self
             .leases
@@ -130,7 +129,8 @@ impl LeaseTask {
                 .backend
                 .renew(&leases, queue.settings.lease)
                 .await
-                .map_err(|error| outage.record_failure(Operation::RenewOrSettle, &error))?;
+                .map_err(|error| outage.record_failure(Operation::RenewOrSettle, &error))
+                .map_err(RenewalError::retry_in)?;
         }
         if self.verdicts.is_empty() {
             outage.record_success(Operation::RenewOrSettle);
