@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use super::Schedule;
 use super::progress::Claim;
+use crate::backoff::Backoff;
 use crate::bus::LOG;
 use crate::message::markers::{self, Advice};
 use crate::message::text::{clip, printable};
 use crate::message::{DispatchError, ErrorKind, Failure};
 use crate::transport::{RetryPolicy, TransportError, TransportErrorKind, unknown_outcome_backoff};
 
-/// The longest wait between attempts to reach a transport or the database.
-const MAX_OUTAGE_DELAY: Duration = Duration::from_secs(10);
+/// The delays between tries while a transport or the database is unreachable.
+const OUTAGE_BACKOFF: Backoff =
+    Backoff::new(Duration::from_secs(1), Duration::from_secs(10)).with_jitter(0.1);
 
 /// Longer errors are clipped before they are stored.
 const MAX_ERROR_SIZE: usize = 1000;
@@ -49,15 +51,14 @@ impl Schedule {
             excused: claim.excused.saturating_add(is_excused.into()),
             ..claim
         };
-        let usual = policy.delay(next.failures);
         let counted = next.failures.saturating_sub(next.excused);
         let wait = match advice {
             Some(Advice::Never) => None,
-            Some(Advice::Always(wait)) => Some(wait.unwrap_or(usual)),
+            Some(Advice::Always(wait)) => Some(wait.unwrap_or_else(|| policy.delay(next.failures))),
             None if is_outage && send_error == Some(TransportErrorKind::UnknownOutcome) => {
                 Some(unknown_outcome_backoff(next.failures))
             }
-            None if is_outage => Some(usual.min(MAX_OUTAGE_DELAY)),
+            None if is_outage => Some(OUTAGE_BACKOFF.delay(next.failures)),
             None => (counted <= policy.max_retries).then(|| policy.delay(counted)),
         };
         let error = clip(&markers::causes(&*cause).join(": "), MAX_ERROR_SIZE);

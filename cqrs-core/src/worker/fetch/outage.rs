@@ -7,10 +7,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::backoff::Backoff;
 use crate::worker::LOG;
 
-const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const INITIAL_DELAY: Duration = Duration::from_millis(50);
+const BACKOFF: Backoff = Backoff::new(INITIAL_DELAY, Duration::from_secs(5)).with_jitter(0.2);
 
 /// The ways in which a worker uses a back end. Each is tracked separately, since reads can work
 /// while writes fail.
@@ -33,15 +34,14 @@ impl OutageTracker {
         Self { name, since: Mutex::default() }
     }
 
-    /// Notes a failure, and returns how long to wait. The waits double, since each is as long as
-    /// the outage so far.
+    /// Records a failure, and returns the delay before the next try.
     pub(crate) fn record_failure(&self, operation: Operation, error: &dyn Display) -> Duration {
         let mut since = self.since.lock();
         if since.iter().all(Option::is_none) {
             tracing::error!(target: LOG, transport = &*self.name, %error, "the back end is away; waiting for it");
         }
         let so_far = since[operation as usize].get_or_insert_with(Instant::now).elapsed();
-        so_far.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(0.8 + 0.2 * fastrand::f64())
+        BACKOFF.delay(backoff_step(so_far))
     }
 
     pub(crate) fn record_success(&self, operation: Operation) {
@@ -55,4 +55,13 @@ impl OutageTracker {
     pub(crate) fn affects(&self, operation: Operation) -> bool {
         self.since.lock()[operation as usize].is_some()
     }
+}
+
+/// The step of [`BACKOFF`] whose delay is closest to the length of the outage so far.
+///
+/// Failures are not counted, since many messages can fail on one outage at the same moment, and
+/// would then reach the longest delay at once.
+fn backoff_step(outage: Duration) -> u32 {
+    let doublings = outage.max(INITIAL_DELAY).div_duration_f64(INITIAL_DELAY).log2().round();
+    1 + doublings as u32
 }
