@@ -138,7 +138,7 @@ impl FailureStoreReader {
         Some(Self { shelves: shelves.split_off(at), from: Some(Position::new(&location.position)) })
     }
 
-    /// The message at `place` with its body, if it is still there.
+    /// The message at `location` with its body, if it is still there.
     pub(crate) async fn find(
         app: &AppInner,
         location: &Location,

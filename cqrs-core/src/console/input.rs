@@ -77,7 +77,8 @@ pub(super) fn elements<'a>(text: &'a str, whole: &Entry<'a>) -> Option<Vec<Entry
 
 /// Finds the line of each value. `values` must be slices of `text`, in order.
 fn locate<'a>(text: &'a str, values: &[&'a RawValue]) -> Vec<Entry<'a>> {
-    let (mut line, mut counted) = (1, 0);
+    let mut line = 1;
+    let mut counted = 0;
     let entry = |value: &&'a RawValue| {
         let start = value.get().as_ptr().addr() - text.as_ptr().addr();
         line += lines(&text[counted..start]) - 1;

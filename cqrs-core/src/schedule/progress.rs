@@ -113,10 +113,8 @@ impl Schedule {
             if progress == before && !old.is_empty() {
                 return Ok(answer);
             }
-            let (name, new) = (
-                self.function.name.clone(),
-                serde_json::to_string(&progress).map_err(|error| self.failed(error))?,
-            );
+            let name = self.function.name.clone();
+            let new = serde_json::to_string(&progress).map_err(|error| self.failed(error))?;
             let stored = self.shared_state.swap_schedule_progress(name, old, new);
             if stored.await.map_err(|error| self.failed(error))? {
                 return Ok(answer);

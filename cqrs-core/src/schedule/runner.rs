@@ -84,7 +84,7 @@ impl Ticker {
         let mut is_unreachable = false;
         while !self.stop.is_cancelled() {
             let outcome = self.catch_up().await;
-            if let (Err(error), false) = (&outcome, is_unreachable) {
+            if !is_unreachable && let Err(error) = &outcome {
                 tracing::error!(target: LOG, %error, "a schedule waits for its back end");
             }
             is_unreachable = outcome.is_err();

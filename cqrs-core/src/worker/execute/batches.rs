@@ -82,11 +82,9 @@ impl BatchCollector {
                 let running = self
                     .run(Arc::clone(handler), Arc::clone(&pending), Instant::now() + wait)
                     .shared();
-                latest.extend(
-                    running
-                        .downgrade()
-                        .map(|weak| (Arc::clone(&handler.name), (Arc::clone(&pending), weak))),
-                );
+                if let Some(weak) = running.downgrade() {
+                    latest.insert(Arc::clone(&handler.name), (Arc::clone(&pending), weak));
+                }
                 (pending, running)
             });
             let mut state = pending.state.lock();

@@ -106,7 +106,7 @@ fn record_error(
         handler,
         error: &*attempt_error.error,
         failures: count_failures(&mut attempt.history, attempt_error).max(1),
-        policy: policy,
+        policy,
     };
     let delay = failed.decide(
         attempt_error.advice,

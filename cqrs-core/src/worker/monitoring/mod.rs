@@ -48,7 +48,8 @@ impl Monitors {
         #[cfg(feature = "metrics")]
         {
             crate::telemetry::metrics::describe();
-            let (app, ended) = (worker.app.clone(), this.ended.clone());
+            let app = worker.app.clone();
+            let ended = this.ended.clone();
             this.tasks.spawn(async move {
                 ended.run_until_cancelled(gauges::run(app)).await;
             });

@@ -89,7 +89,8 @@ pub(crate) async fn start(
     };
     let routes = Router::new().route("/metrics", get(metrics)).route("/health", get(serve_health));
     let stop = CancellationToken::new();
-    let (guard, stopped) = (stop.clone().drop_guard(), stop.cancelled_owned());
+    let guard = stop.clone().drop_guard();
+    let stopped = stop.cancelled_owned();
     let started = io::run(async move {
         listener.set_nonblocking(true).map_err(TransportError::new)?;
         let listener = tokio::net::TcpListener::from_std(listener).map_err(TransportError::new)?;

@@ -133,26 +133,23 @@ impl LeaseManager {
         }
         let first = self.shared.next_key.fetch_add(deliveries.len() as u64, Ordering::Relaxed);
         self.shared.unsettled.fetch_add(deliveries.len(), Ordering::AcqRel);
-        let (leases, message): (Vec<(u64, Lease)>, Vec<LeasedMessage>) = (first..)
-            .zip(deliveries)
-            .map(|(key, Delivery { packet, lease, crashes })| {
-                (
-                    (key, lease.clone()),
-                    LeasedMessage {
-                        packet,
-                        crashes,
-                        lease,
-                        key,
-                        lease_manager: self.clone(),
-                        verdict: Some(Verdict::Release),
-                    },
-                )
-            })
-            .unzip();
+        let mut leases = Vec::with_capacity(deliveries.len());
+        let mut messages = Vec::with_capacity(deliveries.len());
+        for (key, Delivery { packet, lease, crashes }) in (first..).zip(deliveries) {
+            leases.push((key, lease.clone()));
+            messages.push(LeasedMessage {
+                packet,
+                crashes,
+                lease,
+                key,
+                lease_manager: self.clone(),
+                verdict: Some(Verdict::Release),
+            });
+        }
         if !leases.is_empty() {
             let _ = self.requests.send(Request::Track(leases));
         }
-        message
+        messages
     }
 }
 
