@@ -15,11 +15,9 @@ use tokio_util::sync::CancellationToken;
 use super::Schedule;
 use super::progress::{Claim, LEASE, Next, Progress, after};
 use super::retry::FailedTick;
-use crate::bus::tick;
-use crate::bus::{AppRef, LOG};
+use crate::bus::{AppRef, LOG, tick};
 use crate::lease::{self, RenewalError, RenewalTimer};
-use crate::message::BusError;
-use crate::message::OfTick;
+use crate::message::{BusError, OfTick};
 use crate::transport::io;
 
 /// How often the lease on a running tick is renewed.

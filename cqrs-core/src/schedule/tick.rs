@@ -3,8 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::bus::{Context, Inject, Injector};
-use crate::message::BoxError;
-use crate::message::OfTick;
+use crate::message::{BoxError, OfTick};
 use crate::registry::{Need, Needs};
 
 /// The tick for which a scheduled function runs. See [`#[scheduled]`](macro@crate::scheduled) for

@@ -1,7 +1,6 @@
 //! Decides which transports a worker consumes if it is given none.
 
-use crate::bus::AppInner;
-use crate::bus::Entry;
+use crate::bus::{AppInner, Entry};
 use crate::ready_made::Redispatch;
 use crate::transport::Queue;
 

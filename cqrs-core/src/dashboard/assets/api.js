@@ -1,6 +1,6 @@
 // Talks to the routes in `mod.rs`.
 
-/** What a page is given.
+/** The arguments with which a page is rendered.
  * @typedef {object} Visit
  * @property {HTMLElement} main
  * @property {{program: string, writes: boolean, profiler: number, registry: any}} app
@@ -11,7 +11,7 @@
 /** @param {string} path @returns {URL} */
 function address(path) {
   const url = new URL(`../api/${path}`, import.meta.url);
-  // `fetch` refuses a URL with a login in it. The browser sends that by itself.
+  // `fetch` refuses a URL with a login in it. The browser sends the login by itself.
   url.username = url.password = "";
   return url;
 }

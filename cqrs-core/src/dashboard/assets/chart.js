@@ -9,7 +9,7 @@ function ceiling(most) {
   return power * [1, 2, 5, 10].find((step) => step * power >= most);
 }
 
-/** @param {[number, number | undefined][]} points a time, and no count where the back end was away @returns {HTMLElement} */
+/** @param {[number, number | undefined][]} points a time, and no count where the back end was unreachable @returns {HTMLElement} */
 export function chart(points) {
   const end = points.at(-1)?.[0] ?? Date.now();
   const start = Math.min(points[0]?.[0] ?? end, end - 60000);

@@ -5,7 +5,7 @@ import { code, confirmed, facts, fill, h, modal, problem, tag, toast } from "./d
 import { indented, moment, number } from "./format.js";
 
 /** @type {number} */
-const MOST_SHOWN = 100000;
+const MAX_SHOWN = 100000;
 
 /** @param {{name: string, place: string}} row @param {boolean} mayWrite @param {() => void} changed @returns {Promise<void>} */
 export async function openFailure({ name, place }, mayWrite, changed) {
@@ -35,7 +35,7 @@ export async function openFailure({ name, place }, mayWrite, changed) {
 /** @param {any} message @returns {import("./dom.js").Child} */
 function details(message) {
   const text = message.payload ?? message.payload_hex;
-  const isCut = text.length > MOST_SHOWN;
+  const isCut = text.length > MAX_SHOWN;
   const headers = Object.entries(message.headers).filter(([name]) => name !== "X-Cqrs-History");
   return [
     facts([
@@ -45,7 +45,7 @@ function details(message) {
       ["Attempts", number(message.attempts)],
     ]),
     h("h3", {}, message.payload === undefined ? "Payload, in hexadecimal" : "Payload"),
-    h("pre.payload", {}, isCut ? `${text.slice(0, MOST_SHOWN)}…` : indented(text)),
+    h("pre.payload", {}, isCut ? `${text.slice(0, MAX_SHOWN)}…` : indented(text)),
     isCut && h("p.muted", {}, "This is its beginning. The console's ", code("failed show ID --format json"), " has all."),
     message.errors.length > 0 && h("h3", {}, "Errors, newest first"),
     message.errors.toReversed().map((error) =>

@@ -43,7 +43,7 @@ function picture(flow, width, isFound) {
   const edges = flow.flatMap((it) => it.out).map((edge) => {
     const [x, y, toX, toY] = [left(edge.from) + width(edge.from), middle(edge.from), left(edge.to) - 5, middle(edge.to)];
     const bend = starts[edge.from.column + 1] - gap;
-    // One that passes other nodes runs in the lane between two rows.
+    // An edge that passes other nodes runs in the gap between two rows.
     const lane = y + (toY < y ? -row : row) / 2;
     const blocks = (it) => it.row === edge.from.row && it.column > edge.from.column && it.column < edge.to.column;
     const way = toX > x && !flow.some(blocks)

@@ -58,7 +58,7 @@ function arrange(flow) {
   }
 }
 
-/** The largest first. @param {any} registry @returns {Vertex[][]} */
+/** The flows, the largest first. @param {any} registry @returns {Vertex[][]} */
 export function flows(registry) {
   const left = new Set(vertices(registry));
   /** @type {Vertex[][]} */

@@ -9,7 +9,7 @@ import { clock, counted, duration, indented } from "./format.js";
  *   outcome: string, error?: string, transports?: string[], children: Step[]}} Step */
 
 /** @type {number} */
-const MOST_TREES = 100;
+const MAX_TREES = 100;
 /** @type {Record<string, string>} */
 const TONES = { handled: "good", queued: "transport", running: "warn", failed: "bad", panicked: "bad", cancelled: "warn" };
 
@@ -28,10 +28,10 @@ export async function profiler({ main, app, signal }) {
     const text = field.value.trim().toLowerCase();
     const fits = ([step]) => [step.name, step.outcome, step.error, step.message?.id].join("\n").toLowerCase().includes(text);
     const shown = trees.filter((rows) => rows.some(fits));
-    fill(body, shown.length ? h("div.trees", {}, shown.slice(0, MOST_TREES).map((rows, at) => tree(rows, at === 0))) : text
+    fill(body, shown.length ? h("div.trees", {}, shown.slice(0, MAX_TREES).map((rows, at) => tree(rows, at === 0))) : text
       ? empty("Nothing matches", "The search looks at names, ids, outcomes and errors.")
       : empty("Nothing yet", "Dispatch a message in this process, and refresh."),
-    shown.length > MOST_TREES && h("p.muted", {}, `The newest ${MOST_TREES} of ${counted(shown.length, "tree")}. Search to find an older one.`));
+    shown.length > MAX_TREES && h("p.muted", {}, `The newest ${MAX_TREES} of ${counted(shown.length, "tree")}. Search to find an older one.`));
   };
   const field = search("Search the dispatches", "", draw);
   const refresh = () => get("profiler", {}, signal).then((steps) => ((trees = grow(steps)), draw()), (error) => fill(body, problem(error.message)));
@@ -64,7 +64,7 @@ function grow(steps) {
 /** @param {Step} step @returns {string} */
 const took = ({ micros }) => (micros === null ? "…" : duration(micros / 1e6));
 
-/** Its rows are built when it is first opened. @param {[Step, number][]} rows @param {boolean} isOpen @returns {HTMLElement} */
+/** One tree, whose rows are built when it is first opened. @param {[Step, number][]} rows @param {boolean} isOpen @returns {HTMLElement} */
 function tree(rows, isOpen) {
   const [[root]] = rows;
   const length = rows.reduce((most, [step]) => Math.max(most, step.began + (step.micros ?? 0) - root.began), 1);

@@ -13,12 +13,9 @@ use super::error::AttemptError;
 use super::permits::Permits;
 use super::slots::Slot;
 use super::{dead_letter, failure, poison};
-use crate::bus::Acknowledgement;
-use crate::bus::AfterCommit;
-use crate::bus::DeduplicationHeader;
-use crate::bus::Handler;
-use crate::bus::WorkerDelivery;
-use crate::bus::delivery;
+use crate::bus::{
+    Acknowledgement, AfterCommit, DeduplicationHeader, Handler, WorkerDelivery, delivery,
+};
 use crate::codec::{self, History, Ids, Packet, header};
 use crate::message::causation::Received;
 use crate::message::text::clip;

@@ -11,10 +11,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::batches::BatchCollector;
 use super::slots::Slot;
-use crate::bus::AfterCommit;
-use crate::bus::Handler;
 use crate::bus::batch::Member;
-use crate::bus::{ExecutionControl, Permit};
+use crate::bus::{AfterCommit, ExecutionControl, Handler, Permit};
 use crate::message::Failure;
 use crate::worker::fetch::leases::LeasedMessage;
 

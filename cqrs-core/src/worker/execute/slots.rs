@@ -9,8 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
-use crate::bus::Handler;
-use crate::bus::Permit;
+use crate::bus::{Handler, Permit};
 
 /// Beyond these limits, a message that waits for a batch keeps its slot, so that memory stays
 /// bounded.

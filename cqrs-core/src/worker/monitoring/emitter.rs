@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use crate::bus::AppRef;
-use crate::bus::lifecycle_events;
+use crate::bus::{AppRef, lifecycle_events};
 use crate::message::Event;
 use crate::worker::events::ResetServices;
 
