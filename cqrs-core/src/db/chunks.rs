@@ -1,7 +1,7 @@
 //! Splits a batch of rows over several `INSERT` statements.
 
-const MOST_ROWS_PER_INSERT: usize = 256;
-const MOST_BYTES_PER_INSERT: usize = 1 << 20;
+const MAX_ROWS_PER_INSERT: usize = 256;
+const MAX_BYTES_PER_INSERT: usize = 1 << 20;
 
 /// At least one.
 pub(crate) fn count_fitting<T>(rows: &[T], size: fn(&T) -> usize) -> usize {
@@ -9,13 +9,13 @@ pub(crate) fn count_fitting<T>(rows: &[T], size: fn(&T) -> usize) -> usize {
         *sum += size(row);
         Some(*sum)
     });
-    sums.take_while(|sum| *sum <= MOST_BYTES_PER_INSERT).count().max(1)
+    sums.take_while(|sum| *sum <= MAX_BYTES_PER_INSERT).count().max(1)
 }
 
 /// Splits rows over `INSERT`s. Powers of two keep the number of prepared statements small.
 pub(crate) fn chunks<T>(mut rest: &[T], size: fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
     std::iter::from_fn(move || {
-        let fitting = count_fitting(&rest[..rest.len().min(MOST_ROWS_PER_INSERT)], size);
+        let fitting = count_fitting(&rest[..rest.len().min(MAX_ROWS_PER_INSERT)], size);
         rest.split_off(..1 << fitting.ilog2())
     })
 }

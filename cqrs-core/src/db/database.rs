@@ -12,11 +12,11 @@ use super::{Connection, FairPermit, Schema, Source};
 use crate::transport::{TransportError, TransportErrorKind};
 
 /// A server that has not answered for this long is taken to be gone.
-const PATIENCE: Duration = Duration::from_secs(60);
-const MOST_TRIES: u32 = 10;
+const STATEMENT_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_TRIES: u32 = 10;
 
 /// No server restarts in less time, so a connection that has just answered is not tested.
-const JUST_NOW: Duration = Duration::from_millis(2);
+const PING_AFTER: Duration = Duration::from_millis(2);
 
 pub(crate) struct Database {
     pub(crate) source: Source,
@@ -55,7 +55,7 @@ impl From<bool> for Access {
 pub(crate) struct Session<'a> {
     pub(crate) connection: Box<dyn Connection>,
     is_open: bool,
-    _turn: Option<FairPermit>,
+    _write_lock: Option<FairPermit>,
     _permit: Option<SemaphorePermit<'a>>,
     _in_use: InUse,
 }
@@ -70,7 +70,7 @@ macro_rules! transact {
                 Err(error) => break Err(error),
             };
             let $connection = &mut *session.connection;
-            let outcome = database.within_time(Box::pin($work)).await;
+            let outcome = database.with_timeout(Box::pin($work)).await;
             if let Some(outcome) = database.end(session, outcome, &mut tries).await {
                 break outcome;
             }
@@ -134,7 +134,7 @@ impl Database {
             for writes in [false, true] {
                 let mut session = self.open(writes.into()).await?;
                 let is_complete = self
-                    .within_time(self.schema.check(&mut *session.connection, may_create, writes))
+                    .with_timeout(self.schema.check(&mut *session.connection, may_create, writes))
                     .await?;
                 self.commit(session).await?;
                 if is_complete {
@@ -183,34 +183,34 @@ impl Database {
         }
     }
 
-    pub(crate) async fn begin(&self, work: Access) -> Result<Session<'_>, TransportError> {
+    pub(crate) async fn begin(&self, access: Access) -> Result<Session<'_>, TransportError> {
         self.check().await?;
         let failed = |error| self.failed(error).with_kind(TransportErrorKind::Transient);
-        self.open(work).await.map_err(failed)
+        self.open(access).await.map_err(failed)
     }
 
-    async fn open(&self, work: Access) -> sqlx::Result<Session<'_>> {
+    async fn open(&self, access: Access) -> sqlx::Result<Session<'_>> {
         let (dialect, in_use) = (self.source.dialect, self.in_use());
-        let turn =
-            if work == Access::Read { None } else { self.source.acquire_write_lock().await? };
+        let write_lock =
+            if access == Access::Read { None } else { self.source.acquire_write_lock().await? };
         let permit = self.permits.acquire().await.ok();
         loop {
             let (kept, used_at) = self.idle.lock().pop().unzip();
             let may_be_stale = kept.is_some() && !dialect.has_one_writer;
             let mut connection = match kept {
                 Some(connection) => connection,
-                None => self.within_time((self.source.connect)()).await?,
+                None => self.with_timeout((self.source.connect)()).await?,
             };
-            let is_open = match work {
+            let is_open = match access {
                 Access::Read => !dialect.has_one_writer,
                 Access::Write => true,
                 // On MySQL, a pool's set-up may have switched autocommit off.
                 Access::SingleWrite => dialect.is_mysql || !connection.keeps_statements(),
             };
             let begun = if is_open {
-                self.within_time(connection.script(dialect.begin_own)).await
-            } else if may_be_stale && used_at.is_some_and(|at| at.elapsed() > JUST_NOW) {
-                self.within_time(connection.script("")).await
+                self.with_timeout(connection.script(dialect.begin_own)).await
+            } else if may_be_stale && used_at.is_some_and(|at| at.elapsed() > PING_AFTER) {
+                self.with_timeout(connection.script("")).await
             } else {
                 Ok(())
             };
@@ -219,7 +219,7 @@ impl Database {
                 return begun.map(|()| Session {
                     connection,
                     is_open,
-                    _turn: turn,
+                    _write_lock: write_lock,
                     _permit: permit,
                     _in_use: in_use,
                 });
@@ -227,21 +227,21 @@ impl Database {
         }
     }
 
-    pub(crate) async fn within_time<T>(
+    pub(crate) async fn with_timeout<T>(
         &self,
         work: impl Future<Output = sqlx::Result<T>>,
     ) -> sqlx::Result<T> {
         if self.source.dialect.has_one_writer {
             return work.await;
         }
-        tokio::time::timeout(PATIENCE, work)
+        tokio::time::timeout(STATEMENT_TIMEOUT, work)
             .await
             .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer for a minute"))?
     }
 
     async fn commit(&self, mut session: Session<'_>) -> sqlx::Result<()> {
         if session.is_open {
-            self.within_time(session.connection.script("COMMIT")).await?;
+            self.with_timeout(session.connection.script("COMMIT")).await?;
         }
         self.idle.lock().push((session.connection, Instant::now()));
         Ok(())
@@ -262,7 +262,7 @@ impl Database {
             Err(error) => {
                 // Closing alone would leave the locks for a moment after the turn has ended.
                 if session.is_open && error.as_database_error().is_some() {
-                    let _ = self.within_time(session.connection.script("ROLLBACK")).await;
+                    let _ = self.with_timeout(session.connection.script("ROLLBACK")).await;
                 }
                 drop(session);
                 Err(error)
@@ -275,7 +275,7 @@ impl Database {
                 || error.as_database_error().is_some_and(|error| error.is_unique_violation())
         };
         match outcome {
-            Err(error) if is_race(&error) && *tries < MOST_TRIES => {
+            Err(error) if is_race(&error) && *tries < MAX_TRIES => {
                 tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << *tries))).await;
                 None
             }

@@ -68,7 +68,7 @@ impl Dialect {
         }
     }
 
-    pub(crate) fn spell(&self, template: &str) -> String {
+    pub(crate) fn expand(&self, template: &str) -> String {
         let mut parts = template.split('@');
         let mut text = parts.next().unwrap_or_default().to_owned();
         for part in parts {

@@ -3,13 +3,13 @@
 use super::{Access, Database, Statement, sql, transact};
 use crate::transport::TransportError;
 
-const MOST_PURGED: usize = 500;
+const PURGE_BATCH_SIZE: usize = 500;
 
 /// Deletes the expired rows of a table that has `name` and `expires_at`. It waits for no lock.
 pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), TransportError> {
     let expired = |lock: &str| {
         sql(format!(
-            "SELECT name FROM {table} @by_due WHERE expires_at <= @now ORDER BY expires_at LIMIT {MOST_PURGED} {lock}"
+            "SELECT name FROM {table} @by_due WHERE expires_at <= @now ORDER BY expires_at LIMIT {PURGE_BATCH_SIZE} {lock}"
         ))
     };
     while !transact!(database, Access::Read, |db| db.rows(expired(""), "b"))?.is_empty() {
@@ -20,15 +20,15 @@ pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), Transp
             let delete = sql(format!(
                 "{} WHERE name IN ({})",
                 db.dialect().delete_from(table),
-                ["?"; MOST_PURGED].join(",")
+                ["?"; PURGE_BATCH_SIZE].join(",")
             ));
-            let padded = (0..MOST_PURGED).map(|at| {
+            let padded = (0..PURGE_BATCH_SIZE).map(|at| {
                 String::from_utf8_lossy(&rows.get(at).unwrap_or(last).bytes(0)).into_owned()
             });
             let delete = padded.fold(delete, Statement::bind);
             db.change(delete).await.map(|deleted| deleted as usize)
         })?;
-        if purged < MOST_PURGED {
+        if purged < PURGE_BATCH_SIZE {
             break;
         }
     }

@@ -121,11 +121,11 @@ async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
 fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
     let (columns, indexed) = layout.columns();
     let (table, columns) = (dialect.quoted(name), columns.join(",\n    "));
-    let has_turns = layout == Layout::Messages;
+    let has_groups = layout == Layout::Messages;
     let inner_index = if dialect.is_mysql && !indexed.is_empty() {
         format!(
             ",\n    INDEX due ({indexed}){}",
-            if has_turns { ",\n    UNIQUE (turn)" } else { "" }
+            if has_groups { ",\n    UNIQUE (turn)" } else { "" }
         )
     } else {
         String::new()
@@ -151,11 +151,11 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
             dialect.quoted(&format!("{name}_due"))
         ));
     }
-    if !dialect.is_mysql && has_turns {
+    if !dialect.is_mysql && has_groups {
         statements.push(format!(
             "CREATE UNIQUE INDEX IF NOT EXISTS {} ON {table} (turn) WHERE turn IS NOT NULL",
             dialect.quoted(&format!("{name}_turn"))
         ));
     }
-    statements.iter().map(|statement| dialect.spell(statement)).collect()
+    statements.iter().map(|statement| dialect.expand(statement)).collect()
 }

@@ -10,38 +10,41 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub(crate) struct FairSemaphore {
-    places: Arc<Semaphore>,
-    turns: AtomicU64,
+    permits: Arc<Semaphore>,
+    acquisitions: AtomicU64,
 }
 
 pub(crate) type FairPermit = OwnedSemaphorePermit;
 
 impl FairSemaphore {
-    pub(crate) fn new(places: usize) -> Self {
-        Self { places: Arc::new(Semaphore::new(places)), turns: AtomicU64::new(0) }
+    pub(crate) fn new(permits: usize) -> Self {
+        Self { permits: Arc::new(Semaphore::new(permits)), acquisitions: AtomicU64::new(0) }
     }
 
     /// The process's one gate for the writers of a SQLite file, whose own waiting is not fair.
     pub(crate) fn of_file(identity: &str) -> Arc<Self> {
-        static GATES: Mutex<BTreeMap<String, Weak<FairSemaphore>>> = Mutex::new(BTreeMap::new());
-        let mut gates = GATES.lock();
-        gates.retain(|_, gate| gate.strong_count() > 0);
-        let gate =
-            gates.get(identity).and_then(Weak::upgrade).unwrap_or_else(|| Arc::new(Self::new(1)));
-        gates.insert(identity.to_owned(), Arc::downgrade(&gate));
-        gate
+        static SEMAPHORES: Mutex<BTreeMap<String, Weak<FairSemaphore>>> =
+            Mutex::new(BTreeMap::new());
+        let mut semaphores = SEMAPHORES.lock();
+        semaphores.retain(|_, semaphore| semaphore.strong_count() > 0);
+        let semaphore = semaphores
+            .get(identity)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| Arc::new(Self::new(1)));
+        semaphores.insert(identity.to_owned(), Arc::downgrade(&semaphore));
+        semaphore
     }
 
     /// Waits for as long as the line moves. `None` if it has stood still for `patience`.
-    pub(crate) async fn acquire(&self, patience: Duration) -> Option<FairPermit> {
-        let mut waiting = pin!(Arc::clone(&self.places).acquire_owned());
+    pub(crate) async fn acquire(&self, timeout: Duration) -> Option<FairPermit> {
+        let mut waiting = pin!(Arc::clone(&self.permits).acquire_owned());
         loop {
-            let before = self.turns.load(Ordering::Relaxed);
-            if let Ok(turn) = tokio::time::timeout(patience, &mut waiting).await {
-                self.turns.fetch_add(1, Ordering::Relaxed);
-                return turn.ok();
+            let before = self.acquisitions.load(Ordering::Relaxed);
+            if let Ok(permit) = tokio::time::timeout(timeout, &mut waiting).await {
+                self.acquisitions.fetch_add(1, Ordering::Relaxed);
+                return permit.ok();
             }
-            if self.turns.load(Ordering::Relaxed) == before {
+            if self.acquisitions.load(Ordering::Relaxed) == before {
                 return None;
             }
         }

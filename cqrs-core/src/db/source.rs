@@ -50,13 +50,13 @@ impl Source {
     }
 
     pub(crate) async fn acquire_write_lock(&self) -> sqlx::Result<Option<FairPermit>> {
-        let Some((gate, patience)) = &self.write_lock else { return Ok(None) };
+        let Some((semaphore, timeout)) = &self.write_lock else { return Ok(None) };
         let stuck = || {
             io::Error::new(
                 io::ErrorKind::TimedOut,
-                format!("a unit of work has held the write lock for more than {patience:?}"),
+                format!("a unit of work has held the write lock for more than {timeout:?}"),
             )
         };
-        Ok(Some(gate.acquire(*patience).await.ok_or_else(stuck)?))
+        Ok(Some(semaphore.acquire(*timeout).await.ok_or_else(stuck)?))
     }
 }

@@ -65,10 +65,10 @@ impl Statement {
 
     /// The text, the values that are left to bind, and whether the text is worth keeping prepared.
     pub(crate) fn render(self, dialect: &Dialect) -> (String, Vec<Value>, bool) {
-        let spelt = dialect.spell(&self.template);
+        let expanded = dialect.expand(&self.template);
         let (mut text, mut bound, mut is_constant) = (String::new(), Vec::new(), true);
         let mut values = self.values.into_iter();
-        for part in spelt.split('?') {
+        for part in expanded.split('?') {
             let Some(value) = values.next() else {
                 text.push_str(part);
                 break;

@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use crate::message::BoxError;
 
+pub(crate) type TransportResult<T> = Result<T, TransportError>;
+
 /// Whether a call that has failed took effect, and whether it is worth repeating.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

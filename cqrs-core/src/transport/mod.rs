@@ -42,7 +42,7 @@ pub(crate) use config::retry::{RetryOverrides, RetryPolicy};
 pub(crate) use config::schemes::is_scheme;
 pub(crate) use config::settings::Settings;
 pub(crate) use config::units;
-pub(crate) use error::unknown_outcome_backoff;
+pub(crate) use error::{TransportResult, unknown_outcome_backoff};
 pub(crate) use runtime::builder::{BuildContext, Pools, TransportBuilder};
 pub(crate) use runtime::endpoint::Endpoint;
 pub(crate) use runtime::factory::Factory;

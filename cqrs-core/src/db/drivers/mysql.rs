@@ -10,7 +10,7 @@ use crate::db::connection::driver;
 use crate::db::statement::{joined, no_arrays};
 use crate::db::{Connection, Dialect, Source};
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 
 const DIALECT: &Dialect = &Dialect {
     quote: '`',
@@ -81,16 +81,16 @@ driver!(
     DIALECT,
     |list: Vec<i64>| joined(&list),
     no_arrays,
-    |pool: &MySqlPool| source(Opener::Like(pool.clone()))
+    |pool: &MySqlPool| source(Opener::FromPool(pool.clone()))
 );
 
 fn number(error: &sqlx::Error) -> Option<u16> {
     Some(error.as_database_error()?.try_downcast_ref::<MySqlDatabaseError>()?.number())
 }
 
-pub(crate) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String> {
+pub(crate) fn from_dsn(dsn: &Dsn, options: &mut OptionReader) -> Result<Source, String> {
     let timeout = crate::db::dsn::connect_timeout(options);
-    Ok(source(Opener::Plain(crate::db::dsn::mysql::read(dsn, options)?, timeout)))
+    Ok(source(Opener::FromOptions(crate::db::dsn::mysql::read(dsn, options)?, timeout)))
 }
 
 fn source(opener: Opener<MySql>) -> Source {

@@ -12,7 +12,7 @@ use crate::db::connection::driver;
 use crate::db::dialect::code;
 use crate::db::{Connection, Dialect, Source};
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 
 const BEHIND_A_POOLER: &str = "behind a pooler, add `pgbouncer=true` to a transport's DSN, and give the app's pool \
                                `statement_cache_capacity(0)` and `extra_float_digits(None)`";
@@ -84,13 +84,17 @@ driver!(
     DIALECT,
     std::convert::identity,
     std::convert::identity,
-    |pool: &PgPool| source(Opener::Like(pool.clone()))
+    |pool: &PgPool| source(Opener::FromPool(pool.clone()))
 );
 
-pub(crate) fn from_dsn(dsn: &Dsn, is_pooled: bool, options: &mut Reader) -> Result<Source, String> {
+pub(crate) fn from_dsn(
+    dsn: &Dsn,
+    is_pooled: bool,
+    options: &mut OptionReader,
+) -> Result<Source, String> {
     let timeout = crate::db::dsn::connect_timeout(options);
     let direct = crate::db::dsn::postgres::read(dsn, options)?;
-    Ok(source(Opener::Plain(if is_pooled { for_pooler(direct) } else { direct }, timeout)))
+    Ok(source(Opener::FromOptions(if is_pooled { for_pooler(direct) } else { direct }, timeout)))
 }
 
 /// A pooler shares its servers' prepared statements among its clients, and refuses most settings at login.
@@ -116,8 +120,9 @@ impl Connector {
     async fn connect(self: Arc<Self>) -> sqlx::Result<Box<dyn Connection>> {
         let opener = self.through_pooler.get().unwrap_or(&self.given);
         let connection = match (Arc::clone(opener).connect().await, &*self.given) {
-            (Err(error), Opener::Plain(options, timeout)) if is_from_pooler(&error) => {
-                let adapted = || Arc::new(Opener::Plain(for_pooler(options.clone()), *timeout));
+            (Err(error), Opener::FromOptions(options, timeout)) if is_from_pooler(&error) => {
+                let adapted =
+                    || Arc::new(Opener::FromOptions(for_pooler(options.clone()), *timeout));
                 Arc::clone(self.through_pooler.get_or_init(adapted)).connect().await
             }
             (connection, _) => connection,

@@ -14,28 +14,28 @@ pub(crate) type Options<DB> = <<DB as sqlx::Database>::Connection as sqlx::Conne
 /// Opens connections that belong to no pool.
 pub(crate) enum Opener<DB: Driver> {
     /// With the longest wait for a connection.
-    Plain(Options<DB>, Duration),
+    FromOptions(Options<DB>, Duration),
     /// With the pool's present options and its `after_connect`, which may choose a schema.
-    Like(Pool<DB>),
+    FromPool(Pool<DB>),
 }
 
 impl<DB: Driver> Opener<DB> {
     pub(crate) fn options(&self) -> Options<DB> {
         match self {
-            Self::Plain(options, _) => options.clone(),
-            Self::Like(pool) => (*pool.connect_options()).clone(),
+            Self::FromOptions(options, _) => options.clone(),
+            Self::FromPool(pool) => (*pool.connect_options()).clone(),
         }
     }
 
     fn timeout(&self) -> Duration {
-        if let Self::Plain(_, timeout) = self { *timeout } else { CONNECT_TIMEOUT }
+        if let Self::FromOptions(_, timeout) = self { *timeout } else { CONNECT_TIMEOUT }
     }
 
     /// A pool of one that runs nothing in the background.
     pub(crate) fn pool(&self) -> Pool<DB> {
         let options = match self {
-            Self::Plain(..) => PoolOptions::new(),
-            Self::Like(pool) => pool.options().clone(),
+            Self::FromOptions(..) => PoolOptions::new(),
+            Self::FromPool(pool) => pool.options().clone(),
         };
         let single =
             options.max_connections(1).min_connections(0).idle_timeout(None).max_lifetime(None);
@@ -55,7 +55,7 @@ impl<DB: Driver> Opener<DB> {
         };
         let plain =
             tokio::time::timeout(self.timeout(), options.connect()).await.map_err(timed_out)??;
-        if let Self::Plain(..) = *self {
+        if let Self::FromOptions(..) = *self {
             return Ok(plain);
         }
         let _ = sqlx::Connection::close(plain).await;

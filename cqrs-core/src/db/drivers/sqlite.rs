@@ -11,7 +11,7 @@ use crate::db::connection::driver;
 use crate::db::statement::{joined, no_arrays};
 use crate::db::{Connection, Dialect, FairSemaphore, Source, dialect};
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::config::units;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -118,7 +118,7 @@ fn code(error: &sqlx::Error) -> Option<u8> {
     Some(dialect::code(error)?.parse::<u32>().ok()?.to_le_bytes()[0])
 }
 
-pub(crate) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String> {
+pub(crate) fn from_dsn(dsn: &Dsn, options: &mut OptionReader) -> Result<Source, String> {
     let busy_timeout = options
         .take(&["busy_timeout"], |text| units::duration(text, units::MILLISECONDS))
         .unwrap_or(BUSY_TIMEOUT);
@@ -133,8 +133,9 @@ pub(crate) fn from_dsn(dsn: &Dsn, options: &mut Reader) -> Result<Source, String
         true => Err("a queue has to write its file; remove it".to_owned()),
         false => Ok(()),
     });
-    let file =
-        SqliteConnectOptions::new().filename(real(location.as_ref())).create_if_missing(create);
+    let file = SqliteConnectOptions::new()
+        .filename(real_path(location.as_ref()))
+        .create_if_missing(create);
     Ok(source(
         options.text(&["vfs"]).into_iter().fold(file, SqliteConnectOptions::vfs),
         busy_timeout,
@@ -151,7 +152,8 @@ fn creates_file(mode: &str) -> Result<bool, String> {
 
 /// The app's database where it is given none. Making it needs no runtime.
 pub(crate) fn default_pool(file: &str) -> SqlitePool {
-    let options = SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
+    let options =
+        SqliteConnectOptions::new().filename(real_path(file.as_ref())).create_if_missing(true);
     SqlitePoolOptions::new()
         .idle_timeout(None)
         .max_lifetime(None)
@@ -160,19 +162,20 @@ pub(crate) fn default_pool(file: &str) -> SqlitePool {
 
 /// The database in `file`, which is created on first use.
 pub(crate) fn from_file(file: &str) -> Source {
-    let options = SqliteConnectOptions::new().filename(real(file.as_ref())).create_if_missing(true);
+    let options =
+        SqliteConnectOptions::new().filename(real_path(file.as_ref())).create_if_missing(true);
     source(options, BUSY_TIMEOUT)
 }
 
 /// The path is fixed now, so that a later change of directory cannot move the queue.
-fn real(path: &Path) -> PathBuf {
+fn real_path(path: &Path) -> PathBuf {
     let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
     path.canonicalize().ok().or_else(in_real_folder).unwrap_or(path)
 }
 
 fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
-    let label = real(options.get_filename()).display().to_string();
+    let label = real_path(options.get_filename()).display().to_string();
     // SQLite takes the timeout as milliseconds in an `i32`.
     let busy_timeout = busy_timeout.min(Duration::from_millis(i32::MAX as u64));
     let as_given = options.clone().disable_statement_logging();

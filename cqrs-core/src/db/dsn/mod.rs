@@ -15,7 +15,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::message::text::printable;
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::config::timeouts;
 
 /// The driver's options, under its own names.
@@ -24,7 +24,7 @@ struct Query(Vec<(String, String)>);
 
 impl Query {
     /// Takes the options that the driver knows. Each has its spellings, the driver's first.
-    fn read(options: &mut Reader, known: &[&[&'static str]]) -> Self {
+    fn read(options: &mut OptionReader, known: &[&[&'static str]]) -> Self {
         // Doctrine's and Prisma's, for a pool that a transport does not have.
         options.ignore(&[
             "charset",
@@ -73,12 +73,12 @@ impl Query {
     }
 }
 
-pub(crate) fn connect_timeout(options: &mut Reader) -> Duration {
+pub(crate) fn connect_timeout(options: &mut OptionReader) -> Duration {
     timeouts::timeout(options, "connect_timeout").unwrap_or(timeouts::CONNECT_TIMEOUT)
 }
 
 /// Prisma's `sslaccept`: whether the server's certificate has to be checked.
-fn is_strict(options: &mut Reader) -> Option<bool> {
+fn is_strict(options: &mut OptionReader) -> Option<bool> {
     options.take(&["sslaccept"], |text| match text {
         "strict" => Ok(true),
         "accept_invalid_certs" => Ok(false),

@@ -4,10 +4,10 @@ use sqlx::mysql::MySqlConnectOptions;
 
 use super::Query;
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::config::units;
 
-const OF_THE_DRIVER: &[&[&str]] = &[
+const DRIVER_OPTIONS: &[&[&str]] = &[
     &["ssl-mode", "sslmode"],
     &["ssl-ca", "sslca"],
     &["ssl-cert", "sslcert"],
@@ -18,11 +18,11 @@ const OF_THE_DRIVER: &[&[&str]] = &[
 ];
 
 /// The toolkit's statements compare bytes and use UTC, and it reconnects anyway.
-const WITHOUT_EFFECT: &[&str] = &["collation", "timezone", "time-zone", "reconnect"];
+const IGNORED_OPTIONS: &[&str] = &["collation", "timezone", "time-zone", "reconnect"];
 
-pub(crate) fn read(dsn: &Dsn, options: &mut Reader) -> Result<MySqlConnectOptions, String> {
-    let mut query = Query::read(options, OF_THE_DRIVER);
-    options.ignore(WITHOUT_EFFECT);
+pub(crate) fn read(dsn: &Dsn, options: &mut OptionReader) -> Result<MySqlConnectOptions, String> {
+    let mut query = Query::read(options, DRIVER_OPTIONS);
+    options.ignore(IGNORED_OPTIONS);
     // Node's driver takes JSON here.
     let mode = options.take(&["ssl", "useSSL"], |text| match text.replace(' ', "").as_str() {
         r#"{"rejectUnauthorized":true}"# => Ok(Some("VERIFY_IDENTITY")),

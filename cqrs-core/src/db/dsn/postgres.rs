@@ -4,10 +4,10 @@ use sqlx::postgres::PgConnectOptions;
 
 use super::Query;
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::config::units;
 
-const OF_THE_DRIVER: &[&[&str]] = &[
+const DRIVER_OPTIONS: &[&[&str]] = &[
     &["sslmode", "ssl-mode"],
     &["sslrootcert", "ssl-root-cert", "ssl-ca"],
     &["sslcert", "ssl-cert"],
@@ -24,7 +24,7 @@ const OF_THE_DRIVER: &[&[&str]] = &[
 ];
 
 /// libpq's, and Supabase's marker. They change neither the data nor who can read it.
-const WITHOUT_EFFECT: &[&str] = &[
+const IGNORED_OPTIONS: &[&str] = &[
     "client_encoding",
     "keepalives",
     "keepalives_count",
@@ -52,9 +52,9 @@ const PROTECTIONS: &[(&str, &[&str])] = &[
     ("ssl_min_protocol_version", &["TLSv1", "TLSv1.1", "TLSv1.2"]),
 ];
 
-pub(crate) fn read(dsn: &Dsn, options: &mut Reader) -> Result<PgConnectOptions, String> {
-    let mut query = Query::read(options, OF_THE_DRIVER);
-    options.ignore(WITHOUT_EFFECT);
+pub(crate) fn read(dsn: &Dsn, options: &mut OptionReader) -> Result<PgConnectOptions, String> {
+    let mut query = Query::read(options, DRIVER_OPTIONS);
+    options.ignore(IGNORED_OPTIONS);
     for (path, value) in options.group("options") {
         query.set(&format!("options[{}]", path.join("][")), &value);
     }
@@ -66,7 +66,7 @@ pub(crate) fn read(dsn: &Dsn, options: &mut Reader) -> Result<PgConnectOptions, 
     query.parse("postgres", dsn)
 }
 
-fn read_tls(query: &mut Query, options: &mut Reader) {
+fn read_tls(query: &mut Query, options: &mut OptionReader) {
     let wants_tls = options.take(&["ssl"], units::switch) == Some(true);
     // The driver trusts the system's authorities anyway.
     let trusts_system = query.get("sslrootcert") == Some("system");

@@ -7,9 +7,9 @@ use tokio::sync::Mutex;
 
 pub(crate) const CHECK_THE_SERVER: &str = "check that the server runs, and the DSN's host and port";
 
-pub(crate) struct Link<C>(Mutex<Option<Arc<C>>>);
+pub(crate) struct LazyConnection<C>(Mutex<Option<Arc<C>>>);
 
-impl<C> Link<C> {
+impl<C> LazyConnection<C> {
     pub(crate) fn new() -> Self {
         Self(Mutex::new(None))
     }
@@ -17,11 +17,11 @@ impl<C> Link<C> {
     /// The connection, and whether it is new.
     pub(crate) async fn get<E>(
         &self,
-        works: impl FnOnce(&C) -> bool,
+        is_healthy: impl FnOnce(&C) -> bool,
         connect: impl Future<Output = Result<C, E>>,
     ) -> Result<(Arc<C>, bool), E> {
         let mut current = self.0.lock().await;
-        current.take_if(|connection| !works(connection));
+        current.take_if(|connection| !is_healthy(connection));
         match &*current {
             Some(connection) => Ok((Arc::clone(connection), false)),
             None => Ok((Arc::clone(current.insert(Arc::new(Box::pin(connect).await?))), true)),
@@ -43,7 +43,7 @@ impl<C> Link<C> {
     }
 }
 
-pub(crate) async fn within<T, E: From<std::io::Error>>(
+pub(crate) async fn with_timeout<T, E: From<std::io::Error>>(
     time: Duration,
     work: impl Future<Output = Result<T, E>>,
 ) -> Result<T, E> {

@@ -19,7 +19,7 @@ pub(crate) struct Tls {
     pub(crate) certificate: Option<String>,
     /// Default: the certificate's file.
     pub(crate) key: Option<String>,
-    pub(crate) verifies: bool,
+    pub(crate) verifies_peer: bool,
 }
 
 /// The certificate's file and the key's.
@@ -48,7 +48,7 @@ impl Tls {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(invalid)?;
-        let builder = match self.verifies {
+        let builder = match self.verifies_peer {
             true => builder.with_root_certificates(roots),
             false => builder
                 .dangerous()

@@ -41,8 +41,8 @@ impl Address {
     }
 
     /// Fails if the path has more parts than `example`, which shows the DSN's form.
-    pub(crate) fn limit_path(&self, most: usize, example: &str) -> Result<(), String> {
-        if self.path.len() <= most {
+    pub(crate) fn limit_path(&self, max_parts: usize, example: &str) -> Result<(), String> {
+        if self.path.len() <= max_parts {
             return Ok(());
         }
         Err(format!(

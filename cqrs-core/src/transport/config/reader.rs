@@ -3,14 +3,14 @@
 use crate::message::text::{printable, suggest};
 
 /// Hands out options by name, and gathers all that is wrong with them.
-pub(crate) struct Reader {
+pub(crate) struct OptionReader {
     given: Vec<(String, String)>,
     known: Vec<&'static str>,
     faults: Vec<String>,
     warnings: Vec<String>,
 }
 
-impl Reader {
+impl OptionReader {
     /// Of two values for one option, the later wins.
     pub(crate) fn new(given: Vec<(String, String)>) -> Self {
         Self { given, known: Vec::new(), faults: Vec::new(), warnings: Vec::new() }

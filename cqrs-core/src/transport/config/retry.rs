@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::reader::Reader;
+use super::reader::OptionReader;
 use super::units::{self, MILLISECONDS, SECONDS};
 
 /// Those of the options that a DSN, or a handler's attribute, has set.
@@ -16,7 +16,7 @@ pub(crate) struct RetryOverrides {
 }
 
 impl RetryOverrides {
-    pub(crate) fn read(options: &mut Reader) -> Self {
+    pub(crate) fn read(options: &mut OptionReader) -> Self {
         let millis = |text: &str| units::duration(text, MILLISECONDS);
         Self {
             max_retries: options.take(&["max_retries", "retry_strategy[max_retries]"], |text| {
@@ -35,7 +35,7 @@ impl RetryOverrides {
 
     /// Fails with all that is wrong with the options.
     pub(crate) fn parse(given: &[(&str, &str)]) -> Result<Self, Vec<String>> {
-        let mut options = Reader::new(
+        let mut options = OptionReader::new(
             given.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect(),
         );
         let overrides = Self::read(&mut options);
@@ -81,8 +81,8 @@ impl RetryPolicy {
         let growth = self.multiplier.powf(f64::from(failures.saturating_sub(1))).min(f64::MAX);
         let plain = (self.delay.as_secs_f64() * growth).min(ceiling);
         // Drawn below the ceiling, not cut at it, so that messages at the ceiling stay spread out.
-        let (least, most): (f64, f64) =
+        let (min, most): (f64, f64) =
             (plain * (1.0 - self.jitter), (plain * (1.0 + self.jitter)).min(ceiling));
-        Duration::from_secs_f64(least + (most - least) * fastrand::f64())
+        Duration::from_secs_f64(min + (most - min) * fastrand::f64())
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::reader::{Reader, name};
+use super::reader::{OptionReader, name};
 use super::units::{self, MILLISECONDS, SECONDS};
 use crate::codec::{Limits, Serializer};
 use crate::transport::{RateLimit, RetryOverrides, RetryPolicy};
@@ -12,7 +12,7 @@ pub(crate) struct Settings {
     pub(crate) transport: String,
     pub(crate) queue_name: String,
     /// Whether an option gave it.
-    names_queue: bool,
+    has_explicit_queue_name: bool,
     /// Where several readers each get a copy: the groups or queues whose copies this transport takes.
     pub(crate) readers: Option<Vec<String>>,
     /// Whether the DSN names those, as that of a program with a group or a queue of its own does.
@@ -22,7 +22,7 @@ pub(crate) struct Settings {
     pub(crate) retry_policy: RetryPolicy,
     pub(crate) rate_limit: Option<RateLimit>,
     pub(crate) lease: Duration,
-    pub(crate) names_lease: bool,
+    pub(crate) has_explicit_lease: bool,
     /// `None` leaves it to the back end, or else the worker.
     pub(crate) poll_interval: Option<Duration>,
     pub(crate) failure_transport: Option<String>,
@@ -31,22 +31,22 @@ pub(crate) struct Settings {
     pub(crate) auto_setup: bool,
     pub(crate) limits: Limits,
     /// `max_message_size`, if it is given.
-    pub(crate) named_size: Option<usize>,
+    pub(crate) explicit_max_size: Option<usize>,
     pub(crate) serializer: Option<Arc<dyn Serializer>>,
     pub(crate) max_error_size: usize,
 }
 
 impl Settings {
-    pub(crate) fn read(transport: &str, options: &mut Reader) -> Self {
+    pub(crate) fn read(transport: &str, options: &mut OptionReader) -> Self {
         let defaults = Limits::default();
         let queue_name = options.take(&["queue_name"], name);
         let is_symfony = options.take(&["layout"], is_symfony).unwrap_or(false);
         let lease = options
             .take(&["redeliver_timeout"], |text| at_least(text, SECONDS, 100 * MILLISECONDS));
-        let named_size = options.take(&["max_message_size"], units::size);
+        let explicit_max_size = options.take(&["max_message_size"], units::size);
         Self {
             transport: transport.to_owned(),
-            names_queue: queue_name.is_some(),
+            has_explicit_queue_name: queue_name.is_some(),
             queue_name: queue_name.unwrap_or_else(|| transport.to_owned()),
             readers: None,
             names_readers: false,
@@ -54,18 +54,18 @@ impl Settings {
             retry_policy: RetryPolicy::default().with(&RetryOverrides::read(options)),
             rate_limit: options.take(&["rate_limit"], units::rate),
             lease: lease.unwrap_or(if is_symfony { 3600 * SECONDS } else { 60 * SECONDS }),
-            names_lease: lease.is_some(),
+            has_explicit_lease: lease.is_some(),
             poll_interval: options
                 .take(&["poll_interval"], |text| at_least(text, MILLISECONDS, MILLISECONDS)),
             failure_transport: options
                 .take(&["failure_transport"], name)
                 .filter(|other| other != transport),
             fails_into_database: false,
-            named_size,
+            explicit_max_size,
             serializer: None,
             auto_setup: options.take(&["auto_setup"], units::switch).unwrap_or(true),
             limits: Limits {
-                size: named_size.unwrap_or(defaults.size),
+                size: explicit_max_size.unwrap_or(defaults.size),
                 // Decoding recurses, so the limit has to stay within a thread's stack.
                 depth: options
                     .take(&["max_json_depth"], |text| units::number(text, 2..=512))
@@ -81,18 +81,19 @@ impl Settings {
     }
 
     /// Settles the queue's name. `named` is what the back end's own option or its DSN's path says.
-    pub(crate) fn name_queue(&mut self, named: Option<String>, symfonys_default: &str) {
-        let default =
-            || (self.is_symfony && !self.names_queue).then(|| symfonys_default.to_owned());
+    pub(crate) fn resolve_queue_name(&mut self, named: Option<String>, symfony_default: &str) {
+        let default = || {
+            (self.is_symfony && !self.has_explicit_queue_name).then(|| symfony_default.to_owned())
+        };
         if let Some(name) = named.or_else(default) {
             self.queue_name = name;
         }
     }
 }
 
-fn at_least(text: &str, bare: Duration, least: Duration) -> Result<Duration, String> {
-    let value = units::duration(text, bare)?;
-    if value < least { Err(format!("it must be at least {least:?}")) } else { Ok(value) }
+fn at_least(text: &str, default_unit: Duration, min: Duration) -> Result<Duration, String> {
+    let value = units::duration(text, default_unit)?;
+    if value < min { Err(format!("it must be at least {min:?}")) } else { Ok(value) }
 }
 
 fn is_symfony(layout: &str) -> Result<bool, String> {

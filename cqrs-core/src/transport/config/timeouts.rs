@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use super::reader::Reader;
+use super::reader::OptionReader;
 use super::units;
 
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A server that has not answered for this long is taken to be gone.
-pub(crate) const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// An option in seconds. To Symfony 0 means no limit, which here leaves the default.
-pub(crate) fn timeout(options: &mut Reader, name: &'static str) -> Option<Duration> {
+pub(crate) fn timeout(options: &mut OptionReader, name: &'static str) -> Option<Duration> {
     options
         .take(&[name], |text| units::duration(text, units::SECONDS))
         .filter(|time| !time.is_zero())

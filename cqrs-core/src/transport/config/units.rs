@@ -12,14 +12,13 @@ pub(crate) const MILLISECONDS: Duration = Duration::from_millis(1);
 pub(crate) const SECONDS: Duration = Duration::from_secs(1);
 
 /// Reads `250ms`, `1.5s` or `1h 30m`. A number without a unit counts in `bare`.
-pub(crate) fn duration(text: &str, bare: Duration) -> Result<Duration, String> {
+pub(crate) fn duration(text: &str, default_unit: Duration) -> Result<Duration, String> {
     let text = text.trim();
     let refuse = |hint: &str| format!("`{}` is not a duration: {hint}", printable(text));
     let example = "write a number and a unit, such as `250ms`, `2s`, `5m` or `1h`";
     let parsed = match text.parse::<f64>() {
-        Ok(count) => {
-            Duration::try_from_secs_f64(count * bare.as_secs_f64()).map_err(|_| refuse(example))?
-        }
+        Ok(count) => Duration::try_from_secs_f64(count * default_unit.as_secs_f64())
+            .map_err(|_| refuse(example))?,
         // To humantime a capital M is a month, which nobody who types `5M` here means.
         Err(_) if text.contains('M') => return Err(refuse("write units in lower case")),
         Err(_) => humantime::parse_duration(text).map_err(|error| match error {

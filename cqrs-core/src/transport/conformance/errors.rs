@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::Outcome;
-use super::probe::{PATIENCE, PAUSE, Probe, message, numbers, require, sorted};
+use super::probe::{POLL_INTERVAL, Probe, WAIT_TIMEOUT, message, numbers, require, sorted};
 use crate::message::BoxError;
 use crate::transport::{TransportError, TransportErrorKind, Verdict};
 
@@ -52,7 +52,7 @@ pub(super) async fn send_during(
             if is_last && kind.is_none() {
                 return Ok(all);
             }
-            tokio::time::sleep(5 * PAUSE).await;
+            tokio::time::sleep(5 * POLL_INTERVAL).await;
         }
     };
     let waiting = async {
@@ -70,13 +70,13 @@ pub(super) async fn check_arrivals(probe: &Probe<'_>, sent: &[Sent]) -> Outcome 
         taken.filter(|number| !arrived.contains(number)).collect()
     };
     loop {
-        let held = probe.look().await?;
+        let held = probe.poll().await?;
         probe.settle(&held, Verdict::Done).await?;
         arrived.extend(numbers(&held));
-        if held.is_empty() && (missing(&arrived).is_empty() || started.elapsed() > PATIENCE) {
+        if held.is_empty() && (missing(&arrived).is_empty() || started.elapsed() > WAIT_TIMEOUT) {
             break;
         }
-        tokio::time::sleep(PAUSE).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
     require!(missing(&arrived), [0; 0], "the messages that were taken, and did not arrive");
     let may_arrive = |number: &u32| {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use super::Outcome;
-use super::probe::{LONG, PAUSE, Probe, SHORT, message, numbers, require, sorted};
+use super::probe::{LONG, POLL_INTERVAL, Probe, SHORT, message, numbers, require, sorted};
 use crate::codec::header;
 use crate::transport::{Claim, Delivery, Outgoing, Position, Shelf, Verdict};
 
@@ -33,7 +33,7 @@ pub(super) async fn keys_take_turns(probe: &Probe<'_>) -> Outcome {
     for expected in [&[0, 100][..], &[1, 101], &[2]] {
         let held = probe.receive(expected.len(), LONG).await?;
         require!(sorted(numbers(&held)), expected, "the first of each key");
-        require!(probe.look().await?.len(), 0, "deliveries while those are held");
+        require!(probe.poll().await?.len(), 0, "deliveries while those are held");
         probe.settle(&held, Verdict::Done).await?;
     }
     require!(probe.queue.is_empty().await?, true, "whether the queue is then empty");
@@ -58,7 +58,7 @@ pub(super) async fn keys_keep_their_turn(probe: &Probe<'_>) -> Outcome {
     send(probe, 100..101).await?;
     let other = probe.receive(1, LONG).await?;
     require!(numbers(&other), [100], "what passes a stuck key");
-    require!(probe.look().await?.len(), 0, "deliveries of the stuck key");
+    require!(probe.poll().await?.len(), 0, "deliveries of the stuck key");
     Ok(())
 }
 
@@ -73,7 +73,7 @@ pub(super) async fn keys_go_on_after_a_failure(probe: &Probe<'_>) -> Outcome {
     let failed: Vec<Position> = listed.into_iter().map(|(at, _)| at).collect();
     let taken = probe.queue.take(Shelf::Failed, &failed, LONG).await?;
     probe.settle(&taken, retry(&first[0], Duration::ZERO)).await?;
-    require!(probe.look().await?.len(), 0, "deliveries of a replay while its key is held");
+    require!(probe.poll().await?.len(), 0, "deliveries of a replay while its key is held");
     probe.settle(&second, Verdict::Done).await?;
     require!(numbers(&probe.receive(1, LONG).await?), [0], "the replayed message");
     Ok(())
@@ -83,29 +83,29 @@ pub(super) async fn keys_go_on_after_a_failure(probe: &Probe<'_>) -> Outcome {
 pub(super) async fn keys_under_competition(probe: &Probe<'_>) -> Outcome {
     const KEYS: u32 = 4;
     const EACH: u32 = 25;
-    let came: Mutex<Vec<u32>> = Mutex::default();
+    let received: Mutex<Vec<u32>> = Mutex::default();
     let sender = async |key: u32| -> Outcome {
         for number in 100 * key..100 * key + EACH {
             send(probe, number..number + 1).await?;
-            sleep(PAUSE / 4 * key).await;
+            sleep(POLL_INTERVAL / 4 * key).await;
         }
         Ok(())
     };
     let consumer = async |_: u32| -> Outcome {
-        while came.lock().len() < (KEYS * EACH) as usize {
+        while received.lock().len() < (KEYS * EACH) as usize {
             let held = probe.queue.receive(Claim::new(2, LONG)).await?;
             sleep(Duration::from_millis(fastrand::u64(1..5))).await;
-            came.lock().extend(numbers(&held));
+            received.lock().extend(numbers(&held));
             probe.settle(&held, Verdict::Done).await?;
         }
         Ok(())
     };
     tokio::try_join!(try_join_all((0..KEYS).map(&sender)), try_join_all((0..3).map(&consumer)))?;
-    let mut came = came.lock().clone();
-    came.sort_by_key(|number| number / 100);
+    let mut received = received.lock().clone();
+    received.sort_by_key(|number| number / 100);
     let sent = (0..KEYS).flat_map(|key| 100 * key..100 * key + EACH);
     require!(
-        came.into_iter().zip(sent).find(|(got, due)| got != due),
+        received.into_iter().zip(sent).find(|(got, due)| got != due),
         None,
         "the first message out of its place"
     );

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::Outcome;
-use super::probe::{LONG, PAUSE, Probe, SHORT, headers, numbers, require};
+use super::probe::{LONG, POLL_INTERVAL, Probe, SHORT, headers, numbers, require};
 use crate::transport::{Lease, Verdict};
 
 pub(super) async fn release(probe: &Probe<'_>) -> Outcome {
@@ -38,7 +38,7 @@ pub(super) async fn retry(probe: &Probe<'_>) -> Outcome {
         (numbers(&held)[0], &headers("again")),
         "a retried message's body and headers"
     );
-    require!(probe.look().await?.len(), 0, "further messages");
+    require!(probe.poll().await?.len(), 0, "further messages");
     Ok(())
 }
 
@@ -69,8 +69,8 @@ pub(super) async fn lease_renewal(probe: &Probe<'_>) -> Outcome {
     let expired = probe.receive(1, LONG).await?;
     require!(numbers(&expired)[0], numbers(&held)[1], "the message whose lease ran out");
     while started.elapsed() < 4 * SHORT {
-        require!(probe.look().await?.len(), 0, "deliveries of the renewed message");
-        sleep(PAUSE).await;
+        require!(probe.poll().await?.len(), 0, "deliveries of the renewed message");
+        sleep(POLL_INTERVAL).await;
     }
     require!(
         probe.settle(&held[..1], Verdict::Done).await?,
@@ -96,7 +96,7 @@ pub(super) async fn stale_settlement(probe: &Probe<'_>) -> Outcome {
         require!(probe.settle(&stale, verdict).await?, [false], "settling with a lost lease");
     }
     require!(
-        (probe.look().await?.len(), probe.queue.is_empty().await?),
+        (probe.poll().await?.len(), probe.queue.is_empty().await?),
         (0, false),
         "the queue after that"
     );

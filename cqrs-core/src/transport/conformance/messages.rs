@@ -7,14 +7,14 @@ use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep};
 
 use super::probe::{
-    LONG, PATIENCE, PAUSE, Probe, SHORT, headers, message, numbers, require, sorted,
+    LONG, POLL_INTERVAL, Probe, SHORT, WAIT_TIMEOUT, headers, message, numbers, require, sorted,
 };
 use super::{Ability, Outcome, errors};
 use crate::message::BoxError;
 use crate::transport::{Claim, Outgoing, Packet, TransportErrorKind, Verdict};
 
 pub(super) async fn delivery(probe: &Probe<'_>) -> Outcome {
-    require!((probe.queue.is_empty().await?, probe.look().await?.len()), (true, 0), "a new queue");
+    require!((probe.queue.is_empty().await?, probe.poll().await?.len()), (true, 0), "a new queue");
     probe.send(0..3).await?;
     let held = probe.receive(3, LONG).await?;
     require!(sorted(numbers(&held)), [0, 1, 2], "the bodies");
@@ -24,13 +24,13 @@ pub(super) async fn delivery(probe: &Probe<'_>) -> Outcome {
         "the headers and crashes"
     );
     require!(
-        (probe.queue.is_empty().await?, probe.look().await?.len()),
+        (probe.queue.is_empty().await?, probe.poll().await?.len()),
         (false, 0),
         "a queue whose messages are all leased"
     );
     require!(probe.settle(&held, Verdict::Done).await?, [true; 3], "settling");
     require!(
-        (probe.queue.is_empty().await?, probe.look().await?.len()),
+        (probe.queue.is_empty().await?, probe.poll().await?.len()),
         (true, 0),
         "a queue whose messages are done"
     );
@@ -102,7 +102,7 @@ async fn consume(
     let (mut got, mut seen, mut seen_at): (Vec<u32>, usize, Instant) =
         (Vec::new(), 0, Instant::now());
     // A slow back end may take long over all of them, as long as they keep coming.
-    while seen < total && seen_at.elapsed() < PATIENCE {
+    while seen < total && seen_at.elapsed() < WAIT_TIMEOUT {
         let held = probe.queue.receive(Claim::new(size, LONG)).await?;
         sleep(Duration::from_millis(1)).await;
         probe.settle(&held, Verdict::Done).await?;
@@ -188,7 +188,7 @@ pub(super) async fn server_restart(probe: &Probe<'_>) -> Outcome {
             false,
             "whether an outage was called permanent"
         );
-        sleep(PAUSE).await;
+        sleep(POLL_INTERVAL).await;
     }
     probe.send(4..5).await?;
     let mut missing: Vec<u32> = (0..5).filter(|number| *number != settled).collect();
@@ -196,9 +196,13 @@ pub(super) async fn server_restart(probe: &Probe<'_>) -> Outcome {
     let mut held = Vec::new();
     while !missing.is_empty() {
         held.extend(probe.receive(1, LONG).await?);
-        let came = numbers(&held)[held.len() - 1];
-        require!(came == settled || missing.contains(&came), true, "whether each came once");
-        missing.retain(|number| *number != came);
+        let received = numbers(&held)[held.len() - 1];
+        require!(
+            received == settled || missing.contains(&received),
+            true,
+            "whether each came once"
+        );
+        missing.retain(|number| *number != received);
     }
     Ok(())
 }

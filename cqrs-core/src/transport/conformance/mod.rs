@@ -33,7 +33,7 @@ use super::{BuildContext, Outgoing, Transport, TransportBuilder, TransportError}
 use crate::message::{BoxError, BusError};
 
 /// A check that takes longer has failed.
-const PATIENCE: Duration = Duration::from_secs(180);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(180);
 
 /// What a back end may promise beyond delivery, redelivery and competing consumers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -185,7 +185,8 @@ impl Suite {
     async fn run_one(&self, check: Check) -> Outcome {
         let probe = Probe::new(self)?;
         let outcome =
-            tokio::time::timeout(PATIENCE, AssertUnwindSafe(check(&probe)).catch_unwind()).await;
+            tokio::time::timeout(CHECK_TIMEOUT, AssertUnwindSafe(check(&probe)).catch_unwind())
+                .await;
         probe.queue.close().await;
         outcome.map_err(|_| "it did not end")?.map_err(|panic| BusError::panicked(&*panic))?
     }
@@ -242,8 +243,8 @@ impl std::error::Error for Report {}
 /// A built-in back end, for the queue `queue` at `dsn`.
 pub fn open(dsn: &str, queue: &str) -> Result<Arc<dyn Transport>, TransportError> {
     let context = BuildContext::default();
-    let recipe = TransportBuilder::new(queue, dsn, &context);
-    let endpoint = recipe.open().map_err(|faults| TransportError::new(faults.join("; ")))?;
+    let builder = TransportBuilder::new(queue, dsn, &context);
+    let endpoint = builder.open().map_err(|faults| TransportError::new(faults.join("; ")))?;
     endpoint
         .queue
         .map(|queue| Arc::clone(&queue.backend))

@@ -10,10 +10,10 @@ use crate::transport::{Claim, Delivery, Headers, Lease, Outgoing, Packet, Transp
 
 pub(super) const LONG: Duration = Duration::from_secs(3600);
 pub(super) const SHORT: Duration = Duration::from_secs(1);
-pub(super) const PAUSE: Duration = Duration::from_millis(20);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// How long something that should happen may take.
-pub(super) const PATIENCE: Duration = Duration::from_secs(45);
+pub(super) const WAIT_TIMEOUT: Duration = Duration::from_secs(45);
 
 /// Fails the check unless the two are equal.
 macro_rules! require {
@@ -74,7 +74,7 @@ impl<'a> Probe<'a> {
     }
 
     /// What is there right now.
-    pub(super) async fn look(&self) -> Result<Vec<Delivery>, BoxError> {
+    pub(super) async fn poll(&self) -> Result<Vec<Delivery>, BoxError> {
         Ok(self.queue.receive(Claim::new(100, LONG)).await?)
     }
 
@@ -87,11 +87,11 @@ impl<'a> Probe<'a> {
         let (mut all, started) = (Vec::new(), tokio::time::Instant::now());
         loop {
             all.extend(self.queue.receive(Claim::new(count - all.len(), lease)).await?);
-            if all.len() >= count || started.elapsed() > PATIENCE {
+            if all.len() >= count || started.elapsed() > WAIT_TIMEOUT {
                 require!(all.len(), count, "the number of messages that came");
                 return Ok(all);
             }
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 

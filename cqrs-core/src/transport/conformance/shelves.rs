@@ -13,7 +13,7 @@ pub(super) async fn failure_store(probe: &Probe<'_>) -> Outcome {
         .settle(&probe.receive(1, LONG).await?, Verdict::Fail { headers: headers("failed") })
         .await?;
     require!(
-        (queue.is_empty().await?, probe.look().await?.len()),
+        (queue.is_empty().await?, probe.poll().await?.len()),
         (true, 0),
         "a queue whose only message has failed"
     );
@@ -37,7 +37,7 @@ pub(super) async fn failure_store(probe: &Probe<'_>) -> Outcome {
         "taking it twice"
     );
     probe.settle(&taken, Verdict::Release).await?;
-    require!(probe.look().await?.len(), 0, "deliveries after it was put back");
+    require!(probe.poll().await?.len(), 0, "deliveries after it was put back");
     probe
         .settle(
             &queue.take(Shelf::Failed, at, LONG).await?,

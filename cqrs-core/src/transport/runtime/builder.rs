@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::endpoint::{Backend, Endpoint};
 use crate::transport::backends::memory::MemoryTransport;
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::config::schemes;
 use crate::transport::shared_state::StateLocation;
 use crate::transport::{Factory, Queue, Serializer, Settings, TransportOptions};
@@ -40,11 +40,11 @@ impl<'a> TransportBuilder<'a> {
         Self { name, dsn, context, overrides: TransportOptions::new(), serializer: None }
     }
 
-    fn read(&self) -> Result<(Dsn, Settings, Reader), Vec<String>> {
+    fn read(&self) -> Result<(Dsn, Settings, OptionReader), Vec<String>> {
         let dsn = Dsn::parse(self.dsn).map_err(|fault| vec![fault])?;
         let own = dsn.options().map_err(|fault| vec![fault])?;
         let mut options =
-            Reader::new([&self.context.defaults.0[..], &own, &self.overrides.0].concat());
+            OptionReader::new([&self.context.defaults.0[..], &own, &self.overrides.0].concat());
         let mut settings = Settings::read(self.name, &mut options);
         settings.serializer = self.serializer.clone();
         Ok((dsn, settings, options))
@@ -84,7 +84,7 @@ impl<'a> TransportBuilder<'a> {
         scheme: &str,
         dsn: &Dsn,
         settings: &mut Settings,
-        options: &mut Reader,
+        options: &mut OptionReader,
     ) -> Result<Option<Backend>, String> {
         match scheme {
             #[cfg(feature = "_sql")]

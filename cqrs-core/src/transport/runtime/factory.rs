@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::endpoint::Backend;
 use crate::message::BoxError;
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::{Settings, Transport, units};
 
 type Make = dyn Fn(&mut TransportConfig<'_>) -> Result<Arc<dyn Transport>, BoxError> + Send + Sync;
@@ -29,7 +29,7 @@ impl Factory {
         &self,
         dsn: &Dsn,
         settings: &Settings,
-        options: &mut Reader,
+        options: &mut OptionReader,
     ) -> Result<Backend, String> {
         let location = dsn.location()?;
         let mut config = TransportConfig { location, settings, options };
@@ -45,7 +45,7 @@ impl Factory {
 pub struct TransportConfig<'a> {
     location: String,
     settings: &'a Settings,
-    options: &'a mut Reader,
+    options: &'a mut OptionReader,
 }
 
 impl TransportConfig<'_> {

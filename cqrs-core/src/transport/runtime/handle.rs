@@ -7,46 +7,44 @@ use async_trait::async_trait;
 
 use crate::transport::{
     Claim, Counts, Delivery, Headers, Lease, Outgoing, Packet, Position, Queue, Shelf, Transport,
-    TransportError, Verdict,
+    TransportResult, Verdict,
 };
-
-type Answer<T> = Result<T, TransportError>;
 
 pub(crate) struct TransportHandle(pub(crate) Arc<Queue>);
 
 #[async_trait]
 impl Transport for TransportHandle {
-    fn check(&self, message: &Outgoing) -> Answer<()> {
+    fn check(&self, message: &Outgoing) -> TransportResult<()> {
         self.0.backend.check(message)
     }
 
-    fn check_ordering(&self) -> Answer<()> {
+    fn check_ordering(&self) -> TransportResult<()> {
         self.0.backend.check_ordering()
     }
 
-    async fn send(&self, batch: &[Outgoing]) -> Answer<()> {
+    async fn send(&self, batch: &[Outgoing]) -> TransportResult<()> {
         self.0.write(batch.to_vec()).await
     }
 
-    async fn receive(&self, claim: Claim) -> Answer<Vec<Delivery>> {
+    async fn receive(&self, claim: Claim) -> TransportResult<Vec<Delivery>> {
         self.0.call(|backend| async move { backend.receive(claim).await }).await
     }
 
-    async fn renew(&self, leases: &[Lease], length: Duration) -> Answer<Vec<bool>> {
+    async fn renew(&self, leases: &[Lease], length: Duration) -> TransportResult<Vec<bool>> {
         let leases = leases.to_vec();
         self.0.call(|backend| async move { backend.renew(&leases, length).await }).await
     }
 
-    async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
+    async fn settle(&self, batch: &[(Lease, Verdict)]) -> TransportResult<Vec<bool>> {
         let batch = batch.to_vec();
         self.0.call(|backend| async move { backend.settle(&batch).await }).await
     }
 
-    async fn is_empty(&self) -> Answer<bool> {
+    async fn is_empty(&self) -> TransportResult<bool> {
         self.0.call(|backend| async move { backend.is_empty().await }).await
     }
 
-    async fn counts(&self) -> Answer<Counts> {
+    async fn counts(&self) -> TransportResult<Counts> {
         self.0.call(|backend| async move { backend.counts().await }).await
     }
 
@@ -55,12 +53,12 @@ impl Transport for TransportHandle {
         shelf: Shelf,
         from: Option<&Position>,
         most: usize,
-    ) -> Answer<Vec<(Position, Headers)>> {
+    ) -> TransportResult<Vec<(Position, Headers)>> {
         let from = from.cloned();
         self.0.call(|backend| async move { backend.browse(shelf, from.as_ref(), most).await }).await
     }
 
-    async fn peek(&self, shelf: Shelf, at: &Position) -> Answer<Option<Packet>> {
+    async fn peek(&self, shelf: Shelf, at: &Position) -> TransportResult<Option<Packet>> {
         let at = at.clone();
         self.0.call(|backend| async move { backend.peek(shelf, &at).await }).await
     }
@@ -70,12 +68,12 @@ impl Transport for TransportHandle {
         shelf: Shelf,
         wanted: &[Position],
         lease: Duration,
-    ) -> Answer<Vec<Delivery>> {
+    ) -> TransportResult<Vec<Delivery>> {
         let wanted = wanted.to_vec();
         self.0.call(|backend| async move { backend.take(shelf, &wanted, lease).await }).await
     }
 
-    async fn set_up(&self) -> Answer<()> {
+    async fn set_up(&self) -> TransportResult<()> {
         self.0.call(|backend| async move { backend.set_up().await }).await
     }
 

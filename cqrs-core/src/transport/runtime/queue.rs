@@ -13,7 +13,7 @@ use crate::message::{BusError, ErrorKind};
 use crate::transport::{Outgoing, Settings, Transport, TransportError, TransportErrorKind};
 
 /// The most dispatches that share one round trip.
-const MOST_SENDERS: usize = 1024;
+const MAX_SENDS_PER_BATCH: usize = 1024;
 
 type Request = (Vec<Outgoing>, oneshot::Sender<Result<(), TransportError>>);
 
@@ -42,8 +42,10 @@ impl Queue {
     /// A queue that no DSN describes, and so has the default settings.
     #[cfg(feature = "_sql")]
     pub(crate) fn internal(name: &str, backend: Arc<dyn Transport>) -> Self {
-        let settings =
-            Settings::read(name, &mut crate::transport::config::reader::Reader::new(Vec::new()));
+        let settings = Settings::read(
+            name,
+            &mut crate::transport::config::reader::OptionReader::new(Vec::new()),
+        );
         Self::new(name.into(), settings, backend)
     }
 
@@ -54,7 +56,7 @@ impl Queue {
 
     /// Like [`send`](Self::send), with the back end's own error.
     pub(crate) async fn write(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
-        self.hand_over(batch).await.inspect(|()| self.notify_workers())
+        self.submit(batch).await.inspect(|()| self.notify_workers())
     }
 
     pub(crate) fn send_failed(&self, error: TransportError) -> BusError {
@@ -65,7 +67,7 @@ impl Queue {
         self.failed(what, error)
     }
 
-    async fn hand_over(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
+    async fn submit(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
         if !self.backend.does_io() {
             return self.backend.send(&batch).await;
         }
@@ -139,7 +141,7 @@ async fn write_in_groups(
     mut requests: mpsc::UnboundedReceiver<Request>,
 ) {
     let mut group = Vec::new();
-    while requests.recv_many(&mut group, MOST_SENDERS).await > 0 {
+    while requests.recv_many(&mut group, MAX_SENDS_PER_BATCH).await > 0 {
         let sizes: Vec<usize> = group.iter().map(|(own, _)| own.len()).collect();
         let batch: Vec<Outgoing> = group.iter_mut().flat_map(|(own, _)| own.drain(..)).collect();
         let outcome = backend.send(&batch).await;

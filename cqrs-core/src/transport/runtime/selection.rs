@@ -5,23 +5,23 @@ use parking_lot::Mutex;
 pub(crate) struct QueueSelection {
     pub(crate) all: Vec<String>,
     /// Empty for all.
-    chosen: Mutex<Vec<String>>,
+    selected: Mutex<Vec<String>>,
 }
 
 impl QueueSelection {
     pub(crate) fn new(all: Vec<String>) -> Self {
-        Self { all, chosen: Mutex::default() }
+        Self { all, selected: Mutex::default() }
     }
 
     pub(crate) fn select(&self, names: &[String]) {
-        *self.chosen.lock() = names.to_vec();
+        *self.selected.lock() = names.to_vec();
     }
 
     /// Places in `all`.
-    pub(crate) fn chosen(&self) -> Vec<usize> {
-        let chosen = self.chosen.lock();
+    pub(crate) fn selected(&self) -> Vec<usize> {
+        let selected = self.selected.lock();
         (0..self.all.len())
-            .filter(|at| chosen.is_empty() || chosen.contains(&self.all[*at]))
+            .filter(|at| selected.is_empty() || selected.contains(&self.all[*at]))
             .collect()
     }
 }

@@ -2,7 +2,7 @@
 
 use lapin::types::FieldTable;
 
-use super::topology::text;
+use super::fields::text;
 
 /// Both are a key and a table. True for a kind that takes everything, or that we do not know.
 pub(super) fn matches(

@@ -11,14 +11,15 @@ use lapin::options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptio
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{Channel, ExchangeKind};
 
-use super::topology::{QUEUE_TYPE, argument, short, table, text, unknown, words};
-use crate::transport::config::reader::Reader;
+use super::fields::{argument, short_string, table, text};
+use super::topology::{QUEUE_TYPE, unknown, words};
+use crate::transport::config::reader::OptionReader;
 
 const UNIT_MILLIS: u64 = 64;
 pub(super) const LEVELS: u32 = 33;
 
 /// The longest time to live that the server takes.
-pub(super) const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+pub(super) const MAX_DELAY: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 /// The start of the headers that steer a message. A `headers` exchange ignores those with `x-`.
 pub(super) const PREFIX: &str = "cqrs-delay-";
@@ -36,7 +37,11 @@ pub(super) struct Delays {
 
 impl Delays {
     /// `queue` tells apart the transports that share an exchange.
-    pub(super) fn read(exchange: &str, queue: &str, options: &mut Reader) -> Result<Self, String> {
+    pub(super) fn read(
+        exchange: &str,
+        queue: &str,
+        options: &mut OptionReader,
+    ) -> Result<Self, String> {
         const OURS: [&str; 5] = [
             "x-expires",
             "x-message-ttl",
@@ -80,7 +85,7 @@ impl Delays {
             pattern: pattern.replace("%exchange_name%", exchange).replace("%routing_key%", queue),
             arguments,
         };
-        short(&delays.queue(LEVELS)).and(short(&delays.entrance(Some(LEVELS))))?;
+        short_string(&delays.queue(LEVELS)).and(short_string(&delays.entrance(Some(LEVELS))))?;
         Ok(delays)
     }
 
@@ -94,10 +99,13 @@ impl Delays {
     }
 
     /// Writes the way into `headers`, and returns the level at which it begins.
-    pub(super) fn steer(headers: &mut FieldTable, delay: Duration, target: Option<&str>) -> u32 {
+    pub(super) fn add_routing_headers(
+        headers: &mut FieldTable,
+        delay: Duration,
+        target: Option<&str>,
+    ) -> u32 {
         let units: u64 =
-            (delay.min(MAX_DURATION).as_nanos().div_ceil(u128::from(UNIT_MILLIS) * 1_000_000)
-                as u64)
+            (delay.min(MAX_DELAY).as_nanos().div_ceil(u128::from(UNIT_MILLIS) * 1_000_000) as u64)
                 .max(1);
         for level in (0..LEVELS).filter(|level| units >> level & 1 == 1) {
             headers.insert(format!("{PREFIX}{level}").into(), text("1"));

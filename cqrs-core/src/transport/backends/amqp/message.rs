@@ -4,14 +4,14 @@ use lapin::BasicProperties;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 
 use super::delays;
-use super::topology::{short, table, text};
+use super::fields::{short_string, table, text};
 use crate::codec::{Headers, Packet, header};
 use crate::transport::AmqpStamp;
 use crate::transport::backends::text::lossless;
 use crate::transport::stamps::stamp;
 
 /// All headers share one frame, which has 128 KiB by default.
-pub(super) const ROOM_FOR_HEADERS: usize = 100 << 10;
+pub(super) const MAX_HEADERS_SIZE: usize = 100 << 10;
 
 const PERSISTENT: u8 = 2;
 
@@ -49,11 +49,11 @@ pub(super) fn read(properties: &BasicProperties, body: Vec<u8>) -> Packet {
 pub(super) fn check(packet: &Packet) -> Result<(), String> {
     let own: AmqpStamp = stamp(packet).unwrap_or_default();
     let names = packet.headers.keys().chain(own.headers.keys()).chain(&own.routing_key);
-    names.into_iter().try_for_each(|name| short(name).map(drop))?;
+    names.into_iter().try_for_each(|name| short_string(name).map(drop))?;
     match size_of_headers(packet) {
-        size if size > ROOM_FOR_HEADERS && packet.header(header::HISTORY).is_none() => {
+        size if size > MAX_HEADERS_SIZE && packet.header(header::HISTORY).is_none() => {
             Err(format!(
-                "its headers and stamps take {size} bytes, and AMQP has room for {ROOM_FOR_HEADERS}; move the data into the message"
+                "its headers and stamps take {size} bytes, and AMQP has room for {MAX_HEADERS_SIZE}; move the data into the message"
             ))
         }
         _ => Ok(()),
@@ -86,7 +86,7 @@ pub(super) fn write(
     let mut headers = FieldTable::default();
     for (name, value) in added.chain(&packet.headers).filter(|(name, _)| !is_routing(name)) {
         if name == header::CONTENT_TYPE
-            && let Ok(content_type) = short(value)
+            && let Ok(content_type) = short_string(value)
         {
             properties = properties.with_content_type(content_type);
             continue;

@@ -8,12 +8,13 @@
 //! | `delay_..` | delayed messages; see [`delays`] |
 
 mod bindings;
-mod browse;
+mod broker;
 mod delays;
+mod fetch;
+mod fields;
 mod message;
-mod post;
-mod pull;
-mod rabbit;
+mod publish;
+mod scan;
 mod server;
 mod session;
 mod tags;
@@ -21,27 +22,27 @@ mod topology;
 
 use std::sync::Arc;
 
-use self::rabbit::Rabbit;
+use self::broker::RabbitMq;
 use self::server::Server;
 use self::topology::Topology;
-use super::broker::Brokered;
-use super::connection::Link;
+use super::broker::BrokerTransport;
+use super::connection::LazyConnection;
 use crate::transport::Settings;
 use crate::transport::config::address::Address;
+use crate::transport::config::consumer::OptionReader;
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::runtime::selection::QueueSelection;
 
 pub(crate) fn open(
     dsn: &Dsn,
     settings: &mut Settings,
-    options: &mut Reader,
+    options: &mut OptionReader,
 ) -> Result<Backend, String> {
     let address = Address::parse(dsn.raw_location())?;
     address.limit_path(2, "amqp://user:password@host:5672/vhost/exchange")?;
     let server = Server::read(dsn.scheme == "amqps", &address, settings.lease, options)?;
-    settings.name_queue(address.part(1), "messages");
+    settings.resolve_queue_name(address.declaration(1), "messages");
     let topology = Topology::read(settings, options)?;
 
     let names: Vec<String> = topology.queues.iter().map(|queue| queue.name.clone()).collect();
@@ -49,22 +50,23 @@ pub(crate) fn open(
         names.iter().map(|queue| format!("amqp {} {queue}", server.label())).collect();
     settings.readers = Some(names.clone());
     settings.names_readers = topology.names_queues;
-    let choice = Arc::new(QueueSelection::new(names));
+    let selection = Arc::new(QueueSelection::new(names));
     let drops_messages = topology.may_drop().then_some(
         "whose queue could drop them; name a transport on SQL or Redis, or a queue with no argument but its type",
     );
-    let broker: Rabbit = Rabbit {
+    let broker: RabbitMq = RabbitMq {
         name: settings.transport.clone(),
-        choice: Arc::clone(&choice),
-        turn: Default::default(),
+        selection: Arc::clone(&selection),
+        next_queue: Default::default(),
         ttl_warning: std::sync::Once::new(),
-        reader: Link::new(),
-        writer: Link::new(),
+        consumer: LazyConnection::new(),
+        publisher: LazyConnection::new(),
         server,
         topology,
     };
-    let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
-    (backend.capabilities.identities, backend.capabilities.queues) = (identities, Some(choice));
+    let mut backend =
+        Backend::new(Arc::new(BrokerTransport::new(&settings.transport, Arc::new(broker))));
+    (backend.capabilities.identities, backend.capabilities.queues) = (identities, Some(selection));
     backend.capabilities.drops_messages = drops_messages;
     Ok(backend)
 }

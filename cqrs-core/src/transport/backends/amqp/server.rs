@@ -8,11 +8,11 @@ use lapin::uri::{AMQPUri, SASLMechanism};
 use lapin::{Connection, ConnectionProperties, ErrorKind};
 
 use crate::message::text::printable;
-use crate::transport::backends::connection::{CHECK_THE_SERVER, within};
+use crate::transport::backends::connection::{CHECK_THE_SERVER, with_timeout};
 use crate::transport::backends::tls::{CHECK_TLS, Tls};
 use crate::transport::config::address::{Address, Host};
-use crate::transport::config::reader::{Reader, name};
-use crate::transport::config::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, timeout};
+use crate::transport::config::reader::{OptionReader, name};
+use crate::transport::config::timeouts::{CONNECT_TIMEOUT, RESPONSE_TIMEOUT, timeout};
 use crate::transport::{TransportError, units};
 
 /// It has no `Debug`, since it holds a password.
@@ -22,7 +22,7 @@ pub(super) struct Server {
     tls: Option<Tls>,
     connection_name: Option<String>,
     connect_timeout: Duration,
-    pub(super) answer_timeout: Duration,
+    pub(super) response_timeout: Duration,
     pub(super) confirm_timeout: Duration,
 }
 
@@ -31,7 +31,7 @@ impl Server {
         is_secure: bool,
         address: &Address,
         lease: Duration,
-        options: &mut Reader,
+        options: &mut OptionReader,
     ) -> Result<Self, String> {
         let hosts = options.take(&["host"], name).unwrap_or_else(|| address.hosts.clone());
         let mut host = Host::parse(&hosts, if is_secure { 5671 } else { 5672 })?;
@@ -44,8 +44,8 @@ impl Server {
         uri.authority.userinfo.username = address.user.clone().or(user).unwrap_or("guest".into());
         uri.authority.userinfo.password =
             address.password.clone().or(password).unwrap_or("guest".into());
-        uri.vhost = options.take(&["vhost"], name).or(address.part(0)).unwrap_or("/".into());
-        super::topology::short(&uri.vhost)?;
+        uri.vhost = options.take(&["vhost"], name).or(address.declaration(0)).unwrap_or("/".into());
+        super::fields::short_string(&uri.vhost)?;
         // A message's headers have to fit into one frame.
         // For both, 0 leaves the choice to the server.
         uri.query.frame_max = options
@@ -75,18 +75,18 @@ impl Server {
         let [authority, certificate, key] =
             [["cacert", "cacertfile"], ["cert", "certfile"], ["key", "keyfile"]]
                 .map(|names| options.text(&names).filter(|path| !path.is_empty()));
-        let verifies = options.take(&["verify"], |text| match text {
+        let verifies_peer = options.take(&["verify"], |text| match text {
             "verify_peer" => Ok(true),
             "verify_none" => Ok(false),
             _ => units::switch(text),
         });
-        let verifies = verifies.unwrap_or(true);
+        let verifies_peer = verifies_peer.unwrap_or(true);
         if options.text(&["server_name_indication"]).is_some_and(|name| name != host.name) {
             options.warn("`server_name_indication` has no effect: the certificate is checked against the DSN's host");
         }
         let millis = |text: &str| units::duration(text, units::MILLISECONDS);
         let in_millis = options.take(&["connection_timeout"], millis).filter(|it| !it.is_zero());
-        let tls = Tls { authority, certificate, key, verifies };
+        let tls = Tls { authority, certificate, key, verifies_peer };
         if !is_secure && tls.is_set() {
             return Err(
                 "it names certificates, and would connect without TLS; write `amqps://`".to_owned()
@@ -103,8 +103,8 @@ impl Server {
             connect_timeout: timeout(options, "connect_timeout")
                 .or(in_millis)
                 .unwrap_or(CONNECT_TIMEOUT),
-            answer_timeout: waits.into_iter().flatten().max().unwrap_or(ANSWER_TIMEOUT),
-            confirm_timeout: timeout(options, "confirm_timeout").unwrap_or(ANSWER_TIMEOUT),
+            response_timeout: waits.into_iter().flatten().max().unwrap_or(RESPONSE_TIMEOUT),
+            confirm_timeout: timeout(options, "confirm_timeout").unwrap_or(RESPONSE_TIMEOUT),
         })
     }
 
@@ -132,7 +132,7 @@ impl Server {
             },
             properties,
         );
-        within(self.connect_timeout, connecting).await
+        with_timeout(self.connect_timeout, connecting).await
     }
 
     pub(super) fn explain(&self, error: lapin::Error) -> TransportError {
@@ -166,10 +166,10 @@ impl Server {
             ),
             _ => (error.to_string(), CHECK_THE_SERVER),
         };
-        self.refusal(&format!("{cause}; {advice}")).with_source(error)
+        self.error_for(&format!("{cause}; {advice}")).with_source(error)
     }
 
-    pub(super) fn refusal(&self, text: &str) -> TransportError {
+    pub(super) fn error_for(&self, text: &str) -> TransportError {
         TransportError::new(printable(&format!("{}: {text}", self.label())))
     }
 }

@@ -16,13 +16,14 @@ use lapin::types::FieldTable;
 use lapin::{BasicProperties, Channel, Connection, Consumer, ErrorKind};
 use parking_lot::Mutex;
 
+use super::fields::{table, text};
 use super::server::Server;
 use super::tags::OpenTags;
-use super::topology::{QUEUE_TYPE, Topology, table, text};
-use crate::transport::backends::connection::within;
+use super::topology::{QUEUE_TYPE, Topology};
+use crate::transport::backends::connection::with_timeout;
 
 /// A consumer that gets nothing for this long has lost the rest to other workers.
-const LULL: Duration = Duration::from_millis(20);
+const CONSUMER_IDLE_TIMEOUT: Duration = Duration::from_millis(20);
 
 /// AMQP's reply codes.
 const ACCESS_REFUSED: u16 = 403;
@@ -34,8 +35,8 @@ pub(super) struct Session {
     channel: Channel,
     tags: Mutex<OpenTags>,
     /// Held from setting a limit until a consumer has taken it on.
-    limiting: tokio::sync::Mutex<()>,
-    declared: Mutex<HashSet<Part>>,
+    setting_qos: tokio::sync::Mutex<()>,
+    declared: Mutex<HashSet<Declaration>>,
     /// Held while parts are declared, so that no call uses a queue that another is still creating.
     declaring: tokio::sync::Mutex<()>,
     /// Held while a batch is published, so that what the server returns belongs to that batch.
@@ -49,7 +50,7 @@ pub(super) struct Session {
 
 /// What is declared in one go.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) enum Part {
+pub(super) enum Declaration {
     Base,
     Exit,
     Level(u32),
@@ -65,7 +66,7 @@ pub(super) struct Publish {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum PublishOutcome {
     Stored,
     Unroutable,
     /// One of its queues has refused it. Any others have it.
@@ -77,14 +78,17 @@ pub(super) enum Outcome {
 impl Session {
     pub(super) async fn open(server: &Server) -> lapin::Result<Self> {
         let connection = server.connect().await?;
-        let channel = within(server.answer_timeout, connection.create_channel()).await?;
-        within(server.answer_timeout, channel.confirm_select(ConfirmSelectOptions::default()))
-            .await?;
+        let channel = with_timeout(server.response_timeout, connection.create_channel()).await?;
+        with_timeout(
+            server.response_timeout,
+            channel.confirm_select(ConfirmSelectOptions::default()),
+        )
+        .await?;
         Ok(Self {
             connection,
             channel,
             tags: Mutex::default(),
-            limiting: Default::default(),
+            setting_qos: Default::default(),
             declared: Mutex::default(),
             declaring: Default::default(),
             publishing: Default::default(),
@@ -93,13 +97,13 @@ impl Session {
         })
     }
 
-    pub(super) fn works(&self) -> bool {
+    pub(super) fn is_healthy(&self) -> bool {
         self.channel.status().connected()
     }
 
     /// Whether the server has stopped reading from the connection, for a memory or disk alarm.
     pub(super) fn is_blocked(&self) -> bool {
-        self.works() && self.connection.status().blocked()
+        self.is_healthy() && self.connection.status().blocked()
     }
 
     pub(super) fn is_usable(&self) -> bool {
@@ -107,12 +111,12 @@ impl Session {
     }
 
     pub(super) fn has_lost_only_its_channel(&self) -> bool {
-        !self.works() && self.connection.status().connected()
+        !self.is_healthy() && self.connection.status().connected()
     }
 
     /// Returns once the server has dealt with all that was sent before.
     pub(super) async fn round_trip(&self) -> lapin::Result<()> {
-        let _turn = self.limiting.lock().await;
+        let _guard = self.setting_qos.lock().await;
         self.channel.basic_qos(0, BasicQosOptions::default()).await
     }
 
@@ -124,18 +128,18 @@ impl Session {
     ) -> lapin::Result<(Vec<Delivery>, usize)> {
         let gets =
             (0..count).map(|_| self.channel.basic_get(queue.into(), BasicGetOptions::default()));
-        let (mut wave, mut left): (Vec<Delivery>, usize) = Default::default();
+        let (mut batch, mut left): (Vec<Delivery>, usize) = Default::default();
         for got in in_order(gets.collect()).await {
             let got = got?;
             left = got.as_ref().map_or(0, |got| got.message_count as usize);
-            wave.extend(got.map(|got| got.delivery));
+            batch.extend(got.map(|got| got.delivery));
         }
-        Ok((self.noted(wave), left))
+        Ok((self.track_tags(batch), left))
     }
 
     /// Takes up to `count` messages through a consumer, which ends before any of them is settled.
     pub(super) async fn consume(&self, queue: &str, count: usize) -> lapin::Result<Vec<Delivery>> {
-        let turn = self.limiting.lock().await;
+        let guard = self.setting_qos.lock().await;
         self.channel
             .basic_qos(count.try_into().unwrap_or(u16::MAX), BasicQosOptions::default())
             .await?;
@@ -143,24 +147,27 @@ impl Session {
             .channel
             .basic_consume(queue.into(), "".into(), Default::default(), FieldTable::default())
             .await?;
-        drop(turn);
-        let mut wave = Vec::with_capacity(count);
-        while wave.len() < count {
-            let Ok(next) = tokio::time::timeout(LULL, consumer.try_next()).await else { break };
+        drop(guard);
+        let mut batch = Vec::with_capacity(count);
+        while batch.len() < count {
+            let Ok(next) = tokio::time::timeout(CONSUMER_IDLE_TIMEOUT, consumer.try_next()).await
+            else {
+                break;
+            };
             let Some(delivery) = next? else { break };
-            wave.push(delivery);
+            batch.push(delivery);
         }
         // What was under way arrives before the answer.
         self.channel.basic_cancel(consumer.tag(), Default::default()).await?;
         while let Some(delivery) = consumer.try_next().await? {
-            wave.push(delivery);
+            batch.push(delivery);
         }
-        Ok(self.noted(wave))
+        Ok(self.track_tags(batch))
     }
 
-    fn noted(&self, wave: Vec<Delivery>) -> Vec<Delivery> {
-        wave.iter().for_each(|one| self.tags.lock().delivered(one.delivery_tag));
-        wave
+    fn track_tags(&self, batch: Vec<Delivery>) -> Vec<Delivery> {
+        batch.iter().for_each(|one| self.tags.lock().delivered(one.delivery_tag));
+        batch
     }
 
     pub(super) async fn acknowledge(&self, mut tags: Vec<u64>) -> lapin::Result<()> {
@@ -197,25 +204,29 @@ impl Session {
     pub(super) async fn declare(
         &self,
         topology: &Topology,
-        mut parts: Vec<Part>,
+        mut declarations: Vec<Declaration>,
     ) -> lapin::Result<()> {
-        if parts.iter().all(|part| self.declared.lock().contains(part)) {
+        if declarations.iter().all(|declaration| self.declared.lock().contains(declaration)) {
             return Ok(());
         }
-        let _turn = self.declaring.lock().await;
-        parts.retain(|part| !self.declared.lock().contains(part));
-        if parts.is_empty() {
+        let _guard = self.declaring.lock().await;
+        declarations.retain(|declaration| !self.declared.lock().contains(declaration));
+        if declarations.is_empty() {
             return Ok(());
         }
         let channel = self.connection.create_channel().await?;
-        for part in parts {
-            match &part {
-                Part::Base => topology.declare(&channel).await?,
-                Part::Exit => topology.delays.declare_exit(&channel).await?,
-                Part::Level(level) => topology.delays.declare_level(&channel, *level).await?,
-                Part::Target(queue) => topology.delays.declare_target(&channel, queue).await?,
+        for declaration in declarations {
+            match &declaration {
+                Declaration::Base => topology.declare(&channel).await?,
+                Declaration::Exit => topology.delays.declare_exit(&channel).await?,
+                Declaration::Level(level) => {
+                    topology.delays.declare_level(&channel, *level).await?
+                }
+                Declaration::Target(queue) => {
+                    topology.delays.declare_target(&channel, queue).await?
+                }
             }
-            self.declared.lock().insert(part);
+            self.declared.lock().insert(declaration);
         }
         channel.close(200, "OK".into()).await
     }
@@ -224,8 +235,8 @@ impl Session {
     pub(super) async fn lengths(&self, queues: &[String]) -> lapin::Result<Vec<u64>> {
         let (channel, mut lengths) = (self.connection.create_channel().await?, Vec::new());
         for queue in queues {
-            let look = QueueDeclareOptions::default().passive();
-            match channel.queue_declare(queue.as_str().into(), look, FieldTable::default()).await {
+            let check = QueueDeclareOptions::default().passive();
+            match channel.queue_declare(queue.as_str().into(), check, FieldTable::default()).await {
                 Ok(found) => lengths.push(found.message_count().into()),
                 Err(error) if is_missing(&error) => return Ok(lengths),
                 Err(error) => return Err(error),
@@ -275,11 +286,11 @@ impl Session {
 
     /// Whether another connection has the exclusive queue `name`.
     pub(super) async fn is_locked(&self, name: &str) -> lapin::Result<bool> {
-        let look = |channel: Channel| async move {
+        let check = |channel: Channel| async move {
             let options = QueueDeclareOptions::default().passive();
             channel.queue_declare(name.into(), options, FieldTable::default()).await.map(drop)
         };
-        Ok(self.attempt(look).await? == Err(RESOURCE_LOCKED))
+        Ok(self.attempt(check).await? == Err(RESOURCE_LOCKED))
     }
 
     /// Whether `name`, on a shelf of the queue at `at`, is a quorum queue.
@@ -299,8 +310,8 @@ impl Session {
         Ok(is_quorum)
     }
 
-    pub(super) async fn publish(&self, batch: &[Publish]) -> lapin::Result<Vec<Outcome>> {
-        let _turn = self.publishing.lock().await;
+    pub(super) async fn publish(&self, batch: &[Publish]) -> lapin::Result<Vec<PublishOutcome>> {
+        let _guard = self.publishing.lock().await;
         let mandatory = BasicPublishOptions { mandatory: true, immediate: false };
         let sending = batch.iter().map(|one| async {
             let (exchange, key) = (one.exchange.as_str().into(), one.routing_key.as_str().into());
@@ -308,11 +319,15 @@ impl Session {
                 .basic_publish(exchange, key, mandatory, &one.body, one.properties.clone())
                 .await
         });
-        let (mut outcomes, mut returned): (Vec<Outcome>, Vec<BasicReturnMessage>) =
+        let (mut outcomes, mut returned): (Vec<PublishOutcome>, Vec<BasicReturnMessage>) =
             Default::default();
         for confirm in in_order(sending.collect()).await {
             let confirmation = confirm?.await?;
-            outcomes.push(if confirmation.is_ack() { Outcome::Stored } else { Outcome::Rejected });
+            outcomes.push(if confirmation.is_ack() {
+                PublishOutcome::Stored
+            } else {
+                PublishOutcome::Rejected
+            });
             returned.extend(confirmation.take_message());
         }
         returned.extend(self.channel.wait_for_confirms().await?);
@@ -327,11 +342,11 @@ impl Session {
                     )
                     && one.properties.headers() == delivery.properties.headers()
             };
-            let at =
-                (0..batch.len()).find(|at| outcomes[*at] == Outcome::Stored && is_it(&batch[*at]));
+            let at = (0..batch.len())
+                .find(|at| outcomes[*at] == PublishOutcome::Stored && is_it(&batch[*at]));
             match at {
-                Some(at) => outcomes[at] = Outcome::Unroutable,
-                None => outcomes.fill(Outcome::Unclear),
+                Some(at) => outcomes[at] = PublishOutcome::Unroutable,
+                None => outcomes.fill(PublishOutcome::Unclear),
             }
             // A queue may have been deleted.
             self.declared.lock().clear();

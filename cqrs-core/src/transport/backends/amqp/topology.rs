@@ -6,12 +6,13 @@ use lapin::{Channel, ExchangeKind};
 
 use super::bindings;
 use super::delays::Delays;
+use super::fields::{argument, short_string, table, text};
 use crate::message::text::{clip, printable, suggest};
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::{Settings, Shelf, units};
 
 /// Leaves room for the suffixes of the queues that go with it.
-const LONGEST_QUEUE_NAME: usize = 240;
+const MAX_QUEUE_NAME_LEN: usize = 240;
 
 /// The bits of `flags`, as PHP's extension has them.
 const DURABLE: u32 = 2;
@@ -27,7 +28,7 @@ pub(super) struct Topology {
     flags: u32,
     arguments: FieldTable,
     pub(super) routing_key: String,
-    pub(super) queues: Vec<Queue>,
+    pub(super) queues: Vec<QueueConfig>,
     /// Whether the DSN lists them, and does not leave the one queue to its default name.
     pub(super) names_queues: bool,
     pub(super) delays: Delays,
@@ -39,7 +40,7 @@ pub(super) struct Topology {
 }
 
 #[derive(Default)]
-pub(super) struct Queue {
+pub(super) struct QueueConfig {
     pub(super) name: String,
     flags: Option<u32>,
     arguments: FieldTable,
@@ -48,7 +49,7 @@ pub(super) struct Queue {
 }
 
 impl Topology {
-    pub(super) fn read(settings: &Settings, options: &mut Reader) -> Result<Self, String> {
+    pub(super) fn read(settings: &Settings, options: &mut OptionReader) -> Result<Self, String> {
         let (mut exchange, mut kind) = (settings.queue_name.clone(), "fanout".into());
         let (mut flags, mut arguments, mut routing_key) = (DURABLE, FieldTable::default(), None);
         for (path, value) in options.group("exchange") {
@@ -57,9 +58,11 @@ impl Topology {
                     exchange = value;
                     Ok(())
                 }
-                ["type"] => short(&value).map(|_| kind = value),
+                ["type"] => short_string(&value).map(|_| kind = value),
                 ["flags"] => units::number(&value, 0..=u32::MAX).map(|bits| flags = bits),
-                ["default_publish_routing_key"] => short(&value).map(|_| routing_key = Some(value)),
+                ["default_publish_routing_key"] => {
+                    short_string(&value).map(|_| routing_key = Some(value))
+                }
                 ["arguments", name] => argument(&mut arguments, name, &value),
                 other => Err(unknown(
                     other,
@@ -68,7 +71,7 @@ impl Topology {
             };
             read.unwrap_or_else(|why| options.refuse("exchange", &path, &why));
         }
-        short(&exchange)?;
+        short_string(&exchange)?;
 
         let mut queues = read_queues(options);
         let names_queues = !queues.is_empty();
@@ -77,14 +80,15 @@ impl Topology {
             _ => Err("write `queues[NAME]` for each, or `queues=` for none".to_owned()),
         };
         if options.take(&["queues"], has_none).is_none() && queues.is_empty() {
-            queues.push(Queue { name: settings.queue_name.clone(), ..Queue::default() });
+            queues
+                .push(QueueConfig { name: settings.queue_name.clone(), ..QueueConfig::default() });
         }
         if let Some(queue) = queues
             .iter()
-            .find(|queue| queue.name.is_empty() || queue.name.len() > LONGEST_QUEUE_NAME)
+            .find(|queue| queue.name.is_empty() || queue.name.len() > MAX_QUEUE_NAME_LEN)
         {
             return Err(format!(
-                "`{}` cannot be a queue's name; use 1 to {LONGEST_QUEUE_NAME} bytes",
+                "`{}` cannot be a queue's name; use 1 to {MAX_QUEUE_NAME_LEN} bytes",
                 printable(&clip(&queue.name, 40))
             ));
         }
@@ -134,7 +138,7 @@ impl Topology {
         channel: &Channel,
         at: usize,
     ) -> lapin::Result<()> {
-        let Queue { name, arguments, .. } = &self.queues[at];
+        let QueueConfig { name, arguments, .. } = &self.queues[at];
         let mut arguments = arguments.clone();
         arguments.insert(QUEUE_TYPE.into(), text("quorum"));
         let options = QueueDeclareOptions::durable();
@@ -147,15 +151,15 @@ impl Topology {
     }
 
     /// A queue may be deleted with its last consumer, or serve only its first. These are known not to.
-    pub(super) fn allows_brief_consumers(&self) -> bool {
+    pub(super) fn allows_temporary_consumers(&self) -> bool {
         let is_plain =
-            |queue: &Queue| queue.flags.unwrap_or(DURABLE) & (PASSIVE | AUTO_DELETE) == 0;
+            |queue: &QueueConfig| queue.flags.unwrap_or(DURABLE) & (PASSIVE | AUTO_DELETE) == 0;
         self.auto_setup && self.has_only_types(&["classic"]) && self.queues.iter().all(is_plain)
     }
 
     /// Whether it is known that the exchange routes such a message to none of these queues.
-    pub(super) fn passes_by(&self, routing_key: &str, headers: &FieldTable) -> bool {
-        let misses = |queue: &Queue| {
+    pub(super) fn is_unroutable(&self, routing_key: &str, headers: &FieldTable) -> bool {
+        let misses = |queue: &QueueConfig| {
             // Without `auto_setup`, a DSN need not tell the bindings.
             let is_known = self.auto_setup
                 || !queue.binding_keys.is_empty()
@@ -170,14 +174,14 @@ impl Topology {
             is_known && !self.binding_keys(queue).iter().any(takes)
         };
         // Through the default exchange, a delay reaches another queue only by a binding made on the way.
-        let is_unbound = |queue: &Queue| !self.auto_setup && queue.name != routing_key;
+        let is_unbound = |queue: &QueueConfig| !self.auto_setup && queue.name != routing_key;
         !self.queues.is_empty()
             && self.queues.iter().all(|queue| {
                 if self.exchange.is_empty() { is_unbound(queue) } else { misses(queue) }
             })
     }
 
-    fn binding_keys<'a>(&'a self, queue: &'a Queue) -> &'a [String] {
+    fn binding_keys<'a>(&'a self, queue: &'a QueueConfig) -> &'a [String] {
         if queue.binding_keys.is_empty() {
             std::slice::from_ref(&self.routing_key)
         } else {
@@ -202,7 +206,7 @@ impl Topology {
     }
 
     pub(super) async fn declare(&self, channel: &Channel) -> lapin::Result<()> {
-        let _turn = self.declaring.lock().await;
+        let _guard = self.declaring.lock().await;
         let exchange: ShortString = self.exchange.as_str().into();
         if !self.exchange.is_empty() {
             let [durable, passive, auto_delete] =
@@ -256,7 +260,7 @@ impl Topology {
     }
 }
 
-impl Queue {
+impl QueueConfig {
     /// The arguments of the queues that go with it: as replicated, and without any of its limits.
     fn companion(&self) -> FieldTable {
         let is_quorum = self.arguments.inner().get(QUEUE_TYPE) == Some(&text("quorum"));
@@ -270,23 +274,22 @@ impl Queue {
     }
 }
 
-fn read_queues(options: &mut Reader) -> Vec<Queue> {
-    let mut queues: Vec<Queue> = Vec::new();
+fn read_queues(options: &mut OptionReader) -> Vec<QueueConfig> {
+    let mut queues: Vec<QueueConfig> = Vec::new();
     for (path, value) in options.group("queues") {
         let at: usize =
             queues.iter().position(|queue| queue.name == path[0]).unwrap_or_else(|| {
-                queues.push(Queue { name: path[0].clone(), ..Queue::default() });
+                queues.push(QueueConfig { name: path[0].clone(), ..QueueConfig::default() });
                 queues.len() - 1
             });
         let queue = &mut queues[at];
         let read: Result<(), String> = match &words(&path)[1..] {
             [] => Ok(()),
             ["binding_keys"] | ["binding_keys", _] => {
-                short(&value).map(|_| queue.binding_keys.push(value))
+                short_string(&value).map(|_| queue.binding_keys.push(value))
             }
-            ["binding_arguments", name] => {
-                short(name).map(|name| _ = queue.binding_arguments.insert(name, text(&value)))
-            }
+            ["binding_arguments", name] => short_string(name)
+                .map(|name| _ = queue.binding_arguments.insert(name, text(&value))),
             ["arguments", name] => argument(&mut queue.arguments, name, &value),
             ["flags"] => units::number(&value, 0..=u32::MAX).map(|bits| queue.flags = Some(bits)),
             other => {
@@ -312,43 +315,4 @@ pub(super) fn unknown(path: &[&str], known: &[&str]) -> String {
             suggest(path.first().unwrap_or(&""), known.iter().copied())
         ),
     }
-}
-
-/// A DSN has only text, and the server wants some arguments as numbers.
-pub(super) fn argument(arguments: &mut FieldTable, name: &str, value: &str) -> Result<(), String> {
-    let typed = match name.strip_prefix("x-").unwrap_or_default() {
-        "consumer-timeout"
-        | "delay"
-        | "delivery-limit"
-        | "expires"
-        | "max-length"
-        | "max-length-bytes"
-        | "max-priority"
-        | "message-ttl"
-        | "quorum-initial-group-size" => {
-            AMQPValue::LongLongInt(units::number(value, -1..=i64::MAX)?)
-        }
-        "single-active-consumer" => {
-            return Err("workers fetch their messages, which this would not hold back; remove it"
-                .to_owned());
-        }
-        _ => text(value),
-    };
-    arguments.insert(short(name)?, typed);
-    Ok(())
-}
-
-pub(super) fn short(name: &str) -> Result<ShortString, String> {
-    ShortString::try_new(name).map_err(|_| {
-        format!("`{}` is longer than the 255 bytes that AMQP allows", printable(&clip(name, 40)))
-    })
-}
-
-pub(super) fn text(value: &str) -> AMQPValue {
-    AMQPValue::LongString(value.into())
-}
-
-pub(super) fn table<'a>(pairs: impl IntoIterator<Item = (&'a str, AMQPValue)>) -> FieldTable {
-    let pairs = pairs.into_iter().map(|(name, value)| (ShortString::from(name), value));
-    pairs.collect::<std::collections::BTreeMap<ShortString, AMQPValue>>().into()
 }

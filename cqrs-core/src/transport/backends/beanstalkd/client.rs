@@ -10,12 +10,12 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::Mutex;
 
-use crate::transport::backends::connection::within;
+use crate::transport::backends::connection::with_timeout;
 use crate::transport::config::address::Host;
-use crate::transport::config::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT};
+use crate::transport::config::timeouts::{CONNECT_TIMEOUT, RESPONSE_TIMEOUT};
 
 /// No line of the protocol is longer.
-const LONGEST_LINE: u64 = 512;
+const MAX_LINE_LEN: u64 = 512;
 
 /// A connection. The jobs that it has reserved are ready again as soon as it closes.
 pub(super) struct Client {
@@ -72,7 +72,8 @@ impl Reply {
 impl Client {
     /// It reserves from `tube` alone.
     pub(super) async fn connect(host: &Host, tube: &str) -> io::Result<Self> {
-        let stream = within(CONNECT_TIMEOUT, TcpStream::connect((&*host.name, host.port))).await?;
+        let stream =
+            with_timeout(CONNECT_TIMEOUT, TcpStream::connect((&*host.name, host.port))).await?;
         stream.set_nodelay(true)?;
         let (reader, writer) = stream.into_split();
         let client = Self {
@@ -82,10 +83,10 @@ impl Client {
         // The server refuses to ignore the only tube that is watched, which is as it should be.
         let replies =
             client.run(&Commands::of([&format!("watch {tube}"), "ignore default"])).await?;
-        if replies[0].status == "WATCHING" { Ok(client) } else { Err(garbled()) }
+        if replies[0].status == "WATCHING" { Ok(client) } else { Err(protocol_error()) }
     }
 
-    pub(super) fn works(&self) -> bool {
+    pub(super) fn is_healthy(&self) -> bool {
         !self.is_broken.load(Ordering::Acquire)
     }
 
@@ -98,7 +99,9 @@ impl Client {
             let reading = async {
                 let mut replies = Vec::with_capacity(commands.count);
                 while replies.len() < commands.count {
-                    replies.push(within(ANSWER_TIMEOUT + commands.wait, read(&mut reader)).await?);
+                    replies.push(
+                        with_timeout(RESPONSE_TIMEOUT + commands.wait, read(&mut reader)).await?,
+                    );
                 }
                 Ok(replies)
             };
@@ -119,17 +122,18 @@ impl Client {
 
 async fn read(reader: &mut BufReader<OwnedReadHalf>) -> io::Result<Reply> {
     let mut line = String::new();
-    if reader.take(LONGEST_LINE).read_line(&mut line).await? == 0 {
+    if reader.take(MAX_LINE_LEN).read_line(&mut line).await? == 0 {
         return Err(io::Error::new(
             io::ErrorKind::UnexpectedEof,
             "the server closed the connection",
         ));
     }
-    let words: Vec<&str> = line.strip_suffix("\r\n").ok_or_else(garbled)?.split(' ').collect();
+    let words: Vec<&str> =
+        line.strip_suffix("\r\n").ok_or_else(protocol_error)?.split(' ').collect();
     let number = |word: Option<&&str>| word.and_then(|word| word.parse::<u64>().ok());
     let mut data = Vec::new();
     if matches!(words[0], "RESERVED" | "FOUND" | "OK") {
-        let length = number(words.last()).ok_or_else(garbled)?;
+        let length = number(words.last()).ok_or_else(protocol_error)?;
         reader.take(length).read_to_end(&mut data).await?;
         reader.read_exact(&mut [0; 2]).await?;
     }
@@ -140,6 +144,6 @@ async fn read(reader: &mut BufReader<OwnedReadHalf>) -> io::Result<Reply> {
     })
 }
 
-fn garbled() -> io::Error {
+fn protocol_error() -> io::Error {
     io::Error::other("the answer is not Beanstalkd's")
 }

@@ -7,24 +7,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::tube::{FAILED_SUFFIX, Tube};
-use super::broker::{Brokered, whole_seconds};
-use super::connection::Link;
+use super::broker::{BrokerTransport, whole_seconds};
+use super::connection::LazyConnection;
 use crate::message::text::printable;
 use crate::transport::Settings;
 use crate::transport::config::address::{Address, Host};
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::{Reader, name};
+use crate::transport::config::reader::{OptionReader, name};
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::units::{self, SECONDS};
 
 /// The server's own default, which its flag `-z` changes.
-const LARGEST_JOB: usize = 65_535;
-const LONGEST_TUBE_NAME: usize = 200 - FAILED_SUFFIX.len();
+const DEFAULT_MAX_JOB_SIZE: usize = 65_535;
+const MAX_TUBE_NAME_LEN: usize = 200 - FAILED_SUFFIX.len();
 
 pub(crate) fn open(
     dsn: &Dsn,
     settings: &mut Settings,
-    options: &mut Reader,
+    options: &mut OptionReader,
 ) -> Result<Backend, String> {
     let seconds = |text: &str| units::duration(text, SECONDS);
     let named = options.take(&["tube_name"], name);
@@ -35,34 +35,35 @@ pub(crate) fn open(
     address.limit_path(0, "beanstalkd://host:11300?tube_name=mail")?;
     let host = Host::parse(&address.hosts, 11_300)?;
 
-    settings.name_queue(named, "default");
+    settings.resolve_queue_name(named, "default");
     let tube = &settings.queue_name;
-    let is_valid = tube.len() <= LONGEST_TUBE_NAME
+    let is_valid = tube.len() <= MAX_TUBE_NAME_LEN
         && !tube.starts_with('-')
         && tube.chars().all(|c| c.is_ascii_alphanumeric() || "-+/;.$_()".contains(c));
     if !is_valid {
         return Err(format!(
-            "`{}` is not a tube's name; set `tube_name` to at most {LONGEST_TUBE_NAME} letters, digits and `-+/;.$_()`",
+            "`{}` is not a tube's name; set `tube_name` to at most {MAX_TUBE_NAME_LEN} letters, digits and `-+/;.$_()`",
             printable(tube)
         ));
     }
-    let symfonys = (settings.is_symfony && !settings.names_lease).then_some(90 * SECONDS);
+    let symfony_ttr = (settings.is_symfony && !settings.has_explicit_lease).then_some(90 * SECONDS);
     // The server hands out nothing to a connection that has a job in its last second.
-    let ttr = whole_seconds(ttr.or(symfonys).unwrap_or(settings.lease)).clamp(2, u32::MAX.into());
+    let ttr =
+        whole_seconds(ttr.or(symfony_ttr).unwrap_or(settings.lease)).clamp(2, u32::MAX.into());
     settings.lease = Duration::from_secs(ttr);
 
     let identity = format!("beanstalkd {host} {tube}");
     let broker: Tube = Tube {
         names: [tube.to_owned(), format!("{tube}{FAILED_SUFFIX}")],
-        room: settings.named_size.unwrap_or(LARGEST_JOB).into(),
+        max_size: settings.explicit_max_size.unwrap_or(DEFAULT_MAX_JOB_SIZE).into(),
         wait: whole_seconds(wait).min(3600),
-        writer: Link::new(),
-        readers: [Link::new(), Link::new()],
-        waiters: Default::default(),
+        writer: LazyConnection::new(),
+        readers: [LazyConnection::new(), LazyConnection::new()],
+        long_pollers: Default::default(),
         host,
         ttr,
         buries,
     };
-    Ok(Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
+    Ok(Backend::new(Arc::new(BrokerTransport::new(&settings.transport, Arc::new(broker))))
         .with_identity(identity))
 }

@@ -12,20 +12,21 @@ use parking_lot::Mutex;
 use super::client::{Client, Commands, Reply};
 use crate::message::text::printable;
 use crate::transport::backends::broker::{
-    Answer, Broker, Copy, Place, Pulled, Waves, whole_seconds,
+    Broker, Destination, Fetched, MessageCopy, PipelinedFetch, whole_seconds,
 };
-use crate::transport::backends::connection::{CHECK_THE_SERVER, Link};
+use crate::transport::backends::connection::{CHECK_THE_SERVER, LazyConnection};
 use crate::transport::backends::text;
 use crate::transport::config::address::Host;
 use crate::transport::stamps::stamp;
 use crate::transport::{
     BeanstalkdStamp, Claim, Counts, Outgoing, Packet, Shelf, TransportError, TransportErrorKind,
+    TransportResult,
 };
 
 pub(super) const FAILED_SUFFIX: &str = ".failed";
 
 const TOO_BIG: &str = "JOB_TOO_BIG";
-const USUAL_PRIORITY: u32 = 1024;
+const DEFAULT_PRIORITY: u32 = 1024;
 
 pub(super) struct Tube {
     pub(super) host: Host,
@@ -36,12 +37,12 @@ pub(super) struct Tube {
     pub(super) wait: u64,
     pub(super) buries: bool,
     /// Lowered if the server turns out to take less.
-    pub(super) room: AtomicUsize,
-    pub(super) writer: Link<Client>,
+    pub(super) max_size: AtomicUsize,
+    pub(super) writer: LazyConnection<Client>,
     /// For each shelf.
-    pub(super) readers: [Link<Client>; 2],
+    pub(super) readers: [LazyConnection<Client>; 2],
     /// A wait blocks its connection, so it needs one that holds no job.
-    pub(super) waiters: Mutex<Vec<Arc<Client>>>,
+    pub(super) long_pollers: Mutex<Vec<Arc<Client>>>,
 }
 
 /// Only the connection that has reserved a job can act on it, so a stale receipt does nothing.
@@ -63,14 +64,14 @@ impl Tube {
     /// A connection from before a restart is replaced, and the commands are sent again.
     async fn run(
         &self,
-        link: &Link<Client>,
+        connection: &LazyConnection<Client>,
         shelf: Shelf,
         commands: &Commands,
-    ) -> Answer<(Arc<Client>, Vec<Reply>)> {
+    ) -> TransportResult<(Arc<Client>, Vec<Reply>)> {
         let mut kind = TransportErrorKind::Transient;
         loop {
             let connect = Client::connect(&self.host, &self.names[shelf as usize]);
-            let opened = link.get(Client::works, connect).await;
+            let opened = connection.get(Client::is_healthy, connect).await;
             let (client, is_new) = opened.map_err(|error| self.failed(error).with_kind(kind))?;
             kind = TransportErrorKind::UnknownOutcome;
             match client.run(commands).await {
@@ -83,11 +84,14 @@ impl Tube {
         }
     }
 
-    async fn ask(&self, commands: &Commands) -> Answer<Vec<Reply>> {
+    async fn request(&self, commands: &Commands) -> TransportResult<Vec<Reply>> {
         Ok(self.run(&self.writer, Shelf::Queue, commands).await?.1)
     }
 
-    async fn put(&self, jobs: impl Iterator<Item = Put>) -> Answer<Vec<Answer<()>>> {
+    async fn put(
+        &self,
+        jobs: impl Iterator<Item = Put>,
+    ) -> TransportResult<Vec<TransportResult<()>>> {
         let (mut commands, mut used): (Commands, Option<Shelf>) = Default::default();
         for (shelf, priority, delay, job) in jobs {
             if used.replace(shelf) != Some(shelf) {
@@ -111,7 +115,7 @@ impl Tube {
             Err(TransportError::new(printable(&text)).with_kind(kind))
         };
         Ok(self
-            .ask(&commands)
+            .request(&commands)
             .await?
             .iter()
             .filter(|reply| reply.status != "USING")
@@ -124,13 +128,13 @@ impl Tube {
         &self,
         client: &Arc<Client>,
         mut replies: Vec<Reply>,
-    ) -> Answer<Vec<Pulled<Self>>> {
+    ) -> TransportResult<Vec<Fetched<Self>>> {
         replies.retain(|reply| reply.status == "RESERVED");
-        let questions = Commands::of(replies.iter().map(|job| format!("stats-job {}", job.id)));
-        let stats = client.run(&questions).await.map_err(|error| self.failed(error))?;
-        let pulled = replies.into_iter().zip(stats).map(|(job, stats)| {
+        let commands = Commands::of(replies.iter().map(|job| format!("stats-job {}", job.id)));
+        let stats = client.run(&commands).await.map_err(|error| self.failed(error))?;
+        let fetched = replies.into_iter().zip(stats).map(|(job, stats)| {
             let ended: u64 = 1 + stats.stat("releases") + stats.stat("buries");
-            Pulled {
+            Fetched {
                 receipt: Job {
                     id: job.id,
                     priority: stats.stat("pri") as u32,
@@ -141,15 +145,15 @@ impl Tube {
                 id: Some(job.id.to_string()),
                 crashes: stats.stat("reserves").saturating_sub(ended) as u32,
                 // Another sender's time to run may end between two of our renewals.
-                detour: (2 * stats.stat("ttr") < self.ttr).then_some(Place::Back),
+                reroute: (2 * stats.stat("ttr") < self.ttr).then_some(Destination::Front),
             }
         });
-        Ok(pulled.collect())
+        Ok(fetched.collect())
     }
 
     /// Runs a command on each job's own connection, and tells where it worked. A broken connection
     /// has lost its jobs.
-    async fn each(
+    async fn run_on_jobs(
         &self,
         jobs: &[&Job],
         command: impl Fn(usize, &Job) -> String + Sync,
@@ -168,11 +172,11 @@ impl Tube {
         worked
     }
 
-    async fn wait_for_job(&self) -> Answer<Vec<Pulled<Self>>> {
+    async fn wait_for_job(&self) -> TransportResult<Vec<Fetched<Self>>> {
         let free = {
-            let mut waiters = self.waiters.lock();
-            let free = waiters.extract_if(.., |client| Arc::strong_count(client) == 1);
-            free.filter(|client| client.works()).last()
+            let mut long_pollers = self.long_pollers.lock();
+            let free = long_pollers.extract_if(.., |client| Arc::strong_count(client) == 1);
+            free.filter(|client| client.is_healthy()).last()
         };
         let client = match free {
             Some(client) => client,
@@ -185,9 +189,9 @@ impl Tube {
         let mut reserve = Commands::of([format!("reserve-with-timeout {}", self.wait)]);
         reserve.wait = Duration::from_secs(self.wait);
         let replies = client.run(&reserve).await.map_err(|error| self.failed(error))?;
-        let pulled = self.describe(&client, replies).await?;
-        self.waiters.lock().push(client);
-        Ok(pulled)
+        let fetched = self.describe(&client, replies).await?;
+        self.long_pollers.lock().push(client);
+        Ok(fetched)
     }
 }
 
@@ -196,48 +200,56 @@ impl Broker for Tube {
     type Receipt = Job;
     type Original = Bytes;
 
-    fn room(&self) -> usize {
-        self.room.load(Ordering::Relaxed)
+    fn max_size(&self) -> usize {
+        self.max_size.load(Ordering::Relaxed)
     }
 
     fn size(&self, packet: &Packet) -> usize {
         text::wrap(packet, None).len()
     }
 
-    async fn send(&self, batch: &[Outgoing]) -> Answer<Vec<Answer<()>>> {
+    async fn send(&self, batch: &[Outgoing]) -> TransportResult<Vec<TransportResult<()>>> {
         let job = |Outgoing { packet, delay, .. }: &Outgoing| -> Put {
             let priority = stamp(packet)
                 .and_then(|own: BeanstalkdStamp| own.priority)
-                .unwrap_or(USUAL_PRIORITY);
+                .unwrap_or(DEFAULT_PRIORITY);
             (Shelf::Queue, priority, *delay, text::wrap(packet, None).into())
         };
         self.put(batch.iter().map(job)).await
     }
 
-    async fn pull(&self, shelf: Shelf, claim: Claim, _: bool) -> Answer<Vec<Pulled<Self>>> {
-        let mut waves = Waves::new(claim);
-        while let count @ 1.. = waves.next() {
+    async fn fetch(
+        &self,
+        shelf: Shelf,
+        claim: Claim,
+        _: bool,
+    ) -> TransportResult<Vec<Fetched<Self>>> {
+        let mut pipeline = PipelinedFetch::new(claim);
+        while let count @ 1.. = pipeline.next_batch_size() {
             let reserve = Commands::of(vec!["reserve-with-timeout 0"; count]);
             let (client, replies) =
                 self.run(&self.readers[shelf as usize], shelf, &reserve).await?;
-            if waves.add(self.describe(&client, replies).await?) < count {
+            if pipeline.add(self.describe(&client, replies).await?) < count {
                 break;
             }
         }
-        Ok(waves.finish())
+        Ok(pipeline.finish())
     }
 
-    async fn wait(&self) -> Option<Answer<Vec<Pulled<Self>>>> {
+    async fn long_poll(&self) -> Option<TransportResult<Vec<Fetched<Self>>>> {
         if self.wait == 0 { None } else { Some(self.wait_for_job().await) }
     }
 
-    async fn touch(&self, held: &[&Job], _: Duration) -> Answer<Vec<bool>> {
-        Ok(self.each(held, |_, job| format!("touch {}", job.id)).await)
+    async fn extend_leases(&self, held: &[&Job], _: Duration) -> TransportResult<Vec<bool>> {
+        Ok(self.run_on_jobs(held, |_, job| format!("touch {}", job.id)).await)
     }
 
-    async fn store(&self, copies: &[Copy<'_, Self>]) -> Answer<Vec<Answer<()>>> {
-        let job = |copy: &Copy<'_, Self>| -> Put {
-            let shelf = if copy.to == Place::Failed { Shelf::Failed } else { Shelf::Queue };
+    async fn store(
+        &self,
+        copies: &[MessageCopy<'_, Self>],
+    ) -> TransportResult<Vec<TransportResult<()>>> {
+        let job = |copy: &MessageCopy<'_, Self>| -> Put {
+            let shelf = if copy.to == Destination::Failed { Shelf::Failed } else { Shelf::Queue };
             let changed = copy.packet.as_ref().map(|packet| text::wrap(packet, None).into());
             (
                 shelf,
@@ -251,30 +263,30 @@ impl Broker for Tube {
         // The next try then makes the copy fit.
         for ((.., content), answer) in jobs.iter().zip(&answers) {
             if answer.as_ref().is_err_and(|error| error.to_string().contains(TOO_BIG)) {
-                self.room.fetch_min(content.len().saturating_sub(1), Ordering::Relaxed);
+                self.max_size.fetch_min(content.len().saturating_sub(1), Ordering::Relaxed);
             }
         }
         Ok(answers)
     }
 
-    async fn remove(&self, held: &[(&Job, bool)]) -> Answer<Vec<Answer<bool>>> {
+    async fn remove(&self, held: &[(&Job, bool)]) -> TransportResult<Vec<TransportResult<bool>>> {
         let jobs: Vec<&Job> = held.iter().map(|(job, _)| *job).collect();
         let command = |at: usize, job: &Job| match self.buries && held[at].1 {
             true => format!("bury {} {}", job.id, job.priority),
             false => format!("delete {}", job.id),
         };
-        Ok(self.each(&jobs, command).await.into_iter().map(Ok).collect())
+        Ok(self.run_on_jobs(&jobs, command).await.into_iter().map(Ok).collect())
     }
 
-    async fn put_back(&self, held: &[&Job]) -> Answer<Vec<bool>> {
-        Ok(self.each(held, |_, job| format!("release {} {} 0", job.id, job.priority)).await)
+    async fn requeue(&self, held: &[&Job]) -> TransportResult<Vec<bool>> {
+        Ok(self.run_on_jobs(held, |_, job| format!("release {} {} 0", job.id, job.priority)).await)
     }
 
-    fn tells_releases(&self) -> bool {
+    fn reports_releases(&self) -> bool {
         true
     }
 
-    async fn counts(&self, _: u64) -> Answer<Counts> {
+    async fn counts(&self, _: u64) -> TransportResult<Counts> {
         let [queue, failed] = &self.names;
         let lines = [
             format!("stats-tube {queue}"),
@@ -282,9 +294,9 @@ impl Broker for Tube {
             format!("use {queue}"),
             "peek-ready".into(),
         ];
-        let replies = self.ask(&Commands::of(lines)).await?;
+        let replies = self.request(&Commands::of(lines)).await?;
         let first =
-            self.ask(&Commands::of([format!("stats-job {}", replies[3].id)])).await?.remove(0);
+            self.request(&Commands::of([format!("stats-job {}", replies[3].id)])).await?.remove(0);
         let count = |tube: usize, state: &str| replies[tube].stat(&format!("current-jobs-{state}"));
         let waited = first.stat("age").saturating_sub(first.stat("delay"));
         Ok(Counts {
@@ -296,14 +308,14 @@ impl Broker for Tube {
         })
     }
 
-    async fn set_up(&self) -> Answer<()> {
-        self.ask(&Commands::of(["list-tube-used"])).await.map(drop)
+    async fn set_up(&self) -> TransportResult<()> {
+        self.request(&Commands::of(["list-tube-used"])).await.map(drop)
     }
 
     async fn close(&self) {
-        let mut clients: Vec<Arc<Client>> = std::mem::take(&mut self.waiters.lock());
-        for link in self.readers.iter().chain([&self.writer]) {
-            clients.extend(link.take().await);
+        let mut clients: Vec<Arc<Client>> = std::mem::take(&mut self.long_pollers.lock());
+        for connection in self.readers.iter().chain([&self.writer]) {
+            clients.extend(connection.take().await);
         }
         for client in clients {
             client.close().await;

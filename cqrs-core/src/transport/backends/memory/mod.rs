@@ -1,6 +1,6 @@
 //! `in-memory://`: a queue that lives and dies with its app.
 
-mod lines;
+mod groups;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use self::lines::Lines;
+use self::groups::MessageGroups;
 use crate::codec::{Headers, Packet};
 use crate::message::OfTick;
 use crate::transport::{
@@ -33,7 +33,7 @@ struct State {
     /// The ids of those in the queue that nobody holds or holds up, by the time at which they are due.
     waiting: BTreeSet<(Instant, i64)>,
     leased: BTreeMap<i64, Weak<i64>>,
-    lines: Lines,
+    groups: MessageGroups,
     /// The last tick of each schedule.
     ticks: BTreeMap<Arc<str>, i64>,
 }
@@ -64,7 +64,7 @@ impl State {
 
     fn put(&mut self, id: i64, message: Stored) {
         if message.shelf == Shelf::Queue
-            && message.packet.ordering_key().is_none_or(|key| self.lines.join(key, id))
+            && message.packet.ordering_key().is_none_or(|key| self.groups.join(key, id))
         {
             self.waiting.insert((message.due, id));
         }
@@ -87,7 +87,7 @@ impl State {
             .get(&id)
             .filter(|message| message.shelf == shelf && !self.leased.contains_key(&id))
             .filter(|message| {
-                !message.packet.ordering_key().is_some_and(|key| self.lines.is_behind(key, id))
+                !message.packet.ordering_key().is_some_and(|key| self.groups.is_blocked(key, id))
             })?;
         let holder = Arc::new(id);
         self.waiting.remove(&(message.due, id));
@@ -111,7 +111,7 @@ impl State {
         let message = self.messages.remove(&id)?;
         if let (Some(key), Verdict::Done | Verdict::Fail { .. }) =
             (message.packet.ordering_key(), verdict)
-            && let Some(next) = self.lines.pass_on(key, id)
+            && let Some(next) = self.groups.advance(key, id)
         {
             self.waiting.insert((self.messages[&next].due, next));
         }
@@ -201,8 +201,8 @@ impl Transport for MemoryTransport {
         let mut state = self.queue.lock();
         state.recover_abandoned();
         let now = state.now();
-        let behind = state.lines.all_behind().map(|id| state.messages[id].due);
-        let due: Vec<Instant> = state.waiting.iter().map(|(due, _)| *due).chain(behind).collect();
+        let blocked = state.groups.all_blocked().map(|id| state.messages[id].due);
+        let due: Vec<Instant> = state.waiting.iter().map(|(due, _)| *due).chain(blocked).collect();
         let (ready, in_flight) = (due.iter().filter(|due| **due <= now).count(), state.in_flight());
         Ok(Counts {
             ready: ready as u64,

@@ -13,10 +13,9 @@ use redis::{
 
 use super::server::{Connection, Server};
 use crate::message::text::printable;
-use crate::transport::backends::broker::Answer;
-use crate::transport::backends::connection::{CHECK_THE_SERVER, Link};
+use crate::transport::backends::connection::{CHECK_THE_SERVER, LazyConnection};
 use crate::transport::backends::tls::CHECK_TLS;
-use crate::transport::{TransportError, TransportErrorKind};
+use crate::transport::{TransportError, TransportErrorKind, TransportResult};
 
 /// How long a send waits for replicas.
 const REPLICATION_TIMEOUT: Duration = Duration::from_secs(5);
@@ -24,7 +23,7 @@ const REPLICATION_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) struct Client {
     server: Arc<Server>,
     wait: Duration,
-    link: Link<Connection>,
+    link: LazyConnection<Connection>,
     /// Whether too few replicas have confirmed the last send.
     lacks_replicas: AtomicBool,
 }
@@ -32,17 +31,20 @@ pub(super) struct Client {
 impl Client {
     /// `wait` is how long its commands may block.
     pub(super) fn new(server: Arc<Server>, wait: Duration) -> Self {
-        Self { server, wait, link: Link::new(), lacks_replicas: AtomicBool::new(false) }
+        Self { server, wait, link: LazyConnection::new(), lacks_replicas: AtomicBool::new(false) }
     }
 
     pub(super) async fn script<T: FromRedisValue + Send>(
         &self,
         script: &ScriptInvocation<'_>,
-    ) -> Answer<T> {
+    ) -> TransportResult<T> {
         self.run(|mut connection| async move { script.invoke_async(&mut connection).await }).await
     }
 
-    pub(super) async fn command<T: FromRedisValue + Send>(&self, command: &Cmd) -> Answer<T> {
+    pub(super) async fn command<T: FromRedisValue + Send>(
+        &self,
+        command: &Cmd,
+    ) -> TransportResult<T> {
         self.run(|mut connection| async move { command.query_async(&mut connection).await }).await
     }
 
@@ -52,7 +54,7 @@ impl Client {
         script: &ScriptInvocation<'_>,
         key: &str,
         replicas: u32,
-    ) -> Answer<()> {
+    ) -> TransportResult<()> {
         // A write without replicas is delivered and still fails, so none is made until they are back.
         if self.lacks_replicas.load(Ordering::Relaxed) {
             let ready = self.wait_for_replicas(None, key, replicas).await;
@@ -67,10 +69,11 @@ impl Client {
         script: Option<&ScriptInvocation<'_>>,
         key: &str,
         replicas: u32,
-    ) -> Answer<()> {
+    ) -> TransportResult<()> {
         let mut wait = redis::cmd("WAIT");
-        let wait: &Cmd =
-            wait.arg(replicas).arg(millis(REPLICATION_TIMEOUT.min(self.server.answer_timeout / 2)));
+        let wait: &Cmd = wait
+            .arg(replicas)
+            .arg(millis(REPLICATION_TIMEOUT.min(self.server.response_timeout / 2)));
         let both = |mut connection: Connection| async move {
             if let Some(script) = script {
                 script.invoke_async::<()>(&mut connection).await?;
@@ -107,7 +110,7 @@ impl Client {
     async fn run<T, F: Future<Output = RedisResult<T>>>(
         &self,
         work: impl Fn(Connection) -> F,
-    ) -> Answer<T> {
+    ) -> TransportResult<T> {
         let mut kind = TransportErrorKind::Transient;
         loop {
             let link = self.link.get(|_| true, self.server.connect(self.wait)).await;

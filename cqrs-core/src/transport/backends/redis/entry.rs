@@ -13,7 +13,7 @@ use crate::transport::backends::text;
 pub(super) type Fields = Vec<Vec<u8>>;
 
 /// An entry that a script has handed out.
-pub(super) struct Taken {
+pub(super) struct Entry {
     pub(super) id: String,
     pub(super) deliveries: u32,
     /// Of the values in its fields.
@@ -24,9 +24,9 @@ pub(super) struct Taken {
 }
 
 /// What the scripts' `hand_out` has made.
-pub(super) struct Handed(pub(super) Vec<Taken>);
+pub(super) struct Entries(pub(super) Vec<Entry>);
 
-impl FromRedisValue for Handed {
+impl FromRedisValue for Entries {
     fn from_redis_value(list: Value) -> Result<Self, ParsingError> {
         let mut values = list.into_sequence().map_err(|_| "the entries are no list")?.into_iter();
         let mut all = Vec::with_capacity(values.len() / 3);
@@ -35,7 +35,7 @@ impl FromRedisValue for Handed {
         {
             let (size, (packet, group)) = match content {
                 Value::BulkString(message) => {
-                    (message.len(), unmark(text::unwrap(&message.into())))
+                    (message.len(), take_group(text::unwrap(&message.into())))
                 }
                 other => {
                     let fields = Fields::from_redis_value(other)?;
@@ -43,7 +43,7 @@ impl FromRedisValue for Handed {
                 }
             };
             let (id, deliveries) = (String::from_redis_value(id)?, u32::from_redis_value(count)?);
-            all.push(Taken { id, deliveries, size, packet, group });
+            all.push(Entry { id, deliveries, size, packet, group });
         }
         Ok(Self(all))
     }
@@ -65,7 +65,7 @@ pub(super) fn read(fields: Fields) -> (Packet, Option<String>) {
     let mut fields = fields.into_iter().map(Bytes::from);
     let pairs: Vec<(Bytes, Bytes)> =
         std::iter::from_fn(|| fields.next().zip(fields.next())).collect();
-    unmark(match pairs.iter().find(|(name, _)| name == "message") {
+    take_group(match pairs.iter().find(|(name, _)| name == "message") {
         Some((_, message)) if pairs.len() == 1 => text::unwrap(message),
         _ => {
             let object: Headers = pairs
@@ -77,7 +77,7 @@ pub(super) fn read(fields: Fields) -> (Packet, Option<String>) {
     })
 }
 
-fn unmark(mut packet: Packet) -> (Packet, Option<String>) {
+fn take_group(mut packet: Packet) -> (Packet, Option<String>) {
     let group = packet.headers.remove(header::GROUP);
     (packet, group)
 }

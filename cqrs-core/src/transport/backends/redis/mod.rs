@@ -26,7 +26,7 @@ use self::shared_state::RedisStateStore;
 use self::stream::{Retention, Stream};
 use crate::transport::Settings;
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::{Reader, name};
+use crate::transport::config::reader::{OptionReader, name};
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::shared_state::StateLocation;
 use crate::transport::units::{self, MILLISECONDS, SECONDS};
@@ -34,7 +34,7 @@ use crate::transport::units::{self, MILLISECONDS, SECONDS};
 pub(crate) fn open(
     dsn: &Dsn,
     settings: &mut Settings,
-    options: &mut Reader,
+    options: &mut OptionReader,
 ) -> Result<Backend, String> {
     let (server, address) = Server::read(dsn, options)?;
     address.limit_path(3, "redis://host:6379/stream/group/consumer")?;
@@ -53,12 +53,12 @@ pub(crate) fn open(
         ));
     }
     settings.names_readers = group.is_some();
-    settings.name_queue(stream, "messages");
+    settings.resolve_queue_name(stream, "messages");
     let (stream, group) = (&settings.queue_name, group.unwrap_or("symfony".into()));
     let retention = Retention {
         deletes_done: options.take(&["delete_after_ack"], units::switch).unwrap_or(true),
         deletes_moved: options.take(&["delete_after_reject"], units::switch).unwrap_or(true),
-        most_entries: options
+        max_entries: options
             .take(&["stream_max_entries"], |text| units::number(text, 0..=u32::MAX))
             .unwrap_or(0),
     };
@@ -87,7 +87,7 @@ pub(crate) fn open(
         keys: [stream.to_owned(), format!("{base}__queue"), format!("{base}__failed__{group}")],
         ticks: format!("{base}__ticks"),
         // With a part of its own, so that workers can share one DSN.
-        holder: format!(
+        consumer_prefix: format!(
             "{}-{:016x}/",
             consumer.as_deref().unwrap_or("cqrs"),
             uuid::Uuid::now_v7().as_u64_pair().1

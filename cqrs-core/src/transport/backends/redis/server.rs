@@ -12,25 +12,25 @@ use redis::{
 };
 
 use crate::message::text::suggest;
-use crate::transport::backends::connection::within;
+use crate::transport::backends::connection::with_timeout;
 use crate::transport::backends::tls::{self, Tls};
 use crate::transport::config::address::{Address, Host};
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::{Reader, name};
-use crate::transport::config::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, timeout};
+use crate::transport::config::reader::{OptionReader, name};
+use crate::transport::config::timeouts::{CONNECT_TIMEOUT, RESPONSE_TIMEOUT, timeout};
 use crate::transport::units;
 
 /// It has no `Debug`, since it holds passwords.
 pub(super) struct Server {
-    shape: Shape,
+    deployment: Deployment,
     login: Login,
     database: i64,
     tls: Option<Tls>,
     connect_timeout: Duration,
-    pub(super) answer_timeout: Duration,
+    pub(super) response_timeout: Duration,
 }
 
-enum Shape {
+enum Deployment {
     Single(Host),
     Socket(String),
     Sentinel { hosts: Vec<Host>, master: String, password: Option<String> },
@@ -51,7 +51,7 @@ pub(super) enum Connection {
 
 impl Server {
     /// The address comes back for its path.
-    pub(super) fn read(dsn: &Dsn, options: &mut Reader) -> Result<(Self, Address), String> {
+    pub(super) fn read(dsn: &Dsn, options: &mut OptionReader) -> Result<(Self, Address), String> {
         let mut address = Address::default();
         let mut hosts = Vec::new();
         for location in dsn.raw_location().split(&format!(",{}://", dsn.scheme)) {
@@ -76,53 +76,53 @@ impl Server {
         let password = options.text(&["sentinel_auth"]);
         let is_cluster =
             options.take(&["redis_cluster", "cluster"], units::switch).unwrap_or(hosts.len() > 1);
-        let shape = match (master, hosts.first()) {
+        let deployment = match (master, hosts.first()) {
             (None, None) if !address.path.is_empty() => {
-                Shape::Socket(format!("/{}", std::mem::take(&mut address.path).join("/")))
+                Deployment::Socket(format!("/{}", std::mem::take(&mut address.path).join("/")))
             }
-            (None, None) => Shape::Single(Host::parse("", port)?),
+            (None, None) => Deployment::Single(Host::parse("", port)?),
             (Some(_), None) => {
                 return Err(
                     "with `sentinel_master`, its DSN has to name the sentinels' hosts".to_owned()
                 );
             }
-            (Some(master), _) => Shape::Sentinel { hosts, master, password },
-            (None, _) if is_cluster => Shape::Cluster(hosts),
-            (None, Some(host)) => Shape::Single(host.clone()),
+            (Some(master), _) => Deployment::Sentinel { hosts, master, password },
+            (None, _) if is_cluster => Deployment::Cluster(hosts),
+            (None, Some(host)) => Deployment::Single(host.clone()),
         };
         let database = options
             .take(&["dbindex", "db"], |text| units::number(text, 0..=i64::from(i32::MAX)))
             .unwrap_or(0);
         let server = Self {
-            shape,
+            deployment,
             database,
             login: Login::read(&address, options),
             tls: read_tls(dsn, options)?,
             connect_timeout: timeout(options, "timeout").unwrap_or(CONNECT_TIMEOUT),
-            answer_timeout: timeout(options, "read_timeout").unwrap_or(ANSWER_TIMEOUT),
+            response_timeout: timeout(options, "read_timeout").unwrap_or(RESPONSE_TIMEOUT),
         };
         Ok((server, address))
     }
 
     pub(super) fn is_cluster(&self) -> bool {
-        matches!(self.shape, Shape::Cluster(_))
+        matches!(self.deployment, Deployment::Cluster(_))
     }
 
     pub(super) fn has_sentinels(&self) -> bool {
-        matches!(self.shape, Shape::Sentinel { .. })
+        matches!(self.deployment, Deployment::Sentinel { .. })
     }
 
     /// For errors.
     pub(super) fn label(&self) -> String {
         let all =
             |hosts: &[Host]| hosts.iter().map(Host::to_string).collect::<Vec<String>>().join(",");
-        match &self.shape {
-            Shape::Single(host) => host.to_string(),
-            Shape::Socket(path) => path.clone(),
-            Shape::Sentinel { hosts, master, .. } => {
+        match &self.deployment {
+            Deployment::Single(host) => host.to_string(),
+            Deployment::Socket(path) => path.clone(),
+            Deployment::Sentinel { hosts, master, .. } => {
                 format!("`{master}` of the sentinels {}", all(hosts))
             }
-            Shape::Cluster(hosts) => all(hosts),
+            Deployment::Cluster(hosts) => all(hosts),
         }
     }
 
@@ -132,29 +132,31 @@ impl Server {
 
     /// `wait` is how long the server may take on purpose.
     pub(super) async fn connect(&self, wait: Duration) -> RedisResult<Connection> {
-        let answer_timeout = self.answer_timeout + wait;
+        let response_timeout = self.response_timeout + wait;
         let certificates = self.certificates()?;
-        let client = match (&self.shape, certificates) {
-            (Shape::Single(host), None) => redis::Client::open(self.info(self.address(host))?)?,
-            (Shape::Single(host), Some(own)) => {
+        let client = match (&self.deployment, certificates) {
+            (Deployment::Single(host), None) => {
+                redis::Client::open(self.info(self.address(host))?)?
+            }
+            (Deployment::Single(host), Some(own)) => {
                 redis::Client::build_with_tls(self.info(self.address(host))?, own)?
             }
-            (Shape::Socket(path), _) => {
+            (Deployment::Socket(path), _) => {
                 redis::Client::open(self.info(ConnectionAddr::Unix(path.into()))?)?
             }
-            (Shape::Sentinel { hosts, master, password }, own) => {
+            (Deployment::Sentinel { hosts, master, password }, own) => {
                 let mut sentinels =
                     self.sentinels(hosts, master, password.as_deref(), own)?.build()?;
-                within(self.connect_timeout, sentinels.async_get_client()).await?
+                with_timeout(self.connect_timeout, sentinels.async_get_client()).await?
             }
-            (Shape::Cluster(hosts), own) => {
+            (Deployment::Cluster(hosts), own) => {
                 let nodes: Vec<ConnectionInfo> = hosts
                     .iter()
                     .map(|host| self.info(self.address(host)))
                     .collect::<RedisResult<_>>()?;
                 let builder = ClusterClientBuilder::new(nodes)
                     .connection_timeout(self.connect_timeout)
-                    .response_timeout(answer_timeout)
+                    .response_timeout(response_timeout)
                     .retries(3);
                 let builder = own.into_iter().fold(builder, ClusterClientBuilder::certs);
                 let cluster =
@@ -164,7 +166,7 @@ impl Server {
         };
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(self.connect_timeout))
-            .set_response_timeout(Some(answer_timeout));
+            .set_response_timeout(Some(response_timeout));
         let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
         // A server that wants a password says so only for a short command, and hangs up on a long one.
         redis::cmd("PING").exec_async(&mut single).await?;
@@ -196,7 +198,9 @@ impl Server {
     }
 
     fn tls_mode(&self) -> Option<TlsMode> {
-        self.tls.as_ref().map(|tls| if tls.verifies { TlsMode::Secure } else { TlsMode::Insecure })
+        self.tls
+            .as_ref()
+            .map(|tls| if tls.verifies_peer { TlsMode::Secure } else { TlsMode::Insecure })
     }
 
     fn certificates(&self) -> std::io::Result<Option<TlsCertificates>> {
@@ -214,7 +218,7 @@ impl Server {
             Some(tls) => ConnectionAddr::TcpTls {
                 host: name.clone(),
                 port: *port,
-                insecure: !tls.verifies,
+                insecure: !tls.verifies_peer,
                 tls_params: None,
             },
         }
@@ -230,7 +234,7 @@ impl Server {
 
 impl Login {
     /// One word alone is a password, unless an option gives that.
-    fn read(address: &Address, options: &mut Reader) -> Self {
+    fn read(address: &Address, options: &mut OptionReader) -> Self {
         let mut words: Vec<String> =
             options.group("auth").into_iter().map(|(_, word)| word).collect();
         words.extend(options.text(&["auth"]));
@@ -246,20 +250,20 @@ impl Login {
 }
 
 /// The options in `ssl[..]` have the names of PHP's stream context.
-fn read_tls(dsn: &Dsn, options: &mut Reader) -> Result<Option<Tls>, String> {
+fn read_tls(dsn: &Dsn, options: &mut OptionReader) -> Result<Option<Tls>, String> {
     const KNOWN: [&str; 5] =
         ["cafile", "local_cert", "local_pk", "verify_peer", "verify_peer_name"];
     // Python's clients spell it so, and hosts hand their URLs out with it.
-    let verifies = options.take(&["ssl_cert_reqs"], |text| {
+    let verifies_peer = options.take(&["ssl_cert_reqs"], |text| {
         match text.to_ascii_lowercase().trim_start_matches("cert_") {
             "none" => Ok(false),
             "optional" | "required" => Ok(true),
             _ => Err("it is either `required` or `none`".to_owned()),
         }
     });
-    let verifies = verifies.unwrap_or(!dsn.is_insecure);
+    let verifies_peer = verifies_peer.unwrap_or(!dsn.is_insecure);
     let by_scheme = ["rediss", "valkeys"].contains(&dsn.scheme.as_str());
-    let mut tls = Tls { authority: None, certificate: None, key: None, verifies };
+    let mut tls = Tls { authority: None, certificate: None, key: None, verifies_peer };
     for (path, value) in options.group("ssl") {
         let read = match path.join("][").as_str() {
             "cafile" => {
@@ -274,7 +278,9 @@ fn read_tls(dsn: &Dsn, options: &mut Reader) -> Result<Option<Tls>, String> {
                 tls.key = Some(value);
                 Ok(())
             }
-            "verify_peer" => units::switch(&value).map(|verifies| tls.verifies = verifies),
+            "verify_peer" => {
+                units::switch(&value).map(|verifies_peer| tls.verifies_peer = verifies_peer)
+            }
             // These cannot be had apart from `verify_peer`, or change nothing that a user sees.
             "verify_peer_name"
             | "allow_self_signed"

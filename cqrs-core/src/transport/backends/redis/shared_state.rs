@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use redis::Script;
 
 use super::client::{Client, millis};
-use crate::transport::backends::broker::Answer;
+use crate::transport::TransportResult;
 use crate::transport::shared_state::{
     DeduplicationKey, KeyOutcome, Quota, RateLimit, Selector, SharedStateStore, Update,
 };
@@ -30,7 +30,7 @@ impl RedisStateStore {
         step: &str,
         keys: &[DeduplicationKey],
         timeout: Option<Duration>,
-    ) -> Answer<Option<Vec<bool>>> {
+    ) -> TransportResult<Option<Vec<bool>>> {
         let mut call = KEYS.arg(step);
         for DeduplicationKey { name, owner, ttl } in keys {
             call.key(format!("{{cqrs}}:key:{name}"))
@@ -47,11 +47,15 @@ impl SharedStateStore for RedisStateStore {
         &self,
         keys: &[DeduplicationKey],
         timeout: Duration,
-    ) -> Answer<Option<Vec<bool>>> {
+    ) -> TransportResult<Option<Vec<bool>>> {
         self.update_keys("reserve", keys, Some(timeout)).await
     }
 
-    async fn settle_keys(&self, keys: &[DeduplicationKey], outcome: KeyOutcome) -> Answer<()> {
+    async fn settle_keys(
+        &self,
+        keys: &[DeduplicationKey],
+        outcome: KeyOutcome,
+    ) -> TransportResult<()> {
         let step = match outcome {
             KeyOutcome::Confirm => "confirm",
             KeyOutcome::Release => "free",
@@ -59,14 +63,14 @@ impl SharedStateStore for RedisStateStore {
         self.update_keys(step, keys, None).await.map(drop)
     }
 
-    async fn acquire(&self, bucket: &str, limit: RateLimit, wanted: u32) -> Answer<Quota> {
+    async fn acquire(&self, bucket: &str, limit: RateLimit, wanted: u32) -> TransportResult<Quota> {
         let mut call = ACQUIRE.key(format!("{{cqrs}}:rate:{bucket}"));
         let (in_use, next_expiry): (u64, Option<u64>) =
             self.0.script(call.arg(limit.count).arg(millis(limit.period)).arg(wanted)).await?;
         Ok(limit.quota(wanted, in_use, next_expiry.map(Duration::from_millis)))
     }
 
-    async fn add_stops(&self, count: u32) -> Answer<i64> {
+    async fn add_stops(&self, count: u32) -> TransportResult<i64> {
         let command = match count {
             0 => redis::Cmd::get(STOPS_KEY),
             _ => redis::Cmd::incr(STOPS_KEY, count),
@@ -74,7 +78,7 @@ impl SharedStateStore for RedisStateStore {
         Ok(self.0.command::<Option<i64>>(&command).await?.unwrap_or(0))
     }
 
-    async fn read(&self, selector: Selector<'_>) -> Answer<Vec<String>> {
+    async fn read(&self, selector: Selector<'_>) -> TransportResult<Vec<String>> {
         match selector {
             Selector::Progress { schedule } => {
                 let command = redis::Cmd::hget(SCHEDULES_KEY, schedule);
@@ -84,7 +88,7 @@ impl SharedStateStore for RedisStateStore {
         }
     }
 
-    async fn write(&self, update: Update<'_>) -> Answer<bool> {
+    async fn write(&self, update: Update<'_>) -> TransportResult<bool> {
         match update {
             Update::Progress { schedule, old, new } => {
                 self.0.script(ADVANCE.key(SCHEDULES_KEY).arg(schedule).arg(old).arg(new)).await

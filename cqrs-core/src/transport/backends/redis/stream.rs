@@ -12,24 +12,23 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::client::{Client, millis};
-use super::entry::{self, Fields, Handed, Taken};
+use super::entry::{self, Entries, Entry, Fields};
 use super::server::Server;
 use crate::codec::{Headers, History, Packet};
 use crate::telemetry::metrics::{self, SkipReason};
-use crate::transport::backends::broker::Answer;
 use crate::transport::{
     Claim, Counts, Delivery, LOG, Lease, Outgoing, Position, Shelf, Transport, TransportError,
-    TransportErrorKind, Verdict,
+    TransportErrorKind, TransportResult, Verdict,
 };
 
 /// The server does nothing else while a script runs.
-const MOST_PER_SCRIPT: usize = 1000;
+const MAX_ENTRIES_PER_SCRIPT: usize = 1000;
 
 /// Entries come with their bodies.
-const MOST_PER_PAGE: usize = 100;
+const MAX_ENTRIES_PER_PAGE: usize = 100;
 
 /// How long an idle worker's `XREAD` blocks.
-const WAIT: Duration = Duration::from_secs(5);
+const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(5);
 
 macro_rules! scripts {
     ($($name:ident = $file:literal,)*) => {$(
@@ -63,7 +62,7 @@ pub(super) struct Stream {
     pub(super) ticks: String,
     pub(super) group: String,
     /// The start of this process's consumer names. Each ends in the length of its leases.
-    pub(super) holder: String,
+    pub(super) consumer_prefix: String,
     /// For consumers whose names do not tell it.
     pub(super) lease: Duration,
     pub(super) claim_interval: Duration,
@@ -79,7 +78,7 @@ pub(super) struct Stream {
 pub(super) struct Retention {
     pub(super) deletes_done: bool,
     pub(super) deletes_moved: bool,
-    pub(super) most_entries: u32,
+    pub(super) max_entries: u32,
 }
 
 /// What a script reports of a lease that is not simply lost, as `common.lua` numbers it.
@@ -102,12 +101,12 @@ impl Stream {
     }
 
     fn consumer(&self, lease: Duration) -> String {
-        format!("{}{}ms", self.holder, millis(lease))
+        format!("{}{}ms", self.consumer_prefix, millis(lease))
     }
 
     /// With whether it is meant for this group.
-    fn deliver(&self, shelf: Shelf, taken: Taken) -> (Delivery, bool) {
-        let Taken { id, deliveries, packet, group, .. } = taken;
+    fn deliver(&self, shelf: Shelf, taken: Entry) -> (Delivery, bool) {
+        let Entry { id, deliveries, packet, group, .. } = taken;
         let receipt = Receipt { shelf, id, deliveries, body: packet.body.clone() };
         let delivery =
             Delivery::new(packet, Lease::new(Arc::new(receipt)), deliveries.saturating_sub(1));
@@ -115,13 +114,13 @@ impl Stream {
     }
 
     /// Runs `script` for runs of leases on one shelf, and joins its answers.
-    async fn on_leases<T: Sync>(
+    async fn run_on_leases<T: Sync>(
         &self,
         items: &[T],
         lease: impl Fn(&T) -> &Lease + Sync,
         script: impl Fn(Shelf) -> ScriptInvocation<'static> + Sync,
         add: impl Fn(&mut ScriptInvocation<'static>, &Receipt, &T) + Sync,
-    ) -> Answer<Vec<bool>> {
+    ) -> TransportResult<Vec<bool>> {
         let shelf = |item: &T| lease(item).receipt().map(|receipt: &Receipt| receipt.shelf);
         let mut kept = Vec::new();
         for run in items.chunk_by(|a, b| shelf(a) == shelf(b)) {
@@ -129,22 +128,22 @@ impl Stream {
                 kept.extend(run.iter().map(|_| false));
                 continue;
             };
-            for some in run.chunks(MOST_PER_SCRIPT) {
+            for chunk in run.chunks(MAX_ENTRIES_PER_SCRIPT) {
                 let mut call = script(shelf);
                 for (receipt, item) in
-                    some.iter().filter_map(|item| Some((lease(item).receipt::<Receipt>()?, item)))
+                    chunk.iter().filter_map(|item| Some((lease(item).receipt::<Receipt>()?, item)))
                 {
                     add(call.arg(&receipt.id).arg(receipt.deliveries), receipt, item);
                 }
                 let states: Vec<u32> = self.client.script(&call).await?;
-                self.note_deleted(states.iter().filter(|state| **state == DELETED).count() as u64);
+                self.report_deleted(states.iter().filter(|state| **state == DELETED).count() as u64);
                 kept.extend(states.iter().map(|state| *state == HELD));
             }
         }
         Ok(kept)
     }
 
-    fn note_deleted(&self, count: u64) {
+    fn report_deleted(&self, count: u64) {
         if count > 0 {
             let name = self.name.as_str();
             metrics::count_skipped(metrics::UNKNOWN, name, SkipReason::Deleted, count);
@@ -158,7 +157,7 @@ impl Stream {
         from: &str,
         to: &str,
         most: usize,
-    ) -> Answer<Vec<(Position, Packet)>> {
+    ) -> TransportResult<Vec<(Position, Packet)>> {
         let entries: Vec<(String, Fields)> =
             self.client.script(self.call(&LIST, shelf).arg(from).arg(to).arg(most)).await?;
         Ok(entries
@@ -168,16 +167,16 @@ impl Stream {
     }
 
     /// The entries after `last`. It counts those before and after in turn, and ends with the fewer.
-    async fn count_after(&self, last: &str, length: u64) -> Answer<u64> {
+    async fn count_after(&self, last: &str, length: u64) -> TransportResult<u64> {
         let mut sides: [(String, &str, u64); 2] =
             [("0-0".to_owned(), last, 0), (last.to_owned(), "+", 0)];
         loop {
             for (from, to, count) in &mut sides {
                 let mut call = self.call(&PAGE, Shelf::Queue);
                 let (more, end): (u64, String) =
-                    self.client.script(call.arg(&*from).arg(*to).arg(MOST_PER_PAGE)).await?;
+                    self.client.script(call.arg(&*from).arg(*to).arg(MAX_ENTRIES_PER_PAGE)).await?;
                 (*from, *count) = (end, *count + more);
-                if more < MOST_PER_PAGE as u64 {
+                if more < MAX_ENTRIES_PER_PAGE as u64 {
                     return Ok(if *to == "+" { *count } else { length.saturating_sub(*count) });
                 }
             }
@@ -187,42 +186,44 @@ impl Stream {
 
 #[async_trait]
 impl Transport for Stream {
-    async fn send(&self, batch: &[Outgoing]) -> Answer<()> {
+    async fn send(&self, batch: &[Outgoing]) -> TransportResult<()> {
         let runs = batch.chunk_by(|a, b| a.tick.is_none() && b.tick.is_none());
         let mut stored = 0;
-        for some in runs.flat_map(|run| run.chunks(MOST_PER_SCRIPT)).collect::<Vec<&[Outgoing]>>() {
+        for chunk in
+            runs.flat_map(|run| run.chunks(MAX_ENTRIES_PER_SCRIPT)).collect::<Vec<&[Outgoing]>>()
+        {
             let mut call =
-                self.call(if some[0].tick.is_some() { &SEND_TICK } else { &SEND }, Shelf::Queue);
+                self.call(if chunk[0].tick.is_some() { &SEND_TICK } else { &SEND }, Shelf::Queue);
             call.arg(self.auto_setup);
-            if let Some(tick) = &some[0].tick {
+            if let Some(tick) = &chunk[0].tick {
                 call.key(&self.ticks).arg(&*tick.schedule).arg(tick.at);
             }
-            for Outgoing { packet, delay, .. } in some {
+            for Outgoing { packet, delay, .. } in chunk {
                 let group: Option<&str> =
                     History::is_replay(packet, &self.name).then_some(&self.group);
                 call.arg(entry::write(packet, *delay, group)).arg(millis(*delay));
             }
             if let Err(error) = self.client.replicated(&call, &self.keys[0], self.replicas).await {
-                if some.len() == batch.len() {
+                if chunk.len() == batch.len() {
                     return Err(error);
                 }
                 let unsent = error.clone().with_kind(TransportErrorKind::Transient);
                 return TransportError::for_batch((0..batch.len()).map(|at| match at {
                     _ if at < stored => Ok(()),
-                    _ if at < stored + some.len() => Err(error.clone()),
+                    _ if at < stored + chunk.len() => Err(error.clone()),
                     _ => Err(unsent.clone()),
                 }));
             }
-            stored += some.len();
+            stored += chunk.len();
         }
         Ok(())
     }
 
-    async fn receive(&self, claim: Claim) -> Answer<Vec<Delivery>> {
+    async fn receive(&self, claim: Claim) -> TransportResult<Vec<Delivery>> {
         let mut all = Vec::new();
         let mut bytes = claim.bytes.min(u32::MAX as usize);
         while all.len() < claim.messages && bytes > 0 {
-            let most = (claim.messages - all.len()).min(MOST_PER_SCRIPT);
+            let most = (claim.messages - all.len()).min(MAX_ENTRIES_PER_SCRIPT);
             let sweeps = self.swept_at.lock().is_none_or(|at| at.elapsed() >= self.claim_interval);
             let mut call = self.call(&RECEIVE, Shelf::Queue);
             call.arg(self.consumer(claim.lease))
@@ -231,8 +232,8 @@ impl Transport for Stream {
                 .arg(bytes)
                 .arg(sweeps)
                 .arg(self.auto_setup);
-            let (last, Handed(taken), deleted) = self.client.script(&call).await?;
-            self.note_deleted(deleted);
+            let (last, Entries(taken), deleted) = self.client.script(&call).await?;
+            self.report_deleted(deleted);
             let size: usize = taken.iter().map(|one| one.size).sum();
             let is_drained = taken.len() < most && size < bytes;
             if sweeps && (is_drained || taken.last().is_some_and(|one| one.deliveries == 1)) {
@@ -258,20 +259,20 @@ impl Transport for Stream {
         Ok(all)
     }
 
-    async fn renew(&self, leases: &[Lease], length: Duration) -> Answer<Vec<bool>> {
+    async fn renew(&self, leases: &[Lease], length: Duration) -> TransportResult<Vec<bool>> {
         let script = |shelf: Shelf| {
             let mut call = self.call(&RENEW, shelf);
-            call.arg(&self.holder).arg(self.consumer(length));
+            call.arg(&self.consumer_prefix).arg(self.consumer(length));
             call
         };
-        self.on_leases(leases, |lease| lease, script, |_, _, _| {}).await
+        self.run_on_leases(leases, |lease| lease, script, |_, _, _| {}).await
     }
 
-    async fn settle(&self, batch: &[(Lease, Verdict)]) -> Answer<Vec<bool>> {
+    async fn settle(&self, batch: &[(Lease, Verdict)]) -> TransportResult<Vec<bool>> {
         let script = |shelf: Shelf| {
-            let Retention { deletes_done, deletes_moved, most_entries } = self.retention;
+            let Retention { deletes_done, deletes_moved, max_entries } = self.retention;
             let mut call: ScriptInvocation<'static> = self.call(&SETTLE, shelf);
-            call.arg(&self.holder).arg(deletes_done).arg(deletes_moved).arg(most_entries);
+            call.arg(&self.consumer_prefix).arg(deletes_done).arg(deletes_moved).arg(max_entries);
             call
         };
         let add = |call: &mut ScriptInvocation<'static>,
@@ -292,14 +293,14 @@ impl Transport for Stream {
                 }
             };
         };
-        self.on_leases(batch, |(lease, _)| lease, script, add).await
+        self.run_on_leases(batch, |(lease, _)| lease, script, add).await
     }
 
-    async fn is_empty(&self) -> Answer<bool> {
+    async fn is_empty(&self) -> TransportResult<bool> {
         self.client.script(&self.call(&IS_EMPTY, Shelf::Queue)).await
     }
 
-    async fn counts(&self) -> Answer<Counts> {
+    async fn counts(&self) -> TransportResult<Counts> {
         let (last, length, ready, delayed, in_flight, failed, oldest): (
             String,
             u64,
@@ -324,20 +325,20 @@ impl Transport for Stream {
         shelf: Shelf,
         from: Option<&Position>,
         most: usize,
-    ) -> Answer<Vec<(Position, Headers)>> {
+    ) -> TransportResult<Vec<(Position, Headers)>> {
         let (time, number) = from.and_then(entry::id).unwrap_or((0, 0));
         let page = self
             .list(
                 shelf,
                 &format!("{time}-{}", number.saturating_add(1)),
                 "+",
-                most.min(MOST_PER_PAGE),
+                most.min(MAX_ENTRIES_PER_PAGE),
             )
             .await?;
         Ok(page.into_iter().map(|(at, packet)| (at, packet.headers)).collect())
     }
 
-    async fn peek(&self, shelf: Shelf, at: &Position) -> Answer<Option<Packet>> {
+    async fn peek(&self, shelf: Shelf, at: &Position) -> TransportResult<Option<Packet>> {
         if entry::id(at).is_none() {
             return Ok(None);
         }
@@ -349,11 +350,11 @@ impl Transport for Stream {
         shelf: Shelf,
         wanted: &[Position],
         lease: Duration,
-    ) -> Answer<Vec<Delivery>> {
+    ) -> TransportResult<Vec<Delivery>> {
         let ids: Vec<&str> =
             wanted.iter().filter(|at| entry::id(at).is_some()).map(Position::as_str).collect();
         let mut call = self.call(&TAKE, shelf);
-        let Handed(taken) = self
+        let Entries(taken) = self
             .client
             .script(call.arg(self.consumer(lease)).arg(millis(self.lease)).arg(ids))
             .await?;
@@ -363,7 +364,7 @@ impl Transport for Stream {
     fn arrivals(&self) -> BoxStream<'static, ()> {
         // A connection of its own, since it blocks. Errors are left for the claims to report.
         let state = (
-            Client::new(Arc::clone(&self.server), WAIT),
+            Client::new(Arc::clone(&self.server), LONG_POLL_TIMEOUT),
             self.drained_at.subscribe(),
             self.keys[0].clone(),
         );
@@ -371,7 +372,7 @@ impl Transport for Stream {
             drained_at.changed().await.ok()?;
             loop {
                 let mut read = redis::cmd("XREAD");
-                read.arg(("COUNT", 1, "BLOCK", millis(WAIT), "STREAMS", &key))
+                read.arg(("COUNT", 1, "BLOCK", millis(LONG_POLL_TIMEOUT), "STREAMS", &key))
                     .arg(&*drained_at.borrow_and_update());
                 match client.command(&read).await {
                     Ok(Value::Nil) => {}
@@ -384,7 +385,7 @@ impl Transport for Stream {
         arrivals.boxed()
     }
 
-    async fn set_up(&self) -> Answer<()> {
+    async fn set_up(&self) -> TransportResult<()> {
         self.client.script(&self.call(&SET_UP, Shelf::Queue)).await
     }
 

@@ -3,38 +3,39 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cursor::{HEAD, Mark};
-use super::groups::Answered;
+use super::cursor::{IndexKey, START};
+use super::groups::WakeUpOutcome;
 use super::rows::Receipt;
 use super::{QueueRows, decode_packet, new_lease_token};
 use crate::db::{Connection, Row, sql};
 use crate::transport::{Claim, Delivery, Lease};
 
 /// What a lease reads of each row, and its shape.
-const LEASED: (&str, &str) = ("id, due_at, crashes, headers, body, leased_until, turn", "iiibbii");
+const DELIVERY_COLUMNS: (&str, &str) =
+    ("id, due_at, crashes, headers, body, leased_until, turn", "iiibbii");
 
 /// Leased messages, in their order.
 #[derive(Default)]
-pub(super) struct Leased {
+pub(super) struct LeasedBatch {
     pub(super) deliveries: Vec<Delivery>,
     /// The last one's place, and the end of its lease.
-    pub(super) last: Option<(Mark, i64)>,
+    pub(super) last: Option<(IndexKey, i64)>,
     /// Whether calls are left, which may make more rows due.
-    pub(super) has_calls: bool,
+    pub(super) has_wake_ups: bool,
 }
 
-impl Leased {
+impl LeasedBatch {
     fn new(mut rows: Vec<Row>, token: i64) -> Self {
-        let mark = |row: &Row| -> Mark { (row.int(1), row.int(0)) };
-        rows.sort_unstable_by_key(mark);
-        let last = rows.last().map(|row| (mark(row), row.int(5)));
+        let key = |row: &Row| -> IndexKey { (row.int(1), row.int(0)) };
+        rows.sort_unstable_by_key(key);
+        let last = rows.last().map(|row| (key(row), row.int(5)));
         let delivery = |mut row: Row| {
             let lease =
-                Lease::new(Arc::new(Receipt { id: row.int(0), token, turn: row.optional(6) }));
+                Lease::new(Arc::new(Receipt { id: row.int(0), token, head_of: row.optional(6) }));
             let crashes = row.int(2).try_into().unwrap_or(0);
             Delivery::new(decode_packet(&row.take(3), row.take(4)), lease, crashes)
         };
-        Self { deliveries: rows.into_iter().map(delivery).collect(), last, has_calls: false }
+        Self { deliveries: rows.into_iter().map(delivery).collect(), last, has_wake_ups: false }
     }
 }
 
@@ -57,26 +58,27 @@ impl QueueRows {
         &self,
         db: &mut dyn Connection,
         claim: Claim,
-        from: Mark,
-    ) -> sqlx::Result<Leased> {
-        let (has_expired, has_calls) = self.chores(db, from == HEAD).await?;
+        from: IndexKey,
+    ) -> sqlx::Result<LeasedBatch> {
+        let (has_expired, has_wake_ups) = self.pending_maintenance(db, from == START).await?;
         if has_expired {
-            self.recover(db).await?;
+            self.release_expired(db).await?;
         }
-        let answered = if has_calls { self.answer_calls(db).await? } else { Answered::default() };
+        let woken =
+            if has_wake_ups { self.process_wake_ups(db).await? } else { WakeUpOutcome::default() };
         let leased =
-            self.lease_due(db, claim, answered.from.map_or(from, |first| first.min(from))).await?;
-        Ok(Leased { has_calls: answered.has_more, ..leased })
+            self.lease_due(db, claim, woken.from.map_or(from, |first| first.min(from))).await?;
+        Ok(LeasedBatch { has_wake_ups: woken.has_more, ..leased })
     }
 
     /// Whether a lease has run out, and whether a line has a call, in one round trip.
-    async fn chores(
+    async fn pending_maintenance(
         &self,
         db: &mut dyn Connection,
-        minds_leases: bool,
+        checks_leases: bool,
     ) -> sqlx::Result<(bool, bool)> {
         if db.dialect().has_one_writer {
-            return Ok((minds_leases, false));
+            return Ok((checks_leases, false));
         }
         let any = |condition: &str| {
             format!(
@@ -84,7 +86,7 @@ impl QueueRows {
                 self.table
             )
         };
-        let expired = if minds_leases {
+        let expired = if checks_leases {
             "state = 1 AND leased_until <= (SELECT @now)"
         } else {
             "state = 1 AND 0 = 1"
@@ -99,8 +101,8 @@ impl QueueRows {
         &self,
         db: &mut dyn Connection,
         claim: Claim,
-        from: Mark,
-    ) -> sqlx::Result<Leased> {
+        from: IndexKey,
+    ) -> sqlx::Result<LeasedBatch> {
         if db.dialect().is_mysql {
             let due = self.select(
                 "id, CAST(octet_length(body) AS @int)",
@@ -121,15 +123,15 @@ impl QueueRows {
                      ) AS due
                  ) AS summed WHERE ahead < ?
              )) RETURNING {}",
-            LEASED.0
+            DELIVERY_COLUMNS.0
         ));
         let update = update.bind(token).bind(claim.lease).bind(self.queue.as_str());
         let update = update.bind(from.0).bind(from.1).bind(claim.messages).bind(claim.bytes);
-        Ok(Leased::new(db.rows(update, LEASED.1).await?, token))
+        Ok(LeasedBatch::new(db.rows(update, DELIVERY_COLUMNS.1).await?, token))
     }
 
     /// Makes the rows whose leases have run out wait again.
-    async fn recover(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
+    async fn release_expired(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
         let expired =
             db.numbers(self.select("id", 1, "AND leased_until <= (SELECT @now) @skip")).await?;
         if !expired.is_empty() {
@@ -159,15 +161,16 @@ impl QueueRows {
         ids: Vec<i64>,
         state: u8,
         length: Duration,
-    ) -> sqlx::Result<Leased> {
+    ) -> sqlx::Result<LeasedBatch> {
         if ids.is_empty() {
-            return Ok(Leased::default());
+            return Ok(LeasedBatch::default());
         }
         let token = new_lease_token();
         let update =
             self.update(&format!("state = {state}, lease = ?, leased_until = @now + ?"), "id IN ?");
         db.change(update.bind(token).bind(length).bind(ids.clone())).await?;
-        let select = sql(format!("SELECT {} FROM {} @by_id WHERE id IN ?", LEASED.0, self.table));
-        Ok(Leased::new(db.rows(select.bind(ids), LEASED.1).await?, token))
+        let select =
+            sql(format!("SELECT {} FROM {} @by_id WHERE id IN ?", DELIVERY_COLUMNS.0, self.table));
+        Ok(LeasedBatch::new(db.rows(select.bind(ids), DELIVERY_COLUMNS.1).await?, token))
     }
 }

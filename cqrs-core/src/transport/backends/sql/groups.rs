@@ -14,142 +14,146 @@
 use std::collections::BTreeSet;
 
 use super::QueueRows;
-use super::cursor::Mark;
+use super::cursor::IndexKey;
 use crate::codec::Packet;
 use crate::db::{Connection, Dialect, sql};
 use crate::db::{Statement, joined};
 use crate::transport::digest::hash;
 
-const GIVE: &str = "state = 0, turn = due_at, due_at = leased_until, leased_until = 0";
+const PROMOTE: &str = "state = 0, turn = due_at, due_at = leased_until, leased_until = 0";
 
 /// The most calls that one claim answers. Many are for one line, and a line costs more than a call.
-const MOST_CALLS: usize = 10_000;
+const MAX_WAKE_UPS_PER_CLAIM: usize = 10_000;
 
 /// A worker that passes on more turns at once is quick enough to take them all, and wakes no other.
-const FEW: usize = 32;
+const MAX_PROMOTIONS_TO_NOTIFY: usize = 32;
 
 /// What answering calls has done.
 #[derive(Default)]
-pub(super) struct Answered {
+pub(super) struct WakeUpOutcome {
     /// The place before the first row that has got a turn, where the database tells it.
-    pub(super) from: Option<Mark>,
+    pub(super) from: Option<IndexKey>,
     pub(super) has_more: bool,
 }
 
-fn json_list(lines: &BTreeSet<i64>) -> String {
-    format!("[{}]", joined(&lines.iter().copied().collect::<Vec<i64>>()))
+fn json_list(groups: &BTreeSet<i64>) -> String {
+    format!("[{}]", joined(&groups.iter().copied().collect::<Vec<i64>>()))
 }
 
 impl QueueRows {
     /// Two keys with one number would only share their line.
-    pub(super) fn line_of(&self, key: &str) -> i64 {
+    pub(super) fn group_of(&self, key: &str) -> i64 {
         let [a, b, c, d, e, f, g, h, ..] = hash(&[&self.queue, key]);
         i64::from_be_bytes([a, b, c, d, e, f, g, h])
     }
 
     /// The line in which a new message has to stand.
-    pub(super) fn line_for(&self, packet: &Packet) -> Option<i64> {
-        Some(self.line_of(packet.ordering_key().filter(|_| self.has_lines)?))
+    pub(super) fn group_for(&self, packet: &Packet) -> Option<i64> {
+        Some(self.group_of(packet.ordering_key().filter(|_| self.has_groups)?))
     }
 
     /// Sees to it that these lines, which have new rows, will move.
-    pub(super) async fn call(
+    pub(super) async fn wake_groups(
         &self,
         db: &mut dyn Connection,
-        lines: &BTreeSet<i64>,
+        groups: &BTreeSet<i64>,
     ) -> sqlx::Result<()> {
-        if lines.is_empty() {
+        if groups.is_empty() {
             return Ok(());
         }
         // With one writer, nothing can happen unseen.
         if db.dialect().has_one_writer {
             let firsts = format!(
                 "id IN (SELECT {} FROM @each AS given WHERE {})",
-                self.first(db.dialect()),
-                self.is_free()
+                self.first_blocked(db.dialect()),
+                self.has_no_head()
             );
-            let give = self.update(GIVE, &firsts).bind(self.queue.as_str());
-            return db.change(give.bind(json_list(lines))).await.map(drop);
+            let promote = self.update(PROMOTE, &firsts).bind(self.queue.as_str());
+            return db.change(promote.bind(json_list(groups))).await.map(drop);
         }
         let insert = sql(format!(
             "INSERT INTO {} (queue, state, due_at, headers, body) SELECT ?, 4, given.value, '', '' FROM @each AS given",
             self.table
         ));
-        db.change(insert.bind(self.queue.as_str()).bind(json_list(lines))).await.map(drop)
+        db.change(insert.bind(self.queue.as_str()).bind(json_list(groups))).await.map(drop)
     }
 
-    pub(super) async fn answer_calls(&self, db: &mut dyn Connection) -> sqlx::Result<Answered> {
-        let calls = self.select("id, due_at", 4, "ORDER BY due_at, id LIMIT ? @skip");
-        let calls = db.rows(calls.bind(MOST_CALLS), "ii").await?;
-        if calls.is_empty() {
-            return Ok(Answered::default());
-        }
-        self.delete(db, calls.iter().map(|call| call.int(0)).collect()).await?;
-        let called: BTreeSet<i64> = calls.iter().map(|call| call.int(1)).collect();
-        let idle = sql(format!(
-            "SELECT given.value FROM @each AS given WHERE {} AND {} IS NOT NULL",
-            self.is_free(),
-            self.first(db.dialect())
-        ));
-        let idle = db.numbers(idle.bind(json_list(&called)).bind(self.queue.as_str())).await?;
-        let from = self.give_turns(db, idle.into_iter().collect(), true).await?;
-        Ok(Answered { from, has_more: calls.len() == MOST_CALLS })
-    }
-
-    /// Passes on the turns that this transaction has ended. Returns as [`Answered::from`].
-    pub(super) async fn pass_on(
+    pub(super) async fn process_wake_ups(
         &self,
         db: &mut dyn Connection,
-        lines: BTreeSet<i64>,
-    ) -> sqlx::Result<Option<Mark>> {
-        self.give_turns(db, lines, false).await
+    ) -> sqlx::Result<WakeUpOutcome> {
+        let markers = self.select("id, due_at", 4, "ORDER BY due_at, id LIMIT ? @skip");
+        let markers = db.rows(markers.bind(MAX_WAKE_UPS_PER_CLAIM), "ii").await?;
+        if markers.is_empty() {
+            return Ok(WakeUpOutcome::default());
+        }
+        self.delete(db, markers.iter().map(|marker| marker.int(0)).collect()).await?;
+        let groups_to_wake: BTreeSet<i64> = markers.iter().map(|marker| marker.int(1)).collect();
+        let idle = sql(format!(
+            "SELECT given.value FROM @each AS given WHERE {} AND {} IS NOT NULL",
+            self.has_no_head(),
+            self.first_blocked(db.dialect())
+        ));
+        let idle =
+            db.numbers(idle.bind(json_list(&groups_to_wake)).bind(self.queue.as_str())).await?;
+        let from = self.promote_heads(db, idle.into_iter().collect(), true).await?;
+        Ok(WakeUpOutcome { from, has_more: markers.len() == MAX_WAKE_UPS_PER_CLAIM })
+    }
+
+    /// Passes on the turns that this transaction has ended. Returns as [`WakeUpOutcome::from`].
+    pub(super) async fn advance_groups(
+        &self,
+        db: &mut dyn Connection,
+        groups: BTreeSet<i64>,
+    ) -> sqlx::Result<Option<IndexKey>> {
+        self.promote_heads(db, groups, false).await
     }
 
     /// The id of the first row in the line `given.value`. It takes the queue.
-    fn first(&self, dialect: &Dialect) -> String {
+    fn first_blocked(&self, dialect: &Dialect) -> String {
         // For an equality, PostgreSQL may search all rows by their ids. MySQL can look up nothing else.
-        let is_in_line = match dialect.is_mysql {
+        let is_in_group = match dialect.is_mysql {
             true => "due_at = given.value ORDER BY id",
             false => "due_at BETWEEN given.value AND given.value ORDER BY due_at, id",
         };
         format!(
-            "(SELECT id FROM {} @by_due WHERE queue = ? AND state = 3 AND {is_in_line} LIMIT 1)",
+            "(SELECT id FROM {} @by_due WHERE queue = ? AND state = 3 AND {is_in_group} LIMIT 1)",
             self.table
         )
     }
 
     /// Whether no row has the turn of the line `given.value`.
-    fn is_free(&self) -> String {
+    fn has_no_head(&self) -> String {
         format!("(SELECT id FROM {} WHERE turn = given.value) IS NULL", self.table)
     }
 
     /// Gives each free line's turn to its first row, or else leaves a call. A claim `skips_locked` rows,
     /// since another claim has those and may be frozen.
-    async fn give_turns(
+    async fn promote_heads(
         &self,
         db: &mut dyn Connection,
-        mut lines: BTreeSet<i64>,
+        mut groups: BTreeSet<i64>,
         skips_locked: bool,
-    ) -> sqlx::Result<Option<Mark>> {
-        if lines.is_empty() {
+    ) -> sqlx::Result<Option<IndexKey>> {
+        if groups.is_empty() {
             return Ok(None);
         }
         let (table, dialect) = (&self.table, db.dialect());
-        let mut firsts = format!("SELECT {} FROM @each AS given", self.first(dialect));
+        let mut firsts = format!("SELECT {} FROM @each AS given", self.first_blocked(dialect));
         let bound =
-            |statement: Statement| statement.bind(self.queue.as_str()).bind(json_list(&lines));
-        let given = if dialect.is_mysql {
+            |statement: Statement| statement.bind(self.queue.as_str()).bind(json_list(&groups));
+        let promoted = if dialect.is_mysql {
             let ids = db.numbers(bound(sql(firsts))).await?;
             let lock = sql(format!(
                 "SELECT due_at, leased_until, id FROM {table} @by_id WHERE id IN ? AND state = 3 @skip"
             ));
-            let given = db.rows(lock.bind(ids), "iii").await?;
-            let ids: Vec<i64> = given.iter().map(|row| row.int(2)).collect();
-            db.change(self.update(GIVE, "id IN ?").bind(ids)).await?;
-            given
+            let promoted = db.rows(lock.bind(ids), "iii").await?;
+            let ids: Vec<i64> = promoted.iter().map(|row| row.int(2)).collect();
+            db.change(self.update(PROMOTE, "id IN ?").bind(ids)).await?;
+            promoted
         } else if dialect.has_one_writer {
             return db
-                .change(bound(self.update(GIVE, &format!("id IN ({firsts})"))))
+                .change(bound(self.update(PROMOTE, &format!("id IN ({firsts})"))))
                 .await
                 .map(|_| None);
         } else {
@@ -157,13 +161,13 @@ impl QueueRows {
                 firsts = format!("SELECT id FROM {table} WHERE id @among({firsts})) @skip");
             }
             let rows = format!("id @among({firsts})) AND state = 3 RETURNING turn, due_at, id");
-            db.rows(bound(self.update(GIVE, &rows)), "iii").await?
+            db.rows(bound(self.update(PROMOTE, &rows)), "iii").await?
         };
-        if (1..FEW).contains(&given.len()) {
+        if (1..MAX_PROMOTIONS_TO_NOTIFY).contains(&promoted.len()) {
             self.notify(db).await?;
         }
-        given.iter().for_each(|row| _ = lines.remove(&row.int(0)));
-        self.call(db, &lines).await?;
-        Ok(given.iter().map(|row| (row.int(1), row.int(2) - 1)).min())
+        promoted.iter().for_each(|row| _ = groups.remove(&row.int(0)));
+        self.wake_groups(db, &groups).await?;
+        Ok(promoted.iter().map(|row| (row.int(1), row.int(2) - 1)).min())
     }
 }

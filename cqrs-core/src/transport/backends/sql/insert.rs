@@ -9,7 +9,7 @@ use crate::db::{Statement, Value, millis};
 use crate::transport::Outgoing;
 
 /// A message, and the line in which it has to stand.
-type New<'a> = (&'a Outgoing, Option<i64>);
+type NewRow<'a> = (&'a Outgoing, Option<i64>);
 
 impl QueueRows {
     pub(crate) async fn insert(
@@ -17,11 +17,12 @@ impl QueueRows {
         db: &mut dyn Connection,
         batch: &[Outgoing],
     ) -> sqlx::Result<()> {
-        let all = batch.iter().map(|one| (one, self.line_for(&one.packet)));
-        let (free, lined): (Vec<New<'_>>, Vec<New<'_>>) = all.partition(|(_, line)| line.is_none());
-        for mut rest in [&free[..], &lined] {
+        let all = batch.iter().map(|one| (one, self.group_for(&one.packet)));
+        let (free, grouped): (Vec<NewRow<'_>>, Vec<NewRow<'_>>) =
+            all.partition(|(_, group)| group.is_none());
+        for mut rest in [&free[..], &grouped] {
             while !rest.is_empty() {
-                let rows: &[New<'_>];
+                let rows: &[NewRow<'_>];
                 (rows, rest) =
                     rest.split_at(fitting(db.dialect(), rest, |(one, _)| one.packet.size()));
                 db.change(match db.dialect().has_arrays {
@@ -31,7 +32,7 @@ impl QueueRows {
                 .await?;
             }
         }
-        self.call(db, &lined.iter().filter_map(|(_, line)| *line).collect()).await
+        self.wake_groups(db, &grouped.iter().filter_map(|(_, group)| *group).collect()).await
     }
 
     pub(super) fn is_one_statement(dialect: &Dialect, batch: &[Outgoing]) -> bool {
@@ -40,7 +41,7 @@ impl QueueRows {
     }
 
     /// Either all of `rows` have a line, or none.
-    fn insert_values(&self, rows: &[New<'_>]) -> sqlx::Result<Statement> {
+    fn insert_values(&self, rows: &[NewRow<'_>]) -> sqlx::Result<Statement> {
         let (columns, row) = match rows[0].1 {
             None => ("due_at, headers, body", "(?, @now + ?, ?, ?)"),
             Some(_) => ("leased_until, headers, body, due_at, state", "(?, @now + ?, ?, ?, ?, 3)"),
@@ -48,21 +49,21 @@ impl QueueRows {
         let values = vec![row; rows.len()].join(", ");
         let mut insert =
             sql(format!("INSERT INTO {} (queue, {columns}) VALUES {values}", self.table));
-        for (Outgoing { packet, delay, .. }, line) in rows {
+        for (Outgoing { packet, delay, .. }, group) in rows {
             insert = insert
                 .bind(self.queue.as_str())
                 .bind(*delay)
                 .bind(encode_headers(&packet.headers)?)
                 .bind(packet.body.clone());
-            insert = line.iter().copied().fold(insert, Statement::bind);
+            insert = group.iter().copied().fold(insert, Statement::bind);
         }
         Ok(insert)
     }
 
     /// One text for any number of rows, which also tells the workers.
-    fn insert_arrays(&self, rows: &[New<'_>]) -> sqlx::Result<Statement> {
-        let lines: Option<Vec<i64>> = rows.iter().map(|(_, line)| *line).collect();
-        let (columns, more, arrays) = match lines {
+    fn insert_arrays(&self, rows: &[NewRow<'_>]) -> sqlx::Result<Statement> {
+        let groups: Option<Vec<i64>> = rows.iter().map(|(_, group)| *group).collect();
+        let (columns, more, arrays) = match groups {
             None => ("due_at, headers, body", "", "unnest(?, ?, ?) AS new (delay, headers, body)"),
             Some(_) => (
                 "leased_until, headers, body, due_at, state",
@@ -86,7 +87,7 @@ impl QueueRows {
             .bind(rows.iter().map(|(one, _)| millis(one.delay)).collect::<Vec<i64>>())
             .bind(Value::Blobs(headers.collect::<sqlx::Result<_>>()?))
             .bind(Value::Blobs(rows.iter().map(|(one, _)| one.packet.body.clone()).collect()));
-        let statement = lines.into_iter().fold(statement, Statement::bind);
+        let statement = groups.into_iter().fold(statement, Statement::bind);
         Ok(match &self.channel {
             Some(channel) => statement.bind(channel.as_str()).bind(self.queue.as_str()),
             None => statement,

@@ -8,17 +8,17 @@ use super::{QueueRows, SqlQueue, SqlStateStore};
 use crate::db::{Database, Layout, Schema, Source};
 use crate::message::text::{printable, suggest};
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::shared_state::StateLocation;
 use crate::transport::{Pools, Settings, units};
 
 /// Leaves room for the suffix of the index's name, and for PostgreSQL's limit on a channel's.
-const LONGEST_TABLE_NAME: usize = 56;
-const LONGEST_QUEUE_NAME: usize = 255;
+const MAX_TABLE_NAME_LEN: usize = 56;
+const MAX_QUEUE_NAME_LEN: usize = 255;
 
 /// MariaDB takes packets of 16 MiB by default, and the headers need room too.
-const LARGEST_ON_MYSQL: usize = 15 << 20;
+const MYSQL_MAX_MESSAGE_SIZE: usize = 15 << 20;
 
 /// `scheme` is the back end's own name for it, or `doctrine`.
 pub(crate) fn open(
@@ -26,11 +26,11 @@ pub(crate) fn open(
     dsn: &Dsn,
     pools: &Pools,
     settings: &mut Settings,
-    options: &mut Reader,
+    options: &mut OptionReader,
 ) -> Result<Backend, String> {
     let usual = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
     let mut table = options.take(&["table_name"], table_name).unwrap_or(usual.into());
-    settings.name_queue(None, "default");
+    settings.resolve_queue_name(None, "default");
     let millis = |text: &str| units::duration(text, units::MILLISECONDS);
     let use_notify = options.take(&["use_notify"], units::switch).unwrap_or(true);
     let waits = [
@@ -56,22 +56,22 @@ pub(crate) fn open(
         table = table.replace('.', "__");
     }
     let queue = &settings.queue_name;
-    if queue.len() > LONGEST_QUEUE_NAME || queue.contains('\0') {
+    if queue.len() > MAX_QUEUE_NAME_LEN || queue.contains('\0') {
         return Err(format!(
-            "its `queue_name` must be at most {LONGEST_QUEUE_NAME} bytes long, and hold no NUL"
+            "its `queue_name` must be at most {MAX_QUEUE_NAME_LEN} bytes long, and hold no NUL"
         ));
     }
 
     let identity = format!("{} {} {queue}", source.identity, table.to_lowercase());
-    if source.dialect.is_mysql && settings.named_size.is_none() {
-        settings.limits.size = LARGEST_ON_MYSQL;
+    if source.dialect.is_mysql && settings.explicit_max_size.is_none() {
+        settings.limits.size = MYSQL_MAX_MESSAGE_SIZE;
     }
     if settings.is_symfony {
         return Ok(
             super::symfony::open(source, table, use_notify, settings)?.with_identity(identity)
         );
     }
-    let mut rows = QueueRows { has_lines: true, ..QueueRows::new(source.dialect, &table, queue) };
+    let mut rows = QueueRows { has_groups: true, ..QueueRows::new(source.dialect, &table, queue) };
     if use_notify && source.listen.is_some() {
         rows.channel = Some(format!("cqrs_{table}"));
         let longest = waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
@@ -108,9 +108,9 @@ fn table_name(text: &str) -> Result<String, String> {
             && part.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
     };
     let (schema, table) = text.split_once('.').unwrap_or(("_", text));
-    if !is_plain(schema) || !is_plain(table) || text.len() > LONGEST_TABLE_NAME {
+    if !is_plain(schema) || !is_plain(table) || text.len() > MAX_TABLE_NAME_LEN {
         Err(format!(
-            "`{}` is not a table name: use up to {LONGEST_TABLE_NAME} letters, digits and `_`, and at most one `.` after a schema",
+            "`{}` is not a table name: use up to {MAX_TABLE_NAME_LEN} letters, digits and `_`, and at most one `.` after a schema",
             printable(text)
         ))
     } else if Schema::RESERVED.contains(&table.to_lowercase().as_str()) {

@@ -11,8 +11,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::QueueRows;
-use super::claim::Leased;
-use super::cursor::{HEAD, Mark, Trail};
+use super::claim::LeasedBatch;
+use super::cursor::{ClaimCursor, IndexKey, START};
 use super::shared_state::take_tick;
 use crate::codec::{Headers, Packet};
 use crate::db::millis;
@@ -22,33 +22,42 @@ use crate::transport::{
 };
 
 /// The milliseconds after which a busy worker that has found no more looks again.
-const WHILE_BUSY: i64 = 50;
+const BUSY_RECHECK_MILLIS: i64 = 50;
 
 pub(crate) struct SqlQueue {
     pub(crate) database: Arc<Database>,
     pub(crate) rows: QueueRows,
     /// When the first delayed row is due. Workers that wait for notifications seldom poll.
-    alarm: watch::Sender<Option<Instant>>,
-    trail: Mutex<Trail>,
+    next_due_at: watch::Sender<Option<Instant>>,
+    cursor: Mutex<ClaimCursor>,
 }
 
 impl SqlQueue {
     pub(crate) fn new(database: Arc<Database>, rows: QueueRows) -> Self {
-        Self { database, rows, alarm: watch::Sender::new(None), trail: Mutex::new(Trail::new()) }
+        Self {
+            database,
+            rows,
+            next_due_at: watch::Sender::new(None),
+            cursor: Mutex::new(ClaimCursor::new()),
+        }
     }
 
     async fn claim(
         &self,
         db: &mut dyn Connection,
         claim: Claim,
-        from: Mark,
-    ) -> sqlx::Result<Leased> {
+        from: IndexKey,
+    ) -> sqlx::Result<LeasedBatch> {
         let leased = self.rows.claim(db, claim, from).await?;
         if self.rows.channel.is_some() && leased.deliveries.len() < claim.messages {
-            let wait = if from == HEAD { self.rows.next_due(db).await? } else { Some(WHILE_BUSY) };
+            let wait = if from == START {
+                self.rows.next_due(db).await?
+            } else {
+                Some(BUSY_RECHECK_MILLIS)
+            };
             // One that is due already has just become so, or another worker is taking it.
             let wait = wait.map(|ms| Duration::from_millis(ms.clamp(10, 3_600_000).unsigned_abs()));
-            self.alarm.send_replace(wait.map(|wait| Instant::now() + wait));
+            self.next_due_at.send_replace(wait.map(|wait| Instant::now() + wait));
         }
         Ok(leased)
     }
@@ -90,13 +99,13 @@ impl Transport for SqlQueue {
             return Ok(Vec::new());
         }
         loop {
-            let from = self.trail.lock().start(Instant::now());
-            let Leased { deliveries, last, has_calls } =
+            let from = self.cursor.lock().start(Instant::now());
+            let LeasedBatch { deliveries, last, has_wake_ups } =
                 transact!(self.database, Access::Write, |db| self.claim(db, claim, from))?;
-            if let Some((mark, until)) = last.filter(|_| dialect.keeps_dead_rows) {
-                self.trail.lock().advance(deliveries.len(), mark, until - millis(claim.lease));
+            if let Some((key, until)) = last.filter(|_| dialect.keeps_dead_rows) {
+                self.cursor.lock().advance(deliveries.len(), key, until - millis(claim.lease));
             }
-            if !deliveries.is_empty() || !has_calls {
+            if !deliveries.is_empty() || !has_wake_ups {
                 return Ok(deliveries);
             }
         }
@@ -109,10 +118,10 @@ impl Transport for SqlQueue {
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Result<Vec<bool>, TransportError> {
         let settled = transact!(self.database, Access::Write, |db| self.rows.settle(db, batch));
         if batch.iter().any(|(_, verdict)| matches!(verdict, Verdict::Release)) {
-            self.trail.lock().forget();
+            self.cursor.lock().reset();
         }
-        let (kept, first_turn) = settled?;
-        first_turn.inspect(|first| self.trail.lock().rewind(*first));
+        let (kept, first_promoted) = settled?;
+        first_promoted.inspect(|first| self.cursor.lock().rewind(*first));
         Ok(kept)
     }
 
@@ -161,19 +170,19 @@ impl Transport for SqlQueue {
             return stream::empty().boxed();
         };
         let queue = self.rows.queue.clone();
-        let news = listen(channel).filter(move |payload| {
+        let notifications = listen(channel).filter(move |payload| {
             std::future::ready(payload.as_ref().is_none_or(|name| *name == queue))
         });
-        stream::select(news.map(drop), alarms(self.alarm.subscribe())).boxed()
+        stream::select(notifications.map(drop), timers(self.next_due_at.subscribe())).boxed()
     }
 }
 
-fn alarms(mut alarm: watch::Receiver<Option<Instant>>) -> BoxStream<'static, ()> {
+fn timers(mut next_due_at: watch::Receiver<Option<Instant>>) -> BoxStream<'static, ()> {
     Box::pin(async_stream::stream! {
         let mut due = None;
         loop {
             tokio::select! {
-                changed = alarm.changed() => if changed.is_err() { break } else { due = *alarm.borrow_and_update() },
+                changed = next_due_at.changed() => if changed.is_err() { break } else { due = *next_due_at.borrow_and_update() },
                 () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
                     due = None;
                     yield;

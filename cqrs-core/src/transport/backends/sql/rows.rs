@@ -17,7 +17,7 @@ pub(super) struct Receipt {
     /// Of the claim that took the row.
     pub(super) token: i64,
     /// The line whose turn the row has.
-    pub(super) turn: Option<i64>,
+    pub(super) head_of: Option<i64>,
 }
 
 /// One queue's rows.
@@ -28,7 +28,7 @@ pub(crate) struct QueueRows {
     /// Where PostgreSQL tells workers of new rows.
     pub(super) channel: Option<String>,
     /// False for the outbox, which passes all rows on in the order of their ids.
-    pub(super) has_lines: bool,
+    pub(super) has_groups: bool,
 }
 
 impl QueueRows {
@@ -38,7 +38,7 @@ impl QueueRows {
             table: dialect.quoted(table),
             queue: queue.to_owned(),
             channel: None,
-            has_lines: false,
+            has_groups: false,
         }
     }
 

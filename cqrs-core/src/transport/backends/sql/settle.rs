@@ -4,17 +4,17 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
 use super::QueueRows;
-use super::cursor::Mark;
+use super::cursor::IndexKey;
 use super::rows::{Receipt, encode_headers};
 use crate::codec::{Headers, header};
 use crate::db::{Connection, sql};
 use crate::transport::{Lease, Verdict};
 
 /// With messages from more claims, a statement for each costs more than a look at the rows.
-const MOST_CLAIMS: usize = 8;
+const MAX_CLAIMS_PER_FAST_DELETE: usize = 8;
 
-fn turn_of(lease: &Lease) -> Option<i64> {
-    lease.receipt::<Receipt>()?.turn
+fn group_headed_by(lease: &Lease) -> Option<i64> {
+    lease.receipt::<Receipt>()?.head_of
 }
 
 impl QueueRows {
@@ -32,7 +32,7 @@ impl QueueRows {
     }
 
     /// The usual case, in which all are done and still held. If it is not that, nothing is changed.
-    async fn delete_unseen(
+    async fn try_delete_all(
         &self,
         db: &mut dyn Connection,
         batch: &[(Lease, Verdict)],
@@ -45,7 +45,7 @@ impl QueueRows {
             };
             claims.entry(token).or_default().push(id);
         }
-        if claims.len() > MOST_CLAIMS {
+        if claims.len() > MAX_CLAIMS_PER_FAST_DELETE {
             return Ok(false);
         }
         let (from, mut deleted): (String, u64) = (db.dialect().delete_from(&self.table), 0);
@@ -65,16 +65,17 @@ impl QueueRows {
         &self,
         db: &mut dyn Connection,
         batch: &[(Lease, Verdict)],
-    ) -> sqlx::Result<(Vec<bool>, Option<Mark>)> {
-        let kept = match self.delete_unseen(db, batch).await? {
+    ) -> sqlx::Result<(Vec<bool>, Option<IndexKey>)> {
+        let kept = match self.try_delete_all(db, batch).await? {
             true => vec![true; batch.len()],
             false => self.settle_each(db, batch).await?,
         };
         let ended = batch.iter().zip(&kept).filter(|((_, verdict), kept)| {
             **kept && matches!(verdict, Verdict::Done | Verdict::Fail { .. })
         });
-        let lines: BTreeSet<i64> = ended.filter_map(|((lease, _), _)| turn_of(lease)).collect();
-        Ok((kept, self.pass_on(db, lines).await?))
+        let groups: BTreeSet<i64> =
+            ended.filter_map(|((lease, _), _)| group_headed_by(lease)).collect();
+        Ok((kept, self.advance_groups(db, groups).await?))
     }
 
     async fn settle_each(
@@ -85,7 +86,7 @@ impl QueueRows {
         let mut joined = BTreeSet::new();
         let held =
             self.still_held(db, batch.iter().map(|(lease, _)| lease).collect(), "@lock").await?;
-        let (mut done, mut released, mut is_news) = (Vec::new(), Vec::new(), false);
+        let (mut done, mut released, mut should_notify) = (Vec::new(), Vec::new(), false);
         for (id, (lease, verdict)) in held.iter().zip(batch) {
             let Some(id) = *id else { continue };
             let (state, headers, delay): (i64, &Headers, Duration) = match verdict {
@@ -100,33 +101,33 @@ impl QueueRows {
                 Verdict::Retry { headers, delay } => (0, headers, *delay),
                 Verdict::Fail { headers } => (2, headers, Duration::ZERO),
             };
-            is_news |= state == 0;
+            should_notify |= state == 0;
             let rewrite = |place: &str| {
                 self.update(&format!("headers = ?, crashes = 0, lease = 0, {place}"), "id = ?")
             };
             let (key, headers) = (headers.get(header::ORDERING_KEY), encode_headers(headers)?);
-            let rewrite = match (state, key.filter(|_| turn_of(lease).is_none())) {
+            let rewrite = match (state, key.filter(|_| group_headed_by(lease).is_none())) {
                 (0, None) => {
                     rewrite("state = 0, due_at = @now + ?, leased_until = 0").bind(headers)
                 }
                 (0, Some(key)) => {
-                    let line = self.line_of(key);
-                    joined.insert(line);
+                    let group = self.group_of(key);
+                    joined.insert(group);
                     rewrite("state = 3, due_at = ?, leased_until = @now + ?")
                         .bind(headers)
-                        .bind(line)
+                        .bind(group)
                 }
                 _ => rewrite("state = 2, turn = NULL, due_at = @now + ?, leased_until = 0")
                     .bind(headers),
             };
             db.change(rewrite.bind(delay).bind(id)).await?;
         }
-        self.call(db, &joined).await?;
+        self.wake_groups(db, &joined).await?;
         if !done.is_empty() {
             self.delete(db, done).await?;
         }
         if !released.is_empty() {
-            is_news = true;
+            should_notify = true;
             db.change(
                 self.update(
                     "state = CASE state WHEN 2 THEN 2 ELSE 0 END, lease = 0, leased_until = 0",
@@ -136,7 +137,7 @@ impl QueueRows {
             )
             .await?;
         }
-        if is_news {
+        if should_notify {
             self.notify(db).await?;
         }
         Ok(held.iter().map(Option::is_some).collect())

@@ -12,14 +12,18 @@ use super::{QueueRows, SqlStateStore};
 use crate::db::{
     Access, Connection, Database, Layout, Row, Schema, Source, Statement, sql, transact,
 };
-use crate::transport::backends::broker::{Answer, Broker, Brokered, Copy, Place, Pulled};
+use crate::transport::backends::broker::{
+    Broker, BrokerTransport, Destination, Fetched, MessageCopy,
+};
 use crate::transport::backends::text;
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::shared_state::StateLocation;
-use crate::transport::{Claim, Counts, Headers, Outgoing, Packet, Settings, Shelf, TransportError};
+use crate::transport::{
+    Claim, Counts, Headers, Outgoing, Packet, Settings, Shelf, TransportError, TransportResult,
+};
 
 const FAILED_SUFFIX: &str = ".failed";
-const LONGEST_QUEUE_NAME: usize = 190 - FAILED_SUFFIX.len();
+const MAX_QUEUE_NAME_LEN: usize = 190 - FAILED_SUFFIX.len();
 
 /// On MySQL, Symfony marks a handled row with this time, and deletes it later.
 const NOT_HANDLED: &str = "(delivered_at IS NULL OR delivered_at < '9999-12-31')";
@@ -32,9 +36,9 @@ pub(super) fn open(
     settings: &mut Settings,
 ) -> Result<Backend, String> {
     let queue = &settings.queue_name;
-    if queue.len() > LONGEST_QUEUE_NAME {
+    if queue.len() > MAX_QUEUE_NAME_LEN {
         return Err(format!(
-            "with `layout=symfony`, its `queue_name` must be at most {LONGEST_QUEUE_NAME} bytes long"
+            "with `layout=symfony`, its `queue_name` must be at most {MAX_QUEUE_NAME_LEN} bytes long"
         ));
     }
     settings.lease = settings.lease.max(Duration::from_secs(2));
@@ -49,10 +53,13 @@ pub(super) fn open(
         channel: (notifies && source.listen.is_some()).then_some(table),
         queues: [queue.to_owned(), format!("{queue}{FAILED_SUFFIX}")],
         lease: settings.lease,
-        room: if source.dialect.is_mysql { settings.limits.size } else { usize::MAX },
+        max_size: if source.dialect.is_mysql { settings.limits.size } else { usize::MAX },
     };
-    let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))))
-        .with_shared_state(StateLocation::Store(Arc::new(SqlStateStore::new(Arc::clone(&shared)))));
+    let mut backend =
+        Backend::new(Arc::new(BrokerTransport::new(&settings.transport, Arc::new(broker))))
+            .with_shared_state(StateLocation::Store(Arc::new(SqlStateStore::new(Arc::clone(
+                &shared,
+            )))));
     backend.capabilities.databases = vec![database, shared];
     Ok(backend)
 }
@@ -65,10 +72,10 @@ struct Messenger {
     /// For each shelf.
     queues: [String; 2],
     lease: Duration,
-    room: usize,
+    max_size: usize,
 }
 
-struct Taken {
+struct RowLease {
     id: i64,
     delivered_at: Mutex<String>,
 }
@@ -128,7 +135,7 @@ impl Messenger {
             .map(drop)
     }
 
-    async fn put(&self, rows: &[Insert<'_>]) -> Answer<Vec<Answer<()>>> {
+    async fn put(&self, rows: &[Insert<'_>]) -> TransportResult<Vec<TransportResult<()>>> {
         transact!(self.databases[0], Access::Write, |db| self.insert(db, rows))?;
         Ok(vec![Ok(()); rows.len()])
     }
@@ -146,7 +153,7 @@ impl Messenger {
         db: &mut dyn Connection,
         shelf: Shelf,
         claim: Claim,
-    ) -> sqlx::Result<Vec<Pulled<Self>>> {
+    ) -> sqlx::Result<Vec<Fetched<Self>>> {
         let due = self.due(
             "id, CAST(octet_length(body) AS @int)",
             shelf,
@@ -162,15 +169,15 @@ impl Messenger {
              FROM {table} @by_id WHERE id IN ? ORDER BY available_at, id"
         ));
         let rows = db.rows(whole.bind(ids.clone()), "iibb").await?;
-        let mark =
+        let update =
             sql(format!("UPDATE {table} @by_id SET delivered_at = CAST(? AS @time) WHERE id IN ?"));
-        db.change(mark.bind(&*now).bind(ids)).await?;
-        let pulled = |row: &Row| {
+        db.change(update.bind(&*now).bind(ids)).await?;
+        let fetched = |row: &Row| {
             let headers: Option<Headers> =
                 serde_json::from_slice(&row.bytes(2)).ok().and_then(text::headers);
             let has_crashed = row.int(1) == 1 && shelf == Shelf::Queue;
-            Pulled {
-                receipt: Taken { id: row.int(0), delivered_at: Mutex::new(now.clone()) },
+            Fetched {
+                receipt: RowLease { id: row.int(0), delivered_at: Mutex::new(now.clone()) },
                 original: (),
                 packet: match headers {
                     Some(headers) => text::join(headers, row.bytes(3)),
@@ -178,18 +185,18 @@ impl Messenger {
                 },
                 id: Some(row.int(0).to_string()),
                 crashes: has_crashed.into(),
-                detour: has_crashed.then_some(Place::Back),
+                reroute: has_crashed.then_some(Destination::Front),
             }
         };
-        Ok(rows.iter().map(pulled).collect())
+        Ok(rows.iter().map(fetched).collect())
     }
 
     /// Runs `change`, given its condition, on the rows that are still held, and tells which those are.
     async fn change_held(
         &self,
-        held: &[&Taken],
+        held: &[&RowLease],
         change: impl Fn(&str) -> Statement + Sync,
-    ) -> Answer<Vec<bool>> {
+    ) -> TransportResult<Vec<bool>> {
         let tokens: Vec<(String, i64)> =
             held.iter().map(|row| (row.delivered_at.lock().clone(), row.id)).collect();
         let mut kept = transact!(self.databases[0], Access::Write, |db| async {
@@ -232,29 +239,34 @@ impl Messenger {
 
 #[async_trait]
 impl Broker for Messenger {
-    type Receipt = Taken;
+    type Receipt = RowLease;
     type Original = ();
 
-    fn room(&self) -> usize {
-        self.room
+    fn max_size(&self) -> usize {
+        self.max_size
     }
 
     fn size(&self, packet: &Packet) -> usize {
         text::split(packet, is_text).1.len()
     }
 
-    fn check_ordering(&self) -> Answer<()> {
+    fn check_ordering(&self) -> TransportResult<()> {
         Err(TransportError::new(
             "Symfony's workers would take its messages out of turn; use a transport without `layout=symfony`",
         ))
     }
 
-    async fn send(&self, batch: &[Outgoing]) -> Answer<Vec<Answer<()>>> {
+    async fn send(&self, batch: &[Outgoing]) -> TransportResult<Vec<TransportResult<()>>> {
         let rows = batch.iter().map(|one| (Shelf::Queue, Some(one.delay), &one.packet));
         self.put(&rows.collect::<Vec<Insert<'_>>>()).await
     }
 
-    async fn pull(&self, shelf: Shelf, claim: Claim, _: bool) -> Answer<Vec<Pulled<Self>>> {
+    async fn fetch(
+        &self,
+        shelf: Shelf,
+        claim: Claim,
+        _: bool,
+    ) -> TransportResult<Vec<Fetched<Self>>> {
         let database = &self.databases[0];
         // With one writer, an idle worker only reads, and so never makes another wait.
         if database.source.dialect.has_one_writer
@@ -266,7 +278,7 @@ impl Broker for Messenger {
         transact!(database, Access::Write, |db| self.claim(db, shelf, claim))
     }
 
-    async fn touch(&self, held: &[&Taken], _: Duration) -> Answer<Vec<bool>> {
+    async fn extend_leases(&self, held: &[&RowLease], _: Duration) -> TransportResult<Vec<bool>> {
         let now = timestamp(SystemTime::now());
         let renewal = |rows: &str| {
             sql(format!(
@@ -283,38 +295,44 @@ impl Broker for Messenger {
         Ok(kept)
     }
 
-    async fn store(&self, copies: &[Copy<'_, Self>]) -> Answer<Vec<Answer<()>>> {
+    async fn store(
+        &self,
+        copies: &[MessageCopy<'_, Self>],
+    ) -> TransportResult<Vec<TransportResult<()>>> {
         let rows = copies.iter().map(|copy| match copy.to {
-            Place::Back => (Shelf::Queue, None, copy.packet()),
-            Place::Queue(delay) => (Shelf::Queue, Some(delay), copy.packet()),
-            Place::Failed => (Shelf::Failed, Some(Duration::ZERO), copy.packet()),
+            Destination::Front => (Shelf::Queue, None, copy.packet()),
+            Destination::Queue(delay) => (Shelf::Queue, Some(delay), copy.packet()),
+            Destination::Failed => (Shelf::Failed, Some(Duration::ZERO), copy.packet()),
         });
         self.put(&rows.collect::<Vec<Insert<'_>>>()).await
     }
 
-    async fn remove(&self, held: &[(&Taken, bool)]) -> Answer<Vec<Answer<bool>>> {
-        let rows: Vec<&Taken> = held.iter().map(|(row, _)| *row).collect();
+    async fn remove(
+        &self,
+        held: &[(&RowLease, bool)],
+    ) -> TransportResult<Vec<TransportResult<bool>>> {
+        let rows: Vec<&RowLease> = held.iter().map(|(row, _)| *row).collect();
         let delete = self.databases[0].source.dialect.delete_from(&self.table);
         let kept = self.change_held(&rows, |rows| sql(format!("{delete} WHERE {rows}"))).await?;
         Ok(kept.into_iter().map(Ok).collect())
     }
 
-    async fn put_back(&self, held: &[&Taken]) -> Answer<Vec<bool>> {
+    async fn requeue(&self, held: &[&RowLease]) -> TransportResult<Vec<bool>> {
         self.change_held(held, |rows| {
             sql(format!("UPDATE {} @by_id SET delivered_at = NULL WHERE {rows}", self.table))
         })
         .await
     }
 
-    fn tells_releases(&self) -> bool {
+    fn reports_releases(&self) -> bool {
         true
     }
 
-    async fn counts(&self, _: u64) -> Answer<Counts> {
+    async fn counts(&self, _: u64) -> TransportResult<Counts> {
         transact!(self.databases[0], Access::Read, |db| self.count(db))
     }
 
-    async fn set_up(&self) -> Answer<()> {
+    async fn set_up(&self) -> TransportResult<()> {
         self.databases[0].set_up(true).await?;
         self.databases[1].set_up(true).await
     }

@@ -13,17 +13,17 @@ use aws_sdk_sqs::error::{ProvideErrorMetadata, SdkError};
 
 use crate::message::markers::causes;
 use crate::message::text::printable;
-use crate::transport::backends::connection::Link;
+use crate::transport::backends::connection::LazyConnection;
 use crate::transport::config::address::{Address, Host};
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::{Reader, name};
-use crate::transport::config::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT};
+use crate::transport::config::reader::{OptionReader, name};
+use crate::transport::config::timeouts::{CONNECT_TIMEOUT, RESPONSE_TIMEOUT};
 use crate::transport::{TransportError, TransportErrorKind};
 
 /// Symfony's, for a DSN and an environment that name none.
 const DEFAULT_REGION: &str = "eu-west-1";
 
-const LONGEST_POLL: Duration = Duration::from_secs(20);
+const MAX_LONG_POLL: Duration = Duration::from_secs(20);
 
 pub(super) struct Account {
     /// The number of the queue's owner.
@@ -32,12 +32,15 @@ pub(super) struct Account {
     endpoint: Option<String>,
     /// Without them, the SDK looks in the environment, the profile and the machine's role.
     keys: Option<Credentials>,
-    client: Link<Client>,
+    client: LazyConnection<Client>,
 }
 
 impl Account {
     /// With the queue's name, if the DSN's path has it.
-    pub(super) fn read(dsn: &Dsn, options: &mut Reader) -> Result<(Self, Option<String>), String> {
+    pub(super) fn read(
+        dsn: &Dsn,
+        options: &mut OptionReader,
+    ) -> Result<(Self, Option<String>), String> {
         let mut address = Address::parse(dsn.raw_location())?;
         address.limit_path(2, "sqs://default/account/queue")?;
         let host = Host::parse(&address.hosts, 443)?;
@@ -92,7 +95,7 @@ impl Account {
                 .next(),
             endpoint: endpoint
                 .or_else(|| is_own.then(|| format!("{protocol}://{}", address.hosts))),
-            client: Link::new(),
+            client: LazyConnection::new(),
             keys,
         };
         Ok((account, queue))
@@ -129,7 +132,7 @@ impl Account {
         config = self.endpoint.iter().fold(config, Builder::endpoint_url);
         let timeouts = TimeoutConfig::builder()
             .connect_timeout(CONNECT_TIMEOUT)
-            .operation_attempt_timeout(ANSWER_TIMEOUT + LONGEST_POLL)
+            .operation_attempt_timeout(RESPONSE_TIMEOUT + MAX_LONG_POLL)
             .build();
         Client::from_conf(
             config
@@ -174,12 +177,12 @@ pub(super) fn explain<E: Error + ProvideErrorMetadata + Send + Sync + 'static>(
         || cause.contains("(Connect)")
         || matches!(error, SdkError::ConstructionFailure(_));
     let text = printable(&format!("queue `{queue}`: {cause}; {advice}"));
-    let explained = if was_never_sent {
+    let tolerated_receives = if was_never_sent {
         TransportError::new(text)
     } else {
         TransportError::unknown_outcome(text)
     };
-    explained.with_source(error)
+    tolerated_receives.with_source(error)
 }
 
 /// The server's text for such an error repeats the signed request, with the session token in it.

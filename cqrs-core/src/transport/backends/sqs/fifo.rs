@@ -10,53 +10,53 @@ use crate::transport::digest::digest;
 use crate::transport::stamps::stamp;
 
 /// Beyond this many, all is forgotten: other workers have settled most of them by then.
-const MOST_REMEMBERED: usize = 4096;
+const MAX_RETRY_RECORDS: usize = 4096;
 
-const LONGEST_ID: usize = 128;
+const MAX_ID_LEN: usize = 128;
 
 /// The histories of the messages that this process has retried, by their ids on the server.
 pub(super) struct Fifo {
-    notes: Mutex<HashMap<String, Note>>,
+    records: Mutex<HashMap<String, RetryRecord>>,
     /// How many receipts in other processes can be put down to retries and releases.
-    explained: u32,
+    tolerated_receives: u32,
 }
 
-struct Note {
+struct RetryRecord {
     history: History,
     /// How often the message had been received by then.
-    receipts: u32,
+    receive_count: u32,
 }
 
 impl Fifo {
     pub(super) fn new(max_retries: u32) -> Self {
-        Self { notes: Mutex::default(), explained: max_retries.saturating_add(3) }
+        Self { records: Mutex::default(), tolerated_receives: max_retries.saturating_add(3) }
     }
 
-    pub(super) fn remember(&self, id: &str, packet: &Packet, receipts: u32) {
-        let mut notes = self.notes.lock();
-        if notes.len() >= MOST_REMEMBERED {
-            notes.clear();
+    pub(super) fn remember(&self, id: &str, packet: &Packet, receive_count: u32) {
+        let mut records = self.records.lock();
+        if records.len() >= MAX_RETRY_RECORDS {
+            records.clear();
         }
-        notes.insert(id.to_owned(), Note { history: History::of(packet), receipts });
+        records.insert(id.to_owned(), RetryRecord { history: History::of(packet), receive_count });
     }
 
     /// The message cannot be changed, so each receipt that this process knows nothing of counts as an attempt.
     /// Returns how many are too many for that, and so count as crashes.
-    pub(super) fn recall(&self, id: &str, packet: &mut Packet, receipts: u32) -> u32 {
-        let note = self.notes.lock().remove(id);
-        let Note { mut history, receipts: known } =
-            note.unwrap_or_else(|| Note { history: History::of(packet), receipts: 0 });
-        let unknown = receipts.saturating_sub(known.saturating_add(1));
-        if receipts > 1 {
+    pub(super) fn recall(&self, id: &str, packet: &mut Packet, receive_count: u32) -> u32 {
+        let record = self.records.lock().remove(id);
+        let RetryRecord { mut history, receive_count: known } = record
+            .unwrap_or_else(|| RetryRecord { history: History::of(packet), receive_count: 0 });
+        let unknown = receive_count.saturating_sub(known.saturating_add(1));
+        if receive_count > 1 {
             history.attempts = history.attempts.saturating_add(unknown);
             packet.headers = history.headers(packet);
         }
-        unknown.saturating_sub(self.explained)
+        unknown.saturating_sub(self.tolerated_receives)
     }
 }
 
 fn is_valid(id: &str) -> bool {
-    (1..=LONGEST_ID).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic())
+    (1..=MAX_ID_LEN).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
 pub(super) fn check(packet: &Packet) -> Result<(), String> {
@@ -69,7 +69,7 @@ pub(super) fn check(packet: &Packet) -> Result<(), String> {
     match group_id.iter().chain(&deduplication_id).all(|id| is_valid(id)) {
         true => Ok(()),
         false => Err(format!(
-            "an id in its `SqsStamp` must be 1 to {LONGEST_ID} ASCII letters, digits and punctuation"
+            "an id in its `SqsStamp` must be 1 to {MAX_ID_LEN} ASCII letters, digits and punctuation"
         )),
     }
 }

@@ -6,8 +6,8 @@
 mod account;
 mod fifo;
 mod message;
-mod post;
 mod queue;
+mod send;
 mod urls;
 
 use std::collections::HashMap;
@@ -17,46 +17,46 @@ use std::time::Duration;
 use self::account::Account;
 use self::fifo::Fifo;
 use self::queue::Sqs;
-use super::broker::{Brokered, whole_seconds};
+use super::broker::{BrokerTransport, whole_seconds};
 use crate::message::text::printable;
 use crate::transport::Settings;
 use crate::transport::config::dsn::Dsn;
-use crate::transport::config::reader::Reader;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::units::{self, SECONDS};
 
 /// What every queue takes. Newer ones take 1 MiB.
-const LARGEST_MESSAGE: usize = 256 << 10;
+const DEFAULT_MAX_MESSAGE_SIZE: usize = 256 << 10;
 
 /// Leaves room for the suffix of the failure store's name.
-const LONGEST_QUEUE_NAME: usize = 73;
+const MAX_QUEUE_NAME_LEN: usize = 73;
 
 pub(crate) fn open(
     dsn: &Dsn,
     has_database: bool,
     settings: &mut Settings,
-    options: &mut Reader,
+    options: &mut OptionReader,
 ) -> Result<Backend, String> {
     let (account, named) = Account::read(dsn, options)?;
-    settings.name_queue(named, "messages");
+    settings.resolve_queue_name(named, "messages");
     let name = settings.queue_name.clone();
     let stem = name.strip_suffix(".fifo").unwrap_or(&name);
     if stem.is_empty()
-        || name.len() > LONGEST_QUEUE_NAME
+        || name.len() > MAX_QUEUE_NAME_LEN
         || !stem.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
     {
         return Err(format!(
-            "`{}` is not a queue's name; set `queue_name` to at most {LONGEST_QUEUE_NAME} letters, digits, `-` and `_`, with `.fifo` at the end for a FIFO queue",
+            "`{}` is not a queue's name; set `queue_name` to at most {MAX_QUEUE_NAME_LEN} letters, digits, `-` and `_`, with `.fifo` at the end for a FIFO queue",
             printable(&name)
         ));
     }
 
     let seconds = |text: &str| units::duration(text, SECONDS);
     let lease = options.take(&["visibility_timeout"], seconds).unwrap_or(settings.lease);
-    settings.lease = Duration::from_secs(whole_seconds(lease).clamp(1, queue::LONGEST_VISIBILITY));
+    settings.lease = Duration::from_secs(whole_seconds(lease).clamp(1, queue::MAX_VISIBILITY_SECS));
     // A long poll outlives a worker that dies. If it were still open when that worker's messages come
     // back, it would take one, and the receipt would count as one more crash.
-    let longest_wait: u64 = (settings.lease.as_secs() / 2).clamp(1, 20);
+    let max_wait: u64 = (settings.lease.as_secs() / 2).clamp(1, 20);
     let poll = options.take(&["poll_timeout"], seconds).filter(|time| !time.is_zero());
     settings.poll_interval = settings.poll_interval.or(poll);
     options.ignore(&["debug", "delete_on_rejection"]);
@@ -81,18 +81,17 @@ pub(crate) fn open(
             .take(&["buffer_size"], |text| units::number(text, 1..=usize::MAX))
             .unwrap_or(9)
             .min(10),
-        wait: options
-            .take(&["wait_time"], seconds)
-            .map_or(u64::MAX, whole_seconds)
-            .min(longest_wait) as i32,
-        room: settings.named_size.unwrap_or(LARGEST_MESSAGE),
+        wait: options.take(&["wait_time"], seconds).map_or(u64::MAX, whole_seconds).min(max_wait)
+            as i32,
+        max_size: settings.explicit_max_size.unwrap_or(DEFAULT_MAX_MESSAGE_SIZE),
         is_symfony: settings.is_symfony,
         auto_setup: settings.auto_setup,
         account,
         attributes,
         tags,
     };
-    let mut backend = Backend::new(Arc::new(Brokered::new(&settings.transport, Arc::new(broker))));
+    let mut backend =
+        Backend::new(Arc::new(BrokerTransport::new(&settings.transport, Arc::new(broker))));
     backend.capabilities.drops_messages =
         Some("where SQS would delete them after 14 days; name a transport on SQL or Redis");
     Ok(backend.with_identity(identity))

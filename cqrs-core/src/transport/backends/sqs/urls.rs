@@ -7,10 +7,9 @@ use aws_sdk_sqs::types::QueueAttributeName;
 
 use super::account;
 use super::queue::Sqs;
-use crate::transport::backends::broker::Answer;
-use crate::transport::{Shelf, TransportError};
+use crate::transport::{Shelf, TransportError, TransportResult};
 
-const LONGEST_RETENTION: u32 = 14 * 24 * 3600;
+const MAX_RETENTION_SECS: u32 = 14 * 24 * 3600;
 
 impl Sqs {
     pub(super) fn failed<E: std::error::Error + ProvideErrorMetadata + Send + Sync + 'static>(
@@ -25,7 +24,7 @@ impl Sqs {
     }
 
     /// `None` if the queue does not exist.
-    async fn find(&self, shelf: Shelf) -> Answer<Option<String>> {
+    async fn find(&self, shelf: Shelf) -> TransportResult<Option<String>> {
         if let Some(url) = self.urls.lock()[shelf as usize].clone() {
             return Ok(Some(url));
         }
@@ -38,22 +37,26 @@ impl Sqs {
         }
     }
 
-    async fn look_up(&self, shelf: Shelf, owner: Option<String>) -> Answer<Option<String>> {
+    async fn look_up(
+        &self,
+        shelf: Shelf,
+        owner: Option<String>,
+    ) -> TransportResult<Option<String>> {
         let request =
             self.account.client().await.get_queue_url().queue_name(&self.names[shelf as usize]);
         match request.set_queue_owner_aws_account_id(owner).send().await {
-            Ok(found) => Ok(self.note(shelf, found.queue_url)),
+            Ok(found) => Ok(self.cache_url(shelf, found.queue_url)),
             Err(error) if account::is_missing(error.code()) => Ok(None),
             Err(error) => Err(self.failed(shelf, error)),
         }
     }
 
-    fn note(&self, shelf: Shelf, url: Option<String>) -> Option<String> {
+    fn cache_url(&self, shelf: Shelf, url: Option<String>) -> Option<String> {
         self.urls.lock()[shelf as usize].clone_from(&url);
         url
     }
 
-    pub(super) async fn url(&self, shelf: Shelf, may_create: bool) -> Answer<String> {
+    pub(super) async fn url(&self, shelf: Shelf, may_create: bool) -> TransportResult<String> {
         let name = &self.names[shelf as usize];
         let missing = || account::refusal(name, "QueueDoesNotExist", Some("it does not exist"));
         if let Some(url) = self.find(shelf).await? {
@@ -65,7 +68,7 @@ impl Sqs {
         }
         let mut attributes = HashMap::from([(
             QueueAttributeName::MessageRetentionPeriod,
-            LONGEST_RETENTION.to_string(),
+            MAX_RETENTION_SECS.to_string(),
         )]);
         let is_inherited = |name: &str| {
             shelf == Shelf::Queue
@@ -87,12 +90,12 @@ impl Sqs {
             .set_attributes(Some(attributes));
         let created =
             request.set_tags(Some(self.tags.clone()).filter(|tags| !tags.is_empty())).send().await;
-        self.note(shelf, created.map_err(|error| self.failed(shelf, error))?.queue_url)
+        self.cache_url(shelf, created.map_err(|error| self.failed(shelf, error))?.queue_url)
             .ok_or_else(missing)
     }
 
     /// For reading. A failure store is made only by the first failure.
-    pub(super) async fn readable(&self, shelf: Shelf) -> Answer<Option<String>> {
+    pub(super) async fn readable(&self, shelf: Shelf) -> TransportResult<Option<String>> {
         match shelf {
             Shelf::Queue => self.url(shelf, self.auto_setup).await.map(Some),
             Shelf::Failed => self.find(shelf).await,

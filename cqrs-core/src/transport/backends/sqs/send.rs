@@ -8,27 +8,31 @@ use futures_util::stream::{self, StreamExt};
 
 use super::fifo;
 use super::message::Content;
-use super::queue::{LONGEST_DELAY, MOST_CALLS, MOST_PER_CALL, Sqs};
+use super::queue::{MAX_CONCURRENT_CALLS, MAX_DELAY, MAX_ENTRIES_PER_CALL, Sqs};
 use crate::codec::Packet;
-use crate::transport::backends::broker::{Answer, set_due, whole_seconds};
-use crate::transport::{Shelf, TransportError, TransportErrorKind};
+use crate::transport::backends::broker::{set_due, whole_seconds};
+use crate::transport::{Shelf, TransportError, TransportErrorKind, TransportResult};
 
 /// One message on its way to a shelf.
-type Post<'a> = (Shelf, &'a Packet, Duration);
+type SendRequest<'a> = (Shelf, &'a Packet, Duration);
 
 impl Sqs {
     /// Each entry of a call fails alone. So a message with an ordering key is sent only once the one
     /// before it has been taken, and otherwise fails with a transient error.
-    pub(super) async fn post(&self, posts: Vec<Post<'_>>) -> Answer<Vec<Answer<()>>> {
-        let key = |at: usize| posts[at].1.ordering_key().filter(|_| posts[at].0 == Shelf::Queue);
+    pub(super) async fn send_all(
+        &self,
+        messages: Vec<SendRequest<'_>>,
+    ) -> TransportResult<Vec<TransportResult<()>>> {
+        let key =
+            |at: usize| messages[at].1.ordering_key().filter(|_| messages[at].0 == Shelf::Queue);
         let (mut rounds, mut ahead): (Vec<Vec<usize>>, HashMap<&str, usize>) = Default::default();
-        for at in 0..posts.len() {
+        for at in 0..messages.len() {
             let round = key(at)
                 .map_or(0, |key| *ahead.entry(key).and_modify(|count| *count += 1).or_default());
             rounds.resize_with(rounds.len().max(round + 1), Vec::new);
             rounds[round].push(at);
         }
-        let mut answers = vec![Ok(()); posts.len()];
+        let mut answers = vec![Ok(()); messages.len()];
         let mut stopped = HashMap::new();
         for mut round in rounds {
             round.retain(|at| {
@@ -37,13 +41,13 @@ impl Sqs {
                 answers[*at].is_ok()
             });
             let unsent = |error: TransportError| error.with_kind(TransportErrorKind::Transient);
-            let sent = self.post_together(round.iter().map(|at| posts[*at]).collect()).await;
+            let sent = self.send_batches(round.iter().map(|at| messages[*at]).collect()).await;
             let sent = sent.unwrap_or_else(|error| vec![Err(unsent(error)); round.len()]);
             for (at, mut answer) in round.iter().copied().zip(sent) {
                 // A call can be refused as a whole for one of its entries.
                 let is_refused = |error: &TransportError| error.refuses_whole_batch();
                 if round.len() > 1 && answer.as_ref().is_err_and(is_refused) {
-                    let alone = self.post_together(vec![posts[at]]).await;
+                    let alone = self.send_batches(vec![messages[at]]).await;
                     answer = alone.map_err(unsent).and_then(|each| each.into_iter().collect());
                 }
                 stopped.extend(key(at).zip(answer.clone().err().map(unsent)));
@@ -57,10 +61,10 @@ impl Sqs {
     fn entry(
         &self,
         at: usize,
-        (shelf, packet, delay): Post<'_>,
+        (shelf, packet, delay): SendRequest<'_>,
     ) -> (SendMessageBatchRequestEntry, usize) {
         let mut packet = packet.clone();
-        if delay > LONGEST_DELAY {
+        if delay > MAX_DELAY {
             set_due(&mut packet, delay);
         }
         let content = Content::of(&packet);
@@ -71,27 +75,30 @@ impl Sqs {
         let entry = match self.fifo_on(shelf).map(|_| fifo::ids(&packet)) {
             Some((group, id)) => entry.message_group_id(group).message_deduplication_id(id),
             None => entry.set_delay_seconds(
-                (!delay.is_zero()).then(|| whole_seconds(delay.min(LONGEST_DELAY)) as i32),
+                (!delay.is_zero()).then(|| whole_seconds(delay.min(MAX_DELAY)) as i32),
             ),
         };
         (entry.build().expect("it has its id and its body"), size)
     }
 
     /// It fails as a whole only before anything is sent.
-    async fn post_together(&self, posts: Vec<Post<'_>>) -> Answer<Vec<Answer<()>>> {
+    async fn send_batches(
+        &self,
+        messages: Vec<SendRequest<'_>>,
+    ) -> TransportResult<Vec<TransportResult<()>>> {
         let mut calls: Vec<(Shelf, Vec<SendMessageBatchRequestEntry>, usize)> = Vec::new();
-        for (at, post) in posts.iter().enumerate() {
-            let (entry, size) = self.entry(at, *post);
+        for (at, message) in messages.iter().enumerate() {
+            let (entry, size) = self.entry(at, *message);
             match calls.last_mut() {
                 Some((shelf, entries, bytes))
-                    if *shelf == post.0
-                        && entries.len() < MOST_PER_CALL
-                        && *bytes + size <= self.room =>
+                    if *shelf == message.0
+                        && entries.len() < MAX_ENTRIES_PER_CALL
+                        && *bytes + size <= self.max_size =>
                 {
                     entries.push(entry);
                     *bytes += size;
                 }
-                _ => calls.push((post.0, vec![entry], size)),
+                _ => calls.push((message.0, vec![entry], size)),
             }
         }
         let mut requests = Vec::new();
@@ -111,10 +118,12 @@ impl Sqs {
                     .await
                     .map(|output| output.failed)
                     .map_err(|error| self.failed(shelf, error));
-                ids.iter().map(|id| self.outcome(shelf, &sent, id)).collect::<Vec<Answer<()>>>()
+                ids.iter()
+                    .map(|id| self.outcome(shelf, &sent, id))
+                    .collect::<Vec<TransportResult<()>>>()
             });
         }
-        let at_once = if self.fifo.is_some() { 1 } else { MOST_CALLS };
+        let at_once = if self.fifo.is_some() { 1 } else { MAX_CONCURRENT_CALLS };
         Ok(stream::iter(requests).buffered(at_once).concat().await)
     }
 }

@@ -7,17 +7,17 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{Broker, Pulled};
+use super::{Broker, Fetched};
 use crate::codec::{History, header};
 use crate::transport::{
     Delivery, Lease, Shelf, TransportError, TransportErrorKind, unknown_outcome_backoff,
 };
 
 /// The content of a [`Lease`].
-pub(super) struct Hold<B: Broker> {
-    pub(super) message: Pulled<B>,
+pub(super) struct LeaseState<B: Broker> {
+    pub(super) message: Fetched<B>,
     pub(super) shelf: Shelf,
-    pub(super) state: Mutex<State>,
+    pub(super) status: Mutex<LeaseStatus>,
     unconfirmed: Mutex<Option<UnconfirmedCopy>>,
 }
 
@@ -30,8 +30,8 @@ struct UnconfirmedCopy {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum State {
-    Until(Instant),
+pub(super) enum LeaseStatus {
+    Active(Instant),
     /// Its copy is stored, so a second try at its verdict only has to remove it.
     Copied {
         has_failed: bool,
@@ -40,15 +40,15 @@ pub(super) enum State {
     Lost,
 }
 
-impl<B: Broker> Hold<B> {
+impl<B: Broker> LeaseState<B> {
     /// It takes the earlier crashes out of the headers.
-    pub(super) fn new(mut message: Pulled<B>, shelf: Shelf, length: Duration) -> Arc<Self> {
+    pub(super) fn new(mut message: Fetched<B>, shelf: Shelf, length: Duration) -> Arc<Self> {
         let earlier = message.packet.headers.remove(header::CRASHES);
         let earlier: u32 = earlier.and_then(|count| count.parse().ok()).unwrap_or(0);
         message.crashes = message.crashes.saturating_add(earlier);
         let began = B::asked_at(&message.receipt).unwrap_or_else(Instant::now);
-        let state = Mutex::new(State::Until(began + length));
-        Arc::new(Self { message, shelf, state, unconfirmed: Mutex::default() })
+        let status = Mutex::new(LeaseStatus::Active(began + length));
+        Arc::new(Self { message, shelf, status, unconfirmed: Mutex::default() })
     }
 
     pub(super) fn copy_failed(&self, error: &TransportError) {
@@ -67,65 +67,65 @@ impl<B: Broker> Hold<B> {
         waiting.map(|last| last.error.clone())
     }
 
-    pub(super) fn is_suspect(&self) -> bool {
+    pub(super) fn is_suspected_poison(&self) -> bool {
         self.message.crashes >= History::CRASHES_BEFORE_SUSPICION
             || History::of(&self.message.packet).suspect
     }
 
-    pub(super) fn state(&self) -> State {
-        *self.state.lock()
+    pub(super) fn status(&self) -> LeaseStatus {
+        *self.status.lock()
     }
 
     pub(super) fn is_held(&self) -> bool {
-        match self.state() {
+        match self.status() {
             // Where we end leases, one lasts until we have.
-            State::Until(end) => !B::TIMES_LEASES || Instant::now() < end,
-            State::Copied { .. } => true,
-            State::Settled | State::Lost => false,
+            LeaseStatus::Active(end) => !B::SERVER_EXPIRES_LEASES || Instant::now() < end,
+            LeaseStatus::Copied { .. } => true,
+            LeaseStatus::Settled | LeaseStatus::Lost => false,
         }
     }
 
     pub(super) fn extend(&self, until: Instant) {
-        if let State::Until(end) = &mut *self.state.lock() {
+        if let LeaseStatus::Active(end) = &mut *self.status.lock() {
             *end = until;
         }
     }
 }
 
 /// By their addresses.
-pub(super) struct Holds<B: Broker>(Mutex<HashMap<usize, Arc<Hold<B>>>>);
+pub(super) struct LeaseTable<B: Broker>(Mutex<HashMap<usize, Arc<LeaseState<B>>>>);
 
-impl<B: Broker> Holds<B> {
+impl<B: Broker> LeaseTable<B> {
     pub(super) fn new() -> Self {
         Self(Mutex::default())
     }
 
-    pub(super) fn deliver(&self, hold: Arc<Hold<B>>) -> Delivery {
-        self.0.lock().insert(Arc::as_ptr(&hold).addr(), Arc::clone(&hold));
-        let (packet, crashes) = (hold.message.packet.clone(), hold.message.crashes);
-        Delivery::new(packet, Lease::new(hold), crashes)
+    pub(super) fn deliver(&self, lease: Arc<LeaseState<B>>) -> Delivery {
+        self.0.lock().insert(Arc::as_ptr(&lease).addr(), Arc::clone(&lease));
+        let (packet, crashes) = (lease.message.packet.clone(), lease.message.crashes);
+        Delivery::new(packet, Lease::new(lease), crashes)
     }
 
-    pub(super) fn end(&self, hold: &Hold<B>, was_held: bool) {
-        *hold.state.lock() = if was_held { State::Settled } else { State::Lost };
-        self.0.lock().remove(&std::ptr::from_ref(hold).addr());
+    pub(super) fn end(&self, lease: &LeaseState<B>, was_held: bool) {
+        *lease.status.lock() = if was_held { LeaseStatus::Settled } else { LeaseStatus::Lost };
+        self.0.lock().remove(&std::ptr::from_ref(lease).addr());
     }
 
     /// Takes out those that have run out, and marks them as lost.
-    pub(super) fn expire(&self) -> Vec<Arc<Hold<B>>> {
+    pub(super) fn expire(&self) -> Vec<Arc<LeaseState<B>>> {
         let now = Instant::now();
-        let is_over = |hold: &Hold<B>| {
-            let mut state = hold.state.lock();
-            let is_over = matches!(*state, State::Until(end) if end <= now);
+        let is_over = |lease: &LeaseState<B>| {
+            let mut status = lease.status.lock();
+            let is_over = matches!(*status, LeaseStatus::Active(end) if end <= now);
             if is_over {
-                *state = State::Lost;
+                *status = LeaseStatus::Lost;
             }
             is_over
         };
-        self.0.lock().extract_if(|_, hold| is_over(hold)).map(|(_, hold)| hold).collect()
+        self.0.lock().extract_if(|_, lease| is_over(lease)).map(|(_, lease)| lease).collect()
     }
 
     pub(super) fn in_flight(&self) -> u64 {
-        self.0.lock().values().filter(|hold| hold.shelf == Shelf::Queue).count() as u64
+        self.0.lock().values().filter(|lease| lease.shelf == Shelf::Queue).count() as u64
     }
 }

@@ -5,21 +5,21 @@ use std::sync::atomic::Ordering;
 
 use lapin::message::Delivery;
 
-use super::rabbit::{Origin, Rabbit, Tag};
+use super::broker::{DeliveryTag, Origin, RabbitMq};
 use super::session::Session;
-use super::{browse, message};
+use super::{message, scan};
 use crate::codec::header;
-use crate::transport::backends::broker::{Place, Pulled, Waves, take_due};
+use crate::transport::backends::broker::{Destination, Fetched, PipelinedFetch, take_due};
 use crate::transport::{Claim, LOG, Shelf};
 
 /// From this many messages on, a consumer is quicker than a request for each.
-const WORTH_A_CONSUMER: usize = 32;
+const MIN_BATCH_FOR_CONSUMER: usize = 32;
 
 /// A delay that ends more than this too soon was cut short, and does not just show that clocks differ.
 const MAX_CLOCK_SKEW: std::time::Duration = std::time::Duration::from_secs(5);
 
 /// Where a wave of deliveries comes from.
-struct Source<'a> {
+struct FetchSource<'a> {
     /// The place of its queue among the transport's.
     queue: usize,
     shelf: Shelf,
@@ -28,16 +28,16 @@ struct Source<'a> {
     is_quorum: bool,
 }
 
-impl Rabbit {
-    fn pulled(
+impl RabbitMq {
+    fn fetched(
         &self,
         session: &Arc<Session>,
-        source: &Source<'_>,
+        source: &FetchSource<'_>,
         delivery: Delivery,
-    ) -> Pulled<Self> {
-        let Source { queue, shelf, name, is_scan, is_quorum } = *source;
-        let replacement = (is_scan && (is_quorum || browse::is_counted(&delivery)))
-            .then(|| Box::new(browse::replacement(name, &delivery)));
+    ) -> Fetched<Self> {
+        let FetchSource { queue, shelf, name, is_scan, is_quorum } = *source;
+        let replacement = (is_scan && (is_quorum || scan::is_counted(&delivery)))
+            .then(|| Box::new(scan::replacement(name, &delivery)));
         let mut packet = message::read(&delivery.properties, delivery.data);
         // A policy's `message-ttl` beats that of a delay's queue, if it is shorter.
         let left = take_due(&mut packet).filter(|_| shelf == Shelf::Queue);
@@ -51,8 +51,8 @@ impl Rabbit {
         }
         // The server only tells that there was a crash, so the count has to go into a copy.
         let has_crashed = delivery.redelivered && shelf == Shelf::Queue;
-        Pulled {
-            receipt: Tag {
+        Fetched {
+            receipt: DeliveryTag {
                 session: Arc::clone(session),
                 number: delivery.delivery_tag,
                 replacement,
@@ -61,43 +61,45 @@ impl Rabbit {
             packet,
             id: None,
             crashes: has_crashed.into(),
-            detour: left.map(Place::Queue).or(has_crashed.then_some(Place::Back)),
+            reroute: left.map(Destination::Queue).or(has_crashed.then_some(Destination::Front)),
         }
     }
 
-    pub(super) async fn get(
+    pub(super) async fn fetch_from(
         &self,
         session: Arc<Session>,
         shelf: Shelf,
         claim: Claim,
         is_scan: bool,
-    ) -> lapin::Result<Vec<Pulled<Self>>> {
-        let (mut waves, mut chosen) = (Waves::new(claim), self.choice.chosen());
-        let first = self.turn.fetch_add(1, Ordering::Relaxed) % chosen.len().max(1);
-        chosen.rotate_left(first);
-        for (at, name) in chosen
+    ) -> lapin::Result<Vec<Fetched<Self>>> {
+        let (mut pipeline, mut selected) = (PipelinedFetch::new(claim), self.selection.selected());
+        let first = self.next_queue.fetch_add(1, Ordering::Relaxed) % selected.len().max(1);
+        selected.rotate_left(first);
+        for (at, name) in selected
             .into_iter()
             .flat_map(|at| self.topology.shelf(at, shelf).into_iter().map(move |name| (at, name)))
             .collect::<Vec<(usize, String)>>()
         {
             let is_quorum = is_scan && session.is_quorum(&self.topology, at, &name).await?;
-            let source = Source { queue: at, shelf, name: &name, is_scan, is_quorum };
+            let source = FetchSource { queue: at, shelf, name: &name, is_scan, is_quorum };
             let mut left = 1;
-            while let count @ 1.. = waves.next().min(left) {
-                let wave: Vec<Delivery>;
-                (wave, left) =
-                    if count >= WORTH_A_CONSUMER && self.topology.allows_brief_consumers() {
-                        let wave = session.consume(&name, count).await?;
-                        // After a lull, a single request tells whether the queue is really empty.
-                        let rest = if wave.len() == count { left - count } else { 1 };
-                        (wave, rest)
-                    } else {
-                        session.get(&name, count).await?
-                    };
-                waves
-                    .add(wave.into_iter().map(|one| self.pulled(&session, &source, one)).collect());
+            while let count @ 1.. = pipeline.next_batch_size().min(left) {
+                let batch: Vec<Delivery>;
+                (batch, left) = if count >= MIN_BATCH_FOR_CONSUMER
+                    && self.topology.allows_temporary_consumers()
+                {
+                    let batch = session.consume(&name, count).await?;
+                    // After a lull, a single request tells whether the queue is really empty.
+                    let rest = if batch.len() == count { left - count } else { 1 };
+                    (batch, rest)
+                } else {
+                    session.get(&name, count).await?
+                };
+                pipeline.add(
+                    batch.into_iter().map(|one| self.fetched(&session, &source, one)).collect(),
+                );
             }
         }
-        Ok(waves.finish())
+        Ok(pipeline.finish())
     }
 }

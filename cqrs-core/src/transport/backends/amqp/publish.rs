@@ -6,36 +6,38 @@ use std::time::Duration;
 
 use lapin::BasicProperties;
 
+use super::broker::{Origin, RabbitMq};
 use super::delays::Delays;
 use super::message;
-use super::rabbit::{Origin, Rabbit};
-use super::session::{Outcome, Part, Publish, Session};
+use super::session::{Declaration, Publish, PublishOutcome, Session};
 use crate::codec::{History, Packet, header};
-use crate::transport::backends::broker::{Answer, Copy, Place, set_due};
+use crate::transport::backends::broker::{Destination, MessageCopy, set_due};
 use crate::transport::stamps::stamp;
-use crate::transport::{AmqpStamp, Shelf, TransportError, TransportErrorKind};
+use crate::transport::{AmqpStamp, Shelf, TransportError, TransportErrorKind, TransportResult};
 
 pub(super) enum Target {
     Exchange { routing_key: String },
     Queue(String),
 }
 
-pub(super) struct Letter<'a> {
+pub(super) struct PublishRequest<'a> {
     pub(super) packet: &'a Packet,
     pub(super) original: Option<&'a BasicProperties>,
     pub(super) target: Target,
     pub(super) delay: Duration,
 }
 
-impl Rabbit {
+impl RabbitMq {
     /// `blocked_timeout` is how long it waits, before it publishes, for a blocked connection.
-    pub(super) async fn post(
+    pub(super) async fn publish_all(
         &self,
-        letters: Vec<Letter<'_>>,
+        requests: Vec<PublishRequest<'_>>,
         blocked_timeout: Duration,
-    ) -> Answer<Vec<Answer<()>>> {
+    ) -> TransportResult<Vec<TransportResult<()>>> {
         let (mut top, mut targets) = (None, Vec::new());
-        let mut publish = |Letter { packet, original, target, delay }: Letter<'_>| {
+        let mut prepare = |PublishRequest { packet, original, target, delay }: PublishRequest<
+            '_,
+        >| {
             let delayed = (!delay.is_zero()).then(|| {
                 let mut delayed = packet.clone();
                 set_due(&mut delayed, delay);
@@ -51,10 +53,10 @@ impl Rabbit {
                 let queue: Option<&str> = exchange.is_empty().then_some(&routing_key);
                 targets.extend(
                     queue
-                        .map(|name| Part::Target(name.to_owned()))
-                        .filter(|part| !targets.contains(part)),
+                        .map(|name| Declaration::Target(name.to_owned()))
+                        .filter(|declaration| !targets.contains(declaration)),
                 );
-                let level = Some(Delays::steer(&mut headers, delay, queue));
+                let level = Some(Delays::add_routing_headers(&mut headers, delay, queue));
                 (top, exchange) = (top.max(level), self.topology.delays.entrance(level));
             }
             Publish {
@@ -64,22 +66,22 @@ impl Rabbit {
                 body: packet.body.clone(),
             }
         };
-        let batch = &letters.into_iter().map(&mut publish).collect::<Vec<Publish>>();
-        let parts = top.map(|top| delay_parts(top, targets)).unwrap_or_default();
-        let outcomes = match self.publish(batch, &parts, blocked_timeout).await {
+        let batch = &requests.into_iter().map(&mut prepare).collect::<Vec<Publish>>();
+        let declarations = top.map(|top| delay_declarations(top, targets)).unwrap_or_default();
+        let outcomes = match self.publish(batch, &declarations, blocked_timeout).await {
             Ok(outcomes) => outcomes,
             Err(error) => return split_at_too_large(batch, &error).ok_or(error),
         };
-        let mut answers: Vec<Answer<()>> =
+        let mut answers: Vec<TransportResult<()>> =
             batch.iter().zip(&outcomes).map(|(one, outcome)| self.answer(one, *outcome)).collect();
         // A queue may have been deleted. The next publish declares it again, so only that one's refusal is final.
         let unroutable: Vec<usize> =
-            (0..batch.len()).filter(|at| outcomes[*at] == Outcome::Unroutable).collect();
+            (0..batch.len()).filter(|at| outcomes[*at] == PublishOutcome::Unroutable).collect();
         if !unroutable.is_empty() && self.topology.auto_setup {
             let again: Vec<Publish> = unroutable.iter().map(|at| batch[*at].clone()).collect();
-            let outcomes = self.publish(&again, &parts, blocked_timeout).await;
-            for (place, at) in unroutable.into_iter().enumerate() {
-                let outcome = outcomes.as_ref().map(|each| each[place]).map_err(Clone::clone);
+            let outcomes = self.publish(&again, &declarations, blocked_timeout).await;
+            for (index, at) in unroutable.into_iter().enumerate() {
+                let outcome = outcomes.as_ref().map(|each| each[index]).map_err(Clone::clone);
                 answers[at] = outcome.and_then(|outcome| self.answer(&batch[at], outcome));
             }
         }
@@ -89,16 +91,18 @@ impl Rabbit {
     pub(super) async fn publish(
         &self,
         batch: &[Publish],
-        parts: &[Part],
+        declarations: &[Declaration],
         blocked_timeout: Duration,
-    ) -> Answer<Vec<Outcome>> {
+    ) -> TransportResult<Vec<PublishOutcome>> {
         self.wait_until_unblocked(blocked_timeout).await?;
         let has_published = &AtomicBool::new(false);
         let work = |session: Arc<Session>| async move {
             has_published.store(true, Ordering::Relaxed);
             session.publish(batch).await
         };
-        let outcomes = self.with(&self.writer, parts, self.server.confirm_timeout, work).await;
+        let outcomes = self
+            .with_session(&self.publisher, declarations, self.server.confirm_timeout, work)
+            .await;
         outcomes.map_err(|error| match has_published.load(Ordering::Relaxed) {
             true if !is_refused_as_a_whole(batch, &error) => {
                 error.with_kind(TransportErrorKind::UnknownOutcome)
@@ -114,12 +118,12 @@ impl Rabbit {
     }
 
     /// What is published on a blocked connection arrives when the alarm ends, however often it has timed out.
-    async fn wait_until_unblocked(&self, timeout: Duration) -> Answer<()> {
-        let Some(session) = self.writer.current().await else { return Ok(()) };
+    async fn wait_until_unblocked(&self, timeout: Duration) -> TransportResult<()> {
+        let Some(session) = self.publisher.current().await else { return Ok(()) };
         let deadline = tokio::time::Instant::now() + timeout;
         while session.is_blocked() {
             if tokio::time::Instant::now() >= deadline {
-                return Err(self.server.refusal(
+                return Err(self.server.error_for(
                     "the server blocks publishers, for a memory or disk alarm; run more workers, or give it more room",
                 ));
             }
@@ -128,25 +132,25 @@ impl Rabbit {
         Ok(())
     }
 
-    fn answer(&self, one: &Publish, outcome: Outcome) -> Answer<()> {
+    fn answer(&self, one: &Publish, outcome: PublishOutcome) -> TransportResult<()> {
         use TransportErrorKind::{Permanent, Transient, UnknownOutcome};
         let (kind, text) = match outcome {
-            Outcome::Stored => return Ok(()),
-            Outcome::Rejected => (
+            PublishOutcome::Stored => return Ok(()),
+            PublishOutcome::Rejected => (
                 // The default exchange leads to one queue. Any other may have led to more.
                 if one.exchange.is_empty() { Transient } else { UnknownOutcome },
                 "a queue rejected it; if that is full, run more workers, or raise its `x-max-length`".to_owned(),
             ),
-            Outcome::Unclear => (
+            PublishOutcome::Unclear => (
                 UnknownOutcome,
                 "the server could not route one message of its batch; check the bindings".to_owned(),
             ),
-            Outcome::Unroutable => (Permanent, format!(
+            PublishOutcome::Unroutable => (Permanent, format!(
                 "no queue is bound to the exchange `{}` for the routing key `{}`; bind one, or run `setup-transports`",
                 one.exchange, one.routing_key
             )),
         };
-        Err(self.server.refusal(&text).with_kind(kind))
+        Err(self.server.error_for(&text).with_kind(kind))
     }
 
     /// A replay goes to the queue where it failed, since the others have had the message.
@@ -165,14 +169,18 @@ impl Rabbit {
         }
     }
 
-    pub(super) fn letter<'a>(&self, copy: &'a Copy<'_, Self>, to: Place) -> Letter<'a> {
+    pub(super) fn request_for_copy<'a>(
+        &self,
+        copy: &'a MessageCopy<'_, Self>,
+        to: Destination,
+    ) -> PublishRequest<'a> {
         let Origin { queue, properties } = &copy.of.original;
         let name = match to {
-            Place::Failed => self.topology.shelf(*queue, Shelf::Failed).concat(),
-            Place::Queue(Duration::ZERO) => self.topology.queues[*queue].name.clone(),
-            Place::Queue(_) | Place::Back => self.topology.returned(*queue),
+            Destination::Failed => self.topology.shelf(*queue, Shelf::Failed).concat(),
+            Destination::Queue(Duration::ZERO) => self.topology.queues[*queue].name.clone(),
+            Destination::Queue(_) | Destination::Front => self.topology.returned(*queue),
         };
-        Letter {
+        PublishRequest {
             packet: copy.packet(),
             original: Some(properties),
             target: Target::Queue(name),
@@ -198,7 +206,10 @@ fn is_refused_as_a_whole(batch: &[Publish], error: &TransportError) -> bool {
 
 /// The answers if the server has closed the channel at a message over its `max_message_size`. It
 /// may have stored those before that one, and has read none behind it.
-fn split_at_too_large(batch: &[Publish], error: &TransportError) -> Option<Vec<Answer<()>>> {
+fn split_at_too_large(
+    batch: &[Publish],
+    error: &TransportError,
+) -> Option<Vec<TransportResult<()>>> {
     let (_, text) = channel_error(error).filter(|(_, text)| text.contains("is larger than"))?;
     let limit: usize = text.rsplit(' ').next()?.parse().ok()?;
     let first = batch.iter().position(|one| one.body.len() > limit)?;
@@ -210,6 +221,10 @@ fn split_at_too_large(batch: &[Publish], error: &TransportError) -> Option<Vec<A
     Some((0..batch.len()).map(|at| Err(error.clone().with_kind(kind(at)))).collect())
 }
 
-pub(super) fn delay_parts(top: u32, targets: Vec<Part>) -> Vec<Part> {
-    [Part::Exit].into_iter().chain(targets).chain((0..=top).map(Part::Level)).collect()
+pub(super) fn delay_declarations(top: u32, targets: Vec<Declaration>) -> Vec<Declaration> {
+    [Declaration::Exit]
+        .into_iter()
+        .chain(targets)
+        .chain((0..=top).map(Declaration::Level))
+        .collect()
 }

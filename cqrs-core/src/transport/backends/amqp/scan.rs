@@ -10,11 +10,10 @@ use std::time::Duration;
 use lapin::message::Delivery;
 use tokio::time::Instant;
 
+use super::broker::{DeliveryTag, RabbitMq};
 use super::message;
-use super::rabbit::{Rabbit, Tag};
-use super::session::{Outcome, Publish, Session};
-use crate::transport::backends::broker::Answer;
-use crate::transport::{Shelf, TransportError};
+use super::session::{Publish, PublishOutcome, Session};
+use crate::transport::{Shelf, TransportError, TransportResult};
 
 const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -34,20 +33,21 @@ pub(super) fn is_counted(delivery: &Delivery) -> bool {
     headers.is_some_and(|all| all.contains_key("x-delivery-count"))
 }
 
-impl Rabbit {
+impl RabbitMq {
     /// The exclusive queue whose existence is the lock. The server deletes it with its connection.
     fn lock_name(&self, shelf: Shelf) -> Option<String> {
         Some(format!("{}.lock", self.topology.shelf_if_any(shelf)?.pop()?))
     }
 
     fn busy(&self) -> TransportError {
-        self.server.refusal("another process is listing its messages; try again when that is done")
+        self.server
+            .error_for("another process is listing its messages; try again when that is done")
     }
 
-    pub(super) async fn lock_for_scan(&self, shelf: Shelf) -> Answer<()> {
+    pub(super) async fn lock_for_scan(&self, shelf: Shelf) -> TransportResult<()> {
         let Some(name) = &self.lock_name(shelf) else { return Ok(()) };
-        let deadline = Instant::now() + self.server.answer_timeout;
-        while !self.read(|session| async move { session.lock(name).await }).await? {
+        let deadline = Instant::now() + self.server.response_timeout;
+        while !self.with_consumer(|session| async move { session.lock(name).await }).await? {
             if Instant::now() > deadline {
                 return Err(self.busy());
             }
@@ -59,18 +59,18 @@ impl Rabbit {
     pub(super) async fn unlock_after_scan(&self, shelf: Shelf) {
         let Some(name) = &self.lock_name(shelf) else { return };
         // An error gives the connection up, and the lock with it.
-        let _ = self.read(|session| async move { session.unlock(name).await }).await;
+        let _ = self.with_consumer(|session| async move { session.unlock(name).await }).await;
     }
 
     /// The number of ready messages on `shelf`, at a moment when no scan holds any.
-    pub(super) async fn length_between_scans(&self, shelf: Shelf) -> Answer<u64> {
+    pub(super) async fn length_between_scans(&self, shelf: Shelf) -> TransportResult<u64> {
         let Some(name) = &self.lock_name(shelf) else { return Ok(0) };
-        let deadline = Instant::now() + self.server.answer_timeout;
+        let deadline = Instant::now() + self.server.response_timeout;
         // A count holds if the lock was free before and after it, unless a whole scan fitted in
         // between. The larger of two such counts is right even then.
         let mut counts: Vec<u64> = Vec::new();
         loop {
-            if !self.read(|session| async move { session.is_locked(name).await }).await? {
+            if !self.with_consumer(|session| async move { session.is_locked(name).await }).await? {
                 if let [first, second] = counts[..] {
                     return Ok(first.max(second));
                 }
@@ -86,24 +86,24 @@ impl Rabbit {
     }
 
     /// Makes each message ready again: through its replacement if it has one that can be stored.
-    pub(super) async fn restore(&self, held: &[&Tag]) -> Vec<bool> {
+    pub(super) async fn restore(&self, held: &[&DeliveryTag]) -> Vec<bool> {
         let replaceable: Vec<(usize, Publish)> = (0..held.len())
-            .filter(|at| held[*at].session.works())
+            .filter(|at| held[*at].session.is_healthy())
             .filter_map(|at| Some((at, (**held[at].replacement.as_ref()?).clone())))
             .collect();
-        let (places, copies): (Vec<usize>, Vec<Publish>) = replaceable.into_iter().unzip();
+        let (indexes, copies): (Vec<usize>, Vec<Publish>) = replaceable.into_iter().unzip();
         let mut is_replaced = vec![false; held.len()];
         if !copies.is_empty() {
             let outcomes = self.publish(&copies, &[], Duration::ZERO).await.unwrap_or_default();
-            for (at, outcome) in places.into_iter().zip(outcomes) {
-                is_replaced[at] = outcome == Outcome::Stored;
+            for (at, outcome) in indexes.into_iter().zip(outcomes) {
+                is_replaced[at] = outcome == PublishOutcome::Stored;
             }
         }
         let mut restored = vec![false; held.len()];
         for acknowledges in [true, false] {
-            let places: Vec<usize> =
+            let indexes: Vec<usize> =
                 (0..held.len()).filter(|at| is_replaced[*at] == acknowledges).collect();
-            let tags: Vec<&Tag> = places.iter().map(|at| held[*at]).collect();
+            let tags: Vec<&DeliveryTag> = indexes.iter().map(|at| held[*at]).collect();
             let step = |session: Arc<Session>, tags: Vec<u64>| async move {
                 if acknowledges {
                     session.acknowledge(tags).await
@@ -111,8 +111,10 @@ impl Rabbit {
                     session.requeue(tags).await
                 }
             };
-            for (at, was_heard) in places.into_iter().zip(self.each(&tags, step).await) {
-                restored[at] = was_heard;
+            for (at, was_confirmed) in
+                indexes.into_iter().zip(self.for_each_session(&tags, step).await)
+            {
+                restored[at] = was_confirmed;
             }
         }
         restored

@@ -1,0 +1,107 @@
+//! Waits at the server while a worker has nothing to do, and keeps what comes for its next claim.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc};
+
+use super::leases::LeaseState;
+use super::transport::Inner;
+use super::{Broker, Fetched};
+use crate::transport::{Shelf, TransportResult, Verdict};
+
+/// A message that the worker has not claimed by then goes back.
+const CLAIM_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(super) struct LongPoll<B: Broker> {
+    /// Notified when a claim has found the queue empty.
+    pub(super) drained: Notify,
+    waiting: AtomicUsize,
+    arrived: Mutex<Vec<Arc<LeaseState<B>>>>,
+}
+
+impl<B: Broker> LongPoll<B> {
+    pub(super) fn new() -> Self {
+        Self { drained: Notify::new(), waiting: AtomicUsize::new(0), arrived: Mutex::default() }
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        self.waiting.load(Ordering::Acquire) > 0
+    }
+
+    pub(super) fn take(&self, limit: usize) -> Vec<Arc<LeaseState<B>>> {
+        let mut arrived = self.arrived.lock();
+        let count = limit.min(arrived.len());
+        arrived.drain(..count).collect()
+    }
+}
+
+impl<B: Broker> Inner<B> {
+    pub(super) fn arrivals(self: Arc<Self>) -> BoxStream<'static, ()> {
+        // A task of its own, so that it can give back what it has when the stream is dropped.
+        let start = async move {
+            let (arrivals, mut receiver) = mpsc::channel::<()>(1);
+            tokio::spawn(async move {
+                tokio::select! {
+                    () = self.poll_while_idle(&arrivals) => {}
+                    () = arrivals.closed() => {}
+                }
+                self.release_unclaimed().await;
+            });
+            stream::poll_fn(move |context| receiver.poll_recv(context))
+        };
+        stream::once(start).flatten().boxed()
+    }
+
+    async fn poll_while_idle(&self, arrivals: &mpsc::Sender<()>) {
+        self.long_poll.drained.notified().await;
+        loop {
+            let fetched = match self.long_poll().await {
+                None => return,
+                Some(Ok(fetched)) if fetched.is_empty() => continue,
+                Some(Ok(fetched)) => fetched,
+                // The next claim meets the error too, and reports it.
+                Some(Err(_)) => {
+                    tokio::time::sleep(CLAIM_TIMEOUT).await;
+                    Vec::new()
+                }
+            };
+            let leases = fetched
+                .into_iter()
+                .map(|one| LeaseState::new(one, Shelf::Queue, 3 * CLAIM_TIMEOUT));
+            self.long_poll.arrived.lock().extend(leases);
+            let _ = arrivals.try_send(());
+            let is_drained =
+                tokio::time::timeout(CLAIM_TIMEOUT, self.long_poll.drained.notified()).await;
+            if is_drained.is_err() {
+                self.release_unclaimed().await;
+                self.long_poll.drained.notified().await;
+            }
+        }
+    }
+
+    async fn long_poll(&self) -> Option<TransportResult<Vec<Fetched<B>>>> {
+        struct Counted<'a>(&'a AtomicUsize);
+        impl Drop for Counted<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_sub(1, Ordering::AcqRel);
+            }
+        }
+        self.long_poll.waiting.fetch_add(1, Ordering::AcqRel);
+        let _counted = Counted(&self.long_poll.waiting);
+        // A claim that came back empty before this wait says nothing about the time after it.
+        let fetched = self.broker.long_poll().await;
+        futures_util::FutureExt::now_or_never(self.long_poll.drained.notified());
+        fetched
+    }
+
+    pub(super) async fn release_unclaimed(&self) {
+        let left = self.long_poll.take(usize::MAX);
+        let batch: Vec<(&LeaseState<B>, &Verdict)> =
+            left.iter().map(|lease| (&**lease, &Verdict::Release)).collect();
+        let _ = self.settle(&batch).await;
+    }
+}

@@ -1,0 +1,42 @@
+//! Fills a claim from a server that hands out one message per request, with many requests under way.
+
+use super::{Broker, Fetched};
+use crate::transport::Claim;
+
+const MAX_BATCH_SIZE: usize = 128;
+
+/// Waves start small and grow, so that an empty queue costs one request, and large messages overshoot
+/// the claim's bytes by little.
+pub(crate) struct PipelinedFetch<B: Broker> {
+    claim: Claim,
+    fetched: Vec<Fetched<B>>,
+    bytes: usize,
+    largest: usize,
+}
+
+impl<B: Broker> PipelinedFetch<B> {
+    pub(crate) fn new(claim: Claim) -> Self {
+        Self { claim, fetched: Vec::new(), bytes: 0, largest: 1 }
+    }
+
+    /// How many to ask for. 0 once the claim is met.
+    pub(crate) fn next_batch_size(&self) -> usize {
+        let fitting = self.claim.bytes.saturating_sub(self.bytes).div_ceil(self.largest);
+        let missing = self.claim.messages.saturating_sub(self.fetched.len());
+        (8 * self.fetched.len()).clamp(1, MAX_BATCH_SIZE).min(fitting).min(missing)
+    }
+
+    /// Returns how many they are.
+    pub(crate) fn add(&mut self, batch: Vec<Fetched<B>>) -> usize {
+        for size in batch.iter().map(|one| one.packet.body.len()) {
+            (self.bytes, self.largest) = (self.bytes + size, self.largest.max(size));
+        }
+        let count = batch.len();
+        self.fetched.extend(batch);
+        count
+    }
+
+    pub(crate) fn finish(self) -> Vec<Fetched<B>> {
+        self.fetched
+    }
+}
