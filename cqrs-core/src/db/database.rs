@@ -9,11 +9,22 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
 use super::{Connection, FairPermit, Schema, Source};
+use crate::backoff::Backoff;
 use crate::transport::{TransportError, TransportErrorKind};
 
 /// A server that has not answered for this long is taken to be gone.
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How often a transaction is tried before a conflict counts as an error.
 const MAX_TRIES: u32 = 10;
+
+/// After the nth conflict, a random wait of less than 2^n milliseconds.
+const CONFLICT_BACKOFF: Backoff =
+    Backoff::new(Duration::from_millis(1), Duration::from_secs(1)).with_jitter(1.0);
+
+/// A send, a claim and a renewal can each have a connection.
+const MAX_CONNECTIONS: usize = 4;
+const MAX_CONNECTIONS_WITH_ONE_WRITER: usize = 2;
 
 /// No server restarts in less time, so a connection that has just answered is not tested.
 const PING_AFTER: Duration = Duration::from_millis(2);
@@ -276,7 +287,7 @@ impl Database {
         };
         match outcome {
             Err(error) if is_race(&error) && *tries < MAX_TRIES => {
-                tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << *tries))).await;
+                tokio::time::sleep(CONFLICT_BACKOFF.delay(*tries)).await;
                 None
             }
             Err(error) if was_committing && is_cut_off(&error) => {

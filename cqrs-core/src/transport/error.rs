@@ -7,7 +7,12 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::backoff::Backoff;
 use crate::message::BoxError;
+
+/// 2, 8 and then 30 seconds, which allows at most four tries in any minute.
+const UNKNOWN_OUTCOME_BACKOFF: Backoff =
+    Backoff::new(Duration::from_secs(2), Duration::from_secs(30)).with_multiplier(4.0);
 
 pub(crate) type TransportResult<T> = Result<T, TransportError>;
 
@@ -136,11 +141,7 @@ impl TransportError {
 
 /// The wait before a send is repeated whose outcome has been unknown `count` times.
 pub(crate) fn unknown_outcome_backoff(count: u32) -> Duration {
-    Duration::from_secs(match count {
-        0 | 1 => 2,
-        2 => 8,
-        _ => 30,
-    })
+    UNKNOWN_OUTCOME_BACKOFF.delay(count)
 }
 
 impl fmt::Display for TransportError {

@@ -4,6 +4,10 @@ use std::time::Duration;
 
 use super::reader::OptionReader;
 use super::units::{self, MILLISECONDS, SECONDS};
+use crate::backoff::Backoff;
+
+/// The longest delay unless `retry_max_delay` is set, or `retry_delay` is longer.
+const DEFAULT_MAX_DELAY: Duration = Duration::from_secs(3600);
 
 /// Those of the options that a DSN, or a handler's attribute, has set.
 #[derive(Clone, Copy, Debug, Default)]
@@ -72,17 +76,14 @@ impl RetryPolicy {
 
     /// The wait after the `failures`-th failure.
     pub(crate) fn delay(&self, failures: u32) -> Duration {
-        let ceiling: f64 = match self.max_delay {
+        let max_delay = match self.max_delay {
             Some(Duration::ZERO) => units::MAX_DURATION,
-            Some(ceiling) => ceiling,
-            None => self.delay.max(3600 * SECONDS),
-        }
-        .as_secs_f64();
-        let growth = self.multiplier.powf(f64::from(failures.saturating_sub(1))).min(f64::MAX);
-        let plain = (self.delay.as_secs_f64() * growth).min(ceiling);
-        // Drawn below the ceiling, not cut at it, so that messages at the ceiling stay spread out.
-        let (min, most): (f64, f64) =
-            (plain * (1.0 - self.jitter), (plain * (1.0 + self.jitter)).min(ceiling));
-        Duration::from_secs_f64(min + (most - min) * fastrand::f64())
+            Some(max_delay) => max_delay,
+            None => self.delay.max(DEFAULT_MAX_DELAY),
+        };
+        Backoff::new(self.delay, max_delay)
+            .with_multiplier(self.multiplier)
+            .with_jitter(self.jitter)
+            .delay(failures)
     }
 }
