@@ -110,8 +110,9 @@ macro_rules! driver {
                         Value::Text(text) => query.bind(text),
                         Value::Bytes(bytes) => query.bind(&bytes[..]),
                         Value::List(list) => query.bind($list(list)),
-                        Value::Blobs(all) => query
-                            .bind($blobs(all.iter().map(|one| &one[..]).collect::<Vec<&[u8]>>())),
+                        Value::Blobs(all) => {
+                            query.bind($blobs(all.iter().map(|one| &one[..]).collect::<Vec<_>>()))
+                        }
                     },
                 )
             }

@@ -74,7 +74,8 @@ pub(crate) struct Session<'a> {
 /// Runs `$work` in a transaction, again if that meets a deadlock. `$kind` gives a [`Access`].
 macro_rules! transact {
     ($database:expr, $kind:expr, |$connection:ident| $work:expr) => {{
-        let (database, mut tries): (&$crate::db::Database, u32) = (&$database, 0);
+        let database: &$crate::db::Database = &$database;
+        let mut tries = 0;
         loop {
             let mut session = match database.begin($kind.into()).await {
                 Ok(session) => session,
@@ -93,7 +94,11 @@ pub(crate) use transact;
 
 impl Database {
     pub(crate) fn new(source: Source, schema: Schema, auto_setup: bool) -> Self {
-        let permits = Semaphore::new(if source.dialect.has_one_writer { 2 } else { 4 });
+        let permits = Semaphore::new(if source.dialect.has_one_writer {
+            MAX_CONNECTIONS_WITH_ONE_WRITER
+        } else {
+            MAX_CONNECTIONS
+        });
         Self {
             source,
             schema,
@@ -142,8 +147,10 @@ impl Database {
 
     pub(crate) async fn set_up(&self, may_create: bool) -> Result<(), TransportError> {
         let set_up = async {
-            for writes in [false, true] {
-                let mut session = self.open(writes.into()).await?;
+            // Looks first, and takes a write lock only if a table is missing.
+            for access in [Access::Read, Access::Write] {
+                let writes = access == Access::Write;
+                let mut session = self.open(access).await?;
                 let is_complete = self
                     .with_timeout(self.schema.check(&mut *session.connection, may_create, writes))
                     .await?;
@@ -188,7 +195,7 @@ impl Database {
     }
 
     async fn close_idle(&self) {
-        let idle: Vec<(Box<dyn Connection>, Instant)> = std::mem::take(&mut self.idle.lock());
+        let idle = std::mem::take(&mut *self.idle.lock());
         for (connection, _) in idle {
             connection.close().await;
         }
@@ -201,7 +208,8 @@ impl Database {
     }
 
     async fn open(&self, access: Access) -> sqlx::Result<Session<'_>> {
-        let (dialect, in_use) = (self.source.dialect, self.in_use());
+        let dialect = self.source.dialect;
+        let in_use = self.in_use();
         let write_lock =
             if access == Access::Read { None } else { self.source.acquire_write_lock().await? };
         let permit = self.permits.acquire().await.ok();

@@ -43,7 +43,7 @@ impl Schema {
         let dialect = db.dialect();
         let (lock, unlock) = dialect.schema_lock;
         if creates && db.number(sql(lock)).await? != Some(1) {
-            return Err(refusal(
+            return Err(schema_error(
                 "another process has been setting up the tables for too long".to_owned(),
             ));
         }
@@ -58,7 +58,7 @@ impl Schema {
             }
         }
         if let Some((name, _)) = missing.first().filter(|_| !may_create) {
-            return Err(refusal(format!(
+            return Err(schema_error(format!(
                 "table `{name}` has not been set up, and `auto_setup` is off; run `setup-transports`"
             )));
         }
@@ -67,15 +67,17 @@ impl Schema {
         }
         let statements: Vec<String> =
             missing.into_iter().flat_map(|(name, layout)| create(dialect, name, *layout)).collect();
-        for statement in statements.iter().map(String::as_str).chain(unlock).collect::<Vec<&str>>()
-        {
+        for statement in &statements {
             db.script(statement).await?;
+        }
+        if let Some(unlock) = unlock {
+            db.script(unlock).await?;
         }
         Ok(true)
     }
 }
 
-fn refusal(text: String) -> sqlx::Error {
+fn schema_error(text: String) -> sqlx::Error {
     sqlx::Error::InvalidArgument(text)
 }
 
@@ -106,10 +108,10 @@ async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
     };
     match format {
         Some(FORMAT) => Ok(has_table),
-        Some(other) => Err(refusal(format!(
+        Some(other) => Err(schema_error(format!(
             "table `{table}` has format {other}, and this program knows format {FORMAT}; upgrade cqrs-core"
         ))),
-        None if has_table => Err(refusal(format!(
+        None if has_table => Err(schema_error(format!(
             "table `{table}` exists, and is not one of ours; choose another `table_name`, or `layout=symfony` for a table of Symfony's"
         ))),
         None => Ok(false),
@@ -120,7 +122,8 @@ async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
 /// counts as somebody else's.
 fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
     let (columns, indexed) = layout.columns();
-    let (table, columns) = (dialect.quoted(name), columns.join(",\n    "));
+    let table = dialect.quoted(name);
+    let columns = columns.join(",\n    ");
     let has_groups = layout == Layout::Messages;
     let inner_index = if dialect.is_mysql && !indexed.is_empty() {
         format!(
@@ -141,6 +144,7 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
         format!("CREATE TABLE IF NOT EXISTS {table} (\n    {columns}{inner_index}\n)@engine"),
     ];
     if layout == Layout::Symfony {
+        // The table is not ours, so no format is recorded for it.
         statements.drain(..2);
     }
     // An index lies in its table's schema, and cannot name one.

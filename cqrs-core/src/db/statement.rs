@@ -6,6 +6,9 @@ use bytes::Bytes;
 
 use super::Dialect;
 
+/// The longest wait, which leaves room to add the current time without an overflow.
+const MAX_MILLIS: u128 = 1 << 53;
+
 #[derive(Clone)]
 pub enum Value {
     Int(i64),
@@ -39,7 +42,11 @@ values! {
 
 /// Rounded up, with one more for the rounding of the clock, so that nothing is ever due early.
 pub(crate) fn millis(wait: Duration) -> i64 {
-    if wait.is_zero() { 0 } else { (wait.as_nanos().div_ceil(1_000_000) + 1).min(1 << 53) as i64 }
+    if wait.is_zero() {
+        0
+    } else {
+        (wait.as_nanos().div_ceil(1_000_000) + 1).min(MAX_MILLIS) as i64
+    }
 }
 
 #[cfg(any(feature = "mysql", feature = "sqlite"))]
@@ -66,7 +73,9 @@ impl Statement {
     /// The text, the values that are left to bind, and whether the text is worth keeping prepared.
     pub(crate) fn render(self, dialect: &Dialect) -> (String, Vec<Value>, bool) {
         let expanded = dialect.expand(&self.template);
-        let (mut text, mut bound, mut is_constant) = (String::new(), Vec::new(), true);
+        let mut text = String::new();
+        let mut bound = Vec::new();
+        let mut is_constant = true;
         let mut values = self.values.into_iter();
         for part in expanded.split('?') {
             let Some(value) = values.next() else {
@@ -101,7 +110,7 @@ impl Statement {
 }
 
 pub(crate) fn joined(list: &[i64]) -> String {
-    list.iter().map(i64::to_string).collect::<Vec<String>>().join(",")
+    list.iter().map(i64::to_string).collect::<Vec<_>>().join(",")
 }
 
 /// Each cell is `None` if it is null.

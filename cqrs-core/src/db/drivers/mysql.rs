@@ -12,6 +12,21 @@ use crate::db::{Connection, Dialect, Source};
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::OptionReader;
 
+// The server's error numbers.
+const CHECKREAD: u16 = 1020;
+const DB_ACCESS_DENIED: u16 = 1044;
+const NO_DB: u16 = 1046;
+const BAD_DB: u16 = 1049;
+const TABLE_ACCESS_DENIED: u16 = 1142;
+const PACKET_TOO_LARGE: u16 = 1153;
+const LOCK_WAIT_TIMEOUT: u16 = 1205;
+const LOCK_DEADLOCK: u16 = 1213;
+const WRONG_VALUE_FOR_FIELD: u16 = 1366;
+const DATA_TOO_LONG: u16 = 1406;
+const TABLE_DEF_CHANGED: u16 = 1412;
+const CHECK_VIOLATED: u16 = 3819;
+const MARIADB_CONSTRAINT_FAILED: u16 = 4025;
+
 const DIALECT: &Dialect = &Dialect {
     quote: '`',
     words: &[
@@ -57,17 +72,30 @@ const DIALECT: &Dialect = &Dialect {
         Some("DO RELEASE_LOCK('cqrs_schema')"),
     ),
     table_exists: "SELECT count(*) FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = ?",
-    is_conflict: |error| matches!(number(error), Some(1020 | 1205 | 1213)),
-    is_bad_value: |error| matches!(number(error), Some(1153 | 1366 | 1406 | 3819 | 4025)),
+    is_conflict: |error| {
+        matches!(number(error), Some(CHECKREAD | LOCK_WAIT_TIMEOUT | LOCK_DEADLOCK))
+    },
+    is_bad_value: |error| {
+        matches!(
+            number(error),
+            Some(
+                PACKET_TOO_LARGE
+                    | WRONG_VALUE_FOR_FIELD
+                    | DATA_TOO_LONG
+                    | CHECK_VIOLATED
+                    | MARIADB_CONSTRAINT_FAILED
+            )
+        )
+    },
     advice: |error| match number(error) {
-        Some(1044 | 1142) => {
+        Some(DB_ACCESS_DENIED | TABLE_ACCESS_DENIED) => {
             Some("grant the right, or have the owner run the SQL of `setup-transports --print`")
         }
-        Some(1046 | 1049) => Some("create the database, or correct its name in the DSN"),
-        Some(1153) => Some(
+        Some(NO_DB | BAD_DB) => Some("create the database, or correct its name in the DSN"),
+        Some(PACKET_TOO_LARGE) => Some(
             "raise the server's `max_allowed_packet`, or lower the transport's `max_message_size`",
         ),
-        Some(1412) => Some(
+        Some(TABLE_DEF_CHANGED) => Some(
             "the tables were created during this transaction; try again, or run `setup-transports` first",
         ),
         _ => server::advice(error),
@@ -94,7 +122,8 @@ pub(crate) fn from_dsn(dsn: &Dsn, options: &mut OptionReader) -> Result<Source, 
 }
 
 fn source(opener: Opener<MySql>) -> Source {
-    let (options, opener) = (opener.options(), Arc::new(opener));
+    let options = opener.options();
+    let opener = Arc::new(opener);
     let host = options.get_socket().map_or_else(
         || format!("{}:{}", options.get_host(), options.get_port()),
         |socket| socket.display().to_string(),

@@ -14,6 +14,21 @@ use crate::db::{Connection, Dialect, Source};
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::OptionReader;
 
+// SQLSTATE codes.
+const DATA_EXCEPTION_CLASS: &str = "22";
+const CHECK_VIOLATION: &str = "23514";
+const INVALID_STATEMENT_NAME: &str = "26000";
+const INVALID_CATALOG_NAME: &str = "3D000";
+const INVALID_SCHEMA_NAME: &str = "3F000";
+const SERIALIZATION_FAILURE: &str = "40001";
+const DEADLOCK_DETECTED: &str = "40P01";
+const INSUFFICIENT_PRIVILEGE: &str = "42501";
+const DUPLICATE_PREPARED_STATEMENT: &str = "42P05";
+const PROGRAM_LIMIT_EXCEEDED: &str = "54000";
+
+/// The wait before a listener that has lost its connection opens another.
+const RELISTEN_DELAY: Duration = Duration::from_millis(500);
+
 const BEHIND_A_POOLER: &str = "behind a pooler, add `pgbouncer=true` to a transport's DSN, and give the app's pool \
                                `statement_cache_capacity(0)` and `extra_float_digits(None)`";
 
@@ -60,17 +75,23 @@ const DIALECT: &Dialect = &Dialect {
     ),
     schema_lock: ("SELECT CAST(1 AS BIGINT) FROM pg_advisory_xact_lock(7165064483209180463)", None),
     table_exists: "SELECT count(*) FROM pg_class WHERE relname = ? AND pg_table_is_visible(oid)",
-    is_conflict: |error| matches!(code(error).as_deref(), Some("40001" | "40P01")),
+    is_conflict: |error| {
+        matches!(code(error).as_deref(), Some(SERIALIZATION_FAILURE | DEADLOCK_DETECTED))
+    },
     // A data exception, a value over a limit, or a check that somebody has added to the table.
     is_bad_value: |error| {
-        code(error).is_some_and(|code| code.starts_with("22") || code == "54000" || code == "23514")
+        code(error).is_some_and(|code| {
+            code.starts_with(DATA_EXCEPTION_CLASS)
+                || code == PROGRAM_LIMIT_EXCEEDED
+                || code == CHECK_VIOLATION
+        })
     },
     advice: |error| match code(error).as_deref() {
-        Some("3F000") => Some("create the schema, or correct its name"),
-        Some("26000" | "42P05") => Some(BEHIND_A_POOLER),
+        Some(INVALID_SCHEMA_NAME) => Some("create the schema, or correct its name"),
+        Some(INVALID_STATEMENT_NAME | DUPLICATE_PREPARED_STATEMENT) => Some(BEHIND_A_POOLER),
         _ if is_from_pooler(error) => Some(BEHIND_A_POOLER),
-        Some("3D000") => Some("create the database, or correct its name in the DSN"),
-        Some("42501") => {
+        Some(INVALID_CATALOG_NAME) => Some("create the database, or correct its name in the DSN"),
+        Some(INSUFFICIENT_PRIVILEGE) => {
             Some("grant the right, or have the owner run the SQL of `setup-transports --print`")
         }
         _ => server::advice(error),
@@ -174,7 +195,7 @@ fn listen(connector: Arc<Connector>, channel: String) -> BoxStream<'static, Opti
                     yield Some(notification.payload().to_owned());
                 }
             }
-            tokio::time::sleep(Duration::from_millis(500)).await;
+            tokio::time::sleep(RELISTEN_DELAY).await;
         }
     })
 }

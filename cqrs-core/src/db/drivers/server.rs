@@ -9,6 +9,9 @@ use sqlx::{ConnectOptions, Pool};
 use crate::db::Driver;
 use crate::transport::config::timeouts::CONNECT_TIMEOUT;
 
+/// The SQLSTATE class of a failed login.
+const INVALID_AUTHORIZATION_CLASS: &str = "28";
+
 pub(crate) type Options<DB> = <<DB as sqlx::Database>::Connection as sqlx::Connection>::Options;
 
 /// Opens connections that belong to no pool.
@@ -71,7 +74,7 @@ pub(crate) fn advice(error: &sqlx::Error) -> Option<&'static str> {
         }
         sqlx::Error::Io(_) => Some("check that the server runs, and the DSN's host and port"),
         sqlx::Error::Tls(_) => Some("check the TLS options of the DSN"),
-        _ if crate::db::dialect::code(error)?.starts_with("28") => {
+        _ if crate::db::dialect::code(error)?.starts_with(INVALID_AUTHORIZATION_CLASS) => {
             Some("check the user and the password")
         }
         _ => None,

@@ -16,7 +16,13 @@ use crate::transport::config::units;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// SQLite's primary result codes.
+/// Holds a whole claim, so that SQLite's thread never waits for the task that reads the rows.
+const ROW_BUFFER_SIZE: usize = 2048;
+
+/// The range of the random wait before another try to connect to a busy file.
+const CONNECT_RETRY_MILLIS: std::ops::Range<u64> = 1..20;
+
+// SQLite's primary result codes.
 const BUSY: u8 = 5;
 const READONLY: u8 = 8;
 const IOERR: u8 = 10;
@@ -133,13 +139,13 @@ pub(crate) fn from_dsn(dsn: &Dsn, options: &mut OptionReader) -> Result<Source, 
         true => Err("a queue has to write its file; remove it".to_owned()),
         false => Ok(()),
     });
-    let file = SqliteConnectOptions::new()
+    let mut file = SqliteConnectOptions::new()
         .filename(real_path(location.as_ref()))
         .create_if_missing(create);
-    Ok(source(
-        options.text(&["vfs"]).into_iter().fold(file, SqliteConnectOptions::vfs),
-        busy_timeout,
-    ))
+    if let Some(vfs) = options.text(&["vfs"]) {
+        file = file.vfs(vfs);
+    }
+    Ok(source(file, busy_timeout))
 }
 
 fn creates_file(mode: &str) -> Result<bool, String> {
@@ -182,8 +188,7 @@ fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
     let options = durable(options)
         .journal_mode(SqliteJournalMode::Wal)
         .busy_timeout(busy_timeout)
-        // A whole claim, so that its thread never waits for the reader.
-        .row_buffer_size(2048)
+        .row_buffer_size(ROW_BUFFER_SIZE)
         .disable_statement_logging();
     let identity = format!("sqlite {label}");
     Source {
@@ -207,7 +212,8 @@ async fn connect(
     loop {
         match options.connect().await {
             Err(error) if code(&error) == Some(BUSY) && started.elapsed() < busy_timeout => {
-                tokio::time::sleep(Duration::from_millis(fastrand::u64(1..20))).await;
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(CONNECT_RETRY_MILLIS)))
+                    .await;
             }
             outcome => return Ok(Box::new(outcome?)),
         }

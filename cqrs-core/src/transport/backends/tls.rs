@@ -77,8 +77,7 @@ fn read(file: &str) -> std::io::Result<Vec<u8>> {
 }
 
 fn certificates(pem: &[u8]) -> std::io::Result<Vec<CertificateDer<'static>>> {
-    let all: Result<Vec<CertificateDer<'static>>, _> =
-        CertificateDer::pem_slice_iter(pem).collect();
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
     all.ok()
         .filter(|all| !all.is_empty())
         .ok_or_else(|| invalid("a certificate's file holds no PEM certificate"))

@@ -8,6 +8,17 @@ use super::units::{self, MILLISECONDS, SECONDS};
 use crate::codec::{Limits, Serializer};
 use crate::transport::{RateLimit, RetryOverrides, RetryPolicy};
 
+const DEFAULT_LEASE: Duration = Duration::from_secs(60);
+const MIN_LEASE: Duration = Duration::from_millis(100);
+
+/// Symfony Messenger's default for `redeliver_timeout`, which applies with `layout=symfony`.
+const SYMFONY_LEASE: Duration = Duration::from_secs(3600);
+
+/// Decoding recurses, so `max_json_depth` has to stay within a thread's stack.
+const MAX_JSON_DEPTH: usize = 512;
+
+const DEFAULT_MAX_ERROR_SIZE: usize = 4096;
+
 pub(crate) struct Settings {
     pub(crate) transport: String,
     pub(crate) queue_name: String,
@@ -41,8 +52,7 @@ impl Settings {
         let defaults = Limits::default();
         let queue_name = options.take(&["queue_name"], name);
         let is_symfony = options.take(&["layout"], is_symfony).unwrap_or(false);
-        let lease = options
-            .take(&["redeliver_timeout"], |text| at_least(text, SECONDS, 100 * MILLISECONDS));
+        let lease = options.take(&["redeliver_timeout"], |text| at_least(text, SECONDS, MIN_LEASE));
         let explicit_max_size = options.take(&["max_message_size"], units::size);
         Self {
             transport: transport.to_owned(),
@@ -53,7 +63,7 @@ impl Settings {
             is_symfony,
             retry_policy: RetryPolicy::default().with(&RetryOverrides::read(options)),
             rate_limit: options.take(&["rate_limit"], units::rate),
-            lease: lease.unwrap_or(if is_symfony { 3600 * SECONDS } else { 60 * SECONDS }),
+            lease: lease.unwrap_or(if is_symfony { SYMFONY_LEASE } else { DEFAULT_LEASE }),
             has_explicit_lease: lease.is_some(),
             poll_interval: options
                 .take(&["poll_interval"], |text| at_least(text, MILLISECONDS, MILLISECONDS)),
@@ -66,12 +76,13 @@ impl Settings {
             auto_setup: options.take(&["auto_setup"], units::switch).unwrap_or(true),
             limits: Limits {
                 size: explicit_max_size.unwrap_or(defaults.size),
-                // Decoding recurses, so the limit has to stay within a thread's stack.
                 depth: options
-                    .take(&["max_json_depth"], |text| units::number(text, 2..=512))
+                    .take(&["max_json_depth"], |text| units::number(text, 2..=MAX_JSON_DEPTH))
                     .unwrap_or(defaults.depth),
             },
-            max_error_size: options.take(&["max_error_size"], units::size).unwrap_or(4096),
+            max_error_size: options
+                .take(&["max_error_size"], units::size)
+                .unwrap_or(DEFAULT_MAX_ERROR_SIZE),
         }
     }
 

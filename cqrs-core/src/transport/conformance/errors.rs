@@ -40,7 +40,8 @@ pub(super) async fn send_during(
     let sending = async {
         let mut all = Vec::new();
         loop {
-            let (number, is_last) = (all.len() as u32, is_over.load(Ordering::Relaxed));
+            let number = all.len() as u32;
+            let is_last = is_over.load(Ordering::Relaxed);
             let error = probe.queue.send(&[message(number, Duration::ZERO)]).await.err();
             let kind = error.as_ref().map(TransportError::kind);
             require!(
@@ -64,7 +65,8 @@ pub(super) async fn send_during(
 
 /// What was taken has to arrive, and what had an error other than an unknown outcome must not.
 pub(super) async fn check_arrivals(probe: &Probe<'_>, sent: &[Sent]) -> Outcome {
-    let (mut arrived, started) = (Vec::new(), tokio::time::Instant::now());
+    let mut arrived = Vec::new();
+    let started = tokio::time::Instant::now();
     let missing = |arrived: &[u32]| -> Vec<u32> {
         let taken = sent.iter().filter(|(_, kind)| kind.is_none()).map(|(number, _)| *number);
         taken.filter(|number| !arrived.contains(number)).collect()

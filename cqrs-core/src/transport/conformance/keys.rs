@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use super::Outcome;
 use super::probe::{LONG, POLL_INTERVAL, Probe, SHORT, message, numbers, require, sorted};
 use crate::codec::header;
-use crate::transport::{Claim, Delivery, Outgoing, Position, Shelf, Verdict};
+use crate::transport::{Claim, Delivery, Position, Shelf, Verdict};
 
 async fn send(probe: &Probe<'_>, numbers: Range<u32>) -> Outcome {
     let keyed = |number: u32| {
@@ -18,7 +18,7 @@ async fn send(probe: &Probe<'_>, numbers: Range<u32>) -> Outcome {
         one.packet.set_header(header::ORDERING_KEY, format!("key '{}' 😀", number / 100));
         one
     };
-    Ok(probe.queue.send(&numbers.map(keyed).collect::<Vec<Outgoing>>()).await?)
+    Ok(probe.queue.send(&numbers.map(keyed).collect::<Vec<_>>()).await?)
 }
 
 fn retry(held: &Delivery, delay: Duration) -> Verdict {

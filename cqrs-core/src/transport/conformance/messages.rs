@@ -99,8 +99,9 @@ async fn consume(
     done: &AtomicUsize,
     total: usize,
 ) -> Result<Vec<u32>, BoxError> {
-    let (mut got, mut seen, mut seen_at): (Vec<u32>, usize, Instant) =
-        (Vec::new(), 0, Instant::now());
+    let mut got = Vec::new();
+    let mut seen = 0;
+    let mut seen_at = Instant::now();
     // A slow back end may take long over all of them, as long as they keep coming.
     while seen < total && seen_at.elapsed() < WAIT_TIMEOUT {
         let held = probe.queue.receive(Claim::new(size, LONG)).await?;
@@ -108,7 +109,8 @@ async fn consume(
         probe.settle(&held, Verdict::Done).await?;
         let count = done.fetch_add(held.len(), Ordering::Relaxed) + held.len();
         if count > seen {
-            (seen, seen_at) = (count, Instant::now());
+            seen = count;
+            seen_at = Instant::now();
         }
         got.extend(numbers(&held));
     }

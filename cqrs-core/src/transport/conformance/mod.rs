@@ -35,6 +35,8 @@ use crate::message::{BoxError, BusError};
 /// A check that takes longer has failed.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(180);
 
+const DEFAULT_LARGEST_BODY: usize = 8 << 20;
+
 /// What a back end may promise beyond delivery, redelivery and competing consumers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -120,7 +122,7 @@ impl Suite {
             abilities: Vec::new(),
             restart: None,
             refused: None,
-            largest: 8 << 20,
+            largest: DEFAULT_LARGEST_BODY,
             only: String::new(),
         }
     }

@@ -69,7 +69,7 @@ impl<'a> Probe<'a> {
     pub(super) async fn send(&self, numbers: Range<u32>) -> Outcome {
         Ok(self
             .queue
-            .send(&numbers.map(|number| message(number, Duration::ZERO)).collect::<Vec<Outgoing>>())
+            .send(&numbers.map(|number| message(number, Duration::ZERO)).collect::<Vec<_>>())
             .await?)
     }
 
@@ -84,7 +84,8 @@ impl<'a> Probe<'a> {
         count: usize,
         lease: Duration,
     ) -> Result<Vec<Delivery>, BoxError> {
-        let (mut all, started) = (Vec::new(), tokio::time::Instant::now());
+        let mut all = Vec::new();
+        let started = tokio::time::Instant::now();
         loop {
             all.extend(self.queue.receive(Claim::new(count - all.len(), lease)).await?);
             if all.len() >= count || started.elapsed() > WAIT_TIMEOUT {

@@ -76,7 +76,8 @@ pub(super) async fn browsing(probe: &Probe<'_>) -> Outcome {
         .settle(&probe.receive(7, LONG).await?, Verdict::Fail { headers: headers("failed") })
         .await?;
     for (shelf, expected) in [(Shelf::Failed, [3, 3, 1]), (Shelf::Queue, [3, 2, 0])] {
-        let (mut from, mut pages) = (None, [0; 3]);
+        let mut from = None;
+        let mut pages = [0; 3];
         for size in &mut pages {
             let page: Vec<Position> = probe
                 .queue
@@ -87,7 +88,8 @@ pub(super) async fn browsing(probe: &Probe<'_>) -> Outcome {
                 .collect();
             // Removing a page must not disturb the next.
             probe.settle(&probe.queue.take(shelf, &page, LONG).await?, Verdict::Done).await?;
-            (*size, from) = (page.len(), page.last().cloned());
+            *size = page.len();
+            from = page.last().cloned();
         }
         require!(pages, expected, "the sizes of the pages");
     }
@@ -111,7 +113,7 @@ pub(super) async fn counts(probe: &Probe<'_>) -> Outcome {
             if fails { Verdict::Fail { headers: headers("failed") } } else { Verdict::Done },
         )
         .await?;
-    let expected: [u64; 4] = [4, u64::from(delays), 3, 2 * u64::from(fails)];
+    let expected = [4, u64::from(delays), 3, 2 * u64::from(fails)];
     require!(all(probe.queue.counts().await?), expected, "ready, delayed, in flight and failed");
     Ok(())
 }

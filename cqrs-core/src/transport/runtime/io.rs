@@ -47,7 +47,7 @@ pub(crate) fn runtime() -> Result<Handle, TransportError> {
 }
 
 fn start() -> std::io::Result<Handle> {
-    let (sender, receiver) = std::sync::mpsc::channel::<std::io::Result<Handle>>();
+    let (sender, receiver) = std::sync::mpsc::channel();
     std::thread::Builder::new().name("cqrs-io".into()).spawn(move || {
         let built = Builder::new_current_thread().enable_all().build();
         match built {

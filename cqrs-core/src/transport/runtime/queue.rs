@@ -56,7 +56,9 @@ impl Queue {
 
     /// Like [`send`](Self::send), with the back end's own error.
     pub(crate) async fn write(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
-        self.submit(batch).await.inspect(|()| self.notify_workers())
+        self.submit(batch).await?;
+        self.notify_workers();
+        Ok(())
     }
 
     pub(crate) fn send_failed(&self, error: TransportError) -> BusError {
@@ -77,7 +79,7 @@ impl Queue {
                 let runtime = io::runtime()?;
                 self.writer.get_or_init(|| {
                     let (writer, requests) = mpsc::unbounded_channel();
-                    runtime.spawn(write_in_groups(Arc::clone(&self.backend), requests));
+                    runtime.spawn(write_in_batches(Arc::clone(&self.backend), requests));
                     writer
                 })
             }
@@ -125,9 +127,11 @@ impl Queue {
 
     pub(crate) fn notify_workers(&self) {
         self.arrivals.fetch_add(1, Ordering::Release);
-        self.listeners
-            .lock()
-            .retain(|worker| worker.upgrade().inspect(|worker| worker.notify_one()).is_some());
+        self.listeners.lock().retain(|worker| {
+            let Some(worker) = worker.upgrade() else { return false };
+            worker.notify_one();
+            true
+        });
     }
 
     pub(crate) fn failed(&self, what: &str, error: TransportError) -> BusError {
@@ -136,7 +140,7 @@ impl Queue {
 }
 
 /// Whatever arrives during one round trip shares the next, so nobody waits on a timer.
-async fn write_in_groups(
+async fn write_in_batches(
     backend: Arc<dyn Transport>,
     mut requests: mpsc::UnboundedReceiver<Request>,
 ) {

@@ -25,7 +25,11 @@ use crate::transport::{
 const EMPTY_CHECKS: usize = 3;
 const RECHECK_DELAY: Duration = Duration::from_millis(150);
 
+/// How often a call is repeated on a quorum queue that is declared, but not yet running.
 const MAX_STARTUP_RETRIES: u32 = 20;
+
+/// Setting up makes many declarations, so it may take this many times the timeout of one call.
+const SET_UP_TIMEOUT_FACTOR: u32 = 4;
 
 pub(super) struct RabbitMq {
     /// The transport's.
@@ -68,7 +72,7 @@ impl RabbitMq {
     where
         F: Future<Output = lapin::Result<T>>,
     {
-        let mut startup_retries: u32 = 0;
+        let mut startup_retries = 0;
         loop {
             let opened = connection.get(Session::is_healthy, Session::open(&self.server)).await;
             let (session, is_new) = opened.map_err(|error| self.server.explain(error))?;
@@ -264,7 +268,9 @@ impl Broker for RabbitMq {
             )
             .await
             .unwrap_or_else(|error| vec![Err(error); refused.len()]);
-            refused.into_iter().zip(again).for_each(|(at, answer)| stored[at] = answer);
+            for (at, answer) in refused.into_iter().zip(again) {
+                stored[at] = answer;
+            }
         }
         Ok(stored)
     }
@@ -321,7 +327,13 @@ impl Broker for RabbitMq {
         let work = |session: Arc<Session>| async move {
             session.declare(&self.topology, declarations.to_vec()).await
         };
-        self.with_session(&self.publisher, &[], 4 * self.server.response_timeout, work).await
+        self.with_session(
+            &self.publisher,
+            &[],
+            SET_UP_TIMEOUT_FACTOR * self.server.response_timeout,
+            work,
+        )
+        .await
     }
 
     async fn close(&self) {

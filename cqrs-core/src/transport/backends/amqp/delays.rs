@@ -49,8 +49,8 @@ impl Delays {
             "x-dead-letter-routing-key",
             "x-overflow",
         ];
-        let (mut prefix, mut pattern) =
-            ("delays".into(), "delay_%exchange_name%_%routing_key%_%delay%".into());
+        let mut prefix = "delays".to_owned();
+        let mut pattern = "delay_%exchange_name%_%routing_key%_%delay%".to_owned();
         let mut arguments = table([(QUEUE_TYPE, text("quorum"))]);
         for (path, value) in options.group("delay") {
             let read = match &words(&path)[..] {
@@ -104,9 +104,9 @@ impl Delays {
         delay: Duration,
         target: Option<&str>,
     ) -> u32 {
-        let units: u64 =
-            (delay.min(MAX_DELAY).as_nanos().div_ceil(u128::from(UNIT_MILLIS) * 1_000_000) as u64)
-                .max(1);
+        let units = (delay.min(MAX_DELAY).as_nanos().div_ceil(u128::from(UNIT_MILLIS) * 1_000_000)
+            as u64)
+            .max(1);
         for level in (0..LEVELS).filter(|level| units >> level & 1 == 1) {
             headers.insert(format!("{PREFIX}{level}").into(), text("1"));
         }
@@ -127,7 +127,8 @@ impl Delays {
 
     /// All that is below it has to be there.
     pub(super) async fn declare_level(&self, channel: &Channel, level: u32) -> lapin::Result<()> {
-        let (queue, below) = (self.queue(level), self.entrance(level.checked_sub(1)));
+        let queue = self.queue(level);
+        let below = self.entrance(level.checked_sub(1));
         let mut arguments = self.arguments.clone();
         arguments.insert(
             "x-message-ttl".into(),
@@ -145,8 +146,7 @@ impl Delays {
 
 /// What no binding takes goes to `otherwise`, unless that is the default exchange.
 async fn declare_exchange(channel: &Channel, name: &str, otherwise: &str) -> lapin::Result<()> {
-    let options: ExchangeDeclareOptions =
-        ExchangeDeclareOptions { durable: true, ..Default::default() };
+    let options = ExchangeDeclareOptions { durable: true, ..Default::default() };
     let arguments = table((!otherwise.is_empty()).then(|| ("alternate-exchange", text(otherwise))));
     channel.exchange_declare(name.into(), ExchangeKind::Headers, options, arguments).await
 }

@@ -72,13 +72,14 @@ impl RabbitMq {
         claim: Claim,
         is_scan: bool,
     ) -> lapin::Result<Vec<Fetched<Self>>> {
-        let (mut pipeline, mut selected) = (PipelinedFetch::new(claim), self.selection.selected());
+        let mut pipeline = PipelinedFetch::new(claim);
+        let mut selected = self.selection.selected();
         let first = self.next_queue.fetch_add(1, Ordering::Relaxed) % selected.len().max(1);
         selected.rotate_left(first);
         for (at, name) in selected
             .into_iter()
             .flat_map(|at| self.topology.shelf(at, shelf).into_iter().map(move |name| (at, name)))
-            .collect::<Vec<(usize, String)>>()
+            .collect::<Vec<_>>()
         {
             let is_quorum = is_scan && session.is_quorum(&self.topology, at, &name).await?;
             let source = FetchSource { queue: at, shelf, name: &name, is_scan, is_quorum };

@@ -13,6 +13,10 @@ use crate::transport::stamps::stamp;
 /// All headers share one frame, which has 128 KiB by default.
 pub(super) const MAX_HEADERS_SIZE: usize = 100 << 10;
 
+/// The bytes that a field table spends on each header's two lengths and its type.
+const HEADER_OVERHEAD: usize = 6;
+
+/// The delivery mode of a message that survives a restart of the server.
 const PERSISTENT: u8 = 2;
 
 /// What the server adds or acts on. A copy that kept these could be dropped, or routed twice.
@@ -67,7 +71,7 @@ pub(super) fn size_of_headers(packet: &Packet) -> usize {
         .headers
         .iter()
         .chain(&own.headers)
-        .map(|(name, value)| name.len() + value.len() + 6)
+        .map(|(name, value)| name.len() + value.len() + HEADER_OVERHEAD)
         .sum()
 }
 
@@ -76,9 +80,12 @@ pub(super) fn write(
     packet: &Packet,
     original: Option<&BasicProperties>,
 ) -> (BasicProperties, FieldTable) {
-    let mut properties = original.map(kept).unwrap_or_default().with_delivery_mode(PERSISTENT);
+    let mut properties =
+        original.map(copy_properties).unwrap_or_default().with_delivery_mode(PERSISTENT);
     let own: AmqpStamp = stamp(packet).unwrap_or_default();
-    properties = own.priority.into_iter().fold(properties, BasicProperties::with_priority);
+    if let Some(priority) = own.priority {
+        properties = properties.with_priority(priority);
+    }
     let is_ours = |name: &str| name.starts_with(header::PREFIX) || name == header::CONTENT_TYPE;
     let added = own.headers.iter().filter(|(name, _)| !is_ours(name));
     let before = original.and_then(|original| original.headers().as_ref());
@@ -106,12 +113,15 @@ pub(super) fn write(
 pub(super) fn without_routing(original: &BasicProperties) -> BasicProperties {
     let all = original.headers().iter().flatten().filter(|(name, _)| !is_routing(name.as_str()));
     let headers = table(all.map(|(name, value)| (name.as_str(), value.clone())));
-    let copy = kept(original).with_delivery_mode(PERSISTENT).with_headers(headers);
-    original.content_type().iter().cloned().fold(copy, BasicProperties::with_content_type)
+    let copy = copy_properties(original).with_delivery_mode(PERSISTENT).with_headers(headers);
+    match original.content_type() {
+        Some(content_type) => copy.with_content_type(content_type.clone()),
+        None => copy,
+    }
 }
 
 /// Without `expiration`, which would drop a failed message, and `user_id`, which is the first sender's.
-fn kept(original: &BasicProperties) -> BasicProperties {
+fn copy_properties(original: &BasicProperties) -> BasicProperties {
     type Text = (
         fn(&BasicProperties) -> &Option<ShortString>,
         fn(BasicProperties, ShortString) -> BasicProperties,
@@ -126,8 +136,15 @@ fn kept(original: &BasicProperties) -> BasicProperties {
     ];
     let mut copy = BasicProperties::default();
     for (get, set) in TEXTS {
-        copy = get(original).iter().cloned().fold(copy, set);
+        if let Some(value) = get(original) {
+            copy = set(copy, value.clone());
+        }
     }
-    copy = original.priority().iter().copied().fold(copy, BasicProperties::with_priority);
-    original.timestamp().iter().copied().fold(copy, BasicProperties::with_timestamp)
+    if let Some(priority) = *original.priority() {
+        copy = copy.with_priority(priority);
+    }
+    if let Some(timestamp) = *original.timestamp() {
+        copy = copy.with_timestamp(timestamp);
+    }
+    copy
 }

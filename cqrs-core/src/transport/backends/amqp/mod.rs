@@ -14,6 +14,7 @@ mod fetch;
 mod fields;
 mod message;
 mod publish;
+mod reply_code;
 mod scan;
 mod server;
 mod session;
@@ -29,8 +30,8 @@ use super::broker::BrokerTransport;
 use super::connection::LazyConnection;
 use crate::transport::Settings;
 use crate::transport::config::address::Address;
-use crate::transport::config::consumer::OptionReader;
 use crate::transport::config::dsn::Dsn;
+use crate::transport::config::reader::OptionReader;
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::runtime::selection::QueueSelection;
 
@@ -42,7 +43,7 @@ pub(crate) fn open(
     let address = Address::parse(dsn.raw_location())?;
     address.limit_path(2, "amqp://user:password@host:5672/vhost/exchange")?;
     let server = Server::read(dsn.scheme == "amqps", &address, settings.lease, options)?;
-    settings.resolve_queue_name(address.declaration(1), "messages");
+    settings.resolve_queue_name(address.part(1), "messages");
     let topology = Topology::read(settings, options)?;
 
     let names: Vec<String> = topology.queues.iter().map(|queue| queue.name.clone()).collect();
@@ -54,7 +55,7 @@ pub(crate) fn open(
     let drops_messages = topology.may_drop().then_some(
         "whose queue could drop them; name a transport on SQL or Redis, or a queue with no argument but its type",
     );
-    let broker: RabbitMq = RabbitMq {
+    let broker = RabbitMq {
         name: settings.transport.clone(),
         selection: Arc::clone(&selection),
         next_queue: Default::default(),
@@ -66,7 +67,8 @@ pub(crate) fn open(
     };
     let mut backend =
         Backend::new(Arc::new(BrokerTransport::new(&settings.transport, Arc::new(broker))));
-    (backend.capabilities.identities, backend.capabilities.queues) = (identities, Some(selection));
+    backend.capabilities.identities = identities;
+    backend.capabilities.queues = Some(selection);
     backend.capabilities.drops_messages = drops_messages;
     Ok(backend)
 }

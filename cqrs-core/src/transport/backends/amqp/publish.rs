@@ -9,11 +9,14 @@ use lapin::BasicProperties;
 use super::broker::{Origin, RabbitMq};
 use super::delays::Delays;
 use super::message;
+use super::reply_code::{ACCESS_REFUSED, NOT_FOUND};
 use super::session::{Declaration, Publish, PublishOutcome, Session};
 use crate::codec::{History, Packet, header};
 use crate::transport::backends::broker::{Destination, MessageCopy, set_due};
 use crate::transport::stamps::stamp;
 use crate::transport::{AmqpStamp, Shelf, TransportError, TransportErrorKind, TransportResult};
+
+const BLOCKED_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub(super) enum Target {
     Exchange { routing_key: String },
@@ -34,7 +37,8 @@ impl RabbitMq {
         requests: Vec<PublishRequest<'_>>,
         blocked_timeout: Duration,
     ) -> TransportResult<Vec<TransportResult<()>>> {
-        let (mut top, mut targets) = (None, Vec::new());
+        let mut top = None;
+        let mut targets = Vec::new();
         let mut prepare = |PublishRequest { packet, original, target, delay }: PublishRequest<
             '_,
         >| {
@@ -57,7 +61,8 @@ impl RabbitMq {
                         .filter(|declaration| !targets.contains(declaration)),
                 );
                 let level = Some(Delays::add_routing_headers(&mut headers, delay, queue));
-                (top, exchange) = (top.max(level), self.topology.delays.entrance(level));
+                top = top.max(level);
+                exchange = self.topology.delays.entrance(level);
             }
             Publish {
                 exchange,
@@ -66,7 +71,7 @@ impl RabbitMq {
                 body: packet.body.clone(),
             }
         };
-        let batch = &requests.into_iter().map(&mut prepare).collect::<Vec<Publish>>();
+        let batch = &requests.into_iter().map(&mut prepare).collect::<Vec<_>>();
         let declarations = top.map(|top| delay_declarations(top, targets)).unwrap_or_default();
         let outcomes = match self.publish(batch, &declarations, blocked_timeout).await {
             Ok(outcomes) => outcomes,
@@ -127,7 +132,7 @@ impl RabbitMq {
                     "the server blocks publishers, for a memory or disk alarm; run more workers, or give it more room",
                 ));
             }
-            tokio::time::sleep(Duration::from_millis(50)).await;
+            tokio::time::sleep(BLOCKED_POLL_INTERVAL).await;
         }
         Ok(())
     }
@@ -200,7 +205,7 @@ fn channel_error(error: &TransportError) -> Option<(u16, &str)> {
 /// Whether the exchange is missing or forbidden, and the batch has no message for another.
 fn is_refused_as_a_whole(batch: &[Publish], error: &TransportError) -> bool {
     let route = |at: usize| (&batch[at].exchange, &batch[at].routing_key);
-    matches!(channel_error(error), Some((403 | 404, _)))
+    matches!(channel_error(error), Some((ACCESS_REFUSED | NOT_FOUND, _)))
         && (1..batch.len()).all(|at| route(at) == route(0))
 }
 

@@ -7,6 +7,7 @@ use lapin::tcp::{AsyncTcpStream, RustlsConnector};
 use lapin::uri::{AMQPUri, SASLMechanism};
 use lapin::{Connection, ConnectionProperties, ErrorKind};
 
+use super::reply_code::{ACCESS_REFUSED, NOT_ALLOWED, NOT_FOUND, PRECONDITION_FAILED};
 use crate::message::text::printable;
 use crate::transport::backends::connection::{CHECK_THE_SERVER, with_timeout};
 use crate::transport::backends::tls::{CHECK_TLS, Tls};
@@ -14,6 +15,16 @@ use crate::transport::config::address::{Address, Host};
 use crate::transport::config::reader::{OptionReader, name};
 use crate::transport::config::timeouts::{CONNECT_TIMEOUT, RESPONSE_TIMEOUT, timeout};
 use crate::transport::{TransportError, units};
+
+const DEFAULT_PORT: u16 = 5672;
+const DEFAULT_TLS_PORT: u16 = 5671;
+
+/// A message's headers have to fit into one frame, so a lower `frame_max` is raised to this.
+const MIN_FRAME_SIZE: u32 = 128 << 10;
+
+// The bounds on the default heartbeat, which is half the lease.
+const MIN_HEARTBEAT: Duration = Duration::from_secs(5);
+const MAX_HEARTBEAT: Duration = Duration::from_secs(60);
 
 /// It has no `Debug`, since it holds a password.
 pub(super) struct Server {
@@ -34,24 +45,26 @@ impl Server {
         options: &mut OptionReader,
     ) -> Result<Self, String> {
         let hosts = options.take(&["host"], name).unwrap_or_else(|| address.hosts.clone());
-        let mut host = Host::parse(&hosts, if is_secure { 5671 } else { 5672 })?;
+        let mut host =
+            Host::parse(&hosts, if is_secure { DEFAULT_TLS_PORT } else { DEFAULT_PORT })?;
         host.port =
             options.take(&["port"], |text| units::number(text, 1..=u16::MAX)).unwrap_or(host.port);
 
         let mut uri = AMQPUri::default();
-        (uri.authority.host, uri.authority.port) = (host.name.clone(), host.port);
-        let (user, password) = (options.text(&["user", "login"]), options.text(&["password"]));
+        uri.authority.host = host.name.clone();
+        uri.authority.port = host.port;
+        let user = options.text(&["user", "login"]);
+        let password = options.text(&["password"]);
         uri.authority.userinfo.username = address.user.clone().or(user).unwrap_or("guest".into());
         uri.authority.userinfo.password =
             address.password.clone().or(password).unwrap_or("guest".into());
-        uri.vhost = options.take(&["vhost"], name).or(address.declaration(0)).unwrap_or("/".into());
+        uri.vhost = options.take(&["vhost"], name).or(address.part(0)).unwrap_or("/".into());
         super::fields::short_string(&uri.vhost)?;
-        // A message's headers have to fit into one frame.
         // For both, 0 leaves the choice to the server.
         uri.query.frame_max = options
             .take(&["frame_max"], |text| units::number(text, 0..=u32::MAX))
             .filter(|size| *size > 0)
-            .map(|size| size.max(128 << 10));
+            .map(|size| size.max(MIN_FRAME_SIZE));
         uri.query.channel_max = options
             .take(&["channel_max"], |text| match text {
                 "0" => Ok(None),
@@ -60,7 +73,7 @@ impl Server {
             .flatten();
         // The server takes a silent worker's messages back after two of these.
         let heartbeat = timeout(options, "heartbeat")
-            .unwrap_or((lease / 2).clamp(5 * units::SECONDS, 60 * units::SECONDS));
+            .unwrap_or((lease / 2).clamp(MIN_HEARTBEAT, MAX_HEARTBEAT));
         uri.query.heartbeat = Some(heartbeat.as_secs().clamp(1, u16::MAX.into()) as u16);
         uri.query.auth_mechanism = options.take(&["sasl_method", "auth_mechanism"], |text| {
             match text.to_ascii_lowercase().as_str() {
@@ -114,10 +127,10 @@ impl Server {
 
     pub(super) async fn connect(&self) -> lapin::Result<Connection> {
         let tls = self.tls.as_ref().map(Tls::config).transpose()?.map(RustlsConnector::from);
-        let named = |properties: ConnectionProperties, name: &String| {
-            properties.with_connection_name(name.as_str().into())
-        };
-        let properties = self.connection_name.iter().fold(ConnectionProperties::default(), named);
+        let mut properties = ConnectionProperties::default();
+        if let Some(name) = &self.connection_name {
+            properties = properties.with_connection_name(name.as_str().into());
+        }
         let connecting = Connection::connector(
             self.uri.clone(),
             lapin::runtime::default_runtime()?,
@@ -140,16 +153,18 @@ impl Server {
             ErrorKind::ProtocolError(refusal) => {
                 let text = refusal.get_message().to_string();
                 let advice = match refusal.get_id() {
-                    403 if text.contains("Login") => "check the user and the password",
-                    403 => "grant the right; with `auto_setup=false` it needs none to configure",
-                    404 => "run `setup-transports`, or correct the name",
-                    406 if text.contains("inequivalent") => {
+                    ACCESS_REFUSED if text.contains("Login") => "check the user and the password",
+                    ACCESS_REFUSED => {
+                        "grant the right; with `auto_setup=false` it needs none to configure"
+                    }
+                    NOT_FOUND => "run `setup-transports`, or correct the name",
+                    PRECONDITION_FAILED if text.contains("inequivalent") => {
                         "give the DSN the arguments that it has, or set `auto_setup=false`"
                     }
-                    406 if text.contains("is larger than") => {
+                    PRECONDITION_FAILED if text.contains("is larger than") => {
                         "raise the server's `max_message_size`, or lower the transport's to it"
                     }
-                    530 => "check the vhost, and that the user may use it",
+                    NOT_ALLOWED => "check the vhost, and that the user may use it",
                     _ => "check the server's log",
                 };
                 (text, advice)

@@ -13,10 +13,11 @@ use lapin::options::{
     ConfirmSelectOptions, QueueDeclareOptions,
 };
 use lapin::types::FieldTable;
-use lapin::{BasicProperties, Channel, Connection, Consumer, ErrorKind};
+use lapin::{BasicProperties, Channel, Connection, ErrorKind};
 use parking_lot::Mutex;
 
 use super::fields::{table, text};
+use super::reply_code::{ACCESS_REFUSED, NOT_FOUND, RESOURCE_LOCKED, SUCCESS};
 use super::server::Server;
 use super::tags::OpenTags;
 use super::topology::{QUEUE_TYPE, Topology};
@@ -25,9 +26,8 @@ use crate::transport::backends::connection::with_timeout;
 /// A consumer that gets nothing for this long has lost the rest to other workers.
 const CONSUMER_IDLE_TIMEOUT: Duration = Duration::from_millis(20);
 
-/// AMQP's reply codes.
-const ACCESS_REFUSED: u16 = 403;
-const RESOURCE_LOCKED: u16 = 405;
+/// `join_all` starts its futures in order only if there are at most this many.
+const MAX_ORDERED_JOIN: usize = 30;
 
 /// A delivery's tag counts only on its channel, so one from an earlier session can settle nothing.
 pub(super) struct Session {
@@ -128,7 +128,8 @@ impl Session {
     ) -> lapin::Result<(Vec<Delivery>, usize)> {
         let gets =
             (0..count).map(|_| self.channel.basic_get(queue.into(), BasicGetOptions::default()));
-        let (mut batch, mut left): (Vec<Delivery>, usize) = Default::default();
+        let mut batch = Vec::new();
+        let mut left = 0;
         for got in in_order(gets.collect()).await {
             let got = got?;
             left = got.as_ref().map_or(0, |got| got.message_count as usize);
@@ -143,7 +144,7 @@ impl Session {
         self.channel
             .basic_qos(count.try_into().unwrap_or(u16::MAX), BasicQosOptions::default())
             .await?;
-        let mut consumer: Consumer = self
+        let mut consumer = self
             .channel
             .basic_consume(queue.into(), "".into(), Default::default(), FieldTable::default())
             .await?;
@@ -166,7 +167,9 @@ impl Session {
     }
 
     fn track_tags(&self, batch: Vec<Delivery>) -> Vec<Delivery> {
-        batch.iter().for_each(|one| self.tags.lock().delivered(one.delivery_tag));
+        for delivery in &batch {
+            self.tags.lock().delivered(delivery.delivery_tag);
+        }
         batch
     }
 
@@ -228,12 +231,13 @@ impl Session {
             }
             self.declared.lock().insert(declaration);
         }
-        channel.close(200, "OK".into()).await
+        channel.close(SUCCESS, "OK".into()).await
     }
 
     /// The ready messages in each queue, up to the first that does not exist.
     pub(super) async fn lengths(&self, queues: &[String]) -> lapin::Result<Vec<u64>> {
-        let (channel, mut lengths) = (self.connection.create_channel().await?, Vec::new());
+        let channel = self.connection.create_channel().await?;
+        let mut lengths = Vec::new();
         for queue in queues {
             let check = QueueDeclareOptions::default().passive();
             match channel.queue_declare(queue.as_str().into(), check, FieldTable::default()).await {
@@ -242,7 +246,7 @@ impl Session {
                 Err(error) => return Err(error),
             }
         }
-        channel.close(200, "OK".into()).await.map(|()| lengths)
+        channel.close(SUCCESS, "OK".into()).await.map(|()| lengths)
     }
 
     /// Makes a call on a channel of its own. If the server refuses it, the inner error is the reply code.
@@ -252,7 +256,7 @@ impl Session {
     ) -> lapin::Result<Result<(), u16>> {
         let channel = self.connection.create_channel().await?;
         match call(channel.clone()).await {
-            Ok(()) => channel.close(200, "OK".into()).await.map(Ok),
+            Ok(()) => channel.close(SUCCESS, "OK".into()).await.map(Ok),
             Err(error) => match error.kind() {
                 ErrorKind::ProtocolError(refusal) if error.is_amqp_soft_error() => {
                     Ok(Err(refusal.get_id()))
@@ -319,8 +323,8 @@ impl Session {
                 .basic_publish(exchange, key, mandatory, &one.body, one.properties.clone())
                 .await
         });
-        let (mut outcomes, mut returned): (Vec<PublishOutcome>, Vec<BasicReturnMessage>) =
-            Default::default();
+        let mut outcomes = Vec::new();
+        let mut returned = Vec::new();
         for confirm in in_order(sending.collect()).await {
             let confirmation = confirm?.await?;
             outcomes.push(if confirmation.is_ack() {
@@ -355,7 +359,7 @@ impl Session {
     }
 
     pub(super) async fn close(&self) {
-        let _ = self.connection.close(200, "OK".into()).await;
+        let _ = self.connection.close(SUCCESS, "OK".into()).await;
     }
 }
 
@@ -364,11 +368,11 @@ async fn in_order<F: Future>(calls: Vec<F>) -> Vec<F::Output> {
     let mut calls = calls.into_iter().peekable();
     let mut outputs = Vec::new();
     while calls.peek().is_some() {
-        outputs.extend(join_all(calls.by_ref().take(30).collect::<Vec<F>>()).await);
+        outputs.extend(join_all(calls.by_ref().take(MAX_ORDERED_JOIN).collect::<Vec<_>>()).await);
     }
     outputs
 }
 
 fn is_missing(error: &lapin::Error) -> bool {
-    matches!(error.kind(), ErrorKind::ProtocolError(refusal) if refusal.get_id() == 404 && refusal.get_message().as_str().contains("no queue"))
+    matches!(error.kind(), ErrorKind::ProtocolError(refusal) if refusal.get_id() == NOT_FOUND && refusal.get_message().as_str().contains("no queue"))
 }

@@ -50,8 +50,11 @@ pub(super) struct QueueConfig {
 
 impl Topology {
     pub(super) fn read(settings: &Settings, options: &mut OptionReader) -> Result<Self, String> {
-        let (mut exchange, mut kind) = (settings.queue_name.clone(), "fanout".into());
-        let (mut flags, mut arguments, mut routing_key) = (DURABLE, FieldTable::default(), None);
+        let mut exchange = settings.queue_name.clone();
+        let mut kind = "fanout".to_owned();
+        let mut flags = DURABLE;
+        let mut arguments = FieldTable::default();
+        let mut routing_key = None;
         for (path, value) in options.group("exchange") {
             let read = match &words(&path)[..] {
                 ["name"] => {
@@ -233,8 +236,8 @@ impl Topology {
                 .queue_declare(queue.name.as_str().into(), options, queue.arguments.clone())
                 .await?;
             for key in self.binding_keys(queue).iter().filter(|_| !self.exchange.is_empty()) {
-                let (name, arguments) =
-                    (queue.name.as_str().into(), queue.binding_arguments.clone());
+                let name = queue.name.as_str().into();
+                let arguments = queue.binding_arguments.clone();
                 channel
                     .queue_bind(
                         name,
@@ -277,13 +280,12 @@ impl QueueConfig {
 fn read_queues(options: &mut OptionReader) -> Vec<QueueConfig> {
     let mut queues: Vec<QueueConfig> = Vec::new();
     for (path, value) in options.group("queues") {
-        let at: usize =
-            queues.iter().position(|queue| queue.name == path[0]).unwrap_or_else(|| {
-                queues.push(QueueConfig { name: path[0].clone(), ..QueueConfig::default() });
-                queues.len() - 1
-            });
+        let at = queues.iter().position(|queue| queue.name == path[0]).unwrap_or_else(|| {
+            queues.push(QueueConfig { name: path[0].clone(), ..QueueConfig::default() });
+            queues.len() - 1
+        });
         let queue = &mut queues[at];
-        let read: Result<(), String> = match &words(&path)[1..] {
+        let read = match &words(&path)[1..] {
             [] => Ok(()),
             ["binding_keys"] | ["binding_keys", _] => {
                 short_string(&value).map(|_| queue.binding_keys.push(value))

@@ -35,7 +35,9 @@ pub(super) struct Commands {
 impl Commands {
     pub(super) fn of(lines: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         let mut commands = Self::default();
-        lines.into_iter().for_each(|line| commands.line(line.as_ref()));
+        for line in lines {
+            commands.line(line.as_ref());
+        }
         commands
     }
 

@@ -92,7 +92,8 @@ impl Tube {
         &self,
         jobs: impl Iterator<Item = Put>,
     ) -> TransportResult<Vec<TransportResult<()>>> {
-        let (mut commands, mut used): (Commands, Option<Shelf>) = Default::default();
+        let mut commands = Commands::default();
+        let mut used = None;
         for (shelf, priority, delay, job) in jobs {
             if used.replace(shelf) != Some(shelf) {
                 commands.line(&format!("use {}", self.names[shelf as usize]));
@@ -133,7 +134,8 @@ impl Tube {
         let commands = Commands::of(replies.iter().map(|job| format!("stats-job {}", job.id)));
         let stats = client.run(&commands).await.map_err(|error| self.failed(error))?;
         let fetched = replies.into_iter().zip(stats).map(|(job, stats)| {
-            let ended: u64 = 1 + stats.stat("releases") + stats.stat("buries");
+            // Each earlier reservation that was neither released nor buried counts as a crash.
+            let ended = 1 + stats.stat("releases") + stats.stat("buries");
             Fetched {
                 receipt: Job {
                     id: job.id,
@@ -313,7 +315,7 @@ impl Broker for Tube {
     }
 
     async fn close(&self) {
-        let mut clients: Vec<Arc<Client>> = std::mem::take(&mut self.long_pollers.lock());
+        let mut clients = std::mem::take(&mut *self.long_pollers.lock());
         for connection in self.readers.iter().chain([&self.writer]) {
             clients.extend(connection.take().await);
         }

@@ -102,7 +102,8 @@ impl<B: Broker> LeaseTable<B> {
 
     pub(super) fn deliver(&self, lease: Arc<LeaseState<B>>) -> Delivery {
         self.0.lock().insert(Arc::as_ptr(&lease).addr(), Arc::clone(&lease));
-        let (packet, crashes) = (lease.message.packet.clone(), lease.message.crashes);
+        let packet = lease.message.packet.clone();
+        let crashes = lease.message.crashes;
         Delivery::new(packet, Lease::new(lease), crashes)
     }
 

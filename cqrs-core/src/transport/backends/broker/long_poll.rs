@@ -43,7 +43,7 @@ impl<B: Broker> Inner<B> {
     pub(super) fn arrivals(self: Arc<Self>) -> BoxStream<'static, ()> {
         // A task of its own, so that it can give back what it has when the stream is dropped.
         let start = async move {
-            let (arrivals, mut receiver) = mpsc::channel::<()>(1);
+            let (arrivals, mut receiver) = mpsc::channel(1);
             tokio::spawn(async move {
                 tokio::select! {
                     () = self.poll_while_idle(&arrivals) => {}
@@ -84,14 +84,14 @@ impl<B: Broker> Inner<B> {
     }
 
     async fn long_poll(&self) -> Option<TransportResult<Vec<Fetched<B>>>> {
-        struct Counted<'a>(&'a AtomicUsize);
-        impl Drop for Counted<'_> {
+        struct ActiveGuard<'a>(&'a AtomicUsize);
+        impl Drop for ActiveGuard<'_> {
             fn drop(&mut self) {
                 self.0.fetch_sub(1, Ordering::AcqRel);
             }
         }
         self.long_poll.waiting.fetch_add(1, Ordering::AcqRel);
-        let _counted = Counted(&self.long_poll.waiting);
+        let _active = ActiveGuard(&self.long_poll.waiting);
         // A claim that came back empty before this wait says nothing about the time after it.
         let fetched = self.broker.long_poll().await;
         futures_util::FutureExt::now_or_never(self.long_poll.drained.notified());

@@ -5,6 +5,9 @@ use crate::transport::Claim;
 
 const MAX_BATCH_SIZE: usize = 128;
 
+/// A batch asks for at most this many times the number of messages fetched so far.
+const GROWTH_FACTOR: usize = 8;
+
 /// Waves start small and grow, so that an empty queue costs one request, and large messages overshoot
 /// the claim's bytes by little.
 pub(crate) struct PipelinedFetch<B: Broker> {
@@ -23,13 +26,14 @@ impl<B: Broker> PipelinedFetch<B> {
     pub(crate) fn next_batch_size(&self) -> usize {
         let fitting = self.claim.bytes.saturating_sub(self.bytes).div_ceil(self.largest);
         let missing = self.claim.messages.saturating_sub(self.fetched.len());
-        (8 * self.fetched.len()).clamp(1, MAX_BATCH_SIZE).min(fitting).min(missing)
+        (GROWTH_FACTOR * self.fetched.len()).clamp(1, MAX_BATCH_SIZE).min(fitting).min(missing)
     }
 
     /// Returns how many they are.
     pub(crate) fn add(&mut self, batch: Vec<Fetched<B>>) -> usize {
         for size in batch.iter().map(|one| one.packet.body.len()) {
-            (self.bytes, self.largest) = (self.bytes + size, self.largest.max(size));
+            self.bytes += size;
+            self.largest = self.largest.max(size);
         }
         let count = batch.len();
         self.fetched.extend(batch);

@@ -15,6 +15,13 @@ use crate::transport::{Claim, Delivery, Position, Shelf, TransportError, Transpo
 /// How long a scan that dies hides its messages, where the server times leases.
 const SCAN_LEASE: Duration = Duration::from_secs(300);
 
+// A scan fetches batches that double in size, within these bounds.
+const FIRST_BATCH_SIZE: usize = 8;
+const MAX_BATCH_SIZE: usize = 256;
+const MAX_BATCH_BYTES: usize = 16 << 20;
+
+const REQUEUE_BATCH_SIZE: usize = 1024;
+
 /// The last full scan of each shelf, from which the further pages of a listing come.
 #[derive(Default)]
 pub(super) struct Listings([Vec<(Position, Headers)>; 2]);
@@ -30,11 +37,14 @@ impl<B: Broker> Inner<B> {
         ) -> ControlFlow<Option<B::Receipt>, Option<B::Receipt>>,
     ) -> TransportResult<()> {
         self.broker.begin_scan(shelf).await?;
-        let (mut passed, mut seen): (Vec<B::Receipt>, HashMap<String, u32>) = Default::default();
-        let (mut is_over, mut outcome, mut step) = (false, Ok(()), 8);
+        let mut passed = Vec::new();
+        let mut seen = HashMap::new();
+        let mut is_over = false;
+        let mut outcome = Ok(());
+        let mut batch_size = FIRST_BATCH_SIZE;
         while !is_over {
-            let claim = Claim { bytes: 16 << 20, ..Claim::new(step, SCAN_LEASE) };
-            step = (2 * step).min(256);
+            let claim = Claim { bytes: MAX_BATCH_BYTES, ..Claim::new(batch_size, SCAN_LEASE) };
+            batch_size = (2 * batch_size).min(MAX_BATCH_SIZE);
             let fetched = self.broker.fetch(shelf, claim, true).await.unwrap_or_else(|error| {
                 outcome = Err(error);
                 Vec::new()
@@ -46,14 +56,15 @@ impl<B: Broker> Inner<B> {
                     continue;
                 };
                 let flow = visit(position, message);
-                (has_new_messages, is_over) = (true, flow.is_break());
+                has_new_messages = true;
+                is_over = flow.is_break();
                 let (ControlFlow::Break(left) | ControlFlow::Continue(left)) = flow;
                 passed.extend(left);
             }
             is_over |= !has_new_messages;
         }
-        for some in passed.chunks(1024) {
-            let requeue = self.broker.requeue(&some.iter().collect::<Vec<&B::Receipt>>()).await;
+        for chunk in passed.chunks(REQUEUE_BATCH_SIZE) {
+            let requeue = self.broker.requeue(&chunk.iter().collect::<Vec<_>>()).await;
             outcome = outcome.and(requeue.map(drop));
         }
         self.broker.end_scan(shelf).await;
@@ -96,7 +107,8 @@ impl<B: Broker> Inner<B> {
         shelf: Shelf,
         at: &Position,
     ) -> TransportResult<Option<Packet>> {
-        let (_guard, mut found) = (self.listings.lock().await, None);
+        let _guard = self.listings.lock().await;
+        let mut found = None;
         let look = |position: Position, message: Fetched<B>| {
             if position != *at {
                 return ControlFlow::Continue(Some(message.receipt));
@@ -113,7 +125,8 @@ impl<B: Broker> Inner<B> {
         wanted: &[Position],
         lease: Duration,
     ) -> TransportResult<Vec<Delivery>> {
-        let (_guard, mut taken) = (self.listings.lock().await, Vec::new());
+        let _guard = self.listings.lock().await;
+        let mut taken = Vec::new();
         // Twins are numbered anew by each scan, and one is as good as another.
         let mut missing: Vec<&str> = wanted.iter().map(without_ordinal).collect();
         let keep = |position: Position, message: Fetched<B>| {

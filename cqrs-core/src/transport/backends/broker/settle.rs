@@ -22,7 +22,9 @@ enum Action<'a, B: Broker> {
 impl<B: Broker> Inner<B> {
     /// After an error, each hold's state says how far it got, and another call goes on from there.
     pub(super) async fn settle(&self, batch: &[(&LeaseState<B>, &Verdict)]) -> TransportResult<()> {
-        let (mut done, mut released, mut moved) = (Vec::new(), Vec::new(), Vec::new());
+        let mut done = Vec::new();
+        let mut released = Vec::new();
+        let mut moved = Vec::new();
         let mut outcome = Ok(());
         for &(lease, verdict) in batch.iter().filter(|(lease, _)| lease.is_held()) {
             match self.action_for(lease, verdict) {
@@ -126,7 +128,9 @@ impl<B: Broker> Inner<B> {
     async fn requeue(&self, leases: &[&LeaseState<B>]) -> TransportResult<()> {
         if !leases.is_empty() {
             let were_held = self.broker.requeue(&receipts(leases)).await?;
-            leases.iter().zip(were_held).for_each(|(lease, was)| self.leases.end(lease, was));
+            for (lease, was_held) in leases.iter().zip(were_held) {
+                self.leases.end(lease, was_held);
+            }
         }
         Ok(())
     }
@@ -155,7 +159,8 @@ impl<B: Broker> Inner<B> {
         let (leases, copies): (Vec<&LeaseState<B>>, Vec<MessageCopy<'_, B>>) =
             moves.into_iter().zip(are_held).filter_map(|(one, held)| held.then_some(one)).unzip();
 
-        let (mut copied, mut errors) = (Vec::new(), Vec::new());
+        let mut copied = Vec::new();
+        let mut errors = Vec::new();
         let stored =
             self.broker.store(&copies).await.unwrap_or_else(|error| vec![Err(error); copies.len()]);
         for ((lease, copy), stored) in leases.into_iter().zip(&copies).zip(stored) {
@@ -196,7 +201,8 @@ impl<B: Broker> Inner<B> {
         if expired.is_empty() || B::SERVER_EXPIRES_LEASES {
             return;
         }
-        let (mut moves, mut rest) = (Vec::new(), Vec::new());
+        let mut moves = Vec::new();
+        let mut rest = Vec::new();
         for lease in &expired {
             match self
                 .unchanged_copy(lease, Destination::Front, 1)
@@ -207,8 +213,11 @@ impl<B: Broker> Inner<B> {
             }
         }
         // After a failure, the server takes them back by itself.
-        let _ = (self.move_or_requeue(moves).await, self.requeue(&rest).await);
-        expired.iter().for_each(|lease| self.leases.end(lease, false));
+        let _ = self.move_or_requeue(moves).await;
+        let _ = self.requeue(&rest).await;
+        for lease in &expired {
+            self.leases.end(lease, false);
+        }
     }
 
     /// Stores again those that ask for it, and returns the others.
@@ -216,7 +225,8 @@ impl<B: Broker> Inner<B> {
         &self,
         all: Vec<Arc<LeaseState<B>>>,
     ) -> TransportResult<Vec<Arc<LeaseState<B>>>> {
-        let (mut moves, mut rest) = (Vec::new(), Vec::new());
+        let mut moves = Vec::new();
+        let mut rest = Vec::new();
         for lease in &all {
             match lease.message.reroute.and_then(|to| self.unchanged_copy(lease, to, 0)) {
                 Some(copy) => moves.push((&**lease, copy)),
@@ -243,5 +253,5 @@ fn receipts<'a, B: Broker>(leases: &[&'a LeaseState<B>]) -> Vec<&'a B::Receipt> 
 
 /// Goes through all, unlike `collect`.
 fn first_error(answers: impl Iterator<Item = TransportResult<()>>) -> Result<(), TransportError> {
-    answers.collect::<Vec<TransportResult<()>>>().into_iter().collect()
+    answers.collect::<Vec<_>>().into_iter().collect()
 }

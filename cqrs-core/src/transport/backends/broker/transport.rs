@@ -49,9 +49,9 @@ impl<B: Broker> BrokerTransport<B> {
     fn validate(&self, message: &Outgoing) -> TransportResult<Outgoing> {
         let broker = &self.0.broker;
         broker.check(message)?;
-        let (size, most) =
-            (broker.size(&message.packet), broker.max_size().saturating_sub(HEADROOM));
-        if size <= most {
+        let size = broker.size(&message.packet);
+        let limit = broker.max_size().saturating_sub(HEADROOM);
+        if size <= limit {
             return Ok(message.clone());
         }
         let may_shorten = [header::HISTORY, header::RELAYED]
@@ -60,7 +60,7 @@ impl<B: Broker> BrokerTransport<B> {
         let fitted = self.0.fitted(message.packet.clone()).filter(|_| may_shorten);
         fitted.map(|packet| Outgoing::new(packet, message.delay)).ok_or_else(|| {
             TransportError::permanent(format!(
-                "it takes {size} bytes there, and the limit is {most}; send a reference to the \
+                "it takes {size} bytes there, and the limit is {limit}; send a reference to the \
                  data, or raise both the server's limit and the transport's `max_message_size`"
             ))
         })
@@ -131,8 +131,8 @@ impl<B: Broker> Transport for BrokerTransport<B> {
                 Err(error) if leases.is_empty() => return Err(error),
                 Err(_) => break,
             };
-            let (count, has_reroutes) =
-                (fetched.len(), fetched.iter().any(|one| one.reroute.is_some()));
+            let count = fetched.len();
+            let has_reroutes = fetched.iter().any(|one| one.reroute.is_some());
             let new =
                 fetched.into_iter().map(|one| LeaseState::new(one, Shelf::Queue, claim.lease));
             match inner.reroute_all(new.collect()).await {
@@ -158,7 +158,7 @@ impl<B: Broker> Transport for BrokerTransport<B> {
                 .iter()
                 .map(|lease| lease.receipt::<LeaseState<B>>().filter(|lease| lease.is_held()))
         };
-        self.0.extend_leases(&all().flatten().collect::<Vec<&LeaseState<B>>>(), length).await?;
+        self.0.extend_leases(&all().flatten().collect::<Vec<_>>(), length).await?;
         Ok(all().map(|lease| lease.is_some()).collect())
     }
 
@@ -166,8 +166,7 @@ impl<B: Broker> Transport for BrokerTransport<B> {
         let all = || {
             batch.iter().map(|(lease, verdict)| Some((lease.receipt::<LeaseState<B>>()?, verdict)))
         };
-        let outcome =
-            self.0.settle(&all().flatten().collect::<Vec<(&LeaseState<B>, &Verdict)>>()).await;
+        let outcome = self.0.settle(&all().flatten().collect::<Vec<_>>()).await;
         if outcome.is_err() {
             let is_unsettled = |one: Option<(&LeaseState<B>, &Verdict)>| {
                 one.is_some_and(|(lease, _)| lease.is_held())

@@ -15,7 +15,9 @@ impl MessageGroups {
     pub(super) fn join(&mut self, key: &str, id: i64) -> bool {
         let group =
             self.0.entry(key.to_owned()).or_insert(Group { head: id, blocked: BTreeSet::new() });
-        group.blocked.extend((group.head != id).then_some(id));
+        if group.head != id {
+            group.blocked.insert(id);
+        }
         group.head == id
     }
 

@@ -72,7 +72,7 @@ impl State {
     }
 
     fn recover_abandoned(&mut self) {
-        let abandoned: Vec<(i64, Weak<i64>)> =
+        let abandoned: Vec<_> =
             self.leased.extract_if(.., |_, holder| holder.strong_count() == 0).collect();
         for (id, _) in abandoned {
             if let Some(message) = self.messages.remove(&id) {
@@ -203,7 +203,8 @@ impl Transport for MemoryTransport {
         let now = state.now();
         let blocked = state.groups.all_blocked().map(|id| state.messages[id].due);
         let due: Vec<Instant> = state.waiting.iter().map(|(due, _)| *due).chain(blocked).collect();
-        let (ready, in_flight) = (due.iter().filter(|due| **due <= now).count(), state.in_flight());
+        let ready = due.iter().filter(|due| **due <= now).count();
+        let in_flight = state.in_flight();
         Ok(Counts {
             ready: ready as u64,
             delayed: (due.len() - ready) as u64,

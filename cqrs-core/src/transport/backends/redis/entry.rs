@@ -42,7 +42,8 @@ impl FromRedisValue for Entries {
                     (fields.iter().skip(1).step_by(2).map(Vec::len).sum(), read(fields))
                 }
             };
-            let (id, deliveries) = (String::from_redis_value(id)?, u32::from_redis_value(count)?);
+            let id = String::from_redis_value(id)?;
+            let deliveries = u32::from_redis_value(count)?;
             all.push(Entry { id, deliveries, size, packet, group });
         }
         Ok(Self(all))

@@ -54,7 +54,8 @@ pub(crate) fn open(
     }
     settings.names_readers = group.is_some();
     settings.resolve_queue_name(stream, "messages");
-    let (stream, group) = (&settings.queue_name, group.unwrap_or("symfony".into()));
+    let stream = &settings.queue_name;
+    let group = group.unwrap_or("symfony".into());
     let retention = Retention {
         deletes_done: options.take(&["delete_after_ack"], units::switch).unwrap_or(true),
         deletes_moved: options.take(&["delete_after_reject"], units::switch).unwrap_or(true),

@@ -20,6 +20,11 @@ use crate::transport::config::reader::{OptionReader, name};
 use crate::transport::config::timeouts::{CONNECT_TIMEOUT, RESPONSE_TIMEOUT, timeout};
 use crate::transport::units;
 
+const DEFAULT_PORT: u16 = 6379;
+
+/// How often the cluster client repeats a command, as after a redirection to another node.
+const CLUSTER_RETRIES: u32 = 3;
+
 /// It has no `Debug`, since it holds passwords.
 pub(super) struct Server {
     deployment: Deployment,
@@ -66,8 +71,9 @@ impl Server {
         }
         // An address such as `[::1]:6379` has brackets of its own.
         hosts.extend(options.group("host").into_iter().map(|(path, _)| path.join("][")));
-        let port =
-            options.take(&["port"], |text| units::number(text, 1..=u16::MAX)).unwrap_or(6379);
+        let port = options
+            .take(&["port"], |text| units::number(text, 1..=u16::MAX))
+            .unwrap_or(DEFAULT_PORT);
         hosts.extend(options.take(&["host"], name).filter(|_| hosts.is_empty()));
         let hosts: Vec<Host> =
             hosts.iter().map(|host| Host::parse(host, port)).collect::<Result<_, _>>()?;
@@ -114,8 +120,7 @@ impl Server {
 
     /// For errors.
     pub(super) fn label(&self) -> String {
-        let all =
-            |hosts: &[Host]| hosts.iter().map(Host::to_string).collect::<Vec<String>>().join(",");
+        let all = |hosts: &[Host]| hosts.iter().map(Host::to_string).collect::<Vec<_>>().join(",");
         match &self.deployment {
             Deployment::Single(host) => host.to_string(),
             Deployment::Socket(path) => path.clone(),
@@ -154,13 +159,17 @@ impl Server {
                     .iter()
                     .map(|host| self.info(self.address(host)))
                     .collect::<RedisResult<_>>()?;
-                let builder = ClusterClientBuilder::new(nodes)
+                let mut builder = ClusterClientBuilder::new(nodes)
                     .connection_timeout(self.connect_timeout)
                     .response_timeout(response_timeout)
-                    .retries(3);
-                let builder = own.into_iter().fold(builder, ClusterClientBuilder::certs);
-                let cluster =
-                    self.tls_mode().into_iter().fold(builder, ClusterClientBuilder::tls).build()?;
+                    .retries(CLUSTER_RETRIES);
+                if let Some(certificates) = own {
+                    builder = builder.certs(certificates);
+                }
+                if let Some(mode) = self.tls_mode() {
+                    builder = builder.tls(mode);
+                }
+                let cluster = builder.build()?;
                 return Ok(Connection::Cluster(cluster.get_async_connection().await?));
             }
         };
@@ -180,13 +189,19 @@ impl Server {
         password: Option<&str>,
         certificates: Option<TlsCertificates>,
     ) -> RedisResult<SentinelClientBuilder> {
-        type Builder = SentinelClientBuilder;
         let addresses = hosts.iter().map(|host| self.address(host));
-        let mut builder = Builder::new(addresses, master, SentinelServerType::Master)?
-            .set_client_to_redis_db(self.database);
-        builder = self.login.user.iter().fold(builder, Builder::set_client_to_redis_username);
-        builder = self.login.password.iter().fold(builder, Builder::set_client_to_redis_password);
-        builder = password.into_iter().fold(builder, Builder::set_client_to_sentinel_password);
+        let mut builder =
+            SentinelClientBuilder::new(addresses, master, SentinelServerType::Master)?
+                .set_client_to_redis_db(self.database);
+        if let Some(user) = &self.login.user {
+            builder = builder.set_client_to_redis_username(user);
+        }
+        if let Some(password) = &self.login.password {
+            builder = builder.set_client_to_redis_password(password);
+        }
+        if let Some(password) = password {
+            builder = builder.set_client_to_sentinel_password(password);
+        }
         if let Some((mode, own)) = self.tls_mode().zip(certificates) {
             builder = builder
                 .set_client_to_redis_tls_mode(mode)
@@ -226,8 +241,12 @@ impl Server {
 
     fn info(&self, address: ConnectionAddr) -> RedisResult<ConnectionInfo> {
         let mut settings = RedisConnectionInfo::default().set_db(self.database);
-        settings = self.login.user.iter().fold(settings, RedisConnectionInfo::set_username);
-        settings = self.login.password.iter().fold(settings, RedisConnectionInfo::set_password);
+        if let Some(user) = &self.login.user {
+            settings = settings.set_username(user);
+        }
+        if let Some(password) = &self.login.password {
+            settings = settings.set_password(password);
+        }
         Ok(address.into_connection_info()?.set_redis_settings(settings))
     }
 }

@@ -30,6 +30,8 @@ const MAX_ENTRIES_PER_PAGE: usize = 100;
 /// How long an idle worker's `XREAD` blocks.
 const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(5);
 
+const LONG_POLL_RETRY_DELAY: Duration = Duration::from_secs(1);
+
 macro_rules! scripts {
     ($($name:ident = $file:literal,)*) => {$(
         static $name: LazyLock<Script> =
@@ -175,7 +177,8 @@ impl Stream {
                 let mut call = self.call(&PAGE, Shelf::Queue);
                 let (more, end): (u64, String) =
                     self.client.script(call.arg(&*from).arg(*to).arg(MAX_ENTRIES_PER_PAGE)).await?;
-                (*from, *count) = (end, *count + more);
+                *from = end;
+                *count += more;
                 if more < MAX_ENTRIES_PER_PAGE as u64 {
                     return Ok(if *to == "+" { *count } else { length.saturating_sub(*count) });
                 }
@@ -189,9 +192,7 @@ impl Transport for Stream {
     async fn send(&self, batch: &[Outgoing]) -> TransportResult<()> {
         let runs = batch.chunk_by(|a, b| a.tick.is_none() && b.tick.is_none());
         let mut stored = 0;
-        for chunk in
-            runs.flat_map(|run| run.chunks(MAX_ENTRIES_PER_SCRIPT)).collect::<Vec<&[Outgoing]>>()
-        {
+        for chunk in runs.flat_map(|run| run.chunks(MAX_ENTRIES_PER_SCRIPT)).collect::<Vec<_>>() {
             let mut call =
                 self.call(if chunk[0].tick.is_some() { &SEND_TICK } else { &SEND }, Shelf::Queue);
             call.arg(self.auto_setup);
@@ -240,17 +241,18 @@ impl Transport for Stream {
                 *self.swept_at.lock() = Some(Instant::now());
             }
 
-            let mut others = Vec::new();
-            for (delivery, is_ours) in taken.into_iter().map(|one| self.deliver(Shelf::Queue, one))
+            let mut for_other_groups = Vec::new();
+            for (delivery, is_for_this_group) in
+                taken.into_iter().map(|one| self.deliver(Shelf::Queue, one))
             {
-                if is_ours {
+                if is_for_this_group {
                     bytes = bytes.saturating_sub(delivery.packet.body.len());
                     all.push(delivery);
                 } else {
-                    others.push((delivery.lease, Verdict::Done));
+                    for_other_groups.push((delivery.lease, Verdict::Done));
                 }
             }
-            self.settle(&others).await?;
+            self.settle(&for_other_groups).await?;
             if is_drained {
                 self.drained_at.send_replace(last);
                 break;
@@ -271,7 +273,7 @@ impl Transport for Stream {
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> TransportResult<Vec<bool>> {
         let script = |shelf: Shelf| {
             let Retention { deletes_done, deletes_moved, max_entries } = self.retention;
-            let mut call: ScriptInvocation<'static> = self.call(&SETTLE, shelf);
+            let mut call = self.call(&SETTLE, shelf);
             call.arg(&self.consumer_prefix).arg(deletes_done).arg(deletes_moved).arg(max_entries);
             call
         };
@@ -377,7 +379,7 @@ impl Transport for Stream {
                 match client.command(&read).await {
                     Ok(Value::Nil) => {}
                     Ok(_) => break,
-                    Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
+                    Err(_) => tokio::time::sleep(LONG_POLL_RETRY_DELAY).await,
                 }
             }
             Some(((), (client, drained_at, key)))

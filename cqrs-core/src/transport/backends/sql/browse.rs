@@ -2,29 +2,31 @@
 
 use std::time::Duration;
 
+use super::row_state::{BLOCKED, FAILED, LEASED, PENDING, WAKE_UP};
 use super::{QueueRows, decode_packet};
 use crate::codec::{Headers, Packet};
-use crate::db::Statement;
-use crate::db::{Connection, sql};
+use crate::db::{Connection, Statement, sql};
 use crate::transport::{Counts, Delivery, Position, Shelf};
 
-fn on(shelf: Shelf) -> &'static str {
+/// The condition that selects the rows on `shelf`.
+fn shelf_condition(shelf: Shelf) -> String {
     match shelf {
-        Shelf::Queue => "state IN (0, 1, 3)",
-        Shelf::Failed => "state = 2",
+        Shelf::Queue => format!("state IN ({PENDING}, {LEASED}, {BLOCKED})"),
+        Shelf::Failed => format!("state = {FAILED}"),
     }
 }
 
 impl QueueRows {
     pub(crate) async fn counts(&self, db: &mut dyn Connection) -> sqlx::Result<Counts> {
+        // `kind` numbers the counts from 0: ready, delayed, in flight and failed.
         let select = sql(format!(
             "SELECT CAST(kind AS @int), count(*), @now - min(due_at) FROM (
-                 SELECT CASE state WHEN 3 THEN leased_until ELSE due_at END AS due_at,
-                        CASE WHEN state = 2 THEN 3
-                             WHEN state = 1 AND leased_until > @now THEN 2
-                             WHEN (state = 0 AND due_at > @now) OR (state = 3 AND leased_until > @now) THEN 1
+                 SELECT CASE state WHEN {BLOCKED} THEN leased_until ELSE due_at END AS due_at,
+                        CASE WHEN state = {FAILED} THEN 3
+                             WHEN state = {LEASED} AND leased_until > @now THEN 2
+                             WHEN (state = {PENDING} AND due_at > @now) OR (state = {BLOCKED} AND leased_until > @now) THEN 1
                              ELSE 0 END AS kind
-                 FROM {} @by_due WHERE queue = ? AND state < 4
+                 FROM {} @by_due WHERE queue = ? AND state < {WAKE_UP}
              ) AS sorted GROUP BY kind",
             self.table
         ));
@@ -46,7 +48,7 @@ impl QueueRows {
         sql(format!(
             "SELECT {columns} FROM {} @by_id WHERE @plus queue = ? AND {} AND {rest}",
             self.table,
-            on(shelf)
+            shelf_condition(shelf)
         ))
         .bind(self.queue.as_str())
     }
@@ -92,15 +94,9 @@ impl QueueRows {
         lease: Duration,
     ) -> sqlx::Result<Vec<Delivery>> {
         let wanted: Vec<i64> = wanted.iter().map(Position::number).collect();
-        let free = db
-            .numbers(
-                self.on_shelf("id", shelf, "state < 3 AND leased_until <= @now AND id IN ? @skip")
-                    .bind(wanted),
-            )
-            .await?;
-        Ok(self
-            .lease(db, free, if shelf == Shelf::Failed { 2 } else { 1 }, lease)
-            .await?
-            .deliveries)
+        let is_free = format!("state < {BLOCKED} AND leased_until <= @now AND id IN ? @skip");
+        let free = db.numbers(self.on_shelf("id", shelf, &is_free).bind(wanted)).await?;
+        let state = if shelf == Shelf::Failed { FAILED } else { LEASED };
+        Ok(self.lease(db, free, state, lease).await?.deliveries)
     }
 }

@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use super::cursor::{IndexKey, START};
 use super::groups::WakeUpOutcome;
+use super::row_state::{LEASED, PENDING, WAKE_UP};
 use super::rows::Receipt;
 use super::{QueueRows, decode_packet, new_lease_token};
 use crate::db::{Connection, Row, sql};
 use crate::transport::{Claim, Delivery, Lease};
 
 /// What a lease reads of each row, and its shape.
-const DELIVERY_COLUMNS: (&str, &str) =
-    ("id, due_at, crashes, headers, body, leased_until, turn", "iiibbii");
+const DELIVERY_COLUMNS: &str = "id, due_at, crashes, headers, body, leased_until, turn";
+const DELIVERY_SHAPE: &str = "iiibbii";
 
 /// Leased messages, in their order.
 #[derive(Default)]
@@ -22,6 +23,13 @@ pub(super) struct LeasedBatch {
     pub(super) last: Option<(IndexKey, i64)>,
     /// Whether calls are left, which may make more rows due.
     pub(super) has_wake_ups: bool,
+}
+
+/// The work that a claim does before it leases rows.
+struct PendingMaintenance {
+    /// Whether there may be leases that have expired.
+    has_expired: bool,
+    has_wake_ups: bool,
 }
 
 impl LeasedBatch {
@@ -42,13 +50,13 @@ impl LeasedBatch {
 impl QueueRows {
     /// How long it is until the first waiting row is due, which may be less than nothing.
     pub(super) async fn next_due(&self, db: &mut dyn Connection) -> sqlx::Result<Option<i64>> {
-        db.number(self.select("due_at - @now", 0, "ORDER BY due_at, id LIMIT 1")).await
+        db.number(self.select("due_at - @now", PENDING, "ORDER BY due_at, id LIMIT 1")).await
     }
 
     pub(super) async fn is_any_due(&self, db: &mut dyn Connection) -> sqlx::Result<bool> {
         Ok(self.next_due(db).await?.is_some_and(|wait| wait <= 0)
             || db
-                .number(self.select("id", 1, "AND leased_until <= (SELECT @now) LIMIT 1"))
+                .number(self.select("id", LEASED, "AND leased_until <= (SELECT @now) LIMIT 1"))
                 .await?
                 .is_some())
     }
@@ -60,7 +68,8 @@ impl QueueRows {
         claim: Claim,
         from: IndexKey,
     ) -> sqlx::Result<LeasedBatch> {
-        let (has_expired, has_wake_ups) = self.pending_maintenance(db, from == START).await?;
+        let PendingMaintenance { has_expired, has_wake_ups } =
+            self.pending_maintenance(db, from == START).await?;
         if has_expired {
             self.release_expired(db).await?;
         }
@@ -76,9 +85,10 @@ impl QueueRows {
         &self,
         db: &mut dyn Connection,
         checks_leases: bool,
-    ) -> sqlx::Result<(bool, bool)> {
+    ) -> sqlx::Result<PendingMaintenance> {
         if db.dialect().has_one_writer {
-            return Ok((checks_leases, false));
+            // SQLite has no wake-up markers, and no round trip to save.
+            return Ok(PendingMaintenance { has_expired: checks_leases, has_wake_ups: false });
         }
         let any = |condition: &str| {
             format!(
@@ -87,14 +97,16 @@ impl QueueRows {
             )
         };
         let expired = if checks_leases {
-            "state = 1 AND leased_until <= (SELECT @now)"
+            format!("state = {LEASED} AND leased_until <= (SELECT @now)")
         } else {
-            "state = 1 AND 0 = 1"
+            format!("state = {LEASED} AND 0 = 1")
         };
-        let look = sql(format!("SELECT {}, {}", any(expired), any("state = 4")));
-        let rows = db.rows(look.bind(self.queue.as_str()).bind(self.queue.as_str()), "ii").await?;
+        let select =
+            sql(format!("SELECT {}, {}", any(&expired), any(&format!("state = {WAKE_UP}"))));
+        let rows =
+            db.rows(select.bind(self.queue.as_str()).bind(self.queue.as_str()), "ii").await?;
         let has = |column: usize| rows.iter().any(|row| row.optional(column).is_some());
-        Ok((has(0), has(1)))
+        Ok(PendingMaintenance { has_expired: has(0), has_wake_ups: has(1) })
     }
 
     async fn lease_due(
@@ -106,36 +118,38 @@ impl QueueRows {
         if db.dialect().is_mysql {
             let due = self.select(
                 "id, CAST(octet_length(body) AS @int)",
-                0,
+                PENDING,
                 "AND due_at <= @now ORDER BY due_at, id LIMIT ? @skip",
             );
             let due = db.rows(due.bind(claim.messages), "ii").await?;
-            return self.lease(db, Self::within(&due, claim.bytes), 1, claim.lease).await;
+            return self.lease(db, Self::within(&due, claim.bytes), LEASED, claim.lease).await;
         }
-        let (table, token) = (&self.table, new_lease_token());
+        let table = &self.table;
+        let token = new_lease_token();
         let update = sql(format!(
-            "UPDATE {table} SET state = 1, lease = ?, leased_until = (SELECT @now + ?) WHERE id @among(
+            "UPDATE {table} SET state = {LEASED}, lease = ?, leased_until = (SELECT @now + ?) WHERE id @among(
                  SELECT id FROM (
                      SELECT id, sum(size) OVER (ROWS UNBOUNDED PRECEDING) - size AS ahead FROM (
                          SELECT id, octet_length(body) AS size FROM {table}
-                         WHERE queue = ? AND state = 0 AND (due_at, id) > (?, ?) AND due_at <= (SELECT @now)
+                         WHERE queue = ? AND state = {PENDING} AND (due_at, id) > (?, ?) AND due_at <= (SELECT @now)
                          ORDER BY due_at, id LIMIT ? @skip
                      ) AS due
                  ) AS summed WHERE ahead < ?
-             )) RETURNING {}",
-            DELIVERY_COLUMNS.0
+             )) RETURNING {DELIVERY_COLUMNS}"
         ));
         let update = update.bind(token).bind(claim.lease).bind(self.queue.as_str());
         let update = update.bind(from.0).bind(from.1).bind(claim.messages).bind(claim.bytes);
-        Ok(LeasedBatch::new(db.rows(update, DELIVERY_COLUMNS.1).await?, token))
+        Ok(LeasedBatch::new(db.rows(update, DELIVERY_SHAPE).await?, token))
     }
 
     /// Makes the rows whose leases have run out wait again.
     async fn release_expired(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
-        let expired =
-            db.numbers(self.select("id", 1, "AND leased_until <= (SELECT @now) @skip")).await?;
+        let expired = db
+            .numbers(self.select("id", LEASED, "AND leased_until <= (SELECT @now) @skip"))
+            .await?;
         if !expired.is_empty() {
-            let update = self.update("state = 0, lease = 0, crashes = crashes + 1", "id IN ?");
+            let update = self
+                .update(&format!("state = {PENDING}, lease = 0, crashes = crashes + 1"), "id IN ?");
             db.change(update.bind(expired)).await?;
         }
         Ok(())
@@ -143,7 +157,8 @@ impl QueueRows {
 
     /// The ids of rows of ids and sizes, up to the one that reaches `bytes`.
     pub(crate) fn within(rows: &[Row], bytes: usize) -> Vec<i64> {
-        let (mut ids, mut taken): (Vec<i64>, u64) = (Vec::new(), 0);
+        let mut ids = Vec::new();
+        let mut taken = 0;
         for row in rows {
             if taken >= bytes as u64 {
                 break;
@@ -170,7 +185,7 @@ impl QueueRows {
             self.update(&format!("state = {state}, lease = ?, leased_until = @now + ?"), "id IN ?");
         db.change(update.bind(token).bind(length).bind(ids.clone())).await?;
         let select =
-            sql(format!("SELECT {} FROM {} @by_id WHERE id IN ?", DELIVERY_COLUMNS.0, self.table));
-        Ok(LeasedBatch::new(db.rows(select.bind(ids), DELIVERY_COLUMNS.1).await?, token))
+            sql(format!("SELECT {DELIVERY_COLUMNS} FROM {} @by_id WHERE id IN ?", self.table));
+        Ok(LeasedBatch::new(db.rows(select.bind(ids), DELIVERY_SHAPE).await?, token))
     }
 }

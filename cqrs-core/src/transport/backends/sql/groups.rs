@@ -15,12 +15,10 @@ use std::collections::BTreeSet;
 
 use super::QueueRows;
 use super::cursor::IndexKey;
+use super::row_state::{BLOCKED, PENDING, WAKE_UP};
 use crate::codec::Packet;
-use crate::db::{Connection, Dialect, sql};
-use crate::db::{Statement, joined};
+use crate::db::{Connection, Dialect, Statement, joined, sql};
 use crate::transport::digest::hash;
-
-const PROMOTE: &str = "state = 0, turn = due_at, due_at = leased_until, leased_until = 0";
 
 /// The most calls that one claim answers. Many are for one line, and a line costs more than a call.
 const MAX_WAKE_UPS_PER_CLAIM: usize = 10_000;
@@ -36,8 +34,13 @@ pub(super) struct WakeUpOutcome {
     pub(super) has_more: bool,
 }
 
+/// The assignments that make a blocked row the head of its group.
+fn promotion() -> String {
+    format!("state = {PENDING}, turn = due_at, due_at = leased_until, leased_until = 0")
+}
+
 fn json_list(groups: &BTreeSet<i64>) -> String {
-    format!("[{}]", joined(&groups.iter().copied().collect::<Vec<i64>>()))
+    format!("[{}]", joined(&groups.iter().copied().collect::<Vec<_>>()))
 }
 
 impl QueueRows {
@@ -68,11 +71,11 @@ impl QueueRows {
                 self.first_blocked(db.dialect()),
                 self.has_no_head()
             );
-            let promote = self.update(PROMOTE, &firsts).bind(self.queue.as_str());
+            let promote = self.update(&promotion(), &firsts).bind(self.queue.as_str());
             return db.change(promote.bind(json_list(groups))).await.map(drop);
         }
         let insert = sql(format!(
-            "INSERT INTO {} (queue, state, due_at, headers, body) SELECT ?, 4, given.value, '', '' FROM @each AS given",
+            "INSERT INTO {} (queue, state, due_at, headers, body) SELECT ?, {WAKE_UP}, given.value, '', '' FROM @each AS given",
             self.table
         ));
         db.change(insert.bind(self.queue.as_str()).bind(json_list(groups))).await.map(drop)
@@ -82,7 +85,7 @@ impl QueueRows {
         &self,
         db: &mut dyn Connection,
     ) -> sqlx::Result<WakeUpOutcome> {
-        let markers = self.select("id, due_at", 4, "ORDER BY due_at, id LIMIT ? @skip");
+        let markers = self.select("id, due_at", WAKE_UP, "ORDER BY due_at, id LIMIT ? @skip");
         let markers = db.rows(markers.bind(MAX_WAKE_UPS_PER_CLAIM), "ii").await?;
         if markers.is_empty() {
             return Ok(WakeUpOutcome::default());
@@ -117,7 +120,7 @@ impl QueueRows {
             false => "due_at BETWEEN given.value AND given.value ORDER BY due_at, id",
         };
         format!(
-            "(SELECT id FROM {} @by_due WHERE queue = ? AND state = 3 AND {is_in_group} LIMIT 1)",
+            "(SELECT id FROM {} @by_due WHERE queue = ? AND state = {BLOCKED} AND {is_in_group} LIMIT 1)",
             self.table
         )
     }
@@ -138,35 +141,39 @@ impl QueueRows {
         if groups.is_empty() {
             return Ok(None);
         }
-        let (table, dialect) = (&self.table, db.dialect());
+        let table = &self.table;
+        let dialect = db.dialect();
         let mut firsts = format!("SELECT {} FROM @each AS given", self.first_blocked(dialect));
         let bound =
             |statement: Statement| statement.bind(self.queue.as_str()).bind(json_list(&groups));
         let promoted = if dialect.is_mysql {
             let ids = db.numbers(bound(sql(firsts))).await?;
             let lock = sql(format!(
-                "SELECT due_at, leased_until, id FROM {table} @by_id WHERE id IN ? AND state = 3 @skip"
+                "SELECT due_at, leased_until, id FROM {table} @by_id WHERE id IN ? AND state = {BLOCKED} @skip"
             ));
             let promoted = db.rows(lock.bind(ids), "iii").await?;
             let ids: Vec<i64> = promoted.iter().map(|row| row.int(2)).collect();
-            db.change(self.update(PROMOTE, "id IN ?").bind(ids)).await?;
+            db.change(self.update(&promotion(), "id IN ?").bind(ids)).await?;
             promoted
         } else if dialect.has_one_writer {
             return db
-                .change(bound(self.update(PROMOTE, &format!("id IN ({firsts})"))))
+                .change(bound(self.update(&promotion(), &format!("id IN ({firsts})"))))
                 .await
                 .map(|_| None);
         } else {
             if skips_locked {
                 firsts = format!("SELECT id FROM {table} WHERE id @among({firsts})) @skip");
             }
-            let rows = format!("id @among({firsts})) AND state = 3 RETURNING turn, due_at, id");
-            db.rows(bound(self.update(PROMOTE, &rows)), "iii").await?
+            let rows =
+                format!("id @among({firsts})) AND state = {BLOCKED} RETURNING turn, due_at, id");
+            db.rows(bound(self.update(&promotion(), &rows)), "iii").await?
         };
         if (1..MAX_PROMOTIONS_TO_NOTIFY).contains(&promoted.len()) {
             self.notify(db).await?;
         }
-        promoted.iter().for_each(|row| _ = groups.remove(&row.int(0)));
+        for row in &promoted {
+            groups.remove(&row.int(0));
+        }
         self.wake_groups(db, &groups).await?;
         Ok(promoted.iter().map(|row| (row.int(1), row.int(2) - 1)).min())
     }

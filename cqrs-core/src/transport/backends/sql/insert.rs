@@ -3,9 +3,9 @@
 use bytes::Bytes;
 
 use super::QueueRows;
+use super::row_state::BLOCKED;
 use super::rows::encode_headers;
-use crate::db::{Connection, Dialect, chunks, count_fitting, sql};
-use crate::db::{Statement, Value, millis};
+use crate::db::{Connection, Dialect, Statement, Value, chunks, count_fitting, millis, sql};
 use crate::transport::Outgoing;
 
 /// A message, and the line in which it has to stand.
@@ -43,8 +43,11 @@ impl QueueRows {
     /// Either all of `rows` have a line, or none.
     fn insert_values(&self, rows: &[NewRow<'_>]) -> sqlx::Result<Statement> {
         let (columns, row) = match rows[0].1 {
-            None => ("due_at, headers, body", "(?, @now + ?, ?, ?)"),
-            Some(_) => ("leased_until, headers, body, due_at, state", "(?, @now + ?, ?, ?, ?, 3)"),
+            None => ("due_at, headers, body", "(?, @now + ?, ?, ?)".to_owned()),
+            Some(_) => (
+                "leased_until, headers, body, due_at, state",
+                format!("(?, @now + ?, ?, ?, ?, {BLOCKED})"),
+            ),
         };
         let values = vec![row; rows.len()].join(", ");
         let mut insert =
@@ -55,7 +58,9 @@ impl QueueRows {
                 .bind(*delay)
                 .bind(encode_headers(&packet.headers)?)
                 .bind(packet.body.clone());
-            insert = group.iter().copied().fold(insert, Statement::bind);
+            if let Some(group) = group {
+                insert = insert.bind(*group);
+            }
         }
         Ok(insert)
     }
@@ -63,11 +68,15 @@ impl QueueRows {
     /// One text for any number of rows, which also tells the workers.
     fn insert_arrays(&self, rows: &[NewRow<'_>]) -> sqlx::Result<Statement> {
         let groups: Option<Vec<i64>> = rows.iter().map(|(_, group)| *group).collect();
-        let (columns, more, arrays) = match groups {
-            None => ("due_at, headers, body", "", "unnest(?, ?, ?) AS new (delay, headers, body)"),
+        let (columns, more, arrays) = match &groups {
+            None => (
+                "due_at, headers, body",
+                String::new(),
+                "unnest(?, ?, ?) AS new (delay, headers, body)",
+            ),
             Some(_) => (
                 "leased_until, headers, body, due_at, state",
-                ", line, 3",
+                format!(", line, {BLOCKED}"),
                 "unnest(?, ?, ?, ?) AS new (delay, headers, body, line)",
             ),
         };
@@ -82,12 +91,14 @@ impl QueueRows {
         };
         let headers =
             rows.iter().map(|(one, _)| encode_headers(&one.packet.headers).map(Bytes::from));
-        let statement = sql(text)
+        let mut statement = sql(text)
             .bind(self.queue.as_str())
-            .bind(rows.iter().map(|(one, _)| millis(one.delay)).collect::<Vec<i64>>())
+            .bind(rows.iter().map(|(one, _)| millis(one.delay)).collect::<Vec<_>>())
             .bind(Value::Blobs(headers.collect::<sqlx::Result<_>>()?))
             .bind(Value::Blobs(rows.iter().map(|(one, _)| one.packet.body.clone()).collect()));
-        let statement = groups.into_iter().fold(statement, Statement::bind);
+        if let Some(groups) = groups {
+            statement = statement.bind(groups);
+        }
         Ok(match &self.channel {
             Some(channel) => statement.bind(channel.as_str()).bind(self.queue.as_str()),
             None => statement,

@@ -28,8 +28,8 @@ pub(crate) fn open(
     settings: &mut Settings,
     options: &mut OptionReader,
 ) -> Result<Backend, String> {
-    let usual = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
-    let mut table = options.take(&["table_name"], table_name).unwrap_or(usual.into());
+    let default = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
+    let mut table = options.take(&["table_name"], table_name).unwrap_or(default.into());
     settings.resolve_queue_name(None, "default");
     let millis = |text: &str| units::duration(text, units::MILLISECONDS);
     let use_notify = options.take(&["use_notify"], units::switch).unwrap_or(true);
@@ -74,9 +74,9 @@ pub(crate) fn open(
     let mut rows = QueueRows { has_groups: true, ..QueueRows::new(source.dialect, &table, queue) };
     if use_notify && source.listen.is_some() {
         rows.channel = Some(format!("cqrs_{table}"));
-        let longest = waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
-        let usual = (!is_pooled).then_some(units::SECONDS);
-        settings.poll_interval = settings.poll_interval.or(longest).or(usual);
+        let shortest = waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
+        let default = (!is_pooled).then_some(units::SECONDS);
+        settings.poll_interval = settings.poll_interval.or(shortest).or(default);
     }
     let schema =
         Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);

@@ -15,14 +15,17 @@ use super::claim::LeasedBatch;
 use super::cursor::{ClaimCursor, IndexKey, START};
 use super::shared_state::take_tick;
 use crate::codec::{Headers, Packet};
-use crate::db::millis;
-use crate::db::{Access, Connection, Database, transact};
+use crate::db::{Access, Connection, Database, millis, transact};
 use crate::transport::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
 };
 
 /// The milliseconds after which a busy worker that has found no more looks again.
 const BUSY_RECHECK_MILLIS: i64 = 50;
+
+// The bounds on the timer for the next delayed row.
+const MIN_TIMER_MILLIS: i64 = 10;
+const MAX_TIMER_MILLIS: i64 = 3_600_000;
 
 pub(crate) struct SqlQueue {
     pub(crate) database: Arc<Database>,
@@ -56,7 +59,9 @@ impl SqlQueue {
                 Some(BUSY_RECHECK_MILLIS)
             };
             // One that is due already has just become so, or another worker is taking it.
-            let wait = wait.map(|ms| Duration::from_millis(ms.clamp(10, 3_600_000).unsigned_abs()));
+            let wait = wait.map(|ms| {
+                Duration::from_millis(ms.clamp(MIN_TIMER_MILLIS, MAX_TIMER_MILLIS).unsigned_abs())
+            });
             self.next_due_at.send_replace(wait.map(|wait| Instant::now() + wait));
         }
         Ok(leased)
@@ -121,7 +126,9 @@ impl Transport for SqlQueue {
             self.cursor.lock().reset();
         }
         let (kept, first_promoted) = settled?;
-        first_promoted.inspect(|first| self.cursor.lock().rewind(*first));
+        if let Some(first) = first_promoted {
+            self.cursor.lock().rewind(first);
+        }
         Ok(kept)
     }
 

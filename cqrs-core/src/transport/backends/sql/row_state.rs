@@ -4,7 +4,7 @@
 pub(crate) const PENDING: u8 = 0;
 
 /// A worker holds the message until its `leased_until`.
-pub(crate) const DELIVERY_COLUMNS: u8 = 1;
+pub(crate) const LEASED: u8 = 1;
 
 /// The message is in the failure store.
 pub(crate) const FAILED: u8 = 2;

@@ -7,9 +7,9 @@
 use bytes::Bytes;
 use percent_encoding::{CONTROLS, percent_encode};
 
+use super::row_state::{BLOCKED, LEASED, PENDING};
 use crate::codec::{Headers, Packet, header};
-use crate::db::Statement;
-use crate::db::{Connection, Dialect, sql};
+use crate::db::{Connection, Dialect, Statement, sql};
 
 #[derive(Clone, Copy)]
 pub(super) struct Receipt {
@@ -65,7 +65,7 @@ impl QueueRows {
     pub(crate) async fn is_empty(&self, db: &mut dyn Connection) -> sqlx::Result<bool> {
         // One statement, so that a row cannot slip between the states unseen.
         let select = sql(format!(
-            "SELECT id FROM {} @by_due WHERE queue = ? AND state IN (0, 1, 3) LIMIT 1",
+            "SELECT id FROM {} @by_due WHERE queue = ? AND state IN ({PENDING}, {LEASED}, {BLOCKED}) LIMIT 1",
             self.table
         ));
         Ok(db.number(select.bind(self.queue.as_str())).await?.is_none())

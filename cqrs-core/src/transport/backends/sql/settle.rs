@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::QueueRows;
 use super::cursor::IndexKey;
+use super::row_state::{BLOCKED, FAILED, PENDING};
 use super::rows::{Receipt, encode_headers};
 use crate::codec::{Headers, header};
-use crate::db::{Connection, sql};
+use crate::db::{Connection, Statement, sql};
 use crate::transport::{Lease, Verdict};
 
 /// With messages from more claims, a statement for each costs more than a look at the rows.
@@ -48,7 +49,8 @@ impl QueueRows {
         if claims.len() > MAX_CLAIMS_PER_FAST_DELETE {
             return Ok(false);
         }
-        let (from, mut deleted): (String, u64) = (db.dialect().delete_from(&self.table), 0);
+        let from = db.dialect().delete_from(&self.table);
+        let mut deleted = 0;
         for (token, ids) in claims {
             let delete = sql(format!("{from} WHERE id IN ? AND lease = ?"));
             deleted += db.change(delete.bind(ids).bind(token)).await?;
@@ -86,10 +88,16 @@ impl QueueRows {
         let mut joined = BTreeSet::new();
         let held =
             self.still_held(db, batch.iter().map(|(lease, _)| lease).collect(), "@lock").await?;
-        let (mut done, mut released, mut should_notify) = (Vec::new(), Vec::new(), false);
+        let mut done = Vec::new();
+        let mut released = Vec::new();
+        let mut should_notify = false;
         for (id, (lease, verdict)) in held.iter().zip(batch) {
             let Some(id) = *id else { continue };
-            let (state, headers, delay): (i64, &Headers, Duration) = match verdict {
+            let rewrite = |headers: &Headers, changes: String| -> sqlx::Result<Statement> {
+                let changes = format!("headers = ?, crashes = 0, lease = 0, {changes}");
+                Ok(self.update(&changes, "id = ?").bind(encode_headers(headers)?))
+            };
+            let update = match verdict {
                 Verdict::Done => {
                     done.push(id);
                     continue;
@@ -98,29 +106,30 @@ impl QueueRows {
                     released.push(id);
                     continue;
                 }
-                Verdict::Retry { headers, delay } => (0, headers, *delay),
-                Verdict::Fail { headers } => (2, headers, Duration::ZERO),
-            };
-            should_notify |= state == 0;
-            let rewrite = |place: &str| {
-                self.update(&format!("headers = ?, crashes = 0, lease = 0, {place}"), "id = ?")
-            };
-            let (key, headers) = (headers.get(header::ORDERING_KEY), encode_headers(headers)?);
-            let rewrite = match (state, key.filter(|_| group_headed_by(lease).is_none())) {
-                (0, None) => {
-                    rewrite("state = 0, due_at = @now + ?, leased_until = 0").bind(headers)
+                Verdict::Retry { headers, delay } => {
+                    should_notify = true;
+                    let key = headers.get(header::ORDERING_KEY);
+                    // The head of a group stays its head. Any other keyed message joins its group.
+                    if let Some(key) = key.filter(|_| group_headed_by(lease).is_none()) {
+                        let group = self.group_of(key);
+                        joined.insert(group);
+                        let changes =
+                            format!("state = {BLOCKED}, due_at = ?, leased_until = @now + ?");
+                        rewrite(headers, changes)?.bind(group).bind(*delay)
+                    } else {
+                        let changes =
+                            format!("state = {PENDING}, due_at = @now + ?, leased_until = 0");
+                        rewrite(headers, changes)?.bind(*delay)
+                    }
                 }
-                (0, Some(key)) => {
-                    let group = self.group_of(key);
-                    joined.insert(group);
-                    rewrite("state = 3, due_at = ?, leased_until = @now + ?")
-                        .bind(headers)
-                        .bind(group)
+                Verdict::Fail { headers } => {
+                    let changes = format!(
+                        "state = {FAILED}, turn = NULL, due_at = @now + ?, leased_until = 0"
+                    );
+                    rewrite(headers, changes)?.bind(Duration::ZERO)
                 }
-                _ => rewrite("state = 2, turn = NULL, due_at = @now + ?, leased_until = 0")
-                    .bind(headers),
             };
-            db.change(rewrite.bind(delay).bind(id)).await?;
+            db.change(update.bind(id)).await?;
         }
         self.wake_groups(db, &joined).await?;
         if !done.is_empty() {
@@ -128,14 +137,10 @@ impl QueueRows {
         }
         if !released.is_empty() {
             should_notify = true;
-            db.change(
-                self.update(
-                    "state = CASE state WHEN 2 THEN 2 ELSE 0 END, lease = 0, leased_until = 0",
-                    "id IN ?",
-                )
-                .bind(released),
-            )
-            .await?;
+            let changes = format!(
+                "state = CASE state WHEN {FAILED} THEN {FAILED} ELSE {PENDING} END, lease = 0, leased_until = 0"
+            );
+            db.change(self.update(&changes, "id IN ?").bind(released)).await?;
         }
         if should_notify {
             self.notify(db).await?;

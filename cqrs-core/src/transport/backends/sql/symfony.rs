@@ -19,11 +19,19 @@ use crate::transport::backends::text;
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::shared_state::StateLocation;
 use crate::transport::{
-    Claim, Counts, Headers, Outgoing, Packet, Settings, Shelf, TransportError, TransportResult,
+    Claim, Counts, Outgoing, Packet, Settings, Shelf, TransportError, TransportResult,
 };
 
 const FAILED_SUFFIX: &str = ".failed";
+
+/// The column `queue_name` holds 190 characters.
 const MAX_QUEUE_NAME_LEN: usize = 190 - FAILED_SUFFIX.len();
+
+/// The table's times are whole seconds, so a shorter lease could expire at once.
+const MIN_LEASE: Duration = Duration::from_secs(2);
+
+/// How far a row's `available_at` is set back at most, to put the row at the front of its queue.
+const MAX_BACKDATING: Duration = Duration::from_secs(86_400);
 
 /// On MySQL, Symfony marks a handled row with this time, and deletes it later.
 const NOT_HANDLED: &str = "(delivered_at IS NULL OR delivered_at < '9999-12-31')";
@@ -41,14 +49,15 @@ pub(super) fn open(
             "with `layout=symfony`, its `queue_name` must be at most {MAX_QUEUE_NAME_LEN} bytes long"
         ));
     }
-    settings.lease = settings.lease.max(Duration::from_secs(2));
+    settings.lease = settings.lease.max(MIN_LEASE);
     // Apart, so that a program which only sends needs no table of ours.
     let [database, shared] =
         [(table.clone(), Layout::Symfony), (Schema::SHARED.to_owned(), Layout::Shared)].map(
             |one| Arc::new(Database::new(source.clone(), Schema(vec![one]), settings.auto_setup)),
         );
     let broker = Messenger {
-        databases: [Arc::clone(&database), Arc::clone(&shared)],
+        database: Arc::clone(&database),
+        state_database: Arc::clone(&shared),
         table: source.dialect.quoted(&table),
         channel: (notifies && source.listen.is_some()).then_some(table),
         queues: [queue.to_owned(), format!("{queue}{FAILED_SUFFIX}")],
@@ -65,8 +74,9 @@ pub(super) fn open(
 }
 
 struct Messenger {
-    /// The table's, and the shared state's.
-    databases: [Arc<Database>; 2],
+    database: Arc<Database>,
+    /// The same database, with the schema for shared state.
+    state_database: Arc<Database>,
     table: String,
     channel: Option<String>,
     /// For each shelf.
@@ -101,7 +111,7 @@ impl Messenger {
         let now = SystemTime::now();
         for (shelf, delay, packet) in rows {
             let due = match *delay {
-                None => now - self.lease.min(Duration::from_secs(86_400)),
+                None => now - self.lease.min(MAX_BACKDATING),
                 Some(Duration::ZERO) => now,
                 // The column drops the part of a second, which must not make the row due early.
                 Some(delay) => now + delay + Duration::from_millis(999),
@@ -136,12 +146,13 @@ impl Messenger {
     }
 
     async fn put(&self, rows: &[Insert<'_>]) -> TransportResult<Vec<TransportResult<()>>> {
-        transact!(self.databases[0], Access::Write, |db| self.insert(db, rows))?;
+        transact!(self.database, Access::Write, |db| self.insert(db, rows))?;
         Ok(vec![Ok(()); rows.len()])
     }
 
     fn due(&self, columns: &str, shelf: Shelf, rest: &str) -> Statement {
-        let (table, now) = (&self.table, SystemTime::now());
+        let table = &self.table;
+        let now = SystemTime::now();
         sql(format!("SELECT {columns} FROM {table} WHERE queue_name = ? AND available_at <= CAST(? AS @time) AND {FREE} {rest}"))
             .bind(&*self.queues[shelf as usize])
             .bind(timestamp(now))
@@ -163,7 +174,8 @@ impl Messenger {
         if ids.is_empty() {
             return Ok(Vec::new());
         }
-        let (table, now) = (&self.table, timestamp(SystemTime::now()));
+        let table = &self.table;
+        let now = timestamp(SystemTime::now());
         let whole = sql(format!(
             "SELECT id, CAST(CASE WHEN delivered_at IS NULL THEN 0 ELSE 1 END AS @int), headers, body \
              FROM {table} @by_id WHERE id IN ? ORDER BY available_at, id"
@@ -173,8 +185,7 @@ impl Messenger {
             sql(format!("UPDATE {table} @by_id SET delivered_at = CAST(? AS @time) WHERE id IN ?"));
         db.change(update.bind(&*now).bind(ids)).await?;
         let fetched = |row: &Row| {
-            let headers: Option<Headers> =
-                serde_json::from_slice(&row.bytes(2)).ok().and_then(text::headers);
+            let headers = serde_json::from_slice(&row.bytes(2)).ok().and_then(text::headers);
             let has_crashed = row.int(1) == 1 && shelf == Shelf::Queue;
             Fetched {
                 receipt: RowLease { id: row.int(0), delivered_at: Mutex::new(now.clone()) },
@@ -199,7 +210,7 @@ impl Messenger {
     ) -> TransportResult<Vec<bool>> {
         let tokens: Vec<(String, i64)> =
             held.iter().map(|row| (row.delivered_at.lock().clone(), row.id)).collect();
-        let mut kept = transact!(self.databases[0], Access::Write, |db| async {
+        let mut kept = transact!(self.database, Access::Write, |db| async {
             let mut kept = Vec::new();
             for alike in tokens.chunk_by(|a, b| a.0 == b.0) {
                 let ours = sql(format!(
@@ -216,7 +227,9 @@ impl Messenger {
     }
 
     async fn count(&self, db: &mut dyn Connection) -> sqlx::Result<Counts> {
-        let (table, now) = (&self.table, SystemTime::now());
+        // `kind` numbers the counts from 0: ready, delayed, in flight and failed.
+        let table = &self.table;
+        let now = SystemTime::now();
         let select = sql(format!(
             "SELECT CAST(kind AS @int), count(*), CAST(min(available_at) AS CHAR(19)) FROM (
                  SELECT available_at, CASE WHEN queue_name = ? THEN 3 WHEN NOT {FREE} THEN 2
@@ -258,7 +271,7 @@ impl Broker for Messenger {
 
     async fn send(&self, batch: &[Outgoing]) -> TransportResult<Vec<TransportResult<()>>> {
         let rows = batch.iter().map(|one| (Shelf::Queue, Some(one.delay), &one.packet));
-        self.put(&rows.collect::<Vec<Insert<'_>>>()).await
+        self.put(&rows.collect::<Vec<_>>()).await
     }
 
     async fn fetch(
@@ -267,7 +280,7 @@ impl Broker for Messenger {
         claim: Claim,
         _: bool,
     ) -> TransportResult<Vec<Fetched<Self>>> {
-        let database = &self.databases[0];
+        let database = &self.database;
         // With one writer, an idle worker only reads, and so never makes another wait.
         if database.source.dialect.has_one_writer
             && transact!(database, Access::Read, |db| db.number(self.due("id", shelf, "LIMIT 1")))?
@@ -288,10 +301,9 @@ impl Broker for Messenger {
             .bind(&*now)
         };
         let kept = self.change_held(held, renewal).await?;
-        held.iter()
-            .zip(&kept)
-            .filter(|(_, kept)| **kept)
-            .for_each(|(row, _)| row.delivered_at.lock().clone_from(&now));
+        for (row, _) in held.iter().zip(&kept).filter(|(_, kept)| **kept) {
+            row.delivered_at.lock().clone_from(&now);
+        }
         Ok(kept)
     }
 
@@ -304,7 +316,7 @@ impl Broker for Messenger {
             Destination::Queue(delay) => (Shelf::Queue, Some(delay), copy.packet()),
             Destination::Failed => (Shelf::Failed, Some(Duration::ZERO), copy.packet()),
         });
-        self.put(&rows.collect::<Vec<Insert<'_>>>()).await
+        self.put(&rows.collect::<Vec<_>>()).await
     }
 
     async fn remove(
@@ -312,7 +324,7 @@ impl Broker for Messenger {
         held: &[(&RowLease, bool)],
     ) -> TransportResult<Vec<TransportResult<bool>>> {
         let rows: Vec<&RowLease> = held.iter().map(|(row, _)| *row).collect();
-        let delete = self.databases[0].source.dialect.delete_from(&self.table);
+        let delete = self.database.source.dialect.delete_from(&self.table);
         let kept = self.change_held(&rows, |rows| sql(format!("{delete} WHERE {rows}"))).await?;
         Ok(kept.into_iter().map(Ok).collect())
     }
@@ -329,16 +341,16 @@ impl Broker for Messenger {
     }
 
     async fn counts(&self, _: u64) -> TransportResult<Counts> {
-        transact!(self.databases[0], Access::Read, |db| self.count(db))
+        transact!(self.database, Access::Read, |db| self.count(db))
     }
 
     async fn set_up(&self) -> TransportResult<()> {
-        self.databases[0].set_up(true).await?;
-        self.databases[1].set_up(true).await
+        self.database.set_up(true).await?;
+        self.state_database.set_up(true).await
     }
 
     async fn close(&self) {
-        self.databases[0].close().await;
-        self.databases[1].close().await;
+        self.database.close().await;
+        self.state_database.close().await;
     }
 }

@@ -23,7 +23,10 @@ use crate::transport::{TransportError, TransportErrorKind};
 /// Symfony's, for a DSN and an environment that name none.
 const DEFAULT_REGION: &str = "eu-west-1";
 
-const MAX_LONG_POLL: Duration = Duration::from_secs(20);
+const HTTPS_PORT: u16 = 443;
+
+/// The longest wait that SQS allows in a receive call.
+pub(super) const MAX_LONG_POLL: Duration = Duration::from_secs(20);
 
 pub(super) struct Account {
     /// The number of the queue's owner.
@@ -43,7 +46,7 @@ impl Account {
     ) -> Result<(Self, Option<String>), String> {
         let mut address = Address::parse(dsn.raw_location())?;
         address.limit_path(2, "sqs://default/account/queue")?;
-        let host = Host::parse(&address.hosts, 443)?;
+        let host = Host::parse(&address.hosts, HTTPS_PORT)?;
         let labels: Vec<&str> = host.name.split('.').collect();
         let in_host = match labels[..] {
             ["sqs", region, "amazonaws", "com", ..] => Some(region),
@@ -69,8 +72,9 @@ impl Account {
 
         let mut secret =
             |option: &'static str| options.text(&[option]).filter(|text| !text.is_empty());
-        let (key, password, token) =
-            (secret("access_key"), secret("secret_key"), secret("session_token"));
+        let key = secret("access_key");
+        let password = secret("secret_key");
+        let token = secret("session_token");
         let keys = match (address.user.take().or(key), address.password.take().or(password)) {
             (Some(key), Some(password)) => {
                 Some(Credentials::new(key, password, token, None, "dsn"))
@@ -85,14 +89,8 @@ impl Account {
         };
         let queue = address.path.pop();
         let account = Self {
-            owner: [address.path.pop(), options.take(&["account"], name)]
-                .into_iter()
-                .flatten()
-                .next(),
-            region: [in_host.map(str::to_owned), options.take(&["region"], name)]
-                .into_iter()
-                .flatten()
-                .next(),
+            owner: address.path.pop().or(options.take(&["account"], name)),
+            region: in_host.map(str::to_owned).or(options.take(&["region"], name)),
             endpoint: endpoint
                 .or_else(|| is_own.then(|| format!("{protocol}://{}", address.hosts))),
             client: LazyConnection::new(),
@@ -129,7 +127,9 @@ impl Account {
                 &aws_config::defaults(BehaviorVersion::latest()).region(region).load().await,
             ),
         };
-        config = self.endpoint.iter().fold(config, Builder::endpoint_url);
+        if let Some(endpoint) = &self.endpoint {
+            config = config.endpoint_url(endpoint);
+        }
         let timeouts = TimeoutConfig::builder()
             .connect_timeout(CONNECT_TIMEOUT)
             .operation_attempt_timeout(RESPONSE_TIMEOUT + MAX_LONG_POLL)

@@ -12,6 +12,9 @@ use crate::transport::stamps::stamp;
 /// Beyond this many, all is forgotten: other workers have settled most of them by then.
 const MAX_RETRY_RECORDS: usize = 4096;
 
+/// How many receives beyond `max_retries` are put down to releases, and not counted as crashes.
+const SPARE_RECEIVES: u32 = 3;
+
 const MAX_ID_LEN: usize = 128;
 
 /// The histories of the messages that this process has retried, by their ids on the server.
@@ -29,7 +32,10 @@ struct RetryRecord {
 
 impl Fifo {
     pub(super) fn new(max_retries: u32) -> Self {
-        Self { records: Mutex::default(), tolerated_receives: max_retries.saturating_add(3) }
+        Self {
+            records: Mutex::default(),
+            tolerated_receives: max_retries.saturating_add(SPARE_RECEIVES),
+        }
     }
 
     pub(super) fn remember(&self, id: &str, packet: &Packet, receive_count: u32) {

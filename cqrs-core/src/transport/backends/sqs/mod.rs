@@ -31,6 +31,9 @@ const DEFAULT_MAX_MESSAGE_SIZE: usize = 256 << 10;
 /// Leaves room for the suffix of the failure store's name.
 const MAX_QUEUE_NAME_LEN: usize = 73;
 
+/// How many messages one receive call asks for, unless `buffer_size` is set.
+const DEFAULT_BUFFER_SIZE: usize = 9;
+
 pub(crate) fn open(
     dsn: &Dsn,
     has_database: bool,
@@ -56,14 +59,15 @@ pub(crate) fn open(
     settings.lease = Duration::from_secs(whole_seconds(lease).clamp(1, queue::MAX_VISIBILITY_SECS));
     // A long poll outlives a worker that dies. If it were still open when that worker's messages come
     // back, it would take one, and the receipt would count as one more crash.
-    let max_wait: u64 = (settings.lease.as_secs() / 2).clamp(1, 20);
+    let max_wait = (settings.lease.as_secs() / 2).clamp(1, account::MAX_LONG_POLL.as_secs());
     let poll = options.take(&["poll_timeout"], seconds).filter(|time| !time.is_zero());
     settings.poll_interval = settings.poll_interval.or(poll);
     options.ignore(&["debug", "delete_on_rejection"]);
     let mut pairs = |group: &'static str| -> HashMap<String, String> {
         options.group(group).into_iter().map(|(path, value)| (path.join("]["), value)).collect()
     };
-    let (attributes, tags) = (pairs("queue_attributes"), pairs("queue_tags"));
+    let attributes = pairs("queue_attributes");
+    let tags = pairs("queue_tags");
 
     if settings.failure_transport.is_none() && has_database {
         settings.failure_transport = Some(format!("{}.failed", settings.transport));
@@ -73,14 +77,14 @@ pub(crate) fn open(
     }
 
     let identity = format!("sqs {} {name}", account.identity());
-    let broker: Sqs = Sqs {
+    let broker = Sqs {
         fifo: (stem != name).then(|| Fifo::new(settings.retry_policy.max_retries)),
         names: [name.clone(), format!("{}-failed", name.replace('.', "-"))],
         urls: Default::default(),
         per_request: options
             .take(&["buffer_size"], |text| units::number(text, 1..=usize::MAX))
-            .unwrap_or(9)
-            .min(10),
+            .unwrap_or(DEFAULT_BUFFER_SIZE)
+            .min(queue::MAX_ENTRIES_PER_CALL),
         wait: options.take(&["wait_time"], seconds).map_or(u64::MAX, whole_seconds).min(max_wait)
             as i32,
         max_size: settings.explicit_max_size.unwrap_or(DEFAULT_MAX_MESSAGE_SIZE),

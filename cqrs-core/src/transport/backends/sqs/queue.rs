@@ -32,6 +32,9 @@ pub(super) const MAX_CONCURRENT_CALLS: usize = 8;
 /// How long a message that a long poll has brought stays hidden, until a claim extends that.
 const LONG_POLL_VISIBILITY: Duration = Duration::from_secs(5);
 
+/// The bytes that are left free for the header which a long delay adds.
+const DUE_HEADER_SIZE: usize = 64;
+
 pub(super) struct Sqs {
     pub(super) account: Account,
     /// For each shelf.
@@ -116,7 +119,7 @@ impl Sqs {
         let mut packet = message::read(&mut message);
         let left = take_due(&mut packet);
         let id = message.message_id.unwrap_or_default();
-        let crashes: u32 = match self.fifo_on(shelf) {
+        let crashes = match self.fifo_on(shelf) {
             Some(fifo) => fifo.recall(&id, &mut packet, receive_count),
             None if shelf == Shelf::Queue => receive_count.saturating_sub(1),
             None => 0,
@@ -159,12 +162,11 @@ impl Sqs {
         held: &[&ReceiptHandle],
         visibility: Option<Duration>,
     ) -> Vec<TransportResult<bool>> {
-        let (shelf, each) = (
-            held[0].shelf,
-            held.iter().enumerate().map(|(at, handle)| (at.to_string(), &handle.text)),
-        );
+        let shelf = held[0].shelf;
+        let each = held.iter().enumerate().map(|(at, handle)| (at.to_string(), &handle.text));
         let call = async {
-            let (client, url) = (self.account.client().await, self.url(shelf, false).await?);
+            let client = self.account.client().await;
+            let url = self.url(shelf, false).await?;
             let Some(time) = visibility else {
                 let entries = each.flat_map(|(id, text)| {
                     DeleteMessageBatchRequestEntry::builder().id(id).receipt_handle(text).build()
@@ -248,8 +250,7 @@ impl Broker for Sqs {
     }
 
     fn max_size(&self) -> usize {
-        // The rest is for the header of a long delay.
-        self.max_size.saturating_sub(64)
+        self.max_size.saturating_sub(DUE_HEADER_SIZE)
     }
 
     fn size(&self, packet: &Packet) -> usize {
@@ -297,7 +298,8 @@ impl Broker for Sqs {
             let calls: Vec<_> = sizes
                 .map(|limit| self.receive(shelf, &url, limit, claim.lease, scan.into()))
                 .collect();
-            let (mut added, mut outcome) = (0, Ok(()));
+            let mut added = 0;
+            let mut outcome = Ok(());
             for answer in join_all(calls).await {
                 outcome = outcome.and(answer.map(|batch| added += pipeline.add(batch)));
             }
@@ -349,10 +351,7 @@ impl Broker for Sqs {
         held: &[(&ReceiptHandle, bool)],
     ) -> TransportResult<Vec<TransportResult<bool>>> {
         Ok(self
-            .update_visibility(
-                &held.iter().map(|(handle, _)| *handle).collect::<Vec<&ReceiptHandle>>(),
-                None,
-            )
+            .update_visibility(&held.iter().map(|(handle, _)| *handle).collect::<Vec<_>>(), None)
             .await)
     }
 

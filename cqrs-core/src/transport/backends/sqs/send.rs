@@ -25,7 +25,9 @@ impl Sqs {
     ) -> TransportResult<Vec<TransportResult<()>>> {
         let key =
             |at: usize| messages[at].1.ordering_key().filter(|_| messages[at].0 == Shelf::Queue);
-        let (mut rounds, mut ahead): (Vec<Vec<usize>>, HashMap<&str, usize>) = Default::default();
+        // The nth message of each ordering key goes in round n.
+        let mut rounds: Vec<Vec<usize>> = Vec::new();
+        let mut ahead: HashMap<&str, usize> = HashMap::new();
         for at in 0..messages.len() {
             let round = key(at)
                 .map_or(0, |key| *ahead.entry(key).and_modify(|count| *count += 1).or_default());
@@ -33,7 +35,7 @@ impl Sqs {
             rounds[round].push(at);
         }
         let mut answers = vec![Ok(()); messages.len()];
-        let mut stopped = HashMap::new();
+        let mut stopped: HashMap<&str, TransportError> = HashMap::new();
         for mut round in rounds {
             round.retain(|at| {
                 answers[*at] =
@@ -50,7 +52,9 @@ impl Sqs {
                     let alone = self.send_batches(vec![messages[at]]).await;
                     answer = alone.map_err(unsent).and_then(|each| each.into_iter().collect());
                 }
-                stopped.extend(key(at).zip(answer.clone().err().map(unsent)));
+                if let (Some(key), Err(error)) = (key(at), &answer) {
+                    stopped.insert(key, unsent(error.clone()));
+                }
                 answers[at] = answer;
             }
         }
@@ -68,7 +72,8 @@ impl Sqs {
             set_due(&mut packet, delay);
         }
         let content = Content::of(&packet);
-        let (size, attributes) = (content.size(), content.attributes());
+        let size = content.size();
+        let attributes = content.attributes();
         let entry =
             SendMessageBatchRequestEntry::builder().id(at.to_string()).message_body(content.body);
         let entry = entry.set_message_attributes(Some(attributes).filter(|all| !all.is_empty()));
@@ -118,9 +123,7 @@ impl Sqs {
                     .await
                     .map(|output| output.failed)
                     .map_err(|error| self.failed(shelf, error));
-                ids.iter()
-                    .map(|id| self.outcome(shelf, &sent, id))
-                    .collect::<Vec<TransportResult<()>>>()
+                ids.iter().map(|id| self.outcome(shelf, &sent, id)).collect::<Vec<_>>()
             });
         }
         let at_once = if self.fifo.is_some() { 1 } else { MAX_CONCURRENT_CALLS };

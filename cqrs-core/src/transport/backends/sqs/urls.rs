@@ -78,9 +78,9 @@ impl Sqs {
         };
         let own = self.attributes.iter().filter(|(name, _)| is_inherited(name));
         attributes.extend(own.map(|(name, value)| (name.as_str().into(), value.clone())));
-        attributes.extend(
-            self.fifo_on(shelf).map(|_| (QueueAttributeName::FifoQueue, "true".to_owned())),
-        );
+        if self.fifo_on(shelf).is_some() {
+            attributes.insert(QueueAttributeName::FifoQueue, "true".to_owned());
+        }
         let request = self
             .account
             .client()
