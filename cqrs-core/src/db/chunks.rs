@@ -3,7 +3,7 @@
 const MAX_ROWS_PER_INSERT: usize = 256;
 const MAX_BYTES_PER_INSERT: usize = 1 << 20;
 
-/// At least one.
+/// How many of the first rows fit in one statement by their size. At least one does.
 pub(crate) fn count_fitting<T>(rows: &[T], size: fn(&T) -> usize) -> usize {
     let sums = rows.iter().scan(0, |sum: &mut usize, row| {
         *sum += size(row);

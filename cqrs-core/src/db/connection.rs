@@ -1,4 +1,4 @@
-//! One way to run a statement on a connection of any of the drivers.
+//! [`Connection`], which runs a [`Statement`] on a connection of any of sqlx's drivers.
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -15,17 +15,19 @@ pub trait Connection: Send {
     /// Runs statements without parameters, in one round trip.
     async fn script(&mut self, text: &str) -> sqlx::Result<()>;
 
-    /// Whether a query without parameters gives a row. It takes one round trip, so it is safe behind a pooler.
+    /// Whether a query without parameters gives a row. It takes one round trip, so it is safe
+    /// behind a pooler.
     async fn has_row(&mut self, query: &'static str) -> sqlx::Result<bool>;
 
-    /// Whether it keeps statements prepared. If not, each takes two round trips, and outside a
-    /// transaction a pooler may send the second to a server that has prepared another client's statement.
+    /// Whether the connection caches prepared statements. If not, each statement takes two round
+    /// trips, and outside a transaction a pooler may send the second to a server that has prepared
+    /// another client's statement.
     fn keeps_statements(&self) -> bool;
 
-    /// Returns the number of rows that were changed.
+    /// Runs a statement, and returns the number of rows that it changed.
     async fn change(&mut self, statement: Statement) -> sqlx::Result<u64>;
 
-    /// Lends each row to `visit` as it arrives.
+    /// Runs a query, and passes each row to `visit` as it arrives.
     async fn visit(&mut self, statement: Statement, visit: &mut Visitor<'_>) -> sqlx::Result<()>;
 
     async fn close(self: Box<Self>);
@@ -33,15 +35,16 @@ pub trait Connection: Send {
 
 pub type Visitor<'a> = dyn FnMut(&dyn Cells) -> sqlx::Result<()> + Send + 'a;
 
-/// A row of any driver. Types are not checked, so that no row which another program wrote can stop a claim.
+/// A row of any driver. Types are not checked, so that no row which another program wrote can stop
+/// a claim.
 pub trait Cells {
     fn int(&self, column: usize) -> sqlx::Result<Option<i64>>;
 
-    /// Text too.
+    /// Reads a column of bytes or of text.
     fn bytes(&self, column: usize) -> sqlx::Result<Option<&[u8]>>;
 }
 
-/// A driver of sqlx's that has a dialect.
+/// An sqlx driver for which there is a [`Dialect`].
 pub trait Driver: sqlx::Database<Connection: Connection> {
     #[doc(hidden)]
     const DIALECT: &'static Dialect;
@@ -56,7 +59,8 @@ pub trait Driver: sqlx::Database<Connection: Connection> {
 }
 
 impl dyn Connection + '_ {
-    /// `shape` has a letter for each column: `i` for a number, `b` for text or bytes.
+    /// Runs a query and returns its rows. `shape` has a letter for each column: `i` for an integer,
+    /// `b` for text or bytes.
     pub(crate) async fn rows(
         &mut self,
         statement: Statement,
@@ -78,18 +82,19 @@ impl dyn Connection + '_ {
         Ok(rows)
     }
 
-    /// The first column of the first row.
+    /// Runs a query, and returns the integer in the first column of the first row.
     pub(crate) async fn number(&mut self, statement: Statement) -> sqlx::Result<Option<i64>> {
         Ok(self.rows(statement, "i").await?.first().and_then(|row| row.optional(0)))
     }
 
-    /// The first column of each row.
+    /// Runs a query, and returns the integer in the first column of each row.
     pub(crate) async fn numbers(&mut self, statement: Statement) -> sqlx::Result<Vec<i64>> {
         Ok(self.rows(statement, "i").await?.iter().map(|row| row.int(0)).collect())
     }
 }
 
-/// Implements both traits for a driver. `$list` and `$blobs` turn lists into what its dialect binds.
+/// Implements [`Connection`], [`Cells`] and [`Driver`] for one driver. `$list` and `$blobs` turn
+/// lists into the values that its dialect binds.
 macro_rules! driver {
     ($database:ty, $connection:ty, $row:ty, $dialect:expr, $list:expr, $blobs:expr, $source:expr) => {
         const _: () = {

@@ -1,5 +1,7 @@
-//! The toolkit's own connections to a database. They are never the user's pool's, so claims and
-//! renewals do not wait for handlers.
+//! The toolkit's own connection pool for a database, and the transactions that run on it.
+//!
+//! These connections never come from the user's pool, so claims and lease renewals do not wait for
+//! handlers.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -22,32 +24,35 @@ const MAX_TRIES: u32 = 10;
 const CONFLICT_BACKOFF: Backoff =
     Backoff::new(Duration::from_millis(1), Duration::from_secs(1)).with_jitter(1.0);
 
-/// A send, a claim and a renewal can each have a connection.
+/// A send, a claim and a lease renewal can each have a connection.
 const MAX_CONNECTIONS: usize = 4;
 const MAX_CONNECTIONS_WITH_ONE_WRITER: usize = 2;
 
-/// No server restarts in less time, so a connection that has just answered is not tested.
+/// An idle connection is pinged before use only after this long, since no server restarts in less
+/// time.
 const PING_AFTER: Duration = Duration::from_millis(2);
 
+/// A small connection pool, and the tables that its user needs.
 pub(crate) struct Database {
     pub(crate) source: Source,
     pub(crate) schema: Schema,
     auto_setup: bool,
     is_checked: AtomicBool,
-    /// Locked during a check. If the last one failed, it keeps when that began, and its error.
+    /// Locked while the schema is checked. If the last check failed, this holds its start time and
+    /// its error.
     checking: tokio::sync::Mutex<Option<(Instant, TransportError)>>,
-    /// A send, a claim and a renewal can each have a connection.
+    /// A send, a claim and a lease renewal can each have a connection.
     permits: Semaphore,
-    /// Each with the time of its last answer.
+    /// The idle connections, each with the time of its last response.
     idle: Mutex<Vec<(Box<dyn Connection>, Instant)>>,
-    /// Has a receiver for each piece of work that is under way.
+    /// Has a receiver for each operation in progress, so that `close` can wait for them.
     users: watch::Sender<()>,
 }
 
 /// [`Database::close`] waits until this is dropped.
 pub(crate) type InUse = watch::Receiver<()>;
 
-/// What a session is for. `true` and `false` stand for `Write` and `Read`.
+/// What a transaction does. `true` converts to `Write`, and `false` to `Read`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Access {
     Read,
@@ -71,7 +76,8 @@ pub(crate) struct Session<'a> {
     _in_use: InUse,
 }
 
-/// Runs `$work` in a transaction, again if that meets a deadlock. `$kind` gives a [`Access`].
+/// Runs `$work` in a transaction, and runs it again after a deadlock or a similar conflict. `$kind`
+/// is an [`Access`].
 macro_rules! transact {
     ($database:expr, $kind:expr, |$connection:ident| $work:expr) => {{
         let database: &$crate::db::Database = &$database;
@@ -112,7 +118,7 @@ impl Database {
     }
 
     fn failed(&self, error: sqlx::Error) -> TransportError {
-        // The cause may be a table that has gone, so the next use looks again.
+        // The cause may be a table that was dropped, so the next use checks the schema again.
         self.is_checked.store(false, Ordering::Relaxed);
         let kind = match (self.source.dialect.is_bad_value)(&error) {
             true => TransportErrorKind::Permanent,
@@ -125,8 +131,10 @@ impl Database {
         self.is_checked.load(Ordering::Relaxed)
     }
 
-    /// Makes sure that the tables are there, in a format that this code knows. Callers that come together
-    /// share one check and its outcome, or each would open a connection, and wait for the others' timeouts.
+    /// Makes sure that the tables exist, in a format that this code knows.
+    ///
+    /// Concurrent callers share one check and its outcome. Otherwise each would open a connection,
+    /// and wait for the others' timeouts.
     pub(crate) async fn check(&self) -> Result<(), TransportError> {
         if self.is_checked() {
             return Ok(());
@@ -145,6 +153,7 @@ impl Database {
         }
     }
 
+    /// Checks the tables, and creates the missing ones if `may_create` is set.
     pub(crate) async fn set_up(&self, may_create: bool) -> Result<(), TransportError> {
         let set_up = async {
             // Looks first, and takes a write lock only if a table is missing.
@@ -167,7 +176,8 @@ impl Database {
         Ok(())
     }
 
-    /// Like [`check`](Self::check), for a caller whose own transaction may hold the only write lock.
+    /// Like [`check`](Self::check), for a caller whose own transaction may hold the only write
+    /// lock.
     pub(crate) async fn check_within(&self, connection: &mut dyn Connection) -> sqlx::Result<()> {
         if self.is_checked() {
             return Ok(());
@@ -182,12 +192,14 @@ impl Database {
         Ok(())
     }
 
-    /// For work that waits for something else between its statements.
+    /// Returns a guard that holds up `close`, for work that waits for something else between its
+    /// statements.
     pub(crate) fn in_use(&self) -> InUse {
         self.users.subscribe()
     }
 
-    /// Also waits for the work that is under way, whose next statement would open a connection again.
+    /// Closes the connections. Waits for the work in progress too, whose next statement would open
+    /// a connection again.
     pub(crate) async fn close(&self) {
         self.close_idle().await;
         self.users.closed().await;
@@ -246,6 +258,7 @@ impl Database {
         }
     }
 
+    /// Limits `work` to [`STATEMENT_TIMEOUT`], except on SQLite, which has no server to lose.
     pub(crate) async fn with_timeout<T>(
         &self,
         work: impl Future<Output = sqlx::Result<T>>,
@@ -266,7 +279,8 @@ impl Database {
         Ok(())
     }
 
-    /// `None` if the work should be done again.
+    /// Commits or rolls back the session, depending on `outcome`. Returns `None` if the work met a
+    /// conflict and should be done again.
     pub(crate) async fn end<T>(
         &self,
         mut session: Session<'_>,
@@ -274,12 +288,14 @@ impl Database {
         tries: &mut u32,
     ) -> Option<Result<T, TransportError>> {
         let _between_tries = self.in_use();
-        // Only a `COMMIT`, or a statement that is its own transaction, can take effect and still fail.
+        // Only a `COMMIT`, or a statement that is its own transaction, can take effect and still
+        // fail.
         let was_committing = outcome.is_ok() || !session.is_open;
         let outcome = match outcome {
             Ok(answer) => self.commit(session).await.map(|()| answer),
             Err(error) => {
-                // Closing alone would leave the locks for a moment after the turn has ended.
+                // Closing the connection would keep the database's locks for a moment after this
+                // process's write lock is released.
                 if session.is_open && error.as_database_error().is_some() {
                     let _ = self.with_timeout(session.connection.script("ROLLBACK")).await;
                 }
@@ -288,7 +304,8 @@ impl Database {
             }
         };
         *tries += 1;
-        // Of two that give out one line's turn, the second meets a unique index.
+        // Of two transactions that promote a head in one message group, the second violates a
+        // unique index.
         let is_race = |error: &sqlx::Error| {
             (self.source.dialect.is_conflict)(error)
                 || error.as_database_error().is_some_and(|error| error.is_unique_violation())

@@ -2,7 +2,8 @@
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Layout {
-    /// A table of queues, or the outbox.
+    /// A table of queues, or the outbox. The SQL transport's `row_state` lists the values of
+    /// `state`.
     Messages,
     /// Symfony Messenger's table. It is not ours, so no format is recorded for it.
     Symfony,
@@ -15,7 +16,8 @@ pub(crate) enum Layout {
 }
 
 impl Layout {
-    /// The definitions, and the columns of its index if it has one.
+    /// The column definitions, and the columns of the table's index, which are empty if it has
+    /// none.
     pub(crate) fn columns(self) -> (&'static [&'static str], &'static str) {
         match self {
             Self::Messages => (

@@ -2,8 +2,8 @@
 //!
 //! Callers write each statement once, with [`sql`], and run it on a `dyn` [`Connection`] of any
 //! driver. A [`Dialect`] holds what differs between SQLite, PostgreSQL and MySQL. A [`Source`] says
-//! how to reach a database, and a [`Database`] adds a small connection pool, creates the tables of its
-//! [`Schema`], and runs transactions through [`transact!`].
+//! how to reach a database, and a [`Database`] adds a small connection pool, creates the tables of
+//! its [`Schema`], and runs transactions through [`transact!`].
 //!
 //! This module knows nothing about queues. From `transport` it takes only two leaves, which do not
 //! depend on it in turn: the error type, and the DSN parser in `transport::config`.

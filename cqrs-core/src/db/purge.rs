@@ -16,7 +16,8 @@ pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), Transp
         let purged = transact!(database, Access::Write, |db| async {
             let rows = db.rows(expired("@skip"), "b").await?;
             let Some(last) = rows.last() else { return Ok(0) };
-            // Padded, so that it is one prepared statement.
+            // The list is padded to a fixed length, so that it is always the same prepared
+            // statement.
             let delete = sql(format!(
                 "{} WHERE name IN ({})",
                 db.dialect().delete_from(table),

@@ -1,8 +1,9 @@
-//! The tables, their format, and their creation.
+//! Creates the toolkit's tables, and checks that existing ones have a format that this code knows.
 
 use super::{Connection, Dialect, Layout, sql};
 
-/// The layout of the tables. A change needs a new number, and a migration from each earlier one.
+/// The version of the tables' format. A change needs a new number, and a migration from each
+/// earlier one.
 const FORMAT: i64 = 1;
 
 const FORMATS: &str = "cqrs_formats";
@@ -32,8 +33,9 @@ impl Schema {
         self.0.iter().flat_map(|(name, layout)| create(dialect, name, *layout)).collect()
     }
 
-    /// Whether all tables are there. Only with `creates` does it create those that are not, and then
-    /// `db` must be in a transaction that may write.
+    /// Returns whether all tables exist. A missing table is an error unless `may_create` is set.
+    /// With `creates`, this creates the missing tables, and `db` must then be in a transaction that
+    /// may write.
     pub(crate) async fn check(
         &self,
         db: &mut dyn Connection,
@@ -94,7 +96,7 @@ async fn exists(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
 }
 
 async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
-    // The table first: whoever creates it has recorded its format before.
+    // Looks for the table first, since whoever creates a table records its format beforehand.
     let has_table = exists(db, table).await?;
     let format = match exists(db, FORMATS).await? {
         true => {
@@ -118,8 +120,8 @@ async fn is_set_up(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
     }
 }
 
-/// The format is recorded first, since MySQL cannot do both in one step, and a table without one
-/// counts as somebody else's.
+/// The statements that create one table. The format is recorded first, since MySQL cannot do both
+/// in one transaction, and a table without a format counts as somebody else's.
 fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
     let (columns, indexed) = layout.columns();
     let table = dialect.quoted(name);

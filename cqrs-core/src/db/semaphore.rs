@@ -1,4 +1,5 @@
-//! Lets transactions take turns, first come first served, before they ask the database.
+//! A semaphore at which transactions queue in order of arrival, before they ask the database for a
+//! connection or a lock.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
@@ -11,6 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub(crate) struct FairSemaphore {
     permits: Arc<Semaphore>,
+    /// How many permits have been handed out, which tells a slow queue from a stuck one.
     acquisitions: AtomicU64,
 }
 
@@ -21,7 +23,7 @@ impl FairSemaphore {
         Self { permits: Arc::new(Semaphore::new(permits)), acquisitions: AtomicU64::new(0) }
     }
 
-    /// The process's one gate for the writers of a SQLite file, whose own waiting is not fair.
+    /// The process's one write lock for a SQLite file. SQLite's own waiting is not fair.
     pub(crate) fn of_file(identity: &str) -> Arc<Self> {
         static SEMAPHORES: Mutex<BTreeMap<String, Weak<FairSemaphore>>> =
             Mutex::new(BTreeMap::new());
@@ -35,7 +37,8 @@ impl FairSemaphore {
         semaphore
     }
 
-    /// Waits for as long as the line moves. `None` if it has stood still for `patience`.
+    /// Waits for a permit for as long as other waiters keep getting theirs. Returns `None` if
+    /// nobody has got one for `timeout`.
     pub(crate) async fn acquire(&self, timeout: Duration) -> Option<FairPermit> {
         let mut waiting = pin!(Arc::clone(&self.permits).acquire_owned());
         loop {

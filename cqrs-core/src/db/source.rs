@@ -13,7 +13,8 @@ use crate::message::text::printable;
 pub(crate) type Connect =
     dyn Fn() -> BoxFuture<'static, sqlx::Result<Box<dyn Connection>>> + Send + Sync;
 
-/// Gives the payloads on a channel. It first gives `None` each time that it has begun to listen.
+/// Subscribes to a notification channel, and yields its payloads. Also yields `None` each time it
+/// has begun to listen.
 type Listen = dyn Fn(String) -> BoxStream<'static, Option<String>> + Send + Sync;
 
 /// Where a database is, and how to reach it.
@@ -22,19 +23,23 @@ pub struct Source {
     pub(crate) dialect: &'static Dialect,
     /// Equal for two sources whose statements would meet the same tables. It holds no password.
     pub(crate) identity: String,
-    /// For errors.
+    /// Names the database in errors.
     pub(crate) label: String,
     pub(crate) connect: Arc<Connect>,
-    /// Connects without changing the database's settings, where `connect` has to wait for a lock to do that.
+    /// Connects without changing the database's settings, where `connect` has to wait for a lock to
+    /// do that.
     pub(crate) connect_to_read: Option<Arc<Connect>>,
     pub(crate) listen: Option<Arc<Listen>>,
-    /// The setting that the app's pool lacks, if its options show that its commits do not wait for the disk.
+    /// The setting that the app's pool lacks, if its options show that its commits do not wait for
+    /// the disk.
     pub(crate) missing_sync: Option<&'static str>,
-    /// With one writer: the gate that each of this process's passes, and how long it waits there.
+    /// For a database with one writer: the lock that each writer in this process takes first, and
+    /// the timeout for it.
     pub(crate) write_lock: Option<(Arc<FairSemaphore>, Duration)>,
 }
 
 impl Source {
+    /// The text for an error: the database, the cause, and advice if there is any.
     pub(crate) fn explain(&self, error: &sqlx::Error) -> String {
         let cause = error
             .as_database_error()
@@ -44,11 +49,13 @@ impl Source {
         printable(&format!("{}: {cause}{advice}", self.label))
     }
 
-    /// A connection that waits for no open transaction.
+    /// Opens a connection without waiting for any open transaction.
     pub(crate) async fn connect_to_read(&self) -> sqlx::Result<Box<dyn Connection>> {
         self.connect_to_read.as_ref().unwrap_or(&self.connect)().await
     }
 
+    /// Waits for this process's write lock. Returns `None` at once if the database allows
+    /// concurrent writers.
     pub(crate) async fn acquire_write_lock(&self) -> sqlx::Result<Option<FairPermit>> {
         let Some((semaphore, timeout)) = &self.write_lock else { return Ok(None) };
         let stuck = || {

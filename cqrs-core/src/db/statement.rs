@@ -1,4 +1,4 @@
-//! A statement with its values, and the rows that come back.
+//! A SQL statement with its bound values, and the rows that a query returns.
 
 use std::time::Duration;
 
@@ -40,7 +40,8 @@ values! {
     Duration: wait => Self::Int(millis(wait));
 }
 
-/// Rounded up, with one more for the rounding of the clock, so that nothing is ever due early.
+/// A wait in milliseconds: rounded up, with one more for the rounding of the clock, so that nothing
+/// is ever due early.
 pub(crate) fn millis(wait: Duration) -> i64 {
     if wait.is_zero() {
         0
@@ -49,6 +50,7 @@ pub(crate) fn millis(wait: Duration) -> i64 {
     }
 }
 
+/// Stands in for the conversion of arrays in a driver that has none.
 #[cfg(any(feature = "mysql", feature = "sqlite"))]
 pub(crate) fn no_arrays(_: Vec<&[u8]>) -> i64 {
     unreachable!("`has_arrays` decides who gets them")
@@ -70,7 +72,8 @@ impl Statement {
         self
     }
 
-    /// The text, the values that are left to bind, and whether the text is worth keeping prepared.
+    /// Renders the statement for `dialect`. Returns the text, the values that are left to bind, and
+    /// whether the text is worth keeping prepared.
     pub(crate) fn render(self, dialect: &Dialect) -> (String, Vec<Value>, bool) {
         let expanded = dialect.expand(&self.template);
         let mut text = String::new();
@@ -109,11 +112,12 @@ impl Statement {
     }
 }
 
+/// The numbers with commas between them.
 pub(crate) fn joined(list: &[i64]) -> String {
     list.iter().map(i64::to_string).collect::<Vec<_>>().join(",")
 }
 
-/// Each cell is `None` if it is null.
+/// A row of a query's result. A cell is `None` if it is null.
 pub struct Row(pub(crate) Vec<Option<Value>>);
 
 impl Row {
@@ -128,7 +132,8 @@ impl Row {
         self.optional(column).unwrap_or(0)
     }
 
-    /// Like [`bytes`](Self::bytes), and spares the count of references that a clone allocates.
+    /// Like [`bytes`](Self::bytes), but moves the value out, which saves the reference count that a
+    /// clone allocates.
     pub(crate) fn take(&mut self, column: usize) -> Bytes {
         match self.0.get_mut(column).and_then(Option::take) {
             Some(Value::Bytes(bytes)) => bytes,

@@ -1,4 +1,4 @@
-//! What every back end promises.
+//! The [`Transport`] trait, which every back end implements, and the types in its methods.
 
 use std::any::Any;
 use std::fmt;
@@ -14,38 +14,59 @@ use crate::message::OfTick;
 
 /// A durable queue that delivers each message at least once. Implement it with `#[async_trait]`.
 ///
-/// Every call moves a batch, and runs to its end: the toolkit never drops one half way. Calls may
-/// overlap. Retries, the count of attempts and the renewal of leases are the worker's, not the back end's.
+/// Every call moves a batch and runs to its end: the toolkit never drops a call half way. Calls may
+/// overlap. The worker, not the back end, decides on retries, counts attempts and renews leases.
 ///
-/// `examples/crates/spool` in the repository is a whole one. Later releases add only methods with defaults.
+/// `examples/crates/spool` in the repository is a complete implementation. Later releases add only
+/// methods with defaults.
+///
+/// # Errors
+///
+/// A method returns a [`TransportError`] if it cannot reach its server, or the server refuses the
+/// call. A lease that has been lost is not an error.
 #[async_trait]
 pub trait Transport: Any + Send + Sync {
-    /// Refuses, without any I/O, a message that the back end would never take.
+    /// Checks, without any I/O, whether the back end could ever take a message.
+    ///
+    /// # Errors
+    ///
+    /// A [permanent](TransportError::permanent) error if it could not, as for a message that is too
+    /// large.
     fn check(&self, _message: &Outgoing) -> Result<(), TransportError> {
         Ok(())
     }
 
-    /// `Ok` promises this for the messages that share a [`Packet::ordering_key`]: they are handed out in
-    /// the order in which they were sent, each only once the one before is done or has failed. One that
-    /// returns from the failure store waits for its turn again. The error says why it cannot be promised.
+    /// Checks whether the back end supports ordering keys, which other queues call message groups.
+    ///
+    /// `Ok` is a promise about the messages that share a [`Packet::ordering_key`]: they are
+    /// delivered in the order in which they were sent, each only once the one before is done or has
+    /// failed. A message that returns from the failure store waits for the one that is running.
+    ///
+    /// # Errors
+    ///
+    /// Says why the back end cannot promise that. The default implementation always fails.
     fn check_ordering(&self) -> Result<(), TransportError> {
         Err(TransportError::unordered("its back end"))
     }
 
     /// Stores the messages. `Ok` means that all are durable.
     ///
-    /// An error's [`kind`](TransportError::kind) says whether they may have been stored, and whether
-    /// another try can work. Where that differs between them, return [`TransportError::for_batch`].
+    /// # Errors
+    ///
+    /// The error's [`kind`](TransportError::kind) says whether the messages may have been stored,
+    /// and whether another try can work. If that differs between the messages, return
+    /// [`TransportError::for_batch`].
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError>;
 
-    /// Leases messages that are due, those due first before the others, without waiting for any.
-    /// A message whose lease has run out is due again, with one more crash to its name.
+    /// Leases the messages that are due, earliest first, and does not wait for any. A message whose
+    /// lease has expired is due again, and its [`Delivery::crashes`] is one higher.
     async fn receive(&self, claim: Claim) -> Result<Vec<Delivery>, TransportError>;
 
-    /// Extends each lease to `length` from now. `false` marks one that has been lost.
+    /// Extends each lease to `length` from now. Returns `false` for each lease that has been lost.
     async fn renew(&self, leases: &[Lease], length: Duration) -> Result<Vec<bool>, TransportError>;
 
-    /// Ends each lease. `false` marks one that had been lost, whose message is left alone.
+    /// Ends each lease with its verdict. Returns `false` for each lease that had been lost, and
+    /// leaves that message alone.
     async fn settle(&self, batch: &[(Lease, Verdict)]) -> Result<Vec<bool>, TransportError>;
 
     /// Whether nothing is ready, delayed or leased. The failure store does not count.
@@ -54,7 +75,8 @@ pub trait Transport: Any + Send + Sync {
     /// How many messages are in each state.
     async fn counts(&self) -> Result<Counts, TransportError>;
 
-    /// The headers of up to `most` messages that come after `from`, leased ones too, oldest first.
+    /// Lists the headers of up to `most` messages that come after `from`, oldest first. Leased
+    /// messages are included.
     async fn browse(
         &self,
         shelf: Shelf,
@@ -62,11 +84,11 @@ pub trait Transport: Any + Send + Sync {
         most: usize,
     ) -> Result<Vec<(Position, Headers)>, TransportError>;
 
-    /// One message, if it is still there. It is left as it is.
+    /// Reads one message, if it is still there, without changing or leasing it.
     async fn peek(&self, shelf: Shelf, at: &Position) -> Result<Option<Packet>, TransportError>;
 
-    /// Leases those of the messages that are still there, that nobody else holds, and that
-    /// wait for no other with their ordering key.
+    /// Leases the messages at the `wanted` positions. Skips a message that is gone, that is leased,
+    /// or that waits for another with its ordering key.
     async fn take(
         &self,
         shelf: Shelf,
@@ -74,12 +96,14 @@ pub trait Transport: Any + Send + Sync {
         lease: Duration,
     ) -> Result<Vec<Delivery>, TransportError>;
 
-    /// Gives an item whenever messages may have become due. Without any, workers only poll.
+    /// Yields an item whenever messages may have become due. If the stream is empty, workers only
+    /// poll.
     fn arrivals(&self) -> BoxStream<'static, ()> {
         Box::pin(futures_util::stream::empty())
     }
 
-    /// Creates what the queue needs on its server, for `setup-transports`. It can be repeated.
+    /// Creates what the queue needs on its server, for `setup-transports`. Calling it again is
+    /// harmless.
     async fn set_up(&self) -> Result<(), TransportError> {
         Ok(())
     }
@@ -93,12 +117,16 @@ pub trait Transport: Any + Send + Sync {
     }
 }
 
-/// The two places in which a back end keeps a transport's messages. There will be no third.
+/// The two places in which a back end keeps a transport's messages: the main queue, and what other
+/// systems call the dead-letter queue. There will be no third.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[doc(alias("dead-letter", "dlq"))]
 pub enum Shelf {
     /// The queue itself.
     Queue,
-    /// Its failure store.
+    /// The queue's failure store, or dead-letter queue, which keeps the messages that have failed
+    /// for good.
+    #[doc(alias("dead-letter-queue", "failure-store"))]
     Failed,
 }
 
@@ -107,17 +135,18 @@ pub enum Shelf {
 pub struct Position(Box<str>);
 
 impl Position {
-    /// From the back end's own name or number for it.
+    /// Creates a position from the back end's own name or number for the message.
     pub fn new(name: impl ToString) -> Self {
         Self(name.to_string().into())
     }
 
-    /// That, as text.
+    /// The back end's name or number for the message, as text.
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
-    /// For a back end that numbers its messages from 0 or 1. No message has any other position.
+    /// The position as a number, for a back end that numbers its messages from 0 or 1. Any other
+    /// text gives -1, which no message has.
     pub(super) fn number(&self) -> i64 {
         self.0.parse().unwrap_or(-1)
     }
@@ -129,11 +158,12 @@ impl fmt::Display for Position {
     }
 }
 
-/// The answer to [`Transport::counts`]. Start from its default.
+/// How many messages a transport has in each state. To build one, start from the default.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Counts {
-    /// Due, and held by nobody. So is one whose lease has run out, or that waits for its key's turn.
+    /// Due and not leased. This includes a message whose lease has expired, and one that waits for
+    /// an earlier message with its ordering key.
     pub ready: u64,
     /// Not yet due.
     pub delayed: u64,
@@ -151,9 +181,10 @@ pub struct Counts {
 pub struct Outgoing {
     /// The message.
     pub packet: Packet,
-    /// How long it is until it is due.
+    /// How long it is until the message is due.
     pub delay: Duration,
-    /// A back end that has taken this tick of the schedule, or a later one, may drop the message.
+    /// The tick of the schedule that sent the message. A back end that has taken this tick, or a
+    /// later one, may drop the message.
     pub(crate) tick: Option<OfTick>,
 }
 
@@ -164,20 +195,21 @@ impl Outgoing {
     }
 }
 
-/// How much a worker asks for.
+/// A worker's request for messages, which other queues call a fetch or a receive request.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
+#[doc(alias("fetch", "prefetch"))]
 pub struct Claim {
-    /// The most messages.
+    /// The maximum number of messages.
     pub messages: usize,
     /// The batch ends with the message that reaches this many bytes of body.
     pub bytes: usize,
-    /// The length of their leases.
+    /// How long the messages are leased for.
     pub lease: Duration,
 }
 
 impl Claim {
-    /// For up to `messages` of any size.
+    /// A claim for up to `messages` messages of any size.
     pub fn new(messages: usize, lease: Duration) -> Self {
         Self { messages, bytes: usize::MAX, lease }
     }
@@ -189,54 +221,58 @@ impl Claim {
 pub struct Delivery {
     /// The message.
     pub packet: Packet,
-    /// The right to settle it.
+    /// The right to settle the message.
     pub lease: Lease,
-    /// How many leases on it have run out since it was last sent or retried.
+    /// How many leases on the message have expired since it was last sent or retried.
     pub crashes: u32,
 }
 
 impl Delivery {
-    /// From its parts.
+    /// Creates a delivery from its parts.
     pub fn new(packet: Packet, lease: Lease, crashes: u32) -> Self {
         Self { packet, lease, crashes }
     }
 }
 
-/// The right to settle one delivery. Its content is the back end's own.
+/// The right to settle one delivery, like a receipt handle in SQS or a delivery tag in AMQP. Only
+/// the back end knows its content.
 #[derive(Clone, Debug)]
+#[doc(alias("receipt-handle", "delivery-tag", "visibility-timeout"))]
 pub struct Lease(Arc<dyn Any + Send + Sync>);
 
 impl Lease {
-    /// Wraps what the back end needs to know the delivery again.
+    /// Wraps the receipt with which the back end identifies the delivery.
     pub fn new<T: Any + Send + Sync>(receipt: Arc<T>) -> Self {
         Self(receipt)
     }
 
-    /// That, if it is a `T`.
+    /// The receipt, if it is a `T`.
     pub fn receipt<T: Any>(&self) -> Option<&T> {
         self.0.downcast_ref()
     }
 }
 
-/// What becomes of a leased message. Its body never changes.
+/// What becomes of a leased message: in other queues' terms an ack, a requeue, a delayed retry or a
+/// move to the dead-letter queue. The message's body never changes.
 ///
-/// A back end has to carry out each, so this list is closed.
+/// A back end has to implement every verdict, so no variant will be added.
 #[derive(Clone, Debug)]
+#[doc(alias("ack", "nack", "requeue", "reject"))]
 pub enum Verdict {
-    /// It leaves its shelf.
+    /// Acknowledges the message, which removes it from its shelf.
     Done,
-    /// It goes back to its place as it was, untried.
+    /// Requeues the message unchanged and in its old place. This does not count as an attempt.
     Release,
-    /// It goes to the queue, even if it was in the failure store.
+    /// Puts the message into the queue for another attempt, even if it was in the failure store.
     Retry {
-        /// They replace its own.
+        /// The headers that replace the message's own.
         headers: Headers,
-        /// How long it is until it is due.
+        /// How long it is until the message is due.
         delay: Duration,
     },
-    /// It moves to the back end's failure store, in one step.
+    /// Dead-letters the message: moves it to the back end's failure store, in one step.
     Fail {
-        /// They replace its own.
+        /// The headers that replace the message's own.
         headers: Headers,
     },
 }

@@ -1,4 +1,4 @@
-//! A back end's failure, and what the toolkit does about each kind.
+//! The error of a call to a back end, and how the toolkit reacts to each kind.
 
 use std::error::Error;
 use std::fmt;
@@ -22,14 +22,15 @@ pub(crate) type TransportResult<T> = Result<T, TransportError>;
 pub enum TransportErrorKind {
     /// The message was not stored, and a later try may work: the server is away, or full.
     Transient,
-    /// The message was not stored, and the back end would refuse it again. An outbox moves it to a failure store.
+    /// The message was not stored, and the back end would refuse it again. An outbox moves it to a
+    /// failure store.
     Permanent,
     /// The message may have been stored, as when an answer was lost. Each repeat may add a copy, so
     /// the toolkit makes at most four tries in any minute.
     UnknownOutcome,
 }
 
-/// A back end's failure.
+/// The error of a call to a back end.
 ///
 /// ```
 /// use cqrs_core::transport::{TransportError, TransportErrorKind};
@@ -44,23 +45,25 @@ pub struct TransportError {
     kind: TransportErrorKind,
     text: Arc<str>,
     source: Option<Arc<dyn Error + Send + Sync>>,
-    /// Set if the messages of a batch failed one by one: the index and the error of each that did, in order.
+    /// Set if the messages of a batch failed one by one: the index and the error of each that did,
+    /// in order.
     failures: Option<Arc<[(usize, TransportError)]>>,
 }
 
-// The source is only ever read, and would otherwise take these two traits away.
+// The source is only ever read. Without these impls, its type would take both traits away.
 impl UnwindSafe for TransportError {}
 impl RefUnwindSafe for TransportError {}
 
 impl TransportError {
-    /// A [transient](TransportErrorKind::Transient) error. `text` names the cause and the fix, and never holds a password.
+    /// A [transient](TransportErrorKind::Transient) error. `text` names the cause and the fix, and
+    /// never holds a password.
     pub fn new(text: impl fmt::Display) -> Self {
         let text = text.to_string().into();
         Self { kind: TransportErrorKind::Transient, text, source: None, failures: None }
     }
 
-    /// A [permanent](TransportErrorKind::Permanent) error. For a whole batch it means that none
-    /// was stored, and the toolkit then sends the parts of the batch alone to find the one at fault.
+    /// A [permanent](TransportErrorKind::Permanent) error. For a whole batch it means that none was
+    /// stored, and the toolkit then sends the parts of the batch alone to find the one at fault.
     pub fn permanent(text: impl fmt::Display) -> Self {
         Self::new(text).with_kind(TransportErrorKind::Permanent)
     }
@@ -70,16 +73,21 @@ impl TransportError {
         Self::new(text).with_kind(TransportErrorKind::UnknownOutcome)
     }
 
-    /// Adds the driver's error, which [`Error::source`] then returns. It must hold no password either.
+    /// Adds the driver's error, which [`Error::source`] then returns. Like the text, it must not
+    /// hold a password.
     #[must_use]
     pub fn with_source(self, source: impl Into<BoxError>) -> Self {
         Self { source: Some(source.into().into()), ..self }
     }
 
-    /// The result of a batch whose messages succeed or fail one by one, given the result of each in order.
+    /// The result of a batch whose messages succeed or fail one by one, given the result of each in
+    /// order.
     ///
-    /// The error has the kind and the text of the first unknown outcome, or else of the first
-    /// transient error, so it is permanent only if all of its errors are.
+    /// # Errors
+    ///
+    /// Fails if any message has failed. The error has the kind and the text of the first unknown
+    /// outcome, or else of the first transient error, so it is permanent only if all of the
+    /// messages' errors are.
     pub fn for_batch(each: impl IntoIterator<Item = Result<(), Self>>) -> Result<(), Self> {
         let failures: Vec<(usize, Self)> = each
             .into_iter()
@@ -102,7 +110,7 @@ impl TransportError {
         self.kind
     }
 
-    /// The error of the message at this index of the batch, or `None` if that one went through.
+    /// The error of the message at this index of the batch, or `None` if that message went through.
     pub fn for_message(&self, index: usize) -> Option<&Self> {
         let Some(failures) = &self.failures else { return Some(self) };
         let found = failures.binary_search_by_key(&index, |(at, _)| *at).ok()?;
@@ -113,7 +121,7 @@ impl TransportError {
         Self { kind, ..self }
     }
 
-    /// Why `what` cannot keep to ordering keys.
+    /// The error for a back end, described by `what`, that does not support ordering keys.
     pub(super) fn unordered(what: &str) -> Self {
         Self::permanent(format!(
             "{what} cannot hold one key's messages back while it hands out the others; use SQLite, PostgreSQL, MySQL or a FIFO queue of SQS"
@@ -125,7 +133,7 @@ impl TransportError {
         self.kind == TransportErrorKind::Permanent && !self.is_for_each_message()
     }
 
-    /// Whether it tells the result of each message of its batch.
+    /// Whether this error holds a result for each message of its batch.
     pub(crate) fn is_for_each_message(&self) -> bool {
         self.failures.is_some()
     }

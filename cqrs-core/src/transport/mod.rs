@@ -1,7 +1,13 @@
-//! The contract between the toolkit and a back end: queues of headers and bytes.
+//! Transports: the queues that carry messages from senders to workers.
 //!
-//! Programs that only use the built-in transports need little from here: a [`Serializer`], or a stamp
-//! for one broker. With the feature `conformance`, the module of that name checks an implementation.
+//! A [`Transport`] is a durable queue of [`Packet`]s, which are headers and bytes. It delivers each
+//! message at least once: a worker sends a [`Claim`] for a batch, receives each message under a
+//! [`Lease`], and settles the lease with a [`Verdict`] (ack, requeue, retry or dead-letter). A DSN
+//! chooses the back end that implements the trait.
+//!
+//! Programs that only use the built-in transports need little from here: a [`Serializer`], or a
+//! stamp for one broker. With the feature `conformance`, the module of that name checks an
+//! implementation of your own.
 
 mod backends;
 pub(crate) mod config;

@@ -1,6 +1,8 @@
-//! The stamps that speak to one back end. The others ignore them, so a DSN can still change.
+//! The stamps that carry options for one kind of broker. Other back ends ignore them, so a
+//! transport's DSN can change without a change to the code.
 
-// The derive's macros count as foreign only in other crates.
+// The code that `derive(Stamp)` generates has unused imports. The lint ignores them only in other
+// crates, where the macros count as external.
 #![allow(unused_imports)]
 
 use std::collections::BTreeMap;
@@ -26,7 +28,7 @@ pub struct AmqpStamp {
 }
 
 impl AmqpStamp {
-    /// One that changes nothing.
+    /// Creates a stamp that changes nothing.
     pub fn new() -> Self {
         Self::default()
     }
@@ -37,7 +39,7 @@ impl AmqpStamp {
         self
     }
 
-    /// Higher goes first, in a queue that has the argument `x-max-priority`.
+    /// Sets the priority. Higher goes first, in a queue that has the argument `x-max-priority`.
     pub fn priority(mut self, priority: u8) -> Self {
         self.priority = Some(priority);
         self
@@ -61,12 +63,12 @@ pub struct BeanstalkdStamp {
 }
 
 impl BeanstalkdStamp {
-    /// One that changes nothing.
+    /// Creates a stamp that changes nothing.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Lower goes first. Default: 1024.
+    /// Sets the priority. Lower goes first. Default: 1024.
     pub fn priority(mut self, priority: u32) -> Self {
         self.priority = Some(priority);
         self
@@ -86,18 +88,20 @@ pub struct SqsStamp {
 }
 
 impl SqsStamp {
-    /// One that changes nothing.
+    /// Creates a stamp that changes nothing.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// The messages of one group are handled one at a time, in order. Default: one group for all.
+    /// Sets the message group. The messages of one group are handled one at a time, in order.
+    /// Default: one group for all.
     pub fn group_id(mut self, id: impl Into<String>) -> Self {
         self.group_id = Some(id.into());
         self
     }
 
-    /// SQS drops further messages with this id for five minutes. Default: none is dropped.
+    /// Sets the deduplication id. SQS drops further messages with this id for five minutes.
+    /// Default: none is dropped.
     pub fn deduplication_id(mut self, id: impl Into<String>) -> Self {
         self.deduplication_id = Some(id.into());
         self

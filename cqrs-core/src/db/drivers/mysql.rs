@@ -1,4 +1,4 @@
-//! MySQL 8 and MariaDB 10.6, the first versions with `SKIP LOCKED`, and later ones.
+//! The driver for MySQL 8 and MariaDB 10.6, the first versions with `SKIP LOCKED`, and later ones.
 
 use std::sync::Arc;
 

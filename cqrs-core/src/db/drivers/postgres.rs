@@ -1,4 +1,4 @@
-//! PostgreSQL.
+//! The PostgreSQL driver, with `LISTEN` for notifications and a fallback for PgBouncer.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -62,7 +62,8 @@ const DIALECT: &Dialect = &Dialect {
     is_mysql: false,
     has_one_writer: false,
     aborts_on_error: true,
-    // A queue's statistics are always stale: a plan made while it was empty would scan a million rows.
+    // A queue's statistics are always stale: a plan made while it was empty would scan a million
+    // rows.
     begin_own: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; \
                 SET LOCAL enable_sort = off; SET LOCAL jit = off; SET LOCAL plan_cache_mode = force_generic_plan",
     begin_unit: "BEGIN",
@@ -118,7 +119,8 @@ pub(crate) fn from_dsn(
     Ok(source(Opener::FromOptions(if is_pooled { for_pooler(direct) } else { direct }, timeout)))
 }
 
-/// A pooler shares its servers' prepared statements among its clients, and refuses most settings at login.
+/// Adapts the options to a pooler, which shares its servers' prepared statements among its clients,
+/// and refuses most settings at login.
 fn for_pooler(options: PgConnectOptions) -> PgConnectOptions {
     options.statement_cache_capacity(0).extra_float_digits(None)
 }
@@ -182,7 +184,8 @@ fn source(opener: Opener<Postgres>) -> Source {
     }
 }
 
-/// Errors are left for the claims to report: without notifications, a worker still polls.
+/// Listens on `channel`, and reconnects after a failure. Errors are left for the claims to report:
+/// without notifications, a worker still polls.
 fn listen(connector: Arc<Connector>, channel: String) -> BoxStream<'static, Option<String>> {
     Box::pin(async_stream::stream! {
         while connector.through_pooler.get().is_none() {

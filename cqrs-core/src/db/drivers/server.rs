@@ -1,4 +1,4 @@
-//! How the databases with a server are connected to.
+//! Opens connections to PostgreSQL and MySQL, the databases that have a server.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ pub(crate) type Options<DB> = <<DB as sqlx::Database>::Connection as sqlx::Conne
 
 /// Opens connections that belong to no pool.
 pub(crate) enum Opener<DB: Driver> {
-    /// With the longest wait for a connection.
+    /// From a DSN's options, with the timeout for connecting.
     FromOptions(Options<DB>, Duration),
     /// With the pool's present options and its `after_connect`, which may choose a schema.
     FromPool(Pool<DB>),
@@ -34,7 +34,7 @@ impl<DB: Driver> Opener<DB> {
         if let Self::FromOptions(_, timeout) = self { *timeout } else { CONNECT_TIMEOUT }
     }
 
-    /// A pool of one that runs nothing in the background.
+    /// A pool of one connection that runs nothing in the background.
     pub(crate) fn pool(&self) -> Pool<DB> {
         let options = match self {
             Self::FromOptions(..) => PoolOptions::new(),
@@ -48,7 +48,8 @@ impl<DB: Driver> Opener<DB> {
     }
 
     pub(crate) async fn connect(self: Arc<Self>) -> sqlx::Result<DB::Connection> {
-        // A pool would wait out a refusal, and then report only that it had waited.
+        // Connects directly first. A pool would retry a refusal until its timeout, and then report
+        // only the timeout.
         let options = self.options().disable_statement_logging();
         let timed_out = |_| {
             std::io::Error::new(

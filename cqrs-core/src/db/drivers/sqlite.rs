@@ -1,4 +1,4 @@
-//! SQLite: a file that the processes of one machine share.
+//! The SQLite driver, for a file that the processes of one machine share.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -61,9 +61,11 @@ const DIALECT: &Dialect = &Dialect {
     is_mysql: false,
     has_one_writer: true,
     aborts_on_error: false,
-    // Writers take the lock up front. One that upgraded from a read could fail without waiting.
+    // Writers take the lock up front. A transaction that upgraded from a read could fail without
+    // waiting.
     begin_own: "BEGIN IMMEDIATE",
-    // The savepoint lets a long unit that rolls back still extend the leases that it has held up.
+    // The savepoint lets a long unit of work that rolls back still extend the leases whose renewal
+    // it has held up.
     begin_unit: "BEGIN IMMEDIATE; SAVEPOINT cqrs_0",
     keeps_snapshot: None,
     skips_sync: Some("SELECT 1 FROM pragma_synchronous WHERE synchronous < 2"),
@@ -100,7 +102,8 @@ driver!(
     }
 );
 
-/// Makes each commit survive a power cut. `NORMAL` does not promise that, nor does a plain `fsync` on macOS.
+/// Makes each commit survive a power cut. `NORMAL` does not promise that, nor does a plain `fsync`
+/// on macOS.
 fn durable(options: SqliteConnectOptions) -> SqliteConnectOptions {
     options.synchronous(SqliteSynchronous::Full).pragma("fullfsync", "ON")
 }
@@ -120,6 +123,7 @@ fn missing_sync(options: &SqliteConnectOptions, needs_fullfsync: bool) -> Option
     }
 }
 
+/// The primary result code, which is the low byte of the extended code.
 fn code(error: &sqlx::Error) -> Option<u8> {
     Some(dialect::code(error)?.parse::<u32>().ok()?.to_le_bytes()[0])
 }
@@ -156,7 +160,7 @@ fn creates_file(mode: &str) -> Result<bool, String> {
     }
 }
 
-/// The app's database where it is given none. Making it needs no runtime.
+/// The pool for an app that is given no database. Creating it needs no runtime.
 pub(crate) fn default_pool(file: &str) -> SqlitePool {
     let options =
         SqliteConnectOptions::new().filename(real_path(file.as_ref())).create_if_missing(true);
@@ -173,7 +177,7 @@ pub(crate) fn from_file(file: &str) -> Source {
     source(options, BUSY_TIMEOUT)
 }
 
-/// The path is fixed now, so that a later change of directory cannot move the queue.
+/// Resolves the path now, so that a later change of the working directory cannot move the queue.
 fn real_path(path: &Path) -> PathBuf {
     let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
@@ -203,7 +207,8 @@ fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
     }
 }
 
-/// The switch to WAL ignores the busy timeout, and fails when two processes make it at once.
+/// Connects, and retries while the file is busy: the switch to WAL ignores the busy timeout, and
+/// fails when two processes make it at once.
 async fn connect(
     options: SqliteConnectOptions,
     busy_timeout: Duration,

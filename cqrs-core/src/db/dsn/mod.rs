@@ -1,7 +1,8 @@
 //! Turns the DSN of a database with a server into a URL for its driver.
 //!
-//! The options of the usual clients, and those in the URLs that hosts hand out, keep their meaning.
-//! One that cannot have it here is ignored if nothing depends on it, and gets a warning otherwise.
+//! The options of the usual clients, and those in the URLs that hosting providers hand out, keep
+//! their meaning. An option that cannot be honoured is ignored if nothing depends on it, and gets a
+//! warning otherwise.
 
 #[cfg(feature = "mysql")]
 pub(crate) mod mysql;
@@ -23,9 +24,10 @@ use crate::transport::config::timeouts;
 struct Query(Vec<(String, String)>);
 
 impl Query {
-    /// Takes the options that the driver knows. Each has its spellings, the driver's first.
+    /// Takes the options that the driver knows. Each entry of `known` lists one option's spellings,
+    /// with the driver's first.
     fn read(options: &mut OptionReader, known: &[&[&'static str]]) -> Self {
-        // Doctrine's and Prisma's, for a pool that a transport does not have.
+        // Doctrine's and Prisma's options for a pool, which a transport does not have.
         options.ignore(&[
             "charset",
             "serverVersion",
@@ -52,7 +54,8 @@ impl Query {
     }
 
     fn parse<O: FromStr<Err = sqlx::Error>>(&self, scheme: &str, dsn: &Dsn) -> Result<O, String> {
-        // A `/` or `#` in a password would make the rest of it a database's name, which errors repeat.
+        // A `/` or `#` in a password would make the rest of it a database's name, which errors
+        // repeat.
         const IN_CREDENTIALS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'%').remove(b':');
         let location = match dsn.raw_location().rsplit_once('@') {
             Some((credentials, host)) => {

@@ -17,7 +17,8 @@ const DRIVER_OPTIONS: &[&[&str]] = &[
     &["socket", "unix_socket"],
 ];
 
-/// The toolkit's statements compare bytes and use UTC, and it reconnects anyway.
+/// These make no difference: the toolkit's statements compare bytes and use UTC, and it always
+/// reconnects.
 const IGNORED_OPTIONS: &[&str] = &["collation", "timezone", "time-zone", "reconnect"];
 
 pub(crate) fn read(dsn: &Dsn, options: &mut OptionReader) -> Result<MySqlConnectOptions, String> {

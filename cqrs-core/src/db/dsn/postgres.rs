@@ -23,7 +23,7 @@ const DRIVER_OPTIONS: &[&[&str]] = &[
     &["options"],
 ];
 
-/// libpq's, and Supabase's marker. They change neither the data nor who can read it.
+/// Options of libpq, and Supabase's marker. They change neither the data nor who can read it.
 const IGNORED_OPTIONS: &[&str] = &[
     "client_encoding",
     "keepalives",

@@ -1,4 +1,4 @@
-//! A connection that is made when it is needed, and made again once it has broken.
+//! A connection to a broker that is opened on first use, and opened again after it has broken.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,8 @@ impl<C> LazyConnection<C> {
         Self(Mutex::new(None))
     }
 
-    /// The connection, and whether it is new.
+    /// Returns the connection, and whether it is new. Runs `connect` if there is none, or if the
+    /// existing one is not healthy.
     pub(crate) async fn get<E>(
         &self,
         is_healthy: impl FnOnce(&C) -> bool,
@@ -33,7 +34,7 @@ impl<C> LazyConnection<C> {
         self.0.lock().await.clone()
     }
 
-    /// Leaves one alone that has been made since.
+    /// Forgets `broken`. A connection that has replaced it in the meantime is kept.
     pub(crate) async fn discard(&self, broken: &Arc<C>) {
         self.0.lock().await.take_if(|current| Arc::ptr_eq(current, broken));
     }
@@ -43,6 +44,7 @@ impl<C> LazyConnection<C> {
     }
 }
 
+/// Runs `work`, and fails with a `TimedOut` I/O error after `time`.
 pub(crate) async fn with_timeout<T, E: From<std::io::Error>>(
     time: Duration,
     work: impl Future<Output = Result<T, E>>,

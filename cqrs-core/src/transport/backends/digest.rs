@@ -1,4 +1,4 @@
-//! Names of bounded length for any text. They are stored data.
+//! Hashes that give any text a name of fixed length. The results are stored data.
 
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
@@ -11,7 +11,7 @@ pub(crate) fn hash(parts: &[&str]) -> [u8; 32] {
     hash.finalize().into()
 }
 
-/// In lower-case hexadecimal, which no collation takes for another.
+/// The [`hash`] in lower-case hexadecimal, so that no collation treats two digests as equal.
 pub(crate) fn digest(parts: &[&str]) -> String {
     format!("{:x}", Bytes::copy_from_slice(&hash(parts)))
 }

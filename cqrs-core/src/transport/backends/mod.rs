@@ -1,4 +1,9 @@
-//! TODO
+//! The built-in back ends, and the code that they share.
+//!
+//! `memory`, `sql` and `redis` implement [`Transport`](super::Transport) directly, since they can
+//! change a message in one atomic step. `amqp`, `beanstalkd`, `sqs` and Symfony's SQL table cannot,
+//! so they implement the smaller trait in `broker`, which does the rest. Each back end with a
+//! server has an `open` function that makes it from a DSN.
 
 #[cfg(feature = "amqp")]
 pub(crate) mod amqp;

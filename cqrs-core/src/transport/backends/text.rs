@@ -1,4 +1,4 @@
-//! Packets for back ends that hold text, in Symfony Messenger's layout.
+//! Encodes packets for the back ends that store text, in Symfony Messenger's layout.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -14,7 +14,8 @@ use crate::codec::{Headers, Packet, header};
 
 const BASE64: &str = "base64";
 
-/// The headers and the body. A body that `is_safe` refuses, or that is not UTF-8, goes as Base64.
+/// Returns the headers, and the body as text. A body that `is_safe` refuses, or that is not UTF-8,
+/// is encoded as Base64.
 pub(crate) fn split(
     packet: &Packet,
     is_safe: fn(&str) -> bool,
@@ -30,7 +31,7 @@ pub(crate) fn split(
     }
 }
 
-/// The way back.
+/// The inverse of [`split`].
 pub(crate) fn join(mut headers: Headers, body: Bytes) -> Packet {
     let is_encoded = headers.get(header::ENCODING).is_some_and(|name| name == BASE64);
     let encoded = body.strip_prefix(b"base64:").filter(|_| is_encoded);
@@ -43,13 +44,13 @@ pub(crate) fn join(mut headers: Headers, body: Bytes) -> Packet {
     }
 }
 
-/// The text that the bytes are, or else their Base64.
+/// The bytes as text if they are UTF-8, and otherwise as Base64.
 pub(crate) fn lossless(bytes: &[u8]) -> String {
     str::from_utf8(bytes)
         .map_or_else(|_| format!("{BASE64}:{}", STANDARD.encode(bytes)), str::to_owned)
 }
 
-/// PHP writes no headers as `[]`, and lets a value be any JSON.
+/// Reads headers from JSON. PHP writes an empty map as `[]`, and lets a value be any JSON.
 pub(crate) fn headers(json: Value) -> Option<Headers> {
     let text =
         |value: Value| if let Value::String(text) = value { text } else { value.to_string() };
@@ -62,7 +63,7 @@ pub(crate) fn headers(json: Value) -> Option<Headers> {
     }
 }
 
-/// A packet as one JSON object. `uniqid` tells twins apart, and sorts them.
+/// Encodes a packet as one JSON object. `uniqid` makes identical messages distinct, and sorts them.
 pub(crate) fn wrap(packet: &Packet, uniqid: Option<uuid::Uuid>) -> Vec<u8> {
     #[derive(Serialize)]
     struct Wrapped<'a> {
@@ -77,7 +78,7 @@ pub(crate) fn wrap(packet: &Packet, uniqid: Option<uuid::Uuid>) -> Vec<u8> {
         .expect("all of it is text")
 }
 
-/// What is not such an object becomes a body without headers, byte for byte.
+/// The inverse of [`wrap`]. Any other input becomes a body without headers, byte for byte.
 pub(crate) fn unwrap(raw: &Bytes) -> Packet {
     #[derive(Deserialize)]
     struct Wrapped {
@@ -86,7 +87,7 @@ pub(crate) fn unwrap(raw: &Bytes) -> Packet {
         #[serde(flatten)]
         rest: BTreeMap<String, IgnoredAny>,
     }
-    /// What nearly all are, and much quicker to read.
+    /// The form that nearly all messages have, which is much quicker to parse.
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Plain {

@@ -12,17 +12,18 @@ use crate::message::text::printable;
 
 pub(crate) const CHECK_TLS: &str = "check the TLS options of the DSN";
 
-/// The files are read at each connection, so that a renewed certificate is picked up.
+/// The paths of the TLS files. They are read for each connection, so that a renewed certificate is
+/// picked up.
 #[derive(Clone)]
 pub(crate) struct Tls {
     pub(crate) authority: Option<String>,
     pub(crate) certificate: Option<String>,
-    /// Default: the certificate's file.
+    /// The private key's file. Default: the certificate's file.
     pub(crate) key: Option<String>,
     pub(crate) verifies_peer: bool,
 }
 
-/// The certificate's file and the key's.
+/// The contents of the client certificate's file and of its key's file.
 type Identity = (Vec<u8>, Vec<u8>);
 
 impl Tls {
@@ -63,7 +64,8 @@ impl Tls {
     }
 }
 
-/// The program's choice, or else ours. Without one, rustls panics where two are compiled in.
+/// The crypto provider that the program has installed, or else aws-lc-rs. Without an installed one,
+/// rustls panics if two are compiled in.
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     if CryptoProvider::get_default().is_none() {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
@@ -83,12 +85,12 @@ fn certificates(pem: &[u8]) -> std::io::Result<Vec<CertificateDer<'static>>> {
         .ok_or_else(|| invalid("a certificate's file holds no PEM certificate"))
 }
 
-/// The kind that rustls gives a failed handshake too.
+/// An `InvalidData` error, which is also the kind that rustls gives a failed handshake.
 fn invalid(cause: impl ToString) -> std::io::Error {
     std::io::Error::new(std::io::ErrorKind::InvalidData, cause.to_string())
 }
 
-/// For `verify=false`.
+/// A verifier that accepts any certificate, for `verify=false`.
 #[derive(Debug)]
 struct TrustsAll(Arc<CryptoProvider>);
 

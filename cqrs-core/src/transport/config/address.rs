@@ -1,11 +1,11 @@
-//! The location in a broker's DSN: `user:password@host:port/first/second`.
+//! Parses the location in a broker's DSN: `user:password@host:port/first/second`.
 
 use super::dsn::unescape;
 
-/// It has no `Debug`, since it may hold a password.
+/// The parts of a location. This type has no `Debug`, since it may hold a password.
 #[derive(Clone, Default)]
 pub(crate) struct Address {
-    /// What stands before the `:`, or alone.
+    /// The credentials before the `:`, or all of them if there is no `:`.
     pub(crate) user: Option<String>,
     pub(crate) password: Option<String>,
     /// `host:port`, or several with commas.
@@ -14,10 +14,12 @@ pub(crate) struct Address {
 }
 
 impl Address {
-    /// The credentials end at the last `@`, so that a password can hold `/` and `@` as they are.
+    /// Parses a location. The credentials end at the last `@`, so that a password can hold `/` and
+    /// `@` without escapes.
     pub(crate) fn parse(location: &str) -> Result<Self, String> {
         let (credentials, rest) = location.rsplit_once('@').unwrap_or(("", location));
-        // The first `@` may end the credentials, and the last be in the path. Then the host is not known.
+        // The first `@` may end the credentials, and the last be in the path. Then the host is not
+        // known.
         if credentials.split_once('@').is_some_and(|(_, after)| after.contains('/')) {
             return Err(
                 "its DSN has more than one `@`; write those in a password or a name as `%40`"
@@ -40,7 +42,8 @@ impl Address {
         })
     }
 
-    /// Fails if the path has more parts than `example`, which shows the DSN's form.
+    /// Fails if the path has more than `max_parts` parts. The error shows `example` as the DSN's
+    /// form.
     pub(crate) fn limit_path(&self, max_parts: usize, example: &str) -> Result<(), String> {
         if self.path.len() <= max_parts {
             return Ok(());
@@ -50,6 +53,7 @@ impl Address {
         ))
     }
 
+    /// The part of the path at this index, unless it is missing or empty.
     pub(crate) fn part(&self, at: usize) -> Option<String> {
         self.path.get(at).filter(|part| !part.is_empty()).cloned()
     }
@@ -62,8 +66,8 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    /// Reads `name`, `name:port` or `[::1]:port`. The error repeats nothing: without its `@`, a
-    /// password would stand here.
+    /// Parses `name`, `name:port` or `[::1]:port`. The error does not quote `text`, which is the
+    /// password if the DSN lacks its `@`.
     pub(crate) fn parse(text: &str, default_port: u16) -> Result<Self, String> {
         let refusal = || {
             "its DSN's host cannot be read; write it like `host:1234` or `[::1]:1234`".to_owned()

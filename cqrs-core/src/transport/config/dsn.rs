@@ -5,19 +5,21 @@ use percent_encoding::percent_decode_str;
 use crate::message::text::printable;
 use crate::transport::is_scheme;
 
-/// `scheme://location?name=value&..`. It has no `Debug`, since it may hold a password.
+/// A DSN of the form `scheme://location?name=value&..`. This type has no `Debug`, since it may hold
+/// a password.
 ///
 /// Symfony Messenger's DSNs are not all URLs, so the location is left for the back end to read.
 pub(crate) struct Dsn {
     pub(crate) scheme: String,
     location: String,
     query: String,
-    /// Whether it ends in `#insecure`, with which Rust's Redis driver skips the check of the certificate.
+    /// Whether the DSN ends in `#insecure`, with which Rust's Redis driver skips the check of the
+    /// certificate.
     pub(crate) is_insecure: bool,
 }
 
 impl Dsn {
-    /// The errors repeat nothing of `text`.
+    /// Parses a DSN. The errors do not quote `text`, since it may hold a password.
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let Some((scheme, rest)) = text.trim().split_once(':').filter(|(s, _)| is_scheme(s)) else {
             return Err("its DSN does not start with a scheme; write it like `sqlite://queue.db` \
@@ -27,12 +29,14 @@ impl Dsn {
         let rest = rest.strip_prefix("//").unwrap_or(rest);
         let stem =
             rest.strip_suffix("#insecure").filter(|_| ["rediss", "valkeys"].contains(&scheme));
-        // In a path it stays, since it has always been part of the stream's name there.
+        // At the end of a path, `#insecure` is kept, since there it is part of the stream's stored
+        // name.
         let is_in_path = |stem: &&str| {
             !stem.contains('?') && stem.rsplit('@').next().is_some_and(|it| it.contains('/'))
         };
         let rest = stem.filter(|stem| !is_in_path(stem)).unwrap_or(rest);
-        // Symfony names the nodes of a Redis cluster as DSNs with commas between, each with its options.
+        // Symfony names the nodes of a Redis cluster as DSNs with commas between, each with its
+        // options.
         let comma = format!(",{scheme}://");
         let (locations, queries): (Vec<&str>, Vec<&str>) =
             rest.split(&comma).map(|one| one.split_once('?').unwrap_or((one, ""))).unzip();
@@ -44,7 +48,7 @@ impl Dsn {
         })
     }
 
-    /// With its escapes.
+    /// The location with its `%` escapes intact.
     pub(crate) fn raw_location(&self) -> &str {
         &self.location
     }
@@ -67,7 +71,8 @@ impl Dsn {
             .collect()
     }
 
-    /// The DSN without its credentials and its options, which may hold more of them.
+    /// The DSN without its credentials, and without its options, which may hold further
+    /// credentials.
     pub(crate) fn redacted(&self) -> String {
         let location = match self.location.rsplit_once('@') {
             _ if self.query.contains('@') => "***".to_owned(),

@@ -1,4 +1,8 @@
-//! TODO
+//! Reads a transport's configuration from its DSN and from the options set in code.
+//!
+//! [`dsn`] splits the DSN. An [`OptionReader`](reader::OptionReader) then hands each option to
+//! whoever knows it: [`settings`] takes those that all transports have, and the back end takes its
+//! own. Nothing here does I/O.
 
 #[cfg(feature = "_text")]
 pub(crate) mod address;

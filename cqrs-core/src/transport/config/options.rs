@@ -1,9 +1,9 @@
-//! The options of a transport, as code sets them.
+//! [`TransportOptions`], the builder with which code sets a transport's options.
 
 use std::fmt;
 use std::time::Duration;
 
-/// Options for a transport, set in code. They beat those in its DSN.
+/// Options for a transport, set in code. They override the options in its DSN.
 ///
 /// ```
 /// use std::time::Duration;
@@ -18,12 +18,13 @@ use std::time::Duration;
 pub struct TransportOptions(pub(crate) Vec<(String, String)>);
 
 impl TransportOptions {
-    /// No options.
+    /// Creates an empty set of options.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Sets any option by its name, spelt as in a DSN. `build()` checks it.
+    /// Sets any option by its name, spelt as in a DSN. `build()` reports an unknown name or an
+    /// invalid value.
     pub fn set(mut self, name: impl Into<String>, value: impl ToString) -> Self {
         self.0.push((name.into(), value.to_string()));
         self
@@ -59,7 +60,9 @@ impl TransportOptions {
         self.set("redeliver_timeout", humantime::format_duration(lease))
     }
 
-    /// The transport that takes failed messages. Default: the back end's own failure store.
+    /// The transport that takes failed messages, as a dead-letter queue. Default: the back end's
+    /// own failure store.
+    #[doc(alias("dead_letter_queue", "dlq"))]
     pub fn failure_transport(self, name: &str) -> Self {
         self.set("failure_transport", name)
     }

@@ -1,8 +1,9 @@
-//! Reads the options of a transport.
+//! Hands a transport's options to the code that knows them, and collects the errors, so that
+//! `build()` can report all of them at once.
 
 use crate::message::text::{printable, suggest};
 
-/// Hands out options by name, and gathers all that is wrong with them.
+/// The options that nobody has taken yet, and the errors and warnings so far.
 pub(crate) struct OptionReader {
     given: Vec<(String, String)>,
     known: Vec<&'static str>,
@@ -16,7 +17,8 @@ impl OptionReader {
         Self { given, known: Vec::new(), faults: Vec::new(), warnings: Vec::new() }
     }
 
-    /// Reads the option with these spellings, our own first.
+    /// Takes and parses an option. `names` are its spellings, with our own first. A value that
+    /// `parse` rejects is recorded as an error, and gives `None`.
     pub(crate) fn take<T>(
         &mut self,
         names: &[&'static str],
@@ -28,12 +30,13 @@ impl OptionReader {
         parse(&value).map_err(|why| self.faults.push(format!("option `{name}`: {why}"))).ok()
     }
 
-    /// The same for a plain text, which may be empty.
+    /// Takes an option whose value is plain text, which may be empty.
     pub(crate) fn text(&mut self, names: &[&'static str]) -> Option<String> {
         self.take(names, |text| Ok(text.to_owned()))
     }
 
-    /// Takes all that are spelt `group[a][b]=value`, each with what stands in its brackets.
+    /// Takes all options of the form `group[a][b]=value`. Returns each one's path, such as
+    /// `[a, b]`, and its value.
     pub(crate) fn group(&mut self, group: &'static str) -> Vec<(Vec<String>, String)> {
         self.known.push(group);
         let path = |name: &str| -> Option<Vec<String>> {
@@ -44,12 +47,12 @@ impl OptionReader {
         taken.filter_map(|(name, value)| Some((path(&name)?, value))).collect()
     }
 
-    /// Notes what is wrong with one of a [`group`](Self::group).
+    /// Records an error for one option of a [`group`](Self::group).
     pub(crate) fn refuse(&mut self, group: &str, path: &[String], why: &str) {
         self.faults.push(printable(&format!("option `{group}[{}]`: {why}", path.join("]["))));
     }
 
-    /// Notes that the DSN works, but may not do what its author expects.
+    /// Records a warning: the DSN works, but may not do what its author expects.
     pub(crate) fn warn(&mut self, text: impl AsRef<str>) {
         self.warnings.push(printable(text.as_ref()));
     }
@@ -63,12 +66,13 @@ impl OptionReader {
         self.given.retain(|(name, _)| !names.contains(&name.as_str()));
     }
 
-    /// The faults so far, for options of which only some can be read.
+    /// The errors so far, with none for options that nobody took. For a caller that has not read
+    /// all of its options.
     pub(crate) fn abandon(self) -> Vec<String> {
         self.faults
     }
 
-    /// All faults, with one for each option that nobody took.
+    /// All errors, including one for each option that nobody took.
     pub(crate) fn finish(mut self) -> Vec<String> {
         for (name, _) in &self.given {
             let hint = suggest(name, self.known.iter().copied());
@@ -78,6 +82,7 @@ impl OptionReader {
     }
 }
 
+/// Parses an option whose value is a name, and so must not be empty.
 pub(crate) fn name(text: &str) -> Result<String, String> {
     if text.is_empty() { Err("it needs a name".to_owned()) } else { Ok(text.to_owned()) }
 }

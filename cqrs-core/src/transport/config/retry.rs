@@ -1,4 +1,4 @@
-//! The options that say how often and when a failure is tried again.
+//! The retry policy: how often and how soon a failed message is tried again.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use crate::backoff::Backoff;
 /// The longest delay unless `retry_max_delay` is set, or `retry_delay` is longer.
 const DEFAULT_MAX_DELAY: Duration = Duration::from_secs(3600);
 
-/// Those of the options that a DSN, or a handler's attribute, has set.
+/// The retry options that a DSN, or a handler's attribute, has set.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RetryOverrides {
     max_retries: Option<u32>,
@@ -37,7 +37,7 @@ impl RetryOverrides {
         }
     }
 
-    /// Fails with all that is wrong with the options.
+    /// Parses the retry options of a handler's attribute. Fails with all errors in them.
     pub(crate) fn parse(given: &[(&str, &str)]) -> Result<Self, Vec<String>> {
         let mut options = OptionReader::new(
             given.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect(),
@@ -48,6 +48,7 @@ impl RetryOverrides {
     }
 }
 
+/// A limit on retries, and an exponential backoff between them.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RetryPolicy {
     pub(crate) max_retries: u32,
@@ -64,6 +65,7 @@ impl Default for RetryPolicy {
 }
 
 impl RetryPolicy {
+    /// This policy, with each value that `overrides` sets replaced.
     pub(crate) fn with(self, overrides: &RetryOverrides) -> Self {
         Self {
             max_retries: overrides.max_retries.unwrap_or(self.max_retries),
@@ -74,7 +76,7 @@ impl RetryPolicy {
         }
     }
 
-    /// The wait after the `failures`-th failure.
+    /// The delay after `failures` failures, counted from 1.
     pub(crate) fn delay(&self, failures: u32) -> Duration {
         let max_delay = match self.max_delay {
             Some(Duration::ZERO) => units::MAX_DURATION,

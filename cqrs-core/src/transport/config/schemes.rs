@@ -1,8 +1,9 @@
-//! The schemes of the built-in back ends.
+//! Maps the scheme of a DSN to a built-in back end.
 
 use crate::message::text::suggest;
 
-/// Each back end's own name, which is also its feature, whether that is on, and its other spellings.
+/// For each back end: its canonical scheme, which also names its cargo feature; whether that
+/// feature is on; and its other schemes.
 const SCHEMES: [(&str, bool, &[&str]); 10] = [
     ("sqlite", cfg!(feature = "sqlite"), &[]),
     ("postgres", cfg!(feature = "postgres"), &["postgresql", "pgsql"]),
@@ -25,7 +26,8 @@ pub(crate) fn is_scheme(text: &str) -> bool {
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "+-._".contains(c))
 }
 
-/// The back end's own name. `custom` are the program's schemes, for the error.
+/// The canonical scheme for the one that was `typed`. `custom` are the schemes that the program has
+/// registered, which the error suggests too.
 pub(crate) fn built_in<'a>(
     typed: &str,
     custom: impl Iterator<Item = &'a str>,

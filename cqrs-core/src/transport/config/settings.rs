@@ -1,4 +1,4 @@
-//! The options that every transport has.
+//! The settings that every transport has, whatever its back end.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,25 +19,31 @@ const MAX_JSON_DEPTH: usize = 512;
 
 const DEFAULT_MAX_ERROR_SIZE: usize = 4096;
 
+/// A transport's parsed options. Its back end may adjust them when it is opened.
 pub(crate) struct Settings {
+    /// The transport's name.
     pub(crate) transport: String,
     pub(crate) queue_name: String,
-    /// Whether an option gave it.
+    /// Whether the option `queue_name` is set.
     has_explicit_queue_name: bool,
-    /// Where several readers each get a copy: the groups or queues whose copies this transport takes.
+    /// On a back end where several readers each get a copy of a message: the Redis groups or AMQP
+    /// queues whose copies this transport consumes.
     pub(crate) readers: Option<Vec<String>>,
-    /// Whether the DSN names those, as that of a program with a group or a queue of its own does.
+    /// Whether the DSN names the `readers`, as it does in a program with a group or a queue of its
+    /// own.
     pub(crate) names_readers: bool,
-    /// `layout=symfony`.
+    /// Whether the DSN has `layout=symfony`.
     pub(crate) is_symfony: bool,
     pub(crate) retry_policy: RetryPolicy,
     pub(crate) rate_limit: Option<RateLimit>,
     pub(crate) lease: Duration,
     pub(crate) has_explicit_lease: bool,
-    /// `None` leaves it to the back end, or else the worker.
+    /// How often an idle worker polls. `None` leaves the choice to the back end, or else to the
+    /// worker.
     pub(crate) poll_interval: Option<Duration>,
     pub(crate) failure_transport: Option<String>,
-    /// Whether the back end has chosen that one, which then lives in the app's database.
+    /// Whether the back end has chosen the `failure_transport`, which is then in the app's
+    /// database.
     pub(crate) fails_into_database: bool,
     pub(crate) auto_setup: bool,
     pub(crate) limits: Limits,
@@ -86,12 +92,14 @@ impl Settings {
         }
     }
 
-    /// Empty on a back end that gives each message to one reader.
+    /// The groups or queues whose copies this transport consumes. Empty on a back end that gives
+    /// each message to one reader.
     pub(crate) fn readers(&self) -> &[String] {
         self.readers.as_deref().unwrap_or_default()
     }
 
-    /// Settles the queue's name. `named` is what the back end's own option or its DSN's path says.
+    /// Decides the queue's name. `named` is the name in the back end's own option or in the DSN's
+    /// path, and wins over `queue_name`.
     pub(crate) fn resolve_queue_name(&mut self, named: Option<String>, symfony_default: &str) {
         let default = || {
             (self.is_symfony && !self.has_explicit_queue_name).then(|| symfony_default.to_owned())

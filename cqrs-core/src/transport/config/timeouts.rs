@@ -10,7 +10,8 @@ pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A server that has not answered for this long is taken to be gone.
 pub(crate) const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// An option in seconds. To Symfony 0 means no limit, which here leaves the default.
+/// Takes a timeout option whose bare numbers are seconds. To Symfony, 0 means no limit; here it
+/// gives `None`, and so the default.
 pub(crate) fn timeout(options: &mut OptionReader, name: &'static str) -> Option<Duration> {
     options
         .take(&[name], |text| units::duration(text, units::SECONDS))

@@ -1,17 +1,18 @@
-//! Durations, sizes and switches as people type them.
+//! Parses durations, sizes, rates and booleans as people type them in options.
 
 use std::time::Duration;
 
 use crate::message::text::{printable, suggest};
 use crate::transport::RateLimit;
 
-/// Anything longer is a mistake, and would overflow the clocks that it is added to.
+/// The longest duration that is accepted. Anything longer is a mistake, and would overflow the
+/// clocks that it is added to.
 pub(crate) const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 pub(crate) const MILLISECONDS: Duration = Duration::from_millis(1);
 pub(crate) const SECONDS: Duration = Duration::from_secs(1);
 
-/// Reads `250ms`, `1.5s` or `1h 30m`. A number without a unit counts in `bare`.
+/// Reads `250ms`, `1.5s` or `1h 30m`. A number without a unit counts in `default_unit`.
 pub(crate) fn duration(text: &str, default_unit: Duration) -> Result<Duration, String> {
     let text = text.trim();
     let refuse = |hint: &str| format!("`{}` is not a duration: {hint}", printable(text));
@@ -72,6 +73,7 @@ pub(crate) fn rate(text: &str) -> Result<RateLimit, String> {
     Ok(RateLimit { count: number(count, 1..=u32::MAX)?, period })
 }
 
+/// Reads a boolean, such as `true`, `0`, `yes` or `off`.
 pub(crate) fn switch(text: &str) -> Result<bool, String> {
     match text.trim().to_ascii_lowercase().as_str() {
         "true" | "1" | "yes" | "on" => Ok(true),

@@ -1,4 +1,4 @@
-//! Checks that an error's kind tells the truth about each message.
+//! Checks that an error's kind is right about whether each message was stored.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -8,7 +8,7 @@ use super::probe::{POLL_INTERVAL, Probe, WAIT_TIMEOUT, message, numbers, require
 use crate::message::BoxError;
 use crate::transport::{TransportError, TransportErrorKind, Verdict};
 
-/// A batch has a message in its middle that the back end never takes.
+/// Sends a batch whose middle message the back end never takes.
 pub(super) async fn refusal(probe: &Probe<'_>) -> Outcome {
     let refused = probe.suite.refused.clone().ok_or("no message to refuse was given")?;
     let batch = [message(0, Duration::ZERO), refused, message(2, Duration::ZERO)];
@@ -63,7 +63,8 @@ pub(super) async fn send_during(
     tokio::join!(sending, waiting).0
 }
 
-/// What was taken has to arrive, and what had an error other than an unknown outcome must not.
+/// Checks that each accepted message arrives, and that none arrives whose error was not an unknown
+/// outcome.
 pub(super) async fn check_arrivals(probe: &Probe<'_>, sent: &[Sent]) -> Outcome {
     let mut arrived = Vec::new();
     let started = tokio::time::Instant::now();

@@ -1,4 +1,4 @@
-//! Checks on order per key. A test message's key is the hundreds of its number.
+//! Checks on ordering keys. A test message's key is its number divided by 100.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -79,7 +79,7 @@ pub(super) async fn keys_go_on_after_a_failure(probe: &Probe<'_>) -> Outcome {
     Ok(())
 }
 
-/// Each line runs empty again and again, while its next message is being sent.
+/// Each message group runs empty again and again, while its next message is being sent.
 pub(super) async fn keys_under_competition(probe: &Probe<'_>) -> Outcome {
     const KEYS: u32 = 4;
     const EACH: u32 = 25;

@@ -102,7 +102,7 @@ async fn consume(
     let mut got = Vec::new();
     let mut seen = 0;
     let mut seen_at = Instant::now();
-    // A slow back end may take long over all of them, as long as they keep coming.
+    // A slow back end may take long for all the messages, as long as they keep coming.
     while seen < total && seen_at.elapsed() < WAIT_TIMEOUT {
         let held = probe.queue.receive(Claim::new(size, LONG)).await?;
         sleep(Duration::from_millis(1)).await;
@@ -194,7 +194,7 @@ pub(super) async fn server_restart(probe: &Probe<'_>) -> Outcome {
     }
     probe.send(4..5).await?;
     let mut missing: Vec<u32> = (0..5).filter(|number| *number != settled).collect();
-    // The settled one may come again: a server need not make an acknowledgement durable.
+    // The settled message may come again: a server need not make an acknowledgement durable.
     let mut held = Vec::new();
     while !missing.is_empty() {
         held.extend(probe.receive(1, LONG).await?);

@@ -11,7 +11,8 @@
 //! # Ok(()) }
 //! ```
 //!
-//! It runs on the real clock and needs tokio's timers. It takes a few seconds, and leaves queues behind.
+//! The suite runs on the real clock and needs tokio's timers. It takes a few seconds, and leaves
+//! queues behind.
 
 mod errors;
 mod keys;
@@ -47,18 +48,19 @@ pub enum Ability {
     Delay,
     /// A lease runs out by the clock unless it is renewed, even while its holder lives.
     TimedLeases,
-    /// It has a failure store that can be browsed.
+    /// The back end has a failure store (a dead-letter queue) that can be browsed.
     FailureStore,
-    /// Its counts are exact.
+    /// [`Transport::counts`] is exact.
     Counts,
-    /// It knows how long its oldest ready message has waited.
+    /// The back end knows how long its oldest ready message has waited.
     Age,
     /// Messages outlive the connection that sent them, and a restart of the server.
     Durable,
-    /// It keeps the promise of [`Transport::check_ordering`].
+    /// The back end keeps the promise of [`Transport::check_ordering`].
     OrderingKeys,
-    /// Its errors tell a send that stored nothing from one of [unknown outcome](super::TransportErrorKind).
-    /// The suite checks that by sending while the server [restarts](Suite::restart).
+    /// Errors tell a send that stored nothing from one of
+    /// [unknown outcome](super::TransportErrorKind). The suite checks this by sending while the
+    /// server [restarts](Suite::restart).
     ErrorKinds,
 }
 
@@ -113,7 +115,8 @@ pub struct Suite {
 }
 
 impl Suite {
-    /// `open` gives a transport for the queue of that name. Each check uses a new name.
+    /// Creates a suite. `open` returns a transport for the queue of the given name, and each check
+    /// uses a new name.
     pub fn new(
         open: impl Fn(&str) -> Result<Arc<dyn Transport>, TransportError> + Send + Sync + 'static,
     ) -> Self {
@@ -127,7 +130,8 @@ impl Suite {
         }
     }
 
-    /// Declares what the back end can do. The suite holds it to that, and skips the rest.
+    /// Declares what the back end can do. The suite checks these abilities, and skips the checks
+    /// for the others.
     pub fn can(
         mut self,
         abilities: impl IntoIterator<Item = impl std::borrow::Borrow<Ability>>,
@@ -136,7 +140,7 @@ impl Suite {
         self
     }
 
-    /// How to restart the server. The future ends once that is up again.
+    /// Sets how to restart the server. The future has to end once the server is up again.
     pub fn restart<F: Future<Output = ()> + Send + 'static>(
         mut self,
         restart: impl Fn() -> F + Send + Sync + 'static,
@@ -145,8 +149,8 @@ impl Suite {
         self
     }
 
-    /// A message that the back end never takes, such as one that is too large. It adds the check
-    /// `refusal`: the error is permanent, and tells the truth about the rest of its batch.
+    /// Sets a message that the back end never takes, such as one that is too large. This adds the
+    /// check `refusal`: the error is permanent, and is right about the other messages of the batch.
     pub fn refuses(mut self, message: Outgoing) -> Self {
         self.refused = Some(message);
         self
@@ -164,7 +168,11 @@ impl Suite {
         self
     }
 
-    /// Runs the checks one after the other. It is an error if any fails.
+    /// Runs the checks one after the other.
+    ///
+    /// # Errors
+    ///
+    /// Returns the report as an error if any check fails.
     pub async fn run(self) -> Result<Report, Report> {
         let mut report = Report::default();
         let applies =
@@ -214,7 +222,7 @@ impl Report {
         self.skipped.iter().map(|(name, _)| *name)
     }
 
-    /// The names of those that failed.
+    /// The names of the checks that failed.
     pub fn failed(&self) -> impl Iterator<Item = &str> {
         self.failed.iter().map(|(name, _)| *name)
     }
@@ -242,7 +250,12 @@ impl fmt::Debug for Report {
 
 impl std::error::Error for Report {}
 
-/// A built-in back end, for the queue `queue` at `dsn`.
+/// Opens a built-in back end for the queue `queue` at `dsn`. Nothing connects yet.
+///
+/// # Errors
+///
+/// Fails if the DSN or one of its options is invalid, if its scheme's feature is off, or if it is
+/// `sync://`.
 pub fn open(dsn: &str, queue: &str) -> Result<Arc<dyn Transport>, TransportError> {
     let context = BuildContext::default();
     let builder = TransportBuilder::new(queue, dsn, &context);

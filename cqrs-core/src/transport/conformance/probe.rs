@@ -8,7 +8,9 @@ use super::{Outcome, Suite};
 use crate::message::BoxError;
 use crate::transport::{Claim, Delivery, Headers, Lease, Outgoing, Packet, Transport, Verdict};
 
+/// A lease or a delay that outlasts any check.
 pub(super) const LONG: Duration = Duration::from_secs(3600);
+/// A lease or a delay that a check waits out.
 pub(super) const SHORT: Duration = Duration::from_secs(1);
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -73,7 +75,7 @@ impl<'a> Probe<'a> {
             .await?)
     }
 
-    /// What is there right now.
+    /// Receives the messages that are ready now, without waiting.
     pub(super) async fn poll(&self) -> Result<Vec<Delivery>, BoxError> {
         Ok(self.queue.receive(Claim::new(100, LONG)).await?)
     }
@@ -96,7 +98,7 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// Gives all one verdict, and tells which were still held.
+    /// Settles all deliveries with one verdict, and returns whether each was still held.
     pub(super) async fn settle(
         &self,
         deliveries: &[Delivery],

@@ -1,4 +1,4 @@
-//! Picks the back end for a DSN. Nothing connects until it is first used.
+//! Builds a transport from its DSN and options. Nothing connects until the transport is first used.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,17 +15,18 @@ use crate::transport::{Factory, Queue, Serializer, Settings, TransportOptions};
 #[derive(Clone, Default)]
 pub(crate) struct Pools(#[cfg(feature = "_sql")] pub(crate) BTreeMap<String, crate::db::Source>);
 
-/// What all of an app's transports can draw on.
+/// What the app provides to each [`TransportBuilder`].
 #[derive(Default)]
 pub(crate) struct BuildContext {
     pub(crate) pools: Pools,
     pub(crate) has_database: bool,
-    /// By scheme. They beat the built-in back ends, so that a new one of those breaks no program.
+    /// The program's own back ends, by scheme. They take precedence over the built-in ones, so that
+    /// a new built-in scheme breaks no program.
     pub(crate) factories: BTreeMap<String, Factory>,
     pub(crate) defaults: TransportOptions,
 }
 
-/// What a transport is made from. Options are read from the defaults, the DSN and `overrides`, and the
+/// Builds one transport. Options are read from the app's defaults, the DSN and `overrides`, and the
 /// last wins.
 pub(crate) struct TransportBuilder<'a> {
     name: &'a str,
@@ -50,7 +51,7 @@ impl<'a> TransportBuilder<'a> {
         Ok((dsn, settings, options))
     }
 
-    /// Fails with all that is wrong with the DSN and the options.
+    /// Builds the transport. Fails with all errors in the DSN and the options.
     pub(crate) fn open(&self) -> Result<Endpoint, Vec<String>> {
         let (dsn, mut settings, mut options) = self.read()?;
         let factories = &self.context.factories;
@@ -73,11 +74,12 @@ impl<'a> TransportBuilder<'a> {
                     self.endpoint(dsn.redacted(), settings, backend, options.finish())?;
                 Ok(Endpoint { warnings, ..endpoint })
             }
-            // It may have failed before it took its options, so none counts as unknown.
+            // The back end may have failed before it took its options, so none counts as unknown.
             Err(fault) => Err([vec![fault], options.abandon()].concat()),
         }
     }
 
+    /// Opens a built-in back end. Returns `None` for `sync://`, which has none.
     #[cfg_attr(not(feature = "_text"), expect(unused_variables))]
     fn built_in(
         &self,
@@ -109,14 +111,16 @@ impl<'a> TransportBuilder<'a> {
             )
             .map(Some),
             other => {
-                // Without effect here, but a DSN can then change its scheme and keep its options.
+                // These have no effect here. Accepting them lets a DSN change its scheme and keep
+                // its options.
                 options.ignore(&["serialize", "table_name"]);
                 Ok((other == "in-memory").then(in_memory))
             }
         }
     }
 
-    /// Like [`open`](Self::open), but in memory whatever the DSN says, and without a rate limit. For tests.
+    /// Like [`open`](Self::open), but in memory whatever the DSN says, and without a rate limit.
+    /// For tests.
     pub(crate) fn open_in_memory(&self) -> Result<Endpoint, Vec<String>> {
         let (dsn, mut settings, options) = self.read()?;
         settings.rate_limit = None;

@@ -25,8 +25,8 @@ pub(crate) struct Endpoint {
 /// What only some back ends have.
 #[derive(Default)]
 pub(crate) struct Capabilities {
-    /// Names for the storage that it consumes. Two transports that have one of these in common would
-    /// take each other's messages.
+    /// Names for the storage that it consumes. Two transports that have one of these in common
+    /// would take each other's messages.
     pub(crate) identities: Vec<String>,
     /// Where the transport keeps shared state. `None` for `sync://`.
     pub(crate) state_location: Option<StateLocation>,

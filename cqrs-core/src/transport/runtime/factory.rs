@@ -1,4 +1,4 @@
-//! Back ends that a program brings itself.
+//! Factories, through which a program adds a back end of its own for a DSN scheme.
 
 use std::fmt;
 use std::str::FromStr;
@@ -40,8 +40,9 @@ impl Factory {
 
 /// What a [`transport_factory`](macro@crate::transport_factory) makes a transport from.
 ///
-/// An option that the factory does not ask for is a wiring fault, as is one that cannot be read. The
-/// options that all transports have, such as `max_retries`, are not the factory's concern.
+/// An option that the factory does not ask for makes `build()` fail, as does one that cannot be
+/// parsed. The options that all transports have, such as `max_retries`, are not the factory's
+/// concern.
 pub struct TransportConfig<'a> {
     location: String,
     settings: &'a Settings,
@@ -64,7 +65,8 @@ impl TransportConfig<'_> {
         self.settings.auto_setup
     }
 
-    /// Takes an option from the DSN or from code.
+    /// Takes an option from the DSN or from code. Returns `None` if the option is not set, or if it
+    /// cannot be parsed, which `build()` then reports.
     pub fn option<T: FromStr<Err: fmt::Display>>(&mut self, name: &'static str) -> Option<T> {
         self.options.take(&[name], |text| text.parse().map_err(|why: T::Err| why.to_string()))
     }

@@ -1,4 +1,5 @@
-//! A transport as the app hands it out: each call runs where the toolkit's own do.
+//! The transport that `App::transport` returns. It sends each call through the [`Queue`], so that
+//! the user's calls run on the same thread as the toolkit's own.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,8 +1,8 @@
-//! The thread on which transports talk to their back ends.
+//! The I/O thread, on which transports talk to their back ends.
 //!
-//! It is not the user's runtime, so a handler that blocks its thread can neither stall the renewal
-//! of leases nor freeze a transaction that holds a lock. It also outlives any one runtime, which an
-//! installed app does too.
+//! The thread has a runtime of its own, so a handler that blocks its thread can neither stall the
+//! renewal of leases nor freeze a transaction that holds a lock. Like an installed app, the thread
+//! also outlives any one of the user's runtimes.
 
 use std::future::pending;
 use std::time::Duration;
@@ -16,14 +16,15 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 static STARTED: Mutex<Option<Handle>> = Mutex::new(None);
 
-/// Runs `call` on this thread to its end, even if the returned future is dropped.
+/// Runs `call` to its end on the I/O thread, even if the returned future is dropped.
 pub(crate) async fn run<T: Send + 'static>(
     call: impl Future<Output = Result<T, TransportError>> + Send + 'static,
 ) -> Result<T, TransportError> {
     runtime()?.spawn(call).await.map_err(|_| interrupted())?
 }
 
-/// Waits only briefly for `closing`, since its server may be away. After that it goes on by itself.
+/// Spawns `closing`, and waits only briefly for it, since the server may be unreachable. After the
+/// timeout, the task goes on in the background.
 pub(crate) async fn close<T: Send + 'static>(
     closing: impl Future<Output = T> + Send + 'static,
 ) -> Result<(), TransportError> {
@@ -35,6 +36,7 @@ pub(crate) fn interrupted() -> TransportError {
     TransportError::unknown_outcome("the call to the back end was interrupted")
 }
 
+/// The I/O thread's runtime. The first call starts the thread.
 pub(crate) fn runtime() -> Result<Handle, TransportError> {
     let mut started = STARTED.lock();
     if let Some(handle) = &*started {

@@ -1,4 +1,8 @@
-//! TODO
+//! Transports as a running app uses them.
+//!
+//! [`builder`] turns a DSN into an [`Endpoint`](endpoint::Endpoint). The endpoint's
+//! [`Queue`](queue::Queue) wraps the back end: it batches concurrent sends, and runs each call on
+//! the [`io`] thread.
 
 pub(crate) mod builder;
 pub(crate) mod endpoint;

@@ -1,4 +1,4 @@
-//! A back end as the rest of the crate uses it.
+//! [`Queue`], the wrapper through which the bus and the workers use a back end.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
@@ -15,9 +15,11 @@ use crate::transport::{Outgoing, Settings, Transport, TransportError, TransportE
 /// The most dispatches that share one round trip.
 const MAX_SENDS_PER_BATCH: usize = 1024;
 
+/// One sender's messages, and the channel for its result.
 type Request = (Vec<Outgoing>, oneshot::Sender<Result<(), TransportError>>);
 
-/// A named back end with its settings. It groups concurrent sends, and wakes local workers.
+/// A named back end with its settings. It batches concurrent sends, and wakes this process's
+/// workers when messages arrive.
 pub(crate) struct Queue {
     pub(crate) name: Arc<str>,
     pub(crate) settings: Settings,
@@ -54,7 +56,7 @@ impl Queue {
         self.write(batch).await.map_err(|error| self.send_failed(error))
     }
 
-    /// Like [`send`](Self::send), with the back end's own error.
+    /// Like [`send`](Self::send), but returns the back end's own error.
     pub(crate) async fn write(&self, batch: Vec<Outgoing>) -> Result<(), TransportError> {
         self.submit(batch).await?;
         self.notify_workers();
@@ -115,16 +117,17 @@ impl Queue {
         let _ = self.call(|backend| io::close(async move { backend.close().await })).await;
     }
 
-    /// Changes whenever this process puts something into the queue.
+    /// A counter that changes whenever this process puts something into the queue.
     pub(crate) fn arrivals(&self) -> u64 {
         self.arrivals.load(Ordering::Acquire)
     }
 
-    /// Wakes `worker` at each such change, for as long as it exists.
+    /// Wakes `worker` whenever [`arrivals`](Self::arrivals) changes, until `worker` is dropped.
     pub(crate) fn listen(&self, worker: &Arc<Notify>) {
         self.listeners.lock().push(Arc::downgrade(worker));
     }
 
+    /// Tells this process's workers that the queue may have new messages.
     pub(crate) fn notify_workers(&self) {
         self.arrivals.fetch_add(1, Ordering::Release);
         self.listeners.lock().retain(|worker| {
@@ -139,7 +142,8 @@ impl Queue {
     }
 }
 
-/// Whatever arrives during one round trip shares the next, so nobody waits on a timer.
+/// Sends the requests in batches. Whatever arrives during one round trip shares the next, so no
+/// sender waits on a timer.
 async fn write_in_batches(
     backend: Arc<dyn Transport>,
     mut requests: mpsc::UnboundedReceiver<Request>,

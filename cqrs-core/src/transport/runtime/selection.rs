@@ -1,10 +1,10 @@
-//! The queues of a transport that has several, and which of them this process takes from.
+//! The queues of a transport that has several, and which of them this process consumes.
 
 use parking_lot::Mutex;
 
 pub(crate) struct QueueSelection {
     pub(crate) all: Vec<String>,
-    /// Empty for all.
+    /// The names that `consume --queues` has selected. Empty means all.
     selected: Mutex<Vec<String>>,
 }
 
@@ -17,7 +17,7 @@ impl QueueSelection {
         *self.selected.lock() = names.to_vec();
     }
 
-    /// Places in `all`.
+    /// The indexes in `all` of the queues to consume.
     pub(crate) fn selected(&self) -> Vec<usize> {
         let selected = self.selected.lock();
         (0..self.all.len())

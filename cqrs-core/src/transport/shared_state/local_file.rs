@@ -1,4 +1,5 @@
-//! The fallback for an app none of whose back ends can keep shared state: the SQLite file `cqrs.db`.
+//! The fallback for an app none of whose back ends can keep shared state: the SQLite file
+//! `cqrs.db`.
 
 use std::path::PathBuf;
 use std::sync::Once;
@@ -31,7 +32,8 @@ impl LocalFile {
         }
     }
 
-    /// The store, whose first use creates the file. Warns once that the file spans only one machine.
+    /// The store, whose first use creates the file. Warns once that the file spans only one
+    /// machine.
     pub(super) fn store(&self) -> Result<&dyn SharedStateStore, TransportError> {
         let store = self.store.as_deref().ok_or_else(|| {
             TransportError::new(format!("it cannot keep what workers share; {FIX}"))

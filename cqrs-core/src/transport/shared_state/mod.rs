@@ -1,9 +1,9 @@
 //! The state that senders and workers share besides the queues.
 //!
 //! Five features need it: deduplication, rate limits, the stop signal, the list of running workers,
-//! and the progress of schedules. [`SharedState`] has the methods that those features call. It builds
-//! them on the atomic operations of a [`SharedStateStore`], which SQL, Redis and memory implement.
-//! An app with no such store falls back on a [`LocalFile`].
+//! and the progress of schedules. [`SharedState`] has the methods that those features call. It
+//! builds them on the atomic operations of a [`SharedStateStore`], which SQL, Redis and memory
+//! implement. An app with no such store falls back on a [`LocalFile`].
 
 mod local_file;
 mod memory;

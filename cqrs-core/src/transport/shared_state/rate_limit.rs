@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-/// Expiry times are rounded up to this fraction of the period, so that a bucket needs about this many
-/// entries whatever its count. Redis's `acquire.lua` rounds in the same way.
+/// Expiry times are rounded up to this fraction of the period, so that a bucket needs about this
+/// many entries whatever its count. Redis's `acquire.lua` rounds in the same way.
 const SLOTS_PER_PERIOD: u64 = 100;
 
 /// At most `count` messages in any stretch of `period`.
@@ -23,8 +23,8 @@ impl RateLimit {
         (now + period + 1).next_multiple_of((period / SLOTS_PER_PERIOD).max(1))
     }
 
-    /// Answers a request for `wanted` permits, given how many are `in_use`, and how long it is until
-    /// the oldest of those expires.
+    /// Answers a request for `wanted` permits, given how many are `in_use`, and how long it is
+    /// until the oldest of those expires.
     pub(crate) fn quota(self, wanted: u32, in_use: u64, next_expiry: Option<Duration>) -> Quota {
         let left = u64::from(self.count).saturating_sub(in_use) as u32;
         Quota {

@@ -42,7 +42,8 @@ pub(crate) trait SharedStateStore: Send + Sync {
     /// Returns the values that `selector` names. The store does not interpret them.
     async fn read(&self, selector: Selector<'_>) -> Result<Vec<String>, TransportError>;
 
-    /// Stores a value. Returns false, and keeps the old value, if the update's condition is not met.
+    /// Stores a value. Returns false, and keeps the old value, if the update's condition is not
+    /// met.
     async fn write(&self, update: Update<'_>) -> Result<bool, TransportError>;
 }
 

@@ -1,10 +1,11 @@
-//! How the built-in kinds of exchange match a message with a binding.
+//! Predicts whether RabbitMQ's built-in kinds of exchange route a message through a binding.
 
 use lapin::types::FieldTable;
 
 use super::fields::text;
 
-/// Both are a key and a table. True for a kind that takes everything, or that we do not know.
+/// Whether `binding` matches `message`. Each is a routing key and a table of headers. True for a
+/// kind of exchange that routes everything, or that is unknown.
 pub(super) fn matches(
     kind: &str,
     binding: (&str, &FieldTable),
@@ -28,7 +29,7 @@ pub(super) fn matches(
     }
 }
 
-/// `*` stands for one word, and `#` for any number.
+/// Matches a topic pattern, in which `*` stands for one word, and `#` for any number of words.
 fn topic(pattern: &str, key: &str) -> bool {
     let words: Vec<&str> = key.split('.').filter(|_| !key.is_empty()).collect();
     // For each count of words, whether the pattern so far can cover that many.

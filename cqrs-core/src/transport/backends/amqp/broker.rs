@@ -1,4 +1,4 @@
-//! A broker's steps on RabbitMQ.
+//! Implements [`Broker`] for RabbitMQ.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Once};
@@ -21,7 +21,8 @@ use crate::transport::{
     Claim, Counts, LOG, Outgoing, Shelf, TransportError, TransportErrorKind, TransportResult,
 };
 
-/// A message between two levels of delay is in neither, so emptiness takes several looks.
+/// A message that is moving between two delay queues is in neither, so `is_empty` checks this many
+/// times.
 const EMPTY_CHECKS: usize = 3;
 const RECHECK_DELAY: Duration = Duration::from_millis(150);
 
@@ -32,15 +33,15 @@ const MAX_STARTUP_RETRIES: u32 = 20;
 const SET_UP_TIMEOUT_FACTOR: u32 = 4;
 
 pub(super) struct RabbitMq {
-    /// The transport's.
+    /// The transport's name.
     pub(super) name: String,
     pub(super) server: Server,
     pub(super) topology: Topology,
     pub(super) selection: Arc<QueueSelection>,
-    /// Says which queue is read first, so that none starves.
+    /// Rotates the queue that is read first, so that none starves.
     pub(super) next_queue: AtomicUsize,
-    /// A server that is short of memory stops reading from a connection that publishes, so the
-    /// acknowledgements that would free some go over another.
+    /// The connection that never publishes. A server that is short of memory stops reading from a
+    /// connection that publishes, and must still get the acknowledgements that would free some.
     pub(super) consumer: LazyConnection<Session>,
     pub(super) publisher: LazyConnection<Session>,
     /// For the warning that a policy cuts delays short.
@@ -54,14 +55,16 @@ pub(super) struct DeliveryTag {
     pub(super) replacement: Option<Box<Publish>>,
 }
 
+/// What a copy of a message needs from the original.
 pub(super) struct Origin {
-    /// Its place among the transport's queues.
+    /// The index of the message's queue among the transport's queues.
     pub(super) queue: usize,
     pub(super) properties: BasicProperties,
 }
 
 impl RabbitMq {
-    /// Runs `work` once `parts` are declared. A session from before a restart is replaced first.
+    /// Runs `work` on a session, once `declarations` have been made. A session from before a
+    /// restart of the server is replaced first.
     pub(super) async fn with_session<T, F>(
         &self,
         connection: &LazyConnection<Session>,
@@ -92,7 +95,8 @@ impl RabbitMq {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
-            // A quorum queue that another process is still creating is declared, and not yet running.
+            // A quorum queue that another process is still creating is declared, and not yet
+            // running.
             if error.to_string().contains("noproc") && startup_retries < MAX_STARTUP_RETRIES {
                 startup_retries += 1;
                 tokio::time::sleep(RECHECK_DELAY).await;
@@ -118,14 +122,16 @@ impl RabbitMq {
         self.with_session(&self.consumer, &[], self.server.response_timeout, work).await
     }
 
-    /// Its state is unknown. Once it is closed, the server takes back what it had handed out.
+    /// Closes a session whose state is unknown. The server then takes back the session's
+    /// unacknowledged deliveries.
     async fn discard_session(&self, connection: &LazyConnection<Session>, session: Arc<Session>) {
         connection.discard(&session).await;
         let timeout = self.server.response_timeout;
         tokio::spawn(async move { tokio::time::timeout(timeout, session.close()).await });
     }
 
-    /// Does something to each session's deliveries, and tells where the server has heard it.
+    /// Runs `step` on the delivery tags of each session. Returns for each tag whether the server
+    /// has confirmed the step.
     pub(super) async fn for_each_session<F>(
         &self,
         tags: &[&DeliveryTag],
@@ -150,7 +156,7 @@ impl RabbitMq {
         confirmed
     }
 
-    /// The sum, and whether any of the queues exists.
+    /// The total number of ready messages in `queues`, and whether any of them exists.
     pub(super) async fn length(&self, queues: Vec<String>) -> TransportResult<(u64, bool)> {
         let queues = &queues;
         let lengths =
@@ -182,7 +188,7 @@ impl Broker for RabbitMq {
         MAX_HEADERS_SIZE
     }
 
-    /// The body has a limit of its own, which the codec sees to.
+    /// Counts only the headers. The body has a limit of its own, which the codec enforces.
     fn size(&self, packet: &Packet) -> usize {
         message::size_of_headers(packet)
     }
@@ -194,7 +200,8 @@ impl Broker for RabbitMq {
             ));
         }
         message::check(packet).map_err(TransportError::permanent)?;
-        // It is routed only when it is due. With nowhere to go, it would hold up the retries behind it.
+        // A delayed message is routed only when it is due. With nowhere to go, it would hold up the
+        // retries behind it.
         if !delay.is_zero()
             && let Target::Exchange { routing_key } = self.target(packet)
             && self.topology.is_unroutable(&routing_key, &message::write(packet, None).1)
@@ -248,7 +255,8 @@ impl Broker for RabbitMq {
         &self,
         copies: &[MessageCopy<'_, Self>],
     ) -> TransportResult<Vec<TransportResult<()>>> {
-        // No wait for a blocked connection: the acknowledgements that would free memory come after this.
+        // Does not wait for a blocked connection, since the acknowledgements that would free memory
+        // come after this call.
         let publish_all = |requests| self.publish_all(requests, Duration::ZERO);
         let mut stored =
             publish_all(copies.iter().map(|copy| self.request_for_copy(copy, copy.to)).collect())

@@ -1,9 +1,10 @@
-//! Delays, without a plug-in and with a bounded number of queues.
+//! Delays messages without a plug-in, and with a bounded number of queues.
 //!
 //! A delay is counted in units, and written in binary. Level `n` is a queue that keeps each message
-//! for `2^n` units, behind an exchange that lets in those with that bit, and passes the others down.
-//! All messages in a queue wait equally long, so none holds up another. The queues never expire.
-//! Below level 0 is the exit, which leads to one named queue or else to the transport's exchange.
+//! for `2^n` units, behind an exchange that lets in those with that bit, and passes the others
+//! down. All messages in a queue wait equally long, so none holds up another. The queues never
+//! expire. Below level 0 is the exit, which leads to one named queue or else to the transport's
+//! exchange.
 
 use std::time::Duration;
 
@@ -21,22 +22,23 @@ pub(super) const LEVELS: u32 = 33;
 /// The longest time to live that the server takes.
 pub(super) const MAX_DELAY: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
-/// The start of the headers that steer a message. A `headers` exchange ignores those with `x-`.
+/// The prefix of the headers that route a message through the levels. It cannot be `x-`, since a
+/// `headers` exchange ignores those.
 pub(super) const PREFIX: &str = "cqrs-delay-";
 const TARGET: &str = "cqrs-delay-to";
 
 pub(super) struct Delays {
-    /// The transport's.
+    /// The transport's exchange.
     exchange: String,
-    /// The start of the levels' exchanges.
+    /// The prefix of the names of the levels' exchanges.
     prefix: String,
-    /// With `%delay%` left in it.
+    /// The pattern for the names of the levels' queues, in which `%delay%` is still to be replaced.
     pattern: String,
     arguments: FieldTable,
 }
 
 impl Delays {
-    /// `queue` tells apart the transports that share an exchange.
+    /// Reads the options in `delay[..]`. `queue` tells apart the transports that share an exchange.
     pub(super) fn read(
         exchange: &str,
         queue: &str,
@@ -98,7 +100,8 @@ impl Delays {
         format!("{}.{}", self.prefix, level.map_or(0, |level| UNIT_MILLIS << level))
     }
 
-    /// Writes the way into `headers`, and returns the level at which it begins.
+    /// Adds the headers that route a message through the levels for `delay`, and then to `target`.
+    /// Returns the level at which the message enters.
     pub(super) fn add_routing_headers(
         headers: &mut FieldTable,
         delay: Duration,
@@ -120,12 +123,12 @@ impl Delays {
         declare_exchange(channel, &self.entrance(None), &self.exchange).await
     }
 
-    /// Lets the exit lead to `queue`.
+    /// Binds `queue` to the exit.
     pub(super) async fn declare_target(&self, channel: &Channel, queue: &str) -> lapin::Result<()> {
         bind(channel, queue, &self.entrance(None), TARGET, queue).await
     }
 
-    /// All that is below it has to be there.
+    /// Declares one level. The levels below it and the exit have to exist already.
     pub(super) async fn declare_level(&self, channel: &Channel, level: u32) -> lapin::Result<()> {
         let queue = self.queue(level);
         let below = self.entrance(level.checked_sub(1));
@@ -144,7 +147,8 @@ impl Delays {
     }
 }
 
-/// What no binding takes goes to `otherwise`, unless that is the default exchange.
+/// Declares a `headers` exchange. A message that matches no binding goes to `otherwise`, unless
+/// that is the default exchange.
 async fn declare_exchange(channel: &Channel, name: &str, otherwise: &str) -> lapin::Result<()> {
     let options = ExchangeDeclareOptions { durable: true, ..Default::default() };
     let arguments = table((!otherwise.is_empty()).then(|| ("alternate-exchange", text(otherwise))));

@@ -1,4 +1,5 @@
-//! How a claim is filled. The server pushes nothing between claims, so no message waits behind a busy worker.
+//! Fetches the messages for a claim. The server pushes nothing between claims, so no message waits
+//! behind a busy worker.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -15,12 +16,13 @@ use crate::transport::{Claim, LOG, Shelf};
 /// From this many messages on, a consumer is quicker than a request for each.
 const MIN_BATCH_FOR_CONSUMER: usize = 32;
 
-/// A delay that ends more than this too soon was cut short, and does not just show that clocks differ.
+/// A message that arrives more than this too early had its delay cut short. A smaller difference
+/// may come from the clocks.
 const MAX_CLOCK_SKEW: std::time::Duration = std::time::Duration::from_secs(5);
 
-/// Where a wave of deliveries comes from.
+/// The queue that a batch of deliveries comes from.
 struct FetchSource<'a> {
-    /// The place of its queue among the transport's.
+    /// The index of the queue among the transport's queues.
     queue: usize,
     shelf: Shelf,
     name: &'a str,
@@ -39,7 +41,8 @@ impl RabbitMq {
         let replacement = (is_scan && (is_quorum || scan::is_counted(&delivery)))
             .then(|| Box::new(scan::replacement(name, &delivery)));
         let mut packet = message::read(&delivery.properties, delivery.data);
-        // A policy's `message-ttl` beats that of a delay's queue, if it is shorter.
+        // A policy's `message-ttl` overrides that of a delay queue if it is shorter, so a message
+        // can arrive early.
         let left = take_due(&mut packet).filter(|_| shelf == Shelf::Queue);
         if left > Some(MAX_CLOCK_SKEW) {
             self.ttl_warning.call_once(|| {
@@ -90,7 +93,8 @@ impl RabbitMq {
                     && self.topology.allows_temporary_consumers()
                 {
                     let batch = session.consume(&name, count).await?;
-                    // After a lull, a single request tells whether the queue is really empty.
+                    // If the consumer timed out, a single request tells whether the queue is really
+                    // empty.
                     let rest = if batch.len() == count { left - count } else { 1 };
                     (batch, rest)
                 } else {

@@ -5,7 +5,8 @@ use lapin::types::{AMQPValue, FieldTable, ShortString};
 use crate::message::text::{clip, printable};
 use crate::transport::units;
 
-/// A DSN has only text, and the server wants some arguments as numbers.
+/// Adds an argument to a table. A DSN has only text, and the server wants some arguments as
+/// numbers.
 pub(super) fn argument(arguments: &mut FieldTable, name: &str, value: &str) -> Result<(), String> {
     let typed = match name.strip_prefix("x-").unwrap_or_default() {
         "consumer-timeout"

@@ -1,4 +1,4 @@
-//! Packets as AMQP's properties and body, and back.
+//! Converts packets to AMQP's properties and body, and back.
 
 use lapin::BasicProperties;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
@@ -19,7 +19,8 @@ const HEADER_OVERHEAD: usize = 6;
 /// The delivery mode of a message that survives a restart of the server.
 const PERSISTENT: u8 = 2;
 
-/// What the server adds or acts on. A copy that kept these could be dropped, or routed twice.
+/// Whether the server adds this header or acts on it. A copy that kept such a header could be
+/// dropped, or routed twice.
 fn is_routing(name: &str) -> bool {
     ["x-first-death-", "x-last-death-", delays::PREFIX].iter().any(|start| name.starts_with(start))
         || ["x-death", "x-delivery-count", "x-acquired-count", "CC", "BCC"].contains(&name)
@@ -29,7 +30,7 @@ fn as_text(value: &AMQPValue) -> String {
     match value {
         AMQPValue::LongString(bytes) => lossless(bytes.as_bytes()),
         AMQPValue::ByteArray(bytes) => lossless(bytes.as_slice()),
-        // It is written as an object with its type for the only key.
+        // serde writes any other value as an object whose only key is the value's type.
         other => match serde_json::to_value(other) {
             Ok(serde_json::Value::Object(typed)) => {
                 typed.values().map(ToString::to_string).collect()
@@ -49,7 +50,8 @@ pub(super) fn read(properties: &BasicProperties, body: Vec<u8>) -> Packet {
     Packet::new(headers, body)
 }
 
-/// Refuses what cannot be written.
+/// Fails if a header's name or the routing key is too long, or if the headers do not fit in a
+/// frame.
 pub(super) fn check(packet: &Packet) -> Result<(), String> {
     let own: AmqpStamp = stamp(packet).unwrap_or_default();
     let names = packet.headers.keys().chain(own.headers.keys()).chain(&own.routing_key);
@@ -65,7 +67,7 @@ pub(super) fn check(packet: &Packet) -> Result<(), String> {
 }
 
 pub(super) fn size_of_headers(packet: &Packet) -> usize {
-    // Those in a stamp are written a second time, on their own.
+    // The headers in an `AmqpStamp` are written a second time, as headers of their own.
     let own: AmqpStamp = stamp(packet).unwrap_or_default();
     packet
         .headers
@@ -75,7 +77,8 @@ pub(super) fn size_of_headers(packet: &Packet) -> usize {
         .sum()
 }
 
-/// The properties apart from the headers, and the headers. Those of `original` keep their types.
+/// Returns the properties without their headers, and the headers. A header that is unchanged from
+/// `original` keeps its AMQP type.
 pub(super) fn write(
     packet: &Packet,
     original: Option<&BasicProperties>,
@@ -120,7 +123,8 @@ pub(super) fn without_routing(original: &BasicProperties) -> BasicProperties {
     }
 }
 
-/// Without `expiration`, which would drop a failed message, and `user_id`, which is the first sender's.
+/// The properties that a copy keeps. Leaves out `expiration`, which would drop a failed message,
+/// and `user_id`, which belongs to the first sender.
 fn copy_properties(original: &BasicProperties) -> BasicProperties {
     type Text = (
         fn(&BasicProperties) -> &Option<ShortString>,

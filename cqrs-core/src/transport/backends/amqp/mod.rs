@@ -1,4 +1,5 @@
-//! RabbitMQ. A lease is an unacknowledged delivery, and every publish waits for its confirm.
+//! The RabbitMQ back end. A lease is an unacknowledged delivery, and every publish waits for its
+//! confirm.
 //!
 //! | queue | holds |
 //! |---|---|

@@ -1,4 +1,4 @@
-//! Where messages and their copies are published.
+//! Publishes messages and their copies, and turns the server's answers into a result for each.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,15 +23,18 @@ pub(super) enum Target {
     Queue(String),
 }
 
+/// A packet that is to be published.
 pub(super) struct PublishRequest<'a> {
     pub(super) packet: &'a Packet,
+    /// The properties of the message that this one is a copy of.
     pub(super) original: Option<&'a BasicProperties>,
     pub(super) target: Target,
     pub(super) delay: Duration,
 }
 
 impl RabbitMq {
-    /// `blocked_timeout` is how long it waits, before it publishes, for a blocked connection.
+    /// Publishes the requests, and returns a result for each. `blocked_timeout` is how long to wait
+    /// first if the server has blocked the connection.
     pub(super) async fn publish_all(
         &self,
         requests: Vec<PublishRequest<'_>>,
@@ -79,7 +82,8 @@ impl RabbitMq {
         };
         let mut answers: Vec<TransportResult<()>> =
             batch.iter().zip(&outcomes).map(|(one, outcome)| self.answer(one, *outcome)).collect();
-        // A queue may have been deleted. The next publish declares it again, so only that one's refusal is final.
+        // A queue may have been deleted. The next publish declares it again, so a message is
+        // unroutable for good only if that publish fails too.
         let unroutable: Vec<usize> =
             (0..batch.len()).filter(|at| outcomes[*at] == PublishOutcome::Unroutable).collect();
         if !unroutable.is_empty() && self.topology.auto_setup {
@@ -122,7 +126,8 @@ impl RabbitMq {
         })
     }
 
-    /// What is published on a blocked connection arrives when the alarm ends, however often it has timed out.
+    /// Waits for an alarm to end. A message that is published on a blocked connection arrives when
+    /// the alarm ends, even if its publish has timed out, so each retry would add a copy.
     async fn wait_until_unblocked(&self, timeout: Duration) -> TransportResult<()> {
         let Some(session) = self.publisher.current().await else { return Ok(()) };
         let deadline = tokio::time::Instant::now() + timeout;
@@ -158,7 +163,8 @@ impl RabbitMq {
         Err(self.server.error_for(&text).with_kind(kind))
     }
 
-    /// A replay goes to the queue where it failed, since the others have had the message.
+    /// Where to publish a packet. A replay goes only to the queue where it failed, since the other
+    /// queues have had the message.
     pub(super) fn target(&self, packet: &Packet) -> Target {
         let queues = &self.topology.queues;
         let reader = packet.headers.get(header::QUEUE).cloned().or(History::of(packet).reader);
@@ -209,8 +215,9 @@ fn is_refused_as_a_whole(batch: &[Publish], error: &TransportError) -> bool {
         && (1..batch.len()).all(|at| route(at) == route(0))
 }
 
-/// The answers if the server has closed the channel at a message over its `max_message_size`. It
-/// may have stored those before that one, and has read none behind it.
+/// The result for each message if the server has closed the channel at one over its
+/// `max_message_size`. The server may have stored the messages before that one, and has read none
+/// after it.
 fn split_at_too_large(
     batch: &[Publish],
     error: &TransportError,
@@ -226,6 +233,7 @@ fn split_at_too_large(
     Some((0..batch.len()).map(|at| Err(error.clone().with_kind(kind(at)))).collect())
 }
 
+/// What has to be declared for delays that enter at level `top` or below, and end in `targets`.
 pub(super) fn delay_declarations(top: u32, targets: Vec<Declaration>) -> Vec<Declaration> {
     [Declaration::Exit]
         .into_iter()

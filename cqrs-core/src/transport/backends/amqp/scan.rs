@@ -1,8 +1,9 @@
 //! Keeps a scan of a queue from harming its messages, or misleading other processes.
 //!
-//! AMQP cannot read a message without taking it. A quorum queue counts each message that comes back
-//! as a failed delivery, and drops it at its `delivery-limit`, so there a copy replaces it. And the
-//! server's counts leave out what a scan holds, so scans hold a lock that counting waits for.
+//! AMQP cannot read a message without taking it. A quorum queue counts each requeued message as a
+//! failed delivery, and drops it at its `delivery-limit`, so there a scan replaces the message with
+//! a copy. The server's counts also leave out the messages that a scan holds, so a scan takes a
+//! lock, and counting waits for that lock.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +18,7 @@ use crate::transport::{Shelf, TransportError, TransportResult};
 
 const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
-/// What stores `delivery` again, at the end of `queue`, with no deliveries counted.
+/// The publish that stores `delivery` again at the end of `queue`, with no deliveries counted.
 pub(super) fn replacement(queue: &str, delivery: &Delivery) -> Publish {
     Publish {
         exchange: String::new(),
@@ -58,7 +59,7 @@ impl RabbitMq {
 
     pub(super) async fn unlock_after_scan(&self, shelf: Shelf) {
         let Some(name) = &self.lock_name(shelf) else { return };
-        // An error gives the connection up, and the lock with it.
+        // An error discards the connection, which releases the lock too.
         let _ = self.with_consumer(|session| async move { session.unlock(name).await }).await;
     }
 
@@ -66,7 +67,7 @@ impl RabbitMq {
     pub(super) async fn length_between_scans(&self, shelf: Shelf) -> TransportResult<u64> {
         let Some(name) = &self.lock_name(shelf) else { return Ok(0) };
         let deadline = Instant::now() + self.server.response_timeout;
-        // A count holds if the lock was free before and after it, unless a whole scan fitted in
+        // A count is right if the lock was free before and after it, unless a whole scan ran in
         // between. The larger of two such counts is right even then.
         let mut counts: Vec<u64> = Vec::new();
         loop {
@@ -85,7 +86,8 @@ impl RabbitMq {
         }
     }
 
-    /// Makes each message ready again: through its replacement if it has one that can be stored.
+    /// Makes each message ready again. A message with a replacement is acknowledged once that is
+    /// stored, and any other is requeued.
     pub(super) async fn restore(&self, held: &[&DeliveryTag]) -> Vec<bool> {
         let replaceable: Vec<(usize, Publish)> = (0..held.len())
             .filter(|at| held[*at].session.is_healthy())

@@ -1,4 +1,5 @@
-//! Where a DSN says that RabbitMQ is, and how to connect to it.
+//! Reads RabbitMQ's address and connection options from a DSN, connects, and explains the server's
+//! errors.
 
 use std::io;
 use std::time::Duration;
@@ -26,7 +27,7 @@ const MIN_FRAME_SIZE: u32 = 128 << 10;
 const MIN_HEARTBEAT: Duration = Duration::from_secs(5);
 const MAX_HEARTBEAT: Duration = Duration::from_secs(60);
 
-/// It has no `Debug`, since it holds a password.
+/// How to connect to a server. This type has no `Debug`, since it holds a password.
 pub(super) struct Server {
     host: Host,
     uri: AMQPUri,
@@ -60,7 +61,7 @@ impl Server {
             address.password.clone().or(password).unwrap_or("guest".into());
         uri.vhost = options.take(&["vhost"], name).or(address.part(0)).unwrap_or("/".into());
         super::fields::short_string(&uri.vhost)?;
-        // For both, 0 leaves the choice to the server.
+        // For `frame_max` and `channel_max`, 0 leaves the choice to the server.
         uri.query.frame_max = options
             .take(&["frame_max"], |text| units::number(text, 0..=u32::MAX))
             .filter(|size| *size > 0)
@@ -71,7 +72,7 @@ impl Server {
                 _ => units::number(text, 4..=u16::MAX).map(Some),
             })
             .flatten();
-        // The server takes a silent worker's messages back after two of these.
+        // The server takes a silent worker's messages back after two missed heartbeats.
         let heartbeat = timeout(options, "heartbeat")
             .unwrap_or((lease / 2).clamp(MIN_HEARTBEAT, MAX_HEARTBEAT));
         uri.query.heartbeat = Some(heartbeat.as_secs().clamp(1, u16::MAX.into()) as u16);
@@ -84,7 +85,7 @@ impl Server {
             }
         });
 
-        // Each has Symfony's name, and that of RabbitMQ's own URIs.
+        // Each option has Symfony's name, and the name in RabbitMQ's own URIs.
         let [authority, certificate, key] =
             [["cacert", "cacertfile"], ["cert", "certfile"], ["key", "keyfile"]]
                 .map(|names| options.text(&names).filter(|path| !path.is_empty()));

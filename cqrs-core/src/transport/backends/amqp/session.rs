@@ -1,4 +1,4 @@
-//! One connection, with its channel and what it has declared.
+//! A connection to RabbitMQ, with its channel and a record of what it has declared.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,37 +23,44 @@ use super::tags::OpenTags;
 use super::topology::{QUEUE_TYPE, Topology};
 use crate::transport::backends::connection::with_timeout;
 
-/// A consumer that gets nothing for this long has lost the rest to other workers.
+/// A consumer that receives nothing for this long has lost the remaining messages to other workers.
 const CONSUMER_IDLE_TIMEOUT: Duration = Duration::from_millis(20);
 
 /// `join_all` starts its futures in order only if there are at most this many.
 const MAX_ORDERED_JOIN: usize = 30;
 
-/// A delivery's tag counts only on its channel, so one from an earlier session can settle nothing.
+/// A connection and its channel. A delivery tag is valid only on its own channel, so a tag from an
+/// earlier session can settle nothing.
 pub(super) struct Session {
     connection: Connection,
     channel: Channel,
     tags: Mutex<OpenTags>,
-    /// Held from setting a limit until a consumer has taken it on.
+    /// Locked from when a prefetch limit is set until a consumer has been started with that limit.
     setting_qos: tokio::sync::Mutex<()>,
     declared: Mutex<HashSet<Declaration>>,
-    /// Held while parts are declared, so that no call uses a queue that another is still creating.
+    /// Locked during declarations, so that no call uses a queue that another is still creating.
     declaring: tokio::sync::Mutex<()>,
-    /// Held while a batch is published, so that what the server returns belongs to that batch.
+    /// Locked while a batch is published, so that any returned message belongs to that batch.
     publishing: tokio::sync::Mutex<()>,
     /// Set once a publish has timed out while the server blocked the connection. Its late answers
-    /// would be taken for those of the next batch, so the session only serves to tell when the block ends.
+    /// would be taken for those of the next batch, so the session only serves to tell when the
+    /// block ends.
     pub(super) is_abandoned: AtomicBool,
-    /// Whether each queue that was left to the vhost's default type has turned out to be a quorum queue.
+    /// Whether each queue that was left to the vhost's default type has turned out to be a quorum
+    /// queue.
     quorum_queues: Mutex<HashMap<usize, bool>>,
 }
 
-/// What is declared in one go.
+/// A group of exchanges, queues and bindings that are declared together.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Declaration {
+    /// The transport's exchange and queues.
     Base,
+    /// The exchange through which delayed messages leave.
     Exit,
+    /// One level of delay.
     Level(u32),
+    /// The binding from the exit to this queue.
     Target(String),
 }
 
@@ -69,7 +76,7 @@ pub(super) struct Publish {
 pub(super) enum PublishOutcome {
     Stored,
     Unroutable,
-    /// One of its queues has refused it. Any others have it.
+    /// One of the message's queues has refused it. Any other queues have stored it.
     Rejected,
     /// The server has returned one message of the batch, and it is not known which.
     Unclear,
@@ -120,7 +127,8 @@ impl Session {
         self.channel.basic_qos(0, BasicQosOptions::default()).await
     }
 
-    /// Asks for `count` messages, one by one. Also tells how many are left.
+    /// Fetches up to `count` messages with `basic.get`. Also returns how many are left in the
+    /// queue.
     pub(super) async fn get(
         &self,
         queue: &str,
@@ -158,7 +166,7 @@ impl Session {
             let Some(delivery) = next? else { break };
             batch.push(delivery);
         }
-        // What was under way arrives before the answer.
+        // Deliveries that were already on their way arrive before the reply to the cancel.
         self.channel.basic_cancel(consumer.tag(), Default::default()).await?;
         while let Some(delivery) = consumer.try_next().await? {
             batch.push(delivery);
@@ -203,7 +211,8 @@ impl Session {
         Ok(())
     }
 
-    /// A refusal closes the channel that it comes on, so this opens one of its own.
+    /// Makes the declarations that this session has not made yet. A refusal closes its channel, so
+    /// this opens a channel of its own.
     pub(super) async fn declare(
         &self,
         topology: &Topology,
@@ -249,7 +258,8 @@ impl Session {
         channel.close(SUCCESS, "OK".into()).await.map(|()| lengths)
     }
 
-    /// Makes a call on a channel of its own. If the server refuses it, the inner error is the reply code.
+    /// Makes a call on a channel of its own. If the server refuses it, the inner error is the reply
+    /// code.
     async fn attempt<F: Future<Output = lapin::Result<()>>>(
         &self,
         call: impl FnOnce(Channel) -> F,
@@ -297,7 +307,7 @@ impl Session {
         Ok(self.attempt(check).await? == Err(RESOURCE_LOCKED))
     }
 
-    /// Whether `name`, on a shelf of the queue at `at`, is a quorum queue.
+    /// Whether `name`, which belongs to the configured queue at index `at`, is a quorum queue.
     pub(super) async fn is_quorum(
         &self,
         topology: &Topology,
@@ -363,7 +373,7 @@ impl Session {
     }
 }
 
-/// Has many calls under way at once, and begins them in order. `join_all` does that only for up to 30.
+/// Runs many calls concurrently, and starts them in order.
 async fn in_order<F: Future>(calls: Vec<F>) -> Vec<F::Output> {
     let mut calls = calls.into_iter().peekable();
     let mut outputs = Vec::new();

@@ -1,8 +1,9 @@
-//! The deliveries of one channel that have yet to be settled.
+//! Tracks a channel's unsettled delivery tags, so that one `basic.ack` with `multiple` can settle
+//! many.
 
 use std::collections::BTreeSet;
 
-/// The server numbers a channel's deliveries from 1.
+/// The tags that are not settled yet. The server numbers a channel's deliveries from 1.
 #[derive(Default)]
 pub(super) struct OpenTags {
     highest: u64,
@@ -10,20 +11,22 @@ pub(super) struct OpenTags {
 }
 
 impl OpenTags {
-    /// Those before it count too, whether or not they have been seen.
+    /// Records a delivery. All lower tags count as delivered too, whether or not they have been
+    /// seen.
     pub(super) fn delivered(&mut self, tag: u64) {
         self.open.extend(self.highest + 1..=tag);
         self.highest = self.highest.max(tag);
     }
 
-    /// Only once the server has heard of it.
+    /// Records that `tags` are settled. Call this only once the server has confirmed it.
     pub(super) fn settled(&mut self, tags: &[u64]) {
         for tag in tags {
             self.open.remove(tag);
         }
     }
 
-    /// How many of the first of these sorted tags one frame can settle, along with no other delivery.
+    /// How many of the sorted `tags`, from the first on, one frame can settle without covering any
+    /// other delivery.
     pub(super) fn leading(&self, tags: &[u64]) -> usize {
         self.open.iter().zip(tags).take_while(|(open, tag)| open == tag).count()
     }

@@ -1,4 +1,4 @@
-//! The exchange and the queues that a DSN describes.
+//! Reads the exchange and the queues that a DSN describes, and declares them.
 
 use lapin::options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable, ShortString};
@@ -11,7 +11,7 @@ use crate::message::text::{clip, printable, suggest};
 use crate::transport::config::reader::OptionReader;
 use crate::transport::{Settings, Shelf, units};
 
-/// Leaves room for the suffixes of the queues that go with it.
+/// Leaves room for the suffixes of a queue's companions, such as `.returned`.
 const MAX_QUEUE_NAME_LEN: usize = 240;
 
 /// The bits of `flags`, as PHP's extension has them.
@@ -29,13 +29,15 @@ pub(super) struct Topology {
     arguments: FieldTable,
     pub(super) routing_key: String,
     pub(super) queues: Vec<QueueConfig>,
-    /// Whether the DSN lists them, and does not leave the one queue to its default name.
+    /// Whether the DSN lists the queues, and does not leave the one queue to its default name.
     pub(super) names_queues: bool,
     pub(super) delays: Delays,
-    /// Symfony's workers would not look into a second queue.
+    /// Whether each queue has a `.returned` companion. Not with `layout=symfony`, since Symfony's
+    /// workers would not read it.
     has_returned: bool,
     pub(super) auto_setup: bool,
-    /// Of two connections that create a quorum queue at once, one is answered before the queue runs.
+    /// Locked during declarations. Of two connections that create a quorum queue at once, one gets
+    /// its reply before the queue runs.
     declaring: tokio::sync::Mutex<()>,
 }
 
@@ -126,7 +128,8 @@ impl Topology {
         self.queues.is_empty() || !self.has_only_types(&["classic", "quorum"])
     }
 
-    /// Whether `name`, on a shelf of the queue at `at`, is a quorum queue. `None` if the vhost's default decides.
+    /// Whether `name`, which belongs to the configured queue at index `at`, is a quorum queue.
+    /// `None` if the vhost's default decides.
     pub(super) fn is_quorum(&self, at: usize, name: &str) -> Option<bool> {
         let queue = &self.queues[at];
         match queue.arguments.inner().get(QUEUE_TYPE) {
@@ -153,7 +156,8 @@ impl Topology {
         (!self.queues.is_empty()).then(|| self.shelf(0, shelf))
     }
 
-    /// A queue may be deleted with its last consumer, or serve only its first. These are known not to.
+    /// Whether the queues are known to tolerate a short-lived consumer. Other queues may be deleted
+    /// with their last consumer, or serve only their first.
     pub(super) fn allows_temporary_consumers(&self) -> bool {
         let is_plain =
             |queue: &QueueConfig| queue.flags.unwrap_or(DURABLE) & (PASSIVE | AUTO_DELETE) == 0;
@@ -176,7 +180,8 @@ impl Topology {
             };
             is_known && !self.binding_keys(queue).iter().any(takes)
         };
-        // Through the default exchange, a delay reaches another queue only by a binding made on the way.
+        // Through the default exchange, a delay reaches another queue only by a binding made on the
+        // way.
         let is_unbound = |queue: &QueueConfig| !self.auto_setup && queue.name != routing_key;
         !self.queues.is_empty()
             && self.queues.iter().all(|queue| {
@@ -192,13 +197,14 @@ impl Topology {
         }
     }
 
-    /// Where a message that comes back to the queue at this place goes.
+    /// The queue for retries and released messages of the configured queue at index `at`.
     pub(super) fn returned(&self, at: usize) -> String {
         let name = &self.queues[at].name;
         if self.has_returned { format!("{name}.returned") } else { name.to_owned() }
     }
 
-    /// The queues that make up one of its shelves, in the order in which they are read.
+    /// The queues that make up one shelf of the configured queue at index `at`, in the order in
+    /// which they are read.
     pub(super) fn shelf(&self, at: usize, shelf: Shelf) -> Vec<String> {
         let name = &self.queues[at].name;
         match shelf {
@@ -214,7 +220,7 @@ impl Topology {
         if !self.exchange.is_empty() {
             let [durable, passive, auto_delete] =
                 [DURABLE, PASSIVE, AUTO_DELETE].map(|bit| self.flags & bit != 0);
-            // The server's own exchanges can only be looked at.
+            // The server's own exchanges can only be declared passively.
             let passive = passive || self.exchange.starts_with("amq.");
             let options =
                 ExchangeDeclareOptions { durable, passive, auto_delete, ..Default::default() };
@@ -264,7 +270,8 @@ impl Topology {
 }
 
 impl QueueConfig {
-    /// The arguments of the queues that go with it: as replicated, and without any of its limits.
+    /// The arguments for this queue's `.returned` and `.failed` companions: replicated if it is,
+    /// and without any of its limits.
     fn companion(&self) -> FieldTable {
         let is_quorum = self.arguments.inner().get(QUEUE_TYPE) == Some(&text("quorum"));
         let mut arguments =
@@ -307,6 +314,7 @@ pub(super) fn words(path: &[String]) -> Vec<&str> {
     path.iter().map(String::as_str).collect()
 }
 
+/// The error for an option whose `path` is none of the `known` ones.
 pub(super) fn unknown(path: &[&str], known: &[&str]) -> String {
     match path {
         [word] if word.ends_with("arguments") && known.contains(word) => {

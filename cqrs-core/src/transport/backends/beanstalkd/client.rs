@@ -1,4 +1,5 @@
-//! Beanstalkd's protocol. The crates for it send one command per round trip, and this sends a batch.
+//! A client for Beanstalkd's protocol. It sends a batch of commands in one round trip, whereas the
+//! existing crates send one command at a time.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,7 +20,8 @@ const MAX_LINE_LEN: u64 = 512;
 
 /// A connection. The jobs that it has reserved are ready again as soon as it closes.
 pub(super) struct Client {
-    /// Out while a batch is under way, so that one which fails or is dropped closes the connection.
+    /// Taken out while a batch is running, so that a batch which fails or is dropped closes the
+    /// connection.
     socket: Mutex<Option<(BufReader<OwnedReadHalf>, OwnedWriteHalf)>>,
     is_broken: AtomicBool,
 }
@@ -28,7 +30,7 @@ pub(super) struct Client {
 pub(super) struct Commands {
     bytes: Vec<u8>,
     count: usize,
-    /// How long the server may take on purpose.
+    /// How long the commands may block on the server, which is added to the response timeout.
     pub(super) wait: Duration,
 }
 
@@ -54,9 +56,9 @@ impl Commands {
 }
 
 pub(super) struct Reply {
-    /// Its first word, such as `INSERTED`.
+    /// The reply's first word, such as `INSERTED`.
     pub(super) status: String,
-    /// The number after that, or 0.
+    /// The number after the status, or 0.
     pub(super) id: u64,
     pub(super) data: Bytes,
 }
@@ -72,7 +74,7 @@ impl Reply {
 }
 
 impl Client {
-    /// It reserves from `tube` alone.
+    /// Opens a connection that reserves jobs from `tube` alone.
     pub(super) async fn connect(host: &Host, tube: &str) -> io::Result<Self> {
         let stream =
             with_timeout(CONNECT_TIMEOUT, TcpStream::connect((&*host.name, host.port))).await?;
@@ -82,7 +84,8 @@ impl Client {
             socket: Mutex::new(Some((BufReader::new(reader), writer))),
             is_broken: AtomicBool::new(false),
         };
-        // The server refuses to ignore the only tube that is watched, which is as it should be.
+        // If `tube` is `default`, the server refuses to ignore it, since it is the only watched
+        // tube. That is the wanted result.
         let replies =
             client.run(&Commands::of([&format!("watch {tube}"), "ignore default"])).await?;
         if replies[0].status == "WATCHING" { Ok(client) } else { Err(protocol_error()) }
@@ -92,12 +95,12 @@ impl Client {
         !self.is_broken.load(Ordering::Acquire)
     }
 
-    /// One reply for each command.
+    /// Sends the commands, and returns one reply for each.
     pub(super) async fn run(&self, commands: &Commands) -> io::Result<Vec<Reply>> {
         let mut slot = self.socket.lock().await;
         let exchange = async {
             let (mut reader, mut writer) = slot.take().ok_or(io::ErrorKind::NotConnected)?;
-            // Both at once: the server stops reading while its answers are not read.
+            // Reads while it writes, since the server stops reading if its replies are not read.
             let reading = async {
                 let mut replies = Vec::with_capacity(commands.count);
                 while replies.len() < commands.count {

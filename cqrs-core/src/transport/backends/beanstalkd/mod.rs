@@ -1,4 +1,5 @@
-//! Beanstalkd. A lease is a reservation, and the failure store is the tube `<tube>.failed`.
+//! The Beanstalkd back end. A lease is a reservation, and the failure store is the tube
+//! `<tube>.failed`.
 
 mod client;
 mod tube;

@@ -1,4 +1,4 @@
-//! A broker's steps on one tube.
+//! Implements [`Broker`] for one Beanstalkd tube.
 
 use std::io;
 use std::sync::Arc;
@@ -30,18 +30,19 @@ const DEFAULT_PRIORITY: u32 = 1024;
 
 pub(super) struct Tube {
     pub(super) host: Host,
-    /// For each shelf.
+    /// Indexed by [`Shelf`].
     pub(super) names: [String; 2],
     pub(super) ttr: u64,
-    /// The seconds that an idle worker waits at the server. With 0 it only polls.
+    /// The seconds that a long poll lasts. With 0, an idle worker only polls.
     pub(super) wait: u64,
     pub(super) buries: bool,
     /// Lowered if the server turns out to take less.
     pub(super) max_size: AtomicUsize,
     pub(super) writer: LazyConnection<Client>,
-    /// For each shelf.
+    /// Indexed by [`Shelf`].
     pub(super) readers: [LazyConnection<Client>; 2],
-    /// A wait blocks its connection, so it needs one that holds no job.
+    /// The connections for long polls. A long poll blocks its connection, so it needs one that
+    /// holds no job.
     pub(super) long_pollers: Mutex<Vec<Arc<Client>>>,
 }
 
@@ -61,7 +62,8 @@ impl Tube {
             .with_source(error)
     }
 
-    /// A connection from before a restart is replaced, and the commands are sent again.
+    /// Runs `commands`. A connection from before a restart of the server is replaced, and the
+    /// commands are sent again.
     async fn run(
         &self,
         connection: &LazyConnection<Client>,
@@ -124,7 +126,8 @@ impl Tube {
             .collect())
     }
 
-    /// Adds what the server knows about the jobs among `replies`.
+    /// Turns the reserved jobs among `replies` into messages, with each job's statistics from the
+    /// server.
     async fn describe(
         &self,
         client: &Arc<Client>,
@@ -146,15 +149,16 @@ impl Tube {
                 original: job.data,
                 id: Some(job.id.to_string()),
                 crashes: stats.stat("reserves").saturating_sub(ended) as u32,
-                // Another sender's time to run may end between two of our renewals.
+                // A job whose sender chose a much shorter TTR could expire between two renewals, so
+                // it is stored again with ours.
                 reroute: (2 * stats.stat("ttr") < self.ttr).then_some(Destination::Front),
             }
         });
         Ok(fetched.collect())
     }
 
-    /// Runs a command on each job's own connection, and tells where it worked. A broken connection
-    /// has lost its jobs.
+    /// Runs a command for each job on the connection that reserved it, and returns whether each
+    /// succeeded. A broken connection has lost its jobs.
     async fn run_on_jobs(
         &self,
         jobs: &[&Job],
@@ -262,7 +266,7 @@ impl Broker for Tube {
         };
         let jobs: Vec<Put> = copies.iter().map(job).collect();
         let answers = self.put(jobs.clone().into_iter()).await?;
-        // The next try then makes the copy fit.
+        // Lowers the limit after a refusal, so that the next try shortens the copy to fit.
         for ((.., content), answer) in jobs.iter().zip(&answers) {
             if answer.as_ref().is_err_and(|error| error.to_string().contains(TOO_BIG)) {
                 self.max_size.fetch_min(content.len().saturating_sub(1), Ordering::Relaxed);

@@ -1,4 +1,5 @@
-//! The leases that this process has. Most brokers tie a message to a connection, so we time them.
+//! The leases that this process holds. Most brokers tie a delivery to a connection and never expire
+//! it, so this process times the leases itself.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use crate::transport::{
     Delivery, Lease, Shelf, TransportError, TransportErrorKind, unknown_outcome_backoff,
 };
 
-/// The content of a [`Lease`].
+/// The receipt inside a [`Lease`]: the fetched message, and how far it has been settled.
 pub(super) struct LeaseState<B: Broker> {
     pub(super) message: Fetched<B>,
     pub(super) shelf: Shelf,
@@ -24,15 +25,17 @@ pub(super) struct LeaseState<B: Broker> {
 /// The latest attempt to store a copy of the message, if its outcome is unknown.
 struct UnconfirmedCopy {
     error: TransportError,
-    /// How many attempts have ended so.
+    /// How many attempts have had an unknown outcome.
     count: u32,
     retry_at: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum LeaseStatus {
+    /// Held until this time.
     Active(Instant),
-    /// Its copy is stored, so a second try at its verdict only has to remove it.
+    /// The message's copy is stored, so a second try at its verdict only has to remove the
+    /// original.
     Copied {
         has_failed: bool,
     },
@@ -41,7 +44,8 @@ pub(super) enum LeaseStatus {
 }
 
 impl<B: Broker> LeaseState<B> {
-    /// It takes the earlier crashes out of the headers.
+    /// Starts a lease of `length`. Moves the count of earlier crashes from the headers into
+    /// `crashes`.
     pub(super) fn new(mut message: Fetched<B>, shelf: Shelf, length: Duration) -> Arc<Self> {
         let earlier = message.packet.headers.remove(header::CRASHES);
         let earlier: u32 = earlier.and_then(|count| count.parse().ok()).unwrap_or(0);
@@ -51,6 +55,7 @@ impl<B: Broker> LeaseState<B> {
         Arc::new(Self { message, shelf, status, unconfirmed: Mutex::default() })
     }
 
+    /// Records a failure to store a copy, so that an unknown outcome delays the next attempt.
     pub(super) fn copy_failed(&self, error: &TransportError) {
         if error.kind() == TransportErrorKind::UnknownOutcome {
             let mut unconfirmed = self.unconfirmed.lock();
@@ -60,13 +65,15 @@ impl<B: Broker> LeaseState<B> {
         }
     }
 
-    /// The error of a copy that may have been stored, for as long as the next attempt has to wait.
+    /// If a copy may have been stored and the next attempt still has to wait, the error of that
+    /// copy.
     pub(super) fn copy_backoff(&self) -> Option<TransportError> {
         let unconfirmed = self.unconfirmed.lock();
         let waiting = unconfirmed.as_ref().filter(|last| Instant::now() < last.retry_at);
         waiting.map(|last| last.error.clone())
     }
 
+    /// Whether the message may be what has crashed earlier workers, and so has to run alone.
     pub(super) fn is_suspected_poison(&self) -> bool {
         self.message.crashes >= History::CRASHES_BEFORE_SUSPICION
             || History::of(&self.message.packet).suspect
@@ -78,7 +85,7 @@ impl<B: Broker> LeaseState<B> {
 
     pub(super) fn is_held(&self) -> bool {
         match self.status() {
-            // Where we end leases, one lasts until we have.
+            // If this process ends leases, a lease lasts until `expire` has run.
             LeaseStatus::Active(end) => !B::SERVER_EXPIRES_LEASES || Instant::now() < end,
             LeaseStatus::Copied { .. } => true,
             LeaseStatus::Settled | LeaseStatus::Lost => false,
@@ -92,7 +99,7 @@ impl<B: Broker> LeaseState<B> {
     }
 }
 
-/// By their addresses.
+/// The leases that have been delivered and not yet ended, keyed by their addresses in memory.
 pub(super) struct LeaseTable<B: Broker>(Mutex<HashMap<usize, Arc<LeaseState<B>>>>);
 
 impl<B: Broker> LeaseTable<B> {
@@ -112,7 +119,7 @@ impl<B: Broker> LeaseTable<B> {
         self.0.lock().remove(&std::ptr::from_ref(lease).addr());
     }
 
-    /// Takes out those that have run out, and marks them as lost.
+    /// Removes and returns the leases that have expired, and marks them as lost.
     pub(super) fn expire(&self) -> Vec<Arc<LeaseState<B>>> {
         let now = Instant::now();
         let is_over = |lease: &LeaseState<B>| {

@@ -1,4 +1,5 @@
-//! Waits at the server while a worker has nothing to do, and keeps what comes for its next claim.
+//! Long-polls the server while a worker is idle, and keeps what arrives for the worker's next
+//! claim.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -13,12 +14,13 @@ use super::transport::Inner;
 use super::{Broker, Fetched};
 use crate::transport::{Shelf, TransportResult, Verdict};
 
-/// A message that the worker has not claimed by then goes back.
+/// A long-polled message that the worker has not claimed within this time is released.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct LongPoll<B: Broker> {
     /// Notified when a claim has found the queue empty.
     pub(super) drained: Notify,
+    /// The number of long polls that are running.
     waiting: AtomicUsize,
     arrived: Mutex<Vec<Arc<LeaseState<B>>>>,
 }
@@ -41,7 +43,8 @@ impl<B: Broker> LongPoll<B> {
 
 impl<B: Broker> Inner<B> {
     pub(super) fn arrivals(self: Arc<Self>) -> BoxStream<'static, ()> {
-        // A task of its own, so that it can give back what it has when the stream is dropped.
+        // Polls in a task of its own, which can still release its messages once the stream is
+        // dropped.
         let start = async move {
             let (arrivals, mut receiver) = mpsc::channel(1);
             tokio::spawn(async move {
@@ -92,7 +95,8 @@ impl<B: Broker> Inner<B> {
         }
         self.long_poll.waiting.fetch_add(1, Ordering::AcqRel);
         let _active = ActiveGuard(&self.long_poll.waiting);
-        // A claim that came back empty before this wait says nothing about the time after it.
+        // Discards any `drained` signal below: a claim that found nothing before this poll ended
+        // says nothing about the time after it.
         let fetched = self.broker.long_poll().await;
         futures_util::FutureExt::now_or_never(self.long_poll.drained.notified());
         fetched

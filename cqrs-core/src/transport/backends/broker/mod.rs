@@ -1,7 +1,8 @@
-//! What the back ends share on which a message cannot be changed where it lies.
+//! The common part of the back ends that cannot update a stored message in place.
 //!
-//! A [`Broker`] has a few plain steps, and [`BrokerTransport`] makes a transport of them. A verdict that
-//! changes a message stores a copy, and removes the original only once the copy is durable.
+//! A [`Broker`] provides a few plain operations, and `BrokerTransport` builds a transport from
+//! them. To change a message, as for a retry, the transport stores a copy, and removes the original
+//! only once the copy is durable.
 
 mod leases;
 mod long_poll;
@@ -22,33 +23,36 @@ pub(crate) use transport::BrokerTransport;
 
 use crate::transport::{Claim, Counts, Outgoing, Packet, Shelf, TransportError, TransportResult};
 
-/// The steps of one back end. An `TransportResult` for each item is for steps whose items can fail one by one.
+/// The operations of one back end. An operation whose items can fail one by one returns a result
+/// for each item.
 #[async_trait]
 pub(crate) trait Broker: Send + Sync + Sized + 'static {
-    /// Knows a delivery again.
+    /// Identifies a delivery to the server.
     type Receipt: Send + Sync + 'static;
-    /// What it takes, beside the packet, to store a message again as it was.
+    /// What is needed, besides the packet, to store a message again as it was.
     type Original: Send + Sync + 'static;
 
-    /// Whether the server ends a lease at the length that it was given. If not, we do.
+    /// Whether the server ends a lease after the length that it was given. If not, this process
+    /// does.
     const SERVER_EXPIRES_LEASES: bool = false;
-    /// Whether [`long_poll`](Self::long_poll) makes every other look needless while it runs.
+    /// Whether a claim can skip its fetch while a [`long_poll`](Self::long_poll) is running.
     const LONG_POLL_REPLACES_FETCH: bool = false;
     /// Whether [`put_back`](Self::requeue) may move a message to the end of its queue.
     const SCANS_REORDER: bool = false;
 
-    /// When a delivery was asked for. A lease that the server times can begin that early, and must not seem to outlast its end.
+    /// When a delivery was requested. A lease that the server times can begin that early, and this
+    /// process must not believe that it lasts longer than it does.
     fn asked_at(_receipt: &Self::Receipt) -> Option<Instant> {
         None
     }
 
-    /// The most bytes that the server is known to take.
+    /// The size of the largest message that the server is known to take.
     fn max_size(&self) -> usize;
 
-    /// The bytes that count against that.
+    /// The size of a packet, as it counts against [`max_size`](Self::max_size).
     fn size(&self, packet: &Packet) -> usize;
 
-    /// Refuses what the server would, apart from its size.
+    /// Fails for a message that the server would refuse for any reason but its size.
     fn check(&self, _message: &Outgoing) -> TransportResult<()> {
         Ok(())
     }
@@ -59,7 +63,7 @@ pub(crate) trait Broker: Send + Sync + Sized + 'static {
 
     async fn send(&self, batch: &[Outgoing]) -> TransportResult<Vec<TransportResult<()>>>;
 
-    /// Takes ready messages. For a `scan`, an empty answer has to mean that there are none.
+    /// Fetches ready messages. If `scan` is set, an empty result has to mean that there are none.
     async fn fetch(
         &self,
         shelf: Shelf,
@@ -67,26 +71,28 @@ pub(crate) trait Broker: Send + Sync + Sized + 'static {
         scan: bool,
     ) -> TransportResult<Vec<Fetched<Self>>>;
 
-    /// Comes before a scan. [`end_scan`](Self::end_scan) follows it, once all messages are back.
+    /// Called before a scan. [`end_scan`](Self::end_scan) follows once all messages are requeued.
     async fn begin_scan(&self, _shelf: Shelf) -> TransportResult<()> {
         Ok(())
     }
 
     async fn end_scan(&self, _shelf: Shelf) {}
 
-    /// Waits a while for a message, and holds it for some seconds. `None` if it cannot wait.
+    /// Waits at the server for a message, and leases it for a few seconds. Returns `None` if the
+    /// back end does not long-poll.
     async fn long_poll(&self) -> Option<TransportResult<Vec<Fetched<Self>>>> {
         None
     }
 
-    /// Keeps each for `length` from now. `false` marks one that has been lost.
+    /// Extends each lease to `length` from now. Returns `false` for each lease that has been lost.
     async fn extend_leases(
         &self,
         held: &[&Self::Receipt],
         length: Duration,
     ) -> TransportResult<Vec<bool>>;
 
-    /// Where a verdict has to leave the message as it is: sees to it, and tells if it was still held.
+    /// Applies a verdict without storing `copy`, for a queue in which the message must keep its
+    /// place. Returns whether the lease was still held, or `None` if the copy has to be stored.
     async fn settle_in_place(
         &self,
         _copy: &MessageCopy<'_, Self>,
@@ -94,24 +100,28 @@ pub(crate) trait Broker: Send + Sync + Sized + 'static {
         None
     }
 
+    /// Stores each copy durably at its destination.
     async fn store(
         &self,
         copies: &[MessageCopy<'_, Self>],
     ) -> TransportResult<Vec<TransportResult<()>>>;
 
-    /// Deletes each. The flag marks one whose copy is in the failure store.
+    /// Deletes each message, and returns whether its lease was still held. The flag in `held` marks
+    /// a message whose copy is in the failure store.
     async fn remove(
         &self,
         held: &[(&Self::Receipt, bool)],
     ) -> TransportResult<Vec<TransportResult<bool>>>;
 
-    /// Makes each ready again where it lies.
+    /// Makes each message ready again without changing it, and returns whether its lease was still
+    /// held.
     async fn requeue(&self, held: &[&Self::Receipt]) -> TransportResult<Vec<bool>>;
 
-    /// Whether the next holder can tell [`put_back`](Self::requeue) from a crash.
+    /// Whether the next consumer can tell a [`requeue`](Self::requeue) from a crash.
     fn reports_releases(&self) -> bool;
 
-    /// `held` is how many this process has from the queue, for a server that does not say.
+    /// Counts the messages. `held` is the number that this process has leased from the queue, for a
+    /// server that does not report it.
     async fn counts(&self, held: u64) -> TransportResult<Counts>;
 
     async fn is_empty(&self) -> TransportResult<bool> {
@@ -129,28 +139,31 @@ pub(crate) struct Fetched<B: Broker> {
     pub(crate) receipt: B::Receipt,
     pub(crate) original: B::Original,
     pub(crate) packet: Packet,
-    /// The server's name for it. Without one, its content names it.
+    /// The server's id for the message. Without one, a hash of the content identifies it.
     pub(crate) id: Option<String>,
-    /// Its crashes since it was stored.
+    /// How many leases on the message have expired since it was stored.
     pub(crate) crashes: u32,
-    /// Set if it has to be stored again before a worker may have it.
+    /// Set if the message has to be stored again before a worker may have it, as when it arrived
+    /// before it was due.
     pub(crate) reroute: Option<Destination>,
 }
 
 /// Where a copy goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Destination {
-    /// As near to the head of its queue as the server allows.
+    /// As near to the front of its queue as the server allows.
     Front,
-    /// Into its queue, after this wait.
+    /// Into its queue, after this delay.
     Queue(Duration),
+    /// Into the failure store.
     Failed,
 }
 
+/// A copy that is to replace a fetched message.
 pub(crate) struct MessageCopy<'a, B: Broker> {
     pub(crate) of: &'a Fetched<B>,
     pub(crate) to: Destination,
-    /// `None` to store it byte for byte.
+    /// The changed packet, or `None` to store the original byte for byte.
     pub(crate) packet: Option<Packet>,
 }
 
@@ -164,14 +177,14 @@ impl<B: Broker> MessageCopy<'_, B> {
     }
 }
 
-/// Notes in `packet` when it is due, for a server that may hand it out before that.
+/// Adds a header with the time at which `packet` is due, for a server that may deliver it earlier.
 #[cfg(any(feature = "amqp", feature = "sqs"))]
 pub(crate) fn set_due(packet: &mut Packet, delay: Duration) {
     let due = std::time::UNIX_EPOCH.elapsed().unwrap_or_default() + delay;
     packet.set_header(crate::codec::header::DUE, due.as_millis() + 1);
 }
 
-/// Takes that note off again, and returns what is left of the delay, if anything.
+/// Removes the header that [`set_due`] adds, and returns what is left of the delay, if anything.
 #[cfg(any(feature = "amqp", feature = "sqs"))]
 pub(crate) fn take_due(packet: &mut Packet) -> Option<Duration> {
     let due =
@@ -179,7 +192,7 @@ pub(crate) fn take_due(packet: &mut Packet) -> Option<Duration> {
     due.checked_sub(std::time::UNIX_EPOCH.elapsed().ok()?).filter(|left| !left.is_zero())
 }
 
-/// Rounded up, so that nothing is due early.
+/// The seconds in `time`, rounded up so that nothing is due early.
 pub(crate) fn whole_seconds(time: Duration) -> u64 {
     time.as_secs() + u64::from(time.subsec_nanos() > 0)
 }

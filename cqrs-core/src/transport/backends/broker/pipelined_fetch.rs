@@ -1,4 +1,5 @@
-//! Fills a claim from a server that hands out one message per request, with many requests under way.
+//! Fills a claim from a server that hands out few messages per request, by sending many requests at
+//! once.
 
 use super::{Broker, Fetched};
 use crate::transport::Claim;
@@ -8,8 +9,8 @@ const MAX_BATCH_SIZE: usize = 128;
 /// A batch asks for at most this many times the number of messages fetched so far.
 const GROWTH_FACTOR: usize = 8;
 
-/// Waves start small and grow, so that an empty queue costs one request, and large messages overshoot
-/// the claim's bytes by little.
+/// The messages fetched so far for one claim. Batches start small and grow, so that an empty queue
+/// costs one request, and large messages overshoot the claim's bytes by little.
 pub(crate) struct PipelinedFetch<B: Broker> {
     claim: Claim,
     fetched: Vec<Fetched<B>>,
@@ -22,14 +23,14 @@ impl<B: Broker> PipelinedFetch<B> {
         Self { claim, fetched: Vec::new(), bytes: 0, largest: 1 }
     }
 
-    /// How many to ask for. 0 once the claim is met.
+    /// How many messages to ask for next. 0 once the claim is filled.
     pub(crate) fn next_batch_size(&self) -> usize {
         let fitting = self.claim.bytes.saturating_sub(self.bytes).div_ceil(self.largest);
         let missing = self.claim.messages.saturating_sub(self.fetched.len());
         (GROWTH_FACTOR * self.fetched.len()).clamp(1, MAX_BATCH_SIZE).min(fitting).min(missing)
     }
 
-    /// Returns how many they are.
+    /// Adds a fetched batch, and returns its length.
     pub(crate) fn add(&mut self, batch: Vec<Fetched<B>>) -> usize {
         for size in batch.iter().map(|one| one.packet.body.len()) {
             self.bytes += size;

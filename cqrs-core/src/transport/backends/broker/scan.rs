@@ -1,5 +1,5 @@
-//! Looks through a queue that can only be read from its head: it takes each message, and at the end
-//! puts all back. Meanwhile other processes do not see them.
+//! Browses a queue that can only be read from its front. A scan fetches each message, and requeues
+//! all of them at the end. Meanwhile other processes do not see them.
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -12,7 +12,7 @@ use super::{Broker, Fetched};
 use crate::codec::{Headers, History, Packet, header};
 use crate::transport::{Claim, Delivery, Position, Shelf, TransportError, TransportResult};
 
-/// How long a scan that dies hides its messages, where the server times leases.
+/// How long messages stay hidden after a scan has died, if the server times leases.
 const SCAN_LEASE: Duration = Duration::from_secs(300);
 
 // A scan fetches batches that double in size, within these bounds.
@@ -27,7 +27,8 @@ const REQUEUE_BATCH_SIZE: usize = 1024;
 pub(super) struct Listings([Vec<(Position, Headers)>; 2]);
 
 impl<B: Broker> Inner<B> {
-    /// `visit` returns the receipt of each message that it does not keep.
+    /// Passes each message on `shelf` to `visit`, which returns the message's receipt unless it
+    /// keeps the message.
     async fn scan(
         &self,
         shelf: Shelf,
@@ -127,7 +128,7 @@ impl<B: Broker> Inner<B> {
     ) -> TransportResult<Vec<Delivery>> {
         let _guard = self.listings.lock().await;
         let mut taken = Vec::new();
-        // Twins are numbered anew by each scan, and one is as good as another.
+        // Identical messages get new ordinals in each scan, and one is as good as another.
         let mut missing: Vec<&str> = wanted.iter().map(without_ordinal).collect();
         let keep = |position: Position, message: Fetched<B>| {
             let Some(at) = missing.iter().position(|name| *name == without_ordinal(&position))
@@ -156,7 +157,8 @@ fn without_crash_count(mut packet: Packet) -> Packet {
     packet
 }
 
-/// `None` for a message that has come round again, because the scan has outlasted its lease.
+/// The position of a message: its id, or else a hash of its content and an ordinal. `None` for a
+/// message that has been seen before, because the scan has outlasted its lease.
 fn position<B: Broker>(message: &Fetched<B>, seen: &mut HashMap<String, u32>) -> Option<Position> {
     if let Some(id) = &message.id {
         return seen.insert(id.clone(), 0).is_none().then(|| Position::new(id));

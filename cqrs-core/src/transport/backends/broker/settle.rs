@@ -1,4 +1,5 @@
-//! Carries verdicts out in a broker's steps.
+//! Applies verdicts through a broker's operations: remove, requeue, or store a copy and then
+//! remove.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,10 +10,10 @@ use super::{Broker, Destination, MessageCopy};
 use crate::codec::{Headers, Packet, fit, header};
 use crate::transport::{LOG, Shelf, TransportError, TransportResult, Verdict};
 
-/// How long a message is kept for while its copy is stored.
+/// How long a lease is extended for while the message's copy is stored.
 const COPY_LEASE: Duration = Duration::from_secs(60);
 
-/// A verdict, sorted by the steps that it takes.
+/// The operations that a verdict needs.
 enum Action<'a, B: Broker> {
     Remove,
     Requeue,
@@ -20,7 +21,8 @@ enum Action<'a, B: Broker> {
 }
 
 impl<B: Broker> Inner<B> {
-    /// After an error, each hold's state says how far it got, and another call goes on from there.
+    /// Applies each verdict. After an error, each lease's status records how far it got, and
+    /// another call continues from there.
     pub(super) async fn settle(&self, batch: &[(&LeaseState<B>, &Verdict)]) -> TransportResult<()> {
         let mut done = Vec::new();
         let mut released = Vec::new();
@@ -40,7 +42,8 @@ impl<B: Broker> Inner<B> {
                 },
             }
         }
-        // What frees room on the server comes first, and a failure does not keep the rest waiting.
+        // Removals come first, since they free space on the server. An error in one step does not
+        // hold up the next.
         outcome = outcome.and(self.remove(&done).await);
         outcome = outcome.and(self.requeue(&released).await);
         outcome.and(self.move_or_requeue(moved).await)
@@ -54,7 +57,7 @@ impl<B: Broker> Inner<B> {
                 Action::Requeue
             }
             Verdict::Release => {
-                // One that is not yet due has to go on waiting.
+                // A message that is not yet due has to go on waiting.
                 let to = lease.message.reroute.unwrap_or(Destination::Front);
                 self.unchanged_copy(lease, to, 0).map_or(Action::Requeue, Action::Move)
             }
@@ -67,7 +70,8 @@ impl<B: Broker> Inner<B> {
         }
     }
 
-    /// A copy that remembers its crashes, and `more`. `None` if it has no room for them.
+    /// A copy whose only change is a header with its crashes, plus `more`. `None` if the header
+    /// does not fit.
     fn unchanged_copy<'a>(
         &self,
         lease: &'a LeaseState<B>,
@@ -85,6 +89,8 @@ impl<B: Broker> Inner<B> {
         Some(MessageCopy { of: &lease.message, to, packet })
     }
 
+    /// A copy with new headers. If they do not fit, the message goes to the failure store
+    /// unchanged, unless it is being replayed from there.
     fn updated_copy<'a>(
         &self,
         lease: &'a LeaseState<B>,
@@ -107,6 +113,8 @@ impl<B: Broker> Inner<B> {
         }
     }
 
+    /// Shortens the packet's error history until the server would take it. `None` if that is not
+    /// enough.
     pub(super) fn fitted(&self, packet: Packet) -> Option<Packet> {
         fit(packet, |packet| self.broker.size(packet) <= self.broker.max_size())
     }
@@ -144,7 +152,9 @@ impl<B: Broker> Inner<B> {
         moved.and(self.requeue(&refused).await)
     }
 
-    /// A message that was only to go back can do without its copy, and then joins `refused`.
+    /// Stores the copies and removes their originals. A message that was only to return to the
+    /// front can do without its copy: if the server refuses that copy, the lease is added to
+    /// `refused`.
     async fn move_all<'a>(
         &self,
         moves: Vec<(&'a LeaseState<B>, MessageCopy<'_, B>)>,
@@ -153,7 +163,8 @@ impl<B: Broker> Inner<B> {
         if moves.is_empty() {
             return Ok(());
         }
-        // A copy of a message that another worker has by now would be one too many.
+        // Confirms the leases first: a copy of a message that another worker now holds would be a
+        // duplicate.
         let all: Vec<&LeaseState<B>> = moves.iter().map(|(lease, _)| *lease).collect();
         let are_held = self.extend_leases(&all, COPY_LEASE).await?;
         let (leases, copies): (Vec<&LeaseState<B>>, Vec<MessageCopy<'_, B>>) =
@@ -181,7 +192,7 @@ impl<B: Broker> Inner<B> {
         errors.into_iter().collect()
     }
 
-    /// Extends the holds, and ends those that turn out to be lost.
+    /// Extends the leases, and ends those that turn out to be lost.
     pub(super) async fn extend_leases(
         &self,
         leases: &[&LeaseState<B>],
@@ -195,7 +206,7 @@ impl<B: Broker> Inner<B> {
         Ok(are_held)
     }
 
-    /// Gives back the messages whose leases have run out, each with one more crash.
+    /// Requeues the messages whose leases have expired, each with one more crash.
     pub(super) async fn expire(&self) {
         let expired = self.leases.expire();
         if expired.is_empty() || B::SERVER_EXPIRES_LEASES {
@@ -212,7 +223,7 @@ impl<B: Broker> Inner<B> {
                 None => rest.push(&**lease),
             }
         }
-        // After a failure, the server takes them back by itself.
+        // If this fails, the server takes the messages back by itself.
         let _ = self.move_or_requeue(moves).await;
         let _ = self.requeue(&rest).await;
         for lease in &expired {
@@ -220,7 +231,7 @@ impl<B: Broker> Inner<B> {
         }
     }
 
-    /// Stores again those that ask for it, and returns the others.
+    /// Stores again each message that has a `reroute`, and returns the leases of the others.
     pub(super) async fn reroute_all(
         &self,
         all: Vec<Arc<LeaseState<B>>>,
@@ -238,7 +249,8 @@ impl<B: Broker> Inner<B> {
         let moved = self.move_all(moves, &mut refused).await;
         let is_refused =
             |lease: &LeaseState<B>| refused.iter().any(|other| std::ptr::eq(*other, lease));
-        // A full queue takes no copy until its messages are handled, so these run as they are.
+        // A full queue takes no copy until its messages are handled, so a refused message runs as
+        // it is.
         rest.extend(all.iter().filter(|lease| is_refused(lease)).cloned());
         let left: Vec<&LeaseState<B>> =
             rerouted.into_iter().filter(|lease| lease.is_held() && !is_refused(lease)).collect();
@@ -251,7 +263,7 @@ fn receipts<'a, B: Broker>(leases: &[&'a LeaseState<B>]) -> Vec<&'a B::Receipt> 
     leases.iter().map(|lease| &lease.message.receipt).collect()
 }
 
-/// Goes through all, unlike `collect`.
+/// Returns the first error. Unlike a plain `collect`, this runs the iterator to its end.
 fn first_error(answers: impl Iterator<Item = TransportResult<()>>) -> Result<(), TransportError> {
     answers.collect::<Vec<_>>().into_iter().collect()
 }

@@ -1,4 +1,4 @@
-//! A broker as a transport.
+//! Implements [`Transport`] on top of a [`Broker`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,10 +16,11 @@ use crate::transport::{
     TransportResult, Verdict,
 };
 
-/// Left free in a new message, so that it can carry its attempts and a short error.
+/// The bytes that are left free in a new message, so that it can later carry its attempts and a
+/// short error.
 const HEADROOM: usize = 1024;
 
-/// How often one claim looks again when all that it got had to be stored anew.
+/// How often one claim fetches again when messages that it got had to be rerouted.
 const MAX_FETCHES_PER_CLAIM: usize = 4;
 
 pub(crate) struct BrokerTransport<B: Broker>(Arc<Inner<B>>);
@@ -29,12 +30,12 @@ pub(super) struct Inner<B: Broker> {
     pub(super) broker: Arc<B>,
     pub(super) leases: LeaseTable<B>,
     pub(super) long_poll: LongPoll<B>,
-    /// Also makes the scans of this process take turns.
+    /// The lock also keeps this process to one scan at a time.
     pub(super) listings: tokio::sync::Mutex<Listings>,
 }
 
 impl<B: Broker> BrokerTransport<B> {
-    /// `name` is the transport's.
+    /// `name` is the transport's name.
     pub(crate) fn new(name: &str, broker: Arc<B>) -> Self {
         Self(Arc::new(Inner {
             name: name.to_owned(),
@@ -45,7 +46,8 @@ impl<B: Broker> BrokerTransport<B> {
         }))
     }
 
-    /// A message with a history is on its way into or out of a failure store, and gives up text to fit.
+    /// Checks that the server would take `message`. A message with a history is on its way into or
+    /// out of a failure store, so its error texts are shortened to fit.
     fn validate(&self, message: &Outgoing) -> TransportResult<Outgoing> {
         let broker = &self.0.broker;
         broker.check(message)?;
@@ -66,7 +68,8 @@ impl<B: Broker> BrokerTransport<B> {
         })
     }
 
-    /// What a wait has brought, under the lease of `claim`.
+    /// Takes the messages that a long poll has received, and extends their leases to that of
+    /// `claim`.
     async fn take_long_polled(&self, claim: Claim) -> TransportResult<Vec<Arc<LeaseState<B>>>> {
         let mut arrived = self.0.long_poll.take(claim.messages);
         arrived.retain(|lease| lease.is_held());
@@ -141,7 +144,8 @@ impl<B: Broker> Transport for BrokerTransport<B> {
                 Err(_) => break,
             }
             if !has_reroutes {
-                // A wait would take a message while a suspect runs alone, and share its blame.
+                // A long poll would fetch a message while a suspected poison message runs alone,
+                // and a crash would then count against both.
                 if count < rest.messages && !leases.iter().any(|lease| lease.is_suspected_poison())
                 {
                     inner.long_poll.drained.notify_one();

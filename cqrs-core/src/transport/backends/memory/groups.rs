@@ -1,4 +1,5 @@
-//! Order per key: which message has each key's turn, and which stand behind it.
+//! Message groups for the in-memory transport. Of the messages with one ordering key, only the head
+//! can be leased, and the others are blocked.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -11,7 +12,7 @@ struct Group {
 }
 
 impl MessageGroups {
-    /// Puts a message into its line, and tells whether it has the turn.
+    /// Adds a message to its group, and returns whether it is the head.
     pub(super) fn join(&mut self, key: &str, id: i64) -> bool {
         let group =
             self.0.entry(key.to_owned()).or_insert(Group { head: id, blocked: BTreeSet::new() });
@@ -21,7 +22,7 @@ impl MessageGroups {
         group.head == id
     }
 
-    /// Ends the turn of `id`, if it has it, and returns the message that has it now.
+    /// If `id` is the head of its group, removes it and returns the new head.
     pub(super) fn advance(&mut self, key: &str, id: i64) -> Option<i64> {
         let group = self.0.get_mut(key).filter(|group| group.head == id)?;
         let next = group.blocked.pop_first();

@@ -17,8 +17,8 @@ use crate::transport::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
 };
 
-/// A lease here lasts for as long as its holder keeps it, since no holder can die without the
-/// queue. So a paused clock or a blocked thread never causes a second delivery.
+/// The in-memory transport. A lease lasts until its holder drops it, since no holder can die
+/// without the queue. So a paused clock or a blocked thread never causes a second delivery.
 #[derive(Default)]
 pub(crate) struct MemoryTransport {
     queue: Mutex<State>,
@@ -30,7 +30,8 @@ struct State {
     skipped: Duration,
     last_id: i64,
     messages: BTreeMap<i64, Stored>,
-    /// The ids of those in the queue that nobody holds or holds up, by the time at which they are due.
+    /// The ids of the queued messages that are neither leased nor blocked by their group, by the
+    /// time at which they are due.
     waiting: BTreeSet<(Instant, i64)>,
     leased: BTreeMap<i64, Weak<i64>>,
     groups: MessageGroups,
@@ -52,6 +53,7 @@ impl MemoryTransport {
         Some(state.waiting.first()?.0 - state.now())
     }
 
+    /// Puts the queue's clock forward, for tests.
     pub(crate) fn skip(&self, time: Duration) {
         self.queue.lock().skipped += time;
     }
@@ -71,6 +73,7 @@ impl State {
         self.messages.insert(id, message);
     }
 
+    /// Requeues each message whose lease was dropped without a verdict, and counts that as a crash.
     fn recover_abandoned(&mut self) {
         let abandoned: Vec<_> =
             self.leased.extract_if(.., |_, holder| holder.strong_count() == 0).collect();

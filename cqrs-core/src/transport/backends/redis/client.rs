@@ -1,4 +1,4 @@
-//! Runs commands and scripts on a connection that mends itself, and explains their errors.
+//! Runs commands and scripts on a connection that reconnects by itself, and explains their errors.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -29,7 +29,7 @@ pub(super) struct Client {
 }
 
 impl Client {
-    /// `wait` is how long its commands may block.
+    /// `wait` is how long the client's commands may block on the server.
     pub(super) fn new(server: Arc<Server>, wait: Duration) -> Self {
         Self { server, wait, link: LazyConnection::new(), lacks_replicas: AtomicBool::new(false) }
     }
@@ -55,7 +55,8 @@ impl Client {
         key: &str,
         replicas: u32,
     ) -> TransportResult<()> {
-        // A write without replicas is delivered and still fails, so none is made until they are back.
+        // A write without replicas is delivered and still fails, so none is made until they are
+        // back.
         if self.lacks_replicas.load(Ordering::Relaxed) {
             let ready = self.wait_for_replicas(None, key, replicas).await;
             ready.map_err(|error| error.with_kind(TransportErrorKind::Transient))?;
@@ -63,7 +64,8 @@ impl Client {
         self.wait_for_replicas(Some(script), key, replicas).await
     }
 
-    /// Runs `script` first, on the same connection, since `WAIT` covers only that connection's writes.
+    /// Runs `script` and then `WAIT` on the same connection, since `WAIT` covers only that
+    /// connection's writes.
     async fn wait_for_replicas(
         &self,
         script: Option<&ScriptInvocation<'_>>,
@@ -96,7 +98,7 @@ impl Client {
         if !is_short {
             return Ok(());
         }
-        // It may have been replaced, so the next send asks for the master anew.
+        // The master may have been replaced, so the next send looks it up again.
         self.close().await;
         let count = confirmed
             .map_err(|error| self.explain(error).with_kind(TransportErrorKind::UnknownOutcome))?;
@@ -106,7 +108,8 @@ impl Client {
         )))
     }
 
-    /// A connection from before a restart or a failover is replaced, and the work is done again.
+    /// Runs `work`. A connection from before a restart or a failover is replaced, and the work is
+    /// done again.
     async fn run<T, F: Future<Output = RedisResult<T>>>(
         &self,
         work: impl Fn(Connection) -> F,
@@ -176,7 +179,7 @@ fn is_too_large(error: &RedisError) -> bool {
     error.detail().is_some_and(|text| text.contains("invalid bulk length"))
 }
 
-/// Rounded up.
+/// The milliseconds in `time`, rounded up.
 pub(super) fn millis(time: Duration) -> u64 {
     time.as_nanos().div_ceil(1_000_000) as u64
 }

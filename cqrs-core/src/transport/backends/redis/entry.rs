@@ -1,4 +1,4 @@
-//! A stream's entries as packets.
+//! Converts packets to the entries of a stream, and back.
 
 use std::time::Duration;
 
@@ -9,21 +9,21 @@ use crate::codec::{Headers, Packet, header};
 use crate::transport::Position;
 use crate::transport::backends::text;
 
-/// Names and values in turn.
+/// An entry's field names and values, alternating.
 pub(super) type Fields = Vec<Vec<u8>>;
 
 /// An entry that a script has handed out.
 pub(super) struct Entry {
     pub(super) id: String,
     pub(super) deliveries: u32,
-    /// Of the values in its fields.
+    /// The total size of the entry's field values.
     pub(super) size: usize,
     pub(super) packet: Packet,
-    /// The only one for which it is meant.
+    /// The only consumer group for which the entry is meant, if it is a retry or a replay.
     pub(super) group: Option<String>,
 }
 
-/// What the scripts' `hand_out` has made.
+/// The entries in the flat list that `hand_out` in `common.lua` builds.
 pub(super) struct Entries(pub(super) Vec<Entry>);
 
 impl FromRedisValue for Entries {
@@ -50,9 +50,10 @@ impl FromRedisValue for Entries {
     }
 }
 
-/// With `group`, other groups pass the entry by.
+/// Encodes a packet as the value of an entry. If `group` is given, other consumer groups skip the
+/// entry.
 pub(super) fn write(packet: &Packet, delay: Duration, group: Option<&str>) -> Vec<u8> {
-    // The delayed ones are members of a set, where twins would be one.
+    // Delayed messages are members of a sorted set, which would merge identical ones.
     let uniqid = (!delay.is_zero()).then(uuid::Uuid::now_v7);
     let Some(group) = group else { return text::wrap(packet, uniqid) };
     let mut marked = packet.clone();
@@ -60,8 +61,8 @@ pub(super) fn write(packet: &Packet, delay: Duration, group: Option<&str>) -> Ve
     text::wrap(&marked, uniqid)
 }
 
-/// The packet, and the only group for which it is meant. Another system's entry, which is not just
-/// the field `message`, becomes a JSON object of its fields.
+/// Decodes an entry into its packet, and the only group for which it is meant. Another system's
+/// entry, which is not just the field `message`, becomes a JSON object of its fields.
 pub(super) fn read(fields: Fields) -> (Packet, Option<String>) {
     let mut fields = fields.into_iter().map(Bytes::from);
     let pairs: Vec<(Bytes, Bytes)> =
@@ -83,7 +84,7 @@ fn take_group(mut packet: Packet) -> (Packet, Option<String>) {
     (packet, group)
 }
 
-/// Its two numbers, if it is an entry's id.
+/// The time and the sequence number in `position`, if it is an entry's id.
 pub(super) fn id(position: &Position) -> Option<(u64, u64)> {
     let (time, number) = position.as_str().split_once('-')?;
     Some((time.parse().ok()?, number.parse().ok()?))

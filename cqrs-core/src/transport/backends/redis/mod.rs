@@ -1,4 +1,5 @@
-//! Redis streams, in Symfony Messenger's layout. Each step is one script, and so atomic.
+//! The Redis back end, on streams in Symfony Messenger's layout. Each operation is one Lua script,
+//! and so atomic.
 //!
 //! | key | holds |
 //! |---|---|
@@ -87,7 +88,7 @@ pub(crate) fn open(
         name: settings.transport.clone(),
         keys: [stream.to_owned(), format!("{base}__queue"), format!("{base}__failed__{group}")],
         ticks: format!("{base}__ticks"),
-        // With a part of its own, so that workers can share one DSN.
+        // The random part lets several workers share one DSN.
         consumer_prefix: format!(
             "{}-{:016x}/",
             consumer.as_deref().unwrap_or("cqrs"),
@@ -109,7 +110,8 @@ pub(crate) fn open(
         .with_identity(identity))
 }
 
-/// The start of the stream's other keys. A script's keys have to lie on one node.
+/// The prefix of the stream's other keys. On a cluster it has a hash tag, since all keys of a
+/// script have to be on one node.
 fn same_slot(stream: &str, is_cluster: bool, is_symfony: bool) -> Result<String, String> {
     let tag = stream.split_once('{').and_then(|(_, rest)| Some(rest.split_once('}')?.0));
     if !is_cluster || tag.is_some_and(|tag| !tag.is_empty()) {

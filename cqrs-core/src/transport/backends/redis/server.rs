@@ -1,4 +1,5 @@
-//! Where a DSN says that Redis is, and how to connect to it.
+//! Reads Redis's address and connection options from a DSN, and connects to a single server, a
+//! cluster, or the master that sentinels name.
 
 use std::time::Duration;
 
@@ -25,7 +26,7 @@ const DEFAULT_PORT: u16 = 6379;
 /// How often the cluster client repeats a command, as after a redirection to another node.
 const CLUSTER_RETRIES: u32 = 3;
 
-/// It has no `Debug`, since it holds passwords.
+/// How to connect to Redis. This type has no `Debug`, since it holds passwords.
 pub(super) struct Server {
     deployment: Deployment,
     login: Login,
@@ -55,7 +56,8 @@ pub(super) enum Connection {
 }
 
 impl Server {
-    /// The address comes back for its path.
+    /// Reads the DSN. Also returns its address, whose path names the stream, the group and the
+    /// consumer.
     pub(super) fn read(dsn: &Dsn, options: &mut OptionReader) -> Result<(Self, Address), String> {
         let mut address = Address::default();
         let mut hosts = Vec::new();
@@ -118,7 +120,7 @@ impl Server {
         matches!(self.deployment, Deployment::Sentinel { .. })
     }
 
-    /// For errors.
+    /// Names the server in errors.
     pub(super) fn label(&self) -> String {
         let all = |hosts: &[Host]| hosts.iter().map(Host::to_string).collect::<Vec<_>>().join(",");
         match &self.deployment {
@@ -135,7 +137,8 @@ impl Server {
         format!("{} {}", self.label(), self.database)
     }
 
-    /// `wait` is how long the server may take on purpose.
+    /// Connects. `wait` is how long commands may block on the server, and is added to the response
+    /// timeout.
     pub(super) async fn connect(&self, wait: Duration) -> RedisResult<Connection> {
         let response_timeout = self.response_timeout + wait;
         let certificates = self.certificates()?;
@@ -177,7 +180,8 @@ impl Server {
             .set_connection_timeout(Some(self.connect_timeout))
             .set_response_timeout(Some(response_timeout));
         let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
-        // A server that wants a password says so only for a short command, and hangs up on a long one.
+        // A server that wants a password says so only for a short command, and hangs up on a long
+        // one.
         redis::cmd("PING").exec_async(&mut single).await?;
         Ok(Connection::Single(single))
     }
@@ -252,7 +256,8 @@ impl Server {
 }
 
 impl Login {
-    /// One word alone is a password, unless an option gives that.
+    /// Reads the credentials. A single word without a `:` is the password, unless an option gives
+    /// the password.
     fn read(address: &Address, options: &mut OptionReader) -> Self {
         let mut words: Vec<String> =
             options.group("auth").into_iter().map(|(_, word)| word).collect();
@@ -268,11 +273,11 @@ impl Login {
     }
 }
 
-/// The options in `ssl[..]` have the names of PHP's stream context.
+/// Reads the TLS options. Those in `ssl[..]` have the names of PHP's stream context.
 fn read_tls(dsn: &Dsn, options: &mut OptionReader) -> Result<Option<Tls>, String> {
     const KNOWN: [&str; 5] =
         ["cafile", "local_cert", "local_pk", "verify_peer", "verify_peer_name"];
-    // Python's clients spell it so, and hosts hand their URLs out with it.
+    // Python's clients use this option, and hosting providers put it in their URLs.
     let verifies_peer = options.take(&["ssl_cert_reqs"], |text| {
         match text.to_ascii_lowercase().trim_start_matches("cert_") {
             "none" => Ok(false),
@@ -300,7 +305,8 @@ fn read_tls(dsn: &Dsn, options: &mut OptionReader) -> Result<Option<Tls>, String
             "verify_peer" => {
                 units::switch(&value).map(|verifies_peer| tls.verifies_peer = verifies_peer)
             }
-            // These cannot be had apart from `verify_peer`, or change nothing that a user sees.
+            // These cannot be set independently of `verify_peer`, or change nothing that a user
+            // sees.
             "verify_peer_name"
             | "allow_self_signed"
             | "SNI_enabled"

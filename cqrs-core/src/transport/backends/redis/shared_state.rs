@@ -1,4 +1,5 @@
-//! Shared state in Redis. All keys have one hash tag, so that a script can use several on a cluster.
+//! Shared state in Redis. All keys have one hash tag, so that a script can use several on a
+//! cluster.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;

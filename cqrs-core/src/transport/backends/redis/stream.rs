@@ -1,4 +1,4 @@
-//! A stream and one of its groups, as a transport.
+//! Implements [`Transport`] for a stream and one of its consumer groups.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -21,10 +21,10 @@ use crate::transport::{
     TransportErrorKind, TransportResult, Verdict,
 };
 
-/// The server does nothing else while a script runs.
+/// Keeps scripts short, since the server does nothing else while one runs.
 const MAX_ENTRIES_PER_SCRIPT: usize = 1000;
 
-/// Entries come with their bodies.
+/// Keeps pages small, since entries are read with their bodies.
 const MAX_ENTRIES_PER_PAGE: usize = 100;
 
 /// How long an idle worker's `XREAD` blocks.
@@ -54,40 +54,44 @@ scripts! {
 }
 
 pub(super) struct Stream {
-    /// The transport's.
+    /// The transport's name.
     pub(super) name: String,
     pub(super) server: Arc<Server>,
     pub(super) client: Arc<Client>,
-    /// The queue, the delayed messages and the failure store.
+    /// The keys of the queue, the delayed messages and the failure store.
     pub(super) keys: [String; 3],
-    /// The key of the last tick that it has taken of each schedule.
+    /// The key of the hash with the last tick that the stream has taken of each schedule.
     pub(super) ticks: String,
     pub(super) group: String,
-    /// The start of this process's consumer names. Each ends in the length of its leases.
+    /// The prefix of this process's consumer names. Each name ends in the length of its leases.
     pub(super) consumer_prefix: String,
-    /// For consumers whose names do not tell it.
+    /// The length of a lease, for consumers whose names do not state it.
     pub(super) lease: Duration,
     pub(super) claim_interval: Duration,
-    /// When a claim last left no lease behind that had run out.
+    /// When a claim last reclaimed all expired leases.
     pub(super) swept_at: Mutex<Option<Instant>>,
-    /// The group's last id, from each claim that found no more.
+    /// The group's last delivered id, set by each claim that drains the stream. The long poll waits
+    /// for entries after it.
     pub(super) drained_at: watch::Sender<String>,
     pub(super) retention: Retention,
     pub(super) replicas: u32,
     pub(super) auto_setup: bool,
 }
 
+/// When acknowledged entries are deleted from the stream.
 pub(super) struct Retention {
     pub(super) deletes_done: bool,
     pub(super) deletes_moved: bool,
     pub(super) max_entries: u32,
 }
 
-/// What a script reports of a lease that is not simply lost, as `common.lua` numbers it.
+/// A script's result for a lease that is still held, as `common.lua` numbers it.
 const HELD: u32 = 1;
+/// A script's result for a lease whose entry somebody has deleted from the stream.
 const DELETED: u32 = 2;
 
-/// The content of a [`Lease`]. A later holder has another name, or more deliveries.
+/// The receipt inside a [`Lease`]. A later holder of the entry has another consumer name, or a
+/// higher count of deliveries.
 struct Receipt {
     shelf: Shelf,
     id: String,
@@ -106,7 +110,7 @@ impl Stream {
         format!("{}{}ms", self.consumer_prefix, millis(lease))
     }
 
-    /// With whether it is meant for this group.
+    /// Turns an entry into a delivery. Also returns whether the entry is meant for this group.
     fn deliver(&self, shelf: Shelf, taken: Entry) -> (Delivery, bool) {
         let Entry { id, deliveries, packet, group, .. } = taken;
         let receipt = Receipt { shelf, id, deliveries, body: packet.body.clone() };
@@ -115,7 +119,8 @@ impl Stream {
         (delivery, group.is_none_or(|only| only == self.group))
     }
 
-    /// Runs `script` for runs of leases on one shelf, and joins its answers.
+    /// Runs `script` on the leases in `items`, in chunks that are on one shelf each. `add` appends
+    /// an item's further arguments. Returns whether each lease was still held.
     async fn run_on_leases<T: Sync>(
         &self,
         items: &[T],
@@ -168,7 +173,8 @@ impl Stream {
             .collect())
     }
 
-    /// The entries after `last`. It counts those before and after in turn, and ends with the fewer.
+    /// Counts the entries after `last`. Pages alternately through those before and those after, and
+    /// stops when the smaller side ends.
     async fn count_after(&self, last: &str, length: u64) -> TransportResult<u64> {
         let mut sides: [(String, &str, u64); 2] =
             [("0-0".to_owned(), last, 0), (last.to_owned(), "+", 0)];
@@ -364,7 +370,8 @@ impl Transport for Stream {
     }
 
     fn arrivals(&self) -> BoxStream<'static, ()> {
-        // A connection of its own, since it blocks. Errors are left for the claims to report.
+        // `XREAD` blocks, so it gets a connection of its own. Errors are left for the claims to
+        // report.
         let state = (
             Client::new(Arc::clone(&self.server), LONG_POLL_TIMEOUT),
             self.drained_at.subscribe(),

@@ -11,7 +11,7 @@ use super::{QueueRows, decode_packet, new_lease_token};
 use crate::db::{Connection, Row, sql};
 use crate::transport::{Claim, Delivery, Lease};
 
-/// What a lease reads of each row, and its shape.
+/// The columns from which a delivery is built, and their shape for `Connection::rows`.
 const DELIVERY_COLUMNS: &str = "id, due_at, crashes, headers, body, leased_until, turn";
 const DELIVERY_SHAPE: &str = "iiibbii";
 
@@ -19,9 +19,9 @@ const DELIVERY_SHAPE: &str = "iiibbii";
 #[derive(Default)]
 pub(super) struct LeasedBatch {
     pub(super) deliveries: Vec<Delivery>,
-    /// The last one's place, and the end of its lease.
+    /// The last row's index key, and the end of its lease.
     pub(super) last: Option<(IndexKey, i64)>,
-    /// Whether calls are left, which may make more rows due.
+    /// Whether wake-up markers are left, which may make more rows due.
     pub(super) has_wake_ups: bool,
 }
 
@@ -48,7 +48,7 @@ impl LeasedBatch {
 }
 
 impl QueueRows {
-    /// How long it is until the first waiting row is due, which may be less than nothing.
+    /// The milliseconds until the first pending row is due. Negative if it is overdue.
     pub(super) async fn next_due(&self, db: &mut dyn Connection) -> sqlx::Result<Option<i64>> {
         db.number(self.select("due_at - @now", PENDING, "ORDER BY due_at, id LIMIT 1")).await
     }
@@ -61,7 +61,8 @@ impl QueueRows {
                 .is_some())
     }
 
-    /// Takes rows that come after `from`. Only a claim from the head looks for leases that have run out.
+    /// Leases due rows that come after `from`. Only a claim from the start of the index looks for
+    /// expired leases.
     pub(super) async fn claim(
         &self,
         db: &mut dyn Connection,
@@ -80,7 +81,7 @@ impl QueueRows {
         Ok(LeasedBatch { has_wake_ups: woken.has_more, ..leased })
     }
 
-    /// Whether a lease has run out, and whether a line has a call, in one round trip.
+    /// Checks for expired leases and for wake-up markers, in one round trip.
     async fn pending_maintenance(
         &self,
         db: &mut dyn Connection,
@@ -142,7 +143,7 @@ impl QueueRows {
         Ok(LeasedBatch::new(db.rows(update, DELIVERY_SHAPE).await?, token))
     }
 
-    /// Makes the rows whose leases have run out wait again.
+    /// Makes the rows whose leases have expired pending again, each with one more crash.
     async fn release_expired(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
         let expired = db
             .numbers(self.select("id", LEASED, "AND leased_until <= (SELECT @now) @skip"))
@@ -155,7 +156,8 @@ impl QueueRows {
         Ok(())
     }
 
-    /// The ids of rows of ids and sizes, up to the one that reaches `bytes`.
+    /// Takes rows of an id and a size. Returns their ids, up to and including the row that reaches
+    /// `bytes` in total.
     pub(crate) fn within(rows: &[Row], bytes: usize) -> Vec<i64> {
         let mut ids = Vec::new();
         let mut taken = 0;

@@ -1,25 +1,27 @@
 //! Where a busy worker's claims begin on PostgreSQL.
 //!
-//! Until a vacuum, the head of the index is full of rows that have gone, and a claim from there walks
-//! over all of them. So a busy worker goes on from its last row, and returns to the head only now and
-//! then, for what others have released or committed late, and for leases that have run out.
+//! Until a vacuum, the start of the index is full of deleted rows, and a claim from there walks
+//! over all of them. So a busy worker continues from its last row. It returns to the start only now
+//! and then, to find rows that others have released or committed late, and leases that have
+//! expired.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// A row's `due_at` and `id`.
+/// A row's place in the index: its `due_at` and its `id`.
 pub(super) type IndexKey = (i64, i64);
 
 pub(super) const START: IndexKey = (i64::MIN, 0);
 
-/// A claim begins at the head at least this often.
+/// A claim begins at the start of the index at least this often.
 const RESTART_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A worker is busy once it has claimed this many messages in a round, and throughout the next.
+/// A worker is busy once it has claimed this many messages in one [`RESTART_INTERVAL`], and
+/// throughout the next.
 const BUSY_THRESHOLD: usize = 1000;
 
-/// A row is due from its insert, and shows only at its commit. Claims look back this many milliseconds.
+/// A row is due from its insert, but visible only after its commit, so claims look back this far.
 const LOOKBACK_MILLIS: i64 = 100;
 
 pub(super) struct ClaimCursor {
@@ -27,7 +29,8 @@ pub(super) struct ClaimCursor {
     since: Instant,
     claimed: usize,
     was_busy: bool,
-    /// The place before the first row that has got its line's turn since the last claim began.
+    /// The key before the first row that has become the head of its group since the last claim
+    /// began.
     rewound: Option<IndexKey>,
 }
 
@@ -36,7 +39,7 @@ impl ClaimCursor {
         Self { position: START, since: Instant::now(), claimed: 0, was_busy: false, rewound: None }
     }
 
-    /// The mark after which the next claim begins.
+    /// The key after which the next claim begins.
     pub(super) fn start(&mut self, now: Instant) -> IndexKey {
         if now >= self.since + RESTART_INTERVAL {
             let was_busy =
@@ -47,7 +50,7 @@ impl ClaimCursor {
         if self.was_busy || self.claimed >= BUSY_THRESHOLD { self.position } else { START }
     }
 
-    /// Notes a claim that ended at `last`, and `now` by the database's clock.
+    /// Records a claim of `count` rows that ended at `last`. `now` is by the database's clock.
     pub(super) fn advance(&mut self, count: usize, last: IndexKey, now: i64) {
         self.position = last.min((now.saturating_sub(LOOKBACK_MILLIS), 0));
         self.claimed += count;
@@ -57,7 +60,7 @@ impl ClaimCursor {
         self.rewound = Some(self.rewound.map_or(to, |first| first.min(to)));
     }
 
-    /// For when rows have gone back to their places.
+    /// Returns to the start, for when released rows have gone back to their old places.
     pub(super) fn reset(&mut self) {
         *self = Self::new();
     }

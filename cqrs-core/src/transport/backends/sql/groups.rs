@@ -1,15 +1,21 @@
-//! Order per key. The rows with one ordering key stand in a line, whose number is a hash of the key.
+//! Message groups, which keep the messages with one ordering key in order.
+//!
+//! A group's number is a hash of its key. Only the group's head can be claimed, and its other rows
+//! are blocked. The column `turn` marks the head.
 //!
 //! | `state` | the row | `turn` | `due_at` | `leased_until` |
 //! |---|---|---|---|---|
-//! | 0 or 1 | has its line's turn, and is like any other | the line | as usual | as usual |
-//! | 3 | stands in line, where no claim meets it | null | the line | when it is due |
-//! | 4 | is no message, but a call to look at the line | null | the line | 0 |
+//! | `PENDING`, `LEASED` | is the head, and is like any other row | the group | as usual | as usual |
+//! | `BLOCKED` | waits where no claim meets it | null | the group | when it is due |
+//! | `WAKE_UP` | is a wake-up marker, not a message | null | the group | 0 |
 //!
-//! So the queue's one index also leads to the first row of each line, and a unique one on `turn` lets
-//! no line have two rows out. A sender takes no lock, and so cannot know whether its line moves: it
-//! leaves a call, which the next claim answers. A worker that ends a turn passes it on. If it finds
-//! nobody, it leaves a call too, since a claim may have just answered one for a row that it cannot see.
+//! So the queue's index also leads to the first blocked row of each group, and a unique index on
+//! `turn` allows no group two heads.
+//!
+//! A sender takes no lock, and so cannot know whether the group has a head. It inserts a wake-up
+//! marker, and the next claim promotes a row if there is no head. A worker that finishes a head
+//! promotes the next row. If the worker finds none, it inserts a marker too, since a claim may have
+//! just consumed the marker of a row that the worker cannot see.
 
 use std::collections::BTreeSet;
 
@@ -20,16 +26,18 @@ use crate::codec::Packet;
 use crate::db::{Connection, Dialect, Statement, joined, sql};
 use crate::transport::digest::hash;
 
-/// The most calls that one claim answers. Many are for one line, and a line costs more than a call.
+/// The most markers that one claim processes. Many are for the same group, and a group costs more
+/// than a marker.
 const MAX_WAKE_UPS_PER_CLAIM: usize = 10_000;
 
-/// A worker that passes on more turns at once is quick enough to take them all, and wakes no other.
+/// A worker that promotes this many rows at once is quick enough to take them all, and notifies no
+/// other worker.
 const MAX_PROMOTIONS_TO_NOTIFY: usize = 32;
 
-/// What answering calls has done.
+/// The result of processing wake-up markers.
 #[derive(Default)]
 pub(super) struct WakeUpOutcome {
-    /// The place before the first row that has got a turn, where the database tells it.
+    /// The index key before the first promoted row, if the database reports it.
     pub(super) from: Option<IndexKey>,
     pub(super) has_more: bool,
 }
@@ -44,18 +52,18 @@ fn json_list(groups: &BTreeSet<i64>) -> String {
 }
 
 impl QueueRows {
-    /// Two keys with one number would only share their line.
+    /// The number of the group for `key`. If two keys collide, they only share a group.
     pub(super) fn group_of(&self, key: &str) -> i64 {
         let [a, b, c, d, e, f, g, h, ..] = hash(&[&self.queue, key]);
         i64::from_be_bytes([a, b, c, d, e, f, g, h])
     }
 
-    /// The line in which a new message has to stand.
+    /// The group that a new message joins, if any.
     pub(super) fn group_for(&self, packet: &Packet) -> Option<i64> {
         Some(self.group_of(packet.ordering_key().filter(|_| self.has_groups)?))
     }
 
-    /// Sees to it that these lines, which have new rows, will move.
+    /// Makes sure that these groups, which have new rows, will get a head.
     pub(super) async fn wake_groups(
         &self,
         db: &mut dyn Connection,
@@ -64,7 +72,7 @@ impl QueueRows {
         if groups.is_empty() {
             return Ok(());
         }
-        // With one writer, nothing can happen unseen.
+        // With one writer, no concurrent change can be missed, so the rows are promoted at once.
         if db.dialect().has_one_writer {
             let firsts = format!(
                 "id IN (SELECT {} FROM @each AS given WHERE {})",
@@ -81,6 +89,7 @@ impl QueueRows {
         db.change(insert.bind(self.queue.as_str()).bind(json_list(groups))).await.map(drop)
     }
 
+    /// Deletes wake-up markers, and promotes a row in each of their groups that has no head.
     pub(super) async fn process_wake_ups(
         &self,
         db: &mut dyn Connection,
@@ -103,7 +112,8 @@ impl QueueRows {
         Ok(WakeUpOutcome { from, has_more: markers.len() == MAX_WAKE_UPS_PER_CLAIM })
     }
 
-    /// Passes on the turns that this transaction has ended. Returns as [`WakeUpOutcome::from`].
+    /// Promotes the next row of each group whose head this transaction has finished. Returns the
+    /// same as [`WakeUpOutcome::from`].
     pub(super) async fn advance_groups(
         &self,
         db: &mut dyn Connection,
@@ -112,9 +122,11 @@ impl QueueRows {
         self.promote_heads(db, groups, false).await
     }
 
-    /// The id of the first row in the line `given.value`. It takes the queue.
+    /// A subquery for the id of the first blocked row in the group `given.value`. Its parameter is
+    /// the queue.
     fn first_blocked(&self, dialect: &Dialect) -> String {
-        // For an equality, PostgreSQL may search all rows by their ids. MySQL can look up nothing else.
+        // For an equality, PostgreSQL may search all rows by their ids. MySQL can look up nothing
+        // else.
         let is_in_group = match dialect.is_mysql {
             true => "due_at = given.value ORDER BY id",
             false => "due_at BETWEEN given.value AND given.value ORDER BY due_at, id",
@@ -125,13 +137,16 @@ impl QueueRows {
         )
     }
 
-    /// Whether no row has the turn of the line `given.value`.
+    /// The condition that the group `given.value` has no head.
     fn has_no_head(&self) -> String {
         format!("(SELECT id FROM {} WHERE turn = given.value) IS NULL", self.table)
     }
 
-    /// Gives each free line's turn to its first row, or else leaves a call. A claim `skips_locked` rows,
-    /// since another claim has those and may be frozen.
+    /// Promotes the first blocked row of each group, none of which may have a head. A group in
+    /// which no row is promoted gets a wake-up marker.
+    ///
+    /// A claim sets `skips_locked`, since a locked row belongs to another claim, whose process may
+    /// be frozen.
     async fn promote_heads(
         &self,
         db: &mut dyn Connection,

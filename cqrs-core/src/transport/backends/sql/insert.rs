@@ -8,7 +8,7 @@ use super::rows::encode_headers;
 use crate::db::{Connection, Dialect, Statement, Value, chunks, count_fitting, millis, sql};
 use crate::transport::Outgoing;
 
-/// A message, and the line in which it has to stand.
+/// A message, and its message group if it has an ordering key.
 type NewRow<'a> = (&'a Outgoing, Option<i64>);
 
 impl QueueRows {
@@ -35,12 +35,13 @@ impl QueueRows {
         self.wake_groups(db, &grouped.iter().filter_map(|(_, group)| *group).collect()).await
     }
 
+    /// Whether a single statement stores the batch, so that it needs no transaction.
     pub(super) fn is_one_statement(dialect: &Dialect, batch: &[Outgoing]) -> bool {
         fitting(dialect, batch, |one| one.packet.size()) == batch.len()
             && batch.iter().all(|one| one.packet.ordering_key().is_none() && one.tick.is_none())
     }
 
-    /// Either all of `rows` have a line, or none.
+    /// An `INSERT` with a list of values. Either all of `rows` have a group, or none has.
     fn insert_values(&self, rows: &[NewRow<'_>]) -> sqlx::Result<Statement> {
         let (columns, row) = match rows[0].1 {
             None => ("due_at, headers, body", "(?, @now + ?, ?, ?)".to_owned()),
@@ -65,7 +66,8 @@ impl QueueRows {
         Ok(insert)
     }
 
-    /// One text for any number of rows, which also tells the workers.
+    /// An `INSERT` from arrays, whose text is the same for any number of rows. It also notifies the
+    /// workers.
     fn insert_arrays(&self, rows: &[NewRow<'_>]) -> sqlx::Result<Statement> {
         let groups: Option<Vec<i64>> = rows.iter().map(|(_, group)| *group).collect();
         let (columns, more, arrays) = match &groups {

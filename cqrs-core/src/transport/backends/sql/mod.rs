@@ -1,4 +1,9 @@
-//! The SQL transport.
+//! The SQL back end, which keeps queues in a table on SQLite, PostgreSQL or MySQL.
+//!
+//! [`SqlQueue`] implements the transport, and runs each call in a transaction. The statements are
+//! methods of [`QueueRows`], spread over `insert`, `claim`, `settle`, `groups` and `browse`; the
+//! outbox uses them too. `symfony` is a separate implementation for Symfony Messenger's table.
+//! Connections and dialects are in [`crate::db`].
 
 mod browse;
 mod claim;

@@ -20,7 +20,7 @@ const MAX_QUEUE_NAME_LEN: usize = 255;
 /// MariaDB takes packets of 16 MiB by default, and the headers need room too.
 const MYSQL_MAX_MESSAGE_SIZE: usize = 15 << 20;
 
-/// `scheme` is the back end's own name for it, or `doctrine`.
+/// Opens the back end. `scheme` is the canonical scheme of a database, or `doctrine`.
 pub(crate) fn open(
     scheme: &str,
     dsn: &Dsn,
@@ -48,11 +48,12 @@ pub(crate) fn open(
         _ => pool(pools, &dsn.location()?)?,
     };
     if is_pooled && source.listen.is_some() {
-        // It still notifies, for the workers that have direct connections.
+        // Behind a pooler the transport cannot listen. It still notifies, for the workers that have
+        // direct connections.
         source.listen = Some(Arc::new(|_| stream::empty().boxed()));
     }
     if source.dialect.has_one_writer {
-        // SQLite has no schemas. Doctrine spells the name so there.
+        // SQLite has no schemas, and Doctrine spells the table's name with `__` there.
         table = table.replace('.', "__");
     }
     let queue = &settings.queue_name;

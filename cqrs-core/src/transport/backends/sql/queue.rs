@@ -1,4 +1,4 @@
-//! A queue in a table.
+//! Implements [`Transport`] for one queue in a table of messages.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +20,7 @@ use crate::transport::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
 };
 
-/// The milliseconds after which a busy worker that has found no more looks again.
+/// How soon a busy worker whose claim was not filled checks again.
 const BUSY_RECHECK_MILLIS: i64 = 50;
 
 // The bounds on the timer for the next delayed row.
@@ -30,7 +30,8 @@ const MAX_TIMER_MILLIS: i64 = 3_600_000;
 pub(crate) struct SqlQueue {
     pub(crate) database: Arc<Database>,
     pub(crate) rows: QueueRows,
-    /// When the first delayed row is due. Workers that wait for notifications seldom poll.
+    /// When the first delayed row is due. A timer wakes the workers then, since those that wait for
+    /// notifications seldom poll.
     next_due_at: watch::Sender<Option<Instant>>,
     cursor: Mutex<ClaimCursor>,
 }
@@ -58,7 +59,7 @@ impl SqlQueue {
             } else {
                 Some(BUSY_RECHECK_MILLIS)
             };
-            // One that is due already has just become so, or another worker is taking it.
+            // A row that is due already has just become so, or another worker is taking it.
             let wait = wait.map(|ms| {
                 Duration::from_millis(ms.clamp(MIN_TIMER_MILLIS, MAX_TIMER_MILLIS).unsigned_abs())
             });
@@ -67,7 +68,7 @@ impl SqlQueue {
         Ok(leased)
     }
 
-    /// Leaves out the messages of ticks that the queue has taken before.
+    /// Inserts the batch, without the messages of ticks that the queue has taken before.
     async fn insert(&self, db: &mut dyn Connection, batch: &[Outgoing]) -> sqlx::Result<()> {
         if batch.iter().all(|one| one.tick.is_none()) {
             return self.rows.insert(db, batch).await;
@@ -184,6 +185,7 @@ impl Transport for SqlQueue {
     }
 }
 
+/// Yields whenever the time in `next_due_at` is reached.
 fn timers(mut next_due_at: watch::Receiver<Option<Instant>>) -> BoxStream<'static, ()> {
     Box::pin(async_stream::stream! {
         let mut due = None;

@@ -12,5 +12,6 @@ pub(crate) const FAILED: u8 = 2;
 /// The message waits to become the head of its message group. See [`groups`](super::groups).
 pub(crate) const BLOCKED: u8 = 3;
 
-/// The row is not a message, but a wake-up marker for a message group. See [`groups`](super::groups).
+/// The row is not a message, but a wake-up marker for a message group. See
+/// [`groups`](super::groups).
 pub(crate) const WAKE_UP: u8 = 4;

@@ -1,8 +1,8 @@
-//! One queue's rows in a table, and what the statements on them share.
+//! [`QueueRows`], which builds the statements on one queue's rows in a table of messages.
 //!
-//! A row's `state` is 0 while it waits, 1 while it is leased, and 2 in the failure store. `lease` is
-//! the token of the claim that took it. The one index leads straight to a queue's next due row, so a
-//! claim costs the same behind any backlog. [`lines`](super::groups) has the states 3 and 4.
+//! [`row_state`](super::row_state) lists the values of a row's `state`. The column `lease` has the
+//! token of the claim that took the row. The index on `(queue, state, due_at, id)` leads straight
+//! to a queue's next due row, so a claim costs the same behind any backlog.
 
 use bytes::Bytes;
 use percent_encoding::{CONTROLS, percent_encode};
@@ -11,23 +11,25 @@ use super::row_state::{BLOCKED, LEASED, PENDING};
 use crate::codec::{Headers, Packet, header};
 use crate::db::{Connection, Dialect, Statement, sql};
 
+/// The receipt inside a lease on a row.
 #[derive(Clone, Copy)]
 pub(super) struct Receipt {
     pub(super) id: i64,
-    /// Of the claim that took the row.
+    /// The token of the claim that took the row.
     pub(super) token: i64,
-    /// The line whose turn the row has.
+    /// The message group of which the row is the head, if any.
     pub(super) head_of: Option<i64>,
 }
 
 /// One queue's rows.
 pub(crate) struct QueueRows {
-    /// Quoted.
+    /// The table's name, quoted.
     pub(crate) table: String,
     pub(crate) queue: String,
-    /// Where PostgreSQL tells workers of new rows.
+    /// The channel on which PostgreSQL notifies workers of new rows.
     pub(super) channel: Option<String>,
-    /// False for the outbox, which passes all rows on in the order of their ids.
+    /// Whether ordering keys form message groups. False for the outbox, which relays all rows in
+    /// the order of their ids.
     pub(super) has_groups: bool,
 }
 
@@ -42,7 +44,7 @@ impl QueueRows {
         }
     }
 
-    /// Selects from those of the queue's rows in `state` that meet `rest`.
+    /// Selects `columns` from the queue's rows in `state`. `rest` continues the `WHERE` clause.
     pub(crate) fn select(&self, columns: &str, state: u8, rest: &str) -> Statement {
         sql(format!(
             "SELECT {columns} FROM {} @by_due WHERE queue = ? AND state = {state} {rest}",
@@ -72,7 +74,8 @@ impl QueueRows {
     }
 }
 
-/// Headers that somebody else wrote badly are kept, so that the failure store can show them.
+/// Builds a packet from a row's columns. Headers that are not valid JSON are kept in one header, so
+/// that the failure store can show them.
 pub(crate) fn decode_packet(headers: &[u8], body: Bytes) -> Packet {
     let headers: Headers = serde_json::from_slice(headers).unwrap_or_else(|_| {
         const ESCAPED: &percent_encoding::AsciiSet = &CONTROLS.add(b'%');
@@ -88,7 +91,8 @@ pub(crate) fn encode_headers(headers: &Headers) -> sqlx::Result<String> {
     serde_json::to_string(headers).map_err(|error| sqlx::Error::Encode(error.into()))
 }
 
-/// The random end of a UUID, which is never 0, and differs between processes that start together.
+/// A token for one claim: the random end of a UUID, which is never 0, and differs between processes
+/// that start together.
 pub(crate) fn new_lease_token() -> i64 {
     uuid::Uuid::now_v7().as_u64_pair().1.cast_signed()
 }

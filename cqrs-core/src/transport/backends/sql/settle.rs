@@ -11,7 +11,8 @@ use crate::codec::{Headers, header};
 use crate::db::{Connection, Statement, sql};
 use crate::transport::{Lease, Verdict};
 
-/// With messages from more claims, a statement for each costs more than a look at the rows.
+/// The fast path takes one `DELETE` for each claim. With more claims than this, selecting the rows
+/// first is cheaper.
 const MAX_CLAIMS_PER_FAST_DELETE: usize = 8;
 
 fn group_headed_by(lease: &Lease) -> Option<i64> {
@@ -25,14 +26,16 @@ impl QueueRows {
         leases: &[Lease],
         length: Duration,
     ) -> sqlx::Result<Vec<bool>> {
-        // A row that is locked is being acknowledged, by a unit that may be frozen. The others cannot wait for that.
+        // Skips locked rows. A locked row is being acknowledged by a unit of work that may be
+        // frozen, and the other leases cannot wait for it.
         let held = self.still_held(db, leases.iter().collect(), "@skip").await?;
         let ids: Vec<i64> = held.iter().flatten().copied().collect();
         db.change(self.update("leased_until = @now + ?", "id IN ?").bind(length).bind(ids)).await?;
         Ok(held.iter().map(Option::is_some).collect())
     }
 
-    /// The usual case, in which all are done and still held. If it is not that, nothing is changed.
+    /// The fast path, for a batch whose verdicts are all `Done` and whose leases are all still
+    /// held. Returns false, with nothing changed, for any other batch.
     async fn try_delete_all(
         &self,
         db: &mut dyn Connection,
@@ -61,8 +64,11 @@ impl QueueRows {
         Ok(deleted == batch.len() as u64)
     }
 
-    /// It must be the first in a transaction of the toolkit's own. It also returns the place before the
-    /// first row that has got a turn.
+    /// Applies the verdicts. Returns whether each lease was still held, and the index key before
+    /// the first row that was promoted to head of its group.
+    ///
+    /// This must be the first call in a transaction of the toolkit's own, since the fast path may
+    /// roll the transaction back.
     pub(super) async fn settle(
         &self,
         db: &mut dyn Connection,
@@ -154,8 +160,11 @@ impl QueueRows {
             .map(drop)
     }
 
-    /// Deletes one leased row, in the caller's transaction. False if the lease has been lost.
-    /// The row must not have a line's turn, which only a transaction of the toolkit's own can pass on.
+    /// Deletes one leased row, in the caller's transaction. Returns false if the lease has been
+    /// lost.
+    ///
+    /// The row must not be the head of a message group, since only a transaction of the toolkit's
+    /// own can promote the next row.
     pub(crate) async fn acknowledge(
         &self,
         db: &mut dyn Connection,
@@ -172,7 +181,8 @@ impl QueueRows {
             == 1)
     }
 
-    /// For each lease, the id of its row if no other claim has taken that since. It locks the rows.
+    /// Locks the leased rows. Returns each lease's row id, or `None` if another claim has taken the
+    /// row since.
     async fn still_held(
         &self,
         db: &mut dyn Connection,

@@ -50,7 +50,8 @@ impl SqlStateStore {
         Self::new(Arc::new(Database::new(crate::db::sqlite::from_file(file), schema, true)))
     }
 
-    /// Deletes expired rows now and then. Operations that add rows call it, so the table does not grow.
+    /// Deletes expired rows now and then. Operations that add rows call it, so the table does not
+    /// grow.
     async fn purge_if_due(&self) -> Result<(), TransportError> {
         if self.purged_at.lock().is_some_and(|at| at.elapsed() < PURGE_INTERVAL) {
             return Ok(());
@@ -219,7 +220,8 @@ pub(crate) async fn is_key_taken(
     Ok(db.number(select.bind(key_row(key))).await? > Some(0))
 }
 
-/// Records that a queue takes a schedule's tick. False if it has taken this tick or a later one before.
+/// Records that a queue takes a schedule's tick. False if it has taken this tick or a later one
+/// before.
 pub(super) async fn take_tick(
     db: &mut dyn Connection,
     rows: &QueueRows,

@@ -1,4 +1,5 @@
-//! Symfony Messenger's table, as a broker. The failure store is the queue `<queue>.failed`.
+//! Implements [`Broker`] for Symfony Messenger's table, which `layout=symfony` selects. The failure
+//! store is the queue `<queue>.failed`.
 //!
 //! A lease is the row's `delivered_at`, which a renewal moves on. Times are UTC, in whole seconds.
 
@@ -50,7 +51,7 @@ pub(super) fn open(
         ));
     }
     settings.lease = settings.lease.max(MIN_LEASE);
-    // Apart, so that a program which only sends needs no table of ours.
+    // Two schemas, so that a program which only sends needs no table of ours.
     let [database, shared] =
         [(table.clone(), Layout::Symfony), (Schema::SHARED.to_owned(), Layout::Shared)].map(
             |one| Arc::new(Database::new(source.clone(), Schema(vec![one]), settings.auto_setup)),
@@ -79,7 +80,7 @@ struct Messenger {
     state_database: Arc<Database>,
     table: String,
     channel: Option<String>,
-    /// For each shelf.
+    /// The queues' names, indexed by [`Shelf`].
     queues: [String; 2],
     lease: Duration,
     max_size: usize,
@@ -90,7 +91,7 @@ struct RowLease {
     delivered_at: Mutex<String>,
 }
 
-/// The shelf, the delay and the content. No delay puts the row before those that are due.
+/// The shelf, the delay and the content. A delay of `None` puts the row before those that are due.
 type Insert<'a> = (Shelf, Option<Duration>, &'a Packet);
 
 fn timestamp(time: SystemTime) -> String {
@@ -137,7 +138,8 @@ impl Messenger {
         self.notify(db).await
     }
 
-    /// As Symfony's trigger does, which a table that we have created lacks.
+    /// Notifies the workers as Symfony's trigger does, since a table that we have created lacks the
+    /// trigger.
     async fn notify(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
         let Some(channel) = self.channel.as_deref() else { return Ok(()) };
         db.change(sql("SELECT pg_notify(?, ?)").bind(channel).bind(&*self.queues[0]))
@@ -202,7 +204,8 @@ impl Messenger {
         Ok(rows.iter().map(fetched).collect())
     }
 
-    /// Runs `change`, given its condition, on the rows that are still held, and tells which those are.
+    /// Runs the statement that `change` builds from a condition on the rows whose leases are still
+    /// held. Returns whether each was held.
     async fn change_held(
         &self,
         held: &[&RowLease],

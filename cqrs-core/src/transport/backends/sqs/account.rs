@@ -1,4 +1,5 @@
-//! Where a DSN says that SQS is, whose queue it is, and with which keys to sign.
+//! Reads the endpoint, the account and the credentials from an SQS DSN, creates the client, and
+//! explains its errors.
 
 use std::error::Error;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ use crate::transport::config::reader::{OptionReader, name};
 use crate::transport::config::timeouts::{CONNECT_TIMEOUT, RESPONSE_TIMEOUT};
 use crate::transport::{TransportError, TransportErrorKind};
 
-/// Symfony's, for a DSN and an environment that name none.
+/// Symfony's default region, for a DSN and an environment that name none.
 const DEFAULT_REGION: &str = "eu-west-1";
 
 const HTTPS_PORT: u16 = 443;
@@ -29,17 +30,18 @@ const HTTPS_PORT: u16 = 443;
 pub(super) const MAX_LONG_POLL: Duration = Duration::from_secs(20);
 
 pub(super) struct Account {
-    /// The number of the queue's owner.
+    /// The account id of the queue's owner.
     pub(super) owner: Option<String>,
     region: Option<String>,
     endpoint: Option<String>,
-    /// Without them, the SDK looks in the environment, the profile and the machine's role.
+    /// The DSN's credentials. Without them, the SDK looks in the environment, the profile and the
+    /// machine's role.
     keys: Option<Credentials>,
     client: LazyConnection<Client>,
 }
 
 impl Account {
-    /// With the queue's name, if the DSN's path has it.
+    /// Reads the DSN. Also returns the queue's name, if the DSN's path has it.
     pub(super) fn read(
         dsn: &Dsn,
         options: &mut OptionReader,
@@ -185,7 +187,8 @@ pub(super) fn explain<E: Error + ProvideErrorMetadata + Send + Sync + 'static>(
     tolerated_receives.with_source(error)
 }
 
-/// The server's text for such an error repeats the signed request, with the session token in it.
+/// Whether an error code is about the credentials. The server's text for such an error must not be
+/// shown, since it repeats the signed request with the session token.
 fn is_about_credentials(code: &str) -> bool {
     ["Signature", "Token", "Security"].iter().any(|word| code.contains(word))
 }

@@ -1,4 +1,5 @@
-//! What a FIFO queue needs: ids on each message, and retries that leave it in its place.
+//! Support for FIFO queues: a group id and a deduplication id on each message, and retries that
+//! leave a message in its place.
 
 use std::collections::HashMap;
 
@@ -9,7 +10,8 @@ use crate::transport::SqsStamp;
 use crate::transport::digest::digest;
 use crate::transport::stamps::stamp;
 
-/// Beyond this many, all is forgotten: other workers have settled most of them by then.
+/// At this many records, all are dropped: other workers have settled most of those messages by
+/// then.
 const MAX_RETRY_RECORDS: usize = 4096;
 
 /// How many receives beyond `max_retries` are put down to releases, and not counted as crashes.
@@ -20,7 +22,7 @@ const MAX_ID_LEN: usize = 128;
 /// The histories of the messages that this process has retried, by their ids on the server.
 pub(super) struct Fifo {
     records: Mutex<HashMap<String, RetryRecord>>,
-    /// How many receipts in other processes can be put down to retries and releases.
+    /// How many receives in other processes can be put down to retries and releases.
     tolerated_receives: u32,
 }
 
@@ -46,8 +48,9 @@ impl Fifo {
         records.insert(id.to_owned(), RetryRecord { history: History::of(packet), receive_count });
     }
 
-    /// The message cannot be changed, so each receipt that this process knows nothing of counts as an attempt.
-    /// Returns how many are too many for that, and so count as crashes.
+    /// Restores a received message's history. A message in a FIFO queue cannot be changed, so each
+    /// receive that this process has no record of counts as an attempt. Returns how many receives
+    /// are too many to be attempts, and so count as crashes.
     pub(super) fn recall(&self, id: &str, packet: &mut Packet, receive_count: u32) -> u32 {
         let record = self.records.lock().remove(id);
         let RetryRecord { mut history, receive_count: known } = record
@@ -80,7 +83,8 @@ pub(super) fn check(packet: &Packet) -> Result<(), String> {
     }
 }
 
-/// The group and the deduplication id. A replay gets a new one of those, or SQS would swallow it.
+/// The group id and the deduplication id. A replay gets a new deduplication id, or SQS would drop
+/// it.
 pub(super) fn ids(packet: &Packet) -> (String, String) {
     let SqsStamp { group_id, deduplication_id } = stamp(packet).unwrap_or_default();
     let own = deduplication_id.filter(|_| packet.header(header::HISTORY).is_none());

@@ -1,4 +1,4 @@
-//! Packets as a body and attributes, in Symfony Messenger's layout.
+//! Converts packets to a body and message attributes, in Symfony Messenger's layout, and back.
 
 use std::collections::HashMap;
 
@@ -7,7 +7,8 @@ use aws_sdk_sqs::types::{Message, MessageAttributeValue};
 use crate::codec::{Headers, Packet, header};
 use crate::transport::backends::text;
 
-/// Holds, as JSON, the headers that are not attributes of their own. SQS takes only ten of those.
+/// The attribute that holds, as JSON, the headers that are not attributes of their own. SQS takes
+/// only ten attributes.
 const BUNDLE: &str = "X-Symfony-Messenger";
 
 const TEXT: &str = "String";
@@ -17,7 +18,7 @@ pub(super) struct Content {
     attributes: Vec<(&'static str, String)>,
 }
 
-/// SQS takes the characters of XML, and no empty text.
+/// Whether SQS takes this text: it must not be empty, and may have only the characters of XML.
 fn is_allowed(text: &str) -> bool {
     !text.is_empty()
         && text.chars().all(|c| matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..))
@@ -41,7 +42,7 @@ impl Content {
         Self { body: body.into_owned(), attributes }
     }
 
-    /// As SQS counts it.
+    /// The message's size as SQS counts it.
     pub(super) fn size(&self) -> usize {
         self.body.len()
             + self

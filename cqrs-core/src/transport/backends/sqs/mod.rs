@@ -1,4 +1,4 @@
-//! Amazon SQS. A lease is a message's visibility timeout.
+//! The Amazon SQS back end. A lease is a message's visibility timeout.
 //!
 //! SQS deletes every message after 14 days at most. So failures go to the app's database if it has
 //! one, and only otherwise to the queue `QUEUE-failed`.
@@ -25,7 +25,7 @@ use crate::transport::config::reader::OptionReader;
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::units::{self, SECONDS};
 
-/// What every queue takes. Newer ones take 1 MiB.
+/// The size that every queue takes. Newer queues take 1 MiB.
 const DEFAULT_MAX_MESSAGE_SIZE: usize = 256 << 10;
 
 /// Leaves room for the suffix of the failure store's name.
@@ -57,8 +57,8 @@ pub(crate) fn open(
     let seconds = |text: &str| units::duration(text, SECONDS);
     let lease = options.take(&["visibility_timeout"], seconds).unwrap_or(settings.lease);
     settings.lease = Duration::from_secs(whole_seconds(lease).clamp(1, queue::MAX_VISIBILITY_SECS));
-    // A long poll outlives a worker that dies. If it were still open when that worker's messages come
-    // back, it would take one, and the receipt would count as one more crash.
+    // A long poll outlives a worker that dies. If it were still open when that worker's messages
+    // come back, it would take one, and the receipt would count as one more crash.
     let max_wait = (settings.lease.as_secs() / 2).clamp(1, account::MAX_LONG_POLL.as_secs());
     let poll = options.take(&["poll_timeout"], seconds).filter(|time| !time.is_zero());
     settings.poll_interval = settings.poll_interval.or(poll);

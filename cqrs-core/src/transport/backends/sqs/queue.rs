@@ -1,4 +1,4 @@
-//! A broker's steps on one queue of SQS.
+//! Implements [`Broker`] for one SQS queue.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -22,7 +22,7 @@ use crate::transport::backends::broker::{
 };
 use crate::transport::{Claim, Counts, Outgoing, Shelf, TransportError, TransportResult};
 
-/// The server's 12 hours count from the receipt, so this leaves some.
+/// SQS allows 12 hours, counted from when the message was received, so this leaves a margin.
 pub(super) const MAX_VISIBILITY_SECS: u64 = 11 * 3600;
 pub(super) const MAX_DELAY: Duration = Duration::from_secs(900);
 
@@ -37,7 +37,7 @@ const DUE_HEADER_SIZE: usize = 64;
 
 pub(super) struct Sqs {
     pub(super) account: Account,
-    /// For each shelf.
+    /// The queues' names, indexed by [`Shelf`].
     pub(super) names: [String; 2],
     pub(super) urls: Mutex<[Option<String>; 2]>,
     pub(super) fifo: Option<Fifo>,
@@ -64,6 +64,7 @@ impl Sqs {
         self.fifo.as_ref().filter(|_| shelf == Shelf::Queue)
     }
 
+    /// The result for the entry `id` of a batch call.
     pub(super) fn outcome(
         &self,
         shelf: Shelf,
@@ -142,7 +143,8 @@ impl Sqs {
         }
     }
 
-    /// Hides each for that long, or without a time deletes it. `false` marks a handle that is stale.
+    /// Hides each message for `visibility`, or deletes it if that is `None`. Returns `false` for
+    /// each stale receipt handle.
     async fn update_visibility(
         &self,
         held: &[&ReceiptHandle],
@@ -208,7 +210,7 @@ impl Sqs {
         (0..held.len()).map(|at| answer(at.to_string())).collect()
     }
 
-    /// Ready, delayed and in flight.
+    /// The numbers of ready, delayed and in-flight messages.
     async fn lengths(&self, shelf: Shelf) -> TransportResult<[u64; 3]> {
         use QueueAttributeName::{
             ApproximateNumberOfMessages, ApproximateNumberOfMessagesDelayed,
@@ -289,7 +291,8 @@ impl Broker for Sqs {
         scan: bool,
     ) -> TransportResult<Vec<Fetched<Self>>> {
         let Some(url) = self.readable(shelf).await? else { return Ok(Vec::new()) };
-        // One call can bring several messages of a group, which a worker would then run side by side.
+        // One call can bring several messages of a group, which a worker would then run side by
+        // side.
         let per_request = if self.fifo_on(shelf).is_some() && !scan { 1 } else { self.per_request };
         let mut pipeline = PipelinedFetch::new(claim);
         while let count @ 1.. = pipeline.next_batch_size().min(per_request * MAX_CONCURRENT_CALLS) {
@@ -375,7 +378,8 @@ impl Broker for Sqs {
     }
 
     async fn is_empty(&self) -> TransportResult<bool> {
-        // The three are not counted at one moment, so a message can slip between them.
+        // Checks twice: the three numbers are not counted at one moment, so a message can slip
+        // between them.
         Ok(self.lengths(Shelf::Queue).await? == [0; 3]
             && self.lengths(Shelf::Queue).await? == [0; 3])
     }

@@ -13,12 +13,14 @@ use crate::codec::Packet;
 use crate::transport::backends::broker::{set_due, whole_seconds};
 use crate::transport::{Shelf, TransportError, TransportErrorKind, TransportResult};
 
-/// One message on its way to a shelf.
+/// A message's destination, content and delay.
 type SendRequest<'a> = (Shelf, &'a Packet, Duration);
 
 impl Sqs {
-    /// Each entry of a call fails alone. So a message with an ordering key is sent only once the one
-    /// before it has been taken, and otherwise fails with a transient error.
+    /// Sends the messages, and returns a result for each.
+    ///
+    /// Each entry of a call can fail alone. So a message with an ordering key is sent only once the
+    /// one before it has been taken, and otherwise fails with a transient error.
     pub(super) async fn send_all(
         &self,
         messages: Vec<SendRequest<'_>>,
@@ -61,7 +63,8 @@ impl Sqs {
         Ok(answers)
     }
 
-    /// With its size. A delay that is too long for the server is served in parts.
+    /// The batch entry for a message, and its size. A delay that is too long for the server is
+    /// served in parts.
     fn entry(
         &self,
         at: usize,
@@ -86,7 +89,8 @@ impl Sqs {
         (entry.build().expect("it has its id and its body"), size)
     }
 
-    /// It fails as a whole only before anything is sent.
+    /// Sends the messages in as few calls as possible. The outer error occurs only before anything
+    /// is sent.
     async fn send_batches(
         &self,
         messages: Vec<SendRequest<'_>>,

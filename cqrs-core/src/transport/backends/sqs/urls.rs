@@ -23,7 +23,7 @@ impl Sqs {
         account::explain(&self.names[shelf as usize], error)
     }
 
-    /// `None` if the queue does not exist.
+    /// The queue's URL, or `None` if the queue does not exist.
     async fn find(&self, shelf: Shelf) -> TransportResult<Option<String>> {
         if let Some(url) = self.urls.lock()[shelf as usize].clone() {
             return Ok(Some(url));
@@ -62,7 +62,8 @@ impl Sqs {
         if let Some(url) = self.find(shelf).await? {
             return Ok(url);
         }
-        // It would be made in the signer's account, which need not be the one that is named.
+        // A queue would be created in the signer's account, which need not be the account that the
+        // DSN names.
         if !may_create || (self.account.owner.is_some() && shelf == Shelf::Queue) {
             return Err(missing());
         }
@@ -94,7 +95,8 @@ impl Sqs {
             .ok_or_else(missing)
     }
 
-    /// For reading. A failure store is made only by the first failure.
+    /// The URL to read from. `None` for a failure store that does not exist, since only the first
+    /// failure creates it.
     pub(super) async fn readable(&self, shelf: Shelf) -> TransportResult<Option<String>> {
         match shelf {
             Shelf::Queue => self.url(shelf, self.auto_setup).await.map(Some),

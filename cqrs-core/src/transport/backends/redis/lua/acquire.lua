@@ -1,5 +1,5 @@
--- A rate limit: a hash of how much comes back at which millisecond.
--- Returns how much was out before, and how long it is until the first of that is back.
+-- Takes permits from a rate limit, which is a hash of how many permits expire at which millisecond.
+-- Returns how many were in use before, and the milliseconds until the first of those expires.
 local count, period, wanted = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
 local time = redis.call('TIME')
 local now, spent, first = time[1] * 1000 + math.floor(time[2] / 1000), 0, nil

@@ -1,4 +1,4 @@
--- The start of every script on a stream.
+-- The prelude of every script on a stream.
 local QUEUE, DELAYED, FAILED = KEYS[1], KEYS[2], KEYS[3]
 local is_failed = ARGV[1] == 'failed'
 
@@ -58,7 +58,7 @@ local function own_group(may_create)
   return (groups())
 end
 
--- Our consumers end in the length of their leases. Others get `usual`.
+-- The length of a consumer's leases. Our consumers' names end in it, and others get `usual`.
 ---@param consumer string
 ---@param usual string
 ---@return integer milliseconds

@@ -1,3 +1,4 @@
+-- Returns 1 if the group has no pending, delayed or unread entry.
 local ours = groups()
 local last = ours and ours['last-delivered-id'] or '0-0'
 local is_busy = ours and ours.pending > 0

@@ -1,3 +1,4 @@
+-- Leases entries for a claim.
 -- Returns the last id that the group has been given, the entries, each with its deliveries, and
 -- how many pending entries somebody has deleted.
 local consumer, usual_lease = ARGV[3], ARGV[4]
@@ -6,9 +7,9 @@ local sweeps, may_create = ARGV[7] == '1', ARGV[8] == '1'
 local ours = own_group(may_create)
 local last, taken, largest, deleted = ours['last-delivered-id'], {}, 1, 0
 
--- Waves grow, so that large entries overshoot the bytes by little.
+-- How many entries to read next. Batches grow, so that large entries overshoot `bytes` by little.
 ---@return integer
-local function wave()
+local function batch_size()
   local count = #taken / 3
   return math.max(0, math.min(most - count, 8 * count + 1, math.ceil(bytes / largest)))
 end
@@ -27,7 +28,7 @@ end
 local function reclaim(from)
   local lease = lease_of(from, usual_lease)
   for _, old in ipairs(redis.call('XPENDING', stream, group, 'IDLE', lease, '-', '+', most, from)) do
-    if wave() == 0 then return end
+    if batch_size() == 0 then return end
     local entry = redis.call('XCLAIM', stream, group, consumer, 0, old[1])[1]
     if entry then
       keep(entry, old[4] + 1)
@@ -57,8 +58,8 @@ for _ = 1, most do
   redis.call('ZREM', DELAYED, due)
 end
 
-while wave() > 0 do
-  local read = redis.call('XREADGROUP', 'GROUP', group, consumer, 'COUNT', wave(), 'STREAMS', stream, '>')
+while batch_size() > 0 do
+  local read = redis.call('XREADGROUP', 'GROUP', group, consumer, 'COUNT', batch_size(), 'STREAMS', stream, '>')
   if not read then break end
   for _, entry in ipairs(read[1][2]) do
     keep(entry, 1)

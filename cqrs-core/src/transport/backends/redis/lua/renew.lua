@@ -1,4 +1,4 @@
--- Takes an id and its deliveries, for each. Tells which were still held.
+-- Renews leases. Takes the id and the delivery count of each entry, and returns which were still held.
 local holder, consumer, kept = ARGV[3], ARGV[4], {}
 local has_group, is_held = groups() ~= nil, holdings(holder, (#ARGV - 4) / 2)
 for at = 5, #ARGV, 2 do

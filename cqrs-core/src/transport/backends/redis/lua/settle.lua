@@ -1,10 +1,11 @@
--- Takes an id, its deliveries, a verdict, a message and a delay, for each. Tells which were still held.
+-- Applies verdicts. Takes an id, a delivery count, a verdict, a message and a delay for each entry.
+-- Returns which entries were still held.
 local holder, most_entries = ARGV[3], tonumber(ARGV[6])
 local deletes_done, deletes_moved = ARGV[4] == '1', ARGV[5] == '1'
 local ours, all = groups()
 local kept, is_held = {}, holdings(holder, (#ARGV - 6) / 5)
 
--- One that was picked out by its id is still ahead of the group.
+-- Whether the group has yet to read an entry, as when `take.lua` has leased it by its id.
 ---@param id string
 ---@return boolean
 local function is_ahead(id)

@@ -1,4 +1,4 @@
--- Takes ids. Returns those entries that were free, each with its deliveries.
+-- Leases entries by their ids. Returns the entries that were free, each with its delivery count.
 local consumer, usual_lease, taken = ARGV[3], ARGV[4], {}
 local last = own_group(true)['last-delivered-id']
 for at = 5, #ARGV do

@@ -1,5 +1,5 @@
--- The running workers: a hash from each one's id to when its note expires, a space, and the note.
--- With arguments it first keeps a note. Returns those that have not expired.
+-- The running workers: a hash from each one's id to when its status expires, a space, and the status.
+-- With arguments it first stores a status. Returns the statuses that have not expired.
 local time = redis.call('TIME')
 local now, notes = time[1] * 1000 + math.floor(time[2] / 1000), {}
 if ARGV[1] then
