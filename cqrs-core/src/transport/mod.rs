@@ -9,6 +9,9 @@
 //! stamp for one broker. With the feature `conformance`, the module of that name checks an
 //! implementation of your own.
 
+// `contract` has the trait, and `conformance` its test suite. `config` parses DSNs and options,
+// `runtime` builds transports and runs their calls, `backends` has the built-in implementations, and
+// `shared_state` has what workers share besides the queues.
 mod backends;
 pub(crate) mod config;
 #[cfg(feature = "conformance")]

@@ -58,11 +58,11 @@ impl RabbitMq {
             };
             if !delay.is_zero() {
                 let queue: Option<&str> = exchange.is_empty().then_some(&routing_key);
-                targets.extend(
-                    queue
-                        .map(|name| Declaration::Target(name.to_owned()))
-                        .filter(|declaration| !targets.contains(declaration)),
-                );
+                if let Some(target) = queue.map(|name| Declaration::Target(name.to_owned()))
+                    && !targets.contains(&target)
+                {
+                    targets.push(target);
+                }
                 let level = Some(Delays::add_routing_headers(&mut headers, delay, queue));
                 top = top.max(level);
                 exchange = self.topology.delays.entrance(level);
@@ -142,6 +142,7 @@ impl RabbitMq {
         Ok(())
     }
 
+    /// Turns the outcome of one publish into its result.
     fn answer(&self, one: &Publish, outcome: PublishOutcome) -> TransportResult<()> {
         use TransportErrorKind::{Permanent, Transient, UnknownOutcome};
         let (kind, text) = match outcome {

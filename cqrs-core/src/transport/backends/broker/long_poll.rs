@@ -17,6 +17,9 @@ use crate::transport::{Shelf, TransportResult, Verdict};
 /// A long-polled message that the worker has not claimed within this time is released.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The lease on a long-polled message, which outlasts [`CLAIM_TIMEOUT`] by a safe margin.
+const UNCLAIMED_LEASE: Duration = CLAIM_TIMEOUT.saturating_mul(3);
+
 pub(super) struct LongPoll<B: Broker> {
     /// Notified when a claim has found the queue empty.
     pub(super) drained: Notify,
@@ -72,9 +75,8 @@ impl<B: Broker> Inner<B> {
                     Vec::new()
                 }
             };
-            let leases = fetched
-                .into_iter()
-                .map(|one| LeaseState::new(one, Shelf::Queue, 3 * CLAIM_TIMEOUT));
+            let leases =
+                fetched.into_iter().map(|one| LeaseState::new(one, Shelf::Queue, UNCLAIMED_LEASE));
             self.long_poll.arrived.lock().extend(leases);
             let _ = arrivals.try_send(());
             let is_drained =
@@ -95,9 +97,9 @@ impl<B: Broker> Inner<B> {
         }
         self.long_poll.waiting.fetch_add(1, Ordering::AcqRel);
         let _active = ActiveGuard(&self.long_poll.waiting);
-        // Discards any `drained` signal below: a claim that found nothing before this poll ended
-        // says nothing about the time after it.
         let fetched = self.broker.long_poll().await;
+        // Discards any `drained` signal: a claim that found nothing before this poll ended says
+        // nothing about the time after it.
         futures_util::FutureExt::now_or_never(self.long_poll.drained.notified());
         fetched
     }
