@@ -213,7 +213,6 @@ impl SharedState {
     }
 
     /// Publishes a worker's status for `ttl`. A `ttl` of zero removes the worker from the list.
-    #[cfg_attr(not(feature = "dashboard"), allow(dead_code))]
     pub(crate) async fn heartbeat(
         &self,
         worker: String,
@@ -229,7 +228,6 @@ impl SharedState {
     }
 
     /// The status of each worker whose last heartbeat has not expired.
-    #[cfg_attr(not(feature = "dashboard"), allow(dead_code))]
     pub(crate) async fn worker_statuses(&self) -> Result<Vec<String>, TransportError> {
         self.call(|location| async move {
             match location {

@@ -42,9 +42,8 @@ impl RabbitMq {
     ) -> TransportResult<Vec<TransportResult<()>>> {
         let mut top = None;
         let mut targets = Vec::new();
-        let mut prepare = |PublishRequest { packet, original, target, delay }: PublishRequest<
-            '_,
-        >| {
+        let mut prepare = |request: PublishRequest<'_>| {
+            let PublishRequest { packet, original, target, delay } = request;
             let delayed = (!delay.is_zero()).then(|| {
                 let mut delayed = packet.clone();
                 set_due(&mut delayed, delay);
