@@ -37,10 +37,11 @@ pub fn main() -> Result<()> {
         bail!("give CONTENDER ROUNDS THREADS, or use `benches/run`")
     };
     let (rounds, threads): (u64, u64) = (rounds.parse()?, threads.parse()?);
-    let built: cqrs_core::App = ours::install()?;
+    let background = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+    let buses = background.block_on(async { ours::install(contender) })?;
     let one = || {
         let runtime = tokio::runtime::Builder::new_current_thread().build()?;
-        runtime.block_on(run(contender, rounds, &built))
+        runtime.block_on(run(contender, rounds, &buses))
     };
     let started: Instant = Instant::now();
     std::thread::scope(|scope| {
@@ -51,15 +52,16 @@ pub fn main() -> Result<()> {
     Ok(())
 }
 
-async fn run(contender: &str, rounds: u64, built: &cqrs_core::App) -> Result<()> {
+async fn run(contender: &str, rounds: u64, buses: &ours::Buses) -> Result<()> {
     let answered: Option<u64> = match peers::run(contender, rounds).await {
-        None => ours::run(contender, rounds, built).await,
+        None => ours::run(contender, rounds, buses).await,
         answered => answered,
     };
     let answered: u64 =
         answered.with_context(|| format!("no contender is called `{contender}`"))?;
-    let expected: u64 = rounds * (rounds + 1) / 2;
-    let is_complete: bool = [(expected, 0), (0, 3 * expected)].contains(&(answered, HEARD.get()));
+    let sum = rounds * (rounds + 1) / 2;
+    let heard = if contender.contains("with an event") { sum } else { 0 };
+    let is_complete = [(sum, heard), (0, 3 * sum)].contains(&(answered, HEARD.get()));
     ensure!(is_complete, "`{contender}` did not handle every message");
     Ok(())
 }

@@ -6,7 +6,7 @@ use crate::program::{PATIENCE, figures};
 use crate::report::OURS;
 use crate::{Bench, valgrind};
 
-const ROUNDS: &str = "10000000";
+const ROUNDS: &str = "2000000";
 
 const FEW: &str = "dispatch-50";
 const MANY: &str = "dispatch-1000";
@@ -14,7 +14,7 @@ const MANY: &str = "dispatch-1000";
 /// A program, a contender, and whether that is ours.
 type Entry = (&'static str, &'static str, bool);
 
-const REQUESTS: [Entry; 10] = [
+const REQUESTS: [Entry; 19] = [
     (FEW, "command", true),
     (MANY, "command", true),
     (FEW, "query", true),
@@ -22,6 +22,15 @@ const REQUESTS: [Entry; 10] = [
     (FEW, "command, built app", true),
     (FEW, "command, with a service", true),
     (FEW, "command, with a nested one", true),
+    (FEW, "command, bus taken early", true),
+    (FEW, "command, with a stamp", true),
+    (FEW, "command, through a middleware", true),
+    (FEW, "command, with an event", true),
+    (FEW, "command, with an event, through a middleware", true),
+    (FEW, "command, with an unused database", true),
+    (FEW, "command, with an event and an unused database", true),
+    (FEW, "command, under tracing", true),
+    (FEW, "command, with an event, under tracing", true),
     (FEW, "direct call", false),
     (FEW, "medi-rs", false),
     (FEW, "tower BoxService", false),
@@ -65,7 +74,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         }
     }
     let shared: [Entry; 6] =
-        [REQUESTS[0], REQUESTS[2], REQUESTS[4], REQUESTS[5], EVENTS[0], REQUESTS[9]];
+        [REQUESTS[0], REQUESTS[2], REQUESTS[4], REQUESTS[5], EVENTS[0], REQUESTS[18]];
     // These are short, and any other process disturbs them.
     for entry in (0..3 * options.runs).flat_map(|_| shared) {
         let gain: f64 = rate(entry, "2")? / rate(entry, "1")?;
