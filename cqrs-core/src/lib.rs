@@ -105,8 +105,6 @@ mod schedule;
 mod sourcing;
 mod telemetry;
 pub mod testing;
-#[cfg(feature = "_sql")]
-#[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
 mod transaction;
 pub mod transport;
 mod worker;
@@ -145,6 +143,9 @@ pub use sourcing::{
 pub use transaction::{DatabaseOptions, SqlDatabase, Tx};
 pub use transport::TransportOptions;
 pub use worker::{FailedAttempt, RetryStrategy, Signal, StopReason, Worker, WorkerReport};
+
+/// The `tracing` target for what the buses, the outbox, projections and schedules report.
+const LOG: &str = "cqrs";
 
 /// The events that the toolkit publishes about itself.
 ///

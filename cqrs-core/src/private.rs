@@ -5,8 +5,12 @@ pub use inventory;
 #[cfg(feature = "linkme")]
 pub use linkme;
 
-pub use crate::bus::handler::adapter::{Body, Handle, Hear, NoMessage, exactly, view_as};
-pub use crate::bus::wiring::injector::{Borrowed, Parameter, by_reference, by_value, needs};
+#[cfg(feature = "linkme")]
+pub use crate::app::registration::REGISTRATIONS;
+pub use crate::app::registration::{HandlerDescriptor, Item, Registration};
+pub use crate::bus::{
+    Body, Borrowed, Handle, Hear, NoMessage, Parameter, by_reference, by_value, exactly, view_as,
+};
 pub use crate::codec::upcast::{Upcast, UpcastList, first_wire, upcast};
 pub use crate::message::descriptor::{Abilities, Cast, MessageType, TypeKey, Unique, View, Wire};
 pub use crate::message::key::field_as_key;
@@ -18,12 +22,7 @@ pub use crate::message::probe::{
     fit_result, local_query,
 };
 pub use crate::message::stamp::StampType;
-#[cfg(feature = "linkme")]
-pub use crate::registry::link::REGISTRATIONS;
-pub use crate::registry::link::{Item, Registration, Site};
-pub use crate::registry::spec::{
-    HandlerOptions, HandlerSpec, Missed, Target, Timing, UpcasterSpec,
-};
+pub use crate::registry::spec::{HandlerOptions, Missed, Site, Target, Timing, UpcasterSpec};
 #[cfg(feature = "cron")]
 pub use crate::schedule::rules::cron;
 pub use crate::schedule::rules::every;

@@ -173,15 +173,7 @@ fn encoded(message: &Sample, labels: &[String]) -> Packet {
     let payload = Payload::Shared(std::sync::Arc::new(message.clone()));
     let causation = CausationChain::new(ty.key, None).into();
     codec::encode(
-        &Envelope {
-            ty,
-            payload,
-            stamps,
-            causation,
-            bus: "event".into(),
-            bus_index: 2,
-            phase: None,
-        },
+        &Envelope::new(ty, payload, stamps, causation, (ty.kind as usize, &"event".into())),
         Limits::default(),
         None,
         &Err,

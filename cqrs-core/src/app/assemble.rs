@@ -9,6 +9,7 @@ use tokio::sync::Semaphore;
 use super::builder::{At, Layer};
 use super::catalog::{Catalog, Known};
 use super::error::Faults;
+use super::registration::HandlerSpec;
 use super::routes::{self, Route};
 use super::storage::{Places, Plan, takers};
 use super::transports::{self, Given, Wanted};
@@ -16,16 +17,16 @@ use super::{
     AppBuilder, BuildError, Parts, Registry, backends, check, schedules, sourcing, upcasters,
     warnings,
 };
-use crate::bus::handler::adapter::Handler;
-use crate::bus::wiring::app_inner::{Bus, Entry};
-use crate::bus::wiring::clock::Clock;
-use crate::bus::{AppInner, BoxedMiddleware, Shortcuts};
+use crate::bus::Bus;
+use crate::bus::Clock;
+use crate::bus::Handler;
+use crate::bus::{AppInner, BoxedMiddleware, EventSources, Extensions};
 use crate::message::text::{printable, suggest};
 use crate::message::{MessageKind, register_error_view};
 use crate::middleware::OwnValidation;
 use crate::registry::services::Services;
-use crate::registry::{HandlerSpec, Site, TypeMap};
-use crate::telemetry::Profiler;
+use crate::registry::{Site, TypeMap};
+use crate::telemetry::{Profiler, spans};
 use crate::transport::{BuildContext, RetryOverrides, TransportOptions, units};
 use crate::worker::RetryStrategies;
 
@@ -92,7 +93,11 @@ pub(super) fn assemble(
         name.as_deref().and_then(|name| transports::named(&transports, name, *site, &mut faults));
     }
 
-    let mut app: AppInner = AppInner {
+    let mut extensions = Extensions::default();
+    if !builder.sources.is_empty() {
+        extensions.insert(builder.event_sources);
+    }
+    let mut app = AppInner {
         buses: buses(&builder.buses, &builder.layers, &mut faults),
         services: Services::new(builder.services),
         transports,
@@ -108,35 +113,34 @@ pub(super) fn assemble(
             .unwrap_or_default(),
         shared_state: board,
         database: storage,
-        sourcing: None,
-        sources: builder.sources.iter().map(|source| source.value.0).collect(),
+        extensions,
         recorder: builder.rehearsal.and_then(|rehearsal| rehearsal.recorder),
         profiler: Profiler::new(builder.profiler),
-        stands_in_for: None,
     };
+    for bus in &mut app.buses {
+        let inspects_events = app.recorder.is_some() || app.policy.refuse_unheard_events;
+        bus.is_inspected =
+            app.profiler.is_some() || (bus.kind == MessageKind::Event && inspects_events);
+    }
     check::services(&app.services, &mut faults);
     for source in &builder.sources {
-        check::provided(&app.services, &source.value.1, "`event_source`", source.site, &mut faults);
+        check::provided(&app.services, &source.value, "`event_source`", source.site, &mut faults);
     }
     for spec in catalog.functions() {
         check::handler(spec, &catalog, &app.services, &app.buses, &mut faults);
     }
-    for spec in &mut catalog.handlers {
+    for spec in &catalog.handlers {
         add_handler(&mut app, spec, &catalog.stored_names, &mut faults);
     }
     let functions: Vec<Arc<Handler>> =
-        catalog.projections.iter_mut().map(|spec| handler(&app, spec, None, &mut faults)).collect();
-    app.sourcing = journal.map(|journal| {
-        Box::new(sourcing::assemble(
-            journal,
-            app.upcasters.clone(),
-            &catalog,
-            functions,
-            &mut faults,
-        )) as _
-    });
+        catalog.projections.iter().map(|spec| handler(&app, spec, None, &mut faults)).collect();
+    if let Some(journal) = journal {
+        let upcasters = app.upcasters.clone();
+        let sourcing = sourcing::assemble(journal, upcasters, &catalog, functions, &mut faults);
+        app.extensions.insert(sourcing);
+    }
     let functions: Vec<Arc<Handler>> =
-        catalog.schedules.iter_mut().map(|spec| handler(&app, spec, None, &mut faults)).collect();
+        catalog.schedules.iter().map(|spec| handler(&app, spec, None, &mut faults)).collect();
     let schedules =
         schedules::assemble(&app, &catalog.schedules, functions, is_rehearsal, &mut faults);
     for (known, route) in catalog.messages.iter().zip(&routes) {
@@ -158,10 +162,6 @@ pub(super) fn assemble(
     warnings::unnamed_subscribers(&app, &catalog, &mut faults);
     warnings::doubtful_queues(&app, site, &mut faults);
     let warnings = faults.finish()?;
-    // The short way would pass the sources and the profiler by.
-    if app.sources.is_empty() && app.profiler.is_none() {
-        app.buses.iter_mut().for_each(|bus| bus.find_shortcuts(app.policy));
-    }
     let mut registry = Registry::describe(&app, &catalog, own_transports);
     warnings.into_iter().for_each(|warning| registry.warn(warning));
     warnings::foreseen(&app, &catalog, site).into_iter().for_each(|warning| registry.list(warning));
@@ -181,7 +181,7 @@ fn wanted(rules: &[At<(String, String)>], catalog: &Catalog, routes: &[Route<'_>
         [&spec.options.transport, &spec.options.from_transport]
             .into_iter()
             .flatten()
-            .map(|name| (name.as_str(), spec.site, true))
+            .map(|name| (&**name, spec.site, true))
     });
     by_rule
         .chain(by_message)
@@ -246,14 +246,13 @@ fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
         validating_chain,
         handlers: Vec::new(),
         entries: TypeMap::default(),
-        shortcuts: Shortcuts::new(&[]),
+        is_inspected: false,
     }
 }
 
-/// Takes the body out of `spec`, and leaves the rest for the listing.
 fn handler(
     app: &AppInner,
-    spec: &mut HandlerSpec,
+    spec: &HandlerSpec,
     stored_name: Option<&String>,
     faults: &mut Faults,
 ) -> Arc<Handler> {
@@ -266,15 +265,16 @@ fn handler(
             .map_err(|why| format!("option `batch_wait`: {why}"));
         (size, wait.inspect_err(&mut fault).unwrap_or_default())
     });
-    let body = std::mem::replace(&mut spec.body, Box::new(()))
-        .downcast()
-        .expect("only `Body` makes bodies");
     Arc::new(Handler {
         name: spec.name.as_str().into(),
         stored_name: stored_name.unwrap_or(&spec.name).as_str().into(),
         target: spec.target,
         options: spec.options.clone(),
-        body: *body,
+        body: spec.body.clone(),
+        span_name: spans::handle_name(&spec.name),
+        is_wrapped: spec.options.blocking
+            || app.profiler.is_some()
+            || app.extensions.get::<EventSources>().is_some(),
         constructed: app.services.constructed(&spec.needs),
         cap: spec
             .options
@@ -287,7 +287,7 @@ fn handler(
 
 fn add_handler(
     app: &mut AppInner,
-    spec: &mut HandlerSpec,
+    spec: &HandlerSpec,
     stored_names: &HashMap<String, String>,
     faults: &mut Faults,
 ) {
@@ -310,8 +310,7 @@ fn add_message(app: &mut AppInner, known: &Known, route: &Route<'_>) {
     let missing =
         route.iter().find(|(name, _)| position(name).is_none()).map(|(name, _)| (*name).to_owned());
     for bus in app.buses.iter_mut().filter(|bus| bus.kind == ty.kind) {
-        let entry =
-            Entry { missing_transport: missing.clone(), ..bus.new_entry(ty, positions.clone()) };
+        let entry = bus.new_entry(ty, positions.clone(), missing.clone());
         bus.entries.insert(ty.key.id, entry);
     }
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::AppBuilder;
 use super::builder::At;
 use super::error::Faults;
+use super::registration::{Item, registrations};
 use crate::message::BoxError;
 use crate::message::text::printable;
-use crate::registry::link::{Item, registrations};
 use crate::transport::{Factory, Serializer, Transport, TransportConfig, is_scheme};
 
 /// A serializer for one transport, or for all.

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::backends::Serializing;
+use super::registration::HandlerSpec;
 use super::{App, BuildError, Subscription, assemble, process};
-use crate::bus::domain_events::sources::Source;
-use crate::bus::handler::constructors::Make;
-use crate::bus::wiring::app_inner::{Policy, TestRecorder};
-use crate::bus::wiring::clock::Clock;
+use crate::bus::Clock;
+use crate::bus::Constructor;
+use crate::bus::EventSources;
 use crate::bus::{AppRef, BoxedMiddleware, Injectable, Middleware, WithPriority};
+use crate::bus::{Policy, TestRecorder};
 use crate::message::probe::SubscriberReturn;
 use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
 use crate::registry::services::Service;
-use crate::registry::{HandlerSpec, Needs, Site};
+use crate::registry::{Needs, Site};
 use crate::transport::{Factory, TransportOptions};
 use crate::worker::RetryStrategy;
 use crate::worker::events::ResetServices;
@@ -47,7 +48,7 @@ pub(super) struct Layer {
 /// [`App`] has an example.
 #[must_use = "end the builder with `.build()` or `.install()`"]
 pub struct AppBuilder {
-    pub(super) services: Vec<Service<Make>>,
+    pub(super) services: Vec<Service<Constructor>>,
     pub(crate) handlers: Vec<HandlerSpec>,
     pub(super) layers: Vec<At<Layer>>,
     pub(super) buses: Vec<At<(String, MessageKind)>>,
@@ -67,7 +68,9 @@ pub struct AppBuilder {
     #[cfg(feature = "_sql")]
     pub(super) databases: super::database::Databases,
     pub(super) events_in_memory: Option<Site>,
-    pub(super) sources: Vec<At<(Source, Needs)>>,
+    pub(super) event_sources: EventSources,
+    /// The service that each event source needs.
+    pub(super) sources: Vec<At<Needs>>,
     /// Messages whose annotated handlers give way to stubs.
     pub(crate) stubbed: Vec<TypeId>,
     pub(crate) rehearsal: Option<Rehearsal>,
@@ -104,6 +107,7 @@ impl AppBuilder {
             #[cfg(feature = "_sql")]
             databases: Default::default(),
             events_in_memory: None,
+            event_sources: EventSources::default(),
             sources: Vec::new(),
             stubbed: Vec::new(),
             rehearsal: None,

@@ -4,14 +4,15 @@ use std::any::type_name;
 use std::sync::Arc;
 
 use super::AppBuilder;
+use super::registration::HandlerSpec;
 use crate::bus::Injectable;
-use crate::bus::handler::adapter::{Body, erase, mismatch, take};
+use crate::bus::{Body, erase, mismatch};
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
     BusError, Command, DispatchError, Event, HandlerError, MessageType, Payload, Phase, Query,
 };
 use crate::registry::spec::HandlerOptions;
-use crate::registry::{HandlerSpec, Site, Target};
+use crate::registry::{Site, Target};
 
 /// The options of `#[event_subscriber]`, for [`AppBuilder::subscribe_with`].
 #[derive(Debug, Default)]
@@ -47,19 +48,19 @@ impl Subscription {
 
     /// Runs it in a worker, through this transport.
     pub fn transport(mut self, name: &str) -> Self {
-        self.options.transport = Some(name.to_owned());
+        self.options.transport = Some(name.to_owned().into());
         self
     }
 
     /// Runs it only for events that come from this transport.
     pub fn from_transport(mut self, name: &str) -> Self {
-        self.options.from_transport = Some(name.to_owned());
+        self.options.from_transport = Some(name.to_owned().into());
         self
     }
 
     /// Puts it on this bus alone.
     pub fn bus(mut self, name: &str) -> Self {
-        self.options.bus = Some(name.to_owned());
+        self.options.bus = Some(name.to_owned().into());
         self
     }
 }
@@ -155,12 +156,12 @@ impl AppBuilder {
             options,
             needs: F::needs(),
             mentions: &[],
-            body: Box::new(body),
+            body,
         });
         self
     }
 }
 
-fn sole<M: 'static>(payload: Payload) -> Result<(M,), BusError> {
-    Ok((take(payload)?,))
+fn sole<M: 'static>(mut payload: Payload) -> Result<(M,), BusError> {
+    Ok((payload.take_as().ok_or_else(mismatch)?,))
 }

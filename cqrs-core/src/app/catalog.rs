@@ -7,13 +7,14 @@ use std::collections::{BTreeSet, HashMap};
 use super::builder::At;
 use super::error::Faults;
 use super::names::number_namesakes;
+use super::registration::{HandlerSpec, Item};
+use super::registration::{Registration, registrations};
 use crate::message::descriptor::Wire;
 use crate::message::stamp::StampType;
 use crate::message::text::{is_under, nearest};
 use crate::message::{MessageKind, MessageType};
-use crate::registry::link::{Registration, registrations};
 use crate::registry::spec::UpcasterSpec;
-use crate::registry::{HandlerSpec, Item, Needs, Site, Target};
+use crate::registry::{Needs, Site, Target};
 
 pub(super) struct Known {
     pub(super) ty: &'static MessageType,
@@ -83,8 +84,8 @@ impl Catalog {
                 }
                 Item::Transport(..) => {}
                 Item::Stamp(stamp) => stamps.push((site, stamp)),
-                Item::Handler(describe) => {
-                    let spec = describe(site);
+                Item::Handler(descriptor) => {
+                    let spec = descriptor.spec(site);
                     let is_stubbed = spec.options.projection.is_none()
                         && spec.options.schedule.is_none()
                         && matches!(spec.target, Target::Message(ty) if stubbed.contains(&ty.key.id));

@@ -2,17 +2,18 @@
 
 use super::catalog::{Catalog, Known};
 use super::error::Faults;
+use super::registration::HandlerSpec;
 use crate::bus::AppInner;
-use crate::bus::handler::constructors::Make;
-use crate::bus::outbound::ordering;
-use crate::bus::wiring::app_inner::{Bus, Entry};
+use crate::bus::Constructor;
+use crate::bus::ordering;
+use crate::bus::{Bus, Entry};
 use crate::message::text::{short_type, suggest};
 use crate::message::{Event, MessageKind, MessageType, Phase};
 use crate::registry::services::{Life, Services};
-use crate::registry::{HandlerSpec, Need, Needs, Site, Target};
+use crate::registry::{Need, Needs, Site, Target};
 use crate::transport::{Endpoint, units};
 
-pub(super) fn services(services: &Services<Make>, faults: &mut Faults) {
+pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
     let all = services.all();
     for (at, service) in all.iter().enumerate() {
         let name = short_type(service.key.path());
@@ -58,7 +59,7 @@ pub(super) fn services(services: &Services<Make>, faults: &mut Faults) {
 }
 
 /// A way from the end of `path` back to its start. Each cycle is found from its first member only.
-fn cycle(services: &Services<Make>, path: &mut Vec<usize>) -> Option<Vec<usize>> {
+fn cycle(services: &Services<Constructor>, path: &mut Vec<usize>) -> Option<Vec<usize>> {
     let (start, last) = (*path.first()?, *path.last()?);
     for next in services.constructed(&services.all()[last].needs) {
         if next == start {
@@ -76,7 +77,7 @@ fn cycle(services: &Services<Make>, path: &mut Vec<usize>) -> Option<Vec<usize>>
 }
 
 pub(super) fn provided(
-    services: &Services<Make>,
+    services: &Services<Constructor>,
     needs: &Needs,
     who: &str,
     site: Site,
@@ -100,7 +101,7 @@ pub(super) fn provided(
 pub(super) fn handler(
     spec: &HandlerSpec,
     catalog: &Catalog,
-    services: &Services<Make>,
+    services: &Services<Constructor>,
     buses: &[Bus],
     faults: &mut Faults,
 ) {

@@ -13,6 +13,7 @@ mod listing;
 mod names;
 mod process;
 mod provide;
+pub(crate) mod registration;
 mod routes;
 mod schedules;
 mod sourcing;

@@ -7,8 +7,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::io::Read;
 use std::sync::LazyLock;
 
+use super::registration::HandlerSpec;
 use crate::message::text::fingerprint;
-use crate::registry::{HandlerSpec, Target};
+use crate::registry::Target;
 
 /// Numbers the namesakes. Returns the stored names of those that could be taken for each other, by their names.
 pub(super) fn number_namesakes(handlers: &mut [HandlerSpec]) -> HashMap<String, String> {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::error::Faults;
 use super::{AppBuilder, BuildError, Fault, Registry, assemble};
-use crate::bus::{AppInner, AppRef, BusRef, CommandBus, EventBus, QueryBus, current};
+use crate::bus::{AppInner, AppRef, BusRef, CommandBus, EventBus, Frame, ProcessApp, QueryBus};
 use crate::message::{BusError, ErrorKind, MessageKind};
 use crate::registry::Site;
 
@@ -18,43 +18,42 @@ static HAS_BUILT: AtomicBool = AtomicBool::new(false);
 /// In a program that has built no app, a default one is built on first use.
 #[inline]
 pub fn command_bus() -> CommandBus {
-    CommandBus(address(MessageKind::Command))
+    CommandBus(bus_ref(MessageKind::Command))
 }
 
 /// The query bus of the same app as [`command_bus`].
 #[inline]
 pub fn query_bus() -> QueryBus {
-    QueryBus(address(MessageKind::Query))
+    QueryBus(bus_ref(MessageKind::Query))
 }
 
 /// The event bus of the same app as [`command_bus`].
 #[inline]
 pub fn event_bus() -> EventBus {
-    EventBus(address(MessageKind::Event))
-}
-
-#[inline(always)]
-fn address(kind: MessageKind) -> BusRef {
-    let app = match INSTALLED.get() {
-        Some((app, _)) if !current::exists() => AppRef::Process(app),
-        _ => other_app(kind),
-    };
-    app.default_bus(kind)
+    EventBus(bus_ref(MessageKind::Event))
 }
 
 /// A handle may be made before its app, as for a service that is about to be provided.
-fn other_app(kind: MessageKind) -> AppRef {
-    existing().unwrap_or_else(|| {
-        BusRef::late(move || existing().map_or_else(default_app, Ok)?.default_bus(kind).resolve())
-            .app
-    })
+#[inline]
+fn bus_ref(kind: MessageKind) -> BusRef {
+    static PROCESS: ProcessApp =
+        ProcessApp { existing, existing_or_default: || existing().map_or_else(default_app, Ok) };
+    match existing() {
+        Some(app) => app.default_bus(kind),
+        None => BusRef::Early(&PROCESS, kind),
+    }
 }
 
+/// The running handler's app, or else the installed one, or else the default one if it has been built.
+#[inline]
 fn existing() -> Option<AppRef> {
-    current::app().or_else(|| match INSTALLED.get() {
+    if let Some(running) = Frame::with_current(|frame| frame.app.clone()) {
+        return Some(running);
+    }
+    match INSTALLED.get() {
         Some((app, _)) => Some(AppRef::Process(app)),
         None => DEFAULT.get()?.as_ref().ok().map(AppRef::Process),
-    })
+    }
 }
 
 fn default_app() -> Result<AppRef, BusError> {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use tokio::sync::OnceCell;
 
 use super::AppBuilder;
+use crate::bus::Constructor;
 use crate::bus::Injectable;
-use crate::bus::handler::constructors::Make;
 use crate::message::descriptor::TypeKey;
 use crate::message::{AnyBox, BoxError};
 use crate::registry::services::{Life, Service};
@@ -77,7 +77,7 @@ impl AppBuilder {
     }
 
     #[track_caller]
-    fn service<T: ?Sized + 'static>(mut self, needs: Needs, life: Life<Make>) -> Self {
+    fn service<T: ?Sized + 'static>(mut self, needs: Needs, life: Life<Constructor>) -> Self {
         self.services.push(Service { key: TypeKey::of::<T>(), site: Site::caller(), needs, life });
         self
     }
@@ -85,9 +85,9 @@ impl AppBuilder {
 
 fn erase<T: Send + Sync + 'static, P, F: Injectable<(), P, Result<T, BoxError>>>(
     constructor: F,
-) -> (Needs, Make) {
+) -> (Needs, Constructor) {
     let constructor: Arc<F> = Arc::new(constructor);
-    let make: Make = Box::new(move |injector| {
+    let make: Constructor = Box::new(move |injector| {
         let constructor: Arc<F> = Arc::clone(&constructor);
         Box::pin(async move {
             Ok(Box::new(Arc::new(constructor.call((), &injector)?.await?)) as AnyBox)

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::error::Faults;
+use super::registration::HandlerSpec;
 use crate::bus::AppInner;
-use crate::bus::handler::adapter::Handler;
-use crate::registry::{HandlerSpec, Target};
+use crate::bus::Handler;
+use crate::registry::Target;
 use crate::schedule::Schedule;
 use crate::transport::SharedState;
 

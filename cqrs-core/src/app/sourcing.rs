@@ -9,11 +9,12 @@ use super::AppBuilder;
 use super::builder::At;
 use super::catalog::Catalog;
 use super::error::Faults;
-use crate::bus::domain_events::sources::{EventSource, source};
-use crate::bus::handler::adapter::Handler;
+use super::registration::HandlerSpec;
+use crate::bus::EventSource;
+use crate::bus::Handler;
 use crate::codec::upcast::Upcasters;
 use crate::message::text::printable;
-use crate::registry::{HandlerSpec, Need, Needs, Site, Target};
+use crate::registry::{Need, Needs, Site, Target};
 use crate::sourcing::Sourcing;
 use crate::sourcing::backend::{Journal, is_fit_name};
 use crate::sourcing::projection::Projection;
@@ -31,7 +32,8 @@ impl AppBuilder {
     pub fn event_source<S: EventSource>(mut self) -> Self {
         let mut needs = Needs::default();
         needs.service::<S>();
-        self.sources.push(At::caller((source::<S> as _, needs)));
+        self.sources.push(At::caller(needs));
+        self.event_sources.add::<S>();
         self
     }
 }

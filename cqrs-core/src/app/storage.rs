@@ -6,13 +6,13 @@ use super::AppBuilder;
 use super::catalog::Catalog;
 use super::error::Faults;
 use super::sourcing::needs_store;
-use crate::bus::storage::Storage;
 use crate::registry::{Needs, Site};
 #[cfg(feature = "_sql")]
 use crate::sourcing::backend::SqlJournal;
 use crate::sourcing::backend::{Journal, MemoryJournal};
+use crate::transaction::AppDatabase;
 #[cfg(feature = "_sql")]
-use crate::transaction::{AppPool, DatabaseOptions, Store};
+use crate::transaction::{AppPool, DatabaseOptions};
 use crate::transport::{Endpoint, Pools, SharedState};
 
 /// What is settled before the transports are opened, since they may live in the database.
@@ -28,7 +28,7 @@ pub(super) struct Plan {
 #[derive(Default)]
 pub(super) struct Places {
     pub(super) board: Option<SharedState>,
-    pub(super) storage: Option<Arc<dyn Storage>>,
+    pub(super) storage: Option<Arc<AppDatabase>>,
     pub(super) journal: Option<Arc<dyn Journal>>,
 }
 
@@ -112,7 +112,7 @@ impl Plan {
         let board = chosen.and_then(Endpoint::shared_state).or_else(first);
         #[cfg(feature = "_sql")]
         if let Some((pool, options)) = self.own {
-            let store = Arc::new(Store::new(
+            let store = Arc::new(AppDatabase::new(
                 pool,
                 options,
                 transports,
@@ -130,10 +130,6 @@ impl Plan {
         }
         let memory: Option<Arc<MemoryJournal>> =
             self.store_wanted_at.filter(|_| self.may_use_memory).map(|_| Arc::default());
-        Places {
-            board,
-            storage: memory.clone().map(|memory| memory as _),
-            journal: memory.map(|memory| memory as _),
-        }
+        Places { board, storage: None, journal: memory.map(|memory| memory as _) }
     }
 }

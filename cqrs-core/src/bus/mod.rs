@@ -1,50 +1,47 @@
-//! The three buses, the middleware chain, the unit of work and routing.
+//! The command, query and event buses: all that happens to a message inside one process.
 //!
-//! `docs/architecture.md` follows a message through these files.
+//! Each folder imports only from those above it in this table. `docs/architecture.md` follows a
+//! message through them.
+//!
+//! | folder | job |
+//! |---|---|
+//! | `wiring` | the tables of buses, handlers, middleware and services, fixed by `build()` |
+//! | `outbound` | decides which transports a message goes to, and encodes it for them |
+//! | `unit_of_work` | holds the effects of running handlers until they commit or roll back |
+//! | `domain_events` | adds the events of handlers and entities to their unit of work |
+//! | `handler` | runs one handler |
+//! | `dispatch` | takes a message through middleware, handlers and the commit |
+//! | `handles` | what a caller holds: the buses, and the future that they return |
 
-pub(crate) mod current;
-pub(crate) mod dispatch;
-pub(crate) mod domain_events;
-mod fanout;
-mod fast;
-pub(crate) mod handler;
-pub(crate) mod handles;
-pub(crate) mod outbound;
-mod shortcuts;
-pub(crate) mod storage;
-pub(crate) mod unit_of_work;
-pub(crate) mod wiring;
+mod dispatch;
+mod domain_events;
+mod handler;
+mod handles;
+mod outbound;
+mod unit_of_work;
+mod wiring;
 
-pub use dispatch::after_commit::SubscriberFailed;
-pub use domain_events::events::Events;
-pub use domain_events::recorded::{RecordedEvents, RecordsEvents};
-pub use domain_events::sources::EventSource;
-pub use handler::batch::Batch;
-pub use handler::constructors::Injectable;
-pub use handler::context::Context;
-pub use handles::buses::{CommandBus, EventBus, QueryBus};
-pub use handles::dispatching::Dispatching;
-pub use handles::receipt::Receipt;
-pub use handles::typed::{Ask, Dispatch, Publish};
-pub use outbound::send::MessageSent;
-pub use wiring::injector::{Inject, Injector};
-pub use wiring::middleware::{Middleware, Next, Outcome, Reply, WithPriority};
+pub use dispatch::lifecycle_events::{MessageSent, SubscriberFailed};
+pub use domain_events::{EventSource, Events, RecordedEvents, RecordsEvents};
+pub use handler::{Batch, Context, Injectable};
+pub use handles::{Ask, CommandBus, Dispatch, Dispatching, EventBus, Publish, QueryBus, Receipt};
+pub use wiring::{Inject, Injector, Middleware, Next, Outcome, Reply, WithPriority};
 
-pub(crate) use dispatch::after_commit::AfterCommit;
-pub(crate) use dispatch::request::When;
-pub(crate) use shortcuts::Shortcuts;
-pub(crate) use wiring::app_inner::AppInner;
-pub(crate) use wiring::app_ref::{AppRef, BusRef, ResolvedBus};
-pub(crate) use wiring::middleware::BoxedMiddleware;
+// For generated code.
+pub use handler::adapter::{Handle, Hear, NoMessage, exactly, view_as};
+pub use handler::parameters::{Borrowed, Parameter, by_reference, by_value};
+pub use wiring::Body;
 
-/// The `tracing` target of all that the toolkit reports on its own.
-pub(crate) const LOG: &str = "cqrs";
-
+pub(crate) use crate::LOG;
+pub(crate) use crate::transaction::{Acknowledgement, DeduplicationHeader, OutboundMessage};
 pub(crate) use dispatch::delivery::{self, ExecutionControl, Permit, WorkerDelivery};
-pub(crate) use dispatch::{by_name, lifecycle_events, tick};
-pub(crate) use handler::adapter::{Body, Handle, Handler, NoMessage, erase};
-pub(crate) use handler::batch;
-pub(crate) use outbound::deduplication::DeduplicationHeader;
-pub(crate) use outbound::send::OutboundMessage;
-pub(crate) use storage::Acknowledgement;
-pub(crate) use wiring::app_inner::{Entry, TestRecorder};
+pub(crate) use dispatch::sourcing::{ProjectionUnit, StagedEvents};
+pub(crate) use dispatch::{AfterCommit, When, batch, by_name, lifecycle_events, tick};
+pub(crate) use domain_events::EventSources;
+pub(crate) use handler::adapter::erase;
+pub(crate) use outbound::ordering;
+pub(crate) use unit_of_work::{EventOwner, Frame, Scope, UnitId};
+pub(crate) use wiring::{
+    AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Clock, Constructor, Entry, Extensions, Handler,
+    Policy, ProcessApp, TestRecorder, mismatch,
+};

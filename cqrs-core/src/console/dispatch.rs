@@ -37,7 +37,7 @@ pub(super) struct Arguments {
 pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     let ty = by_name::find(&app.inner, &arguments.name)
         .map_err(|error| Exit::Usage(error.to_string()))?;
-    if app.inner.buses[app.inner.home_of(ty)].entry(ty).is_unheard() {
+    if app.inner.buses[app.inner.bus_for(ty)].entry(ty).is_unheard() {
         print_stderr(&format!(
             "`{}` has no subscriber, so nothing will hear it. A projection sees only what an aggregate saves.",
             ty.name()
@@ -116,7 +116,7 @@ async fn many(
     let mut progress = 0;
     if let Err(failure) = by_name::send_all(&app.inner, ty, payloads, &mut progress).await {
         let line = lines.get(progress).map(|line| format!("line {line}: ")).unwrap_or_default();
-        let is_routed = !app.inner.buses[app.inner.home_of(ty)].entry(ty).route.is_empty();
+        let is_routed = !app.inner.buses[app.inner.bus_for(ty)].entry(ty).route.is_empty();
         let rest = if is_routed { "" } else { "\nThe handlers of the lines before it have run." };
         return Err(Exit::Failed(format!("{source}: {line}{}{rest}", explain(failure))));
     }

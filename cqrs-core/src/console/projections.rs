@@ -48,7 +48,7 @@ pub(super) async fn run(app: &App, action: Action) -> Result<(), Exit> {
 }
 
 async fn status(app: &App, format: Format) -> Result<(), Exit> {
-    let all = if app.inner.sourcing.is_some() {
+    let all = if crate::sourcing::Sourcing::of(&app.inner).is_ok() {
         app.event_store().projections().await?
     } else {
         Vec::new()

@@ -61,12 +61,10 @@ fn report(
 
 #[cfg(feature = "_sql")]
 mod sql {
-    use std::any::Any;
     use std::sync::Arc;
 
     use super::{App, Endpoint};
     use crate::db::Database;
-    use crate::transaction::Store;
 
     /// A database, with a description of what it is used for.
     pub(super) type LabelledDatabase = (String, Arc<Database>);
@@ -84,8 +82,7 @@ mod sql {
     /// The databases that belong to no transport: those of the outbox, the inbox and the event
     /// store.
     pub(super) fn own(app: &App) -> Vec<LabelledDatabase> {
-        let store: Option<&Store> =
-            app.inner.database.as_deref().and_then(|storage| (storage as &dyn Any).downcast_ref());
+        let store = app.inner.database.as_deref();
         let own =
             store.map(|store| ("the outbox and the inbox".to_owned(), Arc::clone(&store.own)));
         let events =

@@ -123,7 +123,7 @@ pub(super) async fn show(State(state): State<Arc<DashboardState>>) -> Json<Value
         presence::running_workers(shared_state).await
     };
     let projections = async {
-        if app.inner.sourcing.is_some() {
+        if crate::sourcing::Sourcing::of(&app.inner).is_ok() {
             app.event_store().projections().await
         } else {
             Ok(Vec::new())

@@ -16,7 +16,7 @@ use super::{BusError, ErrorKind, MessageId};
 const REPEATS_PER_LEVEL: usize = 1000;
 
 /// Chains no longer than this are not searched for repeats.
-const SHORT_CHAIN: usize = 8;
+const SHORT_CHAIN: u32 = 8;
 
 /// How a message came from a transport.
 pub(crate) struct Received {
@@ -34,55 +34,90 @@ struct Runaway {
     error: BusError,
 }
 
-/// A link in a chain of messages. Everything in it is computed only when someone asks.
+/// A link in a chain of messages, each of which has caused the next.
+///
+/// Every raised event has one, so it is small, and the rest is made when somebody asks for it.
 pub(crate) struct CausationChain {
     subject: TypeKey,
+    cause: Option<Arc<Self>>,
+    details: OnceLock<Box<Details>>,
+    depth: u32,
     /// False for links that only hold messages together: a batch, or a service's constructor.
     pub(crate) is_message: bool,
-    depth: usize,
-    cause: Option<Arc<CausationChain>>,
-    received: Option<Box<Received>>,
+    /// Set from the moment at which a unit that handles this message can no longer roll back.
+    committing: AtomicBool,
+    /// Set when deduplication has dropped the message.
+    is_duplicate: AtomicBool,
+}
+
+#[derive(Default)]
+struct Details {
+    id: OnceLock<MessageId>,
+    received: Option<Received>,
+    trace: TraceContext,
     /// The stop signal of the worker that began the chain.
     shutdown: Option<CancellationToken>,
-    id: OnceLock<MessageId>,
-    /// Set from the moment at which a unit that handles this message can no longer roll back.
-    pub(crate) committing: AtomicBool,
-    /// Set when deduplication has dropped the message.
-    pub(crate) is_duplicate: AtomicBool,
-    pub(crate) trace: TraceContext,
-    /// These two are used on the first link of a chain only.
+    /// How many messages have repeated the type of one of their causes. Only a chain's first link counts.
     repeats: AtomicUsize,
-    runaway: OnceLock<Box<Runaway>>,
+    /// Only a chain's first link has this.
+    runaway: OnceLock<Runaway>,
 }
 
 impl CausationChain {
+    #[inline]
     pub(crate) fn new(subject: TypeKey, cause: Option<Arc<Self>>) -> Self {
         Self {
             subject,
-            is_message: true,
-            depth: cause.as_ref().map_or(1, |cause| cause.depth + 1),
-            trace: cause.as_ref().map(|cause| cause.trace.onward()).unwrap_or_default(),
+            depth: cause.as_ref().map_or(1, |cause| cause.depth.saturating_add(1)),
             cause,
-            received: None,
-            shutdown: None,
-            is_duplicate: AtomicBool::new(false),
-            id: OnceLock::new(),
+            details: OnceLock::new(),
+            is_message: true,
             committing: AtomicBool::new(false),
-            repeats: AtomicUsize::new(0),
-            runaway: OnceLock::new(),
+            is_duplicate: AtomicBool::new(false),
         }
     }
 
+    /// A link whose spans and profiler entries know where it was sent from.
+    pub(crate) fn traced(
+        subject: TypeKey,
+        cause: Option<Arc<Self>>,
+        mut trace: TraceContext,
+    ) -> Self {
+        trace.sent_in = cause.as_deref().map_or(0, Self::current_step);
+        Self::new(subject, cause).with(Details { trace, ..Details::default() })
+    }
+
     pub(crate) fn received(subject: TypeKey, received: Received) -> Self {
-        let mut link = Self::in_worker(subject, received.shutdown.clone());
-        link.received = Some(Box::new(received));
-        link
+        let shutdown = Some(received.shutdown.clone());
+        let details = Details { shutdown, received: Some(received), ..Details::default() };
+        Self::new(subject, None).with(details)
     }
 
     pub(crate) fn in_worker(subject: TypeKey, shutdown: CancellationToken) -> Self {
-        let mut link = Self::new(subject, None);
-        link.shutdown = Some(shutdown);
-        link
+        Self::new(subject, None).with(Details { shutdown: Some(shutdown), ..Details::default() })
+    }
+
+    fn with(mut self, details: Details) -> Self {
+        self.details = Box::new(details).into();
+        self
+    }
+
+    fn details(&self) -> &Details {
+        self.details.get_or_init(Box::default)
+    }
+
+    fn delivery(&self) -> Option<&Received> {
+        self.details.get()?.received.as_ref()
+    }
+
+    pub(crate) fn trace(&self) -> &TraceContext {
+        &self.details().trace
+    }
+
+    /// The profiler's step in which a message is sent that this one causes now. 0 if there is none.
+    fn current_step(&self) -> u64 {
+        let mut traces = self.chain().filter_map(|link| Some(&link.details.get()?.trace));
+        traces.find_map(TraceContext::current_step).unwrap_or(0)
     }
 
     pub(crate) fn holder(subject: TypeKey, cause: Option<Arc<Self>>) -> Self {
@@ -99,6 +134,22 @@ impl CausationChain {
         link
     }
 
+    pub(crate) fn set_committing(&self, is_committing: bool) {
+        self.committing.store(is_committing, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_committing(&self) -> bool {
+        self.committing.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn set_duplicate(&self, is_duplicate: bool) {
+        self.is_duplicate.store(is_duplicate, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_duplicate(&self) -> bool {
+        self.is_duplicate.load(Ordering::Relaxed)
+    }
+
     pub(crate) fn name(&self) -> &'static str {
         bare_name(self.subject.path())
     }
@@ -108,6 +159,7 @@ impl CausationChain {
         std::iter::successors(Some(self), |link| link.cause.as_deref())
     }
 
+    #[inline]
     fn first(&self) -> &Self {
         self.chain().last().unwrap_or(self)
     }
@@ -121,69 +173,84 @@ impl CausationChain {
     }
 
     pub(crate) fn id(&self) -> MessageId {
-        match &self.received {
+        match self.delivery() {
             Some(received) => received.id,
-            None => *self.id.get_or_init(MessageId::generate),
+            None => *self.details().id.get_or_init(MessageId::generate),
         }
     }
 
     pub(crate) fn correlation_id(&self) -> MessageId {
         let first = self.chain().filter(|link| link.is_message).last().unwrap_or(self);
-        first.received.as_ref().map_or_else(|| first.id(), |received| received.correlation_id)
+        first.delivery().map_or_else(|| first.id(), |received| received.correlation_id)
     }
 
     pub(crate) fn causation_id(&self) -> Option<MessageId> {
-        match &self.received {
+        match self.delivery() {
             Some(received) => received.causation_id,
             None => self.chain().skip(1).find(|link| link.is_message).map(Self::id),
         }
     }
 
     pub(crate) fn transport(&self) -> Option<&str> {
-        Some(&self.received.as_ref()?.transport)
+        Some(&self.delivery()?.transport)
     }
 
     pub(crate) fn attempt(&self) -> u32 {
-        self.received.as_ref().map_or(1, |received| received.attempt)
+        self.delivery().map_or(1, |received| received.attempt)
     }
 
     /// The stop signal of the worker under which this chain runs.
     pub(crate) fn shutdown(&self) -> Option<&CancellationToken> {
-        self.first().shutdown.as_ref()
+        self.first().details.get()?.shutdown.as_ref()
     }
 
     /// Decides whether this message may cause another, of type `next`.
-    pub(crate) fn admit(&self, next: TypeKey, limit: usize) -> Result<(), BusError> {
-        if self.depth >= limit {
-            return Err(self.give_up(next, &format!("is longer than {limit}")));
+    #[inline]
+    pub(crate) fn admit(&self, next: &TypeKey, limit: usize) -> Result<(), BusError> {
+        if self.depth as usize >= limit {
+            return Err(self.too_long(*next, limit));
         }
-        match self.first().runaway.get() {
+        match self.cycle() {
             Some(runaway) if runaway.members.contains(&next.id) => Err(runaway.error.clone()),
             _ => Ok(()),
         }
     }
 
-    /// Like [`admit`](Self::admit), for a message that will wait in memory for its turn.
-    pub(crate) fn admit_waiting(&self, next: TypeKey, limit: usize) -> Result<(), BusError> {
+    /// Like [`admit`](Self::admit), for a message that will wait in memory until a later phase.
+    #[inline]
+    pub(crate) fn admit_waiting(&self, next: &TypeKey, limit: usize) -> Result<(), BusError> {
         self.admit(next, limit)?;
-        let most = limit.saturating_mul(REPEATS_PER_LEVEL);
-        if self.depth > SHORT_CHAIN
-            && self.involves(next.id)
-            && self.first().repeats.fetch_add(1, Ordering::Relaxed) >= most
-        {
-            return Err(self.give_up(next, &format!("has repeated itself {most} times")));
+        if self.depth > SHORT_CHAIN { self.count_repeat(*next, limit) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn too_long(&self, next: TypeKey, limit: usize) -> BusError {
+        self.give_up(next, &format!("is longer than {limit}"))
+    }
+
+    #[cold]
+    fn count_repeat(&self, next: TypeKey, limit: usize) -> Result<(), BusError> {
+        let max = limit.saturating_mul(REPEATS_PER_LEVEL);
+        let repeats = &self.first().details().repeats;
+        if self.involves(next.id) && repeats.fetch_add(1, Ordering::Relaxed) >= max {
+            return Err(self.give_up(next, &format!("has repeated itself {max} times")));
         }
         Ok(())
     }
 
+    #[inline]
+    fn cycle(&self) -> Option<&Runaway> {
+        self.first().details.get()?.runaway.get()
+    }
+
     /// The error with which this chain was ended, if it was.
     pub(crate) fn runaway(&self) -> Option<&BusError> {
-        Some(&self.first().runaway.get()?.error)
+        Some(&self.cycle()?.error)
     }
 
     /// Whether this message is one of those that went round in the cycle.
     pub(crate) fn ran_away(&self) -> bool {
-        self.first().runaway.get().is_some_and(|cycle| cycle.members.contains(&self.subject.id))
+        self.cycle().is_some_and(|cycle| cycle.members.contains(&self.subject.id))
     }
 
     /// The names from the last message of type `next` down to this one, and `next` again.
@@ -226,13 +293,17 @@ impl CausationChain {
             ),
         );
         let members: Vec<TypeId> = end.lap(member).iter().map(|key| key.id).collect();
-        self.first().runaway.get_or_init(|| Box::new(Runaway { members, error: error.clone() }));
+        self.first().details().runaway.get_or_init(|| Runaway { members, error: error.clone() });
         error
     }
 }
 
 impl Drop for CausationChain {
+    #[inline]
     fn drop(&mut self) {
+        if self.depth <= SHORT_CHAIN {
+            return;
+        }
         // Unlinks in a loop, since the app may allow chains too long to drop by recursion.
         let mut cause = self.cause.take();
         while let Some(mut link) = cause.and_then(Arc::into_inner) {

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::any_error::ErrorView;
 use super::text::bare_name;
-use super::{AnyBox, AnyOutput, Event, Payload, Violations};
+use super::{AnyBox, AnyOutput, Event, Payload, Violations, any_output};
 
 /// Whether a message, or a bus, is for commands, queries or events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -184,12 +184,12 @@ impl MessageType {
 
     /// The result of a dispatch whose handler has yet to run.
     pub(crate) fn placeholder(&self) -> AnyOutput {
-        self.when_queued.map_or_else(|| Box::new(()) as AnyOutput, |make| make())
+        self.when_queued.map_or_else(|| any_output(()), |make| make())
     }
 
     /// For the ready-made commands, which return `Some` result when they are handled at once.
     pub(crate) const fn with_optional_output<T: Send + 'static>(self) -> Self {
-        Self { when_queued: Some(|| Box::new(None::<T>)), ..self }
+        Self { when_queued: Some(|| any_output(None::<T>)), ..self }
     }
 
     pub(crate) fn wire(&self) -> Option<&'static Wire> {

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::fmt;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -39,6 +40,21 @@ pub enum Payload {
 }
 
 impl Payload {
+    /// Moves a command or a query out, or shares an event.
+    pub(crate) fn take(&mut self) -> Self {
+        match self {
+            Self::Owned(message) => Self::Owned(std::mem::replace(message, Box::new(()))),
+            Self::Shared(event) => Self::Shared(Arc::clone(event)),
+        }
+    }
+
+    /// Moves the command or the query out, if it is an `M`.
+    #[inline(never)]
+    pub(crate) fn take_as<M: 'static>(&mut self) -> Option<M> {
+        let Self::Owned(message) = self else { return None };
+        std::mem::replace(message, Box::new(())).downcast().ok().map(|message| *message)
+    }
+
     pub(crate) fn into_shared(self) -> Arc<dyn Any + Send + Sync> {
         match self {
             Self::Owned(message) => message.into(),
@@ -55,18 +71,53 @@ impl Payload {
 }
 
 /// A message on its way through a bus, as [middleware](crate::Middleware) sees it.
-pub struct Envelope {
+pub struct Envelope(Box<Contents>);
+
+/// An envelope's fields. They are boxed, since an envelope is moved through every middleware.
+#[doc(hidden)]
+pub struct Contents {
     pub(crate) ty: &'static MessageType,
     pub(crate) payload: Payload,
     pub(crate) stamps: Stamps,
     pub(crate) causation: Arc<CausationChain>,
-    pub(crate) bus: Arc<str>,
-    /// The bus's place among the app's buses.
+    /// `None` for the default bus of the message's kind, whose name all threads would otherwise count.
+    pub(crate) bus: Option<Arc<str>>,
+    /// The bus's index among the app's buses.
     pub(crate) bus_index: usize,
     pub(crate) phase: Option<Phase>,
 }
 
+#[doc(hidden)]
+impl Deref for Envelope {
+    type Target = Contents;
+
+    #[inline]
+    fn deref(&self) -> &Contents {
+        &self.0
+    }
+}
+
+#[doc(hidden)]
+impl DerefMut for Envelope {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Contents {
+        &mut self.0
+    }
+}
+
 impl Envelope {
+    #[inline(always)]
+    pub(crate) fn new(
+        ty: &'static MessageType,
+        payload: Payload,
+        stamps: Stamps,
+        causation: Arc<CausationChain>,
+        (bus_index, bus_name): (usize, &Arc<str>),
+    ) -> Self {
+        let bus = (bus_index != ty.kind as usize).then(|| Arc::clone(bus_name));
+        Self(Box::new(Contents { ty, payload, stamps, causation, bus, bus_index, phase: None }))
+    }
+
     /// The message's name: its name on the wire if it has one, or else the type's bare name.
     pub fn name(&self) -> &'static str {
         self.ty.name()
@@ -79,7 +130,7 @@ impl Envelope {
 
     /// The name of the bus.
     pub fn bus(&self) -> &str {
-        &self.bus
+        self.bus.as_deref().unwrap_or(self.ty.kind.as_str())
     }
 
     /// The message, if it is an `M`.
@@ -140,15 +191,15 @@ impl Envelope {
     /// A second envelope around the same event.
     pub(crate) fn share(&self, phase: Option<Phase>) -> Option<Self> {
         let Payload::Shared(event) = &self.payload else { return None };
-        Some(Self {
+        Some(Self(Box::new(Contents {
             ty: self.ty,
             payload: Payload::Shared(Arc::clone(event)),
             stamps: self.stamps.clone(),
             causation: Arc::clone(&self.causation),
-            bus: Arc::clone(&self.bus),
+            bus: self.bus.clone(),
             bus_index: self.bus_index,
             phase,
-        })
+        })))
     }
 }
 
@@ -156,7 +207,7 @@ impl fmt::Debug for Envelope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Envelope")
             .field("name", &self.name())
-            .field("bus", &self.bus)
+            .field("bus", &self.bus())
             .field("stamps", &self.stamps)
             .finish_non_exhaustive()
     }

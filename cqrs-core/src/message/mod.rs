@@ -42,8 +42,13 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// A message, a result or a service whose type is known only at run time.
 pub(crate) type AnyBox = Box<dyn std::any::Any + Send + Sync>;
 
-/// A handler's result whose type is known only at run time.
-pub(crate) type AnyOutput = Box<dyn std::any::Any + Send>;
+/// A handler's output whose type is known only at run time. Up to three words need no allocation.
+pub(crate) type AnyOutput = smallbox::SmallBox<dyn std::any::Any + Send, [usize; 3]>;
+
+#[inline]
+pub(crate) fn any_output<T: Send + 'static>(output: T) -> AnyOutput {
+    smallbox::smallbox!(output)
+}
 
 /// A [`DispatchError`] whose handler error is known only at run time.
 pub(crate) type Failure = DispatchError<AnyError>;

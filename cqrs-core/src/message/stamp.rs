@@ -46,24 +46,29 @@ impl StampType {
     }
 }
 
+type Entry = (&'static StampType, Arc<dyn Any + Send + Sync>);
+
 /// The stamps on a message, oldest first.
 #[derive(Clone, Default)]
-pub struct Stamps(Vec<(&'static StampType, Arc<dyn Any + Send + Sync>)>);
+pub struct Stamps(Option<Arc<Vec<Entry>>>);
 
 impl Stamps {
     /// No stamps.
     pub const fn new() -> Self {
-        Self(Vec::new())
+        Self(None)
     }
 
     /// Adds a stamp. Earlier ones of its type stay.
     pub fn add<S: Stamp>(&mut self, stamp: S) {
-        self.0.push((S::__DERIVED, Arc::new(stamp)));
+        self.push((S::__DERIVED, Arc::new(stamp)));
     }
 
     /// Removes all stamps of one type.
     pub fn remove<S: Stamp>(&mut self) {
-        self.0.retain(|(ty, _)| !ty.key.is::<S>());
+        if let Some(entries) = &mut self.0 {
+            Arc::make_mut(entries).retain(|(ty, _)| !ty.key.is::<S>());
+        }
+        self.0.take_if(|entries| entries.is_empty());
     }
 
     /// The newest stamp of one type.
@@ -73,30 +78,60 @@ impl Stamps {
 
     /// All stamps of one type, oldest first.
     pub fn all<S: Stamp>(&self) -> impl DoubleEndedIterator<Item = &S> {
-        self.0.iter().filter_map(|(_, stamp)| stamp.downcast_ref())
+        let of_type = self.entries().iter().filter(|(ty, _)| ty.key.is::<S>());
+        of_type.filter_map(|(_, stamp)| stamp.downcast_ref())
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_none()
     }
 
     pub(crate) fn add_decoded(&mut self, ty: &'static StampType, stamp: AnyBox) {
-        self.0.push((ty, stamp.into()));
+        self.push((ty, stamp.into()));
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&'static StampType, &dyn Any)> {
-        self.0.iter().map(|(ty, stamp)| (*ty, &**stamp as &dyn Any))
+        self.entries().iter().map(|(ty, stamp)| (*ty, &**stamp as &dyn Any))
     }
 
-    /// The stamps of a follow-up message: its `own`, and ours that propagate and that it lacks.
-    pub(crate) fn pass_on(&self, own: Self) -> Self {
-        let lacks = |ty: &StampType| own.0.iter().all(|(has, _)| has.key.id != ty.key.id);
-        let mut all =
-            Self(self.0.iter().filter(|(ty, _)| ty.propagates && lacks(ty)).cloned().collect());
-        all.0.extend(own.0);
-        all
+    /// Adds, as the oldest, those of a sender's stamps that propagate and whose type is not here yet.
+    #[inline]
+    pub(crate) fn inherit(&mut self, senders: &Self) {
+        if !senders.is_empty() {
+            self.merge(senders);
+        }
+    }
+
+    fn merge(&mut self, senders: &Self) {
+        let own = self.entries();
+        let is_inherited = |(ty, _): &&Entry| {
+            ty.propagates && own.iter().all(|(other, _)| other.key.id != ty.key.id)
+        };
+        let inherited = senders.entries().iter().filter(is_inherited);
+        match inherited.clone().count() {
+            0 => {}
+            all if own.is_empty() && all == senders.entries().len() => self.clone_from(senders),
+            _ => self.0 = Some(Arc::new(inherited.chain(own).cloned().collect())),
+        }
+    }
+
+    fn entries(&self) -> &[Entry] {
+        self.0.as_deref().map_or(&[], Vec::as_slice)
+    }
+
+    /// Clones share their entries until one of them changes.
+    fn push(&mut self, entry: Entry) {
+        match &mut self.0 {
+            Some(entries) => Arc::make_mut(entries).push(entry),
+            None => self.0 = Some(Arc::new(vec![entry])),
+        }
     }
 }
 
 impl fmt::Debug for Stamps {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.0.iter().map(|(ty, _)| ty.name)).finish()
+        f.debug_list().entries(self.iter().map(|(ty, _)| ty.name)).finish()
     }
 }
 
@@ -137,7 +172,7 @@ impl<S: Stamp> sealed::AddTo for Option<S> {
 
 impl sealed::AddTo for Stamps {
     fn add_to(self, stamps: &mut Stamps) {
-        stamps.0.extend(self.0);
+        self.entries().iter().for_each(|entry| stamps.push(entry.clone()));
     }
 }
 

@@ -8,31 +8,30 @@ use tracing::Span;
 /// The line of the user's code that sent a message.
 pub(crate) type Caller = &'static Location<'static>;
 
-/// Steps are the profiler's, which numbers them from 1.
+/// A step is an entry of the profiler. Steps are numbered from 1, and 0 is none.
 #[derive(Default)]
 pub(crate) struct TraceContext {
     pub(crate) caller: Option<Caller>,
-    /// For a message that runs after its sender's span has been left.
+    /// The sender's span, for a message that is handled after that span has been left.
     pub(crate) sender: Option<Box<Sender>>,
-    /// The step that sent it.
+    /// The step that sent the message.
     pub(crate) sent_in: u64,
-    /// Its latest pass through a bus.
+    /// The step of the message's latest pass through a bus.
     pub(crate) pass: AtomicU64,
-    /// That, or the latest of its handlers.
+    /// The step of that pass, or of the latest handler in it.
     pub(crate) latest: AtomicU64,
 }
 
 pub(crate) struct Sender {
     pub(crate) span: Span,
-    /// It differs where a filter hides that span from OpenTelemetry.
+    /// It differs from the span's own context if a filter hides the span from OpenTelemetry.
     #[cfg(feature = "opentelemetry")]
     pub(crate) context: opentelemetry::Context,
 }
 
 impl TraceContext {
-    /// The trace of a message that this one causes now.
-    pub(super) fn onward(&self) -> Self {
-        let latest = self.latest.load(Ordering::Relaxed);
-        Self { sent_in: if latest == 0 { self.sent_in } else { latest }, ..Self::default() }
+    /// The step that is running for this message, or else the one that sent it.
+    pub(super) fn current_step(&self) -> Option<u64> {
+        [self.latest.load(Ordering::Relaxed), self.sent_in].into_iter().find(|step| *step > 0)
     }
 }

@@ -71,7 +71,7 @@ impl Middleware for Logging {
                     outcome,
                     duration = ?started.elapsed(),
                     %id,
-                    bus = &*bus,
+                    bus = bus.as_deref().unwrap_or(kind.as_str()),
                     phase = phase.map(display),
                     transport = causation.transport(),
                     attempt = causation.transport().map(|_| causation.attempt()),
@@ -80,11 +80,13 @@ impl Middleware for Logging {
                 )
             };
         }
-        match kind {
+        // In a closure, or its locals would be on the stack under every nested dispatch of a debug build.
+        let log = || match kind {
             MessageKind::Command => record!("cqrs::command"),
             MessageKind::Query => record!("cqrs::query"),
             MessageKind::Event => record!("cqrs::event"),
-        }
+        };
+        log();
         result
     }
 

@@ -3,7 +3,6 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -39,8 +38,7 @@ impl Middleware for Timeout {
         let mut rest = pin!(next.run(envelope));
         poll_fn(|context| match rest.as_mut().poll(context) {
             Poll::Pending
-                if deadline.as_mut().poll(context).is_ready()
-                    && !causation.committing.load(Ordering::Relaxed) =>
+                if deadline.as_mut().poll(context).is_ready() && !causation.is_committing() =>
             {
                 let text = format!(
                     "`{name}` took longer than {:?}; make it faster, or raise the `Timeout`",

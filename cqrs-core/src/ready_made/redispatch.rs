@@ -60,11 +60,12 @@ impl AppBuilder {
 }
 
 async fn redispatch(wrapper: Redispatch, bus: CommandBus) -> Result<(), BoxError> {
-    let ty = by_name::find(&bus.0.app, &wrapper.name)?;
+    let app = bus.0.resolve()?.app;
+    let ty = by_name::find(&app, &wrapper.name)?;
     let payload = by_name::read(ty, wrapper.message.get()).map_err(Unrecoverable::new)?;
     let mut stamps = Stamps::new();
     wrapper.transports.into_iter().for_each(|name| stamps.add(Via::new(name)));
-    by_name::send(&bus.0.app, ty, payload, stamps, When::Now)
+    by_name::send(&app, ty, payload, stamps, When::Now)
         .await
         .map(drop)
         .map_err(|failure| failure.into_cause())

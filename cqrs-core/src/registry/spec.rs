@@ -1,10 +1,35 @@
 //! A handler as an attribute or the builder describes it.
 
-use std::any::Any;
+use std::borrow::Cow;
+use std::fmt;
+use std::panic::Location;
 
-use super::{Needs, Site};
 use crate::message::descriptor::{TypeKey, Wire};
 use crate::message::{BoxError, MessageKind, MessageType, Phase};
+
+/// A place in the user's source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[doc(hidden)]
+pub struct Site {
+    pub module: &'static str,
+    pub file: &'static str,
+    pub line: u32,
+}
+
+impl Site {
+    /// The call of a builder method.
+    #[track_caller]
+    pub(crate) fn caller() -> Self {
+        let caller = Location::caller();
+        Self { module: "", file: caller.file(), line: caller.line() }
+    }
+}
+
+impl fmt::Display for Site {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.file, self.line)
+    }
+}
 
 /// What a handler takes as its first parameter.
 #[derive(Clone, Copy)]
@@ -30,9 +55,9 @@ impl Target {
 pub struct HandlerOptions {
     pub priority: i32,
     pub phase: Phase,
-    pub transport: Option<String>,
-    pub from_transport: Option<String>,
-    pub bus: Option<String>,
+    pub transport: Option<Cow<'static, str>>,
+    pub from_transport: Option<Cow<'static, str>>,
+    pub bus: Option<Cow<'static, str>>,
     pub blocking: bool,
     /// Retry options, spelt as in a DSN.
     pub retry: &'static [(&'static str, &'static str)],
@@ -72,21 +97,6 @@ pub enum Missed {
     Once,
     All,
     None,
-}
-
-#[doc(hidden)]
-pub struct HandlerSpec {
-    pub name: String,
-    /// The first line of its doc comment.
-    pub doc: &'static str,
-    pub site: Site,
-    pub target: Target,
-    pub options: HandlerOptions,
-    pub needs: Needs,
-    /// The bare names of the messages that its body visibly sends. Only the listing uses them.
-    pub mentions: &'static [&'static str],
-    /// The code to run, in a form that the buses define.
-    pub body: Box<dyn Any + Send + Sync>,
 }
 
 /// What `#[upcaster]` says about a function.

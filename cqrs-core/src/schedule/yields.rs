@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use crate::bus::{Body, Handle, NoMessage, erase};
-use crate::message::{
-    AnyBox, Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload,
-};
+use crate::message::{Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload};
 use crate::registry::Target;
 
 /// `Way` only keeps the implementations apart, and is inferred.
@@ -71,12 +69,12 @@ impl<M: Yields<Way>, E: HandlerError, Way> Yields<Result<Way, E>> for Result<M, 
 /// The body of a schedule's function.
 #[doc(hidden)]
 pub fn schedule<R: Yields<Way>, H: Handle<Message = NoMessage, Returned = R>, Way>()
--> (Target, AnyBox) {
+-> (Target, Body) {
     let body = Body::new(|_, injector| {
         Box::pin(async move {
             let message = H::call(NoMessage, || injector).await?.into_message();
             erase(message.map(|message| message.map(|Message(payload)| payload)))
         })
     });
-    (Target::Message(R::sends()), Box::new(body))
+    (Target::Message(R::sends()), body)
 }

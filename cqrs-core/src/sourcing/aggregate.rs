@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::backend::Stream;
 use super::{Snapshots, Storable};
-use crate::bus::unit_of_work::event_owner::EventOwner;
+use crate::bus::EventOwner;
 use crate::message::Event;
 use crate::message::text::printable;
 

@@ -10,7 +10,6 @@ mod store;
 mod stored;
 mod upcast;
 
-use std::any::Any;
 use std::sync::Arc;
 
 use tokio::sync::watch;
@@ -27,9 +26,10 @@ pub(crate) use repository::append_unheard;
 
 use self::backend::Journal;
 use self::projection::Projection;
-use crate::bus::AppInner;
+use crate::bus::{AppInner, Scope};
 use crate::codec::upcast::Upcasters;
 use crate::message::{BusError, ErrorKind};
+use crate::transaction::Participant;
 
 /// An app's event store, and all that reads it.
 pub(crate) struct Sourcing {
@@ -40,9 +40,22 @@ pub(crate) struct Sourcing {
     pub(crate) news: watch::Sender<()>,
 }
 
+/// Wakes this process's projections and waiters when a unit of work has committed.
+struct CommitSignal(watch::Sender<()>);
+
+impl Participant for CommitSignal {
+    fn after_commit(&self) {
+        self.0.send_replace(());
+    }
+}
+
 impl Sourcing {
+    /// Notifies [`news`](Self::news) after a successful commit of `scope`.
+    fn signal_commit(&self, scope: &Scope) -> Result<(), BusError> {
+        scope.enlist(Arc::new(CommitSignal(self.news.clone())))
+    }
+
     pub(crate) fn of(app: &AppInner) -> Result<&Self, BusError> {
-        let own = app.sourcing.as_deref().and_then(<dyn Any + Send + Sync>::downcast_ref);
-        own.ok_or_else(|| BusError::new(ErrorKind::Misuse, "the app has no event store, since nothing takes a `Repository` or an `EventStore`, and it has no projection"))
+        app.extensions.get().ok_or_else(|| BusError::new(ErrorKind::Misuse, "the app has no event store, since nothing takes a `Repository` or an `EventStore`, and it has no projection"))
     }
 }

@@ -8,8 +8,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::backend::{Glimpse, LONG_PAGE, Record, Stream};
 use super::{Aggregate, RawEvent, Root, SaveError, Sourcing, Storable, VersionConflict, snapshot};
-use crate::bus::dispatch::sourcing::{Staged, Standalone};
 use crate::bus::{AppRef, Events, Inject, Injector};
+use crate::bus::{ProjectionUnit, StagedEvents};
 use crate::codec::upcast::Upcasters;
 use crate::message::descriptor::TypeKey;
 use crate::message::{BoxError, BusError, CausationChain, ErrorKind, Event, Failure, MessageId};
@@ -39,7 +39,9 @@ impl<A: Aggregate> Inject for Repository<A> {
     fn inject(injector: &Injector) -> Result<Self, BoxError> {
         Sourcing::of(&injector.app)?;
         let unit = Events::inject(injector)?;
-        unit.level()?.want();
+        if let Some(transaction) = unit.scope.savepoint() {
+            transaction.include_messages();
+        }
         Ok(Self { unit, aggregate: PhantomData })
     }
 }
@@ -66,15 +68,15 @@ impl<A: Aggregate> Repository<A> {
     }
 
     async fn replay(&self, stream: Stream, last: u64) -> Result<Root<A>, BusError> {
-        let (Sourcing { journal, upcasters, .. }, level) =
-            (Sourcing::of(self.unit.app())?, self.unit.level()?);
+        let (Sourcing { journal, upcasters, .. }, scope) =
+            (Sourcing::of(self.unit.scope.app())?, self.unit.innermost()?.scope);
         let mut root = Root::new(stream);
         if A::SNAPSHOTS.are_on()
             && let Some(cached) = journal
-                .snapshot(&*level, &root.stream)
+                .snapshot(&scope, &root.stream)
                 .await?
                 .filter(|cached| (1..=last).contains(&cached.version))
-            && let [record] = &journal.read(&*level, &root.stream, cached.version - 1, 1).await?[..]
+            && let [record] = &journal.read(&scope, &root.stream, cached.version - 1, 1).await?[..]
             && let Some(state) = snapshot::restore(&cached, record.id, upcasters)
         {
             (root.state, root.saved, root.cached) = (state, record.version, record.version);
@@ -89,7 +91,7 @@ impl<A: Aggregate> Repository<A> {
                     outcome = apply(&mut root, &stored, is_final, upcasters);
                 }
             };
-            journal.replay(&*level, &stream, before, most, &mut visit).await?;
+            journal.replay(&scope, &stream, before, most, &mut visit).await?;
             outcome?;
             if root.saved - before < LONG_PAGE as u64 {
                 return Ok(root);
@@ -104,16 +106,16 @@ impl<A: Aggregate> Repository<A> {
         if root.unsaved.is_empty() {
             return Ok(());
         }
-        let sourcing = Sourcing::of(self.unit.app())?;
+        let sourcing = Sourcing::of(self.unit.scope.app())?;
         let staged = self.write(&root.stream, root.saved, &root.unsaved).await?;
         let due = staged
             .causations
             .last()
             .and_then(|last| snapshot::take(root, last.id(), &sourcing.upcasters));
         if let Some(snapshot) = &due {
-            sourcing.journal.keep_snapshot(&*staged.level(), &root.stream, snapshot).await?;
+            sourcing.journal.keep_snapshot(&staged.scope, &root.stream, snapshot).await?;
         }
-        staged.keep()?;
+        staged.scope.release()?;
         (root.saved, root.cached) =
             (root.version(), due.map_or(root.cached, |snapshot| snapshot.version));
         root.unsaved.clear();
@@ -130,7 +132,7 @@ impl<A: Aggregate> Repository<A> {
     ) -> Result<u64, SaveError> {
         let events: Vec<Arc<dyn Event>> =
             events.into_iter().map(|event| Arc::new(event) as _).collect();
-        self.write(&Stream::new(A::NAME, id)?, expected, &events).await?.keep()?;
+        self.write(&Stream::new(A::NAME, id)?, expected, &events).await?.scope.release()?;
         Ok(expected + events.len() as u64)
     }
 
@@ -139,16 +141,16 @@ impl<A: Aggregate> Repository<A> {
         stream: &Stream,
         expected: u64,
         events: &[Arc<dyn Event>],
-    ) -> Result<Staged, SaveError> {
-        let sourcing = Sourcing::of(self.unit.app())?;
+    ) -> Result<StagedEvents, SaveError> {
+        let sourcing = Sourcing::of(self.unit.scope.app())?;
         let encoded: Vec<RawEvent> = events
             .iter()
             .map(|event| RawEvent::encode(&**event, A::Event::__WIRE))
             .collect::<Result<_, _>>()?;
         let staged =
             self.unit.stage(events, A::Event::__derived()).await.map_err(Failure::typed)?;
-        let (level, records) = (
-            staged.level(),
+        let (scope, records) = (
+            &*staged.scope,
             Record::list(
                 stream,
                 expected,
@@ -158,15 +160,15 @@ impl<A: Aggregate> Repository<A> {
                     .map(|(event, causation)| (event, ids(causation))),
             ),
         );
-        if !sourcing.journal.append(&*level, stream, expected, &records).await? {
-            staged.conflict();
+        if !sourcing.journal.append(scope, stream, expected, &records).await? {
+            staged.scope.note_conflict();
             return Err(SaveError::VersionConflict(VersionConflict {
                 aggregate: A::NAME,
                 stream_id: stream.id.to_string(),
                 expected,
             }));
         }
-        level.after_commit(&sourcing.news);
+        sourcing.signal_commit(scope)?;
         Ok(staged)
     }
 }
@@ -216,9 +218,8 @@ pub(crate) async fn append_unheard<A: Aggregate>(
         0,
         events.iter().map(with_ids).collect::<Result<Vec<_>, BusError>>()?,
     );
-    let unit = Standalone::for_projection(app, A::Event::__derived(), &CancellationToken::new());
-    let level = unit.level();
-    if !sourcing.journal.append(&*level, &stream, 0, &records).await? {
+    let unit = ProjectionUnit::new(app, A::Event::__derived(), &CancellationToken::new());
+    if !sourcing.journal.append(&unit.scope, &stream, 0, &records).await? {
         return Err(format!("the stream `{}/{id}` has events already", A::NAME).into());
     }
     Ok(unit.commit().await?)

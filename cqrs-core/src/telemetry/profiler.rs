@@ -94,7 +94,7 @@ impl Profiler {
         if envelope.kind() == MessageKind::Event && envelope.ty.is_built_in() {
             return None;
         }
-        let trace = &envelope.causation.trace;
+        let trace = envelope.causation.trace();
         let message = Message {
             id: envelope.id(),
             kind: envelope.kind(),
@@ -118,9 +118,9 @@ impl Profiler {
         causation: &CausationChain,
         name: &str,
     ) -> Option<Open> {
-        let pass = Some(causation.trace.pass.load(Ordering::Relaxed)).filter(|step| *step > 0)?;
+        let pass = Some(causation.trace().pass.load(Ordering::Relaxed)).filter(|step| *step > 0)?;
         let open = self.open(pass, name, None);
-        causation.trace.latest.store(open.step, Ordering::Relaxed);
+        causation.trace().latest.store(open.step, Ordering::Relaxed);
         Some(open)
     }
 

@@ -9,7 +9,7 @@ use tracing::{Level, Metadata, Span, info_span};
 use crate::codec::{Ids, Packet};
 use crate::message::text::{clip, printable};
 use crate::message::trace_context::Sender;
-use crate::message::{Envelope, MessageKind};
+use crate::message::{Envelope, MessageKind, MessageType};
 
 const TARGET: &str = "cqrs::trace";
 const SYSTEM: &str = "cqrs";
@@ -47,24 +47,43 @@ pub(crate) fn sender() -> Option<Box<Sender>> {
     })
 }
 
-/// One pass through a bus. A delivery has [`process`] instead.
-pub(super) fn dispatch(envelope: &Envelope) -> Span {
-    if !are_on() || envelope.transport().is_some() {
-        return Span::none();
-    }
-    let verb = match envelope.kind() {
+/// The `otel.name` of the [`dispatch`] span, which is computed once for each message type.
+pub(crate) fn dispatch_name(ty: &MessageType) -> Box<str> {
+    let verb = match ty.kind {
         MessageKind::Command => "dispatch",
         MessageKind::Query => "ask",
         MessageKind::Event => "publish",
     };
+    format!("{verb} {}", ty.name()).into()
+}
+
+/// The `otel.name` of the [`handle`] span.
+pub(crate) fn handle_name(handler: &str) -> Box<str> {
+    format!("handle {handler}").into()
+}
+
+/// Makes a message's id only if a subscriber formats it.
+struct LazyId<'a>(&'a Envelope);
+
+impl std::fmt::Display for LazyId<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.id().fmt(f)
+    }
+}
+
+/// One pass through a bus. A delivery has [`process`] instead.
+pub(super) fn dispatch(envelope: &Envelope, name: &str) -> Span {
+    if !are_on() || envelope.transport().is_some() {
+        return Span::none();
+    }
     macro_rules! span {
         ($($parent:tt)*) => {
             info_span!(
                 target: TARGET,
                 $($parent)*
                 "dispatch",
-                otel.name = format!("{verb} {}", envelope.name()),
-                messaging.message.id = %envelope.id(),
+                otel.name = name,
+                messaging.message.id = %LazyId(envelope),
                 cqrs.bus = envelope.bus(),
                 cqrs.phase = envelope.phase().map(display),
                 otel.status_code = Empty,
@@ -72,21 +91,22 @@ pub(super) fn dispatch(envelope: &Envelope) -> Span {
             )
         };
     }
-    let Some(sender) = &envelope.causation.trace.sender else { return span!() };
+    let Some(sender) = &envelope.causation.trace().sender else { return span!() };
     let span = span!(parent: &sender.span,);
     #[cfg(feature = "opentelemetry")]
     super::propagation::continue_in(&span, sender.context.clone());
     span
 }
 
-pub(super) fn handle(handler: &str) -> Span {
+/// One run of a handler.
+pub(super) fn handle(name: &str) -> Span {
     if !are_on() {
         return Span::none();
     }
     info_span!(
         target: TARGET,
         "handle",
-        otel.name = format!("handle {handler}"),
+        otel.name = name,
         otel.status_code = Empty,
         otel.status_description = Empty,
     )

@@ -1,10 +1,7 @@
 //! A pass through a bus, or a run of a handler, as both a span and an entry of the profiler.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use pin_project_lite::pin_project;
 use tracing::Span;
 use tracing::span::Entered;
 
@@ -21,16 +18,26 @@ struct Watched {
 }
 
 impl Step {
-    pub(crate) fn pass(profiler: Option<&Arc<Profiler>>, envelope: &Envelope) -> Self {
-        Self::new(spans::dispatch(envelope), profiler.and_then(|it| it.pass(envelope)))
+    #[inline]
+    pub(crate) fn pass(
+        profiler: Option<&Arc<Profiler>>,
+        envelope: &Envelope,
+        span_name: &str,
+    ) -> Self {
+        if profiler.is_none() && !spans::are_on() {
+            return Self(None);
+        }
+        Self::new(spans::dispatch(envelope, span_name), profiler.and_then(|it| it.pass(envelope)))
     }
 
+    /// `profiled` is the app's profiler, with the message that the handler runs for.
     pub(crate) fn handler(
-        profiler: Option<&Arc<Profiler>>,
-        causation: &CausationChain,
-        name: &Arc<str>,
+        profiled: Option<(&Arc<Profiler>, &CausationChain)>,
+        name: &str,
+        span_name: &str,
     ) -> Self {
-        Self::new(spans::handle(name), profiler.and_then(|it| it.handler(causation, name)))
+        let entry = profiled.and_then(|(profiler, message)| profiler.handler(message, name));
+        Self::new(spans::handle(span_name), entry)
     }
 
     fn new(span: Span, entry: Option<Open>) -> Self {
@@ -41,18 +48,30 @@ impl Step {
         self.0.as_ref().map_or_else(Span::none, |watched| watched.span.clone())
     }
 
-    /// Not `Instrumented`, which unoptimised takes a kilobyte of stack for each nested dispatch.
-    pub(crate) fn around<F: Future>(&self, future: F) -> Around<'_, F> {
-        Around { step: self, future }
+    /// Calls `poll` inside the step's span.
+    #[inline(always)]
+    pub(crate) fn in_span<T>(&self, poll: impl FnOnce() -> T) -> T {
+        let _inside = self.enter();
+        poll()
     }
 
+    #[inline]
     fn enter(&self) -> Option<Entered<'_>> {
         Some(self.0.as_ref()?.span.enter())
     }
 
     /// A success tells the transports in which the message will wait.
-    pub(crate) fn end(mut self, outcome: Result<&[Arc<str>], &Failure>) {
-        let Some(watched) = self.0.take() else { return };
+    #[inline(always)]
+    pub(crate) fn end<'a>(
+        &mut self,
+        outcome: impl FnOnce() -> Result<&'a [Arc<str>], &'a Failure>,
+    ) {
+        if let Some(watched) = self.0.take() {
+            Self::record(*watched, outcome());
+        }
+    }
+
+    fn record(watched: Watched, outcome: Result<&[Arc<str>], &Failure>) {
         watched.close(match outcome {
             Ok([]) => End::Handled,
             Ok(transports) => {
@@ -63,25 +82,8 @@ impl Step {
     }
 }
 
-pin_project! {
-    pub(crate) struct Around<'a, F> {
-        step: &'a Step,
-        #[pin]
-        future: F,
-    }
-}
-
-impl<F: Future> Future for Around<'_, F> {
-    type Output = F::Output;
-
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
-        let this = self.project();
-        let _inside = this.step.enter();
-        this.future.poll(context)
-    }
-}
-
 impl Drop for Step {
+    #[inline]
     fn drop(&mut self) {
         if let Some(watched) = self.0.take() {
             watched.close(if std::thread::panicking() { End::Panicked } else { End::Cancelled });

@@ -1,21 +1,37 @@
-//! The app's database: `Tx`, the outbox and the inbox.
+//! How a unit of work becomes durable: its transaction, its messages, the outbox and the inbox.
+//!
+//! The buses build on this module, and it knows nothing of handlers. A unit of work gives it three
+//! things: the [`Savepoint`]s that its handlers have used, the messages that they have sent, and the
+//! [`Participant`]s that they have enlisted. [`Commit`] writes those together.
 
 mod commit;
-mod foreign;
+#[cfg(feature = "_sql")]
+#[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
+mod database;
+mod deduplication;
 mod inbox;
-mod keys;
-mod lent;
-mod level;
-mod options;
+mod messages;
+#[cfg(not(feature = "_sql"))]
+mod no_database;
+#[cfg(feature = "_sql")]
 mod outbox;
-mod pooled;
-mod store;
+mod participant;
+#[cfg(feature = "_sql")]
+#[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
 mod tx;
-mod unit;
 
-pub use options::DatabaseOptions;
-pub use tx::{SqlDatabase, Tx};
+#[cfg(feature = "_sql")]
+pub use self::{
+    database::DatabaseOptions,
+    tx::{SqlDatabase, Tx},
+};
 
-pub(crate) use lent::Lent;
-pub(crate) use pooled::AppPool;
-pub(crate) use store::{Store, sync_warning};
+pub(crate) use commit::Commit;
+#[cfg(feature = "_sql")]
+pub(crate) use database::{AppDatabase, AppPool, Savepoint, TxConnection, sync_warning};
+pub(crate) use deduplication::DeduplicationHeader;
+pub(crate) use inbox::{Acknowledgement, Inbox, InboxKey};
+pub(crate) use messages::OutboundMessage;
+#[cfg(not(feature = "_sql"))]
+pub(crate) use no_database::{AppDatabase, Savepoint};
+pub(crate) use participant::Participant;

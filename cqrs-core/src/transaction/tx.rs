@@ -1,6 +1,5 @@
-//! The parameter that makes a handler transactional.
+//! `Tx`: the parameter through which a handler runs its own statements in the unit's transaction.
 
-use std::any::Any;
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -10,15 +9,9 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use sqlx::{Describe, Either, Execute, Executor, SqlStr};
 
-use super::level::{Checkout, Savepoint};
-use super::pooled;
-use super::unit::{Reader, misuse, too_late};
-use crate::bus::storage::Level;
-use crate::bus::{Inject, Injector, current};
+use super::{Savepoint, TxConnection};
 use crate::db::Driver;
-use crate::message::descriptor::TypeKey;
-use crate::message::{BoxError, BusError};
-use crate::registry::{Need, Needs};
+use crate::message::BusError;
 
 /// `sqlx::Sqlite`, `sqlx::Postgres` or `sqlx::MySql`, each with the feature of that name. It is sealed.
 #[diagnostic::on_unimplemented(
@@ -62,38 +55,25 @@ impl<DB: Driver> SqlDatabase for DB {}
 /// using it after its handler has ended. Such an error is a `sqlx::Error::Configuration` around a
 /// [`BusError`].
 pub struct Tx<DB: SqlDatabase> {
-    level: Arc<Savepoint>,
+    savepoint: Arc<Savepoint>,
+    current: CurrentSavepoint,
     driver: PhantomData<fn() -> DB>,
 }
 
-fn current_level() -> Option<Arc<Savepoint>> {
-    (current::level()? as Arc<dyn Any + Send + Sync>).downcast().ok()
-}
-
-impl<DB: SqlDatabase> Inject for Tx<DB> {
-    fn needs(needs: &mut Needs) {
-        needs.all.extend([Need::Message("Tx"), Need::Database(TypeKey::of::<DB>())]);
-    }
-
-    fn inject(_: &Injector) -> Result<Self, BoxError> {
-        let level = current_level().filter(|level| level.unit.store.pool.driver.is::<DB>()).ok_or(
-            "it needs a running handler, in an app that has such a database; add `.database(pool)`",
-        )?;
-        level.want();
-        Ok(Self { level, driver: PhantomData })
-    }
-}
+/// Finds the savepoint of the handler that is running on this thread.
+type CurrentSavepoint = fn() -> Option<Arc<Savepoint>>;
 
 impl<DB: SqlDatabase> Tx<DB> {
-    async fn check_out(&self) -> sqlx::Result<Checkout> {
-        // Lent to a nested command, it has to use that one's savepoint, which has the turn.
-        let inner = current_level().filter(|level| Arc::ptr_eq(&level.unit, &self.level.unit));
-        let checkout = if self.level.has_ended() {
-            Err(too_late())
-        } else {
-            inner.as_ref().unwrap_or(&self.level).check_out().await
-        };
-        checkout.map_err(as_sqlx)
+    /// `None` if no handler is running, or its app's database is not a `DB`.
+    pub(crate) fn new(current: CurrentSavepoint) -> Option<Self> {
+        let savepoint = current().filter(|savepoint| savepoint.database().has_driver::<DB>())?;
+        savepoint.include_messages();
+        Some(Self { savepoint, current, driver: PhantomData })
+    }
+
+    /// A `Tx` that is lent to a nested command has to use that command's savepoint, which holds the lock.
+    async fn connection(&self) -> sqlx::Result<TxConnection> {
+        self.savepoint.connection_in((self.current)().as_deref()).await.map_err(as_sqlx)
     }
 }
 
@@ -101,23 +81,20 @@ fn as_sqlx(error: BusError) -> sqlx::Error {
     sqlx::Error::Configuration(Box::new(error))
 }
 
-/// The connection in `session`, as an executor.
 fn executor<DB: SqlDatabase>(
-    checkout: &mut Checkout,
+    connection: &mut TxConnection,
 ) -> sqlx::Result<impl Executor<'_, Database = DB>> {
-    let connection =
-        checkout.session.as_mut().and_then(|open| pooled::typed::<DB>(&mut *open.pooled));
-    connection.map(DB::executor).ok_or_else(|| as_sqlx(misuse("the transaction has no connection")))
+    connection.typed::<DB>().map(DB::executor).map_err(as_sqlx)
 }
 
 /// The body of a method that makes one call to the connection.
 macro_rules! one_call {
     ($tx:expr, $method:ident($($argument:expr),*)) => {
         Box::pin(async move {
-            let mut checkout = $tx.check_out().await?;
-            let call = executor::<DB>(&mut checkout)?.$method($($argument),*);
+            let mut connection = $tx.connection().await?;
+            let call = executor::<DB>(&mut connection)?.$method($($argument),*);
             let outcome = call.await;
-            checkout.finish(&outcome);
+            connection.record(&outcome);
             outcome
         })
     };
@@ -135,16 +112,17 @@ impl<'c, DB: SqlDatabase> Executor<'c> for &'c Tx<DB> {
         E: 'q + Execute<'q, DB>,
     {
         Box::pin(async_stream::try_stream! {
-            let mut checkout = self.check_out().await?;
+            let mut connection = self.connection().await?;
             let mut outcome = Ok(());
             {
-                let mut steps = executor::<DB>(&mut checkout)?.fetch_many(query);
+                let mark_row_as_held = connection.stream_marker();
+                let mut steps = executor::<DB>(&mut connection)?.fetch_many(query);
                 while let Some(step) = steps.next().await {
                     match step {
                         Ok(step) => {
-                            self.level.unit.reader.send_replace(Some(Reader::current()));
+                            mark_row_as_held(true);
                             yield step;
-                            self.level.unit.reader.send_replace(None);
+                            mark_row_as_held(false);
                         }
                         Err(error) => {
                             outcome = Err(error);
@@ -153,9 +131,9 @@ impl<'c, DB: SqlDatabase> Executor<'c> for &'c Tx<DB> {
                     }
                 }
             }
-            checkout.finish(&outcome);
+            connection.record(&outcome);
             // A caller need not poll a stream again after its error.
-            drop(checkout);
+            drop(connection);
             outcome?;
         })
     }
@@ -189,7 +167,7 @@ impl<'c, DB: SqlDatabase> Executor<'c> for &'c Tx<DB> {
 
 impl<DB: SqlDatabase> Clone for Tx<DB> {
     fn clone(&self) -> Self {
-        Self { level: Arc::clone(&self.level), driver: PhantomData }
+        Self { savepoint: Arc::clone(&self.savepoint), ..*self }
     }
 }
 

@@ -11,6 +11,9 @@ use super::{Kind, mentions};
 use crate::message::request;
 use crate::support::{Core, near, optional};
 
+const DEFAULT_BATCH_SIZE: usize = 100;
+const DEFAULT_BATCH_WAIT: &str = "100ms";
+
 pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStream {
     let parameters: Vec<&Parameter> = handler.receiver.iter().chain(&handler.injected).collect();
     let sources: Vec<Ident> =
@@ -26,8 +29,20 @@ pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> 
     let mentions = mentions::find(handler.function.body.stream());
     let settings = settings(core, handler, options);
     let registrations = phases(options).into_iter().map(|(phase, suffix)| {
-        let describe = quote_spanned!(Span::mixed_site()=> |__cqrs_site| __cqrs_describe(__cqrs_site, #core::Phase::#phase, #suffix));
-        core.register(&handler.function.signature.ident, quote!(Handler(#describe)))
+        let registration = core.register(&handler.function.signature.ident, quote!(Handler(&__CQRS_HANDLER)));
+        quote! {
+            const _: () = {
+                static __CQRS_HANDLER: #core::__private::HandlerDescriptor = #core::__private::HandlerDescriptor {
+                    name: ::core::concat!(#name, #suffix),
+                    doc: #doc,
+                    wire: __cqrs_wire,
+                    options: #core::__private::HandlerOptions { phase: #core::Phase::#phase, #settings },
+                    parameters: &[#(#sources.note),*],
+                    mentions: &[#(#mentions),*],
+                };
+                #registration
+            };
+        }
     });
     quote_spanned! {Span::mixed_site()=>
         const _: () = {
@@ -35,18 +50,8 @@ pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> 
             struct __CqrsAdapter;
             #adapter
 
-            fn __cqrs_describe(__cqrs_site: #core::__private::Site, __cqrs_phase: #core::Phase, __cqrs_suffix: &str) -> #core::__private::HandlerSpec {
-                let (__cqrs_target, __cqrs_body) = #wired;
-                #core::__private::HandlerSpec {
-                    name: [#name, __cqrs_suffix].concat(),
-                    doc: #doc,
-                    site: __cqrs_site,
-                    target: __cqrs_target,
-                    options: #core::__private::HandlerOptions { phase: __cqrs_phase, #settings },
-                    needs: #core::__private::needs(&[#(#sources.note),*]),
-                    mentions: &[#(#mentions),*],
-                    body: __cqrs_body,
-                }
+            fn __cqrs_wire() -> (#core::__private::Target, #core::__private::Body) {
+                #wired
             }
             #(#registrations)*
         };
@@ -102,7 +107,7 @@ fn call(
     )
 }
 
-/// The adapter, and the expression that gives its target and its body.
+/// The adapter's trait implementation, and the expression that gives the handler's target and body.
 type Parts = (TokenStream, TokenStream);
 
 fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ident]) -> Parts {
@@ -201,7 +206,7 @@ fn subscriber(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[
         impl #here::__private::Hear for __CqrsAdapter {
             fn call(
                 __cqrs_event: &dyn #here::Event,
-                __cqrs_injector: &#here::Injector,
+                __cqrs_injector: #here::Injector,
             ) -> impl ::core::future::Future<Output = ::core::result::Result<(), #here::DispatchError<#here::AnyError>>> {
                 async move {
                     let __cqrs_event = #here::__private::#view::<#event>(__cqrs_event)?;
@@ -229,17 +234,15 @@ fn name(handler: &Handler<'_>, options: &Options) -> TokenStream {
     quote!(::core::concat!(::core::module_path!(), #path))
 }
 
-/// The fields of `HandlerOptions`, but for its phase.
+/// The fields of `HandlerOptions` other than `phase`.
 fn settings(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStream {
     let text = |value: &Option<LitStr>| {
-        optional(value.as_ref().map(|text| quote!(::std::borrow::ToOwned::to_owned(#text))))
+        optional(value.as_ref().map(|text| quote!(::std::borrow::Cow::Borrowed(#text))))
     };
     let retry = options.retry.iter().map(|(name, value)| quote!((#name, #value)));
     let concurrency = optional(options.concurrency);
-    let (size, wait) = (
-        options.batch_size.unwrap_or(100),
-        options.batch_wait.as_ref().map_or("100ms".into(), LitStr::value),
-    );
+    let size = options.batch_size.unwrap_or(DEFAULT_BATCH_SIZE);
+    let wait = options.batch_wait.as_ref().map_or(DEFAULT_BATCH_WAIT.into(), LitStr::value);
     let batch = optional(handler.batch_of.as_ref().map(|_| quote!((#size, #wait))));
     let (bus, transport, from_transport) =
         (text(&options.bus), text(&options.transport), text(&options.from_transport));

@@ -13,11 +13,11 @@ use self::schedules::ScheduleView;
 use self::sourcing::{ProjectionView, UpcasterView};
 use super::Fault;
 use super::catalog::{Catalog, Known};
-use crate::bus::wiring::app_inner::{Bus, Entry};
+use crate::app::registration::HandlerSpec;
 use crate::bus::{AppInner, BoxedMiddleware, LOG};
+use crate::bus::{Bus, Entry};
 use crate::message::text::{bare_name, short_type};
 use crate::message::{MessageKind, Phase};
-use crate::registry::HandlerSpec;
 use crate::registry::services::Life;
 use crate::worker::default_transports::has_handler_for;
 
@@ -194,7 +194,7 @@ fn listed<'a>(app: &'a AppInner, bus: usize, known: &Known) -> Option<&'a Entry>
         .entries
         .get(&known.ty.key.id)
         .filter(|entry| entry.ty.kind == known.ty.kind)?;
-    let is_at_home = app.home_of(known.ty) == bus && !known.ty.is_built_in();
+    let is_at_home = app.bus_for(known.ty) == bus && !known.ty.is_built_in();
     (known.is_ours && (is_at_home || !entry.handlers.is_empty())).then_some(entry)
 }
 
@@ -255,8 +255,8 @@ impl HandlerView {
             phase: (spec.target.kind() == MessageKind::Event && spec.options.projection.is_none())
                 .then_some(spec.options.phase),
             priority: spec.options.priority,
-            transport: spec.options.transport.clone(),
-            from_transport: spec.options.from_transport.clone(),
+            transport: spec.options.transport.as_deref().map(str::to_owned),
+            from_transport: spec.options.from_transport.as_deref().map(str::to_owned),
             blocking: spec.options.blocking,
             retry_on_conflict: spec.options.retry_on_conflict,
             in_worker,

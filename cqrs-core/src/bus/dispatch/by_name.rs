@@ -1,11 +1,14 @@
-//! Sends messages whose types are known only by their names on the wire.
+//! Sends messages whose types are known only by their names on the wire, as from the console.
 
-use super::publish;
-use super::request::{self, When};
-use crate::bus::{AppInner, AppRef, Reply, ResolvedBus};
+use super::{When, publish, request};
+use crate::bus::unit_of_work::NewMessage;
+use crate::bus::wiring::{AppInner, AppRef, Reply, ResolvedBus};
 use crate::codec::{self, Limits};
 use crate::message::text::{clip, printable, suggest};
 use crate::message::{BoxError, BusError, ErrorKind, Failure, MessageType, Payload, Stamps};
+
+/// How many characters of an unknown name an error repeats.
+const MAX_SHOWN_NAME: usize = 200;
 
 pub(crate) fn find(app: &AppInner, name: &str) -> Result<&'static MessageType, BusError> {
     app.on_wire.get(name).copied().ok_or_else(|| {
@@ -13,20 +16,20 @@ pub(crate) fn find(app: &AppInner, name: &str) -> Result<&'static MessageType, B
         known.sort_unstable();
         let text = format!(
             "no message with `#[as_message]` is called `{}`; {}",
-            printable(&clip(name, 200)),
+            printable(&clip(name, MAX_SHOWN_NAME)),
             suggest(name, known)
         );
         BusError::new(ErrorKind::NoHandler, text)
     })
 }
 
-/// Reads one message. The limit on its size is left to its transports.
+/// Reads one message from JSON. The limit on its size is left to its transports.
 pub(crate) fn read(ty: &'static MessageType, json: &str) -> Result<Payload, BoxError> {
     codec::decode_body(ty, json.as_bytes(), Limits { size: usize::MAX, ..Limits::default() })
 }
 
-fn home(app: &AppRef, ty: &MessageType) -> ResolvedBus {
-    ResolvedBus::new(app.clone(), app.home_of(ty))
+fn bus_for(app: &AppRef, ty: &MessageType) -> ResolvedBus {
+    ResolvedBus { app: app.clone(), index: app.bus_for(ty) }
 }
 
 pub(crate) async fn send(
@@ -36,33 +39,36 @@ pub(crate) async fn send(
     stamps: Stamps,
     when: When,
 ) -> Result<Reply, Failure> {
-    let answer = match payload {
-        Payload::Owned(message) => request::send(home(app, ty), ty, message, stamps, when).await,
-        Payload::Shared(event) => publish::send(home(app, ty), event, stamps).await,
+    let bus = bus_for(app, ty);
+    let message = NewMessage { ty, payload, stamps, caller: None };
+    let (reply, _) = match message.payload {
+        Payload::Owned(_) => request::send(&bus, message, when).await?,
+        Payload::Shared(_) => publish::send(&bus, message).await?,
     };
-    Ok(answer?.0)
+    Ok(reply)
 }
 
-/// Sends all in one unit of work. If one message is at fault, `progress` is left at its place.
+/// Sends all in one unit of work. If one command is at fault, `progress` is left at its index.
 pub(crate) async fn send_all(
     app: &AppRef,
     ty: &'static MessageType,
     payloads: Vec<Payload>,
     progress: &mut usize,
 ) -> Result<(), Failure> {
-    let (mut requests, mut events) = (Vec::new(), Vec::new());
+    let bus = bus_for(app, ty);
+    let (mut commands, mut events) = (Vec::new(), Vec::new());
     for payload in payloads {
         match payload {
-            Payload::Owned(message) => requests.push(message),
+            Payload::Owned(command) => commands.push(command),
             Payload::Shared(event) => events.push(event),
         }
     }
-    if requests.is_empty() {
+    if commands.is_empty() {
         *progress = events.len();
-        return publish::send_all(home(app, ty), events).await;
+        return publish::send_all(&bus, events, None).await;
     }
     let mut replies = Vec::new();
-    let outcome = request::send_all(home(app, ty), ty, requests, &mut replies).await;
+    let outcome = request::send_all(&bus, ty, commands, None, &mut replies).await;
     *progress = replies.len();
     outcome
 }

@@ -1,175 +1,147 @@
-//! Steps 2 and 3 of a unit of work, and the order in which it commits.
+//! Steps 2 to 4 of `docs/unit-of-work.md`: the subscribers inside a unit of work, and its commit.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use super::pipeline::{Pass, Unit};
-use crate::bus::AfterCommit;
-use crate::bus::outbound::{routing, send};
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::unit_of_work::scope::{Raised, Scope, Waiting, Work};
-use crate::message::{BusError, CausationChain, Envelope, ErrorKind, Failure, MessageKind, Phase};
+use super::detached::Detached;
+use super::pipeline::Pipeline;
+use super::{AfterCommit, boxed, lifecycle_events};
+use crate::bus::unit_of_work::{
+    CommitStep, Deferred, Effect, Nesting, Ready, Scope, ScopeGuard, Subscribers,
+};
+use crate::bus::wiring::AppRef;
+use crate::message::{BusError, CausationChain, Envelope, Failure, MessageKind, Payload, Phase};
+use crate::telemetry::metrics;
+use crate::transaction::Commit;
 
-/// Runs the before-save subscribers of all that `scope` has raised, and of all that they raise.
-pub(crate) async fn flush(scope: &Arc<Scope>) -> Result<(), Failure> {
-    while let Some(envelope) = next_to_flush(scope) {
-        let outcome = Pass::new(&scope.app, &envelope, Unit::Inside(scope)).run(envelope).await;
-        let mut work = scope.work.lock();
-        if let Err(failure) = outcome {
-            let text =
-                format!("`{}` went on after a flush had failed: {failure}", scope.causation.name());
-            work.fault.get_or_insert(BusError::new(ErrorKind::Misuse, text));
-            return Err(failure);
-        }
-        work.unfinished_flushes = work.unfinished_flushes.saturating_sub(1);
-    }
-    Ok(())
-}
-
-fn next_to_flush(scope: &Scope) -> Option<Envelope> {
-    let mut work = scope.work.lock();
-    while let Some(mut waiting) = work.fresh.pop_front() {
-        let mut due = None;
-        if let Waiting::Event(Raised { envelope, flushed: flushed @ false, seen, .. }) =
-            &mut waiting
-        {
-            *flushed = true;
-            if scope.app.buses[envelope.bus_index]
-                .entry(envelope.ty)
-                .in_phase(Phase::BeforeSave)
-                .next()
-                .is_some()
-            {
-                *seen = true;
-                due = envelope.share(Some(Phase::BeforeSave));
-            }
-        }
-        work.flushed.push_back(waiting);
-        if due.is_some() {
-            work.unfinished_flushes += 1;
-            return due;
-        }
-    }
-    None
-}
-
-/// Fails if something went wrong in the scope that its handler did not pass on.
-fn check(scope: &Scope, work: &Work) -> Result<(), BusError> {
-    match &work.fault {
-        Some(fault) => Err(fault.clone()),
-        None if work.unfinished_flushes > 0 => Err(BusError::new(
-            ErrorKind::Misuse,
-            format!(
-                "`{}` returned while a flush was half done; await `flush()` to its end",
-                scope.causation.name()
-            ),
-        )),
-        None => Ok(()),
-    }
-}
-
-/// Closes a nested scope, and returns all that waits in it.
-pub(crate) fn release(scope: &Scope) -> Result<Vec<Waiting>, BusError> {
-    let mut guard = scope.work.lock();
-    let work: &mut Work = &mut guard;
-    check(scope, work)?;
-    if scope.parent.is_some() {
-        scope.stake.keep()?;
-    }
-    work.closed = true;
-    scope.end(true);
-    Ok(work.flushed.drain(..).chain(work.fresh.drain(..)).collect())
-}
-
-/// Commits the unit that `frame` opened, and adds its follow-ups to `after`.
-pub(crate) async fn commit(frame: &Frame, after: &AfterCommit) -> Result<(), Failure> {
-    commit_with(frame, after, |is| frame.scope.causation.committing.store(is, Ordering::Relaxed))
-        .await
-}
-
-/// `set_committing` tells the unit's messages whether they can still be cancelled.
-pub(crate) async fn commit_with(
-    frame: &Frame,
-    after: &AfterCommit,
-    set_committing: impl Fn(bool),
+/// Ends the scope of a handler that has succeeded: releases a nested one, or commits a root.
+///
+/// A root's follow-ups go to `after`, or without that run here. `handled` is as for [`commit`].
+pub(super) async fn finish(
+    scope: ScopeGuard,
+    after: Option<&AfterCommit>,
+    handled: &[Arc<CausationChain>],
 ) -> Result<(), Failure> {
-    let scope = &frame.scope;
-    let (mut ready, mut witnessed) = (Vec::new(), Vec::new());
-    loop {
-        check(scope, &scope.work.lock())?;
-        flush(scope).await?;
-        let next = {
-            let mut work = scope.work.lock();
-            check(scope, &work)?;
-            // Closed under the lock that finds it empty, so a racing task is in or is told.
-            work.closed = work.flushed.is_empty() && work.fresh.is_empty();
-            if work.closed {
-                break;
-            }
-            work.flushed.pop_front()
-        };
-        if let Some(waiting) = next {
-            if let (Some(_), Waiting::Event(raised)) = (&scope.app.recorder, &waiting) {
-                witnessed.extend(raised.envelope.share(None));
-            }
-            let event = match &waiting {
-                Waiting::Event(raised) => Some(Arc::clone(&raised.envelope.causation)),
-                _ => None,
-            };
-            let left = before_commit(scope, waiting).await?;
-            ready.extend(event.map(|event| take_sends(scope, &event)).unwrap_or_default());
-            ready.extend(left);
+    if !scope.is_root() {
+        // A subscriber's events are left to the loop that runs the subscriber, so that nothing recurses.
+        if scope.ty.kind == MessageKind::Command {
+            flush(&scope).await?;
         }
+        return Ok(scope.release()?);
     }
-    set_committing(true);
-    let sent = send::send(&scope.app, ready, &scope.stake, after).await;
-    // An event's other subscribers have yet to run, each in a unit that can still roll back.
-    set_committing(frame.ty.kind != MessageKind::Event);
-    sent?;
-    scope.end(true);
-    witnessed.iter().for_each(|event| scope.app.witness_event(event));
+    let mut own = AfterCommit::new(scope.app());
+    boxed(|| commit(&scope, after.unwrap_or(&own), handled)).await?;
+    if own.has_work() {
+        own.run().await;
+    }
     Ok(())
 }
 
-/// An event is routed only now, and still goes before the messages that were sent after it.
-fn take_sends(scope: &Scope, event: &Arc<CausationChain>) -> VecDeque<Waiting> {
-    let is_own = |waiting: &Waiting| matches!(waiting, Waiting::Send(send) if Arc::ptr_eq(&send.causation, event));
-    let fresh = &mut scope.work.lock().fresh;
-    let own: VecDeque<Waiting>;
-    (own, *fresh) = fresh.drain(..).partition(is_own);
-    own
+/// Runs the before-save subscribers of the scope's events, and of all events that those raise.
+pub(crate) async fn flush(scope: &Scope) -> Result<(), Failure> {
+    while let Some(envelope) = scope.begin_flush() {
+        let outcome = boxed(|| run_inside(scope, envelope, None)).await;
+        scope.end_flush(outcome.as_ref().err());
+        outcome?;
+    }
+    Ok(())
 }
 
-/// Does what is due inside the unit, and returns what is left for later.
-async fn before_commit(scope: &Arc<Scope>, waiting: Waiting) -> Result<Option<Waiting>, Failure> {
-    match waiting {
-        Waiting::Event(mut raised) => {
-            let pass = Pass::new(&scope.app, &raised.envelope, Unit::Inside(scope));
-            let abilities = &raised.envelope.ty.abilities;
-            let has_work = pass.entry.in_phase(Phase::BeforeCommit).next().is_some()
-                || routing::concerns(&pass.entry, &raised.envelope.stamps)
-                // Middleware may route it, which after the commit would be too late.
-                || (abilities.wire.is_some() && !scope.app.buses[raised.envelope.bus_index].chain.is_empty())
-                || (!raised.seen && abilities.validate.or(abilities.validator).is_some());
-            if has_work && let Some(envelope) = raised.envelope.share(Some(Phase::BeforeCommit)) {
-                pass.run(envelope).await?;
-                raised.seen = true;
-                raised.remaining = pass.audience.lock().remaining.take();
-            }
-            let is_over = match &raised.remaining {
-                Some(remaining) => remaining.is_empty(),
-                None => raised.seen && pass.entry.in_phase(Phase::AfterCommit).next().is_none(),
-            };
-            Ok((!is_over).then_some(Waiting::Event(raised)))
+/// Takes a deferred message through its bus inside `scope`. Its packets go to `ready`, so that they
+/// keep their place before messages that were sent later. Returns its after-commit subscribers.
+async fn run_inside(
+    scope: &Scope,
+    envelope: Envelope,
+    ready: Option<&mut Ready>,
+) -> Result<Option<Subscribers>, Failure> {
+    let app = scope.app();
+    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
+    let parent = scope.as_parent(Nesting::Savepoint);
+    let pipeline = Pipeline::nested(app, &entry, &envelope, &parent, false);
+    pipeline.run(envelope).await?;
+    let progress = pipeline.take_progress();
+    if let Some(ready) = ready {
+        ready.messages.extend(progress.messages);
+    }
+    Ok(progress.subscribers)
+}
+
+async fn run_before_commit(
+    scope: &Scope,
+    mut due: Deferred,
+    ready: &mut Ready,
+) -> Result<(), Failure> {
+    let Some(event) = due.envelope.share(Some(Phase::BeforeCommit)) else {
+        return run_inside(scope, due.envelope, Some(ready)).await.map(drop);
+    };
+    due.subscribers = run_inside(scope, event, Some(ready)).await?;
+    due.is_due_after_commit &= due.subscribers.as_ref().is_none_or(|left| !left.is_empty());
+    ready.follow_ups.push(Effect::Deferred(due));
+    Ok(())
+}
+
+/// Commits a unit of work, and adds its follow-ups to `after`. The `handled` messages learn when it
+/// is too late to cancel the unit.
+pub(super) async fn commit(
+    root: &ScopeGuard,
+    after: &AfterCommit,
+    handled: &[Arc<CausationChain>],
+) -> Result<(), Failure> {
+    let mut ready = Ready::default();
+    loop {
+        match root.next_commit_step(&mut ready)? {
+            CommitStep::Flush => boxed(|| flush(root)).await?,
+            CommitStep::Dispatch(due) => boxed(|| run_before_commit(root, due, &mut ready)).await?,
+            CommitStep::Write => break,
         }
-        Waiting::Command(envelope) => {
-            let pass = Pass::new(&scope.app, &envelope, Unit::Inside(scope));
-            if routing::plan(&scope.app, &pass.entry, &envelope.stamps)?.runs_here() {
-                return Ok(Some(Waiting::Command(envelope)));
+    }
+    handled.iter().for_each(|message| message.set_committing(true));
+    let written = write(root.app(), ready, after).await;
+    // An event's other subscribers have yet to run, each in a unit that can still roll back.
+    handled.iter().for_each(|message| message.set_committing(root.ty.kind != MessageKind::Event));
+    written?;
+    root.mark_committed();
+    Ok(())
+}
+
+/// Writes the messages, in the transaction if there is one, and then adds the follow-ups to `after`.
+///
+/// Once begun, both happen even if this future is dropped.
+pub(super) async fn write(app: &AppRef, ready: Ready, after: &AfterCommit) -> Result<(), BusError> {
+    let Ready { messages, follow_ups, participants, transaction, .. } = ready;
+    let commit = Commit::prepare(app.database.as_ref(), transaction, participants, messages)?;
+    let Some(commit) = commit else {
+        record_events(app, &follow_ups);
+        after.append(follow_ups);
+        return Ok(());
+    };
+    let app = app.clone();
+    let committed = Detached::new(|| async move {
+        let sent = commit.run(app.shared_state.as_ref()).await?;
+        for message in &sent {
+            metrics::SENT.count(message.ty.name(), &message.queue.name);
+            if let Some(recorder) = &app.recorder {
+                recorder.sent(message);
             }
-            pass.run(envelope).await.map(|_| None)
         }
-        send @ Waiting::Send(..) => Ok(Some(send)),
+        record_events(&app, &follow_ups);
+        // If the caller has gone, dropping this queue runs it.
+        let after = AfterCommit::with(&app, lifecycle_events::messages_sent(&app, &sent));
+        after.append(follow_ups);
+        Ok::<_, BusError>(after)
+    });
+    after.adopt(&committed.await?);
+    Ok(())
+}
+
+/// Tells a test app which events have been published.
+#[inline]
+pub(super) fn record_events(app: &AppRef, follow_ups: &[Effect]) {
+    let Some(recorder) = &app.recorder else { return };
+    for follow_up in follow_ups {
+        if let Effect::Deferred(deferred) = follow_up
+            && let Payload::Shared(event) = &deferred.envelope.payload
+        {
+            recorder.published(event);
+        }
     }
 }

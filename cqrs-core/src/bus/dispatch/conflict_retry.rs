@@ -1,71 +1,49 @@
 //! `retry_on_conflict`: runs a handler again after a version conflict, a serialization failure or a deadlock.
 
-use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::pipeline::Pass;
-use crate::bus::handler::adapter::Handler;
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::unit_of_work::scope::{Scope, Waiting};
-use crate::message::{AnyOutput, BusError, Failure, Payload};
+use super::pipeline::Pipeline;
+use crate::backoff::Backoff;
+use crate::bus::unit_of_work::{Effect, Frame};
+use crate::bus::wiring::{Handler, HandlerResult, Input, mismatch};
+use crate::message::Payload;
 
-/// Keeps the message for all tries, and makes each one's payload from it.
-pub(crate) type Lend = fn(&Arc<dyn Any + Send + Sync>) -> Payload;
+/// Full jitter, so that the handlers which have collided do not collide again.
+const BACKOFF: Backoff =
+    Backoff::new(Duration::from_millis(2), Duration::from_millis(500)).with_jitter(1.0);
 
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
-
-/// `model` is kept for the last try. Each other has a unit of work like it, or a savepoint inside it.
-pub(crate) async fn retry(
-    pass: &Pass<'_>,
+/// Each try has a unit of work of its own, or in a nested pipeline a savepoint of its own.
+pub(super) async fn call(
+    pipeline: &Pipeline<'_>,
     handler: &Arc<Handler>,
-    payload: Payload,
-    model: Frame,
-) -> Result<AnyOutput, Failure> {
-    let payload: Box<dyn Fn() -> Payload + Send + Sync> = match (payload, handler.body.lend) {
-        (Payload::Shared(event), _) => Box::new(move || Payload::Shared(Arc::clone(&event))),
-        (owned, lend) => {
-            let (message, lend) =
-                (owned.into_shared(), lend.ok_or_else(crate::bus::handler::adapter::mismatch)?);
-            Box::new(move || lend(&message))
+    input: Input<'_, '_>,
+    frame: &mut Frame,
+) -> HandlerResult {
+    let payload: Box<dyn Fn() -> Payload + Send + Sync> =
+        match input.into_payload().ok_or_else(mismatch)? {
+            Payload::Shared(event) => Box::new(move || Payload::Shared(Arc::clone(&event))),
+            owned => {
+                let lend = handler.body.lend.ok_or_else(mismatch)?;
+                let command = owned.into_shared();
+                Box::new(move || lend(&command))
+            }
+        };
+    // A command that is both queued and handled here starts each try with its own packets.
+    let messages = frame.take_scope().map(|scope| scope.messages()).unwrap_or_default();
+    frame.unshare_savepoint();
+    let mut delays = BACKOFF.delays().take(handler.options.retry_on_conflict);
+    loop {
+        let scope = frame.scope();
+        scope.add(messages.iter().cloned().map(Effect::from))?;
+        // The scope tells of a conflict, since the handler's own error type need not keep its cause.
+        let conflict = scope.watch_conflicts()?;
+        let result = pipeline.call_once(handler, Input::Payload(&mut payload()), frame).await;
+        let has_conflicted = conflict.load(Ordering::Relaxed);
+        match delays.next() {
+            Some(delay) if result.is_err() && has_conflicted => tokio::time::sleep(delay).await,
+            _ => return result,
         }
-    };
-    let mut pause = Duration::from_millis(4);
-    for _ in 0..handler.options.retry_on_conflict {
-        let frame = like(&model)?;
-        let scope = Arc::clone(&frame.scope);
-        // The scope tells, since the handler's own error type need not keep its cause.
-        match pass.call_once(handler, payload(), frame).await {
-            Err(_) if scope.has_conflicted.load(Ordering::Relaxed) || has_lost_race(&scope) => {}
-            outcome => return outcome,
-        }
-        tokio::time::sleep(pause.mul_f64(fastrand::f64())).await;
-        pause = (2 * pause).min(LONGEST_PAUSE);
     }
-    pass.call_once(handler, payload(), model).await
-}
-
-/// Only a new transaction cures that, so only the handler that opens the unit of work tries again.
-fn has_lost_race(scope: &Scope) -> bool {
-    scope.parent.is_none() && scope.stake.level.as_ref().is_some_and(|level| level.has_lost_race())
-}
-
-fn like(model: &Frame) -> Result<Frame, BusError> {
-    let old = &model.scope;
-    let inside = old.parent.clone().map(|parent| (parent, old.stake.nested()));
-    let mut scope = Scope::new(
-        old.app.clone(),
-        old.role,
-        Arc::clone(&old.causation),
-        old.stamps.clone(),
-        inside,
-    );
-    scope.phase = old.phase.clone();
-    // A command that is both queued and handled here starts with its own copies.
-    scope.add(old.work.lock().fresh.iter().filter_map(|waiting| match waiting {
-        Waiting::Send(sending) => Some(Waiting::Send(sending.clone())),
-        _ => None,
-    }))?;
-    Ok(Frame::new(scope, model.ty))
 }

@@ -1,31 +1,51 @@
-//! How a message from a transport enters a bus.
+//! How a worker hands a message from a transport to its bus.
 
 use std::any::Any;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 
-use super::pipeline::{Pass, Unit};
-use super::{publish, subscribers};
-use crate::bus::handler::adapter::Handler;
-use crate::bus::handler::batch::Member;
-use crate::bus::outbound::intended_readers::Intended;
-use crate::bus::storage::Acknowledgement;
-use crate::bus::{AfterCommit, AppInner, AppRef};
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+
+use super::batch::Member;
+use super::pipeline::Pipeline;
+use super::{AfterCommit, conclude, subscribers};
+use crate::LOG;
+use crate::bus::domain_events::unheard;
+use crate::bus::outbound::IntendedReaders;
+use crate::bus::unit_of_work::Frame;
+use crate::bus::wiring::{AppInner, AppRef, Handler, HandlerResult, Input, mismatch};
 use crate::codec::{self, Limits, Packet, header};
 use crate::message::causation::Received;
 use crate::message::text::{clip, printable};
-use crate::message::{BusError, CausationChain, Envelope, ErrorKind, Failure, MessageKind, Phase};
+use crate::message::{
+    BusError, CausationChain, DispatchError, Envelope, ErrorKind, Failure, MessageKind,
+    MessageType, Phase, any_output,
+};
+use crate::telemetry::metrics::{self, SkipReason};
+use crate::transaction::{Acknowledgement, Inbox, InboxKey, Participant};
 
-/// What the worker adds to a pass.
+/// How many characters of an unknown name from a packet an error repeats.
+const MAX_SHOWN_NAME: usize = 200;
+
+/// The worker's part in a pipeline.
 pub(crate) struct WorkerDelivery<'a> {
-    pub(crate) control: &'a dyn ExecutionControl,
-    pub(crate) acknowledgement: Option<Arc<Acknowledgement>>,
+    control: &'a dyn ExecutionControl,
+    acknowledgement: Option<Arc<Acknowledgement>>,
+    /// It stays right even if middleware cancels the pipeline.
+    progress: Mutex<SubscriberProgress>,
 }
 
-/// What the worker wants held for as long as a handler runs.
+#[derive(Default)]
+struct SubscriberProgress {
+    running: Option<Arc<Handler>>,
+    /// The stored names of the subscribers that have succeeded.
+    succeeded: Vec<Arc<str>>,
+}
+
+/// What the worker wants held for as long as a handler runs, such as its concurrency permit.
 pub(crate) type Permit = Option<Arc<dyn Any + Send + Sync>>;
 
 /// Decides when a delivery's handlers run.
@@ -42,7 +62,89 @@ pub(crate) trait ExecutionControl: Sync {
     ) -> BoxFuture<'a, Result<(), Failure>>;
 }
 
-/// The messages that replace a packet of an older version, or `None` if no upcaster takes it.
+impl<'a> WorkerDelivery<'a> {
+    /// With an `acknowledgement`, the handler's commit may acknowledge the message.
+    pub(crate) fn new(
+        control: &'a dyn ExecutionControl,
+        acknowledgement: Option<Arc<Acknowledgement>>,
+    ) -> Self {
+        Self { control, acknowledgement, progress: Mutex::default() }
+    }
+
+    /// Runs one handler when the worker allows it. One that has committed this message before succeeds.
+    pub(super) async fn call(
+        &self,
+        handler: &Arc<Handler>,
+        input: Input<'_, '_>,
+        frame: &mut Frame,
+        after: &AfterCommit,
+    ) -> HandlerResult {
+        if handler.batch.is_some() {
+            let member = Member::new(input.into_payload().ok_or_else(mismatch)?, frame);
+            return self.control.join(handler, member, after).await.map(any_output);
+        }
+        let permit = self.control.turn(handler).await;
+        hold_while_blocking(handler, &permit, frame)?;
+        let acknowledgement = self.acknowledgement.clone();
+        let inbox = enlist_inbox(frame, |frame| {
+            vec![InboxKey::new(frame.causation(), &handler.stored_name, acknowledgement)]
+        })?;
+        let handled = conclude::run_handler(handler, input, frame, Some(after));
+        Inbox::unless_repeated(inbox.as_deref(), handled).await.unwrap_or_else(|_| {
+            frame.reset();
+            note_repeat(handler, frame.ty, frame.causation());
+            Ok(any_output(()))
+        })
+    }
+
+    pub(super) fn subscriber_begins(&self, subscriber: &Arc<Handler>) {
+        self.progress.lock().running = Some(Arc::clone(subscriber));
+    }
+
+    pub(super) fn subscriber_ends(&self, has_succeeded: bool) {
+        let mut progress = self.progress.lock();
+        if let Some(subscriber) = progress.running.take().filter(|_| has_succeeded) {
+            progress.succeeded.push(Arc::clone(&subscriber.stored_name));
+        }
+    }
+}
+
+/// In an app with a database, makes the frame's unit of work take effect once for each of the keys.
+pub(super) fn enlist_inbox(
+    frame: &Frame,
+    keys: impl FnOnce(&Frame) -> Vec<InboxKey>,
+) -> Result<Option<Arc<Inbox>>, BusError> {
+    if frame.app.database.is_none() {
+        return Ok(None);
+    }
+    let inbox = Arc::new(Inbox::new(keys(frame)));
+    frame.scope().enlist(Arc::clone(&inbox) as _)?;
+    Ok(Some(inbox))
+}
+
+/// A blocking handler runs on when its attempt is cancelled, so its permit stays with its scope.
+pub(super) fn hold_while_blocking(
+    handler: &Handler,
+    permit: &Permit,
+    frame: &Frame,
+) -> Result<(), BusError> {
+    struct Held(#[expect(dead_code, reason = "it is only held")] Permit);
+    impl Participant for Held {}
+
+    if handler.options.blocking {
+        frame.scope().enlist(Arc::new(Held(permit.clone())))?;
+    }
+    Ok(())
+}
+
+/// Counts and logs a delivery that the inbox knows `handler` to have committed before.
+pub(super) fn note_repeat(handler: &Handler, ty: &MessageType, message: &CausationChain) {
+    let transport = message.transport().unwrap_or_default();
+    metrics::count_skipped(ty.name(), transport, SkipReason::AlreadyHandled, 1);
+    tracing::info!(target: LOG, name = ty.name(), id = %message.id(), transport, handler = &*handler.name, "a handler has committed this message before, and is not run again");
+}
+
+/// The packets that replace one of an older version, or `None` if no upcaster takes it.
 pub(crate) fn upcast(
     app: &AppInner,
     packet: &Packet,
@@ -64,32 +166,23 @@ pub(crate) fn open(
     let unknown = |what: &str, name: &str| {
         let text = format!(
             "this program knows no {what} `{}`; deploy one that does, or give the old name as an `alias`",
-            printable(&clip(name, 200))
+            printable(&clip(name, MAX_SHOWN_NAME))
         );
         BusError::new(ErrorKind::NoHandler, text)
     };
     let name = codec::name(packet)?;
-    let ty = app.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
-    let bus_index = match (
-        forced_bus.filter(|at| app.buses[*at].kind == ty.kind),
-        packet.header(header::BUS),
-    ) {
+    let ty = *app.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
+    let forced_bus = forced_bus.filter(|index| app.buses[*index].kind == ty.kind);
+    let index = match (forced_bus, packet.header(header::BUS)) {
         (Some(forced), _) => forced,
         (None, Some(bus)) => app.bus_named(bus, ty.kind).ok_or_else(|| unknown("bus", bus))?,
         (None, None) if ty.kind == MessageKind::Event => MessageKind::Event as usize,
-        (None, None) => app.home_of(ty),
+        (None, None) => app.bus_for(ty),
     };
     let (payload, stamps) =
         codec::decode(packet, ty, |name| app.stamps.get(name).copied(), limits)?;
-    Ok(Envelope {
-        ty,
-        payload,
-        stamps,
-        causation: Arc::new(CausationChain::received(ty.key, received)),
-        bus: Arc::clone(&app.buses[bus_index].name),
-        bus_index,
-        phase: None,
-    })
+    let causation = Arc::new(CausationChain::received(ty.key, received));
+    Ok(Envelope::new(ty, payload, stamps, causation, (index, &app.buses[index].name)))
 }
 
 /// The handlers that a received message is for.
@@ -102,30 +195,26 @@ pub(crate) fn handlers(
     if envelope.kind() != MessageKind::Event {
         return Ok(entry.handlers.clone());
     }
-    let pinned = packet.header(header::AUDIENCE) == Some(header::PINNED);
+    let is_pinned = packet.header(header::AUDIENCE) == Some(header::PINNED);
+    if entry.handlers.is_empty() && !is_pinned && app.policy.refuse_unheard_events {
+        return Err(unheard(envelope));
+    }
     let transport = envelope.transport().unwrap_or_default();
     // Another service's subscriber may share its name with one of the sender's, and still has to run.
-    let is_pinned_here = pinned
-        && Intended::for_others(app, transport, packet)
+    let is_pinned_here = is_pinned
+        && IntendedReaders::for_others(app, transport, packet)
             .is_none_or(|sender| entry.handlers.iter().all(|one| sender.is_known_to_sender(one)));
-    let subscribers: Vec<Arc<Handler>> = entry
-        .in_phase(Phase::AfterCommit)
-        .filter(|s| s.hears_from(transport, is_pinned_here))
-        .cloned()
-        .collect();
-    if entry.handlers.is_empty() && !pinned && app.policy.refuse_unheard_events {
-        return Err(publish::unheard(envelope));
-    }
-    Ok(subscribers)
+    let subscribers = entry.in_phase(Phase::AfterCommit);
+    Ok(subscribers.filter(|one| one.hears_from(transport, is_pinned_here)).cloned().collect())
 }
 
-/// The error for an event that was queued for more subscribers than this program has. They are
-/// counted and not named, so that renaming one strands nothing.
+/// The error for an event that was queued for more subscribers than this program has. Subscribers
+/// are counted and not named, so that renaming one strands no message.
 pub(crate) fn lacking(app: &AppInner, envelope: &Envelope, packet: &Packet) -> Option<BusError> {
     let expected: usize = packet.header(header::SUBSCRIBERS)?.parse().ok()?;
     let transport = envelope.transport()?;
     let known = app.buses[envelope.bus_index].entry(envelope.ty).pinned_to(transport);
-    (known < expected && Intended::for_others(app, transport, packet).is_none()).then(|| {
+    (known < expected && IntendedReaders::for_others(app, transport, packet).is_none()).then(|| {
         let text = format!(
             "`{}` was queued for {expected} subscribers with `transport = {transport:?}`, and this program has {known}; deploy one that has all",
             envelope.name()
@@ -134,7 +223,7 @@ pub(crate) fn lacking(app: &AppInner, envelope: &Envelope, packet: &Packet) -> O
     })
 }
 
-/// Handles a received message with `handlers`, and returns the stored names of the subscribers that succeeded.
+/// Handles a received message with `handlers`. Also returns the stored names of the subscribers that succeeded.
 pub(crate) async fn handle(
     app: &AppRef,
     envelope: Envelope,
@@ -142,15 +231,21 @@ pub(crate) async fn handle(
     delivery: &WorkerDelivery<'_>,
     after: &AfterCommit,
 ) -> (Result<(), Failure>, Vec<Arc<str>>) {
-    let mut pass = Pass::new(app, &envelope, Unit::Own(after));
-    pass.delivery = Some(delivery);
-    pass.audience.get_mut().remaining =
-        (envelope.kind() == MessageKind::Event).then(|| handlers.to_vec());
-    let outcome = AssertUnwindSafe(pass.run(envelope)).catch_unwind().await;
-    let outcome = outcome.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
-    let mut audience = pass.audience.into_inner();
-    (
-        outcome.map(drop).map_err(|failure| subscribers::cut_off(&mut audience, failure)),
-        audience.succeeded,
-    )
+    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
+    let mut pipeline = Pipeline::outermost(app, &entry, after);
+    pipeline.delivery = Some(delivery);
+    pipeline.subscribers = Some(handlers);
+    let caught = AssertUnwindSafe(pipeline.run(envelope)).catch_unwind().await;
+    let outcome = caught.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
+    let SubscriberProgress { running, succeeded } = std::mem::take(&mut *delivery.progress.lock());
+    let outcome = outcome.map(drop).map_err(|failure| match running {
+        // Middleware has cancelled this subscriber, so the failure is its own, beside the earlier ones.
+        Some(cancelled) => {
+            let mut failed = pipeline.take_progress().failed;
+            failed.push(subscribers::blame(&cancelled, failure));
+            DispatchError::Subscribers(failed)
+        }
+        None => failure,
+    });
+    (outcome, succeeded)
 }

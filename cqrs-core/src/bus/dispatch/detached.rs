@@ -1,4 +1,4 @@
-//! Work that must not stop when its caller loses interest.
+//! Work that must go on even if its caller is cancelled, such as a commit that has begun.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -7,12 +7,12 @@ use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 
 /// A future that runs in its caller's task, and moves to a task of its own if it is dropped early.
-pub(crate) struct Detached<T: Send + 'static>(Option<BoxFuture<'static, T>>);
+pub(super) struct Detached<T: Send + 'static>(Option<BoxFuture<'static, T>>);
 
 impl<T: Send + 'static> Detached<T> {
     #[inline(always)]
-    pub(crate) fn new(future: impl Future<Output = T> + Send + 'static) -> Self {
-        Self(Some(Box::pin(future)))
+    pub(super) fn new<F: Future<Output = T> + Send + 'static>(make: impl FnOnce() -> F) -> Self {
+        Self(Some(super::boxed(make)))
     }
 }
 

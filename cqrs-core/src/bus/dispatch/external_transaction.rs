@@ -1,57 +1,85 @@
-//! Takes a message through its bus up to its transports, for a caller that writes it there itself.
+//! `dispatch_in` and `publish_in`: queue a message in a transaction that the user has begun.
 
 use std::sync::Arc;
 
-use super::commit;
-use super::pipeline::{Pass, Unit};
-use crate::bus::outbound::routing;
-use crate::bus::outbound::send::OutboundMessage;
-use crate::bus::unit_of_work::origin::Origin;
-use crate::bus::unit_of_work::scope::Waiting;
-use crate::bus::{Reply, ResolvedBus};
-use crate::message::{
-    BusError, CausationChain, ErrorKind, Failure, MessageKind, MessageType, Payload, Phase, Stamps,
-};
+use super::Answer;
+use super::pipeline::Pipeline;
+use crate::bus::outbound::routing::Route;
+use crate::bus::unit_of_work::{CommitStep, Nesting, NewMessage, Origin, Ready};
+use crate::bus::wiring::{AppInner, BusRef, Entry};
+use crate::message::{BusError, Envelope, ErrorKind, MessageKind, MessageType, Payload, Phase};
+use crate::transaction::SqlDatabase;
 
-pub(crate) async fn collect(
-    bus: &ResolvedBus,
-    ty: &'static MessageType,
-    payload: Payload,
-    stamps: Stamps,
-) -> Result<(Vec<OutboundMessage>, Reply, Arc<CausationChain>), Failure> {
-    let refuse = |why: &str| {
-        BusError::new(
-            ErrorKind::Routing,
-            format!("`{}` cannot be queued in your own transaction: {why}", ty.name()),
-        )
+fn refusal(kind: ErrorKind, ty: &MessageType, why: &str) -> BusError {
+    BusError::new(kind, format!("`{}` cannot be queued in your own transaction: {why}", ty.name()))
+}
+
+/// Takes the message through its bus up to its transports, and writes its packets on `connection`.
+pub(crate) async fn send<DB: SqlDatabase>(
+    bus: BusRef,
+    connection: &mut DB::Connection,
+    message: NewMessage,
+) -> Answer {
+    let bus = bus.resolve()?;
+    let (app, ty) = (&bus.app, message.ty);
+    let Some(database) = app.database.as_ref().filter(|database| database.has_driver::<DB>())
+    else {
+        let why = "the app has no such database; add `.database(pool)`";
+        return Err(refusal(ErrorKind::Misuse, ty, why).into());
     };
-    let mut outer = Origin::current(&bus.app);
-    outer.unit = None;
-    let holder = outer.batch(&bus.app, ty)?;
-    let envelope = Origin::inside(&holder.scope).admit(bus, ty, payload, stamps, false)?;
+    let event = match &message.payload {
+        Payload::Shared(event) => Some(Arc::clone(event)),
+        Payload::Owned(_) => None,
+    };
+
+    // A running handler is the message's cause, but the message does not join its unit of work.
+    let (origin, group) = Origin::current(app).0.open_group(app, ty, None)?;
+    let envelope = origin.envelope(app, bus.index, message, false)?;
     let causation = Arc::clone(&envelope.causation);
+    let entry = bus.bus().entry(ty);
+    check_is_only_queued(app, &entry, &envelope)?;
+    let parent = group.as_parent(Nesting::Savepoint);
+    let pipeline = Pipeline::nested(app, &entry, &envelope, &parent, false);
+    let reply = pipeline.run(envelope).await?;
 
-    let pass = Pass::new(&bus.app, &envelope, Unit::Inside(&holder.scope));
-    let plan = routing::plan(&bus.app, &pass.entry, &envelope.stamps)?;
-    if ty.kind == MessageKind::Command && plan.runs_here() {
-        return Err(refuse("it would be handled in this process; route it to a transport").into());
+    let mut ready = Ready::default();
+    let has_only_packets = matches!(group.next_commit_step(&mut ready)?, CommitStep::Write)
+        && ready.follow_ups.is_empty()
+        && !ready.transaction.as_ref().map_or(Ok(false), |own| own.prepare(false))?;
+    if !has_only_packets {
+        let why = "a middleware added work that needs a unit of its own";
+        return Err(refusal(ErrorKind::Routing, ty, why).into());
     }
-    let early = pass.entry.handlers.iter().find(|handler| {
-        ty.kind == MessageKind::Event && handler.options.phase != Phase::AfterCommit
-    });
-    if let Some(local) =
-        early.or(plan.remaining(&pass.entry).first().filter(|_| ty.kind == MessageKind::Event))
-    {
-        return Err(refuse(&format!("`{}` would hear it in this process; give that a `transport`, or raise the event in a handler", local.name)).into());
+    let mut messages = ready.messages;
+    messages.extend(pipeline.take_progress().messages);
+    let has_keys_here = app.shared_state.as_ref().is_some_and(|state| state.is_in_database());
+    if !has_keys_here && messages.iter().any(|message| message.key.is_some()) {
+        let why = "its deduplication key would be kept outside that database; take `.shared_state(..)` out";
+        return Err(refusal(ErrorKind::Misuse, ty, why).into());
     }
-    let reply = pass.run(envelope).await?;
 
-    let sends = commit::release(&holder.scope)?.into_iter().map(|waiting| match waiting {
-        Waiting::Send(sending) => Some(sending),
-        _ => None,
-    });
-    match (sends.collect(), holder.scope.stake.seal(false)?) {
-        (Some(sends), None) => Ok((sends, reply, causation)),
-        _ => Err(refuse("a middleware added work that needs a unit of its own").into()),
+    database.write_external(connection, ty, &mut messages).await?;
+    if let Some(recorder) = &app.recorder {
+        recorder.written(&messages, event);
     }
+    Ok((reply, causation))
+}
+
+/// Nothing may run in this process, since the user's transaction may yet roll back.
+fn check_is_only_queued(
+    app: &AppInner,
+    entry: &Entry,
+    envelope: &Envelope,
+) -> Result<(), BusError> {
+    let route = Route::find(app, entry, &envelope.stamps)?;
+    let why = if envelope.kind() == MessageKind::Event {
+        let early = entry.handlers.iter().find(|one| one.options.phase != Phase::AfterCommit);
+        early.or(route.local_subscribers(entry).first()).map(|local| {
+            format!("`{}` would hear it in this process; give that a `transport`, or raise the event in a handler", local.name)
+        })
+    } else {
+        let why = "it would be handled in this process; route it to a transport";
+        route.runs_here().then(|| why.to_owned())
+    };
+    why.map_or(Ok(()), |why| Err(refusal(ErrorKind::Routing, entry.ty, &why)))
 }

@@ -1,204 +1,247 @@
-//! One message's trip through a bus's middleware to what lies behind it.
+//! One pass of a message through its bus: the middleware, and then routing and the handlers.
 
 use std::any::Any;
-use std::borrow::Cow;
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::delivery::WorkerDelivery;
-use super::{commit, conflict_retry, request, subscribers};
-use crate::bus::handler::adapter::Handler;
-use crate::bus::handler::batch::Member;
-use crate::bus::storage::{InboxKey, Stake};
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::unit_of_work::scope::{Role, Scope, Waiting};
-use crate::bus::wiring::app_inner::Entry;
-use crate::bus::{AfterCommit, AppRef, BoxedMiddleware, Next, Outcome};
-use crate::message::{AnyOutput, Envelope, Failure, MessageKind, Payload, SubscriberError};
+use super::{AfterCommit, boxed, conclude, conflict_retry, request, subscribers};
+use crate::bus::unit_of_work::{Frame, Nesting, Parent, Role, ScopeGuard, Subscribers};
+use crate::bus::wiring::{
+    AppRef, ChainEnd, Entry, Handler, HandlerResult, Input, Next, Outcome, Place,
+};
+use crate::message::{Envelope, MessageKind, SubscriberError};
 use crate::telemetry::Step;
+use crate::transaction::OutboundMessage;
 
-/// The unit of work in which a pass runs its handlers.
-#[derive(Clone, Copy)]
-pub(crate) enum Unit<'a> {
-    /// That of this scope, as a savepoint.
-    Inside(&'a Arc<Scope>),
-    /// A new one for each handler. What is left after each commit goes here.
-    Own(&'a AfterCommit),
+pub(super) struct Pipeline<'a> {
+    pub(super) app: &'a AppRef,
+    pub(super) entry: &'a Entry,
+    placement: Placement<'a>,
+    /// The after-commit subscribers to run, if routing or a worker has chosen them.
+    pub(super) subscribers: Option<&'a [Arc<Handler>]>,
+    pub(super) delivery: Option<&'a WorkerDelivery<'a>>,
+    progress: Mutex<Option<Box<Progress>>>,
 }
 
-/// What a pass needs to know about an event's subscribers, and what it finds out.
+/// The unit of work in which a pipeline runs its handlers.
+enum Placement<'a> {
+    /// Each handler opens a unit of its own, whose follow-ups go to this queue.
+    Outermost(&'a AfterCommit),
+    /// The handlers join the sender's unit.
+    Nested(Box<Nested>),
+}
+
+struct Nested {
+    parent: Parent,
+    /// Holds what the handlers did until the middleware has returned, and all subscribers have run.
+    scope: Option<ScopeGuard>,
+    middleware_role: Role,
+}
+
+/// What the end of a pipeline leaves for its caller. Middleware can neither change nor cancel it.
 #[derive(Default)]
-pub(crate) struct Audience {
-    /// The after-commit subscribers to run here, once routing or a delivery has decided that.
-    pub(crate) remaining: Option<Vec<Arc<Handler>>>,
-    /// These three stay right even if middleware cancels the pass.
-    pub(crate) succeeded: Vec<Arc<str>>,
-    pub(crate) failed: Vec<SubscriberError>,
-    pub(crate) running: Option<Arc<Handler>>,
-    pub(crate) panic: Option<Box<dyn Any + Send>>,
+pub(super) struct Progress {
+    /// In a nested pipeline, the message's own packets. They join the unit if the pipeline succeeds.
+    pub(super) messages: Vec<OutboundMessage>,
+    /// In a nested pipeline, the subscribers that routing has left to run after the commit.
+    pub(super) subscribers: Option<Subscribers>,
+    pub(super) failed: Vec<SubscriberError>,
+    /// The first panic of a subscriber.
+    pub(super) panic: Option<Box<dyn Any + Send>>,
+    pub(super) has_handler_failed: bool,
 }
 
-pub(crate) struct Pass<'a> {
-    pub(crate) app: &'a AppRef,
-    pub(crate) entry: Cow<'a, Entry>,
-    pub(crate) unit: Unit<'a>,
-    pub(crate) audience: Mutex<Audience>,
-    /// Only a delivery has one.
-    pub(crate) delivery: Option<&'a WorkerDelivery<'a>>,
-    /// Inside a unit, the savepoint of the whole pass.
-    pub(crate) stake: Stake,
-    chain: &'a [BoxedMiddleware],
-    /// What joins the surrounding scope if the whole chain succeeds.
-    staged: Mutex<Vec<Waiting>>,
-}
-
-impl<'a> Pass<'a> {
-    pub(crate) fn new(app: &'a AppRef, envelope: &Envelope, unit: Unit<'a>) -> Self {
-        let bus = &app.buses[envelope.bus_index];
+impl<'a> Pipeline<'a> {
+    #[inline]
+    fn new(app: &'a AppRef, entry: &'a Entry, placement: Placement<'a>) -> Self {
         Self {
             app,
-            entry: bus.entry(envelope.ty),
-            unit,
-            audience: Mutex::default(),
+            entry,
+            placement,
+            subscribers: None,
             delivery: None,
-            stake: match unit {
-                Unit::Inside(scope) => scope.stake.nested(),
-                Unit::Own(_) => Stake::default(),
-            },
-            chain: bus.chain_for(envelope.ty),
-            staged: Mutex::default(),
+            progress: Mutex::default(),
         }
     }
 
-    pub(crate) async fn run(&self, envelope: Envelope) -> Outcome {
-        let next = Next { rest: self.chain, pass: self };
-        let step = Step::pass(self.app.profiler.as_ref(), &envelope);
-        let outcome = if self.chain.is_empty() {
-            step.around(next.boxed(envelope)).await
-        } else {
-            let frame = self.frame(Role::Aside, &envelope);
-            // Not `next.boxed` itself: a middleware may do work before it returns its future.
-            step.around(frame.enter(async { next.boxed(envelope).await })).await
+    #[inline]
+    pub(super) fn outermost(app: &'a AppRef, entry: &'a Entry, after: &'a AfterCommit) -> Self {
+        Self::new(app, entry, Placement::Outermost(after))
+    }
+
+    /// Middleware around a read-only sender's query may still write, but outside that sender's unit.
+    pub(super) fn nested(
+        app: &'a AppRef,
+        entry: &'a Entry,
+        envelope: &Envelope,
+        parent: &Parent,
+        is_sender_read_only: bool,
+    ) -> Self {
+        let has_middleware = !app.buses[envelope.bus_index].chain_for(entry.ty).is_empty();
+        let scope = (has_middleware || envelope.kind() == MessageKind::Event)
+            .then(|| ScopeGuard::open(app, entry.ty, Some(parent)));
+        let parent = match &scope {
+            Some(scope) => scope.as_parent(Nesting::SharedSavepoint),
+            None => parent.clone(),
         };
-        let outcome = outcome.and_then(|reply| self.join().map(|()| reply));
-        step.end(outcome.as_ref().map(|reply| &*reply.transports));
+        let middleware_role = if is_sender_read_only { Role::Outside } else { Role::Middleware };
+        Self::new(
+            app,
+            entry,
+            Placement::Nested(Box::new(Nested { parent, scope, middleware_role })),
+        )
+    }
+
+    /// The queue for follow-ups, unless the pipeline is nested in a unit of work.
+    #[inline]
+    pub(super) fn after_commit(&self) -> Option<&'a AfterCommit> {
+        match self.placement {
+            Placement::Outermost(after) => Some(after),
+            Placement::Nested(_) => None,
+        }
+    }
+
+    pub(super) fn progress(&self) -> MappedMutexGuard<'_, Progress> {
+        MutexGuard::map(self.progress.lock(), |progress| &mut **progress.get_or_insert_default())
+    }
+
+    pub(super) fn take_progress(&self) -> Progress {
+        self.progress.lock().take().map(|progress| *progress).unwrap_or_default()
+    }
+
+    pub(super) async fn run(&self, envelope: Envelope) -> Outcome {
+        let mut step = Step::pass(self.app.profiler.as_ref(), &envelope, &self.entry.span_name);
+        let rest = self.app.buses[envelope.bus_index].chain_for(envelope.ty);
+        let mut frame = self.frame(&envelope);
+        frame.role = match &self.placement {
+            Placement::Outermost(_) => Role::Outside,
+            Placement::Nested(nested) => nested.middleware_role,
+        };
+        // A middleware may do work before it returns its future, so that call is in the frame too.
+        let mut envelope = Some(envelope);
+        let mut chain = None;
+        let (frame, step_ref) = (&mut frame, &step);
+        let mut outcome = poll_fn(move |context| {
+            step_ref.in_span(|| {
+                frame.enter(|| {
+                    if let Some(envelope) = envelope.take() {
+                        chain = Some(Next { rest, end: self }.boxed(envelope));
+                    }
+                    chain.as_mut().map_or(Poll::Pending, |chain| chain.as_mut().poll(context))
+                })
+            })
+        })
+        .await;
+        if let Placement::Nested(nested) = &self.placement {
+            self.release(nested, &mut outcome);
+        }
+        step.end(|| outcome.as_ref().map(|reply| &*reply.transports));
         outcome
     }
 
-    /// Hands what was staged to the surrounding scope.
-    fn join(&self) -> Result<(), Failure> {
-        self.stake.keep()?;
-        let staged: Vec<Waiting> = std::mem::take(&mut self.staged.lock());
-        match self.unit {
-            Unit::Inside(scope) if !staged.is_empty() => Ok(scope.add(staged)?),
-            _ => Ok(()),
+    /// Hands what the handlers did to the sender's scope. A failed handler's writes stay behind and
+    /// roll back, even if middleware has hidden the failure.
+    fn release(&self, nested: &Nested, outcome: &mut Outcome) {
+        if let Some(scope) = nested.scope.as_ref().filter(|_| outcome.is_ok())
+            && !self.progress.lock().as_ref().is_some_and(|progress| progress.has_handler_failed)
+            && let Err(error) = scope.release()
+        {
+            *outcome = Err(error.into());
         }
     }
 
-    /// The end of the chain.
-    pub(crate) fn arrive(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
-        match envelope.kind() {
-            MessageKind::Event => Box::pin(subscribers::arrive(self, envelope)),
-            _ => Box::pin(request::arrive(self, envelope)),
-        }
-    }
-
-    pub(crate) fn frame(&self, role: Role, envelope: &Envelope) -> Frame {
-        let inside = match self.unit {
-            Unit::Inside(scope) => Some((Arc::clone(scope), self.stake.shared())),
-            Unit::Own(_) => None,
+    /// The frame for a handler of this pipeline.
+    #[inline(always)]
+    pub(super) fn frame(&self, envelope: &Envelope) -> Frame {
+        let parent = match &self.placement {
+            Placement::Outermost(_) => None,
+            Placement::Nested(nested) => Some(nested.parent.clone()),
         };
-        let (causation, stamps) = (Arc::clone(&envelope.causation), envelope.stamps.clone());
-        Frame::new(Scope::new(self.app.clone(), role, causation, stamps, inside), envelope.ty)
+        let causation = Arc::clone(&envelope.causation);
+        Frame::with_causation(self.app, envelope.ty, envelope.stamps.clone(), causation, parent)
     }
 
-    /// Runs a handler in `frame`, or as one of a worker's batch. Boxed, since every nested dispatch
-    /// would otherwise have room for both futures on the stack.
-    pub(crate) fn call<'b>(
-        &'b self,
-        handler: &'b Arc<Handler>,
-        payload: Payload,
-        frame: Frame,
-    ) -> BoxFuture<'b, Result<AnyOutput, Failure>> {
-        if handler.options.retry_on_conflict > 0 {
-            return Box::pin(conflict_retry::retry(self, handler, payload, frame));
+    /// Runs one handler in `place`, and concludes its scope.
+    #[inline(always)]
+    pub(super) fn call<'p, 'i: 'p>(
+        &'i self,
+        handler: &'i Arc<Handler>,
+        input: Input<'i, 'p>,
+        frame: &'p mut Frame,
+        mut place: Place<'p, 'i>,
+    ) -> HandlerRun<'p, 'i> {
+        if handler.options.retry_on_conflict > 0 || self.delivery.is_some() {
+            return HandlerRun::Controlled(self.call_controlled(handler, input, frame));
         }
-        self.call_once(handler, payload, frame)
+        handler.start(input, self.app, place.as_mut());
+        HandlerRun::Started { frame, place, after: self.after_commit() }
     }
 
-    pub(crate) fn call_once<'b>(
-        &'b self,
-        handler: &'b Arc<Handler>,
-        payload: Payload,
-        frame: Frame,
-    ) -> BoxFuture<'b, Result<AnyOutput, Failure>> {
-        match (self.delivery, self.unit) {
-            (Some(delivery), Unit::Own(after)) => {
-                Box::pin(self.deliver(delivery, after, handler, payload, frame))
-            }
-            _ => Box::pin(self.invoke(handler, payload, frame)),
-        }
-    }
-
-    async fn invoke(
-        &self,
-        handler: &Arc<Handler>,
-        payload: Payload,
-        frame: Frame,
-    ) -> Result<AnyOutput, Failure> {
-        let (frame, output) = handler.invoke(payload, frame).await?;
-        self.conclude(&frame).await.map(|()| output)
-    }
-
-    /// A handler that has committed this delivery before counts as a success.
-    async fn deliver(
-        &self,
-        delivery: &WorkerDelivery<'_>,
-        after: &AfterCommit,
-        handler: &Arc<Handler>,
-        payload: Payload,
-        mut frame: Frame,
-    ) -> Result<AnyOutput, Failure> {
-        let scope = Arc::clone(&frame.scope);
-        if handler.batch.is_some() {
-            delivery.control.join(handler, Member { payload, scope, ty: frame.ty }, after).await?;
-            return Ok(Box::new(()));
-        }
-        frame.turn = delivery.control.turn(handler).await;
-        let tickets =
-            || vec![InboxKey::new(&scope.causation, handler, delivery.acknowledgement.clone())];
-        Stake::once(scope.stake.level.clone(), tickets, self.invoke(handler, payload, frame))
-            .await
-            .unwrap_or_else(|_| {
-                handler.note_repeat(self.entry.ty, &scope.causation);
-                Ok(Box::new(()))
-            })
-    }
-
-    /// Ends the scope of a handler that has succeeded.
-    async fn conclude(&self, frame: &Frame) -> Result<(), Failure> {
-        match self.unit {
-            Unit::Own(after) => boxed(|| commit::commit(frame, after)).await,
-            Unit::Inside(_) => {
-                // A subscriber's events are left to the loop that runs it, so nothing recurses.
-                if frame.ty.kind == MessageKind::Command {
-                    boxed(|| commit::flush(&frame.scope)).await?;
-                }
-                self.stage(commit::release(&frame.scope)?);
-                Ok(())
-            }
+    #[inline(never)]
+    fn call_controlled<'p, 'i: 'p>(
+        &'p self,
+        handler: &'p Arc<Handler>,
+        input: Input<'i, 'p>,
+        frame: &'p mut Frame,
+    ) -> BoxFuture<'p, HandlerResult> {
+        match handler.options.retry_on_conflict {
+            0 => self.call_once(handler, input, frame),
+            _ => Box::pin(conflict_retry::call(self, handler, input, frame)),
         }
     }
 
-    pub(crate) fn stage(&self, waiting: impl IntoIterator<Item = Waiting>) {
-        self.staged.lock().extend(waiting);
+    /// One try of a handler, when the worker allows it if this is a delivery.
+    pub(super) fn call_once<'p, 'i: 'p>(
+        &'p self,
+        handler: &'p Arc<Handler>,
+        input: Input<'i, 'p>,
+        frame: &'p mut Frame,
+    ) -> BoxFuture<'p, HandlerResult> {
+        match (self.delivery, self.after_commit()) {
+            (Some(delivery), Some(after)) => Box::pin(delivery.call(handler, input, frame, after)),
+            (_, after) => Box::pin(conclude::run_handler(handler, input, frame, after)),
+        }
     }
 }
 
-/// Unlike `Box::pin`, it leaves no copy of the future in the caller's stack frame.
-fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
-    Box::pin(make())
+impl ChainEnd for Pipeline<'_> {
+    fn handle(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
+        match (envelope.kind(), self.after_commit()) {
+            (MessageKind::Event, Some(after)) => subscribers::after_commit(self, envelope, after),
+            (MessageKind::Event, None) => boxed(|| subscribers::before_commit(self, envelope)),
+            _ if request::is_routed(self, &envelope) => boxed(|| request::route(self, envelope)),
+            _ => boxed(|| request::handle(self, envelope)),
+        }
+    }
+}
+
+/// The future of [`Pipeline::call`].
+pub(super) enum HandlerRun<'p, 'i> {
+    Started {
+        frame: &'p mut Frame,
+        place: Place<'p, 'i>,
+        after: Option<&'i AfterCommit>,
+    },
+    /// A worker or `retry_on_conflict` decides when the handler starts.
+    Controlled(BoxFuture<'p, HandlerResult>),
+}
+
+impl Future for HandlerRun<'_, '_> {
+    type Output = HandlerResult;
+
+    #[inline(always)]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<HandlerResult> {
+        match self.get_mut() {
+            Self::Started { frame, place, after } => {
+                conclude::poll_handler(frame, place.as_mut(), *after, context)
+            }
+            Self::Controlled(future) => future.as_mut().poll(context),
+        }
+    }
 }

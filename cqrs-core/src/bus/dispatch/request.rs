@@ -1,168 +1,182 @@
-//! The way of a command or a query.
+//! Sends a command or a query in an envelope, and routes or handles it behind the middleware.
 
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use futures_util::future::BoxFuture;
-
-use super::commit;
-use super::pipeline::{Pass, Unit};
-use crate::bus::handler::adapter::Handler;
-use crate::bus::outbound::routing::{self, Plan};
-use crate::bus::storage::Stake;
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::unit_of_work::origin::Origin;
-use crate::bus::unit_of_work::scope::{Role, Waiting};
-use crate::bus::wiring::app_inner::Entry;
-use crate::bus::{AfterCommit, Outcome, Reply, ResolvedBus};
-use crate::message::{
-    AnyBox, BusError, CausationChain, Envelope, ErrorKind, Failure, MessageKind, MessageType,
-    Payload, Stamps,
-};
+use super::pipeline::Pipeline;
+use super::{AfterCommit, Answer, boxed, commit};
+use crate::bus::domain_events::{defer, no_handler, transports};
+use crate::bus::outbound::routing::{self, Route};
+use crate::bus::unit_of_work::{Effect, Frame, Nesting, NewMessage, Origin, Parent, Ready};
+use crate::bus::wiring::{AppInner, AppRef, Input, Outcome, Place, Reply, ResolvedBus, emplace};
+use crate::message::trace_context::Caller;
+use crate::message::{AnyBox, BusError, Envelope, Failure, MessageKind, MessageType, Payload};
 
 /// When a command that a handler sends is to run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum When {
-    /// Unless the app's commands are sequential.
+    /// Inline, or after the commit if the app has `sequential_commands`.
     Now,
-    /// Even then.
-    AtOnce,
+    /// Inline, even with `sequential_commands`.
+    Inline,
+    /// After the commit of the sender's unit of work.
     AfterCurrent,
 }
 
-/// A reply, with the means to tell the message's id.
-pub(crate) type Answer = Result<(Reply, Arc<CausationChain>), Failure>;
-
-pub(crate) fn send(
-    bus: ResolvedBus,
-    ty: &'static MessageType,
-    message: AnyBox,
-    stamps: Stamps,
-    when: When,
-) -> BoxFuture<'static, Answer> {
-    Box::pin(async move {
-        let origin = Origin::current(&bus.app);
-        let waits = origin.unit.is_some()
-            && (when == When::AfterCurrent || (when == When::Now && is_sequential(&bus, ty)));
-        send_from(&origin, &bus, ty, message, stamps, waits).await
-    })
+/// Whether `sequential_commands` defers such a message when a handler sends it.
+#[inline]
+pub(super) fn is_sequential(app: &AppInner, ty: &MessageType) -> bool {
+    app.policy.sequential_commands && ty.kind == MessageKind::Command && ty.returns_nothing()
 }
 
-fn is_sequential(bus: &ResolvedBus, ty: &MessageType) -> bool {
-    bus.app.policy.sequential_commands && ty.kind == MessageKind::Command && ty.returns_nothing()
-}
-
-async fn send_from(
-    origin: &Origin,
-    bus: &ResolvedBus,
-    ty: &'static MessageType,
-    message: AnyBox,
-    stamps: Stamps,
-    waits: bool,
-) -> Answer {
-    let envelope = origin.admit(bus, ty, Payload::Owned(message), stamps, waits)?;
-    let causation = Arc::clone(&envelope.causation);
-    let reply = match &origin.unit {
-        Some(scope) if waits => {
-            let reply = promise(bus, &envelope)?;
-            scope.add([Waiting::Command(envelope)])?;
-            reply
-        }
-        Some(scope) => {
-            let mut pass = Pass::new(&bus.app, &envelope, Unit::Inside(scope));
-            pass.stake = origin.stake().unwrap_or_default();
-            pass.run(envelope).await?
-        }
-        None => in_own_unit(bus, envelope).await?,
-    };
-    Ok((reply, causation))
-}
-
-/// Boxed, so that nested dispatches keep no room for it on the stack.
-fn in_own_unit(bus: &ResolvedBus, envelope: Envelope) -> BoxFuture<'_, Outcome> {
-    Box::pin(async move {
-        let after = AfterCommit::new(bus.app.clone());
-        let outcome = Pass::new(&bus.app, &envelope, Unit::Own(&after)).run(envelope).await;
-        after.run().await;
-        outcome
-    })
-}
-
-/// Checks what can be checked of a command that will run later.
-pub(crate) fn promise(bus: &ResolvedBus, envelope: &Envelope) -> Result<Reply, BusError> {
-    let entry = bus.bus().entry(envelope.ty);
-    let plan = routing::plan(&bus.app, &entry, &envelope.stamps)?;
-    if plan.runs_here() {
-        sole_handler(&entry, envelope)?;
-    }
-    Ok(Reply { transports: plan.names(), output: envelope.ty.placeholder() })
-}
-
-/// Sends all commands in one unit of work, and adds each reply as it comes.
-pub(crate) async fn send_all(
-    bus: ResolvedBus,
-    ty: &'static MessageType,
-    messages: Vec<AnyBox>,
-    replies: &mut Vec<Reply>,
-) -> Result<(), Failure> {
-    let outer = Origin::current(&bus.app);
-    let waits = outer.unit.is_some() && is_sequential(&bus, ty);
-    let batch = outer.batch(&bus.app, ty)?;
-    let origin = Origin::inside(&batch.scope);
-    for message in messages {
-        replies.push(send_from(&origin, &bus, ty, message, Stamps::new(), waits).await?.0);
-    }
-    match &outer.unit {
-        Some(scope) => scope.add(commit::release(&batch.scope)?)?,
-        None => finish(batch).await?,
+/// Builds in `place` the future of a [`send`] whose caller wants only the handler's output.
+#[inline(always)]
+pub(super) fn start(
+    app: &AppRef,
+    bus_index: usize,
+    message: NewMessage,
+    place: Place<'_, '_>,
+) -> Result<(), BusError> {
+    if Frame::is_any_current() {
+        start_nested(ResolvedBus { app: app.clone(), index: bus_index }, message, place);
+    } else {
+        let envelope = Origin::default().envelope(app, bus_index, message, false)?;
+        emplace(place, send_outermost(app.clone(), envelope, |reply| reply.output));
     }
     Ok(())
 }
 
-/// Commits the unit that `frame` opened, and runs its follow-ups.
-pub(crate) fn finish(frame: Frame) -> BoxFuture<'static, Result<(), Failure>> {
-    Box::pin(async move {
-        let after = AfterCommit::new(frame.scope.app.clone());
-        commit::commit(&frame, &after).await?;
-        after.run().await;
-        Ok(())
-    })
+#[inline(never)]
+fn start_nested(bus: ResolvedBus, message: NewMessage, place: Place<'_, '_>) {
+    emplace(place, boxed(|| async move { Ok(send(&bus, message, When::Now).await?.0.output) }));
 }
 
-/// Behind the middleware: queues the message, or handles it, or both.
-pub(crate) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
-    let plan = match envelope.transport() {
-        Some(_) => Plan::default(),
-        None => routing::plan(pass.app, &pass.entry, &envelope.stamps)?,
+pub(crate) async fn send(bus: &ResolvedBus, message: NewMessage, when: When) -> Answer {
+    let (origin, parent) = Origin::current(&bus.app);
+    let is_deferred = parent.is_some()
+        && match when {
+            When::Now => is_sequential(&bus.app, message.ty),
+            When::Inline => false,
+            When::AfterCurrent => true,
+        };
+    let envelope = origin.envelope(&bus.app, bus.index, message, is_deferred)?;
+    let causation = Arc::clone(&envelope.causation);
+    let reply = match &parent {
+        Some(parent) if is_deferred => send_later(&bus.app, envelope, parent)?,
+        Some(parent) => send_nested(&bus.app, envelope, parent, &origin).await?,
+        None => boxed(|| send_outermost(bus.app.clone(), envelope, |reply| reply)).await?,
     };
-    let sends = plan.encode(pass.app, &envelope)?;
-    let mut reply = Reply { transports: plan.names(), output: envelope.ty.placeholder() };
+    Ok((reply, causation))
+}
 
-    if plan.runs_here() {
-        let handler = sole_handler(&pass.entry, &envelope)?;
-        let frame = pass.frame(Role::of(envelope.kind()), &envelope);
-        frame.scope.add(sends)?;
-        reply.output = pass.call(handler, envelope.payload, frame).await?;
-    } else if let Unit::Own(after) = pass.unit {
-        envelope.causation.committing.store(true, Ordering::Relaxed);
-        Box::pin(crate::bus::outbound::send::send(pass.app, sends, &Stake::default(), after))
-            .await?;
-    } else {
-        pass.stage(sends);
+/// Runs the message's pipeline, and then the follow-ups of its unit of work.
+async fn send_outermost<T>(
+    app: AppRef,
+    envelope: Envelope,
+    keep: impl Fn(Reply) -> T,
+) -> Result<T, Failure> {
+    let mut after = AfterCommit::new(&app);
+    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
+    let outcome = Pipeline::outermost(&app, &entry, &after).run(envelope).await.map(keep);
+    if after.has_work() {
+        after.run().await;
+    }
+    outcome
+}
+
+async fn send_nested(
+    app: &AppRef,
+    envelope: Envelope,
+    parent: &Parent,
+    origin: &Origin,
+) -> Outcome {
+    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
+    let pipeline = Pipeline::nested(app, &entry, &envelope, parent, origin.role.is_read_only());
+    let reply = pipeline.run(envelope).await?;
+    let messages = pipeline.take_progress().messages;
+    if !messages.is_empty() {
+        parent.add(messages.into_iter().map(Effect::from))?;
     }
     Ok(reply)
 }
 
-fn sole_handler<'a>(entry: &'a Entry, envelope: &Envelope) -> Result<&'a Arc<Handler>, BusError> {
-    entry.handlers.first().ok_or_else(|| {
-        BusError::new(
-            ErrorKind::NoHandler,
-            format!(
-                "the bus `{}` has no handler for `{}`; check `only_modules` and the handler's `bus`, and \
-                 if the handler is in a crate that the program never names, add `use that_crate as _;`",
-                envelope.bus(),
-                envelope.name()
-            ),
-        )
-    })
+fn send_later(app: &AppInner, envelope: Envelope, parent: &Parent) -> Result<Reply, BusError> {
+    let output = envelope.ty.placeholder();
+    let command = defer(app, envelope)?;
+    let transports = transports(app, &command)?;
+    parent.add([Effect::Deferred(command)])?;
+    Ok(Reply { transports, output })
+}
+
+/// Sends all commands in one unit of work. `replies` has those that succeeded, even after a failure.
+pub(crate) async fn send_all(
+    bus: &ResolvedBus,
+    ty: &'static MessageType,
+    commands: Vec<AnyBox>,
+    caller: Option<Caller>,
+    replies: &mut Vec<Reply>,
+) -> Result<(), Failure> {
+    let (sender, outer) = Origin::current(&bus.app);
+    let is_deferred = outer.is_some() && is_sequential(&bus.app, ty);
+    let (origin, group) = sender.open_group(&bus.app, ty, outer.as_ref())?;
+    let parent = group.as_parent(Nesting::Savepoint);
+    for command in commands {
+        let message = NewMessage { caller, ..NewMessage::new(ty, Payload::Owned(command)) };
+        let envelope = origin.envelope(&bus.app, bus.index, message, is_deferred)?;
+        replies.push(match is_deferred {
+            true => send_later(&bus.app, envelope, &parent)?,
+            false => send_nested(&bus.app, envelope, &parent, &origin).await?,
+        });
+    }
+    if group.is_root() { commit::finish(group, None, &[]).await } else { Ok(group.release()?) }
+}
+
+/// The end of the pipeline for a command that has a route: queues it, or handles it, or both.
+pub(super) async fn route(pipeline: &Pipeline<'_>, envelope: Envelope) -> Outcome {
+    let Pipeline { app, entry, .. } = *pipeline;
+    let route = Route::find(app, entry, &envelope.stamps)?;
+    let messages = route.encode(app, entry, &envelope)?;
+    let transports = route.queue_names();
+    if route.runs_here() {
+        pipeline.progress().messages = messages;
+        let reply = boxed(|| handle(pipeline, envelope)).await?;
+        return Ok(Reply { transports, ..reply });
+    }
+    if let Some(after) = pipeline.after_commit() {
+        envelope.causation.set_committing(true);
+        commit::write(app, Ready::only(messages), after).await?;
+    } else {
+        pipeline.progress().messages = messages;
+    }
+    Ok(Reply { transports, output: envelope.ty.placeholder() })
+}
+
+/// Whether the message needs [`route`]. One that a worker delivers has been routed by its sender.
+#[inline]
+pub(super) fn is_routed(pipeline: &Pipeline<'_>, envelope: &Envelope) -> bool {
+    routing::applies(pipeline.entry, &envelope.stamps) && envelope.transport().is_none()
+}
+
+/// The end of the pipeline for a command or a query that is handled in this process.
+pub(super) async fn handle(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
+    let handler = pipeline.entry.handlers.first().ok_or_else(|| no_handler(&envelope))?;
+    let mut frame = pipeline.frame(&envelope);
+    // A command that is also queued commits its packets with its handler.
+    if is_routed(pipeline, &envelope) {
+        frame.scope().add(pipeline.take_progress().messages.into_iter().map(Effect::from))?;
+    }
+    let place = pin!(None);
+    match pipeline.call(handler, Input::Payload(&mut envelope.payload), &mut frame, place).await {
+        Ok(output) => {
+            // Middleware that is still at work must not be timed out, now that the unit has committed.
+            if let Some(causation) = frame.causation_if_made() {
+                causation.set_committing(pipeline.after_commit().is_some());
+            }
+            Ok(Reply { transports: Box::default(), output })
+        }
+        Err(failure) => {
+            pipeline.progress().has_handler_failed = true;
+            Err(failure)
+        }
+    }
 }

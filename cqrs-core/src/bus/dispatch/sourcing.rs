@@ -1,136 +1,92 @@
-//! How event sourcing takes part in units of work.
+//! The scopes that event sourcing opens: one around each save, and a unit of work for a projection's batch.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{commit, request};
-use crate::bus::handler::adapter::Handler;
-use crate::bus::outbound::routing;
-use crate::bus::storage::Level;
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::unit_of_work::origin::Origin;
-use crate::bus::unit_of_work::scope::{Role, Scope, Waiting};
-use crate::bus::{AppRef, Events, ResolvedBus, current};
+use super::{commit, conclude};
+use crate::bus::domain_events::{Events, raise_stored};
+use crate::bus::unit_of_work::{Effect, Frame, Nesting, NewMessage, Role, Scope, ScopeGuard};
+use crate::bus::wiring::{AppRef, Handler, Input};
 use crate::message::{
     BusError, CausationChain, Event, Failure, MessageKind, MessageType, Payload, Stamps,
 };
 
 impl Events {
-    pub(crate) fn app(&self) -> &AppRef {
-        &self.0.app
+    /// The events of the running handler, if that is nested in this one's. A repository that is lent
+    /// to a nested handler has to use that handler's savepoint, which holds the connection.
+    pub(crate) fn innermost(&self) -> Result<Self, BusError> {
+        self.scope.check_is_open()?;
+        let nested = Frame::with_current(|frame| {
+            frame.parent()?.scope.is_inside(&self.scope).then(|| Self::of(frame))
+        });
+        Ok(nested.flatten().unwrap_or_else(|| self.clone()))
     }
 
-    /// Lent to a nested handler, it has to use that one's savepoint, which has the turn.
-    fn innermost(&self) -> Result<Arc<Scope>, BusError> {
-        if self.0.work.lock().closed {
-            return Err(self.0.too_late());
-        }
-        let is_inside =
-            |scope: &Arc<Scope>| scope.path().any(|outer| std::ptr::eq(outer, &*self.0));
-        Ok(current::scope().filter(is_inside).unwrap_or_else(|| Arc::clone(&self.0)))
-    }
-
-    pub(crate) fn level(&self) -> Result<Arc<dyn Level>, BusError> {
-        Ok(level_of(&*self.innermost()?))
-    }
-
-    /// Raises `events` in a savepoint, and runs the before-save subscribers of all that waits.
+    /// Raises `events` in a scope of their own, after the before-save subscribers of earlier events.
+    /// Then it runs their own.
     pub(crate) async fn stage(
         &self,
         events: &[Arc<dyn Event>],
         ty: &'static MessageType,
-    ) -> Result<Staged, Failure> {
+    ) -> Result<StagedEvents, Failure> {
         let outer = self.innermost()?;
-        let holder = Origin::inside(&outer).batch(&outer.app, ty)?;
-        commit::flush(&outer).await?;
-        let bus = ResolvedBus::new(outer.app.clone(), MessageKind::Event as usize);
-        let mut causations = Vec::new();
+        let app = outer.scope.app();
+        let parent = outer.scope.as_parent(Nesting::Savepoint);
+        let (origin, scope) = outer.origin.open_group(app, ty, Some(&parent))?;
+        commit::flush(&outer.scope).await?;
+        let mut causations = Vec::with_capacity(events.len());
         for event in events {
-            // Not refused if nobody hears it, since the store has it.
-            let envelope = Origin::inside(&holder.scope).admit(
-                &bus,
-                ty,
-                Payload::Shared(Arc::clone(event)),
-                Stamps::new(),
-                true,
-            )?;
-            routing::plan(&bus.app, &bus.bus().entry(ty), &envelope.stamps)?;
+            let event = NewMessage::new(ty, Payload::Shared(Arc::clone(event)));
+            let envelope = origin.envelope(app, MessageKind::Event as usize, event, true)?;
             causations.push(Arc::clone(&envelope.causation));
-            holder.scope.add([Waiting::event(envelope)])?;
+            scope.push(Effect::Deferred(raise_stored(app, envelope)?))?;
         }
-        commit::flush(&holder.scope).await?;
-        Ok(Staged { outer, holder, causations })
+        commit::flush(&scope).await?;
+        Ok(StagedEvents { scope, causations })
     }
-}
-
-fn level_of(scope: &Scope) -> Arc<dyn Level> {
-    scope.stake.level.clone().expect("an app with an event store has units with levels")
 }
 
 /// Events that are about to be stored. Dropping it undoes them, and all that their subscribers did.
-pub(crate) struct Staged {
-    outer: Arc<Scope>,
-    holder: Frame,
+pub(crate) struct StagedEvents {
+    pub(crate) scope: ScopeGuard,
     pub(crate) causations: Vec<Arc<CausationChain>>,
 }
 
-impl Staged {
-    pub(crate) fn level(&self) -> Arc<dyn Level> {
-        level_of(&self.holder.scope)
-    }
-
-    pub(crate) fn keep(self) -> Result<(), BusError> {
-        self.outer.add(commit::release(&self.holder.scope)?)
-    }
-
-    pub(crate) fn conflict(self) {
-        self.outer.path().for_each(|scope| scope.has_conflicted.store(true, Ordering::Relaxed));
-    }
+/// A unit of work whose handlers may write, and may not send.
+pub(crate) struct ProjectionUnit {
+    pub(crate) scope: ScopeGuard,
+    causation: Arc<CausationChain>,
 }
 
-/// A unit of work that no message has opened.
-pub(crate) struct Standalone(Frame);
-
-impl Standalone {
-    /// Its handlers can write, and cannot send.
-    pub(crate) fn for_projection(
+impl ProjectionUnit {
+    pub(crate) fn new(
         app: &AppRef,
         ty: &'static MessageType,
         shutdown: &CancellationToken,
     ) -> Self {
         let causation = Arc::new(CausationChain::in_worker(ty.key, shutdown.clone()));
-        Self(Frame::new(
-            Scope::new(app.clone(), Role::Projection, causation, Stamps::new(), None),
-            ty,
-        ))
+        Self { scope: ScopeGuard::open(app, ty, None), causation }
     }
 
-    pub(crate) fn level(&self) -> Arc<dyn Level> {
-        level_of(&self.0.scope)
-    }
-
-    /// It has no savepoint, so after a failure its writes are still in the unit.
+    /// The handler has no savepoint of its own, so after a failure its writes are still in the unit.
     pub(crate) async fn call(
         &self,
         handler: &Arc<Handler>,
-        payload: Payload,
+        mut payload: Payload,
     ) -> Result<(), Failure> {
-        let own = &self.0.scope;
-        let inside = Some((Arc::clone(own), own.stake.shared()));
-        let scope = Scope::new(
-            own.app.clone(),
-            own.role,
-            Arc::clone(&own.causation),
-            Stamps::new(),
-            inside,
-        );
-        let (frame, _) = handler.invoke(payload, Frame::new(scope, self.0.ty)).await?;
-        Ok(commit::release(&frame.scope).map(drop)?)
+        let Scope { ty, .. } = *self.scope;
+        let causation = Arc::clone(&self.causation);
+        let parent = Some(self.scope.as_parent(Nesting::SharedSavepoint));
+        let mut frame =
+            Frame::with_causation(self.scope.app(), ty, Stamps::new(), causation, parent);
+        frame.role = Role::Projection;
+        conclude::run_handler(handler, Input::Payload(&mut payload), &mut frame, None)
+            .await
+            .map(drop)
     }
 
     pub(crate) async fn commit(self) -> Result<(), Failure> {
-        request::finish(self.0).await
+        commit::finish(self.scope, None, &[]).await
     }
 }

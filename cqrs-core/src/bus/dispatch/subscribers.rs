@@ -1,109 +1,148 @@
-//! Behind the middleware of an event: its subscribers and its transports.
+//! The end of an event's pipeline: its subscribers and its transports.
 
+use std::any::Any;
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
-use super::pipeline::{Audience, Pass, Unit};
-use crate::bus::handler::adapter::Handler;
-use crate::bus::outbound::routing;
-use crate::bus::outbound::send;
-use crate::bus::storage::Stake;
-use crate::bus::unit_of_work::scope::Role;
-use crate::bus::{AfterCommit, Outcome, Reply};
-use crate::message::{BusError, DispatchError, Envelope, Failure, Payload, Phase, SubscriberError};
+use super::pipeline::Pipeline;
+use super::{AfterCommit, boxed, commit};
+use crate::bus::outbound::routing::{self, Route};
+use crate::bus::unit_of_work::{Frame, Ready};
+use crate::bus::wiring::{Entry, Handler, Input, Outcome, Reply};
+use crate::message::{BusError, DispatchError, Envelope, Failure, Phase, SubscriberError};
 
-pub(crate) async fn arrive(pass: &Pass<'_>, envelope: Envelope) -> Outcome {
-    match pass.unit {
-        Unit::Inside(_) => inside_unit(pass, &envelope).await,
-        Unit::Own(after) => each_on_its_own(pass, &envelope, after).await,
-    }
-}
-
-/// The phases before the commit. The first failure ends the unit.
-async fn inside_unit(pass: &Pass<'_>, envelope: &Envelope) -> Outcome {
+/// Runs the subscribers of one phase inside the unit of work. The first failure ends the unit.
+pub(super) async fn before_commit(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
+    let Pipeline { app, entry, .. } = *pipeline;
     let phase = envelope.phase.unwrap_or(Phase::BeforeCommit);
-    for subscriber in pass.entry.in_phase(phase) {
-        run(pass, subscriber, envelope).await.map_err(|failure| match failure {
-            // These come from further down a chain, and would be wrapped once per link.
-            cycle if envelope.causation.runaway().is_some() => cycle,
+    for subscriber in entry.in_phase(phase) {
+        let mut frame = pipeline.frame(&envelope);
+        frame.phase = Some(phase);
+        let input = Input::Payload(&mut envelope.payload);
+        let place = pin!(None);
+        let result = pipeline.call(subscriber, input, &mut frame, place).await;
+        result.map_err(|failure| match failure {
+            // The error about an endless chain would otherwise be wrapped once for each link.
+            cycle if frame.causation().runaway().is_some() => cycle,
             failure => DispatchError::Subscribers(vec![blame(subscriber, failure)]),
         })?;
     }
     if phase == Phase::BeforeSave {
         return Ok(Reply::new(()));
     }
-    let plan = routing::plan(pass.app, &pass.entry, &envelope.stamps)?;
-    pass.stage(plan.encode(pass.app, envelope)?);
-    pass.audience.lock().remaining = Some(plan.remaining(&pass.entry));
-    Ok(Reply { transports: plan.names(), ..Reply::new(()) })
+    let route = Route::find(app, entry, &envelope.stamps)?;
+    let messages = route.encode(app, entry, &envelope)?;
+    let mut progress = pipeline.progress();
+    progress.messages = messages;
+    progress.subscribers = Some(route.local_subscribers(entry).into());
+    Ok(Reply { transports: route.queue_names(), ..Reply::new(()) })
 }
 
-/// After the commit, outside any handler, or in a worker. All run, whichever of them fail.
-async fn each_on_its_own(pass: &Pass<'_>, envelope: &Envelope, after: &AfterCommit) -> Outcome {
-    let mut reply = Reply::new(());
-    let decided = pass.audience.lock().remaining.take();
-    let subscribers = match decided {
-        Some(subscribers) => subscribers,
-        None => {
-            // Queued first, so that a publisher who hears of a failed send can try again safely.
-            let plan = routing::plan(pass.app, &pass.entry, &envelope.stamps)?;
-            Box::pin(send::send(
-                pass.app,
-                plan.encode(pass.app, envelope)?,
-                &Stake::default(),
-                after,
-            ))
-            .await?;
-            reply.transports = plan.names();
-            let early = pass
-                .entry
-                .handlers
-                .iter()
-                .filter(|s| envelope.phase.is_none() && s.options.phase != Phase::AfterCommit);
-            early.cloned().chain(plan.remaining(&pass.entry)).collect()
+/// Runs an event's subscribers after a commit, in a worker, or for a publisher outside any handler.
+#[inline]
+pub(super) fn after_commit<'a>(
+    pipeline: &'a Pipeline<'_>,
+    envelope: Envelope,
+    after: &'a AfterCommit,
+) -> BoxFuture<'a, Outcome> {
+    let entry = pipeline.entry;
+    let subscribers = match pipeline.subscribers {
+        Some(chosen) => chosen,
+        None if routing::applies(entry, &envelope.stamps) || entry.has_bound_subscribers => {
+            return boxed(|| route(pipeline, envelope, after));
         }
+        None => yet_to_run(entry, envelope.phase),
     };
+    boxed(|| run_envelope(pipeline, subscribers, envelope))
+}
 
-    for subscriber in &subscribers {
-        pass.audience.lock().running = Some(Arc::clone(subscriber));
-        let outcome = AssertUnwindSafe(run(pass, subscriber, envelope)).catch_unwind().await;
-        let mut audience = pass.audience.lock();
-        audience.running = None;
-        match outcome {
-            Ok(Ok(())) => audience.succeeded.push(Arc::clone(&subscriber.stored_name)),
-            Ok(Err(failure)) => audience.failed.push(blame(subscriber, failure)),
-            Err(panic) => {
-                audience.failed.push(blame(subscriber, BusError::panicked(&*panic).into()));
-                audience.panic.get_or_insert(panic);
-            }
+/// An event that no unit of work has raised has no phase, and all its subscribers are yet to run.
+#[inline]
+pub(super) fn yet_to_run(entry: &Entry, phase: Option<Phase>) -> &[Arc<Handler>] {
+    &entry.handlers[phase.map_or(0, |_| entry.first_after_commit)..]
+}
+
+async fn route(pipeline: &Pipeline<'_>, envelope: Envelope, after: &AfterCommit) -> Outcome {
+    let Pipeline { app, entry, .. } = *pipeline;
+    let route = Route::find(app, entry, &envelope.stamps)?;
+    // Queued first, so that a publisher who hears of a failed send can safely try again.
+    commit::write(app, Ready::only(route.encode(app, entry, &envelope)?), after).await?;
+    let early = yet_to_run(entry, envelope.phase)
+        .iter()
+        .filter(|one| one.options.phase != Phase::AfterCommit);
+    let subscribers: Vec<_> = early.cloned().chain(route.local_subscribers(entry)).collect();
+    run_envelope(pipeline, &subscribers, envelope).await?;
+    Ok(Reply { transports: route.queue_names(), ..Reply::new(()) })
+}
+
+async fn run_envelope(
+    pipeline: &Pipeline<'_>,
+    subscribers: &[Arc<Handler>],
+    mut envelope: Envelope,
+) -> Outcome {
+    let mut frame = pipeline.frame(&envelope);
+    match run_each(pipeline, subscribers, Input::Payload(&mut envelope.payload), &mut frame).await {
+        true => Ok(Reply::new(())),
+        false => Err(take_failure(pipeline)),
+    }
+}
+
+/// Runs all `subscribers`, each in a unit of work of its own, whichever of them fail or panic. False
+/// if any did, and then the pipeline's progress has their errors.
+pub(super) async fn run_each(
+    pipeline: &Pipeline<'_>,
+    subscribers: &[Arc<Handler>],
+    mut event: Input<'_, '_>,
+    frame: &mut Frame,
+) -> bool {
+    let mut have_all_succeeded = true;
+    for subscriber in subscribers {
+        if let Some(delivery) = pipeline.delivery {
+            delivery.subscriber_begins(subscriber);
+        }
+        frame.phase = Some(subscriber.options.phase);
+        let caught = {
+            let place = pin!(None);
+            let call = pipeline.call(subscriber, event.reborrow(), frame, place);
+            AssertUnwindSafe(call).catch_unwind().await.map(Result::err)
+        };
+        if let Some(delivery) = pipeline.delivery {
+            delivery.subscriber_ends(matches!(caught, Ok(None)));
+        }
+        if let Some(failed) = caught.transpose() {
+            have_all_succeeded = false;
+            frame.reset();
+            note_failure(pipeline, subscriber, failed);
         }
     }
-    let failed = std::mem::take(&mut pass.audience.lock().failed);
-    if failed.is_empty() { Ok(reply) } else { Err(DispatchError::Subscribers(failed)) }
+    have_all_succeeded
 }
 
-/// If middleware cancelled a subscriber, makes `failure` that one's, beside those that came before.
-pub(crate) fn cut_off(audience: &mut Audience, failure: Failure) -> Failure {
-    let Some(running) = audience.running.take() else { return failure };
-    audience.failed.push(blame(&running, failure));
-    DispatchError::Subscribers(std::mem::take(&mut audience.failed))
+#[cold]
+fn note_failure(
+    pipeline: &Pipeline<'_>,
+    subscriber: &Handler,
+    failed: Result<Failure, Box<dyn Any + Send>>,
+) {
+    let mut progress = pipeline.progress();
+    let failure = failed.unwrap_or_else(|panic| {
+        let error = BusError::panicked(&*panic);
+        progress.panic.get_or_insert(panic);
+        error.into()
+    });
+    progress.failed.push(blame(subscriber, failure));
 }
 
-async fn run(
-    pass: &Pass<'_>,
-    subscriber: &Arc<Handler>,
-    envelope: &Envelope,
-) -> Result<(), Failure> {
-    let Payload::Shared(event) = &envelope.payload else {
-        unreachable!("an event's payload is shared")
-    };
-    let frame = pass.frame(Role::Writer, envelope);
-    frame.scope.phase.get_or_init(|| subscriber.options.phase);
-    pass.call(subscriber, Payload::Shared(Arc::clone(event)), frame).await.map(drop)
+/// The errors that [`run_each`] has met, as one.
+#[cold]
+pub(super) fn take_failure(pipeline: &Pipeline<'_>) -> Failure {
+    DispatchError::Subscribers(std::mem::take(&mut pipeline.progress().failed))
 }
 
-pub(crate) fn blame(subscriber: &Handler, failure: Failure) -> SubscriberError {
+pub(super) fn blame(subscriber: &Handler, failure: Failure) -> SubscriberError {
     SubscriberError::new(Arc::clone(&subscriber.name), failure.into_cause())
 }

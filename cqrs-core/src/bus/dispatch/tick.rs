@@ -1,19 +1,22 @@
 //! One tick of a schedule, as a unit of work: its function runs, and its message is sent.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::request::When;
-use super::{by_name, request};
-use crate::bus::AppRef;
-use crate::bus::handler::adapter::{Handler, mismatch};
-use crate::bus::storage::{InboxKey, Stake};
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::unit_of_work::scope::{Role, Scope};
-use crate::message::OfTick;
+use super::delivery::enlist_inbox;
+use super::{When, by_name, commit};
+use crate::bus::unit_of_work::Frame;
+use crate::bus::wiring::{AppRef, Handler, mismatch};
 use crate::message::descriptor::TypeKey;
-use crate::message::{CausationChain, Failure, IntoStamps, MessageId, MessageType, Payload};
+use crate::message::{
+    CausationChain, Failure, IntoStamps, MessageId, MessageType, OfTick, Payload,
+};
+use crate::transaction::{Inbox, InboxKey};
+
+/// The name of a tick in the error about an endless chain.
+struct Schedule;
 
 /// `function` gives an `Option<Payload>` of the type `ty`. In an app with a database, the inbox lets a
 /// tick commit once, and its repeat counts as a success.
@@ -27,24 +30,25 @@ pub(crate) async fn run(
     let mut causation = CausationChain::in_worker(TypeKey::of::<Schedule>(), shutdown);
     causation.is_message = false;
     let stamps = || tick.clone().into_stamps();
-    let frame =
-        Frame::new(Scope::new(app.clone(), Role::Writer, Arc::new(causation), stamps(), None), ty);
-    let level = frame.scope.stake.level.clone().inspect(|level| level.want());
-    let ticket = || InboxKey {
+    let mut frame = Frame::with_causation(app, ty, stamps(), Arc::new(causation), None);
+    let key = InboxKey {
         id: MessageId::of_moment(tick.at.unsigned_abs()),
         transport: "(schedule)".into(),
         handler: Arc::clone(&function.name),
         acknowledgement: None,
     };
+    let inbox = enlist_inbox(&frame, |_| vec![key])?;
+    if let Some(transaction) = frame.scope().savepoint() {
+        transaction.include_messages();
+    }
     let unit = async {
-        let (frame, output) = function.invoke(Payload::Owned(Box::new(())), frame).await?;
-        if let Some(message) = *output.downcast::<Option<Payload>>().map_err(|_| mismatch())? {
-            frame.enter(by_name::send(app, ty, message, stamps(), When::AtOnce)).await?;
+        let mut no_message = Payload::Owned(Box::new(()));
+        let output = function.invoke(&mut no_message, &mut frame).await?;
+        let message = output.downcast::<Option<Payload>>().map_err(|_| mismatch())?.into_inner();
+        if let Some(message) = message {
+            frame.run(pin!(by_name::send(app, ty, message, stamps(), When::Inline))).await?;
         }
-        request::finish(frame).await
+        commit::finish(frame.take_or_open_scope(), None, &[]).await
     };
-    Stake::once(level, || vec![ticket()], unit).await.unwrap_or(Ok(()))
+    Inbox::unless_repeated(inbox.as_deref(), unit).await.unwrap_or(Ok(()))
 }
-
-/// What a tick is called in a chain of messages.
-struct Schedule;

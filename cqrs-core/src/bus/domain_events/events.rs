@@ -4,15 +4,10 @@ use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::recorded::Recorded;
-use crate::bus::dispatch::{commit, publish, request};
-use crate::bus::unit_of_work::origin::Origin;
-use crate::bus::unit_of_work::scope::{Scope, Waiting};
-use crate::bus::{Dispatching, Inject, Injector, RecordsEvents, ResolvedBus, current};
-use crate::message::trace_context::Caller;
-use crate::message::{
-    BoxError, BusError, Event, Failure, IntoStamps, MessageKind, MessageType, Payload, Stamps,
-};
+use super::{RecordsEvents, defer};
+use crate::bus::unit_of_work::{Effect, Frame, NewMessage, Origin, Scope};
+use crate::bus::wiring::{Inject, Injector};
+use crate::message::{BoxError, BusError, Event, IntoStamps, MessageKind, MessageType, Payload};
 use crate::registry::{Need, Needs};
 
 /// Raises events into the running handler's unit of work. If the handler fails, they are dropped.
@@ -38,7 +33,10 @@ use crate::registry::{Need, Needs};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Events(pub(crate) Arc<Scope>);
+pub struct Events {
+    pub(crate) origin: Origin,
+    pub(crate) scope: Scope,
+}
 
 impl Events {
     /// Adds an event. Its subscribers run later, each in its [`Phase`](crate::Phase).
@@ -53,9 +51,14 @@ impl Events {
     }
 
     /// Like [`raise`](Self::raise), with one stamp or a tuple of them.
+    ///
+    /// # Panics
+    /// As [`raise`](Self::raise) does.
     #[track_caller]
     pub fn raise_with<E: Event>(&self, event: E, stamps: impl IntoStamps) {
-        self.insist(E::__derived(), self.try_raise(event, stamps));
+        if let Err(error) = self.try_raise(event, stamps) {
+            self.fail_handler(E::__derived(), error);
+        }
     }
 
     /// Takes over the events and the commands that an entity has recorded.
@@ -64,69 +67,49 @@ impl Events {
     /// As [`raise`](Self::raise) does.
     #[track_caller]
     pub fn collect(&self, entity: &mut (impl RecordsEvents + ?Sized)) {
-        for Recorded { ty, payload, stamps, caller, .. } in entity.recorded_events().take() {
-            self.insist(ty, self.add(ty, payload, stamps, caller));
+        for message in entity.recorded_events().take() {
+            let ty = message.ty;
+            if let Err(error) = self.add(message) {
+                self.fail_handler(ty, error);
+            }
         }
     }
 
-    #[track_caller]
-    fn insist(&self, ty: &MessageType, added: Result<(), BusError>) {
-        let Err(error) = added else { return };
-        let mut work = self.0.work.lock();
-        assert!(!work.closed, "cannot raise `{}`: {}", ty.name(), self.0.too_late());
-        work.fault.get_or_insert(error);
-    }
-
-    fn add(
-        &self,
-        ty: &'static MessageType,
-        payload: Payload,
-        stamps: Stamps,
-        caller: Caller,
-    ) -> Result<(), BusError> {
-        let (origin, app) = (Origin::inside(&self.0), self.0.app.clone());
-        let waiting = match payload {
-            Payload::Shared(event) => Waiting::event(
-                publish::admit(
-                    &origin,
-                    &ResolvedBus::new(app, MessageKind::Event as usize).called_at(caller),
-                    event,
-                    stamps,
-                )?
-                .0,
-            ),
-            command => {
-                let bus = ResolvedBus { index: app.home_of(ty), app, caller: Some(caller) };
-                let envelope = origin.admit(&bus, ty, command, stamps, true)?;
-                request::promise(&bus, &envelope)?;
-                Waiting::Command(envelope)
-            }
-        };
-        self.0.add([waiting])
-    }
-
     /// Like [`raise_with`](Self::raise_with), but returns its error. `()` is no stamps.
+    ///
+    /// # Errors
+    /// If the handler has ended or is a query's, if the event cannot go where its stamps send it, if
+    /// the app refuses it as unheard, or if it would continue an endless chain.
     #[track_caller]
     pub fn try_raise<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Result<(), BusError> {
-        self.add(
-            E::__derived(),
-            Payload::Shared(Arc::new(event)),
-            stamps.into_stamps(),
-            Location::caller(),
-        )
+        self.add(NewMessage {
+            ty: E::__derived(),
+            payload: Payload::Shared(Arc::new(event)),
+            stamps: stamps.into_stamps(),
+            caller: Some(Location::caller()),
+        })
     }
 
-    /// Runs the before-save subscribers of the events that this handler has raised so far.
-    ///
-    /// If this fails or is dropped half way, the handler fails, whatever it returns.
-    pub fn flush(&self) -> Dispatching<()> {
-        let scope = Arc::clone(&self.0);
-        Dispatching::new(async move {
-            if scope.work.lock().closed {
-                return Err(scope.too_late().into());
-            }
-            Box::pin(commit::flush(&scope)).await.map_err(Failure::typed)
-        })
+    pub(crate) fn of(frame: &Frame) -> Self {
+        Self { origin: frame.origin(), scope: frame.scope() }
+    }
+
+    fn add(&self, message: NewMessage) -> Result<(), BusError> {
+        let app = self.scope.app();
+        let bus_index = match message.ty.kind {
+            MessageKind::Event => MessageKind::Event as usize,
+            _ => app.bus_for(message.ty),
+        };
+        let deferred = defer(app, self.origin.envelope(app, bus_index, message, true)?)?;
+        self.scope.push(Effect::Deferred(deferred))
+    }
+
+    #[cold]
+    #[track_caller]
+    fn fail_handler(&self, ty: &MessageType, error: BusError) {
+        if let Err(closed) = self.scope.fail(error) {
+            panic!("cannot raise `{}`: {closed}", ty.name());
+        }
     }
 }
 
@@ -136,12 +119,12 @@ impl Inject for Events {
     }
 
     fn inject(_: &Injector) -> Result<Self, BoxError> {
-        Ok(Self(current::scope().ok_or("no handler is running")?))
+        Ok(Frame::with_current(Self::of).ok_or("no handler is running")?)
     }
 }
 
 impl fmt::Debug for Events {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Events").field(&self.0.causation.name()).finish()
+        f.debug_tuple("Events").field(&self.scope.name()).finish()
     }
 }

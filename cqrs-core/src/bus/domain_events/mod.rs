@@ -1,5 +1,13 @@
-//! TODO
+//! The ways in which events enter a unit of work: from a handler, an entity or an event source.
 
-pub(crate) mod events;
-pub(crate) mod recorded;
-pub(crate) mod sources;
+mod defer;
+mod events;
+mod recorded;
+mod sources;
+
+pub use events::Events;
+pub use recorded::{RecordedEvents, RecordsEvents};
+pub use sources::EventSource;
+
+pub(crate) use defer::{defer, no_handler, raise_stored, transports, unheard};
+pub(crate) use sources::{EventSources, SourceGuard};

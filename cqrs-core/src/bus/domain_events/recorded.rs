@@ -4,8 +4,7 @@ use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
 
-use crate::bus::unit_of_work::event_owner::EventOwner;
-use crate::message::trace_context::Caller;
+use crate::bus::unit_of_work::{EventOwner, NewMessage};
 use crate::message::{Command, Event, IntoStamps, MessageType, Payload, Stamps};
 
 /// What an entity has raised, and no handler has collected yet.
@@ -47,17 +46,15 @@ use crate::message::{Command, Event, IntoStamps, MessageType, Payload, Stamps};
 #[derive(Default)]
 pub struct RecordedEvents(Vec<Recorded>);
 
-pub(crate) struct Recorded {
-    pub(crate) ty: &'static MessageType,
-    pub(crate) payload: Payload,
-    pub(crate) stamps: Stamps,
-    pub(crate) caller: Caller,
-    author: Option<Arc<EventOwner>>,
+struct Recorded {
+    message: NewMessage,
+    owner: Option<Arc<EventOwner>>,
 }
 
 impl Recorded {
-    fn counts(&self) -> bool {
-        !self.author.as_ref().is_some_and(|author| author.has_failed())
+    /// False once the handler that recorded the message has rolled back.
+    fn is_pending(&self) -> bool {
+        !self.owner.as_ref().is_some_and(|owner| owner.has_failed())
     }
 }
 
@@ -93,18 +90,13 @@ impl RecordedEvents {
 
     #[track_caller]
     fn push(&mut self, ty: &'static MessageType, payload: Payload, stamps: Stamps) {
-        self.0.push(Recorded {
-            ty,
-            payload,
-            stamps,
-            caller: Location::caller(),
-            author: EventOwner::current(),
-        });
+        let message = NewMessage { ty, payload, stamps, caller: Some(Location::caller()) };
+        self.0.push(Recorded { message, owner: EventOwner::current() });
     }
 
     /// The recorded messages of one type, oldest first.
     pub fn of_type<M: 'static>(&self) -> impl Iterator<Item = &M> {
-        self.waiting().filter_map(|recorded| recorded.payload.as_any().downcast_ref())
+        self.waiting().filter_map(|recorded| recorded.message.payload.as_any().downcast_ref())
     }
 
     /// Whether nothing waits to be collected.
@@ -117,27 +109,27 @@ impl RecordedEvents {
         self.0.append(&mut other.0);
     }
 
-    /// Drops them on purpose.
+    /// Drops all recorded messages, without failing the handler.
     pub fn clear(&mut self) {
         self.0.clear();
     }
 
     fn waiting(&self) -> impl Iterator<Item = &Recorded> {
-        self.0.iter().filter(|recorded| recorded.counts())
+        self.0.iter().filter(|recorded| recorded.is_pending())
     }
 
-    pub(crate) fn take(&mut self) -> impl Iterator<Item = Recorded> {
-        self.0.drain(..).filter(Recorded::counts)
+    pub(super) fn take(&mut self) -> impl Iterator<Item = NewMessage> {
+        self.0.drain(..).filter(Recorded::is_pending).map(|recorded| recorded.message)
     }
 }
 
 impl Drop for RecordedEvents {
     fn drop(&mut self) {
         for recorded in self.waiting() {
-            if let Some(author) = recorded.author.clone().or_else(EventOwner::current) {
-                author.blame(&format!(
+            if let Some(owner) = recorded.owner.clone().or_else(EventOwner::current) {
+                owner.blame(&format!(
                     "an entity whose `{}` was never collected; call `events.collect(&mut entity)`, or `clear()` its events",
-                    recorded.ty.name()
+                    recorded.message.ty.name()
                 ));
             }
         }
@@ -160,7 +152,7 @@ impl Eq for RecordedEvents {}
 
 impl fmt::Debug for RecordedEvents {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.waiting().map(|recorded| recorded.ty.name())).finish()
+        f.debug_list().entries(self.waiting().map(|recorded| recorded.message.ty.name())).finish()
     }
 }
 
@@ -170,7 +162,7 @@ impl fmt::Debug for RecordedEvents {
     note = "give it a field of the type `RecordedEvents`, and `#[derive(RecordsEvents)]`"
 )]
 pub trait RecordsEvents {
-    /// Its list. An entity with parts can [`append`](RecordedEvents::append) theirs first.
+    /// The entity's list. An entity with parts can [`append`](RecordedEvents::append) their lists first.
     fn recorded_events(&mut self) -> &mut RecordedEvents;
 }
 

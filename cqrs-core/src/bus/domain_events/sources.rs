@@ -1,10 +1,8 @@
-//! Services from which events are collected without any handler asking.
+//! Services from which events are collected after each handler, without the handler asking.
 
-use std::sync::Arc;
-
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::unit_of_work::scope::{Role, Scope};
-use crate::bus::{Events, Injector, RecordedEvents};
+use super::{Events, RecordedEvents};
+use crate::bus::unit_of_work::{Frame, Role};
+use crate::bus::wiring::Injector;
 
 /// A service that gathers events, such as one that tracks the entities which a handler has loaded.
 ///
@@ -18,52 +16,54 @@ pub trait EventSource: Send + Sync + 'static {
     fn drain(&self) -> RecordedEvents;
 }
 
-/// `None` if the service has not been built.
-pub(crate) type Source = fn(&Injector) -> Option<RecordedEvents>;
+/// An app's event sources, each as a function that drains the service if it has been built.
+#[derive(Default)]
+pub(crate) struct EventSources(Vec<fn(&Injector) -> Option<RecordedEvents>>);
 
-pub(crate) fn source<S: EventSource>(injector: &Injector) -> Option<RecordedEvents> {
-    Some(injector.app.services.get::<S>(injector.instances.as_deref().unwrap_or_default())?.drain())
+impl EventSources {
+    pub(crate) fn add<S: EventSource>(&mut self) {
+        self.0.push(|injector| injector.service::<S>().ok().map(|source| source.drain()));
+    }
 }
 
-/// Spans one run of a handler. Unless that succeeds, dropping it clears the sources.
-pub(crate) struct Watch(Option<Injector>);
+fn drain(injector: &Injector) -> impl Iterator<Item = RecordedEvents> {
+    let sources = injector.app.extensions.get::<EventSources>();
+    sources.into_iter().flat_map(|sources| &sources.0).filter_map(|source| source(injector))
+}
 
-impl Watch {
-    pub(crate) fn begin(frame: &Frame) -> Option<Self> {
-        let scope = &frame.scope;
-        if scope.app.sources.is_empty() || scope.role != Role::Writer {
-            return None;
-        }
+/// Spans one run of a handler. Unless the run succeeds, dropping it clears the sources.
+pub(crate) struct SourceGuard {
+    injector: Injector,
+    /// `None` once the events have been collected.
+    events: Option<Events>,
+}
+
+impl SourceGuard {
+    /// `None` if the app has no sources, or the frame's handler may raise no events.
+    pub(crate) fn begin(frame: &Frame, injector: Injector) -> Option<Self> {
+        frame.app.extensions.get::<EventSources>().filter(|_| frame.role == Role::Writer)?;
         // What a shared source holds by now is the outer handler's, and must survive this one's failure.
-        if let Some(parent) = &scope.parent {
-            collect(
-                &Injector { app: scope.app.clone(), instances: None },
-                parent.outside_holders(),
-            );
+        if let Some((origin, scope)) = frame.parent().and_then(|it| it.scope.nearest_collector()) {
+            let outer = Events { origin, scope };
+            drain(&Injector::new(&frame.app, &None))
+                .for_each(|mut found| outer.collect(&mut found));
         }
-        Some(Self(Some(frame.injector())))
+        let events = Events::of(frame);
+        events.scope.set_collector(events.origin.clone()).ok()?;
+        Some(Self { injector, events: Some(events) })
     }
 
-    pub(crate) fn succeed(mut self, frame: &Frame) {
-        self.0.take().inspect(|injector| collect(injector, &frame.scope));
-    }
-}
-
-fn collect(injector: &Injector, scope: &Arc<Scope>) {
-    for mut recorded in injector.app.sources.iter().filter_map(|source| source(injector)) {
-        Events(Arc::clone(scope)).collect(&mut recorded);
+    pub(crate) fn succeed(mut self) {
+        if let Some(events) = self.events.take() {
+            drain(&self.injector).for_each(|mut found| events.collect(&mut found));
+        }
     }
 }
 
-impl Drop for Watch {
+impl Drop for SourceGuard {
     fn drop(&mut self) {
-        if let Some(injector) = &self.0 {
-            injector
-                .app
-                .sources
-                .iter()
-                .filter_map(|source| source(injector))
-                .for_each(|mut left| left.clear());
+        if self.events.is_some() {
+            drain(&self.injector).for_each(|mut left| left.clear());
         }
     }
 }

@@ -1,31 +1,26 @@
-//! A handler as the buses call it, and the traits through which generated code provides one.
+//! The traits that generated code implements for a user's function, and the [`Body`] for each.
+//!
+//! The generic code here is compiled once for every handler in a user's crate, so it is kept small.
 
 use std::any::Any;
-use std::panic::resume_unwind;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Context, Poll};
 
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
-use tokio::sync::Semaphore;
-use tracing::Span;
+use pin_project_lite::pin_project;
+use smallbox::smallbox;
 
-use super::batch;
-use super::constructors::prepare;
-use crate::bus::dispatch::conflict_retry::Lend;
-use crate::bus::domain_events::sources::Watch;
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::{Batch, Injector, fanout, fast};
+use super::{Batch, batch};
+use crate::bus::wiring::{
+    AppRef, Body, HandlerResult, Injector, TypedFuture, TypedStart, emplace, emplace_mismatch,
+    mismatch,
+};
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
-    AnyBox, AnyOutput, BusError, CausationChain, Command, DispatchError, ErrorKind, Event, Failure,
-    HandlerError, MessageType, Payload, Query,
+    AnyBox, BusError, Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload,
+    Query, any_output,
 };
 use crate::registry::Target;
-use crate::registry::spec::HandlerOptions;
-use crate::telemetry::Step;
-use crate::telemetry::metrics::{self, SkipReason};
-use crate::transport::RetryOverrides;
 
 /// Calls the handler of a command or a query.
 #[doc(hidden)]
@@ -49,7 +44,7 @@ pub struct NoMessage;
 pub trait Hear: 'static {
     fn call(
         event: &dyn Event,
-        injector: &Injector,
+        injector: Injector,
     ) -> impl Future<Output = Result<(), Failure>> + Send;
 }
 
@@ -65,26 +60,10 @@ pub fn view_as<T: ?Sized + 'static>(event: &dyn Event) -> Result<&T, BusError> {
     event.__type().cast(event).ok_or_else(mismatch)
 }
 
-/// What a handler takes, and its [`Body`].
-type Wired = (Target, AnyBox);
-
-type Called = BoxFuture<'static, Result<AnyOutput, Failure>>;
-
-/// The code of a handler.
-#[doc(hidden)]
-pub struct Body {
-    call: Box<dyn Fn(Payload, Injector) -> Called + Send + Sync>,
-    /// Gives the [`fast::Start`] for its types.
-    pub(crate) start: Option<fn() -> AnyBox>,
-    pub(crate) hear: Option<fanout::Start>,
-    pub(crate) lend: Option<Lend>,
-}
+/// What a handler takes, and its code.
+type Wired = (Target, Body);
 
 impl Body {
-    pub(crate) fn new(call: impl Fn(Payload, Injector) -> Called + Send + Sync + 'static) -> Self {
-        Self { call: Box::new(call), start: None, hear: None, lend: None }
-    }
-
     /// For a declared command. `M` and `R` repeat what `H` says, so that a compile error points
     /// at them in the user's code.
     pub fn command<M: Command, R, H: Handle<Message = M, Returned = R>, const IS_RESULT: bool>()
@@ -105,16 +84,14 @@ impl Body {
     where
         R: Answers<IS_RESULT, M::Output, M::Error>,
     {
-        let lend: Lend = |message| {
+        let (target, mut body) = Self::request::<H, M::Output, M::Error, IS_RESULT>(M::__derived());
+        body.lend = Some(|message| {
+            let typed = Arc::clone(message).downcast::<M>();
             Payload::Owned(
-                Arc::clone(message)
-                    .downcast::<M>()
-                    .map_or_else(|other| Box::new(other) as AnyBox, |own| Box::new(own)),
+                typed.map_or_else(|other| Box::new(other) as AnyBox, |own| Box::new(own)),
             )
-        };
-        let body =
-            Self { lend: Some(lend), ..Self::answering::<H, M::Output, M::Error, IS_RESULT>() };
-        (Target::Message(M::__derived()), Box::new(body))
+        });
+        (target, body)
     }
 
     pub fn query<M: Query, R, H: Handle<Message = M, Returned = R>, const IS_RESULT: bool>() -> Wired
@@ -130,23 +107,14 @@ impl Body {
     where
         H: Handle<Message: Send + Sync + 'static, Returned: Answers<IS_RESULT, T, E>>,
     {
-        let body = Self::answering::<H, T, E, IS_RESULT>();
-        let start = || -> AnyBox {
-            Box::new(fast::start::<H, T, E, IS_RESULT> as fast::Start<H::Message, T, E>)
-        };
-        (Target::Message(ty), Box::new(Self { start: Some(start), ..body }))
-    }
-
-    fn answering<H, T: Send + 'static, E: HandlerError, const IS_RESULT: bool>() -> Self
-    where
-        H: Handle<Message: Send, Returned: Answers<IS_RESULT, T, E>>,
-    {
-        Self::new(|payload, injector| {
-            Box::pin(async move {
-                let running = H::call(take(payload)?, || injector);
-                erase(running.await?.answer())
-            })
-        })
+        let mut body = Self::function(|input, app, instances, place| {
+            let Some(message) = input.take() else { return emplace_mismatch(place) };
+            let future = H::call(message, || Injector::new(app, instances));
+            emplace(place, Map { future, map: erase_answer::<H::Returned, T, E, IS_RESULT> });
+        });
+        body.typed =
+            Some(const { &(start_typed::<H, T, E, IS_RESULT> as TypedStart<H::Message, T, E>) });
+        (Target::Message(ty), body)
     }
 
     pub fn batch<
@@ -156,135 +124,75 @@ impl Body {
     >(
         ty: &'static MessageType,
     ) -> Wired {
-        (
-            Target::Message(ty),
-            Box::new(Self::new(|payload, injector| {
-                Box::pin(batch::call::<M, H>(payload, injector))
-            })),
-        )
+        let body = Self::new(|payload, injector| Box::pin(batch::call::<M, H>(payload, injector)));
+        (Target::Message(ty), body)
     }
 
     pub fn subscriber<H: Hear>(target: Target) -> Wired {
-        let body = Self::new(|payload, injector| {
-            Box::pin(async move {
-                let Payload::Shared(event) = payload else { return Err(mismatch().into()) };
-                erase(H::call(&*event, &injector).await)
-            })
+        let body = Self::function(|input, app, instances, place| {
+            let Some(event) = input.into_event() else { return emplace_mismatch(place) };
+            let future = H::call(event, Injector::new(app, instances));
+            emplace(place, Map { future, map: |heard: Result<(), Failure>| heard.map(any_output) });
         });
-        (target, Box::new(Self { hear: Some(fanout::start::<H>), ..body }))
+        (target, body)
     }
 }
 
-pub(crate) fn take<M: 'static>(payload: Payload) -> Result<M, BusError> {
-    match payload {
-        Payload::Owned(message) => {
-            message.downcast().map(|message| *message).map_err(|_| mismatch())
-        }
-        Payload::Shared(_) => Err(mismatch()),
+fn start_typed<H, T: 'static, E: 'static, const IS_RESULT: bool>(
+    message: H::Message,
+    app: &AppRef,
+    mut place: Pin<&mut Option<TypedFuture<H::Message, T, E>>>,
+) where
+    H: Handle<Returned: Answers<IS_RESULT, T, E>>,
+{
+    // As in `emplace`, the check is always true.
+    if place.is_none() {
+        let future = H::call(message, || Injector::new(app, &None));
+        place.set(Some(smallbox!(Map { future, map: answer::<H::Returned, T, E, IS_RESULT> })));
     }
 }
 
+#[inline(always)]
+fn answer<R: Answers<IS_RESULT, T, E>, T, E, const IS_RESULT: bool>(
+    returned: Result<R, BusError>,
+) -> Result<T, DispatchError<E>> {
+    returned?.answer()
+}
+
+#[inline]
+fn erase_answer<
+    R: Answers<IS_RESULT, T, E>,
+    T: Send + 'static,
+    E: HandlerError,
+    const IS_RESULT: bool,
+>(
+    returned: Result<R, BusError>,
+) -> HandlerResult {
+    erase(answer(returned))
+}
+
+#[inline]
 pub(crate) fn erase<T: Send + 'static, E: HandlerError>(
-    outcome: Result<T, DispatchError<E>>,
-) -> Result<AnyOutput, Failure> {
-    outcome.map(|output| Box::new(output) as AnyOutput).map_err(DispatchError::erase)
+    result: Result<T, DispatchError<E>>,
+) -> HandlerResult {
+    result.map(any_output).map_err(DispatchError::erase)
 }
 
-pub(crate) fn mismatch() -> BusError {
-    BusError::new(
-        ErrorKind::Misuse,
-        "a middleware passed on the envelope of another message; give `next` its own",
-    )
+pin_project! {
+    /// `FutureExt::map` without its state, which every handler would pay for in code and in time.
+    struct Map<F, C> {
+        #[pin]
+        future: F,
+        map: C,
+    }
 }
 
-pub(crate) struct Handler {
-    pub(crate) name: Arc<str>,
-    /// What a message's history and the inbox call it. No other subscriber can come to have it.
-    pub(crate) stored_name: Arc<str>,
-    pub(crate) target: Target,
-    pub(crate) options: HandlerOptions,
-    pub(crate) body: Body,
-    /// The positions of the services that may have to be built before it runs.
-    pub(crate) constructed: Vec<usize>,
-    pub(crate) retry: RetryOverrides,
-    /// Limits how many of its deliveries, or batches, this app's workers run at once.
-    pub(crate) cap: Option<Arc<Semaphore>>,
-    /// The size and the longest wait.
-    pub(crate) batch: Option<(usize, Duration)>,
-}
+impl<F: Future, C: Fn(F::Output) -> T, T> Future for Map<F, C> {
+    type Output = T;
 
-impl Handler {
-    pub(crate) fn takes(&self, ty: &MessageType) -> bool {
-        match self.target {
-            Target::Message(own) => own.key.id == ty.key.id,
-            Target::Trait(key) => ty.is_heard_as(key.id),
-        }
-    }
-
-    /// Whether this subscriber runs for an event from `transport`. `pinned` marks a copy that was
-    /// sent only for the subscribers that name it.
-    pub(crate) fn hears_from(&self, transport: &str, pinned: bool) -> bool {
-        match (&self.options.transport, &self.options.from_transport) {
-            (Some(own), _) => own == transport,
-            (None, from) => !pinned && from.as_ref().is_none_or(|from| from == transport),
-        }
-    }
-
-    /// Counts and logs a delivery that the inbox knows this handler to have committed before.
-    pub(crate) fn note_repeat(&self, ty: &MessageType, message: &CausationChain) {
-        let transport = message.transport().unwrap_or_default();
-        metrics::count_skipped(ty.name(), transport, SkipReason::AlreadyHandled, 1);
-        tracing::info!(target: crate::bus::LOG, name = ty.name(), id = %message.id(), transport, handler = &*self.name, "a handler has committed this message before, and is not run again");
-    }
-
-    /// Runs the handler, and hands its frame back if it succeeds.
-    pub(crate) async fn invoke(
-        self: &Arc<Self>,
-        payload: Payload,
-        mut frame: Frame,
-    ) -> Result<(Frame, AnyOutput), Failure> {
-        if !self.constructed.iter().all(|at| frame.scope.app.services.is_built(*at)) {
-            frame.instances = Some(frame.scope.app.services.instances());
-            prepare(&self.constructed, &frame).await?;
-        }
-        let watch = Watch::begin(&frame);
-        let step =
-            Step::handler(frame.scope.app.profiler.as_ref(), &frame.scope.causation, &self.name);
-        let outcome = if self.options.blocking {
-            Box::pin(Arc::clone(self).block(payload, frame, step.span())).await
-        } else {
-            let outcome =
-                step.around(frame.enter((self.body.call)(payload, frame.injector()))).await;
-            outcome.map(|output| (frame, output))
-        };
-        step.end(outcome.as_ref().map(|_| &[][..]));
-        let (frame, output) = outcome?;
-        if let Some(watch) = watch {
-            watch.succeed(&frame);
-        }
-        Ok((frame, output))
-    }
-
-    async fn block(
-        self: Arc<Self>,
-        payload: Payload,
-        frame: Frame,
-        span: Span,
-    ) -> Result<(Frame, AnyOutput), Failure> {
-        let task = tokio::task::spawn_blocking(move || {
-            let _inside = span.enter();
-            // A blocking handler is a plain function, so its future is ready at once.
-            let outcome = frame.enter((self.body.call)(payload, frame.injector())).now_or_never();
-            outcome.map(|outcome| outcome.map(|output| (frame, output)))
-        });
-        match task.await {
-            Ok(Some(outcome)) => outcome,
-            Err(error) if error.is_panic() => resume_unwind(error.into_panic()),
-            _ => Err(BusError::new(
-                ErrorKind::Misuse,
-                "the runtime shut down before a blocking handler ran",
-            )
-            .into()),
-        }
+    #[inline]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        let this = self.project();
+        this.future.poll(context).map(this.map)
     }
 }

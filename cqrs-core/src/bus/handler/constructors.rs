@@ -1,20 +1,18 @@
-//! Runs the constructors of lazy and per-message services.
+//! Closures with injected parameters, and how those that construct services are run.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::bus::unit_of_work::frame::Frame;
-use crate::bus::unit_of_work::scope::{Role, Scope};
-use crate::bus::wiring::injector::{Inject, Injector, note};
+use super::invoke::in_own_frame;
+use super::parameters::note;
+use crate::bus::unit_of_work::{Frame, Role};
+use crate::bus::wiring::{AppRef, Constructor, Inject, Injector, Instances};
 use crate::message::text::short_type;
-use crate::message::{AnyBox, BoxError, BusError, CausationChain, ErrorKind, Stamps};
+use crate::message::{AnyBox, BusError, CausationChain, ErrorKind, Stamps};
 use crate::registry::Needs;
 use crate::registry::services::{Life, Service};
-
-/// A constructor whose types are erased.
-pub(crate) type Make =
-    Box<dyn Fn(Injector) -> BoxFuture<'static, Result<AnyBox, BoxError>> + Send + Sync>;
 
 /// A closure that takes up to eight [`Inject`] parameters and returns a future of `T`.
 ///
@@ -74,23 +72,24 @@ macro_rules! closures {
 
 closures!(A B C D E F G H);
 
-/// Builds those of the services at `positions` that `frame` cannot reach yet.
-pub(crate) fn prepare<'a>(
-    positions: &'a [usize],
-    frame: &'a Frame,
+/// Builds those of the services at `indexes` that do not exist yet. It is polled in the frame of
+/// the handler, or of the constructor, that needs them.
+pub(super) fn build_all<'a>(
+    indexes: &'a [usize],
+    app: &'a AppRef,
+    instances: &'a Instances,
 ) -> BoxFuture<'a, Result<(), BusError>> {
     Box::pin(async move {
-        for at in positions {
-            let service = &frame.scope.app.services.all()[*at];
-            match &service.life {
-                Life::PerMessage(make) => {
-                    if let Some(instances) = &frame.instances {
-                        instances[*at].get_or_try_init(|| build(service, make, frame)).await?;
-                    }
+        for index in indexes {
+            let service = &app.services.all()[*index];
+            match (&service.life, instances) {
+                (Life::PerMessage(make), Some(cells)) => {
+                    cells[*index].get_or_try_init(|| build(service, make, app, instances)).await?;
                 }
-                Life::Lazy(cell, make) if !cell.initialized() => {
-                    let own = apart(service, frame)?;
-                    cell.get_or_try_init(|| build(service, make, &own)).await?;
+                (Life::Lazy(cell, make), _) if !cell.initialized() => {
+                    let mut frame = in_own_frame(|outer| lazy_frame(service, outer))?;
+                    let built = pin!(cell.get_or_try_init(|| build(service, make, app, &None)));
+                    frame.run(built).await?;
                 }
                 _ => {}
             }
@@ -99,9 +98,9 @@ pub(crate) fn prepare<'a>(
     })
 }
 
-/// A lazy service outlives the message that first needs it, so it is built outside that unit.
-fn apart(service: &Service<Make>, frame: &Frame) -> Result<Frame, BusError> {
-    let cause = &frame.scope.causation;
+/// A lazy service outlives the message that first needs it, so it is built outside that unit of work.
+fn lazy_frame(service: &Service<Constructor>, outer: &Frame) -> Result<Frame, BusError> {
+    let cause = outer.causation();
     if cause.involves(service.key.id) {
         let text = format!(
             "a service's constructor sends a message whose handler needs that service: {}; send it later",
@@ -110,19 +109,20 @@ fn apart(service: &Service<Make>, frame: &Frame) -> Result<Frame, BusError> {
         return Err(BusError::new(ErrorKind::Cycle, text));
     }
     let causation = Arc::new(CausationChain::holder(service.key, Some(Arc::clone(cause))));
-    Ok(Frame::new(
-        Scope::new(frame.scope.app.clone(), Role::Aside, causation, Stamps::new(), None),
-        frame.ty,
-    ))
+    let mut frame = Frame::with_causation(&outer.app, outer.ty, Stamps::new(), causation, None);
+    frame.role = Role::Outside;
+    Ok(frame)
 }
 
-async fn build(service: &Service<Make>, make: &Make, frame: &Frame) -> Result<AnyBox, BusError> {
-    prepare(&frame.scope.app.services.constructed(&service.needs), frame).await?;
-    frame.enter(make(frame.injector())).await.map_err(|error| {
-        BusError::caused(
-            ErrorKind::Service,
-            format!("cannot build the service `{}`", short_type(service.key.path())),
-            error,
-        )
+async fn build(
+    service: &Service<Constructor>,
+    make: &Constructor,
+    app: &AppRef,
+    instances: &Instances,
+) -> Result<AnyBox, BusError> {
+    build_all(&app.services.constructed(&service.needs), app, instances).await?;
+    make(Injector::new(app, instances)).await.map_err(|error| {
+        let text = format!("cannot build the service `{}`", short_type(service.key.path()));
+        BusError::caused(ErrorKind::Service, text, error)
     })
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use crate::bus::unit_of_work::scope::Scope;
-use crate::bus::{Inject, Injector, current};
-use crate::message::{BoxError, MessageId, Phase, Stamp, Stamps};
+use crate::bus::unit_of_work::Frame;
+use crate::bus::wiring::{Inject, Injector};
+use crate::message::{BoxError, CausationChain, MessageId, Phase, Stamp, Stamps};
 use crate::registry::{Need, Needs};
 
 /// What is known about the message that is being handled.
@@ -28,63 +28,74 @@ use crate::registry::{Need, Needs};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Context(pub(crate) Arc<Scope>);
+pub struct Context {
+    pub(crate) causation: Arc<CausationChain>,
+    stamps: Stamps,
+    phase: Option<Phase>,
+}
 
 impl Context {
+    pub(crate) fn of(frame: &Frame) -> Self {
+        let causation = Arc::clone(frame.causation());
+        Self { causation, stamps: frame.stamps.clone(), phase: frame.phase }
+    }
+
     /// The message's id. It stays the same through transports and retries.
     pub fn message_id(&self) -> MessageId {
-        self.0.causation.id()
+        self.causation.id()
     }
 
     /// The id of the first message in the chain that led to this one.
     pub fn correlation_id(&self) -> MessageId {
-        self.0.causation.correlation_id()
+        self.causation.correlation_id()
     }
 
     /// The id of the message whose handler sent this one.
     pub fn causation_id(&self) -> Option<MessageId> {
-        self.0.causation.causation_id()
+        self.causation.causation_id()
     }
 
     /// Which delivery this is, counted from 1. A dispatch is attempt 1.
     pub fn attempt(&self) -> u32 {
-        self.0.causation.attempt()
+        self.causation.attempt()
     }
 
     /// The transport from which a worker delivers the message, or `None` for a dispatch.
     pub fn transport(&self) -> Option<&str> {
-        self.0.causation.transport()
+        self.causation.transport()
     }
 
     /// The phase for which a subscriber is running. `None` for any other handler.
     pub fn phase(&self) -> Option<Phase> {
-        self.0.phase.get().copied()
+        self.phase
     }
 
     /// The message's stamps.
     pub fn stamps(&self) -> &Stamps {
-        &self.0.stamps
+        &self.stamps
     }
 
     /// The newest stamp of one type.
     pub fn stamp<S: Stamp>(&self) -> Option<&S> {
-        self.0.stamps.get()
+        self.stamps.get()
     }
 
     /// Whether the worker that runs this handler has been told to stop.
     pub fn is_shutting_down(&self) -> bool {
-        self.0.causation.shutdown().is_some_and(CancellationToken::is_cancelled)
+        self.causation.shutdown().is_some_and(CancellationToken::is_cancelled)
     }
 
     /// Tells the worker that runs this handler to stop, as a signal would. The running handlers
     /// finish first, this one included. Outside a worker it does nothing.
     pub fn stop_worker(&self) {
-        self.0.causation.shutdown().inspect(|signal| signal.cancel());
+        if let Some(signal) = self.causation.shutdown() {
+            signal.cancel();
+        }
     }
 
     /// Waits until the worker that runs this handler is told to stop: for ever, outside a worker.
     pub async fn shutdown(&self) {
-        match self.0.causation.shutdown() {
+        match self.causation.shutdown() {
             Some(signal) => signal.cancelled().await,
             None => std::future::pending().await,
         }
@@ -97,14 +108,14 @@ impl Inject for Context {
     }
 
     fn inject(_: &Injector) -> Result<Self, BoxError> {
-        Ok(Self(current::scope().ok_or("no handler is running")?))
+        Ok(Frame::with_current(Self::of).ok_or("no handler is running")?)
     }
 }
 
 impl fmt::Debug for Context {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Context")
-            .field("message", &self.0.causation.name())
+            .field("message", &self.causation.name())
             .field("transport", &self.transport())
             .field("attempt", &self.attempt())
             .finish_non_exhaustive()

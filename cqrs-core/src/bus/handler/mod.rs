@@ -1,6 +1,17 @@
-//! TODO
+//! Runs one handler: makes its parameters, and calls the user's function in its frame.
+//!
+//! Whoever sends the message, [`Handler::start`](super::wiring::Handler::start) is the only way in.
 
-pub(crate) mod adapter;
-pub(crate) mod batch;
-pub(crate) mod constructors;
-pub(crate) mod context;
+pub(super) mod adapter;
+mod batch;
+mod constructors;
+mod context;
+mod invoke;
+pub(super) mod parameters;
+
+pub use batch::Batch;
+pub use constructors::Injectable;
+pub use context::Context;
+
+pub(super) use batch::BatchInput;
+pub(super) use invoke::resume;

@@ -5,11 +5,14 @@ use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::dispatching;
-use crate::bus::dispatch::publish;
-use crate::bus::dispatch::request::{self, When};
-use crate::bus::{BusRef, Dispatching, Receipt, ResolvedBus, fanout};
-use crate::message::{AnyBox, Command, Event, IntoStamps, Query, Stamps};
+use super::dispatching::downcast;
+use super::{Dispatching, Receipt};
+use crate::bus::dispatch::{When, publish, request};
+use crate::bus::unit_of_work::NewMessage;
+use crate::bus::wiring::{BusRef, Inject, Injector};
+use crate::message::{
+    AnyBox, BoxError, Command, Event, IntoStamps, MessageKind, Payload, Query, Stamps,
+};
 
 /// Sends each command to its one handler, or to its transports.
 ///
@@ -37,10 +40,14 @@ impl CommandBus {
     ///
     /// Outside a handler, `Ok` means that the unit of work has committed, and that every transport
     /// has durably taken its messages. Inside one, the command joins that handler's unit.
+    ///
+    /// # Errors
+    /// The handler's own error, a refusal by validation or middleware, the failure of a subscriber
+    /// before the commit, or a failure of the bus. [`DispatchError`](crate::DispatchError) tells which.
     #[inline]
     #[track_caller]
     pub fn dispatch<C: Command>(&self, command: C) -> Dispatching<C::Output, C::Error, C> {
-        Dispatching::plain(&self.0, C::__derived(), command)
+        Dispatching::request(&self.0, C::__derived(), command, Stamps::new())
     }
 
     /// Like [`dispatch`](Self::dispatch), with one stamp or a tuple of them.
@@ -50,14 +57,7 @@ impl CommandBus {
         command: C,
         stamps: impl IntoStamps,
     ) -> Dispatching<C::Output, C::Error, C> {
-        dispatching::request(
-            &self.0,
-            C::__derived(),
-            command,
-            stamps.into_stamps(),
-            When::Now,
-            dispatching::output,
-        )
+        Dispatching::request(&self.0, C::__derived(), command, stamps.into_stamps())
     }
 
     /// Like [`dispatch`](Self::dispatch), and tells the command's id and transports. `()` is no stamps.
@@ -67,14 +67,10 @@ impl CommandBus {
         command: C,
         stamps: impl IntoStamps,
     ) -> Dispatching<Receipt<C::Output>, C::Error, C> {
-        dispatching::request(
-            &self.0,
-            C::__derived(),
-            command,
-            stamps.into_stamps(),
-            When::Now,
-            Receipt::new,
-        )
+        let (bus, message) = (self.0.for_dispatch(), new_command(command, stamps));
+        Dispatching::new(async move {
+            Receipt::new(request::send(&bus.resolve()?, message, When::Now).await?)
+        })
     }
 
     /// Dispatches the commands in order, in one unit of work, with one write for each transport.
@@ -85,12 +81,13 @@ impl CommandBus {
         &self,
         commands: impl IntoIterator<Item = C>,
     ) -> Dispatching<Vec<C::Output>, C::Error> {
-        let commands: Vec<AnyBox> =
-            commands.into_iter().map(|command| Box::new(command) as AnyBox).collect();
-        Dispatching::on(&self.0, |bus| async {
+        let commands = commands.into_iter().map(|command| Box::new(command) as AnyBox).collect();
+        let (bus, caller) = (self.0.for_dispatch(), Some(Location::caller()));
+        Dispatching::new(async move {
             let mut replies = Vec::new();
-            request::send_all(bus, C::__derived(), commands, &mut replies).await?;
-            replies.into_iter().map(dispatching::typed).collect()
+            request::send_all(&bus.resolve()?, C::__derived(), commands, caller, &mut replies)
+                .await?;
+            replies.into_iter().map(|reply| Ok(downcast(reply.output)?)).collect()
         })
     }
 
@@ -100,15 +97,18 @@ impl CommandBus {
     /// A routed command is queued with the commit. Outside a handler this is a plain dispatch.
     #[track_caller]
     pub fn dispatch_after_current<C: Command>(&self, command: C) -> Dispatching<(), C::Error, C> {
-        dispatching::request(
-            &self.0,
-            C::__derived(),
-            command,
-            Stamps::new(),
-            When::AfterCurrent,
-            |_| Ok(()),
-        )
+        let (bus, message) = (self.0.for_dispatch(), new_command(command, ()));
+        Dispatching::new(async move {
+            request::send(&bus.resolve()?, message, When::AfterCurrent).await.map(drop)
+        })
     }
+}
+
+#[track_caller]
+fn new_command<C: Command>(command: C, stamps: impl IntoStamps) -> NewMessage {
+    let payload = Payload::Owned(Box::new(command));
+    let caller = Some(Location::caller());
+    NewMessage { ty: C::__derived(), payload, stamps: stamps.into_stamps(), caller }
 }
 
 /// Sends each query to its one handler.
@@ -132,10 +132,13 @@ pub struct QueryBus(pub(crate) BusRef);
 
 impl QueryBus {
     /// Returns the handler's answer.
+    ///
+    /// # Errors
+    /// The handler's own error, a refusal by validation or middleware, or a failure of the bus.
     #[inline]
     #[track_caller]
     pub fn ask<Q: Query>(&self, query: Q) -> Dispatching<Q::Output, Q::Error, Q> {
-        Dispatching::plain(&self.0, Q::__derived(), query)
+        Dispatching::request(&self.0, Q::__derived(), query, Stamps::new())
     }
 
     /// Like [`ask`](Self::ask), with one stamp or a tuple of them.
@@ -145,14 +148,7 @@ impl QueryBus {
         query: Q,
         stamps: impl IntoStamps,
     ) -> Dispatching<Q::Output, Q::Error, Q> {
-        dispatching::request(
-            &self.0,
-            Q::__derived(),
-            query,
-            stamps.into_stamps(),
-            When::Now,
-            dispatching::output,
-        )
+        Dispatching::request(&self.0, Q::__derived(), query, stamps.into_stamps())
     }
 }
 
@@ -179,26 +175,22 @@ pub struct EventBus(pub(crate) BusRef);
 impl EventBus {
     /// Inside a handler, adds the event to the unit of work, as [`Events::raise`](crate::Events::raise) does.
     ///
-    /// Outside one, queues the event if it is routed, runs all subscribers that belong here, and
-    /// then fails with those that failed.
+    /// Outside one, queues the event if it is routed, and runs all subscribers that belong in this process.
+    ///
+    /// # Errors
+    /// If the event is refused or cannot be queued. Outside a handler, also with all subscribers that failed.
     #[inline]
     #[track_caller]
     pub fn publish<E: Event>(&self, event: E) -> Dispatching<()> {
-        let BusRef { app, index } = &self.0;
-        if app.stands_in_for.is_some() {
-            return self.publish_with(event, ());
-        }
-        Dispatching::new(fanout::publish(
-            ResolvedBus::new(app.for_this_thread(), *index).called_at(Location::caller()),
-            event,
-        ))
+        self.publish_with(event, ())
     }
 
     /// Like [`publish`](Self::publish), with one stamp or a tuple of them.
+    #[inline]
     #[track_caller]
     pub fn publish_with<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Dispatching<()> {
-        let (event, stamps) = (Arc::new(event), stamps.into_stamps());
-        Dispatching::on(&self.0, |bus| async { publish::send(bus, event, stamps).await.map(drop) })
+        let bus = self.0.for_dispatch();
+        Dispatching::new(publish::publish(bus, event, stamps.into_stamps(), Location::caller()))
     }
 
     /// Like [`publish`](Self::publish), and tells the event's id and transports. `()` is no stamps.
@@ -208,10 +200,16 @@ impl EventBus {
         event: E,
         stamps: impl IntoStamps,
     ) -> Dispatching<Receipt, Infallible> {
-        let (event, stamps) = (Arc::new(event), stamps.into_stamps());
-        Dispatching::on(&self.0, |bus| async {
-            Receipt::new(publish::send(bus, event, stamps).await?)
-        })
+        let bus = self.0.for_dispatch();
+        let message = NewMessage {
+            ty: E::__derived(),
+            payload: Payload::Shared(Arc::new(event)),
+            stamps: stamps.into_stamps(),
+            caller: Some(Location::caller()),
+        };
+        Dispatching::new(
+            async move { Receipt::new(publish::send(&bus.resolve()?, message).await?) },
+        )
     }
 
     /// Publishes the events in order, in one unit of work, with one write for each transport.
@@ -219,14 +217,14 @@ impl EventBus {
     /// A failure before the commit drops them all. After it, the error lists the subscribers that failed.
     #[track_caller]
     pub fn publish_all<E: Event>(&self, events: impl IntoIterator<Item = E>) -> Dispatching<()> {
-        let events: Vec<Arc<dyn Event>> =
-            events.into_iter().map(|event| Arc::new(event) as Arc<dyn Event>).collect();
-        Dispatching::on(&self.0, |bus| publish::send_all(bus, events))
+        let events = events.into_iter().map(|event| Arc::new(event) as Arc<dyn Event>).collect();
+        let (bus, caller) = (self.0.for_dispatch(), Some(Location::caller()));
+        Dispatching::new(async move { publish::send_all(&bus.resolve()?, events, caller).await })
     }
 }
 
 macro_rules! handle {
-    ($bus:ident) => {
+    ($bus:ident, $kind:ident) => {
         impl $bus {
             /// The bus of this kind that [`AppBuilder::bus`](crate::AppBuilder::bus) added under `name`.
             ///
@@ -237,15 +235,24 @@ macro_rules! handle {
             }
         }
 
+        impl Inject for $bus {
+            fn inject(injector: &Injector) -> Result<Self, BoxError> {
+                Ok(Self(injector.app.clone().default_bus(MessageKind::$kind)))
+            }
+        }
+
         impl fmt::Debug for $bus {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                let name = self.0.app.buses.get(self.0.index).map(|bus| &*bus.name);
+                let name = match &self.0 {
+                    BusRef::Resolved(bus) => Some(&bus.bus().name),
+                    _ => None,
+                };
                 f.debug_struct(stringify!($bus)).field("name", &name).finish_non_exhaustive()
             }
         }
     };
 }
 
-handle!(CommandBus);
-handle!(QueryBus);
-handle!(EventBus);
+handle!(CommandBus, Command);
+handle!(QueryBus, Query);
+handle!(EventBus, Event);

@@ -1,29 +1,25 @@
-//! The future that the buses return.
+//! The future that the buses return. It gives the type-erased result of a dispatch its types back.
 
-use std::any::type_name;
+use std::any::{Any, type_name};
 use std::convert::Infallible;
 use std::fmt;
 use std::panic::Location;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
+use futures_util::TryFutureExt;
 use pin_project_lite::pin_project;
-use smallbox::{SmallBox, smallbox};
+use smallbox::smallbox;
 
-use crate::bus::dispatch::request::{self, When};
-use crate::bus::fast::Short;
-use crate::bus::{BusRef, Reply, ResolvedBus};
-use crate::message::{
-    BusError, CausationChain, DispatchError, ErrorKind, Failure, MessageType, Stamps,
+use crate::bus::dispatch::{Call, UnresolvedCall, flush};
+use crate::bus::domain_events::Events;
+use crate::bus::handler::resume;
+use crate::bus::wiring::{
+    BusRef, HandlerFuture, HandlerResult, MessageSlot, Place, TypedFuture, TypedStart,
 };
-
-/// Room for a small handler's future, which holds its message once for each call that moves it.
-type Space<M> = ([M; 3], [u128; 16]);
-
-pub(crate) type Place<'a, T, E, M> = Pin<&'a mut Option<Running<T, E, M>>>;
-
-type Running<T, E, M> = SmallBox<dyn Future<Output = Result<T, DispatchError<E>>> + Send, Space<M>>;
+use crate::message::{
+    AnyOutput, BusError, DispatchError, ErrorKind, Failure, MessageType, Stamps, any_output,
+};
 
 pin_project! {
     /// A message on its way. Nothing happens until it is awaited.
@@ -33,60 +29,54 @@ pin_project! {
     /// allocation, and otherwise `()`.
     #[must_use = "nothing is sent until this is awaited"]
     pub struct Dispatching<T, E = Infallible, M = ()> {
+        // Declared first, so that a cancelled handler is dropped before its scope rolls back.
         #[pin]
-        running: Option<Running<T, E, M>>,
-        short: Short<M>,
+        running: Running<T, E, M>,
+        state: State,
+        message: Option<M>,
     }
 }
 
-impl<T, E, M> Dispatching<T, E, M> {
+pin_project! {
+    #[project = RunningProjection]
+    enum Running<T, E, M> {
+        Idle,
+        /// The handler of an outermost message without an envelope. It keeps its types, which halves
+        /// the cost of the smallest dispatch.
+        Typed { #[pin] future: Option<TypedFuture<M, T, E>> },
+        Erased { #[pin] future: Option<HandlerFuture<'static>> },
+    }
+}
+
+enum State {
+    Call(Call),
+    Unresolved(Box<UnresolvedCall>),
+    /// The running future does all the work.
+    Delegated,
+}
+
+impl<T: Send + 'static, E, M> Dispatching<T, E, M> {
+    /// The dispatch of one command or query.
     #[inline(always)]
-    pub(crate) fn new(
-        future: impl Future<Output = Result<T, DispatchError<E>>> + Send + 'static,
+    #[track_caller]
+    pub(super) fn request(
+        bus: &BusRef,
+        ty: &'static MessageType,
+        message: M,
+        stamps: Stamps,
     ) -> Self {
-        Self { running: Some(smallbox!(future)), short: Short::unused() }
+        let state = match bus.try_resolve() {
+            Some(bus) => State::Call(Call::new(bus, ty, stamps, Location::caller())),
+            None => State::Unresolved(UnresolvedCall::new(bus, ty, stamps, Location::caller())),
+        };
+        Self { running: Running::Idle, state, message: Some(message) }
     }
 
-    /// The handler's future is built at the first poll, in place, which saves copying it.
     #[inline(always)]
-    #[track_caller]
-    pub(crate) fn plain(address: &BusRef, ty: &'static MessageType, message: M) -> Self {
-        Self { running: None, short: Short::new(address, ty, message, Location::caller()) }
-    }
-}
-
-#[inline(always)]
-pub(crate) fn put<T, E, M>(
-    mut place: Place<'_, T, E, M>,
-    future: impl Future<Output = Result<T, DispatchError<E>>> + Send + 'static,
-) {
-    // Always empty. Knowing that, the compiler writes straight into it.
-    if place.is_none() {
-        place.set(Some(smallbox!(future)));
-    }
-}
-
-#[inline(always)]
-pub(crate) fn resume<T, E, M>(
-    place: Place<'_, T, E, M>,
-    context: &mut Context<'_>,
-) -> Poll<Result<T, DispatchError<E>>> {
-    place.as_pin_mut().expect("a dispatch was polled after its end").poll(context)
-}
-
-impl<T: 'static, E: 'static, M> Dispatching<T, E, M> {
-    /// Finds the bus now, while the caller's app is known, and does the work when awaited.
-    #[track_caller]
-    pub(crate) fn on<F>(
-        address: &BusRef,
-        work: impl FnOnce(ResolvedBus) -> F + Send + 'static,
-    ) -> Self
-    where
-        F: Future<Output = Result<T, Failure>> + Send + 'static,
-    {
-        let bus = BusRef { app: address.app.for_this_thread(), ..*address }.resolve();
-        let caller = Location::caller();
-        Self::new(async move { work(bus?.called_at(caller)).await.map_err(Failure::typed) })
+    pub(super) fn new(work: impl Future<Output = Result<T, Failure>> + Send + 'static) -> Self {
+        let future: HandlerFuture<'_> = smallbox!(work.map_ok(any_output));
+        let running = Running::Erased { future: Some(future) };
+        Self { running, state: State::Delegated, message: None }
     }
 }
 
@@ -97,9 +87,75 @@ impl<T: Send + 'static, E: Send + 'static, M: Send + Sync + 'static> Future
 
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        this.short.poll(this.running, context)
+        let mut this = self.project();
+        if let State::Call(call) = this.state {
+            if let Running::Idle = *this.running
+                && let Some(start) =
+                    call.typed_start().and_then(<dyn Any>::downcast_ref::<TypedStart<M, T, E>>)
+                && let Some(message) = this.message.take()
+            {
+                this.running.set(Running::Typed { future: None });
+                if let RunningProjection::Typed { future } = this.running.as_mut().project() {
+                    start(message, &call.frame.app, future);
+                }
+            }
+            if let RunningProjection::Typed { future } = this.running.as_mut().project()
+                && let Some(future) = future.as_pin_mut()
+            {
+                let result = ready!(call.frame.enter(|| future.poll(context)));
+                if !call.frame.has_scope() {
+                    return Poll::Ready(result);
+                }
+                let output = result.inspect_err(|_| call.frame.reset())?;
+                return restore_types(call.conclude(
+                    any_output(output),
+                    this.running.erased(),
+                    context,
+                ));
+            }
+        }
+        restore_types(this.state.poll(this.message, this.running.erased(), context))
     }
+}
+
+impl<T, E, M> Running<T, E, M> {
+    /// The place for a type-erased future. A typed future is dropped.
+    #[inline]
+    fn erased(mut self: Pin<&mut Self>) -> Place<'_, 'static> {
+        if !matches!(*self, Self::Erased { .. }) {
+            self.set(Self::Erased { future: None });
+        }
+        match self.project() {
+            RunningProjection::Erased { future } => future,
+            _ => unreachable!("it has just been set"),
+        }
+    }
+}
+
+impl State {
+    fn poll(
+        &mut self,
+        message: &mut dyn MessageSlot,
+        place: Place<'_, 'static>,
+        context: &mut Context<'_>,
+    ) -> Poll<HandlerResult> {
+        match self {
+            Self::Call(call) if place.is_none() => call.start(message, place, context),
+            Self::Call(call) => call.poll(place, context),
+            Self::Delegated => resume(place, context),
+            Self::Unresolved(unresolved) => {
+                *self = Self::Call(unresolved.resolve()?);
+                self.poll(message, place, context)
+            }
+        }
+    }
+}
+
+#[inline(never)]
+fn restore_types<T: 'static, E: 'static>(
+    poll: Poll<HandlerResult>,
+) -> Poll<Result<T, DispatchError<E>>> {
+    poll.map(|result| Ok(downcast(result.map_err(Failure::typed)?)?))
 }
 
 impl<T, E, M> fmt::Debug for Dispatching<T, E, M> {
@@ -108,33 +164,33 @@ impl<T, E, M> fmt::Debug for Dispatching<T, E, M> {
     }
 }
 
-/// Sends a command or a query the usual way, and makes the caller's result with `convert`.
-#[inline(never)]
-#[track_caller]
-pub(crate) fn request<M: Send + Sync + 'static, T: 'static, E: 'static>(
-    address: &BusRef,
-    ty: &'static MessageType,
-    message: M,
-    stamps: Stamps,
-    when: When,
-    convert: fn((Reply, Arc<CausationChain>)) -> Result<T, Failure>,
-) -> Dispatching<T, E, M> {
-    let message = Box::new(message);
-    Dispatching::on(address, move |bus| async move {
-        convert(request::send(bus, ty, message, stamps, when).await?)
-    })
+#[inline]
+pub(super) fn downcast<T: 'static>(output: AnyOutput) -> Result<T, BusError> {
+    match output.downcast::<T>() {
+        Ok(output) => Ok(output.into_inner()),
+        Err(other) => Err(wrong_output(other, type_name::<T>())),
+    }
 }
 
-pub(crate) fn output<T: 'static>((reply, _): (Reply, Arc<CausationChain>)) -> Result<T, Failure> {
-    typed(reply)
+#[cold]
+fn wrong_output(_: AnyOutput, expected: &str) -> BusError {
+    let text = format!(
+        "a middleware answered with another type than `{expected}`, which the handler returns"
+    );
+    BusError::new(ErrorKind::Misuse, text)
 }
 
-pub(crate) fn typed<T: 'static>(reply: Reply) -> Result<T, Failure> {
-    reply.output.downcast().map(|output| *output).map_err(|_| {
-        let text = format!(
-            "a middleware answered with another type than `{}`, which the handler returns",
-            type_name::<T>()
-        );
-        BusError::new(ErrorKind::Misuse, text).into()
-    })
+impl Events {
+    /// Runs the before-save subscribers of the events that this handler has raised so far.
+    ///
+    /// # Errors
+    /// If a subscriber fails, or the handler has ended. If this fails or is dropped half way, the
+    /// handler fails, whatever it returns.
+    pub fn flush(&self) -> Dispatching<()> {
+        let scope = self.scope.clone();
+        Dispatching::new(async move {
+            scope.check_is_open()?;
+            flush(&scope).await
+        })
+    }
 }

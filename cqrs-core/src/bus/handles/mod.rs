@@ -1,8 +1,15 @@
-//! TODO
+//! What a caller holds: the three buses, their typed variants, and the future that they all return.
 
-pub(crate) mod buses;
-pub(crate) mod dispatching;
-pub(crate) mod receipt;
+mod buses;
+mod dispatching;
+#[cfg(feature = "_sql")]
+mod external_transaction;
+mod receipt;
 #[cfg(feature = "tower")]
-pub(crate) mod tower;
-pub(crate) mod typed;
+mod tower;
+mod typed;
+
+pub use buses::{CommandBus, EventBus, QueryBus};
+pub use dispatching::Dispatching;
+pub use receipt::Receipt;
+pub use typed::{Ask, Dispatch, Publish};

@@ -1,33 +1,25 @@
 //! What a sender can learn about its message.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use super::dispatching;
-use crate::bus::Reply;
+use super::dispatching::downcast;
+use crate::bus::wiring::Reply;
 use crate::message::{CausationChain, Failure, MessageId};
 
 /// The result of `dispatch_tracked` and `publish_tracked`.
 #[derive(Clone, Debug)]
 pub struct Receipt<T = ()> {
     id: MessageId,
-    transports: Vec<Arc<str>>,
+    transports: Box<[Arc<str>]>,
     is_duplicate: bool,
     output: T,
 }
 
 impl<T: 'static> Receipt<T> {
-    pub(crate) fn new(
-        (mut reply, causation): (Reply, Arc<CausationChain>),
-    ) -> Result<Self, Failure> {
-        let transports = std::mem::take(&mut reply.transports);
-        let is_duplicate = causation.is_duplicate.load(Ordering::Relaxed);
-        Ok(Self {
-            id: causation.id(),
-            transports,
-            is_duplicate,
-            output: dispatching::typed(reply)?,
-        })
+    pub(super) fn new((reply, causation): (Reply, Arc<CausationChain>)) -> Result<Self, Failure> {
+        let Reply { output, transports } = reply;
+        let is_duplicate = causation.is_duplicate();
+        Ok(Self { id: causation.id(), transports, is_duplicate, output: downcast(output)? })
     }
 }
 

@@ -1,14 +1,15 @@
-//! Handles that can send one type of message.
+//! Typed handles: parameters through which a handler can send one type of message, and no other.
 
 use std::any::type_name;
 use std::fmt;
 use std::marker::PhantomData;
 
-use crate::bus::{BusRef, CommandBus, Dispatching, EventBus, Inject, Injector, QueryBus};
+use super::{CommandBus, Dispatching, EventBus, QueryBus};
+use crate::bus::wiring::{BusRef, Inject, Injector, ResolvedBus};
 use crate::message::{BoxError, Command, Event, IntoStamps, MessageType, Query};
 use crate::registry::{Need, Needs};
 
-macro_rules! narrow {
+macro_rules! typed_handle {
     ($(#[$doc:meta])* $name:ident, $kind:ident, $bus:ident) => {
         $(#[$doc])*
         ///
@@ -22,7 +23,7 @@ macro_rules! narrow {
             }
 
             fn inject(injector: &Injector) -> Result<Self, BoxError> {
-                Ok(Self($bus(home(injector, M::__derived())), PhantomData))
+                Ok(Self($bus(bus_for(injector, M::__derived())), PhantomData))
             }
         }
 
@@ -40,21 +41,21 @@ macro_rules! narrow {
     };
 }
 
-narrow!(
+typed_handle!(
     /// Dispatches the command `M`, and nothing else.
     Dispatch, Command, CommandBus
 );
-narrow!(
+typed_handle!(
     /// Asks the query `M`, and nothing else.
     Ask, Query, QueryBus
 );
-narrow!(
+typed_handle!(
     /// Publishes the event `M`, and nothing else.
     Publish, Event, EventBus
 );
 
-fn home(injector: &Injector, ty: &MessageType) -> BusRef {
-    BusRef { index: injector.app.home_of(ty), app: injector.app.clone() }
+fn bus_for(Injector { app, .. }: &Injector, ty: &MessageType) -> BusRef {
+    BusRef::Resolved(ResolvedBus { app: app.clone(), index: app.bus_for(ty) })
 }
 
 impl<C: Command> Dispatch<C> {

@@ -1,7 +1,11 @@
-//! TODO
+//! The way out of the process: which transports a message goes to, and its packet for each.
+//!
+//! The packets wait in the unit of work, and [`Commit`](crate::transaction::Commit) writes them.
 
-pub(crate) mod deduplication;
-pub(crate) mod intended_readers;
+mod deduplication;
+mod encode;
+mod intended_readers;
 pub(crate) mod ordering;
-pub(crate) mod routing;
-pub(crate) mod send;
+pub(super) mod routing;
+
+pub(super) use intended_readers::IntendedReaders;

@@ -1,15 +1,15 @@
-//! A message's ordering key, and whether its transports can keep to it.
+//! Finds a message's ordering key, and checks that its transports can keep messages in order.
 
 use crate::message::{BusError, Envelope, ErrorKind, OrderingKey};
 use crate::transport::Endpoint;
 
-const LONGEST_KEY: usize = 1024;
+const MAX_KEY_BYTES: usize = 1024;
 
 pub(crate) fn key_of(envelope: &Envelope) -> Result<Option<String>, BusError> {
     match read_key(envelope)? {
-        Some(key) if key.len() > LONGEST_KEY => {
+        Some(key) if key.len() > MAX_KEY_BYTES => {
             let text = format!(
-                "the ordering key of `{}` takes {} bytes, and the limit is {LONGEST_KEY}; use an id",
+                "the ordering key of `{}` takes {} bytes, and the limit is {MAX_KEY_BYTES}; use an id",
                 envelope.name(),
                 key.len()
             );
@@ -19,7 +19,8 @@ pub(crate) fn key_of(envelope: &Envelope) -> Result<Option<String>, BusError> {
     }
 }
 
-/// From its stamp, or else its attribute. A field gives the same key as a stamp that is made from it.
+/// The key from the `OrderingKey` stamp, or else from the field that `#[as_message]` names. Both
+/// give the same key for the same value.
 fn read_key(envelope: &Envelope) -> Result<Option<String>, BusError> {
     if let Some(stamp) = envelope.stamps.get::<OrderingKey>() {
         return Ok(Some(stamp.as_str().to_owned()));

@@ -1,233 +1,186 @@
-//! Which transports a message goes to, and which handlers are left to run here.
+//! Decides which transports a message goes to, and which handlers are left to run in this process.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::intended_readers::Intended;
-use super::send::OutboundMessage;
-use super::{deduplication, ordering};
-use crate::bus::handler::adapter::Handler;
-use crate::bus::unit_of_work::scope::Waiting;
-use crate::bus::wiring::app_inner::Entry;
-use crate::bus::{AppInner, LOG};
-use crate::codec::{self, header};
-use crate::message::stamp::StampType;
+use super::ordering;
+use crate::bus::wiring::{AppInner, Entry, Handler};
 use crate::message::text::{printable, suggest};
 use crate::message::{
-    BusError, Deduplicate, Delay, DelayUntil, Envelope, ErrorKind, OrderingKey, Phase, Stamps, Via,
+    BusError, Deduplicate, Delay, DelayUntil, ErrorKind, Here, OrderingKey, Phase, Stamps, Via,
 };
-use crate::message::{Here, OfTick};
-use crate::telemetry::spans;
-use crate::transport::{Endpoint, Outgoing, units};
+use crate::transport::{Endpoint, units};
 
-/// Whether a transport, or a stamp that asks for one, has a say in this message.
-pub(crate) fn concerns(entry: &Entry, stamps: &Stamps) -> bool {
-    !entry.route.is_empty()
-        || entry.missing_transport.is_some()
-        || entry.handlers.iter().any(|handler| handler.options.transport.is_some())
-        || stamps.get::<Via>().is_some()
-        || needs_queue(entry, stamps).is_some()
+/// Whether the message has a route, or a stamp that asks for a transport.
+#[inline]
+pub(crate) fn applies(entry: &Entry, stamps: &Stamps) -> bool {
+    entry.is_routed || has_routing_stamp(stamps)
 }
 
-/// What the message has that only a queue can see to.
-fn needs_queue(entry: &Entry, stamps: &Stamps) -> Option<&'static str> {
+#[inline(always)]
+pub(crate) fn has_routing_stamp(stamps: &Stamps) -> bool {
+    !stamps.is_empty() && find_routing_stamp(stamps)
+}
+
+#[inline(never)]
+fn find_routing_stamp(stamps: &Stamps) -> bool {
+    stamps.get::<Via>().is_some() || queue_stamp(stamps).is_some()
+}
+
+/// Names, for an error, a stamp that only a queue can honour.
+fn queue_stamp(stamps: &Stamps) -> Option<&'static str> {
     let all = [
         (stamps.get::<Deduplicate>().is_some(), "`Deduplicate`"),
         (stamps.get::<Delay>().is_some(), "a `Delay`"),
         (stamps.get::<DelayUntil>().is_some(), "a `DelayUntil`"),
-        (is_ordered(entry, stamps), "an ordering key"),
+        (stamps.get::<OrderingKey>().is_some(), ORDERING_KEY),
     ];
     all.into_iter().find_map(|(has, what)| has.then_some(what))
 }
 
-fn is_ordered(entry: &Entry, stamps: &Stamps) -> bool {
-    entry.ty.ordering_key().is_some() || stamps.get::<OrderingKey>().is_some()
-}
+const ORDERING_KEY: &str = "an ordering key";
 
+/// Where one message goes. The default sends it nowhere, so that it is handled in this process.
 #[derive(Default)]
-pub(crate) struct Plan<'a> {
+pub(crate) struct Route<'a> {
     /// The message's own transports.
-    routed: Vec<&'a Endpoint>,
-    /// Further ones, for the subscribers that name them.
+    pub(super) own: Vec<&'a Endpoint>,
+    /// Further transports, for the subscribers that name them.
     pinned: Vec<&'a Endpoint>,
-    delay: Duration,
-    /// The end of a `DelayUntil`.
-    until: Option<Instant>,
+    pub(super) delay: Duration,
+    /// The end of a `DelayUntil`, which does not move with the time of the commit.
+    pub(super) until: Option<Instant>,
 }
 
-pub(crate) fn plan<'a>(
-    app: &'a AppInner,
-    entry: &Entry,
-    stamps: &Stamps,
-) -> Result<Plan<'a>, BusError> {
-    let name = entry.ty.name();
-    let refuse = |why: String| BusError::new(ErrorKind::Routing, why);
-    let mut plan = Plan::default();
-    if stamps.get::<Here>().is_some() {
-        return Ok(plan);
+fn refusal(why: String) -> BusError {
+    BusError::new(ErrorKind::Routing, why)
+}
+
+impl<'a> Route<'a> {
+    pub(crate) fn find(
+        app: &'a AppInner,
+        entry: &Entry,
+        stamps: &Stamps,
+    ) -> Result<Self, BusError> {
+        let mut route = Self::default();
+        if applies(entry, stamps) && stamps.get::<Here>().is_none() {
+            route.add_transports(app, entry, stamps)?;
+            route.check_queue_stamps(entry, stamps)?;
+            route.set_delay(app, entry, stamps)?;
+        }
+        Ok(route)
     }
 
-    for via in stamps.all::<Via>().map(Via::transport) {
-        let transport = app.transport(via).ok_or_else(|| {
-            let hint = suggest(via, app.transports.iter().map(|known| &*known.name));
-            refuse(format!(
-                "`{name}` cannot go via `{}`: the app has no such transport; {hint}",
-                printable(via)
-            ))
-        })?;
-        if let Some(why) = entry.ty.why_unroutable().filter(|_| transport.queue.is_some()) {
-            return Err(refuse(format!("`{name}` cannot go via `{via}`: {why}")));
+    fn add_transports(
+        &mut self,
+        app: &'a AppInner,
+        entry: &Entry,
+        stamps: &Stamps,
+    ) -> Result<(), BusError> {
+        let name = entry.ty.name();
+        for via in stamps.all::<Via>().map(Via::transport) {
+            let transport = app.transport(via).ok_or_else(|| {
+                let hint = suggest(via, app.transports.iter().map(|known| &*known.name));
+                let via = printable(via);
+                refusal(format!(
+                    "`{name}` cannot go via `{via}`: the app has no such transport; {hint}"
+                ))
+            })?;
+            if let Some(why) = entry.ty.why_unroutable().filter(|_| transport.queue.is_some()) {
+                return Err(refusal(format!("`{name}` cannot go via `{via}`: {why}")));
+            }
+            if !self.has(via) {
+                self.own.push(transport);
+            }
         }
-        if !plan.has(via) {
-            plan.routed.push(transport);
+        if self.own.is_empty() {
+            if let Some(missing) = &entry.missing_transport {
+                return Err(refusal(format!(
+                    "`{name}` is routed to `{missing}`, which this app lacks; add `.transport(\"{missing}\", dsn)`"
+                )));
+            }
+            self.own.extend(entry.route.iter().map(|index| &app.transports[*index]));
         }
+        for pinned in entry.handlers.iter().filter_map(|one| one.options.transport.as_deref()) {
+            if !self.has(pinned) {
+                self.pinned.extend(app.transport(pinned));
+            }
+        }
+        Ok(())
     }
-    if plan.routed.is_empty() {
-        if let Some(missing) = &entry.missing_transport {
-            return Err(refuse(format!(
-                "`{name}` is routed to `{missing}`, which this app lacks; add `.transport(\"{missing}\", dsn)`"
+
+    fn check_queue_stamps(&self, entry: &Entry, stamps: &Stamps) -> Result<(), BusError> {
+        let name = entry.ty.name();
+        let is_ordered = entry.ty.ordering_key().is_some() || stamps.get::<OrderingKey>().is_some();
+        if let Some(what) = queue_stamp(stamps).or(is_ordered.then_some(ORDERING_KEY))
+            && self.all().next().is_none()
+        {
+            return Err(refusal(format!(
+                "`{name}` has {what} and no transport to wait in; route it, or add a `Via` stamp"
             )));
         }
-        plan.routed.extend(entry.route.iter().map(|at| &app.transports[*at]));
+        let mut ordered = self.all().filter(|_| is_ordered);
+        ordered.find_map(|one| ordering::refusal(name, one)).map(refusal).map_or(Ok(()), Err)
     }
-    for pin in entry.handlers.iter().filter_map(|handler| handler.options.transport.as_deref()) {
-        if !plan.has(pin) {
-            plan.pinned.extend(app.transport(pin));
+
+    fn set_delay(
+        &mut self,
+        app: &AppInner,
+        entry: &Entry,
+        stamps: &Stamps,
+    ) -> Result<(), BusError> {
+        let delay = stamps.get().map(|Delay(delay)| *delay);
+        let left = stamps
+            .get()
+            .map(|DelayUntil(time)| time.duration_since(app.clock.now()).unwrap_or_default());
+        for (wait, stamp) in [(delay, "a `Delay` of"), (left, "a `DelayUntil` in")] {
+            if wait > Some(units::MAX_DURATION) {
+                let name = entry.ty.name();
+                let why = format!("`{name}` has {stamp} more than 100 years; check its unit");
+                return Err(refusal(why));
+            }
         }
-    }
-
-    let Some(what) = needs_queue(entry, stamps) else { return Ok(plan) };
-    if plan.all().next().is_none() {
-        return Err(refuse(format!(
-            "`{name}` has {what} and no transport to wait in; route it, or add a `Via` stamp"
-        )));
-    }
-    if is_ordered(entry, stamps)
-        && let Some(why) = plan.all().find_map(|transport| ordering::refusal(name, transport))
-    {
-        return Err(refuse(why));
-    }
-    let left = stamps
-        .get()
-        .map(|DelayUntil(time)| time.duration_since(app.clock.now()).unwrap_or_default());
-    plan.delay = stamps.get().map_or(Duration::ZERO, |Delay(delay)| *delay);
-    for (wait, stamp) in [(Some(plan.delay), "a `Delay` of"), (left, "a `DelayUntil` in")] {
-        if wait > Some(units::MAX_DURATION) {
-            return Err(refuse(format!(
-                "`{name}` has {stamp} more than 100 years; check its unit"
-            )));
+        self.delay = delay.unwrap_or_default();
+        if let Some(left) = left.filter(|left| *left > self.delay) {
+            self.delay = left;
+            self.until = Some(Instant::now() + left);
         }
+        Ok(())
     }
-    if let Some(left) = left.filter(|left| *left > plan.delay) {
-        (plan.delay, plan.until) = (left, Some(Instant::now() + left));
-    }
-    Ok(plan)
-}
 
-fn warn_once(app: &AppInner, stamp: &StampType) {
-    if app.warned_types.lock().insert(stamp.key.id) {
-        tracing::warn!(target: LOG, "{}", stamp.loss_warning());
-    }
-}
-
-impl Plan<'_> {
-    fn all(&self) -> impl Iterator<Item = &&Endpoint> {
-        self.routed.iter().chain(&self.pinned)
+    pub(super) fn all(&self) -> impl Iterator<Item = &&Endpoint> {
+        self.own.iter().chain(&self.pinned)
     }
 
     fn has(&self, name: &str) -> bool {
         self.all().any(|transport| &*transport.name == name)
     }
 
-    /// Whether the message is handled in this process: it has no route, or one to `sync://`.
+    /// Whether the message is handled in this process: it has no transport, or `sync://` is one.
     pub(crate) fn runs_here(&self) -> bool {
-        self.routed.is_empty() || self.routed.iter().any(|transport| transport.queue.is_none())
+        self.own.is_empty() || self.own.iter().any(|transport| transport.queue.is_none())
     }
 
     /// The names of the transports in which the message will wait.
-    pub(crate) fn names(&self) -> Vec<Arc<str>> {
-        self.all()
-            .filter(|transport| transport.queue.is_some())
-            .map(|transport| Arc::clone(&transport.name))
-            .collect()
+    pub(crate) fn queue_names(&self) -> Box<[Arc<str>]> {
+        let queued = self.all().filter(|transport| transport.queue.is_some());
+        queued.map(|transport| Arc::clone(&transport.name)).collect()
     }
 
-    pub(crate) fn encode(
-        &self,
-        app: &AppInner,
-        envelope: &Envelope,
-    ) -> Result<Vec<Waiting>, BusError> {
-        let mut sends = Vec::new();
-        for (at, transport) in self.all().enumerate() {
-            let Some(queue) = &transport.queue else { continue };
-            let entry = app.buses[envelope.bus_index].entry(envelope.ty);
-            // A type that only another program reads may be written in a form that suits that one alone.
-            let on_unreadable = |why: String| {
-                if app.is_for_tests() || entry.is_handled_from(&queue.name) {
-                    return Err(why);
-                }
-                if app.warned_types.lock().insert(envelope.ty.key.id) {
-                    tracing::warn!(target: LOG, name = envelope.name(), transport = &*queue.name, "a message is sent, but unless its reader has a type of its own for it, {why}");
-                }
-                Ok(())
-            };
-            let (limits, serializer) =
-                (queue.settings.limits, queue.settings.serializer.as_deref());
-            let mut packet = codec::encode(envelope, limits, serializer, &on_unreadable)?;
-            if at >= self.routed.len() {
-                packet.set_header(header::AUDIENCE, header::PINNED);
-            }
-            if let pinned @ 1.. = entry.pinned_to(&queue.name) {
-                packet.set_header(header::SUBSCRIBERS, pinned);
-                Intended::write(queue, &entry, &mut packet);
-            }
-            for (stamp, _) in envelope.stamps.iter().filter(|(ty, _)| ty.is_lost_in_queues()) {
-                warn_once(app, stamp);
-            }
-            if !self.delay.is_zero() {
-                packet.set_header(header::DELAY, self.delay.as_millis());
-            }
-            if let Some(key) = ordering::key_of(envelope)? {
-                packet.set_header(header::ORDERING_KEY, key);
-            }
-            spans::create(envelope, &queue.name, &mut packet);
-            let key = deduplication::key_of(app, envelope, &mut packet)?;
-            let outgoing = Outgoing {
-                packet,
-                delay: self.delay,
-                tick: envelope.stamps.get::<OfTick>().cloned(),
-            };
-            // Now, or it would commit to an outbox that it can never leave.
-            queue.backend.check(&outgoing).map_err(|error| {
-                let text = format!("transport `{}` cannot take `{}`", queue.name, envelope.name());
-                BusError::caused(ErrorKind::Codec, text, error)
-            })?;
-            sends.push(Waiting::Send(OutboundMessage {
-                key,
-                until: self.until,
-                queue: Arc::clone(queue),
-                outgoing,
-                ty: envelope.ty,
-                causation: Arc::clone(&envelope.causation),
-            }));
-        }
-        Ok(sends)
-    }
-
-    /// The after-commit subscribers that no worker will run.
-    pub(crate) fn remaining(&self, entry: &Entry) -> Vec<Arc<Handler>> {
-        let on_the_spot = |handler: &Handler| {
-            let mut all = self.all().enumerate().filter(|(_, transport)| transport.queue.is_none());
-            all.any(|(at, transport)| handler.hears_from(&transport.name, at >= self.routed.len()))
+    /// The after-commit subscribers that run in this process, and not in a worker.
+    pub(crate) fn local_subscribers(&self, entry: &Entry) -> Vec<Arc<Handler>> {
+        let hears_through_sync = |handler: &Handler| {
+            let mut sync = self.all().enumerate().filter(|(_, one)| one.queue.is_none());
+            sync.any(|(index, one)| handler.hears_from(&one.name, index >= self.own.len()))
         };
-        let unbound = |handler: &Handler| {
+        let names_no_transport = |handler: &Handler| {
             handler.options.transport.is_none() && handler.options.from_transport.is_none()
         };
-        let here = |handler: &&Arc<Handler>| {
-            (self.routed.is_empty() && unbound(handler)) || on_the_spot(handler)
+        let is_local = |handler: &&Arc<Handler>| {
+            (self.own.is_empty() && names_no_transport(handler)) || hears_through_sync(handler)
         };
-        entry.in_phase(Phase::AfterCommit).filter(here).cloned().collect()
+        entry.in_phase(Phase::AfterCommit).filter(is_local).cloned().collect()
     }
 }

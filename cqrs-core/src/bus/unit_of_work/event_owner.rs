@@ -1,48 +1,56 @@
-//! Ties events that wait outside a unit of work to the handler that made them.
+//! Ties the events that an entity records to the handler that was running at the time.
+//!
+//! Those events wait in the entity, outside the unit of work. Their owner tells the entity to forget
+//! them if that handler rolls back, and fails the handler if the entity is dropped with them.
 
 use std::sync::{Arc, OnceLock, Weak};
 
-use super::scope::{Role, Scope};
-use crate::bus::current;
-use crate::message::{BusError, ErrorKind};
+use super::unit::{ScopeId, UnitOfWork};
+use super::{Frame, Role, Scope};
+use crate::message::{BusError, ErrorKind, MessageType};
 
-/// One run of a handler. It outlives the run, and keeps nothing of it alive.
+/// One run of a handler. It may outlive the unit of work, and keeps nothing of it alive.
 pub(crate) struct EventOwner {
-    scope: Weak<Scope>,
+    unit: Weak<UnitOfWork>,
+    scope: ScopeId,
+    ty: &'static MessageType,
     parent: Option<Arc<Self>>,
     has_succeeded: OnceLock<bool>,
 }
 
 impl EventOwner {
-    /// The running handler. A query has none, since it may try things out and drop them.
+    pub(super) fn new(
+        unit: Weak<UnitOfWork>,
+        scope: ScopeId,
+        ty: &'static MessageType,
+        parent: Option<Arc<Self>>,
+    ) -> Arc<Self> {
+        Arc::new(Self { unit, scope, ty, parent, has_succeeded: OnceLock::new() })
+    }
+
+    /// The running handler. A query owns no events, since it may change entities and drop them.
     pub(crate) fn current() -> Option<Arc<Self>> {
-        current::scope().filter(|scope| scope.role == Role::Writer).map(|scope| Self::of(&scope))
+        Frame::with_current(|frame| (frame.role == Role::Writer).then(|| frame.scope()))??.owner()
     }
 
-    fn of(scope: &Arc<Scope>) -> Arc<Self> {
-        Arc::clone(scope.author.get_or_init(|| {
-            let parent = scope.parent.as_ref().map(Self::of);
-            Arc::new(Self { scope: Arc::downgrade(scope), parent, has_succeeded: OnceLock::new() })
-        }))
-    }
-
-    /// The first call counts.
-    pub(crate) fn end(&self, has_succeeded: bool) {
+    /// Records how the handler has ended. Only the first call counts.
+    pub(super) fn end(&self, has_succeeded: bool) {
         let _ = self.has_succeeded.set(has_succeeded);
     }
 
-    /// Whether it, or a handler around it, has rolled back.
+    /// Whether this handler, or one around it, has rolled back.
     pub(crate) fn has_failed(&self) -> bool {
         self.has_succeeded.get() == Some(&false)
             || self.parent.as_ref().is_some_and(|parent| parent.has_failed())
     }
 
-    /// Fails the innermost of these handlers that is still running, when that returns.
+    /// Fails the innermost handler that is still running, for having dropped what `dropped` describes.
     pub(crate) fn blame(&self, dropped: &str) {
-        match (self.has_succeeded.get(), self.scope.upgrade(), &self.parent) {
-            (None, Some(scope), _) => {
-                let text = format!("`{}` dropped {dropped}", scope.causation.name());
-                scope.work.lock().fault.get_or_insert(BusError::new(ErrorKind::Misuse, text));
+        match (self.has_succeeded.get(), self.unit.upgrade(), &self.parent) {
+            (None, Some(unit), _) => {
+                let scope = Scope { unit, id: self.scope, ty: self.ty };
+                let text = format!("`{}` dropped {dropped}", scope.name());
+                let _ = scope.fail(BusError::new(ErrorKind::Misuse, text));
             }
             (Some(true), _, Some(parent)) => parent.blame(dropped),
             _ => {}

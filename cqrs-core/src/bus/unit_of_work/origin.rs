@@ -1,123 +1,124 @@
-//! Where a new message comes from, and what follows from that.
+//! What a new message inherits from the handler that sends it, and whether that handler may send it.
 
 use std::sync::Arc;
 
-use super::frame::Frame;
-use super::scope::{Role, Scope};
-use crate::bus::storage::Stake;
-use crate::bus::{AppRef, ResolvedBus, current};
+use super::{Frame, Parent, Role, ScopeGuard};
+use crate::bus::wiring::{AppInner, AppRef};
 use crate::message::descriptor::TypeKey;
+use crate::message::trace_context::{Caller, TraceContext};
 use crate::message::{
     BusError, CausationChain, Envelope, ErrorKind, MessageKind, MessageType, Payload, Stamps,
 };
 use crate::telemetry::spans;
 
-/// The code that sends a message.
+/// A message as its sender hands it over, before it has an envelope.
+pub(crate) struct NewMessage {
+    pub(crate) ty: &'static MessageType,
+    pub(crate) payload: Payload,
+    pub(crate) stamps: Stamps,
+    pub(crate) caller: Option<Caller>,
+}
+
+impl NewMessage {
+    pub(crate) fn new(ty: &'static MessageType, payload: Payload) -> Self {
+        Self { ty, payload, stamps: Stamps::new(), caller: None }
+    }
+}
+
+/// The sender of a message. The default is code outside any handler.
+#[derive(Clone, Default)]
 pub(crate) struct Origin {
-    /// `None` outside any handler.
-    cause: Option<Arc<Scope>>,
-    /// The scope that the message joins. `None` if it opens a unit of its own.
-    pub(crate) unit: Option<Arc<Scope>>,
+    pub(crate) cause: Option<Arc<CausationChain>>,
+    pub(crate) role: Role,
+    pub(super) stamps: Stamps,
 }
 
 impl Origin {
-    /// The running handler, as a bus of `app` sees it. Another app's handler only counts as a cause.
-    pub(crate) fn current(app: &AppRef) -> Self {
-        let cause = current::scope();
-        let unit = cause.as_ref().filter(|scope| scope.app.is(app)).and_then(|scope| {
-            if scope.role == Role::Aside { scope.parent.clone() } else { Some(Arc::clone(scope)) }
-        });
-        // Middleware around a nested query may write an audit record, but not in the query's unit.
-        let is_aside = cause.as_ref().is_some_and(|scope| scope.role == Role::Aside);
-        Self { cause, unit: unit.filter(|unit| !(is_aside && unit.role.is_silent())) }
+    /// The running handler, and the scope that its messages to `app` join. A handler of another app
+    /// is only their cause.
+    #[inline]
+    pub(crate) fn current(app: &AppRef) -> (Self, Option<Parent>) {
+        Frame::with_current(|frame| (frame.origin(), frame.parent_for(app))).unwrap_or_default()
     }
 
-    pub(crate) fn inside(scope: &Arc<Scope>) -> Self {
-        Self { cause: Some(Arc::clone(scope)), unit: Some(Arc::clone(scope)) }
-    }
-
-    /// Puts a message into its envelope, if it may be sent from here.
-    pub(crate) fn admit(
+    /// Fails if this sender may not send a `ty`, or the chain of messages has grown too long.
+    #[inline]
+    pub(super) fn check(
         &self,
-        bus: &ResolvedBus,
-        ty: &'static MessageType,
-        payload: Payload,
-        stamps: Stamps,
-        will_wait: bool,
-    ) -> Result<Envelope, BusError> {
-        self.check(&bus.app, ty, will_wait)?;
-        let mut causation = CausationChain::new(ty.key, self.causation());
-        causation.trace.caller = bus.caller;
-        causation.trace.sender = will_wait.then(spans::sender).flatten();
-        Ok(Envelope {
-            ty,
-            payload,
-            stamps: self.pass_on(stamps),
-            causation: Arc::new(causation),
-            bus: Arc::clone(&bus.bus().name),
-            bus_index: bus.index,
-            phase: None,
-        })
-    }
-
-    /// A scope that holds messages of type `ty` together.
-    pub(crate) fn batch(&self, app: &AppRef, ty: &'static MessageType) -> Result<Frame, BusError> {
-        self.check(app, ty, false)?;
-        let causation = Arc::new(CausationChain::holder(TypeKey::of::<Batch>(), self.causation()));
-        let scope = Scope::new(
-            app.clone(),
-            Role::Writer,
-            causation,
-            self.pass_on(Stamps::new()),
-            self.unit.clone().zip(self.stake()),
-        );
-        Ok(Frame::new(scope, ty))
-    }
-
-    /// A savepoint for what is sent from here. Around a nested message, middleware is inside that one's.
-    pub(crate) fn stake(&self) -> Option<Stake> {
-        self.unit.as_ref().and(self.cause.as_ref()).map(|cause| cause.stake.nested())
-    }
-
-    fn check(&self, app: &AppRef, ty: &MessageType, will_wait: bool) -> Result<(), BusError> {
+        app: &AppInner,
+        ty: &MessageType,
+        is_deferred: bool,
+    ) -> Result<(), BusError> {
         let Some(cause) = &self.cause else { return Ok(()) };
-        if cause.role == Role::Projection && ty.kind != MessageKind::Query {
-            let text = format!(
-                "a projection cannot send `{}`, since a rebuild would send it again; use a subscriber",
-                ty.name()
-            );
-            return Err(BusError::new(ErrorKind::Misuse, text));
-        }
-        if cause.role == Role::Query && ty.kind != MessageKind::Query {
-            return Err(BusError::new(
-                ErrorKind::Misuse,
-                format!(
-                    "the query `{}` cannot send the {} `{}`: a query changes nothing; do it in a command",
-                    cause.causation.name(),
-                    ty.kind,
-                    ty.name()
-                ),
-            ));
+        if self.role.is_read_only() && ty.kind != MessageKind::Query {
+            return Err(self.read_only_error(cause, ty));
         }
         let limit = app.policy.max_chain_length;
-        if will_wait {
-            cause.causation.admit_waiting(ty.key, limit)
-        } else {
-            cause.causation.admit(ty.key, limit)
-        }
+        if is_deferred { cause.admit_waiting(&ty.key, limit) } else { cause.admit(&ty.key, limit) }
     }
 
-    fn causation(&self) -> Option<Arc<CausationChain>> {
-        Some(Arc::clone(&self.cause.as_ref()?.causation))
+    #[cold]
+    fn read_only_error(&self, cause: &CausationChain, ty: &MessageType) -> BusError {
+        let (kind, name) = (ty.kind, ty.name());
+        let text = match self.role {
+            Role::Projection => format!(
+                "a projection cannot send `{name}`, since a rebuild would send it again; use a subscriber"
+            ),
+            _ => format!(
+                "the query `{}` cannot send the {kind} `{name}`: a query changes nothing; do it in a command",
+                cause.name()
+            ),
+        };
+        BusError::new(ErrorKind::Misuse, text)
     }
 
-    fn pass_on(&self, own: Stamps) -> Stamps {
-        match &self.cause {
-            Some(cause) => cause.stamps.pass_on(own),
-            None => own,
-        }
+    /// Puts a message for the bus at `bus_index` into an envelope, if this sender may send it.
+    /// A deferred message is handled after its sender's span has ended.
+    #[inline(always)]
+    pub(crate) fn envelope(
+        &self,
+        app: &AppInner,
+        bus_index: usize,
+        NewMessage { ty, payload, mut stamps, caller }: NewMessage,
+        is_deferred: bool,
+    ) -> Result<Envelope, BusError> {
+        self.check(app, ty, is_deferred)?;
+        let causation = match app.profiler.is_some() || spans::are_on() {
+            true => self.traced_link(ty, caller, is_deferred),
+            false => Arc::new(CausationChain::new(ty.key, self.cause.clone())),
+        };
+        stamps.inherit(&self.stamps);
+        let bus = (bus_index, &app.buses[bus_index].name);
+        Ok(Envelope::new(ty, payload, stamps, causation, bus))
+    }
+
+    #[inline(never)]
+    fn traced_link(
+        &self,
+        ty: &MessageType,
+        caller: Option<Caller>,
+        is_deferred: bool,
+    ) -> Arc<CausationChain> {
+        let sender = if is_deferred { spans::sender() } else { None };
+        let trace = TraceContext { caller, sender, ..TraceContext::default() };
+        Arc::new(CausationChain::traced(ty.key, self.cause.clone(), trace))
+    }
+
+    /// Opens a scope in which several messages of type `ty` succeed or fail together, as for
+    /// `dispatch_all`. Returns it with the origin of those messages.
+    pub(crate) fn open_group(
+        &self,
+        app: &AppRef,
+        ty: &'static MessageType,
+        parent: Option<&Parent>,
+    ) -> Result<(Self, ScopeGuard), BusError> {
+        self.check(app, ty, false)?;
+        let link = CausationChain::holder(TypeKey::of::<Batch>(), self.cause.clone());
+        let cause = Some(Arc::new(link));
+        let origin = Self { cause, role: Role::Writer, stamps: self.stamps.clone() };
+        Ok((origin, ScopeGuard::open(app, ty, parent)))
     }
 }
 
-/// What `dispatch_all` and `publish_all` are called in a chain of messages.
+/// The name of such a group in the error about an endless chain.
 struct Batch;

@@ -1,163 +1,224 @@
-//! One handler's share of a unit of work: all that waits for the commit.
+//! One handler's part of a unit of work, and what can be added to it while it is open.
 
-use std::collections::VecDeque;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
+use super::unit::{ROOT, ScopeId, ScopeState, Scopes, UnitOfWork};
+use super::{Effect, EventOwner, Nesting, Origin};
+use crate::bus::wiring::AppRef;
+use crate::message::text::bare_name;
+use crate::message::{BusError, Envelope, ErrorKind, Failure, MessageType};
+use crate::transaction::{OutboundMessage, Participant, Savepoint};
 
-use super::event_owner::EventOwner;
-use crate::bus::AppRef;
-use crate::bus::handler::adapter::Handler;
-use crate::bus::outbound::send::OutboundMessage;
-use crate::bus::storage::Stake;
-use crate::message::{BusError, CausationChain, Envelope, ErrorKind, MessageKind, Phase, Stamps};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
-    /// A command's handler, a subscriber, or a batch of messages.
-    Writer,
-    Query,
-    /// It can write through its unit's transaction, and cannot send.
-    Projection,
-    /// Middleware, or a lazy constructor. What it sends belongs to the unit around it, if any.
-    Aside,
-}
-
-impl Role {
-    pub(crate) fn is_silent(self) -> bool {
-        matches!(self, Self::Query | Self::Projection)
-    }
-
-    pub(crate) fn of(kind: MessageKind) -> Self {
-        if kind == MessageKind::Query { Self::Query } else { Self::Writer }
-    }
-}
-
-/// An event on its way through the phases.
-pub(crate) struct Raised {
-    pub(crate) envelope: Envelope,
-    /// Whether its before-save subscribers have had their turn.
-    pub(crate) flushed: bool,
-    /// Whether the middleware has seen it.
-    pub(crate) seen: bool,
-    /// Once it has been routed, the subscribers that are left to run in this process.
-    pub(crate) remaining: Option<Vec<Arc<Handler>>>,
-}
-
-pub(crate) enum Waiting {
-    Event(Raised),
-    Command(Envelope),
-    Send(OutboundMessage),
-}
-
-impl Waiting {
-    pub(crate) fn event(envelope: Envelope) -> Self {
-        Self::Event(Raised { envelope, flushed: false, seen: false, remaining: None })
-    }
-}
-
+/// A reference to a scope. It may outlive the scope, whose methods then fail or do nothing.
+#[derive(Clone)]
 pub(crate) struct Scope {
-    pub(crate) app: AppRef,
-    pub(crate) role: Role,
-    pub(crate) causation: Arc<CausationChain>,
-    pub(crate) stamps: Stamps,
-    /// The scope around this one in the same unit.
-    pub(crate) parent: Option<Arc<Scope>>,
-    pub(crate) stake: Stake,
-    pub(crate) work: Mutex<Work>,
-    /// A subscriber's.
-    pub(crate) phase: OnceLock<Phase>,
-    /// Made when an entity first records something.
-    pub(crate) author: OnceLock<Arc<EventOwner>>,
-    /// Whether a save in it, or in a scope inside it, has met a version conflict.
-    pub(crate) has_conflicted: AtomicBool,
+    pub(super) unit: Arc<UnitOfWork>,
+    pub(super) id: ScopeId,
+    /// The message that the scope was opened for.
+    pub(crate) ty: &'static MessageType,
 }
 
-/// `flushed` and then `fresh` hold what waits, in the order in which it was sent.
-#[derive(Default)]
-pub(crate) struct Work {
-    pub(crate) flushed: VecDeque<Waiting>,
-    pub(crate) fresh: VecDeque<Waiting>,
-    /// Flushes that began and have not succeeded.
-    pub(crate) unfinished_flushes: usize,
-    /// An error that had no caller to go to. It fails the handler when that returns.
-    pub(crate) fault: Option<BusError>,
-    pub(crate) closed: bool,
+/// Tells apart the units of work that exist at one time.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct UnitId(usize);
+
+/// Most handlers send only a few messages.
+const FIRST_CAPACITY: usize = 4;
+
+/// The scope in which a nested message runs.
+#[derive(Clone)]
+pub(crate) struct Parent {
+    pub(crate) scope: Scope,
+    pub(crate) nesting: Nesting,
+}
+
+impl Parent {
+    /// Adds effects as a nested scope would when it succeeds.
+    pub(crate) fn add(&self, effects: impl IntoIterator<Item = Effect>) -> Result<(), BusError> {
+        let id = self.scope.unit.scopes.lock().target(self.scope.id, self.nesting);
+        self.scope.add_to(id, effects)
+    }
 }
 
 impl Scope {
-    /// `inside` is the scope around it and its place in their transaction, unless it opens a unit.
-    pub(crate) fn new(
-        app: AppRef,
-        role: Role,
-        causation: Arc<CausationChain>,
-        stamps: Stamps,
-        inside: Option<(Arc<Self>, Stake)>,
-    ) -> Self {
-        let (parent, stake) = inside.unzip();
-        let stake = stake.unwrap_or_else(|| {
-            Stake::new_unit(app.database.as_ref().filter(|_| role != Role::Aside))
-        });
-        Self {
-            app,
-            role,
-            causation,
-            stamps,
-            parent,
-            stake,
-            work: Mutex::default(),
-            phase: OnceLock::new(),
-            author: OnceLock::new(),
-            has_conflicted: AtomicBool::new(false),
+    pub(crate) fn app(&self) -> &AppRef {
+        &self.unit.app
+    }
+
+    pub(crate) fn unit_id(&self) -> UnitId {
+        UnitId(Arc::as_ptr(&self.unit).addr())
+    }
+
+    pub(crate) fn root(&self) -> Self {
+        Self { id: ROOT, ..self.clone() }
+    }
+
+    pub(crate) fn is_root(&self) -> bool {
+        self.id == ROOT
+    }
+
+    pub(crate) fn as_parent(&self, nesting: Nesting) -> Parent {
+        Parent { scope: self.clone(), nesting }
+    }
+
+    pub(crate) fn name(&self) -> &'static str {
+        bare_name(self.ty.key.path())
+    }
+
+    /// Runs `action` under the unit's lock. It fails if the scope has closed.
+    fn with<T>(&self, action: impl FnOnce(&mut ScopeState) -> T) -> Result<T, BusError> {
+        let mut scopes = self.unit.scopes.lock();
+        let state = scopes.get(self.id).ok_or_else(|| self.closed_error())?;
+        Ok(action(state))
+    }
+
+    #[cold]
+    pub(crate) fn closed_error(&self) -> BusError {
+        let text = format!(
+            "the unit of work of `{}` has ended, so nothing more can join it; a task that \
+             outlives its handler needs a bus of its own, such as `EventBus`",
+            self.name()
+        );
+        BusError::new(ErrorKind::Misuse, text)
+    }
+
+    pub(crate) fn check_is_open(&self) -> Result<(), BusError> {
+        self.with(|_| ())
+    }
+
+    /// Whether this is `outer`, or an open scope nested in it.
+    pub(crate) fn is_inside(&self, outer: &Self) -> bool {
+        let is_outer = |id, _: &mut ScopeState| (id == outer.id).then_some(());
+        self.unit_id() == outer.unit_id()
+            && self.unit.scopes.lock().find_outwards(self.id, is_outer).is_some()
+    }
+
+    #[inline(always)]
+    pub(crate) fn push(&self, effect: Effect) -> Result<(), BusError> {
+        let mut scopes = self.unit.scopes.lock();
+        let effects = &mut scopes.get(self.id).ok_or_else(|| self.closed_error())?.effects;
+        if effects.capacity() == 0 {
+            *effects = Vec::with_capacity(FIRST_CAPACITY);
         }
-    }
-
-    /// This scope and those around it, innermost first.
-    pub(crate) fn path(&self) -> impl Iterator<Item = &Self> {
-        std::iter::successors(Some(self), |scope| scope.parent.as_deref())
-    }
-
-    /// The nearest scope that is a handler's, and does not just hold messages together.
-    pub(crate) fn outside_holders(self: &Arc<Self>) -> &Arc<Self> {
-        match &self.parent {
-            Some(parent) if !self.causation.is_message => parent.outside_holders(),
-            _ => self,
-        }
-    }
-
-    /// The first call counts.
-    pub(crate) fn end(&self, has_succeeded: bool) {
-        self.author.get().inspect(|author| author.end(has_succeeded));
-    }
-
-    pub(crate) fn add(&self, waiting: impl IntoIterator<Item = Waiting>) -> Result<(), BusError> {
-        let mut work = self.work.lock();
-        if work.closed {
-            return Err(self.too_late());
-        }
-        work.fresh.extend(waiting);
+        effects.push(effect);
         Ok(())
     }
 
-    pub(crate) fn too_late(&self) -> BusError {
-        BusError::new(
-            ErrorKind::Misuse,
-            format!(
-                "the unit of work of `{}` has ended, so nothing more can join it; a task that \
-                 outlives its handler needs a bus of its own, such as `EventBus`",
-                self.causation.name()
-            ),
-        )
+    pub(crate) fn add(&self, effects: impl IntoIterator<Item = Effect>) -> Result<(), BusError> {
+        self.add_to(self.id, effects)
     }
 
-    #[inline(never)]
-    pub(crate) fn roll_back(&self) {
-        self.end(false);
-        // The messages are dropped after the lock is released, since their `Drop` is the user's.
-        let dropped =
-            std::mem::replace(&mut *self.work.lock(), Work { closed: true, ..Work::default() });
-        drop(dropped);
-        self.stake.undo();
+    fn add_to(
+        &self,
+        id: ScopeId,
+        effects: impl IntoIterator<Item = Effect>,
+    ) -> Result<(), BusError> {
+        let mut scopes = self.unit.scopes.lock();
+        let state = scopes.get(id).ok_or_else(|| self.closed_error())?;
+        state.effects.extend(effects);
+        Ok(())
+    }
+
+    /// Makes `participant` a part of the commit. It is dropped if this scope, or one around it, rolls back.
+    pub(crate) fn enlist(&self, participant: Arc<dyn Participant>) -> Result<(), BusError> {
+        self.with(|state| state.extras().participants.push(participant))
+    }
+
+    /// The scope's part of the transaction. `None` in an app without a database, or once it has closed.
+    pub(crate) fn savepoint(&self) -> Option<Arc<Savepoint>> {
+        self.unit.scopes.lock().savepoint(self.id, self.app().database.as_ref()?)
+    }
+
+    /// Makes the scope's handler fail with `error` when it returns. The first error counts.
+    pub(crate) fn fail(&self, error: BusError) -> Result<(), BusError> {
+        self.with(|state| {
+            state.extras().fault.get_or_insert(error);
+        })
+    }
+
+    /// Copies of the packets that wait in this scope.
+    pub(crate) fn messages(&self) -> Vec<OutboundMessage> {
+        let copy = |effect: &Effect| match effect {
+            Effect::Message(message) => Some(OutboundMessage::clone(message)),
+            Effect::Deferred(_) => None,
+        };
+        self.with(|state| state.effects.iter().filter_map(copy).collect()).unwrap_or_default()
+    }
+
+    /// Notes a version conflict, which the handler of this scope or of any around it may retry.
+    pub(crate) fn note_conflict(&self) {
+        self.unit.scopes.lock().find_outwards(self.id, |_, state| -> Option<()> {
+            state.extras.as_ref()?.has_conflicted.as_ref()?.store(true, Ordering::Relaxed);
+            None
+        });
+    }
+
+    /// A flag that outlives the scope, and tells whether it met a conflict that another try may not meet.
+    pub(crate) fn watch_conflicts(&self) -> Result<Arc<AtomicBool>, BusError> {
+        self.with(|state| Arc::clone(state.extras().has_conflicted.get_or_insert_default()))
+    }
+
+    /// Names the handler for which the app's event sources are drained into this scope.
+    pub(crate) fn set_collector(&self, origin: Origin) -> Result<(), BusError> {
+        self.with(|state| state.extras().collector = Some(Box::new(origin)))
+    }
+
+    /// The innermost of this scope and those around it that has a collector.
+    pub(crate) fn nearest_collector(&self) -> Option<(Origin, Self)> {
+        self.unit.scopes.lock().find_outwards(self.id, |id, state| {
+            let origin = Origin::clone(state.extras.as_ref()?.collector.as_ref()?);
+            Some((origin, Self { unit: Arc::clone(&self.unit), id, ty: state.ty? }))
+        })
+    }
+
+    /// The token by which entities learn how this scope has ended.
+    pub(super) fn owner(&self) -> Option<Arc<EventOwner>> {
+        fn of(
+            scopes: &mut Scopes,
+            unit: &Weak<UnitOfWork>,
+            id: ScopeId,
+        ) -> Option<Arc<EventOwner>> {
+            let state = scopes.get(id)?;
+            if let Some(owner) = &state.extras().owner {
+                return Some(Arc::clone(owner));
+            }
+            let ty = state.ty?;
+            let parent = state.parent.map(|_| state.joins).and_then(|id| of(scopes, unit, id));
+            let owner = EventOwner::new(unit.clone(), id, ty, parent);
+            Some(Arc::clone(scopes.get(id)?.extras().owner.insert(owner)))
+        }
+        of(&mut self.unit.scopes.lock(), &Arc::downgrade(&self.unit), self.id)
+    }
+
+    /// The next event for the before-save subscribers. [`end_flush`](Self::end_flush) follows their run.
+    pub(crate) fn begin_flush(&self) -> Option<Envelope> {
+        self.with(ScopeState::begin_flush).ok()?
+    }
+
+    pub(crate) fn end_flush(&self, failure: Option<&Failure>) {
+        let _ = match failure {
+            None => self.with(|state| state.extras().unfinished_flushes -= 1),
+            Some(failure) => {
+                let text = format!("`{}` went on after a flush had failed: {failure}", self.name());
+                self.fail(BusError::new(ErrorKind::Misuse, text))
+            }
+        };
+    }
+
+    /// Fails if something went wrong in the scope that its handler did not return.
+    pub(super) fn check(&self, state: &ScopeState) -> Result<(), BusError> {
+        let Some(extras) = &state.extras else { return Ok(()) };
+        if let Some(fault) = &extras.fault {
+            return Err(fault.clone());
+        }
+        if extras.unfinished_flushes > 0 {
+            let name = self.name();
+            let text = format!(
+                "`{name}` returned while a flush was half done; await `flush()` to its end"
+            );
+            return Err(BusError::new(ErrorKind::Misuse, text));
+        }
+        Ok(())
     }
 }

@@ -1,60 +1,59 @@
-//! How a bus handle finds its app.
+//! References to an app and to one of its buses, as the bus handles hold them.
 
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::app_inner::Bus;
-use crate::bus::AppInner;
+use super::{AppInner, Bus};
 use crate::message::text::{printable, suggest};
-use crate::message::trace_context::Caller;
 use crate::message::{BusError, ErrorKind, MessageKind};
 
-/// The process's app lives for ever, so threads that use it share no counter.
 #[derive(Clone)]
 pub(crate) enum AppRef {
+    /// The installed or the default app. It lives for ever, so it needs no reference count.
     Process(&'static AppInner),
-    Built(Arc<Share>),
+    Built(Arc<Shard>),
 }
 
-/// Beyond this many threads, some share a count.
-const SHARES: usize = 32;
+/// Beyond this many threads, some share a reference count.
+const SHARDS: usize = 32;
 
-/// A count of references to a built app, on a cache line of its own.
+/// One of a built app's reference counts, on a cache line of its own. A single count would be
+/// contended by all threads that dispatch.
 #[repr(align(128))]
-pub(crate) struct Share {
+pub(crate) struct Shard {
     inner: Arc<AppInner>,
-    /// Only the share that the app's handles have has any.
+    /// The shards for dispatches, by thread. Empty in those shards themselves.
     per_thread: Box<[Arc<Self>]>,
 }
 
-impl Share {
-    fn new(app: &Arc<AppInner>, threads: usize) -> Arc<Self> {
-        let per_thread: Box<[Arc<Self>]> = (0..threads).map(|_| Self::new(app, 0)).collect();
-        Arc::new(Self { inner: Arc::clone(app), per_thread })
+impl Shard {
+    fn new(inner: &Arc<AppInner>, threads: usize) -> Arc<Self> {
+        let per_thread = (0..threads).map(|_| Self::new(inner, 0)).collect();
+        Arc::new(Self { inner: Arc::clone(inner), per_thread })
     }
 
     #[inline(never)]
     fn for_this_thread(self: &Arc<Self>) -> Arc<Self> {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local! {
-            static PLACE: usize = THREADS.fetch_add(1, Ordering::Relaxed) % SHARES;
+            static INDEX: usize = THREADS.fetch_add(1, Ordering::Relaxed) % SHARDS;
         }
-        Arc::clone(self.per_thread.get(PLACE.with(|place| *place)).unwrap_or(self))
+        Arc::clone(self.per_thread.get(INDEX.with(|index| *index)).unwrap_or(self))
     }
 }
 
 impl AppRef {
-    pub(crate) fn built(app: AppInner) -> Self {
-        Self::Built(Share::new(&Arc::new(app), SHARES))
+    pub(crate) fn built(inner: AppInner) -> Self {
+        Self::Built(Shard::new(&Arc::new(inner), SHARDS))
     }
 
-    /// A clone for one dispatch, which does not slow those of other threads.
-    #[inline(always)]
-    pub(crate) fn for_this_thread(&self) -> Self {
+    /// A clone that counts on this thread's shard.
+    #[inline]
+    fn for_this_thread(&self) -> Self {
         match self {
-            Self::Process(app) => Self::Process(app),
-            Self::Built(share) => Self::Built(share.for_this_thread()),
+            Self::Process(inner) => Self::Process(inner),
+            Self::Built(shard) => Self::Built(shard.for_this_thread()),
         }
     }
 
@@ -64,7 +63,7 @@ impl AppRef {
 
     #[inline]
     pub(crate) fn default_bus(self, kind: MessageKind) -> BusRef {
-        BusRef { app: self, index: kind as usize }
+        BusRef::Resolved(ResolvedBus { app: self, index: kind as usize })
     }
 }
 
@@ -74,85 +73,100 @@ impl Deref for AppRef {
     #[inline]
     fn deref(&self) -> &AppInner {
         match self {
-            Self::Process(app) => app,
-            Self::Built(share) => &share.inner,
+            Self::Process(inner) => inner,
+            Self::Built(shard) => &shard.inner,
         }
     }
 }
 
-/// Looks for the bus of a handle that was made before its app.
-pub(crate) type Finder = Box<dyn Fn() -> Result<ResolvedBus, BusError> + Send + Sync>;
+/// How a handle from the free functions, such as `command_bus()`, finds its app.
+pub(crate) struct ProcessApp {
+    pub(crate) existing: fn() -> Option<AppRef>,
+    /// Builds the default app if no app exists.
+    pub(crate) existing_or_default: fn() -> Result<AppRef, BusError>,
+}
 
 /// What a bus handle holds.
 #[derive(Clone)]
-pub(crate) struct BusRef {
-    pub(crate) app: AppRef,
-    pub(crate) index: usize,
+pub(crate) enum BusRef {
+    Resolved(ResolvedBus),
+    /// A default bus that was taken before any app existed. Each use looks for the app.
+    Early(&'static ProcessApp, MessageKind),
+    /// A named bus that could not be found when it was taken. Each use looks for it again.
+    Named(Arc<(Self, String)>),
 }
 
 impl BusRef {
-    /// It points to an empty app that holds `find`, so the short way needs no case for it.
-    pub(crate) fn late(
-        find: impl Fn() -> Result<ResolvedBus, BusError> + Send + Sync + 'static,
-    ) -> Self {
-        let empty = AppInner { stands_in_for: Some(Box::new(find)), ..AppInner::default() };
-        Self { app: AppRef::Built(Share::new(&Arc::new(empty), 0)), index: 0 }
+    /// The bus, for one dispatch, if it exists by now.
+    #[inline(always)]
+    pub(crate) fn try_resolve(&self) -> Option<ResolvedBus> {
+        let (app, index) = match self {
+            Self::Resolved(ResolvedBus { app, index }) => (app.for_this_thread(), *index),
+            Self::Early(process, kind) => ((process.existing)()?, *kind as usize),
+            Self::Named(named) => return named.0.try_resolve_named(&named.1),
+        };
+        Some(ResolvedBus { app, index })
+    }
+
+    #[cold]
+    fn try_resolve_named(&self, name: &str) -> Option<ResolvedBus> {
+        self.try_resolve()?.sibling(name).ok()
+    }
+
+    /// A clone for one dispatch. It is resolved now if possible, while the caller's app is known.
+    #[inline]
+    pub(crate) fn for_dispatch(&self) -> Self {
+        self.try_resolve().map_or_else(|| self.clone(), Self::Resolved)
     }
 
     #[inline]
     pub(crate) fn resolve(self) -> Result<ResolvedBus, BusError> {
-        match &self.app.stands_in_for {
-            Some(find) => find(),
-            None => Ok(ResolvedBus::new(self.app, self.index)),
+        match self {
+            Self::Resolved(bus) => Ok(bus),
+            other => other.look_up(),
         }
     }
 
-    /// Another bus of the same app and kind. A wrong name is the error of each use.
-    pub(crate) fn named(&self, name: &str) -> Self {
-        if self.app.stands_in_for.is_none()
-            && let Ok(ResolvedBus { app, index, .. }) =
-                self.clone().resolve().and_then(|bus| bus.sibling(name))
-        {
-            return Self { app, index };
+    #[cold]
+    fn look_up(&self) -> Result<ResolvedBus, BusError> {
+        match self {
+            Self::Resolved(bus) => Ok(bus.clone()),
+            Self::Early(process, kind) => {
+                Ok(ResolvedBus { app: (process.existing_or_default)()?, index: *kind as usize })
+            }
+            Self::Named(named) => named.0.look_up()?.sibling(&named.1),
         }
-        let (base, name) = (self.clone(), name.to_owned());
-        Self::late(move || base.clone().resolve()?.sibling(&name))
+    }
+
+    /// The bus of the same app and kind that is called `name`.
+    pub(crate) fn named(&self, name: &str) -> Self {
+        let by_name = || Self::Named(Arc::new((self.clone(), name.to_owned())));
+        self.try_resolve_named(name).map_or_else(by_name, Self::Resolved)
     }
 }
 
-/// One bus of a real app.
+/// One bus of an existing app.
+#[derive(Clone)]
 pub(crate) struct ResolvedBus {
     pub(crate) app: AppRef,
+    /// The index into [`AppInner::buses`].
     pub(crate) index: usize,
-    pub(crate) caller: Option<Caller>,
 }
 
 impl ResolvedBus {
-    #[inline]
-    pub(crate) fn new(app: AppRef, index: usize) -> Self {
-        Self { app, index, caller: None }
-    }
-
-    #[inline]
-    pub(crate) fn called_at(self, caller: Caller) -> Self {
-        Self { caller: Some(caller), ..self }
-    }
-
     #[inline]
     pub(crate) fn bus(&self) -> &Bus {
         &self.app.buses[self.index]
     }
 
-    fn sibling(self, name: &str) -> Result<Self, BusError> {
+    fn sibling(&self, name: &str) -> Result<Self, BusError> {
         let kind = self.bus().kind;
         let index = self.app.bus_named(name, kind).ok_or_else(|| {
             let known = self.app.buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
             let hint = suggest(name, known);
-            BusError::new(
-                ErrorKind::Routing,
-                format!("the app has no {kind} bus `{}`; {hint}", printable(name)),
-            )
+            let text = format!("the app has no {kind} bus `{}`; {hint}", printable(name));
+            BusError::new(ErrorKind::Routing, text)
         })?;
-        Ok(Self { index, ..self })
+        Ok(Self { app: self.app.clone(), index })
     }
 }

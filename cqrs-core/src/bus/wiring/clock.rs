@@ -1,7 +1,10 @@
-//! The time of day, as an app sees it.
+//! An app's wall clock. Tests replace it to control `DelayUntil` and schedules.
 
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
+
+/// Times are stored in Lua and JSON numbers, which are exact only up to this.
+const MAX_MILLIS: u128 = 1 << 53;
 
 #[derive(Clone)]
 pub(crate) struct Clock(pub(crate) Arc<dyn Fn() -> SystemTime + Send + Sync>);
@@ -24,6 +27,8 @@ impl Clock {
 
     /// Milliseconds since 1970.
     pub(crate) fn millis(&self) -> i64 {
-        self.now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_millis().min(1 << 53) as i64)
+        self.now()
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |time| time.as_millis().min(MAX_MILLIS) as i64)
     }
 }

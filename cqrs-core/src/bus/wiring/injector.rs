@@ -1,14 +1,15 @@
-//! How a handler's further parameters are made.
+//! Dependency injection: how a handler's parameters after the message are made.
 
 use std::any::type_name;
 use std::fmt;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::OnceCell;
 
-use crate::bus::{AppRef, CommandBus, EventBus, QueryBus};
+use super::AppRef;
 use crate::message::text::short_type;
-use crate::message::{AnyBox, BoxError, BusError, ErrorKind, MessageKind};
+use crate::message::{AnyBox, BoxError, BusError, ErrorKind};
 use crate::registry::Needs;
 
 /// A type that a handler, or a service's constructor, can take as a parameter.
@@ -55,7 +56,10 @@ pub trait Inject: Sized + Send {
         let _ = needs;
     }
 
-    /// Makes the parameter, just before the handler runs. An error fails the dispatch.
+    /// Makes the parameter, just before the handler runs.
+    ///
+    /// # Errors
+    /// An error fails the dispatch with [`ErrorKind::Service`], and the handler does not run.
     fn inject(injector: &Injector) -> Result<Self, BoxError>;
 }
 
@@ -65,11 +69,23 @@ pub struct Injector {
     pub(crate) instances: Instances,
 }
 
-/// The services that exist once per message, by position. `None` if no constructor has to run.
+/// One run's per-message services, by their indexes. `None` if no constructor has to run.
 pub(crate) type Instances = Option<Arc<[OnceCell<AnyBox>]>>;
 
+/// The type-erased constructor of a lazy or per-message service.
+pub(crate) type Constructor =
+    Box<dyn Fn(Injector) -> BoxFuture<'static, Result<AnyBox, BoxError>> + Send + Sync>;
+
 impl Injector {
-    /// The service `T`. [`Inject::needs`] must have named it.
+    #[inline]
+    pub(crate) fn new(app: &AppRef, instances: &Instances) -> Self {
+        Self { app: app.clone(), instances: instances.clone() }
+    }
+
+    /// The service `T`.
+    ///
+    /// # Errors
+    /// If the app does not provide `T`, or `T` has a constructor and [`Inject::needs`] has not named it.
     #[inline]
     pub fn service<T: ?Sized + Send + Sync + 'static>(&self) -> Result<&Arc<T>, BusError> {
         self.app
@@ -79,6 +95,9 @@ impl Injector {
     }
 
     /// Any other parameter.
+    ///
+    /// # Errors
+    /// If `P`'s [`Inject::inject`] fails.
     #[inline]
     pub fn get<P: Inject>(&self) -> Result<P, BusError> {
         P::inject(self).map_err(|error| failed(type_name::<P>(), error))
@@ -117,62 +136,4 @@ impl<T: ?Sized + Send + Sync + 'static> Inject for Arc<T> {
     fn inject(injector: &Injector) -> Result<Self, BoxError> {
         Ok(Arc::clone(injector.service()?))
     }
-}
-
-macro_rules! bus_parameter {
-    ($bus:ident, $kind:ident) => {
-        impl Inject for $bus {
-            fn inject(injector: &Injector) -> Result<Self, BoxError> {
-                Ok(Self(injector.app.clone().default_bus(MessageKind::$kind)))
-            }
-        }
-    };
-}
-
-bus_parameter!(CommandBus, Command);
-bus_parameter!(QueryBus, Query);
-bus_parameter!(EventBus, Event);
-
-/// One parameter in generated code. Naming its type once gives one error where it does not fit.
-#[doc(hidden)]
-pub struct Parameter<T> {
-    pub note: fn(&mut Needs),
-    pub make: fn(&Injector) -> Result<T, BusError>,
-}
-
-/// A parameter that is taken by value.
-#[doc(hidden)]
-pub const fn by_value<P: Inject>() -> Parameter<P> {
-    Parameter { note: note::<P>, make: Injector::get }
-}
-
-pub(crate) fn note<P: Inject>(needs: &mut Needs) {
-    P::needs(needs);
-    needs.shown.push(short_type(type_name::<P>()));
-}
-
-/// A service that is taken by reference.
-#[doc(hidden)]
-pub struct Borrowed<T: ?Sized> {
-    pub note: fn(&mut Needs),
-    pub make: fn(&Injector) -> Result<&T, BusError>,
-}
-
-#[doc(hidden)]
-pub const fn by_reference<T: ?Sized + Send + Sync + 'static>() -> Borrowed<T> {
-    Borrowed {
-        note: |needs| {
-            needs.service::<T>();
-            needs.shown.push(format!("&{}", short_type(type_name::<T>())));
-        },
-        make: |injector| injector.service().map(|service| &**service),
-    }
-}
-
-/// The needs of all of a handler's parameters.
-#[doc(hidden)]
-pub fn needs(notes: &[fn(&mut Needs)]) -> Needs {
-    let mut needs = Needs::default();
-    notes.iter().for_each(|note| note(&mut needs));
-    needs
 }

@@ -1,4 +1,4 @@
-//! The middleware trait, and the chain that it forms.
+//! The middleware trait, and the chain that a bus's middleware forms in front of its handlers.
 
 use std::any::type_name;
 use std::fmt;
@@ -6,11 +6,10 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::bus::dispatch::pipeline::Pass;
 use crate::message::text::short_type;
-use crate::message::{AnyError, AnyOutput, DispatchError, Envelope};
+use crate::message::{AnyError, AnyOutput, DispatchError, Envelope, any_output};
 
-/// How a message fared in the rest of the chain.
+/// The result of the rest of the middleware chain, including the handler.
 pub type Outcome = Result<Reply, DispatchError<AnyError>>;
 
 /// Code that runs around every message on a bus.
@@ -52,7 +51,7 @@ pub type Outcome = Result<Reply, DispatchError<AnyError>>;
 ///   is something to do, and at least once if its unit commits. One with `#[as_message]` always passes
 ///   before the commit, where a `Via` can still route it.
 pub trait Middleware: Send + Sync + 'static {
-    /// Passes the message on with `next.run(envelope)`, or ends its way by returning without that.
+    /// Passes the message on with `next.run(envelope)`, or stops it by returning without that call.
     fn handle(&self, envelope: Envelope, next: Next<'_>) -> impl Future<Output = Outcome> + Send;
 
     /// Its place in the chain. Default: 0.
@@ -95,11 +94,12 @@ impl<M: Middleware> Middleware for WithPriority<M> {
     }
 }
 
-trait Boxed: Send + Sync {
+/// [`Middleware`] as a trait object.
+trait DynMiddleware: Send + Sync {
     fn handle<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome>;
 }
 
-impl<M: Middleware> Boxed for M {
+impl<M: Middleware> DynMiddleware for M {
     fn handle<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome> {
         Box::pin(Middleware::handle(self, envelope, next))
     }
@@ -110,7 +110,7 @@ impl<M: Middleware> Boxed for M {
 pub(crate) struct BoxedMiddleware {
     pub(crate) name: String,
     pub(crate) priority: i32,
-    middleware: Arc<dyn Boxed>,
+    middleware: Arc<dyn DynMiddleware>,
 }
 
 impl BoxedMiddleware {
@@ -123,10 +123,15 @@ impl BoxedMiddleware {
     }
 }
 
+/// What lies behind the last middleware: routing, and the handlers.
+pub(crate) trait ChainEnd: Sync {
+    fn handle(&self, envelope: Envelope) -> BoxFuture<'_, Outcome>;
+}
+
 /// The rest of the chain: further middleware, and then the handler or the transport.
 pub struct Next<'a> {
     pub(crate) rest: &'a [BoxedMiddleware],
-    pub(crate) pass: &'a Pass<'a>,
+    pub(crate) end: &'a dyn ChainEnd,
 }
 
 impl<'a> Next<'a> {
@@ -137,29 +142,32 @@ impl<'a> Next<'a> {
 
     pub(crate) fn boxed(self, envelope: Envelope) -> BoxFuture<'a, Outcome> {
         match self.rest.split_first() {
-            Some((link, rest)) => link.middleware.handle(envelope, Next { rest, pass: self.pass }),
-            None => self.pass.arrive(envelope),
+            Some((first, rest)) => first.middleware.handle(envelope, Next { rest, end: self.end }),
+            None => self.end.handle(envelope),
         }
     }
 }
 
 impl fmt::Debug for Next<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.rest.iter().map(|link| &link.name)).finish()
+        f.debug_list().entries(self.rest.iter().map(|middleware| &middleware.name)).finish()
     }
 }
 
-/// The success of a message.
+/// The successful [`Outcome`] of a message: its handler's output, and the transports that it goes to.
 pub struct Reply {
     pub(crate) output: AnyOutput,
-    pub(crate) transports: Vec<Arc<str>>,
+    pub(crate) transports: Box<[Arc<str>]>,
 }
+
+// The output is never pinned.
+impl Unpin for Reply {}
 
 impl Reply {
     /// An answer in place of the handler's, as from a cache. `output` must be of the type that the
     /// handler returns, and `()` for an event.
     pub fn new<T: Send + 'static>(output: T) -> Self {
-        Self { output: Box::new(output), transports: Vec::new() }
+        Self { output: any_output(output), transports: Box::default() }
     }
 
     /// What the handler returned, if that is a `T`.

@@ -1,7 +1,24 @@
-//! TODO
+//! An app's wiring: the tables that `build()` fills, and that every dispatch reads.
 
-pub(crate) mod app_inner;
-pub(crate) mod app_ref;
-pub(crate) mod clock;
-pub(crate) mod injector;
-pub(crate) mod middleware;
+mod app_inner;
+mod app_ref;
+mod bus;
+mod clock;
+mod handler;
+mod injector;
+mod middleware;
+
+pub use handler::Body;
+pub use injector::{Inject, Injector};
+pub use middleware::{Middleware, Next, Outcome, Reply, WithPriority};
+
+pub(crate) use app_inner::{AppInner, Extensions, Policy, TestRecorder};
+pub(crate) use app_ref::{AppRef, BusRef, ProcessApp, ResolvedBus};
+pub(crate) use bus::{Bus, Entry};
+pub(crate) use clock::Clock;
+pub(crate) use handler::{
+    Handler, HandlerFuture, HandlerResult, Input, MessageSlot, Place, TypedFuture, TypedStart,
+    emplace, emplace_mismatch, mismatch,
+};
+pub(crate) use injector::{Constructor, Instances};
+pub(crate) use middleware::{BoxedMiddleware, ChainEnd};

@@ -1,26 +1,26 @@
 //! The event store in memory, with units of work that commit or roll back as in a database.
 
-use std::any::Any;
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::UNIX_EPOCH;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, OwnedMutexGuard, watch};
+use tokio::sync::{OnceCell, OwnedMutexGuard};
 
 use super::{Checkpoint, Journal, Overview, Record, Snapshot, Stream};
-use crate::bus::outbound::send::{self, OutboundMessage};
-use crate::bus::storage::{Level, Storage};
+use crate::bus::{Scope, UnitId};
 use crate::message::{BusError, ErrorKind};
+use crate::transaction::Participant;
 
 type Lock = Arc<tokio::sync::Mutex<()>>;
 
 #[derive(Default)]
 pub(crate) struct MemoryJournal {
-    state: Mutex<State>,
-    /// A unit holds it from its first append to its end.
+    state: Arc<Mutex<State>>,
+    /// The units of work that have changes or locks.
+    units: Mutex<HashMap<UnitId, Weak<Uncommitted>>>,
+    /// A unit holds this lock from its first append to its end.
     writer: Lock,
 }
 
@@ -40,35 +40,52 @@ enum Change {
     Checkpoint(&'static str, u64),
 }
 
-struct Unit {
-    journal: Arc<MemoryJournal>,
-    /// Each with the levels around it. It is undone with any of them.
-    changes: Mutex<Vec<(Vec<Fate>, Change)>>,
-    writing: OnceCell<()>,
+/// One unit of work's changes and locks. The unit's root scope owns it.
+struct Uncommitted {
+    state: Arc<Mutex<State>>,
+    changes: Mutex<Vec<(Weak<Kept>, Change)>>,
+    has_writer_lock: OnceCell<()>,
     locks: Mutex<Vec<OwnedMutexGuard<()>>>,
-    news: Mutex<Option<watch::Sender<()>>>,
 }
 
-/// Whether a level has been kept.
-type Fate = Arc<AtomicBool>;
+/// Enlisted in the scope that makes a change. A rollback drops it, which undoes the change.
+struct Kept;
 
-struct Savepoint {
-    unit: Arc<Unit>,
-    /// Its own comes last.
-    path: Vec<Fate>,
-}
+impl Participant for Kept {}
 
-impl Savepoint {
-    fn of(level: &dyn Level) -> &Self {
-        (level as &dyn Any).downcast_ref().expect("the journal has made the level")
+impl MemoryJournal {
+    fn find(&self, scope: &Scope) -> Option<Arc<Uncommitted>> {
+        self.units.lock().get(&scope.unit_id())?.upgrade()
     }
 
-    fn change(&self, change: Change) {
-        self.unit.changes.lock().push((self.path.clone(), change));
+    fn find_or_enlist(&self, scope: &Scope) -> Result<Arc<Uncommitted>, BusError> {
+        let mut units = self.units.lock();
+        units.retain(|_, unit| unit.strong_count() > 0);
+        if let Some(unit) = units.get(&scope.unit_id()).and_then(Weak::upgrade) {
+            return Ok(unit);
+        }
+        let unit = Arc::new(Uncommitted {
+            state: Arc::clone(&self.state),
+            changes: Mutex::default(),
+            has_writer_lock: OnceCell::new(),
+            locks: Mutex::default(),
+        });
+        scope.root().enlist(Arc::clone(&unit) as _)?;
+        units.insert(scope.unit_id(), Arc::downgrade(&unit));
+        Ok(unit)
     }
 
-    fn own(&self) -> &Fate {
-        &self.path[self.path.len() - 1]
+    fn change(
+        &self,
+        scope: &Scope,
+        changes: impl IntoIterator<Item = Change>,
+    ) -> Result<(), BusError> {
+        let unit = self.find_or_enlist(scope)?;
+        let kept = Arc::new(Kept);
+        unit.changes
+            .lock()
+            .extend(changes.into_iter().map(|change| (Arc::downgrade(&kept), change)));
+        scope.enlist(kept)
     }
 }
 
@@ -106,92 +123,46 @@ impl State {
     }
 }
 
-impl Unit {
-    fn unsaved(&self, stream: &Stream, mut each: impl FnMut(&Record)) {
-        for (_, change) in self.changes.lock().iter() {
+impl Uncommitted {
+    /// The changes that have not been rolled back.
+    fn changes(&self) -> parking_lot::MutexGuard<'_, Vec<(Weak<Kept>, Change)>> {
+        let mut changes = self.changes.lock();
+        changes.retain(|(kept, _)| kept.strong_count() > 0);
+        changes
+    }
+
+    fn visit_events(&self, stream: &Stream, mut visit: impl FnMut(&Record)) {
+        for (_, change) in self.changes().iter() {
             match change {
-                Change::Event(own, record) if own == stream => each(record),
+                Change::Event(own, record) if own == stream => visit(record),
                 _ => {}
             }
         }
     }
+}
 
+impl Participant for Uncommitted {
     /// A sibling under `join!` may have built on events that were then rolled back.
-    fn has_gap(&self) -> bool {
-        let (changes, state) = (self.changes.lock(), self.journal.state.lock());
+    fn validate(&self) -> Result<(), BusError> {
+        let changes = self.changes();
+        let state = self.state.lock();
         let mut versions = HashMap::new();
-        changes.iter().any(|(_, change)| {
-            let Change::Event(stream, record) = change else { return false };
-            record.version
-                != 1 + versions
-                    .insert(stream, record.version)
-                    .unwrap_or(state.stream(stream, 0).len() as u64)
-        })
-    }
-}
-
-#[async_trait]
-impl Storage for MemoryJournal {
-    fn open_unit(self: Arc<Self>) -> Arc<dyn Level> {
-        let unit = Unit {
-            journal: self,
-            changes: Mutex::default(),
-            writing: OnceCell::new(),
-            locks: Mutex::default(),
-            news: Mutex::default(),
-        };
-        Arc::new(Savepoint { unit: Arc::new(unit), path: vec![Fate::default()] })
-    }
-}
-
-#[async_trait]
-impl Level for Savepoint {
-    fn nest(self: Arc<Self>) -> Arc<dyn Level> {
-        Arc::new(Self {
-            unit: Arc::clone(&self.unit),
-            path: self.path.iter().cloned().chain([Fate::default()]).collect(),
-        })
-    }
-
-    fn keep(&self) -> Result<(), BusError> {
-        self.own().store(true, Ordering::Relaxed);
-        Ok(())
-    }
-
-    fn undo(&self) {
-        if !self.own().load(Ordering::Relaxed) {
-            self.unit
-                .changes
-                .lock()
-                .retain(|(path, _)| !path.iter().any(|level| Arc::ptr_eq(level, self.own())));
-            if self.path.len() == 1 {
-                self.unit.locks.lock().clear();
+        for (_, change) in changes.iter() {
+            let Change::Event(stream, record) = change else { continue };
+            let before = versions.insert(stream, record.version);
+            if record.version != 1 + before.unwrap_or(state.stream(stream, 0).len() as u64) {
+                let text = "events were saved on top of others that were rolled back; save to one stream in turn";
+                return Err(BusError::new(ErrorKind::Database, text));
             }
         }
-    }
-
-    fn after_commit(&self, news: &watch::Sender<()>) {
-        *self.unit.news.lock() = Some(news.clone());
-    }
-
-    fn seal(&self, _: bool) -> Result<bool, BusError> {
-        self.keep().map(|()| !self.unit.locks.lock().is_empty())
-    }
-
-    async fn commit(&self, sends: &mut Vec<OutboundMessage>, _: bool) -> Result<(), BusError> {
-        let _locks: Vec<OwnedMutexGuard<()>> = std::mem::take(&mut self.unit.locks.lock());
-        if self.unit.has_gap() {
-            return Err(BusError::new(
-                ErrorKind::Database,
-                "events were saved on top of others that were rolled back; save to one stream in turn",
-            ));
-        }
-        send::write(sends).await?;
-        let changes: Vec<(Vec<Fate>, Change)> = std::mem::take(&mut self.unit.changes.lock());
-        let mut state = self.unit.journal.state.lock();
-        changes.into_iter().for_each(|(_, change)| state.apply(change));
-        self.unit.news.lock().iter().for_each(|news| news.send_replace(()));
         Ok(())
+    }
+
+    fn after_commit(&self) {
+        let changes = std::mem::take(&mut *self.changes());
+        let mut state = self.state.lock();
+        changes.into_iter().for_each(|(_, change)| state.apply(change));
+        self.locks.lock().clear();
     }
 }
 
@@ -199,54 +170,56 @@ impl Level for Savepoint {
 impl Journal for MemoryJournal {
     async fn read(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         version: u64,
         most: usize,
     ) -> Result<Vec<Record>, BusError> {
         let mut page: Vec<Record> =
             self.state.lock().stream(stream, version).take(most).cloned().collect();
-        Savepoint::of(unit).unit.unsaved(stream, |record| {
-            page.extend((record.version > version && page.len() < most).then(|| record.clone()))
-        });
+        if let Some(uncommitted) = self.find(unit) {
+            uncommitted.visit_events(stream, |record| {
+                page.extend((record.version > version && page.len() < most).then(|| record.clone()))
+            });
+        }
         Ok(page)
     }
 
     async fn append(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError> {
-        let level = Savepoint::of(unit);
+        let uncommitted = self.find_or_enlist(unit)?;
         let lock = || async {
             let guard = Arc::clone(&self.writer).lock_owned().await;
-            level.unit.locks.lock().push(guard);
+            uncommitted.locks.lock().push(guard);
         };
-        level.unit.writing.get_or_init(lock).await;
+        uncommitted.has_writer_lock.get_or_init(lock).await;
         let mut latest = self.state.lock().stream(stream, 0).len() as u64;
-        level.unit.unsaved(stream, |record| latest = record.version);
+        uncommitted.visit_events(stream, |record| latest = record.version);
         if latest == expected {
-            records
-                .iter()
-                .for_each(|record| level.change(Change::Event(stream.clone(), record.clone())));
+            self.change(
+                unit,
+                records.iter().map(|record| Change::Event(stream.clone(), record.clone())),
+            )?;
         }
         Ok(latest == expected)
     }
 
-    async fn snapshot(&self, _: &dyn Level, stream: &Stream) -> Result<Option<Snapshot>, BusError> {
+    async fn snapshot(&self, _: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError> {
         Ok(self.state.lock().snapshots.get(stream).cloned())
     }
 
     async fn keep_snapshot(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
     ) -> Result<(), BusError> {
-        Savepoint::of(unit).change(Change::Snapshot(stream.clone(), snapshot.clone()));
-        Ok(())
+        self.change(unit, [Change::Snapshot(stream.clone(), snapshot.clone())])
     }
 
     async fn committed(
@@ -278,15 +251,16 @@ impl Journal for MemoryJournal {
 
     async fn take_projection(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         projection: &'static str,
         waits: bool,
         most: usize,
     ) -> Result<Option<(u64, Vec<Record>)>, BusError> {
         let lock = Arc::clone(&self.state.lock().projections.entry(projection).or_default().0);
         let guard = if waits { Some(lock.lock_owned().await) } else { lock.try_lock_owned().ok() };
+        let uncommitted = self.find_or_enlist(unit)?;
         Ok(guard.map(|guard| {
-            Savepoint::of(unit).unit.locks.lock().push(guard);
+            uncommitted.locks.lock().push(guard);
             let state = self.state.lock();
             let position = state.projections[projection].1.position;
             (position, state.all(position, most))
@@ -295,12 +269,11 @@ impl Journal for MemoryJournal {
 
     async fn move_checkpoint(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         projection: &'static str,
         position: u64,
     ) -> Result<(), BusError> {
-        Savepoint::of(unit).change(Change::Checkpoint(projection, position));
-        Ok(())
+        self.change(unit, [Change::Checkpoint(projection, position)])
     }
 
     async fn note_failure(

@@ -18,7 +18,7 @@ pub(crate) use self::memory::MemoryJournal;
 #[cfg(feature = "_sql")]
 pub(crate) use self::sql::SqlJournal;
 use super::RawEvent;
-use crate::bus::storage::Level;
+use crate::bus::Scope;
 use crate::message::text::{clip, printable};
 use crate::message::{BusError, ErrorKind, MessageId};
 
@@ -66,7 +66,7 @@ pub(crate) trait Journal: Send + Sync {
     /// A stream's events after `version`.
     async fn read(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         version: u64,
         most: usize,
@@ -75,7 +75,7 @@ pub(crate) trait Journal: Send + Sync {
     /// Like [`read`](Self::read) for up to [`LONG_PAGE`] events, but lends each to `visit` as it comes.
     async fn replay(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         version: u64,
         most: usize,
@@ -93,22 +93,18 @@ pub(crate) trait Journal: Send + Sync {
     /// False if the stream is not at `expected`. Then the caller has to roll `unit` back.
     async fn append(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError>;
 
-    async fn snapshot(
-        &self,
-        unit: &dyn Level,
-        stream: &Stream,
-    ) -> Result<Option<Snapshot>, BusError>;
+    async fn snapshot(&self, unit: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError>;
 
     /// Replaces the stream's snapshot.
     async fn keep_snapshot(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
     ) -> Result<(), BusError>;
@@ -131,7 +127,7 @@ pub(crate) trait Journal: Send + Sync {
     /// `None` if another unit has it, unless it `waits`.
     async fn take_projection(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         projection: &'static str,
         waits: bool,
         most: usize,
@@ -140,7 +136,7 @@ pub(crate) trait Journal: Send + Sync {
     /// Also clears its error.
     async fn move_checkpoint(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         projection: &'static str,
         position: u64,
     ) -> Result<(), BusError>;

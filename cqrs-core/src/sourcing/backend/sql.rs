@@ -6,19 +6,23 @@ use async_trait::async_trait;
 
 use super::rows::{self, on_stream, signed, text};
 use super::{Checkpoint, Glimpse, Journal, Overview, Record, Snapshot, Stream, positions};
-use crate::bus::storage::Level;
+use crate::bus::Scope;
 use crate::db::{Connection, Database, Row, sql, transact};
 use crate::message::{BusError, ErrorKind};
-use crate::transaction::Lent;
+use crate::transaction::Savepoint;
 use crate::transport::{TransportError, io};
 
 pub(crate) struct SqlJournal(pub(crate) Arc<Database>);
 
+fn savepoint(scope: &Scope) -> Result<Arc<Savepoint>, BusError> {
+    scope.savepoint().ok_or_else(|| scope.closed_error())
+}
+
 /// Runs `$work` on the connection of a unit of work.
 macro_rules! in_unit {
     ($how:ident($unit:expr), |$db:ident, $lock:pat_param| $work:expr) => {{
-        let mut lent = Lent::$how($unit).await?;
-        let ($lock, $db) = (lent.latest(), lent.connection()?);
+        let mut lent = savepoint($unit)?.$how().await?;
+        let ($lock, $db) = (lent.latest(), lent.any()?);
         let outcome = $work.await;
         lent.finish(outcome, "cannot use the event store")
     }};
@@ -68,23 +72,29 @@ async fn overview(db: &mut dyn Connection) -> sqlx::Result<(Option<i64>, Overvie
 impl Journal for SqlJournal {
     async fn read(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         version: u64,
         most: usize,
     ) -> Result<Vec<Record>, BusError> {
-        in_unit!(for_loading(unit), |db, lock| rows::read(db, Some(stream), version, most, lock))
+        in_unit!(connection_for_loading(unit), |db, lock| rows::read(
+            db,
+            Some(stream),
+            version,
+            most,
+            lock
+        ))
     }
 
     async fn replay(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         version: u64,
         most: usize,
         visit: &mut (dyn for<'a> FnMut(Glimpse<'a>) + Send),
     ) -> Result<(), BusError> {
-        in_unit!(for_loading(unit), |db, lock| rows::replay(
+        in_unit!(connection_for_loading(unit), |db, lock| rows::replay(
             db,
             stream,
             (version, most),
@@ -95,13 +105,13 @@ impl Journal for SqlJournal {
 
     async fn append(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError> {
-        let mut lent = Lent::from(unit).await?;
-        let (lock, db) = (lent.latest(), lent.connection()?);
+        let mut lent = savepoint(unit)?.connection().await?;
+        let (lock, db) = (lent.latest(), lent.any()?);
         let dialect = db.dialect();
         let outcome = async {
             let is_appended = rows::append(db, stream, expected, records, lock).await?;
@@ -120,16 +130,12 @@ impl Journal for SqlJournal {
             .or_else(|error| if is_conflict { Ok(false) } else { Err(error) })
     }
 
-    async fn snapshot(
-        &self,
-        unit: &dyn Level,
-        stream: &Stream,
-    ) -> Result<Option<Snapshot>, BusError> {
+    async fn snapshot(&self, unit: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError> {
         let select = on_stream(
             "SELECT version, seal, state FROM cqrs_snapshots WHERE aggregate = ? AND stream_id = ?",
             stream,
         );
-        let rows = in_unit!(for_loading(unit), |db, _| db.rows(select, "iib"))?;
+        let rows = in_unit!(connection_for_loading(unit), |db, _| db.rows(select, "iib"))?;
         Ok(rows.first().map(|row| Snapshot {
             version: row.int(0).unsigned_abs(),
             seal: row.int(1),
@@ -139,7 +145,7 @@ impl Journal for SqlJournal {
 
     async fn keep_snapshot(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
     ) -> Result<(), BusError> {
@@ -157,7 +163,7 @@ impl Journal for SqlJournal {
             .bind(snapshot.state.clone())
             .bind(stream.aggregate)
             .bind(&*stream.id);
-        in_unit!(from(unit), |db, _| async {
+        in_unit!(connection(unit), |db, _| async {
             db.change(insert).await?;
             db.change(update).await.map(drop)
         })
@@ -211,7 +217,7 @@ impl Journal for SqlJournal {
 
     async fn take_projection(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         projection: &'static str,
         waits: bool,
         most: usize,
@@ -220,7 +226,7 @@ impl Journal for SqlJournal {
             "SELECT position FROM cqrs_projections WHERE name = ? {}",
             if waits { "@lock" } else { "@skip" }
         ));
-        in_unit!(from(unit), |db, _| async {
+        in_unit!(connection(unit), |db, _| async {
             let Some(position) = db.number(select.bind(projection)).await?.map(i64::unsigned_abs)
             else {
                 return Ok(None);
@@ -231,15 +237,16 @@ impl Journal for SqlJournal {
 
     async fn move_checkpoint(
         &self,
-        unit: &dyn Level,
+        unit: &Scope,
         projection: &'static str,
         position: u64,
     ) -> Result<(), BusError> {
         let update = sql(
             "UPDATE cqrs_projections SET position = ?, failures = 0, error = '' WHERE name = ?",
         );
-        in_unit!(from(unit), |db, _| db.change(update.bind(signed(position)).bind(projection)))
-            .map(drop)
+        in_unit!(connection(unit), |db, _| db
+            .change(update.bind(signed(position)).bind(projection)))
+        .map(drop)
     }
 
     async fn note_failure(

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{Projection, Replay};
-use crate::bus::dispatch::sourcing::Standalone;
+use crate::bus::ProjectionUnit;
 use crate::bus::{AppRef, LOG};
 use crate::message::text::{clip, printable};
 use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Payload, markers};
@@ -61,9 +61,9 @@ impl Cursor {
     pub(super) async fn step(&mut self, waits: bool) -> Result<Step, BusError> {
         let app = self.app.clone();
         let (sourcing, name) = (Sourcing::of(&app)?, self.projection.name);
-        let unit = Standalone::for_projection(&app, Replay::__derived(), &self.shutdown);
+        let unit = ProjectionUnit::new(&app, Replay::__derived(), &self.shutdown);
         let Some((from, records)) =
-            sourcing.journal.take_projection(&*unit.level(), name, waits, self.most).await?
+            sourcing.journal.take_projection(&unit.scope, name, waits, self.most).await?
         else {
             drop(unit);
             // Or somebody has deleted its checkpoint.
@@ -81,7 +81,9 @@ impl Cursor {
                     return self.fail(sourcing, from, &first, cause).await;
                 }
                 // The failed event's own writes have to go, and there is no savepoint for each.
-                Err(_) if unit.level().is_wanted() => return Ok(self.narrow(applied)),
+                Err(_) if unit.scope.savepoint().is_some_and(|it| it.includes_messages()) => {
+                    return Ok(self.narrow(applied));
+                }
                 Err(_) => break,
             }
             if started.elapsed() > LONGEST_BATCH || self.shutdown.is_cancelled() {
@@ -89,8 +91,8 @@ impl Cursor {
             }
         }
         let committed = async {
-            sourcing.journal.move_checkpoint(&*unit.level(), name, reached).await?;
-            unit.level().after_commit(&sourcing.news);
+            sourcing.journal.move_checkpoint(&unit.scope, name, reached).await?;
+            sourcing.signal_commit(&unit.scope)?;
             unit.commit().await
         };
         match committed.await {
@@ -104,7 +106,7 @@ impl Cursor {
     async fn apply(
         &self,
         sourcing: &Sourcing,
-        unit: &Standalone,
+        unit: &ProjectionUnit,
         record: Record,
     ) -> Result<(), BoxError> {
         for stored in sourcing.upcasters.apply(record)? {

@@ -14,12 +14,12 @@ use self::batch::{Cursor, Step};
 pub(crate) use self::runner::Runner;
 use super::{RawEvent, Sourcing, Storable, Stored};
 use crate::bus::AppRef;
-use crate::bus::dispatch::sourcing::Standalone;
-use crate::bus::handler::adapter::{Body, Handle, Handler, NoMessage, erase, take};
+use crate::bus::ProjectionUnit;
+use crate::bus::{Body, Handle, Handler, NoMessage, erase, mismatch};
 use crate::message::descriptor::Wire;
 use crate::message::probe::SubscriberReturn;
 use crate::message::text::{printable, suggest};
-use crate::message::{AnyBox, BusError, ErrorKind, Event, Payload};
+use crate::message::{BusError, ErrorKind, Event, Payload};
 use crate::registry::Target;
 
 /// All functions that share a name.
@@ -37,24 +37,27 @@ pub(crate) struct Replay;
 /// The body of a function that takes `&Stored<E>`.
 #[doc(hidden)]
 pub fn project<E: Storable, R: SubscriberReturn, H: Handle<Message = Stored<E>, Returned = R>>()
--> (Target, AnyBox) {
-    let body = Body::new(|payload, injector| {
+-> (Target, Body) {
+    let body = Body::new(|mut payload, injector| {
         Box::pin(async move {
-            let running = H::call(take::<Stored<RawEvent>>(payload)?.typed()?, || injector);
+            let running = H::call(
+                payload.take_as::<Stored<RawEvent>>().ok_or_else(mismatch)?.typed()?,
+                || injector,
+            );
             erase(running.await?.into_outcome())
         })
     });
-    (Target::Message(E::__derived()), Box::new(body))
+    (Target::Message(E::__derived()), body)
 }
 
 /// The body of a reset function.
 #[doc(hidden)]
-pub fn reset<R: SubscriberReturn, H: Handle<Message = NoMessage, Returned = R>>() -> (Target, AnyBox)
+pub fn reset<R: SubscriberReturn, H: Handle<Message = NoMessage, Returned = R>>() -> (Target, Body)
 {
     let body = Body::new(|_, injector| {
         Box::pin(async move { erase(H::call(NoMessage, || injector).await?.into_outcome()) })
     });
-    (Target::Message(Replay::__derived()), Box::new(body))
+    (Target::Message(Replay::__derived()), body)
 }
 
 pub(crate) fn named<'a>(
@@ -87,11 +90,11 @@ pub(crate) async fn rebuild(
     journal.enrol(projection.name).await?;
     let (goal, never) = (journal.overview().await?.head, CancellationToken::new());
 
-    let unit = Standalone::for_projection(app, Replay::__derived(), &never);
+    let unit = ProjectionUnit::new(app, Replay::__derived(), &never);
     let emptied = async {
-        journal.take_projection(&*unit.level(), projection.name, true, 0).await?;
+        journal.take_projection(&unit.scope, projection.name, true, 0).await?;
         unit.call(reset, Payload::Owned(Box::new(Replay))).await?;
-        journal.move_checkpoint(&*unit.level(), projection.name, 0).await?;
+        journal.move_checkpoint(&unit.scope, projection.name, 0).await?;
         unit.commit().await
     };
     emptied.await.map_err(|failure| {

@@ -17,8 +17,8 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use self::statements::{Batch, Retry, Settlement};
-use crate::bus::LOG;
-use crate::bus::outbound::deduplication::DeduplicationHeader;
+use super::DeduplicationHeader;
+use crate::LOG;
 use crate::codec::{History, header};
 use crate::db::{Database, Schema, transact};
 use crate::lease::{self, RenewalError, RenewalTimer};

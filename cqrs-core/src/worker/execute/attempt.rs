@@ -64,7 +64,7 @@ pub(crate) async fn run(
 ) -> AttemptOutcome {
     let history = History::of(&message.packet);
     let (telemetry, ids) = AttemptTelemetry::start(&context.app, &mut message, &history);
-    let after = AfterCommit::new(context.app.clone());
+    let mut after = AfterCommit::new(&context.app);
     let outcome = Attempt {
         context,
         message,
@@ -80,7 +80,7 @@ pub(crate) async fn run(
     .await
     .unwrap_or(AttemptOutcome::Released);
     telemetry.finish(outcome);
-    if !after.is_empty() {
+    if after.has_work() {
         slot.resume().await;
         after.run().instrument(telemetry.span.clone()).await;
     }
@@ -273,8 +273,7 @@ impl Attempt<'_> {
         }
         let kind = envelope.kind();
         let name = envelope.name();
-        let delivery =
-            WorkerDelivery { control: &permits, acknowledgement: self.acknowledgement.clone() };
+        let delivery = WorkerDelivery::new(&permits, self.acknowledgement.clone());
         let (outcome, succeeded) =
             delivery::handle(&self.context.app, envelope, handlers, &delivery, after).await;
         self.history.done.extend(succeeded.iter().map(ToString::to_string));

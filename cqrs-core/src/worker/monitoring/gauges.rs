@@ -55,7 +55,7 @@ async fn update_backlog(app: &AppRef, transport: &Endpoint) {
 }
 
 async fn update_projection_lag(app: &AppRef) {
-    while app.sourcing.is_some() {
+    while crate::sourcing::Sourcing::of(app).is_ok() {
         let began = Instant::now();
         for status in EventStore(app.clone()).projections().await.unwrap_or_default() {
             metrics::LAG.set(&[("projection", status.name())], status.behind() as f64);

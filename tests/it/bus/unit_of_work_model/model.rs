@@ -199,10 +199,6 @@ impl<'a> Model<'a> {
                     follow_ups.push(FollowUp::Event(event, stamp));
                 }
                 Work::Command(command) => follow_ups.push(FollowUp::Command(command, stamp)),
-                // Undocumented: it counts as sent only now, behind the unit's other messages.
-                Work::Message(Routed::CommandAfterCurrent, id) => {
-                    scope.add(Work::Message(Routed::Command, id), stamp);
-                }
                 Work::Message(_, id) => messages.push((id, stamp)),
             }
         }

@@ -3,36 +3,35 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::Store;
-use crate::bus::outbound::deduplication;
-use crate::bus::outbound::send::OutboundMessage;
+use super::AppDatabase;
 use crate::db::{Connection, transact};
+use crate::transaction::{OutboundMessage, deduplication};
 use crate::transport::sql::{is_key_taken, take_key};
 use crate::transport::{DeduplicationKey, io};
 
 /// After this many conflicts on a key that nobody holds, its message goes without the key.
 const MAX_CONFLICTS: usize = 3;
 
-/// Removes the duplicates from `sends`. True if that has left the savepoint `cqrs_keys` open.
+/// Removes the duplicates from `messages`. True if that has left the savepoint `cqrs_keys` open.
 ///
 /// At PostgreSQL's stricter isolation levels, a key that has changed hands since the transaction
 /// began is a serialization failure. The savepoint keeps that from failing the caller's own writes,
 /// and another connection then tells who has the key.
 pub(super) async fn take(
-    store: &Store,
+    app_database: &AppDatabase,
     db: &mut dyn Connection,
-    sends: &mut Vec<OutboundMessage>,
+    messages: &mut Vec<OutboundMessage>,
 ) -> sqlx::Result<bool> {
-    let (keys, dialect) = (deduplication::keys(sends), db.dialect());
+    let (keys, dialect) = (deduplication::keys(messages), db.dialect());
     let has_savepoint = dialect.aborts_on_error && !keys.is_empty();
     if has_savepoint {
         db.script("SAVEPOINT cqrs_keys").await?;
     }
     // By each key's index: its conflicts so far, and whether another message was found to hold it.
     let mut conflicts: HashMap<usize, (usize, bool)> = HashMap::new();
-    let (mut ours, mut at) = (Vec::new(), 0);
-    while let Some(key) = keys.get(at) {
-        let (count, is_taken) = conflicts.get(&at).copied().unwrap_or_default();
+    let (mut ours, mut index) = (Vec::new(), 0);
+    while let Some(key) = keys.get(index) {
+        let (count, is_taken) = conflicts.get(&index).copied().unwrap_or_default();
         let is_ours = if is_taken || count == MAX_CONFLICTS {
             Ok(!is_taken)
         } else {
@@ -42,21 +41,21 @@ pub(super) async fn take(
         match is_ours {
             Err(error) if has_savepoint && (dialect.is_conflict)(&error) => {
                 db.script("ROLLBACK TO SAVEPOINT cqrs_keys").await?;
-                conflicts.insert(at, (count + 1, is_taken_now(store, key).await?));
-                (ours, at) = (Vec::new(), 0);
+                conflicts.insert(index, (count + 1, is_taken_now(app_database, key).await?));
+                (ours, index) = (Vec::new(), 0);
             }
             is_ours => {
                 ours.extend(is_ours?.then(|| key.clone()));
-                at += 1;
+                index += 1;
             }
         }
     }
-    deduplication::drop_duplicates(sends, &ours);
+    deduplication::drop_duplicates(messages, &ours);
     Ok(has_savepoint)
 }
 
-async fn is_taken_now(store: &Store, key: &DeduplicationKey) -> sqlx::Result<bool> {
-    let (database, key) = (Arc::clone(&store.own), key.clone());
+async fn is_taken_now(app_database: &AppDatabase, key: &DeduplicationKey) -> sqlx::Result<bool> {
+    let (database, key) = (Arc::clone(&app_database.own), key.clone());
     let answer = io::run(async move { transact!(database, false, |db| is_key_taken(db, &key)) });
     Ok(answer.await.map_err(std::io::Error::other)?)
 }

@@ -1,37 +1,14 @@
-//! Link-time registration. Only this file knows whether inventory or linkme does it.
+//! Link-time registration: what the attributes leave in the binary, and how an app finds it.
+//!
+//! Only this file knows whether inventory or linkme collects the registrations.
 
-use std::fmt;
-use std::panic::Location;
-
-use super::spec::{HandlerSpec, UpcasterSpec};
+use crate::bus::Body;
 use crate::message::MessageType;
 use crate::message::descriptor::Wire;
 use crate::message::stamp::StampType;
+use crate::registry::spec::{HandlerOptions, UpcasterSpec};
+use crate::registry::{Needs, Site, Target};
 use crate::transport::Factory;
-
-/// A place in the user's source.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[doc(hidden)]
-pub struct Site {
-    pub module: &'static str,
-    pub file: &'static str,
-    pub line: u32,
-}
-
-impl Site {
-    /// The call of a builder method.
-    #[track_caller]
-    pub(crate) fn caller() -> Self {
-        let caller = Location::caller();
-        Self { module: "", file: caller.file(), line: caller.line() }
-    }
-}
-
-impl fmt::Display for Site {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.file, self.line)
-    }
-}
 
 /// What one attribute or derive leaves in the binary.
 #[doc(hidden)]
@@ -46,10 +23,47 @@ pub enum Item {
     Message(&'static MessageType),
     Wire(&'static Wire),
     Stamp(&'static StampType),
-    Handler(fn(Site) -> HandlerSpec),
+    Handler(&'static HandlerDescriptor),
     Upcaster(&'static UpcasterSpec),
     /// With its scheme.
     Transport(&'static str, fn() -> Factory),
+}
+
+/// What an attribute says about a handler. It is constant data, which costs the user's build far less than code.
+#[doc(hidden)]
+pub struct HandlerDescriptor {
+    pub name: &'static str,
+    pub doc: &'static str,
+    pub wire: fn() -> (Target, Body),
+    pub options: HandlerOptions,
+    /// For each injected parameter, the function that notes what it needs.
+    pub parameters: &'static [fn(&mut Needs)],
+    pub mentions: &'static [&'static str],
+}
+
+/// A handler that an attribute or the builder has added, before it is wired into an app.
+pub(crate) struct HandlerSpec {
+    pub(crate) name: String,
+    /// The first line of the handler's doc comment.
+    pub(crate) doc: &'static str,
+    pub(crate) site: Site,
+    pub(crate) target: Target,
+    pub(crate) options: HandlerOptions,
+    pub(crate) needs: Needs,
+    /// The bare names of the messages that the handler visibly sends. Only the listing uses them.
+    pub(crate) mentions: &'static [&'static str],
+    pub(crate) body: Body,
+}
+
+impl HandlerDescriptor {
+    pub(super) fn spec(&self, site: Site) -> HandlerSpec {
+        let Self { name, doc, mentions, .. } = *self;
+        let (target, body) = (self.wire)();
+        let mut needs = Needs::default();
+        self.parameters.iter().for_each(|note| note(&mut needs));
+        let options = self.options.clone();
+        HandlerSpec { name: name.to_owned(), doc, site, target, options, needs, mentions, body }
+    }
 }
 
 /// Everything in the binary, in an order that does not depend on the linker.

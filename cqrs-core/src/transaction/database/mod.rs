@@ -1,42 +1,56 @@
-//! The app's database, and how each transport stands to it.
+//! The app's database: its pool, the toolkit's tables in it, and the transactions of units of work.
+//!
+//! A transport whose queue is in this database is "local": a unit writes its messages straight into
+//! that queue's table. Messages for any other transport go through the outbox.
+
+mod commit;
+mod connection;
+mod external;
+mod keys;
+mod options;
+mod pool;
+mod savepoint;
+mod transaction;
 
 use std::any::Any;
 use std::collections::HashSet;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use async_trait::async_trait;
 use futures_util::future::{join, join_all};
 use tokio::sync::OnceCell;
 
-use super::level::Savepoint;
+pub use self::options::DatabaseOptions;
+pub(crate) use self::{
+    connection::TxConnection, pool::AppPool, savepoint::Savepoint, transaction::Transaction,
+};
 use super::outbox::Outbox;
-use super::{AppPool, DatabaseOptions};
-use crate::bus::LOG;
-use crate::bus::storage::{Level, Storage};
+use crate::LOG;
 use crate::db::{Connection, Database, FairSemaphore, Layout, Schema, purge, sql, transact};
 use crate::message::{BusError, ErrorKind};
 use crate::transport::sql::SqlQueue;
 use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
 
-const PURGE_EVERY: Duration = Duration::from_secs(30);
+/// How often a worker deletes expired rows from the inbox and the shared state.
+const PURGE_INTERVAL: Duration = Duration::from_secs(30);
 
-pub(crate) struct Store {
-    pub(super) pool: AppPool,
-    /// Units wait here for a connection, or on SQLite for their turn, without the pool's time limit.
-    pub(super) line: FairSemaphore,
-    /// For the outbox, the inbox and the shared state.
+pub(crate) struct AppDatabase {
+    pool: AppPool,
+    /// Transactions wait here for a connection, without the pool's time limit. SQLite has one permit.
+    connections: FairSemaphore,
+    /// The toolkit's own connections and tables for the outbox, the inbox and the shared state.
     pub(crate) own: Arc<Database>,
-    /// For the event store, if the app has one.
+    /// The same for the event store, if the app has one.
     pub(crate) events: Option<Arc<Database>>,
     /// The transports in this database.
-    pub(super) locals: Vec<(Arc<Queue>, Arc<SqlQueue>)>,
-    /// One for each transport. To a sender with other credentials, even a local one is outside.
-    pub(super) outboxes: Vec<Arc<Outbox>>,
+    locals: Vec<(Arc<Queue>, Arc<SqlQueue>)>,
+    /// One for each transport, since a sender with other credentials may not see that it is local.
+    outboxes: Vec<Arc<Outbox>>,
     are_locals_checked: OnceCell<()>,
     pub(super) inbox_retention: Duration,
-    /// Whether a unit can delete a row whose lease was renewed after the unit began.
-    pub(super) sees_renewals: OnceLock<bool>,
+    /// Whether the pool's isolation level keeps a transaction from changing a row that was changed
+    /// after it began. It is known from the first transaction on.
+    keeps_snapshots: OnceLock<bool>,
 }
 
 /// The warning for a pool whose commits do not wait for the disk. `fix` is the setting that it lacks.
@@ -46,7 +60,7 @@ pub(crate) fn sync_warning(fix: &str) -> String {
     )
 }
 
-impl Store {
+impl AppDatabase {
     /// With a `namespace`, no other app on the database sees its outbox.
     pub(crate) fn new(
         pool: AppPool,
@@ -84,22 +98,22 @@ impl Store {
             (Schema::SNAPSHOTS, Layout::Snapshots),
             (Schema::PROJECTIONS, Layout::Projections),
         ];
-        let boards: Arc<[SharedState]> = transports
+        let shared_states: Arc<[SharedState]> = transports
             .iter()
             .filter_map(Endpoint::shared_state)
             .chain([SharedState::in_database(Arc::clone(&own))])
             .collect();
         Self {
-            line: FairSemaphore::new(if pool.source.dialect.has_one_writer {
+            connections: FairSemaphore::new(if pool.source.dialect.has_one_writer {
                 1
             } else {
                 pool.size
             }),
             outboxes: queues()
-                .map(|queue| Arc::new(Outbox::new(&own, queue, &boards, namespace)))
+                .map(|queue| Arc::new(Outbox::new(&own, queue, &shared_states, namespace)))
                 .collect(),
             inbox_retention: options.inbox_retention,
-            sees_renewals: OnceLock::new(),
+            keeps_snapshots: OnceLock::new(),
             are_locals_checked: OnceCell::new(),
             events: has_events.then(|| with(events)),
             pool,
@@ -112,9 +126,22 @@ impl Store {
         SharedState::in_database(Arc::clone(&self.own))
     }
 
+    pub(crate) fn has_driver<DB: 'static>(&self) -> bool {
+        self.pool.driver.is::<DB>()
+    }
+
+    fn keeps_snapshots(&self) -> bool {
+        self.keeps_snapshots.get() == Some(&true)
+    }
+
+    /// Whether a transaction can delete a message from `queue`, even after its lease has been renewed.
+    pub(super) fn can_acknowledge(&self, queue: &Queue) -> bool {
+        !self.keeps_snapshots() && self.local(queue).is_some()
+    }
+
     /// Learns the pool's settings from the first connection that a unit gets.
-    pub(super) async fn inspect(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
-        if self.sees_renewals.get().is_some() {
+    async fn inspect(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
+        if self.keeps_snapshots.get().is_some() {
             return Ok(());
         }
         let (source, dialect) = (&self.pool.source, db.dialect());
@@ -122,28 +149,29 @@ impl Store {
             Some(question) => db.has_row(question).await?,
             None => false,
         };
-        // What the pool's options show has been said at the start. Its `after_connect` may do more.
-        let is_news = source.missing_sync.is_none() && !self.databases().is_empty();
-        let skips_sync = match dialect.skips_sync.filter(|_| is_news) {
+        // `build()` has warned of what the pool's options show. Its `after_connect` may change more.
+        let is_unreported = source.missing_sync.is_none() && !self.databases().is_empty();
+        let skips_sync = match dialect.skips_sync.filter(|_| is_unreported) {
             Some(question) => matches!(db.has_row(question).await, Ok(true)),
             None => false,
         };
-        if self.sees_renewals.set(!keeps_snapshot).is_ok() && skips_sync {
+        if self.keeps_snapshots.set(keeps_snapshot).is_ok() && skips_sync {
             tracing::warn!(target: LOG, "{}", sync_warning("`PRAGMA synchronous = FULL`"));
         }
         Ok(())
     }
 
+    /// The queue's table, if it is in this database.
     pub(crate) fn local(&self, queue: &Queue) -> Option<&SqlQueue> {
         self.locals.iter().find(|(local, _)| local.name == queue.name).map(|(_, table)| &**table)
     }
 
-    pub(super) fn outbox(&self, queue: &Queue) -> Option<&Arc<Outbox>> {
+    fn outbox(&self, queue: &Queue) -> Option<&Arc<Outbox>> {
         self.outboxes.iter().find(|outbox| outbox.queue.name == queue.name)
     }
 
-    /// The owners of the tables that a unit may write. An app without transports needs no outbox.
-    pub(super) fn databases(&self) -> Vec<Arc<Database>> {
+    /// The schemas of the tables that a unit may write. An app without transports needs no outbox.
+    fn databases(&self) -> Vec<Arc<Database>> {
         let own = (!self.outboxes.is_empty()).then_some(&self.own);
         self.locals
             .iter()
@@ -154,8 +182,8 @@ impl Store {
             .collect()
     }
 
-    /// Makes sure of those tables. It comes before a transaction, in which MySQL could create none.
-    pub(super) async fn check(&self) -> Result<(), TransportError> {
+    /// Checks or creates the tables that a unit may write. MySQL could create none inside a transaction.
+    async fn check(&self) -> Result<(), TransportError> {
         let unchecked: Vec<Arc<Database>> =
             self.databases().into_iter().filter(|database| !database.is_checked()).collect();
         for database in unchecked {
@@ -184,7 +212,7 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn failed(&self, what: &str, error: &sqlx::Error) -> BusError {
+    fn failed(&self, what: &str, error: &sqlx::Error) -> BusError {
         BusError::new(ErrorKind::Database, format!("{what}: {}", self.pool.source.explain(error)))
     }
 
@@ -197,40 +225,39 @@ impl Store {
             if let Err(error) = purged.await {
                 tracing::debug!(target: LOG, %error, "cannot clear expired rows; trying again later");
             }
-            tokio::time::sleep(PURGE_EVERY).await;
+            tokio::time::sleep(PURGE_INTERVAL).await;
         }
     }
-}
 
-#[async_trait]
-impl Storage for Store {
-    fn open_unit(self: Arc<Self>) -> Arc<dyn Level> {
-        Savepoint::outermost(self)
-    }
-
-    async fn sweep(&self) {
+    /// Relays the outbox and deletes expired rows, for as long as it is polled.
+    pub(crate) async fn sweep(&self) {
         join(self.purge_for_ever(), join_all(self.outboxes.iter().map(Outbox::sweep))).await;
     }
 
-    async fn close(&self) {
+    /// Closes the toolkit's own connections. A later use opens new ones.
+    pub(crate) async fn close(&self) {
         let all: Vec<Arc<Database>> = self.events.iter().chain([&self.own]).cloned().collect();
         let closing = async move { join_all(all.iter().map(|database| database.close())).await };
         let _ = io::run(io::close(closing)).await;
     }
 
-    fn relays_to(&self, queue: &Queue) -> bool {
+    /// Whether a transaction's messages for `queue` go through the outbox.
+    pub(crate) fn relays_to(&self, queue: &Queue) -> bool {
         self.local(queue).is_none()
     }
 
-    fn refused(&self, queue: &Queue) -> Option<&Arc<Queue>> {
+    /// The failure store for the outbox's messages that `queue` has refused.
+    pub(crate) fn refused(&self, queue: &Queue) -> Option<&Arc<Queue>> {
         Some(&self.outbox(queue)?.refused)
     }
 
-    async fn relay(&self) {
+    /// Relays what is in the outbox now.
+    pub(crate) async fn relay(&self) {
         join_all(self.outboxes.iter().map(Outbox::relay_and_wait)).await;
     }
 
-    async fn committed_ids(&self) -> HashSet<String> {
+    /// In a test app, the ids of the messages that have been committed to the outbox.
+    pub(crate) async fn committed_ids(&self) -> HashSet<String> {
         join_all(self.outboxes.iter().map(|outbox| outbox.committed_ids()))
             .await
             .into_iter()
@@ -238,7 +265,8 @@ impl Storage for Store {
             .collect()
     }
 
-    async fn in_outbox(&self, queue: &Queue) -> Result<u64, BusError> {
+    /// How many messages for `queue` are in the outbox.
+    pub(crate) async fn in_outbox(&self, queue: &Queue) -> Result<u64, BusError> {
         let Some(outbox) = self.outbox(queue) else { return Ok(0) };
         outbox.len().await.map_err(|error| {
             BusError::caused(ErrorKind::Database, "the outbox cannot be read", error)

@@ -1,0 +1,86 @@
+//! Turns a routed message into one packet for each of its queues.
+
+use std::sync::Arc;
+
+use super::routing::Route;
+use super::{IntendedReaders, deduplication, ordering};
+use crate::LOG;
+use crate::bus::wiring::{AppInner, Entry};
+use crate::codec::{self, Packet, header};
+use crate::message::{BusError, Envelope, ErrorKind, OfTick};
+use crate::telemetry::spans;
+use crate::transaction::OutboundMessage;
+use crate::transport::{Outgoing, Queue};
+
+impl Route<'_> {
+    pub(crate) fn encode(
+        &self,
+        app: &AppInner,
+        entry: &Entry,
+        envelope: &Envelope,
+    ) -> Result<Vec<OutboundMessage>, BusError> {
+        let mut messages = Vec::new();
+        for (index, transport) in self.all().enumerate() {
+            let Some(queue) = &transport.queue else { continue };
+            let mut packet = serialize(app, entry, envelope, queue)?;
+            if index >= self.own.len() {
+                packet.set_header(header::AUDIENCE, header::PINNED);
+            }
+            if let pinned @ 1.. = entry.pinned_to(&queue.name) {
+                packet.set_header(header::SUBSCRIBERS, pinned);
+                IntendedReaders::write(queue, entry, &mut packet);
+            }
+            if !self.delay.is_zero() {
+                packet.set_header(header::DELAY, self.delay.as_millis());
+            }
+            if let Some(key) = ordering::key_of(envelope)? {
+                packet.set_header(header::ORDERING_KEY, key);
+            }
+            spans::create(envelope, &queue.name, &mut packet);
+            let key = deduplication::key_of(app, envelope, &mut packet)?;
+            let tick = envelope.stamps.get::<OfTick>().cloned();
+            let outgoing = Outgoing { packet, delay: self.delay, tick };
+            // Checked before the commit, or the message could enter an outbox that it can never leave.
+            queue.backend.check(&outgoing).map_err(|error| {
+                let text = format!("transport `{}` cannot take `{}`", queue.name, envelope.name());
+                BusError::caused(ErrorKind::Codec, text, error)
+            })?;
+            messages.push(OutboundMessage {
+                queue: Arc::clone(queue),
+                outgoing,
+                ty: envelope.ty,
+                causation: Arc::clone(&envelope.causation),
+                key,
+                until: self.until,
+            });
+        }
+        Ok(messages)
+    }
+}
+
+/// Serializes the message and its stamps, and warns once for each type that would not arrive whole.
+fn serialize(
+    app: &AppInner,
+    entry: &Entry,
+    envelope: &Envelope,
+    queue: &Queue,
+) -> Result<Packet, BusError> {
+    // A type that only another program reads may be written in a form that suits that program alone.
+    let on_unreadable = |why: String| {
+        if app.is_for_tests() || entry.is_handled_from(&queue.name) {
+            return Err(why);
+        }
+        if app.warned_types.lock().insert(envelope.ty.key.id) {
+            tracing::warn!(target: LOG, name = envelope.name(), transport = &*queue.name, "a message is sent, but unless its reader has a type of its own for it, {why}");
+        }
+        Ok(())
+    };
+    let serializer = queue.settings.serializer.as_deref();
+    let packet = codec::encode(envelope, queue.settings.limits, serializer, &on_unreadable)?;
+    for (stamp, _) in envelope.stamps.iter().filter(|(ty, _)| ty.is_lost_in_queues()) {
+        if app.warned_types.lock().insert(stamp.key.id) {
+            tracing::warn!(target: LOG, "{}", stamp.loss_warning());
+        }
+    }
+    Ok(packet)
+}

@@ -1,0 +1,157 @@
+//! One bus's middleware and handlers, and its table of message types.
+
+use std::any::TypeId;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::{BoxedMiddleware, Handler};
+use crate::message::{MessageKind, MessageType, Phase};
+use crate::registry::TypeMap;
+use crate::telemetry::spans;
+
+pub(crate) struct Bus {
+    pub(crate) name: Arc<str>,
+    pub(crate) kind: MessageKind,
+    /// The middleware, outermost first.
+    pub(crate) chain: Vec<BoxedMiddleware>,
+    /// The middleware for messages that implement `Validate`, which includes their validation.
+    pub(crate) validating_chain: Vec<BoxedMiddleware>,
+    /// All handlers, in running order: by phase, then by priority.
+    pub(crate) handlers: Vec<Arc<Handler>>,
+    pub(crate) entries: TypeMap<Entry>,
+    /// Whether an app-wide feature, such as the profiler, reads every envelope on this bus.
+    pub(crate) is_inspected: bool,
+}
+
+impl Bus {
+    pub(crate) fn chain_for(&self, ty: &MessageType) -> &[BoxedMiddleware] {
+        if ty.abilities.validate.is_some() { &self.validating_chain } else { &self.chain }
+    }
+
+    pub(super) fn handles(&self, message: TypeId) -> bool {
+        self.entries.get(&message).is_some_and(|entry| !entry.handlers.is_empty())
+    }
+
+    /// A generic message type is not registered, so its entry is computed at each use.
+    #[inline]
+    pub(crate) fn entry(&self, ty: &'static MessageType) -> EntryRef<'_> {
+        match self.entries.get(&ty.key.id) {
+            Some(entry) => EntryRef::Registered(entry),
+            None => EntryRef::Computed(self.unregistered_entry(ty)),
+        }
+    }
+
+    #[cold]
+    fn unregistered_entry(&self, ty: &'static MessageType) -> Box<Entry> {
+        Box::new(self.new_entry(ty, Vec::new(), None))
+    }
+
+    pub(crate) fn new_entry(
+        &self,
+        ty: &'static MessageType,
+        route: Vec<usize>,
+        missing_transport: Option<String>,
+    ) -> Entry {
+        let handlers: Vec<_> = self.handlers.iter().filter(|one| one.takes(ty)).cloned().collect();
+        let is_routed = !route.is_empty()
+            || missing_transport.is_some()
+            || ty.ordering_key().is_some()
+            || handlers.iter().any(|handler| handler.options.transport.is_some());
+        let has_bound_subscribers = handlers.iter().any(|one| one.options.from_transport.is_some());
+        let needs_envelope = is_routed
+            || has_bound_subscribers
+            || self.is_inspected
+            || !self.chain_for(ty).is_empty()
+            || handlers.iter().any(|handler| handler.needs_envelope());
+        let has_phase = |phase| handlers.iter().any(|one| one.options.phase == phase);
+        let is_due_before_save = has_phase(Phase::BeforeSave);
+        // Middleware may route or refuse an event, which after the commit would be too late.
+        let may_be_routed = ty.abilities.wire.is_some() && !self.chain.is_empty();
+        let is_validated = ty.abilities.validate.or(ty.abilities.validator).is_some();
+        let is_due_before_commit = has_phase(Phase::BeforeCommit)
+            || is_routed
+            || may_be_routed
+            || (is_validated && !is_due_before_save);
+        Entry {
+            ty,
+            route,
+            missing_transport,
+            is_routed,
+            has_bound_subscribers,
+            needs_envelope,
+            is_due_before_save,
+            is_due_before_commit,
+            first_after_commit: handlers
+                .partition_point(|one| one.options.phase != Phase::AfterCommit),
+            span_name: spans::dispatch_name(ty),
+            handlers,
+        }
+    }
+}
+
+pub(crate) enum EntryRef<'a> {
+    Registered(&'a Entry),
+    Computed(Box<Entry>),
+}
+
+impl Deref for EntryRef<'_> {
+    type Target = Entry;
+
+    #[inline]
+    fn deref(&self) -> &Entry {
+        match self {
+            Self::Registered(entry) => entry,
+            Self::Computed(entry) => entry,
+        }
+    }
+}
+
+/// What one bus does with one type of message.
+pub(crate) struct Entry {
+    pub(crate) ty: &'static MessageType,
+    /// In running order. A command or a query has at most one.
+    pub(crate) handlers: Vec<Arc<Handler>>,
+    /// Indexes into [`AppInner::transports`](super::AppInner::transports).
+    pub(crate) route: Vec<usize>,
+    /// A transport of the route that the app lacks. Only a message outside `only_modules` has one.
+    pub(crate) missing_transport: Option<String>,
+    /// Whether routing has something to decide, even for a message without stamps.
+    pub(crate) is_routed: bool,
+    /// Whether a subscriber has `from_transport`, and so does not hear every such event.
+    pub(crate) has_bound_subscribers: bool,
+    /// Whether the wiring has anything that reads the message's envelope.
+    pub(crate) needs_envelope: bool,
+    /// Whether a raised event passes through its bus in these phases, whatever its stamps.
+    pub(crate) is_due_before_save: bool,
+    pub(crate) is_due_before_commit: bool,
+    /// The index in `handlers` at which the after-commit subscribers begin.
+    pub(crate) first_after_commit: usize,
+    pub(crate) span_name: Box<str>,
+}
+
+impl Entry {
+    /// Whether a worker has a handler to run for such a message from `transport`.
+    pub(crate) fn is_handled_from(&self, transport: &str) -> bool {
+        match self.ty.kind {
+            MessageKind::Event => {
+                self.in_phase(Phase::AfterCommit).any(|one| one.hears_from(transport, false))
+            }
+            _ => !self.handlers.is_empty(),
+        }
+    }
+
+    pub(crate) fn in_phase(&self, phase: Phase) -> impl Iterator<Item = &Arc<Handler>> {
+        self.handlers.iter().filter(move |handler| handler.options.phase == phase)
+    }
+
+    /// How many subscribers name `transport` as their own.
+    pub(crate) fn pinned_to(&self, transport: &str) -> usize {
+        let is_pinned = |one: &&Arc<Handler>| one.options.transport.as_deref() == Some(transport);
+        self.handlers.iter().filter(is_pinned).count()
+    }
+
+    /// Whether this is an event with neither a subscriber nor a route.
+    pub(crate) fn is_unheard(&self) -> bool {
+        self.ty.kind == MessageKind::Event && self.handlers.is_empty() && self.route.is_empty()
+    }
+}

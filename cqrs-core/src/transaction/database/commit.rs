@@ -1,0 +1,158 @@
+//! How a unit of work's transaction commits or rolls back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::pool::PooledConnection;
+use super::transaction::{SavepointCommand, Session, SessionGuard, ended_error};
+use super::{AppDatabase, Transaction, keys};
+use crate::db::{Connection, is_cut_off, sql};
+use crate::message::{BusError, ErrorKind};
+use crate::transaction::messages::by_queue;
+use crate::transaction::{OutboundMessage, Participant};
+use crate::transport::TransportError;
+use crate::transport::sql::row_state;
+
+/// A transaction that has blocked renewals for this fraction of a lease makes up for that time.
+const LONG_LOCK_FRACTION: u32 = 4;
+
+pub(super) async fn commit(
+    transaction: &Arc<Transaction>,
+    participants: &[Arc<dyn Participant>],
+    messages: &mut Vec<OutboundMessage>,
+    takes_keys: bool,
+) -> Result<(), BusError> {
+    if let Err(error) = write_and_commit(transaction, participants, messages, takes_keys).await {
+        roll_back(transaction).await;
+        return Err(error);
+    }
+    participants.iter().for_each(|participant| participant.after_commit());
+    let database = &transaction.database;
+    for (queue, _) in by_queue(messages) {
+        match database.outbox(&queue).filter(|_| database.relays_to(&queue)) {
+            Some(outbox) => outbox.relay_now().await,
+            None => queue.notify_workers(),
+        }
+    }
+    Ok(())
+}
+
+async fn write_and_commit(
+    transaction: &Arc<Transaction>,
+    participants: &[Arc<dyn Participant>],
+    messages: &mut Vec<OutboundMessage>,
+    takes_keys: bool,
+) -> Result<(), BusError> {
+    let database = &transaction.database;
+    // `COMMIT` releases the savepoints anyway, so their statements need no round trip.
+    let is_release = |(command, _): &mut (_, u32)| *command == SavepointCommand::Release;
+    while transaction.state.lock().queued.pop_if(is_release).is_some() {}
+    let mut guard = transaction.ready().await?;
+    let session = guard.as_mut().ok_or_else(ended_error)?;
+    let held_for = session.began.elapsed();
+    let db = session.pooled.connection();
+    let failed = |error: sqlx::Error| transaction.failed("cannot commit", &error);
+
+    if takes_keys {
+        keys::take(database, db, messages).await.map_err(failed)?;
+    }
+    insert(database, db, messages).await.map_err(failed)?;
+    for participant in participants {
+        participant.before_commit(transaction, db).await?;
+    }
+    make_up_for_leases(database, db, held_for).await.map_err(failed)?;
+    session.pooled.commit().await.map_err(|error| match is_cut_off(&error) {
+        false => failed(error),
+        true => BusError::caused(
+            ErrorKind::Database,
+            "the connection broke during the commit, which may or may not have happened",
+            TransportError::unknown_outcome(database.pool.source.explain(&error))
+                .with_source(error),
+        ),
+    })?;
+    close(transaction, &mut guard, true);
+    Ok(())
+}
+
+/// Inserts each message into its queue's table, if that is in this database, or else into the outbox.
+pub(super) async fn insert(
+    database: &AppDatabase,
+    db: &mut dyn Connection,
+    messages: &[OutboundMessage],
+) -> sqlx::Result<()> {
+    for (queue, batch) in by_queue(messages) {
+        let rows = match database.local(&queue) {
+            Some(table) => &table.rows,
+            None => &database.outbox(&queue).expect("each transport has an outbox").rows,
+        };
+        rows.insert(db, &batch).await?;
+    }
+    Ok(())
+}
+
+/// Whether a transaction has kept the only write lock for so long that a renewal may have come too late.
+fn has_delayed_renewals(database: &AppDatabase, held_for: Duration) -> bool {
+    database.pool.source.dialect.has_one_writer
+        && database
+            .locals
+            .iter()
+            .any(|(queue, _)| held_for > queue.settings.lease / LONG_LOCK_FRACTION)
+}
+
+/// Extends all leases by the time for which this transaction has kept workers from renewing them.
+async fn make_up_for_leases(
+    database: &AppDatabase,
+    db: &mut dyn Connection,
+    held_for: Duration,
+) -> sqlx::Result<()> {
+    if !has_delayed_renewals(database, held_for) {
+        return Ok(());
+    }
+    for (_, table) in &database.locals {
+        let extend = sql(format!(
+            "UPDATE {} SET leased_until = leased_until + ? WHERE queue = ? AND state = {}",
+            table.rows.table,
+            row_state::LEASED
+        ));
+        db.change(extend.bind(held_for).bind(table.rows.queue.as_str())).await?;
+    }
+    Ok(())
+}
+
+/// Rolls back from a `Drop`. Without a runtime, the connection is closed, which rolls back too.
+pub(super) fn roll_back_soon(transaction: &Arc<Transaction>) {
+    let is_in_use = transaction.session.try_lock().map_or(true, |session| session.is_some());
+    if let (true, Ok(runtime)) = (is_in_use, tokio::runtime::Handle::try_current()) {
+        let transaction = Arc::clone(transaction);
+        runtime.spawn(async move { roll_back(&transaction).await });
+    }
+}
+
+async fn roll_back(transaction: &Transaction) {
+    let mut guard = Arc::clone(&transaction.session).lock_owned().await;
+    let Some(Session { pooled, began, .. }) = guard.as_mut() else { return };
+    let held_for = began.elapsed();
+    let is_clean = (has_delayed_renewals(&transaction.database, held_for)
+        && roll_back_keeping_leases(&transaction.database, &mut **pooled, held_for).await.is_ok())
+        || pooled.rollback().await.is_ok();
+    close(transaction, &mut guard, is_clean);
+}
+
+/// Undoes the unit's writes, and commits only the extension of the leases.
+async fn roll_back_keeping_leases(
+    database: &AppDatabase,
+    pooled: &mut dyn PooledConnection,
+    held_for: Duration,
+) -> sqlx::Result<()> {
+    pooled.connection().script("ROLLBACK TO SAVEPOINT cqrs_0").await?;
+    make_up_for_leases(database, pooled.connection(), held_for).await?;
+    pooled.commit().await
+}
+
+/// Gives the connection back to the pool if it `is_clean`, and closes it otherwise.
+fn close(transaction: &Transaction, guard: &mut SessionGuard, is_clean: bool) {
+    transaction.break_with(ended_error());
+    if let Some(session) = guard.take().filter(|_| is_clean) {
+        session.pooled.give_back();
+    }
+}

@@ -1,0 +1,51 @@
+//! Stands in for `database` in a build without a SQL driver. Its types have no values, so that the
+//! code which uses them needs no `cfg`, and compiles to nothing.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::{OutboundMessage, Participant};
+use crate::message::BusError;
+use crate::transport::Queue;
+
+pub(crate) enum AppDatabase {}
+
+pub(crate) enum Savepoint {}
+
+macro_rules! uncallable {
+    ($($(@$asyncness:ident)? fn $name:ident($($argument:ty),*) -> $output:ty;)*) => {
+        $(pub(crate) $($asyncness)? fn $name(&self, $(_: $argument),*) -> $output {
+            match *self {}
+        })*
+    };
+}
+
+impl AppDatabase {
+    uncallable! {
+        @async fn sweep() -> ();
+        @async fn close() -> ();
+        fn relays_to(&Queue) -> bool;
+        fn refused(&Queue) -> Option<&Arc<Queue>>;
+        @async fn relay() -> ();
+        @async fn committed_ids() -> HashSet<String>;
+        @async fn in_outbox(&Queue) -> Result<u64, BusError>;
+    }
+}
+
+impl Savepoint {
+    pub(crate) fn outermost(database: &Arc<AppDatabase>, _: &[Arc<dyn Participant>]) -> Arc<Self> {
+        match **database {}
+    }
+
+    uncallable! {
+        fn nest() -> Arc<Self>;
+        fn release() -> Result<(), BusError>;
+        fn rollback() -> ();
+        fn include_messages() -> ();
+        fn includes_messages() -> bool;
+        fn has_lost_race() -> bool;
+        fn can_take_keys() -> bool;
+        fn prepare(bool) -> Result<bool, BusError>;
+        @async fn commit(&[Arc<dyn Participant>], &mut Vec<OutboundMessage>, bool) -> Result<(), BusError>;
+    }
+}
