@@ -227,9 +227,9 @@ fn a_damaged_envelope_is_read_or_refused_without_a_panic() {
             ),
         );
 
-        let id = codec::identify(&mut packet).id;
+        let id = codec::read_or_assign_ids(&mut packet).id;
         assert_eq!(packet.header(header::ID).unwrap().parse::<crate::MessageId>().unwrap(), id);
-        let mut history = History::of(&packet);
+        let mut history = History::from_packet(&packet);
         let limit = random.usize(..50);
         history.record(
             None,

@@ -48,13 +48,14 @@ pub(crate) async fn count(app: &AppInner, transport: &Endpoint) -> Count {
 async fn read(app: &AppInner, transport: &Endpoint) -> Result<Backlog, String> {
     let Some(queue) = &transport.queue else { return Ok(Backlog::default()) };
     let outbox = match &app.database {
-        Some(storage) => Some(storage.in_outbox(queue).await.map_err(|error| error.to_string())?),
+        Some(storage) => Some(storage.outbox_len(queue).await.map_err(|error| error.to_string())?),
         None => None,
     };
-    let refused = match app.database.as_ref().and_then(|storage| storage.refused(queue)) {
-        Some(store) => store.call(|backend| async move { backend.counts().await }).await,
-        None => Ok(Counts::default()),
-    };
+    let refused =
+        match app.database.as_ref().and_then(|storage| storage.outbox_failure_store(queue)) {
+            Some(store) => store.call(|backend| async move { backend.counts().await }).await,
+            None => Ok(Counts::default()),
+        };
     let refused = refused.map_err(|error| format!("the outbox cannot be read: {error}"))?.failed;
     let counts = queue.call(|backend| async move { backend.counts().await }).await;
     let Counts { ready, delayed, in_flight, failed, oldest } = counts.map_err(|error| {

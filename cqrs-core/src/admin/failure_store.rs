@@ -55,7 +55,7 @@ impl FailedMessage {
             queue: Arc::clone(queue),
             shelf,
             position,
-            history: History::of(&packet),
+            history: History::from_packet(&packet),
             headers: packet.headers,
         }
     }
@@ -124,7 +124,8 @@ impl FailureStoreReader {
         // An app for tests has its transports in memory, which refuse nothing.
         let storage = app.database.as_ref().filter(|_| !app.is_for_tests());
         let own = app.transports.iter().filter(|transport| transport.is_consumed);
-        let refused = own.filter_map(|transport| storage?.refused(transport.queue.as_ref()?));
+        let refused =
+            own.filter_map(|transport| storage?.outbox_failure_store(transport.queue.as_ref()?));
         let refused = refused.map(|store| (Arc::clone(store), Shelf::Failed));
         Self { shelves: shelves.chain(refused).collect(), from: None }
     }

@@ -82,7 +82,7 @@ pub(crate) async fn retry(app: &AppInner, records: &[FailedMessage]) -> Result<u
             continue;
         }
         let copy = |Delivery { packet, .. }: &Delivery| {
-            let delay = History::of(packet).delay_left();
+            let delay = History::from_packet(packet).delay_left();
             Outgoing::new(Packet::new(replay_headers(packet), packet.body.clone()), delay)
         };
         let copied = origin_queue.write(taken.iter().map(copy).collect()).await;
@@ -98,7 +98,7 @@ pub(crate) async fn retry(app: &AppInner, records: &[FailedMessage]) -> Result<u
 
 /// The headers for a replay: earlier attempts no longer count, and the ordering key is restored.
 fn replay_headers(packet: &Packet) -> Headers {
-    let mut history = History::of(packet);
+    let mut history = History::from_packet(packet);
     if history.unsent_until.is_some() {
         // The message was refused in the outbox, so no worker has seen it. Its history is dropped,
         // since the receiving program may know the transport by another name.
@@ -106,7 +106,7 @@ fn replay_headers(packet: &Packet) -> Headers {
         headers.remove(header::HISTORY);
         return headers;
     }
-    history.forgive();
+    history.reset_retries();
     let key = history.ordering_key.take();
     let mut headers = history.headers(packet);
     headers.extend(key.map(|key| (header::ORDERING_KEY.to_owned(), key)));

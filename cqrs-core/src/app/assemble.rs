@@ -35,8 +35,8 @@ pub(super) fn assemble(
     mut builder: AppBuilder,
     site: Site,
 ) -> Result<(AppInner, Parts), BuildError> {
-    let is_rehearsal = builder.rehearsal.is_some();
-    let mut faults = Faults::new(is_rehearsal);
+    let is_test_mode = builder.test_mode.is_some();
+    let mut faults = Faults::new(is_test_mode);
     let by_hand = std::mem::take(&mut builder.handlers);
     let constructors = builder.services.iter().map(|service| (service.site, &service.needs));
     let mut catalog = Catalog::gather(
@@ -48,7 +48,7 @@ pub(super) fn assemble(
         &mut faults,
     );
     let plan = Plan::new(&builder, &catalog, &mut faults);
-    if builder.rehearsal.is_some() && !plan.has_database() {
+    if builder.test_mode.is_some() && !plan.has_database() {
         catalog.leave_out_projections_with_tx();
     }
     sourcing::check_aggregates(
@@ -70,18 +70,18 @@ pub(super) fn assemble(
         serializers: &builder.serializers,
         dsns: &builder.dsns,
         options: &builder.options,
-        rehearsal: builder.rehearsal.as_ref().map(|rehearsal| rehearsal.dsn),
+        test_mode: builder.test_mode.as_ref().map(|test_mode| test_mode.dsn),
     };
     let (transports, own_transports) = transports::open(given, &wanted, site, &mut faults);
     let chosen = builder
         .shared_state
         .as_ref()
         .and_then(|name| transports::named(&transports, &name.value, name.site, &mut faults));
-    let is_for_tests = builder.rehearsal.as_ref().is_some_and(|it| it.recorder.is_some());
+    let is_for_tests = builder.test_mode.as_ref().is_some_and(|it| it.recorder.is_some());
     let namespace = is_for_tests.then(|| format!("test {} ", uuid::Uuid::now_v7().simple()));
     let Places { board, storage, journal } = plan.open(&transports, chosen, namespace.as_deref());
     #[cfg(feature = "_sql")]
-    if !is_rehearsal
+    if !is_test_mode
         && (journal.is_some() || transports[..own_transports].iter().any(|it| it.queue.is_some()))
     {
         builder.databases.check_durability(&mut faults);
@@ -109,12 +109,12 @@ pub(super) fn assemble(
         policy: builder.policy,
         clock: builder
             .clock
-            .or(builder.rehearsal.as_ref().map(|_| Clock::stopped()))
+            .or(builder.test_mode.as_ref().map(|_| Clock::stopped()))
             .unwrap_or_default(),
         shared_state: board,
         database: storage,
         extensions,
-        recorder: builder.rehearsal.and_then(|rehearsal| rehearsal.recorder),
+        recorder: builder.test_mode.and_then(|test_mode| test_mode.recorder),
         profiler: Profiler::new(builder.profiler),
     };
     for bus in &mut app.buses {
@@ -142,7 +142,7 @@ pub(super) fn assemble(
     let functions: Vec<Arc<Handler>> =
         catalog.schedules.iter().map(|spec| handler(&app, spec, None, &mut faults)).collect();
     let schedules =
-        schedules::assemble(&app, &catalog.schedules, functions, is_rehearsal, &mut faults);
+        schedules::assemble(&app, &catalog.schedules, functions, is_test_mode, &mut faults);
     for (known, route) in catalog.messages.iter().zip(&routes) {
         add_message(&mut app, known, route);
         if known.is_ours {
@@ -276,7 +276,7 @@ fn handler(
             || app.profiler.is_some()
             || app.extensions.get::<EventSources>().is_some(),
         constructed: app.services.constructed(&spec.needs),
-        cap: spec
+        concurrency_limit: spec
             .options
             .concurrency
             .map(|most| Arc::new(Semaphore::new(most.min(Semaphore::MAX_PERMITS)))),

@@ -73,12 +73,12 @@ pub struct AppBuilder {
     pub(super) sources: Vec<At<Needs>>,
     /// Messages whose annotated handlers give way to stubs.
     pub(crate) stubbed: Vec<TypeId>,
-    pub(crate) rehearsal: Option<Rehearsal>,
+    pub(crate) test_mode: Option<TestMode>,
 }
 
 /// Makes an app one for tests: it reaches nothing outside, and what it lacks fails only when used.
 #[derive(Clone)]
-pub(crate) struct Rehearsal {
+pub(crate) struct TestMode {
     pub(crate) recorder: Option<Arc<dyn TestRecorder>>,
     /// For the transports that the builder does not name.
     pub(crate) dsn: &'static str,
@@ -110,7 +110,7 @@ impl AppBuilder {
             event_sources: EventSources::default(),
             sources: Vec::new(),
             stubbed: Vec::new(),
-            rehearsal: None,
+            test_mode: None,
         }
     }
 

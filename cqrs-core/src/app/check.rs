@@ -43,7 +43,7 @@ pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
         }
         for need in &service.needs.all {
             let brief = match need {
-                Need::Message(parameter) => (*parameter).to_owned(),
+                Need::PerMessage(parameter) => (*parameter).to_owned(),
                 Need::Service(key)
                     if services
                         .position(key)
@@ -125,7 +125,7 @@ pub(super) fn handler(
     }
     if let Target::Trait(key) = spec.target
         && !key.is::<dyn Event>()
-        && !catalog.messages.iter().any(|known| known.ty.is_heard_as(key.id))
+        && !catalog.messages.iter().any(|known| known.ty.is_delivered_as(key.id))
     {
         let shown = short_type(key.path());
         fault(format!(
@@ -151,7 +151,7 @@ pub(super) fn handler(
     // With `from_transport`, a subscriber to a trait just hears those events that do travel.
     let must_travel = |ty: &MessageType| match spec.target {
         Target::Message(own) => own.key.id == ty.key.id,
-        Target::Trait(key) => options.transport.is_some() && ty.is_heard_as(key.id),
+        Target::Trait(key) => options.transport.is_some() && ty.is_delivered_as(key.id),
     };
     for known in catalog.ours().filter(|known| must_travel(known.ty)) {
         if let Some(why) = known.ty.why_unroutable() {

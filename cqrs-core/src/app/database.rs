@@ -100,7 +100,7 @@ impl Databases {
 #[cfg(feature = "sqlite")]
 fn last_resort(needed: &[(Site, String, TypeKey)], has_events: bool) -> Option<AppPool> {
     (needed.iter().any(|(_, _, driver)| driver.is::<sqlx::Sqlite>()) || (has_events && needed.is_empty())).then(|| {
-        tracing::info!(target: crate::bus::LOG, "no database is set, so the SQLite file `cqrs.db` in the working directory is it; choose one with `.database(pool)`");
+        tracing::info!(target: crate::LOG, "no database is set, so the SQLite file `cqrs.db` in the working directory is it; choose one with `.database(pool)`");
         AppPool::new(crate::db::default_pool(crate::transport::LOCAL_FILE))
     })
 }

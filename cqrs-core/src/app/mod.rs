@@ -26,7 +26,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use builder::AppBuilder;
-pub(crate) use builder::Rehearsal;
+pub(crate) use builder::TestMode;
 pub use by_hand::Subscription;
 pub use error::{BuildError, Fault};
 pub use listing::Registry;

@@ -15,7 +15,7 @@ pub(super) fn assemble(
     app: &AppInner,
     specs: &[HandlerSpec],
     functions: Vec<Arc<Handler>>,
-    is_rehearsal: bool,
+    is_test_mode: bool,
     faults: &mut Faults,
 ) -> Arc<[Arc<Schedule>]> {
     for pair in specs.windows(2).filter(|pair| pair[0].name == pair[1].name) {
@@ -37,7 +37,7 @@ pub(super) fn assemble(
         for warning in timing.warnings {
             faults.warn(spec.site, format!("`{}`: {warning}", spec.name));
         }
-        let board = board.get_or_insert_with(|| SharedState::standalone(is_rehearsal)).clone();
+        let board = board.get_or_insert_with(|| SharedState::standalone(is_test_mode)).clone();
         Some(Arc::new(Schedule {
             function,
             sends,

@@ -56,7 +56,7 @@ impl Plan {
             .chain(catalog.projections.iter().map(|spec| spec.site))
             .chain(builder.events_in_memory)
             .next();
-        let may_use_memory = builder.rehearsal.is_some() || builder.events_in_memory.is_some();
+        let may_use_memory = builder.test_mode.is_some() || builder.events_in_memory.is_some();
 
         #[cfg(feature = "_sql")]
         let plan = {
@@ -120,7 +120,7 @@ impl Plan {
                 namespace,
             ));
             let is_there = chosen.is_none_or(|transport| {
-                transport.queue.iter().any(|queue| store.local(queue).is_some())
+                transport.queue.iter().any(|queue| store.local_queue(queue).is_some())
             });
             return Places {
                 board: if is_there { Some(store.shared_state()) } else { board },

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::backends::Serializing;
 use super::builder::At;
 use super::error::Faults;
-use crate::bus::LOG;
+use crate::LOG;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
 use crate::transport::{BuildContext, Endpoint, LOCAL_FILE, TransportBuilder, TransportOptions};
@@ -30,7 +30,7 @@ pub(super) struct Given<'a> {
     pub(super) serializers: &'a [At<Serializing>],
     pub(super) build_context: &'a BuildContext,
     /// In an app for tests, the DSN that replaces the environment.
-    pub(super) rehearsal: Option<&'static str>,
+    pub(super) test_mode: Option<&'static str>,
 }
 
 struct Opener<'a> {
@@ -52,7 +52,7 @@ pub(super) fn open(
 ) -> (Vec<Endpoint>, usize) {
     let variables =
         std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
-    let variables = match given.rehearsal {
+    let variables = match given.test_mode {
         Some(dsn) => BTreeMap::from([(VARIABLE.to_owned(), dsn.into())]),
         None => variables
             .filter(|(name, value)| name.starts_with(VARIABLE) && !value.is_empty())
@@ -197,7 +197,7 @@ impl Opener<'_> {
         transport_builder.serializer = serializer(Some(&want.name))
             .or(serializer(None))
             .map(|given| Arc::clone(&given.value.1));
-        match if self.given.rehearsal.is_some() {
+        match if self.given.test_mode.is_some() {
             transport_builder.open_in_memory()
         } else {
             transport_builder.open()

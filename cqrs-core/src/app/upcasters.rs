@@ -31,7 +31,7 @@ fn problems(
     let mut problems: Vec<String> =
         twin.iter().map(|first| format!("and so does `{}`; keep one", first.function)).collect();
     let mut chain = std::iter::successors(Some(upcaster), |last| {
-        upcasters.find(last.gives().0, last.gives().1)
+        upcasters.find(last.output().0, last.output().1)
     });
     let mut wires = catalog.ours().filter_map(|known| known.ty.wire());
     if let Some(today) = wires.find(|wire| wire.name == name && wire.version <= version) {

@@ -32,7 +32,6 @@ pub use handler::adapter::{Handle, Hear, NoMessage, exactly, view_as};
 pub use handler::parameters::{Borrowed, Parameter, by_reference, by_value};
 pub use wiring::Body;
 
-pub(crate) use crate::LOG;
 pub(crate) use crate::transaction::{Acknowledgement, DeduplicationHeader, OutboundMessage};
 pub(crate) use dispatch::delivery::{self, ExecutionControl, Permit, WorkerDelivery};
 pub(crate) use dispatch::sourcing::{ProjectionUnit, StagedEvents};

@@ -24,7 +24,7 @@ pub(crate) struct Ids {
 ///
 /// A packet from another system has no id. One is generated and written to its headers, so that all
 /// its retries share that id.
-pub(crate) fn identify(packet: &mut Packet) -> Ids {
+pub(crate) fn read_or_assign_ids(packet: &mut Packet) -> Ids {
     let read = |name: &str| packet.header(name)?.parse::<MessageId>().ok();
     let known = read(header::ID);
     let correlation = read(header::CORRELATION_ID);
@@ -37,7 +37,10 @@ pub(crate) fn identify(packet: &mut Packet) -> Ids {
 }
 
 /// Runs [`Serializer::decode`], to get the packet back as it was before the serializer changed it.
-pub(crate) fn unwrap(packet: &Packet, serializer: &dyn Serializer) -> Result<Packet, BusError> {
+pub(crate) fn undo_serializer(
+    packet: &Packet,
+    serializer: &dyn Serializer,
+) -> Result<Packet, BusError> {
     apply_serializer(packet, |packet| serializer.decode(packet)).map_err(|cause| {
         BusError::caused(
             ErrorKind::Codec,
@@ -48,7 +51,7 @@ pub(crate) fn unwrap(packet: &Packet, serializer: &dyn Serializer) -> Result<Pac
 }
 
 /// Returns the message's name on the wire, from the `type` header.
-pub(crate) fn name(packet: &Packet) -> Result<&str, BusError> {
+pub(crate) fn message_name(packet: &Packet) -> Result<&str, BusError> {
     // The first bytes of a Symfony envelope in PHP's native serialization, plain and in Base64.
     let is_php = || [&b"O:36:"[..], b"TzozNjpc"].iter().any(|start| packet.body.starts_with(start));
     packet.header(header::TYPE).ok_or_else(|| {

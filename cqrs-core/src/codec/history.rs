@@ -100,11 +100,11 @@ fn is_zero(count: &u32) -> bool {
 impl History {
     /// The number of crashes after which a message runs in isolation, as a possible poison message.
     /// A single crash is as likely to come from a deploy or a kill as from the message.
-    pub(crate) const CRASHES_BEFORE_SUSPICION: u32 = 2;
+    pub(crate) const CRASHES_BEFORE_ISOLATION: u32 = 2;
 
     /// Reads the packet's history. An unreadable header counts as an empty history, so that the
     /// message still gets its attempts.
-    pub(crate) fn of(packet: &Packet) -> Self {
+    pub(crate) fn from_packet(packet: &Packet) -> Self {
         packet
             .header(header::HISTORY)
             .and_then(|json| serde_json::from_str(json).ok())
@@ -114,7 +114,7 @@ impl History {
     /// Whether the packet is being replayed from a failure transport to `transport`. If so, the
     /// other consumer groups of `transport` have already received it.
     pub(crate) fn is_replay(packet: &Packet, transport: &str) -> bool {
-        Self::of(packet).origin.as_deref() == Some(transport)
+        Self::from_packet(packet).origin.as_deref() == Some(transport)
     }
 
     /// The remaining delay of a message that its transport never accepted from the outbox.
@@ -150,7 +150,11 @@ impl History {
     /// Format 1 numbered subscribers of the same name by position, as `NAME` and `NAME #2`. If such
     /// a name failed in the last attempt and `is_known` no longer accepts it, the positions have
     /// shifted, and none of the names with that stem can be trusted.
-    pub(crate) fn is_over(&self, subscriber: &str, is_known: impl Fn(&str) -> bool) -> bool {
+    pub(crate) fn is_subscriber_finished(
+        &self,
+        subscriber: &str,
+        is_known: impl Fn(&str) -> bool,
+    ) -> bool {
         let stem = |name: &'_ str| name.split(" #").next().unwrap_or_default().to_owned();
         let has_moved = |failed: &String| {
             failed != subscriber && stem(failed) == stem(subscriber) && !is_known(failed)
@@ -209,7 +213,7 @@ impl History {
     }
 
     /// Resets the retry budget, for a replay.
-    pub(crate) fn forgive(&mut self) {
+    pub(crate) fn reset_retries(&mut self) {
         self.forgiven = self.attempts;
         self.given_up.clear();
         self.recoverable.clear();
@@ -224,7 +228,7 @@ impl History {
 pub(crate) fn fit(mut packet: Packet, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
     let mut history = None;
     while !fits(&packet) {
-        let history = history.get_or_insert_with(|| History::of(&packet));
+        let history = history.get_or_insert_with(|| History::from_packet(&packet));
         match &mut history.errors[..] {
             [] => return None,
             [last] if last.causes.iter().any(|cause| cause.len() > MIN_CAUSE_BYTES) => {

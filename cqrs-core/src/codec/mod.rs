@@ -18,7 +18,10 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-pub(crate) use decode::{Ids, decode, decode_body, identify, name, unwrap, version, without_panic};
+pub(crate) use decode::{
+    Ids, decode, decode_body, message_name, read_or_assign_ids, undo_serializer, version,
+    without_panic,
+};
 pub(crate) use encode::encode;
 pub(crate) use history::History;
 #[cfg(feature = "_text")]

@@ -153,7 +153,7 @@ impl Upcasters {
         without_panic(|| (upcaster.run)(body, is_packed)).map_err(|error| {
             // An old version has no `#[redact]` marks of its own, so use those of the current type.
             let is_named = |wire: &&&Wire| {
-                let names = [upcaster.name, upcaster.gives().0];
+                let names = [upcaster.name, upcaster.output().0];
                 names.iter().any(|name| wire.name == *name || wire.aliases.contains(name))
             };
             let secrets = self.known.iter().filter(is_named).flat_map(|wire| wire.secrets);
@@ -220,7 +220,7 @@ impl Upcasters {
             }
             limits.check(&old).map_err(failed)?;
             let bodies = self.run(upcaster, &old.body, is_messagepack(&old)).map_err(failed)?;
-            let (name, version) = upcaster.gives();
+            let (name, version) = upcaster.output();
             pending.extend(bodies.into_iter().rev().map(|json| {
                 let mut new = Packet::new(old.headers.clone(), json);
                 new.set_header(header::TYPE, name);

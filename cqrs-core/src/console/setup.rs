@@ -84,7 +84,7 @@ mod sql {
     pub(super) fn own(app: &App) -> Vec<LabelledDatabase> {
         let store = app.inner.database.as_deref();
         let own =
-            store.map(|store| ("the outbox and the inbox".to_owned(), Arc::clone(&store.own)));
+            store.map(|store| ("the outbox and the inbox".to_owned(), Arc::clone(&store.internal)));
         let events =
             store.and_then(|store| Some(("the event store".to_owned(), store.events.clone()?)));
         own.into_iter().chain(events).collect()

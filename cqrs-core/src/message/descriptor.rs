@@ -232,7 +232,7 @@ impl MessageType {
     }
 
     /// Whether a subscriber that takes a reference to `target` hears this event.
-    pub(crate) fn is_heard_as(&self, target: TypeId) -> bool {
+    pub(crate) fn is_delivered_as(&self, target: TypeId) -> bool {
         self.key.id == target
             || (!self.is_built_in() && self.views.iter().any(|view| view.target == target))
     }

@@ -13,7 +13,7 @@ const MAX_CHAIN_LENGTH: usize = 64;
 
 /// What an error says about retrying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Advice {
+pub(crate) enum RetryAdvice {
     /// Do not retry.
     Never,
     /// Retry even past `max_retries`, after this delay or else after the usual backoff.
@@ -26,15 +26,15 @@ pub(crate) enum Advice {
 /// forward its source, so the tag can still be found.
 #[derive(Debug)]
 struct Tag {
-    advice: Advice,
+    advice: RetryAdvice,
     error: BoxError,
 }
 
 impl fmt::Display for Tag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.advice {
-            Advice::Never => "a retry cannot help",
-            Advice::Always(_) => "a retry can help",
+            RetryAdvice::Never => "a retry cannot help",
+            RetryAdvice::Always(_) => "a retry can help",
         })
     }
 }
@@ -56,7 +56,7 @@ pub struct Unrecoverable(Tag);
 impl Unrecoverable {
     /// Marks `error` as permanent.
     pub fn new(error: impl Into<BoxError>) -> Self {
-        Self(Tag { advice: Advice::Never, error: error.into() })
+        Self(Tag { advice: RetryAdvice::Never, error: error.into() })
     }
 }
 
@@ -70,13 +70,13 @@ pub struct Recoverable(Tag);
 impl Recoverable {
     /// Marks `error` as transient.
     pub fn new(error: impl Into<BoxError>) -> Self {
-        Self(Tag { advice: Advice::Always(None), error: error.into() })
+        Self(Tag { advice: RetryAdvice::Always(None), error: error.into() })
     }
 
     /// Retries after `delay`, in place of the usual backoff.
     #[must_use]
     pub fn after(mut self, delay: Duration) -> Self {
-        self.0.advice = Advice::Always(Some(delay));
+        self.0.advice = RetryAdvice::Always(Some(delay));
         self
     }
 }
@@ -113,7 +113,7 @@ fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn 
 }
 
 /// Returns the advice of the outermost marker in the chain of `error`.
-pub(crate) fn advice(error: &(dyn Error + 'static)) -> Option<Advice> {
+pub(crate) fn advice(error: &(dyn Error + 'static)) -> Option<RetryAdvice> {
     catch_unwind(AssertUnwindSafe(|| {
         chain(error).find_map(|link| Some(link.downcast_ref::<Tag>()?.advice))
     }))

@@ -34,7 +34,7 @@ pub(crate) use any_error::register_error_view;
 pub(crate) use causation::CausationChain;
 pub(crate) use descriptor::MessageType;
 pub(crate) use envelope::Payload;
-pub(crate) use steering::{Here, OfTick};
+pub(crate) use steering::{OfTick, RunInline};
 
 /// Any error, boxed. `?` converts to it from every error type, from `anyhow::Error` and from text.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;

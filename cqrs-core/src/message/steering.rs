@@ -106,9 +106,9 @@ impl Stamp for Deduplicate {
 }
 
 /// Has a message handled in this process, whatever its route.
-pub(crate) struct Here;
+pub(crate) struct RunInline;
 
-impl Stamp for Here {
+impl Stamp for RunInline {
     const __DERIVED: &'static StampType = &StampType::local::<Self>("Here");
 }
 

@@ -67,7 +67,7 @@ pub(crate) enum Need {
     /// A repository for the aggregate of this type and name.
     Aggregate(TypeKey, &'static str),
     /// A parameter of this name, which exists only while a message is handled.
-    Message(&'static str),
+    PerMessage(&'static str),
 }
 
 /// A service that was provided either as `T` or as `Arc<T>`.

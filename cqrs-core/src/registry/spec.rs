@@ -116,7 +116,7 @@ type Replacements = Vec<Vec<u8>>;
 
 impl UpcasterSpec {
     /// The name and the version of the events that it returns.
-    pub(crate) fn gives(&self) -> (&'static str, u32) {
+    pub(crate) fn output(&self) -> (&'static str, u32) {
         self.wire
             .map_or((self.name, self.version.saturating_add(1)), |wire| (wire.name, wire.version))
     }

@@ -162,7 +162,7 @@ impl Schedule {
                 return Next::Wait(claim.until.min(now + CLAIM_POLL_MILLIS));
             }
             Some(claim) if claim.holder != 0 && claim.crashes >= MAX_CRASHES => {
-                tracing::error!(target: crate::bus::LOG, schedule = self.name(), "a tick is given up, since each worker that ran it died");
+                tracing::error!(target: crate::LOG, schedule = self.name(), "a tick is given up, since each worker that ran it died");
                 let error =
                     "each worker that ran it died; route its message to a transport".to_owned();
                 progress.done = claim.tick;

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::Schedule;
 use super::progress::Claim;
+use crate::LOG;
 use crate::backoff::Backoff;
-use crate::bus::LOG;
-use crate::message::markers::{self, Advice};
+use crate::message::markers::{self, RetryAdvice};
 use crate::message::text::{clip, printable};
 use crate::message::{DispatchError, ErrorKind, Failure};
 use crate::transport::{RetryPolicy, TransportError, TransportErrorKind, unknown_outcome_backoff};
@@ -45,7 +45,7 @@ impl Schedule {
         let cause = failure.into_cause();
         let policy = RetryPolicy::default();
         let advice = markers::advice(&*cause);
-        let is_excused = is_outage || matches!(advice, Some(Advice::Always(_)));
+        let is_excused = is_outage || matches!(advice, Some(RetryAdvice::Always(_)));
         let next = Claim {
             failures: claim.failures.saturating_add(1),
             excused: claim.excused.saturating_add(is_excused.into()),
@@ -53,8 +53,10 @@ impl Schedule {
         };
         let counted = next.failures.saturating_sub(next.excused);
         let wait = match advice {
-            Some(Advice::Never) => None,
-            Some(Advice::Always(wait)) => Some(wait.unwrap_or_else(|| policy.delay(next.failures))),
+            Some(RetryAdvice::Never) => None,
+            Some(RetryAdvice::Always(wait)) => {
+                Some(wait.unwrap_or_else(|| policy.delay(next.failures)))
+            }
             None if is_outage && send_error == Some(TransportErrorKind::UnknownOutcome) => {
                 Some(unknown_outcome_backoff(next.failures))
             }

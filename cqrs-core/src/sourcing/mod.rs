@@ -22,7 +22,7 @@ pub use snapshot::Snapshots;
 pub use store::{EventStore, StoredEvents};
 pub use stored::{RawEvent, Storable, Stored};
 
-pub(crate) use repository::append_unheard;
+pub(crate) use repository::append_without_publishing;
 
 use self::backend::Journal;
 use self::projection::Projection;

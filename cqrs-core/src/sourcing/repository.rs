@@ -29,7 +29,7 @@ pub struct Repository<A: Aggregate> {
 impl<A: Aggregate> Inject for Repository<A> {
     fn needs(needs: &mut Needs) {
         needs.all.extend([
-            Need::Message("Repository"),
+            Need::PerMessage("Repository"),
             Need::EventStore,
             Need::Aggregate(TypeKey::of::<A>(), A::NAME),
             Need::Sends(A::Event::__derived()),
@@ -201,7 +201,7 @@ fn ids(causation: &CausationChain) -> (MessageId, MessageId, Option<MessageId>) 
 }
 
 /// Adds a past to a new stream, of which no subscriber hears.
-pub(crate) async fn append_unheard<A: Aggregate>(
+pub(crate) async fn append_without_publishing<A: Aggregate>(
     app: &AppRef,
     id: &str,
     events: Vec<A::Event>,

@@ -10,7 +10,7 @@ use serde::{Deserializer, Serialize};
 
 use super::backend::Snapshot;
 use super::{Aggregate, Root, Storable};
-use crate::bus::LOG;
+use crate::LOG;
 use crate::codec;
 use crate::codec::upcast::Upcasters;
 use crate::message::{MessageId, finite};

@@ -32,7 +32,7 @@ impl Upcasters {
             let json = event.checked().map_err(|error| error.to_string());
             let parts = json.and_then(|json| self.run(upcaster, json, false));
             let parts = parts.map_err(|why| record.undecodable(why))?;
-            let (name, schema_version) = upcaster.gives();
+            let (name, schema_version) = upcaster.output();
             left.extend(parts.into_iter().rev().map(|json| RawEvent {
                 name: name.into(),
                 schema_version,

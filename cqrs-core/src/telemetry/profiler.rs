@@ -41,7 +41,7 @@ pub(crate) struct Entry {
     began: u64,
     micros: Option<u64>,
     #[serde(flatten)]
-    end: End,
+    end: Outcome,
 }
 
 #[derive(Clone, Serialize)]
@@ -59,7 +59,7 @@ struct Message {
 
 #[derive(Clone, Serialize)]
 #[serde(tag = "outcome", rename_all = "snake_case")]
-pub(super) enum End {
+pub(super) enum Outcome {
     Running,
     Handled,
     Queued { transports: Vec<String> },
@@ -69,7 +69,7 @@ pub(super) enum End {
 }
 
 /// An entry that has yet to get its outcome.
-pub(super) struct Open {
+pub(super) struct PendingEntry {
     profiler: Arc<Profiler>,
     step: u64,
     began: Instant,
@@ -89,7 +89,7 @@ impl Profiler {
         self.ring.lock().entries.iter().cloned().collect()
     }
 
-    pub(super) fn pass(self: &Arc<Self>, envelope: &Envelope) -> Option<Open> {
+    pub(super) fn start_dispatch(self: &Arc<Self>, envelope: &Envelope) -> Option<PendingEntry> {
         // A worker's heartbeat would soon push all else out.
         if envelope.kind() == MessageKind::Event && envelope.ty.is_built_in() {
             return None;
@@ -113,18 +113,23 @@ impl Profiler {
     }
 
     /// A projection's functions run outside any pass, and are left out.
-    pub(super) fn handler(
+    pub(super) fn start_handler(
         self: &Arc<Self>,
         causation: &CausationChain,
         name: &str,
-    ) -> Option<Open> {
+    ) -> Option<PendingEntry> {
         let pass = Some(causation.trace().pass.load(Ordering::Relaxed)).filter(|step| *step > 0)?;
         let open = self.open(pass, name, None);
         causation.trace().latest.store(open.step, Ordering::Relaxed);
         Some(open)
     }
 
-    fn open(self: &Arc<Self>, parent: u64, name: &str, message: Option<Box<Message>>) -> Open {
+    fn open(
+        self: &Arc<Self>,
+        parent: u64,
+        name: &str,
+        message: Option<Box<Message>>,
+    ) -> PendingEntry {
         let began = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let mut ring = self.ring.lock();
         ring.latest += 1;
@@ -139,16 +144,16 @@ impl Profiler {
             message,
             began,
             micros: None,
-            end: End::Running,
+            end: Outcome::Running,
         });
-        Open { profiler: Arc::clone(self), step, began: Instant::now() }
+        PendingEntry { profiler: Arc::clone(self), step, began: Instant::now() }
     }
 }
 
-impl Open {
-    pub(super) fn close(self, mut end: End) {
+impl PendingEntry {
+    pub(super) fn close(self, mut end: Outcome) {
         let micros = self.began.elapsed().as_micros() as u64;
-        if let End::Failed { error } = &mut end {
+        if let Outcome::Failed { error } = &mut end {
             *error = clip(error, MOST_ERROR);
         }
         let mut ring = self.profiler.ring.lock();

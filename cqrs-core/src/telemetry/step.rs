@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tracing::Span;
 use tracing::span::Entered;
 
-use super::profiler::{End, Open};
+use super::profiler::{Outcome, PendingEntry};
 use super::{Profiler, spans};
 use crate::message::{CausationChain, Envelope, Failure, markers};
 
@@ -14,7 +14,7 @@ pub(crate) struct Step(Option<Box<Watched>>);
 
 struct Watched {
     span: Span,
-    entry: Option<Open>,
+    entry: Option<PendingEntry>,
 }
 
 impl Step {
@@ -27,7 +27,10 @@ impl Step {
         if profiler.is_none() && !spans::are_on() {
             return Self(None);
         }
-        Self::new(spans::dispatch(envelope, span_name), profiler.and_then(|it| it.pass(envelope)))
+        Self::new(
+            spans::dispatch(envelope, span_name),
+            profiler.and_then(|it| it.start_dispatch(envelope)),
+        )
     }
 
     /// `profiled` is the app's profiler, with the message that the handler runs for.
@@ -36,11 +39,11 @@ impl Step {
         name: &str,
         span_name: &str,
     ) -> Self {
-        let entry = profiled.and_then(|(profiler, message)| profiler.handler(message, name));
+        let entry = profiled.and_then(|(profiler, message)| profiler.start_handler(message, name));
         Self::new(spans::handle(span_name), entry)
     }
 
-    fn new(span: Span, entry: Option<Open>) -> Self {
+    fn new(span: Span, entry: Option<PendingEntry>) -> Self {
         Self((!span.is_disabled() || entry.is_some()).then(|| Box::new(Watched { span, entry })))
     }
 
@@ -73,11 +76,11 @@ impl Step {
 
     fn record(watched: Watched, outcome: Result<&[Arc<str>], &Failure>) {
         watched.close(match outcome {
-            Ok([]) => End::Handled,
+            Ok([]) => Outcome::Handled,
             Ok(transports) => {
-                End::Queued { transports: transports.iter().map(ToString::to_string).collect() }
+                Outcome::Queued { transports: transports.iter().map(ToString::to_string).collect() }
             }
-            Err(failure) => End::Failed { error: markers::causes(failure).join(": ") },
+            Err(failure) => Outcome::Failed { error: markers::causes(failure).join(": ") },
         });
     }
 }
@@ -86,18 +89,22 @@ impl Drop for Step {
     #[inline]
     fn drop(&mut self) {
         if let Some(watched) = self.0.take() {
-            watched.close(if std::thread::panicking() { End::Panicked } else { End::Cancelled });
+            watched.close(if std::thread::panicking() {
+                Outcome::Panicked
+            } else {
+                Outcome::Cancelled
+            });
         }
     }
 }
 
 impl Watched {
-    fn close(self, end: End) {
+    fn close(self, end: Outcome) {
         match &end {
-            End::Failed { error } => spans::fail(&self.span, error),
-            End::Panicked => spans::fail(&self.span, "it panicked"),
-            End::Cancelled => spans::fail(&self.span, "it was cancelled"),
-            End::Running | End::Handled | End::Queued { .. } => {}
+            Outcome::Failed { error } => spans::fail(&self.span, error),
+            Outcome::Panicked => spans::fail(&self.span, "it panicked"),
+            Outcome::Cancelled => spans::fail(&self.span, "it was cancelled"),
+            Outcome::Running | Outcome::Handled | Outcome::Queued { .. } => {}
         }
         if let Some(entry) = self.entry {
             entry.close(end);

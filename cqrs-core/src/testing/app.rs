@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::records::{Failed, Recorder, Sent};
 use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
-use crate::app::Rehearsal;
+use crate::app::TestMode;
 use crate::codec::{self, Limits};
 use crate::message::probe::Routable;
 use crate::transport::MemoryTransport;
@@ -40,8 +40,8 @@ impl TestApp {
     #[track_caller]
     pub fn new(mut builder: AppBuilder) -> Result<Self, BuildError> {
         let recorder = Arc::new(Recorder::default());
-        builder.rehearsal =
-            Some(Rehearsal { recorder: Some(Arc::clone(&recorder) as _), dsn: "in-memory://" });
+        builder.test_mode =
+            Some(TestMode { recorder: Some(Arc::clone(&recorder) as _), dsn: "in-memory://" });
         Ok(Self { app: builder.build()?, recorder })
     }
 
@@ -61,7 +61,7 @@ impl TestApp {
         {
             let queue = self.inner.transport(transport).and_then(|known| known.queue.as_ref());
             let packet = match queue.and_then(|queue| queue.settings.serializer.as_deref()) {
-                Some(serializer) => codec::unwrap(&outgoing.packet, serializer),
+                Some(serializer) => codec::undo_serializer(&outgoing.packet, serializer),
                 None => Ok(outgoing.packet.clone()),
             };
             let stamp = |name: &str| self.inner.stamps.get(name).copied();

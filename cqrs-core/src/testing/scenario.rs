@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use serde_json::Value;
 
 use super::TestApp;
-use crate::message::Here;
-use crate::sourcing::append_unheard;
+use crate::message::RunInline;
+use crate::sourcing::append_without_publishing;
 use crate::{Aggregate, BoxError, BusError, Command, DispatchError, Event};
 
 impl TestApp {
@@ -53,7 +53,8 @@ impl<A: Aggregate> Given<A> {
         let app = self.app.inner.clone();
         let id = id.to_string();
         let past = past.into_iter().collect();
-        self.appends.push(Box::pin(async move { append_unheard::<B>(&app, &id, past).await }));
+        self.appends
+            .push(Box::pin(async move { append_without_publishing::<B>(&app, &id, past).await }));
         self
     }
 
@@ -67,7 +68,7 @@ impl<A: Aggregate> Given<A> {
         for past in self.appends {
             past.await.unwrap_or_else(|error| panic!("cannot store the past: {error}"));
         }
-        let outcome = self.app.command_bus().dispatch_with(command, Here).await;
+        let outcome = self.app.command_bus().dispatch_with(command, RunInline).await;
         let read = async {
             let mut stream = self.app.event_store().read_stream::<A>(&self.id, self.version)?;
             let mut events = Vec::new();

@@ -4,7 +4,7 @@
 use std::future::ready;
 use std::sync::Arc;
 
-use crate::app::Rehearsal;
+use crate::app::TestMode;
 use crate::message::MessageType;
 use crate::message::probe::Answers;
 use crate::registry::Target;
@@ -103,7 +103,7 @@ pub fn stub_publish<E: Event>(stub: impl Fn(&E) + Send + Sync + 'static) -> Publ
 /// Builds an app that holds only the stub in `builder`, and returns a handle to that app.
 fn handle<H: Inject>(builder: AppBuilder) -> H {
     let mut builder = builder.only_modules([""; 0]);
-    builder.rehearsal = Some(Rehearsal { recorder: None, dsn: "sync://" });
+    builder.test_mode = Some(TestMode { recorder: None, dsn: "sync://" });
     let app = builder.build().unwrap_or_else(|error| panic!("{error}"));
     Injector { app: app.inner, instances: None }.get().expect("a narrow handle can always be made")
 }

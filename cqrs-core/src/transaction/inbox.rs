@@ -160,7 +160,7 @@ impl Participant for Inbox {
                 let delete = sql("DELETE FROM cqrs_inbox WHERE name = ?").bind(key.name());
                 db.change(delete).await.map_err(failed)?;
             } else if let Some(own) = key.acknowledged_by(transaction)
-                && let Some(table) = transaction.database.local(&own.queue)
+                && let Some(table) = transaction.database.local_queue(&own.queue)
             {
                 if !table.rows.acknowledge(db, &own.lease).await.map_err(failed)? {
                     let text = "the message's lease ran out and another worker has it, so this run is rolled back";

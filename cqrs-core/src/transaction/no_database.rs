@@ -28,7 +28,7 @@ impl AppDatabase {
         fn refused(&Queue) -> Option<&Arc<Queue>>;
         @async fn relay() -> ();
         @async fn committed_ids() -> HashSet<String>;
-        @async fn in_outbox(&Queue) -> Result<u64, BusError>;
+        @async fn outbox_len(&Queue) -> Result<u64, BusError>;
     }
 }
 

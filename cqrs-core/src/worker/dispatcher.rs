@@ -289,7 +289,7 @@ impl Dispatcher {
             let consumer = &mut self.consumers[index];
             // Check the outbox first, since its messages move into the queue.
             if let Some(storage) = &self.context.app.database
-                && !matches!(storage.in_outbox(consumer.queue()).await, Ok(0))
+                && !matches!(storage.outbox_len(consumer.queue()).await, Ok(0))
             {
                 return false;
             }

@@ -27,7 +27,7 @@ use super::{LOG, Signal, StopReason, Worker, WorkerReport};
 use crate::bus::AppRef;
 use crate::message::{BusError, ErrorKind};
 use crate::schedule::{self, Schedule};
-use crate::sourcing::projection::{Projection, Runner};
+use crate::sourcing::projection::{Projection, ProjectionRunner};
 use crate::transport::{Queue, units};
 
 /// How often `WorkerRunning` is published, and the longest time between updates for `/health`.
@@ -45,7 +45,7 @@ pub(super) struct Supervisor {
     leaves_delayed: bool,
     relay_only: Vec<Arc<Queue>>,
     dispatcher: Dispatcher,
-    projections: Option<Runner>,
+    projections: Option<ProjectionRunner>,
     schedules: schedule::Runner,
     monitors: Monitors,
 }
@@ -78,7 +78,9 @@ impl Supervisor {
         // with them.
         if let Some(storage) = app.database.clone().filter(|_| relays) {
             requests.push(
-                async move { storage.sweep().await }.then(|()| std::future::pending()).boxed(),
+                async move { storage.run_maintenance().await }
+                    .then(|()| std::future::pending())
+                    .boxed(),
             );
         }
 
@@ -86,7 +88,7 @@ impl Supervisor {
         let projections = if projections.is_empty() {
             None
         } else {
-            Some(Runner::start(&app, projections, &shutdown.token).await?)
+            Some(ProjectionRunner::start(&app, projections, &shutdown.token).await?)
         };
         let wake = Arc::new(Notify::new());
         let slots = Slots::new(limits.concurrency, Arc::clone(&wake));
@@ -195,7 +197,7 @@ impl Supervisor {
     /// Whether the outbox has nothing left for these transports.
     async fn has_relayed(context: &WorkerContext, queues: &[Arc<Queue>]) -> bool {
         let Some(storage) = &context.app.database else { return true };
-        let counts = join_all(queues.iter().map(|queue| storage.in_outbox(queue))).await;
+        let counts = join_all(queues.iter().map(|queue| storage.outbox_len(queue))).await;
         counts.iter().all(|count| matches!(count, Ok(0)))
     }
 

@@ -56,7 +56,7 @@ impl UpcasterView {
             file: site.file,
             line: site.line,
             from: (upcaster.name, upcaster.version),
-            to: upcaster.gives(),
+            to: upcaster.output(),
         });
         let mut all: Vec<Self> = views.collect();
         all.sort_by_key(|view| view.from);

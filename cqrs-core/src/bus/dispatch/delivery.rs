@@ -51,10 +51,10 @@ pub(crate) type Permit = Option<Arc<dyn Any + Send + Sync>>;
 /// Decides when a delivery's handlers run.
 pub(crate) trait ExecutionControl: Sync {
     /// Waits until `handler` may start.
-    fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Permit>;
+    fn acquire<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Permit>;
 
     /// Adds `member` to a batch, and waits for its outcome. The batch's follow-ups may go to `after`.
-    fn join<'a>(
+    fn join_batch<'a>(
         &'a self,
         handler: &'a Arc<Handler>,
         member: Member,
@@ -81,9 +81,9 @@ impl<'a> WorkerDelivery<'a> {
     ) -> HandlerResult {
         if handler.batch.is_some() {
             let member = Member::new(input.into_payload().ok_or_else(mismatch)?, frame);
-            return self.control.join(handler, member, after).await.map(any_output);
+            return self.control.join_batch(handler, member, after).await.map(any_output);
         }
-        let permit = self.control.turn(handler).await;
+        let permit = self.control.acquire(handler).await;
         hold_while_blocking(handler, &permit, frame)?;
         let acknowledgement = self.acknowledgement.clone();
         let inbox = enlist_inbox(frame, |frame| {
@@ -170,7 +170,7 @@ pub(crate) fn open(
         );
         BusError::new(ErrorKind::NoHandler, text)
     };
-    let name = codec::name(packet)?;
+    let name = codec::message_name(packet)?;
     let ty = *app.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
     let forced_bus = forced_bus.filter(|index| app.buses[*index].kind == ty.kind);
     let index = match (forced_bus, packet.header(header::BUS)) {

@@ -115,7 +115,7 @@ impl Events {
 
 impl Inject for Events {
     fn needs(needs: &mut Needs) {
-        needs.all.push(Need::Message("Events"));
+        needs.all.push(Need::PerMessage("Events"));
     }
 
     fn inject(_: &Injector) -> Result<Self, BoxError> {

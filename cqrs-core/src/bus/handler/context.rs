@@ -104,7 +104,7 @@ impl Context {
 
 impl Inject for Context {
     fn needs(needs: &mut Needs) {
-        needs.all.push(Need::Message("Context"));
+        needs.all.push(Need::PerMessage("Context"));
     }
 
     fn inject(_: &Injector) -> Result<Self, BoxError> {

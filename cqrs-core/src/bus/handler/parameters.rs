@@ -54,7 +54,7 @@ pub const fn by_reference<T: ?Sized + Send + Sync + 'static>() -> Borrowed<T> {
 #[cfg(feature = "_sql")]
 impl<DB: SqlDatabase> Inject for Tx<DB> {
     fn needs(needs: &mut Needs) {
-        needs.all.extend([Need::Message("Tx"), Need::Database(TypeKey::of::<DB>())]);
+        needs.all.extend([Need::PerMessage("Tx"), Need::Database(TypeKey::of::<DB>())]);
     }
 
     fn inject(_: &Injector) -> Result<Self, BoxError> {

@@ -9,7 +9,7 @@ use super::ordering;
 use crate::bus::wiring::{AppInner, Entry, Handler};
 use crate::message::text::{printable, suggest};
 use crate::message::{
-    BusError, Deduplicate, Delay, DelayUntil, ErrorKind, Here, OrderingKey, Phase, Stamps, Via,
+    BusError, Deduplicate, Delay, DelayUntil, ErrorKind, OrderingKey, Phase, RunInline, Stamps, Via,
 };
 use crate::transport::{Endpoint, units};
 
@@ -65,7 +65,7 @@ impl<'a> Route<'a> {
         stamps: &Stamps,
     ) -> Result<Self, BusError> {
         let mut route = Self::default();
-        if applies(entry, stamps) && stamps.get::<Here>().is_none() {
+        if applies(entry, stamps) && stamps.get::<RunInline>().is_none() {
             route.add_transports(app, entry, stamps)?;
             route.check_queue_stamps(entry, stamps)?;
             route.set_delay(app, entry, stamps)?;

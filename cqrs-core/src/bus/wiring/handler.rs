@@ -199,7 +199,7 @@ pub(crate) struct Handler {
     pub(crate) is_wrapped: bool,
     pub(crate) retry: RetryOverrides,
     /// Limits how many of the handler's deliveries, or batches, this app's workers run at once.
-    pub(crate) cap: Option<Arc<Semaphore>>,
+    pub(crate) concurrency_limit: Option<Arc<Semaphore>>,
     /// For a batch handler, the size of a batch and the longest wait for it.
     pub(crate) batch: Option<(usize, Duration)>,
 }
@@ -208,7 +208,7 @@ impl Handler {
     pub(crate) fn takes(&self, ty: &MessageType) -> bool {
         match self.target {
             Target::Message(own) => own.key.id == ty.key.id,
-            Target::Trait(key) => ty.is_heard_as(key.id),
+            Target::Trait(key) => ty.is_delivered_as(key.id),
         }
     }
 

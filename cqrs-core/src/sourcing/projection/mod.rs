@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::status::ProjectionStatus;
 
 use self::batch::{Cursor, Step};
-pub(crate) use self::runner::Runner;
+pub(crate) use self::runner::ProjectionRunner;
 use super::{RawEvent, Sourcing, Storable, Stored};
 use crate::bus::AppRef;
 use crate::bus::ProjectionUnit;

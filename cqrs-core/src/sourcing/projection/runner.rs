@@ -10,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::batch::{Cursor, Step};
 use super::{Projection, ProjectionStatus};
-use crate::bus::{AppRef, LOG};
+use crate::LOG;
+use crate::bus::AppRef;
 use crate::message::BusError;
 use crate::sourcing::Sourcing;
 use crate::sourcing::backend::Overview;
@@ -29,14 +30,14 @@ const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
 type Trouble = watch::Receiver<Option<BusError>>;
 
 /// Dropping it rolls back the batches that are running.
-pub(crate) struct Runner {
+pub(crate) struct ProjectionRunner {
     app: AppRef,
     seen: watch::Receiver<Overview>,
     projections: Vec<(&'static str, Trouble)>,
     tasks: JoinSet<()>,
 }
 
-impl Runner {
+impl ProjectionRunner {
     /// Fails if the store cannot be reached.
     pub(crate) async fn start(
         app: &AppRef,

@@ -81,7 +81,7 @@ pub(super) async fn insert(
     messages: &[OutboundMessage],
 ) -> sqlx::Result<()> {
     for (queue, batch) in by_queue(messages) {
-        let rows = match database.local(&queue) {
+        let rows = match database.local_queue(&queue) {
             Some(table) => &table.rows,
             None => &database.outbox(&queue).expect("each transport has an outbox").rows,
         };
@@ -94,7 +94,7 @@ pub(super) async fn insert(
 fn has_delayed_renewals(database: &AppDatabase, held_for: Duration) -> bool {
     database.pool.source.dialect.has_one_writer
         && database
-            .locals
+            .local_queues
             .iter()
             .any(|(queue, _)| held_for > queue.settings.lease / LONG_LOCK_FRACTION)
 }
@@ -108,7 +108,7 @@ async fn make_up_for_leases(
     if !has_delayed_renewals(database, held_for) {
         return Ok(());
     }
-    for (_, table) in &database.locals {
+    for (_, table) in &database.local_queues {
         let extend = sql(format!(
             "UPDATE {} SET leased_until = leased_until + ? WHERE queue = ? AND state = {}",
             table.rows.table,

@@ -55,7 +55,7 @@ pub(super) async fn take(
 }
 
 async fn is_taken_now(app_database: &AppDatabase, key: &DeduplicationKey) -> sqlx::Result<bool> {
-    let (database, key) = (Arc::clone(&app_database.own), key.clone());
+    let (database, key) = (Arc::clone(&app_database.internal), key.clone());
     let answer = io::run(async move { transact!(database, false, |db| is_key_taken(db, &key)) });
     Ok(answer.await.map_err(std::io::Error::other)?)
 }

@@ -39,18 +39,18 @@ pub(crate) struct AppDatabase {
     /// Transactions wait here for a connection, without the pool's time limit. SQLite has one permit.
     connections: FairSemaphore,
     /// The toolkit's own connections and tables for the outbox, the inbox and the shared state.
-    pub(crate) own: Arc<Database>,
+    pub(crate) internal: Arc<Database>,
     /// The same for the event store, if the app has one.
     pub(crate) events: Option<Arc<Database>>,
     /// The transports in this database.
-    locals: Vec<(Arc<Queue>, Arc<SqlQueue>)>,
+    local_queues: Vec<(Arc<Queue>, Arc<SqlQueue>)>,
     /// One for each transport, since a sender with other credentials may not see that it is local.
     outboxes: Vec<Arc<Outbox>>,
-    are_locals_checked: OnceCell<()>,
+    local_queues_checked: OnceCell<()>,
     pub(super) inbox_retention: Duration,
     /// Whether the pool's isolation level keeps a transaction from changing a row that was changed
     /// after it began. It is known from the first transaction on.
-    keeps_snapshots: OnceLock<bool>,
+    has_snapshot_isolation: OnceLock<bool>,
 }
 
 /// The warning for a pool whose commits do not wait for the disk. `fix` is the setting that it lacks.
@@ -69,13 +69,13 @@ impl AppDatabase {
         has_events: bool,
         namespace: Option<&str>,
     ) -> Self {
-        let mut locals = Vec::new();
+        let mut local_queues = Vec::new();
         let queues = || transports.iter().filter_map(|transport| transport.queue.clone());
         for queue in queues() {
             let table = (Arc::clone(&queue.backend) as Arc<dyn Any + Send + Sync>)
                 .downcast::<SqlQueue>()
                 .ok();
-            locals.extend(
+            local_queues.extend(
                 table
                     .filter(|table| table.database.source.identity == pool.source.identity)
                     .map(|table| (queue, table)),
@@ -83,12 +83,12 @@ impl AppDatabase {
         }
         let auto_setup = options
             .auto_setup
-            .unwrap_or_else(|| locals.iter().all(|(queue, _)| queue.settings.auto_setup));
+            .unwrap_or_else(|| local_queues.iter().all(|(queue, _)| queue.settings.auto_setup));
         let with = |tables: [(&str, Layout); 3]| {
             let schema = Schema(tables.map(|(name, layout)| (name.to_owned(), layout)).into());
             Arc::new(Database::new(pool.source.clone(), schema, auto_setup))
         };
-        let own = with([
+        let internal = with([
             (Schema::OUTBOX, Layout::Messages),
             (Schema::INBOX, Layout::Inbox),
             (Schema::SHARED, Layout::Shared),
@@ -101,7 +101,7 @@ impl AppDatabase {
         let shared_states: Arc<[SharedState]> = transports
             .iter()
             .filter_map(Endpoint::shared_state)
-            .chain([SharedState::in_database(Arc::clone(&own))])
+            .chain([SharedState::in_database(Arc::clone(&internal))])
             .collect();
         Self {
             connections: FairSemaphore::new(if pool.source.dialect.has_one_writer {
@@ -110,38 +110,38 @@ impl AppDatabase {
                 pool.size
             }),
             outboxes: queues()
-                .map(|queue| Arc::new(Outbox::new(&own, queue, &shared_states, namespace)))
+                .map(|queue| Arc::new(Outbox::new(&internal, queue, &shared_states, namespace)))
                 .collect(),
             inbox_retention: options.inbox_retention,
-            keeps_snapshots: OnceLock::new(),
-            are_locals_checked: OnceCell::new(),
+            has_snapshot_isolation: OnceLock::new(),
+            local_queues_checked: OnceCell::new(),
             events: has_events.then(|| with(events)),
             pool,
-            own,
-            locals,
+            internal,
+            local_queues,
         }
     }
 
     pub(crate) fn shared_state(&self) -> SharedState {
-        SharedState::in_database(Arc::clone(&self.own))
+        SharedState::in_database(Arc::clone(&self.internal))
     }
 
     pub(crate) fn has_driver<DB: 'static>(&self) -> bool {
         self.pool.driver.is::<DB>()
     }
 
-    fn keeps_snapshots(&self) -> bool {
-        self.keeps_snapshots.get() == Some(&true)
+    fn has_snapshot_isolation(&self) -> bool {
+        self.has_snapshot_isolation.get() == Some(&true)
     }
 
     /// Whether a transaction can delete a message from `queue`, even after its lease has been renewed.
     pub(super) fn can_acknowledge(&self, queue: &Queue) -> bool {
-        !self.keeps_snapshots() && self.local(queue).is_some()
+        !self.has_snapshot_isolation() && self.local_queue(queue).is_some()
     }
 
     /// Learns the pool's settings from the first connection that a unit gets.
     async fn inspect(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
-        if self.keeps_snapshots.get().is_some() {
+        if self.has_snapshot_isolation.get().is_some() {
             return Ok(());
         }
         let (source, dialect) = (&self.pool.source, db.dialect());
@@ -155,15 +155,18 @@ impl AppDatabase {
             Some(question) => matches!(db.has_row(question).await, Ok(true)),
             None => false,
         };
-        if self.keeps_snapshots.set(keeps_snapshot).is_ok() && skips_sync {
+        if self.has_snapshot_isolation.set(keeps_snapshot).is_ok() && skips_sync {
             tracing::warn!(target: LOG, "{}", sync_warning("`PRAGMA synchronous = FULL`"));
         }
         Ok(())
     }
 
     /// The queue's table, if it is in this database.
-    pub(crate) fn local(&self, queue: &Queue) -> Option<&SqlQueue> {
-        self.locals.iter().find(|(local, _)| local.name == queue.name).map(|(_, table)| &**table)
+    pub(crate) fn local_queue(&self, queue: &Queue) -> Option<&SqlQueue> {
+        self.local_queues
+            .iter()
+            .find(|(local, _)| local.name == queue.name)
+            .map(|(_, table)| &**table)
     }
 
     fn outbox(&self, queue: &Queue) -> Option<&Arc<Outbox>> {
@@ -172,11 +175,11 @@ impl AppDatabase {
 
     /// The schemas of the tables that a unit may write. An app without transports needs no outbox.
     fn databases(&self) -> Vec<Arc<Database>> {
-        let own = (!self.outboxes.is_empty()).then_some(&self.own);
-        self.locals
+        let internal = (!self.outboxes.is_empty()).then_some(&self.internal);
+        self.local_queues
             .iter()
             .map(|(_, table)| &table.database)
-            .chain(own)
+            .chain(internal)
             .chain(&self.events)
             .cloned()
             .collect()
@@ -189,20 +192,20 @@ impl AppDatabase {
         for database in unchecked {
             io::run(async move { database.check().await }).await?;
         }
-        self.are_locals_checked.get_or_try_init(|| self.check_locals()).await.copied()
+        self.local_queues_checked.get_or_try_init(|| self.check_local_queues()).await.copied()
     }
 
     /// The pool's `after_connect` may choose a schema that a DSN with the same address does not see.
-    async fn check_locals(&self) -> Result<(), TransportError> {
+    async fn check_local_queues(&self) -> Result<(), TransportError> {
         let Some(question) = self.pool.source.dialect.table_id else { return Ok(()) };
-        for (queue, table) in &self.locals {
+        for (queue, table) in &self.local_queues {
             let seen_by = |database: &Arc<Database>| {
                 let (database, name) = (Arc::clone(database), table.rows.table.replace('"', ""));
                 io::run(async move {
                     transact!(database, false, |db| db.number(sql(question).bind(name.as_str())))
                 })
             };
-            if seen_by(&self.own).await? != seen_by(&table.database).await? {
+            if seen_by(&self.internal).await? != seen_by(&table.database).await? {
                 return Err(TransportError::new(format!(
                     "transport `{}` has the address of the app's database, and another schema; use `doctrine://default`, or name its `search_path` in the DSN's `options`",
                     queue.name
@@ -218,9 +221,9 @@ impl AppDatabase {
 
     async fn purge_for_ever(&self) {
         loop {
-            let own = Arc::clone(&self.own);
+            let internal = Arc::clone(&self.internal);
             let purged = io::run(async move {
-                purge(&own, Schema::INBOX).await.and(purge(&own, Schema::SHARED).await)
+                purge(&internal, Schema::INBOX).await.and(purge(&internal, Schema::SHARED).await)
             });
             if let Err(error) = purged.await {
                 tracing::debug!(target: LOG, %error, "cannot clear expired rows; trying again later");
@@ -230,24 +233,24 @@ impl AppDatabase {
     }
 
     /// Relays the outbox and deletes expired rows, for as long as it is polled.
-    pub(crate) async fn sweep(&self) {
+    pub(crate) async fn run_maintenance(&self) {
         join(self.purge_for_ever(), join_all(self.outboxes.iter().map(Outbox::sweep))).await;
     }
 
     /// Closes the toolkit's own connections. A later use opens new ones.
     pub(crate) async fn close(&self) {
-        let all: Vec<Arc<Database>> = self.events.iter().chain([&self.own]).cloned().collect();
+        let all: Vec<Arc<Database>> = self.events.iter().chain([&self.internal]).cloned().collect();
         let closing = async move { join_all(all.iter().map(|database| database.close())).await };
         let _ = io::run(io::close(closing)).await;
     }
 
     /// Whether a transaction's messages for `queue` go through the outbox.
     pub(crate) fn relays_to(&self, queue: &Queue) -> bool {
-        self.local(queue).is_none()
+        self.local_queue(queue).is_none()
     }
 
     /// The failure store for the outbox's messages that `queue` has refused.
-    pub(crate) fn refused(&self, queue: &Queue) -> Option<&Arc<Queue>> {
+    pub(crate) fn outbox_failure_store(&self, queue: &Queue) -> Option<&Arc<Queue>> {
         Some(&self.outbox(queue)?.refused)
     }
 
@@ -266,7 +269,7 @@ impl AppDatabase {
     }
 
     /// How many messages for `queue` are in the outbox.
-    pub(crate) async fn in_outbox(&self, queue: &Queue) -> Result<u64, BusError> {
+    pub(crate) async fn outbox_len(&self, queue: &Queue) -> Result<u64, BusError> {
         let Some(outbox) = self.outbox(queue) else { return Ok(0) };
         outbox.len().await.map_err(|error| {
             BusError::caused(ErrorKind::Database, "the outbox cannot be read", error)

@@ -87,7 +87,7 @@ impl Savepoint {
     /// Whether deduplication keys that are kept in the database can be taken in the transaction.
     pub(crate) fn can_take_keys(&self) -> bool {
         // With MariaDB's snapshot isolation, a conflict on a key would end the whole transaction.
-        !self.transaction.dialect().is_mysql || !self.transaction.database.keeps_snapshots()
+        !self.transaction.dialect().is_mysql || !self.transaction.database.has_snapshot_isolation()
     }
 
     /// Ends the handlers' use of the transaction, and tells whether it needs a [`commit`](Self::commit).

@@ -62,7 +62,7 @@ pub(crate) async fn run(
     mut message: LeasedMessage,
     slot: &Slot,
 ) -> AttemptOutcome {
-    let history = History::of(&message.packet);
+    let history = History::from_packet(&message.packet);
     let (telemetry, ids) = AttemptTelemetry::start(&context.app, &mut message, &history);
     let mut after = AfterCommit::new(&context.app);
     let outcome = Attempt {
@@ -199,7 +199,7 @@ impl Attempt<'_> {
         let limits = *limits;
         let unwrapped = serializer
             .as_deref()
-            .map(|own| codec::unwrap(&self.message.packet, own))
+            .map(|own| codec::undo_serializer(&self.message.packet, own))
             .transpose()?;
         let packet = unwrapped.as_ref().unwrap_or(&self.message.packet);
         if packet.header(header::TYPE) != self.message.packet.header(header::TYPE) {
@@ -237,7 +237,9 @@ impl Attempt<'_> {
         if !self.history.done.is_empty() || !self.history.given_up.is_empty() {
             let all = handlers.clone();
             let is_known = |name: &str| all.iter().any(|handler| *handler.name == *name);
-            handlers.retain(|handler| !self.history.is_over(&handler.stored_name, is_known));
+            handlers.retain(|handler| {
+                !self.history.is_subscriber_finished(&handler.stored_name, is_known)
+            });
         }
         Ok((envelope, handlers))
     }
@@ -252,7 +254,7 @@ impl Attempt<'_> {
     ) -> Result<Vec<AttemptError>, Interrupted> {
         let handlers = &handlers[..];
         let permits = Permits::new(&self.context.batches, slot, &self.message);
-        if handlers.iter().any(|handler| handler.cap.is_some()) {
+        if handlers.iter().any(|handler| handler.concurrency_limit.is_some()) {
             self.unless_stopped(permits.acquire_all(handlers)).await?;
         }
         self.free_deduplication_key(|key| key.while_waiting).await?;

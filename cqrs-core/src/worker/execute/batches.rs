@@ -117,7 +117,7 @@ impl BatchCollector {
                 () = sleep_until(deadline) => {}
                 () = shutdown.cancelled() => {}
             }
-            let permit = match &handler.cap {
+            let permit = match &handler.concurrency_limit {
                 Some(limit) => Arc::clone(limit).acquire_owned().await.ok(),
                 None => None,
             };

@@ -20,7 +20,7 @@ pub(crate) async fn store(attempt: Attempt<'_>) -> Result<AttemptOutcome, Interr
     let Attempt { context, message, history, .. } = attempt;
     let queue = message.queue();
     let mut stored = history.clone();
-    stored.forgive();
+    stored.reset_retries();
     stored.origin.get_or_insert_with(|| queue.name.to_string());
     let headers = stored.headers(&message.packet);
 

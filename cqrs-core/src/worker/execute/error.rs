@@ -6,7 +6,7 @@ use std::error::Error;
 use std::sync::Arc;
 
 use crate::bus::Handler;
-use crate::message::markers::{self, Advice};
+use crate::message::markers::{self, RetryAdvice};
 use crate::message::{BusError, DispatchError, ErrorKind, Failure, MessageKind};
 
 /// One error of a failed attempt.
@@ -15,7 +15,7 @@ pub(crate) struct AttemptError {
     pub(super) handler: Option<Arc<Handler>>,
     pub(super) error: Arc<dyn Error + Send + Sync>,
     /// Whether the error forbids or forces a retry.
-    pub(super) advice: Option<Advice>,
+    pub(super) advice: Option<RetryAdvice>,
     /// Whether the cause is that this program cannot decode the message, or lacks its subscribers.
     pub(super) is_undeliverable: bool,
 }
@@ -45,7 +45,7 @@ impl AttemptError {
     pub(crate) fn undeliverable(error: BusError) -> Self {
         Self {
             handler: None,
-            advice: (error.kind() == ErrorKind::Codec).then_some(Advice::Never),
+            advice: (error.kind() == ErrorKind::Codec).then_some(RetryAdvice::Never),
             error: Arc::new(error),
             is_undeliverable: true,
         }
@@ -69,7 +69,10 @@ impl AttemptError {
                 })
                 .collect(),
             DispatchError::Invalid(_) => {
-                vec![Self { advice: Some(Advice::Never), ..Self::new(sole, Arc::new(failure)) }]
+                vec![Self {
+                    advice: Some(RetryAdvice::Never),
+                    ..Self::new(sole, Arc::new(failure))
+                }]
             }
             other => vec![Self::new(sole, other.into_cause().into())],
         }

@@ -7,7 +7,7 @@ use super::attempt::{Attempt, Interrupted};
 use super::dead_letter;
 use super::error::AttemptError;
 use crate::codec::{History, Packet};
-use crate::message::markers::{self, Advice};
+use crate::message::markers::{self, RetryAdvice};
 use crate::message::text::{clip, printable};
 use crate::telemetry::spans;
 use crate::transport::{Outgoing, Verdict};
@@ -77,7 +77,7 @@ fn is_too_large_to_retry(attempt: &Attempt<'_>) -> bool {
 fn count_failures(history: &mut History, attempt_error: &AttemptError) -> u32 {
     let handler = attempt_error.handler.as_ref().map(|handler| &*handler.stored_name);
     match attempt_error.advice {
-        Some(Advice::Always(_)) => {
+        Some(RetryAdvice::Always(_)) => {
             let count =
                 history.recoverable.entry(handler.unwrap_or_default().to_owned()).or_default();
             *count = count.saturating_add(1);

@@ -41,7 +41,7 @@ impl<'a> Permits<'a> {
     /// All messages acquire their permits in the same order, so two messages cannot deadlock.
     pub(crate) async fn acquire_all(&self, handlers: &[Arc<Handler>]) {
         if handlers.iter().all(|handler| handler.batch.is_none()) {
-            for limit in handlers.iter().filter_map(|handler| handler.cap.as_ref()) {
+            for limit in handlers.iter().filter_map(|handler| handler.concurrency_limit.as_ref()) {
                 let permit = self.wait_for(limit).await;
                 self.permits.lock().extend(permit);
             }
@@ -62,10 +62,10 @@ impl<'a> Permits<'a> {
 }
 
 impl ExecutionControl for Permits<'_> {
-    fn turn<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Permit> {
+    fn acquire<'a>(&'a self, handler: &'a Handler) -> BoxFuture<'a, Permit> {
         Box::pin(async move {
             let mut permit = None;
-            if let Some(limit) = &handler.cap {
+            if let Some(limit) = &handler.concurrency_limit {
                 permit = self
                     .permits
                     .lock()
@@ -80,7 +80,7 @@ impl ExecutionControl for Permits<'_> {
         })
     }
 
-    fn join<'a>(
+    fn join_batch<'a>(
         &'a self,
         handler: &'a Arc<Handler>,
         member: Member,

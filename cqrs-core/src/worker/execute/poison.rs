@@ -9,7 +9,7 @@ use crate::worker::fetch::leases::LeasedMessage;
 
 /// Whether the message must be the only one in the worker while it runs.
 pub(crate) fn needs_isolation(message: &LeasedMessage) -> bool {
-    let history = History::of(&message.packet);
+    let history = History::from_packet(&message.packet);
     message.crashes == crashes_before_isolation(&history) && !history.condemned
 }
 
@@ -20,5 +20,5 @@ pub(super) fn crashed_in_isolation(message: &LeasedMessage, history: &History) -
 
 /// A message that has crashed in isolation once is isolated from then on.
 fn crashes_before_isolation(history: &History) -> u32 {
-    if history.suspect { 0 } else { History::CRASHES_BEFORE_SUSPICION }
+    if history.suspect { 0 } else { History::CRASHES_BEFORE_ISOLATION }
 }

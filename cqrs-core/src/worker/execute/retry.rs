@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::message::markers::Advice;
+use crate::message::markers::RetryAdvice;
 use crate::transport::{RetryPolicy, units};
 
 /// Decides about retries for one transport. A closure with the same signature is a strategy too.
@@ -81,7 +81,7 @@ impl FailedAttempt<'_> {
     /// The wait before the next attempt, or `None` if this was the last.
     pub(crate) fn decide(
         &self,
-        advice: Option<Advice>,
+        advice: Option<RetryAdvice>,
         strategy: Option<&dyn RetryStrategy>,
     ) -> Option<Duration> {
         // If the strategy panics, fall back to the default, so that the message keeps its retries.
@@ -91,8 +91,8 @@ impl FailedAttempt<'_> {
                 .unwrap_or_else(|| self.default_delay())
         };
         let delay = match advice {
-            Some(Advice::Never) => return None,
-            Some(Advice::Always(after)) => {
+            Some(RetryAdvice::Never) => return None,
+            Some(RetryAdvice::Always(after)) => {
                 after.or_else(usual).unwrap_or_else(|| self.policy.delay(self.failures))
             }
             None => usual()?,

@@ -37,7 +37,7 @@ impl AttemptTelemetry {
         history: &History,
     ) -> (Self, Ids) {
         let had_id = metrics::ARE_ON && message.packet.header(header::ID).is_some();
-        let ids = codec::identify(&mut message.packet);
+        let ids = codec::read_or_assign_ids(&mut message.packet);
         if !metrics::ARE_ON && !spans::are_on() {
             return (Self { span: Span::none(), decoded: OnceLock::new(), measurement: None }, ids);
         }

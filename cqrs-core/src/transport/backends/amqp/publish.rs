@@ -167,7 +167,8 @@ impl RabbitMq {
     /// queues have had the message.
     pub(super) fn target(&self, packet: &Packet) -> Target {
         let queues = &self.topology.queues;
-        let reader = packet.headers.get(header::QUEUE).cloned().or(History::of(packet).reader);
+        let reader =
+            packet.headers.get(header::QUEUE).cloned().or(History::from_packet(packet).reader);
         let named = queues.iter().find(|queue| Some(&queue.name) == reader.as_ref());
         match named.or(queues.first()).filter(|_| History::is_replay(packet, &self.name)) {
             Some(queue) => Target::Queue(queue.name.clone()),

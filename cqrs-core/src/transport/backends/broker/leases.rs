@@ -75,8 +75,8 @@ impl<B: Broker> LeaseState<B> {
 
     /// Whether the message may be what has crashed earlier workers, and so has to run alone.
     pub(super) fn is_suspected_poison(&self) -> bool {
-        self.message.crashes >= History::CRASHES_BEFORE_SUSPICION
-            || History::of(&self.message.packet).suspect
+        self.message.crashes >= History::CRASHES_BEFORE_ISOLATION
+            || History::from_packet(&self.message.packet).suspect
     }
 
     pub(super) fn status(&self) -> LeaseStatus {

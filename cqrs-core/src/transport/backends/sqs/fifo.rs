@@ -45,7 +45,10 @@ impl Fifo {
         if records.len() >= MAX_RETRY_RECORDS {
             records.clear();
         }
-        records.insert(id.to_owned(), RetryRecord { history: History::of(packet), receive_count });
+        records.insert(
+            id.to_owned(),
+            RetryRecord { history: History::from_packet(packet), receive_count },
+        );
     }
 
     /// Restores a received message's history. A message in a FIFO queue cannot be changed, so each
@@ -53,8 +56,9 @@ impl Fifo {
     /// are too many to be attempts, and so count as crashes.
     pub(super) fn recall(&self, id: &str, packet: &mut Packet, receive_count: u32) -> u32 {
         let record = self.records.lock().remove(id);
-        let RetryRecord { mut history, receive_count: known } = record
-            .unwrap_or_else(|| RetryRecord { history: History::of(packet), receive_count: 0 });
+        let RetryRecord { mut history, receive_count: known } = record.unwrap_or_else(|| {
+            RetryRecord { history: History::from_packet(packet), receive_count: 0 }
+        });
         let unknown = receive_count.saturating_sub(known.saturating_add(1));
         if receive_count > 1 {
             history.attempts = history.attempts.saturating_add(unknown);
