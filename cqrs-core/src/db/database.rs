@@ -52,19 +52,13 @@ pub(crate) struct Database {
 /// [`Database::close`] waits until this is dropped.
 pub(crate) type InUse = watch::Receiver<()>;
 
-/// What a transaction does. `true` converts to `Write`, and `false` to `Read`.
+/// What a transaction does.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Access {
     Read,
     Write,
     /// A single statement, which is its own transaction.
     SingleWrite,
-}
-
-impl From<bool> for Access {
-    fn from(writes: bool) -> Self {
-        if writes { Self::Write } else { Self::Read }
-    }
 }
 
 /// An open transaction. Dropping it closes its connection, which rolls it back.
@@ -83,7 +77,7 @@ macro_rules! transact {
         let database: &$crate::db::Database = &$database;
         let mut tries = 0;
         loop {
-            let mut session = match database.begin($kind.into()).await {
+            let mut session = match database.begin($kind).await {
                 Ok(session) => session,
                 Err(error) => break Err(error),
             };

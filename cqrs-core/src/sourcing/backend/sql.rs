@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use super::rows::{self, on_stream, signed, text};
 use super::{Checkpoint, Glimpse, Journal, Overview, Record, Snapshot, Stream, positions};
 use crate::bus::Scope;
-use crate::db::{Connection, Database, Row, sql, transact};
+use crate::db::{Access, Connection, Database, Row, sql, transact};
 use crate::message::{BusError, ErrorKind};
 use crate::transaction::Savepoint;
 use crate::transport::{TransportError, io};
@@ -44,7 +44,7 @@ impl SqlJournal {
 }
 
 async fn number_waiting(database: &Database, goal: i64) -> Result<(), TransportError> {
-    while transact!(database, true, |db| positions::assign(db, goal))? {}
+    while transact!(database, Access::Write, |db| positions::assign(db, goal))? {}
     Ok(())
 }
 
@@ -176,11 +176,17 @@ impl Journal for SqlJournal {
         most: usize,
     ) -> Result<Vec<Record>, BusError> {
         self.apart(|database| async move {
-            if let Some(goal) = transact!(database, false, |db| positions::last_waiting(db))? {
+            if let Some(goal) = transact!(database, Access::Read, |db| positions::last_waiting(db))?
+            {
                 number_waiting(&database, goal).await?;
             }
-            let mut page =
-                transact!(database, false, |db| rows::read(db, stream.as_ref(), after, most, ""))?;
+            let mut page = transact!(database, Access::Read, |db| rows::read(
+                db,
+                stream.as_ref(),
+                after,
+                most,
+                ""
+            ))?;
             page.retain(|record| record.position > 0);
             Ok(page)
         })
@@ -189,10 +195,10 @@ impl Journal for SqlJournal {
 
     async fn overview(&self) -> Result<Overview, BusError> {
         self.apart(|database| async move {
-            let (waiting, first) = transact!(database, false, |db| overview(db))?;
+            let (waiting, first) = transact!(database, Access::Read, |db| overview(db))?;
             let Some(goal) = waiting else { return Ok(first) };
             number_waiting(&database, goal).await?;
-            Ok(transact!(database, false, |db| overview(db))?.1)
+            Ok(transact!(database, Access::Read, |db| overview(db))?.1)
         })
         .await
     }
@@ -200,12 +206,12 @@ impl Journal for SqlJournal {
     async fn enrol(&self, projection: &'static str) -> Result<(), BusError> {
         self.apart(|database| async move {
             // Looked for first, since an insert would wait for the unit that has the projection.
-            if transact!(database, false, |db| db.number(
+            if transact!(database, Access::Read, |db| db.number(
                 sql("SELECT position FROM cqrs_projections WHERE name = ?").bind(projection)
             ))?
             .is_none()
             {
-                transact!(database, true, |db| db.change(
+                transact!(database, Access::Write, |db| db.change(
                     sql("@insert INTO cqrs_projections (name, error) VALUES (?, '')@if_new")
                         .bind(projection)
                 ))?;
@@ -259,7 +265,7 @@ impl Journal for SqlJournal {
             sql("UPDATE cqrs_projections SET failures = failures + 1, error = ? WHERE name = ? AND position = ?").bind(error.as_str()).bind(projection).bind(signed(position))
         };
         self.apart(|database| async move {
-            transact!(database, true, |db| db.change(update())).map(drop)
+            transact!(database, Access::Write, |db| db.change(update())).map(drop)
         })
         .await
     }

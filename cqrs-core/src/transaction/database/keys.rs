@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::AppDatabase;
-use crate::db::{Connection, transact};
+use crate::db::{Access, Connection, transact};
 use crate::transaction::{OutboundMessage, deduplication};
 use crate::transport::sql::{is_key_taken, take_key};
 use crate::transport::{DeduplicationKey, io};
@@ -56,6 +56,7 @@ pub(super) async fn take(
 
 async fn is_taken_now(app_database: &AppDatabase, key: &DeduplicationKey) -> sqlx::Result<bool> {
     let (database, key) = (Arc::clone(&app_database.internal), key.clone());
-    let answer = io::run(async move { transact!(database, false, |db| is_key_taken(db, &key)) });
+    let answer =
+        io::run(async move { transact!(database, Access::Read, |db| is_key_taken(db, &key)) });
     Ok(answer.await.map_err(std::io::Error::other)?)
 }

@@ -26,7 +26,9 @@ pub(crate) use self::{
 };
 use super::outbox::Outbox;
 use crate::LOG;
-use crate::db::{Connection, Database, FairSemaphore, Layout, Schema, purge, sql, transact};
+use crate::db::{
+    Access, Connection, Database, FairSemaphore, Layout, Schema, purge, sql, transact,
+};
 use crate::message::{BusError, ErrorKind};
 use crate::transport::sql::SqlQueue;
 use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
@@ -202,7 +204,8 @@ impl AppDatabase {
             let seen_by = |database: &Arc<Database>| {
                 let (database, name) = (Arc::clone(database), table.rows.table.replace('"', ""));
                 io::run(async move {
-                    transact!(database, false, |db| db.number(sql(question).bind(name.as_str())))
+                    transact!(database, Access::Read, |db| db
+                        .number(sql(question).bind(name.as_str())))
                 })
             };
             if seen_by(&self.internal).await? != seen_by(&table.database).await? {

@@ -20,7 +20,7 @@ use self::statements::{Batch, Retry, Settlement};
 use super::DeduplicationHeader;
 use crate::LOG;
 use crate::codec::{History, header};
-use crate::db::{Database, Schema, transact};
+use crate::db::{Access, Database, Schema, transact};
 use crate::lease::{self, RenewalError, RenewalTimer};
 use crate::message::markers;
 use crate::transport::sql::{QueueRows, SqlQueue};
@@ -148,7 +148,7 @@ impl Outbox {
             let has_progress = settlements.iter().any(|one| !matches!(one, Settlement::Retry(_)));
             let this = Arc::clone(self);
             io::run(async move {
-                transact!(this.database, true, |db| this.settle(db, &batch, &settlements))
+                transact!(this.database, Access::Write, |db| this.settle(db, &batch, &settlements))
             })
             .await?;
             has_moved |= has_progress;
@@ -259,18 +259,19 @@ impl Outbox {
                 .bind(ids.clone())
                 .bind(token)
         };
-        let change =
-            async move { transact!(self.database, true, |db| db.change(renewal(&self.rows))) };
+        let change = async move {
+            transact!(self.database, Access::Write, |db| db.change(renewal(&self.rows)))
+        };
         io::run(change).await.map(drop).map_err(|_| RenewalError::default())
     }
 
     /// Whether the outbox is empty, and the rows to send now, if any. While another relay is at work
     /// there are none, and that one looks again when it is done.
     async fn take(&self) -> Result<(bool, Option<Batch>), TransportError> {
-        if transact!(self.database, false, |db| self.rows.is_empty(db))? {
+        if transact!(self.database, Access::Read, |db| self.rows.is_empty(db))? {
             return Ok((true, None));
         }
-        Ok((false, transact!(self.database, true, |db| self.lease_first(db))?))
+        Ok((false, transact!(self.database, Access::Write, |db| self.lease_first(db))?))
     }
 
     /// The ids of the messages that have been committed to the outbox of an app for tests.
@@ -284,8 +285,10 @@ impl Outbox {
     pub(super) async fn len(self: &Arc<Self>) -> Result<u64, TransportError> {
         let this = Arc::clone(self);
         let counts =
-            io::run(async move { transact!(this.database, false, |db| this.rows.counts(db)) })
-                .await?;
+            io::run(
+                async move { transact!(this.database, Access::Read, |db| this.rows.counts(db)) },
+            )
+            .await?;
         Ok(counts.ready + counts.delayed + counts.in_flight)
     }
 }
