@@ -1,33 +1,17 @@
 //! The builder, which wires everything together and reports what is wrong.
 
 mod assemble;
-mod backends;
 mod builder;
-mod by_hand;
-mod catalog;
-mod check;
-#[cfg(feature = "_sql")]
-mod database;
 mod error;
 mod listing;
-mod names;
 mod process;
-mod provide;
 pub(crate) mod registration;
-mod routes;
-mod schedules;
-mod sourcing;
-mod storage;
-mod transports;
-mod upcasters;
-mod warnings;
 
 use std::fmt;
 use std::sync::Arc;
 
-pub use builder::AppBuilder;
 pub(crate) use builder::TestMode;
-pub use by_hand::Subscription;
+pub use builder::{AppBuilder, Subscription};
 pub use error::{BuildError, Fault};
 pub use listing::Registry;
 pub use process::{command_bus, event_bus, query_bus};

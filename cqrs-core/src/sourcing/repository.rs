@@ -8,8 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::backend::{Glimpse, LONG_PAGE, Record, Stream};
 use super::{Aggregate, RawEvent, Root, SaveError, Sourcing, Storable, VersionConflict, snapshot};
-use crate::bus::{AppRef, Events, Inject, Injector};
-use crate::bus::{ProjectionUnit, StagedEvents};
+use crate::bus::{AppRef, Events, Inject, Injector, ProjectionUnit, StagedEvents};
 use crate::codec::upcast::Upcasters;
 use crate::message::descriptor::TypeKey;
 use crate::message::{BoxError, BusError, CausationChain, ErrorKind, Event, Failure, MessageId};

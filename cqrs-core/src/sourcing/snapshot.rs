@@ -10,10 +10,9 @@ use serde::{Deserializer, Serialize};
 
 use super::backend::Snapshot;
 use super::{Aggregate, Root, Storable};
-use crate::LOG;
-use crate::codec;
 use crate::codec::upcast::Upcasters;
 use crate::message::{MessageId, finite};
+use crate::{LOG, codec};
 
 /// The value of [`Aggregate::SNAPSHOTS`], such as `Snapshots::every(100).version(2)`.
 ///

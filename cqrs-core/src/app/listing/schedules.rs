@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::{HandlerView, Registry};
-use crate::app::catalog::Catalog;
+use crate::app::assemble::catalog::Catalog;
 use crate::message::MessageKind;
 use crate::registry::Target;
 use crate::registry::spec::Missed;

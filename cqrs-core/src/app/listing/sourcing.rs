@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::HandlerView;
-use crate::app::catalog::Catalog;
+use crate::app::assemble::catalog::Catalog;
 use crate::message::MessageType;
 use crate::registry::Target;
 

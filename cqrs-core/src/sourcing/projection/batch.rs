@@ -12,8 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Projection, Replay};
 use crate::LOG;
-use crate::bus::AppRef;
-use crate::bus::ProjectionUnit;
+use crate::bus::{AppRef, ProjectionUnit};
 use crate::message::text::{clip, printable};
 use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Payload, markers};
 use crate::sourcing::Sourcing;

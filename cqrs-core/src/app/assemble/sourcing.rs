@@ -5,12 +5,9 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::AppBuilder;
-use super::builder::At;
 use super::catalog::Catalog;
-use super::error::Faults;
-use super::registration::HandlerSpec;
-use crate::bus::EventSource;
+use crate::app::error::Faults;
+use crate::app::registration::HandlerSpec;
 use crate::bus::Handler;
 use crate::codec::upcast::Upcasters;
 use crate::message::text::printable;
@@ -18,25 +15,6 @@ use crate::registry::{Need, Needs, Site, Target};
 use crate::sourcing::Sourcing;
 use crate::sourcing::backend::{Journal, is_fit_name};
 use crate::sourcing::projection::Projection;
-
-impl AppBuilder {
-    /// Keeps the event store in memory, in an app without a database. It ends with the app.
-    #[track_caller]
-    pub fn events_in_memory(mut self) -> Self {
-        self.events_in_memory = Some(Site::caller());
-        self
-    }
-
-    /// Collects events from the service `S` after each handler. See [`EventSource`].
-    #[track_caller]
-    pub fn event_source<S: EventSource>(mut self) -> Self {
-        let mut needs = Needs::default();
-        needs.service::<S>();
-        self.sources.push(At::caller(needs));
-        self.event_sources.add::<S>();
-        self
-    }
-}
 
 /// `functions` are the handlers of `catalog.projections`, in that order.
 pub(super) fn assemble(

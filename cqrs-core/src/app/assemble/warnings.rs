@@ -1,8 +1,8 @@
 //! The warnings about an app's wiring that need all of it in view.
 
-use super::Fault;
 use super::catalog::Catalog;
-use super::error::Faults;
+use crate::app::Fault;
+use crate::app::error::Faults;
 use crate::bus::AppInner;
 use crate::registry::Site;
 use crate::transport::LOCAL_FILE;

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use super::error::Faults;
-use super::registration::HandlerSpec;
-use crate::bus::AppInner;
-use crate::bus::Handler;
+use crate::app::error::Faults;
+use crate::app::registration::HandlerSpec;
+use crate::bus::{AppInner, Handler};
 use crate::registry::Target;
 use crate::schedule::Schedule;
 use crate::transport::SharedState;

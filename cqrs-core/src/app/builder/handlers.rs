@@ -4,9 +4,8 @@ use std::any::type_name;
 use std::sync::Arc;
 
 use super::AppBuilder;
-use super::registration::HandlerSpec;
-use crate::bus::Injectable;
-use crate::bus::{Body, erase, mismatch};
+use crate::app::registration::HandlerSpec;
+use crate::bus::{Body, Injectable, erase, mismatch};
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
     BusError, Command, DispatchError, Event, HandlerError, MessageType, Payload, Phase, Query,

@@ -1,12 +1,9 @@
 //! The checks on handlers and services.
 
 use super::catalog::{Catalog, Known};
-use super::error::Faults;
-use super::registration::HandlerSpec;
-use crate::bus::AppInner;
-use crate::bus::Constructor;
-use crate::bus::ordering;
-use crate::bus::{Bus, Entry};
+use crate::app::error::Faults;
+use crate::app::registration::HandlerSpec;
+use crate::bus::{AppInner, Bus, Constructor, Entry, ordering};
 use crate::message::text::{short_type, suggest};
 use crate::message::{Event, MessageKind, MessageType, Phase};
 use crate::registry::services::{Life, Services};

@@ -1,18 +1,27 @@
 //! The settings of an app.
 
+mod backends;
+#[cfg(feature = "_sql")]
+mod database;
+mod events;
+mod handlers;
+mod services;
 use std::any::TypeId;
 use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::backends::Serializing;
+pub use self::handlers::Subscription;
+
+pub(super) use self::backends::Serializing;
+#[cfg(feature = "_sql")]
+pub(super) use self::database::{DEFAULT, Databases};
 use super::registration::HandlerSpec;
-use super::{App, BuildError, Subscription, assemble, process};
-use crate::bus::Clock;
-use crate::bus::Constructor;
-use crate::bus::EventSources;
-use crate::bus::{AppRef, BoxedMiddleware, Injectable, Middleware, WithPriority};
-use crate::bus::{Policy, TestRecorder};
+use super::{App, BuildError, assemble, process};
+use crate::bus::{
+    AppRef, BoxedMiddleware, Clock, Constructor, EventSources, Injectable, Middleware, Policy,
+    TestRecorder, WithPriority,
+};
 use crate::message::probe::SubscriberReturn;
 use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
@@ -66,7 +75,7 @@ pub struct AppBuilder {
     pub(super) shared_state: Option<At<String>>,
     pub(super) strategies: Vec<At<(String, Arc<dyn RetryStrategy>)>>,
     #[cfg(feature = "_sql")]
-    pub(super) databases: super::database::Databases,
+    pub(super) databases: Databases,
     pub(super) events_in_memory: Option<Site>,
     pub(super) event_sources: EventSources,
     /// The service that each event source needs.

@@ -4,11 +4,10 @@ use std::any::TypeId;
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 
-use super::builder::At;
-use super::error::Faults;
-use super::names::number_namesakes;
-use super::registration::{HandlerSpec, Item};
-use super::registration::{Registration, registrations};
+use super::handler_names::number_namesakes;
+use crate::app::builder::At;
+use crate::app::error::Faults;
+use crate::app::registration::{HandlerSpec, Item, Registration, registrations};
 use crate::message::descriptor::Wire;
 use crate::message::stamp::StampType;
 use crate::message::text::{is_under, nearest};
@@ -16,31 +15,31 @@ use crate::message::{MessageKind, MessageType};
 use crate::registry::spec::UpcasterSpec;
 use crate::registry::{Needs, Site, Target};
 
-pub(super) struct Known {
-    pub(super) ty: &'static MessageType,
+pub(crate) struct Known {
+    pub(crate) ty: &'static MessageType,
     /// Its `#[as_message]`, its derive or its handler: the first that it has.
-    pub(super) site: Site,
+    pub(crate) site: Site,
     /// False if `only_modules` leaves it out, and nothing in the app takes or sends it.
-    pub(super) is_ours: bool,
+    pub(crate) is_ours: bool,
 }
 
-pub(super) struct Catalog {
+pub(crate) struct Catalog {
     /// In running order.
-    pub(super) handlers: Vec<HandlerSpec>,
+    pub(crate) handlers: Vec<HandlerSpec>,
     /// The functions of projections, by name.
-    pub(super) projections: Vec<HandlerSpec>,
+    pub(crate) projections: Vec<HandlerSpec>,
     /// By name.
-    pub(super) schedules: Vec<HandlerSpec>,
-    pub(super) upcasters: Vec<(Site, &'static UpcasterSpec)>,
+    pub(crate) schedules: Vec<HandlerSpec>,
+    pub(crate) upcasters: Vec<(Site, &'static UpcasterSpec)>,
     /// All in the program.
-    pub(super) wires: Vec<&'static Wire>,
+    pub(crate) wires: Vec<&'static Wire>,
     /// By name.
-    pub(super) messages: Vec<Known>,
-    pub(super) stamps: HashMap<&'static str, &'static StampType>,
+    pub(crate) messages: Vec<Known>,
+    pub(crate) stamps: HashMap<&'static str, &'static StampType>,
     /// The app's stamps that propagate, and cannot be written to a queue.
-    pub(super) local_stamps: Vec<(Site, &'static StampType)>,
+    pub(crate) local_stamps: Vec<(Site, &'static StampType)>,
     /// The stored names of the handlers whose names a deploy could move to others, by those names.
-    pub(super) stored_names: HashMap<String, String>,
+    pub(crate) stored_names: HashMap<String, String>,
 }
 
 #[derive(Default)]
@@ -154,7 +153,7 @@ impl Catalog {
         self.handlers.iter().chain(&self.projections).chain(&self.schedules)
     }
 
-    pub(super) fn ours(&self) -> impl Iterator<Item = &Known> {
+    pub(crate) fn ours(&self) -> impl Iterator<Item = &Known> {
         self.messages.iter().filter(|known| known.is_ours)
     }
 

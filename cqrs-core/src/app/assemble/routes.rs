@@ -1,8 +1,8 @@
 //! Works out each message's transports, by name.
 
-use super::builder::At;
 use super::catalog::Known;
-use super::error::Faults;
+use crate::app::builder::At;
+use crate::app::error::Faults;
 use crate::message::MessageType;
 use crate::message::text::{nearest, printable};
 use crate::registry::Site;

@@ -1,7 +1,7 @@
 //! Gathers an app's upcasters, and checks them.
 
 use super::catalog::Catalog;
-use super::error::Faults;
+use crate::app::error::Faults;
 use crate::codec::upcast::Upcasters;
 use crate::message::text::short_type;
 use crate::registry::spec::UpcasterSpec;

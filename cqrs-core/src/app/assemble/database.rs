@@ -1,47 +1,12 @@
-//! The builder's methods for databases, and the checks on them.
+//! Picks the database.
 
-use sqlx::Pool;
-
-use super::AppBuilder;
-use super::builder::At;
-use super::error::Faults;
+use crate::app::builder::{At, DEFAULT, Databases};
+use crate::app::error::Faults;
 use crate::message::descriptor::TypeKey;
 use crate::message::text::{bare_name, printable};
 use crate::registry::Site;
-use crate::transaction::{AppPool, DatabaseOptions, SqlDatabase};
+use crate::transaction::AppPool;
 use crate::transport::Pools;
-
-const DEFAULT: &str = "default";
-
-#[derive(Default)]
-pub(super) struct Databases {
-    pools: Vec<At<(String, AppPool)>>,
-    pub(super) options: DatabaseOptions,
-}
-
-impl AppBuilder {
-    /// Gives the app its database, which handlers use through [`Tx`](crate::Tx).
-    ///
-    /// A transport with no other DSN keeps its messages there, as does one with `doctrine://default`.
-    /// The toolkit opens a few connections of its own like the pool's, and switches a SQLite file to WAL.
-    #[track_caller]
-    pub fn database<DB: SqlDatabase>(self, pool: Pool<DB>) -> Self {
-        self.named_database(DEFAULT, pool)
-    }
-
-    /// Adds a pool that a transport can name, as `doctrine://NAME`.
-    #[track_caller]
-    pub fn named_database<DB: SqlDatabase>(mut self, name: &str, pool: Pool<DB>) -> Self {
-        self.databases.pools.push(At::caller((name.to_owned(), AppPool::new(pool))));
-        self
-    }
-
-    /// Sets the options of the app's database.
-    pub fn database_options(mut self, options: DatabaseOptions) -> Self {
-        self.databases.options = options;
-        self
-    }
-}
 
 impl Databases {
     /// Warns if the options of the app's pool let a power cut undo its commits.

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::io::Read;
 use std::sync::LazyLock;
 
-use super::registration::HandlerSpec;
+use crate::app::registration::HandlerSpec;
 use crate::message::text::fingerprint;
 use crate::registry::Target;
 

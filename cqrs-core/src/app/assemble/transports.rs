@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::sync::Arc;
 
-use super::backends::Serializing;
-use super::builder::At;
-use super::error::Faults;
 use crate::LOG;
+use crate::app::builder::{At, Serializing};
+use crate::app::error::Faults;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
 use crate::transport::{BuildContext, Endpoint, LOCAL_FILE, TransportBuilder, TransportOptions};

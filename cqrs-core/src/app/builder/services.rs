@@ -5,8 +5,7 @@ use std::sync::Arc;
 use tokio::sync::OnceCell;
 
 use super::AppBuilder;
-use crate::bus::Constructor;
-use crate::bus::Injectable;
+use crate::bus::{Constructor, Injectable};
 use crate::message::descriptor::TypeKey;
 use crate::message::{AnyBox, BoxError};
 use crate::registry::services::{Life, Service};

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::AppBuilder;
 use super::catalog::Catalog;
-use super::error::Faults;
 use super::sourcing::needs_store;
+use crate::app::AppBuilder;
+use crate::app::error::Faults;
 use crate::registry::{Needs, Site};
 #[cfg(feature = "_sql")]
 use crate::sourcing::backend::SqlJournal;

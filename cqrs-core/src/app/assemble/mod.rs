@@ -1,26 +1,33 @@
 //! Turns a builder into an app's wiring.
 
+pub(super) mod catalog;
+#[cfg(feature = "_sql")]
+mod database;
+mod factories;
+mod handler_names;
+mod routes;
+mod schedules;
+mod sourcing;
+mod storage;
+mod transports;
+mod upcasters;
+mod validate;
+mod warnings;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use self::catalog::{Catalog, Known};
+use self::routes::Route;
+use self::storage::{Places, Plan, takers};
+use self::transports::{Given, Wanted};
 use super::builder::{At, Layer};
-use super::catalog::{Catalog, Known};
 use super::error::Faults;
 use super::registration::HandlerSpec;
-use super::routes::{self, Route};
-use super::storage::{Places, Plan, takers};
-use super::transports::{self, Given, Wanted};
-use super::{
-    AppBuilder, BuildError, Parts, Registry, backends, check, schedules, sourcing, upcasters,
-    warnings,
-};
-use crate::bus::Bus;
-use crate::bus::Clock;
-use crate::bus::Handler;
-use crate::bus::{AppInner, BoxedMiddleware, EventSources, Extensions};
+use super::{AppBuilder, BuildError, Parts, Registry};
+use crate::bus::{AppInner, BoxedMiddleware, Bus, Clock, EventSources, Extensions, Handler};
 use crate::message::text::{printable, suggest};
 use crate::message::{MessageKind, register_error_view};
 use crate::middleware::OwnValidation;
@@ -61,7 +68,7 @@ pub(super) fn assemble(
     let build_context = BuildContext {
         pools: plan.pools.clone(),
         has_database: plan.has_database(),
-        factories: backends::factories(&builder.factories, &mut faults),
+        factories: factories::collect(&builder.factories, &mut faults),
         defaults: failure_transport
             .fold(TransportOptions::new(), TransportOptions::failure_transport),
     };
@@ -122,12 +129,18 @@ pub(super) fn assemble(
         bus.is_inspected =
             app.profiler.is_some() || (bus.kind == MessageKind::Event && inspects_events);
     }
-    check::services(&app.services, &mut faults);
+    validate::services(&app.services, &mut faults);
     for source in &builder.sources {
-        check::provided(&app.services, &source.value, "`event_source`", source.site, &mut faults);
+        validate::provided(
+            &app.services,
+            &source.value,
+            "`event_source`",
+            source.site,
+            &mut faults,
+        );
     }
     for spec in catalog.functions() {
-        check::handler(spec, &catalog, &app.services, &app.buses, &mut faults);
+        validate::handler(spec, &catalog, &app.services, &app.buses, &mut faults);
     }
     for spec in &catalog.handlers {
         add_handler(&mut app, spec, &catalog.stored_names, &mut faults);
@@ -149,7 +162,7 @@ pub(super) fn assemble(
             let is_local = |(name, _): &(&str, Site)| {
                 app.transport(name).is_some_and(|transport| transport.queue.is_none())
             };
-            check::message(
+            validate::message(
                 known,
                 &app,
                 &catalog.handlers,

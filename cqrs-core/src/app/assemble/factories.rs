@@ -1,0 +1,43 @@
+//! Collects the factories.
+
+use std::collections::BTreeMap;
+
+use crate::app::builder::At;
+use crate::app::error::Faults;
+use crate::app::registration::{Item, registrations};
+use crate::message::text::printable;
+use crate::transport::{Factory, is_scheme};
+
+/// By scheme: those of the attributes, and over them those of the builder.
+pub(super) fn collect(
+    given: &[At<(String, Factory)>],
+    faults: &mut Faults,
+) -> BTreeMap<String, Factory> {
+    let registered =
+        registrations().into_iter().filter_map(|registration| match registration.item {
+            Item::Transport(scheme, make) => {
+                Some(At { site: registration.site, value: (scheme.to_owned(), make()) })
+            }
+            _ => None,
+        });
+    let is_replaced =
+        |scheme: &str| given.iter().any(|own| own.value.0.eq_ignore_ascii_case(scheme));
+    let registered: Vec<At<(String, Factory)>> =
+        registered.filter(|one| !is_replaced(&one.value.0)).collect();
+    let mut all = BTreeMap::new();
+    for factory @ At { site, value: (scheme, _) } in registered.iter().chain(given) {
+        let shown = printable(scheme);
+        if !is_scheme(scheme) {
+            faults.add(
+                *site,
+                format!("`{shown}` cannot be a scheme; use a word without `://`, such as `kafka`"),
+            );
+        } else if let Some(first) = all.insert(scheme.to_ascii_lowercase(), factory) {
+            faults.add(
+                *site,
+                format!("the scheme `{shown}` has a factory already, at {}; keep one", first.site),
+            );
+        }
+    }
+    all.into_iter().map(|(scheme, factory)| (scheme, factory.value.1.clone())).collect()
+}

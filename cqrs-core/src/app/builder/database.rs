@@ -1,0 +1,38 @@
+//! The builder's methods for databases, and the checks on them.
+
+use sqlx::Pool;
+
+use super::{AppBuilder, At};
+use crate::transaction::{AppPool, DatabaseOptions, SqlDatabase};
+
+pub(crate) const DEFAULT: &str = "default";
+
+#[derive(Default)]
+pub(crate) struct Databases {
+    pub(crate) pools: Vec<At<(String, AppPool)>>,
+    pub(crate) options: DatabaseOptions,
+}
+
+impl AppBuilder {
+    /// Gives the app its database, which handlers use through [`Tx`](crate::Tx).
+    ///
+    /// A transport with no other DSN keeps its messages there, as does one with `doctrine://default`.
+    /// The toolkit opens a few connections of its own like the pool's, and switches a SQLite file to WAL.
+    #[track_caller]
+    pub fn database<DB: SqlDatabase>(self, pool: Pool<DB>) -> Self {
+        self.named_database(DEFAULT, pool)
+    }
+
+    /// Adds a pool that a transport can name, as `doctrine://NAME`.
+    #[track_caller]
+    pub fn named_database<DB: SqlDatabase>(mut self, name: &str, pool: Pool<DB>) -> Self {
+        self.databases.pools.push(At::caller((name.to_owned(), AppPool::new(pool))));
+        self
+    }
+
+    /// Sets the options of the app's database.
+    pub fn database_options(mut self, options: DatabaseOptions) -> Self {
+        self.databases.options = options;
+        self
+    }
+}
