@@ -68,12 +68,12 @@ impl fmt::Display for Fault {
 pub(super) struct Faults {
     all: Vec<Fault>,
     warnings: Vec<Fault>,
-    allows_gaps: bool,
+    allows_missing: bool,
 }
 
 impl Faults {
-    pub(super) fn new(allows_gaps: bool) -> Self {
-        Self { allows_gaps, ..Self::default() }
+    pub(super) fn new(allows_missing: bool) -> Self {
+        Self { allows_missing, ..Self::default() }
     }
 
     pub(super) fn add(&mut self, site: Site, text: impl Into<String>) {
@@ -86,8 +86,8 @@ impl Faults {
     }
 
     /// A missing service or handler, which an app for tests may do without.
-    pub(super) fn add_gap(&mut self, site: Site, text: String) {
-        if !self.allows_gaps {
+    pub(super) fn add_missing(&mut self, site: Site, text: String) {
+        if !self.allows_missing {
             self.add(site, text);
         }
     }

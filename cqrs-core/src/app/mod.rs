@@ -65,17 +65,17 @@ impl App {
 
     /// This app's command bus.
     pub fn command_bus(&self) -> CommandBus {
-        CommandBus(self.address(MessageKind::Command))
+        CommandBus(self.default_bus(MessageKind::Command))
     }
 
     /// This app's query bus.
     pub fn query_bus(&self) -> QueryBus {
-        QueryBus(self.address(MessageKind::Query))
+        QueryBus(self.default_bus(MessageKind::Query))
     }
 
     /// This app's event bus.
     pub fn event_bus(&self) -> EventBus {
-        EventBus(self.address(MessageKind::Event))
+        EventBus(self.default_bus(MessageKind::Event))
     }
 
     /// This app's event store. Its methods fail if the app has no use for one.
@@ -111,8 +111,8 @@ impl App {
     /// Nothing is lost without it: a dispatch returns only once its message is stored.
     pub async fn close(&self) {
         // First, since the outbox may still be relaying to a transport.
-        if let Some(storage) = &self.inner.database {
-            storage.close().await;
+        if let Some(database) = &self.inner.database {
+            database.close().await;
         }
         let queues =
             self.inner.transports.iter().filter_map(|transport| transport.queue.as_deref());
@@ -124,7 +124,7 @@ impl App {
         &self.parts.registry
     }
 
-    fn address(&self, kind: MessageKind) -> BusRef {
+    fn default_bus(&self, kind: MessageKind) -> BusRef {
         self.inner.clone().default_bus(kind)
     }
 }

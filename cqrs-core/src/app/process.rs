@@ -85,11 +85,11 @@ pub(super) fn install(
     registry: &mut Registry,
     site: Site,
 ) -> Result<AppRef, BuildError> {
-    let mut ours = Some(app);
+    let mut candidate = Some(app);
     let (installed, first) =
-        INSTALLED.get_or_init(|| (ours.take().expect("it is taken once"), site));
+        INSTALLED.get_or_init(|| (candidate.take().expect("it is taken once"), site));
     let mut faults = Faults::default();
-    if ours.is_some() {
+    if candidate.is_some() {
         faults.add(site, format!("an app was installed already, at {first}; use `.build()` for further apps, as in tests"));
     }
     faults.finish()?;

@@ -75,22 +75,29 @@ pub struct Root<A: Aggregate> {
     pub(super) state: A,
     pub(super) stream: Stream,
     /// The version in the store, and that of its snapshot.
-    pub(super) saved: u64,
-    pub(super) cached: u64,
+    pub(super) saved_version: u64,
+    pub(super) snapshot_version: u64,
     pub(super) unsaved: Vec<Arc<dyn Event>>,
-    author: Option<Arc<EventOwner>>,
+    owner: Option<Arc<EventOwner>>,
 }
 
 impl<A: Aggregate> Root<A> {
     pub(super) fn new(stream: Stream) -> Self {
-        Self { state: A::default(), stream, saved: 0, cached: 0, unsaved: Vec::new(), author: None }
+        Self {
+            state: A::default(),
+            stream,
+            saved_version: 0,
+            snapshot_version: 0,
+            unsaved: Vec::new(),
+            owner: None,
+        }
     }
 
     /// Applies the event, and keeps it for the next save.
     pub fn apply(&mut self, event: A::Event) {
         self.state.apply(&event);
         self.unsaved.push(Arc::new(event));
-        self.author = EventOwner::current();
+        self.owner = EventOwner::current();
     }
 
     /// The id by which it was loaded.
@@ -100,7 +107,7 @@ impl<A: Aggregate> Root<A> {
 
     /// The number of events in its stream, with those that have yet to be saved.
     pub fn version(&self) -> u64 {
-        self.saved + self.unsaved.len() as u64
+        self.saved_version + self.unsaved.len() as u64
     }
 
     /// Gives up its unsaved events on purpose, and returns the state, in which they are applied.
@@ -120,8 +127,8 @@ impl<A: Aggregate> Deref for Root<A> {
 
 impl<A: Aggregate> Drop for Root<A> {
     fn drop(&mut self) {
-        if let Some(author) = self.author.as_ref().filter(|_| !self.unsaved.is_empty()) {
-            author.blame(&format!(
+        if let Some(owner) = self.owner.as_ref().filter(|_| !self.unsaved.is_empty()) {
+            owner.blame(&format!(
                 "`{}/{}` with unsaved events; `save` it, or `discard()` it",
                 A::NAME,
                 printable(&self.stream.id)

@@ -24,7 +24,7 @@ pub use stored::{RawEvent, Storable, Stored};
 
 pub(crate) use repository::append_without_publishing;
 
-use self::backend::Journal;
+use self::backend::EventStoreBackend;
 use self::projection::Projection;
 use crate::bus::{AppInner, Scope};
 use crate::codec::upcast::Upcasters;
@@ -33,11 +33,11 @@ use crate::transaction::Participant;
 
 /// An app's event store, and all that reads it.
 pub(crate) struct Sourcing {
-    pub(crate) journal: Arc<dyn Journal>,
+    pub(crate) backend: Arc<dyn EventStoreBackend>,
     pub(crate) upcasters: Upcasters,
     pub(crate) projections: Vec<Arc<Projection>>,
     /// Changes when this process has committed events or a checkpoint.
-    pub(crate) news: watch::Sender<()>,
+    pub(crate) commit_signal: watch::Sender<()>,
 }
 
 /// Wakes this process's projections and waiters when a unit of work has committed.
@@ -50,9 +50,9 @@ impl Participant for CommitSignal {
 }
 
 impl Sourcing {
-    /// Notifies [`news`](Self::news) after a successful commit of `scope`.
+    /// Notifies [`commit_signal`](Self::commit_signal) after a successful commit of `scope`.
     fn signal_commit(&self, scope: &Scope) -> Result<(), BusError> {
-        scope.enlist(Arc::new(CommitSignal(self.news.clone())))
+        scope.enlist(Arc::new(CommitSignal(self.commit_signal.clone())))
     }
 
     pub(crate) fn of(app: &AppInner) -> Result<&Self, BusError> {

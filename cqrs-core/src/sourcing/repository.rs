@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::backend::{Glimpse, LONG_PAGE, Record, Stream};
+use super::backend::{EventRef, REPLAY_PAGE_SIZE, Record, Stream};
 use super::{Aggregate, RawEvent, Root, SaveError, Sourcing, Storable, VersionConflict, snapshot};
 use crate::bus::{AppRef, Events, Inject, Injector, ProjectionUnit, StagedEvents};
 use crate::codec::upcast::Upcasters;
@@ -21,7 +21,7 @@ use crate::registry::{Need, Needs};
 ///
 /// [`Aggregate`] has an example.
 pub struct Repository<A: Aggregate> {
-    unit: Events,
+    events: Events,
     aggregate: PhantomData<fn() -> A>,
 }
 
@@ -37,18 +37,18 @@ impl<A: Aggregate> Inject for Repository<A> {
 
     fn inject(injector: &Injector) -> Result<Self, BoxError> {
         Sourcing::of(&injector.app)?;
-        let unit = Events::inject(injector)?;
-        if let Some(transaction) = unit.scope.savepoint() {
+        let events = Events::inject(injector)?;
+        if let Some(transaction) = events.scope.savepoint() {
             transaction.include_messages();
         }
-        Ok(Self { unit, aggregate: PhantomData })
+        Ok(Self { events, aggregate: PhantomData })
     }
 }
 
 impl<A: Aggregate> Repository<A> {
     /// The aggregate, or `None` if its stream has no events.
     pub async fn load(&self, id: impl Display + Send) -> Result<Option<Root<A>>, BusError> {
-        Ok(Some(self.load_or_default(id).await?).filter(|root| root.saved > 0))
+        Ok(Some(self.load_or_default(id).await?).filter(|root| root.saved_version > 0))
     }
 
     /// Like [`load`](Self::load), and a new one at version 0 in place of `None`.
@@ -63,36 +63,37 @@ impl<A: Aggregate> Repository<A> {
         version: u64,
     ) -> Result<Option<Root<A>>, BusError> {
         Ok(Some(self.replay(Stream::new(A::NAME, id)?, version).await?)
-            .filter(|root| root.saved == version))
+            .filter(|root| root.saved_version == version))
     }
 
     async fn replay(&self, stream: Stream, last: u64) -> Result<Root<A>, BusError> {
-        let (Sourcing { journal, upcasters, .. }, scope) =
-            (Sourcing::of(self.unit.scope.app())?, self.unit.innermost()?.scope);
+        let (Sourcing { backend, upcasters, .. }, scope) =
+            (Sourcing::of(self.events.scope.app())?, self.events.innermost()?.scope);
         let mut root = Root::new(stream);
-        if A::SNAPSHOTS.are_on()
-            && let Some(cached) = journal
+        if A::SNAPSHOTS.is_enabled()
+            && let Some(cached) = backend
                 .snapshot(&scope, &root.stream)
                 .await?
                 .filter(|cached| (1..=last).contains(&cached.version))
-            && let [record] = &journal.read(&scope, &root.stream, cached.version - 1, 1).await?[..]
+            && let [record] = &backend.read(&scope, &root.stream, cached.version - 1, 1).await?[..]
             && let Some(state) = snapshot::restore(&cached, record.id, upcasters)
         {
-            (root.state, root.saved, root.cached) = (state, record.version, record.version);
+            (root.state, root.saved_version, root.snapshot_version) =
+                (state, record.version, record.version);
         }
         let (stream, wire) = (root.stream.clone(), A::Event::__WIRE);
         let is_final = upcasters.find(wire.name, wire.version).is_none();
         loop {
-            let (before, mut outcome) = (root.saved, Ok(()));
-            let most = (last - before).min(LONG_PAGE as u64) as usize;
-            let mut visit = |stored: Glimpse<'_>| {
+            let (before, mut outcome) = (root.saved_version, Ok(()));
+            let limit = (last - before).min(REPLAY_PAGE_SIZE as u64) as usize;
+            let mut visit = |stored: EventRef<'_>| {
                 if outcome.is_ok() {
                     outcome = apply(&mut root, &stored, is_final, upcasters);
                 }
             };
-            journal.replay(&scope, &stream, before, most, &mut visit).await?;
+            backend.replay(&scope, &stream, before, limit, &mut visit).await?;
             outcome?;
-            if root.saved - before < LONG_PAGE as u64 {
+            if root.saved_version - before < REPLAY_PAGE_SIZE as u64 {
                 return Ok(root);
             }
         }
@@ -105,18 +106,18 @@ impl<A: Aggregate> Repository<A> {
         if root.unsaved.is_empty() {
             return Ok(());
         }
-        let sourcing = Sourcing::of(self.unit.scope.app())?;
-        let staged = self.write(&root.stream, root.saved, &root.unsaved).await?;
+        let sourcing = Sourcing::of(self.events.scope.app())?;
+        let staged = self.write(&root.stream, root.saved_version, &root.unsaved).await?;
         let due = staged
             .causations
             .last()
             .and_then(|last| snapshot::take(root, last.id(), &sourcing.upcasters));
         if let Some(snapshot) = &due {
-            sourcing.journal.keep_snapshot(&staged.scope, &root.stream, snapshot).await?;
+            sourcing.backend.save_snapshot(&staged.scope, &root.stream, snapshot).await?;
         }
         staged.scope.release()?;
-        (root.saved, root.cached) =
-            (root.version(), due.map_or(root.cached, |snapshot| snapshot.version));
+        (root.saved_version, root.snapshot_version) =
+            (root.version(), due.map_or(root.snapshot_version, |snapshot| snapshot.version));
         root.unsaved.clear();
         Ok(())
     }
@@ -141,16 +142,16 @@ impl<A: Aggregate> Repository<A> {
         expected: u64,
         events: &[Arc<dyn Event>],
     ) -> Result<StagedEvents, SaveError> {
-        let sourcing = Sourcing::of(self.unit.scope.app())?;
+        let sourcing = Sourcing::of(self.events.scope.app())?;
         let encoded: Vec<RawEvent> = events
             .iter()
             .map(|event| RawEvent::encode(&**event, A::Event::__WIRE))
             .collect::<Result<_, _>>()?;
         let staged =
-            self.unit.stage(events, A::Event::__derived()).await.map_err(Failure::typed)?;
+            self.events.stage(events, A::Event::__derived()).await.map_err(Failure::typed)?;
         let (scope, records) = (
             &*staged.scope,
-            Record::list(
+            Record::sequence(
                 stream,
                 expected,
                 encoded
@@ -159,7 +160,7 @@ impl<A: Aggregate> Repository<A> {
                     .map(|(event, causation)| (event, ids(causation))),
             ),
         );
-        if !sourcing.journal.append(scope, stream, expected, &records).await? {
+        if !sourcing.backend.append(scope, stream, expected, &records).await? {
             staged.scope.note_conflict();
             return Err(SaveError::VersionConflict(VersionConflict {
                 aggregate: A::NAME,
@@ -175,17 +176,17 @@ impl<A: Aggregate> Repository<A> {
 /// `is_final` tells that no upcaster starts from the event's present name and version.
 fn apply<A: Aggregate>(
     root: &mut Root<A>,
-    stored: &Glimpse<'_>,
+    stored: &EventRef<'_>,
     is_final: bool,
     upcasters: &Upcasters,
 ) -> Result<(), BusError> {
-    if stored.version != root.saved + 1 {
-        let place = stored.record(&root.stream).place();
-        let text = format!("the event before {place} is missing; restore it");
+    if stored.version != root.saved_version + 1 {
+        let location = stored.record(&root.stream).location();
+        let text = format!("the event before {location} is missing; restore it");
         return Err(BusError::new(ErrorKind::Database, text));
     }
-    root.saved = stored.version;
-    if is_final && let Some(event) = stored.as_it_is::<A::Event>() {
+    root.saved_version = stored.version;
+    if is_final && let Some(event) = stored.decode_if_current::<A::Event>() {
         root.state.apply(&event);
         return Ok(());
     }
@@ -212,13 +213,13 @@ pub(crate) async fn append_without_publishing<A: Aggregate>(
             ids(&CausationChain::new(TypeKey::of::<A::Event>(), None)),
         ))
     };
-    let records = Record::list(
+    let records = Record::sequence(
         &stream,
         0,
         events.iter().map(with_ids).collect::<Result<Vec<_>, BusError>>()?,
     );
     let unit = ProjectionUnit::new(app, A::Event::__derived(), &CancellationToken::new());
-    if !sourcing.journal.append(&unit.scope, &stream, 0, &records).await? {
+    if !sourcing.backend.append(&unit.scope, &stream, 0, &records).await? {
         return Err(format!("the stream `{}/{id}` has events already", A::NAME).into());
     }
     Ok(unit.commit().await?)
@@ -226,7 +227,7 @@ pub(crate) async fn append_without_publishing<A: Aggregate>(
 
 impl<A: Aggregate> Clone for Repository<A> {
     fn clone(&self) -> Self {
-        Self { unit: self.unit.clone(), aggregate: PhantomData }
+        Self { events: self.events.clone(), aggregate: PhantomData }
     }
 }
 

@@ -43,7 +43,7 @@ impl<A> Snapshots<A> {
             encode: finite::to_json,
             decode: |json| serde_json::from_slice(json),
             fields: || {
-                A::deserialize(Fields).err().map(|names| names.to_string()).unwrap_or_default()
+                A::deserialize(FieldNames).err().map(|names| names.to_string()).unwrap_or_default()
             },
         };
         Self { every: events, version: 1, codec: Some(codec) }
@@ -56,7 +56,7 @@ impl<A> Snapshots<A> {
         self
     }
 
-    pub(super) fn are_on(&self) -> bool {
+    pub(super) fn is_enabled(&self) -> bool {
         self.codec.is_some()
     }
 }
@@ -76,8 +76,9 @@ pub(super) fn take<A: Aggregate>(
     last: MessageId,
     upcasters: &Upcasters,
 ) -> Option<Snapshot> {
-    let codec =
-        A::SNAPSHOTS.codec.filter(|_| root.version() - root.cached >= A::SNAPSHOTS.every)?;
+    let codec = A::SNAPSHOTS
+        .codec
+        .filter(|_| root.version() - root.snapshot_version >= A::SNAPSHOTS.every)?;
     let state = codec::without_panic(|| match (codec.encode)(&root.state)? {
         json if json.len() > 15 << 20 => Err("it takes more than 15 MiB".into()),
         json => Ok(json),
@@ -88,7 +89,7 @@ pub(super) fn take<A: Aggregate>(
     .ok()?;
     Some(Snapshot {
         version: root.version(),
-        seal: seal(&codec, &state, last, upcasters),
+        checksum: checksum(&codec, &state, last, upcasters),
         state: state.into(),
     })
 }
@@ -101,7 +102,7 @@ pub(super) fn restore<A: Aggregate>(
 ) -> Option<A> {
     let codec = A::SNAPSHOTS
         .codec
-        .filter(|codec| seal(codec, &snapshot.state, last, upcasters) == snapshot.seal)?;
+        .filter(|codec| checksum(codec, &snapshot.state, last, upcasters) == snapshot.checksum)?;
     let restored = codec::without_panic(|| {
         let state = (codec.decode)(&snapshot.state)?;
         // A new field with a default, at any depth, changes the length. The order of a set does not.
@@ -111,7 +112,7 @@ pub(super) fn restore<A: Aggregate>(
 }
 
 /// Stored data: FNV-1a over the JSON of all that the state depends on, and then the state.
-fn seal<A: Aggregate>(
+fn checksum<A: Aggregate>(
     codec: &Codec<A>,
     state: &[u8],
     last: MessageId,
@@ -121,7 +122,7 @@ fn seal<A: Aggregate>(
         A::SNAPSHOTS.version,
         A::Event::__WIRE.version,
         (codec.fields)(),
-        upcasters.outline(),
+        upcasters.inputs(),
         last
     ]);
     let mut hasher = FnvHasher::default();
@@ -131,9 +132,9 @@ fn seal<A: Aggregate>(
 }
 
 /// Fails with the names of a struct's fields, even those that its JSON leaves out.
-struct Fields;
+struct FieldNames;
 
-impl<'de> Deserializer<'de> for Fields {
+impl<'de> Deserializer<'de> for FieldNames {
     type Error = Error;
 
     fn deserialize_struct<V: Visitor<'de>>(

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::backend::{PAGE, Record, Stream};
+use super::backend::{PAGE_SIZE, Record, Stream};
 use super::projection::{self, ProjectionStatus};
 use super::{Aggregate, RawEvent, Sourcing, Stored};
 use crate::bus::{AppRef, Inject, Injector};
@@ -42,7 +42,7 @@ impl EventStore {
     /// How far each of the app's projections has come.
     pub async fn projections(&self) -> Result<Vec<ProjectionStatus>, BusError> {
         let sourcing = Sourcing::of(&self.0)?;
-        let overview = sourcing.journal.overview().await?;
+        let overview = sourcing.backend.overview().await?;
         Ok(sourcing
             .projections
             .iter()
@@ -55,21 +55,21 @@ impl EventStore {
     pub async fn wait_for(&self, projection: &str, limit: Duration) -> Result<(), BusError> {
         let sourcing = Sourcing::of(&self.0)?;
         let name = projection::named(sourcing, projection)?.name;
-        let mut news = sourcing.news.subscribe();
-        let mut status = ProjectionStatus::new(name, &sourcing.journal.overview().await?);
-        let (goal, mut pause): (u64, Duration) = (status.head(), Duration::from_millis(4));
+        let mut commit_signal = sourcing.commit_signal.subscribe();
+        let mut status = ProjectionStatus::new(name, &sourcing.backend.overview().await?);
+        let (target, mut pause): (u64, Duration) = (status.head(), Duration::from_millis(4));
         let waiting = async {
-            while status.position() < goal {
-                let _ = timeout(pause, news.changed()).await;
+            while status.position() < target {
+                let _ = timeout(pause, commit_signal.changed()).await;
                 pause = (2 * pause).min(Duration::from_millis(100));
-                status = ProjectionStatus::new(name, &sourcing.journal.overview().await?);
+                status = ProjectionStatus::new(name, &sourcing.backend.overview().await?);
             }
             Ok(())
         };
         timeout(limit, waiting).await.unwrap_or_else(|_| {
             let why = status.error().map_or("check that a worker runs it".to_owned(), printable);
             let text = format!(
-                "after {limit:?}, the projection `{name}` is at position {} of {goal}; {why}",
+                "after {limit:?}, the projection `{name}` is at position {} of {target}; {why}",
                 status.position()
             );
             Err(BusError::new(ErrorKind::TimedOut, text))
@@ -126,7 +126,7 @@ impl<E> StoredEvents<E> {
 
     /// The next event, or `None` if there is none for now. After an error it stays at that event.
     pub async fn next(&mut self) -> Result<Option<Stored<E>>, BusError> {
-        let Sourcing { journal, upcasters, .. } = Sourcing::of(&self.app)?;
+        let Sourcing { backend, upcasters, .. } = Sourcing::of(&self.app)?;
         loop {
             if let Some(part) = self.parts.front() {
                 return (self.convert)(part).inspect(|_| drop(self.parts.pop_front())).map(Some);
@@ -136,7 +136,8 @@ impl<E> StoredEvents<E> {
                 self.page.pop_front();
                 continue;
             }
-            self.page = journal.committed(self.stream.clone(), self.after, PAGE).await?.into();
+            self.page =
+                backend.read_committed(self.stream.clone(), self.after, PAGE_SIZE).await?.into();
             let Some(last) = self.page.back() else { return Ok(None) };
             self.after = if self.stream.is_some() { last.version } else { last.position };
         }

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 
-use super::backend::{Glimpse, Record};
+use super::backend::{EventRef, Record};
 use crate::codec::{self, Limits};
 use crate::message::descriptor::Wire;
 use crate::message::probe::Routable;
@@ -96,7 +96,7 @@ impl RawEvent {
                 "expected `{}` in version {}; {}",
                 wire.name,
                 wire.version,
-                self.advice()
+                self.hint()
             )
             .into());
         }
@@ -105,7 +105,7 @@ impl RawEvent {
         Ok(*decoded.map_err(|error| format!("{error}; if its shape has changed, raise its `version`, and write an `#[upcaster]`"))?.downcast().map_err(|_| "it has another type")?)
     }
 
-    pub(super) fn advice(&self) -> String {
+    pub(super) fn hint(&self) -> String {
         format!(
             "deploy the program that wrote it, or add an `#[upcaster(name = {:?}, version = {})]`",
             clip(&self.name, 200),
@@ -186,20 +186,20 @@ impl Stored<RawEvent> {
     }
 }
 
-impl Glimpse<'_> {
+impl EventRef<'_> {
     /// The event, if it is stored just as this program would store it.
-    pub(super) fn as_it_is<E: Storable>(&self) -> Option<E> {
+    pub(super) fn decode_if_current<E: Storable>(&self) -> Option<E> {
         let wire = E::__WIRE;
-        let is_usual = (self.name, self.schema_version) == (wire.name.as_bytes(), wire.version)
+        let is_current = (self.name, self.schema_version) == (wire.name.as_bytes(), wire.version)
             && RawEvent::LIMITS.exceeded_by(self.json).is_none();
         let decoded =
-            is_usual.then(|| codec::without_panic(|| Ok((wire.serde.decode)(self.json)?)));
+            is_current.then(|| codec::without_panic(|| Ok((wire.serde.decode)(self.json)?)));
         Some(*decoded?.ok()?.downcast().ok()?)
     }
 }
 
 impl Record {
-    pub(super) fn place(&self) -> String {
+    pub(super) fn location(&self) -> String {
         let Self { aggregate, stream_id, version, position, .. } = self;
         let position = if *position == 0 {
             "no position yet".to_owned()
@@ -212,7 +212,7 @@ impl Record {
     pub(super) fn undecodable(&self, cause: impl Into<BoxError>) -> BusError {
         let what = format!(
             "cannot decode {}, stored as `{}` in version {}",
-            self.place(),
+            self.location(),
             printable(&self.event.name),
             self.event.schema_version
         );
@@ -231,7 +231,7 @@ impl<E> Deref for Stored<E> {
 impl<E: fmt::Debug> fmt::Debug for Stored<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Stored")
-            .field(&format_args!("{}", self.record.place()))
+            .field(&format_args!("{}", self.record.location()))
             .field(&self.event)
             .finish()
     }

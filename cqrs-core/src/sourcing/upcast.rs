@@ -9,7 +9,7 @@ use crate::message::BusError;
 
 impl Upcasters {
     /// The sources of all, in order. A snapshot is void once they change.
-    pub(super) fn outline(&self) -> Vec<(&'static str, u32)> {
+    pub(super) fn inputs(&self) -> Vec<(&'static str, u32)> {
         let mut all: Vec<(&str, u32)> = self
             .by_name
             .values()
@@ -23,10 +23,10 @@ impl Upcasters {
     /// What `record` stands for today: any number of events. The build has ruled out a cycle.
     pub(super) fn apply(&self, record: Record) -> Result<Vec<Stored<RawEvent>>, BusError> {
         let record = Arc::new(record);
-        let (mut today, mut left) = (Vec::new(), vec![record.event.clone()]);
+        let (mut current, mut left) = (Vec::new(), vec![record.event.clone()]);
         while let Some(event) = left.pop() {
             let Some(upcaster) = self.find(&event.name, event.schema_version) else {
-                today.push(Stored { event, record: Arc::clone(&record) });
+                current.push(Stored { event, record: Arc::clone(&record) });
                 continue;
             };
             let json = event.checked().map_err(|error| error.to_string());
@@ -39,7 +39,7 @@ impl Upcasters {
                 json: json.into(),
             }));
         }
-        Ok(today)
+        Ok(current)
     }
 
     /// Fails for an event that no type stands for. It could be one that was renamed, so it is not skipped.
@@ -51,8 +51,6 @@ impl Upcasters {
         {
             return Ok(());
         }
-        Err(stored
-            .record
-            .undecodable(format!("this program has no such event; {}", stored.advice())))
+        Err(stored.record.undecodable(format!("this program has no such event; {}", stored.hint())))
     }
 }

@@ -12,10 +12,10 @@ use crate::message::text::clip;
 use crate::message::{CausationChain, Delay, Envelope, MessageId, MessageKind, Phase, Via};
 
 /// With these, an entry stays under 5 kB.
-const MOST_PAYLOAD: usize = 2000;
-const MOST_ERROR: usize = 1000;
-const MOST_STAMPS: usize = 8;
-const MOST_PER_STAMP: usize = 150;
+const MAX_PAYLOAD_BYTES: usize = 2000;
+const MAX_ERROR_BYTES: usize = 1000;
+const MAX_STAMPS: usize = 8;
+const MAX_STAMP_BYTES: usize = 150;
 
 pub(crate) struct Profiler {
     capacity: usize,
@@ -41,7 +41,7 @@ pub(crate) struct Entry {
     began: u64,
     micros: Option<u64>,
     #[serde(flatten)]
-    end: Outcome,
+    outcome: Outcome,
 }
 
 #[derive(Clone, Serialize)]
@@ -104,7 +104,7 @@ impl Profiler {
             attempt: envelope.attempt(),
             caller: trace.caller.map(|at| format!("{}:{}", at.file(), at.line())),
             stamps: stamps(envelope),
-            payload: envelope.to_redacted_json().map(|json| clip(&json, MOST_PAYLOAD)),
+            payload: envelope.to_redacted_json().map(|json| clip(&json, MAX_PAYLOAD_BYTES)),
         };
         let open = self.open(trace.sent_in, envelope.name(), Some(Box::new(message)));
         trace.pass.store(open.step, Ordering::Relaxed);
@@ -144,36 +144,36 @@ impl Profiler {
             message,
             began,
             micros: None,
-            end: Outcome::Running,
+            outcome: Outcome::Running,
         });
         PendingEntry { profiler: Arc::clone(self), step, began: Instant::now() }
     }
 }
 
 impl PendingEntry {
-    pub(super) fn close(self, mut end: Outcome) {
+    pub(super) fn close(self, mut outcome: Outcome) {
         let micros = self.began.elapsed().as_micros() as u64;
-        if let Outcome::Failed { error } = &mut end {
-            *error = clip(error, MOST_ERROR);
+        if let Outcome::Failed { error } = &mut outcome {
+            *error = clip(error, MAX_ERROR_BYTES);
         }
         let mut ring = self.profiler.ring.lock();
         let age = usize::try_from(ring.latest - self.step).unwrap_or(usize::MAX);
         if let Some(entry) = ring.entries.iter_mut().nth_back(age) {
-            (entry.micros, entry.end) = (Some(micros), end);
+            (entry.micros, entry.outcome) = (Some(micros), outcome);
         }
     }
 }
 
 /// Each stamp's name, with its value if it would travel with the message.
 fn stamps(envelope: &Envelope) -> Vec<String> {
-    let each = envelope.stamps.iter().take(MOST_STAMPS).map(|(ty, stamp)| {
+    let each = envelope.stamps.iter().take(MAX_STAMPS).map(|(ty, stamp)| {
         let value = match (stamp.downcast_ref(), stamp.downcast_ref::<Via>()) {
             (Some(Delay(delay)), _) => Some(humantime::format_duration(*delay).to_string()),
             (_, Some(via)) => Some(via.transport().to_owned()),
             _ => ty.serde.and_then(|serde| String::from_utf8((serde.encode)(stamp).ok()?).ok()),
         };
         let text = value.map_or_else(|| ty.name.to_owned(), |it| format!("{} {it}", ty.name));
-        clip(&text, MOST_PER_STAMP)
+        clip(&text, MAX_STAMP_BYTES)
     });
     each.collect()
 }

@@ -4,8 +4,8 @@ use std::any::TypeId;
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 
-use super::handler_names::number_namesakes;
-use crate::app::builder::At;
+use super::handler_names::number_duplicates;
+use crate::app::builder::Located;
 use crate::app::error::Faults;
 use crate::app::registration::{HandlerSpec, Item, Registration, registrations};
 use crate::message::descriptor::Wire;
@@ -15,12 +15,12 @@ use crate::message::{MessageKind, MessageType};
 use crate::registry::spec::UpcasterSpec;
 use crate::registry::{Needs, Site, Target};
 
-pub(crate) struct Known {
+pub(crate) struct MessageInfo {
     pub(crate) ty: &'static MessageType,
     /// Its `#[as_message]`, its derive or its handler: the first that it has.
     pub(crate) site: Site,
     /// False if `only_modules` leaves it out, and nothing in the app takes or sends it.
-    pub(crate) is_ours: bool,
+    pub(crate) is_included: bool,
 }
 
 pub(crate) struct Catalog {
@@ -34,7 +34,7 @@ pub(crate) struct Catalog {
     /// All in the program.
     pub(crate) wires: Vec<&'static Wire>,
     /// By name.
-    pub(crate) messages: Vec<Known>,
+    pub(crate) messages: Vec<MessageInfo>,
     pub(crate) stamps: HashMap<&'static str, &'static StampType>,
     /// The app's stamps that propagate, and cannot be written to a queue.
     pub(crate) local_stamps: Vec<(Site, &'static StampType)>,
@@ -43,21 +43,23 @@ pub(crate) struct Catalog {
 }
 
 #[derive(Default)]
-struct Messages(HashMap<(TypeId, MessageKind), Known>);
+struct Messages(HashMap<(TypeId, MessageKind), MessageInfo>);
 
 impl Messages {
-    fn add(&mut self, ty: &'static MessageType, site: Site, is_ours: bool) {
-        self.0.entry((ty.key.id, ty.kind)).or_insert(Known { ty, site, is_ours }).is_ours |=
-            is_ours;
+    fn add(&mut self, ty: &'static MessageType, site: Site, is_included: bool) {
+        self.0
+            .entry((ty.key.id, ty.kind))
+            .or_insert(MessageInfo { ty, site, is_included })
+            .is_included |= is_included;
     }
 }
 
 impl Catalog {
     pub(super) fn gather<'a>(
-        by_hand: Vec<HandlerSpec>,
+        builder_handlers: Vec<HandlerSpec>,
         constructors: impl Iterator<Item = (Site, &'a Needs)>,
-        only: Option<&[At<String>]>,
-        required: &[At<String>],
+        only: Option<&[Located<String>]>,
+        required: &[Located<String>],
         stubbed: &[TypeId],
         faults: &mut Faults,
     ) -> Self {
@@ -65,7 +67,7 @@ impl Catalog {
         for path in required.iter().chain(only.unwrap_or_default()) {
             check_linked(path, &all, faults);
         }
-        let takes = |site: Site| {
+        let includes = |site: Site| {
             only.is_none_or(|paths| paths.iter().any(|path| is_under(site.module, &path.value)))
         };
 
@@ -76,10 +78,10 @@ impl Catalog {
         let mut stamps = Vec::new();
         for &Registration { site, item } in all.iter().copied() {
             match item {
-                Item::Message(ty) => messages.add(ty, site, takes(site)),
+                Item::Message(ty) => messages.add(ty, site, includes(site)),
                 Item::Wire(wire) => drop(wires.insert(wire.key.id, (site, wire))),
                 Item::Upcaster(upcaster) => {
-                    upcasters.extend(takes(site).then_some((site, upcaster)))
+                    upcasters.extend(includes(site).then_some((site, upcaster)))
                 }
                 Item::Transport(..) => {}
                 Item::Stamp(stamp) => stamps.push((site, stamp)),
@@ -88,18 +90,20 @@ impl Catalog {
                     let is_stubbed = spec.options.projection.is_none()
                         && spec.options.schedule.is_none()
                         && matches!(spec.target, Target::Message(ty) if stubbed.contains(&ty.key.id));
-                    specs.push((spec, takes(site) && !is_stubbed));
+                    specs.push((spec, includes(site) && !is_stubbed));
                 }
             }
         }
-        specs.extend(by_hand.into_iter().map(|spec| (spec, true)));
-        for (spec, is_taken) in &specs {
+        specs.extend(builder_handlers.into_iter().map(|spec| (spec, true)));
+        for (spec, is_included) in &specs {
             if let Target::Message(ty) = spec.target {
-                messages.add(ty, spec.site, *is_taken);
+                messages.add(ty, spec.site, *is_included);
             }
         }
-        let mut handlers: Vec<HandlerSpec> =
-            specs.into_iter().filter_map(|(spec, is_taken)| is_taken.then_some(spec)).collect();
+        let mut handlers: Vec<HandlerSpec> = specs
+            .into_iter()
+            .filter_map(|(spec, is_included)| is_included.then_some(spec))
+            .collect();
         for (site, needs) in constructors {
             needs.sends().for_each(|ty| messages.add(ty, site, true));
         }
@@ -107,19 +111,19 @@ impl Catalog {
             spec.needs.sends().for_each(|ty| messages.add(ty, spec.site, true));
         }
 
-        let mut messages: Vec<Known> = messages.0.into_values().collect();
-        for known in &mut messages {
-            known.site = wires.get(&known.ty.key.id).map_or(known.site, |(site, _)| *site);
+        let mut messages: Vec<MessageInfo> = messages.0.into_values().collect();
+        for message in &mut messages {
+            message.site = wires.get(&message.ty.key.id).map_or(message.site, |(site, _)| *site);
         }
-        messages.sort_by_key(|known| (known.ty.name(), known.ty.key.path(), known.site));
+        messages.sort_by_key(|message| (message.ty.name(), message.ty.key.path(), message.site));
         let mut schedules: Vec<HandlerSpec> =
             handlers.extract_if(.., |spec| spec.options.schedule.is_some()).collect();
         schedules.sort_by(|a, b| a.name.cmp(&b.name));
-        let stored_names = number_namesakes(&mut handlers);
+        let stored_names = number_duplicates(&mut handlers);
         handlers.sort_by(|a, b| running_order(a).cmp(&running_order(b)));
         // Ours come last, so that they win a name.
-        stamps.sort_by_key(|(site, _)| takes(*site));
-        check_stamps(stamps.iter().filter(|(site, _)| takes(*site)), faults);
+        stamps.sort_by_key(|(site, _)| includes(*site));
+        check_stamps(stamps.iter().filter(|(site, _)| includes(*site)), faults);
         let portable = stamps.iter().filter(|(_, stamp)| stamp.serde.is_some());
         Self {
             projections: handlers
@@ -133,7 +137,7 @@ impl Catalog {
             stamps: portable.map(|(_, stamp)| (stamp.name, *stamp)).collect(),
             local_stamps: stamps
                 .iter()
-                .filter(|(site, stamp)| takes(*site) && stamp.is_lost_in_queues())
+                .filter(|(site, stamp)| includes(*site) && stamp.is_lost_in_queues())
                 .copied()
                 .collect(),
             stored_names,
@@ -141,7 +145,7 @@ impl Catalog {
     }
 
     /// For an app for tests that has no database.
-    pub(super) fn leave_out_projections_with_tx(&mut self) {
+    pub(super) fn remove_projections_with_tx(&mut self) {
         let with_tx =
             self.projections.iter().filter(|spec| spec.needs.databases().next().is_some());
         let names: Vec<Option<&str>> = with_tx.map(|spec| spec.options.projection).collect();
@@ -153,8 +157,8 @@ impl Catalog {
         self.handlers.iter().chain(&self.projections).chain(&self.schedules)
     }
 
-    pub(crate) fn ours(&self) -> impl Iterator<Item = &Known> {
-        self.messages.iter().filter(|known| known.is_ours)
+    pub(crate) fn included_messages(&self) -> impl Iterator<Item = &MessageInfo> {
+        self.messages.iter().filter(|message| message.is_included)
     }
 
     /// The messages that a worker can decode. Two with one name are a fault.
@@ -162,29 +166,29 @@ impl Catalog {
         &self,
         faults: &mut Faults,
     ) -> HashMap<&'static str, &'static MessageType> {
-        let mut names: HashMap<&'static str, &Known> = HashMap::new();
-        for known in self.ours() {
-            let Some(wire) = known.ty.wire() else { continue };
+        let mut names: HashMap<&'static str, &MessageInfo> = HashMap::new();
+        for message in self.included_messages() {
+            let Some(wire) = message.ty.wire() else { continue };
             for name in std::iter::once(&wire.name).chain(wire.aliases) {
-                let first = names.entry(name).or_insert(known);
-                if first.ty.key.id != known.ty.key.id {
+                let first = names.entry(name).or_insert(message);
+                if first.ty.key.id != message.ty.key.id {
                     let text = format!(
                         "`{}` and `{}` ({}) are both called `{name}` on the wire; give one another name, as in `#[as_message(name = \"..\")]`",
-                        known.ty.key.path(),
+                        message.ty.key.path(),
                         first.ty.key.path(),
                         first.site
                     );
-                    faults.add(known.site, text);
-                } else if first.ty.kind != known.ty.kind && *name == wire.name {
+                    faults.add(message.site, text);
+                } else if first.ty.kind != message.ty.kind && *name == wire.name {
                     let text = format!(
                         "`{}` is more than one kind of message, and a worker could not tell which it was sent as; give each kind a type of its own",
-                        known.ty.key.path()
+                        message.ty.key.path()
                     );
-                    faults.add(known.site, text);
+                    faults.add(message.site, text);
                 }
             }
         }
-        names.into_iter().map(|(name, known)| (name, known.ty)).collect()
+        names.into_iter().map(|(name, message)| (name, message.ty)).collect()
     }
 }
 
@@ -192,21 +196,22 @@ fn running_order(spec: &HandlerSpec) -> impl Ord {
     (spec.options.phase, Reverse(spec.options.priority), spec.name.as_str())
 }
 
-fn check_linked(path: &At<String>, all: &[&Registration], faults: &mut Faults) {
-    let At { site, value: path } = path;
+fn check_linked(path: &Located<String>, all: &[&Registration], faults: &mut Faults) {
+    let Located { site, value: path } = path;
     if all.iter().any(|registration| is_under(registration.site.module, path)) {
         return;
     }
     let modules = all.iter().map(|registration| registration.site.module);
     let with_parents = modules.flat_map(|module| {
-        module.match_indices("::").map(move |(at, _)| &module[..at]).chain([module])
+        module.match_indices("::").map(move |(index, _)| &module[..index]).chain([module])
     });
-    let known: BTreeSet<&str> = with_parents.collect();
+    let linked: BTreeSet<&str> = with_parents.collect();
     let krate = path.split("::").next().unwrap_or(path).replace('-', "_");
     let mut fixes = Vec::new();
-    fixes
-        .extend(nearest(path, known.iter().copied()).map(|near| format!("did you mean `{near}`?")));
-    if !known.contains(krate.as_str()) {
+    fixes.extend(
+        nearest(path, linked.iter().copied()).map(|near| format!("did you mean `{near}`?")),
+    );
+    if !linked.contains(krate.as_str()) {
         fixes.push(format!("the linker drops a crate that the program never names, so add `use {krate} as _;` to `main.rs`"));
     } else if fixes.is_empty() {
         fixes.push("write the path as `module_path!()` prints it there".to_owned());

@@ -1,6 +1,6 @@
 //! Picks the database.
 
-use crate::app::builder::{At, DEFAULT, Databases};
+use crate::app::builder::{DEFAULT_DATABASE, Databases, Located};
 use crate::app::error::Faults;
 use crate::message::descriptor::TypeKey;
 use crate::message::text::{bare_name, printable};
@@ -11,8 +11,8 @@ use crate::transport::Pools;
 impl Databases {
     /// Warns if the options of the app's pool let a power cut undo its commits.
     pub(super) fn check_durability(&self, faults: &mut Faults) {
-        for At { site, value: (_, pool) } in
-            self.pools.iter().filter(|pool| pool.value.0 == DEFAULT)
+        for Located { site, value: (_, pool) } in
+            self.pools.iter().filter(|pool| pool.value.0 == DEFAULT_DATABASE)
         {
             if let Some(fix) = pool.source.missing_sync {
                 faults.warn(*site, crate::transaction::sync_warning(fix));
@@ -29,20 +29,23 @@ impl Databases {
         faults: &mut Faults,
     ) -> (Option<AppPool>, Pools) {
         let mut pools = Pools::default();
-        for At { site, value: (name, pool) } in &self.pools {
+        for Located { site, value: (name, pool) } in &self.pools {
             if pools.0.insert(name.clone(), pool.source.clone()).is_some() {
                 faults.add(*site, format!("the app has a database `{}` already; give a further one a name with `.named_database(..)`", printable(name)));
             }
         }
-        let given =
-            self.pools.iter().find(|pool| pool.value.0 == DEFAULT).map(|pool| pool.value.1.clone());
-        let own = given.or_else(|| may_default.then(|| last_resort(needed, has_events))?);
-        pools.0.extend(own.iter().map(|pool| (DEFAULT.to_owned(), pool.source.clone())));
+        let given = self
+            .pools
+            .iter()
+            .find(|pool| pool.value.0 == DEFAULT_DATABASE)
+            .map(|pool| pool.value.1.clone());
+        let own = given.or_else(|| may_default.then(|| default_sqlite_pool(needed, has_events))?);
+        pools.0.extend(own.iter().map(|pool| (DEFAULT_DATABASE.to_owned(), pool.source.clone())));
 
         for (site, who, driver) in needed {
             let taken = format!("{who} takes `Tx<{}>`", bare_name(driver.path()));
             match &own {
-                None => faults.add_gap(
+                None => faults.add_missing(
                     *site,
                     format!("{taken}, and the app has no database; add `.database(pool)`"),
                 ),
@@ -63,7 +66,7 @@ impl Databases {
 }
 
 #[cfg(feature = "sqlite")]
-fn last_resort(needed: &[(Site, String, TypeKey)], has_events: bool) -> Option<AppPool> {
+fn default_sqlite_pool(needed: &[(Site, String, TypeKey)], has_events: bool) -> Option<AppPool> {
     (needed.iter().any(|(_, _, driver)| driver.is::<sqlx::Sqlite>()) || (has_events && needed.is_empty())).then(|| {
         tracing::info!(target: crate::LOG, "no database is set, so the SQLite file `cqrs.db` in the working directory is it; choose one with `.database(pool)`");
         AppPool::new(crate::db::default_pool(crate::transport::LOCAL_FILE))
@@ -71,6 +74,6 @@ fn last_resort(needed: &[(Site, String, TypeKey)], has_events: bool) -> Option<A
 }
 
 #[cfg(not(feature = "sqlite"))]
-fn last_resort(_: &[(Site, String, TypeKey)], _: bool) -> Option<AppPool> {
+fn default_sqlite_pool(_: &[(Site, String, TypeKey)], _: bool) -> Option<AppPool> {
     None
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::app::builder::At;
+use crate::app::builder::Located;
 use crate::app::error::Faults;
 use crate::app::registration::{Item, registrations};
 use crate::message::text::printable;
@@ -10,22 +10,22 @@ use crate::transport::{Factory, is_scheme};
 
 /// By scheme: those of the attributes, and over them those of the builder.
 pub(super) fn collect(
-    given: &[At<(String, Factory)>],
+    given: &[Located<(String, Factory)>],
     faults: &mut Faults,
 ) -> BTreeMap<String, Factory> {
     let registered =
         registrations().into_iter().filter_map(|registration| match registration.item {
             Item::Transport(scheme, make) => {
-                Some(At { site: registration.site, value: (scheme.to_owned(), make()) })
+                Some(Located { site: registration.site, value: (scheme.to_owned(), make()) })
             }
             _ => None,
         });
     let is_replaced =
         |scheme: &str| given.iter().any(|own| own.value.0.eq_ignore_ascii_case(scheme));
-    let registered: Vec<At<(String, Factory)>> =
+    let registered: Vec<Located<(String, Factory)>> =
         registered.filter(|one| !is_replaced(&one.value.0)).collect();
     let mut all = BTreeMap::new();
-    for factory @ At { site, value: (scheme, _) } in registered.iter().chain(given) {
+    for factory @ Located { site, value: (scheme, _) } in registered.iter().chain(given) {
         let shown = printable(scheme);
         if !is_scheme(scheme) {
             faults.add(

@@ -12,24 +12,27 @@ use crate::message::text::fingerprint;
 use crate::registry::Target;
 
 /// Numbers the namesakes. Returns the stored names of those that could be taken for each other, by their names.
-pub(super) fn number_namesakes(handlers: &mut [HandlerSpec]) -> HashMap<String, String> {
+pub(super) fn number_duplicates(handlers: &mut [HandlerSpec]) -> HashMap<String, String> {
     let mut groups: BTreeMap<String, Vec<usize>> = BTreeMap::new();
-    for (at, spec) in handlers.iter().enumerate() {
-        groups.entry(spec.name.clone()).or_default().push(at);
+    for (index, spec) in handlers.iter().enumerate() {
+        groups.entry(spec.name.clone()).or_default().push(index);
     }
     let mut stored_names = HashMap::new();
     for (name, group) in groups.iter().filter(|(_, group)| group.len() > 1) {
-        for (index, &at) in group.iter().enumerate() {
-            if index > 0 {
-                handlers[at].name = format!("{name} #{}", index + 1);
+        for (ordinal, &index) in group.iter().enumerate() {
+            if ordinal > 0 {
+                handlers[index].name = format!("{name} #{}", ordinal + 1);
             }
-            let rivals = group.iter().map(|at| &handlers[*at]);
-            let rivals = rivals.filter(|other| may_overlap(handlers[at].target, other.target));
-            let sites: Vec<String> = rivals.map(|other| other.site.to_string()).collect();
+            let overlapping = group.iter().map(|index| &handlers[*index]);
+            let overlapping =
+                overlapping.filter(|other| may_overlap(handlers[index].target, other.target));
+            let sites: Vec<String> = overlapping.map(|other| other.site.to_string()).collect();
             if sites.len() > 1 {
-                let version = fingerprint(format!("{} {sites:?}", *EXECUTABLE));
-                stored_names
-                    .insert(handlers[at].name.clone(), format!("{} @{version}", handlers[at].name));
+                let version = fingerprint(format!("{} {sites:?}", *EXECUTABLE_FINGERPRINT));
+                stored_names.insert(
+                    handlers[index].name.clone(),
+                    format!("{} @{version}", handlers[index].name),
+                );
             }
         }
     }
@@ -45,7 +48,7 @@ fn may_overlap(one: Target, other: Target) -> bool {
 }
 
 /// Tells this build from others. Linkers put a build id or a time stamp into an executable's first page.
-static EXECUTABLE: LazyLock<String> = LazyLock::new(|| {
+static EXECUTABLE_FINGERPRINT: LazyLock<String> = LazyLock::new(|| {
     let read = || -> std::io::Result<String> {
         // On Linux, this is the running program even after a deploy has replaced its file.
         let file = std::fs::File::open("/proc/self/exe")

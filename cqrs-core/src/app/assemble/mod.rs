@@ -19,11 +19,11 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use self::catalog::{Catalog, Known};
+use self::catalog::{Catalog, MessageInfo};
 use self::routes::Route;
-use self::storage::{Places, Plan, takers};
-use self::transports::{Given, Wanted};
-use super::builder::{At, Layer};
+use self::storage::{Storage, StoragePlan, dependents};
+use self::transports::{TransportRef, TransportSettings};
+use super::builder::{Layer, Located};
 use super::error::Faults;
 use super::registration::HandlerSpec;
 use super::{AppBuilder, BuildError, Parts, Registry};
@@ -44,26 +44,26 @@ pub(super) fn assemble(
 ) -> Result<(AppInner, Parts), BuildError> {
     let is_test_mode = builder.test_mode.is_some();
     let mut faults = Faults::new(is_test_mode);
-    let by_hand = std::mem::take(&mut builder.handlers);
+    let builder_handlers = std::mem::take(&mut builder.handlers);
     let constructors = builder.services.iter().map(|service| (service.site, &service.needs));
     let mut catalog = Catalog::gather(
-        by_hand,
+        builder_handlers,
         constructors,
         builder.only.as_deref(),
         &builder.required,
         &builder.stubbed,
         &mut faults,
     );
-    let plan = Plan::new(&builder, &catalog, &mut faults);
+    let plan = StoragePlan::new(&builder, &catalog, &mut faults);
     if builder.test_mode.is_some() && !plan.has_database() {
-        catalog.leave_out_projections_with_tx();
+        catalog.remove_projections_with_tx();
     }
     sourcing::check_aggregates(
-        takers(&builder, &catalog).map(|(site, _, needs)| (site, needs)),
+        dependents(&builder, &catalog).map(|(site, _, needs)| (site, needs)),
         &mut faults,
     );
     let routes = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
-    let wanted = wanted(&builder.routes, &catalog, &routes);
+    let references = transport_references(&builder.routes, &catalog, &routes);
     let failure_transport = builder.failure_transport.iter().map(|name| name.value.as_str());
     let build_context = BuildContext {
         pools: plan.pools.clone(),
@@ -72,31 +72,34 @@ pub(super) fn assemble(
         defaults: failure_transport
             .fold(TransportOptions::new(), TransportOptions::failure_transport),
     };
-    let given = Given {
+    let settings = TransportSettings {
         build_context: &build_context,
         serializers: &builder.serializers,
         dsns: &builder.dsns,
         options: &builder.options,
         test_mode: builder.test_mode.as_ref().map(|test_mode| test_mode.dsn),
     };
-    let (transports, own_transports) = transports::open(given, &wanted, site, &mut faults);
+    let (transports, included_transports) =
+        transports::open(settings, &references, site, &mut faults);
     let chosen = builder
         .shared_state
         .as_ref()
         .and_then(|name| transports::named(&transports, &name.value, name.site, &mut faults));
     let is_for_tests = builder.test_mode.as_ref().is_some_and(|it| it.recorder.is_some());
     let namespace = is_for_tests.then(|| format!("test {} ", uuid::Uuid::now_v7().simple()));
-    let Places { board, storage, journal } = plan.open(&transports, chosen, namespace.as_deref());
+    let Storage { shared_state, database, event_store } =
+        plan.open(&transports, chosen, namespace.as_deref());
     #[cfg(feature = "_sql")]
     if !is_test_mode
-        && (journal.is_some() || transports[..own_transports].iter().any(|it| it.queue.is_some()))
+        && (event_store.is_some()
+            || transports[..included_transports].iter().any(|it| it.queue.is_some()))
     {
         builder.databases.check_durability(&mut faults);
     }
     for strategy in &builder.strategies {
         transports::named(&transports, &strategy.value.0, strategy.site, &mut faults);
     }
-    for At { site, value: (name, _) } in &builder.serializers {
+    for Located { site, value: (name, _) } in &builder.serializers {
         name.as_deref().and_then(|name| transports::named(&transports, name, *site, &mut faults));
     }
 
@@ -111,15 +114,15 @@ pub(super) fn assemble(
         on_wire: catalog.on_wire(&mut faults),
         stamps: std::mem::take(&mut catalog.stamps),
         warned_types: Default::default(),
-        upcasters: upcasters::assemble(&catalog, journal.is_some(), &mut faults),
+        upcasters: upcasters::assemble(&catalog, event_store.is_some(), &mut faults),
         namespace,
         policy: builder.policy,
         clock: builder
             .clock
             .or(builder.test_mode.as_ref().map(|_| Clock::stopped()))
             .unwrap_or_default(),
-        shared_state: board,
-        database: storage,
+        shared_state,
+        database,
         extensions,
         recorder: builder.test_mode.and_then(|test_mode| test_mode.recorder),
         profiler: Profiler::new(builder.profiler),
@@ -147,23 +150,23 @@ pub(super) fn assemble(
     }
     let functions: Vec<Arc<Handler>> =
         catalog.projections.iter().map(|spec| handler(&app, spec, None, &mut faults)).collect();
-    if let Some(journal) = journal {
+    if let Some(event_store) = event_store {
         let upcasters = app.upcasters.clone();
-        let sourcing = sourcing::assemble(journal, upcasters, &catalog, functions, &mut faults);
+        let sourcing = sourcing::assemble(event_store, upcasters, &catalog, functions, &mut faults);
         app.extensions.insert(sourcing);
     }
     let functions: Vec<Arc<Handler>> =
         catalog.schedules.iter().map(|spec| handler(&app, spec, None, &mut faults)).collect();
     let schedules =
         schedules::assemble(&app, &catalog.schedules, functions, is_test_mode, &mut faults);
-    for (known, route) in catalog.messages.iter().zip(&routes) {
-        add_message(&mut app, known, route);
-        if known.is_ours {
+    for (message, route) in catalog.messages.iter().zip(&routes) {
+        add_message(&mut app, message, route);
+        if message.is_included {
             let is_local = |(name, _): &(&str, Site)| {
                 app.transport(name).is_some_and(|transport| transport.queue.is_none())
             };
             validate::message(
-                known,
+                message,
                 &app,
                 &catalog.handlers,
                 !route.is_empty() && !route.iter().any(is_local),
@@ -175,21 +178,24 @@ pub(super) fn assemble(
     warnings::unnamed_subscribers(&app, &catalog, &mut faults);
     warnings::doubtful_queues(&app, site, &mut faults);
     let warnings = faults.finish()?;
-    let mut registry = Registry::describe(&app, &catalog, own_transports);
+    let mut registry = Registry::describe(&app, &catalog, included_transports);
     warnings.into_iter().for_each(|warning| registry.warn(warning));
-    warnings::foreseen(&app, &catalog, site).into_iter().for_each(|warning| registry.list(warning));
+    warnings::deferred(&app, &catalog, site).into_iter().for_each(|warning| registry.list(warning));
     let strategies: RetryStrategies =
         builder.strategies.into_iter().map(|strategy| strategy.value).collect();
     Ok((app, Parts { registry, strategies: Arc::new(strategies), schedules }))
 }
 
 /// Every mention of a transport.
-fn wanted(rules: &[At<(String, String)>], catalog: &Catalog, routes: &[Route<'_>]) -> Vec<Wanted> {
+fn transport_references(
+    rules: &[Located<(String, String)>],
+    catalog: &Catalog,
+    routes: &[Route<'_>],
+) -> Vec<TransportRef> {
     let by_rule = rules.iter().map(|rule| (rule.value.1.as_str(), rule.site, true));
-    let by_message =
-        catalog.messages.iter().zip(routes).flat_map(|(known, route)| {
-            route.iter().map(|(name, site)| (*name, *site, known.is_ours))
-        });
+    let by_message = catalog.messages.iter().zip(routes).flat_map(|(message, route)| {
+        route.iter().map(|(name, site)| (*name, *site, message.is_included))
+    });
     let by_subscriber = catalog.handlers.iter().flat_map(|spec| {
         [&spec.options.transport, &spec.options.from_transport]
             .into_iter()
@@ -199,18 +205,18 @@ fn wanted(rules: &[At<(String, String)>], catalog: &Catalog, routes: &[Route<'_>
     by_rule
         .chain(by_message)
         .chain(by_subscriber)
-        .map(|(name, site, is_ours)| Wanted { name: name.to_owned(), site, is_ours })
+        .map(|(name, site, is_included)| TransportRef { name: name.to_owned(), site, is_included })
         .collect()
 }
 
 fn buses(
-    named: &[At<(String, MessageKind)>],
-    layers: &[At<Layer>],
+    named: &[Located<(String, MessageKind)>],
+    layers: &[Located<Layer>],
     faults: &mut Faults,
 ) -> Vec<Bus> {
     let mut buses: Vec<Bus> =
         MessageKind::ALL.iter().map(|kind| bus(kind.as_str(), *kind, layers)).collect();
-    for At { site, value: (name, kind) } in named {
+    for Located { site, value: (name, kind) } in named {
         if buses.iter().any(|bus| *bus.name == **name) {
             faults.add(
                 *site,
@@ -220,7 +226,7 @@ fn buses(
             buses.push(bus(name, *kind, layers));
         }
     }
-    for At { site, value: layer } in layers {
+    for Located { site, value: layer } in layers {
         if let Some(name) =
             layer.bus.as_deref().filter(|name| buses.iter().all(|bus| *bus.name != **name))
         {
@@ -229,7 +235,7 @@ fn buses(
                 *site,
                 format!(
                     "`{}` is for the bus `{}`, which the app lacks; {hint}",
-                    layer.link.name,
+                    layer.middleware.name,
                     printable(name)
                 ),
             );
@@ -238,20 +244,20 @@ fn buses(
     buses
 }
 
-fn bus(name: &str, kind: MessageKind, layers: &[At<Layer>]) -> Bus {
+fn bus(name: &str, kind: MessageKind, layers: &[Located<Layer>]) -> Bus {
     let own = || {
         layers
             .iter()
             .map(|layer| &layer.value)
             .filter(|layer| layer.bus.as_ref().is_none_or(|bus| bus == name))
     };
-    let mut chain: Vec<BoxedMiddleware> = own().map(|layer| layer.link.clone()).collect();
+    let mut chain: Vec<BoxedMiddleware> = own().map(|layer| layer.middleware.clone()).collect();
     let mut validating_chain = chain.clone();
     if !own().any(|layer| layer.validates) {
         validating_chain.push(BoxedMiddleware::new(OwnValidation));
     }
-    chain.sort_by_key(|link| Reverse(link.priority));
-    validating_chain.sort_by_key(|link| Reverse(link.priority));
+    chain.sort_by_key(|middleware| Reverse(middleware.priority));
+    validating_chain.sort_by_key(|middleware| Reverse(middleware.priority));
     Bus {
         name: name.into(),
         kind,
@@ -292,7 +298,7 @@ fn handler(
         concurrency_limit: spec
             .options
             .concurrency
-            .map(|most| Arc::new(Semaphore::new(most.min(Semaphore::MAX_PERMITS)))),
+            .map(|limit| Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS)))),
         retry,
         batch,
     })
@@ -312,8 +318,8 @@ fn add_handler(
     app.buses.iter_mut().filter(is_on).for_each(|bus| bus.handlers.push(Arc::clone(&handler)));
 }
 
-fn add_message(app: &mut AppInner, known: &Known, route: &Route<'_>) {
-    let ty = known.ty;
+fn add_message(app: &mut AppInner, message: &MessageInfo, route: &Route<'_>) {
+    let ty = message.ty;
     if let Some(view) = ty.error_view {
         register_error_view(ty.error, view);
     }

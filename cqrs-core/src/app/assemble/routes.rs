@@ -1,7 +1,7 @@
 //! Works out each message's transports, by name.
 
-use super::catalog::Known;
-use crate::app::builder::At;
+use super::catalog::MessageInfo;
+use crate::app::builder::Located;
 use crate::app::error::Faults;
 use crate::message::MessageType;
 use crate::message::text::{nearest, printable};
@@ -14,20 +14,22 @@ pub(super) type Route<'a> = Vec<(&'a str, Site)>;
 
 /// The route of each of `messages`.
 pub(super) fn resolve<'a>(
-    rules: &'a [At<(String, String)>],
-    messages: &[Known],
+    rules: &'a [Located<(String, String)>],
+    messages: &[MessageInfo],
     faults: &mut Faults,
 ) -> Vec<Route<'a>> {
-    for At { site, value: (pattern, _) } in rules.iter().filter(|rule| rule.value.0 != FALLBACK) {
+    for Located { site, value: (pattern, _) } in
+        rules.iter().filter(|rule| rule.value.0 != FALLBACK)
+    {
         if let Some(fault) = check(pattern, messages) {
             faults.add(*site, format!("the route `{}` {fault}", printable(pattern)));
         }
     }
-    messages.iter().map(|known| route_of(known, rules)).collect()
+    messages.iter().map(|message| route_of(message, rules)).collect()
 }
 
-fn route_of<'a>(known: &Known, rules: &'a [At<(String, String)>]) -> Route<'a> {
-    let Some(wire) = known.ty.wire().filter(|_| known.ty.why_unroutable().is_none()) else {
+fn route_of<'a>(message: &MessageInfo, rules: &'a [Located<(String, String)>]) -> Route<'a> {
+    let Some(wire) = message.ty.wire().filter(|_| message.ty.why_unroutable().is_none()) else {
         return Vec::new();
     };
     let matching = |test: &dyn Fn(&str) -> bool| -> Route<'a> {
@@ -38,14 +40,14 @@ fn route_of<'a>(known: &Known, rules: &'a [At<(String, String)>]) -> Route<'a> {
             .collect()
     };
     let candidates = [
-        matching(&|pattern| pattern != FALLBACK && matches(pattern, known.ty)),
-        wire.transports.iter().map(|name| (*name, known.site)).collect(),
+        matching(&|pattern| pattern != FALLBACK && matches(pattern, message.ty)),
+        wire.transports.iter().map(|name| (*name, message.site)).collect(),
         matching(&|pattern| pattern == FALLBACK),
     ];
     let mut route = Vec::new();
-    for step in candidates.into_iter().find(|route| !route.is_empty()).unwrap_or_default() {
-        if route.iter().all(|(name, _)| *name != step.0) {
-            route.push(step);
+    for target in candidates.into_iter().find(|route| !route.is_empty()).unwrap_or_default() {
+        if route.iter().all(|(name, _)| *name != target.0) {
+            route.push(target);
         }
     }
     route
@@ -64,27 +66,27 @@ fn matches(pattern: &str, ty: &MessageType) -> bool {
 }
 
 /// A route that takes nothing, or names a message that cannot travel, would fail in silence.
-fn check(pattern: &str, messages: &[Known]) -> Option<String> {
-    let (routable, unroutable): (Vec<&Known>, Vec<&Known>) = messages
+fn check(pattern: &str, messages: &[MessageInfo]) -> Option<String> {
+    let (routable, unroutable): (Vec<&MessageInfo>, Vec<&MessageInfo>) = messages
         .iter()
-        .filter(|known| matches(pattern, known.ty))
-        .partition(|known| known.ty.why_unroutable().is_none());
+        .filter(|message| matches(pattern, message.ty))
+        .partition(|message| message.ty.why_unroutable().is_none());
     // A wildcard may sweep past such messages, and so may a bare name that another type has on the wire.
-    let is_meant = |known: &&&Known| {
+    let is_targeted = |message: &&&MessageInfo| {
         routable.is_empty()
-            || (!pattern.ends_with('*') && known.is_ours && known.ty.wire().is_some())
+            || (!pattern.ends_with('*') && message.is_included && message.ty.wire().is_some())
     };
-    if let Some(known) = unroutable.iter().find(is_meant) {
+    if let Some(message) = unroutable.iter().find(is_targeted) {
         return Some(format!(
             "cannot take `{}`: {}",
-            known.ty.key.path(),
-            known.ty.why_unroutable()?
+            message.ty.key.path(),
+            message.ty.why_unroutable()?
         ));
     }
     if !routable.is_empty() {
         return None;
     }
-    Some(match nearest(pattern, messages.iter().flat_map(|known| names(known.ty))) {
+    Some(match nearest(pattern, messages.iter().flat_map(|message| names(message.ty))) {
         _ if pattern.trim_end_matches('*').contains('*') => "has a `*` inside; a wildcard can only end a pattern".to_owned(),
         Some(near) => format!("matches no message; did you mean `{near}`?"),
         None => "matches no message; give a name on the wire, a group, or a path that starts with its crate's name".to_owned(),

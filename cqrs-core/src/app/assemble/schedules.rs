@@ -25,7 +25,10 @@ pub(super) fn assemble(
         faults.add(pair[1].site, text);
     }
     // Apps for tests may share a database, and must not take each other's ticks.
-    let mut board = app.shared_state.clone().filter(|board| !app.is_for_tests() || !board.does_io);
+    let mut shared_state = app
+        .shared_state
+        .clone()
+        .filter(|shared_state| !app.is_for_tests() || !shared_state.does_io);
     let each = specs.iter().zip(functions).filter_map(|(spec, function)| {
         let (Some(timing), Target::Message(sends)) = (spec.options.schedule, spec.target) else {
             return None;
@@ -36,14 +39,15 @@ pub(super) fn assemble(
         for warning in timing.warnings {
             faults.warn(spec.site, format!("`{}`: {warning}", spec.name));
         }
-        let board = board.get_or_insert_with(|| SharedState::standalone(is_test_mode)).clone();
+        let shared_state =
+            shared_state.get_or_insert_with(|| SharedState::standalone(is_test_mode)).clone();
         Some(Arc::new(Schedule {
             function,
             sends,
             rule,
             rule_id: timing.id,
             missed: timing.missed,
-            shared_state: board,
+            shared_state,
         }))
     });
     each.collect()

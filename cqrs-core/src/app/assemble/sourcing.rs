@@ -13,12 +13,12 @@ use crate::codec::upcast::Upcasters;
 use crate::message::text::printable;
 use crate::registry::{Need, Needs, Site, Target};
 use crate::sourcing::Sourcing;
-use crate::sourcing::backend::{Journal, is_fit_name};
+use crate::sourcing::backend::{EventStoreBackend, is_valid_name};
 use crate::sourcing::projection::Projection;
 
 /// `functions` are the handlers of `catalog.projections`, in that order.
 pub(super) fn assemble(
-    journal: Arc<dyn Journal>,
+    backend: Arc<dyn EventStoreBackend>,
     upcasters: Upcasters,
     catalog: &Catalog,
     functions: Vec<Arc<Handler>>,
@@ -42,10 +42,10 @@ pub(super) fn assemble(
         }
     }
     Sourcing {
-        journal,
+        backend,
         upcasters,
         projections: projections.into_values().map(Arc::new).collect(),
-        news: watch::Sender::new(()),
+        commit_signal: watch::Sender::new(()),
     }
 }
 
@@ -55,7 +55,7 @@ fn add_function(
     handler: Arc<Handler>,
     faults: &mut Faults,
 ) {
-    if !is_fit_name(projection.name) {
+    if !is_valid_name(projection.name) {
         faults.add(
             spec.site,
             format!("the projection of `{}` needs a name of at most 255 bytes", spec.name),
@@ -96,16 +96,16 @@ fn add_function(
 
 /// Two aggregates with one name would share their streams.
 pub(super) fn check_aggregates<'a>(
-    takers: impl Iterator<Item = (Site, &'a Needs)>,
+    dependents: impl Iterator<Item = (Site, &'a Needs)>,
     faults: &mut Faults,
 ) {
     let mut names = BTreeMap::new();
-    for (site, needs) in takers {
+    for (site, needs) in dependents {
         for (key, name) in needs.aggregates() {
             let first = *names.entry(name).or_insert(key);
             if first.id != key.id {
                 faults.add(site, format!("`{}` and `{}` both have the `NAME` \"{}\", and would share their streams; change one", first.path(), key.path(), printable(name)));
-            } else if !is_fit_name(name) {
+            } else if !is_valid_name(name) {
                 faults.add(
                     site,
                     format!("the `NAME` of `{}` must have 1 to 255 bytes, and no NUL", key.path()),

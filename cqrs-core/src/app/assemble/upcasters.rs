@@ -27,17 +27,19 @@ fn problems(
     upcaster: &'static UpcasterSpec,
 ) -> Vec<String> {
     let UpcasterSpec { function, name, version, .. } = *upcaster;
-    let twin = upcasters.find(name, version).filter(|first| first.function != function);
-    let mut problems: Vec<String> =
-        twin.iter().map(|first| format!("and so does `{}`; keep one", first.function)).collect();
+    let duplicate = upcasters.find(name, version).filter(|first| first.function != function);
+    let mut problems: Vec<String> = duplicate
+        .iter()
+        .map(|first| format!("and so does `{}`; keep one", first.function))
+        .collect();
     let mut chain = std::iter::successors(Some(upcaster), |last| {
         upcasters.find(last.output().0, last.output().1)
     });
-    let mut wires = catalog.ours().filter_map(|known| known.ty.wire());
-    if let Some(today) = wires.find(|wire| wire.name == name && wire.version <= version) {
+    let mut wires = catalog.included_messages().filter_map(|message| message.ty.wire());
+    if let Some(current) = wires.find(|wire| wire.name == name && wire.version <= version) {
         problems.push(format!(
             "which is not older than `{}`; give that `#[as_message(version = {})]`",
-            short_type(today.key.path()),
+            short_type(current.key.path()),
             version.saturating_add(1)
         ));
     } else if chain.nth(catalog.upcasters.len()).is_some() {

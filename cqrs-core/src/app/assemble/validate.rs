@@ -1,6 +1,6 @@
 //! The checks on handlers and services.
 
-use super::catalog::{Catalog, Known};
+use super::catalog::{Catalog, MessageInfo};
 use crate::app::error::Faults;
 use crate::app::registration::HandlerSpec;
 use crate::bus::{AppInner, Bus, Constructor, Entry, ordering};
@@ -12,9 +12,9 @@ use crate::transport::{Endpoint, units};
 
 pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
     let all = services.all();
-    for (at, service) in all.iter().enumerate() {
+    for (index, service) in all.iter().enumerate() {
         let name = short_type(service.key.path());
-        if let Some(first) = all[..at].iter().find(|earlier| earlier.key.id == service.key.id) {
+        if let Some(first) = all[..index].iter().find(|earlier| earlier.key.id == service.key.id) {
             faults.add(service.site, format!("the service `{name}` is provided already, at {}; keep one, or wrap one in a type of its own", first.site));
         }
         provided(
@@ -24,9 +24,9 @@ pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
             service.site,
             faults,
         );
-        if let Some(cycle) = cycle(services, &mut vec![at]) {
+        if let Some(cycle) = find_cycle(services, &mut vec![index]) {
             let names: Vec<String> =
-                cycle.iter().map(|at| short_type(all[*at].key.path())).collect();
+                cycle.iter().map(|index| short_type(all[*index].key.path())).collect();
             faults.add(
                 service.site,
                 format!(
@@ -39,24 +39,24 @@ pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
             continue;
         }
         for need in &service.needs.all {
-            let brief = match need {
+            let short_lived = match need {
                 Need::PerMessage(parameter) => (*parameter).to_owned(),
                 Need::Service(key)
                     if services
                         .position(key)
-                        .is_some_and(|at| matches!(all[at].life, Life::PerMessage(_))) =>
+                        .is_some_and(|index| matches!(all[index].life, Life::PerMessage(_))) =>
                 {
                     short_type(key.plain.path())
                 }
                 _ => continue,
             };
-            faults.add(service.site, format!("the lazy service `{name}` would outlive `{brief}`, which belongs to one message; use `provide_per_message`"));
+            faults.add(service.site, format!("the lazy service `{name}` would outlive `{short_lived}`, which belongs to one message; use `provide_per_message`"));
         }
     }
 }
 
 /// A way from the end of `path` back to its start. Each cycle is found from its first member only.
-fn cycle(services: &Services<Constructor>, path: &mut Vec<usize>) -> Option<Vec<usize>> {
+fn find_cycle(services: &Services<Constructor>, path: &mut Vec<usize>) -> Option<Vec<usize>> {
     let (start, last) = (*path.first()?, *path.last()?);
     for next in services.constructed(&services.all()[last].needs) {
         if next == start {
@@ -64,7 +64,7 @@ fn cycle(services: &Services<Constructor>, path: &mut Vec<usize>) -> Option<Vec<
         }
         if next > start && !path.contains(&next) {
             path.push(next);
-            if let Some(found) = cycle(services, path) {
+            if let Some(found) = find_cycle(services, path) {
                 return Some(found);
             }
             path.pop();
@@ -87,7 +87,7 @@ pub(super) fn provided(
             (None, true) => format!("add `.provide_arc::<{name}>(..)` to the app's builder"),
             (None, false) => "add `.provide(..)` with one to the app's builder".to_owned(),
         };
-        faults.add_gap(
+        faults.add_missing(
             site,
             format!("{who} needs the service `{name}`, which nobody provides; {fix}"),
         );
@@ -113,16 +113,16 @@ pub(super) fn handler(
     }
 
     let kind = spec.target.kind();
-    let known = || buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
-    if let Some(bus) = options.bus.as_deref().filter(|bus| known().all(|known| known != *bus)) {
+    let bus_names = || buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
+    if let Some(bus) = options.bus.as_deref().filter(|bus| bus_names().all(|name| name != *bus)) {
         fault(format!(
             "`{name}` is on the {kind} bus `{bus}`, which the builder does not add with `.bus(..)`; {}",
-            suggest(bus, known())
+            suggest(bus, bus_names())
         ));
     }
     if let Target::Trait(key) = spec.target
         && !key.is::<dyn Event>()
-        && !catalog.messages.iter().any(|known| known.ty.is_delivered_as(key.id))
+        && !catalog.messages.iter().any(|message| message.ty.is_delivered_as(key.id))
     {
         let shown = short_type(key.path());
         fault(format!(
@@ -146,15 +146,15 @@ pub(super) fn handler(
         ));
     }
     // With `from_transport`, a subscriber to a trait just hears those events that do travel.
-    let must_travel = |ty: &MessageType| match spec.target {
+    let must_be_routable = |ty: &MessageType| match spec.target {
         Target::Message(own) => own.key.id == ty.key.id,
         Target::Trait(key) => options.transport.is_some() && ty.is_delivered_as(key.id),
     };
-    for known in catalog.ours().filter(|known| must_travel(known.ty)) {
-        if let Some(why) = known.ty.why_unroutable() {
+    for message in catalog.included_messages().filter(|message| must_be_routable(message.ty)) {
+        if let Some(why) = message.ty.why_unroutable() {
             fault(format!(
                 "`{name}` runs in a worker, and `{}` cannot get there: {why}",
-                known.ty.key.path()
+                message.ty.key.path()
             ));
         }
     }
@@ -162,17 +162,17 @@ pub(super) fn handler(
 
 /// Its keys can be kept to, and a command or a query has one handler or is sent elsewhere.
 pub(super) fn message(
-    known: &Known,
+    message: &MessageInfo,
     app: &AppInner,
     specs: &[HandlerSpec],
     is_routed_away: bool,
     faults: &mut Faults,
 ) {
-    let ty = known.ty;
+    let ty = message.ty;
     if let Some(Err(why)) =
         ty.wire().and_then(|wire| wire.unique?.ttl).map(|ttl| units::duration(ttl, units::SECONDS))
     {
-        faults.add(known.site, format!("`deduplicate_ttl` of `{}`: {why}", ty.name()));
+        faults.add(message.site, format!("`deduplicate_ttl` of `{}`: {why}", ty.name()));
     }
     let entries: Vec<&Entry> = app
         .buses
@@ -181,25 +181,25 @@ pub(super) fn message(
         .filter_map(|bus| bus.entries.get(&ty.key.id))
         .collect();
     if ty.ordering_key().is_some() {
-        let is_used = |(at, transport): &(usize, &Endpoint)| {
+        let is_used = |(index, transport): &(usize, &Endpoint)| {
             entries
                 .iter()
-                .any(|entry| entry.route.contains(at) || entry.pinned_to(&transport.name) > 0)
+                .any(|entry| entry.route.contains(index) || entry.pinned_to(&transport.name) > 0)
         };
         let used = app.transports.iter().enumerate().filter(is_used);
         used.filter_map(|(_, transport)| ordering::refusal(ty.name(), transport))
-            .for_each(|why| faults.add(known.site, why));
+            .for_each(|why| faults.add(message.site, why));
     }
     if ty.kind == MessageKind::Event {
         return;
     }
     for entry in entries.iter().filter(|entry| entry.handlers.len() > 1) {
-        let rivals: Vec<&HandlerSpec> = specs
+        let duplicates: Vec<&HandlerSpec> = specs
             .iter()
             .filter(|spec| entry.handlers.iter().any(|handler| *handler.name == spec.name))
             .collect();
         let each: Vec<String> =
-            rivals.iter().map(|spec| format!("`{}` ({})", spec.name, spec.site)).collect();
+            duplicates.iter().map(|spec| format!("`{}` ({})", spec.name, spec.site)).collect();
         let text = format!(
             "the {} `{}` has {} handlers, {}; keep one",
             ty.kind,
@@ -207,7 +207,7 @@ pub(super) fn message(
             each.len(),
             each.join(" and ")
         );
-        faults.add(rivals[0].site, text);
+        faults.add(duplicates[0].site, text);
     }
     let takes_it = |spec: &HandlerSpec| matches!(spec.target, Target::Message(own) if own.key.id == ty.key.id && own.kind == ty.kind);
     if !is_routed_away && !specs.iter().any(takes_it) {
@@ -218,6 +218,6 @@ pub(super) fn message(
             if ty.kind == MessageKind::Command { ", or route it to a transport" } else { "" },
             kind = ty.kind,
         );
-        faults.add_gap(known.site, text);
+        faults.add_missing(message.site, text);
     }
 }

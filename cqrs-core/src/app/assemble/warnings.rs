@@ -39,20 +39,25 @@ pub(super) fn doubtful_queues(app: &AppInner, build: Site, faults: &mut Faults) 
 }
 
 /// The warnings that are logged only when they first come true, and that the listing gives in advance.
-pub(super) fn foreseen(app: &AppInner, catalog: &Catalog, build: Site) -> Vec<Fault> {
+pub(super) fn deferred(app: &AppInner, catalog: &Catalog, build: Site) -> Vec<Fault> {
     let queues = || app.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
     let stamps = catalog.local_stamps.iter().filter(|_| queues().next().is_some());
     let mut warnings: Vec<Fault> =
         stamps.map(|(site, stamp)| Fault::new(*site, stamp.loss_warning())).collect();
 
-    let keeper =
-        app.shared_state.as_ref().and_then(|board| app.transport(board.transport.as_deref()?));
-    let is_in_file = keeper.is_some_and(|it| {
+    let host = app
+        .shared_state
+        .as_ref()
+        .and_then(|shared_state| app.transport(shared_state.transport.as_deref()?));
+    let is_in_file = host.is_some_and(|it| {
         it.capabilities.lacks_shared_state && it.shared_state().is_some_and(|it| it.does_io)
     });
     let is_used = !catalog.schedules.is_empty()
         || queues().any(|queue| queue.settings.rate_limit.is_some())
-        || catalog.ours().filter_map(|known| known.ty.wire()).any(|wire| wire.unique.is_some());
+        || catalog
+            .included_messages()
+            .filter_map(|message| message.ty.wire())
+            .any(|wire| wire.unique.is_some());
     if is_in_file && is_used {
         warnings.push(Fault::new(build, format!(
             "deduplication keys, rate limits and schedules are kept in `{LOCAL_FILE}` in the working directory, which spans only this machine; to span more, give the app a database, or a transport on SQL or Redis"

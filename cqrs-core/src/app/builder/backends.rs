@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{AppBuilder, At};
+use super::{AppBuilder, Located};
 use crate::message::BoxError;
 use crate::transport::{Factory, Serializer, Transport, TransportConfig};
 
 /// A serializer for one transport, or for all.
-pub(crate) type Serializing = (Option<String>, Arc<dyn Serializer>);
+pub(crate) type SerializerSetting = (Option<String>, Arc<dyn Serializer>);
 
 impl AppBuilder {
     /// Lets `factory` make the transports whose DSNs have this scheme. It must not connect yet.
@@ -19,21 +19,21 @@ impl AppBuilder {
         scheme: &str,
         factory: impl Fn(&mut TransportConfig<'_>) -> Result<T, E> + Send + Sync + 'static,
     ) -> Self {
-        self.factories.push(At::caller((scheme.to_owned(), Factory::new(factory))));
+        self.factories.push(Located::caller((scheme.to_owned(), Factory::new(factory))));
         self
     }
 
     /// Sets the serializer of every transport that has none of its own. Default: JSON.
     #[track_caller]
     pub fn serializer(mut self, serializer: impl Serializer) -> Self {
-        self.serializers.push(At::caller((None, Arc::new(serializer))));
+        self.serializers.push(Located::caller((None, Arc::new(serializer))));
         self
     }
 
     /// Sets the serializer of one transport. Its messages keep that form in a failure transport.
     #[track_caller]
     pub fn serializer_on(mut self, transport: &str, serializer: impl Serializer) -> Self {
-        self.serializers.push(At::caller((Some(transport.to_owned()), Arc::new(serializer))));
+        self.serializers.push(Located::caller((Some(transport.to_owned()), Arc::new(serializer))));
         self
     }
 }

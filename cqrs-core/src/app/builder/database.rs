@@ -2,14 +2,14 @@
 
 use sqlx::Pool;
 
-use super::{AppBuilder, At};
+use super::{AppBuilder, Located};
 use crate::transaction::{AppPool, DatabaseOptions, SqlDatabase};
 
-pub(crate) const DEFAULT: &str = "default";
+pub(crate) const DEFAULT_DATABASE: &str = "default";
 
 #[derive(Default)]
 pub(crate) struct Databases {
-    pub(crate) pools: Vec<At<(String, AppPool)>>,
+    pub(crate) pools: Vec<Located<(String, AppPool)>>,
     pub(crate) options: DatabaseOptions,
 }
 
@@ -20,13 +20,13 @@ impl AppBuilder {
     /// The toolkit opens a few connections of its own like the pool's, and switches a SQLite file to WAL.
     #[track_caller]
     pub fn database<DB: SqlDatabase>(self, pool: Pool<DB>) -> Self {
-        self.named_database(DEFAULT, pool)
+        self.named_database(DEFAULT_DATABASE, pool)
     }
 
     /// Adds a pool that a transport can name, as `doctrine://NAME`.
     #[track_caller]
     pub fn named_database<DB: SqlDatabase>(mut self, name: &str, pool: Pool<DB>) -> Self {
-        self.databases.pools.push(At::caller((name.to_owned(), AppPool::new(pool))));
+        self.databases.pools.push(Located::caller((name.to_owned(), AppPool::new(pool))));
         self
     }
 

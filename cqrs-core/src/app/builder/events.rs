@@ -1,6 +1,6 @@
 //! The builder's methods for the event store and for sources of domain events.
 
-use super::{AppBuilder, At};
+use super::{AppBuilder, Located};
 use crate::bus::EventSource;
 use crate::registry::{Needs, Site};
 
@@ -17,7 +17,7 @@ impl AppBuilder {
     pub fn event_source<S: EventSource>(mut self) -> Self {
         let mut needs = Needs::default();
         needs.service::<S>();
-        self.sources.push(At::caller(needs));
+        self.sources.push(Located::caller(needs));
         self.event_sources.add::<S>();
         self
     }

@@ -95,7 +95,7 @@ impl AppBuilder {
         let shared = |payload: Payload| {
             Ok((payload.into_shared().downcast::<E>().map_err(|_| mismatch())?,))
         };
-        self.by_hand(E::__derived(), options, subscriber, shared, R::into_outcome)
+        self.add_handler(E::__derived(), options, subscriber, shared, R::into_outcome)
     }
 
     /// Adds the handler of a command that has `#[derive(Command)]`. It takes the command, and then
@@ -108,7 +108,7 @@ impl AppBuilder {
     where
         R: Answers<IS_RESULT, C::Output, C::Error> + 'static,
     {
-        self.by_hand(C::__derived(), Subscription::new(), handler, sole::<C>, R::answer)
+        self.add_handler(C::__derived(), Subscription::new(), handler, take_message::<C>, R::answer)
     }
 
     /// Like [`handle_command`](Self::handle_command), for a query that has `#[derive(Query)]`.
@@ -120,11 +120,11 @@ impl AppBuilder {
     where
         R: Answers<IS_RESULT, Q::Output, Q::Error> + 'static,
     {
-        self.by_hand(Q::__derived(), Subscription::new(), handler, sole::<Q>, R::answer)
+        self.add_handler(Q::__derived(), Subscription::new(), handler, take_message::<Q>, R::answer)
     }
 
     #[track_caller]
-    pub(super) fn by_hand<
+    pub(super) fn add_handler<
         M: 'static,
         P,
         R,
@@ -136,14 +136,14 @@ impl AppBuilder {
         ty: &'static MessageType,
         Subscription { name, options }: Subscription,
         handler: F,
-        unwrap: fn(Payload) -> Result<M, BusError>,
+        extract: fn(Payload) -> Result<M, BusError>,
         answer: impl Fn(R) -> Result<T, DispatchError<E>> + Copy + Send + Sync + 'static,
     ) -> Self {
         let handler = Arc::new(handler);
         let body = Body::new(move |payload, injector| {
             let handler = Arc::clone(&handler);
             Box::pin(async move {
-                let running = handler.call(unwrap(payload)?, &injector)?;
+                let running = handler.call(extract(payload)?, &injector)?;
                 erase(answer(running.await))
             })
         });
@@ -161,6 +161,6 @@ impl AppBuilder {
     }
 }
 
-fn sole<M: 'static>(mut payload: Payload) -> Result<(M,), BusError> {
+fn take_message<M: 'static>(mut payload: Payload) -> Result<(M,), BusError> {
     Ok((payload.take_as().ok_or_else(mismatch)?,))
 }

@@ -13,9 +13,9 @@ use std::time::SystemTime;
 
 pub use self::handlers::Subscription;
 
-pub(super) use self::backends::Serializing;
+pub(super) use self::backends::SerializerSetting;
 #[cfg(feature = "_sql")]
-pub(super) use self::database::{DEFAULT, Databases};
+pub(super) use self::database::{DEFAULT_DATABASE, Databases};
 use super::registration::HandlerSpec;
 use super::{App, BuildError, assemble, process};
 use crate::bus::{
@@ -32,12 +32,12 @@ use crate::worker::RetryStrategy;
 use crate::worker::events::ResetServices;
 
 /// A setting, with the call that made it.
-pub(super) struct At<T> {
+pub(super) struct Located<T> {
     pub(super) site: Site,
     pub(super) value: T,
 }
 
-impl<T> At<T> {
+impl<T> Located<T> {
     #[track_caller]
     pub(super) fn caller(value: T) -> Self {
         Self { site: Site::caller(), value }
@@ -47,7 +47,7 @@ impl<T> At<T> {
 pub(super) struct Layer {
     /// `None` for all buses.
     pub(super) bus: Option<String>,
-    pub(super) link: BoxedMiddleware,
+    pub(super) middleware: BoxedMiddleware,
     pub(super) validates: bool,
 }
 
@@ -59,27 +59,27 @@ pub(super) struct Layer {
 pub struct AppBuilder {
     pub(super) services: Vec<Service<Constructor>>,
     pub(crate) handlers: Vec<HandlerSpec>,
-    pub(super) layers: Vec<At<Layer>>,
-    pub(super) buses: Vec<At<(String, MessageKind)>>,
-    pub(super) dsns: Vec<At<(String, String)>>,
-    pub(super) options: Vec<At<(String, TransportOptions)>>,
-    pub(super) factories: Vec<At<(String, Factory)>>,
-    pub(super) serializers: Vec<At<Serializing>>,
-    pub(super) routes: Vec<At<(String, String)>>,
-    pub(super) only: Option<Vec<At<String>>>,
-    pub(super) required: Vec<At<String>>,
+    pub(super) layers: Vec<Located<Layer>>,
+    pub(super) buses: Vec<Located<(String, MessageKind)>>,
+    pub(super) dsns: Vec<Located<(String, String)>>,
+    pub(super) options: Vec<Located<(String, TransportOptions)>>,
+    pub(super) factories: Vec<Located<(String, Factory)>>,
+    pub(super) serializers: Vec<Located<SerializerSetting>>,
+    pub(super) routes: Vec<Located<(String, String)>>,
+    pub(super) only: Option<Vec<Located<String>>>,
+    pub(super) required: Vec<Located<String>>,
     pub(super) policy: Policy,
     pub(super) clock: Option<Clock>,
     pub(super) profiler: usize,
-    pub(super) failure_transport: Option<At<String>>,
-    pub(super) shared_state: Option<At<String>>,
-    pub(super) strategies: Vec<At<(String, Arc<dyn RetryStrategy>)>>,
+    pub(super) failure_transport: Option<Located<String>>,
+    pub(super) shared_state: Option<Located<String>>,
+    pub(super) strategies: Vec<Located<(String, Arc<dyn RetryStrategy>)>>,
     #[cfg(feature = "_sql")]
     pub(super) databases: Databases,
     pub(super) events_in_memory: Option<Site>,
     pub(super) event_sources: EventSources,
     /// The service that each event source needs.
-    pub(super) sources: Vec<At<Needs>>,
+    pub(super) sources: Vec<Located<Needs>>,
     /// Messages whose annotated handlers give way to stubs.
     pub(crate) stubbed: Vec<TypeId>,
     pub(crate) test_mode: Option<TestMode>,
@@ -139,9 +139,9 @@ impl AppBuilder {
     fn layer<M: Middleware>(mut self, bus: Option<String>, middleware: M) -> Self {
         let validates = [TypeId::of::<Validation>(), TypeId::of::<WithPriority<Validation>>()]
             .contains(&TypeId::of::<M>());
-        self.layers.push(At::caller(Layer {
+        self.layers.push(Located::caller(Layer {
             bus,
-            link: BoxedMiddleware::new(middleware),
+            middleware: BoxedMiddleware::new(middleware),
             validates,
         }));
         self
@@ -152,7 +152,7 @@ impl AppBuilder {
     /// A handler is on every bus of its kind, unless its attribute names one with `bus = "name"`.
     #[track_caller]
     pub fn bus(mut self, name: &str, kind: MessageKind) -> Self {
-        self.buses.push(At::caller((name.to_owned(), kind)));
+        self.buses.push(Located::caller((name.to_owned(), kind)));
         self
     }
 
@@ -163,14 +163,14 @@ impl AppBuilder {
     /// configured by name, the last resort is the SQLite file `cqrs.db` in the working directory.
     #[track_caller]
     pub fn transport(mut self, name: &str, dsn: impl Into<String>) -> Self {
-        self.dsns.push(At::caller((name.to_owned(), dsn.into())));
+        self.dsns.push(Located::caller((name.to_owned(), dsn.into())));
         self
     }
 
     /// Sets options of a transport. They beat those in its DSN, wherever that comes from.
     #[track_caller]
     pub fn transport_options(mut self, name: &str, options: TransportOptions) -> Self {
-        self.options.push(At::caller((name.to_owned(), options)));
+        self.options.push(Located::caller((name.to_owned(), options)));
         self
     }
 
@@ -179,14 +179,14 @@ impl AppBuilder {
     /// Without this, each transport keeps its failures on its own back end.
     #[track_caller]
     pub fn failure_transport(mut self, name: &str) -> Self {
-        self.failure_transport = Some(At::caller(name.to_owned()));
+        self.failure_transport = Some(Located::caller(name.to_owned()));
         self
     }
 
     /// Lets `strategy` decide about the retries of one transport.
     #[track_caller]
     pub fn retry_strategy(mut self, transport: &str, strategy: impl RetryStrategy) -> Self {
-        self.strategies.push(At::caller((transport.to_owned(), Arc::new(strategy))));
+        self.strategies.push(Located::caller((transport.to_owned(), Arc::new(strategy))));
         self
     }
 
@@ -196,7 +196,7 @@ impl AppBuilder {
     /// local file `cqrs.db`. All programs that share a queue must agree on it.
     #[track_caller]
     pub fn shared_state(mut self, transport: &str) -> Self {
-        self.shared_state = Some(At::caller(transport.to_owned()));
+        self.shared_state = Some(Located::caller(transport.to_owned()));
         self
     }
 
@@ -209,7 +209,7 @@ impl AppBuilder {
         self,
         hook: impl Injectable<(), P, R>,
     ) -> Self {
-        self.by_hand(
+        self.add_handler(
             ResetServices::__derived(),
             Subscription::new(),
             hook,
@@ -225,7 +225,7 @@ impl AppBuilder {
     /// the routable messages that have no other route.
     #[track_caller]
     pub fn route(mut self, pattern: &str, transport: &str) -> Self {
-        self.routes.push(At::caller((pattern.to_owned(), transport.to_owned())));
+        self.routes.push(Located::caller((pattern.to_owned(), transport.to_owned())));
         self
     }
 
@@ -237,7 +237,7 @@ impl AppBuilder {
         let site = Site::caller();
         self.only
             .get_or_insert_default()
-            .extend(paths.into_iter().map(|path| At { site, value: path.into() }));
+            .extend(paths.into_iter().map(|path| Located { site, value: path.into() }));
         self
     }
 
@@ -246,7 +246,7 @@ impl AppBuilder {
     /// The linker drops a dependency that the program never names, and its handlers with it.
     #[track_caller]
     pub fn require_module(mut self, path: &str) -> Self {
-        self.required.push(At::caller(path.to_owned()));
+        self.required.push(Located::caller(path.to_owned()));
         self
     }
 

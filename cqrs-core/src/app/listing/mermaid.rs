@@ -88,8 +88,8 @@ impl Graph {
         }
         for handler in &message.handlers {
             let target = self.node(Shape::Handler, &handler.name, &handler.name);
-            let arrow = match note(message, handler) {
-                Some(note) => format!("-->|\"{}\"|", escape(&note)),
+            let arrow = match edge_label(message, handler) {
+                Some(edge_label) => format!("-->|\"{}\"|", escape(&edge_label)),
                 None => "-->".to_owned(),
             };
             self.edge(&source, &arrow, &target);
@@ -105,7 +105,7 @@ impl Graph {
 }
 
 /// What lies between a message and one of its handlers.
-fn note(message: &MessageView, handler: &HandlerView) -> Option<String> {
+fn edge_label(message: &MessageView, handler: &HandlerView) -> Option<String> {
     match (handler.phase, handler.transport.as_ref().or(handler.from_transport.as_ref())) {
         (Some(phase), _) if phase != Phase::AfterCommit => Some(phase.to_string()),
         (_, Some(transport)) => Some(format!("via {transport}")),

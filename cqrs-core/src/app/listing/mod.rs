@@ -12,7 +12,7 @@ use serde::Serialize;
 use self::schedules::ScheduleView;
 use self::sourcing::{ProjectionView, UpcasterView};
 use super::Fault;
-use super::assemble::catalog::{Catalog, Known};
+use super::assemble::catalog::{Catalog, MessageInfo};
 use crate::LOG;
 use crate::app::registration::HandlerSpec;
 use crate::bus::{AppInner, BoxedMiddleware, Bus, Entry};
@@ -98,7 +98,7 @@ struct ServiceView {
 }
 
 impl Registry {
-    pub(super) fn describe(app: &AppInner, catalog: &Catalog, own_transports: usize) -> Self {
+    pub(super) fn describe(app: &AppInner, catalog: &Catalog, included_transports: usize) -> Self {
         let handlers: HashMap<&str, HandlerView> = catalog
             .handlers
             .iter()
@@ -111,11 +111,11 @@ impl Registry {
             messages: catalog
                 .messages
                 .iter()
-                .filter_map(|known| listed(app, index, known))
+                .filter_map(|message| listed_entry(app, index, message))
                 .map(|entry| MessageView::new(app, bus, entry, &handlers, catalog))
                 .collect(),
         });
-        let transports = app.transports[..own_transports].iter();
+        let transports = app.transports[..included_transports].iter();
         let services = app.services.all().iter().map(|service| ServiceView {
             name: short_type(service.key.path()),
             built: match service.life {
@@ -189,17 +189,17 @@ impl Registry {
 }
 
 /// A message is listed on each bus that handles it, or on its default bus if none does.
-fn listed<'a>(app: &'a AppInner, bus: usize, known: &Known) -> Option<&'a Entry> {
+fn listed_entry<'a>(app: &'a AppInner, bus: usize, message: &MessageInfo) -> Option<&'a Entry> {
     let entry = app.buses[bus]
         .entries
-        .get(&known.ty.key.id)
-        .filter(|entry| entry.ty.kind == known.ty.kind)?;
-    let is_at_home = app.bus_for(known.ty) == bus && !known.ty.is_built_in();
-    (known.is_ours && (is_at_home || !entry.handlers.is_empty())).then_some(entry)
+        .get(&message.ty.key.id)
+        .filter(|entry| entry.ty.kind == message.ty.kind)?;
+    let is_default_bus = app.bus_for(message.ty) == bus && !message.ty.is_built_in();
+    (message.is_included && (is_default_bus || !entry.handlers.is_empty())).then_some(entry)
 }
 
 fn names(chain: &[BoxedMiddleware]) -> Vec<String> {
-    chain.iter().map(|link| link.name.clone()).collect()
+    chain.iter().map(|middleware| middleware.name.clone()).collect()
 }
 
 impl MessageView {
@@ -214,7 +214,11 @@ impl MessageView {
         Self {
             name: entry.ty.name(),
             path: entry.ty.key.path(),
-            transports: entry.route.iter().map(|at| app.transports[*at].name.to_string()).collect(),
+            transports: entry
+                .route
+                .iter()
+                .map(|index| app.transports[*index].name.to_string())
+                .collect(),
             middleware: names(bus.chain_for(entry.ty)),
             unheard: bus.kind == MessageKind::Event
                 && entry.handlers.is_empty()
@@ -235,14 +239,14 @@ impl HandlerView {
         // A macro sees names, not types, so a name that two messages share is left out.
         let mentions = spec.mentions.iter().filter_map(|name| {
             let mut paths = catalog
-                .ours()
-                .map(|known| known.ty.key.path())
+                .included_messages()
+                .map(|message| message.ty.key.path())
                 .filter(|path| bare_name(path) == *name);
             paths.next().filter(|path| paths.next().is_none() && !sends.contains(path))
         });
         let mut in_worker: BTreeMap<&'static str, String> =
             spec.options.retry.iter().map(|(name, value)| (*name, (*value).to_owned())).collect();
-        in_worker.extend(spec.options.concurrency.map(|most| ("concurrency", most.to_string())));
+        in_worker.extend(spec.options.concurrency.map(|limit| ("concurrency", limit.to_string())));
         if let Some((size, wait)) = spec.options.batch {
             in_worker.extend([("batch_size", size.to_string()), ("batch_wait", wait.to_owned())]);
         }

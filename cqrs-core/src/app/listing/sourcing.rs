@@ -66,11 +66,11 @@ impl UpcasterView {
 
 /// The names of the projections that take `ty`.
 pub(super) fn projections_of(ty: &MessageType, catalog: &Catalog) -> Vec<&'static str> {
-    let takers = catalog
+    let functions = catalog
         .projections
         .iter()
         .filter(|spec| matches!(spec.target, Target::Message(own) if own.key.id == ty.key.id));
-    takers
+    functions
         .filter_map(|spec| spec.options.projection)
         .collect::<BTreeSet<&str>>()
         .into_iter()

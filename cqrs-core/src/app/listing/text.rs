@@ -9,8 +9,8 @@ use crate::registry::spec::Missed;
 
 impl fmt::Display for Registry {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        for (at, view) in self.buses.iter().enumerate() {
-            if at > 0 {
+        for (index, view) in self.buses.iter().enumerate() {
+            if index > 0 {
                 writeln!(f)?;
             }
             bus(f, view)?;

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, OwnedMutexGuard};
 
-use super::{Checkpoint, Journal, Overview, Record, Snapshot, Stream};
+use super::{Checkpoint, EventStoreBackend, Overview, Record, Snapshot, Stream};
 use crate::bus::{Scope, UnitId};
 use crate::message::{BusError, ErrorKind};
 use crate::transaction::Participant;
@@ -16,7 +16,7 @@ use crate::transaction::Participant;
 type Lock = Arc<tokio::sync::Mutex<()>>;
 
 #[derive(Default)]
-pub(crate) struct MemoryJournal {
+pub(crate) struct MemoryBackend {
     state: Arc<Mutex<State>>,
     /// The units of work that have changes or locks.
     units: Mutex<HashMap<UnitId, Weak<Uncommitted>>>,
@@ -43,17 +43,17 @@ enum Change {
 /// One unit of work's changes and locks. The unit's root scope owns it.
 struct Uncommitted {
     state: Arc<Mutex<State>>,
-    changes: Mutex<Vec<(Weak<Kept>, Change)>>,
+    changes: Mutex<Vec<(Weak<ChangeToken>, Change)>>,
     has_writer_lock: OnceCell<()>,
     locks: Mutex<Vec<OwnedMutexGuard<()>>>,
 }
 
 /// Enlisted in the scope that makes a change. A rollback drops it, which undoes the change.
-struct Kept;
+struct ChangeToken;
 
-impl Participant for Kept {}
+impl Participant for ChangeToken {}
 
-impl MemoryJournal {
+impl MemoryBackend {
     fn find(&self, scope: &Scope) -> Option<Arc<Uncommitted>> {
         self.units.lock().get(&scope.unit_id())?.upgrade()
     }
@@ -81,24 +81,26 @@ impl MemoryJournal {
         changes: impl IntoIterator<Item = Change>,
     ) -> Result<(), BusError> {
         let unit = self.find_or_enlist(scope)?;
-        let kept = Arc::new(Kept);
+        let token = Arc::new(ChangeToken);
         unit.changes
             .lock()
-            .extend(changes.into_iter().map(|change| (Arc::downgrade(&kept), change)));
-        scope.enlist(kept)
+            .extend(changes.into_iter().map(|change| (Arc::downgrade(&token), change)));
+        scope.enlist(token)
     }
 }
 
 impl State {
     fn stream(&self, stream: &Stream, version: u64) -> impl ExactSizeIterator<Item = &Record> {
-        let places: &[usize] = self.streams.get(stream).map_or(&[], Vec::as_slice);
-        places[version.min(places.len() as u64) as usize..].iter().map(|at| &self.events[*at])
+        let indexes: &[usize] = self.streams.get(stream).map_or(&[], Vec::as_slice);
+        indexes[version.min(indexes.len() as u64) as usize..]
+            .iter()
+            .map(|index| &self.events[*index])
     }
 
-    fn all(&self, position: u64, most: usize) -> Vec<Record> {
+    fn all(&self, position: u64, limit: usize) -> Vec<Record> {
         self.events[position.min(self.events.len() as u64) as usize..]
             .iter()
-            .take(most)
+            .take(limit)
             .cloned()
             .collect()
     }
@@ -125,9 +127,9 @@ impl State {
 
 impl Uncommitted {
     /// The changes that have not been rolled back.
-    fn changes(&self) -> parking_lot::MutexGuard<'_, Vec<(Weak<Kept>, Change)>> {
+    fn changes(&self) -> parking_lot::MutexGuard<'_, Vec<(Weak<ChangeToken>, Change)>> {
         let mut changes = self.changes.lock();
-        changes.retain(|(kept, _)| kept.strong_count() > 0);
+        changes.retain(|(token, _)| token.strong_count() > 0);
         changes
     }
 
@@ -167,19 +169,21 @@ impl Participant for Uncommitted {
 }
 
 #[async_trait]
-impl Journal for MemoryJournal {
+impl EventStoreBackend for MemoryBackend {
     async fn read(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         version: u64,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<Record>, BusError> {
         let mut page: Vec<Record> =
-            self.state.lock().stream(stream, version).take(most).cloned().collect();
-        if let Some(uncommitted) = self.find(unit) {
+            self.state.lock().stream(stream, version).take(limit).cloned().collect();
+        if let Some(uncommitted) = self.find(scope) {
             uncommitted.visit_events(stream, |record| {
-                page.extend((record.version > version && page.len() < most).then(|| record.clone()))
+                page.extend(
+                    (record.version > version && page.len() < limit).then(|| record.clone()),
+                )
             });
         }
         Ok(page)
@@ -187,12 +191,12 @@ impl Journal for MemoryJournal {
 
     async fn append(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError> {
-        let uncommitted = self.find_or_enlist(unit)?;
+        let uncommitted = self.find_or_enlist(scope)?;
         let lock = || async {
             let guard = Arc::clone(&self.writer).lock_owned().await;
             uncommitted.locks.lock().push(guard);
@@ -202,7 +206,7 @@ impl Journal for MemoryJournal {
         uncommitted.visit_events(stream, |record| latest = record.version);
         if latest == expected {
             self.change(
-                unit,
+                scope,
                 records.iter().map(|record| Change::Event(stream.clone(), record.clone())),
             )?;
         }
@@ -213,25 +217,25 @@ impl Journal for MemoryJournal {
         Ok(self.state.lock().snapshots.get(stream).cloned())
     }
 
-    async fn keep_snapshot(
+    async fn save_snapshot(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
     ) -> Result<(), BusError> {
-        self.change(unit, [Change::Snapshot(stream.clone(), snapshot.clone())])
+        self.change(scope, [Change::Snapshot(stream.clone(), snapshot.clone())])
     }
 
-    async fn committed(
+    async fn read_committed(
         &self,
         stream: Option<Stream>,
         after: u64,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<Record>, BusError> {
         let state = self.state.lock();
         Ok(stream.map_or_else(
-            || state.all(after, most),
-            |stream| state.stream(&stream, after).take(most).cloned().collect(),
+            || state.all(after, limit),
+            |stream| state.stream(&stream, after).take(limit).cloned().collect(),
         ))
     }
 
@@ -244,39 +248,39 @@ impl Journal for MemoryJournal {
         Ok(Overview { head: state.events.len() as u64, checkpoints: checkpoints.collect() })
     }
 
-    async fn enrol(&self, projection: &'static str) -> Result<(), BusError> {
+    async fn register_projection(&self, projection: &'static str) -> Result<(), BusError> {
         self.state.lock().projections.entry(projection).or_default();
         Ok(())
     }
 
-    async fn take_projection(
+    async fn lock_projection(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         projection: &'static str,
-        waits: bool,
-        most: usize,
+        wait: bool,
+        limit: usize,
     ) -> Result<Option<(u64, Vec<Record>)>, BusError> {
         let lock = Arc::clone(&self.state.lock().projections.entry(projection).or_default().0);
-        let guard = if waits { Some(lock.lock_owned().await) } else { lock.try_lock_owned().ok() };
-        let uncommitted = self.find_or_enlist(unit)?;
+        let guard = if wait { Some(lock.lock_owned().await) } else { lock.try_lock_owned().ok() };
+        let uncommitted = self.find_or_enlist(scope)?;
         Ok(guard.map(|guard| {
             uncommitted.locks.lock().push(guard);
             let state = self.state.lock();
             let position = state.projections[projection].1.position;
-            (position, state.all(position, most))
+            (position, state.all(position, limit))
         }))
     }
 
-    async fn move_checkpoint(
+    async fn save_checkpoint(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         projection: &'static str,
         position: u64,
     ) -> Result<(), BusError> {
-        self.change(unit, [Change::Checkpoint(projection, position)])
+        self.change(scope, [Change::Checkpoint(projection, position)])
     }
 
-    async fn note_failure(
+    async fn record_failure(
         &self,
         projection: &'static str,
         position: u64,

@@ -14,22 +14,22 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-pub(crate) use self::memory::MemoryJournal;
+pub(crate) use self::memory::MemoryBackend;
 #[cfg(feature = "_sql")]
-pub(crate) use self::sql::SqlJournal;
+pub(crate) use self::sql::SqlBackend;
 use super::RawEvent;
 use crate::bus::Scope;
 use crate::message::text::{clip, printable};
 use crate::message::{BusError, ErrorKind, MessageId};
 
 /// The most events that a read holds in memory.
-pub(super) const PAGE: usize = 512;
+pub(super) const PAGE_SIZE: usize = 512;
 
 /// The most events that one statement replays. They pass by, and are not held.
-pub(super) const LONG_PAGE: usize = 16_384;
+pub(super) const REPLAY_PAGE_SIZE: usize = 16_384;
 
 /// What it takes to apply a stored event.
-pub(crate) struct Glimpse<'a> {
+pub(crate) struct EventRef<'a> {
     pub(super) version: u64,
     pub(super) position: u64,
     pub(super) name: &'a [u8],
@@ -37,7 +37,7 @@ pub(crate) struct Glimpse<'a> {
     pub(super) json: &'a [u8],
 }
 
-impl Glimpse<'_> {
+impl EventRef<'_> {
     /// For the upcasters and for errors, which need neither ids nor the time.
     pub(super) fn record(&self, stream: &Stream) -> Record {
         Record {
@@ -58,91 +58,91 @@ impl Glimpse<'_> {
     }
 }
 
-/// A method with a `unit` works in that unit's transaction. The others see what has committed.
+/// A method with a `scope` works in that unit's transaction. The others see what has committed.
 ///
 /// An event gets its position only once it has committed, so no later commit can come before it.
 #[async_trait]
-pub(crate) trait Journal: Send + Sync {
+pub(crate) trait EventStoreBackend: Send + Sync {
     /// A stream's events after `version`.
     async fn read(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         version: u64,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<Record>, BusError>;
 
-    /// Like [`read`](Self::read) for up to [`LONG_PAGE`] events, but lends each to `visit` as it comes.
+    /// Like [`read`](Self::read) for up to [`REPLAY_PAGE_SIZE`] events, but lends each to `visit` as it comes.
     async fn replay(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         version: u64,
-        most: usize,
-        visit: &mut (dyn for<'a> FnMut(Glimpse<'a>) + Send),
+        limit: usize,
+        visit: &mut (dyn for<'a> FnMut(EventRef<'a>) + Send),
     ) -> Result<(), BusError> {
         for Record { version, position, event, .. } in
-            self.read(unit, stream, version, most).await?
+            self.read(scope, stream, version, limit).await?
         {
             let (name, schema_version) = (event.name.as_bytes(), event.schema_version);
-            visit(Glimpse { version, position, name, schema_version, json: &event.json });
+            visit(EventRef { version, position, name, schema_version, json: &event.json });
         }
         Ok(())
     }
 
-    /// False if the stream is not at `expected`. Then the caller has to roll `unit` back.
+    /// False if the stream is not at `expected`. Then the caller has to roll `scope` back.
     async fn append(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError>;
 
-    async fn snapshot(&self, unit: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError>;
+    async fn snapshot(&self, scope: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError>;
 
     /// Replaces the stream's snapshot.
-    async fn keep_snapshot(
+    async fn save_snapshot(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
     ) -> Result<(), BusError>;
 
     /// Events with their positions: a stream's after a version, or all after a position.
-    async fn committed(
+    async fn read_committed(
         &self,
         stream: Option<Stream>,
         after: u64,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<Record>, BusError>;
 
     /// First gives a position to every event that has committed.
     async fn overview(&self) -> Result<Overview, BusError>;
 
     /// Gives a projection a checkpoint at 0, unless it has one.
-    async fn enrol(&self, projection: &'static str) -> Result<(), BusError>;
+    async fn register_projection(&self, projection: &'static str) -> Result<(), BusError>;
 
-    /// Takes a projection for the rest of `unit`, and returns its checkpoint with the events after that.
-    /// `None` if another unit has it, unless it `waits`.
-    async fn take_projection(
+    /// Takes a projection for the rest of `scope`, and returns its checkpoint with the events after that.
+    /// `None` if another unit has it, unless it `wait`.
+    async fn lock_projection(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         projection: &'static str,
-        waits: bool,
-        most: usize,
+        wait: bool,
+        limit: usize,
     ) -> Result<Option<(u64, Vec<Record>)>, BusError>;
 
     /// Also clears its error.
-    async fn move_checkpoint(
+    async fn save_checkpoint(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         projection: &'static str,
         position: u64,
     ) -> Result<(), BusError>;
 
     /// Records why a projection cannot get past `position`, if it is still there.
-    async fn note_failure(
+    async fn record_failure(
         &self,
         projection: &'static str,
         position: u64,
@@ -157,14 +157,14 @@ pub(crate) struct Stream {
 }
 
 /// Whether every database can keep `name` in a key, as it is.
-pub(crate) fn is_fit_name(name: &str) -> bool {
+pub(crate) fn is_valid_name(name: &str) -> bool {
     (1..=255).contains(&name.len()) && !name.contains('\0')
 }
 
 impl Stream {
     pub(super) fn new(aggregate: &'static str, id: impl Display) -> Result<Self, BusError> {
         let id = id.to_string();
-        if !is_fit_name(&id) {
+        if !is_valid_name(&id) {
             let text = format!(
                 "`{}` cannot be the id of a stream of `{aggregate}`: use 1 to 255 bytes, and no NUL",
                 printable(&clip(&id, 60))
@@ -193,7 +193,7 @@ pub(crate) struct Record {
 
 impl Record {
     /// New records that follow the version `last`, from events with their three ids.
-    pub(super) fn list(
+    pub(super) fn sequence(
         stream: &Stream,
         last: u64,
         events: impl IntoIterator<Item = (RawEvent, (MessageId, MessageId, Option<MessageId>))>,
@@ -219,7 +219,7 @@ impl Record {
 pub(crate) struct Snapshot {
     pub(super) version: u64,
     /// A hash of the state, and of all that it depends on.
-    pub(super) seal: i64,
+    pub(super) checksum: i64,
     pub(super) state: Bytes,
 }
 
@@ -231,7 +231,7 @@ pub(crate) struct Overview {
 }
 
 impl Overview {
-    pub(super) fn of(&self, projection: &str) -> Option<&Checkpoint> {
+    pub(super) fn checkpoint(&self, projection: &str) -> Option<&Checkpoint> {
         self.checkpoints.iter().find(|checkpoint| checkpoint.name == projection)
     }
 }

@@ -7,7 +7,7 @@
 use crate::db::{Connection, Schema, sql};
 
 /// The most rows that one transaction numbers.
-const MOST: usize = 4096;
+const MAX_ROWS: usize = 4096;
 
 pub(super) async fn head(db: &mut dyn Connection) -> sqlx::Result<i64> {
     Ok(db
@@ -17,15 +17,15 @@ pub(super) async fn head(db: &mut dyn Connection) -> sqlx::Result<i64> {
 }
 
 /// The highest id among the rows that wait for a position.
-pub(super) async fn last_waiting(db: &mut dyn Connection) -> sqlx::Result<Option<i64>> {
+pub(super) async fn last_unassigned(db: &mut dyn Connection) -> sqlx::Result<Option<i64>> {
     db.number(sql("SELECT id FROM cqrs_events @by_due WHERE position = 0 ORDER BY position DESC, id DESC LIMIT 1")).await
 }
 
-/// Numbers the first waiting rows, and tells whether any up to the id `goal` may be left.
-pub(super) async fn assign(db: &mut dyn Connection, goal: i64) -> sqlx::Result<bool> {
+/// Numbers the first waiting rows, and tells whether any up to the id `target` may be left.
+pub(super) async fn assign(db: &mut dyn Connection, target: i64) -> sqlx::Result<bool> {
     db.number(sql("SELECT version FROM cqrs_formats WHERE name = ? @lock").bind(Schema::EVENTS))
         .await?;
-    let ids = db.numbers(sql("SELECT id FROM cqrs_events @by_due WHERE position = 0 ORDER BY position, id LIMIT ?").bind(MOST)).await?;
+    let ids = db.numbers(sql("SELECT id FROM cqrs_events @by_due WHERE position = 0 ORDER BY position, id LIMIT ?").bind(MAX_ROWS)).await?;
     // If the last events were deleted by hand, projections are still behind what comes next.
     let checkpoints = db.numbers(sql("SELECT position FROM cqrs_projections")).await?;
     let mut last = checkpoints.into_iter().fold(head(db).await?, i64::max);
@@ -38,5 +38,5 @@ pub(super) async fn assign(db: &mut dyn Connection, goal: i64) -> sqlx::Result<b
         .await?;
         last += run.len() as i64;
     }
-    Ok(ids.len() == MOST && ids.last() < Some(&goal))
+    Ok(ids.len() == MAX_ROWS && ids.last() < Some(&target))
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Glimpse, LONG_PAGE, Record, Stream};
+use super::{EventRef, REPLAY_PAGE_SIZE, Record, Stream};
 use crate::db::{Cells, Connection, Row, Statement, chunks, sql};
 use crate::message::MessageId;
 use crate::sourcing::RawEvent;
@@ -27,7 +27,7 @@ pub(super) async fn read(
     db: &mut dyn Connection,
     stream: Option<&Stream>,
     after: u64,
-    most: usize,
+    limit: usize,
     lock: &str,
 ) -> sqlx::Result<Vec<Record>> {
     let from = format!("SELECT {COLUMNS}, position FROM cqrs_events");
@@ -41,30 +41,30 @@ pub(super) async fn read(
         None => sql(format!("{from} @by_due WHERE position > ? ORDER BY position LIMIT ?")),
     };
     Ok(db
-        .rows(select.bind(signed(after)).bind(most), "bbibibbbbii")
+        .rows(select.bind(signed(after)).bind(limit), "bbibibbbbii")
         .await?
         .iter()
         .map(record)
         .collect())
 }
 
-/// Lends `visit` up to `most` of a stream's events that come after a version.
+/// Lends `visit` up to `limit` of a stream's events that come after a version.
 pub(super) async fn replay(
     db: &mut dyn Connection,
     stream: &Stream,
-    (after, most): (u64, usize),
+    (after, limit): (u64, usize),
     lock: &str,
-    visit: &mut (dyn for<'a> FnMut(Glimpse<'a>) + Send),
+    visit: &mut (dyn for<'a> FnMut(EventRef<'a>) + Send),
 ) -> sqlx::Result<()> {
     // With its limit as a parameter, PostgreSQL would plan it anew each time.
-    let limit = if most == LONG_PAGE { most.to_string() } else { "?".to_owned() };
+    let limit_sql = if limit == REPLAY_PAGE_SIZE { limit.to_string() } else { "?".to_owned() };
     let select = format!(
         "SELECT version, position, name, schema_version, payload FROM cqrs_events
-         WHERE aggregate = ? AND stream_id = ? AND version > ? ORDER BY version LIMIT {limit} {lock}"
+         WHERE aggregate = ? AND stream_id = ? AND version > ? ORDER BY version LIMIT {limit_sql} {lock}"
     );
     let select = on_stream(select, stream).bind(signed(after));
-    let mut glimpse = |row: &dyn Cells| {
-        visit(Glimpse {
+    let mut visit_row = |row: &dyn Cells| {
+        visit(EventRef {
             version: row.int(0)?.unwrap_or(0).unsigned_abs(),
             position: row.int(1)?.unwrap_or(0).unsigned_abs(),
             name: row.bytes(2)?.unwrap_or_default(),
@@ -73,7 +73,8 @@ pub(super) async fn replay(
         });
         Ok(())
     };
-    db.visit(if most == LONG_PAGE { select } else { select.bind(most) }, &mut glimpse).await
+    db.visit(if limit == REPLAY_PAGE_SIZE { select } else { select.bind(limit) }, &mut visit_row)
+        .await
 }
 
 fn record(row: &Row) -> Record {
@@ -109,8 +110,8 @@ pub(super) async fn append(
         "SELECT version FROM cqrs_events WHERE aggregate = ? AND stream_id = ? ORDER BY version DESC LIMIT 1 {lock}"
     );
     // On MySQL, an insert that looked at the stream would lock its neighbours out.
-    let looks_first = db.dialect().is_mysql || records.is_empty();
-    if looks_first
+    let checks_first = db.dialect().is_mysql || records.is_empty();
+    if checks_first
         && db.number(on_stream(&latest, stream)).await?.unwrap_or(0).unsigned_abs() != expected
     {
         return Ok(false);
@@ -118,7 +119,7 @@ pub(super) async fn append(
     for chunk in chunks(records, |record| record.event.json.len()) {
         let values = vec!["(?, ?, ?, ?, ?, ?, ?, ?, ?, @now)"; chunk.len()].join(", ");
         // It waits for a rival that has yet to commit, and then leaves that one's rows alone.
-        let rows = match looks_first {
+        let rows = match checks_first {
             true => format!("VALUES {values}"),
             false => {
                 format!("SELECT * FROM (VALUES {values}) AS new WHERE coalesce(({latest}), 0) = ?")
@@ -138,7 +139,7 @@ pub(super) async fn append(
                 .bind(causation_id.map(|id| id.to_string()).unwrap_or_default());
             insert = insert.bind(&*String::from_utf8_lossy(&event.json));
         }
-        if !looks_first {
+        if !checks_first {
             insert =
                 insert.bind(stream.aggregate).bind(&*stream.id).bind(signed(chunk[0].version - 1));
         }

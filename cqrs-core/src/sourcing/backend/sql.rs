@@ -5,14 +5,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::rows::{self, on_stream, signed, text};
-use super::{Checkpoint, Glimpse, Journal, Overview, Record, Snapshot, Stream, positions};
+use super::{
+    Checkpoint, EventRef, EventStoreBackend, Overview, Record, Snapshot, Stream, positions,
+};
 use crate::bus::Scope;
 use crate::db::{Access, Connection, Database, Row, sql, transact};
 use crate::message::{BusError, ErrorKind};
 use crate::transaction::Savepoint;
 use crate::transport::{TransportError, io};
 
-pub(crate) struct SqlJournal(pub(crate) Arc<Database>);
+pub(crate) struct SqlBackend(pub(crate) Arc<Database>);
 
 fn savepoint(scope: &Scope) -> Result<Arc<Savepoint>, BusError> {
     scope.savepoint().ok_or_else(|| scope.closed_error())
@@ -20,17 +22,17 @@ fn savepoint(scope: &Scope) -> Result<Arc<Savepoint>, BusError> {
 
 /// Runs `$work` on the connection of a unit of work.
 macro_rules! in_unit {
-    ($how:ident($unit:expr), |$db:ident, $lock:pat_param| $work:expr) => {{
-        let mut lent = savepoint($unit)?.$how().await?;
-        let ($lock, $db) = (lent.latest(), lent.any()?);
+    ($how:ident($scope:expr), |$db:ident, $lock:pat_param| $work:expr) => {{
+        let mut connection = savepoint($scope)?.$how().await?;
+        let ($lock, $db) = (connection.latest(), connection.any()?);
         let outcome = $work.await;
-        lent.finish(outcome, "cannot use the event store")
+        connection.finish(outcome, "cannot use the event store")
     }};
 }
 
-impl SqlJournal {
+impl SqlBackend {
     /// Runs on the toolkit's own connections and thread.
-    async fn apart<T: Send + 'static, F>(
+    async fn outside_unit<T: Send + 'static, F>(
         &self,
         work: impl FnOnce(Arc<Database>) -> F,
     ) -> Result<T, BusError>
@@ -43,13 +45,13 @@ impl SqlJournal {
     }
 }
 
-async fn number_waiting(database: &Database, goal: i64) -> Result<(), TransportError> {
-    while transact!(database, Access::Write, |db| positions::assign(db, goal))? {}
+async fn assign_positions(database: &Database, target: i64) -> Result<(), TransportError> {
+    while transact!(database, Access::Write, |db| positions::assign(db, target))? {}
     Ok(())
 }
 
 async fn overview(db: &mut dyn Connection) -> sqlx::Result<(Option<i64>, Overview)> {
-    let waiting = positions::last_waiting(db).await?;
+    let waiting = positions::last_unassigned(db).await?;
     let rows = db
         .rows(sql("SELECT name, position, failures, error FROM cqrs_projections"), "biib")
         .await?;
@@ -69,35 +71,35 @@ async fn overview(db: &mut dyn Connection) -> sqlx::Result<(Option<i64>, Overvie
 }
 
 #[async_trait]
-impl Journal for SqlJournal {
+impl EventStoreBackend for SqlBackend {
     async fn read(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         version: u64,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<Record>, BusError> {
-        in_unit!(connection_for_loading(unit), |db, lock| rows::read(
+        in_unit!(connection_for_loading(scope), |db, lock| rows::read(
             db,
             Some(stream),
             version,
-            most,
+            limit,
             lock
         ))
     }
 
     async fn replay(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         version: u64,
-        most: usize,
-        visit: &mut (dyn for<'a> FnMut(Glimpse<'a>) + Send),
+        limit: usize,
+        visit: &mut (dyn for<'a> FnMut(EventRef<'a>) + Send),
     ) -> Result<(), BusError> {
-        in_unit!(connection_for_loading(unit), |db, lock| rows::replay(
+        in_unit!(connection_for_loading(scope), |db, lock| rows::replay(
             db,
             stream,
-            (version, most),
+            (version, limit),
             lock,
             visit
         ))
@@ -105,13 +107,13 @@ impl Journal for SqlJournal {
 
     async fn append(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError> {
-        let mut lent = savepoint(unit)?.connection().await?;
-        let (lock, db) = (lent.latest(), lent.any()?);
+        let mut connection = savepoint(scope)?.connection().await?;
+        let (lock, db) = (connection.latest(), connection.any()?);
         let dialect = db.dialect();
         let outcome = async {
             let is_appended = rows::append(db, stream, expected, records, lock).await?;
@@ -124,28 +126,29 @@ impl Journal for SqlJournal {
         let is_conflict =
             outcome.as_ref().map_or_else(dialect.is_conflict, |is_appended| !is_appended);
         if is_conflict {
-            lent.note_conflict();
+            connection.note_conflict();
         }
-        lent.finish(outcome, "cannot use the event store")
+        connection
+            .finish(outcome, "cannot use the event store")
             .or_else(|error| if is_conflict { Ok(false) } else { Err(error) })
     }
 
-    async fn snapshot(&self, unit: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError> {
+    async fn snapshot(&self, scope: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError> {
         let select = on_stream(
             "SELECT version, seal, state FROM cqrs_snapshots WHERE aggregate = ? AND stream_id = ?",
             stream,
         );
-        let rows = in_unit!(connection_for_loading(unit), |db, _| db.rows(select, "iib"))?;
+        let rows = in_unit!(connection_for_loading(scope), |db, _| db.rows(select, "iib"))?;
         Ok(rows.first().map(|row| Snapshot {
             version: row.int(0).unsigned_abs(),
-            seal: row.int(1),
+            checksum: row.int(1),
             state: row.bytes(2),
         }))
     }
 
-    async fn keep_snapshot(
+    async fn save_snapshot(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
     ) -> Result<(), BusError> {
@@ -159,32 +162,33 @@ impl Journal for SqlJournal {
         );
         let update = update
             .bind(signed(snapshot.version))
-            .bind(snapshot.seal)
+            .bind(snapshot.checksum)
             .bind(snapshot.state.clone())
             .bind(stream.aggregate)
             .bind(&*stream.id);
-        in_unit!(connection(unit), |db, _| async {
+        in_unit!(connection(scope), |db, _| async {
             db.change(insert).await?;
             db.change(update).await.map(drop)
         })
     }
 
-    async fn committed(
+    async fn read_committed(
         &self,
         stream: Option<Stream>,
         after: u64,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<Record>, BusError> {
-        self.apart(|database| async move {
-            if let Some(goal) = transact!(database, Access::Read, |db| positions::last_waiting(db))?
+        self.outside_unit(|database| async move {
+            if let Some(target) =
+                transact!(database, Access::Read, |db| positions::last_unassigned(db))?
             {
-                number_waiting(&database, goal).await?;
+                assign_positions(&database, target).await?;
             }
             let mut page = transact!(database, Access::Read, |db| rows::read(
                 db,
                 stream.as_ref(),
                 after,
-                most,
+                limit,
                 ""
             ))?;
             page.retain(|record| record.position > 0);
@@ -194,17 +198,17 @@ impl Journal for SqlJournal {
     }
 
     async fn overview(&self) -> Result<Overview, BusError> {
-        self.apart(|database| async move {
+        self.outside_unit(|database| async move {
             let (waiting, first) = transact!(database, Access::Read, |db| overview(db))?;
-            let Some(goal) = waiting else { return Ok(first) };
-            number_waiting(&database, goal).await?;
+            let Some(target) = waiting else { return Ok(first) };
+            assign_positions(&database, target).await?;
             Ok(transact!(database, Access::Read, |db| overview(db))?.1)
         })
         .await
     }
 
-    async fn enrol(&self, projection: &'static str) -> Result<(), BusError> {
-        self.apart(|database| async move {
+    async fn register_projection(&self, projection: &'static str) -> Result<(), BusError> {
+        self.outside_unit(|database| async move {
             // Looked for first, since an insert would wait for the unit that has the projection.
             if transact!(database, Access::Read, |db| db.number(
                 sql("SELECT position FROM cqrs_projections WHERE name = ?").bind(projection)
@@ -221,41 +225,41 @@ impl Journal for SqlJournal {
         .await
     }
 
-    async fn take_projection(
+    async fn lock_projection(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         projection: &'static str,
-        waits: bool,
-        most: usize,
+        wait: bool,
+        limit: usize,
     ) -> Result<Option<(u64, Vec<Record>)>, BusError> {
         let select = sql(format!(
             "SELECT position FROM cqrs_projections WHERE name = ? {}",
-            if waits { "@lock" } else { "@skip" }
+            if wait { "@lock" } else { "@skip" }
         ));
-        in_unit!(connection(unit), |db, _| async {
+        in_unit!(connection(scope), |db, _| async {
             let Some(position) = db.number(select.bind(projection)).await?.map(i64::unsigned_abs)
             else {
                 return Ok(None);
             };
-            Ok(Some((position, rows::read(db, None, position, most, "").await?)))
+            Ok(Some((position, rows::read(db, None, position, limit, "").await?)))
         })
     }
 
-    async fn move_checkpoint(
+    async fn save_checkpoint(
         &self,
-        unit: &Scope,
+        scope: &Scope,
         projection: &'static str,
         position: u64,
     ) -> Result<(), BusError> {
         let update = sql(
             "UPDATE cqrs_projections SET position = ?, failures = 0, error = '' WHERE name = ?",
         );
-        in_unit!(connection(unit), |db, _| db
+        in_unit!(connection(scope), |db, _| db
             .change(update.bind(signed(position)).bind(projection)))
         .map(drop)
     }
 
-    async fn note_failure(
+    async fn record_failure(
         &self,
         projection: &'static str,
         position: u64,
@@ -264,7 +268,7 @@ impl Journal for SqlJournal {
         let update = move || {
             sql("UPDATE cqrs_projections SET failures = failures + 1, error = ? WHERE name = ? AND position = ?").bind(error.as_str()).bind(projection).bind(signed(position))
         };
-        self.apart(|database| async move {
+        self.outside_unit(|database| async move {
             transact!(database, Access::Write, |db| db.change(update())).map(drop)
         })
         .await

@@ -16,25 +16,25 @@ use crate::bus::{AppRef, ProjectionUnit};
 use crate::message::text::{clip, printable};
 use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Payload, markers};
 use crate::sourcing::Sourcing;
-use crate::sourcing::backend::{PAGE, Record};
+use crate::sourcing::backend::{PAGE_SIZE, Record};
 
 /// A batch ends early after this long, since on SQLite it holds up every writer.
-const LONGEST_BATCH: Duration = Duration::from_millis(250);
+const MAX_BATCH_DURATION: Duration = Duration::from_millis(250);
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const MAX_PAUSE: Duration = Duration::from_secs(30);
 
 /// After this many failures in a row, whoever waits for the projection gives up.
-const STUCK_AFTER: u32 = 4;
+const FAILURES_BEFORE_STUCK: u32 = 4;
 
-pub(super) enum Step {
+pub(super) enum BatchOutcome {
     /// It has committed up to this position.
-    At(u64),
+    Advanced(u64),
     CaughtUp,
     /// Another worker has it.
-    Taken,
+    Locked,
     /// The batch was rolled back, and the next is smaller.
-    Narrowed,
+    Shrunk,
     /// The very next event has failed.
     Failed(BusError),
 }
@@ -43,7 +43,7 @@ pub(super) struct Cursor {
     app: AppRef,
     pub(super) projection: Arc<Projection>,
     shutdown: CancellationToken,
-    most: usize,
+    batch_size: usize,
     /// The checkpoint at which it last failed, and how often in a row.
     failures: (u64, u32),
 }
@@ -54,22 +54,24 @@ impl Cursor {
         projection: Arc<Projection>,
         shutdown: CancellationToken,
     ) -> Self {
-        Self { app, projection, shutdown, most: PAGE, failures: (0, 0) }
+        Self { app, projection, shutdown, batch_size: PAGE_SIZE, failures: (0, 0) }
     }
 
     /// An error is the store's, and no fault of the projection.
-    pub(super) async fn step(&mut self, waits: bool) -> Result<Step, BusError> {
+    pub(super) async fn run_batch(&mut self, wait: bool) -> Result<BatchOutcome, BusError> {
         let app = self.app.clone();
         let (sourcing, name) = (Sourcing::of(&app)?, self.projection.name);
         let unit = ProjectionUnit::new(&app, Replay::__derived(), &self.shutdown);
         let Some((from, records)) =
-            sourcing.journal.take_projection(&unit.scope, name, waits, self.most).await?
+            sourcing.backend.lock_projection(&unit.scope, name, wait, self.batch_size).await?
         else {
             drop(unit);
             // Or somebody has deleted its checkpoint.
-            return sourcing.journal.enrol(name).await.map(|()| Step::Taken);
+            return sourcing.backend.register_projection(name).await.map(|()| BatchOutcome::Locked);
         };
-        let Some(first) = records.first().map(Record::place) else { return Ok(Step::CaughtUp) };
+        let Some(first) = records.first().map(Record::location) else {
+            return Ok(BatchOutcome::CaughtUp);
+        };
 
         let (mut reached, mut applied, started): (u64, usize, Instant) = (from, 0, Instant::now());
         for record in records {
@@ -82,25 +84,27 @@ impl Cursor {
                 }
                 // The failed event's own writes have to go, and there is no savepoint for each.
                 Err(_) if unit.scope.savepoint().is_some_and(|it| it.includes_messages()) => {
-                    return Ok(self.narrow(applied));
+                    return Ok(self.shrink(applied));
                 }
                 Err(_) => break,
             }
-            if started.elapsed() > LONGEST_BATCH || self.shutdown.is_cancelled() {
+            if started.elapsed() > MAX_BATCH_DURATION || self.shutdown.is_cancelled() {
                 break;
             }
         }
         let committed = async {
-            sourcing.journal.move_checkpoint(&unit.scope, name, reached).await?;
+            sourcing.backend.save_checkpoint(&unit.scope, name, reached).await?;
             sourcing.signal_commit(&unit.scope)?;
             unit.commit().await
         };
         match committed.await {
-            Ok(()) => (self.most, self.failures) = ((2 * self.most).min(PAGE), (0, 0)),
-            Err(_) if applied > 1 => return Ok(self.narrow(applied / 2)),
+            Ok(()) => {
+                (self.batch_size, self.failures) = ((2 * self.batch_size).min(PAGE_SIZE), (0, 0))
+            }
+            Err(_) if applied > 1 => return Ok(self.shrink(applied / 2)),
             Err(failure) => return self.fail(sourcing, from, &first, failure.into_cause()).await,
         }
-        Ok(Step::At(reached))
+        Ok(BatchOutcome::Advanced(reached))
     }
 
     async fn apply(
@@ -126,25 +130,25 @@ impl Cursor {
         Ok(())
     }
 
-    fn narrow(&mut self, most: usize) -> Step {
-        self.most = most;
-        Step::Narrowed
+    fn shrink(&mut self, batch_size: usize) -> BatchOutcome {
+        self.batch_size = batch_size;
+        BatchOutcome::Shrunk
     }
 
     async fn fail(
         &mut self,
         sourcing: &Sourcing,
         checkpoint: u64,
-        place: &str,
+        location: &str,
         cause: BoxError,
-    ) -> Result<Step, BusError> {
+    ) -> Result<BatchOutcome, BusError> {
         let name = self.projection.name;
         self.failures = (
             checkpoint,
             if self.failures.0 == checkpoint { self.failures.1.saturating_add(1) } else { 1 },
         );
         let text = printable(&clip(
-            &format!("it fails at {place}: {}", markers::causes(&*cause).join(": ")),
+            &format!("it fails at {location}: {}", markers::causes(&*cause).join(": ")),
             4096,
         ));
         tracing::warn!(target: LOG, projection = name, failures = self.failures.1, "{text}");
@@ -152,19 +156,17 @@ impl Cursor {
             ErrorKind::Projection,
             format!("the projection `{name}` is stuck: {text}"),
         );
-        sourcing.journal.note_failure(name, checkpoint, text).await?;
-        Ok(Step::Failed(error))
+        sourcing.backend.record_failure(name, checkpoint, text).await?;
+        Ok(BatchOutcome::Failed(error))
     }
 
     pub(super) fn is_stuck(&self) -> bool {
-        self.failures.1 >= STUCK_AFTER
+        self.failures.1 >= FAILURES_BEFORE_STUCK
     }
 
     /// The wait after a failure.
     pub(super) fn pause(&self) -> Duration {
-        FIRST_PAUSE
-            .saturating_mul(1 << self.failures.1.saturating_sub(1).min(16))
-            .min(LONGEST_PAUSE)
+        FIRST_PAUSE.saturating_mul(1 << self.failures.1.saturating_sub(1).min(16)).min(MAX_PAUSE)
     }
 
     pub(super) async fn pause_or_give_up(&self, error: BusError) -> Result<(), BusError> {

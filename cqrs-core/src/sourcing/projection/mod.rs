@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::status::ProjectionStatus;
 
-use self::batch::{Cursor, Step};
+use self::batch::{BatchOutcome, Cursor};
 pub(crate) use self::runner::ProjectionRunner;
 use super::{RawEvent, Sourcing, Storable, Stored};
 use crate::bus::{AppRef, Body, Handle, Handler, NoMessage, ProjectionUnit, erase, mismatch};
@@ -78,21 +78,21 @@ pub(crate) async fn rebuild(
     progress: impl Fn(u64, u64),
 ) -> Result<(), BusError> {
     let sourcing = Sourcing::of(app)?;
-    let (projection, journal) = (named(sourcing, name)?, &sourcing.journal);
+    let (projection, backend) = (named(sourcing, name)?, &sourcing.backend);
     let Some(reset) = &projection.reset else {
         let text = format!(
             "the projection `{name}` cannot be emptied for a rebuild; write a function with `#[projection(name = {name:?}, reset)]`"
         );
         return Err(BusError::new(ErrorKind::Misuse, text));
     };
-    journal.enrol(projection.name).await?;
-    let (goal, never) = (journal.overview().await?.head, CancellationToken::new());
+    backend.register_projection(projection.name).await?;
+    let (target, never) = (backend.overview().await?.head, CancellationToken::new());
 
     let unit = ProjectionUnit::new(app, Replay::__derived(), &never);
     let emptied = async {
-        journal.take_projection(&unit.scope, projection.name, true, 0).await?;
+        backend.lock_projection(&unit.scope, projection.name, true, 0).await?;
         unit.call(reset, Payload::Owned(Box::new(Replay))).await?;
-        journal.move_checkpoint(&unit.scope, projection.name, 0).await?;
+        backend.save_checkpoint(&unit.scope, projection.name, 0).await?;
         unit.commit().await
     };
     emptied.await.map_err(|failure| {
@@ -105,11 +105,11 @@ pub(crate) async fn rebuild(
 
     let mut cursor = Cursor::new(app.clone(), Arc::clone(projection), never);
     loop {
-        match cursor.step(true).await? {
-            Step::At(position) if position < goal => progress(position, goal),
-            Step::At(_) | Step::CaughtUp => return Ok(()),
-            Step::Taken | Step::Narrowed => {}
-            Step::Failed(error) => cursor.pause_or_give_up(error).await?,
+        match cursor.run_batch(true).await? {
+            BatchOutcome::Advanced(position) if position < target => progress(position, target),
+            BatchOutcome::Advanced(_) | BatchOutcome::CaughtUp => return Ok(()),
+            BatchOutcome::Locked | BatchOutcome::Shrunk => {}
+            BatchOutcome::Failed(error) => cursor.pause_or_give_up(error).await?,
         }
     }
 }

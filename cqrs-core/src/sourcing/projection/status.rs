@@ -17,7 +17,7 @@ pub struct ProjectionStatus {
 
 impl ProjectionStatus {
     pub(in crate::sourcing) fn new(name: &'static str, overview: &Overview) -> Self {
-        let own = overview.of(name).cloned().unwrap_or_default();
+        let own = overview.checkpoint(name).cloned().unwrap_or_default();
         let (head, error) = (overview.head, (own.failures > 0).then_some(own.error));
         Self {
             name,

@@ -29,28 +29,28 @@ pub(super) async fn take(
     }
     // By each key's index: its conflicts so far, and whether another message was found to hold it.
     let mut conflicts: HashMap<usize, (usize, bool)> = HashMap::new();
-    let (mut ours, mut index) = (Vec::new(), 0);
+    let (mut acquired, mut index) = (Vec::new(), 0);
     while let Some(key) = keys.get(index) {
         let (count, is_taken) = conflicts.get(&index).copied().unwrap_or_default();
-        let is_ours = if is_taken || count == MAX_CONFLICTS {
+        let is_acquired = if is_taken || count == MAX_CONFLICTS {
             Ok(!is_taken)
         } else {
             // A holder that is still sending may yet fail, and cannot be waited for from here.
             take_key(db, key, true, key.ttl).await.map(|holder| holder != Some(true))
         };
-        match is_ours {
+        match is_acquired {
             Err(error) if has_savepoint && (dialect.is_conflict)(&error) => {
                 db.script("ROLLBACK TO SAVEPOINT cqrs_keys").await?;
                 conflicts.insert(index, (count + 1, is_taken_now(app_database, key).await?));
-                (ours, index) = (Vec::new(), 0);
+                (acquired, index) = (Vec::new(), 0);
             }
-            is_ours => {
-                ours.extend(is_ours?.then(|| key.clone()));
+            is_acquired => {
+                acquired.extend(is_acquired?.then(|| key.clone()));
                 index += 1;
             }
         }
     }
-    deduplication::drop_duplicates(messages, &ours);
+    deduplication::drop_duplicates(messages, &acquired);
     Ok(has_savepoint)
 }
 

@@ -148,13 +148,13 @@ impl AppDatabase {
         }
         let (source, dialect) = (&self.pool.source, db.dialect());
         let keeps_snapshot = match dialect.keeps_snapshot {
-            Some(question) => db.has_row(question).await?,
+            Some(query) => db.has_row(query).await?,
             None => false,
         };
         // `build()` has warned of what the pool's options show. Its `after_connect` may change more.
         let is_unreported = source.missing_sync.is_none() && !self.databases().is_empty();
         let skips_sync = match dialect.skips_sync.filter(|_| is_unreported) {
-            Some(question) => matches!(db.has_row(question).await, Ok(true)),
+            Some(query) => matches!(db.has_row(query).await, Ok(true)),
             None => false,
         };
         if self.has_snapshot_isolation.set(keeps_snapshot).is_ok() && skips_sync {
@@ -199,13 +199,13 @@ impl AppDatabase {
 
     /// The pool's `after_connect` may choose a schema that a DSN with the same address does not see.
     async fn check_local_queues(&self) -> Result<(), TransportError> {
-        let Some(question) = self.pool.source.dialect.table_id else { return Ok(()) };
+        let Some(query) = self.pool.source.dialect.table_id else { return Ok(()) };
         for (queue, table) in &self.local_queues {
             let seen_by = |database: &Arc<Database>| {
                 let (database, name) = (Arc::clone(database), table.rows.table.replace('"', ""));
                 io::run(async move {
                     transact!(database, Access::Read, |db| db
-                        .number(sql(question).bind(name.as_str())))
+                        .number(sql(query).bind(name.as_str())))
                 })
             };
             if seen_by(&self.internal).await? != seen_by(&table.database).await? {
@@ -222,7 +222,7 @@ impl AppDatabase {
         BusError::new(ErrorKind::Database, format!("{what}: {}", self.pool.source.explain(error)))
     }
 
-    async fn purge_for_ever(&self) {
+    async fn purge_periodically(&self) {
         loop {
             let internal = Arc::clone(&self.internal);
             let purged = io::run(async move {
@@ -237,7 +237,11 @@ impl AppDatabase {
 
     /// Relays the outbox and deletes expired rows, for as long as it is polled.
     pub(crate) async fn run_maintenance(&self) {
-        join(self.purge_for_ever(), join_all(self.outboxes.iter().map(Outbox::sweep))).await;
+        join(
+            self.purge_periodically(),
+            join_all(self.outboxes.iter().map(Outbox::relay_periodically)),
+        )
+        .await;
     }
 
     /// Closes the toolkit's own connections. A later use opens new ones.
@@ -254,7 +258,7 @@ impl AppDatabase {
 
     /// The failure store for the outbox's messages that `queue` has refused.
     pub(crate) fn outbox_failure_store(&self, queue: &Queue) -> Option<&Arc<Queue>> {
-        Some(&self.outbox(queue)?.refused)
+        Some(&self.outbox(queue)?.failure_store)
     }
 
     /// Relays what is in the outbox now.

@@ -29,19 +29,19 @@ use crate::transport::{
 };
 
 /// How long a relay that has died holds the others up.
-const LEASE: Duration = Duration::from_secs(10);
+const LEASE_DURATION: Duration = Duration::from_secs(10);
 
 /// How long a dispatch waits for its relay, and how often a worker looks for rows.
-const INTERVAL: Duration = Duration::from_secs(1);
+const RELAY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Outbox {
     database: Arc<Database>,
     pub(super) queue: Arc<Queue>,
     pub(super) rows: QueueRows,
     /// The failure store for what the transport refuses: rows of the same table, under another name.
-    pub(super) refused: Arc<Queue>,
+    pub(super) failure_store: Arc<Queue>,
     /// The places in which a message's deduplication key may be kept.
-    boards: Arc<[SharedState]>,
+    shared_states: Arc<[SharedState]>,
     /// The ids of the messages that have been relayed. Only an app for tests keeps them.
     relayed: Option<parking_lot::Mutex<HashSet<String>>>,
     /// This process's relay, and when it last failed.
@@ -51,25 +51,25 @@ pub(super) struct Outbox {
     is_failing: AtomicBool,
 }
 
-type Sent = Result<(), TransportError>;
+type SendResult = Result<(), TransportError>;
 
 impl Outbox {
     pub(super) fn new(
         database: &Arc<Database>,
         queue: Arc<Queue>,
-        boards: &Arc<[SharedState]>,
+        shared_states: &Arc<[SharedState]>,
         namespace: Option<&str>,
     ) -> Self {
         let rows = |name: &str| QueueRows::new(database.source.dialect, Schema::OUTBOX, name);
         let name = [namespace.unwrap_or_default(), &queue.name].concat();
-        let refused_name = format!("{name} (outbox)");
-        let refused = SqlQueue::new(Arc::clone(database), rows(&refused_name));
+        let failure_store_name = format!("{name} (outbox)");
+        let failure_store = SqlQueue::new(Arc::clone(database), rows(&failure_store_name));
         Self {
             database: Arc::clone(database),
             queue,
             rows: rows(&name),
-            refused: Arc::new(Queue::internal(&refused_name, Arc::new(refused))),
-            boards: Arc::clone(boards),
+            failure_store: Arc::new(Queue::internal(&failure_store_name, Arc::new(failure_store))),
+            shared_states: Arc::clone(shared_states),
             relayed: namespace.map(|_| Default::default()),
             relay: Mutex::default(),
             rounds: AtomicU64::new(0),
@@ -82,7 +82,7 @@ impl Outbox {
         let is_failing = self.is_failing.load(Ordering::Relaxed);
         let relaying = self.start_round();
         if !is_failing {
-            let _ = tokio::time::timeout(INTERVAL, relaying).await;
+            let _ = tokio::time::timeout(RELAY_INTERVAL, relaying).await;
         }
     }
 
@@ -90,10 +90,10 @@ impl Outbox {
         let _ = self.start_round().await;
     }
 
-    pub(super) async fn sweep(self: &Arc<Self>) {
+    pub(super) async fn relay_periodically(self: &Arc<Self>) {
         loop {
             self.relay_and_wait().await;
-            tokio::time::sleep(INTERVAL).await;
+            tokio::time::sleep(RELAY_INTERVAL).await;
         }
     }
 
@@ -114,7 +114,7 @@ impl Outbox {
             return;
         }
         if let Some(at) = *failed_at {
-            tokio::time::sleep_until(at + INTERVAL).await;
+            tokio::time::sleep_until(at + RELAY_INTERVAL).await;
         }
         self.rounds.fetch_add(1, Ordering::AcqRel);
         let outcome = self.relay_all().await;
@@ -140,11 +140,13 @@ impl Outbox {
         let (mut has_moved, mut has_stalled) = (false, false);
         loop {
             let this = Arc::clone(self);
-            let (is_empty, batch) = io::run(async move { this.take().await }).await?;
+            let (is_empty, batch) = io::run(async move { this.next_batch().await }).await?;
             let Some(batch) = batch else { return Ok(has_moved || is_empty) };
             let renew = || Arc::clone(self).renew_lease(batch.token, batch.ids.clone());
-            let sent = lease::keep_alive(RenewalTimer::new(LEASE), renew, self.send(&batch)).await;
-            let settlements = self.conclude(&batch, &sent).await;
+            let sent =
+                lease::keep_alive(RenewalTimer::new(LEASE_DURATION), renew, self.send(&batch))
+                    .await;
+            let settlements = self.decide_settlements(&batch, &sent).await;
             let has_progress = settlements.iter().any(|one| !matches!(one, Settlement::Retry(_)));
             let this = Arc::clone(self);
             io::run(async move {
@@ -168,37 +170,37 @@ impl Outbox {
 
     /// One message can fail its whole batch, by a refusal or by breaking the connection each time.
     /// Then each is sent alone, so that the others get through.
-    async fn send(&self, Batch { messages, unknown_outcomes, .. }: &Batch) -> Sent {
+    async fn send(&self, Batch { messages, unknown_outcomes, .. }: &Batch) -> SendResult {
         if unknown_outcomes.iter().all(|count| *count < 2) {
             match self.queue.write(messages.clone()).await {
                 Err(error) if error.refuses_whole_batch() && messages.len() > 1 => {}
                 sent => return sent,
             }
         }
-        let mut each = Vec::new();
+        let mut results = Vec::new();
         for message in messages {
             let sent = self.queue.write(vec![message.clone()]).await;
-            let holds_up_rest = |error: &TransportError| {
+            let blocks_rest = |error: &TransportError| {
                 error.kind() != TransportErrorKind::Permanent
                     && (!error.is_for_each_message() || message.packet.ordering_key().is_some())
             };
-            let outage = sent.clone().err().filter(holds_up_rest);
-            each.push(sent);
+            let outage = sent.clone().err().filter(blocks_rest);
+            results.push(sent);
             if let Some(error) = outage {
-                each.resize(messages.len(), Err(error.with_kind(TransportErrorKind::Transient)));
+                results.resize(messages.len(), Err(error.with_kind(TransportErrorKind::Transient)));
                 break;
             }
         }
-        TransportError::for_batch(each)
+        TransportError::for_batch(results)
     }
 
     /// What becomes of each row of the batch.
-    async fn conclude(&self, batch: &Batch, sent: &Sent) -> Vec<Settlement> {
-        let is_own_fault = sent.as_ref().is_err_and(TransportError::is_for_each_message);
+    async fn decide_settlements(&self, batch: &Batch, sent: &SendResult) -> Vec<Settlement> {
+        let is_per_message = sent.as_ref().is_err_and(TransportError::is_for_each_message);
         let mut settlements = Vec::with_capacity(batch.ids.len());
-        for (at, message) in batch.messages.iter().enumerate() {
-            let unknown_outcomes = batch.unknown_outcomes[at];
-            let Some(error) = sent.as_ref().err().and_then(|error| error.for_message(at)) else {
+        for (index, message) in batch.messages.iter().enumerate() {
+            let unknown_outcomes = batch.unknown_outcomes[index];
+            let Some(error) = sent.as_ref().err().and_then(|error| error.for_message(index)) else {
                 if let Some(relayed) = &self.relayed {
                     relayed.lock().extend(message.packet.headers.get(header::ID).cloned());
                 }
@@ -213,11 +215,11 @@ impl Outbox {
                     Settlement::Retry(Retry {
                         wait,
                         unknown_outcomes,
-                        pauses_outbox: !is_own_fault,
+                        pauses_outbox: !is_per_message,
                     })
                 }
                 TransportErrorKind::Transient => {
-                    let wait = if is_own_fault { INTERVAL } else { Duration::ZERO };
+                    let wait = if is_per_message { RELAY_INTERVAL } else { Duration::ZERO };
                     Settlement::Retry(Retry { wait, unknown_outcomes, pauses_outbox: false })
                 }
             });
@@ -234,10 +236,11 @@ impl Outbox {
         let (name, id) = (packet.header(header::TYPE), packet.header(header::ID));
         tracing::error!(target: LOG, transport = &*self.queue.name, name, id, %error, "the transport refuses a message of the outbox, so it goes to the failure store");
         if let Some(key) = DeduplicationHeader::of(packet)
-            && let Some(board) = self.boards.iter().find(|board| key.is_kept_in(board))
-            && let Err(error) = key.free_in(board, packet).await
+            && let Some(shared_state) =
+                self.shared_states.iter().find(|shared_state| key.is_kept_in(shared_state))
+            && let Err(error) = key.free_in(shared_state, packet).await
         {
-            tracing::warn!(target: LOG, place = board.location(), %error, "cannot update deduplication keys");
+            tracing::warn!(target: LOG, place = shared_state.location(), %error, "cannot update deduplication keys");
         }
         let due = UNIX_EPOCH.elapsed().unwrap_or_default() + *delay;
         let mut history = History {
@@ -255,7 +258,7 @@ impl Outbox {
     async fn renew_lease(self: Arc<Self>, token: i64, ids: Vec<i64>) -> Result<(), RenewalError> {
         let renewal = move |rows: &QueueRows| {
             rows.update("leased_until = @now + ?", "id IN ? AND lease = ?")
-                .bind(LEASE)
+                .bind(LEASE_DURATION)
                 .bind(ids.clone())
                 .bind(token)
         };
@@ -267,11 +270,11 @@ impl Outbox {
 
     /// Whether the outbox is empty, and the rows to send now, if any. While another relay is at work
     /// there are none, and that one looks again when it is done.
-    async fn take(&self) -> Result<(bool, Option<Batch>), TransportError> {
+    async fn next_batch(&self) -> Result<(bool, Option<Batch>), TransportError> {
         if transact!(self.database, Access::Read, |db| self.rows.is_empty(db))? {
             return Ok((true, None));
         }
-        Ok((false, transact!(self.database, Access::Write, |db| self.lease_first(db))?))
+        Ok((false, transact!(self.database, Access::Write, |db| self.lease_batch(db))?))
     }
 
     /// The ids of the messages that have been committed to the outbox of an app for tests.

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use super::{LEASE, Outbox};
+use super::{LEASE_DURATION, Outbox};
 use crate::codec::{Headers, Packet, header};
 use crate::db::{Connection, Row, Schema, sql};
 use crate::transport::Outgoing;
@@ -49,7 +49,7 @@ fn without_body(row: &Row, column: usize) -> Packet {
 }
 
 impl Outbox {
-    pub(super) async fn lease_first(&self, db: &mut dyn Connection) -> sqlx::Result<Option<Batch>> {
+    pub(super) async fn lease_batch(&self, db: &mut dyn Connection) -> sqlx::Result<Option<Batch>> {
         let lock = sql("SELECT version FROM cqrs_formats WHERE name = ? @lock");
         db.number(lock.bind(Schema::OUTBOX)).await?;
         if db.number(self.rows.select("id", 1, "AND leased_until > @now LIMIT 1")).await?.is_some()
@@ -61,7 +61,7 @@ impl Outbox {
             return Ok(None);
         }
         let lease = self.rows.update("state = 1, lease = ?, leased_until = @now + ?", "id IN ?");
-        db.change(lease.bind(token).bind(LEASE).bind(ids.clone())).await?;
+        db.change(lease.bind(token).bind(LEASE_DURATION).bind(ids.clone())).await?;
         let whole = sql(format!(
             "SELECT id, crashes, due_at - @now, headers, body FROM {} @by_id WHERE id IN ? ORDER BY id",
             self.rows.table
@@ -126,7 +126,8 @@ impl Outbox {
                         "queue = ?, headers = ?, state = 2, due_at = 0, lease = 0, leased_until = 0, crashes = 0",
                         "id = ? AND lease = ?",
                     );
-                    let refuse = refuse.bind(&*self.refused.name).bind(encode_headers(headers)?);
+                    let refuse =
+                        refuse.bind(&*self.failure_store.name).bind(encode_headers(headers)?);
                     db.change(refuse.bind(id).bind(batch.token)).await?;
                 }
             }
