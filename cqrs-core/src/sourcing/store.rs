@@ -9,10 +9,14 @@ use tokio::time::timeout;
 use super::backend::{PAGE_SIZE, Record, Stream};
 use super::projection::{self, ProjectionStatus};
 use super::{Aggregate, RawEvent, Sourcing, Stored};
+use crate::backoff::Backoff;
 use crate::bus::{AppRef, Inject, Injector};
 use crate::message::text::printable;
 use crate::message::{BoxError, BusError, ErrorKind};
 use crate::registry::{Need, Needs};
+
+/// How often [`EventStore::wait_for`] polls for the progress of a worker in another process.
+const POLL_BACKOFF: Backoff = Backoff::new(Duration::from_millis(4), Duration::from_millis(100));
 
 /// Reads what has committed, and looks after the projections.
 ///
@@ -57,11 +61,13 @@ impl EventStore {
         let name = projection::named(sourcing, projection)?.name;
         let mut commit_signal = sourcing.commit_signal.subscribe();
         let mut status = ProjectionStatus::new(name, &sourcing.backend.overview().await?);
-        let (target, mut pause): (u64, Duration) = (status.head(), Duration::from_millis(4));
+        let target = status.head();
         let waiting = async {
-            while status.position() < target {
+            for pause in POLL_BACKOFF.delays() {
+                if status.position() >= target {
+                    break;
+                }
                 let _ = timeout(pause, commit_signal.changed()).await;
-                pause = (2 * pause).min(Duration::from_millis(100));
                 status = ProjectionStatus::new(name, &sourcing.backend.overview().await?);
             }
             Ok(())

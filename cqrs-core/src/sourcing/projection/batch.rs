@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Projection, Replay};
 use crate::LOG;
+use crate::backoff::Backoff;
 use crate::bus::{AppRef, ProjectionUnit};
 use crate::message::text::{clip, printable};
 use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Payload, markers};
@@ -21,8 +22,11 @@ use crate::sourcing::backend::{PAGE_SIZE, Record};
 /// A batch ends early after this long, since on SQLite it holds up every writer.
 const MAX_BATCH_DURATION: Duration = Duration::from_millis(250);
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const MAX_PAUSE: Duration = Duration::from_secs(30);
+/// The delays between the attempts at an event that fails.
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(30));
+
+/// The longest error text that is stored with a checkpoint.
+const MAX_ERROR_BYTES: usize = 4096;
 
 /// After this many failures in a row, whoever waits for the projection gives up.
 const FAILURES_BEFORE_STUCK: u32 = 4;
@@ -149,7 +153,7 @@ impl Cursor {
         );
         let text = printable(&clip(
             &format!("it fails at {location}: {}", markers::causes(&*cause).join(": ")),
-            4096,
+            MAX_ERROR_BYTES,
         ));
         tracing::warn!(target: LOG, projection = name, failures = self.failures.1, "{text}");
         let error = BusError::new(
@@ -166,7 +170,7 @@ impl Cursor {
 
     /// The wait after a failure.
     pub(super) fn pause(&self) -> Duration {
-        FIRST_PAUSE.saturating_mul(1 << self.failures.1.saturating_sub(1).min(16)).min(MAX_PAUSE)
+        RETRY_BACKOFF.delay(self.failures.1)
     }
 
     pub(super) async fn pause_or_give_up(&self, error: BusError) -> Result<(), BusError> {

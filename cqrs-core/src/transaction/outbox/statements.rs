@@ -10,6 +10,7 @@ use super::{LEASE_DURATION, Outbox};
 use crate::codec::{Headers, Packet, header};
 use crate::db::{Connection, Row, Schema, sql};
 use crate::transport::Outgoing;
+use crate::transport::sql::row_state::{FAILED, LEASED, PENDING};
 use crate::transport::sql::{QueueRows, decode_packet, encode_headers, new_lease_token};
 
 const MAX_ROWS: usize = 256;
@@ -52,7 +53,10 @@ impl Outbox {
     pub(super) async fn lease_batch(&self, db: &mut dyn Connection) -> sqlx::Result<Option<Batch>> {
         let lock = sql("SELECT version FROM cqrs_formats WHERE name = ? @lock");
         db.number(lock.bind(Schema::OUTBOX)).await?;
-        if db.number(self.rows.select("id", 1, "AND leased_until > @now LIMIT 1")).await?.is_some()
+        if db
+            .number(self.rows.select("id", LEASED, "AND leased_until > @now LIMIT 1"))
+            .await?
+            .is_some()
         {
             return Ok(None);
         }
@@ -60,7 +64,9 @@ impl Outbox {
         if ids.is_empty() {
             return Ok(None);
         }
-        let lease = self.rows.update("state = 1, lease = ?, leased_until = @now + ?", "id IN ?");
+        let lease = self
+            .rows
+            .update(&format!("state = {LEASED}, lease = ?, leased_until = @now + ?"), "id IN ?");
         db.change(lease.bind(token).bind(LEASE_DURATION).bind(ids.clone())).await?;
         let whole = sql(format!(
             "SELECT id, crashes, due_at - @now, headers, body FROM {} @by_id WHERE id IN ? ORDER BY id",
@@ -123,7 +129,7 @@ impl Outbox {
                 Settlement::Retry(retry) => retries.entry(*retry).or_default().push(id),
                 Settlement::Refuse(headers) => {
                     let refuse = self.rows.update(
-                        "queue = ?, headers = ?, state = 2, due_at = 0, lease = 0, leased_until = 0, crashes = 0",
+                        &format!("queue = ?, headers = ?, state = {FAILED}, due_at = 0, lease = 0, leased_until = 0, crashes = 0"),
                         "id = ? AND lease = ?",
                     );
                     let refuse =
@@ -140,8 +146,8 @@ impl Outbox {
                 "state = ?, lease = 0, leased_until = @now + ?, crashes = ?",
                 "id IN ? AND lease = ?",
             );
-            let retry =
-                retry.bind(i64::from(pauses_outbox)).bind(wait).bind(i64::from(unknown_outcomes));
+            let state = if pauses_outbox { LEASED } else { PENDING };
+            let retry = retry.bind(i64::from(state)).bind(wait).bind(i64::from(unknown_outcomes));
             db.change(retry.bind(ids).bind(batch.token)).await?;
         }
         Ok(())
