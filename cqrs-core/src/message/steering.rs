@@ -83,9 +83,11 @@ pub struct Deduplicate {
 }
 
 impl Deduplicate {
+    const DEFAULT_TTL: Duration = Duration::from_secs(300);
+
     /// Takes `key` for at most 300 seconds.
     pub fn new(key: impl ToString) -> Self {
-        Self { key: key.to_string(), ttl: Duration::from_secs(300), while_waiting: false }
+        Self { key: key.to_string(), ttl: Self::DEFAULT_TTL, while_waiting: false }
     }
 
     /// The longest time for which the key is taken, counted from the dispatch.

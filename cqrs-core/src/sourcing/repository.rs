@@ -67,8 +67,8 @@ impl<A: Aggregate> Repository<A> {
     }
 
     async fn replay(&self, stream: Stream, last: u64) -> Result<Root<A>, BusError> {
-        let (Sourcing { backend, upcasters, .. }, scope) =
-            (Sourcing::of(self.events.scope.app())?, self.events.innermost()?.scope);
+        let Sourcing { backend, upcasters, .. } = Sourcing::of(self.events.scope.app())?;
+        let scope = self.events.innermost()?.scope;
         let mut root = Root::new(stream);
         if A::SNAPSHOTS.is_enabled()
             && let Some(cached) = backend
@@ -78,13 +78,16 @@ impl<A: Aggregate> Repository<A> {
             && let [record] = &backend.read(&scope, &root.stream, cached.version - 1, 1).await?[..]
             && let Some(state) = snapshot::restore(&cached, record.id, upcasters)
         {
-            (root.state, root.saved_version, root.snapshot_version) =
-                (state, record.version, record.version);
+            root.state = state;
+            root.saved_version = record.version;
+            root.snapshot_version = record.version;
         }
-        let (stream, wire) = (root.stream.clone(), A::Event::__WIRE);
+        let stream = root.stream.clone();
+        let wire = A::Event::__WIRE;
         let is_final = upcasters.find(wire.name, wire.version).is_none();
         loop {
-            let (before, mut outcome) = (root.saved_version, Ok(()));
+            let before = root.saved_version;
+            let mut outcome = Ok(());
             let limit = (last - before).min(REPLAY_PAGE_SIZE as u64) as usize;
             let mut visit = |stored: EventRef<'_>| {
                 if outcome.is_ok() {
@@ -116,8 +119,10 @@ impl<A: Aggregate> Repository<A> {
             sourcing.backend.save_snapshot(&staged.scope, &root.stream, snapshot).await?;
         }
         staged.scope.release()?;
-        (root.saved_version, root.snapshot_version) =
-            (root.version(), due.map_or(root.snapshot_version, |snapshot| snapshot.version));
+        root.saved_version = root.version();
+        if let Some(snapshot) = due {
+            root.snapshot_version = snapshot.version;
+        }
         root.unsaved.clear();
         Ok(())
     }
@@ -149,17 +154,12 @@ impl<A: Aggregate> Repository<A> {
             .collect::<Result<_, _>>()?;
         let staged =
             self.events.stage(events, A::Event::__derived()).await.map_err(Failure::typed)?;
-        let (scope, records) = (
-            &*staged.scope,
-            Record::sequence(
-                stream,
-                expected,
-                encoded
-                    .into_iter()
-                    .zip(&staged.causations)
-                    .map(|(event, causation)| (event, ids(causation))),
-            ),
-        );
+        let scope = &*staged.scope;
+        let with_ids = encoded
+            .into_iter()
+            .zip(&staged.causations)
+            .map(|(event, causation)| (event, ids(causation)));
+        let records = Record::sequence(stream, expected, with_ids);
         if !sourcing.backend.append(scope, stream, expected, &records).await? {
             staged.scope.note_conflict();
             return Err(SaveError::VersionConflict(VersionConflict {
@@ -206,7 +206,8 @@ pub(crate) async fn append_without_publishing<A: Aggregate>(
     id: &str,
     events: Vec<A::Event>,
 ) -> Result<(), BoxError> {
-    let (sourcing, stream) = (Sourcing::of(app)?, Stream::new(A::NAME, id)?);
+    let sourcing = Sourcing::of(app)?;
+    let stream = Stream::new(A::NAME, id)?;
     let with_ids = |event: &A::Event| {
         Ok((
             RawEvent::encode(event, A::Event::__WIRE)?,

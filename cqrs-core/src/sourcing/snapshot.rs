@@ -8,7 +8,7 @@ use serde::de::value::Error;
 use serde::de::{DeserializeOwned, Error as _, Visitor};
 use serde::{Deserializer, Serialize};
 
-use super::backend::Snapshot;
+use super::backend::{MAX_JSON_BYTES, Snapshot};
 use super::{Aggregate, Root, Storable};
 use crate::codec::upcast::Upcasters;
 use crate::message::{MessageId, finite};
@@ -39,7 +39,7 @@ impl<A> Snapshots<A> {
     where
         A: Serialize + DeserializeOwned,
     {
-        let codec: Codec<A> = Codec {
+        let codec = Codec {
             encode: finite::to_json,
             decode: |json| serde_json::from_slice(json),
             fields: || {
@@ -80,7 +80,7 @@ pub(super) fn take<A: Aggregate>(
         .codec
         .filter(|_| root.version() - root.snapshot_version >= A::SNAPSHOTS.every)?;
     let state = codec::without_panic(|| match (codec.encode)(&root.state)? {
-        json if json.len() > 15 << 20 => Err("it takes more than 15 MiB".into()),
+        json if json.len() > MAX_JSON_BYTES => Err("it takes more than 15 MiB".into()),
         json => Ok(json),
     })
     .inspect_err(

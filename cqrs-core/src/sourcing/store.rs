@@ -135,7 +135,9 @@ impl<E> StoredEvents<E> {
         let Sourcing { backend, upcasters, .. } = Sourcing::of(&self.app)?;
         loop {
             if let Some(part) = self.parts.front() {
-                return (self.convert)(part).inspect(|_| drop(self.parts.pop_front())).map(Some);
+                let event = (self.convert)(part)?;
+                self.parts.pop_front();
+                return Ok(Some(event));
             }
             if let Some(record) = self.page.front() {
                 self.parts = upcasters.apply(record.clone())?.into();

@@ -7,12 +7,18 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 
-use super::backend::{EventRef, Record};
+use super::backend::{EventRef, MAX_JSON_BYTES, Record};
 use crate::codec::{self, Limits};
 use crate::message::descriptor::Wire;
 use crate::message::probe::Routable;
 use crate::message::text::{clip, printable};
 use crate::message::{BoxError, BusError, ErrorKind, Event, MessageId, redact};
+
+/// How deeply an event's JSON may nest.
+const MAX_JSON_DEPTH: usize = 128;
+
+/// How much of a stored event's name a hint quotes.
+const MAX_SHOWN_NAME_BYTES: usize = 200;
 
 /// An event that the event store can hold: one with `#[derive(Event)]` and `#[as_message]`.
 #[diagnostic::on_unimplemented(
@@ -39,8 +45,7 @@ pub struct RawEvent {
 }
 
 impl RawEvent {
-    /// MariaDB takes packets of 16 MiB by default.
-    const LIMITS: Limits = Limits { size: 15 << 20, depth: 128 };
+    const LIMITS: Limits = Limits { size: MAX_JSON_BYTES, depth: MAX_JSON_DEPTH };
 
     /// It is read back at once, since an event that cannot be would spoil its stream for ever.
     pub(super) fn encode(event: &dyn std::any::Any, wire: &'static Wire) -> Result<Self, BusError> {
@@ -108,7 +113,7 @@ impl RawEvent {
     pub(super) fn hint(&self) -> String {
         format!(
             "deploy the program that wrote it, or add an `#[upcaster(name = {:?}, version = {})]`",
-            clip(&self.name, 200),
+            clip(&self.name, MAX_SHOWN_NAME_BYTES),
             self.schema_version
         )
     }

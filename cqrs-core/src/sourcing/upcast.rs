@@ -23,7 +23,8 @@ impl Upcasters {
     /// What `record` stands for today: any number of events. The build has ruled out a cycle.
     pub(super) fn apply(&self, record: Record) -> Result<Vec<Stored<RawEvent>>, BusError> {
         let record = Arc::new(record);
-        let (mut current, mut left) = (Vec::new(), vec![record.event.clone()]);
+        let mut current = Vec::new();
+        let mut left = vec![record.event.clone()];
         while let Some(event) = left.pop() {
             let Some(upcaster) = self.find(&event.name, event.schema_version) else {
                 current.push(Stored { event, record: Arc::clone(&record) });

@@ -14,6 +14,7 @@ use crate::message::{CausationChain, Delay, Envelope, MessageId, MessageKind, Ph
 /// With these, an entry stays under 5 kB.
 const MAX_PAYLOAD_BYTES: usize = 2000;
 const MAX_ERROR_BYTES: usize = 1000;
+const MAX_NAME_BYTES: usize = 200;
 const MAX_STAMPS: usize = 8;
 const MAX_STAMP_BYTES: usize = 150;
 
@@ -100,7 +101,7 @@ impl Profiler {
             kind: envelope.kind(),
             bus: envelope.bus().to_owned(),
             phase: envelope.phase(),
-            received_from: envelope.transport().map(|name| clip(name, 200)),
+            received_from: envelope.transport().map(|name| clip(name, MAX_NAME_BYTES)),
             attempt: envelope.attempt(),
             caller: trace.caller.map(|at| format!("{}:{}", at.file(), at.line())),
             stamps: stamps(envelope),
@@ -133,14 +134,14 @@ impl Profiler {
         let began = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let mut ring = self.ring.lock();
         ring.latest += 1;
-        let (step, name) = (ring.latest, name.to_owned());
+        let step = ring.latest;
         if ring.entries.len() >= self.capacity {
             ring.entries.pop_front();
         }
         ring.entries.push_back(Entry {
             step,
             parent,
-            name,
+            name: name.to_owned(),
             message,
             began,
             micros: None,
@@ -159,7 +160,8 @@ impl PendingEntry {
         let mut ring = self.profiler.ring.lock();
         let age = usize::try_from(ring.latest - self.step).unwrap_or(usize::MAX);
         if let Some(entry) = ring.entries.iter_mut().nth_back(age) {
-            (entry.micros, entry.outcome) = (Some(micros), outcome);
+            entry.micros = Some(micros);
+            entry.outcome = outcome;
         }
     }
 }

@@ -14,6 +14,10 @@ use crate::message::{Envelope, MessageKind, MessageType};
 const TARGET: &str = "cqrs::trace";
 const SYSTEM: &str = "cqrs";
 
+// The longest message name and error text that a span records.
+const MAX_NAME_BYTES: usize = 200;
+const MAX_ERROR_BYTES: usize = 1000;
+
 /// Whether any subscriber wants the spans. Without one, it is a load and a comparison.
 #[inline(always)]
 pub(crate) fn are_on() -> bool {
@@ -160,7 +164,7 @@ pub(crate) fn process(
         messaging.destination.name = transport,
         messaging.message.id = %ids.id,
         messaging.message.conversation_id = %ids.correlation,
-        cqrs.message = printable(&clip(name, 200)),
+        cqrs.message = printable(&clip(name, MAX_NAME_BYTES)),
         cqrs.attempt = i64::from(attempt),
         otel.status_code = Empty,
         otel.status_description = Empty,
@@ -173,6 +177,6 @@ pub(crate) fn process(
 pub(crate) fn fail(span: &Span, error: &str) {
     if !span.is_disabled() {
         span.record("otel.status_code", "error");
-        span.record("otel.status_description", printable(&clip(error, 1000)));
+        span.record("otel.status_description", printable(&clip(error, MAX_ERROR_BYTES)));
     }
 }

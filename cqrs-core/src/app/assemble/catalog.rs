@@ -79,9 +79,13 @@ impl Catalog {
         for &Registration { site, item } in all.iter().copied() {
             match item {
                 Item::Message(ty) => messages.add(ty, site, includes(site)),
-                Item::Wire(wire) => drop(wires.insert(wire.key.id, (site, wire))),
+                Item::Wire(wire) => {
+                    wires.insert(wire.key.id, (site, wire));
+                }
                 Item::Upcaster(upcaster) => {
-                    upcasters.extend(includes(site).then_some((site, upcaster)))
+                    if includes(site) {
+                        upcasters.push((site, upcaster));
+                    }
                 }
                 Item::Transport(..) => {}
                 Item::Stamp(stamp) => stamps.push((site, stamp)),
@@ -208,9 +212,9 @@ fn check_linked(path: &Located<String>, all: &[&Registration], faults: &mut Faul
     let linked: BTreeSet<&str> = with_parents.collect();
     let krate = path.split("::").next().unwrap_or(path).replace('-', "_");
     let mut fixes = Vec::new();
-    fixes.extend(
-        nearest(path, linked.iter().copied()).map(|near| format!("did you mean `{near}`?")),
-    );
+    if let Some(near) = nearest(path, linked.iter().copied()) {
+        fixes.push(format!("did you mean `{near}`?"));
+    }
     if !linked.contains(krate.as_str()) {
         fixes.push(format!("the linker drops a crate that the program never names, so add `use {krate} as _;` to `main.rs`"));
     } else if fixes.is_empty() {

@@ -40,7 +40,9 @@ impl Databases {
             .find(|pool| pool.value.0 == DEFAULT_DATABASE)
             .map(|pool| pool.value.1.clone());
         let own = given.or_else(|| may_default.then(|| default_sqlite_pool(needed, has_events))?);
-        pools.0.extend(own.iter().map(|pool| (DEFAULT_DATABASE.to_owned(), pool.source.clone())));
+        if let Some(pool) = &own {
+            pools.0.insert(DEFAULT_DATABASE.to_owned(), pool.source.clone());
+        }
 
         for (site, who, driver) in needed {
             let taken = format!("{who} takes `Tx<{}>`", bare_name(driver.path()));
@@ -67,7 +69,9 @@ impl Databases {
 
 #[cfg(feature = "sqlite")]
 fn default_sqlite_pool(needed: &[(Site, String, TypeKey)], has_events: bool) -> Option<AppPool> {
-    (needed.iter().any(|(_, _, driver)| driver.is::<sqlx::Sqlite>()) || (has_events && needed.is_empty())).then(|| {
+    let needs_sqlite = needed.iter().any(|(_, _, driver)| driver.is::<sqlx::Sqlite>());
+    let is_needed = needs_sqlite || (has_events && needed.is_empty());
+    is_needed.then(|| {
         tracing::info!(target: crate::LOG, "no database is set, so the SQLite file `cqrs.db` in the working directory is it; choose one with `.database(pool)`");
         AppPool::new(crate::db::default_pool(crate::transport::LOCAL_FILE))
     })

@@ -47,6 +47,9 @@ fn may_overlap(one: Target, other: Target) -> bool {
     }
 }
 
+/// How much of the executable goes into its fingerprint.
+const FIRST_PAGE_BYTES: u64 = 4096;
+
 /// Tells this build from others. Linkers put a build id or a time stamp into an executable's first page.
 static EXECUTABLE_FINGERPRINT: LazyLock<String> = LazyLock::new(|| {
     let read = || -> std::io::Result<String> {
@@ -54,7 +57,7 @@ static EXECUTABLE_FINGERPRINT: LazyLock<String> = LazyLock::new(|| {
         let file = std::fs::File::open("/proc/self/exe")
             .or_else(|_| std::fs::File::open(std::env::current_exe()?))?;
         let mut start = file.metadata()?.len().to_le_bytes().to_vec();
-        file.take(4096).read_to_end(&mut start)?;
+        file.take(FIRST_PAGE_BYTES).read_to_end(&mut start)?;
         Ok(fingerprint(start))
     };
     read().unwrap_or_default()

@@ -16,6 +16,7 @@ mod warnings;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
@@ -55,7 +56,7 @@ pub(super) fn assemble(
         &mut faults,
     );
     let plan = StoragePlan::new(&builder, &catalog, &mut faults);
-    if builder.test_mode.is_some() && !plan.has_database() {
+    if is_test_mode && !plan.has_database() {
         catalog.remove_projections_with_tx();
     }
     sourcing::check_aggregates(
@@ -64,13 +65,15 @@ pub(super) fn assemble(
     );
     let routes = routes::resolve(&builder.routes, &catalog.messages, &mut faults);
     let references = transport_references(&builder.routes, &catalog, &routes);
-    let failure_transport = builder.failure_transport.iter().map(|name| name.value.as_str());
+    let mut defaults = TransportOptions::new();
+    if let Some(name) = &builder.failure_transport {
+        defaults = defaults.failure_transport(name.value.as_str());
+    }
     let build_context = BuildContext {
         pools: plan.pools.clone(),
         has_database: plan.has_database(),
         factories: factories::collect(&builder.factories, &mut faults),
-        defaults: failure_transport
-            .fold(TransportOptions::new(), TransportOptions::failure_transport),
+        defaults,
     };
     let settings = TransportSettings {
         build_context: &build_context,
@@ -100,7 +103,9 @@ pub(super) fn assemble(
         transports::named(&transports, &strategy.value.0, strategy.site, &mut faults);
     }
     for Located { site, value: (name, _) } in &builder.serializers {
-        name.as_deref().and_then(|name| transports::named(&transports, name, *site, &mut faults));
+        if let Some(name) = name {
+            transports::named(&transports, name, *site, &mut faults);
+        }
     }
 
     let mut extensions = Extensions::default();
@@ -148,14 +153,14 @@ pub(super) fn assemble(
     for spec in &catalog.handlers {
         add_handler(&mut app, spec, &catalog.stored_names, &mut faults);
     }
-    let functions: Vec<Arc<Handler>> =
+    let functions =
         catalog.projections.iter().map(|spec| handler(&app, spec, None, &mut faults)).collect();
     if let Some(event_store) = event_store {
         let upcasters = app.upcasters.clone();
         let sourcing = sourcing::assemble(event_store, upcasters, &catalog, functions, &mut faults);
         app.extensions.insert(sourcing);
     }
-    let functions: Vec<Arc<Handler>> =
+    let functions =
         catalog.schedules.iter().map(|spec| handler(&app, spec, None, &mut faults)).collect();
     let schedules =
         schedules::assemble(&app, &catalog.schedules, functions, is_test_mode, &mut faults);
@@ -179,8 +184,12 @@ pub(super) fn assemble(
     warnings::doubtful_queues(&app, site, &mut faults);
     let warnings = faults.finish()?;
     let mut registry = Registry::describe(&app, &catalog, included_transports);
-    warnings.into_iter().for_each(|warning| registry.warn(warning));
-    warnings::deferred(&app, &catalog, site).into_iter().for_each(|warning| registry.list(warning));
+    for warning in warnings {
+        registry.warn(warning);
+    }
+    for warning in warnings::deferred(&app, &catalog, site) {
+        registry.list(warning);
+    }
     let strategies: RetryStrategies =
         builder.strategies.into_iter().map(|strategy| strategy.value).collect();
     Ok((app, Parts { registry, strategies: Arc::new(strategies), schedules }))
@@ -276,13 +285,16 @@ fn handler(
     faults: &mut Faults,
 ) -> Arc<Handler> {
     let mut fault = |why: &String| faults.add(spec.site, format!("`{}`: {why}", spec.name));
-    let retry = RetryOverrides::parse(spec.options.retry)
-        .inspect_err(|all| all.iter().for_each(&mut fault))
-        .unwrap_or_default();
+    let retry = RetryOverrides::parse(spec.options.retry).unwrap_or_else(|errors| {
+        errors.iter().for_each(&mut fault);
+        RetryOverrides::default()
+    });
     let batch = spec.options.batch.map(|(size, wait)| {
-        let wait = units::duration(wait, units::MILLISECONDS)
-            .map_err(|why| format!("option `batch_wait`: {why}"));
-        (size, wait.inspect_err(&mut fault).unwrap_or_default())
+        let wait = units::duration(wait, units::MILLISECONDS).unwrap_or_else(|why| {
+            fault(&format!("option `batch_wait`: {why}"));
+            Duration::ZERO
+        });
+        (size, wait)
     });
     Arc::new(Handler {
         name: spec.name.as_str().into(),
@@ -315,7 +327,9 @@ fn add_handler(
         bus.kind == spec.target.kind()
             && spec.options.bus.as_ref().is_none_or(|name| **name == *bus.name)
     };
-    app.buses.iter_mut().filter(is_on).for_each(|bus| bus.handlers.push(Arc::clone(&handler)));
+    for bus in app.buses.iter_mut().filter(is_on) {
+        bus.handlers.push(Arc::clone(&handler));
+    }
 }
 
 fn add_message(app: &mut AppInner, message: &MessageInfo, route: &Route<'_>) {

@@ -33,9 +33,13 @@ pub(super) fn assemble(
         let (Some(timing), Target::Message(sends)) = (spec.options.schedule, spec.target) else {
             return None;
         };
-        let rule = (timing.rule)()
-            .map_err(|why| faults.add(spec.site, format!("`{}`: {why}", spec.name)))
-            .ok()?;
+        let rule = match (timing.rule)() {
+            Ok(rule) => rule,
+            Err(why) => {
+                faults.add(spec.site, format!("`{}`: {why}", spec.name));
+                return None;
+            }
+        };
         for warning in timing.warnings {
             faults.warn(spec.site, format!("`{}`: {warning}", spec.name));
         }

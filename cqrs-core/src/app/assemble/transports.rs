@@ -57,7 +57,7 @@ pub(super) fn open(
             .filter(|(name, value)| name.starts_with(DSN_VARIABLE) && !value.is_empty())
             .collect(),
     };
-    let (dsns, options) = (settings.dsns, settings.options);
+    let TransportSettings { dsns, options, .. } = settings;
     let mut opener = Opener {
         settings,
         variables,
@@ -206,18 +206,19 @@ impl Opener<'_> {
         transport_builder.serializer = serializer(Some(&reference.name))
             .or(serializer(None))
             .map(|setting| Arc::clone(&setting.value.1));
-        match if self.settings.test_mode.is_some() {
+        let opened = if self.settings.test_mode.is_some() {
             transport_builder.open_in_memory()
         } else {
             transport_builder.open()
-        } {
+        };
+        match opened {
             Ok(endpoint) => self.opened.push((endpoint, reference)),
-            Err(all) => {
+            Err(errors) => {
                 let source =
                     source.map(|variable| format!(" (from `{variable}`)")).unwrap_or_default();
-                all.iter().for_each(|why| {
-                    faults.add(reference.site, format!("transport `{shown}`{source}: {why}"))
-                });
+                for why in errors {
+                    faults.add(reference.site, format!("transport `{shown}`{source}: {why}"));
+                }
             }
         }
     }
@@ -236,7 +237,8 @@ impl Opener<'_> {
             if endpoint.queue.as_ref().is_some_and(|queue| queue.settings.fails_into_database) {
                 self.in_database.push(name.clone());
             }
-            let (owner, site) = (reference.name.clone(), reference.site);
+            let owner = reference.name.clone();
+            let site = reference.site;
             self.open(TransportRef { name: name.clone(), site, is_included: true }, faults);
             let why_not = |store: &Endpoint| match store.queue {
                 None => Some("which is `sync://`; name one with a queue"),

@@ -57,7 +57,8 @@ pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
 
 /// A way from the end of `path` back to its start. Each cycle is found from its first member only.
 fn find_cycle(services: &Services<Constructor>, path: &mut Vec<usize>) -> Option<Vec<usize>> {
-    let (start, last) = (*path.first()?, *path.last()?);
+    let start = *path.first()?;
+    let last = *path.last()?;
     for next in services.constructed(&services.all()[last].needs) {
         if next == start {
             return Some(path.iter().copied().chain([start]).collect());
@@ -102,7 +103,7 @@ pub(super) fn handler(
     buses: &[Bus],
     faults: &mut Faults,
 ) {
-    let (name, options) = (&spec.name, &spec.options);
+    let HandlerSpec { name, options, .. } = spec;
     provided(services, &spec.needs, &format!("`{name}`"), spec.site, faults);
     let mut fault = |text: String| faults.add(spec.site, text);
 
@@ -187,8 +188,9 @@ pub(super) fn message(
                 .any(|entry| entry.route.contains(index) || entry.pinned_to(&transport.name) > 0)
         };
         let used = app.transports.iter().enumerate().filter(is_used);
-        used.filter_map(|(_, transport)| ordering::refusal(ty.name(), transport))
-            .for_each(|why| faults.add(message.site, why));
+        for why in used.filter_map(|(_, transport)| ordering::refusal(ty.name(), transport)) {
+            faults.add(message.site, why);
+        }
     }
     if ty.kind == MessageKind::Event {
         return;
@@ -211,7 +213,7 @@ pub(super) fn message(
     }
     let takes_it = |spec: &HandlerSpec| matches!(spec.target, Target::Message(own) if own.key.id == ty.key.id && own.kind == ty.kind);
     if !is_routed_away && !specs.iter().any(takes_it) {
-        let text: String = format!(
+        let text = format!(
             "the {kind} `{}` has no handler in this app; write one with `#[{kind}_handler(declared)]`{}, or if its \
              handler is in a crate that the program never names, add `use that_crate as _;`",
             ty.name(),

@@ -85,9 +85,9 @@ impl AppBuilder {
 fn erase<T: Send + Sync + 'static, P, F: Injectable<(), P, Result<T, BoxError>>>(
     constructor: F,
 ) -> (Needs, Constructor) {
-    let constructor: Arc<F> = Arc::new(constructor);
+    let constructor = Arc::new(constructor);
     let make: Constructor = Box::new(move |injector| {
-        let constructor: Arc<F> = Arc::clone(&constructor);
+        let constructor = Arc::clone(&constructor);
         Box::pin(async move {
             Ok(Box::new(Arc::new(constructor.call((), &injector)?.await?)) as AnyBox)
         })

@@ -246,7 +246,9 @@ impl HandlerView {
         });
         let mut in_worker: BTreeMap<&'static str, String> =
             spec.options.retry.iter().map(|(name, value)| (*name, (*value).to_owned())).collect();
-        in_worker.extend(spec.options.concurrency.map(|limit| ("concurrency", limit.to_string())));
+        if let Some(limit) = spec.options.concurrency {
+            in_worker.insert("concurrency", limit.to_string());
+        }
         if let Some((size, wait)) = spec.options.batch {
             in_worker.extend([("batch_size", size.to_string()), ("batch_wait", wait.to_owned())]);
         }

@@ -49,10 +49,12 @@ impl fmt::Display for Registry {
         }
         for service in &self.services {
             let mut notes = Vec::new();
-            notes.extend((service.built != "ready").then(|| service.built.replace('_', " ")));
-            notes.extend(
-                (!service.needs.is_empty()).then(|| format!("needs {}", service.needs.join(", "))),
-            );
+            if service.built != "ready" {
+                notes.push(service.built.replace('_', " "));
+            }
+            if !service.needs.is_empty() {
+                notes.push(format!("needs {}", service.needs.join(", ")));
+            }
             writeln!(f, "  {}{}", service.name, bracketed(&notes))?;
         }
         if !self.warnings.is_empty() {

@@ -116,7 +116,9 @@ impl State {
                     ..record
                 });
             }
-            Change::Snapshot(stream, snapshot) => drop(self.snapshots.insert(stream, snapshot)),
+            Change::Snapshot(stream, snapshot) => {
+                self.snapshots.insert(stream, snapshot);
+            }
             Change::Checkpoint(name, position) => {
                 self.projections.entry(name).or_default().1 =
                     Checkpoint { position, ..Checkpoint::default() }
@@ -163,7 +165,9 @@ impl Participant for Uncommitted {
     fn after_commit(&self) {
         let changes = std::mem::take(&mut *self.changes());
         let mut state = self.state.lock();
-        changes.into_iter().for_each(|(_, change)| state.apply(change));
+        for (_, change) in changes {
+            state.apply(change);
+        }
         self.locks.lock().clear();
     }
 }
@@ -181,9 +185,9 @@ impl EventStoreBackend for MemoryBackend {
             self.state.lock().stream(stream, version).take(limit).cloned().collect();
         if let Some(uncommitted) = self.find(scope) {
             uncommitted.visit_events(stream, |record| {
-                page.extend(
-                    (record.version > version && page.len() < limit).then(|| record.clone()),
-                )
+                if record.version > version && page.len() < limit {
+                    page.push(record.clone());
+                }
             });
         }
         Ok(page)
@@ -293,7 +297,8 @@ impl EventStoreBackend for MemoryBackend {
             .get_mut(projection)
             .filter(|(_, checkpoint)| checkpoint.position == position)
         {
-            (checkpoint.failures, checkpoint.error) = (checkpoint.failures + 1, error);
+            checkpoint.failures += 1;
+            checkpoint.error = error;
         }
         Ok(())
     }

@@ -28,6 +28,15 @@ pub(super) const PAGE_SIZE: usize = 512;
 /// The most events that one statement replays. They pass by, and are not held.
 pub(super) const REPLAY_PAGE_SIZE: usize = 16_384;
 
+/// The largest JSON of an event or a snapshot. MariaDB accepts packets of 16 MiB by default.
+pub(super) const MAX_JSON_BYTES: usize = 15 << 20;
+
+/// The longest stream id, aggregate name or projection name.
+const MAX_NAME_BYTES: usize = 255;
+
+/// How much of an invalid stream id an error quotes.
+const MAX_SHOWN_ID_BYTES: usize = 60;
+
 /// What it takes to apply a stored event.
 pub(crate) struct EventRef<'a> {
     pub(super) version: u64,
@@ -84,8 +93,14 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         for Record { version, position, event, .. } in
             self.read(scope, stream, version, limit).await?
         {
-            let (name, schema_version) = (event.name.as_bytes(), event.schema_version);
-            visit(EventRef { version, position, name, schema_version, json: &event.json });
+            let RawEvent { name, schema_version, json } = event;
+            visit(EventRef {
+                version,
+                position,
+                name: name.as_bytes(),
+                schema_version,
+                json: &json,
+            });
         }
         Ok(())
     }
@@ -158,7 +173,7 @@ pub(crate) struct Stream {
 
 /// Whether every database can keep `name` in a key, as it is.
 pub(crate) fn is_valid_name(name: &str) -> bool {
-    (1..=255).contains(&name.len()) && !name.contains('\0')
+    (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains('\0')
 }
 
 impl Stream {
@@ -167,7 +182,7 @@ impl Stream {
         if !is_valid_name(&id) {
             let text = format!(
                 "`{}` cannot be the id of a stream of `{aggregate}`: use 1 to 255 bytes, and no NUL",
-                printable(&clip(&id, 60))
+                printable(&clip(&id, MAX_SHOWN_ID_BYTES))
             );
             return Err(BusError::new(ErrorKind::Misuse, text));
         }

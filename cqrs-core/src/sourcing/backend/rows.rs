@@ -9,6 +9,9 @@ use crate::sourcing::RawEvent;
 
 const COLUMNS: &str = "aggregate, stream_id, version, name, schema_version, message_id, correlation_id, causation_id, payload, recorded_at";
 
+/// Stored times, in milliseconds, are clamped to this so that they cannot overflow a `SystemTime`.
+const MAX_TIMESTAMP: i64 = 1 << 48;
+
 pub(super) fn signed(number: u64) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
@@ -52,7 +55,8 @@ pub(super) async fn read(
 pub(super) async fn replay(
     db: &mut dyn Connection,
     stream: &Stream,
-    (after, limit): (u64, usize),
+    after: u64,
+    limit: usize,
     lock: &str,
     visit: &mut (dyn for<'a> FnMut(EventRef<'a>) + Send),
 ) -> sqlx::Result<()> {
@@ -88,7 +92,7 @@ fn record(row: &Row) -> Record {
         id: id(5).unwrap_or(MessageId::NIL),
         correlation_id: id(6).unwrap_or(MessageId::NIL),
         causation_id: id(7),
-        recorded_at: row.int(9).clamp(0, 1 << 48).unsigned_abs(),
+        recorded_at: row.int(9).clamp(0, MAX_TIMESTAMP).unsigned_abs(),
         position: row.int(10).unsigned_abs(),
         event: RawEvent {
             name: name(3),

@@ -24,7 +24,8 @@ fn savepoint(scope: &Scope) -> Result<Arc<Savepoint>, BusError> {
 macro_rules! in_unit {
     ($how:ident($scope:expr), |$db:ident, $lock:pat_param| $work:expr) => {{
         let mut connection = savepoint($scope)?.$how().await?;
-        let ($lock, $db) = (connection.latest(), connection.any()?);
+        let $lock = connection.latest();
+        let $db = connection.any()?;
         let outcome = $work.await;
         connection.finish(outcome, "cannot use the event store")
     }};
@@ -97,11 +98,7 @@ impl EventStoreBackend for SqlBackend {
         visit: &mut (dyn for<'a> FnMut(EventRef<'a>) + Send),
     ) -> Result<(), BusError> {
         in_unit!(connection_for_loading(scope), |db, lock| rows::replay(
-            db,
-            stream,
-            (version, limit),
-            lock,
-            visit
+            db, stream, version, limit, lock, visit
         ))
     }
 
@@ -113,7 +110,8 @@ impl EventStoreBackend for SqlBackend {
         records: &[Record],
     ) -> Result<bool, BusError> {
         let mut connection = savepoint(scope)?.connection().await?;
-        let (lock, db) = (connection.latest(), connection.any()?);
+        let lock = connection.latest();
+        let db = connection.any()?;
         let dialect = db.dialect();
         let outcome = async {
             let is_appended = rows::append(db, stream, expected, records, lock).await?;
@@ -210,15 +208,12 @@ impl EventStoreBackend for SqlBackend {
     async fn register_projection(&self, projection: &'static str) -> Result<(), BusError> {
         self.outside_unit(|database| async move {
             // Looked for first, since an insert would wait for the unit that has the projection.
-            if transact!(database, Access::Read, |db| db.number(
-                sql("SELECT position FROM cqrs_projections WHERE name = ?").bind(projection)
-            ))?
-            .is_none()
-            {
-                transact!(database, Access::Write, |db| db.change(
-                    sql("@insert INTO cqrs_projections (name, error) VALUES (?, '')@if_new")
-                        .bind(projection)
-                ))?;
+            let select = "SELECT position FROM cqrs_projections WHERE name = ?";
+            let position =
+                transact!(database, Access::Read, |db| db.number(sql(select).bind(projection)))?;
+            if position.is_none() {
+                let insert = "@insert INTO cqrs_projections (name, error) VALUES (?, '')@if_new";
+                transact!(database, Access::Write, |db| db.change(sql(insert).bind(projection)))?;
             }
             Ok(())
         })

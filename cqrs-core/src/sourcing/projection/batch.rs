@@ -48,8 +48,10 @@ pub(super) struct Cursor {
     pub(super) projection: Arc<Projection>,
     shutdown: CancellationToken,
     batch_size: usize,
-    /// The checkpoint at which it last failed, and how often in a row.
-    failures: (u64, u32),
+    /// The checkpoint at which the projection last failed.
+    failed_at: u64,
+    /// How many times in a row it has failed there.
+    failures: u32,
 }
 
 impl Cursor {
@@ -58,13 +60,14 @@ impl Cursor {
         projection: Arc<Projection>,
         shutdown: CancellationToken,
     ) -> Self {
-        Self { app, projection, shutdown, batch_size: PAGE_SIZE, failures: (0, 0) }
+        Self { app, projection, shutdown, batch_size: PAGE_SIZE, failed_at: 0, failures: 0 }
     }
 
     /// An error is the store's, and no fault of the projection.
     pub(super) async fn run_batch(&mut self, wait: bool) -> Result<BatchOutcome, BusError> {
         let app = self.app.clone();
-        let (sourcing, name) = (Sourcing::of(&app)?, self.projection.name);
+        let sourcing = Sourcing::of(&app)?;
+        let name = self.projection.name;
         let unit = ProjectionUnit::new(&app, Replay::__derived(), &self.shutdown);
         let Some((from, records)) =
             sourcing.backend.lock_projection(&unit.scope, name, wait, self.batch_size).await?
@@ -77,11 +80,16 @@ impl Cursor {
             return Ok(BatchOutcome::CaughtUp);
         };
 
-        let (mut reached, mut applied, started): (u64, usize, Instant) = (from, 0, Instant::now());
+        let started = Instant::now();
+        let mut reached = from;
+        let mut applied = 0;
         for record in records {
             let position = record.position;
             match self.apply(sourcing, &unit, record).await {
-                Ok(()) => (reached, applied) = (position, applied + 1),
+                Ok(()) => {
+                    reached = position;
+                    applied += 1;
+                }
                 Err(cause) if applied == 0 => {
                     drop(unit);
                     return self.fail(sourcing, from, &first, cause).await;
@@ -103,7 +111,8 @@ impl Cursor {
         };
         match committed.await {
             Ok(()) => {
-                (self.batch_size, self.failures) = ((2 * self.batch_size).min(PAGE_SIZE), (0, 0))
+                self.batch_size = (2 * self.batch_size).min(PAGE_SIZE);
+                self.failures = 0;
             }
             Err(_) if applied > 1 => return Ok(self.shrink(applied / 2)),
             Err(failure) => return self.fail(sourcing, from, &first, failure.into_cause()).await,
@@ -147,15 +156,14 @@ impl Cursor {
         cause: BoxError,
     ) -> Result<BatchOutcome, BusError> {
         let name = self.projection.name;
-        self.failures = (
-            checkpoint,
-            if self.failures.0 == checkpoint { self.failures.1.saturating_add(1) } else { 1 },
-        );
+        self.failures =
+            if self.failed_at == checkpoint { self.failures.saturating_add(1) } else { 1 };
+        self.failed_at = checkpoint;
         let text = printable(&clip(
             &format!("it fails at {location}: {}", markers::causes(&*cause).join(": ")),
             MAX_ERROR_BYTES,
         ));
-        tracing::warn!(target: LOG, projection = name, failures = self.failures.1, "{text}");
+        tracing::warn!(target: LOG, projection = name, failures = self.failures, "{text}");
         let error = BusError::new(
             ErrorKind::Projection,
             format!("the projection `{name}` is stuck: {text}"),
@@ -165,12 +173,12 @@ impl Cursor {
     }
 
     pub(super) fn is_stuck(&self) -> bool {
-        self.failures.1 >= FAILURES_BEFORE_STUCK
+        self.failures >= FAILURES_BEFORE_STUCK
     }
 
     /// The wait after a failure.
     pub(super) fn pause(&self) -> Duration {
-        RETRY_BACKOFF.delay(self.failures.1)
+        RETRY_BACKOFF.delay(self.failures)
     }
 
     pub(super) async fn pause_or_give_up(&self, error: BusError) -> Result<(), BusError> {

@@ -78,7 +78,8 @@ pub(crate) async fn rebuild(
     progress: impl Fn(u64, u64),
 ) -> Result<(), BusError> {
     let sourcing = Sourcing::of(app)?;
-    let (projection, backend) = (named(sourcing, name)?, &sourcing.backend);
+    let projection = named(sourcing, name)?;
+    let backend = &sourcing.backend;
     let Some(reset) = &projection.reset else {
         let text = format!(
             "the projection `{name}` cannot be emptied for a rebuild; write a function with `#[projection(name = {name:?}, reset)]`"
@@ -86,7 +87,8 @@ pub(crate) async fn rebuild(
         return Err(BusError::new(ErrorKind::Misuse, text));
     };
     backend.register_projection(projection.name).await?;
-    let (target, never) = (backend.overview().await?.head, CancellationToken::new());
+    let target = backend.overview().await?.head;
+    let never = CancellationToken::new();
 
     let unit = ProjectionUnit::new(app, Replay::__derived(), &never);
     let emptied = async {

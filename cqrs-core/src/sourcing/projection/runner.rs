@@ -51,7 +51,8 @@ impl ProjectionRunner {
         let (sender, overview) = watch::channel(sourcing.backend.overview().await?);
         let mut this =
             Self { app: app.clone(), overview, projections: Vec::new(), tasks: JoinSet::new() };
-        let (own, stop) = (app.clone(), shutdown.clone());
+        let own = app.clone();
+        let stop = shutdown.clone();
         this.tasks
             .spawn(async move { drop(stop.run_until_cancelled(watch_store(&own, sender)).await) });
         for projection in projections {
@@ -96,7 +97,8 @@ impl ProjectionRunner {
 
 async fn watch_store(app: &AppRef, sender: watch::Sender<Overview>) -> Result<(), BusError> {
     let sourcing = Sourcing::of(app)?;
-    let (mut commit_signal, mut is_down) = (sourcing.commit_signal.subscribe(), false);
+    let mut commit_signal = sourcing.commit_signal.subscribe();
+    let mut is_down = false;
     loop {
         let polled = sourcing.backend.overview().await;
         match (std::mem::replace(&mut is_down, polled.is_err()), polled) {

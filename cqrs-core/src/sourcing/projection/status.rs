@@ -18,7 +18,8 @@ pub struct ProjectionStatus {
 impl ProjectionStatus {
     pub(in crate::sourcing) fn new(name: &'static str, overview: &Overview) -> Self {
         let own = overview.checkpoint(name).cloned().unwrap_or_default();
-        let (head, error) = (overview.head, (own.failures > 0).then_some(own.error));
+        let head = overview.head;
+        let error = (own.failures > 0).then_some(own.error);
         Self {
             name,
             position: own.position,

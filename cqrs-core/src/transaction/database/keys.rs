@@ -22,14 +22,16 @@ pub(super) async fn take(
     db: &mut dyn Connection,
     messages: &mut Vec<OutboundMessage>,
 ) -> sqlx::Result<bool> {
-    let (keys, dialect) = (deduplication::keys(messages), db.dialect());
+    let keys = deduplication::keys(messages);
+    let dialect = db.dialect();
     let has_savepoint = dialect.aborts_on_error && !keys.is_empty();
     if has_savepoint {
         db.script("SAVEPOINT cqrs_keys").await?;
     }
     // By each key's index: its conflicts so far, and whether another message was found to hold it.
     let mut conflicts: HashMap<usize, (usize, bool)> = HashMap::new();
-    let (mut acquired, mut index) = (Vec::new(), 0);
+    let mut acquired = Vec::new();
+    let mut index = 0;
     while let Some(key) = keys.get(index) {
         let (count, is_taken) = conflicts.get(&index).copied().unwrap_or_default();
         let is_acquired = if is_taken || count == MAX_CONFLICTS {
@@ -42,10 +44,13 @@ pub(super) async fn take(
             Err(error) if has_savepoint && (dialect.is_conflict)(&error) => {
                 db.script("ROLLBACK TO SAVEPOINT cqrs_keys").await?;
                 conflicts.insert(index, (count + 1, is_taken_now(app_database, key).await?));
-                (acquired, index) = (Vec::new(), 0);
+                acquired.clear();
+                index = 0;
             }
             is_acquired => {
-                acquired.extend(is_acquired?.then(|| key.clone()));
+                if is_acquired? {
+                    acquired.push(key.clone());
+                }
                 index += 1;
             }
         }
@@ -55,7 +60,8 @@ pub(super) async fn take(
 }
 
 async fn is_taken_now(app_database: &AppDatabase, key: &DeduplicationKey) -> sqlx::Result<bool> {
-    let (database, key) = (Arc::clone(&app_database.internal), key.clone());
+    let database = Arc::clone(&app_database.internal);
+    let key = key.clone();
     let answer =
         io::run(async move { transact!(database, Access::Read, |db| is_key_taken(db, &key)) });
     Ok(answer.await.map_err(std::io::Error::other)?)

@@ -77,11 +77,11 @@ impl AppDatabase {
             let table = (Arc::clone(&queue.backend) as Arc<dyn Any + Send + Sync>)
                 .downcast::<SqlQueue>()
                 .ok();
-            local_queues.extend(
-                table
-                    .filter(|table| table.database.source.identity == pool.source.identity)
-                    .map(|table| (queue, table)),
-            );
+            if let Some(table) = table
+                && table.database.source.identity == pool.source.identity
+            {
+                local_queues.push((queue, table));
+            }
         }
         let auto_setup = options
             .auto_setup
@@ -146,7 +146,8 @@ impl AppDatabase {
         if self.has_snapshot_isolation.get().is_some() {
             return Ok(());
         }
-        let (source, dialect) = (&self.pool.source, db.dialect());
+        let source = &self.pool.source;
+        let dialect = db.dialect();
         let keeps_snapshot = match dialect.keeps_snapshot {
             Some(query) => db.has_row(query).await?,
             None => false,
@@ -202,7 +203,8 @@ impl AppDatabase {
         let Some(query) = self.pool.source.dialect.table_id else { return Ok(()) };
         for (queue, table) in &self.local_queues {
             let seen_by = |database: &Arc<Database>| {
-                let (database, name) = (Arc::clone(database), table.rows.table.replace('"', ""));
+                let database = Arc::clone(database);
+                let name = table.rows.table.replace('"', "");
                 io::run(async move {
                     transact!(database, Access::Read, |db| db
                         .number(sql(query).bind(name.as_str())))

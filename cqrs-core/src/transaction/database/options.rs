@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+const DEFAULT_INBOX_RETENTION: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+
 /// Options for the toolkit's tables in the app's database.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
@@ -12,7 +14,7 @@ pub struct DatabaseOptions {
 
 impl Default for DatabaseOptions {
     fn default() -> Self {
-        Self { auto_setup: None, inbox_retention: Duration::from_secs(7 * 86_400) }
+        Self { auto_setup: None, inbox_retention: DEFAULT_INBOX_RETENTION }
     }
 }
 

@@ -34,6 +34,9 @@ const LEASE_DURATION: Duration = Duration::from_secs(10);
 /// How long a dispatch waits for its relay, and how often a worker looks for rows.
 const RELAY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// After this many sends of one message with an unknown outcome, its batch is sent one by one.
+const UNKNOWN_OUTCOMES_BEFORE_ISOLATION: u32 = 2;
+
 pub(super) struct Outbox {
     database: Arc<Database>,
     pub(super) queue: Arc<Queue>,
@@ -99,7 +102,8 @@ impl Outbox {
 
     /// A task of its own, so that a caller which stops leaves no batch under its lease.
     fn start_round(self: &Arc<Self>) -> JoinHandle<()> {
-        let (this, in_use) = (Arc::clone(self), self.database.in_use());
+        let this = Arc::clone(self);
+        let in_use = self.database.in_use();
         tokio::spawn(async move {
             this.round().await;
             drop(in_use);
@@ -137,7 +141,8 @@ impl Outbox {
 
     /// False if rows are left and none has moved, since they wait for their next try or another relay.
     async fn relay_all(self: &Arc<Self>) -> Result<bool, TransportError> {
-        let (mut has_moved, mut has_stalled) = (false, false);
+        let mut has_moved = false;
+        let mut has_stalled = false;
         loop {
             let this = Arc::clone(self);
             let (is_empty, batch) = io::run(async move { this.next_batch().await }).await?;
@@ -171,7 +176,7 @@ impl Outbox {
     /// One message can fail its whole batch, by a refusal or by breaking the connection each time.
     /// Then each is sent alone, so that the others get through.
     async fn send(&self, Batch { messages, unknown_outcomes, .. }: &Batch) -> SendResult {
-        if unknown_outcomes.iter().all(|count| *count < 2) {
+        if unknown_outcomes.iter().all(|count| *count < UNKNOWN_OUTCOMES_BEFORE_ISOLATION) {
             match self.queue.write(messages.clone()).await {
                 Err(error) if error.refuses_whole_batch() && messages.len() > 1 => {}
                 sent => return sent,
@@ -233,7 +238,8 @@ impl Outbox {
         Outgoing { packet, delay, .. }: &Outgoing,
         error: &TransportError,
     ) -> Settlement {
-        let (name, id) = (packet.header(header::TYPE), packet.header(header::ID));
+        let name = packet.header(header::TYPE);
+        let id = packet.header(header::ID);
         tracing::error!(target: LOG, transport = &*self.queue.name, name, id, %error, "the transport refuses a message of the outbox, so it goes to the failure store");
         if let Some(key) = DeduplicationHeader::of(packet)
             && let Some(shared_state) =

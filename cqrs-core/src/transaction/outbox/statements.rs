@@ -60,7 +60,8 @@ impl Outbox {
         {
             return Ok(None);
         }
-        let (ids, token) = (self.sendable(db).await?, new_lease_token());
+        let ids = self.sendable(db).await?;
+        let token = new_lease_token();
         if ids.is_empty() {
             return Ok(None);
         }
