@@ -1,4 +1,4 @@
-//! What is wrong with an app's wiring.
+//! The error of a failed build, and the collector that lets a build report all its faults at once.
 
 use std::fmt;
 
@@ -9,7 +9,7 @@ use crate::registry::Site;
 pub struct BuildError(Vec<Fault>);
 
 impl BuildError {
-    /// The faults, in the order of their places in the source. There is at least one.
+    /// The faults, sorted by file and line. There is at least one.
     pub fn faults(&self) -> &[Fault] {
         &self.0
     }
@@ -51,7 +51,7 @@ impl Fault {
         self.file
     }
 
-    /// Its line.
+    /// The line in [`file`](Self::file).
     pub fn line(&self) -> u32 {
         self.line
     }
@@ -63,11 +63,12 @@ impl fmt::Display for Fault {
     }
 }
 
-/// Gathers faults and warnings while the build goes on.
+/// Collects faults and warnings during a build.
 #[derive(Default)]
 pub(super) struct Faults {
     all: Vec<Fault>,
     warnings: Vec<Fault>,
+    /// Whether a missing service, handler or database is tolerated, as in a test app.
     allows_missing: bool,
 }
 
@@ -80,19 +81,19 @@ impl Faults {
         self.all.push(Fault::new(site, text));
     }
 
-    /// Something that works, but may not do what its author expects.
+    /// Records a warning: the wiring works, but may not do what the user expects.
     pub(super) fn warn(&mut self, site: Site, text: impl Into<String>) {
         self.warnings.push(Fault::new(site, text));
     }
 
-    /// A missing service or handler, which an app for tests may do without.
+    /// Records that a service, a handler or the database is missing. A test app tolerates that.
     pub(super) fn add_missing(&mut self, site: Site, text: String) {
         if !self.allows_missing {
             self.add(site, text);
         }
     }
 
-    /// Returns the warnings, if there is no fault.
+    /// Ends the build. Returns the warnings, or an error if there is any fault.
     pub(super) fn finish(mut self) -> Result<Vec<Fault>, BuildError> {
         self.all.sort();
         self.all.dedup();

@@ -1,4 +1,11 @@
-//! The builder, which wires everything together and reports what is wrong.
+//! The [`App`], and how one is built.
+//!
+//! - `registration` collects what the attributes have left in the binary.
+//! - `builder` has the methods of [`AppBuilder`], which only record settings.
+//! - `assemble` checks the registrations and the settings, and wires them into an app.
+//! - `error` reports all the faults that those checks find.
+//! - `listing` describes the result, for people and for tools.
+//! - `process` holds the installed app, behind [`command_bus`] and the other free functions.
 
 mod assemble;
 mod builder;
@@ -50,7 +57,7 @@ pub struct App {
     parts: Arc<Parts>,
 }
 
-/// What the buses have no use for.
+/// The parts of an app that dispatching does not need.
 struct Parts {
     registry: Registry,
     strategies: Arc<RetryStrategies>,
@@ -58,7 +65,8 @@ struct Parts {
 }
 
 impl App {
-    /// Starts from all that the attributes have registered in this program.
+    /// Returns a builder that starts with everything that the attributes have registered in this
+    /// program.
     pub fn builder() -> AppBuilder {
         AppBuilder::new()
     }
@@ -78,7 +86,7 @@ impl App {
         EventBus(self.default_bus(MessageKind::Event))
     }
 
-    /// This app's event store. Its methods fail if the app has no use for one.
+    /// This app's event store. Its methods fail if nothing in the app needs an event store.
     pub fn event_store(&self) -> EventStore {
         EventStore(self.inner.clone())
     }
@@ -101,16 +109,19 @@ impl App {
         .await
     }
 
-    /// The transport of that name, for moving raw packets. `None` for an unknown name and for `sync://`.
+    /// Returns the named transport, for sending and receiving raw packets.
+    ///
+    /// Returns `None` for an unknown name, and for a `sync://` transport.
     pub fn transport(&self, name: &str) -> Option<Arc<dyn Transport>> {
         Some(Arc::new(TransportHandle(self.inner.transport(name)?.queue.clone()?)))
     }
 
-    /// Closes the toolkit's own connections, as before the program ends. A later use opens new ones.
+    /// Closes the toolkit's own connections, for example before the program exits. A later use
+    /// opens new ones.
     ///
-    /// Nothing is lost without it: a dispatch returns only once its message is stored.
+    /// Skipping this call loses no message: a dispatch returns only once its message is stored.
     pub async fn close(&self) {
-        // First, since the outbox may still be relaying to a transport.
+        // The database closes first, because its outbox may still be relaying to a transport.
         if let Some(database) = &self.inner.database {
             database.close().await;
         }
@@ -119,7 +130,7 @@ impl App {
         futures_util::future::join_all(queues.map(Queue::close)).await;
     }
 
-    /// The debug listing: what was wired.
+    /// The debug listing, which describes the app's wiring.
     pub fn registry(&self) -> &Registry {
         &self.parts.registry
     }

@@ -1,4 +1,6 @@
-//! The app to which the free functions belong.
+//! The process-wide app, and the free functions that return its buses.
+//!
+//! That app is the installed one. A program that never builds an app gets a default one.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,8 +11,11 @@ use crate::bus::{AppInner, AppRef, BusRef, CommandBus, EventBus, Frame, ProcessA
 use crate::message::{BusError, ErrorKind, MessageKind};
 use crate::registry::Site;
 
+/// The installed app, and the call that installed it.
 static INSTALLED: OnceLock<(AppInner, Site)> = OnceLock::new();
+/// The default app, or the reason why it cannot be built.
 static DEFAULT: OnceLock<Result<AppInner, BuildError>> = OnceLock::new();
+/// Whether the program has used a builder. From then on, no default app is built.
 static HAS_BUILT: AtomicBool = AtomicBool::new(false);
 
 /// The command bus of the running handler's app, or else of the installed app.
@@ -33,7 +38,8 @@ pub fn event_bus() -> EventBus {
     EventBus(bus_ref(MessageKind::Event))
 }
 
-/// A handle may be made before its app, as for a service that is about to be provided.
+/// Refers to a default bus. If no app exists yet, the reference is resolved when it is used, so
+/// that a service can hold a bus of the app that it is about to be provided to.
 #[inline]
 fn bus_ref(kind: MessageKind) -> BusRef {
     static PROCESS: ProcessApp =
@@ -57,7 +63,7 @@ fn existing() -> Option<AppRef> {
 }
 
 fn default_app() -> Result<AppRef, BusError> {
-    // A default app would lack the services and the transports of the one that was meant.
+    // The program has built its own app, whose services and transports a default app would lack.
     if HAS_BUILT.load(Ordering::Relaxed) {
         return Err(BusError::new(
             ErrorKind::NoApp,
@@ -80,6 +86,7 @@ pub(super) fn note_build() {
     HAS_BUILT.store(true, Ordering::Relaxed);
 }
 
+/// Makes `app` the process-wide app. Fails if one is installed already.
 pub(super) fn install(
     app: AppInner,
     registry: &mut Registry,

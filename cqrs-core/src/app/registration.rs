@@ -25,18 +25,21 @@ pub enum Item {
     Stamp(&'static StampType),
     Handler(&'static HandlerDescriptor),
     Upcaster(&'static UpcasterSpec),
-    /// With its scheme.
+    /// A transport factory, with the DSN scheme that it serves.
     Transport(&'static str, fn() -> Factory),
 }
 
-/// What an attribute says about a handler. It is constant data, which costs the user's build far less than code.
+/// A handler as its attribute describes it.
+///
+/// This is constant data, which compiles much faster than generated code would.
 #[doc(hidden)]
 pub struct HandlerDescriptor {
     pub name: &'static str,
     pub doc: &'static str,
+    /// Returns what the handler takes, and the type-erased function that calls it.
     pub wire: fn() -> (Target, Body),
     pub options: HandlerOptions,
-    /// For each injected parameter, the function that notes what it needs.
+    /// For each injected parameter, a function that records the parameter's dependencies.
     pub parameters: &'static [fn(&mut Needs)],
     pub mentions: &'static [&'static str],
 }
@@ -66,7 +69,7 @@ impl HandlerDescriptor {
     }
 }
 
-/// Everything in the binary, in an order that does not depend on the linker.
+/// Returns all registrations in the binary, in an order that does not depend on the linker.
 pub(crate) fn registrations() -> Vec<&'static Registration> {
     #[cfg(feature = "linkme")]
     let mut all: Vec<&'static Registration> = REGISTRATIONS.iter().collect();

@@ -1,4 +1,7 @@
-//! The constant description of a message type that the macros leave behind.
+//! [`MessageType`], the constant description of a message type that the macros generate.
+//!
+//! It lets the buses and the workers name, serialize and validate a message whose type has been
+//! erased.
 
 use std::any::{Any, TypeId, type_name};
 use std::convert::Infallible;
@@ -27,7 +30,7 @@ pub enum MessageKind {
 impl MessageKind {
     pub(crate) const ALL: [Self; 3] = [Self::Command, Self::Query, Self::Event];
 
-    /// Also the name of the default bus for this kind.
+    /// The kind in lower case, which is also the name of its default bus.
     pub(crate) fn as_str(self) -> &'static str {
         match self {
             Self::Command => "command",
@@ -71,7 +74,7 @@ pub type FromJson = fn(&[u8]) -> serde_json::Result<AnyBox>;
 pub type Field = fn(&dyn Any) -> serde_json::Result<Option<String>>;
 pub type Check = fn(&dyn Any) -> Result<(), Violations>;
 
-/// Turns a value into bytes and back.
+/// The type-erased functions that serialize and deserialize one type.
 #[derive(Clone, Copy)]
 pub struct Serde {
     pub(crate) encode: ToJson,
@@ -86,7 +89,7 @@ pub struct Serde {
 pub struct Wire {
     pub key: TypeKey,
     pub name: &'static str,
-    /// Of its shape, in queues and in the event store.
+    /// The version of the type's schema, in queues and in the event store.
     pub version: u32,
     pub aliases: &'static [&'static str],
     pub transports: &'static [&'static str],
@@ -95,7 +98,7 @@ pub struct Wire {
     pub unique: Option<Unique>,
     /// Gives the JSON of the field that `ordering_key` names.
     pub ordering_key: Option<Field>,
-    /// The keys of its fields with `#[redact]`, or `*` where only hiding all of it is safe.
+    /// The keys of the fields with `#[redact]`, or `*` if the whole message has to be hidden.
     pub secrets: &'static [&'static str],
 }
 
@@ -108,7 +111,7 @@ pub struct Unique {
     pub while_waiting: bool,
 }
 
-/// The optional traits that a message type turned out to implement.
+/// The optional traits that a message type implements, as detected by the generated code.
 #[doc(hidden)]
 pub struct Abilities {
     pub wire: Option<&'static Wire>,
@@ -117,11 +120,11 @@ pub struct Abilities {
     pub validator: Option<Check>,
 }
 
-/// Looks at an event as the trait object `T`.
+/// Casts a type-erased event to the trait object `T`.
 #[doc(hidden)]
 pub struct Cast<T: ?Sized>(pub fn(&dyn Any) -> Option<&T>);
 
-/// A trait that an event declares.
+/// A trait that an event declares with `#[event(implements(..))]`, and the cast to it.
 #[doc(hidden)]
 pub struct View {
     target: TypeId,
@@ -134,7 +137,7 @@ impl View {
     }
 }
 
-/// All that is known about a message type at compile time.
+/// Everything that is known about a message type at compile time.
 #[doc(hidden)]
 pub struct MessageType {
     pub(crate) key: TypeKey,
@@ -147,6 +150,7 @@ pub struct MessageType {
     /// Makes the result of a dispatch that only queues the message, if that is not `()`.
     pub(crate) when_queued: Option<fn() -> AnyOutput>,
     views: &'static [View],
+    /// Wraps a decoded message: an event is shared between subscribers, and a request is owned.
     share: fn(AnyBox) -> Payload,
 }
 
@@ -182,12 +186,13 @@ impl MessageType {
         }
     }
 
-    /// The result of a dispatch whose handler has yet to run.
+    /// The result that a dispatch returns if the handler has not run yet.
     pub(crate) fn placeholder(&self) -> AnyOutput {
         self.when_queued.map_or_else(|| any_output(()), |make| make())
     }
 
-    /// For the ready-made commands, which return `Some` result when they are handled at once.
+    /// Makes a queued dispatch return `None`. The ready-made commands use this: they return `Some`
+    /// result only when they are handled at once.
     pub(crate) const fn with_optional_output<T: Send + 'static>(self) -> Self {
         Self { when_queued: Some(|| any_output(None::<T>)), ..self }
     }
@@ -213,7 +218,8 @@ impl MessageType {
         self.output == TypeId::of::<()>()
     }
 
-    /// Whether this is one of the toolkit's own events, which only subscribers that name them hear.
+    /// Whether this is one of the toolkit's own events, which reach only the subscribers that name
+    /// their type.
     pub(crate) fn is_built_in(&self) -> bool {
         self.key.path().starts_with("cqrs_core::")
     }
@@ -231,12 +237,13 @@ impl MessageType {
         }
     }
 
-    /// Whether a subscriber that takes a reference to `target` hears this event.
+    /// Whether a subscriber that takes a reference to `target` receives this event.
     pub(crate) fn is_delivered_as(&self, target: TypeId) -> bool {
         self.key.id == target
             || (!self.is_built_in() && self.views.iter().any(|view| view.target == target))
     }
 
+    /// Casts `event` to the trait object `T`, if its type declares that trait.
     pub(crate) fn cast<'a, T: ?Sized + 'static>(&self, event: &'a dyn Any) -> Option<&'a T> {
         let cast: &Cast<T> =
             self.views.iter().find_map(|view| (view.cast as &dyn Any).downcast_ref())?;

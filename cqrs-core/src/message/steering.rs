@@ -1,4 +1,6 @@
-//! The stamps that tell the toolkit where a message goes, when, and in which order.
+//! The stamps that control where a message goes, when, and in which order.
+//!
+//! The bus reads them when it routes and encodes an outgoing message.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -7,7 +9,8 @@ use super::stamp::{Stamp, StampType};
 
 /// Keeps a message in its transport for this long before a worker may take it.
 ///
-/// On a message that goes to no transport it is an error. `sync://` handles the message at once.
+/// It is an error to delay a message that goes to no transport. `sync://` handles the message at
+/// once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delay(pub Duration);
 
@@ -17,7 +20,7 @@ impl Stamp for Delay {
 
 /// Keeps a message in its transport until this time, by the sender's clock. A past time means now.
 ///
-/// It is otherwise like a [`Delay`]. With both, the one that ends later counts.
+/// It is otherwise like a [`Delay`]. If a message has both, the later time applies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DelayUntil(pub SystemTime);
 
@@ -25,16 +28,17 @@ impl Stamp for DelayUntil {
     const __DERIVED: &'static StampType = &StampType::local::<Self>("DelayUntil");
 }
 
-/// Has the messages with this key handled one at a time, in the order in which they were sent.
+/// Ensures that the messages with this key are handled one at a time, in the order in which they
+/// were sent.
 ///
-/// A key spans all types in one transport. A message that is delayed, or waits for a retry, holds up
-/// those behind it until it is handled or has failed for good. It is an error on a message that goes
-/// to no transport, or to one that cannot keep the order.
+/// A key spans all message types in one transport. A message that is delayed, or waits for a retry,
+/// blocks the later ones until it is handled or has failed for good. The stamp is an error on a
+/// message that goes to no transport, or to a transport that cannot keep the order.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct OrderingKey(String);
 
 impl OrderingKey {
-    /// It beats the message's `#[as_message(ordering_key = field)]`.
+    /// Creates the stamp. It overrides the message's `#[as_message(ordering_key = field)]`.
     pub fn new(key: impl ToString) -> Self {
         Self(key.to_string())
     }
@@ -71,9 +75,9 @@ impl Stamp for Via {
 
 /// Drops the message if another with the same key is still in a transport. The dispatch succeeds.
 ///
-/// The key is taken until that message has been handled or has failed for good, or until its time to
-/// live has passed. It applies to all types and transports of the app, so give it a prefix. On a
-/// message that goes to no transport it is an error.
+/// The key is held until that message has been handled or has failed for good, or until its time to
+/// live has passed. Keys are shared by all message types and transports of the app, so give yours a
+/// prefix. The stamp is an error on a message that goes to no transport.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Deduplicate {
@@ -85,12 +89,12 @@ pub struct Deduplicate {
 impl Deduplicate {
     const DEFAULT_TTL: Duration = Duration::from_secs(300);
 
-    /// Takes `key` for at most 300 seconds.
+    /// Holds `key` for at most 300 seconds.
     pub fn new(key: impl ToString) -> Self {
         Self { key: key.to_string(), ttl: Self::DEFAULT_TTL, while_waiting: false }
     }
 
-    /// The longest time for which the key is taken, counted from the dispatch.
+    /// Sets the longest time for which the key is held, counted from the dispatch.
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.ttl = ttl;
         self
@@ -107,20 +111,21 @@ impl Stamp for Deduplicate {
     const __DERIVED: &'static StampType = &StampType::local::<Self>("Deduplicate");
 }
 
-/// Has a message handled in this process, whatever its route.
+/// Runs a message's handler in this process, whatever its route. Test scenarios use it.
 pub(crate) struct RunInline;
 
 impl Stamp for RunInline {
     const __DERIVED: &'static StampType = &StampType::local::<Self>("Here");
 }
 
-/// Marks a schedule's message, so that a back end can drop it if it has taken that tick before.
+/// Marks a schedule's message with its tick, so that a back end can drop a second message for the
+/// same tick.
 #[derive(Clone, Debug)]
 pub(crate) struct OfTick {
     pub(crate) schedule: Arc<str>,
-    /// Milliseconds since 1970.
+    /// The time of the tick, in milliseconds since 1970.
     pub(crate) at: i64,
-    /// Whether an earlier attempt may have sent it.
+    /// Whether an earlier attempt may already have sent the message.
     pub(crate) is_repeated: bool,
 }
 

@@ -1,4 +1,7 @@
-//! The options and needs that handlers declare, and the services that handlers ask for.
+//! What handlers declare (their options and dependencies), and the services that they can ask for.
+//!
+//! The macros and the builder produce these descriptions. `app` checks them, and `bus` reads them
+//! at run time.
 
 mod needs;
 pub(crate) mod services;

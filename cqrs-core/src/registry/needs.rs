@@ -1,4 +1,7 @@
-//! What a handler or a constructor asks for.
+//! The dependencies of a handler or a service's constructor.
+//!
+//! Each parameter type records its own, so that `build()` can check them before any message is
+//! sent.
 
 use std::any::TypeId;
 use std::sync::Arc;
@@ -15,7 +18,7 @@ pub struct Needs {
 }
 
 impl Needs {
-    /// Says that the parameter reads the service `T`.
+    /// Declares that the parameter depends on the service `T`.
     pub fn service<T: ?Sized + Send + Sync + 'static>(&mut self) {
         self.all.push(Need::Service(ServiceKey::of::<T>()));
     }
@@ -27,6 +30,7 @@ impl Needs {
         })
     }
 
+    /// The driver of each `Tx` parameter.
     pub(crate) fn databases(&self) -> impl Iterator<Item = TypeKey> {
         self.all.iter().filter_map(|need| match need {
             Need::Database(driver) => Some(*driver),
@@ -41,6 +45,7 @@ impl Needs {
         })
     }
 
+    /// The message types that can be sent through the parameters.
     pub(crate) fn sends(&self) -> impl Iterator<Item = &'static MessageType> {
         self.all.iter().filter_map(|need| match need {
             Need::Sends(ty) => Some(*ty),
@@ -55,22 +60,23 @@ impl std::fmt::Debug for Needs {
     }
 }
 
+/// One dependency of a parameter.
 pub(crate) enum Need {
     Service(ServiceKey),
-    /// A narrow handle for this message.
+    /// The ability to send this message type, as with `Dispatch<C>`.
     Sends(&'static MessageType),
     /// A `Tx` for this driver.
     Database(TypeKey),
     EventStore,
-    /// What only a schedule's function can take.
+    /// The current tick, which only a scheduled function can take.
     Tick,
     /// A repository for the aggregate of this type and name.
     Aggregate(TypeKey, &'static str),
-    /// A parameter of this name, which exists only while a message is handled.
+    /// A parameter that exists only while a message is handled, such as `Context`, with its name.
     PerMessage(&'static str),
 }
 
-/// A service that was provided either as `T` or as `Arc<T>`.
+/// Identifies a service, which may have been provided as `T` or as `Arc<T>`.
 #[derive(Clone, Copy)]
 pub(crate) struct ServiceKey {
     pub(crate) plain: TypeKey,

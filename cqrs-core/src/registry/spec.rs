@@ -1,4 +1,7 @@
-//! A handler as an attribute or the builder describes it.
+//! The descriptions of handlers, schedules and upcasters that the attributes and the builder
+//! produce.
+//!
+//! They are public only because generated code constructs them.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -7,7 +10,7 @@ use std::panic::Location;
 use crate::message::descriptor::{TypeKey, Wire};
 use crate::message::{BoxError, MessageKind, MessageType, Phase};
 
-/// A place in the user's source.
+/// A location in the user's source code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[doc(hidden)]
 pub struct Site {
@@ -17,7 +20,7 @@ pub struct Site {
 }
 
 impl Site {
-    /// The call of a builder method.
+    /// The location from which the user called a builder method.
     #[track_caller]
     pub(crate) fn caller() -> Self {
         let caller = Location::caller();
@@ -62,10 +65,10 @@ pub struct HandlerOptions {
     /// Retry options, spelt as in a DSN.
     pub retry: &'static [(&'static str, &'static str)],
     pub concurrency: Option<usize>,
-    /// The size and the longest wait.
+    /// The largest batch, and the longest wait for it to fill.
     pub batch: Option<(usize, &'static str)>,
     pub retry_on_conflict: usize,
-    /// The projection of which it is a function.
+    /// The name of the projection that the function belongs to.
     pub projection: Option<&'static str>,
     pub schedule: Option<Timing>,
 }
@@ -74,14 +77,17 @@ pub struct HandlerOptions {
 #[derive(Clone, Copy, Debug)]
 #[doc(hidden)]
 pub struct Timing {
+    /// The rule as the listing shows it.
     pub shown: &'static str,
-    /// The rule in one spelling. It is stored, so that a change shows.
+    /// The rule in a canonical spelling. It is stored, so that a change of the rule can be
+    /// detected.
     pub id: &'static str,
     /// A cron expression in English.
     pub words: Option<&'static str>,
-    /// What the rule does that its author may not expect.
+    /// Warnings about effects of the rule that the user may not expect.
     pub warnings: &'static [&'static str],
-    /// A function, so that a program without `cron` links no time zones.
+    /// Builds the rule. This is a function, so that a program without `cron` links no time zone
+    /// data.
     pub rule: fn() -> Result<Rule, String>,
     pub missed: Missed,
 }
@@ -89,7 +95,7 @@ pub struct Timing {
 /// Gives the first tick after a time. Both are milliseconds since 1970.
 pub type Rule = Box<dyn Fn(i64) -> Option<i64> + Send + Sync>;
 
-/// How many of the ticks that were missed run.
+/// How many ticks a schedule makes up for after it has missed some.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 #[doc(hidden)]
@@ -103,19 +109,20 @@ pub enum Missed {
 #[doc(hidden)]
 pub struct UpcasterSpec {
     pub function: &'static str,
-    /// The stored events and the queued messages that it takes.
+    /// The name on the wire of the stored events and queued messages that the upcaster takes.
     pub name: &'static str,
     pub version: u32,
-    /// That of the events which it returns, if they have `#[as_message]`.
+    /// The `#[as_message]` of the type that the upcaster returns, if it has one.
     pub wire: Option<&'static Wire>,
-    /// From one body, and whether that is MessagePack, to the JSON of those that replace it.
+    /// Converts one message body into the JSON of the messages that replace it. The flag tells
+    /// whether the body is MessagePack.
     pub run: fn(&[u8], bool) -> Result<Replacements, BoxError>,
 }
 
 type Replacements = Vec<Vec<u8>>;
 
 impl UpcasterSpec {
-    /// The name and the version of the events that it returns.
+    /// The name and the version of the messages that the upcaster returns.
     pub(crate) fn output(&self) -> (&'static str, u32) {
         self.wire
             .map_or((self.name, self.version.saturating_add(1)), |wire| (wire.name, wire.version))

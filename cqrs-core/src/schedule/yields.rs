@@ -1,4 +1,7 @@
-//! What a schedule's function may return.
+//! The types that a `#[scheduled]` function may return, and the adapter that calls such a function.
+//!
+//! It returns the message to send at a tick: a command or an event, optionally inside an `Option`
+//! or a `Result`.
 
 use std::sync::Arc;
 
@@ -6,7 +9,9 @@ use crate::bus::{Body, Handle, NoMessage, erase};
 use crate::message::{Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload};
 use crate::registry::Target;
 
-/// `Way` only keeps the implementations apart, and is inferred.
+/// A return type of a scheduled function.
+///
+/// `Way` is an inferred marker that keeps the blanket implementations from overlapping.
 #[diagnostic::on_unimplemented(
     message = "a schedule cannot send `{Self}`",
     label = "neither a command nor an event",
@@ -18,8 +23,11 @@ pub trait Yields<Way> {
     fn into_message(self) -> Result<Option<Message>, Failure>;
 }
 
+/// The type-erased message that a scheduled function has returned.
 pub struct Message(Payload);
+/// The marker of [`Yields`] for commands.
 pub struct AsCommand;
+/// The marker of [`Yields`] for events.
 pub struct AsEvent;
 
 #[diagnostic::do_not_recommend]
@@ -66,7 +74,7 @@ impl<M: Yields<Way>, E: HandlerError, Way> Yields<Result<Way, E>> for Result<M, 
     }
 }
 
-/// The body of a schedule's function.
+/// Erases the types of a scheduled function. Generated code calls this.
 #[doc(hidden)]
 pub fn schedule<R: Yields<Way>, H: Handle<Message = NoMessage, Returned = R>, Way>()
 -> (Target, Body) {

@@ -1,4 +1,7 @@
-//! What the toolkit tells about its work: spans, metrics and the profiler.
+//! How the toolkit reports its work: `tracing` spans, metrics and the dashboard's profiler.
+//!
+//! The bus records each dispatch and each run of a handler as a [`Step`], which feeds both the
+//! spans and the profiler.
 
 pub(crate) mod metrics;
 pub(crate) mod profiler;

@@ -1,4 +1,6 @@
-//! Remembers this process's latest dispatches, and what caused each.
+//! A ring buffer of this process's latest dispatches and handler runs, and what caused each.
+//!
+//! The dashboard displays it. It exists only if `AppBuilder::profiler` has turned it on.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,7 +13,7 @@ use serde::Serialize;
 use crate::message::text::clip;
 use crate::message::{CausationChain, Delay, Envelope, MessageId, MessageKind, Phase, Via};
 
-/// With these, an entry stays under 5 kB.
+// These limits keep an entry under 5 kB.
 const MAX_PAYLOAD_BYTES: usize = 2000;
 const MAX_ERROR_BYTES: usize = 1000;
 const MAX_NAME_BYTES: usize = 200;
@@ -25,21 +27,24 @@ pub(crate) struct Profiler {
 
 #[derive(Default)]
 struct Ring {
-    /// Their numbers have no gaps.
+    /// The entries, oldest first. Their step numbers are consecutive.
     entries: VecDeque<Entry>,
+    /// The step number of the newest entry.
     latest: u64,
 }
 
+/// One dispatch, or one run of a handler.
 #[derive(Clone, Serialize)]
 pub(crate) struct Entry {
     step: u64,
-    /// The step that caused it, which may have been forgotten. 0 for none.
+    /// The step that caused this one, or 0 for none. It may have left the buffer.
     parent: u64,
     name: String,
-    /// `None` for a handler.
+    /// The dispatched message, or `None` for a run of a handler.
     message: Option<Box<Message>>,
-    /// Microseconds since 1970.
+    /// The start, in microseconds since 1970.
     began: u64,
+    /// The duration, once the step has ended.
     micros: Option<u64>,
     #[serde(flatten)]
     outcome: Outcome,
@@ -77,6 +82,7 @@ pub(super) struct PendingEntry {
 }
 
 impl Profiler {
+    /// Returns `None` for a capacity of 0, which turns the profiler off.
     pub(crate) fn new(capacity: usize) -> Option<Arc<Self>> {
         (capacity > 0).then(|| Arc::new(Self { capacity, ring: Mutex::default() }))
     }
@@ -85,13 +91,14 @@ impl Profiler {
         self.capacity
     }
 
-    /// Oldest first.
+    /// Returns a copy of the entries, oldest first.
     pub(crate) fn entries(&self) -> Vec<Entry> {
         self.ring.lock().entries.iter().cloned().collect()
     }
 
+    /// Records the start of a dispatch. Returns `None` for the toolkit's own events.
     pub(super) fn start_dispatch(self: &Arc<Self>, envelope: &Envelope) -> Option<PendingEntry> {
-        // A worker's heartbeat would soon push all else out.
+        // Built-in events, such as a worker's heartbeat, would soon push everything else out.
         if envelope.kind() == MessageKind::Event && envelope.ty.is_built_in() {
             return None;
         }
@@ -113,7 +120,8 @@ impl Profiler {
         Some(open)
     }
 
-    /// A projection's functions run outside any pass, and are left out.
+    /// Records the start of a handler. Returns `None` outside a recorded dispatch, as for a
+    /// projection's functions.
     pub(super) fn start_handler(
         self: &Arc<Self>,
         causation: &CausationChain,
@@ -152,6 +160,7 @@ impl Profiler {
 }
 
 impl PendingEntry {
+    /// Records the outcome and the duration, unless the entry has left the buffer.
     pub(super) fn close(self, mut outcome: Outcome) {
         let micros = self.began.elapsed().as_micros() as u64;
         if let Outcome::Failed { error } = &mut outcome {

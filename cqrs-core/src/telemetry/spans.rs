@@ -1,4 +1,6 @@
-//! The `tracing` spans. Their fields follow OpenTelemetry's conventions for messaging.
+//! The `tracing` spans for dispatching, handling, sending and processing a message.
+//!
+//! Their fields follow OpenTelemetry's conventions for messaging.
 
 use tracing::callsite::DefaultCallsite;
 use tracing::field::Empty;
@@ -18,13 +20,15 @@ const SYSTEM: &str = "cqrs";
 const MAX_NAME_BYTES: usize = 200;
 const MAX_ERROR_BYTES: usize = 1000;
 
-/// Whether any subscriber wants the spans. Without one, it is a load and a comparison.
+/// Whether any `tracing` subscriber wants the spans. Without a subscriber, this costs one load and
+/// one comparison.
 #[inline(always)]
 pub(crate) fn are_on() -> bool {
     STATIC_MAX_LEVEL >= Level::INFO && LevelFilter::current() >= Level::INFO && are_wanted()
 }
 
-/// `span_enabled!` would leave its answer behind in a per-layer filter, and cost that layer its next record.
+/// Asks the subscribers through a callsite of its own. `span_enabled!` would leave its answer
+/// behind in a per-layer filter, which would make that layer miss its next record.
 #[cold]
 #[inline(never)]
 fn are_wanted() -> bool {
@@ -40,7 +44,7 @@ fn are_wanted() -> bool {
     !CALLSITE.interest().is_never()
 }
 
-/// The span in which a message that has to wait for its turn is sent.
+/// Captures the current span, as the parent for a message whose dispatch is deferred.
 pub(crate) fn sender() -> Option<Box<Sender>> {
     are_on().then(|| {
         Box::new(Sender {
@@ -66,7 +70,7 @@ pub(crate) fn handle_name(handler: &str) -> Box<str> {
     format!("handle {handler}").into()
 }
 
-/// Makes a message's id only if a subscriber formats it.
+/// Generates a message's id only if a subscriber formats it.
 struct LazyId<'a>(&'a Envelope);
 
 impl std::fmt::Display for LazyId<'_> {
@@ -75,7 +79,8 @@ impl std::fmt::Display for LazyId<'_> {
     }
 }
 
-/// One pass through a bus. A delivery has [`process`] instead.
+/// The span of one dispatch through a bus. A message that a worker has received gets [`process`]
+/// instead.
 pub(super) fn dispatch(envelope: &Envelope, name: &str) -> Span {
     if !are_on() || envelope.transport().is_some() {
         return Span::none();
@@ -102,7 +107,7 @@ pub(super) fn dispatch(envelope: &Envelope, name: &str) -> Span {
     span
 }
 
-/// One run of a handler.
+/// The span of one run of a handler.
 pub(super) fn handle(name: &str) -> Span {
     if !are_on() {
         return Span::none();
@@ -116,7 +121,7 @@ pub(super) fn handle(name: &str) -> Span {
     )
 }
 
-/// Marks the making of a packet, and writes that span's context into it.
+/// Records a producer span for `packet`, and writes that span's context into the packet's headers.
 #[cfg_attr(not(feature = "opentelemetry"), expect(unused_variables))]
 pub(crate) fn create(envelope: &Envelope, transport: &str, packet: &mut Packet) {
     if LevelFilter::current() == LevelFilter::OFF {
@@ -140,7 +145,7 @@ pub(crate) fn create(envelope: &Envelope, transport: &str, packet: &mut Packet) 
     super::propagation::inject(&span, &mut packet.headers);
 }
 
-/// One attempt of a worker. It continues the sender's trace, if the packet has one.
+/// The span of one attempt by a worker. It continues the sender's trace, if the packet has one.
 #[cfg_attr(not(feature = "opentelemetry"), expect(unused_variables))]
 pub(crate) fn process(
     transport: &str,
@@ -174,6 +179,7 @@ pub(crate) fn process(
     span
 }
 
+/// Marks `span` as failed with `error`.
 pub(crate) fn fail(span: &Span, error: &str) {
     if !span.is_disabled() {
         span.record("otel.status_code", "error");

@@ -1,4 +1,6 @@
-//! Picks an app's handlers and messages from all that the program has registered.
+//! Selects an app's handlers and messages from everything that the program has registered.
+//!
+//! The later steps of the build and the listing all read the resulting [`Catalog`].
 
 use std::any::TypeId;
 use std::cmp::Reverse;
@@ -15,30 +17,34 @@ use crate::message::{MessageKind, MessageType};
 use crate::registry::spec::UpcasterSpec;
 use crate::registry::{Needs, Site, Target};
 
+/// A message type that the program has registered, handles or sends.
 pub(crate) struct MessageInfo {
     pub(crate) ty: &'static MessageType,
-    /// Its `#[as_message]`, its derive or its handler: the first that it has.
+    /// The location of the type's `#[as_message]`, or else of its derive, or else of its handler.
     pub(crate) site: Site,
-    /// False if `only_modules` leaves it out, and nothing in the app takes or sends it.
+    /// False if `only_modules` excludes the type, and nothing in the app handles or sends it.
     pub(crate) is_included: bool,
 }
 
+/// The handlers, messages, upcasters and stamps of one app.
 pub(crate) struct Catalog {
-    /// In running order.
+    /// The handlers and subscribers, in the order in which they run.
     pub(crate) handlers: Vec<HandlerSpec>,
-    /// The functions of projections, by name.
+    /// The functions of projections, sorted by name.
     pub(crate) projections: Vec<HandlerSpec>,
-    /// By name.
+    /// The scheduled functions, sorted by name.
     pub(crate) schedules: Vec<HandlerSpec>,
     pub(crate) upcasters: Vec<(Site, &'static UpcasterSpec)>,
-    /// All in the program.
+    /// Every `#[as_message]` in the program, whether or not the app includes it.
     pub(crate) wires: Vec<&'static Wire>,
-    /// By name.
+    /// The message types, sorted by name.
     pub(crate) messages: Vec<MessageInfo>,
+    /// The stamps that can be serialized, by name.
     pub(crate) stamps: HashMap<&'static str, &'static StampType>,
     /// The app's stamps that propagate, and cannot be written to a queue.
     pub(crate) local_stamps: Vec<(Site, &'static StampType)>,
-    /// The stored names of the handlers whose names a deploy could move to others, by those names.
+    /// Maps a handler's name to its stored name, where the two differ. See
+    /// [`handler_names`](super::handler_names).
     pub(crate) stored_names: HashMap<String, String>,
 }
 
@@ -125,7 +131,7 @@ impl Catalog {
         schedules.sort_by(|a, b| a.name.cmp(&b.name));
         let stored_names = number_duplicates(&mut handlers);
         handlers.sort_by(|a, b| running_order(a).cmp(&running_order(b)));
-        // Ours come last, so that they win a name.
+        // The included stamps come last, so that they win if an excluded stamp has the same name.
         stamps.sort_by_key(|(site, _)| includes(*site));
         check_stamps(stamps.iter().filter(|(site, _)| includes(*site)), faults);
         let portable = stamps.iter().filter(|(_, stamp)| stamp.serde.is_some());
@@ -148,7 +154,7 @@ impl Catalog {
         }
     }
 
-    /// For an app for tests that has no database.
+    /// Removes every projection that has a function with a `Tx`, for a test app without a database.
     pub(super) fn remove_projections_with_tx(&mut self) {
         let with_tx =
             self.projections.iter().filter(|spec| spec.needs.databases().next().is_some());
@@ -165,7 +171,8 @@ impl Catalog {
         self.messages.iter().filter(|message| message.is_included)
     }
 
-    /// The messages that a worker can decode. Two with one name are a fault.
+    /// Maps each name and alias on the wire to the type that a worker decodes it as. Reports a name
+    /// that two types share.
     pub(super) fn on_wire(
         &self,
         faults: &mut Faults,
@@ -200,6 +207,8 @@ fn running_order(spec: &HandlerSpec) -> impl Ord {
     (spec.options.phase, Reverse(spec.options.priority), spec.name.as_str())
 }
 
+/// Reports a module path from which nothing is registered, as when the linker has dropped its
+/// crate.
 fn check_linked(path: &Located<String>, all: &[&Registration], faults: &mut Faults) {
     let Located { site, value: path } = path;
     if all.iter().any(|registration| is_under(registration.site.module, path)) {
@@ -223,6 +232,7 @@ fn check_linked(path: &Located<String>, all: &[&Registration], faults: &mut Faul
     faults.add(*site, format!("nothing is registered from `{path}`; {}", fixes.join(" Or else: ")));
 }
 
+/// Reports serializable stamps that share a name.
 fn check_stamps<'a>(
     stamps: impl Iterator<Item = &'a (Site, &'static StampType)>,
     faults: &mut Faults,

@@ -1,4 +1,4 @@
-//! Picks the database.
+//! Picks the app's database from the builder's pools, and checks it against each `Tx` parameter.
 
 use crate::app::builder::{DEFAULT_DATABASE, Databases, Located};
 use crate::app::error::Faults;
@@ -20,7 +20,10 @@ impl Databases {
         }
     }
 
-    /// The app's own pool, and all by name. `needed` is each `Tx` that something takes: where, who, and of what.
+    /// Returns the app's own pool, and all pools by name.
+    ///
+    /// `needed` lists each `Tx` parameter: its location, who takes it, and its driver. If
+    /// `may_default` is set, an app without a pool can fall back to the default SQLite file.
     pub(super) fn resolve(
         &self,
         needed: &[(Site, String, TypeKey)],
@@ -67,6 +70,8 @@ impl Databases {
     }
 }
 
+/// Returns a pool for the default SQLite file, if something takes `Tx<Sqlite>`, or if the app needs
+/// an event store and takes no `Tx` at all.
 #[cfg(feature = "sqlite")]
 fn default_sqlite_pool(needed: &[(Site, String, TypeKey)], has_events: bool) -> Option<AppPool> {
     let needs_sqlite = needed.iter().any(|(_, _, driver)| driver.is::<sqlx::Sqlite>());

@@ -1,4 +1,4 @@
-//! Collects the factories.
+//! Collects the factories of custom transport back ends, before any transport is opened.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,7 @@ use crate::app::registration::{Item, registrations};
 use crate::message::text::printable;
 use crate::transport::{Factory, is_scheme};
 
-/// By scheme: those of the attributes, and over them those of the builder.
+/// Returns the factories by scheme. One that is `given` to the builder overrides an attribute's.
 pub(super) fn collect(
     given: &[Located<(String, Factory)>],
     faults: &mut Faults,

@@ -1,7 +1,9 @@
-//! Gives each handler a name of its own, for the listing and for the record of who has handled a message.
+//! Gives each handler a unique name, for the listing and for the record of which subscribers have
+//! handled a message.
 //!
-//! Closures in one function share that function's name, and are numbered by their places. A deploy
-//! can move them, so among those that hear one event, a stored name holds only for one executable.
+//! Closures in one function share that function's name, so they are numbered by position. A deploy
+//! can change those positions. Where such closures can receive the same event, their stored names
+//! therefore include a fingerprint of the executable, and match only within one build.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::Read;
@@ -11,7 +13,9 @@ use crate::app::registration::HandlerSpec;
 use crate::message::text::fingerprint;
 use crate::registry::Target;
 
-/// Numbers the namesakes. Returns the stored names of those that could be taken for each other, by their names.
+/// Appends ` #2`, ` #3` and so on to repeated names.
+///
+/// Returns a map from name to stored name, for the handlers that could be mistaken for each other.
 pub(super) fn number_duplicates(handlers: &mut [HandlerSpec]) -> HashMap<String, String> {
     let mut groups: BTreeMap<String, Vec<usize>> = BTreeMap::new();
     for (index, spec) in handlers.iter().enumerate() {
@@ -39,7 +43,7 @@ pub(super) fn number_duplicates(handlers: &mut [HandlerSpec]) -> HashMap<String,
     stored_names
 }
 
-/// Whether one message could reach both.
+/// Whether one message could reach the handlers of both targets.
 fn may_overlap(one: Target, other: Target) -> bool {
     match (one, other) {
         (Target::Message(one), Target::Message(other)) => one.key.id == other.key.id,
@@ -50,7 +54,8 @@ fn may_overlap(one: Target, other: Target) -> bool {
 /// How much of the executable goes into its fingerprint.
 const FIRST_PAGE_BYTES: u64 = 4096;
 
-/// Tells this build from others. Linkers put a build id or a time stamp into an executable's first page.
+/// Distinguishes this build from others. Linkers put a build id or a timestamp into an executable's
+/// first page.
 static EXECUTABLE_FINGERPRINT: LazyLock<String> = LazyLock::new(|| {
     let read = || -> std::io::Result<String> {
         // On Linux, this is the running program even after a deploy has replaced its file.

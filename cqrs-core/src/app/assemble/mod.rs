@@ -1,4 +1,7 @@
-//! Turns a builder into an app's wiring.
+//! Turns a builder's settings and the program's registrations into a wired app.
+//!
+//! [`assemble`] runs the steps in order, and most steps have a submodule. A step that finds a fault
+//! records it in [`Faults`] and carries on, so that one build reports all faults.
 
 pub(super) mod catalog;
 #[cfg(feature = "_sql")]
@@ -38,7 +41,7 @@ use crate::telemetry::{Profiler, spans};
 use crate::transport::{BuildContext, RetryOverrides, TransportOptions, units};
 use crate::worker::RetryStrategies;
 
-/// `site` is the call that ends the builder.
+/// Checks and wires an app. `site` is the call of `build` or `install`.
 pub(super) fn assemble(
     mut builder: AppBuilder,
     site: Site,
@@ -88,6 +91,7 @@ pub(super) fn assemble(
         .shared_state
         .as_ref()
         .and_then(|name| transports::named(&transports, &name.value, name.site, &mut faults));
+    // Test apps may share a database, so each gets a namespace in it.
     let is_for_tests = builder.test_mode.as_ref().is_some_and(|it| it.recorder.is_some());
     let namespace = is_for_tests.then(|| format!("test {} ", uuid::Uuid::now_v7().simple()));
     let Storage { shared_state, database, event_store } =
@@ -195,7 +199,7 @@ pub(super) fn assemble(
     Ok((app, Parts { registry, strategies: Arc::new(strategies), schedules }))
 }
 
-/// Every mention of a transport.
+/// Lists every use of a transport's name in a route, a message's attribute or a subscriber.
 fn transport_references(
     rules: &[Located<(String, String)>],
     catalog: &Catalog,
@@ -218,6 +222,7 @@ fn transport_references(
         .collect()
 }
 
+/// Creates the three default buses and the named ones, with their middleware but no handlers yet.
 fn buses(
     named: &[Located<(String, MessageKind)>],
     layers: &[Located<Layer>],
@@ -278,6 +283,7 @@ fn bus(name: &str, kind: MessageKind, layers: &[Located<Layer>]) -> Bus {
     }
 }
 
+/// Creates the runtime form of a handler, and parses its options.
 fn handler(
     app: &AppInner,
     spec: &HandlerSpec,
@@ -316,6 +322,7 @@ fn handler(
     })
 }
 
+/// Adds a handler to the bus that it names, or else to every bus of its kind.
 fn add_handler(
     app: &mut AppInner,
     spec: &HandlerSpec,
@@ -332,6 +339,7 @@ fn add_handler(
     }
 }
 
+/// Gives a message type its entry on every bus of its kind. All handlers must have been added.
 fn add_message(app: &mut AppInner, message: &MessageInfo, route: &Route<'_>) {
     let ty = message.ty;
     if let Some(view) = ty.error_view {

@@ -1,4 +1,6 @@
-//! Works out each message's transports, by name.
+//! Resolves the builder's routes and the `#[as_message]` attributes into each message's transports.
+//!
+//! This step deals only in names. `transports` opens them afterwards.
 
 use super::catalog::MessageInfo;
 use crate::app::builder::Located;
@@ -7,12 +9,13 @@ use crate::message::MessageType;
 use crate::message::text::{nearest, printable};
 use crate::registry::Site;
 
+/// The pattern for the messages that have no other route.
 const FALLBACK: &str = "*";
 
-/// A transport's name, and the place that routes to it.
+/// The names of a message's transports, each with the source location that routes it there.
 pub(super) type Route<'a> = Vec<(&'a str, Site)>;
 
-/// The route of each of `messages`.
+/// Returns the route of each of `messages`, in the same order.
 pub(super) fn resolve<'a>(
     rules: &'a [Located<(String, String)>],
     messages: &[MessageInfo],
@@ -39,6 +42,7 @@ fn route_of<'a>(message: &MessageInfo, rules: &'a [Located<(String, String)>]) -
             .map(|rule| (rule.value.1.as_str(), rule.site))
             .collect()
     };
+    // In order of precedence: the builder's routes, the message's attribute, the fallback route.
     let candidates = [
         matching(&|pattern| pattern != FALLBACK && matches(pattern, message.ty)),
         wire.transports.iter().map(|name| (*name, message.site)).collect(),
@@ -53,6 +57,7 @@ fn route_of<'a>(message: &MessageInfo, rules: &'a [Located<(String, String)>]) -
     route
 }
 
+/// The names by which a pattern can refer to `ty`.
 fn names(ty: &MessageType) -> impl Iterator<Item = &'static str> {
     let groups: &[&str] = ty.wire().map_or(&[], |wire| wire.groups);
     [ty.name(), ty.key.path()].into_iter().chain(groups.iter().copied())
@@ -65,13 +70,15 @@ fn matches(pattern: &str, ty: &MessageType) -> bool {
     }
 }
 
-/// A route that takes nothing, or names a message that cannot travel, would fail in silence.
+/// Describes the fault of a pattern that matches no message, or that names one that cannot be
+/// routed. Such a route would otherwise be ignored silently.
 fn check(pattern: &str, messages: &[MessageInfo]) -> Option<String> {
     let (routable, unroutable): (Vec<&MessageInfo>, Vec<&MessageInfo>) = messages
         .iter()
         .filter(|message| matches(pattern, message.ty))
         .partition(|message| message.ty.why_unroutable().is_none());
-    // A wildcard may sweep past such messages, and so may a bare name that another type has on the wire.
+    // As long as the pattern matches a routable message, it may also match unroutable ones: through
+    // a wildcard, or because their bare name is another type's name on the wire.
     let is_targeted = |message: &&&MessageInfo| {
         routable.is_empty()
             || (!pattern.ends_with('*') && message.is_included && message.ty.wire().is_some())

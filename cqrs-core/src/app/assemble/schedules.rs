@@ -1,4 +1,4 @@
-//! Checks an app's schedules, and puts them together.
+//! Checks the app's `#[scheduled]` functions, and turns them into the schedules that workers run.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use crate::registry::Target;
 use crate::schedule::Schedule;
 use crate::transport::SharedState;
 
-/// `functions` are those of `specs`, which are in the order of their names.
+/// Builds the schedules. `specs` is sorted by name, and `functions` has the handler of each.
 pub(super) fn assemble(
     app: &AppInner,
     specs: &[HandlerSpec],
@@ -24,7 +24,7 @@ pub(super) fn assemble(
         );
         faults.add(pair[1].site, text);
     }
-    // Apps for tests may share a database, and must not take each other's ticks.
+    // Test apps may share a database, and must not take each other's ticks.
     let mut shared_state = app
         .shared_state
         .clone()

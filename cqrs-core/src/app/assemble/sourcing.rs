@@ -1,4 +1,4 @@
-//! Wires the event store and its projections.
+//! Checks the app's aggregates and projections, and wires them to the event store.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use crate::sourcing::Sourcing;
 use crate::sourcing::backend::{EventStoreBackend, is_valid_name};
 use crate::sourcing::projection::Projection;
 
-/// `functions` are the handlers of `catalog.projections`, in that order.
+/// Groups the functions into projections. `functions` has the handler of each of
+/// `catalog.projections`, in that order.
 pub(super) fn assemble(
     backend: Arc<dyn EventStoreBackend>,
     upcasters: Upcasters,
@@ -49,6 +50,7 @@ pub(super) fn assemble(
     }
 }
 
+/// Adds an event function or the reset function to `projection`.
 fn add_function(
     projection: &mut Projection,
     spec: &HandlerSpec,
@@ -94,7 +96,8 @@ fn add_function(
     }
 }
 
-/// Two aggregates with one name would share their streams.
+/// Reports invalid aggregate names, and two aggregates with one name, which would share their
+/// streams.
 pub(super) fn check_aggregates<'a>(
     dependents: impl Iterator<Item = (Site, &'a Needs)>,
     faults: &mut Faults,

@@ -1,4 +1,8 @@
 //! Decides where an app keeps its transactions, its events and its shared state.
+//!
+//! This takes two steps. [`StoragePlan::new`] picks the database before the transports are opened,
+//! because they may live in it. [`StoragePlan::open`] runs afterwards, because the outbox and the
+//! shared state depend on the transports.
 
 use std::sync::Arc;
 
@@ -15,16 +19,18 @@ use crate::transaction::AppDatabase;
 use crate::transaction::{AppPool, DatabaseOptions};
 use crate::transport::{Endpoint, Pools, SharedState};
 
-/// What is settled before the transports are opened, since they may live in the database.
+/// The decisions about storage that precede the opening of the transports.
 pub(super) struct StoragePlan {
     pub(super) pools: Pools,
     #[cfg(feature = "_sql")]
     database: Option<(AppPool, DatabaseOptions)>,
-    /// Something that needs the event store.
+    /// The location of the first thing that needs an event store, if anything does.
     store_needed_at: Option<Site>,
+    /// Whether the event store may be in memory if the app has no database.
     may_use_memory: bool,
 }
 
+/// The stores that an app ends up with.
 #[derive(Default)]
 pub(super) struct Storage {
     pub(super) shared_state: Option<SharedState>,
@@ -32,7 +38,8 @@ pub(super) struct Storage {
     pub(super) event_store: Option<Arc<dyn EventStoreBackend>>,
 }
 
-/// All that takes parameters: where it is, what it is called, and what it takes.
+/// Lists every function and service constructor, with its location, its name for error messages and
+/// its dependencies.
 pub(super) fn dependents<'a>(
     builder: &'a AppBuilder,
     catalog: &'a Catalog,
@@ -94,7 +101,8 @@ impl StoragePlan {
         false
     }
 
-    /// `chosen` is the transport that `.shared_state(..)` names.
+    /// Creates the stores, without connecting. `chosen` is the transport that `.shared_state(..)`
+    /// names.
     #[cfg_attr(not(feature = "_sql"), expect(unused_variables))]
     pub(super) fn open(
         self,
@@ -102,7 +110,8 @@ impl StoragePlan {
         chosen: Option<&Endpoint>,
         namespace: Option<&str>,
     ) -> Storage {
-        // With no transport that another process can reach, nothing is shared with one anyway.
+        // Prefer a transport that other processes can reach. If there is none, the state needs no
+        // sharing anyway.
         let first = || {
             let all = transports
                 .iter()

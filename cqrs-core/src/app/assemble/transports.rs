@@ -1,4 +1,8 @@
-//! Finds a DSN for each transport that the app names, and opens them.
+//! Finds a DSN for each transport that the app names, and opens the transports.
+//!
+//! A DSN comes from the builder, or else from the environment, or else it points at the app's
+//! database or the default SQLite file. Opening a transport checks its options, but does not
+//! connect.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -11,38 +15,47 @@ use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
 use crate::transport::{BuildContext, Endpoint, LOCAL_FILE, TransportBuilder, TransportOptions};
 
+/// The environment variable with the DSN for all transports, and the prefix of those for a single
+/// one.
 const DSN_VARIABLE: &str = "CQRS_TRANSPORT";
 
-/// A mention of a transport's name.
+/// A use of a transport's name, as in a route or a subscriber's option.
 #[derive(Clone)]
 pub(super) struct TransportRef {
     pub(super) name: String,
     pub(super) site: Site,
-    /// False if only a message outside `only_modules` names it.
+    /// False if the use is by a message that `only_modules` excludes.
     pub(super) is_included: bool,
 }
 
-/// What the builder says about transports.
+/// The builder's settings for transports.
 pub(super) struct TransportSettings<'a> {
     pub(super) dsns: &'a [Located<(String, String)>],
     pub(super) options: &'a [Located<(String, TransportOptions)>],
     pub(super) serializers: &'a [Located<SerializerSetting>],
     pub(super) build_context: &'a BuildContext,
-    /// In an app for tests, the DSN that replaces the environment.
+    /// In a test app, the DSN that replaces the environment's.
     pub(super) test_mode: Option<&'static str>,
 }
 
+/// The progress of [`open`].
 struct Opener<'a> {
     settings: TransportSettings<'a>,
+    /// The environment variables that start with [`DSN_VARIABLE`].
     variables: BTreeMap<String, OsString>,
     opened: Vec<(Endpoint, TransportRef)>,
+    /// The names of all transports seen so far, whether or not they could be opened.
     tried: Vec<String>,
+    /// The transports that have fallen back to the default SQLite file.
     in_default_file: Vec<String>,
     /// Failure transports that a back end has asked to have in the app's database.
     in_database: Vec<String>,
 }
 
-/// The app's own transports come first, and their number is returned with them.
+/// Opens every transport that the builder, the environment or one of `references` names.
+///
+/// Returns the transports, and how many of them the app includes. Those come first; the rest serve
+/// only messages that `only_modules` excludes.
 pub(super) fn open(
     settings: TransportSettings<'_>,
     references: &[TransportRef],
@@ -91,7 +104,7 @@ pub(super) fn open(
         opener.open(TransportRef { name: name.clone(), site: *site, is_included: true }, faults);
     }
     let mut stores = opener.open_failure_transports(faults);
-    // One that only the environment names is there for `Via`.
+    // A transport that only the environment names can still be reached with a `Via` stamp.
     for name in opener.named_by_environment() {
         let mut names =
             opener.tried.iter().chain(references.iter().map(|reference| &reference.name));
@@ -108,6 +121,7 @@ pub(super) fn open(
         }
     }
 
+    // The wiring of excluded messages is not checked, so their transports' faults are discarded.
     let included = opener.opened.len();
     for reference in references {
         opener.open(reference.clone(), &mut Faults::default());
@@ -133,6 +147,7 @@ pub(super) fn open(
     (endpoints.collect(), included)
 }
 
+/// The environment variable that holds the DSN of the transport `name`.
 fn variable(name: &str) -> String {
     format!(
         "{DSN_VARIABLE}_{}",
@@ -149,7 +164,7 @@ impl Opener<'_> {
         suffixes.filter(|suffix| !suffix.is_empty()).map(str::to_ascii_lowercase).collect()
     }
 
-    /// The DSN, and the variable that it came from.
+    /// Returns the transport's DSN, and the environment variable that it came from, if any.
     fn dsn(&mut self, name: &str) -> Result<(String, Option<String>), String> {
         if let Some(setting) = self.settings.dsns.iter().find(|setting| setting.value.0 == name) {
             return Ok((setting.value.1.clone(), None));
@@ -223,7 +238,8 @@ impl Opener<'_> {
         }
     }
 
-    /// Opens those that the open transports name, and those that these name. Returns their names.
+    /// Opens the failure transports of all open transports, and theirs in turn. Returns their
+    /// names.
     fn open_failure_transports(&mut self, faults: &mut Faults) -> Vec<String> {
         let mut stores = Vec::new();
         let mut index = 0;
@@ -256,6 +272,8 @@ impl Opener<'_> {
         stores
     }
 
+    /// Reports options for unknown transports, and transports that share a queue. Logs which
+    /// transports use the default SQLite file.
     fn check(&self, faults: &mut Faults) {
         for Located { site, value: (name, _) } in
             self.settings.options.iter().filter(|set| !self.tried.contains(&set.value.0))
@@ -292,7 +310,8 @@ impl Opener<'_> {
     }
 }
 
-/// The transport with a queue that a builder method names.
+/// Finds the transport that a builder method names. Reports a fault if it is unknown or has no
+/// queue.
 pub(super) fn named<'a>(
     transports: &'a [Endpoint],
     name: &str,

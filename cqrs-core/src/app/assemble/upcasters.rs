@@ -1,4 +1,5 @@
-//! Gathers an app's upcasters, and checks them.
+//! Collects and checks the app's upcasters, which convert old versions of messages as they are
+//! read.
 
 use super::catalog::Catalog;
 use crate::app::error::Faults;
@@ -6,7 +7,8 @@ use crate::codec::upcast::Upcasters;
 use crate::message::text::short_type;
 use crate::registry::spec::UpcasterSpec;
 
-/// An event store cannot do with a wrong upcaster. A queue can, so there it gets a warning.
+/// Builds the app's upcasters. A faulty upcaster fails the build if the app has an event store,
+/// which depends on it. Queues can do without it, so otherwise it is only a warning.
 pub(super) fn assemble(catalog: &Catalog, has_event_store: bool, faults: &mut Faults) -> Upcasters {
     let all = catalog.upcasters.iter().map(|(_, upcaster)| *upcaster);
     let upcasters = Upcasters::new(all, catalog.wires.clone());
@@ -21,6 +23,7 @@ pub(super) fn assemble(catalog: &Catalog, has_event_store: bool, faults: &mut Fa
     upcasters
 }
 
+/// Describes what is wrong with `upcaster`: a duplicate, an input that is not outdated, or a cycle.
 fn problems(
     catalog: &Catalog,
     upcasters: &Upcasters,

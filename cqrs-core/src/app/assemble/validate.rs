@@ -1,4 +1,5 @@
-//! The checks on handlers and services.
+//! The checks on an app's services, handlers and messages. Each one records its findings in
+//! [`Faults`].
 
 use super::catalog::{Catalog, MessageInfo};
 use crate::app::error::Faults;
@@ -10,6 +11,8 @@ use crate::registry::services::{Life, Services};
 use crate::registry::{Need, Needs, Site, Target};
 use crate::transport::{Endpoint, units};
 
+/// Checks for duplicate services, missing or circular dependencies, and lazy services that depend
+/// on something that belongs to one message.
 pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
     let all = services.all();
     for (index, service) in all.iter().enumerate() {
@@ -55,7 +58,8 @@ pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
     }
 }
 
-/// A way from the end of `path` back to its start. Each cycle is found from its first member only.
+/// Finds a chain of dependencies from the last service in `path` back to the first. Each cycle is
+/// found only from its member with the lowest index, so it is reported once.
 fn find_cycle(services: &Services<Constructor>, path: &mut Vec<usize>) -> Option<Vec<usize>> {
     let start = *path.first()?;
     let last = *path.last()?;
@@ -74,6 +78,7 @@ fn find_cycle(services: &Services<Constructor>, path: &mut Vec<usize>) -> Option
     None
 }
 
+/// Checks that every service in `needs` is provided. `who` names the dependent in the fault.
 pub(super) fn provided(
     services: &Services<Constructor>,
     needs: &Needs,
@@ -95,7 +100,7 @@ pub(super) fn provided(
     }
 }
 
-/// What can be wrong with one handler.
+/// Checks one handler's dependencies, its target and its options.
 pub(super) fn handler(
     spec: &HandlerSpec,
     catalog: &Catalog,
@@ -146,7 +151,7 @@ pub(super) fn handler(
             options.phase
         ));
     }
-    // With `from_transport`, a subscriber to a trait just hears those events that do travel.
+    // With `from_transport`, a subscriber to a trait simply never receives the unroutable events.
     let must_be_routable = |ty: &MessageType| match spec.target {
         Target::Message(own) => own.key.id == ty.key.id,
         Target::Trait(key) => options.transport.is_some() && ty.is_delivered_as(key.id),
@@ -161,7 +166,8 @@ pub(super) fn handler(
     }
 }
 
-/// Its keys can be kept to, and a command or a query has one handler or is sent elsewhere.
+/// Checks that a message's deduplication and ordering options can be honoured, and that a command
+/// or a query has exactly one handler or is routed to another program.
 pub(super) fn message(
     message: &MessageInfo,
     app: &AppInner,

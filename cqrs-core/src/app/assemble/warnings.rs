@@ -1,4 +1,4 @@
-//! The warnings about an app's wiring that need all of it in view.
+//! The warnings that can only be found once the whole app is wired.
 
 use super::catalog::Catalog;
 use crate::app::Fault;
@@ -8,7 +8,7 @@ use crate::registry::Site;
 use crate::transport::LOCAL_FILE;
 use crate::worker::default_transports::is_doubtful;
 
-/// Warns of subscribers that a worker can tell apart only by their places.
+/// Warns of queued subscribers that a worker can tell apart only by their position in the source.
 pub(super) fn unnamed_subscribers(app: &AppInner, catalog: &Catalog, faults: &mut Faults) {
     for spec in catalog.handlers.iter().filter(|spec| catalog.stored_names.contains_key(&spec.name))
     {
@@ -27,7 +27,7 @@ pub(super) fn unnamed_subscribers(app: &AppInner, catalog: &Catalog, faults: &mu
     }
 }
 
-/// Warns of queues from which a default worker takes, although they may be another program's.
+/// Warns of queues that a default worker consumes, although they may belong to another program.
 pub(super) fn doubtful_queues(app: &AppInner, build: Site, faults: &mut Faults) {
     let queues = app.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
     for queue in queues.filter(|queue| is_doubtful(app, queue)) {
@@ -38,7 +38,8 @@ pub(super) fn doubtful_queues(app: &AppInner, build: Site, faults: &mut Faults) 
     }
 }
 
-/// The warnings that are logged only when they first come true, and that the listing gives in advance.
+/// Returns the warnings that the listing shows in advance, but that are logged only when their case
+/// first occurs.
 pub(super) fn deferred(app: &AppInner, catalog: &Catalog, build: Site) -> Vec<Fault> {
     let queues = || app.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
     let stamps = catalog.local_stamps.iter().filter(|_| queues().next().is_some());

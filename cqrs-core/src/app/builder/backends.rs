@@ -1,4 +1,4 @@
-//! The builder's methods for a program's own back ends and serializers.
+//! The builder's methods for custom transport back ends and serializers.
 
 use std::sync::Arc;
 
@@ -6,13 +6,15 @@ use super::{AppBuilder, Located};
 use crate::message::BoxError;
 use crate::transport::{Factory, Serializer, Transport, TransportConfig};
 
-/// A serializer for one transport, or for all.
+/// A serializer, with the name of its transport, or `None` for all transports.
 pub(crate) type SerializerSetting = (Option<String>, Arc<dyn Serializer>);
 
 impl AppBuilder {
-    /// Lets `factory` make the transports whose DSNs have this scheme. It must not connect yet.
+    /// Lets `factory` create the transports whose DSNs have this scheme. The factory must not
+    /// connect yet.
     ///
-    /// It beats a [`transport_factory`](macro@crate::transport_factory) and a built-in back end.
+    /// It overrides a [`transport_factory`](macro@crate::transport_factory) attribute and a
+    /// built-in back end for the same scheme.
     #[track_caller]
     pub fn transport_factory<T: Transport, E: Into<BoxError>>(
         mut self,

@@ -1,12 +1,14 @@
-//! The builder's methods for databases, and the checks on them.
+//! The builder's methods for the app's database and for further named pools.
 
 use sqlx::Pool;
 
 use super::{AppBuilder, Located};
 use crate::transaction::{AppPool, DatabaseOptions, SqlDatabase};
 
+/// The name of the app's own database, as in `doctrine://default`.
 pub(crate) const DEFAULT_DATABASE: &str = "default";
 
+/// The pools that the builder was given, each with its name.
 #[derive(Default)]
 pub(crate) struct Databases {
     pub(crate) pools: Vec<Located<(String, AppPool)>>,
@@ -16,8 +18,9 @@ pub(crate) struct Databases {
 impl AppBuilder {
     /// Gives the app its database, which handlers use through [`Tx`](crate::Tx).
     ///
-    /// A transport with no other DSN keeps its messages there, as does one with `doctrine://default`.
-    /// The toolkit opens a few connections of its own like the pool's, and switches a SQLite file to WAL.
+    /// A transport with no other DSN keeps its messages there, as does one with
+    /// `doctrine://default`. The toolkit opens a few connections of its own with the pool's
+    /// settings, and switches a SQLite file to WAL.
     #[track_caller]
     pub fn database<DB: SqlDatabase>(self, pool: Pool<DB>) -> Self {
         self.named_database(DEFAULT_DATABASE, pool)

@@ -5,7 +5,8 @@ use crate::bus::EventSource;
 use crate::registry::{Needs, Site};
 
 impl AppBuilder {
-    /// Keeps the event store in memory, in an app without a database. It ends with the app.
+    /// Keeps the event store in memory, in an app without a database. The events are lost when the
+    /// app is dropped.
     #[track_caller]
     pub fn events_in_memory(mut self) -> Self {
         self.events_in_memory = Some(Site::caller());

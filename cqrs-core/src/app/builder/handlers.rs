@@ -27,37 +27,38 @@ impl Subscription {
         Self::default()
     }
 
-    /// Its name in the listing, and in the record of who has handled a queued event.
+    /// Sets the subscriber's name, for the listing and for the record of which subscribers have
+    /// handled a queued event.
     pub fn name(mut self, name: &str) -> Self {
         self.name = Some(name.to_owned());
         self
     }
 
-    /// Higher runs first.
+    /// Sets the subscriber's priority. Higher priorities run first.
     pub fn priority(mut self, priority: i32) -> Self {
         self.options.priority = priority;
         self
     }
 
-    /// When it runs.
+    /// Sets the phase of the unit of work in which the subscriber runs.
     pub fn phase(mut self, phase: Phase) -> Self {
         self.options.phase = phase;
         self
     }
 
-    /// Runs it in a worker, through this transport.
+    /// Runs the subscriber in a worker, through this transport.
     pub fn transport(mut self, name: &str) -> Self {
         self.options.transport = Some(name.to_owned().into());
         self
     }
 
-    /// Runs it only for events that come from this transport.
+    /// Runs the subscriber only for events that come from this transport.
     pub fn from_transport(mut self, name: &str) -> Self {
         self.options.from_transport = Some(name.to_owned().into());
         self
     }
 
-    /// Puts it on this bus alone.
+    /// Puts the subscriber on this bus only.
     pub fn bus(mut self, name: &str) -> Self {
         self.options.bus = Some(name.to_owned().into());
         self
@@ -123,6 +124,8 @@ impl AppBuilder {
         self.add_handler(Q::__derived(), Subscription::new(), handler, take_message::<Q>, R::answer)
     }
 
+    /// Erases the types of `handler`, and adds it. `extract` turns a payload into the handler's
+    /// first argument, and `answer` turns its return value into a result.
     #[track_caller]
     pub(super) fn add_handler<
         M: 'static,

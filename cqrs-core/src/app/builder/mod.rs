@@ -1,4 +1,7 @@
-//! The settings of an app.
+//! [`AppBuilder`] and its general settings. The submodules add its methods for other topics.
+//!
+//! The methods only record each setting with its source location. `assemble` checks them later, so
+//! that one build can report every fault.
 
 mod backends;
 #[cfg(feature = "_sql")]
@@ -31,7 +34,7 @@ use crate::transport::{Factory, TransportOptions};
 use crate::worker::RetryStrategy;
 use crate::worker::events::ResetServices;
 
-/// A setting, with the call that made it.
+/// A setting, with the source location of the call that made it.
 pub(super) struct Located<T> {
     pub(super) site: Site,
     pub(super) value: T,
@@ -44,10 +47,12 @@ impl<T> Located<T> {
     }
 }
 
+/// A middleware, and the bus that it was added to.
 pub(super) struct Layer {
     /// `None` for all buses.
     pub(super) bus: Option<String>,
     pub(super) middleware: BoxedMiddleware,
+    /// Whether this is the [`Validation`] middleware, which replaces a bus's built-in validation.
     pub(super) validates: bool,
 }
 
@@ -78,18 +83,19 @@ pub struct AppBuilder {
     pub(super) databases: Databases,
     pub(super) events_in_memory: Option<Site>,
     pub(super) event_sources: EventSources,
-    /// The service that each event source needs.
+    /// For each event source, the service that has to be provided.
     pub(super) sources: Vec<Located<Needs>>,
-    /// Messages whose annotated handlers give way to stubs.
+    /// The message types whose annotated handlers are replaced by stubs.
     pub(crate) stubbed: Vec<TypeId>,
     pub(crate) test_mode: Option<TestMode>,
 }
 
-/// Makes an app one for tests: it reaches nothing outside, and what it lacks fails only when used.
+/// The settings of a test app. Such an app uses no external transport, and a missing service or
+/// handler fails only the dispatch that needs it.
 #[derive(Clone)]
 pub(crate) struct TestMode {
     pub(crate) recorder: Option<Arc<dyn TestRecorder>>,
-    /// For the transports that the builder does not name.
+    /// The DSN of the transports that the builder does not configure.
     pub(crate) dsn: &'static str,
 }
 
@@ -158,23 +164,25 @@ impl AppBuilder {
 
     /// Names a transport, such as `.transport("async", "sqlite://queue.db")`.
     ///
-    /// One that the builder does not name takes its DSN from `CQRS_TRANSPORT_<NAME>`, or else from
-    /// `CQRS_TRANSPORT`, or else lives in the app's database. Without one, and while no transport is
-    /// configured by name, the last resort is the SQLite file `cqrs.db` in the working directory.
+    /// A transport that the builder does not name takes its DSN from `CQRS_TRANSPORT_<NAME>`, or
+    /// else from `CQRS_TRANSPORT`, or else lives in the app's database. If the app has no database
+    /// and no transport is configured by name, the fallback is the SQLite file `cqrs.db` in the
+    /// working directory.
     #[track_caller]
     pub fn transport(mut self, name: &str, dsn: impl Into<String>) -> Self {
         self.dsns.push(Located::caller((name.to_owned(), dsn.into())));
         self
     }
 
-    /// Sets options of a transport. They beat those in its DSN, wherever that comes from.
+    /// Sets options of a transport. They override the options in its DSN, wherever that comes from.
     #[track_caller]
     pub fn transport_options(mut self, name: &str, options: TransportOptions) -> Self {
         self.options.push(Located::caller((name.to_owned(), options)));
         self
     }
 
-    /// Makes `name` take the failed messages of every transport that names no other for them.
+    /// Makes `name` the failure transport (dead-letter queue) of every transport that does not name
+    /// its own.
     ///
     /// Without this, each transport keeps its failures on its own back end.
     #[track_caller]
@@ -200,10 +208,12 @@ impl AppBuilder {
         self
     }
 
-    /// Runs `hook` in a worker after each message, to clear what services have kept of it.
+    /// Runs `hook` in a worker after each message, to clear per-message state that services have
+    /// kept.
     ///
-    /// It takes [`Inject`](crate::Inject) parameters. Other messages may be running meanwhile; what
-    /// must never be shared belongs in [`provide_per_message`](Self::provide_per_message).
+    /// The hook takes [`Inject`](crate::Inject) parameters. Other messages may be running at the
+    /// same time, so state that must never be shared belongs in
+    /// [`provide_per_message`](Self::provide_per_message).
     #[track_caller]
     pub fn reset_between_messages<P, R: SubscriberReturn + 'static>(
         self,
@@ -221,15 +231,15 @@ impl AppBuilder {
     /// Sends the messages that `pattern` matches to `transport`.
     ///
     /// A pattern is a name on the wire, a type's path, a `group`, or the start of a name or a path
-    /// followed by `*`. Routes that match one message add up, and beat its attribute. `"*"` takes
-    /// the routable messages that have no other route.
+    /// followed by `*`. A message goes to all routes that match it, and these override the
+    /// transports in its attribute. `"*"` matches the routable messages that have no other route.
     #[track_caller]
     pub fn route(mut self, pattern: &str, transport: &str) -> Self {
         self.routes.push(Located::caller((pattern.to_owned(), transport.to_owned())));
         self
     }
 
-    /// Takes only the annotated handlers under these module paths, such as `"app::billing"`.
+    /// Includes only the annotated handlers under these module paths, such as `"app::billing"`.
     ///
     /// Messages elsewhere can still be sent, but their wiring is neither checked nor listed.
     #[track_caller]
@@ -279,15 +289,20 @@ impl AppBuilder {
 
     /// Keeps the latest `steps` dispatches and runs of handlers, for the dashboard's profiler.
     ///
-    /// Default: 0, which is off. It is for development: a step takes up to 5 kB, and every dispatch
-    /// serializes its message and takes a lock.
+    /// Default: 0, which turns the profiler off. It is meant for development: a step takes up to 5
+    /// kB, and every dispatch serializes its message and takes a lock.
     #[cfg(feature = "dashboard")]
     pub fn profiler(mut self, steps: usize) -> Self {
         self.profiler = steps;
         self
     }
 
-    /// Checks the wiring and makes the app. It connects to nothing.
+    /// Checks the wiring and builds the app, without connecting to anything.
+    ///
+    /// # Errors
+    ///
+    /// Returns all wiring faults together, such as a missing service, a second handler for one
+    /// command or an invalid DSN.
     #[track_caller]
     pub fn build(self) -> Result<App, BuildError> {
         process::note_build();
@@ -297,6 +312,10 @@ impl AppBuilder {
 
     /// Like [`build`](Self::build), and makes this the app of [`command_bus`](crate::command_bus),
     /// [`query_bus`](crate::query_bus) and [`event_bus`](crate::event_bus). A process installs one app.
+    ///
+    /// # Errors
+    ///
+    /// Fails like `build`, and also if an app is installed already.
     #[track_caller]
     pub fn install(self) -> Result<App, BuildError> {
         process::note_build();

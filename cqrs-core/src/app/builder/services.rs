@@ -1,4 +1,4 @@
-//! The builder's methods for services.
+//! The builder's methods for services, which are the dependencies that handlers ask for.
 
 use std::sync::Arc;
 
@@ -14,8 +14,8 @@ use crate::registry::{Needs, Site};
 impl AppBuilder {
     /// Provides a service, which handlers ask for as `&T` or `Arc<T>`.
     ///
-    /// Here and in the other forms, an `Arc<T>` serves as `T` too. So an `Arc<dyn Trait>` is asked
-    /// for as `&dyn Trait` or `Arc<dyn Trait>`.
+    /// With all the `provide` methods, a service of type `Arc<T>` also serves as `T`. So handlers
+    /// ask for an `Arc<dyn Trait>` as `&dyn Trait` or `Arc<dyn Trait>`.
     #[track_caller]
     pub fn provide<T: Send + Sync + 'static>(self, service: T) -> Self {
         self.provide_arc(Arc::new(service))
@@ -28,7 +28,8 @@ impl AppBuilder {
         self.service::<T>(Needs::default(), Life::Ready(Box::new(service)))
     }
 
-    /// Provides a service that is built when a handler first needs it, once, however many race.
+    /// Provides a service that is built when a handler first needs it. It is built once, even if
+    /// several handlers need it at the same time.
     ///
     /// The constructor takes other services as `Arc<T>`, the buses and narrow handles. If it fails,
     /// so does that dispatch, and the next one tries again.
@@ -68,6 +69,7 @@ impl AppBuilder {
         self.service::<T>(needs, Life::PerMessage(make))
     }
 
+    /// The service of type `T`, if it was provided as a ready value.
     pub(crate) fn provided_mut<T: 'static>(&mut self) -> Option<&mut Arc<T>> {
         self.services.iter_mut().find_map(|service| match &mut service.life {
             Life::Ready(value) => value.downcast_mut(),
@@ -82,6 +84,7 @@ impl AppBuilder {
     }
 }
 
+/// Erases the types of a constructor. Also returns the constructor's dependencies.
 fn erase<T: Send + Sync + 'static, P, F: Injectable<(), P, Result<T, BoxError>>>(
     constructor: F,
 ) -> (Needs, Constructor) {

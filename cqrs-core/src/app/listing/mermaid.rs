@@ -1,4 +1,4 @@
-//! The listing as a graph.
+//! Renders the debug listing as a Mermaid flowchart.
 
 use std::collections::HashMap;
 
@@ -9,8 +9,9 @@ use crate::message::{MessageKind, Phase};
 impl Registry {
     /// A Mermaid flowchart of what sends and handles what.
     ///
-    /// A solid arrow from a handler is a narrow handle. A dotted one was read from its body, so a
-    /// message that it sends through a variable or another function is not drawn.
+    /// A solid arrow from a handler stands for a narrow handle, such as `Dispatch<C>`. A dotted one
+    /// was inferred from the handler's body, so a message that is sent through a variable or
+    /// another function is not drawn.
     pub fn to_mermaid(&self) -> String {
         let mut graph = Graph { lines: vec!["flowchart LR".to_owned()], nodes: HashMap::new() };
         let messages = || {
@@ -50,7 +51,7 @@ struct Graph {
 }
 
 impl Graph {
-    /// The id of a node, which is declared when it is first named.
+    /// Returns a node's id, and declares the node on its first use.
     fn node(&mut self, shape: Shape, key: &str, label: &str) -> String {
         let (prefix, open, close) = match shape {
             Shape::Message(MessageKind::Command) => ('m', "([", "])"),
@@ -104,7 +105,7 @@ impl Graph {
     }
 }
 
-/// What lies between a message and one of its handlers.
+/// The label of the edge from a message to a handler: its phase or its transports, if any.
 fn edge_label(message: &MessageView, handler: &HandlerView) -> Option<String> {
     match (handler.phase, handler.transport.as_ref().or(handler.from_transport.as_ref())) {
         (Some(phase), _) if phase != Phase::AfterCommit => Some(phase.to_string()),

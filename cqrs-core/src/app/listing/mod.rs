@@ -1,4 +1,7 @@
-//! The debug listing: a description of an app's wiring, apart from the wiring itself.
+//! The debug listing: a description of an app's wiring, for people and for tools.
+//!
+//! [`Registry`] is a copy that is made at build time, and dispatching never reads it. The field
+//! names of its views are the keys of its JSON.
 
 mod mermaid;
 mod schedules;
@@ -24,7 +27,7 @@ use crate::worker::default_transports::has_handler_for;
 /// What an app has wired: each bus, its messages, and their handlers in running order.
 ///
 /// It prints as text, serializes for tools, and draws itself with [`to_mermaid`](Self::to_mermaid).
-/// Its order never depends on the linker, and it holds no password.
+/// Its order never depends on the linker, and it contains no passwords.
 #[derive(Clone, Debug, Serialize)]
 pub struct Registry {
     buses: Vec<BusView>,
@@ -34,7 +37,7 @@ pub struct Registry {
     transports: Vec<TransportView>,
     services: Vec<ServiceView>,
     warnings: Vec<Fault>,
-    /// Those of the warnings that the build has logged. The others are logged when they come true.
+    /// The warnings that the build has logged. The others are logged when their case first occurs.
     #[serde(skip)]
     logged: Vec<Fault>,
 }
@@ -73,11 +76,11 @@ struct HandlerView {
     from_transport: Option<String>,
     blocking: bool,
     retry_on_conflict: usize,
-    /// What it sets for workers, as in its attribute.
+    /// The handler's options for workers, spelt as in its attribute.
     in_worker: BTreeMap<&'static str, String>,
-    /// The types of the messages for which it takes a narrow handle.
+    /// The message types for which the handler takes a narrow handle, such as `Dispatch<C>`.
     sends: Vec<&'static str>,
-    /// Those of further messages that its body appears to send.
+    /// Other message types that the handler's body appears to send.
     mentions: Vec<&'static str>,
 }
 
@@ -86,7 +89,7 @@ struct TransportView {
     name: String,
     dsn: String,
     failure_transport: Option<String>,
-    /// Whether a default worker leaves it alone, since the app has no handler for it.
+    /// Whether a default worker skips this transport, because the app handles none of its messages.
     send_only: bool,
 }
 
@@ -151,9 +154,10 @@ impl Registry {
         }
     }
 
-    /// What works, but may not do what its author expects, in the order of the places in the source.
+    /// Warnings about wiring that works, but may not do what you expect, sorted by file and line.
     ///
-    /// These are logged too, which shows nothing in a program that has no `tracing` subscriber yet.
+    /// They are also logged, but that shows nothing in a program that has no `tracing` subscriber
+    /// yet.
     pub fn warnings(&self) -> &[Fault] {
         &self.warnings
     }
@@ -165,12 +169,13 @@ impl Registry {
         self.list(warning);
     }
 
+    /// Lists a warning without logging it.
     pub(super) fn list(&mut self, warning: Fault) {
         self.warnings.push(warning);
         self.warnings.sort();
     }
 
-    /// Logs again what the build has logged.
+    /// Logs the build's warnings again.
     #[cfg(feature = "console")]
     pub(crate) fn log_warnings(&self) {
         self.logged.iter().for_each(|warning| tracing::warn!(target: LOG, "{warning}"));
@@ -188,7 +193,8 @@ impl Registry {
     }
 }
 
-/// A message is listed on each bus that handles it, or on its default bus if none does.
+/// Returns the message's entry if it is listed on this bus. A message is listed on its default bus
+/// and on each bus that handles it. A built-in event is listed only where it is handled.
 fn listed_entry<'a>(app: &'a AppInner, bus: usize, message: &MessageInfo) -> Option<&'a Entry> {
     let entry = app.buses[bus]
         .entries

@@ -1,4 +1,4 @@
-//! Schedules in the listing.
+//! The part of the debug listing that describes schedules.
 
 use serde::Serialize;
 
@@ -19,7 +19,7 @@ pub(super) struct ScheduleView {
     pub(super) path: (MessageKind, &'static str),
     #[serde(flatten)]
     pub(super) function: HandlerView,
-    /// Only the console adds it, since it has to be fetched.
+    /// The last and the next run. Only the console fills this in, because it has to be fetched.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) runs: Option<ScheduleStatus>,
 }
@@ -46,7 +46,7 @@ impl ScheduleView {
 }
 
 impl Registry {
-    /// `runs` has one for each schedule.
+    /// Adds the last and the next run to each schedule. `runs` is in the order of the schedules.
     pub(crate) fn with_runs(mut self, runs: Vec<ScheduleStatus>) -> Self {
         self.schedules.iter_mut().zip(runs).for_each(|(view, runs)| view.runs = Some(runs));
         self

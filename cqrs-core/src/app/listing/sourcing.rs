@@ -1,4 +1,4 @@
-//! Projections and upcasters in the listing.
+//! The part of the debug listing that describes projections and upcasters.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,7 +17,7 @@ pub(super) struct ProjectionView {
 
 #[derive(Clone, Debug, Serialize)]
 pub(super) struct FunctionView {
-    /// `None` for the reset function.
+    /// The event that the function takes, or `None` for the reset function.
     pub(super) event: Option<&'static str>,
     #[serde(flatten)]
     pub(super) handler: HandlerView,
@@ -28,8 +28,9 @@ pub(super) struct UpcasterView {
     pub(super) name: &'static str,
     pub(super) file: &'static str,
     pub(super) line: u32,
-    /// Each a name and a version.
+    /// The name and the version of the upcaster's input.
     pub(super) from: (&'static str, u32),
+    /// The name and the version of its output.
     pub(super) to: (&'static str, u32),
 }
 

@@ -1,4 +1,4 @@
-//! The listing for people.
+//! Renders the debug listing as text, through the `Display` of [`Registry`].
 
 use std::fmt::{self, Formatter};
 
