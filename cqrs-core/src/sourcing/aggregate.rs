@@ -1,4 +1,5 @@
-//! An entity whose state is the sum of its events.
+//! [`Aggregate`], an entity whose state is derived from its events, and [`Root`], a loaded instance
+//! of one.
 
 use std::fmt;
 use std::ops::Deref;
@@ -55,29 +56,36 @@ use crate::message::text::printable;
 /// # Ok(()) }
 /// ```
 pub trait Aggregate: Default + Send + Sync + 'static {
-    /// Names its streams in the store, so it must never change.
+    /// Names the aggregate's streams in the store, so it must never change.
     const NAME: &'static str;
 
-    /// Whether its state is cached, so that a load need not replay every event. Default: no.
+    /// Whether the state is cached in snapshots, so that a load need not replay every event.
+    /// Default: no snapshots.
     const SNAPSHOTS: Snapshots<Self> = Snapshots::NONE;
 
-    /// Usually an enum.
+    /// The type of the aggregate's events, which is usually an enum.
     type Event: Storable;
 
-    /// Changes the state. The event has happened, so this cannot fail, and must depend on nothing else.
+    /// Applies an event to the state. The event has already happened, so this cannot fail, and must
+    /// depend only on the state and the event.
     fn apply(&mut self, event: &Self::Event);
 }
 
-/// An aggregate with its stream. It derefs to the aggregate, and changes only through [`apply`](Self::apply).
+/// An aggregate root: a loaded aggregate, with its stream and its unsaved events.
+///
+/// It derefs to the aggregate, and changes only through [`apply`](Self::apply).
 ///
 /// A handler that drops it with unsaved events fails when it returns.
+#[doc(alias = "AggregateRoot")]
 pub struct Root<A: Aggregate> {
     pub(super) state: A,
     pub(super) stream: Stream,
-    /// The version in the store, and that of its snapshot.
+    /// The stream's version in the store.
     pub(super) saved_version: u64,
+    /// The version of the snapshot that was last loaded or taken, or 0.
     pub(super) snapshot_version: u64,
     pub(super) unsaved: Vec<Arc<dyn Event>>,
+    /// The handler that last applied an event, which fails if the events are dropped unsaved.
     owner: Option<Arc<EventOwner>>,
 }
 
@@ -100,17 +108,17 @@ impl<A: Aggregate> Root<A> {
         self.owner = EventOwner::current();
     }
 
-    /// The id by which it was loaded.
+    /// The id by which the aggregate was loaded.
     pub fn stream_id(&self) -> &str {
         &self.stream.id
     }
 
-    /// The number of events in its stream, with those that have yet to be saved.
+    /// The number of events in the stream, including the unsaved ones.
     pub fn version(&self) -> u64 {
         self.saved_version + self.unsaved.len() as u64
     }
 
-    /// Gives up its unsaved events on purpose, and returns the state, in which they are applied.
+    /// Drops the unsaved events on purpose. Returns the state, which still includes their effects.
     pub fn discard(mut self) -> A {
         self.unsaved.clear();
         std::mem::take(&mut self.state)

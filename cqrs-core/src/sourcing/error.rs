@@ -1,4 +1,4 @@
-//! Why events were not saved.
+//! The errors of saving events through a repository.
 
 use std::error::Error;
 use std::fmt;
@@ -6,15 +6,15 @@ use std::fmt;
 use crate::message::text::printable;
 use crate::message::{BusError, DispatchError};
 
-/// Why a [`Repository`](crate::Repository) did not save. Nothing of that save remains.
+/// Why a [`Repository`](crate::Repository) did not save. The failed save is rolled back completely.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum SaveError {
-    /// Somebody else has changed the stream.
+    /// Another writer has changed the stream.
     VersionConflict(VersionConflict),
     /// A before-save subscriber or a middleware failed.
     Subscriber(DispatchError),
-    /// The toolkit could not do its part.
+    /// The toolkit itself failed, for example to encode an event or to reach the database.
     Bus(BusError),
 }
 
@@ -31,7 +31,8 @@ impl fmt::Display for SaveError {
 impl Error for SaveError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
         match self {
-            // So that a walk down the chain finds its type.
+            // The conflict is its own source, so that code which walks the chain of errors finds
+            // its type.
             Self::VersionConflict(conflict) => Some(conflict),
             Self::Subscriber(error) => error.source(),
             Self::Bus(error) => error.source(),

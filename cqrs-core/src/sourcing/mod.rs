@@ -1,4 +1,10 @@
-//! Aggregates that are stored as their events, and the projections that are built from those.
+//! Event sourcing: aggregates that are stored as their events, and projections that are built from
+//! those events.
+//!
+//! - A handler loads and saves an [`Aggregate`] through a [`Repository`], inside its unit of work.
+//! - [`EventStore`] reads committed events from outside a unit of work.
+//! - `projection` applies committed events to read models, in a worker.
+//! - `backend` stores the events, in the app's database or in memory.
 
 mod aggregate;
 pub(crate) mod backend;
@@ -31,12 +37,12 @@ use crate::codec::upcast::Upcasters;
 use crate::message::{BusError, ErrorKind};
 use crate::transaction::Participant;
 
-/// An app's event store, and all that reads it.
+/// An app's event store, with the upcasters and the projections that read it.
 pub(crate) struct Sourcing {
     pub(crate) backend: Arc<dyn EventStoreBackend>,
     pub(crate) upcasters: Upcasters,
     pub(crate) projections: Vec<Arc<Projection>>,
-    /// Changes when this process has committed events or a checkpoint.
+    /// Notified when this process has committed events or a checkpoint.
     pub(crate) commit_signal: watch::Sender<()>,
 }
 
@@ -55,6 +61,7 @@ impl Sourcing {
         scope.enlist(Arc::new(CommitSignal(self.commit_signal.clone())))
     }
 
+    /// Returns the app's event store. Fails if the app has none.
     pub(crate) fn of(app: &AppInner) -> Result<&Self, BusError> {
         app.extensions.get().ok_or_else(|| BusError::new(ErrorKind::Misuse, "the app has no event store, since nothing takes a `Repository` or an `EventStore`, and it has no projection"))
     }

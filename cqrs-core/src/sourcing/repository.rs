@@ -1,4 +1,4 @@
-//! Loads and saves aggregates, inside a unit of work.
+//! [`Repository`], which loads and saves aggregates inside a handler's unit of work.
 
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
@@ -17,7 +17,7 @@ use crate::registry::{Need, Needs};
 /// The parameter through which a handler loads and saves an [`Aggregate`].
 ///
 /// It works in the transaction of the unit of work, and sees that unit's own saves. An id is any
-/// text of 1 to 255 bytes, or what prints as one, such as a number or a UUID.
+/// value that displays as 1 to 255 bytes of text, such as a string, a number or a UUID.
 ///
 /// [`Aggregate`] has an example.
 pub struct Repository<A: Aggregate> {
@@ -46,17 +46,23 @@ impl<A: Aggregate> Inject for Repository<A> {
 }
 
 impl<A: Aggregate> Repository<A> {
-    /// The aggregate, or `None` if its stream has no events.
+    /// Loads the aggregate. Returns `None` if its stream has no events.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the id is invalid, if the store cannot be read, or if a stored event is missing or
+    /// cannot be decoded.
     pub async fn load(&self, id: impl Display + Send) -> Result<Option<Root<A>>, BusError> {
         Ok(Some(self.load_or_default(id).await?).filter(|root| root.saved_version > 0))
     }
 
-    /// Like [`load`](Self::load), and a new one at version 0 in place of `None`.
+    /// Like [`load`](Self::load), but returns a new aggregate at version 0 in place of `None`.
     pub async fn load_or_default(&self, id: impl Display + Send) -> Result<Root<A>, BusError> {
         self.replay(Stream::new(A::NAME, id)?, u64::MAX).await
     }
 
-    /// The aggregate as it was at `version`, or `None` if its stream has not come so far.
+    /// Loads the aggregate as it was at `version`. Returns `None` if its stream has not reached
+    /// that version.
     pub async fn load_at(
         &self,
         id: impl Display + Send,
@@ -66,6 +72,8 @@ impl<A: Aggregate> Repository<A> {
             .filter(|root| root.saved_version == version))
     }
 
+    /// Rebuilds an aggregate up to the version `last`, starting from its snapshot if that is
+    /// usable.
     async fn replay(&self, stream: Stream, last: u64) -> Result<Root<A>, BusError> {
         let Sourcing { backend, upcasters, .. } = Sourcing::of(self.events.scope.app())?;
         let scope = self.events.innermost()?.scope;
@@ -104,7 +112,12 @@ impl<A: Aggregate> Repository<A> {
 
     /// Appends the events that have been applied to `root`, and raises them for subscribers.
     ///
-    /// The before-save subscribers run first. After an error, `root` still has its unsaved events.
+    /// The before-save subscribers run first.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`SaveError::VersionConflict`] if the stream has changed since the load.
+    /// [`SaveError`] lists the other causes. After any error, `root` still has its unsaved events.
     pub async fn save(&self, root: &mut Root<A>) -> Result<(), SaveError> {
         if root.unsaved.is_empty() {
             return Ok(());
@@ -127,8 +140,13 @@ impl<A: Aggregate> Repository<A> {
         Ok(())
     }
 
-    /// Like [`save`](Self::save) without a load, if the stream is at the version `expected`.
-    /// Returns its new version.
+    /// Appends events like [`save`](Self::save), without loading the aggregate. Returns the
+    /// stream's new version.
+    ///
+    /// # Errors
+    ///
+    /// Fails like `save`. The version conflict occurs if the stream is not at the version
+    /// `expected`.
     pub async fn append(
         &self,
         id: impl Display + Send,
@@ -141,6 +159,8 @@ impl<A: Aggregate> Repository<A> {
         Ok(expected + events.len() as u64)
     }
 
+    /// Raises and appends `events` in a scope of their own. They are rolled back unless the caller
+    /// releases that scope.
     async fn write(
         &self,
         stream: &Stream,
@@ -173,7 +193,10 @@ impl<A: Aggregate> Repository<A> {
     }
 }
 
-/// `is_final` tells that no upcaster starts from the event's present name and version.
+/// Applies the next stored event to `root`.
+///
+/// `is_final` means that no upcaster takes the event type's current name and version, so that an
+/// event which is stored in that form can skip the upcasters.
 fn apply<A: Aggregate>(
     root: &mut Root<A>,
     stored: &EventRef<'_>,
@@ -196,11 +219,13 @@ fn apply<A: Aggregate>(
     Ok(())
 }
 
+/// The message id, the correlation id and the causation id.
 fn ids(causation: &CausationChain) -> (MessageId, MessageId, Option<MessageId>) {
     (causation.id(), causation.correlation_id(), causation.causation_id())
 }
 
-/// Adds a past to a new stream, of which no subscriber hears.
+/// Writes events to a new stream without notifying any subscriber. Test scenarios use it to set up
+/// an aggregate's history.
 pub(crate) async fn append_without_publishing<A: Aggregate>(
     app: &AppRef,
     id: &str,

@@ -1,4 +1,7 @@
-//! Snapshots, which are only ever a cache: one that is in any doubt is passed over.
+//! Snapshots of an aggregate's state, which spare a load from replaying the whole stream.
+//!
+//! A snapshot is only a cache. If it may be stale or damaged, it is ignored and the events are
+//! replayed.
 
 use std::fmt;
 use std::hash::Hasher;
@@ -16,8 +19,9 @@ use crate::{LOG, codec};
 
 /// The value of [`Aggregate::SNAPSHOTS`], such as `Snapshots::every(100).version(2)`.
 ///
-/// The aggregate's JSON must hold all of its state. A snapshot is passed over if it is damaged, if the
-/// aggregate's fields have changed, or after a change to the events' `version` or the set of upcasters.
+/// The aggregate's JSON must hold all of its state. A snapshot is ignored if it is damaged, if the
+/// aggregate's fields have changed, or after a change to the events' `version` or the set of
+/// upcasters.
 pub struct Snapshots<A> {
     every: u64,
     version: u32,
@@ -27,6 +31,7 @@ pub struct Snapshots<A> {
 struct Codec<A> {
     encode: fn(&A) -> serde_json::Result<Vec<u8>>,
     decode: fn(&[u8]) -> serde_json::Result<A>,
+    /// Returns the names of the aggregate's fields, for the checksum.
     fields: fn() -> String,
 }
 
@@ -34,7 +39,8 @@ impl<A> Snapshots<A> {
     /// No snapshots.
     pub const NONE: Self = Self { every: 0, version: 1, codec: None };
 
-    /// A save takes a snapshot once this many events have come since the last.
+    /// Takes a snapshot during a save, once this many events have been added since the last
+    /// snapshot.
     pub const fn every(events: u64) -> Self
     where
         A: Serialize + DeserializeOwned,
@@ -49,7 +55,8 @@ impl<A> Snapshots<A> {
         Self { every: events, version: 1, codec: Some(codec) }
     }
 
-    /// Raise it when `apply` or an upcaster gives other results than before. Default: 1.
+    /// Sets the version of the snapshots. Raise it to invalidate them when `apply` or an upcaster
+    /// gives different results than before. Default: 1.
     #[must_use]
     pub const fn version(mut self, version: u32) -> Self {
         self.version = version;
@@ -70,7 +77,7 @@ impl<A> fmt::Debug for Snapshots<A> {
     }
 }
 
-/// A snapshot of `root`, if one is due. `last` is the id of its latest event.
+/// Takes a snapshot of `root`, if one is due. `last` is the id of its latest event.
 pub(super) fn take<A: Aggregate>(
     root: &Root<A>,
     last: MessageId,
@@ -94,7 +101,8 @@ pub(super) fn take<A: Aggregate>(
     })
 }
 
-/// The state in `snapshot`. `last` is the id of the event that the stream has at its version.
+/// Decodes the state in `snapshot`, or returns `None` if the snapshot is stale or damaged. `last`
+/// is the id of the stream's event at the snapshot's version.
 pub(super) fn restore<A: Aggregate>(
     snapshot: &Snapshot,
     last: MessageId,
@@ -105,13 +113,16 @@ pub(super) fn restore<A: Aggregate>(
         .filter(|codec| checksum(codec, &snapshot.state, last, upcasters) == snapshot.checksum)?;
     let restored = codec::without_panic(|| {
         let state = (codec.decode)(&snapshot.state)?;
-        // A new field with a default, at any depth, changes the length. The order of a set does not.
+        // Encode the state again and compare the lengths. A new field with a default, at any depth,
+        // changes the length, while the order of a set does not.
         Ok(((codec.encode)(&state)?.len() == snapshot.state.len()).then_some(state))
     });
     restored.ok()?
 }
 
-/// Stored data: FNV-1a over the JSON of all that the state depends on, and then the state.
+/// Computes FNV-1a over the JSON of everything that the state depends on, followed by the state.
+///
+/// The result is stored, so any change here invalidates all existing snapshots.
 fn checksum<A: Aggregate>(
     codec: &Codec<A>,
     state: &[u8],
@@ -131,7 +142,8 @@ fn checksum<A: Aggregate>(
     hasher.finish().cast_signed()
 }
 
-/// Fails with the names of a struct's fields, even those that its JSON leaves out.
+/// A deserializer that always fails, with the names of a struct's fields as its error. That finds
+/// even the fields that the struct's JSON leaves out.
 struct FieldNames;
 
 impl<'de> Deserializer<'de> for FieldNames {

@@ -1,4 +1,4 @@
-//! The event store as code outside a unit of work sees it.
+//! [`EventStore`], the view of the event store from outside a unit of work.
 
 use std::collections::VecDeque;
 use std::fmt::{self, Display};
@@ -18,7 +18,7 @@ use crate::registry::{Need, Needs};
 /// How often [`EventStore::wait_for`] polls for the progress of a worker in another process.
 const POLL_BACKOFF: Backoff = Backoff::new(Duration::from_millis(4), Duration::from_millis(100));
 
-/// Reads what has committed, and looks after the projections.
+/// Reads committed events, and inspects, awaits and rebuilds projections.
 ///
 /// Get it from [`App::event_store`](crate::App::event_store), or take it as a parameter. It is
 /// outside any unit of work, so it does not see a running handler's own saves.
@@ -28,7 +28,11 @@ const POLL_BACKOFF: Backoff = Backoff::new(Duration::from_millis(4), Duration::f
 pub struct EventStore(pub(crate) AppRef);
 
 impl EventStore {
-    /// The events of one stream that come after `version`.
+    /// Reads the events of one stream that come after `version`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if `id` is empty, is longer than 255 bytes or contains NUL.
     pub fn read_stream<A: Aggregate>(
         &self,
         id: impl Display,
@@ -37,13 +41,15 @@ impl EventStore {
         Ok(StoredEvents::new(&self.0, Some(Stream::new(A::NAME, id)?), version, Stored::typed))
     }
 
-    /// All events that come after `position`. One that commits late gets a later position, so a
-    /// reader that goes on from the last position that it saw misses none.
+    /// Reads all events that come after `position`.
+    ///
+    /// An event that commits late gets a later position, so a reader that resumes from the last
+    /// position that it saw misses none.
     pub fn read_all(&self, position: u64) -> StoredEvents<RawEvent> {
         StoredEvents::new(&self.0, None, position, |stored| Ok(stored.clone()))
     }
 
-    /// How far each of the app's projections has come.
+    /// Returns the progress of each of the app's projections.
     pub async fn projections(&self) -> Result<Vec<ProjectionStatus>, BusError> {
         let sourcing = Sourcing::of(&self.0)?;
         let overview = sourcing.backend.overview().await?;
@@ -54,8 +60,13 @@ impl EventStore {
             .collect())
     }
 
-    /// Waits until a projection has seen all that had committed before this call, such as the caller's
-    /// own write. It needs a running worker. After `limit`, it fails with [`ErrorKind::TimedOut`].
+    /// Waits until a projection has applied every event that was committed before this call, such
+    /// as the caller's own write. A worker must be running the projection.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`ErrorKind::TimedOut`] after `limit`. Also fails if the app has no such
+    /// projection, or if the store cannot be read.
     pub async fn wait_for(&self, projection: &str, limit: Duration) -> Result<(), BusError> {
         let sourcing = Sourcing::of(&self.0)?;
         let name = projection::named(sourcing, projection)?.name;
@@ -82,7 +93,13 @@ impl EventStore {
         })
     }
 
-    /// Calls a projection's reset function, and replays all events. Workers may go on running.
+    /// Calls a projection's reset function, and replays all events. Workers may keep running
+    /// meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the app has no such projection, if its reset function is missing or fails, if one
+    /// event keeps failing, or if the store cannot be used.
     pub async fn rebuild(&self, projection: &str) -> Result<(), BusError> {
         projection::rebuild(&self.0, projection, |_, _| {}).await
     }
@@ -106,7 +123,7 @@ impl fmt::Debug for EventStore {
 
 type Convert<E> = fn(&Stored<RawEvent>) -> Result<Stored<E>, BusError>;
 
-/// Stored events in their order, after the upcasters. It reads a page at a time.
+/// A cursor over stored events, in order and after upcasting. It reads one page at a time.
 #[must_use = "it reads nothing until `next` is awaited"]
 pub struct StoredEvents<E> {
     app: AppRef,
@@ -114,6 +131,8 @@ pub struct StoredEvents<E> {
     /// The version or the position of the last record that was read.
     after: u64,
     page: VecDeque<Record>,
+    /// The events that the upcasters have made of the current record, and that are yet to be
+    /// returned.
     parts: VecDeque<Stored<RawEvent>>,
     convert: Convert<E>,
 }
@@ -130,7 +149,12 @@ impl<E> StoredEvents<E> {
         }
     }
 
-    /// The next event, or `None` if there is none for now. After an error it stays at that event.
+    /// Returns the next event, or `None` if there is none for now.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the store cannot be read or the event cannot be decoded. The cursor then stays at
+    /// that event.
     pub async fn next(&mut self) -> Result<Option<Stored<E>>, BusError> {
         let Sourcing { backend, upcasters, .. } = Sourcing::of(&self.app)?;
         loop {

@@ -1,4 +1,5 @@
-//! An event as the store gives it back.
+//! Events as the store returns them: [`RawEvent`] before decoding, and [`Stored`] with their
+//! metadata.
 
 use std::fmt;
 use std::ops::Deref;
@@ -36,7 +37,7 @@ impl<E: Event + Routable> Storable for E {
     const __WIRE: &'static Wire = E::WIRE;
 }
 
-/// An event whose type is not known yet.
+/// A stored event that has not been decoded into a Rust type.
 #[derive(Clone, Debug)]
 pub struct RawEvent {
     pub(super) name: Arc<str>,
@@ -47,7 +48,8 @@ pub struct RawEvent {
 impl RawEvent {
     const LIMITS: Limits = Limits { size: MAX_JSON_BYTES, depth: MAX_JSON_DEPTH };
 
-    /// It is read back at once, since an event that cannot be would spoil its stream for ever.
+    /// Encodes an event, and checks that it can be decoded again. A stored event that cannot be
+    /// decoded would break its stream permanently.
     pub(super) fn encode(event: &dyn std::any::Any, wire: &'static Wire) -> Result<Self, BusError> {
         let encode = || -> Result<Self, BoxError> {
             let raw = Self {
@@ -68,17 +70,17 @@ impl RawEvent {
         })
     }
 
-    /// Its name on the wire.
+    /// The event's name on the wire.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// The `version` in its `#[as_message]`.
+    /// The `version` in the event's `#[as_message]`.
     pub fn schema_version(&self) -> u32 {
         self.schema_version
     }
 
-    /// Its JSON.
+    /// The event's JSON.
     pub fn json(&self) -> &[u8] {
         &self.json
     }
@@ -110,6 +112,8 @@ impl RawEvent {
         Ok(*decoded.map_err(|error| format!("{error}; if its shape has changed, raise its `version`, and write an `#[upcaster]`"))?.downcast().map_err(|_| "it has another type")?)
     }
 
+    /// Tells the operator what to do about an event whose name or version this program does not
+    /// know.
     pub(super) fn hint(&self) -> String {
         format!(
             "deploy the program that wrote it, or add an `#[upcaster(name = {:?}, version = {})]`",
@@ -119,7 +123,7 @@ impl RawEvent {
     }
 }
 
-/// An event from the store, to which it derefs, with its place there.
+/// An event from the store, with its stream, position and ids. It derefs to the event.
 #[derive(Clone)]
 pub struct Stored<E> {
     pub(super) event: E,
@@ -127,7 +131,7 @@ pub struct Stored<E> {
 }
 
 impl<E> Stored<E> {
-    /// The [`NAME`](crate::Aggregate::NAME) of its aggregate.
+    /// The [`NAME`](crate::Aggregate::NAME) of the event's aggregate.
     pub fn aggregate_name(&self) -> &str {
         &self.record.aggregate
     }
@@ -138,32 +142,33 @@ impl<E> Stored<E> {
         &self.record.stream_id
     }
 
-    /// Its place in its stream, from 1. The parts of an event that an upcaster splits share it.
+    /// The event's number in its stream, from 1. If an upcaster splits an event, all parts have the
+    /// same number.
     pub fn version(&self) -> u64 {
         self.record.version
     }
 
-    /// Its place among all events, from 1. It never changes.
+    /// The event's number among all events in the store, from 1. It never changes.
     pub fn position(&self) -> u64 {
         self.record.position
     }
 
-    /// When it was saved, by the database's clock.
+    /// When the event was saved, by the database's clock.
     pub fn recorded_at(&self) -> SystemTime {
         UNIX_EPOCH + Duration::from_millis(self.record.recorded_at)
     }
 
-    /// The id under which subscribers heard it.
+    /// The message id under which subscribers received the event.
     pub fn message_id(&self) -> MessageId {
         self.record.id
     }
 
-    /// The id of the first message in the chain that led to it.
+    /// The id of the first message in the chain that led to the event.
     pub fn correlation_id(&self) -> MessageId {
         self.record.correlation_id
     }
 
-    /// The id of the message whose handler saved it.
+    /// The id of the message whose handler saved the event.
     pub fn causation_id(&self) -> Option<MessageId> {
         self.record.causation_id
     }
@@ -180,7 +185,11 @@ impl<E> Stored<E> {
 }
 
 impl Stored<RawEvent> {
-    /// The event as an `E`, or `None` if it has another name.
+    /// Decodes the event as an `E`. Returns `None` if it has another name.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the name matches, but the version or the JSON does not fit `E`.
     pub fn decode<E: Storable>(&self) -> Result<Option<Stored<E>>, BusError> {
         self.event.is_named_as(E::__WIRE).then(|| self.typed()).transpose()
     }
@@ -192,7 +201,8 @@ impl Stored<RawEvent> {
 }
 
 impl EventRef<'_> {
-    /// The event, if it is stored just as this program would store it.
+    /// Decodes the event without copying it, if it has the current name and version of `E`. After
+    /// `None`, the caller takes the slower path, which runs the upcasters and reports errors.
     pub(super) fn decode_if_current<E: Storable>(&self) -> Option<E> {
         let wire = E::__WIRE;
         let is_current = (self.name, self.schema_version) == (wire.name.as_bytes(), wire.version)
@@ -204,6 +214,7 @@ impl EventRef<'_> {
 }
 
 impl Record {
+    /// Describes the event's stream, version and position, for error messages.
     pub(super) fn location(&self) -> String {
         let Self { aggregate, stream_id, version, position, .. } = self;
         let position = if *position == 0 {

@@ -1,4 +1,5 @@
-//! Turns old stored events into today's.
+//! Applies the app's upcasters to stored events, to convert old versions into current ones as they
+//! are read.
 
 use std::sync::Arc;
 
@@ -8,7 +9,8 @@ use crate::codec::upcast::Upcasters;
 use crate::message::BusError;
 
 impl Upcasters {
-    /// The sources of all, in order. A snapshot is void once they change.
+    /// The name and the version that each upcaster takes, sorted. A change to this list invalidates
+    /// all snapshots.
     pub(super) fn inputs(&self) -> Vec<(&'static str, u32)> {
         let mut all: Vec<(&str, u32)> = self
             .by_name
@@ -20,7 +22,7 @@ impl Upcasters {
         all
     }
 
-    /// What `record` stands for today: any number of events. The build has ruled out a cycle.
+    /// Upcasts `record` into any number of current events. The build has already ruled out cycles.
     pub(super) fn apply(&self, record: Record) -> Result<Vec<Stored<RawEvent>>, BusError> {
         let record = Arc::new(record);
         let mut current = Vec::new();
@@ -43,7 +45,8 @@ impl Upcasters {
         Ok(current)
     }
 
-    /// Fails for an event that no type stands for. It could be one that was renamed, so it is not skipped.
+    /// Fails for an event whose name and version match no type in this program. It may have been
+    /// renamed, so it must not be skipped silently.
     pub(super) fn check_is_known(&self, stored: &Stored<RawEvent>) -> Result<(), BusError> {
         if self
             .known

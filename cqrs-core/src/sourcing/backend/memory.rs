@@ -1,4 +1,7 @@
-//! The event store in memory, with units of work that commit or roll back as in a database.
+//! The in-memory event store, for tests and for apps with `events_in_memory`.
+//!
+//! It imitates a database's transactions: each unit of work buffers its changes, and applies them
+//! when it commits.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -20,15 +23,16 @@ pub(crate) struct MemoryBackend {
     state: Arc<Mutex<State>>,
     /// The units of work that have changes or locks.
     units: Mutex<HashMap<UnitId, Weak<Uncommitted>>>,
-    /// A unit holds this lock from its first append to its end.
+    /// A unit of work holds this lock from its first append until it ends.
     writer: Lock,
 }
 
+/// The committed data.
 #[derive(Default)]
 struct State {
-    /// By position.
+    /// All events, in the order of their positions.
     events: Vec<Record>,
-    /// The places of each stream's events among those.
+    /// For each stream, the indexes of its events in `events`.
     streams: HashMap<Stream, Vec<usize>>,
     snapshots: HashMap<Stream, Snapshot>,
     projections: HashMap<&'static str, (Lock, Checkpoint)>,
@@ -146,7 +150,8 @@ impl Uncommitted {
 }
 
 impl Participant for Uncommitted {
-    /// A sibling under `join!` may have built on events that were then rolled back.
+    /// Checks that each stream's versions have no gaps. A handler under `join!` may have appended
+    /// after a sibling's events, which were then rolled back.
     fn validate(&self) -> Result<(), BusError> {
         let changes = self.changes();
         let state = self.state.lock();

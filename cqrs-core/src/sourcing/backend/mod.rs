@@ -1,4 +1,6 @@
-//! What every event store promises.
+//! The contract between event sourcing and its storage, and the records that pass between them.
+//!
+//! [`EventStoreBackend`] has two implementations: one in the app's SQL database, and one in memory.
 
 mod memory;
 #[cfg(feature = "_sql")]
@@ -22,10 +24,11 @@ use crate::bus::Scope;
 use crate::message::text::{clip, printable};
 use crate::message::{BusError, ErrorKind, MessageId};
 
-/// The most events that a read holds in memory.
+/// The maximum number of events that a read holds in memory.
 pub(super) const PAGE_SIZE: usize = 512;
 
-/// The most events that one statement replays. They pass by, and are not held.
+/// The maximum number of events that one statement replays. They are streamed, and not held in
+/// memory.
 pub(super) const REPLAY_PAGE_SIZE: usize = 16_384;
 
 /// The largest JSON of an event or a snapshot. MariaDB accepts packets of 16 MiB by default.
@@ -37,7 +40,7 @@ const MAX_NAME_BYTES: usize = 255;
 /// How much of an invalid stream id an error quotes.
 const MAX_SHOWN_ID_BYTES: usize = 60;
 
-/// What it takes to apply a stored event.
+/// A borrowed view of a stored event, with only the fields that a replay needs.
 pub(crate) struct EventRef<'a> {
     pub(super) version: u64,
     pub(super) position: u64,
@@ -47,7 +50,8 @@ pub(crate) struct EventRef<'a> {
 }
 
 impl EventRef<'_> {
-    /// For the upcasters and for errors, which need neither ids nor the time.
+    /// Copies the event into a record without ids or a time, which upcasters and error messages do
+    /// not need.
     pub(super) fn record(&self, stream: &Stream) -> Record {
         Record {
             aggregate: stream.aggregate.into(),
@@ -67,12 +71,16 @@ impl EventRef<'_> {
     }
 }
 
-/// A method with a `scope` works in that unit's transaction. The others see what has committed.
+/// Stores events, snapshots and the checkpoints of projections.
 ///
-/// An event gets its position only once it has committed, so no later commit can come before it.
+/// A method with a `scope` runs in the transaction of that unit of work. The others see only
+/// committed data.
+///
+/// An event gets its position only once it has committed, so a later commit can never be ordered
+/// before it.
 #[async_trait]
 pub(crate) trait EventStoreBackend: Send + Sync {
-    /// A stream's events after `version`.
+    /// Reads up to `limit` events of a stream that come after `version`.
     async fn read(
         &self,
         scope: &Scope,
@@ -81,7 +89,8 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         limit: usize,
     ) -> Result<Vec<Record>, BusError>;
 
-    /// Like [`read`](Self::read) for up to [`REPLAY_PAGE_SIZE`] events, but lends each to `visit` as it comes.
+    /// Like [`read`](Self::read), for up to [`REPLAY_PAGE_SIZE`] events, but passes each to `visit`
+    /// as it arrives.
     async fn replay(
         &self,
         scope: &Scope,
@@ -105,7 +114,8 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         Ok(())
     }
 
-    /// False if the stream is not at `expected`. Then the caller has to roll `scope` back.
+    /// Appends `records`. Returns false if the stream is not at the version `expected`, and the
+    /// caller must then roll `scope` back.
     async fn append(
         &self,
         scope: &Scope,
@@ -124,7 +134,8 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         snapshot: &Snapshot,
     ) -> Result<(), BusError>;
 
-    /// Events with their positions: a stream's after a version, or all after a position.
+    /// Reads committed events with their positions: those of `stream` after the version `after`, or
+    /// without a stream, all after the position `after`.
     async fn read_committed(
         &self,
         stream: Option<Stream>,
@@ -132,14 +143,17 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         limit: usize,
     ) -> Result<Vec<Record>, BusError>;
 
-    /// First gives a position to every event that has committed.
+    /// Assigns a position to every committed event, and then returns the highest position and all
+    /// checkpoints.
     async fn overview(&self) -> Result<Overview, BusError>;
 
-    /// Gives a projection a checkpoint at 0, unless it has one.
+    /// Creates a projection's checkpoint at position 0, unless it exists.
     async fn register_projection(&self, projection: &'static str) -> Result<(), BusError>;
 
-    /// Takes a projection for the rest of `scope`, and returns its checkpoint with the events after that.
-    /// `None` if another unit has it, unless it `wait`.
+    /// Locks a projection until the unit of work ends. Returns its checkpoint, and up to `limit`
+    /// events after that.
+    ///
+    /// If another unit holds the lock, this returns `None`, unless `wait` is set.
     async fn lock_projection(
         &self,
         scope: &Scope,
@@ -148,7 +162,7 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         limit: usize,
     ) -> Result<Option<(u64, Vec<Record>)>, BusError>;
 
-    /// Also clears its error.
+    /// Moves a projection's checkpoint to `position`, and clears its error.
     async fn save_checkpoint(
         &self,
         scope: &Scope,
@@ -156,7 +170,8 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         position: u64,
     ) -> Result<(), BusError>;
 
-    /// Records why a projection cannot get past `position`, if it is still there.
+    /// Records why a projection cannot get past `position`, unless its checkpoint has moved
+    /// meanwhile.
     async fn record_failure(
         &self,
         projection: &'static str,
@@ -165,13 +180,14 @@ pub(crate) trait EventStoreBackend: Send + Sync {
     ) -> Result<(), BusError>;
 }
 
+/// Identifies the events of one aggregate instance.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Stream {
     pub(super) aggregate: &'static str,
     pub(super) id: Arc<str>,
 }
 
-/// Whether every database can keep `name` in a key, as it is.
+/// Whether every supported database can store `name` unchanged in a key.
 pub(crate) fn is_valid_name(name: &str) -> bool {
     (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains('\0')
 }
@@ -196,9 +212,9 @@ pub(crate) struct Record {
     pub(super) aggregate: Arc<str>,
     pub(super) stream_id: Arc<str>,
     pub(super) version: u64,
-    /// 0 until it has one.
+    /// The position among all events, or 0 until one is assigned.
     pub(super) position: u64,
-    /// In milliseconds since 1970. The store sets it.
+    /// When the event was saved, in milliseconds since 1970. The back end sets it.
     pub(super) recorded_at: u64,
     pub(super) id: MessageId,
     pub(super) correlation_id: MessageId,
@@ -207,7 +223,8 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    /// New records that follow the version `last`, from events with their three ids.
+    /// Creates the records that follow the version `last`. Each event comes with its message id,
+    /// correlation id and causation id.
     pub(super) fn sequence(
         stream: &Stream,
         last: u64,
@@ -230,14 +247,16 @@ impl Record {
     }
 }
 
+/// An aggregate's serialized state at one version of its stream.
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub(super) version: u64,
-    /// A hash of the state, and of all that it depends on.
+    /// A hash of the state and of everything that it depends on. Its column is called `seal`.
     pub(super) checksum: i64,
     pub(super) state: Bytes,
 }
 
+/// The end of the event log, and the progress of all projections.
 #[derive(Default)]
 pub(crate) struct Overview {
     /// The highest position.
@@ -251,6 +270,7 @@ impl Overview {
     }
 }
 
+/// The progress of one projection, and its failures at the next event.
 #[derive(Clone, Default)]
 pub(super) struct Checkpoint {
     pub(super) name: String,

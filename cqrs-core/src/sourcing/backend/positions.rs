@@ -1,14 +1,15 @@
-//! Gives events their positions.
+//! Assigns each committed event its position in the global order, in the SQL event store.
 //!
-//! Writers take no common lock, so ids do not follow the order of the commits. Instead, whoever wants to
-//! read everything first numbers the rows that have committed by then, under a lock. Within a stream,
-//! ids do follow versions, since an append has to see the one before it.
+//! Writers take no common lock, so row ids do not follow the order of the commits. Instead, a
+//! reader of the global order first numbers the rows that have committed by then, under a lock.
+//! Within one stream, ids do follow versions, because an append has to see the previous one.
 
 use crate::db::{Connection, Schema, sql};
 
-/// The most rows that one transaction numbers.
+/// The maximum number of rows that one transaction numbers.
 const MAX_ROWS: usize = 4096;
 
+/// The highest position, or 0 if no event has one.
 pub(super) async fn head(db: &mut dyn Connection) -> sqlx::Result<i64> {
     Ok(db
         .number(sql("SELECT position FROM cqrs_events @by_due ORDER BY position DESC LIMIT 1"))
@@ -16,17 +17,19 @@ pub(super) async fn head(db: &mut dyn Connection) -> sqlx::Result<i64> {
         .unwrap_or(0))
 }
 
-/// The highest id among the rows that wait for a position.
+/// The highest id among the rows that have no position yet.
 pub(super) async fn last_unassigned(db: &mut dyn Connection) -> sqlx::Result<Option<i64>> {
     db.number(sql("SELECT id FROM cqrs_events @by_due WHERE position = 0 ORDER BY position DESC, id DESC LIMIT 1")).await
 }
 
-/// Numbers the first waiting rows, and tells whether any up to the id `target` may be left.
+/// Assigns positions to the oldest rows that have none. Returns whether such rows may remain up to
+/// the id `target`.
 pub(super) async fn assign(db: &mut dyn Connection, target: i64) -> sqlx::Result<bool> {
     db.number(sql("SELECT version FROM cqrs_formats WHERE name = ? @lock").bind(Schema::EVENTS))
         .await?;
     let ids = db.numbers(sql("SELECT id FROM cqrs_events @by_due WHERE position = 0 ORDER BY position, id LIMIT ?").bind(MAX_ROWS)).await?;
-    // If the last events were deleted by hand, projections are still behind what comes next.
+    // Start after every checkpoint too. If the last events were deleted by hand, projections must
+    // still see the next ones.
     let checkpoints = db.numbers(sql("SELECT position FROM cqrs_projections")).await?;
     let mut last = checkpoints.into_iter().fold(head(db).await?, i64::max);
     for run in ids.chunk_by(|id, next| id + 1 == *next) {

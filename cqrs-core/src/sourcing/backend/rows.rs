@@ -1,4 +1,4 @@
-//! The statements on `cqrs_events`.
+//! The SQL statements that read and append rows of the table `cqrs_events`.
 
 use std::sync::Arc;
 
@@ -12,6 +12,7 @@ const COLUMNS: &str = "aggregate, stream_id, version, name, schema_version, mess
 /// Stored times, in milliseconds, are clamped to this so that they cannot overflow a `SystemTime`.
 const MAX_TIMESTAMP: i64 = 1 << 48;
 
+/// Converts a version or a position to the signed type of its column, saturating.
 pub(super) fn signed(number: u64) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
@@ -20,12 +21,13 @@ pub(super) fn text(row: &Row, column: usize) -> String {
     String::from_utf8_lossy(&row.bytes(column)).into_owned()
 }
 
-/// A statement whose first two values are a stream's.
+/// Creates a statement whose first two parameters are the aggregate name and the id of `stream`.
 pub(super) fn on_stream(template: impl Into<String>, stream: &Stream) -> Statement {
     sql(template).bind(stream.aggregate).bind(&*stream.id)
 }
 
-/// A stream's events after a version, or all after a position. `lock` ends the statement.
+/// Reads a stream's events after a version, or without a stream, all events after a position.
+/// `lock` is a locking clause for the end of a stream's query.
 pub(super) async fn read(
     db: &mut dyn Connection,
     stream: Option<&Stream>,
@@ -51,7 +53,7 @@ pub(super) async fn read(
         .collect())
 }
 
-/// Lends `visit` up to `limit` of a stream's events that come after a version.
+/// Passes `visit` up to `limit` of a stream's events that come after the version `after`.
 pub(super) async fn replay(
     db: &mut dyn Connection,
     stream: &Stream,
@@ -60,7 +62,8 @@ pub(super) async fn replay(
     lock: &str,
     visit: &mut (dyn for<'a> FnMut(EventRef<'a>) + Send),
 ) -> sqlx::Result<()> {
-    // With its limit as a parameter, PostgreSQL would plan it anew each time.
+    // Inline the usual limit. With a parameter there, PostgreSQL would plan the query again on each
+    // run.
     let limit_sql = if limit == REPLAY_PAGE_SIZE { limit.to_string() } else { "?".to_owned() };
     let select = format!(
         "SELECT version, position, name, schema_version, payload FROM cqrs_events
@@ -81,6 +84,7 @@ pub(super) async fn replay(
         .await
 }
 
+/// Decodes a row that has [`COLUMNS`], followed by `position`.
 fn record(row: &Row) -> Record {
     let name = |column: usize| Arc::from(String::from_utf8_lossy(&row.bytes(column)));
     let id = |column: usize| str::from_utf8(&row.bytes(column)).ok()?.parse::<MessageId>().ok();
@@ -102,7 +106,8 @@ fn record(row: &Row) -> Record {
     }
 }
 
-/// False if the stream is not at `expected`. Then some of the records may have been written.
+/// Appends `records`. Returns false if the stream is not at the version `expected`, in which case
+/// some of them may have been written.
 pub(super) async fn append(
     db: &mut dyn Connection,
     stream: &Stream,
@@ -113,7 +118,8 @@ pub(super) async fn append(
     let latest = format!(
         "SELECT version FROM cqrs_events WHERE aggregate = ? AND stream_id = ? ORDER BY version DESC LIMIT 1 {lock}"
     );
-    // On MySQL, an insert that looked at the stream would lock its neighbours out.
+    // On MySQL, an insert that also read the stream would lock out writers of adjacent streams, so
+    // the version is checked in a statement of its own.
     let checks_first = db.dialect().is_mysql || records.is_empty();
     if checks_first
         && db.number(on_stream(&latest, stream)).await?.unwrap_or(0).unsigned_abs() != expected
@@ -122,7 +128,8 @@ pub(super) async fn append(
     }
     for chunk in chunks(records, |record| record.event.json.len()) {
         let values = vec!["(?, ?, ?, ?, ?, ?, ?, ?, ?, @now)"; chunk.len()].join(", ");
-        // It waits for a rival that has yet to commit, and then leaves that one's rows alone.
+        // The insert waits for a concurrent writer of the same versions to commit, and then skips
+        // the rows that exist.
         let rows = match checks_first {
             true => format!("VALUES {values}"),
             false => {

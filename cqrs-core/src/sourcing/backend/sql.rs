@@ -1,4 +1,7 @@
-//! The event store in the app's database.
+//! The event store in the app's SQL database.
+//!
+//! Loads, saves and projection batches run on the connection of their unit of work. Everything else
+//! runs on the toolkit's own connections.
 
 use std::sync::Arc;
 
@@ -20,7 +23,8 @@ fn savepoint(scope: &Scope) -> Result<Arc<Savepoint>, BusError> {
     scope.savepoint().ok_or_else(|| scope.closed_error())
 }
 
-/// Runs `$work` on the connection of a unit of work.
+/// Runs `$work` on the connection of a unit of work. `$how` is the method of [`Savepoint`] that
+/// gets the connection, and `$lock` receives the locking clause for reads.
 macro_rules! in_unit {
     ($how:ident($scope:expr), |$db:ident, $lock:pat_param| $work:expr) => {{
         let mut connection = savepoint($scope)?.$how().await?;
@@ -32,7 +36,7 @@ macro_rules! in_unit {
 }
 
 impl SqlBackend {
-    /// Runs on the toolkit's own connections and thread.
+    /// Runs `work` outside any unit of work, on the toolkit's own connections and I/O thread.
     async fn outside_unit<T: Send + 'static, F>(
         &self,
         work: impl FnOnce(Arc<Database>) -> F,
@@ -46,11 +50,13 @@ impl SqlBackend {
     }
 }
 
+/// Assigns positions to all committed rows up to the id `target`.
 async fn assign_positions(database: &Database, target: i64) -> Result<(), TransportError> {
     while transact!(database, Access::Write, |db| positions::assign(db, target))? {}
     Ok(())
 }
 
+/// Reads the overview, and the highest id among the rows that have no position yet.
 async fn overview(db: &mut dyn Connection) -> sqlx::Result<(Option<i64>, Overview)> {
     let waiting = positions::last_unassigned(db).await?;
     let rows = db
@@ -115,12 +121,14 @@ impl EventStoreBackend for SqlBackend {
         let dialect = db.dialect();
         let outcome = async {
             let is_appended = rows::append(db, stream, expected, records, lock).await?;
-            // With one writer no commit can be late, and a reader had better not need the write lock.
+            // With a single writer, as on SQLite, commits cannot be reordered. Assigning positions
+            // now spares readers from taking the write lock.
             while is_appended && dialect.has_one_writer && positions::assign(db, i64::MAX).await? {}
             Ok(is_appended)
         }
         .await;
-        // A deadlock, or a rival's row that this isolation level cannot see, is a lost race too.
+        // A deadlock is a version conflict too, as is a concurrent writer's row that this isolation
+        // level cannot see.
         let is_conflict =
             outcome.as_ref().map_or_else(dialect.is_conflict, |is_appended| !is_appended);
         if is_conflict {
@@ -150,7 +158,8 @@ impl EventStoreBackend for SqlBackend {
         stream: &Stream,
         snapshot: &Snapshot,
     ) -> Result<(), BusError> {
-        // The insert comes first, since in MySQL an update that finds nothing locks its neighbours out.
+        // Insert first, because on MySQL an update that finds no row locks out writers of adjacent
+        // keys.
         let insert = on_stream(
             "@insert INTO cqrs_snapshots (aggregate, stream_id, version, seal, state) VALUES (?, ?, 0, 0, '')@if_new",
             stream,
@@ -207,7 +216,8 @@ impl EventStoreBackend for SqlBackend {
 
     async fn register_projection(&self, projection: &'static str) -> Result<(), BusError> {
         self.outside_unit(|database| async move {
-            // Looked for first, since an insert would wait for the unit that has the projection.
+            // Read first, because an insert would wait for the unit of work that has locked the
+            // projection.
             let select = "SELECT position FROM cqrs_projections WHERE name = ?";
             let position =
                 transact!(database, Access::Read, |db| db.number(sql(select).bind(projection)))?;

@@ -1,6 +1,7 @@
-//! Takes a projection through its next events, in one unit of work with its checkpoint.
+//! Applies a projection's next events, in one unit of work that also moves its checkpoint.
 //!
-//! The unit locks the checkpoint, so one worker at a time has a projection, and a dead one has none.
+//! The unit of work locks the checkpoint. So only one worker at a time runs a projection, and the
+//! lock is released if that worker dies.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -19,7 +20,7 @@ use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Payload, mar
 use crate::sourcing::Sourcing;
 use crate::sourcing::backend::{PAGE_SIZE, Record};
 
-/// A batch ends early after this long, since on SQLite it holds up every writer.
+/// A batch ends early after this long, because on SQLite it blocks every other writer.
 const MAX_BATCH_DURATION: Duration = Duration::from_millis(250);
 
 /// The delays between the attempts at an event that fails.
@@ -28,21 +29,24 @@ const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration
 /// The longest error text that is stored with a checkpoint.
 const MAX_ERROR_BYTES: usize = 4096;
 
-/// After this many failures in a row, whoever waits for the projection gives up.
+/// After this many failures in a row, a rebuild or a worker that waits for the projection gives up.
 const FAILURES_BEFORE_STUCK: u32 = 4;
 
+/// The result of one attempt at a batch.
 pub(super) enum BatchOutcome {
-    /// It has committed up to this position.
+    /// The batch has committed, and the checkpoint is at this position.
     Advanced(u64),
+    /// There are no new events.
     CaughtUp,
-    /// Another worker has it.
+    /// Another worker holds the projection's lock.
     Locked,
-    /// The batch was rolled back, and the next is smaller.
+    /// The batch was rolled back, and the next one will be smaller.
     Shrunk,
-    /// The very next event has failed.
+    /// The first event after the checkpoint has failed.
     Failed(BusError),
 }
 
+/// Runs the batches of one projection, and tracks their size and failures.
 pub(super) struct Cursor {
     app: AppRef,
     pub(super) projection: Arc<Projection>,
@@ -63,7 +67,10 @@ impl Cursor {
         Self { app, projection, shutdown, batch_size: PAGE_SIZE, failed_at: 0, failures: 0 }
     }
 
-    /// An error is the store's, and no fault of the projection.
+    /// Runs one batch. With `wait`, it waits for the projection's lock.
+    ///
+    /// `Err` means that the event store has failed. A failure of the projection itself is
+    /// [`BatchOutcome::Failed`].
     pub(super) async fn run_batch(&mut self, wait: bool) -> Result<BatchOutcome, BusError> {
         let app = self.app.clone();
         let sourcing = Sourcing::of(&app)?;
@@ -73,7 +80,8 @@ impl Cursor {
             sourcing.backend.lock_projection(&unit.scope, name, wait, self.batch_size).await?
         else {
             drop(unit);
-            // Or somebody has deleted its checkpoint.
+            // Either another worker holds the lock, or the checkpoint was deleted and has to be
+            // created again.
             return sourcing.backend.register_projection(name).await.map(|()| BatchOutcome::Locked);
         };
         let Some(first) = records.first().map(Record::location) else {
@@ -94,7 +102,8 @@ impl Cursor {
                     drop(unit);
                     return self.fail(sourcing, from, &first, cause).await;
                 }
-                // The failed event's own writes have to go, and there is no savepoint for each.
+                // The failed event's writes must be undone, and events have no savepoints of their
+                // own. So roll back, and retry with only the events before it.
                 Err(_) if unit.scope.savepoint().is_some_and(|it| it.includes_messages()) => {
                     return Ok(self.shrink(applied));
                 }
@@ -120,6 +129,7 @@ impl Cursor {
         Ok(BatchOutcome::Advanced(reached))
     }
 
+    /// Upcasts one record, and calls the projection's functions for the resulting events.
     async fn apply(
         &self,
         sourcing: &Sourcing,
@@ -148,6 +158,7 @@ impl Cursor {
         BatchOutcome::Shrunk
     }
 
+    /// Counts, logs and stores a failure of the event after `checkpoint`.
     async fn fail(
         &mut self,
         sourcing: &Sourcing,
@@ -176,7 +187,7 @@ impl Cursor {
         self.failures >= FAILURES_BEFORE_STUCK
     }
 
-    /// The wait after a failure.
+    /// The delay before the next attempt after a failure.
     pub(super) fn pause(&self) -> Duration {
         RETRY_BACKOFF.delay(self.failures)
     }

@@ -1,4 +1,7 @@
-//! Views that workers build from the stored events.
+//! Projections: read models that workers build from the stored events.
+//!
+//! `batch` applies the next events in one transaction, `runner` repeats that in a worker, and
+//! [`rebuild`] starts a projection over from the first event.
 
 mod batch;
 mod runner;
@@ -20,19 +23,20 @@ use crate::message::text::{printable, suggest};
 use crate::message::{BusError, ErrorKind, Event, Payload};
 use crate::registry::Target;
 
-/// All functions that share a name.
+/// A projection, which consists of all `#[projection]` functions with one name.
 pub(crate) struct Projection {
     pub(crate) name: &'static str,
-    /// Each with the event that it takes.
+    /// The functions that apply events, each with the event type that it takes.
     pub(crate) functions: Vec<(&'static Wire, Arc<Handler>)>,
+    /// The function that empties the read model before a rebuild.
     pub(crate) reset: Option<Arc<Handler>>,
 }
 
-/// What a projection's units of work, and its reset function, are for.
+/// The placeholder message of a projection's units of work and of its reset function.
 #[derive(cqrs_macros::Event)]
 pub(crate) struct Replay;
 
-/// The body of a function that takes `&Stored<E>`.
+/// Erases the types of a projection function that takes `&Stored<E>`. Generated code calls this.
 #[doc(hidden)]
 pub fn project<E: Storable, R: SubscriberReturn, H: Handle<Message = Stored<E>, Returned = R>>()
 -> (Target, Body) {
@@ -48,7 +52,7 @@ pub fn project<E: Storable, R: SubscriberReturn, H: Handle<Message = Stored<E>, 
     (Target::Message(E::__derived()), body)
 }
 
-/// The body of a reset function.
+/// Erases the types of a reset function. Generated code calls this.
 #[doc(hidden)]
 pub fn reset<R: SubscriberReturn, H: Handle<Message = NoMessage, Returned = R>>() -> (Target, Body)
 {
@@ -58,6 +62,7 @@ pub fn reset<R: SubscriberReturn, H: Handle<Message = NoMessage, Returned = R>>(
     (Target::Message(Replay::__derived()), body)
 }
 
+/// Finds a projection by its name.
 pub(crate) fn named<'a>(
     sourcing: &'a Sourcing,
     name: &str,
@@ -71,7 +76,10 @@ pub(crate) fn named<'a>(
     })
 }
 
-/// `progress` is told each position that the replay reaches, and its goal.
+/// Resets a projection, and replays all events that have committed so far.
+///
+/// `progress` is called with each position that the replay reaches, and with the position that it
+/// is heading for.
 pub(crate) async fn rebuild(
     app: &AppRef,
     name: &str,

@@ -1,4 +1,7 @@
-//! Keeps a worker's projections up to date, each in a task of its own.
+//! Keeps a worker's projections up to date.
+//!
+//! One task polls the event store and publishes its [`Overview`]. Each projection has a task of its
+//! own, which runs batches whenever that overview shows it to be behind.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,20 +19,21 @@ use crate::message::BusError;
 use crate::sourcing::Sourcing;
 use crate::sourcing::backend::Overview;
 
-/// How often a worker looks for other processes' events.
+/// How often a worker polls for the events of other processes.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
-/// The least time between two looks, so that busy writers are followed in batches.
+/// The shortest time between two polls, so that the events of busy writers are applied in batches.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
 
-/// How long a worker leaves a projection alone that another one has, and a store that is away.
+/// How long to wait before retrying a projection that another worker has locked.
 const LOCKED_PAUSE: Duration = Duration::from_millis(100);
+/// How long to wait before retrying an event store that has failed.
 const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
 
 /// Why a projection is stuck, if it is.
 type StuckError = watch::Receiver<Option<BusError>>;
 
-/// Dropping it rolls back the batches that are running.
+/// The tasks that run a worker's projections. Dropping it rolls back the batches in progress.
 pub(crate) struct ProjectionRunner {
     app: AppRef,
     overview: watch::Receiver<Overview>,
@@ -38,7 +42,7 @@ pub(crate) struct ProjectionRunner {
 }
 
 impl ProjectionRunner {
-    /// Fails if the store cannot be reached.
+    /// Registers the projections and starts their tasks. Fails if the store cannot be reached.
     pub(crate) async fn start(
         app: &AppRef,
         projections: Vec<Arc<Projection>>,
@@ -68,7 +72,8 @@ impl ProjectionRunner {
         Ok(this)
     }
 
-    /// Waits until each has seen all that has committed by now, or is stuck. The latter is an error.
+    /// Waits until each projection has applied all events committed so far, or is stuck. Fails if
+    /// any is stuck.
     pub(crate) async fn catch_up(&mut self) -> Result<(), BusError> {
         let sourcing = Sourcing::of(&self.app)?;
         let target = loop {
@@ -95,6 +100,8 @@ impl ProjectionRunner {
     }
 }
 
+/// Publishes the store's overview after each local commit, and at least every [`POLL_INTERVAL`]
+/// while the store is reachable.
 async fn watch_store(app: &AppRef, sender: watch::Sender<Overview>) -> Result<(), BusError> {
     let sourcing = Sourcing::of(app)?;
     let mut commit_signal = sourcing.commit_signal.subscribe();
@@ -118,6 +125,7 @@ async fn watch_store(app: &AppRef, sender: watch::Sender<Overview>) -> Result<()
     }
 }
 
+/// Runs one projection's batches until the worker shuts down.
 async fn follow(
     mut cursor: Cursor,
     mut overview: watch::Receiver<Overview>,
@@ -149,7 +157,7 @@ async fn follow(
                 continue;
             }
             Ok(BatchOutcome::Shrunk) => continue,
-            // What it has seen of the store is older than its own last batch.
+            // The overview is older than this task's last batch, so wait for the next one.
             Ok(BatchOutcome::CaughtUp) => {
                 shutdown.run_until_cancelled(overview.changed()).await;
                 continue;

@@ -1,10 +1,11 @@
-//! How far a projection has come.
+//! The progress of a projection, as the event store, the console and the dashboard report it.
 
 use serde::Serialize;
 
 use crate::sourcing::backend::Overview;
 
-/// One line of [`EventStore::projections`](crate::EventStore::projections).
+/// The progress of one projection, from
+/// [`EventStore::projections`](crate::EventStore::projections).
 #[derive(Clone, Debug, Serialize)]
 pub struct ProjectionStatus {
     name: &'static str,
@@ -35,7 +36,7 @@ impl ProjectionStatus {
         self.name
     }
 
-    /// The position of the last event that it has seen.
+    /// The position of the last event that the projection has processed.
     pub fn position(&self) -> u64 {
         self.position
     }
@@ -45,7 +46,7 @@ impl ProjectionStatus {
         self.head
     }
 
-    /// How many events it has yet to see.
+    /// How many events the projection has yet to process.
     pub fn behind(&self) -> u64 {
         self.behind
     }

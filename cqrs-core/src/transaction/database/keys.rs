@@ -1,4 +1,5 @@
-//! Takes deduplication keys inside the transaction that writes their messages.
+//! Acquires deduplication keys inside the transaction that writes their messages, so that both
+//! commit together.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,14 +10,15 @@ use crate::transaction::{OutboundMessage, deduplication};
 use crate::transport::sql::{is_key_taken, take_key};
 use crate::transport::{DeduplicationKey, io};
 
-/// After this many conflicts on a key that nobody holds, its message goes without the key.
+/// After this many conflicts on a key that nobody holds, its message is sent without the key.
 const MAX_CONFLICTS: usize = 3;
 
-/// Removes the duplicates from `messages`. True if that has left the savepoint `cqrs_keys` open.
+/// Acquires the keys of `messages`, and removes the messages whose keys are held by others. Returns
+/// true if it has left the savepoint `cqrs_keys` open.
 ///
-/// At PostgreSQL's stricter isolation levels, a key that has changed hands since the transaction
-/// began is a serialization failure. The savepoint keeps that from failing the caller's own writes,
-/// and another connection then tells who has the key.
+/// At PostgreSQL's stricter isolation levels, a key whose holder has changed since the transaction
+/// began causes a serialization failure. The savepoint keeps that from failing the caller's own
+/// writes, and another connection then checks whether the key is held.
 pub(super) async fn take(
     app_database: &AppDatabase,
     db: &mut dyn Connection,
@@ -28,7 +30,7 @@ pub(super) async fn take(
     if has_savepoint {
         db.script("SAVEPOINT cqrs_keys").await?;
     }
-    // By each key's index: its conflicts so far, and whether another message was found to hold it.
+    // For each key's index: its conflicts so far, and whether another message was found to hold it.
     let mut conflicts: HashMap<usize, (usize, bool)> = HashMap::new();
     let mut acquired = Vec::new();
     let mut index = 0;
@@ -37,7 +39,8 @@ pub(super) async fn take(
         let is_acquired = if is_taken || count == MAX_CONFLICTS {
             Ok(!is_taken)
         } else {
-            // A holder that is still sending may yet fail, and cannot be waited for from here.
+            // Only a confirmed holder makes this message a duplicate. One that is still sending may
+            // yet fail, and this transaction cannot wait for it.
             take_key(db, key, true, key.ttl).await.map(|holder| holder != Some(true))
         };
         match is_acquired {
@@ -59,6 +62,7 @@ pub(super) async fn take(
     Ok(has_savepoint)
 }
 
+/// Checks outside the transaction, and so outside its snapshot, whether the key is held.
 async fn is_taken_now(app_database: &AppDatabase, key: &DeduplicationKey) -> sqlx::Result<bool> {
     let database = Arc::clone(&app_database.internal);
     let key = key.clone();

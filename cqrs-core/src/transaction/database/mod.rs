@@ -36,17 +36,19 @@ use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
 /// How often a worker deletes expired rows from the inbox and the shared state.
 const PURGE_INTERVAL: Duration = Duration::from_secs(30);
 
+/// The app's database, with the outboxes and the local queues in it.
 pub(crate) struct AppDatabase {
     pool: AppPool,
     /// Transactions wait here for a connection, without the pool's time limit. SQLite has one permit.
     connections: FairSemaphore,
     /// The toolkit's own connections and tables for the outbox, the inbox and the shared state.
     pub(crate) internal: Arc<Database>,
-    /// The same for the event store, if the app has one.
+    /// The toolkit's own connections and tables for the event store, if the app has one.
     pub(crate) events: Option<Arc<Database>>,
-    /// The transports in this database.
+    /// The transports whose queues are in this database, each with its table.
     local_queues: Vec<(Arc<Queue>, Arc<SqlQueue>)>,
-    /// One for each transport, since a sender with other credentials may not see that it is local.
+    /// An outbox for every transport. Even a local one has it, because a sender with other
+    /// credentials may not recognize the transport as local.
     outboxes: Vec<Arc<Outbox>>,
     local_queues_checked: OnceCell<()>,
     pub(super) inbox_retention: Duration,
@@ -63,7 +65,8 @@ pub(crate) fn sync_warning(fix: &str) -> String {
 }
 
 impl AppDatabase {
-    /// With a `namespace`, no other app on the database sees its outbox.
+    /// Creates the database's handle without connecting. With a `namespace`, no other app on the
+    /// database sees this app's outbox.
     pub(crate) fn new(
         pool: AppPool,
         options: DatabaseOptions,
@@ -152,7 +155,8 @@ impl AppDatabase {
             Some(query) => db.has_row(query).await?,
             None => false,
         };
-        // `build()` has warned of what the pool's options show. Its `after_connect` may change more.
+        // `build()` has warned about what the pool's options show, but `after_connect` may change
+        // more.
         let is_unreported = source.missing_sync.is_none() && !self.databases().is_empty();
         let skips_sync = match dialect.skips_sync.filter(|_| is_unreported) {
             Some(query) => matches!(db.has_row(query).await, Ok(true)),
@@ -176,7 +180,8 @@ impl AppDatabase {
         self.outboxes.iter().find(|outbox| outbox.queue.name == queue.name)
     }
 
-    /// The schemas of the tables that a unit may write. An app without transports needs no outbox.
+    /// The groups of tables that a unit of work may write. An app without transports needs no
+    /// outbox.
     fn databases(&self) -> Vec<Arc<Database>> {
         let internal = (!self.outboxes.is_empty()).then_some(&self.internal);
         self.local_queues
@@ -188,7 +193,8 @@ impl AppDatabase {
             .collect()
     }
 
-    /// Checks or creates the tables that a unit may write. MySQL could create none inside a transaction.
+    /// Checks or creates the tables that a unit of work may write. This happens up front, because
+    /// MySQL cannot create a table inside a transaction.
     async fn check(&self) -> Result<(), TransportError> {
         let unchecked: Vec<Arc<Database>> =
             self.databases().into_iter().filter(|database| !database.is_checked()).collect();
@@ -198,7 +204,8 @@ impl AppDatabase {
         self.local_queues_checked.get_or_try_init(|| self.check_local_queues()).await.copied()
     }
 
-    /// The pool's `after_connect` may choose a schema that a DSN with the same address does not see.
+    /// Checks that each local transport sees the same table as the app's pool. The pool's
+    /// `after_connect` may select a schema that a DSN with the same address does not see.
     async fn check_local_queues(&self) -> Result<(), TransportError> {
         let Some(query) = self.pool.source.dialect.table_id else { return Ok(()) };
         for (queue, table) in &self.local_queues {

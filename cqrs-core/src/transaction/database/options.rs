@@ -1,4 +1,4 @@
-//! The settings of the app's database.
+//! [`DatabaseOptions`], which `AppBuilder::database_options` takes.
 
 use std::time::Duration;
 
@@ -32,7 +32,8 @@ impl DatabaseOptions {
         self
     }
 
-    /// How long the inbox remembers a message. One that comes again later takes effect again. Default: 7 days.
+    /// How long the inbox remembers a handled message. A duplicate that arrives later is handled
+    /// again. Default: 7 days.
     pub fn inbox_retention(mut self, time: Duration) -> Self {
         self.inbox_retention = time;
         self

@@ -1,9 +1,12 @@
-//! Messages that commit with a unit's writes, and then move on to a transport outside the database.
+//! The transactional outbox, for messages whose transport is outside the app's database.
 //!
-//! One relay at a time has a transport's rows, in all processes together. It takes those that have
-//! committed in the order of their ids, and deletes a row only after the transport has taken it. A row
-//! that the transport refuses for good moves to the outbox's failure store. One that fails on its
-//! own waits for its next try, and holds up only the rows with its ordering key.
+//! A unit of work writes such messages to a table, in the same transaction as its other writes.
+//! After the commit, a relay sends them to the transport.
+//!
+//! Across all processes, only one relay at a time works on a transport's rows. It sends committed
+//! rows in the order of their ids, and deletes a row only after the transport has accepted it. A
+//! row that the transport refuses permanently moves to the outbox's failure store. A row that fails
+//! individually waits for its next attempt, and blocks only the rows with its ordering key.
 
 mod statements;
 
@@ -28,28 +31,32 @@ use crate::transport::{
     Outgoing, Queue, SharedState, TransportError, TransportErrorKind, io, unknown_outcome_backoff,
 };
 
-/// How long a relay that has died holds the others up.
+/// How long a relay leases a batch, and so how long a crashed relay blocks the others.
 const LEASE_DURATION: Duration = Duration::from_secs(10);
 
-/// How long a dispatch waits for its relay, and how often a worker looks for rows.
+/// How often a worker polls for rows, how long a dispatch waits for its relay, and the pause after
+/// a failure.
 const RELAY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// After this many sends of one message with an unknown outcome, its batch is sent one by one.
 const UNKNOWN_OUTCOMES_BEFORE_ISOLATION: u32 = 2;
 
+/// The outbox of one transport.
 pub(super) struct Outbox {
     database: Arc<Database>,
     pub(super) queue: Arc<Queue>,
     pub(super) rows: QueueRows,
-    /// The failure store for what the transport refuses: rows of the same table, under another name.
+    /// Holds the messages that the transport refuses. They stay in the same table, under another
+    /// queue name.
     pub(super) failure_store: Arc<Queue>,
-    /// The places in which a message's deduplication key may be kept.
+    /// The stores that may hold a message's deduplication key.
     shared_states: Arc<[SharedState]>,
-    /// The ids of the messages that have been relayed. Only an app for tests keeps them.
+    /// The ids of the messages that have been relayed. Only a test app records them.
     relayed: Option<parking_lot::Mutex<HashSet<String>>>,
-    /// This process's relay, and when it last failed.
+    /// Allows one round at a time in this process. Holds the time at which the last round failed,
+    /// if it did.
     relay: Mutex<Option<Instant>>,
-    /// How many rounds have begun.
+    /// How many rounds have begun. A round relays batches until no row can be sent.
     rounds: AtomicU64,
     is_failing: AtomicBool,
 }
@@ -80,7 +87,8 @@ impl Outbox {
         }
     }
 
-    /// Relays what a unit has just committed. It never fails, and holds its caller up only briefly.
+    /// Relays the messages that a unit of work has just committed. It never fails, and waits at
+    /// most [`RELAY_INTERVAL`], or not at all during an outage.
     pub(super) async fn relay_now(self: &Arc<Self>) {
         let is_failing = self.is_failing.load(Ordering::Relaxed);
         let relaying = self.start_round();
@@ -89,6 +97,7 @@ impl Outbox {
         }
     }
 
+    /// Runs a round, and waits for it to end.
     pub(super) async fn relay_and_wait(self: &Arc<Self>) {
         let _ = self.start_round().await;
     }
@@ -100,7 +109,7 @@ impl Outbox {
         }
     }
 
-    /// A task of its own, so that a caller which stops leaves no batch under its lease.
+    /// Spawns a round as a task, so that a cancelled caller does not leave a batch leased.
     fn start_round(self: &Arc<Self>) -> JoinHandle<()> {
         let this = Arc::clone(self);
         let in_use = self.database.in_use();
@@ -113,7 +122,7 @@ impl Outbox {
     async fn round(self: &Arc<Self>) {
         let before = self.rounds.load(Ordering::Acquire);
         let mut failed_at = self.relay.lock().await;
-        // A round that began after this call has seen all that it would.
+        // Another round has begun since this call, and has covered every row that this one would.
         if self.rounds.load(Ordering::Acquire) != before {
             return;
         }
@@ -139,7 +148,10 @@ impl Outbox {
         }
     }
 
-    /// False if rows are left and none has moved, since they wait for their next try or another relay.
+    /// Relays batches until no row can be sent.
+    ///
+    /// Returns false if rows remain and none was relayed, because they wait for their next attempt
+    /// or another relay has leased them.
     async fn relay_all(self: &Arc<Self>) -> Result<bool, TransportError> {
         let mut has_moved = false;
         let mut has_stalled = false;
@@ -164,7 +176,7 @@ impl Outbox {
                 if error.kind() != TransportErrorKind::Permanent {
                     tracing::warn!(target: LOG, transport = &*self.queue.name, %error, "some messages wait in the outbox, and the others go on");
                 }
-            // The rows behind a batch that has failed one by one may still go through.
+            // If each message failed individually, the rows after this batch may still get through.
             } else if !error.is_for_each_message() || std::mem::replace(&mut has_stalled, true) {
                 return Err(error);
             } else {
@@ -173,8 +185,10 @@ impl Outbox {
         }
     }
 
-    /// One message can fail its whole batch, by a refusal or by breaking the connection each time.
-    /// Then each is sent alone, so that the others get through.
+    /// Sends a batch to the transport.
+    ///
+    /// One message can fail its whole batch, by being refused or by breaking the connection each
+    /// time. The messages are then sent one by one, so that the others get through.
     async fn send(&self, Batch { messages, unknown_outcomes, .. }: &Batch) -> SendResult {
         if unknown_outcomes.iter().all(|count| *count < UNKNOWN_OUTCOMES_BEFORE_ISOLATION) {
             match self.queue.write(messages.clone()).await {
@@ -199,7 +213,8 @@ impl Outbox {
         TransportError::for_batch(results)
     }
 
-    /// What becomes of each row of the batch.
+    /// Decides for each row of the batch whether it is deleted, retried or moved to the failure
+    /// store.
     async fn decide_settlements(&self, batch: &Batch, sent: &SendResult) -> Vec<Settlement> {
         let is_per_message = sent.as_ref().is_err_and(TransportError::is_for_each_message);
         let mut settlements = Vec::with_capacity(batch.ids.len());
@@ -232,7 +247,8 @@ impl Outbox {
         settlements
     }
 
-    /// Logs that the message has failed for good, frees its deduplication key, and writes its history.
+    /// Handles a permanent refusal: logs it, frees the message's deduplication key, and records the
+    /// error in the message's history.
     async fn refuse(
         &self,
         Outgoing { packet, delay, .. }: &Outgoing,
@@ -274,8 +290,10 @@ impl Outbox {
         io::run(change).await.map(drop).map_err(|_| RenewalError::default())
     }
 
-    /// Whether the outbox is empty, and the rows to send now, if any. While another relay is at work
-    /// there are none, and that one looks again when it is done.
+    /// Returns whether the outbox is empty, and leases the next batch, if there is one.
+    ///
+    /// There is none while another relay holds a lease. That relay checks for more rows when it is
+    /// done.
     async fn next_batch(&self) -> Result<(bool, Option<Batch>), TransportError> {
         if transact!(self.database, Access::Read, |db| self.rows.is_empty(db))? {
             return Ok((true, None));
@@ -283,9 +301,10 @@ impl Outbox {
         Ok((false, transact!(self.database, Access::Write, |db| self.lease_batch(db))?))
     }
 
-    /// The ids of the messages that have been committed to the outbox of an app for tests.
+    /// In a test app, the ids of the messages that have been committed to the outbox.
     pub(super) async fn committed_ids(&self) -> HashSet<String> {
-        // The table first, since a row is noted as relayed before it is deleted. It may not exist yet.
+        // Read the table first, because a row is recorded as relayed before it is deleted. The
+        // table may not exist yet.
         let mut ids = self.waiting_ids().await.unwrap_or_default();
         ids.extend(self.relayed.iter().flat_map(|relayed| relayed.lock().clone()));
         ids

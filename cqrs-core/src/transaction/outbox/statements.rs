@@ -1,7 +1,8 @@
-//! The statements on an outbox's rows.
+//! The SQL statements with which a relay leases and settles an outbox's rows.
 //!
-//! A waiting row has `state` 0, and is not sent before its `leased_until`. Its `crashes` counts the
-//! sends whose outcome is unknown. A row under a relay's lease has `state` 1.
+//! The table has the layout of a queue. A [`PENDING`] row is not sent before its `leased_until`,
+//! and its `crashes` counts the sends whose outcome is unknown. A row that a relay is sending is
+//! [`LEASED`].
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
@@ -13,27 +14,28 @@ use crate::transport::Outgoing;
 use crate::transport::sql::row_state::{FAILED, LEASED, PENDING};
 use crate::transport::sql::{QueueRows, decode_packet, encode_headers, new_lease_token};
 
+// The limits of one batch.
 const MAX_ROWS: usize = 256;
 const MAX_BYTES: usize = 8 << 20;
 
-/// A relay looks at this many of the oldest rows. If all wait for their next try, the transport as a
-/// whole is at fault, and trying more rows would only add copies.
+/// A relay considers only this many of the oldest rows. If they all wait for their next attempt,
+/// the transport as a whole is failing, and trying more rows would only create duplicates.
 const WINDOW: usize = 2 * MAX_ROWS;
 
-/// Rows under one lease.
+/// The rows that a relay has leased together.
 pub(super) struct Batch {
     pub(super) token: i64,
     pub(super) ids: Vec<i64>,
     pub(super) messages: Vec<Outgoing>,
-    /// For each, how many of its sends have had an unknown outcome.
+    /// For each message, how many of its sends have had an unknown outcome.
     pub(super) unknown_outcomes: Vec<u32>,
 }
 
-/// What becomes of a row that has been sent.
+/// What happens to a row after an attempt to send it.
 pub(super) enum Settlement {
     Delete,
     Retry(Retry),
-    /// It moves to the failure store, with these headers.
+    /// The row moves to the failure store, with these headers.
     Refuse(Headers),
 }
 
@@ -41,7 +43,7 @@ pub(super) enum Settlement {
 pub(super) struct Retry {
     pub(super) wait: Duration,
     pub(super) unknown_outcomes: u32,
-    /// Whether the row stays leased for the wait, so that no later one overtakes it.
+    /// Whether the row stays leased during the wait, so that no later row overtakes it.
     pub(super) pauses_outbox: bool,
 }
 
@@ -50,6 +52,7 @@ fn without_body(row: &Row, column: usize) -> Packet {
 }
 
 impl Outbox {
+    /// Leases the next batch. Returns `None` if another lease is active, or if no row can be sent.
     pub(super) async fn lease_batch(&self, db: &mut dyn Connection) -> sqlx::Result<Option<Batch>> {
         let lock = sql("SELECT version FROM cqrs_formats WHERE name = ? @lock");
         db.number(lock.bind(Schema::OUTBOX)).await?;
@@ -87,7 +90,8 @@ impl Outbox {
         }))
     }
 
-    /// The first rows that neither wait for their next try, nor stand behind one with their ordering key that does.
+    /// The ids of the oldest rows that can be sent. A row cannot while it waits for its next
+    /// attempt, or while an earlier row with its ordering key does.
     async fn sendable(&self, db: &mut dyn Connection) -> sqlx::Result<Vec<i64>> {
         let table = &self.rows.table;
         let oldest = sql(format!(
@@ -116,6 +120,7 @@ impl Outbox {
         Ok(QueueRows::within(&rows, MAX_BYTES))
     }
 
+    /// Applies one settlement to each row of `batch`.
     pub(super) async fn settle(
         &self,
         db: &mut dyn Connection,
@@ -158,7 +163,8 @@ impl Outbox {
     pub(super) async fn waiting_ids(&self) -> sqlx::Result<HashSet<String>> {
         let mut db = self.database.source.connect_to_read().await?;
         let select = sql(format!("SELECT headers FROM {} WHERE queue = ?", self.rows.table));
-        // In a transaction, for the sake of a pooler.
+        // Use a transaction, so that a connection pooler keeps the statement on one server
+        // connection.
         db.script("BEGIN").await?;
         let rows = db.rows(select.bind(self.rows.queue.as_str()), "b").await?;
         db.script("COMMIT").await?;
