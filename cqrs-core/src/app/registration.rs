@@ -72,9 +72,9 @@ impl HandlerDescriptor {
 /// Returns all registrations in the binary, in an order that does not depend on the linker.
 pub(crate) fn registrations() -> Vec<&'static Registration> {
     #[cfg(feature = "linkme")]
-    let mut all: Vec<&'static Registration> = REGISTRATIONS.iter().collect();
+    let mut all: Vec<_> = REGISTRATIONS.iter().collect();
     #[cfg(not(feature = "linkme"))]
-    let mut all: Vec<&'static Registration> = inventory::iter::<Registration>().collect();
+    let mut all: Vec<_> = inventory::iter::<Registration>().collect();
     all.sort_by_key(|registration| registration.site);
     all
 }

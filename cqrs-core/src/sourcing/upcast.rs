@@ -12,7 +12,7 @@ impl Upcasters {
     /// The name and the version that each upcaster takes, sorted. A change to this list invalidates
     /// all snapshots.
     pub(super) fn inputs(&self) -> Vec<(&'static str, u32)> {
-        let mut all: Vec<(&str, u32)> = self
+        let mut all: Vec<_> = self
             .by_name
             .values()
             .flatten()

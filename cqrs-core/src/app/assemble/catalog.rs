@@ -110,7 +110,7 @@ impl Catalog {
                 messages.add(ty, spec.site, *is_included);
             }
         }
-        let mut handlers: Vec<HandlerSpec> = specs
+        let mut handlers: Vec<_> = specs
             .into_iter()
             .filter_map(|(spec, is_included)| is_included.then_some(spec))
             .collect();
@@ -121,12 +121,12 @@ impl Catalog {
             spec.needs.sends().for_each(|ty| messages.add(ty, spec.site, true));
         }
 
-        let mut messages: Vec<MessageInfo> = messages.0.into_values().collect();
+        let mut messages: Vec<_> = messages.0.into_values().collect();
         for message in &mut messages {
             message.site = wires.get(&message.ty.key.id).map_or(message.site, |(site, _)| *site);
         }
         messages.sort_by_key(|message| (message.ty.name(), message.ty.key.path(), message.site));
-        let mut schedules: Vec<HandlerSpec> =
+        let mut schedules: Vec<_> =
             handlers.extract_if(.., |spec| spec.options.schedule.is_some()).collect();
         schedules.sort_by(|a, b| a.name.cmp(&b.name));
         let stored_names = number_duplicates(&mut handlers);
@@ -158,7 +158,7 @@ impl Catalog {
     pub(super) fn remove_projections_with_tx(&mut self) {
         let with_tx =
             self.projections.iter().filter(|spec| spec.needs.databases().next().is_some());
-        let names: Vec<Option<&str>> = with_tx.map(|spec| spec.options.projection).collect();
+        let names: Vec<_> = with_tx.map(|spec| spec.options.projection).collect();
         self.projections.retain(|spec| !names.contains(&spec.options.projection));
     }
 

@@ -22,8 +22,7 @@ pub(super) fn collect(
         });
     let is_replaced =
         |scheme: &str| given.iter().any(|own| own.value.0.eq_ignore_ascii_case(scheme));
-    let registered: Vec<Located<(String, Factory)>> =
-        registered.filter(|one| !is_replaced(&one.value.0)).collect();
+    let registered: Vec<_> = registered.filter(|one| !is_replaced(&one.value.0)).collect();
     let mut all = BTreeMap::new();
     for factory @ Located { site, value: (scheme, _) } in registered.iter().chain(given) {
         let shown = printable(scheme);

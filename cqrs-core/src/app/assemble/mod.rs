@@ -228,7 +228,7 @@ fn buses(
     layers: &[Located<Layer>],
     faults: &mut Faults,
 ) -> Vec<Bus> {
-    let mut buses: Vec<Bus> =
+    let mut buses: Vec<_> =
         MessageKind::ALL.iter().map(|kind| bus(kind.as_str(), *kind, layers)).collect();
     for Located { site, value: (name, kind) } in named {
         if buses.iter().any(|bus| *bus.name == **name) {
@@ -265,7 +265,7 @@ fn bus(name: &str, kind: MessageKind, layers: &[Located<Layer>]) -> Bus {
             .map(|layer| &layer.value)
             .filter(|layer| layer.bus.as_ref().is_none_or(|bus| bus == name))
     };
-    let mut chain: Vec<BoxedMiddleware> = own().map(|layer| layer.middleware.clone()).collect();
+    let mut chain: Vec<_> = own().map(|layer| layer.middleware.clone()).collect();
     let mut validating_chain = chain.clone();
     if !own().any(|layer| layer.validates) {
         validating_chain.push(BoxedMiddleware::new(OwnValidation));
@@ -347,7 +347,7 @@ fn add_message(app: &mut AppInner, message: &MessageInfo, route: &Route<'_>) {
     }
     let position =
         |name: &str| app.transports.iter().position(|transport| *transport.name == *name);
-    let positions: Vec<usize> = route.iter().filter_map(|(name, _)| position(name)).collect();
+    let positions: Vec<_> = route.iter().filter_map(|(name, _)| position(name)).collect();
     let missing =
         route.iter().find(|(name, _)| position(name).is_none()).map(|(name, _)| (*name).to_owned());
     for bus in app.buses.iter_mut().filter(|bus| bus.kind == ty.kind) {

@@ -145,8 +145,8 @@ impl StoragePlan {
                 database: Some(database),
             };
         }
-        let memory: Option<Arc<MemoryBackend>> =
-            self.store_needed_at.filter(|_| self.may_use_memory).map(|_| Arc::default());
-        Storage { shared_state, database: None, event_store: memory.map(|memory| memory as _) }
+        let is_in_memory = self.store_needed_at.is_some() && self.may_use_memory;
+        let event_store = is_in_memory.then(|| Arc::new(MemoryBackend::default()) as _);
+        Storage { shared_state, database: None, event_store }
     }
 }

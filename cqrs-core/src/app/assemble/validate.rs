@@ -28,7 +28,7 @@ pub(super) fn services(services: &Services<Constructor>, faults: &mut Faults) {
             faults,
         );
         if let Some(cycle) = find_cycle(services, &mut vec![index]) {
-            let names: Vec<String> =
+            let names: Vec<_> =
                 cycle.iter().map(|index| short_type(all[*index].key.path())).collect();
             faults.add(
                 service.site,
@@ -181,7 +181,7 @@ pub(super) fn message(
     {
         faults.add(message.site, format!("`deduplicate_ttl` of `{}`: {why}", ty.name()));
     }
-    let entries: Vec<&Entry> = app
+    let entries: Vec<_> = app
         .buses
         .iter()
         .filter(|bus| bus.kind == ty.kind)
@@ -202,7 +202,7 @@ pub(super) fn message(
         return;
     }
     for entry in entries.iter().filter(|entry| entry.handlers.len() > 1) {
-        let duplicates: Vec<&HandlerSpec> = specs
+        let duplicates: Vec<_> = specs
             .iter()
             .filter(|spec| entry.handlers.iter().any(|handler| *handler.name == spec.name))
             .collect();

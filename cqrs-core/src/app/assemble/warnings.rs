@@ -43,7 +43,7 @@ pub(super) fn doubtful_queues(app: &AppInner, build: Site, faults: &mut Faults) 
 pub(super) fn deferred(app: &AppInner, catalog: &Catalog, build: Site) -> Vec<Fault> {
     let queues = || app.transports.iter().filter(|one| one.is_consumed).flat_map(|one| &one.queue);
     let stamps = catalog.local_stamps.iter().filter(|_| queues().next().is_some());
-    let mut warnings: Vec<Fault> =
+    let mut warnings: Vec<_> =
         stamps.map(|(site, stamp)| Fault::new(*site, stamp.loss_warning())).collect();
 
     let host = app

@@ -241,7 +241,7 @@ impl MessageView {
 
 impl HandlerView {
     fn new(spec: &HandlerSpec, catalog: &Catalog) -> Self {
-        let sends: Vec<&'static str> = spec.needs.sends().map(|ty| ty.key.path()).collect();
+        let sends: Vec<_> = spec.needs.sends().map(|ty| ty.key.path()).collect();
         // A macro sees names, not types, so a name that two messages share is left out.
         let mentions = spec.mentions.iter().filter_map(|name| {
             let mut paths = catalog

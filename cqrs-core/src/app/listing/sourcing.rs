@@ -59,7 +59,7 @@ impl UpcasterView {
             from: (upcaster.name, upcaster.version),
             to: upcaster.output(),
         });
-        let mut all: Vec<Self> = views.collect();
+        let mut all: Vec<_> = views.collect();
         all.sort_by_key(|view| view.from);
         all
     }

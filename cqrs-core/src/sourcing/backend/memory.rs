@@ -186,7 +186,7 @@ impl EventStoreBackend for MemoryBackend {
         version: u64,
         limit: usize,
     ) -> Result<Vec<Record>, BusError> {
-        let mut page: Vec<Record> =
+        let mut page: Vec<_> =
             self.state.lock().stream(stream, version).take(limit).cloned().collect();
         if let Some(uncommitted) = self.find(scope) {
             uncommitted.visit_events(stream, |record| {

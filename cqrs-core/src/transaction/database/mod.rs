@@ -196,7 +196,7 @@ impl AppDatabase {
     /// Checks or creates the tables that a unit of work may write. This happens up front, because
     /// MySQL cannot create a table inside a transaction.
     async fn check(&self) -> Result<(), TransportError> {
-        let unchecked: Vec<Arc<Database>> =
+        let unchecked: Vec<_> =
             self.databases().into_iter().filter(|database| !database.is_checked()).collect();
         for database in unchecked {
             io::run(async move { database.check().await }).await?;
@@ -255,7 +255,7 @@ impl AppDatabase {
 
     /// Closes the toolkit's own connections. A later use opens new ones.
     pub(crate) async fn close(&self) {
-        let all: Vec<Arc<Database>> = self.events.iter().chain([&self.internal]).cloned().collect();
+        let all: Vec<_> = self.events.iter().chain([&self.internal]).cloned().collect();
         let closing = async move { join_all(all.iter().map(|database| database.close())).await };
         let _ = io::run(io::close(closing)).await;
     }
