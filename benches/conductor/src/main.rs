@@ -70,12 +70,12 @@ struct Bench {
 }
 
 fn main() -> Result<()> {
-    let mut bench: Bench =
+    let mut bench =
         Bench { options: Options::parse(), servers: Servers::new()?, report: Report::default() };
-    let json: PathBuf = bench.options.json.clone().unwrap_or(program::beside("benches.json")?);
-    let chosen: Vec<Suite> = bench.options.suites.clone();
+    let json = bench.options.json.clone().unwrap_or(program::beside("benches.json")?);
+    let chosen = bench.options.suites.clone();
     for suite in if chosen.is_empty() { Suite::value_variants() } else { &chosen } {
-        let first: usize = bench.report.tables.len();
+        let first = bench.report.tables.len();
         match suite {
             Suite::Dispatch => suites::dispatch::run(&mut bench),
             Suite::Drain => suites::queues::drain(&mut bench),

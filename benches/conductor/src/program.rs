@@ -7,7 +7,7 @@ use std::process::{Command, Output};
 use anyhow::{Context, Result, ensure};
 
 /// A contender that takes longer has stalled.
-pub const PATIENCE: u64 = 40;
+pub const STALL_TIMEOUT_SECS: u64 = 40;
 
 pub type Figures = BTreeMap<String, f64>;
 
@@ -23,9 +23,9 @@ pub fn beside(name: &str) -> Result<PathBuf> {
 
 /// Fails with what it wrote to stderr.
 pub fn finish(command: &mut Command) -> Result<Output> {
-    let name: String = command.get_program().display().to_string();
-    let output: Output = command.output().with_context(|| format!("cannot start {name}"))?;
-    let complaint: String = String::from_utf8_lossy(&output.stderr).trim().to_owned();
+    let name = command.get_program().display().to_string();
+    let output = command.output().with_context(|| format!("cannot start {name}"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr).trim().to_owned();
     ensure!(output.status.success(), "{complaint} ({})", output.status);
     Ok(output)
 }
@@ -36,7 +36,7 @@ pub fn printed(command: &mut Command) -> Result<String> {
 
 /// Runs one of the benchmark's own programs, for at most `seconds`.
 pub fn figures(program: &str, arguments: &[&str], seconds: u64) -> Result<Figures> {
-    let mut command: Command = Command::new("timeout");
+    let mut command = Command::new("timeout");
     command.args(["--foreground", "--verbose", &seconds.to_string()]);
     command.arg(beside(program)?).args(arguments).env("RUST_BACKTRACE", "0");
     Ok(serde_json::from_str(&printed(&mut command)?)?)

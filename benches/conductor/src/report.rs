@@ -41,12 +41,12 @@ impl Report {
         contender: &str,
         run: Result<f64, String>,
     ) {
-        let table: &mut Table = find_or_add(
+        let table = find_or_add(
             &mut self.tables,
             |table| (&*table.work, table.unit) == (work, unit),
             Table { work: work.to_owned(), unit, rows: Vec::new() },
         );
-        let row: &mut Row = find_or_add(
+        let row = find_or_add(
             &mut table.rows,
             |row| row.contender == contender,
             Row { contender: contender.to_owned(), ..Row::default() },
@@ -55,7 +55,7 @@ impl Report {
             Ok(figure) => row.add(figure),
             Err(failure) => row.failures.push(failure),
         }
-        let first: Option<f64> = table.rows[0].median;
+        let first = table.rows[0].median;
         for row in &mut table.rows {
             row.ratio = first.zip(row.median).map(|(a, b)| a / b).filter(|ratio| ratio.is_finite());
         }
@@ -77,10 +77,10 @@ fn find_or_add<T>(list: &mut Vec<T>, is_it: impl Fn(&T) -> bool, new: T) -> &mut
 impl Row {
     fn add(&mut self, figure: f64) {
         self.runs.push(figure);
-        let mut sorted: Vec<f64> = self.runs.clone();
+        let mut sorted = self.runs.clone();
         sorted.sort_by(f64::total_cmp);
-        let last: usize = sorted.len() - 1;
-        let median: f64 = sorted[last / 2].midpoint(sorted[last.div_ceil(2)]);
+        let last = sorted.len() - 1;
+        let median = sorted[last / 2].midpoint(sorted[last.div_ceil(2)]);
         self.median = Some(median);
         self.spread = (last > 0 && median > 0.0).then(|| (sorted[last] - sorted[0]) / median);
     }
@@ -88,12 +88,12 @@ impl Row {
 
 /// With three significant digits, and commas between thousands.
 pub fn short(figure: f64) -> String {
-    let magnitude: i32 = if figure > 0.0 { figure.log10().floor() as i32 } else { 2 };
+    let magnitude = if figure > 0.0 { figure.log10().floor() as i32 } else { 2 };
     if magnitude < 2 {
         return format!("{figure:.*}", (2 - magnitude) as usize);
     }
-    let step: f64 = 10_f64.powi(magnitude - 2);
-    let mut text: String = format!("{:.0}", (figure / step).round() * step);
+    let step = 10_f64.powi(magnitude - 2);
+    let mut text = format!("{:.0}", (figure / step).round() * step);
     (1..text.len()).rev().skip(2).step_by(3).for_each(|at| text.insert(at, ','));
     text
 }
@@ -104,9 +104,8 @@ impl fmt::Display for Table {
         writeln!(f, "|---|---:|---:|---:|")?;
         for Row { contender, median, spread, ratio, failures, .. } in &self.rows {
             let [median, ratio] = [median, ratio].map(|cell| cell.map(short).unwrap_or_default());
-            let spread: String =
-                spread.map(|part| format!("{:.0}%", 100.0 * part)).unwrap_or_default();
-            let trouble: String = failures.first().map_or(String::new(), |first| {
+            let spread = spread.map(|part| format!("{:.0}%", 100.0 * part)).unwrap_or_default();
+            let trouble = failures.first().map_or(String::new(), |first| {
                 format!(
                     " ({} failed: {})",
                     failures.len(),

@@ -43,7 +43,7 @@ fn script(action: &str, kind: &str, folder: &Path) -> Result<String> {
 
 /// Installs what `tests/servers` has under this name, unless it is there.
 pub fn provide(kind: &str) -> Result<()> {
-    let here: &Path = Path::new(".");
+    let here = Path::new(".");
     let provided = script("has", kind, here).or_else(|_| script("install", kind, here));
     provided.map(drop).with_context(|| format!("install what tests/servers/{kind}.sh names"))
 }
@@ -55,7 +55,7 @@ fn psql(dsn: &str, statements: &[&str]) -> Result<()> {
 
 impl Servers {
     pub fn new() -> Result<Self> {
-        let folder: TempDir = TempDir::with_prefix("servers")?;
+        let folder = TempDir::with_prefix("servers")?;
         // The servers may run as another user.
         fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
         Ok(Self { folder, running: BTreeMap::new() })
@@ -68,12 +68,12 @@ impl Servers {
     /// The DSN of a back end that holds nothing.
     pub fn empty(&mut self, backend: Backend) -> Result<String> {
         // The others start in no time, and a new one is the surest way to an empty one.
-        let is_kept: bool = matches!(backend, Backend::Postgres | Backend::Amqp);
+        let is_kept = matches!(backend, Backend::Postgres | Backend::Amqp);
         if !is_kept || !self.running.contains_key(&backend) {
             self.stop()?;
             self.start(backend)?;
         }
-        let dsn: &str = &self.running[&backend];
+        let dsn = &self.running[&backend];
         Ok(match backend {
             Backend::Postgres => {
                 let fresh = ["DROP DATABASE IF EXISTS bench WITH (FORCE)", "CREATE DATABASE bench"];
@@ -85,14 +85,14 @@ impl Servers {
     }
 
     fn start(&mut self, backend: Backend) -> Result<()> {
-        let home: PathBuf = self.home(backend);
+        let home = self.home(backend);
         fs::create_dir(&home)?;
         if backend == Backend::Sqlite {
             self.running.insert(backend, format!("sqlite://{}/queue.db?mode=rwc", home.display()));
             return Ok(());
         }
         provide(backend.kind())?;
-        let dsn: String = script("start", backend.kind(), &home)?;
+        let dsn = script("start", backend.kind(), &home)?;
         // Without the colon, the peers take the password for a user.
         let dsn: &String =
             self.running.entry(backend).or_insert(dsn.replace("redis://", "redis://default:"));

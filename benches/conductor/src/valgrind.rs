@@ -10,7 +10,7 @@ use crate::program;
 const ROUNDS: [u64; 2] = [10_000, 30_000];
 
 pub fn instructions(program: &str, contender: &str) -> Result<f64> {
-    let flags: [&str; 2] = ["--tool=callgrind", "--callgrind-out-file=/dev/null"];
+    let flags = ["--tool=callgrind", "--callgrind-out-file=/dev/null"];
     per_round(program, contender, &flags, "Collected :")
 }
 
@@ -20,12 +20,11 @@ pub fn allocations(program: &str, contender: &str) -> Result<f64> {
 
 fn per_round(name: &str, contender: &str, flags: &[&str], label: &str) -> Result<f64> {
     let total = |rounds: u64| -> Result<f64> {
-        let mut command: Command = Command::new("valgrind");
+        let mut command = Command::new("valgrind");
         command.args(flags).arg(program::beside(name)?).args([contender, &rounds.to_string(), "1"]);
-        let report: String = String::from_utf8(program::finish(&mut command)?.stderr)?;
-        let figure: Option<&str> =
-            report.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next());
-        let figure: &str = figure.with_context(|| format!("valgrind did not print `{label}`"))?;
+        let report = String::from_utf8(program::finish(&mut command)?.stderr)?;
+        let figure = report.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next());
+        let figure = figure.with_context(|| format!("valgrind did not print `{label}`"))?;
         Ok(figure.replace(',', "").parse()?)
     };
     Ok(((total(ROUNDS[1])? - total(ROUNDS[0])?) / (ROUNDS[1] - ROUNDS[0]) as f64).round().abs())

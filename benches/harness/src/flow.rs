@@ -11,11 +11,11 @@ use crate::{Figures, Job, Queue};
 
 /// The sender waits while this many jobs do.
 const BACKLOG: u64 = 10_000;
-const MOST_PER_SECOND: u64 = 300_000;
+const MAX_PER_SECOND: u64 = 300_000;
 
 /// Gives the rate in each tenth of the time.
 pub(crate) async fn run(queue: impl Queue, seconds: u64) -> Result<Figures> {
-    let tally: &'static Tally = Tally::expect(seconds * MOST_PER_SECOND);
+    let tally: &'static Tally = Tally::expect(seconds * MAX_PER_SECOND);
     let sender = tokio::spawn(feed(queue.clone(), tally, Duration::from_secs(seconds) / 10));
     let ((), (sent, figures)) = tokio::try_join!(queue.work(), async { sender.await? })?;
     tally.check(sent)?;
@@ -27,7 +27,7 @@ async fn feed(mut queue: impl Queue, tally: &Tally, period: Duration) -> Result<
     let pause = || tokio::time::sleep(Duration::from_millis(2));
     let (mut sent, mut figures): (u64, Figures) = Default::default();
     for part in 1..=10 {
-        let (started, before): (Instant, u64) = (Instant::now(), handled());
+        let (started, before) = (Instant::now(), handled());
         while started.elapsed() < period {
             if sent - handled() < BACKLOG {
                 queue.send_all(Job::list(sent..sent + BULK, SMALL)).await?;
@@ -36,10 +36,10 @@ async fn feed(mut queue: impl Queue, tally: &Tally, period: Duration) -> Result<
                 pause().await;
             }
         }
-        let rate: f64 = (handled() - before) as f64 / started.elapsed().as_secs_f64();
+        let rate = (handled() - before) as f64 / started.elapsed().as_secs_f64();
         figures.insert(format!("{part:02}"), rate);
     }
-    let ended: Instant = Instant::now();
+    let ended = Instant::now();
     while handled() < sent {
         ensure!(ended.elapsed() < Duration::from_secs(60), "the worker has stalled");
         pause().await;

@@ -42,7 +42,7 @@ async fn commands(ledger: impl Ledger, accounts: u64, callers: u64) -> Result<Fi
         });
     }
     tasks.join_all().await.into_iter().collect::<Result<()>>()?;
-    let figures: Figures = rate(accounts * DEPOSITS, started.elapsed());
+    let figures = rate(accounts * DEPOSITS, started.elapsed());
     for account in 0..accounts {
         ensure!(ledger.balance(account.to_string()).await? == DEPOSITS, "a deposit is missing");
     }
@@ -52,7 +52,7 @@ async fn commands(ledger: impl Ledger, accounts: u64, callers: u64) -> Result<Fi
 /// The rate is in events.
 async fn load(ledger: impl Ledger, events: u64) -> Result<Figures> {
     ledger.deposit("long".to_owned(), events).await?;
-    let started: Instant = Instant::now();
+    let started = Instant::now();
     for _ in 0..LOADS {
         ensure!(ledger.balance("long".to_owned()).await? == events, "an event is missing");
     }

@@ -45,8 +45,8 @@ fn rate(count: u64, time: std::time::Duration) -> Figures {
 
 /// The most memory that this process has had resident, in megabytes.
 fn peak_memory() -> Result<(String, f64)> {
-    let status: String = std::fs::read_to_string("/proc/self/status")?;
-    let line: Option<&str> = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
     let kibibytes: f64 = line.unwrap_or_default().trim_end_matches("kB").trim().parse()?;
     Ok(("memory".to_owned(), kibibytes * 1024.0 / 1e6))
 }

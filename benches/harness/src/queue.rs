@@ -53,7 +53,7 @@ pub trait Queue: Clone + Send + 'static {
 }
 
 pub async fn run_queue(queue: impl Queue, order: &Order) -> Result<Figures> {
-    let (count, started): (u64, Instant) = (order.count, Instant::now());
+    let (count, started) = (order.count, Instant::now());
     match order.step.as_str() {
         "send" => send_each(queue, count, 1).await?,
         "send-32" => send_each(queue, count, CALLERS).await?,
@@ -101,9 +101,9 @@ async fn trickle(mut queue: impl Queue, count: u64) -> Result<()> {
 
 /// The time runs from the worker's start to its last handler.
 async fn drain(queue: impl Queue, count: u64) -> Result<Figures> {
-    let (tally, started): (&Tally, Instant) = (Tally::expect(count), Instant::now());
+    let (tally, started) = (Tally::expect(count), Instant::now());
     queue.work().await?;
-    let mut figures: Figures = rate(count, tally.check(count)? - started);
+    let mut figures = rate(count, tally.check(count)? - started);
     figures.extend([peak_memory()?]);
     Ok(figures)
 }
@@ -115,7 +115,7 @@ async fn latency(queue: impl Queue, order: &Order) -> Result<Figures> {
         if order.dsn.starts_with("sqlite") {
             return tokio::spawn(trickle(own, order.count)).await?;
         }
-        let mut child: Command = Command::new(std::env::current_exe()?);
+        let mut child = Command::new(std::env::current_exe()?);
         child.args([&order.name, &order.dsn, "trickle", &order.count.to_string()]);
         let status = child.stdout(Stdio::null()).kill_on_drop(true).status().await?;
         ensure!(status.success(), "the sender failed");

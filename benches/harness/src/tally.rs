@@ -38,9 +38,9 @@ impl Tally {
 
     /// When the last job was handled. Fails unless each below `count` was, and only once.
     pub(crate) fn check(&self, count: u64) -> Result<Instant> {
-        let missing: usize =
+        let missing =
             self.seen[..count as usize].iter().filter(|seen| !seen.load(Ordering::Acquire)).count();
-        let repeats: u64 = self.repeats.load(Ordering::Acquire);
+        let repeats = self.repeats.load(Ordering::Acquire);
         ensure!(missing == 0, "{missing} of {count} messages were not handled");
         ensure!(repeats == 0, "{repeats} of {count} messages were handled again");
         self.finished_at.get().copied().context("the worker stopped early")
@@ -54,7 +54,7 @@ fn tally() -> &'static Tally {
 /// The body of every handler.
 pub fn handle(job: &Job) {
     if job.sent_at > 0 {
-        let wait: Duration = Duration::from_micros(micros().saturating_sub(job.sent_at));
+        let wait = Duration::from_micros(micros().saturating_sub(job.sent_at));
         tally().waits.lock().expect("nothing panics under it").push((job.number, wait));
     }
     note(job.number);
@@ -62,7 +62,7 @@ pub fn handle(job: &Job) {
 
 /// Counts the job with this number as handled.
 pub fn note(number: u64) {
-    let tally: &Tally = tally();
+    let tally = tally();
     if tally.seen[number as usize].swap(true, Ordering::AcqRel) {
         tally.repeats.fetch_add(1, Ordering::AcqRel);
     } else if tally.distinct.fetch_add(1, Ordering::AcqRel) + 1 == tally.seen.len() as u64 {

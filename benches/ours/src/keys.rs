@@ -48,9 +48,9 @@ pub struct Ours {
 impl Ours {
     /// `rest` is the number of keys, and `-stuck` to send all of a stuck key's messages first.
     pub fn open(dsn: &str, rest: &str) -> Result<Self> {
-        let count: &str = rest.trim_end_matches("-stuck");
+        let count = rest.trim_end_matches("-stuck");
         ensure!(KEYS.set(count.parse()?).is_ok(), "a process is one contender");
-        let app: App =
+        let app =
             App::builder().only_modules([module_path!()]).transport("async", dsn).install()?;
         Ok(Self { app, is_behind_stuck_key: count != rest })
     }

@@ -46,7 +46,7 @@ pub struct Ours;
 
 impl Ours {
     pub async fn open(dsn: &str) -> Result<Self> {
-        let pool: PgPool = PgPool::connect(dsn).await?;
+        let pool = PgPool::connect(dsn).await?;
         App::builder().only_modules([module_path!()]).database(pool).install()?;
         Ok(Self)
     }

@@ -20,7 +20,7 @@ pub struct Ours(App);
 
 impl Ours {
     pub async fn open(dsn: &str) -> Result<Self> {
-        let app: App =
+        let app =
             App::builder().only_modules([module_path!()]).transport("async", dsn).install()?;
         app.transport("async").context("it has just been added")?.set_up().await?;
         Ok(Self(app))

@@ -89,7 +89,7 @@ pub async fn run(order: &Order, is_tuned: bool) -> Result<Figures> {
     let dsn: &str = &order.dsn;
     match dsn.split_once(':').context("the DSN has no scheme")?.0 {
         "postgres" => {
-            let pool: PgPool = PgPool::connect(dsn).await?;
+            let pool = PgPool::connect(dsn).await?;
             PostgresStorage::setup(&pool).await?;
             run_queue(Apalis::new(PostgresStorage::new(&pool), is_tuned.then_some(())), order).await
         }
@@ -105,8 +105,7 @@ pub async fn run(order: &Order, is_tuned: bool) -> Result<Figures> {
         }
         "redis" => {
             let storage: RedisStorage<Job> = RedisStorage::new(apalis_redis::connect(dsn).await?);
-            let client: apalis_redis::Client =
-                apalis_redis::Client::open(format!("{dsn}?protocol=resp3"))?;
+            let client = apalis_redis::Client::open(format!("{dsn}?protocol=resp3"))?;
             run_queue(Apalis::new(storage, is_tuned.then_some(client)), order).await
         }
         other => bail!("apalis has no back end for `{other}`"),

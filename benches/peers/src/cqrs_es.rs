@@ -57,7 +57,7 @@ impl Aggregate for Account {
         sink: &EventSink<Self>,
     ) -> Result<(), Infallible> {
         // Not `self`: 0.5.0 applies the events once more when it takes a snapshot.
-        let mut scratch: Self = Self::default();
+        let mut scratch = Self::default();
         for _ in 0..events {
             sink.write(AccountEvent::Deposited { amount: 1 }, &mut scratch).await;
         }

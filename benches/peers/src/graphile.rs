@@ -29,7 +29,7 @@ pub struct Graphile {
 }
 
 pub async fn open(dsn: &str, is_tuned: bool) -> Result<Graphile> {
-    let mut options: WorkerOptions = WorkerOptions::default().database_url(dsn);
+    let mut options = WorkerOptions::default().database_url(dsn);
     if is_tuned {
         // As in its own benchmark.
         options = options
@@ -37,8 +37,7 @@ pub async fn open(dsn: &str, is_tuned: bool) -> Result<Graphile> {
             .local_queue(LocalQueueConfig::default().with_size(5000))
             .complete_job_batch_delay(Duration::from_millis(5));
     }
-    let worker: Worker =
-        options.define_job::<Task>().listen_os_shutdown_signals(false).init().await?;
+    let worker = options.define_job::<Task>().listen_os_shutdown_signals(false).init().await?;
     Ok(Graphile { sender: worker.create_utils(), worker: Arc::new(worker) })
 }
 
@@ -48,7 +47,7 @@ impl Queue for Graphile {
     }
 
     async fn send_all(&mut self, jobs: Vec<Job>) -> Result<()> {
-        let spec: JobSpec = JobSpec::default();
+        let spec = JobSpec::default();
         let jobs: Vec<(Task, &JobSpec)> = jobs.into_iter().map(|job| (Task(job), &spec)).collect();
         Ok(self.sender.add_jobs(&jobs).await.map(drop)?)
     }

@@ -18,7 +18,7 @@ pub struct Symfony {
 
 impl Symfony {
     async fn consume(&self, name: usize) -> Result<()> {
-        let mut php: Command = Command::new("php");
+        let mut php = Command::new("php");
         php.args(JIT.iter().filter(|_| self.is_tuned)).args([WORKER, &self.dsn, &name.to_string()]);
         let output = php.args(self.is_tuned.then_some("tuned")).kill_on_drop(true).output().await?;
         let (printed, errors) =
@@ -34,7 +34,7 @@ impl Queue for Symfony {
     }
 
     async fn work(self) -> Result<()> {
-        let cores: usize = std::thread::available_parallelism()?.get();
+        let cores = std::thread::available_parallelism()?.get();
         try_join_all((0..cores).map(|name| self.consume(name))).await.map(drop)
     }
 }

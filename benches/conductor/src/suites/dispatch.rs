@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::program::{PATIENCE, figures};
+use crate::program::{STALL_TIMEOUT_SECS, figures};
 use crate::report::OURS;
 use crate::{Bench, valgrind};
 
@@ -44,12 +44,12 @@ const EVENTS: [Entry; 4] = [
 ];
 
 fn label((program, contender, is_ours): Entry) -> String {
-    let types: &str = if program == MANY { ", 1,000 types" } else { "" };
+    let types = if program == MANY { ", 1,000 types" } else { "" };
     if is_ours { format!("{OURS}: {contender}{types}") } else { contender.to_owned() }
 }
 
 fn rate((program, contender, _): Entry, threads: &str) -> Result<f64> {
-    Ok(figures(program, &[contender, ROUNDS, threads], PATIENCE)?["rate"])
+    Ok(figures(program, &[contender, ROUNDS, threads], STALL_TIMEOUT_SECS)?["rate"])
 }
 
 pub fn run(bench: &mut Bench) -> Result<()> {
@@ -73,11 +73,10 @@ pub fn run(bench: &mut Bench) -> Result<()> {
             report.add(work, "nanoseconds", &label(entry), Ok(1e9 / rate(entry, "1")?));
         }
     }
-    let shared: [Entry; 6] =
-        [REQUESTS[0], REQUESTS[2], REQUESTS[4], REQUESTS[5], EVENTS[0], REQUESTS[18]];
+    let shared = [REQUESTS[0], REQUESTS[2], REQUESTS[4], REQUESTS[5], EVENTS[0], REQUESTS[18]];
     // These are short, and any other process disturbs them.
     for entry in (0..3 * options.runs).flat_map(|_| shared) {
-        let gain: f64 = rate(entry, "2")? / rate(entry, "1")?;
+        let gain = rate(entry, "2")? / rate(entry, "1")?;
         report.add("two threads", "times one thread's rate", &label(entry), Ok(gain));
     }
     Ok(())

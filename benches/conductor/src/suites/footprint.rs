@@ -2,18 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
 use anyhow::Result;
-use tempfile::TempDir;
 
 use crate::Bench;
 use crate::program::{in_repository, printed};
 
 fn manifest(has_defaults: bool) -> String {
-    let core: PathBuf = in_repository("cqrs-core");
+    let core = in_repository("cqrs-core");
     format!(
         "[workspace]\n[package]\nname = \"user\"\nedition = \"2024\"\n[dependencies]\n\
          cqrs-core = {{ path = {core:?}, default-features = {has_defaults} }}\n\
@@ -42,7 +41,7 @@ fn source(handlers: usize) -> String {
 }
 
 fn cargo(folder: &Path, arguments: &[&str]) -> Result<String> {
-    let mut cargo: Command = Command::new("cargo");
+    let mut cargo = Command::new("cargo");
     printed(
         cargo.args(arguments).current_dir(folder).env("CARGO_TARGET_DIR", folder.join("target")),
     )
@@ -51,10 +50,9 @@ fn cargo(folder: &Path, arguments: &[&str]) -> Result<String> {
 /// Builds and runs the program. Gives the seconds of the build, and the megabytes of the binary.
 fn build(folder: &Path, handlers: usize) -> Result<(f64, f64)> {
     fs::write(folder.join("src/main.rs"), source(handlers))?;
-    let (started, binary): (Instant, PathBuf) =
-        (Instant::now(), folder.join("target/release/user"));
+    let (started, binary) = (Instant::now(), folder.join("target/release/user"));
     cargo(folder, &["build", "--release"])?;
-    let seconds: f64 = started.elapsed().as_secs_f64();
+    let seconds = started.elapsed().as_secs_f64();
     printed(&mut Command::new(&binary))?;
     Ok((seconds, fs::metadata(binary)?.len() as f64 / 1e6))
 }
@@ -62,15 +60,15 @@ fn build(folder: &Path, handlers: usize) -> Result<(f64, f64)> {
 pub fn run(Bench { report, .. }: &mut Bench) -> Result<()> {
     for (row, has_defaults) in [("default features", true), ("no default features", false)] {
         eprintln!("builds with {row}");
-        let project: TempDir = tempfile::tempdir()?;
-        let folder: &Path = project.path();
+        let project = tempfile::tempdir()?;
+        let folder = project.path();
         fs::create_dir(folder.join("src"))?;
         fs::write(folder.join("src/main.rs"), "")?;
         fs::write(folder.join("Cargo.toml"), manifest(has_defaults))?;
         fs::copy(in_repository("Cargo.lock"), folder.join("Cargo.lock"))?;
         cargo(folder, &["fetch"])?;
 
-        let tree: String = cargo(folder, &["tree", "--edges=no-dev", "--prefix=none"])?;
+        let tree = cargo(folder, &["tree", "--edges=no-dev", "--prefix=none"])?;
         let crates: BTreeSet<&str> =
             tree.lines().filter_map(|line| line.split(" (").next()).collect();
         let (seconds, size) = build(folder, 1)?;

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::Bench;
-use crate::program::{Figures, PATIENCE, figures};
+use crate::program::{Figures, STALL_TIMEOUT_SECS, figures};
 use crate::report::OURS;
 use crate::server::Backend::{self, Amqp, Beanstalkd, Postgres, Redis, Sqlite};
 use crate::server::{Servers, provide};
@@ -18,12 +18,13 @@ type Entry = (&'static str, u64);
 
 /// Runs `step` as the contender `name`.
 fn step(name: &str, dsn: &str, step: &str, count: u64) -> Result<Figures> {
-    let program: &str = if [OURS, "ledger"].contains(&name) || name.starts_with("keys-") {
+    let program = if [OURS, "ledger"].contains(&name) || name.starts_with("keys-") {
         "bench-ours"
     } else {
         "bench-peers"
     };
-    let seconds: u64 = PATIENCE + if step == "flow" { count + PATIENCE } else { count / 5000 };
+    let seconds =
+        STALL_TIMEOUT_SECS + if step == "flow" { count + STALL_TIMEOUT_SECS } else { count / 5000 };
     figures(program, &[name, dsn, step, &count.to_string()], seconds)
 }
 
@@ -39,11 +40,11 @@ fn contest(
     if !options.on.is_empty() && !options.on.contains(&backend) {
         return Ok(());
     }
-    let title: String = format!("{title}, {}", backend.name());
+    let title = format!("{title}, {}", backend.name());
     let entries = entries.iter().filter(|(name, _)| !options.alone || name.starts_with(OURS));
     for &(name, count) in (0..options.runs).flat_map(|_| entries.clone()) {
         eprintln!("{title}: {name}");
-        let run: Result<Figures> = work(name, &servers.empty(backend)?, count);
+        let run = work(name, &servers.empty(backend)?, count);
         for (figure, unit) in kept {
             let figure = run.as_ref().map(|all| all[*figure]).map_err(|error| format!("{error:#}"));
             report.add(&title, unit, name, figure);
@@ -55,7 +56,7 @@ fn contest(
 fn fill_and_drain(name: &str, dsn: &str, fill: &str, count: u64) -> Result<Figures> {
     if name.starts_with("Symfony") {
         provide("symfony")?;
-        let joint: char = if dsn.contains('?') { '&' } else { '?' };
+        let joint = if dsn.contains('?') { '&' } else { '?' };
         step(OURS, &format!("{dsn}{joint}layout=symfony"), fill, count)?;
     } else {
         step(name, dsn, fill, count)?;
@@ -76,8 +77,7 @@ pub fn drain(bench: &mut Bench) -> Result<()> {
         (Beanstalkd, symfony(20_000).into()),
     ];
     for (backend, peers) in peers {
-        let entries: Vec<Entry> =
-            [vec![(OURS, BACKLOG)], peers, vec![("the limit", BACKLOG)]].concat();
+        let entries = [vec![(OURS, BACKLOG)], peers, vec![("the limit", BACKLOG)]].concat();
         let work = |name: &str, dsn: &str, count: u64| fill_and_drain(name, dsn, "send-all", count);
         contest(bench, ("drain", backend), &entries, &[("rate", PER_SECOND)], work)?;
     }
@@ -94,11 +94,11 @@ pub fn keys(bench: &mut Bench) -> Result<()> {
         ("cqrs-core, a key for each message", "keys-100000"),
     ];
     let work = |name: &str, dsn: &str, count: u64| {
-        let way: &str = ways.iter().find(|(title, _)| *title == name).map_or(name, |(_, way)| way);
+        let way = ways.iter().find(|(title, _)| *title == name).map_or(name, |(_, way)| way);
         fill_and_drain(way, dsn, "send-all", count)
     };
     for backend in [Sqlite, Postgres] {
-        let entries: [Entry; 6] = ways.map(|(title, _)| (title, BACKLOG));
+        let entries = ways.map(|(title, _)| (title, BACKLOG));
         contest(bench, ("ordering keys", backend), &entries, &[("rate", PER_SECOND)], work)?;
     }
     bench.servers.stop()
@@ -131,7 +131,7 @@ pub fn send(bench: &mut Bench) -> Result<()> {
             let entries: Vec<Entry> =
                 in_rust(backend).iter().map(|name| (*name, count.min(most(name)))).collect();
             let work = |name: &str, dsn: &str, count: u64| {
-                let sent: Figures = step(name, dsn, way, count)?;
+                let sent = step(name, dsn, way, count)?;
                 Servers::settle(dsn)?;
                 step(&tuned(name), dsn, "drain", count).map(|_| sent)
             };
@@ -197,10 +197,10 @@ pub fn growth(bench: &mut Bench) -> Result<()> {
 
 /// It runs once.
 pub fn flow(bench: &mut Bench) -> Result<()> {
-    let seconds: u64 = bench.options.flow_seconds;
+    let seconds = bench.options.flow_seconds;
     eprintln!("steady flow, for {seconds} seconds");
     for (part, rate) in step(OURS, &bench.servers.empty(Postgres)?, "flow", seconds)? {
-        let row: String = format!("until second {}", part.parse::<u64>()? * seconds / 10);
+        let row = format!("until second {}", part.parse::<u64>()? * seconds / 10);
         bench.report.add("steady flow, PostgreSQL", PER_SECOND, &row, Ok(rate));
     }
     bench.servers.stop()

@@ -6,7 +6,7 @@ use anyhow::Result;
 use bench_harness::{Job, Queue};
 use futures_util::StreamExt;
 use lapin::options::{BasicAckOptions, QueueDeclareOptions};
-use lapin::{BasicProperties, Channel, Connection, Consumer};
+use lapin::{BasicProperties, Channel, Connection};
 
 use super::{BATCH, encode, handle};
 
@@ -17,8 +17,8 @@ pub struct Rabbit {
 }
 
 pub async fn open(dsn: &str) -> Result<Rabbit> {
-    let connection: Connection = Connection::connect(dsn, Default::default()).await?;
-    let channel: Channel = connection.create_channel().await?;
+    let connection = Connection::connect(dsn, Default::default()).await?;
+    let channel = connection.create_channel().await?;
     channel.confirm_select(Default::default()).await?;
     channel
         .queue_declare("jobs".into(), QueueDeclareOptions::durable(), Default::default())
@@ -30,7 +30,7 @@ impl Queue for Rabbit {
     async fn send_all(&mut self, jobs: Vec<Job>) -> Result<()> {
         let mut confirms: Vec<lapin::PublisherConfirm> = Vec::new();
         for body in jobs.iter().map(encode) {
-            let persistent: BasicProperties = BasicProperties::default().with_delivery_mode(2);
+            let persistent = BasicProperties::default().with_delivery_mode(2);
             let (exchange, key) = ("".into(), "jobs".into());
             let publish =
                 self.channel.basic_publish(exchange, key, Default::default(), &body, persistent);
@@ -42,10 +42,10 @@ impl Queue for Rabbit {
     async fn work(self) -> Result<()> {
         self.channel.basic_qos(2 * BATCH as u16, Default::default()).await?;
         let (queue, name) = ("jobs".into(), "one".into());
-        let consumer: Consumer =
+        let consumer =
             self.channel.basic_consume(queue, name, Default::default(), Default::default()).await?;
         let mut deliveries = std::pin::pin!(consumer.take_until(bench_harness::finished()));
-        let all: BasicAckOptions = BasicAckOptions { multiple: true };
+        let all = BasicAckOptions { multiple: true };
         while let Some(delivery) = deliveries.next().await.transpose()? {
             handle(&delivery.data);
             if delivery.delivery_tag % BATCH as u64 == 0 {

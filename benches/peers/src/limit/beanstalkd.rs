@@ -15,13 +15,13 @@ struct Socket(BufReader<TcpStream>);
 
 impl Socket {
     async fn open(address: &str) -> Result<Self> {
-        let stream: TcpStream = TcpStream::connect(address).await?;
+        let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         Ok(Self(BufReader::new(stream)))
     }
 
     async fn line(&mut self) -> Result<String> {
-        let mut line: String = String::new();
+        let mut line = String::new();
         self.0.read_line(&mut line).await?;
         Ok(line)
     }
@@ -45,7 +45,7 @@ impl Queue for Tube {
     }
 
     async fn work(self) -> Result<()> {
-        let mut socket: Socket = Socket::open(&self.0).await?;
+        let mut socket = Socket::open(&self.0).await?;
         loop {
             socket.0.write_all(&b"reserve-with-timeout 0\r\n".repeat(BATCH)).await?;
             let mut deletes: Vec<String> = Vec::new();

@@ -20,7 +20,7 @@ pub async fn open_sqlite(dsn: &str) -> Result<Table<SqlitePool>> {
 }
 
 pub async fn open_postgres(dsn: &str) -> Result<Table<PgPool>> {
-    let pool: PgPool = PgPool::connect(dsn).await?;
+    let pool = PgPool::connect(dsn).await?;
     let create =
         "CREATE TABLE IF NOT EXISTS jobs (id BIGSERIAL PRIMARY KEY, taken BIGINT, body BYTEA)";
     sqlx::query(create).execute(&pool).await?;
