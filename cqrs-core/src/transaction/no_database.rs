@@ -22,10 +22,10 @@ macro_rules! uncallable {
 
 impl AppDatabase {
     uncallable! {
-        @async fn sweep() -> ();
+        @async fn run_maintenance() -> ();
         @async fn close() -> ();
         fn relays_to(&Queue) -> bool;
-        fn refused(&Queue) -> Option<&Arc<Queue>>;
+        fn outbox_failure_store(&Queue) -> Option<&Arc<Queue>>;
         @async fn relay() -> ();
         @async fn committed_ids() -> HashSet<String>;
         @async fn outbox_len(&Queue) -> Result<u64, BusError>;
