@@ -4,7 +4,7 @@
 use super::catalog::{Catalog, MessageInfo};
 use crate::app::error::Faults;
 use crate::app::registration::HandlerSpec;
-use crate::bus::{AppInner, Bus, Constructor, Entry, ordering};
+use crate::bus::{AppInner, Bus, Constructor, ordering};
 use crate::message::text::{short_type, suggest};
 use crate::message::{Event, MessageKind, MessageType, Phase};
 use crate::registry::services::{Life, Services};

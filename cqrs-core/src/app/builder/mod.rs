@@ -9,6 +9,7 @@ mod database;
 mod events;
 mod handlers;
 mod services;
+
 use std::any::TypeId;
 use std::fmt;
 use std::sync::Arc;
