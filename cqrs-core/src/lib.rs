@@ -94,6 +94,7 @@ pub mod console;
 pub mod dashboard;
 #[cfg(feature = "_sql")]
 mod db;
+mod future;
 mod lease;
 mod message;
 pub mod middleware;

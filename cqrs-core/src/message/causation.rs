@@ -77,6 +77,12 @@ impl CausationChain {
         }
     }
 
+    /// Like [`new`](Self::new), in an `Arc`.
+    #[inline(never)]
+    pub(crate) fn shared(subject: &TypeKey, cause: Option<Arc<Self>>) -> Arc<Self> {
+        Arc::new(Self::new(*subject, cause))
+    }
+
     /// A link whose spans and profiler entries know where it was sent from.
     pub(crate) fn traced(
         subject: TypeKey,

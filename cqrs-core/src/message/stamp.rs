@@ -4,8 +4,8 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use super::AnyBox;
 use super::descriptor::{Serde, TypeKey};
+use super::{AnyBox, Deduplicate, Delay, DelayUntil, OrderingKey, Via};
 
 /// Metadata that travels beside a message. Implement it with [`#[derive(Stamp)]`](macro@crate::Stamp).
 ///
@@ -85,6 +85,22 @@ impl Stamps {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
+    }
+
+    /// Whether one of the stamps asks for a transport, or for something that only a queue can do.
+    #[inline(always)]
+    pub(crate) fn affect_routing(&self) -> bool {
+        #[inline(never)]
+        fn search(entries: &[Entry]) -> bool {
+            entries.iter().any(|(StampType { key, .. }, _)| {
+                key.is::<Via>()
+                    || key.is::<Deduplicate>()
+                    || key.is::<Delay>()
+                    || key.is::<DelayUntil>()
+                    || key.is::<OrderingKey>()
+            })
+        }
+        self.0.as_ref().is_some_and(|entries| search(entries))
     }
 
     pub(crate) fn add_decoded(&mut self, ty: &'static StampType, stamp: AnyBox) {

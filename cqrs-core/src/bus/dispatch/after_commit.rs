@@ -1,29 +1,31 @@
 //! Step 5 of `docs/unit-of-work.md`: the subscribers and commands that run once a unit has committed.
 
 use std::any::{Any, TypeId};
+use std::cell::OnceCell;
 use std::mem::{replace, take};
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 
-use super::detached::Detached;
 use super::lifecycle_events::{self, SubscriberFailed};
 use super::pipeline::Pipeline;
-use super::{needs_envelope, subscribers};
+use super::subscribers;
 use crate::LOG;
-use crate::bus::unit_of_work::{Deferred, Effect};
+use crate::bus::unit_of_work::{Deferred, Effect, Frame, Role};
 use crate::bus::wiring::{AppRef, Entry, Input};
+use crate::future::Detached;
 use crate::message::text::printable;
 use crate::message::{
-    BusError, CausationChain, DispatchError, Failure, MessageKind, Stamps, SubscriberError, markers,
+    CausationChain, DispatchError, Failure, MessageKind, SubscriberError, markers,
 };
 
 /// The follow-ups of committed units, first in, first out. They run even if this is dropped.
 pub(crate) struct AfterCommit {
     app: AppRef,
-    /// Each is an [`Effect::Deferred`], so that a scope's list can be taken over as it is.
+    /// It holds no packets. Its type lets it take over a scope's list as it is.
     queue: Mutex<Vec<Effect>>,
     has_started: bool,
 }
@@ -51,14 +53,6 @@ pub(crate) struct Published {
     pub(super) transports: Box<[Arc<str>]>,
     pub(super) failures: Vec<Failure>,
     pub(super) panic: Option<Box<dyn Any + Send>>,
-}
-
-/// A follow-up that has failed.
-struct Failed {
-    failure: Failure,
-    panic: Option<Box<dyn Any + Send>>,
-    causation: Arc<CausationChain>,
-    stamps: Stamps,
 }
 
 impl AfterCommit {
@@ -109,50 +103,48 @@ impl AfterCommit {
             while self.has_work() {
                 let mut remaining = Remaining(take(self.queue.get_mut()).into_iter());
                 for follow_up in &mut remaining.0 {
-                    let Effect::Deferred(next @ Deferred { is_due_after_commit: true, .. }) =
-                        follow_up
-                    else {
-                        continue;
-                    };
-                    let Deferred { mut envelope, subscribers, is_awaited, .. } = next;
-                    let entry = self.app.buses[envelope.bus_index].entry(envelope.ty);
-                    let mut pipeline = Pipeline::outermost(&self.app, &entry, &self);
-                    let failed = if envelope.kind() == MessageKind::Event
-                        && !needs_envelope(&entry, &envelope.stamps)
-                        && subscribers.is_none()
-                    {
-                        let mut frame = pipeline.frame(&envelope);
-                        let all = subscribers::yet_to_run(&entry, envelope.phase);
-                        let event = Input::Payload(&mut envelope.payload);
-                        if subscribers::run_each(&pipeline, all, event, &mut frame).await {
-                            continue;
-                        }
-                        let failure = subscribers::take_failure(&pipeline);
-                        Failed::new(&pipeline, Ok(failure), frame.causation(), &frame.stamps)
-                    } else {
-                        pipeline.subscribers = subscribers.as_deref();
-                        let causation = Arc::clone(&envelope.causation);
-                        let stamps = envelope.stamps.clone();
-                        match AssertUnwindSafe(pipeline.run(envelope)).catch_unwind().await {
-                            Ok(Ok(reply)) if is_awaited => {
-                                published.get_or_insert_default().transports = reply.transports;
-                                continue;
+                    match follow_up {
+                        Effect::Event { event, cause, stamps } => {
+                            let entry =
+                                self.app.buses[MessageKind::Event as usize].entry(event.__type());
+                            let pipeline = Pipeline::outermost(&self.app, &entry, &self);
+                            let mut frame = Frame::new(self.app.clone(), entry.ty, stamps);
+                            frame.cause = cause.map_or_else(OnceCell::new, OnceCell::from);
+                            let event = Input::Event(&*event);
+                            if !subscribers::run_each(&pipeline, &entry.handlers, event, &mut frame)
+                                .await
+                            {
+                                self.report(
+                                    &entry,
+                                    pipeline.take_failure(),
+                                    &frame,
+                                    &mut has_reported_cycle,
+                                );
                             }
-                            Ok(Ok(_)) => continue,
-                            Ok(Err(failure)) => {
-                                Failed::new(&pipeline, Ok(failure), &causation, &stamps)
-                            }
-                            Err(panic) => Failed::new(&pipeline, Err(panic), &causation, &stamps),
                         }
-                    };
-                    drop(pipeline);
-                    if is_awaited {
-                        published.get_or_insert_default().add(failed.failure, failed.panic);
-                    // A cycle that branches fails in every branch, and one report says it all.
-                    } else if !(failed.causation.ran_away()
-                        && replace(&mut has_reported_cycle, true))
-                    {
-                        self.report(&entry, *failed);
+                        Effect::Deferred(next @ Deferred { is_due_after_commit: true, .. }) => {
+                            let Deferred { envelope, subscribers, is_awaited, .. } = next;
+                            let entry = self.app.buses[envelope.bus_index].entry(envelope.ty);
+                            let mut pipeline = Pipeline::outermost(&self.app, &entry, &self);
+                            pipeline.subscribers = subscribers.as_deref();
+                            let mut frame = pipeline.frame(&envelope);
+                            frame.role = Role::Outside;
+                            let started = pin!(async { pipeline.start(envelope).await });
+                            let caught = AssertUnwindSafe(frame.run(started)).catch_unwind().await;
+                            match caught.unwrap_or_else(|panic| Err(pipeline.note_panic(panic))) {
+                                Ok(reply) if is_awaited => {
+                                    published.get_or_insert_default().transports = reply.transports;
+                                }
+                                Ok(_) => {}
+                                Err(failure) if is_awaited => {
+                                    published.get_or_insert_default().add(failure, &pipeline);
+                                }
+                                Err(failure) => {
+                                    self.report(&entry, failure, &frame, &mut has_reported_cycle)
+                                }
+                            }
+                        }
+                        _ => {}
                     }
                 }
             }
@@ -162,7 +154,18 @@ impl AfterCommit {
 
     /// Logs a follow-up's failure, and publishes `SubscriberFailed` for each handler at fault.
     #[cold]
-    fn report(&self, entry: &Entry, Failed { failure, causation, stamps, .. }: Failed) {
+    fn report(
+        &self,
+        entry: &Entry,
+        failure: Failure,
+        frame: &Frame,
+        has_reported_cycle: &mut bool,
+    ) {
+        let causation = frame.causation();
+        // A cycle that branches fails in every branch, and one report says it all.
+        if causation.ran_away() && replace(has_reported_cycle, true) {
+            return;
+        }
         let (message, message_id) = (entry.ty.name(), causation.id());
         for error in split_by_handler(entry, failure) {
             tracing::error!(
@@ -178,9 +181,9 @@ impl AfterCommit {
                 && !causation.involves(TypeId::of::<SubscriberFailed>())
             {
                 let event = SubscriberFailed { message, message_id, error };
-                let link = |subject| CausationChain::report(subject, Arc::clone(&causation));
+                let link = |subject| CausationChain::report(subject, Arc::clone(causation));
                 let mut report = lifecycle_events::deferred(&self.app, event, link);
-                report.envelope.stamps.inherit(&stamps);
+                report.envelope.stamps.inherit(&frame.stamps);
                 self.queue.lock().push(Effect::Deferred(report));
             }
         }
@@ -206,24 +209,6 @@ impl Drop for AfterCommit {
     }
 }
 
-impl Failed {
-    #[cold]
-    fn new(
-        pipeline: &Pipeline<'_>,
-        caught: Result<Failure, Box<dyn Any + Send>>,
-        causation: &Arc<CausationChain>,
-        stamps: &Stamps,
-    ) -> Box<Self> {
-        let mut panic = pipeline.take_progress().panic;
-        let failure = caught.unwrap_or_else(|payload| {
-            let error = BusError::panicked(&*payload);
-            panic.get_or_insert(payload);
-            error.into()
-        });
-        Box::new(Self { failure, panic, causation: Arc::clone(causation), stamps: stamps.clone() })
-    }
-}
-
 fn split_by_handler(entry: &Entry, failure: Failure) -> Vec<SubscriberError> {
     match (entry.ty.kind, failure) {
         (MessageKind::Event, DispatchError::Subscribers(failed)) => failed,
@@ -236,9 +221,10 @@ fn split_by_handler(entry: &Entry, failure: Failure) -> Vec<SubscriberError> {
 }
 
 impl Published {
-    pub(super) fn add(&mut self, failure: Failure, panic: Option<Box<dyn Any + Send>>) {
+    #[cold]
+    pub(super) fn add(&mut self, failure: Failure, pipeline: &Pipeline<'_>) {
         self.failures.push(failure);
-        self.panic = self.panic.take().or(panic);
+        self.panic = self.panic.take().or(pipeline.take_progress().panic);
     }
 }
 

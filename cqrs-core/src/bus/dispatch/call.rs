@@ -8,14 +8,14 @@ use std::mem::take;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::{conclude, needs_envelope, request};
-use crate::bus::handler::resume;
-use crate::bus::unit_of_work::{Frame, NewMessage};
+use super::{conclude, request};
+use crate::bus::unit_of_work::{Frame, NewMessage, Origin, Role};
 use crate::bus::wiring::{
-    BusRef, Handler, HandlerResult, Input, MessageSlot, Place, ResolvedBus, mismatch,
+    BusRef, Entry, HandlerResult, Input, MessageSlot, Place, ResolvedBus, emplace, mismatch,
 };
 use crate::message::trace_context::Caller;
-use crate::message::{MessageType, Stamps};
+use crate::message::{BusError, MessageType, Stamps};
+use crate::telemetry::spans;
 
 /// A future that a handler makes and then spawns is outside that handler's unit of work. So nothing
 /// but the bus is decided before the first poll.
@@ -39,7 +39,7 @@ impl UnresolvedCall {
         Box::new(Self(bus.clone(), ty, stamps, caller))
     }
 
-    pub(crate) fn resolve(&mut self) -> Result<Call, crate::BusError> {
+    pub(crate) fn resolve(&mut self) -> Result<Call, BusError> {
         Ok(Call::new(self.0.clone().resolve()?, self.1, take(&mut self.2), self.3))
     }
 }
@@ -55,18 +55,20 @@ impl Call {
         Self { frame: Frame::new(bus.app, ty, stamps), bus_index: bus.index, caller }
     }
 
-    /// The message's handler, unless the message needs an envelope.
     #[inline(always)]
-    fn bare_handler(&self) -> Option<&Arc<Handler>> {
-        let Frame { app, ty, stamps, .. } = &self.frame;
-        let entry = app.buses.get(self.bus_index)?.entries.get(&ty.key.id)?;
-        entry.handlers.first().filter(|_| !needs_envelope(entry, stamps))
+    fn entry(&self) -> Option<&Entry> {
+        self.frame.app.buses.get(self.bus_index)?.entries.get(&self.frame.ty.key.id)
     }
 
     /// The handler's `TypedStart`, if the call is an outermost one and needs nothing else.
+    #[inline(always)]
     pub(crate) fn typed_start(&self) -> Option<&'static dyn Any> {
-        let handler = self.bare_handler().filter(|handler| handler.is_ready(&self.frame.app))?;
-        Some(handler.body.typed.filter(|_| !Frame::is_any_current())?)
+        let entry = self.entry()?;
+        let start = entry.typed_start?;
+        let is_bare =
+            !self.frame.stamps.affect_routing() && !spans::are_on() && !Frame::is_any_current();
+        let has_services = || entry.handlers[0].has_services(&self.frame.app);
+        (is_bare && (!entry.has_constructed || has_services())).then_some(start)
     }
 
     /// The first poll. It fills `place`, with the handler's future or with one that does all the rest.
@@ -76,24 +78,54 @@ impl Call {
         mut place: Place<'_, 'static>,
         context: &mut Context<'_>,
     ) -> Poll<HandlerResult> {
+        let Frame { app, ty, stamps, .. } = &self.frame;
         let is_nested = Frame::is_any_current();
-        let is_deferred = is_nested && request::is_sequential(&self.frame.app, self.frame.ty);
-        let Some(handler) = self.bare_handler().filter(|_| !is_deferred) else {
-            let Frame { app, ty, stamps, is_suspended, .. } = &mut self.frame;
-            let payload = message.take_boxed().ok_or_else(mismatch)?;
-            let message =
-                NewMessage { ty, payload, stamps: take(stamps), caller: Some(self.caller) };
-            request::start(app, self.bus_index, message, place.as_mut())?;
-            *is_suspended = true;
-            return resume(place, context);
+        let is_deferred = is_nested && request::is_sequential(app, ty);
+        let bare = self.entry().filter(|entry| !entry.needs_envelope(stamps) && !is_deferred);
+        let Some(handler) = bare.and_then(|entry| entry.handlers.first()) else {
+            self.start_with_envelope(message, place.as_mut(), is_nested)?;
+            return self.poll(place, context);
         };
-        handler.start(Input::Slot(message), &self.frame.app, place.as_mut());
+        handler.start(Input::Slot(message), app, place.as_mut());
         if !is_nested {
             return self.poll(place, context);
         }
         self.frame.nest_in_current(|frame| conclude::poll_handler(frame, place, None, context))?
     }
 
+    #[inline(never)]
+    fn start_with_envelope(
+        &mut self,
+        message: &mut dyn MessageSlot,
+        place: Place<'_, 'static>,
+        is_nested: bool,
+    ) -> Result<(), BusError> {
+        let Self { frame, bus_index, caller } = self;
+        let payload = message.take_boxed().ok_or_else(mismatch)?;
+        let message = NewMessage {
+            ty: frame.ty,
+            payload,
+            stamps: frame.stamps.clone(),
+            caller: Some(*caller),
+        };
+        if is_nested {
+            frame.is_suspended = true;
+            request::start_nested(
+                ResolvedBus { app: frame.app.clone(), index: *bus_index },
+                message,
+                place,
+            );
+            return Ok(());
+        }
+        // The call's own frame serves as the frame of the middleware.
+        let envelope = Origin::default().envelope(&frame.app, *bus_index, message, false)?;
+        frame.role = Role::Outside;
+        let _ = frame.causation.set(Arc::clone(&envelope.causation));
+        emplace(place, request::send_outermost(frame.app.clone(), envelope, |reply| reply.output));
+        Ok(())
+    }
+
+    #[inline(never)]
     pub(crate) fn poll(
         &mut self,
         place: Place<'_, 'static>,

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::detached::Detached;
 use super::pipeline::Pipeline;
-use super::{AfterCommit, boxed, lifecycle_events};
+use super::{AfterCommit, lifecycle_events};
 use crate::bus::unit_of_work::{
     CommitStep, Deferred, Effect, Nesting, Ready, Scope, ScopeGuard, Subscribers,
 };
 use crate::bus::wiring::AppRef;
+use crate::future::{Detached, boxed};
 use crate::message::{BusError, CausationChain, Envelope, Failure, MessageKind, Payload, Phase};
 use crate::telemetry::metrics;
 use crate::transaction::Commit;
@@ -30,6 +30,8 @@ pub(super) async fn finish(
     }
     let mut own = AfterCommit::new(scope.app());
     boxed(|| commit(&scope, after.unwrap_or(&own), handled)).await?;
+    // The handler's per-message services end here, so that a follow-up can take the same locks.
+    drop(scope);
     if own.has_work() {
         own.run().await;
     }
@@ -138,10 +140,14 @@ pub(super) async fn write(app: &AppRef, ready: Ready, after: &AfterCommit) -> Re
 pub(super) fn record_events(app: &AppRef, follow_ups: &[Effect]) {
     let Some(recorder) = &app.recorder else { return };
     for follow_up in follow_ups {
-        if let Effect::Deferred(deferred) = follow_up
-            && let Payload::Shared(event) = &deferred.envelope.payload
-        {
-            recorder.published(event);
+        match follow_up {
+            Effect::Event { event, .. } => recorder.published(event),
+            Effect::Deferred(deferred) => {
+                if let Payload::Shared(event) = &deferred.envelope.payload {
+                    recorder.published(event);
+                }
+            }
+            Effect::Message(_) => {}
         }
     }
 }

@@ -25,7 +25,7 @@ use crate::message::{
     MessageType, Phase, any_output,
 };
 use crate::telemetry::metrics::{self, SkipReason};
-use crate::transaction::{Acknowledgement, Inbox, InboxKey, Participant};
+use crate::transaction::{Acknowledgement, Inbox, InboxKey};
 
 /// How many characters of an unknown name from a packet an error repeats.
 const MAX_SHOWN_NAME: usize = 200;
@@ -128,11 +128,8 @@ pub(super) fn hold_while_blocking(
     permit: &Permit,
     frame: &Frame,
 ) -> Result<(), BusError> {
-    struct Held(#[expect(dead_code, reason = "it is only held")] Permit);
-    impl Participant for Held {}
-
     if handler.options.blocking {
-        frame.scope().enlist(Arc::new(Held(permit.clone())))?;
+        frame.scope().hold(Box::new(permit.clone()))?;
     }
     Ok(())
 }

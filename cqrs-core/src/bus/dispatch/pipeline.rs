@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -10,16 +10,19 @@ use futures_util::future::BoxFuture;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::delivery::WorkerDelivery;
-use super::{AfterCommit, boxed, conclude, conflict_retry, request, subscribers};
-use crate::bus::unit_of_work::{Frame, Nesting, Parent, Role, ScopeGuard, Subscribers};
+use super::{AfterCommit, commit, conclude, conflict_retry, request, subscribers};
+use crate::bus::unit_of_work::{Frame, Nesting, Parent, Ready, Role, ScopeGuard, Subscribers};
 use crate::bus::wiring::{
-    AppRef, ChainEnd, Entry, Handler, HandlerResult, Input, Next, Outcome, Place,
+    AppRef, Entry, Handler, HandlerResult, Input, Next, Outcome, Place, Reply,
 };
-use crate::message::{Envelope, MessageKind, SubscriberError};
-use crate::telemetry::Step;
+use crate::future::boxed;
+use crate::message::{
+    AnyOutput, BusError, DispatchError, Envelope, Failure, MessageKind, SubscriberError,
+};
+use crate::telemetry::{Step, spans};
 use crate::transaction::OutboundMessage;
 
-pub(super) struct Pipeline<'a> {
+pub(crate) struct Pipeline<'a> {
     pub(super) app: &'a AppRef,
     pub(super) entry: &'a Entry,
     placement: Placement<'a>,
@@ -54,7 +57,6 @@ pub(super) struct Progress {
     pub(super) failed: Vec<SubscriberError>,
     /// The first panic of a subscriber.
     pub(super) panic: Option<Box<dyn Any + Send>>,
-    pub(super) has_handler_failed: bool,
 }
 
 impl<'a> Pipeline<'a> {
@@ -86,10 +88,9 @@ impl<'a> Pipeline<'a> {
         let has_middleware = !app.buses[envelope.bus_index].chain_for(entry.ty).is_empty();
         let scope = (has_middleware || envelope.kind() == MessageKind::Event)
             .then(|| ScopeGuard::open(app, entry.ty, Some(parent)));
-        let parent = match &scope {
-            Some(scope) => scope.as_parent(Nesting::SharedSavepoint),
-            None => parent.clone(),
-        };
+        // Middleware may hide a handler's failure, and then only that handler's writes roll back.
+        let nesting = if has_middleware { Nesting::Savepoint } else { Nesting::SharedSavepoint };
+        let parent = scope.as_ref().map_or_else(|| parent.clone(), |it| it.as_parent(nesting));
         let middleware_role = if is_sender_read_only { Role::Outside } else { Role::Middleware };
         Self::new(
             app,
@@ -115,9 +116,29 @@ impl<'a> Pipeline<'a> {
         self.progress.lock().take().map(|progress| *progress).unwrap_or_default()
     }
 
+    /// Like [`run`](Self::run), for an outermost message whose middleware's frame is the current one.
+    #[inline(always)]
+    pub(super) fn start(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
+        match self.app.profiler.is_some() || spans::are_on() {
+            true => self.run_boxed(envelope),
+            false => self.chain(envelope),
+        }
+    }
+
+    #[inline(never)]
+    fn run_boxed(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
+        boxed(|| self.run(envelope))
+    }
+
+    #[inline(always)]
+    fn chain(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
+        let rest = self.app.buses[envelope.bus_index].chain_for(envelope.ty);
+        Next { rest, pipeline: self }.boxed(envelope)
+    }
+
+    /// Takes the message through the middleware, in a frame and a span of their own.
     pub(super) async fn run(&self, envelope: Envelope) -> Outcome {
         let mut step = Step::pass(self.app.profiler.as_ref(), &envelope, &self.entry.span_name);
-        let rest = self.app.buses[envelope.bus_index].chain_for(envelope.ty);
         let mut frame = self.frame(&envelope);
         frame.role = match &self.placement {
             Placement::Outermost(_) => Role::Outside,
@@ -131,29 +152,92 @@ impl<'a> Pipeline<'a> {
             step_ref.in_span(|| {
                 frame.enter(|| {
                     if let Some(envelope) = envelope.take() {
-                        chain = Some(Next { rest, end: self }.boxed(envelope));
+                        chain = Some(self.chain(envelope));
                     }
                     chain.as_mut().map_or(Poll::Pending, |chain| chain.as_mut().poll(context))
                 })
             })
         })
         .await;
-        if let Placement::Nested(nested) = &self.placement {
-            self.release(nested, &mut outcome);
+        if let Placement::Nested(nested) = &self.placement
+            && let Some(scope) = nested.scope.as_ref().filter(|_| outcome.is_ok())
+            && let Err(error) = scope.release()
+        {
+            outcome = Err(error.into());
         }
         step.end(|| outcome.as_ref().map(|reply| &*reply.transports));
         outcome
     }
 
-    /// Hands what the handlers did to the sender's scope. A failed handler's writes stay behind and
-    /// roll back, even if middleware has hidden the failure.
-    fn release(&self, nested: &Nested, outcome: &mut Outcome) {
-        if let Some(scope) = nested.scope.as_ref().filter(|_| outcome.is_ok())
-            && !self.progress.lock().as_ref().is_some_and(|progress| progress.has_handler_failed)
-            && let Err(error) = scope.release()
-        {
-            *outcome = Err(error.into());
+    /// What follows the last middleware: routing, and the handlers.
+    pub(crate) async fn end(&self, mut envelope: Envelope) -> Outcome {
+        if let Some(routing) = self.route(&envelope) {
+            return routing(self, envelope).await;
         }
+        let mut frame = self.frame(&envelope);
+        if envelope.kind() == MessageKind::Event {
+            let all = self.subscribers.unwrap_or(self.entry.yet_to_run(envelope.phase));
+            let event = Input::Payload(&mut envelope.payload);
+            let have_succeeded = subscribers::run_each(self, all, event, &mut frame).await;
+            return if have_succeeded { Ok(Reply::new(())) } else { Err(self.take_failure()) };
+        }
+        let (handler, place) = (request::handler(self, &envelope)?, pin!(None));
+        let input = Input::Payload(&mut envelope.payload);
+        let output = self.call(handler, input, &mut frame, place).await?;
+        Ok(self.reply(output, &frame))
+    }
+
+    /// The end of the pipeline for a message that may have to go to a transport.
+    #[inline(always)]
+    fn route(&self, envelope: &Envelope) -> Option<Routing> {
+        let is_routed = self.entry.is_routed(&envelope.stamps);
+        match (envelope.kind(), &self.placement) {
+            (MessageKind::Event, Placement::Nested(_)) => {
+                Some(|pipeline, envelope| boxed(|| subscribers::before_commit(pipeline, envelope)))
+            }
+            (MessageKind::Event, _)
+                if self.subscribers.is_none()
+                    && (is_routed || self.entry.has_bound_subscribers) =>
+            {
+                Some(|pipeline, envelope| boxed(|| subscribers::route(pipeline, envelope)))
+            }
+            (MessageKind::Event, _) => None,
+            _ if is_routed && envelope.transport().is_none() => {
+                Some(|pipeline, envelope| boxed(|| request::route(pipeline, envelope)))
+            }
+            _ => None,
+        }
+    }
+
+    /// Writes the message's own packets. A nested pipeline leaves them to its caller's unit of work.
+    pub(super) async fn queue(&self, messages: Vec<OutboundMessage>) -> Result<(), BusError> {
+        match self.after_commit() {
+            Some(after) => commit::write(self.app, Ready::only(messages), after).await?,
+            None => self.progress().messages = messages,
+        }
+        Ok(())
+    }
+
+    /// The reply of a command's or a query's handler that has succeeded.
+    #[inline(always)]
+    pub(super) fn reply(&self, output: AnyOutput, frame: &Frame) -> Reply {
+        // Middleware that is still at work must not be timed out, now that the unit has committed.
+        frame.causation().set_committing(self.after_commit().is_some());
+        Reply { transports: Box::default(), output }
+    }
+
+    /// Keeps the first panic for the publisher, and gives the failure that stands for it.
+    #[cold]
+    pub(super) fn note_panic(&self, panic: Box<dyn Any + Send>) -> Failure {
+        let error = BusError::panicked(&*panic);
+        self.progress().panic.get_or_insert(panic);
+        error.into()
+    }
+
+    /// The errors of the subscribers that have failed, as one.
+    #[cold]
+    pub(super) fn take_failure(&self) -> Failure {
+        DispatchError::Subscribers(std::mem::take(&mut self.progress().failed))
     }
 
     /// The frame for a handler of this pipeline.
@@ -163,8 +247,7 @@ impl<'a> Pipeline<'a> {
             Placement::Outermost(_) => None,
             Placement::Nested(nested) => Some(nested.parent.clone()),
         };
-        let causation = Arc::clone(&envelope.causation);
-        Frame::with_causation(self.app, envelope.ty, envelope.stamps.clone(), causation, parent)
+        Frame::of(self.app, envelope, parent)
     }
 
     /// Runs one handler in `place`, and concludes its scope.
@@ -210,16 +293,7 @@ impl<'a> Pipeline<'a> {
     }
 }
 
-impl ChainEnd for Pipeline<'_> {
-    fn handle(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
-        match (envelope.kind(), self.after_commit()) {
-            (MessageKind::Event, Some(after)) => subscribers::after_commit(self, envelope, after),
-            (MessageKind::Event, None) => boxed(|| subscribers::before_commit(self, envelope)),
-            _ if request::is_routed(self, &envelope) => boxed(|| request::route(self, envelope)),
-            _ => boxed(|| request::handle(self, envelope)),
-        }
-    }
-}
+type Routing = for<'a> fn(&'a Pipeline<'a>, Envelope) -> BoxFuture<'a, Outcome>;
 
 /// The future of [`Pipeline::call`].
 pub(super) enum HandlerRun<'p, 'i> {

@@ -5,12 +5,12 @@ use std::panic::resume_unwind;
 use std::sync::Arc;
 
 use super::after_commit::Published;
-use super::detached::Detached;
 use super::pipeline::Pipeline;
-use super::{AfterCommit, Answer, boxed, commit, needs_envelope, subscribers};
+use super::{AfterCommit, Answer, commit, subscribers};
 use crate::bus::domain_events::{defer, transports};
 use crate::bus::unit_of_work::{Deferred, Effect, Frame, NewMessage, Origin};
 use crate::bus::wiring::{BusRef, Input, Reply, ResolvedBus};
+use crate::future::{Detached, boxed};
 use crate::message::trace_context::Caller;
 use crate::message::{
     BusError, CausationChain, DispatchError, Event, Failure, MessageType, Payload, Stamps,
@@ -36,7 +36,7 @@ pub(crate) async fn publish<E: Event>(
 
 fn is_bare(bus: &ResolvedBus, ty: &MessageType, stamps: &Stamps) -> bool {
     let entry = bus.bus().entries.get(&ty.key.id);
-    !Frame::is_any_current() && entry.is_some_and(|entry| !needs_envelope(entry, stamps))
+    !Frame::is_any_current() && entry.is_some_and(|entry| !entry.needs_envelope(stamps))
 }
 
 async fn run_bare(
@@ -50,8 +50,7 @@ async fn run_bare(
     let mut published: Option<Box<Published>> = None;
     let pipeline = Pipeline::outermost(&bus.app, &entry, &after);
     if !subscribers::run_each(&pipeline, &entry.handlers, Input::Event(event), &mut frame).await {
-        let failure = subscribers::take_failure(&pipeline);
-        published.get_or_insert_default().add(failure, pipeline.take_progress().panic);
+        published.get_or_insert_default().add(pipeline.take_failure(), &pipeline);
     }
     drop(pipeline);
     if after.has_work() {

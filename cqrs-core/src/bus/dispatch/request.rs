@@ -4,11 +4,14 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use super::pipeline::Pipeline;
-use super::{AfterCommit, Answer, boxed, commit};
+use super::{AfterCommit, Answer, commit};
 use crate::bus::domain_events::{defer, no_handler, transports};
-use crate::bus::outbound::routing::{self, Route};
-use crate::bus::unit_of_work::{Effect, Frame, Nesting, NewMessage, Origin, Parent, Ready};
-use crate::bus::wiring::{AppInner, AppRef, Input, Outcome, Place, Reply, ResolvedBus, emplace};
+use crate::bus::outbound::routing::Route;
+use crate::bus::unit_of_work::{Effect, Frame, Nesting, NewMessage, Origin, Parent, Role};
+use crate::bus::wiring::{
+    AppInner, AppRef, Handler, Input, Outcome, Place, Reply, ResolvedBus, emplace,
+};
+use crate::future::boxed;
 use crate::message::trace_context::Caller;
 use crate::message::{AnyBox, BusError, Envelope, Failure, MessageKind, MessageType, Payload};
 
@@ -30,24 +33,8 @@ pub(super) fn is_sequential(app: &AppInner, ty: &MessageType) -> bool {
 }
 
 /// Builds in `place` the future of a [`send`] whose caller wants only the handler's output.
-#[inline(always)]
-pub(super) fn start(
-    app: &AppRef,
-    bus_index: usize,
-    message: NewMessage,
-    place: Place<'_, '_>,
-) -> Result<(), BusError> {
-    if Frame::is_any_current() {
-        start_nested(ResolvedBus { app: app.clone(), index: bus_index }, message, place);
-    } else {
-        let envelope = Origin::default().envelope(app, bus_index, message, false)?;
-        emplace(place, send_outermost(app.clone(), envelope, |reply| reply.output));
-    }
-    Ok(())
-}
-
 #[inline(never)]
-fn start_nested(bus: ResolvedBus, message: NewMessage, place: Place<'_, '_>) {
+pub(super) fn start_nested(bus: ResolvedBus, message: NewMessage, place: Place<'_, '_>) {
     emplace(place, boxed(|| async move { Ok(send(&bus, message, When::Now).await?.0.output) }));
 }
 
@@ -64,20 +51,26 @@ pub(crate) async fn send(bus: &ResolvedBus, message: NewMessage, when: When) -> 
     let reply = match &parent {
         Some(parent) if is_deferred => send_later(&bus.app, envelope, parent)?,
         Some(parent) => send_nested(&bus.app, envelope, parent, &origin).await?,
-        None => boxed(|| send_outermost(bus.app.clone(), envelope, |reply| reply)).await?,
+        None => {
+            let mut frame = Frame::of(&bus.app, &envelope, None);
+            frame.role = Role::Outside;
+            frame
+                .run(boxed(|| send_outermost(bus.app.clone(), envelope, |reply| reply)).as_mut())
+                .await?
+        }
     };
     Ok((reply, causation))
 }
 
-/// Runs the message's pipeline, and then the follow-ups of its unit of work.
-async fn send_outermost<T>(
+/// Runs the message's pipeline, and then its unit's follow-ups. It is polled in the middleware's frame.
+pub(super) async fn send_outermost<T>(
     app: AppRef,
     envelope: Envelope,
     keep: impl Fn(Reply) -> T,
 ) -> Result<T, Failure> {
     let mut after = AfterCommit::new(&app);
     let entry = app.buses[envelope.bus_index].entry(envelope.ty);
-    let outcome = Pipeline::outermost(&app, &entry, &after).run(envelope).await.map(keep);
+    let outcome = Pipeline::outermost(&app, &entry, &after).start(envelope).await.map(keep);
     if after.has_work() {
         after.run().await;
     }
@@ -132,51 +125,31 @@ pub(crate) async fn send_all(
 }
 
 /// The end of the pipeline for a command that has a route: queues it, or handles it, or both.
-pub(super) async fn route(pipeline: &Pipeline<'_>, envelope: Envelope) -> Outcome {
+pub(super) async fn route(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;
     let route = Route::find(app, entry, &envelope.stamps)?;
     let messages = route.encode(app, entry, &envelope)?;
     let transports = route.queue_names();
     if route.runs_here() {
-        pipeline.progress().messages = messages;
-        let reply = boxed(|| handle(pipeline, envelope)).await?;
-        return Ok(Reply { transports, ..reply });
+        let (handler, place) = (handler(pipeline, &envelope)?, pin!(None));
+        let mut frame = pipeline.frame(&envelope);
+        // A command that is also queued commits its packets with its handler.
+        if !messages.is_empty() {
+            frame.scope().add(messages.into_iter().map(Effect::from))?;
+        }
+        let input = Input::Payload(&mut envelope.payload);
+        let output = pipeline.call(handler, input, &mut frame, place).await?;
+        return Ok(Reply { transports, ..pipeline.reply(output, &frame) });
     }
-    if let Some(after) = pipeline.after_commit() {
-        envelope.causation.set_committing(true);
-        commit::write(app, Ready::only(messages), after).await?;
-    } else {
-        pipeline.progress().messages = messages;
-    }
+    envelope.causation.set_committing(pipeline.after_commit().is_some());
+    pipeline.queue(messages).await?;
     Ok(Reply { transports, output: envelope.ty.placeholder() })
 }
 
-/// Whether the message needs [`route`]. One that a worker delivers has been routed by its sender.
-#[inline]
-pub(super) fn is_routed(pipeline: &Pipeline<'_>, envelope: &Envelope) -> bool {
-    routing::applies(pipeline.entry, &envelope.stamps) && envelope.transport().is_none()
-}
-
-/// The end of the pipeline for a command or a query that is handled in this process.
-pub(super) async fn handle(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
-    let handler = pipeline.entry.handlers.first().ok_or_else(|| no_handler(&envelope))?;
-    let mut frame = pipeline.frame(&envelope);
-    // A command that is also queued commits its packets with its handler.
-    if is_routed(pipeline, &envelope) {
-        frame.scope().add(pipeline.take_progress().messages.into_iter().map(Effect::from))?;
-    }
-    let place = pin!(None);
-    match pipeline.call(handler, Input::Payload(&mut envelope.payload), &mut frame, place).await {
-        Ok(output) => {
-            // Middleware that is still at work must not be timed out, now that the unit has committed.
-            if let Some(causation) = frame.causation_if_made() {
-                causation.set_committing(pipeline.after_commit().is_some());
-            }
-            Ok(Reply { transports: Box::default(), output })
-        }
-        Err(failure) => {
-            pipeline.progress().has_handler_failed = true;
-            Err(failure)
-        }
-    }
+#[inline(always)]
+pub(super) fn handler<'a>(
+    pipeline: &Pipeline<'a>,
+    envelope: &Envelope,
+) -> Result<&'a Arc<Handler>, BusError> {
+    pipeline.entry.handlers.first().ok_or_else(|| no_handler(envelope))
 }

@@ -1,19 +1,16 @@
 //! The end of an event's pipeline: its subscribers and its transports.
 
-use std::any::Any;
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 
 use super::pipeline::Pipeline;
-use super::{AfterCommit, boxed, commit};
-use crate::bus::outbound::routing::{self, Route};
-use crate::bus::unit_of_work::{Frame, Ready};
-use crate::bus::wiring::{Entry, Handler, Input, Outcome, Reply};
-use crate::message::{BusError, DispatchError, Envelope, Failure, Phase, SubscriberError};
+use crate::bus::outbound::routing::Route;
+use crate::bus::unit_of_work::Frame;
+use crate::bus::wiring::{Handler, Input, Outcome, Reply};
+use crate::message::{DispatchError, Envelope, Failure, Phase, SubscriberError};
 
 /// Runs the subscribers of one phase inside the unit of work. The first failure ends the unit.
 pub(super) async fn before_commit(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
@@ -42,52 +39,20 @@ pub(super) async fn before_commit(pipeline: &Pipeline<'_>, mut envelope: Envelop
     Ok(Reply { transports: route.queue_names(), ..Reply::new(()) })
 }
 
-/// Runs an event's subscribers after a commit, in a worker, or for a publisher outside any handler.
-#[inline]
-pub(super) fn after_commit<'a>(
-    pipeline: &'a Pipeline<'_>,
-    envelope: Envelope,
-    after: &'a AfterCommit,
-) -> BoxFuture<'a, Outcome> {
-    let entry = pipeline.entry;
-    let subscribers = match pipeline.subscribers {
-        Some(chosen) => chosen,
-        None if routing::applies(entry, &envelope.stamps) || entry.has_bound_subscribers => {
-            return boxed(|| route(pipeline, envelope, after));
-        }
-        None => yet_to_run(entry, envelope.phase),
-    };
-    boxed(|| run_envelope(pipeline, subscribers, envelope))
-}
-
-/// An event that no unit of work has raised has no phase, and all its subscribers are yet to run.
-#[inline]
-pub(super) fn yet_to_run(entry: &Entry, phase: Option<Phase>) -> &[Arc<Handler>] {
-    &entry.handlers[phase.map_or(0, |_| entry.first_after_commit)..]
-}
-
-async fn route(pipeline: &Pipeline<'_>, envelope: Envelope, after: &AfterCommit) -> Outcome {
+/// Queues an event that no unit of work has routed, and runs the subscribers that belong in this process.
+pub(super) async fn route(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;
     let route = Route::find(app, entry, &envelope.stamps)?;
     // Queued first, so that a publisher who hears of a failed send can safely try again.
-    commit::write(app, Ready::only(route.encode(app, entry, &envelope)?), after).await?;
-    let early = yet_to_run(entry, envelope.phase)
-        .iter()
-        .filter(|one| one.options.phase != Phase::AfterCommit);
+    pipeline.queue(route.encode(app, entry, &envelope)?).await?;
+    let is_early = |one: &&Arc<Handler>| one.options.phase != Phase::AfterCommit;
+    let early = entry.yet_to_run(envelope.phase).iter().filter(is_early);
     let subscribers: Vec<_> = early.cloned().chain(route.local_subscribers(entry)).collect();
-    run_envelope(pipeline, &subscribers, envelope).await?;
-    Ok(Reply { transports: route.queue_names(), ..Reply::new(()) })
-}
-
-async fn run_envelope(
-    pipeline: &Pipeline<'_>,
-    subscribers: &[Arc<Handler>],
-    mut envelope: Envelope,
-) -> Outcome {
     let mut frame = pipeline.frame(&envelope);
-    match run_each(pipeline, subscribers, Input::Payload(&mut envelope.payload), &mut frame).await {
-        true => Ok(Reply::new(())),
-        false => Err(take_failure(pipeline)),
+    match run_each(pipeline, &subscribers, Input::Payload(&mut envelope.payload), &mut frame).await
+    {
+        true => Ok(Reply { transports: route.queue_names(), ..Reply::new(()) }),
+        false => Err(pipeline.take_failure()),
     }
 }
 
@@ -116,33 +81,14 @@ pub(super) async fn run_each(
         if let Some(failed) = caught.transpose() {
             have_all_succeeded = false;
             frame.reset();
-            note_failure(pipeline, subscriber, failed);
+            let failure = failed.unwrap_or_else(|panic| pipeline.note_panic(panic));
+            pipeline.progress().failed.push(blame(subscriber, failure));
         }
     }
     have_all_succeeded
 }
 
 #[cold]
-fn note_failure(
-    pipeline: &Pipeline<'_>,
-    subscriber: &Handler,
-    failed: Result<Failure, Box<dyn Any + Send>>,
-) {
-    let mut progress = pipeline.progress();
-    let failure = failed.unwrap_or_else(|panic| {
-        let error = BusError::panicked(&*panic);
-        progress.panic.get_or_insert(panic);
-        error.into()
-    });
-    progress.failed.push(blame(subscriber, failure));
-}
-
-/// The errors that [`run_each`] has met, as one.
-#[cold]
-pub(super) fn take_failure(pipeline: &Pipeline<'_>) -> Failure {
-    DispatchError::Subscribers(std::mem::take(&mut pipeline.progress().failed))
-}
-
 pub(super) fn blame(subscriber: &Handler, failure: Failure) -> SubscriberError {
     SubscriberError::new(Arc::clone(&subscriber.name), failure.into_cause())
 }

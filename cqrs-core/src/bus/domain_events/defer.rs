@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crate::bus::outbound::routing::{self, Route};
+use crate::bus::outbound::routing::Route;
 use crate::bus::unit_of_work::Deferred;
 use crate::bus::wiring::{AppInner, Entry};
 use crate::message::{BusError, Envelope, ErrorKind, MessageKind, Phase};
@@ -13,7 +13,7 @@ use crate::message::{BusError, Envelope, ErrorKind, MessageKind, Phase};
 #[inline(always)]
 pub(crate) fn defer(app: &AppInner, envelope: Envelope) -> Result<Deferred, BusError> {
     let entry = app.buses[envelope.bus_index].entry(envelope.ty);
-    let is_routed = routing::applies(&entry, &envelope.stamps);
+    let is_routed = entry.is_routed(&envelope.stamps);
     if is_routed || entry.handlers.is_empty() {
         let runs_here = check(app, &entry, &envelope)?;
         if envelope.kind() != MessageKind::Event {
@@ -56,7 +56,7 @@ pub(crate) fn transports(app: &AppInner, deferred: &Deferred) -> Result<Box<[Arc
 pub(crate) fn raise_stored(app: &AppInner, envelope: Envelope) -> Result<Deferred, BusError> {
     let entry = app.buses[envelope.bus_index].entry(envelope.ty);
     Route::find(app, &entry, &envelope.stamps)?;
-    let is_routed = routing::applies(&entry, &envelope.stamps);
+    let is_routed = entry.is_routed(&envelope.stamps);
     Ok(raised(&entry, envelope, is_routed))
 }
 

@@ -6,8 +6,11 @@ use std::sync::Arc;
 
 use super::{RecordsEvents, defer};
 use crate::bus::unit_of_work::{Effect, Frame, NewMessage, Origin, Scope};
-use crate::bus::wiring::{Inject, Injector};
-use crate::message::{BoxError, BusError, Event, IntoStamps, MessageKind, MessageType, Payload};
+use crate::bus::wiring::{Entry, Inject, Injector};
+use crate::message::trace_context::Caller;
+use crate::message::{
+    BoxError, BusError, Event, IntoStamps, MessageKind, MessageType, Payload, Stamps,
+};
 use crate::registry::{Need, Needs};
 
 /// Raises events into the running handler's unit of work. If the handler fails, they are dropped.
@@ -82,18 +85,35 @@ impl Events {
     /// the app refuses it as unheard, or if it would continue an endless chain.
     #[track_caller]
     pub fn try_raise<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Result<(), BusError> {
-        self.add(NewMessage {
-            ty: E::__derived(),
-            payload: Payload::Shared(Arc::new(event)),
-            stamps: stamps.into_stamps(),
-            caller: Some(Location::caller()),
-        })
+        self.add_event(E::__derived(), Arc::new(event), stamps.into_stamps(), Location::caller())
     }
 
+    fn add_event(
+        &self,
+        ty: &'static MessageType,
+        event: Arc<dyn Event>,
+        stamps: Stamps,
+        caller: Caller,
+    ) -> Result<(), BusError> {
+        let app = &**self.scope.app();
+        let is_bare = |entry: &Entry| {
+            entry.first_after_commit == 0
+                && !entry.handlers.is_empty()
+                && !entry.is_due_before_commit
+                && !entry.needs_envelope(&stamps)
+        };
+        if app.buses[MessageKind::Event as usize].entries.get(&ty.key.id).is_some_and(is_bare) {
+            return self.scope.push(self.origin.bare_event(app, ty, event, stamps)?);
+        }
+        self.add(NewMessage { ty, payload: Payload::Shared(event), stamps, caller: Some(caller) })
+    }
+
+    #[inline]
     pub(crate) fn of(frame: &Frame) -> Self {
         Self { origin: frame.origin(), scope: frame.scope() }
     }
 
+    #[inline(never)]
     fn add(&self, message: NewMessage) -> Result<(), BusError> {
         let app = self.scope.app();
         let bus_index = match message.ty.kind {

@@ -27,17 +27,12 @@ impl Handler {
         app: &AppRef,
         place: Place<'_, 'a>,
     ) {
-        if self.is_ready(app) && !spans::are_on() {
+        let has_services = self.constructed.is_empty() || self.has_services(app);
+        if has_services && !self.is_wrapped && !spans::are_on() {
             self.body.start(input, app, &None, place);
         } else {
             self.start_wrapped(input, app, place);
         }
-    }
-
-    /// Whether the handler's body can start at once, with nothing around it but a span.
-    #[inline(always)]
-    pub(crate) fn is_ready(&self, app: &AppRef) -> bool {
-        !self.is_wrapped && (self.constructed.is_empty() || self.has_services(app))
     }
 
     /// Runs the handler to its end in `frame`, and leaves the frame's scope open.
@@ -53,7 +48,7 @@ impl Handler {
 
     /// Whether no constructor has to run before the handler.
     #[inline(never)]
-    fn has_services(&self, app: &AppRef) -> bool {
+    pub(crate) fn has_services(&self, app: &AppRef) -> bool {
         self.constructed.iter().all(|index| app.services.is_built(*index))
     }
 
@@ -82,6 +77,8 @@ impl Handler {
         if !self.has_services(&app) {
             instances = Some(app.services.instances());
             constructors::build_all(&self.constructed, &app, &instances).await?;
+            // A per-message service may be a lock, which has to last until the commit.
+            in_own_frame(|frame| frame.scope().hold(Box::new(instances.clone())))?;
         }
         let (sources, mut step) = in_own_frame(|frame| {
             let sources = SourceGuard::begin(frame, Injector::new(&app, &instances));

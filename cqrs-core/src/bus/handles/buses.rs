@@ -51,6 +51,7 @@ impl CommandBus {
     }
 
     /// Like [`dispatch`](Self::dispatch), with one stamp or a tuple of them.
+    #[inline]
     #[track_caller]
     pub fn dispatch_with<C: Command>(
         &self,
@@ -142,6 +143,7 @@ impl QueryBus {
     }
 
     /// Like [`ask`](Self::ask), with one stamp or a tuple of them.
+    #[inline]
     #[track_caller]
     pub fn ask_with<Q: Query>(
         &self,

@@ -143,11 +143,20 @@ impl State {
             Self::Call(call) if place.is_none() => call.start(message, place, context),
             Self::Call(call) => call.poll(place, context),
             Self::Delegated => resume(place, context),
-            Self::Unresolved(unresolved) => {
-                *self = Self::Call(unresolved.resolve()?);
+            Self::Unresolved(_) => {
+                self.resolve()?;
                 self.poll(message, place, context)
             }
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn resolve(&mut self) -> Result<(), BusError> {
+        if let Self::Unresolved(unresolved) = self {
+            *self = Self::Call(unresolved.resolve()?);
+        }
+        Ok(())
     }
 }
 

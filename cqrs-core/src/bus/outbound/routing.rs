@@ -13,22 +13,6 @@ use crate::message::{
 };
 use crate::transport::{Endpoint, units};
 
-/// Whether the message has a route, or a stamp that asks for a transport.
-#[inline]
-pub(crate) fn applies(entry: &Entry, stamps: &Stamps) -> bool {
-    entry.is_routed || has_routing_stamp(stamps)
-}
-
-#[inline(always)]
-pub(crate) fn has_routing_stamp(stamps: &Stamps) -> bool {
-    !stamps.is_empty() && find_routing_stamp(stamps)
-}
-
-#[inline(never)]
-fn find_routing_stamp(stamps: &Stamps) -> bool {
-    stamps.get::<Via>().is_some() || queue_stamp(stamps).is_some()
-}
-
 /// Names, for an error, a stamp that only a queue can honour.
 fn queue_stamp(stamps: &Stamps) -> Option<&'static str> {
     let all = [
@@ -65,7 +49,7 @@ impl<'a> Route<'a> {
         stamps: &Stamps,
     ) -> Result<Self, BusError> {
         let mut route = Self::default();
-        if applies(entry, stamps) && stamps.get::<RunInline>().is_none() {
+        if entry.is_routed(stamps) && stamps.get::<RunInline>().is_none() {
             route.add_transports(app, entry, stamps)?;
             route.check_queue_stamps(entry, stamps)?;
             route.set_delay(app, entry, stamps)?;

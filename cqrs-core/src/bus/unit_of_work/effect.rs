@@ -3,12 +3,18 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::message::Envelope;
+use crate::message::{CausationChain, Envelope, Event, Stamps};
 use crate::transaction::{OutboundMessage, Participant, Savepoint};
 
 pub(crate) enum Effect {
     /// A packet that the commit writes to a transport.
     Message(Box<OutboundMessage>),
+    /// An event on the default bus whose envelope nothing would read. All its subscribers run after the commit.
+    Event {
+        event: Arc<dyn Event>,
+        cause: Option<Arc<CausationChain>>,
+        stamps: Stamps,
+    },
     Deferred(Deferred),
 }
 
@@ -16,7 +22,11 @@ impl Effect {
     /// Whether there is nothing to do for this effect until its unit has committed.
     #[inline]
     pub(super) fn is_follow_up(&self) -> bool {
-        matches!(self, Self::Deferred(it) if !it.is_due_before_save && !it.is_due_before_commit)
+        match self {
+            Self::Message(_) => false,
+            Self::Event { .. } => true,
+            Self::Deferred(it) => !it.is_due_before_save && !it.is_due_before_commit,
+        }
     }
 }
 

@@ -14,7 +14,7 @@ use scoped_tls::ScopedKey;
 
 use super::{Nesting, Origin, Parent, Scope, ScopeGuard};
 use crate::bus::wiring::AppRef;
-use crate::message::{BusError, CausationChain, MessageKind, MessageType, Phase, Stamps};
+use crate::message::{BusError, CausationChain, Envelope, MessageKind, MessageType, Phase, Stamps};
 
 /// What `scoped_thread_local!` declares, but as a constant, which the optimiser can see through.
 macro_rules! scoped_key {
@@ -63,12 +63,24 @@ pub(crate) struct Frame {
     pub(crate) phase: Option<Phase>,
     /// Whether the future in the frame's place is not the handler's, and is polled outside the frame.
     pub(crate) is_suspended: bool,
-    /// Whether `causation` and `parent` have yet to be made from the frame in [`SENDER`].
+    /// Whether `cause` and `parent` have yet to be made from the frame in [`SENDER`].
     is_unlinked: Cell<bool>,
-    causation: OnceCell<Arc<CausationChain>>,
+    /// The causation link of the message's sender.
+    pub(crate) cause: OnceCell<Arc<CausationChain>>,
+    pub(crate) causation: OnceCell<Arc<CausationChain>>,
     /// Empty if the frame's scope is the root of a new unit of work.
     parent: OnceCell<Parent>,
     scope: Cell<Option<ScopeGuard>>,
+}
+
+struct RollBack<'a>(&'a Frame);
+
+impl Drop for RollBack<'_> {
+    #[cold]
+    #[inline(never)]
+    fn drop(&mut self) {
+        drop(self.0.take_scope());
+    }
 }
 
 impl Frame {
@@ -92,6 +104,12 @@ impl Frame {
     }
 
     #[inline(always)]
+    pub(crate) fn of(app: &AppRef, envelope: &Envelope, parent: Option<Parent>) -> Self {
+        let causation = Arc::clone(&envelope.causation);
+        Self::with_causation(app, envelope.ty, envelope.stamps.clone(), causation, parent)
+    }
+
+    #[inline(always)]
     fn build(
         app: AppRef,
         ty: &'static MessageType,
@@ -107,6 +125,7 @@ impl Frame {
             phase: None,
             is_suspended: false,
             is_unlinked: Cell::new(false),
+            cause: OnceCell::new(),
             causation,
             parent,
             scope: Cell::new(None),
@@ -124,10 +143,14 @@ impl Frame {
         if CURRENT.is_set() { Some(CURRENT.with(read)) } else { None }
     }
 
-    /// Makes this the current frame for the length of `poll`.
+    /// Makes this the current frame for the length of `poll`. A panic rolls the frame's scope back
+    /// at once, since whoever catches it may keep the future.
     #[inline(always)]
     pub(crate) fn enter<T>(&self, poll: impl FnOnce() -> T) -> T {
-        CURRENT.set(self, poll)
+        let on_panic = RollBack(self);
+        let output = CURRENT.set(self, poll);
+        std::mem::forget(on_panic);
+        output
     }
 
     /// Makes this the current frame whenever `future` is polled.
@@ -148,7 +171,7 @@ impl Frame {
     ) -> Result<Poll<T>, BusError> {
         CURRENT.with(|sender| {
             sender.link();
-            let begins_chain = sender.causation.get().is_none();
+            let begins_chain = sender.causation.get().or(sender.cause.get()).is_none();
             if sender.role.is_read_only() || !begins_chain || self.app.policy.max_chain_length <= 1
             {
                 sender.origin().check(&self.app, self.ty, false)?;
@@ -177,8 +200,7 @@ impl Frame {
     fn link_to_sender(&self) {
         self.is_unlinked.set(false);
         SENDER.with(|sender| {
-            let cause = Some(Arc::clone(sender.causation()));
-            let _ = self.causation.set(Arc::new(CausationChain::new(self.ty.key, cause)));
+            let _ = self.cause.set(Arc::clone(sender.causation()));
             if let Some(parent) = sender.parent_for(&self.app) {
                 let _ = self.parent.set(parent);
             }
@@ -203,7 +225,8 @@ impl Frame {
     #[inline]
     pub(crate) fn causation(&self) -> &Arc<CausationChain> {
         self.link();
-        self.causation.get_or_init(|| Arc::new(CausationChain::new(self.ty.key, None)))
+        self.causation
+            .get_or_init(|| CausationChain::shared(&self.ty.key, self.cause.get().cloned()))
     }
 
     #[inline]

@@ -108,9 +108,12 @@ impl ScopeGuard {
         own.end(true);
         if let Some(target) = scopes.get(joins) {
             target.effects.append(&mut own.effects);
-            if let Some(extras) = own.extras.as_mut().filter(|it| !it.participants.is_empty()) {
-                target.extras().participants.append(&mut extras.participants);
-            }
+        }
+        // Participants stand for writes, so they go where the savepoint has gone.
+        if let Some(extras) = own.extras.as_mut().filter(|it| !it.participants.is_empty())
+            && let Some(parent) = own.parent.and_then(|(id, _)| scopes.get(id))
+        {
+            parent.extras().participants.append(&mut extras.participants);
         }
         drop(scopes);
         Ok(())

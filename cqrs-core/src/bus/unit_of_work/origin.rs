@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Frame, Parent, Role, ScopeGuard};
+use super::{Effect, Frame, Parent, Role, ScopeGuard};
 use crate::bus::wiring::{AppInner, AppRef};
 use crate::message::descriptor::TypeKey;
 use crate::message::trace_context::{Caller, TraceContext};
 use crate::message::{
-    BusError, CausationChain, Envelope, ErrorKind, MessageKind, MessageType, Payload, Stamps,
+    BusError, CausationChain, Envelope, ErrorKind, Event, MessageKind, MessageType, Payload, Stamps,
 };
 use crate::telemetry::spans;
 
@@ -85,7 +85,7 @@ impl Origin {
         self.check(app, ty, is_deferred)?;
         let causation = match app.profiler.is_some() || spans::are_on() {
             true => self.traced_link(ty, caller, is_deferred),
-            false => Arc::new(CausationChain::new(ty.key, self.cause.clone())),
+            false => CausationChain::shared(&ty.key, self.cause.clone()),
         };
         stamps.inherit(&self.stamps);
         let bus = (bus_index, &app.buses[bus_index].name);
@@ -102,6 +102,20 @@ impl Origin {
         let sender = if is_deferred { spans::sender() } else { None };
         let trace = TraceContext { caller, sender, ..TraceContext::default() };
         Arc::new(CausationChain::traced(ty.key, self.cause.clone(), trace))
+    }
+
+    /// An event without an envelope, if this sender may raise it.
+    #[inline(always)]
+    pub(crate) fn bare_event(
+        &self,
+        app: &AppInner,
+        ty: &MessageType,
+        event: Arc<dyn Event>,
+        mut stamps: Stamps,
+    ) -> Result<Effect, BusError> {
+        self.check(app, ty, true)?;
+        stamps.inherit(&self.stamps);
+        Ok(Effect::Event { event, cause: self.cause.clone(), stamps })
     }
 
     /// Opens a scope in which several messages of type `ty` succeed or fail together, as for

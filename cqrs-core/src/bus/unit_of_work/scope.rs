@@ -1,13 +1,14 @@
 //! One handler's part of a unit of work, and what can be added to it while it is open.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::num::NonZeroU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use super::unit::{ROOT, ScopeId, ScopeState, Scopes, UnitOfWork};
 use super::{Effect, EventOwner, Nesting, Origin};
 use crate::bus::wiring::AppRef;
 use crate::message::text::bare_name;
-use crate::message::{BusError, Envelope, ErrorKind, Failure, MessageType};
+use crate::message::{AnyBox, BusError, Envelope, ErrorKind, Failure, MessageType};
 use crate::transaction::{OutboundMessage, Participant, Savepoint};
 
 /// A reference to a scope. It may outlive the scope, whose methods then fail or do nothing.
@@ -19,9 +20,9 @@ pub(crate) struct Scope {
     pub(crate) ty: &'static MessageType,
 }
 
-/// Tells apart the units of work that exist at one time.
+/// Tells units of work apart. No id is used twice, since a commit may outlive its unit.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct UnitId(usize);
+pub(crate) struct UnitId(NonZeroU64);
 
 /// Most handlers send only a few messages.
 const FIRST_CAPACITY: usize = 4;
@@ -47,7 +48,9 @@ impl Scope {
     }
 
     pub(crate) fn unit_id(&self) -> UnitId {
-        UnitId(Arc::as_ptr(&self.unit).addr())
+        static GIVEN: AtomicU64 = AtomicU64::new(0);
+        let next = || UnitId(NonZeroU64::MIN.saturating_add(GIVEN.fetch_add(1, Ordering::Relaxed)));
+        *self.unit.scopes.lock().unit_id.get_or_insert_with(next)
     }
 
     pub(crate) fn root(&self) -> Self {
@@ -90,7 +93,7 @@ impl Scope {
     /// Whether this is `outer`, or an open scope nested in it.
     pub(crate) fn is_inside(&self, outer: &Self) -> bool {
         let is_outer = |id, _: &mut ScopeState| (id == outer.id).then_some(());
-        self.unit_id() == outer.unit_id()
+        Arc::ptr_eq(&self.unit, &outer.unit)
             && self.unit.scopes.lock().find_outwards(self.id, is_outer).is_some()
     }
 
@@ -125,6 +128,11 @@ impl Scope {
         self.with(|state| state.extras().participants.push(participant))
     }
 
+    /// Keeps `value` alive until the scope has been released, committed or rolled back.
+    pub(crate) fn hold(&self, value: AnyBox) -> Result<(), BusError> {
+        self.with(|state| state.extras().held.push(value))
+    }
+
     /// The scope's part of the transaction. `None` in an app without a database, or once it has closed.
     pub(crate) fn savepoint(&self) -> Option<Arc<Savepoint>> {
         self.unit.scopes.lock().savepoint(self.id, self.app().database.as_ref()?)
@@ -141,7 +149,7 @@ impl Scope {
     pub(crate) fn messages(&self) -> Vec<OutboundMessage> {
         let copy = |effect: &Effect| match effect {
             Effect::Message(message) => Some(OutboundMessage::clone(message)),
-            Effect::Deferred(_) => None,
+            _ => None,
         };
         self.with(|state| state.effects.iter().filter_map(copy).collect()).unwrap_or_default()
     }

@@ -6,9 +6,9 @@ use std::sync::atomic::AtomicBool;
 use fnv::FnvHashMap;
 use parking_lot::Mutex;
 
-use super::{Effect, EventOwner, Origin};
+use super::{Effect, EventOwner, Origin, UnitId};
 use crate::bus::wiring::AppRef;
-use crate::message::{BusError, Envelope, MessageType, Phase};
+use crate::message::{AnyBox, BusError, Envelope, MessageType, Phase};
 use crate::transaction::{AppDatabase, Participant, Savepoint};
 
 pub(super) type ScopeId = u64;
@@ -41,6 +41,8 @@ pub(super) struct Scopes {
     /// The nested scopes that are open. Siblings under `join!` may close in any order.
     pub(super) nested: FnvHashMap<ScopeId, ScopeState>,
     last_id: ScopeId,
+    /// Given out on first use.
+    pub(super) unit_id: Option<UnitId>,
 }
 
 #[derive(Default)]
@@ -63,6 +65,8 @@ pub(super) struct Extras {
     /// How many runs of before-save subscribers have begun, and have not succeeded.
     pub(super) unfinished_flushes: usize,
     pub(super) participants: Vec<Arc<dyn Participant>>,
+    /// What has to live for as long as the scope, such as its handler's per-message services.
+    pub(super) held: Vec<AnyBox>,
     /// Made on first use. The root's is the transaction itself.
     pub(super) savepoint: Option<Arc<Savepoint>>,
     /// An error that had no caller to go to. It fails the handler when that returns.

@@ -1,11 +1,11 @@
 //! One bus's middleware and handlers, and its table of message types.
 
-use std::any::TypeId;
+use std::any::{Any, TypeId};
 use std::ops::Deref;
 use std::sync::Arc;
 
 use super::{BoxedMiddleware, Handler};
-use crate::message::{MessageKind, MessageType, Phase};
+use crate::message::{MessageKind, MessageType, Phase, Stamps};
 use crate::registry::TypeMap;
 use crate::telemetry::spans;
 
@@ -63,6 +63,7 @@ impl Bus {
             || self.is_inspected
             || !self.chain_for(ty).is_empty()
             || handlers.iter().any(|handler| handler.needs_envelope());
+        let typed = handlers.first().filter(|one| !needs_envelope && !one.is_wrapped);
         let has_phase = |phase| handlers.iter().any(|one| one.options.phase == phase);
         let is_due_before_save = has_phase(Phase::BeforeSave);
         // Middleware may route or refuse an event, which after the commit would be too late.
@@ -76,6 +77,8 @@ impl Bus {
             ty,
             route,
             missing_transport,
+            typed_start: typed.and_then(|handler| handler.body.typed),
+            has_constructed: handlers.iter().any(|handler| !handler.constructed.is_empty()),
             is_routed,
             has_bound_subscribers,
             needs_envelope,
@@ -115,12 +118,14 @@ pub(crate) struct Entry {
     pub(crate) route: Vec<usize>,
     /// A transport of the route that the app lacks. Only a message outside `only_modules` has one.
     pub(crate) missing_transport: Option<String>,
-    /// Whether routing has something to decide, even for a message without stamps.
-    pub(crate) is_routed: bool,
+    /// The handler's `TypedStart`, if the wiring has nothing that stands before or around the handler.
+    pub(crate) typed_start: Option<&'static (dyn Any + Send + Sync)>,
+    /// Whether a handler takes a lazy or a per-message service.
+    pub(crate) has_constructed: bool,
+    is_routed: bool,
     /// Whether a subscriber has `from_transport`, and so does not hear every such event.
     pub(crate) has_bound_subscribers: bool,
-    /// Whether the wiring has anything that reads the message's envelope.
-    pub(crate) needs_envelope: bool,
+    needs_envelope: bool,
     /// Whether a raised event passes through its bus in these phases, whatever its stamps.
     pub(crate) is_due_before_save: bool,
     pub(crate) is_due_before_commit: bool,
@@ -130,6 +135,18 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
+    /// Whether the message has a route, or a stamp that asks for a transport.
+    #[inline(always)]
+    pub(crate) fn is_routed(&self, stamps: &Stamps) -> bool {
+        self.is_routed || stamps.affect_routing()
+    }
+
+    /// Whether anything will read the message's envelope: middleware, routing, a span or the profiler.
+    #[inline(always)]
+    pub(crate) fn needs_envelope(&self, stamps: &Stamps) -> bool {
+        self.needs_envelope || stamps.affect_routing() || spans::are_on()
+    }
+
     /// Whether a worker has a handler to run for such a message from `transport`.
     pub(crate) fn is_handled_from(&self, transport: &str) -> bool {
         match self.ty.kind {
@@ -142,6 +159,12 @@ impl Entry {
 
     pub(crate) fn in_phase(&self, phase: Phase) -> impl Iterator<Item = &Arc<Handler>> {
         self.handlers.iter().filter(move |handler| handler.options.phase == phase)
+    }
+
+    /// An event that no unit of work has raised has no phase, and all its subscribers are yet to run.
+    #[inline]
+    pub(crate) fn yet_to_run(&self, phase: Option<Phase>) -> &[Arc<Handler>] {
+        &self.handlers[phase.map_or(0, |_| self.first_after_commit)..]
     }
 
     /// How many subscribers name `transport` as their own.

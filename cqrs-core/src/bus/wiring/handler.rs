@@ -23,9 +23,9 @@ use crate::transport::RetryOverrides;
 
 pub(crate) type HandlerResult = Result<AnyOutput, Failure>;
 
-/// A handler's future. One of more than 384 bytes goes on the heap.
+/// A handler's future. One of more than 400 bytes goes on the heap.
 pub(crate) type HandlerFuture<'a> =
-    SmallBox<dyn Future<Output = HandlerResult> + Send + 'a, [u128; 24]>;
+    SmallBox<dyn Future<Output = HandlerResult> + Send + 'a, [u64; 50]>;
 
 /// The empty, pinned slot in which a handler builds its future.
 pub(crate) type Place<'p, 'a> = Pin<&'p mut Option<HandlerFuture<'a>>>;
@@ -44,7 +44,7 @@ pub(crate) fn emplace<'a>(
 /// The future of a command's or a query's handler, for a caller that knows its types. It has room
 /// for 256 bytes, and for the message once in each of the three calls that move it.
 pub(crate) type TypedFuture<M, T, E> =
-    SmallBox<dyn Future<Output = Result<T, DispatchError<E>>> + Send, ([M; 3], [u128; 16])>;
+    SmallBox<dyn Future<Output = Result<T, DispatchError<E>>> + Send, ([M; 3], [u64; 32])>;
 
 /// Like [`Body::start`], without erasing the types of the message and the result.
 pub(crate) type TypedStart<M, T, E> = fn(M, &AppRef, Pin<&mut Option<TypedFuture<M, T, E>>>);

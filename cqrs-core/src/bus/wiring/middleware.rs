@@ -4,8 +4,10 @@ use std::any::type_name;
 use std::fmt;
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, Either};
 
+use crate::bus::dispatch::Pipeline;
+use crate::future::boxed;
 use crate::message::text::short_type;
 use crate::message::{AnyError, AnyOutput, DispatchError, Envelope, any_output};
 
@@ -101,7 +103,7 @@ trait DynMiddleware: Send + Sync {
 
 impl<M: Middleware> DynMiddleware for M {
     fn handle<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome> {
-        Box::pin(Middleware::handle(self, envelope, next))
+        boxed(|| Middleware::handle(self, envelope, next))
     }
 }
 
@@ -123,27 +125,28 @@ impl BoxedMiddleware {
     }
 }
 
-/// What lies behind the last middleware: routing, and the handlers.
-pub(crate) trait ChainEnd: Sync {
-    fn handle(&self, envelope: Envelope) -> BoxFuture<'_, Outcome>;
-}
-
 /// The rest of the chain: further middleware, and then the handler or the transport.
 pub struct Next<'a> {
     pub(crate) rest: &'a [BoxedMiddleware],
-    pub(crate) end: &'a dyn ChainEnd,
+    pub(crate) pipeline: &'a Pipeline<'a>,
 }
 
 impl<'a> Next<'a> {
     /// Passes the message on.
+    #[inline(always)]
     pub fn run(self, envelope: Envelope) -> impl Future<Output = Outcome> + Send + 'a {
-        self.boxed(envelope)
+        // The end of the chain lives in the last middleware's future, which saves an allocation.
+        match self.rest {
+            [] => Either::Left(self.pipeline.end(envelope)),
+            _ => Either::Right(self.boxed(envelope)),
+        }
     }
 
+    #[inline]
     pub(crate) fn boxed(self, envelope: Envelope) -> BoxFuture<'a, Outcome> {
         match self.rest.split_first() {
-            Some((first, rest)) => first.middleware.handle(envelope, Next { rest, end: self.end }),
-            None => self.end.handle(envelope),
+            Some((first, rest)) => first.middleware.handle(envelope, Next { rest, ..self }),
+            None => boxed(|| self.pipeline.end(envelope)),
         }
     }
 }

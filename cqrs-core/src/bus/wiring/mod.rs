@@ -21,4 +21,4 @@ pub(crate) use handler::{
     emplace, emplace_mismatch, mismatch,
 };
 pub(crate) use injector::{Constructor, Instances};
-pub(crate) use middleware::{BoxedMiddleware, ChainEnd};
+pub(crate) use middleware::BoxedMiddleware;

@@ -1,4 +1,4 @@
-//! Work that must go on even if its caller is cancelled, such as a commit that has begun.
+//! Small tools for futures that the buses are built from.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -6,13 +6,20 @@ use std::task::{Context, Poll};
 use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 
+/// Boxes a future. Unlike `Box::pin`, it builds the future in its allocation. That saves a copy, and
+/// in a debug build the stack space that each nested dispatch would keep for it.
+#[inline]
+pub(crate) fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::into_pin(Box::write(Box::new_uninit(), make()))
+}
+
 /// A future that runs in its caller's task, and moves to a task of its own if it is dropped early.
-pub(super) struct Detached<T: Send + 'static>(Option<BoxFuture<'static, T>>);
+pub(crate) struct Detached<T: Send + 'static>(Option<BoxFuture<'static, T>>);
 
 impl<T: Send + 'static> Detached<T> {
     #[inline(always)]
-    pub(super) fn new<F: Future<Output = T> + Send + 'static>(make: impl FnOnce() -> F) -> Self {
-        Self(Some(super::boxed(make)))
+    pub(crate) fn new<F: Future<Output = T> + Send + 'static>(make: impl FnOnce() -> F) -> Self {
+        Self(Some(boxed(make)))
     }
 }
 
