@@ -2,7 +2,6 @@
 
 use std::any::Any;
 use std::fmt;
-use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -71,11 +70,7 @@ impl Payload {
 }
 
 /// A message on its way through a bus, as [middleware](crate::Middleware) sees it.
-pub struct Envelope(Box<Contents>);
-
-/// An envelope's fields. They are boxed, since an envelope is moved through every middleware.
-#[doc(hidden)]
-pub struct Contents {
+pub struct Envelope {
     pub(crate) ty: &'static MessageType,
     pub(crate) payload: Payload,
     pub(crate) stamps: Stamps,
@@ -85,24 +80,6 @@ pub struct Contents {
     /// The bus's index among the app's buses.
     pub(crate) bus_index: usize,
     pub(crate) phase: Option<Phase>,
-}
-
-#[doc(hidden)]
-impl Deref for Envelope {
-    type Target = Contents;
-
-    #[inline]
-    fn deref(&self) -> &Contents {
-        &self.0
-    }
-}
-
-#[doc(hidden)]
-impl DerefMut for Envelope {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut Contents {
-        &mut self.0
-    }
 }
 
 impl Envelope {
@@ -115,7 +92,7 @@ impl Envelope {
         (bus_index, bus_name): (usize, &Arc<str>),
     ) -> Self {
         let bus = (bus_index != ty.kind as usize).then(|| Arc::clone(bus_name));
-        Self(Box::new(Contents { ty, payload, stamps, causation, bus, bus_index, phase: None }))
+        Self { ty, payload, stamps, causation, bus, bus_index, phase: None }
     }
 
     /// The message's name: its name on the wire if it has one, or else the type's bare name.
@@ -191,7 +168,7 @@ impl Envelope {
     /// A second envelope around the same event.
     pub(crate) fn share(&self, phase: Option<Phase>) -> Option<Self> {
         let Payload::Shared(event) = &self.payload else { return None };
-        Some(Self(Box::new(Contents {
+        Some(Self {
             ty: self.ty,
             payload: Payload::Shared(Arc::clone(event)),
             stamps: self.stamps.clone(),
@@ -199,7 +176,7 @@ impl Envelope {
             bus: self.bus.clone(),
             bus_index: self.bus_index,
             phase,
-        })))
+        })
     }
 }
 

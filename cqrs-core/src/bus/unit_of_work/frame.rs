@@ -5,12 +5,11 @@
 
 use std::cell::{Cell, OnceCell};
 use std::future::poll_fn;
-use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 
-use scoped_tls::ScopedKey;
+use scoped_tls_hkt::ScopedKey;
 
 use super::{Nesting, Origin, Parent, Scope, ScopeGuard};
 use crate::bus::wiring::AppRef;
@@ -19,8 +18,8 @@ use crate::message::{BusError, CausationChain, Envelope, MessageKind, MessageTyp
 /// What `scoped_thread_local!` declares, but as a constant, which the optimiser can see through.
 macro_rules! scoped_key {
     () => {{
-        thread_local!(static KEY: Cell<*const ()> = const { Cell::new(std::ptr::null()) });
-        &ScopedKey { inner: &KEY, _marker: PhantomData }
+        thread_local!(static KEY: Cell<Option<&'static Frame>> = const { Cell::new(None) });
+        &ScopedKey { inner: &KEY }
     }};
 }
 

@@ -4,7 +4,7 @@ use std::any::type_name;
 use std::fmt;
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, Either};
+use futures_util::future::BoxFuture;
 
 use crate::bus::dispatch::Pipeline;
 use crate::future::boxed;
@@ -136,9 +136,13 @@ impl<'a> Next<'a> {
     #[inline(always)]
     pub fn run(self, envelope: Envelope) -> impl Future<Output = Outcome> + Send + 'a {
         // The end of the chain lives in the last middleware's future, which saves an allocation.
+        // A debug build would keep copies of it on the stack, for each level of nested messages.
+        #[cfg(debug_assertions)]
+        return self.boxed(envelope);
+        #[cfg(not(debug_assertions))]
         match self.rest {
-            [] => Either::Left(self.pipeline.end(envelope)),
-            _ => Either::Right(self.boxed(envelope)),
+            [] => futures_util::future::Either::Left(self.pipeline.end(envelope)),
+            _ => futures_util::future::Either::Right(self.boxed(envelope)),
         }
     }
 
