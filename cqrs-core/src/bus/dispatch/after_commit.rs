@@ -102,9 +102,9 @@ impl AfterCommit {
             let mut has_reported_cycle = false;
             while self.has_work() {
                 let mut remaining = Remaining(take(self.queue.get_mut()).into_iter());
-                for follow_up in &mut remaining.0 {
-                    match follow_up {
-                        Effect::Event { event, cause, stamps } => {
+                loop {
+                    match remaining.0.next() {
+                        Some(Effect::Event { event, cause, stamps }) => {
                             let entry =
                                 self.app.buses[MessageKind::Event as usize].entry(event.__type());
                             let pipeline = Pipeline::outermost(&self.app, &entry, &self);
@@ -122,7 +122,7 @@ impl AfterCommit {
                                 );
                             }
                         }
-                        Effect::Deferred(next @ Deferred { is_due_after_commit: true, .. }) => {
+                        Some(Effect::Deferred(next)) if next.is_due_after_commit => {
                             let Deferred { envelope, subscribers, is_awaited, .. } = next;
                             let entry = self.app.buses[envelope.bus_index].entry(envelope.ty);
                             let mut pipeline = Pipeline::outermost(&self.app, &entry, &self);
@@ -144,7 +144,8 @@ impl AfterCommit {
                                 }
                             }
                         }
-                        _ => {}
+                        Some(_) => {}
+                        None => break,
                     }
                 }
             }

@@ -63,10 +63,12 @@ impl Call {
     /// The handler's `TypedStart`, if the call is an outermost one and needs nothing else.
     #[inline(always)]
     pub(crate) fn typed_start(&self) -> Option<&'static dyn Any> {
+        if Frame::is_any_current() {
+            return None;
+        }
         let entry = self.entry()?;
         let start = entry.typed_start?;
-        let is_bare =
-            !self.frame.stamps.affect_routing() && !spans::are_on() && !Frame::is_any_current();
+        let is_bare = !self.frame.stamps.affect_routing() && !spans::are_on();
         let has_services = || entry.handlers[0].has_services(&self.frame.app);
         (is_bare && (!entry.has_constructed || has_services())).then_some(start)
     }
