@@ -87,6 +87,7 @@ mod admin;
 mod app;
 mod backoff;
 mod bus;
+mod clock;
 mod codec;
 #[cfg(feature = "console")]
 pub mod console;
@@ -106,6 +107,8 @@ mod schedule;
 mod sourcing;
 mod telemetry;
 pub mod testing;
+#[cfg(feature = "tower")]
+mod tower;
 mod transaction;
 pub mod transport;
 mod worker;
@@ -115,12 +118,13 @@ mod worker;
 pub mod __private;
 
 pub use app::{
-    App, AppBuilder, BuildError, Fault, Registry, Subscription, command_bus, event_bus, query_bus,
+    App, AppBuilder, BuildError, Fault, Injectable, Registry, Subscription, command_bus, event_bus,
+    query_bus,
 };
 pub use bus::{
     Ask, Batch, CommandBus, Context, Dispatch, Dispatching, EventBus, EventSource, Events, Inject,
-    Injectable, Injector, Middleware, Next, Outcome, Publish, QueryBus, Receipt, RecordedEvents,
-    RecordsEvents, Reply, SubscriberFailed, WithPriority,
+    Injector, Middleware, Next, Outcome, Publish, QueryBus, Receipt, RecordedEvents, RecordsEvents,
+    Reply, SubscriberFailed, WithPriority,
 };
 pub use cqrs_macros::{
     Command, Event, Query, RecordsEvents, Stamp, as_message, command_handler, event_subscriber,

@@ -18,7 +18,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub(crate) use builder::TestMode;
-pub use builder::{AppBuilder, Subscription};
+pub use builder::{AppBuilder, Injectable, Subscription};
 pub use error::{BuildError, Fault};
 pub use listing::Registry;
 pub use process::{command_bus, event_bus, query_bus};

@@ -23,7 +23,7 @@ mod wiring;
 
 pub use dispatch::lifecycle_events::{MessageSent, SubscriberFailed};
 pub use domain_events::{EventSource, Events, RecordedEvents, RecordsEvents};
-pub use handler::{Batch, Context, Injectable};
+pub use handler::{Batch, Context};
 pub use handles::{Ask, CommandBus, Dispatch, Dispatching, EventBus, Publish, QueryBus, Receipt};
 pub use wiring::{Inject, Injector, Middleware, Next, Outcome, Reply, WithPriority};
 
@@ -34,13 +34,14 @@ pub use wiring::Body;
 
 pub(crate) use crate::transaction::{Acknowledgement, DeduplicationHeader, OutboundMessage};
 pub(crate) use dispatch::delivery::{self, ExecutionControl, Permit, WorkerDelivery};
-pub(crate) use dispatch::sourcing::{ProjectionUnit, StagedEvents};
-pub(crate) use dispatch::{AfterCommit, When, batch, by_name, lifecycle_events, tick};
-pub(crate) use domain_events::EventSources;
-pub(crate) use handler::adapter::erase;
-pub(crate) use outbound::ordering;
-pub(crate) use unit_of_work::{EventOwner, Frame, Scope, UnitId};
+pub(crate) use dispatch::{AfterCommit, When, by_name, commit, lifecycle_events, run_handler};
+pub(crate) use domain_events::{EventSources, raise_stored, unheard};
+pub(crate) use handler::{BatchInput, adapter::erase, parameters::note};
+pub(crate) use outbound::{IntendedReaders, ordering};
+pub(crate) use unit_of_work::{
+    Effect, EventOwner, Frame, Nesting, NewMessage, Role, Scope, ScopeGuard, UnitId,
+};
 pub(crate) use wiring::{
-    AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Clock, Constructor, Entry, Extensions, Handler,
-    Policy, ProcessApp, TestRecorder, mismatch,
+    AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Constructor, Entry, Handler, Input, Policy,
+    ProcessApp, TestRecorder, mismatch,
 };

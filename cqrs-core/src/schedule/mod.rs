@@ -10,6 +10,7 @@ pub(crate) mod rules;
 mod runner;
 mod status;
 mod tick;
+mod unit;
 pub(crate) mod yields;
 
 use std::sync::Arc;

@@ -16,7 +16,7 @@ use super::Schedule;
 use super::progress::{Claim, LEASE, Next, Progress, after};
 use super::retry::FailedTick;
 use crate::LOG;
-use crate::bus::{AppRef, tick};
+use crate::bus::AppRef;
 use crate::lease::{self, RenewalError, RenewalTimer};
 use crate::message::{BusError, OfTick};
 use crate::transport::io;
@@ -158,7 +158,7 @@ impl Ticker {
             at: claim.tick,
             is_repeated: claim.crashes > 0 || claim.failures > 0,
         };
-        let unit = tick::run(&self.app, function, sends, tick, self.stop.clone());
+        let unit = super::unit::run(&self.app, function, sends, tick, self.stop.clone());
         let outcome = self
             .with_lease(claim, AssertUnwindSafe(Box::pin(unit)).catch_unwind())
             .await

@@ -11,6 +11,7 @@ pub(crate) mod backend;
 mod error;
 pub(crate) mod projection;
 mod repository;
+mod scopes;
 mod snapshot;
 mod store;
 mod stored;

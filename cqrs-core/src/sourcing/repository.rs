@@ -7,8 +7,9 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::backend::{EventRef, REPLAY_PAGE_SIZE, Record, Stream};
+use super::scopes::{ProjectionUnit, StagedEvents};
 use super::{Aggregate, RawEvent, Root, SaveError, Sourcing, Storable, VersionConflict, snapshot};
-use crate::bus::{AppRef, Events, Inject, Injector, ProjectionUnit, StagedEvents};
+use crate::bus::{AppRef, Events, Inject, Injector};
 use crate::codec::upcast::Upcasters;
 use crate::message::descriptor::TypeKey;
 use crate::message::{BoxError, BusError, CausationChain, ErrorKind, Event, Failure, MessageId};

@@ -4,8 +4,9 @@ use std::any::type_name;
 use std::sync::Arc;
 
 use super::AppBuilder;
+use super::Injectable;
 use crate::app::registration::HandlerSpec;
-use crate::bus::{Body, Injectable, erase, mismatch};
+use crate::bus::{Body, erase, mismatch};
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
     BusError, Command, DispatchError, Event, HandlerError, MessageType, Payload, Phase, Query,

@@ -8,6 +8,7 @@ mod backends;
 mod database;
 mod events;
 mod handlers;
+mod injectable;
 mod services;
 
 use std::any::TypeId;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 pub use self::handlers::Subscription;
+pub use self::injectable::Injectable;
 
 pub(super) use self::backends::SerializerSetting;
 #[cfg(feature = "_sql")]
@@ -23,9 +25,10 @@ pub(super) use self::database::{DEFAULT_DATABASE, Databases};
 use super::registration::HandlerSpec;
 use super::{App, BuildError, assemble, process};
 use crate::bus::{
-    AppRef, BoxedMiddleware, Clock, Constructor, EventSources, Injectable, Middleware, Policy,
-    TestRecorder, WithPriority,
+    AppRef, BoxedMiddleware, Constructor, EventSources, Middleware, Policy, TestRecorder,
+    WithPriority,
 };
+use crate::clock::Clock;
 use crate::message::probe::SubscriberReturn;
 use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use tokio::sync::OnceCell;
 
 use super::AppBuilder;
-use crate::bus::{Constructor, Injectable};
+use super::Injectable;
+use crate::bus::Constructor;
 use crate::message::descriptor::TypeKey;
 use crate::message::{AnyBox, BoxError};
 use crate::registry::services::{Life, Service};

@@ -16,7 +16,7 @@ use crate::transaction::Commit;
 /// Ends the scope of a handler that has succeeded: releases a nested one, or commits a root.
 ///
 /// A root's follow-ups go to `after`, or without that run here. `handled` is as for [`commit`].
-pub(super) async fn finish(
+pub(crate) async fn finish(
     scope: ScopeGuard,
     after: Option<&AfterCommit>,
     handled: &[Arc<CausationChain>],
@@ -83,7 +83,7 @@ async fn run_before_commit(
 
 /// Commits a unit of work, and adds its follow-ups to `after`. The `handled` messages learn when it
 /// is too late to cancel the unit.
-pub(super) async fn commit(
+pub(crate) async fn commit(
     root: &ScopeGuard,
     after: &AfterCommit,
     handled: &[Arc<CausationChain>],

@@ -13,7 +13,7 @@ use crate::bus::unit_of_work::Frame;
 use crate::bus::wiring::{Handler, HandlerResult, Input, Place, emplace};
 
 /// Runs `handler` in `frame`. `after` is as for [`poll_handler`].
-pub(super) async fn run_handler(
+pub(crate) async fn run_handler(
     handler: &Arc<Handler>,
     input: Input<'_, '_>,
     frame: &mut Frame,

@@ -5,30 +5,20 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::batch::Member;
 use super::pipeline::Pipeline;
 use super::{AfterCommit, conclude, subscribers};
 use crate::LOG;
-use crate::bus::domain_events::unheard;
-use crate::bus::outbound::IntendedReaders;
+use crate::bus::handler::Context;
 use crate::bus::unit_of_work::Frame;
-use crate::bus::wiring::{AppInner, AppRef, Handler, HandlerResult, Input, mismatch};
-use crate::codec::{self, Limits, Packet, header};
-use crate::message::causation::Received;
-use crate::message::text::{clip, printable};
+use crate::bus::wiring::{AppRef, Handler, HandlerResult, Input, mismatch};
 use crate::message::{
-    BusError, CausationChain, DispatchError, Envelope, ErrorKind, Failure, MessageKind,
-    MessageType, Phase, any_output,
+    BusError, CausationChain, DispatchError, Envelope, Failure, MessageType, Payload, any_output,
 };
 use crate::telemetry::metrics::{self, SkipReason};
 use crate::transaction::{Acknowledgement, Inbox, InboxKey};
-
-/// How many characters of an unknown name from a packet an error repeats.
-const MAX_SHOWN_NAME: usize = 200;
 
 /// The worker's part in a pipeline.
 pub(crate) struct WorkerDelivery<'a> {
@@ -43,6 +33,14 @@ struct SubscriberProgress {
     running: Option<Arc<Handler>>,
     /// The stored names of the subscribers that have succeeded.
     succeeded: Vec<Arc<str>>,
+}
+
+/// A delivered message that has passed its middleware, and waits for its batch.
+pub(crate) struct Member {
+    pub(crate) app: AppRef,
+    pub(crate) ty: &'static MessageType,
+    pub(crate) payload: Payload,
+    pub(crate) context: Context,
 }
 
 /// What the worker wants held for as long as a handler runs, such as its concurrency permit.
@@ -80,7 +78,9 @@ impl<'a> WorkerDelivery<'a> {
         after: &AfterCommit,
     ) -> HandlerResult {
         if handler.batch.is_some() {
-            let member = Member::new(input.into_payload().ok_or_else(mismatch)?, frame);
+            let (payload, context) =
+                (input.into_payload().ok_or_else(mismatch)?, Context::of(frame));
+            let member = Member { app: frame.app.clone(), ty: frame.ty, payload, context };
             return self.control.join_batch(handler, member, after).await.map(any_output);
         }
         let permit = self.control.acquire(handler).await;
@@ -110,7 +110,7 @@ impl<'a> WorkerDelivery<'a> {
 }
 
 /// In an app with a database, makes the frame's unit of work take effect once for each of the keys.
-pub(super) fn enlist_inbox(
+pub(crate) fn enlist_inbox(
     frame: &Frame,
     keys: impl FnOnce(&Frame) -> Vec<InboxKey>,
 ) -> Result<Option<Arc<Inbox>>, BusError> {
@@ -123,7 +123,7 @@ pub(super) fn enlist_inbox(
 }
 
 /// A blocking handler runs on when its attempt is cancelled, so its permit stays with its scope.
-pub(super) fn hold_while_blocking(
+pub(crate) fn hold_while_blocking(
     handler: &Handler,
     permit: &Permit,
     frame: &Frame,
@@ -135,89 +135,10 @@ pub(super) fn hold_while_blocking(
 }
 
 /// Counts and logs a delivery that the inbox knows `handler` to have committed before.
-pub(super) fn note_repeat(handler: &Handler, ty: &MessageType, message: &CausationChain) {
+pub(crate) fn note_repeat(handler: &Handler, ty: &MessageType, message: &CausationChain) {
     let transport = message.transport().unwrap_or_default();
     metrics::count_skipped(ty.name(), transport, SkipReason::AlreadyHandled, 1);
     tracing::info!(target: LOG, name = ty.name(), id = %message.id(), transport, handler = &*handler.name, "a handler has committed this message before, and is not run again");
-}
-
-/// The packets that replace one of an older version, or `None` if no upcaster takes it.
-pub(crate) fn upcast(
-    app: &AppInner,
-    packet: &Packet,
-    limits: Limits,
-) -> Result<Option<Vec<Packet>>, BusError> {
-    app.upcasters.apply_to_packet(packet, |name| app.on_wire.get(name)?.wire(), limits)
-}
-
-/// Decodes a packet. A type or a bus that only another program knows is `ErrorKind::NoHandler`.
-///
-/// `forced_bus` takes the messages of its kind, in place of the bus that sent them.
-pub(crate) fn open(
-    app: &AppInner,
-    packet: &Packet,
-    limits: Limits,
-    received: Received,
-    forced_bus: Option<usize>,
-) -> Result<Envelope, BusError> {
-    let unknown = |what: &str, name: &str| {
-        let text = format!(
-            "this program knows no {what} `{}`; deploy one that does, or give the old name as an `alias`",
-            printable(&clip(name, MAX_SHOWN_NAME))
-        );
-        BusError::new(ErrorKind::NoHandler, text)
-    };
-    let name = codec::message_name(packet)?;
-    let ty = *app.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
-    let forced_bus = forced_bus.filter(|index| app.buses[*index].kind == ty.kind);
-    let index = match (forced_bus, packet.header(header::BUS)) {
-        (Some(forced), _) => forced,
-        (None, Some(bus)) => app.bus_named(bus, ty.kind).ok_or_else(|| unknown("bus", bus))?,
-        (None, None) if ty.kind == MessageKind::Event => MessageKind::Event as usize,
-        (None, None) => app.bus_for(ty),
-    };
-    let (payload, stamps) =
-        codec::decode(packet, ty, |name| app.stamps.get(name).copied(), limits)?;
-    let causation = Arc::new(CausationChain::received(ty.key, received));
-    Ok(Envelope::new(ty, payload, stamps, causation, (index, &app.buses[index].name)))
-}
-
-/// The handlers that a received message is for.
-pub(crate) fn handlers(
-    app: &AppInner,
-    envelope: &Envelope,
-    packet: &Packet,
-) -> Result<Vec<Arc<Handler>>, BusError> {
-    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
-    if envelope.kind() != MessageKind::Event {
-        return Ok(entry.handlers.clone());
-    }
-    let is_pinned = packet.header(header::AUDIENCE) == Some(header::PINNED);
-    if entry.handlers.is_empty() && !is_pinned && app.policy.refuse_unheard_events {
-        return Err(unheard(envelope));
-    }
-    let transport = envelope.transport().unwrap_or_default();
-    // Another service's subscriber may share its name with one of the sender's, and still has to run.
-    let is_pinned_here = is_pinned
-        && IntendedReaders::for_others(app, transport, packet)
-            .is_none_or(|sender| entry.handlers.iter().all(|one| sender.is_known_to_sender(one)));
-    let subscribers = entry.in_phase(Phase::AfterCommit);
-    Ok(subscribers.filter(|one| one.hears_from(transport, is_pinned_here)).cloned().collect())
-}
-
-/// The error for an event that was queued for more subscribers than this program has. Subscribers
-/// are counted and not named, so that renaming one strands no message.
-pub(crate) fn lacking(app: &AppInner, envelope: &Envelope, packet: &Packet) -> Option<BusError> {
-    let expected: usize = packet.header(header::SUBSCRIBERS)?.parse().ok()?;
-    let transport = envelope.transport()?;
-    let known = app.buses[envelope.bus_index].entry(envelope.ty).pinned_to(transport);
-    (known < expected && IntendedReaders::for_others(app, transport, packet).is_none()).then(|| {
-        let text = format!(
-            "`{}` was queued for {expected} subscribers with `transport = {transport:?}`, and this program has {known}; deploy one that has all",
-            envelope.name()
-        );
-        BusError::new(ErrorKind::NoHandler, text)
-    })
 }
 
 /// Handles a received message with `handlers`. Also returns the stored names of the subscribers that succeeded.

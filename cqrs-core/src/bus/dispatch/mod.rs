@@ -7,10 +7,9 @@
 //! recursion of nested messages.
 
 mod after_commit;
-pub(crate) mod batch;
 pub(crate) mod by_name;
 mod call;
-mod commit;
+pub(crate) mod commit;
 mod conclude;
 mod conflict_retry;
 pub(crate) mod delivery;
@@ -20,15 +19,13 @@ pub(crate) mod lifecycle_events;
 mod pipeline;
 pub(super) mod publish;
 pub(super) mod request;
-pub(super) mod sourcing;
 mod subscribers;
-pub(crate) mod tick;
 
 use std::sync::Arc;
 
 pub(crate) use after_commit::AfterCommit;
 pub(super) use call::{Call, UnresolvedCall};
-pub(super) use commit::flush;
+pub(crate) use conclude::run_handler;
 pub(super) use pipeline::Pipeline;
 pub(crate) use request::When;
 

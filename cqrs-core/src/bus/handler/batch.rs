@@ -1,4 +1,4 @@
-//! The parameter of a handler that takes several messages at once. `dispatch::batch` runs a worker's batch.
+//! The parameter of a handler that takes several messages at once. The worker collects its batches.
 
 use std::any::Any;
 use std::fmt;

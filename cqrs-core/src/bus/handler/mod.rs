@@ -10,8 +10,7 @@ mod invoke;
 pub(super) mod parameters;
 
 pub use batch::Batch;
-pub use constructors::Injectable;
 pub use context::Context;
 
-pub(super) use batch::BatchInput;
+pub(crate) use batch::BatchInput;
 pub(super) use invoke::resume;

@@ -28,7 +28,7 @@ pub const fn by_value<P: Inject>() -> Parameter<P> {
     Parameter { note: note::<P>, make: Injector::get }
 }
 
-pub(super) fn note<P: Inject>(needs: &mut Needs) {
+pub(crate) fn note<P: Inject>(needs: &mut Needs) {
     P::needs(needs);
     needs.shown.push(short_type(type_name::<P>()));
 }

@@ -11,7 +11,7 @@ use futures_util::TryFutureExt;
 use pin_project_lite::pin_project;
 use smallbox::smallbox;
 
-use crate::bus::dispatch::{Call, UnresolvedCall, flush};
+use crate::bus::dispatch::{Call, UnresolvedCall, commit};
 use crate::bus::domain_events::Events;
 use crate::bus::handler::resume;
 use crate::bus::wiring::{
@@ -199,7 +199,7 @@ impl Events {
         let scope = self.scope.clone();
         Dispatching::new(async move {
             scope.check_is_open()?;
-            flush(&scope).await
+            commit::flush(&scope).await
         })
     }
 }

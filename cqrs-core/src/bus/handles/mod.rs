@@ -5,8 +5,6 @@ mod dispatching;
 #[cfg(feature = "_sql")]
 mod external_transaction;
 mod receipt;
-#[cfg(feature = "tower")]
-mod tower;
 mod typed;
 
 pub use buses::{CommandBus, EventBus, QueryBus};

@@ -8,4 +8,4 @@ mod intended_readers;
 pub(crate) mod ordering;
 pub(super) mod routing;
 
-pub(super) use intended_readers::IntendedReaders;
+pub(crate) use intended_readers::IntendedReaders;

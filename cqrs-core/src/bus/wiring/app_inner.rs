@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Bus, Clock, Constructor};
+use super::{Bus, Constructor};
+use crate::clock::Clock;
 use crate::codec::upcast::Upcasters;
 use crate::message::stamp::StampType;
-use crate::message::{AnyBox, Event, MessageKind, MessageType};
-use crate::registry::TypeMap;
+use crate::message::{Event, MessageKind, MessageType};
+use crate::registry::Extensions;
 use crate::registry::services::Services;
 use crate::telemetry::Profiler;
 use crate::transaction::{AppDatabase, OutboundMessage};
@@ -62,20 +63,6 @@ impl AppInner {
     pub(crate) fn bus_for(&self, ty: &MessageType) -> usize {
         let handles = |bus: &Bus| bus.kind == ty.kind && bus.handles(ty.key.id);
         self.buses.iter().position(handles).unwrap_or(ty.kind as usize)
-    }
-}
-
-/// The state of features that are built on the buses, such as the event store, by its type.
-#[derive(Default)]
-pub(crate) struct Extensions(TypeMap<AnyBox>);
-
-impl Extensions {
-    pub(crate) fn insert<T: Send + Sync + 'static>(&mut self, value: T) {
-        self.0.insert(TypeId::of::<T>(), Box::new(value));
-    }
-
-    pub(crate) fn get<T: 'static>(&self) -> Option<&T> {
-        self.0.get(&TypeId::of::<T>())?.downcast_ref()
     }
 }
 

@@ -3,7 +3,6 @@
 mod app_inner;
 mod app_ref;
 mod bus;
-mod clock;
 mod handler;
 mod injector;
 mod middleware;
@@ -12,10 +11,9 @@ pub use handler::Body;
 pub use injector::{Inject, Injector};
 pub use middleware::{Middleware, Next, Outcome, Reply, WithPriority};
 
-pub(crate) use app_inner::{AppInner, Extensions, Policy, TestRecorder};
+pub(crate) use app_inner::{AppInner, Policy, TestRecorder};
 pub(crate) use app_ref::{AppRef, BusRef, ProcessApp, ResolvedBus};
 pub(crate) use bus::{Bus, Entry};
-pub(crate) use clock::Clock;
 pub(crate) use handler::{
     Handler, HandlerFuture, HandlerResult, Input, MessageSlot, Place, TypedFuture, TypedStart,
     emplace, emplace_mismatch, mismatch,

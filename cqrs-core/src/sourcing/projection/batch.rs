@@ -14,11 +14,12 @@ use tokio_util::sync::CancellationToken;
 use super::{Projection, Replay};
 use crate::LOG;
 use crate::backoff::Backoff;
-use crate::bus::{AppRef, ProjectionUnit};
+use crate::bus::AppRef;
 use crate::message::text::{clip, printable};
 use crate::message::{BoxError, BusError, ErrorKind, Event, Failure, Payload, markers};
 use crate::sourcing::Sourcing;
 use crate::sourcing::backend::{PAGE_SIZE, Record};
+use crate::sourcing::scopes::ProjectionUnit;
 
 /// A batch ends early after this long, because on SQLite it blocks every other writer.
 const MAX_BATCH_DURATION: Duration = Duration::from_millis(250);

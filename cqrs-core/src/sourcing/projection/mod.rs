@@ -16,12 +16,13 @@ pub use self::status::ProjectionStatus;
 use self::batch::{BatchOutcome, Cursor};
 pub(crate) use self::runner::ProjectionRunner;
 use super::{RawEvent, Sourcing, Storable, Stored};
-use crate::bus::{AppRef, Body, Handle, Handler, NoMessage, ProjectionUnit, erase, mismatch};
+use crate::bus::{AppRef, Body, Handle, Handler, NoMessage, erase, mismatch};
 use crate::message::descriptor::Wire;
 use crate::message::probe::SubscriberReturn;
 use crate::message::text::{printable, suggest};
 use crate::message::{BusError, ErrorKind, Event, Payload};
 use crate::registry::Target;
+use crate::sourcing::scopes::ProjectionUnit;
 
 /// A projection, which consists of all `#[projection]` functions with one name.
 pub(crate) struct Projection {

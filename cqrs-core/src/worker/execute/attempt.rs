@@ -12,7 +12,7 @@ use tracing::Instrument;
 use super::error::AttemptError;
 use super::permits::Permits;
 use super::slots::Slot;
-use super::{dead_letter, failure, poison};
+use super::{dead_letter, decode, failure, poison};
 use crate::bus::{
     Acknowledgement, AfterCommit, DeduplicationHeader, Handler, WorkerDelivery, delivery,
 };
@@ -205,7 +205,7 @@ impl Attempt<'_> {
         if packet.header(header::TYPE) != self.message.packet.header(header::TYPE) {
             self.history.name = packet.header(header::TYPE).map(|name| clip(name, MAX_NAME_SIZE));
         }
-        let upcast = delivery::upcast(&self.context.app, packet, limits)?;
+        let upcast = decode::upcast(&self.context.app, packet, limits)?;
         Ok(upcast.or(unwrapped.map(|packet| vec![packet])))
     }
 
@@ -231,9 +231,9 @@ impl Attempt<'_> {
         };
         let packet = part.unwrap_or(&self.message.packet);
         let limits = self.origin_queue().settings.limits;
-        let envelope = delivery::open(app, packet, limits, received, *forced_bus)?;
+        let envelope = decode::open(app, packet, limits, received, *forced_bus)?;
         self.telemetry.decoded.get_or_init(|| envelope.name());
-        let mut handlers = delivery::handlers(app, &envelope, packet)?;
+        let mut handlers = decode::handlers(app, &envelope, packet)?;
         if !self.history.done.is_empty() || !self.history.given_up.is_empty() {
             let all = handlers.clone();
             let is_known = |name: &str| all.iter().any(|handler| *handler.name == *name);
@@ -260,7 +260,7 @@ impl Attempt<'_> {
         self.free_deduplication_key(|key| key.while_waiting).await?;
         self.context.emitter.emit(|| MessageReceived(self.info())).await;
 
-        let lacking = delivery::lacking(&self.context.app, &envelope, &self.message.packet);
+        let lacking = decode::lacking(&self.context.app, &envelope, &self.message.packet);
         let is_only_handler = handlers.len() == 1
             && !is_split
             && lacking.is_none()

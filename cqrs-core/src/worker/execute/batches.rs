@@ -13,9 +13,10 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
+use super::batch_unit::{self, Ended};
 use super::slots::Slots;
 use crate::bus::Handler;
-use crate::bus::batch::{self, Ended, Member};
+use crate::bus::delivery::Member;
 use crate::message::Failure;
 
 type BatchFuture = BoxFuture<'static, Arc<Mutex<Ended>>>;
@@ -89,7 +90,12 @@ impl BatchCollector {
             });
             let mut state = pending.state.lock();
             // A message may be delivered twice, but no batch should contain it twice.
-            if state.is_closed || state.members.iter().any(|(other, _)| other.id() == member.id()) {
+            if state.is_closed
+                || state
+                    .members
+                    .iter()
+                    .any(|(other, _)| other.context.message_id() == member.context.message_id())
+            {
                 pending.close(&mut state);
                 continue;
             }
@@ -135,7 +141,7 @@ impl BatchCollector {
 
             let _counted = slots.start_batch();
             let (outcomes, follow_ups) =
-                batch::run(&handler, members, slots.handler_permit(&handler, permit)).await;
+                batch_unit::run(&handler, members, slots.handler_permit(&handler, permit)).await;
             for (index, failure) in indexes.into_iter().zip(outcomes) {
                 failures[index] = failure;
             }

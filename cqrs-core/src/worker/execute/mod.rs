@@ -1,12 +1,16 @@
 //! Runs the handlers of a claimed message, and decides what becomes of the message.
 //!
-//! [`attempt`] is the entry point. [`slots`], [`permits`] and [`batches`] decide when a handler may
-//! start. After an [`error`], [`failure`] asks the [`retry`] strategy, and either schedules a retry
+//! [`attempt`] is the entry point, and [`decode`] opens the packet. [`slots`], [`permits`] and
+//! [`batches`] decide when a handler may start, and [`batch_unit`] runs a batch.
+//!
+//! After an [`error`], [`failure`] asks the [`retry`] strategy, and either schedules a retry
 //! or passes the message to [`dead_letter`]. [`poison`] deals with messages that crash the process.
 
 pub(super) mod attempt;
+mod batch_unit;
 pub(super) mod batches;
 mod dead_letter;
+mod decode;
 mod error;
 mod failure;
 mod permits;

@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::batches::BatchCollector;
 use super::slots::Slot;
-use crate::bus::batch::Member;
+use crate::bus::delivery::Member;
 use crate::bus::{AfterCommit, ExecutionControl, Handler, Permit};
 use crate::message::Failure;
 use crate::worker::fetch::leases::LeasedMessage;

@@ -5,10 +5,8 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::delivery::enlist_inbox;
-use super::{When, by_name, commit};
-use crate::bus::unit_of_work::Frame;
-use crate::bus::wiring::{AppRef, Handler, mismatch};
+use crate::bus::delivery::enlist_inbox;
+use crate::bus::{AppRef, Frame, Handler, When, by_name, commit, mismatch};
 use crate::message::descriptor::TypeKey;
 use crate::message::{
     CausationChain, Failure, IntoStamps, MessageId, MessageType, OfTick, Payload,

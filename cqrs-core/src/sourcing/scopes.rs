@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{commit, conclude};
-use crate::bus::domain_events::{Events, raise_stored};
-use crate::bus::unit_of_work::{Effect, Frame, Nesting, NewMessage, Role, Scope, ScopeGuard};
-use crate::bus::wiring::{AppRef, Handler, Input};
+use crate::bus::{
+    AppRef, Effect, Events, Frame, Handler, Input, Nesting, NewMessage, Role, Scope, ScopeGuard,
+    commit, raise_stored, run_handler,
+};
 use crate::message::{
     BusError, CausationChain, Event, Failure, MessageKind, MessageType, Payload, Stamps,
 };
@@ -81,9 +81,7 @@ impl ProjectionUnit {
         let mut frame =
             Frame::with_causation(self.scope.app(), ty, Stamps::new(), causation, parent);
         frame.role = Role::Projection;
-        conclude::run_handler(handler, Input::Payload(&mut payload), &mut frame, None)
-            .await
-            .map(drop)
+        run_handler(handler, Input::Payload(&mut payload), &mut frame, None).await.map(drop)
     }
 
     pub(crate) async fn commit(self) -> Result<(), Failure> {

@@ -7,31 +7,10 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
-use super::delivery::{Permit, enlist_inbox, hold_while_blocking, note_repeat};
-use super::{AfterCommit, commit};
-use crate::bus::handler::{BatchInput, Context};
-use crate::bus::unit_of_work::Frame;
-use crate::bus::wiring::{AppRef, Handler};
-use crate::message::{BusError, DispatchError, Failure, MessageId, MessageType, Payload, Stamps};
+use crate::bus::delivery::{Member, Permit, enlist_inbox, hold_while_blocking, note_repeat};
+use crate::bus::{AfterCommit, BatchInput, Frame, Handler, commit};
+use crate::message::{BusError, DispatchError, Failure, Payload, Stamps};
 use crate::transaction::{Inbox, InboxKey};
-
-/// A delivered message that has passed its middleware, and waits for its batch.
-pub(crate) struct Member {
-    app: AppRef,
-    ty: &'static MessageType,
-    payload: Payload,
-    context: Context,
-}
-
-impl Member {
-    pub(super) fn new(payload: Payload, frame: &Frame) -> Self {
-        Self { app: frame.app.clone(), ty: frame.ty, payload, context: Context::of(frame) }
-    }
-
-    pub(crate) fn id(&self) -> MessageId {
-        self.context.message_id()
-    }
-}
 
 /// Each member's failure, by its index, and the follow-ups of the batch's commit.
 pub(crate) type Ended = (Vec<Option<Failure>>, Option<AfterCommit>);

@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use tower_service::Service;
 
-use super::{CommandBus, Dispatching, EventBus, QueryBus};
+use crate::bus::{CommandBus, Dispatching, EventBus, QueryBus};
 use crate::message::{Command, DispatchError, Event, Query};
 
 macro_rules! service {
