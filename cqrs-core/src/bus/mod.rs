@@ -1,7 +1,7 @@
 //! The command, query and event buses: all that happens to a message inside one process.
 //!
-//! Each folder imports only from those above it in this table. `docs/architecture.md` follows a
-//! message through them.
+//! Each folder imports only from those above it in this table. The one exception is [`Next`], which
+//! leads from a middleware back into `dispatch`. `docs/architecture.md` follows a message through them.
 //!
 //! | folder | job |
 //! |---|---|

@@ -172,6 +172,38 @@ mod per_message {
         Arc::ptr_eq(&session, &repository.0) && session.0.message_id() == context.message_id()
     }
 
+    struct Ring;
+
+    #[derive(Event)]
+    struct Rang;
+
+    #[command_handler]
+    fn ring(_: Ring, _: &Session, events: Events) {
+        events.raise(Rang);
+    }
+
+    #[event_subscriber(phase = "before_commit")]
+    fn before(_: &Rang, trace: &Trace) {
+        trace.note("before the commit");
+    }
+
+    #[event_subscriber]
+    fn after(_: &Rang, trace: &Trace) {
+        trace.note("after the commit");
+    }
+
+    /// Such a service may hold a lock on what the handler writes.
+    #[tokio::test]
+    async fn an_instance_lasts_until_the_commit_and_no_longer() {
+        let (app, trace) = traced(
+            builder!()
+                .provide_per_message(|session: Arc<Session>| async move { Ok(Repository(session)) })
+                .provide_per_message(|context, trace| async move { Ok(Session(context, trace)) }),
+        );
+        app.command_bus().dispatch(Ring).await.unwrap();
+        assert_eq!(trace.lines(), ["before the commit", "dropped", "after the commit"]);
+    }
+
     #[tokio::test]
     async fn each_message_gets_one_instance_which_ends_with_it() {
         let (app, trace) = traced(

@@ -41,9 +41,53 @@ fn total(_: Total, sum: &AtomicU64) -> u64 {
     sum.load(Ordering::Relaxed)
 }
 
-fn app() -> App {
+fn builder() -> cqrs_core::AppBuilder {
     let builder = builder!().provide(Rate(1)).provide(AtomicU64::new(0));
-    builder.provide_lazy(|| async { Ok(Lazy(3)) }).build().unwrap()
+    builder.provide_lazy(|| async { Ok(Lazy(3)) })
+}
+
+fn app() -> App {
+    builder().build().unwrap()
+}
+
+#[derive(Stamp)]
+struct Tenant;
+
+struct Tick(u64);
+struct Double(u64);
+
+#[command_handler]
+fn tick(Tick(step): Tick, events: Events) {
+    events.raise(Ticked(step));
+}
+
+#[command_handler]
+fn double(Double(number): Double) -> u64 {
+    2 * number
+}
+
+struct PassOn;
+
+impl Middleware for PassOn {
+    async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+        next.run(envelope).await
+    }
+}
+
+#[test]
+fn a_dispatch_pays_only_for_what_it_uses() {
+    fn count<F: Future<Output = Result<T, E>>, T, E>(dispatch: impl Fn() -> F) -> u64 {
+        let run = || assert!(dispatch().now_or_never().unwrap().is_ok());
+        run();
+        allocation_counter::measure(run).count_total
+    }
+    let bus = app().command_bus();
+    assert_eq!(count(|| bus.dispatch_with(Double(1), Tenant)), 3);
+    assert_eq!(count(|| bus.dispatch(Tick(1))), 5);
+
+    // In a debug build, the end of the chain takes one more.
+    let bus = builder().middleware(PassOn).build().unwrap().command_bus();
+    assert_eq!(count(|| bus.dispatch(Double(1))), 3 + u64::from(cfg!(debug_assertions)));
 }
 
 #[test]

@@ -174,19 +174,25 @@ mod with_and_without_stamps {
         trace.note(format!("follow-up {at}|{}", context.correlation_id()));
     }
 
-    #[derive(Stamp, Serialize, Deserialize)]
-    struct Marked;
+    struct PassOn;
 
-    /// An event without stamps takes the bus's fast path, which must behave like the general one.
+    impl Middleware for PassOn {
+        async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+            next.run(envelope).await
+        }
+    }
+
+    /// Only the app with middleware puts the event into an envelope, which must change nothing.
     #[tokio::test]
     async fn subscribers_and_what_follows_from_them_run_alike() {
         let (app, trace) = traced(builder!());
+        let (enveloping, its_trace) = traced(builder!().middleware(PassOn));
         let watch = async |publish: cqrs_core::Dispatching<()>| {
             let outcome = match std::panic::AssertUnwindSafe(publish).catch_unwind().await {
                 Ok(outcome) => format!("{:?}", outcome.map_err(|error| error.to_string())),
                 Err(panic) => format!("panic of {:?}", panic.downcast_ref::<usize>()),
             };
-            let lines = trace.take();
+            let lines = [trace.take(), its_trace.take()].concat();
             let chains: BTreeSet<_> =
                 lines.iter().filter_map(|line| line.split('|').nth(1)).collect();
             assert!(chains.len() <= 1, "{lines:?}");
@@ -201,7 +207,7 @@ mod with_and_without_stamps {
         for number in 0..ACTS.len().pow(3) {
             let acts =
                 [1, ACTS.len(), ACTS.len().pow(2)].map(|unit| ACTS[number / unit % ACTS.len()]);
-            let usual = watch(app.event_bus().publish_with(Script(acts), Marked)).await;
+            let usual = watch(enveloping.event_bus().publish(Script(acts))).await;
             assert!(usual.1.contains(&"begin 2".to_owned()));
             assert_eq!(watch(app.event_bus().publish(Script(acts))).await, usual, "{acts:?}");
         }
@@ -213,6 +219,15 @@ mod with_and_without_stamps {
         assert!(app.event_bus().publish(Script(["wait", "", ""])).now_or_never().is_none());
         trace.wait_for("end 2").await;
         assert_eq!(trace.lines().len(), 6);
+    }
+
+    #[tokio::test]
+    async fn a_failure_that_no_publisher_waits_for_is_logged() {
+        let (app, _) = traced(builder!());
+        let logs = Logs::capture();
+        assert!(app.event_bus().publish(Script(["wait", "fail", ""])).now_or_never().is_none());
+        let is_logged = |line: &String| line.contains("failed after its publisher had gone");
+        soon(async || logs.lines().iter().any(is_logged)).await;
     }
 }
 

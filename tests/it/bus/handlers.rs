@@ -119,7 +119,10 @@ async fn results_and_errors_are_typed_through_an_alias() {
     let half: u32 = bus.dispatch(Halve(8)).await.unwrap();
     assert_eq!(half, 4);
     assert!(matches!(bus.dispatch(Halve(101)).await, Err(DispatchError::Handler(TooBig(Inner)))));
-    // `dispatch_with` does not take the bus's fast path.
+    assert!(matches!(
+        bus.dispatch_tracked(Halve(101), ()).await,
+        Err(DispatchError::Handler(TooBig(Inner)))
+    ));
     assert!(matches!(
         bus.dispatch_with(Halve(101), ()).await,
         Err(DispatchError::Handler(TooBig(Inner)))

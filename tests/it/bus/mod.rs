@@ -6,6 +6,7 @@ mod deduplication;
 mod domain_events;
 mod events;
 mod handlers;
+mod imports;
 mod message_keys;
 mod middleware;
 mod routing;

@@ -15,7 +15,7 @@ impl Logs {
     /// One subscriber serves all tests, since `tracing` caches its interest in a record globally.
     pub fn capture() -> Self {
         static INSTALL: Once = Once::new();
-        // With spans on, no test in this process would take the bus's fast path.
+        // With spans on, every message in this process would get an envelope.
         let filter = Targets::new()
             .with_default(LevelFilter::INFO)
             .with_target("cqrs::trace", LevelFilter::OFF);

@@ -147,6 +147,42 @@ async fn a_dropped_or_panicking_command_rolls_back() {
     assert_eq!(db.effects().await, [2]);
 }
 
+async fn a_caught_panic_rolls_back_while_its_future_is_kept() {
+    let (db, app, _) = open().await;
+    let outer = run(|tx, _| async move {
+        let panics =
+            run(|tx, _| async move { write(&tx, 1).await.map(|()| panic!("on purpose"))? });
+        let caught = std::panic::AssertUnwindSafe(command_bus().dispatch(panics)).catch_unwind();
+        let mut kept = std::pin::pin!(caught);
+        assert!((&mut kept).await.is_err());
+        Ok(write(&tx, 2).await?)
+    });
+    app.command_bus().dispatch(outer).await.unwrap();
+    assert_eq!(db.effects().await, [2]);
+}
+
+async fn middleware_that_hides_a_failure_keeps_its_own_writes_and_not_the_handlers() {
+    struct Fallback;
+
+    impl Middleware for Fallback {
+        async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+            let Some(&Write(number @ ..0)) = envelope.message() else {
+                return next.run(envelope).await;
+            };
+            next.run(envelope).await.unwrap_err();
+            command_bus().dispatch(Write(-number)).await.unwrap();
+            Ok(cqrs_core::Reply::new(()))
+        }
+    }
+
+    let db = TestDb::new().await;
+    let (app, trace) = db.app(builder!().middleware(Fallback));
+    let outer = run(|_, _| async { Ok(command_bus().dispatch(Write(-1)).await?) });
+    app.command_bus().dispatch(outer).await.unwrap();
+    drain(&app).await;
+    assert_eq!((trace.lines(), db.effects().await), (vec!["1 is there: true".into()], vec![1]));
+}
+
 async fn an_ignored_failed_statement_never_gives_a_false_success() {
     let (db, app, _) = open().await;
     let careless = || {
@@ -353,6 +389,8 @@ cases![
     a_message_commits_and_rolls_back_with_the_write_before_it,
     a_failed_nested_command_loses_only_its_own_part_even_under_join,
     a_dropped_or_panicking_command_rolls_back,
+    a_caught_panic_rolls_back_while_its_future_is_kept,
+    middleware_that_hides_a_failure_keeps_its_own_writes_and_not_the_handlers,
     an_ignored_failed_statement_never_gives_a_false_success,
     a_transaction_that_the_database_ended_commits_nothing_later,
     subscribers_share_the_transaction_until_the_commit,

@@ -1,10 +1,9 @@
 //! Takes a message from its sender through middleware and routing to its handlers, and commits.
 //!
-//! `request` and `publish` are the ways in for callers, and `delivery` for workers. A message gets an
-//! envelope and a `pipeline` if [`Entry::needs_envelope`](super::Entry::needs_envelope) says that something will read it. With or without
-//! those, its handlers start in [`Handler::start`](super::wiring::Handler::start) and end in `conclude`.
-//! From there, `commit` and `after_commit` run a pipeline for each event that is due, which is the
-//! recursion of nested messages.
+//! Callers come in through `call`, `request` and `publish`, and workers through `delivery`. A message
+//! gets an envelope only if [`Entry::needs_envelope`](super::Entry::needs_envelope) says that something
+//! will read it. With or without one, its handlers end in `conclude`. From there, `commit` and
+//! `after_commit` run a `pipeline` for each event that is due, which is the recursion of nested messages.
 
 mod after_commit;
 pub(crate) mod by_name;

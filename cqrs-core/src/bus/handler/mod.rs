@@ -1,6 +1,8 @@
 //! Runs one handler: makes its parameters, and calls the user's function in its frame.
 //!
-//! Whoever sends the message, [`Handler::start`](super::wiring::Handler::start) is the only way in.
+//! [`Handler::start`](super::wiring::Handler::start) builds a handler's future for any sender. A caller
+//! that knows the message's type, and needs nothing around the handler, takes the same future from
+//! [`TypedStart`](super::wiring::TypedStart), which keeps the types of its result.
 
 pub(super) mod adapter;
 mod batch;
