@@ -58,7 +58,8 @@ impl AppBuilder {
     }
 
     /// Provides a service that is built anew for each message whose handler needs it, and dropped
-    /// after it. Each subscriber of an event gets its own.
+    /// after it. That of an outermost handler lasts until the commit. Each subscriber of an event
+    /// gets its own.
     ///
     /// The constructor can also take [`Context`](crate::Context) and [`Events`](crate::Events).
     #[track_caller]

@@ -227,7 +227,7 @@ async fn connect(
 
 #[cfg(test)]
 mod tests {
-    use crate::db::*;
+    use super::*;
 
     #[test]
     fn a_pool_on_macos_needs_fullfsync() {
