@@ -16,7 +16,7 @@ use futures_util::FutureExt;
 use futures_util::future::{maybe_done, try_join};
 
 use super::record::{Failure, Line, Record};
-use super::tree::{Attempt, Body, Event, Id, Params, Request, Role, Routed, Step, Through};
+use super::tree::{Attempt, Body, Event, Id, Params, Request, Role, Step, Through};
 
 type Outcome = Result<(), Failure>;
 
@@ -47,7 +47,7 @@ enum Work<'a> {
     Raised(&'a Event),
     Flushed(&'a Event),
     Command(&'a Request),
-    Message(Routed, Id),
+    Message(Id),
 }
 
 /// What one run of a handler has done so far. To roll it back is to drop it.
@@ -199,7 +199,7 @@ impl<'a> Model<'a> {
                     follow_ups.push(FollowUp::Event(event, stamp));
                 }
                 Work::Command(command) => follow_ups.push(FollowUp::Command(command, stamp)),
-                Work::Message(_, id) => messages.push((id, stamp)),
+                Work::Message(id) => messages.push((id, stamp)),
             }
         }
         self.reach_if(messages.len() > 1, "several messages commit");
@@ -368,7 +368,7 @@ impl<'a> Model<'a> {
                 parent.unwrap().add(Work::Raised(event), event.stamp);
             }
             Step::Raise(_, event) => scope.add(Work::Raised(event), event.stamp),
-            Step::Send(way, id) => scope.add(Work::Message(*way, *id), None),
+            Step::Send(_, id) => scope.add(Work::Message(*id), None),
         }
         Ok(())
     }
