@@ -39,7 +39,7 @@ impl<A: Aggregate> Inject for Repository<A> {
     fn inject(injector: &Injector) -> Result<Self, BoxError> {
         Sourcing::of(&injector.app)?;
         let events = Events::inject(injector)?;
-        if let Some(transaction) = events.scope.savepoint() {
+        if let Some(transaction) = events.scope().savepoint() {
             transaction.include_messages();
         }
         Ok(Self { events, aggregate: PhantomData })
@@ -76,8 +76,8 @@ impl<A: Aggregate> Repository<A> {
     /// Rebuilds an aggregate up to the version `last`, starting from its snapshot if that is
     /// usable.
     async fn replay(&self, stream: Stream, last: u64) -> Result<Root<A>, BusError> {
-        let Sourcing { backend, upcasters, .. } = Sourcing::of(self.events.scope.app())?;
-        let scope = self.events.innermost()?.scope;
+        let Sourcing { backend, upcasters, .. } = Sourcing::of(self.events.scope().app())?;
+        let scope = self.events.innermost()?.scope().clone();
         let mut root = Root::new(stream);
         if A::SNAPSHOTS.is_enabled()
             && let Some(cached) = backend
@@ -123,7 +123,7 @@ impl<A: Aggregate> Repository<A> {
         if root.unsaved.is_empty() {
             return Ok(());
         }
-        let sourcing = Sourcing::of(self.events.scope.app())?;
+        let sourcing = Sourcing::of(self.events.scope().app())?;
         let staged = self.write(&root.stream, root.saved_version, &root.unsaved).await?;
         let due = staged
             .causations
@@ -168,7 +168,7 @@ impl<A: Aggregate> Repository<A> {
         expected: u64,
         events: &[Arc<dyn Event>],
     ) -> Result<StagedEvents, SaveError> {
-        let sourcing = Sourcing::of(self.events.scope.app())?;
+        let sourcing = Sourcing::of(self.events.scope().app())?;
         let encoded: Vec<RawEvent> = events
             .iter()
             .map(|event| RawEvent::encode(&**event, A::Event::__WIRE))

@@ -16,9 +16,9 @@ impl Events {
     /// The events of the running handler, if that is nested in this one's. A repository that is lent
     /// to a nested handler has to use that handler's savepoint, which holds the connection.
     pub(crate) fn innermost(&self) -> Result<Self, BusError> {
-        self.scope.check_is_open()?;
+        self.scope().check_is_open()?;
         let nested = Frame::with_current(|frame| {
-            frame.parent()?.scope.is_inside(&self.scope).then(|| Self::of(frame))
+            frame.parent()?.scope.is_inside(self.scope()).then(|| Self::of(frame))
         });
         Ok(nested.flatten().unwrap_or_else(|| self.clone()))
     }
@@ -31,10 +31,10 @@ impl Events {
         ty: &'static MessageType,
     ) -> Result<StagedEvents, Failure> {
         let outer = self.innermost()?;
-        let app = outer.scope.app();
-        let parent = outer.scope.as_parent(Nesting::Savepoint);
-        let (origin, scope) = outer.origin.open_group(app, ty, Some(&parent))?;
-        commit::flush(&outer.scope).await?;
+        let app = outer.scope().app();
+        let parent = outer.scope().as_parent(Nesting::Savepoint);
+        let (origin, scope) = outer.origin().open_group(app, ty, Some(&parent))?;
+        commit::flush(outer.scope()).await?;
         let mut causations = Vec::with_capacity(events.len());
         for event in events {
             let event = NewMessage::new(ty, Payload::Shared(Arc::clone(event)));

@@ -70,7 +70,8 @@ struct PassOn;
 
 impl Middleware for PassOn {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        next.run(envelope).await
+        // This compiles only while the future is `Unpin`, as it has to stay.
+        (&mut next.run(envelope)).await
     }
 }
 
@@ -85,9 +86,8 @@ fn a_dispatch_pays_only_for_what_it_uses() {
     assert_eq!(count(|| bus.dispatch_with(Double(1), Tenant)), 3);
     assert_eq!(count(|| bus.dispatch(Tick(1))), 5);
 
-    // In a debug build, the end of the chain takes one more.
     let bus = builder().middleware(PassOn).build().unwrap().command_bus();
-    assert_eq!(count(|| bus.dispatch(Double(1))), 3 + u64::from(cfg!(debug_assertions)));
+    assert_eq!(count(|| bus.dispatch(Double(1))), 4);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -12,13 +12,9 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use super::delivery::WorkerDelivery;
 use super::{AfterCommit, commit, conclude, conflict_retry, request, subscribers};
 use crate::bus::unit_of_work::{Frame, Nesting, Parent, Ready, Role, ScopeGuard, Subscribers};
-use crate::bus::wiring::{
-    AppRef, Entry, Handler, HandlerResult, Input, Next, Outcome, Place, Reply,
-};
+use crate::bus::wiring::{AppRef, Entry, Handler, HandlerResult, Input, Next, Outcome, Place};
 use crate::future::boxed;
-use crate::message::{
-    AnyOutput, BusError, DispatchError, Envelope, Failure, MessageKind, SubscriberError,
-};
+use crate::message::{BusError, DispatchError, Envelope, Failure, MessageKind, SubscriberError};
 use crate::telemetry::{Step, spans};
 use crate::transaction::OutboundMessage;
 
@@ -170,42 +166,21 @@ impl<'a> Pipeline<'a> {
     }
 
     /// What follows the last middleware: routing, and the handlers.
-    pub(crate) async fn end(&self, mut envelope: Envelope) -> Outcome {
-        if let Some(routing) = self.route(&envelope) {
-            return routing(self, envelope).await;
-        }
-        let mut frame = self.frame(&envelope);
-        if envelope.kind() == MessageKind::Event {
-            let all = self.subscribers.unwrap_or(self.entry.yet_to_run(envelope.phase));
-            let event = Input::Payload(&mut envelope.payload);
-            let have_succeeded = subscribers::run_each(self, all, event, &mut frame).await;
-            return if have_succeeded { Ok(Reply::new(())) } else { Err(self.take_failure()) };
-        }
-        let (handler, place) = (request::handler(self, &envelope)?, pin!(None));
-        let input = Input::Payload(&mut envelope.payload);
-        let output = self.call(handler, input, &mut frame, place).await?;
-        Ok(self.reply(output, &frame))
-    }
-
-    /// The end of the pipeline for a message that may have to go to a transport.
-    #[inline(always)]
-    fn route(&self, envelope: &Envelope) -> Option<Routing> {
+    pub(crate) fn end(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
         let is_routed = self.entry.is_routed(&envelope.stamps);
+        let has_to_choose = is_routed || self.entry.has_bound_subscribers;
         match (envelope.kind(), &self.placement) {
             (MessageKind::Event, Placement::Nested(_)) => {
-                Some(|pipeline, envelope| boxed(|| subscribers::before_commit(pipeline, envelope)))
+                boxed(|| subscribers::before_commit(self, envelope))
             }
-            (MessageKind::Event, _)
-                if self.subscribers.is_none()
-                    && (is_routed || self.entry.has_bound_subscribers) =>
-            {
-                Some(|pipeline, envelope| boxed(|| subscribers::route(pipeline, envelope)))
+            (MessageKind::Event, _) if has_to_choose && self.subscribers.is_none() => {
+                boxed(|| subscribers::route(self, envelope))
             }
-            (MessageKind::Event, _) => None,
+            (MessageKind::Event, _) => boxed(|| subscribers::after_commit(self, envelope)),
             _ if is_routed && envelope.transport().is_none() => {
-                Some(|pipeline, envelope| boxed(|| request::route(pipeline, envelope)))
+                boxed(|| request::route(self, envelope))
             }
-            _ => None,
+            _ => boxed(|| request::handle(self, envelope, Vec::new())),
         }
     }
 
@@ -216,14 +191,6 @@ impl<'a> Pipeline<'a> {
             None => self.progress().messages = messages,
         }
         Ok(())
-    }
-
-    /// The reply of a command's or a query's handler that has succeeded.
-    #[inline(always)]
-    pub(super) fn reply(&self, output: AnyOutput, frame: &Frame) -> Reply {
-        // Middleware that is still at work must not be timed out, now that the unit has committed.
-        frame.causation().set_committing(self.after_commit().is_some());
-        Reply { transports: Box::default(), output }
     }
 
     /// Keeps the first panic for the publisher, and gives the failure that stands for it.
@@ -292,8 +259,6 @@ impl<'a> Pipeline<'a> {
         }
     }
 }
-
-type Routing = for<'a> fn(&'a Pipeline<'a>, Envelope) -> BoxFuture<'a, Outcome>;
 
 /// The future of [`Pipeline::call`].
 pub(super) enum HandlerRun<'p, 'i> {

@@ -8,12 +8,11 @@ use super::{AfterCommit, Answer, commit};
 use crate::bus::domain_events::{defer, no_handler, transports};
 use crate::bus::outbound::routing::Route;
 use crate::bus::unit_of_work::{Effect, Frame, Nesting, NewMessage, Origin, Parent, Role};
-use crate::bus::wiring::{
-    AppInner, AppRef, Handler, Input, Outcome, Place, Reply, ResolvedBus, emplace,
-};
+use crate::bus::wiring::{AppInner, AppRef, Input, Outcome, Place, Reply, ResolvedBus, emplace};
 use crate::future::boxed;
 use crate::message::trace_context::Caller;
 use crate::message::{AnyBox, BusError, Envelope, Failure, MessageKind, MessageType, Payload};
+use crate::transaction::OutboundMessage;
 
 /// When a command that a handler sends is to run.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -125,31 +124,35 @@ pub(crate) async fn send_all(
 }
 
 /// The end of the pipeline for a command that has a route: queues it, or handles it, or both.
-pub(super) async fn route(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
+pub(super) async fn route(pipeline: &Pipeline<'_>, envelope: Envelope) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;
     let route = Route::find(app, entry, &envelope.stamps)?;
     let messages = route.encode(app, entry, &envelope)?;
     let transports = route.queue_names();
     if route.runs_here() {
-        let (handler, place) = (handler(pipeline, &envelope)?, pin!(None));
-        let mut frame = pipeline.frame(&envelope);
-        // A command that is also queued commits its packets with its handler.
-        if !messages.is_empty() {
-            frame.scope().add(messages.into_iter().map(Effect::from))?;
-        }
-        let input = Input::Payload(&mut envelope.payload);
-        let output = pipeline.call(handler, input, &mut frame, place).await?;
-        return Ok(Reply { transports, ..pipeline.reply(output, &frame) });
+        let reply = boxed(|| handle(pipeline, envelope, messages)).await?;
+        return Ok(Reply { transports, ..reply });
     }
     envelope.causation.set_committing(pipeline.after_commit().is_some());
     pipeline.queue(messages).await?;
     Ok(Reply { transports, output: envelope.ty.placeholder() })
 }
 
-#[inline(always)]
-pub(super) fn handler<'a>(
-    pipeline: &Pipeline<'a>,
-    envelope: &Envelope,
-) -> Result<&'a Arc<Handler>, BusError> {
-    pipeline.entry.handlers.first().ok_or_else(|| no_handler(envelope))
+/// Runs the handler of a command or a query. The packets of a command that is also queued are
+/// committed with its handler.
+pub(super) async fn handle(
+    pipeline: &Pipeline<'_>,
+    mut envelope: Envelope,
+    packets: Vec<OutboundMessage>,
+) -> Outcome {
+    let handler = pipeline.entry.handlers.first().ok_or_else(|| no_handler(&envelope))?;
+    let mut frame = pipeline.frame(&envelope);
+    if !packets.is_empty() {
+        frame.scope().add(packets.into_iter().map(Effect::from))?;
+    }
+    let (input, place) = (Input::Payload(&mut envelope.payload), pin!(None));
+    let output = pipeline.call(handler, input, &mut frame, place).await?;
+    // Middleware that is still at work must not be timed out, now that the unit has committed.
+    frame.causation().set_committing(pipeline.after_commit().is_some());
+    Ok(Reply { transports: Box::default(), output })
 }

@@ -39,6 +39,16 @@ pub(super) async fn before_commit(pipeline: &Pipeline<'_>, mut envelope: Envelop
     Ok(Reply { transports: route.queue_names(), ..Reply::new(()) })
 }
 
+/// Runs an event's subscribers after a commit, in a worker, or for a publisher outside any handler.
+pub(super) async fn after_commit(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
+    let subscribers = pipeline.subscribers.unwrap_or(pipeline.entry.yet_to_run(envelope.phase));
+    let mut frame = pipeline.frame(&envelope);
+    match run_each(pipeline, subscribers, Input::Payload(&mut envelope.payload), &mut frame).await {
+        true => Ok(Reply::new(())),
+        false => Err(pipeline.take_failure()),
+    }
+}
+
 /// Queues an event that no unit of work has routed, and runs the subscribers that belong in this process.
 pub(super) async fn route(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;

@@ -36,10 +36,7 @@ use crate::registry::{Need, Needs};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Events {
-    pub(crate) origin: Origin,
-    pub(crate) scope: Scope,
-}
+pub struct Events(pub(super) Origin, pub(super) Scope);
 
 impl Events {
     /// Adds an event. Its subscribers run later, each in its [`Phase`](crate::Phase).
@@ -95,7 +92,7 @@ impl Events {
         stamps: Stamps,
         caller: Caller,
     ) -> Result<(), BusError> {
-        let app = &**self.scope.app();
+        let app = &**self.scope().app();
         let is_bare = |entry: &Entry| {
             entry.first_after_commit == 0
                 && !entry.handlers.is_empty()
@@ -103,31 +100,39 @@ impl Events {
                 && !entry.needs_envelope(&stamps)
         };
         if app.buses[MessageKind::Event as usize].entries.get(&ty.key.id).is_some_and(is_bare) {
-            return self.scope.push(self.origin.bare_event(app, ty, event, stamps)?);
+            return self.scope().push(self.origin().bare_event(app, ty, event, stamps)?);
         }
         self.add(NewMessage { ty, payload: Payload::Shared(event), stamps, caller: Some(caller) })
     }
 
     #[inline]
     pub(crate) fn of(frame: &Frame) -> Self {
-        Self { origin: frame.origin(), scope: frame.scope() }
+        Self(frame.origin(), frame.scope())
+    }
+
+    pub(crate) fn origin(&self) -> &Origin {
+        &self.0
+    }
+
+    pub(crate) fn scope(&self) -> &Scope {
+        &self.1
     }
 
     #[inline(never)]
     fn add(&self, message: NewMessage) -> Result<(), BusError> {
-        let app = self.scope.app();
+        let app = self.scope().app();
         let bus_index = match message.ty.kind {
             MessageKind::Event => MessageKind::Event as usize,
             _ => app.bus_for(message.ty),
         };
-        let deferred = defer(app, self.origin.envelope(app, bus_index, message, true)?)?;
-        self.scope.push(Effect::Deferred(deferred))
+        let deferred = defer(app, self.origin().envelope(app, bus_index, message, true)?)?;
+        self.scope().push(Effect::Deferred(deferred))
     }
 
     #[cold]
     #[track_caller]
     fn fail_handler(&self, ty: &MessageType, error: BusError) {
-        if let Err(closed) = self.scope.fail(error) {
+        if let Err(closed) = self.scope().fail(error) {
             panic!("cannot raise `{}`: {closed}", ty.name());
         }
     }
@@ -145,6 +150,6 @@ impl Inject for Events {
 
 impl fmt::Debug for Events {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Events").field(&self.scope.name()).finish()
+        f.debug_tuple("Events").field(&self.scope().name()).finish()
     }
 }

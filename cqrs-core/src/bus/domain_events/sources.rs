@@ -44,12 +44,12 @@ impl SourceGuard {
         frame.app.extensions.get::<EventSources>().filter(|_| frame.role == Role::Writer)?;
         // What a shared source holds by now is the outer handler's, and must survive this one's failure.
         if let Some((origin, scope)) = frame.parent().and_then(|it| it.scope.nearest_collector()) {
-            let outer = Events { origin, scope };
+            let outer = Events(origin, scope);
             drain(&Injector::new(&frame.app, &None))
                 .for_each(|mut found| outer.collect(&mut found));
         }
         let events = Events::of(frame);
-        events.scope.set_collector(events.origin.clone()).ok()?;
+        events.scope().set_collector(events.origin().clone()).ok()?;
         Some(Self { injector, events: Some(events) })
     }
 

@@ -28,74 +28,73 @@ use crate::registry::{Need, Needs};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Context {
-    pub(crate) causation: Arc<CausationChain>,
-    stamps: Stamps,
-    phase: Option<Phase>,
-}
+pub struct Context(Arc<CausationChain>, Stamps, Option<Phase>);
 
 impl Context {
     pub(crate) fn of(frame: &Frame) -> Self {
-        let causation = Arc::clone(frame.causation());
-        Self { causation, stamps: frame.stamps.clone(), phase: frame.phase }
+        Self(Arc::clone(frame.causation()), frame.stamps.clone(), frame.phase)
+    }
+
+    pub(crate) fn causation(&self) -> &Arc<CausationChain> {
+        &self.0
     }
 
     /// The message's id. It stays the same through transports and retries.
     pub fn message_id(&self) -> MessageId {
-        self.causation.id()
+        self.causation().id()
     }
 
     /// The id of the first message in the chain that led to this one.
     pub fn correlation_id(&self) -> MessageId {
-        self.causation.correlation_id()
+        self.causation().correlation_id()
     }
 
     /// The id of the message whose handler sent this one.
     pub fn causation_id(&self) -> Option<MessageId> {
-        self.causation.causation_id()
+        self.causation().causation_id()
     }
 
     /// Which delivery this is, counted from 1. A dispatch is attempt 1.
     pub fn attempt(&self) -> u32 {
-        self.causation.attempt()
+        self.causation().attempt()
     }
 
     /// The transport from which a worker delivers the message, or `None` for a dispatch.
     pub fn transport(&self) -> Option<&str> {
-        self.causation.transport()
+        self.causation().transport()
     }
 
     /// The phase for which a subscriber is running. `None` for any other handler.
     pub fn phase(&self) -> Option<Phase> {
-        self.phase
+        self.2
     }
 
     /// The message's stamps.
     pub fn stamps(&self) -> &Stamps {
-        &self.stamps
+        &self.1
     }
 
     /// The newest stamp of one type.
     pub fn stamp<S: Stamp>(&self) -> Option<&S> {
-        self.stamps.get()
+        self.stamps().get()
     }
 
     /// Whether the worker that runs this handler has been told to stop.
     pub fn is_shutting_down(&self) -> bool {
-        self.causation.shutdown().is_some_and(CancellationToken::is_cancelled)
+        self.causation().shutdown().is_some_and(CancellationToken::is_cancelled)
     }
 
     /// Tells the worker that runs this handler to stop, as a signal would. The running handlers
     /// finish first, this one included. Outside a worker it does nothing.
     pub fn stop_worker(&self) {
-        if let Some(signal) = self.causation.shutdown() {
+        if let Some(signal) = self.causation().shutdown() {
             signal.cancel();
         }
     }
 
     /// Waits until the worker that runs this handler is told to stop: for ever, outside a worker.
     pub async fn shutdown(&self) {
-        match self.causation.shutdown() {
+        match self.causation().shutdown() {
             Some(signal) => signal.cancelled().await,
             None => std::future::pending().await,
         }
@@ -115,7 +114,7 @@ impl Inject for Context {
 impl fmt::Debug for Context {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Context")
-            .field("message", &self.causation.name())
+            .field("message", &self.causation().name())
             .field("transport", &self.transport())
             .field("attempt", &self.attempt())
             .finish_non_exhaustive()

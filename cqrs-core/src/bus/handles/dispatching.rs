@@ -196,7 +196,7 @@ impl Events {
     /// If a subscriber fails, or the handler has ended. If this fails or is dropped half way, the
     /// handler fails, whatever it returns.
     pub fn flush(&self) -> Dispatching<()> {
-        let scope = self.scope.clone();
+        let scope = self.scope().clone();
         Dispatching::new(async move {
             scope.check_is_open()?;
             commit::flush(&scope).await

@@ -133,24 +133,17 @@ pub struct Next<'a> {
 
 impl<'a> Next<'a> {
     /// Passes the message on.
-    #[inline(always)]
+    #[inline]
     pub fn run(self, envelope: Envelope) -> impl Future<Output = Outcome> + Send + 'a {
-        // The end of the chain lives in the last middleware's future, which saves an allocation.
-        // A debug build would keep copies of it on the stack, for each level of nested messages.
-        #[cfg(debug_assertions)]
-        return self.boxed(envelope);
-        #[cfg(not(debug_assertions))]
-        match self.rest {
-            [] => futures_util::future::Either::Left(self.pipeline.end(envelope)),
-            _ => futures_util::future::Either::Right(self.boxed(envelope)),
-        }
+        // Programs can see that this future is `Unpin`, and may rely on it.
+        self.boxed(envelope)
     }
 
     #[inline]
     pub(crate) fn boxed(self, envelope: Envelope) -> BoxFuture<'a, Outcome> {
         match self.rest.split_first() {
             Some((first, rest)) => first.middleware.handle(envelope, Next { rest, ..self }),
-            None => boxed(|| self.pipeline.end(envelope)),
+            None => self.pipeline.end(envelope),
         }
     }
 }

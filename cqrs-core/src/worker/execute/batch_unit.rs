@@ -28,7 +28,7 @@ pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>, permit: Pe
     while let Some((_, (_, first))) = left.first() {
         // No stamps: one message's tenant must not be passed on to what follows from another's.
         let frame =
-            Frame::with_causation(&app, ty, Stamps::new(), Arc::clone(&first.causation), None);
+            Frame::with_causation(&app, ty, Stamps::new(), Arc::clone(first.causation()), None);
         let input = BatchInput::new(left.iter().map(|(_, member)| member.clone()).collect());
         match run_once(handler, input, frame, &after, &permit).await {
             Ok(failures) => {
@@ -39,7 +39,7 @@ pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>, permit: Pe
             Err(repeats) => {
                 for index in repeats.into_iter().rev() {
                     let (_, (_, context)) = left.remove(index);
-                    note_repeat(handler, ty, &context.causation);
+                    note_repeat(handler, ty, context.causation());
                 }
             }
         }
@@ -55,7 +55,7 @@ async fn run_once(
     after: &AfterCommit,
     permit: &Permit,
 ) -> Result<Vec<Option<Failure>>, Vec<usize>> {
-    let handled: Vec<_> = input.messages.iter().map(|(_, it)| Arc::clone(&it.causation)).collect();
+    let handled: Vec<_> = input.messages.iter().map(|(_, it)| Arc::clone(it.causation())).collect();
     let failures = Arc::clone(&input.failures);
     let key = |message: &Arc<_>| InboxKey::new(message, &handler.stored_name, None);
     let enlisted = enlist_inbox(&frame, |_| handled.iter().map(key).collect());
