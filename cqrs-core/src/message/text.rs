@@ -1,6 +1,9 @@
 //! Text helpers for errors, logs and listings: short type names, "did you mean" suggestions, and
 //! the escaping and truncation of untrusted text.
 
+/// The most that an error or a span repeats of an untrusted name.
+pub(crate) const MAX_NAME_BYTES: usize = 200;
+
 /// Strips the module path: `app::orders::Place` becomes `Place`. Generic arguments keep their
 /// paths.
 pub(crate) fn bare_name(path: &str) -> &str {

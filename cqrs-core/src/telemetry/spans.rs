@@ -9,15 +9,14 @@ use tracing::metadata::Kind;
 use tracing::{Level, Metadata, Span, info_span};
 
 use crate::codec::{Ids, Packet};
-use crate::message::text::{clip, printable};
+use crate::message::text::{MAX_NAME_BYTES, clip, printable};
 use crate::message::trace_context::Sender;
 use crate::message::{Envelope, MessageKind, MessageType};
 
 const TARGET: &str = "cqrs::trace";
 const SYSTEM: &str = "cqrs";
 
-// The longest message name and error text that a span records.
-const MAX_NAME_BYTES: usize = 200;
+/// The longest error text that a span records.
 const MAX_ERROR_BYTES: usize = 1000;
 
 /// Whether any `tracing` subscriber wants the spans. Without a subscriber, this costs one load and

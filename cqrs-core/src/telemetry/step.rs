@@ -18,13 +18,19 @@ struct Watched {
 }
 
 impl Step {
+    /// Whether the app's profiler or a subscriber of the spans records steps.
+    #[inline(always)]
+    pub(crate) fn is_watched(profiler: Option<&Arc<Profiler>>) -> bool {
+        profiler.is_some() || spans::are_on()
+    }
+
     #[inline]
     pub(crate) fn pass(
         profiler: Option<&Arc<Profiler>>,
         envelope: &Envelope,
         span_name: &str,
     ) -> Self {
-        if profiler.is_none() && !spans::are_on() {
+        if !Self::is_watched(profiler) {
             return Self(None);
         }
         Self::new(

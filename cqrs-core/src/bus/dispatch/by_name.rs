@@ -4,11 +4,8 @@ use super::{When, publish, request};
 use crate::bus::unit_of_work::NewMessage;
 use crate::bus::wiring::{AppInner, AppRef, Reply, ResolvedBus};
 use crate::codec::{self, Limits};
-use crate::message::text::{clip, printable, suggest};
+use crate::message::text::{MAX_NAME_BYTES, clip, printable, suggest};
 use crate::message::{BoxError, BusError, ErrorKind, Failure, MessageType, Payload, Stamps};
-
-/// How many characters of an unknown name an error repeats.
-const MAX_SHOWN_NAME: usize = 200;
 
 pub(crate) fn find(app: &AppInner, name: &str) -> Result<&'static MessageType, BusError> {
     app.on_wire.get(name).copied().ok_or_else(|| {
@@ -16,7 +13,7 @@ pub(crate) fn find(app: &AppInner, name: &str) -> Result<&'static MessageType, B
         known.sort_unstable();
         let text = format!(
             "no message with `#[as_message]` is called `{}`; {}",
-            printable(&clip(name, MAX_SHOWN_NAME)),
+            printable(&clip(name, MAX_NAME_BYTES)),
             suggest(name, known)
         );
         BusError::new(ErrorKind::NoHandler, text)

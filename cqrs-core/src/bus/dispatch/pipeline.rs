@@ -15,7 +15,7 @@ use crate::bus::unit_of_work::{Frame, Nesting, Parent, Ready, Role, ScopeGuard, 
 use crate::bus::wiring::{AppRef, Entry, Handler, HandlerResult, Input, Next, Outcome, Place};
 use crate::future::boxed;
 use crate::message::{BusError, DispatchError, Envelope, Failure, MessageKind, SubscriberError};
-use crate::telemetry::{Step, spans};
+use crate::telemetry::Step;
 use crate::transaction::OutboundMessage;
 
 pub(crate) struct Pipeline<'a> {
@@ -115,7 +115,7 @@ impl<'a> Pipeline<'a> {
     /// Like [`run`](Self::run), for an outermost message whose middleware's frame is the current one.
     #[inline(always)]
     pub(super) fn start(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
-        match self.app.profiler.is_some() || spans::are_on() {
+        match Step::is_watched(self.app.profiler.as_ref()) {
             true => self.run_boxed(envelope),
             false => self.chain(envelope),
         }
@@ -176,7 +176,10 @@ impl<'a> Pipeline<'a> {
             (MessageKind::Event, _) if has_to_choose && self.subscribers.is_none() => {
                 boxed(|| subscribers::route(self, envelope))
             }
-            (MessageKind::Event, _) => boxed(|| subscribers::after_commit(self, envelope)),
+            (MessageKind::Event, _) => {
+                let due = self.subscribers.unwrap_or(self.entry.yet_to_run(envelope.phase));
+                boxed(|| subscribers::after_commit(self, due, envelope))
+            }
             _ if is_routed && envelope.transport().is_none() => {
                 boxed(|| request::route(self, envelope))
             }

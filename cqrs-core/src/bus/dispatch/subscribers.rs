@@ -40,8 +40,11 @@ pub(super) async fn before_commit(pipeline: &Pipeline<'_>, mut envelope: Envelop
 }
 
 /// Runs an event's subscribers after a commit, in a worker, or for a publisher outside any handler.
-pub(super) async fn after_commit(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
-    let subscribers = pipeline.subscribers.unwrap_or(pipeline.entry.yet_to_run(envelope.phase));
+pub(super) async fn after_commit(
+    pipeline: &Pipeline<'_>,
+    subscribers: &[Arc<Handler>],
+    mut envelope: Envelope,
+) -> Outcome {
     let mut frame = pipeline.frame(&envelope);
     match run_each(pipeline, subscribers, Input::Payload(&mut envelope.payload), &mut frame).await {
         true => Ok(Reply::new(())),
@@ -50,7 +53,7 @@ pub(super) async fn after_commit(pipeline: &Pipeline<'_>, mut envelope: Envelope
 }
 
 /// Queues an event that no unit of work has routed, and runs the subscribers that belong in this process.
-pub(super) async fn route(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
+pub(super) async fn route(pipeline: &Pipeline<'_>, envelope: Envelope) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;
     let route = Route::find(app, entry, &envelope.stamps)?;
     // Queued first, so that a publisher who hears of a failed send can safely try again.
@@ -58,12 +61,8 @@ pub(super) async fn route(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Ou
     let is_early = |one: &&Arc<Handler>| one.options.phase != Phase::AfterCommit;
     let early = entry.yet_to_run(envelope.phase).iter().filter(is_early);
     let subscribers: Vec<_> = early.cloned().chain(route.local_subscribers(entry)).collect();
-    let mut frame = pipeline.frame(&envelope);
-    match run_each(pipeline, &subscribers, Input::Payload(&mut envelope.payload), &mut frame).await
-    {
-        true => Ok(Reply { transports: route.queue_names(), ..Reply::new(()) }),
-        false => Err(pipeline.take_failure()),
-    }
+    let reply = after_commit(pipeline, &subscribers, envelope).await?;
+    Ok(Reply { transports: route.queue_names(), ..reply })
 }
 
 /// Runs all `subscribers`, each in a unit of work of its own, whichever of them fail or panic. False

@@ -9,7 +9,7 @@ use crate::message::trace_context::{Caller, TraceContext};
 use crate::message::{
     BusError, CausationChain, Envelope, ErrorKind, Event, MessageKind, MessageType, Payload, Stamps,
 };
-use crate::telemetry::spans;
+use crate::telemetry::{Step, spans};
 
 /// A message as its sender hands it over, before it has an envelope.
 pub(crate) struct NewMessage {
@@ -83,7 +83,7 @@ impl Origin {
         is_deferred: bool,
     ) -> Result<Envelope, BusError> {
         self.check(app, ty, is_deferred)?;
-        let causation = match app.profiler.is_some() || spans::are_on() {
+        let causation = match Step::is_watched(app.profiler.as_ref()) {
             true => self.traced_link(ty, caller, is_deferred),
             false => CausationChain::shared(&ty.key, self.cause.clone()),
         };

@@ -5,11 +5,8 @@ use std::sync::Arc;
 use crate::bus::{AppInner, Handler, IntendedReaders, unheard};
 use crate::codec::{self, Limits, Packet, header};
 use crate::message::causation::Received;
-use crate::message::text::{clip, printable};
+use crate::message::text::{MAX_NAME_BYTES, clip, printable};
 use crate::message::{BusError, CausationChain, Envelope, ErrorKind, MessageKind, Phase};
-
-/// How many characters of an unknown name from a packet an error repeats.
-const MAX_SHOWN_NAME: usize = 200;
 
 /// The packets that replace one of an older version, or `None` if no upcaster takes it.
 pub(super) fn upcast(
@@ -33,7 +30,7 @@ pub(super) fn open(
     let unknown = |what: &str, name: &str| {
         let text = format!(
             "this program knows no {what} `{}`; deploy one that does, or give the old name as an `alias`",
-            printable(&clip(name, MAX_SHOWN_NAME))
+            printable(&clip(name, MAX_NAME_BYTES))
         );
         BusError::new(ErrorKind::NoHandler, text)
     };
