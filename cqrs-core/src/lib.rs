@@ -99,8 +99,10 @@ mod future;
 mod lease;
 mod message;
 pub mod middleware;
+mod pool;
 #[cfg(test)]
 mod properties;
+mod rare;
 pub mod ready_made;
 mod registry;
 mod schedule;
@@ -123,8 +125,8 @@ pub use app::{
 };
 pub use bus::{
     Ask, Batch, CommandBus, Context, Dispatch, Dispatching, EventBus, EventSource, Events, Inject,
-    Injector, Middleware, Next, Outcome, Publish, QueryBus, Receipt, RecordedEvents, RecordsEvents,
-    Reply, SubscriberFailed, WithPriority,
+    Injector, Middleware, Next, Publish, QueryBus, Receipt, RecordedEvents, RecordsEvents,
+    SubscriberFailed, WithPriority,
 };
 pub use cqrs_macros::{
     Command, Event, Query, RecordsEvents, Stamp, as_message, command_handler, event_subscriber,
@@ -133,9 +135,9 @@ pub use cqrs_macros::{
 pub use message::probe::{Answers, Routable, SubscriberReturn};
 pub use message::{
     AnyError, BoxError, BusError, Command, Deduplicate, Delay, DelayUntil, DispatchError, Envelope,
-    ErrorKind, Event, HandlerError, IntoStamps, MessageId, MessageKind, OrderingKey, ParseIdError,
-    Phase, Query, Recoverable, Stamp, Stamps, SubscriberError, Unrecoverable, Validate, Via,
-    Violation, Violations,
+    ErrorKind, Event, HandlerError, IntoStamps, MessageId, MessageKind, OrderingKey, Outcome,
+    ParseIdError, Phase, Query, Recoverable, Reply, Stamp, Stamps, SubscriberError, Unrecoverable,
+    Validate, Via, Violation, Violations,
 };
 pub use registry::Needs;
 pub use schedule::{ScheduleStatus, Tick};

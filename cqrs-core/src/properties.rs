@@ -173,7 +173,7 @@ fn encoded(message: &Sample, labels: &[String]) -> Packet {
     let payload = Payload::Shared(std::sync::Arc::new(message.clone()));
     let causation = CausationChain::new(ty.key, None).into();
     codec::encode(
-        &Envelope::new(ty, payload, stamps, causation, (ty.kind as usize, &"event".into())),
+        &Envelope::new(ty, payload, stamps, causation, (ty.kind as usize, "event")),
         Limits::default(),
         None,
         &Err,

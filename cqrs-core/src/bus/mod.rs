@@ -25,7 +25,7 @@ pub use dispatch::lifecycle_events::{MessageSent, SubscriberFailed};
 pub use domain_events::{EventSource, Events, RecordedEvents, RecordsEvents};
 pub use handler::{Batch, Context};
 pub use handles::{Ask, CommandBus, Dispatch, Dispatching, EventBus, Publish, QueryBus, Receipt};
-pub use wiring::{Inject, Injector, Middleware, Next, Outcome, Reply, WithPriority};
+pub use wiring::{Inject, Injector, Middleware, Next, WithPriority};
 
 // For generated code.
 pub use handler::adapter::{Handle, Hear, NoMessage, exactly, view_as};
@@ -34,14 +34,14 @@ pub use wiring::Body;
 
 pub(crate) use crate::transaction::{Acknowledgement, DeduplicationHeader, OutboundMessage};
 pub(crate) use dispatch::delivery::{self, ExecutionControl, Permit, WorkerDelivery};
-pub(crate) use dispatch::{AfterCommit, When, by_name, commit, lifecycle_events, run_handler};
+pub(crate) use dispatch::{AfterCommit, HandlerRun, When, by_name, commit, lifecycle_events};
 pub(crate) use domain_events::{EventSources, raise_stored, unheard};
-pub(crate) use handler::{BatchInput, adapter::erase, parameters::note};
+pub(crate) use handler::{BatchInput, parameters::note};
 pub(crate) use outbound::{IntendedReaders, ordering};
 pub(crate) use unit_of_work::{
-    Effect, EventOwner, Frame, Nesting, NewMessage, Role, Scope, ScopeGuard, UnitId,
+    EventOwner, Frame, Nesting, NewMessage, Role, Scope, ScopeGuard, UnitId,
 };
 pub(crate) use wiring::{
-    AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Constructor, Entry, Handler, Input, Policy,
+    AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Constructor, Entry, Handler, Policy,
     ProcessApp, TestRecorder, mismatch,
 };

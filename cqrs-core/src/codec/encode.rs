@@ -38,12 +38,12 @@ fn to_packet(
     format: Format,
     on_unreadable: OnUnreadable<'_>,
 ) -> Result<Packet, BoxError> {
-    let wire = envelope.ty.wire().ok_or("it lacks `#[as_message]`")?;
+    let wire = envelope.parts.ty.wire().ok_or("it lacks `#[as_message]`")?;
     let (body, content_type) = match format {
-        Format::Json => ((wire.serde.encode)(envelope.payload.as_any())?, "application/json"),
+        Format::Json => ((wire.serde.encode)(envelope.parts.payload.as_any())?, "application/json"),
         #[cfg(feature = "messagepack")]
         Format::MessagePack => {
-            ((wire.serde.pack)(envelope.payload.as_any())?, "application/msgpack")
+            ((wire.serde.pack)(envelope.parts.payload.as_any())?, "application/msgpack")
         }
     };
     let mut packet = Packet { body: body.into(), ..Packet::default() };
@@ -67,7 +67,7 @@ fn to_packet(
         packet.set_header(header::REDACT, serde_json::to_string(wire.secrets)?);
     }
 
-    for (ty, stamp) in envelope.stamps.iter() {
+    for (ty, stamp) in envelope.parts.stamps.iter() {
         let Some(serde) = ty.serde else { continue };
         let json =
             (serde.encode)(stamp).map_err(|error| format!("its stamp `{}`: {error}", ty.name))?;
@@ -83,9 +83,14 @@ fn to_packet(
     limits.check(&packet)?;
     // serde can write values that it cannot read back, and only the sender can fix such a message.
     let stamp_named = |name: &str| {
-        envelope.stamps.iter().map(|(ty, _)| ty).find(|ty| ty.name == name && ty.serde.is_some())
+        envelope
+            .parts
+            .stamps
+            .iter()
+            .map(|(ty, _)| ty)
+            .find(|ty| ty.name == name && ty.serde.is_some())
     };
-    if let Err(error) = decode::payload_and_stamps(&packet, envelope.ty, stamp_named) {
+    if let Err(error) = decode::payload_and_stamps(&packet, envelope.parts.ty, stamp_named) {
         on_unreadable(format!(
             "no worker could read it back ({error}); change its fields or its serde attributes"
         ))?;

@@ -83,7 +83,7 @@ async fn one(
     let transports: Vec<&str> = reply.transports().collect();
     let output: serde_json::Value = ty
         .output_json
-        .and_then(|encode| serde_json::from_slice(&encode(&*reply.output).ok()?).ok())
+        .and_then(|encode| serde_json::from_slice(&encode(reply.any_output()).ok()?).ok())
         .unwrap_or_default();
     match format {
         Format::Json => print_json(

@@ -1,6 +1,7 @@
 //! One message's place in a chain of causes: its ids, and the guard against endless chains.
 
 use std::any::TypeId;
+use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -10,6 +11,7 @@ use super::descriptor::TypeKey;
 use super::text::bare_name;
 use super::trace_context::TraceContext;
 use super::{BusError, ErrorKind, MessageId};
+use crate::pool::Pool;
 
 /// A cycle that branches fills memory long before it gets deep. So a chain also ends when this
 /// many messages per allowed level have been left waiting by causes of their own type.
@@ -17,6 +19,8 @@ const REPEATS_PER_LEVEL: usize = 1000;
 
 /// Chains no longer than this are not searched for repeats.
 const SHORT_CHAIN: u32 = 8;
+
+thread_local!(static SPARES: Pool<Arc<CausationChain>> = const { Pool::new() });
 
 /// How a message came from a transport.
 pub(crate) struct Received {
@@ -50,6 +54,38 @@ pub(crate) struct CausationChain {
     is_duplicate: AtomicBool,
 }
 
+/// A reference to a link. If it is the last, the link and its causes are kept for
+/// [`CausationChain::shared`].
+#[derive(Clone)]
+pub(crate) struct Link(pub(crate) Arc<CausationChain>);
+
+impl Deref for Link {
+    type Target = Arc<CausationChain>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Arc<CausationChain> {
+        &self.0
+    }
+}
+
+impl Drop for Link {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[inline(never)]
+        fn recycle(link: &mut Arc<CausationChain>) {
+            let Some(unused) = Arc::get_mut(link).filter(|it| it.depth <= SHORT_CHAIN) else {
+                return;
+            };
+            unused.details.take();
+            let _cause = unused.cause.take().map(Link);
+            Pool::put(&SPARES, Arc::clone(link));
+        }
+        if Arc::strong_count(&self.0) == 1 {
+            recycle(&mut self.0);
+        }
+    }
+}
+
 #[derive(Default)]
 struct Details {
     id: OnceLock<MessageId>,
@@ -78,8 +114,21 @@ impl CausationChain {
     }
 
     /// Like [`new`](Self::new), in an `Arc`.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn shared(subject: &TypeKey, cause: Option<Arc<Self>>) -> Arc<Self> {
+        if let Some(mut spare) = Pool::take(&SPARES)
+            && let Some(link) = Arc::get_mut(&mut spare)
+        {
+            // A spare link has neither a cause nor details, so there is nothing to drop.
+            std::mem::forget(std::mem::replace(link, Self::new(*subject, cause)));
+            return spare;
+        }
+        Self::allocate(subject, cause)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn allocate(subject: &TypeKey, cause: Option<Arc<Self>>) -> Arc<Self> {
         Arc::new(Self::new(*subject, cause))
     }
 
@@ -140,6 +189,7 @@ impl CausationChain {
         link
     }
 
+    #[inline]
     pub(crate) fn set_committing(&self, is_committing: bool) {
         self.committing.store(is_committing, Ordering::Relaxed);
     }
@@ -170,8 +220,10 @@ impl CausationChain {
         self.chain().last().unwrap_or(self)
     }
 
-    pub(crate) fn is_caused_by(&self, other: &Arc<Self>) -> bool {
-        self.cause.as_ref().is_some_and(|cause| Arc::ptr_eq(cause, other))
+    /// Whether `link` is the link of `message`, or of the group that holds it.
+    pub(crate) fn stands_for(link: &Arc<Self>, message: &Arc<Self>) -> bool {
+        let own = if link.is_message { Some(message) } else { message.cause.as_ref() };
+        own.is_some_and(|own| Arc::ptr_eq(own, link))
     }
 
     pub(crate) fn involves(&self, subject: TypeId) -> bool {

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::any_error::ErrorView;
 use super::text::bare_name;
-use super::{AnyBox, AnyOutput, Event, Payload, Violations, any_output};
+use super::{AnyBox, Event, Payload, Reply, Violations};
 
 /// Whether a message, or a bus, is for commands, queries or events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -148,7 +148,7 @@ pub struct MessageType {
     pub(crate) error_view: Option<ErrorView>,
     pub(crate) output_json: Option<ToJson>,
     /// Makes the result of a dispatch that only queues the message, if that is not `()`.
-    pub(crate) when_queued: Option<fn() -> AnyOutput>,
+    pub(crate) when_queued: Option<fn() -> Reply>,
     views: &'static [View],
     /// Wraps a decoded message: an event is shared between subscribers, and a request is owned.
     share: fn(AnyBox) -> Payload,
@@ -187,14 +187,14 @@ impl MessageType {
     }
 
     /// The result that a dispatch returns if the handler has not run yet.
-    pub(crate) fn placeholder(&self) -> AnyOutput {
-        self.when_queued.map_or_else(|| any_output(()), |make| make())
+    pub(crate) fn placeholder(&self) -> Reply {
+        self.when_queued.map_or_else(|| Reply::new(()), |make| make())
     }
 
     /// Makes a queued dispatch return `None`. The ready-made commands use this: they return `Some`
     /// result only when they are handled at once.
     pub(crate) const fn with_optional_output<T: Send + 'static>(self) -> Self {
-        Self { when_queued: Some(|| any_output(None::<T>)), ..self }
+        Self { when_queued: Some(|| Reply::new(None::<T>)), ..self }
     }
 
     pub(crate) fn wire(&self) -> Option<&'static Wire> {

@@ -11,8 +11,10 @@ pub(crate) mod key;
 pub(crate) mod kinds;
 pub(crate) mod lenient;
 pub(crate) mod markers;
+mod payload;
 pub(crate) mod probe;
 pub(crate) mod redact;
+mod reply;
 pub(crate) mod stamp;
 mod steering;
 pub(crate) mod text;
@@ -26,14 +28,17 @@ pub use error::{BusError, DispatchError, ErrorKind, HandlerError, SubscriberErro
 pub use id::{MessageId, ParseIdError};
 pub use kinds::{Command, Event, Query};
 pub use markers::{Recoverable, Unrecoverable};
+pub use reply::{Outcome, Reply};
 pub use stamp::{IntoStamps, Stamp, Stamps};
 pub use steering::{Deduplicate, Delay, DelayUntil, OrderingKey, Via};
 pub use validate::{Validate, Violation, Violations};
 
 pub(crate) use any_error::register_error_view;
-pub(crate) use causation::CausationChain;
+pub(crate) use causation::{CausationChain, Link};
 pub(crate) use descriptor::MessageType;
-pub(crate) use envelope::Payload;
+pub(crate) use envelope::Parts;
+pub(crate) use payload::Payload;
+pub(crate) use reply::erase;
 pub(crate) use steering::{OfTick, RunInline};
 
 /// Any error, boxed. `?` converts to it from every error type, from `anyhow::Error` and from text.
@@ -41,14 +46,6 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// A message, a result or a service whose type is known only at run time.
 pub(crate) type AnyBox = Box<dyn std::any::Any + Send + Sync>;
-
-/// A handler's output whose type is known only at run time. Up to three words need no allocation.
-pub(crate) type AnyOutput = smallbox::SmallBox<dyn std::any::Any + Send, [usize; 3]>;
-
-#[inline]
-pub(crate) fn any_output<T: Send + 'static>(output: T) -> AnyOutput {
-    smallbox::smallbox!(output)
-}
 
 /// A [`DispatchError`] whose handler error is known only at run time.
 pub(crate) type Failure = DispatchError<AnyError>;

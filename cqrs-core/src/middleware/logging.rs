@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use tracing::Level;
 
-use crate::bus::{Middleware, Next, Outcome};
+use crate::bus::{Middleware, Next};
 use crate::message::text::printable;
-use crate::message::{DispatchError, Envelope, MessageKind};
+use crate::message::{DispatchError, Envelope, MessageKind, Outcome};
 
 /// Outside the other middleware, so that the record covers their time and their errors.
 const PRIORITY: i32 = 1000;
@@ -40,8 +40,8 @@ impl Middleware for Logging {
         let name = envelope.name();
         let id = envelope.id();
         let phase = envelope.phase();
-        let bus = envelope.bus.clone();
-        let causation = envelope.causation.clone();
+        let bus = envelope.parts.bus;
+        let causation = envelope.parts.causation.clone();
         let payload = self
             .payload
             .then(|| envelope.to_redacted_json())
@@ -71,7 +71,7 @@ impl Middleware for Logging {
                     outcome,
                     duration = ?started.elapsed(),
                     %id,
-                    bus = bus.as_deref().unwrap_or(kind.as_str()),
+                    bus,
                     phase = phase.map(display),
                     transport = causation.transport(),
                     attempt = causation.transport().map(|_| causation.attempt()),

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use crate::bus::{Middleware, Next, Outcome};
-use crate::message::{BusError, Envelope, ErrorKind};
+use crate::bus::{Middleware, Next};
+use crate::message::{BusError, Envelope, ErrorKind, Outcome};
 
 /// Inside the other middleware, closest to the handler.
 const PRIORITY: i32 = -1000;
@@ -33,7 +33,7 @@ impl Timeout {
 impl Middleware for Timeout {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
         let name = envelope.name();
-        let causation = Arc::clone(&envelope.causation);
+        let causation = Arc::clone(&envelope.parts.causation);
         let mut deadline = pin!(tokio::time::sleep(self.0));
         let mut rest = pin!(next.run(envelope));
         poll_fn(|context| match rest.as_mut().poll(context) {

@@ -1,8 +1,8 @@
 //! The [`Validation`] middleware, which rejects invalid messages before they are handled or queued.
 
-use crate::bus::{Middleware, Next, Outcome};
+use crate::bus::{Middleware, Next};
 use crate::message::descriptor::Check;
-use crate::message::{DispatchError, Envelope};
+use crate::message::{DispatchError, Envelope, Outcome};
 
 /// Inside middleware of the default priority, and outside `Timeout`.
 const PRIORITY: i32 = -500;
@@ -24,7 +24,7 @@ impl Validation {
 
 impl Middleware for Validation {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        let abilities = &envelope.ty.abilities;
+        let abilities = &envelope.parts.ty.abilities;
         enforce([abilities.validate, abilities.validator], envelope, next).await
     }
 
@@ -39,7 +39,7 @@ pub(crate) struct OwnValidation;
 
 impl Middleware for OwnValidation {
     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        enforce([envelope.ty.abilities.validate, None], envelope, next).await
+        enforce([envelope.parts.ty.abilities.validate, None], envelope, next).await
     }
 
     fn priority(&self) -> i32 {
@@ -54,7 +54,7 @@ impl Middleware for OwnValidation {
 /// Runs the checks in order, and continues down the chain only if all of them pass.
 async fn enforce(checks: [Option<Check>; 2], envelope: Envelope, next: Next<'_>) -> Outcome {
     for check in checks.into_iter().flatten() {
-        check(envelope.payload.as_any()).map_err(DispatchError::Invalid)?;
+        check(envelope.parts.payload.as_any()).map_err(DispatchError::Invalid)?;
     }
     next.run(envelope).await
 }

@@ -18,7 +18,7 @@ pub(crate) struct Service<C> {
 }
 
 pub(crate) enum Life<C> {
-    Ready(AnyBox),
+    Ready(Arc<dyn Any + Send + Sync>),
     Lazy(OnceCell<AnyBox>, C),
     PerMessage(C),
 }
@@ -26,6 +26,8 @@ pub(crate) enum Life<C> {
 pub(crate) struct Services<C> {
     list: Vec<Service<C>>,
     index: TypeMap<usize>,
+    /// The services without a constructor, which most lookups are for.
+    ready: TypeMap<Arc<dyn Any + Send + Sync>>,
 }
 
 impl<C> Default for Services<C> {
@@ -37,7 +39,11 @@ impl<C> Default for Services<C> {
 impl<C> Services<C> {
     pub(crate) fn new(list: Vec<Service<C>>) -> Self {
         let index = list.iter().enumerate().map(|(at, service)| (service.key.id, at)).collect();
-        Self { list, index }
+        let ready = list.iter().filter_map(|service| match &service.life {
+            Life::Ready(value) => Some((service.key.id, Arc::clone(value))),
+            _ => None,
+        });
+        Self { ready: ready.collect(), list, index }
     }
 
     pub(crate) fn all(&self) -> &[Service<C>] {
@@ -63,6 +69,12 @@ impl<C> Services<C> {
         self.list.iter().map(|_| OnceCell::new()).collect()
     }
 
+    /// The service `T`, if it was provided as a value of just that type.
+    #[inline(always)]
+    pub(crate) fn ready<T: ?Sized + 'static>(&self) -> Option<&Arc<T>> {
+        self.ready.get(&TypeId::of::<T>())?.downcast_ref()
+    }
+
     /// The service `T`, if it is provided and has been built.
     #[inline]
     pub(crate) fn get<'a, T: ?Sized + 'static>(
@@ -80,10 +92,10 @@ impl<C> Services<C> {
 
     #[inline]
     fn value<'a>(&'a self, at: usize, instances: &'a [OnceCell<AnyBox>]) -> Option<&'a dyn Any> {
-        Some(&**match &self.list.get(at)?.life {
-            Life::Ready(value) => value,
-            Life::Lazy(cell, _) => cell.get()?,
-            Life::PerMessage(_) => instances.get(at)?.get()?,
+        Some(match &self.list.get(at)?.life {
+            Life::Ready(value) => &**value,
+            Life::Lazy(cell, _) => &**cell.get()?,
+            Life::PerMessage(_) => &**instances.get(at)?.get()?,
         })
     }
 

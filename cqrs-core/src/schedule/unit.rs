@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use crate::bus::delivery::enlist_inbox;
-use crate::bus::{AppRef, Frame, Handler, When, by_name, commit, mismatch};
+use crate::bus::{AppRef, Frame, Handler, When, by_name, commit};
 use crate::message::descriptor::TypeKey;
 use crate::message::{
     CausationChain, Failure, IntoStamps, MessageId, MessageType, OfTick, Payload,
@@ -28,7 +28,7 @@ pub(crate) async fn run(
     let mut causation = CausationChain::in_worker(TypeKey::of::<Schedule>(), shutdown);
     causation.is_message = false;
     let stamps = || tick.clone().into_stamps();
-    let mut frame = Frame::with_causation(app, ty, stamps(), Arc::new(causation), None);
+    let mut frame = Frame::with_causation(app, ty, stamps(), Arc::new(causation));
     let key = InboxKey {
         id: MessageId::of_moment(tick.at.unsigned_abs()),
         transport: "(schedule)".into(),
@@ -40,9 +40,9 @@ pub(crate) async fn run(
         transaction.include_messages();
     }
     let unit = async {
-        let mut no_message = Payload::Owned(Box::new(()));
-        let output = function.invoke(&mut no_message, &mut frame).await?;
-        let message = output.downcast::<Option<Payload>>().map_err(|_| mismatch())?.into_inner();
+        let running = function.start(&mut Payload::Owned(Box::new(())), app);
+        let reply = frame.run(running).await?;
+        let message: Option<Payload> = reply.into_output()?;
         if let Some(message) = message {
             frame.run(pin!(by_name::send(app, ty, message, stamps(), When::Inline))).await?;
         }

@@ -5,8 +5,10 @@
 
 use std::sync::Arc;
 
-use crate::bus::{Body, Handle, NoMessage, erase};
-use crate::message::{Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload};
+use crate::bus::{Body, Handle, NoMessage};
+use crate::message::{
+    Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload, erase,
+};
 use crate::registry::Target;
 
 /// A return type of a scheduled function.
@@ -78,11 +80,9 @@ impl<M: Yields<Way>, E: HandlerError, Way> Yields<Result<Way, E>> for Result<M, 
 #[doc(hidden)]
 pub fn schedule<R: Yields<Way>, H: Handle<Message = NoMessage, Returned = R>, Way>()
 -> (Target, Body) {
-    let body = Body::new(|_, injector| {
-        Box::pin(async move {
-            let message = H::call(NoMessage, || injector).await?.into_message();
-            erase(message.map(|message| message.map(|Message(payload)| payload)))
-        })
+    let body = Body::new(|_, injector| async move {
+        let message = H::call(NoMessage, || injector).await?.into_message();
+        erase(message.map(|message| message.map(|Message(payload)| payload)))
     });
     (Target::Message(R::sends()), body)
 }

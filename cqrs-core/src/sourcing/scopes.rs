@@ -5,8 +5,8 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use crate::bus::{
-    AppRef, Effect, Events, Frame, Handler, Input, Nesting, NewMessage, Role, Scope, ScopeGuard,
-    commit, raise_stored, run_handler,
+    AppRef, Events, Frame, Handler, HandlerRun, Nesting, NewMessage, Role, Scope, ScopeGuard,
+    commit, raise_stored,
 };
 use crate::message::{
     BusError, CausationChain, Event, Failure, MessageKind, MessageType, Payload, Stamps,
@@ -39,8 +39,8 @@ impl Events {
         for event in events {
             let event = NewMessage::new(ty, Payload::Shared(Arc::clone(event)));
             let envelope = origin.envelope(app, MessageKind::Event as usize, event, true)?;
-            causations.push(Arc::clone(&envelope.causation));
-            scope.push(Effect::Deferred(raise_stored(app, envelope)?))?;
+            causations.push(Arc::clone(&envelope.parts.causation));
+            scope.push(raise_stored(app, envelope)?)?;
         }
         commit::flush(&scope).await?;
         Ok(StagedEvents { scope, causations })
@@ -73,15 +73,15 @@ impl ProjectionUnit {
     pub(crate) async fn call(
         &self,
         handler: &Arc<Handler>,
-        mut payload: Payload,
+        payload: Payload,
     ) -> Result<(), Failure> {
         let Scope { ty, .. } = *self.scope;
         let causation = Arc::clone(&self.causation);
-        let parent = Some(self.scope.as_parent(Nesting::SharedSavepoint));
+        let parent = self.scope.as_parent(Nesting::SharedSavepoint);
         let mut frame =
-            Frame::with_causation(self.scope.app(), ty, Stamps::new(), causation, parent);
+            Frame::with_causation(self.scope.app(), ty, Stamps::new(), causation).nested_in(parent);
         frame.role = Role::Projection;
-        run_handler(handler, Input::Payload(&mut payload), &mut frame, None).await.map(drop)
+        HandlerRun::new(handler, payload, frame.pooled(), None).await.map(drop)
     }
 
     pub(crate) async fn commit(self) -> Result<(), Failure> {

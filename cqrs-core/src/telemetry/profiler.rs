@@ -99,10 +99,10 @@ impl Profiler {
     /// Records the start of a dispatch. Returns `None` for the toolkit's own events.
     pub(super) fn start_dispatch(self: &Arc<Self>, envelope: &Envelope) -> Option<PendingEntry> {
         // Built-in events, such as a worker's heartbeat, would soon push everything else out.
-        if envelope.kind() == MessageKind::Event && envelope.ty.is_built_in() {
+        if envelope.kind() == MessageKind::Event && envelope.parts.ty.is_built_in() {
             return None;
         }
-        let trace = envelope.causation.trace();
+        let trace = envelope.parts.causation.trace();
         let message = Message {
             id: envelope.id(),
             kind: envelope.kind(),
@@ -177,7 +177,7 @@ impl PendingEntry {
 
 /// Each stamp's name, with its value if it would travel with the message.
 fn stamps(envelope: &Envelope) -> Vec<String> {
-    let each = envelope.stamps.iter().take(MAX_STAMPS).map(|(ty, stamp)| {
+    let each = envelope.parts.stamps.iter().take(MAX_STAMPS).map(|(ty, stamp)| {
         let value = match (stamp.downcast_ref(), stamp.downcast_ref::<Via>()) {
             (Some(Delay(delay)), _) => Some(humantime::format_duration(*delay).to_string()),
             (_, Some(via)) => Some(via.transport().to_owned()),

@@ -99,7 +99,7 @@ pub(super) fn dispatch(envelope: &Envelope, name: &str) -> Span {
             )
         };
     }
-    let Some(sender) = &envelope.causation.trace().sender else { return span!() };
+    let Some(sender) = &envelope.parts.causation.trace().sender else { return span!() };
     let span = span!(parent: &sender.span,);
     #[cfg(feature = "opentelemetry")]
     super::propagation::continue_in(&span, sender.context.clone());

@@ -1,20 +1,23 @@
 //! A pass through a bus, or a run of a handler, as both a span and an entry of the profiler.
 
+use std::pin::Pin;
 use std::sync::Arc;
 
 use tracing::Span;
-use tracing::span::Entered;
 
 use super::profiler::{Outcome, PendingEntry};
 use super::{Profiler, spans};
-use crate::message::{CausationChain, Envelope, Failure, markers};
+use crate::future::poll_fn;
+use crate::message::{self, CausationChain, Envelope, Reply, markers};
+use crate::rare::Rare;
 
 /// `None` while nobody watches. One that is dropped before its end was cancelled, or has panicked.
-pub(crate) struct Step(Option<Box<Watched>>);
+pub(crate) struct Step(Rare<Box<Watched>>);
 
 struct Watched {
     span: Span,
     entry: Option<PendingEntry>,
+    end: Option<Outcome>,
 }
 
 impl Step {
@@ -31,7 +34,7 @@ impl Step {
         span_name: &str,
     ) -> Self {
         if !Self::is_watched(profiler) {
-            return Self(None);
+            return Self(Rare::NONE);
         }
         Self::new(
             spans::dispatch(envelope, span_name),
@@ -50,7 +53,11 @@ impl Step {
     }
 
     fn new(span: Span, entry: Option<PendingEntry>) -> Self {
-        Self((!span.is_disabled() || entry.is_some()).then(|| Box::new(Watched { span, entry })))
+        Self(
+            (!span.is_disabled() || entry.is_some())
+                .then(|| Box::new(Watched { span, entry, end: None }))
+                .into(),
+        )
     }
 
     pub(crate) fn span(&self) -> Span {
@@ -58,30 +65,30 @@ impl Step {
     }
 
     /// Calls `poll` inside the step's span.
+    /// Enters the span whenever `future` is polled.
     #[inline(always)]
-    pub(crate) fn in_span<T>(&self, poll: impl FnOnce() -> T) -> T {
-        let _inside = self.enter();
-        poll()
+    pub(crate) fn instrument<F: Future + Unpin>(
+        &self,
+        future: &mut F,
+    ) -> impl Future<Output = F::Output> {
+        poll_fn(
+            #[inline(always)]
+            move |context| {
+                let _inside = self.0.as_ref().map(|watched| watched.span.enter());
+                Pin::new(&mut *future).poll(context)
+            },
+        )
     }
 
-    #[inline]
-    fn enter(&self) -> Option<Entered<'_>> {
-        Some(self.0.as_ref()?.span.enter())
-    }
-
-    /// A success tells the transports in which the message will wait.
     #[inline(always)]
-    pub(crate) fn end<'a>(
-        &mut self,
-        outcome: impl FnOnce() -> Result<&'a [Arc<str>], &'a Failure>,
-    ) {
+    pub(crate) fn end(&mut self, outcome: &message::Outcome) {
         if let Some(watched) = self.0.take() {
-            Self::record(*watched, outcome());
+            Self::record(watched, outcome);
         }
     }
 
-    fn record(watched: Watched, outcome: Result<&[Arc<str>], &Failure>) {
-        watched.close(match outcome {
+    fn record(mut watched: Box<Watched>, outcome: &message::Outcome) {
+        watched.end = Some(match outcome.as_ref().map(Reply::transport_names) {
             Ok([]) => Outcome::Handled,
             Ok(transports) => {
                 Outcome::Queued { transports: transports.iter().map(ToString::to_string).collect() }
@@ -91,28 +98,18 @@ impl Step {
     }
 }
 
-impl Drop for Step {
-    #[inline]
+impl Drop for Watched {
     fn drop(&mut self) {
-        if let Some(watched) = self.0.take() {
-            watched.close(if std::thread::panicking() {
-                Outcome::Panicked
-            } else {
-                Outcome::Cancelled
-            });
-        }
-    }
-}
-
-impl Watched {
-    fn close(self, end: Outcome) {
+        let interrupted =
+            if std::thread::panicking() { Outcome::Panicked } else { Outcome::Cancelled };
+        let end = self.end.take().unwrap_or(interrupted);
         match &end {
             Outcome::Failed { error } => spans::fail(&self.span, error),
             Outcome::Panicked => spans::fail(&self.span, "it panicked"),
             Outcome::Cancelled => spans::fail(&self.span, "it was cancelled"),
             Outcome::Running | Outcome::Handled | Outcome::Queued { .. } => {}
         }
-        if let Some(entry) = self.entry {
+        if let Some(entry) = self.entry.take() {
             entry.close(end);
         }
     }

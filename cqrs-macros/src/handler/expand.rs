@@ -107,6 +107,11 @@ fn call(
     )
 }
 
+/// The statement that asks for the injector, if the function has parameters to make.
+fn injector(sources: &[Ident], span: proc_macro2::Span) -> Option<TokenStream> {
+    (!sources.is_empty()).then(|| quote_spanned!(span=> let __cqrs_injector = __cqrs_injector();))
+}
+
 /// The adapter's trait implementation, and the expression that gives the handler's target and body.
 type Parts = (TokenStream, TokenStream);
 
@@ -116,8 +121,7 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
     let borrow = handler.message.is_borrowed.then(|| quote_spanned!(span=> &));
     let (prepare, call) = call(handler, sources, quote_spanned!(span=> #borrow __cqrs_message));
     let here = core.at(span);
-    let injector = (!sources.is_empty())
-        .then(|| quote_spanned!(span=> let __cqrs_injector = __cqrs_injector();));
+    let injector = injector(sources, span);
     let is_retried = options.retry_on_conflict.is_some()
         && handler.message.is_borrowed
         && handler.batch_of.is_none();
@@ -192,6 +196,7 @@ fn subscriber(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[
     let (event, result) = (&handler.message.ty, &handler.result);
     let (prepare, call) = call(handler, sources, quote_spanned!(span=> __cqrs_event));
     let here = core.at(span);
+    let injector = injector(sources, span);
     let (view, target) = match event {
         Type::TraitObject(_) => {
             (quote!(view_as), quote!(Trait(#core::__private::TypeKey::of::<#event>())))
@@ -205,11 +210,12 @@ fn subscriber(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[
         #travels
         impl #here::__private::Hear for __CqrsAdapter {
             fn call(
-                __cqrs_event: &dyn #here::Event,
-                __cqrs_injector: #here::Injector,
-            ) -> impl ::core::future::Future<Output = ::core::result::Result<(), #here::DispatchError<#here::AnyError>>> {
+                __cqrs_event: ::std::sync::Arc<dyn #here::Event>,
+                __cqrs_injector: impl ::core::ops::FnOnce() -> #here::Injector,
+            ) -> impl ::core::future::Future<Output = ::core::result::Result<(), #here::DispatchError<#here::AnyError>>> + 'static {
+                #injector
                 async move {
-                    let __cqrs_event = #here::__private::#view::<#event>(__cqrs_event)?;
+                    let __cqrs_event = #here::__private::#view::<#event>(&*__cqrs_event)?;
                     #prepare
                     <#result as #here::__private::SubscriberReturn>::into_outcome(#call)
                 }

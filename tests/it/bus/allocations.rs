@@ -84,10 +84,58 @@ fn a_dispatch_pays_only_for_what_it_uses() {
     }
     let bus = app().command_bus();
     assert_eq!(count(|| bus.dispatch_with(Double(1), Tenant)), 3);
-    assert_eq!(count(|| bus.dispatch(Tick(1))), 5);
+    assert_eq!(count(|| bus.dispatch(Tick(1))), 1);
 
     let bus = builder().middleware(PassOn).build().unwrap().command_bus();
-    assert_eq!(count(|| bus.dispatch(Double(1))), 4);
+    assert_eq!(count(|| bus.dispatch(Double(1))), 0);
+    assert_eq!(count(|| bus.dispatch(Tick(1))), 1);
+}
+
+struct Keep<const WORDS: usize>(#[allow(dead_code)] Arc<()>, [u64; WORDS]);
+
+#[command_handler]
+fn keep_small(command: Keep<1>) -> Keep<1> {
+    command
+}
+
+#[command_handler]
+fn keep_large(command: Keep<500>) -> Keep<500> {
+    command
+}
+
+/// Stops a message with a stamp before its handler, and one with two stamps after it.
+struct StopStamped;
+
+impl Middleware for StopStamped {
+    async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+        match envelope.stamps().all::<Tenant>().count() {
+            0 => next.run(envelope).await,
+            1 => Err(DispatchError::refused("early")),
+            _ => next.run(envelope).await.and(Err(DispatchError::refused("late"))),
+        }
+    }
+}
+
+#[tokio::test]
+async fn reused_allocations_keep_no_message_output_or_service_alive() {
+    let token = Arc::new(());
+    let app = builder().provide(Keep(token.clone(), [])).middleware(StopStamped).build().unwrap();
+    let bus = app.command_bus();
+    macro_rules! send_three {
+        ($words:literal) => {
+            let message = || Keep(token.clone(), [7; $words]);
+            assert_eq!(bus.dispatch(message()).await.unwrap().1, [7; $words]);
+            assert!(bus.dispatch_with(message(), Tenant).await.is_err());
+            assert!(bus.dispatch_with(message(), (Tenant, Tenant)).await.is_err());
+            assert_eq!(Arc::strong_count(&token), 2);
+        };
+    }
+    send_three!(1);
+    send_three!(500);
+
+    bus.dispatch(Tick(1)).await.unwrap();
+    drop((bus, app));
+    assert_eq!(Arc::strong_count(&token), 1);
 }
 
 #[test]

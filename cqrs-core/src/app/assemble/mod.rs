@@ -138,11 +138,6 @@ pub(super) fn assemble(
         recorder: builder.test_mode.and_then(|test_mode| test_mode.recorder),
         profiler: Profiler::new(builder.profiler),
     };
-    for bus in &mut app.buses {
-        let inspects_events = app.recorder.is_some() || app.policy.refuse_unheard_events;
-        bus.is_inspected =
-            app.profiler.is_some() || (bus.kind == MessageKind::Event && inspects_events);
-    }
     validate::services(&app.services, &mut faults);
     for source in &builder.sources {
         validate::provided(
@@ -260,6 +255,17 @@ fn buses(
     buses
 }
 
+/// A bus's name for the life of the process, so that envelopes share it without counting references.
+fn intern(name: &str) -> &'static str {
+    static NAMES: parking_lot::Mutex<Vec<&str>> = parking_lot::Mutex::new(Vec::new());
+    let mut names = NAMES.lock();
+    names.iter().copied().find(|known| *known == name).unwrap_or_else(|| {
+        let name = &*name.to_owned().leak();
+        names.push(name);
+        name
+    })
+}
+
 fn bus(name: &str, kind: MessageKind, layers: &[Located<Layer>]) -> Bus {
     let own = || {
         layers
@@ -275,13 +281,13 @@ fn bus(name: &str, kind: MessageKind, layers: &[Located<Layer>]) -> Bus {
     chain.sort_by_key(|middleware| Reverse(middleware.priority));
     validating_chain.sort_by_key(|middleware| Reverse(middleware.priority));
     Bus {
-        name: name.into(),
+        name: intern(name),
         kind,
-        chain,
-        validating_chain,
+        chain: chain.into(),
+        validating_chain: validating_chain.into(),
         handlers: Vec::new(),
         entries: TypeMap::default(),
-        is_inspected: false,
+        unregistered: Default::default(),
     }
 }
 

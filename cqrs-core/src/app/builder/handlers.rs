@@ -6,10 +6,11 @@ use std::sync::Arc;
 use super::AppBuilder;
 use super::Injectable;
 use crate::app::registration::HandlerSpec;
-use crate::bus::{Body, erase, mismatch};
+use crate::bus::{Body, mismatch};
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
     BusError, Command, DispatchError, Event, HandlerError, MessageType, Payload, Phase, Query,
+    erase,
 };
 use crate::registry::spec::HandlerOptions;
 use crate::registry::{Site, Target};
@@ -146,10 +147,10 @@ impl AppBuilder {
         let handler = Arc::new(handler);
         let body = Body::new(move |payload, injector| {
             let handler = Arc::clone(&handler);
-            Box::pin(async move {
+            async move {
                 let running = handler.call(extract(payload)?, &injector)?;
                 erase(answer(running.await))
-            })
+            }
         });
         self.handlers.push(HandlerSpec {
             name: name.unwrap_or_else(|| type_name::<F>().replace("::{{closure}}", "")),
@@ -166,5 +167,5 @@ impl AppBuilder {
 }
 
 fn take_message<M: 'static>(mut payload: Payload) -> Result<(M,), BusError> {
-    Ok((payload.take_as().ok_or_else(mismatch)?,))
+    Ok((payload.downcast().ok_or_else(mismatch)?,))
 }

@@ -26,7 +26,7 @@ impl AppBuilder {
     /// `.provide_arc::<dyn Mailer>(Arc::new(Smtp))`.
     #[track_caller]
     pub fn provide_arc<T: ?Sized + Send + Sync + 'static>(self, service: Arc<T>) -> Self {
-        self.service::<T>(Needs::default(), Life::Ready(Box::new(service)))
+        self.service::<T>(Needs::default(), Life::Ready(Arc::new(service)))
     }
 
     /// Provides a service that is built when a handler first needs it. It is built once, even if
@@ -74,7 +74,7 @@ impl AppBuilder {
     /// The service of type `T`, if it was provided as a ready value.
     pub(crate) fn provided_mut<T: 'static>(&mut self) -> Option<&mut Arc<T>> {
         self.services.iter_mut().find_map(|service| match &mut service.life {
-            Life::Ready(value) => value.downcast_mut(),
+            Life::Ready(value) => Arc::get_mut(value)?.downcast_mut(),
             _ => None,
         })
     }

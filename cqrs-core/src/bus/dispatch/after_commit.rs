@@ -1,76 +1,49 @@
 //! Step 5 of `docs/unit-of-work.md`: the subscribers and commands that run once a unit has committed.
 
-use std::any::{Any, TypeId};
-use std::cell::OnceCell;
+use std::any::TypeId;
 use std::mem::{replace, take};
-use std::panic::AssertUnwindSafe;
+use std::panic::resume_unwind;
 use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use parking_lot::Mutex;
 
 use super::lifecycle_events::{self, SubscriberFailed};
 use super::pipeline::Pipeline;
-use super::subscribers;
 use crate::LOG;
-use crate::bus::unit_of_work::{Deferred, Effect, Frame, Role};
-use crate::bus::wiring::{AppRef, Entry, Input};
-use crate::future::Detached;
+use crate::bus::unit_of_work::{Deferred, Effect, Effects, Subscribers};
+use crate::bus::wiring::{AppRef, Entry};
+use crate::future::{Detached, PooledFuture};
 use crate::message::text::printable;
 use crate::message::{
-    CausationChain, DispatchError, Failure, MessageKind, SubscriberError, markers,
+    CausationChain, DispatchError, Envelope, Failure, Link, MessageKind, Outcome, Reply, Stamps,
+    SubscriberError, markers,
 };
+use crate::rare::Rare;
 
 /// The follow-ups of committed units, first in, first out. They run even if this is dropped.
 pub(crate) struct AfterCommit {
-    app: AppRef,
-    /// It holds no packets. Its type lets it take over a scope's list as it is.
-    queue: Mutex<Vec<Effect>>,
+    pub(super) app: AppRef,
+    /// It holds no packets. Its type lets it take over a scope's queue as it is.
+    queue: Mutex<Effects>,
     has_started: bool,
-}
-
-/// The follow-ups that have been taken from the queue, and have yet to run.
-struct Remaining(std::vec::IntoIter<Effect>);
-
-impl Drop for Remaining {
-    #[inline]
-    fn drop(&mut self) {
-        if self.0.len() > 0 {
-            log_lost(self.0.len());
-        }
-    }
-}
-
-#[cold]
-fn log_lost(count: usize) {
-    tracing::error!(target: LOG, count, "after-commit work was lost: there is no runtime left to run it");
-}
-
-/// What became of the events whose publisher awaits their subscribers.
-#[derive(Default)]
-pub(crate) struct Published {
-    pub(super) transports: Box<[Arc<str>]>,
-    pub(super) failures: Vec<Failure>,
-    pub(super) panic: Option<Box<dyn Any + Send>>,
+    has_reported_cycle: bool,
 }
 
 impl AfterCommit {
     #[inline]
-    pub(crate) fn new(app: &AppRef) -> Self {
-        Self::with(app, Vec::new())
+    pub(crate) fn new(app: AppRef) -> Self {
+        Self::with(app, Effects::default())
     }
 
     #[inline]
-    pub(super) fn with(app: &AppRef, follow_ups: Vec<Effect>) -> Self {
-        let queue = Mutex::new(follow_ups);
-        Self { app: app.clone(), queue, has_started: false }
+    pub(super) fn with(app: AppRef, follow_ups: Effects) -> Self {
+        Self { app, queue: follow_ups.into(), has_started: false, has_reported_cycle: false }
     }
 
     #[inline]
-    pub(super) fn append(&self, mut follow_ups: Vec<Effect>) {
-        let mut queue = self.queue.lock();
-        if queue.is_empty() { *queue = follow_ups } else { queue.append(&mut follow_ups) }
+    pub(super) fn append(&self, follow_ups: Effects) {
+        self.queue.lock().append(follow_ups);
     }
 
     /// Takes over the follow-ups of `other`.
@@ -79,96 +52,80 @@ impl AfterCommit {
         self.append(follow_ups);
     }
 
-    /// Marks the queued events for which `is_awaited` holds as awaited by their publisher.
-    pub(super) fn await_events(&mut self, is_awaited: impl Fn(&CausationChain) -> bool) {
-        for follow_up in self.queue.get_mut() {
-            if let Effect::Deferred(event) = follow_up {
-                event.is_awaited = is_awaited(&event.envelope.causation);
-            }
-        }
-    }
-
     #[inline]
     pub(crate) fn has_work(&mut self) -> bool {
         !self.queue.get_mut().is_empty()
     }
 
-    /// Runs the follow-ups, and all that they add. Failures that nobody awaits are reported.
-    #[inline]
-    pub(crate) fn run(mut self) -> impl Future<Output = Option<Box<Published>>> + Send + 'static {
+    /// Runs the follow-ups, and all that they add. Their failures are only reported.
+    pub(crate) async fn run(self) {
+        let _ = self.run_for(None).await;
+    }
+
+    /// Like [`run`](Self::run). A publisher who awaits the subscribers passes the link of its event,
+    /// or of its group of events. It gets their failures, and the first of their panics.
+    #[inline(always)]
+    pub(super) fn run_for(mut self, published: Option<Link>) -> Detached<PooledFuture> {
         self.has_started = true;
-        Detached::new(|| async move {
-            let mut published: Option<Box<Published>> = None;
-            let mut has_reported_cycle = false;
-            while self.has_work() {
-                let mut remaining = Remaining(take(self.queue.get_mut()).into_iter());
-                loop {
-                    match remaining.0.next() {
-                        Some(Effect::Event { event, cause, stamps }) => {
-                            let entry =
-                                self.app.buses[MessageKind::Event as usize].entry(event.__type());
-                            let pipeline = Pipeline::outermost(&self.app, &entry, &self);
-                            let mut frame = Frame::new(self.app.clone(), entry.ty, stamps);
-                            frame.cause = cause.map_or_else(OnceCell::new, OnceCell::from);
-                            let event = Input::Event(&*event);
-                            if !subscribers::run_each(&pipeline, &entry.handlers, event, &mut frame)
-                                .await
-                            {
-                                self.report(
-                                    &entry,
-                                    pipeline.take_failure(),
-                                    &frame,
-                                    &mut has_reported_cycle,
-                                );
-                            }
-                        }
-                        Some(Effect::Deferred(next)) if next.is_due_after_commit => {
-                            let Deferred { envelope, subscribers, is_awaited, .. } = next;
-                            let entry = self.app.buses[envelope.bus_index].entry(envelope.ty);
-                            let mut pipeline = Pipeline::outermost(&self.app, &entry, &self);
-                            pipeline.subscribers = subscribers.as_deref();
-                            let mut frame = pipeline.frame(&envelope);
-                            frame.role = Role::Outside;
-                            let started = pin!(async { pipeline.start(envelope).await });
-                            let caught = AssertUnwindSafe(frame.run(started)).catch_unwind().await;
-                            match caught.unwrap_or_else(|panic| Err(pipeline.note_panic(panic))) {
-                                Ok(reply) if is_awaited => {
-                                    published.get_or_insert_default().transports = reply.transports;
-                                }
-                                Ok(_) => {}
-                                Err(failure) if is_awaited => {
-                                    published.get_or_insert_default().add(failure, &pipeline);
-                                }
-                                Err(failure) => {
-                                    self.report(&entry, failure, &frame, &mut has_reported_cycle)
-                                }
-                            }
-                        }
-                        Some(_) => {}
-                        None => break,
-                    }
+        Detached::new(PooledFuture::new(|| async move {
+            let (mut result, mut panic) = (Ok(Reply::new(())), None);
+            while let Some((envelope, subscribers)) = self.next_due() {
+                let parts = &*envelope.parts;
+                let (causation, stamps) = (parts.causation.clone(), parts.stamps.clone());
+                let entry = self.app.entry_of(&envelope);
+                let mut pipeline = Pipeline::outermost(entry, &self);
+                pipeline.subscribers = subscribers.as_deref();
+                let outcome = pipeline.catch_panics(pin!(pipeline.run(envelope))).await;
+                if published.as_ref().is_some_and(|it| CausationChain::stands_for(it, &causation)) {
+                    result = merge(result, outcome);
+                    panic = panic.or(pipeline.take_panic());
+                } else if let Err(failure) = outcome {
+                    let errors = split_by_handler(entry, failure);
+                    self.report(entry.ty.name(), errors, &causation, &stamps);
                 }
             }
-            published
-        })
+            if let Some(panic) = panic {
+                resume_unwind(panic);
+            }
+            match published.as_ref().and_then(|it| it.runaway()) {
+                Some(cycle) => merge(result, Err(cycle.clone().into())),
+                None => result,
+            }
+        }))
+    }
+
+    #[inline(always)]
+    fn next_due(&mut self) -> Option<(Envelope, Rare<Subscribers>)> {
+        loop {
+            match self.queue.get_mut().pop()? {
+                Effect::Deferred(Deferred {
+                    is_due_after_commit: true,
+                    envelope,
+                    subscribers,
+                    ..
+                }) => {
+                    return Some((envelope, subscribers));
+                }
+                _ => continue,
+            }
+        }
     }
 
     /// Logs a follow-up's failure, and publishes `SubscriberFailed` for each handler at fault.
     #[cold]
     fn report(
-        &self,
-        entry: &Entry,
-        failure: Failure,
-        frame: &Frame,
-        has_reported_cycle: &mut bool,
+        &mut self,
+        message: &'static str,
+        errors: Vec<SubscriberError>,
+        causation: &Arc<CausationChain>,
+        stamps: &Stamps,
     ) {
-        let causation = frame.causation();
         // A cycle that branches fails in every branch, and one report says it all.
-        if causation.ran_away() && replace(has_reported_cycle, true) {
+        if causation.ran_away() && replace(&mut self.has_reported_cycle, true) {
             return;
         }
-        let (message, message_id) = (entry.ty.name(), causation.id());
-        for error in split_by_handler(entry, failure) {
+        let message_id = causation.id();
+        for error in errors {
             tracing::error!(
                 target: LOG,
                 name = message,
@@ -184,8 +141,8 @@ impl AfterCommit {
                 let event = SubscriberFailed { message, message_id, error };
                 let link = |subject| CausationChain::report(subject, Arc::clone(causation));
                 let mut report = lifecycle_events::deferred(&self.app, event, link);
-                report.envelope.stamps.inherit(&frame.stamps);
-                self.queue.lock().push(Effect::Deferred(report));
+                report.envelope.parts.stamps.inherit(stamps);
+                self.queue.get_mut().push(report.into());
             }
         }
     }
@@ -194,9 +151,9 @@ impl AfterCommit {
     fn run_detached(&mut self) {
         let queue = take(self.queue.get_mut());
         if self.has_started {
-            log_lost(queue.len());
+            tracing::error!(target: LOG, count = queue.iter().count(), "after-commit work was lost: there is no runtime left to run it");
         } else {
-            drop(Self::with(&self.app, queue).run());
+            drop(Self::with(self.app.clone(), queue).run_for(None));
         }
     }
 }
@@ -210,6 +167,22 @@ impl Drop for AfterCommit {
     }
 }
 
+/// A publisher's outcome: the first failure of the bus, or else all subscribers that failed.
+#[inline]
+fn merge(so_far: Outcome, next: Outcome) -> Outcome {
+    match (so_far, next) {
+        (Err(DispatchError::Subscribers(mut failed)), Err(DispatchError::Subscribers(more))) => {
+            failed.extend(more);
+            Err(DispatchError::Subscribers(failed))
+        }
+        (Ok(_) | Err(DispatchError::Subscribers(_)), Err(failure)) | (Err(failure), _) => {
+            Err(failure)
+        }
+        (Ok(_), Ok(reply)) => Ok(reply),
+    }
+}
+
+#[cold]
 fn split_by_handler(entry: &Entry, failure: Failure) -> Vec<SubscriberError> {
     match (entry.ty.kind, failure) {
         (MessageKind::Event, DispatchError::Subscribers(failed)) => failed,
@@ -217,24 +190,6 @@ fn split_by_handler(entry: &Entry, failure: Failure) -> Vec<SubscriberError> {
             let handler = entry.handlers.first().filter(|_| kind != MessageKind::Event);
             let name = handler.map_or_else(|| "(the bus)".into(), |one| Arc::clone(&one.name));
             vec![SubscriberError::new(name, failure.into_cause())]
-        }
-    }
-}
-
-impl Published {
-    #[cold]
-    pub(super) fn add(&mut self, failure: Failure, pipeline: &Pipeline<'_>) {
-        self.failures.push(failure);
-        self.panic = self.panic.take().or(pipeline.take_progress().panic);
-    }
-}
-
-/// Failures are left only if the publisher has stopped waiting.
-impl Drop for Published {
-    fn drop(&mut self) {
-        for failure in &self.failures {
-            let error = printable(&markers::causes(failure).join(": "));
-            tracing::error!(target: LOG, %error, "an event failed after its publisher had gone, and will not be retried");
         }
     }
 }

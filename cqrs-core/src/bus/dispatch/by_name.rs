@@ -2,10 +2,10 @@
 
 use super::{When, publish, request};
 use crate::bus::unit_of_work::NewMessage;
-use crate::bus::wiring::{AppInner, AppRef, Reply, ResolvedBus};
+use crate::bus::wiring::{AppInner, AppRef, BusRef, ResolvedBus};
 use crate::codec::{self, Limits};
 use crate::message::text::{MAX_NAME_BYTES, clip, printable, suggest};
-use crate::message::{BoxError, BusError, ErrorKind, Failure, MessageType, Payload, Stamps};
+use crate::message::{BoxError, BusError, ErrorKind, Failure, MessageType, Payload, Reply, Stamps};
 
 pub(crate) fn find(app: &AppInner, name: &str) -> Result<&'static MessageType, BusError> {
     app.on_wire.get(name).copied().ok_or_else(|| {
@@ -39,8 +39,8 @@ pub(crate) async fn send(
     let bus = bus_for(app, ty);
     let message = NewMessage { ty, payload, stamps, caller: None };
     let (reply, _) = match message.payload {
-        Payload::Owned(_) => request::send(&bus, message, when).await?,
-        Payload::Shared(_) => publish::send(&bus, message).await?,
+        Payload::Shared(_) => publish::send(BusRef::Resolved(bus), message).await?,
+        _ => request::send(bus, message, when).await?,
     };
     Ok(reply)
 }
@@ -56,8 +56,8 @@ pub(crate) async fn send_all(
     let (mut commands, mut events) = (Vec::new(), Vec::new());
     for payload in payloads {
         match payload {
-            Payload::Owned(command) => commands.push(command),
             Payload::Shared(event) => events.push(event),
+            command => commands.push(command),
         }
     }
     if commands.is_empty() {

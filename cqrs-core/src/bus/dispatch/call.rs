@@ -3,18 +3,18 @@
 //! It is not generic, so that it is compiled once and not for each message type. Every instruction
 //! here shows in `benches/run`.
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::mem::take;
-use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::Context;
 
-use super::{conclude, request};
-use crate::bus::unit_of_work::{Frame, NewMessage, Origin, Role};
-use crate::bus::wiring::{
-    BusRef, Entry, HandlerResult, Input, MessageSlot, Place, ResolvedBus, emplace, mismatch,
-};
+use futures_util::FutureExt;
+
+use super::{AfterCommit, commit, request};
+use crate::bus::unit_of_work::{Frame, NewMessage, Origin};
+use crate::bus::wiring::{BusRef, ResolvedBus};
+use crate::future::PooledFuture;
 use crate::message::trace_context::Caller;
-use crate::message::{BusError, MessageType, Stamps};
+use crate::message::{Failure, MessageType, Payload, Reply, Stamps};
 use crate::telemetry::spans;
 
 /// A future that a handler makes and then spawns is outside that handler's unit of work. So nothing
@@ -23,25 +23,6 @@ pub(crate) struct Call {
     pub(crate) frame: Frame,
     bus_index: usize,
     caller: Caller,
-}
-
-/// A call whose bus did not exist when it was made.
-pub(crate) struct UnresolvedCall(BusRef, &'static MessageType, Stamps, Caller);
-
-impl UnresolvedCall {
-    #[cold]
-    pub(crate) fn new(
-        bus: &BusRef,
-        ty: &'static MessageType,
-        stamps: Stamps,
-        caller: Caller,
-    ) -> Box<Self> {
-        Box::new(Self(bus.clone(), ty, stamps, caller))
-    }
-
-    pub(crate) fn resolve(&mut self) -> Result<Call, BusError> {
-        Ok(Call::new(self.0.clone().resolve()?, self.1, take(&mut self.2), self.3))
-    }
 }
 
 impl Call {
@@ -55,96 +36,54 @@ impl Call {
         Self { frame: Frame::new(bus.app, ty, stamps), bus_index: bus.index, caller }
     }
 
+    /// The handler's `TypedStart`, if nothing stands between the caller and the handler: no
+    /// middleware, route, span or constructor. The message then needs no envelope.
     #[inline(always)]
-    fn entry(&self) -> Option<&Entry> {
-        self.frame.app.buses.get(self.bus_index)?.entries.get(&self.frame.ty.key.id)
-    }
-
-    /// The handler's `TypedStart`, if the call is an outermost one and needs nothing else.
-    #[inline(always)]
-    pub(crate) fn typed_start(&self) -> Option<&'static dyn Any> {
-        if Frame::is_any_current() {
-            return None;
-        }
-        let entry = self.entry()?;
-        let start = entry.typed_start?;
-        let is_bare = !self.frame.stamps.affect_routing() && !spans::are_on();
-        let has_services = || entry.handlers[0].has_services(&self.frame.app);
-        (is_bare && (!entry.has_constructed || has_services())).then_some(start)
-    }
-
-    /// The first poll. It fills `place`, with the handler's future or with one that does all the rest.
-    pub(crate) fn start(
-        &mut self,
-        message: &mut dyn MessageSlot,
-        mut place: Place<'_, 'static>,
-        context: &mut Context<'_>,
-    ) -> Poll<HandlerResult> {
+    pub(crate) fn typed_start(&self, message: TypeId, is_nested: bool) -> Option<&'static dyn Any> {
         let Frame { app, ty, stamps, .. } = &self.frame;
-        let is_nested = Frame::is_any_current();
-        let is_deferred = is_nested && request::is_sequential(app, ty);
-        let bare = self.entry().filter(|entry| !entry.needs_envelope(stamps) && !is_deferred);
-        let Some(handler) = bare.and_then(|entry| entry.handlers.first()) else {
-            self.start_with_envelope(message, place.as_mut(), is_nested)?;
-            return self.poll(place, context);
-        };
-        handler.start(Input::Slot(message), app, place.as_mut());
-        if !is_nested {
-            return self.poll(place, context);
-        }
-        self.frame.nest_in_current(|frame| conclude::poll_handler(frame, place, None, context))?
+        let entry = app.buses.get(self.bus_index)?.entries.get(&message)?;
+        let needs_envelope = entry.typed_start.is_none()
+            || stamps.affect_routing()
+            || spans::are_on()
+            || (is_nested && request::is_sequential(app, ty))
+            || (entry.has_constructed && !entry.handlers[0].has_services(app));
+        if needs_envelope { None } else { Some(entry.typed_start?) }
     }
 
-    #[inline(never)]
-    fn start_with_envelope(
-        &mut self,
-        message: &mut dyn MessageSlot,
-        place: Place<'_, 'static>,
-        is_nested: bool,
-    ) -> Result<(), BusError> {
+    /// Sends the message in an envelope.
+    #[inline(always)]
+    pub(crate) fn send(&mut self, payload: Payload) -> PooledFuture {
         let Self { frame, bus_index, caller } = self;
-        let payload = message.take_boxed().ok_or_else(mismatch)?;
-        let message = NewMessage {
-            ty: frame.ty,
-            payload,
-            stamps: frame.stamps.clone(),
-            caller: Some(*caller),
-        };
-        if is_nested {
-            frame.is_suspended = true;
-            request::start_nested(
-                ResolvedBus { app: frame.app.clone(), index: *bus_index },
-                message,
-                place,
-            );
-            return Ok(());
+        let stamps = take(&mut frame.stamps);
+        let message = NewMessage { ty: frame.ty, payload, stamps, caller: Some(*caller) };
+        if Frame::is_any_current() {
+            let bus = ResolvedBus { app: frame.app.clone(), index: *bus_index };
+            return request::send_now(BusRef::Resolved(bus), message);
         }
-        // The call's own frame serves as the frame of the middleware.
-        let envelope = Origin::default().envelope(&frame.app, *bus_index, message, false)?;
-        frame.role = Role::Outside;
-        let _ = frame.causation.set(Arc::clone(&envelope.causation));
-        emplace(place, request::send_outermost(frame.app.clone(), envelope, |reply| reply.output));
-        Ok(())
+        match Origin::OUTSIDE.envelope(&frame.app, *bus_index, message, false) {
+            Ok(envelope) => {
+                PooledFuture::new(|| request::send_outermost(frame.app.clone(), envelope))
+            }
+            Err(error) => PooledFuture::failed(error),
+        }
     }
 
+    /// Ends the scope of a handler whose typed future has succeeded. If that has to wait, returns
+    /// the future that does the rest.
     #[inline(never)]
-    pub(crate) fn poll(
+    pub(crate) fn finish(
         &mut self,
-        place: Place<'_, 'static>,
         context: &mut Context<'_>,
-    ) -> Poll<HandlerResult> {
-        conclude::poll_handler(&mut self.frame, place, None, context)
-    }
-
-    /// Concludes the scope of a handler whose typed future has succeeded with `output`.
-    pub(crate) fn conclude(
-        &mut self,
-        output: crate::message::AnyOutput,
-        place: Place<'_, 'static>,
-        context: &mut Context<'_>,
-    ) -> Poll<HandlerResult> {
-        let mut poll = Poll::Ready(Ok(output));
-        conclude::conclude(&mut poll, &mut self.frame, place, None, context);
-        poll
+    ) -> Result<Option<PooledFuture>, Failure> {
+        let Some(scope) = self.frame.take_scope() else { return Ok(None) };
+        let Some(follow_ups) = commit::commit_if_trivial(&scope) else {
+            let mut rest = PooledFuture::new(|| async {
+                commit::finish(scope, None, &[]).await.map(Reply::new)
+            });
+            return Ok(rest.poll_unpin(context)?.is_pending().then_some(rest));
+        };
+        drop(scope);
+        let mut rest = AfterCommit::with(self.frame.app.clone(), follow_ups).run_for(None);
+        Ok(rest.poll_unpin(context).is_pending().then(|| PooledFuture::new(|| rest)))
     }
 }

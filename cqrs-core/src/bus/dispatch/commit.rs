@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::pipeline::Pipeline;
 use super::{AfterCommit, lifecycle_events};
 use crate::bus::unit_of_work::{
-    CommitStep, Deferred, Effect, Nesting, Ready, Scope, ScopeGuard, Subscribers,
+    CommitStep, Deferred, Effect, Effects, Nesting, Ready, Scope, ScopeGuard, Subscribers,
 };
-use crate::bus::wiring::AppRef;
+use crate::bus::wiring::{AppRef, TestRecorder};
 use crate::future::{Detached, boxed};
-use crate::message::{BusError, CausationChain, Envelope, Failure, MessageKind, Payload, Phase};
+use crate::message::{CausationChain, Envelope, Failure, MessageKind, Payload, Phase};
 use crate::telemetry::metrics;
 use crate::transaction::Commit;
 
@@ -28,7 +28,7 @@ pub(crate) async fn finish(
         }
         return Ok(scope.release()?);
     }
-    let mut own = AfterCommit::new(scope.app());
+    let mut own = AfterCommit::new(scope.app().clone());
     boxed(|| commit(&scope, after.unwrap_or(&own), handled)).await?;
     // The handler's per-message services end here, so that a follow-up can take the same locks.
     drop(scope);
@@ -36,6 +36,15 @@ pub(crate) async fn finish(
         own.run().await;
     }
     Ok(())
+}
+
+/// Commits a root scope that has nothing to run before the commit, and nothing to write. Returns its
+/// follow-ups, or `None` for any other scope.
+#[inline(always)]
+pub(super) fn commit_if_trivial(scope: &ScopeGuard) -> Option<Effects> {
+    let follow_ups = scope.close_if_trivial()?;
+    record_events(scope.app(), &follow_ups);
+    Some(follow_ups)
 }
 
 /// Runs the before-save subscribers of the scope's events, and of all events that those raise.
@@ -55,10 +64,8 @@ async fn run_inside(
     envelope: Envelope,
     ready: Option<&mut Ready>,
 ) -> Result<Option<Subscribers>, Failure> {
-    let app = scope.app();
-    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
     let parent = scope.as_parent(Nesting::Savepoint);
-    let pipeline = Pipeline::nested(app, &entry, &envelope, &parent, false);
+    let pipeline = Pipeline::nested(&envelope, &parent, false);
     pipeline.run(envelope).await?;
     let progress = pipeline.take_progress();
     if let Some(ready) = ready {
@@ -75,9 +82,9 @@ async fn run_before_commit(
     let Some(event) = due.envelope.share(Some(Phase::BeforeCommit)) else {
         return run_inside(scope, due.envelope, Some(ready)).await.map(drop);
     };
-    due.subscribers = run_inside(scope, event, Some(ready)).await?;
+    *due.subscribers = run_inside(scope, event, Some(ready)).await?;
     due.is_due_after_commit &= due.subscribers.as_ref().is_none_or(|left| !left.is_empty());
-    ready.follow_ups.push(Effect::Deferred(due));
+    ready.follow_ups.push(due.into());
     Ok(())
 }
 
@@ -97,7 +104,7 @@ pub(crate) async fn commit(
         }
     }
     handled.iter().for_each(|message| message.set_committing(true));
-    let written = write(root.app(), ready, after).await;
+    let written = write(ready, after).await;
     // An event's other subscribers have yet to run, each in a unit that can still roll back.
     handled.iter().for_each(|message| message.set_committing(root.ty.kind != MessageKind::Event));
     written?;
@@ -108,7 +115,8 @@ pub(crate) async fn commit(
 /// Writes the messages, in the transaction if there is one, and then adds the follow-ups to `after`.
 ///
 /// Once begun, both happen even if this future is dropped.
-pub(super) async fn write(app: &AppRef, ready: Ready, after: &AfterCommit) -> Result<(), BusError> {
+pub(super) async fn write(ready: Ready, after: &AfterCommit) -> Result<(), Failure> {
+    let app = &after.app;
     let Ready { messages, follow_ups, participants, transaction, .. } = ready;
     let commit = Commit::prepare(app.database.as_ref(), transaction, participants, messages)?;
     let Some(commit) = commit else {
@@ -117,7 +125,7 @@ pub(super) async fn write(app: &AppRef, ready: Ready, after: &AfterCommit) -> Re
         return Ok(());
     };
     let app = app.clone();
-    let committed = Detached::new(|| async move {
+    let committed = Detached::new(boxed(|| async move {
         let sent = commit.run(app.shared_state.as_ref()).await?;
         for message in &sent {
             metrics::SENT.count(message.ty.name(), &message.queue.name);
@@ -127,27 +135,29 @@ pub(super) async fn write(app: &AppRef, ready: Ready, after: &AfterCommit) -> Re
         }
         record_events(&app, &follow_ups);
         // If the caller has gone, dropping this queue runs it.
-        let after = AfterCommit::with(&app, lifecycle_events::messages_sent(&app, &sent));
+        let after = AfterCommit::with(app.clone(), lifecycle_events::messages_sent(&app, &sent));
         after.append(follow_ups);
-        Ok::<_, BusError>(after)
-    });
+        Ok(after)
+    }));
     after.adopt(&committed.await?);
     Ok(())
 }
 
 /// Tells a test app which events have been published.
-#[inline]
-pub(super) fn record_events(app: &AppRef, follow_ups: &[Effect]) {
-    let Some(recorder) = &app.recorder else { return };
-    for follow_up in follow_ups {
-        match follow_up {
-            Effect::Event { event, .. } => recorder.published(event),
-            Effect::Deferred(deferred) => {
-                if let Payload::Shared(event) = &deferred.envelope.payload {
-                    recorder.published(event);
-                }
-            }
-            Effect::Message(_) => {}
+#[inline(always)]
+pub(super) fn record_events(app: &AppRef, follow_ups: &Effects) {
+    if let Some(recorder) = &app.recorder {
+        record_each(&**recorder, follow_ups);
+    }
+}
+
+#[cold]
+fn record_each(recorder: &dyn TestRecorder, follow_ups: &Effects) {
+    for follow_up in follow_ups.iter() {
+        if let Effect::Deferred(deferred) = follow_up
+            && let Payload::Shared(event) = &deferred.envelope.parts.payload
+        {
+            recorder.published(event);
         }
     }
 }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use super::HandlerRun;
 use super::pipeline::Pipeline;
 use crate::backoff::Backoff;
 use crate::bus::unit_of_work::{Effect, Frame};
-use crate::bus::wiring::{Handler, HandlerResult, Input, mismatch};
-use crate::message::Payload;
+use crate::bus::wiring::{Handler, mismatch};
+use crate::message::{Outcome, Payload};
+use crate::pool::Pooled;
 
 /// Full jitter, so that the handlers which have collided do not collide again.
 const BACKOFF: Backoff =
@@ -18,18 +20,17 @@ const BACKOFF: Backoff =
 pub(super) async fn call(
     pipeline: &Pipeline<'_>,
     handler: &Arc<Handler>,
-    input: Input<'_, '_>,
-    frame: &mut Frame,
-) -> HandlerResult {
-    let payload: Box<dyn Fn() -> Payload + Send + Sync> =
-        match input.into_payload().ok_or_else(mismatch)? {
-            Payload::Shared(event) => Box::new(move || Payload::Shared(Arc::clone(&event))),
-            owned => {
-                let lend = handler.body.lend.ok_or_else(mismatch)?;
-                let command = owned.into_shared();
-                Box::new(move || lend(&command))
-            }
-        };
+    payload: Payload,
+    mut frame: Pooled<Frame>,
+) -> Outcome {
+    let payload: Box<dyn Fn() -> Payload + Send + Sync> = match payload {
+        Payload::Shared(event) => Box::new(move || Payload::Shared(Arc::clone(&event))),
+        owned => {
+            let lend = handler.body.lend.ok_or_else(mismatch)?;
+            let command = owned.into_shared();
+            Box::new(move || lend(&command))
+        }
+    };
     // A command that is both queued and handled here starts each try with its own packets.
     let messages = frame.take_scope().map(|scope| scope.messages()).unwrap_or_default();
     frame.unshare_savepoint();
@@ -39,7 +40,9 @@ pub(super) async fn call(
         scope.add(messages.iter().cloned().map(Effect::from))?;
         // The scope tells of a conflict, since the handler's own error type need not keep its cause.
         let conflict = scope.watch_conflicts()?;
-        let result = pipeline.call_once(handler, Input::Payload(&mut payload()), frame).await;
+        let frame = frame.move_out();
+        let stage = pipeline.call_once(handler, &mut payload(), &frame);
+        let result = HandlerRun { stage, frame, after: pipeline.after }.await;
         let has_conflicted = conflict.load(Ordering::Relaxed);
         match delays.next() {
             Some(delay) if result.is_err() && has_conflicted => tokio::time::sleep(delay).await,

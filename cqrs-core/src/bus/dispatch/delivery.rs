@@ -1,22 +1,23 @@
 //! How a worker hands a message from a transport to its bus.
 
 use std::any::Any;
-use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::pipeline::Pipeline;
-use super::{AfterCommit, conclude, subscribers};
+use super::{AfterCommit, HandlerRun, subscribers};
 use crate::LOG;
 use crate::bus::handler::Context;
 use crate::bus::unit_of_work::Frame;
-use crate::bus::wiring::{AppRef, Handler, HandlerResult, Input, mismatch};
+use crate::bus::wiring::{AppRef, Handler};
 use crate::message::{
-    BusError, CausationChain, DispatchError, Envelope, Failure, MessageType, Payload, any_output,
+    BusError, CausationChain, DispatchError, Envelope, Failure, MessageType, Outcome, Payload,
+    Reply,
 };
+use crate::pool::Pooled;
 use crate::telemetry::metrics::{self, SkipReason};
 use crate::transaction::{Acknowledgement, Inbox, InboxKey};
 
@@ -73,27 +74,26 @@ impl<'a> WorkerDelivery<'a> {
     pub(super) async fn call(
         &self,
         handler: &Arc<Handler>,
-        input: Input<'_, '_>,
-        frame: &mut Frame,
+        payload: Payload,
+        frame: Pooled<Frame>,
         after: &AfterCommit,
-    ) -> HandlerResult {
+    ) -> Outcome {
         if handler.batch.is_some() {
-            let (payload, context) =
-                (input.into_payload().ok_or_else(mismatch)?, Context::of(frame));
+            let context = Context::of(&frame);
             let member = Member { app: frame.app.clone(), ty: frame.ty, payload, context };
-            return self.control.join_batch(handler, member, after).await.map(any_output);
+            return self.control.join_batch(handler, member, after).await.map(Reply::new);
         }
         let permit = self.control.acquire(handler).await;
-        hold_while_blocking(handler, &permit, frame)?;
+        hold_while_blocking(handler, &permit, &frame)?;
         let acknowledgement = self.acknowledgement.clone();
-        let inbox = enlist_inbox(frame, |frame| {
+        let inbox = enlist_inbox(&frame, |frame| {
             vec![InboxKey::new(frame.causation(), &handler.stored_name, acknowledgement)]
         })?;
-        let handled = conclude::run_handler(handler, input, frame, Some(after));
+        let (ty, causation) = (frame.ty, Arc::clone(frame.causation()));
+        let handled = HandlerRun::new(handler, payload, frame, Some(after));
         Inbox::unless_repeated(inbox.as_deref(), handled).await.unwrap_or_else(|_| {
-            frame.reset();
-            note_repeat(handler, frame.ty, frame.causation());
-            Ok(any_output(()))
+            note_repeat(handler, ty, &causation);
+            Ok(Reply::new(()))
         })
     }
 
@@ -143,18 +143,15 @@ pub(crate) fn note_repeat(handler: &Handler, ty: &MessageType, message: &Causati
 
 /// Handles a received message with `handlers`. Also returns the stored names of the subscribers that succeeded.
 pub(crate) async fn handle(
-    app: &AppRef,
     envelope: Envelope,
     handlers: &[Arc<Handler>],
     delivery: &WorkerDelivery<'_>,
     after: &AfterCommit,
 ) -> (Result<(), Failure>, Vec<Arc<str>>) {
-    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
-    let mut pipeline = Pipeline::outermost(app, &entry, after);
+    let mut pipeline = Pipeline::outermost(after.app.entry_of(&envelope), after);
     pipeline.delivery = Some(delivery);
     pipeline.subscribers = Some(handlers);
-    let caught = AssertUnwindSafe(pipeline.run(envelope)).catch_unwind().await;
-    let outcome = caught.unwrap_or_else(|panic| Err(BusError::panicked(&*panic).into()));
+    let outcome = pipeline.catch_panics(pin!(pipeline.run(envelope))).await;
     let SubscriberProgress { running, succeeded } = std::mem::take(&mut *delivery.progress.lock());
     let outcome = outcome.map(drop).map_err(|failure| match running {
         // Middleware has cancelled this subscriber, so the failure is its own, beside the earlier ones.

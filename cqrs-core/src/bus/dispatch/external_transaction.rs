@@ -6,7 +6,7 @@ use super::Answer;
 use super::pipeline::Pipeline;
 use crate::bus::outbound::routing::Route;
 use crate::bus::unit_of_work::{CommitStep, Nesting, NewMessage, Origin, Ready};
-use crate::bus::wiring::{AppInner, BusRef, Entry};
+use crate::bus::wiring::{AppInner, BusRef};
 use crate::message::{BusError, Envelope, ErrorKind, MessageKind, MessageType, Payload, Phase};
 use crate::transaction::SqlDatabase;
 
@@ -29,17 +29,16 @@ pub(crate) async fn send<DB: SqlDatabase>(
     };
     let event = match &message.payload {
         Payload::Shared(event) => Some(Arc::clone(event)),
-        Payload::Owned(_) => None,
+        _ => None,
     };
 
     // A running handler is the message's cause, but the message does not join its unit of work.
     let (origin, group) = Origin::current(app).0.open_group(app, ty, None)?;
     let envelope = origin.envelope(app, bus.index, message, false)?;
-    let causation = Arc::clone(&envelope.causation);
-    let entry = bus.bus().entry(ty);
-    check_is_only_queued(app, &entry, &envelope)?;
+    let causation = envelope.parts.causation.clone();
+    check_is_only_queued(app, &envelope)?;
     let parent = group.as_parent(Nesting::Savepoint);
-    let pipeline = Pipeline::nested(app, &entry, &envelope, &parent, false);
+    let pipeline = Pipeline::nested(&envelope, &parent, false);
     let reply = pipeline.run(envelope).await?;
 
     let mut ready = Ready::default();
@@ -66,12 +65,9 @@ pub(crate) async fn send<DB: SqlDatabase>(
 }
 
 /// Nothing may run in this process, since the user's transaction may yet roll back.
-fn check_is_only_queued(
-    app: &AppInner,
-    entry: &Entry,
-    envelope: &Envelope,
-) -> Result<(), BusError> {
-    let route = Route::find(app, entry, &envelope.stamps)?;
+fn check_is_only_queued(app: &AppInner, envelope: &Envelope) -> Result<(), BusError> {
+    let entry = app.entry_of(envelope);
+    let route = Route::find(app, entry, &envelope.parts.stamps)?;
     let why = if envelope.kind() == MessageKind::Event {
         let early = entry.handlers.iter().find(|one| one.options.phase != Phase::AfterCommit);
         early.or(route.local_subscribers(entry).first()).map(|local| {

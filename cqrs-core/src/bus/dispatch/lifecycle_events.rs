@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::AfterCommit;
-use crate::bus::unit_of_work::{Deferred, Effect};
+use crate::bus::unit_of_work::{Deferred, Effects};
 use crate::bus::wiring::{AppInner, AppRef};
 use crate::message::descriptor::TypeKey;
 use crate::message::{
@@ -79,12 +79,12 @@ pub(super) fn deferred<E: Event>(
     let ty = E::__derived();
     let payload = Payload::Shared(Arc::new(event));
     let index = app.bus_for(ty);
-    let bus = (index, &app.buses[index].name);
+    let bus = (index, app.buses[index].name);
     Deferred::new(Envelope::new(ty, payload, Stamps::new(), Arc::new(link(ty.key)), bus))
 }
 
 /// A [`MessageSent`] for each message, if anybody subscribes to that.
-pub(super) fn messages_sent(app: &AppInner, sent: &[OutboundMessage]) -> Vec<Effect> {
+pub(super) fn messages_sent(app: &AppInner, sent: &[OutboundMessage]) -> Effects {
     let announce = |message: &OutboundMessage| {
         let event = MessageSent {
             name: message.ty.name(),
@@ -96,16 +96,16 @@ pub(super) fn messages_sent(app: &AppInner, sent: &[OutboundMessage]) -> Vec<Eff
             CausationChain::new(subject, Some(Arc::clone(&message.causation)))
         })
     };
+    let mut events = Effects::default();
     if app.has_subscribers::<MessageSent>() {
-        sent.iter().map(announce).map(Effect::Deferred).collect()
-    } else {
-        Vec::new()
+        sent.iter().for_each(|message| events.push(announce(message).into()));
     }
+    events
 }
 
 /// Publishes an event of the worker whose stop signal is `shutdown`. Failures are only reported.
 pub(crate) async fn from_worker<E: Event>(app: &AppRef, event: E, shutdown: &CancellationToken) {
     let event =
         deferred(app, event, |subject| CausationChain::in_worker(subject, shutdown.clone()));
-    AfterCommit::with(app, vec![Effect::Deferred(event)]).run().await;
+    AfterCommit::with(app.clone(), Effects::one(event)).run().await;
 }

@@ -1,35 +1,33 @@
 //! Takes a message from its sender through middleware and routing to its handlers, and commits.
 //!
-//! Callers come in through `call`, `request` and `publish`, and workers through `delivery`. A message
-//! gets an envelope only if [`Entry::needs_envelope`](super::Entry::needs_envelope) says that something
-//! will read it. With or without one, its handlers end in `conclude`. From there, `commit` and
-//! `after_commit` run a `pipeline` for each event that is due, which is the recursion of nested messages.
+//! Callers come in through `request` and `publish`, and workers through `delivery`. Each takes an
+//! envelope through a `pipeline`, at whose end a `handler_run` polls each handler. From there, `commit`
+//! and `after_commit` run a pipeline for each event that is due, which is the recursion of nested messages.
+//!
+//! A `call` skips the envelope when nothing would read it, and polls its handler itself.
 
 mod after_commit;
 pub(crate) mod by_name;
 mod call;
 pub(crate) mod commit;
-mod conclude;
 mod conflict_retry;
 pub(crate) mod delivery;
 #[cfg(feature = "_sql")]
 pub(super) mod external_transaction;
+mod handler_run;
 pub(crate) mod lifecycle_events;
 mod pipeline;
 pub(super) mod publish;
 pub(super) mod request;
 mod subscribers;
 
-use std::sync::Arc;
-
 pub(crate) use after_commit::AfterCommit;
-pub(super) use call::{Call, UnresolvedCall};
-pub(crate) use conclude::run_handler;
+pub(super) use call::Call;
+pub(crate) use handler_run::HandlerRun;
 pub(super) use pipeline::Pipeline;
 pub(crate) use request::When;
 
-use super::wiring::Reply;
-use crate::message::{CausationChain, Failure};
+use crate::message::{Failure, Link, Reply};
 
 /// A message's reply, with the causation link that knows its id.
-pub(super) type Answer = Result<(Reply, Arc<CausationChain>), Failure>;
+pub(super) type Answer = Result<(Reply, Link), Failure>;

@@ -1,39 +1,41 @@
 //! One pass of a message through its bus: the middleware, and then routing and the handlers.
 
 use std::any::Any;
-use std::future::poll_fn;
-use std::pin::Pin;
+use std::future::ready;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::delivery::WorkerDelivery;
-use super::{AfterCommit, commit, conclude, conflict_retry, request, subscribers};
+use super::handler_run::Stage;
+use super::subscribers::{self, EachSubscriber};
+use super::{AfterCommit, HandlerRun, commit, conflict_retry, request};
 use crate::bus::unit_of_work::{Frame, Nesting, Parent, Ready, Role, ScopeGuard, Subscribers};
-use crate::bus::wiring::{AppRef, Entry, Handler, HandlerResult, Input, Next, Outcome, Place};
-use crate::future::boxed;
-use crate::message::{BusError, DispatchError, Envelope, Failure, MessageKind, SubscriberError};
+use crate::bus::wiring::{AppRef, BoxedMiddleware, Entry, Handler, Next};
+use crate::future::{boxed, filled, poll_fn};
+use crate::message::{
+    BusError, Envelope, Failure, MessageKind, Outcome, Parts, Payload, SubscriberError,
+};
+use crate::rare::Rare;
 use crate::telemetry::Step;
 use crate::transaction::OutboundMessage;
 
 pub(crate) struct Pipeline<'a> {
     pub(super) app: &'a AppRef,
     pub(super) entry: &'a Entry,
-    placement: Placement<'a>,
+    /// For an outermost message, each of whose handlers opens a unit of its own: the queue for their follow-ups.
+    pub(super) after: Option<&'a AfterCommit>,
+    /// For any other message, whose handlers join the sender's unit.
+    nested: Rare<Box<Nested>>,
     /// The after-commit subscribers to run, if routing or a worker has chosen them.
     pub(super) subscribers: Option<&'a [Arc<Handler>]>,
     pub(super) delivery: Option<&'a WorkerDelivery<'a>>,
-    progress: Mutex<Option<Box<Progress>>>,
-}
-
-/// The unit of work in which a pipeline runs its handlers.
-enum Placement<'a> {
-    /// Each handler opens a unit of its own, whose follow-ups go to this queue.
-    Outermost(&'a AfterCommit),
-    /// The handlers join the sender's unit.
-    Nested(Box<Nested>),
+    progress: Mutex<Rare<Box<Progress>>>,
 }
 
 struct Nested {
@@ -57,51 +59,37 @@ pub(super) struct Progress {
 
 impl<'a> Pipeline<'a> {
     #[inline]
-    fn new(app: &'a AppRef, entry: &'a Entry, placement: Placement<'a>) -> Self {
-        Self {
-            app,
-            entry,
-            placement,
-            subscribers: None,
-            delivery: None,
-            progress: Mutex::default(),
-        }
+    fn new(
+        app: &'a AppRef,
+        entry: &'a Entry,
+        after: Option<&'a AfterCommit>,
+        nested: Option<Box<Nested>>,
+    ) -> Self {
+        let (nested, progress) = (nested.into(), Mutex::default());
+        Self { app, entry, after, nested, subscribers: None, delivery: None, progress }
     }
 
     #[inline]
-    pub(super) fn outermost(app: &'a AppRef, entry: &'a Entry, after: &'a AfterCommit) -> Self {
-        Self::new(app, entry, Placement::Outermost(after))
+    pub(super) fn outermost(entry: &'a Entry, after: &'a AfterCommit) -> Self {
+        Self::new(&after.app, entry, Some(after), None)
     }
 
     /// Middleware around a read-only sender's query may still write, but outside that sender's unit.
     pub(super) fn nested(
-        app: &'a AppRef,
-        entry: &'a Entry,
         envelope: &Envelope,
-        parent: &Parent,
+        parent: &'a Parent,
         is_sender_read_only: bool,
     ) -> Self {
-        let has_middleware = !app.buses[envelope.bus_index].chain_for(entry.ty).is_empty();
+        let app = parent.scope.app();
+        let entry = app.entry_of(envelope);
+        let has_middleware = !entry.middleware.is_empty();
         let scope = (has_middleware || envelope.kind() == MessageKind::Event)
             .then(|| ScopeGuard::open(app, entry.ty, Some(parent)));
         // Middleware may hide a handler's failure, and then only that handler's writes roll back.
         let nesting = if has_middleware { Nesting::Savepoint } else { Nesting::SharedSavepoint };
         let parent = scope.as_ref().map_or_else(|| parent.clone(), |it| it.as_parent(nesting));
         let middleware_role = if is_sender_read_only { Role::Outside } else { Role::Middleware };
-        Self::new(
-            app,
-            entry,
-            Placement::Nested(Box::new(Nested { parent, scope, middleware_role })),
-        )
-    }
-
-    /// The queue for follow-ups, unless the pipeline is nested in a unit of work.
-    #[inline]
-    pub(super) fn after_commit(&self) -> Option<&'a AfterCommit> {
-        match self.placement {
-            Placement::Outermost(after) => Some(after),
-            Placement::Nested(_) => None,
-        }
+        Self::new(app, entry, None, Some(Box::new(Nested { parent, scope, middleware_role })))
     }
 
     pub(super) fn progress(&self) -> MappedMutexGuard<'_, Progress> {
@@ -112,85 +100,96 @@ impl<'a> Pipeline<'a> {
         self.progress.lock().take().map(|progress| *progress).unwrap_or_default()
     }
 
-    /// Like [`run`](Self::run), for an outermost message whose middleware's frame is the current one.
-    #[inline(always)]
-    pub(super) fn start(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
-        match Step::is_watched(self.app.profiler.as_ref()) {
-            true => self.run_boxed(envelope),
-            false => self.chain(envelope),
-        }
-    }
-
-    #[inline(never)]
-    fn run_boxed(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
-        boxed(|| self.run(envelope))
-    }
-
-    #[inline(always)]
-    fn chain(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
-        let rest = self.app.buses[envelope.bus_index].chain_for(envelope.ty);
-        Next { rest, pipeline: self }.boxed(envelope)
+    /// The first panic of a subscriber or of the middleware.
+    pub(super) fn take_panic(&mut self) -> Option<Box<dyn Any + Send>> {
+        self.progress.get_mut().as_mut()?.panic.take()
     }
 
     /// Takes the message through the middleware, in a frame and a span of their own.
-    pub(super) async fn run(&self, envelope: Envelope) -> Outcome {
-        let mut step = Step::pass(self.app.profiler.as_ref(), &envelope, &self.entry.span_name);
-        let mut frame = self.frame(&envelope);
-        frame.role = match &self.placement {
-            Placement::Outermost(_) => Role::Outside,
-            Placement::Nested(nested) => nested.middleware_role,
-        };
-        // A middleware may do work before it returns its future, so that call is in the frame too.
-        let mut envelope = Some(envelope);
-        let mut chain = None;
-        let (frame, step_ref) = (&mut frame, &step);
-        let mut outcome = poll_fn(move |context| {
-            step_ref.in_span(|| {
-                frame.enter(|| {
-                    if let Some(envelope) = envelope.take() {
-                        chain = Some(self.chain(envelope));
-                    }
-                    chain.as_mut().map_or(Poll::Pending, |chain| chain.as_mut().poll(context))
-                })
-            })
-        })
-        .await;
-        if let Placement::Nested(nested) = &self.placement
-            && let Some(scope) = nested.scope.as_ref().filter(|_| outcome.is_ok())
-            && let Err(error) = scope.release()
-        {
-            outcome = Err(error.into());
+    #[inline(always)]
+    pub(super) fn run(&self, envelope: Envelope) -> impl Future<Output = Outcome> {
+        #[inline(always)]
+        async move {
+            let mut step = Step::pass(self.app.profiler.as_ref(), &envelope, &self.entry.span_name);
+            let mut outcome = if let Some((first, rest)) = self.entry.middleware.split_first() {
+                let mut frame = self.frame(&envelope);
+                frame.role = self.nested.as_ref().map_or(Role::Outside, |it| it.middleware_role);
+                let (next, mut place) = (Next { rest, pipeline: self }, pin!(None));
+                first.middleware.start_in(envelope, next, place.as_mut());
+                step.instrument(&mut frame.run(filled(place))).await
+            } else {
+                step.instrument(&mut self.end(envelope)).await
+            };
+            // A handler that the middleware has left unfinished has rolled back by now.
+            if let Some(Nested { scope: Some(scope), .. }) = self.nested.as_deref()
+                && outcome.is_ok()
+                && let Err(error) = scope.release()
+            {
+                outcome = Err(error.into());
+            }
+            step.end(&outcome);
+            outcome
         }
-        step.end(|| outcome.as_ref().map(|reply| &*reply.transports));
-        outcome
     }
 
-    /// What follows the last middleware: routing, and the handlers.
-    pub(crate) fn end(&self, envelope: Envelope) -> BoxFuture<'_, Outcome> {
-        let is_routed = self.entry.is_routed(&envelope.stamps);
+    /// Polls `run` where no caller could take a panic of the middleware or the handler.
+    #[inline(always)]
+    pub(super) fn catch_panics(
+        &self,
+        mut run: Pin<&mut impl Future<Output = Outcome>>,
+    ) -> impl Future<Output = Outcome> {
+        poll_fn(
+            #[inline(always)]
+            move |context| {
+                catch_unwind(AssertUnwindSafe(|| run.as_mut().poll(context)))
+                    .unwrap_or_else(|panic| Poll::Ready(Err(self.note_panic(panic))))
+            },
+        )
+    }
+
+    /// Hands the envelope to the first of `middleware`. After the last come routing and the handlers.
+    #[inline(always)]
+    pub(crate) fn pass_on(
+        &self,
+        middleware: &'a [BoxedMiddleware],
+        envelope: Envelope,
+    ) -> Chain<'_> {
+        match middleware.split_first() {
+            Some((first, rest)) => {
+                Chain::Boxed(first.middleware.start_boxed(envelope, Next { rest, pipeline: self }))
+            }
+            None => self.end(envelope),
+        }
+    }
+
+    fn end(&self, envelope: Envelope) -> Chain<'_> {
+        let is_routed = self.entry.is_routed(&envelope.parts.stamps);
         let has_to_choose = is_routed || self.entry.has_bound_subscribers;
-        match (envelope.kind(), &self.placement) {
-            (MessageKind::Event, Placement::Nested(_)) => {
-                boxed(|| subscribers::before_commit(self, envelope))
+        match envelope.kind() {
+            MessageKind::Event if self.nested.is_some() => {
+                Chain::boxed(|| subscribers::before_commit(self, envelope))
             }
-            (MessageKind::Event, _) if has_to_choose && self.subscribers.is_none() => {
-                boxed(|| subscribers::route(self, envelope))
+            MessageKind::Event if has_to_choose && self.subscribers.is_none() => {
+                Chain::boxed(|| subscribers::route(self, envelope))
             }
-            (MessageKind::Event, _) => {
-                let due = self.subscribers.unwrap_or(self.entry.yet_to_run(envelope.phase));
-                boxed(|| subscribers::after_commit(self, due, envelope))
+            MessageKind::Event => {
+                let due = self.subscribers.unwrap_or(self.entry.yet_to_run(envelope.parts.phase));
+                Chain::Subscribers(EachSubscriber::new(self, due, envelope))
             }
             _ if is_routed && envelope.transport().is_none() => {
-                boxed(|| request::route(self, envelope))
+                Chain::boxed(|| request::route(self, envelope))
             }
-            _ => boxed(|| request::handle(self, envelope, Vec::new())),
+            _ => match request::handle(self, envelope, Vec::new()) {
+                Ok(run) => Chain::Handler(run),
+                Err(error) => Chain::boxed(|| ready(Err(error.into()))),
+            },
         }
     }
 
     /// Writes the message's own packets. A nested pipeline leaves them to its caller's unit of work.
-    pub(super) async fn queue(&self, messages: Vec<OutboundMessage>) -> Result<(), BusError> {
-        match self.after_commit() {
-            Some(after) => commit::write(self.app, Ready::only(messages), after).await?,
+    pub(super) async fn queue(&self, messages: Vec<OutboundMessage>) -> Result<(), Failure> {
+        match self.after {
+            Some(after) => commit::write(Ready::only(messages), after).await?,
             None => self.progress().messages = messages,
         }
         Ok(())
@@ -204,86 +203,75 @@ impl<'a> Pipeline<'a> {
         error.into()
     }
 
-    /// The errors of the subscribers that have failed, as one.
-    #[cold]
-    pub(super) fn take_failure(&self) -> Failure {
-        DispatchError::Subscribers(std::mem::take(&mut self.progress().failed))
-    }
-
     /// The frame for a handler of this pipeline.
     #[inline(always)]
     pub(super) fn frame(&self, envelope: &Envelope) -> Frame {
-        let parent = match &self.placement {
-            Placement::Outermost(_) => None,
-            Placement::Nested(nested) => Some(nested.parent.clone()),
-        };
-        Frame::of(self.app, envelope, parent)
-    }
-
-    /// Runs one handler in `place`, and concludes its scope.
-    #[inline(always)]
-    pub(super) fn call<'p, 'i: 'p>(
-        &'i self,
-        handler: &'i Arc<Handler>,
-        input: Input<'i, 'p>,
-        frame: &'p mut Frame,
-        mut place: Place<'p, 'i>,
-    ) -> HandlerRun<'p, 'i> {
-        if handler.options.retry_on_conflict > 0 || self.delivery.is_some() {
-            return HandlerRun::Controlled(self.call_controlled(handler, input, frame));
+        let Parts { stamps, causation, .. } = &*envelope.parts;
+        let frame =
+            Frame::with_causation(self.app, self.entry.ty, stamps.clone(), Arc::clone(causation));
+        match self.nested.as_deref() {
+            Some(nested) => frame.nested_in(nested.parent.clone()),
+            None => frame,
         }
-        handler.start(input, self.app, place.as_mut());
-        HandlerRun::Started { frame, place, after: self.after_commit() }
     }
 
-    #[inline(never)]
-    fn call_controlled<'p, 'i: 'p>(
+    /// Starts one handler. A worker or `retry_on_conflict` may decide when it runs.
+    #[inline(always)]
+    pub(super) fn call<'p>(
         &'p self,
         handler: &'p Arc<Handler>,
-        input: Input<'i, 'p>,
-        frame: &'p mut Frame,
-    ) -> BoxFuture<'p, HandlerResult> {
+        payload: &mut Payload,
+        frame: &Frame,
+    ) -> Stage<'p> {
         match handler.options.retry_on_conflict {
-            0 => self.call_once(handler, input, frame),
-            _ => Box::pin(conflict_retry::call(self, handler, input, frame)),
+            0 => self.call_once(handler, payload, frame),
+            _ => Stage::outside(|| {
+                conflict_retry::call(self, handler, payload.take(), frame.move_out())
+            }),
         }
     }
 
-    /// One try of a handler, when the worker allows it if this is a delivery.
-    pub(super) fn call_once<'p, 'i: 'p>(
+    /// One try of a handler.
+    #[inline(always)]
+    pub(super) fn call_once<'p>(
         &'p self,
         handler: &'p Arc<Handler>,
-        input: Input<'i, 'p>,
-        frame: &'p mut Frame,
-    ) -> BoxFuture<'p, HandlerResult> {
-        match (self.delivery, self.after_commit()) {
-            (Some(delivery), Some(after)) => Box::pin(delivery.call(handler, input, frame, after)),
-            (_, after) => Box::pin(conclude::run_handler(handler, input, frame, after)),
+        payload: &mut Payload,
+        frame: &Frame,
+    ) -> Stage<'p> {
+        match (self.delivery, self.after) {
+            (Some(delivery), Some(after)) => {
+                Stage::outside(|| delivery.call(handler, payload.take(), frame.move_out(), after))
+            }
+            _ => Stage::Handler(handler.start(payload, &frame.app)),
         }
     }
 }
 
-/// The future of [`Pipeline::call`].
-pub(super) enum HandlerRun<'p, 'i> {
-    Started {
-        frame: &'p mut Frame,
-        place: Place<'p, 'i>,
-        after: Option<&'i AfterCommit>,
-    },
-    /// A worker or `retry_on_conflict` decides when the handler starts.
-    Controlled(BoxFuture<'p, HandlerResult>),
+/// The future of the rest of a pipeline. The two usual ends of a pipeline need no allocation.
+pub(crate) enum Chain<'a> {
+    /// A middleware, routing, or the subscribers inside a unit of work.
+    Boxed(BoxFuture<'a, Outcome>),
+    Handler(HandlerRun<'a>),
+    Subscribers(EachSubscriber<'a>),
 }
 
-impl Future for HandlerRun<'_, '_> {
-    type Output = HandlerResult;
+impl<'a> Chain<'a> {
+    #[inline(never)]
+    fn boxed<F: Future<Output = Outcome> + Send + 'a>(make: impl FnOnce() -> F) -> Self {
+        Self::Boxed(boxed(make))
+    }
+}
+
+impl Future for Chain<'_> {
+    type Output = Outcome;
 
     #[inline(always)]
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<HandlerResult> {
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
         match self.get_mut() {
-            Self::Started { frame, place, after } => {
-                conclude::poll_handler(frame, place.as_mut(), *after, context)
-            }
-            Self::Controlled(future) => future.as_mut().poll(context),
+            Self::Boxed(future) => future.poll_unpin(context),
+            Self::Handler(run) => run.poll_unpin(context),
+            Self::Subscribers(each) => each.poll_unpin(context),
         }
     }
 }

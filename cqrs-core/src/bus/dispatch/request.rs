@@ -1,17 +1,17 @@
 //! Sends a command or a query in an envelope, and routes or handles it behind the middleware.
 
-use std::pin::pin;
-use std::sync::Arc;
-
 use super::pipeline::Pipeline;
-use super::{AfterCommit, Answer, commit};
-use crate::bus::domain_events::{defer, no_handler, transports};
+use super::{AfterCommit, Answer, HandlerRun, commit};
+use crate::bus::domain_events::{defer_to, no_handler};
 use crate::bus::outbound::routing::Route;
-use crate::bus::unit_of_work::{Effect, Frame, Nesting, NewMessage, Origin, Parent, Role};
-use crate::bus::wiring::{AppInner, AppRef, Input, Outcome, Place, Reply, ResolvedBus, emplace};
-use crate::future::boxed;
+use crate::bus::unit_of_work::{Effect, Nesting, NewMessage, Origin, Parent};
+use crate::bus::wiring::{AppInner, AppRef, BusRef, ResolvedBus};
+use crate::future::PooledFuture;
 use crate::message::trace_context::Caller;
-use crate::message::{AnyBox, BusError, Envelope, Failure, MessageKind, MessageType, Payload};
+use crate::message::{
+    BusError, Envelope, Failure, MessageKind, MessageType, Outcome, Payload, Reply,
+};
+use crate::pool::Pooled;
 use crate::transaction::OutboundMessage;
 
 /// When a command that a handler sends is to run.
@@ -31,59 +31,52 @@ pub(super) fn is_sequential(app: &AppInner, ty: &MessageType) -> bool {
     app.policy.sequential_commands && ty.kind == MessageKind::Command && ty.returns_nothing()
 }
 
-/// Builds in `place` the future of a [`send`] whose caller wants only the handler's output.
-#[inline(never)]
-pub(super) fn start_nested(bus: ResolvedBus, message: NewMessage, place: Place<'_, '_>) {
-    emplace(place, boxed(|| async move { Ok(send(&bus, message, When::Now).await?.0.output) }));
-}
-
-pub(crate) async fn send(bus: &ResolvedBus, message: NewMessage, when: When) -> Answer {
+pub(crate) async fn send(bus: ResolvedBus, message: NewMessage, when: When) -> Answer {
     let (origin, parent) = Origin::current(&bus.app);
     let is_deferred = parent.is_some()
-        && match when {
-            When::Now => is_sequential(&bus.app, message.ty),
-            When::Inline => false,
-            When::AfterCurrent => true,
-        };
+        && (when == When::AfterCurrent
+            || (when == When::Now && is_sequential(&bus.app, message.ty)));
     let envelope = origin.envelope(&bus.app, bus.index, message, is_deferred)?;
-    let causation = Arc::clone(&envelope.causation);
-    let reply = match &parent {
-        Some(parent) if is_deferred => send_later(&bus.app, envelope, parent)?,
-        Some(parent) => send_nested(&bus.app, envelope, parent, &origin).await?,
-        None => {
-            let mut frame = Frame::of(&bus.app, &envelope, None);
-            frame.role = Role::Outside;
-            frame
-                .run(boxed(|| send_outermost(bus.app.clone(), envelope, |reply| reply)).as_mut())
-                .await?
-        }
+    let causation = envelope.parts.causation.clone();
+    let outcome = match parent {
+        Some(parent) => PooledFuture::new(|| async move {
+            send_nested(envelope, &parent, &origin, is_deferred).await
+        }),
+        None => PooledFuture::new(|| send_outermost(bus.app, envelope)),
     };
-    Ok((reply, causation))
+    Ok((outcome.await?, causation))
 }
 
-/// Runs the message's pipeline, and then its unit's follow-ups. It is polled in the middleware's frame.
-pub(super) async fn send_outermost<T>(
-    app: AppRef,
-    envelope: Envelope,
-    keep: impl Fn(Reply) -> T,
-) -> Result<T, Failure> {
-    let mut after = AfterCommit::new(&app);
-    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
-    let outcome = Pipeline::outermost(&app, &entry, &after).start(envelope).await.map(keep);
-    if after.has_work() {
-        after.run().await;
+/// [`send`], for a caller that only wants the reply.
+#[inline(never)]
+pub(crate) fn send_now(bus: BusRef, message: NewMessage) -> PooledFuture {
+    PooledFuture::new(|| async move { Ok(send(bus.resolve()?, message, When::Now).await?.0) })
+}
+
+/// Runs the message's pipeline, and then its unit's follow-ups.
+#[inline(always)]
+pub(super) fn send_outermost(app: AppRef, envelope: Envelope) -> impl Future<Output = Outcome> {
+    let mut after = AfterCommit::new(app);
+    async move {
+        let outcome =
+            Pipeline::outermost(after.app.entry_of(&envelope), &after).run(envelope).await;
+        if after.has_work() {
+            let _ = after.run_for(None).await;
+        }
+        outcome
     }
-    outcome
 }
 
 async fn send_nested(
-    app: &AppRef,
     envelope: Envelope,
     parent: &Parent,
     origin: &Origin,
+    is_deferred: bool,
 ) -> Outcome {
-    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
-    let pipeline = Pipeline::nested(app, &entry, &envelope, parent, origin.role.is_read_only());
+    if is_deferred {
+        return Ok(defer_to(parent, envelope)?);
+    }
+    let pipeline = Pipeline::nested(&envelope, parent, origin.role.is_read_only());
     let reply = pipeline.run(envelope).await?;
     let messages = pipeline.take_progress().messages;
     if !messages.is_empty() {
@@ -92,19 +85,11 @@ async fn send_nested(
     Ok(reply)
 }
 
-fn send_later(app: &AppInner, envelope: Envelope, parent: &Parent) -> Result<Reply, BusError> {
-    let output = envelope.ty.placeholder();
-    let command = defer(app, envelope)?;
-    let transports = transports(app, &command)?;
-    parent.add([Effect::Deferred(command)])?;
-    Ok(Reply { transports, output })
-}
-
 /// Sends all commands in one unit of work. `replies` has those that succeeded, even after a failure.
 pub(crate) async fn send_all(
     bus: &ResolvedBus,
     ty: &'static MessageType,
-    commands: Vec<AnyBox>,
+    commands: Vec<Payload>,
     caller: Option<Caller>,
     replies: &mut Vec<Reply>,
 ) -> Result<(), Failure> {
@@ -113,12 +98,9 @@ pub(crate) async fn send_all(
     let (origin, group) = sender.open_group(&bus.app, ty, outer.as_ref())?;
     let parent = group.as_parent(Nesting::Savepoint);
     for command in commands {
-        let message = NewMessage { caller, ..NewMessage::new(ty, Payload::Owned(command)) };
+        let message = NewMessage { caller, ..NewMessage::new(ty, command) };
         let envelope = origin.envelope(&bus.app, bus.index, message, is_deferred)?;
-        replies.push(match is_deferred {
-            true => send_later(&bus.app, envelope, &parent)?,
-            false => send_nested(&bus.app, envelope, &parent, &origin).await?,
-        });
+        replies.push(send_nested(envelope, &parent, &origin, is_deferred).await?);
     }
     if group.is_root() { commit::finish(group, None, &[]).await } else { Ok(group.release()?) }
 }
@@ -126,33 +108,30 @@ pub(crate) async fn send_all(
 /// The end of the pipeline for a command that has a route: queues it, or handles it, or both.
 pub(super) async fn route(pipeline: &Pipeline<'_>, envelope: Envelope) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;
-    let route = Route::find(app, entry, &envelope.stamps)?;
+    let route = Route::find(app, entry, &envelope.parts.stamps)?;
     let messages = route.encode(app, entry, &envelope)?;
     let transports = route.queue_names();
     if route.runs_here() {
-        let reply = boxed(|| handle(pipeline, envelope, messages)).await?;
-        return Ok(Reply { transports, ..reply });
+        return Ok(handle(pipeline, envelope, messages)?.await?.with_transports(transports));
     }
-    envelope.causation.set_committing(pipeline.after_commit().is_some());
+    envelope.parts.causation.set_committing(pipeline.after.is_some());
     pipeline.queue(messages).await?;
-    Ok(Reply { transports, output: envelope.ty.placeholder() })
+    Ok(envelope.parts.ty.placeholder().with_transports(transports))
 }
 
-/// Runs the handler of a command or a query. The packets of a command that is also queued are
+/// Starts the handler of a command or a query. The packets of a command that is also queued are
 /// committed with its handler.
-pub(super) async fn handle(
-    pipeline: &Pipeline<'_>,
+#[inline(always)]
+pub(super) fn handle<'a>(
+    pipeline: &'a Pipeline<'a>,
     mut envelope: Envelope,
     packets: Vec<OutboundMessage>,
-) -> Outcome {
+) -> Result<HandlerRun<'a>, BusError> {
     let handler = pipeline.entry.handlers.first().ok_or_else(|| no_handler(&envelope))?;
-    let mut frame = pipeline.frame(&envelope);
+    let frame = Pooled::reserve()(pipeline.frame(&envelope));
     if !packets.is_empty() {
         frame.scope().add(packets.into_iter().map(Effect::from))?;
     }
-    let (input, place) = (Input::Payload(&mut envelope.payload), pin!(None));
-    let output = pipeline.call(handler, input, &mut frame, place).await?;
-    // Middleware that is still at work must not be timed out, now that the unit has committed.
-    frame.causation().set_committing(pipeline.after_commit().is_some());
-    Ok(Reply { transports: Box::default(), output })
+    let stage = pipeline.call(handler, &mut envelope.parts.payload, &frame);
+    Ok(HandlerRun { stage, frame, after: pipeline.after })
 }

@@ -1,16 +1,11 @@
 //! The parameter through which a handler raises events.
 
 use std::fmt;
-use std::panic::Location;
-use std::sync::Arc;
 
 use super::{RecordsEvents, defer};
-use crate::bus::unit_of_work::{Effect, Frame, NewMessage, Origin, Scope};
-use crate::bus::wiring::{Entry, Inject, Injector};
-use crate::message::trace_context::Caller;
-use crate::message::{
-    BoxError, BusError, Event, IntoStamps, MessageKind, MessageType, Payload, Stamps,
-};
+use crate::bus::unit_of_work::{Frame, NewMessage, Origin, Scope};
+use crate::bus::wiring::{Inject, Injector};
+use crate::message::{BoxError, BusError, Event, IntoStamps, MessageKind, MessageType};
 use crate::registry::{Need, Needs};
 
 /// Raises events into the running handler's unit of work. If the handler fails, they are dropped.
@@ -82,30 +77,10 @@ impl Events {
     /// the app refuses it as unheard, or if it would continue an endless chain.
     #[track_caller]
     pub fn try_raise<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Result<(), BusError> {
-        self.add_event(E::__derived(), Arc::new(event), stamps.into_stamps(), Location::caller())
+        self.add(NewMessage::event(event, stamps))
     }
 
-    fn add_event(
-        &self,
-        ty: &'static MessageType,
-        event: Arc<dyn Event>,
-        stamps: Stamps,
-        caller: Caller,
-    ) -> Result<(), BusError> {
-        let app = &**self.scope().app();
-        let is_bare = |entry: &Entry| {
-            entry.first_after_commit == 0
-                && !entry.handlers.is_empty()
-                && !entry.is_due_before_commit
-                && !entry.needs_envelope(&stamps)
-        };
-        if app.buses[MessageKind::Event as usize].entries.get(&ty.key.id).is_some_and(is_bare) {
-            return self.scope().push(self.origin().bare_event(app, ty, event, stamps)?);
-        }
-        self.add(NewMessage { ty, payload: Payload::Shared(event), stamps, caller: Some(caller) })
-    }
-
-    #[inline]
+    #[inline(never)]
     pub(crate) fn of(frame: &Frame) -> Self {
         Self(frame.origin(), frame.scope())
     }
@@ -126,7 +101,7 @@ impl Events {
             _ => app.bus_for(message.ty),
         };
         let deferred = defer(app, self.origin().envelope(app, bus_index, message, true)?)?;
-        self.scope().push(Effect::Deferred(deferred))
+        self.scope().push(deferred)
     }
 
     #[cold]
@@ -143,6 +118,7 @@ impl Inject for Events {
         needs.all.push(Need::PerMessage("Events"));
     }
 
+    #[inline]
     fn inject(_: &Injector) -> Result<Self, BoxError> {
         Ok(Frame::with_current(Self::of).ok_or("no handler is running")?)
     }

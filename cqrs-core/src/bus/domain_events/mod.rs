@@ -9,5 +9,5 @@ pub use events::Events;
 pub use recorded::{RecordedEvents, RecordsEvents};
 pub use sources::EventSource;
 
-pub(crate) use defer::{defer, no_handler, raise_stored, transports, unheard};
+pub(crate) use defer::{defer, defer_to, no_handler, raise_stored, unheard};
 pub(crate) use sources::{EventSources, SourceGuard};

@@ -1,11 +1,10 @@
 //! Events that an entity keeps until a handler collects them.
 
 use std::fmt;
-use std::panic::Location;
 use std::sync::Arc;
 
 use crate::bus::unit_of_work::{EventOwner, NewMessage};
-use crate::message::{Command, Event, IntoStamps, MessageType, Payload, Stamps};
+use crate::message::{Command, Event, IntoStamps};
 
 /// What an entity has raised, and no handler has collected yet.
 ///
@@ -73,7 +72,7 @@ impl RecordedEvents {
     /// Like [`raise`](Self::raise), with one stamp or a tuple of them.
     #[track_caller]
     pub fn raise_with<E: Event>(&mut self, event: E, stamps: impl IntoStamps) {
-        self.push(E::__derived(), Payload::Shared(Arc::new(event)), stamps.into_stamps());
+        self.push(NewMessage::event(event, stamps));
     }
 
     /// Records a command. A routed one is queued with the commit, and any other runs after it.
@@ -85,12 +84,10 @@ impl RecordedEvents {
     /// Like [`dispatch`](Self::dispatch), with one stamp or a tuple of them.
     #[track_caller]
     pub fn dispatch_with<C: Command>(&mut self, command: C, stamps: impl IntoStamps) {
-        self.push(C::__derived(), Payload::Owned(Box::new(command)), stamps.into_stamps());
+        self.push(NewMessage::command(command, stamps));
     }
 
-    #[track_caller]
-    fn push(&mut self, ty: &'static MessageType, payload: Payload, stamps: Stamps) {
-        let message = NewMessage { ty, payload, stamps, caller: Some(Location::caller()) };
+    fn push(&mut self, message: NewMessage) {
         self.0.push(Recorded { message, owner: EventOwner::current() });
     }
 

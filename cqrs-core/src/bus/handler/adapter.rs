@@ -8,17 +8,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
-use smallbox::smallbox;
 
 use super::{Batch, batch};
-use crate::bus::wiring::{
-    AppRef, Body, HandlerResult, Injector, TypedFuture, TypedStart, emplace, emplace_mismatch,
-    mismatch,
-};
+use crate::bus::wiring::{AppRef, Body, ErasedPlace, Injector, TypedFuture, TypedStart, mismatch};
+use crate::future::fill;
 use crate::message::probe::{Answers, SubscriberReturn};
 use crate::message::{
-    AnyBox, BusError, Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload,
-    Query, any_output,
+    AnyBox, BusError, Command, DispatchError, Event, Failure, HandlerError, MessageType, Outcome,
+    Payload, Query, Reply, erase,
 };
 use crate::registry::Target;
 
@@ -43,9 +40,9 @@ pub struct NoMessage;
 #[doc(hidden)]
 pub trait Hear: 'static {
     fn call(
-        event: &dyn Event,
-        injector: Injector,
-    ) -> impl Future<Output = Result<(), Failure>> + Send;
+        event: Arc<dyn Event>,
+        injector: impl FnOnce() -> Injector,
+    ) -> impl Future<Output = Result<(), Failure>> + Send + 'static;
 }
 
 /// An event as its own type.
@@ -107,10 +104,12 @@ impl Body {
     where
         H: Handle<Message: Send + Sync + 'static, Returned: Answers<IS_RESULT, T, E>>,
     {
-        let mut body = Self::function(|input, app, instances, place| {
-            let Some(message) = input.take() else { return emplace_mismatch(place) };
-            let future = H::call(message, || Injector::new(app, instances));
-            emplace(place, Map { future, map: erase_answer::<H::Returned, T, E, IS_RESULT> });
+        let mut body = Self::function(|payload, app, instances, place| {
+            let Some(message) = payload.downcast() else { return fail_with_mismatch(place) };
+            fill(place, || Map {
+                future: H::call(message, Injector::on_demand(app, instances)),
+                map: erase_answer::<H::Returned, T, E, IS_RESULT>,
+            });
         });
         body.typed =
             Some(const { &(start_typed::<H, T, E, IS_RESULT> as TypedStart<H::Message, T, E>) });
@@ -124,15 +123,16 @@ impl Body {
     >(
         ty: &'static MessageType,
     ) -> Wired {
-        let body = Self::new(|payload, injector| Box::pin(batch::call::<M, H>(payload, injector)));
-        (Target::Message(ty), body)
+        (Target::Message(ty), Self::new(batch::call::<M, H>))
     }
 
     pub fn subscriber<H: Hear>(target: Target) -> Wired {
-        let body = Self::function(|input, app, instances, place| {
-            let Some(event) = input.into_event() else { return emplace_mismatch(place) };
-            let future = H::call(event, Injector::new(app, instances));
-            emplace(place, Map { future, map: |heard: Result<(), Failure>| heard.map(any_output) });
+        let body = Self::function(|payload, app, instances, place| {
+            let Payload::Shared(event) = payload else { return fail_with_mismatch(place) };
+            fill(place, || Map {
+                future: H::call(Arc::clone(event), Injector::on_demand(app, instances)),
+                map: |heard: Result<(), Failure>| heard.map(Reply::new),
+            });
         });
         (target, body)
     }
@@ -141,15 +141,19 @@ impl Body {
 fn start_typed<H, T: 'static, E: 'static, const IS_RESULT: bool>(
     message: H::Message,
     app: &AppRef,
-    mut place: Pin<&mut Option<TypedFuture<H::Message, T, E>>>,
+    place: Pin<&mut Option<TypedFuture<H::Message, T, E>>>,
 ) where
     H: Handle<Returned: Answers<IS_RESULT, T, E>>,
 {
-    // As in `emplace`, the check is always true.
-    if place.is_none() {
-        let future = H::call(message, || Injector::new(app, &None));
-        place.set(Some(smallbox!(Map { future, map: answer::<H::Returned, T, E, IS_RESULT> })));
-    }
+    fill(place, || Map {
+        future: H::call(message, Injector::on_demand(app, &None)),
+        map: answer::<H::Returned, T, E, IS_RESULT>,
+    });
+}
+
+#[cold]
+fn fail_with_mismatch(place: ErasedPlace<'_>) {
+    fill(place, || std::future::ready(Err(mismatch().into())));
 }
 
 #[inline(always)]
@@ -167,15 +171,8 @@ fn erase_answer<
     const IS_RESULT: bool,
 >(
     returned: Result<R, BusError>,
-) -> HandlerResult {
+) -> Outcome {
     erase(answer(returned))
-}
-
-#[inline]
-pub(crate) fn erase<T: Send + 'static, E: HandlerError>(
-    result: Result<T, DispatchError<E>>,
-) -> HandlerResult {
-    result.map(any_output).map_err(DispatchError::erase)
 }
 
 pin_project! {

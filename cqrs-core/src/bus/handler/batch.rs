@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use super::Context;
 use super::adapter::Handle;
 use super::invoke::in_own_frame;
-use crate::bus::wiring::{HandlerResult, Injector, mismatch};
+use crate::bus::wiring::{Injector, mismatch};
 use crate::message::probe::SubscriberReturn;
-use crate::message::{BusError, DispatchError, Failure, HandlerError, Payload, any_output};
+use crate::message::{BusError, DispatchError, Failure, HandlerError, Outcome, Payload, Reply};
 
 /// The first parameter of a handler that takes several messages at once.
 ///
@@ -116,7 +116,7 @@ impl BatchInput {
 pub(super) async fn call<M: Send + Sync + 'static, H>(
     mut payload: Payload,
     injector: Injector,
-) -> HandlerResult
+) -> Outcome
 where
     H: Handle<Message = Batch<M>, Returned: SubscriberReturn>,
 {
@@ -124,7 +124,7 @@ where
     let BatchInput { messages, failures } = if is_single {
         BatchInput::new(vec![(payload.into_shared(), in_own_frame(Context::of))])
     } else {
-        payload.take_as().ok_or_else(mismatch)?
+        payload.downcast().ok_or_else(mismatch)?
     };
     let typed = messages
         .into_iter()
@@ -133,5 +133,5 @@ where
     let batch = Batch { messages, failures: Arc::clone(&failures) };
     H::call(batch, || injector).await?.into_outcome()?;
     let failure = if is_single { failures.lock()[0].take() } else { None };
-    failure.map_or_else(|| Ok(any_output(())), Err)
+    failure.map_or_else(|| Ok(Reply::new(())), Err)
 }

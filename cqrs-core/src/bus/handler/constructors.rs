@@ -49,7 +49,7 @@ fn lazy_frame(service: &Service<Constructor>, outer: &Frame) -> Result<Frame, Bu
         return Err(BusError::new(ErrorKind::Cycle, text));
     }
     let causation = Arc::new(CausationChain::holder(service.key, Some(Arc::clone(cause))));
-    let mut frame = Frame::with_causation(&outer.app, outer.ty, Stamps::new(), causation, None);
+    let mut frame = Frame::with_causation(&outer.app, outer.ty, Stamps::new(), causation);
     frame.role = Role::Outside;
     Ok(frame)
 }

@@ -1,8 +1,8 @@
 //! Runs one handler: makes its parameters, and calls the user's function in its frame.
 //!
-//! [`Handler::start`](super::wiring::Handler::start) builds a handler's future for any sender. A caller
-//! that knows the message's type, and needs nothing around the handler, takes the same future from
-//! [`TypedStart`](super::wiring::TypedStart), which keeps the types of its result.
+//! [`Handler::start`](super::wiring::Handler::start) makes a handler's future, with its types erased.
+//! A caller that knows the message's type, and needs nothing around the handler, takes the same
+//! future from [`TypedStart`](super::wiring::TypedStart).
 
 pub(super) mod adapter;
 mod batch;
@@ -15,4 +15,3 @@ pub use batch::Batch;
 pub use context::Context;
 
 pub(crate) use batch::BatchInput;
-pub(super) use invoke::resume;

@@ -5,14 +5,11 @@ use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::dispatching::downcast;
 use super::{Dispatching, Receipt};
 use crate::bus::dispatch::{When, publish, request};
 use crate::bus::unit_of_work::NewMessage;
 use crate::bus::wiring::{BusRef, Inject, Injector};
-use crate::message::{
-    AnyBox, BoxError, Command, Event, IntoStamps, MessageKind, Payload, Query, Stamps,
-};
+use crate::message::{BoxError, Command, Event, IntoStamps, MessageKind, Payload, Query, Stamps};
 
 /// Sends each command to its one handler, or to its transports.
 ///
@@ -44,7 +41,7 @@ impl CommandBus {
     /// # Errors
     /// The handler's own error, a refusal by validation or middleware, the failure of a subscriber
     /// before the commit, or a failure of the bus. [`DispatchError`](crate::DispatchError) tells which.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub fn dispatch<C: Command>(&self, command: C) -> Dispatching<C::Output, C::Error, C> {
         Dispatching::request(&self.0, C::__derived(), command, Stamps::new())
@@ -68,9 +65,9 @@ impl CommandBus {
         command: C,
         stamps: impl IntoStamps,
     ) -> Dispatching<Receipt<C::Output>, C::Error, C> {
-        let (bus, message) = (self.0.for_dispatch(), new_command(command, stamps));
+        let (bus, message) = (self.0.for_dispatch(), NewMessage::command(command, stamps));
         Dispatching::new(async move {
-            Receipt::new(request::send(&bus.resolve()?, message, When::Now).await?)
+            Receipt::new(request::send(bus.resolve()?, message, When::Now).await?)
         })
     }
 
@@ -82,13 +79,13 @@ impl CommandBus {
         &self,
         commands: impl IntoIterator<Item = C>,
     ) -> Dispatching<Vec<C::Output>, C::Error> {
-        let commands = commands.into_iter().map(|command| Box::new(command) as AnyBox).collect();
+        let commands = commands.into_iter().map(Payload::request).collect();
         let (bus, caller) = (self.0.for_dispatch(), Some(Location::caller()));
         Dispatching::new(async move {
             let mut replies = Vec::new();
             request::send_all(&bus.resolve()?, C::__derived(), commands, caller, &mut replies)
                 .await?;
-            replies.into_iter().map(|reply| Ok(downcast(reply.output)?)).collect()
+            replies.into_iter().map(|reply| Ok(reply.into_output()?)).collect()
         })
     }
 
@@ -98,18 +95,11 @@ impl CommandBus {
     /// A routed command is queued with the commit. Outside a handler this is a plain dispatch.
     #[track_caller]
     pub fn dispatch_after_current<C: Command>(&self, command: C) -> Dispatching<(), C::Error, C> {
-        let (bus, message) = (self.0.for_dispatch(), new_command(command, ()));
+        let (bus, message) = (self.0.for_dispatch(), NewMessage::command(command, ()));
         Dispatching::new(async move {
-            request::send(&bus.resolve()?, message, When::AfterCurrent).await.map(drop)
+            request::send(bus.resolve()?, message, When::AfterCurrent).await.map(drop)
         })
     }
-}
-
-#[track_caller]
-fn new_command<C: Command>(command: C, stamps: impl IntoStamps) -> NewMessage {
-    let payload = Payload::Owned(Box::new(command));
-    let caller = Some(Location::caller());
-    NewMessage { ty: C::__derived(), payload, stamps: stamps.into_stamps(), caller }
 }
 
 /// Sends each query to its one handler.
@@ -136,7 +126,7 @@ impl QueryBus {
     ///
     /// # Errors
     /// The handler's own error, a refusal by validation or middleware, or a failure of the bus.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub fn ask<Q: Query>(&self, query: Q) -> Dispatching<Q::Output, Q::Error, Q> {
         Dispatching::request(&self.0, Q::__derived(), query, Stamps::new())
@@ -191,8 +181,7 @@ impl EventBus {
     #[inline]
     #[track_caller]
     pub fn publish_with<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Dispatching<()> {
-        let bus = self.0.for_dispatch();
-        Dispatching::new(publish::publish(bus, event, stamps.into_stamps(), Location::caller()))
+        Dispatching::publish(self.0.for_dispatch(), NewMessage::event(event, stamps))
     }
 
     /// Like [`publish`](Self::publish), and tells the event's id and transports. `()` is no stamps.
@@ -202,16 +191,8 @@ impl EventBus {
         event: E,
         stamps: impl IntoStamps,
     ) -> Dispatching<Receipt, Infallible> {
-        let bus = self.0.for_dispatch();
-        let message = NewMessage {
-            ty: E::__derived(),
-            payload: Payload::Shared(Arc::new(event)),
-            stamps: stamps.into_stamps(),
-            caller: Some(Location::caller()),
-        };
-        Dispatching::new(
-            async move { Receipt::new(publish::send(&bus.resolve()?, message).await?) },
-        )
+        let (bus, event) = (self.0.for_dispatch(), NewMessage::event(event, stamps));
+        Dispatching::new(async move { Receipt::new(publish::send(bus, event).await?) })
     }
 
     /// Publishes the events in order, in one unit of work, with one write for each transport.

@@ -1,25 +1,23 @@
 //! The future that the buses return. It gives the type-erased result of a dispatch its types back.
 
-use std::any::{Any, type_name};
+use std::any::{Any, TypeId};
 use std::convert::Infallible;
 use std::fmt;
+use std::mem::{forget, replace};
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use futures_util::TryFutureExt;
+use futures_util::{FutureExt, TryFutureExt};
 use pin_project_lite::pin_project;
-use smallbox::smallbox;
 
-use crate::bus::dispatch::{Call, UnresolvedCall, commit};
+use crate::bus::dispatch::{Call, commit, publish, request};
 use crate::bus::domain_events::Events;
-use crate::bus::handler::resume;
-use crate::bus::wiring::{
-    BusRef, HandlerFuture, HandlerResult, MessageSlot, Place, TypedFuture, TypedStart,
-};
-use crate::message::{
-    AnyOutput, BusError, DispatchError, ErrorKind, Failure, MessageType, Stamps, any_output,
-};
+use crate::bus::unit_of_work::{Frame, NewMessage};
+use crate::bus::wiring::{BusRef, TypedFuture, TypedStart};
+use crate::future::PooledFuture;
+use crate::message::{DispatchError, Failure, MessageType, Payload, Reply, Stamps};
+use crate::rare::Rare;
 
 pin_project! {
     /// A message on its way. Nothing happens until it is awaited.
@@ -31,31 +29,21 @@ pin_project! {
     pub struct Dispatching<T, E = Infallible, M = ()> {
         // Declared first, so that a cancelled handler is dropped before its scope rolls back.
         #[pin]
-        running: Running<T, E, M>,
-        state: State,
+        handler: Option<TypedFuture<M, T, E>>,
+        // Empty once the dispatch has ended with nothing to drop.
+        state: Rare<State>,
         message: Option<M>,
     }
 }
 
-pin_project! {
-    #[project = RunningProjection]
-    enum Running<T, E, M> {
-        Idle,
-        /// The handler of an outermost message without an envelope. It keeps its types, which halves
-        /// the cost of the smallest dispatch.
-        Typed { #[pin] future: Option<TypedFuture<M, T, E>> },
-        Erased { #[pin] future: Option<HandlerFuture<'static>> },
-    }
-}
-
 enum State {
+    /// The first poll is yet to come, or it has started the handler with its types.
     Call(Call),
-    Unresolved(Box<UnresolvedCall>),
-    /// The running future does all the work.
-    Delegated,
+    /// This future does all the rest.
+    Erased(PooledFuture),
 }
 
-impl<T: Send + 'static, E, M> Dispatching<T, E, M> {
+impl<T: Send + 'static, E, M: Send + Sync + 'static> Dispatching<T, E, M> {
     /// The dispatch of one command or query.
     #[inline(always)]
     #[track_caller]
@@ -65,18 +53,32 @@ impl<T: Send + 'static, E, M> Dispatching<T, E, M> {
         message: M,
         stamps: Stamps,
     ) -> Self {
-        let state = match bus.try_resolve() {
-            Some(bus) => State::Call(Call::new(bus, ty, stamps, Location::caller())),
-            None => State::Unresolved(UnresolvedCall::new(bus, ty, stamps, Location::caller())),
+        let caller = Location::caller();
+        let (state, message) = match bus.try_resolve() {
+            Some(bus) => (State::Call(Call::new(bus, ty, stamps, caller)), Some(message)),
+            None => {
+                let (payload, caller) = (Payload::request(message), Some(caller));
+                let message = NewMessage { ty, payload, stamps, caller };
+                (State::Erased(request::send_now(bus.clone(), message)), None)
+            }
         };
-        Self { running: Running::Idle, state, message: Some(message) }
+        Self { handler: None, state: Some(state).into(), message }
     }
 
-    #[inline(always)]
     pub(super) fn new(work: impl Future<Output = Result<T, Failure>> + Send + 'static) -> Self {
-        let future: HandlerFuture<'_> = smallbox!(work.map_ok(any_output));
-        let running = Running::Erased { future: Some(future) };
-        Self { running, state: State::Delegated, message: None }
+        let future = PooledFuture::new(|| work.map(|result| result.map(Reply::new)));
+        Self { handler: None, state: Some(State::Erased(future)).into(), message: None }
+    }
+}
+
+impl Dispatching<()> {
+    /// Not generic, so that it is compiled once and not for each event type.
+    pub(super) fn publish(bus: BusRef, event: NewMessage) -> Self {
+        let future = PooledFuture::new(|| async move {
+            let (subscribers, _) = publish::start(bus, event)?;
+            subscribers.await.map(|_| Reply::new(()))
+        });
+        Self { handler: None, state: Some(State::Erased(future)).into(), message: None }
     }
 }
 
@@ -88,105 +90,70 @@ impl<T: Send + 'static, E: Send + 'static, M: Send + Sync + 'static> Future
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        if let State::Call(call) = this.state {
-            if let Running::Idle = *this.running
-                && let Some(start) =
-                    call.typed_start().and_then(<dyn Any>::downcast_ref::<TypedStart<M, T, E>>)
-                && let Some(message) = this.message.take()
-            {
-                this.running.set(Running::Typed { future: None });
-                if let RunningProjection::Typed { future } = this.running.as_mut().project() {
-                    start(message, &call.frame.app, future);
-                }
-            }
-            if let RunningProjection::Typed { future } = this.running.as_mut().project()
-                && let Some(future) = future.as_pin_mut()
-            {
-                let result = ready!(call.frame.enter(|| future.poll(context)));
-                if !call.frame.has_scope() {
-                    return Poll::Ready(result);
-                }
-                let output = result.inspect_err(|_| call.frame.reset())?;
-                return restore_types(call.conclude(
-                    any_output(output),
-                    this.running.erased(),
-                    context,
-                ));
-            }
+        let state = this.state.as_mut().expect("a dispatch was polled after its end");
+        let State::Call(call) = state else { return state.poll(context) };
+        let mut has_to_nest = false;
+        if let Some(message) = this.message.take() {
+            has_to_nest = Frame::is_any_current();
+            let start = call.typed_start(TypeId::of::<M>(), has_to_nest);
+            let Some(start) = start.and_then(<dyn Any>::downcast_ref::<TypedStart<M, T, E>>) else {
+                state.send(Payload::request(message));
+                return state.poll(context);
+            };
+            start(message, &call.frame.app, this.handler.as_mut());
         }
-        restore_types(this.state.poll(this.message, this.running.erased(), context))
-    }
-}
-
-impl<T, E, M> Running<T, E, M> {
-    /// The place for a type-erased future. A typed future is dropped.
-    #[inline]
-    fn erased(mut self: Pin<&mut Self>) -> Place<'_, 'static> {
-        if !matches!(*self, Self::Erased { .. }) {
-            self.set(Self::Erased { future: None });
+        let handler =
+            this.handler.as_mut().as_pin_mut().expect("a dispatch was polled after its end");
+        let poll = match has_to_nest {
+            true => call.frame.poll_nested(handler, context),
+            false => call.frame.poll(handler, context),
+        };
+        if poll.is_ready() && call.frame.holds_nothing() {
+            forget(this.state.take());
+            return poll;
         }
-        match self.project() {
-            RunningProjection::Erased { future } => future,
-            _ => unreachable!("it has just been set"),
+        // After a failure, dropping the scope rolls it back.
+        let output = ready!(poll).inspect_err(|_| drop(call.frame.take_scope()))?;
+        if call.frame.has_scope()
+            && let Some(rest) = call.finish(context).map_err(Failure::typed)?
+        {
+            state.reply_after(rest, Reply::new(output));
+            return Poll::Pending;
         }
+        Poll::Ready(Ok(output))
     }
 }
 
 impl State {
-    fn poll(
-        &mut self,
-        message: &mut dyn MessageSlot,
-        place: Place<'_, 'static>,
-        context: &mut Context<'_>,
-    ) -> Poll<HandlerResult> {
-        match self {
-            Self::Call(call) if place.is_none() => call.start(message, place, context),
-            Self::Call(call) => call.poll(place, context),
-            Self::Delegated => resume(place, context),
-            Self::Unresolved(_) => {
-                self.resolve()?;
-                self.poll(message, place, context)
-            }
-        }
-    }
-
-    #[cold]
     #[inline(never)]
-    fn resolve(&mut self) -> Result<(), BusError> {
-        if let Self::Unresolved(unresolved) = self {
-            *self = Self::Call(unresolved.resolve()?);
+    fn send(&mut self, payload: Payload) {
+        if let Self::Call(call) = self {
+            let sent = Self::Erased(call.send(payload));
+            if call.frame.holds_nothing() { forget(replace(self, sent)) } else { *self = sent }
         }
-        Ok(())
     }
-}
 
-#[inline(never)]
-fn restore_types<T: 'static, E: 'static>(
-    poll: Poll<HandlerResult>,
-) -> Poll<Result<T, DispatchError<E>>> {
-    poll.map(|result| Ok(downcast(result.map_err(Failure::typed)?)?))
+    #[inline(never)]
+    fn reply_after(&mut self, rest: PooledFuture, reply: Reply) {
+        *self = Self::Erased(PooledFuture::new(|| rest.map_ok(|_| reply)));
+    }
+
+    /// Polls the erased future, and gives its result its types back.
+    #[inline(never)]
+    fn poll<T: 'static, E: 'static>(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<T, DispatchError<E>>> {
+        let Self::Erased(future) = self else { unreachable!("a call polls its own handler") };
+        let reply = ready!(future.poll_unpin(context)).map_err(Failure::typed)?;
+        Poll::Ready(Ok(reply.into_output()?))
+    }
 }
 
 impl<T, E, M> fmt::Debug for Dispatching<T, E, M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Dispatching").finish_non_exhaustive()
     }
-}
-
-#[inline]
-pub(super) fn downcast<T: 'static>(output: AnyOutput) -> Result<T, BusError> {
-    match output.downcast::<T>() {
-        Ok(output) => Ok(output.into_inner()),
-        Err(other) => Err(wrong_output(other, type_name::<T>())),
-    }
-}
-
-#[cold]
-fn wrong_output(_: AnyOutput, expected: &str) -> BusError {
-    let text = format!(
-        "a middleware answered with another type than `{expected}`, which the handler returns"
-    );
-    BusError::new(ErrorKind::Misuse, text)
 }
 
 impl Events {

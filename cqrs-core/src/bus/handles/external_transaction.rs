@@ -1,13 +1,11 @@
 //! The buses' methods for a transaction that belongs to no handler.
 
-use std::sync::Arc;
-
 use sqlx::Transaction;
 
 use super::{CommandBus, EventBus, Receipt};
 use crate::bus::dispatch::external_transaction::send;
 use crate::bus::unit_of_work::NewMessage;
-use crate::message::{Command, DispatchError, Event, Failure, IntoStamps, Payload};
+use crate::message::{Command, DispatchError, Event, Failure, IntoStamps};
 use crate::transaction::SqlDatabase;
 
 impl CommandBus {
@@ -19,15 +17,14 @@ impl CommandBus {
     /// # Errors
     /// If the app has no such database, the command would be handled in this process, middleware
     /// refuses it, or the database does not take it.
+    #[track_caller]
     pub fn dispatch_in<'a, DB: SqlDatabase, C: Command>(
         &self,
         transaction: &'a mut Transaction<'_, DB>,
         command: C,
         stamps: impl IntoStamps,
     ) -> impl Future<Output = Result<Receipt<C::Output>, DispatchError<C::Error>>> + Send + 'a {
-        let mut message = NewMessage::new(C::__derived(), Payload::Owned(Box::new(command)));
-        message.stamps = stamps.into_stamps();
-        let sent = send::<DB>(self.0.clone(), transaction, message);
+        let sent = send::<DB>(self.0.clone(), transaction, NewMessage::command(command, stamps));
         async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
     }
 }
@@ -37,15 +34,14 @@ impl EventBus {
     ///
     /// # Errors
     /// As [`CommandBus::dispatch_in`], and if a subscriber would run in this process.
+    #[track_caller]
     pub fn publish_in<'a, DB: SqlDatabase, E: Event>(
         &self,
         transaction: &'a mut Transaction<'_, DB>,
         event: E,
         stamps: impl IntoStamps,
     ) -> impl Future<Output = Result<Receipt, DispatchError>> + Send + 'a {
-        let mut message = NewMessage::new(E::__derived(), Payload::Shared(Arc::new(event)));
-        message.stamps = stamps.into_stamps();
-        let sent = send::<DB>(self.0.clone(), transaction, message);
+        let sent = send::<DB>(self.0.clone(), transaction, NewMessage::event(event, stamps));
         async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
     }
 }

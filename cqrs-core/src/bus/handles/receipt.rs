@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use super::dispatching::downcast;
-use crate::bus::wiring::Reply;
-use crate::message::{CausationChain, Failure, MessageId};
+use crate::message::{Failure, Link, MessageId, Reply};
 
 /// The result of `dispatch_tracked` and `publish_tracked`.
 #[derive(Clone, Debug)]
@@ -16,10 +14,10 @@ pub struct Receipt<T = ()> {
 }
 
 impl<T: 'static> Receipt<T> {
-    pub(super) fn new((reply, causation): (Reply, Arc<CausationChain>)) -> Result<Self, Failure> {
-        let Reply { output, transports } = reply;
+    pub(super) fn new((reply, causation): (Reply, Link)) -> Result<Self, Failure> {
+        let transports = reply.transport_names().into();
         let is_duplicate = causation.is_duplicate();
-        Ok(Self { id: causation.id(), transports, is_duplicate, output: downcast(output)? })
+        Ok(Self { id: causation.id(), transports, is_duplicate, output: reply.into_output()? })
     }
 }
 

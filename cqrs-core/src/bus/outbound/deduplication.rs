@@ -30,11 +30,14 @@ pub(super) fn key_of(
 
 /// The message's `Deduplicate` stamp, or else the equivalent of its `#[as_message]` options.
 fn rule_of(envelope: &Envelope) -> Result<Option<Deduplicate>, String> {
-    if let Some(stamp) = envelope.stamps.get::<Deduplicate>() {
+    if let Some(stamp) = envelope.parts.stamps.get::<Deduplicate>() {
         return Ok(Some(stamp.clone()));
     }
-    let Some(unique) = envelope.ty.wire().and_then(|wire| wire.unique) else { return Ok(None) };
-    let field = (unique.field)(envelope.payload.as_any()).map_err(|error| error.to_string())?;
+    let Some(unique) = envelope.parts.ty.wire().and_then(|wire| wire.unique) else {
+        return Ok(None);
+    };
+    let field =
+        (unique.field)(envelope.parts.payload.as_any()).map_err(|error| error.to_string())?;
     let Some(field) = field else { return Ok(None) };
     let mut rule = Deduplicate::new(format!("{}:{field}", envelope.name()));
     rule.while_waiting = unique.while_waiting;

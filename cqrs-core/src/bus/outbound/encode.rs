@@ -38,7 +38,7 @@ impl Route<'_> {
             }
             spans::create(envelope, &queue.name, &mut packet);
             let key = deduplication::key_of(app, envelope, &mut packet)?;
-            let tick = envelope.stamps.get::<OfTick>().cloned();
+            let tick = envelope.parts.stamps.get::<OfTick>().cloned();
             let outgoing = Outgoing { packet, delay: self.delay, tick };
             // Checked before the commit, or the message could enter an outbox that it can never leave.
             queue.backend.check(&outgoing).map_err(|error| {
@@ -48,8 +48,8 @@ impl Route<'_> {
             messages.push(OutboundMessage {
                 queue: Arc::clone(queue),
                 outgoing,
-                ty: envelope.ty,
-                causation: Arc::clone(&envelope.causation),
+                ty: envelope.parts.ty,
+                causation: Arc::clone(&envelope.parts.causation),
                 key,
                 until: self.until,
             });
@@ -70,14 +70,14 @@ fn serialize(
         if app.is_for_tests() || entry.is_handled_from(&queue.name) {
             return Err(why);
         }
-        if app.warned_types.lock().insert(envelope.ty.key.id) {
+        if app.warned_types.lock().insert(envelope.parts.ty.key.id) {
             tracing::warn!(target: LOG, name = envelope.name(), transport = &*queue.name, "a message is sent, but unless its reader has a type of its own for it, {why}");
         }
         Ok(())
     };
     let serializer = queue.settings.serializer.as_deref();
     let packet = codec::encode(envelope, queue.settings.limits, serializer, &on_unreadable)?;
-    for (stamp, _) in envelope.stamps.iter().filter(|(ty, _)| ty.is_lost_in_queues()) {
+    for (stamp, _) in envelope.parts.stamps.iter().filter(|(ty, _)| ty.is_lost_in_queues()) {
         if app.warned_types.lock().insert(stamp.key.id) {
             tracing::warn!(target: LOG, "{}", stamp.loss_warning());
         }

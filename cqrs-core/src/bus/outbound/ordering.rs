@@ -22,11 +22,11 @@ pub(crate) fn key_of(envelope: &Envelope) -> Result<Option<String>, BusError> {
 /// The key from the `OrderingKey` stamp, or else from the field that `#[as_message]` names. Both
 /// give the same key for the same value.
 fn read_key(envelope: &Envelope) -> Result<Option<String>, BusError> {
-    if let Some(stamp) = envelope.stamps.get::<OrderingKey>() {
+    if let Some(stamp) = envelope.parts.stamps.get::<OrderingKey>() {
         return Ok(Some(stamp.as_str().to_owned()));
     }
-    let Some(field) = envelope.ty.ordering_key() else { return Ok(None) };
-    let json = field(envelope.payload.as_any()).map_err(|error| {
+    let Some(field) = envelope.parts.ty.ordering_key() else { return Ok(None) };
+    let json = field(envelope.parts.payload.as_any()).map_err(|error| {
         let text = format!("cannot make the ordering key of `{}`", envelope.name());
         BusError::caused(ErrorKind::Codec, text, error)
     })?;

@@ -3,36 +3,106 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::message::{CausationChain, Envelope, Event, Stamps};
+use crate::bus::wiring::Handler;
+use crate::message::Envelope;
+use crate::pool::Pool;
+use crate::rare::Rare;
 use crate::transaction::{OutboundMessage, Participant, Savepoint};
 
 pub(crate) enum Effect {
     /// A packet that the commit writes to a transport.
     Message(Box<OutboundMessage>),
-    /// An event on the default bus whose envelope nothing would read. All its subscribers run after the commit.
-    Event {
-        event: Arc<dyn Event>,
-        cause: Option<Arc<CausationChain>>,
-        stamps: Stamps,
-    },
     Deferred(Deferred),
-}
-
-impl Effect {
-    /// Whether there is nothing to do for this effect until its unit has committed.
-    #[inline]
-    pub(super) fn is_follow_up(&self) -> bool {
-        match self {
-            Self::Message(_) => false,
-            Self::Event { .. } => true,
-            Self::Deferred(it) => !it.is_due_before_save && !it.is_due_before_commit,
-        }
-    }
 }
 
 impl From<OutboundMessage> for Effect {
     fn from(message: OutboundMessage) -> Self {
         Self::Message(Box::new(message))
+    }
+}
+
+impl From<Deferred> for Effect {
+    fn from(message: Deferred) -> Self {
+        Self::Deferred(message)
+    }
+}
+
+/// Effects in the order in which they were sent. A short queue's allocation is reused.
+#[derive(Default)]
+pub(crate) struct Effects(Rare<Box<Queue>>);
+
+#[derive(Default)]
+struct Queue {
+    effects: VecDeque<Effect>,
+    has_work_before_commit: bool,
+}
+
+const MAX_REUSED_CAPACITY: usize = 16;
+
+thread_local!(static QUEUES: Pool<Box<Queue>> = const { Pool::new() });
+
+impl Effects {
+    #[inline]
+    pub(crate) fn one(message: Deferred) -> Self {
+        let mut effects = Self::default();
+        effects.push(message.into());
+        effects
+    }
+
+    #[inline(always)]
+    pub(crate) fn push(&mut self, effect: Effect) {
+        let queue = self.0.get_or_insert_with(|| Pool::take(&QUEUES).unwrap_or_default());
+        queue.has_work_before_commit |= match &effect {
+            Effect::Message(_) => true,
+            Effect::Deferred(it) => it.is_due_before_save || it.is_due_before_commit,
+        };
+        queue.effects.push_back(effect);
+    }
+
+    /// Takes the oldest effect. With the last, the queue's allocation goes back to the pool.
+    #[inline(always)]
+    pub(crate) fn pop(&mut self) -> Option<Effect> {
+        let oldest = self.0.as_mut()?.effects.pop_front();
+        if let Some(mut empty) = self.0.take_if(|queue| queue.effects.is_empty())
+            && empty.effects.capacity() <= MAX_REUSED_CAPACITY
+        {
+            empty.has_work_before_commit = false;
+            Pool::put(&QUEUES, empty);
+        }
+        oldest
+    }
+
+    #[inline(always)]
+    pub(crate) fn append(&mut self, mut later: Self) {
+        if self.is_empty() {
+            return std::mem::swap(self, &mut later);
+        }
+        self.move_from(later);
+    }
+
+    fn move_from(&mut self, mut later: Self) {
+        while let Some(effect) = later.pop() {
+            self.push(effect);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    /// Whether an effect has been added that is more than a follow-up of the commit.
+    #[inline]
+    pub(super) fn has_work_before_commit(&self) -> bool {
+        self.0.as_ref().is_some_and(|queue| queue.has_work_before_commit)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Effect> {
+        self.0.iter().flat_map(|queue| &queue.effects)
+    }
+
+    pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut Effect> {
+        self.0.as_mut()?.effects.get_mut(index)
     }
 }
 
@@ -45,13 +115,11 @@ pub(crate) struct Deferred {
     pub(crate) is_due_before_commit: bool,
     /// Whether the message passes through its bus after the commit.
     pub(crate) is_due_after_commit: bool,
-    /// Whether the publisher awaits the result, so that a failure is returned and not reported.
-    pub(crate) is_awaited: bool,
     /// The subscribers to run after the commit, if routing has chosen them before it.
-    pub(crate) subscribers: Option<Subscribers>,
+    pub(crate) subscribers: Rare<Subscribers>,
 }
 
-pub(crate) type Subscribers = Box<[Arc<crate::bus::wiring::Handler>]>;
+pub(crate) type Subscribers = Box<[Arc<Handler>]>;
 
 impl Deferred {
     /// A message with nothing to do before the commit.
@@ -62,8 +130,7 @@ impl Deferred {
             is_due_before_save: false,
             is_due_before_commit: false,
             is_due_after_commit: true,
-            is_awaited: false,
-            subscribers: None,
+            subscribers: Rare::NONE,
         }
     }
 }
@@ -72,10 +139,10 @@ impl Deferred {
 #[derive(Default)]
 pub(crate) struct Ready {
     /// The effects that have been taken from the root scope, and have yet to be sorted.
-    pub(super) unsorted: VecDeque<Effect>,
+    pub(super) unsorted: Effects,
     pub(crate) messages: Vec<OutboundMessage>,
     /// What runs after the commit.
-    pub(crate) follow_ups: Vec<Effect>,
+    pub(crate) follow_ups: Effects,
     pub(crate) participants: Vec<Arc<dyn Participant>>,
     /// The unit's transaction, if a handler has asked for it.
     pub(crate) transaction: Option<Arc<Savepoint>>,

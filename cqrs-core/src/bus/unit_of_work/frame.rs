@@ -3,17 +3,22 @@
 //! A frame is current only while its handler is being polled. So it follows the handler's future
 //! across threads, and never leaks into a spawned task or a sibling under `join!`.
 
-use std::cell::{Cell, OnceCell};
-use std::future::poll_fn;
+use std::cell::{Cell, OnceCell, RefCell};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
+use futures_util::FutureExt;
 use scoped_tls_hkt::ScopedKey;
 
 use super::{Nesting, Origin, Parent, Scope, ScopeGuard};
 use crate::bus::wiring::AppRef;
-use crate::message::{BusError, CausationChain, Envelope, MessageKind, MessageType, Phase, Stamps};
+use crate::future::poll_fn;
+use crate::message::{
+    BusError, CausationChain, DispatchError, Link, MessageKind, MessageType, Phase, Stamps,
+};
+use crate::pool::{Pooled, poolable};
+use crate::rare::Rare;
 
 /// What `scoped_thread_local!` declares, but as a constant, which the optimiser can see through.
 macro_rules! scoped_key {
@@ -30,6 +35,7 @@ const SENDER: &ScopedKey<Frame> = scoped_key!();
 
 /// What kind of code runs in a frame, which decides what it may send and where that goes.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(usize)] // Structs that end in a lone byte are copied piece by piece.
 pub(crate) enum Role {
     /// A command handler, a subscriber or a schedule's function.
     #[default]
@@ -60,17 +66,15 @@ pub(crate) struct Frame {
     pub(crate) role: Role,
     /// The phase of a subscriber.
     pub(crate) phase: Option<Phase>,
-    /// Whether the future in the frame's place is not the handler's, and is polled outside the frame.
-    pub(crate) is_suspended: bool,
-    /// Whether `cause` and `parent` have yet to be made from the frame in [`SENDER`].
+    /// Whether `causation` and `parent` have yet to be made from the frame in [`SENDER`].
     is_unlinked: Cell<bool>,
-    /// The causation link of the message's sender.
-    pub(crate) cause: OnceCell<Arc<CausationChain>>,
-    pub(crate) causation: OnceCell<Arc<CausationChain>>,
+    causation: OnceCell<Link>,
     /// Empty if the frame's scope is the root of a new unit of work.
     parent: OnceCell<Parent>,
-    scope: Cell<Option<ScopeGuard>>,
+    scope: RefCell<Rare<ScopeGuard>>,
 }
+
+poolable!(Frame);
 
 struct RollBack<'a>(&'a Frame);
 
@@ -86,7 +90,17 @@ impl Frame {
     /// The frame of a handler whose message has no envelope.
     #[inline(always)]
     pub(crate) fn new(app: AppRef, ty: &'static MessageType, stamps: Stamps) -> Self {
-        Self::build(app, ty, stamps, OnceCell::new(), OnceCell::new())
+        Self {
+            app,
+            ty,
+            stamps,
+            role: if ty.kind == MessageKind::Query { Role::Query } else { Role::Writer },
+            phase: None,
+            is_unlinked: Cell::new(false),
+            causation: OnceCell::new(),
+            parent: OnceCell::new(),
+            scope: RefCell::default(),
+        }
     }
 
     /// A frame whose causation link exists already, as in an envelope.
@@ -96,39 +110,19 @@ impl Frame {
         ty: &'static MessageType,
         stamps: Stamps,
         causation: Arc<CausationChain>,
-        parent: Option<Parent>,
     ) -> Self {
-        let parent = parent.map_or_else(OnceCell::new, OnceCell::from);
-        Self::build(app.clone(), ty, stamps, causation.into(), parent)
+        Self { causation: Link(causation).into(), ..Self::new(app.clone(), ty, stamps) }
     }
 
+    /// Makes the frame's scope a part of `parent`, and not the root of a new unit of work.
     #[inline(always)]
-    pub(crate) fn of(app: &AppRef, envelope: &Envelope, parent: Option<Parent>) -> Self {
-        let causation = Arc::clone(&envelope.causation);
-        Self::with_causation(app, envelope.ty, envelope.stamps.clone(), causation, parent)
+    pub(crate) fn nested_in(self, parent: Parent) -> Self {
+        Self { parent: parent.into(), ..self }
     }
 
-    #[inline(always)]
-    fn build(
-        app: AppRef,
-        ty: &'static MessageType,
-        stamps: Stamps,
-        causation: OnceCell<Arc<CausationChain>>,
-        parent: OnceCell<Parent>,
-    ) -> Self {
-        Self {
-            app,
-            ty,
-            stamps,
-            role: if ty.kind == MessageKind::Query { Role::Query } else { Role::Writer },
-            phase: None,
-            is_suspended: false,
-            is_unlinked: Cell::new(false),
-            cause: OnceCell::new(),
-            causation,
-            parent,
-            scope: Cell::new(None),
-        }
+    /// Moves the frame to the heap, so that futures pass it on as one pointer.
+    pub(crate) fn pooled(self) -> Pooled<Self> {
+        Pooled::reserve()(self)
     }
 
     #[inline(always)]
@@ -152,40 +146,60 @@ impl Frame {
         output
     }
 
+    /// Polls `future` in this frame.
+    #[inline(always)]
+    pub(crate) fn poll<T>(
+        &self,
+        future: Pin<&mut dyn Future<Output = T>>,
+        context: &mut Context<'_>,
+    ) -> Poll<T> {
+        self.enter(|| future.poll(context))
+    }
+
     /// Makes this the current frame whenever `future` is polled.
-    pub(crate) fn run<F: Future + ?Sized>(
+    #[inline(always)]
+    pub(crate) fn run<F: Future + Unpin>(
         &mut self,
-        mut future: Pin<&mut F>,
-    ) -> impl Future<Output = F::Output> {
-        poll_fn(move |context| self.enter(|| future.as_mut().poll(context)))
+        mut future: F,
+    ) -> impl Future<Output = F::Output> + Unpin {
+        poll_fn(
+            #[inline(always)]
+            move |context| self.enter(|| future.poll_unpin(context)),
+        )
     }
 
     /// Nests this new frame in the current one, if that may send its message, and makes its first poll.
     ///
     /// A handler that returns from that poll without having asked for its ids or its scope needs no
     /// link to its sender, and then neither of them allocates.
-    pub(crate) fn nest_in_current<T>(
+    #[inline(never)]
+    pub(crate) fn poll_nested<T, E>(
         &mut self,
-        first_poll: impl FnOnce(&mut Self) -> Poll<T>,
-    ) -> Result<Poll<T>, BusError> {
+        handler: Pin<&mut dyn Future<Output = Result<T, DispatchError<E>>>>,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<T, DispatchError<E>>> {
         CURRENT.with(|sender| {
-            sender.link();
-            let begins_chain = sender.causation.get().or(sender.cause.get()).is_none();
-            if sender.role.is_read_only() || !begins_chain || self.app.policy.max_chain_length <= 1
-            {
-                sender.origin().check(&self.app, self.ty, false)?;
-            }
-            self.stamps.inherit(&sender.stamps);
+            self.inherit(sender)?;
             self.is_unlinked.set(true);
-            Ok(SENDER.set(sender, || {
-                let poll = first_poll(self);
+            SENDER.set(sender, || {
+                let poll = self.poll(handler, context);
                 if poll.is_pending() {
                     self.link();
                 }
                 self.is_unlinked.set(false);
                 poll
-            }))
+            })
         })
+    }
+
+    fn inherit(&mut self, sender: &Self) -> Result<(), BusError> {
+        sender.link();
+        let begins_chain = sender.causation.get().is_none();
+        if sender.role.is_read_only() || !begins_chain || self.app.policy.max_chain_length <= 1 {
+            sender.origin().check(&self.app, self.ty, false)?;
+        }
+        self.stamps.inherit(&sender.stamps);
+        Ok(())
     }
 
     #[inline(always)]
@@ -199,7 +213,8 @@ impl Frame {
     fn link_to_sender(&self) {
         self.is_unlinked.set(false);
         SENDER.with(|sender| {
-            let _ = self.cause.set(Arc::clone(sender.causation()));
+            let cause = Some(Arc::clone(sender.causation()));
+            let _ = self.causation.set(Link(CausationChain::shared(&self.ty.key, cause)));
             if let Some(parent) = sender.parent_for(&self.app) {
                 let _ = self.parent.set(parent);
             }
@@ -224,13 +239,7 @@ impl Frame {
     #[inline]
     pub(crate) fn causation(&self) -> &Arc<CausationChain> {
         self.link();
-        self.causation
-            .get_or_init(|| CausationChain::shared(&self.ty.key, self.cause.get().cloned()))
-    }
-
-    #[inline]
-    pub(crate) fn causation_if_made(&self) -> Option<&Arc<CausationChain>> {
-        self.causation.get()
+        self.causation.get_or_init(|| Link(CausationChain::shared(&self.ty.key, None)))
     }
 
     /// What a message that this frame sends inherits.
@@ -253,18 +262,13 @@ impl Frame {
     /// The frame's scope, which is opened on first use.
     #[inline]
     pub(crate) fn scope(&self) -> Scope {
-        let guard = self.take_or_open_scope();
-        let scope = Scope::clone(&guard);
-        self.give_back_scope(Some(guard));
-        scope
+        let open = || ScopeGuard::open(&self.app, self.ty, self.parent());
+        Scope::clone(self.scope.borrow_mut().get_or_insert_with(open))
     }
 
     #[inline(always)]
     pub(crate) fn take_or_open_scope(&self) -> ScopeGuard {
-        match self.take_scope() {
-            Some(guard) => guard,
-            None => ScopeGuard::open(&self.app, self.ty, self.parent()),
-        }
+        self.take_scope().unwrap_or_else(|| ScopeGuard::open(&self.app, self.ty, self.parent()))
     }
 
     #[inline(always)]
@@ -272,29 +276,33 @@ impl Frame {
         self.scope.get_mut().is_some()
     }
 
+    /// Whether dropping the frame would do nothing. One without a link has no parent either.
+    #[inline(always)]
+    pub(crate) fn holds_nothing(&mut self) -> bool {
+        !self.has_scope()
+            && self.causation.get().is_none()
+            && self.stamps.is_empty()
+            && matches!(self.app, AppRef::Process(_))
+    }
+
     /// Takes the scope out. The frame's next use opens a new one.
     #[inline(always)]
     pub(crate) fn take_scope(&self) -> Option<ScopeGuard> {
-        self.scope.take()
+        self.scope.borrow_mut().take()
     }
 
     #[inline(always)]
     pub(crate) fn give_back_scope(&self, scope: Option<ScopeGuard>) {
-        self.scope.set(scope);
+        self.scope.replace(scope.into());
     }
 
-    /// Rolls back what is left of a run that was cut short, so that the frame can be used again.
-    pub(crate) fn reset(&mut self) {
-        self.is_suspended = false;
-        drop(self.take_scope());
-    }
-
-    /// A copy of the frame for another thread. The scope moves to the copy.
-    pub(crate) fn move_out(&self) -> Self {
+    /// A copy of the frame, as for another thread. The scope moves to the copy.
+    pub(crate) fn move_out(&self) -> Pooled<Self> {
         let causation = Arc::clone(self.causation());
-        let parent = self.parent().cloned();
-        let copy = Self::with_causation(&self.app, self.ty, self.stamps.clone(), causation, parent);
+        let mut copy = Self::with_causation(&self.app, self.ty, self.stamps.clone(), causation);
+        copy.parent = self.parent.clone();
         copy.give_back_scope(self.take_scope());
-        Self { role: self.role, phase: self.phase, ..copy }
+        (copy.role, copy.phase) = (self.role, self.phase);
+        copy.pooled()
     }
 }

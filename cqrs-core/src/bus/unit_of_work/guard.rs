@@ -7,16 +7,13 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::unit::{ROOT, Scopes, UnitOfWork};
-use super::{Deferred, Effect, Parent, Ready, Scope};
+use super::unit::{ROOT, UnitOfWork};
+use super::{Deferred, Effect, Effects, Parent, Ready, Scope};
 use crate::bus::wiring::AppRef;
 use crate::message::{BusError, MessageType};
 
 /// Owns a scope, and rolls it back when dropped, unless it has been released or committed.
-pub(crate) struct ScopeGuard {
-    scope: Scope,
-    has_succeeded: bool,
-}
+pub(crate) struct ScopeGuard(Scope);
 
 /// What has to happen next for a unit of work to commit.
 pub(crate) enum CommitStep {
@@ -36,24 +33,24 @@ impl ScopeGuard {
             Some(Parent { scope, nesting }) => {
                 (Arc::clone(&scope.unit), scope.unit.scopes.lock().open(ty, scope.id, *nesting))
             }
-            None => {
-                (Arc::new(UnitOfWork { app: app.clone(), scopes: Scopes::new(ty).into() }), ROOT)
-            }
+            None => (UnitOfWork::open(app, ty), ROOT),
         };
-        Self { scope: Scope { unit, id, ty }, has_succeeded: false }
+        Self(Scope { unit, id, ty })
     }
 
-    /// Commits a root that has nothing to run before the commit, and nothing to write. Returns its
+    /// Closes a root that has nothing to run before the commit, and nothing to write. Returns its
     /// follow-ups, or `None` if it takes the steps of [`next_commit_step`](Self::next_commit_step).
     #[inline]
-    pub(crate) fn commit_if_trivial(&mut self) -> Option<Vec<Effect>> {
-        let scopes = &mut *self.scope.unit.scopes.lock();
+    pub(crate) fn close_if_trivial(&self) -> Option<Effects> {
+        if !self.is_root() {
+            return None;
+        }
+        let scopes = &mut *self.unit.scopes.lock();
         let root = &mut scopes.root;
-        if root.extras.is_some() || !root.effects.iter().all(Effect::is_follow_up) {
+        if root.extras.is_some() || root.effects.has_work_before_commit() {
             return None;
         }
         scopes.is_root_closed = true;
-        self.has_succeeded = true;
         Some(take(&mut root.effects))
     }
 
@@ -68,9 +65,9 @@ impl ScopeGuard {
         if root.needs_flush() {
             return Ok(CommitStep::Flush);
         }
-        ready.unsorted.extend(root.effects.drain(..));
+        ready.unsorted.append(take(&mut root.effects));
         root.flushed = 0;
-        while let Some(effect) = ready.unsorted.pop_front() {
+        while let Some(effect) = ready.unsorted.pop() {
             match effect {
                 Effect::Message(message) => ready.messages.push(*message),
                 Effect::Deferred(due) if due.is_due_before_commit => {
@@ -79,7 +76,7 @@ impl ScopeGuard {
                 follow_up => ready.follow_ups.push(follow_up),
             }
         }
-        if let Some(extras) = &mut root.extras {
+        if let Some(extras) = &mut *root.extras {
             ready.participants = take(&mut extras.participants);
             ready.transaction = extras.savepoint.clone();
         }
@@ -104,10 +101,10 @@ impl ScopeGuard {
         if has_effects && scopes.get(joins).is_none() {
             return Err(self.closed_error());
         }
-        let Some(mut own) = scopes.nested.remove(&self.id) else { return Ok(()) };
+        let Some(mut own) = scopes.remove(self.id) else { return Ok(()) };
         own.end(true);
         if let Some(target) = scopes.get(joins) {
-            target.effects.append(&mut own.effects);
+            target.effects.append(take(&mut own.effects));
         }
         // Participants stand for writes, so they go where the savepoint has gone.
         if let Some(extras) = own.extras.as_mut().filter(|it| !it.participants.is_empty())
@@ -127,12 +124,12 @@ impl ScopeGuard {
                 scopes.is_root_closed = true;
                 Some(take(&mut scopes.root))
             }
-            id => scopes.nested.remove(&id),
+            id => scopes.remove(id),
         };
         drop(scopes);
         let Some(lost) = lost else { return };
         lost.end(false);
-        let Some(extras) = &lost.extras else { return };
+        let Some(extras) = &*lost.extras else { return };
         let Some(savepoint) = &extras.savepoint else { return };
         savepoint.rollback();
         // Only a new transaction cures a serialization failure, so only the root's handler retries that.
@@ -149,14 +146,14 @@ impl Deref for ScopeGuard {
     type Target = Scope;
 
     fn deref(&self) -> &Scope {
-        &self.scope
+        &self.0
     }
 }
 
 impl Drop for ScopeGuard {
     #[inline]
     fn drop(&mut self) {
-        if !self.has_succeeded {
+        if !UnitOfWork::recycle(&mut self.0.unit) {
             self.roll_back();
         }
     }

@@ -17,7 +17,7 @@ mod origin;
 mod scope;
 mod unit;
 
-pub(crate) use effect::{Deferred, Effect, Ready, Subscribers};
+pub(crate) use effect::{Deferred, Effect, Effects, Ready, Subscribers};
 pub(crate) use event_owner::EventOwner;
 pub(crate) use frame::{Frame, Role};
 pub(crate) use guard::{CommitStep, ScopeGuard};

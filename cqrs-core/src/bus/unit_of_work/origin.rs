@@ -1,13 +1,15 @@
 //! What a new message inherits from the handler that sends it, and whether that handler may send it.
 
+use std::panic::Location;
 use std::sync::Arc;
 
-use super::{Effect, Frame, Parent, Role, ScopeGuard};
+use super::{Frame, Parent, Role, ScopeGuard};
 use crate::bus::wiring::{AppInner, AppRef};
 use crate::message::descriptor::TypeKey;
 use crate::message::trace_context::{Caller, TraceContext};
 use crate::message::{
-    BusError, CausationChain, Envelope, ErrorKind, Event, MessageKind, MessageType, Payload, Stamps,
+    BusError, CausationChain, Command, Envelope, ErrorKind, Event, IntoStamps, MessageKind,
+    MessageType, Payload, Stamps,
 };
 use crate::telemetry::{Step, spans};
 
@@ -23,6 +25,20 @@ impl NewMessage {
     pub(crate) fn new(ty: &'static MessageType, payload: Payload) -> Self {
         Self { ty, payload, stamps: Stamps::new(), caller: None }
     }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn command<C: Command>(command: C, stamps: impl IntoStamps) -> Self {
+        let (payload, caller) = (Payload::request(command), Some(Location::caller()));
+        Self { ty: C::__derived(), payload, stamps: stamps.into_stamps(), caller }
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn event<E: Event>(event: E, stamps: impl IntoStamps) -> Self {
+        let (payload, caller) = (Payload::Shared(Arc::new(event)), Some(Location::caller()));
+        Self { ty: E::__derived(), payload, stamps: stamps.into_stamps(), caller }
+    }
 }
 
 /// The sender of a message. The default is code outside any handler.
@@ -34,6 +50,10 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
+    /// Code outside any handler.
+    pub(crate) const OUTSIDE: &Self =
+        &Self { cause: None, role: Role::Writer, stamps: Stamps::new() };
+
     /// The running handler, and the scope that its messages to `app` join. A handler of another app
     /// is only their cause.
     #[inline]
@@ -42,7 +62,7 @@ impl Origin {
     }
 
     /// Fails if this sender may not send a `ty`, or the chain of messages has grown too long.
-    #[inline]
+    #[inline(always)]
     pub(super) fn check(
         &self,
         app: &AppInner,
@@ -88,7 +108,7 @@ impl Origin {
             false => CausationChain::shared(&ty.key, self.cause.clone()),
         };
         stamps.inherit(&self.stamps);
-        let bus = (bus_index, &app.buses[bus_index].name);
+        let bus = (bus_index, app.buses[bus_index].name);
         Ok(Envelope::new(ty, payload, stamps, causation, bus))
     }
 
@@ -102,20 +122,6 @@ impl Origin {
         let sender = if is_deferred { spans::sender() } else { None };
         let trace = TraceContext { caller, sender, ..TraceContext::default() };
         Arc::new(CausationChain::traced(ty.key, self.cause.clone(), trace))
-    }
-
-    /// An event without an envelope, if this sender may raise it.
-    #[inline(always)]
-    pub(crate) fn bare_event(
-        &self,
-        app: &AppInner,
-        ty: &MessageType,
-        event: Arc<dyn Event>,
-        mut stamps: Stamps,
-    ) -> Result<Effect, BusError> {
-        self.check(app, ty, true)?;
-        stamps.inherit(&self.stamps);
-        Ok(Effect::Event { event, cause: self.cause.clone(), stamps })
     }
 
     /// Opens a scope in which several messages of type `ty` succeed or fail together, as for

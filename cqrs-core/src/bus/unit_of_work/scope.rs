@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use super::unit::{ROOT, ScopeId, ScopeState, Scopes, UnitOfWork};
-use super::{Effect, EventOwner, Nesting, Origin};
+use super::{Deferred, Effect, EventOwner, Nesting, Origin};
 use crate::bus::wiring::AppRef;
 use crate::message::text::bare_name;
 use crate::message::{AnyBox, BusError, Envelope, ErrorKind, Failure, MessageType};
@@ -24,9 +24,6 @@ pub(crate) struct Scope {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct UnitId(NonZeroU64);
 
-/// Most handlers send only a few messages.
-const FIRST_CAPACITY: usize = 4;
-
 /// The scope in which a nested message runs.
 #[derive(Clone)]
 pub(crate) struct Parent {
@@ -43,8 +40,9 @@ impl Parent {
 }
 
 impl Scope {
+    #[inline]
     pub(crate) fn app(&self) -> &AppRef {
-        &self.unit.app
+        self.unit.app.as_ref().expect("a unit in use has its app")
     }
 
     pub(crate) fn unit_id(&self) -> UnitId {
@@ -70,6 +68,7 @@ impl Scope {
     }
 
     /// Runs `action` under the unit's lock. It fails if the scope has closed.
+    #[inline(always)]
     fn with<T>(&self, action: impl FnOnce(&mut ScopeState) -> T) -> Result<T, BusError> {
         let mut scopes = self.unit.scopes.lock();
         let state = scopes.get(self.id).ok_or_else(|| self.closed_error())?;
@@ -98,14 +97,8 @@ impl Scope {
     }
 
     #[inline(always)]
-    pub(crate) fn push(&self, effect: Effect) -> Result<(), BusError> {
-        let mut scopes = self.unit.scopes.lock();
-        let effects = &mut scopes.get(self.id).ok_or_else(|| self.closed_error())?.effects;
-        if effects.capacity() == 0 {
-            *effects = Vec::with_capacity(FIRST_CAPACITY);
-        }
-        effects.push(effect);
-        Ok(())
+    pub(crate) fn push(&self, message: Deferred) -> Result<(), BusError> {
+        self.with(|state| state.effects.push(message.into()))
     }
 
     pub(crate) fn add(&self, effects: impl IntoIterator<Item = Effect>) -> Result<(), BusError> {
@@ -119,7 +112,7 @@ impl Scope {
     ) -> Result<(), BusError> {
         let mut scopes = self.unit.scopes.lock();
         let state = scopes.get(id).ok_or_else(|| self.closed_error())?;
-        state.effects.extend(effects);
+        effects.into_iter().for_each(|effect| state.effects.push(effect));
         Ok(())
     }
 
@@ -216,7 +209,7 @@ impl Scope {
 
     /// Fails if something went wrong in the scope that its handler did not return.
     pub(super) fn check(&self, state: &ScopeState) -> Result<(), BusError> {
-        let Some(extras) = &state.extras else { return Ok(()) };
+        let Some(extras) = &*state.extras else { return Ok(()) };
         if let Some(fault) = &extras.fault {
             return Err(fault.clone());
         }

@@ -6,9 +6,11 @@ use std::sync::atomic::AtomicBool;
 use fnv::FnvHashMap;
 use parking_lot::Mutex;
 
-use super::{Effect, EventOwner, Origin, UnitId};
+use super::{Effect, Effects, EventOwner, Origin, UnitId};
 use crate::bus::wiring::AppRef;
 use crate::message::{AnyBox, BusError, Envelope, MessageType, Phase};
+use crate::pool::Pool;
+use crate::rare::Rare;
 use crate::transaction::{AppDatabase, Participant, Savepoint};
 
 pub(super) type ScopeId = u64;
@@ -16,13 +18,45 @@ pub(super) type ScopeId = u64;
 /// The scope of the outermost handler.
 pub(super) const ROOT: ScopeId = 0;
 
+#[derive(Default)]
 pub(super) struct UnitOfWork {
-    pub(super) app: AppRef,
+    /// `None` only while the unit waits in its pool, where it must not keep an app alive.
+    pub(super) app: Option<AppRef>,
     pub(super) scopes: Mutex<Scopes>,
+}
+
+thread_local!(static SPARES: Pool<Arc<UnitOfWork>> = const { Pool::new() });
+
+impl UnitOfWork {
+    #[inline]
+    pub(super) fn open(app: &AppRef, ty: &'static MessageType) -> Arc<Self> {
+        let mut shared = Pool::take(&SPARES).unwrap_or_default();
+        let unit = Arc::get_mut(&mut shared).expect("nothing else refers to a spare unit");
+        let scopes = unit.scopes.get_mut();
+        (scopes.root.ty, scopes.root.flushed) = (Some(ty), 0);
+        (scopes.is_root_closed, scopes.unit_id) = (false, None);
+        unit.app = Some(app.clone());
+        shared
+    }
+
+    /// Keeps a unit for [`open`](Self::open), if it holds nothing and nothing else refers to it.
+    #[inline]
+    pub(super) fn recycle(shared: &mut Arc<Self>) -> bool {
+        let Some(unit) = Arc::get_mut(shared) else { return false };
+        let Scopes { root, nested, .. } = unit.scopes.get_mut();
+        let has_nested = nested.as_ref().is_some_and(|nested| !nested.is_empty());
+        if has_nested || root.extras.is_some() || !root.effects.is_empty() {
+            return false;
+        }
+        unit.app = None;
+        Pool::put(&SPARES, Arc::clone(shared));
+        true
+    }
 }
 
 /// How a nested scope relates to its parent.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(usize)] // As for `Role`.
 pub(crate) enum Nesting {
     /// It has a savepoint of its own.
     Savepoint,
@@ -39,7 +73,7 @@ pub(super) struct Scopes {
     pub(super) root: ScopeState,
     pub(super) is_root_closed: bool,
     /// The nested scopes that are open. Siblings under `join!` may close in any order.
-    pub(super) nested: FnvHashMap<ScopeId, ScopeState>,
+    nested: Rare<Box<FnvHashMap<ScopeId, ScopeState>>>,
     last_id: ScopeId,
     /// Given out on first use.
     pub(super) unit_id: Option<UnitId>,
@@ -52,11 +86,10 @@ pub(super) struct ScopeState {
     pub(super) parent: Option<(ScopeId, Nesting)>,
     /// The scope that gets this one's effects when it succeeds.
     pub(super) joins: ScopeId,
-    /// In the order in which they were sent.
-    pub(super) effects: Vec<Effect>,
+    pub(super) effects: Effects,
     /// How many of the first effects are known to have no before-save subscribers left to run.
     pub(super) flushed: usize,
-    pub(super) extras: Option<Box<Extras>>,
+    pub(super) extras: Rare<Box<Extras>>,
 }
 
 /// The parts of a scope that a handler which only raises events never needs.
@@ -85,7 +118,7 @@ impl Scopes {
     pub(super) fn get(&mut self, id: ScopeId) -> Option<&mut ScopeState> {
         match id {
             ROOT => (!self.is_root_closed).then_some(&mut self.root),
-            _ => self.nested.get_mut(&id),
+            _ => self.nested.as_mut()?.get_mut(&id),
         }
     }
 
@@ -97,9 +130,9 @@ impl Scopes {
         }
     }
 
-    #[inline]
-    pub(super) fn new(ty: &'static MessageType) -> Self {
-        Self { root: ScopeState { ty: Some(ty), ..ScopeState::default() }, ..Self::default() }
+    /// Takes a nested scope out, which closes it.
+    pub(super) fn remove(&mut self, id: ScopeId) -> Option<ScopeState> {
+        self.nested.as_mut()?.remove(&id)
     }
 
     pub(super) fn open(
@@ -116,7 +149,7 @@ impl Scopes {
             joins,
             ..ScopeState::default()
         };
-        self.nested.insert(self.last_id, state);
+        self.nested.get_or_insert_default().insert(self.last_id, state);
         self.last_id
     }
 
@@ -163,7 +196,7 @@ impl ScopeState {
 
     /// Whether an event is due before the save. That event is then at the index `flushed`.
     pub(super) fn needs_flush(&mut self) -> bool {
-        while let Some(effect) = self.effects.get(self.flushed) {
+        while let Some(effect) = self.effects.get_mut(self.flushed) {
             if matches!(effect, Effect::Deferred(event) if event.is_due_before_save) {
                 return true;
             }
@@ -175,7 +208,7 @@ impl ScopeState {
     /// The next event for the before-save subscribers, whose run then counts as unfinished.
     pub(super) fn begin_flush(&mut self) -> Option<Envelope> {
         if self.needs_flush()
-            && let Effect::Deferred(event) = &mut self.effects[self.flushed]
+            && let Some(Effect::Deferred(event)) = self.effects.get_mut(self.flushed)
         {
             event.is_due_before_save = false;
             let envelope = event.envelope.share(Some(Phase::BeforeSave));

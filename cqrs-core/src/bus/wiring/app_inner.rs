@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Bus, Constructor};
+use super::{Bus, Constructor, Entry};
 use crate::clock::Clock;
 use crate::codec::upcast::Upcasters;
 use crate::message::stamp::StampType;
-use crate::message::{Event, MessageKind, MessageType};
+use crate::message::{Envelope, Event, MessageKind, MessageType};
 use crate::registry::Extensions;
 use crate::registry::services::Services;
 use crate::telemetry::Profiler;
@@ -48,6 +48,12 @@ impl AppInner {
 
     pub(crate) fn has_subscribers<E: Event>(&self) -> bool {
         self.buses.iter().any(|bus| bus.handles(TypeId::of::<E>()))
+    }
+
+    /// What the envelope's bus does with its message.
+    #[inline]
+    pub(crate) fn entry_of(&self, envelope: &Envelope) -> &Entry {
+        self.buses[envelope.parts.bus_index].entry(envelope.parts.ty)
     }
 
     pub(crate) fn transport(&self, name: &str) -> Option<&Endpoint> {

@@ -1,8 +1,7 @@
 //! One bus's middleware and handlers, and its table of message types.
 
 use std::any::{Any, TypeId};
-use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::{BoxedMiddleware, Handler};
 use crate::message::{MessageKind, MessageType, Phase, Stamps};
@@ -10,21 +9,21 @@ use crate::registry::TypeMap;
 use crate::telemetry::spans;
 
 pub(crate) struct Bus {
-    pub(crate) name: Arc<str>,
+    pub(crate) name: &'static str,
     pub(crate) kind: MessageKind,
     /// The middleware, outermost first.
-    pub(crate) chain: Vec<BoxedMiddleware>,
+    pub(crate) chain: Arc<[BoxedMiddleware]>,
     /// The middleware for messages that implement `Validate`, which includes their validation.
-    pub(crate) validating_chain: Vec<BoxedMiddleware>,
+    pub(crate) validating_chain: Arc<[BoxedMiddleware]>,
     /// All handlers, in running order: by phase, then by priority.
     pub(crate) handlers: Vec<Arc<Handler>>,
     pub(crate) entries: TypeMap<Entry>,
-    /// Whether an app-wide feature, such as the profiler, reads every envelope on this bus.
-    pub(crate) is_inspected: bool,
+    /// The entries of generic message types, which cannot register themselves. Each is made on first use.
+    pub(crate) unregistered: EntryList,
 }
 
 impl Bus {
-    pub(crate) fn chain_for(&self, ty: &MessageType) -> &[BoxedMiddleware] {
+    pub(crate) fn chain_for(&self, ty: &MessageType) -> &Arc<[BoxedMiddleware]> {
         if ty.abilities.validate.is_some() { &self.validating_chain } else { &self.chain }
     }
 
@@ -32,18 +31,22 @@ impl Bus {
         self.entries.get(&message).is_some_and(|entry| !entry.handlers.is_empty())
     }
 
-    /// A generic message type is not registered, so its entry is computed at each use.
     #[inline]
-    pub(crate) fn entry(&self, ty: &'static MessageType) -> EntryRef<'_> {
-        match self.entries.get(&ty.key.id) {
-            Some(entry) => EntryRef::Registered(entry),
-            None => EntryRef::Computed(self.unregistered_entry(ty)),
-        }
+    pub(crate) fn entry(&self, ty: &'static MessageType) -> &Entry {
+        self.entries.get(&ty.key.id).unwrap_or_else(|| self.unregistered_entry(ty))
     }
 
     #[cold]
-    fn unregistered_entry(&self, ty: &'static MessageType) -> Box<Entry> {
-        Box::new(self.new_entry(ty, Vec::new(), None))
+    fn unregistered_entry(&self, ty: &'static MessageType) -> &Entry {
+        let mut list = &self.unregistered;
+        loop {
+            let new = || Box::new((self.new_entry(ty, Vec::new(), None), EntryList::default()));
+            let (entry, rest) = &**list.0.get_or_init(new);
+            if entry.ty.key.id == ty.key.id {
+                return entry;
+            }
+            list = rest;
+        }
     }
 
     pub(crate) fn new_entry(
@@ -57,13 +60,10 @@ impl Bus {
             || missing_transport.is_some()
             || ty.ordering_key().is_some()
             || handlers.iter().any(|handler| handler.options.transport.is_some());
-        let has_bound_subscribers = handlers.iter().any(|one| one.options.from_transport.is_some());
-        let needs_envelope = is_routed
-            || has_bound_subscribers
-            || self.is_inspected
-            || !self.chain_for(ty).is_empty()
-            || handlers.iter().any(|handler| handler.needs_envelope());
-        let typed = handlers.first().filter(|one| !needs_envelope && !one.is_wrapped);
+        let typed = handlers.first().filter(|handler| {
+            let is_controlled = handler.is_wrapped || handler.options.retry_on_conflict > 0;
+            !is_routed && !is_controlled && self.chain_for(ty).is_empty()
+        });
         let has_phase = |phase| handlers.iter().any(|one| one.options.phase == phase);
         let is_due_before_save = has_phase(Phase::BeforeSave);
         // Middleware may route or refuse an event, which after the commit would be too late.
@@ -75,13 +75,13 @@ impl Bus {
             || (is_validated && !is_due_before_save);
         Entry {
             ty,
+            middleware: Arc::clone(self.chain_for(ty)),
             route,
             missing_transport,
             typed_start: typed.and_then(|handler| handler.body.typed),
             has_constructed: handlers.iter().any(|handler| !handler.constructed.is_empty()),
             is_routed,
-            has_bound_subscribers,
-            needs_envelope,
+            has_bound_subscribers: handlers.iter().any(|one| one.options.from_transport.is_some()),
             is_due_before_save,
             is_due_before_commit,
             first_after_commit: handlers
@@ -92,26 +92,15 @@ impl Bus {
     }
 }
 
-pub(crate) enum EntryRef<'a> {
-    Registered(&'a Entry),
-    Computed(Box<Entry>),
-}
-
-impl Deref for EntryRef<'_> {
-    type Target = Entry;
-
-    #[inline]
-    fn deref(&self) -> &Entry {
-        match self {
-            Self::Registered(entry) => entry,
-            Self::Computed(entry) => entry,
-        }
-    }
-}
+/// A list that can grow while its entries are borrowed.
+#[derive(Default)]
+pub(crate) struct EntryList(OnceLock<Box<(Entry, Self)>>);
 
 /// What one bus does with one type of message.
 pub(crate) struct Entry {
     pub(crate) ty: &'static MessageType,
+    /// The middleware, outermost first.
+    pub(crate) middleware: Arc<[BoxedMiddleware]>,
     /// In running order. A command or a query has at most one.
     pub(crate) handlers: Vec<Arc<Handler>>,
     /// Indexes into [`AppInner::transports`](super::AppInner::transports).
@@ -125,7 +114,6 @@ pub(crate) struct Entry {
     is_routed: bool,
     /// Whether a subscriber has `from_transport`, and so does not hear every such event.
     pub(crate) has_bound_subscribers: bool,
-    needs_envelope: bool,
     /// Whether a raised event passes through its bus in these phases, whatever its stamps.
     pub(crate) is_due_before_save: bool,
     pub(crate) is_due_before_commit: bool,
@@ -139,12 +127,6 @@ impl Entry {
     #[inline(always)]
     pub(crate) fn is_routed(&self, stamps: &Stamps) -> bool {
         self.is_routed || stamps.affect_routing()
-    }
-
-    /// Whether anything will read the message's envelope: middleware, routing, a span or the profiler.
-    #[inline(always)]
-    pub(crate) fn needs_envelope(&self, stamps: &Stamps) -> bool {
-        self.needs_envelope || stamps.affect_routing() || spans::are_on()
     }
 
     /// Whether a worker has a handler to run for such a message from `transport`.

@@ -1,117 +1,26 @@
 //! A wired handler, and the type-erased interface through which every handler is called.
-//!
-//! The interface needs no allocation: the handler takes its message out of the caller's
-//! [`Input`], and builds its future in a [`Place`] that the caller provides.
 
 use std::any::Any;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use smallbox::{SmallBox, smallbox};
 use tokio::sync::Semaphore;
 
 use super::{AppRef, Injector, Instances};
-use crate::message::{
-    AnyOutput, BusError, DispatchError, ErrorKind, Event, Failure, MessageKind, MessageType,
-    Payload,
-};
+use crate::future::{InlineFuture, Place, PooledFuture, PooledSpace, fill};
+use crate::message::{BusError, DispatchError, ErrorKind, MessageType, Outcome, Payload};
 use crate::registry::Target;
 use crate::registry::spec::HandlerOptions;
 use crate::transport::RetryOverrides;
 
-pub(crate) type HandlerResult = Result<AnyOutput, Failure>;
-
-/// A handler's future. One of more than 400 bytes goes on the heap.
-pub(crate) type HandlerFuture<'a> =
-    SmallBox<dyn Future<Output = HandlerResult> + Send + 'a, [u64; 50]>;
-
-/// The empty, pinned slot in which a handler builds its future.
-pub(crate) type Place<'p, 'a> = Pin<&'p mut Option<HandlerFuture<'a>>>;
-
-#[inline(always)]
-pub(crate) fn emplace<'a>(
-    mut place: Place<'_, 'a>,
-    future: impl Future<Output = HandlerResult> + Send + 'a,
-) {
-    // The check is always true. It lets the compiler build the future in place, without a copy.
-    if place.is_none() {
-        place.set(Some(smallbox!(future)));
-    }
-}
-
 /// The future of a command's or a query's handler, for a caller that knows its types. It has room
 /// for 256 bytes, and for the message once in each of the three calls that move it.
 pub(crate) type TypedFuture<M, T, E> =
-    SmallBox<dyn Future<Output = Result<T, DispatchError<E>>> + Send, ([M; 3], [u64; 32])>;
+    InlineFuture<'static, Result<T, DispatchError<E>>, ([M; 3], [u64; 32])>;
 
-/// Like [`Body::start`], without erasing the types of the message and the result.
+/// Builds a [`TypedFuture`] in the empty slot of its caller, so that it needs no allocation.
 pub(crate) type TypedStart<M, T, E> = fn(M, &AppRef, Pin<&mut Option<TypedFuture<M, T, E>>>);
-
-/// Makes the handler fail with [`mismatch`], in place of running it.
-#[cold]
-pub(crate) fn emplace_mismatch(place: Place<'_, '_>) {
-    emplace(place, std::future::ready(Err(mismatch().into())));
-}
-
-/// An `Option<M>` from which a handler takes its message.
-pub(crate) trait MessageSlot: Any + Send {
-    fn take_boxed(&mut self) -> Option<Payload>;
-}
-
-impl<M: Send + Sync + 'static> MessageSlot for Option<M> {
-    fn take_boxed(&mut self) -> Option<Payload> {
-        Some(Payload::Owned(Box::new(self.take()?)))
-    }
-}
-
-/// Where a handler finds its message. The handler's future may borrow an event for `'a`.
-pub(crate) enum Input<'a, 's> {
-    /// A command or a query that is still with its caller.
-    Slot(&'s mut dyn MessageSlot),
-    /// An event that is still with its publisher.
-    Event(&'a dyn Event),
-    /// A message in an envelope.
-    Payload(&'a mut Payload),
-}
-
-impl<'a> Input<'a, '_> {
-    pub(crate) fn reborrow(&mut self) -> Input<'_, '_> {
-        match self {
-            Self::Slot(slot) => Input::Slot(*slot),
-            Self::Event(event) => Input::Event(*event),
-            Self::Payload(payload) => Input::Payload(payload),
-        }
-    }
-
-    /// The command or the query, if it is an `M`.
-    #[inline(always)]
-    pub(crate) fn take<M: 'static>(self) -> Option<M> {
-        match self {
-            Self::Slot(slot) => (slot as &mut dyn Any).downcast_mut::<Option<M>>()?.take(),
-            Self::Payload(payload) => payload.take_as(),
-            Self::Event(_) => None,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn into_event(self) -> Option<&'a dyn Event> {
-        match self {
-            Self::Event(event) => Some(event),
-            Self::Payload(Payload::Shared(event)) => Some(&**event),
-            _ => None,
-        }
-    }
-
-    pub(crate) fn into_payload(self) -> Option<Payload> {
-        match self {
-            Self::Slot(slot) => slot.take_boxed(),
-            Self::Payload(payload) => Some(payload.take()),
-            Self::Event(_) => None,
-        }
-    }
-}
 
 /// The error for a message that is not of its handler's type.
 #[cold]
@@ -120,8 +29,15 @@ pub(crate) fn mismatch() -> BusError {
     BusError::new(ErrorKind::Misuse, text)
 }
 
-type Function = for<'a> fn(Input<'a, '_>, &AppRef, &Instances, Place<'_, 'a>);
-type Closure = dyn Fn(Payload, Injector) -> BoxFuture<'static, HandlerResult> + Send + Sync;
+/// Where a handler's future is built for a caller that does not know its types.
+pub(crate) type ErasedPlace<'a> = Place<'a, 'static, Outcome, PooledSpace>;
+
+/// Builds a handler's future. None of the user's code runs before that is polled.
+#[derive(Clone)]
+enum Start {
+    Function(fn(&mut Payload, &AppRef, &Instances, ErasedPlace<'_>)),
+    Closure(Arc<dyn Fn(Payload, Injector, ErasedPlace<'_>) + Send + Sync>),
+}
 
 /// Makes the payload for one try of `retry_on_conflict`, from the message that all tries share.
 type Lend = fn(&Arc<dyn Any + Send + Sync>) -> Payload;
@@ -130,57 +46,43 @@ type Lend = fn(&Arc<dyn Any + Send + Sync>) -> Payload;
 #[derive(Clone)]
 #[doc(hidden)]
 pub struct Body {
-    code: Code,
+    start: Start,
     /// The [`TypedStart`] of an attribute's command or query handler.
     pub(crate) typed: Option<&'static (dyn Any + Send + Sync)>,
     pub(crate) lend: Option<Lend>,
 }
 
-#[derive(Clone)]
-enum Code {
-    Function(Function),
-    Closure(Arc<Closure>),
-}
-
 impl Body {
-    pub(crate) fn function(function: Function) -> Self {
-        Self { code: Code::Function(function), typed: None, lend: None }
+    /// Not generic, so that a handler's attribute adds no more code than its `start`.
+    pub(crate) fn function(start: fn(&mut Payload, &AppRef, &Instances, ErasedPlace<'_>)) -> Self {
+        Self { start: Start::Function(start), typed: None, lend: None }
     }
 
-    /// A body that owns its message, and boxes its future.
-    pub(crate) fn new(
-        call: impl Fn(Payload, Injector) -> BoxFuture<'static, HandlerResult> + Send + Sync + 'static,
+    pub(crate) fn new<F: Future<Output = Outcome> + Send + 'static>(
+        call: impl Fn(Payload, Injector) -> F + Send + Sync + 'static,
     ) -> Self {
-        Self { code: Code::Closure(Arc::new(call)), typed: None, lend: None }
+        let start = Start::Closure(Arc::new(move |payload, injector, place| {
+            fill(place, || call(payload, injector));
+        }));
+        Self { start, typed: None, lend: None }
     }
 
-    /// Builds the handler's future in `place`. The handler runs when that future is polled.
-    #[inline]
-    pub(crate) fn start<'a>(
+    #[inline(always)]
+    pub(crate) fn start(
         &self,
-        input: Input<'a, '_>,
+        payload: &mut Payload,
         app: &AppRef,
         instances: &Instances,
-        place: Place<'_, 'a>,
-    ) {
-        match &self.code {
-            Code::Function(function) => function(input, app, instances, place),
-            Code::Closure(call) => start_closure(&**call, input, app, instances, place),
-        }
-    }
-}
-
-#[inline(never)]
-fn start_closure(
-    call: &Closure,
-    input: Input<'_, '_>,
-    app: &AppRef,
-    instances: &Instances,
-    place: Place<'_, '_>,
-) {
-    match input.into_payload() {
-        Some(payload) => emplace(place, call(payload, Injector::new(app, instances))),
-        None => emplace_mismatch(place),
+    ) -> PooledFuture {
+        PooledFuture::built_by(
+            #[inline(always)]
+            |place| match &self.start {
+                Start::Function(start) => start(payload, app, instances, place),
+                Start::Closure(start) => {
+                    start(payload.take(), Injector::new(app, instances), place)
+                }
+            },
+        )
     }
 }
 
@@ -219,12 +121,5 @@ impl Handler {
             (Some(own), _) => own == transport,
             (None, from) => !pinned && from.as_ref().is_none_or(|from| from == transport),
         }
-    }
-
-    /// Whether the handler needs a message that it can own or share, as an envelope has it.
-    pub(super) fn needs_envelope(&self) -> bool {
-        let owns_event = self.target.kind() == MessageKind::Event
-            && (self.options.blocking || matches!(self.body.code, Code::Closure(_)));
-        owns_event || self.options.retry_on_conflict > 0
     }
 }

@@ -82,12 +82,24 @@ impl Injector {
         Self { app: app.clone(), instances: instances.clone() }
     }
 
+    /// Makes an injector only for a handler that asks for one. All callers share the closure's
+    /// type, so that each handler's future is compiled once.
+    #[inline]
+    pub(crate) fn on_demand(app: &AppRef, instances: &Instances) -> impl FnOnce() -> Self {
+        || Self::new(app, instances)
+    }
+
     /// The service `T`.
     ///
     /// # Errors
     /// If the app does not provide `T`, or `T` has a constructor and [`Inject::needs`] has not named it.
     #[inline]
     pub fn service<T: ?Sized + Send + Sync + 'static>(&self) -> Result<&Arc<T>, BusError> {
+        self.app.services.ready().map_or_else(|| self.constructed_service(), Ok)
+    }
+
+    #[inline(never)]
+    fn constructed_service<T: ?Sized + 'static>(&self) -> Result<&Arc<T>, BusError> {
         self.app
             .services
             .get(self.instances.as_deref().unwrap_or_default())

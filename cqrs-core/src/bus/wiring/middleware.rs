@@ -7,12 +7,9 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use crate::bus::dispatch::Pipeline;
-use crate::future::boxed;
+use crate::future::{Place, boxed, fill};
 use crate::message::text::short_type;
-use crate::message::{AnyError, AnyOutput, DispatchError, Envelope, any_output};
-
-/// The result of the rest of the middleware chain, including the handler.
-pub type Outcome = Result<Reply, DispatchError<AnyError>>;
+use crate::message::{Envelope, Outcome};
 
 /// Code that runs around every message on a bus.
 ///
@@ -96,15 +93,43 @@ impl<M: Middleware> Middleware for WithPriority<M> {
     }
 }
 
+/// Room for the future of a chain's first middleware, which its pipeline holds without an allocation.
+type FirstSpace = [u64; 64];
+
 /// [`Middleware`] as a trait object.
-trait DynMiddleware: Send + Sync {
-    fn handle<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome>;
+pub(crate) trait DynMiddleware: Send + Sync {
+    fn start_in<'a>(
+        &'a self,
+        envelope: Envelope,
+        next: Next<'a>,
+        place: Place<'_, 'a, Outcome, FirstSpace>,
+    );
+
+    fn start_boxed<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome>;
 }
 
 impl<M: Middleware> DynMiddleware for M {
-    fn handle<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome> {
-        boxed(|| Middleware::handle(self, envelope, next))
+    fn start_in<'a>(
+        &'a self,
+        envelope: Envelope,
+        next: Next<'a>,
+        place: Place<'_, 'a, Outcome, FirstSpace>,
+    ) {
+        fill(place, || handle_when_polled(self, envelope, next));
     }
+
+    fn start_boxed<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome> {
+        boxed(|| handle_when_polled(self, envelope, next))
+    }
+}
+
+/// A middleware may do work before it returns its future. That waits for the first poll too.
+async fn handle_when_polled(
+    middleware: &impl Middleware,
+    envelope: Envelope,
+    next: Next<'_>,
+) -> Outcome {
+    middleware.handle(envelope, next).await
 }
 
 /// One middleware in a chain.
@@ -112,7 +137,7 @@ impl<M: Middleware> DynMiddleware for M {
 pub(crate) struct BoxedMiddleware {
     pub(crate) name: String,
     pub(crate) priority: i32,
-    middleware: Arc<dyn DynMiddleware>,
+    pub(crate) middleware: Arc<dyn DynMiddleware>,
 }
 
 impl BoxedMiddleware {
@@ -136,53 +161,12 @@ impl<'a> Next<'a> {
     #[inline]
     pub fn run(self, envelope: Envelope) -> impl Future<Output = Outcome> + Send + 'a {
         // Programs can see that this future is `Unpin`, and may rely on it.
-        self.boxed(envelope)
-    }
-
-    #[inline]
-    pub(crate) fn boxed(self, envelope: Envelope) -> BoxFuture<'a, Outcome> {
-        match self.rest.split_first() {
-            Some((first, rest)) => first.middleware.handle(envelope, Next { rest, ..self }),
-            None => self.pipeline.end(envelope),
-        }
+        self.pipeline.pass_on(self.rest, envelope)
     }
 }
 
 impl fmt::Debug for Next<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list().entries(self.rest.iter().map(|middleware| &middleware.name)).finish()
-    }
-}
-
-/// The successful [`Outcome`] of a message: its handler's output, and the transports that it goes to.
-pub struct Reply {
-    pub(crate) output: AnyOutput,
-    pub(crate) transports: Box<[Arc<str>]>,
-}
-
-// The output is never pinned.
-impl Unpin for Reply {}
-
-impl Reply {
-    /// An answer in place of the handler's, as from a cache. `output` must be of the type that the
-    /// handler returns, and `()` for an event.
-    pub fn new<T: Send + 'static>(output: T) -> Self {
-        Self { output: any_output(output), transports: Box::default() }
-    }
-
-    /// What the handler returned, if that is a `T`.
-    pub fn output<T: 'static>(&self) -> Option<&T> {
-        self.output.downcast_ref()
-    }
-
-    /// The transports to which the message goes. Inside a unit of work it is sent at the commit.
-    pub fn transports(&self) -> impl ExactSizeIterator<Item = &str> {
-        self.transports.iter().map(|name| &**name)
-    }
-}
-
-impl fmt::Debug for Reply {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Reply").field("transports", &self.transports).finish_non_exhaustive()
     }
 }

@@ -9,14 +9,11 @@ mod middleware;
 
 pub use handler::Body;
 pub use injector::{Inject, Injector};
-pub use middleware::{Middleware, Next, Outcome, Reply, WithPriority};
+pub use middleware::{Middleware, Next, WithPriority};
 
 pub(crate) use app_inner::{AppInner, Policy, TestRecorder};
 pub(crate) use app_ref::{AppRef, BusRef, ProcessApp, ResolvedBus};
 pub(crate) use bus::{Bus, Entry};
-pub(crate) use handler::{
-    Handler, HandlerFuture, HandlerResult, Input, MessageSlot, Place, TypedFuture, TypedStart,
-    emplace, emplace_mismatch, mismatch,
-};
+pub(crate) use handler::{ErasedPlace, Handler, TypedFuture, TypedStart, mismatch};
 pub(crate) use injector::{Constructor, Instances};
 pub(crate) use middleware::BoxedMiddleware;

@@ -16,11 +16,11 @@ pub use self::status::ProjectionStatus;
 use self::batch::{BatchOutcome, Cursor};
 pub(crate) use self::runner::ProjectionRunner;
 use super::{RawEvent, Sourcing, Storable, Stored};
-use crate::bus::{AppRef, Body, Handle, Handler, NoMessage, erase, mismatch};
+use crate::bus::{AppRef, Body, Handle, Handler, NoMessage, mismatch};
 use crate::message::descriptor::Wire;
 use crate::message::probe::SubscriberReturn;
 use crate::message::text::{printable, suggest};
-use crate::message::{BusError, ErrorKind, Event, Payload};
+use crate::message::{BusError, ErrorKind, Event, Payload, erase};
 use crate::registry::Target;
 use crate::sourcing::scopes::ProjectionUnit;
 
@@ -41,14 +41,12 @@ pub(crate) struct Replay;
 #[doc(hidden)]
 pub fn project<E: Storable, R: SubscriberReturn, H: Handle<Message = Stored<E>, Returned = R>>()
 -> (Target, Body) {
-    let body = Body::new(|mut payload, injector| {
-        Box::pin(async move {
-            let running = H::call(
-                payload.take_as::<Stored<RawEvent>>().ok_or_else(mismatch)?.typed()?,
-                || injector,
-            );
-            erase(running.await?.into_outcome())
-        })
+    let body = Body::new(|mut payload, injector| async move {
+        let running =
+            H::call(payload.downcast::<Stored<RawEvent>>().ok_or_else(mismatch)?.typed()?, || {
+                injector
+            });
+        erase(running.await?.into_outcome())
     });
     (Target::Message(E::__derived()), body)
 }
@@ -57,8 +55,8 @@ pub fn project<E: Storable, R: SubscriberReturn, H: Handle<Message = Stored<E>, 
 #[doc(hidden)]
 pub fn reset<R: SubscriberReturn, H: Handle<Message = NoMessage, Returned = R>>() -> (Target, Body)
 {
-    let body = Body::new(|_, injector| {
-        Box::pin(async move { erase(H::call(NoMessage, || injector).await?.into_outcome()) })
+    let body = Body::new(|_, injector| async move {
+        erase(H::call(NoMessage, || injector).await?.into_outcome())
     });
     (Target::Message(Replay::__derived()), body)
 }

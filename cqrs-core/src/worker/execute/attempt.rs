@@ -64,7 +64,7 @@ pub(crate) async fn run(
 ) -> AttemptOutcome {
     let history = History::from_packet(&message.packet);
     let (telemetry, ids) = AttemptTelemetry::start(&context.app, &mut message, &history);
-    let mut after = AfterCommit::new(&context.app);
+    let mut after = AfterCommit::new(context.app.clone());
     let outcome = Attempt {
         context,
         message,
@@ -276,8 +276,7 @@ impl Attempt<'_> {
         let kind = envelope.kind();
         let name = envelope.name();
         let delivery = WorkerDelivery::new(&permits, self.acknowledgement.clone());
-        let (outcome, succeeded) =
-            delivery::handle(&self.context.app, envelope, handlers, &delivery, after).await;
+        let (outcome, succeeded) = delivery::handle(envelope, handlers, &delivery, after).await;
         self.history.done.extend(succeeded.iter().map(ToString::to_string));
         let mut errors = outcome
             .err()

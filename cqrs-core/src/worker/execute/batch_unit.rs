@@ -22,13 +22,12 @@ pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>, permit: Pe
     let mut outcomes: Vec<_> = members.iter().map(|_| None).collect();
     let Some(Member { app, ty, .. }) = members.first() else { return (outcomes, None) };
     let (app, ty) = (app.clone(), *ty);
-    let after = AfterCommit::new(&app);
+    let after = AfterCommit::new(app.clone());
     let shared = members.into_iter().map(|member| (member.payload.into_shared(), member.context));
     let mut left: Vec<_> = shared.enumerate().collect();
     while let Some((_, (_, first))) = left.first() {
         // No stamps: one message's tenant must not be passed on to what follows from another's.
-        let frame =
-            Frame::with_causation(&app, ty, Stamps::new(), Arc::clone(first.causation()), None);
+        let frame = Frame::with_causation(&app, ty, Stamps::new(), Arc::clone(first.causation()));
         let input = BatchInput::new(left.iter().map(|(_, member)| member.clone()).collect());
         match run_once(handler, input, frame, &after, &permit).await {
             Ok(failures) => {
@@ -63,7 +62,8 @@ async fn run_once(
     let unit = AssertUnwindSafe(async {
         enlisted?;
         hold_while_blocking(handler, permit, &frame)?;
-        handler.invoke(&mut Payload::Owned(Box::new(input)), &mut frame).await?;
+        let running = handler.start(&mut Payload::Owned(Box::new(input)), &frame.app);
+        frame.run(running).await?;
         let failed: Vec<_> =
             (0..handled.len()).filter(|it| failures.lock()[*it].is_some()).collect();
         if failed.len() == handled.len() {

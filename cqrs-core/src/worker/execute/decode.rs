@@ -46,7 +46,7 @@ pub(super) fn open(
     let (payload, stamps) =
         codec::decode(packet, ty, |name| app.stamps.get(name).copied(), limits)?;
     let causation = Arc::new(CausationChain::received(ty.key, received));
-    Ok(Envelope::new(ty, payload, stamps, causation, (index, &app.buses[index].name)))
+    Ok(Envelope::new(ty, payload, stamps, causation, (index, app.buses[index].name)))
 }
 
 /// The handlers that a received message is for.
@@ -55,7 +55,7 @@ pub(super) fn handlers(
     envelope: &Envelope,
     packet: &Packet,
 ) -> Result<Vec<Arc<Handler>>, BusError> {
-    let entry = app.buses[envelope.bus_index].entry(envelope.ty);
+    let entry = app.entry_of(envelope);
     if envelope.kind() != MessageKind::Event {
         return Ok(entry.handlers.clone());
     }
@@ -77,7 +77,7 @@ pub(super) fn handlers(
 pub(super) fn lacking(app: &AppInner, envelope: &Envelope, packet: &Packet) -> Option<BusError> {
     let expected: usize = packet.header(header::SUBSCRIBERS)?.parse().ok()?;
     let transport = envelope.transport()?;
-    let known = app.buses[envelope.bus_index].entry(envelope.ty).pinned_to(transport);
+    let known = app.entry_of(envelope).pinned_to(transport);
     (known < expected && IntendedReaders::for_others(app, transport, packet).is_none()).then(|| {
         let text = format!(
             "`{}` was queued for {expected} subscribers with `transport = {transport:?}`, and this program has {known}; deploy one that has all",
