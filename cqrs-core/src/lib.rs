@@ -87,6 +87,7 @@ mod admin;
 mod app;
 mod backoff;
 mod bus;
+mod by_name;
 mod clock;
 mod codec;
 #[cfg(feature = "console")]
@@ -124,9 +125,9 @@ pub use app::{
     query_bus,
 };
 pub use bus::{
-    Ask, Batch, CommandBus, Context, Dispatch, Dispatching, EventBus, EventSource, Events, Inject,
+    Ask, CommandBus, Context, Dispatch, Dispatching, EventBus, EventSource, Events, Inject,
     Injector, Middleware, Next, Publish, QueryBus, Receipt, RecordedEvents, RecordsEvents,
-    SubscriberFailed, WithPriority,
+    WithPriority,
 };
 pub use cqrs_macros::{
     Command, Event, Query, RecordsEvents, Stamp, as_message, command_handler, event_subscriber,
@@ -136,8 +137,8 @@ pub use message::probe::{Answers, Routable, SubscriberReturn};
 pub use message::{
     AnyError, BoxError, BusError, Command, Deduplicate, Delay, DelayUntil, DispatchError, Envelope,
     ErrorKind, Event, HandlerError, IntoStamps, MessageId, MessageKind, OrderingKey, Outcome,
-    ParseIdError, Phase, Query, Recoverable, Reply, Stamp, Stamps, SubscriberError, Unrecoverable,
-    Validate, Via, Violation, Violations,
+    ParseIdError, Phase, Query, Recoverable, Reply, Stamp, Stamps, SubscriberError,
+    SubscriberFailed, Unrecoverable, Validate, Via, Violation, Violations,
 };
 pub use registry::Needs;
 pub use schedule::{ScheduleStatus, Tick};
@@ -149,7 +150,7 @@ pub use sourcing::{
 #[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
 pub use transaction::{DatabaseOptions, SqlDatabase, Tx};
 pub use transport::TransportOptions;
-pub use worker::{FailedAttempt, RetryStrategy, Signal, StopReason, Worker, WorkerReport};
+pub use worker::{Batch, FailedAttempt, RetryStrategy, Signal, StopReason, Worker, WorkerReport};
 
 /// The `tracing` target for what the buses, the outbox, projections and schedules report.
 const LOG: &str = "cqrs";
@@ -158,7 +159,7 @@ const LOG: &str = "cqrs";
 ///
 /// Only a subscriber that names one hears it, and without one it is never made.
 pub mod events {
-    pub use crate::bus::{MessageSent, SubscriberFailed};
+    pub use crate::message::{MessageSent, SubscriberFailed};
     pub use crate::worker::events::{
         MessageFailed, MessageHandled, MessageReceived, MessageRetried, WorkerRateLimited,
         WorkerRunning, WorkerStarted, WorkerStopped,

@@ -29,3 +29,4 @@ pub use crate::schedule::rules::every;
 pub use crate::schedule::yields::schedule;
 pub use crate::sourcing::projection::{project, reset};
 pub use crate::transport::runtime::factory::Factory;
+pub use crate::worker::batch::batch;

@@ -21,9 +21,8 @@ mod outbound;
 mod unit_of_work;
 mod wiring;
 
-pub use dispatch::lifecycle_events::{MessageSent, SubscriberFailed};
 pub use domain_events::{EventSource, Events, RecordedEvents, RecordsEvents};
-pub use handler::{Batch, Context};
+pub use handler::Context;
 pub use handles::{Ask, CommandBus, Dispatch, Dispatching, EventBus, Publish, QueryBus, Receipt};
 pub use wiring::{Inject, Injector, Middleware, Next, WithPriority};
 
@@ -34,14 +33,14 @@ pub use wiring::Body;
 
 pub(crate) use crate::transaction::{Acknowledgement, DeduplicationHeader, OutboundMessage};
 pub(crate) use dispatch::delivery::{self, ExecutionControl, Permit, WorkerDelivery};
-pub(crate) use dispatch::{AfterCommit, HandlerRun, When, by_name, commit, lifecycle_events};
-pub(crate) use domain_events::{EventSources, raise_stored, unheard};
-pub(crate) use handler::{BatchInput, parameters::note};
-pub(crate) use outbound::{IntendedReaders, ordering};
-pub(crate) use unit_of_work::{
-    EventOwner, Frame, Nesting, NewMessage, Role, Scope, ScopeGuard, UnitId,
+pub(crate) use dispatch::{
+    AfterCommit, HandlerRun, When, commit, lifecycle_events, publish, request,
 };
+pub(crate) use domain_events::{EventSources, raise_stored, unheard};
+pub(crate) use handler::{in_own_frame, parameters::note};
+pub(crate) use outbound::IntendedReaders;
+pub(crate) use unit_of_work::{EventOwner, Frame, Nesting, Role, Scope, ScopeGuard, UnitId};
 pub(crate) use wiring::{
     AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Constructor, Entry, Handler, Policy,
-    ProcessApp, TestRecorder, mismatch,
+    ProcessApp, ResolvedBus, TestRecorder, mismatch,
 };

@@ -11,6 +11,7 @@ mod history;
 mod limits;
 #[cfg(feature = "messagepack")]
 mod messagepack;
+pub(crate) mod ordering_key;
 mod serializer;
 pub(crate) mod upcast;
 

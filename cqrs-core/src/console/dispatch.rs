@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use super::input::{self, Entry};
 use super::output::{Exit, Format, messages, print, print_json, print_stderr};
-use crate::bus::{When, by_name};
+use crate::bus::When;
+use crate::by_name;
 use crate::message::text::{printable, quoted};
 use crate::message::{MessageType, Payload};
 use crate::{App, Stamps};

@@ -1,6 +1,7 @@
 //! What a message is: its traits, envelope, stamps, names and errors.
 
 mod any_error;
+mod bus_events;
 pub(crate) mod causation;
 pub(crate) mod descriptor;
 mod envelope;
@@ -11,6 +12,7 @@ pub(crate) mod key;
 pub(crate) mod kinds;
 pub(crate) mod lenient;
 pub(crate) mod markers;
+mod new_message;
 mod payload;
 pub(crate) mod probe;
 pub(crate) mod redact;
@@ -22,6 +24,7 @@ pub(crate) mod trace_context;
 mod validate;
 
 pub use any_error::AnyError;
+pub use bus_events::{MessageSent, SubscriberFailed};
 pub use descriptor::MessageKind;
 pub use envelope::{Envelope, Phase};
 pub use error::{BusError, DispatchError, ErrorKind, HandlerError, SubscriberError};
@@ -37,6 +40,7 @@ pub(crate) use any_error::register_error_view;
 pub(crate) use causation::{CausationChain, Link};
 pub(crate) use descriptor::MessageType;
 pub(crate) use envelope::Parts;
+pub(crate) use new_message::NewMessage;
 pub(crate) use payload::Payload;
 pub(crate) use reply::erase;
 pub(crate) use steering::{OfTick, RunInline};

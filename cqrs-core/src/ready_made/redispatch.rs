@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::bus::When;
-use crate::bus::by_name;
+use crate::by_name;
 use crate::message::probe::Routable;
 use crate::{AppBuilder, BoxError, BusError, CommandBus, ErrorKind, Stamps, Unrecoverable, Via};
 

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use crate::bus::delivery::enlist_inbox;
-use crate::bus::{AppRef, Frame, Handler, When, by_name, commit};
+use crate::bus::{AppRef, Frame, Handler, When, commit};
+use crate::by_name;
 use crate::message::descriptor::TypeKey;
 use crate::message::{
     CausationChain, Failure, IntoStamps, MessageId, MessageType, OfTick, Payload,

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use crate::bus::{
-    AppRef, Events, Frame, Handler, HandlerRun, Nesting, NewMessage, Role, Scope, ScopeGuard,
-    commit, raise_stored,
+    AppRef, Events, Frame, Handler, HandlerRun, Nesting, Role, Scope, ScopeGuard, commit,
+    raise_stored,
 };
 use crate::message::{
-    BusError, CausationChain, Event, Failure, MessageKind, MessageType, Payload, Stamps,
+    BusError, CausationChain, Event, Failure, MessageKind, MessageType, NewMessage, Payload, Stamps,
 };
 
 impl Events {

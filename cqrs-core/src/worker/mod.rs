@@ -12,6 +12,7 @@
 //!
 //! [`monitoring`] reports on all this, and [`shutdown`] collects the requests to stop.
 
+pub(crate) mod batch;
 mod context;
 pub(crate) mod default_transports;
 mod dispatcher;
@@ -31,6 +32,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
+pub use batch::Batch;
 pub use execute::retry::{FailedAttempt, RetryStrategy};
 pub use report::{StopReason, WorkerReport};
 pub use shutdown::signals::Signal;

@@ -169,7 +169,7 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
         let ty = quote!(<#single as #core::#kind>::__derived());
         return (
             adapter,
-            quote_spanned!(span=> #here::__private::Body::batch::<#single, #result, __CqrsAdapter>(#ty)),
+            quote_spanned!(span=> #here::__private::batch::<#single, #result, __CqrsAdapter>(#ty)),
         );
     }
     let (kind, is_result) = (

@@ -4,7 +4,7 @@
 use super::catalog::{Catalog, MessageInfo};
 use crate::app::error::Faults;
 use crate::app::registration::HandlerSpec;
-use crate::bus::{AppInner, Bus, Constructor, ordering};
+use crate::bus::{AppInner, Bus, Constructor};
 use crate::message::text::{short_type, suggest};
 use crate::message::{Event, MessageKind, MessageType, Phase};
 use crate::registry::services::{Life, Services};
@@ -194,7 +194,7 @@ pub(super) fn message(
                 .any(|entry| entry.route.contains(index) || entry.pinned_to(&transport.name) > 0)
         };
         let used = app.transports.iter().enumerate().filter(is_used);
-        for why in used.filter_map(|(_, transport)| ordering::refusal(ty.name(), transport)) {
+        for why in used.filter_map(|(_, transport)| transport.ordering_refusal(ty.name())) {
             faults.add(message.site, why);
         }
     }

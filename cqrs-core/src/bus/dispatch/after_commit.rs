@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::lifecycle_events::{self, SubscriberFailed};
+use super::lifecycle_events;
 use super::pipeline::Pipeline;
 use crate::LOG;
 use crate::bus::unit_of_work::{Deferred, Effect, Effects, Subscribers};
@@ -17,7 +17,7 @@ use crate::future::{Detached, PooledFuture};
 use crate::message::text::printable;
 use crate::message::{
     CausationChain, DispatchError, Envelope, Failure, Link, MessageKind, Outcome, Reply, Stamps,
-    SubscriberError, markers,
+    SubscriberError, SubscriberFailed, markers,
 };
 use crate::rare::Rare;
 

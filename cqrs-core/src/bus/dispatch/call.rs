@@ -10,11 +10,11 @@ use std::task::Context;
 use futures_util::FutureExt;
 
 use super::{AfterCommit, commit, request};
-use crate::bus::unit_of_work::{Frame, NewMessage, Origin};
+use crate::bus::unit_of_work::{Frame, Origin};
 use crate::bus::wiring::{BusRef, ResolvedBus};
 use crate::future::PooledFuture;
 use crate::message::trace_context::Caller;
-use crate::message::{Failure, MessageType, Payload, Reply, Stamps};
+use crate::message::{Failure, MessageType, NewMessage, Payload, Reply, Stamps};
 use crate::telemetry::spans;
 
 /// A future that a handler makes and then spawns is outside that handler's unit of work. So nothing

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use super::Answer;
 use super::pipeline::Pipeline;
 use crate::bus::outbound::routing::Route;
-use crate::bus::unit_of_work::{CommitStep, Nesting, NewMessage, Origin, Ready};
+use crate::bus::unit_of_work::{CommitStep, Nesting, Origin, Ready};
 use crate::bus::wiring::{AppInner, BusRef};
-use crate::message::{BusError, Envelope, ErrorKind, MessageKind, MessageType, Payload, Phase};
+use crate::message::{
+    BusError, Envelope, ErrorKind, MessageKind, MessageType, NewMessage, Payload, Phase,
+};
 use crate::transaction::SqlDatabase;
 
 fn refusal(kind: ErrorKind, ty: &MessageType, why: &str) -> BusError {

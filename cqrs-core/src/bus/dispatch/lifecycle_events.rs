@@ -1,4 +1,4 @@
-//! The events that the buses publish about their own work, and how any built-in event is published.
+//! Publishes the built-in events: those of the buses, and those of the worker.
 
 use std::sync::Arc;
 
@@ -8,67 +8,8 @@ use super::AfterCommit;
 use crate::bus::unit_of_work::{Deferred, Effects};
 use crate::bus::wiring::{AppInner, AppRef};
 use crate::message::descriptor::TypeKey;
-use crate::message::{
-    CausationChain, Envelope, Event, MessageId, Payload, Stamps, SubscriberError,
-};
+use crate::message::{CausationChain, Envelope, Event, MessageSent, Payload, Stamps};
 use crate::transaction::OutboundMessage;
-
-/// Published once a transport has durably taken a message.
-#[derive(Clone, Debug, cqrs_macros::Event)]
-pub struct MessageSent {
-    name: &'static str,
-    id: MessageId,
-    transport: Arc<str>,
-}
-
-impl MessageSent {
-    /// The message's name on the wire.
-    pub fn name(&self) -> &str {
-        self.name
-    }
-
-    /// The message's id.
-    pub fn id(&self) -> MessageId {
-        self.id
-    }
-
-    /// The transport in which the message waits.
-    pub fn transport(&self) -> &str {
-        &self.transport
-    }
-}
-
-/// Published when an after-commit subscriber, or a command of `dispatch_after_current`, fails.
-///
-/// The command that caused it has committed and returns `Ok`. The failure is also logged.
-#[derive(Clone, Debug, cqrs_macros::Event)]
-pub struct SubscriberFailed {
-    pub(super) message: &'static str,
-    pub(super) message_id: MessageId,
-    pub(super) error: SubscriberError,
-}
-
-impl SubscriberFailed {
-    /// The name of the event or command that was being handled.
-    pub fn message_name(&self) -> &'static str {
-        self.message
-    }
-
-    /// The id of that event or command.
-    pub fn message_id(&self) -> MessageId {
-        self.message_id
-    }
-
-    /// The name of the subscriber or handler, as in the debug listing.
-    pub fn subscriber(&self) -> &str {
-        self.error.subscriber()
-    }
-
-    /// The error of that subscriber or handler.
-    pub fn error(&self) -> &(dyn std::error::Error + Send + Sync + 'static) {
-        self.error.error()
-    }
-}
 
 /// A built-in event as a follow-up. `link` places it in a chain of causes.
 pub(super) fn deferred<E: Event>(

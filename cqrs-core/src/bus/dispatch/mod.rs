@@ -7,7 +7,6 @@
 //! A `call` skips the envelope when nothing would read it, and polls its handler itself.
 
 mod after_commit;
-pub(crate) mod by_name;
 mod call;
 pub(crate) mod commit;
 mod conflict_retry;
@@ -17,8 +16,8 @@ pub(super) mod external_transaction;
 mod handler_run;
 pub(crate) mod lifecycle_events;
 mod pipeline;
-pub(super) mod publish;
-pub(super) mod request;
+pub(crate) mod publish;
+pub(crate) mod request;
 mod subscribers;
 
 pub(crate) use after_commit::AfterCommit;

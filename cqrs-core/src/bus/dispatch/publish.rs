@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::{AfterCommit, Answer, commit};
 use crate::bus::domain_events::{defer, defer_to};
-use crate::bus::unit_of_work::{Deferred, Effects, NewMessage, Origin};
+use crate::bus::unit_of_work::{Deferred, Effects, Origin};
 use crate::bus::wiring::{BusRef, ResolvedBus};
 use crate::future::{Detached, PooledFuture};
 use crate::message::trace_context::Caller;
-use crate::message::{BusError, Event, Failure, Link, Payload};
+use crate::message::{BusError, Event, Failure, Link, NewMessage, Payload};
 
 pub(crate) async fn send(bus: BusRef, event: NewMessage) -> Answer {
     let (outcome, causation) = start(bus, event)?;

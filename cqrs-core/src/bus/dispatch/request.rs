@@ -4,12 +4,12 @@ use super::pipeline::Pipeline;
 use super::{AfterCommit, Answer, HandlerRun, commit};
 use crate::bus::domain_events::{defer_to, no_handler};
 use crate::bus::outbound::routing::Route;
-use crate::bus::unit_of_work::{Effect, Nesting, NewMessage, Origin, Parent};
+use crate::bus::unit_of_work::{Effect, Nesting, Origin, Parent};
 use crate::bus::wiring::{AppInner, AppRef, BusRef, ResolvedBus};
 use crate::future::PooledFuture;
 use crate::message::trace_context::Caller;
 use crate::message::{
-    BusError, Envelope, Failure, MessageKind, MessageType, Outcome, Payload, Reply,
+    BusError, Envelope, Failure, MessageKind, MessageType, NewMessage, Outcome, Payload, Reply,
 };
 use crate::pool::Pooled;
 use crate::transaction::OutboundMessage;

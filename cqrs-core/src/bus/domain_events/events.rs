@@ -3,9 +3,9 @@
 use std::fmt;
 
 use super::{RecordsEvents, defer};
-use crate::bus::unit_of_work::{Frame, NewMessage, Origin, Scope};
+use crate::bus::unit_of_work::{Frame, Origin, Scope};
 use crate::bus::wiring::{Inject, Injector};
-use crate::message::{BoxError, BusError, Event, IntoStamps, MessageKind, MessageType};
+use crate::message::{BoxError, BusError, Event, IntoStamps, MessageKind, MessageType, NewMessage};
 use crate::registry::{Need, Needs};
 
 /// Raises events into the running handler's unit of work. If the handler fails, they are dropped.

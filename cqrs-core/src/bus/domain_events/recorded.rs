@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::bus::unit_of_work::{EventOwner, NewMessage};
-use crate::message::{Command, Event, IntoStamps};
+use crate::bus::unit_of_work::EventOwner;
+use crate::message::{Command, Event, IntoStamps, NewMessage};
 
 /// What an entity has raised, and no handler has collected yet.
 ///

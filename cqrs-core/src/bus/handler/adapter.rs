@@ -9,10 +9,9 @@ use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 
-use super::{Batch, batch};
 use crate::bus::wiring::{AppRef, Body, ErasedPlace, Injector, TypedFuture, TypedStart, mismatch};
 use crate::future::fill;
-use crate::message::probe::{Answers, SubscriberReturn};
+use crate::message::probe::Answers;
 use crate::message::{
     AnyBox, BusError, Command, DispatchError, Event, Failure, HandlerError, MessageType, Outcome,
     Payload, Query, Reply, erase,
@@ -114,16 +113,6 @@ impl Body {
         body.typed =
             Some(const { &(start_typed::<H, T, E, IS_RESULT> as TypedStart<H::Message, T, E>) });
         (Target::Message(ty), body)
-    }
-
-    pub fn batch<
-        M: Send + Sync + 'static,
-        R: SubscriberReturn + 'static,
-        H: Handle<Message = Batch<M>, Returned = R>,
-    >(
-        ty: &'static MessageType,
-    ) -> Wired {
-        (Target::Message(ty), Self::new(batch::call::<M, H>))
     }
 
     pub fn subscriber<H: Hear>(target: Target) -> Wired {

@@ -91,6 +91,7 @@ impl Handler {
     }
 }
 
-pub(super) fn in_own_frame<T>(read: impl FnOnce(&Frame) -> T) -> T {
+/// Reads the frame of the handler whose future calls this.
+pub(crate) fn in_own_frame<T>(read: impl FnOnce(&Frame) -> T) -> T {
     Frame::with_current(read).expect("a handler is polled in its frame")
 }

@@ -5,13 +5,11 @@
 //! future from [`TypedStart`](super::wiring::TypedStart).
 
 pub(super) mod adapter;
-mod batch;
 mod constructors;
 mod context;
 mod invoke;
 pub(super) mod parameters;
 
-pub use batch::Batch;
 pub use context::Context;
 
-pub(crate) use batch::BatchInput;
+pub(crate) use invoke::in_own_frame;

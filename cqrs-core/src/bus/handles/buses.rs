@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use super::{Dispatching, Receipt};
 use crate::bus::dispatch::{When, publish, request};
-use crate::bus::unit_of_work::NewMessage;
 use crate::bus::wiring::{BusRef, Inject, Injector};
-use crate::message::{BoxError, Command, Event, IntoStamps, MessageKind, Payload, Query, Stamps};
+use crate::message::{
+    BoxError, Command, Event, IntoStamps, MessageKind, NewMessage, Payload, Query, Stamps,
+};
 
 /// Sends each command to its one handler, or to its transports.
 ///

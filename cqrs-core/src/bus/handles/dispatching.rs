@@ -13,10 +13,10 @@ use pin_project_lite::pin_project;
 
 use crate::bus::dispatch::{Call, commit, publish, request};
 use crate::bus::domain_events::Events;
-use crate::bus::unit_of_work::{Frame, NewMessage};
+use crate::bus::unit_of_work::Frame;
 use crate::bus::wiring::{BusRef, TypedFuture, TypedStart};
 use crate::future::PooledFuture;
-use crate::message::{DispatchError, Failure, MessageType, Payload, Reply, Stamps};
+use crate::message::{DispatchError, Failure, MessageType, NewMessage, Payload, Reply, Stamps};
 use crate::rare::Rare;
 
 pin_project! {

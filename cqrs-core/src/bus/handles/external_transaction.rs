@@ -4,8 +4,7 @@ use sqlx::Transaction;
 
 use super::{CommandBus, EventBus, Receipt};
 use crate::bus::dispatch::external_transaction::send;
-use crate::bus::unit_of_work::NewMessage;
-use crate::message::{Command, DispatchError, Event, Failure, IntoStamps};
+use crate::message::{Command, DispatchError, Event, Failure, IntoStamps, NewMessage};
 use crate::transaction::SqlDatabase;
 
 impl CommandBus {

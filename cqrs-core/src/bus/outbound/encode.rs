@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::routing::Route;
-use super::{IntendedReaders, deduplication, ordering};
+use super::{IntendedReaders, deduplication};
 use crate::LOG;
 use crate::bus::wiring::{AppInner, Entry};
-use crate::codec::{self, Packet, header};
+use crate::codec::{self, Packet, header, ordering_key};
 use crate::message::{BusError, Envelope, ErrorKind, OfTick};
 use crate::telemetry::spans;
 use crate::transaction::OutboundMessage;
@@ -33,7 +33,7 @@ impl Route<'_> {
             if !self.delay.is_zero() {
                 packet.set_header(header::DELAY, self.delay.as_millis());
             }
-            if let Some(key) = ordering::key_of(envelope)? {
+            if let Some(key) = ordering_key::key_of(envelope)? {
                 packet.set_header(header::ORDERING_KEY, key);
             }
             spans::create(envelope, &queue.name, &mut packet);

@@ -5,7 +5,6 @@
 mod deduplication;
 mod encode;
 mod intended_readers;
-pub(crate) mod ordering;
 pub(super) mod routing;
 
 pub(crate) use intended_readers::IntendedReaders;

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::ordering;
 use crate::bus::wiring::{AppInner, Entry, Handler};
 use crate::message::text::{printable, suggest};
 use crate::message::{
@@ -106,7 +105,7 @@ impl<'a> Route<'a> {
             )));
         }
         let mut ordered = self.all().filter(|_| is_ordered);
-        ordered.find_map(|one| ordering::refusal(name, one)).map(refusal).map_or(Ok(()), Err)
+        ordered.find_map(|one| one.ordering_refusal(name)).map(refusal).map_or(Ok(()), Err)
     }
 
     fn set_delay(

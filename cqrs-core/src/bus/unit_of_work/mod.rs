@@ -21,6 +21,6 @@ pub(crate) use effect::{Deferred, Effect, Effects, Ready, Subscribers};
 pub(crate) use event_owner::EventOwner;
 pub(crate) use frame::{Frame, Role};
 pub(crate) use guard::{CommitStep, ScopeGuard};
-pub(crate) use origin::{NewMessage, Origin};
+pub(crate) use origin::Origin;
 pub(crate) use scope::{Parent, Scope, UnitId};
 pub(crate) use unit::Nesting;

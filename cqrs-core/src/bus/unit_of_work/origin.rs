@@ -1,6 +1,5 @@
 //! What a new message inherits from the handler that sends it, and whether that handler may send it.
 
-use std::panic::Location;
 use std::sync::Arc;
 
 use super::{Frame, Parent, Role, ScopeGuard};
@@ -8,38 +7,9 @@ use crate::bus::wiring::{AppInner, AppRef};
 use crate::message::descriptor::TypeKey;
 use crate::message::trace_context::{Caller, TraceContext};
 use crate::message::{
-    BusError, CausationChain, Command, Envelope, ErrorKind, Event, IntoStamps, MessageKind,
-    MessageType, Payload, Stamps,
+    BusError, CausationChain, Envelope, ErrorKind, MessageKind, MessageType, NewMessage, Stamps,
 };
 use crate::telemetry::{Step, spans};
-
-/// A message as its sender hands it over, before it has an envelope.
-pub(crate) struct NewMessage {
-    pub(crate) ty: &'static MessageType,
-    pub(crate) payload: Payload,
-    pub(crate) stamps: Stamps,
-    pub(crate) caller: Option<Caller>,
-}
-
-impl NewMessage {
-    pub(crate) fn new(ty: &'static MessageType, payload: Payload) -> Self {
-        Self { ty, payload, stamps: Stamps::new(), caller: None }
-    }
-
-    #[inline]
-    #[track_caller]
-    pub(crate) fn command<C: Command>(command: C, stamps: impl IntoStamps) -> Self {
-        let (payload, caller) = (Payload::request(command), Some(Location::caller()));
-        Self { ty: C::__derived(), payload, stamps: stamps.into_stamps(), caller }
-    }
-
-    #[inline]
-    #[track_caller]
-    pub(crate) fn event<E: Event>(event: E, stamps: impl IntoStamps) -> Self {
-        let (payload, caller) = (Payload::Shared(Arc::new(event)), Some(Location::caller()));
-        Self { ty: E::__derived(), payload, stamps: stamps.into_stamps(), caller }
-    }
-}
 
 /// The sender of a message. The default is code outside any handler.
 #[derive(Clone, Default)]

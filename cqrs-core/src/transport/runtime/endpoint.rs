@@ -42,6 +42,19 @@ pub(crate) struct Capabilities {
 }
 
 impl Endpoint {
+    /// Why the message `name`, which has a key, cannot go to this transport.
+    pub(crate) fn ordering_refusal(&self, name: &str) -> Option<String> {
+        let why = match &self.queue {
+            Some(queue) => queue.backend.check_ordering().err()?.to_string(),
+            None => "`sync://` handles each message at once, side by side; use `in-memory://`"
+                .to_owned(),
+        };
+        Some(format!(
+            "`{name}` has an ordering key, which transport `{}` cannot keep to: {why}",
+            self.name
+        ))
+    }
+
     pub(crate) fn shared_state(&self) -> Option<SharedState> {
         Some(SharedState::on_transport(
             Arc::clone(&self.name),

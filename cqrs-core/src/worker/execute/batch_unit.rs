@@ -8,9 +8,10 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use crate::bus::delivery::{Member, Permit, enlist_inbox, hold_while_blocking, note_repeat};
-use crate::bus::{AfterCommit, BatchInput, Frame, Handler, commit};
+use crate::bus::{AfterCommit, Frame, Handler, commit};
 use crate::message::{BusError, DispatchError, Failure, Payload, Stamps};
 use crate::transaction::{Inbox, InboxKey};
+use crate::worker::batch::BatchInput;
 
 /// Each member's failure, by its index, and the follow-ups of the batch's commit.
 pub(crate) type Ended = (Vec<Option<Failure>>, Option<AfterCommit>);

@@ -1,4 +1,4 @@
-//! The parameter of a handler that takes several messages at once. The worker collects its batches.
+//! The parameter of a handler that takes several messages at once. `execute::batches` collects them.
 
 use std::any::Any;
 use std::fmt;
@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Context;
-use super::adapter::Handle;
-use super::invoke::in_own_frame;
-use crate::bus::wiring::{Injector, mismatch};
+use crate::bus::{Body, Context, Handle, Injector, in_own_frame, mismatch};
 use crate::message::probe::SubscriberReturn;
-use crate::message::{BusError, DispatchError, Failure, HandlerError, Outcome, Payload, Reply};
+use crate::message::{
+    BusError, DispatchError, Failure, HandlerError, MessageType, Outcome, Payload, Reply,
+};
+use crate::registry::Target;
 
 /// The first parameter of a handler that takes several messages at once.
 ///
@@ -112,11 +112,19 @@ impl BatchInput {
     }
 }
 
-/// The body of a batch handler. A message that was dispatched directly is a batch of one.
-pub(super) async fn call<M: Send + Sync + 'static, H>(
-    mut payload: Payload,
-    injector: Injector,
-) -> Outcome
+/// The target and the body of a batch handler, for generated code.
+#[doc(hidden)]
+pub fn batch<M, R, H>(ty: &'static MessageType) -> (Target, Body)
+where
+    M: Send + Sync + 'static,
+    R: SubscriberReturn + 'static,
+    H: Handle<Message = Batch<M>, Returned = R>,
+{
+    (Target::Message(ty), Body::new(call::<M, H>))
+}
+
+/// A message that was dispatched directly is a batch of one.
+async fn call<M: Send + Sync + 'static, H>(mut payload: Payload, injector: Injector) -> Outcome
 where
     H: Handle<Message = Batch<M>, Returned: SubscriberReturn>,
 {

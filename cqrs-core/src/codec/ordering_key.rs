@@ -1,7 +1,6 @@
-//! Finds a message's ordering key, and checks that its transports can keep messages in order.
+//! Finds a message's ordering key, for its packet's header.
 
 use crate::message::{BusError, Envelope, ErrorKind, OrderingKey};
-use crate::transport::Endpoint;
 
 const MAX_KEY_BYTES: usize = 1024;
 
@@ -31,18 +30,4 @@ fn read_key(envelope: &Envelope) -> Result<Option<String>, BusError> {
         BusError::caused(ErrorKind::Codec, text, error)
     })?;
     Ok(json.and_then(|json| serde_json::from_str(&json).unwrap_or(Some(json))))
-}
-
-/// Why the message `name`, which has a key, cannot go to `transport`.
-pub(crate) fn refusal(name: &str, transport: &Endpoint) -> Option<String> {
-    let why = match &transport.queue {
-        Some(queue) => queue.backend.check_ordering().err()?.to_string(),
-        None => {
-            "`sync://` handles each message at once, side by side; use `in-memory://`".to_owned()
-        }
-    };
-    Some(format!(
-        "`{name}` has an ordering key, which transport `{}` cannot keep to: {why}",
-        transport.name
-    ))
 }

@@ -1,11 +1,11 @@
 //! Sends messages whose types are known only by their names on the wire, as from the console.
 
-use super::{When, publish, request};
-use crate::bus::unit_of_work::NewMessage;
-use crate::bus::wiring::{AppInner, AppRef, BusRef, ResolvedBus};
+use crate::bus::{AppInner, AppRef, BusRef, ResolvedBus, When, publish, request};
 use crate::codec::{self, Limits};
 use crate::message::text::{MAX_NAME_BYTES, clip, printable, suggest};
-use crate::message::{BoxError, BusError, ErrorKind, Failure, MessageType, Payload, Reply, Stamps};
+use crate::message::{
+    BoxError, BusError, ErrorKind, Failure, MessageType, NewMessage, Payload, Reply, Stamps,
+};
 
 pub(crate) fn find(app: &AppInner, name: &str) -> Result<&'static MessageType, BusError> {
     app.on_wire.get(name).copied().ok_or_else(|| {
