@@ -98,12 +98,11 @@ pub mod dashboard;
 mod db;
 mod future;
 mod lease;
+mod memory;
 mod message;
 pub mod middleware;
-mod pool;
 #[cfg(test)]
 mod properties;
-mod rare;
 pub mod ready_made;
 mod registry;
 mod schedule;

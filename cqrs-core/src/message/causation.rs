@@ -11,7 +11,7 @@ use super::descriptor::TypeKey;
 use super::text::bare_name;
 use super::trace_context::TraceContext;
 use super::{BusError, ErrorKind, MessageId};
-use crate::pool::Pool;
+use crate::memory::Pool;
 
 /// A cycle that branches fills memory long before it gets deep. So a chain also ends when this
 /// many messages per allowed level have been left waiting by causes of their own type.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::{CausationChain, Link, MessageId, MessageKind, MessageType, Payload, Stamps, redact};
-use crate::pool::{Pooled, poolable};
+use crate::memory::{Pooled, poolable};
 
 /// When a subscriber runs, relative to the unit of work that raised the event.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use smallbox::{SmallBox, smallbox};
 
 use super::{AnyBox, Event};
-use crate::pool::{Pooled, poolable};
+use crate::memory::{Pooled, poolable};
 
 /// The message itself. A handler takes a command or a query, and subscribers share an event.
 pub enum Payload {

@@ -8,8 +8,7 @@ use smallbox::{SmallBox, smallbox};
 
 use super::payload::{Held, HeldSpace};
 use super::{AnyError, BusError, DispatchError, ErrorKind, HandlerError};
-use crate::pool::{Pooled, poolable};
-use crate::rare::Rare;
+use crate::memory::{Pooled, Rare, poolable};
 
 /// The result of the rest of the middleware chain, including the handler.
 pub type Outcome = Result<Reply, DispatchError<AnyError>>;

@@ -8,8 +8,8 @@ use tracing::Span;
 use super::profiler::{Outcome, PendingEntry};
 use super::{Profiler, spans};
 use crate::future::poll_fn;
+use crate::memory::Rare;
 use crate::message::{self, CausationChain, Envelope, Reply, markers};
-use crate::rare::Rare;
 
 /// `None` while nobody watches. One that is dropped before its end was cancelled, or has panicked.
 pub(crate) struct Step(Rare<Box<Watched>>);

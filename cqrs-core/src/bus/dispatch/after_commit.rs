@@ -14,12 +14,12 @@ use crate::LOG;
 use crate::bus::unit_of_work::{Deferred, Effect, Effects, Subscribers};
 use crate::bus::wiring::{AppRef, Entry};
 use crate::future::{Detached, PooledFuture};
+use crate::memory::Rare;
 use crate::message::text::printable;
 use crate::message::{
     CausationChain, DispatchError, Envelope, Failure, Link, MessageKind, Outcome, Reply, Stamps,
     SubscriberError, SubscriberFailed, markers,
 };
-use crate::rare::Rare;
 
 /// The follow-ups of committed units, first in, first out. They run even if this is dropped.
 pub(crate) struct AfterCommit {

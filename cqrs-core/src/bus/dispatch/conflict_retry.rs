@@ -9,8 +9,8 @@ use super::pipeline::Pipeline;
 use crate::backoff::Backoff;
 use crate::bus::unit_of_work::{Effect, Frame};
 use crate::bus::wiring::{Handler, mismatch};
+use crate::memory::Pooled;
 use crate::message::{Outcome, Payload};
-use crate::pool::Pooled;
 
 /// Full jitter, so that the handlers which have collided do not collide again.
 const BACKOFF: Backoff =

@@ -13,11 +13,11 @@ use crate::LOG;
 use crate::bus::handler::Context;
 use crate::bus::unit_of_work::Frame;
 use crate::bus::wiring::{AppRef, Handler};
+use crate::memory::Pooled;
 use crate::message::{
     BusError, CausationChain, DispatchError, Envelope, Failure, MessageType, Outcome, Payload,
     Reply,
 };
-use crate::pool::Pooled;
 use crate::telemetry::metrics::{self, SkipReason};
 use crate::transaction::{Acknowledgement, Inbox, InboxKey};
 

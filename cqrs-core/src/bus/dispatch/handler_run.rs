@@ -12,8 +12,8 @@ use super::{AfterCommit, commit};
 use crate::bus::unit_of_work::Frame;
 use crate::bus::wiring::Handler;
 use crate::future::{PooledFuture, boxed};
+use crate::memory::Pooled;
 use crate::message::{MessageKind, Outcome, Payload};
-use crate::pool::Pooled;
 
 /// One run of a handler, with the end of its scope.
 pub(crate) struct HandlerRun<'a> {

@@ -18,10 +18,10 @@ use super::{AfterCommit, HandlerRun, commit, conflict_retry, request};
 use crate::bus::unit_of_work::{Frame, Nesting, Parent, Ready, Role, ScopeGuard, Subscribers};
 use crate::bus::wiring::{AppRef, BoxedMiddleware, Entry, Handler, Next};
 use crate::future::{boxed, filled, poll_fn};
+use crate::memory::Rare;
 use crate::message::{
     BusError, Envelope, Failure, MessageKind, Outcome, Parts, Payload, SubscriberError,
 };
-use crate::rare::Rare;
 use crate::telemetry::Step;
 use crate::transaction::OutboundMessage;
 

@@ -7,11 +7,11 @@ use crate::bus::outbound::routing::Route;
 use crate::bus::unit_of_work::{Effect, Nesting, Origin, Parent};
 use crate::bus::wiring::{AppInner, AppRef, BusRef, ResolvedBus};
 use crate::future::PooledFuture;
+use crate::memory::Pooled;
 use crate::message::trace_context::Caller;
 use crate::message::{
     BusError, Envelope, Failure, MessageKind, MessageType, NewMessage, Outcome, Payload, Reply,
 };
-use crate::pool::Pooled;
 use crate::transaction::OutboundMessage;
 
 /// When a command that a handler sends is to run.

@@ -12,8 +12,8 @@ use super::HandlerRun;
 use super::pipeline::Pipeline;
 use crate::bus::outbound::routing::Route;
 use crate::bus::wiring::Handler;
+use crate::memory::Pooled;
 use crate::message::{DispatchError, Envelope, Failure, Outcome, Phase, Reply, SubscriberError};
-use crate::pool::Pooled;
 
 /// Starts `subscriber`. It takes over the frame of the run before it, which has ended.
 #[inline(always)]

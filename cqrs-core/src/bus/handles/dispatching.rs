@@ -16,8 +16,8 @@ use crate::bus::domain_events::Events;
 use crate::bus::unit_of_work::Frame;
 use crate::bus::wiring::{BusRef, TypedFuture, TypedStart};
 use crate::future::PooledFuture;
+use crate::memory::Rare;
 use crate::message::{DispatchError, Failure, MessageType, NewMessage, Payload, Reply, Stamps};
-use crate::rare::Rare;
 
 pin_project! {
     /// A message on its way. Nothing happens until it is awaited.

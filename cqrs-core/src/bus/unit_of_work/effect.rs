@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use crate::bus::wiring::Handler;
+use crate::memory::{Pool, Rare};
 use crate::message::Envelope;
-use crate::pool::Pool;
-use crate::rare::Rare;
 use crate::transaction::{OutboundMessage, Participant, Savepoint};
 
 pub(crate) enum Effect {

@@ -14,11 +14,10 @@ use scoped_tls_hkt::ScopedKey;
 use super::{Nesting, Origin, Parent, Scope, ScopeGuard};
 use crate::bus::wiring::AppRef;
 use crate::future::poll_fn;
+use crate::memory::{Pooled, Rare, poolable};
 use crate::message::{
     BusError, CausationChain, DispatchError, Link, MessageKind, MessageType, Phase, Stamps,
 };
-use crate::pool::{Pooled, poolable};
-use crate::rare::Rare;
 
 /// What `scoped_thread_local!` declares, but as a constant, which the optimiser can see through.
 macro_rules! scoped_key {

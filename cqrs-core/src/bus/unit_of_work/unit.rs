@@ -8,9 +8,8 @@ use parking_lot::Mutex;
 
 use super::{Effect, Effects, EventOwner, Origin, UnitId};
 use crate::bus::wiring::AppRef;
+use crate::memory::{Pool, Rare};
 use crate::message::{AnyBox, BusError, Envelope, MessageType, Phase};
-use crate::pool::Pool;
-use crate::rare::Rare;
 use crate::transaction::{AppDatabase, Participant, Savepoint};
 
 pub(super) type ScopeId = u64;

@@ -1,0 +1,101 @@
+//! A box that takes its allocation from a [`Pool`](super::Pool), and gives it back.
+
+use std::mem::{ManuallyDrop, forget};
+use std::ops::{Deref, DerefMut};
+
+use super::empty_slot;
+
+/// A type whose values can be [`Pooled`]. Implement it with [`poolable!`].
+pub(crate) trait Poolable: Sized + 'static {
+    /// An empty box from this thread's pool, or else a new one.
+    fn empty_box() -> Box<Option<Self>>;
+
+    /// Drops the value, and keeps its box.
+    fn recycle(used: Box<Option<Self>>);
+}
+
+macro_rules! poolable {
+    ($ty:ty) => {
+        const _: () = {
+            use $crate::memory::{Pool, Poolable};
+
+    thread_local!(static BOXES: Pool<Box<Option<$ty>>> = const { Pool::new() });
+
+            impl Poolable for $ty {
+                #[inline(always)]
+                fn empty_box() -> Box<Option<Self>> {
+                    Pool::take(&BOXES).unwrap_or_else($crate::memory::new_box)
+                }
+
+                #[inline(never)]
+                fn recycle(mut used: Box<Option<Self>>) {
+                    *used = None;
+                    Pool::put(&BOXES, used);
+                }
+            }
+        };
+    };
+}
+
+pub(crate) use poolable;
+
+#[cold]
+#[inline(never)]
+pub(crate) fn new_box<T>() -> Box<Option<T>> {
+    Box::new(None)
+}
+
+/// A `Box` whose allocation is reused. Both options are filled until it is dropped.
+pub(crate) struct Pooled<T: Poolable>(ManuallyDrop<Option<Box<Option<T>>>>);
+
+impl<T: Poolable> Pooled<T> {
+    /// No value. It is half the size of an `Option` around one, and must not be dereferenced.
+    pub(crate) const NONE: Self = Self(ManuallyDrop::new(None));
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<&T> {
+        self.0.as_deref()?.as_ref()
+    }
+
+    #[inline(always)]
+    pub(crate) fn get_mut(&mut self) -> Option<&mut T> {
+        self.0.as_deref_mut()?.as_mut()
+    }
+
+    /// Gets the allocation, and returns the function that fills it. A value that is made between the
+    /// two steps is built in place.
+    #[inline(always)]
+    pub(crate) fn reserve() -> impl FnOnce(T) -> Self {
+        let mut empty = T::empty_box();
+        #[inline(always)]
+        move |value| {
+            forget(empty.replace(value));
+            Self(ManuallyDrop::new(Some(empty)))
+        }
+    }
+}
+
+impl<T: Poolable> Deref for Pooled<T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        self.get().unwrap_or_else(|| empty_slot())
+    }
+}
+
+impl<T: Poolable> DerefMut for Pooled<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        self.get_mut().unwrap_or_else(|| empty_slot())
+    }
+}
+
+impl<T: Poolable> Drop for Pooled<T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(used) = self.0.take() {
+            T::recycle(used);
+        }
+    }
+}
