@@ -62,16 +62,22 @@ impl<T: Poolable> Pooled<T> {
         self.0.as_deref_mut()?.as_mut()
     }
 
-    /// Gets the allocation, and returns the function that fills it. A value that is made between the
-    /// two steps is built in place.
+    /// Gets an allocation. A value that is made after this is built in place, and not copied there.
     #[inline(always)]
-    pub(crate) fn reserve() -> impl FnOnce(T) -> Self {
-        let mut empty = T::empty_box();
-        #[inline(always)]
-        move |value| {
-            forget(empty.replace(value));
-            Self(ManuallyDrop::new(Some(empty)))
-        }
+    pub(crate) fn reserve() -> Reserved<T> {
+        Reserved(T::empty_box())
+    }
+}
+
+/// The allocation of a [`Pooled`] value that is yet to be made.
+pub(crate) struct Reserved<T>(Box<Option<T>>);
+
+impl<T: Poolable> Reserved<T> {
+    #[inline(always)]
+    pub(crate) fn fill(mut self, value: T) -> Pooled<T> {
+        // It was empty, so there is nothing to drop.
+        forget(self.0.replace(value));
+        Pooled(ManuallyDrop::new(Some(self.0)))
     }
 }
 

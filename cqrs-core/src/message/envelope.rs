@@ -61,7 +61,7 @@ impl Envelope {
     ) -> Self {
         let causation = Link(causation);
         Self {
-            parts: Pooled::reserve()(Parts {
+            parts: Pooled::reserve().fill(Parts {
                 ty,
                 payload,
                 stamps,
@@ -149,7 +149,7 @@ impl Envelope {
         let payload = self.parts.payload.share()?;
         let (stamps, causation) = (self.parts.stamps.clone(), self.parts.causation.clone());
         Some(Self {
-            parts: Pooled::reserve()(Parts {
+            parts: Pooled::reserve().fill(Parts {
                 ty,
                 payload,
                 stamps,

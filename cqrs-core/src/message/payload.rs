@@ -51,7 +51,7 @@ impl<M: Send + Sync + 'static> HeldMessage for Option<M> {
 impl Payload {
     #[inline]
     pub(crate) fn request<M: Send + Sync + 'static>(message: M) -> Self {
-        Self::Pooled(PooledMessage(Pooled::<Slot>::reserve()(smallbox!(Some(message)))))
+        Self::Pooled(PooledMessage(Pooled::<Slot>::reserve().fill(smallbox!(Some(message)))))
     }
 
     /// A second payload with the same event. `None` for a command or a query.

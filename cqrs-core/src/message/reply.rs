@@ -30,8 +30,11 @@ impl Reply {
     #[inline]
     pub fn new<T: Send + 'static>(output: T) -> Self {
         let is_unit = TypeId::of::<T>() == TypeId::of::<()>();
-        let output =
-            if is_unit { Pooled::NONE } else { Pooled::<Slot>::reserve()(smallbox!(Some(output))) };
+        let output = if is_unit {
+            Pooled::NONE
+        } else {
+            Pooled::<Slot>::reserve().fill(smallbox!(Some(output)))
+        };
         Self { output, transports: Rare::NONE }
     }
 

@@ -78,8 +78,8 @@ impl ProjectionUnit {
         let Scope { ty, .. } = *self.scope;
         let causation = Arc::clone(&self.causation);
         let parent = self.scope.as_parent(Nesting::SharedSavepoint);
-        let mut frame =
-            Frame::with_causation(self.scope.app(), ty, Stamps::new(), causation).nested_in(parent);
+        let mut frame = Frame::with_causation(self.scope.app(), ty, Stamps::new(), causation);
+        frame.nest_in(parent);
         frame.role = Role::Projection;
         HandlerRun::new(handler, payload, frame.pooled(), None).await.map(drop)
     }

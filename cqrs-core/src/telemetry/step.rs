@@ -82,12 +82,13 @@ impl Step {
 
     #[inline(always)]
     pub(crate) fn end(&mut self, outcome: &message::Outcome) {
-        if let Some(watched) = self.0.take() {
+        if let Some(watched) = &mut *self.0 {
             Self::record(watched, outcome);
+            *self.0 = None;
         }
     }
 
-    fn record(mut watched: Box<Watched>, outcome: &message::Outcome) {
+    fn record(watched: &mut Watched, outcome: &message::Outcome) {
         watched.end = Some(match outcome.as_ref().map(Reply::transport_names) {
             Ok([]) => Outcome::Handled,
             Ok(transports) => {

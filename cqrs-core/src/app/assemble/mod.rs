@@ -241,7 +241,7 @@ fn buses(
         if let Some(name) =
             layer.bus.as_deref().filter(|name| buses.iter().all(|bus| *bus.name != **name))
         {
-            let hint = suggest(name, buses.iter().map(|bus| &*bus.name));
+            let hint = suggest(name, buses.iter().map(|bus| bus.name));
             faults.add(
                 *site,
                 format!(

@@ -119,7 +119,7 @@ pub(super) fn handler(
     }
 
     let kind = spec.target.kind();
-    let bus_names = || buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
+    let bus_names = || buses.iter().filter(|bus| bus.kind == kind).map(|bus| bus.name);
     if let Some(bus) = options.bus.as_deref().filter(|bus| bus_names().all(|name| name != *bus)) {
         fault(format!(
             "`{name}` is on the {kind} bus `{bus}`, which the builder does not add with `.bus(..)`; {}",

@@ -94,6 +94,7 @@ impl AfterCommit {
         }))
     }
 
+    /// The next follow-up, with its subscribers if routing has chosen them.
     #[inline(always)]
     fn next_due(&mut self) -> Option<(Envelope, Rare<Subscribers>)> {
         loop {

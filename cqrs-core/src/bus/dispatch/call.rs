@@ -60,6 +60,7 @@ impl Call {
             let bus = ResolvedBus { app: frame.app.clone(), index: *bus_index };
             return request::send_now(BusRef::Resolved(bus), message);
         }
+        // Outside any handler, there is nothing to inherit and no scope to join.
         match Origin::OUTSIDE.envelope(&frame.app, *bus_index, message, false) {
             Ok(envelope) => {
                 PooledFuture::new(|| request::send_outermost(frame.app.clone(), envelope))

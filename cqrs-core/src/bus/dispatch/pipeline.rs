@@ -18,13 +18,14 @@ use super::{AfterCommit, HandlerRun, commit, conflict_retry, request};
 use crate::bus::unit_of_work::{Frame, Nesting, Parent, Ready, Role, ScopeGuard, Subscribers};
 use crate::bus::wiring::{AppRef, BoxedMiddleware, Entry, Handler, Next};
 use crate::future::{boxed, filled, poll_fn};
-use crate::memory::Rare;
+use crate::memory::{Pooled, Rare};
 use crate::message::{
     BusError, Envelope, Failure, MessageKind, Outcome, Parts, Payload, SubscriberError,
 };
 use crate::telemetry::Step;
 use crate::transaction::OutboundMessage;
 
+/// What the middleware, the routing and the handlers of one pass share.
 pub(crate) struct Pipeline<'a> {
     pub(super) app: &'a AppRef,
     pub(super) entry: &'a Entry,
@@ -107,13 +108,18 @@ impl<'a> Pipeline<'a> {
 
     /// Takes the message through the middleware, in a frame and a span of their own.
     #[inline(always)]
+    #[expect(clippy::manual_async_fn, reason = "only a block's `poll` can be marked for inlining")]
     pub(super) fn run(&self, envelope: Envelope) -> impl Future<Output = Outcome> {
         #[inline(always)]
         async move {
             let mut step = Step::pass(self.app.profiler.as_ref(), &envelope, &self.entry.span_name);
             let mut outcome = if let Some((first, rest)) = self.entry.middleware.split_first() {
                 let mut frame = self.frame(&envelope);
-                frame.role = self.nested.as_ref().map_or(Role::Outside, |it| it.middleware_role);
+                frame.role = Role::Outside;
+                if let Some(nested) = &*self.nested {
+                    frame.role = nested.middleware_role;
+                    frame.nest_in(nested.parent.clone());
+                }
                 let (next, mut place) = (Next { rest, pipeline: self }, pin!(None));
                 first.middleware.start_in(envelope, next, place.as_mut());
                 step.instrument(&mut frame.run(filled(place))).await
@@ -162,6 +168,7 @@ impl<'a> Pipeline<'a> {
         }
     }
 
+    /// What follows the last middleware.
     fn end(&self, envelope: Envelope) -> Chain<'_> {
         let is_routed = self.entry.is_routed(&envelope.parts.stamps);
         let has_to_choose = is_routed || self.entry.has_bound_subscribers;
@@ -179,7 +186,7 @@ impl<'a> Pipeline<'a> {
             _ if is_routed && envelope.transport().is_none() => {
                 Chain::boxed(|| request::route(self, envelope))
             }
-            _ => match request::handle(self, envelope, Vec::new()) {
+            _ => match request::handle(self, envelope, []) {
                 Ok(run) => Chain::Handler(run),
                 Err(error) => Chain::boxed(|| ready(Err(error.into()))),
             },
@@ -203,16 +210,20 @@ impl<'a> Pipeline<'a> {
         error.into()
     }
 
-    /// The frame for a handler of this pipeline.
+    /// The frame for one of this pipeline's handlers.
     #[inline(always)]
-    pub(super) fn frame(&self, envelope: &Envelope) -> Frame {
-        let Parts { stamps, causation, .. } = &*envelope.parts;
-        let frame =
-            Frame::with_causation(self.app, self.entry.ty, stamps.clone(), Arc::clone(causation));
-        match self.nested.as_deref() {
-            Some(nested) => frame.nested_in(nested.parent.clone()),
-            None => frame,
+    pub(super) fn handler_frame(&self, envelope: &Envelope) -> Pooled<Frame> {
+        let mut frame = Pooled::reserve().fill(self.frame(envelope));
+        if let Some(nested) = &*self.nested {
+            frame.nest_in(nested.parent.clone());
         }
+        frame
+    }
+
+    #[inline(always)]
+    fn frame(&self, envelope: &Envelope) -> Frame {
+        let Parts { stamps, causation, .. } = &*envelope.parts;
+        Frame::with_causation(self.app, self.entry.ty, stamps.clone(), Arc::clone(causation))
     }
 
     /// Starts one handler. A worker or `retry_on_conflict` may decide when it runs.

@@ -7,7 +7,6 @@ use crate::bus::outbound::routing::Route;
 use crate::bus::unit_of_work::{Effect, Nesting, Origin, Parent};
 use crate::bus::wiring::{AppInner, AppRef, BusRef, ResolvedBus};
 use crate::future::PooledFuture;
-use crate::memory::Pooled;
 use crate::message::trace_context::Caller;
 use crate::message::{
     BusError, Envelope, Failure, MessageKind, MessageType, NewMessage, Outcome, Payload, Reply,
@@ -125,12 +124,13 @@ pub(super) async fn route(pipeline: &Pipeline<'_>, envelope: Envelope) -> Outcom
 pub(super) fn handle<'a>(
     pipeline: &'a Pipeline<'a>,
     mut envelope: Envelope,
-    packets: Vec<OutboundMessage>,
+    packets: impl IntoIterator<Item = OutboundMessage, IntoIter: ExactSizeIterator>,
 ) -> Result<HandlerRun<'a>, BusError> {
     let handler = pipeline.entry.handlers.first().ok_or_else(|| no_handler(&envelope))?;
-    let frame = Pooled::reserve()(pipeline.frame(&envelope));
-    if !packets.is_empty() {
-        frame.scope().add(packets.into_iter().map(Effect::from))?;
+    let frame = pipeline.handler_frame(&envelope);
+    let packets = packets.into_iter().map(Effect::from);
+    if packets.len() > 0 {
+        frame.scope().add(packets)?;
     }
     let stage = pipeline.call(handler, &mut envelope.parts.payload, &frame);
     Ok(HandlerRun { stage, frame, after: pipeline.after })

@@ -12,7 +12,6 @@ use super::HandlerRun;
 use super::pipeline::Pipeline;
 use crate::bus::outbound::routing::Route;
 use crate::bus::wiring::Handler;
-use crate::memory::Pooled;
 use crate::message::{DispatchError, Envelope, Failure, Outcome, Phase, Reply, SubscriberError};
 
 /// Starts `subscriber`. It takes over the frame of the run before it, which has ended.
@@ -25,7 +24,7 @@ fn start<'a, 'r>(
 ) -> &'r mut HandlerRun<'a> {
     let mut frame = match run.take() {
         Some(HandlerRun { frame, .. }) => frame,
-        None => Pooled::reserve()(pipeline.frame(envelope)),
+        None => pipeline.handler_frame(envelope),
     };
     frame.phase = Some(subscriber.options.phase);
     let stage = pipeline.call(subscriber, &mut envelope.parts.payload, &frame);

@@ -91,14 +91,14 @@ impl<T: Send + 'static, E: Send + 'static, M: Send + Sync + 'static> Future
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let state = this.state.as_mut().expect("a dispatch was polled after its end");
-        let State::Call(call) = state else { return state.poll(context) };
+        let State::Call(call) = state else { return poll_erased(this.state, context) };
         let mut has_to_nest = false;
         if let Some(message) = this.message.take() {
             has_to_nest = Frame::is_any_current();
             let start = call.typed_start(TypeId::of::<M>(), has_to_nest);
             let Some(start) = start.and_then(<dyn Any>::downcast_ref::<TypedStart<M, T, E>>) else {
                 state.send(Payload::request(message));
-                return state.poll(context);
+                return poll_erased(this.state, context);
             };
             start(message, &call.frame.app, this.handler.as_mut());
         }
@@ -125,29 +125,33 @@ impl<T: Send + 'static, E: Send + 'static, M: Send + Sync + 'static> Future
 }
 
 impl State {
+    /// Turns a call that needs an envelope into its erased future.
     #[inline(never)]
     fn send(&mut self, payload: Payload) {
         if let Self::Call(call) = self {
             let sent = Self::Erased(call.send(payload));
+            // Even a drop that does nothing costs a call.
             if call.frame.holds_nothing() { forget(replace(self, sent)) } else { *self = sent }
         }
     }
 
+    /// Keeps the handler's output until the rest of its commit and its follow-ups have run.
     #[inline(never)]
     fn reply_after(&mut self, rest: PooledFuture, reply: Reply) {
         *self = Self::Erased(PooledFuture::new(|| rest.map_ok(|_| reply)));
     }
+}
 
-    /// Polls the erased future, and gives its result its types back.
-    #[inline(never)]
-    fn poll<T: 'static, E: 'static>(
-        &mut self,
-        context: &mut Context<'_>,
-    ) -> Poll<Result<T, DispatchError<E>>> {
-        let Self::Erased(future) = self else { unreachable!("a call polls its own handler") };
-        let reply = ready!(future.poll_unpin(context)).map_err(Failure::typed)?;
-        Poll::Ready(Ok(reply.into_output()?))
-    }
+/// Polls the future of [`State::Erased`], and gives its result its types back.
+#[inline(never)]
+fn poll_erased<T: 'static, E: 'static>(
+    state: &mut Option<State>,
+    context: &mut Context<'_>,
+) -> Poll<Result<T, DispatchError<E>>> {
+    let Some(State::Erased(future)) = state else { unreachable!("a call polls its own handler") };
+    let reply = ready!(future.poll_unpin(context)).map_err(Failure::typed)?;
+    *state = None;
+    Poll::Ready(Ok(reply.into_output()?))
 }
 
 impl<T, E, M> fmt::Debug for Dispatching<T, E, M> {

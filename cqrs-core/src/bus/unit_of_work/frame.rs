@@ -115,13 +115,13 @@ impl Frame {
 
     /// Makes the frame's scope a part of `parent`, and not the root of a new unit of work.
     #[inline(always)]
-    pub(crate) fn nested_in(self, parent: Parent) -> Self {
-        Self { parent: parent.into(), ..self }
+    pub(crate) fn nest_in(&mut self, parent: Parent) {
+        self.parent = parent.into();
     }
 
     /// Moves the frame to the heap, so that futures pass it on as one pointer.
     pub(crate) fn pooled(self) -> Pooled<Self> {
-        Pooled::reserve()(self)
+        Pooled::reserve().fill(self)
     }
 
     #[inline(always)]

@@ -2,7 +2,7 @@
 //!
 //! - A [`Frame`] describes one run of a handler. It lives in the dispatch's future, and is the
 //!   thread's current frame while that handler is polled.
-//! - The [`UnitOfWork`](unit::UnitOfWork) is allocated when a handler first needs it. It holds all
+//! - The [`UnitOfWork`](unit::UnitOfWork) is opened when a handler first needs it. It holds all
 //!   pending [`Effect`]s, the transaction and the participants in the commit.
 //! - A [`Scope`] is one handler's part of the unit. A nested scope hands its effects to its parent
 //!   when it succeeds, and loses them when it does not.

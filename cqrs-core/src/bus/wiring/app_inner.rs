@@ -62,7 +62,7 @@ impl AppInner {
 
     /// The index of the bus with this name and kind.
     pub(crate) fn bus_named(&self, name: &str, kind: MessageKind) -> Option<usize> {
-        self.buses.iter().position(|bus| bus.kind == kind && &*bus.name == name)
+        self.buses.iter().position(|bus| bus.kind == kind && bus.name == name)
     }
 
     /// The index of the first bus that handles `ty`, or else of the default bus of its kind.

@@ -162,7 +162,7 @@ impl ResolvedBus {
     fn sibling(&self, name: &str) -> Result<Self, BusError> {
         let kind = self.bus().kind;
         let index = self.app.bus_named(name, kind).ok_or_else(|| {
-            let known = self.app.buses.iter().filter(|bus| bus.kind == kind).map(|bus| &*bus.name);
+            let known = self.app.buses.iter().filter(|bus| bus.kind == kind).map(|bus| bus.name);
             let hint = suggest(name, known);
             let text = format!("the app has no {kind} bus `{}`; {hint}", printable(name));
             BusError::new(ErrorKind::Routing, text)

@@ -36,8 +36,10 @@ pub(crate) type ErasedPlace<'a> = Place<'a, 'static, Outcome, PooledSpace>;
 #[derive(Clone)]
 enum Start {
     Function(fn(&mut Payload, &AppRef, &Instances, ErasedPlace<'_>)),
-    Closure(Arc<dyn Fn(Payload, Injector, ErasedPlace<'_>) + Send + Sync>),
+    Closure(Arc<StartClosure>),
 }
+
+type StartClosure = dyn Fn(Payload, Injector, ErasedPlace<'_>) + Send + Sync;
 
 /// Makes the payload for one try of `retry_on_conflict`, from the message that all tries share.
 type Lend = fn(&Arc<dyn Any + Send + Sync>) -> Payload;
