@@ -38,11 +38,12 @@ pub(crate) async fn send(
 ) -> Result<Reply, Failure> {
     let bus = bus_for(app, ty);
     let message = NewMessage { ty, payload, stamps, caller: None };
-    let (reply, _) = match message.payload {
-        Payload::Shared(_) => publish::send(BusRef::Resolved(bus), message).await?,
-        _ => request::send(bus, message, when).await?,
-    };
-    Ok(reply)
+    match message.payload {
+        Payload::Shared(_) => {
+            publish::send(BusRef::Resolved(bus), message, |(reply, _)| Ok(reply)).await
+        }
+        _ => Ok(request::send(bus, message, when).await?.0),
+    }
 }
 
 /// Sends all in one unit of work. If one command is at fault, `progress` is left at its index.

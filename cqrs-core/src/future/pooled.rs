@@ -3,27 +3,41 @@
 use std::mem::ManuallyDrop;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::thread::LocalKey;
 
 use super::{InlineFuture, Place, fill};
 use crate::memory::{Pool, empty_slot};
-use crate::message::{BusError, Outcome};
+use crate::message::{BusError, Outcome, Published};
 
 /// A boxed future whose allocation is reused. One that outgrows [`PooledSpace`] gets one of its own.
-pub(crate) struct PooledFuture(ManuallyDrop<Option<Slot>>);
+pub(crate) struct PooledFuture<T: PooledOutput = Outcome>(ManuallyDrop<Option<Slot<T>>>);
 
 /// Room for a pipeline with its first middleware.
 pub(crate) type PooledSpace = [u64; 160];
 
-type Slot = Pin<Box<Option<InlineFuture<'static, Outcome, PooledSpace>>>>;
+type Slot<T> = Pin<Box<Option<InlineFuture<'static, T, PooledSpace>>>>;
 
-thread_local!(static SLOTS: Pool<Slot> = const { Pool::new() });
+/// The output of a [`PooledFuture`]. Each has a pool of its own.
+pub(crate) trait PooledOutput: Sized + 'static {
+    const SLOTS: &'static LocalKey<Pool<Slot<Self>>>;
+}
 
-impl PooledFuture {
+thread_local! {
+    static FOR_OUTCOMES: Pool<Slot<Outcome>> = const { Pool::new() };
+    static FOR_PUBLISHED: Pool<Slot<Published>> = const { Pool::new() };
+}
+
+impl PooledOutput for Outcome {
+    const SLOTS: &'static LocalKey<Pool<Slot<Self>>> = &FOR_OUTCOMES;
+}
+
+impl PooledOutput for Published {
+    const SLOTS: &'static LocalKey<Pool<Slot<Self>>> = &FOR_PUBLISHED;
+}
+
+impl<T: PooledOutput> PooledFuture<T> {
     #[inline(always)]
-    pub(crate) fn new<F>(make: impl FnOnce() -> F) -> Self
-    where
-        F: Future<Output = Outcome> + Send + 'static,
-    {
+    pub(crate) fn new<F: Future<Output = T> + Send + 'static>(make: impl FnOnce() -> F) -> Self {
         Self::built_by(
             #[inline(always)]
             |place| fill(place, make),
@@ -31,18 +45,20 @@ impl PooledFuture {
     }
 
     #[inline(always)]
-    pub(crate) fn built_by(build: impl FnOnce(Place<'_, 'static, Outcome, PooledSpace>)) -> Self {
-        let mut slot = Pool::take(&SLOTS).unwrap_or_else(new_slot);
+    pub(crate) fn built_by(build: impl FnOnce(Place<'_, 'static, T, PooledSpace>)) -> Self {
+        let mut slot = Pool::take(T::SLOTS).unwrap_or_else(new_slot);
         build(slot.as_mut());
         Self(ManuallyDrop::new(Some(slot)))
     }
 
     #[inline(always)]
-    pub(crate) fn as_dyn(&mut self) -> Pin<&mut (dyn Future<Output = Outcome> + Send)> {
+    pub(crate) fn as_dyn(&mut self) -> Pin<&mut (dyn Future<Output = T> + Send)> {
         let future = self.0.as_mut().and_then(|slot| slot.as_mut().as_pin_mut());
         future.unwrap_or_else(|| empty_slot())
     }
+}
 
+impl PooledFuture {
     /// A future that fails with `error` at once.
     #[cold]
     pub(crate) fn failed(error: BusError) -> Self {
@@ -52,26 +68,26 @@ impl PooledFuture {
 
 #[cold]
 #[inline(never)]
-fn new_slot() -> Slot {
+fn new_slot<T>() -> Slot<T> {
     Box::pin(None)
 }
 
-impl Future for PooledFuture {
-    type Output = Outcome;
+impl<T: PooledOutput> Future for PooledFuture<T> {
+    type Output = T;
 
     #[inline(always)]
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
         self.as_dyn().poll(context)
     }
 }
 
-impl Drop for PooledFuture {
+impl<T: PooledOutput> Drop for PooledFuture<T> {
     #[inline(always)]
     fn drop(&mut self) {
         #[inline(never)]
-        fn recycle(mut slot: Slot) {
+        fn recycle<T: PooledOutput>(mut slot: Slot<T>) {
             slot.set(None);
-            Pool::put(&SLOTS, slot);
+            Pool::put(T::SLOTS, slot);
         }
         if let Some(slot) = self.0.take() {
             recycle(slot);

@@ -45,7 +45,7 @@ pub(crate) fn new_box<T>() -> Box<Option<T>> {
     Box::new(None)
 }
 
-/// A `Box` whose allocation is reused. Both options are filled until it is dropped.
+/// A `Box` whose allocation is reused. Except in [`NONE`](Self::NONE), it is filled until its drop.
 pub(crate) struct Pooled<T: Poolable>(ManuallyDrop<Option<Box<Option<T>>>>);
 
 impl<T: Poolable> Pooled<T> {

@@ -78,6 +78,7 @@ impl Drop for Link {
             };
             unused.details.take();
             let _cause = unused.cause.take().map(Link);
+            // A clone, since a destructor cannot move its field. `shared` skips one that is still counted twice.
             Pool::put(&SPARES, Arc::clone(link));
         }
         if Arc::strong_count(&self.0) == 1 {

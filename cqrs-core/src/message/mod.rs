@@ -15,6 +15,7 @@ pub(crate) mod markers;
 mod new_message;
 mod payload;
 pub(crate) mod probe;
+mod published;
 pub(crate) mod redact;
 mod reply;
 pub(crate) mod stamp;
@@ -42,6 +43,7 @@ pub(crate) use descriptor::MessageType;
 pub(crate) use envelope::Parts;
 pub(crate) use new_message::NewMessage;
 pub(crate) use payload::Payload;
+pub(crate) use published::Published;
 pub(crate) use reply::erase;
 pub(crate) use steering::{OfTick, RunInline};
 

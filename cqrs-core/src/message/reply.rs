@@ -17,7 +17,7 @@ pub type Outcome = Result<Reply, DispatchError<AnyError>>;
 pub struct Reply {
     /// Empty for `()`.
     output: Pooled<Slot>,
-    transports: Rare<Box<[Arc<str>]>>,
+    pub(super) transports: Rare<Box<[Arc<str>]>>,
 }
 
 type Slot = SmallBox<dyn Held, HeldSpace>;

@@ -24,10 +24,11 @@ pub(crate) enum Life<C> {
 }
 
 pub(crate) struct Services<C> {
+    /// The services without a constructor, which most lookups are for. It is declared before `list`,
+    /// so that services are dropped in the order in which they were provided.
+    ready: TypeMap<Arc<dyn Any + Send + Sync>>,
     list: Vec<Service<C>>,
     index: TypeMap<usize>,
-    /// The services without a constructor, which most lookups are for.
-    ready: TypeMap<Arc<dyn Any + Send + Sync>>,
 }
 
 impl<C> Default for Services<C> {

@@ -64,7 +64,6 @@ impl Step {
         self.0.as_ref().map_or_else(Span::none, |watched| watched.span.clone())
     }
 
-    /// Calls `poll` inside the step's span.
     /// Enters the span whenever `future` is polled.
     #[inline(always)]
     pub(crate) fn instrument<F: Future + Unpin>(

@@ -219,3 +219,56 @@ mod per_message {
         assert_eq!(trace.lines(), ["built", "dropped", "built", "dropped"]);
     }
 }
+
+mod dropping {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    struct Named<const N: u8>(Arc<Trace>);
+
+    impl<const N: u8> Drop for Named<N> {
+        fn drop(&mut self) {
+            self.0.note(N.to_string());
+        }
+    }
+
+    struct AsksWhenDropped;
+    struct Work;
+    struct Report;
+
+    impl Drop for AsksWhenDropped {
+        fn drop(&mut self) {
+            let _ = query_bus().ask(Report).now_or_never();
+        }
+    }
+
+    #[command_handler]
+    fn work(_: Work, _: &AsksWhenDropped) {}
+
+    #[query_handler]
+    fn report(_: Report, trace: &Trace) {
+        trace.note("asked");
+    }
+
+    fn base() -> cqrs_core::AppBuilder {
+        builder!().provide_per_message(|| async { Ok(AsksWhenDropped) })
+    }
+
+    #[test]
+    fn services_are_dropped_in_the_order_in_which_they_were_provided() {
+        let trace = Arc::new(Trace::default());
+        macro_rules! provide {
+            ($($n:literal)*) => { base()$(.provide(Named::<$n>(trace.clone())))* };
+        }
+        drop(traced(provide!(1 2 3 4 5 6)));
+        assert_eq!(trace.lines(), ["1", "2", "3", "4", "5", "6"]);
+    }
+
+    #[tokio::test]
+    async fn a_destructor_after_the_commit_finds_the_app_that_is_running() {
+        let (app, trace) = traced(base());
+        app.command_bus().dispatch(Work).await.unwrap();
+        assert_eq!(trace.lines(), ["asked"]);
+    }
+}

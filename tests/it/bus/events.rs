@@ -229,6 +229,35 @@ mod with_and_without_stamps {
         let is_logged = |line: &String| line.contains("failed after its publisher had gone");
         soon(async || logs.lines().iter().any(is_logged)).await;
     }
+
+    #[tokio::test]
+    async fn a_panic_hides_no_other_failure_from_the_log() {
+        let (app, _) = traced(builder!());
+        let logs = Logs::capture();
+        let publish = app.event_bus().publish(Script(["wait", "fail", "panic"]));
+        assert!(publish.now_or_never().is_none());
+        let find = || logs.lines().into_iter().find(|line| line.contains("publisher had gone"));
+        soon(async || find().is_some()).await;
+        assert_has(find().unwrap(), &["1 broke", "panic"]);
+    }
+
+    struct Forgiving;
+
+    impl Middleware for Forgiving {
+        async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+            next.run(envelope).await.or_else(|_| Ok(cqrs_core::Reply::new("forgiven")))
+        }
+    }
+
+    #[tokio::test]
+    async fn a_panic_that_middleware_has_handled_does_not_reach_the_publisher() {
+        let (app, trace) = traced(builder!().middleware(Forgiving));
+        let script = || Script(["panic", "", ""]);
+        app.event_bus().publish(script()).await.unwrap();
+        app.event_bus().publish_tracked(script(), ()).await.unwrap();
+        app.event_bus().publish_all([script()]).await.unwrap();
+        assert_eq!(trace.lines().iter().filter(|line| line.starts_with("end 2")).count(), 3);
+    }
 }
 
 mod traits {

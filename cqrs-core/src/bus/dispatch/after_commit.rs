@@ -2,7 +2,6 @@
 
 use std::any::TypeId;
 use std::mem::{replace, take};
-use std::panic::resume_unwind;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -17,7 +16,7 @@ use crate::future::{Detached, PooledFuture};
 use crate::memory::Rare;
 use crate::message::text::printable;
 use crate::message::{
-    CausationChain, DispatchError, Envelope, Failure, Link, MessageKind, Outcome, Reply, Stamps,
+    CausationChain, DispatchError, Envelope, Failure, Link, MessageKind, Published, Stamps,
     SubscriberError, SubscriberFailed, markers,
 };
 
@@ -59,16 +58,16 @@ impl AfterCommit {
 
     /// Runs the follow-ups, and all that they add. Their failures are only reported.
     pub(crate) async fn run(self) {
-        let _ = self.run_for(None).await;
+        self.run_for(None).await;
     }
 
     /// Like [`run`](Self::run). A publisher who awaits the subscribers passes the link of its event,
-    /// or of its group of events. It gets their failures, and the first of their panics.
+    /// or of its group of events, and gets their outcomes.
     #[inline(always)]
-    pub(super) fn run_for(mut self, published: Option<Link>) -> Detached<PooledFuture> {
+    pub(super) fn run_for(mut self, publisher: Option<Link>) -> Detached<PooledFuture<Published>> {
         self.has_started = true;
         Detached::new(PooledFuture::new(|| async move {
-            let (mut result, mut panic) = (Ok(Reply::new(())), None);
+            let mut published = Published::default();
             while let Some((envelope, subscribers)) = self.next_due() {
                 let parts = &*envelope.parts;
                 let (causation, stamps) = (parts.causation.clone(), parts.stamps.clone());
@@ -76,21 +75,14 @@ impl AfterCommit {
                 let mut pipeline = Pipeline::outermost(entry, &self);
                 pipeline.subscribers = subscribers.as_deref();
                 let outcome = pipeline.catch_panics(pin!(pipeline.run(envelope))).await;
-                if published.as_ref().is_some_and(|it| CausationChain::stands_for(it, &causation)) {
-                    result = merge(result, outcome);
-                    panic = panic.or(pipeline.take_panic());
+                if publisher.as_ref().is_some_and(|it| CausationChain::stands_for(it, &causation)) {
+                    published.add(outcome, pipeline.take_panic());
                 } else if let Err(failure) = outcome {
                     let errors = split_by_handler(entry, failure);
                     self.report(entry.ty.name(), errors, &causation, &stamps);
                 }
             }
-            if let Some(panic) = panic {
-                resume_unwind(panic);
-            }
-            match published.as_ref().and_then(|it| it.runaway()) {
-                Some(cycle) => merge(result, Err(cycle.clone().into())),
-                None => result,
-            }
+            published
         }))
     }
 
@@ -165,21 +157,6 @@ impl Drop for AfterCommit {
         if self.has_work() {
             self.run_detached();
         }
-    }
-}
-
-/// A publisher's outcome: the first failure of the bus, or else all subscribers that failed.
-#[inline]
-fn merge(so_far: Outcome, next: Outcome) -> Outcome {
-    match (so_far, next) {
-        (Err(DispatchError::Subscribers(mut failed)), Err(DispatchError::Subscribers(more))) => {
-            failed.extend(more);
-            Err(DispatchError::Subscribers(failed))
-        }
-        (Ok(_) | Err(DispatchError::Subscribers(_)), Err(failure)) | (Err(failure), _) => {
-            Err(failure)
-        }
-        (Ok(_), Ok(reply)) => Ok(reply),
     }
 }
 

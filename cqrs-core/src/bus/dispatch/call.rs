@@ -70,7 +70,7 @@ impl Call {
     }
 
     /// Ends the scope of a handler whose typed future has succeeded. If that has to wait, returns
-    /// the future that does the rest.
+    /// the future that does the rest, which has been polled and so will wake this task.
     #[inline(never)]
     pub(crate) fn finish(
         &mut self,
@@ -85,6 +85,9 @@ impl Call {
         };
         drop(scope);
         let mut rest = AfterCommit::with(self.frame.app.clone(), follow_ups).run_for(None);
-        Ok(rest.poll_unpin(context).is_pending().then(|| PooledFuture::new(|| rest)))
+        Ok(rest
+            .poll_unpin(context)
+            .is_pending()
+            .then(|| PooledFuture::new(|| rest.map(|_| Ok(Reply::new(()))))))
     }
 }

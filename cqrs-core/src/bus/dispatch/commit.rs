@@ -137,7 +137,7 @@ pub(super) async fn write(ready: Ready, after: &AfterCommit) -> Result<(), Failu
         // If the caller has gone, dropping this queue runs it.
         let after = AfterCommit::with(app.clone(), lifecycle_events::messages_sent(&app, &sent));
         after.append(follow_ups);
-        Ok(after)
+        Ok::<_, Failure>(after)
     }));
     after.adopt(&committed.await?);
     Ok(())

@@ -62,6 +62,7 @@ impl<'a> Stage<'a> {
             commit::finish(scope, after, &[handled]).await?;
             outcome
         });
+        // Polled now, since nothing would wake the task otherwise.
         *poll = end.poll_unpin(context);
         *self = Self::Outside(end);
     }

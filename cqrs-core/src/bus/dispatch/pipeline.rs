@@ -17,7 +17,7 @@ use super::subscribers::{self, EachSubscriber};
 use super::{AfterCommit, HandlerRun, commit, conflict_retry, request};
 use crate::bus::unit_of_work::{Frame, Nesting, Parent, Ready, Role, ScopeGuard, Subscribers};
 use crate::bus::wiring::{AppRef, BoxedMiddleware, Entry, Handler, Next};
-use crate::future::{boxed, filled, poll_fn};
+use crate::future::{boxed, fill, filled, poll_fn};
 use crate::memory::{Pooled, Rare};
 use crate::message::{
     BusError, Envelope, Failure, MessageKind, Outcome, Parts, Payload, SubscriberError,
@@ -54,7 +54,7 @@ pub(super) struct Progress {
     /// In a nested pipeline, the subscribers that routing has left to run after the commit.
     pub(super) subscribers: Option<Subscribers>,
     pub(super) failed: Vec<SubscriberError>,
-    /// The first panic of a subscriber.
+    /// The first panic that was caught, of a handler or of middleware.
     pub(super) panic: Option<Box<dyn Any + Send>>,
 }
 
@@ -101,7 +101,6 @@ impl<'a> Pipeline<'a> {
         self.progress.lock().take().map(|progress| *progress).unwrap_or_default()
     }
 
-    /// The first panic of a subscriber or of the middleware.
     pub(super) fn take_panic(&mut self) -> Option<Box<dyn Any + Send>> {
         self.progress.get_mut().as_mut()?.panic.take()
     }
@@ -113,18 +112,24 @@ impl<'a> Pipeline<'a> {
         #[inline(always)]
         async move {
             let mut step = Step::pass(self.app.profiler.as_ref(), &envelope, &self.entry.span_name);
-            let mut outcome = if let Some((first, rest)) = self.entry.middleware.split_first() {
+            let mut outcome = if self.only_runs_subscribers(&envelope) {
+                step.instrument(&mut self.end(envelope)).await
+            } else {
                 let mut frame = self.frame(&envelope);
                 frame.role = Role::Outside;
                 if let Some(nested) = &*self.nested {
                     frame.role = nested.middleware_role;
                     frame.nest_in(nested.parent.clone());
                 }
-                let (next, mut place) = (Next { rest, pipeline: self }, pin!(None));
-                first.middleware.start_in(envelope, next, place.as_mut());
+                let mut place = pin!(None);
+                match self.entry.middleware.split_first() {
+                    Some((first, rest)) => {
+                        let next = Next { rest, pipeline: self };
+                        first.middleware.start_in(envelope, next, place.as_mut());
+                    }
+                    None => fill(place.as_mut(), || self.end(envelope)),
+                }
                 step.instrument(&mut frame.run(filled(place))).await
-            } else {
-                step.instrument(&mut self.end(envelope)).await
             };
             // A handler that the middleware has left unfinished has rolled back by now.
             if let Some(Nested { scope: Some(scope), .. }) = self.nested.as_deref()
@@ -136,6 +141,15 @@ impl<'a> Pipeline<'a> {
             step.end(&outcome);
             outcome
         }
+    }
+
+    /// Whether the pass needs no frame: it has neither middleware nor routing, nor a worker around it.
+    #[inline(always)]
+    fn only_runs_subscribers(&self, envelope: &Envelope) -> bool {
+        self.entry.middleware.is_empty()
+            && self.entry.ty.kind == MessageKind::Event
+            && (self.after.is_some() && self.delivery.is_none())
+            && !self.entry.is_routed(&envelope.parts.stamps)
     }
 
     /// Polls `run` where no caller could take a panic of the middleware or the handler.

@@ -1,40 +1,34 @@
 //! `EventBus::publish`: adds an event to the running handler's unit of work, or else runs its subscribers.
 
-use std::future::ready;
 use std::sync::Arc;
 
-use super::{AfterCommit, Answer, commit};
+use super::{AfterCommit, commit};
 use crate::bus::domain_events::{defer, defer_to};
 use crate::bus::unit_of_work::{Deferred, Effects, Origin};
 use crate::bus::wiring::{BusRef, ResolvedBus};
-use crate::future::{Detached, PooledFuture};
 use crate::message::trace_context::Caller;
-use crate::message::{BusError, Event, Failure, Link, NewMessage, Payload};
+use crate::message::{Event, Failure, Link, NewMessage, Payload, Reply};
 
-pub(crate) async fn send(bus: BusRef, event: NewMessage) -> Answer {
-    let (outcome, causation) = start(bus, event)?;
-    Ok((outcome.await?, causation))
-}
-
-/// Returns the future of the event's subscribers, if they run now, and the event's causation link.
-pub(crate) fn start(
+/// Publishes one event. `answer` makes the result from the reply and the event's causation link.
+pub(crate) async fn send<T>(
     bus: BusRef,
     event: NewMessage,
-) -> Result<(Detached<PooledFuture>, Link), BusError> {
+    answer: impl FnOnce((Reply, Link)) -> Result<T, Failure>,
+) -> Result<T, Failure> {
     let ResolvedBus { app, index } = bus.resolve()?;
     let (origin, parent) = Origin::current(&app);
     let envelope = origin.envelope(&app, index, event, true)?;
     let causation = envelope.parts.causation.clone();
     if let Some(parent) = parent {
-        let reply = defer_to(&parent, envelope)?;
-        return Ok((Detached::new(PooledFuture::new(|| ready(Ok(reply)))), causation));
+        return answer((defer_to(&parent, envelope)?, causation));
     }
     // Outside a unit of work there are no phases, and all subscribers run in one pass.
     let mut envelope = defer(&app, envelope)?.envelope;
     envelope.parts.phase = None;
-    let published = Effects::one(Deferred::new(envelope));
-    commit::record_events(&app, &published);
-    Ok((AfterCommit::with(app, published).run_for(Some(causation.clone())), causation))
+    let event = Effects::one(Deferred::new(envelope));
+    commit::record_events(&app, &event);
+    let published = AfterCommit::with(app, event).run_for(Some(causation.clone())).await;
+    answer((published.into_outcome(&causation)?, causation))
 }
 
 /// Publishes all events in one unit of work.
@@ -50,10 +44,8 @@ pub(crate) async fn send_all(
         let event = NewMessage { caller, ..NewMessage::new(ty, Payload::Shared(event)) };
         group.push(defer(&bus.app, origin.envelope(&bus.app, bus.index, event, true)?)?)?;
     }
-    if !group.is_root() {
-        return Ok(group.release()?);
-    }
+    let Some(cause) = origin.cause.filter(|_| group.is_root()) else { return Ok(group.release()?) };
     let after = AfterCommit::new(bus.app.clone());
     commit::commit(&group, &after, &[]).await?;
-    after.run_for(origin.cause.map(Link)).await.map(drop)
+    after.run_for(Some(Link(Arc::clone(&cause)))).await.into_outcome(&cause).map(drop)
 }

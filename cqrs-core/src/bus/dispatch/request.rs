@@ -60,7 +60,7 @@ pub(super) fn send_outermost(app: AppRef, envelope: Envelope) -> impl Future<Out
         let outcome =
             Pipeline::outermost(after.app.entry_of(&envelope), &after).run(envelope).await;
         if after.has_work() {
-            let _ = after.run_for(None).await;
+            after.run_for(None).await;
         }
         outcome
     }

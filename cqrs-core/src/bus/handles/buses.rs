@@ -193,7 +193,7 @@ impl EventBus {
         stamps: impl IntoStamps,
     ) -> Dispatching<Receipt, Infallible> {
         let (bus, event) = (self.0.for_dispatch(), NewMessage::event(event, stamps));
-        Dispatching::new(async move { Receipt::new(publish::send(bus, event).await?) })
+        Dispatching::new(publish::send(bus, event, Receipt::new))
     }
 
     /// Publishes the events in order, in one unit of work, with one write for each transport.

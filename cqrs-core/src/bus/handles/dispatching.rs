@@ -30,7 +30,7 @@ pin_project! {
         // Declared first, so that a cancelled handler is dropped before its scope rolls back.
         #[pin]
         handler: Option<TypedFuture<M, T, E>>,
-        // Empty once the dispatch has ended with nothing to drop.
+        // It may be empty once the dispatch has ended.
         state: Rare<State>,
         message: Option<M>,
     }
@@ -74,10 +74,7 @@ impl<T: Send + 'static, E, M: Send + Sync + 'static> Dispatching<T, E, M> {
 impl Dispatching<()> {
     /// Not generic, so that it is compiled once and not for each event type.
     pub(super) fn publish(bus: BusRef, event: NewMessage) -> Self {
-        let future = PooledFuture::new(|| async move {
-            let (subscribers, _) = publish::start(bus, event)?;
-            subscribers.await.map(|_| Reply::new(()))
-        });
+        let future = PooledFuture::new(|| publish::send(bus, event, |_| Ok(Reply::new(()))));
         Self { handler: None, state: Some(State::Erased(future)).into(), message: None }
     }
 }

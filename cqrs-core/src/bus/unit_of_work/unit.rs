@@ -39,6 +39,7 @@ impl UnitOfWork {
     }
 
     /// Keeps a unit for [`open`](Self::open), if it holds nothing and nothing else refers to it.
+    /// The pool gets a clone, so the caller must drop `shared` before any other code runs.
     #[inline]
     pub(super) fn recycle(shared: &mut Arc<Self>) -> bool {
         let Some(unit) = Arc::get_mut(shared) else { return false };

@@ -115,21 +115,13 @@ impl<M: Middleware> DynMiddleware for M {
         next: Next<'a>,
         place: Place<'_, 'a, Outcome, FirstSpace>,
     ) {
-        fill(place, || handle_when_polled(self, envelope, next));
+        // `handle` may do work before it returns its future, and that belongs in the pipeline's frame.
+        fill(place, || async move { self.handle(envelope, next).await });
     }
 
     fn start_boxed<'a>(&'a self, envelope: Envelope, next: Next<'a>) -> BoxFuture<'a, Outcome> {
-        boxed(|| handle_when_polled(self, envelope, next))
+        boxed(|| self.handle(envelope, next))
     }
-}
-
-/// A middleware may do work before it returns its future. That waits for the first poll too.
-async fn handle_when_polled(
-    middleware: &impl Middleware,
-    envelope: Envelope,
-    next: Next<'_>,
-) -> Outcome {
-    middleware.handle(envelope, next).await
 }
 
 /// One middleware in a chain.
