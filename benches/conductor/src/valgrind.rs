@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::program;
 
@@ -10,8 +10,12 @@ use crate::program;
 const ROUNDS: [u64; 2] = [10_000, 30_000];
 
 pub fn instructions(program: &str, contender: &str) -> Result<f64> {
-    let flags = ["--tool=callgrind", "--callgrind-out-file=/dev/null"];
-    per_round(program, contender, &flags, "Collected :")
+    // Building the app takes a different count each time, because of the order of its hash maps.
+    let only_the_rounds = "--toggle-collect=bench_dispatch::one_thread";
+    let flags = ["--tool=callgrind", "--callgrind-out-file=/dev/null", only_the_rounds];
+    let count = per_round(program, contender, &flags, "Collected :")?;
+    ensure!(count > 0.0, "callgrind counted nothing: check the name in `{only_the_rounds}`");
+    Ok(count)
 }
 
 pub fn allocations(program: &str, contender: &str) -> Result<f64> {

@@ -39,17 +39,21 @@ pub fn main() -> Result<()> {
     let (rounds, threads): (u64, u64) = (rounds.parse()?, threads.parse()?);
     let background = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     let buses = background.block_on(async { ours::install(contender) })?;
-    let one = || {
-        let runtime = tokio::runtime::Builder::new_current_thread().build()?;
-        runtime.block_on(run(contender, rounds, &buses))
-    };
-    let started: Instant = Instant::now();
+    let one = || one_thread(contender, rounds, &buses);
+    let started = Instant::now();
     std::thread::scope(|scope| {
         let all: Vec<_> = (0..threads).map(|_| scope.spawn(one)).collect();
         all.into_iter().try_for_each(|thread| thread.join().expect("it has panicked"))
     })?;
     println!("{{\"rate\": {}}}", (threads * rounds) as f64 / started.elapsed().as_secs_f64());
     Ok(())
+}
+
+/// The conductor names this function to callgrind, which counts only the instructions inside it.
+#[inline(never)]
+fn one_thread(contender: &str, rounds: u64, buses: &ours::Buses) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+    runtime.block_on(run(contender, rounds, buses))
 }
 
 async fn run(contender: &str, rounds: u64, buses: &ours::Buses) -> Result<()> {
