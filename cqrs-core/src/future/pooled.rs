@@ -56,6 +56,19 @@ impl<T: PooledOutput> PooledFuture<T> {
         let future = self.0.as_mut().and_then(|slot| slot.as_mut().as_pin_mut());
         future.unwrap_or_else(|| empty_slot())
     }
+
+    /// Drops the future, and gives its allocation back. It must not be polled after this.
+    #[inline(always)]
+    pub(crate) fn clear(&mut self) {
+        #[inline(never)]
+        fn recycle<T: PooledOutput>(mut slot: Slot<T>) {
+            slot.set(None);
+            Pool::put(T::SLOTS, slot);
+        }
+        if let Some(slot) = self.0.take() {
+            recycle(slot);
+        }
+    }
 }
 
 impl PooledFuture {
@@ -84,13 +97,6 @@ impl<T: PooledOutput> Future for PooledFuture<T> {
 impl<T: PooledOutput> Drop for PooledFuture<T> {
     #[inline(always)]
     fn drop(&mut self) {
-        #[inline(never)]
-        fn recycle<T: PooledOutput>(mut slot: Slot<T>) {
-            slot.set(None);
-            Pool::put(T::SLOTS, slot);
-        }
-        if let Some(slot) = self.0.take() {
-            recycle(slot);
-        }
+        self.clear();
     }
 }

@@ -27,10 +27,12 @@ impl<T> Pool<T> {
     /// One of this thread's spare values, if it has any.
     #[inline(always)]
     pub(crate) fn take(key: &'static LocalKey<Self>) -> Option<T> {
-        key.with(|pool| {
+        let pop = |pool: &Self| {
             let last = pool.len.get().wrapping_sub(1) % SLOTS;
             pool.spares[last].take().inspect(|_| pool.len.set(last))
-        })
+        };
+        // `try_with` cannot fail for a pool. Unlike `with`, it is inlined in every codegen unit.
+        key.try_with(pop).ok()?
     }
 
     /// Keeps `value` for this thread, or frees it if the pool is full or the thread is ending.
@@ -38,8 +40,8 @@ impl<T> Pool<T> {
     #[inline(always)]
     pub(crate) fn put(key: &'static LocalKey<Self>, value: T) {
         let value = ManuallyDrop::new(value);
-        if key.with(|pool| pool.len.get() < pool.capacity.get()) {
-            key.with(|pool| {
+        if key.try_with(|pool| pool.len.get() < pool.capacity.get()) == Ok(true) {
+            let _ = key.try_with(|pool| {
                 let len = pool.len.replace(pool.len.get() + 1);
                 forget(pool.spares[len % SLOTS].replace(Some(ManuallyDrop::into_inner(value))));
             });

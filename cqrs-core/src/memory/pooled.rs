@@ -19,7 +19,9 @@ macro_rules! poolable {
         const _: () = {
             use $crate::memory::{Pool, Poolable};
 
-    thread_local!(static BOXES: Pool<Box<Option<$ty>>> = const { Pool::new() });
+            thread_local! {
+                static BOXES: Pool<Box<Option<$ty>>> = const { Pool::new() };
+            }
 
             impl Poolable for $ty {
                 #[inline(always)]

@@ -113,7 +113,7 @@ impl<'a> Pipeline<'a> {
         async move {
             let mut step = Step::pass(self.app.profiler.as_ref(), &envelope, &self.entry.span_name);
             let mut outcome = if self.only_runs_subscribers(&envelope) {
-                step.instrument(&mut self.end(envelope)).await
+                step.instrument(&mut self.pass_on(&[], envelope)).await
             } else {
                 let mut frame = self.frame(&envelope);
                 frame.role = Role::Outside;
@@ -127,7 +127,7 @@ impl<'a> Pipeline<'a> {
                         let next = Next { rest, pipeline: self };
                         first.middleware.start_in(envelope, next, place.as_mut());
                     }
-                    None => fill(place.as_mut(), || self.end(envelope)),
+                    None => fill(place.as_mut(), || self.pass_on(&[], envelope)),
                 }
                 step.instrument(&mut frame.run(filled(place))).await
             };
@@ -168,25 +168,18 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Hands the envelope to the first of `middleware`. After the last come routing and the handlers.
-    #[inline(always)]
     pub(crate) fn pass_on(
         &self,
         middleware: &'a [BoxedMiddleware],
         envelope: Envelope,
     ) -> Chain<'_> {
-        match middleware.split_first() {
-            Some((first, rest)) => {
-                Chain::Boxed(first.middleware.start_boxed(envelope, Next { rest, pipeline: self }))
-            }
-            None => self.end(envelope),
+        if let Some((first, rest)) = middleware.split_first() {
+            let next = Next { rest, pipeline: self };
+            return Chain::Boxed(first.middleware.start_boxed(envelope, next));
         }
-    }
-
-    /// What follows the last middleware.
-    fn end(&self, envelope: Envelope) -> Chain<'_> {
         let is_routed = self.entry.is_routed(&envelope.parts.stamps);
         let has_to_choose = is_routed || self.entry.has_bound_subscribers;
-        match envelope.kind() {
+        match self.entry.ty.kind {
             MessageKind::Event if self.nested.is_some() => {
                 Chain::boxed(|| subscribers::before_commit(self, envelope))
             }

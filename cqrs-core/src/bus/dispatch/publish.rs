@@ -6,6 +6,7 @@ use super::{AfterCommit, commit};
 use crate::bus::domain_events::{defer, defer_to};
 use crate::bus::unit_of_work::{Deferred, Effects, Origin};
 use crate::bus::wiring::{BusRef, ResolvedBus};
+use crate::future::PooledFuture;
 use crate::message::trace_context::Caller;
 use crate::message::{Event, Failure, Link, NewMessage, Payload, Reply};
 
@@ -29,6 +30,12 @@ pub(crate) async fn send<T>(
     commit::record_events(&app, &event);
     let published = AfterCommit::with(app, event).run_for(Some(causation.clone())).await;
     answer((published.into_outcome(&causation)?, causation))
+}
+
+/// [`send`], for a caller that only wants to know whether it failed. It is compiled once, and not for each event type.
+#[inline(never)]
+pub(crate) fn send_now(bus: BusRef, event: NewMessage) -> PooledFuture {
+    PooledFuture::new(|| send(bus, event, |_| Ok(Reply::new(()))))
 }
 
 /// Publishes all events in one unit of work.

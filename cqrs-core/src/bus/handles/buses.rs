@@ -182,7 +182,10 @@ impl EventBus {
     #[inline]
     #[track_caller]
     pub fn publish_with<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Dispatching<()> {
-        Dispatching::publish(self.0.for_dispatch(), NewMessage::event(event, stamps))
+        Dispatching::erased(publish::send_now(
+            self.0.for_dispatch(),
+            NewMessage::event(event, stamps),
+        ))
     }
 
     /// Like [`publish`](Self::publish), and tells the event's id and transports. `()` is no stamps.

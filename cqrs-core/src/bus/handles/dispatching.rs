@@ -11,7 +11,7 @@ use std::task::{Context, Poll, ready};
 use futures_util::{FutureExt, TryFutureExt};
 use pin_project_lite::pin_project;
 
-use crate::bus::dispatch::{Call, commit, publish, request};
+use crate::bus::dispatch::{Call, commit, request};
 use crate::bus::domain_events::Events;
 use crate::bus::unit_of_work::Frame;
 use crate::bus::wiring::{BusRef, TypedFuture, TypedStart};
@@ -66,15 +66,12 @@ impl<T: Send + 'static, E, M: Send + Sync + 'static> Dispatching<T, E, M> {
     }
 
     pub(super) fn new(work: impl Future<Output = Result<T, Failure>> + Send + 'static) -> Self {
-        let future = PooledFuture::new(|| work.map(|result| result.map(Reply::new)));
-        Self { handler: None, state: Some(State::Erased(future)).into(), message: None }
+        Self::erased(PooledFuture::new(|| work.map(|result| result.map(Reply::new))))
     }
-}
 
-impl Dispatching<()> {
-    /// Not generic, so that it is compiled once and not for each event type.
-    pub(super) fn publish(bus: BusRef, event: NewMessage) -> Self {
-        let future = PooledFuture::new(|| publish::send(bus, event, |_| Ok(Reply::new(()))));
+    /// `future` has to reply with a `T`.
+    #[inline(always)]
+    pub(super) fn erased(future: PooledFuture) -> Self {
         Self { handler: None, state: Some(State::Erased(future)).into(), message: None }
     }
 }
@@ -147,7 +144,9 @@ fn poll_erased<T: 'static, E: 'static>(
 ) -> Poll<Result<T, DispatchError<E>>> {
     let Some(State::Erased(future)) = state else { unreachable!("a call polls its own handler") };
     let reply = ready!(future.poll_unpin(context)).map_err(Failure::typed)?;
-    *state = None;
+    // The same as `*state = None`, without the call that would find out what the state holds.
+    future.clear();
+    forget(state.take());
     Poll::Ready(Ok(reply.into_output()?))
 }
 
