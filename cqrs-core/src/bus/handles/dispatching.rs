@@ -106,15 +106,7 @@ impl<T: Send + 'static, E: Send + 'static, M: Send + Sync + 'static> Future
             forget(this.state.take());
             return poll;
         }
-        // After a failure, dropping the scope rolls it back.
-        let output = ready!(poll).inspect_err(|_| drop(call.frame.take_scope()))?;
-        if call.frame.has_scope()
-            && let Some(rest) = call.finish(context).map_err(Failure::typed)?
-        {
-            state.reply_after(rest, Reply::new(output));
-            return Poll::Pending;
-        }
-        Poll::Ready(Ok(output))
+        if call.frame.has_scope() { state.end_scope(ready!(poll), context) } else { poll }
     }
 }
 
@@ -127,6 +119,24 @@ impl State {
             // Even a drop that does nothing costs a call.
             if call.frame.holds_nothing() { forget(replace(self, sent)) } else { *self = sent }
         }
+    }
+
+    /// Commits or rolls back the scope of a handler that has returned. It is kept out of `poll`,
+    /// which is compiled for every call site.
+    #[inline(never)]
+    fn end_scope<T: Send + 'static, E: 'static>(
+        &mut self,
+        result: Result<T, DispatchError<E>>,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<T, DispatchError<E>>> {
+        let Self::Call(call) = self else { return Poll::Ready(result) };
+        // After a failure, dropping the scope rolls it back.
+        let output = result.inspect_err(|_| drop(call.frame.take_scope()))?;
+        let Some(rest) = call.finish(context).map_err(Failure::typed)? else {
+            return Poll::Ready(Ok(output));
+        };
+        self.reply_after(rest, Reply::new(output));
+        Poll::Pending
     }
 
     /// Keeps the handler's output until the rest of its commit and its follow-ups have run.
