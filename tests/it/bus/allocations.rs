@@ -66,6 +66,9 @@ fn double(Double(number): Double) -> u64 {
     2 * number
 }
 
+// Middleware may keep a reply in a future that has to be `Unpin`.
+const _: fn(&mut cqrs_core::Reply) = |reply| _ = std::pin::Pin::new(reply);
+
 struct PassOn;
 
 impl Middleware for PassOn {
