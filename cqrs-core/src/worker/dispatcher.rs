@@ -38,9 +38,17 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long it waits for cancelled handlers to end. One that blocks its thread never does.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A finished attempt: the index of its consumer, its outcome, and its slot. The slot is freed only
-/// here, so that no message starts before the worker's limits have counted the outcome.
-type Finished = (usize, Option<AttemptOutcome>, Slot);
+/// A finished attempt.
+struct Finished {
+    /// The index of its consumer.
+    consumer: usize,
+    outcome: Option<AttemptOutcome>,
+    /// How long it has occupied its slot. Zero if it gave the slot up to wait, as for a batch.
+    slot_time: Duration,
+    /// Freed only with this, so that no message starts before the worker's limits have counted the
+    /// outcome.
+    _slot: Slot,
+}
 
 pub(super) struct Dispatcher {
     context: Arc<WorkerContext>,
@@ -210,7 +218,10 @@ impl Dispatcher {
         self.is_starting = false;
         // The future is large, and a spawn would copy it several times.
         let task = self.running.spawn(Box::pin(async move {
-            (consumer, attempt::run(&context, message, &slot).await, slot)
+            let started = Instant::now();
+            let outcome = attempt::run(&context, message, &slot).await;
+            let slot_time = if slot.was_parked() { Duration::ZERO } else { started.elapsed() };
+            Finished { consumer, outcome, slot_time, _slot: slot }
         }));
         task.id()
     }
@@ -218,8 +229,8 @@ impl Dispatcher {
     fn count(&mut self, ended: Result<(Id, Finished), JoinError>) {
         self.isolation.task_ended(ended.as_ref().map_or_else(JoinError::id, |(task, _)| *task));
         match ended {
-            Ok((_, (consumer, Some(outcome), _))) => {
-                self.consumers[consumer].record_finished();
+            Ok((_, Finished { consumer, outcome: Some(outcome), slot_time, .. })) => {
+                self.consumers[consumer].record_attempt(slot_time);
                 self.counts.count(outcome);
             }
             Ok(_) => self.remaining = self.remaining.map(|left| left.saturating_add(1)),

@@ -97,7 +97,7 @@ impl Supervisor {
         let slots = Slots::new(limits.concurrency, Arc::clone(&wake));
         let consumers = queues
             .iter()
-            .map(|queue| QueueConsumer::new(queue, &wake, &shutdown, &tuning))
+            .map(|queue| QueueConsumer::new(queue, &wake, &shutdown, &tuning, limits.concurrency))
             .collect::<Result<_, _>>()?;
         let context = Arc::new(WorkerContext {
             emitter: EventEmitter::new(

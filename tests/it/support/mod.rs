@@ -2,14 +2,12 @@
 
 mod backends;
 mod database;
-mod faulty_transport;
 mod hooked_transport;
 mod http;
 mod logs;
 mod packets;
 mod proxy;
 mod queue_file;
-mod scripted_transport;
 mod server;
 mod shop;
 
@@ -21,14 +19,12 @@ pub use cqrs_core::prelude::*;
 use cqrs_core::transport::conformance::Ability;
 pub use cqrs_core::{AppBuilder, BoxError, ErrorKind, MessageKind, Phase, TransportOptions};
 pub use database::Database;
-pub use faulty_transport::FaultyTransport;
 pub use hooked_transport::{Call, CallOutcome, HookedTransport};
 pub use http::{Http, HttpResponse};
 pub use logs::Logs;
 pub use packets::{move_messages, send_raw};
 pub use proxy::Proxy;
 pub use queue_file::QueueFile;
-pub use scripted_transport::ScriptedTransport;
 pub use serde::{Deserialize, Serialize};
 pub use server::Server;
 pub use shop::{ChildProcess, ProcessOutput, Shop, Signal, until};

@@ -141,12 +141,8 @@ async fn the_backlog_is_counted_only_once_there_is_a_recorder() {
     }
     let counted = Trace::default();
     let shared = counted.clone();
-    let faulty = move |_: &mut TransportConfig<'_>| {
-        Ok::<_, String>(FaultyTransport {
-            counted: shared.clone(),
-            ..FaultyTransport::new("async")
-        })
-    };
+    let faulty =
+        move |_: &mut TransportConfig<'_>| Ok::<_, String>(HookedTransport::faulty(shared.clone()));
     let app = |dsn| {
         let builder = builder!().transport_factory("faulty", faulty.clone());
         builder.transport("async", dsn).events_in_memory().build().unwrap()

@@ -27,9 +27,9 @@ fn is_bad(one: &Outgoing) -> bool {
 }
 
 /// Gives each bad message this error. It stores the others, and the bad ones too if the outcome is unknown.
-fn failing_each(error: TransportError, tries: &Trace) -> ScriptedTransport {
+fn failing_each(error: TransportError, tries: &Trace) -> HookedTransport {
     let tries = tries.clone();
-    ScriptedTransport::new(move |batch| {
+    HookedTransport::scripted(move |batch| {
         batch.iter().filter(|one| is_bad(one)).for_each(|_| tries.note("tried"));
         let is_unknown = error.kind() == TransportErrorKind::UnknownOutcome;
         let each = batch.iter().map(|one| if is_bad(one) { Err(error.clone()) } else { Ok(()) });
@@ -41,18 +41,18 @@ fn failing_each(error: TransportError, tries: &Trace) -> ScriptedTransport {
 }
 
 /// Gives a batch with a bad message in it this error, and stores none of it.
-fn failing_whole(error: TransportError) -> ScriptedTransport {
-    ScriptedTransport::new(move |batch| match batch.iter().any(is_bad) {
+fn failing_whole(error: TransportError) -> HookedTransport {
+    HookedTransport::scripted(move |batch| match batch.iter().any(is_bad) {
         true => (Vec::new(), Err(error.clone())),
         false => (batch.to_vec(), Ok(())),
     })
 }
 
 /// An app whose outbox holds these notes. The part of a note behind `/` is its ordering key.
-async fn with_outbox(transport: &ScriptedTransport, notes: &[&str]) -> (App, Trace, Database) {
+async fn with_outbox(transport: &HookedTransport, notes: &[&str]) -> (App, Trace, Database) {
     let database = Database::new("sqlite").await;
     let pool = SqlitePool::connect(&database.dsn("")).await.unwrap();
-    let (app, trace) = traced(transport.add_to(builder!().database(pool.clone()), "async"));
+    let (app, trace) = traced(transport.add_to(builder!().database(pool.clone()), "async", ""));
     let mut own = pool.begin().await.unwrap();
     for note in notes {
         let key = note.split_once('/').map(|(_, key)| OrderingKey::new(key));
@@ -66,7 +66,7 @@ async fn with_outbox(transport: &ScriptedTransport, notes: &[&str]) -> (App, Tra
 async fn the_sender_gets_the_kind_and_the_source() {
     let error =
         TransportError::unknown_outcome("no answer").with_source(std::io::Error::other("reset"));
-    let (app, _) = traced(failing_whole(error).add_to(builder!(), "async"));
+    let (app, _) = traced(failing_whole(error).add_to(builder!(), "async", ""));
     let Err(DispatchError::Bus(error)) = app.command_bus().dispatch(Note("bad".into())).await
     else {
         panic!("expected the bus's error")
@@ -80,7 +80,7 @@ async fn the_sender_gets_the_kind_and_the_source() {
 #[tokio::test]
 async fn one_senders_bad_message_fails_no_other_sender() {
     let (app, _) =
-        traced(failing_whole(TransportError::permanent("no")).add_to(builder!(), "async"));
+        traced(failing_whole(TransportError::permanent("no")).add_to(builder!(), "async", ""));
     let texts = ["good", "bad"].repeat(200);
     let sends = texts.iter().map(|text| app.command_bus().dispatch(Note(text.to_string())));
     let results = futures_util::future::join_all(sends).await;
@@ -107,7 +107,7 @@ async fn a_row_that_breaks_the_connection_each_time_lets_the_others_through() {
 async fn a_row_with_a_transient_error_holds_up_only_its_ordering_key() {
     let (is_fixed, tries) = (Arc::new(AtomicBool::new(false)), Trace::default());
     let (fixed, tried) = (Arc::clone(&is_fixed), tries.clone());
-    let transport = ScriptedTransport::new(move |batch| {
+    let transport = HookedTransport::scripted(move |batch| {
         let fails = |one: &Outgoing| is_bad(one) && !fixed.load(SeqCst);
         batch.iter().filter(|one| fails(one)).for_each(|_| tried.note("tried"));
         let each = batch
@@ -141,9 +141,10 @@ async fn a_send_of_unknown_outcome_is_repeated_ever_more_slowly() {
 
 #[tokio::test]
 async fn a_permanent_error_of_the_failure_transport_leaves_the_message_in_its_own_store() {
-    let refusing = ScriptedTransport::new(|_| (Vec::new(), Err(TransportError::permanent("no"))));
+    let refusing =
+        HookedTransport::scripted(|_| (Vec::new(), Err(TransportError::permanent("no"))));
     let builder = builder!().transport("async", "in-memory://?failure_transport=failed");
-    let (app, _) = traced(refusing.add_to(builder, "failed"));
+    let (app, _) = traced(refusing.add_to(builder, "failed", ""));
     app.command_bus().dispatch(Note("doomed".into())).await.unwrap();
     assert_eq!(drain(&app).await.failed(), 1);
     assert_eq!(app.transport("async").unwrap().counts().await.unwrap().failed, 1);
@@ -153,8 +154,8 @@ async fn a_permanent_error_of_the_failure_transport_leaves_the_message_in_its_ow
 async fn the_suite_holds_a_transport_to_its_kinds() {
     let tries = Trace::default();
     let stores_what_it_refuses =
-        ScriptedTransport::new(|batch| (batch.to_vec(), Err(TransportError::permanent("no"))));
-    let blames_all = ScriptedTransport::new(|batch| {
+        HookedTransport::scripted(|batch| (batch.to_vec(), Err(TransportError::permanent("no"))));
+    let blames_all = HookedTransport::scripted(|batch| {
         (
             Vec::new(),
             TransportError::for_batch(batch.iter().map(|_| Err(TransportError::permanent("no")))),
@@ -189,7 +190,7 @@ async fn the_suite_finds_a_lost_answer_that_is_called_transient() {
         let (down, sent) = (Arc::clone(&is_down), sends.clone());
         let open = move |_: &str| {
             let (down, sent, error) = (Arc::clone(&down), sent.clone(), error.clone());
-            Ok(Arc::new(ScriptedTransport::new(move |batch| match down.load(SeqCst) {
+            Ok(Arc::new(HookedTransport::scripted(move |batch| match down.load(SeqCst) {
                 true => (sent.note("while down"), (batch.to_vec(), Err(error.clone()))).1,
                 false => (batch.to_vec(), Ok(())),
             })) as _)

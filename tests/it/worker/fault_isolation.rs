@@ -70,8 +70,8 @@ async fn a_panic_in_a_transport_is_one_failed_call() {
     let noted = calls.clone();
     let transport = HookedTransport::new(move |call| {
         let (index, name) = match call {
-            Call::Send => (0, "send"),
-            Call::Receive => return Works,
+            Call::Send(_) => (0, "send"),
+            Call::Receive | Call::Counts => return Works,
             Call::Renew => (1, "renew"),
             Call::Settle(_) => (2, "settle"),
         };
@@ -139,7 +139,7 @@ async fn forward(_: Forward) -> anyhow::Result<()> {
 async fn a_message_does_not_fail_because_the_transport_of_its_follow_up_is_away() {
     let sends = AtomicUsize::new(0);
     let next = HookedTransport::new(move |call| match call {
-        Call::Send if sends.fetch_add(1, SeqCst) < 3 => Fails(TransportError::new("it is away")),
+        Call::Send(_) if sends.fetch_add(1, SeqCst) < 3 => Fails(TransportError::new("it is away")),
         _ => Works,
     });
     let builder = builder!().transport("async", "in-memory://");

@@ -11,6 +11,7 @@ mod health;
 mod lifecycle_events;
 mod lost_leases;
 mod message_loss;
+mod prefetch;
 mod priorities_and_rate_limits;
 mod recoverable_errors;
 mod retries;

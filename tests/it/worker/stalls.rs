@@ -89,7 +89,7 @@ async fn an_outbox_whose_transport_is_away_needs_no_restart() {
     let is_away = Arc::new(AtomicBool::new(true));
     let refuses = Arc::clone(&is_away);
     let transport = HookedTransport::new(move |call| match call {
-        Call::Send if refuses.load(SeqCst) => Fails(TransportError::new("the broker is full")),
+        Call::Send(_) if refuses.load(SeqCst) => Fails(TransportError::new("the broker is full")),
         _ => Works,
     });
     let db = TestDb::new().await;

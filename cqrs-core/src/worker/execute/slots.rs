@@ -4,7 +4,7 @@
 //! gives up its slot, and takes one again before it goes on.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Instant;
 
 use fnv::FnvHashMap;
@@ -136,7 +136,12 @@ impl Slots {
     pub(crate) fn take(self: &Arc<Self>) -> Option<Slot> {
         let permit = Arc::clone(&self.permits).try_acquire_owned().ok()?;
         let activity = self.begin_activity(Subject::Undecoded);
-        Some(Slot { slots: Arc::clone(self), activity, state: Mutex::new(State::Occupied(permit)) })
+        Some(Slot {
+            slots: Arc::clone(self),
+            activity,
+            state: Mutex::new(State::Occupied(permit)),
+            was_parked: AtomicBool::new(false),
+        })
     }
 
     pub(crate) fn start_batch(&self, handler: &Handler) -> RunningBatch<'_> {
@@ -170,6 +175,7 @@ pub(crate) struct Slot {
     slots: Arc<Slots>,
     activity: u64,
     state: Mutex<State>,
+    was_parked: AtomicBool,
 }
 
 enum State {
@@ -203,9 +209,14 @@ impl Slot {
         if matches!(*state, State::Occupied(_)) {
             *parked = (parked.0 + 1, parked.1 + bytes);
             *state = State::Parked(bytes);
+            self.was_parked.store(true, Ordering::Relaxed);
             self.slots.change_activity(self.activity, |it| it.since = None);
             self.slots.worker.notify_one();
         }
+    }
+
+    pub(crate) fn was_parked(&self) -> bool {
+        self.was_parked.load(Ordering::Relaxed)
     }
 
     /// Takes a slot again if the message is parked. Resuming messages get slots before new ones.

@@ -41,6 +41,11 @@ pub(crate) const MAX_PRIORITY_WAIT: Duration = Duration::from_millis(500);
 /// A transport whose fetch has had no answer for this long no longer holds back those of lower priority.
 const OVERDUE_AFTER: Duration = Duration::from_secs(1);
 
+/// How long a prefetched message may wait. That ends well before its lease could expire unnoticed.
+fn buffer_time(queue: &Queue) -> Duration {
+    MAX_BUFFER_TIME.min(queue.settings.lease / 2)
+}
+
 pub(crate) type FetchResult = Result<FetchResponse, TransportError>;
 
 #[derive(Clone, Copy)]
@@ -82,6 +87,7 @@ impl QueueConsumer {
         worker: &Arc<Notify>,
         shutdown: &Arc<Shutdown>,
         tuning: &Tuning,
+        concurrency: usize,
     ) -> Result<Self, BusError> {
         queue.listen(worker);
         Ok(Self {
@@ -101,7 +107,7 @@ impl QueueConsumer {
                 .or(queue.settings.poll_interval)
                 .unwrap_or(DEFAULT_POLL_INTERVAL),
             has_answered: false,
-            throughput: Throughput::new(),
+            throughput: Throughput::new(concurrency, buffer_time(queue)),
         })
     }
 
@@ -199,7 +205,7 @@ impl QueueConsumer {
         if self.queue().settings.rate_limit.is_some() {
             0
         } else {
-            self.throughput.recent(now).min(MAX_PREFETCH)
+            self.throughput.prefetch_count(now)
         }
     }
 
@@ -238,8 +244,8 @@ impl QueueConsumer {
         fetched: FetchResult,
         is_starting: bool,
     ) -> Result<FetchResponse, BusError> {
-        let (claim, arrivals) = self.pending_fetch.take().map(|it| (it.claim, it.arrivals)).unzip();
-        self.arrivals = arrivals.unwrap_or_default();
+        let fetch = self.pending_fetch.take();
+        self.arrivals = fetch.map_or(0, |fetch| fetch.arrivals);
         let discards_pending_fetch = std::mem::take(&mut self.discards_pending_fetch);
         match fetched {
             Ok(FetchResponse { batch, pause }) => {
@@ -248,8 +254,12 @@ impl QueueConsumer {
                 self.is_rate_limited = pause.is_some();
                 self.paused_until = pause.map(|pause| Instant::now() + pause.duration);
                 let bytes: usize = batch.iter().map(|message| message.packet.body.len()).sum();
-                let is_short =
-                    claim.is_some_and(|claim| batch.len() < claim.messages && bytes < claim.bytes);
+                let is_short = fetch.is_some_and(|PendingFetch { claim, .. }| {
+                    batch.len() < claim.messages && bytes < claim.bytes
+                });
+                if let Some(fetch) = fetch.filter(|_| !batch.is_empty()) {
+                    self.throughput.record_fetch(fetch.started.elapsed());
+                }
                 self.drained_at = (is_short && pause.is_none()).then(Instant::now);
                 Ok(FetchResponse {
                     batch: if discards_pending_fetch { Vec::new() } else { batch },
@@ -307,14 +317,13 @@ impl QueueConsumer {
         }
     }
 
-    /// When the oldest buffered message is to be released. That is well before its lease could
-    /// expire unnoticed.
+    /// When the oldest buffered message is to be released.
     fn stale_at(&self) -> Option<Instant> {
-        Some(self.prefetched.front()?.0 + MAX_BUFFER_TIME.min(self.queue().settings.lease / 2))
+        Some(self.prefetched.front()?.0 + buffer_time(self.queue()))
     }
 
-    pub(crate) fn record_finished(&mut self) {
-        self.throughput.record_finished();
+    pub(crate) fn record_attempt(&mut self, slot_time: Duration) {
+        self.throughput.record_attempt(slot_time);
     }
 
     /// The next time after `now` at which the consumer's state changes without any other event.
