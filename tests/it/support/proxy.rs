@@ -1,5 +1,5 @@
-//! A TCP proxy on loopback that stands for a bad network: it cuts, silences and delays connections,
-//! and rewrites requests.
+//! A TCP proxy on loopback that stands for a bad network: it cuts, silences, delays and throttles
+//! connections, and rewrites requests.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -26,6 +26,10 @@ struct State {
     refuses: AtomicBool,
     silences_new: AtomicBool,
     round_trip: Mutex<Duration>,
+    /// Zero is no limit.
+    bytes_per_second: AtomicUsize,
+    /// For each direction, held while a throttled chunk is on its way.
+    lines: [Mutex<()>; 2],
     last_request: Mutex<Option<Vec<u8>>>,
 }
 
@@ -97,6 +101,11 @@ impl Proxy {
     /// Adds this much to each round trip.
     pub fn delay(&self, round_trip: Duration) {
         *self.state.round_trip.lock().unwrap() = round_trip;
+    }
+
+    /// Limits each direction to this rate, for all connections together.
+    pub fn throttle(&self, bytes_per_second: usize) {
+        self.state.bytes_per_second.store(bytes_per_second, SeqCst);
     }
 
     /// Leads new connections to another port. The present ones stay.
@@ -194,7 +203,7 @@ impl State {
     }
 
     fn write(&self, link: &Link, arrivals: mpsc::Receiver<(Instant, Vec<u8>)>, is_answer: bool) {
-        let mut to = &link.sockets[usize::from(!is_answer)];
+        let to = &link.sockets[usize::from(!is_answer)];
         let _ = to.set_nodelay(true);
         for (due, bytes) in arrivals {
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
@@ -202,13 +211,23 @@ impl State {
                 self.has_stalled.store(true, SeqCst);
                 std::thread::sleep(Duration::from_millis(5));
             }
-            if to.write_all(&bytes).is_err() {
+            if self.transmit(to, &bytes, is_answer).is_err() {
                 break;
             }
         }
         if !link.is_silent.load(SeqCst) {
             let _ = to.shutdown(Shutdown::Both);
         }
+    }
+
+    fn transmit(&self, mut to: &TcpStream, bytes: &[u8], is_answer: bool) -> std::io::Result<()> {
+        let rate @ 1.. = self.bytes_per_second.load(SeqCst) else { return to.write_all(bytes) };
+        bytes.chunks(16_000).try_for_each(|chunk| {
+            let turn = self.lines[usize::from(is_answer)].lock().unwrap();
+            std::thread::sleep(Duration::from_secs_f64(chunk.len() as f64 / rate as f64));
+            drop(turn);
+            to.write_all(chunk)
+        })
     }
 }
 

@@ -3,9 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use futures_util::future::join_all;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 
 use super::*;
 
@@ -150,42 +148,14 @@ async fn callers_share_one_attempt_to_connect() {
     }
 }
 
-/// Forwards to `server` at 400 kB/s in each direction, for all connections together.
-async fn slow_link(server: u16) -> u16 {
-    async fn copy(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, line: &tokio::sync::Mutex<()>) {
-        let mut buffer = vec![0; 16_000];
-        while let Ok(length @ 1..) = from.read(&mut buffer).await {
-            let turn = line.lock().await;
-            tokio::time::sleep(Duration::from_millis(length as u64 / 400)).await;
-            drop(turn);
-            if to.write_all(&buffer[..length]).await.is_err() {
-                break;
-            }
-        }
-    }
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let port = listener.local_addr().unwrap().port();
-    let lines = Arc::new([(); 2].map(tokio::sync::Mutex::new));
-    tokio::spawn(async move {
-        while let Ok((near, _)) = listener.accept().await {
-            let far = TcpStream::connect(("127.0.0.1", server)).await.unwrap();
-            [&near, &far].iter().for_each(|socket| socket.set_nodelay(true).unwrap());
-            let ((requests, client), (answers, server)) = (near.into_split(), far.into_split());
-            let lines = Arc::clone(&lines);
-            tokio::spawn(async move {
-                tokio::join!(copy(requests, server, &lines[0]), copy(answers, client, &lines[1]))
-            });
-        }
-    });
-    port
-}
-
 async fn a_batch_that_takes_longer_than_the_timeout_crosses_a_slow_link(kind: &'static str) {
     let broker = Broker::new(kind);
     open(&broker.dsn(""), "async").unwrap().set_up().await.unwrap();
     let options =
         if kind == "amqp" { "read_timeout=1&confirm_timeout=1" } else { "read_timeout=1" };
-    let queue = open(&broker.dsn_on(slow_link(broker.port()).await, options), "async").unwrap();
+    let proxy = Proxy::new(broker.port(), None);
+    proxy.throttle(400_000);
+    let queue = open(&broker.dsn_on(proxy.port, options), "async").unwrap();
     let mut batch = packets(24, 30_000);
     if kind == "redis" {
         batch.splice(4.., packets(1, 1_000_000));
@@ -227,6 +197,21 @@ pub async fn verdicts_go_in_bulk(dsn: &str, batch: Vec<Outgoing>, limit: usize) 
 
 async fn five_hundred_verdicts_take_few_round_trips(kind: &'static str) {
     verdicts_go_in_bulk(&Broker::new(kind).dsn(""), packets(502, 100), 25).await;
+}
+
+/// The small ones make the script expect that the large ones will fit into its answer.
+#[cfg(feature = "redis")]
+async fn large_entries_behind_small_ones_take_few_round_trips() {
+    let (broker, proxies) = behind_proxies("redis");
+    let queue = open(&broker.dsn(""), "async").unwrap();
+    let batch = [packets(100, 1), packets(500, 2000)].concat();
+    queue.send(&batch).await.unwrap();
+    proxies[0].delay(Duration::from_millis(30));
+    let before = proxies[0].round_trips();
+    let all = claim(&*queue, batch.len()).await;
+    let round_trips = proxies[0].round_trips() - before;
+    assert!(round_trips < 100, "{round_trips}");
+    assert!(all.iter().map(|one| &one.packet.body).eq(batch.iter().map(|one| &one.packet.body)));
 }
 
 /// SQS takes ten entries in a call, and the calls run side by side.
@@ -327,6 +312,8 @@ server_tests![
     a_frozen_master_is_left_for_the_one_that_the_sentinels_promote,
     #[cfg(feature = "redis")]
     a_switchover_heals,
+    #[cfg(feature = "redis")]
+    large_entries_behind_small_ones_take_few_round_trips,
     #[cfg(feature = "redis")]
     a_verdict_that_redis_refuses_holds_up_no_other,
 ];

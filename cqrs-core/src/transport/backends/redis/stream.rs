@@ -4,6 +4,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::future::try_join_all;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
 use redis::{Script, ScriptInvocation, Value};
@@ -132,23 +133,31 @@ impl Stream {
         }
     }
 
+    /// Reads the entries that a script has given only by their size. Many share a round trip, since
+    /// nobody renews their leases yet.
+    async fn read_missing(&self, shelf: Shelf, taken: &mut [Entry]) -> TransportResult<()> {
+        let missing: Vec<_> = taken.iter().filter(|one| one.content.is_none()).collect();
+        let all: Vec<_> = chunks(&missing, self.client.chunk_bytes(), |one| one.size).collect();
+        let mut found = Vec::new();
+        for (chunk, _) in all {
+            let reads = chunk.iter().map(|one| self.list(shelf, (&one.id, &one.id), 1, one.size));
+            found.extend(try_join_all(reads.collect::<Vec<_>>()).await?);
+        }
+        for (one, mut list) in taken.iter_mut().filter(|one| one.content.is_none()).zip(found) {
+            one.content = list.pop().map(|(_, content)| content);
+        }
+        Ok(())
+    }
+
     /// Turns an entry into a delivery. Also returns whether the entry is meant for this group.
     /// `None` if the entry has been deleted.
-    async fn deliver(
-        &self,
-        shelf: Shelf,
-        taken: Entry,
-    ) -> TransportResult<Option<(Delivery, bool)>> {
-        let Entry { id, deliveries, size, content } = taken;
-        let content = match content {
-            Some(content) => Some(content),
-            None => self.list(shelf, (&id, &id), 1, size).await?.pop().map(|(_, content)| content),
-        };
-        let Some((packet, group)) = content else { return Ok(None) };
+    fn deliver(&self, shelf: Shelf, taken: Entry) -> Option<(Delivery, bool)> {
+        let Entry { id, deliveries, content, .. } = taken;
+        let (packet, group) = content?;
         let receipt = Receipt { shelf, id, deliveries, body: packet.body.clone() };
         let delivery =
             Delivery::new(packet, Lease::new(Arc::new(receipt)), deliveries.saturating_sub(1));
-        Ok(Some((delivery, group.is_none_or(|only| only == self.group))))
+        Some((delivery, group.is_none_or(|only| only == self.group)))
     }
 
     /// Adds deliveries to `all` until it fills the claim, or the stream is drained.
@@ -172,7 +181,7 @@ impl Stream {
                 .arg(sweeps)
                 .arg(self.creation(self.auto_setup))
                 .arg(answer_bytes);
-            let (last, Entries(taken), deleted) =
+            let (last, Entries(mut taken), deleted) =
                 self.client.large_script(&call, answer_bytes).await?;
             self.report_deleted(deleted);
             let size: usize = taken.iter().map(|one| one.size).sum();
@@ -181,9 +190,11 @@ impl Stream {
                 *self.swept_at.lock() = Some(Instant::now());
             }
 
+            // The entries that have arrived are kept even if the others cannot be read.
+            let read = self.read_missing(Shelf::Queue, &mut taken).await;
             let mut for_other_groups = Vec::new();
             for one in taken {
-                match self.deliver(Shelf::Queue, one).await? {
+                match self.deliver(Shelf::Queue, one) {
                     Some((delivery, true)) => {
                         bytes_left = bytes_left.saturating_sub(delivery.packet.body.len());
                         all.push(delivery);
@@ -194,6 +205,7 @@ impl Stream {
                     None => {}
                 }
             }
+            read?;
             self.settle_all(&for_other_groups).await?;
             if is_drained {
                 self.drained_at.send_replace(last);
@@ -358,12 +370,9 @@ impl Transport for Stream {
             wanted.iter().filter(|at| entry::id(at).is_some()).map(Position::as_str).collect();
         let mut call = self.call(&TAKE, shelf);
         call.arg(self.consumer(lease)).arg(millis(self.lease)).arg(ids);
-        let Entries(taken) = self.client.large_script(&call, PAGE_BYTES).await?;
-        let mut all = Vec::new();
-        for one in taken {
-            all.extend(self.deliver(shelf, one).await?.map(|(delivery, _)| delivery));
-        }
-        Ok(all)
+        let Entries(mut taken) = self.client.large_script(&call, PAGE_BYTES).await?;
+        self.read_missing(shelf, &mut taken).await?;
+        Ok(taken.into_iter().filter_map(|one| Some(self.deliver(shelf, one)?.0)).collect())
     }
 
     fn arrivals(&self) -> BoxStream<'static, ()> {
