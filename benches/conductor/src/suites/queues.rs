@@ -1,5 +1,6 @@
 //! Work on a back end. Contenders take turns, so a slow minute of the machine falls on all.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -115,10 +116,15 @@ pub fn failing(bench: &mut Bench) -> Result<()> {
         (Amqp, "heartbeat=2"),
         (Beanstalkd, "ttr=3"),
     ];
+    let runs = Cell::new(0);
     for (backend, lease) in leases {
         let work = |name: &str, dsn: &str, count: u64| {
             let way = name.replace("cqrs-core, ", "attempts-");
-            let dsn = format!("{dsn}{}{lease}", if dsn.contains('?') { '&' } else { '?' });
+            // RabbitMQ keeps running between runs, with their failed messages.
+            runs.set(runs.get() + 1);
+            let path =
+                if backend == Amqp { format!("/%2f/run{}", runs.get()) } else { String::new() };
+            let dsn = format!("{dsn}{path}{}{lease}", if dsn.contains('?') { '&' } else { '?' });
             step(&way, &dsn, "send-all", count)?;
             step(&way, &with_round_trip(&dsn, Duration::from_millis(30))?, "drain", count)
         };
