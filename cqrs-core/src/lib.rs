@@ -96,6 +96,8 @@ pub mod console;
 pub mod dashboard;
 #[cfg(feature = "_sql")]
 mod db;
+#[cfg(feature = "_text")]
+mod deadline;
 mod future;
 mod lease;
 mod memory;

@@ -10,9 +10,9 @@ use super::deadline::{LONG_TIMEOUT, Limits, MissedDeadlines, TimedConnection};
 use super::pool::PoolPermit;
 use super::{
     Connection, FIRST_RESPONSE_TIMEOUT, FairPermit, RESPONSE_TIMEOUT, Schema, Source, is_timeout,
-    within,
 };
 use crate::backoff::Backoff;
+use crate::deadline::within;
 use crate::transport::{TransportError, TransportErrorKind};
 
 /// How often a transaction is tried before a conflict counts as an error. With a second's wait for

@@ -1,9 +1,8 @@
 //! Deadlines for the statements on the toolkit's own connections.
 //!
-//! A network can drop a connection's packets without a reset, and only a deadline ends the wait for
-//! its answer. Deadlines are short, so that a new connection is tried well within a lease. They grow
-//! with a statement's size, and for a statement that has missed one, so that a slow link or a large
-//! table delays the work and does not prevent it.
+//! They are short, so that a new connection is tried well within a lease. They grow with a statement's
+//! size, and for a statement that has missed one, so that a slow link or a large table delays the work
+//! and does not prevent it.
 
 use std::io;
 use std::pin::pin;
@@ -14,11 +13,12 @@ use std::time::Duration;
 use async_trait::async_trait;
 use fnv::FnvHashMap;
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use super::connection::Visitor;
 use super::statement::key_of;
 use super::{Cells, Connection, Dialect, Statement};
+use crate::deadline::{answer_by, no_answer};
 
 /// How long a server may take to answer a small statement, or to send the next row. The server in
 /// turn ends a transaction of the toolkit's own whose client has been silent for this long.
@@ -35,7 +35,8 @@ pub(super) const LONG_TIMEOUT: Duration = Duration::from_secs(60);
 /// gives up first, and keeps no blocked session for a client that has gone.
 pub(super) const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A statement gets one more second for each so many bytes that it sends.
+/// A statement gets one more second for each so many bytes that it sends. That is less than a broker's
+/// call gets, since the server keeps a silent client's locks for as long.
 const BYTES_PER_SECOND: usize = 256 << 10;
 
 /// The time that a slow link needs to carry `bytes`.
@@ -49,18 +50,6 @@ pub(crate) fn timed_out(text: String) -> sqlx::Error {
 
 pub(crate) fn is_timeout(error: &sqlx::Error) -> bool {
     matches!(error, sqlx::Error::Io(error) if error.kind() == io::ErrorKind::TimedOut)
-}
-
-fn no_answer(time: Duration) -> sqlx::Error {
-    timed_out(format!("no answer within {time:?}"))
-}
-
-/// Limits `work` to `time`. After that error, its connection must be closed.
-pub(crate) async fn within<T>(
-    time: Duration,
-    work: impl Future<Output = sqlx::Result<T>>,
-) -> sqlx::Result<T> {
-    timeout(time, work).await.map_err(|_| no_answer(time))?
 }
 
 /// The largest statement that a server takes. It hangs up on a larger one, which would look like an
@@ -133,7 +122,7 @@ impl Limits {
         let started = Instant::now();
         let mut work = pin!(work);
         loop {
-            if let Ok(outcome) = timeout(deadline, &mut work).await {
+            if let Some(outcome) = answer_by(Instant::now() + deadline, work.as_mut()).await {
                 if started.elapsed() < deadline / 4 {
                     self.missed.0.lock().remove(&key);
                 }
@@ -141,7 +130,7 @@ impl Limits {
             }
             if !has_rows.swap(false, Ordering::Relaxed) {
                 *self.missed.0.lock().entry(key).or_default() += 1;
-                return Err(no_answer(deadline));
+                return Err(no_answer(deadline).into());
             }
         }
     }

@@ -36,7 +36,6 @@ pub(crate) use connection::{Cells, Visitor};
 pub(crate) use database::{Access, Database, is_cut_off, transact};
 pub(crate) use deadline::{
     FIRST_RESPONSE_TIMEOUT, PacketLimit, RESPONSE_TIMEOUT, is_timeout, time_to_send, timed_out,
-    within,
 };
 pub(crate) use dialect::Dialect;
 #[cfg(feature = "mysql")]

@@ -9,8 +9,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 use tokio::time::Instant;
 
-use super::deadline::{FIRST_RESPONSE_TIMEOUT, PacketLimit, RESPONSE_TIMEOUT, within};
+use super::deadline::{FIRST_RESPONSE_TIMEOUT, PacketLimit, RESPONSE_TIMEOUT};
 use super::{Access, Connection, Source};
+use crate::deadline::within;
 
 /// With the one for `LISTEN`, and the one that a unit of work may take out of the app's pool, that
 /// makes eight.

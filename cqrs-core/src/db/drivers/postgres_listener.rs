@@ -14,7 +14,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::postgres::Connector;
 use crate::db::per_database::PerDatabase;
-use crate::db::{ConnectionPool, RESPONSE_TIMEOUT, within};
+use crate::db::{ConnectionPool, RESPONSE_TIMEOUT};
+use crate::deadline::within;
 
 /// The wait before a listener that has lost its connection opens another.
 const RECONNECT_DELAY: Duration = Duration::from_millis(500);

@@ -8,7 +8,8 @@ use sqlx::{ConnectOptions, Pool};
 
 use crate::db::per_database::PerDatabase;
 use crate::db::statement::key_of;
-use crate::db::{ConnectionPool, Driver, FIRST_RESPONSE_TIMEOUT, timed_out, within};
+use crate::db::{ConnectionPool, Driver, FIRST_RESPONSE_TIMEOUT, timed_out};
+use crate::deadline::within;
 use crate::transport::config::timeouts::CONNECT_TIMEOUT;
 
 /// The SQLSTATE class of a failed login.

@@ -13,8 +13,6 @@ pub(crate) mod beanstalkd;
 pub(crate) mod broker;
 #[cfg(feature = "_text")]
 pub(crate) mod connection;
-#[cfg(any(feature = "amqp", feature = "beanstalkd", feature = "redis", feature = "sqs"))]
-pub(crate) mod deadline;
 #[cfg(any(feature = "_sql", feature = "sqs"))]
 pub(crate) mod digest;
 pub(crate) mod memory;
@@ -28,3 +26,5 @@ pub(crate) mod sqs;
 pub(crate) mod text;
 #[cfg(feature = "_tls")]
 pub(crate) mod tls;
+#[cfg(any(feature = "amqp", feature = "beanstalkd", feature = "redis", feature = "sqs"))]
+pub(crate) mod watchdog;

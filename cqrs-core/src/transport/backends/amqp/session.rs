@@ -23,7 +23,8 @@ use super::server::Server;
 use super::socket::Socket;
 use super::tags::OpenTags;
 use super::topology::{QUEUE_TYPE, Topology};
-use crate::transport::backends::deadline::{Watchdog, with_timeout};
+use crate::deadline::within;
+use crate::transport::backends::watchdog::Watchdog;
 
 /// A consumer that receives nothing for this long has lost the remaining messages to other workers.
 const CONSUMER_IDLE_TIMEOUT: Duration = Duration::from_millis(20);
@@ -100,7 +101,7 @@ impl Session {
             channel.confirm_select(ConfirmSelectOptions::default()).await?;
             lapin::Result::Ok((connection, channel))
         };
-        let opened = with_timeout(server.connect_timeout, opening).await;
+        let opened = within(server.connect_timeout, opening).await;
         let (connection, channel) = opened.inspect_err(|_| socket.shut_down())?;
         Ok(Self {
             connection,
@@ -158,13 +159,12 @@ impl Session {
             self.watchdog.note_progress();
             got
         });
-        let mut batch = Vec::new();
-        let mut left = 0;
-        for got in in_order(gets.collect()).await {
-            let got = got?;
-            left = got.as_ref().map_or(0, |got| got.message_count as usize);
-            batch.extend(got.map(|got| got.delivery));
-        }
+        let answers = join_all(gets).await.into_iter().collect::<lapin::Result<Vec<_>>>()?;
+        let counts = answers.iter().map(|got| got.as_ref().map_or(0, |got| got.message_count));
+        let left = counts.min().unwrap_or(0) as usize;
+        let mut batch: Vec<_> = answers.into_iter().flatten().map(|got| got.delivery).collect();
+        // `join_all` may have sent the requests in any order.
+        batch.sort_unstable_by_key(|delivery| delivery.delivery_tag);
         Ok((self.track_tags(batch), left))
     }
 
@@ -400,7 +400,7 @@ impl Session {
 
     pub(super) async fn close(&self) {
         self.was_refused.fetch_or(self.has_lost_only_its_channel(), Ordering::Relaxed);
-        let _ = with_timeout(CLOSE_TIMEOUT, self.connection.close(SUCCESS, "OK".into())).await;
+        let _ = within(CLOSE_TIMEOUT, self.connection.close(SUCCESS, "OK".into())).await;
         self.socket.shut_down();
     }
 }

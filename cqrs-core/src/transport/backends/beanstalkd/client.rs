@@ -11,7 +11,8 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::Mutex;
 
-use crate::transport::backends::deadline::{transfer_time, with_timeout};
+use crate::deadline::within;
+use crate::transport::backends::watchdog::transfer_time;
 use crate::transport::config::address::Host;
 
 /// No line of the protocol is longer.
@@ -87,8 +88,7 @@ impl Reply {
 impl Client {
     /// Opens a connection that reserves jobs from `tube` alone.
     pub(super) async fn connect(host: &Host, tube: &str, timeouts: Timeouts) -> io::Result<Self> {
-        let stream =
-            with_timeout(timeouts.connect, TcpStream::connect((&*host.name, host.port))).await?;
+        let stream = within(timeouts.connect, TcpStream::connect((&*host.name, host.port))).await?;
         stream.set_nodelay(true)?;
         let (reader, writer) = stream.into_split();
         let client = Self {
@@ -141,7 +141,7 @@ impl Client {
 
 async fn read(reader: &mut BufReader<OwnedReadHalf>, timeout: Duration) -> io::Result<Reply> {
     let mut line = String::new();
-    if with_timeout(timeout, reader.take(MAX_LINE_LEN).read_line(&mut line)).await? == 0 {
+    if within(timeout, reader.take(MAX_LINE_LEN).read_line(&mut line)).await? == 0 {
         return Err(io::Error::new(
             io::ErrorKind::UnexpectedEof,
             "the server closed the connection",
@@ -157,7 +157,7 @@ async fn read(reader: &mut BufReader<OwnedReadHalf>, timeout: Duration) -> io::R
             reader.take(length).read_to_end(&mut data).await?;
             reader.read_exact(&mut [0; 2]).await
         };
-        with_timeout(timeout + transfer_time(length.min(MAX_JOB_LEN) as usize), content).await?;
+        within(timeout + transfer_time(length.min(MAX_JOB_LEN) as usize), content).await?;
     }
     Ok(Reply {
         status: words[0].to_owned(),

@@ -13,9 +13,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::errors;
 use super::server::{Connection, Server};
+use crate::deadline::no_answer;
 use crate::message::text::printable;
 use crate::transport::backends::connection::LazyConnection;
-use crate::transport::backends::deadline::{MIN_BYTES_PER_SECOND, Watchdog, no_answer};
+use crate::transport::backends::watchdog::{MIN_BYTES_PER_SECOND, Watchdog};
 use crate::transport::{TransportError, TransportErrorKind, TransportResult};
 
 /// How long a send waits for replicas at most.

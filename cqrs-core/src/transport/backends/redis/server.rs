@@ -12,8 +12,8 @@ use redis::{
     RedisConnectionInfo, RedisResult, TlsCertificates, TlsMode,
 };
 
+use crate::deadline::within;
 use crate::message::text::suggest;
-use crate::transport::backends::deadline::with_timeout;
 use crate::transport::backends::tls::{self, Tls};
 use crate::transport::config::address::{Address, Host};
 use crate::transport::config::dsn::Dsn;
@@ -143,7 +143,7 @@ impl Server {
 
     /// Connects. The connection has no response timeout of its own.
     pub(super) async fn connect(&self) -> RedisResult<Connection> {
-        with_timeout(self.connect_timeout, self.open()).await
+        within(self.connect_timeout, self.open()).await
     }
 
     async fn open(&self) -> RedisResult<Connection> {

@@ -15,10 +15,11 @@ use aws_sdk_sqs::config::{
 };
 use aws_sdk_sqs::error::{ProvideErrorMetadata, SdkError};
 
+use crate::deadline::within;
 use crate::message::markers::causes;
 use crate::message::text::printable;
 use crate::transport::backends::connection::LazyConnection;
-use crate::transport::backends::deadline::{Watchdog, with_timeout};
+use crate::transport::backends::watchdog::Watchdog;
 use crate::transport::config::address::{Address, Host};
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::{OptionReader, name};
@@ -173,7 +174,7 @@ impl Account {
 
     async fn open_pool(&self) -> TransportResult<Pool> {
         let loading = async { std::io::Result::Ok(on_heap(|| self.client()).await) };
-        let client = with_timeout(self.connect_timeout, loading).await.map_err(|error| {
+        let client = within(self.connect_timeout, loading).await.map_err(|error| {
             TransportError::new(format!("cannot load the AWS configuration: {error}"))
         })?;
         Ok(Pool { client, is_warm: AtomicBool::new(false) })

@@ -12,7 +12,7 @@ use aws_sdk_sqs::primitives::{DateTime, DateTimeFormat};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::transport::backends::deadline::{InFlight, Watchdog};
+use crate::transport::backends::watchdog::{InFlight, Watchdog};
 
 /// Ten messages of 1 MiB, with room for JSON's escapes.
 const MAX_ANSWER_BYTES: usize = 64 << 20;

@@ -10,14 +10,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::Instant;
+
+use crate::deadline::{answer_by, no_answer};
 
 /// The slowest link on which a call of any size succeeds.
 pub(crate) const MIN_BYTES_PER_SECOND: usize = 64 << 10;
-
-/// After this process was frozen or busy, its timers fire before it has read the answers that
-/// arrived meanwhile. They get this long to be read.
-const GRACE: Duration = Duration::from_millis(50);
 
 /// Times the calls that share a connection, and so wait for each other's bytes.
 #[derive(Default)]
@@ -65,10 +63,7 @@ impl Watchdog {
         let mut work = pin!(work);
         loop {
             let due = deadline();
-            if let Ok(outcome) = timeout_at(due, &mut work).await {
-                return outcome;
-            }
-            if let Ok(outcome) = timeout(GRACE, &mut work).await {
+            if let Some(outcome) = answer_by(due, work.as_mut()).await {
                 return outcome;
             }
             if deadline() == due {
@@ -78,19 +73,7 @@ impl Watchdog {
     }
 }
 
-/// Like [`Watchdog::watch`], for work that shares its connection with no other.
-pub(crate) async fn with_timeout<T, E: From<io::Error>>(
-    time: Duration,
-    work: impl Future<Output = Result<T, E>>,
-) -> Result<T, E> {
-    Watchdog::default().watch(time, work).await
-}
-
 /// How long `bytes` take on the slowest link.
 pub(crate) fn transfer_time(bytes: usize) -> Duration {
     Duration::from_millis((bytes as u64).saturating_mul(1000) / MIN_BYTES_PER_SECOND as u64)
-}
-
-pub(crate) fn no_answer(time: Duration) -> io::Error {
-    io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {time:?}"))
 }
