@@ -151,12 +151,14 @@ pub(super) async fn settle(
 ) -> sqlx::Result<()> {
     let given = db.dialect().records("tti");
     let confirm = "SET amount = 1, expires_at = @now + c2";
+    // MySQL refuses to compare two texts whose collations differ, as they do in a restored table.
+    let is_owner = "owner = CAST(c1 AS BINARY)";
     let template = match (outcome, db.dialect()) {
         (KeyOutcome::Confirm, dialect) if dialect.is_mysql => {
-            format!("UPDATE {} {confirm} WHERE owner = c1", joined(db))
+            format!("UPDATE {} {confirm} WHERE {is_owner}", joined(db))
         }
         (KeyOutcome::Release, dialect) if dialect.is_mysql => {
-            format!("DELETE cqrs_shared FROM {} WHERE owner = c1", joined(db))
+            format!("DELETE cqrs_shared FROM {} WHERE {is_owner}", joined(db))
         }
         // The list of names keeps the planner on the primary key.
         (KeyOutcome::Confirm, _) => format!(
