@@ -4,10 +4,11 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, SemaphorePermit, watch};
-use tokio::time::Instant;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, watch};
+use tokio::time::{Instant, timeout_at};
 
 use super::deadline::{FIRST_RESPONSE_TIMEOUT, PacketLimit, RESPONSE_TIMEOUT};
 use super::{Access, Connection, Source};
@@ -20,12 +21,20 @@ const MAX_CONNECTIONS: usize = 6;
 /// Scans can take long, so they leave connections for the rest.
 const MAX_SCANS: usize = 2;
 
+/// An idle connection that has been used within this time is still needed by its login.
+const NEEDED_FOR: Duration = Duration::from_secs(2);
+
+/// How long a caller waits for a connection of its own login, before it closes one that is needed.
+const MAX_WAIT_FOR_OWN: Duration = Duration::from_millis(500);
+
 pub(crate) struct ConnectionPool {
     permits: Semaphore,
     /// One connection is kept for renewals, which must not wait behind other work.
     renewal_permit: Semaphore,
     scan_permits: Semaphore,
     state: Mutex<State>,
+    /// Notified when a connection is no longer in use.
+    released: Notify,
     /// Counts the calls of [`discard_all`](Self::discard_all).
     pub(super) generation: watch::Sender<u64>,
     pub(crate) packet_limit: Arc<PacketLimit>,
@@ -35,8 +44,33 @@ pub(crate) struct ConnectionPool {
 struct State {
     /// The most recently used is the last.
     idle: Vec<Idle>,
+    /// The login of each connection that is in use, or is being opened.
+    in_use: Vec<u64>,
     /// The last attempt to connect, if it has not reached the server.
     failure: Option<ConnectFailure>,
+}
+
+impl State {
+    fn connections_of(&self, login: u64) -> usize {
+        let all = self.idle.iter().map(|idle| idle.login).chain(self.in_use.iter().copied());
+        all.filter(|other| *other == login).count()
+    }
+
+    /// Returns whether `login` may open a connection, and closes an idle one if that takes its place.
+    ///
+    /// Two busy logins would keep closing each other's connections. So unless it `is_urgent`, a login
+    /// takes a needed one only from another that has more than its share.
+    fn make_room(&mut self, login: u64, is_urgent: bool) -> bool {
+        if self.idle.len() + self.in_use.len() < MAX_CONNECTIONS {
+            return true;
+        }
+        let own = self.connections_of(login);
+        let is_spare = |idle: &Idle| {
+            idle.since.elapsed() > NEEDED_FOR || self.connections_of(idle.login) > own + 1
+        };
+        let oldest = (is_urgent || own == 0).then_some(0).filter(|_| !self.idle.is_empty());
+        self.idle.iter().position(is_spare).or(oldest).map(|at| self.idle.remove(at)).is_some()
+    }
 }
 
 struct Idle {
@@ -55,9 +89,36 @@ struct ConnectFailure {
 
 /// The right to use one connection.
 pub(super) struct PoolPermit<'a> {
+    pool: &'a ConnectionPool,
     asked_at: Instant,
+    is_renewal: bool,
     generation: u64,
+    /// Its entry in [`State::in_use`], once it has one.
+    login: Option<u64>,
     _permits: [Option<SemaphorePermit<'a>>; 2],
+}
+
+impl PoolPermit<'_> {
+    fn occupy(&mut self, state: &mut State, login: u64) {
+        state.in_use.push(*self.login.insert(login));
+    }
+
+    fn vacate(&mut self, state: &mut State) {
+        let login = self.login.take();
+        if let Some(at) = state.in_use.iter().position(|other| Some(*other) == login) {
+            state.in_use.swap_remove(at);
+            self.pool.released.notify_waiters();
+        }
+    }
+}
+
+impl Drop for PoolPermit<'_> {
+    fn drop(&mut self) {
+        let pool = self.pool;
+        if self.login.is_some() {
+            self.vacate(&mut pool.state.lock());
+        }
+    }
 }
 
 impl ConnectionPool {
@@ -67,6 +128,7 @@ impl ConnectionPool {
             renewal_permit: Semaphore::new(1),
             scan_permits: Semaphore::new(MAX_SCANS),
             state: Mutex::default(),
+            released: Notify::new(),
             generation: watch::Sender::new(0),
             packet_limit: Arc::new(PacketLimit::new()),
         }
@@ -78,12 +140,20 @@ impl ConnectionPool {
             Access::Scan => self.scan_permits.acquire().await.ok(),
             _ => None,
         };
+        let is_renewal = matches!(access, Access::Renew(_));
         let permit = tokio::select! {
             biased;
-            permit = self.renewal_permit.acquire(), if matches!(access, Access::Renew(_)) => permit,
+            permit = self.renewal_permit.acquire(), if is_renewal => permit,
             permit = self.permits.acquire() => permit,
         };
-        PoolPermit { asked_at, generation: 0, _permits: [scan, permit.ok()] }
+        PoolPermit {
+            pool: self,
+            asked_at,
+            is_renewal,
+            generation: 0,
+            login: None,
+            _permits: [scan, permit.ok()],
+        }
     }
 
     /// Returns an idle connection and the time of its last answer, or else a new connection.
@@ -92,22 +162,31 @@ impl ConnectionPool {
         source: &Source,
         permit: &mut PoolPermit<'_>,
     ) -> sqlx::Result<(Box<dyn Connection>, Option<Instant>)> {
-        permit.generation = *self.generation.borrow();
-        {
-            let State { idle, failure } = &mut *self.state.lock();
-            if let Some(at) = idle.iter().rposition(|idle| idle.login == source.login) {
-                let Idle { connection, since, .. } = idle.remove(at);
-                return Ok((connection, Some(since)));
-            }
-            // Callers that have waited for a permit would otherwise time out one after the other.
-            if let Some(failure) = failure
-                && failure.login == source.login
-                && failure.at > permit.asked_at
+        let urgent_at = Instant::now() + MAX_WAIT_FOR_OWN;
+        loop {
+            let released = self.released.notified();
+            permit.generation = *self.generation.borrow();
             {
-                return Err(io::Error::new(failure.kind, failure.text.clone()).into());
+                let state = &mut *self.state.lock();
+                permit.vacate(state);
+                if let Some(at) = state.idle.iter().rposition(|idle| idle.login == source.login) {
+                    let Idle { connection, since, .. } = state.idle.remove(at);
+                    permit.occupy(state, source.login);
+                    return Ok((connection, Some(since)));
+                }
+                // Callers that have waited for a permit would otherwise time out one after the other.
+                if let Some(failure) = &state.failure
+                    && failure.login == source.login
+                    && failure.at > permit.asked_at
+                {
+                    return Err(io::Error::new(failure.kind, failure.text.clone()).into());
+                }
+                if state.make_room(source.login, permit.is_renewal || Instant::now() >= urgent_at) {
+                    permit.occupy(state, source.login);
+                    break;
+                }
             }
-            let unused = self.permits.available_permits() + self.renewal_permit.available_permits();
-            idle.drain(..idle.len().saturating_sub(unused));
+            let _ = timeout_at(urgent_at, released).await;
         }
         let connected = self.connect(source).await;
         self.state.lock().failure = match &connected {
@@ -133,12 +212,14 @@ impl ConnectionPool {
         &self,
         source: &Source,
         connection: Box<dyn Connection>,
-        permit: PoolPermit<'_>,
+        mut permit: PoolPermit<'_>,
     ) {
+        let state = &mut *self.state.lock();
         if permit.generation == *self.generation.borrow() {
             let idle = Idle { connection, login: source.login, since: Instant::now() };
-            self.state.lock().idle.push(idle);
+            state.idle.push(idle);
         }
+        permit.vacate(state);
     }
 
     /// Closes the idle connections, and those in use once they are given back. What has made one

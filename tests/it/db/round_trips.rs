@@ -99,6 +99,24 @@ async fn fifty_transports_share_eight_connections() {
     }
 }
 
+/// The app's pool and a DSN lead to one database, and neither can use the other's connections.
+async fn two_logins_do_not_keep_closing_each_others_connections() {
+    let db = TestDb::new().await;
+    let way = Proxied::new(&db);
+    let names: Vec<_> = (0..20).map(|number| format!("t{number}")).collect();
+    let dsns = ["doctrine://default", &way.dsn].into_iter().cycle();
+    let builder = builder!().transport("async", "sync://");
+    let builder = names.iter().zip(dsns).fold(builder, |all, (name, dsn)| all.transport(name, dsn));
+    let (app, _) = way.app(builder);
+    let worker = tokio::spawn(app.worker().transports(&names).signals([]).run());
+    soon(async || way.proxy.round_trips() > 1500).await;
+    let before = way.proxy.accepted();
+    soon(async || way.proxy.round_trips() > 3000).await;
+    let opened = way.proxy.accepted() - before;
+    assert!(opened < 10, "{opened} new connections");
+    worker.abort();
+}
+
 async fn the_last_of_fifty_transports_gets_its_turn_on_a_slow_link() {
     let db = TestDb::new().await;
     let way = Proxied::new(&db);
@@ -120,5 +138,6 @@ cases![
     many_deduplication_keys_take_few_round_trips,
     a_batch_enters_the_inbox_in_few_round_trips,
     fifty_transports_share_eight_connections,
+    two_logins_do_not_keep_closing_each_others_connections,
     the_last_of_fifty_transports_gets_its_turn_on_a_slow_link,
 ];

@@ -18,6 +18,7 @@ struct State {
     change: Option<(&'static str, &'static str)>,
     open: Mutex<Vec<Arc<Link>>>,
     live: AtomicUsize,
+    accepted: AtomicUsize,
     replaced: AtomicUsize,
     round_trips: AtomicUsize,
     is_over: AtomicBool,
@@ -130,6 +131,11 @@ impl Proxy {
         self.state.live.load(SeqCst).div_ceil(2)
     }
 
+    /// How many connections there have been.
+    pub fn accepted(&self) -> usize {
+        self.state.accepted.load(SeqCst)
+    }
+
     /// How many requests have been answered, on all connections together.
     pub fn round_trips(&self) -> usize {
         self.state.round_trips.load(SeqCst)
@@ -146,6 +152,7 @@ impl State {
             return;
         }
         let Ok(far) = TcpStream::connect(("127.0.0.1", self.server.load(SeqCst))) else { return };
+        self.accepted.fetch_add(1, SeqCst);
         let link = Arc::new(Link {
             sockets: [near, far],
             is_silent: self.silences_new.load(SeqCst).into(),
