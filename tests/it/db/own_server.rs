@@ -135,8 +135,10 @@ async fn a_claim_reads_no_more_behind_a_backlog() {
     filler.close().await;
     let before = rows_read().await;
     shop.ok("consume --limit 200");
+    // Before version 15, PostgreSQL's statistics pass through a process of their own.
+    soon(async || rows_read().await >= before + 200).await;
     let rows = rows_read().await - before;
-    assert!((200..30_000).contains(&rows), "{rows} rows were read for 200 messages");
+    assert!(rows < 30_000, "{rows} rows were read for 200 messages");
 }
 
 cases![
