@@ -99,6 +99,7 @@ mod db;
 #[cfg(feature = "_text")]
 mod deadline;
 mod future;
+pub mod jobs;
 mod lease;
 mod memory;
 mod message;

@@ -10,7 +10,8 @@ use super::serializer::{apply_serializer, is_messagepack};
 use super::{Limits, Packet, Serializer, header};
 use crate::message::stamp::StampType;
 use crate::message::{
-    BoxError, BusError, ErrorKind, MessageId, MessageType, Payload, Stamps, lenient, redact,
+    BoxError, BusError, ErrorKind, FairnessKey, IntoStamps, MessageId, MessageType, Payload,
+    Stamps, lenient, redact,
 };
 
 /// The ids in a packet's headers.
@@ -135,7 +136,7 @@ pub(super) fn payload_and_stamps(
     stamp_named: impl Fn(&str) -> Option<&'static StampType>,
 ) -> Result<(Payload, Stamps), BoxError> {
     let payload = decode_payload(ty, &packet.body, is_messagepack(packet))?;
-    let mut stamps = Stamps::new();
+    let mut stamps = packet.fairness_key().map(FairnessKey::new).into_stamps();
     for (name, list) in &packet.headers {
         if let Some(stamp) = name.strip_prefix(header::STAMP_PREFIX).and_then(&stamp_named) {
             without_panic(|| Ok(add_stamps(&mut stamps, stamp, list)?)).map_err(|error| {

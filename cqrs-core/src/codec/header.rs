@@ -47,6 +47,8 @@ pub(crate) const DEDUPLICATE: &str = "X-Cqrs-Deduplicate";
 /// The ordering key. Messages with the same key are handled in order.
 pub(crate) const ORDERING_KEY: &str = "X-Cqrs-Ordering-Key";
 
+/// The fairness key. Messages with different keys take turns.
+pub(crate) const FAIRNESS_KEY: &str = "X-Cqrs-Fairness-Key";
 /// The names of the `#[redact]` fields, as JSON, so that a program without the message's type can
 /// hide them too.
 pub(crate) const REDACT: &str = "X-Cqrs-Redact";

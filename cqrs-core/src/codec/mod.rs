@@ -8,10 +8,10 @@ mod decode;
 mod encode;
 pub(crate) mod header;
 mod history;
+pub(crate) mod keys;
 mod limits;
 #[cfg(feature = "messagepack")]
 mod messagepack;
-pub(crate) mod ordering_key;
 mod serializer;
 pub(crate) mod upcast;
 
@@ -57,6 +57,10 @@ impl Packet {
     /// Returns the message's ordering key. Messages with the same key must be delivered in order.
     pub fn ordering_key(&self) -> Option<&str> {
         self.header(header::ORDERING_KEY)
+    }
+
+    pub(crate) fn fairness_key(&self) -> Option<&str> {
+        self.header(header::FAIRNESS_KEY)
     }
 
     pub(crate) fn header(&self, name: &str) -> Option<&str> {

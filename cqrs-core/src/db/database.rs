@@ -52,6 +52,8 @@ pub(crate) type InUse = watch::Receiver<()>;
 pub(crate) enum Access {
     Read,
     Write,
+    /// A write that may be lost if the server crashes, so that its commit need not wait for the disk.
+    RelaxedWrite,
     /// A single statement, which is its own transaction.
     SingleWrite,
     /// A read that may take long, such as a count.
@@ -244,7 +246,11 @@ impl Database {
                 packet: Arc::clone(&pool.packet_limit),
             };
             let mut connection = TimedConnection { inner, limits, is_open };
-            let begin = if is_open { dialect.begin_own() } else { String::new() };
+            let begin = match access {
+                Access::RelaxedWrite => dialect.begin_own() + dialect.relax_commit,
+                _ if is_open => dialect.begin_own(),
+                _ => String::new(),
+            };
             match used_at.filter(|_| dialect.server.is_some()) {
                 None if is_open => connection.script(&begin).await?,
                 Some(at) if is_open || at.elapsed() > PING_AFTER => {

@@ -39,6 +39,8 @@ pub struct Dialect {
     pub(crate) aborts_on_error: bool,
     /// Opens a transaction of the toolkit's own. See [`begin_own`](Self::begin_own).
     pub(super) begin: &'static str,
+    /// Follows that, to keep the transaction's commit from waiting for the disk. It may be empty.
+    pub(super) relax_commit: &'static str,
     /// Opens the transaction of a unit of work, with the pool's own settings.
     pub(crate) begin_unit: &'static str,
     /// A query that returns a row if a unit of work cannot change a row that was changed after the

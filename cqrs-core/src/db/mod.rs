@@ -18,6 +18,7 @@ mod drivers;
 #[cfg(any(feature = "mysql", feature = "postgres"))]
 mod dsn;
 mod layout;
+mod named_rows;
 mod per_database;
 mod pool;
 mod purge;

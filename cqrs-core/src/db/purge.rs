@@ -23,9 +23,7 @@ pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), Transp
                 db.dialect().delete_from(table),
                 ["?"; PURGE_BATCH_SIZE].join(",")
             ));
-            let padded = (0..PURGE_BATCH_SIZE).map(|at| {
-                String::from_utf8_lossy(&rows.get(at).unwrap_or(last).bytes(0)).into_owned()
-            });
+            let padded = (0..PURGE_BATCH_SIZE).map(|at| rows.get(at).unwrap_or(last).text(0));
             let delete = padded.fold(delete, Statement::bind);
             db.change(delete).await.map(|deleted| deleted as usize)
         })?;

@@ -87,7 +87,7 @@ fn schema_error(text: String) -> sqlx::Error {
 async fn columns(db: &mut dyn Connection, table: &str) -> sqlx::Result<Vec<String>> {
     let (schema, table) = table.split_once('.').unwrap_or(("", table));
     let rows = db.rows(sql(db.dialect().columns).bind(schema).bind(table), "b").await?;
-    Ok(rows.iter().map(|row| String::from_utf8_lossy(&row.bytes(0)).to_lowercase()).collect())
+    Ok(rows.iter().map(|row| row.text(0).to_lowercase()).collect())
 }
 
 enum TableState {

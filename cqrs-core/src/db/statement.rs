@@ -184,6 +184,10 @@ impl Row {
         }
     }
 
+    pub(crate) fn text(&self, column: usize) -> String {
+        String::from_utf8_lossy(&self.bytes(column)).into_owned()
+    }
+
     pub(crate) fn bytes(&self, column: usize) -> Bytes {
         match self.0.get(column) {
             Some(Some(Value::Bytes(bytes))) => bytes.clone(),

@@ -98,6 +98,8 @@ pub struct Wire {
     pub unique: Option<Unique>,
     /// Gives the JSON of the field that `ordering_key` names.
     pub ordering_key: Option<Field>,
+    /// Likewise for `fairness_key`.
+    pub fairness_key: Option<Field>,
     /// The keys of the fields with `#[redact]`, or `*` if the whole message has to be hidden.
     pub secrets: &'static [&'static str],
 }
@@ -109,6 +111,7 @@ pub struct Unique {
     pub field: Field,
     pub ttl: Option<&'static str>,
     pub while_waiting: bool,
+    pub per_fairness_key: bool,
 }
 
 /// The optional traits that a message type implements, as detected by the generated code.
@@ -212,6 +215,10 @@ impl MessageType {
 
     pub(crate) fn ordering_key(&self) -> Option<Field> {
         self.wire()?.ordering_key
+    }
+
+    pub(crate) fn fairness_key(&self) -> Option<Field> {
+        self.wire()?.fairness_key
     }
 
     pub(crate) fn returns_nothing(&self) -> bool {

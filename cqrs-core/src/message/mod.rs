@@ -35,7 +35,7 @@ pub use kinds::{Command, Event, Query};
 pub use markers::{Recoverable, Unrecoverable};
 pub use reply::{Outcome, Reply};
 pub use stamp::{IntoStamps, Stamp, Stamps};
-pub use steering::{Deduplicate, Delay, DelayUntil, OrderingKey, Via};
+pub use steering::{Deduplicate, Delay, DelayUntil, FairnessKey, OrderingKey, Via};
 pub use validate::{Validate, Violation, Violations};
 
 pub(crate) use any_error::register_error_view;

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::descriptor::{Serde, TypeKey};
-use super::{AnyBox, Deduplicate, Delay, DelayUntil, OrderingKey, Via};
+use super::{AnyBox, Deduplicate, Delay, DelayUntil, FairnessKey, OrderingKey, Via};
 
 /// Metadata that travels beside a message. Implement it with [`#[derive(Stamp)]`](macro@crate::Stamp).
 ///
@@ -35,7 +35,8 @@ impl StampType {
 
     /// Whether it is meant to reach all that follows from a message, and cannot be written to a queue.
     pub(crate) fn is_lost_in_queues(&self) -> bool {
-        self.propagates && self.serde.is_none()
+        // A fairness key has a header of its own.
+        self.propagates && self.serde.is_none() && !self.key.is::<FairnessKey>()
     }
 
     pub(crate) fn loss_warning(&self) -> String {

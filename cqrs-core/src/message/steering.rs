@@ -53,6 +53,31 @@ impl Stamp for OrderingKey {
     const __DERIVED: &'static StampType = &StampType::local::<Self>("OrderingKey");
 }
 
+/// Makes a message take turns with those of other keys, so that one tenant's flood delays no other.
+///
+/// The messages that follow from this one inherit the stamp. A message whose `#[as_message]` has
+/// `fairness_key = field` uses that field instead. Keys take turns on the three databases and in
+/// memory. On a standard queue of SQS, the key becomes the message group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FairnessKey(String);
+
+impl FairnessKey {
+    /// Creates the stamp, as from a tenant's id.
+    pub fn new(key: impl ToString) -> Self {
+        Self(key.to_string())
+    }
+
+    /// The key.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Stamp for FairnessKey {
+    const __DERIVED: &'static StampType =
+        &StampType { propagates: true, ..StampType::local::<Self>("FairnessKey") };
+}
+
 /// Sends a message to this transport, in place of its routes. Several `Via` stamps add up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Via(String);
@@ -84,6 +109,7 @@ pub struct Deduplicate {
     pub(crate) key: String,
     pub(crate) ttl: Duration,
     pub(crate) while_waiting: bool,
+    pub(crate) per_fairness_key: bool,
 }
 
 impl Deduplicate {
@@ -91,7 +117,12 @@ impl Deduplicate {
 
     /// Holds `key` for at most 300 seconds.
     pub fn new(key: impl ToString) -> Self {
-        Self { key: key.to_string(), ttl: Self::DEFAULT_TTL, while_waiting: false }
+        Self {
+            key: key.to_string(),
+            ttl: Self::DEFAULT_TTL,
+            while_waiting: false,
+            per_fairness_key: false,
+        }
     }
 
     /// Sets the longest time for which the key is held, counted from the dispatch.
@@ -103,6 +134,13 @@ impl Deduplicate {
     /// Frees the key just before the handler starts, so that a change during its run is not missed.
     pub fn while_waiting(mut self) -> Self {
         self.while_waiting = true;
+        self
+    }
+
+    /// Counts only messages with the same [`FairnessKey`] as duplicates, since two tenants may use
+    /// the same ids. It is an error on a message without a fairness key.
+    pub fn per_fairness_key(mut self) -> Self {
+        self.per_fairness_key = true;
         self
     }
 }

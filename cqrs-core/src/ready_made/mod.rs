@@ -28,6 +28,7 @@ macro_rules! ready_made {
                 serde: <Self as $crate::__private::Portable>::SERDE,
                 unique: None,
                 ordering_key: None,
+                fairness_key: None,
                 secrets: &$secrets,
             };
         }

@@ -186,12 +186,14 @@ pub struct Outgoing {
     /// The tick of the schedule that sent the message. A back end that has taken this tick, or a
     /// later one, may drop the message.
     pub(crate) tick: Option<OfTick>,
+    /// On a database, the message's place among those with fairness keys, if that has been fixed.
+    pub(crate) rank: Option<i64>,
 }
 
 impl Outgoing {
     /// A message that is due after `delay`.
     pub fn new(packet: Packet, delay: Duration) -> Self {
-        Self { packet, delay, tick: None }
+        Self { packet, delay, tick: None, rank: None }
     }
 }
 

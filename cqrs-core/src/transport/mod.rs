@@ -18,6 +18,7 @@ pub(crate) mod config;
 pub mod conformance;
 mod contract;
 mod error;
+mod key_limits;
 pub(crate) mod runtime;
 mod shared_state;
 mod stamps;
@@ -52,14 +53,17 @@ pub(crate) use config::schemes::is_scheme;
 pub(crate) use config::settings::Settings;
 pub(crate) use config::units;
 pub(crate) use error::{TransportResult, unknown_outcome_backoff};
+pub(crate) use key_limits::KeyLimits;
 pub(crate) use runtime::builder::{BuildContext, Pools, TransportBuilder};
-pub(crate) use runtime::endpoint::Endpoint;
+pub(crate) use runtime::endpoint::{Endpoint, Fairness};
 pub(crate) use runtime::factory::Factory;
 pub(crate) use runtime::handle::TransportHandle;
 pub(crate) use runtime::io;
 pub(crate) use runtime::queue::Queue;
 #[cfg(feature = "dashboard")]
 pub(crate) use shared_state::MAX_WORKER_STATUS_LEN;
-pub(crate) use shared_state::{DeduplicationKey, LOCAL_FILE, Quota, RateLimit, SharedState};
+pub(crate) use shared_state::{
+    DeduplicationKey, LOCAL_FILE, PermitLog, Quota, RateLimit, SharedState,
+};
 
 const LOG: &str = "cqrs::transport";

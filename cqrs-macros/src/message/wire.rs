@@ -20,10 +20,12 @@ struct Options {
     transports: Vec<LitStr>,
     groups: Vec<LitStr>,
     ordering_key: Option<Member>,
+    fairness_key: Option<Member>,
     /// The field that `deduplicate` names.
     key: Option<Member>,
     ttl: Option<LitStr>,
     while_waiting: bool,
+    per_fairness_key: bool,
     /// An option that only makes sense with `deduplicate`.
     needs_key: Option<Ident>,
 }
@@ -52,9 +54,11 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
             "alias",
             "group",
             "ordering_key",
+            "fairness_key",
             "deduplicate",
             "deduplicate_ttl",
             "deduplicate_while_waiting",
+            "deduplicate_per_fairness_key",
         ],
         errors,
         |setting| {
@@ -65,6 +69,8 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
                 "alias" => parsed.aliases = setting.texts()?,
                 "group" => parsed.groups = setting.texts()?,
                 "ordering_key" => parsed.ordering_key = Some(setting.value("field", field)?),
+                "fairness_key" => parsed.fairness_key = Some(setting.value("field", field)?),
+                "deduplicate_per_fairness_key" => parsed.per_fairness_key = setting.flag()?,
                 "deduplicate" => parsed.key = Some(setting.value("field", field)?),
                 "deduplicate_ttl" => parsed.ttl = Some(setting.duration()?),
                 _ => parsed.while_waiting = setting.flag()?,
@@ -103,18 +109,21 @@ fn check(input: &DeriveInput) -> syn::Result<()> {
 }
 
 fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> TokenStream {
-    let Options { name, aliases, transports, groups, while_waiting, .. } = options;
+    let Options { name, aliases, transports, groups, while_waiting, per_fairness_key, .. } =
+        options;
     let core = Core::find();
     let ty = &input.ident;
     let name = name.as_ref().map_or_else(|| ty.unraw().to_string(), LitStr::value);
     let ttl = optional(options.ttl.as_ref());
     let reader = |key: &Member| quote!(|message| #core::__private::field_as_key(message, |message: &#ty| &message.#key));
     let ordering_key = optional(options.ordering_key.as_ref().map(reader));
+    let fairness_key = optional(options.fairness_key.as_ref().map(reader));
     let unique = optional(options.key.as_ref().map(reader).map(|field| {
         quote!(#core::__private::Unique {
             field: #field,
             ttl: #ttl,
             while_waiting: #while_waiting,
+            per_fairness_key: #per_fairness_key,
         })
     }));
     let version = options.version.unwrap_or(1) as u32;
@@ -134,6 +143,7 @@ fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> Toke
                 serde: <#ty as #core::__private::Portable>::SERDE,
                 unique: #unique,
                 ordering_key: #ordering_key,
+                fairness_key: #fairness_key,
                 secrets: &[#(#secrets),*],
             };
         }

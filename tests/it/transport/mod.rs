@@ -4,6 +4,7 @@ pub mod brokers;
 mod conformance;
 mod custom;
 mod error_kinds;
+mod fairness;
 mod ordering_keys;
 mod sqlite;
 #[cfg(feature = "symfony")]

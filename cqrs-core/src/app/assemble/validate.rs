@@ -166,7 +166,7 @@ pub(super) fn handler(
     }
 }
 
-/// Checks that a message's deduplication and ordering options can be honoured, and that a command
+/// Checks that a message's keys can be honoured, and that a command
 /// or a query has exactly one handler or is routed to another program.
 pub(super) fn message(
     message: &MessageInfo,
@@ -187,15 +187,17 @@ pub(super) fn message(
         .filter(|bus| bus.kind == ty.kind)
         .filter_map(|bus| bus.entries.get(&ty.key.id))
         .collect();
-    if ty.ordering_key().is_some() {
-        let is_used = |(index, transport): &(usize, &Endpoint)| {
-            entries
-                .iter()
-                .any(|entry| entry.route.contains(index) || entry.pinned_to(&transport.name) > 0)
-        };
-        let used = app.transports.iter().enumerate().filter(is_used);
-        for why in used.filter_map(|(_, transport)| transport.ordering_refusal(ty.name())) {
+    let is_used = |(index, transport): &(usize, &Endpoint)| {
+        entries
+            .iter()
+            .any(|entry| entry.route.contains(index) || entry.pinned_to(&transport.name) > 0)
+    };
+    for (_, transport) in app.transports.iter().enumerate().filter(is_used) {
+        if let Some(why) = ty.ordering_key().and_then(|_| transport.ordering_refusal(ty.name())) {
             faults.add(message.site, why);
+        }
+        if let Some(why) = ty.fairness_key().and_then(|_| transport.fairness_warning(ty.name())) {
+            faults.warn(message.site, why);
         }
     }
     if ty.kind == MessageKind::Event {

@@ -17,7 +17,17 @@ pub(super) fn key_of(
         BusError::caused(ErrorKind::Codec, text, cause)
     };
     let Some(rule) = rule_of(envelope).map_err(failed)? else { return Ok(None) };
-    let name = [app.namespace.as_deref().unwrap_or_default(), &rule.key].concat();
+    let scope = match packet.fairness_key() {
+        _ if !rule.per_fairness_key => String::new(),
+        // With the length, no other pair of keys gives the same name.
+        Some(key) => format!("fairness key {}:{key}:", key.len()),
+        None => {
+            let why =
+                "it is deduplicated for each fairness key, and has none; add a `FairnessKey` stamp";
+            return Err(failed(why.to_owned()));
+        }
+    };
+    let name = [app.namespace.as_deref().unwrap_or_default(), &scope, &rule.key].concat();
     let note = DeduplicationHeader::new(&name, rule.while_waiting, app.shared_state.as_ref());
     let json = serde_json::to_string(&note).map_err(|error| failed(error.to_string()))?;
     packet.set_header(header::DEDUPLICATE, json);
@@ -41,6 +51,7 @@ fn rule_of(envelope: &Envelope) -> Result<Option<Deduplicate>, String> {
     let Some(field) = field else { return Ok(None) };
     let mut rule = Deduplicate::new(format!("{}:{field}", envelope.name()));
     rule.while_waiting = unique.while_waiting;
+    rule.per_fairness_key = unique.per_fairness_key;
     if let Some(ttl) = unique.ttl {
         rule.ttl = units::duration(ttl, units::SECONDS)?;
     }

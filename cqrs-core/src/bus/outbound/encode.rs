@@ -6,11 +6,11 @@ use super::routing::Route;
 use super::{IntendedReaders, deduplication};
 use crate::LOG;
 use crate::bus::wiring::{AppInner, Entry};
-use crate::codec::{self, Packet, header, ordering_key};
+use crate::codec::{self, Packet, header, keys};
 use crate::message::{BusError, Envelope, ErrorKind, OfTick};
 use crate::telemetry::spans;
 use crate::transaction::OutboundMessage;
-use crate::transport::{Outgoing, Queue};
+use crate::transport::{Endpoint, Outgoing, Queue};
 
 impl Route<'_> {
     pub(crate) fn encode(
@@ -33,14 +33,18 @@ impl Route<'_> {
             if !self.delay.is_zero() {
                 packet.set_header(header::DELAY, self.delay.as_millis());
             }
-            if let Some(key) = ordering_key::key_of(envelope)? {
+            if let Some(key) = keys::ordering_key(envelope)? {
                 packet.set_header(header::ORDERING_KEY, key);
+            }
+            if let Some(key) = keys::fairness_key(envelope)? {
+                packet.set_header(header::FAIRNESS_KEY, key);
+                warn_if_unfair(transport, envelope);
             }
             spans::create(envelope, &queue.name, &transport.redacted_dsn, &mut packet);
             let key = deduplication::key_of(app, envelope, &mut packet)?;
             queue.settings.symfony.prepare(&queue.name, envelope.kind(), &mut packet);
             let tick = envelope.parts.stamps.get::<OfTick>().cloned();
-            let outgoing = Outgoing { packet, delay: self.delay, tick };
+            let outgoing = Outgoing { tick, ..Outgoing::new(packet, self.delay) };
             // Checked before the commit, or the message could enter an outbox that it can never leave.
             queue.backend.check(&outgoing).map_err(|error| {
                 let text = format!("transport `{}` cannot take `{}`", queue.name, envelope.name());
@@ -56,6 +60,19 @@ impl Route<'_> {
             });
         }
         Ok(messages)
+    }
+}
+
+/// Warns once for each transport on which a stamp's key has no effect. `build()` has warned of the
+/// keys in attributes.
+fn warn_if_unfair(transport: &Endpoint, envelope: &Envelope) {
+    if envelope.parts.ty.fairness_key().is_none()
+        && let Some(warning) = transport.fairness_warning(envelope.name())
+    {
+        transport
+            .capabilities
+            .unfair_warning
+            .call_once(|| tracing::warn!(target: LOG, "{warning}"));
     }
 }
 

@@ -73,6 +73,7 @@ const DIALECT: &Dialect = &Dialect {
     aborts_on_error: false,
     // Without gap locks, a claim holds up no sender.
     begin: "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN",
+    relax_commit: "",
     begin_unit: "BEGIN",
     keeps_snapshot: Some(
         "SHOW VARIABLES WHERE variable_name = 'innodb_snapshot_isolation' AND value = 'ON'",

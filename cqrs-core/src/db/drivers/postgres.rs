@@ -70,6 +70,7 @@ const DIALECT: &Dialect = &Dialect {
     // rows.
     begin: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; \
                 SET LOCAL enable_sort = off; SET LOCAL jit = off; SET LOCAL plan_cache_mode = force_generic_plan",
+    relax_commit: "; SET LOCAL synchronous_commit = off",
     begin_unit: "BEGIN",
     keeps_snapshot: Some(
         "SELECT 1 WHERE current_setting('transaction_isolation') NOT LIKE 'read %'",

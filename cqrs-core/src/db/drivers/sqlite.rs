@@ -65,6 +65,7 @@ const DIALECT: &Dialect = &Dialect {
     // Writers take the lock up front. A transaction that upgraded from a read could fail without
     // waiting.
     begin: "BEGIN IMMEDIATE",
+    relax_commit: "",
     // The savepoint lets a long unit of work that rolls back still extend the leases whose renewal
     // it has held up.
     begin_unit: "BEGIN IMMEDIATE; SAVEPOINT cqrs_0",

@@ -111,9 +111,12 @@ pub(super) async fn insert(
     db: &mut dyn Connection,
     messages: &[OutboundMessage],
 ) -> sqlx::Result<()> {
-    for (queue, batch) in by_queue(messages) {
+    for (queue, mut batch) in by_queue(messages) {
         let rows = match database.local_queue(&queue) {
-            Some(table) => &table.rows,
+            Some(table) => {
+                table.rank(&mut batch).await;
+                &table.rows
+            }
             None => &database.outbox(&queue).expect("each transport has an outbox").rows,
         };
         rows.insert(db, &batch).await?;

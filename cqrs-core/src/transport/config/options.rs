@@ -72,6 +72,18 @@ impl TransportOptions {
         self.set("rate_limit", format!("{count}/{}", humantime::format_duration(period)))
     }
 
+    /// Lets all workers together hold at most this many messages with one
+    /// [`FairnessKey`](crate::jobs::FairnessKey). Only the three databases and memory can do that.
+    pub fn concurrency_per_key(self, messages: u32) -> Self {
+        self.set("concurrency_per_key", messages)
+    }
+
+    /// Like [`rate_limit`](Self::rate_limit), for each [`FairnessKey`](crate::jobs::FairnessKey).
+    /// Only the three databases and memory can do that.
+    pub fn rate_limit_per_key(self, count: u32, period: Duration) -> Self {
+        self.set("rate_limit_per_key", format!("{count}/{}", humantime::format_duration(period)))
+    }
+
     /// Whether missing tables, queues and groups are created on first use. Default: true.
     pub fn auto_setup(self, enabled: bool) -> Self {
         self.set("auto_setup", enabled)

@@ -7,7 +7,7 @@ use super::reader::{OptionReader, name};
 use super::symfony::SymfonyOptions;
 use super::units::{self, MILLISECONDS, SECONDS};
 use crate::codec::{Limits, Serializer};
-use crate::transport::{RateLimit, RetryOverrides, RetryPolicy};
+use crate::transport::{KeyLimits, RateLimit, RetryOverrides, RetryPolicy};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(60);
 const MIN_LEASE: Duration = Duration::from_millis(100);
@@ -38,6 +38,7 @@ pub(crate) struct Settings {
     pub(crate) symfony: SymfonyOptions,
     pub(crate) retry_policy: RetryPolicy,
     pub(crate) rate_limit: Option<RateLimit>,
+    pub(crate) key_limits: KeyLimits,
     pub(crate) lease: Duration,
     pub(crate) has_explicit_lease: bool,
     /// Whether whatever holds up a renewal also extends the lease, as a unit of work on SQLite does.
@@ -74,6 +75,11 @@ impl Settings {
             symfony: SymfonyOptions::read(is_symfony, options),
             retry_policy: RetryPolicy::default().with(&RetryOverrides::read(options)),
             rate_limit: options.take(&["rate_limit"], units::rate),
+            key_limits: KeyLimits {
+                concurrency: options
+                    .take(&["concurrency_per_key"], |text| units::number(text, 1..=u32::MAX)),
+                rate: options.take(&["rate_limit_per_key"], units::rate),
+            },
             lease: lease.unwrap_or(if is_symfony { SYMFONY_LEASE } else { DEFAULT_LEASE }),
             has_explicit_lease: lease.is_some(),
             extends_stalled_leases: false,
@@ -102,6 +108,11 @@ impl Settings {
     /// each message to one reader.
     pub(crate) fn readers(&self) -> &[String] {
         self.readers.as_deref().unwrap_or_default()
+    }
+
+    /// Whether a message counts against a rate limit when it is fetched, and so has to start at once.
+    pub(crate) fn is_rate_limited(&self) -> bool {
+        self.rate_limit.is_some() || self.key_limits.rate.is_some()
     }
 
     /// Decides the queue's name. `named` is the name in the back end's own option or in the DSN's

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::endpoint::{Backend, Endpoint};
+use super::endpoint::{Backend, Endpoint, Fairness};
 use crate::transport::backends::memory::MemoryTransport;
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::OptionReader;
@@ -114,17 +114,18 @@ impl<'a> TransportBuilder<'a> {
                 // These have no effect here. Accepting them lets a DSN change its scheme and keep
                 // its options.
                 options.ignore(&["serialize", "table_name"]);
-                Ok((other == "in-memory").then(in_memory))
+                Ok((other == "in-memory").then(|| in_memory(settings)))
             }
         }
     }
 
-    /// Like [`open`](Self::open), but in memory whatever the DSN says, and without a rate limit.
+    /// Like [`open`](Self::open), but in memory whatever the DSN says, and without rate limits.
     /// For tests.
     pub(crate) fn open_in_memory(&self) -> Result<Endpoint, Vec<String>> {
         let (dsn, mut settings, options) = self.read()?;
         settings.rate_limit = None;
-        let backend = (dsn.scheme != "sync").then(in_memory);
+        settings.key_limits.rate = None;
+        let backend = (dsn.scheme != "sync").then(|| in_memory(&settings));
         let redacted_dsn = if backend.is_some() { "in-memory://" } else { "sync://" };
         self.endpoint(redacted_dsn.to_owned(), settings, backend, options.abandon())
     }
@@ -134,8 +135,13 @@ impl<'a> TransportBuilder<'a> {
         redacted_dsn: String,
         settings: Settings,
         backend: Option<Backend>,
-        faults: Vec<String>,
+        mut faults: Vec<String>,
     ) -> Result<Endpoint, Vec<String>> {
+        if settings.key_limits.are_set()
+            && backend.as_ref().is_some_and(|it| it.capabilities.fairness != Fairness::WithLimits)
+        {
+            faults.push("its back end cannot keep `concurrency_per_key` or `rate_limit_per_key`; remove the option, or use SQLite, PostgreSQL or MySQL without `layout=symfony`".to_owned());
+        }
         if !faults.is_empty() {
             return Err(faults);
         }
@@ -160,6 +166,8 @@ impl<'a> TransportBuilder<'a> {
     }
 }
 
-fn in_memory() -> Backend {
-    Backend::new(Arc::new(MemoryTransport::default())).with_shared_state(StateLocation::memory())
+fn in_memory(settings: &Settings) -> Backend {
+    let mut backend = Backend::new(Arc::new(MemoryTransport::new(settings.key_limits)));
+    backend.capabilities.fairness = Fairness::WithLimits;
+    backend.with_shared_state(StateLocation::memory())
 }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use parking_lot::Once;
+
 use super::selection::QueueSelection;
 use crate::transport::shared_state::StateLocation;
 use crate::transport::{Queue, SharedState, Transport};
@@ -34,6 +36,9 @@ pub(crate) struct Capabilities {
     pub(crate) lacks_shared_state: bool,
     /// Why the back end may drop messages, and therefore cannot be a failure transport.
     pub(crate) drops_messages: Option<&'static str>,
+    pub(crate) fairness: Fairness,
+    /// Logs that a message's fairness key has no effect here.
+    pub(crate) unfair_warning: Once,
     /// The queues that it consumes, if they are not just the one that its settings name.
     pub(crate) queues: Option<Arc<QueueSelection>>,
     /// The databases that hold its tables.
@@ -41,7 +46,27 @@ pub(crate) struct Capabilities {
     pub(crate) databases: Vec<Arc<crate::db::Database>>,
 }
 
+/// What a back end does with fairness keys.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Fairness {
+    #[default]
+    Ignored,
+    /// The server makes the keys take turns, and has no limits for them.
+    #[cfg(feature = "sqs")]
+    ByServer,
+    /// Keys take turns, within the transport's [`KeyLimits`](crate::transport::KeyLimits).
+    WithLimits,
+}
+
 impl Endpoint {
+    /// The warning for the message `name`, if its fairness key has no effect on this transport.
+    pub(crate) fn fairness_warning(&self, name: &str) -> Option<String> {
+        (self.queue.is_some() && self.capabilities.fairness == Fairness::Ignored).then(|| format!(
+            "`{name}` has a fairness key, and fairness does not apply on transport `{}`; keys take turns on SQLite, PostgreSQL, MySQL and a standard queue of SQS, and in memory",
+            self.name
+        ))
+    }
+
     /// Why the message `name`, which has a key, cannot go to this transport.
     pub(crate) fn ordering_refusal(&self, name: &str) -> Option<String> {
         let why = match &self.queue {

@@ -7,7 +7,9 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{DeduplicationKey, KeyOutcome, Quota, RateLimit, Selector, SharedStateStore, Update};
+use super::{
+    DeduplicationKey, KeyOutcome, PermitLog, Quota, RateLimit, Selector, SharedStateStore, Update,
+};
 use crate::transport::TransportError;
 
 /// The fewest new keys between two sweeps for expired ones.
@@ -37,8 +39,8 @@ struct KeyEntry {
 /// The permits of one rate limit that are in use.
 struct Bucket {
     origin: Instant,
-    /// How many permits expire at each millisecond after `origin`.
-    permits: BTreeMap<u64, u32>,
+    /// Its times count from `origin`.
+    permits: PermitLog,
 }
 
 #[async_trait]
@@ -104,16 +106,8 @@ impl SharedStateStore for MemoryStateStore {
         let Bucket { origin, permits } = state
             .buckets
             .entry(bucket.to_owned())
-            .or_insert_with(|| Bucket { origin: Instant::now(), permits: BTreeMap::new() });
-        let now = origin.elapsed().as_millis() as u64;
-        permits.retain(|expiry, _| *expiry > now);
-        let next_expiry = permits.keys().next().map(|expiry| Duration::from_millis(expiry - now));
-        let quota =
-            limit.quota(wanted, permits.values().copied().map(u64::from).sum(), next_expiry);
-        if quota.granted > 0 {
-            *permits.entry(limit.expires_at(now)).or_default() += quota.granted;
-        }
-        Ok(quota)
+            .or_insert_with(|| Bucket { origin: Instant::now(), permits: PermitLog::default() });
+        Ok(permits.acquire(limit, wanted, origin.elapsed().as_millis() as u64))
     }
 
     async fn add_stops(&self, count: u32) -> Result<i64, TransportError> {

@@ -20,7 +20,7 @@ use crate::backoff::Backoff;
 use crate::message::{BusError, ErrorKind};
 
 pub(crate) use local_file::LOCAL_FILE;
-pub(crate) use rate_limit::{Quota, RateLimit};
+pub(crate) use rate_limit::{PermitLog, Quota, RateLimit};
 pub(crate) use store::{DeduplicationKey, KeyOutcome, Selector, SharedStateStore, Update};
 
 /// The most bytes in the status that a worker publishes with each heartbeat.

@@ -3,7 +3,10 @@
 //! Each message takes a permit, which expires one period later. A store records how many permits
 //! expire at which millisecond, and computes the [`Quota`] from the ones that are still in use.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 /// Expiry times are rounded up to this fraction of the period, so that a bucket needs about this
 /// many entries whatever its count. Redis's `acquire.lua` rounds in the same way.
@@ -43,4 +46,27 @@ pub(crate) struct Quota {
     pub(crate) left: u32,
     /// How long it is until more permits become available.
     pub(crate) next_in: Duration,
+}
+
+/// The permits of one rate limit that are in use: how many expire at each millisecond. As JSON, it
+/// is stored data.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct PermitLog(BTreeMap<u64, u32>);
+
+impl PermitLog {
+    /// Takes up to `wanted` permits at `now`. With 0 it only reports the quota.
+    pub(crate) fn acquire(&mut self, limit: RateLimit, wanted: u32, now: u64) -> Quota {
+        self.0.retain(|expiry, _| *expiry > now);
+        let next_expiry = self.0.keys().next().map(|expiry| Duration::from_millis(expiry - now));
+        let quota = limit.quota(wanted, self.0.values().copied().map(u64::from).sum(), next_expiry);
+        if quota.granted > 0 {
+            *self.0.entry(limit.expires_at(now)).or_default() += quota.granted;
+        }
+        quota
+    }
+
+    /// When the last permit expires, if that is after `now`.
+    pub(crate) fn in_use_until(&self, now: u64) -> Option<u64> {
+        self.0.keys().next_back().copied().filter(|expiry| *expiry > now)
+    }
 }

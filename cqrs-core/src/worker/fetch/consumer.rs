@@ -202,7 +202,7 @@ impl QueueConsumer {
     /// How many messages to claim beyond those that can start at once.
     pub(crate) fn prefetch_count(&mut self, now: Instant) -> usize {
         // A rate limit counts a message when it is fetched, so the message must start at once.
-        if self.queue().settings.rate_limit.is_some() {
+        if self.queue().settings.is_rate_limited() {
             0
         } else {
             self.throughput.prefetch_count(now)
@@ -307,7 +307,7 @@ impl QueueConsumer {
         // Rate-limited messages must not pile up behind a concurrency limit, and then start all at
         // once.
         let most =
-            if self.queue().settings.rate_limit.is_some() { 1 } else { MAX_WAITING_FOR_PERMITS };
+            if self.queue().settings.is_rate_limited() { 1 } else { MAX_WAITING_FOR_PERMITS };
         self.is_blocked = self.lease_manager.waiting_for_permits() >= most;
         if let Some(fetch) = &mut self.pending_fetch {
             fetch.is_overdue = now >= fetch.started + OVERDUE_AFTER;

@@ -1,5 +1,6 @@
 //! `in-memory://`: a queue that lives and dies with its app.
 
+mod fairness;
 mod groups;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,11 +11,13 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use self::fairness::{Entry, FairQueue};
 use self::groups::MessageGroups;
 use crate::codec::{Headers, Packet};
 use crate::message::OfTick;
 use crate::transport::{
-    Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError, Verdict,
+    Claim, Counts, Delivery, KeyLimits, Lease, Outgoing, Position, Shelf, Transport,
+    TransportError, Verdict,
 };
 
 /// The in-memory transport. A lease lasts until its holder drops it, since no holder can die
@@ -30,9 +33,12 @@ struct State {
     skipped: Duration,
     last_id: i64,
     messages: BTreeMap<i64, Stored>,
-    /// The ids of the queued messages that are neither leased nor blocked by their group, by the
-    /// time at which they are due.
-    waiting: BTreeSet<(Instant, i64)>,
+    /// The queued messages without a fairness key that are neither leased nor blocked by their group.
+    waiting: BTreeSet<Entry>,
+    /// The same for those with a fairness key.
+    keyed: FairQueue,
+    /// The two kinds alternate.
+    is_keyed_next: bool,
     leased: BTreeMap<i64, Weak<i64>>,
     groups: MessageGroups,
     /// The last tick of each schedule.
@@ -47,10 +53,14 @@ struct Stored {
 }
 
 impl MemoryTransport {
+    pub(crate) fn new(limits: KeyLimits) -> Self {
+        Self { queue: Mutex::new(State { keyed: FairQueue::new(limits), ..State::default() }) }
+    }
+
     /// How long it is until the next waiting message is due.
     pub(crate) fn next_due(&self) -> Option<Duration> {
         let state = self.queue.lock();
-        Some(state.waiting.first()?.0 - state.now())
+        Some(state.first_due()? - state.now())
     }
 
     /// Puts the queue's clock forward, for tests.
@@ -64,13 +74,41 @@ impl State {
         Instant::now() + self.skipped
     }
 
+    fn first_due(&self) -> Option<Instant> {
+        self.waiting.first().map(|(due, _)| *due).into_iter().chain(self.keyed.first_due()).min()
+    }
+
     fn put(&mut self, id: i64, message: Stored) {
-        if message.shelf == Shelf::Queue
-            && message.packet.ordering_key().is_none_or(|key| self.groups.join(key, id))
-        {
-            self.waiting.insert((message.due, id));
-        }
+        let is_waiting = message.shelf == Shelf::Queue
+            && message.packet.ordering_key().is_none_or(|key| self.groups.join(key, id));
         self.messages.insert(id, message);
+        if is_waiting {
+            self.enqueue(id);
+        }
+    }
+
+    fn enqueue(&mut self, id: i64) {
+        let Stored { due, packet, .. } = &self.messages[&id];
+        match packet.fairness_key() {
+            Some(key) => self.keyed.insert(key, (*due, id)),
+            None => drop(self.waiting.insert((*due, id))),
+        }
+    }
+
+    /// The id of the message to lease next.
+    fn next(&mut self, now: Instant) -> Option<i64> {
+        let plain = self.waiting.first().filter(|(due, _)| *due <= now).map(|(_, id)| *id);
+        self.is_keyed_next = !self.is_keyed_next;
+        plain.filter(|_| self.is_keyed_next).or_else(|| self.keyed.next(now)).or(plain)
+    }
+
+    /// Takes out a message whose lease has ended.
+    fn end_lease(&mut self, id: i64) -> Option<Stored> {
+        let message = self.messages.remove(&id)?;
+        if let Some(key) = message.packet.fairness_key() {
+            self.keyed.lease_ends(key);
+        }
+        Some(message)
     }
 
     /// Requeues each message whose lease was dropped without a verdict, and counts that as a crash.
@@ -78,7 +116,7 @@ impl State {
         let abandoned: Vec<_> =
             self.leased.extract_if(.., |_, holder| holder.strong_count() == 0).collect();
         for (id, _) in abandoned {
-            if let Some(message) = self.messages.remove(&id) {
+            if let Some(message) = self.end_lease(id) {
                 self.put(id, Stored { crashes: message.crashes.saturating_add(1), ..message });
             }
         }
@@ -94,6 +132,10 @@ impl State {
             })?;
         let holder = Arc::new(id);
         self.waiting.remove(&(message.due, id));
+        if let Some(key) = message.packet.fairness_key() {
+            self.keyed.remove(key, (message.due, id));
+            self.keyed.lease_begins(key);
+        }
         self.leased.insert(id, Arc::downgrade(&holder));
         Some(Delivery {
             packet: message.packet.clone(),
@@ -111,12 +153,12 @@ impl State {
     fn settle(&mut self, lease: &Lease, verdict: &Verdict) -> Option<()> {
         let id = self.held_by(lease)?;
         self.leased.remove(&id);
-        let message = self.messages.remove(&id)?;
+        let message = self.end_lease(id)?;
         if let (Some(key), Verdict::Done | Verdict::Fail { .. }) =
             (message.packet.ordering_key(), verdict)
             && let Some(next) = self.groups.advance(key, id)
         {
-            self.waiting.insert((self.messages[&next].due, next));
+            self.enqueue(next);
         }
         let (shelf, headers, delay) = match verdict {
             Verdict::Done => return Some(()),
@@ -146,7 +188,7 @@ impl Transport for MemoryTransport {
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
         let mut state = self.queue.lock();
         let now = state.now();
-        for Outgoing { packet, delay, tick } in batch {
+        for Outgoing { packet, delay, tick, .. } in batch {
             if let Some(OfTick { schedule, at, .. }) = tick {
                 if state.ticks.get(schedule) >= Some(at) {
                     continue;
@@ -176,7 +218,7 @@ impl Transport for MemoryTransport {
         let mut bytes = 0;
         while batch.len() < claim.messages
             && bytes < claim.bytes
-            && let Some(&(_, id)) = state.waiting.first().filter(|(due, _)| *due <= now)
+            && let Some(id) = state.next(now)
             && let Some(delivery) = state.lease(Shelf::Queue, id)
         {
             bytes += delivery.packet.body.len();
@@ -197,7 +239,7 @@ impl Transport for MemoryTransport {
 
     async fn is_empty(&self) -> Result<bool, TransportError> {
         let state = self.queue.lock();
-        Ok(state.waiting.is_empty() && state.in_flight() == 0)
+        Ok(state.first_due().is_none() && state.in_flight() == 0)
     }
 
     async fn counts(&self) -> Result<Counts, TransportError> {
@@ -205,7 +247,13 @@ impl Transport for MemoryTransport {
         state.recover_abandoned();
         let now = state.now();
         let blocked = state.groups.all_blocked().map(|id| state.messages[id].due);
-        let due: Vec<Instant> = state.waiting.iter().map(|(due, _)| *due).chain(blocked).collect();
+        let due: Vec<Instant> = state
+            .waiting
+            .iter()
+            .chain(state.keyed.waiting())
+            .map(|(due, _)| *due)
+            .chain(blocked)
+            .collect();
         let ready = due.iter().filter(|due| **due <= now).count();
         let in_flight = state.in_flight();
         Ok(Counts {

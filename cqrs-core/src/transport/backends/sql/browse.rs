@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::row_state::{BLOCKED, FAILED, LEASED, PENDING, WAKE_UP};
+use super::ranks::LAST_RANK;
+use super::row_state::{self, BLOCKED, FAILED, LEASED, PENDING, TURN, UNRANKED, WAKE_UP};
 use super::{QueueRows, decode_packet};
 use crate::codec::{Headers, Packet};
 use crate::db::{Connection, Statement, sql};
@@ -11,7 +12,7 @@ use crate::transport::{Counts, Delivery, Position, Shelf};
 /// The condition that selects the rows on `shelf`.
 fn shelf_condition(shelf: Shelf) -> String {
     match shelf {
-        Shelf::Queue => format!("state IN ({PENDING}, {LEASED}, {BLOCKED})"),
+        Shelf::Queue => format!("state IN {}", row_state::queued()),
         Shelf::Failed => format!("state = {FAILED}"),
     }
 }
@@ -21,12 +22,12 @@ impl QueueRows {
         // `kind` numbers the counts from 0: ready, delayed, in flight and failed.
         let select = sql(format!(
             "SELECT CAST(kind AS @int), count(*), @now - min(due_at) FROM (
-                 SELECT CASE state WHEN {BLOCKED} THEN leased_until ELSE due_at END AS due_at,
+                 SELECT CASE WHEN state = {BLOCKED} OR due_at < {LAST_RANK} THEN NULLIF(leased_until, 0) ELSE due_at END AS due_at,
                         CASE WHEN state = {FAILED} THEN 3
                              WHEN state = {LEASED} AND leased_until > @now THEN 2
-                             WHEN (state = {PENDING} AND due_at > @now) OR (state = {BLOCKED} AND leased_until > @now) THEN 1
+                             WHEN (state IN ({PENDING}, {UNRANKED}) AND due_at > @now) OR (state = {BLOCKED} AND leased_until > @now) THEN 1
                              ELSE 0 END AS kind
-                 FROM {} @by_due WHERE queue = ? AND state < {WAKE_UP}
+                 FROM {} @by_due WHERE queue = ? AND state NOT IN ({WAKE_UP}, {TURN})
              ) AS sorted GROUP BY kind",
             self.table
         ));
@@ -94,7 +95,7 @@ impl QueueRows {
         lease: Duration,
     ) -> sqlx::Result<Vec<Delivery>> {
         let wanted: Vec<i64> = wanted.iter().map(Position::number).collect();
-        let is_free = format!("state < {BLOCKED} AND leased_until <= @now AND id IN ? @skip");
+        let is_free = format!("state <> {BLOCKED} AND leased_until <= @now AND id IN ? @skip");
         let free = db.numbers(self.on_shelf("id", shelf, &is_free).bind(wanted)).await?;
         let state = if shelf == Shelf::Failed { FAILED } else { LEASED };
         Ok(self.lease(db, free, state, lease).await?.deliveries)

@@ -1,11 +1,13 @@
 //! The statements that lease a table's messages.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::cursor::{IndexKey, START};
 use super::groups::WakeUpOutcome;
-use super::row_state::{LEASED, PENDING, WAKE_UP};
+use super::ranks::LAST_RANK;
+use super::row_state::{LEASED, PENDING, TURN, UNRANKED, WAKE_UP};
 use super::rows::Receipt;
 use super::{QueueRows, decode_packet, new_lease_token};
 use crate::db::{Connection, Row, sql};
@@ -15,21 +17,47 @@ use crate::transport::{Claim, Delivery, Lease};
 const DELIVERY_COLUMNS: &str = "id, due_at, crashes, headers, body, leased_until, turn";
 const DELIVERY_SHAPE: &str = "iiibbii";
 
+const DUE: &str = "due_at <= (SELECT @now)";
+const IN_ORDER: &str = "ORDER BY due_at, id";
+
+fn is_ranked() -> String {
+    format!("due_at < {LAST_RANK}")
+}
+
 /// Leased messages, in their order.
 #[derive(Default)]
 pub(super) struct LeasedBatch {
     pub(super) deliveries: Vec<Delivery>,
-    /// The last row's index key, and the end of its lease.
+    /// The index key of the last row that was due by its time, and the end of its lease.
     pub(super) last: Option<(IndexKey, i64)>,
-    /// Whether wake-up markers are left, which may make more rows due.
-    pub(super) has_wake_ups: bool,
+    /// The index key of the last ranked row.
+    pub(super) last_ranked: Option<IndexKey>,
+    /// Whether work is left that may make more rows due, such as wake-up markers.
+    pub(super) has_more: bool,
 }
 
-/// The work that a claim does before it leases rows.
-struct PendingMaintenance {
-    /// Whether there may be leases that have expired.
+/// Where a claim begins.
+#[derive(Clone, Copy)]
+pub(super) struct ClaimStart {
+    /// For the rows that are due by their time.
+    pub(super) timed: IndexKey,
+    pub(super) ranked: IndexKey,
+    /// The two kinds share a claim evenly. This says which gets an odd message.
+    pub(super) favours_ranked: bool,
+}
+
+impl ClaimStart {
+    pub(super) const FIRST: Self =
+        Self { timed: START, ranked: (i64::MIN, 0), favours_ranked: false };
+}
+
+/// What a claim finds besides the rows that are due by their time.
+struct PendingWork {
     has_expired: bool,
     has_wake_ups: bool,
+    has_unranked: bool,
+    has_ranked: bool,
+    has_turns: bool,
 }
 
 impl LeasedBatch {
@@ -43,86 +71,185 @@ impl LeasedBatch {
             let crashes = row.int(2).try_into().unwrap_or(0);
             Delivery::new(decode_packet(&row.take(3), row.take(4)), lease, crashes)
         };
-        Self { deliveries: rows.into_iter().map(delivery).collect(), last, has_wake_ups: false }
+        Self { deliveries: rows.into_iter().map(delivery).collect(), last, ..Self::default() }
+    }
+
+    /// Puts the deliveries in the order of these ids.
+    pub(super) fn arrange(&mut self, ids: &[i64]) {
+        let places: HashMap<i64, usize> = ids.iter().copied().zip(0..).collect();
+        let place = |one: &Delivery| places.get(&one.lease.receipt::<Receipt>()?.id).copied();
+        self.deliveries.sort_by_cached_key(place);
+    }
+
+    /// What is left of `claim` after these deliveries.
+    fn rest_of(&self, claim: Claim) -> Option<Claim> {
+        let bytes: usize = self.deliveries.iter().map(|one| one.packet.body.len()).sum();
+        let messages = claim.messages.saturating_sub(self.deliveries.len());
+        let bytes = claim.bytes.saturating_sub(bytes);
+        (messages > 0 && bytes > 0).then_some(Claim { messages, bytes, ..claim })
+    }
+
+    /// Adds the deliveries of `other`, so that the two alternate.
+    fn interleave(&mut self, other: Vec<Delivery>) {
+        let mut other = other.into_iter();
+        let pairs = self.deliveries.drain(..).flat_map(|own| [Some(own), other.next()]);
+        self.deliveries = pairs.flatten().collect();
+        self.deliveries.extend(other);
     }
 }
 
 impl QueueRows {
-    /// The milliseconds until the first pending row is due. Negative if it is overdue.
+    /// A query for one row with a column for each condition: `column` of the first of the queue's rows
+    /// that meets it, or null. A condition ends with its `ORDER BY`.
+    fn first_of_each(&self, column: &str, conditions: &[&str]) -> String {
+        let first = |condition: &&str| {
+            format!(
+                "(SELECT {column} FROM {} @by_due WHERE queue = ? AND {condition} LIMIT 1)",
+                self.table
+            )
+        };
+        format!("SELECT {}", conditions.iter().map(first).collect::<Vec<_>>().join(", "))
+    }
+
+    /// The milliseconds until the first row is due. Negative if it is overdue.
     pub(super) async fn next_due(&self, db: &mut dyn Connection) -> sqlx::Result<Option<i64>> {
-        db.number(self.select("due_at - @now", PENDING, "ORDER BY due_at, id LIMIT 1")).await
+        let conditions = [
+            format!("state = {PENDING} {IN_ORDER}"),
+            format!("state = {UNRANKED} {IN_ORDER}"),
+            format!("state = {TURN} AND crashes = 0 {IN_ORDER}"),
+        ];
+        let select =
+            self.first_of_each("due_at - @now", &conditions.each_ref().map(String::as_str));
+        let select = conditions.iter().fold(sql(select), |it, _| it.bind(self.queue.as_str()));
+        let rows = db.rows(select, "iii").await?;
+        Ok(rows
+            .iter()
+            .flat_map(|row| (0..conditions.len()).filter_map(|at| row.optional(at)))
+            .min())
     }
 
+    /// Whether a claim would have anything to do.
     pub(super) async fn is_any_due(&self, db: &mut dyn Connection) -> sqlx::Result<bool> {
-        Ok(self.next_due(db).await?.is_some_and(|wait| wait <= 0)
-            || db
-                .number(self.select("id", LEASED, "AND leased_until <= (SELECT @now) LIMIT 1"))
-                .await?
-                .is_some())
+        if self.next_due(db).await?.is_some_and(|wait| wait <= 0) {
+            return Ok(true);
+        }
+        let work = self.pending_work(db, ClaimStart::FIRST).await?;
+        Ok(work.has_expired || work.has_turns)
     }
 
-    /// Leases due rows that come after `from`. Only a claim from the start of the index looks for
-    /// expired leases.
+    /// Leases due rows. Only a claim from the start of the index looks for expired leases.
     pub(super) async fn claim(
         &self,
         db: &mut dyn Connection,
         claim: Claim,
-        from: IndexKey,
+        mut start: ClaimStart,
     ) -> sqlx::Result<LeasedBatch> {
-        let PendingMaintenance { has_expired, has_wake_ups } =
-            self.pending_maintenance(db, from == START).await?;
-        if has_expired {
+        let mut work = self.pending_work(db, start).await?;
+        let mut has_more = false;
+        if work.has_expired {
             self.release_expired(db).await?;
+            start.ranked = ClaimStart::FIRST.ranked;
+            work.has_ranked = true;
         }
-        let woken =
-            if has_wake_ups { self.process_wake_ups(db).await? } else { WakeUpOutcome::default() };
-        let leased =
-            self.lease_due(db, claim, woken.from.map_or(from, |first| first.min(from))).await?;
-        Ok(LeasedBatch { has_wake_ups: woken.has_more, ..leased })
+        if work.has_wake_ups {
+            let WakeUpOutcome { from, has_more: has_markers } = self.process_wake_ups(db).await?;
+            start.timed = from.map_or(start.timed, |first| first.clamp(START, start.timed));
+            has_more = has_markers;
+        }
+        if work.has_unranked {
+            has_more |= self.rank_due(db).await?;
+            work.has_ranked = true;
+        }
+
+        let mut leased = match work.has_ranked || work.has_turns {
+            true => self.lease_both_kinds(db, claim, start, &work).await?,
+            false => self.lease_due(db, claim, start.timed, DUE).await?,
+        };
+        leased.has_more |= has_more;
+        Ok(leased)
     }
 
-    /// Checks for expired leases and for wake-up markers, in one round trip.
-    async fn pending_maintenance(
+    /// Takes one round trip.
+    async fn pending_work(
         &self,
         db: &mut dyn Connection,
-        checks_leases: bool,
-    ) -> sqlx::Result<PendingMaintenance> {
-        if db.dialect().has_one_writer {
-            // SQLite has no wake-up markers, and no round trip to save.
-            return Ok(PendingMaintenance { has_expired: checks_leases, has_wake_ups: false });
-        }
-        let any = |condition: &str| {
+        start: ClaimStart,
+    ) -> sqlx::Result<PendingWork> {
+        let expired = if start.timed == START { "leased_until <= (SELECT @now)" } else { "0 = 1" };
+        let conditions = [
+            format!("state = {LEASED} AND {expired} {IN_ORDER}"),
+            format!("state = {WAKE_UP} {IN_ORDER}"),
+            format!("state = {UNRANKED} AND {DUE} {IN_ORDER}"),
+            format!("state = {TURN} AND {DUE} {IN_ORDER}"),
+            // From the end, where PostgreSQL has no deleted rows to walk over.
             format!(
-                "(SELECT id FROM {} @by_due WHERE queue = ? AND {condition} ORDER BY due_at, id LIMIT 1)",
-                self.table
-            )
-        };
-        let expired = if checks_leases {
-            format!("state = {LEASED} AND leased_until <= (SELECT @now)")
-        } else {
-            format!("state = {LEASED} AND 0 = 1")
-        };
-        let select =
-            sql(format!("SELECT {}, {}", any(&expired), any(&format!("state = {WAKE_UP}"))));
-        let rows =
-            db.rows(select.bind(self.queue.as_str()).bind(self.queue.as_str()), "ii").await?;
-        let has = |column: usize| rows.iter().any(|row| row.optional(column).is_some());
-        Ok(PendingMaintenance { has_expired: has(0), has_wake_ups: has(1) })
+                "state = {PENDING} AND {} AND due_at >= ? ORDER BY due_at DESC, id DESC",
+                is_ranked()
+            ),
+        ];
+        let select = self.first_of_each("id", &conditions.each_ref().map(String::as_str));
+        let select = conditions.iter().fold(sql(select), |it, _| it.bind(self.queue.as_str()));
+        let rows = db.rows(select.bind(start.ranked.0), "iiiii").await?;
+        let [has_expired, has_wake_ups, has_unranked, has_turns, has_ranked] =
+            [0, 1, 2, 3, 4].map(|column| rows.iter().any(|row| row.optional(column).is_some()));
+        Ok(PendingWork { has_expired, has_wake_ups, has_unranked, has_ranked, has_turns })
     }
 
+    /// Shares a claim evenly between the rows with a fairness key and those without. Each kind gets
+    /// what the other leaves.
+    async fn lease_both_kinds(
+        &self,
+        db: &mut dyn Connection,
+        claim: Claim,
+        start: ClaimStart,
+        work: &PendingWork,
+    ) -> sqlx::Result<LeasedBatch> {
+        let share = claim.messages.saturating_add(usize::from(!start.favours_ranked)) / 2;
+        let mut leased = LeasedBatch::default();
+        if share > 0 {
+            leased =
+                self.lease_due(db, Claim { messages: share, ..claim }, start.timed, DUE).await?;
+        }
+        let has_more_timed = leased.deliveries.len() == share;
+
+        let has_limits = self.key_limits.are_set();
+        // A worker without limits takes the turns too, in case they have been removed.
+        if let Some(rest) = leased.rest_of(claim).filter(|_| has_limits || work.has_turns) {
+            let held = self.lease_within_limits(db, rest, has_limits && work.has_ranked).await?;
+            leased.has_more = held.has_more;
+            leased.interleave(held.deliveries);
+        }
+        if let Some(rest) = leased.rest_of(claim).filter(|_| !has_limits && work.has_ranked) {
+            let ranked = self.lease_due(db, rest, start.ranked, &is_ranked()).await?;
+            if let Some((last, _)) = ranked.last {
+                self.record_progress(db, last.0).await?;
+                leased.last_ranked = Some(last);
+            }
+            leased.interleave(ranked.deliveries);
+        }
+        if let Some(rest) = leased.rest_of(claim).filter(|_| has_more_timed) {
+            let more = self.lease_due(db, rest, start.timed, DUE).await?;
+            leased.last = more.last.or(leased.last);
+            leased.deliveries.extend(more.deliveries);
+        }
+        Ok(leased)
+    }
+
+    /// Leases the first pending rows that come after `from`, and meet `condition`.
     async fn lease_due(
         &self,
         db: &mut dyn Connection,
         claim: Claim,
         from: IndexKey,
+        condition: &str,
     ) -> sqlx::Result<LeasedBatch> {
         if db.dialect().is_mysql {
             let due = self.select(
                 "id, CAST(octet_length(body) AS @int)",
                 PENDING,
-                "AND due_at <= @now ORDER BY due_at, id LIMIT ? @skip",
+                &format!("AND due_at >= ? AND {condition} {IN_ORDER} LIMIT ? @skip"),
             );
-            let due = db.rows(due.bind(claim.messages), "ii").await?;
+            let due = db.rows(due.bind(from.0).bind(claim.messages), "ii").await?;
             return self.lease(db, Self::within(&due, claim.bytes), LEASED, claim.lease).await;
         }
         let table = &self.table;
@@ -132,7 +259,7 @@ impl QueueRows {
                  SELECT id FROM (
                      SELECT id, sum(size) OVER (ROWS UNBOUNDED PRECEDING) - size AS ahead FROM (
                          SELECT id, octet_length(body) AS size FROM {table}
-                         WHERE queue = ? AND state = {PENDING} AND (due_at, id) > (?, ?) AND due_at <= (SELECT @now)
+                         WHERE queue = ? AND state = {PENDING} AND (due_at, id) > (?, ?) AND {condition}
                          ORDER BY due_at, id LIMIT ? @skip
                      ) AS due
                  ) AS summed WHERE ahead < ?

@@ -5,14 +5,18 @@
 //! and then, to find rows that others have released or committed late, and leases that have
 //! expired.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::ranks::LAST_RANK;
+
 /// A row's place in the index: its `due_at` and its `id`.
 pub(super) type IndexKey = (i64, i64);
 
-pub(super) const START: IndexKey = (i64::MIN, 0);
+/// The key before the first row that is due by its time. The ranked rows lie before it.
+pub(super) const START: IndexKey = (LAST_RANK, 0);
 
 /// A claim begins at the start of the index at least this often.
 const RESTART_INTERVAL: Duration = Duration::from_secs(1);
@@ -24,7 +28,16 @@ const BUSY_THRESHOLD: usize = 1000;
 /// A row is due from its insert, but visible only after its commit, so claims look back this far.
 const LOOKBACK_MILLIS: i64 = 100;
 
+/// A row gets the rank that the queue has reached, some time before its commit. So claims begin where
+/// they ended this long ago.
+const RANK_LOOKBACK: Duration = Duration::from_millis(200);
+
+/// The position for one kind of rows: those that are due by their time, or the ranked ones.
 pub(super) struct ClaimCursor {
+    /// The key before the first row of that kind.
+    first: IndexKey,
+    /// Where the recent claims of ranked rows have ended, and when.
+    trail: VecDeque<(Instant, IndexKey)>,
     position: IndexKey,
     since: Instant,
     claimed: usize,
@@ -35,8 +48,16 @@ pub(super) struct ClaimCursor {
 }
 
 impl ClaimCursor {
-    pub(super) fn new() -> Self {
-        Self { position: START, since: Instant::now(), claimed: 0, was_busy: false, rewound: None }
+    pub(super) fn new(first: IndexKey) -> Self {
+        Self {
+            first,
+            trail: VecDeque::new(),
+            position: first,
+            since: Instant::now(),
+            claimed: 0,
+            was_busy: false,
+            rewound: None,
+        }
     }
 
     /// The key after which the next claim begins.
@@ -44,10 +65,11 @@ impl ClaimCursor {
         if now >= self.since + RESTART_INTERVAL {
             let was_busy =
                 self.claimed >= BUSY_THRESHOLD && now < self.since + 2 * RESTART_INTERVAL;
-            *self = Self { position: START, since: now, claimed: 0, was_busy, rewound: None };
+            let trail = std::mem::take(&mut self.trail);
+            *self = Self { since: now, was_busy, trail, ..Self::new(self.first) };
         }
         self.position = self.rewound.take().map_or(self.position, |first| first.min(self.position));
-        if self.was_busy || self.claimed >= BUSY_THRESHOLD { self.position } else { START }
+        if self.was_busy || self.claimed >= BUSY_THRESHOLD { self.position } else { self.first }
     }
 
     /// Records a claim of `count` rows that ended at `last`. `now` is by the database's clock.
@@ -56,13 +78,27 @@ impl ClaimCursor {
         self.claimed += count;
     }
 
+    /// Like [`advance`](Self::advance), for ranked rows.
+    pub(super) fn advance_ranked(&mut self, count: usize, last: IndexKey, now: Instant) {
+        self.trail.push_back((now, last));
+        while self.trail.get(1).is_some_and(|(at, _)| *at + RANK_LOOKBACK <= now) {
+            self.trail.pop_front();
+        }
+        let (at, earlier) = self.trail[0];
+        if at + RANK_LOOKBACK <= now {
+            self.position = (earlier.0.min(last.0), 0);
+        }
+        self.claimed += count;
+    }
+
     pub(super) fn rewind(&mut self, to: IndexKey) {
+        let to = to.max(self.first);
         self.rewound = Some(self.rewound.map_or(to, |first| first.min(to)));
     }
 
     /// Returns to the start, for when released rows have gone back to their old places.
     pub(super) fn reset(&mut self) {
-        *self = Self::new();
+        *self = Self::new(self.first);
     }
 }
 
@@ -72,7 +108,7 @@ mod tests {
 
     #[test]
     fn only_a_busy_worker_leaves_the_head_and_it_returns_in_each_round() {
-        let mut cursor = ClaimCursor::new();
+        let mut cursor = ClaimCursor::new(START);
         let began = cursor.since;
         cursor.advance(BUSY_THRESHOLD - 1, (5, 7), 9000);
         assert_eq!(cursor.start(began), START);

@@ -21,8 +21,8 @@ use std::collections::BTreeSet;
 
 use super::QueueRows;
 use super::cursor::IndexKey;
-use super::row_state::{BLOCKED, PENDING, WAKE_UP};
-use crate::codec::Packet;
+use super::row_state::{BLOCKED, PENDING, UNRANKED, WAKE_UP};
+use crate::codec::{Packet, header};
 use crate::db::{Connection, Dialect, Statement, joined, sql};
 use crate::transport::digest::hash;
 
@@ -42,9 +42,14 @@ pub(super) struct WakeUpOutcome {
     pub(super) has_more: bool,
 }
 
-/// The assignments that make a blocked row the head of its group.
+/// The assignments that make a blocked row the head of its group. With a fairness key, it then
+/// waits for its rank.
 fn promotion() -> String {
-    format!("state = {PENDING}, turn = due_at, due_at = leased_until, leased_until = 0")
+    format!(
+        "state = CASE WHEN headers LIKE '%\"{}\":%' THEN {UNRANKED} ELSE {PENDING} END, \
+         turn = due_at, due_at = leased_until, leased_until = 0",
+        header::FAIRNESS_KEY
+    )
 }
 
 fn json_list(groups: &BTreeSet<i64>) -> String {
@@ -60,7 +65,7 @@ impl QueueRows {
 
     /// The group that a new message joins, if any.
     pub(super) fn group_for(&self, packet: &Packet) -> Option<i64> {
-        Some(self.group_of(packet.ordering_key().filter(|_| self.has_groups)?))
+        Some(self.group_of(packet.ordering_key().filter(|_| self.heeds_keys)?))
     }
 
     /// Makes sure that these groups, which have new rows, will get a head.

@@ -3,24 +3,45 @@
 use bytes::Bytes;
 
 use super::QueueRows;
-use super::row_state::BLOCKED;
+use super::ranks;
+use super::row_state::{BLOCKED, PENDING, UNRANKED};
 use super::rows::encode_headers;
 use crate::db::{Connection, Dialect, Statement, Value, chunks, count_fitting, millis, sql};
 use crate::transport::Outgoing;
 
-/// A message, and its message group if it has an ordering key.
-type NewRow<'a> = (&'a Outgoing, Option<i64>);
+/// Where a row waits, if that is not simply among the pending rows, by its time.
+#[derive(Clone, Copy)]
+struct Placement {
+    state: u8,
+    /// The message group or the rank that takes the place of its `due_at`, or 0. With one, the time
+    /// goes into `leased_until`.
+    position: i64,
+}
+
+type NewRow<'a> = (&'a Outgoing, Option<Placement>);
+
+/// The columns that a [`Placement`] fills, and their values for a row of `due`, `state` and `position`.
+const PLACED_COLUMNS: &str = "state, due_at, leased_until";
+const PLACED_VALUES: &str = "state, CASE position WHEN 0 THEN due ELSE position END, CASE position WHEN 0 THEN 0 ELSE due END";
 
 impl QueueRows {
+    /// On a server, [`SqlQueue::rank`](super::SqlQueue::rank) should have seen the batch. Otherwise a
+    /// claim has to rank its messages.
     pub(crate) async fn insert(
         &self,
         db: &mut dyn Connection,
         batch: &[Outgoing],
     ) -> sqlx::Result<()> {
-        let all = batch.iter().map(|one| (one, self.group_for(&one.packet)));
-        let (free, grouped): (Vec<NewRow<'_>>, Vec<NewRow<'_>>) =
-            all.partition(|(_, group)| group.is_none());
-        for mut rest in [&free[..], &grouped] {
+        // With one writer, the counters need no transaction of their own.
+        let ranks_here = self.heeds_keys && db.dialect().has_one_writer;
+        let keys = if ranks_here { ranks::keys_to_rank(batch) } else { Vec::new() };
+        let taken = if keys.is_empty() { Vec::new() } else { self.take_ranks(db, &keys).await? };
+        let ranks = ranks::of_each(batch, taken);
+
+        let all = batch.iter().zip(ranks).map(|(one, rank)| (one, self.placement(one, rank)));
+        let (plain, placed): (Vec<NewRow<'_>>, Vec<NewRow<'_>>) =
+            all.partition(|(_, placement)| placement.is_none());
+        for mut rest in [&plain[..], &placed] {
             while !rest.is_empty() {
                 let rows: &[NewRow<'_>];
                 (rows, rest) =
@@ -32,36 +53,55 @@ impl QueueRows {
                 .await?;
             }
         }
-        self.wake_groups(db, &grouped.iter().filter_map(|(_, group)| *group).collect()).await
+        let blocked = placed.iter().filter_map(|(_, it)| it.filter(|it| it.state == BLOCKED));
+        self.wake_groups(db, &blocked.map(|it| it.position).collect()).await
+    }
+
+    fn placement(&self, message: &Outgoing, rank: Option<i64>) -> Option<Placement> {
+        let (state, position) = match (self.group_for(&message.packet), rank) {
+            _ if !self.heeds_keys => return None,
+            (Some(group), _) => (BLOCKED, group),
+            (None, Some(rank)) => (PENDING, rank),
+            (None, None) => (UNRANKED, message.packet.fairness_key().map(|_| 0)?),
+        };
+        Some(Placement { state, position })
     }
 
     /// Whether a single statement stores the batch, so that it needs no transaction.
     pub(super) fn is_one_statement(dialect: &Dialect, batch: &[Outgoing]) -> bool {
+        let is_plain = |one: &Outgoing| {
+            one.packet.ordering_key().or(one.packet.fairness_key()).is_none() && one.tick.is_none()
+        };
         fitting(dialect, batch, |one| one.packet.size()) == batch.len()
-            && batch.iter().all(|one| one.packet.ordering_key().is_none() && one.tick.is_none())
+            && batch.iter().all(is_plain)
     }
 
-    /// An `INSERT` with a list of values. Either all of `rows` have a group, or none has.
+    /// An `INSERT` with a list of values. Either all of `rows` have a placement, or none has.
     fn insert_values(&self, rows: &[NewRow<'_>]) -> sqlx::Result<Statement> {
+        // A factor of 0 or 1 says which of the two columns gets the time.
         let (columns, row) = match rows[0].1 {
-            None => ("due_at, headers, body", "(?, @now + ?, ?, ?)".to_owned()),
-            Some(_) => (
-                "leased_until, headers, body, due_at, state",
-                format!("(?, @now + ?, ?, ?, ?, {BLOCKED})"),
-            ),
+            None => ("due_at", "(?, ?, ?, @now + ?)"),
+            Some(_) => (PLACED_COLUMNS, "(?, ?, ?, ?, ? * @now + ?, ? * @now + ?)"),
         };
         let values = vec![row; rows.len()].join(", ");
-        let mut insert =
-            sql(format!("INSERT INTO {} (queue, {columns}) VALUES {values}", self.table));
-        for (Outgoing { packet, delay, .. }, group) in rows {
+        let mut insert = sql(format!(
+            "INSERT INTO {} (queue, headers, body, {columns}) VALUES {values}",
+            self.table
+        ));
+        for (Outgoing { packet, delay, .. }, placement) in rows {
             insert = insert
                 .bind(self.queue.as_str())
-                .bind(*delay)
                 .bind(encode_headers(&packet.headers)?)
                 .bind(packet.body.clone());
-            if let Some(group) = group {
-                insert = insert.bind(*group);
-            }
+            let delay = millis(*delay);
+            insert = match *placement {
+                None => insert.bind(delay),
+                Some(Placement { state, position }) => {
+                    let times =
+                        if position == 0 { [1, delay, 0, 0] } else { [0, position, 1, delay] };
+                    times.into_iter().fold(insert.bind(i64::from(state)), Statement::bind)
+                }
+            };
         }
         Ok(insert)
     }
@@ -69,22 +109,19 @@ impl QueueRows {
     /// An `INSERT` from arrays, whose text is the same for any number of rows. It also notifies the
     /// workers.
     fn insert_arrays(&self, rows: &[NewRow<'_>]) -> sqlx::Result<Statement> {
-        let groups: Option<Vec<i64>> = rows.iter().map(|(_, group)| *group).collect();
-        let (columns, more, arrays) = match &groups {
-            None => (
-                "due_at, headers, body",
-                String::new(),
-                "unnest(?, ?, ?) AS new (delay, headers, body)",
-            ),
+        let placements: Option<Vec<Placement>> = rows.iter().map(|(_, it)| *it).collect();
+        let (columns, values, arrays) = match &placements {
+            None => ("due_at", "due", "unnest(?, ?, ?) AS new (delay, headers, body)"),
             Some(_) => (
-                "leased_until, headers, body, due_at, state",
-                format!(", line, {BLOCKED}"),
-                "unnest(?, ?, ?, ?) AS new (delay, headers, body, line)",
+                PLACED_COLUMNS,
+                PLACED_VALUES,
+                "unnest(?, ?, ?, ?, ?) AS new (delay, headers, body, state, position)",
             ),
         };
         let insert = format!(
-            "INSERT INTO {} (queue, {columns})
-             SELECT ?, (SELECT @now) + delay, convert_from(headers, 'UTF8'), body{more} FROM {arrays}",
+            "INSERT INTO {} (queue, headers, body, {columns})
+             SELECT ?, convert_from(headers, 'UTF8'), body, {values}
+             FROM (SELECT (SELECT @now) + delay AS due, * FROM {arrays}) AS new",
             self.table
         );
         let text = match self.channel {
@@ -98,8 +135,10 @@ impl QueueRows {
             .bind(rows.iter().map(|(one, _)| millis(one.delay)).collect::<Vec<_>>())
             .bind(Value::Blobs(headers.collect::<sqlx::Result<_>>()?))
             .bind(Value::Blobs(rows.iter().map(|(one, _)| one.packet.body.clone()).collect()));
-        if let Some(groups) = groups {
-            statement = statement.bind(groups);
+        if let Some(placements) = placements {
+            let column =
+                |read: fn(&Placement) -> i64| placements.iter().map(read).collect::<Vec<_>>();
+            statement = statement.bind(column(|it| it.state.into())).bind(column(|it| it.position));
         }
         Ok(match &self.channel {
             Some(channel) => statement.bind(channel.as_str()).bind(self.queue.as_str()),

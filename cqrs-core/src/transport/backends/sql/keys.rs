@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use crate::db::{Connection, Row, Statement, millis, records, sql};
+use crate::db::{Connection, Row, Schema, Statement, millis, records, sql};
 use crate::transport::digest::digest;
 use crate::transport::shared_state::{DeduplicationKey, KeyOutcome};
 
@@ -38,26 +38,6 @@ fn with_keys(
         .collect();
     rows.sort_unstable();
     Ok(sql(template).bind(records(rows)?))
-}
-
-/// The keys of [`with_keys`], each with its row in `cqrs_shared`. Every row is looked up by its name.
-fn joined(db: &dyn Connection) -> String {
-    let given = db.dialect().records("tti");
-    match db.dialect() {
-        // MySQL refuses a locking read that names a `JSON_TABLE` directly.
-        dialect if dialect.is_mysql => format!(
-            "(SELECT * FROM {given}) AS given STRAIGHT_JOIN cqrs_shared @by_id ON name = CAST(c0 AS BINARY)"
-        ),
-        dialect if dialect.has_one_writer => format!("{given} CROSS JOIN cqrs_shared ON name = c0"),
-        // `LIMIT` keeps PostgreSQL from turning the lookups into a join that reads the whole table.
-        _ => {
-            format!("{given}, LATERAL (SELECT * FROM cqrs_shared WHERE name = c0 LIMIT 1) AS found")
-        }
-    }
-}
-
-fn text(row: &Row, column: usize) -> String {
-    String::from_utf8_lossy(&row.bytes(column)).into_owned()
 }
 
 /// Takes each key that is free or has expired, and returns who has each. With a `reservation`, they
@@ -103,14 +83,15 @@ async fn find(
     keys: &[DeduplicationKey],
     rest: &str,
 ) -> sqlx::Result<Vec<Holder>> {
-    let select = format!("SELECT name, owner, amount FROM {} {rest}", joined(db));
+    let rows = db.dialect().named_rows(Schema::SHARED, "tti");
+    let select = format!("SELECT name, owner, amount FROM {rows} {rest}");
     let select = with_keys(select, keys, None)?;
     let select = if db.dialect().keeps_plans { select.replanned() } else { select };
     let rows = db.rows(select, "bbi").await?;
-    let rows: HashMap<String, &Row> = rows.iter().map(|row| (text(row, 0), row)).collect();
+    let rows: HashMap<String, &Row> = rows.iter().map(|row| (row.text(0), row)).collect();
     let holder = |key: &DeduplicationKey| match rows.get(&row_name(key)) {
-        Some(row) if text(row, 1) != key.owner && row.int(2) > 0 => Holder::Confirmed,
-        Some(row) if text(row, 1) != key.owner => Holder::Reserved,
+        Some(row) if row.text(1) != key.owner && row.int(2) > 0 => Holder::Confirmed,
+        Some(row) if row.text(1) != key.owner => Holder::Reserved,
         _ => Holder::Own,
     };
     Ok(keys.iter().map(holder).collect())
@@ -149,25 +130,21 @@ pub(super) async fn settle(
     keys: &[DeduplicationKey],
     outcome: KeyOutcome,
 ) -> sqlx::Result<()> {
-    let given = db.dialect().records("tti");
-    let confirm = "SET amount = 1, expires_at = @now + c2";
-    // MySQL refuses to compare two texts whose collations differ, as they do in a restored table.
-    let is_owner = "owner = CAST(c1 AS BINARY)";
-    let template = match (outcome, db.dialect()) {
-        (KeyOutcome::Confirm, dialect) if dialect.is_mysql => {
-            format!("UPDATE {} {confirm} WHERE {is_owner}", joined(db))
+    let dialect = db.dialect();
+    let is_owner = dialect.is_same_text("owner", "c1");
+    let template = match outcome {
+        KeyOutcome::Confirm => {
+            let confirm = "amount = 1, expires_at = @now + c2";
+            dialect.update_named(Schema::SHARED, "tti", confirm, &is_owner)
         }
-        (KeyOutcome::Release, dialect) if dialect.is_mysql => {
-            format!("DELETE cqrs_shared FROM {} WHERE {is_owner}", joined(db))
+        KeyOutcome::Release if dialect.is_mysql => {
+            let rows = dialect.named_rows(Schema::SHARED, "tti");
+            format!("DELETE cqrs_shared FROM {rows} WHERE {is_owner}")
         }
-        // The list of names keeps the planner on the primary key.
-        (KeyOutcome::Confirm, _) => format!(
-            "WITH given AS (SELECT * FROM {given}) UPDATE cqrs_shared {confirm} FROM given \
-             WHERE name @among(SELECT c0 FROM given)) AND name = c0 AND owner = c1"
-        ),
-        (KeyOutcome::Release, _) => format!(
-            "WITH given AS (SELECT * FROM {given}) DELETE FROM cqrs_shared \
-             WHERE name @among(SELECT c0 FROM given)) AND (name, owner) IN (SELECT c0, c1 FROM given)"
+        KeyOutcome::Release => format!(
+            "WITH given AS (SELECT * FROM {}) DELETE FROM cqrs_shared \
+             WHERE name @among(SELECT c0 FROM given)) AND (name, owner) IN (SELECT c0, c1 FROM given)",
+            dialect.records("tti")
         ),
     };
     for keys in keys.chunks(MAX_KEYS_PER_STATEMENT) {

@@ -1,7 +1,7 @@
 //! The SQL back end, which keeps queues in a table on SQLite, PostgreSQL or MySQL.
 //!
 //! [`SqlQueue`] implements the transport, and runs each call in a transaction. The statements are
-//! methods of [`QueueRows`], spread over `insert`, `claim`, `settle`, `groups` and `browse`; the
+//! methods of [`QueueRows`], spread over `insert`, `claim`, `settle`, `groups`, `ranks`, `limits` and `browse`; the
 //! outbox uses them too. `symfony` is a separate implementation for Symfony Messenger's table.
 //! Connections and dialects are in [`crate::db`].
 
@@ -11,8 +11,10 @@ mod cursor;
 mod groups;
 mod insert;
 pub(crate) mod keys;
+mod limits;
 mod open;
 mod queue;
+mod ranks;
 pub(crate) mod row_state;
 mod rows;
 mod settle;

@@ -11,7 +11,7 @@ use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::OptionReader;
 use crate::transport::runtime::endpoint::Backend;
 use crate::transport::shared_state::StateLocation;
-use crate::transport::{Pools, Settings, units};
+use crate::transport::{Fairness, Pools, Settings, units};
 
 /// Leaves room for the suffix of the index's name, and for PostgreSQL's limit on a channel's.
 const MAX_TABLE_NAME_LEN: usize = 56;
@@ -73,7 +73,11 @@ pub(crate) fn open(
             super::symfony::open(source, table, use_notify, settings)?.with_identity(identity)
         );
     }
-    let mut rows = QueueRows { has_groups: true, ..QueueRows::new(source.dialect, &table, queue) };
+    let mut rows = QueueRows {
+        heeds_keys: true,
+        key_limits: settings.key_limits,
+        ..QueueRows::new(source.dialect, &table, queue)
+    };
     if use_notify && source.listen.is_some() {
         rows.channel = Some(format!("cqrs_{table}"));
         let shortest = waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
@@ -87,6 +91,7 @@ pub(crate) fn open(
     let state = StateLocation::Store(Arc::new(SqlStateStore::new(Arc::clone(&database))));
     let mut backend = Backend::new(table).with_shared_state(state).with_identity(identity);
     backend.capabilities.databases.push(database);
+    backend.capabilities.fairness = Fairness::WithLimits;
     Ok(backend)
 }
 

@@ -1,6 +1,8 @@
 //! Implements [`Transport`] for one queue in a table of messages.
 
+use std::borrow::Cow;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -11,15 +13,16 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::QueueRows;
-use super::claim::LeasedBatch;
-use super::cursor::{ClaimCursor, IndexKey, START};
+use super::claim::{ClaimStart, LeasedBatch};
+use super::cursor::{ClaimCursor, START};
+use super::ranks;
 use super::settle::Hold;
 use super::shared_state::take_tick;
 use crate::codec::{Headers, Packet};
 use crate::db::{Access, Connection, Database, millis, transact};
 use crate::transport::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError,
-    TransportErrorKind, Verdict,
+    TransportErrorKind, Verdict, io,
 };
 
 /// How soon a busy worker whose claim was not filled checks again.
@@ -36,6 +39,9 @@ pub(crate) struct SqlQueue {
     /// notifications seldom poll.
     next_due_at: watch::Sender<Option<Instant>>,
     cursor: Mutex<ClaimCursor>,
+    ranked_cursor: Mutex<ClaimCursor>,
+    /// It changes with each claim. See [`ClaimStart`].
+    favours_ranked: AtomicBool,
     /// Releases for the rows of a claim whose commit got no answer. No worker has those messages, and
     /// they would wait for their leases to expire.
     undelivered: Mutex<Vec<(Lease, Verdict)>>,
@@ -47,20 +53,37 @@ impl SqlQueue {
             database,
             rows,
             next_due_at: watch::Sender::new(None),
-            cursor: Mutex::new(ClaimCursor::new()),
+            cursor: Mutex::new(ClaimCursor::new(START)),
+            ranked_cursor: Mutex::new(ClaimCursor::new(ClaimStart::FIRST.ranked)),
+            favours_ranked: AtomicBool::new(false),
             undelivered: Mutex::default(),
         }
+    }
+
+    /// On a server, fixes the ranks of the messages that have a fairness key and are due. If that
+    /// fails, a claim ranks them.
+    pub(crate) async fn rank(&self, batch: &mut [Outgoing]) {
+        let keys = ranks::keys_to_rank(batch);
+        if keys.is_empty() || self.database.source.dialect.has_one_writer {
+            return;
+        }
+        let (database, rows) = (Arc::clone(&self.database), self.rows.clone());
+        let taken = io::run(async move {
+            transact!(database, Access::RelaxedWrite, |db| rows.take_ranks(db, &keys))
+        });
+        let ranks = ranks::of_each(batch, taken.await.unwrap_or_default());
+        batch.iter_mut().zip(ranks).for_each(|(message, rank)| message.rank = rank);
     }
 
     async fn claim(
         &self,
         db: &mut dyn Connection,
         claim: Claim,
-        from: IndexKey,
+        from: ClaimStart,
     ) -> sqlx::Result<LeasedBatch> {
         let leased = self.rows.claim(db, claim, from).await?;
         if self.rows.channel.is_some() && leased.deliveries.len() < claim.messages {
-            let wait = if from == START {
+            let wait = if (from.timed, from.ranked) == (START, ClaimStart::FIRST.ranked) {
                 self.rows.next_due(db).await?
             } else {
                 Some(BUSY_RECHECK_MILLIS)
@@ -77,7 +100,7 @@ impl SqlQueue {
     async fn claim_and_commit(
         &self,
         claim: Claim,
-        from: IndexKey,
+        from: ClaimStart,
     ) -> Result<LeasedBatch, TransportError> {
         let mut leased = LeasedBatch::default();
         let committed = transact!(self.database, Access::Write, |db| async {
@@ -114,6 +137,11 @@ impl Transport for SqlQueue {
     }
 
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
+        let mut batch = Cow::Borrowed(batch);
+        if batch.iter().any(|one| one.packet.fairness_key().is_some()) {
+            self.rank(batch.to_mut()).await;
+        }
+        let batch = &*batch;
         let is_one = QueueRows::is_one_statement(self.database.source.dialect, batch);
         let work = if is_one { Access::SingleWrite } else { Access::Write };
         transact!(self.database, work, |db| self.insert(db, batch))
@@ -132,13 +160,20 @@ impl Transport for SqlQueue {
             return Ok(Vec::new());
         }
         loop {
-            let from = self.cursor.lock().start(Instant::now());
-            let LeasedBatch { deliveries, last, has_wake_ups } =
+            let from = ClaimStart {
+                timed: self.cursor.lock().start(Instant::now()),
+                ranked: self.ranked_cursor.lock().start(Instant::now()),
+                favours_ranked: self.favours_ranked.fetch_not(Ordering::Relaxed),
+            };
+            let LeasedBatch { deliveries, last, last_ranked, has_more } =
                 self.claim_and_commit(claim, from).await?;
             if let Some((key, until)) = last.filter(|_| dialect.keeps_dead_rows) {
                 self.cursor.lock().advance(deliveries.len(), key, until - millis(claim.lease));
             }
-            if !deliveries.is_empty() || !has_wake_ups {
+            if let Some(key) = last_ranked.filter(|_| dialect.keeps_dead_rows) {
+                self.ranked_cursor.lock().advance_ranked(deliveries.len(), key, Instant::now());
+            }
+            if !deliveries.is_empty() || !has_more {
                 return Ok(deliveries);
             }
         }
@@ -157,6 +192,7 @@ impl Transport for SqlQueue {
         }
         if batch.iter().any(|(_, verdict)| matches!(verdict, Verdict::Release)) {
             self.cursor.lock().reset();
+            self.ranked_cursor.lock().reset();
         }
         let (holds, first_promoted) = settled?;
         if let Some(first) = first_promoted {

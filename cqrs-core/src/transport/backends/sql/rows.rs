@@ -6,11 +6,13 @@
 
 use bytes::Bytes;
 use percent_encoding::{CONTROLS, percent_encode};
+use serde::Serialize;
 
-use super::row_state::{BLOCKED, LEASED, PENDING};
+use super::row_state;
 use crate::codec::{Headers, Packet, header};
-use crate::db::{Connection, Dialect, Statement, sql};
+use crate::db::{Connection, Dialect, Statement, records, sql};
 use crate::message::text::ascii_json;
+use crate::transport::KeyLimits;
 
 /// The receipt inside a lease on a row.
 #[derive(Clone, Copy)]
@@ -23,15 +25,17 @@ pub(super) struct Receipt {
 }
 
 /// One queue's rows.
+#[derive(Clone)]
 pub(crate) struct QueueRows {
     /// The table's name, quoted.
     pub(crate) table: String,
     pub(crate) queue: String,
     /// The channel on which PostgreSQL notifies workers of new rows.
     pub(super) channel: Option<String>,
-    /// Whether ordering keys form message groups. False for the outbox, which relays all rows in
-    /// the order of their ids.
-    pub(super) has_groups: bool,
+    /// Whether ordering keys form message groups, and fairness keys take turns. False for the outbox,
+    /// which relays all rows in the order of their ids.
+    pub(super) heeds_keys: bool,
+    pub(super) key_limits: KeyLimits,
 }
 
 impl QueueRows {
@@ -41,7 +45,8 @@ impl QueueRows {
             table: dialect.quoted(table),
             queue: queue.to_owned(),
             channel: None,
-            has_groups: false,
+            heeds_keys: false,
+            key_limits: KeyLimits::default(),
         }
     }
 
@@ -58,6 +63,30 @@ impl QueueRows {
         sql(format!("UPDATE {} @by_id SET {changes} WHERE {rows}", self.table))
     }
 
+    /// Makes `changes` to each of `rows`, which are records of `shape` with the row's `id` first.
+    pub(super) async fn update_each<R: Serialize + Sync>(
+        &self,
+        db: &mut dyn Connection,
+        shape: &str,
+        changes: &str,
+        rows: &[R],
+        id: fn(&R) -> i64,
+    ) -> sqlx::Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let (table, given) = (&self.table, db.dialect().records(shape));
+        let update = match db.dialect().is_mysql {
+            true => format!(
+                "UPDATE {given} STRAIGHT_JOIN {table} @by_id ON id = c0 SET {changes} WHERE id IN ?"
+            ),
+            // The list keeps PostgreSQL from reading the whole index for the join.
+            false => format!("UPDATE {table} SET {changes} FROM {given} WHERE id = c0 AND id IN ?"),
+        };
+        let ids: Vec<i64> = rows.iter().map(id).collect();
+        db.change(sql(update).bind(records(rows)?).bind(ids)).await.map(drop)
+    }
+
     pub(super) async fn notify(&self, db: &mut dyn Connection) -> sqlx::Result<()> {
         let Some(channel) = &self.channel else { return Ok(()) };
         db.change(sql("SELECT pg_notify(?, ?)").bind(channel.as_str()).bind(self.queue.as_str()))
@@ -68,8 +97,9 @@ impl QueueRows {
     pub(crate) async fn is_empty(&self, db: &mut dyn Connection) -> sqlx::Result<bool> {
         // One statement, so that a row cannot slip between the states unseen.
         let select = sql(format!(
-            "SELECT id FROM {} @by_due WHERE queue = ? AND state IN ({PENDING}, {LEASED}, {BLOCKED}) LIMIT 1",
-            self.table
+            "SELECT id FROM {} @by_due WHERE queue = ? AND state IN {} LIMIT 1",
+            self.table,
+            row_state::queued()
         ));
         Ok(db.number(select.bind(self.queue.as_str())).await?.is_none())
     }

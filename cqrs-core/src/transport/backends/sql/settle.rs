@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::QueueRows;
 use super::cursor::IndexKey;
-use super::row_state::{BLOCKED, FAILED, PENDING};
+use super::row_state::{BLOCKED, FAILED, PENDING, UNRANKED};
 use super::rows::{Receipt, encode_headers};
 use crate::codec::header;
-use crate::db::{Connection, count_fitting, millis, records, sql};
+use crate::db::{Connection, count_fitting, millis, sql};
 use crate::transport::{Lease, Verdict};
 
 /// The fast path takes one `DELETE` for each claim. With more claims than this, selecting the rows
@@ -154,7 +154,11 @@ impl QueueRows {
                         .filter(|_| group_headed_by(lease).is_none())
                         .map(|it| self.group_of(it));
                     joined.extend(group);
-                    let state = if group.is_some() { BLOCKED } else { PENDING };
+                    let state = match group {
+                        Some(_) => BLOCKED,
+                        None if headers.contains_key(header::FAIRNESS_KEY) => UNRANKED,
+                        None => PENDING,
+                    };
                     let headers = encode_headers(headers)?;
                     rewrites.push((id, headers, state, millis(*delay), group.unwrap_or(0)));
                 }
@@ -195,16 +199,7 @@ impl QueueRows {
              leased_until = CASE c2 WHEN {BLOCKED} THEN @now + c3 ELSE 0 END,
              turn = CASE c2 WHEN {FAILED} THEN NULL ELSE turn END"
         );
-        let (table, given) = (&self.table, db.dialect().records("itiii"));
-        let update = match db.dialect().is_mysql {
-            true => format!(
-                "UPDATE {given} STRAIGHT_JOIN {table} @by_id ON id = c0 SET {changes} WHERE id IN ?"
-            ),
-            // The list keeps PostgreSQL from reading the whole index for the join.
-            false => format!("UPDATE {table} SET {changes} FROM {given} WHERE id = c0 AND id IN ?"),
-        };
-        let ids: Vec<i64> = rows.iter().map(|row| row.0).collect();
-        db.change(sql(update).bind(records(rows)?).bind(ids)).await.map(drop)
+        self.update_each(db, "itiii", &changes, rows, |row| row.0).await
     }
 
     pub(crate) async fn delete(&self, db: &mut dyn Connection, ids: Vec<i64>) -> sqlx::Result<()> {

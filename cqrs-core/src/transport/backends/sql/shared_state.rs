@@ -3,6 +3,9 @@
 //! | `name` | `owner` | `amount` |
 //! |---|---|---|
 //! | `key:` and a deduplication key's digest | the message's id | 0 while reserved, 1 once confirmed |
+//! | `limits:` and the digest of a table and a queue | | nothing; this row is the lock for the limits of fairness keys |
+//! | `rank:` and the same digest | | the rank that the queue has reached |
+//! | `rank:` and the digest of those and a fairness key | | the key's next rank |
 //! | `rate:` and a transport's digest | | its uses; this row is the lock for the rate limit |
 //! | the same, `:` and the row's `expires_at` | | the permits that expire then |
 //! | `schedule:` and a schedule's digest | its progress | |
@@ -141,7 +144,7 @@ async fn read(
         ),
     };
     let rows = db.rows(select, "b").await?;
-    Ok(rows.iter().map(|row| String::from_utf8_lossy(&row.bytes(0)).into_owned()).collect())
+    Ok(rows.iter().map(|row| row.text(0)).collect())
 }
 
 async fn write(db: &mut dyn Connection, update: Update<'_>) -> sqlx::Result<bool> {
@@ -187,6 +190,15 @@ async fn ensure_row(db: &mut dyn Connection, name: &str, expires_at: i64) -> sql
         "INSERT INTO cqrs_shared (name, owner, amount, expires_at) VALUES (?, '', 0, ?)@or_lock",
     );
     db.change(insert.bind(name).bind(expires_at)).await.map(drop)
+}
+
+/// Locks the row `name` until the transaction ends. A missing row is created first.
+pub(super) async fn lock(db: &mut dyn Connection, name: &str) -> sqlx::Result<()> {
+    let select = || sql("SELECT amount FROM cqrs_shared WHERE name = ? @lock").bind(name);
+    while db.number(select()).await?.is_none() {
+        ensure_row(db, name, NEVER_EXPIRES).await?;
+    }
+    Ok(())
 }
 
 /// Adds to a row's amount, which also locks the row. A missing row is created first.

@@ -72,6 +72,11 @@ pub(super) fn is_valid(id: &str) -> bool {
     (1..=MAX_ID_LEN).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
+/// The message group for an ordering key or a fairness key.
+pub(super) fn group_of(key: &str) -> String {
+    if is_valid(key) { key.to_owned() } else { digest(&[key]) }
+}
+
 pub(super) fn check(packet: &Packet) -> Result<(), String> {
     let SqsStamp { group_id, deduplication_id } = stamp(packet).unwrap_or_default();
     if group_id.is_some() && packet.ordering_key().is_some() {
@@ -92,7 +97,6 @@ pub(super) fn check(packet: &Packet) -> Result<(), String> {
 pub(super) fn ids(packet: &Packet) -> (String, String) {
     let SqsStamp { group_id, deduplication_id } = stamp(packet).unwrap_or_default();
     let own = deduplication_id.filter(|_| packet.header(header::HISTORY).is_none());
-    let of_key = |key: &str| if is_valid(key) { key.to_owned() } else { digest(&[key]) };
-    let group = packet.ordering_key().map(of_key).or(group_id);
+    let group = packet.ordering_key().map(group_of).or(group_id);
     (group.unwrap_or("cqrs".into()), own.unwrap_or_else(|| uuid::Uuid::now_v7().to_string()))
 }

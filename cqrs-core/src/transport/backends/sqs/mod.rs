@@ -104,6 +104,9 @@ pub(crate) fn open(
     };
     let mut backend =
         Backend::new(Arc::new(BrokerTransport::new(&settings.transport, Arc::new(broker))));
+    if stem == name {
+        backend.capabilities.fairness = crate::transport::Fairness::ByServer;
+    }
     backend.capabilities.drops_messages =
         Some("where SQS would delete them after 14 days; name a transport on SQL or Redis");
     Ok(backend.with_identity(identity))

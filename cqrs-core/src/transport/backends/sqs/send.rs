@@ -100,7 +100,8 @@ impl Sqs {
                 .set_message_group_id(
                     stamp(&packet)
                         .and_then(|own: SqsStamp| own.group_id)
-                        .filter(|id| fifo::is_valid(id)),
+                        .filter(|id| fifo::is_valid(id))
+                        .or_else(|| packet.fairness_key().map(fifo::group_of)),
                 )
                 .set_delay_seconds(
                     (!delay.is_zero()).then(|| whole_seconds(delay.min(MAX_DELAY)) as i32),

@@ -58,9 +58,9 @@ struct Shared {
     /// How many of the unsettled messages are about to be released.
     releasing: AtomicUsize,
     waiting_for_permits: AtomicUsize,
-    /// Whether the queue has had a message with an ordering key. Settling such a message makes the
-    /// next one with its key ready.
-    has_ordering_keys: AtomicBool,
+    /// Whether the end of one message can make another ready: the queue has had a message with an
+    /// ordering key, or has limits for each fairness key.
+    has_waiting_successors: AtomicBool,
     worker: Arc<Notify>,
 }
 
@@ -74,6 +74,9 @@ impl Shared {
         let Some(verdict) = verdict else {
             table.leases.remove(&key);
             self.unsettled.fetch_sub(1, Ordering::AcqRel);
+            if self.queue.settings.key_limits.are_set() {
+                self.queue.notify_workers();
+            }
             return self.worker.notify_one();
         };
         if matches!(verdict, Verdict::Release) {
@@ -146,7 +149,7 @@ impl LeaseManager {
             unsettled: AtomicUsize::new(0),
             releasing: AtomicUsize::new(0),
             waiting_for_permits: AtomicUsize::new(0),
-            has_ordering_keys: AtomicBool::new(false),
+            has_waiting_successors: AtomicBool::new(queue.settings.key_limits.are_set()),
             worker: Arc::clone(worker),
         });
         let mut timer = RenewalTimer::new(queue.settings.lease);
@@ -211,7 +214,7 @@ impl LeaseManager {
     /// Starts renewing the leases of newly claimed messages.
     pub(crate) fn hold(&self, deliveries: Vec<Delivery>) -> Vec<LeasedMessage> {
         if deliveries.iter().any(|delivery| delivery.packet.ordering_key().is_some()) {
-            self.shared.has_ordering_keys.store(true, Ordering::Relaxed);
+            self.shared.has_waiting_successors.store(true, Ordering::Relaxed);
         }
         self.shared.unsettled.fetch_add(deliveries.len(), Ordering::AcqRel);
         let extended_at = Instant::now();

@@ -186,7 +186,7 @@ impl Shared {
         let is_due = |(_, (_, verdict)): &Pending| {
             matches!(verdict, Verdict::Release | Verdict::Retry { delay: Duration::ZERO, .. })
         };
-        if self.has_ordering_keys.load(Ordering::Relaxed) || settled.iter().any(is_due) {
+        if self.has_waiting_successors.load(Ordering::Relaxed) || settled.iter().any(is_due) {
             self.queue.notify_workers();
         }
         self.unsettled.fetch_sub(settled.len(), Ordering::AcqRel);

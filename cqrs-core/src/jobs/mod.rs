@@ -1,0 +1,3 @@
+//! Jobs.
+
+pub use crate::message::FairnessKey;
