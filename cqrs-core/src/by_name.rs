@@ -1,6 +1,8 @@
 //! Sends messages whose types are known only by their names on the wire, as from the console.
+//!
+//! Nobody could take their output, so a command with a `result` is only queued.
 
-use crate::bus::{AppInner, AppRef, BusRef, ResolvedBus, When, publish, request};
+use crate::bus::{AppInner, AppRef, BusRef, ResolvedBus, When, job, publish, request};
 use crate::codec::{self, Limits};
 use crate::message::text::{MAX_NAME_BYTES, clip, printable, suggest};
 use crate::message::{
@@ -33,9 +35,10 @@ pub(crate) async fn send(
     app: &AppRef,
     ty: &'static MessageType,
     payload: Payload,
-    stamps: Stamps,
+    mut stamps: Stamps,
     when: When,
 ) -> Result<Reply, Failure> {
+    job::forgo_result(ty, &mut stamps);
     let bus = bus_for(app, ty);
     let message = NewMessage { ty, payload, stamps, caller: None };
     match message.payload {
@@ -66,7 +69,9 @@ pub(crate) async fn send_all(
         return publish::send_all(&bus, events, None).await;
     }
     let mut replies = Vec::new();
-    let outcome = request::send_all(&bus, ty, commands, None, &mut replies).await;
+    let mut stamps = Stamps::new();
+    job::forgo_result(ty, &mut stamps);
+    let outcome = request::send_all(&bus, ty, commands, stamps, None, &mut replies).await;
     *progress = replies.len();
     outcome
 }

@@ -18,8 +18,8 @@ pub use crate::message::kinds::{
     Described, KeepOneCommandHandlerOrMarkItDeclared, KeepOneQueryHandlerOrMarkItDeclared,
 };
 pub use crate::message::probe::{
-    Answers, Lacks, Portable, Probe, Returns, Routable, SubscriberReturn, command_output,
-    fit_result, local_query,
+    Answers, JobResult, Lacks, Portable, Probe, Returns, Routable, SubscriberReturn,
+    command_output, fit_result, local_query,
 };
 pub use crate::message::stamp::StampType;
 pub use crate::registry::spec::{HandlerOptions, Missed, Site, Target, Timing, UpcasterSpec};
@@ -30,3 +30,4 @@ pub use crate::schedule::yields::schedule;
 pub use crate::sourcing::projection::{project, reset};
 pub use crate::transport::runtime::factory::Factory;
 pub use crate::worker::batch::batch;
+pub use crate::worker::failed::failure_handler;

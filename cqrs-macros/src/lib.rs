@@ -29,6 +29,7 @@ use self::handler::Kind;
 /// | `blocking` | the function is not `async` and blocks, so it runs on tokio's blocking pool |
 /// | `bus = "name"` | only this bus has the handler |
 /// | `retry_on_conflict = 10` | after a `VersionConflict`, a serialization failure or a deadlock, the handler runs again, up to this many times; it must take the command by reference |
+/// | `timeout = "10m"` | a run that takes longer is cancelled, and fails with `ErrorKind::TimedOut` |
 ///
 /// These options apply when a worker runs the handler:
 ///
@@ -329,6 +330,49 @@ pub fn handlers(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::block(options.into(), item.into()).into()
 }
 
+/// Makes a function run when a queued message has failed for good.
+///
+/// Its first parameter is `Failed<M>`, where `M` is a command or an event with `#[as_message]`. Further
+/// parameters are injected, and it returns `()` or `Result<(), E>`. A worker runs it in a unit of work of
+/// its own, with retries of its own, and without middleware. After that, the message goes to the failure
+/// store as usual.
+///
+/// It takes the options `name`, `blocking`, `timeout`, `max_retries` and `retry_*` of a subscriber.
+///
+/// ```
+/// use cqrs_core::jobs::{Failed, failure_handler};
+/// use cqrs_core::prelude::*;
+/// use cqrs_core::testing::TestApp;
+///
+/// #[as_message(transport = "async")]
+/// #[derive(serde::Serialize, serde::Deserialize)]
+/// struct Charge { order: u64 }
+///
+/// #[derive(Event)]
+/// struct PaymentFailed(u64, String);
+///
+/// #[command_handler]
+/// fn charge(_: Charge) -> Result<(), &'static str> {
+///     Err("the card was declined")
+/// }
+///
+/// #[failure_handler]
+/// fn give_up(failed: Failed<Charge>, events: Events) {
+///     events.raise(PaymentFailed(failed.order, failed.error().to_string()));
+/// }
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// let app = TestApp::new(App::builder())?;
+/// app.command_bus().dispatch(Charge { order: 7 }).await?;
+/// app.drain().await;
+/// assert_eq!(app.published::<PaymentFailed>()[0].1, "the card was declined");
+/// # Ok(()) }
+/// ```
+#[proc_macro_attribute]
+pub fn failure_handler(options: TokenStream, item: TokenStream) -> TokenStream {
+    handler::function(Kind::Failure, options.into(), item.into()).into()
+}
+
 /// Lets a command or an event be sent through transports, and an event be stored. The type must
 /// implement serde's `Serialize` and `Deserialize`.
 ///
@@ -339,9 +383,11 @@ pub fn handlers(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `alias = "old.name"` or a list | further names under which workers accept the message |
 /// | `version = 2` | the version of the message's schema, in queues and in the event store; default: 1 |
 /// | `group = "mail"` or a list | lets one route cover many types |
+/// | `result` | the command's handler may return a serde value, which a worker stores for the sender |
+/// | `fairness_key = field` | messages with different values in this field take turns; `None` means no key |
 /// | `ordering_key = field` | messages with the same value in this field are handled one at a time, in order; `None` means no key |
 /// | `deduplicate = field` | drops a message while another of this type has the same value in this field; `None` is never a duplicate |
-/// | `deduplicate_ttl = "1h"`, `deduplicate_while_waiting` | as on the `Deduplicate` stamp |
+/// | `deduplicate_ttl = "1h"`, `deduplicate_while_waiting`, `deduplicate_per_fairness_key` | as on the `Deduplicate` stamp |
 ///
 /// `#[redact]` on a field hides its value from logs, the console and the dashboard. The value is
 /// still stored.

@@ -24,6 +24,9 @@ pub(crate) struct Backlog {
     /// Messages that wait in the outbox. `None` if the app has no database.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) outbox: Option<u64>,
+    /// Whether the transport was paused when this process last read the workers' signals.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) paused: bool,
 }
 
 /// The result of counting one transport.
@@ -67,7 +70,15 @@ async fn read(app: &AppInner, transport: &Endpoint) -> Result<Backlog, String> {
         Backlog { in_flight, failed: failed + ready + delayed, outbox, ..Backlog::default() }
     } else {
         let oldest_seconds = oldest.map(|age| age.as_secs_f64());
-        Backlog { ready, delayed, in_flight, failed: failed + refused, oldest_seconds, outbox }
+        Backlog {
+            ready,
+            delayed,
+            in_flight,
+            failed: failed + refused,
+            oldest_seconds,
+            outbox,
+            paused: queue.is_paused(),
+        }
     })
 }
 

@@ -23,6 +23,7 @@ pub use error::{BuildError, Fault};
 pub use listing::Registry;
 pub use process::{command_bus, event_bus, query_bus};
 
+use crate::admin::pause;
 use crate::bus::{AppRef, BusRef, CommandBus, EventBus, QueryBus};
 use crate::message::{BusError, MessageKind};
 use crate::schedule::{Schedule, ScheduleStatus};
@@ -116,11 +117,43 @@ impl App {
         Some(Arc::new(TransportHandle(self.inner.transport(name)?.queue.clone()?)))
     }
 
+    /// Keeps all workers from taking messages from a transport, until [`resume`](Self::resume).
+    ///
+    /// It holds across restarts. Workers in other processes hear of it within a second. Running messages
+    /// finish, and senders are not affected.
+    ///
+    /// # Errors
+    /// If the app has no such transport, or the state that workers share cannot be reached.
+    pub async fn pause(&self, transport: &str) -> Result<(), BusError> {
+        pause::set(&self.inner, transport, true).await
+    }
+
+    /// Lets workers take messages from a [paused](Self::pause) transport again.
+    ///
+    /// # Errors
+    /// As [`pause`](Self::pause).
+    pub async fn resume(&self, transport: &str) -> Result<(), BusError> {
+        pause::set(&self.inner, transport, false).await
+    }
+
+    /// Whether a transport is [paused](Self::pause). An unknown one is not.
+    ///
+    /// # Errors
+    /// If the state that workers share cannot be reached.
+    pub async fn is_paused(&self, transport: &str) -> Result<bool, BusError> {
+        pause::read_signals(&self.inner).await?;
+        let queue = self.inner.transport(transport).and_then(|it| it.queue.as_ref());
+        Ok(queue.is_some_and(|queue| queue.is_paused()))
+    }
+
     /// Closes the toolkit's own connections, for example before the program exits. A later use
     /// opens new ones.
     ///
     /// Skipping this call loses no message: a dispatch returns only once its message is stored.
     pub async fn close(&self) {
+        if let Some(jobs) = &self.inner.jobs {
+            jobs.close().await;
+        }
         // The database closes first, because its outbox may still be relaying to a transport.
         if let Some(database) = &self.inner.database {
             database.close().await;
@@ -133,6 +166,13 @@ impl App {
     /// The debug listing, which describes the app's wiring.
     pub fn registry(&self) -> &Registry {
         &self.parts.registry
+    }
+
+    /// A function that makes this app again from its buses' state. Unlike a clone, it does not keep that
+    /// state alive.
+    pub(crate) fn remaker(&self) -> impl Fn(AppRef) -> Self + Send + Sync + use<> {
+        let parts = Arc::clone(&self.parts);
+        move |inner| Self { inner, parts: Arc::clone(&parts) }
     }
 
     fn default_bus(&self, kind: MessageKind) -> BusRef {

@@ -31,10 +31,10 @@ pub use handler::adapter::{Handle, Hear, NoMessage, exactly, view_as};
 pub use handler::parameters::{Borrowed, Parameter, by_reference, by_value};
 pub use wiring::Body;
 
-pub(crate) use crate::transaction::{Acknowledgement, DeduplicationHeader, OutboundMessage};
+pub(crate) use crate::transaction::{Acknowledgement, DeduplicationHeader};
 pub(crate) use dispatch::delivery::{self, ExecutionControl, Permit, WorkerDelivery};
 pub(crate) use dispatch::{
-    AfterCommit, HandlerRun, When, commit, lifecycle_events, publish, request,
+    AfterCommit, HandlerRun, When, commit, group, job, lifecycle_events, publish, request,
 };
 pub(crate) use domain_events::{EventSources, raise_stored, unheard};
 pub(crate) use handler::{in_own_frame, parameters::note};
@@ -42,5 +42,5 @@ pub(crate) use outbound::IntendedReaders;
 pub(crate) use unit_of_work::{EventOwner, Frame, Nesting, Role, Scope, ScopeGuard, UnitId};
 pub(crate) use wiring::{
     AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Constructor, Entry, Handler, Policy,
-    ProcessApp, ResolvedBus, TestRecorder, mismatch,
+    ProcessApp, ResolvedBus, TestRecorder, TestStep, mismatch,
 };

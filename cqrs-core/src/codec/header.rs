@@ -49,6 +49,12 @@ pub(crate) const ORDERING_KEY: &str = "X-Cqrs-Ordering-Key";
 
 /// The fairness key. Messages with different keys take turns.
 pub(crate) const FAIRNESS_KEY: &str = "X-Cqrs-Fairness-Key";
+/// The name of the job's record: the message's id, or its group's id, `/` and its number there.
+pub(crate) const JOB: &str = "X-Cqrs-Job";
+/// The key of the stamp `Replace`.
+pub(crate) const REPLACE: &str = "X-Cqrs-Replace";
+/// The end of the stamp `Expires`, in Unix milliseconds. It is removed once the message has started.
+pub(crate) const EXPIRES: &str = "X-Cqrs-Expires";
 /// The names of the `#[redact]` fields, as JSON, so that a program without the message's type can
 /// hide them too.
 pub(crate) const REDACT: &str = "X-Cqrs-Redact";

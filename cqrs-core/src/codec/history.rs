@@ -73,6 +73,10 @@ pub(crate) struct History {
     /// available.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) condemned: bool,
+    /// Set while a message that has failed for good waits for its failure handler: how many attempts
+    /// of that have failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) failure_handler: Option<u32>,
     /// How many sends of the message to the failure transport have had an unknown outcome.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) unknown_outcomes: u32,
@@ -222,6 +226,7 @@ impl History {
         self.given_up.clear();
         self.recoverable.clear();
         self.condemned = false;
+        self.failure_handler = None;
         self.unknown = 0;
         self.unknown_outcomes = 0;
         self.interruptions = 0;

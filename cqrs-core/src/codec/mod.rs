@@ -24,9 +24,9 @@ pub(crate) use decode::{
     without_panic,
 };
 pub(crate) use encode::encode;
-pub(crate) use history::History;
 #[cfg(feature = "_text")]
 pub(crate) use history::fit;
+pub(crate) use history::{History, RecordedError};
 pub(crate) use limits::Limits;
 #[cfg(feature = "messagepack")]
 pub use serializer::MessagePack;

@@ -21,8 +21,10 @@ mod debug;
 mod dispatch;
 mod failed;
 mod input;
+mod jobs;
 mod listen;
 mod output;
+mod pause;
 mod projections;
 mod setup;
 mod stats;
@@ -103,6 +105,13 @@ enum Action {
     /// Count the messages in each transport
     #[command(alias = "messenger:stats", after_help = stats::AFTER_HELP)]
     Stats(stats::Arguments),
+    /// Keep all workers from taking messages from a transport, also after their restart
+    Pause(pause::Arguments),
+    /// Let workers take messages from a paused transport again
+    Resume(pause::Arguments),
+    /// Show or cancel a job, or a group of jobs
+    #[command(subcommand)]
+    Jobs(jobs::Action),
     /// Tell all running workers to finish their messages and exit, as after a deploy
     #[command(alias = "messenger:stop-workers")]
     StopWorkers,
@@ -147,6 +156,9 @@ impl Commands {
                 Action::SetupTransports(arguments) => setup::run(app, &arguments).await,
                 Action::Projections(action) => projections::run(app, action).await,
                 Action::Dashboard(arguments) => dashboard::run(app, arguments).await,
+                Action::Pause(arguments) => pause::run(app, &arguments, true).await,
+                Action::Resume(arguments) => pause::run(app, &arguments, false).await,
+                Action::Jobs(action) => jobs::run(app, action).await,
                 Action::StopWorkers => stop::run(app).await,
                 Action::Dispatch(arguments) => dispatch::run(app, &arguments).await,
                 Action::Failed(failed::Action::Show(arguments)) | Action::FailedShow(arguments) => {

@@ -11,7 +11,7 @@ output into a migration of your own.";
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
-    /// The transports to set up [default: all, with the outbox, the inbox and the event store]
+    /// The transports to set up [default: all, with the outbox, the inbox, the event store and jobs]
     #[arg(value_name = "TRANSPORT")]
     transports: Vec<String>,
     /// Print the SQL, and run none of it
@@ -79,15 +79,17 @@ mod sql {
         each.collect()
     }
 
-    /// The databases that belong to no transport: those of the outbox, the inbox and the event
-    /// store.
+    /// The databases that belong to no transport: those of the outbox, the inbox, the event store
+    /// and jobs.
     pub(super) fn own(app: &App) -> Vec<LabelledDatabase> {
         let store = app.inner.database.as_deref();
         let own =
             store.map(|store| ("the outbox and the inbox".to_owned(), Arc::clone(&store.internal)));
         let events =
             store.and_then(|store| Some(("the event store".to_owned(), store.events.clone()?)));
-        own.into_iter().chain(events).collect()
+        let jobs = app.inner.jobs.as_ref().and_then(|jobs| jobs.store().sql());
+        let jobs = jobs.map(|store| ("the records of jobs".to_owned(), Arc::clone(&store.tables)));
+        own.into_iter().chain(events).chain(jobs).collect()
     }
 
     /// One section for each database, with each statement once.

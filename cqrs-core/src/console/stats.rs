@@ -6,13 +6,14 @@ use std::time::Duration;
 use super::output::{Exit, Format, format_duration, print_json, print_table};
 use crate::App;
 use crate::admin::backlog::{self, Backlog, Count};
+use crate::admin::pause;
 use crate::transport::Endpoint;
 
 pub(super) const AFTER_HELP: &str = "\
 READY messages wait for a worker, DELAYED ones for their time or their next attempt, and those
 IN FLIGHT are held by a worker. OLDEST is how long the first ready message has waited: if it grows,
 add workers. All that waits in a failure transport counts as FAILED. With a database, OUTBOX messages
-have committed, and have yet to be relayed.";
+have committed, and have yet to be relayed. The column PAUSED appears if a transport is.";
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
@@ -39,10 +40,21 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     rows[0].extend(app.inner.database.as_ref().map(|_| "OUTBOX".to_owned()));
     let mut lines = BTreeMap::<&str, Count>::new();
     let mut errors = Vec::new();
+    let signals = pause::read_signals(&app.inner).await;
+    let has_paused = chosen.iter().flat_map(|it| &it.queue).any(|queue| queue.is_paused());
+    rows[0].extend(has_paused.then(|| "PAUSED".to_owned()));
     for transport in chosen {
         let line = backlog::count(&app.inner, transport).await;
         match &line {
-            Count::Known(Backlog { ready, delayed, in_flight, failed, oldest_seconds, outbox }) => {
+            Count::Known(Backlog {
+                ready,
+                delayed,
+                in_flight,
+                failed,
+                oldest_seconds,
+                outbox,
+                paused,
+            }) => {
                 let oldest = oldest_seconds.and_then(|it| Duration::try_from_secs_f64(it).ok());
                 rows.push(
                     [transport.name.to_string()]
@@ -50,6 +62,7 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
                         .chain([ready, delayed, in_flight, failed].map(u64::to_string))
                         .chain([oldest.map_or("-".into(), format_duration)])
                         .chain(outbox.map(|count| count.to_string()))
+                        .chain(has_paused.then(|| if *paused { "yes" } else { "no" }.to_owned()))
                         .collect(),
                 );
             }
@@ -61,5 +74,9 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
         Format::Text => print_table(&rows)?,
         Format::Json => print_json(&BTreeMap::from([("transports", lines)]))?,
     }
-    if errors.is_empty() { Ok(()) } else { Err(Exit::Failed(errors.join("\n"))) }
+    if errors.is_empty() {
+        signals.map(drop).map_err(Exit::from)
+    } else {
+        Err(Exit::Failed(errors.join("\n")))
+    }
 }

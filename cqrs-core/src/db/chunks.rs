@@ -19,3 +19,12 @@ pub(crate) fn chunks<T>(mut rest: &[T], size: fn(&T) -> usize) -> impl Iterator<
         rest.split_off(..1 << fitting.ilog2())
     })
 }
+
+/// Splits rows over statements that take them as [`records`](super::records). `size` may leave out
+/// columns of a fixed size.
+pub(crate) fn batches<T>(mut rest: &[T], size: fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
+    const MAX_RECORDS: usize = 4096;
+    std::iter::from_fn(move || {
+        rest.split_off(..count_fitting(&rest[..rest.len().min(MAX_RECORDS)], size))
+    })
+}

@@ -34,7 +34,7 @@ const MIN_RENEWAL_TIMEOUT: Duration = Duration::from_millis(1500);
 pub(crate) struct Database {
     pub(crate) source: Source,
     pub(crate) schema: Schema,
-    auto_setup: bool,
+    pub(crate) auto_setup: bool,
     is_checked: AtomicBool,
     /// Locked while the schema is checked. If the last check failed, this holds when that was, and
     /// its error.

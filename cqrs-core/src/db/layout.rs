@@ -13,6 +13,9 @@ pub(crate) enum Layout {
     Events,
     Snapshots,
     Projections,
+    JobRecords,
+    JobKeys,
+    JobGroups,
 }
 
 impl Layout {
@@ -91,6 +94,46 @@ impl Layout {
                     "PRIMARY KEY (aggregate, stream_id)",
                 ],
                 "",
+            ),
+            Self::JobRecords => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "message @text NOT NULL",
+                    "details @text NOT NULL",
+                    "state BIGINT NOT NULL",
+                    "outcome @text NOT NULL",
+                    "created_at BIGINT NOT NULL",
+                    "due_at BIGINT NOT NULL",
+                    "ended_at BIGINT NOT NULL",
+                    "expires_at BIGINT NOT NULL",
+                ],
+                "expires_at",
+            ),
+            Self::JobKeys => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "holder @name NOT NULL",
+                    "overdue @name NOT NULL",
+                    "overdue_at BIGINT NOT NULL",
+                    "due_at BIGINT NOT NULL",
+                    "expires_at BIGINT NOT NULL",
+                ],
+                "expires_at",
+            ),
+            Self::JobGroups => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "size BIGINT NOT NULL",
+                    "outcome @text NOT NULL",
+                    "destination @text NOT NULL",
+                    "delay BIGINT NOT NULL",
+                    "headers @text NOT NULL",
+                    "body @bytes NOT NULL",
+                    "due_at BIGINT NOT NULL",
+                    "ended_at BIGINT NOT NULL",
+                    "expires_at BIGINT NOT NULL",
+                ],
+                "expires_at, name",
             ),
             Self::Projections => (
                 &[

@@ -32,7 +32,7 @@ mod symfony_table;
 pub use connection::{Connection, Driver};
 pub use source::Source;
 
-pub(crate) use chunks::{chunks, count_fitting};
+pub(crate) use chunks::{batches, chunks, count_fitting};
 pub(crate) use connection::{Cells, Visitor};
 pub(crate) use database::{Access, Database, is_cut_off, transact};
 pub(crate) use deadline::{
@@ -48,7 +48,7 @@ pub(crate) use drivers::sqlite::{self, default_pool};
 pub(crate) use layout::Layout;
 pub(crate) use pool::ConnectionPool;
 pub(crate) use purge::purge;
-pub(crate) use schema::Schema;
+pub(crate) use schema::{Schema, has_table};
 pub(crate) use semaphore::{FairPermit, FairSemaphore};
 pub(crate) use server_sql::{Mark, ServerSql};
 pub(crate) use statement::{Row, Statement, Value, joined, millis, records, sql};

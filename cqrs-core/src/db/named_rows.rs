@@ -3,7 +3,35 @@
 //! The rows are given as [`records`](super::records), with the name in the column `c0`. They are
 //! the first parameter of each statement.
 
-use super::Dialect;
+use std::collections::HashMap;
+
+use super::{Connection, Dialect, Row, batches, records, sql};
+
+impl dyn Connection + '_ {
+    /// Reads the row of each name. Its first column is the name, and then come `columns`, whose shape is
+    /// as for [`rows`](Self::rows). `rest` ends the statement.
+    pub(crate) async fn rows_by_name(
+        &mut self,
+        table: &str,
+        names: impl Iterator<Item = String> + Send,
+        (columns, shape): (&str, &str),
+        rest: &str,
+    ) -> sqlx::Result<Vec<Option<Row>>> {
+        let names: Vec<[String; 1]> = names.map(|name| [name]).collect();
+        let select =
+            format!("SELECT name, {columns} FROM {} {rest}", self.dialect().named_rows(table, "t"));
+        let mut found = HashMap::with_capacity(names.len());
+        for batch in batches(&names, |_| 0) {
+            // Only a unit of work needs `@latest`, and that has the user's planner settings.
+            let is_replanned = self.dialect().keeps_plans && rest == "@latest";
+            let select = sql(&select).bind(records(batch)?);
+            let select = if is_replanned { select.replanned() } else { select };
+            let rows = self.rows(select, &format!("b{shape}")).await?;
+            found.extend(rows.into_iter().map(|row| (row.bytes(0), row)));
+        }
+        Ok(names.iter().map(|[name]| found.get(name.as_bytes()).cloned()).collect())
+    }
+}
 
 impl Dialect {
     /// A `FROM` clause that joins each of the given rows with its row in `table`.

@@ -1,4 +1,4 @@
-//! Deletes expired rows from the inbox and from the table of shared state.
+//! Deletes expired rows from the inbox, the table of shared state and those of jobs.
 
 use super::{Access, Database, Statement, sql, transact};
 use crate::transport::TransportError;

@@ -18,6 +18,10 @@ impl Schema {
     pub(crate) const EVENTS: &str = "cqrs_events";
     pub(crate) const SNAPSHOTS: &str = "cqrs_snapshots";
     pub(crate) const PROJECTIONS: &str = "cqrs_projections";
+    pub(crate) const JOB_RECORDS: &str = "cqrs_job_records";
+    pub(crate) const JOB_KEYS: &str = "cqrs_job_keys";
+    pub(crate) const JOB_GROUPS: &str = "cqrs_job_groups";
+    /// The names that no queue's table may have. A released program may use any other.
     pub(crate) const RESERVED: [&str; 7] = [
         FORMATS,
         Self::SHARED,
@@ -27,6 +31,10 @@ impl Schema {
         Self::SNAPSHOTS,
         Self::PROJECTIONS,
     ];
+
+    pub(crate) fn of(tables: &[(&str, Layout)]) -> Self {
+        Self(tables.iter().map(|(name, layout)| ((*name).to_owned(), *layout)).collect())
+    }
 
     /// The statements that create the tables. Running them again changes nothing.
     pub(crate) fn statements(&self, dialect: &Dialect) -> Vec<String> {
@@ -81,6 +89,10 @@ impl Schema {
 
 fn schema_error(text: String) -> sqlx::Error {
     sqlx::Error::InvalidArgument(text)
+}
+
+pub(crate) async fn has_table(db: &mut dyn Connection, table: &str) -> sqlx::Result<bool> {
+    Ok(!columns(db, table).await?.is_empty())
 }
 
 /// The names of a table's columns. There are none if it does not exist.

@@ -16,6 +16,10 @@ pub(crate) type Connect =
 /// Yields whenever a notification with this channel and payload has come, or may have been missed.
 type Listen = dyn Fn(String, String) -> BoxStream<'static, ()> + Send + Sync;
 
+/// On SQLite, gives the database in the file whose name has this suffix. It has a write lock of its own,
+/// and a power cut may undo its last commits.
+type Beside = dyn Fn(&str) -> Source + Send + Sync;
+
 /// Where a database is, and how to reach it.
 #[derive(Clone)]
 pub struct Source {
@@ -32,6 +36,7 @@ pub struct Source {
     /// do that.
     pub(crate) connect_to_read: Option<Arc<Connect>>,
     pub(crate) listen: Option<Arc<Listen>>,
+    pub(crate) beside: Option<Arc<Beside>>,
     /// The setting that the app's pool lacks, if its options show that its commits do not wait for
     /// the disk.
     pub(crate) missing_sync: Option<&'static str>,

@@ -161,6 +161,7 @@ pub(crate) fn joined(list: &[i64]) -> String {
 }
 
 /// A row of a query's result. A cell is `None` if it is null.
+#[derive(Clone)]
 pub struct Row(pub(crate) Vec<Option<Value>>);
 
 impl Row {

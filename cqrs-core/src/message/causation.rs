@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::descriptor::TypeKey;
 use super::text::bare_name;
 use super::trace_context::TraceContext;
-use super::{BusError, ErrorKind, Interruption, MessageId};
+use super::{BusError, ErrorKind, Interruption, JobSignals, MessageId};
 use crate::memory::Pool;
 
 /// A cycle that branches fills memory long before it gets deep. So a chain also ends when this
@@ -96,6 +96,8 @@ struct Details {
     /// The stop signal of the worker that began the chain.
     shutdown: Option<CancellationToken>,
     interruption: OnceLock<Interruption>,
+    /// Set on the link of a delivered job.
+    job: OnceLock<Arc<dyn JobSignals>>,
     /// How many messages have repeated the type of one of their causes. Only a chain's first link counts.
     repeats: AtomicUsize,
     /// Only a chain's first link has this.
@@ -268,6 +270,16 @@ impl CausationChain {
     /// The signal that the worker has lost the message which began this chain.
     pub(crate) fn lease_lost(&self) -> Option<&CancellationToken> {
         Some(&self.first().delivery()?.lease_lost)
+    }
+
+    pub(crate) fn set_job(&self, job: Arc<dyn JobSignals>) {
+        let _ = self.details().job.set(job);
+    }
+
+    /// The job that began this chain, with its message's id.
+    pub(crate) fn job(&self) -> Option<(&dyn JobSignals, MessageId)> {
+        let first = self.first();
+        Some((&**first.details.get()?.job.get()?, first.id()))
     }
 
     /// Notes that a unit of work for this message was interrupted. The first cause counts.

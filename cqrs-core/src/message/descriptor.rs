@@ -72,6 +72,8 @@ pub type ToJson = fn(&dyn Any) -> serde_json::Result<Vec<u8>>;
 pub type FromJson = fn(&[u8]) -> serde_json::Result<AnyBox>;
 /// Gives one field of a message as a key, or `None` if the field has no value.
 pub type Field = fn(&dyn Any) -> serde_json::Result<Option<String>>;
+/// Reads the stored result of a job.
+pub type ReadResult = fn(&[u8]) -> serde_json::Result<Reply>;
 pub type Check = fn(&dyn Any) -> Result<(), Violations>;
 
 /// The type-erased functions that serialize and deserialize one type.
@@ -95,6 +97,8 @@ pub struct Wire {
     pub transports: &'static [&'static str],
     pub groups: &'static [&'static str],
     pub serde: Serde,
+    /// Whether a worker hands the command's output back, as the option `result` asks.
+    pub has_result: bool,
     pub unique: Option<Unique>,
     /// Gives the JSON of the field that `ordering_key` names.
     pub ordering_key: Option<Field>,
@@ -150,6 +154,8 @@ pub struct MessageType {
     pub(crate) error: TypeId,
     pub(crate) error_view: Option<ErrorView>,
     pub(crate) output_json: Option<ToJson>,
+    /// Set if the type has the option `result`.
+    pub(crate) result: Option<ReadResult>,
     /// Makes the result of a dispatch that only queues the message, if that is not `()`.
     pub(crate) when_queued: Option<fn() -> Reply>,
     views: &'static [View],
@@ -172,10 +178,15 @@ impl MessageType {
             error: TypeId::of::<E>(),
             error_view,
             output_json,
+            result: None,
             when_queued: None,
             views: &[],
             share: Payload::Owned,
         }
+    }
+
+    pub const fn with_result(self, result: Option<ReadResult>) -> Self {
+        Self { result, ..self }
     }
 
     pub const fn event<E: Event>(abilities: Abilities, views: &'static [View]) -> Self {
@@ -237,8 +248,10 @@ impl MessageType {
             Some("a query is answered in the process that asks it; make it a command")
         } else if self.wire().is_none() {
             Some("it has no name on the wire; put `#[as_message]` on it")
-        } else if !self.returns_nothing() && self.when_queued.is_none() {
-            Some("its handler returns a value, which a worker cannot hand back; return `()`")
+        } else if !self.returns_nothing() && self.when_queued.is_none() && self.result.is_none() {
+            Some(
+                "its handler returns a value, which a worker cannot hand back; return `()`, or add `result` to its `#[as_message]`",
+            )
         } else {
             None
         }

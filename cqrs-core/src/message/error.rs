@@ -201,6 +201,14 @@ pub enum ErrorKind {
     Misuse,
     /// There is no app for a bus to belong to.
     NoApp,
+    /// No job or group has this id, or its record has expired.
+    UnknownJob,
+    /// The job has failed for good.
+    JobFailed,
+    /// The job was cancelled, replaced, or dropped as a duplicate.
+    Cancelled,
+    /// The job had not started when its [`Expires`](crate::jobs::Expires) ran out.
+    Expired,
 }
 
 /// A failure in the bus itself, as opposed to a handler. Its text names the cause and the fix.

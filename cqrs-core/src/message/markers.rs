@@ -1,4 +1,4 @@
-//! The error wrappers [`Recoverable`] and [`Unrecoverable`], with which a handler tells a worker
+//! The errors [`Recoverable`], [`Unrecoverable`] and [`Defer`], with which a handler tells a worker
 //! whether to retry, and the functions that search an error's chain of causes.
 
 use std::error::Error;
@@ -11,6 +11,9 @@ use super::{BoxError, BusError};
 /// How many causes of an error are followed. This guards against an error that is its own source.
 const MAX_CHAIN_LENGTH: usize = 64;
 
+/// A longer delay would overflow the clocks that it is added to.
+const MAX_DEFERRAL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
 /// What an error says about retrying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RetryAdvice {
@@ -18,6 +21,8 @@ pub(crate) enum RetryAdvice {
     Never,
     /// Retry even past `max_retries`, after this delay or else after the usual backoff.
     Always(Option<Duration>),
+    /// Run again after this delay. Nothing has failed.
+    Defer(Duration),
 }
 
 /// Holds a marker's advice, and is returned as the marker's `source()`.
@@ -35,6 +40,7 @@ impl fmt::Display for Tag {
         f.write_str(match self.advice {
             RetryAdvice::Never => "a retry cannot help",
             RetryAdvice::Always(_) => "a retry can help",
+            RetryAdvice::Defer(_) => "it is to run again later",
         })
     }
 }
@@ -58,6 +64,11 @@ impl Unrecoverable {
     pub fn new(error: impl Into<BoxError>) -> Self {
         Self(Tag { advice: RetryAdvice::Never, error: error.into() })
     }
+
+    /// Returns the wrapped error.
+    pub fn inner(&self) -> &(dyn Error + Send + Sync + 'static) {
+        &*self.0.error
+    }
 }
 
 /// A transient error: a worker retries the message even past `max_retries`.
@@ -79,17 +90,34 @@ impl Recoverable {
         self.0.advice = RetryAdvice::Always(Some(delay));
         self
     }
+
+    /// Returns the wrapped error.
+    pub fn inner(&self) -> &(dyn Error + Send + Sync + 'static) {
+        &*self.0.error
+    }
+}
+
+/// Not a failure: a worker puts the message back, and runs it again later.
+///
+/// It counts as no attempt, and logs no warning. Like any error, it rolls the unit of work back. It is
+/// still recognised behind `?`, anyhow's `context`, `#[error(transparent)]` and a nested dispatch.
+#[derive(Debug)]
+#[doc(alias("snooze", "reschedule"))]
+pub struct Defer(Tag);
+
+impl Defer {
+    /// Runs the message again after `delay`.
+    pub fn after(delay: Duration) -> Self {
+        let delay = delay.min(MAX_DEFERRAL);
+        Self(Tag {
+            advice: RetryAdvice::Defer(delay),
+            error: format!("deferred for {delay:?}").into(),
+        })
+    }
 }
 
 macro_rules! marker {
     ($name:ident) => {
-        impl $name {
-            /// Returns the wrapped error.
-            pub fn inner(&self) -> &(dyn Error + Send + Sync + 'static) {
-                &*self.0.error
-            }
-        }
-
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 self.0.error.fmt(f)
@@ -106,6 +134,7 @@ macro_rules! marker {
 
 marker!(Unrecoverable);
 marker!(Recoverable);
+marker!(Defer);
 
 /// Iterates over an error and its causes.
 fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {

@@ -14,8 +14,8 @@ use serde::Serialize;
 use serde::de::{DeserializeOwned, Error as _};
 
 use super::any_error::ErrorView;
-use super::descriptor::{Check, Serde, ToJson, Wire};
-use super::{HandlerError, Validate, lenient};
+use super::descriptor::{Check, ReadResult, Serde, ToJson, Wire};
+use super::{HandlerError, Reply, Validate, lenient};
 
 /// Carries the constants that describe `T`.
 #[doc(hidden)]
@@ -27,6 +27,7 @@ pub trait Lacks {
     const IS_RESULT: bool = false;
     const IS_ANY_RESULT: bool = false;
     const IS_ROUTED: bool = false;
+    const HAS_RESULT: bool = false;
     const WIRE: Option<&'static Wire> = None;
     const OK_WIRE: Option<&'static Wire> = None;
     const ITEM_WIRE: Option<&'static Wire> = None;
@@ -62,11 +63,14 @@ pub trait Routable {
     const WIRE: &'static Wire;
     #[doc(hidden)]
     const IS_ROUTED: bool;
+    #[doc(hidden)]
+    const HAS_RESULT: bool = false;
 }
 
 impl<T: Routable> Probe<T> {
     pub const WIRE: Option<&'static Wire> = Some(T::WIRE);
     pub const IS_ROUTED: bool = T::IS_ROUTED;
+    pub const HAS_RESULT: bool = T::HAS_RESULT;
 }
 
 impl<T: Serialize + 'static> Probe<T> {
@@ -175,7 +179,7 @@ impl<T, E> Answers<true, T, E> for Result<T, E> {
 #[diagnostic::on_unimplemented(
     message = "a command that goes through a transport cannot return `{Self}`",
     label = "a worker has nobody to hand this to",
-    note = "return `()` or `Result<(), E>` and read the outcome with a query, or take `transport` out of `#[as_message]`"
+    note = "add `result` to `#[as_message]`, so that the sender can wait for it; or return `()` or `Result<(), E>`"
 )]
 pub trait CommandOutput<const IS_ROUTED: bool> {}
 
@@ -183,6 +187,27 @@ pub trait CommandOutput<const IS_ROUTED: bool> {}
 impl<T> CommandOutput<false> for T {}
 #[diagnostic::do_not_recommend]
 impl CommandOutput<true> for () {}
+
+/// What a command may return, given whether its `#[as_message]` has `result`.
+#[diagnostic::on_unimplemented(
+    message = "a job's result has to be stored, and `{Self}` cannot be",
+    label = "`result` in `#[as_message]` needs to write this type and read it back",
+    note = "put `#[derive(serde::Serialize, serde::Deserialize)]` on `{Self}`"
+)]
+pub trait JobResult<const HAS_RESULT: bool> {
+    #[doc(hidden)]
+    const READ: Option<ReadResult>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T> JobResult<false> for T {
+    const READ: Option<ReadResult> = None;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize + DeserializeOwned + Send + 'static> JobResult<true> for T {
+    const READ: Option<ReadResult> = Some(|json| serde_json::from_slice::<T>(json).map(Reply::new));
+}
 
 /// Implemented for a query that `#[as_message]` does not route to a transport.
 #[diagnostic::on_unimplemented(

@@ -5,7 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::descriptor::{Serde, TypeKey};
-use super::{AnyBox, Deduplicate, Delay, DelayUntil, FairnessKey, OrderingKey, Via};
+use super::{
+    AnyBox, Deduplicate, Delay, DelayUntil, FairnessKey, OrderingKey, Replace, Sending, Via,
+};
 
 /// Metadata that travels beside a message. Implement it with [`#[derive(Stamp)]`](macro@crate::Stamp).
 ///
@@ -99,6 +101,8 @@ impl Stamps {
                     || key.is::<Delay>()
                     || key.is::<DelayUntil>()
                     || key.is::<OrderingKey>()
+                    || key.is::<Replace>()
+                    || key.is::<Sending>()
             })
         }
         self.0.as_ref().is_some_and(|entries| search(entries))

@@ -26,6 +26,7 @@ macro_rules! ready_made {
                 transports: &[],
                 groups: &[],
                 serde: <Self as $crate::__private::Portable>::SERDE,
+                has_result: false,
                 unique: None,
                 ordering_key: None,
                 fairness_key: None,

@@ -68,6 +68,9 @@ pub struct HandlerOptions {
     /// The largest batch, and the longest wait for it to fill.
     pub batch: Option<(usize, &'static str)>,
     pub retry_on_conflict: usize,
+    pub timeout: Option<&'static str>,
+    /// Whether the function is a `#[failure_handler]`.
+    pub handles_failures: bool,
     /// The name of the projection that the function belongs to.
     pub projection: Option<&'static str>,
     pub schedule: Option<Timing>,

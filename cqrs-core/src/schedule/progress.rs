@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Schedule, rules};
+use crate::clock::later;
 use crate::message::{BusError, ErrorKind};
 use crate::registry::spec::Missed;
 
@@ -74,11 +75,6 @@ pub(super) enum Next {
     Run(Claim),
     /// Nothing is to be done before this time.
     Wait(i64),
-}
-
-/// The time that lies `wait` after `now`.
-pub(super) fn after(now: i64, wait: Duration) -> i64 {
-    now.saturating_add(wait.as_millis().try_into().unwrap_or(i64::MAX))
 }
 
 impl Schedule {
@@ -155,7 +151,7 @@ impl Schedule {
     pub(super) fn claim(&self, progress: &mut Progress, now: i64) -> Next {
         let fresh = |claim: Claim| Claim {
             holder: fastrand::u64(1..MAX_HOLDER),
-            until: after(now, LEASE),
+            until: later(now, LEASE),
             ..claim
         };
         match progress.claim {

@@ -52,7 +52,8 @@ impl Schedule {
         let cause = failure.into_cause();
         let policy = RetryPolicy::default();
         let advice = markers::advice(&*cause).filter(|_| !is_interrupted);
-        let is_excused = is_outage || matches!(advice, Some(RetryAdvice::Always(_)));
+        let is_excused =
+            is_outage || matches!(advice, Some(RetryAdvice::Always(_) | RetryAdvice::Defer(_)));
         let next = Claim {
             failures: claim.failures.saturating_add(1),
             excused: claim.excused.saturating_add(is_excused.into()),
@@ -61,6 +62,7 @@ impl Schedule {
         let counted = next.failures.saturating_sub(next.excused);
         let wait = match advice {
             Some(RetryAdvice::Never) => None,
+            Some(RetryAdvice::Defer(wait)) => Some(wait),
             Some(RetryAdvice::Always(wait)) => {
                 Some(wait.unwrap_or_else(|| policy.delay(next.failures)))
             }
@@ -74,6 +76,7 @@ impl Schedule {
         let schedule = self.name();
         let shown = printable(&error);
         match wait {
+            _ if matches!(advice, Some(RetryAdvice::Defer(_))) => {}
             Some(wait) => {
                 tracing::warn!(target: LOG, schedule, error = %shown, retry_in = ?wait, "a tick failed, and will be retried")
             }

@@ -14,10 +14,11 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::Schedule;
-use super::progress::{Claim, LEASE, Next, Progress, after};
+use super::progress::{Claim, LEASE, Next, Progress};
 use super::retry::FailedTick;
 use crate::LOG;
 use crate::bus::AppRef;
+use crate::clock::later;
 use crate::future::with_grace;
 use crate::lease::{self, RenewalError, RenewalTimer};
 use crate::message::{BusError, Interruption, OfTick};
@@ -57,7 +58,9 @@ impl Runner {
     ) -> Result<Self, BusError> {
         for schedule in &schedules {
             let now = app.clock.millis();
-            schedule.update(now, |progress| schedule.adopt_rule(progress, now)).await?;
+            // A test may have moved its clock before it ran its first worker.
+            let start = now - later(0, app.clock.offsets().advanced).min(now);
+            schedule.update(start, |progress| schedule.adopt_rule(progress, now)).await?;
         }
         let ticker = |schedule| Ticker {
             app: app.clone(),
@@ -164,7 +167,7 @@ impl Ticker {
     /// have taken most of the lease, in which case the lease is renewed first.
     async fn is_still_ours(&self, claim: Claim, mut since: i64) -> Result<bool, BusError> {
         while let now = self.now()
-            && now > after(since, LEASE / 2)
+            && now > later(since, LEASE / 2)
         {
             if !self.extend(claim, now).await? {
                 return Ok(false);
@@ -179,7 +182,7 @@ impl Ticker {
         let extend = |progress: &mut Progress| {
             let ours = progress.claim.as_mut().filter(|held| held.holder == claim.holder);
             let Some(held) = ours else { return false };
-            held.until = after(now, LEASE);
+            held.until = later(now, LEASE);
             true
         };
         self.schedule.update(now, extend).await
@@ -222,7 +225,7 @@ impl Ticker {
                     progress.error = Some(error.clone());
                     progress.claim = retry.map(|(next, wait)| Claim {
                         holder: 0,
-                        until: after(now, wait),
+                        until: later(now, wait),
                         ..next
                     });
                     progress.done = if retry.is_some() { progress.done } else { claim.tick };

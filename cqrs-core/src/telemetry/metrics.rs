@@ -59,7 +59,13 @@ pub(crate) fn start_deliveries(message: &'static str, transport: &Arc<str>) {
     for counter in [HANDLED, RETRIED, FAILED] {
         counter.start(message, transport);
     }
-    for reason in [SkipReason::Unheard, SkipReason::Upcast, SkipReason::AlreadyHandled] {
+    for reason in [
+        SkipReason::Unheard,
+        SkipReason::Upcast,
+        SkipReason::AlreadyHandled,
+        SkipReason::Cancelled,
+        SkipReason::Expired,
+    ] {
         count_skipped(message, transport, reason, 0);
     }
     #[cfg(feature = "redis")]
@@ -123,6 +129,10 @@ pub(crate) enum SkipReason {
     Upcast,
     /// The inbox shows that the message has already been handled.
     AlreadyHandled,
+    /// Its job was cancelled, or another message has replaced it.
+    Cancelled,
+    /// It had not started when its `Expires` ran out.
+    Expired,
     /// The entry was deleted from its Redis stream.
     #[cfg(feature = "redis")]
     Deleted,
@@ -139,6 +149,8 @@ pub(crate) fn count_skipped(
         SkipReason::Unheard => "unheard",
         SkipReason::Upcast => "upcast",
         SkipReason::AlreadyHandled => "already_handled",
+        SkipReason::Cancelled => "cancelled",
+        SkipReason::Expired => "expired",
         #[cfg(feature = "redis")]
         SkipReason::Deleted => "deleted",
     };

@@ -4,17 +4,15 @@ use std::any::Any;
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::drain;
 use super::records::{Failed, Recorder, Sent};
 use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
 use crate::app::TestMode;
 use crate::codec::{self, Limits};
 use crate::message::probe::Routable;
-use crate::transport::MemoryTransport;
-use crate::{App, AppBuilder, BuildError, Event, Inject, Injector, StopReason};
-
-/// After this many deliveries, [`TestApp::drain`] assumes that the queues will never be empty.
-const MAX_DELIVERIES: u64 = 100_000;
+use crate::{App, AppBuilder, BuildError, Event, Inject, Injector};
 
 /// An [`App`] for one test, isolated from external brokers. It derefs to the `App`.
 ///
@@ -23,6 +21,7 @@ const MAX_DELIVERIES: u64 = 100_000;
 /// - Queued messages go through the real serializer, so tests notice a field that is lost.
 /// - Without a database, the event store is in memory, and projections that take `Tx` are left out.
 /// - Apps on one database share its tables and its event store, but no messages, keys or schedules.
+/// - Waiting for a job's result handles queued messages, and skips time, until that job has ended.
 /// - A missing service or handler is an error only for the dispatch that reaches it.
 #[derive(Clone)]
 pub struct TestApp {
@@ -42,7 +41,9 @@ impl TestApp {
         let recorder = Arc::new(Recorder::default());
         builder.test_mode =
             Some(TestMode { recorder: Some(Arc::clone(&recorder) as _), dsn: "in-memory://" });
-        Ok(Self { app: builder.build()?, recorder })
+        let app = builder.build()?;
+        recorder.attach(&app);
+        Ok(Self { app, recorder })
     }
 
     /// Returns the messages of type `M` that were sent to a transport, oldest first, whether or not
@@ -116,48 +117,25 @@ impl TestApp {
     /// Panics after 100,000 deliveries, as when a job keeps queueing itself, or if a projection is
     /// stuck.
     pub async fn drain(&self) -> u64 {
-        let consumed = self.inner.transports.iter().filter(|transport| transport.is_consumed);
-        let (names, queues): (Vec<&str>, Vec<&MemoryTransport>) = consumed
-            .filter_map(|transport| {
-                let memory = (&*transport.queue.as_ref()?.backend as &dyn Any)
-                    .downcast_ref::<MemoryTransport>()?;
-                Some((&*transport.name, memory))
-            })
-            .unzip();
-        let mut handled = 0;
-        let mut left = MAX_DELIVERIES;
-        loop {
-            self.relay().await;
-            let mut worker = self
-                .worker()
-                .transports(names.iter().copied())
-                .concurrency(1)
-                .limit(left)
-                .until_empty();
-            worker.tuning.leaves_delayed = true;
-            let report = worker.run().await.unwrap_or_else(|error| panic!("{error}"));
-            assert!(
-                report.reason() != StopReason::Limit,
-                "the queues are not empty after {MAX_DELIVERIES} deliveries"
-            );
-            handled += report.handled();
-            left = left.saturating_sub(report.handled() + report.retried() + report.failed());
-            self.relay().await;
-            let Some(wait) = queues.iter().filter_map(|queue| queue.next_due()).min() else {
-                return handled;
-            };
-            for queue in &queues {
-                queue.skip(wait);
-            }
-        }
+        drain::drain(&self.app, true).await
     }
 
-    /// Relays to the queues the messages that the user's own transactions have written to the
-    /// outbox.
-    async fn relay(&self) {
-        if let Some(storage) = &self.inner.database {
-            storage.relay().await;
-        }
+    /// Like [`drain`](Self::drain), but handles only the messages and the ticks of schedules that are due.
+    ///
+    /// # Panics
+    ///
+    /// As [`drain`](Self::drain) does.
+    pub async fn drain_due(&self) -> u64 {
+        drain::drain(&self.app, false).await
+    }
+
+    /// Moves the app's clock forward, for delays, retries, schedules, [`Expires`](crate::jobs::Expires) and
+    /// the records of jobs. It handles nothing: [`drain_due`](Self::drain_due) does.
+    ///
+    /// To a schedule, the time looks like downtime. If it spans several ticks, the schedule's option
+    /// `missed` says how many are sent.
+    pub fn advance(&self, time: Duration) {
+        drain::advance(&self.app, time);
     }
 
     /// Returns a parameter as this app would inject it, such as `Arc<Orders>` or

@@ -36,6 +36,7 @@
 //! ```
 
 mod app;
+mod drain;
 mod records;
 mod scenario;
 mod stubs;

@@ -3,14 +3,21 @@
 
 use std::collections::HashSet;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::panic::resume_unwind;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::bus::{AppInner, OutboundMessage, TestRecorder};
+use super::drain;
+use crate::App;
+use crate::bus::{AppInner, AppRef, TestRecorder, TestStep};
 use crate::message::{Event, MessageType, Stamp, Stamps};
-use crate::transport::{Outgoing, io};
+#[cfg(feature = "_sql")]
+use crate::transaction::OutboundMessage;
+use crate::transport::{Outgoing, Queue, io};
 
 /// A sent message: the transport's name, the message's type, and what the transport was given.
 type SentRecord = (Arc<str>, &'static MessageType, Outgoing);
@@ -24,9 +31,14 @@ type Entry<T> = (T, Option<String>);
 pub(super) struct Recorder {
     sent: Mutex<Vec<Entry<SentRecord>>>,
     published: Mutex<Vec<Entry<Arc<dyn Event>>>>,
+    remake_app: OnceLock<Box<dyn Fn(AppRef) -> App + Send + Sync>>,
 }
 
 impl Recorder {
+    pub(super) fn attach(&self, app: &App) {
+        self.remake_app.get_or_init(|| Box::new(app.remaker()));
+    }
+
     pub(super) fn all_sent(&self, app: &AppInner) -> Vec<SentRecord> {
         committed(app, &self.sent)
     }
@@ -60,13 +72,23 @@ fn committed_ids(app: &AppInner) -> Option<HashSet<String>> {
     receiver.recv().ok()
 }
 
-fn record(message: &OutboundMessage) -> SentRecord {
-    (Arc::clone(&message.queue.name), message.ty, message.outgoing.clone())
+fn record(queue: &Queue, ty: &'static MessageType, message: &Outgoing) -> SentRecord {
+    (Arc::clone(&queue.name), ty, message.clone())
 }
 
 impl TestRecorder for Recorder {
-    fn sent(&self, message: &OutboundMessage) {
-        self.sent.lock().push((record(message), None));
+    fn sent(&self, queue: &Queue, ty: &'static MessageType, message: &Outgoing) {
+        self.sent.lock().push((record(queue, ty, message), None));
+    }
+
+    fn work(&self, app: &AppRef, until: Option<i64>) -> BoxFuture<'static, TestStep> {
+        let Some(app) = self.remake_app.get().map(|remake| remake(app.clone())) else {
+            return Box::pin(async { TestStep::Idle });
+        };
+        // In a task of its own, since the caller may be a handler, whose unit of work it must not join.
+        let step =
+            AbortOnDropHandle::new(tokio::spawn(async move { drain::step(&app, until).await }));
+        Box::pin(async { step.await.unwrap_or_else(|error| resume_unwind(error.into_panic())) })
     }
 
     fn published(&self, event: &Arc<dyn Event>) {
@@ -78,7 +100,11 @@ impl TestRecorder for Recorder {
         let id = |message: &OutboundMessage| {
             message.outgoing.packet.headers.get(crate::codec::header::ID).cloned()
         };
-        self.sent.lock().extend(sends.iter().map(|message| (record(message), id(message))));
+        self.sent.lock().extend(
+            sends.iter().map(|message| {
+                (record(&message.queue, message.ty, &message.outgoing), id(message))
+            }),
+        );
         self.published.lock().extend(event.zip(sends.first().map(id)));
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::jobs::JobWrites;
 use super::{AppDatabase, OutboundMessage, Participant, Savepoint, deduplication, messages};
 use crate::message::BusError;
 use crate::transport::SharedState;
@@ -11,13 +12,16 @@ pub(crate) struct Commit {
     destination: Destination,
     participants: Vec<Arc<dyn Participant>>,
     messages: Vec<OutboundMessage>,
+    /// It is among the participants too.
+    job_writes: Option<Arc<JobWrites>>,
 }
 
 enum Destination {
     /// The transaction that the unit's handlers have used.
     Transaction(Arc<Savepoint>),
-    /// A transaction for the messages alone, which puts them behind those in the outbox.
-    Outbox(Arc<Savepoint>),
+    /// A transaction for the messages alone: to store their jobs with them, or to put them behind those
+    /// in the outbox.
+    NewTransaction(Arc<Savepoint>),
     /// The transports, one after the other.
     Transports,
 }
@@ -29,22 +33,30 @@ impl Commit {
     pub(crate) fn prepare(
         database: Option<&Arc<AppDatabase>>,
         transaction: Option<Arc<Savepoint>>,
-        participants: Vec<Arc<dyn Participant>>,
+        mut participants: Vec<Arc<dyn Participant>>,
         messages: Vec<OutboundMessage>,
+        job_writes: Option<JobWrites>,
     ) -> Result<Option<Self>, BusError> {
         participants.iter().try_for_each(|participant| participant.validate())?;
-        let destination = match (transaction, database) {
-            (Some(own), _) if own.prepare(!messages.is_empty())? => Destination::Transaction(own),
-            _ if messages.is_empty() => {
+        participants.iter().try_for_each(|participant| participant.after_validation())?;
+        let has_writes = !messages.is_empty() || job_writes.is_some();
+        let destination = match transaction {
+            Some(own) if own.prepare(has_writes)? => Destination::Transaction(own),
+            _ if !has_writes => {
                 participants.iter().for_each(|participant| participant.after_commit());
                 return Ok(None);
             }
-            (_, Some(database)) if could_overtake_outbox(database, &messages) => {
-                Destination::Outbox(Savepoint::outermost(database, &[]))
-            }
-            _ => Destination::Transports,
+            _ => job_writes
+                .as_ref()
+                .and_then(|writes| writes.jobs().database())
+                .or(database.filter(|database| could_overtake_outbox(database, &messages)))
+                .map_or(Destination::Transports, |it| {
+                    Destination::NewTransaction(Savepoint::outermost(it, &[]))
+                }),
         };
-        Ok(Some(Self { destination, participants, messages }))
+        let job_writes = job_writes.map(Arc::new);
+        participants.extend(job_writes.clone().map(|writes| writes as _));
+        Ok(Some(Self { destination, participants, messages, job_writes }))
     }
 
     /// Returns the messages that were written, which excludes duplicates. It must run to its end.
@@ -53,8 +65,8 @@ impl Commit {
         shared_state: Option<&SharedState>,
     ) -> Result<Vec<OutboundMessage>, BusError> {
         let takes_keys = match &self.destination {
-            Destination::Transaction(own) | Destination::Outbox(own) => {
-                own.can_take_keys() && shared_state.is_some_and(SharedState::is_in_database)
+            Destination::Transaction(own) | Destination::NewTransaction(own) => {
+                shared_state.is_some_and(|state| own.can_take_keys(state))
             }
             Destination::Transports => false,
         };
@@ -67,7 +79,11 @@ impl Commit {
             let may_be_dropped = self.messages.iter().any(OutboundMessage::is_repeated_tick);
             reservation.conclude(written.is_ok() && !may_be_dropped).await;
         }
-        written.map(|()| self.messages)
+        written?;
+        if let Some(job_writes) = &self.job_writes {
+            job_writes.clean_up().await;
+        }
+        Ok(self.messages)
     }
 
     async fn write(&mut self, takes_keys: bool) -> Result<(), BusError> {
@@ -75,14 +91,18 @@ impl Commit {
             Destination::Transaction(own) => {
                 return own.commit(&self.participants, &mut self.messages, takes_keys).await;
             }
-            Destination::Outbox(new) => {
-                let written = new.commit(&[], &mut self.messages, takes_keys).await;
+            Destination::NewTransaction(new) => {
+                let own = Vec::from_iter(self.job_writes.clone().map(|writes| writes as _));
+                let written = new.commit(&own, &mut self.messages, takes_keys).await;
                 if let Some(cause) = new.interruption() {
                     self.participants.iter().for_each(|it| it.interrupted(cause));
                 }
                 written?;
             }
             Destination::Transports => {
+                if let Some(job_writes) = &self.job_writes {
+                    job_writes.write_in_memory(&mut self.messages);
+                }
                 for (queue, batch) in messages::by_queue(&self.messages) {
                     queue.send(batch).await?;
                 }

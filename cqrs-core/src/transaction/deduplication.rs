@@ -20,7 +20,7 @@ use crate::transport::{DeduplicationKey, SharedState, TransportError};
 const RESERVATION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What a worker needs to free a message's key. Stored data, in [`header::DEDUPLICATE`].
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct DeduplicationHeader {
     key: String,
     #[serde(default)]
@@ -51,6 +51,15 @@ impl DeduplicationHeader {
         packet: &Packet,
     ) -> Result<(), TransportError> {
         let Some(owner) = packet.header(header::ID).map(str::to_owned) else { return Ok(()) };
+        self.free_for(shared_state, owner).await
+    }
+
+    /// Frees the key, if the message with the id `owner` still holds it.
+    pub(crate) async fn free_for(
+        &self,
+        shared_state: &SharedState,
+        owner: String,
+    ) -> Result<(), TransportError> {
         let key = DeduplicationKey { name: self.key.clone(), owner, ttl: Duration::ZERO };
         shared_state.release_keys(vec![key]).await
     }

@@ -10,6 +10,7 @@ mod commit;
 mod database;
 mod deduplication;
 mod inbox;
+pub(crate) mod jobs;
 mod messages;
 #[cfg(not(feature = "_sql"))]
 mod no_database;

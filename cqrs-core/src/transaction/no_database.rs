@@ -4,10 +4,11 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use super::jobs::Jobs;
 use super::{OutboundMessage, Participant};
 use crate::message::{BusError, Interruption};
 use crate::stall::Stall;
-use crate::transport::Queue;
+use crate::transport::{Queue, SharedState};
 
 pub(crate) enum AppDatabase {}
 
@@ -50,7 +51,9 @@ impl Savepoint {
         fn includes_messages() -> bool;
         fn has_lost_race() -> bool;
         fn interruption() -> Option<Interruption>;
-        fn can_take_keys() -> bool;
+        fn can_take_keys(&SharedState) -> bool;
+        fn has_begun() -> bool;
+        @async fn write_early(&Arc<Jobs>, &mut Vec<OutboundMessage>) -> Result<(), BusError>;
         fn prepare(bool) -> Result<bool, BusError>;
         @async fn commit(&[Arc<dyn Participant>], &mut Vec<OutboundMessage>, bool) -> Result<(), BusError>;
     }

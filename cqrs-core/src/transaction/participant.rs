@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 
 #[cfg(feature = "_sql")]
-use super::database::Transaction;
+use super::{OutboundMessage, database::Transaction};
 #[cfg(feature = "_sql")]
 use crate::db::Connection;
 use crate::message::{BusError, Interruption};
@@ -34,6 +34,23 @@ pub(crate) trait Participant: Send + Sync {
 
     /// Runs before the commit writes anything. An error rolls the unit back.
     fn validate(&self) -> Result<(), BusError> {
+        Ok(())
+    }
+
+    /// Runs once all participants have passed [`validate`](Self::validate), for one that keeps its state
+    /// in memory. An error rolls the unit back.
+    fn after_validation(&self) -> Result<(), BusError> {
+        Ok(())
+    }
+
+    /// Runs before the unit's messages are written, without the duplicates. An error rolls the unit back.
+    #[cfg(feature = "_sql")]
+    async fn before_messages(
+        &self,
+        _transaction: &Transaction,
+        _db: &mut dyn Connection,
+        _messages: &mut [OutboundMessage],
+    ) -> Result<(), BusError> {
         Ok(())
     }
 

@@ -22,6 +22,7 @@ mod key_limits;
 pub(crate) mod runtime;
 mod shared_state;
 mod stamps;
+mod withdraw;
 
 /// Needed to implement [`Transport`].
 #[doc(no_inline)]
@@ -54,6 +55,7 @@ pub(crate) use config::settings::Settings;
 pub(crate) use config::units;
 pub(crate) use error::{TransportResult, unknown_outcome_backoff};
 pub(crate) use key_limits::KeyLimits;
+pub(crate) use runtime::batcher::Batcher;
 pub(crate) use runtime::builder::{BuildContext, Pools, TransportBuilder};
 pub(crate) use runtime::endpoint::{Endpoint, Fairness};
 pub(crate) use runtime::factory::Factory;
@@ -63,7 +65,8 @@ pub(crate) use runtime::queue::Queue;
 #[cfg(feature = "dashboard")]
 pub(crate) use shared_state::MAX_WORKER_STATUS_LEN;
 pub(crate) use shared_state::{
-    DeduplicationKey, LOCAL_FILE, PermitLog, Quota, RateLimit, SharedState,
+    DeduplicationKey, LOCAL_FILE, PermitLog, Quota, RateLimit, SharedState, Signals,
 };
+pub(crate) use withdraw::Withdraw;
 
 const LOG: &str = "cqrs::transport";

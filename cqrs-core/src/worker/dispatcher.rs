@@ -335,7 +335,7 @@ impl Dispatcher {
     }
 
     /// Whether no message is left, in this worker or in its transports. With `leaves_delayed`, it
-    /// is enough that no message is ready.
+    /// is enough that no message is ready. A paused transport counts as empty.
     pub(super) async fn is_empty(&mut self, now: Instant, leaves_delayed: bool) -> bool {
         if !self.is_idle(now) || !self.holds_nothing() {
             return false;
@@ -345,6 +345,9 @@ impl Dispatcher {
         let checks = if leaves_delayed { 0 } else { (2 * self.consumers.len()).saturating_sub(1) };
         for index in (0..self.consumers.len()).cycle().take(checks) {
             let consumer = &mut self.consumers[index];
+            if consumer.queue().is_paused() {
+                continue;
+            }
             // Check the outbox first, since its messages move into the queue.
             if let Some(storage) = &self.context.app.database
                 && !matches!(storage.outbox_len(consumer.queue()).await, Ok(0))

@@ -18,6 +18,7 @@ pub(crate) mod default_transports;
 mod dispatcher;
 pub(crate) mod events;
 mod execute;
+pub(crate) mod failed;
 mod fetch;
 pub(crate) mod monitoring;
 mod options;
@@ -196,7 +197,8 @@ impl Worker {
 
     /// Stops once no message is ready, delayed or in flight, in this or any other worker, and the
     /// worker's projections have caught up. [`run`](Self::run) fails if a projection is stuck. Of
-    /// its schedules, the worker sends only the ticks that are due when it starts.
+    /// its schedules, the worker sends only the ticks that are due when it starts. A paused transport counts
+    /// as empty.
     pub fn until_empty(mut self) -> Self {
         self.limits.until_empty = true;
         self

@@ -56,6 +56,12 @@ pub(crate) enum AttemptOutcome {
     Failed,
     /// The message is back in its queue, with no attempt counted.
     Released,
+    /// The same after a delay: its handler has asked for that, or its predecessor is running.
+    Deferred,
+    /// The message is acknowledged, since it was cancelled or replaced, or its job has ended.
+    Dropped,
+    /// The message is acknowledged, since it had not started in time.
+    Expired,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -67,6 +73,15 @@ pub(crate) struct OutcomeCounts {
     skipped: u64,
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) cancelled: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    deferred: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    dropped: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    expired: u64,
+    /// All deliveries that count against a worker's `limit`.
+    #[serde(skip)]
+    pub(crate) deliveries: u64,
 }
 
 fn is_zero(count: &u64) -> bool {
@@ -75,6 +90,7 @@ fn is_zero(count: &u64) -> bool {
 
 impl OutcomeCounts {
     pub(crate) fn count(&mut self, outcome: AttemptOutcome) {
+        self.deliveries += 1;
         match outcome {
             AttemptOutcome::Handled => self.handled += 1,
             AttemptOutcome::Skipped => {
@@ -83,6 +99,9 @@ impl OutcomeCounts {
             }
             AttemptOutcome::Retried => self.retried += 1,
             AttemptOutcome::Failed => self.failed += 1,
+            AttemptOutcome::Deferred => self.deferred += 1,
+            AttemptOutcome::Dropped => self.dropped += 1,
+            AttemptOutcome::Expired => self.expired += 1,
             AttemptOutcome::Released => {}
         }
     }
@@ -130,6 +149,22 @@ impl WorkerReport {
         self.counts.cancelled
     }
 
+    /// The deliveries that were put off: by a [`Defer`](crate::jobs::Defer), or behind a running message
+    /// with the same key of [`Replace`](crate::jobs::Replace).
+    pub fn deferred(&self) -> u64 {
+        self.counts.deferred
+    }
+
+    /// The messages that were dropped because they had been cancelled or replaced, or their job had ended.
+    pub fn dropped(&self) -> u64 {
+        self.counts.dropped
+    }
+
+    /// The messages that were dropped because their [`Expires`](crate::jobs::Expires) had run out.
+    pub fn expired(&self) -> u64 {
+        self.counts.expired
+    }
+
     /// Why the worker stopped.
     pub fn reason(&self) -> StopReason {
         self.reason
@@ -138,14 +173,30 @@ impl WorkerReport {
 
 impl fmt::Display for WorkerReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let OutcomeCounts { handled, retried, failed, skipped, cancelled } = self.counts;
-        let cancelled =
-            if cancelled > 0 { format!(", {cancelled} cancelled") } else { String::new() };
+        let OutcomeCounts {
+            handled,
+            retried,
+            failed,
+            skipped,
+            cancelled,
+            deferred,
+            dropped,
+            expired,
+            ..
+        } = self.counts;
+        let rare = [
+            (deferred, "deferred"),
+            (dropped, "dropped"),
+            (expired, "expired"),
+            (cancelled, "cancelled"),
+        ];
+        let rare = rare.iter().filter(|(count, _)| *count > 0);
+        let rare: String = rare.map(|(count, what)| format!(", {count} {what}")).collect();
         let note =
             if skipped > 0 { format!(" ({skipped} without a handler)") } else { String::new() };
         write!(
             f,
-            "{handled} handled{note}, {retried} retried, {failed} failed{cancelled}; stopped because {}",
+            "{handled} handled{note}, {retried} retried, {failed} failed{rare}; stopped because {}",
             self.reason
         )
     }

@@ -87,6 +87,14 @@ impl Supervisor {
             requests.push(upkeep.boxed());
         }
 
+        if let Some(jobs) = app.jobs.clone().filter(|_| relays) {
+            let monitors = app.database.is_none();
+            let upkeep = async move {
+                jobs.run_maintenance(monitors).await;
+                std::future::pending().await
+            };
+            requests.push(upkeep.boxed());
+        }
         let schedules = schedule::Runner::new(&app, schedules, &shutdown.token).await?;
         let projections = if projections.is_empty() {
             None
@@ -195,7 +203,7 @@ impl Supervisor {
             let mut outbox_poll_at = None;
             if self.limits.until_empty {
                 let stop = self.context.shutdown.token.clone();
-                let is_empty = self.dispatcher.is_empty(now, self.leaves_delayed);
+                let is_empty = self.is_empty(now);
                 if stop.run_until_cancelled(is_empty).await == Some(true) {
                     let has_relayed = Self::has_relayed(&self.context, &self.relay_only);
                     if stop.run_until_cancelled(has_relayed).await == Some(true) {
@@ -214,6 +222,17 @@ impl Supervisor {
                     [heartbeat_at, Some(health_at), outbox_poll_at].into_iter().flatten().min(),
                 )
                 .await?;
+        }
+    }
+
+    /// Whether no message is left, and no group that has ended has yet to queue its final command.
+    async fn is_empty(&mut self, now: Instant) -> bool {
+        let is_empty = self.dispatcher.is_empty(now, self.leaves_delayed).await;
+        match &self.context.app.jobs {
+            Some(jobs) if is_empty && jobs.sweep_all().await.unwrap_or(false) => {
+                self.dispatcher.is_empty(now, self.leaves_delayed).await
+            }
+            _ => is_empty,
         }
     }
 
@@ -295,8 +314,8 @@ async fn stop_requests(
         let deadline = Instant::now() + time.min(units::MAX_DURATION);
         requests.push(sleep_until(deadline).map(|()| StopReason::TimeLimit).boxed());
     }
-    if let Some(shared_state) = app.shared_state.clone() {
-        let requested = stop_workers::watch(shared_state).await?;
+    if app.shared_state.is_some() {
+        let requested = stop_workers::watch(app.clone()).await?;
         requests.push(requested.map(|()| StopReason::StopWorkers).boxed());
     }
     Ok(requests)

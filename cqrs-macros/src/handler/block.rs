@@ -88,7 +88,7 @@ fn members(
 
 fn kind_of(attribute: &Attribute) -> Option<Kind> {
     let name = &attribute.path().segments.last()?.ident;
-    [Kind::Command, Kind::Query, Kind::Event, Kind::Projection, Kind::Schedule]
+    [Kind::Command, Kind::Query, Kind::Event, Kind::Projection, Kind::Schedule, Kind::Failure]
         .into_iter()
         .find(|kind| name == kind.attribute())
 }

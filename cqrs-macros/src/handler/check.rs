@@ -130,6 +130,7 @@ pub(super) fn signature<'a>(
         let example = match kind {
             Kind::Event => "&OrderPlaced",
             Kind::Projection => "&Stored<OrderPlaced>",
+            Kind::Failure => "Failed<ChargeCard>",
             _ => "PlaceOrder",
         };
         let message = format!(
@@ -143,6 +144,12 @@ pub(super) fn signature<'a>(
         return Err(Error::new_spanned(
             first,
             "a projection takes `&Stored<SomeEvent>` first; the function that empties it has the option `reset`",
+        ));
+    }
+    if kind == Kind::Failure && argument_of("Failed", &message.ty).is_none() {
+        return Err(Error::new_spanned(
+            first,
+            "a failure handler takes `Failed<SomeMessage>` first; wrap the message in `cqrs_core::jobs::Failed`",
         ));
     }
     if kind == Kind::Query && batch_of.is_some() {

@@ -164,6 +164,14 @@ fn request(core: &Core, handler: &Handler<'_>, options: &Options, sources: &[Ide
             quote_spanned!(span=> #here::__private::project::<#event, #result, __CqrsAdapter>()),
         );
     }
+    if let Some(failed) =
+        check::argument_of("Failed", message).filter(|_| handler.kind == Kind::Failure)
+    {
+        return (
+            adapter,
+            quote_spanned!(span=> #here::__private::failure_handler::<#failed, #result, __CqrsAdapter, _>()),
+        );
+    }
     if let Some(single) = &handler.batch_of {
         let kind = if handler.kind == Kind::Event { quote!(Event) } else { quote!(Command) };
         let ty = quote!(<#single as #core::#kind>::__derived());
@@ -254,6 +262,8 @@ fn settings(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStrea
         (text(&options.bus), text(&options.transport), text(&options.from_transport));
     let (priority, blocking) = (options.priority, options.blocking.is_some());
     let retry_on_conflict = options.retry_on_conflict.as_ref().map_or(0, |(tries, _)| *tries);
+    let (timeout, handles_failures) =
+        (optional(options.timeout.as_ref()), handler.kind == Kind::Failure);
     let projection = optional(options.projection.as_ref());
     let schedule = optional(options.timing.expand(core));
     quote! {
@@ -266,6 +276,8 @@ fn settings(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStrea
         concurrency: #concurrency,
         batch: #batch,
         retry_on_conflict: #retry_on_conflict,
+        timeout: #timeout,
+        handles_failures: #handles_failures,
         projection: #projection,
         schedule: #schedule,
     }

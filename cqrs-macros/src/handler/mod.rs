@@ -1,4 +1,4 @@
-//! The attributes for handlers, subscribers, projections and schedules, and `#[handlers]`.
+//! The attributes for handlers, subscribers, projections, schedules and failure handlers, and `#[handlers]`.
 //!
 //! All of them go through the same stages: [`parse`] reads the function and its options, [`check`]
 //! enforces the rules, and [`expand`] generates the adapter and its registration.
@@ -37,6 +37,7 @@ pub(crate) enum Kind {
     /// A projection's `reset` function, which takes no event.
     Reset,
     Schedule,
+    Failure,
 }
 
 impl Kind {
@@ -47,6 +48,7 @@ impl Kind {
             Self::Query => "query",
             Self::Event | Self::Projection | Self::Reset => "event",
             Self::Schedule => "tick",
+            Self::Failure => "failure",
         }
     }
 
@@ -58,6 +60,7 @@ impl Kind {
             Self::Event => "event_subscriber",
             Self::Projection | Self::Reset => "projection",
             Self::Schedule => "scheduled",
+            Self::Failure => "failure_handler",
         }
     }
 

@@ -74,6 +74,7 @@ pub(super) struct Options {
     /// For each phase given, the name of its `Phase` variant and the literal that the user wrote.
     pub(super) phases: Vec<(&'static str, LitStr)>,
     pub(super) retry_on_conflict: Option<(usize, Ident)>,
+    pub(super) timeout: Option<LitStr>,
     pub(super) projection: Option<LitStr>,
     pub(super) resets: bool,
     pub(super) timing: Timing,
@@ -91,24 +92,20 @@ pub(super) struct Options {
 
 impl Options {
     pub(super) fn parse(kind: Kind, tokens: TokenStream, errors: &mut Errors) -> Self {
-        const WORKER_OPTIONS: [&str; 8] = [
-            "max_retries",
-            "retry_delay",
-            "retry_multiplier",
-            "retry_max_delay",
-            "retry_jitter",
-            "concurrency",
-            "batch_size",
-            "batch_wait",
-        ];
+        const RETRY_OPTIONS: [&str; 5] =
+            ["max_retries", "retry_delay", "retry_multiplier", "retry_max_delay", "retry_jitter"];
+        let worker_options =
+            [&RETRY_OPTIONS[..], &["concurrency", "batch_size", "batch_wait"]].concat();
         let known = &match kind {
-            Kind::Query => vec!["declared", "blocking", "bus"],
+            Kind::Query => vec!["declared", "blocking", "bus", "timeout"],
+            Kind::Failure => [&["name", "blocking", "timeout"][..], &RETRY_OPTIONS].concat(),
             Kind::Projection | Kind::Reset => vec!["name", "reset", "blocking"],
             Kind::Schedule => [&timing::OPTIONS[..], &["name", "blocking"]].concat(),
-            Kind::Command => {
-                [&["declared", "blocking", "bus", "retry_on_conflict"][..], &WORKER_OPTIONS]
-                    .concat()
-            }
+            Kind::Command => [
+                &["declared", "blocking", "bus", "retry_on_conflict", "timeout"][..],
+                &worker_options,
+            ]
+            .concat(),
             Kind::Event => [
                 &[
                     "priority",
@@ -119,8 +116,9 @@ impl Options {
                     "blocking",
                     "bus",
                     "retry_on_conflict",
+                    "timeout",
                 ][..],
-                &WORKER_OPTIONS,
+                &worker_options,
             ]
             .concat(),
         };
@@ -152,6 +150,7 @@ impl Options {
             "retry_on_conflict" => {
                 self.retry_on_conflict = Some((setting.count()?, setting.ident.clone()))
             }
+            "timeout" => self.timeout = Some(setting.duration()?),
             "transport" => self.transport = Some(setting.text()?),
             "from_transport" => self.from_transport = Some(setting.text()?),
             "concurrency" => self.concurrency = Some(setting.count()?),

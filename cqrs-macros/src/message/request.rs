@@ -102,13 +102,20 @@ fn implement(
     let hidden = hidden_trait(core, *kind, span);
     let (parameters, _, bounds) = generics.split_for_impl();
     let is_routed = quote!({ #core::__probe!(#message, IS_ROUTED) });
+    let has_result = quote!(#core::__probe!(#message, HAS_RESULT));
     let (variant, check) = match kind {
         Kind::Query => (quote!(Query), quote!(local_query::<#message, #is_routed>)),
-        _ => (quote!(Command), quote!(command_output::<#output, #is_routed>)),
+        _ => (
+            quote!(Command),
+            quote!(command_output::<#output, { #core::__probe!(#message, IS_ROUTED) && !#has_result }>),
+        ),
     };
     // A generic type has no `#[as_message]`, so nothing routes it.
     let check =
         generics.params.is_empty().then(|| quote!(const _: () = #core::__private::#check();));
+    let result = (*kind == Kind::Command && generics.params.is_empty()).then(
+        || quote!(.with_result(<#output as #core::__private::JobResult<{ #has_result }>>::READ)),
+    );
     quote_spanned! {span=>
         #[automatically_derived]
         impl #parameters #hidden for #message #bounds {
@@ -119,7 +126,7 @@ fn implement(
                 #core::__abilities!(Self),
                 #core::__error_view!(#error),
                 #core::__probe!(#output, JSON),
-            );
+            )#result;
         }
         #check
     }

@@ -16,6 +16,7 @@ use crate::support::{Core, optional};
 struct Options {
     name: Option<LitStr>,
     version: Option<usize>,
+    has_result: bool,
     aliases: Vec<LitStr>,
     transports: Vec<LitStr>,
     groups: Vec<LitStr>,
@@ -53,6 +54,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
             "version",
             "alias",
             "group",
+            "result",
             "ordering_key",
             "fairness_key",
             "deduplicate",
@@ -68,6 +70,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
                 "version" => parsed.version = Some(setting.count()?),
                 "alias" => parsed.aliases = setting.texts()?,
                 "group" => parsed.groups = setting.texts()?,
+                "result" => parsed.has_result = setting.flag()?,
                 "ordering_key" => parsed.ordering_key = Some(setting.value("field", field)?),
                 "fairness_key" => parsed.fairness_key = Some(setting.value("field", field)?),
                 "deduplicate_per_fairness_key" => parsed.per_fairness_key = setting.flag()?,
@@ -109,8 +112,16 @@ fn check(input: &DeriveInput) -> syn::Result<()> {
 }
 
 fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> TokenStream {
-    let Options { name, aliases, transports, groups, while_waiting, per_fairness_key, .. } =
-        options;
+    let Options {
+        name,
+        aliases,
+        transports,
+        groups,
+        has_result,
+        while_waiting,
+        per_fairness_key,
+        ..
+    } = options;
     let core = Core::find();
     let ty = &input.ident;
     let name = name.as_ref().map_or_else(|| ty.unraw().to_string(), LitStr::value);
@@ -133,6 +144,7 @@ fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> Toke
         #[automatically_derived]
         impl #core::__private::Routable for #ty {
             const IS_ROUTED: bool = #is_routed;
+            const HAS_RESULT: bool = #has_result;
             const WIRE: &'static #core::__private::Wire = &#core::__private::Wire {
                 key: #core::__private::TypeKey::of::<Self>(),
                 name: #name,
@@ -141,6 +153,7 @@ fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> Toke
                 transports: &[#(#transports),*],
                 groups: &[#(#groups),*],
                 serde: <#ty as #core::__private::Portable>::SERDE,
+                has_result: #has_result,
                 unique: #unique,
                 ordering_key: #ordering_key,
                 fairness_key: #fairness_key,

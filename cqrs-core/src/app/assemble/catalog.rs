@@ -34,6 +34,7 @@ pub(crate) struct Catalog {
     pub(crate) projections: Vec<HandlerSpec>,
     /// The scheduled functions, sorted by name.
     pub(crate) schedules: Vec<HandlerSpec>,
+    pub(crate) failure_handlers: Vec<HandlerSpec>,
     pub(crate) upcasters: Vec<(Site, &'static UpcasterSpec)>,
     /// Every `#[as_message]` in the program, whether or not the app includes it.
     pub(crate) wires: Vec<&'static Wire>,
@@ -99,6 +100,7 @@ impl Catalog {
                     let spec = descriptor.spec(site);
                     let is_stubbed = spec.options.projection.is_none()
                         && spec.options.schedule.is_none()
+                        && !spec.options.handles_failures
                         && matches!(spec.target, Target::Message(ty) if stubbed.contains(&ty.key.id));
                     specs.push((spec, includes(site) && !is_stubbed));
                 }
@@ -129,6 +131,8 @@ impl Catalog {
         let mut schedules: Vec<_> =
             handlers.extract_if(.., |spec| spec.options.schedule.is_some()).collect();
         schedules.sort_by(|a, b| a.name.cmp(&b.name));
+        let failure_handlers =
+            handlers.extract_if(.., |spec| spec.options.handles_failures).collect();
         let stored_names = number_duplicates(&mut handlers);
         handlers.sort_by(|a, b| running_order(a).cmp(&running_order(b)));
         // The included stamps come last, so that they win if an excluded stamp has the same name.
@@ -140,6 +144,7 @@ impl Catalog {
                 .extract_if(.., |spec| spec.options.projection.is_some())
                 .collect(),
             schedules,
+            failure_handlers,
             upcasters,
             wires: wires.into_values().map(|(_, wire)| wire).collect(),
             handlers,
@@ -162,9 +167,13 @@ impl Catalog {
         self.projections.retain(|spec| !names.contains(&spec.options.projection));
     }
 
-    /// The handlers, and the functions of projections and schedules.
+    /// The handlers, the functions of projections and schedules, and the failure handlers.
     pub(super) fn functions(&self) -> impl Iterator<Item = &HandlerSpec> {
-        self.handlers.iter().chain(&self.projections).chain(&self.schedules)
+        self.handlers
+            .iter()
+            .chain(&self.projections)
+            .chain(&self.schedules)
+            .chain(&self.failure_handlers)
     }
 
     pub(crate) fn included_messages(&self) -> impl Iterator<Item = &MessageInfo> {

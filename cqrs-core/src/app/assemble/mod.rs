@@ -8,6 +8,7 @@ pub(super) mod catalog;
 mod database;
 mod factories;
 mod handler_names;
+mod jobs;
 mod routes;
 mod schedules;
 mod sourcing;
@@ -96,7 +97,7 @@ pub(super) fn assemble(
     // Test apps may share a database, so each gets a namespace in it.
     let is_for_tests = builder.test_mode.as_ref().is_some_and(|it| it.recorder.is_some());
     let namespace = is_for_tests.then(|| format!("test {} ", uuid::Uuid::now_v7().simple()));
-    let Storage { shared_state, database, event_store } =
+    let Storage { shared_state, database, job_database, event_store } =
         plan.open(&transports, chosen, namespace.as_deref());
     #[cfg(feature = "_sql")]
     if !is_test_mode
@@ -128,16 +129,19 @@ pub(super) fn assemble(
         upcasters: upcasters::assemble(&catalog, event_store.is_some(), &mut faults),
         namespace,
         policy: builder.policy,
-        clock: builder
-            .clock
-            .or(builder.test_mode.as_ref().map(|_| Clock::stopped()))
-            .unwrap_or_default(),
+        clock: if is_test_mode {
+            Clock::for_tests(builder.clock)
+        } else {
+            builder.clock.unwrap_or_default()
+        },
         shared_state,
         database,
+        jobs: None,
         extensions,
         recorder: builder.test_mode.and_then(|test_mode| test_mode.recorder),
         profiler: Profiler::new(builder.profiler),
     };
+    app.jobs = jobs::open(&app, job_database, builder.job_retention);
     validate::services(&app.services, &mut faults);
     for source in &builder.sources {
         validate::provided(
@@ -172,6 +176,12 @@ pub(super) fn assemble(
         catalog.schedules.iter().map(|spec| handler(&app, spec, None, &mut faults)).collect();
     let schedules =
         schedules::assemble(&app, &catalog.schedules, functions, is_test_mode, &mut faults);
+    if !catalog.failure_handlers.is_empty() {
+        let specs = catalog.failure_handlers.iter();
+        let functions = specs.map(|spec| handler(&app, spec, None, &mut faults)).collect();
+        app.extensions.insert(jobs::failure_handlers(&catalog, functions, &mut faults));
+    }
+
     for (message, route) in catalog.messages.iter().zip(&routes) {
         add_message(&mut app, message, route);
         if message.is_included {
@@ -318,6 +328,13 @@ fn handler(
         });
         (size, wait)
     });
+    let timeout = spec.options.timeout.and_then(|text| {
+        let is_usable = |time: Duration| {
+            if time.is_zero() { Err("it must be more than 0".to_owned()) } else { Ok(time) }
+        };
+        let time = units::duration(text, units::SECONDS).and_then(is_usable);
+        time.inspect_err(|why| fault(&format!("option `timeout`: {why}"))).ok()
+    });
     Arc::new(Handler {
         name: spec.name.as_str().into(),
         stored_name: stored_name.unwrap_or(&spec.name).as_str().into(),
@@ -325,7 +342,9 @@ fn handler(
         options: spec.options.clone(),
         body: spec.body.clone(),
         span_name: spans::handle_name(&spec.name),
+        timeout,
         is_wrapped: spec.options.blocking
+            || timeout.is_some()
             || app.profiler.is_some()
             || app.extensions.get::<EventSources>().is_some(),
         constructed: app.services.constructed(&spec.needs),

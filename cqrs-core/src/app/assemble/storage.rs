@@ -23,7 +23,9 @@ use crate::transport::{Endpoint, Pools, SharedState};
 pub(super) struct StoragePlan {
     pub(super) pools: Pools,
     #[cfg(feature = "_sql")]
-    database: Option<(AppPool, DatabaseOptions)>,
+    database: Option<AppPool>,
+    #[cfg(feature = "_sql")]
+    options: DatabaseOptions,
     /// The location of the first thing that needs an event store, if anything does.
     store_needed_at: Option<Site>,
     /// Whether the event store may be in memory if the app has no database.
@@ -35,6 +37,8 @@ pub(super) struct StoragePlan {
 pub(super) struct Storage {
     pub(super) shared_state: Option<SharedState>,
     pub(super) database: Option<Arc<AppDatabase>>,
+    /// Where the records of jobs are: in the app's database, or else in that of all its queues.
+    pub(super) job_database: Option<Arc<AppDatabase>>,
     pub(super) event_store: Option<Arc<dyn EventStoreBackend>>,
 }
 
@@ -78,7 +82,8 @@ impl StoragePlan {
             );
             Self {
                 pools,
-                database: database.map(|pool| (pool, builder.databases.options)),
+                database,
+                options: builder.databases.options,
                 store_needed_at,
                 may_use_memory,
             }
@@ -121,10 +126,10 @@ impl StoragePlan {
         };
         let shared_state = chosen.and_then(Endpoint::shared_state).or_else(first);
         #[cfg(feature = "_sql")]
-        if let Some((pool, options)) = self.database {
+        if let Some(pool) = self.database {
             let database = Arc::new(AppDatabase::new(
                 pool,
-                options,
+                self.options,
                 transports,
                 self.store_needed_at.is_some(),
                 namespace,
@@ -142,11 +147,16 @@ impl StoragePlan {
                     .events
                     .clone()
                     .map(|events| Arc::new(SqlBackend(events)) as _),
+                job_database: Some(Arc::clone(&database)),
                 database: Some(database),
             };
         }
         let is_in_memory = self.store_needed_at.is_some() && self.may_use_memory;
         let event_store = is_in_memory.then(|| Arc::new(MemoryBackend::default()) as _);
-        Storage { shared_state, database: None, event_store }
+        #[cfg(feature = "_sql")]
+        let job_database = AppDatabase::for_jobs(self.options, transports).map(Arc::new);
+        #[cfg(not(feature = "_sql"))]
+        let job_database = None;
+        Storage { shared_state, database: None, job_database, event_store }
     }
 }

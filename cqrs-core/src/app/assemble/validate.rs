@@ -200,6 +200,13 @@ pub(super) fn message(
             faults.warn(message.site, why);
         }
     }
+    if ty.kind != MessageKind::Command && ty.wire().is_some_and(|wire| wire.has_result) {
+        let text = format!(
+            "only a command has a result, and `{}` is none; take `result` out of its `#[as_message]`",
+            ty.name()
+        );
+        faults.add(message.site, text);
+    }
     if ty.kind == MessageKind::Event {
         return;
     }

@@ -14,7 +14,7 @@ mod services;
 use std::any::TypeId;
 use std::fmt;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 pub use self::handlers::Subscription;
 pub use self::injectable::Injectable;
@@ -34,9 +34,11 @@ use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
 use crate::registry::services::Service;
 use crate::registry::{Needs, Site};
-use crate::transport::{Factory, TransportOptions};
+use crate::transport::{Factory, TransportOptions, units};
 use crate::worker::RetryStrategy;
 use crate::worker::events::ResetServices;
+
+const DEFAULT_JOB_RETENTION: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
 /// A setting, with the source location of the call that made it.
 pub(super) struct Located<T> {
@@ -80,6 +82,7 @@ pub struct AppBuilder {
     pub(super) policy: Policy,
     pub(super) clock: Option<Clock>,
     pub(super) profiler: usize,
+    pub(super) job_retention: Duration,
     pub(super) failure_transport: Option<Located<String>>,
     pub(super) shared_state: Option<Located<String>>,
     pub(super) strategies: Vec<Located<(String, Arc<dyn RetryStrategy>)>>,
@@ -120,6 +123,7 @@ impl AppBuilder {
             policy: Policy::default(),
             clock: None,
             profiler: 0,
+            job_retention: DEFAULT_JOB_RETENTION,
             failure_transport: None,
             shared_state: None,
             strategies: Vec::new(),
@@ -202,7 +206,8 @@ impl AppBuilder {
         self
     }
 
-    /// Names the transport whose back end keeps deduplication keys, rate limits and the stop signal.
+    /// Names the transport whose back end keeps deduplication keys, rate limits, pauses and the stop
+    /// signal.
     ///
     /// Default: the app's database, or else the first transport on SQL or Redis, or else the
     /// local file `cqrs.db`. All programs that share a queue must agree on it.
@@ -285,9 +290,16 @@ impl AppBuilder {
         self
     }
 
-    /// Replaces the clock that schedules and [`DelayUntil`](crate::DelayUntil) read, as for a test.
+    /// How long the record of a [`Job`](crate::jobs::Job) or a group is kept after its end. Default: 7 days,
+    /// and at least a second.
+    pub fn job_retention(mut self, time: Duration) -> Self {
+        self.job_retention = time.clamp(units::SECONDS, units::MAX_DURATION);
+        self
+    }
+
+    /// Replaces the clock that schedules, jobs and [`DelayUntil`](crate::DelayUntil) read, as for a test.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
-        self.clock = Some(Clock(Arc::new(now)));
+        self.clock = Some(Clock::new(now));
         self
     }
 

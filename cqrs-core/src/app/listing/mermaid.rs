@@ -87,9 +87,13 @@ impl Graph {
             let projection = self.node(Shape::Projection, name, name);
             self.edge(&source, "==>", &projection);
         }
-        for handler in &message.handlers {
+        let labelled =
+            message.handlers.iter().map(|handler| (handler, edge_label(message, handler)));
+        let on_failure =
+            message.failure_handler.iter().map(|it| (it, Some("failed for good".to_owned())));
+        for (handler, label) in labelled.chain(on_failure) {
             let target = self.node(Shape::Handler, &handler.name, &handler.name);
-            let arrow = match edge_label(message, handler) {
+            let arrow = match label {
                 Some(edge_label) => format!("-->|\"{}\"|", escape(&edge_label)),
                 None => "-->".to_owned(),
             };

@@ -21,6 +21,7 @@ use crate::app::registration::HandlerSpec;
 use crate::bus::{AppInner, BoxedMiddleware, Bus, Entry};
 use crate::message::text::{bare_name, short_type};
 use crate::message::{MessageKind, Phase};
+use crate::registry::Target;
 use crate::registry::services::Life;
 use crate::worker::default_transports::has_handler_for;
 
@@ -61,6 +62,11 @@ struct MessageView {
     unheard: bool,
     handlers: Vec<HandlerView>,
     projections: Vec<&'static str>,
+    /// Whether a worker hands the command's output back.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    result: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    failure_handler: Option<HandlerView>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -230,6 +236,12 @@ impl MessageView {
                 && entry.handlers.is_empty()
                 && projections.is_empty(),
             projections,
+            result: entry.ty.result.is_some(),
+            failure_handler: catalog
+                .failure_handlers
+                .iter()
+                .find(|spec| matches!(spec.target, Target::Message(ty) if ty.key.id == entry.ty.key.id))
+                .map(|spec| HandlerView::new(spec, catalog)),
             handlers: entry
                 .handlers
                 .iter()
@@ -255,6 +267,9 @@ impl HandlerView {
         if let Some(limit) = spec.options.concurrency {
             in_worker.insert("concurrency", limit.to_string());
         }
+        if let Some(time) = spec.options.timeout {
+            in_worker.insert("timeout", time.to_owned());
+        }
         if let Some((size, wait)) = spec.options.batch {
             in_worker.extend([("batch_size", size.to_string()), ("batch_wait", wait.to_owned())]);
         }
@@ -264,7 +279,9 @@ impl HandlerView {
             file: spec.site.file,
             line: spec.site.line,
             needs: spec.needs.shown.clone(),
-            phase: (spec.target.kind() == MessageKind::Event && spec.options.projection.is_none())
+            phase: (spec.target.kind() == MessageKind::Event
+                && spec.options.projection.is_none()
+                && !spec.options.handles_failures)
                 .then_some(spec.options.phase),
             priority: spec.options.priority,
             transport: spec.options.transport.as_deref().map(str::to_owned),

@@ -95,7 +95,7 @@ fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Res
     if !view.transports.is_empty() {
         write!(f, " -> {}", view.transports.join(", "))?;
     }
-    writeln!(f)?;
+    writeln!(f, "{}", if view.result { "  [result]" } else { "" })?;
     if view.middleware != bus.middleware {
         writeln!(f, "    middleware: {}", view.middleware.join(" > "))?;
     }
@@ -108,7 +108,10 @@ fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Res
         }
         MessageKind::Event => writeln!(f, "    ! no subscriber"),
         _ => writeln!(f, "    handled by another program"),
-    }
+    }?;
+    let Some(function) = &view.failure_handler else { return Ok(()) };
+    writeln!(f, "    when it has failed for good:")?;
+    handler(f, function)
 }
 
 fn schedule(f: &mut Formatter<'_>, view: &ScheduleView) -> fmt::Result {

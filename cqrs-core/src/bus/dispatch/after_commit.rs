@@ -51,6 +51,11 @@ impl AfterCommit {
         self.append(follow_ups);
     }
 
+    /// Drops the follow-ups, of a unit that turns out to count for nothing.
+    pub(crate) fn discard(&self) {
+        let _dropped_after_unlocking = take(&mut *self.queue.lock());
+    }
+
     #[inline]
     pub(crate) fn has_work(&mut self) -> bool {
         !self.queue.get_mut().is_empty()

@@ -15,6 +15,7 @@ use crate::message::{
 };
 use crate::telemetry::metrics;
 use crate::transaction::Commit;
+use crate::transaction::jobs::JobWrites;
 use crate::transport::{TransportError, TransportErrorKind};
 
 /// Ends the scope of a handler that has succeeded: releases a nested one, or commits a root.
@@ -145,8 +146,10 @@ impl Drop for CommitError {
 /// Once begun, both happen even if this future is dropped.
 pub(super) async fn write(ready: Ready, after: &AfterCommit) -> Result<(), Failure> {
     let app = &after.app;
-    let Ready { messages, follow_ups, participants, transaction, .. } = ready;
-    let commit = Commit::prepare(app.database.as_ref(), transaction, participants, messages)?;
+    let Ready { messages, follow_ups, participants, transaction, job_changes, .. } = ready;
+    let job_writes = JobWrites::new(app.jobs.as_ref(), &messages, job_changes);
+    let commit =
+        Commit::prepare(app.database.as_ref(), transaction, participants, messages, job_writes)?;
     let Some(commit) = commit else {
         record_events(app, &follow_ups);
         after.append(follow_ups);
@@ -159,7 +162,7 @@ pub(super) async fn write(ready: Ready, after: &AfterCommit) -> Result<(), Failu
         for message in &sent {
             metrics::SENT.count(message.ty.name(), &message.queue.name);
             if let Some(recorder) = &app.recorder {
-                recorder.sent(message);
+                recorder.sent(&message.queue, message.ty, &message.outgoing);
             }
         }
         record_events(&app, &follow_ups);

@@ -19,12 +19,15 @@ use crate::message::{
     Reply,
 };
 use crate::telemetry::metrics::{self, SkipReason};
+use crate::transaction::jobs::{JobEnding, JobRun};
 use crate::transaction::{Acknowledgement, Inbox, InboxKey};
 
 /// The worker's part in a pipeline.
 pub(crate) struct WorkerDelivery<'a> {
     control: &'a dyn ExecutionControl,
     acknowledgement: Option<Arc<Acknowledgement>>,
+    /// The run of a message that is a job, or has a key of `Replace`.
+    run: Option<Arc<JobRun>>,
     /// It stays right even if middleware cancels the pipeline.
     progress: Mutex<SubscriberProgress>,
 }
@@ -42,6 +45,7 @@ pub(crate) struct Member {
     pub(crate) ty: &'static MessageType,
     pub(crate) payload: Payload,
     pub(crate) context: Context,
+    pub(crate) run: Option<Arc<JobRun>>,
 }
 
 /// What the worker wants held for as long as a handler runs, such as its concurrency permit.
@@ -62,12 +66,14 @@ pub(crate) trait ExecutionControl: Sync {
 }
 
 impl<'a> WorkerDelivery<'a> {
-    /// With an `acknowledgement`, the handler's commit may acknowledge the message.
+    /// With an `acknowledgement`, the handler's commit may acknowledge the message. With a `run`, it ends
+    /// that job.
     pub(crate) fn new(
         control: &'a dyn ExecutionControl,
         acknowledgement: Option<Arc<Acknowledgement>>,
+        run: Option<Arc<JobRun>>,
     ) -> Self {
-        Self { control, acknowledgement, progress: Mutex::default() }
+        Self { control, acknowledgement, run, progress: Mutex::default() }
     }
 
     /// Runs one handler when the worker allows it. One that has committed this message before succeeds.
@@ -80,7 +86,13 @@ impl<'a> WorkerDelivery<'a> {
     ) -> Outcome {
         if handler.batch.is_some() {
             let context = Context::of(&frame);
-            let member = Member { app: frame.app.clone(), ty: frame.ty, payload, context };
+            let member = Member {
+                app: frame.app.clone(),
+                ty: frame.ty,
+                payload,
+                context,
+                run: self.run.clone(),
+            };
             return self.control.join_batch(handler, member, after).await.map(Reply::new);
         }
         let permit = self.control.acquire(handler).await;
@@ -90,7 +102,14 @@ impl<'a> WorkerDelivery<'a> {
             vec![InboxKey::new(frame.causation(), &handler.stored_name, acknowledgement)]
         })?;
         let (ty, causation) = (frame.ty, Arc::clone(frame.causation()));
-        let handled = HandlerRun::new(handler, payload, frame, Some(after));
+        let job = self.run.clone().filter(|run| run.job.is_some());
+        if let Some(run) = &job {
+            enlist_jobs(&frame, vec![Arc::clone(run)], vec![Arc::clone(&causation)])?;
+        }
+        let mut handled = HandlerRun::new(handler, payload, frame, Some(after));
+        if let Some(run) = job {
+            handled = handled.checking_reply(move |reply| run.set_result(reply));
+        }
         Inbox::unless_repeated(inbox.as_deref(), handled).await.unwrap_or_else(|_| {
             note_repeat(handler, ty, &causation);
             Ok(Reply::new(()))
@@ -120,6 +139,20 @@ pub(crate) fn enlist_inbox(
     let inbox = Arc::new(Inbox::new(keys(frame)));
     frame.scope().enlist(Arc::clone(&inbox) as _)?;
     Ok(Some(inbox))
+}
+
+/// Makes the frame's unit of work end the jobs among `runs`. `messages` are all that it handles.
+pub(crate) fn enlist_jobs(
+    frame: &Frame,
+    runs: Vec<Arc<JobRun>>,
+    messages: Vec<Arc<CausationChain>>,
+) -> Result<(), BusError> {
+    let Some(ending) = JobEnding::new(runs, messages).map(Arc::new) else { return Ok(()) };
+    let scope = frame.scope();
+    scope.enlist(Arc::clone(&ending) as _)?;
+    // A job that has been cancelled must send nothing, so its messages need the transaction too.
+    scope.savepoint_for(ending.jobs());
+    Ok(())
 }
 
 /// A blocking handler runs on when its attempt is cancelled, so its permit stays with its scope.
@@ -153,7 +186,16 @@ pub(crate) async fn handle(
     pipeline.subscribers = Some(handlers);
     let outcome = pipeline.catch_panics(pin!(pipeline.run(envelope))).await;
     let SubscriberProgress { running, succeeded } = std::mem::take(&mut *delivery.progress.lock());
-    let outcome = outcome.map(drop).map_err(|failure| match running {
+    // Middleware may have answered in place of the handler.
+    let keep = |reply: Reply| match delivery
+        .run
+        .as_ref()
+        .filter(|it| it.job.is_some() && !it.has_result())
+    {
+        Some(run) => Ok(run.set_result(&reply)?),
+        None => Ok(()),
+    };
+    let outcome = outcome.and_then(keep).map_err(|failure| match running {
         // Middleware has cancelled this subscriber, so the failure is its own, beside the earlier ones.
         Some(cancelled) => {
             let mut failed = pipeline.take_progress().failed;

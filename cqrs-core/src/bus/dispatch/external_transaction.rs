@@ -46,6 +46,7 @@ pub(crate) async fn send<DB: SqlDatabase>(
     let mut ready = Ready::default();
     let has_only_packets = matches!(group.next_commit_step(&mut ready)?, CommitStep::Write)
         && ready.follow_ups.is_empty()
+        && ready.job_changes.is_empty()
         && !ready.transaction.as_ref().map_or(Ok(false), |own| own.prepare(false))?;
     if !has_only_packets {
         let why = "a middleware added work that needs a unit of its own";
@@ -59,7 +60,7 @@ pub(crate) async fn send<DB: SqlDatabase>(
         return Err(refusal(ErrorKind::Misuse, ty, why).into());
     }
 
-    database.write_external(connection, ty, &mut messages).await?;
+    database.write_external(connection, ty, app.jobs.as_ref(), &mut messages).await?;
     if let Some(recorder) = &app.recorder {
         recorder.written(&messages, event);
     }

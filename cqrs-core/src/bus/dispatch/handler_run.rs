@@ -13,7 +13,7 @@ use crate::bus::unit_of_work::Frame;
 use crate::bus::wiring::Handler;
 use crate::future::{PooledFuture, boxed};
 use crate::memory::Pooled;
-use crate::message::{MessageKind, Outcome, Payload};
+use crate::message::{BusError, MessageKind, Outcome, Payload, Reply};
 
 /// One run of a handler, with the end of its scope.
 pub(crate) struct HandlerRun<'a> {
@@ -76,6 +76,17 @@ impl<'a> HandlerRun<'a> {
         after: Option<&'a AfterCommit>,
     ) -> Self {
         Self { stage: Stage::Handler(handler.start(&mut payload, &frame.app)), frame, after }
+    }
+
+    /// Shows the handler's reply to `check` before the commit. An error rolls the scope back.
+    pub(super) fn checking_reply(
+        self,
+        check: impl FnOnce(&Reply) -> Result<(), BusError> + Send + 'static,
+    ) -> Self {
+        let Self { stage: Stage::Handler(handler), frame, after } = self else { return self };
+        let checked =
+            handler.map(|outcome| outcome.and_then(|reply| Ok(check(&reply).map(|()| reply)?)));
+        Self { stage: Stage::Handler(PooledFuture::new(|| checked)), frame, after }
     }
 }
 

@@ -4,6 +4,8 @@
 //! envelope through a `pipeline`, at whose end a `handler_run` polls each handler. From there, `commit`
 //! and `after_commit` run a pipeline for each event that is due, which is the recursion of nested messages.
 //!
+//! `job` and `group` send commands that somebody follows.
+//!
 //! A `call` skips the envelope when nothing would read it, and polls its handler itself.
 
 mod after_commit;
@@ -13,7 +15,9 @@ mod conflict_retry;
 pub(crate) mod delivery;
 #[cfg(feature = "_sql")]
 pub(super) mod external_transaction;
+pub(crate) mod group;
 mod handler_run;
+pub(crate) mod job;
 pub(crate) mod lifecycle_events;
 mod pipeline;
 pub(crate) mod publish;

@@ -1,7 +1,7 @@
 //! Sends a command or a query in an envelope, and routes or handles it behind the middleware.
 
 use super::pipeline::Pipeline;
-use super::{AfterCommit, Answer, HandlerRun, commit};
+use super::{AfterCommit, Answer, HandlerRun, job};
 use crate::bus::domain_events::{defer_to, no_handler};
 use crate::bus::outbound::routing::Route;
 use crate::bus::unit_of_work::{Effect, Nesting, Origin, Parent};
@@ -10,6 +10,7 @@ use crate::future::PooledFuture;
 use crate::message::trace_context::Caller;
 use crate::message::{
     BusError, Envelope, Failure, MessageKind, MessageType, NewMessage, Outcome, Payload, Reply,
+    Stamps,
 };
 use crate::transaction::OutboundMessage;
 
@@ -27,10 +28,16 @@ pub(crate) enum When {
 /// Whether `sequential_commands` defers such a message when a handler sends it.
 #[inline]
 pub(super) fn is_sequential(app: &AppInner, ty: &MessageType) -> bool {
-    app.policy.sequential_commands && ty.kind == MessageKind::Command && ty.returns_nothing()
+    app.policy.sequential_commands
+        && ty.kind == MessageKind::Command
+        && ty.returns_nothing()
+        && ty.result.is_none()
 }
 
-pub(crate) async fn send(bus: ResolvedBus, message: NewMessage, when: When) -> Answer {
+pub(crate) async fn send(bus: ResolvedBus, mut message: NewMessage, when: When) -> Answer {
+    if when == When::AfterCurrent {
+        job::forgo_result(message.ty, &mut message.stamps);
+    }
     let (origin, parent) = Origin::current(&bus.app);
     let is_deferred = parent.is_some()
         && (when == When::AfterCurrent
@@ -89,6 +96,7 @@ pub(crate) async fn send_all(
     bus: &ResolvedBus,
     ty: &'static MessageType,
     commands: Vec<Payload>,
+    stamps: Stamps,
     caller: Option<Caller>,
     replies: &mut Vec<Reply>,
 ) -> Result<(), Failure> {
@@ -97,17 +105,20 @@ pub(crate) async fn send_all(
     let (origin, group) = sender.open_group(&bus.app, ty, outer.as_ref())?;
     let parent = group.as_parent(Nesting::Savepoint);
     for command in commands {
-        let message = NewMessage { caller, ..NewMessage::new(ty, command) };
+        let message = NewMessage { ty, payload: command, stamps: stamps.clone(), caller };
         let envelope = origin.envelope(&bus.app, bus.index, message, is_deferred)?;
         replies.push(send_nested(envelope, &parent, &origin, is_deferred).await?);
     }
-    if group.is_root() { commit::finish(group, None, &[]).await } else { Ok(group.release()?) }
+    job::close(group).await
 }
 
 /// The end of the pipeline for a command that has a route: queues it, or handles it, or both.
 pub(super) async fn route(pipeline: &Pipeline<'_>, envelope: Envelope) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;
     let route = Route::find(app, entry, &envelope.parts.stamps)?;
+    if !route.runs_here() && job::is_awaited(&envelope) {
+        return Box::pin(job::start_and_wait(pipeline, route, envelope)).await;
+    }
     let messages = route.encode(app, entry, &envelope)?;
     let transports = route.queue_names();
     if route.runs_here() {

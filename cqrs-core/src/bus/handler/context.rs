@@ -3,12 +3,19 @@
 use std::fmt;
 use std::sync::Arc;
 
+use futures_util::future::OptionFuture;
+use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
+use crate::LOG;
 use crate::bus::unit_of_work::Frame;
 use crate::bus::wiring::{Inject, Injector};
-use crate::message::{BoxError, CausationChain, MessageId, Phase, Stamp, Stamps};
+use crate::message::{
+    BoxError, BusError, CausationChain, ErrorKind, MessageId, Phase, Stamp, Stamps, finite,
+};
 use crate::registry::{Need, Needs};
+
+const MAX_PROGRESS_BYTES: usize = 64 << 10;
 
 /// What is known about the message that is being handled.
 ///
@@ -77,6 +84,56 @@ impl Context {
     /// The newest stamp of one type.
     pub fn stamp<S: Stamp>(&self) -> Option<&S> {
         self.stamps().get()
+    }
+
+    /// Stores how far the running job has come, for [`JobStatus::progress`](crate::jobs::JobStatus::progress).
+    ///
+    /// It is seen at once, even while the handler's transaction is open. Outside a job this does nothing.
+    /// A value that cannot be stored is logged as a warning, and the job goes on.
+    pub fn progress<T: Serialize>(&self, value: T) -> impl Future<Output = ()> + Send + use<T> {
+        let (stored, id) = (self.try_progress(value), self.message_id());
+        async move {
+            if let Err(error) = stored.await {
+                tracing::warn!(target: LOG, %id, %error, "a job's progress is not stored");
+            }
+        }
+    }
+
+    /// Like [`progress`](Self::progress), and returns the error.
+    ///
+    /// # Errors
+    /// If the value takes more than 64 KiB of JSON or cannot be serialized, or the database is away.
+    pub fn try_progress<T: Serialize>(
+        &self,
+        value: T,
+    ) -> impl Future<Output = Result<(), BusError>> + Send + use<T> {
+        let refusal =
+            |why: String| BusError::caused(ErrorKind::Codec, "cannot keep the progress", why);
+        let json = finite::to_json(&value).map_err(|error| refusal(error.to_string()));
+        let stored = json.and_then(|json| match json.len() {
+            0..=MAX_PROGRESS_BYTES => {
+                let json = String::from_utf8_lossy(&json).into_owned();
+                Ok(self.causation().job().map(|(job, _)| job.report(json)))
+            }
+            size => Err(refusal(format!(
+                "it takes {size} bytes of JSON, and the limit is {MAX_PROGRESS_BYTES}; report less"
+            ))),
+        });
+        async { OptionFuture::from(stored?).await.unwrap_or(Ok(())) }
+    }
+
+    /// Whether the running job has been cancelled. Its unit of work will then not commit, so a long
+    /// handler should return. It hears within a second. Outside a job this is always false.
+    pub fn is_cancelled(&self) -> bool {
+        self.causation().job().is_some_and(|(job, _)| job.cancelled().is_cancelled())
+    }
+
+    /// Waits until [the job is cancelled](Self::is_cancelled): for ever, outside a job.
+    pub async fn cancelled(&self) {
+        match self.causation().job() {
+            Some((job, _)) => job.cancelled().cancelled().await,
+            None => std::future::pending().await,
+        }
     }
 
     /// Whether the worker that runs this handler has been told to stop.

@@ -3,7 +3,8 @@
 use std::panic::resume_unwind;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
+use futures_util::future::Either;
+use futures_util::{FutureExt, TryFutureExt};
 use tracing::Span;
 
 use super::constructors;
@@ -52,15 +53,32 @@ impl Handler {
             (sources, Step::handler(profiled, &self.name, &self.span_name))
         });
         let result = if self.options.blocking {
-            Box::pin(Arc::clone(&self).run_blocking(payload, instances, step.span())).await
+            let running = Box::pin(Arc::clone(&self).run_blocking(payload, instances, step.span()));
+            self.in_time(running).await
         } else {
-            step.instrument(&mut self.body.start(&mut payload, &app, &instances)).await
+            let running = self.body.start(&mut payload, &app, &instances);
+            step.instrument(&mut self.in_time(running)).await
         };
         step.end(&result);
         if let Some(sources) = sources.filter(|_| result.is_ok()) {
             sources.succeed();
         }
         result
+    }
+
+    /// Cancels `running` at the handler's `timeout`. The commit comes later, and is not limited.
+    fn in_time<F: Future<Output = Outcome> + Send + Unpin>(
+        &self,
+        running: F,
+    ) -> impl Future<Output = Outcome> + Unpin {
+        let Some(limit) = self.timeout else { return Either::Left(running) };
+        Either::Right(Box::pin(tokio::time::timeout(limit, running).unwrap_or_else(move |_| {
+            let text = format!(
+                "`{}` took longer than {limit:?}; make it faster, or raise its `timeout`",
+                self.name
+            );
+            Err(BusError::new(ErrorKind::TimedOut, text).into())
+        })))
     }
 
     /// The scope goes along to the blocking thread, since the handler runs on if this is cancelled.

@@ -39,6 +39,9 @@ impl CommandBus {
     /// Outside a handler, `Ok` means that the unit of work has committed, and that every transport
     /// has durably taken its messages. Inside one, the command joins that handler's unit.
     ///
+    /// A routed command with `#[as_message(result)]` is [started](Self::start) as a job, and this waits for
+    /// its result: for 30 s, or for its [`Expires`](crate::jobs::Expires). That is an error inside a handler.
+    ///
     /// # Errors
     /// The handler's own error, a refusal by validation or middleware, the failure of a subscriber
     /// before the commit, or a failure of the bus. [`DispatchError`](crate::DispatchError) tells which.
@@ -84,8 +87,15 @@ impl CommandBus {
         let (bus, caller) = (self.0.for_dispatch(), Some(Location::caller()));
         Dispatching::new(async move {
             let mut replies = Vec::new();
-            request::send_all(&bus.resolve()?, C::__derived(), commands, caller, &mut replies)
-                .await?;
+            request::send_all(
+                &bus.resolve()?,
+                C::__derived(),
+                commands,
+                Stamps::new(),
+                caller,
+                &mut replies,
+            )
+            .await?;
             replies.into_iter().map(|reply| Ok(reply.into_output()?)).collect()
         })
     }

@@ -65,7 +65,7 @@ impl<T: Send + 'static, E, M: Send + Sync + 'static> Dispatching<T, E, M> {
         Self { handler: None, state: Some(state).into(), message }
     }
 
-    pub(super) fn new(work: impl Future<Output = Result<T, Failure>> + Send + 'static) -> Self {
+    pub(crate) fn new(work: impl Future<Output = Result<T, Failure>> + Send + 'static) -> Self {
         Self::erased(PooledFuture::new(|| work.map(|result| result.map(Reply::new))))
     }
 

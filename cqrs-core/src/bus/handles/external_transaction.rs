@@ -2,7 +2,7 @@
 
 use sqlx::Transaction;
 
-use super::{CommandBus, EventBus, Receipt};
+use super::{CommandBus, Dispatch, EventBus, Receipt};
 use crate::bus::dispatch::external_transaction::send;
 use crate::message::{Command, DispatchError, Event, Failure, IntoStamps, NewMessage};
 use crate::transaction::SqlDatabase;
@@ -41,6 +41,23 @@ impl EventBus {
         stamps: impl IntoStamps,
     ) -> impl Future<Output = Result<Receipt, DispatchError>> + Send + 'a {
         let sent = send::<DB>(self.0.clone(), transaction, NewMessage::event(event, stamps));
+        async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
+    }
+}
+
+impl<C: Command> Dispatch<C> {
+    /// See [`CommandBus::dispatch_in`].
+    ///
+    /// # Errors
+    /// As that does.
+    #[track_caller]
+    pub fn dispatch_in<'a, DB: SqlDatabase>(
+        &self,
+        transaction: &'a mut Transaction<'_, DB>,
+        command: C,
+        stamps: impl IntoStamps,
+    ) -> impl Future<Output = Result<Receipt<C::Output>, DispatchError<C::Error>>> + Send + 'a {
+        let sent = send::<DB>(self.0.0.clone(), transaction, NewMessage::command(command, stamps));
         async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
     }
 }

@@ -4,7 +4,7 @@ use std::any::type_name;
 use std::fmt;
 use std::marker::PhantomData;
 
-use super::{CommandBus, Dispatching, EventBus, QueryBus};
+use super::{CommandBus, Dispatching, EventBus, QueryBus, Receipt};
 use crate::bus::wiring::{BusRef, Inject, Injector, ResolvedBus};
 use crate::message::{BoxError, Command, Event, IntoStamps, MessageType, Query};
 use crate::registry::{Need, Needs};
@@ -15,7 +15,7 @@ macro_rules! typed_handle {
         ///
         /// As a parameter it shows the dependency to readers and to the debug listing, and
         /// `build()` checks it. It uses the first bus on which the message is handled.
-        pub struct $name<M>($bus, PhantomData<fn(M)>);
+        pub struct $name<M>(pub(crate) $bus, PhantomData<fn(M)>);
 
         impl<M: $kind> Inject for $name<M> {
             fn needs(needs: &mut Needs) {
@@ -24,6 +24,14 @@ macro_rules! typed_handle {
 
             fn inject(injector: &Injector) -> Result<Self, BoxError> {
                 Ok(Self($bus(bus_for(injector, M::__derived())), PhantomData))
+            }
+        }
+
+        impl<M> $name<M> {
+            #[doc = concat!("See [`", stringify!($bus), "::named`].")]
+            #[must_use]
+            pub fn named(&self, name: &str) -> Self {
+                Self(self.0.named(name), PhantomData)
             }
         }
 
@@ -75,6 +83,16 @@ impl<C: Command> Dispatch<C> {
         self.0.dispatch_with(command, stamps)
     }
 
+    /// See [`CommandBus::dispatch_tracked`].
+    #[track_caller]
+    pub fn dispatch_tracked(
+        &self,
+        command: C,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Receipt<C::Output>, C::Error, C> {
+        self.0.dispatch_tracked(command, stamps)
+    }
+
     /// See [`CommandBus::dispatch_all`].
     #[track_caller]
     pub fn dispatch_all(
@@ -120,6 +138,12 @@ impl<E: Event> Publish<E> {
     #[track_caller]
     pub fn publish_with(&self, event: E, stamps: impl IntoStamps) -> Dispatching<()> {
         self.0.publish_with(event, stamps)
+    }
+
+    /// See [`EventBus::publish_tracked`].
+    #[track_caller]
+    pub fn publish_tracked(&self, event: E, stamps: impl IntoStamps) -> Dispatching<Receipt> {
+        self.0.publish_tracked(event, stamps)
     }
 
     /// See [`EventBus::publish_all`].

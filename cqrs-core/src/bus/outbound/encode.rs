@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::routing::Route;
-use super::{IntendedReaders, deduplication};
+use super::{IntendedReaders, deduplication, tracking};
 use crate::LOG;
 use crate::bus::wiring::{AppInner, Entry};
 use crate::codec::{self, Packet, header, keys};
@@ -42,6 +42,7 @@ impl Route<'_> {
             }
             spans::create(envelope, &queue.name, &transport.redacted_dsn, &mut packet);
             let key = deduplication::key_of(app, envelope, &mut packet)?;
+            let tracking = tracking::track(app, envelope, &mut packet)?;
             queue.settings.symfony.prepare(&queue.name, envelope.kind(), &mut packet);
             let tick = envelope.parts.stamps.get::<OfTick>().cloned();
             let outgoing = Outgoing { tick, ..Outgoing::new(packet, self.delay) };
@@ -57,6 +58,7 @@ impl Route<'_> {
                 causation: Arc::clone(&envelope.parts.causation),
                 key,
                 until: self.until,
+                tracking,
             });
         }
         Ok(messages)

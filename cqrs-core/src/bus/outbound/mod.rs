@@ -6,5 +6,6 @@ mod deduplication;
 mod encode;
 mod intended_readers;
 pub(super) mod routing;
+mod tracking;
 
 pub(crate) use intended_readers::IntendedReaders;

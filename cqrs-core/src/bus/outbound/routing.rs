@@ -8,7 +8,8 @@ use tokio::time::Instant;
 use crate::bus::wiring::{AppInner, Entry, Handler};
 use crate::message::text::{printable, suggest};
 use crate::message::{
-    BusError, Deduplicate, Delay, DelayUntil, ErrorKind, OrderingKey, Phase, RunInline, Stamps, Via,
+    BusError, Deduplicate, Delay, DelayUntil, ErrorKind, OrderingKey, Phase, Replace, RunInline,
+    Sending, Stamps, Via,
 };
 use crate::transport::{Endpoint, units};
 
@@ -16,6 +17,7 @@ use crate::transport::{Endpoint, units};
 fn queue_stamp(stamps: &Stamps) -> Option<&'static str> {
     let all = [
         (stamps.get::<Deduplicate>().is_some(), "`Deduplicate`"),
+        (stamps.get::<Replace>().is_some(), "`Replace`"),
         (stamps.get::<Delay>().is_some(), "a `Delay`"),
         (stamps.get::<DelayUntil>().is_some(), "a `DelayUntil`"),
         (stamps.get::<OrderingKey>().is_some(), ORDERING_KEY),
@@ -51,6 +53,7 @@ impl<'a> Route<'a> {
         if entry.is_routed(stamps) && stamps.get::<RunInline>().is_none() {
             route.add_transports(app, entry, stamps)?;
             route.check_queue_stamps(entry, stamps)?;
+            route.check_one_queue(entry, stamps)?;
             route.set_delay(app, entry, stamps)?;
         }
         Ok(route)
@@ -106,6 +109,35 @@ impl<'a> Route<'a> {
         }
         let mut ordered = self.all().filter(|_| is_ordered);
         ordered.find_map(|one| one.ordering_refusal(name)).map(refusal).map_or(Ok(()), Err)
+    }
+
+    /// A job has one record, and a key of `Replace` one message. So neither can have copies.
+    fn check_one_queue(&self, entry: &Entry, stamps: &Stamps) -> Result<(), BusError> {
+        let is_job = stamps.get::<Sending>().is_some_and(|sending| *sending != Sending::Plain);
+        let what = match stamps.get::<Replace>() {
+            _ if is_job => "is sent as a job, or as a part of a group",
+            Some(_) => "has `Replace`",
+            None => return Ok(()),
+        };
+        let why = match self.queue_names().len() {
+            0 if is_job => {
+                "it would be handled in this process; route it to a transport".to_owned()
+            }
+            1 if is_job && self.runs_here() => {
+                "it would also be handled in this process; take `sync://` out of its route"
+                    .to_owned()
+            }
+            0 | 1 => return Ok(()),
+            count => format!("it goes to {count}; choose one with a `Via` stamp"),
+        };
+        Err(refusal(format!(
+            "`{}` {what}, and so needs exactly one queue, but {why}",
+            entry.ty.name()
+        )))
+    }
+
+    pub(crate) fn delay(&self) -> Duration {
+        self.delay
     }
 
     fn set_delay(

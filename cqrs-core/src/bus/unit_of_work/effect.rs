@@ -6,11 +6,14 @@ use std::sync::Arc;
 use crate::bus::wiring::Handler;
 use crate::memory::{Pool, Rare};
 use crate::message::Envelope;
+use crate::transaction::jobs::JobChange;
 use crate::transaction::{OutboundMessage, Participant, Savepoint};
 
 pub(crate) enum Effect {
     /// A packet that the commit writes to a transport.
     Message(Box<OutboundMessage>),
+    /// What the commit stores about jobs besides their messages.
+    Job(Box<JobChange>),
     Deferred(Deferred),
 }
 
@@ -52,7 +55,7 @@ impl Effects {
     pub(crate) fn push(&mut self, effect: Effect) {
         let queue = self.0.get_or_insert_with(|| Pool::take(&QUEUES).unwrap_or_default());
         queue.has_work_before_commit |= match &effect {
-            Effect::Message(_) => true,
+            Effect::Message(_) | Effect::Job(_) => true,
             Effect::Deferred(it) => it.is_due_before_save || it.is_due_before_commit,
         };
         queue.effects.push_back(effect);
@@ -140,6 +143,7 @@ pub(crate) struct Ready {
     /// The effects that have been taken from the root scope, and have yet to be sorted.
     pub(super) unsorted: Effects,
     pub(crate) messages: Vec<OutboundMessage>,
+    pub(crate) job_changes: Vec<JobChange>,
     /// What runs after the commit.
     pub(crate) follow_ups: Effects,
     pub(crate) participants: Vec<Arc<dyn Participant>>,

@@ -70,6 +70,10 @@ impl ScopeGuard {
         while let Some(effect) = ready.unsorted.pop() {
             match effect {
                 Effect::Message(message) => ready.messages.push(*message),
+                Effect::Job(change) => {
+                    change.follow(&mut ready.messages);
+                    ready.job_changes.push(*change);
+                }
                 Effect::Deferred(due) if due.is_due_before_commit => {
                     return Ok(CommitStep::Dispatch(due));
                 }

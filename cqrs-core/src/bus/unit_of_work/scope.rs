@@ -9,6 +9,7 @@ use super::{Deferred, Effect, EventOwner, Nesting, Origin};
 use crate::bus::wiring::AppRef;
 use crate::message::text::bare_name;
 use crate::message::{AnyBox, BusError, Envelope, ErrorKind, Failure, MessageType};
+use crate::transaction::jobs::Jobs;
 use crate::transaction::{OutboundMessage, Participant, Savepoint};
 
 /// A reference to a scope. It may outlive the scope, whose methods then fail or do nothing.
@@ -129,6 +130,26 @@ impl Scope {
     /// The scope's part of the transaction. `None` in an app without a database, or once it has closed.
     pub(crate) fn savepoint(&self) -> Option<Arc<Savepoint>> {
         self.unit.scopes.lock().savepoint(self.id, self.app().database.as_ref()?)
+    }
+
+    /// Like [`savepoint`](Self::savepoint), in the database of the jobs' records, which an app without a
+    /// database may have too. The unit's messages then belong in that transaction.
+    pub(crate) fn savepoint_for(&self, jobs: &Jobs) -> Option<Arc<Savepoint>> {
+        let savepoint = self.unit.scopes.lock().savepoint(self.id, jobs.database()?)?;
+        savepoint.include_messages();
+        Some(savepoint)
+    }
+
+    /// Whether the unit's transaction has begun.
+    pub(crate) fn is_in_transaction(&self) -> bool {
+        let root = self.root().with(|state| state.extras.as_ref()?.savepoint.clone());
+        root.ok().flatten().is_some_and(|savepoint| savepoint.has_begun())
+    }
+
+    /// Whether any effect waits in this scope, or in one around it.
+    pub(crate) fn has_effects(&self) -> bool {
+        let has_any = |_, state: &mut ScopeState| (!state.effects.is_empty()).then_some(());
+        self.unit.scopes.lock().find_outwards(self.id, has_any).is_some()
     }
 
     /// Makes the scope's handler fail with `error` when it returns. The first error counts.

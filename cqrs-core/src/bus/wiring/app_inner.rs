@@ -2,20 +2,25 @@
 
 use std::any::TypeId;
 use std::collections::{HashMap, HashSet};
+use std::fmt::Display;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::{Bus, Constructor, Entry};
+use super::{AppRef, Bus, Constructor, Entry};
 use crate::clock::Clock;
 use crate::codec::upcast::Upcasters;
 use crate::message::stamp::StampType;
-use crate::message::{Envelope, Event, MessageKind, MessageType};
+use crate::message::{BusError, Envelope, ErrorKind, Event, MessageKind, MessageType};
 use crate::registry::Extensions;
 use crate::registry::services::Services;
 use crate::telemetry::Profiler;
-use crate::transaction::{AppDatabase, OutboundMessage};
-use crate::transport::{Endpoint, SharedState};
+use crate::transaction::AppDatabase;
+#[cfg(feature = "_sql")]
+use crate::transaction::OutboundMessage;
+use crate::transaction::jobs::Jobs;
+use crate::transport::{Endpoint, Outgoing, Queue, SharedState};
 
 pub(crate) struct AppInner {
     /// The default bus of each kind, in the order of [`MessageKind::ALL`], and then the named ones.
@@ -35,6 +40,8 @@ pub(crate) struct AppInner {
     /// `None` if the app has neither a queue nor a database.
     pub(crate) shared_state: Option<SharedState>,
     pub(crate) database: Option<Arc<AppDatabase>>,
+    /// `None` if the app has no place for the records of jobs.
+    pub(crate) jobs: Option<Arc<Jobs>>,
     pub(crate) extensions: Extensions,
     /// Only a [`TestApp`](crate::testing::TestApp) has a recorder.
     pub(crate) recorder: Option<Arc<dyn TestRecorder>>,
@@ -44,6 +51,17 @@ pub(crate) struct AppInner {
 impl AppInner {
     pub(crate) fn is_for_tests(&self) -> bool {
         self.recorder.is_some()
+    }
+
+    /// The records of jobs. `what` names the thing that needs them, for the error.
+    pub(crate) fn jobs_for(&self, what: impl Display) -> Result<&Arc<Jobs>, BusError> {
+        self.jobs.as_ref().ok_or_else(|| {
+            let text = format!(
+                "{what} needs a record that its sender and its worker share, and the app has no place for that; \
+                 add `.database(pool)`, or keep all transports in one SQL database"
+            );
+            BusError::new(ErrorKind::Routing, text)
+        })
     }
 
     pub(crate) fn has_subscribers<E: Event>(&self) -> bool {
@@ -74,13 +92,26 @@ impl AppInner {
 
 /// Records what a test app has committed, for the test's assertions.
 pub(crate) trait TestRecorder: Send + Sync {
-    fn sent(&self, message: &OutboundMessage);
+    fn sent(&self, queue: &Queue, ty: &'static MessageType, message: &Outgoing);
 
     fn published(&self, event: &Arc<dyn Event>);
 
+    /// Brings the app's queues one step further, for somebody who waits for a job: handles what is due,
+    /// or else skips to the next message, but not past `until`.
+    fn work(&self, app: &AppRef, until: Option<i64>) -> BoxFuture<'static, TestStep>;
     /// A message has been written to a transaction of the user's own, which may yet roll back.
     #[cfg(feature = "_sql")]
     fn written(&self, sends: &[OutboundMessage], event: Option<Arc<dyn Event>>);
+}
+
+/// What [`TestRecorder::work`] has achieved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum TestStep {
+    Progressed,
+    /// Nothing is due or delayed, and another task is handling a message.
+    Busy,
+    /// Nothing is left to do.
+    Idle,
 }
 
 /// The builder's settings for how messages are dispatched.

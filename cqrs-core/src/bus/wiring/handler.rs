@@ -99,8 +99,10 @@ pub(crate) struct Handler {
     pub(crate) body: Body,
     /// The indexes of the lazy and per-message services that the handler takes.
     pub(crate) constructed: Vec<usize>,
-    /// Whether each run needs work around it: a blocking thread, event sources or the profiler.
+    /// Whether each run needs work around it: a blocking thread, a timeout, event sources or the
+    /// profiler.
     pub(crate) is_wrapped: bool,
+    pub(crate) timeout: Option<Duration>,
     pub(crate) retry: RetryOverrides,
     /// Limits how many of the handler's deliveries, or batches, this app's workers run at once.
     pub(crate) concurrency_limit: Option<Arc<Semaphore>>,

@@ -11,7 +11,7 @@ pub use handler::Body;
 pub use injector::{Inject, Injector};
 pub use middleware::{Middleware, Next, WithPriority};
 
-pub(crate) use app_inner::{AppInner, Policy, TestRecorder};
+pub(crate) use app_inner::{AppInner, Policy, TestRecorder, TestStep};
 pub(crate) use app_ref::{AppRef, BusRef, ProcessApp, ResolvedBus};
 pub(crate) use bus::{Bus, Entry};
 pub(crate) use handler::{ErasedPlace, Handler, TypedFuture, TypedStart, mismatch};

@@ -215,6 +215,7 @@ fn source(opener: Opener<MySql>) -> Source {
             Box::pin(async move { Ok(Box::new(connecting.await?) as Box<dyn Connection>) })
         }),
         connect_to_read: None,
+        beside: None,
         listen: None,
         missing_sync: None,
         write_lock: None,

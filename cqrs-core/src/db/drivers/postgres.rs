@@ -231,6 +231,7 @@ fn source(opener: Opener<Postgres>) -> Source {
         login: connector.given.login(),
         connect: Arc::new(move || Box::pin(Arc::clone(&connector).connect())),
         connect_to_read: None,
+        beside: None,
         missing_sync: None,
         listen: Some(Arc::new(move |channel, payload| {
             Arc::clone(&listener).subscribe(Arc::clone(&listeners_connector), channel, payload)

@@ -63,8 +63,12 @@ impl<DB: Driver> Opener<DB> {
         // only the timeout.
         let options = self.options().disable_statement_logging();
         let late = || timed_out(format!("no connection within {:?}", self.timeout()));
-        let plain =
-            tokio::time::timeout(self.timeout(), options.connect()).await.map_err(|_| late())??;
+        let plain = crate::deadline::answer_by(
+            tokio::time::Instant::now() + self.timeout(),
+            std::pin::pin!(options.connect()),
+        )
+        .await
+        .ok_or_else(late)??;
         if let Self::FromOptions(..) = *self {
             return Ok(plain);
         }

@@ -190,11 +190,28 @@ fn real_path(path: &Path) -> PathBuf {
 }
 
 fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
+    let given = options.clone();
+    let path = real_path(options.get_filename());
+    let beside = move |suffix: &str| {
+        let mut name = path.clone().into_os_string();
+        name.push(suffix);
+        let options = given.clone().filename(name).create_if_missing(true);
+        source_with(options, busy_timeout, |it| it.synchronous(SqliteSynchronous::Normal))
+    };
+    Source { beside: Some(Arc::new(beside)), ..source_with(options, busy_timeout, durable) }
+}
+
+/// `set_sync` chooses whether commits wait for the disk.
+fn source_with(
+    options: SqliteConnectOptions,
+    busy_timeout: Duration,
+    set_sync: fn(SqliteConnectOptions) -> SqliteConnectOptions,
+) -> Source {
     let label = real_path(options.get_filename()).display().to_string();
     // SQLite takes the timeout as milliseconds in an `i32`.
     let busy_timeout = busy_timeout.min(Duration::from_millis(i32::MAX as u64));
     let as_given = options.clone().disable_statement_logging();
-    let options = durable(options)
+    let options = set_sync(options)
         .journal_mode(SqliteJournalMode::Wal)
         .busy_timeout(busy_timeout)
         .row_buffer_size(ROW_BUFFER_SIZE)
@@ -209,6 +226,7 @@ fn source(options: SqliteConnectOptions, busy_timeout: Duration) -> Source {
         pool: Arc::new(ConnectionPool::new()),
         login: 0,
         listen: None,
+        beside: None,
         missing_sync: None,
         identity,
         label,

@@ -1,5 +1,6 @@
 //! How a unit of work gets a connection that works, and begins its transaction on it.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use super::Transaction;
 use super::permits::UnitPermit;
 use super::session::Session;
 use crate::db::{FIRST_RESPONSE_TIMEOUT, RESPONSE_TIMEOUT, is_timeout};
-use crate::deadline::within;
+use crate::deadline::{answer_by, within};
 use crate::message::{BusError, ErrorKind, Interruption};
 use crate::transport::TransportError;
 use crate::transport::units::MAX_DURATION;
@@ -161,7 +162,7 @@ impl Transaction {
         if self.dialect().server.is_none() {
             return all.await;
         }
-        tokio::time::timeout(INBOX_TIMEOUT, all).await.unwrap_or_else(|_| {
+        answer_by(Instant::now() + INBOX_TIMEOUT, pin!(all)).await.unwrap_or_else(|| {
             self.state.lock().is_connection_unusable = true;
             self.interrupt(Interruption::HandledElsewhere);
             let text = format!(

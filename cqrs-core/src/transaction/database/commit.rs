@@ -35,12 +35,8 @@ pub(super) async fn commit(
         return Err(error);
     }
     participants.iter().for_each(|participant| participant.after_commit());
-    let database = &transaction.database;
     for (queue, _) in by_queue(messages) {
-        match database.outbox(&queue).filter(|_| database.relays_to(&queue)) {
-            Some(outbox) => outbox.relay_now().await,
-            None => queue.notify_workers(),
-        }
+        transaction.database.wake(&queue).await;
     }
     Ok(())
 }
@@ -65,6 +61,9 @@ async fn write_and_commit(
     let writes = async {
         if takes_keys {
             keys::take(database, session, messages).await.map_err(failed)?;
+        }
+        for participant in participants {
+            participant.before_messages(transaction, session, messages).await?;
         }
         insert(database, session, messages).await.map_err(failed)?;
         for participant in participants {
@@ -112,14 +111,10 @@ pub(super) async fn insert(
     messages: &[OutboundMessage],
 ) -> sqlx::Result<()> {
     for (queue, mut batch) in by_queue(messages) {
-        let rows = match database.local_queue(&queue) {
-            Some(table) => {
-                table.rank(&mut batch).await;
-                &table.rows
-            }
-            None => &database.outbox(&queue).expect("each transport has an outbox").rows,
-        };
-        rows.insert(db, &batch).await?;
+        if let Some(table) = database.local_queue(&queue) {
+            table.rank(&mut batch).await;
+        }
+        database.rows_for(&queue).insert(db, &batch).await?;
     }
     Ok(())
 }

@@ -1,9 +1,13 @@
-//! Writes messages in a transaction that the user has begun, for `dispatch_in` and `publish_in`.
+//! Writes messages in a transaction long before its commit: in one that the user has begun, for
+//! `dispatch_in` and `publish_in`, or for the members of a large group.
 
-use super::{AppDatabase, commit, keys};
+use std::sync::Arc;
+
+use super::{AppDatabase, Savepoint, commit, keys};
 use crate::db::Connection;
 use crate::message::{BusError, ErrorKind, MessageType};
 use crate::transaction::OutboundMessage;
+use crate::transaction::jobs::{JobWrites, Jobs};
 
 impl AppDatabase {
     /// Inserts the packets of one message of type `ty`, and removes them from `messages` if it is a duplicate.
@@ -11,6 +15,7 @@ impl AppDatabase {
         &self,
         db: &mut dyn Connection,
         ty: &MessageType,
+        jobs: Option<&Arc<Jobs>>,
         messages: &mut Vec<OutboundMessage>,
     ) -> Result<(), BusError> {
         let what = format!("cannot queue `{}`", ty.name());
@@ -25,9 +30,35 @@ impl AppDatabase {
                 .await
                 .map_err(|error| BusError::caused(ErrorKind::Database, &what, error))?;
         }
-        if keys::take(self, db, messages).await.map_err(failed)? {
-            db.script("RELEASE SAVEPOINT cqrs_keys").await.map_err(failed)?;
+        self.write(db, jobs, messages).await.map_err(failed)
+    }
+
+    async fn write(
+        &self,
+        db: &mut dyn Connection,
+        jobs: Option<&Arc<Jobs>>,
+        messages: &mut Vec<OutboundMessage>,
+    ) -> sqlx::Result<()> {
+        let job_writes = JobWrites::new(jobs, messages, Vec::new());
+        if keys::take(self, db, messages).await? {
+            db.script("RELEASE SAVEPOINT cqrs_keys").await?;
         }
-        commit::insert(self, db, messages).await.map_err(failed)
+        if let Some(job_writes) = job_writes {
+            job_writes.write(db, messages).await?;
+        }
+        commit::insert(self, db, messages).await
+    }
+}
+
+impl Savepoint {
+    /// Writes `messages` in this savepoint now, and removes the duplicates from them.
+    pub(crate) async fn write_early(
+        &self,
+        jobs: &Arc<Jobs>,
+        messages: &mut Vec<OutboundMessage>,
+    ) -> Result<(), BusError> {
+        let mut connection = self.connection().await?;
+        let written = self.database().write(connection.any()?, Some(jobs), messages).await;
+        connection.finish(written, "cannot queue the members of a group")
     }
 }

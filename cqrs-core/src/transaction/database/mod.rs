@@ -11,6 +11,7 @@ mod external;
 mod keys;
 mod leases;
 mod options;
+mod own_pool;
 mod permits;
 mod pool;
 mod savepoint;
@@ -19,7 +20,7 @@ mod transaction;
 
 use std::any::Any;
 use std::collections::HashSet;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use futures_util::future::{join, join_all};
@@ -32,12 +33,13 @@ use self::permits::UnitPermits;
 pub(crate) use self::{
     connection::TxConnection, pool::AppPool, savepoint::Savepoint, transaction::Transaction,
 };
+use super::jobs::Jobs;
 use super::outbox::Outbox;
 use crate::LOG;
-use crate::db::{Access, Connection, Database, Layout, Schema, purge, sql, transact};
+use crate::db::{Access, Connection, Database, Layout, Schema, has_table, purge, sql, transact};
 use crate::message::{BusError, ErrorKind};
 use crate::stall::Stall;
-use crate::transport::sql::SqlQueue;
+use crate::transport::sql::{QueueRows, SqlQueue};
 use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
 
 /// How often a worker deletes expired rows from the inbox and the shared state.
@@ -62,6 +64,8 @@ pub(crate) struct AppDatabase {
     /// credentials may not recognize the transport as local.
     outboxes: Vec<Arc<Outbox>>,
     local_queues_checked: OnceCell<()>,
+    /// Whether the app has no database, and this is that of all its queues. It has no outbox or inbox.
+    pub(super) is_only_for_jobs: bool,
     pub(super) inbox_retention: Duration,
     /// Whether the pool's isolation level keeps a transaction from changing a row that was changed
     /// after it began. It is known from the first transaction on.
@@ -85,6 +89,27 @@ impl AppDatabase {
         has_events: bool,
         namespace: Option<&str>,
     ) -> Self {
+        Self::with(pool, options, transports, has_events, namespace, false)
+    }
+
+    /// For an app without a database: the one in which all its queues are, if there is one.
+    pub(crate) fn for_jobs(options: DatabaseOptions, transports: &[Endpoint]) -> Option<Self> {
+        let first =
+            transports.iter().find_map(|transport| transport.capabilities.databases.first())?;
+        let pool = AppPool::of_source(first.source.clone());
+        let database = Self::with(pool, options, transports, false, None, true);
+        let mut queues = transports.iter().flat_map(|transport| &transport.queue);
+        queues.all(|queue| !database.relays_to(queue)).then_some(database)
+    }
+
+    fn with(
+        pool: AppPool,
+        options: DatabaseOptions,
+        transports: &[Endpoint],
+        has_events: bool,
+        namespace: Option<&str>,
+        is_only_for_jobs: bool,
+    ) -> Self {
         let mut local_queues = Vec::new();
         let queues = || transports.iter().filter_map(|transport| transport.queue.clone());
         for queue in queues() {
@@ -100,15 +125,15 @@ impl AppDatabase {
         let auto_setup = options
             .auto_setup
             .unwrap_or_else(|| local_queues.iter().all(|(queue, _)| queue.settings.auto_setup));
-        let with = |tables: [(&str, Layout); 3]| {
-            let schema = Schema(tables.map(|(name, layout)| (name.to_owned(), layout)).into());
-            Arc::new(Database::new(pool.source.clone(), schema, auto_setup))
+        let with = |tables: &[(&str, Layout)]| {
+            Arc::new(Database::new(pool.source.clone(), Schema::of(tables), auto_setup))
         };
-        let internal = with([
+        let tables = [
             (Schema::OUTBOX, Layout::Messages),
             (Schema::INBOX, Layout::Inbox),
             (Schema::SHARED, Layout::Shared),
-        ]);
+        ];
+        let internal = with(if is_only_for_jobs { &tables[2..] } else { &tables });
         let events = [
             (Schema::EVENTS, Layout::Events),
             (Schema::SNAPSHOTS, Layout::Snapshots),
@@ -127,12 +152,14 @@ impl AppDatabase {
             leases: lease.and_then(|length| TransactionLeases::new(&sessions, &internal, length)),
             sessions,
             outboxes: queues()
+                .filter(|_| !is_only_for_jobs)
                 .map(|queue| Arc::new(Outbox::new(&internal, queue, &shared_states, namespace)))
                 .collect(),
             inbox_retention: options.inbox_retention,
             has_snapshot_isolation: OnceLock::new(),
             local_queues_checked: OnceCell::new(),
-            events: has_events.then(|| with(events)),
+            is_only_for_jobs,
+            events: has_events.then(|| with(&events)),
             pool,
             internal,
             local_queues,
@@ -196,6 +223,37 @@ impl AppDatabase {
         self.outboxes.iter().find(|outbox| outbox.queue.name == queue.name)
     }
 
+    /// Where a transaction writes its messages for `queue`: into its table, or else into the outbox.
+    pub(super) fn rows_for(&self, queue: &Queue) -> &QueueRows {
+        match self.local_queue(queue) {
+            Some(table) => &table.rows,
+            None => &self.outbox(queue).expect("each transport has an outbox").rows,
+        }
+    }
+
+    /// Gets the messages going that a transaction has just committed for `queue`.
+    pub(super) async fn wake(&self, queue: &Queue) {
+        match self.outbox(queue).filter(|_| self.relays_to(queue)) {
+            Some(outbox) => outbox.relay_now().await,
+            None => queue.notify_workers(),
+        }
+    }
+
+    pub(super) fn set_jobs(&self, jobs: &Weak<Jobs>) {
+        self.outboxes.iter().for_each(|outbox| drop(outbox.jobs.set(jobs.clone())));
+    }
+
+    /// Whether the database has notifications, and no transport in it has turned them off.
+    pub(super) fn uses_notify(&self) -> bool {
+        self.pool.source.listen.is_some()
+            && self.local_queues.iter().all(|(_, table)| table.uses_notify())
+    }
+
+    /// It creates nothing, and has to run on the I/O thread.
+    pub(super) async fn has_table(&self, name: &str) -> Result<bool, TransportError> {
+        transact!(self.sessions, Access::Read, |db| has_table(db, name))
+    }
+
     /// The groups of tables that a unit of work may write. An app without transports needs no
     /// outbox.
     fn databases(&self) -> Vec<Arc<Database>> {
@@ -211,13 +269,15 @@ impl AppDatabase {
 
     /// Checks or creates the tables that a unit of work may write. This happens up front, because
     /// MySQL cannot create a table inside a transaction.
-    async fn check(&self) -> Result<(), TransportError> {
+    pub(super) async fn check(&self) -> Result<(), TransportError> {
         let unchecked: Vec<_> =
             self.databases().into_iter().filter(|database| !database.is_checked()).collect();
         for database in unchecked {
             io::run(async move { database.check().await }).await?;
         }
-        if let Some(leases) = self.leases.as_ref().filter(|_| !self.outboxes.is_empty()) {
+        if let Some(leases) =
+            self.leases.as_ref().filter(|_| self.is_only_for_jobs || !self.outboxes.is_empty())
+        {
             leases.scope().await?;
         }
         self.local_queues_checked.get_or_try_init(|| self.check_local_queues()).await.copied()
@@ -279,6 +339,9 @@ impl AppDatabase {
 
     /// Closes the toolkit's own connections. A later use opens new ones.
     pub(crate) async fn close(&self) {
+        if self.is_only_for_jobs {
+            self.pool.connections.discard_idle();
+        }
         let all: Vec<_> =
             self.events.iter().chain([&self.internal, &self.sessions]).cloned().collect();
         let closing = async move { join_all(all.iter().map(|database| database.close())).await };

@@ -13,6 +13,7 @@ use super::transaction::{SavepointCommand, TaskId, ended_error, misuse};
 use super::{AppDatabase, Transaction, TxConnection, commit};
 use crate::message::{BusError, Interruption};
 use crate::transaction::{OutboundMessage, Participant};
+use crate::transport::SharedState;
 
 /// One scope's part of a transaction. The outermost stands for the transaction itself.
 ///
@@ -104,10 +105,16 @@ impl Savepoint {
         }
     }
 
-    /// Whether deduplication keys that are kept in the database can be taken in the transaction.
-    pub(crate) fn can_take_keys(&self) -> bool {
+    pub(crate) fn has_begun(&self) -> bool {
+        self.transaction.state.lock().has_begun
+    }
+
+    /// Whether the deduplication keys that are kept in `shared_state` can be taken in the transaction.
+    pub(crate) fn can_take_keys(&self, shared_state: &SharedState) -> bool {
+        let database = self.database();
         // With MariaDB's snapshot isolation, a conflict on a key would end the whole transaction.
-        !self.transaction.dialect().is_mysql || !self.transaction.database.has_snapshot_isolation()
+        (shared_state.is_in_database() || database.is_only_for_jobs)
+            && (!self.transaction.dialect().is_mysql || !database.has_snapshot_isolation())
     }
 
     /// Ends the handlers' use of the transaction, and tells whether it needs a [`commit`](Self::commit).

@@ -11,8 +11,8 @@
 mod statements;
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, UNIX_EPOCH};
 
 use tokio::sync::Mutex;
@@ -21,6 +21,7 @@ use tokio::time::Instant;
 
 use self::statements::{Batch, Retry, Settlement};
 use super::DeduplicationHeader;
+use super::jobs::{Jobs, Ticket};
 use crate::LOG;
 use crate::codec::{History, header};
 use crate::db::{Access, Database, Schema, transact};
@@ -65,6 +66,8 @@ pub(super) struct Outbox {
     oldest: parking_lot::Mutex<Option<(i64, std::time::Instant)>>,
     last_error: parking_lot::Mutex<Option<TransportError>>,
     sending: Stopwatch,
+    /// Ends the jobs of the messages that the transport refuses.
+    pub(super) jobs: OnceLock<Weak<Jobs>>,
 }
 
 type SendResult = Result<(), TransportError>;
@@ -93,6 +96,7 @@ impl Outbox {
             oldest: Default::default(),
             last_error: Default::default(),
             sending: Stopwatch::default(),
+            jobs: OnceLock::new(),
         }
     }
 
@@ -298,6 +302,14 @@ impl Outbox {
         {
             tracing::warn!(target: LOG, place = shared_state.location(), %error, "cannot update deduplication keys");
         }
+        let mut packet = packet.clone();
+        if let Some(jobs) = self.jobs.get().and_then(Weak::upgrade)
+            && let Err(unended) = jobs.end_unsent(&packet, error).await
+        {
+            tracing::warn!(target: LOG, id, error = %unended, "cannot end the job of a message that its transport refuses");
+        } else {
+            Ticket::remove_from(&mut packet);
+        }
         let due = UNIX_EPOCH.elapsed().unwrap_or_default() + *delay;
         let mut history = History {
             attempts: 1,
@@ -307,7 +319,7 @@ impl Outbox {
             ..History::default()
         };
         history.record(None, &markers::causes(error), self.queue.settings.max_error_size);
-        Settlement::Refuse(history.headers(packet))
+        Settlement::Refuse(history.headers(&packet))
     }
 
     /// Extends the lease on a batch. If this fails, at worst another relay sends the batch too.

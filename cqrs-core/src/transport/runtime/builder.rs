@@ -167,7 +167,9 @@ impl<'a> TransportBuilder<'a> {
 }
 
 fn in_memory(settings: &Settings) -> Backend {
-    let mut backend = Backend::new(Arc::new(MemoryTransport::new(settings.key_limits)));
+    let queue = Arc::new(MemoryTransport::new(settings.key_limits));
+    let mut backend = Backend::new(Arc::clone(&queue) as _);
+    backend.capabilities.withdrawer = Some(queue);
     backend.capabilities.fairness = Fairness::WithLimits;
     backend.with_shared_state(StateLocation::memory())
 }

@@ -6,7 +6,7 @@ use parking_lot::Once;
 
 use super::selection::QueueSelection;
 use crate::transport::shared_state::StateLocation;
-use crate::transport::{Queue, SharedState, Transport};
+use crate::transport::{Queue, SharedState, Transport, Withdraw};
 
 /// One of an app's named transports.
 pub(crate) struct Endpoint {
@@ -36,6 +36,7 @@ pub(crate) struct Capabilities {
     pub(crate) lacks_shared_state: bool,
     /// Why the back end may drop messages, and therefore cannot be a failure transport.
     pub(crate) drops_messages: Option<&'static str>,
+    pub(crate) withdrawer: Option<Arc<dyn Withdraw>>,
     pub(crate) fairness: Fairness,
     /// Logs that a message's fairness key has no effect here.
     pub(crate) unfair_warning: Once,

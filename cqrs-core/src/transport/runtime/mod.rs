@@ -4,6 +4,7 @@
 //! [`Queue`](queue::Queue) wraps the back end: it batches concurrent sends, and runs each call on
 //! the [`io`] thread.
 
+pub(crate) mod batcher;
 pub(crate) mod builder;
 pub(crate) mod endpoint;
 pub(crate) mod factory;

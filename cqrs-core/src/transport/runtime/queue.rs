@@ -25,6 +25,8 @@ pub(crate) struct Queue {
     pub(crate) settings: Settings,
     pub(crate) backend: Arc<dyn Transport>,
     arrivals: AtomicU64,
+    /// Whether workers are to leave the queue alone, and how often this process has changed that.
+    pause: Mutex<(bool, u64)>,
     listeners: Mutex<Vec<Weak<Notify>>>,
     writer: OnceLock<mpsc::UnboundedSender<Request>>,
 }
@@ -36,6 +38,7 @@ impl Queue {
             settings,
             backend,
             arrivals: AtomicU64::new(0),
+            pause: Mutex::default(),
             listeners: Mutex::default(),
             writer: OnceLock::new(),
         }
@@ -115,6 +118,39 @@ impl Queue {
 
     pub(crate) async fn close(&self) {
         let _ = self.call(|backend| io::close(async move { backend.close().await })).await;
+    }
+
+    /// Names the queue among those of all programs that share a database or other state. Two services may
+    /// give one name to different queues. The result is stored data.
+    pub(crate) fn identity(&self) -> String {
+        [&[self.name.to_string(), self.settings.queue_name.clone()], self.settings.readers()]
+            .concat()
+            .join(" ")
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.pause.lock().0
+    }
+
+    /// Notes that this process has paused or resumed the queue.
+    pub(crate) fn set_paused(&self, is_paused: bool) {
+        let mut pause = self.pause.lock();
+        *pause = (is_paused, pause.1 + 1);
+        drop(pause);
+        self.notify_workers();
+    }
+
+    /// To be called before the stored state is read. Returns a function that adopts that state, unless
+    /// this process has changed it meanwhile.
+    pub(crate) fn pause_reader(&self) -> impl FnOnce(bool) {
+        let before = *self.pause.lock();
+        move |is_paused| {
+            let mut pause = self.pause.lock();
+            if pause.1 == before.1 && std::mem::replace(&mut pause.0, is_paused) != is_paused {
+                drop(pause);
+                self.notify_workers();
+            }
+        }
     }
 
     /// A counter that changes whenever this process puts something into the queue.

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{
-    DeduplicationKey, KeyOutcome, PermitLog, Quota, RateLimit, Selector, SharedStateStore, Update,
+    DeduplicationKey, KeyOutcome, PermitLog, Quota, RateLimit, Selector, SharedStateStore, Signals,
+    Update,
 };
 use crate::transport::TransportError;
 
@@ -24,7 +25,7 @@ struct State {
     /// Expired keys are swept when there are this many keys.
     sweep_at: usize,
     buckets: HashMap<String, Bucket>,
-    stops: i64,
+    signals: Signals,
     schedules: HashMap<String, String>,
     /// Each worker's status, and when it expires.
     workers: BTreeMap<String, (String, Instant)>,
@@ -110,10 +111,31 @@ impl SharedStateStore for MemoryStateStore {
         Ok(permits.acquire(limit, wanted, origin.elapsed().as_millis() as u64))
     }
 
-    async fn add_stops(&self, count: u32) -> Result<i64, TransportError> {
-        let mut state = self.0.lock();
-        state.stops += i64::from(count);
-        Ok(state.stops)
+    async fn signal_stop(&self) -> Result<(), TransportError> {
+        self.0.lock().signals.stops += 1;
+        Ok(())
+    }
+
+    async fn set_paused(&self, queue: &str, is_paused: bool) -> Result<(), TransportError> {
+        let paused = &mut self.0.lock().signals.paused;
+        if is_paused {
+            paused.insert(queue.to_owned())
+        } else {
+            paused.remove(queue)
+        };
+        Ok(())
+    }
+
+    async fn signals(&self) -> Result<Signals, TransportError> {
+        Ok(self.0.lock().signals.clone())
+    }
+
+    fn skip(&self, time: Duration) {
+        let now = Instant::now();
+        self.0.lock().keys.retain(|_, entry| {
+            entry.expires_at = now + (entry.expires_at - now).saturating_sub(time);
+            entry.expires_at > now
+        });
     }
 
     async fn read(&self, selector: Selector<'_>) -> Result<Vec<String>, TransportError> {

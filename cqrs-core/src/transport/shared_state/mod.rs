@@ -1,7 +1,7 @@
 //! The state that senders and workers share besides the queues.
 //!
-//! Five features need it: deduplication, rate limits, the stop signal, the list of running workers,
-//! and the progress of schedules. [`SharedState`] has the methods that those features call. It
+//! Six features need it: deduplication, rate limits, the stop signal, pauses, the list of running
+//! workers, and the progress of schedules. [`SharedState`] has the methods that those features call. It
 //! builds them on the atomic operations of a [`SharedStateStore`], which SQL, Redis and memory
 //! implement. An app with no such store falls back on a [`LocalFile`].
 
@@ -21,7 +21,7 @@ use crate::message::{BusError, ErrorKind};
 
 pub(crate) use local_file::LOCAL_FILE;
 pub(crate) use rate_limit::{PermitLog, Quota, RateLimit};
-pub(crate) use store::{DeduplicationKey, KeyOutcome, Selector, SharedStateStore, Update};
+pub(crate) use store::{DeduplicationKey, KeyOutcome, Selector, SharedStateStore, Signals, Update};
 
 /// The most bytes in the status that a worker publishes with each heartbeat.
 #[cfg(feature = "dashboard")]
@@ -169,18 +169,33 @@ impl SharedState {
             .await
     }
 
-    /// Tells all running workers to stop, by raising the [`stop_count`](Self::stop_count).
+    /// Tells all running workers to stop, by raising [`Signals::stops`].
     pub(crate) async fn signal_stop(&self) -> Result<(), TransportError> {
-        self.call(|location| async move { location.store()?.add_stops(1).await.map(drop) }).await
+        self.call(|location| async move { location.store()?.signal_stop().await }).await
     }
 
-    /// How many times workers have been told to stop.
-    pub(crate) async fn stop_count(&self) -> Result<i64, TransportError> {
+    pub(crate) async fn set_paused(
+        &self,
+        queue: String,
+        is_paused: bool,
+    ) -> Result<(), TransportError> {
+        self.call(|location| async move { location.store()?.set_paused(&queue, is_paused).await })
+            .await
+    }
+
+    pub(crate) async fn signals(&self) -> Result<Signals, TransportError> {
         self.call(|location| async move {
-            let Some(store) = location.existing_store() else { return Ok(0) };
-            store.add_stops(0).await
+            let Some(store) = location.existing_store() else { return Ok(Signals::default()) };
+            store.signals().await
         })
         .await
+    }
+
+    /// See [`SharedStateStore::skip`].
+    pub(crate) fn skip(&self, time: Duration) {
+        if let StateLocation::Store(store) = &self.location {
+            store.skip(time);
+        }
     }
 
     /// The progress that was last stored for a schedule, or an empty string.

@@ -1,5 +1,6 @@
 //! The atomic operations that a back end provides in order to keep shared state.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -36,8 +37,13 @@ pub(crate) trait SharedStateStore: Send + Sync {
         wanted: u32,
     ) -> Result<Quota, TransportError>;
 
-    /// Adds `count` to the counter of stop signals, and returns its value. With 0 it only reads.
-    async fn add_stops(&self, count: u32) -> Result<i64, TransportError>;
+    /// Increments the counter of stop signals.
+    async fn signal_stop(&self) -> Result<(), TransportError>;
+
+    /// Adds `queue` to the paused ones, or removes it.
+    async fn set_paused(&self, queue: &str, is_paused: bool) -> Result<(), TransportError>;
+
+    async fn signals(&self) -> Result<Signals, TransportError>;
 
     /// Returns the values that `selector` names. The store does not interpret them.
     async fn read(&self, selector: Selector<'_>) -> Result<Vec<String>, TransportError>;
@@ -45,6 +51,18 @@ pub(crate) trait SharedStateStore: Send + Sync {
     /// Stores a value. Returns false, and keeps the old value, if the update's condition is not
     /// met.
     async fn write(&self, update: Update<'_>) -> Result<bool, TransportError>;
+
+    /// Lets this much time pass for the deduplication keys, if the store is in memory. For tests.
+    fn skip(&self, _time: Duration) {}
+}
+
+/// What operators have told all workers.
+#[derive(Clone, Default)]
+pub(crate) struct Signals {
+    /// How many times workers have been told to stop.
+    pub(crate) stops: i64,
+    /// The queues that are paused.
+    pub(crate) paused: BTreeSet<String>,
 }
 
 /// A deduplication key, and the message that holds it.

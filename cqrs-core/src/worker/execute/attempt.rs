@@ -10,9 +10,10 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::error::AttemptError;
+use super::job::Dismissal;
 use super::permits::Permits;
 use super::slots::Slot;
-use super::{dead_letter, decode, failure, poison};
+use super::{dead_letter, decode, failure, failure_handler, poison};
 use crate::bus::{
     Acknowledgement, AfterCommit, DeduplicationHeader, Handler, WorkerDelivery, delivery,
 };
@@ -21,6 +22,7 @@ use crate::future::with_grace;
 use crate::message::causation::Received;
 use crate::message::text::clip;
 use crate::message::{BusError, Envelope, ErrorKind, Interruption, MessageId, MessageKind};
+use crate::transaction::jobs::{RunGuard, Ticket};
 use crate::transport::{Queue, Settings, Verdict};
 use crate::worker::context::WorkerContext;
 use crate::worker::events::{AttemptInfo, MessageHandled, MessageReceived, ResetServices};
@@ -47,6 +49,11 @@ pub(crate) struct Attempt<'a> {
     is_skipped: bool,
     /// Why a unit of work has failed, if the database or a transport is at fault.
     pub(crate) interruption: Option<Interruption>,
+    /// The conditions of a message that is a job, or has `Replace` or `Expires`.
+    pub(super) ticket: Option<Ticket>,
+    /// Set once such a message has been allowed to run.
+    pub(super) run: Option<RunGuard>,
+    pub(super) dismissal: Option<Dismissal>,
     ids: Ids,
     /// Set if the handler's transaction may acknowledge the message as it commits.
     acknowledgement: Option<Arc<Acknowledgement>>,
@@ -70,6 +77,9 @@ pub(crate) async fn run(
     let mut after = AfterCommit::new(context.app.clone());
     let outcome = Attempt {
         context,
+        ticket: Ticket::of(&message.packet, ids.id),
+        run: None,
+        dismissal: None,
         message,
         history,
         telemetry: &telemetry,
@@ -102,6 +112,9 @@ impl Attempt<'_> {
         if self.history.condemned {
             return Box::pin(dead_letter::store(self)).await;
         }
+        if let Some(failures) = self.history.failure_handler {
+            return Box::pin(failure_handler::run(self, failures, slot, after)).await;
+        }
         let started = Instant::now();
         self.history.suspect = poison::crashed_in_isolation(&self.message, &self.history);
         // After a crash the message is not even decoded, since decoding may have caused the crash.
@@ -115,12 +128,26 @@ impl Attempt<'_> {
             .acknowledgement
             .as_ref()
             .is_some_and(|own| own.is_committed.load(Ordering::Acquire));
-        if !errors.is_empty() && !is_acknowledged && self.is_excused(&errors) {
+        let has_committed =
+            is_acknowledged || self.run.as_ref().is_some_and(|run| run.has_committed());
+        let has_failed = !errors.is_empty() && !has_committed;
+        if self.ticket.is_some() && self.dismissal.is_none() {
+            self.run.iter().for_each(|run| run.handlers_end());
+            match has_failed || !self.history.given_up.is_empty() {
+                true => Box::pin(self.check_for_cancel()).await,
+                false => Box::pin(self.succeed(slot, after)).await?,
+            }
+        }
+        if let Some(dismissal) = self.dismissal.take() {
+            return Box::pin(self.dismiss(dismissal, slot)).await;
+        }
+        if has_failed && self.is_excused(&errors) {
+            Box::pin(self.end_run()).await;
             self.put_back(&errors);
             return Err(Interrupted);
         }
-        if (!errors.is_empty() && !is_acknowledged) || !self.history.given_up.is_empty() {
-            return Box::pin(failure::retry_or_store(self, errors)).await;
+        if has_failed || !self.history.given_up.is_empty() {
+            return Box::pin(failure::retry_or_store(self, errors, slot)).await;
         }
         self.free_deduplication_key(|_| true).await?;
         let handled = self
@@ -188,10 +215,11 @@ impl Attempt<'_> {
             let at = last.min(self.history.parts_done as usize);
             let id = self.ids.id.of_part(at, last + 1);
             let errors = match self.open(parts.as_ref().map(|parts| &parts[at]), id) {
-                Ok(decoded) => self.handle(decoded, last > 0, slot, after).await?,
+                Ok(decoded) => self.handle(decoded, (at, last), slot, after).await?,
                 Err(error) => self.undeliverable(error).await,
             };
-            if at == last || !errors.is_empty() || !self.history.given_up.is_empty() {
+            let is_stopped = !self.history.given_up.is_empty() || self.dismissal.is_some();
+            if at == last || !errors.is_empty() || is_stopped {
                 return Ok(errors);
             }
             self.history.parts_done += 1;
@@ -215,6 +243,13 @@ impl Attempt<'_> {
         }
         let upcast = decode::upcast(&self.context.app, packet, limits)?;
         Ok(upcast.or(unwrapped.map(|packet| vec![packet])))
+    }
+
+    /// Decodes the message, or the part of it that has failed.
+    pub(super) fn reopen(&mut self) -> Result<Envelope, BusError> {
+        let parts = self.parts()?.unwrap_or_default();
+        let at = (self.history.parts_done as usize).min(parts.len().saturating_sub(1));
+        Ok(self.open(parts.get(at), self.ids.id.of_part(at, parts.len().max(1)))?.0)
     }
 
     /// Records that the message could not be passed to a handler.
@@ -253,21 +288,32 @@ impl Attempt<'_> {
         Ok((envelope, handlers))
     }
 
-    /// Runs the handlers of one decoded message through the bus, and returns their errors.
+    /// Runs the handlers of one decoded message through the bus, and returns their errors. It is the
+    /// part `at` of those up to `last`.
     async fn handle(
         &mut self,
         (envelope, handlers): Decoded,
-        is_split: bool,
+        (at, last): (usize, usize),
         slot: &Slot,
         after: &AfterCommit,
     ) -> Result<Vec<AttemptError>, Interrupted> {
-        let handlers = &handlers[..];
+        let (handlers, is_split) = (&handlers[..], last > 0);
         slot.describe(envelope.name(), self.ids.id);
         self.wait_for_database(handlers, slot).await?;
-        let permits = Permits::new(&self.context.batches, slot, &self.message);
+        let mut acquired = Vec::new();
         if handlers.iter().any(|handler| handler.concurrency_limit.is_some()) {
-            self.unless_stopped(permits.acquire_all(handlers)).await?;
+            let permits = Permits::new(&self.context.batches, slot, &self.message);
+            acquired = self.unless_stopped(permits.acquire_all(handlers)).await?;
         }
+        if self.ticket.is_some() {
+            if let Err(error) = Box::pin(self.admit(&envelope, slot)).await? {
+                return Ok(self.undeliverable(error).await);
+            }
+            if self.dismissal.is_some() {
+                return Ok(Vec::new());
+            }
+        }
+        let permits = Permits::new(&self.context.batches, slot, &self.message).holding(acquired);
         self.free_deduplication_key(|key| key.while_waiting).await?;
         self.context.emitter.emit(|| MessageReceived(self.info())).await;
 
@@ -286,7 +332,8 @@ impl Attempt<'_> {
         }
         let kind = envelope.kind();
         let name = envelope.name();
-        let delivery = WorkerDelivery::new(&permits, self.acknowledgement.clone());
+        let run = self.run.as_deref().filter(|_| at == last).cloned();
+        let delivery = WorkerDelivery::new(&permits, self.acknowledgement.clone(), run);
         let causation = Arc::clone(&envelope.parts.causation);
         let (outcome, succeeded) = delivery::handle(envelope, handlers, &delivery, after).await;
         self.interruption = causation.interruption();
@@ -310,7 +357,7 @@ impl Attempt<'_> {
     /// Whether a handler's transaction may acknowledge the message. If not, the inbox guards against
     /// handling it twice. The inbox is needed for:
     ///
-    /// - a message with a deduplication key, which must be freed before the acknowledgement;
+    /// - a message with a deduplication key or a key of `Replace`, which must be freed before the acknowledgement;
     /// - a message with an ordering key, whose acknowledgement must unblock the key's next message;
     /// - a relayed or replayed message, of which the queue may hold a copy.
     fn can_acknowledge_in_transaction(&self) -> bool {
@@ -321,6 +368,7 @@ impl Attempt<'_> {
             && self.context.app.database.is_some()
             && DeduplicationHeader::of(packet).is_none()
             && packet.ordering_key().is_none()
+            && self.ticket.as_ref().is_none_or(|ticket| ticket.key.is_none())
     }
 
     /// Frees the message's deduplication key if `is_due`, and retries until that succeeds. The

@@ -7,9 +7,12 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
-use crate::bus::delivery::{Member, Permit, enlist_inbox, hold_while_blocking, note_repeat};
+use crate::bus::delivery::{
+    Member, Permit, enlist_inbox, enlist_jobs, hold_while_blocking, note_repeat,
+};
 use crate::bus::{AfterCommit, Frame, Handler, commit};
 use crate::message::{BusError, DispatchError, Failure, Payload, Stamps};
+use crate::transaction::jobs::JobRun;
 use crate::transaction::{Inbox, InboxKey};
 use crate::worker::batch::BatchInput;
 
@@ -24,13 +27,15 @@ pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>, permit: Pe
     let Some(Member { app, ty, .. }) = members.first() else { return (outcomes, None) };
     let (app, ty) = (app.clone(), *ty);
     let after = AfterCommit::new(app.clone());
+    let runs: Vec<_> = members.iter().map(|member| member.run.clone()).collect();
     let shared = members.into_iter().map(|member| (member.payload.into_shared(), member.context));
     let mut left: Vec<_> = shared.enumerate().collect();
     while let Some((_, (_, first))) = left.first() {
         // No stamps: one message's tenant must not be passed on to what follows from another's.
         let frame = Frame::with_causation(&app, ty, Stamps::new(), Arc::clone(first.causation()));
         let input = BatchInput::new(left.iter().map(|(_, member)| member.clone()).collect());
-        match run_once(handler, input, frame, &after, &permit).await {
+        let runs = left.iter().map(|(index, _)| runs[*index].clone()).collect();
+        match run_once(handler, input, runs, frame, &after, &permit).await {
             Ok(failures) => {
                 for ((index, _), failure) in left.drain(..).zip(failures) {
                     outcomes[index] = failure;
@@ -51,6 +56,7 @@ pub(crate) async fn run(handler: &Arc<Handler>, members: Vec<Member>, permit: Pe
 async fn run_once(
     handler: &Arc<Handler>,
     input: BatchInput,
+    runs: Vec<Option<Arc<JobRun>>>,
     mut frame: Frame,
     after: &AfterCommit,
     permit: &Permit,
@@ -70,6 +76,8 @@ async fn run_once(
         if failed.len() == handled.len() {
             return Ok(());
         }
+        let succeeded = runs.into_iter().enumerate().filter(|(at, _)| !failed.contains(at));
+        enlist_jobs(&frame, succeeded.filter_map(|(_, run)| run).collect(), handled.clone())?;
         if let Some(inbox) = &inbox {
             inbox.withdraw(failed);
         }

@@ -4,6 +4,7 @@
 
 use std::error::Error;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::bus::Handler;
 use crate::message::markers::{self, RetryAdvice};
@@ -32,6 +33,11 @@ impl AttemptError {
 
     pub(crate) fn has_handler(&self) -> bool {
         self.handler.is_some()
+    }
+
+    /// The delay of a `Defer`.
+    pub(super) fn deferral(&self) -> Option<Duration> {
+        if let Some(RetryAdvice::Defer(delay)) = self.advice { Some(delay) } else { None }
     }
 
     /// The error for a message that has crashed in isolation.

@@ -57,7 +57,9 @@ impl Attempt<'_> {
     /// Whether these errors, with which the attempt has failed, are not the message's fault.
     pub(super) fn is_excused(&self, errors: &[AttemptError]) -> bool {
         let is_away = self.context.app.database.as_ref().is_some_and(|it| it.is_away());
-        let may_come_from_pool = |error: &AttemptError| error.advice != Some(RetryAdvice::Never);
+        let may_come_from_pool = |error: &AttemptError| {
+            error.advice != Some(RetryAdvice::Never) && error.deferral().is_none()
+        };
         match self.interruption {
             // Nothing has run, or the message has crashed a process.
             _ if errors.iter().all(|error| error.is_undeliverable) || self.history.suspect => false,

@@ -4,7 +4,8 @@
 //! [`batches`] decide when a handler may start, and [`batch_unit`] runs a batch.
 //!
 //! After an [`error`], [`failure`] asks the [`retry`] strategy, and either schedules a retry
-//! or passes the message to [`dead_letter`]. [`poison`] deals with messages that crash the process,
+//! or passes the message to its [`failure_handler`] and [`dead_letter`]. [`job`] keeps a message from
+//! running that has been cancelled or replaced, and ends its record. [`poison`] deals with messages that crash the process,
 //! and [`interruption`] with failures that are not the message's fault.
 
 pub(super) mod attempt;
@@ -14,7 +15,9 @@ mod dead_letter;
 mod decode;
 mod error;
 mod failure;
+mod failure_handler;
 pub(super) mod interruption;
+mod job;
 mod permits;
 pub(super) mod poison;
 pub(super) mod retry;

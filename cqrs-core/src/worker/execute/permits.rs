@@ -34,19 +34,24 @@ impl<'a> Permits<'a> {
         Self { batches, slot, message, permits: Mutex::default() }
     }
 
+    pub(crate) fn holding(self, acquired: Vec<OwnedSemaphorePermit>) -> Self {
+        Self { permits: acquired.into(), ..self }
+    }
+
     /// Acquires the permits of all handlers before the middleware runs, so that a `Timeout` does
     /// not count the wait. Acquires none if there is a batch handler, since holding them would
     /// limit the size of its batch.
     ///
     /// All messages acquire their permits in the same order, so two messages cannot deadlock.
-    pub(crate) async fn acquire_all(&self, handlers: &[Arc<Handler>]) {
+    pub(crate) async fn acquire_all(&self, handlers: &[Arc<Handler>]) -> Vec<OwnedSemaphorePermit> {
+        let mut acquired = Vec::new();
         if handlers.iter().all(|handler| handler.batch.is_none()) {
             for limit in handlers.iter().filter_map(|handler| handler.concurrency_limit.as_ref()) {
-                let permit = self.wait_for(limit).await;
-                self.permits.lock().extend(permit);
+                acquired.extend(self.wait_for(limit).await);
             }
         }
         self.slot.resume().await;
+        acquired
     }
 
     /// Acquires one permit. If that means waiting, the message is always parked, since the holder

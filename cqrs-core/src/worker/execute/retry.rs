@@ -92,6 +92,7 @@ impl FailedAttempt<'_> {
         };
         let delay = match advice {
             Some(RetryAdvice::Never) => return None,
+            Some(RetryAdvice::Defer(after)) => after,
             Some(RetryAdvice::Always(after)) => {
                 after.or_else(usual).unwrap_or_else(|| self.policy.delay(self.failures))
             }

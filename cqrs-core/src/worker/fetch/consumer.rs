@@ -70,7 +70,8 @@ pub(crate) struct QueueConsumer {
     paused_until: Option<Instant>,
     /// Whether the pause is for the rate limit, and not for an outage.
     is_rate_limited: bool,
-    /// Whether [`MAX_WAITING_FOR_PERMITS`] was reached at the last [`refresh`](Self::refresh).
+    /// Whether, at the last [`refresh`](Self::refresh), an operator had paused the transport or
+    /// [`MAX_WAITING_FOR_PERMITS`] was reached.
     is_blocked: bool,
     /// Set if messages were released during the pending fetch. Its messages are then released too,
     /// since they would overtake the earlier ones.
@@ -158,7 +159,9 @@ impl QueueConsumer {
     /// Whether the transport has no message to offer right now, as far as this worker knows.
     pub(crate) fn is_idle(&self, now: Instant) -> bool {
         self.prefetched.is_empty()
-            && (self.is_rate_limited || self.was_drained(units::MAX_DURATION, now))
+            && (self.is_rate_limited
+                || self.queue().is_paused()
+                || self.was_drained(units::MAX_DURATION, now))
     }
 
     /// Whether transports of lower priority may take a slot that has been free since `since`.
@@ -308,11 +311,12 @@ impl QueueConsumer {
         // once.
         let most =
             if self.queue().settings.is_rate_limited() { 1 } else { MAX_WAITING_FOR_PERMITS };
-        self.is_blocked = self.lease_manager.waiting_for_permits() >= most;
+        let is_paused = self.queue().is_paused();
+        self.is_blocked = is_paused || self.lease_manager.waiting_for_permits() >= most;
         if let Some(fetch) = &mut self.pending_fetch {
             fetch.is_overdue = now >= fetch.started + OVERDUE_AFTER;
         }
-        if self.stale_at().is_some_and(|at| now >= at) {
+        if is_paused || self.stale_at().is_some_and(|at| now >= at) {
             self.release_all();
         }
     }

@@ -14,6 +14,8 @@ use crate::worker::LOG;
 const INITIAL_DELAY: Duration = Duration::from_millis(50);
 const BACKOFF: Backoff = Backoff::new(INITIAL_DELAY, Duration::from_secs(5)).with_jitter(0.2);
 
+const FORGET_JOBS_AFTER: Duration = Duration::from_secs(30);
+
 /// The ways in which a worker uses a back end. Each is tracked separately, since reads can work
 /// while writes fail.
 #[derive(Clone, Copy)]
@@ -23,17 +25,20 @@ pub(crate) enum Operation {
     Settle,
     /// Freeing a deduplication key in the state that workers share.
     SharedState,
+    /// Reading or ending the record of a job.
+    Jobs,
 }
 
 pub(crate) struct OutageTracker {
     name: Arc<str>,
     /// For each [`Operation`], its outage if its latest try has failed.
-    outages: Mutex<[Option<Outage>; 4]>,
+    outages: Mutex<[Option<Outage>; 5]>,
 }
 
 struct Outage {
     /// By the runtime's clock, which a test may have paused.
     since: Instant,
+    failed_at: Instant,
     stall: Stall,
 }
 
@@ -59,12 +64,17 @@ impl OutageTracker {
                 Operation::SharedState => {
                     format!("deduplication keys of transport `{name}` could not be freed")
                 }
+                Operation::Jobs => {
+                    format!("the jobs of transport `{name}` have waited for their records")
+                }
             };
             Outage {
                 since: Instant::now(),
+                failed_at: Instant::now(),
                 stall: Stall::blocked(what, "", std::time::Instant::now()),
             }
         });
+        outage.failed_at = Instant::now();
         outage.stall.detail = error.to_string();
         BACKOFF.delay(backoff_step(outage.since.elapsed()))
     }
@@ -82,6 +92,9 @@ impl OutageTracker {
     }
 
     pub(crate) fn stall(&self, operation: Operation) -> Option<Stall> {
+        // A job that has gone back to its queue may never return to this worker.
+        let is_over = |outage: &mut Outage| outage.failed_at.elapsed() > FORGET_JOBS_AFTER;
+        self.outages.lock()[Operation::Jobs as usize].take_if(is_over);
         Some(self.outages.lock()[operation as usize].as_ref()?.stall.clone())
     }
 }

@@ -53,7 +53,7 @@ impl AttemptTelemetry {
             transport: Arc::clone(transport),
             name: app.on_wire.get(name).map_or(metrics::UNKNOWN, |ty| ty.name()),
             began: Instant::now(),
-            waited: (had_id && history.attempts == 0 && message.crashes == 0)
+            waited: (had_id && packet.header(header::HISTORY).is_none() && message.crashes == 0)
                 .then(waited)
                 .flatten(),
         });
@@ -76,7 +76,7 @@ impl AttemptTelemetry {
             AttemptOutcome::Handled => metrics::HANDLED.count(name, transport),
             AttemptOutcome::Retried => metrics::RETRIED.count(name, transport),
             AttemptOutcome::Failed => metrics::FAILED.count(name, transport),
-            AttemptOutcome::Skipped | AttemptOutcome::Released => return,
+            _ => return,
         }
         metrics::HANDLING.time(name, transport, began.elapsed());
         if let Some(waited) = waited {

@@ -61,7 +61,7 @@ async fn update_backlog(app: &AppRef, transport: &Endpoint) {
     loop {
         let began = Instant::now();
         if let Count::Known(backlog) = backlog::count(app, transport).await {
-            let Backlog { ready, delayed, in_flight, failed, oldest_seconds, outbox } = backlog;
+            let Backlog { ready, delayed, in_flight, failed, oldest_seconds, outbox, .. } = backlog;
             let states = [
                 ("ready", ready),
                 ("delayed", delayed),

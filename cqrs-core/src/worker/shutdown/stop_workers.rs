@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use crate::admin::pause::read_signals;
+use crate::bus::AppRef;
 use crate::message::BusError;
 use crate::transport::SharedState;
 
@@ -19,17 +21,15 @@ pub(crate) async fn request(shared_state: &SharedState) -> Result<(), BusError> 
         .map_err(|error| shared_state.failed("did not take the signal", error))
 }
 
-/// Reads the counter now, and returns a future that completes when the counter has changed.
+/// Reads the counter now, and returns a future that completes when the counter has changed. Each read
+/// also learns which transports are paused.
 pub(crate) async fn watch(
-    shared_state: SharedState,
+    app: AppRef,
 ) -> Result<impl Future<Output = ()> + Send + 'static, BusError> {
-    let at_start = shared_state
-        .stop_count()
-        .await
-        .map_err(|error| shared_state.failed("cannot be read", error))?;
+    let at_start = read_signals(&app).await?.stops;
     Ok(async move {
         // Errors are ignored here. An outage is logged where it delays messages.
-        while !shared_state.stop_count().await.is_ok_and(|now| now != at_start) {
+        while !read_signals(&app).await.is_ok_and(|now| now.stops != at_start) {
             tokio::time::sleep(POLL_INTERVAL).await;
         }
     })

@@ -3,7 +3,7 @@
 mod fairness;
 mod groups;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use self::fairness::{Entry, FairQueue};
 use self::groups::MessageGroups;
 use crate::codec::{Headers, Packet};
 use crate::message::OfTick;
+use crate::transport::withdraw::{Withdraw, withdrawable_id};
 use crate::transport::{
     Claim, Counts, Delivery, KeyLimits, Lease, Outgoing, Position, Shelf, Transport,
     TransportError, Verdict,
@@ -41,6 +42,8 @@ struct State {
     is_keyed_next: bool,
     leased: BTreeMap<i64, Weak<i64>>,
     groups: MessageGroups,
+    /// The queued messages that may be withdrawn, by their message ids.
+    withdrawable: HashMap<String, i64>,
     /// The last tick of each schedule.
     ticks: BTreeMap<Arc<str>, i64>,
 }
@@ -63,6 +66,10 @@ impl MemoryTransport {
         Some(state.first_due()? - state.now())
     }
 
+    pub(crate) fn has_leased(&self) -> bool {
+        self.queue.lock().in_flight() > 0
+    }
+
     /// Puts the queue's clock forward, for tests.
     pub(crate) fn skip(&self, time: Duration) {
         self.queue.lock().skipped += time;
@@ -81,6 +88,9 @@ impl State {
     fn put(&mut self, id: i64, message: Stored) {
         let is_waiting = message.shelf == Shelf::Queue
             && message.packet.ordering_key().is_none_or(|key| self.groups.join(key, id));
+        if let Some(name) = withdrawable_id(&message.packet.headers).filter(|_| is_waiting) {
+            self.withdrawable.insert(name.to_owned(), id);
+        }
         self.messages.insert(id, message);
         if is_waiting {
             self.enqueue(id);
@@ -132,6 +142,9 @@ impl State {
             })?;
         let holder = Arc::new(id);
         self.waiting.remove(&(message.due, id));
+        if let Some(name) = withdrawable_id(&message.packet.headers) {
+            self.withdrawable.remove(name);
+        }
         if let Some(key) = message.packet.fairness_key() {
             self.keyed.remove(key, (message.due, id));
             self.keyed.lease_begins(key);
@@ -176,6 +189,20 @@ impl State {
 
     fn in_flight(&self) -> usize {
         self.leased.keys().filter(|id| self.messages[id].shelf == Shelf::Queue).count()
+    }
+}
+
+#[async_trait]
+impl Withdraw for MemoryTransport {
+    async fn withdraw(&self, ids: &[String]) -> Result<(), TransportError> {
+        let state = &mut *self.queue.lock();
+        for name in ids {
+            let id = state.withdrawable.get(name).copied();
+            if let Some(delivery) = id.and_then(|id| state.lease(Shelf::Queue, id)) {
+                state.settle(&delivery.lease, &Verdict::Done);
+            }
+        }
+        Ok(())
     }
 }
 

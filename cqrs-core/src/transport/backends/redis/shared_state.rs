@@ -1,6 +1,7 @@
 //! Shared state in Redis. All keys have one hash tag, so that a script can use several on a
 //! cluster.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use redis::Script;
 use super::client::{Client, millis};
 use crate::transport::TransportResult;
 use crate::transport::shared_state::{
-    DeduplicationKey, KeyOutcome, Quota, RateLimit, Selector, SharedStateStore, Update,
+    DeduplicationKey, KeyOutcome, Quota, RateLimit, Selector, SharedStateStore, Signals, Update,
 };
 
 static ACQUIRE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/acquire.lua")));
@@ -19,6 +20,7 @@ static KEYS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/k
 static WORKERS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/workers.lua")));
 
 const STOPS_KEY: &str = "{cqrs}:stops";
+const PAUSED_KEY: &str = "{cqrs}:paused";
 const SCHEDULES_KEY: &str = "{cqrs}:schedules";
 const WORKERS_KEY: &str = "{cqrs}:workers";
 
@@ -73,12 +75,23 @@ impl SharedStateStore for RedisStateStore {
         Ok(limit.quota(wanted, in_use, next_expiry.map(Duration::from_millis)))
     }
 
-    async fn add_stops(&self, count: u32) -> TransportResult<i64> {
-        let command = match count {
-            0 => redis::Cmd::get(STOPS_KEY),
-            _ => redis::Cmd::incr(STOPS_KEY, count),
+    async fn signal_stop(&self) -> TransportResult<()> {
+        self.0.command::<i64>(&redis::Cmd::incr(STOPS_KEY, 1)).await.map(drop)
+    }
+
+    async fn set_paused(&self, queue: &str, is_paused: bool) -> TransportResult<()> {
+        let command = match is_paused {
+            true => redis::Cmd::hset(PAUSED_KEY, queue, 1),
+            false => redis::Cmd::hdel(PAUSED_KEY, queue),
         };
-        Ok(self.0.command::<Option<i64>>(&command).await?.unwrap_or(0))
+        self.0.command::<i64>(&command).await.map(drop)
+    }
+
+    async fn signals(&self) -> TransportResult<Signals> {
+        let (stops, paused) = (redis::Cmd::get(STOPS_KEY), redis::Cmd::hgetall(PAUSED_KEY));
+        let (stops, paused): (Option<i64>, BTreeMap<String, String>) =
+            tokio::try_join!(self.0.command(&stops), self.0.command(&paused))?;
+        Ok(Signals { stops: stops.unwrap_or(0), paused: paused.into_keys().collect() })
     }
 
     async fn read(&self, selector: Selector<'_>) -> TransportResult<Vec<String>> {

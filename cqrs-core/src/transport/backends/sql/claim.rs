@@ -61,15 +61,17 @@ struct PendingWork {
 }
 
 impl LeasedBatch {
-    fn new(mut rows: Vec<Row>, token: i64) -> Self {
+    fn new(queue: &QueueRows, mut rows: Vec<Row>, token: i64) -> Self {
         let key = |row: &Row| -> IndexKey { (row.int(1), row.int(0)) };
         rows.sort_unstable_by_key(key);
         let last = rows.last().map(|row| (key(row), row.int(5)));
         let delivery = |mut row: Row| {
-            let lease =
-                Lease::new(Arc::new(Receipt { id: row.int(0), token, head_of: row.optional(6) }));
+            let packet = decode_packet(&row.take(3), row.take(4));
+            let head_of =
+                row.optional(6).filter(|it| Some(*it) != queue.handle_for(&packet.headers));
+            let lease = Lease::new(Arc::new(Receipt { id: row.int(0), token, head_of }));
             let crashes = row.int(2).try_into().unwrap_or(0);
-            Delivery::new(decode_packet(&row.take(3), row.take(4)), lease, crashes)
+            Delivery::new(packet, lease, crashes)
         };
         Self { deliveries: rows.into_iter().map(delivery).collect(), last, ..Self::default() }
     }
@@ -267,7 +269,7 @@ impl QueueRows {
         ));
         let update = update.bind(token).bind(claim.lease).bind(self.queue.as_str());
         let update = update.bind(from.0).bind(from.1).bind(claim.messages).bind(claim.bytes);
-        Ok(LeasedBatch::new(db.rows(update, DELIVERY_SHAPE).await?, token))
+        Ok(LeasedBatch::new(self, db.rows(update, DELIVERY_SHAPE).await?, token))
     }
 
     /// Makes the rows whose leases have expired pending again, each with one more crash.
@@ -315,6 +317,6 @@ impl QueueRows {
         db.change(update.bind(token).bind(length).bind(ids.clone())).await?;
         let select =
             sql(format!("SELECT {DELIVERY_COLUMNS} FROM {} @by_id WHERE id IN ?", self.table));
-        Ok(LeasedBatch::new(db.rows(select.bind(ids), DELIVERY_SHAPE).await?, token))
+        Ok(LeasedBatch::new(self, db.rows(select.bind(ids), DELIVERY_SHAPE).await?, token))
     }
 }

@@ -6,6 +6,7 @@ use super::QueueRows;
 use super::ranks;
 use super::row_state::{BLOCKED, PENDING, UNRANKED};
 use super::rows::encode_headers;
+use crate::codec::header;
 use crate::db::{Connection, Dialect, Statement, Value, chunks, count_fitting, millis, sql};
 use crate::transport::Outgoing;
 
@@ -16,13 +17,15 @@ struct Placement {
     /// The message group or the rank that takes the place of its `due_at`, or 0. With one, the time
     /// goes into `leased_until`.
     position: i64,
+    /// What [`withdraw`](super::withdraw) finds it by, or 0.
+    handle: i64,
 }
 
 type NewRow<'a> = (&'a Outgoing, Option<Placement>);
 
-/// The columns that a [`Placement`] fills, and their values for a row of `due`, `state` and `position`.
-const PLACED_COLUMNS: &str = "state, due_at, leased_until";
-const PLACED_VALUES: &str = "state, CASE position WHEN 0 THEN due ELSE position END, CASE position WHEN 0 THEN 0 ELSE due END";
+/// The columns that a [`Placement`] fills, and their values for a row with its fields and `due`.
+const PLACED_COLUMNS: &str = "state, turn, due_at, leased_until";
+const PLACED_VALUES: &str = "state, NULLIF(handle, 0), CASE position WHEN 0 THEN due ELSE position END, CASE position WHEN 0 THEN 0 ELSE due END";
 
 impl QueueRows {
     /// On a server, [`SqlQueue::rank`](super::SqlQueue::rank) should have seen the batch. Otherwise a
@@ -62,15 +65,25 @@ impl QueueRows {
             _ if !self.heeds_keys => return None,
             (Some(group), _) => (BLOCKED, group),
             (None, Some(rank)) => (PENDING, rank),
-            (None, None) => (UNRANKED, message.packet.fairness_key().map(|_| 0)?),
+            (None, None) if message.packet.fairness_key().is_some() => (UNRANKED, 0),
+            (None, None) => (PENDING, 0),
         };
-        Some(Placement { state, position })
+        let may_wait = !message.delay.is_zero() || message.packet.header(header::REPLACE).is_some();
+        let handle =
+            may_wait.then(|| self.handle_for(&message.packet.headers)).flatten().unwrap_or(0);
+        ((state, position, handle) != (PENDING, 0, 0)).then_some(Placement {
+            state,
+            position,
+            handle,
+        })
     }
 
     /// Whether a single statement stores the batch, so that it needs no transaction.
     pub(super) fn is_one_statement(dialect: &Dialect, batch: &[Outgoing]) -> bool {
         let is_plain = |one: &Outgoing| {
-            one.packet.ordering_key().or(one.packet.fairness_key()).is_none() && one.tick.is_none()
+            let special =
+                [header::ORDERING_KEY, header::FAIRNESS_KEY, header::JOB, header::REPLACE];
+            special.iter().all(|name| one.packet.header(name).is_none()) && one.tick.is_none()
         };
         fitting(dialect, batch, |one| one.packet.size()) == batch.len()
             && batch.iter().all(is_plain)
@@ -81,7 +94,7 @@ impl QueueRows {
         // A factor of 0 or 1 says which of the two columns gets the time.
         let (columns, row) = match rows[0].1 {
             None => ("due_at", "(?, ?, ?, @now + ?)"),
-            Some(_) => (PLACED_COLUMNS, "(?, ?, ?, ?, ? * @now + ?, ? * @now + ?)"),
+            Some(_) => (PLACED_COLUMNS, "(?, ?, ?, ?, NULLIF(?, 0), ? * @now + ?, ? * @now + ?)"),
         };
         let values = vec![row; rows.len()].join(", ");
         let mut insert = sql(format!(
@@ -96,10 +109,12 @@ impl QueueRows {
             let delay = millis(*delay);
             insert = match *placement {
                 None => insert.bind(delay),
-                Some(Placement { state, position }) => {
+                Some(Placement { state, position, handle }) => {
                     let times =
                         if position == 0 { [1, delay, 0, 0] } else { [0, position, 1, delay] };
-                    times.into_iter().fold(insert.bind(i64::from(state)), Statement::bind)
+                    times
+                        .into_iter()
+                        .fold(insert.bind(i64::from(state)).bind(handle), Statement::bind)
                 }
             };
         }
@@ -115,7 +130,7 @@ impl QueueRows {
             Some(_) => (
                 PLACED_COLUMNS,
                 PLACED_VALUES,
-                "unnest(?, ?, ?, ?, ?) AS new (delay, headers, body, state, position)",
+                "unnest(?, ?, ?, ?, ?, ?) AS new (delay, headers, body, state, position, handle)",
             ),
         };
         let insert = format!(
@@ -138,7 +153,10 @@ impl QueueRows {
         if let Some(placements) = placements {
             let column =
                 |read: fn(&Placement) -> i64| placements.iter().map(read).collect::<Vec<_>>();
-            statement = statement.bind(column(|it| it.state.into())).bind(column(|it| it.position));
+            statement = statement
+                .bind(column(|it| it.state.into()))
+                .bind(column(|it| it.position))
+                .bind(column(|it| it.handle));
         }
         Ok(match &self.channel {
             Some(channel) => statement.bind(channel.as_str()).bind(self.queue.as_str()),

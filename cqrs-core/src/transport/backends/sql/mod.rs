@@ -20,6 +20,7 @@ mod rows;
 mod settle;
 mod shared_state;
 mod symfony;
+mod withdraw;
 
 pub(crate) use open::open;
 pub(crate) use queue::SqlQueue;

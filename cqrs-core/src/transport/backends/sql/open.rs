@@ -89,7 +89,9 @@ pub(crate) fn open(
     let database = Arc::new(Database::new(source, schema, settings.auto_setup));
     let table = Arc::new(SqlQueue::new(Arc::clone(&database), rows));
     let state = StateLocation::Store(Arc::new(SqlStateStore::new(Arc::clone(&database))));
-    let mut backend = Backend::new(table).with_shared_state(state).with_identity(identity);
+    let mut backend =
+        Backend::new(Arc::clone(&table) as _).with_shared_state(state).with_identity(identity);
+    backend.capabilities.withdrawer = Some(table);
     backend.capabilities.databases.push(database);
     backend.capabilities.fairness = Fairness::WithLimits;
     Ok(backend)

@@ -22,7 +22,7 @@ use crate::codec::{Headers, Packet};
 use crate::db::{Access, Connection, Database, millis, transact};
 use crate::transport::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError,
-    TransportErrorKind, Verdict, io,
+    TransportErrorKind, Verdict, Withdraw, io,
 };
 
 /// How soon a busy worker whose claim was not filled checks again.
@@ -58,6 +58,11 @@ impl SqlQueue {
             favours_ranked: AtomicBool::new(false),
             undelivered: Mutex::default(),
         }
+    }
+
+    /// Whether the queue has PostgreSQL's notifications turned on.
+    pub(crate) fn uses_notify(&self) -> bool {
+        self.rows.channel.is_some()
     }
 
     /// On a server, fixes the ranks of the messages that have a fairness key and are due. If that
@@ -254,6 +259,14 @@ impl Transport for SqlQueue {
         };
         let notifications = listen(channel, self.rows.queue.clone());
         stream::select(notifications, timers(self.next_due_at.subscribe())).boxed()
+    }
+}
+
+#[async_trait]
+impl Withdraw for SqlQueue {
+    async fn withdraw(&self, ids: &[String]) -> Result<(), TransportError> {
+        let handles: Vec<i64> = ids.iter().map(|id| self.rows.handle_of(id)).collect();
+        transact!(self.database, Access::Write, |db| self.rows.withdraw(db, handles.clone()))
     }
 }
 

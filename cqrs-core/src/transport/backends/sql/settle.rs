@@ -29,7 +29,7 @@ pub(super) enum Hold {
 /// its group.
 type Settled = (Vec<Hold>, Option<IndexKey>);
 
-/// A row's id, its new headers and state, its delay, and the message group that it joins.
+/// A row's id, its new headers and state, its delay, and its message group or its handle, or 0.
 type Rewrite = (i64, String, u8, i64, i64);
 
 fn group_headed_by(lease: &Lease) -> Option<i64> {
@@ -159,8 +159,15 @@ impl QueueRows {
                         None if headers.contains_key(header::FAIRNESS_KEY) => UNRANKED,
                         None => PENDING,
                     };
-                    let headers = encode_headers(headers)?;
-                    rewrites.push((id, headers, state, millis(*delay), group.unwrap_or(0)));
+                    let turn =
+                        group.or(group_headed_by(lease)).or_else(|| self.handle_for(headers));
+                    rewrites.push((
+                        id,
+                        encode_headers(headers)?,
+                        state,
+                        millis(*delay),
+                        turn.unwrap_or(0),
+                    ));
                 }
                 Verdict::Fail { headers } => {
                     rewrites.push((id, encode_headers(headers)?, FAILED, 0, 0));
@@ -197,7 +204,7 @@ impl QueueRows {
             "headers = c1, state = c2, crashes = 0, lease = 0,
              due_at = CASE c2 WHEN {BLOCKED} THEN c4 ELSE @now + c3 END,
              leased_until = CASE c2 WHEN {BLOCKED} THEN @now + c3 ELSE 0 END,
-             turn = CASE c2 WHEN {FAILED} THEN NULL ELSE turn END"
+             turn = CASE c2 WHEN {BLOCKED} THEN NULL ELSE NULLIF(c4, 0) END"
         );
         self.update_each(db, "itiii", &changes, rows, |row| row.0).await
     }

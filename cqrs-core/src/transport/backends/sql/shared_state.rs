@@ -4,7 +4,9 @@
 //! |---|---|---|
 //! | `key:` and a deduplication key's digest | the message's id | 0 while reserved, 1 once confirmed |
 //! | `limits:` and the digest of a table and a queue | | nothing; this row is the lock for the limits of fairness keys |
-//! | `rank:` and the same digest | | the rank that the queue has reached |
+//! | `job-` and more | see the store of jobs | |
+//! | `pause:` and a queue's digest | the queue's identity | |
+//! | `rank:` and the digest of a table and a queue | | the rank that the queue has reached |
 //! | `rank:` and the digest of those and a fairness key | | the key's next rank |
 //! | `rate:` and a transport's digest | | its uses; this row is the lock for the rate limit |
 //! | the same, `:` and the row's `expires_at` | | the permits that expire then |
@@ -27,7 +29,7 @@ use crate::message::OfTick;
 use crate::transport::TransportError;
 use crate::transport::digest::digest;
 use crate::transport::shared_state::{
-    DeduplicationKey, KeyOutcome, Quota, RateLimit, Selector, SharedStateStore, Update,
+    DeduplicationKey, KeyOutcome, Quota, RateLimit, Selector, SharedStateStore, Signals, Update,
 };
 
 const PURGE_INTERVAL: Duration = Duration::from_secs(10);
@@ -100,15 +102,29 @@ impl SharedStateStore for SqlStateStore {
         transact!(self.database, access, |db| acquire(db, bucket, limit, wanted))
     }
 
-    async fn add_stops(&self, count: u32) -> Result<i64, TransportError> {
-        let access = if count > 0 { Access::Write } else { Access::Read };
-        transact!(self.database, access, |db| async {
-            if count > 0 {
-                increment(db, "stop", count.into(), NEVER_EXPIRES).await?;
-            }
-            let select = sql("SELECT amount FROM cqrs_shared WHERE name = 'stop'");
-            Ok(db.number(select).await?.unwrap_or(0))
+    async fn signal_stop(&self) -> Result<(), TransportError> {
+        transact!(self.database, Access::Write, |db| increment(db, "stop", 1, NEVER_EXPIRES))
+    }
+
+    async fn set_paused(&self, queue: &str, is_paused: bool) -> Result<(), TransportError> {
+        let name = format!("pause:{}", digest(&[queue]));
+        let expires_at = if is_paused { NEVER_EXPIRES } else { EXPIRED };
+        transact!(self.database, Access::Write, |db| async {
+            ensure_row(db, &name, expires_at).await?;
+            let set = sql("UPDATE cqrs_shared SET owner = ?, expires_at = ? WHERE name = ?");
+            db.change(set.bind(queue).bind(expires_at).bind(name.as_str())).await.map(drop)
         })
+    }
+
+    async fn signals(&self) -> Result<Signals, TransportError> {
+        let select = || {
+            sql("SELECT name, owner, amount FROM cqrs_shared WHERE name = 'stop' UNION ALL \
+                 SELECT name, owner, amount FROM cqrs_shared @by_id WHERE name > 'pause:' AND name < 'pause;' AND @plus expires_at > 0")
+        };
+        let rows = transact!(self.database, Access::Read, |db| db.rows(select(), "bbi"))?;
+        let (stop, paused): (Vec<_>, Vec<_>) = rows.iter().partition(|row| row.bytes(0) == "stop");
+        let stops = stop.first().map_or(0, |row| row.int(2));
+        Ok(Signals { stops, paused: paused.iter().map(|row| row.text(1)).collect() })
     }
 
     async fn read(&self, selector: Selector<'_>) -> Result<Vec<String>, TransportError> {

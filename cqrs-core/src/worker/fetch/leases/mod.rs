@@ -184,7 +184,8 @@ impl LeaseManager {
             let what = format!("a call to {call} transport `{}` has not returned", queue.name);
             Some(Stall::hung(what, "the transport has to time out its calls", since?))
         });
-        let failing = [Operation::Renew, Operation::Settle, Operation::SharedState];
+        let failing =
+            [Operation::Renew, Operation::Settle, Operation::SharedState, Operation::Jobs];
         hung.chain(failing.into_iter().filter_map(|operation| outage.stall(operation)))
     }
 

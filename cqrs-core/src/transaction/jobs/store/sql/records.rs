@@ -1,0 +1,127 @@
+//! The statements on `cqrs_job_records`.
+
+use std::time::Duration;
+
+use super::{NEVER_EXPIRES, expiry};
+use crate::db::{Connection, Row, Schema, batches, millis, records, sql};
+use crate::message::text::ascii_json;
+use crate::transaction::jobs::record::{Ending, JobName, JobState, Record};
+
+/// The `state` of a job that has not ended.
+pub(super) const OPEN: i64 = 0;
+
+/// The other values of `state`, from 1 on.
+const ENDED: [JobState; 4] =
+    [JobState::Succeeded, JobState::Failed, JobState::Cancelled, JobState::Expired];
+
+pub(super) fn code_of(state: JobState) -> i64 {
+    ENDED.iter().position(|ended| *ended == state).map_or(OPEN, |at| at as i64 + 1)
+}
+
+/// A code that only a later release knows counts as a failure.
+pub(super) fn state_of(code: i64) -> JobState {
+    match usize::try_from(code) {
+        Ok(0) => JobState::Waiting,
+        Ok(code) if code <= ENDED.len() => ENDED[code - 1],
+        _ => JobState::Failed,
+    }
+}
+
+/// How long a record is kept after its end. A member has 0, and is deleted with its group.
+fn retention_of(name: JobName, retention: Duration) -> i64 {
+    if name.member.is_some() { 0 } else { millis(retention).max(1) }
+}
+
+pub(super) async fn read(
+    db: &mut dyn Connection,
+    names: &[JobName],
+) -> sqlx::Result<Vec<Option<Record>>> {
+    let record = |row: Row| {
+        let ending = || Ending { state: state_of(row.int(2)), json: row.text(3) };
+        Record {
+            message: row.text(1),
+            details: serde_json::from_slice(&row.bytes(4)).unwrap_or_default(),
+            created_at: row.int(5),
+            end: (row.int(2) != OPEN).then(|| (ending(), row.int(6))),
+        }
+    };
+    let columns = "message, state, outcome, details, created_at, ended_at";
+    let names = names.iter().map(ToString::to_string);
+    let rows = db.rows_by_name(Schema::JOB_RECORDS, names, (columns, "bibbii"), "").await?;
+    Ok(rows.into_iter().map(|row| row.map(record)).collect())
+}
+
+/// Inserts records, each with the delay of its message.
+pub(super) async fn insert(
+    db: &mut dyn Connection,
+    new: &[(JobName, Record, Duration)],
+    retention: Duration,
+) -> sqlx::Result<()> {
+    let insert = format!(
+        "INSERT INTO {} (name, message, details, created_at, due_at, state, outcome, ended_at, expires_at) \
+         SELECT c0, c1, c2, c3, @now + c4, c5, c6, c7, CASE c8 WHEN 0 THEN {NEVER_EXPIRES} ELSE @now + c8 END FROM {}",
+        Schema::JOB_RECORDS,
+        db.dialect().records("tttiiitii")
+    );
+    let row = |(name, record, delay): &'_ (JobName, Record, Duration)| {
+        let details = ascii_json(serde_json::to_string(&record.details).unwrap_or_default());
+        let (state, outcome, ended_at, retention) = match &record.end {
+            Some((Ending { state, json }, at)) => {
+                (code_of(*state), json.clone(), *at, retention_of(*name, retention))
+            }
+            None => (OPEN, String::new(), 0, 0),
+        };
+        let Record { message, created_at, .. } = record;
+        (
+            name.to_string(),
+            message.clone(),
+            details,
+            *created_at,
+            millis(*delay),
+            state,
+            outcome,
+            ended_at,
+            retention,
+        )
+    };
+    let rows: Vec<_> = new.iter().map(row).collect();
+    for batch in batches(&rows, |row| row.1.len() + row.2.len()) {
+        db.change(sql(&insert).bind(records(batch)?)).await?;
+    }
+    Ok(())
+}
+
+/// Ends each job that has not ended. Returns whether all were among those.
+pub(super) async fn end(
+    db: &mut dyn Connection,
+    endings: &[(JobName, Ending)],
+    retention: Duration,
+    now: i64,
+    is_in_unit: bool,
+) -> sqlx::Result<bool> {
+    let changes = format!(
+        "state = c1, outcome = c2, ended_at = c3, expires_at = CASE c4 WHEN 0 THEN expires_at ELSE {} END",
+        expiry("c4")
+    );
+    let dialect = db.dialect();
+    let update =
+        dialect.update_named(Schema::JOB_RECORDS, "titii", &changes, &format!("state = {OPEN}"));
+    let mut rows: Vec<_> = endings
+        .iter()
+        .map(|(name, Ending { state, json })| {
+            (name.to_string(), code_of(*state), json, now, retention_of(*name, retention))
+        })
+        .collect();
+    // Two transactions have to lock their records in the same order.
+    rows.sort_by(|a, b| a.0.cmp(&b.0));
+
+    let mut ended = 0;
+    // Nested in JSON, each of a result's quotes and backslashes takes two bytes.
+    for batch in batches(&rows, |row| 2 * row.2.len()) {
+        let update = sql(&update).bind(records(batch)?);
+        ended += db
+            .change(if is_in_unit && dialect.keeps_plans { update.replanned() } else { update })
+            .await?;
+    }
+    Ok(ended == endings.len() as u64)
+}
