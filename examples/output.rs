@@ -159,6 +159,16 @@ fn the_web_service_maps_errors_works_its_queue_and_stops_gracefully() {
     expect("GET /orders/1", "", "200", r#""status":"paid""#);
     expect("GET /admin/bus/api/profiler", "", "200", "[redacted]");
 
+    let started = finish(begin("POST /exports", 0, ""), "");
+    let export = started.lines().find_map(|line| line.strip_prefix("location: ")).unwrap();
+    assert!(started[9..].starts_with("202"), "{started}");
+    while finish(begin(&format!("GET {export}"), 0, ""), "")[9..].starts_with("202") {
+        std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+    expect(&format!("GET {export}"), "", "200", "id,status\n1,paid\n");
+    expect(&format!("DELETE {export}"), "", "409", "");
+    expect("GET /exports/0190a000-0000-7000-8000-000000000000", "", "404", "there is no job");
+
     // The server has begun this request when the signal comes, and still answers it.
     let late = order("tea", 1);
     let mut begun = begin("POST /orders", late.len(), "Expect: 100-continue\r\n");

@@ -3,11 +3,13 @@
 //! ```sh
 //! curl -i localhost:3000/orders --json '{"sku": "tea", "quantity": 2, "card": "4242"}'
 //! curl localhost:3000/orders/1
+//! curl -i -X POST localhost:3000/exports    # then poll the location that it gives
 //! ```
 //!
 //! A card that ends in 0002 is declined, and shows among the dashboard's failed messages. The data
 //! is in a temporary file, and the variable `PORT` replaces 3000.
 
+mod export;
 mod routes;
 mod shop;
 
@@ -24,7 +26,7 @@ async fn main() -> anyhow::Result<()> {
         SqlitePool::connect(&format!("sqlite://{}/shop.db?mode=rwc", folder.path().display()))
             .await?;
     sqlx::raw_sql(shop::TABLES).execute(&pool).await?;
-    let app = App::builder().database(pool).profiler(1000).install()?;
+    let app = App::builder().provide(pool.clone()).database(pool).profiler(1000).install()?;
 
     // The server listens on loopback only. On any other address, put the dashboard behind a login or a `token`.
     let dashboard = Dashboard::new(&app).allow_writes().router();

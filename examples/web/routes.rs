@@ -7,16 +7,23 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use cqrs_core::ErrorKind;
+use cqrs_core::jobs::JobState;
 use cqrs_core::prelude::*;
+use cqrs_core::{BusError, ErrorKind, MessageId};
 use serde_json::json;
 use tower::timeout::error::Elapsed;
 use tower::{ServiceBuilder, ServiceExt};
 
+use crate::export::ExportOrders;
 use crate::shop::{GetOrder, Order, PlaceOrder, ShopError};
 
 pub fn router(app: App) -> Router {
-    Router::new().route("/orders", post(place)).route("/orders/{id}", get(show)).with_state(app)
+    Router::new()
+        .route("/orders", post(place))
+        .route("/orders/{id}", get(show))
+        .route("/exports", post(start_export))
+        .route("/exports/{id}", get(poll_export).delete(cancel_export))
+        .with_state(app)
 }
 
 async fn place(
@@ -37,6 +44,43 @@ async fn show(State(app): State<App>, Path(id): Path<i64>) -> Result<Json<Order>
     Ok(Json(queries.oneshot(GetOrder(id)).await?))
 }
 
+async fn start_export(State(app): State<App>) -> Result<impl IntoResponse, Problem> {
+    let id = app.command_bus().start(ExportOrders).await?.id();
+    Ok((
+        StatusCode::ACCEPTED,
+        [(header::LOCATION, format!("/exports/{id}"))],
+        Json(json!({ "id": id })),
+    ))
+}
+
+/// Answers 202 with the progress until the job has ended, and then with the file.
+async fn poll_export(
+    State(app): State<App>,
+    Path(id): Path<MessageId>,
+) -> Result<Response, Problem> {
+    let job = app.command_bus().job::<ExportOrders>(id);
+    let status = job.status().await?;
+    Ok(match status.state() {
+        JobState::Waiting | JobState::Running => {
+            let percent = status.progress::<u8>().unwrap_or(0);
+            (StatusCode::ACCEPTED, Json(json!({ "state": status.state(), "percent": percent })))
+                .into_response()
+        }
+        JobState::Cancelled => {
+            Problem(StatusCode::GONE, "the export was cancelled".to_owned()).into_response()
+        }
+        _ => ([(header::CONTENT_TYPE, "text/csv")], job.result().await?).into_response(),
+    })
+}
+
+async fn cancel_export(
+    State(app): State<App>,
+    Path(id): Path<MessageId>,
+) -> Result<StatusCode, Problem> {
+    let was_open = app.command_bus().job::<ExportOrders>(id).cancel().await?;
+    Ok(if was_open { StatusCode::NO_CONTENT } else { StatusCode::CONFLICT })
+}
+
 struct Problem(StatusCode, String);
 
 impl Problem {
@@ -54,12 +98,19 @@ impl From<DispatchError<ShopError>> for Problem {
             DispatchError::Refused(_) => StatusCode::FORBIDDEN,
             DispatchError::Handler(ShopError::NoSuchOrder) => StatusCode::NOT_FOUND,
             DispatchError::Handler(ShopError::SoldOut) => StatusCode::CONFLICT,
+            _ if error.kind() == Some(ErrorKind::UnknownJob) => StatusCode::NOT_FOUND,
             _ if matches!(error.kind(), Some(ErrorKind::Transport | ErrorKind::Database)) => {
                 return Self::internal(StatusCode::SERVICE_UNAVAILABLE, error);
             }
             _ => return Self::internal(StatusCode::INTERNAL_SERVER_ERROR, error),
         };
         Self(status, error.to_string())
+    }
+}
+
+impl From<BusError> for Problem {
+    fn from(error: BusError) -> Self {
+        Self::from(DispatchError::<ShopError>::Bus(error))
     }
 }
 

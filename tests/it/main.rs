@@ -22,6 +22,7 @@ mod dashboard;
 mod db;
 mod doc_links;
 mod formats;
+mod jobs;
 mod left_out;
 mod ready_made;
 mod schedule;

@@ -33,6 +33,28 @@ async fn record(Record(number): Record, tx: Tx<Db>) -> sqlx::Result<()> {
     Ok(())
 }
 
+/// Starts a group with a `Record` of each number, and one more as its final command.
+#[as_message]
+#[derive(Serialize, Deserialize)]
+struct RecordAll(Vec<i64>, i64);
+
+#[command_handler]
+async fn record_all(RecordAll(members, last): RecordAll) -> anyhow::Result<String> {
+    let mut group = command_bus().group();
+    group.extend(members.into_iter().map(Record)).then(Record(last));
+    Ok(group.start().await?.id().to_string())
+}
+
+/// Starts a `Record` as a job, and returns its id.
+#[as_message]
+#[derive(Serialize, Deserialize)]
+struct StartRecord(i64);
+
+#[command_handler]
+async fn start_record(StartRecord(number): StartRecord) -> anyhow::Result<String> {
+    Ok(command_bus().start(Record(number)).await?.id().to_string())
+}
+
 /// The transfer's id, the paying account, the receiving account, and the amount.
 #[as_message(transport = "async")]
 #[derive(Serialize, Deserialize)]

@@ -5,8 +5,8 @@
 use std::fs::File;
 use std::io::Write;
 
-use cqrs_core::AppBuilder;
 use cqrs_core::prelude::*;
+use cqrs_core::{AppBuilder, DatabaseOptions};
 
 macro_rules! ledgers {
     ($($(#[$cfg:meta])* $scheme:ident: $driver:ident,)*) => {
@@ -50,7 +50,8 @@ ledgers! {
 async fn main() -> anyhow::Result<std::process::ExitCode> {
     let dsn = std::env::var("DATABASE")?;
     let arguments: Vec<_> = std::env::args().collect();
-    let app = builder(&dsn)?.install()?;
+    let options = DatabaseOptions::new().auto_setup(std::env::var_os("NO_AUTO_SETUP").is_none());
+    let app = builder(&dsn)?.database_options(options).install()?;
     if let [_, "deposit", first, mode] =
         arguments.iter().map(String::as_str).collect::<Vec<_>>()[..]
     {

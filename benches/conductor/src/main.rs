@@ -24,6 +24,12 @@ enum Suite {
     Drain,
     /// The same with ordering keys, and behind a key that is stuck
     Keys,
+    /// Jobs with a result, and the members of a group
+    Jobs,
+    /// Starting a group of a million
+    Groups,
+    /// Fairness keys, and a quiet key behind a flood
+    Fairness,
     /// Attempts that fail, with the server 30 ms away
     Failing,
     /// One caller, 32 callers, and batches
@@ -83,6 +89,9 @@ fn main() -> Result<()> {
             Suite::Dispatch => suites::dispatch::run(&mut bench),
             Suite::Drain => suites::queues::drain(&mut bench),
             Suite::Keys => suites::queues::keys(&mut bench),
+            Suite::Jobs => suites::jobs::jobs(&mut bench),
+            Suite::Groups => suites::jobs::groups(&mut bench),
+            Suite::Fairness => suites::jobs::fairness(&mut bench),
             Suite::Failing => suites::queues::failing(&mut bench),
             Suite::Send => suites::queues::send(&mut bench),
             Suite::Latency => suites::queues::latency(&mut bench),

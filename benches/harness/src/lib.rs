@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail};
 
 pub use ledger::{Ledger, run_ledger};
-pub use queue::{Job, Queue, run_queue};
+pub use queue::{Job, Queue, WARM_UP, idle, percentiles, run_queue};
 pub use tally::{finished, handle, note};
 
 pub type Figures = BTreeMap<String, f64>;
@@ -39,12 +39,12 @@ pub async fn obey(run: impl AsyncFnOnce(&Order) -> Result<Figures>) -> Result<()
     std::process::exit(0)
 }
 
-fn rate(count: u64, time: std::time::Duration) -> Figures {
+pub fn rate(count: u64, time: std::time::Duration) -> Figures {
     Figures::from([("rate".to_owned(), count as f64 / time.as_secs_f64())])
 }
 
 /// The most memory that this process has had resident, in megabytes.
-fn peak_memory() -> Result<(String, f64)> {
+pub fn peak_memory() -> Result<(String, f64)> {
     let status = std::fs::read_to_string("/proc/self/status")?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
     let kibibytes: f64 = line.unwrap_or_default().trim_end_matches("kB").trim().parse()?;

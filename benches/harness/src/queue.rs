@@ -20,7 +20,7 @@ pub(crate) const BULK: u64 = 1000;
 const CALLERS: u64 = 32;
 
 /// The first jobs of a latency run meet cold connections, and do not count.
-const WARM_UP: u64 = 20;
+pub const WARM_UP: u64 = 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Job {
@@ -33,6 +33,10 @@ pub struct Job {
 impl Job {
     fn new(number: u64, size: usize) -> Self {
         Self { number, sent_at: 0, text: "x".repeat(size) }
+    }
+
+    pub fn small(number: u64) -> Self {
+        Self::new(number, SMALL)
     }
 
     pub(crate) fn list(numbers: Range<u64>, size: usize) -> Vec<Self> {
@@ -89,11 +93,16 @@ async fn send_in_bulk(mut queue: impl Queue, count: u64, bulk: u64, size: usize)
     Ok(())
 }
 
+/// The pause between two sends whose latency is measured.
+pub async fn idle() {
+    tokio::time::sleep(Duration::from_millis(fastrand::u64(4..9))).await;
+}
+
 /// Sends each job once the queue has been idle for a while.
 async fn trickle(mut queue: impl Queue, count: u64) -> Result<()> {
     tokio::time::sleep(Duration::from_millis(300)).await;
     for number in 0..count {
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(4..9))).await;
+        idle().await;
         queue.send(Job { sent_at: micros(), ..Job::new(number, SMALL) }).await?;
     }
     Ok(())
@@ -124,9 +133,16 @@ async fn latency(queue: impl Queue, order: &Order) -> Result<Figures> {
     tokio::try_join!(queue.work(), sender)?;
     tally.check(order.count)?;
     let all = tally.waits.lock().expect("nothing panics under it");
-    let mut waits: Vec<Duration> =
-        all.iter().filter(|(number, _)| *number >= WARM_UP).map(|(_, wait)| *wait).collect();
+    Ok(percentiles(
+        all.iter().filter(|(number, _)| *number >= WARM_UP).map(|(_, wait)| *wait).collect(),
+    ))
+}
+
+/// In milliseconds.
+pub fn percentiles(mut waits: Vec<Duration>) -> Figures {
     waits.sort_unstable();
     let millis = |percent: usize| waits[(waits.len() - 1) * percent / 100].as_secs_f64() * 1e3;
-    Ok(Figures::from([("median".to_owned(), millis(50)), ("p99".to_owned(), millis(99))]))
+    [("median", 50), ("p99", 99), ("longest", 100)]
+        .map(|(name, percent)| (name.to_owned(), millis(percent)))
+        .into()
 }

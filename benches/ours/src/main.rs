@@ -1,6 +1,8 @@
 //! cqrs-core as a contender, with its defaults. It is a program apart, so its memory is its own.
 
 mod attempts;
+mod fairness;
+mod jobs;
 mod keys;
 mod ledger;
 mod queue;
@@ -12,6 +14,8 @@ fn main() -> anyhow::Result<()> {
         "ledger" => run_ledger(ledger::Ours::open(&order.dsn).await?, order).await,
         "attempts-failing" => attempts::run(order, true).await,
         "attempts-succeeding" => attempts::run(order, false).await,
+        "jobs" => jobs::run(order).await,
+        name if let Some(keys) = name.strip_prefix("fair-") => fairness::run(order, keys).await,
         name if let Some(rest) = name.strip_prefix("keys-") => {
             run_queue(keys::Ours::open(&order.dsn, rest)?, order).await
         }

@@ -19,6 +19,7 @@ mod consume;
 mod dashboard;
 mod debug;
 mod dispatch;
+mod embedding;
 mod failed;
 mod input;
 mod jobs;
@@ -57,12 +58,12 @@ pub async fn run(app: &App) -> ExitCode {
     #[command(after_help = AFTER_HELP)]
     struct Arguments {
         #[command(subcommand)]
-        command: Commands,
+        command: Action,
     }
 
     match Arguments::try_parse() {
         Ok(arguments) => {
-            let code = arguments.command.run(app).await;
+            let code = Commands(Box::new(arguments.command)).run(app).await;
             app.close().await;
             code
         }
@@ -81,7 +82,8 @@ pub async fn run(app: &App) -> ExitCode {
     }
 }
 
-/// The console as a clap subcommand, for a program with a command line of its own.
+/// The console as a clap subcommand, for a program with a command line of its own. If the program has a
+/// `pause`, `resume` or `jobs`, that takes the place of ours.
 ///
 /// ```
 /// #[derive(clap::Parser)]
@@ -190,26 +192,3 @@ fn transport<'a>(app: &'a App, name: &str) -> Result<&'a Endpoint, Exit> {
 }
 
 // Not derived, so that the commands and their flags are not part of the Rust API.
-impl clap::FromArgMatches for Commands {
-    fn from_arg_matches(matches: &clap::ArgMatches) -> Result<Self, clap::Error> {
-        Action::from_arg_matches(matches).map(|action| Self(Box::new(action)))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &clap::ArgMatches) -> Result<(), clap::Error> {
-        self.0.update_from_arg_matches(matches)
-    }
-}
-
-impl clap::Subcommand for Commands {
-    fn augment_subcommands(command: clap::Command) -> clap::Command {
-        Action::augment_subcommands(command)
-    }
-
-    fn augment_subcommands_for_update(command: clap::Command) -> clap::Command {
-        Action::augment_subcommands_for_update(command)
-    }
-
-    fn has_subcommand(name: &str) -> bool {
-        Action::has_subcommand(name)
-    }
-}

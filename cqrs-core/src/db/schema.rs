@@ -21,6 +21,12 @@ impl Schema {
     pub(crate) const JOB_RECORDS: &str = "cqrs_job_records";
     pub(crate) const JOB_KEYS: &str = "cqrs_job_keys";
     pub(crate) const JOB_GROUPS: &str = "cqrs_job_groups";
+    pub(crate) const JOBS: [(&str, Layout); 3] = [
+        (Self::JOB_RECORDS, Layout::JobRecords),
+        (Self::JOB_KEYS, Layout::JobKeys),
+        (Self::JOB_GROUPS, Layout::JobGroups),
+    ];
+
     /// The names that no queue's table may have. A released program may use any other.
     pub(crate) const RESERVED: [&str; 7] = [
         FORMATS,

@@ -3,13 +3,12 @@
 
 use std::collections::HashSet;
 use std::ops::Deref;
-use std::panic::resume_unwind;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::task::JoinSet;
 
 use super::drain;
 use crate::App;
@@ -86,9 +85,9 @@ impl TestRecorder for Recorder {
             return Box::pin(async { TestStep::Idle });
         };
         // In a task of its own, since the caller may be a handler, whose unit of work it must not join.
-        let step =
-            AbortOnDropHandle::new(tokio::spawn(async move { drain::step(&app, until).await }));
-        Box::pin(async { step.await.unwrap_or_else(|error| resume_unwind(error.into_panic())) })
+        let mut task = JoinSet::new();
+        task.spawn(async move { drain::step(&app, until).await });
+        Box::pin(async { task.join_all().await.pop().unwrap_or(TestStep::Idle) })
     }
 
     fn published(&self, event: &Arc<dyn Event>) {

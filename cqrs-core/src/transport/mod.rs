@@ -57,7 +57,9 @@ pub(crate) use error::{TransportResult, unknown_outcome_backoff};
 pub(crate) use key_limits::KeyLimits;
 pub(crate) use runtime::batcher::Batcher;
 pub(crate) use runtime::builder::{BuildContext, Pools, TransportBuilder};
-pub(crate) use runtime::endpoint::{Endpoint, Fairness};
+pub(crate) use runtime::endpoint::Endpoint;
+#[cfg(any(feature = "_sql", feature = "sqs"))]
+pub(crate) use runtime::endpoint::Fairness;
 pub(crate) use runtime::factory::Factory;
 pub(crate) use runtime::handle::TransportHandle;
 pub(crate) use runtime::io;

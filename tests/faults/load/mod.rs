@@ -2,6 +2,8 @@
 
 mod deduplication;
 mod direct;
+mod groups;
+mod jobs;
 mod ordering;
 mod orders;
 mod sourcing;
@@ -18,6 +20,8 @@ use crate::workload::{Id, Load};
 pub const ALL: &[&dyn Load] = &[
     &deduplication::Deduplication,
     &direct::Direct,
+    &groups::Groups,
+    &jobs::Jobs,
     &ordering::Ordering,
     &orders::Orders,
     &sourcing::Sourcing,

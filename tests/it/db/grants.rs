@@ -35,13 +35,21 @@ async fn the_documented_grants_are_enough() {
         let shop = Shop::ledger(&dsn).with("CQRS_TRANSPORT", transport);
         shop.ok("dispatch Order 1");
         shop.ok("dispatch Deposit [1,5]");
+        shop.ok("dispatch RecordAll [[2],3]");
         let worker = shop.run("consume --until-empty");
         assert!(worker.code == Some(0) && !worker.err.contains("denied"), "{worker:?}");
-        for command in ["stats", "stop-workers", "failed show", "projections status"] {
+        for command in [
+            "stats",
+            "stop-workers",
+            "failed show",
+            "projections status",
+            "pause async",
+            "resume async",
+        ] {
             shop.ok(command);
         }
     }
-    assert_eq!(db.count("effects WHERE n = -1").await, 2);
+    assert_eq!(db.count("effects WHERE n IN (-1, 3)").await, 4);
 }
 
 cases![the_documented_grants_are_enough];

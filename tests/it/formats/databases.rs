@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
+use cqrs_core::jobs::{FairnessKey, JobState, Replace};
+
 use super::program::{self, READ, YEARS, letter};
 use crate::support::*;
 
@@ -144,6 +146,12 @@ async fn opens(kind: &str, file: &str) {
         assert_eq!(app.query_bus().ask(Look).await.unwrap(), (31, 2, 5));
         let counts = app.transport("async").unwrap().counts().await.unwrap();
         assert_eq!([counts.ready, counts.delayed, counts.in_flight, counts.failed], [0, 1, 0, 0]);
+
+        // The tables of jobs come with their first use, and the queue's table serves as it is.
+        let stamps = (Via::new("async"), Replace::new("a"), FairnessKey::new("a"));
+        let job = bus.start_with(Deposit(32), stamps).await.unwrap();
+        app.worker().transports(["async"]).limit(1).run().await.unwrap();
+        assert_eq!(job.status().await.unwrap().state(), JobState::Succeeded);
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! A file that the `on_*` modules list is compiled once for each database.
 
+mod schedules;
 mod test_app;
 
 #[path = "."]

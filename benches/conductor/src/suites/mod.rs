@@ -2,4 +2,5 @@
 
 pub mod dispatch;
 pub mod footprint;
+pub mod jobs;
 pub mod queues;

@@ -12,26 +12,27 @@ use crate::report::OURS;
 use crate::server::Backend::{self, Amqp, Beanstalkd, Mysql, Postgres, Redis, Sqlite};
 use crate::server::{Servers, provide};
 
-const BACKLOG: u64 = 100_000;
+pub(super) const BACKLOG: u64 = 100_000;
 /// Its worker's script fails behind a backlog of about 8,000.
 const APALIS_ON_REDIS: u64 = 7000;
-const PER_SECOND: &str = "messages per second";
+pub(super) const PER_SECOND: &str = "messages per second";
 
 /// A contender's name, and how many messages it gets.
 type Entry = (&'static str, u64);
 
 /// Runs `step` as the contender `name`.
-fn step(name: &str, dsn: &str, step: &str, count: u64) -> Result<Figures> {
-    let is_variant = ["keys-", "attempts-"].iter().any(|prefix| name.starts_with(prefix));
+pub(super) fn step(name: &str, dsn: &str, step: &str, count: u64) -> Result<Figures> {
+    let is_variant =
+        ["keys-", "attempts-", "fair-", "jobs"].iter().any(|prefix| name.starts_with(prefix));
     let program =
         if [OURS, "ledger"].contains(&name) || is_variant { "bench-ours" } else { "bench-peers" };
     let seconds =
-        STALL_TIMEOUT_SECS + if step == "flow" { count + STALL_TIMEOUT_SECS } else { count / 5000 };
+        STALL_TIMEOUT_SECS + if step == "flow" { count + STALL_TIMEOUT_SECS } else { count / 2500 };
     figures(program, &[name, dsn, step, &count.to_string()], seconds)
 }
 
 /// Has each entry do `work` on an empty back end, and notes the figures that `kept` names and gives units.
-fn contest(
+pub(super) fn contest(
     bench: &mut Bench,
     (title, backend): (&str, Backend),
     entries: &[Entry],
@@ -55,7 +56,7 @@ fn contest(
     Ok(())
 }
 
-fn fill_and_drain(name: &str, dsn: &str, fill: &str, count: u64) -> Result<Figures> {
+pub(super) fn fill_and_drain(name: &str, dsn: &str, fill: &str, count: u64) -> Result<Figures> {
     if name.starts_with("Symfony") {
         provide("symfony")?;
         let joint = if dsn.contains('?') { '&' } else { '?' };

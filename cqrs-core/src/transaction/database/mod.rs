@@ -64,6 +64,7 @@ pub(crate) struct AppDatabase {
     /// credentials may not recognize the transport as local.
     outboxes: Vec<Arc<Outbox>>,
     local_queues_checked: OnceCell<()>,
+    job_tables_tried: OnceCell<()>,
     /// Whether the app has no database, and this is that of all its queues. It has no outbox or inbox.
     pub(super) is_only_for_jobs: bool,
     pub(super) inbox_retention: Duration,
@@ -158,6 +159,7 @@ impl AppDatabase {
             inbox_retention: options.inbox_retention,
             has_snapshot_isolation: OnceLock::new(),
             local_queues_checked: OnceCell::new(),
+            job_tables_tried: OnceCell::new(),
             is_only_for_jobs,
             events: has_events.then(|| with(&events)),
             pool,
@@ -249,9 +251,15 @@ impl AppDatabase {
             && self.local_queues.iter().all(|(_, table)| table.uses_notify())
     }
 
-    /// It creates nothing, and has to run on the I/O thread.
-    pub(super) async fn has_table(&self, name: &str) -> Result<bool, TransportError> {
-        transact!(self.sessions, Access::Read, |db| has_table(db, name))
+    /// Whether any table of jobs has a row. It creates none, and has to run on the I/O thread.
+    pub(super) async fn has_jobs(&self) -> Result<bool, TransportError> {
+        let any_row =
+            Schema::JOBS.map(|(table, _)| format!("EXISTS (SELECT 1 FROM {table})")).join(" OR ");
+        let select = format!("SELECT count(*) FROM (SELECT 1) AS one WHERE {any_row}");
+        transact!(self.sessions, Access::Read, |db| async {
+            Ok(has_table(db, Schema::JOB_GROUPS).await?
+                && db.number(sql(&select)).await? == Some(1))
+        })
     }
 
     /// The groups of tables that a unit of work may write. An app without transports needs no
@@ -280,7 +288,20 @@ impl AppDatabase {
         {
             leases.scope().await?;
         }
+        if self.pool.source.dialect.is_mysql
+            && self.internal.auto_setup
+            && !self.outboxes.is_empty()
+        {
+            self.job_tables_tried.get_or_init(|| self.try_to_create_job_tables()).await;
+        }
         self.local_queues_checked.get_or_try_init(|| self.check_local_queues()).await.copied()
+    }
+
+    /// MySQL refuses a transaction the tables that are younger than its first read, so there those of jobs
+    /// cannot wait for their first use. A failure matters only to a program with jobs, and shows then.
+    async fn try_to_create_job_tables(&self) {
+        let tables = Database::new(self.pool.source.clone(), Schema::of(&Schema::JOBS), true);
+        let _ = io::run(async move { tables.check().await }).await;
     }
 
     /// Checks that each local transport sees the same table as the app's pool. The pool's

@@ -17,8 +17,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 /// How many open groups one sweep looks at.
 const GROUPS_PER_SWEEP: usize = 50;
 
-/// How often expired records are deleted. A worker that has seen no job asks as often whether the
-/// tables exist.
+/// How often expired records are deleted. A worker that has seen no job asks as often whether there
+/// are any.
 const PURGE_INTERVAL: Duration = Duration::from_secs(30);
 
 impl Jobs {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use cqrs_core::dashboard::Dashboard;
+use cqrs_core::jobs::Replace;
 use serde_json::{Value, json};
 
 use super::*;
@@ -13,7 +14,8 @@ macro_rules! common_tests {
         common_tests!($kind: none_of_thousands_is_lost_through_kills_and_restarts, the_console_shows_and_replays_failures,
             a_poison_message_is_isolated_and_dead_lettered, the_outbox_keeps_its_messages_while_the_broker_is_down,
             delays_and_retries_are_never_early, an_idle_worker_hears_of_a_message_and_close_ends_its_connections,
-            workers_share_keys_and_the_stop_signal, it_can_be_set_up_ahead, the_dashboard_pages_and_changes_failures);
+            workers_share_keys_and_the_stop_signal, it_can_be_set_up_ahead, the_dashboard_pages_and_changes_failures,
+            jobs_keep_their_records_in_the_apps_database);
     };
     ($kind:literal: $($case:ident),*) => {
         mod common {
@@ -64,7 +66,10 @@ pub async fn the_console_shows_and_replays_failures(kind: &'static str) {
     let broker = Broker::new(kind);
     let shop = broker.shop("max_retries=1&retry_delay=10ms");
     shop.queue(["a", "b", "c"].map(|id| format!(r#""id": "{id}", "fails": "{id} is broken""#)));
+    shop.ok("pause async");
+    shop.ok("consume --until-empty");
     assert_eq!(shop.counts(), [3, 0, 0, 0]);
+    shop.ok("resume async");
     shop.ok("consume --until-empty");
     assert_eq!((shop.counts(), shop.count("start")), ([0, 0, 0, 3], 6));
 
@@ -109,6 +114,29 @@ pub async fn the_dashboard_pages_and_changes_failures(kind: &'static str) {
     assert_eq!(post(&http, "/api/failed/retry/all", all).await.json()["count"], 29);
     trace.note("immune");
     assert_eq!((drain(&app).await.handled(), counts(&app).await), (29, [0; 4]));
+}
+
+pub async fn jobs_keep_their_records_in_the_apps_database(kind: &'static str) {
+    let (broker, database) = (Broker::new(kind), Database::new("sqlite").await);
+    let pool = sqlx::SqlitePool::connect(&database.dsn("")).await.unwrap();
+    let (app, trace) =
+        traced(app().transport("async", broker.dsn("retry_delay=10ms")).database(pool));
+    let bus = app.command_bus();
+    let replaced = bus.start_with(note("replaced"), Replace::new("a")).await.unwrap();
+    let kept = bus.start_with(note("kept"), Replace::new("a")).await.unwrap();
+    assert!(bus.start(note("cancelled")).await.unwrap().cancel().await.unwrap());
+    bus.group().add(note("member")).add(Flaky(1)).then(note("done")).start().await.unwrap();
+
+    app.pause("async").await.unwrap();
+    assert_eq!(drain(&app).await.handled(), 0);
+    app.resume("async").await.unwrap();
+    let report = drain(&app).await;
+    assert_eq!((report.handled(), report.dropped(), counts(&app).await), (4, 2, [0; 4]));
+    assert_eq!(
+        (trace.count("replaced"), trace.count("cancelled"), trace.lines().pop().unwrap()),
+        (0, 0, "done".into())
+    );
+    assert!(kept.result().await.is_ok() && replaced.result().await.is_err());
 }
 
 pub async fn a_poison_message_is_isolated_and_dead_lettered(kind: &'static str) {

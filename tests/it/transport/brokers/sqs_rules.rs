@@ -93,6 +93,10 @@ async fn a_standard_queue_takes_a_group_and_messages_up_to_its_limit() {
         r#"{"QueueUrl": "http://127.0.0.1/123456789012/async", "AttributeNames": ["All"]}"#;
     assert!(ask(&broker, "ReceiveMessage", request).contains(r#""MessageGroupId": "tenant-7""#));
 
+    let tenant = cqrs_core::jobs::FairnessKey::new("tenant-8");
+    app.command_bus().dispatch_with(note("x"), tenant).await.unwrap();
+    assert!(ask(&broker, "ReceiveMessage", request).contains(r#""MessageGroupId": "tenant-8""#));
+
     // An older queue has a lower limit.
     let queue = open(&broker.base("queue_attributes[MaximumMessageSize]=2048"), "older").unwrap();
     let large = packets(1, 3000);

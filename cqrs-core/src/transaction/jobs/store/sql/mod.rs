@@ -1,6 +1,6 @@
 //! The records of jobs in a SQL database. `docs/formats.md` describes the tables.
 //!
-//! They are created when a job is first used. The notes are rows of `cqrs_shared`: on a server in
+//! They are created when a job is first used, or on MySQL before the first transaction. The notes are rows of `cqrs_shared`: on a server in
 //! the same database, and on SQLite in a file of their own, which no handler's transaction locks.
 
 mod groups;
@@ -67,16 +67,11 @@ impl SqlJobStore {
         let database = |source, tables: &[(&str, Layout)], auto_setup| {
             Arc::new(Database::new(source, Schema::of(tables), auto_setup))
         };
-        let tables = [
-            (Schema::JOB_RECORDS, Layout::JobRecords),
-            (Schema::JOB_KEYS, Layout::JobKeys),
-            (Schema::JOB_GROUPS, Layout::JobGroups),
-        ];
         let notes = match &internal.source.beside {
             Some(beside) => database(beside("-jobs"), &[(Schema::SHARED, Layout::Shared)], true),
             None => Arc::clone(internal),
         };
-        let tables = database(internal.source.clone(), &tables, internal.auto_setup);
+        let tables = database(internal.source.clone(), &Schema::JOBS, internal.auto_setup);
         Self { app_database, tables, notes, retention }
     }
 
@@ -300,7 +295,7 @@ impl JobStore for SqlJobStore {
         if self.tables.is_checked() || !may_ask {
             return Ok(self.tables.is_checked());
         }
-        self.app_database.has_table(Schema::JOB_GROUPS).await
+        self.app_database.has_jobs().await
     }
 
     async fn purge(&self, _: i64) -> TransportResult<()> {
