@@ -62,7 +62,7 @@ pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 
 /// Makes a function the handler of the query that is its first parameter.
 ///
-/// Parameters and the options `declared`, `blocking` and `bus` work as for
+/// Parameters and the options `declared`, `blocking`, `bus` and `timeout` work as for
 /// [`macro@command_handler`]. A query handler may ask other queries, but can neither dispatch a
 /// command nor raise an event.
 ///
@@ -104,7 +104,7 @@ pub fn query_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `transport = "name"` | this subscriber alone runs in a worker |
 /// | `from_transport = "name"` | the subscriber runs only for events that come from this transport |
 /// | `name = ".."` | the subscriber's name in the debug listing and in retry history; default: its path |
-/// | `blocking`, `bus`, `retry_on_conflict`, and the worker options | as for [`macro@command_handler`] |
+/// | `blocking`, `bus`, `timeout`, `retry_on_conflict`, and the worker options | as for [`macro@command_handler`] |
 ///
 /// ```
 /// use cqrs_core::prelude::*;

@@ -20,6 +20,8 @@ pages! {
     first_app: "docs/first-app.md",
     schedules: "docs/schedules.md",
     ordering: "docs/ordering.md",
+    jobs: "docs/jobs.md",
+    fairness: "docs/fairness.md",
     app: "docs/app.md",
     brokers: "docs/brokers.md",
     custom_transports: "docs/custom-transports.md",
