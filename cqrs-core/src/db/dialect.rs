@@ -111,7 +111,7 @@ impl Dialect {
         } else if self.has_one_writer {
             format!("(SELECT {columns} FROM json_each(?)) AS given")
         } else {
-            format!("(SELECT {columns} FROM json_array_elements(CAST(? AS JSON))) AS given")
+            format!("(SELECT {columns} FROM jsonb_array_elements(CAST(? AS JSONB))) AS given")
         }
     }
 

@@ -64,7 +64,13 @@ impl Dialect {
                 self.named_rows(table, shape)
             );
         }
-        // The list of names keeps the planner on the primary key.
+        if self.has_one_writer {
+            let given = self.records(shape);
+            return format!(
+                "UPDATE {table} SET {changes} FROM {given} WHERE name = c0 AND {condition}"
+            );
+        }
+        // The list of names keeps PostgreSQL on the primary key.
         format!(
             "WITH given AS (SELECT * FROM {}) UPDATE {table} SET {changes} FROM given \
              WHERE name @among(SELECT c0 FROM given)) AND name = c0 AND {condition}",

@@ -122,7 +122,9 @@ impl JobStatus {
             state: snapshot.state,
             progress: snapshot.progress.and_then(raw),
             error: ending.as_ref().and_then(|ending| ending.reason()),
-            result: ending.filter(|it| it.state == JobState::Succeeded).and_then(|it| raw(it.json)),
+            result: ending
+                .filter(|it| it.state == JobState::Succeeded)
+                .and_then(|it| raw(it.json.to_string())),
             created_at: time(snapshot.created_at),
             ended_at: ended_at.map(time),
         }

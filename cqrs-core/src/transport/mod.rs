@@ -55,7 +55,7 @@ pub(crate) use config::settings::Settings;
 pub(crate) use config::units;
 pub(crate) use error::{TransportResult, unknown_outcome_backoff};
 pub(crate) use key_limits::KeyLimits;
-pub(crate) use runtime::batcher::Batcher;
+pub(crate) use runtime::batcher::{Answer, Batcher};
 pub(crate) use runtime::builder::{BuildContext, Pools, TransportBuilder};
 pub(crate) use runtime::endpoint::Endpoint;
 #[cfg(any(feature = "_sql", feature = "sqs"))]

@@ -196,6 +196,9 @@ impl Dispatcher {
         self.consumers.iter_mut().for_each(|consumer| consumer.refresh(now));
         let since = self.waiting_for_priority_since.take().unwrap_or(now);
         for index in 0..self.consumers.len() {
+            if let Some(jobs) = self.context.app.jobs.as_ref().filter(|jobs| jobs.does_io()) {
+                self.consumers[index].read_ahead(jobs, now);
+            }
             while self.consumers[index].startable() > 0
                 && self.free_slots() > 0
                 && let Some(slot) = self.slots.take()

@@ -4,7 +4,8 @@
 //! |---|---|
 //! | [`record`], [`store`] | what is stored, and where |
 //! | [`writes`] | stores new records, in the commit that sends their messages |
-//! | [`run`] | decides whether a delivered message may run, and ends its record |
+//! | [`run`], [`read_ahead`] | decides whether a delivered message may run |
+//! | [`ending`] | ends a record in its handler's transaction |
 //! | [`watcher`] | renews the leases of running jobs, and tells them when they are cancelled |
 //! | [`status`], [`waiters`] | reads and cancels a job, and waits for its end |
 //! | [`groups`] | finds out when every member of a group has ended |
@@ -16,6 +17,7 @@
 mod ending;
 mod groups;
 mod maintenance;
+mod read_ahead;
 mod record;
 mod run;
 mod status;
@@ -26,11 +28,12 @@ mod writes;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 pub(crate) use self::ending::JobEnding;
+pub(crate) use self::read_ahead::ReadAhead;
 pub(crate) use self::record::{Ending, FinalCommand, GroupRecord, JobName};
 pub use self::record::{GroupOutcome, JobState};
 use self::record::{KeyState, KeyUpdate, Note, NoteName, NoteWrite, Record};
@@ -80,6 +83,7 @@ pub(crate) struct JobsConfig {
 pub(crate) struct Jobs {
     config: JobsConfig,
     records: Batcher<JobName, Option<Record>>,
+    open_checks: Batcher<JobName, Option<Instant>>,
     endings: Batcher<(JobName, Ending), Option<JobState>>,
     keys: Batcher<String, Option<KeyState>>,
     key_updates: Batcher<KeyUpdate, ()>,
@@ -87,6 +91,7 @@ pub(crate) struct Jobs {
     note_writes: Batcher<NoteWrite, bool>,
     group_checks: Batcher<MessageId, ()>,
     announcements: Batcher<(), ()>,
+    announces: bool,
     /// For each open group that this process has looked at, the number of its first open member.
     group_cursors: Mutex<HashMap<MessageId, u32>>,
     watcher: Watcher,
@@ -115,6 +120,10 @@ impl Jobs {
             let this = this.clone();
             Self {
                 records: batcher!(config, |store, names, now| store.records(&names, now).await),
+                open_checks: batcher!(config, |store, names, now| {
+                    let (are_open, found_at) = (store.are_open(&names, now).await?, Instant::now());
+                    Ok(are_open.into_iter().map(|is_open| is_open.then_some(found_at)).collect())
+                }),
                 endings: batcher!(config, |store, all, now| store.end(&all, now).await),
                 keys: batcher!(config, |store, keys, _| store.keys(&keys).await),
                 key_updates: batcher!(config, |store, all, _| {
@@ -130,6 +139,7 @@ impl Jobs {
                 group_checks: Batcher::new(config.store.memory().is_none(), move |ids| {
                     groups::check_each(this.clone(), ids)
                 }),
+                announces: config.store.get().announces(),
                 group_cursors: Mutex::default(),
                 watcher: Watcher::default(),
                 waiters: Waiters::default(),
@@ -222,8 +232,8 @@ impl Jobs {
     fn tell_ended(&self, name: JobName, ending: Ending) {
         if name.member.is_none() {
             self.waiters.wake(name, Some(ending));
-            if self.backend().announces() {
-                drop(self.announcements.submit(()));
+            if self.announces {
+                self.announcements.submit_unless_pending(());
             }
         }
     }

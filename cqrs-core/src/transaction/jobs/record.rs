@@ -6,9 +6,10 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::codec::Packet;
 use crate::message::text::{ascii_json, clip};
@@ -86,6 +87,12 @@ impl fmt::Display for JobName {
     }
 }
 
+impl Serialize for JobName {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 impl FromStr for JobName {
     type Err = ParseIdError;
 
@@ -102,17 +109,17 @@ impl FromStr for JobName {
 pub(crate) struct Ending {
     pub(crate) state: JobState,
     /// JSON: the result of a job that has succeeded, and otherwise a text that says why not.
-    pub(crate) json: String,
+    pub(crate) json: Arc<str>,
 }
 
 impl Ending {
-    pub(crate) fn succeeded(result: String) -> Self {
+    pub(crate) fn succeeded(result: Arc<str>) -> Self {
         Self { state: JobState::Succeeded, json: result }
     }
 
     pub(crate) fn because(state: JobState, why: &str) -> Self {
         let json = serde_json::Value::from(clip(why, MAX_ERROR_BYTES)).to_string();
-        Self { state, json: ascii_json(json) }
+        Self { state, json: ascii_json(json).into() }
     }
 
     pub(crate) fn cancelled() -> Self {

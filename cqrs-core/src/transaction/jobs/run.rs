@@ -5,13 +5,13 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::future::{BoxFuture, OptionFuture, try_join_all};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::record::{Ending, JobName, JobState, KeyUpdate, NoteName, NoteWrite};
-use super::{Jobs, store_failed};
+use super::{Jobs, ReadAhead, store_failed};
 use crate::clock::later;
 use crate::codec::{Packet, header};
 use crate::message::text::ascii_json;
@@ -99,7 +99,7 @@ pub(super) struct RunState {
     is_released: bool,
     /// Whether the job's record has a deadline, against which a note has to show that it has started.
     has_deadline: bool,
-    result: Option<String>,
+    result: Option<Arc<str>>,
     /// How long the run took, once its handlers have returned.
     pub(super) handled_in: Option<Duration>,
     /// Whether the handler's unit of work has ended the job.
@@ -115,6 +115,7 @@ impl Jobs {
         ty: &'static MessageType,
         lease: Duration,
         is_repeat: bool,
+        mut ahead: Option<ReadAhead>,
     ) -> TransportResult<Admission> {
         let has_started = match ticket.job.filter(|_| ticket.is_late(self.now())) {
             Some(job) => self.notes.submit(NoteName::Run(job)).await?.is_some(),
@@ -150,13 +151,16 @@ impl Jobs {
         if is_repeat || is_near_deadline || ticket.key.is_some() || !self.watcher.is_quick(self, ty)
         {
             run.mark().await?;
+            ahead = None;
         }
         self.watch(&run);
 
         if is_expired() {
             return Ok(Admission::Drop(Ending::expired()));
         }
-        if let Some(job) = ticket.job {
+        if OptionFuture::from(ahead.map(ReadAhead::finds_open)).await == Some(true) {
+            run.state.lock().has_deadline = ticket.start_by.is_some();
+        } else if let Some(job) = ticket.job {
             let Some(record) = self.records.submit(job).await? else {
                 return Ok(Admission::Unknown);
             };
@@ -281,7 +285,7 @@ impl JobRun {
             let what = format!("cannot keep the result of `{}`", self.ty.name());
             BusError::caused(ErrorKind::Codec, what, Unrecoverable::new(why))
         })?;
-        self.state.lock().result = Some(ascii_json(json));
+        self.state.lock().result = Some(ascii_json(json).into());
         Ok(())
     }
 
@@ -296,7 +300,7 @@ impl JobRun {
 
     /// The ending of a job that has succeeded.
     pub(crate) fn success(&self) -> Ending {
-        Ending::succeeded(self.state.lock().result.clone().unwrap_or_else(|| "null".to_owned()))
+        Ending::succeeded(self.state.lock().result.clone().unwrap_or_else(|| "null".into()))
     }
 
     pub(crate) fn has_committed(&self) -> bool {
@@ -350,6 +354,8 @@ impl Deref for RunGuard {
 impl Drop for RunGuard {
     fn drop(&mut self) {
         self.jobs.watcher.forget(self);
-        drop(self.release(true));
+        if !self.state.lock().is_released {
+            drop(self.release(true));
+        }
     }
 }

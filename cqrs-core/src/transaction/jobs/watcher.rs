@@ -18,7 +18,7 @@ use crate::message::{MessageId, MessageType};
 use crate::transport::io;
 
 /// How often the task looks at the runs. One that has no mark gets it then.
-const TICK: Duration = Duration::from_millis(50);
+pub(super) const TICK: Duration = Duration::from_millis(50);
 
 /// How often it asks whether they have been cancelled.
 const CANCEL_POLL_INTERVAL: Duration = Duration::from_millis(300);

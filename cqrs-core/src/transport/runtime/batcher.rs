@@ -1,6 +1,8 @@
 //! Lets concurrent calls to a store share a round trip.
 
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -43,7 +45,7 @@ impl<I: Send + 'static, O: Send + 'static> Batcher<I, O> {
     }
 
     /// Queues `item` at once. Its call is made even if the returned future is dropped.
-    pub(crate) fn submit(&self, item: I) -> impl Future<Output = TransportResult<O>> + use<I, O> {
+    pub(crate) fn submit(&self, item: I) -> Answer<O> {
         let (reply, answer) = oneshot::channel();
         let was_running = {
             let state = &mut *self.0.state.lock();
@@ -62,7 +64,26 @@ impl<I: Send + 'static, O: Send + 'static> Batcher<I, O> {
                 None => drop(calls.now_or_never()),
             }
         }
-        async { answer.await.map_err(|_| io::interrupted())? }
+        Answer(answer)
+    }
+
+    /// For a call whose items are all alike, and whose answer nobody needs: makes sure that one will begin.
+    pub(crate) fn submit_unless_pending(&self, item: I) {
+        let is_pending = !self.0.state.lock().items.is_empty();
+        if !is_pending {
+            drop(self.submit(item));
+        }
+    }
+}
+
+/// The answer to one item.
+pub(crate) struct Answer<O>(oneshot::Receiver<TransportResult<O>>);
+
+impl<O> Future for Answer<O> {
+    type Output = TransportResult<O>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.poll_unpin(context).map(|answer| answer.map_err(|_| io::interrupted())?)
     }
 }
 

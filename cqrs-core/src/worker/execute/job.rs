@@ -6,7 +6,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep};
 
 use super::attempt::{Attempt, Interrupted};
@@ -92,7 +91,7 @@ impl Attempt<'_> {
 
     /// While the records cannot be reached, the message gives up its slot.
     async fn ask_for_admission(
-        &self,
+        &mut self,
         ticket: &Ticket,
         jobs: &Arc<Jobs>,
         envelope: &Envelope,
@@ -102,8 +101,8 @@ impl Attempt<'_> {
             self.message.crashes > 0 || self.message.packet.header(header::HISTORY).is_some();
         let give_up_at = Instant::now() + WAIT_FOR_RECORDS;
         loop {
-            let admission =
-                jobs.admit(ticket, envelope.parts.ty, self.queue().settings.lease, is_repeat);
+            let (lease, ahead) = (self.queue().settings.lease, self.message.job_record.take());
+            let admission = jobs.admit(ticket, envelope.parts.ty, lease, is_repeat, ahead);
             let error = match self.unless_stopped(admission).await? {
                 Ok(admission) => {
                     self.message.outage().record_success(Operation::Jobs);
@@ -183,8 +182,9 @@ impl Attempt<'_> {
         if let Some((job, ending)) = ticket.job.zip(ending) {
             state = self.persist(|| jobs.end(job, ending.clone())).await?;
         }
-        self.persist(|| try_join_all(ticket.key.clone().map(|key| jobs.free_key(key, ticket.id))))
-            .await?;
+        if let Some(key) = &ticket.key {
+            self.persist(|| jobs.free_key(key.clone(), ticket.id)).await?;
+        }
         drop(self.run.take().map(|run| run.release(false)));
         if let Some(group) = ticket.job.and_then(|job| job.group()) {
             // If this fails, a later sweep finds the group.

@@ -15,6 +15,7 @@ use super::prefetch::{MAX_PREFETCH, MAX_PREFETCH_BYTES, Throughput};
 use super::rate_limit::{self, FetchResponse};
 use crate::message::BusError;
 use crate::stall::Stall;
+use crate::transaction::jobs::Jobs;
 use crate::transport::{Claim, Queue, SharedState, TransportError, units};
 use crate::worker::options::Tuning;
 use crate::worker::shutdown::Shutdown;
@@ -62,6 +63,8 @@ pub(crate) struct QueueConsumer {
     /// The messages that are claimed and have not started, each with the time of its arrival.
     prefetched: VecDeque<(Instant, LeasedMessage)>,
     prefetched_bytes: usize,
+    /// How many of the first of them [`read_ahead`](Self::read_ahead) has passed.
+    examined: usize,
     pending_fetch: Option<PendingFetch>,
     /// The value of [`Queue::arrivals`] when the last completed fetch started.
     arrivals: u64,
@@ -96,6 +99,7 @@ impl QueueConsumer {
                 .map_err(|error| queue.failed("cannot be read", error))?,
             prefetched: VecDeque::new(),
             prefetched_bytes: 0,
+            examined: 0,
             pending_fetch: None,
             arrivals: 0,
             drained_at: None,
@@ -292,9 +296,22 @@ impl QueueConsumer {
         self.prefetched.extend(batch.into_iter().map(|message| (now, message)));
     }
 
+    /// Begins to read the records of the buffered jobs that will start soon.
+    pub(crate) fn read_ahead(&mut self, jobs: &Jobs, now: Instant) {
+        let soon = self.throughput.starting_soon(now);
+        if self.examined < soon / 2 {
+            let end = soon.min(self.prefetched.len());
+            for (_, message) in self.prefetched.range_mut(self.examined..end) {
+                message.job_record = jobs.read_ahead(&message.packet);
+            }
+            self.examined = end;
+        }
+    }
+
     pub(crate) fn take(&mut self) -> Option<LeasedMessage> {
         let (_, message) = self.prefetched.pop_front()?;
         self.prefetched_bytes -= message.packet.size();
+        self.examined = self.examined.saturating_sub(1);
         Some(message)
     }
 

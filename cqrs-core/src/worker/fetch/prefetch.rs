@@ -66,6 +66,11 @@ impl Throughput {
         attempts.min((self.concurrency as f64 * per_slot) as usize).min(MAX_PREFETCH)
     }
 
+    /// How many messages start in a third of a window.
+    pub(super) fn starting_soon(&mut self, now: Instant) -> usize {
+        self.recent(now).attempts / 3
+    }
+
     fn recent(&mut self, now: Instant) -> Tally {
         let age = now - self.window_start;
         if age >= self.window {

@@ -27,6 +27,11 @@ use crate::transport::{Outgoing, Queue, TransportResult};
 pub(crate) trait JobStore: Send + Sync {
     async fn records(&self, names: &[JobName], now: i64) -> TransportResult<Vec<Option<Record>>>;
 
+    /// Whether each job has a record, and has not ended.
+    async fn are_open(&self, names: &[JobName], now: i64) -> TransportResult<Vec<bool>> {
+        self.records(names, now).await.map(are_open)
+    }
+
     /// Ends each job that has not ended. Returns the state that each has afterwards.
     async fn end(
         &self,
@@ -91,6 +96,10 @@ pub(crate) trait JobStore: Send + Sync {
     fn announcements(&self) -> BoxStream<'static, ()> {
         Box::pin(stream::pending())
     }
+}
+
+fn are_open(records: Vec<Option<Record>>) -> Vec<bool> {
+    records.into_iter().map(|record| record.is_some_and(|it| it.end.is_none())).collect()
 }
 
 /// The store of one app. Each kind joins a unit of work in its own way.

@@ -25,6 +25,7 @@ use super::outage::{Operation, OutageTracker};
 use crate::codec::Packet;
 use crate::lease::RenewalTimer;
 use crate::stall::{Stall, Stopwatch};
+use crate::transaction::jobs::ReadAhead;
 use crate::transport::{Delivery, Lease, Queue, TransportError, Verdict};
 use crate::worker::shutdown::Shutdown;
 
@@ -227,7 +228,16 @@ impl LeaseManager {
                 Tracked { lease: Lease::clone(&lease), extended_at, lost: Some(lost.clone()) };
             table.leases.insert(key, tracked);
             let (lease_manager, verdict) = (self.clone(), Some(Verdict::Release));
-            LeasedMessage { packet, crashes, lease, lost, key, lease_manager, verdict }
+            LeasedMessage {
+                job_record: None,
+                packet,
+                crashes,
+                lease,
+                lost,
+                key,
+                lease_manager,
+                verdict,
+            }
         };
         deliveries.into_iter().map(hold).collect()
     }
@@ -242,6 +252,7 @@ pub(crate) struct LeasedMessage {
     pub(crate) lease: Lease,
     /// Cancelled when the lease is lost, or could not be renewed in time.
     pub(crate) lost: CancellationToken,
+    pub(crate) job_record: Option<ReadAhead>,
     key: u64,
     lease_manager: LeaseManager,
     verdict: Option<Verdict>,

@@ -123,7 +123,7 @@ pub(super) async fn cancel_members(
     let update = sql(format!(
         "UPDATE {RECORDS} @by_id SET state = ?, outcome = ?, ended_at = ? WHERE {MEMBERS} AND state = {OPEN}"
     ));
-    db.change(members(update.bind(code_of(state)).bind(json).bind(now), id, numbers))
+    db.change(members(update.bind(code_of(state)).bind(&*json).bind(now), id, numbers))
         .await
         .map(drop)
 }

@@ -16,7 +16,7 @@ use async_trait::async_trait;
 use futures_util::stream::{self, BoxStream};
 use tokio::sync::oneshot;
 
-use super::JobStore;
+use super::{JobStore, are_open};
 use crate::db::{Access, Connection, Database, Layout, Schema, purge, sql, transact};
 use crate::message::{BusError, ErrorKind, MessageId};
 use crate::transaction::AppDatabase;
@@ -186,6 +186,17 @@ impl JobStore for SqlJobStore {
             }
         }
         Ok(records)
+    }
+
+    /// Usually all are, and a count shows that without reading any row.
+    async fn are_open(&self, names: &[JobName], now: i64) -> TransportResult<Vec<bool>> {
+        let has_requests = self.has_one_writer() && !self.cancel_requests().await?.is_empty();
+        if !has_requests
+            && transact!(self.tables, Access::Read, |db| records::are_all_open(db, names))?
+        {
+            return Ok(vec![true; names.len()]);
+        }
+        self.records(names, now).await.map(are_open)
     }
 
     async fn end(

@@ -37,7 +37,7 @@ pub(super) async fn read(
     names: &[JobName],
 ) -> sqlx::Result<Vec<Option<Record>>> {
     let record = |row: Row| {
-        let ending = || Ending { state: state_of(row.int(2)), json: row.text(3) };
+        let ending = || Ending { state: state_of(row.int(2)), json: row.text(3).into() };
         Record {
             message: row.text(1),
             details: serde_json::from_slice(&row.bytes(4)).unwrap_or_default(),
@@ -49,6 +49,13 @@ pub(super) async fn read(
     let names = names.iter().map(ToString::to_string);
     let rows = db.rows_by_name(Schema::JOB_RECORDS, names, (columns, "bibbii"), "").await?;
     Ok(rows.into_iter().map(|row| row.map(record)).collect())
+}
+
+pub(super) async fn are_all_open(db: &mut dyn Connection, names: &[JobName]) -> sqlx::Result<bool> {
+    let rows = db.dialect().named_rows(Schema::JOB_RECORDS, "t");
+    let count = sql(format!("SELECT count(*) FROM {rows} WHERE state = {OPEN}"));
+    Ok(db.number(count.bind(records(names.iter().map(|name| [name]))?)).await?
+        == Some(names.len() as i64))
 }
 
 /// Inserts records, each with the delay of its message.
@@ -67,7 +74,7 @@ pub(super) async fn insert(
         let details = ascii_json(serde_json::to_string(&record.details).unwrap_or_default());
         let (state, outcome, ended_at, retention) = match &record.end {
             Some((Ending { state, json }, at)) => {
-                (code_of(*state), json.clone(), *at, retention_of(*name, retention))
+                (code_of(*state), json.to_string(), *at, retention_of(*name, retention))
             }
             None => (OPEN, String::new(), 0, 0),
         };
@@ -109,11 +116,11 @@ pub(super) async fn end(
     let mut rows: Vec<_> = endings
         .iter()
         .map(|(name, Ending { state, json })| {
-            (name.to_string(), code_of(*state), json, now, retention_of(*name, retention))
+            (name, code_of(*state), &**json, now, retention_of(*name, retention))
         })
         .collect();
     // Two transactions have to lock their records in the same order.
-    rows.sort_by(|a, b| a.0.cmp(&b.0));
+    rows.sort_by_key(|row| row.0);
 
     let mut ended = 0;
     // Nested in JSON, each of a result's quotes and backslashes takes two bytes.
