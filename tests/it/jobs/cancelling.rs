@@ -107,7 +107,27 @@ async fn a_cancel_that_meets_the_commit_leaves_one_outcome_which_the_writes_matc
     assert_eq!(cluster.db.count("cqrs_job_records WHERE state = 1").await, succeeded.len() as i64);
 }
 
+/// After many quick jobs, a worker reads the records of the next ones ahead of their start.
+async fn a_prefetched_job_that_is_cancelled_behind_a_slow_one_never_runs() {
+    let cluster = Cluster::new("").await;
+    let (app, other) = (cluster.app(), cluster.app());
+    let quick = |n| Export(n, How::WithoutTx);
+    let mut group = app.command_bus().group();
+    group.extend((100..600).map(quick)).add(Export(1, How::Held)).start().await.unwrap();
+    let job = app.command_bus().start(quick(2)).await.unwrap();
+    let cancel = async {
+        cluster.trace.wait_for("start 1").await;
+        assert!(job.cancel().await.unwrap());
+        // What was read ahead counts only for a moment.
+        tokio::time::sleep(2 * MOMENT).await;
+        cluster.trace.note("go 1");
+    };
+    let (report, ()) = tokio::join!(other.worker().concurrency(1).until_empty().run(), cancel);
+    assert_eq!((report.unwrap().handled(), cluster.trace.count("start 2")), (501, 0));
+}
+
 cases![
+    a_prefetched_job_that_is_cancelled_behind_a_slow_one_never_runs,
     a_waiting_job_never_runs_and_is_no_failure,
     a_job_that_backs_off_or_is_delayed_ends_at_once_and_leaves_its_queue,
     a_running_job_hears_of_it_without_notifications_and_its_writes_roll_back,

@@ -283,7 +283,43 @@ async fn a_job_without_tx_sends_its_messages_with_its_end() {
     assert_eq!((job.result().await.unwrap(), cluster.db.effects().await), (49, vec![-1]));
 }
 
+async fn a_handler_waits_for_another_job_unless_it_holds_the_only_write_lock() {
+    let cluster = Cluster::new("").await;
+    let (app, worker) = (cluster.app(), work(&cluster.app()));
+    let job = app.command_bus().start(Export(1, How::Held)).await.unwrap();
+    cluster.trace.wait_for("start 1").await;
+    let trace = cluster.trace.clone();
+    let waited = in_a_unit(&app, || async move {
+        trace.note("go 1");
+        Ok(job.result().await.map(drop)?)
+    });
+    match waited.await {
+        Err(error) if KIND == "sqlite" => assert_has(error, &["holds SQLite's write lock"]),
+        other => assert_eq!((other, KIND == "sqlite"), (Ok(()), false)),
+    }
+    worker.stop().await;
+}
+
+async fn keys_take_turns_when_a_unit_of_work_sends_them() {
+    for cluster in Cluster::both("").await {
+        let app = cluster.app();
+        for (tenant, numbers) in [("flood", 100..150), ("quiet", 1..2)] {
+            let sent = in_a_unit(&app, move || async move {
+                let members =
+                    numbers.map(|n| (Export(n, How::WithoutTx), FairnessKey::new(tenant)));
+                Ok(command_bus().group().extend_with(members).start().await.map(drop)?)
+            });
+            sent.await.unwrap();
+        }
+        soon(async || counts(&app).await[0] == 51).await;
+        app.worker().concurrency(1).limit(2).run().await.unwrap();
+        assert_eq!(cluster.trace.count("start 1"), 1, "{:?}", cluster.starts());
+    }
+}
+
 cases![
+    a_handler_waits_for_another_job_unless_it_holds_the_only_write_lock,
+    keys_take_turns_when_a_unit_of_work_sends_them,
     another_process_sees_the_state_the_progress_and_the_result,
     dispatch_waits_for_the_results_of_many,
     a_failure_gives_its_text_and_a_replay_changes_no_record,

@@ -4,6 +4,7 @@
 
 mod console;
 mod in_memory;
+mod waiting;
 mod wiring;
 
 #[path = "."]

@@ -50,6 +50,21 @@ mod routed {
     }
 
     #[tokio::test]
+    async fn a_fairness_key_on_a_broker_gets_one_warning() {
+        let (logs, broker) = (Logs::capture(), HookedTransport::new(|_| CallOutcome::Works));
+        let bus = broker.add_to(builder!(), "async", "").build().unwrap().command_bus();
+        for tenant in 0..3 {
+            bus.dispatch_with(Queued, FairnessKey::new(tenant)).await.unwrap();
+        }
+        assert_eq!(
+            logs.lines().iter().filter(|line| line.contains("fairness")).count(),
+            1,
+            "{:?}",
+            logs.lines()
+        );
+    }
+
+    #[tokio::test]
     async fn a_broker_needs_a_database() {
         let broker = HookedTransport::new(|_| CallOutcome::Works);
         let bus = broker.add_to(builder!(), "async", "").build().unwrap().command_bus();
