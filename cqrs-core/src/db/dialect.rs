@@ -19,6 +19,7 @@ pub struct Dialect {
     /// | `@each` | a table whose column `value` has the numbers of a JSON array, which is its parameter |
     /// | `@int` | the type to cast a number to |
     /// | `@serial`, `@name`, `@text`, `@time`, `@bytes`, `@engine` | column types, and the end of a table's definition |
+    /// | `@spare` | the end of the definition of a table whose rows are each updated once: keeps room for that in their pages |
     pub(crate) words: &'static [(&'static str, &'static str)],
     /// Whether placeholders are `$1`, `$2`, and not `?`.
     pub(crate) numbers_parameters: bool,

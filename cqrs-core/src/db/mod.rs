@@ -47,7 +47,7 @@ pub(crate) use drivers::postgres;
 pub(crate) use drivers::sqlite::{self, default_pool};
 pub(crate) use layout::Layout;
 pub(crate) use pool::ConnectionPool;
-pub(crate) use purge::purge;
+pub(crate) use purge::{purge, purge_where};
 pub(crate) use schema::{Schema, has_table};
 pub(crate) use semaphore::{FairPermit, FairSemaphore};
 pub(crate) use server_sql::{Mark, ServerSql};

@@ -7,9 +7,18 @@ const PURGE_BATCH_SIZE: usize = 500;
 
 /// Deletes the expired rows of a table that has `name` and `expires_at`. It waits for no lock.
 pub(crate) async fn purge(database: &Database, table: &str) -> Result<(), TransportError> {
+    purge_where(database, table, "true").await
+}
+
+/// Like [`purge`], for the rows that also meet `condition`.
+pub(crate) async fn purge_where(
+    database: &Database,
+    table: &str,
+    condition: &str,
+) -> Result<(), TransportError> {
     let expired = |lock: &str| {
         sql(format!(
-            "SELECT name FROM {table} @by_due WHERE expires_at <= @now ORDER BY expires_at LIMIT {PURGE_BATCH_SIZE} {lock}"
+            "SELECT name FROM {table} @by_due WHERE expires_at <= @now AND {condition} ORDER BY expires_at LIMIT {PURGE_BATCH_SIZE} {lock}"
         ))
     };
     while !transact!(database, Access::Read, |db| db.rows(expired(""), "b"))?.is_empty() {

@@ -176,9 +176,10 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
     } else {
         String::new()
     };
+    let spare = if layout == Layout::JobRecords { "@spare" } else { "" };
     let mut statements = Vec::from(record_format(dialect, name));
     statements.push(format!(
-        "CREATE TABLE IF NOT EXISTS {table} (\n    {columns}{inner_index}\n)@engine"
+        "CREATE TABLE IF NOT EXISTS {table} (\n    {columns}{inner_index}\n)@engine{spare}"
     ));
     // An index lies in its table's schema, and cannot name one.
     let name = name.rsplit('.').next().unwrap_or(name);

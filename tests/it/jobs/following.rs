@@ -141,8 +141,9 @@ async fn an_unknown_id_another_type_and_an_expired_record_are_errors() {
     soon(async || job.status().await.is_err() && group.status().await.is_err()).await;
     assert_eq!(job.result().await.unwrap_err().kind(), Some(ErrorKind::UnknownJob));
 
-    // A worker deletes what has expired when it starts, and a job that waits is not among that.
+    // A worker deletes what has expired when it starts, and a job that waits is not among that, however old.
     let later = bus.start_with(plain(9), Delay(FOREVER)).await.unwrap();
+    cluster.db.execute("UPDATE cqrs_job_records SET expires_at = 0 WHERE state = 0").await;
     let rows = async || {
         let count = |table| cluster.db.count(table);
         [

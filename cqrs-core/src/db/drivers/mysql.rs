@@ -62,6 +62,7 @@ const DIALECT: &Dialect = &Dialect {
         ("time", "DATETIME"),
         ("bytes", "LONGBLOB"),
         ("engine", " ENGINE = InnoDB"),
+        ("spare", ""),
     ],
     numbers_parameters: false,
     in_list: None,

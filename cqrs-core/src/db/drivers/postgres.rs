@@ -57,6 +57,7 @@ const DIALECT: &Dialect = &Dialect {
         ("time", "TIMESTAMP(0)"),
         ("bytes", "BYTEA"),
         ("engine", ""),
+        ("spare", " WITH (fillfactor = 45)"),
     ],
     numbers_parameters: true,
     in_list: Some("= ANY(?)"),

@@ -53,6 +53,7 @@ const DIALECT: &Dialect = &Dialect {
         ("time", "TEXT"),
         ("bytes", "BLOB"),
         ("engine", ""),
+        ("spare", ""),
     ],
     numbers_parameters: false,
     in_list: Some("IN (SELECT value FROM json_each(?))"),

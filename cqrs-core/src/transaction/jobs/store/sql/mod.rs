@@ -17,7 +17,7 @@ use futures_util::stream::{self, BoxStream};
 use tokio::sync::oneshot;
 
 use super::{JobStore, are_open};
-use crate::db::{Access, Connection, Database, Layout, Schema, purge, sql, transact};
+use crate::db::{Access, Connection, Database, Layout, Schema, purge, purge_where, sql, transact};
 use crate::message::{BusError, ErrorKind, MessageId};
 use crate::transaction::AppDatabase;
 use crate::transaction::jobs::record::{
@@ -311,7 +311,8 @@ impl JobStore for SqlJobStore {
 
     async fn purge(&self, _: i64) -> TransportResult<()> {
         groups::purge(&self.tables).await?;
-        purge(&self.tables, Schema::JOB_RECORDS).await?;
+        purge_where(&self.tables, Schema::JOB_RECORDS, &format!("state <> {}", records::OPEN))
+            .await?;
         purge(&self.tables, Schema::JOB_KEYS).await?;
         purge(&self.notes, Schema::SHARED).await
     }

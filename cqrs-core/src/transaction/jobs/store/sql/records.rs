@@ -1,4 +1,7 @@
 //! The statements on `cqrs_job_records`.
+//!
+//! A record's `expires_at` is set when it is inserted, with some slack, and counts only once the job has
+//! ended. Most endings then change no indexed column, which makes them much cheaper on PostgreSQL.
 
 use std::time::Duration;
 
@@ -30,6 +33,11 @@ pub(super) fn state_of(code: i64) -> JobState {
 /// How long a record is kept after its end. A member has 0, and is deleted with its group.
 fn retention_of(name: JobName, retention: Duration) -> i64 {
     if name.member.is_some() { 0 } else { millis(retention).max(1) }
+}
+
+/// A job that ends within the slack of when it is due keeps its first `expires_at`.
+fn with_slack(retention: i64) -> i64 {
+    retention + retention / 8
 }
 
 pub(super) async fn read(
@@ -66,17 +74,15 @@ pub(super) async fn insert(
 ) -> sqlx::Result<()> {
     let insert = format!(
         "INSERT INTO {} (name, message, details, created_at, due_at, state, outcome, ended_at, expires_at) \
-         SELECT c0, c1, c2, c3, @now + c4, c5, c6, c7, CASE c8 WHEN 0 THEN {NEVER_EXPIRES} ELSE @now + c8 END FROM {}",
+         SELECT c0, c1, c2, c3, @now + c4, c5, c6, c7, CASE c8 WHEN 0 THEN {NEVER_EXPIRES} ELSE @now + c4 + c8 END FROM {}",
         Schema::JOB_RECORDS,
         db.dialect().records("tttiiitii")
     );
     let row = |(name, record, delay): &'_ (JobName, Record, Duration)| {
         let details = ascii_json(serde_json::to_string(&record.details).unwrap_or_default());
-        let (state, outcome, ended_at, retention) = match &record.end {
-            Some((Ending { state, json }, at)) => {
-                (code_of(*state), json.to_string(), *at, retention_of(*name, retention))
-            }
-            None => (OPEN, String::new(), 0, 0),
+        let (state, outcome, ended_at) = match &record.end {
+            Some((Ending { state, json }, at)) => (code_of(*state), json.to_string(), *at),
+            None => (OPEN, String::new(), 0),
         };
         let Record { message, created_at, .. } = record;
         (
@@ -88,7 +94,7 @@ pub(super) async fn insert(
             state,
             outcome,
             ended_at,
-            retention,
+            with_slack(retention_of(*name, retention)),
         )
     };
     let rows: Vec<_> = new.iter().map(row).collect();
@@ -107,7 +113,7 @@ pub(super) async fn end(
     is_in_unit: bool,
 ) -> sqlx::Result<bool> {
     let changes = format!(
-        "state = c1, outcome = c2, ended_at = c3, expires_at = CASE c4 WHEN 0 THEN expires_at ELSE {} END",
+        "state = c1, outcome = c2, ended_at = c3, expires_at = CASE WHEN expires_at >= {0} THEN expires_at ELSE {0} END",
         expiry("c4")
     );
     let dialect = db.dialect();
