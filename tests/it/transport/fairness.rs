@@ -419,5 +419,5 @@ fn other_back_ends_warn_of_keys_and_refuse_limits() {
         }
     }
     let builder = builder!().transport("async", "in-memory://?concurrency_per_key=0");
-    assert_has(&faults(builder).join("\n"), &["concurrency_per_key", "from 1"]);
+    assert_has(faults(builder).join("\n"), &["concurrency_per_key", "from 1"]);
 }
