@@ -66,10 +66,7 @@ pub async fn the_console_shows_and_replays_failures(kind: &'static str) {
     let broker = Broker::new(kind);
     let shop = broker.shop("max_retries=1&retry_delay=10ms");
     shop.queue(["a", "b", "c"].map(|id| format!(r#""id": "{id}", "fails": "{id} is broken""#)));
-    shop.ok("pause async");
-    shop.ok("consume --until-empty");
     assert_eq!(shop.counts(), [3, 0, 0, 0]);
-    shop.ok("resume async");
     shop.ok("consume --until-empty");
     assert_eq!((shop.counts(), shop.count("start")), ([0, 0, 0, 3], 6));
 
@@ -90,6 +87,14 @@ pub async fn the_console_shows_and_replays_failures(kind: &'static str) {
         ([1, 0, 1], [0; 4])
     );
     assert!(!shop.has_file("cqrs.db"));
+
+    // A pause is shared state, which only Redis keeps itself.
+    shop.queue([r#""id": "d""#]);
+    for (command, handled) in [("pause async", 0), ("resume async", 1)] {
+        shop.ok(command);
+        shop.ok("consume --until-empty");
+        assert_eq!((shop.count("end d"), shop.has_file("cqrs.db")), (handled, kind != "redis"));
+    }
 }
 
 pub async fn the_dashboard_pages_and_changes_failures(kind: &'static str) {
