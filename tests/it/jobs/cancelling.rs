@@ -80,10 +80,14 @@ async fn a_job_that_has_not_heard_of_it_cannot_commit() {
 
 async fn a_cancel_that_meets_the_commit_leaves_one_outcome_which_the_writes_match() {
     let cluster = Cluster::new("").await;
-    let (app, worker, mut random) = (cluster.app(), work(&cluster.app()), seeded());
+    let (app, other, mut random) = (cluster.app(), cluster.app(), seeded());
+    let worker = work(&other);
     let (mut succeeded, mut lead) = (Vec::new(), 0_i64);
     for n in 0..60 {
-        let job = app.command_bus().start(Export(n, How::HeldInTx)).await.unwrap();
+        test_timeout::restart();
+        // Behind a pooler, a worker finds another process's message only after a second.
+        let id = other.command_bus().start(Export(n, How::HeldInTx)).await.unwrap().id();
+        let job = app.command_bus().job::<Export>(id);
         cluster.trace.wait_for(&format!("start {n}")).await;
         // The side that has lost gets a longer lead, so the two stay close on any machine.
         let pause = |micros: i64| tokio::time::sleep(Duration::from_micros(micros.max(0) as u64));
