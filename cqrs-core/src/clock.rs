@@ -8,6 +8,9 @@ use parking_lot::Mutex;
 /// Times are stored in Lua and JSON numbers, which are exact only up to this.
 const MAX_MILLIS: u128 = 1 << 53;
 
+/// The end of the year 9999, after which RFC 3339 has no spelling.
+const LAST_PRINTABLE_MILLIS: i64 = 253_402_300_799_000;
+
 #[derive(Clone)]
 pub(crate) struct Clock {
     read: Arc<dyn Fn() -> SystemTime + Send + Sync>,
@@ -71,4 +74,14 @@ impl Clock {
 /// The time that lies `wait` after `now`, in milliseconds.
 pub(crate) fn later(now: i64, wait: Duration) -> i64 {
     now.saturating_add(wait.as_millis().try_into().unwrap_or(i64::MAX))
+}
+
+/// How long it is from `now` until `time`, both in milliseconds.
+pub(crate) fn time_left(time: i64, now: i64) -> Duration {
+    Duration::from_millis(time.saturating_sub(now).max(0).unsigned_abs())
+}
+
+/// The time of a stored number of milliseconds since 1970.
+pub(crate) fn system_time(millis: i64) -> SystemTime {
+    UNIX_EPOCH + time_left(millis.min(LAST_PRINTABLE_MILLIS), 0)
 }

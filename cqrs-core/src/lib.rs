@@ -118,6 +118,7 @@ mod tower;
 mod transaction;
 pub mod transport;
 mod worker;
+pub mod workflows;
 
 #[doc(hidden)]
 #[path = "private.rs"]

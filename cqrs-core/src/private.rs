@@ -31,3 +31,7 @@ pub use crate::sourcing::projection::{project, reset};
 pub use crate::transport::runtime::factory::Factory;
 pub use crate::worker::batch::batch;
 pub use crate::worker::failed::failure_handler;
+pub use crate::workflows::definition::{
+    AddTheFieldOrPutKeyAttributeOnWait, Key, KeyMustNameAFieldOf, WorkflowCommand, WorkflowSpec,
+    awaited, function, key_json, start, wait,
+};

@@ -11,6 +11,7 @@ mod options;
 mod support;
 mod transport;
 mod upcaster;
+mod workflow;
 
 use proc_macro::TokenStream;
 
@@ -373,6 +374,24 @@ pub fn failure_handler(options: TokenStream, item: TokenStream) -> TokenStream {
     handler::function(Kind::Failure, options.into(), item.into()).into()
 }
 
+/// Makes an async function a workflow: one that survives restarts.
+///
+/// Its first parameter starts it: an event with `#[as_message]`, or a command with `#[derive(Command)]` and
+/// `#[as_message(workflow)]`. Then come a `Flow`, and a `Wait<E>` for each event that it waits for. It takes no
+/// services. It returns `()` or the command's output, or a `Result` of that with any error.
+///
+/// | option | meaning |
+/// |---|---|
+/// | `name = "checkout"` | the name under which its instances are stored; required |
+/// | `key = order` | the field that identifies an instance; a second start with the same key gives the first. Without it, each start is a new instance, and there can be no `Wait` |
+///
+/// An event finds its instance by the field with the key's name. `#[key(field)]` on a `Wait` parameter names another.
+/// The module `cqrs_core::workflows` has an example.
+#[proc_macro_attribute]
+pub fn workflow(options: TokenStream, item: TokenStream) -> TokenStream {
+    workflow::expand(options.into(), item.into()).into()
+}
+
 /// Lets a command or an event be sent through transports, and an event be stored. The type must
 /// implement serde's `Serialize` and `Deserialize`.
 ///
@@ -383,6 +402,7 @@ pub fn failure_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `alias = "old.name"` or a list | further names under which workers accept the message |
 /// | `version = 2` | the version of the message's schema, in queues and in the event store; default: 1 |
 /// | `group = "mail"` or a list | lets one route cover many types |
+/// | `workflow` | the command's handler is a [`macro@workflow`]; it also needs `#[derive(Command)]` |
 /// | `result` | the command's handler may return a serde value, which a worker stores for the sender |
 /// | `fairness_key = field` | messages with different values in this field take turns; `None` means no key |
 /// | `ordering_key = field` | messages with the same value in this field are handled one at a time, in order; `None` means no key |

@@ -30,6 +30,7 @@ use crate::schedule::{Schedule, ScheduleStatus};
 use crate::sourcing::EventStore;
 use crate::transport::{Queue, Transport, TransportHandle};
 use crate::worker::{RetryStrategies, Worker};
+use crate::workflows::Instance;
 
 /// Handlers, services, middleware and transports, wired together. Clones are the same app.
 ///
@@ -92,7 +93,12 @@ impl App {
         EventStore(self.inner.clone())
     }
 
-    /// A worker for this app's transports, projections and schedules.
+    /// The instance of a [workflow](crate::workflows) that has this key. It need not exist yet.
+    pub fn workflow(&self, name: &str, key: impl serde::Serialize + 'static) -> Instance {
+        Instance::with_key(&self.inner, name, &key)
+    }
+
+    /// A worker for this app's transports, projections, schedules and workflows.
     pub fn worker(&self) -> Worker {
         Worker::new(
             self.inner.clone(),

@@ -9,6 +9,7 @@ use crate::message::stamp::StampType;
 use crate::registry::spec::{HandlerOptions, UpcasterSpec};
 use crate::registry::{Needs, Site, Target};
 use crate::transport::Factory;
+use crate::workflows::definition::WorkflowSpec;
 
 /// What one attribute or derive leaves in the binary.
 #[doc(hidden)]
@@ -25,6 +26,7 @@ pub enum Item {
     Stamp(&'static StampType),
     Handler(&'static HandlerDescriptor),
     Upcaster(&'static UpcasterSpec),
+    Workflow(fn() -> WorkflowSpec),
     /// A transport factory, with the DSN scheme that it serves.
     Transport(&'static str, fn() -> Factory),
 }

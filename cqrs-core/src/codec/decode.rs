@@ -136,6 +136,14 @@ pub(super) fn payload_and_stamps(
     stamp_named: impl Fn(&str) -> Option<&'static StampType>,
 ) -> Result<(Payload, Stamps), BoxError> {
     let payload = decode_payload(ty, &packet.body, is_messagepack(packet))?;
+    Ok((payload, decode_stamps(packet, stamp_named)?))
+}
+
+/// Decodes each stamp that `stamp_named` knows.
+pub(crate) fn decode_stamps(
+    packet: &Packet,
+    stamp_named: impl Fn(&str) -> Option<&'static StampType>,
+) -> Result<Stamps, BoxError> {
     let mut stamps = packet.fairness_key().map(FairnessKey::new).into_stamps();
     for (name, list) in &packet.headers {
         if let Some(stamp) = name.strip_prefix(header::STAMP_PREFIX).and_then(&stamp_named) {
@@ -144,7 +152,7 @@ pub(super) fn payload_and_stamps(
             })?;
         }
     }
-    Ok((payload, stamps))
+    Ok(stamps)
 }
 
 /// Decodes a message that came without headers.

@@ -51,6 +51,10 @@ pub(crate) const ORDERING_KEY: &str = "X-Cqrs-Ordering-Key";
 pub(crate) const FAIRNESS_KEY: &str = "X-Cqrs-Fairness-Key";
 /// The name of the job's record: the message's id, or its group's id, `/` and its number there.
 pub(crate) const JOB: &str = "X-Cqrs-Job";
+/// The instance of a workflow whose step the job is, as JSON.
+pub(crate) const FOLLOWER: &str = "X-Cqrs-Follower";
+/// The deadline of a workflow's timer, in Unix milliseconds.
+pub(crate) const TIMER: &str = "X-Cqrs-Timer";
 /// The key of the stamp `Replace`.
 pub(crate) const REPLACE: &str = "X-Cqrs-Replace";
 /// The end of the stamp `Expires`, in Unix milliseconds. It is removed once the message has started.

@@ -41,6 +41,9 @@ pub(crate) struct History {
     /// The number of parts that have been handled.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) parts_done: u32,
+    /// For a workflow's wake-up, the length of the instance's history at its last crash in isolation.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub(crate) position: u32,
     /// When the message is due, in Unix milliseconds. Set only if its transport never accepted it
     /// from the outbox.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -142,6 +142,17 @@ impl Upcasters {
         self.by_name.get(name)?.iter().find(|upcaster| upcaster.version == version).copied()
     }
 
+    /// Adds the names of the events that are upcast to one of `names`.
+    pub(crate) fn with_earlier_names(&self, mut names: Vec<&'static str>) -> Vec<&'static str> {
+        let all = || self.by_name.values().flatten();
+        while let Some(earlier) =
+            all().find(|it| names.contains(&it.output().0) && !names.contains(&it.name))
+        {
+            names.push(earlier.name);
+        }
+        names
+    }
+
     /// Runs one upcaster, and returns the JSON of each value that replaces `body`. The error never
     /// shows the value of a `#[redact]` field.
     pub(crate) fn run(

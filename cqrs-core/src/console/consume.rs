@@ -45,6 +45,12 @@ pub(super) struct Arguments {
     /// Run no projection
     #[arg(long, conflicts_with = "projections")]
     no_projections: bool,
+    /// Run only these workflows [default: all]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    workflows: Vec<String>,
+    /// Run no workflow
+    #[arg(long, conflicts_with = "workflows")]
+    no_workflows: bool,
     /// Run only these schedules [default: all]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     schedules: Vec<String>,
@@ -150,7 +156,16 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
         worker = worker.schedules(&arguments.schedules);
     }
     let schedules = worker.chosen_schedules().map_err(|error| Exit::Usage(error.to_string()))?;
-    if names.is_empty() && relay_only.is_empty() && projections.is_empty() && schedules.is_empty() {
+    if arguments.no_workflows || !arguments.workflows.is_empty() {
+        worker = worker.workflows(&arguments.workflows);
+    }
+    let workflows = worker.chosen_workflows().map_err(|error| Exit::Usage(error.to_string()))?;
+    if names.is_empty()
+        && relay_only.is_empty()
+        && projections.is_empty()
+        && schedules.is_empty()
+        && workflows.is_empty()
+    {
         return Err(Exit::Usage(
             "these flags leave no transport, no projection and no schedule".to_owned(),
         ));
@@ -178,6 +193,12 @@ pub(super) async fn run(app: &App, arguments: Arguments) -> Result<(), Exit> {
         print_stderr(&format!(
             "Schedules: {}.",
             quoted(schedules.iter().map(|schedule| schedule.name()))
+        ));
+    }
+    if !arguments.quiet && !workflows.is_empty() {
+        print_stderr(&format!(
+            "Workflows: {}.",
+            quoted(workflows.iter().map(|workflow| workflow.spec.name))
         ));
     }
     if !arguments.quiet && !names.is_empty() {

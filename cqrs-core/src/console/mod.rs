@@ -15,6 +15,7 @@
 //!
 //! The exit code is 0 for success, 1 for a failure and 2 for wrong usage.
 
+mod check;
 mod consume;
 mod dashboard;
 mod debug;
@@ -31,6 +32,7 @@ mod setup;
 mod stats;
 mod stop;
 mod verbose;
+mod workflows;
 
 use std::process::ExitCode;
 
@@ -83,7 +85,7 @@ pub async fn run(app: &App) -> ExitCode {
 }
 
 /// The console as a clap subcommand, for a program with a command line of its own. If the program has a
-/// `pause`, `resume` or `jobs`, that takes the place of ours.
+/// `pause`, `resume`, `jobs`, `workflows` or `check`, that takes the place of ours.
 ///
 /// ```
 /// #[derive(clap::Parser)]
@@ -101,7 +103,7 @@ enum Action {
     /// List every bus, its messages and their handlers
     #[command(alias = "debug:messenger")]
     Debug(debug::Arguments),
-    /// Run a worker that handles queued messages, projections and schedules
+    /// Run a worker that handles queued messages, projections, schedules and workflows
     #[command(alias = "messenger:consume", after_help = consume::AFTER_HELP)]
     Consume(Box<consume::Arguments>),
     /// Count the messages in each transport
@@ -114,6 +116,12 @@ enum Action {
     /// Show or cancel a job, or a group of jobs
     #[command(subcommand)]
     Jobs(jobs::Action),
+    /// List, show, cancel, retry or terminate the instances of workflows
+    #[command(subcommand)]
+    Workflows(workflows::Action),
+    /// Before a deploy, find what is stored that this program could not go on with
+    #[command(after_help = check::AFTER_HELP)]
+    Check(check::Arguments),
     /// Tell all running workers to finish their messages and exit, as after a deploy
     #[command(alias = "messenger:stop-workers")]
     StopWorkers,
@@ -161,6 +169,8 @@ impl Commands {
                 Action::Pause(arguments) => pause::run(app, &arguments, true).await,
                 Action::Resume(arguments) => pause::run(app, &arguments, false).await,
                 Action::Jobs(action) => jobs::run(app, action).await,
+                Action::Workflows(action) => workflows::run(app, action).await,
+                Action::Check(arguments) => check::run(app, &arguments).await,
                 Action::StopWorkers => stop::run(app).await,
                 Action::Dispatch(arguments) => dispatch::run(app, &arguments).await,
                 Action::Failed(failed::Action::Show(arguments)) | Action::FailedShow(arguments) => {

@@ -11,7 +11,7 @@ output into a migration of your own.";
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
-    /// The transports to set up [default: all, with the outbox, the inbox, the event store and jobs]
+    /// The transports to set up [default: all, with the outbox, the inbox, the event store, jobs and workflows]
     #[arg(value_name = "TRANSPORT")]
     transports: Vec<String>,
     /// Print the SQL, and run none of it
@@ -79,8 +79,8 @@ mod sql {
         each.collect()
     }
 
-    /// The databases that belong to no transport: those of the outbox, the inbox, the event store
-    /// and jobs.
+    /// The databases that belong to no transport: those of the outbox, the inbox, the event store,
+    /// jobs and workflows.
     pub(super) fn own(app: &App) -> Vec<LabelledDatabase> {
         let store = app.inner.database.as_deref();
         let own =
@@ -89,7 +89,15 @@ mod sql {
             store.and_then(|store| Some(("the event store".to_owned(), store.events.clone()?)));
         let jobs = app.inner.jobs.as_ref().and_then(|jobs| jobs.store().sql());
         let jobs = jobs.map(|store| ("the records of jobs".to_owned(), Arc::clone(&store.tables)));
-        own.into_iter().chain(events).chain(jobs).collect()
+        let workflows = app
+            .inner
+            .jobs
+            .as_ref()
+            .and_then(|jobs| jobs.database())
+            .filter(|it| it.has_workflows());
+        let workflows = workflows
+            .map(|it| ("the instances of workflows".to_owned(), Arc::clone(&it.workflows)));
+        own.into_iter().chain(events).chain(jobs).chain(workflows).collect()
     }
 
     /// One section for each database, with each statement once.

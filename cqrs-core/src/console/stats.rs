@@ -40,7 +40,9 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     rows[0].extend(app.inner.database.as_ref().map(|_| "OUTBOX".to_owned()));
     let mut lines = BTreeMap::<&str, Count>::new();
     let mut errors = Vec::new();
-    let signals = pause::read_signals(&app.inner).await;
+    if let Err(error) = pause::read_signals(&app.inner).await {
+        tracing::warn!(target: crate::LOG, %error, "cannot tell which transports are paused");
+    }
     let has_paused = chosen.iter().flat_map(|it| &it.queue).any(|queue| queue.is_paused());
     rows[0].extend(has_paused.then(|| "PAUSED".to_owned()));
     for transport in chosen {
@@ -74,9 +76,5 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
         Format::Text => print_table(&rows)?,
         Format::Json => print_json(&BTreeMap::from([("transports", lines)]))?,
     }
-    if errors.is_empty() {
-        signals.map(drop).map_err(Exit::from)
-    } else {
-        Err(Exit::Failed(errors.join("\n")))
-    }
+    if errors.is_empty() { Ok(()) } else { Err(Exit::Failed(errors.join("\n"))) }
 }

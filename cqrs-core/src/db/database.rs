@@ -166,6 +166,16 @@ impl Database {
         }
     }
 
+    /// Whether all the tables exist. Unlike any other use, this creates none.
+    pub(crate) async fn exists(&self) -> Result<bool, TransportError> {
+        let look = async {
+            let mut session = self.open(Access::Read).await?;
+            let is_complete = self.schema.check(&mut session.connection, true, false).await?;
+            self.finish(session, "COMMIT").await.map(|()| is_complete)
+        };
+        Ok(self.is_checked() || Box::pin(look).await.map_err(|error| self.failed(error))?)
+    }
+
     /// Checks the tables, and creates the missing ones if `may_create` is set.
     pub(crate) async fn set_up(&self, may_create: bool) -> Result<(), TransportError> {
         let set_up = async {

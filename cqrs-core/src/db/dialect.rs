@@ -1,7 +1,7 @@
 //! [`Dialect`], which describes how the SQL of SQLite, PostgreSQL and MySQL differs.
 
-use super::ServerSql;
 use super::deadline::{LOCK_TIMEOUT, RESPONSE_TIMEOUT};
+use super::{ServerSql, Statement};
 
 /// One database's SQL. Statements are written once, with placeholder words that begin with `@`, and
 /// the dialect expands those words.
@@ -114,6 +114,11 @@ impl Dialect {
         } else {
             format!("(SELECT {columns} FROM jsonb_array_elements(CAST(? AS JSONB))) AS given")
         }
+    }
+
+    /// Prepares a statement for a unit of work, which has the user's planner settings.
+    pub(crate) fn in_unit(&self, statement: Statement) -> Statement {
+        if self.keeps_plans { statement.replanned() } else { statement }
     }
 
     /// Quotes `name`, which must be a plain identifier, or a schema's and a table's with a dot

@@ -16,6 +16,9 @@ pub(crate) enum Layout {
     JobRecords,
     JobKeys,
     JobGroups,
+    WorkflowInstances,
+    WorkflowHistory,
+    WorkflowMail,
 }
 
 impl Layout {
@@ -25,7 +28,14 @@ impl Layout {
         first_words.filter(|word| word.starts_with(char::is_lowercase))
     }
 
-    /// The column definitions, and the columns of the table's index, which are empty if it has
+    /// The suffix of the name, and the columns, of each index that is not unique.
+    pub(super) fn indexes(self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let unread =
+            if self == Self::WorkflowMail { "instance, state, kind, stored_at, name" } else { "" };
+        [("due", self.columns().1), ("unread", unread)].into_iter().filter(|(_, it)| !it.is_empty())
+    }
+
+    /// The column definitions, and the columns of the table's first index, which are empty if it has
     /// none.
     pub(crate) fn columns(self) -> (&'static [&'static str], &'static str) {
         match self {
@@ -134,6 +144,45 @@ impl Layout {
                     "expires_at BIGINT NOT NULL",
                 ],
                 "expires_at, name",
+            ),
+            Self::WorkflowInstances => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "workflow @name NOT NULL",
+                    "label @text NOT NULL",
+                    "run @name NOT NULL",
+                    "state BIGINT NOT NULL",
+                    "cancelled BIGINT NOT NULL",
+                    "reason @text NOT NULL",
+                    "parked_by @name NOT NULL",
+                    "dropped_events BIGINT NOT NULL",
+                    "length BIGINT NOT NULL",
+                    "created_at BIGINT NOT NULL",
+                    "ended_at BIGINT NOT NULL",
+                    "expires_at BIGINT NOT NULL",
+                ],
+                "state, expires_at, name",
+            ),
+            Self::WorkflowHistory => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "saved_at BIGINT NOT NULL",
+                    "entries @text NOT NULL",
+                ],
+                "",
+            ),
+            Self::WorkflowMail => (
+                &[
+                    "name @name NOT NULL PRIMARY KEY",
+                    "instance @name NOT NULL",
+                    "workflow @name NOT NULL",
+                    "kind @name NOT NULL",
+                    "state BIGINT NOT NULL",
+                    "body @text NOT NULL",
+                    "stored_at BIGINT NOT NULL",
+                    "expires_at BIGINT NOT NULL",
+                ],
+                "expires_at",
             ),
             Self::Projections => (
                 &[

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::{Connection, Dialect, Row, batches, records, sql};
+use super::{Connection, Dialect, Row, Statement, batches, records, sql};
 
 impl dyn Connection + '_ {
     /// Reads the row of each name. Its first column is the name, and then come `columns`, whose shape is
@@ -22,14 +22,34 @@ impl dyn Connection + '_ {
             format!("SELECT name, {columns} FROM {} {rest}", self.dialect().named_rows(table, "t"));
         let mut found = HashMap::with_capacity(names.len());
         for batch in batches(&names, |_| 0) {
-            // Only a unit of work needs `@latest`, and that has the user's planner settings.
-            let is_replanned = self.dialect().keeps_plans && rest == "@latest";
             let select = sql(&select).bind(records(batch)?);
-            let select = if is_replanned { select.replanned() } else { select };
+            // Only a unit of work needs `@latest`.
+            let select = if rest == "@latest" { self.dialect().in_unit(select) } else { select };
             let rows = self.rows(select, &format!("b{shape}")).await?;
             found.extend(rows.into_iter().map(|row| (row.bytes(0), row)));
         }
         Ok(names.iter().map(|[name]| found.get(name.as_bytes()).cloned()).collect())
+    }
+
+    /// Deletes those of the named rows that meet `condition`, which has to name a column. Returns their number.
+    pub(crate) async fn delete_by_name(
+        &mut self,
+        table: &str,
+        names: &[String],
+        condition: &str,
+    ) -> sqlx::Result<u64> {
+        const LIST_LENGTH: usize = 500;
+        let from = self.dialect().delete_from(table);
+        let delete =
+            format!("{from} WHERE {condition} AND name IN ({})", ["?"; LIST_LENGTH].join(","));
+        let mut deleted = 0;
+        for some in names.chunks(LIST_LENGTH) {
+            // Repeats fill the list, so that it is always the same prepared statement.
+            let padded = some.iter().cycle().take(LIST_LENGTH).map(String::as_str);
+            let delete = padded.fold(sql(&delete), Statement::bind);
+            deleted += self.change(delete).await?;
+        }
+        Ok(deleted)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Deletes expired rows from the inbox, the table of shared state and those of jobs.
 
-use super::{Access, Database, Statement, sql, transact};
+use super::{Access, Database, sql, transact};
 use crate::transport::TransportError;
 
 const PURGE_BATCH_SIZE: usize = 500;
@@ -24,17 +24,8 @@ pub(crate) async fn purge_where(
     while !transact!(database, Access::Read, |db| db.rows(expired(""), "b"))?.is_empty() {
         let purged = transact!(database, Access::Write, |db| async {
             let rows = db.rows(expired("@skip"), "b").await?;
-            let Some(last) = rows.last() else { return Ok(0) };
-            // The list is padded to a fixed length, so that it is always the same prepared
-            // statement.
-            let delete = sql(format!(
-                "{} WHERE expires_at <= @now AND name IN ({})",
-                db.dialect().delete_from(table),
-                ["?"; PURGE_BATCH_SIZE].join(",")
-            ));
-            let padded = (0..PURGE_BATCH_SIZE).map(|at| rows.get(at).unwrap_or(last).text(0));
-            let delete = padded.fold(delete, Statement::bind);
-            db.change(delete).await.map(|deleted| deleted as usize)
+            let names: Vec<String> = rows.iter().map(|row| row.text(0)).collect();
+            db.delete_by_name(table, &names, "expires_at <= @now").await.map(|count| count as usize)
         })?;
         if purged < PURGE_BATCH_SIZE {
             break;

@@ -27,6 +27,15 @@ impl Schema {
         (Self::JOB_GROUPS, Layout::JobGroups),
     ];
 
+    pub(crate) const WORKFLOW_INSTANCES: &str = "cqrs_workflow_instances";
+    pub(crate) const WORKFLOW_HISTORY: &str = "cqrs_workflow_history";
+    pub(crate) const WORKFLOW_MAIL: &str = "cqrs_workflow_mail";
+    pub(crate) const WORKFLOWS: [(&str, Layout); 4] = [
+        (Self::WORKFLOW_INSTANCES, Layout::WorkflowInstances),
+        (Self::WORKFLOW_HISTORY, Layout::WorkflowHistory),
+        (Self::WORKFLOW_MAIL, Layout::WorkflowMail),
+        (crate::transport::WORKFLOW_TABLE, Layout::Messages),
+    ];
     /// The names that no queue's table may have. A released program may use any other.
     pub(crate) const RESERVED: [&str; 7] = [
         FORMATS,
@@ -164,18 +173,16 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
     if layout == Layout::Symfony {
         return super::symfony_table::create(dialect, name);
     }
-    let (columns, indexed) = layout.columns();
+
     let table = dialect.quoted(name);
-    let columns = columns.join(",\n    ");
+    let columns = layout.columns().0.join(",\n    ");
     let has_groups = layout == Layout::Messages;
-    let inner_index = if dialect.is_mysql && !indexed.is_empty() {
-        format!(
-            ",\n    INDEX due ({indexed}){}",
-            if has_groups { ",\n    UNIQUE (turn)" } else { "" }
-        )
-    } else {
-        String::new()
-    };
+    let mut inner_index = String::new();
+    if dialect.is_mysql {
+        inner_index
+            .extend(layout.indexes().map(|(index, on)| format!(",\n    INDEX {index} ({on})")));
+        inner_index.extend(has_groups.then_some(",\n    UNIQUE (turn)"));
+    }
     let spare = if layout == Layout::JobRecords { "@spare" } else { "" };
     let mut statements = Vec::from(record_format(dialect, name));
     statements.push(format!(
@@ -183,10 +190,10 @@ fn create(dialect: &Dialect, name: &str, layout: Layout) -> Vec<String> {
     ));
     // An index lies in its table's schema, and cannot name one.
     let name = name.rsplit('.').next().unwrap_or(name);
-    if !dialect.is_mysql && !indexed.is_empty() {
+    for (index, indexed) in layout.indexes().filter(|_| !dialect.is_mysql) {
         statements.push(format!(
             "CREATE INDEX IF NOT EXISTS {} ON {table} ({indexed})",
-            dialect.quoted(&format!("{name}_due"))
+            dialect.quoted(&format!("{name}_{index}"))
         ));
     }
     if !dialect.is_mysql && has_groups {

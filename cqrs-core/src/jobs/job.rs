@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 use super::JobState;
 use crate::bus::BusRef;
 use crate::bus::job::{self, Started};
+use crate::clock::system_time;
 use crate::message::{BusError, Command, DispatchError, MessageId};
 use crate::transaction::jobs::{Snapshot, store_failed};
 
@@ -64,7 +65,11 @@ impl<C: Command> Job<C> {
     /// Cancels the job, and returns whether it had not ended before.
     ///
     /// A waiting job never runs. A running one [hears of it](crate::Context::is_cancelled), and its unit of
-    /// work does not commit. This takes effect at once: it does not join the caller's unit of work.
+    /// work does not commit. A busy worker checks a job up to 50 ms before its start, so one that is cancelled
+    /// in that time counts as running. This takes effect at once: it does not join the caller's unit of work.
+    ///
+    /// A [workflow](crate::workflows) ends later, once its running steps have settled and its compensations
+    /// have run.
     ///
     /// # Errors
     /// As [`status`](Self::status).
@@ -113,7 +118,6 @@ pub struct JobStatus {
 
 impl JobStatus {
     pub(crate) fn new(id: MessageId, snapshot: Snapshot) -> Self {
-        let time = |millis: i64| UNIX_EPOCH + Duration::from_millis(millis.max(0).unsigned_abs());
         let raw = |json: String| RawValue::from_string(json).ok();
         let (ending, ended_at) = snapshot.end.unzip();
         Self {
@@ -125,8 +129,8 @@ impl JobStatus {
             result: ending
                 .filter(|it| it.state == JobState::Succeeded)
                 .and_then(|it| raw(it.json.to_string())),
-            created_at: time(snapshot.created_at),
-            ended_at: ended_at.map(time),
+            created_at: system_time(snapshot.created_at),
+            ended_at: ended_at.map(system_time),
         }
     }
 

@@ -331,6 +331,16 @@ impl CausationChain {
         self.first().details.get()?.runaway.get()
     }
 
+    /// Keeps an error for whoever has begun the chain, even if the caller that gets it ignores it.
+    pub(crate) fn refuse(&self, error: BusError) -> BusError {
+        self.first()
+            .details()
+            .runaway
+            .get_or_init(|| Runaway { members: Vec::new(), error })
+            .error
+            .clone()
+    }
+
     /// The error with which this chain was ended, if it was.
     pub(crate) fn runaway(&self) -> Option<&BusError> {
         Some(&self.cycle()?.error)

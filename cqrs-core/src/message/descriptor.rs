@@ -99,6 +99,8 @@ pub struct Wire {
     pub serde: Serde,
     /// Whether a worker hands the command's output back, as the option `result` asks.
     pub has_result: bool,
+    /// Whether a workflow is the command's handler, as the option `workflow` says.
+    pub is_workflow: bool,
     pub unique: Option<Unique>,
     /// Gives the JSON of the field that `ordering_key` names.
     pub ordering_key: Option<Field>,
@@ -232,6 +234,12 @@ impl MessageType {
         self.wire()?.fairness_key
     }
 
+    /// Whether `dispatch` waits for a worker's result. A workflow's command can always give one to its job.
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.result.is_some()
+            && (self.wire().is_some_and(|wire| wire.has_result) || !self.returns_nothing())
+    }
+
     pub(crate) fn returns_nothing(&self) -> bool {
         self.output == TypeId::of::<()>()
     }
@@ -248,6 +256,10 @@ impl MessageType {
             Some("a query is answered in the process that asks it; make it a command")
         } else if self.wire().is_none() {
             Some("it has no name on the wire; put `#[as_message]` on it")
+        } else if self.wire().is_some_and(|wire| wire.is_workflow) {
+            Some(
+                "it starts a workflow, which needs no transport; to start one in another service, send that an event",
+            )
         } else if !self.returns_nothing() && self.when_queued.is_none() && self.result.is_none() {
             Some(
                 "its handler returns a value, which a worker cannot hand back; return `()`, or add `result` to its `#[as_message]`",

@@ -25,6 +25,11 @@ impl MessageId {
         Self(uuid::Builder::from_unix_timestamp_millis(millis, &[0; 10]).into_uuid())
     }
 
+    /// Makes a UUID v8 of the first half of a hash.
+    pub(crate) fn from_hash(hash: [u8; 32]) -> Self {
+        Self(uuid::Builder::from_custom_bytes(std::array::from_fn(|at| hash[at])).into_uuid())
+    }
+
     /// Derives the id of part `index`, when an upcaster splits this message into `count` parts.
     ///
     /// If there are several parts, none has the id of the whole message. Otherwise an inbox would

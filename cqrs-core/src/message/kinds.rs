@@ -115,6 +115,11 @@ impl<E: Described> Event for E {
     }
 }
 
+/// A marker that keeps a trait's implementation for all commands apart from that for all events.
+pub struct AsCommand;
+/// The other side of [`AsCommand`].
+pub struct AsEvent;
+
 impl dyn Event {
     /// Returns the event's name on the wire if it has one, or else its type's name without the
     /// module.

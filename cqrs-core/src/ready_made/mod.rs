@@ -27,6 +27,7 @@ macro_rules! ready_made {
                 groups: &[],
                 serde: <Self as $crate::__private::Portable>::SERDE,
                 has_result: false,
+ is_workflow: false,
                 unique: None,
                 ordering_key: None,
                 fairness_key: None,

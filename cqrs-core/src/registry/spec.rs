@@ -74,6 +74,8 @@ pub struct HandlerOptions {
     /// The name of the projection that the function belongs to.
     pub projection: Option<&'static str>,
     pub schedule: Option<Timing>,
+    /// The workflow for which the handler stores a start or an event.
+    pub workflow: Option<&'static str>,
 }
 
 /// What `#[scheduled]` says about when a function runs.

@@ -8,6 +8,8 @@
 
 mod aggregate;
 pub(crate) mod backend;
+#[cfg(feature = "console")]
+mod check;
 mod error;
 pub(crate) mod projection;
 mod repository;

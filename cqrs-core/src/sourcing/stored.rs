@@ -13,7 +13,7 @@ use crate::codec::{self, Limits};
 use crate::message::descriptor::Wire;
 use crate::message::probe::Routable;
 use crate::message::text::{clip, printable};
-use crate::message::{BoxError, BusError, ErrorKind, Event, MessageId, redact};
+use crate::message::{AnyBox, BoxError, BusError, ErrorKind, Event, MessageId, redact};
 
 /// How deeply an event's JSON may nest.
 const MAX_JSON_DEPTH: usize = 128;
@@ -107,9 +107,17 @@ impl RawEvent {
             )
             .into());
         }
+        Ok(*self.decode_as(wire)?.downcast().map_err(|_| "it has another type")?)
+    }
+
+    pub(super) fn decode_as(&self, wire: &Wire) -> Result<AnyBox, BoxError> {
         let decoded = codec::without_panic(|| Ok((wire.serde.decode)(self.checked()?)?))
             .map_err(|error| redact::decode_error(error, wire.secrets));
-        Ok(*decoded.map_err(|error| format!("{error}; if its shape has changed, raise its `version`, and write an `#[upcaster]`"))?.downcast().map_err(|_| "it has another type")?)
+        Ok(decoded.map_err(|error| {
+            format!(
+                "{error}; if its shape has changed, raise its `version`, and write an `#[upcaster]`"
+            )
+        })?)
     }
 
     /// Tells the operator what to do about an event whose name or version this program does not

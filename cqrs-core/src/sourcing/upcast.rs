@@ -22,17 +22,6 @@ impl Upcasters {
         all
     }
 
-    /// Adds the names of the events that are upcast to one of `names`.
-    pub(super) fn with_earlier_names(&self, mut names: Vec<&'static str>) -> Vec<&'static str> {
-        let all = || self.by_name.values().flatten();
-        while let Some(earlier) =
-            all().find(|it| names.contains(&it.output().0) && !names.contains(&it.name))
-        {
-            names.push(earlier.name);
-        }
-        names
-    }
-
     /// Upcasts `record` into any number of current events. The build has already ruled out cycles.
     pub(super) fn apply(&self, record: Record) -> Result<Vec<Stored<RawEvent>>, BusError> {
         let record = Arc::new(record);

@@ -39,16 +39,38 @@ pub(crate) const OLDEST: Metric =
 pub(crate) const LAG: Metric =
     Metric("cqrs_projection_lag_events", "Stored events that a projection has yet to see");
 
+const WORKFLOWS_STARTED: Metric =
+    Metric("cqrs_workflows_started_total", "Instances that a worker has begun to run");
+const WORKFLOWS_ENDED: Metric =
+    Metric("cqrs_workflows_ended_total", "Instances that have ended, by state");
+const WORKFLOWS_STUCK: Metric =
+    Metric("cqrs_workflows_stuck", "Instances that are parked, or have a failed compensation");
+const DROPPED_EVENTS: Metric =
+    Metric("cqrs_workflow_events_dropped_total", "Events that no instance of a workflow has read");
+
+// The reasons for which a workflow's event is dropped.
+pub(crate) const AFTER_END: &str = "ended";
+pub(crate) const UNCLAIMED: &str = "unclaimed";
+
 /// Registers each metric's description with the recorder.
 #[cfg(feature = "metrics")]
 pub(crate) fn describe() {
-    for Metric(name, text) in [SENT, HANDLED, RETRIED, FAILED, SKIPPED] {
+    for Metric(name, text) in [
+        SENT,
+        HANDLED,
+        RETRIED,
+        FAILED,
+        SKIPPED,
+        WORKFLOWS_STARTED,
+        WORKFLOWS_ENDED,
+        DROPPED_EVENTS,
+    ] {
         metrics::describe_counter!(name, text);
     }
     for Metric(name, text) in [HANDLING, WAITING] {
         metrics::describe_histogram!(name, text);
     }
-    for Metric(name, text) in [BACKLOG, OLDEST, LAG] {
+    for Metric(name, text) in [BACKLOG, OLDEST, LAG, WORKFLOWS_STUCK] {
         metrics::describe_gauge!(name, text);
     }
 }
@@ -157,4 +179,34 @@ pub(crate) fn count_skipped(
     #[cfg(feature = "metrics")]
     metrics::counter!(SKIPPED.0, "message" => message, "transport" => transport.to_owned(), "reason" => reason)
         .increment(count);
+}
+
+/// Registers a workflow's counters at 0.
+pub(crate) fn start_workflow(workflow: &'static str) {
+    count_started(workflow, 0);
+    ["succeeded", "failed", "cancelled", "terminated"]
+        .into_iter()
+        .for_each(|state| count_ended(workflow, state, 0));
+    [AFTER_END, UNCLAIMED].into_iter().for_each(|reason| count_dropped_events(workflow, reason, 0));
+}
+
+pub(crate) fn count_started(workflow: &'static str, count: u64) {
+    #[cfg(feature = "metrics")]
+    metrics::counter!(WORKFLOWS_STARTED.0, "workflow" => workflow).increment(count);
+}
+
+pub(crate) fn count_ended(workflow: &'static str, state: &'static str, count: u64) {
+    #[cfg(feature = "metrics")]
+    metrics::counter!(WORKFLOWS_ENDED.0, "workflow" => workflow, "state" => state).increment(count);
+}
+
+pub(crate) fn count_dropped_events(workflow: &'static str, reason: &'static str, count: u64) {
+    #[cfg(feature = "metrics")]
+    metrics::counter!(DROPPED_EVENTS.0, "workflow" => workflow, "reason" => reason)
+        .increment(count);
+}
+
+pub(crate) fn set_stuck(workflow: &'static str, state: &'static str, count: u64) {
+    #[cfg(feature = "metrics")]
+    WORKFLOWS_STUCK.set(&[("workflow", workflow), ("state", state)], count as f64);
 }

@@ -10,11 +10,11 @@ use tracing::level_filters::{LevelFilter, STATIC_MAX_LEVEL};
 use tracing::metadata::Kind;
 use tracing::{Level, Metadata, Span, info_span};
 
-use crate::codec::{Ids, Packet};
+use crate::codec::{Headers, Ids, Packet};
 use crate::message::text::{MAX_NAME_BYTES, clip, printable};
 use crate::message::trace_context::Sender;
 use crate::message::{
-    AnyError, BusError, DispatchError, Envelope, ErrorKind, MessageKind, MessageType,
+    AnyError, BusError, DispatchError, Envelope, ErrorKind, MessageId, MessageKind, MessageType,
 };
 
 const TARGET: &str = "cqrs::trace";
@@ -196,6 +196,44 @@ pub(crate) fn process(
     #[cfg(feature = "opentelemetry")]
     super::propagation::adopt(&span, &packet.headers);
     span
+}
+
+/// The span of one turn of a workflow's instance. All turns continue the trace in the headers of its start.
+#[cfg_attr(not(feature = "opentelemetry"), expect(unused_variables))]
+pub(crate) fn workflow(name: &str, instance: MessageId, start: &Headers) -> Span {
+    if !are_on() {
+        return Span::none();
+    }
+    let span = info_span!(
+        target: TARGET,
+        parent: None,
+        "workflow",
+        otel.name = format!("workflow {name}"),
+        otel.kind = "consumer",
+        cqrs.workflow = name,
+        cqrs.instance = %instance,
+    );
+    #[cfg(feature = "opentelemetry")]
+    super::propagation::adopt(&span, start);
+    span
+}
+
+/// The span of one attempt at a workflow's local step.
+pub(crate) fn step(name: &str, id: MessageId, attempt: u32) -> Span {
+    if !are_on() {
+        return Span::none();
+    }
+    info_span!(
+        target: TARGET,
+        "step",
+        otel.name = format!("step {name}"),
+        messaging.message.id = %id,
+        cqrs.message = name,
+        cqrs.attempt = i64::from(attempt),
+        "error.type" = Empty,
+        otel.status_code = Empty,
+        otel.status_description = Empty,
+    )
 }
 
 /// The kind of the first error in the chain that is the toolkit's own.

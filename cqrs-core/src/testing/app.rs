@@ -12,6 +12,7 @@ use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
 use crate::app::TestMode;
 use crate::codec::{self, Limits};
 use crate::message::probe::Routable;
+use crate::workflows::definition::Workflows;
 use crate::{App, AppBuilder, BuildError, Event, Inject, Injector};
 
 /// An [`App`] for one test, isolated from external brokers. It derefs to the `App`.
@@ -44,6 +45,18 @@ impl TestApp {
         let app = builder.build()?;
         recorder.attach(&app);
         Ok(Self { app, recorder })
+    }
+
+    /// Has each workflow replayed from its history after every step, as after a restart at that point.
+    ///
+    /// If its function then does anything else, as when it reads the clock or a random number, the call that was
+    /// handling it panics with the difference.
+    #[must_use]
+    pub fn replaying_workflows(self) -> Self {
+        if let Some(workflows) = Workflows::of(&self.inner) {
+            workflows.replay_faults.lock().get_or_insert_default();
+        }
+        self
     }
 
     /// Returns the messages of type `M` that were sent to a transport, oldest first, whether or not
@@ -109,8 +122,8 @@ impl TestApp {
 
     /// Handles messages one at a time until the queues are empty, and returns how many succeeded.
     ///
-    /// This includes the messages that handlers queue along the way. Delays and retry backoffs are
-    /// skipped, in the order in which they would end. Projections catch up too.
+    /// This includes the messages that handlers queue along the way. Delays, retry backoffs, and the sleeps and
+    /// timeouts of workflows are skipped, in the order in which they would end. Projections catch up too.
     ///
     /// # Panics
     ///
@@ -129,7 +142,7 @@ impl TestApp {
         drain::drain(&self.app, false).await
     }
 
-    /// Moves the app's clock forward, for delays, retries, schedules, [`Expires`](crate::jobs::Expires) and
+    /// Moves the app's clock forward, for delays, retries, schedules, workflows, [`Expires`](crate::jobs::Expires) and
     /// the records of jobs. It handles nothing: [`drain_due`](Self::drain_due) does.
     ///
     /// To a schedule, the time looks like downtime. If it spans several ticks, the schedule's option

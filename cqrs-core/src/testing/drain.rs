@@ -4,7 +4,9 @@ use std::any::Any;
 use std::time::Duration;
 
 use crate::bus::TestStep;
+use crate::clock::time_left;
 use crate::transport::{MemoryTransport, Queue, units};
+use crate::workflows::definition::Workflows;
 use crate::{App, StopReason, WorkerReport};
 
 /// After this many deliveries, a drain assumes that the queues will never be empty.
@@ -34,7 +36,8 @@ async fn relay(app: &App) {
 /// Runs a worker until nothing is due, for at most `limit` deliveries.
 async fn run_worker(app: &App, limit: u64) -> WorkerReport {
     relay(app).await;
-    let names = queues(app).map(|(queue, _)| &*queue.name);
+    let transports = queues(app).filter(|(queue, _)| queue.settings.workflow.is_none());
+    let names = transports.map(|(queue, _)| &*queue.name);
     let mut worker = app.worker().transports(names).concurrency(1).limit(limit).until_empty();
     worker.tuning.leaves_delayed = true;
     let report = worker.run().await.unwrap_or_else(|error| panic!("{error}"));
@@ -42,6 +45,11 @@ async fn run_worker(app: &App, limit: u64) -> WorkerReport {
         report.reason() != StopReason::Limit,
         "the queues are not empty after {MAX_DELIVERIES} deliveries"
     );
+    let faults = Workflows::of(&app.inner)
+        .and_then(|all| all.replay_faults.lock().as_mut().map(std::mem::take));
+    if let Some(faults) = faults.filter(|faults| !faults.is_empty()) {
+        panic!("a workflow is not deterministic. {}", faults.join("\n"));
+    }
     relay(app).await;
     report
 }
@@ -66,7 +74,7 @@ pub(super) async fn step(app: &App, until: Option<i64>) -> TestStep {
         return TestStep::Progressed;
     }
     let now = app.inner.clock.queue_millis();
-    let left = until.map(|time| Duration::from_millis((time - now).max(0).unsigned_abs()));
+    let left = until.map(|time| time_left(time, now));
     let is_busy = queues(app).any(|(_, queue)| queue.has_leased());
     match next_due(app)
         .map(|due| left.map_or(due, |left| left.min(due)))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::jobs::JobWrites;
 use super::{AppDatabase, OutboundMessage, Participant, Savepoint, deduplication, messages};
-use crate::message::BusError;
+use crate::message::{BusError, Interruption};
 use crate::transport::SharedState;
 
 /// A commit that has something to write.
@@ -22,6 +22,8 @@ enum Destination {
     /// A transaction for the messages alone: to store their jobs with them, or to put them behind those
     /// in the outbox.
     NewTransaction(Arc<Savepoint>),
+    /// A transaction that concurrent commits share, which have nothing but starts and events for workflows.
+    SharedTransaction,
     /// The transports, one after the other.
     Transports,
 }
@@ -46,6 +48,11 @@ impl Commit {
                 participants.iter().for_each(|participant| participant.after_commit());
                 return Ok(None);
             }
+            _ if messages.is_empty()
+                && job_writes.as_ref().is_some_and(JobWrites::has_only_intakes) =>
+            {
+                Destination::SharedTransaction
+            }
             _ => job_writes
                 .as_ref()
                 .and_then(|writes| writes.jobs().database())
@@ -68,7 +75,7 @@ impl Commit {
             Destination::Transaction(own) | Destination::NewTransaction(own) => {
                 shared_state.is_some_and(|state| own.can_take_keys(state))
             }
-            Destination::Transports => false,
+            Destination::SharedTransaction | Destination::Transports => false,
         };
         let reservation =
             deduplication::reserve(shared_state.filter(|_| !takes_keys), &mut self.messages)
@@ -98,6 +105,16 @@ impl Commit {
                     self.participants.iter().for_each(|it| it.interrupted(cause));
                 }
                 written?;
+            }
+            Destination::SharedTransaction => {
+                if let Some(job_writes) = &self.job_writes {
+                    let interrupt = |_: &_| {
+                        self.participants
+                            .iter()
+                            .for_each(|it| it.interrupted(Interruption::NotSent))
+                    };
+                    job_writes.take_in().await.inspect_err(interrupt)?;
+                }
             }
             Destination::Transports => {
                 if let Some(job_writes) = &self.job_writes {

@@ -29,7 +29,9 @@ pub use self::{
 
 pub(crate) use commit::Commit;
 #[cfg(feature = "_sql")]
-pub(crate) use database::{AppDatabase, AppPool, Savepoint, TxConnection, sync_warning};
+pub(crate) use database::{
+    AppDatabase, AppPool, Savepoint, Transaction, TxConnection, sync_warning,
+};
 pub(crate) use deduplication::DeduplicationHeader;
 pub(crate) use inbox::{Acknowledgement, Inbox, InboxKey};
 pub(crate) use messages::OutboundMessage;

@@ -27,6 +27,7 @@ impl AppDatabase {
         @async fn run_maintenance() -> ();
         @async fn monitor() -> ();
         fn is_away() -> bool;
+        fn has_snapshot_isolation() -> bool;
         @async fn until_back() -> ();
         fn stalls() -> Vec<Stall>;
         @async fn close() -> ();
@@ -48,6 +49,7 @@ impl Savepoint {
         fn release() -> Result<(), BusError>;
         fn rollback() -> ();
         fn include_messages() -> ();
+        fn require() -> ();
         fn includes_messages() -> bool;
         fn has_lost_race() -> bool;
         fn interruption() -> Option<Interruption>;

@@ -44,7 +44,6 @@ pub use stamps::{AmqpStamp, BeanstalkdStamp, SqsStamp};
 pub use crate::codec::MessagePack;
 pub use crate::codec::{Format, Headers, Json, Packet, Serializer};
 
-#[cfg(any(feature = "_sql", feature = "sqs"))]
 pub(crate) use backends::digest;
 pub(crate) use backends::memory::MemoryTransport;
 #[cfg(feature = "_sql")]
@@ -70,5 +69,8 @@ pub(crate) use shared_state::{
     DeduplicationKey, LOCAL_FILE, PermitLog, Quota, RateLimit, SharedState, Signals,
 };
 pub(crate) use withdraw::Withdraw;
+
+/// The table with the queues of workflows.
+pub(crate) const WORKFLOW_TABLE: &str = "cqrs_workflow_queue";
 
 const LOG: &str = "cqrs::transport";

@@ -16,7 +16,7 @@ pub(crate) trait Withdraw: Send + Sync {
 /// group, and of one that was relayed the queue may hold two copies.
 pub(super) fn withdrawable_id(headers: &Headers) -> Option<&str> {
     let has = |name: &str| headers.contains_key(name);
-    let is_tracked = has(header::JOB) || has(header::REPLACE);
+    let is_tracked = has(header::JOB) || has(header::REPLACE) || has(header::TIMER);
     (is_tracked && !has(header::ORDERING_KEY) && !has(header::RELAYED))
         .then(|| headers.get(header::ID).map(String::as_str))?
 }

@@ -7,7 +7,7 @@ use crate::transport::Queue;
 /// Whether the app has a handler for any message that it can expect in `queue`. If not, the queue
 /// belongs to another program, whose messages this one must not take.
 pub(crate) fn has_handler_for(app: &AppInner, queue: &Queue) -> bool {
-    expects_handled(app, queue, queue.settings.names_readers)
+    queue.settings.workflow.is_some() || expects_handled(app, queue, queue.settings.names_readers)
 }
 
 /// Whether the app consumes `queue` only because its DSN names a Redis group or an AMQP queue,

@@ -5,7 +5,9 @@
 //! [`Dispatcher::claim`] starts fetches, and [`Dispatcher::wait`] waits until a fetch or a message
 //! finishes. Each message runs in a task of its own.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -25,8 +27,11 @@ use super::fetch::leases::LeasedMessage;
 use super::fetch::outage::Operation;
 use super::fetch::rate_limit::{FetchResponse, Pause};
 use super::report::{AttemptOutcome, OutcomeCounts};
+use crate::bus::AppInner;
 use crate::message::{BusError, ErrorKind};
 use crate::stall::Stall;
+use crate::transport::{Queue, TransportError};
+use crate::workflows::definition::Workflows;
 
 /// How long a stopping worker waits for a back end that takes none of its verdicts. It allows for
 /// one silent connection.
@@ -54,6 +59,10 @@ pub(super) struct Dispatcher {
     context: Arc<WorkerContext>,
     /// In order of priority.
     consumers: Vec<QueueConsumer>,
+    /// The ranges of `consumers` that take turns: all transports, and then each workflow. Priority holds only within one.
+    shares: Vec<Range<usize>>,
+    /// The index of the share that gets the next free slot.
+    next_share: usize,
     slots: Arc<Slots>,
     /// Notified when something changes outside the dispatcher, as when a message is sent or
     /// settled.
@@ -80,7 +89,12 @@ impl Dispatcher {
         wake: Arc<Notify>,
         remaining: Option<u64>,
     ) -> Self {
+        let transports =
+            consumers.iter().take_while(|it| it.queue().settings.workflow.is_none()).count();
+        let workflows = (transports..consumers.len()).map(|index| index..index + 1);
         Self {
+            shares: std::iter::once(0..transports).chain(workflows).collect(),
+            next_share: 0,
             context,
             consumers,
             slots,
@@ -195,7 +209,21 @@ impl Dispatcher {
     pub(super) fn start(&mut self, now: Instant) {
         self.consumers.iter_mut().for_each(|consumer| consumer.refresh(now));
         let since = self.waiting_for_priority_since.take().unwrap_or(now);
-        for index in 0..self.consumers.len() {
+        let first = self.next_share;
+        for at in (first..self.shares.len()).chain(0..first) {
+            let before = self.running.len();
+            self.start_in(self.shares[at].clone(), since, now);
+            if self.running.len() > before {
+                self.next_share = (at + 1) % self.shares.len();
+            }
+        }
+        if self.free_slots() > 0 && self.consumers.iter().any(|consumer| consumer.startable() > 0) {
+            self.waiting_for_priority_since = Some(since);
+        }
+    }
+
+    fn start_in(&mut self, share: Range<usize>, since: Instant, now: Instant) {
+        for index in share {
             if let Some(jobs) = self.context.app.jobs.as_ref().filter(|jobs| jobs.does_io()) {
                 self.consumers[index].read_ahead(jobs, now);
             }
@@ -209,9 +237,6 @@ impl Dispatcher {
             if !self.consumers[index].yields_priority(since, now) {
                 break;
             }
-        }
-        if self.free_slots() > 0 && self.consumers.iter().any(|consumer| consumer.startable() > 0) {
-            self.waiting_for_priority_since = Some(since);
         }
     }
 
@@ -267,14 +292,20 @@ impl Dispatcher {
         if self.claim_in_isolation(now) {
             return;
         }
+        for at in 0..self.shares.len() {
+            self.claim_for(self.shares[at].clone(), now);
+        }
+    }
+
+    fn claim_for(&mut self, share: Range<usize>, now: Instant) {
         let remaining = self.remaining();
         let mut unfilled_slots = self.free_slots();
-        for index in 0..self.consumers.len() {
+        for index in share.clone() {
             // A message of lower priority cannot start until this transport has been checked.
             let blocks_lower = self
                 .waiting_for_priority_since
                 .is_some_and(|since| !self.consumers[index].yields_priority(since, now))
-                && self.consumers[index + 1..].iter().any(|lower| lower.startable() > 0);
+                && self.consumers[index + 1..share.end].iter().any(|lower| lower.startable() > 0);
             let consumer = &mut self.consumers[index];
             let wanted = unfilled_slots
                 .saturating_add(consumer.prefetch_count(now))
@@ -357,7 +388,7 @@ impl Dispatcher {
             {
                 return false;
             }
-            match consumer.queue().call(|backend| async move { backend.is_empty().await }).await {
+            match has_no_work(&self.context.app, consumer.queue()).await {
                 Ok(true) => continue,
                 Ok(false) => {}
                 Err(error) => consumer.record_failure(&error),
@@ -419,5 +450,18 @@ impl Dispatcher {
             }
         }
         Ok(())
+    }
+}
+
+/// Whether a queue is empty. That of a workflow may have timers, unless one is for a step's retry.
+async fn has_no_work(app: &AppInner, queue: &Queue) -> Result<bool, TransportError> {
+    let is_past_retries =
+        |all: &&Workflows| app.clock.queue_millis() > all.last_retry_at.load(Ordering::Relaxed);
+    match queue.settings.workflow.and(Workflows::of(app).filter(is_past_retries)) {
+        Some(_) => queue
+            .call(|backend| async move { backend.counts().await })
+            .await
+            .map(|it| it.ready + it.in_flight == 0),
+        None => queue.call(|backend| async move { backend.is_empty().await }).await,
     }
 }

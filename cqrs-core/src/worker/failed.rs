@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::bus::{Body, Handle, Handler, mismatch};
 use crate::codec::RecordedError;
+use crate::message::kinds::{AsCommand, AsEvent};
 use crate::message::probe::{Routable, SubscriberReturn};
 use crate::message::{Command, Event, MessageId, MessageType, Reply, Stamps};
 use crate::registry::Target;
@@ -123,12 +124,6 @@ impl fmt::Display for AttemptFailure {
 pub trait Queued<Kind> {
     fn ty() -> &'static MessageType;
 }
-
-/// The marker of [`Queued`] for commands.
-pub struct AsCommand;
-
-/// The marker of [`Queued`] for events.
-pub struct AsEvent;
 
 #[diagnostic::do_not_recommend]
 impl<C: Command> Queued<AsCommand> for C {

@@ -38,6 +38,8 @@ pub use execute::retry::{FailedAttempt, RetryStrategy};
 pub use report::{StopReason, WorkerReport};
 pub use shutdown::signals::Signal;
 
+#[cfg(feature = "console")]
+pub(crate) use execute::decode;
 pub(crate) use execute::retry::RetryStrategies;
 
 use self::options::{Limits, Tuning};
@@ -80,6 +82,7 @@ pub struct Worker {
     strategies: Arc<RetryStrategies>,
     transports: Option<Vec<String>>,
     projections: Option<Vec<String>>,
+    workflows: Option<Vec<String>>,
     all_schedules: Arc<[Arc<Schedule>]>,
     schedules: Option<Vec<String>>,
     limits: Limits,
@@ -101,6 +104,7 @@ impl Worker {
             strategies,
             transports: None,
             projections: None,
+            workflows: None,
             all_schedules,
             schedules: None,
             limits: Limits::default(),
@@ -126,6 +130,13 @@ impl Worker {
     /// Runs only these projections, which may be none. Default: all.
     pub fn projections(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.projections = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Runs only these workflows, which may be none. Default: all. They share the worker's concurrency with its
+    /// transports, and take turns with them.
+    pub fn workflows(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.workflows = Some(names.into_iter().map(Into::into).collect());
         self
     }
 
@@ -198,7 +209,7 @@ impl Worker {
     /// Stops once no message is ready, delayed or in flight, in this or any other worker, and the
     /// worker's projections have caught up. [`run`](Self::run) fails if a projection is stuck. Of
     /// its schedules, the worker sends only the ticks that are due when it starts. A paused transport counts
-    /// as empty.
+    /// as empty, and so does a workflow that only sleeps or waits.
     pub fn until_empty(mut self) -> Self {
         self.limits.until_empty = true;
         self
@@ -227,7 +238,9 @@ impl Worker {
         }
         let projections = self.chosen_projections()?;
         let schedules = self.chosen_schedules()?;
-        Box::pin(Supervisor::run(self, queues, projections, schedules)).await
+        let workflows = self.chosen_workflows()?;
+        queues.extend(workflows.iter().map(|workflow| Arc::clone(&workflow.queue)));
+        Box::pin(Supervisor::run(self, queues, projections, schedules, workflows)).await
     }
 }
 

@@ -1,4 +1,4 @@
-//! Resolves the names given to a [`Worker`] to the transports, projections and schedules it runs.
+//! Resolves the names given to a [`Worker`] to the transports, projections, schedules and workflows it runs.
 
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use crate::schedule::Schedule;
 use crate::sourcing::Sourcing;
 use crate::sourcing::projection::{self, Projection};
 use crate::transport::Queue;
+use crate::workflows::definition::{Workflow, Workflows};
 
 impl Worker {
     pub(crate) fn chosen_schedules(&self) -> Result<Vec<Arc<Schedule>>, BusError> {
@@ -44,6 +45,13 @@ impl Worker {
         }
     }
 
+    pub(crate) fn chosen_workflows(&self) -> Result<Vec<Arc<Workflow>>, BusError> {
+        let Some(names) = &self.workflows else { return Ok(Workflows::all_of(&self.app).to_vec()) };
+        names.iter().try_for_each(|name| Workflows::named(&self.app, name).map(drop))?;
+        let is_chosen = |it: &&Arc<Workflow>| names.iter().any(|name| name == it.spec.name);
+        Ok(Workflows::all_of(&self.app).iter().filter(is_chosen).cloned().collect())
+    }
+
     /// Removes and returns the queues for which the app has no handler.
     pub(crate) fn remove_unhandled(&self, queues: &mut Vec<Arc<Queue>>) -> Vec<Arc<Queue>> {
         queues.extract_if(.., |queue| !has_handler_for(&self.app, queue)).collect()
@@ -58,7 +66,8 @@ impl Worker {
             None => queues.extend(
                 all.iter()
                     .filter(|transport| transport.is_consumed)
-                    .filter_map(|transport| transport.queue.clone()),
+                    .filter_map(|transport| transport.queue.clone())
+                    .filter(|queue| queue.settings.workflow.is_none()),
             ),
             Some(names) => {
                 for name in names {
@@ -71,6 +80,11 @@ impl Worker {
                             "transport `{name}` is `sync://`, so nothing waits in it; leave it out"
                         ))
                     })?;
+                    if let Some(workflow) = queue.settings.workflow {
+                        return Err(refuse(format!(
+                            "`{name}` is a workflow's own queue; choose `{workflow}` among the workflows instead"
+                        )));
+                    }
                     if !queues.iter().any(|known| Arc::ptr_eq(known, queue)) {
                         queues.push(Arc::clone(queue));
                     }
@@ -82,6 +96,7 @@ impl Worker {
             && !self.limits.until_empty
             && self.chosen_projections()?.is_empty()
             && self.chosen_schedules()?.is_empty()
+            && self.chosen_workflows()?.is_empty()
         {
             return Err(refuse("the worker has no transport to take from; route a message to one, as with `#[as_message(transport = \"async\")]`".to_owned()));
         }

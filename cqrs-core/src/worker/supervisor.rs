@@ -17,6 +17,7 @@ use super::dispatcher::Dispatcher;
 use super::events::{WorkerRunning, WorkerStarted, WorkerStopped};
 use super::execute::batches::BatchCollector;
 use super::execute::slots::Slots;
+use super::execute::workflow::maintenance::Maintenance;
 use super::fetch::consumer::QueueConsumer;
 use super::monitoring::Monitors;
 use super::monitoring::emitter::EventEmitter;
@@ -29,6 +30,7 @@ use crate::message::{BusError, ErrorKind};
 use crate::schedule::{self, Schedule};
 use crate::sourcing::projection::{Projection, ProjectionRunner};
 use crate::transport::{Queue, units};
+use crate::workflows::definition::Workflow;
 
 /// How often `WorkerRunning` is published, and the longest time between two looks for stalls.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -58,6 +60,7 @@ impl Supervisor {
         queues: Vec<Arc<Queue>>,
         projections: Vec<Arc<Projection>>,
         schedules: Vec<Arc<Schedule>>,
+        workflows: Vec<Arc<Workflow>>,
     ) -> Result<WorkerReport, BusError> {
         let monitors = Monitors::start(&mut worker, &queues).await?;
         let Worker { app, strategies, limits, signals, stop_futures, tuning, .. } = worker;
@@ -94,6 +97,9 @@ impl Supervisor {
                 std::future::pending().await
             };
             requests.push(upkeep.boxed());
+        }
+        if let Some(maintenance) = Maintenance::start(&app, &workflows).await {
+            requests.push(maintenance.run().then(|()| std::future::pending()).boxed());
         }
         let schedules = schedule::Runner::new(&app, schedules, &shutdown.token).await?;
         let projections = if projections.is_empty() {

@@ -313,7 +313,7 @@ fn find_keyword(ty: &Type, word: &str) -> Option<TokenTree> {
 }
 
 /// Strips the parentheses, or the invisible group from `macro_rules!`, around a type.
-fn strip_parens(ty: &Type) -> &Type {
+pub(crate) fn strip_parens(ty: &Type) -> &Type {
     match ty {
         Type::Paren(inner) => strip_parens(&inner.elem),
         Type::Group(inner) => strip_parens(&inner.elem),
@@ -335,7 +335,7 @@ fn batch_of(ty: &Type) -> Option<&Type> {
 
 /// Returns `T` if `ty` is `name<T>`. A macro cannot resolve paths, so any type with that name
 /// matches.
-pub(super) fn argument_of<'a>(name: &str, ty: &'a Type) -> Option<&'a Type> {
+pub(crate) fn argument_of<'a>(name: &str, ty: &'a Type) -> Option<&'a Type> {
     let Type::Path(path) = ty else { return None };
     let last = path.path.segments.last().filter(|segment| segment.ident == name)?;
     let PathArguments::AngleBracketed(arguments) = &last.arguments else { return None };

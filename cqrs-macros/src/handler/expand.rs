@@ -26,7 +26,7 @@ pub(super) fn handler(core: &Core, handler: &Handler<'_>, options: &Options) -> 
     };
 
     let (name, doc) = (name(handler, options), handler.function.doc());
-    let mentions = mentions::find(handler.function.body.stream());
+    let mentions = mentions::find(handler.function.body.stream(), mentions::is_send_method);
     let settings = settings(core, handler, options);
     let registrations = phases(options).into_iter().map(|(phase, suffix)| {
         let registration = core.register(&handler.function.signature.ident, quote!(Handler(&__CQRS_HANDLER)));
@@ -280,5 +280,6 @@ fn settings(core: &Core, handler: &Handler<'_>, options: &Options) -> TokenStrea
         handles_failures: #handles_failures,
         projection: #projection,
         schedule: #schedule,
+        workflow: ::core::option::Option::None,
     }
 }

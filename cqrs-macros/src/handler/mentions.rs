@@ -8,14 +8,14 @@ const SEND_METHODS: [&str; 5] = ["dispatch", "ask", "publish", "raise", "try_rai
 
 /// Finds calls such as `.dispatch(orders::Place { .. })`, and returns the capitalised names in the
 /// path that starts each argument list. The app later drops the names that are not messages.
-pub(super) fn find(body: TokenStream) -> Vec<String> {
+pub(crate) fn find(body: TokenStream, sends: fn(&str) -> bool) -> Vec<String> {
     let mut names = Vec::new();
     for window in flatten(body).windows(3) {
         if let [TokenTree::Punct(dot), TokenTree::Ident(method), TokenTree::Group(arguments)] =
             window
             && dot.as_char() == '.'
             && arguments.delimiter() == Delimiter::Parenthesis
-            && is_send_method(&method.to_string())
+            && sends(&method.to_string())
         {
             let path = arguments.stream().into_iter().take_while(|token| match token {
                 TokenTree::Punct(punct) => punct.as_char() == ':',
@@ -32,7 +32,7 @@ pub(super) fn find(body: TokenStream) -> Vec<String> {
     names
 }
 
-fn is_send_method(method: &str) -> bool {
+pub(super) fn is_send_method(method: &str) -> bool {
     SEND_METHODS
         .iter()
         .filter_map(|verb| method.strip_prefix(verb))

@@ -8,7 +8,7 @@ mod check;
 #[cfg(feature = "cron")]
 mod cron;
 mod expand;
-mod mentions;
+pub(crate) mod mentions;
 mod parse;
 mod timing;
 
@@ -17,6 +17,7 @@ use quote::quote;
 use syn::Type;
 
 pub(crate) use self::block::block;
+pub(crate) use self::check::{argument_of, strip_parens};
 pub(crate) use self::parse::Function;
 use self::parse::Options;
 use crate::errors::Errors;

@@ -13,18 +13,21 @@ use crate::options::{self, Setting};
 
 /// A function whose body is left unparsed.
 pub(crate) struct Function {
-    pub(super) attributes: Vec<Attribute>,
+    pub(crate) attributes: Vec<Attribute>,
+    pub(crate) visibility: Visibility,
     pub(crate) signature: Signature,
-    pub(super) body: Group,
+    pub(crate) body: Group,
 }
 
 impl Parse for Function {
     fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
         let attributes = input.call(Attribute::parse_outer)?;
-        input.parse::<Visibility>()?;
+        let visibility = input.parse()?;
         let signature = input.parse()?;
         match input.parse()? {
-            proc_macro2::TokenTree::Group(body) => Ok(Self { attributes, signature, body }),
+            proc_macro2::TokenTree::Group(body) => {
+                Ok(Self { attributes, visibility, signature, body })
+            }
             other => Err(Error::new(other.span(), "a handler needs a body")),
         }
     }
@@ -46,7 +49,7 @@ impl Function {
     }
 
     /// Returns the first non-empty line of the function's doc comment.
-    pub(super) fn doc(&self) -> String {
+    pub(crate) fn doc(&self) -> String {
         let texts =
             self.attributes.iter().filter(|attribute| attribute.path().is_ident("doc")).filter_map(
                 |attribute| match &attribute.meta.require_name_value().ok()?.value {

@@ -17,6 +17,8 @@ struct Options {
     name: Option<LitStr>,
     version: Option<usize>,
     has_result: bool,
+    /// The option `workflow`, if it is given.
+    workflow: Option<Ident>,
     aliases: Vec<LitStr>,
     transports: Vec<LitStr>,
     groups: Vec<LitStr>,
@@ -55,6 +57,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
             "alias",
             "group",
             "result",
+            "workflow",
             "ordering_key",
             "fairness_key",
             "deduplicate",
@@ -71,6 +74,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
                 "alias" => parsed.aliases = setting.texts()?,
                 "group" => parsed.groups = setting.texts()?,
                 "result" => parsed.has_result = setting.flag()?,
+                "workflow" => parsed.workflow = setting.flag()?.then(|| setting.ident.clone()),
                 "ordering_key" => parsed.ordering_key = Some(setting.value("field", field)?),
                 "fairness_key" => parsed.fairness_key = Some(setting.value("field", field)?),
                 "deduplicate_per_fairness_key" => parsed.per_fairness_key = setting.flag()?,
@@ -84,6 +88,12 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
             Ok(())
         },
     );
+    let is_queued = !parsed.transports.is_empty()
+        || [&parsed.key, &parsed.ordering_key].iter().any(|key| key.is_some());
+    if let Some(option) = parsed.workflow.as_ref().filter(|_| is_queued) {
+        errors.add(option, "a workflow's command is not queued; remove `transport`, `ordering_key` and `deduplicate`, and give the workflow a `key`");
+        parsed.transports.clear();
+    }
     if let (Some(option), None) = (&parsed.needs_key, &parsed.key) {
         errors.add(option, "this needs a key; name its field with `deduplicate = field`");
     }
@@ -91,7 +101,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
 }
 
 /// Parses a field's name or index, with or without quotes.
-fn field(input: ParseStream<'_>) -> syn::Result<Member> {
+pub(crate) fn field(input: ParseStream<'_>) -> syn::Result<Member> {
     if input.peek(LitStr) { input.parse::<LitStr>()?.parse() } else { input.parse() }
 }
 
@@ -138,13 +148,14 @@ fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> Toke
         })
     }));
     let version = options.version.unwrap_or(1) as u32;
-    let is_routed = !transports.is_empty();
+    let (is_routed, is_workflow) = (!transports.is_empty(), options.workflow.is_some());
+    let marker = is_workflow.then(|| quote!(impl #core::__private::WorkflowCommand for #ty {}));
     let registration = core.register(ty, quote!(Wire(<#ty as #core::__private::Routable>::WIRE)));
     quote! {
         #[automatically_derived]
         impl #core::__private::Routable for #ty {
             const IS_ROUTED: bool = #is_routed;
-            const HAS_RESULT: bool = #has_result;
+            const HAS_RESULT: bool = #has_result || #is_workflow;
             const WIRE: &'static #core::__private::Wire = &#core::__private::Wire {
                 key: #core::__private::TypeKey::of::<Self>(),
                 name: #name,
@@ -154,12 +165,14 @@ fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> Toke
                 groups: &[#(#groups),*],
                 serde: <#ty as #core::__private::Portable>::SERDE,
                 has_result: #has_result,
+                is_workflow: #is_workflow,
                 unique: #unique,
                 ordering_key: #ordering_key,
                 fairness_key: #fairness_key,
                 secrets: &[#(#secrets),*],
             };
         }
+        #marker
         #registration
     }
 }

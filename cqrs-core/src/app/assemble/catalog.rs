@@ -5,6 +5,7 @@
 use std::any::TypeId;
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
 use super::handler_names::number_duplicates;
 use crate::app::builder::Located;
@@ -16,6 +17,7 @@ use crate::message::text::{is_under, nearest};
 use crate::message::{MessageKind, MessageType};
 use crate::registry::spec::UpcasterSpec;
 use crate::registry::{Needs, Site, Target};
+use crate::workflows::definition::WorkflowSpec;
 
 /// A message type that the program has registered, handles or sends.
 pub(crate) struct MessageInfo {
@@ -35,6 +37,8 @@ pub(crate) struct Catalog {
     /// The scheduled functions, sorted by name.
     pub(crate) schedules: Vec<HandlerSpec>,
     pub(crate) failure_handlers: Vec<HandlerSpec>,
+    /// Sorted by name. Their handlers are among `handlers`.
+    pub(crate) workflows: Vec<(Site, Arc<WorkflowSpec>)>,
     pub(crate) upcasters: Vec<(Site, &'static UpcasterSpec)>,
     /// Every `#[as_message]` in the program, whether or not the app includes it.
     pub(crate) wires: Vec<&'static Wire>,
@@ -83,6 +87,7 @@ impl Catalog {
         let mut wires = HashMap::new();
         let mut upcasters = Vec::new();
         let mut stamps = Vec::new();
+        let mut workflows = Vec::new();
         for &Registration { site, item } in all.iter().copied() {
             match item {
                 Item::Message(ty) => messages.add(ty, site, includes(site)),
@@ -95,6 +100,15 @@ impl Catalog {
                     }
                 }
                 Item::Transport(..) => {}
+                Item::Workflow(make) => {
+                    let spec = Arc::new(make());
+                    let start = spec.function.start;
+                    let is_included = includes(site) && !stubbed.contains(&start.key.id);
+                    specs.extend(
+                        super::workflows::handlers(site, &spec).map(|it| (it, is_included)),
+                    );
+                    workflows.extend(is_included.then_some((site, spec)));
+                }
                 Item::Stamp(stamp) => stamps.push((site, stamp)),
                 Item::Handler(descriptor) => {
                     let spec = descriptor.spec(site);
@@ -131,6 +145,7 @@ impl Catalog {
         let mut schedules: Vec<_> =
             handlers.extract_if(.., |spec| spec.options.schedule.is_some()).collect();
         schedules.sort_by(|a, b| a.name.cmp(&b.name));
+        workflows.sort_by_key(|(_, spec)| spec.name);
         let failure_handlers =
             handlers.extract_if(.., |spec| spec.options.handles_failures).collect();
         let stored_names = number_duplicates(&mut handlers);
@@ -145,6 +160,7 @@ impl Catalog {
                 .collect(),
             schedules,
             failure_handlers,
+            workflows,
             upcasters,
             wires: wires.into_values().map(|(_, wire)| wire).collect(),
             handlers,

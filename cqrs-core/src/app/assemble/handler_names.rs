@@ -56,7 +56,7 @@ const FIRST_PAGE_BYTES: u64 = 4096;
 
 /// Distinguishes this build from others. Linkers put a build id or a timestamp into an executable's
 /// first page.
-static EXECUTABLE_FINGERPRINT: LazyLock<String> = LazyLock::new(|| {
+pub(super) static EXECUTABLE_FINGERPRINT: LazyLock<String> = LazyLock::new(|| {
     let read = || -> std::io::Result<String> {
         // On Linux, this is the running program even after a deploy has replaced its file.
         let file = std::fs::File::open("/proc/self/exe")

@@ -3,7 +3,6 @@
 use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::catalog::Catalog;
 use crate::app::error::Faults;
@@ -14,7 +13,7 @@ use crate::telemetry::metrics;
 use crate::transaction::AppDatabase;
 #[cfg(feature = "_sql")]
 use crate::transaction::jobs::SqlJobStore;
-use crate::transaction::jobs::{Jobs, JobsConfig, SentObserver, Store};
+use crate::transaction::jobs::{Jobs, JobsConfig, Retention, SentObserver, Store};
 use crate::transport::{Endpoint, MemoryTransport};
 use crate::worker::failed::FailureHandlers;
 
@@ -29,7 +28,7 @@ fn is_in_memory(transport: &Endpoint) -> bool {
 pub(super) fn open(
     app: &AppInner,
     database: Option<Arc<AppDatabase>>,
-    retention: Duration,
+    retention: Retention,
 ) -> Option<Arc<Jobs>> {
     let is_reachable = |transport: &&Endpoint| {
         let is_local = |queue| database.as_ref().is_some_and(|it| !it.relays_to(queue));
@@ -39,12 +38,22 @@ pub(super) fn open(
         .transports
         .iter()
         .filter(is_reachable)
+        .filter(|it| it.queue.as_ref().is_some_and(|queue| queue.settings.workflow.is_none()))
         .filter_map(|it| it.capabilities.withdrawer.clone());
     let withdrawers = withdrawers.collect();
+    let queues: Vec<_> =
+        app.transports.iter().filter_map(|transport| transport.queue.clone()).collect();
+    let timers = |it: &Endpoint| {
+        it.queue.as_ref()?.settings.workflow.zip(it.capabilities.withdrawer.clone())
+    };
     let store = match database {
         #[cfg(feature = "_sql")]
         Some(database) => Store::Sql(Arc::new(SqlJobStore::new(database, retention))),
-        _ => app.transports.iter().all(is_in_memory).then(|| Store::in_memory(retention))?,
+        _ => app
+            .transports
+            .iter()
+            .all(is_in_memory)
+            .then(|| Store::in_memory(retention, queues.clone()))?,
     };
     let shared_states = app.transports.iter().filter_map(Endpoint::shared_state);
     Some(Jobs::new(JobsConfig {
@@ -52,8 +61,9 @@ pub(super) fn open(
         retention,
         clock: app.clock.clone(),
         namespace: app.namespace.clone(),
-        queues: app.transports.iter().filter_map(|transport| transport.queue.clone()).collect(),
+        queues,
         withdrawers,
+        timers: app.transports.iter().filter_map(timers).collect(),
         shared_states: shared_states.chain(app.shared_state.clone()).collect(),
         on_sent: sent_observer(app),
     }))

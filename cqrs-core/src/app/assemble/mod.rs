@@ -17,6 +17,7 @@ mod transports;
 mod upcasters;
 mod validate;
 mod warnings;
+mod workflows;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -86,6 +87,8 @@ pub(super) fn assemble(
         serializers: &builder.serializers,
         dsns: &builder.dsns,
         options: &builder.options,
+        workflows: catalog.workflows.iter().map(|(site, spec)| (*site, spec.name)).collect(),
+        workflow_options: &builder.workflow_options,
         test_mode: builder.test_mode.as_ref().map(|test_mode| test_mode.dsn),
     };
     let (transports, included_transports) =
@@ -141,7 +144,11 @@ pub(super) fn assemble(
         recorder: builder.test_mode.and_then(|test_mode| test_mode.recorder),
         profiler: Profiler::new(builder.profiler),
     };
-    app.jobs = jobs::open(&app, job_database, builder.job_retention);
+    app.jobs = jobs::open(&app, job_database, builder.retention);
+    if !catalog.workflows.is_empty() {
+        let workflows = workflows::assemble(&app, &catalog, &mut faults);
+        app.extensions.insert(workflows);
+    }
     validate::services(&app.services, &mut faults);
     for source in &builder.sources {
         validate::provided(

@@ -13,7 +13,10 @@ use crate::app::builder::{Located, SerializerSetting};
 use crate::app::error::Faults;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
-use crate::transport::{BuildContext, Endpoint, LOCAL_FILE, TransportBuilder, TransportOptions};
+use crate::transport::config::{dsn::Dsn, schemes};
+use crate::transport::{
+    BuildContext, Endpoint, LOCAL_FILE, TransportBuilder, TransportOptions, WORKFLOW_TABLE,
+};
 
 /// The environment variable with the DSN for all transports, and the prefix of those for a single
 /// one.
@@ -32,6 +35,8 @@ pub(super) struct TransportRef {
 pub(super) struct TransportSettings<'a> {
     pub(super) dsns: &'a [Located<(String, String)>],
     pub(super) options: &'a [Located<(String, TransportOptions)>],
+    pub(super) workflows: Vec<(Site, &'static str)>,
+    pub(super) workflow_options: &'a TransportOptions,
     pub(super) serializers: &'a [Located<SerializerSetting>],
     pub(super) build_context: &'a BuildContext,
     /// In a test app, the DSN that replaces the environment's.
@@ -113,6 +118,9 @@ pub(super) fn open(
         }
     }
     stores.extend(opener.open_failure_transports(faults));
+    for (site, name) in std::mem::take(&mut opener.settings.workflows) {
+        opener.open_for_workflow(site, name, faults);
+    }
     opener.check(faults);
 
     for (endpoint, reference) in &opener.opened {
@@ -235,6 +243,76 @@ impl Opener<'_> {
                     faults.add(reference.site, format!("transport `{shown}`{source}: {why}"));
                 }
             }
+        }
+    }
+
+    /// The DSN of the workflows' queues. They are in the app's database, or else in that of its transports.
+    ///
+    /// In the app's database they take over some options of `CQRS_TRANSPORT`, and from the builder's DSNs those that
+    /// describe the database.
+    fn workflow_dsn(&mut self, name: &str) -> (String, Vec<(String, String)>) {
+        const OF_DATABASE: [&str; 3] = ["auto_setup", "pgbouncer", "use_notify"];
+        let is_of_workers = |name: &str| {
+            name.starts_with("retry_")
+                || ["max_retries", "redeliver_timeout", "poll_interval"].contains(&name)
+        };
+        let for_all = self.variables.get(DSN_VARIABLE).and_then(|dsn| dsn.to_str());
+        let given = self.settings.dsns.iter().map(|setting| setting.value.1.as_str());
+        if !self.settings.build_context.has_database {
+            let own = self.variables.values().filter_map(|dsn| dsn.to_str());
+            let found = given.chain(own).find(|dsn| !dsn.starts_with("sync:"));
+            self.in_default_file.extend(found.is_none().then(|| name.to_owned()));
+            return (found.map_or(format!("sqlite://{LOCAL_FILE}"), str::to_owned), Vec::new());
+        }
+        let options = |dsn: &str| Dsn::parse(dsn).and_then(|dsn| dsn.options()).unwrap_or_default();
+        let of_database = given
+            .filter(|dsn| dsn.starts_with("doctrine://default"))
+            .chain(for_all)
+            .flat_map(options);
+        let mut inherited: Vec<_> =
+            of_database.filter(|(name, _)| OF_DATABASE.contains(&name.as_str())).collect();
+        inherited
+            .extend(for_all.into_iter().flat_map(options).filter(|(name, _)| is_of_workers(name)));
+        ("doctrine://default".to_owned(), inherited)
+    }
+
+    fn open_for_workflow(&mut self, site: Site, workflow: &'static str, faults: &mut Faults) {
+        let name = format!("workflow:{workflow}");
+        if self.tried.contains(&name) {
+            let is_repeat = |(it, _): &(Endpoint, _)| {
+                it.queue.as_ref().is_some_and(|it| it.settings.workflow == Some(workflow))
+            };
+            if !self.opened.iter().any(is_repeat) {
+                faults.add(site, format!("`{name}` is the name of this workflow's own queue; give the transport another"));
+            }
+            return;
+        }
+        self.tried.push(name.clone());
+        let (dsn, inherited) = match self.settings.test_mode {
+            Some(_) => ("in-memory://".to_owned(), Vec::new()),
+            None => self.workflow_dsn(&name),
+        };
+        let own = self
+            .settings
+            .options
+            .iter()
+            .filter(|set| set.value.0 == name)
+            .flat_map(|set| set.value.1.0.clone());
+        let options = [inherited, self.settings.workflow_options.0.clone(), own.collect()].concat();
+        let mut builder = TransportBuilder::new(&name, &dsn, self.settings.build_context);
+        builder.workflow = Some(workflow);
+        builder.overrides = TransportOptions(options)
+            .set("layout", "native")
+            .set("table_name", WORKFLOW_TABLE)
+            .set("queue_name", workflow);
+        let is_sql = Dsn::parse(&dsn).is_ok_and(|dsn| {
+            ["sqlite", "postgres", "mysql", "doctrine", "in-memory"]
+                .contains(&schemes::built_in(&dsn.scheme, std::iter::empty()).unwrap_or_default())
+        });
+        match if self.settings.test_mode.is_some() { builder.open_in_memory() } else { builder.open() } {
+            _ if !is_sql => faults.add(site, format!("the workflow `{workflow}` needs a database, and the app's transports are on a broker; add `.database(pool)`")),
+            Ok(endpoint) => self.opened.push((endpoint, TransportRef { name, site, is_included: true })),
+            Err(errors) => errors.iter().for_each(|why| faults.add(site, format!("the options of the workflow `{workflow}`: {why}"))),
         }
     }
 

@@ -207,6 +207,13 @@ pub(super) fn message(
         );
         faults.add(message.site, text);
     }
+    if ty.kind != MessageKind::Command && ty.wire().is_some_and(|wire| wire.is_workflow) {
+        let text = format!(
+            "`{}` is no command, and an event starts a workflow as it is; take `workflow` out of its `#[as_message]`",
+            ty.name()
+        );
+        faults.add(message.site, text);
+    }
     if ty.kind == MessageKind::Event {
         return;
     }
@@ -227,7 +234,13 @@ pub(super) fn message(
         faults.add(duplicates[0].site, text);
     }
     let takes_it = |spec: &HandlerSpec| matches!(spec.target, Target::Message(own) if own.key.id == ty.key.id && own.kind == ty.kind);
-    if !is_routed_away && !specs.iter().any(takes_it) {
+    if ty.wire().is_some_and(|wire| wire.is_workflow) && !specs.iter().any(takes_it) {
+        let text = format!(
+            "the command `{}` has no workflow in this app; write one with `#[workflow]`, or if it is in a crate that the program never names, add `use that_crate as _;`",
+            ty.name()
+        );
+        faults.add_missing(message.site, text);
+    } else if !is_routed_away && !specs.iter().any(takes_it) {
         let text = format!(
             "the {kind} `{}` has no handler in this app; write one with `#[{kind}_handler(declared)]`{}, or if its \
              handler is in a crate that the program never names, add `use that_crate as _;`",

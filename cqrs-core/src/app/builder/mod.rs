@@ -34,11 +34,12 @@ use crate::message::{Event, MessageKind};
 use crate::middleware::Validation;
 use crate::registry::services::Service;
 use crate::registry::{Needs, Site};
+use crate::transaction::jobs::Retention;
 use crate::transport::{Factory, TransportOptions, units};
 use crate::worker::RetryStrategy;
 use crate::worker::events::ResetServices;
 
-const DEFAULT_JOB_RETENTION: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+const DEFAULT_RETENTION: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
 /// A setting, with the source location of the call that made it.
 pub(super) struct Located<T> {
@@ -82,7 +83,8 @@ pub struct AppBuilder {
     pub(super) policy: Policy,
     pub(super) clock: Option<Clock>,
     pub(super) profiler: usize,
-    pub(super) job_retention: Duration,
+    pub(super) retention: Retention,
+    pub(super) workflow_options: TransportOptions,
     pub(super) failure_transport: Option<Located<String>>,
     pub(super) shared_state: Option<Located<String>>,
     pub(super) strategies: Vec<Located<(String, Arc<dyn RetryStrategy>)>>,
@@ -123,7 +125,8 @@ impl AppBuilder {
             policy: Policy::default(),
             clock: None,
             profiler: 0,
-            job_retention: DEFAULT_JOB_RETENTION,
+            retention: Retention { jobs: DEFAULT_RETENTION, mail: DEFAULT_RETENTION },
+            workflow_options: TransportOptions::new(),
             failure_transport: None,
             shared_state: None,
             strategies: Vec::new(),
@@ -290,14 +293,28 @@ impl AppBuilder {
         self
     }
 
-    /// How long the record of a [`Job`](crate::jobs::Job) or a group is kept after its end. Default: 7 days,
+    /// How long the record of a [`Job`](crate::jobs::Job), a group or a workflow's instance is kept after its end. Default: 7 days,
     /// and at least a second.
     pub fn job_retention(mut self, time: Duration) -> Self {
-        self.job_retention = time.clamp(units::SECONDS, units::MAX_DURATION);
+        self.retention.jobs = time.clamp(units::SECONDS, units::MAX_DURATION);
         self
     }
 
-    /// Replaces the clock that schedules, jobs and [`DelayUntil`](crate::DelayUntil) read, as for a test.
+    /// How long an event for a [workflow](crate::workflows) is kept if no instance has its key, and how long a
+    /// repeat of it is recognised. Default: 7 days, and at least a second.
+    pub fn workflow_event_retention(mut self, time: Duration) -> Self {
+        self.retention.mail = time.clamp(units::SECONDS, units::MAX_DURATION);
+        self
+    }
+
+    /// Sets options for all [workflows](crate::workflows): their lease, which is `redeliver_timeout`, and the retries of
+    /// their local steps. Default: those that `CQRS_TRANSPORT` gives.
+    pub fn workflow_options(mut self, options: TransportOptions) -> Self {
+        self.workflow_options.0.extend(options.0);
+        self
+    }
+
+    /// Replaces the clock that schedules, jobs, workflows and [`DelayUntil`](crate::DelayUntil) read, as for a test.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.clock = Some(Clock::new(now));
         self

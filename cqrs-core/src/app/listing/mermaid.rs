@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{HandlerView, MessageView, Registry, ScheduleView};
+use super::{HandlerView, MessageView, Registry, ScheduleView, WorkflowView};
 use crate::message::text::bare_name;
 use crate::message::{MessageKind, Phase};
 
@@ -33,6 +33,7 @@ impl Registry {
             let sent = graph.node(Shape::Message(*kind), path, message);
             graph.edge(&source, &format!("-->|\"{}\"|", escape(when)), &sent);
         }
+        self.workflows.iter().for_each(|workflow| graph.workflow(workflow));
         graph.lines.join("\n  ") + "\n"
     }
 }
@@ -43,6 +44,7 @@ enum Shape {
     Handler,
     Transport,
     Projection,
+    Workflow,
 }
 
 struct Graph {
@@ -59,6 +61,7 @@ impl Graph {
             Shape::Message(MessageKind::Event) => ('m', "{{", "}}"),
             Shape::Handler => ('h', "[", "]"),
             Shape::Projection => ('p', "[[", "]]"),
+            Shape::Workflow => ('w', "[/", "\\]"),
             Shape::Transport => ('t', "[(", ")]"),
         };
         let next = self.nodes.len();
@@ -73,6 +76,20 @@ impl Graph {
         let line = format!("{from} {arrow} {to}");
         if !self.lines.contains(&line) {
             self.lines.push(line);
+        }
+    }
+
+    fn workflow(&mut self, view: &WorkflowView) {
+        let workflow = self.node(Shape::Workflow, view.name, &format!("workflow {}", view.name));
+        for (label, input) in
+            [("starts", &view.start)].into_iter().chain(view.waits.iter().map(|it| ("awaited", it)))
+        {
+            let source = self.node(Shape::Message(input.kind), input.path, input.name);
+            self.edge(&source, &format!("-->|\"{label}\"|"), &workflow);
+        }
+        for path in &view.steps {
+            let step = self.node(Shape::Message(MessageKind::Command), path, bare_name(path));
+            self.edge(&workflow, "-.->", &step);
         }
     }
 

@@ -7,6 +7,7 @@ mod mermaid;
 mod schedules;
 mod sourcing;
 mod text;
+mod workflows;
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -14,6 +15,7 @@ use serde::Serialize;
 
 use self::schedules::ScheduleView;
 use self::sourcing::{ProjectionView, UpcasterView};
+use self::workflows::WorkflowView;
 use super::Fault;
 use super::assemble::catalog::{Catalog, MessageInfo};
 use crate::LOG;
@@ -34,6 +36,8 @@ pub struct Registry {
     buses: Vec<BusView>,
     projections: Vec<ProjectionView>,
     schedules: Vec<ScheduleView>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    workflows: Vec<WorkflowView>,
     upcasters: Vec<UpcasterView>,
     transports: Vec<TransportView>,
     services: Vec<ServiceView>,
@@ -62,6 +66,9 @@ struct MessageView {
     unheard: bool,
     handlers: Vec<HandlerView>,
     projections: Vec<&'static str>,
+    /// The workflows that it starts, or that wait for it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    workflows: Vec<&'static str>,
     /// Whether a worker hands the command's output back.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     result: bool,
@@ -138,6 +145,7 @@ impl Registry {
             buses: buses.collect(),
             projections: ProjectionView::all(catalog),
             schedules: ScheduleView::all(catalog),
+            workflows: WorkflowView::all(catalog),
             upcasters: UpcasterView::all(catalog),
             transports: transports
                 .map(|transport| TransportView {
@@ -210,6 +218,16 @@ fn listed_entry<'a>(app: &'a AppInner, bus: usize, message: &MessageInfo) -> Opt
     (message.is_included && (is_default_bus || !entry.handlers.is_empty())).then_some(entry)
 }
 
+/// The paths of the messages that have these bare names. A macro sees names, not types, so a name that two
+/// messages share is left out.
+fn mentioned(names: &[&str], catalog: &Catalog) -> impl Iterator<Item = &'static str> {
+    names.iter().filter_map(|name| {
+        let paths = catalog.included_messages().map(|message| message.ty.key.path());
+        let mut paths = paths.filter(|path| bare_name(path) == *name);
+        paths.next().filter(|_| paths.next().is_none())
+    })
+}
+
 fn names(chain: &[BoxedMiddleware]) -> Vec<String> {
     chain.iter().map(|middleware| middleware.name.clone()).collect()
 }
@@ -223,6 +241,10 @@ impl MessageView {
         catalog: &Catalog,
     ) -> Self {
         let projections = sourcing::projections_of(entry.ty, catalog);
+        let mut workflows: Vec<_> =
+            entry.handlers.iter().filter_map(|handler| handler.options.workflow).collect();
+        workflows.sort_unstable();
+        workflows.dedup();
         Self {
             name: entry.ty.name(),
             path: entry.ty.key.path(),
@@ -236,7 +258,8 @@ impl MessageView {
                 && entry.handlers.is_empty()
                 && projections.is_empty(),
             projections,
-            result: entry.ty.result.is_some(),
+            workflows,
+ result: entry.ty.is_awaited(),
             failure_handler: catalog
                 .failure_handlers
                 .iter()
@@ -245,7 +268,8 @@ impl MessageView {
             handlers: entry
                 .handlers
                 .iter()
-                .map(|handler| handlers[&*handler.name].clone())
+                .filter(|handler| handler.options.workflow.is_none())
+ .map(|handler| handlers[&*handler.name].clone())
                 .collect(),
         }
     }
@@ -254,14 +278,7 @@ impl MessageView {
 impl HandlerView {
     fn new(spec: &HandlerSpec, catalog: &Catalog) -> Self {
         let sends: Vec<_> = spec.needs.sends().map(|ty| ty.key.path()).collect();
-        // A macro sees names, not types, so a name that two messages share is left out.
-        let mentions = spec.mentions.iter().filter_map(|name| {
-            let mut paths = catalog
-                .included_messages()
-                .map(|message| message.ty.key.path())
-                .filter(|path| bare_name(path) == *name);
-            paths.next().filter(|path| paths.next().is_none() && !sends.contains(path))
-        });
+        let mentions = mentioned(spec.mentions, catalog).filter(|path| !sends.contains(path));
         let mut in_worker: BTreeMap<&'static str, String> =
             spec.options.retry.iter().map(|(name, value)| (*name, (*value).to_owned())).collect();
         if let Some(limit) = spec.options.concurrency {

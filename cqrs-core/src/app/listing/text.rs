@@ -2,9 +2,11 @@
 
 use std::fmt::{self, Formatter};
 
-use super::{BusView, HandlerView, MessageView, Registry, ScheduleView, UpcasterView};
+use super::{
+    BusView, HandlerView, MessageView, Registry, ScheduleView, UpcasterView, WorkflowView,
+};
 use crate::message::MessageKind;
-use crate::message::text::printable;
+use crate::message::text::{bare_name, printable};
 use crate::registry::spec::Missed;
 
 impl fmt::Display for Registry {
@@ -22,6 +24,7 @@ impl fmt::Display for Registry {
                 handler(f, &function.handler)?;
             }
         }
+        self.workflows.iter().try_for_each(|view| workflow(f, view))?;
         if !self.schedules.is_empty() {
             writeln!(f, "\nschedules")?;
         }
@@ -102,8 +105,12 @@ fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Res
     if !view.projections.is_empty() {
         writeln!(f, "    projected by {}", view.projections.join(", "))?;
     }
+    view.workflows.iter().try_for_each(|name| writeln!(f, "    workflow `{name}`"))?;
     match bus.kind {
-        _ if !view.handlers.is_empty() || !view.projections.is_empty() => {
+        _ if !view.handlers.is_empty()
+            || !view.workflows.is_empty()
+            || !view.projections.is_empty() =>
+        {
             view.handlers.iter().try_for_each(|one| handler(f, one))
         }
         MessageKind::Event => writeln!(f, "    ! no subscriber"),
@@ -112,6 +119,26 @@ fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Res
     let Some(function) = &view.failure_handler else { return Ok(()) };
     writeln!(f, "    when it has failed for good:")?;
     handler(f, function)
+}
+
+fn workflow(f: &mut Formatter<'_>, view: &WorkflowView) -> fmt::Result {
+    writeln!(f, "\nworkflow `{}`  {}  {}:{}", view.name, view.function, view.file, view.line)?;
+    if !view.doc.is_empty() {
+        writeln!(f, "  {}", printable(view.doc))?;
+    }
+    for (verb, input) in [("started by", &view.start)]
+        .into_iter()
+        .chain(view.waits.iter().map(|it| ("waits for", it)))
+    {
+        writeln!(
+            f,
+            "  {verb} {}{}",
+            input.name,
+            bracketed(&Vec::from_iter(input.key.map(|key| format!("key {key}"))))
+        )?;
+    }
+    let steps: Vec<&str> = view.steps.iter().map(|path| bare_name(path)).collect();
+    if steps.is_empty() { Ok(()) } else { writeln!(f, "  runs {}", steps.join(", ")) }
 }
 
 fn schedule(f: &mut Formatter<'_>, view: &ScheduleView) -> fmt::Result {

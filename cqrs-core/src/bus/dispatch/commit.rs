@@ -43,6 +43,11 @@ pub(crate) async fn finish(
     Ok(())
 }
 
+/// Commits a scope that a call has opened, or hands it to the unit of work that it joins.
+pub(super) async fn close(scope: ScopeGuard) -> Result<(), Failure> {
+    if scope.is_root() { finish(scope, None, &[]).await } else { Ok(scope.release()?) }
+}
+
 /// Commits a root scope that has nothing to run before the commit, and nothing to write. Returns its
 /// follow-ups, or `None` for any other scope.
 #[inline(always)]

@@ -28,6 +28,7 @@ pub(crate) struct WorkerDelivery<'a> {
     acknowledgement: Option<Arc<Acknowledgement>>,
     /// The run of a message that is a job, or has a key of `Replace`.
     run: Option<Arc<JobRun>>,
+    step: Option<Arc<dyn StepCommit>>,
     /// It stays right even if middleware cancels the pipeline.
     progress: Mutex<SubscriberProgress>,
 }
@@ -37,6 +38,14 @@ struct SubscriberProgress {
     running: Option<Arc<Handler>>,
     /// The stored names of the subscribers that have succeeded.
     succeeded: Vec<Arc<str>>,
+}
+
+/// Stores the result of a workflow's step with its handler's commit. That takes the place of the inbox.
+pub(crate) trait StepCommit: Send + Sync {
+    /// Joins the unit of work of one try of the handler.
+    fn enlist(&self, frame: &Frame) -> Result<(), BusError>;
+
+    fn set_result(&self, reply: &Reply) -> Result<(), BusError>;
 }
 
 /// A delivered message that has passed its middleware, and waits for its batch.
@@ -73,7 +82,11 @@ impl<'a> WorkerDelivery<'a> {
         acknowledgement: Option<Arc<Acknowledgement>>,
         run: Option<Arc<JobRun>>,
     ) -> Self {
-        Self { control, acknowledgement, run, progress: Mutex::default() }
+        Self { control, acknowledgement, run, step: None, progress: Mutex::default() }
+    }
+
+    pub(crate) fn for_step(control: &'a dyn ExecutionControl, step: Arc<dyn StepCommit>) -> Self {
+        Self { step: Some(step), ..Self::new(control, None, None) }
     }
 
     /// Runs one handler when the worker allows it. One that has committed this message before succeeds.
@@ -84,7 +97,7 @@ impl<'a> WorkerDelivery<'a> {
         frame: Pooled<Frame>,
         after: &AfterCommit,
     ) -> Outcome {
-        if handler.batch.is_some() {
+        if handler.batch.is_some() && self.step.is_none() {
             let context = Context::of(&frame);
             let member = Member {
                 app: frame.app.clone(),
@@ -97,6 +110,12 @@ impl<'a> WorkerDelivery<'a> {
         }
         let permit = self.control.acquire(handler).await;
         hold_while_blocking(handler, &permit, &frame)?;
+        if let Some(step) = self.step.clone() {
+            step.enlist(&frame)?;
+            return HandlerRun::new(handler, payload, frame, Some(after))
+                .checking_reply(move |reply| step.set_result(reply))
+                .await;
+        }
         let acknowledgement = self.acknowledgement.clone();
         let inbox = enlist_inbox(&frame, |frame| {
             vec![InboxKey::new(frame.causation(), &handler.stored_name, acknowledgement)]
@@ -193,7 +212,7 @@ pub(crate) async fn handle(
         .filter(|it| it.job.is_some() && !it.has_result())
     {
         Some(run) => Ok(run.set_result(&reply)?),
-        None => Ok(()),
+        None => Ok(delivery.step.iter().try_for_each(|step| step.set_result(&reply))?),
     };
     let outcome = outcome.and_then(keep).map_err(|failure| match running {
         // Middleware has cancelled this subscriber, so the failure is its own, beside the earlier ones.

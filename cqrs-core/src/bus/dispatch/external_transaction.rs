@@ -11,6 +11,7 @@ use crate::message::{
     BusError, Envelope, ErrorKind, MessageKind, MessageType, NewMessage, Payload, Phase,
 };
 use crate::transaction::SqlDatabase;
+use crate::transaction::jobs::JobChange;
 
 fn refusal(kind: ErrorKind, ty: &MessageType, why: &str) -> BusError {
     BusError::new(kind, format!("`{}` cannot be queued in your own transaction: {why}", ty.name()))
@@ -46,7 +47,7 @@ pub(crate) async fn send<DB: SqlDatabase>(
     let mut ready = Ready::default();
     let has_only_packets = matches!(group.next_commit_step(&mut ready)?, CommitStep::Write)
         && ready.follow_ups.is_empty()
-        && ready.job_changes.is_empty()
+        && ready.job_changes.iter().all(|change| matches!(change, JobChange::Workflow(_)))
         && !ready.transaction.as_ref().map_or(Ok(false), |own| own.prepare(false))?;
     if !has_only_packets {
         let why = "a middleware added work that needs a unit of its own";
@@ -60,7 +61,9 @@ pub(crate) async fn send<DB: SqlDatabase>(
         return Err(refusal(ErrorKind::Misuse, ty, why).into());
     }
 
-    database.write_external(connection, ty, app.jobs.as_ref(), &mut messages).await?;
+    database
+        .write_external(connection, ty, app.jobs.as_ref(), &mut messages, ready.job_changes)
+        .await?;
     if let Some(recorder) = &app.recorder {
         recorder.written(&messages, event);
     }
@@ -72,13 +75,15 @@ fn check_is_only_queued(app: &AppInner, envelope: &Envelope) -> Result<(), BusEr
     let entry = app.entry_of(envelope);
     let route = Route::find(app, entry, &envelope.parts.stamps)?;
     let why = if envelope.kind() == MessageKind::Event {
-        let early = entry.handlers.iter().find(|one| one.options.phase != Phase::AfterCommit);
-        early.or(route.local_subscribers(entry).first()).map(|local| {
+        let early = entry.handlers.iter().filter(|one| one.options.phase != Phase::AfterCommit);
+        let local = route.local_subscribers(entry);
+        // A workflow's handlers only add to the transaction.
+        early.chain(&local).find(|one| one.options.workflow.is_none()).map(|local| {
             format!("`{}` would hear it in this process; give that a `transport`, or raise the event in a handler", local.name)
         })
     } else {
         let why = "it would be handled in this process; route it to a transport";
-        route.runs_here().then(|| why.to_owned())
+        (route.runs_here() && !entry.starts_workflow).then(|| why.to_owned())
     };
     why.map_or(Ok(()), |why| Err(refusal(ErrorKind::Routing, entry.ty, &why)))
 }

@@ -64,7 +64,7 @@ pub(crate) async fn start(
         id,
         GroupRecord { size, done, end: None },
     )))])?;
-    job::close(scope).await?;
+    super::commit::close(scope).await?;
     Ok(Started { id, unit: outer.map(|outer| outer.scope.unit_id()) })
 }
 

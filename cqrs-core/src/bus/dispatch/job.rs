@@ -9,9 +9,9 @@ use tokio::time::sleep;
 use super::pipeline::Pipeline;
 use super::{When, commit, request};
 use crate::bus::outbound::routing::Route;
-use crate::bus::unit_of_work::{Effect, Frame, Origin, Scope, ScopeGuard, UnitId};
+use crate::bus::unit_of_work::{Effect, Frame, Origin, Scope, UnitId};
 use crate::bus::wiring::{AppRef, ResolvedBus, TestRecorder, TestStep};
-use crate::clock::later;
+use crate::clock::{later, time_left};
 use crate::message::descriptor::Abilities;
 use crate::message::{
     BusError, Envelope, ErrorKind, Expires, Failure, MessageId, MessageKind, MessageType,
@@ -38,11 +38,6 @@ pub(super) const fn call_type<Call: 'static>() -> MessageType {
     MessageType::request::<Call, (), Infallible>(MessageKind::Command, abilities, None, None)
 }
 
-/// Commits a scope that a call has opened, or hands it to the unit of work that it joins.
-pub(super) async fn close(scope: ScopeGuard) -> Result<(), Failure> {
-    if scope.is_root() { commit::finish(scope, None, &[]).await } else { Ok(scope.release()?) }
-}
-
 /// The running handler's scope, if that belongs to `app`.
 fn current_scope(app: &AppRef) -> Option<Scope> {
     Some(Origin::current(app).1?.scope)
@@ -57,7 +52,7 @@ pub(crate) fn forgo_result(ty: &MessageType, stamps: &mut Stamps) {
 
 /// Whether the sender of a routed command waits for its result.
 pub(super) fn is_awaited(envelope: &Envelope) -> bool {
-    envelope.parts.ty.result.is_some() && envelope.parts.stamps.get::<Sending>().is_none()
+    envelope.parts.ty.is_awaited() && envelope.parts.stamps.get::<Sending>().is_none()
 }
 
 /// The error for a job or a member that has not reached its queue.
@@ -120,7 +115,44 @@ pub(crate) async fn start(bus: ResolvedBus, mut message: NewMessage) -> Result<S
     if reply.transport_names().is_empty() {
         return Err(not_queued(ty).into());
     }
-    Ok(Started { id: causation.id(), unit })
+    // A workflow's handler answers with the id of its instance.
+    Ok(Started { id: reply.output().copied().unwrap_or_else(|| causation.id()), unit })
+}
+
+/// Fails inside a unit of work, where `dispatch` cannot wait for a result.
+fn check_is_outermost(pipeline: &Pipeline<'_>) -> Result<(), BusError> {
+    pipeline.after.map(drop).ok_or_else(|| {
+        let text = format!(
+            "`{}` has a `result` that a worker can give only after this unit of work has committed, so `dispatch` cannot wait for it here; use `start`",
+            pipeline.entry.ty.name()
+        );
+        BusError::new(ErrorKind::Misuse, text)
+    })
+}
+
+fn timed_out(ty: &MessageType, job: Started, patience: Duration, what: &str) -> Failure {
+    let text = format!(
+        "`{}` has given no result within {patience:?}, and job {} {what}",
+        ty.name(),
+        job.id
+    );
+    BusError::new(ErrorKind::TimedOut, text).into()
+}
+
+/// The end of the pipeline for a workflow's command. Its handler stores the start.
+pub(super) async fn start_workflow(pipeline: &Pipeline<'_>, mut envelope: Envelope) -> Outcome {
+    let (Pipeline { app, entry, .. }, causation) = (pipeline, envelope.parts.causation.clone());
+    if !is_awaited(&envelope) {
+        return request::handle(pipeline, envelope, [])?.await;
+    }
+    check_is_outermost(pipeline)?;
+    envelope.parts.stamps.add(Sending::Job);
+    let started = request::handle(pipeline, envelope, [])?.await?;
+    causation.set_committing(false);
+    let job = Started::with_id(*started.output().ok_or_else(|| not_queued(entry.ty))?);
+    let ending = wait(app, job, entry.ty, Some(DEFAULT_WAIT)).await?;
+    let ending = ending.ok_or_else(|| timed_out(entry.ty, job, DEFAULT_WAIT, "goes on"))?;
+    Ok(output(job.id, entry.ty, ending)?.with_transports(started.transport_names().into()))
 }
 
 /// The end of the pipeline for a routed command whose sender waits for its result.
@@ -130,13 +162,7 @@ pub(super) async fn start_and_wait(
     mut envelope: Envelope,
 ) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;
-    let name = entry.ty.name();
-    if pipeline.after.is_none() {
-        let text = format!(
-            "`{name}` has a `result` that a worker can give only after this unit of work has committed, so `dispatch` cannot wait for it here; use `start`"
-        );
-        return Err(BusError::new(ErrorKind::Misuse, text).into());
-    }
+    check_is_outermost(pipeline)?;
     let stamps = &mut envelope.parts.stamps;
     let patience =
         stamps.get().map_or(route.delay() + DEFAULT_WAIT, |Expires(time)| MAX_DURATION.min(*time));
@@ -151,11 +177,7 @@ pub(super) async fn start_and_wait(
     causation.set_committing(false);
 
     let job = Started::with_id(causation.id());
-    let late = |what: &str| {
-        let text =
-            format!("`{name}` has given no result within {patience:?}, and job {} {what}", job.id);
-        Err(BusError::new(ErrorKind::TimedOut, text).into())
-    };
+    let late = |what: &str| Err(timed_out(entry.ty, job, patience, what));
     match wait(app, job, entry.ty, Some(patience)).await? {
         None => late("goes on"),
         Some(ending) if ending.state == JobState::Expired => {
@@ -235,9 +257,7 @@ async fn wait(
         return drain(app, &**recorder, job, waiting, patience).await;
     }
 
-    let left = |time: i64| {
-        Duration::from_millis((time - jobs.now()).max(0).unsigned_abs()).min(MAX_DURATION)
-    };
+    let left = |time: i64| time_left(time, jobs.now()).min(MAX_DURATION);
     let mut timer = patience.or(start_by.map(left));
     loop {
         tokio::select! {
@@ -273,10 +293,16 @@ async fn drain(
             return Ok(snapshot.end.map(|(ending, _)| ending));
         }
         if last_step == TestStep::Idle || steps == MAX_TEST_STEPS {
-            let text = format!(
-                "job {} would never end in this test: its transport is paused, or it keeps coming back",
-                job.id
-            );
+            let why = match jobs.instance_for_job(job.id).await.map_err(store_failed)? {
+                Some(instance) if !instance.reason.is_empty() => {
+                    format!("its workflow is {}: {}", instance.state, instance.reason)
+                }
+                Some(_) => {
+                    "its workflow waits for an event, or for a job that does not end".to_owned()
+                }
+                None => "its transport is paused, or it keeps coming back".to_owned(),
+            };
+            let text = format!("job {} would never end in this test: {why}", job.id);
             return Err(BusError::new(ErrorKind::TimedOut, text));
         }
         last_step = match snapshot.state {
@@ -299,5 +325,5 @@ pub(crate) async fn cancel_by_key(app: &AppRef, key: &str) -> Result<(), Failure
     let (sender, outer) = Origin::current(app);
     let (_, scope) = sender.open_group(app, TYPE, outer.as_ref())?;
     scope.add([Effect::Job(Box::new(JobChange::Withdraw(key)))])?;
-    close(scope).await
+    commit::close(scope).await
 }

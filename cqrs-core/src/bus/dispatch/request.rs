@@ -1,7 +1,7 @@
 //! Sends a command or a query in an envelope, and routes or handles it behind the middleware.
 
 use super::pipeline::Pipeline;
-use super::{AfterCommit, Answer, HandlerRun, job};
+use super::{AfterCommit, Answer, HandlerRun, commit, job};
 use crate::bus::domain_events::{defer_to, no_handler};
 use crate::bus::outbound::routing::Route;
 use crate::bus::unit_of_work::{Effect, Nesting, Origin, Parent};
@@ -109,13 +109,16 @@ pub(crate) async fn send_all(
         let envelope = origin.envelope(&bus.app, bus.index, message, is_deferred)?;
         replies.push(send_nested(envelope, &parent, &origin, is_deferred).await?);
     }
-    job::close(group).await
+    commit::close(group).await
 }
 
 /// The end of the pipeline for a command that has a route: queues it, or handles it, or both.
 pub(super) async fn route(pipeline: &Pipeline<'_>, envelope: Envelope) -> Outcome {
     let Pipeline { app, entry, .. } = *pipeline;
     let route = Route::find(app, entry, &envelope.parts.stamps)?;
+    if entry.starts_workflow {
+        return Box::pin(job::start_workflow(pipeline, envelope)).await;
+    }
     if !route.runs_here() && job::is_awaited(&envelope) {
         return Box::pin(job::start_and_wait(pipeline, route, envelope)).await;
     }

@@ -15,7 +15,10 @@ pub(crate) fn defer(app: &AppInner, envelope: Envelope) -> Result<Deferred, BusE
     if is_routed || entry.handlers.is_empty() {
         let runs_here = check(app, entry, &envelope)?;
         if envelope.kind() != MessageKind::Event {
-            return Ok(Deferred { is_due_before_commit: !runs_here, ..Deferred::new(envelope) });
+            return Ok(Deferred {
+                is_due_before_commit: !runs_here || entry.starts_workflow,
+                ..Deferred::new(envelope)
+            });
         }
     }
     Ok(match envelope.kind() {

@@ -8,8 +8,8 @@ use tokio::time::Instant;
 use crate::bus::wiring::{AppInner, Entry, Handler};
 use crate::message::text::{printable, suggest};
 use crate::message::{
-    BusError, Deduplicate, Delay, DelayUntil, ErrorKind, OrderingKey, Phase, Replace, RunInline,
-    Sending, Stamps, Via,
+    BusError, Deduplicate, Delay, DelayUntil, ErrorKind, Expires, OrderingKey, Phase, Replace,
+    RunInline, Sending, Stamps, Via,
 };
 use crate::transport::{Endpoint, units};
 
@@ -23,6 +23,22 @@ fn queue_stamp(stamps: &Stamps) -> Option<&'static str> {
         (stamps.get::<OrderingKey>().is_some(), ORDERING_KEY),
     ];
     all.into_iter().find_map(|(has, what)| has.then_some(what))
+}
+
+/// A workflow's start is no queued message, so nothing that steers one applies.
+fn check_workflow_stamps(entry: &Entry, stamps: &Stamps) -> Result<(), BusError> {
+    let is_in_group = matches!(stamps.get(), Some(Sending::Member(..) | Sending::Final));
+    let others = [
+        (stamps.get::<Via>().is_some(), "`Via`"),
+        (stamps.get::<Expires>().is_some(), "`Expires`"),
+        (is_in_group, "a place in a group"),
+    ];
+    let found =
+        queue_stamp(stamps).or(others.into_iter().find_map(|(has, what)| has.then_some(what)));
+    found.map_or(Ok(()), |what| Err(refusal(format!(
+        "`{}` starts a workflow, and so cannot have {what}; use the workflow's `key` or `flow.sleep`, or start it from a queued command",
+        entry.ty.name()
+    ))))
 }
 
 const ORDERING_KEY: &str = "an ordering key";
@@ -50,7 +66,9 @@ impl<'a> Route<'a> {
         stamps: &Stamps,
     ) -> Result<Self, BusError> {
         let mut route = Self::default();
-        if entry.is_routed(stamps) && stamps.get::<RunInline>().is_none() {
+        if entry.starts_workflow {
+            check_workflow_stamps(entry, stamps)?;
+        } else if entry.is_routed(stamps) && stamps.get::<RunInline>().is_none() {
             route.add_transports(app, entry, stamps)?;
             route.check_queue_stamps(entry, stamps)?;
             route.check_one_queue(entry, stamps)?;
@@ -76,6 +94,11 @@ impl<'a> Route<'a> {
             })?;
             if let Some(why) = entry.ty.why_unroutable().filter(|_| transport.queue.is_some()) {
                 return Err(refusal(format!("`{name}` cannot go via `{via}`: {why}")));
+            }
+            if transport.queue.as_ref().is_some_and(|queue| queue.settings.workflow.is_some()) {
+                return Err(refusal(format!(
+                    "`{name}` cannot go via `{via}`, which is a workflow's own queue; name another transport"
+                )));
             }
             if !self.has(via) {
                 self.own.push(transport);

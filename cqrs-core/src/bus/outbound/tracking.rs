@@ -4,6 +4,7 @@ use crate::bus::wiring::AppInner;
 use crate::clock::later;
 use crate::codec::{Packet, header, keys};
 use crate::message::{BusError, Deduplicate, Envelope, ErrorKind, Expires, Replace, Sending};
+use crate::transaction::jobs::workflows::{Follower, stored_json};
 use crate::transaction::jobs::{JobName, KeyClaim, Tracking};
 
 pub(super) fn track(
@@ -27,11 +28,16 @@ pub(super) fn track(
         packet.set_header(header::JOB, job);
     }
 
+    let follower = stamps.get::<Follower>().cloned();
+    if let Some(follower) = &follower {
+        packet.set_header(header::FOLLOWER, stored_json(follower));
+    }
     let key = stamps.get().map(|stamp| claim(app, envelope, stamp)).transpose()?;
     if let Some(key) = &key {
         packet.set_header(header::REPLACE, &key.name);
     }
-    Ok((job.is_some() || key.is_some()).then(|| Box::new(Tracking { job, start_by, key })))
+    Ok((job.is_some() || key.is_some())
+        .then(|| Box::new(Tracking { job, start_by, key, follower })))
 }
 
 fn claim(app: &AppInner, envelope: &Envelope, stamp: &Replace) -> Result<KeyClaim, BusError> {

@@ -43,6 +43,8 @@ pub(crate) enum Role {
     Query,
     /// It may write through its unit's transaction, and only ask queries.
     Projection,
+    /// A workflow's function. It may send nothing, since a replay would send it again.
+    Workflow,
     /// Middleware around a nested message. What it sends joins the unit of that message's sender.
     Middleware,
     /// Other middleware, or a lazy service's constructor. What it sends opens units of its own.
@@ -51,7 +53,7 @@ pub(crate) enum Role {
 
 impl Role {
     pub(crate) fn is_read_only(self) -> bool {
-        matches!(self, Self::Query | Self::Projection)
+        matches!(self, Self::Query | Self::Projection | Self::Workflow)
     }
 }
 

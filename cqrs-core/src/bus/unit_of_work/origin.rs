@@ -40,7 +40,9 @@ impl Origin {
         is_deferred: bool,
     ) -> Result<(), BusError> {
         let Some(cause) = &self.cause else { return Ok(()) };
-        if self.role.is_read_only() && ty.kind != MessageKind::Query {
+        if self.role.is_read_only()
+            && (ty.kind != MessageKind::Query || self.role == Role::Workflow)
+        {
             return Err(self.read_only_error(cause, ty));
         }
         let limit = app.policy.max_chain_length;
@@ -51,6 +53,12 @@ impl Origin {
     fn read_only_error(&self, cause: &CausationChain, ty: &MessageType) -> BusError {
         let (kind, name) = (ty.kind, ty.name());
         let text = match self.role {
+            Role::Workflow => {
+                let text = format!(
+                    "the function sends `{name}` itself, and a replay would send it again; do that in a step, with `flow.run`"
+                );
+                return cause.refuse(BusError::new(ErrorKind::Misuse, text));
+            }
             Role::Projection => format!(
                 "a projection cannot send `{name}`, since a rebuild would send it again; use a subscriber"
             ),

@@ -56,7 +56,10 @@ impl Bus {
         missing_transport: Option<String>,
     ) -> Entry {
         let handlers: Vec<_> = self.handlers.iter().filter(|one| one.takes(ty)).cloned().collect();
+        let starts_workflow = ty.kind == MessageKind::Command
+            && handlers.iter().any(|one| one.options.workflow.is_some());
         let is_routed = !route.is_empty()
+            || starts_workflow
             || missing_transport.is_some()
             || ty.ordering_key().is_some()
             || handlers.iter().any(|handler| handler.options.transport.is_some());
@@ -81,6 +84,7 @@ impl Bus {
             typed_start: typed.and_then(|handler| handler.body.typed),
             has_constructed: handlers.iter().any(|handler| !handler.constructed.is_empty()),
             is_routed,
+            starts_workflow,
             has_bound_subscribers: handlers.iter().any(|one| one.options.from_transport.is_some()),
             is_due_before_save,
             is_due_before_commit,
@@ -112,6 +116,8 @@ pub(crate) struct Entry {
     /// Whether a handler takes a lazy or a per-message service.
     pub(crate) has_constructed: bool,
     is_routed: bool,
+    /// Whether this is a command whose handler is a workflow.
+    pub(crate) starts_workflow: bool,
     /// Whether a subscriber has `from_transport`, and so does not hear every such event.
     pub(crate) has_bound_subscribers: bool,
     /// Whether a raised event passes through its bus in these phases, whatever its stamps.

@@ -248,6 +248,16 @@ impl EventStoreBackend for MemoryBackend {
         ))
     }
 
+    async fn scan(&self, after: u64, limit: usize) -> Result<Vec<(u64, Record)>, BusError> {
+        Ok(self
+            .state
+            .lock()
+            .all(after, limit)
+            .into_iter()
+            .map(|record| (record.position, record))
+            .collect())
+    }
+
     async fn overview(&self) -> Result<Overview, BusError> {
         let state = self.state.lock();
         let checkpoints = state.projections.iter().map(|(name, (_, checkpoint))| Checkpoint {

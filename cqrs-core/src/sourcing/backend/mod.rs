@@ -143,6 +143,10 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         limit: usize,
     ) -> Result<Vec<Record>, BusError>;
 
+    /// Reads committed events in any order, each with the number after which to go on. Unlike
+    /// [`read_committed`](Self::read_committed), it writes nothing, and creates no table.
+    async fn scan(&self, after: u64, limit: usize) -> Result<Vec<(u64, Record)>, BusError>;
+
     /// Assigns a position to every committed event, and then returns the highest position and all
     /// checkpoints.
     async fn overview(&self) -> Result<Overview, BusError>;

@@ -85,6 +85,19 @@ pub(super) async fn replay(
 }
 
 /// Decodes a row that has [`COLUMNS`], followed by `position`.
+/// Reads the events after the row `after`, each with the id of its row.
+pub(super) async fn scan(
+    db: &mut dyn Connection,
+    after: u64,
+    limit: usize,
+) -> sqlx::Result<Vec<(u64, Record)>> {
+    let select = sql(format!(
+        "SELECT {COLUMNS}, position, id FROM cqrs_events WHERE id > ? ORDER BY id LIMIT ?"
+    ));
+    let rows = db.rows(select.bind(signed(after)).bind(limit), "bbibibbbbiii").await?;
+    Ok(rows.iter().map(|row| (row.int(11).unsigned_abs(), record(row))).collect())
+}
+
 fn record(row: &Row) -> Record {
     let name = |column: usize| Arc::from(String::from_utf8_lossy(&row.bytes(column)));
     let id = |column: usize| str::from_utf8(&row.bytes(column)).ok()?.parse::<MessageId>().ok();

@@ -204,6 +204,16 @@ impl EventStoreBackend for SqlBackend {
         .await
     }
 
+    async fn scan(&self, after: u64, limit: usize) -> Result<Vec<(u64, Record)>, BusError> {
+        self.outside_unit(|database| async move {
+            match database.exists().await? {
+                true => transact!(database, Access::Scan, |db| rows::scan(db, after, limit)),
+                false => Ok(Vec::new()),
+            }
+        })
+        .await
+    }
+
     async fn overview(&self) -> Result<Overview, BusError> {
         self.outside_unit(|database| async move {
             let (waiting, first) = transact!(database, Access::Read, |db| overview(db))?;

@@ -26,7 +26,7 @@ const BEGIN_RETRY_DELAY: Duration = Duration::from_millis(5);
 const INBOX_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// One in this many transactions has PostgreSQL plan the connection's statements anew. It would
-/// otherwise go on scanning an event store that was small when they were planned.
+/// otherwise go on scanning an event store or a history that was small when they were planned.
 const REPLAN_ONE_IN: u32 = 256;
 
 const CANNOT_BEGIN: &str = "cannot begin a transaction";
@@ -128,7 +128,7 @@ impl Transaction {
         if !is_unmarked {
             statements.extend(self.take_lease(session));
             if dialect.keeps_plans
-                && database.events.is_some()
+                && (database.events.is_some() || database.has_workflows())
                 && fastrand::u32(..REPLAN_ONE_IN) == 0
             {
                 statements.push("DISCARD PLANS".to_owned());

@@ -7,7 +7,7 @@ use super::{AppDatabase, Savepoint, commit, keys};
 use crate::db::Connection;
 use crate::message::{BusError, ErrorKind, MessageType};
 use crate::transaction::OutboundMessage;
-use crate::transaction::jobs::{JobWrites, Jobs};
+use crate::transaction::jobs::{JobChange, JobWrites, Jobs};
 
 impl AppDatabase {
     /// Inserts the packets of one message of type `ty`, and removes them from `messages` if it is a duplicate.
@@ -17,6 +17,7 @@ impl AppDatabase {
         ty: &MessageType,
         jobs: Option<&Arc<Jobs>>,
         messages: &mut Vec<OutboundMessage>,
+        changes: Vec<JobChange>,
     ) -> Result<(), BusError> {
         let what = format!("cannot queue `{}`", ty.name());
         let failed = |error: sqlx::Error| self.failed(&what, &error);
@@ -30,7 +31,7 @@ impl AppDatabase {
                 .await
                 .map_err(|error| BusError::caused(ErrorKind::Database, &what, error))?;
         }
-        self.write(db, jobs, messages).await.map_err(failed)
+        self.write(db, jobs, messages, changes).await.map_err(failed)
     }
 
     async fn write(
@@ -38,8 +39,9 @@ impl AppDatabase {
         db: &mut dyn Connection,
         jobs: Option<&Arc<Jobs>>,
         messages: &mut Vec<OutboundMessage>,
+        changes: Vec<JobChange>,
     ) -> sqlx::Result<()> {
-        let job_writes = JobWrites::new(jobs, messages, Vec::new());
+        let job_writes = JobWrites::new(jobs, messages, changes);
         if keys::take(self, db, messages).await? {
             db.script("RELEASE SAVEPOINT cqrs_keys").await?;
         }
@@ -58,7 +60,8 @@ impl Savepoint {
         messages: &mut Vec<OutboundMessage>,
     ) -> Result<(), BusError> {
         let mut connection = self.connection().await?;
-        let written = self.database().write(connection.any()?, Some(jobs), messages).await;
+        let written =
+            self.database().write(connection.any()?, Some(jobs), messages, Vec::new()).await;
         connection.finish(written, "cannot queue the members of a group")
     }
 }

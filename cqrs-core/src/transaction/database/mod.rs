@@ -19,6 +19,7 @@ mod session;
 mod transaction;
 
 use std::any::Any;
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -34,13 +35,14 @@ pub(crate) use self::{
     connection::TxConnection, pool::AppPool, savepoint::Savepoint, transaction::Transaction,
 };
 use super::jobs::Jobs;
+use super::jobs::workflows::queue_of;
 use super::outbox::Outbox;
 use crate::LOG;
 use crate::db::{Access, Connection, Database, Layout, Schema, has_table, purge, sql, transact};
 use crate::message::{BusError, ErrorKind};
 use crate::stall::Stall;
 use crate::transport::sql::{QueueRows, SqlQueue};
-use crate::transport::{Endpoint, Queue, SharedState, TransportError, io};
+use crate::transport::{Endpoint, Queue, SharedState, TransportError, WORKFLOW_TABLE, io};
 
 /// How often a worker deletes expired rows from the inbox and the shared state.
 const PURGE_INTERVAL: Duration = Duration::from_secs(30);
@@ -58,6 +60,10 @@ pub(crate) struct AppDatabase {
     pub(crate) internal: Arc<Database>,
     /// The toolkit's own connections and tables for the event store, if the app has one.
     pub(crate) events: Option<Arc<Database>>,
+    /// The toolkit's own connections and tables for workflows and their jobs.
+    pub(crate) workflows: Arc<Database>,
+    /// The queues of the app's workflows.
+    workflow_queues: Vec<Arc<Queue>>,
     /// The transports whose queues are in this database, each with its table.
     local_queues: Vec<(Arc<Queue>, Arc<SqlQueue>)>,
     /// An outbox for every transport. Even a local one has it, because a sender with other
@@ -154,6 +160,8 @@ impl AppDatabase {
             sessions,
             outboxes: queues()
                 .filter(|_| !is_only_for_jobs)
+                // Only a test app has the queues of its workflows outside its database.
+                .filter(|queue| queue.settings.workflow.is_none() || !queue.backend.does_io())
                 .map(|queue| Arc::new(Outbox::new(&internal, queue, &shared_states, namespace)))
                 .collect(),
             inbox_retention: options.inbox_retention,
@@ -162,6 +170,8 @@ impl AppDatabase {
             job_tables_tried: OnceCell::new(),
             is_only_for_jobs,
             events: has_events.then(|| with(&events)),
+            workflows: with(&[&Schema::JOBS[..], &Schema::WORKFLOWS].concat()),
+            workflow_queues: queues().filter(|queue| queue.settings.workflow.is_some()).collect(),
             pool,
             internal,
             local_queues,
@@ -176,7 +186,7 @@ impl AppDatabase {
         self.pool.driver.is::<DB>()
     }
 
-    fn has_snapshot_isolation(&self) -> bool {
+    pub(crate) fn has_snapshot_isolation(&self) -> bool {
         self.has_snapshot_isolation.get() == Some(&true)
     }
 
@@ -233,6 +243,28 @@ impl AppDatabase {
         }
     }
 
+    pub(crate) fn has_workflows(&self) -> bool {
+        !self.workflow_queues.is_empty()
+    }
+
+    /// Where a transaction writes the wake-ups of a workflow, which may be another program's.
+    pub(super) fn rows_for_workflow(&self, name: &str) -> Cow<'_, QueueRows> {
+        match queue_of(&self.workflow_queues, name) {
+            Some(queue) => Cow::Borrowed(self.rows_for(queue)),
+            None => Cow::Owned(QueueRows::of_transport(
+                self.pool.source.dialect,
+                WORKFLOW_TABLE,
+                name,
+                self.uses_notify(),
+            )),
+        }
+    }
+
+    /// Whether units of work may write to the outbox, the inbox or the shared state.
+    fn has_queues(&self) -> bool {
+        !self.outboxes.is_empty() || self.has_workflows()
+    }
+
     /// Gets the messages going that a transaction has just committed for `queue`.
     pub(super) async fn wake(&self, queue: &Queue) {
         match self.outbox(queue).filter(|_| self.relays_to(queue)) {
@@ -265,12 +297,13 @@ impl AppDatabase {
     /// The groups of tables that a unit of work may write. An app without transports needs no
     /// outbox.
     fn databases(&self) -> Vec<Arc<Database>> {
-        let internal = (!self.outboxes.is_empty()).then_some(&self.internal);
+        let internal = self.has_queues().then_some(&self.internal);
         self.local_queues
             .iter()
             .map(|(_, table)| &table.database)
             .chain(internal)
             .chain(&self.events)
+            .chain(self.has_workflows().then_some(&self.workflows))
             .cloned()
             .collect()
     }
@@ -284,7 +317,7 @@ impl AppDatabase {
             io::run(async move { database.check().await }).await?;
         }
         if let Some(leases) =
-            self.leases.as_ref().filter(|_| self.is_only_for_jobs || !self.outboxes.is_empty())
+            self.leases.as_ref().filter(|_| self.is_only_for_jobs || self.has_queues())
         {
             leases.scope().await?;
         }
@@ -363,8 +396,12 @@ impl AppDatabase {
         if self.is_only_for_jobs {
             self.pool.connections.discard_idle();
         }
-        let all: Vec<_> =
-            self.events.iter().chain([&self.internal, &self.sessions]).cloned().collect();
+        let all: Vec<_> = self
+            .events
+            .iter()
+            .chain([&self.internal, &self.sessions, &self.workflows])
+            .cloned()
+            .collect();
         let closing = async move { join_all(all.iter().map(|database| database.close())).await };
         let _ = io::run(io::close(closing)).await;
     }

@@ -84,6 +84,11 @@ impl Savepoint {
         self.transaction.state.lock().includes_messages = true;
     }
 
+    /// Has the unit commit in this transaction, even if no handler uses it.
+    pub(crate) fn require(&self) {
+        self.transaction.state.lock().is_required = true;
+    }
+
     pub(crate) fn includes_messages(&self) -> bool {
         self.transaction.state.lock().includes_messages
     }
@@ -124,7 +129,10 @@ impl Savepoint {
         let is_beginning = self.transaction.session.try_lock().is_err();
         let needs_commit = {
             let state = self.transaction.state.lock();
-            is_beginning || state.has_begun || (state.includes_messages && has_messages)
+            is_beginning
+                || state.has_begun
+                || state.is_required
+                || (state.includes_messages && has_messages)
         };
         self.end(SavepointCommand::Release);
         Ok(needs_commit)

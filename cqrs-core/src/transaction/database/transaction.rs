@@ -44,6 +44,8 @@ impl TaskId {
 pub(super) struct State {
     /// Whether a handler can write, so that the unit's messages belong in the transaction.
     pub(super) includes_messages: bool,
+    /// Whether a participant has something to write, even if no handler has.
+    pub(super) is_required: bool,
     pub(super) has_begun: bool,
     /// Whether a save has met a version conflict.
     pub(super) has_conflicted: bool,

@@ -45,7 +45,9 @@ impl Jobs {
     }
 
     async fn is_in_use(self: &Arc<Self>, may_ask: bool) -> TransportResult<bool> {
-        self.call(|jobs| async move { jobs.backend().is_in_use(may_ask).await }).await
+        self.call(|jobs| async move { jobs.backend().is_in_use(may_ask).await })
+            .await
+            .map(|it| it || !self.config.timers.is_empty())
     }
 
     async fn sweep_periodically(self: &Arc<Self>) {

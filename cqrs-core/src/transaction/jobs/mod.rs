@@ -9,6 +9,7 @@
 //! | [`watcher`] | renews the leases of running jobs, and tells them when they are cancelled |
 //! | [`status`], [`waiters`] | reads and cancels a job, and waits for its end |
 //! | [`groups`] | finds out when every member of a group has ended |
+//! | [`workflows`] | the records, histories and mailboxes of workflows |
 //! | [`maintenance`] | finishes what a process that died has left undone |
 //!
 //! A job ends once, since its record is only ever changed from open to ended. Concurrent reads and
@@ -24,6 +25,7 @@ mod status;
 mod store;
 mod waiters;
 mod watcher;
+pub(crate) mod workflows;
 mod writes;
 
 use std::collections::HashMap;
@@ -37,15 +39,16 @@ pub(crate) use self::read_ahead::ReadAhead;
 pub(crate) use self::record::{Ending, FinalCommand, GroupRecord, JobName};
 pub use self::record::{GroupOutcome, JobState};
 use self::record::{KeyState, KeyUpdate, Note, NoteName, NoteWrite, Record};
-pub(crate) use self::run::{Admission, JobRun, RunGuard, Ticket};
+pub(crate) use self::run::{Admission, JobRun, MAX_RESULT_BYTES, RunGuard, Ticket};
 pub(crate) use self::status::Snapshot;
 use self::store::JobStore;
 #[cfg(feature = "_sql")]
 pub(crate) use self::store::SqlJobStore;
-pub(crate) use self::store::Store;
+pub(crate) use self::store::{Retention, Store, StuckCount, WorkflowStore};
 use self::waiters::Waiters;
 pub(crate) use self::waiters::Waiting;
 use self::watcher::Watcher;
+use self::workflows::{Intake, Known, Loaded};
 pub(crate) use self::writes::{JobChange, JobWrites, KeyClaim, Tracking};
 use super::AppDatabase;
 use crate::clock::Clock;
@@ -67,13 +70,15 @@ pub(crate) type SentObserver = Box<dyn Fn(&Queue, &Outgoing) + Send + Sync>;
 /// What [`Jobs`] needs from its app.
 pub(crate) struct JobsConfig {
     pub(crate) store: Store,
-    pub(crate) retention: Duration,
+    pub(crate) retention: Retention,
     pub(crate) clock: Clock,
     /// A test app's prefix, so that tests can share a database.
     pub(crate) namespace: Option<String>,
     pub(crate) queues: Vec<Arc<Queue>>,
     /// Those of them from which a cancelled message can be taken.
     pub(crate) withdrawers: Vec<Arc<dyn Withdraw>>,
+    /// The queues of workflows, from which timers can be taken, by the workflows' names.
+    pub(crate) timers: HashMap<&'static str, Arc<dyn Withdraw>>,
     /// The stores that may hold a job's deduplication key.
     pub(crate) shared_states: Vec<SharedState>,
     pub(crate) on_sent: SentObserver,
@@ -90,6 +95,8 @@ pub(crate) struct Jobs {
     notes: Batcher<NoteName, Option<Note>>,
     note_writes: Batcher<NoteWrite, bool>,
     group_checks: Batcher<MessageId, ()>,
+    instances: Batcher<(MessageId, Known), Option<Loaded>>,
+    intakes: Batcher<Vec<Intake>, ()>,
     announcements: Batcher<(), ()>,
     announces: bool,
     /// For each open group that this process has looked at, the number of its first open member.
@@ -131,6 +138,11 @@ impl Jobs {
                 }),
                 notes: batcher!(config, |store, names, _| store.notes(&names).await),
                 note_writes: batcher!(config, |store, all, _| store.write_notes(&all).await),
+                instances: batcher!(config, |store, wanted, _| store.load(&wanted).await),
+                intakes: batcher!(config, |store, all, now| {
+                    let intakes: Vec<Intake> = all.concat();
+                    store.take_in(&intakes, now, false).await.map(|()| vec![(); all.len()])
+                }),
                 announcements: batcher!(config, |store, all, _| {
                     let announced = store.announce().await;
                     tokio::time::sleep(ANNOUNCEMENT_INTERVAL).await;
@@ -166,6 +178,10 @@ impl Jobs {
 
     pub(crate) fn has_one_writer(&self) -> bool {
         self.config.store.has_one_writer()
+    }
+
+    pub(crate) fn retention(&self) -> Retention {
+        self.config.retention
     }
 
     pub(crate) fn now(&self) -> i64 {
@@ -230,6 +246,9 @@ impl Jobs {
 
     /// Wakes those who wait for a job that this process has ended.
     fn tell_ended(&self, name: JobName, ending: Ending) {
+        if let Some(follower) = &ending.follower {
+            self.notify_workflow(&follower.workflow);
+        }
         if name.member.is_none() {
             self.waiters.wake(name, Some(ending));
             if self.announces {

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize, Serializer};
 
+use super::workflows::{Follower, Mail, NewInstance};
 use crate::codec::Packet;
 use crate::message::text::{ascii_json, clip};
 use crate::message::{MessageId, ParseIdError};
@@ -110,16 +111,18 @@ pub(crate) struct Ending {
     pub(crate) state: JobState,
     /// JSON: the result of a job that has succeeded, and otherwise a text that says why not.
     pub(crate) json: Arc<str>,
+    /// The instance of a workflow that is told of it, in the same commit.
+    pub(crate) follower: Option<Arc<Follower>>,
 }
 
 impl Ending {
     pub(crate) fn succeeded(result: Arc<str>) -> Self {
-        Self { state: JobState::Succeeded, json: result }
+        Self { state: JobState::Succeeded, json: result, follower: None }
     }
 
     pub(crate) fn because(state: JobState, why: &str) -> Self {
         let json = serde_json::Value::from(clip(why, MAX_ERROR_BYTES)).to_string();
-        Self { state, json: ascii_json(json).into() }
+        Self { state, json: ascii_json(json).into(), follower: None }
     }
 
     pub(crate) fn cancelled() -> Self {
@@ -132,6 +135,15 @@ impl Ending {
 
     pub(crate) fn expired() -> Self {
         Self::because(JobState::Expired, "it had not started in time")
+    }
+
+    pub(crate) fn followed_by(self, follower: Option<&Arc<Follower>>) -> Self {
+        Self { follower: follower.cloned(), ..self }
+    }
+
+    /// The mail for the follower, if there is one.
+    pub(crate) fn result(&self, now: i64) -> Option<Mail> {
+        Some(self.follower.as_ref()?.result(self, now))
     }
 
     /// Why the job has not succeeded.
@@ -151,6 +163,14 @@ pub(crate) struct Record {
     pub(crate) end: Option<(Ending, i64)>,
 }
 
+impl Record {
+    /// The record of a new instance's job.
+    pub(crate) fn of_instance(start: &NewInstance, now: i64) -> Self {
+        let details = Details { workflow: Some(start.workflow.to_owned()), ..Details::default() };
+        Self { message: start.message.to_owned(), details, created_at: now, end: None }
+    }
+}
+
 /// What somebody other than the job's worker needs in order to end it. As JSON, it is stored data.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -163,6 +183,12 @@ pub(crate) struct Details {
     pub(crate) key: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) deduplication: Option<DeduplicationHeader>,
+    /// The instance whose step it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) follower: Option<Follower>,
+    /// The workflow whose instance it is. Only that instance ends it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) workflow: Option<String>,
 }
 
 /// Which messages with one key of `Replace` may still run.
@@ -304,7 +330,7 @@ pub(crate) struct NoteWrite {
 }
 
 impl NoteWrite {
-    pub(crate) fn removal(name: NoteName, text: String) -> Self {
-        Self { name, text, lease: Duration::ZERO, lifetime: Duration::ZERO }
+    pub(crate) fn removal(name: NoteName) -> Self {
+        Self { name, text: String::new(), lease: Duration::ZERO, lifetime: Duration::ZERO }
     }
 }

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::record::{Ending, JobName, JobState, KeyUpdate, NoteName, NoteWrite};
+use super::workflows::Follower;
 use super::{Jobs, ReadAhead, store_failed};
 use crate::clock::later;
 use crate::codec::{Packet, header};
@@ -34,21 +35,25 @@ pub(crate) struct Ticket {
     pub(crate) job: Option<JobName>,
     pub(crate) key: Option<String>,
     pub(crate) start_by: Option<i64>,
+    pub(crate) follower: Option<Arc<Follower>>,
 }
 
 impl Ticket {
-    const HEADERS: [&str; 3] = [header::JOB, header::REPLACE, header::EXPIRES];
+    const HEADERS: [&str; 4] = [header::JOB, header::REPLACE, header::EXPIRES, header::FOLLOWER];
 
     /// `None` for a message that has no such conditions.
     pub(crate) fn of(packet: &Packet, id: MessageId) -> Option<Self> {
         let job = packet.header(header::JOB).and_then(|name| name.parse().ok());
         let key = packet.header(header::REPLACE).map(str::to_owned);
         let start_by = packet.header(header::EXPIRES).and_then(|time| time.parse().ok());
-        (job.is_some() || key.is_some() || start_by.is_some()).then_some(Self {
+        (job.is_some() || key.is_some() || start_by.is_some()).then(|| Self {
             id,
             job,
             key,
             start_by,
+            follower: packet
+                .header(header::FOLLOWER)
+                .and_then(|json| serde_json::from_str(json).map(Arc::new).ok()),
         })
     }
 
@@ -83,6 +88,7 @@ pub(crate) enum Admission {
 pub(crate) struct JobRun {
     pub(super) jobs: Arc<Jobs>,
     pub(crate) job: Option<JobName>,
+    follower: Option<Arc<Follower>>,
     /// The key of `Replace`, and the text of this run's lock on it.
     lock: Option<(String, String)>,
     pub(super) ty: &'static MessageType,
@@ -131,14 +137,9 @@ impl Jobs {
 
         let lock = ticket.key.clone().map(|key| (key, MessageId::generate().to_string()));
         let run = RunGuard::new(JobRun {
-            jobs: Arc::clone(self),
-            job: ticket.job,
+            follower: ticket.follower.clone(),
             lock,
-            ty,
-            lease,
-            began: Instant::now(),
-            cancelled: CancellationToken::new(),
-            state: Mutex::default(),
+            ..self.new_run(ticket.job, ty, lease)
         });
         if let Some(lock) = run.lock_write(lease)
             && !self.note_writes.submit(lock).await?
@@ -171,6 +172,40 @@ impl Jobs {
             run.state.lock().has_deadline = record.details.start_by.is_some();
         }
         Ok(self.check_key(ticket, true).await?.unwrap_or(Admission::Run(run)))
+    }
+
+    fn new_run(
+        self: &Arc<Self>,
+        job: Option<JobName>,
+        ty: &'static MessageType,
+        lease: Duration,
+    ) -> JobRun {
+        JobRun {
+            jobs: Arc::clone(self),
+            job,
+            follower: None,
+            lock: None,
+            ty,
+            lease,
+            began: Instant::now(),
+            cancelled: CancellationToken::new(),
+            state: Mutex::default(),
+        }
+    }
+
+    /// Shows a workflow's job as running, if a worker has the instance for long enough for anybody to see it.
+    pub(crate) fn run_instance(
+        self: &Arc<Self>,
+        id: MessageId,
+        ty: &'static MessageType,
+        lease: Duration,
+    ) -> RunGuard {
+        let run = RunGuard::new(self.new_run(Some(JobName::of(id)), ty, lease));
+        if !self.does_io() {
+            drop(run.mark());
+        }
+        self.watch(&run);
+        run
     }
 
     /// Returns why the message's key keeps it from running, if it does. If it `is_starting`, the key's
@@ -210,12 +245,14 @@ impl Jobs {
         error: &crate::transport::TransportError,
     ) -> TransportResult<()> {
         let id = packet.header(header::ID).and_then(|id| id.parse().ok());
-        let Some(Ticket { id, job, key, .. }) = id.and_then(|id| Ticket::of(packet, id)) else {
+        let Some(Ticket { id, job, key, follower, .. }) = id.and_then(|id| Ticket::of(packet, id))
+        else {
             return Ok(());
         };
         if let Some(job) = job {
             let why = format!("its transport has refused it: {error}");
-            self.end(job, Ending::because(JobState::Failed, &why)).await?;
+            self.end(job, Ending::because(JobState::Failed, &why).followed_by(follower.as_ref()))
+                .await?;
         }
         try_join_all(key.map(|key| self.free_key(key, id))).await.map(drop)
     }
@@ -252,7 +289,7 @@ impl JobRun {
     pub(super) fn mark(&self) -> impl Future<Output = TransportResult<()>> + use<> {
         let state = &mut *self.state.lock();
         state.marked_at = Some(Instant::now());
-        self.write_notes(state, self.lease, self.lease.max(self.jobs.config.retention))
+        self.write_notes(state, self.lease, self.lease.max(self.jobs.config.retention.jobs))
     }
 
     /// Gives up the run's notes. With `may_return`, the job has not ended, and may run again.
@@ -301,6 +338,7 @@ impl JobRun {
     /// The ending of a job that has succeeded.
     pub(crate) fn success(&self) -> Ending {
         Ending::succeeded(self.state.lock().result.clone().unwrap_or_else(|| "null".into()))
+            .followed_by(self.follower.as_ref())
     }
 
     pub(crate) fn has_committed(&self) -> bool {
@@ -326,7 +364,7 @@ impl JobSignals for JobRun {
 
     fn report(&self, json: String) -> BoxFuture<'static, Result<(), BusError>> {
         let written = self.job.map(|job| {
-            let (name, lifetime) = (NoteName::Progress(job), self.jobs.config.retention);
+            let (name, lifetime) = (NoteName::Progress(job), self.jobs.config.retention.jobs);
             let text = ascii_json(json);
             self.jobs.note_writes.submit(NoteWrite { name, text, lease: Duration::ZERO, lifetime })
         });

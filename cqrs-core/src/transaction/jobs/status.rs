@@ -31,7 +31,7 @@ impl Jobs {
     }
 
     pub(super) fn is_retained(&self, ended_at: i64) -> bool {
-        later(ended_at, self.config.retention) > self.now()
+        later(ended_at, self.config.retention.jobs) > self.now()
     }
 
     /// Reads a job. If it waits although it can no longer run, this ends it, since its worker may not
@@ -44,7 +44,8 @@ impl Jobs {
         let name = JobName::of(id);
         let Some(mut record) = self.visible_record(id).await? else { return Ok(None) };
         let is_open = record.end.is_none();
-        let is_late = is_late || record.details.start_by.is_some_and(|time| self.now() >= time);
+        let is_late = (is_late && record.details.workflow.is_none())
+            || record.details.start_by.is_some_and(|time| self.now() >= time);
         let is_replaced = match record.details.key.clone().filter(|_| is_open) {
             Some(key) => self.keys.submit(key).await?.is_some_and(|key| !key.admits(id)),
             None => false,
@@ -92,6 +93,7 @@ impl Jobs {
         ending: Ending,
     ) -> TransportResult<()> {
         let (name, state) = (JobName::of(id), ending.state);
+        let ending = ending.followed_by(record.details.follower.clone().map(Arc::new).as_ref());
         if self.end(name, ending).await? != Some(state) {
             return Ok(());
         }
@@ -113,7 +115,7 @@ impl Jobs {
         }
         if details.start_by.is_some() {
             let mark = NoteName::Run(JobName::of(id));
-            self.note_writes.submit(NoteWrite::removal(mark, String::new())).await?;
+            self.note_writes.submit(NoteWrite::removal(mark)).await?;
         }
         self.withdraw(vec![id]).await
     }
@@ -138,14 +140,19 @@ impl Jobs {
         if plain.is_empty() { Ok(()) } else { self.withdraw(plain).await }
     }
 
-    /// Cancels a job that was open when it was last read. Returns whether it is now cancelled.
+    /// Cancels a job that was open when it was last read. Returns whether it is now cancelled, or for a
+    /// workflow, whether that will compensate and end.
     pub(crate) async fn cancel(self: &Arc<Self>, id: MessageId) -> TransportResult<bool> {
         if self.has_one_writer() {
             self.request_cancel(id).await?;
         }
         self.call_briefly(|jobs| async move { jobs.carry_out_cancel(id).await }).await?;
-        let ending =
-            self.ending_of(JobName::of(id)).await?.filter(|it| it.state == JobState::Cancelled);
+        let Some(record) = self.records.submit(JobName::of(id)).await? else { return Ok(false) };
+        if record.details.workflow.is_some() {
+            let instance = self.instance(id).await?;
+            return Ok(instance.is_some_and(|it| it.is_cancelled || it.state.is_cancellable()));
+        }
+        let ending = record.end.map(|(it, _)| it).filter(|it| it.state == JobState::Cancelled);
         if let Some(ending) = &ending {
             self.watcher.cancel(id);
             self.waiters.wake(JobName::of(id), Some(ending.clone()));
@@ -165,13 +172,15 @@ impl Jobs {
     pub(super) async fn carry_out_cancel(self: &Arc<Self>, id: MessageId) -> TransportResult<()> {
         let record = self.records.submit(JobName::of(id)).await?;
         match &record {
+            Some(Record { details: Details { workflow: Some(workflow), .. }, .. }) => {
+                self.backend().cancel_instance(workflow, id).await?;
+                self.notify_workflow(workflow);
+            }
             Some(record) => self.end_from_outside(id, record, Ending::cancelled()).await?,
             None => self.cancel_members(id).await?,
         }
         if record.is_none() || self.has_one_writer() {
-            self.note_writes
-                .submit(NoteWrite::removal(NoteName::Cancel(id), String::new()))
-                .await?;
+            self.note_writes.submit(NoteWrite::removal(NoteName::Cancel(id))).await?;
         }
         Ok(())
     }

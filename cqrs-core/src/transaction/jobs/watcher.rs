@@ -134,11 +134,9 @@ impl Jobs {
         let runs = self.watcher.runs();
         let running = runs.iter().filter(|run| run.state.lock().handled_in.is_none());
         let polls = running.filter_map(|run| {
-            let ending = self.records.submit(run.job?);
+            let ending = self.ending_of(run.job?);
             Some(async move {
-                if let Ok(Some(record)) = ending.await
-                    && let Some((ending, _)) = record.end
-                {
+                if let Ok(Some(ending)) = ending.await {
                     run.hear(ending.state);
                 }
             })

@@ -8,12 +8,13 @@ use parking_lot::Mutex;
 
 use super::Jobs;
 use super::record::{Details, Ending, GroupRecord, JobName, JobState, KeyState, Record};
+use super::workflows::{Follower, Intake};
 use crate::LOG;
-use crate::clock::later;
-use crate::message::{CausationChain, MessageId};
+use crate::clock::{later, time_left};
+use crate::message::{BusError, CausationChain, ErrorKind, MessageId};
 use crate::transaction::{DeduplicationHeader, OutboundMessage, Participant};
 #[cfg(feature = "_sql")]
-use crate::{db::Connection, message::BusError, transaction::database::Transaction};
+use crate::{db::Connection, transaction::database::Transaction};
 
 /// What the commit has to store about a message, besides the message.
 #[derive(Clone)]
@@ -21,6 +22,7 @@ pub(crate) struct Tracking {
     pub(crate) job: Option<JobName>,
     pub(crate) start_by: Option<i64>,
     pub(crate) key: Option<KeyClaim>,
+    pub(crate) follower: Option<Follower>,
 }
 
 /// A message's stamp `Replace`.
@@ -37,6 +39,7 @@ pub(crate) enum JobChange {
     /// `cancel_by_key`, with the key's stored name.
     Withdraw(String),
     OpenGroup(MessageId, GroupRecord),
+    Workflow(Intake),
 }
 
 impl JobChange {
@@ -62,6 +65,7 @@ pub(crate) struct JobWrites {
     /// The new jobs. They are noted before deduplication drops any message.
     new: Vec<(JobName, Record, Duration, Arc<CausationChain>)>,
     changes: Vec<JobChange>,
+    intakes: Vec<Intake>,
     /// The messages whose place another has taken.
     replaced: Mutex<Vec<MessageId>>,
 }
@@ -71,7 +75,7 @@ impl JobWrites {
     pub(crate) fn new(
         jobs: Option<&Arc<Jobs>>,
         messages: &[OutboundMessage],
-        changes: Vec<JobChange>,
+        mut changes: Vec<JobChange>,
     ) -> Option<Self> {
         if changes.is_empty() && messages.iter().all(|message| message.tracking.is_none()) {
             return None;
@@ -79,18 +83,37 @@ impl JobWrites {
         let jobs = Arc::clone(jobs?);
         let created_at = jobs.now();
         let new_job = |message: &OutboundMessage| {
-            let Tracking { job, start_by, key } = message.tracking.as_deref()?;
+            let Tracking { job, start_by, key, follower } = message.tracking.as_deref()?;
             let details = Details {
                 start_by: *start_by,
                 key: key.as_ref().map(|claim| claim.name.clone()),
                 deduplication: DeduplicationHeader::of(&message.outgoing.packet),
+                follower: follower.clone(),
+                workflow: None,
             };
             let record =
                 Record { message: message.ty.name().to_owned(), details, created_at, end: None };
             Some(((*job)?, record, message.delay(), Arc::clone(&message.causation)))
         };
         let new = messages.iter().filter_map(new_job).collect();
-        Some(Self { jobs, new, changes, replaced: Mutex::default() })
+        let mut intakes = Vec::new();
+        for change in changes.extract_if(.., |change| matches!(change, JobChange::Workflow(_))) {
+            if let JobChange::Workflow(intake) = change {
+                intakes.push(intake);
+            }
+        }
+        Some(Self { jobs, new, changes, intakes, replaced: Mutex::default() })
+    }
+
+    /// Whether a commit without messages can share its transaction with others, through [`take_in`](Self::take_in).
+    pub(crate) fn has_only_intakes(&self) -> bool {
+        self.changes.is_empty() && self.jobs.does_io()
+    }
+
+    pub(crate) async fn take_in(&self) -> Result<(), BusError> {
+        self.jobs.take_in(self.intakes.clone()).await.map_err(|error| {
+            BusError::caused(ErrorKind::Database, "cannot store what a workflow is to get", error)
+        })
     }
 
     pub(crate) fn jobs(&self) -> &Arc<Jobs> {
@@ -101,7 +124,7 @@ impl JobWrites {
     fn keys(&self, messages: &[OutboundMessage]) -> Vec<String> {
         let withdrawn = self.changes.iter().filter_map(|change| match change {
             JobChange::Withdraw(key) => Some(key),
-            JobChange::OpenGroup(..) => None,
+            _ => None,
         });
         let claimed =
             messages.iter().filter_map(|it| Some(&it.tracking.as_ref()?.key.as_ref()?.name));
@@ -131,6 +154,7 @@ impl JobWrites {
                     replaced.extend(before.iter().flat_map(|it| [it.holder, it.overdue]).flatten());
                 }
                 JobChange::OpenGroup(id, group) => plan.groups.push((*id, group.clone())),
+                JobChange::Workflow(_) => {}
             }
         }
         for message in messages {
@@ -143,9 +167,7 @@ impl JobWrites {
                 replaced.push(id);
             } else {
                 replaced.extend(take_key(state, id, claim.max_wait, now));
-                let left = state
-                    .overdue_at
-                    .map(|at| Duration::from_millis((at - now).max(0).unsigned_abs()));
+                let left = state.overdue_at.map(|at| time_left(at, now));
                 if let Some(left) = left.filter(|left| *left < message.delay()) {
                     message.set_delay(left);
                 }
@@ -156,8 +178,10 @@ impl JobWrites {
         plan.keys =
             keys.into_iter().map(|(key, (state, delay))| (key.clone(), state, delay)).collect();
         for (name, record, delay, message) in &self.new {
-            let dropped =
-                || (Ending::because(JobState::Cancelled, "it was dropped as a duplicate"), now);
+            let dropped = || {
+                let ending = Ending::because(JobState::Cancelled, "it was dropped as a duplicate");
+                (ending.followed_by(record.details.follower.clone().map(Arc::new).as_ref()), now)
+            };
             let record = Record { end: message.is_duplicate().then(dropped), ..record.clone() };
             plan.records.push((*name, record, *delay));
         }
@@ -170,6 +194,7 @@ impl JobWrites {
         if let Some(store) = self.jobs.store().memory() {
             let keys = self.keys(messages);
             store.write(&keys, |states| self.plan(&keys, states, messages), self.jobs.now());
+            store.take_in_now(&self.intakes, self.jobs.now());
         }
     }
 
@@ -182,16 +207,19 @@ impl JobWrites {
     ) -> sqlx::Result<()> {
         let Some(store) = self.jobs.store().sql() else { return Ok(()) };
         let keys = self.keys(messages);
-        store.write(db, &keys, |states| self.plan(&keys, states, messages)).await
+        let now = self.jobs.now();
+        store.write(db, &keys, |states| self.plan(&keys, states, messages), now).await?;
+        store.take_in_on(db, &self.intakes, now).await
     }
 
     /// Ends and withdraws the replaced messages, and ends a group that has nothing to wait for. If this
     /// fails, workers do the same later.
     pub(crate) async fn clean_up(&self) {
+        self.intakes.iter().for_each(|intake| self.jobs.notify_workflow(intake.workflow()));
         let replaced = std::mem::take(&mut *self.replaced.lock());
         let groups = self.changes.iter().filter_map(|change| match change {
             JobChange::OpenGroup(id, _) => Some(*id),
-            JobChange::Withdraw(_) => None,
+            _ => None,
         });
         let groups: Vec<MessageId> = groups.collect();
         #[cfg(feature = "_sql")]

@@ -13,7 +13,6 @@ pub(crate) mod beanstalkd;
 pub(crate) mod broker;
 #[cfg(feature = "_text")]
 pub(crate) mod connection;
-#[cfg(any(feature = "_sql", feature = "sqs"))]
 pub(crate) mod digest;
 pub(crate) mod memory;
 #[cfg(feature = "redis")]

@@ -24,6 +24,8 @@ const DEFAULT_MAX_ERROR_SIZE: usize = 4096;
 pub(crate) struct Settings {
     /// The transport's name.
     pub(crate) transport: String,
+    /// The workflow whose wake-ups it carries. Such a queue takes no other message.
+    pub(crate) workflow: Option<&'static str>,
     pub(crate) queue_name: String,
     /// Whether the option `queue_name` is set.
     has_explicit_queue_name: bool,
@@ -67,6 +69,7 @@ impl Settings {
         let explicit_max_size = options.take(&["max_message_size"], units::size);
         Self {
             transport: transport.to_owned(),
+            workflow: None,
             has_explicit_queue_name: queue_name.is_some(),
             queue_name: queue_name.unwrap_or_else(|| transport.to_owned()),
             readers: None,

@@ -34,11 +34,19 @@ pub(crate) struct TransportBuilder<'a> {
     context: &'a BuildContext,
     pub(crate) overrides: TransportOptions,
     pub(crate) serializer: Option<Arc<dyn Serializer>>,
+    pub(crate) workflow: Option<&'static str>,
 }
 
 impl<'a> TransportBuilder<'a> {
     pub(crate) fn new(name: &'a str, dsn: &'a str, context: &'a BuildContext) -> Self {
-        Self { name, dsn, context, overrides: TransportOptions::new(), serializer: None }
+        Self {
+            name,
+            dsn,
+            context,
+            overrides: TransportOptions::new(),
+            serializer: None,
+            workflow: None,
+        }
     }
 
     fn read(&self) -> Result<(Dsn, Settings, OptionReader), Vec<String>> {
@@ -48,6 +56,8 @@ impl<'a> TransportBuilder<'a> {
             OptionReader::new([&self.context.defaults.0[..], &own, &self.overrides.0].concat());
         let mut settings = Settings::read(self.name, &mut options);
         settings.serializer = self.serializer.clone();
+        settings.workflow = self.workflow;
+        settings.failure_transport.take_if(|_| self.workflow.is_some());
         Ok((dsn, settings, options))
     }
 
@@ -59,12 +69,12 @@ impl<'a> TransportBuilder<'a> {
             Some(factory) => factory.open(&dsn, &settings, &mut options).map(Some),
             None => {
                 let scheme = schemes::built_in(&dsn.scheme, factories.keys().map(String::as_str));
-                self.built_in(
-                    scheme.map_err(|fault| vec![fault])?,
-                    &dsn,
-                    &mut settings,
-                    &mut options,
-                )
+                let scheme = scheme.map_err(|fault| vec![fault])?;
+                let mut backend = self.built_in(scheme, &dsn, &mut settings, &mut options);
+                if let Ok(Some(Backend { capabilities, .. })) = &mut backend {
+                    capabilities.lists_by_taking = ["amqp", "beanstalkd", "sqs"].contains(&scheme);
+                }
+                backend
             }
         };
         match backend {

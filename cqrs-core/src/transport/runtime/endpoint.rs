@@ -37,6 +37,8 @@ pub(crate) struct Capabilities {
     /// Why the back end may drop messages, and therefore cannot be a failure transport.
     pub(crate) drops_messages: Option<&'static str>,
     pub(crate) withdrawer: Option<Arc<dyn Withdraw>>,
+    /// Whether its messages can be listed only by taking them, which keeps them from workers.
+    pub(crate) lists_by_taking: bool,
     pub(crate) fairness: Fairness,
     /// Logs that a message's fairness key has no effect here.
     pub(crate) unfair_warning: Once,

@@ -13,7 +13,7 @@ use super::error::AttemptError;
 use super::job::Dismissal;
 use super::permits::Permits;
 use super::slots::Slot;
-use super::{dead_letter, decode, failure, failure_handler, poison};
+use super::{dead_letter, decode, failure, failure_handler, poison, workflow};
 use crate::bus::{
     Acknowledgement, AfterCommit, DeduplicationHeader, Handler, WorkerDelivery, delivery,
 };
@@ -108,6 +108,9 @@ impl Attempt<'_> {
         slot: &Slot,
         after: &AfterCommit,
     ) -> Result<AttemptOutcome, Interrupted> {
+        if let Some(name) = self.queue().settings.workflow {
+            return Box::pin(workflow::run(self, name, slot)).await;
+        }
         // The message has failed for good before, while its failure transport was unreachable.
         if self.history.condemned {
             return Box::pin(dead_letter::store(self)).await;

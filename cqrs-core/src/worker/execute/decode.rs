@@ -49,6 +49,37 @@ pub(super) fn open(
     Ok(Envelope::new(ty, payload, stamps, causation, (index, app.buses[index].name)))
 }
 
+/// Fails if a worker could not pass a message from `queue` to a handler. It runs none.
+#[cfg(feature = "console")]
+pub(crate) fn check(
+    app: &AppInner,
+    queue: &crate::transport::Queue,
+    packet: &Packet,
+) -> Result<(), BusError> {
+    let crate::transport::Settings { limits, serializer, .. } = &queue.settings;
+    let packet = serializer
+        .as_deref()
+        .map_or_else(|| Ok(packet.clone()), |own| codec::undo_serializer(packet, own))?;
+    for part in upcast(app, &packet, *limits)?.unwrap_or_else(|| vec![packet]) {
+        let id = crate::message::MessageId::NIL;
+        let received = Received {
+            id,
+            correlation_id: id,
+            causation_id: None,
+            transport: Arc::clone(&queue.name),
+            attempt: 1,
+            shutdown: Default::default(),
+            lease_lost: Default::default(),
+        };
+        let envelope = open(app, &part, *limits, received, None)?;
+        if handlers(app, &envelope, &part)?.is_empty() && envelope.kind() != MessageKind::Event {
+            return Err(crate::bus::no_handler(&envelope));
+        }
+        lacking(app, &envelope, &part).map_or(Ok(()), Err)?;
+    }
+    Ok(())
+}
+
 /// The handlers that a received message is for.
 pub(super) fn handlers(
     app: &AppInner,

@@ -31,6 +31,11 @@ impl AttemptError {
         }
     }
 
+    /// An error in the worker's own work.
+    pub(super) fn of_toolkit(error: impl Error + Send + Sync + 'static) -> Self {
+        Self::new(None, Arc::new(error))
+    }
+
     pub(crate) fn has_handler(&self) -> bool {
         self.handler.is_some()
     }

@@ -45,6 +45,13 @@ impl Attempt<'_> {
         if !database.is_away() || !handlers.iter().any(needs_it) {
             return Ok(());
         }
+        self.wait_while_database_is_away(slot).await
+    }
+
+    pub(super) async fn wait_while_database_is_away(&self, slot: &Slot) -> Result<(), Interrupted> {
+        let app = &self.context.app;
+        let database = app.database.as_ref().or_else(|| app.jobs.as_ref()?.database());
+        let Some(database) = database.filter(|database| database.is_away()) else { return Ok(()) };
         let counted = self.message.wait_for_permit();
         slot.park(self.message.packet.size());
         let is_back = tokio::time::timeout(WAIT_FOR_DATABASE, database.until_back());
@@ -56,13 +63,22 @@ impl Attempt<'_> {
 
     /// Whether these errors, with which the attempt has failed, are not the message's fault.
     pub(super) fn is_excused(&self, errors: &[AttemptError]) -> bool {
+        // Nothing has run, or the message has crashed a process.
+        !errors.iter().all(|error| error.is_undeliverable)
+            && !self.history.suspect
+            && self.is_excused_by(self.interruption, errors)
+    }
+
+    pub(super) fn is_excused_by(
+        &self,
+        interruption: Option<Interruption>,
+        errors: &[AttemptError],
+    ) -> bool {
         let is_away = self.context.app.database.as_ref().is_some_and(|it| it.is_away());
         let may_come_from_pool = |error: &AttemptError| {
             error.advice != Some(RetryAdvice::Never) && error.deferral().is_none()
         };
-        match self.interruption {
-            // Nothing has run, or the message has crashed a process.
-            _ if errors.iter().all(|error| error.is_undeliverable) || self.history.suspect => false,
+        match interruption {
             _ if self.message.lost.is_cancelled() => true,
             Some(Interruption::TransactionLost) => {
                 is_away || self.history.interruptions < Interruption::MAX_LOST

@@ -6,13 +6,13 @@
 //! After an [`error`], [`failure`] asks the [`retry`] strategy, and either schedules a retry
 //! or passes the message to its [`failure_handler`] and [`dead_letter`]. [`job`] keeps a message from
 //! running that has been cancelled or replaced, and ends its record. [`poison`] deals with messages that crash the process,
-//! and [`interruption`] with failures that are not the message's fault.
+//! and [`interruption`] with failures that are not the message's fault. A workflow's wake-up goes to [`workflow`].
 
 pub(super) mod attempt;
 mod batch_unit;
 pub(super) mod batches;
 mod dead_letter;
-mod decode;
+pub(crate) mod decode;
 mod error;
 mod failure;
 mod failure_handler;
@@ -22,3 +22,4 @@ mod permits;
 pub(super) mod poison;
 pub(super) mod retry;
 pub(super) mod slots;
+pub(super) mod workflow;

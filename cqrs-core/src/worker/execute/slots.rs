@@ -194,6 +194,11 @@ impl Slot {
         self.slots.change_activity(self.activity, |it| it.subject = Subject::Message(name, id));
     }
 
+    /// Notes that the message has made progress, so that a workflow's many steps do not count as one that hangs.
+    pub(crate) fn restart_clock(&self) {
+        self.slots.change_activity(self.activity, |it| it.since = it.since.map(|_| Instant::now()));
+    }
+
     /// Parks the message, unless too many are parked already.
     pub(crate) fn park_if_room(&self, bytes: usize) {
         let (count, size) = *self.slots.parked.lock();

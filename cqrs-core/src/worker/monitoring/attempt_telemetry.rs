@@ -57,7 +57,8 @@ impl AttemptTelemetry {
                 .then(waited)
                 .flatten(),
         });
-        let span = if spans::are_on() {
+        // A workflow's turn has a span of its own, in the trace of its instance.
+        let span = if spans::are_on() && message.queue().settings.workflow.is_none() {
             let dsn = app.transport(transport).map_or("", |it| &it.redacted_dsn);
             spans::process(transport, dsn, packet, name, &ids, history.attempts.saturating_add(1))
         } else {

@@ -31,6 +31,9 @@ pub(crate) async fn run(app: AppRef) {
 /// in a series that begins at 1, so an alert would miss the first failure.
 fn start_counters(app: &AppRef, transport: &Endpoint) {
     let name = &transport.name;
+    if transport.queue.as_ref().is_some_and(|queue| queue.settings.workflow.is_some()) {
+        return;
+    }
     let entries = app.buses.iter().flat_map(|bus| bus.entries.values());
     for entry in entries.filter(|entry| app.on_wire.contains_key(entry.ty.name())) {
         let is_routed_here = entry.route.iter().any(|at| app.transports[*at].name == *name)

@@ -3,6 +3,7 @@
 mod memory;
 #[cfg(feature = "_sql")]
 mod sql;
+mod workflows;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use futures_util::stream::{self, BoxStream};
 pub(crate) use self::memory::MemoryJobStore;
 #[cfg(feature = "_sql")]
 pub(crate) use self::sql::{RequestFreeze, SqlJobStore};
+pub(crate) use self::workflows::{StuckCount, WorkflowStore};
 use super::record::{
     Ending, GroupOutcome, GroupRecord, JobName, JobState, KeyState, KeyUpdate, Note, NoteName,
     NoteWrite, Record,
@@ -21,10 +23,19 @@ use super::record::{
 use crate::message::MessageId;
 use crate::transport::{Outgoing, Queue, TransportResult};
 
+/// How long a store keeps what is no longer in use.
+#[derive(Clone, Copy)]
+pub(crate) struct Retention {
+    /// For a job, a group or an instance of a workflow, from its end on.
+    pub(crate) jobs: Duration,
+    /// For a workflow's event that has been read, or has no instance.
+    pub(crate) mail: Duration,
+}
+
 /// The operations on stored jobs that take a transaction of their own. Each list of answers is in the
 /// order of its questions. `now` is by the app's clock.
 #[async_trait]
-pub(crate) trait JobStore: Send + Sync {
+pub(crate) trait JobStore: WorkflowStore {
     async fn records(&self, names: &[JobName], now: i64) -> TransportResult<Vec<Option<Record>>>;
 
     /// Whether each job has a record, and has not ended.
@@ -111,8 +122,8 @@ pub(crate) enum Store {
 }
 
 impl Store {
-    pub(crate) fn in_memory(retention: Duration) -> Self {
-        Self::Memory(Arc::new(MemoryJobStore::new(retention)))
+    pub(crate) fn in_memory(retention: Retention, queues: Vec<Arc<Queue>>) -> Self {
+        Self::Memory(Arc::new(MemoryJobStore::new(retention, queues)))
     }
 
     pub(super) fn get(&self) -> Arc<dyn JobStore> {
@@ -123,7 +134,7 @@ impl Store {
         }
     }
 
-    pub(super) fn memory(&self) -> Option<&MemoryJobStore> {
+    pub(crate) fn memory(&self) -> Option<&MemoryJobStore> {
         match self {
             Self::Memory(store) => Some(store),
             #[cfg(feature = "_sql")]

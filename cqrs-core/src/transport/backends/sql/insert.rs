@@ -81,8 +81,13 @@ impl QueueRows {
     /// Whether a single statement stores the batch, so that it needs no transaction.
     pub(super) fn is_one_statement(dialect: &Dialect, batch: &[Outgoing]) -> bool {
         let is_plain = |one: &Outgoing| {
-            let special =
-                [header::ORDERING_KEY, header::FAIRNESS_KEY, header::JOB, header::REPLACE];
+            let special = [
+                header::ORDERING_KEY,
+                header::FAIRNESS_KEY,
+                header::JOB,
+                header::REPLACE,
+                header::TIMER,
+            ];
             special.iter().all(|name| one.packet.header(name).is_none()) && one.tick.is_none()
         };
         fitting(dialect, batch, |one| one.packet.size()) == batch.len()

@@ -86,7 +86,7 @@ async fn find(
     let rows = db.dialect().named_rows(Schema::SHARED, "tti");
     let select = format!("SELECT name, owner, amount FROM {rows} {rest}");
     let select = with_keys(select, keys, None)?;
-    let select = if db.dialect().keeps_plans { select.replanned() } else { select };
+    let select = db.dialect().in_unit(select);
     let rows = db.rows(select, "bbi").await?;
     let rows: HashMap<String, &Row> = rows.iter().map(|row| (row.text(0), row)).collect();
     let holder = |key: &DeduplicationKey| match rows.get(&row_name(key)) {

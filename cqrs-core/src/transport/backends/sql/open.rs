@@ -73,13 +73,12 @@ pub(crate) fn open(
             super::symfony::open(source, table, use_notify, settings)?.with_identity(identity)
         );
     }
-    let mut rows = QueueRows {
-        heeds_keys: true,
+    let notifies = use_notify && source.listen.is_some();
+    let rows = QueueRows {
         key_limits: settings.key_limits,
-        ..QueueRows::new(source.dialect, &table, queue)
+        ..QueueRows::of_transport(source.dialect, &table, queue, notifies)
     };
-    if use_notify && source.listen.is_some() {
-        rows.channel = Some(format!("cqrs_{table}"));
+    if notifies {
         let shortest = waits.into_iter().flatten().filter(|wait| !wait.is_zero()).min();
         let default = (!is_pooled).then_some(units::SECONDS);
         settings.poll_interval = settings.poll_interval.or(shortest).or(default);

@@ -50,6 +50,17 @@ impl QueueRows {
         }
     }
 
+    /// The rows of a queue that workers claim from. With `notifies`, PostgreSQL tells them of new ones.
+    pub(crate) fn of_transport(
+        dialect: &Dialect,
+        table: &str,
+        queue: &str,
+        notifies: bool,
+    ) -> Self {
+        let channel = notifies.then(|| format!("cqrs_{table}"));
+        Self { heeds_keys: true, channel, ..Self::new(dialect, table, queue) }
+    }
+
     /// Selects `columns` from the queue's rows in `state`. `rest` continues the `WHERE` clause.
     pub(crate) fn select(&self, columns: &str, state: u8, rest: &str) -> Statement {
         sql(format!(

@@ -119,7 +119,7 @@ pub(super) async fn cancel_members(
     numbers: Range<u32>,
     now: i64,
 ) -> sqlx::Result<()> {
-    let Ending { state, json } = Ending::cancelled();
+    let Ending { state, json, .. } = Ending::cancelled();
     let update = sql(format!(
         "UPDATE {RECORDS} @by_id SET state = ?, outcome = ?, ended_at = ? WHERE {MEMBERS} AND state = {OPEN}"
     ));

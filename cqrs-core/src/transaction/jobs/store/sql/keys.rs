@@ -3,15 +3,10 @@
 use std::time::Duration;
 
 use super::{NEVER_EXPIRES, expiry};
-use crate::db::{Connection, Row, Schema, Statement, batches, millis, records, sql};
+use crate::db::{Connection, Row, Schema, batches, millis, records, sql};
 use crate::message::MessageId;
 use crate::transaction::jobs::record::{KeyState, KeyUpdate};
 use crate::transport::digest::digest;
-
-/// A statement for a unit of work, whose planner settings are the user's.
-fn in_unit(db: &dyn Connection, template: &str) -> Statement {
-    if db.dialect().keeps_plans { sql(template).replanned() } else { sql(template) }
-}
 
 /// `lock` ends the statement.
 pub(super) async fn read(
@@ -76,7 +71,7 @@ pub(super) async fn store(
     };
     let rows: Vec<_> = keys.iter().map(row).collect();
     for batch in batches(&rows, |_| 0) {
-        db.change(in_unit(db, &update).bind(records(batch)?)).await?;
+        db.change(db.dialect().in_unit(sql(&update)).bind(records(batch)?)).await?;
     }
     Ok(())
 }

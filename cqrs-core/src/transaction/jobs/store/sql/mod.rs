@@ -7,16 +7,16 @@ mod groups;
 mod keys;
 mod notes;
 mod records;
+mod workflows;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::stream::{self, BoxStream};
 use tokio::sync::oneshot;
 
-use super::{JobStore, are_open};
+use super::{JobStore, Retention, are_open};
 use crate::db::{Access, Connection, Database, Layout, Schema, purge, purge_where, sql, transact};
 use crate::message::{BusError, ErrorKind, MessageId};
 use crate::transaction::AppDatabase;
@@ -44,7 +44,7 @@ pub(crate) struct SqlJobStore {
     pub(crate) app_database: Arc<AppDatabase>,
     pub(crate) tables: Arc<Database>,
     notes: Arc<Database>,
-    retention: Duration,
+    retention: Retention,
 }
 
 /// On SQLite, keeps new requests to cancel from being stored until it is dropped. So a transaction that
@@ -62,7 +62,7 @@ impl RequestFreeze {
 }
 
 impl SqlJobStore {
-    pub(crate) fn new(app_database: Arc<AppDatabase>, retention: Duration) -> Self {
+    pub(crate) fn new(app_database: Arc<AppDatabase>, retention: Retention) -> Self {
         let internal = &app_database.internal;
         let database = |source, tables: &[(&str, Layout)], auto_setup| {
             Arc::new(Database::new(source, Schema::of(tables), auto_setup))
@@ -108,11 +108,14 @@ impl SqlJobStore {
         db: &mut dyn Connection,
         keys: &[String],
         plan: impl FnOnce(Vec<KeyState>) -> Plan + Send,
+        now: i64,
     ) -> sqlx::Result<()> {
         self.check_for(db).await?;
         let Plan { records, keys, groups } = plan(keys::lock(db, keys).await?);
-        records::insert(db, &records, self.retention).await?;
-        keys::store(db, &keys, self.retention).await?;
+        records::insert(db, &records, self.retention.jobs).await?;
+        let ended = records.iter().filter_map(|(name, it, _)| Some((*name, it.end.clone()?.0)));
+        self.post_results(db, &ended.collect::<Vec<_>>(), now).await?;
+        keys::store(db, &keys, self.retention.jobs).await?;
         for (id, group) in &groups {
             groups::insert(db, *id, group).await?;
         }
@@ -129,7 +132,18 @@ impl SqlJobStore {
         now: i64,
     ) -> sqlx::Result<bool> {
         Ok(!endings.iter().any(|(name, _)| freeze.is_cancelled(*name))
-            && records::end(db, endings, self.retention, now, true).await?)
+            && self.end_and_post(db, endings, now, true).await?)
+    }
+
+    async fn end_and_post(
+        &self,
+        db: &mut dyn Connection,
+        endings: &[(JobName, Ending)],
+        now: i64,
+        is_in_unit: bool,
+    ) -> sqlx::Result<bool> {
+        let has_ended_all = records::end(db, endings, self.retention.jobs, now, is_in_unit).await?;
+        self.post_results(db, endings, now).await.map(|()| has_ended_all)
     }
 
     /// The caller must hold the database's write lock, or it could make requests wait for that.
@@ -181,7 +195,10 @@ impl JobStore for SqlJobStore {
             if self.has_one_writer() { self.cancel_requests().await? } else { Vec::new() };
         let mut records = self.read_records(names).await?;
         for (name, record) in names.iter().zip(&mut records) {
-            if let Some(record) = record.as_mut().filter(|_| requests.contains(&name.id)) {
+            if let Some(record) = record
+                .as_mut()
+                .filter(|it| it.details.workflow.is_none() && requests.contains(&name.id))
+            {
                 record.end.get_or_insert_with(|| (Ending::cancelled(), now));
             }
         }
@@ -210,14 +227,14 @@ impl JobStore for SqlJobStore {
             freeze = RequestFreeze::default();
             freeze = self.freeze_requests().await.map_err(std::io::Error::other)?;
             if !endings.iter().any(|(name, _)| freeze.is_cancelled(*name)) {
-                return records::end(db, endings, self.retention, now, false).await;
+                return self.end_and_post(db, endings, now, false).await;
             }
             let heed = |(name, ending): &(JobName, Ending)| match freeze.is_cancelled(*name) {
-                true => (*name, Ending::cancelled()),
+                true => (*name, Ending::cancelled().followed_by(ending.follower.as_ref())),
                 false => (*name, ending.clone()),
             };
             let endings: Vec<_> = endings.iter().map(heed).collect();
-            records::end(db, &endings, self.retention, now, false).await.map(|_| false)
+            self.end_and_post(db, &endings, now, false).await.map(|_| false)
         })?;
         drop(freeze);
         if has_ended_all {
@@ -233,7 +250,7 @@ impl JobStore for SqlJobStore {
     }
 
     async fn update_keys(&self, updates: &[KeyUpdate]) -> TransportResult<()> {
-        transact!(self.tables, Access::Write, |db| keys::update(db, updates, self.retention))
+        transact!(self.tables, Access::Write, |db| keys::update(db, updates, self.retention.jobs))
     }
 
     async fn notes(&self, names: &[NoteName]) -> TransportResult<Vec<Option<Note>>> {
@@ -290,7 +307,7 @@ impl JobStore for SqlJobStore {
         self.app_database.check().await?;
         let last_due = transact!(self.tables, Access::Scan, |db| groups::last_due(db, outcome.id))?;
         let has_ended_it = transact!(self.tables, Access::Write, |db| async {
-            let has_ended_it = groups::end(db, outcome, last_due, self.retention, now).await?;
+            let has_ended_it = groups::end(db, outcome, last_due, self.retention.jobs, now).await?;
             if let Some((queue, message)) = done.filter(|_| has_ended_it) {
                 self.app_database.rows_for(queue).insert(db, std::slice::from_ref(message)).await?;
             }

@@ -45,7 +45,8 @@ pub(super) async fn read(
     names: &[JobName],
 ) -> sqlx::Result<Vec<Option<Record>>> {
     let record = |row: Row| {
-        let ending = || Ending { state: state_of(row.int(2)), json: row.text(3).into() };
+        let ending =
+            || Ending { state: state_of(row.int(2)), json: row.text(3).into(), follower: None };
         Record {
             message: row.text(1),
             details: serde_json::from_slice(&row.bytes(4)).unwrap_or_default(),
@@ -81,7 +82,7 @@ pub(super) async fn insert(
     let row = |(name, record, delay): &'_ (JobName, Record, Duration)| {
         let details = ascii_json(serde_json::to_string(&record.details).unwrap_or_default());
         let (state, outcome, ended_at) = match &record.end {
-            Some((Ending { state, json }, at)) => (code_of(*state), json.to_string(), *at),
+            Some((Ending { state, json, .. }, at)) => (code_of(*state), json.to_string(), *at),
             None => (OPEN, String::new(), 0),
         };
         let Record { message, created_at, .. } = record;
@@ -121,7 +122,7 @@ pub(super) async fn end(
         dialect.update_named(Schema::JOB_RECORDS, "titii", &changes, &format!("state = {OPEN}"));
     let mut rows: Vec<_> = endings
         .iter()
-        .map(|(name, Ending { state, json })| {
+        .map(|(name, Ending { state, json, .. })| {
             (name, code_of(*state), &**json, now, retention_of(*name, retention))
         })
         .collect();
@@ -132,9 +133,7 @@ pub(super) async fn end(
     // Nested in JSON, each of a result's quotes and backslashes takes two bytes.
     for batch in batches(&rows, |row| 2 * row.2.len()) {
         let update = sql(&update).bind(records(batch)?);
-        ended += db
-            .change(if is_in_unit && dialect.keeps_plans { update.replanned() } else { update })
-            .await?;
+        ended += db.change(if is_in_unit { dialect.in_unit(update) } else { update }).await?;
     }
     Ok(ended == endings.len() as u64)
 }

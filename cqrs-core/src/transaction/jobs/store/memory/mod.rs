@@ -1,15 +1,17 @@
 //! The records of jobs in memory, for an app whose queues are all there. A lease lasts until its
 //! holder gives it up, since no holder can die without the store.
 
+mod workflows;
+
 use std::collections::{BTreeMap, HashMap};
 use std::ops::{Bound, Range};
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use super::JobStore;
+use self::workflows::Workflows;
+use super::{JobStore, Retention};
 use crate::clock::later;
 use crate::message::MessageId;
 use crate::transaction::jobs::record::{
@@ -20,7 +22,7 @@ use crate::transaction::jobs::writes::Plan;
 use crate::transport::{Outgoing, Queue, TransportResult};
 
 pub(crate) struct MemoryJobStore {
-    retention: Duration,
+    retention: Retention,
     state: Mutex<State>,
 }
 
@@ -31,6 +33,7 @@ struct State {
     keys: HashMap<String, (KeyState, i64)>,
     groups: BTreeMap<MessageId, GroupRecord>,
     notes: HashMap<NoteName, Note>,
+    workflows: Workflows,
 }
 
 fn members(id: MessageId, numbers: Range<u32>) -> Range<JobName> {
@@ -38,8 +41,10 @@ fn members(id: MessageId, numbers: Range<u32>) -> Range<JobName> {
 }
 
 impl MemoryJobStore {
-    pub(super) fn new(retention: Duration) -> Self {
-        Self { retention, state: Mutex::default() }
+    pub(super) fn new(retention: Retention, queues: Vec<Arc<Queue>>) -> Self {
+        let mut state = State::default();
+        state.workflows.queues = queues;
+        Self { retention, state: state.into() }
     }
 
     /// Stores what `plan` makes of the present state of `keys`, in one step.
@@ -53,6 +58,8 @@ impl MemoryJobStore {
         let before = keys.iter().map(|key| state.keys.get(key).map(|it| it.0).unwrap_or_default());
         let Plan { records, keys, groups } = plan(before.collect());
         for (name, record, delay) in records {
+            let result = record.end.as_ref().and_then(|(ending, _)| ending.result(now));
+            result.into_iter().for_each(|mail| state.workflows.post(mail));
             state.records.insert(name, (record, later(now, delay)));
         }
         for (key, new, delay) in keys {
@@ -80,6 +87,9 @@ impl MemoryJobStore {
 impl State {
     fn end(&mut self, name: &JobName, ending: &Ending, now: i64) -> Option<JobState> {
         let (record, _) = self.records.get_mut(name)?;
+        if let Some(mail) = ending.result(now).filter(|_| record.end.is_none()) {
+            self.workflows.post(mail);
+        }
         Some(record.end.get_or_insert_with(|| (ending.clone(), now)).0.state)
     }
 }
@@ -199,12 +209,15 @@ impl JobStore for MemoryJobStore {
 
     async fn is_in_use(&self, _: bool) -> TransportResult<bool> {
         let state = self.state.lock();
-        Ok(!state.records.is_empty() || !state.keys.is_empty() || !state.groups.is_empty())
+        Ok(!state.records.is_empty()
+            || !state.keys.is_empty()
+            || !state.groups.is_empty()
+            || !state.workflows.is_empty())
     }
 
     async fn purge(&self, now: i64) -> TransportResult<()> {
-        let State { records, keys, groups, notes } = &mut *self.state.lock();
-        let is_recent = |time: i64| later(time, self.retention) > now;
+        let State { records, keys, groups, notes, .. } = &mut *self.state.lock();
+        let is_recent = |time: i64| later(time, self.retention.jobs) > now;
         groups.retain(|_, group| group.end.as_ref().is_none_or(|(_, at)| is_recent(*at)));
         records.retain(|name, (record, due_at)| {
             name.group().is_some_and(|id| groups.contains_key(&id))
