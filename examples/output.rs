@@ -91,6 +91,31 @@ fn the_bank_projects_its_events_and_rebuilds() {
 }
 
 #[test]
+fn the_checkouts_go_on_after_each_kill() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = || {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_checkout"));
+        command.current_dir(&folder).env_clear().stdout(Stdio::piped());
+        command
+    };
+    for step in ["reserved", "billed", "shipped"] {
+        let mut run = program().spawn().unwrap();
+        let mut lines = BufReader::new(run.stdout.take().unwrap()).lines();
+        assert!(lines.any(|line| line.unwrap().contains(step)));
+        run.kill().and_then(|()| run.wait()).unwrap();
+    }
+    let last = String::from_utf8(program().output().unwrap().stdout).unwrap();
+    let expected = "\
+order 1: reserved, billed, shipped for P-1, asked for a review
+order 2: reserved, billed, released
+order 3: reserved, billed, shipped for P-3, asked for a review
+";
+    assert!(last.ends_with(expected), "{last}");
+    let shown = program().args(["workflows", "show", "checkout", "2"]).output().unwrap();
+    assert!(String::from_utf8(shown.stdout).unwrap().contains("not paid in time"));
+}
+
+#[test]
 fn a_game_resumes_after_a_restart() {
     let folder = tempfile::tempdir().unwrap();
     let play = |input: &str| {

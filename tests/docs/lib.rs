@@ -21,6 +21,7 @@ pages! {
     schedules: "docs/schedules.md",
     ordering: "docs/ordering.md",
     jobs: "docs/jobs.md",
+    workflows: "docs/workflows.md",
     fairness: "docs/fairness.md",
     app: "docs/app.md",
     brokers: "docs/brokers.md",

@@ -1,6 +1,6 @@
 //! The app under test, as each process builds it.
 
-use cqrs_core::AppBuilder;
+use cqrs_core::{AppBuilder, TransportOptions};
 
 use crate::workload::Load;
 use crate::{on_mysql, on_postgres};
@@ -13,7 +13,7 @@ pub const TRANSPORTS: [&str; 2] = [LOCAL, REMOTE];
 
 /// All that is not at its default. The lease is short, so that a dead worker's messages return in
 /// time. At the default interval, idle polls would take most of a debug build's CPU time.
-const OPTIONS: &str = "redeliver_timeout=8s&poll_interval=400ms";
+const OPTIONS: [(&str, &str); 2] = [("redeliver_timeout", "8s"), ("poll_interval", "400ms")];
 
 /// Where a process finds its servers.
 #[derive(Clone, clap::Args)]
@@ -45,9 +45,14 @@ impl Dsns {
             false => on_postgres::load::builder(&self.database)?,
         };
         let separator = if self.remote.contains('?') { '&' } else { '?' };
+        let query = OPTIONS.map(|(name, value)| format!("{name}={value}")).join("&");
+        let options = OPTIONS
+            .iter()
+            .fold(TransportOptions::new(), |all, (name, value)| all.set(*name, value));
         Ok(builder
             .provide(self.clone())
-            .transport(LOCAL, format!("doctrine://default?{OPTIONS}"))
-            .transport(REMOTE, format!("{}{separator}{OPTIONS}", self.remote)))
+            .workflow_options(options)
+            .transport(LOCAL, format!("doctrine://default?{query}"))
+            .transport(REMOTE, format!("{}{separator}{query}", self.remote)))
     }
 }

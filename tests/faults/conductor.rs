@@ -13,6 +13,7 @@ use crate::plan::{Kind, Plan};
 use crate::report;
 use crate::round::Round;
 use crate::servers::{Backend, Servers};
+use crate::workload::Offer;
 
 #[derive(clap::Args)]
 #[command(override_usage = "tests/inject-faults [postgres] [mysql] [redis] [amqp] [OPTIONS]")]
@@ -37,9 +38,8 @@ pub struct Options {
     /// Have all kinds of fault in each round
     #[arg(long, conflicts_with = "faults")]
     all_faults: bool,
-    /// How many operations each sender begins in a second
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(2..=200))]
-    rate: u32,
+    #[command(flatten)]
+    offer: Offer,
     /// Go on after a round has failed
     #[arg(long)]
     keep_going: bool,
@@ -98,9 +98,13 @@ async fn round(
     plan: &Plan,
 ) -> anyhow::Result<bool> {
     let name = options.backend.name();
-    let round =
-        Round::new(number, options.rate, servers, options.folder.join(format!("seed-{seed}")))
-            .await?;
+    let round = Round::new(
+        number,
+        options.offer.clone(),
+        servers,
+        options.folder.join(format!("seed-{seed}")),
+    )
+    .await?;
     let kinds: Vec<_> = plan.kinds.iter().map(|kind| name_of(*kind)).collect();
     let title = format!("{} faults ({})", plan.faults.len(), kinds.join(","));
     match round.run(plan).await {
@@ -131,9 +135,9 @@ impl Options {
     /// The command for one round with the same plan.
     fn to_repeat(&self, seed: u64) -> String {
         let mut line = format!(
-            "tests/inject-faults {} --seed {seed} --rate {}",
+            "tests/inject-faults {} --seed {seed} {}",
             self.backend.name(),
-            self.rate
+            self.offer.arguments().join(" ")
         );
         line.extend(self.length.map(|length| format!(" --length '{}'", format_duration(length))));
         line.extend(self.faults.iter().map(|kind| format!(" --faults {}", name_of(*kind))));

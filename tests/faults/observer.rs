@@ -54,6 +54,12 @@ impl Observer {
         seen
     }
 
+    pub async fn has_timers(&self) -> anyhow::Result<bool> {
+        Ok(!query(&self.dsns.database, "SELECT 1 FROM cqrs_workflow_queue LIMIT 1")
+            .await?
+            .is_empty())
+    }
+
     /// Describes each queue and each failure store that holds anything.
     pub async fn leftovers(&self) -> anyhow::Result<Vec<String>> {
         let mut found = Vec::new();

@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::{Instant, sleep};
 
 use crate::app::Dsns;
-use crate::workload::Id;
+use crate::workload::{Id, Offer};
 
 /// How long a process may take to exit, once it has been asked to.
 pub const EXIT_LIMIT: Duration = Duration::from_secs(15);
@@ -71,14 +71,15 @@ impl Process {
         self.child.borrow().as_ref().map(Child::id)
     }
 
-    pub fn start(&self, first_id: Id, rate: u32) -> anyhow::Result<u32> {
+    pub fn start(&self, first_id: Id, offer: &Offer) -> anyhow::Result<u32> {
         let mut log = File::options().create(true).append(true).open(&self.log)?;
         let mut command = command(&self.dsns)?;
         match self.slot {
             Slot::Sender(_) => command
                 .arg("sender")
                 .arg(&self.journal)
-                .args([first_id.to_string(), rate.to_string()]),
+                .arg(first_id.to_string())
+                .args(offer.arguments()),
             Slot::Worker(_) => command.arg("worker").arg(&self.journal),
         };
         command.stdin(Stdio::piped()).stdout(log.try_clone()?).stderr(log.try_clone()?);

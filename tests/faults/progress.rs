@@ -35,7 +35,7 @@ pub fn lag(round: &Round<'_>, history: &History, since: Time, now: Time) -> Vec<
         };
         let faults = match slot.is_worker() {
             true => of_worker(history, pid, since, now),
-            false => of_sender(history, round.rate, pid, now),
+            false => of_sender(history, round.offer.rate, pid, now),
         };
         found.extend(faults.iter().map(|fault| format!("{slot:?} (pid {pid}) {fault}")));
     }

@@ -15,7 +15,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::app::Dsns;
 use crate::journal::{self, Answer, Event};
-use crate::workload::{Id, Load};
+use crate::workload::{Id, Load, Offer};
 
 /// A sender skips its turn while this many of its dispatches have not returned.
 const MAX_PENDING: usize = 24;
@@ -33,8 +33,13 @@ pub struct Options {
 
 #[derive(clap::Subcommand)]
 enum Role {
-    /// Begins `rate` operations a second, until its standard input ends
-    Sender { journal: PathBuf, first_id: u64, rate: u32 },
+    /// Begins operations, until its standard input ends
+    Sender {
+        journal: PathBuf,
+        first_id: u64,
+        #[command(flatten)]
+        offer: Offer,
+    },
     /// Handles the load, until a signal
     Worker { journal: PathBuf },
     /// Runs a command of the app's console
@@ -54,9 +59,9 @@ pub async fn play(Options { dsns, role }: Options) -> anyhow::Result<ExitCode> {
     tracing_subscriber::registry().with(log).with(levels).init();
 
     match role {
-        Role::Sender { journal, first_id, rate } => {
+        Role::Sender { journal, first_id, offer } => {
             let app = dsns.app()?.install()?;
-            send(dsns.loads(), journal::Writer::open(&journal)?, Id(first_id), rate).await?;
+            send(dsns.loads(), journal::Writer::open(&journal)?, Id(first_id), offer).await?;
             app.close().await;
         }
         Role::Worker { journal } => work(dsns.app()?, journal::Writer::open(&journal)?).await?,
@@ -69,10 +74,11 @@ async fn send(
     loads: &'static [&'static dyn Load],
     journal: journal::Writer,
     first: Id,
-    rate: u32,
+    Offer { rate, only }: Offer,
 ) -> anyhow::Result<()> {
     let journal = Arc::new(journal);
-    let loads: Vec<_> = loads.iter().filter(|load| !load.steps().is_empty()).collect();
+    let mut loads: Vec<_> = loads.iter().filter(|load| !load.steps().is_empty()).collect();
+    loads.retain(|load| only.as_ref().is_none_or(|name| name == load.name()));
     let end = tokio::task::spawn_blocking(|| std::io::stdin().lines().count());
     let mut turns = interval(Duration::from_secs(1) / rate);
     turns.set_missed_tick_behavior(MissedTickBehavior::Skip);

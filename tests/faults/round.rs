@@ -20,7 +20,7 @@ use crate::processes::{Process, SLOTS};
 use crate::progress::{self, RECOVERY, STEADY};
 use crate::proxy::{Link, Proxy};
 use crate::servers::{Endpoint, Servers};
-use crate::workload::Id;
+use crate::workload::{Id, Offer};
 use crate::{inject, safety};
 
 /// How often the supervisor looks for a process to start.
@@ -37,7 +37,7 @@ pub struct Round<'a> {
     pub folder: PathBuf,
     pub start: Time,
     /// How many operations each sender begins in a second.
-    pub rate: u32,
+    pub offer: Offer,
     pub timeline: RefCell<Vec<(Time, String)>>,
     pub history: tokio::sync::Mutex<History>,
     /// How many processes it has started.
@@ -47,7 +47,7 @@ pub struct Round<'a> {
 impl<'a> Round<'a> {
     pub async fn new(
         number: u64,
-        rate: u32,
+        offer: Offer,
         servers: &'a Servers,
         folder: PathBuf,
     ) -> anyhow::Result<Self> {
@@ -75,7 +75,7 @@ impl<'a> Round<'a> {
             observer,
             folder,
             start,
-            rate,
+            offer,
             timeline,
             history,
             starts,
@@ -160,7 +160,7 @@ impl<'a> Round<'a> {
                     self.judge_exit(process, pid, status, false).await?;
                 } else if process.pid().is_none() {
                     let first_id = Id::first(round, self.starts.replace(self.starts.get() + 1));
-                    let pid = process.start(first_id, self.rate)?;
+                    let pid = process.start(first_id, &self.offer)?;
                     self.note(format!("  {:?} starts as pid {pid}", process.slot));
                 }
             }
@@ -199,9 +199,15 @@ impl<'a> Round<'a> {
     /// Handles what the workers have left, so that each repeated delivery has had its chance to do harm.
     async fn drain(&self) -> anyhow::Result<()> {
         let drain = async |app: &App| {
-            let worker = app.worker().schedules([""; 0]).until_empty().run();
-            Ok(timeout(RECOVERY, worker).await??)
+            loop {
+                app.worker().schedules([""; 0]).until_empty().run().await?;
+                // The worker does not wait for the deadlines of workflows.
+                if !self.observer.has_timers().await? {
+                    return Ok(());
+                }
+            }
         };
-        self.observer.with_app(drain).await.map(drop).context("the queues cannot be emptied")
+        let in_time = async |app: &App| timeout(RECOVERY, drain(app)).await?;
+        self.observer.with_app(in_time).await.context("the queues cannot be emptied")
     }
 }

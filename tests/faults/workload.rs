@@ -44,6 +44,34 @@ pub trait Load: Sync {
     }
 }
 
+/// How much each sender sends, and of what.
+#[derive(Clone, clap::Args)]
+pub struct Offer {
+    /// How many operations each sender begins in a second
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(2..=200))]
+    pub rate: u32,
+    /// Send only this load, such as checkouts [default: all]
+    #[arg(long, value_name = "LOAD", value_parser = sent_load)]
+    pub only: Option<String>,
+}
+
+fn sent_load(name: &str) -> Result<String, String> {
+    let sent = crate::on_postgres::load::ALL.iter().filter(|load| !load.steps().is_empty());
+    let names: Vec<&str> = sent.map(|load| load.name()).collect();
+    if names.contains(&name) {
+        Ok(name.to_owned())
+    } else {
+        Err(format!("choose from {}", names.join(", ")))
+    }
+}
+
+impl Offer {
+    pub fn arguments(&self) -> Vec<String> {
+        let only = self.only.iter().map(|name| format!("--only={name}"));
+        [format!("--rate={}", self.rate)].into_iter().chain(only).collect()
+    }
+}
+
 /// An operation's number, which is unique in a run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Id(pub u64);

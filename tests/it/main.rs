@@ -32,3 +32,4 @@ mod testing;
 mod transaction;
 mod transport;
 mod worker;
+mod workflows;

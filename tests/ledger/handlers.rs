@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::AssertSqlSafe;
 
 use super::Db;
-use crate::die;
+use crate::dying::die;
 
 pub async fn execute(tx: &Tx<Db>, sql: String) -> sqlx::Result<()> {
     sqlx::raw_sql(AssertSqlSafe(sql)).execute(tx).await.map(drop)

@@ -2,11 +2,15 @@
 
 #![allow(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
 
+mod dying;
+
 use std::fs::File;
 use std::io::Write;
 
 use cqrs_core::prelude::*;
 use cqrs_core::{AppBuilder, DatabaseOptions};
+
+use self::dying::DiesAfterCommit;
 
 macro_rules! ledgers {
     ($($(#[$cfg:meta])* $scheme:ident: $driver:ident,)*) => {
@@ -18,6 +22,16 @@ macro_rules! ledgers {
             mod handlers;
         })*
 
+        #[path = "."]
+        mod optional {
+            $($(#[$cfg])*
+            #[path = "."]
+            mod $scheme {
+                type Db = sqlx::$driver;
+                mod trips;
+            })*
+        }
+
         async fn deposit(dsn: &str, account: i64, amount: i64) -> anyhow::Result<()> {
             $($(#[$cfg])*
             if dsn.starts_with(stringify!($scheme)) {
@@ -28,7 +42,9 @@ macro_rules! ledgers {
 
         fn builder(dsn: &str) -> anyhow::Result<AppBuilder> {
             let scheme = dsn.split(':').next().unwrap_or_default();
-            let builder = App::builder().only_modules([format!("{}::{scheme}", module_path!())]).middleware(DiesAfterCommit);
+            let mut modules = vec![format!("{}::{scheme}", module_path!())];
+            modules.extend(std::env::var_os("TRIPS").map(|_| format!("{}::optional::{scheme}", module_path!())));
+            let builder = App::builder().only_modules(modules).middleware(DiesAfterCommit);
             match scheme {
                 $($(#[$cfg])*
                 stringify!($scheme) => Ok(builder.database(sqlx::Pool::<sqlx::$driver>::connect_lazy(dsn)?)),)*
@@ -48,6 +64,7 @@ ledgers! {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<std::process::ExitCode> {
+    dying::count_commits()?;
     let dsn = std::env::var("DATABASE")?;
     let arguments: Vec<_> = std::env::args().collect();
     let options = DatabaseOptions::new().auto_setup(std::env::var_os("NO_AUTO_SETUP").is_none());
@@ -66,24 +83,4 @@ async fn main() -> anyhow::Result<std::process::ExitCode> {
         }
     }
     Ok(cqrs_core::console::run(&app).await)
-}
-
-/// Aborts the process once, if there is a file of this name.
-fn die(moment: &str) {
-    if std::fs::remove_file(moment).is_ok() {
-        std::process::abort();
-    }
-}
-
-struct DiesAfterCommit;
-
-impl Middleware for DiesAfterCommit {
-    async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
-        let opens_unit = envelope.causation_id().is_none() || envelope.transport().is_some();
-        let reply = next.run(envelope).await?;
-        if opens_unit {
-            die("die after the commit");
-        }
-        Ok(reply)
-    }
 }

@@ -30,6 +30,10 @@ enum Suite {
     Groups,
     /// Fairness keys, and a quiet key behind a flood
     Fairness,
+    /// Workflows of three steps
+    Workflows,
+    /// A workflow of 10,000 steps, and 100,000 that sleep
+    WorkflowGrowth,
     /// Attempts that fail, with the server 30 ms away
     Failing,
     /// One caller, 32 callers, and batches
@@ -92,6 +96,8 @@ fn main() -> Result<()> {
             Suite::Jobs => suites::jobs::jobs(&mut bench),
             Suite::Groups => suites::jobs::groups(&mut bench),
             Suite::Fairness => suites::jobs::fairness(&mut bench),
+            Suite::Workflows => suites::workflows::short(&mut bench),
+            Suite::WorkflowGrowth => suites::workflows::growth(&mut bench),
             Suite::Failing => suites::queues::failing(&mut bench),
             Suite::Send => suites::queues::send(&mut bench),
             Suite::Latency => suites::queues::latency(&mut bench),

@@ -6,6 +6,7 @@ mod flow;
 mod ledger;
 mod queue;
 mod tally;
+pub mod workflows;
 
 use std::collections::BTreeMap;
 

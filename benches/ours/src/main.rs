@@ -6,6 +6,7 @@ mod jobs;
 mod keys;
 mod ledger;
 mod queue;
+mod workflows;
 
 use bench_harness::{run_ledger, run_queue};
 
@@ -15,6 +16,7 @@ fn main() -> anyhow::Result<()> {
         "attempts-failing" => attempts::run(order, true).await,
         "attempts-succeeding" => attempts::run(order, false).await,
         "jobs" => jobs::run(order).await,
+        "workflows" => workflows::run(order).await,
         name if let Some(keys) = name.strip_prefix("fair-") => fairness::run(order, keys).await,
         name if let Some(rest) = name.strip_prefix("keys-") => {
             run_queue(keys::Ours::open(&order.dsn, rest)?, order).await

@@ -2,6 +2,7 @@
 
 mod apalis;
 mod cqrs_es;
+mod dbos;
 mod graphile;
 mod limit;
 mod symfony;
@@ -17,6 +18,7 @@ fn main() -> anyhow::Result<()> {
             "graphile_worker" => run_queue(graphile::open(dsn, is_tuned).await?, order).await,
             "Symfony" => run_queue(symfony::Symfony { dsn: dsn.to_owned(), is_tuned }, order).await,
             "cqrs-es" => run_ledger(cqrs_es::open(dsn, is_tuned).await?, order).await,
+            "dbos" => dbos::run(order).await,
             "the limit" => limit::run(order).await,
             other => bail!("no peer is called `{other}`"),
         }

@@ -1,5 +1,6 @@
 //! The load, with a file for each feature. It is compiled once for each database.
 
+mod checkouts;
 mod deduplication;
 mod direct;
 mod groups;
@@ -18,6 +19,7 @@ use crate::journal::Time;
 use crate::workload::{Id, Load};
 
 pub const ALL: &[&dyn Load] = &[
+    &checkouts::Checkouts,
     &deduplication::Deduplication,
     &direct::Direct,
     &groups::Groups,

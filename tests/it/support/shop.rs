@@ -140,6 +140,10 @@ impl ChildProcess {
         self.read("err")
     }
 
+    pub fn has_exited(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     pub fn signal(&self, signal: Signal) {
         rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
             .unwrap();
@@ -147,7 +151,7 @@ impl ChildProcess {
 
     #[track_caller]
     pub fn wait(mut self) -> ProcessOutput {
-        until(|| self.child.try_wait().unwrap().is_some());
+        until(|| self.has_exited());
         ProcessOutput {
             code: self.child.wait().unwrap().code(),
             out: self.read("out"),

@@ -178,3 +178,35 @@ fn a_port_that_is_taken_or_misspelt_is_named() {
     assert_has(ended.err, &["cannot listen on 127.0.0.1:", "choose another"]);
     assert_has(shop.run("consume --serve-metrics web:80").err, &["such as 127.0.0.1:8080"]);
 }
+
+#[tokio::test]
+async fn workflows_are_counted_by_how_they_end() {
+    use crate::workflows::script::*;
+
+    if !in_own_process() {
+        return;
+    }
+    let builder = App::builder().only_modules([MODULE]).transport("async", "in-memory://");
+    let app = builder.build().unwrap();
+    let (listener, http) = Http::listener();
+    let scripts =
+        (1..).zip([vec![], vec![Fail], vec![Panic]]).map(|(key, ops)| Script { key, ops });
+    let worker = app.worker().signals([]).serve_metrics(listener);
+    app.command_bus().dispatch_all(scripts).await.unwrap();
+    app.event_bus().publish(Answered { key: 1, number: 0 }).await.unwrap();
+    drain(&app).await;
+    tokio::spawn(worker.run());
+
+    let expected = [
+        ("cqrs_workflows_started_total", "script", 3.0),
+        ("cqrs_workflows_ended_total", "succeeded", 1.0),
+        ("cqrs_workflows_ended_total", "\"failed", 1.0),
+        ("cqrs_workflows_stuck", "parked", 1.0),
+        ("cqrs_workflow_events_dropped_total", "ended", 1.0),
+    ];
+    soon(async || {
+        let text = http.get("/metrics").await.text;
+        expected.iter().all(|(name, label, count)| value(&text, name, &[label]) == Some(*count))
+    })
+    .await;
+}

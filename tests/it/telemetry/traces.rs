@@ -295,3 +295,46 @@ async fn a_plain_event_has_its_spans_too() {
         "publish Rang\n  handle it::telemetry::traces::till::rang\n"
     );
 }
+
+mod visits {
+    use cqrs_core::workflows::{Flow, Wait, workflow};
+
+    use super::*;
+
+    #[as_message]
+    #[derive(Event, Serialize, Deserialize)]
+    pub struct Knocked(pub u64);
+
+    #[as_message]
+    #[derive(Serialize, Deserialize)]
+    struct Open;
+
+    #[command_handler]
+    fn open(_: Open) {}
+
+    #[workflow(name = "visit", key = 0)]
+    async fn visit(_: Knocked, flow: Flow, knocks: Wait<Knocked>) -> anyhow::Result<()> {
+        flow.run(Open).await?;
+        knocks.next().await?;
+        Ok(flow.run(Open).await?)
+    }
+}
+
+#[tokio::test]
+async fn an_instance_of_a_workflow_is_one_trace() {
+    if !in_own_process() {
+        return;
+    }
+    let (spans, file) = (Spans::all(), QueueFile::new());
+    for _ in 0..2 {
+        let builder = App::builder().only_modules([concat!(module_path!(), "::visits")]);
+        let app = builder.transport("async", file.dsn("")).build().unwrap();
+        app.event_bus().publish(visits::Knocked(1)).await.unwrap();
+        drain(&app).await;
+    }
+    soon(async || spans.named("workflow visit").len() == 2).await;
+    let traces =
+        |name| Vec::from_iter(spans.named(name).iter().map(|span| span.span_context.trace_id()));
+    let start = traces("publish Knocked")[0];
+    assert_eq!([traces("workflow visit"), traces("step Open")], [[start; 2]; 2]);
+}

@@ -4,3 +4,4 @@ pub mod dispatch;
 pub mod footprint;
 pub mod jobs;
 pub mod queues;
+pub mod workflows;

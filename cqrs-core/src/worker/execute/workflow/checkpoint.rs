@@ -177,7 +177,9 @@ impl LiveInstance {
         saved: Saved,
         is_for_step: bool,
     ) {
-        let (name, mut state) = (self.workflow.spec.name, self.state.lock());
+        let name = self.workflow.spec.name;
+        tracing::debug!(target: LOG, workflow = name, instance = %self.record.id, checkpoint = checkpoint.position, "a workflow has committed");
+        let mut state = self.state.lock();
         if checkpoint.position == 1
             && checkpoint.entries.is_some()
             && !state.execution.start.is_restart

@@ -1,0 +1,28 @@
+//! Wiring faults, and the debug listing.
+
+use cqrs_core::testing::{Stubs, TestApp};
+
+use super::script::*;
+use super::versions::VERSIONS;
+use crate::support::*;
+
+#[test]
+fn two_workflows_with_one_name_are_a_fault() {
+    let modules = ["first", "added"].map(|version| format!("{VERSIONS}::{version}"));
+    let found = faults(App::builder().only_modules(modules).transport("async", "in-memory://"));
+    assert_has(found.join("\n"), &["are both called `order`"]);
+}
+
+#[tokio::test]
+async fn the_listing_and_its_graph_show_a_workflow() {
+    let app = TestApp::new(
+        App::builder()
+            .only_modules([format!("{VERSIONS}::first")])
+            .stub_command(|Write(..)| anyhow::Ok(String::new())),
+    )
+    .unwrap();
+    let listing = app.registry();
+    println!("{listing}\n{}", listing.to_mermaid());
+    assert_has(listing, &["Workflows"]);
+    panic!();
+}

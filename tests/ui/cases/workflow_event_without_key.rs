@@ -1,0 +1,19 @@
+use cqrs_core::prelude::*;
+use cqrs_core::workflows::*;
+
+#[as_message]
+#[derive(Event, serde::Serialize, serde::Deserialize)]
+struct Placed {
+    order: u64,
+}
+
+#[as_message]
+#[derive(Event, serde::Serialize, serde::Deserialize)]
+struct Paid {
+    invoice: u64,
+}
+
+#[workflow(name = "checkout", key = order)]
+async fn checkout(_: Placed, _: Wait<Paid>) {}
+
+fn main() {}

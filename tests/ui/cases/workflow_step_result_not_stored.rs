@@ -1,0 +1,27 @@
+use cqrs_core::prelude::*;
+use cqrs_core::workflows::*;
+
+#[as_message]
+#[derive(Event, serde::Serialize, serde::Deserialize)]
+struct Placed {
+    order: u64,
+}
+
+struct Parcel;
+
+#[as_message]
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Ship;
+
+#[command_handler]
+fn ship(_: Ship) -> Parcel {
+    Parcel
+}
+
+#[workflow(name = "checkout", key = order)]
+async fn checkout(_: Placed, flow: Flow) -> Result<(), StepError> {
+    flow.run(Ship).await?;
+    Ok(())
+}
+
+fn main() {}
