@@ -187,7 +187,7 @@ async fn workflows_are_counted_by_how_they_end() {
         return;
     }
     let builder = App::builder().only_modules([MODULE]).transport("async", "in-memory://");
-    let app = builder.build().unwrap();
+    let app = builder.route("Write", "async").build().unwrap();
     let (listener, http) = Http::listener();
     let scripts =
         (1..).zip([vec![], vec![Fail], vec![Panic]]).map(|(key, ops)| Script { key, ops });

@@ -23,6 +23,13 @@ async fn a_step_that_fails_for_good_runs_the_compensations_in_reverse() {
         (state(&app, 1).await, job.status().await.unwrap().state()),
         (WorkflowState::Failed, JobState::Failed)
     );
+
+    for (key, step) in [(2, Routed(4, Failing)), (3, Child(9, vec![Local(4, Failing)]))] {
+        let job = start(&app, key, [Undo(-4, Plain), step]).await;
+        drain(&app).await;
+        assert_has(job.result().await.unwrap_err(), &["has failed: the bank is shut"]);
+    }
+    assert_eq!(cluster.db.effects().await, [-4, -4, -2, -1, 1, 2]);
 }
 
 async fn a_cancel_between_a_step_and_its_compensate_runs_the_compensation() {

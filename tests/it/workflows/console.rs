@@ -98,19 +98,29 @@ async fn check_lists_what_a_deploy_would_break_and_changes_nothing() {
     assert_eq!((db.count("cqrs_workflow_history").await, shop.counts()), (rows, [1, 0, 0, 0]));
 
     db.execute(r#"UPDATE cqrs_messages SET body = CAST('"one"' AS BLOB)"#).await;
-    db.execute(r#"UPDATE cqrs_events SET payload = '"five"'"#).await;
+
     assert_fails(
         &shop,
         "check",
         1,
-        &["messages `Record` in transport `async`: 1", "stored events", "would break on 2"],
+        &["messages `Record` in transport `async`: 1", "would break on 1"],
     );
 
     shop.ok("dispatch Confirm 1");
     changed.ok("consume --until-empty");
     assert_has(shop.ok("workflows list --state parked"), &["parked", "the code does not fit"]);
     assert_has(shop.ok("workflows retry trip 1"), &["is to be tried again"]);
-    assert_fails(&shop, "check", 1, &["messages `Record` in the failure store of `async`: 1"]);
+    db.execute(r#"UPDATE cqrs_events SET payload = '"five"'"#).await;
+    assert_fails(
+        &shop,
+        "check",
+        1,
+        &[
+            "messages `Record` in the failure store of `async`: 1",
+            "`account/1`",
+            "would break on 2",
+        ],
+    );
 }
 
 #[tokio::test]

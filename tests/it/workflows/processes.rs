@@ -18,11 +18,11 @@ async fn crash_after(commit: usize) -> bool {
         let has_ended = || shop.json("workflows show trip 7")["state"] == "failed";
         until(|| worker.has_exited() || (shop.has_file("last step") && has_ended()));
         let has_died = worker.has_exited();
-        let _successor = shop.start("consume");
+        let successor = shop.start("consume");
         until(|| shop.has_file("last step") && has_ended());
-        has_died
+        (has_died, worker, successor, shop)
     };
-    let has_died = tokio::task::spawn_blocking(run).await.unwrap();
+    let (has_died, _worker, _successor, _shop) = tokio::task::spawn_blocking(run).await.unwrap();
     db.until_count("cqrs_workflow_queue", |count| count == 0).await;
     db.until_count("effects", |count| count >= 8).await;
     assert_eq!(db.effects().await, [-2, -1, 1, 2, 3, 4, 5, 100], "after commit {commit}");

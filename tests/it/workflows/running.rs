@@ -134,21 +134,33 @@ async fn a_panic_a_foreign_await_and_a_large_result_park_the_instance() {
 }
 
 async fn ended_instances_and_unclaimed_events_expire() {
-    let (cluster, app) = Cluster::new().await;
+    let (cluster, _) = Cluster::new().await;
+    let second = Duration::from_secs(1);
+    let app = cluster
+        .builder(MODULE)
+        .job_retention(second)
+        .workflow_event_retention(second)
+        .build()
+        .unwrap();
     start(&app, 1, [Local(1, Plain)]).await;
-    start(&app, 2, [Next]).await;
+    start(&app, 2, [Sleep(HOUR), Next, Again(Plain)]).await;
+    answer(&app, 2, 20).await;
     answer(&app, 3, 30).await;
     drain(&app).await;
-    cluster.advance(6 * 24 * HOUR);
-    assert_eq!(state(&app, 1).await, WorkflowState::Succeeded);
+    soon(async || app.workflow("script", 1).status().await.is_err()).await;
 
-    cluster.advance(2 * 24 * HOUR);
-    let _worker = work(&app);
-    cluster.db.until_count("cqrs_workflow_instances", |count| count == 1).await;
-    cluster.db.until_count("cqrs_workflow_mail", |count| count == 0).await;
-    cluster.db.until_count("cqrs_workflow_history", |count| count == 2).await;
-    assert_eq!(start(&app, 1, [Local(2, Plain)]).await.result().await.unwrap(), [2]);
-    assert_eq!(state(&app, 2).await, WorkflowState::Running);
+    // A worker deletes what has expired when it starts. The live instance keeps its history and its unread event.
+    soon(async || {
+        drain(&app).await;
+        let count = async |table: &str| cluster.db.count(&format!("cqrs_workflow_{table}")).await;
+        [count("instances").await, count("history").await, count("mail").await] == [1, 2, 1]
+    })
+    .await;
+    start(&app, 1, [Local(2, Plain)]).await;
+    cluster.advance(2 * HOUR);
+    answer(&app, 2, 21).await;
+    drain(&app).await;
+    assert_eq!(cluster.db.effects().await, [1, 2, 20]);
 }
 
 cases![

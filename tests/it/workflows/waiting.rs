@@ -34,6 +34,7 @@ async fn an_event_that_comes_twice_with_one_id_is_seen_once() {
         cluster.builder(MODULE).transport("events", file.dsn("")).route("Answered", "events");
     let app = builder.build().unwrap();
     let job = start(&app, 1, [Next, Next]).await;
+    drain(&app).await;
     let headers = r#"{"type": "Answered", "X-Cqrs-Id": "0190a000-0000-7000-8000-000000000000"}"#;
     // Two come before the first is read, and one after that.
     for copies in [2, 1] {

@@ -22,7 +22,20 @@ async fn the_listing_and_its_graph_show_a_workflow() {
     )
     .unwrap();
     let listing = app.registry();
-    println!("{listing}\n{}", listing.to_mermaid());
-    assert_has(listing, &["Workflows"]);
-    panic!();
+    assert_has(
+        listing,
+        &[
+            "workflow `order`  it::workflows::versions::first::order",
+            "started by Placed  [key key]\n  waits for Answered  [key key]\n  runs Write",
+        ],
+    );
+    assert_has(
+        listing.to_mermaid(),
+        &[
+            r#"w4[/"workflow order"\]"#,
+            r#"m2 -->|"starts"| w4"#,
+            r#"m1 -->|"awaited"| w4"#,
+            "w4 -.-> m0",
+        ],
+    );
 }

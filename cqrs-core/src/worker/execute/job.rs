@@ -180,6 +180,7 @@ impl Attempt<'_> {
         }
         let mut state = None;
         if let Some((job, ending)) = ticket.job.zip(ending) {
+            let ending = ending.followed_by(ticket.follower.as_ref());
             state = self.persist(|| jobs.end(job, ending.clone())).await?;
         }
         if let Some(key) = &ticket.key {
