@@ -136,7 +136,10 @@ impl Drop for Database {
         };
         let runtime =
             || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let _ = std::thread::spawn(move || runtime().block_on(execute(&server, sql))).join();
+        let (dropped, done) = std::sync::mpsc::channel();
+        std::thread::spawn(move || dropped.send(runtime().block_on(execute(&server, sql))));
+        // On PostgreSQL, every drop waits for all logins to end, and one of those may need the thread that waits here.
+        let _ = done.recv_timeout(std::time::Duration::from_secs(2));
     }
 }
 

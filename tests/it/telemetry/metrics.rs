@@ -181,13 +181,15 @@ fn a_port_that_is_taken_or_misspelt_is_named() {
 
 #[tokio::test]
 async fn workflows_are_counted_by_how_they_end() {
+    use cqrs_core::testing::Stubs;
+
     use crate::workflows::script::*;
 
     if !in_own_process() {
         return;
     }
     let builder = App::builder().only_modules([MODULE]).transport("async", "in-memory://");
-    let app = builder.route("Write", "async").build().unwrap();
+    let app = builder.stub_command(|Write(..)| anyhow::Ok(String::new())).build().unwrap();
     let (listener, http) = Http::listener();
     let scripts =
         (1..).zip([vec![], vec![Fail], vec![Panic]]).map(|(key, ops)| Script { key, ops });

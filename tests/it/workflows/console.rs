@@ -107,7 +107,7 @@ async fn check_lists_what_a_deploy_would_break_and_changes_nothing() {
     );
 
     shop.ok("dispatch Confirm 1");
-    changed.ok("consume --until-empty");
+    assert_fails(&changed, "consume --until-empty", 1, &["cannot decode `Record`"]);
     assert_has(shop.ok("workflows list --state parked"), &["parked", "the code does not fit"]);
     assert_has(shop.ok("workflows retry trip 1"), &["is to be tried again"]);
     db.execute(r#"UPDATE cqrs_events SET payload = '"five"'"#).await;

@@ -23,7 +23,9 @@ async fn crash_after(commit: usize) -> bool {
         (has_died, worker, successor, shop)
     };
     let (has_died, _worker, _successor, _shop) = tokio::task::spawn_blocking(run).await.unwrap();
-    db.until_count("cqrs_workflow_queue", |count| count == 0).await;
+    // A crash may leave a timer behind, which has no effect.
+    let wake_ups = "cqrs_workflow_queue WHERE headers NOT LIKE '%X-Cqrs-Timer%'";
+    db.until_count(wake_ups, |count| count == 0).await;
     db.until_count("effects", |count| count >= 8).await;
     assert_eq!(db.effects().await, [-2, -1, 1, 2, 3, 4, 5, 100], "after commit {commit}");
     has_died

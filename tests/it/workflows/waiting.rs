@@ -30,8 +30,10 @@ async fn an_event_is_seen_before_the_start_and_the_wait_and_dropped_after_the_en
 async fn an_event_that_comes_twice_with_one_id_is_seen_once() {
     let (cluster, _) = Cluster::new().await;
     let file = QueueFile::new();
-    let builder =
-        cluster.builder(MODULE).transport("events", file.dsn("")).route("Answered", "events");
+    let builder = cluster
+        .builder(MODULE)
+        .transport("events", file.dsn("queue_name=async"))
+        .route("Answered", "events");
     let app = builder.build().unwrap();
     let job = start(&app, 1, [Next, Next]).await;
     drain(&app).await;
