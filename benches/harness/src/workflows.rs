@@ -16,6 +16,22 @@ pub const STEPS: u64 = 3;
 pub const WRITE_ROW: &str = "INSERT INTO effects VALUES ($1)";
 const WARM_UP: u64 = 200;
 
+/// Notes the transaction of each row that is written in any table. A claim or a renewal only updates rows of our queue,
+/// and deletes its wake-up markers.
+const AUDIT: [&str; 2] = ["
+    CREATE TABLE audit (transaction BIGINT, is_claim BOOLEAN);
+    CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+        INSERT INTO public.audit VALUES (txid_current(), TG_TABLE_NAME = 'cqrs_workflow_queue'
+            AND (TG_OP = 'UPDATE' OR TG_OP = 'DELETE' AND to_jsonb(OLD) ->> 'state' = '4'));
+        RETURN NULL;
+    END $$",
+    "DO $$ DECLARE one regclass; BEGIN
+        FOR one IN SELECT relid FROM pg_stat_user_tables WHERE relname <> 'audit' LOOP
+            EXECUTE format('CREATE TRIGGER audit AFTER INSERT OR UPDATE OR DELETE ON %s FOR EACH ROW EXECUTE FUNCTION public.audit()', one);
+            COMMIT;
+        END LOOP;
+    END $$"];
+
 /// A pool on a database that has the table of the steps' rows.
 pub async fn effects_pool(dsn: &str) -> Result<PgPool> {
     let pool = PgPoolOptions::new().max_connections(AT_ONCE).connect(dsn).await?;
@@ -47,17 +63,26 @@ pub async fn run_workflows(
     };
     let at_once = match order.step.as_str() {
         "together" => AT_ONCE,
-        "alone" => 1,
+        "alone" | "audited" => 1,
         other => bail!("workflows have no step `{other}`"),
     };
-    // Only a transaction that writes takes an id.
+    // Only a transaction that writes or notifies takes an id.
     let next_id = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint";
     run_all(0..WARM_UP, at_once).await?;
+    let is_audited = order.step == "audited";
+    for script in AUDIT.into_iter().filter(|_| is_audited) {
+        sqlx::raw_sql(script).execute(pool).await?;
+    }
     let (first_id, started) = (number(pool, next_id).await?, Instant::now());
     run_all(WARM_UP..WARM_UP + order.count, at_once).await?;
     let mut figures = crate::rate(order.count, started.elapsed());
-    let commits = number(pool, next_id).await? - first_id;
-    figures.insert("commits".to_owned(), commits as f64 / order.count as f64);
+    let each = |name: &str, count: i64| (name.to_owned(), count as f64 / order.count as f64);
+    figures.extend([each("transactions", number(pool, next_id).await? - first_id)]);
+    if is_audited {
+        let commits =
+            number(pool, "SELECT count(DISTINCT transaction) FROM audit WHERE NOT is_claim");
+        figures.extend([each("commits", commits.await?)]);
+    }
     let rows = number(pool, "SELECT count(*) FROM effects").await? as u64;
     ensure!(rows == STEPS * (WARM_UP + order.count), "the steps have written {rows} rows");
     Ok(figures)

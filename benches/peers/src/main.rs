@@ -1,6 +1,7 @@
 //! The other contenders. A name that ends in `, tuned` follows the advice of that peer's docs.
 
 mod apalis;
+mod bare_steps;
 mod cqrs_es;
 mod dbos;
 mod graphile;
@@ -19,6 +20,7 @@ fn main() -> anyhow::Result<()> {
             "Symfony" => run_queue(symfony::Symfony { dsn: dsn.to_owned(), is_tuned }, order).await,
             "cqrs-es" => run_ledger(cqrs_es::open(dsn, is_tuned).await?, order).await,
             "dbos" => dbos::run(order).await,
+            "bare transactions" => bare_steps::run(order).await,
             "the limit" => limit::run(order).await,
             other => bail!("no peer is called `{other}`"),
         }

@@ -27,6 +27,8 @@ pub struct Dialect {
     pub(crate) in_list: Option<&'static str>,
     /// Whether a statement can take lists of any type, and `unnest` them.
     pub(crate) has_arrays: bool,
+    /// Whether a query can have writes as its parts, as [`Statement::chain`] needs.
+    pub(crate) chains_writes: bool,
     /// Whether deleted rows stay in the indexes for a while.
     pub(crate) keeps_dead_rows: bool,
     /// Whether a prepared statement keeps its plan while its tables grow.

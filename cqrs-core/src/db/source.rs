@@ -13,8 +13,11 @@ use crate::message::text::printable;
 pub(crate) type Connect =
     dyn Fn() -> BoxFuture<'static, sqlx::Result<Box<dyn Connection>>> + Send + Sync;
 
-/// Yields whenever a notification with this channel and payload has come, or may have been missed.
-type Listen = dyn Fn(String, String) -> BoxStream<'static, ()> + Send + Sync;
+/// Yields whenever a wanted notification has come on this channel, or may have been missed.
+type Listen = dyn Fn(String, PayloadFilter) -> BoxStream<'static, ()> + Send + Sync;
+
+/// Whether a notification with this payload is wanted.
+pub(crate) type PayloadFilter = Box<dyn Fn(&str) -> bool + Send + Sync>;
 
 /// On SQLite, gives the database in the file whose name has this suffix. It has a write lock of its own,
 /// and a power cut may undo its last commits.

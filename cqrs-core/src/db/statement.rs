@@ -86,6 +86,30 @@ impl Statement {
         self
     }
 
+    /// Makes one query of writes that each change at most one row, and gives the number of those that have. Each but the
+    /// first has to end with a `WHERE` clause, and takes effect only if the one before it has.
+    pub(crate) fn chain(writes: impl IntoIterator<Item = Self>) -> Self {
+        let (mut parts, mut rows, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        for (at, write) in writes.into_iter().enumerate() {
+            let guard = rows.last().map(|before| format!(" AND EXISTS ({before})"));
+            parts.push(format!(
+                "write{at} AS ({}{} RETURNING 1)",
+                write.template,
+                guard.unwrap_or_default()
+            ));
+            rows.push(format!("SELECT FROM write{at}"));
+            values.extend(write.values);
+        }
+        let (parts, rows) = (parts.join(", "), rows.join(" UNION ALL "));
+        Self { values, ..sql(format!("WITH {parts} SELECT count(*) FROM ({rows}) AS changed")) }
+    }
+
+    /// Appends SQL, whose values have yet to be bound.
+    pub(crate) fn followed_by(mut self, template: &str) -> Self {
+        self.template.push_str(template);
+        self
+    }
+
     /// Has the statement planned each time that it runs. In a unit of work, which has the user's
     /// planner settings, PostgreSQL would keep a plan that scans a table which used to be small.
     pub(crate) fn replanned(self) -> Self {

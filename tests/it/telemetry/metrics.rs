@@ -194,7 +194,9 @@ async fn workflows_are_counted_by_how_they_end() {
     let scripts =
         (1..).zip([vec![], vec![Fail], vec![Panic]]).map(|(key, ops)| Script { key, ops });
     let worker = app.worker().signals([]).serve_metrics(listener);
-    app.command_bus().dispatch_all(scripts).await.unwrap();
+    for script in scripts {
+        app.command_bus().start(script).await.unwrap();
+    }
     app.event_bus().publish(Answered { key: 1, number: 0 }).await.unwrap();
     drain(&app).await;
     tokio::spawn(worker.run());

@@ -18,12 +18,19 @@ fn step(name: &str, dsn: &str, step: &str, count: u64) -> Result<Figures> {
 }
 
 pub fn short(bench: &mut Bench) -> Result<()> {
-    let kept = [("rate", "workflows per second"), ("commits", "writing commits for each")];
-    for (title, how, count) in
-        [("workflows, 32 at once", "together", 5000), ("workflows, one at a time", "alone", 500)]
-    {
+    let rate = [("rate", "workflows per second")];
+    let commits = [
+        ("commits", "commits that write a row, besides claims, for each"),
+        ("transactions", "with claims and notifications"),
+    ];
+    for (title, how, count, kept) in [
+        ("workflows, 32 at once", "together", 5000, &rate[..]),
+        ("workflows, one at a time", "alone", 500, &rate),
+        ("workflows, one at a time", "audited", 500, &commits),
+    ] {
         let work = |name: &str, dsn: &str, count: u64| step(name, dsn, how, count);
-        contest(bench, (title, Postgres), &[(OURS, count), ("dbos", count)], &kept, work)?;
+        let entries = [OURS, "dbos", "bare transactions"].map(|name| (name, count));
+        contest(bench, (title, Postgres), &entries, kept, work)?;
     }
     bench.servers.stop()
 }

@@ -67,6 +67,7 @@ const DIALECT: &Dialect = &Dialect {
     numbers_parameters: false,
     in_list: None,
     has_arrays: false,
+    chains_writes: false,
     keeps_dead_rows: false,
     keeps_plans: false,
     is_mysql: true,

@@ -62,6 +62,7 @@ const DIALECT: &Dialect = &Dialect {
     numbers_parameters: true,
     in_list: Some("= ANY(?)"),
     has_arrays: true,
+    chains_writes: true,
     keeps_dead_rows: true,
     keeps_plans: true,
     is_mysql: false,
@@ -234,8 +235,8 @@ fn source(opener: Opener<Postgres>) -> Source {
         connect_to_read: None,
         beside: None,
         missing_sync: None,
-        listen: Some(Arc::new(move |channel, payload| {
-            Arc::clone(&listener).subscribe(Arc::clone(&listeners_connector), channel, payload)
+        listen: Some(Arc::new(move |channel, is_wanted| {
+            Arc::clone(&listener).subscribe(Arc::clone(&listeners_connector), channel, is_wanted)
         })),
         write_lock: None,
     }

@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::postgres::Connector;
 use crate::db::per_database::PerDatabase;
+use crate::db::source::PayloadFilter;
 use crate::db::{ConnectionPool, RESPONSE_TIMEOUT};
 use crate::deadline::within;
 
@@ -39,7 +40,7 @@ struct State {
 struct Subscription {
     connector: Arc<Connector>,
     channel: String,
-    payload: String,
+    is_wanted: PayloadFilter,
     notified: Notify,
 }
 
@@ -61,14 +62,14 @@ impl Listener {
         LISTENERS.get(database, new)
     }
 
-    /// Yields for each notification with this channel and payload, and whenever one may have been missed.
+    /// Yields for each wanted notification on this channel, and whenever one may have been missed.
     pub(super) fn subscribe(
         self: Arc<Self>,
         connector: Arc<Connector>,
         channel: String,
-        payload: String,
+        is_wanted: PayloadFilter,
     ) -> BoxStream<'static, ()> {
-        let own = Arc::new(Subscription { connector, channel, payload, notified: Notify::new() });
+        let own = Arc::new(Subscription { connector, channel, is_wanted, notified: Notify::new() });
         Box::pin(async_stream::stream! {
             let subscribed = self.add(own);
             loop {
@@ -144,7 +145,7 @@ impl Listener {
                 received = listener.try_recv() => {
                     let notification = received?.ok_or(std::io::Error::other("the connection broke"))?;
                     for one in &self.state.lock().subscriptions {
-                        if one.channel == notification.channel() && one.payload == notification.payload() {
+                        if one.channel == notification.channel() && (one.is_wanted)(notification.payload()) {
                             one.notified.notify_one();
                         }
                     }

@@ -58,6 +58,7 @@ const DIALECT: &Dialect = &Dialect {
     numbers_parameters: false,
     in_list: Some("IN (SELECT value FROM json_each(?))"),
     has_arrays: false,
+    chains_writes: false,
     keeps_dead_rows: false,
     keeps_plans: false,
     is_mysql: false,

@@ -257,7 +257,8 @@ impl Transport for SqlQueue {
         else {
             return stream::empty().boxed();
         };
-        let notifications = listen(channel, self.rows.queue.clone());
+        let queue = self.rows.queue.clone();
+        let notifications = listen(channel, Box::new(move |payload| payload == queue));
         stream::select(notifications, timers(self.next_due_at.subscribe())).boxed()
     }
 }

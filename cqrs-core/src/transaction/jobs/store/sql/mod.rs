@@ -27,8 +27,8 @@ use crate::transaction::jobs::record::{
 use crate::transaction::jobs::writes::Plan;
 use crate::transport::{Outgoing, Queue, TransportResult, io};
 
-/// The channel and the payload with which PostgreSQL tells that jobs have ended.
-const ANNOUNCEMENT: (&str, &str) = ("cqrs_job_records", "ended");
+/// The channel on which PostgreSQL tells that jobs have ended.
+const ANNOUNCEMENTS: &str = "cqrs_job_records";
 
 /// The `expires_at` of a row that is not yet to be deleted.
 const NEVER_EXPIRES: i64 = i64::MAX;
@@ -45,6 +45,8 @@ pub(crate) struct SqlJobStore {
     pub(crate) tables: Arc<Database>,
     notes: Arc<Database>,
     retention: Retention,
+    /// The payload of its announcements. It ignores those, since its app wakes its own waiters directly.
+    signature: String,
 }
 
 /// On SQLite, keeps new requests to cancel from being stored until it is dropped. So a transaction that
@@ -72,7 +74,13 @@ impl SqlJobStore {
             None => Arc::clone(internal),
         };
         let tables = database(internal.source.clone(), &Schema::JOBS, internal.auto_setup);
-        Self { app_database, tables, notes, retention }
+        Self {
+            app_database,
+            tables,
+            notes,
+            retention,
+            signature: MessageId::generate().to_string(),
+        }
     }
 
     pub(super) fn has_one_writer(&self) -> bool {
@@ -339,13 +347,17 @@ impl JobStore for SqlJobStore {
     }
 
     async fn announce(&self) -> TransportResult<()> {
-        let notify = || sql("SELECT pg_notify(?, ?)").bind(ANNOUNCEMENT.0).bind(ANNOUNCEMENT.1);
+        let notify =
+            || sql("SELECT pg_notify(?, ?)").bind(ANNOUNCEMENTS).bind(self.signature.as_str());
         transact!(self.tables, Access::RelaxedWrite, |db| db.change(notify())).map(drop)
     }
 
     fn announcements(&self) -> BoxStream<'static, ()> {
+        let own = self.signature.clone();
         match self.tables.source.listen.as_ref().filter(|_| self.announces()) {
-            Some(listen) => listen(ANNOUNCEMENT.0.to_owned(), ANNOUNCEMENT.1.to_owned()),
+            Some(listen) => {
+                listen(ANNOUNCEMENTS.to_owned(), Box::new(move |payload| payload != own))
+            }
             None => Box::pin(stream::pending()),
         }
     }

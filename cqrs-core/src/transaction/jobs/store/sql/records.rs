@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::{NEVER_EXPIRES, expiry};
-use crate::db::{Connection, Row, Schema, batches, millis, records, sql};
+use crate::db::{Connection, Row, Schema, Statement, batches, millis, records, sql};
 use crate::message::text::ascii_json;
 use crate::transaction::jobs::record::{Ending, JobName, JobState, Record};
 
@@ -105,6 +105,25 @@ pub(super) async fn insert(
     Ok(())
 }
 
+/// The assignments that end a job, with these values.
+fn ending_changes([state, outcome, ended_at, retention]: [&str; 4]) -> String {
+    let expiry = expiry(retention);
+    format!(
+        "state = {state}, outcome = {outcome}, ended_at = {ended_at}, \
+         expires_at = CASE WHEN expires_at >= {expiry} THEN expires_at ELSE {expiry} END"
+    )
+}
+
+/// The statement that ends one job, unless that has ended.
+pub(super) fn end_one(name: JobName, ending: &Ending, retention: Duration, now: i64) -> Statement {
+    let (table, changes) = (Schema::JOB_RECORDS, ending_changes(["?"; 4]));
+    let update =
+        sql(format!("UPDATE {table} @by_id SET {changes} WHERE name = ? AND @plus state = {OPEN}"));
+    let retention = retention_of(name, retention);
+    let update = update.bind(code_of(ending.state)).bind(&*ending.json).bind(now);
+    update.bind(retention).bind(retention).bind(name.to_string())
+}
+
 /// Ends each job that has not ended. Returns whether all were among those.
 pub(super) async fn end(
     db: &mut dyn Connection,
@@ -113,10 +132,7 @@ pub(super) async fn end(
     now: i64,
     is_in_unit: bool,
 ) -> sqlx::Result<bool> {
-    let changes = format!(
-        "state = c1, outcome = c2, ended_at = c3, expires_at = CASE WHEN expires_at >= {0} THEN expires_at ELSE {0} END",
-        expiry("c4")
-    );
+    let changes = ending_changes(["c1", "c2", "c3", "c4"]);
     let dialect = db.dialect();
     let update =
         dialect.update_named(Schema::JOB_RECORDS, "titii", &changes, &format!("state = {OPEN}"));

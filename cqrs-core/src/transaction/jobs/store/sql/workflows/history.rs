@@ -3,7 +3,9 @@
 //! A row is named by its run and its position, so the primary key leads to a history in order.
 
 use super::FIRST_ROWS;
-use crate::db::{Access, Connection, Database, Row, Schema, batches, records, sql, transact};
+use crate::db::{
+    Access, Connection, Database, Row, Schema, Statement, batches, records, sql, transact,
+};
 use crate::message::MessageId;
 use crate::transaction::jobs::workflows::{Checkpoint, HistoryRow, Saved};
 use crate::transport::TransportResult;
@@ -63,29 +65,36 @@ pub(super) async fn begin(
     Ok(())
 }
 
-/// Adds the checkpoint's row, unless its position is taken or its run has been deleted.
+/// The statement that adds the checkpoint's row, unless its position is taken or its run has been deleted.
 ///
-/// The statement reads the run's first row, which never changes. So it also works in a transaction whose
+/// It reads the run's first row, which never changes. So it also works in a transaction whose
 /// snapshot is older than the row before it.
-pub(super) async fn append(
-    db: &mut dyn Connection,
-    Checkpoint { instance, run, position, at, .. }: &Checkpoint,
+pub(super) fn insert(
+    Checkpoint { run, position, at, .. }: &Checkpoint,
     entries: &str,
-) -> sqlx::Result<Saved> {
+) -> Statement {
     let insert = format!(
         "@insert INTO {HISTORY} (name, saved_at, entries) SELECT ?, ?, ? FROM {HISTORY} AS first_row @by_id WHERE first_row.name = ?@if_new"
     );
-    let bound = |text: String| {
-        sql(text).bind(row_name(*run, *position)).bind(*at).bind(entries).bind(row_name(*run, 0))
-    };
+    sql(insert).bind(row_name(*run, *position)).bind(*at).bind(entries).bind(row_name(*run, 0))
+}
+
+/// Runs that statement.
+pub(super) async fn append(
+    db: &mut dyn Connection,
+    checkpoint: &Checkpoint,
+    entries: &str,
+) -> sqlx::Result<Saved> {
+    let insert = insert(checkpoint, entries);
     // On SQLite a cancel may still be a note, and MySQL has no `RETURNING`.
     if db.dialect().has_one_writer || db.dialect().is_mysql {
-        let is_stored = db.change(bound(insert)).await? == 1;
+        let is_stored = db.change(insert).await? == 1;
         return Ok(if is_stored { Saved::Whole { is_cancelled: None } } else { Saved::Conflict });
     }
     let instances = Schema::WORKFLOW_INSTANCES;
-    let insert = format!("{insert} RETURNING (SELECT cancelled FROM {instances} WHERE name = ?)");
-    let flags = db.numbers(bound(insert).bind(instance.to_string())).await?;
+    let insert = insert
+        .followed_by(&format!(" RETURNING (SELECT cancelled FROM {instances} WHERE name = ?)"));
+    let flags = db.numbers(insert.bind(checkpoint.instance.to_string())).await?;
     let saved = |flag: &i64| Saved::Whole { is_cancelled: Some(*flag != 0) };
     Ok(flags.first().map_or(Saved::Conflict, saved))
 }

@@ -172,13 +172,12 @@ async fn delete(db: &mut dyn Connection, expired: &InstanceRecord) -> sqlx::Resu
     Ok(())
 }
 
-/// Returns false if a cancel or an end has come first.
-pub(super) async fn change(
-    db: &mut dyn Connection,
+/// The statement that changes the instance's record, unless a cancel or an end has come first.
+pub(super) fn change(
     Checkpoint { instance, position, at, .. }: &Checkpoint,
     change: &Change,
     retention: Duration,
-) -> sqlx::Result<bool> {
+) -> Statement {
     let update = |changes: &str| {
         sql(format!(
             "UPDATE {INSTANCES} @by_id SET {changes} WHERE name = ? AND ended_at = 0 AND cancelled <= ?"
@@ -201,8 +200,7 @@ pub(super) async fn change(
             .bind(expiry)
         }
     };
-    let update = update.bind(instance.to_string()).bind(i64::from(!change.yields_to_cancel()));
-    Ok(db.change(update).await? == 1)
+    update.bind(instance.to_string()).bind(i64::from(!change.yields_to_cancel()))
 }
 
 pub(super) async fn count_dropped(

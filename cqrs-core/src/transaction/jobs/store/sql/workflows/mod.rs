@@ -10,7 +10,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use super::{RequestFreeze, SqlJobStore, records};
-use crate::db::{Access, Connection, Database, millis, transact};
+use crate::db::{Access, Connection, Database, Statement, millis, transact};
 use crate::message::MessageId;
 use crate::transaction::jobs::record::{Ending, JobName, Record};
 use crate::transaction::jobs::store::{JobStore, StuckCount, WorkflowStore};
@@ -103,23 +103,9 @@ impl SqlJobStore {
         checkpoint: &Checkpoint,
     ) -> sqlx::Result<(Saved, RequestFreeze)> {
         let Checkpoint { workflow, instance, at, .. } = checkpoint;
-        let (mut saved, mut freeze) =
-            (Saved::Whole { is_cancelled: None }, RequestFreeze::default());
-        if let Some(entries) = &checkpoint.entries {
-            saved = history::append(db, checkpoint, entries).await?;
-        }
+        let (saved, freeze) = self.append_and_change(db, checkpoint).await?;
         if saved == Saved::Conflict {
             return Ok((saved, freeze));
-        }
-        if let Some(change) = &checkpoint.change {
-            if change.yields_to_cancel() {
-                freeze = self.freeze_requests().await.map_err(std::io::Error::other)?;
-            }
-            if freeze.is_cancelled(JobName::of(*instance))
-                || !self.change(db, checkpoint, change).await?
-            {
-                saved = Saved::WithoutChange;
-            }
         }
         mail::mark_read(db, *instance, &checkpoint.read).await?;
         if checkpoint.dropped_events > 0 {
@@ -156,25 +142,49 @@ impl SqlJobStore {
         Ok(Saved::Conflict)
     }
 
-    /// Returns false if a cancel has come first.
-    async fn change(
+    /// Stores a checkpoint's row, and its change to the instance.
+    async fn append_and_change(
         &self,
         db: &mut dyn Connection,
         checkpoint: &Checkpoint,
-        change: &Change,
-    ) -> sqlx::Result<bool> {
-        if !instances::change(db, checkpoint, change, self.retention.jobs).await? {
-            return Ok(false);
+    ) -> sqlx::Result<(Saved, RequestFreeze)> {
+        let Checkpoint { instance, entries, change, at, .. } = checkpoint;
+        let (job, retention) = (JobName::of(*instance), self.retention.jobs);
+        let update = |change| instances::change(checkpoint, change, retention);
+        let end_job = |ending| records::end_one(job, ending, retention, *at);
+        let (mut saved, mut freeze) =
+            (Saved::Whole { is_cancelled: None }, RequestFreeze::default());
+        if db.dialect().chains_writes
+            && let (Some(entries), Some(change)) = (entries, change)
+            && let Some(ending) = change.ending()
+        {
+            let writes = [history::insert(checkpoint, entries), update(change), end_job(ending)];
+            return Ok(match db.number(Statement::chain(writes)).await? {
+                Some(2..) => (saved, freeze),
+                Some(1) => (Saved::WithoutChange, freeze),
+                _ => (Saved::Conflict, freeze),
+            });
+        }
+        if let Some(entries) = entries {
+            saved = history::append(db, checkpoint, entries).await?;
+        }
+        let Some(change) = change.as_ref().filter(|_| saved != Saved::Conflict) else {
+            return Ok((saved, freeze));
+        };
+        if change.yields_to_cancel() {
+            freeze = self.freeze_requests().await.map_err(std::io::Error::other)?;
+        }
+        if freeze.is_cancelled(job) || db.change(update(change)).await? == 0 {
+            return Ok((Saved::WithoutChange, freeze));
         }
         if let Change::Restart(run, entries) = change {
             history::delete(db, checkpoint.run).await?;
-            history::begin(db, &[(*run, entries)], checkpoint.at).await?;
+            history::begin(db, &[(*run, entries)], *at).await?;
         }
         if let Some(ending) = change.ending() {
-            let job = [(JobName::of(checkpoint.instance), ending.clone())];
-            records::end(db, &job, self.retention.jobs, checkpoint.at, false).await?;
+            db.change(end_job(ending)).await?;
         }
-        Ok(true)
+        Ok((saved, freeze))
     }
 }
 
