@@ -33,5 +33,5 @@ pub use crate::worker::batch::batch;
 pub use crate::worker::failed::failure_handler;
 pub use crate::workflows::definition::{
     AddTheFieldOrPutKeyAttributeOnWait, Key, KeyMustNameAFieldOf, WorkflowCommand, WorkflowSpec,
-    awaited, function, key_json, start, wait,
+    awaited, key_json, start, wait,
 };

@@ -124,19 +124,23 @@ pub fn start<M: Starts<Kind, T>, Kind, T>() -> Start<M, T> {
     Start(M::ty(), std::marker::PhantomData)
 }
 
-/// Erases the types of a workflow's function, for generated code.
-#[doc(hidden)]
-pub fn function<R: WorkflowReturn<IS_RESULT, T>, const IS_RESULT: bool, M: 'static, T: 'static>(
-    Start(start, _): Start<M, T>,
-    function: fn(M, Flow) -> BoxFuture<'static, R>,
-) -> Function {
-    let encode =
-        move |result: T| start.output_json.map_or_else(|| finite::to_json(&()), |it| it(&result));
-    let call = move |input: AnyBox, flow| {
-        let running = function(*input.downcast().ok()?, flow);
-        Some(running.map(move |returned| returned.into_result().map(encode)).boxed())
-    };
-    Function { start, call: Box::new(call) }
+impl<M: 'static, T: 'static> Start<M, T> {
+    /// Erases the types of a workflow's function, for generated code. As a method, it makes the start decide
+    /// the result's type, so that a wrong one is an error on the function's.
+    pub fn function<R: WorkflowReturn<IS_RESULT, T>, const IS_RESULT: bool>(
+        self,
+        function: fn(M, Flow) -> BoxFuture<'static, R>,
+    ) -> Function {
+        let start = self.0;
+        let encode = move |result: T| {
+            start.output_json.map_or_else(|| finite::to_json(&()), |it| it(&result))
+        };
+        let call = move |input: AnyBox, flow| {
+            let running = function(*input.downcast().ok()?, flow);
+            Some(running.map(move |returned| returned.into_result().map(encode)).boxed())
+        };
+        Function { start, call: Box::new(call) }
+    }
 }
 
 /// What a `Wait` may take.

@@ -52,8 +52,7 @@ pub(super) fn registration(workflow: &Workflow, function: &Function) -> TokenStr
                     path: ::core::concat!(::core::module_path!(), #path),
                     doc: #doc,
                     mentions: &[#(#steps),*],
-                    function: #here::__private::function::<#result, #is_result, _, _>(
-                        #here::__private::start::<#start, _, _>(),
+                    function: #here::__private::start::<#start, _, _>().function::<#result, #is_result>(
                         |__cqrs_start, __cqrs_flow| ::std::boxed::Box::pin(#ident(__cqrs_start, #(#arguments),*)),
                     ),
                     key: #key,

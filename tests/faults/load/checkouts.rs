@@ -113,7 +113,7 @@ async fn checkout(Checkout(id): Checkout, flow: Flow, payments: Wait<Paid>) -> a
         _ => flow.run(ChargeRemotely(id)).await?,
     }
     anyhow::ensure!(payments.next_within(PATIENCE).await?.is_some(), "it is not paid");
-    Ok(flow.run(Ship(id)).await?)
+    Ok(flow.run(Deliver(id)).await?)
 }
 
 #[as_message]
@@ -159,10 +159,10 @@ struct Paid(Id);
 
 #[as_message]
 #[derive(Serialize, Deserialize)]
-struct Ship(Id);
+struct Deliver(Id);
 
 #[command_handler]
-async fn ship(Ship(id): Ship, tx: Tx<Db>) -> anyhow::Result<()> {
+async fn deliver(Deliver(id): Deliver, tx: Tx<Db>) -> anyhow::Result<()> {
     settle(id, &tx, "shipped").await?;
     anyhow::ensure!(fate(id) != Fate::Undeliverable, Unrecoverable::new("there is no such street"));
     Ok(())
