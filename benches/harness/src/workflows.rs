@@ -1,7 +1,7 @@
 //! Workflows of three steps, each of which writes one row.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use futures_util::future::try_join_all;
@@ -14,6 +14,7 @@ use crate::{Figures, Order};
 pub const AT_ONCE: u32 = 32;
 pub const STEPS: u64 = 3;
 pub const WRITE_ROW: &str = "INSERT INTO effects VALUES ($1)";
+const COUNT_ROWS: &str = "SELECT count(*) FROM effects";
 const WARM_UP: u64 = 200;
 
 /// Notes the transaction of each row that is written in any table. A claim or a renewal only updates rows of our queue,
@@ -43,7 +44,12 @@ pub async fn number(pool: &PgPool, select: &'static str) -> Result<i64> {
     Ok(sqlx::query_scalar(select).fetch_one(pool).await?)
 }
 
-/// `run` starts the workflow with a number, and returns once it has ended.
+/// Whether the callers only start their workflows, which then wait in a queue.
+pub fn is_queued(order: &Order) -> bool {
+    order.step == "queued"
+}
+
+/// `run` starts the workflow with a number. Unless the order [`is_queued`], it returns once that has ended.
 pub async fn run_workflows(
     pool: &PgPool,
     order: &Order,
@@ -59,10 +65,14 @@ pub async fn run_workflows(
             }
             anyhow::Ok(())
         };
-        try_join_all((0..at_once).map(caller)).await
+        try_join_all((0..at_once).map(caller)).await?;
+        while is_queued(order) && (number(pool, COUNT_ROWS).await? as u64) < STEPS * numbers.end {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        anyhow::Ok(())
     };
     let at_once = match order.step.as_str() {
-        "together" => AT_ONCE,
+        "together" | "queued" => AT_ONCE,
         "alone" | "audited" => 1,
         other => bail!("workflows have no step `{other}`"),
     };
@@ -83,7 +93,7 @@ pub async fn run_workflows(
             number(pool, "SELECT count(DISTINCT transaction) FROM audit WHERE NOT is_claim");
         figures.extend([each("commits", commits.await?)]);
     }
-    let rows = number(pool, "SELECT count(*) FROM effects").await? as u64;
+    let rows = number(pool, COUNT_ROWS).await? as u64;
     ensure!(rows == STEPS * (WARM_UP + order.count), "the steps have written {rows} rows");
     Ok(figures)
 }

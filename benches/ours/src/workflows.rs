@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use bench_harness::workflows::{STEPS, WRITE_ROW, effects_pool, number, run_workflows};
+use bench_harness::workflows::{STEPS, WRITE_ROW, effects_pool, is_queued, number, run_workflows};
 use bench_harness::{Figures, Order};
 use cqrs_core::prelude::*;
 use cqrs_core::workflows::{Flow, StepError, workflow};
@@ -69,6 +69,13 @@ pub async fn run(order: &Order) -> Result<Figures> {
     match order.step.as_str() {
         "local" => one_long(&pool, order.count, 0).await,
         "routed" => one_long(&pool, 0, order.count).await,
+        _ if is_queued(order) => {
+            let run = |number| Run { number, local: STEPS, routed: 0, sleeps: false };
+            run_workflows(&pool, order, async |number| {
+                Ok(command_bus().dispatch(run(number)).await?)
+            })
+            .await
+        }
         _ => run_workflows(&pool, order, async |number| finish(number, STEPS, 0).await).await,
     }
 }

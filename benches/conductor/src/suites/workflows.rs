@@ -25,6 +25,7 @@ pub fn short(bench: &mut Bench) -> Result<()> {
     ];
     for (title, how, count, kept) in [
         ("workflows, 32 at once", "together", 5000, &rate[..]),
+        ("workflows from a queue, 32 at once", "queued", 5000, &rate),
         ("workflows, one at a time", "alone", 500, &rate),
         ("workflows, one at a time", "audited", 500, &commits),
     ] {
