@@ -8,8 +8,8 @@ use bench_harness::{Figures, Order};
 use dbos::{Config, DBOS, Enqueue, QueueConflict, QueueOptions, StartOptions};
 use sqlx::PgPool;
 
-/// At its default of a second, a queue would run only 32 workflows a second.
-const POLLING_INTERVAL: Duration = Duration::from_millis(5);
+/// The fastest of those from 1 to 50 ms. At its default of a second, a queue runs only 32 workflows a second.
+const POLLING_INTERVAL: Duration = Duration::from_millis(1);
 
 async fn three_steps(pool: PgPool, number: i64) -> dbos::Result<()> {
     for _ in 0..STEPS {

@@ -296,13 +296,18 @@ impl QueueConsumer {
         self.prefetched.extend(batch.into_iter().map(|message| (now, message)));
     }
 
-    /// Begins to read the records of the buffered jobs that will start soon.
+    /// Begins to read the records of the buffered jobs and workflows that will start soon.
     pub(crate) fn read_ahead(&mut self, jobs: &Jobs, now: Instant) {
+        let is_for_workflow = self.queue().settings.workflow.is_some();
+        // A lone wake-up would share no round trip, and its instance may be in the cache.
+        if is_for_workflow && self.prefetched.len() < 2 {
+            return;
+        }
         let soon = self.throughput.starting_soon(now);
         if self.examined < soon / 2 {
             let end = soon.min(self.prefetched.len());
             for (_, message) in self.prefetched.range_mut(self.examined..end) {
-                message.job_record = jobs.read_ahead(&message.packet);
+                message.job_record = jobs.read_ahead(&message.packet, is_for_workflow);
             }
             self.examined = end;
         }

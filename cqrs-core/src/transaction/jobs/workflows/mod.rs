@@ -8,13 +8,15 @@ mod wake_up;
 
 use std::sync::Arc;
 
+use futures_util::future::OptionFuture;
+
 pub use self::record::WorkflowState;
 pub(crate) use self::record::{
     Change, Checkpoint, Follower, HistoryRow, InstanceFilter, InstanceRecord, Intake, JobOutcome,
     Known, Mail, NewInstance, Saved, StateChange, stored_json,
 };
 pub(crate) use self::wake_up::WakeUp;
-use super::{JobName, Jobs, WorkflowStore};
+use super::{JobName, Jobs, ReadAhead, WorkflowStore};
 use crate::LOG;
 use crate::message::MessageId;
 use crate::transport::digest::derived_id;
@@ -56,6 +58,30 @@ impl Jobs {
         known: Known,
     ) -> TransportResult<Option<Loaded>> {
         let loaded = self.instances.submit((id, known)).await?;
+        self.with_whole_history(loaded, known).await
+    }
+
+    /// Like [`load_instance`](Self::load_instance), but it takes what has been read `ahead`, if that is recent. It also
+    /// returns a time before the read.
+    pub(crate) async fn load_for_turn(
+        self: &Arc<Self>,
+        id: MessageId,
+        known: Known,
+        ahead: Option<ReadAhead>,
+    ) -> TransportResult<(Option<Loaded>, i64)> {
+        let ahead = ahead.filter(|_| matches!(known, Known::Nothing)).map(ReadAhead::into_instance);
+        if let Some((loaded, at)) = OptionFuture::from(ahead).await.flatten() {
+            return Ok((self.with_whole_history(Some(loaded), known).await?, at));
+        }
+        let now = self.now();
+        Ok((self.load_instance(id, known).await?, now))
+    }
+
+    async fn with_whole_history(
+        self: &Arc<Self>,
+        loaded: Option<Loaded>,
+        known: Known,
+    ) -> TransportResult<Option<Loaded>> {
         let Some((record, mut rows)) = loaded.filter(|(record, _)| self.is_current(record)) else {
             return Ok(None);
         };

@@ -27,7 +27,7 @@ use crate::future::with_grace;
 use crate::message::{BusError, ErrorKind, Interruption};
 use crate::telemetry::spans;
 use crate::transaction::jobs::workflows::{InstanceRecord, Known, WakeUp, WorkflowState};
-use crate::transaction::jobs::{Jobs, store_failed};
+use crate::transaction::jobs::{Jobs, ReadAhead, store_failed};
 use crate::transport::{TransportError, Verdict};
 use crate::worker::LOG;
 use crate::worker::fetch::outage::Operation;
@@ -61,6 +61,8 @@ struct Delivery<'a> {
 /// What becomes of a wake-up.
 enum Handled {
     Done,
+    /// It is done, and has ended its instance, so no other is likely to wait behind it.
+    Last,
     /// The worker is stopping, or has lost the lease, and the instance may have more to do.
     Stopped,
     /// It has crashed its process in isolation, at this length of its history, and gets another try.
@@ -95,14 +97,18 @@ pub(super) async fn run(
         sent.await.ok_or(Interrupted)?.map(|()| Handled::Done).map_err(Setback::from)
     } else {
         attempt.wait_while_database_is_away(slot).await?;
+        let ahead = attempt.message.job_record.take();
         Delivery { attempt: &attempt, slot, jobs, workflows, workflow, wake_up }
-            .handle(&mut has_advanced)
+            .handle(ahead, &mut has_advanced)
             .await
     };
     match handled {
-        Ok(Handled::Done) => {
+        Ok(handled @ (Handled::Done | Handled::Last)) => {
             attempt.message.outage().record_success(Operation::Jobs);
-            attempt.message.settle(Verdict::Done);
+            match handled {
+                Handled::Last if jobs.does_io() => attempt.message.acknowledge_lazily(),
+                _ => attempt.message.settle(Verdict::Done),
+            }
             Ok(if is_timer { AttemptOutcome::Released } else { AttemptOutcome::Handled })
         }
         Ok(Handled::Stopped) => Err(Interrupted),
@@ -136,12 +142,15 @@ pub(super) async fn run(
 }
 
 impl Delivery<'_> {
-    async fn handle(self, has_advanced: &mut bool) -> Result<Handled, Setback> {
+    async fn handle(
+        self,
+        mut ahead: Option<ReadAhead>,
+        has_advanced: &mut bool,
+    ) -> Result<Handled, Setback> {
         let Self { attempt, jobs, workflows, workflow, wake_up, .. } = self;
         let mut failures = Vec::new();
         for _ in 0..MAX_RELOADS {
-            let now = jobs.now().max(wake_up.not_before);
-            let (record, execution) = match self.load(now).await? {
+            let (record, execution, now) = match self.load(ahead.take()).await? {
                 Ok(loaded) => loaded,
                 Err(handled) => return Ok(handled),
             };
@@ -164,7 +173,10 @@ impl Delivery<'_> {
                     }
                     return Ok(Handled::Done);
                 }
-                TurnEnd::Left { has_mail: false } => return Ok(Handled::Done),
+                TurnEnd::Left { has_mail: false } => {
+                    let has_ended = instance.state.lock().stored.has_ended();
+                    return Ok(if has_ended { Handled::Last } else { Handled::Done });
+                }
                 TurnEnd::Left { has_mail: true } => {
                     return ended::clean_up(self).await.map(|()| Handled::Done);
                 }
@@ -180,8 +192,12 @@ impl Delivery<'_> {
         Err(Setback(AttemptError::of_toolkit(error), Interruption::HandledElsewhere))
     }
 
-    /// Reads the instance, and brings its function up to date. The inner error says that it needs no turn.
-    async fn load(self, now: i64) -> Result<Result<(InstanceRecord, Execution), Handled>, Setback> {
+    /// Reads the instance, and brings its function up to the time that it also returns. The inner error says that it
+    /// needs no turn.
+    async fn load(
+        self,
+        mut ahead: Option<ReadAhead>,
+    ) -> Result<Result<(InstanceRecord, Execution, i64), Handled>, Setback> {
         let Self { attempt, jobs, workflows, workflow, wake_up, .. } = self;
         let app = &attempt.context.app;
         let mut cached = workflows.cache.take(wake_up.instance);
@@ -190,11 +206,12 @@ impl Delivery<'_> {
                 cached.as_ref().map_or(Known::Nothing, |it| Known::Rows(it.run, it.length()));
             let loading = with_grace(
                 &attempt.context.shutdown.token,
-                jobs.load_instance(wake_up.instance, known),
+                jobs.load_for_turn(wake_up.instance, known, ahead.take()),
             );
             let Some(loaded) = loading.await else { return Ok(Err(Handled::Stopped)) };
             // Without an instance, the mail waits for one.
-            let Some((record, rows)) = loaded? else { return Ok(Err(Handled::Done)) };
+            let (Some((record, rows)), read_at) = loaded? else { return Ok(Err(Handled::Done)) };
+            let now = read_at.max(wake_up.not_before);
             if ended::has_no_work(record.state) {
                 return ended::clean_up(self).await.map(|()| Err(Handled::Done));
             }
@@ -211,12 +228,12 @@ impl Delivery<'_> {
             }
             let Some(mut execution) = cached else {
                 let execution = Execution::replay(app, workflow, record.run, &rows, now, Mode::Run);
-                return Ok(Ok((record, execution)));
+                return Ok(Ok((record, execution, now)));
             };
             execution.catch_up(app, &rows, now);
             // Other code may have added to a batch that this has seen as complete. A whole replay settles it.
             if execution.fault().is_none() {
-                return Ok(Ok((record, execution)));
+                return Ok(Ok((record, execution, now)));
             }
         }
     }

@@ -36,6 +36,8 @@ struct Table {
     next_key: u64,
     /// The verdicts that have yet to be sent, each with its key in `leases`.
     verdicts: Vec<(u64, Verdict)>,
+    /// Whether any of them has to be sent at once.
+    is_urgent: bool,
 }
 
 struct Tracked {
@@ -50,7 +52,7 @@ struct Shared {
     queue: Arc<Queue>,
     outage: OutageTracker,
     table: Mutex<Table>,
-    /// Notified when the table gets its first verdict.
+    /// Notified when the table gets its first verdict, and its first urgent one.
     has_verdicts: Notify,
     settlement: Settlement,
     renewing: Stopwatch,
@@ -67,7 +69,7 @@ struct Shared {
 
 impl Shared {
     /// Queues a message's verdict, unless it has one. `None` only stops the renewals.
-    fn conclude(&self, key: u64, verdict: Option<Verdict>) {
+    fn conclude(&self, key: u64, verdict: Option<Verdict>, is_urgent: bool) {
         let mut table = self.table.lock();
         if table.leases.get_mut(&key).and_then(|tracked| tracked.lost.take()).is_none() {
             return;
@@ -84,7 +86,9 @@ impl Shared {
             self.releasing.fetch_add(1, Ordering::AcqRel);
         }
         table.verdicts.push((key, verdict));
-        if table.verdicts.len() == 1 {
+        if (is_urgent && !std::mem::replace(&mut table.is_urgent, true))
+            || table.verdicts.len() == 1
+        {
             self.has_verdicts.notify_one();
         }
     }
@@ -95,7 +99,7 @@ impl Shared {
         let mut all: Vec<_> = self.table.lock().leases.iter().filter_map(running).collect();
         all.sort_unstable_by_key(|(key, _)| *key);
         for (key, lost) in all {
-            self.conclude(key, Some(Verdict::Release));
+            self.conclude(key, Some(Verdict::Release), true);
             lost.cancel();
         }
     }
@@ -237,6 +241,7 @@ impl LeaseManager {
                 key,
                 lease_manager,
                 verdict,
+                is_urgent: true,
             }
         };
         deliveries.into_iter().map(hold).collect()
@@ -256,6 +261,7 @@ pub(crate) struct LeasedMessage {
     key: u64,
     lease_manager: LeaseManager,
     verdict: Option<Verdict>,
+    is_urgent: bool,
 }
 
 impl LeasedMessage {
@@ -276,6 +282,11 @@ impl LeasedMessage {
     /// Queues the verdict. The background task sends it, and retries until the back end takes it.
     pub(crate) fn settle(mut self, verdict: Verdict) {
         self.verdict = Some(verdict);
+    }
+
+    /// Acknowledges a message that nothing waits for, and whose repeat has no effect. The verdict may wait a little for others.
+    pub(crate) fn acknowledge_lazily(mut self) {
+        (self.verdict, self.is_urgent) = (Some(Verdict::Done), false);
     }
 
     /// Stops renewing the lease without a verdict, since the message has left its queue already.
@@ -299,6 +310,6 @@ impl Drop for LeasedMessage {
         // come straight back and panic again.
         self.verdict
             .take_if(|verdict| matches!(verdict, Verdict::Release) && std::thread::panicking());
-        self.lease_manager.shared.conclude(self.key, self.verdict.take());
+        self.lease_manager.shared.conclude(self.key, self.verdict.take(), self.is_urgent);
     }
 }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::Shared;
@@ -21,6 +22,9 @@ use crate::worker::fetch::outage::Operation;
 
 /// Stands in for the errors in a message's history, if the back end refuses to store them.
 const UNSTORABLE_ERROR: &str = "(the back end cannot store this error; see the worker's log)";
+
+/// How long verdicts that are not urgent wait for others to share their call.
+const MAX_LAZY_WAIT: Duration = Duration::from_millis(20);
 
 /// A verdict, with its message's key in the table of leases.
 type Pending = (u64, (Lease, Verdict));
@@ -57,6 +61,9 @@ impl Shared {
     async fn send_new(&self, is_dropped: &CancellationToken) {
         let settlement = &self.settlement;
         loop {
+            if self.has_only_lazy_verdicts() {
+                is_dropped.run_until_cancelled(timeout(MAX_LAZY_WAIT, self.until_urgent())).await;
+            }
             let is_last = is_dropped.is_cancelled();
             let new = self.take_verdicts();
             if new.is_empty() && is_last {
@@ -81,8 +88,20 @@ impl Shared {
         }
     }
 
+    fn has_only_lazy_verdicts(&self) -> bool {
+        let table = self.table.lock();
+        !table.verdicts.is_empty() && !table.is_urgent
+    }
+
+    async fn until_urgent(&self) {
+        while self.has_only_lazy_verdicts() {
+            self.has_verdicts.notified().await;
+        }
+    }
+
     fn take_verdicts(&self) -> Vec<Pending> {
         let table = &mut *self.table.lock();
+        table.is_urgent = false;
         let with_lease =
             |(key, verdict)| Some((key, (table.leases.get(&key)?.lease.clone(), verdict)));
         table.verdicts.drain(..).filter_map(with_lease).collect()

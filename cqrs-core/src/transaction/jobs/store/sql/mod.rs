@@ -346,10 +346,11 @@ impl JobStore for SqlJobStore {
         self.app_database.uses_notify()
     }
 
+    /// A transaction that only notifies does not wait for the disk.
     async fn announce(&self) -> TransportResult<()> {
         let notify =
             || sql("SELECT pg_notify(?, ?)").bind(ANNOUNCEMENTS).bind(self.signature.as_str());
-        transact!(self.tables, Access::RelaxedWrite, |db| db.change(notify())).map(drop)
+        transact!(self.tables, Access::SingleWrite, |db| db.change(notify())).map(drop)
     }
 
     fn announcements(&self) -> BoxStream<'static, ()> {
