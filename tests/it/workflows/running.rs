@@ -163,7 +163,23 @@ async fn ended_instances_and_unclaimed_events_expire() {
     assert_eq!(cluster.db.effects().await, [1, 2, 20]);
 }
 
+async fn a_backlog_heeds_the_events_and_cancels_that_came_before_its_turns() {
+    let (cluster, app) = Cluster::new().await;
+    for key in 0..90 {
+        let job = start(&app, key, [Next, Again(Plain)]).await;
+        match key % 3 {
+            0 => assert!(job.cancel().await.unwrap()),
+            _ => answer(&app, key, key as i64).await,
+        }
+    }
+    // With few slots, most instances are read while they wait for one.
+    app.worker().concurrency(4).until_empty().run().await.unwrap();
+    assert_eq!(cluster.db.effects().await, Vec::from_iter((0..90).filter(|n| n % 3 != 0)));
+    assert_eq!(cluster.db.count("cqrs_workflow_instances WHERE ended_at > 0").await, 90);
+}
+
 cases![
+    a_backlog_heeds_the_events_and_cancels_that_came_before_its_turns,
     steps_commit_once_and_a_second_start_gives_the_first,
     a_start_commits_with_its_senders_transaction,
     each_branch_gets_its_own_results_after_a_restart,

@@ -105,7 +105,7 @@ pub struct RunningWorker(JoinHandle<()>);
 
 pub fn work(app: &App) -> RunningWorker {
     let worker = app.worker().signals([]);
-    RunningWorker(tokio::spawn(async { drop(worker.run().await.unwrap()) }))
+    RunningWorker(tokio::spawn(async { _ = worker.run().await.unwrap() }))
 }
 
 impl RunningWorker {
