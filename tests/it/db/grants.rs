@@ -11,6 +11,15 @@ fn documented() -> Vec<(&'static str, Vec<&'static str>)> {
     grants.collect()
 }
 
+async fn grant(db: &TestDb, grants: Vec<(&str, Vec<&str>)>, user: &str) {
+    assert!(!grants.is_empty());
+    for (privileges, tables) in grants {
+        for table in tables {
+            db.execute(&format!("GRANT {privileges} ON {table} TO {user}")).await;
+        }
+    }
+}
+
 async fn the_documented_grants_are_enough() {
     let db = TestDb::new().await;
     db.shop("doctrine://default").ok("setup-transports");
@@ -21,13 +30,10 @@ async fn the_documented_grants_are_enough() {
         _ => (format!("{user}@'127.0.0.1'"), "IDENTIFIED BY"),
     };
     db.execute(&format!("CREATE USER {name} {password} 'test-secret'")).await;
-    let own = ("ALL", vec!["effects", "balances"]);
-    assert!(!documented().is_empty());
-    for (privileges, tables) in documented().into_iter().chain([own]) {
-        for table in tables {
-            db.execute(&format!("GRANT {privileges} ON {table} TO {name}")).await;
-        }
-    }
+    let (for_workflows, mut for_the_rest): (Vec<_>, Vec<_>) =
+        documented().into_iter().partition(|(_, tables)| tables[0].starts_with("cqrs_workflow_"));
+    for_the_rest.push(("ALL", vec!["effects", "balances"]));
+    grant(&db, for_the_rest, &name).await;
 
     let dsn = db.database.dsn("").replacen("tester", &user, 1);
     let remote = QueueFile::new();
@@ -50,6 +56,22 @@ async fn the_documented_grants_are_enough() {
         }
     }
     assert_eq!(db.count("effects WHERE n IN (-1, 3)").await, 4);
+
+    db.execute("DELETE FROM effects").await;
+    db.shop("doctrine://default").with("TRIPS", "1").ok("setup-transports");
+    grant(&db, for_workflows, &name).await;
+    let shop = Shop::ledger(&dsn)
+        .with("CQRS_TRANSPORT", "doctrine://default?auto_setup=false")
+        .with("TRIPS", "1");
+    shop.ok(r#"dispatch Trip {"id":7,"card":"4242"}"#);
+    shop.ok("dispatch Confirm 7");
+    let _worker = shop.start("consume");
+    until(|| shop.json("workflows show trip 7")["state"] == "failed");
+    db.until_count("effects", |count| count >= 8).await;
+    assert_eq!(db.effects().await, [-2, -1, 1, 2, 3, 4, 5, 100]);
+    for command in ["workflows list", "check"] {
+        shop.ok(command);
+    }
 }
 
 cases![the_documented_grants_are_enough];
