@@ -31,6 +31,8 @@ const QUERY_INTERRUPTED: u16 = 1317;
 const WRONG_VALUE_FOR_FIELD: u16 = 1366;
 const DATA_TOO_LONG: u16 = 1406;
 const TABLE_DEF_CHANGED: u16 = 1412;
+/// What the victim of a deadlock gets while it waits for a table's AUTO-INC lock.
+const AUTOINC_READ_FAILED: u16 = 1467;
 const READ_ONLY_TRANSACTION: u16 = 1792;
 const READ_ONLY_MODE: u16 = 1836;
 const MARIADB_CONNECTION_KILLED: u16 = 1927;
@@ -107,7 +109,10 @@ const DIALECT: &Dialect = &Dialect {
     },
     is_lock_timeout: |error| number(error) == Some(LOCK_WAIT_TIMEOUT),
     is_conflict: |error| {
-        matches!(number(error), Some(CHECKREAD | LOCK_WAIT_TIMEOUT | LOCK_DEADLOCK))
+        matches!(
+            number(error),
+            Some(CHECKREAD | LOCK_WAIT_TIMEOUT | LOCK_DEADLOCK | AUTOINC_READ_FAILED)
+        )
     },
     is_bad_value: |error| {
         is_too_large(error)

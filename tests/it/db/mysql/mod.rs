@@ -2,6 +2,7 @@
 
 #[path = "../app_pool.rs"]
 mod app_pool;
+mod auto_increment;
 mod driver;
 #[path = "../fixture.rs"]
 pub mod fixture;

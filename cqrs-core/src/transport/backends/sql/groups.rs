@@ -87,11 +87,8 @@ impl QueueRows {
             let promote = self.update(&promotion(), &firsts).bind(self.queue.as_str());
             return db.change(promote.bind(json_list(groups))).await.map(drop);
         }
-        let insert = sql(format!(
-            "INSERT INTO {} (queue, state, due_at, headers, body) SELECT ?, {WAKE_UP}, given.value, '', '' FROM @each AS given",
-            self.table
-        ));
-        db.change(insert.bind(self.queue.as_str()).bind(json_list(groups))).await.map(drop)
+        let groups: Vec<i64> = groups.iter().copied().collect();
+        self.insert_markers(db, ("state, due_at", &WAKE_UP.to_string()), &groups).await
     }
 
     /// Deletes wake-up markers, and promotes a row in each of their groups that has no head.

@@ -7,7 +7,9 @@ use super::ranks;
 use super::row_state::{BLOCKED, PENDING, UNRANKED};
 use super::rows::encode_headers;
 use crate::codec::header;
-use crate::db::{Connection, Dialect, Statement, Value, chunks, count_fitting, millis, sql};
+use crate::db::{
+    Connection, Dialect, Statement, Value, chunks, count_fitting, millis, records, sql,
+};
 use crate::transport::Outgoing;
 
 /// Where a row waits, if that is not simply among the pending rows, by its time.
@@ -58,6 +60,34 @@ impl QueueRows {
         }
         let blocked = placed.iter().filter_map(|(_, it)| it.filter(|it| it.state == BLOCKED));
         self.wake_groups(db, &blocked.map(|it| it.position).collect()).await
+    }
+
+    /// Adds a row without a message for each of `numbers`. The number goes into the last of `columns`, and `values` fill
+    /// the others.
+    pub(super) async fn insert_markers(
+        &self,
+        db: &mut dyn Connection,
+        (columns, values): (&str, &str),
+        numbers: &[i64],
+    ) -> sqlx::Result<()> {
+        let start = format!("INSERT INTO {} (queue, headers, body, {columns})", self.table);
+        if !db.dialect().is_mysql {
+            let insert =
+                sql(format!("{start} SELECT ?, '', '', {values}, given.value FROM @each AS given"));
+            return db
+                .change(insert.bind(self.queue.as_str()).bind(records(numbers)?))
+                .await
+                .map(drop);
+        }
+        // On MariaDB, `INSERT .. SELECT` takes the table's AUTO-INC lock. If it then waits for a row lock, it
+        // holds up every sender, and deadlocks with the transaction that it waits for.
+        for chunk in chunks(numbers, |_| 0) {
+            let rows = vec![format!("(?, '', '', {values}, ?)"); chunk.len()].join(", ");
+            let bind =
+                |insert: Statement, number: &i64| insert.bind(self.queue.as_str()).bind(*number);
+            db.change(chunk.iter().fold(sql(format!("{start} VALUES {rows}")), bind)).await?;
+        }
+        Ok(())
     }
 
     fn placement(&self, message: &Outgoing, rank: Option<i64>) -> Option<Placement> {

@@ -123,11 +123,7 @@ impl QueueRows {
         if keys.is_empty() {
             return Ok(());
         }
-        let add = sql(format!(
-            "INSERT INTO {table} (queue, state, due_at, turn, headers, body) \
-             SELECT ?, {TURN}, @now, given.value, '', '' FROM @each AS given"
-        ));
-        db.change(add.bind(self.queue.as_str()).bind(records(keys)?)).await.map(drop)
+        self.insert_markers(db, ("state, due_at, turn", &format!("{TURN}, @now")), &keys).await
     }
 
     /// The first turns that are due, apart from the keys at their concurrency limit, and the time.
