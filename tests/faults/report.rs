@@ -34,6 +34,12 @@ const TABLES: &[&str] = &[
     "SELECT * FROM cqrs_outbox ORDER BY id LIMIT 200",
     "SELECT * FROM cqrs_shared",
     "SELECT * FROM cqrs_projections",
+    "SELECT * FROM cqrs_job_records WHERE state = 0",
+    "SELECT * FROM cqrs_workflow_queue ORDER BY id LIMIT 200",
+    "SELECT * FROM cqrs_workflow_instances WHERE state < 4",
+    "SELECT * FROM cqrs_workflow_mail WHERE state = 0",
+    "SELECT history.* FROM cqrs_workflow_instances JOIN cqrs_workflow_history history \
+     ON history.name LIKE CONCAT(run, '/%') WHERE state < 4 ORDER BY history.name",
     "SELECT * FROM effects ORDER BY seq",
 ];
 
