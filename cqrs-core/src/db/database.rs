@@ -56,7 +56,8 @@ pub(crate) enum Access {
     RelaxedWrite,
     /// A single statement, which is its own transaction.
     SingleWrite,
-    /// A read that may take long, such as a count.
+    /// A read that may take long, such as a count. A silent connection holds it up for a minute, so no
+    /// message should have to wait for one.
     Scan,
     /// A write that extends leases of this length. It waits for no other work.
     Renew(Duration),

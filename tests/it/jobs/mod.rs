@@ -27,7 +27,9 @@ mod on_sqlite {
 mod on_postgres {
     use self::setup::*;
     use crate::db::postgres::fixture::*;
+    use crate::db::postgres::proxied::Proxied;
 
+    mod bad_networks;
     mod cancelling;
     mod failure_handlers;
     mod following;
@@ -43,7 +45,9 @@ mod on_postgres {
 mod on_mysql {
     use self::setup::*;
     use crate::db::mysql::fixture::*;
+    use crate::db::mysql::proxied::Proxied;
 
+    mod bad_networks;
     mod cancelling;
     mod failure_handlers;
     mod following;

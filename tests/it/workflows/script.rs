@@ -1,5 +1,7 @@
 //! The workflow `script`, which does what its input lists. Each database has its own handlers for the steps.
 
+use std::collections::BTreeMap;
+use std::sync::{Arc, Barrier, Mutex};
 use std::time::Duration;
 
 pub use cqrs_core::workflows::{Flow, StepError, Wait, Winner, WorkflowState, workflow};
@@ -12,6 +14,9 @@ use crate::support::*;
 
 pub const MODULE: &str = module_path!();
 pub const HOUR: u64 = 3_600_000;
+
+/// By an instance's key, the barrier at which its next [`Pause`] waits twice.
+pub static PAUSES: Mutex<BTreeMap<u64, Arc<Barrier>>> = Mutex::new(BTreeMap::new());
 
 /// Writes its number, and returns it.
 #[as_message]
@@ -70,6 +75,8 @@ pub enum Op {
     Fail,
     Panic,
     Foreign,
+    /// Holds up one run or replay of the function, if [`PAUSES`] says so.
+    Pause,
 }
 
 #[workflow(name = "script", key = key)]
@@ -119,6 +126,10 @@ fn perform<'a>(
                 Fail => anyhow::bail!("it is not paid"),
                 Panic => panic!("it has a bug"),
                 Foreign => tokio::time::sleep(FOREVER).await,
+                Pause => {
+                    let Some(barrier) = PAUSES.lock().unwrap().remove(key) else { continue };
+                    tokio::task::block_in_place(|| (barrier.wait(), barrier.wait()));
+                }
             }
         }
         Ok(got)

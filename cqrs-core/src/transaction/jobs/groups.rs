@@ -63,7 +63,7 @@ impl Jobs {
         if done.is_some() && queue.is_none() {
             return Ok(());
         }
-        let outcome = store.count_members(id).await?;
+        let outcome = store.count_members(id, size).await?;
         let message = done.map(|done| with_outcome(done, &outcome)).transpose()?;
         let done = queue.zip(message.as_ref());
         if store.end_group(&outcome, done, self.now()).await?
@@ -85,7 +85,7 @@ impl Jobs {
                 Some(GroupRecord { end: Some((outcome, at)), .. }) => {
                     jobs.is_retained(at).then_some((outcome, true))
                 }
-                Some(_) => Some((jobs.backend().count_members(id).await?, false)),
+                Some(open) => Some((jobs.backend().count_members(id, open.size).await?, false)),
                 None => None,
             })
         })

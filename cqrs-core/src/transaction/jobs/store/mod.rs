@@ -70,7 +70,7 @@ pub(crate) trait JobStore: WorkflowStore {
     /// The number of the first member, at or after `from`, that has not ended.
     async fn first_open_member(&self, id: MessageId, from: u32) -> TransportResult<Option<u32>>;
 
-    async fn count_members(&self, id: MessageId) -> TransportResult<GroupOutcome>;
+    async fn count_members(&self, id: MessageId, size: u32) -> TransportResult<GroupOutcome>;
 
     async fn cancel_members(
         &self,

@@ -73,6 +73,7 @@ pub(super) struct Turn<'a> {
     /// The steps of the save that is under way, if one is.
     saving: Option<Vec<u32>>,
     is_reading: bool,
+    has_read_mail: bool,
     /// The steps that an earlier delivery may have been running. They get to settle, even after a cancel.
     unsettled: HashSet<u32>,
     jobs_to_cancel: Vec<MessageId>,
@@ -123,6 +124,7 @@ impl<'a> Turn<'a> {
             running: HashMap::new(),
             saving: None,
             is_reading: false,
+            has_read_mail: false,
             unsettled: runnable
                 .iter()
                 .filter(may_have_run)
@@ -144,6 +146,7 @@ impl<'a> Turn<'a> {
 
     pub(super) async fn run(mut self) -> Result<TurnEnd, Setback> {
         let instance = Arc::clone(&self.instance);
+        let loaded_length = instance.state.lock().saved_length;
         loop {
             let is_active = self.advance(&mut instance.state.lock());
             if self.tasks.is_empty() {
@@ -155,13 +158,31 @@ impl<'a> Turn<'a> {
                 () = sleep_until(self.look_at), if is_active && !self.is_reading && !self.running.is_empty() => {}
             }
         }
-        let state = instance.state.lock();
+        let (end, saved_length) = {
+            let state = instance.state.lock();
+            (self.end(&state)?, state.saved_length)
+        };
+        // An earlier worker's commit may arrive late, and take the mail after this turn has read the history.
+        // A row of this turn's own would have met that one.
+        if matches!(end, TurnEnd::Waiting) && self.has_read_mail && saved_length == loaded_length {
+            let run = instance.record.run;
+            let later = instance
+                .jobs
+                .with_workflows(|store| async move { store.history(run, saved_length).await });
+            if !later.await?.is_empty() {
+                return Ok(TurnEnd::Stale(Vec::new()));
+            }
+        }
+        Ok(end)
+    }
+
+    fn end(&mut self, state: &State) -> Result<TurnEnd, Setback> {
         Ok(match self.setback.take() {
             Some(setback) => return Err(setback),
             None if state.has_left => TurnEnd::Left {
                 has_mail: self.mailbox.has_mail && super::ended::has_no_work(state.stored),
             },
-            None if state.is_stale => TurnEnd::Stale(self.failures),
+            None if state.is_stale => TurnEnd::Stale(std::mem::take(&mut self.failures)),
             None if self.is_stopping() => TurnEnd::Stopped,
             None => TurnEnd::Waiting,
         })
@@ -378,7 +399,7 @@ impl<'a> Turn<'a> {
 
     fn read_mail(&mut self, kind: String) {
         let id = self.instance.record.id;
-        self.is_reading = true;
+        (self.is_reading, self.has_read_mail) = (true, true);
         let read = self.delivery.jobs.with_workflows(move |store| async move {
             let page = store.mail(id, Some(&kind), mailbox::PAGE_SIZE).await?;
             Ok(Done::Mail(kind, page))

@@ -171,7 +171,7 @@ impl JobStore for MemoryJobStore {
         Ok(rest.find(|(_, (record, _))| record.end.is_none()).and_then(|(name, _)| name.member))
     }
 
-    async fn count_members(&self, id: MessageId) -> TransportResult<GroupOutcome> {
+    async fn count_members(&self, id: MessageId, _: u32) -> TransportResult<GroupOutcome> {
         let state = self.state.lock();
         let states = state.records.range(members(id, 0..u32::MAX)).map(|(_, (record, _))| {
             (record.end.as_ref().map_or(JobState::Waiting, |(ending, _)| ending.state), 1)

@@ -94,6 +94,12 @@ pub(super) async fn first_open_member(
         .map(|row| row.text(0).parse().ok().and_then(|it: JobName| it.member).unwrap_or(from)))
 }
 
+/// How to read all members of a group of this size. Only a large one needs the long deadline of a scan.
+pub(super) fn access(size: u64) -> Access {
+    const LARGE: u64 = 100_000;
+    if size < LARGE { Access::Read } else { Access::Scan }
+}
+
 pub(super) async fn count_members(
     db: &mut dyn Connection,
     id: MessageId,

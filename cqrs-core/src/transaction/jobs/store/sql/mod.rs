@@ -288,8 +288,8 @@ impl JobStore for SqlJobStore {
         transact!(self.tables, Access::Read, |db| groups::first_open_member(db, id, from))
     }
 
-    async fn count_members(&self, id: MessageId) -> TransportResult<GroupOutcome> {
-        transact!(self.tables, Access::Scan, |db| groups::count_members(db, id))
+    async fn count_members(&self, id: MessageId, size: u32) -> TransportResult<GroupOutcome> {
+        transact!(self.tables, groups::access(size.into()), |db| groups::count_members(db, id))
     }
 
     async fn cancel_members(
@@ -313,7 +313,8 @@ impl JobStore for SqlJobStore {
         now: i64,
     ) -> TransportResult<bool> {
         self.app_database.check().await?;
-        let last_due = transact!(self.tables, Access::Scan, |db| groups::last_due(db, outcome.id))?;
+        let access = groups::access(outcome.total());
+        let last_due = transact!(self.tables, access, |db| groups::last_due(db, outcome.id))?;
         let has_ended_it = transact!(self.tables, Access::Write, |db| async {
             let has_ended_it = groups::end(db, outcome, last_due, self.retention.jobs, now).await?;
             if let Some((queue, message)) = done.filter(|_| has_ended_it) {

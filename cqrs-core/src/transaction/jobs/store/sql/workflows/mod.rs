@@ -226,7 +226,7 @@ impl WorkflowStore for SqlJobStore {
     }
 
     async fn history(&self, run: MessageId, from: u32) -> TransportResult<Vec<HistoryRow>> {
-        transact!(self.workflow_tables(), Access::Scan, |db| history::page(db, run, from))
+        transact!(self.workflow_tables(), Access::Read, |db| history::page(db, run, from))
     }
 
     async fn mail(
@@ -255,7 +255,7 @@ impl WorkflowStore for SqlJobStore {
     }
 
     async fn stuck_counts(&self) -> TransportResult<Vec<StuckCount>> {
-        transact!(self.workflow_tables(), Access::Scan, |db| instances::stuck_counts(db))
+        transact!(self.workflow_tables(), Access::Read, |db| instances::stuck_counts(db))
     }
 
     async fn take_in(&self, intakes: &[Intake], now: i64, waits: bool) -> TransportResult<()> {
