@@ -43,11 +43,11 @@ async fn tls_is_verified_and_a_refusal_names_its_cause_without_the_password() {
     assert!(listing.contains("***@127.0.0.1") && !listing.contains("test-secret"));
 }
 
-async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
+async fn thousands_of_transfers_apply_once_through_kills_and_crashes() {
     let server = Server::start(KIND);
     let db = TestDb::on(Database::on(&server.dsn).await).await;
-    let mut random = seeded();
-    let transfers: Vec<_> = (0..10_000)
+    let (total, mut random) = (volume(10_000), seeded());
+    let transfers: Vec<_> = (0..total)
         .map(|id| [id, random.usize(..50), random.usize(..50), random.usize(1..1000)])
         .collect();
     db.execute("CREATE TABLE accounts (id BIGINT PRIMARY KEY, balance BIGINT NOT NULL)").await;
@@ -61,7 +61,7 @@ async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
     let mut workers: Vec<_> = (0..4).map(|_| shop.start("consume")).collect();
     for round in 1..=16 {
         test_timeout::restart();
-        let mark = round * 500 + random.i64(0..400);
+        let mark = (round * total / 20 + random.usize(..total / 25)) as i64;
         db.until_count("effects", |done| done >= mark).await;
         if round % 6 == 0 {
             // So that only workers which have outlived the crash can reach the next mark.
@@ -78,7 +78,7 @@ async fn ten_thousand_transfers_apply_once_through_kills_and_crashes() {
         balances[from] -= amount as i64;
         balances[to] += amount as i64;
     }
-    assert!(db.effects().await.into_iter().eq(0..10_000));
+    assert!(db.effects().await.into_iter().eq(0..total as i64));
     assert_eq!(
         (db.numbers("SELECT balance FROM accounts ORDER BY id").await, shop.counts()),
         (balances, [0; 4])
@@ -144,6 +144,6 @@ async fn a_claim_reads_no_more_behind_a_backlog() {
 cases![
     the_transport_conforms_through_a_crash,
     tls_is_verified_and_a_refusal_names_its_cause_without_the_password,
-    ten_thousand_transfers_apply_once_through_kills_and_crashes,
+    thousands_of_transfers_apply_once_through_kills_and_crashes,
     a_claim_reads_no_more_behind_a_backlog,
 ];

@@ -112,6 +112,11 @@ pub fn seeded() -> fastrand::Rng {
     fastrand::Rng::with_seed(std::env::var("SEED").map_or(7, |seed| seed.parse().unwrap()))
 }
 
+/// How many messages a test of volume sends: `full` under `tests/volume`, and otherwise a fifth of that.
+pub fn volume(full: usize) -> usize {
+    if std::env::var_os("CQRS_TEST_FULL_VOLUME").is_some() { full } else { full / 5 }
+}
+
 /// Runs a worker until the app's queues are empty.
 pub async fn drain(app: &App) -> cqrs_core::WorkerReport {
     app.worker().until_empty().run().await.unwrap()

@@ -6,17 +6,18 @@ use super::*;
 const TRANSPORTS: [&str; 2] =
     ["doctrine://default?redeliver_timeout=1s", "sqlite://cqrs.db?redeliver_timeout=1s"];
 
-async fn eight_workers_handle_each_of_ten_thousand_messages_once() {
+async fn eight_workers_handle_each_of_thousands_of_messages_once() {
     let db = TestDb::new().await;
     let shop = Shop::new().with("CQRS_TRANSPORT", &db.database.dsn(""));
-    shop.ok("send 1 10000");
+    let total = volume(10_000);
+    shop.ok(&format!("send 1 {total}"));
     let workers: Vec<_> = (0..8).map(|_| shop.start("work")).collect();
     for ended in workers.into_iter().map(ChildProcess::wait) {
         assert_eq!((ended.code, &*ended.err), (Some(0), ""));
     }
-    let mut handled: Vec<u32> = shop.handled().iter().map(|line| line.parse().unwrap()).collect();
+    let mut handled: Vec<usize> = shop.handled().iter().map(|line| line.parse().unwrap()).collect();
     handled.sort_unstable();
-    assert!(handled.into_iter().eq(1..=10_000));
+    assert!(handled.into_iter().eq(1..=total));
 }
 
 async fn a_sender_that_dies_just_after_its_commit_loses_no_message() {
@@ -52,7 +53,7 @@ async fn a_worker_that_dies_around_its_commit_leaves_one_row() {
 }
 
 cases![
-    eight_workers_handle_each_of_ten_thousand_messages_once,
+    eight_workers_handle_each_of_thousands_of_messages_once,
     a_sender_that_dies_just_after_its_commit_loses_no_message,
     a_worker_that_dies_around_its_commit_leaves_one_row,
 ];

@@ -28,7 +28,8 @@ pub async fn none_of_thousands_is_lost_through_kills_and_restarts(kind: &'static
     let (broker, mut random) = (Broker::own(kind), seeded());
     // moto takes over 10 ms for each message, and longer as its queue grows. If leases expire meanwhile, their
     // messages are isolated as suspected poison messages, and the workers fall further behind.
-    let (total, part, lease) = if kind == "sqs" { (2000, 25, 12) } else { (10_000, 2500, 4) };
+    let (total, part, lease) =
+        if kind == "sqs" { (volume(2000), 25, 12) } else { (volume(10_000), volume(2500), 4) };
     let shop = broker.shop(&format!("redeliver_timeout={lease}s&max_retries=100&retry_delay=10ms"));
     let mut workers = Vec::new();
     let queue = open(&broker.dsn(""), "async").unwrap();
@@ -45,7 +46,7 @@ pub async fn none_of_thousands_is_lost_through_kills_and_restarts(kind: &'static
         workers.resize_with(2, || shop.start("consume"));
         let mark = first + random.usize(..part / 2);
         until(|| shop.handled().len() >= mark);
-        if first % 5000 == 2500 && kind != "sqs" {
+        if first / part % 2 == 1 && kind != "sqs" {
             broker.server().crash();
         } else if first % (total / 4) == 0 {
             workers[random.usize(..2)] = shop.start("consume");
