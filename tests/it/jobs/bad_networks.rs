@@ -2,9 +2,6 @@
 
 use super::*;
 
-/// Half the deadline of a statement that scans a table.
-const PATIENCE: Duration = Duration::from_secs(30);
-
 async fn a_small_group_ends_soon_if_its_members_are_counted_on_a_silent_connection() {
     let mut cluster = Cluster::new("").await;
     let app = cluster.app();
@@ -14,7 +11,9 @@ async fn a_small_group_ends_soon_if_its_members_are_counted_on_a_silent_connecti
     way.proxy.silence_after("SELECT state, count(*)");
     cluster.db.pool = Pool::connect_lazy(&way.dsn).unwrap();
     let _worker = work(&cluster.app());
-    tokio::time::timeout(PATIENCE, soon(async || !cluster.dones().is_empty())).await.unwrap();
+    tokio::time::timeout(HALF_SCAN_DEADLINE, soon(async || !cluster.dones().is_empty()))
+        .await
+        .unwrap();
     assert_eq!(cluster.dones(), ["done [3, 3, 0, 0, 0, 0]"]);
     assert!(!way.proxy.awaits_request());
 }

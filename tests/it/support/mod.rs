@@ -33,6 +33,9 @@ use tokio::sync::watch;
 /// For a lease, delay or wait that must not end during a test. On a real clock, the test's timeout comes first.
 pub const FOREVER: Duration = Duration::from_secs(240);
 
+/// Half the deadline of a statement that scans a table. What ends within it has not waited for one to time out.
+pub const HALF_SCAN_DEADLINE: Duration = Duration::from_secs(30);
+
 /// A builder that takes only the calling module's handlers.
 macro_rules! builder {
     () => {

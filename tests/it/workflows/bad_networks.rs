@@ -4,9 +4,6 @@ use std::sync::{Arc, Barrier};
 
 use super::*;
 
-/// Half the deadline of a statement that scans a table.
-const PATIENCE: Duration = Duration::from_secs(30);
-
 async fn an_instance_goes_on_soon_if_its_history_is_read_on_a_silent_connection() {
     let (mut cluster, app) = Cluster::new().await;
     let job = start(&app, 1, [Local(1, Plain), Local(2, Plain), Next]).await;
@@ -17,7 +14,7 @@ async fn an_instance_goes_on_soon_if_its_history_is_read_on_a_silent_connection(
     way.proxy.silence_after("ORDER BY name LIMIT 200");
     cluster.db.pool = Pool::connect_lazy(&way.dsn).unwrap();
     let _worker = work(&cluster.builder(MODULE).build().unwrap());
-    let result = tokio::time::timeout(PATIENCE, job.result()).await;
+    let result = tokio::time::timeout(HALF_SCAN_DEADLINE, job.result()).await;
     assert_eq!((result.unwrap().unwrap(), way.proxy.awaits_request()), (vec![1, 2, 10], false));
 }
 
