@@ -6,6 +6,15 @@ use std::process::{Command, Stdio};
 
 use test_timeout::test;
 
+/// A program that runs until this is dropped.
+struct Service(std::process::Child);
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
 #[track_caller]
 fn assert_prints(program: &str, parts: &[&str]) {
     let folder = tempfile::tempdir().unwrap();
@@ -115,6 +124,97 @@ order 3: reserved, billed, shipped for P-3, asked for a review
     assert!(String::from_utf8(shown.stdout).unwrap().contains("not paid in time"));
 }
 
+/// Runs the store in an empty folder. Shipping starts last, and catches up.
+fn the_store_fulfils_its_orders(variables: &[(&str, &str)]) {
+    let folder = tempfile::tempdir().unwrap();
+    let [shop, billing, shipping] = [
+        env!("CARGO_BIN_EXE_store-shop"),
+        env!("CARGO_BIN_EXE_store-billing"),
+        env!("CARGO_BIN_EXE_store-shipping"),
+    ];
+    let command = |program: &str, arguments: &str| {
+        let mut command = Command::new(program);
+        command.args(arguments.split_whitespace()).current_dir(&folder).env_clear();
+        command.envs(variables.iter().copied()).stdin(Stdio::null()).stdout(Stdio::piped());
+        command
+    };
+    let start = |program| Service(command(program, "").spawn().unwrap());
+    let console = |arguments| {
+        let output = command(shop, arguments).output().unwrap();
+        (
+            output.status.code().unwrap(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
+    };
+
+    let (mut orders, _billing) = (start(shop), start(billing));
+    let mut lines = BufReader::new(orders.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert_eq!(lines.next().unwrap(), "waiting for billing and shipping");
+    while !console("workflows show fulfil 1").1.contains("step Confirm has succeeded") {}
+    let parcels = start(shipping);
+    let expected = [
+        "order 1: paid, and on its way as T-1",
+        "order 2: not paid",
+        "order 3: paid, and on its way as T-3",
+    ];
+    assert_eq!(lines.collect::<Vec<_>>(), expected);
+    assert!(orders.0.wait().unwrap().success());
+    drop(parcels);
+
+    let (_, table) = console("subscriptions");
+    let rows =
+        table.lines().map(|row| row.split_whitespace().take(2).collect::<Vec<_>>().join(" "));
+    assert!(
+        rows.eq(["TOPIC SERVICE", "orders shipping", "parcels shop", "payments shop"]),
+        "{table}"
+    );
+    let says = |arguments, code, part| {
+        let (got, text) = console(arguments);
+        assert!(got == code && text.contains(part), "{got}: {text}");
+    };
+    says("subscriptions list --topic parcels --format json", 0, r#""service": "shop""#);
+    says("subscriptions --topic parcel", 2, "did you mean `parcels`?");
+    says("subscriptions remove orders shiping --force", 1, "did you mean `shipping`?");
+    says("subscriptions remove orders shipping", 1, "pass `--force`");
+    says("subscriptions remove orders shipping --force", 0, "Removed the subscription");
+    says("subscriptions --topic orders", 0, "No service has a subscription.");
+}
+
+#[test]
+fn the_store_runs_on_one_file() {
+    the_store_fulfils_its_orders(&[]);
+}
+
+#[test]
+#[ignore = "needs a server; use tests/run"]
+fn the_store_runs_on_postgres_by_one_variable() {
+    let server = std::env::var("CQRS_TEST_POSTGRES").unwrap();
+    the_store_fulfils_its_orders(&[("CQRS_TRANSPORT", &server)]);
+}
+
+#[test]
+fn a_topic_takes_its_own_variable_before_those_of_transports() {
+    let folder = tempfile::tempdir().unwrap();
+    let variables = [
+        ("CQRS_TRANSPORT", "sqlite://all.db"),
+        ("CQRS_TRANSPORT_ORDERS", "sqlite://not.db"),
+        ("CQRS_TOPIC_ORDERS", "sqlite://orders.db"),
+        ("CQRS_TRANSPORT_PARCELS", "sqlite://parcels.db"),
+        ("CQRS_TOPIC_OF_ANOTHER_PROGRAM", "sqlite://not.db"),
+    ];
+    let mut debug = Command::new(env!("CARGO_BIN_EXE_store-shipping"));
+    let output =
+        debug.arg("debug").current_dir(&folder).env_clear().envs(variables).output().unwrap();
+    let listing = String::from_utf8(output.stdout).unwrap();
+    for part in [
+        "`orders`  sqlite://orders.db",
+        "`parcels`  sqlite://parcels.db",
+        "`payments`  sqlite://all.db",
+    ] {
+        assert!(listing.contains(part) && !listing.contains("not.db"), "{listing}");
+    }
+}
+
 #[test]
 fn a_game_resumes_after_a_restart() {
     let folder = tempfile::tempdir().unwrap();
@@ -145,12 +245,6 @@ fn a_game_resumes_after_a_restart() {
 
 #[test]
 fn the_web_service_maps_errors_works_its_queue_and_stops_gracefully() {
-    struct Service(std::process::Child);
-    impl Drop for Service {
-        fn drop(&mut self) {
-            let _ = self.0.kill().and_then(|()| self.0.wait());
-        }
-    }
     let mut command = Command::new(env!("CARGO_BIN_EXE_web"));
     let mut service =
         Service(command.env_clear().env("PORT", "0").stdout(Stdio::piped()).spawn().unwrap());

@@ -113,6 +113,7 @@ mod sourcing;
 mod stall;
 mod telemetry;
 pub mod testing;
+pub mod topics;
 #[cfg(feature = "tower")]
 mod tower;
 mod transaction;

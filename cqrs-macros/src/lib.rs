@@ -398,6 +398,7 @@ pub fn workflow(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | option | meaning |
 /// |---|---|
 /// | `transport = "a"` or `["a", "b"]` | where the message is sent, unless a route or a `Via` stamp says otherwise |
+/// | `topic = "orders"` | the event is published there, and each service that subscribes to it gets its own copy |
 /// | `name = "billing.send_receipt"` | the message's name on the wire; default: the type's bare name |
 /// | `alias = "old.name"` or a list | further names under which workers accept the message |
 /// | `version = 2` | the version of the message's schema, in queues and in the event store; default: 1 |

@@ -25,12 +25,14 @@ mod workload;
 mod on_postgres {
     type Db = sqlx::Postgres;
     pub mod load;
+    pub mod services;
 }
 
 #[path = "."]
 mod on_mysql {
     type Db = sqlx::MySql;
     pub mod load;
+    pub mod services;
 }
 
 use std::process::ExitCode;

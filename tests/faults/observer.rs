@@ -6,7 +6,7 @@ use anyhow::Context as _;
 use cqrs_core::App;
 use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, Row};
 
-use crate::app::{Dsns, TRANSPORTS};
+use crate::app::{ABSENT_SERVICE, Dsns, TOPICS, TRANSPORTS};
 use crate::journal::Time;
 use crate::workload::Id;
 
@@ -31,6 +31,18 @@ impl Observer {
         let create =
             "CREATE TABLE effects (seq SERIAL PRIMARY KEY, id BIGINT, step TEXT, at BIGINT)";
         query(&self.dsns.database, create).await.map(drop)
+    }
+
+    /// Creates the subscriptions, so that they get the first event.
+    pub async fn subscribe(&self) -> anyhow::Result<()> {
+        for service in ["billing", "shipping", ABSENT_SERVICE] {
+            let app = self.dsns.service(service, "subscriber")?.build()?;
+            for name in TOPICS {
+                app.transport(name).context("no such topic")?.set_up().await?;
+            }
+            app.close().await;
+        }
+        Ok(())
     }
 
     pub async fn effects(&self) -> anyhow::Result<Vec<Effect>> {
@@ -72,6 +84,11 @@ impl Observer {
                 if counts.ready + counts.delayed + counts.in_flight > 0 {
                     found.push(format!("`{name}` is not empty: {counts:?}"));
                 }
+            }
+            for name in TOPICS {
+                let mut all = app.subscriptions(name).await?;
+                all.retain(|it| it.service() != ABSENT_SERVICE && it.lag() + it.failed() > 0);
+                found.extend(all.iter().map(|it| format!("a subscription is not empty: {it:?}")));
             }
             Ok(())
         };

@@ -5,8 +5,10 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cqrs_core::console;
 use cqrs_core::events::MessageHandled;
-use cqrs_core::{AppBuilder, console};
+use futures_util::FutureExt;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 use tracing::level_filters::LevelFilter;
@@ -22,6 +24,8 @@ const MAX_PENDING: usize = 24;
 
 /// A handler may wait for a server that is away, for longer than a worker has to exit.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
+
+const RESTART_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -64,7 +68,7 @@ pub async fn play(Options { dsns, role }: Options) -> anyhow::Result<ExitCode> {
             send(dsns.loads(), journal::Writer::open(&journal)?, Id(first_id), offer).await?;
             app.close().await;
         }
-        Role::Worker { journal } => work(dsns.app()?, journal::Writer::open(&journal)?).await?,
+        Role::Worker { journal } => work(&dsns, journal::Writer::open(&journal)?).await?,
         Role::Console(command) => return Ok(command.run(&dsns.app()?.install()?).await),
     }
     Ok(ExitCode::SUCCESS)
@@ -111,11 +115,28 @@ async fn operate(load: &dyn Load, id: Id, journal: Arc<journal::Writer>) {
     journal.write(Event::Ended { id, answer });
 }
 
-async fn work(builder: AppBuilder, journal: journal::Writer) -> anyhow::Result<()> {
+async fn work(dsns: &Dsns, journal: journal::Writer) -> anyhow::Result<()> {
     let note = move |handled: Arc<MessageHandled>| {
         journal.write(Event::Handled { transport: handled.transport().to_owned() });
         async {}
     };
-    builder.subscribe(note).install()?.worker().shutdown_timeout(SHUTDOWN_TIMEOUT).run().await?;
-    Ok(())
+    let worker = dsns.app()?.subscribe(note).install()?.worker();
+    let first = async { Ok(worker.shutdown_timeout(SHUTDOWN_TIMEOUT).run().await?) };
+    tokio::try_join!(first, work_as_second_service(dsns)).map(drop)
+}
+
+/// Runs until SIGTERM. A worker that cannot reach a topic at its start is started again.
+async fn work_as_second_service(dsns: &Dsns) -> anyhow::Result<()> {
+    let app = dsns.second_app()?.build()?;
+    let mut terminations = signal(SignalKind::terminate())?;
+    let stop = async move { terminations.recv().await }.boxed().shared();
+    loop {
+        match app.worker().shutdown_timeout(SHUTDOWN_TIMEOUT).stop_when(stop.clone()).run().await {
+            Err(error) if stop.clone().now_or_never().is_none() => {
+                tracing::warn!(%error, "cannot start")
+            }
+            ended => return Ok(ended.map(drop)?),
+        }
+        sleep(RESTART_DELAY).await;
+    }
 }

@@ -54,6 +54,7 @@ impl<'a> Round<'a> {
         std::fs::create_dir_all(&folder)?;
         let observer = Observer { dsns: servers.reset().await? };
         observer.create_effects().await?;
+        observer.subscribe().await?;
         let (proxy, journal, start) = (Proxy::default(), folder.join("journal"), Time::now());
         let mut processes = Vec::new();
         for slot in SLOTS {
@@ -203,9 +204,13 @@ impl<'a> Round<'a> {
                 app.worker().schedules([""; 0]).until_empty().run().await?;
                 // The worker does not wait for the deadlines of workflows.
                 if !self.observer.has_timers().await? {
-                    return Ok(());
+                    break;
                 }
             }
+            let second = self.observer.dsns.second_app()?.build()?;
+            let drained = second.worker().until_empty().run().await;
+            second.close().await;
+            Ok(drained.map(drop)?)
         };
         let in_time = async |app: &App| timeout(RECOVERY, drain(app)).await?;
         self.observer.with_app(in_time).await.context("the queues cannot be emptied")

@@ -29,6 +29,7 @@ mod schedule;
 mod sourcing;
 mod telemetry;
 mod testing;
+mod topics;
 mod transaction;
 mod transport;
 mod worker;

@@ -34,6 +34,8 @@ enum Suite {
     Workflows,
     /// A workflow of 10,000 steps, and 100,000 that sleep
     WorkflowGrowth,
+    /// Publishing to a topic, and draining a subscription
+    Topics,
     /// Attempts that fail, with the server 30 ms away
     Failing,
     /// One caller, 32 callers, and batches
@@ -98,6 +100,7 @@ fn main() -> Result<()> {
             Suite::Fairness => suites::jobs::fairness(&mut bench),
             Suite::Workflows => suites::workflows::short(&mut bench),
             Suite::WorkflowGrowth => suites::workflows::growth(&mut bench),
+            Suite::Topics => suites::topics::run(&mut bench),
             Suite::Failing => suites::queues::failing(&mut bench),
             Suite::Send => suites::queues::send(&mut bench),
             Suite::Latency => suites::queues::latency(&mut bench),

@@ -6,6 +6,7 @@ mod jobs;
 mod keys;
 mod ledger;
 mod queue;
+mod topics;
 mod workflows;
 
 use bench_harness::{run_ledger, run_queue};
@@ -18,6 +19,7 @@ fn main() -> anyhow::Result<()> {
         "jobs" => jobs::run(order).await,
         "workflows" => workflows::run(order).await,
         name if let Some(keys) = name.strip_prefix("fair-") => fairness::run(order, keys).await,
+        name if let Some(count) = name.strip_prefix("topic-") => topics::run(order, count).await,
         name if let Some(rest) = name.strip_prefix("keys-") => {
             run_queue(keys::Ours::open(&order.dsn, rest)?, order).await
         }

@@ -1,6 +1,7 @@
 //! The operations that the console and the dashboard share.
 //!
-//! [`backlog`] counts the messages in each transport, and [`pause`] pauses one. The other modules work on failure stores
+//! [`backlog`] counts the messages in each transport, [`pause`] pauses one, and [`subscriptions`] lists and
+//! removes those to a topic. The other modules work on failure stores
 //! (dead-letter queues): [`failure_store`] reads them, [`filter`] selects messages, [`view`]
 //! prepares a message for display, and [`replay`] retries or removes messages.
 
@@ -9,4 +10,5 @@ pub(crate) mod failure_store;
 pub(crate) mod filter;
 pub(crate) mod pause;
 pub(crate) mod replay;
+pub(crate) mod subscriptions;
 pub(crate) mod view;

@@ -24,6 +24,7 @@ pub use listing::Registry;
 pub use process::{command_bus, event_bus, query_bus};
 
 use crate::admin::pause;
+use crate::admin::subscriptions::{self, SubscriptionStatus};
 use crate::bus::{AppRef, BusRef, CommandBus, EventBus, QueryBus};
 use crate::message::{BusError, MessageKind};
 use crate::schedule::{Schedule, ScheduleStatus};
@@ -98,7 +99,7 @@ impl App {
         Instance::with_key(&self.inner, name, &key)
     }
 
-    /// A worker for this app's transports, projections, schedules and workflows.
+    /// A worker for this app's transports, subscriptions, projections, schedules and workflows.
     pub fn worker(&self) -> Worker {
         Worker::new(
             self.inner.clone(),
@@ -150,6 +151,23 @@ impl App {
         pause::read_signals(&self.inner).await?;
         let queue = self.inner.transport(transport).and_then(|it| it.queue.as_ref());
         Ok(queue.is_some_and(|queue| queue.is_paused()))
+    }
+
+    /// The subscriptions of all services to one of the app's [topics](crate::topics), in the order of their names.
+    ///
+    /// # Errors
+    /// If the app has no such topic, or its back end cannot be read.
+    pub async fn subscriptions(&self, topic: &str) -> Result<Vec<SubscriptionStatus>, BusError> {
+        subscriptions::list(&self.inner, topic).await
+    }
+
+    /// Deletes a service's subscription to a topic, with the events that wait for it and those that have failed
+    /// in it. Returns false if it had none. Stop the service's workers first, or they create it anew.
+    ///
+    /// # Errors
+    /// As [`subscriptions`](Self::subscriptions).
+    pub async fn remove_subscription(&self, topic: &str, service: &str) -> Result<bool, BusError> {
+        subscriptions::remove(&self.inner, topic, service).await
     }
 
     /// Closes the toolkit's own connections, for example before the program exits. A later use

@@ -2,6 +2,7 @@
 //!
 //! The input comes from outside the process, so limits are checked first and panics become errors.
 
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde_json::value::RawValue;
@@ -10,8 +11,8 @@ use super::serializer::{apply_serializer, is_messagepack};
 use super::{Limits, Packet, Serializer, header};
 use crate::message::stamp::StampType;
 use crate::message::{
-    BoxError, BusError, ErrorKind, FairnessKey, IntoStamps, MessageId, MessageType, Payload,
-    Stamps, lenient, redact,
+    BoxError, BusError, ErrorKind, FairnessKey, ForeignStamps, IntoStamps, MessageId, MessageType,
+    Payload, Stamps, lenient, redact,
 };
 
 /// The ids in a packet's headers.
@@ -139,7 +140,7 @@ pub(super) fn payload_and_stamps(
     Ok((payload, decode_stamps(packet, stamp_named)?))
 }
 
-/// Decodes each stamp that `stamp_named` knows.
+/// Decodes each stamp that `stamp_named` knows, and keeps those of the others that propagate.
 pub(crate) fn decode_stamps(
     packet: &Packet,
     stamp_named: impl Fn(&str) -> Option<&'static StampType>,
@@ -151,6 +152,16 @@ pub(crate) fn decode_stamps(
                 classify_error(error, |error| format!("its stamp `{}`: {error}", stamp.name).into())
             })?;
         }
+    }
+    let propagating: Option<Vec<String>> =
+        packet.header(header::PROPAGATE).and_then(|it| serde_json::from_str(it).ok());
+    let foreign = |name: String| {
+        let list = packet.header(&format!("{}{name}", header::STAMP_PREFIX))?;
+        stamp_named(&name).is_none().then(|| (name, list.to_owned()))
+    };
+    let foreign: BTreeMap<_, _> = propagating.into_iter().flatten().filter_map(foreign).collect();
+    if !foreign.is_empty() {
+        stamps.add(ForeignStamps(foreign));
     }
     Ok(stamps)
 }

@@ -3,9 +3,11 @@
 //! Each packet is decoded again at once, so that the sender learns of a message that no worker
 //! could read.
 
+use std::collections::BTreeSet;
+
 use super::serializer::apply_serializer;
 use super::{Format, Limits, Packet, Serializer, decode, header};
-use crate::message::{BoxError, BusError, Envelope, ErrorKind};
+use crate::message::{BoxError, BusError, Envelope, ErrorKind, ForeignStamps, Stamps};
 
 /// Called with the reason when an encoded message cannot be decoded again. Returning `Err` fails
 /// the send, and returning `Ok` lets the message go.
@@ -67,18 +69,7 @@ fn to_packet(
         packet.set_header(header::REDACT, serde_json::to_string(wire.secrets)?);
     }
 
-    for (ty, stamp) in envelope.parts.stamps.iter() {
-        let Some(serde) = ty.serde else { continue };
-        let json =
-            (serde.encode)(stamp).map_err(|error| format!("its stamp `{}`: {error}", ty.name))?;
-        let list =
-            packet.headers.entry(format!("{}{}", header::STAMP_PREFIX, ty.name)).or_default();
-        // Append to the header's JSON array: drop its closing bracket, or start a new array.
-        let opener = if list.pop().is_some() { ',' } else { '[' };
-        list.push(opener);
-        list.push_str(str::from_utf8(&json)?);
-        list.push(']');
-    }
+    write_stamps(&envelope.parts.stamps, &mut packet)?;
 
     limits.check(&packet)?;
     // serde can write values that it cannot read back, and only the sender can fix such a message.
@@ -96,4 +87,31 @@ fn to_packet(
         ))?;
     }
     Ok(packet)
+}
+
+/// Writes a header for each type of stamp that can be serialized, and for each that is only passed on.
+fn write_stamps(stamps: &Stamps, packet: &mut Packet) -> Result<(), BoxError> {
+    let mut propagating = BTreeSet::new();
+    for (ty, stamp) in stamps.iter() {
+        let Some(serde) = ty.serde else { continue };
+        let json =
+            (serde.encode)(stamp).map_err(|error| format!("its stamp `{}`: {error}", ty.name))?;
+        let list =
+            packet.headers.entry(format!("{}{}", header::STAMP_PREFIX, ty.name)).or_default();
+        // Append to the header's JSON array: drop its closing bracket, or start a new array.
+        let opener = if list.pop().is_some() { ',' } else { '[' };
+        list.push(opener);
+        list.push_str(str::from_utf8(&json)?);
+        list.push(']');
+        propagating.extend(ty.propagates.then_some(ty.name));
+    }
+    for (name, list) in stamps.get().into_iter().flat_map(|ForeignStamps(all)| all) {
+        let header = packet.headers.entry(format!("{}{name}", header::STAMP_PREFIX));
+        header.or_insert_with(|| list.clone());
+        propagating.insert(name);
+    }
+    if !propagating.is_empty() {
+        packet.set_header(header::PROPAGATE, serde_json::to_string(&propagating)?);
+    }
+    Ok(())
 }

@@ -41,6 +41,9 @@ pub(crate) const RELAYED: &str = "X-Cqrs-Relayed";
 /// because PHP would then look for a class of that name.
 pub(crate) const STAMP_PREFIX: &str = "X-Cqrs-Stamp-";
 
+/// The names of the stamps that propagate, as JSON, so that a program without their types passes them on.
+pub(crate) const PROPAGATE: &str = "X-Cqrs-Propagate";
+
 /// The deduplication key that the message holds, as JSON.
 pub(crate) const DEDUPLICATE: &str = "X-Cqrs-Deduplicate";
 

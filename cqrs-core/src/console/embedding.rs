@@ -16,7 +16,8 @@ impl clap::FromArgMatches for Commands {
 
 /// The commands whose names a released program may have given to commands of its own. Each new one joins
 /// this list.
-const OPTIONAL_COMMANDS: [&str; 5] = ["pause", "resume", "jobs", "workflows", "check"];
+const OPTIONAL_COMMANDS: [&str; 6] =
+    ["pause", "resume", "jobs", "workflows", "subscriptions", "check"];
 
 thread_local! {
     /// The optional commands that the command line being parsed has of its own. clap asks a flattened type

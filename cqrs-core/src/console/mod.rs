@@ -31,6 +31,7 @@ mod projections;
 mod setup;
 mod stats;
 mod stop;
+mod subscriptions;
 mod verbose;
 mod workflows;
 
@@ -85,7 +86,7 @@ pub async fn run(app: &App) -> ExitCode {
 }
 
 /// The console as a clap subcommand, for a program with a command line of its own. If the program has a
-/// `pause`, `resume`, `jobs`, `workflows` or `check`, that takes the place of ours.
+/// `pause`, `resume`, `jobs`, `workflows`, `subscriptions` or `check`, that takes the place of ours.
 ///
 /// ```
 /// #[derive(clap::Parser)]
@@ -119,6 +120,9 @@ enum Action {
     /// List, show, cancel, retry or terminate the instances of workflows
     #[command(subcommand)]
     Workflows(workflows::Action),
+    /// List the subscriptions to the app's topics with their lag, or remove one
+    #[command(after_help = subscriptions::AFTER_HELP)]
+    Subscriptions(subscriptions::Arguments),
     /// Before a deploy, find what is stored that this program could not go on with
     #[command(after_help = check::AFTER_HELP)]
     Check(check::Arguments),
@@ -170,6 +174,7 @@ impl Commands {
                 Action::Resume(arguments) => pause::run(app, &arguments, false).await,
                 Action::Jobs(action) => jobs::run(app, action).await,
                 Action::Workflows(action) => workflows::run(app, action).await,
+                Action::Subscriptions(arguments) => subscriptions::run(app, arguments).await,
                 Action::Check(arguments) => check::run(app, &arguments).await,
                 Action::StopWorkers => stop::run(app).await,
                 Action::Dispatch(arguments) => dispatch::run(app, &arguments).await,

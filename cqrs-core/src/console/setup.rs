@@ -6,7 +6,8 @@ use crate::transport::{Endpoint, TransportError};
 
 pub(super) const AFTER_HELP: &str = "\
 Tables and queues are created on first use anyway, unless a DSN says auto_setup=false. Running
-this again changes nothing. With --print it connects to nothing, and leaves brokers out: put its
+this again changes nothing. It also creates this service's subscriptions to topics, which get events
+from then on. With --print it connects to nothing, and leaves brokers out: put its
 output into a migration of your own.";
 
 #[derive(Debug, clap::Args)]
@@ -35,11 +36,10 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     }
 
     let mut count = 0;
-    for queue in
-        chosen.iter().filter_map(|one| one.queue.as_ref()).filter(|queue| queue.backend.does_io())
-    {
+    let queues = chosen.iter().filter_map(|one| one.queue.as_ref());
+    for queue in queues.filter(|queue| queue.backend.does_io() || queue.topic().is_some()) {
         let outcome = queue.call(|backend| async move { backend.set_up().await }).await;
-        report(&format!("transport `{}`", queue.name), outcome, &mut count)?;
+        report(&queue.label(), outcome, &mut count)?;
     }
     #[cfg(feature = "_sql")]
     for (purpose, database) in own {
@@ -65,6 +65,7 @@ mod sql {
 
     use super::{App, Endpoint};
     use crate::db::Database;
+    use crate::transport::Queue;
 
     /// A database, with a description of what it is used for.
     pub(super) type LabelledDatabase = (String, Arc<Database>);
@@ -72,7 +73,10 @@ mod sql {
     pub(super) fn of(transports: &[&Endpoint]) -> Vec<LabelledDatabase> {
         let each = transports.iter().flat_map(|transport| {
             let purpose = |database: &Arc<Database>| {
-                (format!("transport `{}`", transport.name), Arc::clone(database))
+                (
+                    transport.queue.as_deref().map(Queue::label).unwrap_or_default(),
+                    Arc::clone(database),
+                )
             };
             transport.capabilities.databases.iter().map(purpose)
         });

@@ -19,6 +19,9 @@ pub(crate) enum Layout {
     WorkflowInstances,
     WorkflowHistory,
     WorkflowMail,
+    Topics,
+    TopicEvents,
+    TopicSubscriptions,
 }
 
 impl Layout {
@@ -183,6 +186,38 @@ impl Layout {
                     "expires_at BIGINT NOT NULL",
                 ],
                 "expires_at",
+            ),
+            Self::Topics => (
+                &[
+                    "id @serial",
+                    "name @name NOT NULL",
+                    "position BIGINT NOT NULL DEFAULT 0",
+                    "token BIGINT NOT NULL DEFAULT 0",
+                    "retention BIGINT",
+                    "UNIQUE (name)",
+                ],
+                "",
+            ),
+            Self::TopicEvents => (
+                &[
+                    "topic @name NOT NULL",
+                    "position BIGINT NOT NULL",
+                    "stored_at BIGINT NOT NULL",
+                    "due_at BIGINT NOT NULL",
+                    "headers @text NOT NULL",
+                    "body @bytes NOT NULL",
+                    "PRIMARY KEY (topic, position)",
+                ],
+                "",
+            ),
+            Self::TopicSubscriptions => (
+                &[
+                    "topic @name NOT NULL",
+                    "service @name NOT NULL",
+                    "position BIGINT NOT NULL",
+                    "PRIMARY KEY (topic, service)",
+                ],
+                "",
             ),
             Self::Projections => (
                 &[

@@ -36,6 +36,16 @@ impl Schema {
         (Self::WORKFLOW_MAIL, Layout::WorkflowMail),
         (crate::transport::WORKFLOW_TABLE, Layout::Messages),
     ];
+
+    pub(crate) const TOPIC_QUEUE: &str = "cqrs_topic_queue";
+    pub(crate) const TOPIC_SUBSCRIPTIONS: &str = "cqrs_topic_subscriptions";
+    /// The tables that a topic needs beside that of its queues.
+    pub(crate) const TOPICS: [(&str, Layout); 3] = [
+        ("cqrs_topics", Layout::Topics),
+        ("cqrs_topic_events", Layout::TopicEvents),
+        (Self::TOPIC_SUBSCRIPTIONS, Layout::TopicSubscriptions),
+    ];
+
     /// The names that no queue's table may have. A released program may use any other.
     pub(crate) const RESERVED: [&str; 7] = [
         FORMATS,

@@ -95,6 +95,7 @@ pub struct Wire {
     pub version: u32,
     pub aliases: &'static [&'static str],
     pub transports: &'static [&'static str],
+    pub topic: Option<&'static str>,
     pub groups: &'static [&'static str],
     pub serde: Serde,
     /// Whether a worker hands the command's output back, as the option `result` asks.
@@ -224,6 +225,10 @@ impl MessageType {
 
     pub(crate) fn secrets(&self) -> &'static [&'static str] {
         self.wire().map_or(&[], |wire| wire.secrets)
+    }
+
+    pub(crate) fn topic(&self) -> Option<&'static str> {
+        self.wire()?.topic
     }
 
     pub(crate) fn ordering_key(&self) -> Option<Field> {

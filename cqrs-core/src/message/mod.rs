@@ -7,6 +7,7 @@ pub(crate) mod descriptor;
 mod envelope;
 mod error;
 pub(crate) mod finite;
+mod foreign_stamps;
 mod id;
 mod interruption;
 mod job_stamps;
@@ -60,3 +61,4 @@ pub(crate) type AnyBox = Box<dyn std::any::Any + Send + Sync>;
 
 /// A [`DispatchError`] whose handler error is known only at run time.
 pub(crate) type Failure = DispatchError<AnyError>;
+pub(crate) use foreign_stamps::ForeignStamps;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use super::descriptor::{Serde, TypeKey};
 use super::{
-    AnyBox, Deduplicate, Delay, DelayUntil, FairnessKey, OrderingKey, Replace, Sending, Via,
+    AnyBox, Deduplicate, Delay, DelayUntil, FairnessKey, ForeignStamps, OrderingKey, Replace,
+    Sending, Via,
 };
 
 /// Metadata that travels beside a message. Implement it with [`#[derive(Stamp)]`](macro@crate::Stamp).
@@ -37,8 +38,8 @@ impl StampType {
 
     /// Whether it is meant to reach all that follows from a message, and cannot be written to a queue.
     pub(crate) fn is_lost_in_queues(&self) -> bool {
-        // A fairness key has a header of its own.
-        self.propagates && self.serde.is_none() && !self.key.is::<FairnessKey>()
+        let has_own_headers = self.key.is::<FairnessKey>() || self.key.is::<ForeignStamps>();
+        self.propagates && self.serde.is_none() && !has_own_headers
     }
 
     pub(crate) fn loss_warning(&self) -> String {

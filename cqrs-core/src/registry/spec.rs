@@ -44,6 +44,13 @@ pub enum Target {
 }
 
 impl Target {
+    pub(crate) fn takes(&self, ty: &MessageType) -> bool {
+        match self {
+            Self::Message(own) => own.key.id == ty.key.id,
+            Self::Trait(key) => ty.is_delivered_as(key.id),
+        }
+    }
+
     pub(crate) fn kind(&self) -> MessageKind {
         match self {
             Self::Message(ty) => ty.kind,

@@ -1,7 +1,7 @@
 //! The metrics that the bus and the workers report through the `metrics` crate. Without the
 //! `metrics` feature, these functions do nothing.
 //!
-//! Label values are always names from this program, never data from a message, so a sender cannot
+//! Label values are always names from this program or of subscribing services, never data from a message, so a sender cannot
 //! create new time series.
 
 #![cfg_attr(not(feature = "metrics"), expect(unused_variables))]
@@ -38,6 +38,8 @@ pub(crate) const OLDEST: Metric =
     Metric("cqrs_backlog_oldest_seconds", "How long the oldest ready message has waited");
 pub(crate) const LAG: Metric =
     Metric("cqrs_projection_lag_events", "Stored events that a projection has yet to see");
+pub(crate) const SUBSCRIPTION_LAG: Metric =
+    Metric("cqrs_subscription_lag_events", "Events of a topic that a service has yet to handle");
 
 const WORKFLOWS_STARTED: Metric =
     Metric("cqrs_workflows_started_total", "Instances that a worker has begun to run");
@@ -70,7 +72,7 @@ pub(crate) fn describe() {
     for Metric(name, text) in [HANDLING, WAITING] {
         metrics::describe_histogram!(name, text);
     }
-    for Metric(name, text) in [BACKLOG, OLDEST, LAG, WORKFLOWS_STUCK] {
+    for Metric(name, text) in [BACKLOG, OLDEST, LAG, SUBSCRIPTION_LAG, WORKFLOWS_STUCK] {
         metrics::describe_gauge!(name, text);
     }
 }

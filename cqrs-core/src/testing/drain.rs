@@ -1,6 +1,5 @@
 //! Runs a test app's queues, and moves their time.
 
-use std::any::Any;
 use std::time::Duration;
 
 use crate::bus::TestStep;
@@ -16,8 +15,7 @@ const MAX_DELIVERIES: u64 = 100_000;
 fn queues(app: &App) -> impl Iterator<Item = (&Queue, &MemoryTransport)> {
     let consumed = app.inner.transports.iter().filter(|transport| transport.is_consumed);
     consumed.filter_map(|transport| {
-        let queue = transport.queue.as_deref()?;
-        Some((queue, (&*queue.backend as &dyn Any).downcast_ref()?))
+        transport.queue.as_deref().zip(transport.capabilities.memory.as_deref())
     })
 }
 

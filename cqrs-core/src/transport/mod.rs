@@ -10,8 +10,8 @@
 //! implementation of your own.
 
 // `contract` has the trait, and `conformance` its test suite. `config` parses DSNs and options,
-// `runtime` builds transports and runs their calls, `backends` has the built-in implementations, and
-// `shared_state` has what workers share besides the queues.
+// `runtime` builds transports and runs their calls, `backends` has the built-in implementations,
+// `topic` makes a transport of a topic, and `shared_state` has what workers share besides the queues.
 mod backends;
 pub(crate) mod config;
 #[cfg(feature = "conformance")]
@@ -22,6 +22,7 @@ mod key_limits;
 pub(crate) mod runtime;
 mod shared_state;
 mod stamps;
+pub(crate) mod topic;
 mod withdraw;
 
 /// Needed to implement [`Transport`].
@@ -55,7 +56,7 @@ pub(crate) use config::units;
 pub(crate) use error::{TransportResult, unknown_outcome_backoff};
 pub(crate) use key_limits::KeyLimits;
 pub(crate) use runtime::batcher::{Answer, Batcher};
-pub(crate) use runtime::builder::{BuildContext, Pools, TransportBuilder};
+pub(crate) use runtime::builder::{BuildContext, Pools, Role, TransportBuilder};
 pub(crate) use runtime::endpoint::Endpoint;
 #[cfg(any(feature = "_sql", feature = "sqs"))]
 pub(crate) use runtime::endpoint::Fairness;

@@ -7,6 +7,9 @@ use crate::transport::Queue;
 /// Whether the app has a handler for any message that it can expect in `queue`. If not, the queue
 /// belongs to another program, whose messages this one must not take.
 pub(crate) fn has_handler_for(app: &AppInner, queue: &Queue) -> bool {
+    if let Some(topic) = &queue.settings.topic {
+        return topic.subscriber.is_some();
+    }
     queue.settings.workflow.is_some() || expects_handled(app, queue, queue.settings.names_readers)
 }
 

@@ -59,7 +59,7 @@ pub(super) struct Dispatcher {
     context: Arc<WorkerContext>,
     /// In order of priority.
     consumers: Vec<QueueConsumer>,
-    /// The ranges of `consumers` that take turns: all transports, and then each workflow. Priority holds only within one.
+    /// The ranges of `consumers` that take turns: all transports, and then each subscription and each workflow. Priority holds only within one.
     shares: Vec<Range<usize>>,
     /// The index of the share that gets the next free slot.
     next_share: usize,
@@ -89,11 +89,12 @@ impl Dispatcher {
         wake: Arc<Notify>,
         remaining: Option<u64>,
     ) -> Self {
+        let settings = consumers.iter().map(|it| &it.queue().settings);
         let transports =
-            consumers.iter().take_while(|it| it.queue().settings.workflow.is_none()).count();
-        let workflows = (transports..consumers.len()).map(|index| index..index + 1);
+            settings.take_while(|it| it.workflow.is_none() && it.topic.is_none()).count();
+        let others = (transports..consumers.len()).map(|index| index..index + 1);
         Self {
-            shares: std::iter::once(0..transports).chain(workflows).collect(),
+            shares: std::iter::once(0..transports).chain(others).collect(),
             next_share: 0,
             context,
             consumers,

@@ -31,6 +31,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 pub use batch::Batch;
@@ -117,7 +118,8 @@ impl Worker {
     }
 
     /// Consumes these transports, in order of priority: each is consumed only while those before it
-    /// have nothing ready.
+    /// have nothing ready. A [topic's](crate::topics) name stands for this service's subscription. Subscriptions
+    /// have no priority: they take turns with each other and with the transports.
     ///
     /// Default: all transports for which the app has a handler, in the order in which the builder
     /// named them. That leaves out failure transports, and other programs' queues to which this app
@@ -236,11 +238,16 @@ impl Worker {
         if self.transports.is_none() {
             self.tuning.relay_only = self.remove_unhandled(&mut queues);
         }
+        self.tuning
+            .relay_only
+            .extend(queues.extract_if(.., |queue| queue.settings.only_publishes()));
+        queues.sort_by_key(|queue| queue.settings.topic.is_some());
         let projections = self.chosen_projections()?;
         let schedules = self.chosen_schedules()?;
         let workflows = self.chosen_workflows()?;
         queues.extend(workflows.iter().map(|workflow| Arc::clone(&workflow.queue)));
-        Box::pin(Supervisor::run(self, queues, projections, schedules, workflows)).await
+        // A trait object, or a caller that nests this future would exceed the compiler's recursion limit.
+        Supervisor::run(self, queues, projections, schedules, workflows).boxed().await
     }
 }
 

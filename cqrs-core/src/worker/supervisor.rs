@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, OptionFuture, join_all, select_all};
+use futures_util::future::{BoxFuture, OptionFuture, join_all, select_all, try_join_all};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
@@ -75,7 +75,9 @@ impl Supervisor {
 
         let mut requests = stop_requests(&app, stop_futures, limits.time).await?;
 
-        for queue in &tuning.relay_only {
+        try_join_all(queues.iter().map(|queue| subscribe(queue))).await?;
+
+        for queue in tuning.relay_only.iter().filter(|queue| queue.settings.topic.is_none()) {
             tracing::warn!(target: LOG, transport = &*queue.name, "this program has no handler for a transport, so the worker leaves it alone; to take from it anyway, name it");
         }
         let relays = !queues.is_empty() || !schedules.is_empty() || !tuning.relay_only.is_empty();
@@ -306,6 +308,14 @@ impl Supervisor {
             None
         }
     }
+}
+
+/// If the queue is a subscription, creates it. It has to get events from now on, even if it is paused or the
+/// worker is busy.
+async fn subscribe(queue: &Queue) -> Result<(), BusError> {
+    let Some(topic) = queue.topic() else { return Ok(()) };
+    let subscribed = queue.call(|_| async move { topic.subscribe().await }).await;
+    subscribed.map_err(|error| queue.failed("cannot be subscribed to", error))
 }
 
 /// The futures that each ask the worker to stop when they complete. The list is never empty.

@@ -21,6 +21,7 @@ struct Options {
     workflow: Option<Ident>,
     aliases: Vec<LitStr>,
     transports: Vec<LitStr>,
+    topic: Option<LitStr>,
     groups: Vec<LitStr>,
     ordering_key: Option<Member>,
     fairness_key: Option<Member>,
@@ -52,6 +53,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
         "as_message",
         &[
             "transport",
+            "topic",
             "name",
             "version",
             "alias",
@@ -69,6 +71,7 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
         |setting| {
             match setting.name {
                 "transport" => parsed.transports = setting.texts()?,
+                "topic" => parsed.topic = Some(check_topic(setting.text()?)?),
                 "name" => parsed.name = Some(setting.text()?),
                 "version" => parsed.version = Some(setting.count()?),
                 "alias" => parsed.aliases = setting.texts()?,
@@ -94,10 +97,30 @@ fn parse(tokens: TokenStream, errors: &mut Errors) -> Options {
         errors.add(option, "a workflow's command is not queued; remove `transport`, `ordering_key` and `deduplicate`, and give the workflow a `key`");
         parsed.transports.clear();
     }
+    if let Some(topic) = &parsed.topic {
+        if !parsed.transports.is_empty() {
+            errors.add(topic, "an event with a `topic` needs no `transport`, since each service that subscribes to it gets its own copy; remove one of the two");
+        }
+        if parsed.key.is_some() {
+            errors.add(topic, "an event with a `topic` cannot have `deduplicate`, since no one service could free its key; remove that");
+        }
+    }
     if let (Some(option), None) = (&parsed.needs_key, &parsed.key) {
         errors.add(option, "this needs a key; name its field with `deduplicate = field`");
     }
     parsed
+}
+
+/// A topic's name becomes part of the names of streams, exchanges and queues.
+fn check_topic(name: LitStr) -> syn::Result<LitStr> {
+    const MAX_LEN: usize = 64;
+    let text = name.value();
+    if text.len() <= MAX_LEN && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+    {
+        return Ok(name);
+    }
+    let why = format!("a topic's name may have up to {MAX_LEN} letters, digits, `-`, `_` and `.`");
+    Err(Error::new(name.span(), why))
 }
 
 /// Parses a field's name or index, with or without quotes.
@@ -135,7 +158,7 @@ fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> Toke
     let core = Core::find();
     let ty = &input.ident;
     let name = name.as_ref().map_or_else(|| ty.unraw().to_string(), LitStr::value);
-    let ttl = optional(options.ttl.as_ref());
+    let (ttl, topic) = (optional(options.ttl.as_ref()), optional(options.topic.as_ref()));
     let reader = |key: &Member| quote!(|message| #core::__private::field_as_key(message, |message: &#ty| &message.#key));
     let ordering_key = optional(options.ordering_key.as_ref().map(reader));
     let fairness_key = optional(options.fairness_key.as_ref().map(reader));
@@ -162,6 +185,7 @@ fn implement(input: &DeriveInput, options: &Options, secrets: &[String]) -> Toke
                 version: #version,
                 aliases: &[#(#aliases),*],
                 transports: &[#(#transports),*],
+                topic: #topic,
                 groups: &[#(#groups),*],
                 serde: <#ty as #core::__private::Portable>::SERDE,
                 has_result: #has_result,

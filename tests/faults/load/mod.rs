@@ -9,6 +9,7 @@ mod ordering;
 mod orders;
 mod sourcing;
 mod ticks;
+mod topics;
 
 use cqrs_core::AppBuilder;
 use cqrs_core::prelude::*;
@@ -28,16 +29,20 @@ pub const ALL: &[&dyn Load] = &[
     &orders::Orders,
     &sourcing::Sourcing,
     &ticks::Ticks,
+    &topics::Topics,
 ];
 
-/// An app with these handlers, on a pool with sqlx's defaults.
-pub fn builder(dsn: &str) -> sqlx::Result<AppBuilder> {
+pub const MODULE: &str = module_path!();
+
+/// An app with the handlers of one of the `services`, on a pool with sqlx's defaults.
+pub fn builder(dsn: &str, program: &str) -> sqlx::Result<AppBuilder> {
     let pool = sqlx::Pool::<Db>::connect_lazy(dsn)?;
-    Ok(App::builder().only_modules([module_path!()]).database(pool))
+    let modules = ["contracts", program].map(|name| format!("{}::{name}", super::services::MODULE));
+    Ok(App::builder().only_modules(modules).database(pool))
 }
 
 /// Writes the effect of one step of an operation.
-async fn record(tx: &Tx<Db>, id: Id, step: &str) -> sqlx::Result<()> {
+pub(super) async fn record(tx: &Tx<Db>, id: Id, step: &str) -> sqlx::Result<()> {
     let Time(now) = Time::now();
     let insert = format!("INSERT INTO effects (id, step, at) VALUES ({id}, '{step}', {now})");
     sqlx::raw_sql(AssertSqlSafe(insert)).execute(tx).await.map(drop)

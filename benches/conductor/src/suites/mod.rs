@@ -4,4 +4,5 @@ pub mod dispatch;
 pub mod footprint;
 pub mod jobs;
 pub mod queues;
+pub mod topics;
 pub mod workflows;

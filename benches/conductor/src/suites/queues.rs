@@ -22,8 +22,9 @@ type Entry = (&'static str, u64);
 
 /// Runs `step` as the contender `name`.
 pub(super) fn step(name: &str, dsn: &str, step: &str, count: u64) -> Result<Figures> {
-    let is_variant =
-        ["keys-", "attempts-", "fair-", "jobs"].iter().any(|prefix| name.starts_with(prefix));
+    let is_variant = ["keys-", "attempts-", "fair-", "jobs", "topic-"]
+        .iter()
+        .any(|prefix| name.starts_with(prefix));
     let program =
         if [OURS, "ledger"].contains(&name) || is_variant { "bench-ours" } else { "bench-peers" };
     let seconds =

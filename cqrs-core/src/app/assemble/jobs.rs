@@ -1,6 +1,5 @@
 //! Decides where an app keeps the records of its jobs, and wires its failure handlers.
 
-use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -14,14 +13,11 @@ use crate::transaction::AppDatabase;
 #[cfg(feature = "_sql")]
 use crate::transaction::jobs::SqlJobStore;
 use crate::transaction::jobs::{Jobs, JobsConfig, Retention, SentObserver, Store};
-use crate::transport::{Endpoint, MemoryTransport};
+use crate::transport::Endpoint;
 use crate::worker::failed::FailureHandlers;
 
 fn is_in_memory(transport: &Endpoint) -> bool {
-    transport
-        .queue
-        .as_ref()
-        .is_none_or(|queue| (&*queue.backend as &dyn Any).is::<MemoryTransport>())
+    transport.queue.is_none() || transport.capabilities.memory.is_some()
 }
 
 /// The records are in `database`, or else in memory if all queues are. Otherwise the app has no jobs.

@@ -13,6 +13,7 @@ mod routes;
 mod schedules;
 mod sourcing;
 mod storage;
+mod topics;
 mod transports;
 mod upcasters;
 mod validate;
@@ -86,6 +87,8 @@ pub(super) fn assemble(
         build_context: &build_context,
         serializers: &builder.serializers,
         dsns: &builder.dsns,
+        topic_dsns: &builder.topic_dsns,
+        topics: topics::plan(&builder, &catalog, &mut faults),
         options: &builder.options,
         workflows: catalog.workflows.iter().map(|(site, spec)| (*site, spec.name)).collect(),
         workflow_options: &builder.workflow_options,

@@ -35,6 +35,9 @@ fn route_of<'a>(message: &MessageInfo, rules: &'a [Located<(String, String)>]) -
     let Some(wire) = message.ty.wire().filter(|_| message.ty.why_unroutable().is_none()) else {
         return Vec::new();
     };
+    if let Some(topic) = wire.topic {
+        return vec![(topic, message.site)];
+    }
     let matching = |test: &dyn Fn(&str) -> bool| -> Route<'a> {
         rules
             .iter()
@@ -77,6 +80,15 @@ fn check(pattern: &str, messages: &[MessageInfo]) -> Option<String> {
         .iter()
         .filter(|message| matches(pattern, message.ty))
         .partition(|message| message.ty.why_unroutable().is_none());
+    let is_named =
+        |message: &&&MessageInfo| [message.ty.name(), message.ty.key.path()].contains(&pattern);
+    if let Some((name, topic)) =
+        routable.iter().filter(is_named).find_map(|it| Some((it.ty.name(), it.ty.topic()?)))
+    {
+        return Some(format!(
+            "cannot take `{name}`, which is published to the topic `{topic}`; remove the route"
+        ));
+    }
     // As long as the pattern matches a routable message, it may also match unroutable ones: through
     // a wildcard, or because their bare name is another type's name on the wire.
     let is_targeted = |message: &&&MessageInfo| {

@@ -116,13 +116,13 @@ impl StoragePlan {
         namespace: Option<&str>,
     ) -> Storage {
         // Prefer a transport that other processes can reach. If there is none, the state needs no
-        // sharing anyway.
+        // sharing anyway. A topic comes last, since other services may keep their state there too.
         let first = || {
-            let all = transports
-                .iter()
-                .filter_map(|one| Some((one.shared_state()?, one.capabilities.lacks_shared_state)));
-            all.min_by_key(|(shared_state, is_local)| (!shared_state.does_io, *is_local))
-                .map(|(shared_state, _)| shared_state)
+            let all = transports.iter().filter_map(|one| Some((one.shared_state()?, one)));
+            let rank = |(state, one): &(SharedState, &Endpoint)| {
+                (!state.does_io, one.topic().is_some(), one.capabilities.lacks_shared_state)
+            };
+            all.min_by_key(rank).map(|(shared_state, _)| shared_state)
         };
         let shared_state = chosen.and_then(Endpoint::shared_state).or_else(first);
         #[cfg(feature = "_sql")]

@@ -1,4 +1,4 @@
-//! Finds a DSN for each transport that the app names, and opens the transports.
+//! Finds a DSN for each transport and topic that the app names, and opens them.
 //!
 //! A DSN comes from the builder, or else from the environment, or else it points at the app's
 //! database or the default SQLite file. Opening a transport checks its options, but does not
@@ -8,19 +8,24 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::sync::Arc;
 
+use super::topics::Topics;
 use crate::LOG;
 use crate::app::builder::{Located, SerializerSetting};
 use crate::app::error::Faults;
 use crate::message::text::{nearest, printable, quoted, suggest};
 use crate::registry::Site;
 use crate::transport::config::{dsn::Dsn, schemes};
+use crate::transport::topic::Subscriber;
 use crate::transport::{
-    BuildContext, Endpoint, LOCAL_FILE, TransportBuilder, TransportOptions, WORKFLOW_TABLE,
+    BuildContext, Endpoint, LOCAL_FILE, Role, TransportBuilder, TransportOptions, WORKFLOW_TABLE,
 };
 
 /// The environment variable with the DSN for all transports, and the prefix of those for a single
 /// one.
 const DSN_VARIABLE: &str = "CQRS_TRANSPORT";
+
+/// The prefix of the environment variables with the DSN of one topic.
+const TOPIC_VARIABLE: &str = "CQRS_TOPIC";
 
 /// A use of a transport's name, as in a route or a subscriber's option.
 #[derive(Clone)]
@@ -34,6 +39,8 @@ pub(super) struct TransportRef {
 /// The builder's settings for transports.
 pub(super) struct TransportSettings<'a> {
     pub(super) dsns: &'a [Located<(String, String)>],
+    pub(super) topic_dsns: &'a [Located<(String, String)>],
+    pub(super) topics: Topics,
     pub(super) options: &'a [Located<(String, TransportOptions)>],
     pub(super) workflows: Vec<(Site, &'static str)>,
     pub(super) workflow_options: &'a TransportOptions,
@@ -48,6 +55,8 @@ struct Opener<'a> {
     settings: TransportSettings<'a>,
     /// The environment variables that start with [`DSN_VARIABLE`].
     variables: BTreeMap<String, OsString>,
+    /// The same for [`TOPIC_VARIABLE`].
+    topic_variables: BTreeMap<String, OsString>,
     opened: Vec<(Endpoint, TransportRef)>,
     /// The names of all transports seen so far, whether or not they could be opened.
     tried: Vec<String>,
@@ -67,18 +76,18 @@ pub(super) fn open(
     build: Site,
     faults: &mut Faults,
 ) -> (Vec<Endpoint>, usize) {
-    let variables =
-        std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
-    let variables = match settings.test_mode {
-        Some(dsn) => BTreeMap::from([(DSN_VARIABLE.to_owned(), dsn.into())]),
-        None => variables
-            .filter(|(name, value)| name.starts_with(DSN_VARIABLE) && !value.is_empty())
-            .collect(),
+    let (variables, topic_variables) = match settings.test_mode {
+        Some(dsn) => (BTreeMap::from([(DSN_VARIABLE.to_owned(), dsn.into())]), BTreeMap::new()),
+        None => (variables_with(DSN_VARIABLE), variables_with(TOPIC_VARIABLE)),
     };
-    let TransportSettings { dsns, options, .. } = settings;
+    let TransportSettings { dsns, topic_dsns, options, .. } = settings;
+    // A name that no event has as its topic is a fault already.
+    let topic_dsns = topic_dsns.iter().filter(|it| settings.topics.contains_key(&*it.value.0));
+    let dsns: Vec<_> = dsns.iter().chain(topic_dsns).collect();
     let mut opener = Opener {
         settings,
         variables,
+        topic_variables,
         opened: Vec::new(),
         tried: Vec::new(),
         in_default_file: Vec::new(),
@@ -90,7 +99,8 @@ pub(super) fn open(
             faults.add(
                 *site,
                 format!(
-                    "transport `{}` has a DSN already, at {}; keep one",
+                    "{} `{}` has a DSN already, at {}; keep one",
+                    opener.kind_of(name),
                     printable(name),
                     first.site
                 ),
@@ -100,6 +110,9 @@ pub(super) fn open(
     }
     for reference in references.iter().filter(|reference| reference.is_included) {
         opener.open(reference.clone(), faults);
+    }
+    for name in opener.topics_in_environment() {
+        opener.open(TransportRef { name: name.to_owned(), site: build, is_included: true }, faults);
     }
     for Located { site, value: (name, _) } in options
         .iter()
@@ -125,14 +138,20 @@ pub(super) fn open(
 
     for (endpoint, reference) in &opener.opened {
         for warning in &endpoint.warnings {
-            faults.warn(reference.site, format!("transport `{}`: {warning}", endpoint.name));
+            faults.warn(
+                reference.site,
+                format!("{} `{}`: {warning}", opener.kind_of(&endpoint.name), endpoint.name),
+            );
         }
     }
 
     // The wiring of excluded messages is not checked, so their transports' faults are discarded.
     let included = opener.opened.len();
     for reference in references {
-        opener.open(reference.clone(), &mut Faults::default());
+        // A topic needs tables of its own, so an app that leaves its events out gets it only by naming it.
+        if opener.settings.test_mode.is_some() || !opener.is_topic(&reference.name) {
+            opener.open(reference.clone(), &mut Faults::default());
+        }
     }
     for reference in references
         .iter()
@@ -155,15 +174,42 @@ pub(super) fn open(
     (endpoints.collect(), included)
 }
 
+/// The environment variables that have this prefix, and a value.
+fn variables_with(prefix: &str) -> BTreeMap<String, OsString> {
+    let all =
+        std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
+    all.filter(|(name, value)| name.starts_with(prefix) && !value.is_empty()).collect()
+}
+
 /// The environment variable that holds the DSN of the transport `name`.
 fn variable(name: &str) -> String {
+    prefixed(DSN_VARIABLE, name)
+}
+
+fn prefixed(prefix: &str, name: &str) -> String {
     format!(
-        "{DSN_VARIABLE}_{}",
+        "{prefix}_{}",
         name.to_ascii_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_")
     )
 }
 
 impl Opener<'_> {
+    fn is_topic(&self, name: &str) -> bool {
+        self.settings.topics.contains_key(name)
+    }
+
+    /// What faults call it. That is also the name of the builder's method for its DSN.
+    fn kind_of(&self, name: &str) -> &'static str {
+        if self.is_topic(name) { "topic" } else { "transport" }
+    }
+
+    /// The topics that have a variable of their own.
+    fn topics_in_environment(&self) -> Vec<&'static str> {
+        let has_variable =
+            |name: &&str| self.topic_variables.contains_key(&prefixed(TOPIC_VARIABLE, name));
+        self.settings.topics.keys().copied().filter(has_variable).collect()
+    }
+
     fn named_by_environment(&self) -> Vec<String> {
         let suffixes = self
             .variables
@@ -174,13 +220,18 @@ impl Opener<'_> {
 
     /// Returns the transport's DSN, and the environment variable that it came from, if any.
     fn dsn(&mut self, name: &str) -> Result<(String, Option<String>), String> {
-        if let Some(setting) = self.settings.dsns.iter().find(|setting| setting.value.0 == name) {
+        let given = || self.settings.topic_dsns.iter().chain(self.settings.dsns);
+        if let Some(setting) = given().find(|setting| setting.value.0 == name) {
             return Ok((setting.value.1.clone(), None));
         }
-        let own = variable(name);
+        let own = if self.is_topic(name) { prefixed(TOPIC_VARIABLE, name) } else { variable(name) };
+        let for_one = self
+            .topic_variables
+            .get_key_value(&own)
+            .or(self.variables.get_key_value(&variable(name)));
         let for_all = self.variables.get_key_value(DSN_VARIABLE);
         let for_all = for_all.filter(|_| !self.in_database.iter().any(|store| store == name));
-        if let Some((source, value)) = self.variables.get_key_value(&own).or(for_all) {
+        if let Some((source, value)) = for_one.or(for_all) {
             let dsn =
                 value.to_str().ok_or_else(|| format!("cannot be read: `{source}` is not UTF-8"))?;
             return Ok((dsn.to_owned(), Some(source.clone())));
@@ -189,7 +240,8 @@ impl Opener<'_> {
             return Ok(("doctrine://default".to_owned(), None));
         }
         let mut named = self.named_by_environment();
-        named.extend(self.settings.dsns.iter().map(|setting| setting.value.0.clone()));
+        named.extend(given().map(|setting| setting.value.0.clone()));
+        named.extend(self.topics_in_environment().into_iter().map(str::to_owned));
         if named.is_empty() {
             self.in_default_file.push(name.to_owned());
             return Ok((format!("sqlite://{LOCAL_FILE}"), None));
@@ -198,7 +250,8 @@ impl Opener<'_> {
             .map(|near| format!("did you mean `{near}`? If not, "))
             .unwrap_or_default();
         Err(format!(
-            "has no DSN, while others have; {near}add `.transport({name:?}, dsn)` or set `{own}`"
+            "has no DSN, while others have; {near}add `.{}({name:?}, dsn)` or set `{own}`",
+            self.kind_of(name)
         ))
     }
 
@@ -207,7 +260,7 @@ impl Opener<'_> {
             return;
         }
         self.tried.push(reference.name.clone());
-        let shown = printable(&reference.name);
+        let (kind, shown) = (self.kind_of(&reference.name), printable(&reference.name));
         if reference.name.trim().is_empty() || shown != reference.name {
             return faults.add(
                 reference.site,
@@ -216,7 +269,7 @@ impl Opener<'_> {
         }
         let (dsn, source) = match self.dsn(&reference.name) {
             Ok(found) => found,
-            Err(why) => return faults.add(reference.site, format!("transport `{shown}` {why}")),
+            Err(why) => return faults.add(reference.site, format!("{kind} `{shown}` {why}")),
         };
         let sets = self.settings.options.iter().filter(|set| set.value.0 == reference.name);
         let mut transport_builder =
@@ -229,6 +282,11 @@ impl Opener<'_> {
         transport_builder.serializer = serializer(Some(&reference.name))
             .or(serializer(None))
             .map(|setting| Arc::clone(&setting.value.1));
+        if let Some(subscriber) = self.settings.topics.get(&*reference.name) {
+            let serializer = transport_builder.serializer.clone();
+            transport_builder.role =
+                Role::Topic(subscriber.clone().map(|it| Subscriber { serializer, ..it }));
+        }
         let opened = if self.settings.test_mode.is_some() {
             transport_builder.open_in_memory()
         } else {
@@ -240,13 +298,13 @@ impl Opener<'_> {
                 let source =
                     source.map(|variable| format!(" (from `{variable}`)")).unwrap_or_default();
                 for why in errors {
-                    faults.add(reference.site, format!("transport `{shown}`{source}: {why}"));
+                    faults.add(reference.site, format!("{kind} `{shown}`{source}: {why}"));
                 }
             }
         }
     }
 
-    /// The DSN of the workflows' queues. They are in the app's database, or else in that of its transports.
+    /// The DSN of the workflows' queues. They are in the app's database, or else in that of its transports and topics.
     ///
     /// In the app's database they take over some options of `CQRS_TRANSPORT`, and from the builder's DSNs those that
     /// describe the database.
@@ -260,12 +318,19 @@ impl Opener<'_> {
         let given = self.settings.dsns.iter().map(|setting| setting.value.1.as_str());
         if !self.settings.build_context.has_database {
             let own = self.variables.values().filter_map(|dsn| dsn.to_str());
-            let found = given.chain(own).find(|dsn| !dsn.starts_with("sync:"));
+            let of_topics = self.settings.topic_dsns.iter().map(|setting| setting.value.1.as_str());
+            let in_environment = self.topics_in_environment().into_iter();
+            let of_topics =
+                of_topics.chain(in_environment.filter_map(|name| {
+                    self.topic_variables[&prefixed(TOPIC_VARIABLE, name)].to_str()
+                }));
+            let found = given.chain(own).chain(of_topics).find(|dsn| !dsn.starts_with("sync:"));
             self.in_default_file.extend(found.is_none().then(|| name.to_owned()));
             return (found.map_or(format!("sqlite://{LOCAL_FILE}"), str::to_owned), Vec::new());
         }
         let options = |dsn: &str| Dsn::parse(dsn).and_then(|dsn| dsn.options()).unwrap_or_default();
         let of_database = given
+            .chain(self.settings.topic_dsns.iter().map(|setting| setting.value.1.as_str()))
             .filter(|dsn| dsn.starts_with("doctrine://default"))
             .chain(for_all)
             .flat_map(options);
@@ -300,7 +365,7 @@ impl Opener<'_> {
             .flat_map(|set| set.value.1.0.clone());
         let options = [inherited, self.settings.workflow_options.0.clone(), own.collect()].concat();
         let mut builder = TransportBuilder::new(&name, &dsn, self.settings.build_context);
-        builder.workflow = Some(workflow);
+        builder.role = Role::Workflow(workflow);
         builder.overrides = TransportOptions(options)
             .set("layout", "native")
             .set("table_name", WORKFLOW_TABLE)

@@ -1,4 +1,4 @@
-//! [`AppBuilder`] and its general settings. The submodules add its methods for other topics.
+//! [`AppBuilder`] and its general settings. The submodules add its methods for other subjects.
 //!
 //! The methods only record each setting with its source location. `assemble` checks them later, so
 //! that one build can report every fault.
@@ -10,6 +10,7 @@ mod events;
 mod handlers;
 mod injectable;
 mod services;
+mod topics;
 
 use std::any::TypeId;
 use std::fmt;
@@ -74,6 +75,8 @@ pub struct AppBuilder {
     pub(super) layers: Vec<Located<Layer>>,
     pub(super) buses: Vec<Located<(String, MessageKind)>>,
     pub(super) dsns: Vec<Located<(String, String)>>,
+    pub(super) topic_dsns: Vec<Located<(String, String)>>,
+    pub(super) service: Option<Located<String>>,
     pub(super) options: Vec<Located<(String, TransportOptions)>>,
     pub(super) factories: Vec<Located<(String, Factory)>>,
     pub(super) serializers: Vec<Located<SerializerSetting>>,
@@ -116,6 +119,8 @@ impl AppBuilder {
             layers: Vec::new(),
             buses: Vec::new(),
             dsns: Vec::new(),
+            topic_dsns: Vec::new(),
+            service: None,
             options: Vec::new(),
             factories: Vec::new(),
             serializers: Vec::new(),
@@ -244,7 +249,8 @@ impl AppBuilder {
     ///
     /// A pattern is a name on the wire, a type's path, a `group`, or the start of a name or a path
     /// followed by `*`. A message goes to all routes that match it, and these override the
-    /// transports in its attribute. `"*"` matches the routable messages that have no other route.
+    /// transports in its attribute. `"*"` matches the routable messages that have no other route. An event
+    /// with a `topic` always goes there, and nowhere else.
     #[track_caller]
     pub fn route(mut self, pattern: &str, transport: &str) -> Self {
         self.routes.push(Located::caller((pattern.to_owned(), transport.to_owned())));

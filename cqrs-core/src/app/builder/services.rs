@@ -26,7 +26,7 @@ impl AppBuilder {
     /// `.provide_arc::<dyn Mailer>(Arc::new(Smtp))`.
     #[track_caller]
     pub fn provide_arc<T: ?Sized + Send + Sync + 'static>(self, service: Arc<T>) -> Self {
-        self.service::<T>(Needs::default(), Life::Ready(Arc::new(service)))
+        self.add_service::<T>(Needs::default(), Life::Ready(Arc::new(service)))
     }
 
     /// Provides a service that is built when a handler first needs it. It is built once, even if
@@ -54,7 +54,7 @@ impl AppBuilder {
         constructor: impl Injectable<(), P, Result<T, BoxError>>,
     ) -> Self {
         let (needs, make) = erase(constructor);
-        self.service::<T>(needs, Life::Lazy(OnceCell::new(), make))
+        self.add_service::<T>(needs, Life::Lazy(OnceCell::new(), make))
     }
 
     /// Provides a service that is built anew for each message whose handler needs it, and dropped
@@ -68,7 +68,7 @@ impl AppBuilder {
         constructor: impl Injectable<(), P, Result<T, BoxError>>,
     ) -> Self {
         let (needs, make) = erase(constructor);
-        self.service::<T>(needs, Life::PerMessage(make))
+        self.add_service::<T>(needs, Life::PerMessage(make))
     }
 
     /// The service of type `T`, if it was provided as a ready value.
@@ -80,7 +80,7 @@ impl AppBuilder {
     }
 
     #[track_caller]
-    fn service<T: ?Sized + 'static>(mut self, needs: Needs, life: Life<Constructor>) -> Self {
+    fn add_service<T: ?Sized + 'static>(mut self, needs: Needs, life: Life<Constructor>) -> Self {
         self.services.push(Service { key: TypeKey::of::<T>(), site: Site::caller(), needs, life });
         self
     }

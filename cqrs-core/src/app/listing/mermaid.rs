@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{HandlerView, MessageView, Registry, ScheduleView, WorkflowView};
+use super::{HandlerView, MessageView, Registry, ScheduleView, TopicView, WorkflowView};
 use crate::message::text::bare_name;
 use crate::message::{MessageKind, Phase};
 
@@ -34,6 +34,7 @@ impl Registry {
             graph.edge(&source, &format!("-->|\"{}\"|", escape(when)), &sent);
         }
         self.workflows.iter().for_each(|workflow| graph.workflow(workflow));
+        self.topics.iter().for_each(|topic| graph.topic(topic));
         graph.lines.join("\n  ") + "\n"
     }
 }
@@ -45,6 +46,7 @@ enum Shape {
     Transport,
     Projection,
     Workflow,
+    Topic,
 }
 
 struct Graph {
@@ -62,6 +64,7 @@ impl Graph {
             Shape::Handler => ('h', "[", "]"),
             Shape::Projection => ('p', "[[", "]]"),
             Shape::Workflow => ('w', "[/", "\\]"),
+            Shape::Topic => ('o', "((", "))"),
             Shape::Transport => ('t', "[(", ")]"),
         };
         let next = self.nodes.len();
@@ -93,10 +96,25 @@ impl Graph {
         }
     }
 
+    fn topic(&mut self, view: &TopicView) {
+        let topic = self.node(Shape::Topic, &view.name, &format!("topic {}", view.name));
+        for event in &view.events {
+            let node = self.node(Shape::Message(MessageKind::Event), event.path, event.name);
+            if event.published {
+                self.edge(&node, "-->|\"publishes\"|", &topic);
+            } else if !event.subscribed {
+                self.edge(&node, "-.->|\"may publish\"|", &topic);
+            }
+            if let Some(service) = view.service.as_ref().filter(|_| event.subscribed) {
+                self.edge(&topic, &format!("-->|\"subscribed as {}\"|", escape(service)), &node);
+            }
+        }
+    }
+
     fn message(&mut self, kind: MessageKind, message: &MessageView) {
         let source = self.node(Shape::Message(kind), message.path, message.name);
         let pins = message.handlers.iter().filter_map(|handler| handler.transport.as_ref());
-        for name in message.transports.iter().chain(pins) {
+        for name in message.transports.iter().chain(pins).filter(|it| message.topic != Some(it)) {
             let transport = self.node(Shape::Transport, name, name);
             self.edge(&source, "-.->", &transport);
         }

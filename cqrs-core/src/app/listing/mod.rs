@@ -7,6 +7,7 @@ mod mermaid;
 mod schedules;
 mod sourcing;
 mod text;
+mod topics;
 mod workflows;
 
 use std::collections::{BTreeMap, HashMap};
@@ -15,6 +16,7 @@ use serde::Serialize;
 
 use self::schedules::ScheduleView;
 use self::sourcing::{ProjectionView, UpcasterView};
+use self::topics::TopicView;
 use self::workflows::WorkflowView;
 use super::Fault;
 use super::assemble::catalog::{Catalog, MessageInfo};
@@ -38,6 +40,8 @@ pub struct Registry {
     schedules: Vec<ScheduleView>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     workflows: Vec<WorkflowView>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    topics: Vec<TopicView>,
     upcasters: Vec<UpcasterView>,
     transports: Vec<TransportView>,
     services: Vec<ServiceView>,
@@ -61,8 +65,10 @@ struct MessageView {
     #[serde(rename = "type")]
     path: &'static str,
     transports: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    topic: Option<&'static str>,
     middleware: Vec<String>,
-    /// An event with neither a subscriber nor a projection in this app.
+    /// An event with neither a subscriber nor a projection in this app, nor a topic.
     unheard: bool,
     handlers: Vec<HandlerView>,
     projections: Vec<&'static str>,
@@ -141,10 +147,13 @@ impl Registry {
             },
             needs: service.needs.shown.clone(),
         });
+        let (buses, schedules) = (buses.collect::<Vec<_>>(), ScheduleView::all(catalog));
+        let topics = transports.clone().filter_map(|it| TopicView::new(it, &buses, &schedules));
         Self {
-            buses: buses.collect(),
+            topics: topics.collect(),
+            buses,
             projections: ProjectionView::all(catalog),
-            schedules: ScheduleView::all(catalog),
+            schedules,
             workflows: WorkflowView::all(catalog),
             upcasters: UpcasterView::all(catalog),
             transports: transports
@@ -253,13 +262,15 @@ impl MessageView {
                 .iter()
                 .map(|index| app.transports[*index].name.to_string())
                 .collect(),
+            topic: entry.ty.topic(),
             middleware: names(bus.chain_for(entry.ty)),
             unheard: bus.kind == MessageKind::Event
                 && entry.handlers.is_empty()
-                && projections.is_empty(),
+                && projections.is_empty()
+                && entry.ty.topic().is_none(),
             projections,
             workflows,
- result: entry.ty.is_awaited(),
+            result: entry.ty.is_awaited(),
             failure_handler: catalog
                 .failure_handlers
                 .iter()
@@ -269,7 +280,7 @@ impl MessageView {
                 .handlers
                 .iter()
                 .filter(|handler| handler.options.workflow.is_none())
- .map(|handler| handlers[&*handler.name].clone())
+                .map(|handler| handlers[&*handler.name].clone())
                 .collect(),
         }
     }

@@ -2,8 +2,10 @@
 
 use std::fmt::{self, Formatter};
 
+use super::topics::{TopicEventView, TopicView};
 use super::{
-    BusView, HandlerView, MessageView, Registry, ScheduleView, UpcasterView, WorkflowView,
+    BusView, HandlerView, MessageView, Registry, ScheduleView, TransportView, UpcasterView,
+    WorkflowView,
 };
 use crate::message::MessageKind;
 use crate::message::text::{bare_name, printable};
@@ -35,14 +37,18 @@ impl fmt::Display for Registry {
         for UpcasterView { name, file, line, from, to } in &self.upcasters {
             writeln!(f, "  {} v{} -> {} v{}  {name}  {file}:{line}", from.0, from.1, to.0, to.1)?;
         }
-        if !self.transports.is_empty() {
+        let topic_of = |it: &TransportView| self.topics.iter().find(|topic| topic.name == it.name);
+        for transport in &self.transports {
+            topic_of(transport).map_or(Ok(()), |view| topic(f, view, transport))?;
+        }
+        let transports: Vec<_> =
+            self.transports.iter().filter(|it| topic_of(it).is_none()).collect();
+        if !transports.is_empty() {
             writeln!(f, "\ntransports")?;
         }
-        for transport in &self.transports {
-            let notes: Vec<String> = transport
-                .failure_transport
-                .iter()
-                .map(|name| format!("failures go to {name}"))
+        for transport in transports {
+            let notes: Vec<String> = failure_note(transport)
+                .into_iter()
                 .chain(transport.send_only.then(|| "no handler here".to_owned()))
                 .collect();
             writeln!(f, "  {}  {}{}", transport.name, transport.dsn, bracketed(&notes))?;
@@ -73,6 +79,24 @@ fn bracketed(notes: &[String]) -> String {
     if notes.is_empty() { String::new() } else { format!("  [{}]", notes.join(", ")) }
 }
 
+fn failure_note(transport: &TransportView) -> Option<String> {
+    transport.failure_transport.as_ref().map(|name| format!("failures go to {name}"))
+}
+
+fn topic(f: &mut Formatter<'_>, view: &TopicView, transport: &TransportView) -> fmt::Result {
+    let subscription = view.service.as_ref().map(|name| format!("subscribed as {name}"));
+    let failures = failure_note(transport).filter(|_| subscription.is_some());
+    let notes: Vec<String> = subscription.into_iter().chain(failures).collect();
+    writeln!(f, "\ntopic `{}`  {}{}", view.name, transport.dsn, bracketed(&notes))?;
+    let mut line = |verb: &str, holds: fn(&TopicEventView) -> bool| {
+        let names: Vec<_> = view.events.iter().filter(|it| holds(it)).map(|it| it.name).collect();
+        if names.is_empty() { Ok(()) } else { writeln!(f, "  {verb} {}", names.join(", ")) }
+    };
+    line("publishes", |event| event.published)?;
+    line("subscribes to", |event| event.subscribed)?;
+    line("may publish", |event| !event.published && !event.subscribed)
+}
+
 fn bus(f: &mut Formatter<'_>, view: &BusView) -> fmt::Result {
     if view.name == view.kind.as_str() {
         writeln!(f, "{} bus", view.kind)?;
@@ -95,7 +119,9 @@ fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Res
     {
         write!(f, " ({})", view.path)?;
     }
-    if !view.transports.is_empty() {
+    if let Some(topic) = view.topic {
+        write!(f, " -> topic {topic}")?;
+    } else if !view.transports.is_empty() {
         write!(f, " -> {}", view.transports.join(", "))?;
     }
     writeln!(f, "{}", if view.result { "  [result]" } else { "" })?;
@@ -113,6 +139,7 @@ fn message(f: &mut Formatter<'_>, bus: &BusView, view: &MessageView) -> fmt::Res
         {
             view.handlers.iter().try_for_each(|one| handler(f, one))
         }
+        MessageKind::Event if view.topic.is_some() => writeln!(f, "    for other services"),
         MessageKind::Event => writeln!(f, "    ! no subscriber"),
         _ => writeln!(f, "    handled by another program"),
     }?;

@@ -155,7 +155,13 @@ pub(crate) fn enlist_inbox(
     if frame.app.database.is_none() {
         return Ok(None);
     }
-    let inbox = Arc::new(Inbox::new(keys(frame)));
+    let mut keys = keys(frame);
+    for key in &mut keys {
+        if let Some(queue) = frame.app.transport(&key.transport).and_then(|it| it.queue.as_ref()) {
+            key.transport = queue.stored_name();
+        }
+    }
+    let inbox = Arc::new(Inbox::new(keys));
     frame.scope().enlist(Arc::clone(&inbox) as _)?;
     Ok(Some(inbox))
 }

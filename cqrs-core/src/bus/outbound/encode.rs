@@ -26,7 +26,8 @@ impl Route<'_> {
             if index >= self.own.len() {
                 packet.set_header(header::AUDIENCE, header::PINNED);
             }
-            if let pinned @ 1.. = entry.pinned_to(&queue.name) {
+            // On a topic, each service has subscribers of its own.
+            if let (pinned @ 1.., None) = (entry.pinned_to(&queue.name), transport.topic()) {
                 packet.set_header(header::SUBSCRIBERS, pinned);
                 IntendedReaders::write(queue, entry, &mut packet);
             }
@@ -85,9 +86,10 @@ fn serialize(
     envelope: &Envelope,
     queue: &Queue,
 ) -> Result<Packet, BusError> {
-    // A type that only another program reads may be written in a form that suits that program alone.
+    // A type that only another program reads may be written in a form that suits that program alone. The
+    // services on a topic share their types.
     let on_unreadable = |why: String| {
-        if app.is_for_tests() || entry.is_handled_from(&queue.name) {
+        if app.is_for_tests() || entry.is_handled_from(&queue.name) || entry.ty.topic().is_some() {
             return Err(why);
         }
         if app.warned_types.lock().insert(envelope.parts.ty.key.id) {

@@ -16,13 +16,17 @@ use crate::transport::{Endpoint, units};
 /// Names, for an error, a stamp that only a queue can honour.
 fn queue_stamp(stamps: &Stamps) -> Option<&'static str> {
     let all = [
-        (stamps.get::<Deduplicate>().is_some(), "`Deduplicate`"),
-        (stamps.get::<Replace>().is_some(), "`Replace`"),
         (stamps.get::<Delay>().is_some(), "a `Delay`"),
         (stamps.get::<DelayUntil>().is_some(), "a `DelayUntil`"),
         (stamps.get::<OrderingKey>().is_some(), ORDERING_KEY),
     ];
-    all.into_iter().find_map(|(has, what)| has.then_some(what))
+    key_stamp(stamps).or(all.into_iter().find_map(|(has, what)| has.then_some(what)))
+}
+
+/// Names a stamp whose key the message holds until it has been handled.
+fn key_stamp(stamps: &Stamps) -> Option<&'static str> {
+    let replace = stamps.get::<Replace>().map(|_| "`Replace`");
+    stamps.get::<Deduplicate>().map(|_| "`Deduplicate`").or(replace)
 }
 
 /// A workflow's start is no queued message, so nothing that steers one applies.
@@ -100,14 +104,20 @@ impl<'a> Route<'a> {
                     "`{name}` cannot go via `{via}`, which is a workflow's own queue; name another transport"
                 )));
             }
+            if transport.topic().is_some() && entry.ty.topic() != Some(via) {
+                return Err(refusal(format!(
+                    "`{name}` cannot go via the topic `{via}`, which takes only the events that name it in their `#[as_message]`"
+                )));
+            }
             if !self.has(via) {
                 self.own.push(transport);
             }
         }
         if self.own.is_empty() {
             if let Some(missing) = &entry.missing_transport {
+                let method = if entry.ty.topic().is_some() { "topic" } else { "transport" };
                 return Err(refusal(format!(
-                    "`{name}` is routed to `{missing}`, which this app lacks; add `.transport(\"{missing}\", dsn)`"
+                    "`{name}` is routed to `{missing}`, which this app lacks; add `.{method}(\"{missing}\", dsn)`"
                 )));
             }
             self.own.extend(entry.route.iter().map(|index| &app.transports[*index]));
@@ -128,6 +138,12 @@ impl<'a> Route<'a> {
         {
             return Err(refusal(format!(
                 "`{name}` has {what} and no transport to wait in; route it, or add a `Via` stamp"
+            )));
+        }
+        if let Some(what) = key_stamp(stamps).filter(|_| self.all().any(|it| it.topic().is_some()))
+        {
+            return Err(refusal(format!(
+                "`{name}` goes to a topic, and so cannot have {what}, whose key no one service could free; remove the stamp"
             )));
         }
         let mut ordered = self.all().filter(|_| is_ordered);

@@ -112,10 +112,7 @@ pub(crate) struct Handler {
 
 impl Handler {
     pub(crate) fn takes(&self, ty: &MessageType) -> bool {
-        match self.target {
-            Target::Message(own) => own.key.id == ty.key.id,
-            Target::Trait(key) => ty.is_delivered_as(key.id),
-        }
+        self.target.takes(ty)
     }
 
     /// Whether this subscriber runs for an event from `transport`. `pinned` marks a copy that was

@@ -115,6 +115,9 @@ pub(super) async fn insert(
             table.rank(&mut batch).await;
         }
         database.rows_for(&queue).insert(db, &batch).await?;
+        if let Some(topic) = queue.topic().filter(|_| !database.relays_to(&queue)) {
+            topic.apply_retention_if_due();
+        }
     }
     Ok(())
 }
@@ -137,13 +140,13 @@ async fn make_up_for_leases(
     if !has_delayed_renewals(database, held_for) {
         return Ok(());
     }
-    for (_, table) in &database.local_queues {
+    for (queue, table) in &database.local_queues {
         let extend = sql(format!(
             "UPDATE {} SET leased_until = leased_until + ? WHERE queue = ? AND state = {}",
             table.rows.table,
             row_state::LEASED
         ));
-        db.change(extend.bind(held_for).bind(table.rows.queue.as_str())).await?;
+        db.change(extend.bind(held_for).bind(queue.settings.queue_name.as_str())).await?;
     }
     Ok(())
 }

@@ -18,7 +18,6 @@ mod savepoint;
 mod session;
 mod transaction;
 
-use std::any::Any;
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::{Arc, OnceLock, Weak};
@@ -117,18 +116,14 @@ impl AppDatabase {
         namespace: Option<&str>,
         is_only_for_jobs: bool,
     ) -> Self {
-        let mut local_queues = Vec::new();
         let queues = || transports.iter().filter_map(|transport| transport.queue.clone());
-        for queue in queues() {
-            let table = (Arc::clone(&queue.backend) as Arc<dyn Any + Send + Sync>)
-                .downcast::<SqlQueue>()
-                .ok();
-            if let Some(table) = table
-                && table.database.source.identity == pool.source.identity
-            {
-                local_queues.push((queue, table));
-            }
-        }
+        let local_queues: Vec<_> = transports
+            .iter()
+            .filter_map(|transport| {
+                transport.queue.clone().zip(transport.capabilities.table.clone())
+            })
+            .filter(|(_, table)| table.database.source.identity == pool.source.identity)
+            .collect();
         let auto_setup = options
             .auto_setup
             .unwrap_or_else(|| local_queues.iter().all(|(queue, _)| queue.settings.auto_setup));

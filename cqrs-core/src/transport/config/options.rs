@@ -84,6 +84,18 @@ impl TransportOptions {
         self.set("rate_limit_per_key", format!("{count}/{}", humantime::format_duration(period)))
     }
 
+    /// Makes a new subscription to a [topic](crate::topics) begin at the oldest event that the topic has kept,
+    /// as `start=oldest` does. Default: it gets what is published after its creation.
+    pub fn start_at_oldest(self) -> Self {
+        self.set("start", "oldest")
+    }
+
+    /// How long a [topic](crate::topics) keeps the events that all its subscriptions have got. The topic stores
+    /// this for all its programs, so let one of them set it. Default: 7 days.
+    pub fn retention(self, time: Duration) -> Self {
+        self.set("retention", humantime::format_duration(time))
+    }
+
     /// Whether missing tables, queues and groups are created on first use. Default: true.
     pub fn auto_setup(self, enabled: bool) -> Self {
         self.set("auto_setup", enabled)

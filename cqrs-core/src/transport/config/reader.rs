@@ -66,6 +66,12 @@ impl OptionReader {
         self.given.retain(|(name, _)| !names.contains(&name.as_str()));
     }
 
+    /// Like [`ignore`](Self::ignore), for all options of the form `group[..]`.
+    pub(crate) fn ignore_groups(&mut self, groups: &[&str]) {
+        self.given
+            .retain(|(name, _)| name.split_once('[').is_none_or(|(it, _)| !groups.contains(&it)));
+    }
+
     /// The errors so far, with none for options that nobody took. For a caller that has not read
     /// all of its options.
     pub(crate) fn abandon(self) -> Vec<String> {

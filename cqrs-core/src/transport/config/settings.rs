@@ -7,6 +7,7 @@ use super::reader::{OptionReader, name};
 use super::symfony::SymfonyOptions;
 use super::units::{self, MILLISECONDS, SECONDS};
 use crate::codec::{Limits, Serializer};
+use crate::transport::topic::{TopicSettings, subscription_name};
 use crate::transport::{KeyLimits, RateLimit, RetryOverrides, RetryPolicy};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(60);
@@ -26,6 +27,8 @@ pub(crate) struct Settings {
     pub(crate) transport: String,
     /// The workflow whose wake-ups it carries. Such a queue takes no other message.
     pub(crate) workflow: Option<&'static str>,
+    /// Set if the transport is a topic. Its queue is then this service's subscription.
+    pub(crate) topic: Option<TopicSettings>,
     pub(crate) queue_name: String,
     /// Whether the option `queue_name` is set.
     has_explicit_queue_name: bool,
@@ -70,6 +73,7 @@ impl Settings {
         Self {
             transport: transport.to_owned(),
             workflow: None,
+            topic: None,
             has_explicit_queue_name: queue_name.is_some(),
             queue_name: queue_name.unwrap_or_else(|| transport.to_owned()),
             readers: None,
@@ -105,6 +109,20 @@ impl Settings {
                 .take(&["max_error_size"], units::size)
                 .unwrap_or(DEFAULT_MAX_ERROR_SIZE),
         }
+    }
+
+    /// Makes these the settings of a topic. The service is its reader, as a group is on Redis.
+    pub(crate) fn set_topic(&mut self, topic: TopicSettings) {
+        if let Some(service) = topic.service() {
+            self.queue_name = subscription_name(&self.transport, service);
+            self.readers = Some(vec![service.to_owned()]);
+        }
+        self.topic = Some(topic);
+    }
+
+    /// Whether the transport is a topic to which this program does not subscribe.
+    pub(crate) fn only_publishes(&self) -> bool {
+        self.topic.as_ref().is_some_and(|topic| topic.subscriber.is_none())
     }
 
     /// The groups or queues whose copies this transport consumes. Empty on a back end that gives

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::endpoint::{Backend, Endpoint, Fairness};
-use crate::transport::backends::memory::MemoryTransport;
+use crate::transport::backends::memory::{MemoryTopic, MemoryTransport};
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::OptionReader;
 use crate::transport::config::schemes;
 use crate::transport::shared_state::StateLocation;
+use crate::transport::topic::{Subscriber, TopicSettings};
 use crate::transport::{Factory, Queue, Serializer, Settings, TransportOptions};
 
 /// The app's pools, by the names that `doctrine://` gives them.
@@ -26,6 +27,15 @@ pub(crate) struct BuildContext {
     pub(crate) defaults: TransportOptions,
 }
 
+/// What a transport is for.
+pub(crate) enum Role {
+    Queue,
+    /// It carries the wake-ups of this workflow.
+    Workflow(&'static str),
+    /// It is a topic, to which the program may subscribe.
+    Topic(Option<Subscriber>),
+}
+
 /// Builds one transport. Options are read from the app's defaults, the DSN and `overrides`, and the
 /// last wins.
 pub(crate) struct TransportBuilder<'a> {
@@ -34,7 +44,7 @@ pub(crate) struct TransportBuilder<'a> {
     context: &'a BuildContext,
     pub(crate) overrides: TransportOptions,
     pub(crate) serializer: Option<Arc<dyn Serializer>>,
-    pub(crate) workflow: Option<&'static str>,
+    pub(crate) role: Role,
 }
 
 impl<'a> TransportBuilder<'a> {
@@ -45,7 +55,7 @@ impl<'a> TransportBuilder<'a> {
             context,
             overrides: TransportOptions::new(),
             serializer: None,
-            workflow: None,
+            role: Role::Queue,
         }
     }
 
@@ -54,10 +64,19 @@ impl<'a> TransportBuilder<'a> {
         let own = dsn.options().map_err(|fault| vec![fault])?;
         let mut options =
             OptionReader::new([&self.context.defaults.0[..], &own, &self.overrides.0].concat());
+        let topic = match &self.role {
+            Role::Topic(subscriber) => Some(TopicSettings::read(subscriber.clone(), &mut options)),
+            _ => None,
+        };
         let mut settings = Settings::read(self.name, &mut options);
         settings.serializer = self.serializer.clone();
-        settings.workflow = self.workflow;
-        settings.failure_transport.take_if(|_| self.workflow.is_some());
+        if let Role::Workflow(name) = self.role {
+            settings.workflow = Some(name);
+            settings.failure_transport = None;
+            // Its DSN may be a topic's.
+            options.ignore(&["retention", "start"]);
+        }
+        topic.into_iter().for_each(|topic| settings.set_topic(topic));
         Ok((dsn, settings, options))
     }
 
@@ -66,6 +85,7 @@ impl<'a> TransportBuilder<'a> {
         let (dsn, mut settings, mut options) = self.read()?;
         let factories = &self.context.factories;
         let backend = match factories.get(&dsn.scheme) {
+            Some(_) if settings.topic.is_some() => Err(no_topics(&dsn)),
             Some(factory) => factory.open(&dsn, &settings, &mut options).map(Some),
             None => {
                 let scheme = schemes::built_in(&dsn.scheme, factories.keys().map(String::as_str));
@@ -90,7 +110,6 @@ impl<'a> TransportBuilder<'a> {
     }
 
     /// Opens a built-in back end. Returns `None` for `sync://`, which has none.
-    #[cfg_attr(not(feature = "_text"), expect(unused_variables))]
     fn built_in(
         &self,
         scheme: &str,
@@ -99,6 +118,7 @@ impl<'a> TransportBuilder<'a> {
         options: &mut OptionReader,
     ) -> Result<Option<Backend>, String> {
         match scheme {
+            "beanstalkd" | "sqs" | "sync" if settings.topic.is_some() => Err(no_topics(dsn)),
             #[cfg(feature = "_sql")]
             "sqlite" | "postgres" | "mysql" | "doctrine" => {
                 crate::transport::sql::open(scheme, dsn, &self.context.pools, settings, options)
@@ -124,7 +144,7 @@ impl<'a> TransportBuilder<'a> {
                 // These have no effect here. Accepting them lets a DSN change its scheme and keep
                 // its options.
                 options.ignore(&["serialize", "table_name"]);
-                Ok((other == "in-memory").then(|| in_memory(settings)))
+                Ok((other == "in-memory").then(|| in_memory(dsn.raw_location(), settings)))
             }
         }
     }
@@ -135,7 +155,8 @@ impl<'a> TransportBuilder<'a> {
         let (dsn, mut settings, options) = self.read()?;
         settings.rate_limit = None;
         settings.key_limits.rate = None;
-        let backend = (dsn.scheme != "sync").then(|| in_memory(&settings));
+        let has_queue = dsn.scheme != "sync" || settings.topic.is_some();
+        let backend = has_queue.then(|| in_memory("", &settings));
         let redacted_dsn = if backend.is_some() { "in-memory://" } else { "sync://" };
         self.endpoint(redacted_dsn.to_owned(), settings, backend, options.abandon())
     }
@@ -176,10 +197,26 @@ impl<'a> TransportBuilder<'a> {
     }
 }
 
-fn in_memory(settings: &Settings) -> Backend {
-    let queue = Arc::new(MemoryTransport::new(settings.key_limits));
-    let mut backend = Backend::new(Arc::clone(&queue) as _);
-    backend.capabilities.withdrawer = Some(queue);
-    backend.capabilities.fairness = Fairness::WithLimits;
-    backend.with_shared_state(StateLocation::memory())
+fn no_topics(dsn: &Dsn) -> String {
+    format!(
+        "`{}://` has no topics; give it a DSN on SQLite, PostgreSQL, MySQL, Redis or RabbitMQ, or `in-memory://`",
+        dsn.scheme
+    )
+}
+
+/// Apps share a topic that has a `location`.
+fn in_memory(location: &str, settings: &Settings) -> Backend {
+    let with_queue = |queue: Arc<MemoryTransport>| {
+        let mut backend = Backend::new(Arc::clone(&queue) as _);
+        backend.capabilities.withdrawer = Some(Arc::clone(&queue) as _);
+        backend.capabilities.memory = Some(queue);
+        backend.capabilities.fairness = Fairness::WithLimits;
+        backend.with_shared_state(StateLocation::memory())
+    };
+    let Some(topic) = &settings.topic else {
+        return with_queue(Arc::new(MemoryTransport::new(settings.key_limits)));
+    };
+    let name = &settings.transport;
+    let (backend, queue) = MemoryTopic::open(location, name, topic, settings.key_limits);
+    with_queue(queue).into_topic(name, topic, backend)
 }

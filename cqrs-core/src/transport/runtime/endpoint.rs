@@ -6,7 +6,8 @@ use parking_lot::Once;
 
 use super::selection::QueueSelection;
 use crate::transport::shared_state::StateLocation;
-use crate::transport::{Queue, SharedState, Transport, Withdraw};
+use crate::transport::topic::{Topic, TopicBackend, TopicSettings};
+use crate::transport::{MemoryTransport, Queue, SharedState, Transport, Withdraw};
 
 /// One of an app's named transports.
 pub(crate) struct Endpoint {
@@ -44,6 +45,11 @@ pub(crate) struct Capabilities {
     pub(crate) unfair_warning: Once,
     /// The queues that it consumes, if they are not just the one that its settings name.
     pub(crate) queues: Option<Arc<QueueSelection>>,
+    /// Its queue, if that is in memory.
+    pub(crate) memory: Option<Arc<MemoryTransport>>,
+    /// The table that takes its messages, if a transaction on that database can write them.
+    #[cfg(feature = "_sql")]
+    pub(crate) table: Option<Arc<crate::transport::sql::SqlQueue>>,
     /// The databases that hold its tables.
     #[cfg(feature = "_sql")]
     pub(crate) databases: Vec<Arc<crate::db::Database>>,
@@ -62,6 +68,11 @@ pub(crate) enum Fairness {
 }
 
 impl Endpoint {
+    /// Its settings as a topic, if it is one.
+    pub(crate) fn topic(&self) -> Option<&TopicSettings> {
+        self.queue.as_ref()?.settings.topic.as_ref()
+    }
+
     /// The warning for the message `name`, if its fairness key has no effect on this transport.
     pub(crate) fn fairness_warning(&self, name: &str) -> Option<String> {
         (self.queue.is_some() && self.capabilities.fairness == Fairness::Ignored).then(|| format!(
@@ -109,6 +120,19 @@ pub(crate) struct Backend {
 impl Backend {
     pub(crate) fn new(transport: Arc<dyn Transport>) -> Self {
         Self { transport, capabilities: Capabilities::default() }
+    }
+
+    /// Makes this queue the subscription to a topic.
+    pub(crate) fn into_topic(
+        mut self,
+        name: &str,
+        settings: &TopicSettings,
+        topic: impl TopicBackend + 'static,
+    ) -> Self {
+        self.transport = Arc::new(Topic::new(name, settings, Arc::new(topic), self.transport));
+        self.capabilities.withdrawer = None;
+        self.capabilities.drops_messages = Some("which is a topic; name a transport");
+        self
     }
 
     /// Adds one of the [`Capabilities::identities`].

@@ -1,5 +1,6 @@
 //! [`Queue`], the wrapper through which the bus and the workers use a back end.
 
+use std::any::Any;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -10,6 +11,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use super::io;
 use super::io::{catch_panic, interrupted};
 use crate::message::{BusError, ErrorKind};
+use crate::transport::topic::Topic;
 use crate::transport::{Outgoing, Settings, Transport, TransportError, TransportErrorKind};
 
 /// The most dispatches that share one round trip.
@@ -128,6 +130,20 @@ impl Queue {
             .join(" ")
     }
 
+    /// Names the queue in the inbox and in rate limits, which services may share. The result is stored data.
+    pub(crate) fn stored_name(&self) -> Arc<str> {
+        match self.settings.topic {
+            Some(_) => self.settings.queue_name.as_str().into(),
+            None => Arc::clone(&self.name),
+        }
+    }
+
+    /// The back end as a topic, if it is one.
+    pub(crate) fn topic(&self) -> Option<Arc<Topic>> {
+        self.settings.topic.as_ref()?;
+        (Arc::clone(&self.backend) as Arc<dyn Any + Send + Sync>).downcast().ok()
+    }
+
     pub(crate) fn is_paused(&self) -> bool {
         self.pause.lock().0
     }
@@ -174,7 +190,13 @@ impl Queue {
     }
 
     pub(crate) fn failed(&self, what: &str, error: TransportError) -> BusError {
-        BusError::caused(ErrorKind::Transport, format!("transport `{}` {what}", self.name), error)
+        BusError::caused(ErrorKind::Transport, format!("{} {what}", self.label()), error)
+    }
+
+    /// Names the queue for people, as a transport or as a topic.
+    pub(crate) fn label(&self) -> String {
+        let kind = if self.settings.topic.is_some() { "topic" } else { "transport" };
+        format!("{kind} `{}`", self.name)
     }
 }
 

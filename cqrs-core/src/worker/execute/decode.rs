@@ -37,8 +37,18 @@ pub(super) fn open(
     let name = codec::message_name(packet)?;
     let ty = *app.on_wire.get(name).ok_or_else(|| unknown("message", name))?;
     let forced_bus = forced_bus.filter(|index| app.buses[*index].kind == ty.kind);
+    let is_from_topic = ty.kind == MessageKind::Event
+        && app.transport(&received.transport).is_some_and(|it| it.topic().is_some());
     let index = match (forced_bus, packet.header(header::BUS)) {
         (Some(forced), _) => forced,
+        // Another service's buses say nothing about this one's.
+        (None, bus) if is_from_topic => {
+            let handles =
+                |index: &usize| app.buses[*index].entry(ty).is_handled_from(&received.transport);
+            bus.and_then(|bus| app.bus_named(bus, ty.kind))
+                .filter(handles)
+                .unwrap_or_else(|| app.bus_for(ty))
+        }
         (None, Some(bus)) => app.bus_named(bus, ty.kind).ok_or_else(|| unknown("bus", bus))?,
         (None, None) if ty.kind == MessageKind::Event => MessageKind::Event as usize,
         (None, None) => app.bus_for(ty),

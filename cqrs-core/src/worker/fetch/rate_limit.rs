@@ -75,6 +75,5 @@ async fn acquire(
     rate: RateLimit,
     wanted: u32,
 ) -> Result<Quota, TransportError> {
-    let bucket = Arc::clone(&queue.name);
-    shared_state.acquire(bucket, rate, wanted).await
+    shared_state.acquire(queue.stored_name(), rate, wanted).await
 }

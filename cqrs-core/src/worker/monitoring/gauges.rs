@@ -1,12 +1,14 @@
-//! A background task that updates the gauges for the transports' backlogs and the projections' lag.
-//! It also starts the counters at 0.
+//! A background task that updates the gauges for the transports' backlogs, and for the lag of
+//! subscriptions and projections. It also starts the counters at 0.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use crate::admin::backlog::{self, Backlog, Count};
+use crate::admin::subscriptions;
 use crate::bus::AppRef;
 use crate::sourcing::EventStore;
 use crate::telemetry::metrics;
@@ -24,7 +26,8 @@ pub(crate) async fn run(app: AppRef) {
     sleep(INITIAL_DELAY).await;
     let queues =
         join_all(backlog::transports(&app).map(|transport| update_backlog(&app, transport)));
-    tokio::join!(queues, update_projection_lag(&app));
+    let topics = join_all(subscriptions::topics(&app).map(|queue| update_lag(&app, &queue.name)));
+    tokio::join!(queues, topics, update_projection_lag(&app));
 }
 
 /// Registers the counters of each message that the transport may carry. Prometheus sees no increase
@@ -51,14 +54,18 @@ fn start_counters(app: &AppRef, transport: &Endpoint) {
     }
 }
 
-async fn update_backlog(app: &AppRef, transport: &Endpoint) {
-    let name = &transport.name;
-    // Counting reads the whole queue, so wait until a recorder accepts the figures.
+/// Counting reads a whole queue, so it waits until a recorder accepts the figures of that transport.
+async fn wait_for_recorder(name: &str) {
     while !(metrics::OLDEST.set(&[("transport", name)], f64::NAN)
         || metrics::BACKLOG.set(&[("transport", name), ("state", "ready")], f64::NAN))
     {
         sleep(UPDATE_INTERVAL).await;
     }
+}
+
+async fn update_backlog(app: &AppRef, transport: &Endpoint) {
+    let name = &transport.name;
+    wait_for_recorder(name).await;
     // The recorder may have been installed after the worker started.
     start_counters(app, transport);
     loop {
@@ -77,6 +84,25 @@ async fn update_backlog(app: &AppRef, transport: &Endpoint) {
             // Some brokers do not report the age of their oldest message.
             let age = oldest_seconds.unwrap_or(if ready == 0 { 0.0 } else { f64::NAN });
             metrics::OLDEST.set(&[("transport", name)], age);
+        }
+        sleep(backlog::next_count_in(UPDATE_INTERVAL, began.elapsed())).await;
+    }
+}
+
+/// Reports every service's lag, since one that is down cannot report its own.
+async fn update_lag(app: &AppRef, topic: &str) {
+    wait_for_recorder(topic).await;
+    let mut lags = BTreeMap::new();
+    loop {
+        let began = Instant::now();
+        if let Ok(all) = subscriptions::list(app, topic).await {
+            // A recorder cannot forget a gauge, so that of a removed subscription falls to 0.
+            lags.values_mut().for_each(|lag| *lag = 0);
+            lags.extend(all.iter().map(|status| (status.service().to_owned(), status.lag())));
+            for (service, lag) in &lags {
+                metrics::SUBSCRIPTION_LAG
+                    .set(&[("topic", topic), ("service", service)], *lag as f64);
+            }
         }
         sleep(backlog::next_count_in(UPDATE_INTERVAL, began.elapsed())).await;
     }

@@ -18,8 +18,10 @@ fn it_grants_the_commands_of_the_scripts_and_the_client_and_no_others() {
     let mut used: BTreeSet<String> = of_client.split(' ').map(str::to_owned).collect();
     let scripts =
         concat!(env!("CARGO_MANIFEST_DIR"), "/../cqrs-core/src/transport/backends/redis/lua");
-    for file in std::fs::read_dir(scripts).unwrap() {
-        let script = std::fs::read_to_string(file.unwrap().path()).unwrap();
+    let folders = [scripts, &format!("{scripts}/topic")].map(|it| std::fs::read_dir(it).unwrap());
+    for file in folders.into_iter().flatten().map(|it| it.unwrap().path()).filter(|it| it.is_file())
+    {
+        let script = std::fs::read_to_string(file).unwrap();
         let calls = script.split("call('").skip(1);
         used.extend(calls.map(|call| call.split('\'').next().unwrap().to_lowercase()));
     }

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use futures_util::future::join_all;
 use lapin::BasicProperties;
 
-use super::delays::{self, LEVELS, Lane};
+use super::delays::{self, Delays, LEVELS, Lane};
 use super::message::{self, MAX_HEADERS_SIZE};
 use super::publish::{PublishRequest, Target, delay_declarations};
 use super::server::Server;
@@ -21,7 +21,8 @@ use crate::transport::backends::broker::{
 use crate::transport::backends::connection::LazyConnection;
 use crate::transport::runtime::selection::QueueSelection;
 use crate::transport::{
-    Claim, Counts, LOG, Outgoing, Shelf, TransportError, TransportErrorKind, TransportResult,
+    Claim, Counts, LOG, Outgoing, Settings, Shelf, TransportError, TransportErrorKind,
+    TransportResult,
 };
 
 /// A message that is moving between two delay queues is in neither, so `is_empty` checks this many
@@ -35,7 +36,7 @@ const MAX_STARTUP_RETRIES: u32 = 20;
 pub(super) struct RabbitMq {
     /// The transport's name.
     pub(super) name: String,
-    pub(super) server: Server,
+    pub(super) server: Arc<Server>,
     pub(super) topology: Topology,
     pub(super) selection: Arc<QueueSelection>,
     /// Rotates the queue that is read first, so that none starves.
@@ -68,6 +69,22 @@ pub(super) struct Origin {
 }
 
 impl RabbitMq {
+    pub(super) fn new(server: Arc<Server>, topology: Topology, settings: &Settings) -> Self {
+        Self {
+            name: settings.transport.clone(),
+            selection: Arc::new(QueueSelection::new(topology.queue_names())),
+            next_queue: AtomicUsize::new(0),
+            consumer: LazyConnection::new(),
+            publisher: LazyConnection::new(),
+            has_priority_lane: AtomicBool::new(false),
+            is_fetch_overdue: AtomicBool::new(false),
+            max_body_size: settings.limits.size,
+            ttl_warning: Once::new(),
+            server,
+            topology,
+        }
+    }
+
     /// Runs `work` on a session, once `declarations` have been made. If a session from earlier
     /// turns out to be broken or silent, the work is done again on a new one.
     pub(super) async fn with_session<T, F>(
@@ -177,10 +194,10 @@ impl RabbitMq {
     }
 
     /// The number of delayed messages, and whether any delay queue exists.
-    async fn delayed(&self) -> TransportResult<(u64, bool)> {
+    pub(super) async fn delayed(&self, delays: &Delays) -> TransportResult<(u64, bool)> {
         let (mut total, mut has_levels) = (0, false);
-        for lane in self.topology.delays.lanes() {
-            let queues = (0..LEVELS).map(|level| self.topology.delays.queue(*lane, level));
+        for lane in delays.lanes() {
+            let queues = (0..LEVELS).map(|level| delays.queue(*lane, level));
             let (count, exists) = self.length(queues.collect()).await?;
             total += count;
             has_levels |= exists;
@@ -353,7 +370,7 @@ impl Broker for RabbitMq {
     }
 
     async fn counts(&self, in_flight: u64) -> TransportResult<Counts> {
-        let (delayed, _) = self.delayed().await?;
+        let (delayed, _) = self.delayed(&self.topology.delays).await?;
         let ready = self.length_between_scans(Shelf::Queue).await?;
         let failed = self.length_between_scans(Shelf::Failed).await?;
         Ok(Counts { ready, delayed, in_flight, failed, oldest: None })
@@ -361,7 +378,7 @@ impl Broker for RabbitMq {
 
     async fn is_empty(&self) -> TransportResult<bool> {
         for check in 1..=EMPTY_CHECKS {
-            let (delayed, has_levels) = self.delayed().await?;
+            let (delayed, has_levels) = self.delayed(&self.topology.delays).await?;
             if delayed > 0 || self.length(self.queues(Shelf::Queue)).await?.0 > 0 {
                 return Ok(false);
             }

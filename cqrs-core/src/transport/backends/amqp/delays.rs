@@ -123,6 +123,18 @@ impl Delays {
         self.pattern.replace("%delay%", &format!("{}{}", UNIT_MILLIS << level, lane.suffix()))
     }
 
+    /// The names of all queues that delays may have declared.
+    pub(super) fn queues(&self) -> Vec<String> {
+        let levels =
+            |lane: &Lane| (0..LEVELS).map(|level| self.queue(*lane, level)).collect::<Vec<_>>();
+        self.lanes().iter().flat_map(levels).collect()
+    }
+
+    /// The same for their exchanges.
+    pub(super) fn exchanges(&self) -> Vec<String> {
+        (0..LEVELS).map(Some).chain([None]).map(|level| self.entrance(level)).collect()
+    }
+
     /// The lanes in use. A classic queue ignores priorities, and so needs no second one. Nor is
     /// there a second if its names would be too long.
     pub(super) fn lanes(&self) -> &'static [Lane] {

@@ -17,7 +17,7 @@ pub(super) const MAX_HEADERS_SIZE: usize = 100 << 10;
 const HEADER_OVERHEAD: usize = 6;
 
 /// The delivery mode of a message that survives a restart of the server.
-const PERSISTENT: u8 = 2;
+pub(super) const PERSISTENT: u8 = 2;
 
 /// Whether the server adds this header or acts on it. A copy that kept such a header could be
 /// dropped, or routed twice.

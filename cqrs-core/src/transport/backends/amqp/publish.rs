@@ -76,6 +76,7 @@ impl RabbitMq {
                 exchange = self.topology.delays.entrance(Some(level));
             }
             Publish {
+                is_mandatory: !self.topology.is_topic || exchange != self.topology.exchange,
                 exchange,
                 routing_key,
                 properties: properties.with_headers(headers),

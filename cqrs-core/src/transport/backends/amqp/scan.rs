@@ -25,6 +25,7 @@ pub(super) fn replacement(queue: &str, delivery: &Delivery) -> Publish {
         routing_key: queue.to_owned(),
         properties: message::without_routing(&delivery.properties),
         body: delivery.data.clone().into(),
+        is_mandatory: true,
     }
 }
 
@@ -47,6 +48,11 @@ impl RabbitMq {
 
     pub(super) async fn lock_for_scan(&self, shelf: Shelf) -> TransportResult<()> {
         let Some(name) = &self.lock_name(shelf) else { return Ok(()) };
+        self.lock(name).await
+    }
+
+    /// Waits until this process has the exclusive queue `name`.
+    pub(super) async fn lock(&self, name: &str) -> TransportResult<()> {
         let deadline = Instant::now() + self.server.response_timeout;
         while !self.with_consumer(|session| async move { session.lock(name).await }).await? {
             if Instant::now() > deadline {
@@ -58,7 +64,12 @@ impl RabbitMq {
     }
 
     pub(super) async fn unlock_after_scan(&self, shelf: Shelf) {
-        let Some(name) = &self.lock_name(shelf) else { return };
+        if let Some(name) = &self.lock_name(shelf) {
+            self.unlock(name).await;
+        }
+    }
+
+    pub(super) async fn unlock(&self, name: &str) {
         // An error discards the connection, which releases the lock too.
         let _ = self.with_consumer(|session| async move { session.unlock(name).await }).await;
     }

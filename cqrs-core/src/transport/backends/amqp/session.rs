@@ -24,6 +24,7 @@ use super::socket::Socket;
 use super::tags::OpenTags;
 use super::topology::{QUEUE_TYPE, Topology};
 use crate::deadline::within;
+use crate::transport::Shelf;
 use crate::transport::backends::watchdog::Watchdog;
 
 /// A consumer that receives nothing for this long has lost the remaining messages to other workers.
@@ -80,6 +81,8 @@ pub(super) struct Publish {
     pub(super) routing_key: String,
     pub(super) properties: BasicProperties,
     pub(super) body: Bytes,
+    /// Whether it is an error if no queue gets it. A topic may have no subscription.
+    pub(super) is_mandatory: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -256,7 +259,13 @@ impl Session {
         let channel = self.connection.create_channel().await?;
         for declaration in declarations {
             match &declaration {
-                Declaration::Base => topology.declare(&channel).await?,
+                Declaration::Base => {
+                    if topology.is_topic && self.lengths(&topology.queue_names()).await?.is_empty()
+                    {
+                        topology.register_subscription(&channel).await?;
+                    }
+                    topology.declare(&channel).await?
+                }
                 Declaration::Exit => topology.delays.declare_exit(&channel).await?,
                 Declaration::Level(lane, level) => {
                     topology.delays.declare_level(&channel, *lane, *level).await?
@@ -266,6 +275,22 @@ impl Session {
                 }
             }
             self.declared.lock().insert(declaration);
+            self.watchdog.note_progress();
+        }
+        channel.close(SUCCESS, "OK".into()).await
+    }
+
+    /// Deletes the topology's queues and its delays, with their messages. Its exchange stays.
+    pub(super) async fn delete(&self, topology: &Topology) -> lapin::Result<()> {
+        let channel = self.connection.create_channel().await?;
+        let shelves = |at: usize| [Shelf::Failed, Shelf::Queue].map(|it| topology.shelf(at, it));
+        let own = (0..topology.queues.len()).flat_map(shelves).flatten();
+        for queue in topology.delays.queues().into_iter().chain(own.collect::<Vec<_>>()) {
+            channel.queue_delete(queue.into(), Default::default()).await?;
+            self.watchdog.note_progress();
+        }
+        for exchange in topology.delays.exchanges() {
+            channel.exchange_delete(exchange.into(), Default::default()).await?;
             self.watchdog.note_progress();
         }
         channel.close(SUCCESS, "OK".into()).await
@@ -355,11 +380,11 @@ impl Session {
     pub(super) async fn publish(&self, batch: &[Publish]) -> lapin::Result<Vec<PublishOutcome>> {
         let _in_flight = self.watchdog.expect(batch.iter().map(|one| one.body.len()).sum());
         let _guard = self.publishing.lock().await;
-        let mandatory = BasicPublishOptions { mandatory: true, immediate: false };
         let sending = batch.iter().map(|one| async {
             let (exchange, key) = (one.exchange.as_str().into(), one.routing_key.as_str().into());
+            let options = BasicPublishOptions { mandatory: one.is_mandatory, immediate: false };
             self.channel
-                .basic_publish(exchange, key, mandatory, &one.body, one.properties.clone())
+                .basic_publish(exchange, key, options, &one.body, one.properties.clone())
                 .await
         });
         let mut outcomes = Vec::new();

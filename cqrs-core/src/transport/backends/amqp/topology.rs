@@ -2,13 +2,15 @@
 
 use lapin::options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable, ShortString};
-use lapin::{Channel, ExchangeKind};
+use lapin::{BasicProperties, Channel, ExchangeKind};
 
 use super::bindings;
 use super::delays::Delays;
 use super::fields::{argument, short_string, table, text};
+use super::message::PERSISTENT;
 use crate::message::text::{clip, printable, suggest};
 use crate::transport::config::reader::OptionReader;
+use crate::transport::topic::subscription_name;
 use crate::transport::{Settings, Shelf, units};
 
 /// Leaves room for the suffixes of a queue's companions, such as `.returned`.
@@ -36,6 +38,10 @@ pub(super) struct Topology {
     /// workers would not read it.
     has_returned: bool,
     pub(super) auto_setup: bool,
+    /// Whether the exchange is a topic. Its one queue, if it has any, is then a subscription.
+    pub(super) is_topic: bool,
+    /// The service of that subscription.
+    service: Option<String>,
     /// Locked during declarations. Of two connections that create a quorum queue at once, one gets
     /// its reply before the queue runs.
     declaring: tokio::sync::Mutex<()>,
@@ -105,6 +111,8 @@ impl Topology {
             }),
             has_returned: !settings.is_symfony,
             auto_setup: settings.auto_setup,
+            is_topic: false,
+            service: None,
             declaring: Default::default(),
             exchange,
             kind,
@@ -113,6 +121,65 @@ impl Topology {
             queues,
             names_queues,
         })
+    }
+
+    /// A topic's exchange, with the queue of one service's subscription, or without any.
+    pub(super) fn of_topic(
+        topic: &str,
+        service: Option<&str>,
+        is_quorum: bool,
+        auto_setup: bool,
+    ) -> Result<Self, String> {
+        let name = service.map(|service| subscription_name(topic, service));
+        let delays = Delays::read(
+            topic,
+            name.as_deref().unwrap_or_default(),
+            &mut OptionReader::new(Vec::new()),
+        )?;
+        let arguments = table(is_quorum.then(|| (QUEUE_TYPE, text("quorum"))));
+        Ok(Self {
+            exchange: topic.to_owned(),
+            kind: "fanout".to_owned(),
+            flags: DURABLE,
+            arguments: FieldTable::default(),
+            routing_key: String::new(),
+            queues: Vec::from_iter(name.map(|name| QueueConfig {
+                name,
+                arguments,
+                ..QueueConfig::default()
+            })),
+            names_queues: false,
+            delays,
+            has_returned: true,
+            auto_setup,
+            is_topic: true,
+            service: service.map(str::to_owned),
+            declaring: Default::default(),
+        })
+    }
+
+    pub(super) fn queue_names(&self) -> Vec<String> {
+        self.queues.iter().map(|queue| queue.name.clone()).collect()
+    }
+
+    /// Adds the service to the topic's list of subscriptions, before its queue is created. See
+    /// [`topic`](super::topic).
+    pub(super) async fn register_subscription(&self, channel: &Channel) -> lapin::Result<()> {
+        let Some(service) = &self.service else { return Ok(()) };
+        let registry: ShortString = registry_name(&self.exchange).into();
+        // A quorum queue would drop an entry that has been put back too often.
+        let classic = table([(QUEUE_TYPE, text("classic"))]);
+        channel.queue_declare(registry.clone(), QueueDeclareOptions::durable(), classic).await?;
+        channel.confirm_select(Default::default()).await?;
+        let properties = BasicProperties::default().with_delivery_mode(PERSISTENT);
+        let sent = channel.basic_publish(
+            "".into(),
+            registry,
+            Default::default(),
+            service.as_bytes(),
+            properties,
+        );
+        sent.await?.await.map(drop)
     }
 
     /// Whether each queue has no argument but a type, which is one of `types`.
@@ -282,6 +349,11 @@ impl QueueConfig {
         }
         arguments
     }
+}
+
+/// The queue that lists a topic's subscriptions.
+pub(super) fn registry_name(topic: &str) -> String {
+    format!("{topic}.subscriptions")
 }
 
 fn read_queues(options: &mut OptionReader) -> Vec<QueueConfig> {

@@ -2,6 +2,7 @@
 
 mod fairness;
 mod groups;
+mod topic;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
@@ -13,6 +14,7 @@ use tokio::time::Instant;
 
 use self::fairness::{Entry, FairQueue};
 use self::groups::MessageGroups;
+pub(crate) use self::topic::MemoryTopic;
 use crate::codec::{Headers, Packet};
 use crate::message::OfTick;
 use crate::transport::withdraw::{Withdraw, withdrawable_id};
@@ -33,6 +35,7 @@ struct State {
     /// How far a test has put the clock forward.
     skipped: Duration,
     last_id: i64,
+    limits: KeyLimits,
     messages: BTreeMap<i64, Stored>,
     /// The queued messages without a fairness key that are neither leased nor blocked by their group.
     waiting: BTreeSet<Entry>,
@@ -57,7 +60,9 @@ struct Stored {
 
 impl MemoryTransport {
     pub(crate) fn new(limits: KeyLimits) -> Self {
-        Self { queue: Mutex::new(State { keyed: FairQueue::new(limits), ..State::default() }) }
+        Self {
+            queue: Mutex::new(State { keyed: FairQueue::new(limits), limits, ..State::default() }),
+        }
     }
 
     /// How long it is until the next waiting message is due.
@@ -68,6 +73,43 @@ impl MemoryTransport {
 
     pub(crate) fn has_leased(&self) -> bool {
         self.queue.lock().in_flight() > 0
+    }
+
+    fn add<'a>(&self, batch: impl Iterator<Item = &'a Outgoing>) {
+        let mut state = self.queue.lock();
+        let now = state.now();
+        for Outgoing { packet, delay, tick, .. } in batch {
+            if let Some(OfTick { schedule, at, .. }) = tick {
+                if state.ticks.get(schedule) >= Some(at) {
+                    continue;
+                }
+                state.ticks.insert(Arc::clone(schedule), *at);
+            }
+            state.last_id += 1;
+            let id = state.last_id;
+            state.put(
+                id,
+                Stored {
+                    shelf: Shelf::Queue,
+                    due: now + *delay,
+                    packet: packet.clone(),
+                    crashes: 0,
+                },
+            );
+        }
+    }
+
+    /// Deletes all messages. Their leases are lost.
+    fn clear(&self) {
+        let mut state = self.queue.lock();
+        let State { skipped, last_id, .. } = *state;
+        *state = State {
+            skipped,
+            last_id,
+            keyed: FairQueue::new(state.limits),
+            limits: state.limits,
+            ..State::default()
+        };
     }
 
     /// Puts the queue's clock forward, for tests.
@@ -213,27 +255,7 @@ impl Transport for MemoryTransport {
     }
 
     async fn send(&self, batch: &[Outgoing]) -> Result<(), TransportError> {
-        let mut state = self.queue.lock();
-        let now = state.now();
-        for Outgoing { packet, delay, tick, .. } in batch {
-            if let Some(OfTick { schedule, at, .. }) = tick {
-                if state.ticks.get(schedule) >= Some(at) {
-                    continue;
-                }
-                state.ticks.insert(Arc::clone(schedule), *at);
-            }
-            state.last_id += 1;
-            let id = state.last_id;
-            state.put(
-                id,
-                Stored {
-                    shelf: Shelf::Queue,
-                    due: now + *delay,
-                    packet: packet.clone(),
-                    crashes: 0,
-                },
-            );
-        }
+        self.add(batch.iter());
         Ok(())
     }
 

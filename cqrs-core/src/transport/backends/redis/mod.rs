@@ -16,6 +16,7 @@ mod leases;
 mod server;
 mod shared_state;
 mod stream;
+mod topic;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +28,7 @@ use self::client::Client;
 use self::server::Server;
 use self::shared_state::RedisStateStore;
 use self::stream::{Retention, Stream};
+use self::topic::RedisTopic;
 use crate::transport::Settings;
 use crate::transport::config::dsn::Dsn;
 use crate::transport::config::reader::{OptionReader, name};
@@ -34,13 +36,25 @@ use crate::transport::runtime::endpoint::Backend;
 use crate::transport::shared_state::StateLocation;
 use crate::transport::units::{self, MILLISECONDS, SECONDS};
 
+/// Symfony Messenger's default.
+const DEFAULT_GROUP: &str = "symfony";
+
 pub(crate) fn open(
     dsn: &Dsn,
     settings: &mut Settings,
     options: &mut OptionReader,
 ) -> Result<Backend, String> {
-    let (server, address) = Server::read(dsn, settings.lease, options)?;
+    let (server, mut address) = Server::read(dsn, settings.lease, options)?;
     address.limit_path(3, "redis://host:6379/stream/group/consumer")?;
+    let topic_base = match &settings.topic {
+        Some(topic) => {
+            let base = same_slot(&settings.transport, server.is_cluster(), false)?;
+            let service = topic.service().unwrap_or_default();
+            address.path = vec![topic::queue_key(&base, service), service.to_owned()];
+            Some(base)
+        }
+        None => None,
+    };
     let [stream, group, consumer] = [(0, "stream"), (1, "group"), (2, "consumer")]
         .map(|(at, option)| (address.part(at), options.take(&[option], name)))
         .map(|(in_path, in_option)| in_path.or(in_option));
@@ -55,10 +69,17 @@ pub(crate) fn open(
             "the DSN's path names the stream `{name}`; name one without `#`, and add `?ssl[verify_peer]=false`"
         ));
     }
-    settings.names_readers = group.is_some();
-    settings.resolve_queue_name(stream, "messages");
-    let stream = &settings.queue_name;
-    let group = group.unwrap_or("symfony".into());
+    let names_group = group.is_some();
+    let group = group.unwrap_or(DEFAULT_GROUP.into());
+    let stream = &match stream {
+        Some(subscription) if topic_base.is_some() => subscription,
+        named => {
+            settings.names_readers = names_group;
+            settings.readers = Some(vec![group.clone()]);
+            settings.resolve_queue_name(named, "messages");
+            settings.queue_name.clone()
+        }
+    };
     let retention = Retention {
         deletes_done: options.take(&["delete_after_ack"], units::switch).unwrap_or(true),
         deletes_moved: options.take(&["delete_after_reject"], units::switch).unwrap_or(true),
@@ -82,13 +103,16 @@ pub(crate) fn open(
     ]);
 
     let base = same_slot(stream, server.is_cluster(), settings.is_symfony)?;
-    let identity = format!("redis {} {stream} {group}", server.identity());
+    // A transport on a topic's stream would take its events out of the log.
+    let identity = match topic_base {
+        Some(_) => format!("redis {} {} {DEFAULT_GROUP}", server.identity(), settings.transport),
+        None => format!("redis {} {stream} {group}", server.identity()),
+    };
     let server = Arc::new(server);
-    settings.readers = Some(vec![group.clone()]);
     let client = Arc::new(Client::new(Arc::clone(&server), Duration::ZERO));
-    let transport = Stream {
+    let transport = Arc::new(Stream {
         name: settings.transport.clone(),
-        keys: [stream.to_owned(), format!("{base}__queue"), format!("{base}__failed__{group}")],
+        keys: Stream::keys(stream, &base, &group),
         ticks: format!("{base}__ticks"),
         // The random part lets several workers share one DSN.
         consumer_prefix: format!(
@@ -109,10 +133,13 @@ pub(crate) fn open(
         group,
         retention,
         replicas,
-    };
-    Ok(Backend::new(Arc::new(transport))
+    });
+    let backend = Backend::new(Arc::clone(&transport) as _)
         .with_shared_state(StateLocation::Store(Arc::new(RedisStateStore(client))))
-        .with_identity(identity))
+        .with_identity(identity);
+    let Some((topic, base)) = settings.topic.as_ref().zip(topic_base) else { return Ok(backend) };
+    let name = &settings.transport;
+    Ok(backend.into_topic(name, topic, RedisTopic::new(name, base, topic, transport)))
 }
 
 /// The prefix of the stream's other keys. On a cluster it has a hash tag, since all keys of a

@@ -23,13 +23,13 @@ use crate::transport::{
 };
 
 /// Keeps scripts short, since the server does nothing else while one runs.
-const MAX_ENTRIES_PER_SCRIPT: usize = 1000;
+pub(super) const MAX_ENTRIES_PER_SCRIPT: usize = 1000;
 
 /// Keeps pages small, since entries are read with their bodies.
-const MAX_ENTRIES_PER_PAGE: usize = 100;
+pub(super) const MAX_ENTRIES_PER_PAGE: usize = 100;
 
 /// The size that is assumed for a page, or for the entries that an operator takes.
-const PAGE_BYTES: usize = 2 << 20;
+pub(super) const PAGE_BYTES: usize = 2 << 20;
 
 /// How long an idle worker's `XREAD` blocks.
 const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -88,6 +88,7 @@ pub(super) struct Stream {
 }
 
 /// When acknowledged entries are deleted from the stream.
+#[derive(Clone, Copy)]
 pub(super) struct Retention {
     pub(super) deletes_done: bool,
     pub(super) deletes_moved: bool,
@@ -118,6 +119,85 @@ impl Stream {
         let mut call = script.key(&self.keys[..]);
         call.arg(if shelf == Shelf::Failed { "failed" } else { "queue" }).arg(&self.group);
         call
+    }
+
+    /// The keys of the queue `stream`, whose other keys begin with `base`.
+    pub(super) fn keys(stream: &str, base: &str, group: &str) -> [String; 3] {
+        [stream.to_owned(), format!("{base}__queue"), format!("{base}__failed__{group}")]
+    }
+
+    /// Another queue on the same connection. On a cluster, its name has to have a hash tag.
+    pub(super) fn sibling(&self, stream: &str, group: &str) -> Self {
+        Self {
+            name: self.name.clone(),
+            server: Arc::clone(&self.server),
+            client: Arc::clone(&self.client),
+            renewals: Client::new(Arc::clone(&self.server), Duration::ZERO),
+            keys: Self::keys(stream, stream, group),
+            ticks: format!("{stream}__ticks"),
+            group: group.to_owned(),
+            consumer_prefix: self.consumer_prefix.clone(),
+            swept_at: Mutex::default(),
+            drained_at: watch::Sender::new(String::new()),
+            ..*self
+        }
+    }
+
+    /// Runs the script that stores each chunk of `batch`. A schedule's message is a chunk of its own.
+    pub(super) async fn send_in_chunks(
+        &self,
+        batch: &[Outgoing],
+        script: impl Fn(&[Outgoing]) -> ScriptInvocation<'static> + Sync,
+    ) -> TransportResult<()> {
+        let runs = batch.chunk_by(|a, b| a.tick.is_none() && b.tick.is_none());
+        let mut stored = 0;
+        let max_bytes = self.client.chunk_bytes();
+        let all: Vec<_> =
+            runs.flat_map(|run| chunks(run, max_bytes, |one| one.packet.size())).collect();
+        for (chunk, bytes) in all {
+            let call = script(chunk);
+            if let Err(error) =
+                self.client.replicated(&call, bytes, &self.keys[0], self.replicas).await
+            {
+                if chunk.len() == batch.len() {
+                    return Err(error);
+                }
+                let unsent = error.clone().with_kind(TransportErrorKind::Transient);
+                return TransportError::for_batch((0..batch.len()).map(|at| match at {
+                    _ if at < stored => Ok(()),
+                    _ if at < stored + chunk.len() => Err(error.clone()),
+                    _ => Err(unsent.clone()),
+                }));
+            }
+            stored += chunk.len();
+        }
+        Ok(())
+    }
+
+    /// Yields when the stream `key` gets an entry after the id in `drained_at`, once for each change of that.
+    pub(super) fn long_poll(
+        &self,
+        key: String,
+        drained_at: watch::Receiver<String>,
+    ) -> BoxStream<'static, ()> {
+        // `XREAD` blocks, so it gets a connection of its own. Errors are left for the claims to
+        // report.
+        let state = (Client::new(Arc::clone(&self.server), LONG_POLL_TIMEOUT), drained_at, key);
+        let arrivals = stream::unfold(state, |(client, mut drained_at, key)| async move {
+            drained_at.changed().await.ok()?;
+            loop {
+                let mut read = redis::cmd("XREAD");
+                read.arg(("COUNT", 1, "BLOCK", millis(LONG_POLL_TIMEOUT), "STREAMS", &key))
+                    .arg(&*drained_at.borrow_and_update());
+                match client.command(&read).await {
+                    Ok(Value::Nil) => {}
+                    Ok(_) => break,
+                    Err(_) => tokio::time::sleep(LONG_POLL_RETRY_DELAY).await,
+                }
+            }
+            Some(((), (client, drained_at, key)))
+        });
+        arrivals.boxed()
     }
 
     pub(super) fn consumer(&self, lease: Duration) -> String {
@@ -263,12 +343,7 @@ impl Stream {
 #[async_trait]
 impl Transport for Stream {
     async fn send(&self, batch: &[Outgoing]) -> TransportResult<()> {
-        let runs = batch.chunk_by(|a, b| a.tick.is_none() && b.tick.is_none());
-        let mut stored = 0;
-        let max_bytes = self.client.chunk_bytes();
-        let all: Vec<_> =
-            runs.flat_map(|run| chunks(run, max_bytes, |one| one.packet.size())).collect();
-        for (chunk, bytes) in all {
+        let script = |chunk: &[Outgoing]| {
             let mut call =
                 self.call(if chunk[0].tick.is_some() { &SEND_TICK } else { &SEND }, Shelf::Queue);
             call.arg(self.creation(self.auto_setup));
@@ -280,22 +355,9 @@ impl Transport for Stream {
                     History::is_replay(packet, &self.name).then_some(&self.group);
                 call.arg(entry::write(packet, *delay, group)).arg(millis(*delay));
             }
-            if let Err(error) =
-                self.client.replicated(&call, bytes, &self.keys[0], self.replicas).await
-            {
-                if chunk.len() == batch.len() {
-                    return Err(error);
-                }
-                let unsent = error.clone().with_kind(TransportErrorKind::Transient);
-                return TransportError::for_batch((0..batch.len()).map(|at| match at {
-                    _ if at < stored => Ok(()),
-                    _ if at < stored + chunk.len() => Err(error.clone()),
-                    _ => Err(unsent.clone()),
-                }));
-            }
-            stored += chunk.len();
-        }
-        Ok(())
+            call
+        };
+        self.send_in_chunks(batch, script).await
     }
 
     async fn receive(&self, claim: Claim) -> TransportResult<Vec<Delivery>> {
@@ -376,28 +438,7 @@ impl Transport for Stream {
     }
 
     fn arrivals(&self) -> BoxStream<'static, ()> {
-        // `XREAD` blocks, so it gets a connection of its own. Errors are left for the claims to
-        // report.
-        let state = (
-            Client::new(Arc::clone(&self.server), LONG_POLL_TIMEOUT),
-            self.drained_at.subscribe(),
-            self.keys[0].clone(),
-        );
-        let arrivals = stream::unfold(state, |(client, mut drained_at, key)| async move {
-            drained_at.changed().await.ok()?;
-            loop {
-                let mut read = redis::cmd("XREAD");
-                read.arg(("COUNT", 1, "BLOCK", millis(LONG_POLL_TIMEOUT), "STREAMS", &key))
-                    .arg(&*drained_at.borrow_and_update());
-                match client.command(&read).await {
-                    Ok(Value::Nil) => {}
-                    Ok(_) => break,
-                    Err(_) => tokio::time::sleep(LONG_POLL_RETRY_DELAY).await,
-                }
-            }
-            Some(((), (client, drained_at, key)))
-        });
-        arrivals.boxed()
+        self.long_poll(self.keys[0].clone(), self.drained_at.subscribe())
     }
 
     async fn set_up(&self) -> TransportResult<()> {

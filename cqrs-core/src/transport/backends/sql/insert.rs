@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::QueueRows;
 use super::ranks;
-use super::row_state::{BLOCKED, PENDING, UNRANKED};
+use super::row_state::{BLOCKED, PENDING, PUBLISHED, UNRANKED};
 use super::rows::encode_headers;
 use crate::codec::header;
 use crate::db::{
@@ -92,6 +92,10 @@ impl QueueRows {
 
     fn placement(&self, message: &Outgoing, rank: Option<i64>) -> Option<Placement> {
         let (state, position) = match (self.group_for(&message.packet), rank) {
+            // With one `due_at` for all, the index has them in the order of their ids.
+            _ if self.are_published => {
+                return Some(Placement { state: PUBLISHED, position: 1, handle: 0 });
+            }
             _ if !self.heeds_keys => return None,
             (Some(group), _) => (BLOCKED, group),
             (None, Some(rank)) => (PENDING, rank),

@@ -2,7 +2,7 @@
 //!
 //! [`SqlQueue`] implements the transport, and runs each call in a transaction. The statements are
 //! methods of [`QueueRows`], spread over `insert`, `claim`, `settle`, `groups`, `ranks`, `limits` and `browse`; the
-//! outbox uses them too. `symfony` is a separate implementation for Symfony Messenger's table.
+//! outbox uses them too. `topic` adds a log to it. `symfony` is a separate implementation for Symfony Messenger's table.
 //! Connections and dialects are in [`crate::db`].
 
 mod browse;
@@ -20,6 +20,7 @@ mod rows;
 mod settle;
 mod shared_state;
 mod symfony;
+mod topic;
 mod withdraw;
 
 pub(crate) use open::open;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::stream::{self, StreamExt};
 
+use super::topic::SqlTopic;
 use super::{QueueRows, SqlQueue, SqlStateStore};
 use crate::db::{Database, Layout, Schema, Source};
 use crate::message::text::{printable, suggest};
@@ -28,7 +29,11 @@ pub(crate) fn open(
     settings: &mut Settings,
     options: &mut OptionReader,
 ) -> Result<Backend, String> {
-    let default = if settings.is_symfony { "messenger_messages" } else { "cqrs_messages" };
+    let default = match settings.topic {
+        Some(_) => Schema::TOPIC_QUEUE,
+        None if settings.is_symfony => "messenger_messages",
+        None => "cqrs_messages",
+    };
     let mut table = options.take(&["table_name"], table_name).unwrap_or(default.into());
     settings.resolve_queue_name(None, "default");
     let millis = |text: &str| units::duration(text, units::MILLISECONDS);
@@ -83,17 +88,25 @@ pub(crate) fn open(
         let default = (!is_pooled).then_some(units::SECONDS);
         settings.poll_interval = settings.poll_interval.or(shortest).or(default);
     }
-    let schema =
-        Schema(vec![(table, Layout::Messages), (Schema::SHARED.to_owned(), Layout::Shared)]);
+    let mut schema = Schema::of(&[(&table, Layout::Messages), (Schema::SHARED, Layout::Shared)]);
+    if settings.topic.is_some() {
+        schema.0.extend(Schema::of(&Schema::TOPICS).0);
+    }
     let database = Arc::new(Database::new(source, schema, settings.auto_setup));
     let table = Arc::new(SqlQueue::new(Arc::clone(&database), rows));
     let state = StateLocation::Store(Arc::new(SqlStateStore::new(Arc::clone(&database))));
     let mut backend =
         Backend::new(Arc::clone(&table) as _).with_shared_state(state).with_identity(identity);
-    backend.capabilities.withdrawer = Some(table);
+    backend.capabilities.withdrawer = Some(Arc::clone(&table) as _);
     backend.capabilities.databases.push(database);
     backend.capabilities.fairness = Fairness::WithLimits;
-    Ok(backend)
+    let Some(topic_settings) = &settings.topic else {
+        backend.capabilities.table = Some(table);
+        return Ok(backend);
+    };
+    let topic = SqlTopic::new(&settings.transport, topic_settings, &table);
+    backend.capabilities.table = Some(Arc::clone(&topic.published));
+    Ok(backend.into_topic(&settings.transport, topic_settings, topic))
 }
 
 fn pool(pools: &Pools, name: &str) -> Result<Source, String> {

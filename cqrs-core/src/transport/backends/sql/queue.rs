@@ -69,7 +69,7 @@ impl SqlQueue {
     /// fails, a claim ranks them.
     pub(crate) async fn rank(&self, batch: &mut [Outgoing]) {
         let keys = ranks::keys_to_rank(batch);
-        if keys.is_empty() || self.database.source.dialect.has_one_writer {
+        if keys.is_empty() || !self.rows.heeds_keys || self.database.source.dialect.has_one_writer {
             return;
         }
         let (database, rows) = (Arc::clone(&self.database), self.rows.clone());

@@ -21,6 +21,8 @@ pub(crate) const UNRANKED: u8 = 5;
 pub(crate) const HELD: u8 = 6;
 /// The row is not a message, but a fairness key's next turn. See [`limits`](super::limits).
 pub(crate) const TURN: u8 = 7;
+/// The event waits to enter the log of its topic. See [`topic`](super::topic).
+pub(crate) const PUBLISHED: u8 = 8;
 
 /// The states of the messages that are in the queue, as a list for `IN`.
 pub(super) fn queued() -> String {

@@ -36,6 +36,8 @@ pub(crate) struct QueueRows {
     /// which relays all rows in the order of their ids.
     pub(super) heeds_keys: bool,
     pub(super) key_limits: KeyLimits,
+    /// Whether the rows are events that wait to enter a topic's log.
+    pub(super) are_published: bool,
 }
 
 impl QueueRows {
@@ -47,6 +49,7 @@ impl QueueRows {
             channel: None,
             heeds_keys: false,
             key_limits: KeyLimits::default(),
+            are_published: false,
         }
     }
 
@@ -59,6 +62,11 @@ impl QueueRows {
     ) -> Self {
         let channel = notifies.then(|| format!("cqrs_{table}"));
         Self { heeds_keys: true, channel, ..Self::new(dialect, table, queue) }
+    }
+
+    /// The rows that the publishers of a topic add to this table.
+    pub(super) fn of_publishers(&self, topic: &str) -> Self {
+        Self { queue: topic.to_owned(), heeds_keys: false, are_published: true, ..self.clone() }
     }
 
     /// Selects `columns` from the queue's rows in `state`. `rest` continues the `WHERE` clause.
