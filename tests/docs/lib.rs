@@ -22,6 +22,7 @@ pages! {
     ordering: "docs/ordering.md",
     jobs: "docs/jobs.md",
     workflows: "docs/workflows.md",
+    topics: "docs/topics.md",
     fairness: "docs/fairness.md",
     app: "docs/app.md",
     brokers: "docs/brokers.md",

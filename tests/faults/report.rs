@@ -40,11 +40,18 @@ const TABLES: &[&str] = &[
     "SELECT * FROM cqrs_workflow_mail WHERE state = 0",
     "SELECT history.* FROM cqrs_workflow_instances JOIN cqrs_workflow_history history \
      ON history.name LIKE CONCAT(run, '/%') WHERE state < 4 ORDER BY history.name",
+    "SELECT * FROM cqrs_topics",
+    "SELECT * FROM cqrs_topic_subscriptions",
+    "SELECT * FROM cqrs_topic_queue ORDER BY id LIMIT 200",
     "SELECT * FROM effects ORDER BY seq",
 ];
 
-const CONSOLE_COMMANDS: &[&[&str]] =
-    &[&["stats"], &["projections", "status"], &["failed", "show", "--format", "json"]];
+const CONSOLE_COMMANDS: &[&[&str]] = &[
+    &["stats"],
+    &["subscriptions"],
+    &["projections", "status"],
+    &["failed", "show", "--format", "json"],
+];
 
 /// Saves the evidence in the round's folder, while its processes still run. Returns what to print.
 pub async fn save(round: &Round<'_>, violation: &anyhow::Error) -> anyhow::Result<String> {
