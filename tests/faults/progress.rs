@@ -26,6 +26,9 @@ const TURN: Duration = Duration::from_secs(10);
 /// All that is behind at the time `now`. A worker has to have shown life after `since`.
 pub fn lag(round: &Round<'_>, history: &History, since: Time, now: Time) -> Vec<String> {
     let mut found = Vec::new();
+    let loads = round.observer.dsns.loads();
+    let only = loads.iter().find(|load| round.offer.only.as_deref() == Some(load.name()));
+    let transports = only.map_or(&TRANSPORTS[..], |load| load.transports());
     // A stalled process must not hide behind the others, which could carry the load without it.
     for process in round.processes.iter().filter(|process| !process.is_taken.get()) {
         let slot = process.slot;
@@ -34,12 +37,12 @@ pub fn lag(round: &Round<'_>, history: &History, since: Time, now: Time) -> Vec<
             continue;
         };
         let faults = match slot.is_worker() {
-            true => of_worker(history, pid, since, now),
+            true => of_worker(history, transports, pid, since, now),
             false => of_sender(history, round.offer.rate, pid, now),
         };
         found.extend(faults.iter().map(|fault| format!("{slot:?} (pid {pid}) {fault}")));
     }
-    for load in round.observer.dsns.loads() {
+    for load in loads {
         let is_late = |operation: &&Operation| {
             now - operation.began > LATENCY && !missing_steps(*load, operation, history).is_empty()
         };
@@ -49,13 +52,19 @@ pub fn lag(round: &Round<'_>, history: &History, since: Time, now: Time) -> Vec<
     found
 }
 
-fn of_worker(history: &History, pid: u32, since: Time, now: Time) -> Vec<String> {
+fn of_worker(
+    history: &History,
+    transports: &[&str],
+    pid: u32,
+    since: Time,
+    now: Time,
+) -> Vec<String> {
     let check = |transport: &str| match history.last_handled.get(&(pid, transport.to_owned())) {
         Some(&at) if at > since && now - at < TURN => None,
         Some(&at) => Some(format!("last handled from `{transport}` at {:.1?}", at - history.start)),
         None => Some(format!("has handled nothing from `{transport}`")),
     };
-    TRANSPORTS.into_iter().filter_map(check).collect()
+    transports.iter().copied().filter_map(check).collect()
 }
 
 fn of_sender(history: &History, rate: u32, pid: u32, now: Time) -> Vec<String> {

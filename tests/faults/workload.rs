@@ -23,6 +23,11 @@ pub trait Load: Sync {
         &[]
     }
 
+    /// Where each worker has to find work if this is the only load.
+    fn transports(&self) -> &'static [&'static str] {
+        &crate::app::TRANSPORTS
+    }
+
     /// Carries an operation out, in a sender.
     async fn send(&self, _id: Id) -> anyhow::Result<Answer> {
         anyhow::bail!("`{}` has steps, and so needs `send`", self.name())

@@ -28,6 +28,10 @@ impl Load for Topics {
         &["sold", "heard by billing", "heard by shipping"]
     }
 
+    fn transports(&self) -> &'static [&'static str] {
+        &TOPICS[1..]
+    }
+
     async fn send(&self, id: Id) -> anyhow::Result<Answer> {
         command_bus().dispatch(Sell(id)).await?;
         Ok(Answer::Ok)

@@ -175,6 +175,8 @@ async fn waiting_events_can_be_browsed(on: &Backend) {
     let ((billing, _), shop) = (on.subscribed("billing").await, on.publisher(""));
     let topic = billing.transport(TOPIC).unwrap();
     publish(&shop, [sold(1), sold(2)]).await;
+    // This ends the publisher's round of retention, which could otherwise split the two.
+    shop.close().await;
     // On a log, this leaves the second in the subscription's queue, and the third out of it.
     let held = topic.receive(Claim::new(1, FOREVER)).await.unwrap();
     topic.settle(&[(held[0].lease.clone(), cqrs_core::transport::Verdict::Done)]).await.unwrap();

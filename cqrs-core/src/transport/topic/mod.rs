@@ -9,6 +9,7 @@
 //! this service's subscription.
 
 mod backend;
+mod refill;
 mod settings;
 mod transport;
 

@@ -2,7 +2,7 @@
 
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 
-use super::{Copied, Subscriber, TopicBackend, TopicSettings};
+use super::refill::Refill;
+use super::{Subscriber, TopicBackend, TopicSettings};
 use crate::codec::{Headers, History, Packet};
 use crate::transport::{
     Claim, Counts, Delivery, LOG, Lease, Outgoing, Position, Shelf, Transport, TransportError,
@@ -41,8 +42,7 @@ struct Subscription {
     queue: Arc<dyn Transport>,
     /// Whether this process has made sure that the subscription exists.
     is_created: AtomicBool,
-    /// About how many messages can be claimed before more have to be copied from the log.
-    supply: AtomicUsize,
+    refill: Refill,
     /// Wakes the workers after a short claim that does not mean that nothing is left.
     has_more: Arc<Notify>,
 }
@@ -64,7 +64,7 @@ impl Topic {
                 subscriber,
                 queue,
                 is_created: AtomicBool::new(false),
-                supply: AtomicUsize::new(0),
+                refill: Refill::default(),
                 has_more: Arc::default(),
             }),
             retention_interval: (retention / 4)
@@ -127,18 +127,15 @@ impl Topic {
         Ok(exists.then_some(own))
     }
 
-    /// Copies a batch from the log, unless the queue has enough for `claim`. Returns whether the log may
-    /// have more.
+    /// Copies from the log what `claim` needs. Returns whether the log may have more.
     async fn refill(&self, own: &Subscription, claim: Claim) -> TransportResult<bool> {
-        if own.supply.load(Ordering::Relaxed) >= claim.messages {
-            return Ok(true);
+        match own.refill.before_claim(&self.backend, &own.subscriber, claim.messages).await? {
+            Some(has_more) => Ok(has_more),
+            None => {
+                tracing::warn!(target: LOG, topic = self.name, "the subscription of this running worker was removed, and begins anew");
+                self.subscribe().await.map(|()| true)
+            }
         }
-        let Some(Copied { supply, has_more }) = self.backend.copy(&own.subscriber).await? else {
-            tracing::warn!(target: LOG, topic = self.name, "the subscription of this running worker was removed, and begins anew");
-            return self.subscribe().await.map(|()| true);
-        };
-        own.supply.fetch_add(supply, Ordering::Relaxed);
-        Ok(has_more)
     }
 
     /// Sends messages from a failure transport back to this service's queue alone.
@@ -226,8 +223,7 @@ impl Transport for Topic {
         let refilled = self.refill(own, claim).await;
         let mut deliveries = own.queue.receive(claim).await?;
         let is_short = deliveries.len() < claim.messages;
-        let left = own.supply.load(Ordering::Relaxed).saturating_sub(deliveries.len());
-        own.supply.store(if is_short { 0 } else { left }, Ordering::Relaxed);
+        own.refill.after_claim(claim.messages, deliveries.len());
 
         let unwanted = deliveries.extract_if(.., |one| !own.subscriber.wants(&one.packet));
         let unwanted: Vec<_> = unwanted.map(|one| (one.lease, Verdict::Done)).collect();
@@ -337,6 +333,7 @@ impl Transport for Topic {
             let _ = task.await;
         }
         if let Some(own) = &self.subscription {
+            own.refill.finish().await;
             own.queue.close().await;
         }
         self.backend.close().await;

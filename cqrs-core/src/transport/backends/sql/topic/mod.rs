@@ -17,7 +17,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures_util::stream::BoxStream;
 
-use self::log::Log;
+use self::log::{Log, MAX_EVENTS};
 use self::subscriptions::{Progress, Subscriptions};
 use super::{QueueRows, SqlQueue};
 use crate::db::{Access, Database, transact};
@@ -113,16 +113,16 @@ impl TopicBackend for SqlTopic {
         if !self.database.exists().await? {
             return Ok(None);
         }
-        Ok(self.progress(service).await?.map(|it| it.is_behind || it.has_published))
+        Ok(self.progress(service).await?.map(|it| it.behind > 0 || it.has_published))
     }
 
     async fn copy(&self, subscriber: &Subscriber) -> TransportResult<Option<Copied>> {
         let Some(progress) = self.progress(&subscriber.service).await? else { return Ok(None) };
         let mut has_published = progress.has_published;
-        if !progress.is_behind {
-            if !has_published {
-                return Ok(Some(Copied::default()));
-            }
+        if progress.behind == 0 && !has_published {
+            return Ok(Some(Copied::default()));
+        }
+        if has_published && progress.behind < MAX_EVENTS as u64 {
             has_published = self.append().await?;
         }
         let subscriptions = self.subscriptions();

@@ -14,8 +14,8 @@ const OF_SERVICE: &str = "WHERE topic = ? AND service = ?";
 pub(super) struct Progress {
     /// The position of the last event that its queue has got, or that it has passed over.
     pub(super) position: i64,
-    /// Whether the log goes on after that.
-    pub(super) is_behind: bool,
+    /// At most how many events the log has after that.
+    pub(super) behind: u64,
     /// Whether events wait to enter the log.
     pub(super) has_published: bool,
 }
@@ -49,7 +49,7 @@ impl Subscriptions<'_> {
         let select = self.of_service(select.bind(self.0.topic()).bind(self.0.topic()), service);
         Ok(db.rows(select, "iii").await?.first().map(|row| Progress {
             position: row.int(0),
-            is_behind: row.int(1) > row.int(0),
+            behind: (row.int(1) - row.int(0)).max(0).unsigned_abs(),
             has_published: row.optional(2).is_some(),
         }))
     }
