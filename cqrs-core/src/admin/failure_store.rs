@@ -103,6 +103,8 @@ pub(crate) struct FailureStoreReader {
     shelves: VecDeque<(Arc<Queue>, Shelf)>,
     /// The last position that was read in the current store.
     from: Option<Position>,
+    /// The app's topics. Other services may keep their failures of these in the same failure transport.
+    topics: Vec<Arc<Queue>>,
 }
 
 impl FailureStoreReader {
@@ -127,16 +129,21 @@ impl FailureStoreReader {
         let refused =
             own.filter_map(|transport| storage?.outbox_failure_store(transport.queue.as_ref()?));
         let refused = refused.map(|store| (Arc::clone(store), Shelf::Failed));
-        Self { shelves: shelves.chain(refused).collect(), from: None }
+        let topics = super::subscriptions::topics(app).cloned().collect();
+        Self { shelves: shelves.chain(refused).collect(), from: None, topics }
     }
 
     /// Starts after `location`. Returns `None` if the app has no such store.
     pub(crate) fn after(app: &AppInner, location: &Location) -> Option<Self> {
-        let mut shelves = Self::new(app).shelves;
+        let Self { mut shelves, topics, .. } = Self::new(app);
         let at = shelves.iter().position(|(queue, shelf)| {
             *queue.name == location.store && *shelf == location.shelf()
         })?;
-        Some(Self { shelves: shelves.split_off(at), from: Some(Position::new(&location.position)) })
+        Some(Self {
+            shelves: shelves.split_off(at),
+            from: Some(Position::new(&location.position)),
+            topics,
+        })
     }
 
     /// The message at `location` with its body, if it is still there.
@@ -174,8 +181,16 @@ impl FailureStoreReader {
                 continue;
             }
             let record = |(position, headers)| FailedMessage::new(&queue, shelf, position, headers);
-            return Ok(Some(page.into_iter().map(record).collect()));
+            let own: Vec<_> = page.into_iter().map(record).filter(|it| self.is_own(it)).collect();
+            if !own.is_empty() {
+                return Ok(Some(own));
+            }
         }
         Ok(None)
+    }
+
+    fn is_own(&self, record: &FailedMessage) -> bool {
+        let origin = self.topics.iter().find(|topic| *topic.name == *record.origin());
+        !origin.is_some_and(|it| it.settings.is_other_service(record.history.reader.as_deref()))
     }
 }

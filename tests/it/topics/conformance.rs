@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use clap::Parser;
-use cqrs_core::console::Commands;
 use cqrs_core::transport::{Claim, Shelf};
 use futures_util::future::join_all;
 
@@ -71,16 +69,6 @@ async fn heard((app, trace): &(App, Trace)) -> String {
     let mut lines = trace.take();
     lines.sort();
     lines.join(" ")
-}
-
-async fn console(app: &App, line: &str) {
-    #[derive(Parser)]
-    struct Line {
-        #[command(subcommand)]
-        command: Commands,
-    }
-    let code = Line::parse_from(["program"].into_iter().chain(line.split(' '))).command.run(app);
-    assert_eq!(code.await, std::process::ExitCode::SUCCESS, "{line}");
 }
 
 async fn each_service_gets_each_event_from_its_subscription_on(on: &Backend) {
@@ -194,6 +182,7 @@ async fn a_delay_holds_for_each_service(on: &Backend) {
     let (billing, shipping) = (on.subscribed("billing").await, on.subscribed("shipping").await);
     let (delay, began) = (Duration::from_millis(300), std::time::Instant::now());
     billing.0.event_bus().publish_with(sold(1), Delay(delay)).await.unwrap();
+    assert_eq!(lags(&billing.0).await, "billing 1 0, shipping 1 0");
     for (app, trace) in [billing, shipping] {
         assert_eq!(app.worker().limit(1).signals([]).run().await.unwrap().handled(), 1);
         assert!(began.elapsed() >= delay && trace.lines() == ["1"]);
@@ -239,6 +228,13 @@ async fn a_late_joiner_catches_up_from_the_oldest_event(on: &Backend) {
     assert_eq!(heard(&shipping).await, "1 2");
     publish(&shop, [sold(3)]).await;
     assert_eq!(heard(&on.service("shipping", "start=oldest")).await, "3", "it joins only once");
+
+    // A running worker whose subscription is removed does not go through the log again.
+    assert!(shop.remove_subscription(TOPIC, "shipping").await.unwrap());
+    let topic = shipping.0.transport(TOPIC).unwrap();
+    for _ in 0..2 {
+        assert!(topic.receive(Claim::new(9, FOREVER)).await.unwrap().is_empty());
+    }
 }
 
 async fn retention_deletes_only_what_every_subscription_has_got(on: &Backend) {

@@ -11,6 +11,7 @@ mod wiring;
 mod on_sqlite {
     use crate::db::sqlite::fixture::*;
 
+    mod one_file;
     mod transactions;
 }
 

@@ -1,5 +1,7 @@
 //! The events of the topic `sales`, and the services that subscribe to them. Each module is one program.
 
+use clap::Parser;
+use cqrs_core::console::Commands;
 use cqrs_core::transport::{Outgoing, Packet};
 
 pub use self::contracts::*;
@@ -35,6 +37,16 @@ pub async fn lags(app: &App) -> String {
     let all = app.subscriptions(TOPIC).await.unwrap();
     let each = all.iter().map(|it| format!("{} {} {}", it.service(), it.lag(), it.failed()));
     each.collect::<Vec<_>>().join(", ")
+}
+
+pub async fn console(app: &App, line: &str) {
+    #[derive(Parser)]
+    struct Line {
+        #[command(subcommand)]
+        command: Commands,
+    }
+    let code = Line::parse_from(["program"].into_iter().chain(line.split(' '))).command.run(app);
+    assert_eq!(code.await, std::process::ExitCode::SUCCESS, "{line}");
 }
 
 mod contracts {

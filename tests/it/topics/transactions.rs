@@ -127,7 +127,25 @@ async fn a_program_that_leaves_a_topic_out_needs_none_of_its_tables() {
     assert!(sqlx::raw_sql("SELECT 1 FROM cqrs_topics").execute(&db.pool).await.is_err());
 }
 
+async fn a_service_without_a_topics_dsn_leaves_its_rows_in_a_shared_outbox_alone() {
+    use crate::topics::services;
+
+    let (db, other) = (TestDb::new().await, Database::new(KIND).await);
+    let builder = || services::program("contracts").database(db.pool.clone());
+    let shop = builder().topic(services::TOPIC, other.dsn("")).build().unwrap();
+    drain(&shop).await;
+    let mut own = db.pool.begin().await.unwrap();
+    shop.event_bus().publish_in(&mut own, services::sold(1), ()).await.unwrap();
+    own.commit().await.unwrap();
+
+    drain(&builder().build().unwrap()).await;
+    assert_eq!(db.count("cqrs_outbox").await, 1);
+    drain(&shop).await;
+    assert_eq!(db.count("cqrs_outbox").await, 0);
+}
+
 cases![
+    a_service_without_a_topics_dsn_leaves_its_rows_in_a_shared_outbox_alone,
     publishing_joins_the_transaction_directly_or_through_the_outbox,
     a_repeated_event_has_its_effect_once_in_each_service,
     a_workflow_is_started_and_answered_through_its_subscription,

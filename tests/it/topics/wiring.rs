@@ -103,6 +103,10 @@ async fn a_topic_takes_only_its_own_events() {
         &["takes only the events that name it"],
     );
     assert_has(
+        bus.publish_with(sold(1), Via::new("async")).await.unwrap_err(),
+        &["would keep `sales.sold` from the services on the topic `sales`"],
+    );
+    assert_has(
         bus.publish_with(sold(1), Deduplicate::new("a")).await.unwrap_err(),
         &["cannot have `Deduplicate`"],
     );
@@ -117,6 +121,28 @@ async fn a_topic_takes_only_its_own_events() {
         pinned.build().unwrap().registry(),
         &["hears `sales.sold` only when this program publishes it"],
     );
+}
+
+#[tokio::test]
+async fn a_subscription_reaches_the_subscribers_on_one_named_bus_too() {
+    let on = |builder: AppBuilder, bus: &'static str, trace: Trace| {
+        let note = move |_: Arc<Sold>| {
+            trace.note(bus);
+            async {}
+        };
+        let subscription = Subscription::new().name(bus).bus(bus);
+        builder.bus(bus, cqrs_core::MessageKind::Event).subscribe_with(subscription, note)
+    };
+    let trace = Trace::default();
+    let audited = || {
+        let builder = program("billing").service("billing").topic(TOPIC, "in-memory://");
+        on(builder.provide(trace.clone()), "audit", trace.clone())
+    };
+    let app = audited().build().unwrap();
+    publish(&app, [sold(1)]).await;
+    drain(&app).await;
+    assert_eq!((trace.count("1"), trace.count("audit")), (1, 1));
+    assert_fault(on(audited(), "mail", trace.clone()), "on the buses `audit` and `mail`");
 }
 
 #[test]

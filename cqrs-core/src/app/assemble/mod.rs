@@ -208,6 +208,8 @@ pub(super) fn assemble(
         }
     }
 
+    #[cfg(feature = "_sql")]
+    storage::disown_foreign_outboxes(&app);
     warnings::unnamed_subscribers(&app, &catalog, &mut faults);
     warnings::doubtful_queues(&app, site, &mut faults);
     warnings::shared_with_symfony(&app, site, &mut faults);

@@ -160,3 +160,20 @@ impl StoragePlan {
         Storage { shared_state, database: None, job_database, event_store }
     }
 }
+
+/// A program knows every transport that its crates name, such as another service's. If it has neither a DSN
+/// nor a handler for one, then rows for that in the outbox are those of a program that does have a DSN.
+/// Relaying them would put them into a queue that nobody reads.
+#[cfg(feature = "_sql")]
+pub(super) fn disown_foreign_outboxes(app: &crate::bus::AppInner) {
+    let Some(database) = &app.database else { return };
+    let is_read = |transport: &Endpoint| {
+        transport.is_consumed
+            && transport
+                .queue
+                .iter()
+                .any(|queue| crate::worker::default_transports::has_handler_for(app, queue))
+    };
+    let foreign = app.transports.iter().filter(|it| it.has_default_dsn && !is_read(it));
+    database.leave_outboxes_to_others(foreign.map(|it| Arc::clone(&it.name)).collect());
+}

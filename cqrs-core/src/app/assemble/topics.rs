@@ -106,6 +106,18 @@ fn check_message(
             "`{name}` has the transport `{transport}`, which is also the name of a topic; rename one of the two"
         ));
     }
+    let subscribers = catalog
+        .handlers
+        .iter()
+        .filter(|it| wire.topic.is_some_and(|topic| subscribes(it, ty, topic)));
+    let mut on_buses = subscribers.filter_map(|spec| Some((spec, spec.options.bus.as_deref()?)));
+    if let Some((_, first)) = on_buses.next()
+        && let Some((spec, other)) = on_buses.find(|(_, bus)| *bus != first)
+    {
+        faults.add(spec.site, format!(
+            "`{name}` has subscribers on the buses `{first}` and `{other}`, and a subscription gives it to one bus; put them on the same"
+        ));
+    }
     for spec in catalog.handlers.iter().filter(|spec| spec.target.takes(ty)) {
         match (spec.options.transport.as_deref(), wire.topic) {
             (None, _) => {}

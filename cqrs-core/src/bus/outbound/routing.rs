@@ -113,6 +113,11 @@ impl<'a> Route<'a> {
                 self.own.push(transport);
             }
         }
+        if let Some(topic) = entry.ty.topic().filter(|it| !self.own.is_empty() && !self.has(it)) {
+            return Err(refusal(format!(
+                "`Via` would keep `{name}` from the services on the topic `{topic}`; remove it, or add `Via::new(\"{topic}\")`"
+            )));
+        }
         if self.own.is_empty() {
             if let Some(missing) = &entry.missing_transport {
                 let method = if entry.ty.topic().is_some() { "topic" } else { "transport" };

@@ -16,6 +16,7 @@ use crate::transaction::messages::by_queue;
 use crate::transaction::{OutboundMessage, Participant};
 use crate::transport::TransportError;
 use crate::transport::sql::row_state;
+use crate::transport::topic::subscription_name;
 
 /// A transaction that has blocked renewals for this fraction of a lease makes up for that time.
 const LONG_LOCK_FRACTION: u32 = 4;
@@ -141,12 +142,17 @@ async fn make_up_for_leases(
         return Ok(());
     }
     for (queue, table) in &database.local_queues {
+        // On a topic, the workers of every service have waited. `~` sorts behind all that their names can hold.
+        let [first, last] = match queue.settings.topic {
+            Some(_) => ["", "~"].map(|service| subscription_name(&queue.name, service)),
+            None => [(); 2].map(|()| queue.settings.queue_name.clone()),
+        };
         let extend = sql(format!(
-            "UPDATE {} SET leased_until = leased_until + ? WHERE queue = ? AND state = {}",
+            "UPDATE {} SET leased_until = leased_until + ? WHERE queue BETWEEN ? AND ? AND state = {}",
             table.rows.table,
             row_state::LEASED
         ));
-        db.change(extend.bind(held_for).bind(queue.settings.queue_name.as_str())).await?;
+        db.change(extend.bind(held_for).bind(first.as_str()).bind(last.as_str())).await?;
     }
     Ok(())
 }

@@ -68,6 +68,8 @@ pub(crate) struct AppDatabase {
     /// An outbox for every transport. Even a local one has it, because a sender with other
     /// credentials may not recognize the transport as local.
     outboxes: Vec<Arc<Outbox>>,
+    /// The transports whose rows in the outbox this app leaves to other programs.
+    foreign_outboxes: OnceLock<Vec<Arc<str>>>,
     local_queues_checked: OnceCell<()>,
     job_tables_tried: OnceCell<()>,
     /// Whether the app has no database, and this is that of all its queues. It has no outbox or inbox.
@@ -161,6 +163,7 @@ impl AppDatabase {
                 .collect(),
             inbox_retention: options.inbox_retention,
             has_snapshot_isolation: OnceLock::new(),
+            foreign_outboxes: OnceLock::new(),
             local_queues_checked: OnceCell::new(),
             job_tables_tried: OnceCell::new(),
             is_only_for_jobs,
@@ -228,6 +231,16 @@ impl AppDatabase {
 
     fn outbox(&self, queue: &Queue) -> Option<&Arc<Outbox>> {
         self.outboxes.iter().find(|outbox| outbox.queue.name == queue.name)
+    }
+
+    pub(crate) fn leave_outboxes_to_others(&self, transports: Vec<Arc<str>>) {
+        let _ = self.foreign_outboxes.set(transports);
+    }
+
+    /// The outboxes that this app's workers relay.
+    fn own_outboxes(&self) -> impl Iterator<Item = &Arc<Outbox>> {
+        let foreign = self.foreign_outboxes.get().map_or(&[][..], Vec::as_slice);
+        self.outboxes.iter().filter(|outbox| !foreign.contains(&outbox.queue.name))
     }
 
     /// Where a transaction writes its messages for `queue`: into its table, or else into the outbox.
@@ -376,7 +389,7 @@ impl AppDatabase {
     pub(crate) async fn run_maintenance(&self) {
         join(
             self.purge_periodically(),
-            join_all(self.outboxes.iter().map(Outbox::relay_periodically)),
+            join_all(self.own_outboxes().map(Outbox::relay_periodically)),
         )
         .await;
     }
@@ -413,7 +426,7 @@ impl AppDatabase {
 
     /// Relays what is in the outbox now.
     pub(crate) async fn relay(&self) {
-        join_all(self.outboxes.iter().map(Outbox::relay_and_wait)).await;
+        join_all(self.own_outboxes().map(Outbox::relay_and_wait)).await;
     }
 
     /// In a test app, the ids of the messages that have been committed to the outbox.
@@ -427,7 +440,8 @@ impl AppDatabase {
 
     /// How many messages for `queue` are in the outbox.
     pub(crate) async fn outbox_len(&self, queue: &Queue) -> Result<u64, BusError> {
-        let Some(outbox) = self.outbox(queue) else { return Ok(0) };
+        let outbox = self.own_outboxes().find(|outbox| outbox.queue.name == queue.name);
+        let Some(outbox) = outbox else { return Ok(0) };
         outbox.len().await.map_err(|error| {
             BusError::caused(ErrorKind::Database, "the outbox cannot be read", error)
         })

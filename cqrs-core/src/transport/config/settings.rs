@@ -131,6 +131,11 @@ impl Settings {
         self.readers.as_deref().unwrap_or_default()
     }
 
+    /// Whether this is a topic, and `reader` is a service other than this program's.
+    pub(crate) fn is_other_service(&self, reader: Option<&str>) -> bool {
+        self.topic.as_ref().is_some_and(|topic| reader.is_some() && reader != topic.service())
+    }
+
     /// Whether a message counts against a rate limit when it is fetched, and so has to start at once.
     pub(crate) fn is_rate_limited(&self) -> bool {
         self.rate_limit.is_some() || self.key_limits.rate.is_some()

@@ -190,6 +190,7 @@ impl<'a> TransportBuilder<'a> {
             redacted_dsn,
             queue,
             capabilities,
+            has_default_dsn: false,
             is_consumed: true,
             holds_failures: false,
             warnings: Vec::new(),

@@ -14,6 +14,8 @@ pub(crate) struct Endpoint {
     pub(crate) name: Arc<str>,
     /// The DSN without its credentials and options.
     pub(crate) redacted_dsn: String,
+    /// Whether it is in the app's database only because nothing has given it a DSN.
+    pub(crate) has_default_dsn: bool,
     /// `None` for `sync://`, which handles each message inline.
     pub(crate) queue: Option<Arc<Queue>>,
     pub(crate) capabilities: Capabilities,

@@ -36,7 +36,11 @@ pub(crate) trait TopicBackend: Send + Sync {
     async fn set_up(&self) -> TransportResult<()>;
 
     /// Creates the subscription, unless it exists.
-    async fn subscribe(&self, subscriber: &Subscriber) -> TransportResult<()>;
+    async fn subscribe(
+        &self,
+        subscriber: &Subscriber,
+        starts_at_oldest: bool,
+    ) -> TransportResult<()>;
 
     /// Whether the log has events that the service's queue has yet to get, or `None` if the service
     /// has no subscription.

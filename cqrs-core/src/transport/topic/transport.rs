@@ -39,6 +39,7 @@ pub(crate) struct Topic {
 
 struct Subscription {
     subscriber: Subscriber,
+    starts_at_oldest: bool,
     queue: Arc<dyn Transport>,
     /// Whether this process has made sure that the subscription exists.
     is_created: AtomicBool,
@@ -62,6 +63,7 @@ impl Topic {
             does_io: queue.does_io(),
             subscription: settings.subscriber.clone().map(|subscriber| Subscription {
                 subscriber,
+                starts_at_oldest: settings.starts_at_oldest,
                 queue,
                 is_created: AtomicBool::new(false),
                 refill: Refill::default(),
@@ -76,7 +78,7 @@ impl Topic {
     /// Creates this service's subscription, unless it exists or the program only publishes.
     pub(crate) async fn subscribe(&self) -> TransportResult<()> {
         let Some(own) = &self.subscription else { return Ok(()) };
-        self.backend.subscribe(&own.subscriber).await?;
+        self.backend.subscribe(&own.subscriber, own.starts_at_oldest).await?;
         own.is_created.store(true, Ordering::Relaxed);
         Ok(())
     }
@@ -133,7 +135,8 @@ impl Topic {
             Some(has_more) => Ok(has_more),
             None => {
                 tracing::warn!(target: LOG, topic = self.name, "the subscription of this running worker was removed, and begins anew");
-                self.subscribe().await.map(|()| true)
+                // From the oldest event on, it would repeat all that it has handled.
+                self.backend.subscribe(&own.subscriber, false).await.map(|()| true)
             }
         }
     }

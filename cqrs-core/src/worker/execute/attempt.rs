@@ -234,7 +234,11 @@ impl Attempt<'_> {
     /// Applies the transport's serializer and the upcasters. Returns `None` if neither changes the
     /// packet.
     fn parts(&mut self) -> Result<Option<Vec<Packet>>, BusError> {
-        let Settings { limits, serializer, .. } = &self.origin_queue().settings;
+        let settings @ Settings { limits, serializer, .. } = &self.origin_queue().settings;
+        if settings.is_other_service(self.history.reader.as_deref()) {
+            let text = "the event has failed in another service, which shares this failure transport; retry it there";
+            return Err(BusError::new(ErrorKind::NoHandler, text));
+        }
         let limits = *limits;
         let unwrapped = serializer
             .as_deref()

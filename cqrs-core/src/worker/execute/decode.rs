@@ -1,5 +1,6 @@
 //! Turns a received packet into an envelope, and finds the handlers that it is for.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use crate::bus::{AppInner, Handler, IntendedReaders, unheard};
@@ -41,13 +42,14 @@ pub(super) fn open(
         && app.transport(&received.transport).is_some_and(|it| it.topic().is_some());
     let index = match (forced_bus, packet.header(header::BUS)) {
         (Some(forced), _) => forced,
-        // Another service's buses say nothing about this one's.
-        (None, bus) if is_from_topic => {
-            let handles =
-                |index: &usize| app.buses[*index].entry(ty).is_handled_from(&received.transport);
-            bus.and_then(|bus| app.bus_named(bus, ty.kind))
-                .filter(handles)
-                .unwrap_or_else(|| app.bus_for(ty))
+        // Another service's buses say nothing about this one's. The wiring has one with all subscribers.
+        (None, _) if is_from_topic => {
+            let buses = app.buses.iter().enumerate().filter(|(_, bus)| bus.kind == ty.kind);
+            let fullest = buses.min_by_key(|(_, bus)| {
+                let subscribers = bus.entry(ty).in_phase(Phase::AfterCommit);
+                Reverse(subscribers.filter(|it| it.hears_from(&received.transport, false)).count())
+            });
+            fullest.map_or(ty.kind as usize, |(index, _)| index)
         }
         (None, Some(bus)) => app.bus_named(bus, ty.kind).ok_or_else(|| unknown("bus", bus))?,
         (None, None) if ty.kind == MessageKind::Event => MessageKind::Event as usize,

@@ -72,6 +72,7 @@ impl Opener<'_> {
             return Ok((dsn.to_owned(), Some(source.clone())));
         }
         if self.settings.build_context.has_database {
+            self.in_app_database.push(name.to_owned());
             return Ok(("doctrine://default".to_owned(), None));
         }
         let mut named = self.named_by_environment();

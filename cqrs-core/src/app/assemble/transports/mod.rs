@@ -54,6 +54,8 @@ struct Opener<'a> {
     tried: Vec<String>,
     /// The transports that have fallen back to the default SQLite file.
     in_default_file: Vec<String>,
+    /// Those that have fallen back to the app's database.
+    in_app_database: Vec<String>,
     /// Failure transports that a back end has asked to have in the app's database.
     in_database: Vec<String>,
 }
@@ -83,6 +85,7 @@ pub(super) fn open(
         opened: Vec::new(),
         tried: Vec::new(),
         in_default_file: Vec::new(),
+        in_app_database: Vec::new(),
         in_database: Vec::new(),
     };
 
@@ -159,6 +162,7 @@ pub(super) fn open(
         let holds_failures = stores.contains(&reference.name);
         Endpoint {
             holds_failures,
+            has_default_dsn: opener.in_app_database.contains(&reference.name),
             is_consumed: reference.is_included && !holds_failures,
             ..endpoint
         }

@@ -92,7 +92,11 @@ impl TopicBackend for AmqpTopic {
         self.publisher.set_up().await
     }
 
-    async fn subscribe(&self, Subscriber { service, .. }: &Subscriber) -> TransportResult<()> {
+    async fn subscribe(
+        &self,
+        Subscriber { service, .. }: &Subscriber,
+        _: bool,
+    ) -> TransportResult<()> {
         if self.has_unread(service).await?.is_some() {
             return Ok(());
         }
@@ -109,6 +113,12 @@ impl TopicBackend for AmqpTopic {
     async fn has_unread(&self, service: &str) -> TransportResult<Option<bool>> {
         let queue = self.topology_of(service)?.queues.remove(0).name;
         Ok(self.exists(queue).await?.then_some(false))
+    }
+
+    /// Delayed events wait in front of the exchange.
+    async fn count_unread(&self, _: &str) -> TransportResult<Counts> {
+        let (delayed, _) = self.broker.delayed(&self.broker.topology.delays).await?;
+        Ok(Counts { delayed, ..Counts::default() })
     }
 
     async fn services(&self) -> TransportResult<Vec<String>> {

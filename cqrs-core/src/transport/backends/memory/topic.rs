@@ -19,7 +19,6 @@ static SHARED: Mutex<BTreeMap<(String, String), Weak<Shared>>> = Mutex::new(BTre
 
 pub(crate) struct MemoryTopic {
     shared: Arc<Shared>,
-    starts_at_oldest: bool,
     /// False if no other app can join the topic.
     keeps_log: bool,
 }
@@ -75,7 +74,7 @@ impl MemoryTopic {
             }
         }
         drop(state);
-        (Self { shared, starts_at_oldest: settings.starts_at_oldest, keeps_log }, queue)
+        (Self { shared, keeps_log }, queue)
     }
 }
 
@@ -109,10 +108,14 @@ impl TopicBackend for MemoryTopic {
         Ok(())
     }
 
-    async fn subscribe(&self, subscriber: &Subscriber) -> TransportResult<()> {
+    async fn subscribe(
+        &self,
+        subscriber: &Subscriber,
+        starts_at_oldest: bool,
+    ) -> TransportResult<()> {
         let mut state = self.shared.state.lock();
         let earlier = state.subscriptions.insert(subscriber.service.clone(), subscriber.clone());
-        if earlier.is_none() && self.starts_at_oldest {
+        if earlier.is_none() && starts_at_oldest {
             state.apply_retention();
             let from_now = |(at, event): &(Instant, Outgoing)| Outgoing {
                 delay: event.delay.saturating_sub(at.elapsed()),

@@ -117,9 +117,9 @@ impl TopicBackend for RedisTopic {
         Ok(())
     }
 
-    async fn subscribe(&self, _: &Subscriber) -> TransportResult<()> {
+    async fn subscribe(&self, _: &Subscriber, starts_at_oldest: bool) -> TransportResult<()> {
         let mut call = self.call(&SUBSCRIBE, &self.own);
-        call.arg(self.settings.starts_at_oldest);
+        call.arg(starts_at_oldest);
         self.own.client.script(&call).await
     }
 

@@ -98,11 +98,15 @@ impl TopicBackend for SqlTopic {
         self.published.set_up().await
     }
 
-    async fn subscribe(&self, Subscriber { service, .. }: &Subscriber) -> TransportResult<()> {
+    async fn subscribe(
+        &self,
+        Subscriber { service, .. }: &Subscriber,
+        is_oldest: bool,
+    ) -> TransportResult<()> {
         if self.progress(service).await?.is_some() {
             return Ok(());
         }
-        let (subscriptions, is_oldest) = (self.subscriptions(), self.settings.starts_at_oldest);
+        let subscriptions = self.subscriptions();
         if !is_oldest {
             self.append_all().await?;
         }
