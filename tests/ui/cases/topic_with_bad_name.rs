@@ -1,0 +1,9 @@
+use cqrs_core::prelude::*;
+
+#[as_message(topic = "orders/eu")]
+#[derive(Event, serde::Serialize, serde::Deserialize)]
+struct OrderPaid {
+    order: u64,
+}
+
+fn main() {}
