@@ -40,6 +40,8 @@ pub async fn lags(app: &App) -> String {
 }
 
 pub async fn console(app: &App, line: &str) {
+    // The console would otherwise set its own subscriber, for all tests in this process.
+    Logs::capture();
     #[derive(Parser)]
     struct Line {
         #[command(subcommand)]
