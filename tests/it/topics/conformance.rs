@@ -182,7 +182,6 @@ async fn a_delay_holds_for_each_service(on: &Backend) {
     let (billing, shipping) = (on.subscribed("billing").await, on.subscribed("shipping").await);
     let (delay, began) = (Duration::from_millis(300), std::time::Instant::now());
     billing.0.event_bus().publish_with(sold(1), Delay(delay)).await.unwrap();
-    assert_eq!(lags(&billing.0).await, "billing 1 0, shipping 1 0");
     for (app, trace) in [billing, shipping] {
         assert_eq!(app.worker().limit(1).signals([]).run().await.unwrap().handled(), 1);
         assert!(began.elapsed() >= delay && trace.lines() == ["1"]);
@@ -297,6 +296,14 @@ async fn a_stamp_that_propagates_passes_through_a_service_that_lacks_its_type(on
     topic.close().await;
 }
 
+/// It is the last case, since RabbitMQ keeps the event. A short delay would move it between queues while they are counted.
+async fn the_lag_counts_a_delayed_event(on: &Backend) {
+    let ((billing, _), _shipping) =
+        (on.subscribed("billing").await, on.subscribed("shipping").await);
+    billing.event_bus().publish_with(sold(1), Delay(Duration::from_secs(86_400))).await.unwrap();
+    soon(async || lags(&billing).await == "billing 1 0, shipping 1 0").await;
+}
+
 macro_rules! suite {
     ($on:ident: $($case:ident,)*) => {$(
         eprintln!("{}", stringify!($case));
@@ -322,6 +329,7 @@ async fn conforms(kind: &'static str) {
         retention_deletes_only_what_every_subscription_has_got,
         an_abandoned_subscription_is_removed_with_all_that_it_holds,
         a_stamp_that_propagates_passes_through_a_service_that_lacks_its_type,
+        the_lag_counts_a_delayed_event,
     }
 }
 
