@@ -54,6 +54,7 @@ pub(crate) async fn send_all(
     app: &AppRef,
     ty: &'static MessageType,
     payloads: Vec<Payload>,
+    mut stamps: Stamps,
     progress: &mut usize,
 ) -> Result<(), Failure> {
     let bus = bus_for(app, ty);
@@ -66,10 +67,9 @@ pub(crate) async fn send_all(
     }
     if commands.is_empty() {
         *progress = events.len();
-        return publish::send_all(&bus, events, None).await;
+        return publish::send_all(&bus, events, stamps, None).await;
     }
     let mut replies = Vec::new();
-    let mut stamps = Stamps::new();
     job::forgo_result(ty, &mut stamps);
     let outcome = request::send_all(&bus, ty, commands, stamps, None, &mut replies).await;
     *progress = replies.len();

@@ -33,6 +33,7 @@
 //! |---|---|---|
 //! | `sqlite` | yes | the `sqlite://` transport, and `Tx<Sqlite>` |
 //! | `postgres`, `mysql` | no | the same for those databases, with TLS |
+//! | `sea-orm` | no | `Tx` as a connection for SeaORM, on each of those databases that is on |
 //! | `redis`, `amqp`, `beanstalkd`, `sqs` | no | the transport on that broker |
 //! | `messagepack` | no | the serializer of that name |
 //! | `conformance` | no | the suite for transports, in `transport::conformance` |
@@ -48,8 +49,8 @@
 //! | `webhook` | no | the ready-made message `CallWebhook` |
 //! | `validator` | no | the checks of the validator crate, in [`middleware::Validation`] |
 //!
-//! These crates are part of the API, so use the same versions: tokio 1, serde 1, sqlx 0.9, clap 4, axum 0.8,
-//! tower 0.5, validator 0.21, metrics 0.25, and opentelemetry 0.33 with tracing-opentelemetry 0.34.
+//! These crates are part of the API, so use the same versions: tokio 1, serde 1, sqlx 0.9, SeaORM 2, clap 4,
+//! axum 0.8, tower 0.5, validator 0.21, metrics 0.25, and opentelemetry 0.33 with tracing-opentelemetry 0.34.
 
 // On docs.rs, each item shows the features that it needs. The private features are hidden, so an
 // item behind `_sql` names the public ones with `doc(cfg(..))`, on its module and on its re-export.
@@ -74,6 +75,7 @@
         feature = "process",
         feature = "prometheus",
         feature = "redis",
+        feature = "sea-orm",
         feature = "sqlite",
         feature = "sqs"
     )),
@@ -98,6 +100,9 @@ pub mod dashboard;
 mod db;
 #[cfg(feature = "_text")]
 mod deadline;
+#[cfg(feature = "_sql")]
+#[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
+pub mod external;
 mod future;
 pub mod jobs;
 mod lease;
@@ -153,7 +158,12 @@ pub use sourcing::{
 };
 #[cfg(feature = "_sql")]
 #[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
-pub use transaction::{DatabaseOptions, SqlDatabase, Tx};
+pub use sqlx;
+#[cfg(all(feature = "_sql", feature = "sea-orm"))]
+pub use transaction::SeaOrmSavepoint;
+#[cfg(feature = "_sql")]
+#[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
+pub use transaction::{ConnectionGuard, DatabaseOptions, SqlDatabase, Tx};
 pub use transport::TransportOptions;
 pub use worker::{Batch, FailedAttempt, RetryStrategy, Signal, StopReason, Worker, WorkerReport};
 

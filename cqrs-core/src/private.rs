@@ -21,7 +21,7 @@ pub use crate::message::probe::{
     Answers, JobResult, Lacks, Portable, Probe, Returns, Routable, SubscriberReturn,
     command_output, fit_result, local_query,
 };
-pub use crate::message::stamp::StampType;
+pub use crate::message::stamp::{StampType, StoredStamp};
 pub use crate::registry::spec::{HandlerOptions, Missed, Site, Target, Timing, UpcasterSpec};
 #[cfg(feature = "cron")]
 pub use crate::schedule::rules::cron;

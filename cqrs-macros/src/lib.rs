@@ -27,6 +27,7 @@ use self::handler::Kind;
 /// | option | meaning |
 /// |---|---|
 /// | `declared` | the command has `#[derive(Command)]`, which it needs if it is from another crate |
+/// | `implements(Trait, ..)` | middleware can see the command as `&dyn Trait`, through `Envelope::message_as` |
 /// | `blocking` | the function is not `async` and blocks, so it runs on tokio's blocking pool |
 /// | `bus = "name"` | only this bus has the handler |
 /// | `retry_on_conflict = 10` | after a `VersionConflict`, a serialization failure or a deadlock, the handler runs again, up to this many times; it must take the command by reference |
@@ -63,7 +64,7 @@ pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
 
 /// Makes a function the handler of the query that is its first parameter.
 ///
-/// Parameters and the options `declared`, `blocking`, `bus` and `timeout` work as for
+/// Parameters and the options `declared`, `implements`, `blocking`, `bus` and `timeout` work as for
 /// [`macro@command_handler`]. A query handler may ask other queries, but can neither dispatch a
 /// command nor raise an event.
 ///
@@ -181,7 +182,8 @@ pub fn projection(options: TokenStream, item: TokenStream) -> TokenStream {
 /// or event that it returns.
 ///
 /// The function's parameters are injected as for [`macro@command_handler`], and may include `Tick`.
-/// It returns the message, an `Option` of the message, or a `Result` of either.
+/// It returns the message, or a pair of the message and its stamps. Either may be in an `Option`, a
+/// `Result` or both.
 ///
 /// | option | meaning |
 /// |---|---|
@@ -438,7 +440,8 @@ pub fn as_message(options: TokenStream, item: TokenStream) -> TokenStream {
 /// Declares a command whose handler is in another crate or another program.
 ///
 /// `#[command(output = T, error = E)]` declares the command's result. The defaults are `()` and
-/// `Infallible`. Mark its handler with `#[command_handler(declared)]`.
+/// `Infallible`. Mark its handler with `#[command_handler(declared)]`. With
+/// `#[command(implements(Trait, ..))]`, middleware can see it as `&dyn Trait`.
 ///
 /// ```
 /// use cqrs_core::prelude::*;
@@ -469,7 +472,7 @@ pub fn derive_command(item: TokenStream) -> TokenStream {
 /// Declares a query whose handler is in another crate.
 ///
 /// `#[query(output = T, error = E)]` declares the query's result. Mark its handler with
-/// `#[query_handler(declared)]`.
+/// `#[query_handler(declared)]`. `#[query(implements(..))]` works as for a command.
 ///
 /// See [`macro@Command`] for an example.
 #[proc_macro_derive(Query, attributes(query))]
@@ -520,8 +523,9 @@ pub fn derive_event(item: TokenStream) -> TokenStream {
 /// implements serde's `Serialize` and `Deserialize`.
 ///
 /// `#[stamp(propagate)]` copies the stamp to the messages that the stamped message's handler sends.
-/// `#[stamp(name = "..")]` sets the stamp's name on the wire, which defaults to the type's bare
-/// name.
+/// `#[stamp(propagate, store)]` also keeps it with the events that a `Repository` saves, where projections
+/// see it. `#[stamp(name = "..")]` sets the stamp's name on the wire and in the event store, which
+/// defaults to the type's bare name.
 ///
 /// ```
 /// use cqrs_core::prelude::*;

@@ -32,6 +32,8 @@ pages! {
     dashboard: "docs/dashboard.md",
     observing: "docs/observing.md",
     database: "docs/database.md" if "postgres",
+    existing_code: "docs/existing-code.md" if "sea-orm",
+    multi_tenancy: "docs/multi-tenancy.md" if "postgres",
     domain_events: "docs/domain-events.md",
     event_sourcing: "docs/event-sourcing.md",
     production: "docs/production.md" if "postgres",

@@ -18,6 +18,7 @@ left_out! {
     mysql: "mysql",
     postgres: "postgres",
     redis: "redis",
+    sea_orm: "sea-orm",
     sqs: "sqs",
     symfony: "symfony",
     webhook: "webhook",

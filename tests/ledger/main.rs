@@ -1,8 +1,16 @@
-//! A console for the tests that kill a program with a database. The variable `DATABASE` is its DSN.
+//! A console for the tests that kill a program with a database. The variable `DATABASE` is its DSN,
+//! and `MODULE` names a further module of handlers.
 
 #![allow(clippy::duplicate_mod, reason = "a handler cannot be generic over its database")]
 
 mod dying;
+#[cfg(feature = "sea-orm")]
+mod effect;
+#[cfg(feature = "postgres")]
+mod other_driver;
+#[cfg(feature = "postgres")]
+mod postgres_adapter;
+mod tenants;
 
 use std::fs::File;
 use std::io::Write;
@@ -32,6 +40,18 @@ macro_rules! ledgers {
             })*
         }
 
+        #[cfg(feature = "sea-orm")]
+        #[path = "."]
+        mod orm {
+            $($(#[$cfg])*
+            #[path = "."]
+            mod $scheme {
+                type Db = sqlx::$driver;
+                #[path = "orm.rs"]
+                mod handlers;
+            })*
+        }
+
         async fn deposit(dsn: &str, account: i64, amount: i64) -> anyhow::Result<()> {
             $($(#[$cfg])*
             if dsn.starts_with(stringify!($scheme)) {
@@ -44,6 +64,7 @@ macro_rules! ledgers {
             let scheme = dsn.split(':').next().unwrap_or_default();
             let mut modules = vec![format!("{}::{scheme}", module_path!())];
             modules.extend(std::env::var_os("TRIPS").map(|_| format!("{}::optional::{scheme}", module_path!())));
+            modules.extend(std::env::var("MODULE").map(|name| format!("{}::{name}", module_path!())));
             let builder = App::builder().only_modules(modules).middleware(DiesAfterCommit);
             match scheme {
                 $($(#[$cfg])*

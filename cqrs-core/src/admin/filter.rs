@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::failure_store::FailedMessage;
 use crate::bus::AppInner;
@@ -16,6 +17,8 @@ pub(crate) struct Criteria {
     transport: Option<String>,
     /// The text to search for, in lower case.
     text: Option<String>,
+    /// In Unix seconds.
+    failed_before: Option<u64>,
 }
 
 impl Criteria {
@@ -42,6 +45,13 @@ impl Criteria {
         Self { text: text.map(str::to_lowercase), ..self }
     }
 
+    /// Accepts only messages whose last failure is at least `age` old. One without a recorded failure
+    /// has no age, and is left out.
+    pub(crate) fn with_min_age(self, age: Option<Duration>) -> Self {
+        let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self { failed_before: age.map(|age| now.saturating_sub(age).as_secs()), ..self }
+    }
+
     pub(crate) fn accept(&self, record: &FailedMessage) -> bool {
         let mentions = |text: &String| {
             let errors = record.history.errors.iter().map(|error| error.causes.join(": "));
@@ -54,6 +64,9 @@ impl Criteria {
                 .transport
                 .as_ref()
                 .is_none_or(|it| it == record.origin() || **it == *record.queue.name)
+            && self.failed_before.is_none_or(|limit| {
+                record.history.errors.last().is_some_and(|last| last.at < limit)
+            })
             && self.text.as_ref().is_none_or(mentions)
     }
 }

@@ -23,6 +23,8 @@ mod wiring;
 
 pub use domain_events::{EventSource, Events, RecordedEvents, RecordsEvents};
 pub use handler::Context;
+#[cfg(feature = "_sql")]
+pub use handler::Inbox;
 pub use handles::{Ask, CommandBus, Dispatch, Dispatching, EventBus, Publish, QueryBus, Receipt};
 pub use wiring::{Inject, Injector, Middleware, Next, WithPriority};
 
@@ -41,7 +43,7 @@ pub(crate) use handler::{in_own_frame, parameters::note};
 pub(crate) use outbound::IntendedReaders;
 pub(crate) use outbound::routing::Route;
 pub(crate) use unit_of_work::{
-    Effect, EventOwner, Frame, Nesting, Role, Scope, ScopeGuard, UnitId,
+    Effect, EventOwner, Frame, Nesting, Origin, Role, Scope, ScopeGuard, UnitId,
 };
 pub(crate) use wiring::{
     AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Constructor, Entry, Handler, Policy,

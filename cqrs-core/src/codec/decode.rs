@@ -200,7 +200,11 @@ pub(crate) fn without_panic<T>(
 }
 
 /// Decodes `list`, a JSON array of stamps of the type `ty`, and adds them to `stamps`.
-fn add_stamps(stamps: &mut Stamps, ty: &'static StampType, list: &str) -> serde_json::Result<()> {
+pub(crate) fn add_stamps(
+    stamps: &mut Stamps,
+    ty: &'static StampType,
+    list: &str,
+) -> serde_json::Result<()> {
     let Some(serde) = ty.serde else { return Ok(()) };
     for json in serde_json::from_str::<Vec<&RawValue>>(list)? {
         stamps.add_decoded(ty, (serde.decode)(json.get().as_bytes())?);

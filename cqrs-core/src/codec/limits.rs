@@ -68,7 +68,7 @@ impl Limits {
         Ok(())
     }
 
-    pub(super) fn check_depth(&self, json: &[u8]) -> Result<(), String> {
+    pub(crate) fn check_depth(&self, json: &[u8]) -> Result<(), String> {
         if nests_deeper(json, self.depth) {
             return Err(format!(
                 "its JSON nests more than {} levels deep; flatten it, or raise the transport's \

@@ -20,8 +20,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 pub(crate) use decode::{
-    Ids, decode, decode_body, decode_stamps, message_name, read_or_assign_ids, undo_serializer,
-    version, without_panic,
+    Ids, add_stamps, decode, decode_body, decode_stamps, message_name, read_or_assign_ids,
+    undo_serializer, version, without_panic,
 };
 pub(crate) use encode::encode;
 #[cfg(feature = "_text")]

@@ -14,6 +14,7 @@ use crate::{App, Stamps};
 pub(super) const AFTER_HELP: &str = "\
 Examples:
   dispatch SendReceipt '{\"order\": 7}'
+  dispatch SendReceipt '{\"order\": 7}' --stamp Tenant=acme
   dispatch SendReceipt --file receipts.jsonl
   my-export | dispatch SendReceipt --file -
 
@@ -30,6 +31,9 @@ pub(super) struct Arguments {
     /// Send each message in this file; `-` is standard input
     #[arg(long, conflicts_with = "json")]
     file: Option<PathBuf>,
+    /// Add a stamp to each message, as JSON or as text; may be repeated
+    #[arg(long = "stamp", value_name = "NAME=VALUE")]
+    stamps: Vec<String>,
     /// How to print the outcome
     #[arg(long, value_enum, default_value_t)]
     format: Format,
@@ -38,6 +42,7 @@ pub(super) struct Arguments {
 pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     let ty = by_name::find(&app.inner, &arguments.name)
         .map_err(|error| Exit::Usage(error.to_string()))?;
+    let stamps = super::stamps::read(&app.inner, &arguments.stamps).map_err(Exit::Usage)?;
     if app.inner.buses[app.inner.bus_for(ty)].entry(ty).is_unheard() {
         print_stderr(&format!(
             "`{}` has no subscriber, so nothing will hear it. A projection sees only what an aggregate saves.",
@@ -45,8 +50,8 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
         ));
     }
     match &arguments.file {
-        Some(path) => many(app, ty, path, arguments.format).await,
-        None => one(app, ty, arguments.json.as_deref(), arguments.format).await,
+        Some(path) => many(app, ty, path, stamps, arguments.format).await,
+        None => one(app, ty, arguments.json.as_deref(), stamps, arguments.format).await,
     }
 }
 
@@ -70,6 +75,7 @@ async fn one(
     app: &App,
     ty: &'static MessageType,
     json: Option<&str>,
+    stamps: Stamps,
     format: Format,
 ) -> Result<(), Exit> {
     let payload = read(ty, json.unwrap_or("{}")).map_err(|why| match json {
@@ -78,7 +84,7 @@ async fn one(
             Exit::Usage(format!("`{}` has fields; give it as JSON, or use `--file`", ty.name()))
         }
     })?;
-    let reply = by_name::send(&app.inner, ty, payload, Stamps::new(), When::Now)
+    let reply = by_name::send(&app.inner, ty, payload, stamps, When::Now)
         .await
         .map_err(|failure| Exit::Failed(explain(failure)))?;
     let transports: Vec<&str> = reply.transports().collect();
@@ -105,6 +111,7 @@ async fn many(
     app: &App,
     ty: &'static MessageType,
     path: &Path,
+    stamps: Stamps,
     format: Format,
 ) -> Result<(), Exit> {
     let source = if path == "-" { "standard input".to_owned() } else { path.display().to_string() };
@@ -115,7 +122,7 @@ async fn many(
         parse(ty, &text).map_err(refuse)?.into_iter().unzip();
 
     let mut progress = 0;
-    if let Err(failure) = by_name::send_all(&app.inner, ty, payloads, &mut progress).await {
+    if let Err(failure) = by_name::send_all(&app.inner, ty, payloads, stamps, &mut progress).await {
         let line = lines.get(progress).map(|line| format!("line {line}: ")).unwrap_or_default();
         let is_routed = !app.inner.buses[app.inner.bus_for(ty)].entry(ty).route.is_empty();
         let rest = if is_routed { "" } else { "\nThe handlers of the lines before it have run." };

@@ -29,6 +29,7 @@ mod output;
 mod pause;
 mod projections;
 mod setup;
+mod stamps;
 mod stats;
 mod stop;
 mod subscriptions;

@@ -11,6 +11,7 @@ pub(crate) enum Layout {
     Shared,
     Inbox,
     Events,
+    EventStamps,
     Snapshots,
     Projections,
     JobRecords,
@@ -97,6 +98,9 @@ impl Layout {
                 ],
                 "position, id",
             ),
+            Self::EventStamps => {
+                (&["message_id @name NOT NULL PRIMARY KEY", "stamps @text NOT NULL"], "")
+            }
             Self::Snapshots => (
                 &[
                     "aggregate @name NOT NULL",

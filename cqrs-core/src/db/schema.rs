@@ -18,6 +18,14 @@ impl Schema {
     pub(crate) const EVENTS: &str = "cqrs_events";
     pub(crate) const SNAPSHOTS: &str = "cqrs_snapshots";
     pub(crate) const PROJECTIONS: &str = "cqrs_projections";
+    /// The tables of an event store. The last is only for an app with a stamp that is stored.
+    pub(crate) const EVENT_STORE: [(&str, Layout); 4] = [
+        (Self::EVENTS, Layout::Events),
+        (Self::SNAPSHOTS, Layout::Snapshots),
+        (Self::PROJECTIONS, Layout::Projections),
+        ("cqrs_event_stamps", Layout::EventStamps),
+    ];
+
     pub(crate) const JOB_RECORDS: &str = "cqrs_job_records";
     pub(crate) const JOB_KEYS: &str = "cqrs_job_keys";
     pub(crate) const JOB_GROUPS: &str = "cqrs_job_groups";

@@ -142,9 +142,22 @@ impl Statement {
     /// Renders the statement for `dialect`. Returns the text, the values that are left to bind, and
     /// whether the text is worth keeping prepared.
     pub(crate) fn render(self, dialect: &Dialect) -> (String, Vec<Value>, bool) {
+        let mut bound = Vec::new();
+        let (text, is_constant) = self.render_with(dialect, |value| {
+            bound.push(value);
+            if dialect.numbers_parameters { format!("${}", bound.len()) } else { "?".to_owned() }
+        });
+        (text, bound, is_constant)
+    }
+
+    /// Like [`render`](Self::render). `bind` takes each value that is left, and gives its placeholder.
+    pub(crate) fn render_with(
+        self,
+        dialect: &Dialect,
+        mut bind: impl FnMut(Value) -> String,
+    ) -> (String, bool) {
         let expanded = dialect.expand(&self.template);
         let mut text = String::new();
-        let mut bound = Vec::new();
         let mut is_constant = self.keeps_plan;
         let mut values = self.values.into_iter();
         for part in expanded.split('?') {
@@ -152,14 +165,9 @@ impl Statement {
                 text.push_str(part);
                 break;
             };
-            let mark = if dialect.numbers_parameters {
-                format!("${}", bound.len() + 1)
-            } else {
-                "?".to_owned()
-            };
             match (&value, dialect.in_list) {
                 (Value::List(_), Some(form)) if part.ends_with("IN ") => {
-                    text.extend([part.trim_end_matches("IN "), &form.replace('?', &mark)])
+                    text.extend([part.trim_end_matches("IN "), &form.replace('?', &bind(value))])
                 }
                 (Value::List(list), None) => {
                     text.extend([
@@ -169,13 +177,11 @@ impl Statement {
                         if list.is_empty() { "NULL)" } else { ")" },
                     ]);
                     is_constant = false;
-                    continue;
                 }
-                _ => text.extend([part, &mark]),
+                _ => text.extend([part, &bind(value)]),
             }
-            bound.push(value);
         }
-        (text, bound, is_constant)
+        (text, is_constant)
     }
 }
 

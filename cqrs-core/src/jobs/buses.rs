@@ -3,7 +3,7 @@
 use super::{Group, GroupBuilder, Job};
 use crate::bus::job::{self, Started};
 use crate::bus::{BusRef, CommandBus, Dispatch, Dispatching};
-use crate::message::{Command, IntoStamps, MessageId, NewMessage};
+use crate::message::{Command, IntoStamps, MessageId};
 
 impl CommandBus {
     /// Queues a command as a job, which can be followed and cancelled from any process.
@@ -25,7 +25,7 @@ impl CommandBus {
         command: C,
         stamps: impl IntoStamps,
     ) -> Dispatching<Job<C>, C::Error> {
-        let (bus, message) = (self.0.for_dispatch(), NewMessage::command(command, stamps));
+        let (bus, message) = (self.0.for_dispatch(), self.0.command(command, stamps));
         Dispatching::new(async move {
             let bus = bus.resolve()?;
             let started = job::start(bus.clone(), message).await?;
@@ -50,7 +50,7 @@ impl CommandBus {
 
     /// Begins to put a group of jobs together.
     pub fn group<'a>(&self) -> GroupBuilder<'a> {
-        GroupBuilder::new(self.0.for_dispatch())
+        GroupBuilder::new(self.0.for_dispatch(), self.0.stamps(()))
     }
 
     /// The group with this id. If there is none, each use of the handle fails with

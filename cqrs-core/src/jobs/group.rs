@@ -11,7 +11,7 @@ use super::GroupOutcome;
 use crate::bus::job::Started;
 use crate::bus::{BusRef, group};
 use crate::message::{
-    BusError, Command, DispatchError, Failure, IntoStamps, MessageId, NewMessage,
+    BusError, Command, DispatchError, Failure, IntoStamps, MessageId, NewMessage, Stamps,
 };
 use crate::transaction::jobs::store_failed;
 
@@ -54,13 +54,15 @@ use crate::transaction::jobs::store_failed;
 #[must_use = "a group does nothing until `start` is awaited"]
 pub struct GroupBuilder<'a> {
     bus: BusRef,
+    /// Those of the bus, for each command.
+    stamps: Stamps,
     members: Vec<Box<dyn Iterator<Item = NewMessage> + Send + 'a>>,
     done: Option<NewMessage>,
 }
 
 impl<'a> GroupBuilder<'a> {
-    pub(super) fn new(bus: BusRef) -> Self {
-        Self { bus, members: Vec::new(), done: None }
+    pub(super) fn new(bus: BusRef, stamps: Stamps) -> Self {
+        Self { bus, stamps, members: Vec::new(), done: None }
     }
 
     /// Adds a member.
@@ -124,7 +126,13 @@ impl<'a> GroupBuilder<'a> {
     pub fn start(&mut self) -> impl Future<Output = Result<Group, DispatchError>> + Send + use<'a> {
         let (bus, mut members, done) =
             (self.bus.clone(), take(&mut self.members).into_iter(), self.done.take());
+        let stamps = self.stamps.clone();
+        let stamp = move |message: NewMessage| NewMessage {
+            stamps: message.stamps.or_defaults(&stamps),
+            ..message
+        };
         async move {
+            let done = done.map(&stamp);
             let bus = bus.resolve()?;
             let mut current = members.next();
             let all = std::iter::from_fn(move || {
@@ -135,7 +143,7 @@ impl<'a> GroupBuilder<'a> {
                     }
                 }
             });
-            let started = group::start(&bus, all, done).await.map_err(Failure::typed)?;
+            let started = group::start(&bus, all.map(stamp), done).await.map_err(Failure::typed)?;
             Ok(Group::new(BusRef::Resolved(bus), started))
         }
     }

@@ -83,14 +83,26 @@ pub(crate) fn register_error_view(error: TypeId, view: ErrorView) {
     VIEWS.write().insert(error, view);
 }
 
-/// Returns the `source()` of a handler's error, whatever the error's type.
-pub(super) fn source_of(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
+/// Borrows a handler's error as a `dyn Error`, whatever its type.
+fn view_of(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
     if let Some(erased) = error.downcast_ref::<AnyError>() {
-        return source_of(&*erased.0);
+        return view_of(&*erased.0);
     }
     if let Some(boxed) = error.downcast_ref::<BoxError>() {
-        return boxed.source();
+        return Some(&**boxed);
     }
     let view = *VIEWS.read().get(&error.type_id())?;
-    view(error)?.source()
+    view(error)
+}
+
+/// Returns the `source()` of a handler's error, whatever the error's type.
+pub(super) fn source_of(error: &dyn Any) -> Option<&(dyn Error + 'static)> {
+    view_of(error)?.source()
+}
+
+/// Finds a `T` in a handler's error: the error itself, or one of its causes.
+#[cfg(feature = "_sql")]
+pub(crate) fn find_cause<T: Error + 'static>(error: &dyn Any) -> Option<&T> {
+    let own = error.downcast_ref::<AnyError>().map_or(error.downcast_ref(), AnyError::downcast_ref);
+    own.or_else(|| super::markers::chain(view_of(error)?).find_map(<dyn Error>::downcast_ref))
 }

@@ -130,11 +130,11 @@ pub struct Abilities {
     pub validator: Option<Check>,
 }
 
-/// Casts a type-erased event to the trait object `T`.
+/// Casts a type-erased message to the trait object `T`.
 #[doc(hidden)]
 pub struct Cast<T: ?Sized>(pub fn(&dyn Any) -> Option<&T>);
 
-/// A trait that an event declares with `#[event(implements(..))]`, and the cast to it.
+/// A trait that a message declares with the option `implements(..)`, and the cast to it.
 #[doc(hidden)]
 pub struct View {
     target: TypeId,
@@ -190,6 +190,10 @@ impl MessageType {
 
     pub const fn with_result(self, result: Option<ReadResult>) -> Self {
         Self { result, ..self }
+    }
+
+    pub const fn with_views(self, views: &'static [View]) -> Self {
+        Self { views, ..self }
     }
 
     pub const fn event<E: Event>(abilities: Abilities, views: &'static [View]) -> Self {
@@ -280,11 +284,11 @@ impl MessageType {
             || (!self.is_built_in() && self.views.iter().any(|view| view.target == target))
     }
 
-    /// Casts `event` to the trait object `T`, if its type declares that trait.
-    pub(crate) fn cast<'a, T: ?Sized + 'static>(&self, event: &'a dyn Any) -> Option<&'a T> {
+    /// Casts `message` to the trait object `T`, if its type declares that trait.
+    pub(crate) fn cast<'a, T: ?Sized + 'static>(&self, message: &'a dyn Any) -> Option<&'a T> {
         let cast: &Cast<T> =
             self.views.iter().find_map(|view| (view.cast as &dyn Any).downcast_ref())?;
-        (cast.0)(event)
+        (cast.0)(message)
     }
 
     /// Wraps a decoded message of this type for its envelope.

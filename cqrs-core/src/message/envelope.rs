@@ -93,6 +93,49 @@ impl Envelope {
         self.parts.payload.as_any().downcast_ref()
     }
 
+    /// The message as the trait object `T`, if its type names that trait in the option `implements(..)`.
+    ///
+    /// ```
+    /// use cqrs_core::prelude::*;
+    ///
+    /// trait Restricted {
+    ///     fn role(&self) -> &str;
+    /// }
+    ///
+    /// struct Refund;
+    ///
+    /// impl Restricted for Refund {
+    ///     fn role(&self) -> &str { "accountant" }
+    /// }
+    ///
+    /// #[command_handler(implements(Restricted))]
+    /// fn refund(_: Refund) {}
+    ///
+    /// #[derive(Stamp)]
+    /// struct Role(&'static str);
+    ///
+    /// struct Authorize;
+    ///
+    /// impl Middleware for Authorize {
+    ///     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+    ///         let held = envelope.stamps().get::<Role>().map(|role| role.0);
+    ///         match envelope.message_as::<dyn Restricted>() {
+    ///             Some(message) if held != Some(message.role()) => Err(DispatchError::refused("forbidden")),
+    ///             _ => next.run(envelope).await,
+    ///         }
+    ///     }
+    /// }
+    ///
+    /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+    /// let app = App::builder().middleware(Authorize).build()?;
+    /// assert!(app.command_bus().dispatch(Refund).await.is_err());
+    /// app.command_bus().dispatch_with(Refund, Role("accountant")).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn message_as<T: ?Sized + 'static>(&self) -> Option<&T> {
+        self.parts.ty.cast(self.parts.payload.as_any())
+    }
+
     /// The message as JSON, or `None` if it cannot be serialized.
     pub fn to_json(&self) -> Option<String> {
         self.parts.ty.to_json(self.parts.payload.as_any())

@@ -14,6 +14,7 @@ impl Stamp for ForeignStamps {
         key: TypeKey::of::<Self>(),
         name: "(stamps of other programs)",
         propagates: true,
+        is_stored: false,
         serde: None,
     };
 }

@@ -137,7 +137,9 @@ marker!(Recoverable);
 marker!(Defer);
 
 /// Iterates over an error and its causes.
-fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+pub(super) fn chain<'a>(
+    error: &'a (dyn Error + 'static),
+) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     std::iter::successors(Some(error), |error| (*error).source()).take(MAX_CHAIN_LENGTH)
 }
 

@@ -61,4 +61,6 @@ pub(crate) type AnyBox = Box<dyn std::any::Any + Send + Sync>;
 
 /// A [`DispatchError`] whose handler error is known only at run time.
 pub(crate) type Failure = DispatchError<AnyError>;
+#[cfg(feature = "_sql")]
+pub(crate) use any_error::find_cause;
 pub(crate) use foreign_stamps::ForeignStamps;

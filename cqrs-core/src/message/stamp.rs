@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::descriptor::{Serde, TypeKey};
+use super::probe::Portable;
 use super::{
     AnyBox, Deduplicate, Delay, DelayUntil, FairnessKey, ForeignStamps, OrderingKey, Replace,
     Sending, Via,
@@ -28,12 +29,30 @@ pub struct StampType {
     pub key: TypeKey,
     pub name: &'static str,
     pub propagates: bool,
+    /// Whether it is kept with stored events.
+    pub is_stored: bool,
     pub serde: Option<Serde>,
+}
+
+/// A stamp that the event store can keep.
+#[diagnostic::on_unimplemented(
+    message = "the stamp `{Self}` cannot be stored without serde",
+    label = "`store` needs to write this type and read it back",
+    note = "put `#[derive(serde::Serialize, serde::Deserialize)]` on `{Self}`"
+)]
+#[doc(hidden)]
+pub trait StoredStamp {
+    const SERDE: Option<Serde>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<S: Portable> StoredStamp for S {
+    const SERDE: Option<Serde> = Some(S::SERDE);
 }
 
 impl StampType {
     pub(crate) const fn local<S: 'static>(name: &'static str) -> Self {
-        Self { key: TypeKey::of::<S>(), name, propagates: false, serde: None }
+        Self { key: TypeKey::of::<S>(), name, propagates: false, is_stored: false, serde: None }
     }
 
     /// Whether it is meant to reach all that follows from a message, and cannot be written to a queue.
@@ -121,14 +140,22 @@ impl Stamps {
     #[inline]
     pub(crate) fn inherit(&mut self, senders: &Self) {
         if !senders.is_empty() {
-            self.merge(senders);
+            self.merge(senders, true);
         }
     }
 
-    fn merge(&mut self, senders: &Self) {
+    /// Adds, as the oldest, those of `defaults` whose type is not here yet.
+    #[inline(never)]
+    pub(crate) fn or_defaults(mut self, defaults: &Self) -> Self {
+        self.merge(defaults, false);
+        self
+    }
+
+    fn merge(&mut self, senders: &Self, must_propagate: bool) {
         let own = self.entries();
         let is_inherited = |(ty, _): &&Entry| {
-            ty.propagates && own.iter().all(|(other, _)| other.key.id != ty.key.id)
+            (ty.propagates || !must_propagate)
+                && own.iter().all(|(other, _)| other.key.id != ty.key.id)
         };
         let inherited = senders.entries().iter().filter(is_inherited);
         match inherited.clone().count() {
@@ -194,7 +221,10 @@ impl<S: Stamp> sealed::AddTo for Option<S> {
 
 impl sealed::AddTo for Stamps {
     fn add_to(self, stamps: &mut Stamps) {
-        self.entries().iter().for_each(|entry| stamps.push(entry.clone()));
+        match stamps.is_empty() {
+            true => *stamps = self,
+            false => self.entries().iter().for_each(|entry| stamps.push(entry.clone())),
+        }
     }
 }
 

@@ -67,6 +67,8 @@ pub(crate) enum Need {
     Sends(&'static MessageType),
     /// A `Tx` for this driver.
     Database(TypeKey),
+    /// A database of any driver, for `external::Inbox`.
+    Inbox,
     EventStore,
     /// The current tick, which only a scheduled function can take.
     Tick,

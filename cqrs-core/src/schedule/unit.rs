@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
+use super::yields::Message;
 use crate::bus::delivery::enlist_inbox;
 use crate::bus::{AppRef, Frame, Handler, When, commit};
 use crate::by_name;
@@ -24,7 +25,7 @@ pub(crate) fn causation(shutdown: CancellationToken) -> Arc<CausationChain> {
     Arc::new(causation)
 }
 
-/// `function` gives an `Option<Payload>` of the type `ty`. In an app with a database, the inbox lets a
+/// `function` gives an `Option<Message>` of the type `ty`. In an app with a database, the inbox lets a
 /// tick commit once, and its repeat counts as a success.
 pub(crate) async fn run(
     app: &AppRef,
@@ -49,9 +50,10 @@ pub(crate) async fn run(
     let unit = async {
         let running = function.start(&mut Payload::Owned(Box::new(())), app);
         let reply = frame.run(running).await?;
-        let message: Option<Payload> = reply.into_output()?;
-        if let Some(message) = message {
-            frame.run(pin!(by_name::send(app, ty, message, stamps(), When::Inline))).await?;
+        let message: Option<Message> = reply.into_output()?;
+        if let Some(Message(payload, own)) = message {
+            let stamps = (own, stamps()).into_stamps();
+            frame.run(pin!(by_name::send(app, ty, payload, stamps, When::Inline))).await?;
         }
         commit::finish(frame.take_or_open_scope(), None, &[]).await
     };

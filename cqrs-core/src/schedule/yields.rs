@@ -1,13 +1,14 @@
 //! The types that a `#[scheduled]` function may return, and the adapter that calls such a function.
 //!
-//! It returns the message to send at a tick: a command or an event, optionally inside an `Option`
-//! or a `Result`.
+//! It returns the message to send at a tick: a command or an event, optionally in a pair with its
+//! stamps, and inside an `Option` or a `Result`.
 
 use std::sync::Arc;
 
 use crate::bus::{Body, Handle, NoMessage};
 use crate::message::{
-    Command, DispatchError, Event, Failure, HandlerError, MessageType, Payload, erase,
+    Command, DispatchError, Event, Failure, HandlerError, IntoStamps, MessageType, Payload, Stamps,
+    erase,
 };
 use crate::registry::Target;
 
@@ -17,7 +18,7 @@ use crate::registry::Target;
 #[diagnostic::on_unimplemented(
     message = "a schedule cannot send `{Self}`",
     label = "neither a command nor an event",
-    note = "return a message that has a `#[command_handler]` or `#[derive(Event)]`, an `Option` of it, or a `Result` of either"
+    note = "return a message that has a `#[command_handler]` or `#[derive(Event)]`, a pair of it and its stamps, or an `Option` or a `Result` of those"
 )]
 #[doc(hidden)]
 pub trait Yields<Way> {
@@ -26,7 +27,7 @@ pub trait Yields<Way> {
 }
 
 /// The type-erased message that a scheduled function has returned.
-pub struct Message(Payload);
+pub struct Message(pub(super) Payload, pub(super) Stamps);
 /// The marker of [`Yields`] for commands.
 pub struct AsCommand;
 /// The marker of [`Yields`] for events.
@@ -39,7 +40,7 @@ impl<C: Command> Yields<AsCommand> for C {
     }
 
     fn into_message(self) -> Result<Option<Message>, Failure> {
-        Ok(Some(Message(Payload::Owned(Box::new(self)))))
+        Ok(Some(Message(Payload::Owned(Box::new(self)), Stamps::new())))
     }
 }
 
@@ -50,7 +51,19 @@ impl<E: Event> Yields<AsEvent> for E {
     }
 
     fn into_message(self) -> Result<Option<Message>, Failure> {
-        Ok(Some(Message(Payload::Shared(Arc::new(self)))))
+        Ok(Some(Message(Payload::Shared(Arc::new(self)), Stamps::new())))
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<M: Yields<Way>, S: IntoStamps, Way> Yields<(Way,)> for (M, S) {
+    fn sends() -> &'static MessageType {
+        M::sends()
+    }
+
+    fn into_message(self) -> Result<Option<Message>, Failure> {
+        let (message, more) = (self.0.into_message()?, self.1);
+        Ok(message.map(|Message(payload, stamps)| Message(payload, (stamps, more).into_stamps())))
     }
 }
 
@@ -82,7 +95,7 @@ pub fn schedule<R: Yields<Way>, H: Handle<Message = NoMessage, Returned = R>, Wa
 -> (Target, Body) {
     let body = Body::new(|_, injector| async move {
         let message = H::call(NoMessage, || injector).await?.into_message();
-        erase(message.map(|message| message.map(|Message(payload)| payload)))
+        erase(message)
     });
     (Target::Message(R::sends()), body)
 }

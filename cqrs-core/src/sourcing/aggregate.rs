@@ -84,6 +84,8 @@ pub struct Root<A: Aggregate> {
     pub(super) saved_version: u64,
     /// The version of the snapshot that was last loaded or taken, or 0.
     pub(super) snapshot_version: u64,
+    /// The checksum of the stream's snapshot as it was last seen, usable or not, or 0.
+    pub(super) snapshot_checksum: i64,
     pub(super) unsaved: Vec<Arc<dyn Event>>,
     /// The handler that last applied an event, which fails if the events are dropped unsaved.
     owner: Option<Arc<EventOwner>>,
@@ -96,6 +98,7 @@ impl<A: Aggregate> Root<A> {
             stream,
             saved_version: 0,
             snapshot_version: 0,
+            snapshot_checksum: 0,
             unsaved: Vec::new(),
             owner: None,
         }

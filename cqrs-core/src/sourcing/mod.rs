@@ -13,8 +13,10 @@ mod check;
 mod error;
 pub(crate) mod projection;
 mod repository;
+mod rewrite;
 mod scopes;
 mod snapshot;
+mod stamps;
 mod store;
 mod stored;
 mod upcast;
@@ -33,8 +35,9 @@ pub use store::{EventStore, StoredEvents};
 pub use stored::{RawEvent, Storable, Stored};
 
 pub(crate) use repository::append_without_publishing;
+pub(crate) use stamps::StoredStampTypes;
 
-use self::backend::EventStoreBackend;
+use self::backend::{EventStoreBackend, Record};
 use self::projection::Projection;
 use crate::bus::{AppInner, Scope};
 use crate::codec::upcast::Upcasters;
@@ -45,6 +48,7 @@ use crate::transaction::Participant;
 pub(crate) struct Sourcing {
     pub(crate) backend: Arc<dyn EventStoreBackend>,
     pub(crate) upcasters: Upcasters,
+    pub(crate) stamps: StoredStampTypes,
     pub(crate) projections: Vec<Arc<Projection>>,
     /// The aggregates that the app has a `Repository` of: each one's name, and that of its event.
     pub(crate) aggregates: BTreeMap<&'static str, &'static str>,
@@ -62,6 +66,17 @@ impl Participant for CommitSignal {
 }
 
 impl Sourcing {
+    /// Decodes a record's stamps, and upcasts its event.
+    fn open(&self, record: Record) -> Result<Vec<Stored<RawEvent>>, BusError> {
+        self.upcasters.apply(self.with_stamps(record)?)
+    }
+
+    fn with_stamps(&self, record: Record) -> Result<Record, BusError> {
+        let stamps =
+            self.stamps.decode(&record.stamps_json).map_err(|it| record.undecodable(it))?;
+        Ok(Record { stamps, ..record })
+    }
+
     /// Notifies [`commit_signal`](Self::commit_signal) after a successful commit of `scope`.
     fn signal_commit(&self, scope: &Scope) -> Result<(), BusError> {
         scope.enlist(Arc::new(CommitSignal(self.commit_signal.clone())))

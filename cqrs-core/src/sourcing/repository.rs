@@ -79,11 +79,12 @@ impl<A: Aggregate> Repository<A> {
         let Sourcing { backend, upcasters, .. } = Sourcing::of(self.events.scope().app())?;
         let scope = self.events.innermost()?.scope().clone();
         let mut root = Root::new(stream);
-        if A::SNAPSHOTS.is_enabled()
-            && let Some(cached) = backend
-                .snapshot(&scope, &root.stream)
-                .await?
-                .filter(|cached| (1..=last).contains(&cached.version))
+        let cached = match A::SNAPSHOTS.is_enabled() {
+            true => backend.snapshot(&scope, &root.stream).await?,
+            false => None,
+        };
+        root.snapshot_checksum = cached.as_ref().map_or(0, |cached| cached.checksum);
+        if let Some(cached) = cached.filter(|cached| (1..=last).contains(&cached.version))
             && let [record] = &backend.read(&scope, &root.stream, cached.version - 1, 1).await?[..]
             && let Some(state) = snapshot::restore(&cached, record.id, upcasters)
         {
@@ -130,12 +131,15 @@ impl<A: Aggregate> Repository<A> {
             .last()
             .and_then(|last| snapshot::take(root, last.id(), &sourcing.upcasters));
         if let Some(snapshot) = &due {
-            sourcing.backend.save_snapshot(&staged.scope, &root.stream, snapshot).await?;
+            sourcing
+                .backend
+                .save_snapshot(&staged.scope, &root.stream, snapshot, root.snapshot_checksum)
+                .await?;
         }
         staged.scope.release()?;
         root.saved_version = root.version();
         if let Some(snapshot) = due {
-            root.snapshot_version = snapshot.version;
+            (root.snapshot_version, root.snapshot_checksum) = (snapshot.version, snapshot.checksum);
         }
         root.unsaved.clear();
         Ok(())
@@ -180,7 +184,8 @@ impl<A: Aggregate> Repository<A> {
             .into_iter()
             .zip(&staged.causations)
             .map(|(event, causation)| (event, ids(causation)));
-        let records = Record::sequence(stream, expected, with_ids);
+        let records =
+            Record::sequence(stream, expected, with_ids, &sourcing.stamps.encode(&staged.stamps)?);
         if !sourcing.backend.append(scope, stream, expected, &records).await? {
             staged.scope.note_conflict();
             return Err(SaveError::VersionConflict(VersionConflict {
@@ -244,6 +249,7 @@ pub(crate) async fn append_without_publishing<A: Aggregate>(
         &stream,
         0,
         events.iter().map(with_ids).collect::<Result<Vec<_>, BusError>>()?,
+        &bytes::Bytes::new(),
     );
     let unit = ProjectionUnit::new(app, A::Event::__derived(), &CancellationToken::new());
     if !sourcing.backend.append(&unit.scope, &stream, 0, &records).await? {

@@ -9,20 +9,10 @@ use crate::bus::{
     raise_stored,
 };
 use crate::message::{
-    BusError, CausationChain, Event, Failure, MessageKind, MessageType, NewMessage, Payload, Stamps,
+    CausationChain, Event, Failure, MessageKind, MessageType, NewMessage, Payload, Stamps,
 };
 
 impl Events {
-    /// The events of the running handler, if that is nested in this one's. A repository that is lent
-    /// to a nested handler has to use that handler's savepoint, which holds the connection.
-    pub(crate) fn innermost(&self) -> Result<Self, BusError> {
-        self.scope().check_is_open()?;
-        let nested = Frame::with_current(|frame| {
-            frame.parent()?.scope.is_inside(self.scope()).then(|| Self::of(frame))
-        });
-        Ok(nested.flatten().unwrap_or_else(|| self.clone()))
-    }
-
     /// Raises `events` in a scope of their own, after the before-save subscribers of earlier events.
     /// Then it runs their own.
     pub(crate) async fn stage(
@@ -43,7 +33,7 @@ impl Events {
             scope.push(raise_stored(app, envelope)?)?;
         }
         commit::flush(&scope).await?;
-        Ok(StagedEvents { scope, causations })
+        Ok(StagedEvents { scope, causations, stamps: origin.stamps })
     }
 }
 
@@ -51,6 +41,8 @@ impl Events {
 pub(crate) struct StagedEvents {
     pub(crate) scope: ScopeGuard,
     pub(crate) causations: Vec<Arc<CausationChain>>,
+    /// The stamps of the handler that saves them.
+    pub(crate) stamps: Stamps,
 }
 
 /// A unit of work whose handlers may write, and may not send.
@@ -74,11 +66,12 @@ impl ProjectionUnit {
         &self,
         handler: &Arc<Handler>,
         payload: Payload,
+        stamps: Stamps,
     ) -> Result<(), Failure> {
         let Scope { ty, .. } = *self.scope;
         let causation = Arc::clone(&self.causation);
         let parent = self.scope.as_parent(Nesting::SharedSavepoint);
-        let mut frame = Frame::with_causation(self.scope.app(), ty, Stamps::new(), causation);
+        let mut frame = Frame::with_causation(self.scope.app(), ty, stamps, causation);
         frame.nest_in(parent);
         frame.role = Role::Projection;
         HandlerRun::new(handler, payload, frame.pooled(), None).await.map(drop)

@@ -1,4 +1,4 @@
-//! [`EventStore`], the view of the event store from outside a unit of work.
+//! [`EventStore`], which reads the event store from outside a unit of work.
 
 use std::collections::VecDeque;
 use std::fmt::{self, Display};
@@ -18,9 +18,9 @@ use crate::registry::{Need, Needs};
 /// How often [`EventStore::wait_for`] polls for the progress of a worker in another process.
 const POLL_BACKOFF: Backoff = Backoff::new(Duration::from_millis(4), Duration::from_millis(100));
 
-/// Reads committed events, and inspects, awaits and rebuilds projections.
+/// Reads committed events, rewrites streams, and inspects, awaits and rebuilds projections.
 ///
-/// Get it from [`App::event_store`](crate::App::event_store), or take it as a parameter. It is
+/// Get it from [`App::event_store`](crate::App::event_store), or take it as a parameter. It reads
 /// outside any unit of work, so it does not see a running handler's own saves.
 ///
 /// [`Aggregate`] has an example.
@@ -156,7 +156,7 @@ impl<E> StoredEvents<E> {
     /// Fails if the store cannot be read or the event cannot be decoded. The cursor then stays at
     /// that event.
     pub async fn next(&mut self) -> Result<Option<Stored<E>>, BusError> {
-        let Sourcing { backend, upcasters, .. } = Sourcing::of(&self.app)?;
+        let sourcing @ Sourcing { backend, .. } = Sourcing::of(&self.app)?;
         loop {
             if let Some(part) = self.parts.front() {
                 let event = (self.convert)(part)?;
@@ -164,7 +164,7 @@ impl<E> StoredEvents<E> {
                 return Ok(Some(event));
             }
             if let Some(record) = self.page.front() {
-                self.parts = upcasters.apply(record.clone())?.into();
+                self.parts = sourcing.open(record.clone())?.into();
                 self.page.pop_front();
                 continue;
             }

@@ -13,7 +13,9 @@ use crate::codec::{self, Limits};
 use crate::message::descriptor::Wire;
 use crate::message::probe::Routable;
 use crate::message::text::{clip, printable};
-use crate::message::{AnyBox, BoxError, BusError, ErrorKind, Event, MessageId, redact};
+use crate::message::{
+    AnyBox, BoxError, BusError, ErrorKind, Event, MessageId, Stamp, Stamps, redact,
+};
 
 /// How deeply an event's JSON may nest.
 const MAX_JSON_DEPTH: usize = 128;
@@ -46,7 +48,7 @@ pub struct RawEvent {
 }
 
 impl RawEvent {
-    const LIMITS: Limits = Limits { size: MAX_JSON_BYTES, depth: MAX_JSON_DEPTH };
+    pub(super) const LIMITS: Limits = Limits { size: MAX_JSON_BYTES, depth: MAX_JSON_DEPTH };
 
     /// Encodes an event, and checks that it can be decoded again. A stored event that cannot be
     /// decoded would break its stream permanently.
@@ -83,6 +85,12 @@ impl RawEvent {
     /// The event's JSON.
     pub fn json(&self) -> &[u8] {
         &self.json
+    }
+
+    /// Checks JSON that serde has not written. An upcaster that drops the event might never read it.
+    pub(super) fn check_is_storable(&self) -> Result<(), BoxError> {
+        Self::LIMITS.exceeded_by(&self.json).map_or(Ok(()), Err)?;
+        Ok(serde_json::from_slice::<serde::de::IgnoredAny>(&self.json).map(drop)?)
     }
 
     pub(super) fn is_named_as(&self, wire: &Wire) -> bool {
@@ -179,6 +187,16 @@ impl<E> Stored<E> {
     /// The id of the message whose handler saved the event.
     pub fn causation_id(&self) -> Option<MessageId> {
         self.record.causation_id
+    }
+
+    /// The stamps with `#[stamp(propagate, store)]` that the handler had which saved the event.
+    pub fn stamps(&self) -> &Stamps {
+        &self.record.stamps
+    }
+
+    /// The newest of [those stamps](Self::stamps) that has this type.
+    pub fn stamp<S: Stamp>(&self) -> Option<&S> {
+        self.stamps().get()
     }
 
     /// The event itself.

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::TestApp;
 use crate::message::RunInline;
 use crate::sourcing::append_without_publishing;
-use crate::{Aggregate, BoxError, BusError, Command, DispatchError, Event};
+use crate::{Aggregate, BoxError, BusError, Command, DispatchError, Event, IntoStamps};
 
 impl TestApp {
     /// Starts a test of an aggregate, from the past events of one new stream. The past events are
@@ -65,10 +65,15 @@ impl<A: Aggregate> Given<A> {
     ///
     /// Panics if the event store cannot be used, or if one of the given streams already has events.
     pub async fn when<C: Command>(self, command: C) -> Then<A, C> {
+        self.when_with(command, ()).await
+    }
+
+    /// Like [`when`](Self::when), with one stamp or a tuple of them.
+    pub async fn when_with<C: Command>(self, command: C, stamps: impl IntoStamps) -> Then<A, C> {
         for past in self.appends {
             past.await.unwrap_or_else(|error| panic!("cannot store the past: {error}"));
         }
-        let outcome = self.app.command_bus().dispatch_with(command, RunInline).await;
+        let outcome = self.app.command_bus().dispatch_with(command, (stamps, RunInline)).await;
         let read = async {
             let mut stream = self.app.event_store().read_stream::<A>(&self.id, self.version)?;
             let mut events = Vec::new();

@@ -51,6 +51,22 @@ impl InboxKey {
         digest(&[&self.id.to_string(), &self.transport, &self.handler])
     }
 
+    /// Inserts its row. False if that exists.
+    #[cfg(feature = "_sql")]
+    pub(super) async fn insert(
+        &self,
+        db: &mut dyn Connection,
+        retention: std::time::Duration,
+    ) -> sqlx::Result<bool> {
+        let insert = sql(format!("{} VALUES (?, ?, ?, ?, @now + ?)@if_new", Inbox::INSERT))
+            .bind(self.name())
+            .bind(self.id.to_string())
+            .bind(&*self.transport)
+            .bind(&*self.handler)
+            .bind(retention);
+        Ok(db.change(insert).await? == 1)
+    }
+
     /// The acknowledgement, if `transaction` can make it. Then the key needs no row.
     #[cfg(feature = "_sql")]
     fn acknowledged_by(&self, transaction: &Transaction) -> Option<&Arc<Acknowledgement>> {
@@ -125,14 +141,7 @@ impl Inbox {
     ) -> sqlx::Result<Vec<usize>> {
         let mut repeats = Vec::new();
         for index in indexes {
-            let key = &self.keys[index];
-            let insert = sql(format!("{} VALUES (?, ?, ?, ?, @now + ?)@if_new", Self::INSERT))
-                .bind(key.name())
-                .bind(key.id.to_string())
-                .bind(&*key.transport)
-                .bind(&*key.handler)
-                .bind(transaction.database.inbox_retention);
-            if db.change(insert).await? != 1 {
+            if !self.keys[index].insert(db, transaction.database.inbox_retention).await? {
                 repeats.push(index);
             }
         }

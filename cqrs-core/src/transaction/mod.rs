@@ -9,6 +9,9 @@ mod commit;
 #[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
 mod database;
 mod deduplication;
+#[cfg(feature = "_sql")]
+#[cfg_attr(docsrs, doc(cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))))]
+mod external;
 mod inbox;
 pub(crate) mod jobs;
 mod messages;
@@ -24,8 +27,11 @@ mod tx;
 #[cfg(feature = "_sql")]
 pub use self::{
     database::DatabaseOptions,
-    tx::{SqlDatabase, Tx},
+    external::{ExternalTransaction, Statement, Value},
+    tx::{ConnectionGuard, SqlDatabase, Tx},
 };
+#[cfg(all(feature = "_sql", feature = "sea-orm"))]
+pub use tx::SeaOrmSavepoint;
 
 pub(crate) use commit::Commit;
 #[cfg(feature = "_sql")]
@@ -33,6 +39,8 @@ pub(crate) use database::{
     AppDatabase, AppPool, Savepoint, Transaction, TxConnection, sync_warning,
 };
 pub(crate) use deduplication::DeduplicationHeader;
+#[cfg(feature = "_sql")]
+pub(crate) use external::Adapter;
 pub(crate) use inbox::{Acknowledgement, Inbox, InboxKey};
 pub(crate) use messages::OutboundMessage;
 #[cfg(not(feature = "_sql"))]

@@ -48,6 +48,7 @@ impl Savepoint {
         fn nest() -> Arc<Self>;
         fn release() -> Result<(), BusError>;
         fn rollback() -> ();
+        fn note_handler_error(&dyn std::any::Any) -> ();
         fn include_messages() -> ();
         fn require() -> ();
         fn includes_messages() -> bool;

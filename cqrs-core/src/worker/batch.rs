@@ -3,11 +3,14 @@
 use std::any::Any;
 use std::fmt;
 use std::ops::Index;
+use std::pin::pin;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::bus::{Body, Context, Handle, Injector, in_own_frame, mismatch};
+use crate::bus::{
+    Body, Context, Frame, Handle, Injector, Nesting, Scope, commit, in_own_frame, mismatch,
+};
 use crate::message::probe::SubscriberReturn;
 use crate::message::{
     BusError, DispatchError, Failure, HandlerError, MessageType, Outcome, Payload, Reply,
@@ -36,10 +39,12 @@ use crate::registry::Target;
 /// A worker hands over what it has when it has `batch_size` messages (100), when the first has waited
 /// for `batch_wait` (100 ms), or when it stops. A message that is dispatched directly is a batch of one.
 ///
-/// A batch is one unit of work. If the handler fails, all its messages fail.
+/// A batch is one unit of work. If the handler fails, all its messages fail. What the handler sends
+/// inherits no stamps, unless it is sent [on behalf of](Self::on_behalf_of) one message.
 pub struct Batch<M> {
     messages: Vec<(Arc<M>, Context)>,
     failures: Failures,
+    scope: Scope,
 }
 
 /// Each message's own failure, by its index in the batch.
@@ -73,6 +78,36 @@ impl<M> Batch<M> {
     /// If `index` is out of bounds.
     pub fn fail(&self, index: usize, error: impl HandlerError) {
         self.failures.lock()[index] = Some(DispatchError::Handler(error).erase());
+    }
+
+    /// Runs `work` as if it were the handler of one message. All that it sends, raises or saves has that
+    /// message as its cause, and inherits its stamps, such as the tenant.
+    ///
+    /// If `work` fails, its messages and its writes through `Tx` are undone, that message
+    /// [fails](Self::fail), and this gives `None`. For a message that has failed already, it is not run.
+    ///
+    /// # Panics
+    /// If `index` is out of bounds.
+    pub async fn on_behalf_of<T, E: HandlerError>(
+        &self,
+        index: usize,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Option<T> {
+        if self.failures.lock()[index].is_some() {
+            return None;
+        }
+        let context = self.context(index);
+        let (stamps, causation) = (context.stamps().clone(), Arc::clone(context.causation()));
+        let mut frame = Frame::with_causation(self.scope.app(), self.scope.ty, stamps, causation);
+        frame.nest_in(self.scope.as_parent(Nesting::Savepoint));
+        let outcome = async move {
+            let result = frame.run(pin!(work)).await;
+            let scope = frame.take_or_open_scope();
+            let output = result.map_err(|error| DispatchError::Handler(error).erase());
+            let output = output.inspect_err(|failure| scope.note_failure(failure))?;
+            commit::finish(scope, None, &[]).await.map(|()| output)
+        };
+        outcome.await.map_err(|failure| self.failures.lock()[index] = Some(failure)).ok()
     }
 }
 
@@ -138,7 +173,8 @@ where
         .into_iter()
         .map(|(message, context)| Ok((message.downcast().map_err(|_| mismatch())?, context)));
     let messages = typed.collect::<Result<_, BusError>>()?;
-    let batch = Batch { messages, failures: Arc::clone(&failures) };
+    let batch =
+        Batch { messages, failures: Arc::clone(&failures), scope: in_own_frame(Frame::scope) };
     H::call(batch, || injector).await?.into_outcome()?;
     let failure = if is_single { failures.lock()[0].take() } else { None };
     failure.map_or_else(|| Ok(Reply::new(())), Err)

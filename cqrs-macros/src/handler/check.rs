@@ -46,6 +46,10 @@ pub(super) fn options(kind: Kind, options: &Options, function: &Function, errors
             errors.add(first, "`retry_on_conflict` needs the command again for each try; take it by reference, with `&`");
         }
     }
+    if let Some(first) = options.implements.first().filter(|_| options.declared) {
+        let noun = kind.noun();
+        errors.add(first, format!("a declared message names its own traits; move this to its `#[{noun}(implements(..))]`"));
+    }
     if let (Some(blocking), Some(_)) = (&options.blocking, function.signature.asyncness) {
         errors.add(blocking, "`blocking` is for plain functions; remove it, or remove `async`");
     }

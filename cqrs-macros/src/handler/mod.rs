@@ -115,6 +115,8 @@ fn generate(
     // cause no further errors.
     let implementation = check::message_and_result(kind, function, owner)
         .filter(|_| !options.declared)
-        .map(|(message, result)| request::inferred(&core, kind, &message, &result));
+        .map(|(message, result)| {
+            request::inferred(&core, kind, &message, &result, options.implements)
+        });
     quote!(#implementation #registration)
 }

@@ -4,7 +4,7 @@
 
 use proc_macro2::{Group, TokenStream};
 use syn::parse::{Parse, ParseStream};
-use syn::{Attribute, Error, Expr, ExprLit, Ident, Lit, LitStr, Signature, Visibility};
+use syn::{Attribute, Error, Expr, ExprLit, Ident, Lit, LitStr, Path, Signature, Visibility};
 
 use super::Kind;
 use super::timing::{self, Timing};
@@ -70,6 +70,7 @@ impl Function {
 #[derive(Default)]
 pub(super) struct Options {
     pub(super) declared: bool,
+    pub(super) implements: Vec<Path>,
     pub(super) blocking: Option<Ident>,
     pub(super) bus: Option<LitStr>,
     pub(super) name: Option<LitStr>,
@@ -100,12 +101,12 @@ impl Options {
         let worker_options =
             [&RETRY_OPTIONS[..], &["concurrency", "batch_size", "batch_wait"]].concat();
         let known = &match kind {
-            Kind::Query => vec!["declared", "blocking", "bus", "timeout"],
+            Kind::Query => vec!["declared", "implements", "blocking", "bus", "timeout"],
             Kind::Failure => [&["name", "blocking", "timeout"][..], &RETRY_OPTIONS].concat(),
             Kind::Projection | Kind::Reset => vec!["name", "reset", "blocking"],
             Kind::Schedule => [&timing::OPTIONS[..], &["name", "blocking"]].concat(),
             Kind::Command => [
-                &["declared", "blocking", "bus", "retry_on_conflict", "timeout"][..],
+                &["declared", "implements", "blocking", "bus", "retry_on_conflict", "timeout"][..],
                 &worker_options,
             ]
             .concat(),
@@ -144,6 +145,7 @@ impl Options {
         match setting.name {
             name if timing::OPTIONS.contains(&name) => self.timing.set(setting)?,
             "declared" => self.declared = setting.flag()?,
+            "implements" => self.implements = setting.list()?,
             "blocking" => self.blocking = setting.flag()?.then(|| setting.ident.clone()),
             "bus" => self.bus = Some(setting.text()?),
             "name" => self.name = Some(setting.text()?),

@@ -18,14 +18,11 @@ pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
         Ok(())
     });
 
+    let views = super::views::views(&core, &traits);
     let description = quote! {
         &#core::__private::MessageType::event::<Self>(
             #core::__abilities!(Self),
-            const {
-                &[#(#core::__private::View::new::<dyn #traits>(const {
-                    &#core::__private::Cast(|event| ::core::option::Option::Some::<&dyn #traits>(event.downcast_ref::<Self>()?))
-                })),*]
-            },
+            #views,
         )
     };
     let generics = super::sendable(input);

@@ -4,6 +4,7 @@ pub(crate) mod event;
 mod redact;
 pub(crate) mod request;
 pub(crate) mod stamp;
+mod views;
 pub(crate) mod wire;
 
 use proc_macro2::TokenStream;

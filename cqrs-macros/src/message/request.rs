@@ -4,7 +4,7 @@
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::parse::Parse;
-use syn::{DeriveInput, Generics, Type};
+use syn::{DeriveInput, Generics, Path, Type};
 
 use crate::errors::Errors;
 use crate::handler::Kind;
@@ -18,6 +18,8 @@ struct Request {
     generics: Generics,
     output: TokenStream,
     error: TokenStream,
+    /// What the option `implements` names.
+    traits: Vec<Path>,
 }
 
 /// Generates a const argument that says whether `result` is a `Result`, even behind a type alias.
@@ -40,7 +42,13 @@ pub(crate) fn split(core: &Core, result: &Type) -> (TokenStream, TokenStream) {
 }
 
 /// Implements the trait for a handler's message, from the handler's return type.
-pub(crate) fn inferred(core: &Core, kind: Kind, message: &Type, result: &Type) -> TokenStream {
+pub(crate) fn inferred(
+    core: &Core,
+    kind: Kind,
+    message: &Type,
+    result: &Type,
+    traits: Vec<Path>,
+) -> TokenStream {
     let (output, error) = split(core, result);
     let implementation = implement(
         core,
@@ -50,6 +58,7 @@ pub(crate) fn inferred(core: &Core, kind: Kind, message: &Type, result: &Type) -
             generics: Generics::default(),
             output,
             error,
+            traits,
         },
     );
     quote! {
@@ -69,12 +78,23 @@ pub(crate) fn derive(kind: Kind, input: &DeriveInput, errors: &mut Errors) -> To
         generics: super::sendable(input),
         output: quote!(()),
         error: quote!(::core::convert::Infallible),
+        traits: Vec::new(),
     };
-    options::read_helpers(&input.attrs, kind.noun(), &["output", "error"], errors, |setting| {
-        let ty = setting.value("Type", Type::parse)?.into_token_stream();
-        *(if setting.name == "output" { &mut request.output } else { &mut request.error }) = ty;
-        Ok(())
-    });
+    options::read_helpers(
+        &input.attrs,
+        kind.noun(),
+        &["output", "error", "implements"],
+        errors,
+        |setting| {
+            if setting.name == "implements" {
+                request.traits.extend(setting.list::<Path>()?);
+                return Ok(());
+            }
+            let ty = setting.value("Type", Type::parse)?.into_token_stream();
+            *(if setting.name == "output" { &mut request.output } else { &mut request.error }) = ty;
+            Ok(())
+        },
+    );
     let implementation = implement(&core, &request);
     let hidden = hidden_trait(&core, kind, Span::call_site());
     let registration = input
@@ -96,7 +116,7 @@ pub(crate) fn hidden_trait(core: &Core, kind: Kind, span: Span) -> TokenStream {
 
 fn implement(
     core: &Core,
-    Request { kind, message, generics, output, error }: &Request,
+    Request { kind, message, generics, output, error, traits }: &Request,
 ) -> TokenStream {
     let span = near(message);
     let hidden = hidden_trait(core, *kind, span);
@@ -116,6 +136,10 @@ fn implement(
     let result = (*kind == Kind::Command && generics.params.is_empty()).then(
         || quote!(.with_result(<#output as #core::__private::JobResult<{ #has_result }>>::READ)),
     );
+    let views = (!traits.is_empty()).then(|| {
+        let views = super::views::views(core, traits);
+        quote!(.with_views(#views))
+    });
     quote_spanned! {span=>
         #[automatically_derived]
         impl #parameters #hidden for #message #bounds {
@@ -126,7 +150,7 @@ fn implement(
                 #core::__abilities!(Self),
                 #core::__error_view!(#error),
                 #core::__probe!(#output, JSON),
-            )#result;
+            )#result #views;
         }
         #check
     }

@@ -19,13 +19,29 @@ pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
     }
     let mut name = ty.unraw().to_string();
     let mut propagates = false;
-    options::read_helpers(&input.attrs, "stamp", &["name", "propagate"], errors, |setting| {
-        match setting.name {
-            "name" => name = setting.text()?.value(),
-            _ => propagates = setting.flag()?,
-        }
-        Ok(())
-    });
+    let mut store = None;
+    options::read_helpers(
+        &input.attrs,
+        "stamp",
+        &["name", "propagate", "store"],
+        errors,
+        |setting| {
+            match setting.name {
+                "name" => name = setting.text()?.value(),
+                "store" => store = setting.flag()?.then(|| setting.ident.clone()),
+                _ => propagates = setting.flag()?,
+            }
+            Ok(())
+        },
+    );
+    if let Some(option) = store.as_ref().filter(|_| !propagates) {
+        errors.add(option, "only a stamp that propagates reaches the events that a handler saves; write `#[stamp(propagate, store)]`");
+    }
+    let is_stored = store.is_some();
+    let serde = match is_stored {
+        true => quote!(<#ty as #core::__private::StoredStamp>::SERDE),
+        false => quote!(#core::__probe!(Self, SERDE)),
+    };
     let registration = core.register(ty, quote!(Stamp(<#ty as #core::Stamp>::__DERIVED)));
     quote! {
         #[automatically_derived]
@@ -34,7 +50,8 @@ pub(crate) fn derive(input: &DeriveInput, errors: &mut Errors) -> TokenStream {
                 key: #core::__private::TypeKey::of::<Self>(),
                 name: #name,
                 propagates: #propagates,
-                serde: #core::__probe!(Self, SERDE),
+                is_stored: #is_stored,
+                serde: #serde,
             };
         }
         #registration

@@ -2,6 +2,7 @@
 
 mod allocations;
 mod cycles;
+mod declared_traits;
 mod deduplication;
 mod domain_events;
 mod events;
@@ -10,6 +11,7 @@ mod imports;
 mod message_keys;
 mod middleware;
 mod routing;
+mod stamps;
 mod tower;
 mod unit_of_work;
 mod unit_of_work_model;

@@ -107,3 +107,40 @@ fn an_event_that_only_a_projection_knows_is_said_to_go_unheard() {
     assert_has(ended.err, &["`Deposited` has no subscriber", "what an aggregate saves"]);
     assert_eq!(Shop::new().run("dispatch Pinged").err, "");
 }
+
+#[tokio::test]
+async fn stamps_are_given_as_json_or_as_text() {
+    let file = QueueFile::new();
+    let shop = Shop::ledger(&file.dsn("mode=rwc")).with("MODULE", "tenants");
+    for (stamps, seen) in [
+        ("--stamp Tenant=acme", r#"Some(Tenant("acme")) None false"#),
+        ("--stamp Tenant=007 --stamp FairnessKey=a", r#"Some(Tenant("007")) None true"#),
+        (
+            r#"--stamp Tenant="a=b" --stamp User={"id":7}"#,
+            r#"Some(Tenant("a=b")) Some(User { id: 7 }) false"#,
+        ),
+    ] {
+        assert_eq!(shop.json(&format!("dispatch WhoAmI {stamps}"))["output"], seen);
+    }
+    for (stamp, cause) in [
+        ("Tenant", "write `--stamp NAME=VALUE`"),
+        ("Tenant=", "is empty"),
+        ("Tenent=acme", "`Tenant`"),
+        ("User={}", "is not a `User`: missing field `id`"),
+        ("Tenant=\"acme", "is not a `Tenant`"),
+    ] {
+        let ended = shop.run(&format!("dispatch WhoAmI --stamp {stamp}"));
+        assert_eq!(ended.code, Some(2), "{stamp}");
+        assert_has(ended.err, &[cause]);
+    }
+
+    shop.run_with_input("dispatch Record --file - --stamp Tenant=acme", "1\n2");
+    let stamped = "SELECT count(*) FROM cqrs_messages WHERE headers LIKE '%acme%'";
+    let stamped: i64 =
+        sqlx::query_scalar(stamped).fetch_one(&mut file.connect().await).await.unwrap();
+    assert_eq!(stamped, 2);
+    assert_has(shop.ok("setup-transports --print"), &["cqrs_event_stamps"]);
+    assert!(
+        !Shop::ledger(&file.dsn("")).ok("setup-transports --print").contains("cqrs_event_stamps")
+    );
+}

@@ -150,3 +150,18 @@ async fn remove_asks_first_unless_forced() {
         );
     }
 }
+
+#[tokio::test]
+async fn older_than_selects_by_the_last_failure() {
+    for store in STORES {
+        let (shop, ids) = failed(store).await;
+        // Moves one failure to 1970.
+        let backdate =
+            r#"UPDATE cqrs_messages SET headers = replace(headers, 'at\":1', 'at\":1,\"was\":1')"#;
+        shop.file.execute(&format!("{backdate} WHERE headers LIKE '%{}%'", ids[1])).await;
+        assert_eq!(shop.json("failed show --older-than 30d")["messages"][0]["id"], ids[1]);
+        assert_has(shop.run("failed remove --older-than 30 --force").err, &["needs a unit"]);
+        assert_eq!(shop.json("failed remove --older-than 30d --force")["removed"], 1);
+        assert_eq!(shop.json("failed show")["total"], 3);
+    }
+}

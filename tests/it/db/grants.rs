@@ -30,8 +30,10 @@ async fn the_documented_grants_are_enough() {
         _ => (format!("{user}@'127.0.0.1'"), "IDENTIFIED BY"),
     };
     db.execute(&format!("CREATE USER {name} {password} 'test-secret'")).await;
-    let (for_workflows, mut for_the_rest): (Vec<_>, Vec<_>) =
-        documented().into_iter().partition(|(_, tables)| tables[0].starts_with("cqrs_workflow_"));
+    let (for_later_features, mut for_the_rest): (Vec<_>, Vec<_>) =
+        documented().into_iter().partition(|(_, tables)| {
+            tables[0].starts_with("cqrs_workflow_") || tables[0] == "cqrs_event_stamps"
+        });
     for_the_rest.push(("ALL", vec!["effects", "balances"]));
     grant(&db, for_the_rest, &name).await;
 
@@ -58,17 +60,24 @@ async fn the_documented_grants_are_enough() {
     assert_eq!(db.count("effects WHERE n IN (-1, 3)").await, 4);
 
     db.execute("DELETE FROM effects").await;
-    db.shop("doctrine://default").with("TRIPS", "1").ok("setup-transports");
-    grant(&db, for_workflows, &name).await;
+    db.shop("doctrine://default")
+        .with("TRIPS", "1")
+        .with("MODULE", "tenants")
+        .ok("setup-transports");
+    grant(&db, for_later_features, &name).await;
     let shop = Shop::ledger(&dsn)
         .with("CQRS_TRANSPORT", "doctrine://default?auto_setup=false")
-        .with("TRIPS", "1");
+        .with("TRIPS", "1")
+        .with("MODULE", "tenants");
+    shop.ok("dispatch Deposit [1,5] --stamp Tenant=acme");
     shop.ok(r#"dispatch Trip {"id":7,"card":"4242"}"#);
     shop.ok("dispatch Confirm 7");
     let _worker = shop.start("consume");
     until(|| shop.json("workflows show trip 7")["state"] == "failed");
     db.until_count("effects", |count| count >= 8).await;
     assert_eq!(db.effects().await, [-2, -1, 1, 2, 3, 4, 5, 100]);
+    db.until_count("balances WHERE total = 15", |count| count == 1).await;
+    assert_eq!(db.count("cqrs_event_stamps").await, 1);
     for command in ["workflows list", "check"] {
         shop.ok(command);
     }

@@ -27,6 +27,39 @@ fn note(_: Note, trace: &Trace) {
     trace.note("noted");
 }
 
+#[as_message(transport = "async")]
+#[derive(Serialize, Deserialize)]
+struct RecordOnConnection;
+
+/// Waits with the driver's connection in hand, on which the toolkit sees no statement.
+#[command_handler(max_retries = 0)]
+async fn record_on_connection(
+    _: RecordOnConnection,
+    tx: Tx<Db>,
+    trace: &Trace,
+) -> anyhow::Result<()> {
+    let mut connection = tx.connection().await?;
+    trace.note("lent");
+    trace.wait_for("cut").await;
+    let insert = sqlx::query("INSERT INTO effects VALUES (0)").execute(&mut *connection).await;
+    Ok(insert.map(drop).inspect_err(|_| trace.note("error"))?)
+}
+
+async fn a_lent_connection_that_breaks_fails_no_message() {
+    let db = TestDb::new().await;
+    let way = Proxied::new(&db);
+    let builder = builder!().transport("async", "in-memory://");
+    let (app, trace) = traced(builder.database(Pool::<Db>::connect_lazy(&way.dsn).unwrap()));
+    app.command_bus().dispatch(RecordOnConnection).await.unwrap();
+    tokio::spawn(app.worker().signals([]).run());
+    trace.wait_for("lent").await;
+    way.proxy.refuse(true);
+    trace.note("cut");
+    trace.wait_for("error").await;
+    way.proxy.refuse(false);
+    until_recorded(&app, &db, 1).await;
+}
+
 async fn failed(app: &App) -> u64 {
     app.transport("async").unwrap().counts().await.unwrap().failed
 }
@@ -188,6 +221,7 @@ async fn a_silent_database_fails_health_but_not_liveness_and_does_not_delay_a_st
 }
 
 cases![
+    a_lent_connection_that_breaks_fails_no_message,
     no_message_fails_while_the_database_is_away_and_other_transports_go_on,
     connections_to_a_server_that_has_turned_read_only_are_replaced,
     a_worker_and_a_sender_replace_connections_that_have_gone_silent,

@@ -8,6 +8,7 @@ mod scenarios_and_wiring;
 mod on_sqlite {
     use crate::db::sqlite::fixture::*;
 
+    mod customers;
     mod event_store;
     mod foreign_events;
     mod loading;
@@ -20,6 +21,7 @@ mod on_sqlite {
 mod on_postgres {
     use crate::db::postgres::fixture::*;
 
+    mod customers;
     mod event_store;
     mod foreign_events;
     mod loading;
@@ -32,6 +34,7 @@ mod on_postgres {
 mod on_mysql {
     use crate::db::mysql::fixture::*;
 
+    mod customers;
     mod event_store;
     mod foreign_events;
     mod loading;
@@ -47,7 +50,10 @@ mod in_memory {
 
     use crate::support::*;
 
+    mod customers;
     mod event_store;
+
+    const KIND: &str = "memory";
 
     /// Stands in for the fixture in `db/fixture.rs`, with the events in memory.
     struct TestDb;

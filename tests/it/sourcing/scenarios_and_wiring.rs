@@ -96,6 +96,32 @@ async fn a_scenario_runs_the_real_handler_and_a_drain_runs_the_projections() {
 }
 
 #[tokio::test]
+async fn a_scenario_takes_stamps() {
+    #[derive(Stamp)]
+    struct Signed;
+
+    struct NeedsSignature;
+
+    impl Middleware for NeedsSignature {
+        async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
+            match envelope.message::<Withdraw>().is_some()
+                && envelope.stamps().get::<Signed>().is_none()
+            {
+                true => Err(DispatchError::refused("not signed")),
+                false => next.run(envelope).await,
+            }
+        }
+    }
+
+    let given = || {
+        let builder = only(&["bank"]).provide(Trace::default()).middleware(NeedsSignature);
+        TestApp::new(builder).unwrap().given::<Account>("own", [In(5)])
+    };
+    given().when(Withdraw(2)).await.then_error("not signed");
+    given().when_with(Withdraw(2), Signed).await.then([Out(2), Out(1)]);
+}
+
+#[tokio::test]
 async fn a_scenario_that_fails_shows_the_difference() {
     let withdraw = |amount| bank().0.given::<Account>("own", [In(5)]).when(Withdraw(amount));
     let (one, two, three, four) = tokio::join!(withdraw(2), withdraw(2), withdraw(9), withdraw(9));

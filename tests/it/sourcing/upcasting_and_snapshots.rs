@@ -230,7 +230,33 @@ async fn a_snapshot_that_is_outdated_or_corrupt_gives_way_to_a_replay() {
     );
 }
 
+async fn events_that_upcasters_split_or_drop_are_rewritten_as_json() {
+    use first::Changed::{Added, AddedPair, Viewed};
+    let db = TestDb::new().await;
+    let old = first::Add(vec![Added(1), AddedPair(2, 3), Viewed]);
+    version(&db, &["first"]).0.command_bus().dispatch(old).await.unwrap();
+    let app = version(&db, &["third", "upcasters"]).0;
+    let store = app.event_store();
+    let replace = |item| {
+        move |event: Stored<third::Added>| (event.item == item).then_some(third::Added { item: 9 })
+    };
+    let refused = store.rewrite_stream::<third::Cart>(1, replace(2)).await.unwrap_err();
+    assert_has(refused, &["event 2 of", "use `rewrite_stream_json`"]);
+    assert_eq!(store.rewrite_stream::<third::Cart>(1, replace(1)).await.unwrap(), 1);
+
+    let mut seen = Vec::new();
+    let rewritten = store.rewrite_stream_json::<third::Cart>(1, |event| {
+        seen.push(format!("{} {}", event.name(), event.schema_version()));
+        (event.version() == 2).then(|| r#"{"AddedPair":[8,3]}"#.to_owned())
+    });
+    assert_eq!(rewritten.await.unwrap(), 1);
+    assert_eq!(seen, ["cart 3", "basket 1", "basket 1"]);
+    let cart = app.command_bus().dispatch(third::Add(Vec::new())).await.unwrap();
+    assert_eq!(cart, "3 Cart { items: [9, 8, 3] }");
+}
+
 cases![
+    events_that_upcasters_split_or_drop_are_rewritten_as_json,
     upcasters_split_drop_and_rename_and_the_version_follows_the_stored_count,
     an_event_that_nothing_can_decode_is_an_error_that_names_its_place,
     an_upcasters_error_hides_the_values_of_an_event_with_redacted_fields,

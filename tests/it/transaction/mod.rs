@@ -2,8 +2,14 @@
 //!
 //! A file that the `on_*` modules list is compiled once for each database.
 
+#[cfg(feature = "sea-orm")]
+#[path = "../../ledger/effect.rs"]
+mod effect;
+mod own_transactions;
 #[cfg(feature = "postgres")]
 mod postgres_isolation_levels;
+#[cfg(feature = "postgres")]
+mod row_level_security;
 
 #[path = "."]
 mod on_sqlite {
@@ -12,6 +18,12 @@ mod on_sqlite {
     mod commit_and_rollback;
     mod crash_recovery;
     mod inbox;
+    #[cfg(feature = "sea-orm")]
+    mod kills;
+    mod lent_connection;
+    mod on_behalf;
+    #[cfg(feature = "sea-orm")]
+    mod orm;
     mod outbox;
 }
 
@@ -23,6 +35,11 @@ mod on_postgres {
     mod commit_and_rollback;
     mod crash_recovery;
     mod inbox;
+    pub mod kills;
+    mod lent_connection;
+    mod on_behalf;
+    #[cfg(feature = "sea-orm")]
+    mod orm;
     mod outbox;
 }
 
@@ -34,5 +51,20 @@ mod on_mysql {
     mod commit_and_rollback;
     mod crash_recovery;
     mod inbox;
+    #[cfg(feature = "sea-orm")]
+    mod kills;
+    mod lent_connection;
+    #[cfg(feature = "sea-orm")]
+    mod orm;
     mod outbox;
+}
+
+/// Unlike `on_postgres`, this is not run again behind PgBouncer, since tokio-postgres names its statements.
+#[cfg(feature = "postgres")]
+#[path = "."]
+mod with_tokio_postgres {
+    use super::on_postgres::kills;
+    use crate::db::postgres::fixture::*;
+
+    mod other_driver;
 }

@@ -51,6 +51,22 @@ async fn lock(Lock(rows, meeting): &Lock, tx: Tx<Db>) -> Result<(), String> {
     Ok(())
 }
 
+/// Like `Lock`, on the driver's connection, where only the handler's error tells of the deadlock.
+#[derive(Command)]
+#[command(error = anyhow::Error)]
+struct LockOnConnection([i64; 2], Meeting);
+
+#[command_handler(declared, retry_on_conflict = 3)]
+async fn lock_on_connection(command: &LockOnConnection, tx: Tx<Db>) -> anyhow::Result<()> {
+    let mut connection = tx.connection().await?;
+    for row in command.0 {
+        let lock = sqlx::query("SELECT n FROM effects WHERE n = $1 FOR UPDATE").bind(row);
+        anyhow::Context::context(lock.execute(&mut *connection).await, "cannot lock")?;
+        command.1.wait().await;
+    }
+    Ok(())
+}
+
 async fn a_serialization_failure_at_the_commit_is_a_conflict() {
     let db = TestDb::new().await;
     let (app, _) = db.app(builder!());
@@ -68,6 +84,10 @@ async fn a_deadlock_in_the_handlers_own_statement_is_a_conflict() {
         [Lock([1, 2], one), Lock([2, 1], two)].map(|lock| app.command_bus().dispatch(lock)),
     );
     assert!(both.await.iter().all(Result::is_ok));
+    let [one, two] = Meeting::of();
+    let locks = [LockOnConnection([1, 2], one), LockOnConnection([2, 1], two)];
+    let both = join_all(locks.map(|lock| app.command_bus().dispatch(lock)));
+    both.await.into_iter().for_each(Result::unwrap);
 }
 
 #[as_message(transport = "async", deduplicate = 0)]

@@ -17,6 +17,7 @@ use crate::message::text::{is_under, nearest};
 use crate::message::{MessageKind, MessageType};
 use crate::registry::spec::UpcasterSpec;
 use crate::registry::{Needs, Site, Target};
+use crate::sourcing::StoredStampTypes;
 use crate::workflows::definition::WorkflowSpec;
 
 /// A message type that the program has registered, handles or sends.
@@ -46,6 +47,7 @@ pub(crate) struct Catalog {
     pub(crate) messages: Vec<MessageInfo>,
     /// The stamps that can be serialized, by name.
     pub(crate) stamps: HashMap<&'static str, &'static StampType>,
+    pub(crate) stored_stamps: StoredStampTypes,
     /// The app's stamps that propagate, and cannot be written to a queue.
     pub(crate) local_stamps: Vec<(Site, &'static StampType)>,
     /// Maps a handler's name to its stored name, where the two differ. See
@@ -153,6 +155,7 @@ impl Catalog {
         // The included stamps come last, so that they win if an excluded stamp has the same name.
         stamps.sort_by_key(|(site, _)| includes(*site));
         check_stamps(stamps.iter().filter(|(site, _)| includes(*site)), faults);
+        let stored = stamps.iter().filter(|(site, stamp)| includes(*site) && stamp.is_stored);
         let portable = stamps.iter().filter(|(_, stamp)| stamp.serde.is_some());
         Self {
             projections: handlers
@@ -166,6 +169,7 @@ impl Catalog {
             handlers,
             messages,
             stamps: portable.map(|(_, stamp)| (stamp.name, *stamp)).collect(),
+            stored_stamps: StoredStampTypes(stored.map(|(_, stamp)| *stamp).collect()),
             local_stamps: stamps
                 .iter()
                 .filter(|(site, stamp)| includes(*site) && stamp.is_lost_in_queues())

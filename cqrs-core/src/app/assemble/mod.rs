@@ -64,6 +64,7 @@ pub(super) fn assemble(
         &mut faults,
     );
     let plan = StoragePlan::new(&builder, &catalog, &mut faults);
+    storage::check_inboxes(&builder, &catalog, &plan, &mut faults);
     if is_test_mode && !plan.has_database() {
         catalog.remove_projections_with_tx();
     }

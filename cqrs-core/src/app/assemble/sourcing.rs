@@ -46,6 +46,7 @@ pub(super) fn assemble(
     Sourcing {
         backend,
         upcasters,
+        stamps: catalog.stored_stamps.clone(),
         projections: projections.into_values().map(Arc::new).collect(),
         aggregates,
         commit_signal: watch::Sender::new(()),

@@ -10,7 +10,9 @@ use super::catalog::Catalog;
 use super::sourcing::needs_store;
 use crate::app::AppBuilder;
 use crate::app::error::Faults;
-use crate::registry::{Needs, Site};
+#[cfg(feature = "_sql")]
+use crate::db::Schema;
+use crate::registry::{Need, Needs, Site};
 #[cfg(feature = "_sql")]
 use crate::sourcing::backend::SqlBackend;
 use crate::sourcing::backend::{EventStoreBackend, MemoryBackend};
@@ -30,6 +32,8 @@ pub(super) struct StoragePlan {
     store_needed_at: Option<Site>,
     /// Whether the event store may be in memory if the app has no database.
     may_use_memory: bool,
+    #[cfg(feature = "_sql")]
+    stores_stamps: bool,
 }
 
 /// The stores that an app ends up with.
@@ -56,6 +60,23 @@ pub(super) fn dependents<'a>(
             .iter()
             .map(|service| (service.site, "a service's constructor".to_owned(), &service.needs)),
     )
+}
+
+/// Reports each `Inbox` parameter in an app without a database.
+pub(super) fn check_inboxes(
+    builder: &AppBuilder,
+    catalog: &Catalog,
+    plan: &StoragePlan,
+    faults: &mut Faults,
+) {
+    for (site, who, needs) in dependents(builder, catalog).filter(|_| !plan.has_database()) {
+        if needs.all.iter().any(|need| matches!(need, Need::Inbox)) {
+            faults.add_missing(
+                site,
+                format!("{who} takes `Inbox`, and the app has no database; add `.database(pool)`, with a sqlx pool on the same one"),
+            );
+        }
+    }
 }
 
 impl StoragePlan {
@@ -86,6 +107,7 @@ impl StoragePlan {
                 options: builder.databases.options,
                 store_needed_at,
                 may_use_memory,
+                stores_stamps: !catalog.stored_stamps.0.is_empty(),
             }
         };
         #[cfg(not(feature = "_sql"))]
@@ -127,13 +149,14 @@ impl StoragePlan {
         let shared_state = chosen.and_then(Endpoint::shared_state).or_else(first);
         #[cfg(feature = "_sql")]
         if let Some(pool) = self.database {
-            let database = Arc::new(AppDatabase::new(
-                pool,
-                self.options,
-                transports,
-                self.store_needed_at.is_some(),
-                namespace,
-            ));
+            let event_tables = match (self.store_needed_at, self.stores_stamps) {
+                (None, _) => &[],
+                (Some(_), false) => &Schema::EVENT_STORE[..3],
+                (Some(_), true) => &Schema::EVENT_STORE[..],
+            };
+            let has_stamps = self.stores_stamps;
+            let database =
+                Arc::new(AppDatabase::new(pool, self.options, transports, event_tables, namespace));
             let is_in_database = chosen.is_none_or(|transport| {
                 transport.queue.iter().any(|queue| database.local_queue(queue).is_some())
             });
@@ -146,7 +169,7 @@ impl StoragePlan {
                 event_store: database
                     .events
                     .clone()
-                    .map(|events| Arc::new(SqlBackend(events)) as _),
+                    .map(|database| Arc::new(SqlBackend { database, has_stamps }) as _),
                 job_database: Some(Arc::clone(&database)),
                 database: Some(database),
             };

@@ -44,7 +44,7 @@ pub(crate) async fn finish(
 }
 
 /// Commits a scope that a call has opened, or hands it to the unit of work that it joins.
-pub(super) async fn close(scope: ScopeGuard) -> Result<(), Failure> {
+pub(crate) async fn close(scope: ScopeGuard) -> Result<(), Failure> {
     if scope.is_root() { finish(scope, None, &[]).await } else { Ok(scope.release()?) }
 }
 

@@ -94,7 +94,7 @@ impl<'a> WorkerDelivery<'a> {
         &self,
         handler: &Arc<Handler>,
         payload: Payload,
-        frame: Pooled<Frame>,
+        mut frame: Pooled<Frame>,
         after: &AfterCommit,
     ) -> Outcome {
         if handler.batch.is_some() && self.step.is_none() {
@@ -108,6 +108,7 @@ impl<'a> WorkerDelivery<'a> {
             };
             return self.control.join_batch(handler, member, after).await.map(Reply::new);
         }
+        *frame.delivered_to = Some(Arc::clone(handler));
         let permit = self.control.acquire(handler).await;
         hold_while_blocking(handler, &permit, &frame)?;
         if let Some(step) = self.step.clone() {
@@ -156,11 +157,7 @@ pub(crate) fn enlist_inbox(
         return Ok(None);
     }
     let mut keys = keys(frame);
-    for key in &mut keys {
-        if let Some(queue) = frame.app.transport(&key.transport).and_then(|it| it.queue.as_ref()) {
-            key.transport = queue.stored_name();
-        }
-    }
+    keys.iter_mut().for_each(|key| frame.app.use_stored_transport_name(key));
     let inbox = Arc::new(Inbox::new(keys));
     frame.scope().enlist(Arc::clone(&inbox) as _)?;
     Ok(Some(inbox))

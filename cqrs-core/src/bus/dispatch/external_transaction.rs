@@ -1,4 +1,4 @@
-//! `dispatch_in` and `publish_in`: queue a message in a transaction that the user has begun.
+//! Queues a message in a transaction that the user has begun.
 
 use std::sync::Arc;
 
@@ -6,30 +6,56 @@ use super::Answer;
 use super::pipeline::Pipeline;
 use crate::bus::outbound::routing::Route;
 use crate::bus::unit_of_work::{CommitStep, Nesting, Origin, Ready};
-use crate::bus::wiring::{AppInner, BusRef};
+use crate::bus::wiring::{AppInner, BusRef, ResolvedBus};
+use crate::db::Connection;
 use crate::message::{
-    BusError, Envelope, ErrorKind, MessageKind, MessageType, NewMessage, Payload, Phase,
+    BusError, DispatchError, Envelope, ErrorKind, MessageKind, MessageType, NewMessage, Payload,
+    Phase,
 };
-use crate::transaction::SqlDatabase;
 use crate::transaction::jobs::JobChange;
+use crate::transaction::{Adapter, AppDatabase, ExternalTransaction, SqlDatabase};
 
 fn refusal(kind: ErrorKind, ty: &MessageType, why: &str) -> BusError {
     BusError::new(kind, format!("`{}` cannot be queued in your own transaction: {why}", ty.name()))
 }
 
-/// Takes the message through its bus up to its transports, and writes its packets on `connection`.
-pub(crate) async fn send<DB: SqlDatabase>(
+pub(crate) async fn send_in<DB: SqlDatabase>(
     bus: BusRef,
     connection: &mut DB::Connection,
     message: NewMessage,
 ) -> Answer {
     let bus = bus.resolve()?;
+    let database = bus.app.database.as_ref().filter(|database| database.has_driver::<DB>());
+    let why = "the app has no such database; add `.database(pool)`";
+    let database = database.ok_or_else(|| refusal(ErrorKind::Misuse, message.ty, why))?;
+    send(&bus, database, connection, message).await
+}
+
+pub(crate) async fn send_through(
+    bus: BusRef,
+    transaction: impl ExternalTransaction,
+    message: NewMessage,
+) -> Answer {
+    let (bus, ty) = (bus.resolve()?, message.ty);
+    let why = "the app has no database; add `.database(pool)`, with a sqlx pool on the same one";
+    let database = bus.app.database.as_ref().ok_or_else(|| refusal(ErrorKind::Misuse, ty, why))?;
+    let mut connection = Adapter::new(transaction, database.dialect());
+    send(&bus, database, &mut connection, message).await.map_err(|failure| match failure {
+        DispatchError::Bus(error) => {
+            connection.explain(&format!("cannot queue `{}`", ty.name()), error).into()
+        }
+        other => other,
+    })
+}
+
+/// Takes the message through its bus up to its transports, and writes its packets on `connection`.
+async fn send(
+    bus: &ResolvedBus,
+    database: &AppDatabase,
+    connection: &mut dyn Connection,
+    message: NewMessage,
+) -> Answer {
     let (app, ty) = (&bus.app, message.ty);
-    let Some(database) = app.database.as_ref().filter(|database| database.has_driver::<DB>())
-    else {
-        let why = "the app has no such database; add `.database(pool)`";
-        return Err(refusal(ErrorKind::Misuse, ty, why).into());
-    };
     let event = match &message.payload {
         Payload::Shared(event) => Some(Arc::clone(event)),
         _ => None,

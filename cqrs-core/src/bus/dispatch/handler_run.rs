@@ -49,8 +49,11 @@ impl<'a> Stage<'a> {
         context: &mut Context<'_>,
     ) {
         let Poll::Ready(outcome) = poll else { return };
+        let Some(scope) = frame.take_scope() else { return };
         // After a failure, dropping the scope rolls it back.
-        let (Some(scope), Ok(_)) = (frame.take_scope(), outcome) else { return };
+        if let Err(failure) = outcome {
+            return scope.note_failure(failure);
+        }
         if let Some(after) = after
             && let Some(follow_ups) = commit::commit_if_trivial(&scope)
         {

@@ -8,7 +8,7 @@ use crate::bus::unit_of_work::{Deferred, Effects, Origin};
 use crate::bus::wiring::{BusRef, ResolvedBus};
 use crate::future::PooledFuture;
 use crate::message::trace_context::Caller;
-use crate::message::{Event, Failure, Link, NewMessage, Payload, Reply};
+use crate::message::{Event, Failure, Link, NewMessage, Payload, Reply, Stamps};
 
 /// Publishes one event. `answer` makes the result from the reply and the event's causation link.
 pub(crate) async fn send<T>(
@@ -42,13 +42,15 @@ pub(crate) fn send_now(bus: BusRef, event: NewMessage) -> PooledFuture {
 pub(crate) async fn send_all(
     bus: &ResolvedBus,
     events: Vec<Arc<dyn Event>>,
+    stamps: Stamps,
     caller: Option<Caller>,
 ) -> Result<(), Failure> {
     let Some(ty) = events.first().map(|event| event.__type()) else { return Ok(()) };
     let (sender, parent) = Origin::current(&bus.app);
     let (origin, group) = sender.open_group(&bus.app, ty, parent.as_ref())?;
     for event in events {
-        let event = NewMessage { caller, ..NewMessage::new(ty, Payload::Shared(event)) };
+        let event =
+            NewMessage { ty, payload: Payload::Shared(event), stamps: stamps.clone(), caller };
         group.push(defer(&bus.app, origin.envelope(&bus.app, bus.index, event, true)?)?)?;
     }
     let Some(cause) = origin.cause.filter(|_| group.is_root()) else { return Ok(group.release()?) };

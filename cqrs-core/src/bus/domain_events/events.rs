@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{RecordsEvents, defer};
-use crate::bus::unit_of_work::{Frame, Origin, Scope};
+use crate::bus::unit_of_work::{Frame, Origin, Role, Scope};
 use crate::bus::wiring::{Inject, Injector};
 use crate::message::{BoxError, BusError, Event, IntoStamps, MessageKind, MessageType, NewMessage};
 use crate::registry::{Need, Needs};
@@ -93,8 +93,27 @@ impl Events {
         &self.1
     }
 
+    /// The events of the running handler, if that is nested in this one's. A repository that is lent
+    /// to a nested handler has to use that handler's savepoint, which holds the connection.
+    pub(crate) fn innermost(&self) -> Result<Self, BusError> {
+        self.scope().check_is_open()?;
+        let nested = Frame::with_current(|frame| {
+            frame.parent()?.scope.is_inside(self.scope()).then(|| Self::of(frame))
+        });
+        Ok(nested.flatten().unwrap_or_else(|| self.clone()))
+    }
+
     #[inline(never)]
     fn add(&self, message: NewMessage) -> Result<(), BusError> {
+        match self.origin().role {
+            // Inside `Batch::on_behalf_of`, the event is that message's.
+            Role::Batch => self.innermost()?.add_here(message),
+            _ => self.add_here(message),
+        }
+    }
+
+    #[inline(always)]
+    fn add_here(&self, message: NewMessage) -> Result<(), BusError> {
         let app = self.scope().app();
         let bus_index = match message.ty.kind {
             MessageKind::Event => MessageKind::Event as usize,

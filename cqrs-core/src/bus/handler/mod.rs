@@ -7,9 +7,13 @@
 pub(super) mod adapter;
 mod constructors;
 mod context;
+#[cfg(feature = "_sql")]
+mod inbox;
 mod invoke;
 pub(super) mod parameters;
 
 pub use context::Context;
+#[cfg(feature = "_sql")]
+pub use inbox::Inbox;
 
 pub(crate) use invoke::in_own_frame;

@@ -8,9 +8,7 @@ use std::sync::Arc;
 use super::{Dispatching, Receipt};
 use crate::bus::dispatch::{When, publish, request};
 use crate::bus::wiring::{BusRef, Inject, Injector};
-use crate::message::{
-    BoxError, Command, Event, IntoStamps, MessageKind, NewMessage, Payload, Query, Stamps,
-};
+use crate::message::{BoxError, Command, Event, IntoStamps, MessageKind, Payload, Query, Stamps};
 
 /// Sends each command to its one handler, or to its transports.
 ///
@@ -69,7 +67,7 @@ impl CommandBus {
         command: C,
         stamps: impl IntoStamps,
     ) -> Dispatching<Receipt<C::Output>, C::Error, C> {
-        let (bus, message) = (self.0.for_dispatch(), NewMessage::command(command, stamps));
+        let (bus, message) = (self.0.for_dispatch(), self.0.command(command, stamps));
         Dispatching::new(async move {
             Receipt::new(request::send(bus.resolve()?, message, When::Now).await?)
         })
@@ -83,7 +81,18 @@ impl CommandBus {
         &self,
         commands: impl IntoIterator<Item = C>,
     ) -> Dispatching<Vec<C::Output>, C::Error> {
+        self.dispatch_all_with(commands, ())
+    }
+
+    /// Like [`dispatch_all`](Self::dispatch_all). Each command gets the stamps.
+    #[track_caller]
+    pub fn dispatch_all_with<C: Command>(
+        &self,
+        commands: impl IntoIterator<Item = C>,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Vec<C::Output>, C::Error> {
         let commands = commands.into_iter().map(Payload::request).collect();
+        let stamps = self.0.stamps(stamps);
         let (bus, caller) = (self.0.for_dispatch(), Some(Location::caller()));
         Dispatching::new(async move {
             let mut replies = Vec::new();
@@ -91,7 +100,7 @@ impl CommandBus {
                 &bus.resolve()?,
                 C::__derived(),
                 commands,
-                Stamps::new(),
+                stamps,
                 caller,
                 &mut replies,
             )
@@ -106,7 +115,7 @@ impl CommandBus {
     /// A routed command is queued with the commit. Outside a handler this is a plain dispatch.
     #[track_caller]
     pub fn dispatch_after_current<C: Command>(&self, command: C) -> Dispatching<(), C::Error, C> {
-        let (bus, message) = (self.0.for_dispatch(), NewMessage::command(command, ()));
+        let (bus, message) = (self.0.for_dispatch(), self.0.command(command, ()));
         Dispatching::new(async move {
             request::send(bus.resolve()?, message, When::AfterCurrent).await.map(drop)
         })
@@ -192,10 +201,7 @@ impl EventBus {
     #[inline]
     #[track_caller]
     pub fn publish_with<E: Event>(&self, event: E, stamps: impl IntoStamps) -> Dispatching<()> {
-        Dispatching::erased(publish::send_now(
-            self.0.for_dispatch(),
-            NewMessage::event(event, stamps),
-        ))
+        Dispatching::erased(publish::send_now(self.0.for_dispatch(), self.0.event(event, stamps)))
     }
 
     /// Like [`publish`](Self::publish), and tells the event's id and transports. `()` is no stamps.
@@ -205,7 +211,7 @@ impl EventBus {
         event: E,
         stamps: impl IntoStamps,
     ) -> Dispatching<Receipt, Infallible> {
-        let (bus, event) = (self.0.for_dispatch(), NewMessage::event(event, stamps));
+        let (bus, event) = (self.0.for_dispatch(), self.0.event(event, stamps));
         Dispatching::new(publish::send(bus, event, Receipt::new))
     }
 
@@ -214,9 +220,22 @@ impl EventBus {
     /// A failure before the commit drops them all. After it, the error lists the subscribers that failed.
     #[track_caller]
     pub fn publish_all<E: Event>(&self, events: impl IntoIterator<Item = E>) -> Dispatching<()> {
+        self.publish_all_with(events, ())
+    }
+
+    /// Like [`publish_all`](Self::publish_all). Each event gets the stamps.
+    #[track_caller]
+    pub fn publish_all_with<E: Event>(
+        &self,
+        events: impl IntoIterator<Item = E>,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<()> {
+        let stamps = self.0.stamps(stamps);
         let events = events.into_iter().map(|event| Arc::new(event) as Arc<dyn Event>).collect();
         let (bus, caller) = (self.0.for_dispatch(), Some(Location::caller()));
-        Dispatching::new(async move { publish::send_all(&bus.resolve()?, events, caller).await })
+        Dispatching::new(
+            async move { publish::send_all(&bus.resolve()?, events, stamps, caller).await },
+        )
     }
 }
 
@@ -230,6 +249,15 @@ macro_rules! handle {
             pub fn named(&self, name: &str) -> Self {
                 Self(self.0.named(name))
             }
+
+            /// A bus that adds these stamps to all that it sends, such as a web request's tenant and user.
+            ///
+            /// A stamp that is given with a message, or to a later `with_stamps`, takes the place of
+            /// those of its type.
+            #[must_use]
+            pub fn with_stamps(&self, stamps: impl IntoStamps) -> Self {
+                Self(self.0.with_stamps(stamps.into_stamps()))
+            }
         }
 
         impl Inject for $bus {
@@ -240,10 +268,7 @@ macro_rules! handle {
 
         impl fmt::Debug for $bus {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                let name = match &self.0 {
-                    BusRef::Resolved(bus) => Some(&bus.bus().name),
-                    _ => None,
-                };
+                let name = self.0.try_resolve().map(|bus| bus.bus().name);
                 f.debug_struct(stringify!($bus)).field("name", &name).finish_non_exhaustive()
             }
         }

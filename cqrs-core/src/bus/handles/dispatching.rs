@@ -53,7 +53,7 @@ impl<T: Send + 'static, E, M: Send + Sync + 'static> Dispatching<T, E, M> {
         message: M,
         stamps: Stamps,
     ) -> Self {
-        let caller = Location::caller();
+        let (caller, stamps) = (Location::caller(), bus.stamps(stamps));
         let (state, message) = match bus.try_resolve() {
             Some(bus) => (State::Call(Call::new(bus, ty, stamps, caller)), Some(message)),
             None => {
@@ -131,7 +131,9 @@ impl State {
     ) -> Poll<Result<T, DispatchError<E>>> {
         let Self::Call(call) = self else { return Poll::Ready(result) };
         // After a failure, dropping the scope rolls it back.
-        let output = result.inspect_err(|_| drop(call.frame.take_scope()))?;
+        let output = result.inspect_err(|failure| {
+            call.frame.take_scope().into_iter().for_each(|scope| scope.note_failure(failure));
+        })?;
         let Some(rest) = call.finish(context).map_err(Failure::typed)? else {
             return Poll::Ready(Ok(output));
         };

@@ -3,9 +3,9 @@
 use sqlx::Transaction;
 
 use super::{CommandBus, Dispatch, EventBus, Receipt};
-use crate::bus::dispatch::external_transaction::send;
-use crate::message::{Command, DispatchError, Event, Failure, IntoStamps, NewMessage};
-use crate::transaction::SqlDatabase;
+use crate::bus::dispatch::external_transaction::{send_in, send_through};
+use crate::message::{Command, DispatchError, Event, Failure, IntoStamps};
+use crate::transaction::{ExternalTransaction, SqlDatabase};
 
 impl CommandBus {
     /// Queues a routed command in your own transaction on the app's database. `()` is no stamps.
@@ -23,7 +23,23 @@ impl CommandBus {
         command: C,
         stamps: impl IntoStamps,
     ) -> impl Future<Output = Result<Receipt<C::Output>, DispatchError<C::Error>>> + Send + 'a {
-        let sent = send::<DB>(self.0.clone(), transaction, NewMessage::command(command, stamps));
+        let sent = send_in::<DB>(self.0.clone(), transaction, self.0.command(command, stamps));
+        async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
+    }
+
+    /// Like [`dispatch_in`](Self::dispatch_in), in a transaction of [any other driver](crate::external).
+    ///
+    /// # Errors
+    /// As that does.
+    #[track_caller]
+    pub fn dispatch_through<T: ExternalTransaction, C: Command, S: IntoStamps>(
+        &self,
+        transaction: T,
+        command: C,
+        stamps: S,
+    ) -> impl Future<Output = Result<Receipt<C::Output>, DispatchError<C::Error>>> + Send + use<T, C, S>
+    {
+        let sent = send_through(self.0.clone(), transaction, self.0.command(command, stamps));
         async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
     }
 }
@@ -40,7 +56,22 @@ impl EventBus {
         event: E,
         stamps: impl IntoStamps,
     ) -> impl Future<Output = Result<Receipt, DispatchError>> + Send + 'a {
-        let sent = send::<DB>(self.0.clone(), transaction, NewMessage::event(event, stamps));
+        let sent = send_in::<DB>(self.0.clone(), transaction, self.0.event(event, stamps));
+        async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
+    }
+
+    /// Like [`publish_in`](Self::publish_in), in a transaction of [any other driver](crate::external).
+    ///
+    /// # Errors
+    /// As that does.
+    #[track_caller]
+    pub fn publish_through<T: ExternalTransaction, E: Event, S: IntoStamps>(
+        &self,
+        transaction: T,
+        event: E,
+        stamps: S,
+    ) -> impl Future<Output = Result<Receipt, DispatchError>> + Send + use<T, E, S> {
+        let sent = send_through(self.0.clone(), transaction, self.0.event(event, stamps));
         async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
     }
 }
@@ -57,7 +88,23 @@ impl<C: Command> Dispatch<C> {
         command: C,
         stamps: impl IntoStamps,
     ) -> impl Future<Output = Result<Receipt<C::Output>, DispatchError<C::Error>>> + Send + 'a {
-        let sent = send::<DB>(self.0.0.clone(), transaction, NewMessage::command(command, stamps));
+        let sent = send_in::<DB>(self.0.0.clone(), transaction, self.0.0.command(command, stamps));
+        async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
+    }
+
+    /// See [`CommandBus::dispatch_through`].
+    ///
+    /// # Errors
+    /// As that does.
+    #[track_caller]
+    pub fn dispatch_through<T: ExternalTransaction, S: IntoStamps>(
+        &self,
+        transaction: T,
+        command: C,
+        stamps: S,
+    ) -> impl Future<Output = Result<Receipt<C::Output>, DispatchError<C::Error>>> + Send + use<T, C, S>
+    {
+        let sent = send_through(self.0.0.clone(), transaction, self.0.0.command(command, stamps));
         async { sent.await.and_then(Receipt::new).map_err(Failure::typed) }
     }
 }

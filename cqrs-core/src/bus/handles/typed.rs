@@ -33,6 +33,12 @@ macro_rules! typed_handle {
             pub fn named(&self, name: &str) -> Self {
                 Self(self.0.named(name), PhantomData)
             }
+
+            #[doc = concat!("See [`", stringify!($bus), "::with_stamps`].")]
+            #[must_use]
+            pub fn with_stamps(&self, stamps: impl IntoStamps) -> Self {
+                Self(self.0.with_stamps(stamps), PhantomData)
+            }
         }
 
         impl<M> Clone for $name<M> {
@@ -102,6 +108,16 @@ impl<C: Command> Dispatch<C> {
         self.0.dispatch_all(commands)
     }
 
+    /// See [`CommandBus::dispatch_all_with`].
+    #[track_caller]
+    pub fn dispatch_all_with(
+        &self,
+        commands: impl IntoIterator<Item = C>,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<Vec<C::Output>, C::Error> {
+        self.0.dispatch_all_with(commands, stamps)
+    }
+
     /// See [`CommandBus::dispatch_after_current`].
     #[track_caller]
     pub fn dispatch_after_current(&self, command: C) -> Dispatching<(), C::Error, C> {
@@ -150,5 +166,15 @@ impl<E: Event> Publish<E> {
     #[track_caller]
     pub fn publish_all(&self, events: impl IntoIterator<Item = E>) -> Dispatching<()> {
         self.0.publish_all(events)
+    }
+
+    /// See [`EventBus::publish_all_with`].
+    #[track_caller]
+    pub fn publish_all_with(
+        &self,
+        events: impl IntoIterator<Item = E>,
+        stamps: impl IntoStamps,
+    ) -> Dispatching<()> {
+        self.0.publish_all_with(events, stamps)
     }
 }

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use scoped_tls_hkt::ScopedKey;
 
 use super::{Nesting, Origin, Parent, Scope, ScopeGuard};
-use crate::bus::wiring::AppRef;
+use crate::bus::wiring::{AppRef, Handler};
 use crate::future::poll_fn;
 use crate::memory::{Pooled, Rare, poolable};
 use crate::message::{
@@ -39,6 +39,8 @@ pub(crate) enum Role {
     /// A command handler, a subscriber or a schedule's function.
     #[default]
     Writer,
+    /// A batch handler in a worker. Its messages may have different stamps, so it has none.
+    Batch,
     /// It may only ask queries.
     Query,
     /// It may write through its unit's transaction, and only ask queries.
@@ -67,6 +69,8 @@ pub(crate) struct Frame {
     pub(crate) role: Role,
     /// The phase of a subscriber.
     pub(crate) phase: Option<Phase>,
+    /// The handler, if a worker has delivered the frame's message to it.
+    pub(crate) delivered_to: Rare<Arc<Handler>>,
     /// Whether `causation` and `parent` have yet to be made from the frame in [`SENDER`].
     is_unlinked: Cell<bool>,
     causation: OnceCell<Link>,
@@ -97,6 +101,7 @@ impl Frame {
             stamps,
             role: if ty.kind == MessageKind::Query { Role::Query } else { Role::Writer },
             phase: None,
+            delivered_to: Rare::NONE,
             is_unlinked: Cell::new(false),
             causation: OnceCell::new(),
             parent: OnceCell::new(),
@@ -304,6 +309,7 @@ impl Frame {
         copy.parent = self.parent.clone();
         copy.give_back_scope(self.take_scope());
         (copy.role, copy.phase) = (self.role, self.phase);
+        *copy.delivered_to = self.delivered_to.clone();
         copy.pooled()
     }
 }

@@ -16,7 +16,7 @@ use crate::telemetry::{Step, spans};
 pub(crate) struct Origin {
     pub(crate) cause: Option<Arc<CausationChain>>,
     pub(crate) role: Role,
-    pub(super) stamps: Stamps,
+    pub(crate) stamps: Stamps,
 }
 
 impl Origin {

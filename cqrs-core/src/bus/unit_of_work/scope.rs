@@ -1,5 +1,6 @@
 //! One handler's part of a unit of work, and what can be added to it while it is open.
 
+use std::any::Any;
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -8,7 +9,7 @@ use super::unit::{ROOT, ScopeId, ScopeState, Scopes, UnitOfWork};
 use super::{Deferred, Effect, EventOwner, Nesting, Origin};
 use crate::bus::wiring::AppRef;
 use crate::message::text::bare_name;
-use crate::message::{AnyBox, BusError, Envelope, ErrorKind, Failure, MessageType};
+use crate::message::{AnyBox, BusError, DispatchError, Envelope, ErrorKind, Failure, MessageType};
 use crate::transaction::jobs::Jobs;
 use crate::transaction::{OutboundMessage, Participant, Savepoint};
 
@@ -174,6 +175,21 @@ impl Scope {
             state.extras.as_ref()?.has_conflicted.as_ref()?.store(true, Ordering::Relaxed);
             None
         });
+    }
+
+    /// Shows the error of the scope's handler to its transaction, which may not have seen the statement at fault.
+    #[cold]
+    pub(crate) fn note_failure<E: 'static>(&self, failure: &DispatchError<E>) {
+        if let DispatchError::Handler(error) = failure {
+            self.note_handler_error(error);
+        }
+    }
+
+    #[inline(never)]
+    fn note_handler_error(&self, error: &dyn Any) {
+        if let Ok(Some(savepoint)) = self.with(|state| state.extras.as_ref()?.savepoint.clone()) {
+            savepoint.note_handler_error(error);
+        }
     }
 
     /// A flag that outlives the scope, and tells whether it met a conflict that another try may not meet.

@@ -49,6 +49,13 @@ pub(crate) struct AppInner {
 }
 
 impl AppInner {
+    /// Replaces the name of a key's transport with the one that is stored, which on a topic names the service too.
+    pub(crate) fn use_stored_transport_name(&self, key: &mut crate::transaction::InboxKey) {
+        if let Some(queue) = self.transport(&key.transport).and_then(|it| it.queue.as_ref()) {
+            key.transport = queue.stored_name();
+        }
+    }
+
     pub(crate) fn is_for_tests(&self) -> bool {
         self.recorder.is_some()
     }

@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::{AppInner, Bus};
 use crate::message::text::{printable, suggest};
-use crate::message::{BusError, ErrorKind, MessageKind};
+use crate::message::{
+    BusError, Command, ErrorKind, Event, IntoStamps, MessageKind, NewMessage, Stamps,
+};
 
 #[derive(Clone)]
 pub(crate) enum AppRef {
@@ -94,6 +96,8 @@ pub(crate) enum BusRef {
     Early(&'static ProcessApp, MessageKind),
     /// A named bus that could not be found when it was taken. Each use looks for it again.
     Named(Arc<(Self, String)>),
+    /// A bus that adds these stamps to all that it sends. No other variant has one inside.
+    Stamped(Arc<(Self, Stamps)>),
 }
 
 impl BusRef {
@@ -104,8 +108,14 @@ impl BusRef {
             Self::Resolved(ResolvedBus { app, index }) => (app.for_this_thread(), *index),
             Self::Early(process, kind) => ((process.existing)()?, *kind as usize),
             Self::Named(named) => return named.0.try_resolve_named(&named.1),
+            Self::Stamped(stamped) => return stamped.0.try_resolve_unstamped(),
         };
         Some(ResolvedBus { app, index })
+    }
+
+    #[inline(never)]
+    fn try_resolve_unstamped(&self) -> Option<ResolvedBus> {
+        self.try_resolve()
     }
 
     #[cold]
@@ -113,7 +123,8 @@ impl BusRef {
         self.try_resolve()?.sibling(name).ok()
     }
 
-    /// A clone for one dispatch. It is resolved now if possible, while the caller's app is known.
+    /// A clone for one dispatch. It is resolved now if possible, while the caller's app is known. Its
+    /// messages have to have their [`stamps`](Self::stamps) already.
     #[inline]
     pub(crate) fn for_dispatch(&self) -> Self {
         self.try_resolve().map_or_else(|| self.clone(), Self::Resolved)
@@ -135,13 +146,43 @@ impl BusRef {
                 Ok(ResolvedBus { app: (process.existing_or_default)()?, index: *kind as usize })
             }
             Self::Named(named) => named.0.look_up()?.sibling(&named.1),
+            Self::Stamped(stamped) => stamped.0.look_up(),
         }
     }
 
     /// The bus of the same app and kind that is called `name`.
     pub(crate) fn named(&self, name: &str) -> Self {
+        if let Self::Stamped(stamped) = self {
+            return stamped.0.named(name).with_stamps(stamped.1.clone());
+        }
         let by_name = || Self::Named(Arc::new((self.clone(), name.to_owned())));
         self.try_resolve_named(name).map_or_else(by_name, Self::Resolved)
+    }
+
+    pub(crate) fn with_stamps(&self, stamps: Stamps) -> Self {
+        let plain = if let Self::Stamped(stamped) = self { &stamped.0 } else { self };
+        Self::Stamped(Arc::new((plain.clone(), self.stamps(stamps))))
+    }
+
+    /// A message's `own` stamps, and those of this bus whose types are not among them.
+    #[inline(always)]
+    pub(crate) fn stamps(&self, own: impl IntoStamps) -> Stamps {
+        match self {
+            Self::Stamped(stamped) => own.into_stamps().or_defaults(&stamped.1),
+            _ => own.into_stamps(),
+        }
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn command<C: Command>(&self, command: C, stamps: impl IntoStamps) -> NewMessage {
+        NewMessage::command(command, self.stamps(stamps))
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn event<E: Event>(&self, event: E, stamps: impl IntoStamps) -> NewMessage {
+        NewMessage::event(event, self.stamps(stamps))
     }
 }
 

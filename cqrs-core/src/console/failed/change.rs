@@ -40,7 +40,7 @@ pub(in crate::console) struct Retry {
 #[derive(Debug, clap::Args)]
 pub(in crate::console) struct Remove {
     /// The messages
-    #[arg(value_name = "ID", required_unless_present_any = ["all", "class_filter"])]
+    #[arg(value_name = "ID", required_unless_present_any = ["all", "class_filter", "older_than"])]
     ids: Vec<String>,
     /// All failed messages
     #[arg(long, conflicts_with = "ids")]

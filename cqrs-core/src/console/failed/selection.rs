@@ -1,10 +1,13 @@
 //! The flags that select failed messages, shared by the three `failed` commands.
 
+use std::time::Duration;
+
 use crate::App;
 use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
 use crate::admin::filter::Criteria;
 use crate::console::output::Exit;
 use crate::message::text::quoted;
+use crate::transport::units;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Filter {
@@ -14,6 +17,17 @@ pub(super) struct Filter {
     /// Only messages that were sent to this transport, or that lie in it
     #[arg(long)]
     transport: Option<String>,
+    /// Only messages that last failed longer ago than this, such as 30d
+    #[arg(long, value_name = "AGE", value_parser = age)]
+    older_than: Option<Duration>,
+}
+
+/// A bare `30` may well mean days, and read as seconds would select nearly everything.
+fn age(text: &str) -> Result<Duration, String> {
+    match text.trim().parse::<f64>() {
+        Ok(_) => Err("it needs a unit, as in `30d` or `12h`".to_owned()),
+        Err(_) => units::duration(text, units::SECONDS),
+    }
 }
 
 /// Reads the matching messages, a page at a time.
@@ -31,7 +45,7 @@ impl<'a> Selection<'a> {
         Ok(Self {
             records: FailureStoreReader::new(&app.inner),
             ids,
-            criteria: criteria.with_ids(ids),
+            criteria: criteria.with_ids(ids).with_min_age(filter.older_than),
         })
     }
 

@@ -14,6 +14,7 @@ use tokio::sync::{OnceCell, OwnedMutexGuard};
 use super::{Checkpoint, EventStoreBackend, Overview, Record, Snapshot, Stream};
 use crate::bus::{Scope, UnitId};
 use crate::message::{BusError, ErrorKind};
+use crate::sourcing::RawEvent;
 use crate::transaction::Participant;
 
 type Lock = Arc<tokio::sync::Mutex<()>>;
@@ -40,7 +41,10 @@ struct State {
 
 enum Change {
     Event(Stream, Record),
-    Snapshot(Stream, Snapshot),
+    /// With a checksum, it takes effect only if the stored snapshot has that.
+    Snapshot(Stream, Snapshot, Option<i64>),
+    /// Replaces the event with this version.
+    Replacement(Stream, u64, RawEvent),
     Checkpoint(&'static str, u64),
 }
 
@@ -79,6 +83,16 @@ impl MemoryBackend {
         Ok(unit)
     }
 
+    async fn lock_for_writing(&self, scope: &Scope) -> Result<Arc<Uncommitted>, BusError> {
+        let uncommitted = self.find_or_enlist(scope)?;
+        let lock = || async {
+            let guard = Arc::clone(&self.writer).lock_owned().await;
+            uncommitted.locks.lock().push(guard);
+        };
+        uncommitted.has_writer_lock.get_or_init(lock).await;
+        Ok(uncommitted)
+    }
+
     fn change(
         &self,
         scope: &Scope,
@@ -90,6 +104,12 @@ impl MemoryBackend {
             .lock()
             .extend(changes.into_iter().map(|change| (Arc::downgrade(&token), change)));
         scope.enlist(token)
+    }
+}
+
+impl Snapshot {
+    fn may_replace(stored: Option<&Self>, seen: Option<i64>) -> bool {
+        seen.is_none_or(|seen| seen == stored.map_or(0, |stored| stored.checksum))
     }
 }
 
@@ -120,8 +140,16 @@ impl State {
                     ..record
                 });
             }
-            Change::Snapshot(stream, snapshot) => {
-                self.snapshots.insert(stream, snapshot);
+            Change::Snapshot(stream, snapshot, seen) => {
+                if Snapshot::may_replace(self.snapshots.get(&stream), seen) {
+                    self.snapshots.insert(stream, snapshot);
+                }
+            }
+            Change::Replacement(stream, version, event) => {
+                let index = self.streams.get(&stream).and_then(|all| all.get(version as usize - 1));
+                if let Some(index) = index {
+                    self.events[*index].event = event;
+                }
             }
             Change::Checkpoint(name, position) => {
                 self.projections.entry(name).or_default().1 =
@@ -194,6 +222,14 @@ impl EventStoreBackend for MemoryBackend {
                     page.push(record.clone());
                 }
             });
+            for (_, change) in uncommitted.changes().iter() {
+                if let Change::Replacement(own, version, event) = change
+                    && own == stream
+                    && let Some(record) = page.iter_mut().find(|it| it.version == *version)
+                {
+                    record.event = event.clone();
+                }
+            }
         }
         Ok(page)
     }
@@ -205,12 +241,7 @@ impl EventStoreBackend for MemoryBackend {
         expected: u64,
         records: &[Record],
     ) -> Result<bool, BusError> {
-        let uncommitted = self.find_or_enlist(scope)?;
-        let lock = || async {
-            let guard = Arc::clone(&self.writer).lock_owned().await;
-            uncommitted.locks.lock().push(guard);
-        };
-        uncommitted.has_writer_lock.get_or_init(lock).await;
+        let uncommitted = self.lock_for_writing(scope).await?;
         let mut latest = self.state.lock().stream(stream, 0).len() as u64;
         uncommitted.visit_events(stream, |record| latest = record.version);
         if latest == expected {
@@ -222,8 +253,19 @@ impl EventStoreBackend for MemoryBackend {
         Ok(latest == expected)
     }
 
-    async fn snapshot(&self, _: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError> {
-        Ok(self.state.lock().snapshots.get(stream).cloned())
+    async fn snapshot(&self, scope: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError> {
+        let mut latest = self.state.lock().snapshots.get(stream).cloned();
+        if let Some(uncommitted) = self.find(scope) {
+            for (_, change) in uncommitted.changes().iter() {
+                if let Change::Snapshot(own, snapshot, seen) = change
+                    && own == stream
+                    && Snapshot::may_replace(latest.as_ref(), *seen)
+                {
+                    latest = Some(snapshot.clone());
+                }
+            }
+        }
+        Ok(latest)
     }
 
     async fn save_snapshot(
@@ -231,8 +273,24 @@ impl EventStoreBackend for MemoryBackend {
         scope: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
+        seen: i64,
     ) -> Result<(), BusError> {
-        self.change(scope, [Change::Snapshot(stream.clone(), snapshot.clone())])
+        self.change(scope, [Change::Snapshot(stream.clone(), snapshot.clone(), Some(seen))])
+    }
+
+    async fn begin_rewrite(&self, scope: &Scope, stream: &Stream) -> Result<(), BusError> {
+        self.lock_for_writing(scope).await?;
+        self.change(scope, [Change::Snapshot(stream.clone(), Snapshot::tombstone(), None)])
+    }
+
+    async fn replace(
+        &self,
+        scope: &Scope,
+        stream: &Stream,
+        version: u64,
+        event: RawEvent,
+    ) -> Result<(), BusError> {
+        self.change(scope, [Change::Replacement(stream.clone(), version, event)])
     }
 
     async fn read_committed(

@@ -22,7 +22,7 @@ pub(crate) use self::sql::SqlBackend;
 use super::RawEvent;
 use crate::bus::Scope;
 use crate::message::text::{clip, printable};
-use crate::message::{BusError, ErrorKind, MessageId};
+use crate::message::{BusError, ErrorKind, MessageId, Stamps};
 
 /// The maximum number of events that a read holds in memory.
 pub(super) const PAGE_SIZE: usize = 512;
@@ -62,6 +62,8 @@ impl EventRef<'_> {
             correlation_id: MessageId::NIL,
             causation_id: None,
             recorded_at: 0,
+            stamps_json: Bytes::new(),
+            stamps: Stamps::new(),
             event: RawEvent {
                 name: String::from_utf8_lossy(self.name).into(),
                 schema_version: self.schema_version,
@@ -126,12 +128,27 @@ pub(crate) trait EventStoreBackend: Send + Sync {
 
     async fn snapshot(&self, scope: &Scope, stream: &Stream) -> Result<Option<Snapshot>, BusError>;
 
-    /// Replaces the stream's snapshot.
+    /// Replaces the stream's snapshot, if that still has the checksum `seen`, or there is none and `seen`
+    /// is 0. A state that was loaded before a rewrite so never becomes a snapshot after it.
     async fn save_snapshot(
         &self,
         scope: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
+        seen: i64,
+    ) -> Result<(), BusError>;
+
+    /// Waits for any other rewrite of the stream, and puts a [`Snapshot::tombstone`] in place of its
+    /// snapshot. Later reads in `scope` see what that other rewrite has done.
+    async fn begin_rewrite(&self, scope: &Scope, stream: &Stream) -> Result<(), BusError>;
+
+    /// Replaces the name, the schema version and the JSON of one event.
+    async fn replace(
+        &self,
+        scope: &Scope,
+        stream: &Stream,
+        version: u64,
+        event: RawEvent,
     ) -> Result<(), BusError>;
 
     /// Reads committed events with their positions: those of `stream` after the version `after`, or
@@ -230,6 +247,10 @@ pub(crate) struct Record {
     pub(super) id: MessageId,
     pub(super) correlation_id: MessageId,
     pub(super) causation_id: Option<MessageId>,
+    /// Empty if the event has no stored stamps.
+    pub(super) stamps_json: Bytes,
+    /// Empty until `Sourcing::open` has decoded them.
+    pub(super) stamps: Stamps,
     pub(super) event: RawEvent,
 }
 
@@ -240,6 +261,7 @@ impl Record {
         stream: &Stream,
         last: u64,
         events: impl IntoIterator<Item = (RawEvent, (MessageId, MessageId, Option<MessageId>))>,
+        stamps_json: &Bytes,
     ) -> Vec<Self> {
         let records = events.into_iter().zip(1..).map(
             |((event, (id, correlation_id, causation_id)), step)| Self {
@@ -251,6 +273,8 @@ impl Record {
                 id,
                 correlation_id,
                 causation_id,
+                stamps_json: stamps_json.clone(),
+                stamps: Stamps::new(),
                 event,
             },
         );
@@ -265,6 +289,13 @@ pub(crate) struct Snapshot {
     /// A hash of the state and of everything that it depends on. Its column is called `seal`.
     pub(super) checksum: i64,
     pub(super) state: Bytes,
+}
+
+impl Snapshot {
+    /// Holds no state, and no load uses it. Its checksum differs from any that a load has seen.
+    fn tombstone() -> Self {
+        Self { version: 0, checksum: fastrand::i64(1..), state: Bytes::new() }
+    }
 }
 
 /// The end of the event log, and the progress of all projections.

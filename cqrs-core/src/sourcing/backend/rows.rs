@@ -1,13 +1,16 @@
-//! The SQL statements that read and append rows of the table `cqrs_events`.
+//! The SQL statements that read and write events, with their stamps and snapshots.
 
 use std::sync::Arc;
 
-use super::{EventRef, REPLAY_PAGE_SIZE, Record, Stream};
+use super::{EventRef, REPLAY_PAGE_SIZE, Record, Snapshot, Stream};
 use crate::db::{Cells, Connection, Row, Statement, chunks, sql};
-use crate::message::MessageId;
+use crate::message::{MessageId, Stamps};
 use crate::sourcing::RawEvent;
 
 const COLUMNS: &str = "aggregate, stream_id, version, name, schema_version, message_id, correlation_id, causation_id, payload, recorded_at";
+
+const STAMPS: &str =
+    "(SELECT stamps FROM cqrs_event_stamps AS own WHERE own.message_id = cqrs_events.message_id)";
 
 /// Stored times, in milliseconds, are clamped to this so that they cannot overflow a `SystemTime`.
 const MAX_TIMESTAMP: i64 = 1 << 48;
@@ -34,8 +37,10 @@ pub(super) async fn read(
     after: u64,
     limit: usize,
     lock: &str,
+    has_stamps: bool,
 ) -> sqlx::Result<Vec<Record>> {
-    let from = format!("SELECT {COLUMNS}, position FROM cqrs_events");
+    let stamps = if has_stamps { STAMPS } else { "''" };
+    let from = format!("SELECT {COLUMNS}, position, {stamps} FROM cqrs_events");
     let select = match stream {
         Some(stream) => on_stream(
             format!(
@@ -46,7 +51,7 @@ pub(super) async fn read(
         None => sql(format!("{from} @by_due WHERE position > ? ORDER BY position LIMIT ?")),
     };
     Ok(db
-        .rows(select.bind(signed(after)).bind(limit), "bbibibbbbii")
+        .rows(select.bind(signed(after)).bind(limit), "bbibibbbbiib")
         .await?
         .iter()
         .map(record)
@@ -84,7 +89,6 @@ pub(super) async fn replay(
         .await
 }
 
-/// Decodes a row that has [`COLUMNS`], followed by `position`.
 /// Reads the events after the row `after`, each with the id of its row.
 pub(super) async fn scan(
     db: &mut dyn Connection,
@@ -92,12 +96,13 @@ pub(super) async fn scan(
     limit: usize,
 ) -> sqlx::Result<Vec<(u64, Record)>> {
     let select = sql(format!(
-        "SELECT {COLUMNS}, position, id FROM cqrs_events WHERE id > ? ORDER BY id LIMIT ?"
+        "SELECT {COLUMNS}, position, '', id FROM cqrs_events WHERE id > ? ORDER BY id LIMIT ?"
     ));
-    let rows = db.rows(select.bind(signed(after)).bind(limit), "bbibibbbbiii").await?;
-    Ok(rows.iter().map(|row| (row.int(11).unsigned_abs(), record(row))).collect())
+    let rows = db.rows(select.bind(signed(after)).bind(limit), "bbibibbbbiibi").await?;
+    Ok(rows.iter().map(|row| (row.int(12).unsigned_abs(), record(row))).collect())
 }
 
+/// Decodes a row that has [`COLUMNS`], followed by `position` and the stamps.
 fn record(row: &Row) -> Record {
     let name = |column: usize| Arc::from(String::from_utf8_lossy(&row.bytes(column)));
     let id = |column: usize| str::from_utf8(&row.bytes(column)).ok()?.parse::<MessageId>().ok();
@@ -111,6 +116,8 @@ fn record(row: &Row) -> Record {
         causation_id: id(7),
         recorded_at: row.int(9).clamp(0, MAX_TIMESTAMP).unsigned_abs(),
         position: row.int(10).unsigned_abs(),
+        stamps_json: row.bytes(11),
+        stamps: Stamps::new(),
         event: RawEvent {
             name: name(3),
             schema_version: row.int(4).try_into().unwrap_or(0),
@@ -171,5 +178,60 @@ pub(super) async fn append(
             return Ok(false);
         }
     }
-    Ok(true)
+    insert_stamps(db, records).await.map(|()| true)
+}
+
+async fn insert_stamps(db: &mut dyn Connection, records: &[Record]) -> sqlx::Result<()> {
+    let stamped: Vec<&Record> = records.iter().filter(|it| !it.stamps_json.is_empty()).collect();
+    for chunk in chunks(&stamped, |record| record.stamps_json.len()) {
+        let values = vec!["(?, ?)"; chunk.len()].join(", ");
+        let insert =
+            sql(format!("INSERT INTO cqrs_event_stamps (message_id, stamps) VALUES {values}"));
+        let bind = |insert: Statement, record: &&Record| {
+            insert.bind(record.id.to_string()).bind(&*String::from_utf8_lossy(&record.stamps_json))
+        };
+        db.change(chunk.iter().fold(insert, bind)).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn replace(
+    db: &mut dyn Connection,
+    stream: &Stream,
+    version: u64,
+    event: &RawEvent,
+) -> sqlx::Result<()> {
+    let update = sql(
+        "UPDATE cqrs_events SET name = ?, schema_version = ?, payload = ? WHERE aggregate = ? AND stream_id = ? AND version = ?",
+    );
+    let update = update
+        .bind(&*event.name)
+        .bind(i64::from(event.schema_version))
+        .bind(&*String::from_utf8_lossy(&event.json));
+    db.change(update.bind(stream.aggregate).bind(&*stream.id).bind(signed(version))).await.map(drop)
+}
+
+/// Replaces the stream's snapshot. With `seen`, only if the stored one has that checksum.
+pub(super) async fn write_snapshot(
+    db: &mut dyn Connection,
+    stream: &Stream,
+    snapshot: &Snapshot,
+    seen: Option<i64>,
+) -> sqlx::Result<()> {
+    // Insert first, because on MySQL an update that finds no row locks out writers of adjacent keys.
+    let insert = "@insert INTO cqrs_snapshots (aggregate, stream_id, version, seal, state) VALUES (?, ?, 0, 0, '')@if_new";
+    db.change(on_stream(insert, stream)).await?;
+    let update = sql(
+        "UPDATE cqrs_snapshots SET version = ?, seal = ?, state = ? WHERE aggregate = ? AND stream_id = ?",
+    );
+    let mut update = update
+        .bind(signed(snapshot.version))
+        .bind(snapshot.checksum)
+        .bind(snapshot.state.clone())
+        .bind(stream.aggregate)
+        .bind(&*stream.id);
+    if let Some(seen) = seen {
+        update = update.followed_by(" AND seal = ?").bind(seen);
+    }
+    db.change(update).await.map(drop)
 }

@@ -14,10 +14,15 @@ use super::{
 use crate::bus::Scope;
 use crate::db::{Access, Connection, Database, Row, sql, transact};
 use crate::message::{BusError, ErrorKind};
+use crate::sourcing::RawEvent;
 use crate::transaction::Savepoint;
 use crate::transport::{TransportError, TransportErrorKind, io};
 
-pub(crate) struct SqlBackend(pub(crate) Arc<Database>);
+pub(crate) struct SqlBackend {
+    pub(crate) database: Arc<Database>,
+    /// Whether the app has a stamp that is stored, and so the table for those.
+    pub(crate) has_stamps: bool,
+}
 
 fn savepoint(scope: &Scope) -> Result<Arc<Savepoint>, BusError> {
     scope.savepoint().ok_or_else(|| scope.closed_error())
@@ -44,7 +49,7 @@ impl SqlBackend {
     where
         F: Future<Output = Result<T, TransportError>> + Send + 'static,
     {
-        io::run(work(Arc::clone(&self.0))).await.map_err(|error| {
+        io::run(work(Arc::clone(&self.database))).await.map_err(|error| {
             BusError::caused(ErrorKind::Database, "cannot use the event store", error)
         })
     }
@@ -91,7 +96,8 @@ impl EventStoreBackend for SqlBackend {
             Some(stream),
             version,
             limit,
-            lock
+            lock,
+            self.has_stamps
         ))
     }
 
@@ -157,26 +163,28 @@ impl EventStoreBackend for SqlBackend {
         scope: &Scope,
         stream: &Stream,
         snapshot: &Snapshot,
+        seen: i64,
     ) -> Result<(), BusError> {
-        // Insert first, because on MySQL an update that finds no row locks out writers of adjacent
-        // keys.
-        let insert = on_stream(
-            "@insert INTO cqrs_snapshots (aggregate, stream_id, version, seal, state) VALUES (?, ?, 0, 0, '')@if_new",
-            stream,
-        );
-        let update = sql(
-            "UPDATE cqrs_snapshots SET version = ?, seal = ?, state = ? WHERE aggregate = ? AND stream_id = ?",
-        );
-        let update = update
-            .bind(signed(snapshot.version))
-            .bind(snapshot.checksum)
-            .bind(snapshot.state.clone())
-            .bind(stream.aggregate)
-            .bind(&*stream.id);
-        in_unit!(connection(scope), |db, _| async {
-            db.change(insert).await?;
-            db.change(update).await.map(drop)
-        })
+        in_unit!(connection(scope), |db, _| rows::write_snapshot(db, stream, snapshot, Some(seen)))
+    }
+
+    /// The snapshot's row is the lock.
+    async fn begin_rewrite(&self, scope: &Scope, stream: &Stream) -> Result<(), BusError> {
+        let mut connection = savepoint(scope)?.connection().await?;
+        connection.note_conflict();
+        let outcome =
+            rows::write_snapshot(connection.any()?, stream, &Snapshot::tombstone(), None).await;
+        connection.finish(outcome, "cannot use the event store")
+    }
+
+    async fn replace(
+        &self,
+        scope: &Scope,
+        stream: &Stream,
+        version: u64,
+        event: RawEvent,
+    ) -> Result<(), BusError> {
+        in_unit!(connection(scope), |db, _| rows::replace(db, stream, version, &event))
     }
 
     async fn read_committed(
@@ -185,6 +193,7 @@ impl EventStoreBackend for SqlBackend {
         after: u64,
         limit: usize,
     ) -> Result<Vec<Record>, BusError> {
+        let has_stamps = self.has_stamps;
         self.outside_unit(|database| async move {
             if let Some(target) =
                 transact!(database, Access::Read, |db| positions::last_unassigned(db))?
@@ -196,7 +205,8 @@ impl EventStoreBackend for SqlBackend {
                 stream.as_ref(),
                 after,
                 limit,
-                ""
+                "",
+                has_stamps
             ))?;
             page.retain(|record| record.position > 0);
             Ok(page)
@@ -273,7 +283,7 @@ impl EventStoreBackend for SqlBackend {
             else {
                 return Ok(None);
             };
-            Ok(Some((position, rows::read(db, None, position, limit, "").await?)))
+            Ok(Some((position, rows::read(db, None, position, limit, "", self.has_stamps).await?)))
         })
     }
 

@@ -164,7 +164,7 @@ impl Cursor {
         let aggregate = Arc::clone(&record.aggregate);
         let has_own_name =
             self.projection.functions.iter().any(|(wire, _)| record.event.is_named_as(wire));
-        let events = sourcing.upcasters.apply(record).and_then(|events| {
+        let events = sourcing.open(record).and_then(|events| {
             events.iter().try_for_each(|stored| sourcing.upcasters.check_is_known(stored))?;
             Ok(events)
         });
@@ -182,10 +182,9 @@ impl Cursor {
                 self.projection.functions.iter().filter(|(wire, _)| stored.is_named_as(wire))
             {
                 self.followed.insert(&aggregate);
-                let called =
-                    AssertUnwindSafe(unit.call(function, Payload::Owned(Box::new(stored.clone()))))
-                        .catch_unwind()
-                        .await;
+                let event = Payload::Owned(Box::new(stored.clone()));
+                let calling = unit.call(function, event, stored.stamps().clone());
+                let called = AssertUnwindSafe(calling).catch_unwind().await;
                 called
                     .map_err(|panic| BusError::panicked(&*panic))?
                     .map_err(Failure::into_cause)?;

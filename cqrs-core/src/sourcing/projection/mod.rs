@@ -21,7 +21,7 @@ use crate::bus::{AppRef, Body, Handle, Handler, NoMessage, mismatch};
 use crate::message::descriptor::Wire;
 use crate::message::probe::SubscriberReturn;
 use crate::message::text::{printable, suggest};
-use crate::message::{BusError, ErrorKind, Event, Payload, erase};
+use crate::message::{BusError, ErrorKind, Event, Payload, Stamps, erase};
 use crate::registry::Target;
 use crate::sourcing::scopes::ProjectionUnit;
 
@@ -101,7 +101,7 @@ pub(crate) async fn rebuild(
     let unit = ProjectionUnit::new(app, Replay::__derived(), &never);
     let emptied = async {
         backend.lock_projection(&unit.scope, projection.name, true, 0).await?;
-        unit.call(reset, Payload::Owned(Box::new(Replay))).await?;
+        unit.call(reset, Payload::Owned(Box::new(Replay)), Stamps::new()).await?;
         backend.save_checkpoint(&unit.scope, projection.name, 0).await?;
         unit.commit().await
     };

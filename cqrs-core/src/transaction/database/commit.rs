@@ -168,9 +168,14 @@ pub(super) fn roll_back_soon(transaction: &Arc<Transaction>) {
 
 pub(super) async fn roll_back(transaction: &Transaction) {
     let mut guard = Arc::clone(&transaction.session).lock_owned().await;
-    let Some(Session { pooled, began, .. }) = guard.as_mut() else { return };
-    let held_for = began.elapsed();
+    let Some(session) = guard.as_mut() else { return };
     let is_usable = !transaction.state.lock().is_connection_unusable;
+    let taken_back = async { Ok(transaction.take_back_for_rollback(session, is_usable).await) };
+    if !matches!(on_time(transaction, RESPONSE_TIMEOUT, taken_back).await, Ok(true)) {
+        return close(transaction, &mut guard, false);
+    }
+    let Session { pooled, began, .. } = session;
+    let held_for = began.elapsed();
     let is_clean = (has_delayed_renewals(&transaction.database, held_for)
         && roll_back_keeping_leases(&transaction.database, &mut **pooled, held_for).await.is_ok())
         || (is_usable && on_time(transaction, RESPONSE_TIMEOUT, pooled.rollback()).await.is_ok());

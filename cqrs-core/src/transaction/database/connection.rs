@@ -1,13 +1,14 @@
-//! A transaction's connection, lent for one statement or one stream of rows.
+//! A transaction's connection, lent for one statement, one stream of rows or one `ConnectionGuard`.
 
 use std::sync::Arc;
 
 use tokio::sync::OwnedMutexGuard;
 
 use super::Transaction;
+use super::holder::Holder;
 use super::leases::{Watch, unless_dead};
-use super::session::SessionGuard;
-use super::transaction::{TaskId, ended_error, misuse};
+use super::session::{Session, SessionGuard};
+use super::transaction::{ended_error, misuse};
 use crate::db::{Connection, Driver};
 use crate::message::BusError;
 
@@ -17,6 +18,8 @@ pub(crate) struct TxConnection {
     transaction: Arc<Transaction>,
     is_read_only: bool,
     had_early_savepoint: bool,
+    /// Who keeps the connection once this is dropped.
+    next_holder: Option<Holder>,
     _savepoints_lock: OwnedMutexGuard<()>,
 }
 
@@ -37,6 +40,7 @@ impl TxConnection {
         transaction: &Arc<Transaction>,
         session: SessionGuard,
         savepoints_lock: OwnedMutexGuard<()>,
+        next_holder: Option<Holder>,
     ) -> Self {
         let mut state = transaction.state.lock();
         state.is_in_doubt = true;
@@ -46,6 +50,7 @@ impl TxConnection {
             transaction: Arc::clone(transaction),
             is_read_only: false,
             had_early_savepoint: std::mem::take(&mut state.has_early_savepoint),
+            next_holder,
             _savepoints_lock: savepoints_lock,
         }
     }
@@ -57,7 +62,19 @@ impl TxConnection {
 
     /// The connection, for the toolkit's own statements.
     pub(crate) fn any(&mut self) -> Result<&mut dyn Connection, BusError> {
-        Ok(self.session.as_mut().ok_or_else(ended_error)?)
+        Ok(self.session()?)
+    }
+
+    pub(super) fn session(&mut self) -> Result<&mut Session, BusError> {
+        self.session.as_mut().ok_or_else(ended_error)
+    }
+
+    pub(super) fn set_holder(&self, holder: Holder) {
+        self.transaction.holder.send_replace(Some(holder));
+    }
+
+    pub(crate) fn as_typed<DB: Driver>(&self) -> Option<&DB::Connection> {
+        self.session.as_ref()?.pooled.as_typed::<DB>()
     }
 
     /// The driver's connection, for the user's statements. sqlx knows it to be in a transaction, so
@@ -76,7 +93,7 @@ impl TxConnection {
     pub(crate) fn stream_marker(&self) -> impl Fn(bool) + use<> {
         let transaction = Arc::clone(&self.transaction);
         move |holds_row| {
-            transaction.stream_reader.send_replace(holds_row.then(TaskId::current));
+            transaction.holder.send_replace(holds_row.then(Holder::stream));
         }
     }
 
@@ -115,47 +132,6 @@ impl TxConnection {
 
 impl Drop for TxConnection {
     fn drop(&mut self) {
-        self.transaction.stream_reader.send_if_modified(|reader| reader.take().is_some());
-    }
-}
-
-#[cfg(all(test, feature = "sqlite"))]
-mod tests {
-    use std::sync::Arc;
-
-    use sqlx::{Connection, Sqlite, SqlitePool};
-
-    use crate::transaction::{AppDatabase, AppPool, DatabaseOptions, Savepoint};
-
-    #[tokio::test]
-    async fn a_transaction_that_sqlx_begins_on_the_connection_is_a_savepoint() {
-        let folder = tempfile::tempdir().unwrap();
-        let dsn = format!("sqlite://{}/app.db?mode=rwc", folder.path().display());
-        let pool = SqlitePool::connect(&dsn).await.unwrap();
-        sqlx::query("CREATE TABLE notes (text)").execute(&pool).await.unwrap();
-        let options = DatabaseOptions::new();
-        let database =
-            Arc::new(AppDatabase::new(AppPool::new(pool.clone()), options, &[], false, None));
-        let notes = async || -> Vec<String> {
-            sqlx::query_scalar("SELECT text FROM notes").fetch_all(&pool).await.unwrap()
-        };
-
-        let unit = Savepoint::outermost(&database, &[]);
-        let mut lent = unit.connection().await.unwrap();
-        for (text, is_kept) in [("kept", true), ("undone", false)] {
-            let mut inner = lent.typed::<Sqlite>().unwrap().begin().await.unwrap();
-            sqlx::query("INSERT INTO notes VALUES (?)")
-                .bind(text)
-                .execute(&mut *inner)
-                .await
-                .unwrap();
-            if is_kept { inner.commit().await } else { inner.rollback().await }.unwrap();
-        }
-        lent.finish(Ok(()), "").unwrap();
-        assert!(notes().await.is_empty(), "the inner commit must not commit the unit");
-
-        assert!(unit.prepare(false).unwrap());
-        unit.commit(&[], &mut Vec::new(), false).await.unwrap();
-        assert_eq!(notes().await, ["kept"]);
+        self.transaction.set_holder(self.next_holder.take());
     }
 }

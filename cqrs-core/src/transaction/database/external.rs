@@ -1,13 +1,13 @@
-//! Writes messages in a transaction long before its commit: in one that the user has begun, for
-//! `dispatch_in` and `publish_in`, or for the members of a large group.
+//! Writes in a transaction long before its commit: in one that the user has begun, or for the members
+//! of a large group.
 
 use std::sync::Arc;
 
 use super::{AppDatabase, Savepoint, commit, keys};
 use crate::db::Connection;
 use crate::message::{BusError, ErrorKind, MessageType};
-use crate::transaction::OutboundMessage;
 use crate::transaction::jobs::{JobChange, JobWrites, Jobs};
+use crate::transaction::{Adapter, ExternalTransaction, InboxKey, OutboundMessage};
 
 impl AppDatabase {
     /// Inserts the packets of one message of type `ty`, and removes them from `messages` if it is a duplicate.
@@ -20,18 +20,40 @@ impl AppDatabase {
         changes: Vec<JobChange>,
     ) -> Result<(), BusError> {
         let what = format!("cannot queue `{}`", ty.name());
-        let failed = |error: sqlx::Error| self.failed(&what, &error);
-        // With one writer, another connection would wait for the user's transaction to create the tables.
-        if db.dialect().has_one_writer {
-            for database in self.databases() {
-                database.check_within(db).await.map_err(failed)?;
-            }
-        } else {
-            self.check()
-                .await
-                .map_err(|error| BusError::caused(ErrorKind::Database, &what, error))?;
+        self.check_for_external(db, &what).await?;
+        self.write(db, jobs, messages, changes).await.map_err(|error| self.failed(&what, &error))
+    }
+
+    /// Inserts a row into the inbox. False if it exists.
+    pub(crate) async fn record_external(
+        &self,
+        transaction: impl ExternalTransaction,
+        key: &InboxKey,
+    ) -> Result<bool, BusError> {
+        let what = "cannot write to the inbox";
+        let mut db = Adapter::new(transaction, self.dialect());
+        let recorded = async {
+            self.check_for_external(&mut db, what).await?;
+            key.insert(&mut db, self.inbox_retention).await.map_err(|it| self.failed(what, &it))
+        };
+        recorded.await.map_err(|error| db.explain(what, error))
+    }
+
+    /// Checks or creates the tables. `what` begins the error.
+    async fn check_for_external(
+        &self,
+        db: &mut dyn Connection,
+        what: &str,
+    ) -> Result<(), BusError> {
+        if !db.dialect().has_one_writer {
+            let checked = self.check().await;
+            return checked.map_err(|error| BusError::caused(ErrorKind::Database, what, error));
         }
-        self.write(db, jobs, messages, changes).await.map_err(failed)
+        // With one writer, another connection would wait for the user's transaction to create the tables.
+        for database in self.databases() {
+            database.check_within(db).await.map_err(|error| self.failed(what, &error))?;
+        }
+        Ok(())
     }
 
     async fn write(
@@ -55,7 +77,7 @@ impl AppDatabase {
 impl Savepoint {
     /// Writes `messages` in this savepoint now, and removes the duplicates from them.
     pub(crate) async fn write_early(
-        &self,
+        self: &Arc<Self>,
         jobs: &Arc<Jobs>,
         messages: &mut Vec<OutboundMessage>,
     ) -> Result<(), BusError> {

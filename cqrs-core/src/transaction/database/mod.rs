@@ -8,8 +8,10 @@ mod begin;
 mod commit;
 mod connection;
 mod external;
+mod holder;
 mod keys;
 mod leases;
+mod lending;
 mod options;
 mod own_pool;
 mod permits;
@@ -37,7 +39,9 @@ use super::jobs::Jobs;
 use super::jobs::workflows::queue_of;
 use super::outbox::Outbox;
 use crate::LOG;
-use crate::db::{Access, Connection, Database, Layout, Schema, has_table, purge, sql, transact};
+use crate::db::{
+    Access, Connection, Database, Dialect, Layout, Schema, has_table, purge, sql, transact,
+};
 use crate::message::{BusError, ErrorKind};
 use crate::stall::Stall;
 use crate::transport::sql::{QueueRows, SqlQueue};
@@ -94,10 +98,10 @@ impl AppDatabase {
         pool: AppPool,
         options: DatabaseOptions,
         transports: &[Endpoint],
-        has_events: bool,
+        event_tables: &[(&str, Layout)],
         namespace: Option<&str>,
     ) -> Self {
-        Self::with(pool, options, transports, has_events, namespace, false)
+        Self::with(pool, options, transports, event_tables, namespace, false)
     }
 
     /// For an app without a database: the one in which all its queues are, if there is one.
@@ -105,7 +109,7 @@ impl AppDatabase {
         let first =
             transports.iter().find_map(|transport| transport.capabilities.databases.first())?;
         let pool = AppPool::of_source(first.source.clone());
-        let database = Self::with(pool, options, transports, false, None, true);
+        let database = Self::with(pool, options, transports, &[], None, true);
         let mut queues = transports.iter().flat_map(|transport| &transport.queue);
         queues.all(|queue| !database.relays_to(queue)).then_some(database)
     }
@@ -114,7 +118,7 @@ impl AppDatabase {
         pool: AppPool,
         options: DatabaseOptions,
         transports: &[Endpoint],
-        has_events: bool,
+        event_tables: &[(&str, Layout)],
         namespace: Option<&str>,
         is_only_for_jobs: bool,
     ) -> Self {
@@ -138,11 +142,6 @@ impl AppDatabase {
             (Schema::SHARED, Layout::Shared),
         ];
         let internal = with(if is_only_for_jobs { &tables[2..] } else { &tables });
-        let events = [
-            (Schema::EVENTS, Layout::Events),
-            (Schema::SNAPSHOTS, Layout::Snapshots),
-            (Schema::PROJECTIONS, Layout::Projections),
-        ];
         let shared_states: Arc<[SharedState]> = transports
             .iter()
             .filter_map(Endpoint::shared_state)
@@ -167,7 +166,7 @@ impl AppDatabase {
             local_queues_checked: OnceCell::new(),
             job_tables_tried: OnceCell::new(),
             is_only_for_jobs,
-            events: has_events.then(|| with(&events)),
+            events: (!event_tables.is_empty()).then(|| with(event_tables)),
             workflows: with(&[&Schema::JOBS[..], &Schema::WORKFLOWS].concat()),
             workflow_queues: queues().filter(|queue| queue.settings.workflow.is_some()).collect(),
             pool,
@@ -182,6 +181,10 @@ impl AppDatabase {
 
     pub(crate) fn has_driver<DB: 'static>(&self) -> bool {
         self.pool.driver.is::<DB>()
+    }
+
+    pub(crate) fn dialect(&self) -> &'static Dialect {
+        self.pool.source.dialect
     }
 
     pub(crate) fn has_snapshot_isolation(&self) -> bool {

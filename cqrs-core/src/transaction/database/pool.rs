@@ -89,6 +89,16 @@ pub(super) trait PooledConnection: Any + Send {
     /// `statements` open the transaction, and run in one round trip.
     async fn begin(&mut self, statements: String) -> sqlx::Result<()>;
 
+    /// Like sqlx's `begin()` inside a transaction. Only a connection that can be lent has it.
+    async fn begin_savepoint(&mut self) -> sqlx::Result<()> {
+        Err(sqlx::Error::InvalidSavePointStatement)
+    }
+
+    /// How many transactions and savepoints sqlx knows to be open.
+    fn depth(&self) -> usize {
+        1
+    }
+
     async fn commit(&mut self) -> sqlx::Result<()>;
 
     async fn rollback(&mut self) -> sqlx::Result<()>;
@@ -101,6 +111,10 @@ impl dyn PooledConnection {
     /// The connection, if its driver is `DB`.
     pub(super) fn typed<DB: Driver>(&mut self) -> Option<&mut DB::Connection> {
         Some((self as &mut dyn Any).downcast_mut::<Acquired<DB>>()?.get())
+    }
+
+    pub(super) fn as_typed<DB: Driver>(&self) -> Option<&DB::Connection> {
+        Some((self as &dyn Any).downcast_ref::<Acquired<DB>>()?.as_ref())
     }
 }
 
@@ -115,6 +129,10 @@ const TAKEN: &str = "the connection is taken only when it is given back";
 impl<DB: Driver> Acquired<DB> {
     fn get(&mut self) -> &mut DB::Connection {
         self.pooled.as_deref_mut().or(self.detached.as_mut()).expect(TAKEN)
+    }
+
+    fn as_ref(&self) -> &DB::Connection {
+        self.pooled.as_deref().or(self.detached.as_ref()).expect(TAKEN)
     }
 
     async fn release(mut self, clean_up: Option<String>) -> sqlx::Result<()> {
@@ -138,12 +156,20 @@ impl<DB: Driver> PooledConnection for Acquired<DB> {
     }
 
     fn as_connection(&self) -> &dyn Connection {
-        self.pooled.as_deref().or(self.detached.as_ref()).expect(TAKEN)
+        self.as_ref()
     }
 
     async fn begin(&mut self, statements: String) -> sqlx::Result<()> {
         DB::TransactionManager::begin(self.get(), Some(AssertSqlSafe(statements).into_sql_str()))
             .await
+    }
+
+    async fn begin_savepoint(&mut self) -> sqlx::Result<()> {
+        DB::TransactionManager::begin(self.get(), None).await
+    }
+
+    fn depth(&self) -> usize {
+        DB::TransactionManager::get_transaction_depth(self.as_ref())
     }
 
     async fn commit(&mut self) -> sqlx::Result<()> {

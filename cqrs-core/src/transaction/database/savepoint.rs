@@ -9,7 +9,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use super::transaction::{SavepointCommand, TaskId, ended_error, misuse};
+use super::holder::Holder;
+use super::transaction::{SavepointCommand, ended_error, misuse};
 use super::{AppDatabase, Transaction, TxConnection, commit};
 use crate::message::{BusError, Interruption};
 use crate::transaction::{OutboundMessage, Participant};
@@ -21,6 +22,8 @@ use crate::transport::SharedState;
 pub(crate) struct Savepoint {
     pub(super) transaction: Arc<Transaction>,
     parent: Option<Arc<Self>>,
+    /// Whether the user has begun it, inside a handler. Any other stands for a handler.
+    is_explicit: bool,
     /// Held by a statement in this savepoint, or by a savepoint nested in it.
     lock: Arc<tokio::sync::Mutex<()>>,
     /// Held while this savepoint waits for its parent's lock.
@@ -48,17 +51,27 @@ impl Savepoint {
         database: &Arc<AppDatabase>,
         participants: &[Arc<dyn Participant>],
     ) -> Arc<Self> {
-        Self::new(Arc::new(Transaction::new(database, participants)), None)
+        Self::new(Arc::new(Transaction::new(database, participants)), None, false)
     }
 
     pub(crate) fn nest(self: Arc<Self>) -> Arc<Self> {
-        Self::new(Arc::clone(&self.transaction), Some(self))
+        Self::new(Arc::clone(&self.transaction), Some(self), false)
     }
 
-    fn new(transaction: Arc<Transaction>, parent: Option<Arc<Self>>) -> Arc<Self> {
+    #[cfg(feature = "sea-orm")]
+    pub(crate) fn nest_explicitly(self: Arc<Self>) -> Arc<Self> {
+        Self::new(Arc::clone(&self.transaction), Some(self), true)
+    }
+
+    fn new(
+        transaction: Arc<Transaction>,
+        parent: Option<Arc<Self>>,
+        is_explicit: bool,
+    ) -> Arc<Self> {
         Arc::new(Self {
             transaction,
             parent,
+            is_explicit,
             lock: Arc::default(),
             entering: tokio::sync::Mutex::default(),
             stage: Mutex::new(Stage::Unused),
@@ -153,25 +166,32 @@ impl Savepoint {
     }
 
     /// Waits for the right to run a statement in this savepoint, and begins the transaction if need be.
-    pub(crate) async fn connection(&self) -> Result<TxConnection, BusError> {
+    pub(crate) async fn connection(self: &Arc<Self>) -> Result<TxConnection, BusError> {
         let lock = self.wait_for_lock().await?;
+        if self.parent.is_some() {
+            self.transaction.set_holder(None);
+        }
         let session = self.transaction.ready().await?;
         self.check_is_open()?;
-        Ok(TxConnection::new(&self.transaction, session, lock))
+        Ok(TxConnection::new(&self.transaction, session, lock, self.as_holder()))
     }
 
-    /// Like [`connection`](Self::connection), in `inner` if that belongs to the same transaction.
-    pub(crate) async fn connection_in(
-        &self,
-        inner: Option<&Self>,
-    ) -> Result<TxConnection, BusError> {
+    fn as_holder(self: &Arc<Self>) -> Option<Holder> {
+        self.is_explicit.then(|| Holder::savepoint(self))
+    }
+
+    /// `inner` if that belongs to the same transaction, and otherwise this one.
+    pub(crate) fn or_inner(
+        self: &Arc<Self>,
+        inner: Option<Arc<Self>>,
+    ) -> Result<Arc<Self>, BusError> {
         self.check_is_open()?;
         let inner = inner.filter(|inner| Arc::ptr_eq(&inner.transaction, &self.transaction));
-        inner.unwrap_or(self).connection().await
+        Ok(inner.unwrap_or_else(|| Arc::clone(self)))
     }
 
     /// Like [`connection`](Self::connection), for a read after which a save is likely.
-    pub(crate) async fn connection_for_loading(&self) -> Result<TxConnection, BusError> {
+    pub(crate) async fn connection_for_loading(self: &Arc<Self>) -> Result<TxConnection, BusError> {
         self.transaction.state.lock().wants_early_savepoint = true;
         self.connection().await.map(TxConnection::read_only)
     }
@@ -181,11 +201,20 @@ impl Savepoint {
         std::iter::successors(Some(self), |savepoint| savepoint.parent.as_deref())
     }
 
+    pub(super) fn is_within(&self, outer: &Self) -> bool {
+        self.path().any(|savepoint| std::ptr::eq(savepoint, outer))
+    }
+
+    /// The savepoint of the handler that this one belongs to.
+    pub(super) fn of_handler(&self) -> &Self {
+        self.path().find(|savepoint| !savepoint.is_explicit).unwrap_or(self)
+    }
+
     fn has_ended(&self) -> bool {
         self.path().any(|savepoint| matches!(*savepoint.stage.lock(), Stage::Ended))
     }
 
-    fn check_is_open(&self) -> Result<(), BusError> {
+    pub(crate) fn check_is_open(&self) -> Result<(), BusError> {
         if self.has_ended() { Err(ended_error()) } else { Ok(()) }
     }
 
@@ -199,17 +228,23 @@ impl Savepoint {
             }
             Arc::clone(&self.lock).lock_owned().await
         });
-        let mut stream_reader = self.transaction.stream_reader.subscribe();
+        let mut holder = self.transaction.holder.subscribe();
+        let mut refusal = pin!(async {
+            let mut error = None;
+            let refuses = |holder: &Option<Holder>| {
+                error = holder.as_ref().and_then(|holder| holder.refuse(self));
+                error.is_some()
+            };
+            let _ = holder.wait_for(refuses).await;
+            error.unwrap_or_else(ended_error)
+        });
         let timeout = self.database().pool.acquire_timeout;
-        let this_task = Some(TaskId::current());
         loop {
             let before = self.transaction.state.lock().statements;
             tokio::select! {
                 biased;
                 guard = &mut lock => return Ok(guard),
-                true = async { stream_reader.wait_for(|reader| *reader == this_task).await.is_ok() } => {
-                    return Err(misuse("`Tx` was used while one of its streams of rows is open; drop the stream first, or use `fetch_all`"));
-                }
+                error = &mut refusal => return Err(error),
                 () = tokio::time::sleep(timeout) => {}
             }
             if before > 0 && before == self.transaction.state.lock().statements {
@@ -266,6 +301,9 @@ impl Savepoint {
             if has_reached_database || command == SavepointCommand::Release {
                 queued.push((command, *number));
             }
+        }
+        if self.is_explicit && matches!(stage, Stage::Created { .. }) {
+            self.transaction.set_holder(self.parent.as_ref().and_then(Self::as_holder));
         }
         !matches!(stage, Stage::Ended)
     }

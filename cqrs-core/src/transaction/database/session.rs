@@ -52,6 +52,18 @@ impl Session {
         unless_dead(watch, pooled.commit()).await
     }
 
+    /// Rolls back the innermost level that sqlx knows of.
+    pub(super) async fn rollback(&mut self) -> sqlx::Result<()> {
+        let (watch, pooled) = self.parts();
+        unless_dead(watch, pooled.rollback()).await
+    }
+
+    /// Makes a savepoint that sqlx knows of, and that the next commit or rollback ends.
+    pub(super) async fn begin_savepoint(&mut self) -> sqlx::Result<()> {
+        let (watch, pooled) = self.parts();
+        unless_dead(watch, pooled.begin_savepoint()).await
+    }
+
     /// Returns the connection to the pool, once the server has ended the transaction.
     pub(super) fn give_back(self) {
         self.pooled.give_back(self.lease.and_then(TransactionLease::end));

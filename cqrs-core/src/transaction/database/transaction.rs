@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::AppDatabase;
+use super::holder::Holder;
 use super::session::{Session, SessionGuard};
 use crate::db::{Connection, Dialect};
 use crate::message::{BusError, ErrorKind, Interruption};
@@ -19,25 +20,11 @@ pub(crate) struct Transaction {
     /// `None` before the first statement, and after the end.
     pub(super) session: Arc<tokio::sync::Mutex<Option<Session>>>,
     pub(super) state: Mutex<State>,
-    /// The task that has been given a row by a stream, and has yet to ask for the next.
-    pub(super) stream_reader: watch::Sender<Option<TaskId>>,
+    pub(super) holder: watch::Sender<Option<Holder>>,
     /// Weak, since a leaked `Tx` must not keep them from being dropped at a rollback.
     participants: Vec<Weak<dyn Participant>>,
     /// Whether it only finds out if the database is back.
     pub(super) is_probe: bool,
-}
-
-/// A tokio task, or a thread that blocks on a future.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum TaskId {
-    Task(tokio::task::Id),
-    Thread(std::thread::ThreadId),
-}
-
-impl TaskId {
-    pub(super) fn current() -> Self {
-        tokio::task::try_id().map_or_else(|| Self::Thread(std::thread::current().id()), Self::Task)
-    }
 }
 
 #[derive(Default)]
@@ -62,6 +49,9 @@ pub(super) struct State {
     pub(super) queued: Vec<(SavepointCommand, u32)>,
     /// A statement has failed or was dropped, so the database may have ended the transaction.
     pub(super) is_in_doubt: bool,
+    /// Whether the savepoint in which the connection was last lent has yet to be ended.
+    pub(super) is_lent: bool,
+    pub(super) was_lent: bool,
     pub(super) first_error: Option<String>,
     /// Whether the next statement may choose the isolation level, which PostgreSQL allows only
     /// before the first query.
@@ -98,7 +88,7 @@ impl Transaction {
             database: Arc::clone(database),
             session: Arc::default(),
             state: Mutex::default(),
-            stream_reader: watch::Sender::new(None),
+            holder: watch::Sender::new(None),
             participants: participants.iter().map(Arc::downgrade).collect(),
             is_probe: false,
         }
@@ -110,6 +100,13 @@ impl Transaction {
 
     pub(super) fn participants(&self) -> impl Iterator<Item = Arc<dyn Participant>> {
         self.participants.iter().filter_map(Weak::upgrade)
+    }
+
+    pub(super) fn set_holder(&self, new: Option<Holder>) {
+        self.holder.send_if_modified(|holder| {
+            *holder = new;
+            holder.is_some()
+        });
     }
 
     /// Notes that the transaction fails through no fault of its handlers.
@@ -151,7 +148,7 @@ impl Transaction {
             if let Some(why) = &state.broken {
                 return Err(why.clone());
             }
-            let is_as_left = state.queued.is_empty() && !state.is_in_doubt;
+            let is_as_left = state.queued.is_empty() && !state.is_in_doubt && !state.is_lent;
             let defers_mark = std::mem::take(&mut state.is_next_a_setting) && is_as_left;
             if guard.is_some() && is_as_left && (defers_mark || !state.is_unmarked) {
                 return Ok(guard);
@@ -185,6 +182,7 @@ impl Transaction {
             self.begin_participants(session).await.map_err(|error| self.break_with(error))?;
         }
         let db = guard.as_mut().ok_or_else(ended_error)?;
+        self.take_back(db).await?;
         if !self.dialect().aborts_on_error {
             // An error may have ended the whole transaction, and the next statement would autocommit.
             self.resolve_doubt(db).await?;
@@ -219,7 +217,7 @@ impl Transaction {
     }
 
     /// After a statement that failed or was dropped, finds out whether the transaction is still open.
-    async fn resolve_doubt(&self, db: &mut dyn Connection) -> Result<(), BusError> {
+    pub(super) async fn resolve_doubt(&self, db: &mut dyn Connection) -> Result<(), BusError> {
         if !self.state.lock().is_in_doubt {
             return Ok(());
         }
@@ -237,7 +235,7 @@ impl Transaction {
         Ok(())
     }
 
-    fn aborted(&self, error: &sqlx::Error) -> BusError {
+    pub(super) fn aborted(&self, error: &sqlx::Error) -> BusError {
         self.note_error(error);
         let cause = {
             let mut state = self.state.lock();

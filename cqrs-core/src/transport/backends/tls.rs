@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{CryptoProvider, aws_lc_rs, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
@@ -64,13 +64,19 @@ impl Tls {
     }
 }
 
-/// The crypto provider that the program has installed, or else aws-lc-rs. Without an installed one,
-/// rustls panics if two are compiled in.
-pub(crate) fn provider() -> Arc<CryptoProvider> {
+/// The crypto provider that the program has installed, or else aws-lc-rs.
+fn provider() -> Arc<CryptoProvider> {
+    let installed = CryptoProvider::get_default().cloned();
+    installed.unwrap_or_else(|| Arc::new(aws_lc_rs::default_provider()))
+}
+
+/// Makes aws-lc-rs the process's provider, unless it has one. The Redis client takes no configuration
+/// of ours, and without an installed provider it panics if two are compiled in.
+#[cfg(feature = "redis")]
+pub(crate) fn ensure_process_provider() {
     if CryptoProvider::get_default().is_none() {
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        let _ = aws_lc_rs::default_provider().install_default();
     }
-    Arc::clone(CryptoProvider::get_default().expect("one has just been installed"))
 }
 
 fn read(file: &str) -> std::io::Result<Vec<u8>> {

@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use crate::bus::delivery::{
     Member, Permit, enlist_inbox, enlist_jobs, hold_while_blocking, note_repeat,
 };
-use crate::bus::{AfterCommit, Frame, Handler, commit};
+use crate::bus::{AfterCommit, Frame, Handler, Role, commit};
 use crate::message::{BusError, DispatchError, Failure, Payload, Stamps};
 use crate::transaction::jobs::JobRun;
 use crate::transaction::{Inbox, InboxKey};
@@ -61,6 +61,8 @@ async fn run_once(
     after: &AfterCommit,
     permit: &Permit,
 ) -> Result<Vec<Option<Failure>>, Vec<usize>> {
+    frame.role = Role::Batch;
+    *frame.delivered_to = Some(Arc::clone(handler));
     let handled: Vec<_> = input.messages.iter().map(|(_, it)| Arc::clone(it.causation())).collect();
     let failures = Arc::clone(&input.failures);
     let key = |message: &Arc<_>| InboxKey::new(message, &handler.stored_name, None);
@@ -70,7 +72,7 @@ async fn run_once(
         enlisted?;
         hold_while_blocking(handler, permit, &frame)?;
         let running = handler.start(&mut Payload::Owned(Box::new(input)), &frame.app);
-        frame.run(running).await?;
+        frame.run(running).await.inspect_err(|failure| frame.scope().note_failure(failure))?;
         let failed: Vec<_> =
             (0..handled.len()).filter(|it| failures.lock()[*it].is_some()).collect();
         if failed.len() == handled.len() {

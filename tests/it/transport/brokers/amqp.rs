@@ -337,6 +337,27 @@ async fn a_foreign_message_fails_with_its_properties_and_never_expires() {
     assert_eq!(properties.headers().as_ref().unwrap().inner()["count"], AMQPValue::LongInt(7));
 }
 
+#[tokio::test]
+async fn tls_installs_no_crypto_provider_for_the_process() {
+    if !in_own_process() {
+        return;
+    }
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let dsn = format!("amqps://{}?verify=false", listener.local_addr().unwrap());
+    let app = builder!().transport("async", dsn).build().unwrap();
+    let handshake = async {
+        let (mut client, _) = listener.accept().await.unwrap();
+        tokio::io::AsyncReadExt::read_u8(&mut client).await.unwrap()
+    };
+    let transport = app.transport("async").unwrap();
+    const TLS_HANDSHAKE: u8 = 22;
+    tokio::select! {
+        first = handshake => assert_eq!(first, TLS_HANDSHAKE),
+        counts = transport.counts() => panic!("no handshake began: {counts:?}"),
+    }
+    assert!(rustls::crypto::CryptoProvider::get_default().is_none());
+}
+
 async fn tls_and_vhosts_work_and_a_refusal_names_its_cause() {
     let broker = Broker::own("amqp");
     let file = |name| broker.server().file(name);

@@ -230,7 +230,7 @@ impl Server {
 
     fn certificates(&self) -> std::io::Result<Option<TlsCertificates>> {
         let Some(files) = &self.tls else { return Ok(None) };
-        tls::provider();
+        tls::ensure_process_provider();
         let client_tls = files
             .identity()?
             .map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });

@@ -1,5 +1,9 @@
 //! `Tx`: the parameter through which a handler runs its own statements in the unit's transaction.
 
+mod guard;
+#[cfg(feature = "sea-orm")]
+mod sea_orm;
+
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -10,6 +14,9 @@ use futures_util::stream::BoxStream;
 use sqlx::error::BoxDynError;
 use sqlx::{Describe, Either, Execute, Executor, SqlStr};
 
+pub use self::guard::ConnectionGuard;
+#[cfg(feature = "sea-orm")]
+pub use self::sea_orm::SeaOrmSavepoint;
 use super::{Savepoint, TxConnection};
 use crate::db::Driver;
 use crate::message::BusError;
@@ -52,6 +59,9 @@ impl<DB: Driver> SqlDatabase for DB {}
 /// It begins at its first use, and nested handlers and the subscribers before the commit share it.
 /// The unit's messages, and the acknowledgement of the message that it handles, commit with it.
 ///
+/// [`connection`](Self::connection) serves functions that take the driver's connection. With the feature
+/// `sea-orm`, `&Tx` is also a connection for SeaORM.
+///
 /// Statements take turns. Using it while one of its streams of rows is open is an error, and so is
 /// using it after its handler has ended. Such an error is a `sqlx::Error::Configuration` around a
 /// [`BusError`].
@@ -73,8 +83,12 @@ impl<DB: SqlDatabase> Tx<DB> {
     }
 
     /// A `Tx` that is lent to a nested command has to use that command's savepoint, which holds the lock.
-    async fn connection(&self) -> sqlx::Result<TxConnection> {
-        self.savepoint.connection_in((self.current)().as_deref()).await.map_err(as_sqlx)
+    fn running_savepoint(&self) -> sqlx::Result<Arc<Savepoint>> {
+        self.savepoint.or_inner((self.current)()).map_err(as_sqlx)
+    }
+
+    async fn for_statement(&self) -> sqlx::Result<TxConnection> {
+        self.running_savepoint()?.connection().await.map_err(as_sqlx)
     }
 }
 
@@ -130,7 +144,7 @@ macro_rules! one_call {
     ($tx:expr, $sql:expr, $method:ident($($argument:expr),*)) => {
         Box::pin(async move {
             $tx.savepoint.announce($sql.as_str());
-            let mut connection = $tx.connection().await?;
+            let mut connection = $tx.for_statement().await?;
             let watch = connection.watch();
             let call = executor::<DB>(&mut connection)?.$method($($argument),*);
             let outcome = watch.unless_dead(call).await;
@@ -154,7 +168,7 @@ impl<'c, DB: SqlDatabase> Executor<'c> for &'c Tx<DB> {
         let query = Unpacked::new(query);
         Box::pin(async_stream::try_stream! {
             self.savepoint.announce(query.sql.as_str());
-            let mut connection = self.connection().await?;
+            let mut connection = self.for_statement().await?;
             let watch = connection.watch();
             let mut outcome = Ok(());
             {
