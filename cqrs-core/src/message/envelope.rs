@@ -119,10 +119,10 @@ impl Envelope {
     /// impl Middleware for Authorize {
     ///     async fn handle(&self, envelope: Envelope, next: Next<'_>) -> Outcome {
     ///         let held = envelope.stamps().get::<Role>().map(|role| role.0);
-    ///         match envelope.message_as::<dyn Restricted>() {
-    ///             Some(message) if held != Some(message.role()) => Err(DispatchError::refused("forbidden")),
-    ///             _ => next.run(envelope).await,
+    ///         if envelope.message_as::<dyn Restricted>().is_some_and(|it| held != Some(it.role())) {
+    ///             return Err(DispatchError::refused("forbidden"));
     ///         }
+    ///         next.run(envelope).await
     ///     }
     /// }
     ///
