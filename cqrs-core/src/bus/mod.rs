@@ -38,12 +38,12 @@ pub(crate) use dispatch::delivery::{self, ExecutionControl, Permit, WorkerDelive
 pub(crate) use dispatch::{
     AfterCommit, HandlerRun, When, commit, group, job, lifecycle_events, publish, request,
 };
-pub(crate) use domain_events::{EventSources, no_handler, raise_stored, unheard};
+pub(crate) use domain_events::{EventSources, SourceGuard, no_handler, raise_stored, unheard};
 pub(crate) use handler::{in_own_frame, parameters::note};
 pub(crate) use outbound::IntendedReaders;
 pub(crate) use outbound::routing::Route;
 pub(crate) use unit_of_work::{
-    Effect, EventOwner, Frame, Nesting, Origin, Role, Scope, ScopeGuard, UnitId,
+    Delivery, Effect, EventOwner, Frame, Nesting, Origin, Role, Scope, ScopeGuard, UnitId,
 };
 pub(crate) use wiring::{
     AppInner, AppRef, BoxedMiddleware, Bus, BusRef, Constructor, Entry, Handler, Policy,

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::yields::Message;
 use crate::bus::delivery::enlist_inbox;
-use crate::bus::{AppRef, Frame, Handler, When, commit};
+use crate::bus::{AppRef, Delivery, Frame, Handler, When, commit};
 use crate::by_name;
 use crate::message::descriptor::TypeKey;
 use crate::message::{
@@ -43,6 +43,7 @@ pub(crate) async fn run(
         handler: Arc::clone(&function.name),
         acknowledgement: None,
     };
+    *frame.delivery = Some(Delivery::Keyed(Box::new(key.clone())));
     let inbox = enlist_inbox(&frame, |_| vec![key])?;
     if let Some(transaction) = frame.scope().savepoint() {
         transaction.include_messages();

@@ -13,7 +13,7 @@ impl EventStore {
     ///
     /// Versions, positions, ids, times and stamps stay, and the stream's snapshot is dropped. Neither
     /// subscribers nor projections hear of it. All of it is one transaction, which inside a handler is
-    /// that of its unit of work.
+    /// that of its unit of work. It waits for the projections' running batches, and holds up their next ones.
     ///
     /// # Errors
     ///

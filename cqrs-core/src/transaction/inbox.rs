@@ -24,6 +24,7 @@ use {
 };
 
 /// One handler's part in one delivery.
+#[derive(Clone)]
 pub(crate) struct InboxKey {
     pub(crate) id: MessageId,
     /// Learns if the unit of work is interrupted.

@@ -9,11 +9,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::bus::{
-    Body, Context, Frame, Handle, Injector, Nesting, Scope, commit, in_own_frame, mismatch,
+    Body, Context, Frame, Handle, Injector, Nesting, Scope, SourceGuard, commit, in_own_frame,
+    mismatch,
 };
 use crate::message::probe::SubscriberReturn;
 use crate::message::{
-    BusError, DispatchError, Failure, HandlerError, MessageType, Outcome, Payload, Reply,
+    BusError, DispatchError, Failure, HandlerError, MessageType, Outcome, Payload, Recoverable,
+    Reply,
 };
 use crate::registry::Target;
 
@@ -44,7 +46,10 @@ use crate::registry::Target;
 pub struct Batch<M> {
     messages: Vec<(Arc<M>, Context)>,
     failures: Failures,
+    /// The indexes of the messages on whose behalf something has succeeded.
+    with_effects: Arc<Mutex<Vec<usize>>>,
     scope: Scope,
+    injector: Injector,
 }
 
 /// Each message's own failure, by its index in the batch.
@@ -85,6 +90,7 @@ impl<M> Batch<M> {
     ///
     /// If `work` fails, its messages and its writes through `Tx` are undone, that message
     /// [fails](Self::fail), and this gives `None`. For a message that has failed already, it is not run.
+    /// If the message fails later, the whole batch is rolled back, and its other messages are retried.
     ///
     /// # Panics
     /// If `index` is out of bounds.
@@ -101,11 +107,18 @@ impl<M> Batch<M> {
         let mut frame = Frame::with_causation(self.scope.app(), self.scope.ty, stamps, causation);
         frame.nest_in(self.scope.as_parent(Nesting::Savepoint));
         let outcome = async move {
+            let sources = SourceGuard::begin_part(&frame, &self.injector);
             let result = frame.run(pin!(work)).await;
             let scope = frame.take_or_open_scope();
             let output = result.map_err(|error| DispatchError::Handler(error).erase());
             let output = output.inspect_err(|failure| scope.note_failure(failure))?;
-            commit::finish(scope, None, &[]).await.map(|()| output)
+            if let Some(failure) = self.failures.lock()[index].take() {
+                return Err(failure);
+            }
+            sources.into_iter().for_each(SourceGuard::succeed);
+            commit::finish(scope, None, &[]).await?;
+            self.with_effects.lock().push(index);
+            Ok(output)
         };
         outcome.await.map_err(|failure| self.failures.lock()[index] = Some(failure)).ok()
     }
@@ -173,9 +186,23 @@ where
         .into_iter()
         .map(|(message, context)| Ok((message.downcast().map_err(|_| mismatch())?, context)));
     let messages = typed.collect::<Result<_, BusError>>()?;
-    let batch =
-        Batch { messages, failures: Arc::clone(&failures), scope: in_own_frame(Frame::scope) };
+    let with_effects = Arc::default();
+    let batch = Batch {
+        messages,
+        failures: Arc::clone(&failures),
+        with_effects: Arc::clone(&with_effects),
+        scope: in_own_frame(Frame::scope),
+        injector: Injector::new(&injector.app, &injector.instances),
+    };
     H::call(batch, || injector).await?.into_outcome()?;
-    let failure = if is_single { failures.lock()[0].take() } else { None };
-    failure.map_or_else(|| Ok(Reply::new(())), Err)
+    let mut failures = failures.lock();
+    if let Some(failure) = failures[0].take_if(|_| is_single) {
+        return Err(failure);
+    }
+    // Committing would make those effects again at that message's retry.
+    if with_effects.lock().iter().any(|index| failures[*index].is_some()) {
+        let why = "another message of its batch has failed after work was done on its behalf, so all were rolled back";
+        return Err(DispatchError::Handler(Recoverable::new(why)).erase());
+    }
+    Ok(Reply::new(()))
 }

@@ -113,6 +113,23 @@ async fn track(Track(numbers): Track, tracker: &Tracker) -> anyhow::Result<()> {
     Ok(())
 }
 
+#[as_message(transport = "async")]
+#[derive(Serialize, Deserialize)]
+struct TrackEach(u32);
+
+/// Tracks event 9 for the batch, and one on behalf of each message. That fails for 0.
+#[command_handler(max_retries = 0)]
+async fn track_each(batch: Batch<TrackEach>, tracker: &Tracker) {
+    tracker.0.lock().unwrap().raise(Shipped(9));
+    for (at, TrackEach(number)) in batch.iter().enumerate() {
+        let tracking = async {
+            tracker.0.lock().unwrap().raise(Shipped(*number));
+            if *number == 0 { Err("no") } else { Ok(()) }
+        };
+        batch.on_behalf_of(at, tracking).await;
+    }
+}
+
 fn base() -> AppBuilder {
     builder!().transport("async", "in-memory://").provide(Mutex::new(Order::default()))
 }
@@ -183,6 +200,11 @@ async fn a_source_is_drained_after_each_handler_and_cleared_when_one_fails() {
             trace.lines().into_iter().filter(|line| line.ends_with("after_commit")).collect();
         committed.sort();
         assert_eq!(committed, ["1 after_commit", "2 after_commit"]);
+
+        trace.take();
+        app.command_bus().dispatch_all([TrackEach(0), TrackEach(3)]).await.unwrap();
+        drain(&app).await;
+        assert_eq!([0, 3, 9].map(|it| trace.count(&format!("{it} after_commit"))), [0, 1, 1]);
     }
     assert_has(
         faults(base().event_source::<Tracker>()).concat(),

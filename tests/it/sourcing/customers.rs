@@ -75,6 +75,16 @@ fn project(event: &Stored<Changed>, context: Context, trace: &Trace) {
     trace.note(format!("{} {seen:?}", event.stream_id()));
 }
 
+/// Stops at the name `Slow`, which it has read, until it may go on.
+#[projection(name = "names")]
+async fn names(event: &Stored<Changed>, trace: &Trace) {
+    if **event == named("Slow") {
+        trace.note("read");
+        trace.wait_for("go").await;
+        trace.note("applied");
+    }
+}
+
 async fn erase_name(store: &EventStore, id: &str) -> Result<u64, BusError> {
     let erased = |event: Stored<Changed>| (*event != Changed::Visited).then(|| named("erased"));
     store.rewrite_stream::<Customer>(id, erased).await
@@ -165,7 +175,21 @@ async fn a_state_that_was_loaded_before_a_rewrite_does_not_become_a_snapshot() {
     assert_eq!(name_of(&app, "ada").await, "erased");
 }
 
+async fn a_rewrite_waits_for_a_projection_that_has_read_the_old_payload() {
+    let db = TestDb::new().await;
+    let (app, trace) = db.app(builder!());
+    app.command_bus().dispatch(Save("slow", vec![named("Slow")], false)).await.unwrap();
+    tokio::spawn(app.worker().projections(["names"]).signals([]).run());
+    trace.wait_for("read").await;
+    let store = app.event_store();
+    let mut erasing = std::pin::pin!(erase_name(&store, "slow"));
+    assert!(tokio::time::timeout(Duration::from_millis(300), &mut erasing).await.is_err());
+    trace.note("go");
+    assert_eq!((erasing.await.unwrap(), trace.count("applied")), (1, 1));
+}
+
 cases![
+    a_rewrite_waits_for_a_projection_that_has_read_the_old_payload,
     projections_see_the_stamps_that_are_stored,
     a_rewrite_changes_only_the_payloads_of_its_stream_and_drops_its_snapshot,
     a_rewrite_that_fails_or_is_rolled_back_changes_nothing,

@@ -129,6 +129,37 @@ async fn a_begin_that_fails_or_is_cancelled_commits_nothing_on_its_own() {
     }
 }
 
+/// PostgreSQL aborts the transaction at the first error. MySQL ends it, as at a deadlock.
+async fn code_that_tries_again_after_the_transaction_has_ended_commits_nothing() {
+    if KIND == "sqlite" {
+        return;
+    }
+    let db = TestDb::new().await;
+    let pool = sqlx::pool::PoolOptions::<Db>::new().max_connections(1);
+    let pool = pool.connect_lazy(&db.database.dsn("")).unwrap();
+    let (app, _) = traced(builder!().database(pool));
+    let insisting = run!(|tx| {
+        let mut connection = tx.connection().await?;
+        let end = if KIND == "mysql" { "ROLLBACK" } else { "SELECT * FROM missing" };
+        let _ = sqlx::raw_sql(end).execute(&mut *connection).await;
+        assert!(insert(&mut connection, 1).await.is_err());
+        for _ in 0..8 {
+            let _ = insert_in_transaction(&mut connection, 2, true).await;
+        }
+        Ok(())
+    });
+    let ended = tokio::spawn(app.command_bus().dispatch(insisting)).await;
+    assert!(!matches!(ended, Ok(Ok(()))));
+    assert_eq!(db.count("effects").await, 0);
+
+    // A connection that was lent can write again in its next unit.
+    for _ in 0..2 {
+        let writing = run!(|tx| Ok(insert(&mut *tx.connection().await?, 3).await?));
+        app.command_bus().dispatch(writing).await.unwrap();
+    }
+    assert_eq!(db.effects().await, [3, 3]);
+}
+
 async fn using_tx_beside_its_guard_is_an_error_and_no_deadlock() {
     let db = TestDb::new().await;
     let misusing = run!(|tx| {
@@ -149,6 +180,7 @@ async fn using_tx_beside_its_guard_is_an_error_and_no_deadlock() {
 }
 
 cases![
+    code_that_tries_again_after_the_transaction_has_ended_commits_nothing,
     its_writes_and_its_savepoints_commit_or_roll_back_with_the_unit,
     nested_commands_take_turns_and_a_failed_one_is_undone,
     an_ignored_error_fails_the_unit_only_where_it_aborts_the_transaction,

@@ -68,4 +68,29 @@ async fn each_message_passes_on_its_own_stamps_and_a_failed_one_leaves_nothing()
     assert_eq!(lines, [events, mails].concat());
 }
 
-cases![each_message_passes_on_its_own_stamps_and_a_failed_one_leaves_nothing];
+#[as_message(transport = "async")]
+#[derive(Serialize, Deserialize)]
+struct TwoPasses(i64);
+
+/// Number 1 fails once in the second pass, after its write in the first.
+#[command_handler(batch_size = 2, batch_wait = "200ms")]
+async fn two_passes(batch: Batch<TwoPasses>, tx: Tx<Db>) {
+    for at in 0..batch.len() {
+        batch.on_behalf_of(at, write(&tx, batch[at].0)).await;
+    }
+    for at in (0..batch.len()).filter(|at| (batch[*at].0, batch.context(*at).attempt()) == (1, 1)) {
+        batch.on_behalf_of(at, async { Err::<(), _>("not at first") }).await;
+    }
+}
+
+async fn a_message_that_fails_after_work_on_its_behalf_has_that_work_done_once() {
+    let db = TestDb::new().await;
+    let (app, _) = db.app(builder!().transport("async", "doctrine://default?retry_delay=0"));
+    app.command_bus().dispatch_all([TwoPasses(1), TwoPasses(2)]).await.unwrap();
+    assert_eq!((drain(&app).await.failed(), db.effects().await), (0, vec![1, 2]));
+}
+
+cases![
+    each_message_passes_on_its_own_stamps_and_a_failed_one_leaves_nothing,
+    a_message_that_fails_after_work_on_its_behalf_has_that_work_done_once,
+];

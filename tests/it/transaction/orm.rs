@@ -1,7 +1,7 @@
 //! SeaORM's queries in a unit's transaction, and messages in SeaORM's own transactions.
 
-use futures_util::TryStreamExt;
 use futures_util::future::{BoxFuture, try_join};
+use futures_util::{TryFutureExt, TryStreamExt};
 use sea_orm::{
     ConnectionTrait, DatabaseConnection, DbErr, EntityTrait, IsolationLevel, QueryOrder,
     TransactionSession, TransactionTrait,
@@ -21,6 +21,7 @@ async fn run(Run(body): Run, tx: Tx<Db>) -> anyhow::Result<()> {
 async fn in_savepoint(tx: &Tx<Db>, number: i64) -> Result<(), DbErr> {
     let savepoint = tx.begin().await?;
     insert(&savepoint, number).await?;
+    tokio::task::yield_now().await;
     savepoint.commit().await
 }
 
@@ -44,7 +45,8 @@ async fn work(tx: &Tx<Db>) -> anyhow::Result<()> {
         })
     });
     assert_has(failed.await.unwrap_err(), &["missing"]);
-    try_join(try_join(in_savepoint(tx, 4), in_savepoint(tx, 5)), insert(tx, 6)).await?;
+    try_join(in_savepoint(tx, 4), in_savepoint(tx, 5)).await?;
+    try_join(insert(tx, 6), read(tx).map_err(|error| DbErr::Custom(error.to_string()))).await?;
     let stricter = tx.begin_with_config(Some(IsolationLevel::Serializable), None).await;
     assert_has(stricter.unwrap_err(), &["set those for the app's pool"]);
 

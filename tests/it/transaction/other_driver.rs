@@ -77,6 +77,22 @@ async fn index(batch: Batch<Index>, inbox: Inbox, dsn: &Dsn) -> anyhow::Result<(
     Ok(())
 }
 
+#[as_message(transport = "async")]
+#[derive(Serialize, Deserialize)]
+struct Doomed;
+
+#[command_handler(max_retries = 0)]
+fn doomed(_: Doomed) -> Result<(), &'static str> {
+    Err("no")
+}
+
+/// The second call stands for a run after a crash.
+#[cqrs_core::jobs::failure_handler]
+async fn refund(_: cqrs_core::jobs::Failed<Doomed>, inbox: Inbox, dsn: &Dsn) -> anyhow::Result<()> {
+    write_once(dsn, &inbox, None, 6).await?;
+    write_once(dsn, &inbox, None, 6).await
+}
+
 async fn db_and_dsn() -> (TestDb, Dsn) {
     let db = TestDb::new().await;
     let dsn = Dsn(db.database.dsn(""));
@@ -90,9 +106,11 @@ async fn each_handler_writes_once_for_messages_that_come_twice() {
     app.command_bus().dispatch_all([Index(4), Index(5)]).await.unwrap();
     file.execute("INSERT INTO cqrs_messages (queue, headers, body) SELECT queue, headers, body FROM cqrs_messages").await;
     assert_eq!(drain(&app).await.handled(), 6);
+    app.command_bus().dispatch(Doomed).await.unwrap();
+    drain(&app).await;
     // A dispatch is no delivery, so each has its effect.
     app.command_bus().dispatch_all([Nested, Nested]).await.unwrap();
-    assert_eq!(db.effects().await, [0, 0, 1, 2, 3, 4, 5]);
+    assert_eq!(db.effects().await, [0, 0, 1, 2, 3, 4, 5, 6]);
 }
 
 async fn messages_are_sent_if_and_when_the_transaction_commits() {

@@ -11,7 +11,7 @@ use super::pipeline::Pipeline;
 use super::{AfterCommit, HandlerRun, subscribers};
 use crate::LOG;
 use crate::bus::handler::Context;
-use crate::bus::unit_of_work::Frame;
+use crate::bus::unit_of_work::{Delivery, Frame};
 use crate::bus::wiring::{AppRef, Handler};
 use crate::memory::Pooled;
 use crate::message::{
@@ -108,7 +108,7 @@ impl<'a> WorkerDelivery<'a> {
             };
             return self.control.join_batch(handler, member, after).await.map(Reply::new);
         }
-        *frame.delivered_to = Some(Arc::clone(handler));
+        *frame.delivery = Some(Delivery::To(Arc::clone(handler)));
         let permit = self.control.acquire(handler).await;
         hold_while_blocking(handler, &permit, &frame)?;
         if let Some(step) = self.step.clone() {

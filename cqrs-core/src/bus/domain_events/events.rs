@@ -106,10 +106,19 @@ impl Events {
     #[inline(never)]
     fn add(&self, message: NewMessage) -> Result<(), BusError> {
         match self.origin().role {
-            // Inside `Batch::on_behalf_of`, the event is that message's.
-            Role::Batch => self.innermost()?.add_here(message),
+            Role::Batch => self.of_batch_member().as_ref().unwrap_or(self).add_here(message),
             _ => self.add_here(message),
         }
+    }
+
+    /// Inside `Batch::on_behalf_of`, the events of that message. No other nested frame has a delivery.
+    #[cold]
+    fn of_batch_member(&self) -> Option<Self> {
+        Frame::with_current(|frame| {
+            let is_member = frame.parent()?.scope.is_inside(self.scope())
+                && frame.causation().transport().is_some();
+            is_member.then(|| Self::of(frame))
+        })?
     }
 
     #[inline(always)]

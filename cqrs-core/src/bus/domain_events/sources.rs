@@ -1,8 +1,8 @@
 //! Services from which events are collected after each handler, without the handler asking.
 
 use super::{Events, RecordedEvents};
-use crate::bus::unit_of_work::{Frame, Role};
-use crate::bus::wiring::Injector;
+use crate::bus::unit_of_work::Frame;
+use crate::bus::wiring::{Injector, Instances};
 
 /// A service that gathers events, such as one that tracks the entities which a handler has loaded.
 ///
@@ -41,11 +41,21 @@ pub(crate) struct SourceGuard {
 impl SourceGuard {
     /// `None` if the app has no sources, or the frame's handler may raise no events.
     pub(crate) fn begin(frame: &Frame, injector: Injector) -> Option<Self> {
-        frame.app.extensions.get::<EventSources>().filter(|_| frame.role == Role::Writer)?;
+        Self::begin_sharing(frame, injector, &None)
+    }
+
+    /// For a part of a handler, which has that handler's per-message services.
+    pub(crate) fn begin_part(frame: &Frame, injector: &Injector) -> Option<Self> {
+        let Injector { app, instances } = injector;
+        Self::begin_sharing(frame, Injector::new(app, instances), instances)
+    }
+
+    fn begin_sharing(frame: &Frame, injector: Injector, shared: &Instances) -> Option<Self> {
+        frame.app.extensions.get::<EventSources>().filter(|_| frame.role.raises_events())?;
         // What a shared source holds by now is the outer handler's, and must survive this one's failure.
         if let Some((origin, scope)) = frame.parent().and_then(|it| it.scope.nearest_collector()) {
             let outer = Events(origin, scope);
-            drain(&Injector::new(&frame.app, &None))
+            drain(&Injector::new(&frame.app, shared))
                 .for_each(|mut found| outer.collect(&mut found));
         }
         let events = Events::of(frame);

@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::Context;
-use crate::bus::unit_of_work::Frame;
-use crate::bus::wiring::{AppRef, Handler, Inject, Injector};
+use crate::bus::unit_of_work::{Delivery, Frame};
+use crate::bus::wiring::{AppRef, Inject, Injector};
 use crate::message::{BoxError, BusError, CausationChain, ErrorKind};
 use crate::registry::{Need, Needs};
 use crate::transaction::{ExternalTransaction, InboxKey};
@@ -18,9 +18,8 @@ use crate::transaction::{ExternalTransaction, InboxKey};
 pub struct Inbox {
     app: AppRef,
     message: Arc<CausationChain>,
-    /// `None` unless a worker has delivered the message to this very handler.
-    handler: Option<Arc<Handler>>,
-    /// Whether the handler is nested in another, which a worker may run again.
+    delivery: Option<Delivery>,
+    /// Whether the handler is a part of a unit of work that a worker may run again.
     is_nested_in_delivery: bool,
 }
 
@@ -37,9 +36,9 @@ impl Inbox {
     /// gives `true`.
     ///
     /// # Errors
-    /// If the statement fails, in a batch handler, and in a handler that is nested in a delivered one.
+    /// If the statement fails, in a batch handler, in a projection, and in a worker's nested handler.
     pub async fn record(&self, transaction: impl ExternalTransaction) -> Result<bool, BusError> {
-        if self.handler.as_ref().is_some_and(|handler| handler.batch.is_some()) {
+        if matches!(&self.delivery, Some(Delivery::To(handler)) if handler.batch.is_some()) {
             return Err(misuse(
                 "a batch has several deliveries; call `record_for(batch.context(index), ..)` for each",
             ));
@@ -64,15 +63,18 @@ impl Inbox {
     ) -> Result<bool, BusError> {
         if self.is_nested_in_delivery {
             return Err(misuse(
-                "a nested handler has no delivery of its own; take `Inbox` in the handler that the worker calls, or route this message to a transport",
+                "a nested handler or a projection has no delivery of its own; take `Inbox` in the handler that the worker calls, or route this message to a transport",
             ));
         }
-        let (Some(handler), Some(database)) = (&self.handler, &self.app.database) else {
+        let (Some(delivery), Some(database)) = (&self.delivery, &self.app.database) else {
             return Ok(true);
         };
+        let mut key = match delivery {
+            Delivery::To(handler) => InboxKey::new(message, &handler.stored_name, None),
+            Delivery::Keyed(key) => InboxKey::clone(key),
+        };
         // The handler may take `Tx` too, whose transaction commits apart, and has a row of its own.
-        let name = format!("{} (own transaction)", handler.stored_name).into();
-        let mut key = InboxKey::new(message, &name, None);
+        key.handler = format!("{} (own transaction)", key.handler).into();
         self.app.use_stored_transport_name(&mut key);
         database.record_external(transaction, &key).await
     }
@@ -87,10 +89,10 @@ impl Inject for Inbox {
         let of = |frame: &Frame| Self {
             app: frame.app.clone(),
             message: Arc::clone(frame.causation()),
-            handler: frame.delivered_to.clone(),
-            is_nested_in_delivery: frame.delivered_to.is_none()
+            delivery: frame.delivery.clone(),
+            is_nested_in_delivery: frame.delivery.is_none()
                 && frame.parent().is_some()
-                && frame.causation().lease_lost().is_some(),
+                && frame.causation().shutdown().is_some(),
         };
         Ok(Frame::with_current(of).ok_or("no handler is running")?)
     }

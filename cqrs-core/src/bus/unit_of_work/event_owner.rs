@@ -6,7 +6,7 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use super::unit::{ScopeId, UnitOfWork};
-use super::{Frame, Role, Scope};
+use super::{Frame, Scope};
 use crate::message::{BusError, ErrorKind, MessageType};
 
 /// One run of a handler. It may outlive the unit of work, and keeps nothing of it alive.
@@ -30,7 +30,7 @@ impl EventOwner {
 
     /// The running handler. A query owns no events, since it may change entities and drop them.
     pub(crate) fn current() -> Option<Arc<Self>> {
-        Frame::with_current(|frame| (frame.role == Role::Writer).then(|| frame.scope()))??.owner()
+        Frame::with_current(|frame| frame.role.raises_events().then(|| frame.scope()))??.owner()
     }
 
     /// Records how the handler has ended. Only the first call counts.

@@ -18,6 +18,7 @@ use crate::memory::{Pooled, Rare, poolable};
 use crate::message::{
     BusError, CausationChain, DispatchError, Link, MessageKind, MessageType, Phase, Stamps,
 };
+use crate::transaction::InboxKey;
 
 /// What `scoped_thread_local!` declares, but as a constant, which the optimiser can see through.
 macro_rules! scoped_key {
@@ -54,6 +55,10 @@ pub(crate) enum Role {
 }
 
 impl Role {
+    pub(crate) fn raises_events(self) -> bool {
+        matches!(self, Self::Writer | Self::Batch)
+    }
+
     pub(crate) fn is_read_only(self) -> bool {
         matches!(self, Self::Query | Self::Projection | Self::Workflow)
     }
@@ -69,8 +74,8 @@ pub(crate) struct Frame {
     pub(crate) role: Role,
     /// The phase of a subscriber.
     pub(crate) phase: Option<Phase>,
-    /// The handler, if a worker has delivered the frame's message to it.
-    pub(crate) delivered_to: Rare<Arc<Handler>>,
+    /// Set if a worker itself runs the frame's function, and may run it again.
+    pub(crate) delivery: Rare<Delivery>,
     /// Whether `causation` and `parent` have yet to be made from the frame in [`SENDER`].
     is_unlinked: Cell<bool>,
     causation: OnceCell<Link>,
@@ -80,6 +85,15 @@ pub(crate) struct Frame {
 }
 
 poolable!(Frame);
+
+/// What the inbox knows a frame's run by.
+#[derive(Clone)]
+pub(crate) enum Delivery {
+    /// The frame's message, or for a batch each of its messages, and this handler.
+    To(Arc<Handler>),
+    /// A schedule's tick, or the run of a failure handler.
+    Keyed(Box<InboxKey>),
+}
 
 struct RollBack<'a>(&'a Frame);
 
@@ -101,7 +115,7 @@ impl Frame {
             stamps,
             role: if ty.kind == MessageKind::Query { Role::Query } else { Role::Writer },
             phase: None,
-            delivered_to: Rare::NONE,
+            delivery: Rare::NONE,
             is_unlinked: Cell::new(false),
             causation: OnceCell::new(),
             parent: OnceCell::new(),
@@ -309,7 +323,7 @@ impl Frame {
         copy.parent = self.parent.clone();
         copy.give_back_scope(self.take_scope());
         (copy.role, copy.phase) = (self.role, self.phase);
-        *copy.delivered_to = self.delivered_to.clone();
+        *copy.delivery = self.delivery.clone();
         copy.pooled()
     }
 }

@@ -19,7 +19,7 @@ mod unit;
 
 pub(crate) use effect::{Deferred, Effect, Effects, Ready, Subscribers};
 pub(crate) use event_owner::EventOwner;
-pub(crate) use frame::{Frame, Role};
+pub(crate) use frame::{Delivery, Frame, Role};
 pub(crate) use guard::{CommitStep, ScopeGuard};
 pub(crate) use origin::Origin;
 pub(crate) use scope::{Parent, Scope, UnitId};

@@ -53,6 +53,7 @@ struct Uncommitted {
     state: Arc<Mutex<State>>,
     changes: Mutex<Vec<(Weak<ChangeToken>, Change)>>,
     has_writer_lock: OnceCell<()>,
+    has_projection_locks: OnceCell<()>,
     locks: Mutex<Vec<OwnedMutexGuard<()>>>,
 }
 
@@ -76,6 +77,7 @@ impl MemoryBackend {
             state: Arc::clone(&self.state),
             changes: Mutex::default(),
             has_writer_lock: OnceCell::new(),
+            has_projection_locks: OnceCell::new(),
             locks: Mutex::default(),
         });
         scope.root().enlist(Arc::clone(&unit) as _)?;
@@ -279,7 +281,16 @@ impl EventStoreBackend for MemoryBackend {
     }
 
     async fn begin_rewrite(&self, scope: &Scope, stream: &Stream) -> Result<(), BusError> {
-        self.lock_for_writing(scope).await?;
+        let uncommitted = self.lock_for_writing(scope).await?;
+        let all: Vec<Lock> =
+            self.state.lock().projections.values().map(|(lock, _)| Arc::clone(lock)).collect();
+        let lock_all = || async {
+            for lock in all {
+                let guard = lock.lock_owned().await;
+                uncommitted.locks.lock().push(guard);
+            }
+        };
+        uncommitted.has_projection_locks.get_or_init(lock_all).await;
         self.change(scope, [Change::Snapshot(stream.clone(), Snapshot::tombstone(), None)])
     }
 

@@ -138,8 +138,9 @@ pub(crate) trait EventStoreBackend: Send + Sync {
         seen: i64,
     ) -> Result<(), BusError>;
 
-    /// Waits for any other rewrite of the stream, and puts a [`Snapshot::tombstone`] in place of its
-    /// snapshot. Later reads in `scope` see what that other rewrite has done.
+    /// Locks all projections, so that none applies a payload that it has read before. Waits for any other
+    /// rewrite of the stream too, and puts a [`Snapshot::tombstone`] in place of its snapshot. Later reads
+    /// in `scope` see what that other rewrite has done.
     async fn begin_rewrite(&self, scope: &Scope, stream: &Stream) -> Result<(), BusError>;
 
     /// Replaces the name, the schema version and the JSON of one event.
@@ -253,6 +254,10 @@ pub(crate) struct Record {
     pub(super) stamps: Stamps,
     pub(super) event: RawEvent,
 }
+
+// `Stored` is unwind-safe. Only the stamps keep the compiler from seeing that, and they are never changed.
+impl std::panic::UnwindSafe for Record {}
+impl std::panic::RefUnwindSafe for Record {}
 
 impl Record {
     /// Creates the records that follow the version `last`. Each event comes with its message id,

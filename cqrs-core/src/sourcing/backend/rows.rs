@@ -10,7 +10,7 @@ use crate::sourcing::RawEvent;
 const COLUMNS: &str = "aggregate, stream_id, version, name, schema_version, message_id, correlation_id, causation_id, payload, recorded_at";
 
 const STAMPS: &str =
-    "(SELECT stamps FROM cqrs_event_stamps AS own WHERE own.message_id = cqrs_events.message_id)";
+    "SELECT stamps FROM cqrs_event_stamps AS own WHERE own.message_id = cqrs_events.message_id";
 
 /// Stored times, in milliseconds, are clamped to this so that they cannot overflow a `SystemTime`.
 const MAX_TIMESTAMP: i64 = 1 << 48;
@@ -39,7 +39,7 @@ pub(super) async fn read(
     lock: &str,
     has_stamps: bool,
 ) -> sqlx::Result<Vec<Record>> {
-    let stamps = if has_stamps { STAMPS } else { "''" };
+    let stamps = if has_stamps { &format!("({STAMPS} {lock})") } else { "''" };
     let from = format!("SELECT {COLUMNS}, position, {stamps} FROM cqrs_events");
     let select = match stream {
         Some(stream) => on_stream(

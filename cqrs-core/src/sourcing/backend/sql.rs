@@ -168,12 +168,16 @@ impl EventStoreBackend for SqlBackend {
         in_unit!(connection(scope), |db, _| rows::write_snapshot(db, stream, snapshot, Some(seen)))
     }
 
-    /// The snapshot's row is the lock.
+    /// The snapshot's row is the stream's lock.
     async fn begin_rewrite(&self, scope: &Scope, stream: &Stream) -> Result<(), BusError> {
         let mut connection = savepoint(scope)?.connection().await?;
         connection.note_conflict();
-        let outcome =
-            rows::write_snapshot(connection.any()?, stream, &Snapshot::tombstone(), None).await;
+        let db = connection.any()?;
+        let outcome = async {
+            db.numbers(sql("SELECT position FROM cqrs_projections ORDER BY name @lock")).await?;
+            rows::write_snapshot(db, stream, &Snapshot::tombstone(), None).await
+        }
+        .await;
         connection.finish(outcome, "cannot use the event store")
     }
 

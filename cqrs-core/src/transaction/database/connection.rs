@@ -73,6 +73,11 @@ impl TxConnection {
         self.transaction.holder.send_replace(Some(holder));
     }
 
+    /// Whether sqlx has rolled the whole transaction back, so that a statement would commit by itself.
+    pub(crate) fn is_outside_transaction(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.pooled.depth() == 0)
+    }
+
     pub(crate) fn as_typed<DB: Driver>(&self) -> Option<&DB::Connection> {
         self.session.as_ref()?.pooled.as_typed::<DB>()
     }

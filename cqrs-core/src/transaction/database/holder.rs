@@ -65,7 +65,8 @@ impl Holder {
             Through::Savepoint(open)
                 if let Some(open) = open.upgrade()
                     && waiter.is_within(open.of_handler())
-                    && !waiter.is_within(&open) =>
+                    && !waiter.is_within(&open)
+                    && (!waiter.is_explicit || open.is_within(waiter)) =>
             {
                 "`Tx` was used while a savepoint from its `begin()` is open; use that savepoint, or commit it first"
             }

@@ -4,6 +4,9 @@
 //! transaction, after which statements would autocommit. So the connection is lent inside a savepoint
 //! that sqlx knows of. Releasing that savepoint also shows whether the transaction is still usable,
 //! which nothing else could, since the toolkit does not see the statements on a lent connection.
+//!
+//! MySQL ends the whole transaction at a deadlock, and code that tries again would then autocommit. So
+//! there, any transaction after the unit's own is read-only, until the connection returns to its pool.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -12,11 +15,17 @@ use super::holder::Holder;
 use super::session::Session;
 use super::transaction::{SavepointCommand, ended_error};
 use super::{Savepoint, Transaction, TxConnection};
-use crate::message::{BusError, ErrorKind, find_cause};
+use crate::db::Connection;
+use crate::message::{BusError, ErrorKind, Interruption, find_cause};
 
 // The depth of the transaction, as sqlx counts it.
 const OWN_DEPTH: usize = 1;
 const LENT_DEPTH: usize = 2;
+
+/// Gives a row if the session was read-only before. MariaDB and MySQL differ in the variable's name.
+const FORBID_LATER_WRITES: &str = "SHOW SESSION VARIABLES WHERE Variable_name IN ('tx_read_only', 'transaction_read_only') \
+                                   AND Value = 'ON'; SET SESSION TRANSACTION READ ONLY";
+const ALLOW_WRITES: &str = "SET SESSION TRANSACTION READ WRITE";
 
 impl Savepoint {
     /// Like [`connection`](Self::connection), for any number of the user's statements.
@@ -24,9 +33,9 @@ impl Savepoint {
         let mut connection = self.connection().await?;
         // In a task of its own, since nobody could tell how far a cancelled statement had got.
         let lending = tokio::spawn(async move {
-            let begun = connection.session()?.begin_savepoint().await;
             let transaction = &self.transaction;
-            begun.map_err(|error| {
+            let is_first = !transaction.state.lock().was_lent;
+            prepare(connection.session()?, is_first).await.map_err(|error| {
                 transaction.break_with(transaction.failed("cannot lend the connection", &error))
             })?;
             let mut state = transaction.state.lock();
@@ -38,11 +47,20 @@ impl Savepoint {
         Ok(connection)
     }
 
-    /// Looks for a conflict or an outage in the error of a handler, if statements have run unseen.
+    /// Looks for a conflict or an outage in the error of a handler, if statements have run unseen. The
+    /// error may be of another database, so the transaction goes on if it can.
     pub(crate) fn note_handler_error(&self, error: &dyn Any) {
-        let was_lent = self.transaction.state.lock().was_lent;
-        if was_lent && let Some(error) = find_cause::<sqlx::Error>(error) {
-            self.transaction.note_error(error);
+        let transaction = &self.transaction;
+        let was_lent = transaction.state.lock().was_lent;
+        let Some(error) = was_lent.then(|| find_cause::<sqlx::Error>(error)).flatten() else {
+            return;
+        };
+        transaction.state.lock().has_lost_race |= (transaction.dialect().is_conflict)(error);
+        if transaction.dialect().is_outage(error) {
+            transaction.interrupt(Interruption::TransactionLost);
+            transaction.database.availability.doubt();
+            // A server that has turned read-only still answers, so a rollback would not show that.
+            transaction.state.lock().is_connection_unusable |= error.as_database_error().is_some();
         }
     }
 }
@@ -92,6 +110,13 @@ impl Transaction {
         self.state.lock().queued.push((SavepointCommand::Rollback, 0));
         is_usable && self.take_back(session).await.is_ok()
     }
+}
+
+async fn prepare(session: &mut Session, is_first: bool) -> sqlx::Result<()> {
+    if is_first && session.dialect().is_mysql && !session.has_row(FORBID_LATER_WRITES).await? {
+        session.reset = Some(ALLOW_WRITES);
+    }
+    session.begin_savepoint().await
 }
 
 /// The error of a dropped statement comes in place of the first answer, so there is a second try.

@@ -23,7 +23,7 @@ pub(crate) struct Savepoint {
     pub(super) transaction: Arc<Transaction>,
     parent: Option<Arc<Self>>,
     /// Whether the user has begun it, inside a handler. Any other stands for a handler.
-    is_explicit: bool,
+    pub(super) is_explicit: bool,
     /// Held by a statement in this savepoint, or by a savepoint nested in it.
     lock: Arc<tokio::sync::Mutex<()>>,
     /// Held while this savepoint waits for its parent's lock.

@@ -19,6 +19,8 @@ pub(super) struct Session {
     pub(super) pooled: Box<dyn PooledConnection>,
     pub(super) lease: Option<TransactionLease>,
     pub(super) began: Instant,
+    /// A statement that undoes what was set for the session.
+    pub(super) reset: Option<&'static str>,
     packet_limit: Arc<PacketLimit>,
     /// The permit for the pool, and on SQLite for the write lock. They are given up after the connection.
     _permits: (Option<UnitPermit>, Option<FairPermit>),
@@ -27,7 +29,14 @@ pub(super) struct Session {
 impl Session {
     pub(super) fn new(database: &AppDatabase, pooled: Box<dyn PooledConnection>) -> Self {
         let packet_limit = Arc::clone(&database.pool.source.pool.packet_limit);
-        Self { pooled, lease: None, began: Instant::now(), packet_limit, _permits: (None, None) }
+        Self {
+            pooled,
+            lease: None,
+            reset: None,
+            began: Instant::now(),
+            packet_limit,
+            _permits: (None, None),
+        }
     }
 
     pub(super) fn holding(
@@ -66,7 +75,9 @@ impl Session {
 
     /// Returns the connection to the pool, once the server has ended the transaction.
     pub(super) fn give_back(self) {
-        self.pooled.give_back(self.lease.and_then(TransactionLease::end));
+        let unmark = self.lease.and_then(TransactionLease::end);
+        let statements = unmark.into_iter().chain(self.reset.map(str::to_owned));
+        self.pooled.give_back(statements.reduce(|first, second| format!("{first}; {second}")));
     }
 }
 

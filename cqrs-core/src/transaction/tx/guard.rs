@@ -13,6 +13,10 @@ use crate::transaction::TxConnection;
 /// The connection of a unit of work's transaction. [`Tx::connection`] gives one.
 ///
 /// It derefs to the driver's connection, such as `PgConnection`, and `&mut` of it is a `sqlx::Acquire`.
+///
+/// # Panics
+/// For each `begin()` that fails, sqlx rolls back one level. If a handler ignores those errors until the
+/// transaction itself is gone, the next mutable deref panics, since its writes would commit by themselves.
 pub struct ConnectionGuard<'a, DB: SqlDatabase> {
     connection: TxConnection,
     tx: PhantomData<&'a Tx<DB>>,
@@ -60,6 +64,10 @@ impl<DB: SqlDatabase> Deref for ConnectionGuard<'_, DB> {
 
 impl<DB: SqlDatabase> DerefMut for ConnectionGuard<'_, DB> {
     fn deref_mut(&mut self) -> &mut DB::Connection {
+        assert!(
+            !self.connection.is_outside_transaction(),
+            "sqlx has rolled back the unit's transaction after a `begin()` failed; return that error"
+        );
         self.connection.typed::<DB>().expect(CHECKED)
     }
 }

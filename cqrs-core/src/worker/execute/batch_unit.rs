@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use crate::bus::delivery::{
     Member, Permit, enlist_inbox, enlist_jobs, hold_while_blocking, note_repeat,
 };
-use crate::bus::{AfterCommit, Frame, Handler, Role, commit};
+use crate::bus::{AfterCommit, Delivery, Frame, Handler, Role, commit};
 use crate::message::{BusError, DispatchError, Failure, Payload, Stamps};
 use crate::transaction::jobs::JobRun;
 use crate::transaction::{Inbox, InboxKey};
@@ -62,7 +62,7 @@ async fn run_once(
     permit: &Permit,
 ) -> Result<Vec<Option<Failure>>, Vec<usize>> {
     frame.role = Role::Batch;
-    *frame.delivered_to = Some(Arc::clone(handler));
+    *frame.delivery = Some(Delivery::To(Arc::clone(handler)));
     let handled: Vec<_> = input.messages.iter().map(|(_, it)| Arc::clone(it.causation())).collect();
     let failures = Arc::clone(&input.failures);
     let key = |message: &Arc<_>| InboxKey::new(message, &handler.stored_name, None);

@@ -16,7 +16,7 @@ use super::permits::Permits;
 use super::slots::Slot;
 use super::{dead_letter, failure, poison};
 use crate::bus::delivery::{enlist_inbox, hold_while_blocking};
-use crate::bus::{AfterCommit, ExecutionControl, Frame, Handler, HandlerRun};
+use crate::bus::{AfterCommit, Delivery, ExecutionControl, Frame, Handler, HandlerRun};
 use crate::message::markers::RetryAdvice;
 use crate::message::{BusError, Envelope, Failure, MessageKind, Payload};
 use crate::transaction::{Inbox, InboxKey};
@@ -142,7 +142,7 @@ async fn call(
 
     let permits = Permits::new(&attempt.context.batches, slot, &attempt.message);
     let permit = permits.acquire(handler).await;
-    let frame = Frame::with_causation(
+    let mut frame = Frame::with_causation(
         &attempt.context.app,
         parts.ty,
         parts.stamps.clone(),
@@ -151,7 +151,9 @@ async fn call(
     .pooled();
     hold_while_blocking(handler, &permit, &frame)?;
     let name = format!("{} after {}", handler.stored_name, history.attempts).into();
-    let inbox = enlist_inbox(&frame, |frame| vec![InboxKey::new(frame.causation(), &name, None)])?;
+    let key = InboxKey::new(frame.causation(), &name, None);
+    *frame.delivery = Some(Delivery::Keyed(Box::new(key.clone())));
+    let inbox = enlist_inbox(&frame, |_| vec![key])?;
     let running = HandlerRun::new(handler, input, frame, Some(after));
     Inbox::unless_repeated(inbox.as_deref(), running)
         .await

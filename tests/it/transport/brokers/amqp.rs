@@ -344,7 +344,7 @@ async fn tls_installs_no_crypto_provider_for_the_process() {
     }
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let dsn = format!("amqps://{}?verify=false", listener.local_addr().unwrap());
-    let app = app().transport("async", dsn).build().unwrap();
+    let (app, _) = traced(app().transport("async", dsn));
     let handshake = async {
         let (mut client, _) = listener.accept().await.unwrap();
         tokio::io::AsyncReadExt::read_u8(&mut client).await.unwrap()
