@@ -33,7 +33,7 @@
 //! |---|---|---|
 //! | `sqlite` | yes | the `sqlite://` transport, and `Tx<Sqlite>` |
 //! | `postgres`, `mysql` | no | the same for those databases, with TLS |
-//! | `sea-orm` | no | `Tx` as a connection for SeaORM, on each of those databases that is on |
+//! | `sea-orm` | no | `Tx` as a connection for SeaORM, which needs its own feature for the database, such as `sqlx-postgres` |
 //! | `redis`, `amqp`, `beanstalkd`, `sqs` | no | the transport on that broker |
 //! | `messagepack` | no | the serializer of that name |
 //! | `conformance` | no | the suite for transports, in `transport::conformance` |
