@@ -43,7 +43,7 @@ pub(crate) async fn run(
         handler: Arc::clone(&function.name),
         acknowledgement: None,
     };
-    *frame.delivery = Some(Delivery::Keyed(Box::new(key.clone())));
+    frame.set_delivery(|| Delivery::Keyed(Box::new(key.clone())))?;
     let inbox = enlist_inbox(&frame, |_| vec![key])?;
     if let Some(transaction) = frame.scope().savepoint() {
         transaction.include_messages();

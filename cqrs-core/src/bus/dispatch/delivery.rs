@@ -94,7 +94,7 @@ impl<'a> WorkerDelivery<'a> {
         &self,
         handler: &Arc<Handler>,
         payload: Payload,
-        mut frame: Pooled<Frame>,
+        frame: Pooled<Frame>,
         after: &AfterCommit,
     ) -> Outcome {
         if handler.batch.is_some() && self.step.is_none() {
@@ -108,7 +108,7 @@ impl<'a> WorkerDelivery<'a> {
             };
             return self.control.join_batch(handler, member, after).await.map(Reply::new);
         }
-        *frame.delivery = Some(Delivery::To(Arc::clone(handler)));
+        frame.set_delivery(|| Delivery::To(Arc::clone(handler)))?;
         let permit = self.control.acquire(handler).await;
         hold_while_blocking(handler, &permit, &frame)?;
         if let Some(step) = self.step.clone() {

@@ -59,6 +59,12 @@ pub(crate) fn send_now(bus: BusRef, message: NewMessage) -> PooledFuture {
     PooledFuture::new(|| async move { Ok(send(bus.resolve()?, message, When::Now).await?.0) })
 }
 
+/// [`send_now`], through a bus that has stamps to add, or does not exist yet.
+#[inline(never)]
+pub(crate) fn send_indirectly(bus: &BusRef, message: NewMessage) -> PooledFuture {
+    send_now(bus.for_dispatch(), NewMessage { stamps: bus.stamps(message.stamps), ..message })
+}
+
 /// Runs the message's pipeline, and then its unit's follow-ups.
 #[inline(always)]
 pub(super) fn send_outermost(app: AppRef, envelope: Envelope) -> impl Future<Output = Outcome> {

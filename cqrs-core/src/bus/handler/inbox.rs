@@ -61,7 +61,7 @@ impl Inbox {
         message: &Arc<CausationChain>,
         transaction: impl ExternalTransaction,
     ) -> Result<bool, BusError> {
-        if self.is_nested_in_delivery {
+        if self.is_nested_in_delivery && self.delivery.is_none() {
             return Err(misuse(
                 "a nested handler or a projection has no delivery of its own; take `Inbox` in the handler that the worker calls, or route this message to a transport",
             ));
@@ -89,9 +89,8 @@ impl Inject for Inbox {
         let of = |frame: &Frame| Self {
             app: frame.app.clone(),
             message: Arc::clone(frame.causation()),
-            delivery: frame.delivery.clone(),
-            is_nested_in_delivery: frame.delivery.is_none()
-                && frame.parent().is_some()
+            delivery: frame.scope().delivery(),
+            is_nested_in_delivery: frame.parent().is_some()
                 && frame.causation().shutdown().is_some(),
         };
         Ok(Frame::with_current(of).ok_or("no handler is running")?)

@@ -53,13 +53,13 @@ impl<T: Send + 'static, E, M: Send + Sync + 'static> Dispatching<T, E, M> {
         message: M,
         stamps: Stamps,
     ) -> Self {
-        let (caller, stamps) = (Location::caller(), bus.stamps(stamps));
-        let (state, message) = match bus.try_resolve() {
+        let caller = Location::caller();
+        let (state, message) = match bus.try_resolve_unstamped() {
             Some(bus) => (State::Call(Call::new(bus, ty, stamps, caller)), Some(message)),
             None => {
                 let (payload, caller) = (Payload::request(message), Some(caller));
                 let message = NewMessage { ty, payload, stamps, caller };
-                (State::Erased(request::send_now(bus.clone(), message)), None)
+                (State::Erased(request::send_indirectly(bus, message)), None)
             }
         };
         Self { handler: None, state: Some(state).into(), message }

@@ -11,14 +11,13 @@ use std::task::{Context, Poll};
 use futures_util::FutureExt;
 use scoped_tls_hkt::ScopedKey;
 
-use super::{Nesting, Origin, Parent, Scope, ScopeGuard};
-use crate::bus::wiring::{AppRef, Handler};
+use super::{Delivery, Nesting, Origin, Parent, Scope, ScopeGuard};
+use crate::bus::wiring::AppRef;
 use crate::future::poll_fn;
 use crate::memory::{Pooled, Rare, poolable};
 use crate::message::{
     BusError, CausationChain, DispatchError, Link, MessageKind, MessageType, Phase, Stamps,
 };
-use crate::transaction::InboxKey;
 
 /// What `scoped_thread_local!` declares, but as a constant, which the optimiser can see through.
 macro_rules! scoped_key {
@@ -74,8 +73,6 @@ pub(crate) struct Frame {
     pub(crate) role: Role,
     /// The phase of a subscriber.
     pub(crate) phase: Option<Phase>,
-    /// Set if a worker itself runs the frame's function, and may run it again.
-    pub(crate) delivery: Rare<Delivery>,
     /// Whether `causation` and `parent` have yet to be made from the frame in [`SENDER`].
     is_unlinked: Cell<bool>,
     causation: OnceCell<Link>,
@@ -85,15 +82,6 @@ pub(crate) struct Frame {
 }
 
 poolable!(Frame);
-
-/// What the inbox knows a frame's run by.
-#[derive(Clone)]
-pub(crate) enum Delivery {
-    /// The frame's message, or for a batch each of its messages, and this handler.
-    To(Arc<Handler>),
-    /// A schedule's tick, or the run of a failure handler.
-    Keyed(Box<InboxKey>),
-}
 
 struct RollBack<'a>(&'a Frame);
 
@@ -115,7 +103,6 @@ impl Frame {
             stamps,
             role: if ty.kind == MessageKind::Query { Role::Query } else { Role::Writer },
             phase: None,
-            delivery: Rare::NONE,
             is_unlinked: Cell::new(false),
             causation: OnceCell::new(),
             parent: OnceCell::new(),
@@ -279,6 +266,12 @@ impl Frame {
         }
     }
 
+    /// Notes that a worker itself runs the frame's function, and may run it again. Only an app with a
+    /// database has a use for that.
+    pub(crate) fn set_delivery(&self, delivery: impl FnOnce() -> Delivery) -> Result<(), BusError> {
+        if self.app.database.is_some() { self.scope().set_delivery(delivery()) } else { Ok(()) }
+    }
+
     /// The frame's scope, which is opened on first use.
     #[inline]
     pub(crate) fn scope(&self) -> Scope {
@@ -323,7 +316,6 @@ impl Frame {
         copy.parent = self.parent.clone();
         copy.give_back_scope(self.take_scope());
         (copy.role, copy.phase) = (self.role, self.phase);
-        *copy.delivery = self.delivery.clone();
         copy.pooled()
     }
 }

@@ -19,8 +19,8 @@ mod unit;
 
 pub(crate) use effect::{Deferred, Effect, Effects, Ready, Subscribers};
 pub(crate) use event_owner::EventOwner;
-pub(crate) use frame::{Delivery, Frame, Role};
+pub(crate) use frame::{Frame, Role};
 pub(crate) use guard::{CommitStep, ScopeGuard};
 pub(crate) use origin::Origin;
-pub(crate) use scope::{Parent, Scope, UnitId};
+pub(crate) use scope::{Delivery, Parent, Scope, UnitId};
 pub(crate) use unit::Nesting;

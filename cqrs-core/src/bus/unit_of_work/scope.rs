@@ -7,11 +7,11 @@ use std::sync::{Arc, Weak};
 
 use super::unit::{ROOT, ScopeId, ScopeState, Scopes, UnitOfWork};
 use super::{Deferred, Effect, EventOwner, Nesting, Origin};
-use crate::bus::wiring::AppRef;
+use crate::bus::wiring::{AppRef, Handler};
 use crate::message::text::bare_name;
 use crate::message::{AnyBox, BusError, DispatchError, Envelope, ErrorKind, Failure, MessageType};
 use crate::transaction::jobs::Jobs;
-use crate::transaction::{OutboundMessage, Participant, Savepoint};
+use crate::transaction::{InboxKey, OutboundMessage, Participant, Savepoint};
 
 /// A reference to a scope. It may outlive the scope, whose methods then fail or do nothing.
 #[derive(Clone)]
@@ -31,6 +31,15 @@ pub(crate) struct UnitId(NonZeroU64);
 pub(crate) struct Parent {
     pub(crate) scope: Scope,
     pub(crate) nesting: Nesting,
+}
+
+/// What the inbox knows a unit of work by.
+#[derive(Clone)]
+pub(crate) enum Delivery {
+    /// The unit's message, or for a batch each of its messages, and this handler.
+    To(Arc<Handler>),
+    /// A schedule's tick, or the run of a failure handler.
+    Keyed(Box<InboxKey>),
 }
 
 impl Parent {
@@ -121,6 +130,14 @@ impl Scope {
     /// Makes `participant` a part of the commit. It is dropped if this scope, or one around it, rolls back.
     pub(crate) fn enlist(&self, participant: Arc<dyn Participant>) -> Result<(), BusError> {
         self.with(|state| state.extras().participants.push(participant))
+    }
+
+    pub(super) fn set_delivery(&self, delivery: Delivery) -> Result<(), BusError> {
+        self.with(|state| state.extras().delivery = Some(delivery))
+    }
+
+    pub(crate) fn delivery(&self) -> Option<Delivery> {
+        self.with(|state| state.extras.as_ref()?.delivery.clone()).ok()?
     }
 
     /// Keeps `value` alive until the scope has been released, committed or rolled back.

@@ -95,6 +95,8 @@ pub(super) struct ScopeState {
 /// The parts of a scope that a handler which only raises events never needs.
 #[derive(Default)]
 pub(super) struct Extras {
+    /// Set in the scope of a function that a worker itself runs.
+    pub(super) delivery: Option<super::Delivery>,
     /// How many runs of before-save subscribers have begun, and have not succeeded.
     pub(super) unfinished_flushes: usize,
     pub(super) participants: Vec<Arc<dyn Participant>>,

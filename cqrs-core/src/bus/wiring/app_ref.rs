@@ -94,28 +94,63 @@ pub(crate) enum BusRef {
     Resolved(ResolvedBus),
     /// A default bus that was taken before any app existed. Each use looks for the app.
     Early(&'static ProcessApp, MessageKind),
+    /// One variant for both of these, since each further one shows in the cost of a dispatch.
+    Indirect(Arc<IndirectBus>),
+}
+
+pub(crate) enum IndirectBus {
     /// A named bus that could not be found when it was taken. Each use looks for it again.
-    Named(Arc<(Self, String)>),
-    /// A bus that adds these stamps to all that it sends. No other variant has one inside.
-    Stamped(Arc<(Self, Stamps)>),
+    Named(BusRef, String),
+    /// A bus that adds these stamps to all that it sends. It is never inside another.
+    Stamped(BusRef, Stamps),
+}
+
+impl IndirectBus {
+    #[inline(never)]
+    fn try_resolve(&self) -> Option<ResolvedBus> {
+        match self {
+            Self::Named(bus, name) => bus.try_resolve_named(name),
+            Self::Stamped(bus, _) => bus.try_resolve(),
+        }
+    }
+
+    #[inline(never)]
+    fn try_resolve_unstamped(&self) -> Option<ResolvedBus> {
+        matches!(self, Self::Named(..)).then(|| self.try_resolve())?
+    }
 }
 
 impl BusRef {
     /// The bus, for one dispatch, if it exists by now.
     #[inline(always)]
     pub(crate) fn try_resolve(&self) -> Option<ResolvedBus> {
+        self.try_resolve_with(IndirectBus::try_resolve)
+    }
+
+    /// Like [`try_resolve`](Self::try_resolve), but `None` for a bus that has stamps to add.
+    #[inline(always)]
+    pub(crate) fn try_resolve_unstamped(&self) -> Option<ResolvedBus> {
+        self.try_resolve_with(IndirectBus::try_resolve_unstamped)
+    }
+
+    #[inline(always)]
+    fn try_resolve_with(
+        &self,
+        indirectly: impl FnOnce(&IndirectBus) -> Option<ResolvedBus>,
+    ) -> Option<ResolvedBus> {
         let (app, index) = match self {
             Self::Resolved(ResolvedBus { app, index }) => (app.for_this_thread(), *index),
             Self::Early(process, kind) => ((process.existing)()?, *kind as usize),
-            Self::Named(named) => return named.0.try_resolve_named(&named.1),
-            Self::Stamped(stamped) => return stamped.0.try_resolve_unstamped(),
+            Self::Indirect(indirect) => return indirectly(indirect),
         };
         Some(ResolvedBus { app, index })
     }
 
-    #[inline(never)]
-    fn try_resolve_unstamped(&self) -> Option<ResolvedBus> {
-        self.try_resolve()
+    #[inline(always)]
+    fn as_stamped(&self) -> Option<(&Self, &Stamps)> {
+        let Self::Indirect(indirect) = self else { return None };
+        let IndirectBus::Stamped(bus, stamps) = &**indirect else { return None };
+        Some((bus, stamps))
     }
 
     #[cold]
@@ -145,31 +180,34 @@ impl BusRef {
             Self::Early(process, kind) => {
                 Ok(ResolvedBus { app: (process.existing_or_default)()?, index: *kind as usize })
             }
-            Self::Named(named) => named.0.look_up()?.sibling(&named.1),
-            Self::Stamped(stamped) => stamped.0.look_up(),
+            Self::Indirect(indirect) => match &**indirect {
+                IndirectBus::Named(bus, name) => bus.look_up()?.sibling(name),
+                IndirectBus::Stamped(bus, _) => bus.look_up(),
+            },
         }
     }
 
     /// The bus of the same app and kind that is called `name`.
     pub(crate) fn named(&self, name: &str) -> Self {
-        if let Self::Stamped(stamped) = self {
-            return stamped.0.named(name).with_stamps(stamped.1.clone());
+        if let Some((bus, stamps)) = self.as_stamped() {
+            return bus.named(name).with_stamps(stamps.clone());
         }
-        let by_name = || Self::Named(Arc::new((self.clone(), name.to_owned())));
+        let by_name =
+            || Self::Indirect(Arc::new(IndirectBus::Named(self.clone(), name.to_owned())));
         self.try_resolve_named(name).map_or_else(by_name, Self::Resolved)
     }
 
     pub(crate) fn with_stamps(&self, stamps: Stamps) -> Self {
-        let plain = if let Self::Stamped(stamped) = self { &stamped.0 } else { self };
-        Self::Stamped(Arc::new((plain.clone(), self.stamps(stamps))))
+        let plain = self.as_stamped().map_or(self, |(bus, _)| bus);
+        Self::Indirect(Arc::new(IndirectBus::Stamped(plain.clone(), self.stamps(stamps))))
     }
 
     /// A message's `own` stamps, and those of this bus whose types are not among them.
     #[inline(always)]
     pub(crate) fn stamps(&self, own: impl IntoStamps) -> Stamps {
-        match self {
-            Self::Stamped(stamped) => own.into_stamps().or_defaults(&stamped.1),
-            _ => own.into_stamps(),
+        match self.as_stamped() {
+            Some((_, stamps)) => own.into_stamps().or_defaults(stamps),
+            None => own.into_stamps(),
         }
     }
 

@@ -62,7 +62,6 @@ async fn run_once(
     permit: &Permit,
 ) -> Result<Vec<Option<Failure>>, Vec<usize>> {
     frame.role = Role::Batch;
-    *frame.delivery = Some(Delivery::To(Arc::clone(handler)));
     let handled: Vec<_> = input.messages.iter().map(|(_, it)| Arc::clone(it.causation())).collect();
     let failures = Arc::clone(&input.failures);
     let key = |message: &Arc<_>| InboxKey::new(message, &handler.stored_name, None);
@@ -70,6 +69,7 @@ async fn run_once(
     let inbox = enlisted.clone().ok().flatten();
     let unit = AssertUnwindSafe(async {
         enlisted?;
+        frame.set_delivery(|| Delivery::To(Arc::clone(handler)))?;
         hold_while_blocking(handler, permit, &frame)?;
         let running = handler.start(&mut Payload::Owned(Box::new(input)), &frame.app);
         frame.run(running).await.inspect_err(|failure| frame.scope().note_failure(failure))?;

@@ -142,7 +142,7 @@ async fn call(
 
     let permits = Permits::new(&attempt.context.batches, slot, &attempt.message);
     let permit = permits.acquire(handler).await;
-    let mut frame = Frame::with_causation(
+    let frame = Frame::with_causation(
         &attempt.context.app,
         parts.ty,
         parts.stamps.clone(),
@@ -152,7 +152,7 @@ async fn call(
     hold_while_blocking(handler, &permit, &frame)?;
     let name = format!("{} after {}", handler.stored_name, history.attempts).into();
     let key = InboxKey::new(frame.causation(), &name, None);
-    *frame.delivery = Some(Delivery::Keyed(Box::new(key.clone())));
+    frame.set_delivery(|| Delivery::Keyed(Box::new(key.clone())))?;
     let inbox = enlist_inbox(&frame, |_| vec![key])?;
     let running = HandlerRun::new(handler, input, frame, Some(after));
     Inbox::unless_repeated(inbox.as_deref(), running)
