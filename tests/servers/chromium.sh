@@ -2,7 +2,7 @@
 packages="chromium chromium-driver" programs="chromium chromedriver"
 
 launch() {
-    spawn chromedriver "started successfully" env HOME="$folder" TMPDIR="$folder" chromedriver --port="$port"
+    spawn chromedriver "started successfully" env TZ=UTC HOME="$folder" TMPDIR="$folder" chromedriver --port="$port"
 }
 
 dsn() {

@@ -1,11 +1,12 @@
 //! Counts the messages in an app's transports, for `stats`, the dashboard and the worker's gauges.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 
 use crate::bus::AppInner;
-use crate::transport::{Counts, Endpoint};
+use crate::transport::{Counts, Endpoint, Queue};
 
 /// The pause between two counts is this many times as long as a count takes, up to [`MAX_PAUSE`].
 const PAUSE_FACTOR: u32 = 20;
@@ -24,6 +25,9 @@ pub(crate) struct Backlog {
     /// Messages that wait in the outbox. `None` if the app has no database.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) outbox: Option<u64>,
+    /// How long the oldest of those has been due.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) outbox_oldest_seconds: Option<f64>,
     /// Whether the transport was paused when this process last read the workers' signals.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) paused: bool,
@@ -50,16 +54,10 @@ pub(crate) async fn count(app: &AppInner, transport: &Endpoint) -> Count {
 
 async fn read(app: &AppInner, transport: &Endpoint) -> Result<Backlog, String> {
     let Some(queue) = &transport.queue else { return Ok(Backlog::default()) };
-    let outbox = match &app.database {
-        Some(storage) => Some(storage.outbox_len(queue).await.map_err(|error| error.to_string())?),
-        None => None,
-    };
-    let refused =
-        match app.database.as_ref().and_then(|storage| storage.outbox_failure_store(queue)) {
-            Some(store) => store.call(|backend| async move { backend.counts().await }).await,
-            None => Ok(Counts::default()),
-        };
-    let refused = refused.map_err(|error| format!("the outbox cannot be read: {error}"))?.failed;
+    let database = app.database.as_ref();
+    let unsent = count_in_outbox(database.and_then(|it| it.outbox_contents(queue))).await?;
+    let refused = count_in_outbox(database.and_then(|it| it.outbox_failure_store(queue))).await?;
+    let outbox = database.map(|_| unsent.ready + unsent.delayed + unsent.in_flight);
     let counts = queue.call(|backend| async move { backend.counts().await }).await;
     let Counts { ready, delayed, in_flight, failed, oldest } = counts.map_err(|error| {
         let waiting =
@@ -74,12 +72,19 @@ async fn read(app: &AppInner, transport: &Endpoint) -> Result<Backlog, String> {
             ready,
             delayed,
             in_flight,
-            failed: failed + refused,
+            failed: failed + refused.failed,
             oldest_seconds,
             outbox,
+            outbox_oldest_seconds: unsent.oldest.map(|age| age.as_secs_f64()),
             paused: queue.is_paused(),
         }
     })
+}
+
+async fn count_in_outbox(rows: Option<&Arc<Queue>>) -> Result<Counts, String> {
+    let Some(rows) = rows else { return Ok(Counts::default()) };
+    let counts = rows.call(|backend| async move { backend.counts().await }).await;
+    counts.map_err(|error| format!("the outbox cannot be read: {error}"))
 }
 
 /// The pause before the next count. Counting a long queue is slow, so the pause grows with the time

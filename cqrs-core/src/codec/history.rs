@@ -87,6 +87,9 @@ pub(crate) struct History {
     /// not among its attempts.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) interruptions: u32,
+    /// How often an operator has sent the message back from a failure store.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub(crate) replays: u32,
     /// The recorded errors, oldest first.
     pub(crate) errors: Vec<RecordedError>,
 }

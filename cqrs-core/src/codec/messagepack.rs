@@ -22,3 +22,10 @@ pub(super) fn check(mut bytes: &[u8], depth: usize) -> Result<(), String> {
         Err(error) => Err(format!("it is not MessagePack: {error}")),
     }
 }
+
+/// The same value as JSON, unless it nests deeply or has no such form.
+pub(super) fn to_json(bytes: &[u8]) -> Option<String> {
+    const SHOWN_DEPTH: usize = 64;
+    check(bytes, SHOWN_DEPTH).ok()?;
+    Some(rmp_serde::from_slice::<serde_json::Value>(bytes).ok()?.to_string())
+}

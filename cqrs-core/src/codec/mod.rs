@@ -78,3 +78,12 @@ impl Packet {
         self.body.len() + headers
     }
 }
+
+/// `body` as JSON, if `packet` says that it is MessagePack, and this program can read that.
+pub(crate) fn messagepack_as_json(packet: &Packet, body: &[u8]) -> Option<String> {
+    let _body = serializer::is_messagepack(packet).then_some(body)?;
+    #[cfg(feature = "messagepack")]
+    return messagepack::to_json(_body);
+    #[cfg(not(feature = "messagepack"))]
+    None
+}

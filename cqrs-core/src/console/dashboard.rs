@@ -17,7 +17,7 @@ pub(super) struct Arguments {
     /// Where to listen; any address but loopback needs a token
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8484", value_parser = listen::address)]
     listen: SocketAddr,
-    /// Let visitors retry and remove failed messages
+    /// Let visitors change things: retry, remove or withdraw messages, pause queues, and cancel jobs
     #[arg(long)]
     allow_writes: bool,
     /// A host name under which it is reached, beside localhost and IP addresses

@@ -2,11 +2,10 @@
 
 use super::output::{Exit, Format, print, print_json};
 use crate::App;
-use crate::bus::job::Started;
+use crate::admin::jobs::{self, Found};
 use crate::jobs::{GroupStatus, JobStatus};
+use crate::message::MessageId;
 use crate::message::text::{clip, printable};
-use crate::message::{ErrorKind, MessageId};
-use crate::transaction::jobs::store_failed;
 
 /// A longer result or progress is clipped in the text.
 const MAX_VALUE_SIZE: usize = 2000;
@@ -28,28 +27,14 @@ pub(super) enum Action {
     },
 }
 
-enum Found {
-    Job(JobStatus),
-    Group(GroupStatus),
-}
-
-async fn find(app: &App, id: MessageId) -> Result<Found, Exit> {
-    let jobs = app.inner.jobs_for("a job")?;
-    if let Some(snapshot) = jobs.snapshot(id, false).await.map_err(store_failed)? {
-        return Ok(Found::Job(JobStatus::new(id, snapshot)));
-    }
-    app.command_bus().group_by_id(id).status().await.map(Found::Group).map_err(|error| {
-        let is_unknown = error.kind() == ErrorKind::UnknownJob;
-        if is_unknown { Started::with_id(id).unknown("job or group") } else { error }.into()
-    })
-}
-
 pub(super) async fn run(app: &App, action: Action) -> Result<(), Exit> {
     match action {
-        Action::Show { id, format } => match (find(app, id).await?, format) {
-            (Found::Job(status), Format::Json) => print_json(&status),
+        Action::Show { id, format } => match (jobs::find(app, id).await?, format) {
+            (Found::Job(status) | Found::Instance(status), Format::Json) => print_json(&status),
             (Found::Group(status), Format::Json) => print_json(&status),
-            (Found::Job(status), Format::Text) => print_fields(id, "job", job_fields(&status)),
+            (Found::Job(status) | Found::Instance(status), Format::Text) => {
+                print_fields(id, "job", job_fields(&status))
+            }
             (Found::Group(status), Format::Text) => {
                 print_fields(id, "group", group_fields(&status))
             }
@@ -59,13 +44,7 @@ pub(super) async fn run(app: &App, action: Action) -> Result<(), Exit> {
 }
 
 async fn cancel(app: &App, id: MessageId) -> Result<(), Exit> {
-    let (what, is_cancelled) = match find(app, id).await? {
-        Found::Job(status) => {
-            let jobs = app.inner.jobs_for("a job")?;
-            ("job", !status.state().has_ended() && jobs.cancel(id).await.map_err(store_failed)?)
-        }
-        Found::Group(_) => ("group", app.command_bus().group_by_id(id).cancel().await?),
-    };
+    let (what, is_cancelled) = jobs::cancel(app, id).await?;
     match is_cancelled {
         true => print(&format!("Cancelled {what} {id}.\n")),
         false => Err(Exit::Failed(format!("{what} {id} has ended already; `jobs show` says how"))),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::output::{Exit, Format, format_duration, print_json, print_table};
+use super::output::{Exit, Format, format_duration, print_json, print_stderr, print_table};
 use crate::App;
 use crate::admin::backlog::{self, Backlog, Count};
 use crate::admin::pause;
@@ -39,7 +39,7 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
     ];
     rows[0].extend(app.inner.database.as_ref().map(|_| "OUTBOX".to_owned()));
     let mut lines = BTreeMap::<&str, Count>::new();
-    let mut errors = Vec::new();
+    let (mut errors, mut notes) = (Vec::new(), Vec::new());
     if let Err(error) = pause::read_signals(&app.inner).await {
         tracing::warn!(target: crate::LOG, %error, "cannot tell which transports are paused");
     }
@@ -56,6 +56,7 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
                 oldest_seconds,
                 outbox,
                 paused,
+                ..
             }) => {
                 let oldest = oldest_seconds.and_then(|it| Duration::try_from_secs_f64(it).ok());
                 rows.push(
@@ -70,10 +71,17 @@ pub(super) async fn run(app: &App, arguments: &Arguments) -> Result<(), Exit> {
             }
             Count::Unreachable { error } => errors.push(error.clone()),
         }
+        let store = transport.queue.as_ref().and_then(|it| it.settings.failure_transport.as_ref());
+        notes.extend(store.filter(|_| !transport.holds_failures).map(|store| {
+            format!("The failures of `{}` are counted under `{store}`.", transport.name)
+        }));
         lines.insert(&transport.name, line);
     }
     match arguments.format {
-        Format::Text => print_table(&rows)?,
+        Format::Text => {
+            print_table(&rows)?;
+            notes.iter().for_each(|note| print_stderr(note));
+        }
         Format::Json => print_json(&BTreeMap::from([("transports", lines)]))?,
     }
     if errors.is_empty() { Ok(()) } else { Err(Exit::Failed(errors.join("\n"))) }

@@ -2,17 +2,15 @@
 
 use std::time::Duration;
 
-use serde::Serialize;
-
 use super::output::{Exit, Format, format_duration, print, print_json, print_stderr, print_table};
 use crate::App;
+use crate::admin::workflows::{self, InstanceView};
 use crate::message::MessageId;
-use crate::message::text::{clip, printable, suggest};
-use crate::transaction::jobs::store_failed;
+use crate::message::text::{clip, printable};
 use crate::transaction::jobs::workflows::{InstanceFilter, Known};
 use crate::transport::units;
 use crate::workflows::definition::Workflows;
-use crate::workflows::history::{Progress, timeline};
+use crate::workflows::history::timeline;
 use crate::workflows::{Instance, WorkflowState, WorkflowStatus};
 
 /// A longer input or result is clipped in the text, and a longer reason in a list.
@@ -51,7 +49,7 @@ pub(super) struct List {
     #[arg(long)]
     name: Option<String>,
     /// Only those in these states: running, compensating, parked, compensation_failed, succeeded, failed, cancelled, terminated
-    #[arg(long, value_parser = state, value_delimiter = ',')]
+    #[arg(long, value_parser = workflows::parse_state, value_delimiter = ',')]
     state: Vec<WorkflowState>,
     /// Only those that were started at least this long ago, such as 2h
     #[arg(long, value_name = "TIME", value_parser = |text: &str| units::duration(text, units::SECONDS))]
@@ -72,14 +70,6 @@ pub(super) struct Which {
     /// After a name, the instance's key
     #[arg(allow_negative_numbers = true)]
     key: Option<String>,
-}
-
-fn state(text: &str) -> Result<WorkflowState, String> {
-    let name = text.trim().to_lowercase().replace(['-', ' '], "_");
-    let found = WorkflowState::ALL.into_iter().find(|state| state.as_str() == name);
-    found.ok_or_else(|| {
-        format!("it is no state; {}", suggest(&name, WorkflowState::ALL.map(WorkflowState::as_str)))
-    })
 }
 
 impl Which {
@@ -143,22 +133,11 @@ pub(super) async fn run(app: &App, action: Action) -> Result<(), Exit> {
 }
 
 async fn list(app: &App, List { name, state, older_than, max, format }: &List) -> Result<(), Exit> {
-    let jobs = app.inner.jobs_for("a workflow")?;
-    let (now, most) = (jobs.now(), *max as usize);
+    let now = app.inner.jobs_for("a workflow")?.now();
     let created_before =
         older_than.map(|age| now.saturating_sub(age.as_millis().try_into().unwrap_or(i64::MAX)));
     let filter = InstanceFilter { workflow: name.clone(), states: state.clone(), created_before };
-    let found = jobs.with_workflows(|store| async move {
-        if store.may_have_instances().await? {
-            store.list(&filter, most + 1).await
-        } else {
-            Ok(Vec::new())
-        }
-    });
-    let mut found = found.await.map_err(store_failed)?;
-    let has_more = found.len() > most;
-    found.truncate(most);
-    found.retain(|record| jobs.is_current(record));
+    let (found, has_more) = workflows::list(&app.inner, filter, *max as usize).await?;
     if let Some(name) = name.as_ref().filter(|_| found.is_empty()) {
         Workflows::named(&app.inner, name).map_err(|error| Exit::Usage(error.to_string()))?;
     }
@@ -190,20 +169,13 @@ async fn list(app: &App, List { name, state, older_than, max, format }: &List) -
 }
 
 async fn show(app: &App, instance: &Instance, format: Format) -> Result<(), Exit> {
-    #[derive(Serialize)]
-    struct Shown {
-        #[serde(flatten)]
-        status: WorkflowStatus,
-        timeline: Vec<timeline::Moment>,
-    }
-
-    let (record, rows) = instance.load(Known::Nothing).await?;
-    let (started, ended) = (timeline::time(record.created_at), record.ended_at.map(timeline::time));
-    let status = WorkflowStatus::new(record, Some(&Progress::of(&rows)));
-    let timeline = timeline::of(&app.inner, &rows);
+    let view = workflows::show(&app.inner, instance).await?;
     if format == Format::Json {
-        return print_json(&Shown { status, timeline });
+        return print_json(&view);
     }
+    let InstanceView { status, timeline } = view;
+    let time = |time| humantime::format_rfc3339_seconds(time).to_string();
+    let (started, ended) = (time(status.created_at()), status.ended_at().map(time));
     let fields = [
         ("instance", Some(status.id().to_string())),
         ("workflow", Some(status.name().to_owned())),

@@ -11,8 +11,12 @@ macro_rules! files {
 }
 
 const FILES: &[(&str, &str)] = files!(
-    "api.js" "chart.js" "dom.js" "failed.js" "failure.js" "format.js" "graph.js" "icon.svg" "layout.js"
-    "main.js" "pages.css" "profiler.js" "queues.js" "registry.js" "style.css"
+    "icon.svg" "main.js" "pages.css" "style.css"
+    "lib/api.js" "lib/dom.js" "lib/format.js" "lib/live.js" "lib/paging.js"
+    "messages/cells.js" "messages/failed.js" "messages/message.js" "messages/waiting.js"
+    "overview/chart.js" "overview/findings.js" "overview/overview.js" "overview/queue.js"
+    "pages/jobs.js" "pages/profiler.js" "pages/topics.js" "pages/workflows.js"
+    "wiring/graph.js" "wiring/layout.js" "wiring/registry.js"
 );
 
 /// The characters that must be escaped in an HTML attribute.

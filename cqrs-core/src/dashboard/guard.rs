@@ -14,7 +14,7 @@ use base64::engine::general_purpose::STANDARD;
 use subtle::ConstantTimeEq;
 
 use super::DashboardState;
-use super::error::ErrorResponse;
+use super::api::ErrorResponse;
 
 /// Required on writes. Another site can add a header to a request only with the server's consent
 /// (CORS), which the dashboard never gives.

@@ -1,4 +1,5 @@
-//! A web dashboard that shows the registry, queues, workers, failed messages and the profiler.
+//! A web dashboard for operators: queues, failed and waiting messages, jobs, workflows, subscriptions, the
+//! registry and the profiler.
 //!
 //! The console's `dashboard` command serves it on a port of its own. You can also mount it in an
 //! axum app, behind your own login:
@@ -12,24 +13,18 @@
 //! # Ok::<(), cqrs_core::BuildError>(())
 //! ```
 
+mod api;
 mod assets;
-mod change;
-mod error;
-mod failed;
 mod guard;
-mod overview;
 
 use std::fmt;
 use std::sync::Arc;
 
-use axum::extract::State;
-use axum::routing::{get, post};
-use axum::{Json, Router, middleware};
-use serde_json::{Value, json};
-use tokio::sync::RwLock;
+use axum::routing::get;
+use axum::{Router, middleware};
 
+use self::api::Sampler;
 use self::guard::AccessRules;
-use self::overview::Sampler;
 use crate::{App, BusError, ErrorKind};
 
 const MIN_TOKEN_LENGTH: usize = 16;
@@ -47,9 +42,6 @@ struct DashboardState {
     app: App,
     rules: AccessRules,
     sampler: Sampler,
-    /// Held exclusively during a bulk change of the failure stores. A broker keeps only one listing
-    /// of its store, which a concurrent reader would replace.
-    stores: RwLock<()>,
 }
 
 impl Dashboard {
@@ -58,7 +50,8 @@ impl Dashboard {
         Self { app: app.clone(), rules: AccessRules::default() }
     }
 
-    /// Lets visitors retry and remove failed messages.
+    /// Lets visitors change things: retry and remove failed messages, run and withdraw waiting ones, pause
+    /// queues, cancel jobs, steer workflows and remove subscriptions.
     pub fn allow_writes(mut self) -> Self {
         self.rules.allows_writes = true;
         self
@@ -107,12 +100,8 @@ impl Dashboard {
     }
 
     fn into_state(self) -> Arc<DashboardState> {
-        Arc::new(DashboardState {
-            app: self.app,
-            rules: self.rules,
-            sampler: Sampler::default(),
-            stores: RwLock::default(),
-        })
+        let sampler = Sampler::new(&self.app);
+        Arc::new(DashboardState { app: self.app, rules: self.rules, sampler })
     }
 }
 
@@ -124,35 +113,11 @@ impl fmt::Debug for Dashboard {
     }
 }
 
-/// Only the dashboard's own page calls `/api`, so those routes are not a stable interface.
 fn routes(state: Arc<DashboardState>) -> Router {
     Router::new()
         .route("/", get(assets::page))
-        .route("/assets/{asset}", get(assets::file))
-        .route("/api/app", get(describe))
-        .route("/api/overview", get(overview::show))
-        .route("/api/profiler", get(profile))
-        .route("/api/failed", get(failed::page))
-        .route("/api/failed/count", get(failed::count))
-        .route("/api/failed/one", get(failed::one))
-        .route("/api/failed/{change}/one", post(change::one))
-        .route("/api/failed/{change}/all", post(change::all))
+        .route("/assets/{*asset}", get(assets::file))
+        .merge(api::routes())
         .route_layer(middleware::from_fn_with_state(Arc::clone(&state), guard::admit))
         .with_state(state)
-}
-
-async fn describe(State(state): State<Arc<DashboardState>>) -> Json<Value> {
-    let program = std::env::current_exe().unwrap_or_default();
-    Json(json!({
-        "program": program.file_stem().map(|name| name.to_string_lossy()),
-        "writes": state.rules.allows_writes,
-        "profiler": state.app.inner.profiler.as_ref().map_or(0, |profiler| profiler.capacity()),
-        "registry": state.app.registry(),
-    }))
-}
-
-async fn profile(State(state): State<Arc<DashboardState>>) -> Json<Value> {
-    Json(json!(
-        state.app.inner.profiler.as_ref().map(|profiler| profiler.entries()).unwrap_or_default()
-    ))
 }

@@ -101,7 +101,7 @@ impl<C> fmt::Debug for Job<C> {
 /// `error` that the job has. The error's text may be more than a client should see.
 #[derive(Clone, Debug, Serialize)]
 pub struct JobStatus {
-    id: MessageId,
+    pub(crate) id: MessageId,
     name: String,
     state: JobState,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -68,9 +68,16 @@ struct Message {
 pub(super) enum Outcome {
     Running,
     Handled,
-    Queued { transports: Vec<String> },
-    Failed { error: String },
-    Panicked,
+    Queued {
+        transports: Vec<String>,
+    },
+    Failed {
+        error: String,
+    },
+    /// Only the step of the handler that has panicked has the text.
+    Panicked {
+        error: Option<String>,
+    },
     Cancelled,
 }
 
@@ -163,7 +170,7 @@ impl PendingEntry {
     /// Records the outcome and the duration, unless the entry has left the buffer.
     pub(super) fn close(self, mut outcome: Outcome) {
         let micros = self.began.elapsed().as_micros() as u64;
-        if let Outcome::Failed { error } = &mut outcome {
+        if let Outcome::Failed { error } | Outcome::Panicked { error: Some(error) } = &mut outcome {
             *error = clip(error, MAX_ERROR_BYTES);
         }
         let mut ring = self.profiler.ring.lock();

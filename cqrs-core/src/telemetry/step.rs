@@ -1,5 +1,7 @@
 //! A pass through a bus, or a run of a handler, as both a span and an entry of the profiler.
 
+use std::any::Any;
+use std::panic::resume_unwind;
 use std::pin::Pin;
 use std::sync::Arc;
 
@@ -9,7 +11,7 @@ use super::profiler::{Outcome, PendingEntry};
 use super::{Profiler, spans};
 use crate::future::poll_fn;
 use crate::memory::Rare;
-use crate::message::{self, CausationChain, Envelope, ErrorKind, Reply, markers};
+use crate::message::{self, BusError, CausationChain, Envelope, ErrorKind, Reply, markers};
 
 /// `None` while nobody watches. One that is dropped before its end was cancelled, or has panicked.
 pub(crate) struct Step(Rare<Box<Watched>>);
@@ -88,6 +90,16 @@ impl Step {
         }
     }
 
+    /// Notes the text of a panic, and lets the panic go on.
+    #[cold]
+    pub(crate) fn resume_panic(&mut self, panic: Box<dyn Any + Send>) -> ! {
+        if let Some(watched) = &mut *self.0 {
+            let error = Some(BusError::panicked(&*panic).to_string());
+            watched.end = Some(Outcome::Panicked { error });
+        }
+        resume_unwind(panic)
+    }
+
     fn record(watched: &mut Watched, outcome: &message::Outcome) {
         watched.error_kind = outcome.as_ref().err().and_then(|it| spans::error_kind(it));
         watched.end = Some(match outcome.as_ref().map(Reply::transport_names) {
@@ -102,12 +114,17 @@ impl Step {
 
 impl Drop for Watched {
     fn drop(&mut self) {
-        let interrupted =
-            if std::thread::panicking() { Outcome::Panicked } else { Outcome::Cancelled };
+        let interrupted = if std::thread::panicking() {
+            Outcome::Panicked { error: None }
+        } else {
+            Outcome::Cancelled
+        };
         let end = self.end.take().unwrap_or(interrupted);
         match &end {
             Outcome::Failed { error } => spans::fail(&self.span, self.error_kind, error),
-            Outcome::Panicked => spans::fail(&self.span, Some(ErrorKind::Panicked), "it panicked"),
+            Outcome::Panicked { .. } => {
+                spans::fail(&self.span, Some(ErrorKind::Panicked), "it panicked")
+            }
             Outcome::Cancelled => spans::fail(&self.span, None, "it was cancelled"),
             Outcome::Running | Outcome::Handled | Outcome::Queued { .. } => {}
         }

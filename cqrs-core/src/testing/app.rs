@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use super::drain;
 use super::records::{Failed, Recorder, Sent};
-use crate::admin::failure_store::{FailedMessage, FailureStoreReader};
+use crate::admin::messages::reader::Reader;
+use crate::admin::messages::store::{Store, StoredMessage};
 use crate::app::TestMode;
 use crate::codec::{self, Limits};
 use crate::message::probe::Routable;
@@ -104,13 +105,16 @@ impl TestApp {
 
     /// Returns the messages in the failure stores (dead-letter queues).
     pub async fn failed(&self) -> Vec<Failed> {
-        let mut records = FailureStoreReader::new(&self.inner);
         let mut all = Vec::new();
-        while let Some(page) = records.next_page().await.expect("memory can be read") {
-            for record in page {
-                let body = record.body().await.expect("memory can be read").unwrap_or_default();
-                all.push(describe(&record, &body));
+        for store in Store::of_failures(&self.inner, None) {
+            let mut reader = Reader::new(&self.inner, vec![store], Default::default());
+            let mut found = Vec::new();
+            while let Some(message) = reader.next().await {
+                found.push(message);
             }
+            // In the order in which they came into the store's transport.
+            found.sort_by_key(|message| message.entry.position.number());
+            all.extend(found.iter().map(describe));
         }
         all
     }
@@ -166,15 +170,15 @@ impl TestApp {
     }
 }
 
-fn describe(record: &FailedMessage, body: &[u8]) -> Failed {
-    let last = record.history.errors.last();
+fn describe(record: &StoredMessage) -> Failed {
+    let last = record.last_error();
     Failed {
         name: record.name().to_owned(),
         transport: record.origin().to_owned(),
         attempts: record.history.attempts,
         handler: last.and_then(|error| error.handler.clone()),
         error: last.map(|error| error.causes.join(": ")).unwrap_or_default(),
-        payload: String::from_utf8_lossy(body).into_owned(),
+        payload: String::from_utf8_lossy(&record.packet().body).into_owned(),
     }
 }
 

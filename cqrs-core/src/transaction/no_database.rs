@@ -33,6 +33,7 @@ impl AppDatabase {
         @async fn close() -> ();
         fn relays_to(&Queue) -> bool;
         fn outbox_failure_store(&Queue) -> Option<&Arc<Queue>>;
+        fn outbox_contents(&Queue) -> Option<&Arc<Queue>>;
         @async fn relay() -> ();
         @async fn committed_ids() -> HashSet<String>;
         @async fn outbox_len(&Queue) -> Result<u64, BusError>;

@@ -147,7 +147,7 @@ impl Position {
 
     /// The position as a number, for a back end that numbers its messages from 0 or 1. Any other
     /// text gives -1, which no message has.
-    pub(super) fn number(&self) -> i64 {
+    pub(crate) fn number(&self) -> i64 {
         self.0.parse().unwrap_or(-1)
     }
 }

@@ -11,13 +11,15 @@
 
 // `contract` has the trait, and `conformance` its test suite. `config` parses DSNs and options,
 // `runtime` builds transports and runs their calls, `backends` has the built-in implementations,
-// `topic` makes a transport of a topic, and `shared_state` has what workers share besides the queues.
+// `topic` makes a transport of a topic, `inspect` lets operators read a queue, and `shared_state` has what
+// workers share besides the queues.
 mod backends;
 pub(crate) mod config;
 #[cfg(feature = "conformance")]
 pub mod conformance;
 mod contract;
 mod error;
+pub(crate) mod inspect;
 mod key_limits;
 pub(crate) mod runtime;
 mod shared_state;

@@ -5,7 +5,7 @@ use cqrs_core::middleware::Logging;
 use cqrs_core::transport::MessagePack;
 use serde_json::json;
 
-use crate::dashboard::place;
+use crate::dashboard::{all_rows, message};
 use crate::support::*;
 
 const SECRET: &str = "hunter2";
@@ -99,9 +99,8 @@ async fn logs_and_the_profiler_hide_the_marked_fields_of_every_shape() {
 async fn shown(app: &App) -> Vec<String> {
     let http = Http::serve(Dashboard::new(app).router()).await;
     let mut all = Vec::new();
-    for row in http.get("/api/failed").await.json()["rows"].as_array().unwrap() {
-        let one = http.get(&format!("/api/failed/one?{}", place(row))).await;
-        all.push(format!("{row} {}", one.json()));
+    for row in all_rows(&http, "/api/failed").await.iter().rev() {
+        all.push(format!("{row} {}", message(&http, row).await));
     }
     all
 }

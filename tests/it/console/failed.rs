@@ -15,7 +15,7 @@ async fn failed(options: &str) -> (Shop, Vec<String>) {
     shop.ok("consume --until-empty --concurrency 1");
     shop.file.insert(r#"{"type":"Job"}"#, b"\xff\x1b").await;
     shop.ok("consume --until-empty");
-    let ids = shop.json("failed show")["messages"]
+    let ids = shop.json("failed show --oldest-first")["messages"]
         .as_array()
         .unwrap()
         .iter()
@@ -34,7 +34,12 @@ async fn show_lists_filters_and_counts() {
         assert_eq!(ended.out.lines().count(), 3);
         assert_has(
             ended.out + &ended.err,
-            &[&format!("{}  Work  async      1", ids[1]), "b broke", "Showing 2 of 4 messages"],
+            &[
+                &format!("{}  Work  async      1", ids[2]),
+                "c broke",
+                r#"{"id":"c""#,
+                "Showing 2 of 4 messages",
+            ],
         );
         assert_eq!(
             shop.json("messenger:failed:show --stats"),
@@ -72,7 +77,7 @@ async fn show_tells_all_about_one_and_lets_no_control_character_through() {
     assert_has(shop.ok(&format!("failed show {}", ids[3])), &[r"Payload    \xff\u{1b}"]);
     assert_eq!(shop.json(&format!("failed show {}", ids[3]))["messages"][0]["payload_hex"], "ff1b");
     assert_eq!(
-        shop.json("failed show")["messages"][0]["errors"][0]["causes"][0],
+        shop.json("failed show")["messages"][3]["errors"][0]["causes"][0],
         "a broke\x1b[2J\u{9b}\nforged line"
     );
     for output in [text, shop.ok("failed show"), shop.ok("failed show --format json")] {
@@ -163,5 +168,57 @@ async fn older_than_selects_by_the_last_failure() {
         assert_has(shop.run("failed remove --older-than 30 --force").err, &["needs a unit"]);
         assert_eq!(shop.json("failed remove --older-than 30d --force")["removed"], 1);
         assert_eq!(shop.json("failed show")["total"], 3);
+    }
+}
+
+#[tokio::test]
+async fn search_and_cause_select_for_all_three_commands() {
+    let shop = Shop::new().with("CQRS_TRANSPORT", "sqlite://cqrs.db?max_retries=0");
+    let work = |id: u32| {
+        format!(
+            r#""id":"{id}","fails":"{}""#,
+            ["declined", "SMTP 451", "SMTP 554"][id as usize % 3]
+        )
+    };
+    shop.queue((1..=300).map(work));
+    shop.ok("consume --until-empty");
+    let found = shop.ok("failed show --search 137");
+    assert_has(&found, &["MATCH", r#"payload: {"id":"137""#]);
+    assert_eq!(found.lines().count(), 2);
+    assert_eq!(
+        shop.json("failed show --search DECLINED")["messages"][0]["matches"][0]["word"],
+        "declined"
+    );
+
+    let causes = shop.json("failed show --by-cause")["by_cause"].clone();
+    assert_eq!(
+        [&causes[0]["error"], &causes[0]["count"]],
+        [&json!("SMTP …: the root cause"), &json!(200)]
+    );
+    let key = causes[1]["key"].as_str().unwrap();
+    assert_has(shop.ok("failed show --by-cause"), &[&format!("{key}  100")]);
+
+    assert_eq!(shop.json("failed retry --search 137 --force")["retried"], 1);
+    assert_has(
+        shop.run_with_input("failed remove --search 136", "y\n").out,
+        &["SMTP 451", "1 removed"],
+    );
+    assert_eq!(shop.json(&format!("failed remove --cause {key} --force"))["removed"], 100);
+    assert_has(shop.run("failed remove --search= --force").err, &["needs a word"]);
+    assert_eq!(shop.counts(), [1, 0, 0, 198]);
+}
+
+#[tokio::test]
+async fn a_transport_that_is_down_keeps_no_other_failure_from_being_shown_and_retried() {
+    let (shop, ids) = failed("").await;
+    let shop =
+        shop.with("SALES", "1").with("CQRS_TRANSPORT_BILLING", "sqlite://cqrs.db/no/folder.db");
+    assert_eq!(shop.json("failed show --transport async")["total"], 4);
+    assert_has(shop.ok(&format!("failed show {}", ids[0])), &["a broke"]);
+    assert_eq!(shop.json(&format!("failed retry {} --force", ids[0]))["retried"], 1);
+    for (command, done) in [("show", "b broke"), ("retry --force", "3 queued again")] {
+        let ended = shop.run(&format!("failed {command}"));
+        assert_eq!(ended.code, Some(1));
+        assert_has(ended.out + &ended.err, &[done, "transport `billing` cannot be read"]);
     }
 }

@@ -10,14 +10,16 @@ async fn site(set_up: impl FnOnce(Dashboard) -> Dashboard) -> (App, Http, String
     fail(&app, ["a"]).await;
     let rows = Http::serve(Dashboard::new(&app).router()).await.get("/api/failed").await.json();
     let http = Http::serve(set_up(Dashboard::new(&app)).router()).await;
-    (app, http, json!({ "place": rows["rows"][0]["place"] }).to_string())
+    (app, http, rows["rows"][0]["place"].to_string())
 }
 
 #[tokio::test]
 async fn it_is_read_only_until_writes_are_allowed() {
     let (_app, http, body) = site(|it| it).await;
-    for path in ["remove/one", "retry/one", "remove/all", "retry/all"] {
-        let answer = http.send("POST", &format!("/api/failed/{path}"), &AS_THE_PAGE, &body).await;
+    let paths = "failed/remove/one failed/retry/one failed/remove/all failed/retry/all waiting/run \
+        waiting/withdraw pause job/cancel workflow/cancel workflow/retry workflow/terminate subscriptions/remove";
+    for path in paths.split(' ') {
+        let answer = http.send("POST", &format!("/api/{path}"), &AS_THE_PAGE, &body).await;
         assert_eq!(answer.status, 403);
         assert_has(answer.text, &["read-only", "--allow-writes"]);
     }
@@ -125,7 +127,7 @@ async fn its_links_hold_under_any_prefix() {
     for (path, base) in [("/acme/bus", "./bus"), ("/admin", "./admin"), ("/admin/", ".")] {
         assert_has(http.get(path).await.text, &[&format!(r#"src="{base}/assets/main.js""#)]);
     }
-    assert_eq!(http.get("/acme/bus/assets/main.js").await.status, 200);
+    assert_eq!(http.get("/acme/bus/assets/lib/api.js").await.status, 200);
     assert_eq!(http.get("/admin/assets/..%2Fmod.rs").await.status, 404);
 }
 

@@ -6,6 +6,10 @@ mod browser;
 mod failed;
 mod overview;
 mod profiler;
+// Only the browser's tests use all of it.
+#[cfg_attr(not(feature = "browser"), allow(dead_code))]
+mod store;
+mod waiting;
 
 use cqrs_core::dashboard::Dashboard;
 use serde_json::{Value, json};
@@ -15,6 +19,8 @@ use crate::support::*;
 /// The headers that the dashboard's own page sends with a write.
 const AS_THE_PAGE: [(&str, &str); 2] =
     [("content-type", "application/json"), ("x-cqrs-dashboard", "1")];
+
+const HANDLERS: &str = concat!(module_path!(), "::handlers");
 
 mod handlers {
     use crate::support::*;
@@ -36,8 +42,17 @@ mod handlers {
     }
 }
 
+fn handlers() -> AppBuilder {
+    App::builder().only_modules([HANDLERS])
+}
+
 fn builder(dsn: &str) -> AppBuilder {
-    App::builder().only_modules([concat!(module_path!(), "::handlers")]).transport("async", dsn)
+    handlers().transport("async", dsn)
+}
+
+/// A DSN at which no database can be opened. `file` has to exist.
+fn unreachable_dsn(file: &QueueFile) -> String {
+    format!("{}/no/folder.db", file.dsn("").trim_end_matches('?'))
 }
 
 async fn fail(app: &App, texts: impl IntoIterator<Item = impl ToString>) {
@@ -50,18 +65,70 @@ pub async fn post(http: &Http, path: &str, body: Value) -> HttpResponse {
     http.send("POST", path, &AS_THE_PAGE, &body.to_string()).await
 }
 
-/// The URL query that names the message in a row of `/api/failed`.
-pub fn place(row: &Value) -> String {
-    format!("place={}", row["place"].as_str().unwrap().replace('#', "%23"))
+fn encoded(text: &str) -> String {
+    text.bytes().map(|byte| format!("%{byte:02X}")).collect()
+}
+
+/// Every slice of a listing. Like the page, it asks again while a store is slow.
+async fn slices(http: &Http, path: &str) -> Vec<Value> {
+    let path = format!("{path}{}", if path.contains('?') { "&" } else { "?" });
+    let (mut all, mut after) = (Vec::new(), "{}".to_owned());
+    loop {
+        let slice = http.get(&format!("{path}after={}", encoded(&after))).await.json();
+        if slice["unread"] != json!([]) {
+            assert_has(&slice["unread"], &["has not answered yet"]);
+            continue;
+        }
+        let next = slice["next"].as_str().map(str::to_owned);
+        all.push(slice);
+        let Some(next) = next else { return all };
+        after = next;
+    }
+}
+
+async fn items(http: &Http, path: &str, field: &str) -> Vec<Value> {
+    slices(http, path).await.iter().flat_map(|it| it[field].as_array().unwrap().clone()).collect()
+}
+
+/// The rows of all pages of a list of messages.
+pub async fn all_rows(http: &Http, path: &str) -> Vec<Value> {
+    items(http, path, "rows").await
+}
+
+/// The text of each row's `Comment`.
+fn texts(rows: &[Value]) -> Vec<String> {
+    let comment = |row: &Value| serde_json::from_str(row["preview"].as_str().unwrap()).unwrap();
+    rows.iter().map(comment).map(|it: handlers::Comment| it.text).collect()
+}
+
+fn numbers(all: impl Iterator<Item = u32>) -> Vec<String> {
+    all.map(|number| number.to_string()).collect()
+}
+
+/// All that the dashboard tells about the message in a row.
+pub async fn message(http: &Http, row: &Value) -> Value {
+    let part = |name: &str| format!("{name}={}", encoded(row["place"][name].as_str().unwrap()));
+    let path = format!("/api/message?{}", ["id", "store", "at"].map(part).join("&"));
+    http.get(&path).await.json()["copies"][0].clone()
 }
 
 /// Counts the failed messages that match `text`, and returns the request body that confirms a change of them all.
 pub async fn agreed(http: &Http, text: &str) -> Value {
-    let mut count = http.get(&format!("/api/failed/count?text={text}")).await.json();
-    count["filter"] = json!({ "text": text });
-    count
+    let keys = items(http, &format!("/api/failed/count?text={}", encoded(text)), "keys").await;
+    json!({ "filter": { "text": text }, "keys": keys })
 }
 
-async fn total(http: &Http, query: &str) -> Value {
-    http.get(&format!("/api/failed/count?{query}")).await.json()["total"].clone()
+pub async fn total(http: &Http, query: &str) -> usize {
+    items(http, &format!("/api/failed/count?{query}"), "keys").await.len()
+}
+
+/// The overview, once every back end has answered.
+pub async fn overview(http: &Http) -> Value {
+    let mut text = String::new();
+    soon(async || {
+        text = http.get("/api/overview").await.text;
+        !text.contains("is_pending") && !text.contains(r#""count":null"#)
+    })
+    .await;
+    serde_json::from_str(&text).unwrap()
 }

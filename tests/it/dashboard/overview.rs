@@ -7,9 +7,10 @@ async fn shows_the_backlog_and_who_is_running(dsn: &str) {
     shop.queue(["a", "b", "c"].map(|id| format!(r#""id": "{id}", "awaits": "go""#)));
     let dashboard = shop.start("dashboard --listen 0");
     let http = Http::of(&dashboard);
-    let overview = async || http.get("/api/overview").await.json();
+    let overview = async || overview(&http).await;
     let first = overview().await;
-    assert_eq!([&first["queues"][0]["count"]["ready"], &first["history"][0][1]["async"]], [3, 3]);
+    let last_point = first["history"].as_array().unwrap().last().unwrap();
+    assert_eq!([&first["queues"][0]["count"]["ready"], &last_point[1]["async"]], [3, 3]);
     assert_eq!(first["workers"], json!({ "all": [] }));
     assert!(!first.to_string().contains("test-secret"));
 
@@ -43,12 +44,12 @@ async fn on_servers() {
 #[tokio::test]
 async fn a_worker_that_dies_drops_out_and_a_broken_transport_hides_no_other() {
     let file = QueueFile::new();
-    let broken = format!("{}/no/folder.db", file.dsn("").trim_end_matches('?'));
+    let broken = unreachable_dsn(&file);
     std::fs::write(file.path(), "").unwrap();
     let (app, _) =
         traced(builder("in-memory://").transport("broken", broken).shared_state("async"));
     let http = Http::serve(Dashboard::new(&app).router()).await;
-    let overview = async || http.get("/api/overview").await.json();
+    let overview = async || overview(&http).await;
     let queues = overview().await["queues"].clone();
     assert_eq!(queues[0]["count"]["ready"], 0);
     assert_has(&queues[1]["count"]["error"], &["transport `broken` cannot be read"]);
@@ -59,5 +60,5 @@ async fn a_worker_that_dies_drops_out_and_a_broken_transport_hides_no_other() {
     tokio::time::pause();
     tokio::time::advance(std::time::Duration::from_secs(16)).await;
     tokio::time::resume();
-    assert_eq!(overview().await["workers"], json!({ "all": [] }));
+    soon(async || overview().await["workers"] == json!({ "all": [] })).await;
 }

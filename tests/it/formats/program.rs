@@ -5,7 +5,7 @@ use std::time::Duration;
 use cqrs_core::dashboard::Dashboard;
 use cqrs_core::transport::Claim;
 
-use crate::dashboard::{agreed, place, post};
+use crate::dashboard::{agreed, all_rows, message, post};
 use crate::support::*;
 
 /// A delay so long that its message is still waiting whenever a fixture is read.
@@ -59,8 +59,7 @@ pub async fn fill(app: &App, delay: Duration) {
 /// Reads and replays the failed message, and handles `count` messages.
 pub async fn work_off(app: &App, trace: &Trace, count: u64) -> Vec<String> {
     let http = Http::serve(Dashboard::new(app).allow_writes().router()).await;
-    let failed = http.get("/api/failed").await.json();
-    let one = http.get(&format!("/api/failed/one?{}", place(&failed["rows"][0]))).await.json();
+    let one = message(&http, &all_rows(&http, "/api/failed").await[0]).await;
     assert_has(&one, &["the printer is jammed", "letter"]);
     assert!(!one["payload"].as_str().unwrap().contains("4321"));
     assert_eq!(

@@ -503,7 +503,7 @@ async fn operators_see_the_runs_and_choose_the_schedules() {
     assert_eq!(shop.handled(), ["slow 10000"]);
 
     let dashboard = shop.start("dashboard --listen 0");
-    let overview = Http::of(&dashboard).get("/api/overview").await.json();
+    let overview = crate::dashboard::overview(&Http::of(&dashboard)).await;
     let slow = &overview["schedules"]["all"][1];
     assert_eq!(
         [&slow["last_run"], &slow["next_run"]],

@@ -128,8 +128,7 @@ async fn rows_that_the_transport_refuses_go_to_a_failure_store_and_the_rest_flow
         http.get("/api/failed?transport=async").await.text,
         &["Numbered", "CHECK constraint failed"],
     );
-    let count = http.get("/api/failed/count").await.json();
-    assert_eq!(count["total"], 300);
+    assert_eq!(crate::dashboard::total(&http, "").await, 300);
     let shop = db.shop(&file.dsn(""));
     assert_eq!(shop.counts()[3], 300);
     assert_has(shop.run("failed retry --force").err, &["did not take the message"]);

@@ -197,7 +197,8 @@ async fn replaying_what_is_still_broken_leaves_one_record_of_the_same_size() {
             sizes.push(rows[0].headers.to_string().len());
             assert_has(shop.ok("failed retry --force"), &["1 queued again"]);
         }
-        assert_eq!(sizes, [sizes[0]; 4]);
+        // The first replay adds the count of replays.
+        assert_eq!(sizes[1..], [sizes[0] + r#"\"replays\":1,"#.len(); 3]);
     }
 }
 

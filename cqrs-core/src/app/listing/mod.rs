@@ -101,6 +101,12 @@ struct HandlerView {
     sends: Vec<&'static str>,
     /// Other message types that the handler's body appears to send.
     mentions: Vec<&'static str>,
+    /// Whether it runs in the sender's process, for a message without a `Via` stamp.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    in_process: bool,
+    /// The transports whose workers run it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    in_workers_of: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -254,6 +260,11 @@ impl MessageView {
             entry.handlers.iter().filter_map(|handler| handler.options.workflow).collect();
         workflows.sort_unstable();
         workflows.dedup();
+        let own = entry.handlers.iter().filter(|handler| handler.options.workflow.is_none());
+        let mut own: Vec<_> =
+            own.map(|handler| handlers[&*handler.name].clone().placed(app, entry)).collect();
+        // Priorities and names order the subscribers only within one process.
+        own.sort_by_cached_key(|view| (!view.in_process).then(|| view.in_workers_of.clone()));
         Self {
             name: entry.ty.name(),
             path: entry.ty.key.path(),
@@ -276,12 +287,7 @@ impl MessageView {
                 .iter()
                 .find(|spec| matches!(spec.target, Target::Message(ty) if ty.key.id == entry.ty.key.id))
                 .map(|spec| HandlerView::new(spec, catalog)),
-            handlers: entry
-                .handlers
-                .iter()
-                .filter(|handler| handler.options.workflow.is_none())
-                .map(|handler| handlers[&*handler.name].clone())
-                .collect(),
+            handlers: own,
         }
     }
 }
@@ -319,6 +325,24 @@ impl HandlerView {
             in_worker,
             mentions: mentions.collect(),
             sends,
+            in_process: false,
+            in_workers_of: Vec::new(),
         }
+    }
+
+    /// Adds where the handler runs for the messages of `entry`.
+    fn placed(self, app: &AppInner, entry: &Entry) -> Self {
+        let is_early = self.phase.is_some_and(|phase| phase != Phase::AfterCommit);
+        let named = self.transport.as_ref().or(self.from_transport.as_ref());
+        let ways: Vec<_> = match named {
+            _ if is_early => Vec::new(),
+            Some(name) => app.transport(name).into_iter().collect(),
+            None => entry.route.iter().map(|index| &app.transports[*index]).collect(),
+        };
+        let queued = ways.iter().filter(|transport| transport.queue.is_some());
+        let in_workers_of: Vec<_> = queued.map(|transport| transport.name.to_string()).collect();
+        let in_process =
+            (ways.is_empty() && (is_early || named.is_none())) || in_workers_of.len() < ways.len();
+        Self { in_process, in_workers_of, ..self }
     }
 }

@@ -1,6 +1,6 @@
 //! Starts a handler, with whatever has to happen around it.
 
-use std::panic::resume_unwind;
+use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::sync::Arc;
 
 use futures_util::future::Either;
@@ -54,11 +54,12 @@ impl Handler {
         });
         let result = if self.options.blocking {
             let running = Box::pin(Arc::clone(&self).run_blocking(payload, instances, step.span()));
-            self.in_time(running).await
+            AssertUnwindSafe(self.in_time(running)).catch_unwind().await
         } else {
             let running = self.body.start(&mut payload, &app, &instances);
-            step.instrument(&mut self.in_time(running)).await
+            step.instrument(&mut AssertUnwindSafe(self.in_time(running)).catch_unwind()).await
         };
+        let result = result.unwrap_or_else(|panic| step.resume_panic(panic));
         step.end(&result);
         if let Some(sources) = sources.filter(|_| result.is_ok()) {
             sources.succeed();

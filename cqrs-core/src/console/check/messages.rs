@@ -8,6 +8,7 @@ use super::Report;
 use crate::bus::AppInner;
 use crate::codec::{History, Packet, header};
 use crate::message::text::{MAX_NAME_BYTES, clip};
+use crate::transport::inspect::{Entry, Inspect, PageRequest, Section};
 use crate::transport::{Endpoint, Queue, Shelf, TransportResult};
 use crate::worker::{decode, default_transports::has_handler_for};
 
@@ -42,20 +43,22 @@ async fn check_transport(
             return Ok(());
         }
     }
-    match transport.capabilities.lists_by_taking && !transport.holds_failures {
-        true => report.unlisted.push(queue.name.to_string()),
-        false => check_shelf(app, queue, Shelf::Queue, report).await?,
+    if transport.holds_failures {
+        check_failures(app, queue, Section::Queued, report).await?;
+    } else if transport.capabilities.lists_by_taking {
+        report.unlisted.push(queue.name.to_string());
+    } else {
+        check_waiting(app, queue, report).await?;
     }
-    check_shelf(app, queue, Shelf::Failed, report).await
+    check_failures(app, queue, Section::Failed, report).await
 }
 
-async fn check_shelf(
+async fn check_waiting(
     app: &AppInner,
     queue: &Arc<Queue>,
-    shelf: Shelf,
     report: &mut Report,
 ) -> TransportResult<()> {
-    let place = if shelf == Shelf::Failed { "the failure store of" } else { "transport" };
+    let shelf = Shelf::Queue;
     let mut from = None;
     loop {
         let page = queue
@@ -68,19 +71,51 @@ async fn check_shelf(
         let mut packets = stream::iter(page).map(peek).buffered(CONCURRENCY);
         while let Some(found) = packets.next().await.transpose()? {
             // A worker may have finished it meanwhile.
-            let Some(packet) = found else { continue };
-            report.messages += 1;
-            if let Err(error) =
-                decode::check(app, origin_of(app, &packet).unwrap_or(queue), &packet)
-            {
-                let [name, id] = [header::TYPE, header::ID]
-                    .map(|it| clip(packet.header(it).unwrap_or("?"), MAX_NAME_BYTES));
-                report.add(
-                    format!("messages `{name}` in {place} `{}`", queue.name),
-                    format!("{id}: {error}"),
-                );
-            }
+            found.iter().for_each(|packet| check_packet(app, queue, "transport", packet, report));
         }
+    }
+}
+
+/// Reads failed messages with their bodies. On a broker, each body by itself would take a scan.
+async fn check_failures(
+    app: &AppInner,
+    queue: &Arc<Queue>,
+    section: Section,
+    report: &mut Report,
+) -> TransportResult<()> {
+    let place = if section == Section::Failed { "the failure store of" } else { "transport" };
+    let mut after = None;
+    loop {
+        let request = PageRequest { section, after, most: PAGE_SIZE, ids: Arc::default() };
+        let page = queue.inspect(|it| async move { it.page(&request).await }).await?;
+        for Entry { position, packet, lacks_body, .. } in page.entries {
+            let get =
+                |it: Arc<dyn Inspect>| async move { it.get(section.shelf(), &position).await };
+            let packet = if lacks_body { queue.inspect(get).await? } else { Some(packet) };
+            packet.iter().for_each(|packet| check_packet(app, queue, place, packet, report));
+        }
+        after = page.next;
+        if after.is_none() {
+            return Ok(());
+        }
+    }
+}
+
+fn check_packet(
+    app: &AppInner,
+    queue: &Arc<Queue>,
+    place: &str,
+    packet: &Packet,
+    report: &mut Report,
+) {
+    report.messages += 1;
+    if let Err(error) = decode::check(app, origin_of(app, packet).unwrap_or(queue), packet) {
+        let [name, id] = [header::TYPE, header::ID]
+            .map(|it| clip(packet.header(it).unwrap_or("?"), MAX_NAME_BYTES));
+        report.add(
+            format!("messages `{name}` in {place} `{}`", queue.name),
+            format!("{id}: {error}"),
+        );
     }
 }
 

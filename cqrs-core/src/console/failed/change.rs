@@ -1,15 +1,15 @@
 //! The `failed retry` and `failed remove` commands.
 //!
-//! Both read the stores twice: first to check and note the matching messages, then to change them.
+//! Both first note the matching messages, and then change those, oldest first. So a message that fails
+//! meanwhile is left alone.
 
 use serde_json::json;
 
-use super::selection::{Filter, Selection};
+use super::selection::{Filter, Shortfall};
 use super::show;
 use crate::App;
-use crate::admin::failure_store::FailedMessage;
-use crate::admin::filter::Snapshot;
-use crate::admin::replay;
+use crate::admin::messages::replay::{self, Change, Target};
+use crate::admin::messages::store::StoredMessage;
 use crate::console::output::{
     Exit, Format, choose, messages, print, print_json, print_stderr, progress,
 };
@@ -40,7 +40,7 @@ pub(in crate::console) struct Retry {
 #[derive(Debug, clap::Args)]
 pub(in crate::console) struct Remove {
     /// The messages
-    #[arg(value_name = "ID", required_unless_present_any = ["all", "class_filter", "older_than"])]
+    #[arg(value_name = "ID", required_unless_present_any = ["all", "class_filter", "older_than", "search", "cause"])]
     ids: Vec<String>,
     /// All failed messages
     #[arg(long, conflicts_with = "ids")]
@@ -52,124 +52,35 @@ pub(in crate::console) struct Remove {
     common: Common,
 }
 
-/// How many messages have been changed so far.
-#[derive(Default)]
-struct Changed {
+/// What a command has done so far.
+struct Tally {
+    selected: usize,
     retried: usize,
     removed: usize,
+    shortfall: Shortfall,
 }
 
-/// What to do with each selected message.
-#[derive(Clone, Copy)]
-enum Change {
-    Retry,
-    Remove,
-    Keep,
-    Ask,
-}
+impl Tally {
+    fn new(selected: usize, shortfall: Shortfall) -> Self {
+        Self { selected, retried: 0, removed: 0, shortfall }
+    }
 
-impl Changed {
-    async fn apply(
-        &mut self,
-        app: &App,
-        change: Change,
-        page: &[FailedMessage],
-    ) -> Result<(), Exit> {
+    async fn apply(&mut self, change: Change, targets: Vec<Target>, shows_progress: bool) {
+        let bar = shows_progress.then(|| progress(targets.len()));
+        let advance = |count: usize| bar.iter().for_each(|bar| bar.inc(count as u64));
+        let changed = replay::apply(targets, advance).await;
         match change {
-            Change::Retry => self.retried += replay::retry(&app.inner, page).await?,
-            Change::Remove => self.removed += replay::remove(page).await?,
-            Change::Keep => {}
-            Change::Ask => {
-                for one in page.chunks(1) {
-                    print_stderr(show::in_full(app, &one[0]).await?.trim_end());
-                    match choose("What should become of it?", &["retry", "skip", "delete"]).await? {
-                        "retry" => self.retried += replay::retry(&app.inner, one).await?,
-                        "delete" => self.removed += replay::remove(one).await?,
-                        _ => {}
-                    }
-                }
-            }
+            Change::Retry => self.retried += changed.count,
+            Change::Remove => self.removed += changed.count,
         }
-        Ok(())
+        self.shortfall.0.extend(changed.errors.iter().map(ToString::to_string));
     }
-}
 
-impl Retry {
-    pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
-        let Self { ids, common } = self;
-        let mut snapshot = Snapshot::default();
-        let visit = |record: FailedMessage| {
-            snapshot.add(&record);
-            // Check every destination first, so that the command does not fail halfway.
-            if common.force {
-                replay::destination(&app.inner, &record).map(drop).map_err(Exit::from)
-            } else {
-                Ok(())
-            }
-        };
-        Selection::new(app, &common.filter, ids)?.for_each(visit).await?;
-
-        common
-            .apply(app, ids, snapshot, if common.force { Change::Retry } else { Change::Ask })
-            .await
-    }
-}
-
-impl Remove {
-    pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
-        let Self { ids, common, .. } = self;
-        let mut snapshot = Snapshot::default();
-        let mut listed = Vec::new();
-        let is_listed = common.format == Format::Text
-            && (self.show_messages || !(ids.is_empty() || common.force));
-        let visit = |record: FailedMessage| {
-            snapshot.add(&record);
-            listed.extend(is_listed.then_some(record));
-            Ok(())
-        };
-        Selection::new(app, &common.filter, ids)?.for_each(visit).await?;
-        if !listed.is_empty() {
-            show::list(&listed)?;
-        }
-        let question = format!("Delete {} for good?", messages(snapshot.len()));
-        let is_sure = common.force
-            || snapshot.len() == 0
-            || choose(&question, &["yes", "no"]).await? == "yes";
-        common.apply(app, ids, snapshot, if is_sure { Change::Remove } else { Change::Keep }).await
-    }
-}
-
-impl Common {
-    /// Changes the messages in `snapshot`, and prints how many were changed, even after an error.
-    async fn apply(
-        &self,
-        app: &App,
-        ids: &[String],
-        mut snapshot: Snapshot,
-        change: Change,
-    ) -> Result<(), Exit> {
-        let total = snapshot.len();
-        let mut changed = Changed::default();
-        let bar = self.force.then(|| progress(total));
-        let mut selection = Selection::new(app, &self.filter, ids)?;
-        let outcome = async {
-            while snapshot.len() > 0
-                && let Some(mut page) = selection.next_page().await?
-            {
-                page.retain(|record| snapshot.take(record));
-                changed.apply(app, change, &page).await?;
-                if let Some(bar) = &bar {
-                    bar.inc(page.len() as u64);
-                }
-            }
-            Ok(())
-        };
-        let outcome = outcome.await;
-        drop(bar);
-
-        let Changed { retried, removed } = changed;
-        let left = total - retried - removed;
-        let printed = match self.format {
+    /// Prints how many messages were changed, even after an error.
+    fn report(self, format: Format) -> Result<(), Exit> {
+        let Self { selected, retried, removed, shortfall } = self;
+        let left = selected.saturating_sub(retried + removed);
+        let printed = match format {
             Format::Json => {
                 print_json(&json!({ "retried": retried, "removed": removed, "left": left }))
             }
@@ -177,6 +88,78 @@ impl Common {
                 print(&format!("{retried} queued again, {removed} removed, {left} left.\n"))
             }
         };
-        outcome.and(printed)
+        shortfall.into_result().and(printed)
+    }
+}
+
+impl Retry {
+    pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
+        let Self { ids, common } = self;
+        if !common.force {
+            return self.ask_about_each(app).await;
+        }
+        let mut targets = Vec::new();
+        // This checks every destination first, so that the command does not fail halfway.
+        let note = |message: StoredMessage| {
+            targets.push(Target::new(&app.inner, &message, Change::Retry)?);
+            Ok(())
+        };
+        let shortfall = common.filter.for_each(app, ids, note).await?;
+        let mut tally = Tally::new(targets.len(), shortfall);
+        tally.apply(Change::Retry, targets, true).await;
+        tally.report(common.format)
+    }
+
+    async fn ask_about_each(&self, app: &App) -> Result<(), Exit> {
+        let mut places = Vec::new();
+        let note = |StoredMessage { store, entry, .. }| {
+            places.push((store, entry.position));
+            Ok(())
+        };
+        let shortfall = self.common.filter.for_each(app, &self.ids, note).await?;
+        let mut tally = Tally::new(places.len(), shortfall);
+        let asking = async {
+            for (store, position) in places.iter().rev() {
+                let Some(message) = store.get(position).await? else { continue };
+                print_stderr(show::in_full(app, &message).trim_end());
+                let change = match choose("What should become of it?", &["retry", "skip", "delete"])
+                    .await?
+                {
+                    "retry" => Change::Retry,
+                    "delete" => Change::Remove,
+                    _ => continue,
+                };
+                tally.apply(change, vec![Target::new(&app.inner, &message, change)?], false).await;
+            }
+            Ok::<(), Exit>(())
+        };
+        let asked = asking.await;
+        asked.and(tally.report(self.common.format))
+    }
+}
+
+impl Remove {
+    pub(in crate::console) async fn run(&self, app: &App) -> Result<(), Exit> {
+        let Self { ids, common, .. } = self;
+        // Whoever has named or searched for messages sees them before agreeing.
+        let is_picked = !ids.is_empty() || common.filter.search.is_some();
+        let is_listed =
+            common.format == Format::Text && (self.show_messages || (is_picked && !common.force));
+        let (mut targets, mut listing) = (Vec::new(), show::Listing::new(app, &common.filter));
+        let note = |message: StoredMessage| {
+            targets.push(Target::new(&app.inner, &message, Change::Remove)?);
+            if is_listed {
+                listing.add(&message);
+            }
+            Ok(())
+        };
+        let shortfall = common.filter.for_each(app, ids, note).await?;
+        listing.print()?;
+        let mut tally = Tally::new(targets.len(), shortfall);
+        let question = format!("Delete {} for good?", messages(targets.len()));
+        if common.force || targets.is_empty() || choose(&question, &["yes", "no"]).await? == "yes" {
+            tally.apply(Change::Remove, targets, common.force).await;
+        }
+        tally.report(common.format)
     }
 }

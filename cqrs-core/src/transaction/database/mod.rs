@@ -427,6 +427,12 @@ impl AppDatabase {
         Some(&self.outbox(queue)?.failure_store)
     }
 
+    /// The messages that wait in the outbox for `queue`, as a queue to count and to read.
+    pub(crate) fn outbox_contents(&self, queue: &Queue) -> Option<&Arc<Queue>> {
+        let outbox = self.own_outboxes().find(|outbox| outbox.queue.name == queue.name)?;
+        Some(&outbox.contents)
+    }
+
     /// Relays what is in the outbox now.
     pub(crate) async fn relay(&self) {
         join_all(self.own_outboxes().map(Outbox::relay_and_wait)).await;
@@ -443,9 +449,9 @@ impl AppDatabase {
 
     /// How many messages for `queue` are in the outbox.
     pub(crate) async fn outbox_len(&self, queue: &Queue) -> Result<u64, BusError> {
-        let outbox = self.own_outboxes().find(|outbox| outbox.queue.name == queue.name);
-        let Some(outbox) = outbox else { return Ok(0) };
-        outbox.len().await.map_err(|error| {
+        let Some(contents) = self.outbox_contents(queue) else { return Ok(0) };
+        let counts = contents.call(|rows| async move { rows.counts().await }).await;
+        counts.map(|it| it.ready + it.delayed + it.in_flight).map_err(|error| {
             BusError::caused(ErrorKind::Database, "the outbox cannot be read", error)
         })
     }

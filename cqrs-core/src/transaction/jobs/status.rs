@@ -15,6 +15,8 @@ use crate::transport::{TransportResult, units};
 /// What is known about a job at one moment.
 pub(crate) struct Snapshot {
     pub(crate) message: String,
+    /// The workflow whose instance it is.
+    pub(crate) workflow: Option<String>,
     pub(crate) state: JobState,
     pub(crate) progress: Option<String>,
     pub(crate) created_at: i64,
@@ -28,6 +30,21 @@ impl Jobs {
     pub(crate) async fn visible_record(&self, id: MessageId) -> TransportResult<Option<Record>> {
         let record = self.records.submit(JobName::of(id)).await?;
         Ok(record.filter(|record| record.end.as_ref().is_none_or(|(_, at)| self.is_retained(*at))))
+    }
+
+    /// As [`JobStore::records_before`](super::store::JobStore::records_before). It creates no table.
+    pub(crate) async fn records_before(
+        self: &Arc<Self>,
+        before: JobName,
+        most: usize,
+    ) -> TransportResult<Vec<(JobName, JobState)>> {
+        self.call(|jobs| async move {
+            match jobs.backend().is_in_use(true).await? {
+                true => jobs.backend().records_before(before, most).await,
+                false => Ok(Vec::new()),
+            }
+        })
+        .await
     }
 
     pub(super) fn is_retained(&self, ended_at: i64) -> bool {
@@ -80,6 +97,7 @@ impl Jobs {
             progress: progress.map(|note| note.text),
             start_by: record.details.start_by.filter(|_| run.is_none()),
             message: record.message,
+            workflow: record.details.workflow,
             created_at: record.created_at,
             end: record.end,
         }))

@@ -49,6 +49,8 @@ pub(super) struct Outbox {
     database: Arc<Database>,
     pub(super) queue: Arc<Queue>,
     pub(super) rows: QueueRows,
+    /// The same rows, for operators to read.
+    pub(super) contents: Arc<Queue>,
     /// Holds the messages that the transport refuses. They stay in the same table, under another
     /// queue name.
     pub(super) failure_store: Arc<Queue>,
@@ -83,8 +85,10 @@ impl Outbox {
         let name = [namespace.unwrap_or_default(), &queue.name].concat();
         let failure_store_name = format!("{name} (outbox)");
         let failure_store = SqlQueue::new(Arc::clone(database), rows(&failure_store_name));
+        let contents = SqlQueue::new(Arc::clone(database), rows(&name));
         Self {
             database: Arc::clone(database),
+            contents: Arc::new(Queue::internal(&failure_store_name, Arc::new(contents))),
             queue,
             rows: rows(&name),
             failure_store: Arc::new(Queue::internal(&failure_store_name, Arc::new(failure_store))),
@@ -356,15 +360,5 @@ impl Outbox {
         let mut ids = self.waiting_ids().await.unwrap_or_default();
         ids.extend(self.relayed.iter().flat_map(|relayed| relayed.lock().clone()));
         ids
-    }
-
-    pub(super) async fn len(self: &Arc<Self>) -> Result<u64, TransportError> {
-        let this = Arc::clone(self);
-        let counts =
-            io::run(
-                async move { transact!(this.database, Access::Scan, |db| this.rows.counts(db)) },
-            )
-            .await?;
-        Ok(counts.ready + counts.delayed + counts.in_flight)
     }
 }

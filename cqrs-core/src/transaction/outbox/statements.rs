@@ -156,7 +156,7 @@ impl Outbox {
                 Settlement::Retry(retry) => retries.entry(*retry).or_default().push(id),
                 Settlement::Refuse(headers) => {
                     let refuse = self.rows.update(
-                        &format!("queue = ?, headers = ?, state = {FAILED}, due_at = 0, lease = 0, leased_until = 0, crashes = 0"),
+                        &format!("queue = ?, headers = ?, state = {FAILED}, due_at = @now, lease = 0, leased_until = 0, crashes = 0"),
                         "id = ? AND lease = ?",
                     );
                     let refuse =

@@ -177,12 +177,13 @@ impl<'a> TransportBuilder<'a> {
             return Err(faults);
         }
         let name: Arc<str> = self.name.into();
-        let open = |Backend { transport, mut capabilities }: Backend| {
+        let open = |Backend { transport, inspector, mut capabilities }: Backend| {
             capabilities.lacks_shared_state = capabilities.state_location.is_none();
             capabilities
                 .state_location
                 .get_or_insert_with(|| StateLocation::fallback(transport.does_io()));
-            (Some(Arc::new(Queue::new(Arc::clone(&name), settings, transport))), capabilities)
+            let queue = Queue::new(Arc::clone(&name), settings, transport, inspector);
+            (Some(Arc::new(queue)), capabilities)
         };
         let (queue, capabilities) = backend.map(open).unwrap_or_default();
         Ok(Endpoint {
@@ -208,7 +209,7 @@ fn no_topics(dsn: &Dsn) -> String {
 /// Apps share a topic that has a `location`.
 fn in_memory(location: &str, settings: &Settings) -> Backend {
     let with_queue = |queue: Arc<MemoryTransport>| {
-        let mut backend = Backend::new(Arc::clone(&queue) as _);
+        let mut backend = Backend::new(Arc::clone(&queue));
         backend.capabilities.withdrawer = Some(Arc::clone(&queue) as _);
         backend.capabilities.memory = Some(queue);
         backend.capabilities.fairness = Fairness::WithLimits;

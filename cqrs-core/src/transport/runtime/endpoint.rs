@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Once;
 
 use super::selection::QueueSelection;
+use crate::transport::inspect::{CustomInspector, Inspect};
 use crate::transport::shared_state::StateLocation;
 use crate::transport::topic::{Topic, TopicBackend, TopicSettings};
 use crate::transport::{MemoryTransport, Queue, SharedState, Transport, Withdraw};
@@ -116,12 +117,20 @@ impl Endpoint {
 /// What a back end's `open` function returns.
 pub(crate) struct Backend {
     pub(crate) transport: Arc<dyn Transport>,
+    pub(crate) inspector: Arc<dyn Inspect>,
     pub(crate) capabilities: Capabilities,
 }
 
 impl Backend {
-    pub(crate) fn new(transport: Arc<dyn Transport>) -> Self {
-        Self { transport, capabilities: Capabilities::default() }
+    pub(crate) fn new(transport: Arc<impl Transport + Inspect>) -> Self {
+        let inspector = Arc::clone(&transport) as _;
+        Self { transport, inspector, capabilities: Capabilities::default() }
+    }
+
+    /// A user's back end.
+    pub(crate) fn custom(transport: Arc<dyn Transport>) -> Self {
+        let inspector = Arc::new(CustomInspector::new(Arc::clone(&transport)));
+        Self { transport, inspector, capabilities: Capabilities::default() }
     }
 
     /// Makes this queue the subscription to a topic.
@@ -131,7 +140,9 @@ impl Backend {
         settings: &TopicSettings,
         topic: impl TopicBackend + 'static,
     ) -> Self {
-        self.transport = Arc::new(Topic::new(name, settings, Arc::new(topic), self.transport));
+        let topic = Topic::new(name, settings, Arc::new(topic), self.transport, self.inspector);
+        Self { transport: self.transport, inspector: self.inspector, .. } =
+            Self::new(Arc::new(topic));
         self.capabilities.withdrawer = None;
         self.capabilities.drops_messages = Some("which is a topic; name a transport");
         self

@@ -34,7 +34,7 @@ impl Factory {
         let location = dsn.location()?;
         let mut config = TransportConfig { location, settings, options };
         let transport = (self.0)(&mut config).map_err(|error| error.to_string())?;
-        Ok(Backend::new(transport))
+        Ok(Backend::custom(transport))
     }
 }
 

@@ -11,6 +11,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use super::io;
 use super::io::{catch_panic, interrupted};
 use crate::message::{BusError, ErrorKind};
+use crate::transport::inspect::Inspect;
 use crate::transport::topic::Topic;
 use crate::transport::{Outgoing, Settings, Transport, TransportError, TransportErrorKind};
 
@@ -26,6 +27,7 @@ pub(crate) struct Queue {
     pub(crate) name: Arc<str>,
     pub(crate) settings: Settings,
     pub(crate) backend: Arc<dyn Transport>,
+    pub(crate) inspector: Arc<dyn Inspect>,
     arrivals: AtomicU64,
     /// Whether workers are to leave the queue alone, and how often this process has changed that.
     pause: Mutex<(bool, u64)>,
@@ -34,11 +36,17 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
-    pub(crate) fn new(name: Arc<str>, settings: Settings, backend: Arc<dyn Transport>) -> Self {
+    pub(crate) fn new(
+        name: Arc<str>,
+        settings: Settings,
+        backend: Arc<dyn Transport>,
+        inspector: Arc<dyn Inspect>,
+    ) -> Self {
         Self {
             name,
             settings,
             backend,
+            inspector,
             arrivals: AtomicU64::new(0),
             pause: Mutex::default(),
             listeners: Mutex::default(),
@@ -48,12 +56,12 @@ impl Queue {
 
     /// A queue that no DSN describes, and so has the default settings.
     #[cfg(feature = "_sql")]
-    pub(crate) fn internal(name: &str, backend: Arc<dyn Transport>) -> Self {
+    pub(crate) fn internal(name: &str, backend: Arc<impl Transport + Inspect>) -> Self {
         let settings = Settings::read(
             name,
             &mut crate::transport::config::reader::OptionReader::new(Vec::new()),
         );
-        Self::new(name.into(), settings, backend)
+        Self::new(name.into(), settings, Arc::clone(&backend) as _, backend)
     }
 
     /// Returns once the back end has durably taken the batch.
@@ -116,6 +124,18 @@ impl Queue {
     {
         let call = call(Arc::clone(&self.backend));
         self.runtime()?.spawn(catch_panic(|| call)).await.map_err(|_| interrupted())?
+    }
+
+    /// Like [`call`](Self::call), for the back end's inspector.
+    pub(crate) async fn inspect<T, F>(
+        &self,
+        call: impl FnOnce(Arc<dyn Inspect>) -> F,
+    ) -> Result<T, TransportError>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, TransportError>> + Send + 'static,
+    {
+        self.call(|_| call(Arc::clone(&self.inspector))).await
     }
 
     pub(crate) async fn close(&self) {

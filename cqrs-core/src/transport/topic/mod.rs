@@ -9,6 +9,7 @@
 //! this service's subscription.
 
 mod backend;
+mod inspect;
 mod refill;
 mod settings;
 mod transport;

@@ -14,6 +14,7 @@ use tokio::task::JoinHandle;
 use super::refill::Refill;
 use super::{Subscriber, TopicBackend, TopicSettings};
 use crate::codec::{Headers, History, Packet};
+use crate::transport::inspect::Inspect;
 use crate::transport::{
     Claim, Counts, Delivery, LOG, Lease, Outgoing, Position, Shelf, Transport, TransportError,
     TransportResult, Verdict, io,
@@ -24,11 +25,13 @@ const MIN_RETENTION_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_RETENTION_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Marks the [`Position`] of an event that is still in the log.
-const IN_LOG: &str = "log:";
+pub(super) const IN_LOG: &str = "log:";
 
 pub(crate) struct Topic {
     name: String,
-    backend: Arc<dyn TopicBackend>,
+    pub(super) backend: Arc<dyn TopicBackend>,
+    /// That of the subscription's queue.
+    pub(super) inspector: Arc<dyn Inspect>,
     /// `None` in a program that only publishes.
     subscription: Option<Subscription>,
     does_io: bool,
@@ -37,8 +40,8 @@ pub(crate) struct Topic {
     retention_round: Mutex<Option<(Instant, JoinHandle<()>)>>,
 }
 
-struct Subscription {
-    subscriber: Subscriber,
+pub(super) struct Subscription {
+    pub(super) subscriber: Subscriber,
     starts_at_oldest: bool,
     queue: Arc<dyn Transport>,
     /// Whether this process has made sure that the subscription exists.
@@ -55,11 +58,13 @@ impl Topic {
         settings: &TopicSettings,
         backend: Arc<dyn TopicBackend>,
         queue: Arc<dyn Transport>,
+        inspector: Arc<dyn Inspect>,
     ) -> Self {
         let retention = settings.retention.unwrap_or(TopicSettings::DEFAULT_RETENTION);
         Self {
             name: name.to_owned(),
             backend,
+            inspector,
             does_io: queue.does_io(),
             subscription: settings.subscriber.clone().map(|subscriber| Subscription {
                 subscriber,
@@ -122,7 +127,7 @@ impl Topic {
     }
 
     /// The subscription, if it exists. Looking at it must not create it, as its queue would on RabbitMQ.
-    async fn existing(&self) -> TransportResult<Option<&Subscription>> {
+    pub(super) async fn existing(&self) -> TransportResult<Option<&Subscription>> {
         let Some(own) = &self.subscription else { return Ok(None) };
         let exists = own.is_created.load(Ordering::Relaxed)
             || self.backend.has_unread(&own.subscriber.service).await?.is_some();

@@ -75,8 +75,15 @@ pub(crate) fn of(app: &AppInner, rows: &[HistoryRow]) -> Vec<Moment> {
     moments
 }
 
+/// The secrets of a command, and those of its output if that is a message too.
+pub(crate) fn result_secrets(app: &AppInner, command: &str) -> Vec<String> {
+    let Some(ty) = app.on_wire.get(command) else { return Vec::new() };
+    let output = app.upcasters.known.iter().filter(|it| ty.output == it.key.id);
+    output.flat_map(|wire| wire.secrets).chain(ty.secrets()).map(|key| (*key).to_owned()).collect()
+}
+
 /// A result that is no object has no field to hide.
-fn redact_result(json: &Json, secrets: &[String]) -> String {
+pub(crate) fn redact_result(json: &RawValue, secrets: &[String]) -> String {
     let secrets: Vec<&str> = secrets.iter().map(String::as_str).collect();
     let has_fields = json.get().starts_with(['{', '[']) || secrets.contains(&redact::ALL);
     if has_fields { redact::json(json.get(), &secrets) } else { json.get().to_owned() }
@@ -87,18 +94,8 @@ impl Describer<'_> {
         Some(message.redacted(self.app.on_wire.get(&*message.name).map_or(&[], |ty| ty.secrets())))
     }
 
-    /// The secrets of a command, and those of its output if that is a message too.
     fn result_secrets(&self, command: &Message) -> Vec<String> {
-        let ty = self.app.on_wire.get(&*command.name);
-        let output = self
-            .app
-            .upcasters
-            .known
-            .iter()
-            .filter(|it| ty.is_some_and(|ty| ty.output == it.key.id));
-        let known =
-            output.flat_map(|wire| wire.secrets).chain(ty.into_iter().flat_map(|ty| ty.secrets()));
-        known.map(|key| (*key).to_owned()).chain(command.secrets.iter().cloned()).collect()
+        [result_secrets(self.app, &command.name), command.secrets.to_vec()].concat()
     }
 
     fn name(&self, call: u32) -> &str {

@@ -101,8 +101,7 @@ async fn a_replay_that_fails_leaves_its_messages_listed() {
     let (app, _) = broker.app("auto_setup=false");
     let http =
         Http::serve(cqrs_core::dashboard::Dashboard::new(&app).allow_writes().router()).await;
-    let one =
-        serde_json::json!({ "place": http.get("/api/failed").await.json()["rows"][0]["place"] });
+    let one = crate::dashboard::all_rows(&http, "/api/failed").await[0]["place"].clone();
     assert_has(
         crate::dashboard::post(&http, "/api/failed/retry/one", one).await.text,
         &["cannot be changed"],
@@ -487,3 +486,16 @@ server_tests![
     a_failure_store_that_is_gone_holds_up_only_the_failure,
     a_full_queue_that_is_shared_with_symfony_recovers_from_a_crash,
 ];
+
+#[tokio::test]
+#[ignore = "needs a server; use tests/run"]
+async fn counts_are_right_at_once_after_a_long_listing() {
+    let (broker, count) = (Broker::new("amqp"), volume(20_000));
+    let (app, _) = broker.app("max_retries=0");
+    app.command_bus().dispatch_all((0..count).map(|_| Flaky(9))).await.unwrap();
+    drain(&app).await;
+    let shop = broker.shop("");
+    assert_eq!(shop.json("failed show --stats")["total"], count);
+    assert_eq!(counts(&app).await, [0, 0, 0, count as u64]);
+    assert_eq!(shop.json("failed remove --all --force")["removed"], count);
+}

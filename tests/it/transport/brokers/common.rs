@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 
 use cqrs_core::dashboard::Dashboard;
 use cqrs_core::jobs::Replace;
-use serde_json::{Value, json};
 
 use super::*;
-use crate::dashboard::{agreed, place, post};
+use crate::dashboard::{agreed, all_rows, message, post};
 
 macro_rules! common_tests {
     ($kind:literal) => {
@@ -104,17 +103,12 @@ pub async fn the_dashboard_pages_and_changes_failures(kind: &'static str) {
     app.command_bus().dispatch_all((0..30).map(|_| Flaky(9))).await.unwrap();
     drain(&app).await;
     let http = Http::serve(Dashboard::new(&app).allow_writes().router()).await;
-    let get =
-        async |path: &str, row: &Value| http.get(&format!("{path}?{}", place(row))).await.json();
+    let rows = all_rows(&http, "/api/failed").await;
+    let ids: BTreeSet<_> = rows.iter().map(|row| row["place"]["id"].as_str().unwrap()).collect();
+    assert_eq!((rows.len(), ids.len()), (30, 30));
+    assert_eq!(message(&http, &rows[27]).await["payload"], "9");
 
-    let first = http.get("/api/failed").await.json();
-    let second = get("/api/failed", &first["rows"][24]).await;
-    let rows = [&first, &second].map(|page| page["rows"].as_array().unwrap().clone()).concat();
-    let ids: BTreeSet<_> = rows.iter().map(|row| row["id"].as_str().unwrap()).collect();
-    assert_eq!((rows.len(), ids.len(), &second["more"]), (30, 30, &json!(false)));
-    assert_eq!(get("/api/failed/one", &rows[27]).await["payload"], "9");
-
-    let one = json!({ "place": rows[27]["place"] });
+    let one = rows[27]["place"].clone();
     assert_eq!(post(&http, "/api/failed/remove/one", one).await.json()["count"], 1);
     let all = agreed(&http, "").await;
     assert_eq!(post(&http, "/api/failed/retry/all", all).await.json()["count"], 29);

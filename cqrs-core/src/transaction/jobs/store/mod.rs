@@ -38,6 +38,14 @@ pub(crate) struct Retention {
 pub(crate) trait JobStore: WorkflowStore {
     async fn records(&self, names: &[JobName], now: i64) -> TransportResult<Vec<Option<Record>>>;
 
+    /// Up to `most` records whose names come before `before`, the last first. For most jobs that is the
+    /// newest first.
+    async fn records_before(
+        &self,
+        before: JobName,
+        most: usize,
+    ) -> TransportResult<Vec<(JobName, JobState)>>;
+
     /// Whether each job has a record, and has not ended.
     async fn are_open(&self, names: &[JobName], now: i64) -> TransportResult<Vec<bool>> {
         self.records(names, now).await.map(are_open)

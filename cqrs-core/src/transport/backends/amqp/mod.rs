@@ -67,7 +67,10 @@ fn backend(broker: RabbitMq) -> Backend {
         ..Capabilities::default()
     };
     let name = broker.name.clone();
-    Backend { transport: Arc::new(BrokerTransport::new(&name, Arc::new(broker))), capabilities }
+    Backend {
+        capabilities,
+        ..Backend::new(Arc::new(BrokerTransport::new(&name, Arc::new(broker))))
+    }
 }
 
 fn open_topic(

@@ -65,7 +65,23 @@ impl RabbitMq {
 
     pub(super) async fn unlock_after_scan(&self, shelf: Shelf) {
         if let Some(name) = &self.lock_name(shelf) {
+            // If the server is away, no other process can count either.
+            let _ = self.wait_for_requeue(shelf).await;
             self.unlock(name).await;
+        }
+    }
+
+    /// Waits until the server counts the messages that a scan has requeued. A queue answers a request for
+    /// its length ahead of the requeues that it has yet to apply, but applies some between two requests.
+    async fn wait_for_requeue(&self, shelf: Shelf) -> TransportResult<()> {
+        let deadline = Instant::now() + self.server.response_timeout;
+        let mut last = None;
+        loop {
+            let length = Some(self.length(self.queues(shelf)).await?.0);
+            if length <= last || Instant::now() > deadline {
+                return Ok(());
+            }
+            last = length;
         }
     }
 

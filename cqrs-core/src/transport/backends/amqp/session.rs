@@ -211,23 +211,27 @@ impl Session {
         batch
     }
 
-    pub(super) async fn acknowledge(&self, mut tags: Vec<u64>) -> lapin::Result<()> {
-        tags.sort_unstable();
-        let (leading, rest) = tags.split_at(self.tags.lock().leading(&tags));
-        let frames = leading
-            .last()
-            .map(|tag| (*tag, true))
-            .into_iter()
-            .chain(rest.iter().map(|tag| (*tag, false)));
-        let calls =
-            frames.map(|(tag, multiple)| self.channel.basic_ack(tag, BasicAckOptions { multiple }));
-        self.settle(calls.collect(), &tags).await
+    /// The fewest frames that settle the sorted `tags`: for each a tag, and whether it covers all before.
+    fn frames<'a>(&self, tags: &'a [u64]) -> impl Iterator<Item = (u64, bool)> + use<'a> {
+        let (leading, rest) = tags.split_at(self.tags.lock().leading(tags));
+        let first = leading.last().map(|tag| (*tag, true));
+        first.into_iter().chain(rest.iter().map(|tag| (*tag, false)))
     }
 
-    pub(super) async fn requeue(&self, tags: Vec<u64>) -> lapin::Result<()> {
-        let requeue = BasicNackOptions { multiple: false, requeue: true };
-        self.settle(tags.iter().map(|tag| self.channel.basic_nack(*tag, requeue)).collect(), &tags)
-            .await
+    pub(super) async fn acknowledge(&self, mut tags: Vec<u64>) -> lapin::Result<()> {
+        tags.sort_unstable();
+        let ack = |(tag, multiple)| self.channel.basic_ack(tag, BasicAckOptions { multiple });
+        self.settle(self.frames(&tags).map(ack).collect(), &tags).await
+    }
+
+    /// For each frame, the server walks the queue to find the messages' old place. So a frame for each
+    /// message of a long scan would take quadratic time.
+    pub(super) async fn requeue(&self, mut tags: Vec<u64>) -> lapin::Result<()> {
+        tags.sort_unstable();
+        let nack = |(tag, multiple)| {
+            self.channel.basic_nack(tag, BasicNackOptions { multiple, requeue: true })
+        };
+        self.settle(self.frames(&tags).map(nack).collect(), &tags).await
     }
 
     async fn settle(

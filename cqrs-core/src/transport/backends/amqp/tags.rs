@@ -1,5 +1,4 @@
-//! Tracks a channel's unsettled delivery tags, so that one `basic.ack` with `multiple` can settle
-//! many.
+//! Tracks a channel's unsettled delivery tags, so that one frame with `multiple` can settle many.
 
 use std::collections::BTreeSet;
 

@@ -4,6 +4,7 @@
 //! them. To change a message, as for a retry, the transport stores a copy, and removes the original
 //! only once the copy is durable.
 
+mod inspect;
 mod leases;
 mod long_poll;
 #[cfg(any(feature = "amqp", feature = "beanstalkd"))]

@@ -29,7 +29,7 @@ pub(super) struct Listings([Vec<(Position, Headers)>; 2]);
 impl<B: Broker> Inner<B> {
     /// Passes each message on `shelf` to `visit`, which returns the message's receipt unless it
     /// keeps the message.
-    async fn scan(
+    pub(super) async fn scan(
         &self,
         shelf: Shelf,
         mut visit: impl FnMut(
@@ -127,17 +127,19 @@ impl<B: Broker> Inner<B> {
         lease: Duration,
     ) -> TransportResult<Vec<Delivery>> {
         let _guard = self.listings.lock().await;
+        self.snapshots.forget(shelf, wanted);
         let mut taken = Vec::new();
         // Identical messages get new ordinals in each scan, and one is as good as another.
-        let mut missing: Vec<&str> = wanted.iter().map(without_ordinal).collect();
+        let mut missing = HashMap::<&str, usize>::new();
+        wanted.iter().for_each(|at| *missing.entry(without_ordinal(at)).or_default() += 1);
         let keep = |position: Position, message: Fetched<B>| {
-            let Some(at) = missing.iter().position(|name| *name == without_ordinal(&position))
-            else {
-                return ControlFlow::Continue(Some(message.receipt));
-            };
-            missing.swap_remove(at);
+            match missing.get_mut(without_ordinal(&position)) {
+                Some(count @ 1..) => *count -= 1,
+                _ => return ControlFlow::Continue(Some(message.receipt)),
+            }
             taken.push(self.leases.deliver(LeaseState::new(message, shelf, lease.min(SCAN_LEASE))));
-            if missing.is_empty() { ControlFlow::Break(None) } else { ControlFlow::Continue(None) }
+            let has_all = taken.len() == wanted.len();
+            if has_all { ControlFlow::Break(None) } else { ControlFlow::Continue(None) }
         };
         if !wanted.is_empty() {
             self.scan(shelf, keep).await?;
@@ -152,7 +154,7 @@ fn failed_at(headers: &Headers) -> Option<(u64, Option<String>)> {
     Some((history.errors.last()?.at, headers.get(header::ID).cloned()))
 }
 
-fn without_crash_count(mut packet: Packet) -> Packet {
+pub(super) fn without_crash_count(mut packet: Packet) -> Packet {
     packet.headers.remove(header::CRASHES);
     packet
 }

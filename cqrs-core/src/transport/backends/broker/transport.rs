@@ -11,6 +11,7 @@ use super::leases::{LeaseState, LeaseStatus, LeaseTable};
 use super::long_poll::LongPoll;
 use super::scan::Listings;
 use crate::codec::{Headers, Packet, header};
+use crate::transport::inspect::SnapshotCache;
 use crate::transport::{
     Claim, Counts, Delivery, Lease, Outgoing, Position, Shelf, Transport, TransportError,
     TransportResult, Verdict,
@@ -23,7 +24,7 @@ const HEADROOM: usize = 1024;
 /// How often one claim fetches again when messages that it got had to be rerouted.
 const MAX_FETCHES_PER_CLAIM: usize = 4;
 
-pub(crate) struct BrokerTransport<B: Broker>(Arc<Inner<B>>);
+pub(crate) struct BrokerTransport<B: Broker>(pub(super) Arc<Inner<B>>);
 
 pub(super) struct Inner<B: Broker> {
     pub(super) name: String,
@@ -32,6 +33,9 @@ pub(super) struct Inner<B: Broker> {
     pub(super) long_poll: LongPoll<B>,
     /// The lock also keeps this process to one scan at a time.
     pub(super) listings: tokio::sync::Mutex<Listings>,
+    pub(super) snapshots: SnapshotCache,
+    /// Set while a snapshot is being read, so that counting need not wait for that.
+    pub(super) counts_before_scan: parking_lot::Mutex<Option<Counts>>,
 }
 
 impl<B: Broker> BrokerTransport<B> {
@@ -43,6 +47,8 @@ impl<B: Broker> BrokerTransport<B> {
             leases: LeaseTable::new(),
             long_poll: LongPoll::new(),
             listings: tokio::sync::Mutex::default(),
+            snapshots: SnapshotCache::default(),
+            counts_before_scan: parking_lot::Mutex::default(),
         }))
     }
 
@@ -196,7 +202,11 @@ impl<B: Broker> Transport for BrokerTransport<B> {
 
     async fn counts(&self) -> TransportResult<Counts> {
         self.0.expire().await;
+        self.0.snapshots.drop_expired();
         // A scan holds the messages that it has passed, and the server would not count them.
+        if let Some(counts) = *self.0.counts_before_scan.lock() {
+            return Ok(counts);
+        }
         let _no_scan = self.0.listings.lock().await;
         self.0.broker.counts(self.0.leases.in_flight()).await
     }

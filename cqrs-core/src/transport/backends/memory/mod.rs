@@ -2,6 +2,7 @@
 
 mod fairness;
 mod groups;
+mod inspect;
 mod topic;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -35,6 +36,8 @@ struct State {
     /// How far a test has put the clock forward.
     skipped: Duration,
     last_id: i64,
+    /// The time from which the cursors of pages count.
+    first_sent_at: Option<Instant>,
     limits: KeyLimits,
     messages: BTreeMap<i64, Stored>,
     /// The queued messages without a fairness key that are neither leased nor blocked by their group.
@@ -78,6 +81,7 @@ impl MemoryTransport {
     fn add<'a>(&self, batch: impl Iterator<Item = &'a Outgoing>) {
         let mut state = self.queue.lock();
         let now = state.now();
+        state.first_sent_at.get_or_insert(now);
         for Outgoing { packet, delay, tick, .. } in batch {
             if let Some(OfTick { schedule, at, .. }) = tick {
                 if state.ticks.get(schedule) >= Some(at) {

@@ -12,6 +12,7 @@
 mod client;
 mod entry;
 mod errors;
+mod inspect;
 mod leases;
 mod server;
 mod shared_state;
@@ -134,7 +135,7 @@ pub(crate) fn open(
         retention,
         replicas,
     });
-    let backend = Backend::new(Arc::clone(&transport) as _)
+    let backend = Backend::new(Arc::clone(&transport))
         .with_shared_state(StateLocation::Store(Arc::new(RedisStateStore(client))))
         .with_identity(identity);
     let Some((topic, base)) = settings.topic.as_ref().zip(topic_base) else { return Ok(backend) };

@@ -44,7 +44,10 @@ macro_rules! scripts {
 }
 
 scripts! {
+    CHANGE_DELAYED = "lua/change_delayed.lua",
     COUNTS = "lua/counts.lua",
+    INSPECT = "lua/inspect.lua",
+    INSPECT_DELAYED = "lua/inspect_delayed.lua",
     IS_EMPTY = "lua/is_empty.lua",
     LIST = "lua/list.lua",
     PAGE = "lua/page.lua",

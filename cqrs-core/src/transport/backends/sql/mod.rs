@@ -1,7 +1,7 @@
 //! The SQL back end, which keeps queues in a table on SQLite, PostgreSQL or MySQL.
 //!
 //! [`SqlQueue`] implements the transport, and runs each call in a transaction. The statements are
-//! methods of [`QueueRows`], spread over `insert`, `claim`, `settle`, `groups`, `ranks`, `limits` and `browse`; the
+//! methods of [`QueueRows`], spread over `insert`, `claim`, `settle`, `groups`, `ranks`, `limits`, `browse` and `inspect`; the
 //! outbox uses them too. `topic` adds a log to it. `symfony` is a separate implementation for Symfony Messenger's table.
 //! Connections and dialects are in [`crate::db`].
 
@@ -10,6 +10,7 @@ mod claim;
 mod cursor;
 mod groups;
 mod insert;
+mod inspect;
 pub(crate) mod keys;
 mod limits;
 mod open;

@@ -96,7 +96,7 @@ pub(crate) fn open(
     let table = Arc::new(SqlQueue::new(Arc::clone(&database), rows));
     let state = StateLocation::Store(Arc::new(SqlStateStore::new(Arc::clone(&database))));
     let mut backend =
-        Backend::new(Arc::clone(&table) as _).with_shared_state(state).with_identity(identity);
+        Backend::new(Arc::clone(&table)).with_shared_state(state).with_identity(identity);
     backend.capabilities.withdrawer = Some(Arc::clone(&table) as _);
     backend.capabilities.databases.push(database);
     backend.capabilities.fairness = Fairness::WithLimits;

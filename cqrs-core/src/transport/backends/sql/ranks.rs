@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use super::row_state::{PENDING, UNRANKED};
 use super::{QueueRows, decode_packet};
+use crate::codec::header;
 use crate::db::{Connection, Schema, millis, records, sql};
 use crate::transport::Outgoing;
 use crate::transport::digest::digest;
@@ -32,10 +33,12 @@ const COUNTER_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 /// The most rows that one claim ranks, and the most keys in one statement.
 const MAX_ROWS: usize = 2048;
 
-/// The fairness key of a message that can be ranked when it is sent.
+/// The fairness key of a message that can be ranked when it is sent. One that has failed is left for a
+/// claim to rank, so that a failure transport keeps its messages in the order of their times.
 fn key_to_rank(message: &Outgoing) -> Option<&str> {
     let is_due = message.delay.is_zero() && message.packet.ordering_key().is_none();
-    message.packet.fairness_key().filter(|_| is_due && message.rank.is_none())
+    let has_failed = || message.packet.header(header::HISTORY).is_some();
+    message.packet.fairness_key().filter(|_| is_due && message.rank.is_none() && !has_failed())
 }
 
 /// The keys of the messages in `batch` that can be ranked now, in order.

@@ -101,6 +101,18 @@ impl JobStore for MemoryJobStore {
         Ok(names.iter().map(|name| Some(state.records.get(name)?.0.clone())).collect())
     }
 
+    async fn records_before(
+        &self,
+        before: JobName,
+        most: usize,
+    ) -> TransportResult<Vec<(JobName, JobState)>> {
+        let state = self.state.lock();
+        let each = state.records.range(..before).rev().take(most).map(|(name, (record, _))| {
+            (*name, record.end.as_ref().map_or(JobState::Waiting, |(ending, _)| ending.state))
+        });
+        Ok(each.collect())
+    }
+
     async fn end(
         &self,
         endings: &[(JobName, Ending)],

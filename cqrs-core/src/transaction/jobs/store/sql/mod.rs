@@ -213,6 +213,14 @@ impl JobStore for SqlJobStore {
         Ok(records)
     }
 
+    async fn records_before(
+        &self,
+        before: JobName,
+        most: usize,
+    ) -> TransportResult<Vec<(JobName, JobState)>> {
+        transact!(self.tables, Access::Read, |db| records::before(db, before, most))
+    }
+
     /// Usually all are, and a count shows that without reading any row.
     async fn are_open(&self, names: &[JobName], now: i64) -> TransportResult<Vec<bool>> {
         let has_requests = self.has_one_writer() && !self.cancel_requests().await?.is_empty();

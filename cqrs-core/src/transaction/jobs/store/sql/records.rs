@@ -60,6 +60,22 @@ pub(super) async fn read(
     Ok(rows.into_iter().map(|row| row.map(record)).collect())
 }
 
+pub(super) async fn before(
+    db: &mut dyn Connection,
+    before: JobName,
+    most: usize,
+) -> sqlx::Result<Vec<(JobName, JobState)>> {
+    let select = sql(format!(
+        "SELECT name, state FROM {} @by_id WHERE name < ? ORDER BY name DESC LIMIT ?",
+        Schema::JOB_RECORDS
+    ));
+    let rows = db.rows(select.bind(before.to_string()).bind(most), "bi").await?;
+    Ok(rows
+        .iter()
+        .filter_map(|row| Some((row.text(0).parse().ok()?, state_of(row.int(1)))))
+        .collect())
+}
+
 pub(super) async fn are_all_open(db: &mut dyn Connection, names: &[JobName]) -> sqlx::Result<bool> {
     let rows = db.dialect().named_rows(Schema::JOB_RECORDS, "t");
     let count = sql(format!("SELECT count(*) FROM {rows} WHERE state = {OPEN}"));
