@@ -58,6 +58,9 @@ pub(crate) struct History {
     /// The message's name, if only its transport's serializer could determine the name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) name: Option<String>,
+    /// The name of the job that has ended with the message's failure, for operators.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) job: Option<String>,
     /// The message's ordering key, kept here while it is in a failure transport, where it must not
     /// wait for other messages.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -116,6 +116,16 @@ async fn two_stores_make_one_list_and_a_silent_one_is_left_out() {
     };
     assert!(all_rows(&http, "/api/failed").await.iter().map(order).eq((0..60).rev()));
 
+    // A store that one slice skips keeps its place for the next page.
+    let next = async |query: String| {
+        let page = http.get(&format!("/api/failed?{query}")).await.json();
+        (encoded(page["next"].as_str().unwrap_or_default()), page["rows"].clone())
+    };
+    let (after, _) = next(String::new()).await;
+    let (after, _) =
+        next(format!("after={after}&want=1&skip={}", encoded(r#"["mail.Failed"]"#))).await;
+    assert_eq!(order(&next(format!("after={after}")).await.1[0]), 33);
+
     #[cfg(feature = "redis")]
     {
         let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
@@ -204,4 +214,19 @@ async fn on_servers() {
     for kind in built(["redis", "beanstalkd"]) {
         they_are_paged_newest_first_shown_and_changed_once(&Server::start(kind).dsn).await;
     }
+}
+
+#[cfg(feature = "beanstalkd")]
+#[tokio::test]
+#[ignore = "needs a server; use tests/run"]
+async fn a_message_that_another_process_removes_from_a_broker_is_no_longer_shown() {
+    let server = Server::start("beanstalkd");
+    let [(app, _), (other, _)] = [(); 2].map(|()| traced(builder(&server.dsn)));
+    fail(&app, ["a", "b"]).await;
+    let http = Http::serve(Dashboard::new(&app).router()).await;
+    let row = all_rows(&http, "/api/failed").await.remove(0);
+    assert_eq!(message(&http, &row).await["state"], "failed");
+    let other = Http::serve(Dashboard::new(&other).allow_writes().router()).await;
+    assert_eq!(post(&other, "/api/failed/remove/one", row["place"].clone()).await.status, 200);
+    soon(async || message(&http, &row).await.is_null()).await;
 }

@@ -76,7 +76,8 @@ async fn slices(http: &Http, path: &str) -> Vec<Value> {
     loop {
         let slice = http.get(&format!("{path}after={}", encoded(&after))).await.json();
         if slice["unread"] != json!([]) {
-            assert_has(&slice["unread"], &["has not answered yet"]);
+            let why = slice["unread"].to_string();
+            assert!(why.contains("has not answered yet") || why.contains("slow to read"), "{why}");
             continue;
         }
         let next = slice["next"].as_str().map(str::to_owned);

@@ -62,3 +62,17 @@ async fn a_worker_that_dies_drops_out_and_a_broken_transport_hides_no_other() {
     tokio::time::resume();
     soon(async || overview().await["workers"] == json!({ "all": [] })).await;
 }
+
+#[tokio::test]
+async fn a_failure_that_takes_the_place_of_another_counts_under_its_own_origin() {
+    let builder = builder("in-memory://").transport("other", "in-memory://");
+    let (app, _) = traced(builder.transport("dead", "in-memory://").failure_transport("dead"));
+    let http = Http::serve(Dashboard::new(&app).allow_writes().router()).await;
+    for origin in ["async", "other"] {
+        let comment = handlers::Comment { text: origin.into() };
+        app.command_bus().dispatch_with(comment, Via::new(origin)).await.unwrap();
+        drain(&app).await;
+        soon(async || overview(&http).await["queues"][2]["origins"] == json!({ origin: 1 })).await;
+        post(&http, "/api/failed/remove/all", agreed(&http, "").await).await;
+    }
+}

@@ -179,3 +179,49 @@ async fn jobs_are_paged_past_a_large_group() {
     let rows = [&first, &second].into_iter().flat_map(|page| page["rows"].as_array().unwrap());
     assert!(rows.map(|row| &row["id"]).eq(started.iter().rev()) && second["next"].is_null());
 }
+
+#[tokio::test]
+async fn a_secret_is_hidden_in_a_message_whose_name_only_its_serializer_knows() {
+    use cqrs_core::transport::{Packet, Serializer};
+
+    struct AllAreCharges;
+
+    impl Serializer for AllAreCharges {
+        fn decode(&self, mut packet: Packet) -> Result<Packet, cqrs_core::BoxError> {
+            packet.headers.insert("type".into(), "ChargeOrder".into());
+            Ok(packet)
+        }
+    }
+
+    let file = QueueFile::new();
+    let app = store::store(&file.dsn(""), &store::Bank::default());
+    let app = app.serializer_on("payments", AllAreCharges).build().unwrap();
+    app.command_bus().dispatch(store::charge(1)).await.unwrap();
+    file.execute("UPDATE cqrs_messages SET headers = '{}'").await;
+    let http = Http::serve(Dashboard::new(&app).router()).await;
+    let path = "/api/waiting?transport=payments&state=ready";
+    let rows = all_rows(&http, path).await;
+    assert_eq!([&rows[0]["name"], &rows[0]["preview"]], ["ChargeOrder", r#""[redacted]""#]);
+    assert!(all_rows(&http, &format!("{path}&text={}", store::CARD)).await.is_empty());
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+#[ignore = "needs a server; use tests/run"]
+async fn what_other_consumer_groups_wait_for_is_not_changed() {
+    let server = Server::start("redis");
+    let [ours, theirs] = ["a", "b"].map(|group| {
+        let separator = if server.dsn.contains('?') { '&' } else { '?' };
+        traced(builder(&format!("{}{separator}group={group}", server.dsn))).0
+    });
+    theirs.command_bus().dispatch(comment("now")).await.unwrap();
+    ours.command_bus().dispatch_with(comment("later"), Delay(FOREVER)).await.unwrap();
+    let http = Http::serve(Dashboard::new(&ours).allow_writes().router()).await;
+    for (state, verb) in [("ready", "withdraw"), ("delayed", "withdraw"), ("delayed", "run")] {
+        let row = &waiting(&http, state).await[0];
+        assert_eq!(row["obstacle"], "other_groups");
+        assert_eq!(change(&http, verb, row).await, 409);
+    }
+    let counts = theirs.transport("async").unwrap().counts().await.unwrap();
+    assert_eq!([counts.ready, counts.delayed], [1, 1]);
+}

@@ -23,6 +23,7 @@ pub(crate) type Cursor = BTreeMap<String, String>;
 /// A store that could not be read to its end.
 #[derive(Serialize)]
 pub(crate) struct Unread {
+    /// Its key, or nothing if its further pages can still be read.
     pub(crate) store: String,
     pub(crate) error: String,
     /// Whether it may well have had a wanted message. See [`Store::is_unlikely`].
@@ -37,7 +38,10 @@ pub(crate) struct Reader {
     topics: Vec<Arc<Queue>>,
     /// When to stop fetching pages, and how long to wait for one.
     limits: Option<(Instant, Duration)>,
+    polls: bool,
     has_fetched: bool,
+    /// Where it has begun. That may name stores which this reader leaves out.
+    start: Cursor,
     /// Whether the caller searches payloads.
     pub(super) needs_bodies: bool,
     has_lacked_body: bool,
@@ -53,6 +57,7 @@ struct Source {
     page_length: usize,
     has_more: bool,
     error: Option<String>,
+    outdated_by: Option<Duration>,
 }
 
 impl Reader {
@@ -66,13 +71,16 @@ impl Reader {
             page_length: FIRST_PAGE_LENGTH,
             has_more: true,
             error: None,
+            outdated_by: None,
         };
         Self {
             sources: stores.into_iter().map(source).collect(),
             ids,
             topics: crate::admin::subscriptions::topics(app).cloned().collect(),
             limits: None,
+            polls: false,
             has_fetched: false,
+            start: Cursor::new(),
             needs_bodies: false,
             has_lacked_body: false,
         }
@@ -85,7 +93,12 @@ impl Reader {
             source.fetched = source.passed.clone();
             source.has_more = source.passed.as_deref() != Some("");
         }
-        self
+        Self { start: cursor.clone(), ..self }
+    }
+
+    /// See [`PageRequest::polls`].
+    pub(crate) fn polling(self) -> Self {
+        Self { polls: true, ..self }
     }
 
     /// Stops early once `time` has passed, and gives up on a store that takes longer than `timeout` for a
@@ -103,7 +116,8 @@ impl Reader {
                 }
                 let timeout = self.limits.map(|(_, timeout)| timeout);
                 let empty = self.sources.iter_mut().filter(|source| source.needs_page());
-                let fetches: Vec<_> = empty.map(|it| it.fetch(&self.ids, timeout)).collect();
+                let fetches: Vec<_> =
+                    empty.map(|it| it.fetch(&self.ids, self.polls, timeout)).collect();
                 join_all(fetches).await;
                 self.has_fetched = true;
                 continue;
@@ -125,7 +139,9 @@ impl Reader {
             Some((source.store.key.clone(), passed?))
         };
         let has_more = self.sources.iter().any(|it| it.needs_page() || !it.buffer.is_empty());
-        has_more.then(|| self.sources.iter().filter_map(entry).collect())
+        has_more.then(|| {
+            self.start.clone().into_iter().chain(self.sources.iter().filter_map(entry)).collect()
+        })
     }
 
     pub(crate) fn unread(&self) -> Vec<Unread> {
@@ -139,6 +155,17 @@ impl Reader {
             matters: true,
         });
         self.sources.iter().filter_map(unread).chain(bodies).collect()
+    }
+
+    /// For a reader that polls: [`unread`](Self::unread), and the stores that it has seen as they were earlier.
+    pub(crate) fn gaps(&self) -> Vec<Unread> {
+        let outdated = |Source { store, outdated_by, .. }: &Source| {
+            let (label, seconds) = (store.queue.label(), (*outdated_by)?.as_secs());
+            let error =
+                format!("{label} is slow to read, and is shown as it was {seconds} seconds ago");
+            Some(Unread { store: String::new(), error, matters: true })
+        };
+        self.unread().into_iter().chain(self.sources.iter().filter_map(outdated)).collect()
     }
 
     fn is_own(&self, message: &StoredMessage) -> bool {
@@ -161,13 +188,14 @@ impl Source {
         Some(message)
     }
 
-    async fn fetch(&mut self, ids: &Arc<[String]>, timeout: Option<Duration>) {
+    async fn fetch(&mut self, ids: &Arc<[String]>, polls: bool, timeout: Option<Duration>) {
         let Store { queue, section, .. } = &*self.store;
         let request = PageRequest {
             section: *section,
             after: self.fetched.clone(),
             most: self.page_length,
             ids: Arc::clone(ids),
+            polls,
         };
         let reading = queue.inspect(|it| async move { it.page(&request).await });
         let answer = match timeout {
@@ -178,6 +206,7 @@ impl Source {
             Some(Ok(page)) => {
                 let messages = page.entries.into_iter();
                 self.buffer.extend(messages.map(|entry| StoredMessage::new(&self.store, entry)));
+                self.outdated_by = self.outdated_by.or(page.outdated_by);
                 self.has_more = page.next.is_some();
                 self.fetched = page.next;
                 self.page_length = (PAGE_GROWTH * self.page_length).min(MAX_PAGE_LENGTH);

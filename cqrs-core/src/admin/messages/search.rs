@@ -99,6 +99,8 @@ fn fields<'a>(payload: &'a [u8], message: &'a StoredMessage) -> Vec<(Cow<'a, str
         all.extend(error.handler.as_deref().map(|name| ("handler".into(), name.into())));
     }
     all.extend([("name".into(), message.name().into()), ("id".into(), message.id().into())]);
+    let group = message.job().and_then(|name| name.split_once('/'));
+    all.extend(group.map(|(id, _)| ("group id".into(), id.into())));
     let correlation = message.packet().header(header::CORRELATION_ID);
     all.extend(correlation.map(|id| ("correlation id".into(), id.into())));
     all

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::bus::AppInner;
-use crate::codec::{History, Packet, RecordedError, header};
+use crate::codec::{self, History, Packet, RecordedError, header};
 use crate::message::BusError;
 use crate::transport::inspect::{Entry, Section, WaitingList};
 use crate::transport::{Endpoint, Position, Queue};
@@ -41,10 +41,13 @@ pub(crate) struct Store {
     pub(crate) state: MessageState,
     /// Whether it has wanted messages only if the app's configuration has changed.
     pub(crate) is_unlikely: bool,
+    /// The app's queues that have a serializer, which may be needed to tell a message's name.
+    with_serializers: Vec<Arc<Queue>>,
 }
 
 impl Store {
-    fn new(transport: &Endpoint, queue: &Arc<Queue>, section: Section) -> Self {
+    fn new(app: &AppInner, transport: &Endpoint, queue: &Arc<Queue>, section: Section) -> Self {
+        let queues = app.transports.iter().flat_map(|transport| &transport.queue);
         Self {
             key: format!("{}.{section:?}", queue.name).replace(' ', "_"),
             transport: Arc::clone(&transport.name),
@@ -52,6 +55,10 @@ impl Store {
             section,
             state: MessageState::Failed,
             is_unlikely: false,
+            with_serializers: queues
+                .filter(|it| it.settings.serializer.is_some())
+                .cloned()
+                .collect(),
         }
     }
 
@@ -68,7 +75,7 @@ impl Store {
             let is_named = only.is_none_or(|name| *name == *transport.name);
             let is_unlikely = !is_named && its_failures != Some(&transport.name);
             let store =
-                |queue, section| Self { is_unlikely, ..Self::new(transport, queue, section) };
+                |queue, section| Self { is_unlikely, ..Self::new(app, transport, queue, section) };
             if transport.holds_failures {
                 all.extend([Section::Queued, Section::Failed].map(|it| store(queue, it)));
             } else if transport.is_consumed && is_named {
@@ -100,7 +107,7 @@ impl Store {
             (MessageState::Running, WaitingList::ByState) => (queue, Section::Running),
             _ => return None,
         };
-        Some(Arc::new(Self { state, ..Self::new(transport, queue, section) }))
+        Some(Arc::new(Self { state, ..Self::new(app, transport, queue, section) }))
     }
 
     /// The store with this key.
@@ -134,7 +141,19 @@ pub(crate) struct StoredMessage {
 
 impl StoredMessage {
     pub(super) fn new(store: &Arc<Store>, entry: Entry) -> Self {
-        Self { store: Arc::clone(store), history: History::from_packet(&entry.packet), entry }
+        let history = History::from_packet(&entry.packet);
+        let mut message = Self { store: Arc::clone(store), history, entry };
+        // The name tells which fields are secret, and no worker may have recorded it yet.
+        if message.history.name.is_none() {
+            message.history.name = message.name_by_serializer();
+        }
+        message
+    }
+
+    fn name_by_serializer(&self) -> Option<String> {
+        let origin = self.store.with_serializers.iter().find(|it| *it.name == *self.origin())?;
+        let serializer = origin.settings.serializer.as_deref()?;
+        codec::undo_serializer(self.packet(), serializer).ok()?.headers.remove(header::TYPE)
     }
 
     pub(crate) fn packet(&self) -> &Packet {
@@ -155,6 +174,11 @@ impl StoredMessage {
     /// The transport to which the message was first sent.
     pub(crate) fn origin(&self) -> &str {
         self.history.origin.as_deref().unwrap_or(&self.store.transport)
+    }
+
+    /// The name of its job's record, as in [`header::JOB`].
+    pub(crate) fn job(&self) -> Option<&str> {
+        self.packet().header(header::JOB).or(self.history.job.as_deref())
     }
 
     pub(crate) fn last_error(&self) -> Option<&RecordedError> {

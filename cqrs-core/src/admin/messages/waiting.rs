@@ -9,11 +9,12 @@ use crate::transaction::jobs::{Ending, Ticket, store_failed};
 use crate::transport::TransportResult;
 
 /// Whether operators may run or withdraw the message. A workflow's instance would wait for ever for a
-/// timer or a wake-up that was withdrawn.
+/// timer or a wake-up that was withdrawn, and its steps are for it alone to cancel.
 pub(crate) fn is_changeable(message: &StoredMessage) -> bool {
     matches!(message.store.state, MessageState::Ready | MessageState::Delayed)
         && message.entry.obstacle.is_none()
         && message.store.queue.settings.workflow.is_none()
+        && message.packet().header(header::FOLLOWER).is_none()
 }
 
 fn check_is_changeable(message: &StoredMessage) -> Result<(), BusError> {

@@ -86,7 +86,8 @@ async fn check_failures(
     let place = if section == Section::Failed { "the failure store of" } else { "transport" };
     let mut after = None;
     loop {
-        let request = PageRequest { section, after, most: PAGE_SIZE, ids: Arc::default() };
+        let request =
+            PageRequest { section, after, most: PAGE_SIZE, ids: Arc::default(), polls: false };
         let page = queue.inspect(|it| async move { it.page(&request).await }).await?;
         for Entry { position, packet, lacks_body, .. } in page.entries {
             let get =

@@ -52,7 +52,7 @@ impl Slice {
         let skip: Vec<String> =
             serde_json::from_str(self.skip.as_deref().unwrap_or("[]")).map_err(damaged)?;
         stores.retain(|store| !skip.contains(&store.key));
-        Ok(criteria.reader(app, stores).after(&after).within(SLICE_TIME, STORE_TIMEOUT))
+        Ok(criteria.reader(app, stores).after(&after).polling().within(SLICE_TIME, STORE_TIMEOUT))
     }
 
     /// The next rows that match.
@@ -78,7 +78,7 @@ impl Slice {
 pub(super) fn with_progress(mut answer: Value, reader: &Reader, read: usize) -> Value {
     answer["read"] = read.into();
     answer["next"] = json!(reader.cursor().map(|cursor| json!(cursor).to_string()));
-    answer["unread"] = json!(reader.unread());
+    answer["unread"] = json!(reader.gaps());
     answer
 }
 

@@ -16,7 +16,6 @@ use crate::admin::messages::reader::Unread;
 use crate::admin::messages::store::{MessageState, Store, StoredMessage};
 use crate::admin::messages::{view, waiting};
 use crate::bus::AppInner;
-use crate::codec::header;
 use crate::message::text::{MAX_NAME_BYTES, clip};
 use crate::transport::Position;
 use crate::transport::inspect::WaitingList;
@@ -124,7 +123,8 @@ async fn find(
     let mut unreachable: Vec<Arc<str>> = Vec::new();
     for mut stores in rounds {
         stores.retain(|store| !unreachable.contains(&store.queue.name));
-        let mut reader = criteria.reader(app, stores.clone()).within(SEARCH_TIME, STORE_TIMEOUT);
+        let mut reader =
+            criteria.reader(app, stores.clone()).polling().within(SEARCH_TIME, STORE_TIMEOUT);
         let mut found = Vec::new();
         while found.len() < MAX_COPIES
             && let Some(message) = reader.next().await
@@ -140,7 +140,7 @@ async fn find(
         }
         copies.retain(|old| found.iter().all(|new| new.origin() != old.origin()));
         copies.extend(found);
-        unread.extend(reader.unread());
+        unread.extend(reader.gaps());
         let failed = stores.iter().filter(|store| unread.iter().any(|it| it.store == store.key));
         unreachable.extend(failed.map(|store| Arc::clone(&store.queue.name)));
     }
@@ -149,7 +149,7 @@ async fn find(
 
 fn describe(app: &AppInner, message: &StoredMessage) -> Value {
     let mut value = view::in_full(app, message, &view::payload(app, message));
-    let job = message.packet().header(header::JOB).and_then(|name| name.split('/').next());
+    let job = message.job().and_then(|name| name.split('/').next());
     value["place"] = json!(Place::of(message));
     value["state"] = json!(message.store.state);
     value["time"] = json!(message.entry.time);

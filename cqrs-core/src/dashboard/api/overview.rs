@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use axum::Json;
 use axum::extract::State;
@@ -30,8 +30,18 @@ const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
 /// How far back the backlog's history goes.
 const HISTORY_MILLIS: u64 = 3_600_000;
 
-/// How many messages a failure transport has of each of the app's transports, and how many it had in all.
-type Origins = (BTreeMap<String, u64>, u64);
+/// While a failure transport's length stays the same, its [`Origins`] are kept for this many times as long as
+/// they took to count, and at least for [`SAMPLE_INTERVAL`].
+const ORIGINS_LIFETIME_FACTOR: u32 = 50;
+
+/// How many messages a failure transport has of each of the app's transports.
+#[derive(Clone)]
+struct Origins {
+    counts: BTreeMap<String, u64>,
+    /// The failure transport's length when they were counted.
+    total: u64,
+    valid_until: Instant,
+}
 
 /// Keeps the latest state of each back end, and counts the backlog in the background for its history.
 #[derive(Default)]
@@ -114,32 +124,40 @@ impl Sampler {
         history.retain(|(at, _)| at.abs_diff(now) <= HISTORY_MILLIS);
     }
 
-    /// How many of a failure transport's messages come from each transport. That takes reading them all, so
-    /// it is done again only once their number has changed.
-    async fn origins(&self, app: &App, transport: &Endpoint, total: u64) -> Option<Origins> {
+    /// How many of a failure transport's messages come from each transport. That takes reading them all.
+    async fn origins(
+        &self,
+        app: &App,
+        transport: &Endpoint,
+        total: u64,
+    ) -> Option<BTreeMap<String, u64>> {
         let samples = &self.transports[&transport.name];
-        let last = samples.last_origins.lock().clone();
-        match last {
-            _ if total == 0 => return Some(Origins::default()),
-            Some(last) if last.1 == total => return Some(last),
-            _ => {}
+        let is_valid = |last: &Origins| last.total == total && Instant::now() < last.valid_until;
+        samples.last_origins.lock().take_if(|last| !is_valid(last));
+        if total == 0 {
+            return Some(BTreeMap::new());
+        }
+        if let Some(last) = &*samples.last_origins.lock() {
+            return Some(last.counts.clone());
         }
         let (app, name) = (app.clone(), Arc::clone(&transport.name));
         let origins = samples.origins.get(async move {
             let mut stores = Store::of_failures(&app.inner, None);
             stores.retain(|store| store.queue.name == name);
-            let mut reader = Reader::new(&app.inner, stores, Arc::default());
-            let mut counts = BTreeMap::new();
+            let mut reader = Reader::new(&app.inner, stores, Arc::default()).polling();
+            let (mut counts, began) = (BTreeMap::new(), Instant::now());
             while let Some(message) = reader.next().await {
                 if app.inner.transport(message.origin()).is_some() {
                     *counts.entry(message.origin().to_owned()).or_default() += 1;
                 }
             }
-            reader.unread().pop().map_or(Ok((counts, total)), |unread| Err(unread.error))
+            let lifetime = SAMPLE_INTERVAL.max(ORIGINS_LIFETIME_FACTOR * began.elapsed());
+            let origins = Origins { counts, total, valid_until: Instant::now() + lifetime };
+            reader.unread().pop().map_or(Ok(origins), |unread| Err(unread.error))
         });
         let origins = origins.await?.ok();
         samples.last_origins.lock().clone_from(&origins);
-        origins
+        origins.map(|it| it.counts)
     }
 
     async fn queue(
@@ -163,7 +181,7 @@ impl Sampler {
             "paused": queue.is_some_and(|it| it.is_paused()),
             "failure_transport": queue.and_then(|it| it.settings.failure_transport.as_ref()),
             "holds_failures": transport.holds_failures,
-            "origins": origins.map(|(counts, _)| counts),
+            "origins": origins,
             "count": count.map(|it| it.map_or_else(|error| Count::Unreachable { error }, Count::Known)),
         })
     }

@@ -54,7 +54,8 @@ pub(super) async fn page(
 }
 
 fn done(is_done: bool) -> Result<Value, ErrorResponse> {
-    let why = "A worker has just taken the message, or it waits for another with its ordering key.";
+    let why =
+        "A worker has just taken the message, or something else holds it. The list tells what.";
     is_done.then(|| json!({ "count": 1 })).ok_or_else(|| ErrorResponse::conflict(why))
 }
 

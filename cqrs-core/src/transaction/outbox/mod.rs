@@ -85,7 +85,8 @@ impl Outbox {
         let name = [namespace.unwrap_or_default(), &queue.name].concat();
         let failure_store_name = format!("{name} (outbox)");
         let failure_store = SqlQueue::new(Arc::clone(database), rows(&failure_store_name));
-        let contents = SqlQueue::new(Arc::clone(database), rows(&name));
+        let mut contents = SqlQueue::new(Arc::clone(database), rows(&name));
+        contents.rows.waits_while_leased = true;
         Self {
             database: Arc::clone(database),
             contents: Arc::new(Queue::internal(&failure_store_name, Arc::new(contents))),

@@ -33,7 +33,7 @@ impl CustomInspector {
             let shelf = request.section.shelf();
             let listed = self.transport.browse(shelf, from.as_ref(), HEADERS_PER_CALL).await?;
             let Some((last, _)) = listed.last() else {
-                return Ok(self.snapshots.store(snapshot, request));
+                return Ok(self.snapshots.store(shelf, snapshot, |it| it.page(request)));
             };
             from = Some(last.clone());
             for (position, headers) in listed {
@@ -50,7 +50,7 @@ impl CustomInspector {
             Entry::new(position, cursor, Packet::new(headers, ""))
         };
         let next = listed.last().map(|(position, _)| position.to_string());
-        Ok(Page { entries: listed.into_iter().map(entry).collect(), next })
+        Ok(Page::new(listed.into_iter().map(entry).collect(), next))
     }
 }
 
@@ -66,7 +66,7 @@ impl Inspect for CustomInspector {
 
     async fn page(&self, request: &PageRequest) -> TransportResult<Page> {
         let request = &PageRequest { most: request.most.min(MAX_PAGE_LENGTH), ..request.clone() };
-        let Page { entries, next } = match request.section {
+        let Page { entries, next, .. } = match request.section {
             Section::Failed | Section::Queued => self.newest_first(request).await?,
             Section::Ready => self.oldest_first(request).await?,
             Section::Delayed | Section::Running => Page::default(),
@@ -76,6 +76,6 @@ impl Inspect for CustomInspector {
             TransportResult::Ok(packet.map(|packet| Entry { packet, lacks_body: false, ..entry }))
         };
         let entries = try_join_all(entries.into_iter().map(with_body)).await?;
-        Ok(Page { entries: entries.into_iter().flatten().collect(), next })
+        Ok(Page::new(entries.into_iter().flatten().collect(), next))
     }
 }

@@ -69,6 +69,9 @@ pub(crate) struct PageRequest {
     /// If it has any, the back end may leave out each message whose headers contain none of them. They
     /// consist of ASCII letters, digits and hyphens.
     pub(crate) ids: Arc<[String]>,
+    /// Whether the reader will ask again and again. A back end for which a listing is costly may then answer
+    /// from an earlier one.
+    pub(crate) polls: bool,
 }
 
 #[derive(Default)]
@@ -76,6 +79,14 @@ pub(crate) struct Page {
     pub(crate) entries: Vec<Entry>,
     /// The cursor for the next page, or `None` at the end. A page before the end may be empty.
     pub(crate) next: Option<String>,
+    /// If the page comes from an earlier listing, and the section has changed since: that listing's age.
+    pub(crate) outdated_by: Option<Duration>,
+}
+
+impl Page {
+    pub(crate) fn new(entries: Vec<Entry>, next: Option<String>) -> Self {
+        Self { entries, next, outdated_by: None }
+    }
 }
 
 #[derive(Clone)]
@@ -98,6 +109,9 @@ pub(crate) enum Obstacle {
     OrderingKey,
     /// It is still in its topic's log, which all subscriptions share.
     TopicLog,
+    /// It is meant for the other consumer groups of its Redis stream too.
+    #[cfg(feature = "redis")]
+    OtherGroups,
 }
 
 impl Entry {

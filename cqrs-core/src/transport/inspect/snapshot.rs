@@ -15,7 +15,11 @@ const MAX_BODY_BYTES: usize = 256 << 20;
 /// While a shelf's length stays the same, a snapshot lasts this many times as long as it took to read.
 const LIFETIME_FACTOR: u32 = 50;
 
-/// Once the length has changed, it lasts this many times as long as it took beyond [`QUICK_READING`].
+/// For a reader that [polls](PageRequest::polls), it lasts at least this long then.
+const MIN_POLLED_LIFETIME: Duration = Duration::from_secs(15);
+
+/// Once the length has changed, it serves only readers that poll, for this many times as long as it took
+/// beyond [`QUICK_READING`].
 const OUTDATED_LIFETIME_FACTOR: u32 = 5;
 const QUICK_READING: Duration = Duration::from_secs(1);
 
@@ -56,7 +60,11 @@ impl Snapshot {
         self.age() < MIN_RETENTION.max(LIFETIME_FACTOR * self.took)
     }
 
-    fn page(&self, request: &PageRequest) -> Page {
+    pub(crate) fn get(&self, at: &Position) -> Option<Entry> {
+        self.entries.iter().find(|entry| entry.position == *at).cloned()
+    }
+
+    pub(crate) fn page(&self, request: &PageRequest) -> Page {
         let is_passed =
             |entry: &Entry| request.after.as_ref().is_some_and(|after| entry.cursor >= *after);
         let is_wanted = |entry: &&Entry| {
@@ -90,38 +98,45 @@ impl SnapshotCache {
         snapshot.filter(|it| it.is_retained()).map(|it| it.page(request))
     }
 
-    /// A page, if the snapshot is recent enough for a shelf that has these `counts` now.
-    pub(crate) fn recent_page(
+    /// Reads the snapshot, if it is recent enough for a shelf that has these `counts` now. If the shelf has
+    /// changed since, this also returns the snapshot's age.
+    pub(crate) fn read_recent<T>(
         &self,
-        request: &PageRequest,
+        shelf: Shelf,
         counts: Option<Counts>,
-    ) -> Option<Page> {
-        let shelf = request.section.shelf();
+        polls: bool,
+        read: impl FnOnce(&Snapshot) -> T,
+    ) -> Option<(T, Option<Duration>)> {
         let length = counts.map(|it| if shelf == Shelf::Failed { it.failed } else { it.ready });
         let all = self.0.lock();
         let snapshot = all[shelf as usize].as_ref()?;
-        let lifetime = match length == Some(snapshot.entries.len() as u64) {
-            true => LIFETIME_FACTOR * snapshot.took,
-            false => OUTDATED_LIFETIME_FACTOR * snapshot.took.saturating_sub(QUICK_READING),
+        let (age, took) = (snapshot.age(), snapshot.took);
+        let is_outdated = length != Some(snapshot.entries.len() as u64);
+        let lifetime = match (is_outdated, polls) {
+            (false, false) => LIFETIME_FACTOR * took,
+            (false, true) => MIN_POLLED_LIFETIME.max(LIFETIME_FACTOR * took),
+            (true, false) => Duration::ZERO,
+            (true, true) => OUTDATED_LIFETIME_FACTOR * took.saturating_sub(QUICK_READING),
         };
-        (snapshot.age() < lifetime).then(|| snapshot.page(request))
+        (age < lifetime).then(|| (read(snapshot), is_outdated.then_some(age + took)))
     }
 
-    /// Keeps a snapshot that has just been read, and returns a page of it.
-    pub(crate) fn store(&self, mut snapshot: Snapshot, request: &PageRequest) -> Page {
+    /// Reads a snapshot that has just been taken, and keeps it.
+    pub(crate) fn store<T>(
+        &self,
+        shelf: Shelf,
+        mut snapshot: Snapshot,
+        read: impl FnOnce(&Snapshot) -> T,
+    ) -> T {
         snapshot.entries.sort_unstable_by(|a, b| b.cursor.cmp(&a.cursor));
         snapshot.took = snapshot.began.elapsed();
-        let page = snapshot.page(request);
-        self.0.lock()[request.section.shelf() as usize] = Some(snapshot);
-        page
+        read(self.0.lock()[shelf as usize].insert(snapshot))
     }
 
-    /// The message at a position, if a snapshot has it with its body.
-    pub(crate) fn get(&self, shelf: Shelf, at: &Position) -> Option<Packet> {
+    /// Whether the snapshot has the message at a position, but not its body.
+    pub(crate) fn lacks_body(&self, shelf: Shelf, at: &Position) -> bool {
         let all = self.0.lock();
-        let snapshot = all[shelf as usize].as_ref().filter(|it| it.is_retained())?;
-        let entry = snapshot.entries.iter().find(|it| it.position == *at && !it.lacks_body)?;
-        Some(entry.packet.clone())
+        all[shelf as usize].as_ref().and_then(|it| it.get(at)).is_some_and(|it| it.lacks_body)
     }
 
     /// Drops the messages that this process is about to change.

@@ -41,7 +41,7 @@ impl Inspect for Topic {
             Entry { obstacle: Some(Obstacle::TopicLog), ..entry }
         };
         let wanted = events.into_iter().filter(|(_, packet)| own.subscriber.wants(packet));
-        Ok(Page { entries: wanted.map(entry).collect(), next })
+        Ok(Page::new(wanted.map(entry).collect(), next))
     }
 
     async fn get(&self, shelf: Shelf, at: &Position) -> TransportResult<Option<Packet>> {

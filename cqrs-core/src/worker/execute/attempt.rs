@@ -20,7 +20,7 @@ use crate::bus::{
 use crate::codec::{self, History, Ids, Packet, header};
 use crate::future::with_grace;
 use crate::message::causation::Received;
-use crate::message::text::clip;
+use crate::message::text::{MAX_NAME_BYTES, clip};
 use crate::message::{BusError, Envelope, ErrorKind, Interruption, MessageId, MessageKind};
 use crate::transaction::jobs::{RunGuard, Ticket};
 use crate::transport::{Queue, Settings, Verdict};
@@ -31,9 +31,6 @@ use crate::worker::fetch::outage::Operation;
 use crate::worker::monitoring::attempt_telemetry::AttemptTelemetry;
 use crate::worker::monitoring::skips::SkipLog;
 use crate::worker::report::AttemptOutcome;
-
-/// A name from the wire may be of any length, so it is clipped before it is logged or stored.
-const MAX_NAME_SIZE: usize = 200;
 
 /// The state of one attempt.
 pub(crate) struct Attempt<'a> {
@@ -186,7 +183,7 @@ impl Attempt<'_> {
     pub(crate) fn info(&self) -> AttemptInfo {
         let name = self.history.name.as_deref().or(self.message.packet.header(header::TYPE));
         AttemptInfo {
-            name: clip(name.unwrap_or("(no type)"), MAX_NAME_SIZE),
+            name: clip(name.unwrap_or("(no type)"), MAX_NAME_BYTES),
             id: self.ids.id,
             transport: self.origin(),
             attempt: self.history.attempts.saturating_add(1),
@@ -246,7 +243,7 @@ impl Attempt<'_> {
             .transpose()?;
         let packet = unwrapped.as_ref().unwrap_or(&self.message.packet);
         if packet.header(header::TYPE) != self.message.packet.header(header::TYPE) {
-            self.history.name = packet.header(header::TYPE).map(|name| clip(name, MAX_NAME_SIZE));
+            self.history.name = packet.header(header::TYPE).map(|name| clip(name, MAX_NAME_BYTES));
         }
         let upcast = decode::upcast(&self.context.app, packet, limits)?;
         Ok(upcast.or(unwrapped.map(|packet| vec![packet])))

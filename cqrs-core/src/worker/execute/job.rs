@@ -14,6 +14,7 @@ use super::slots::Slot;
 use crate::bus::AfterCommit;
 use crate::codec::header;
 use crate::future::with_grace;
+use crate::message::text::{MAX_NAME_BYTES, clip};
 use crate::message::{BusError, Envelope, ErrorKind, Interruption};
 use crate::telemetry::metrics::{self, SkipReason};
 use crate::transaction::jobs::{Admission, Ending, JobState, Jobs, Ticket};
@@ -228,8 +229,15 @@ impl Attempt<'_> {
         if let Some(state) = state.filter(|state| *state != JobState::Failed) {
             return Ok(Some(Dismissal::Ended(Ending::because(state, ""))));
         }
-        Ticket::remove_from(&mut self.message.packet);
+        self.make_plain();
         Ok(None)
+    }
+
+    /// Detaches the message from its job, and keeps only the job's name.
+    fn make_plain(&mut self) {
+        let name = self.message.packet.header(header::JOB);
+        self.history.job = name.map(|name| clip(name, MAX_NAME_BYTES));
+        Ticket::remove_from(&mut self.message.packet);
     }
 
     /// Settles a message whose handlers are not to run, or do not count.
@@ -254,7 +262,7 @@ impl Attempt<'_> {
                 if let Some(why) = ending.reason().filter(|_| ending.state == JobState::Failed) {
                     self.history.attempts = self.history.attempts.saturating_add(1);
                     self.history.record(None, &[why], self.origin_queue().settings.max_error_size);
-                    Ticket::remove_from(&mut self.message.packet);
+                    self.make_plain();
                     return failure_handler::begin(self).await;
                 }
                 ending.state

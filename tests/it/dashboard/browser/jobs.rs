@@ -31,6 +31,8 @@ async fn a_job_and_a_group_show_their_progress_and_are_cancelled() {
     browser.click("Cancel the group").await;
     browser.sees("Every member has ended").await;
     assert_eq!(group.status().await.unwrap().cancelled(), 1);
+    browser.click("Show its failed messages").await;
+    assert_has(browser.text(".hit").await, &["in group id"]);
     worker.abort();
     browser.close().await;
 }

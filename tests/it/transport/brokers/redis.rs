@@ -177,7 +177,11 @@ async fn a_foreign_entry_is_kept() {
     let shop = broker.shop("");
     shop.ok("consume --until-empty --concurrency 1");
     assert_has(ask(&broker, "XRANGE async__failed__symfony - +"), &["kept"]);
-    let id = shop.ok("failed show").lines().find(|line| line.contains("(no type)")).unwrap()[..36]
+    let id = shop
+        .ok("failed show --search signed_up")
+        .lines()
+        .find(|line| line.contains("(no type)"))
+        .unwrap()[..36]
         .to_owned();
     assert_has(shop.ok(&format!("failed show {id}")), &["signed_up", "user", "no `type` header"]);
 }

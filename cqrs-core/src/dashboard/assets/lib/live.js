@@ -41,6 +41,7 @@ function adopt(old, fresh) {
 }
 
 /** Runs `refresh` now and again and again, until the visitor leaves. Its errors show in `notice`.
+ * It may resolve to the milliseconds that it has only waited, which do not lengthen the pause.
  * Returns a function that starts over at once, and resolves when that refresh has ended.
  * @param {AbortSignal} signal @param {Element} notice @param {number} pauseMillis
  * @param {(signal: AbortSignal) => Promise<unknown>} refresh @returns {() => Promise<void>} */
@@ -51,9 +52,15 @@ export function keepFresh(signal, notice, pauseMillis, refresh) {
     current.abort();
     const own = AbortSignal.any([signal, (current = new AbortController()).signal]);
     const began = performance.now();
-    await refresh(own).then(() => update(notice), (error) => own.aborted || update(notice, problem(error.message)));
+    let idle = 0;
+    try {
+      idle = Number(await refresh(own)) || 0;
+      update(notice);
+    } catch (error) {
+      if (!own.aborted) update(notice, problem(error.message));
+    }
     const again = () => own.aborted || (isBusy() ? setTimeout(again, pauseMillis) : run());
-    setTimeout(again, Math.max(pauseMillis, PAUSE_FACTOR * (performance.now() - began)));
+    setTimeout(again, Math.max(pauseMillis, PAUSE_FACTOR * (performance.now() - began - idle)));
   };
   run();
   return run;

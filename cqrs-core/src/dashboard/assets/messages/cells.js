@@ -5,35 +5,43 @@ import { code, h, link, tag, warning } from "../lib/dom.js";
 import { counted } from "../lib/format.js";
 
 /** @typedef {{store: string, error: string}} Unread */
-/** @typedef {{read: number, next: string | null, unread: Unread[]}} Progress */
+/** @typedef {{read: number, next: string | null, unread: Unread[], idleMillis: number}} Progress */
 /** @typedef {Progress & {rows: any[], isComplete: boolean}} Page */
 
 /** @type {number} */
 const PAGE_LENGTH = 25;
 
 /** Why a waiting message can be neither run nor withdrawn. @type {Record<string, string>} */
-export const OBSTACLES = { ordering_key: "behind another with its ordering key", topic_log: "still in the topic's log" };
+export const OBSTACLES = { ordering_key: "behind another with its ordering key", topic_log: "still in the topic's log", other_groups: "shared with other consumer groups" };
+
+/** A request that has met an unreadable store has spent its time waiting, and so is no reason to pause for longer.
+ * @param {Unread[]} unread @param {number} began @returns {number} */
+export const idleMillis = (unread, began) => (unread.some(({ store }) => store) ? performance.now() - began : 0);
 
 /** Asks for the next slice of a listing, and notes in `progress` how far that has come.
  * @param {string} path @param {Record<string, any>} query @param {Progress} progress @param {AbortSignal} signal @returns {Promise<any>} */
 export async function readSlice(path, query, progress, signal) {
   const skip = JSON.stringify(progress.unread.map(({ store }) => store));
+  const began = performance.now();
   const slice = await get(path, { ...query, after: progress.next, skip }, signal);
+  progress.idleMillis += idleMillis(slice.unread, began);
   Object.assign(progress, { read: progress.read + slice.read, next: slice.next, unread: [...progress.unread, ...slice.unread] });
   return slice;
 }
 
 /** Reads until the page is full or the list has ended, and shows what it has after each slice.
- * @param {string} path @param {Record<string, string | undefined>} query @param {AbortSignal} signal @param {(page: Page) => void} show @returns {Promise<void>} */
+ * @param {string} path @param {Record<string, string | undefined>} query @param {AbortSignal} signal @param {(page: Page) => void} show
+ * @returns {Promise<number>} for `keepFresh` */
 export async function readPage(path, query, signal, show) {
   /** @type {Page} */
-  const page = { rows: [], read: 0, next: query.after, unread: [], isComplete: false };
+  const page = { rows: [], read: 0, next: query.after, unread: [], idleMillis: 0, isComplete: false };
   while (!page.isComplete) {
     const { rows } = await readSlice(path, { ...query, want: PAGE_LENGTH - page.rows.length }, page, signal);
     page.rows.push(...rows);
     page.isComplete = !page.next || page.rows.length === PAGE_LENGTH;
     show(page);
   }
+  return page.idleMillis;
 }
 
 /** @param {Unread[]} unread @returns {HTMLElement[]} */

@@ -17,10 +17,11 @@ const MAX_CAUSES = 100;
 const REFRESH_MILLIS = 2000;
 
 /** Counts the matches slice by slice, and shows what it has after each.
- * @param {Record<string, string | undefined>} filter @param {AbortSignal} signal @param {(count: Count) => void} show @returns {Promise<void>} */
+ * @param {Record<string, string | undefined>} filter @param {AbortSignal} signal @param {(count: Count) => void} show
+ * @returns {Promise<number>} for `keepFresh` */
 async function readCount(filter, signal, show) {
   /** @type {Count} */
-  const count = { keys: [], names: new Map(), causes: new Map(), read: 0, next: null, unread: [], isComplete: false };
+  const count = { keys: [], names: new Map(), causes: new Map(), read: 0, next: null, unread: [], idleMillis: 0, isComplete: false };
   while (!count.isComplete) {
     const slice = await readSlice("failed/count", filter, count, signal);
     count.keys = count.keys.concat(slice.keys);
@@ -32,6 +33,7 @@ async function readCount(filter, signal, show) {
     count.isComplete = !count.next;
     show(count);
   }
+  return count.idleMillis;
 }
 
 /** @param {import("../lib/api.js").Visit} visit @returns {void} */

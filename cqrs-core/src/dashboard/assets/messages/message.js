@@ -4,7 +4,7 @@ import { get, post } from "../lib/api.js";
 import { action, banner, code, confirmed, facts, fill, h, heading, link, payload, readOnly, tag, time } from "../lib/dom.js";
 import { counted, moment, number } from "../lib/format.js";
 import { keepFresh, update } from "../lib/live.js";
-import { OBSTACLES, warnings } from "./cells.js";
+import { OBSTACLES, idleMillis, warnings } from "./cells.js";
 import { waitingActions } from "./waiting.js";
 
 /** @type {number} */
@@ -22,6 +22,7 @@ export function message({ main, app, parameters, signal }) {
 
   const done = (change) => ((lastChange = change), reload());
   const reload = keepFresh(signal, notice, REFRESH_MILLIS, async (own) => {
+    const began = performance.now();
     const found = await get("message", query, own);
     const isGone = !found.copies.length;
     seen = isGone ? seen : found.copies;
@@ -30,6 +31,7 @@ export function message({ main, app, parameters, signal }) {
       heading(copy.name, code(copy.id), !isGone && (app.writes ? actions(copy, done) : readOnly("change it"))),
       isGone ? gone(found, lastChange) : state(copy), details(copy)));
     update(body, h("div", {}, warnings(found.unread)), shown.length ? shown : [heading("Message", code(query.id)), gone(found, lastChange)]);
+    return idleMillis(found.unread, began);
   });
 }
 
@@ -66,7 +68,7 @@ function state({ state, replays, attempts, errors, transport, time, obstacle }) 
 /** @param {{unread: unknown[], unlisted: string[]}} found @param {string | undefined} lastChange @returns {HTMLElement} */
 function gone({ unread, unlisted }, lastChange) {
   if (lastChange === "remove" || lastChange === "withdraw") return banner("plain", `It has been ${lastChange === "remove" ? "removed" : "withdrawn"}`);
-  if (unread.length) return banner("warn", "It was not found", "It may be in a store that cannot be read now.");
+  if (unread.length) return banner("warn", "It was not found", "It may be among those that could not be read.");
   if (unlisted.length) {
     return banner("plain", lastChange ? "It is back in its queue, and has not failed again so far" : "It is not among the failed messages",
       `The queue of ${unlisted.join(", ")} cannot be browsed, so it may still wait there. If it fails, it will show here.`);

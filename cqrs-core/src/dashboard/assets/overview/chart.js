@@ -30,5 +30,5 @@ export function chart(points) {
   return h("figure.chart", { role: "img", "aria-label": label },
     h("div.scale", {}, [top, top / 2, 0].map((count) => h("span", {}, number(count)))),
     svg("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none" }, grid, shapes),
-    h("figcaption", {}, h("span", {}, clock(start)), h("span", {}, "waiting for a worker"), h("span", {}, clock(end))));
+    h("figcaption", {}, h("span", {}, clock(start)), h("span", {}, "backlog"), h("span", {}, clock(end))));
 }

@@ -45,7 +45,7 @@ function ofQueue(queue, { queues, workers }) {
   const waiting = link("waiting", { transport: name });
   return [
     failures,
-    count.outbox > 0 && (count.outbox_oldest_seconds ?? Infinity) > MAX_WAIT_SECONDS.outbox && {
+    count.outbox_oldest_seconds > MAX_WAIT_SECONDS.outbox && {
       tone: "warn", title: `${messagesWait(count.outbox)} in the outbox for ${name}`, href: link("waiting", { transport: name, state: "outbox" }),
       detail: `${waited(count.outbox_oldest_seconds)}A worker relays them while the transport is up.`,
     },

@@ -9,21 +9,23 @@ import { failuresOf } from "./findings.js";
 /** @param {any} queue @param {any} overview @param {boolean} mayWrite @param {() => unknown} changed @returns {HTMLElement} */
 export function card(queue, { queues, history }, mayWrite, changed) {
   const { name, count, holds_failures } = queue;
+  const failed = failuresOf(queue, queues);
   const kind = holds_failures ? "failure transport" : queue.is_topic ? "topic" : queue.workflow && "workflow";
   return h("section.card.queue", {},
-    h("header", {}, h("h2", {}, name), h("span.tags", {}, kind && tag(kind), states(queue)), mayWrite && !holds_failures && pauseButton(queue, changed)),
+    h("header", {}, h("h2", {}, name), h("span.tags", {}, kind && tag(kind), states(queue, failed)), mayWrite && !holds_failures && pauseButton(queue, changed)),
     h("code.muted.dsn", { title: queue.dsn }, queue.dsn),
-    !count ? h("p.muted", {}, "Counting…") : count.error ? problem(count.error) : figures(queue, failuresOf(queue, queues)),
+    !count ? h("p.muted", {}, "Counting…") : count.error ? problem(count.error) : figures(queue, failed),
     holds_failures
       ? h("p.muted", {}, "It keeps the messages that have failed in other transports.")
       : chart(history.map(([at, waiting]) => [at, Object.hasOwn(waiting, name) ? waiting[name] : undefined])));
 }
 
-/** @param {any} queue @returns {import("../lib/dom.js").Child} */
-function states({ count, paused, holds_failures }) {
+/** @param {any} queue @param {number | undefined} failed @returns {import("../lib/dom.js").Child} */
+function states({ count, paused, holds_failures }, failed) {
   if (count?.error) return tag("unreachable", "bad");
   if (!count || holds_failures) return null;
   const all = [
+    failed > 0 && tag(`${number(failed)} failed`, "bad"),
     paused && tag("paused", "warn"),
     count.outbox > 0 && tag(`${number(count.outbox)} in the outbox`, "warn"),
     count.ready > 0 && tag(count.oldest_seconds === null ? "messages wait" : `oldest: ${duration(count.oldest_seconds)}`, "warn"),

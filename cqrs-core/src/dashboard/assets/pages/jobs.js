@@ -110,7 +110,7 @@ function groupDetails(group) {
   const tone = group.failed ? "bad" : !group.has_ended ? "command" : group.succeeded === group.total ? "good" : "plain";
   return [
     banner(tone, group.has_ended ? "Every member has ended" : `${number(ended(group))} of ${counted(group.total, "member")} have ended`,
-      group.failed > 0 && [`${number(group.failed)} of them ${group.failed === 1 ? "has" : "have"} failed. `, h("a", { href: link("failed") }, "Show the failed messages")]),
+      group.failed > 0 && [`${number(group.failed)} of them ${group.failed === 1 ? "has" : "have"} failed. `, h("a", { href: link("failed", { text: group.id }) }, "Show its failed messages")]),
     h("div.card.padded", {},
       h("div.stack", { "aria-hidden": "true" }, ENDINGS.map((it) => h(`span.${TONES[it]}`, { "--part": group[it] / Math.max(1, group.total) }))),
       h("dl.figures", {}, counts.map(([label, count]) => h("div", {}, h("dt", {}, label[0].toUpperCase() + label.slice(1)), h("dd", {}, number(count))))),

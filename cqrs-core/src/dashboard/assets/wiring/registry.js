@@ -68,8 +68,8 @@ function busSection({ name, kind, middleware, messages }) {
 
 /** Every transport that the message goes to, and whether some of its handlers run without one.
  * @param {any} message @returns {HTMLElement} */
-function route({ transports, topic, handlers }) {
-  const all = new Set([...transports, ...handlers.map((one) => one.transport).filter(Boolean)]);
+function route({ transports, topic, handlers, workflows = [] }) {
+  const all = new Set([...transports, ...handlers.map((one) => one.transport).filter(Boolean), ...workflows.map((name) => `workflow:${name}`)]);
   return h("span.tags", {}, (!all.size || handlers.some((one) => one.in_process)) && h("span.muted", {}, "in process"),
     [...all].map((it) => (it === topic ? tag(`topic ${it}`, "topic") : tag(it, "transport"))));
 }

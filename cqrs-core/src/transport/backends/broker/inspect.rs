@@ -2,11 +2,12 @@
 //! one scan is kept for as many pages as possible.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use async_trait::async_trait;
 
 use super::scan::without_crash_count;
-use super::transport::BrokerTransport;
+use super::transport::{BrokerTransport, Inner};
 use super::{Broker, Fetched};
 use crate::transport::inspect::{Inspect, Page, PageRequest, Snapshot, WaitingList};
 use crate::transport::{Packet, Position, Shelf, Transport, TransportResult};
@@ -22,34 +23,50 @@ impl<B: Broker> Inspect for BrokerTransport<B> {
     }
 
     async fn page(&self, request: &PageRequest) -> TransportResult<Page> {
-        let inner = &self.0;
         if !request.section.is_newest_first() {
             return Ok(Page::default());
         }
-        if let Some(page) = inner.snapshots.later_page(request) {
+        if let Some(page) = self.0.snapshots.later_page(request) {
             return Ok(page);
         }
-        let _only_scan = inner.listings.lock().await;
+        let (shelf, polls) = (request.section.shelf(), request.polls);
+        let (page, outdated_by) = self.0.read_snapshot(shelf, polls, |it| it.page(request)).await?;
+        Ok(Page { outdated_by, ..page })
+    }
+
+    async fn get(&self, shelf: Shelf, at: &Position) -> TransportResult<Option<Packet>> {
+        if !self.0.snapshots.lacks_body(shelf, at) {
+            let (entry, _) = self.0.read_snapshot(shelf, true, |it| it.get(at)).await?;
+            if entry.as_ref().is_none_or(|it| !it.lacks_body) {
+                return Ok(entry.map(|it| it.packet));
+            }
+        }
+        self.peek(shelf, at).await
+    }
+}
+
+impl<B: Broker> Inner<B> {
+    /// Reads a shelf's snapshot, after a scan if there is no recent one. Also returns its age, if it is outdated.
+    async fn read_snapshot<T>(
+        &self,
+        shelf: Shelf,
+        polls: bool,
+        read: impl Fn(&Snapshot) -> T,
+    ) -> TransportResult<(T, Option<Duration>)> {
+        let _only_scan = self.listings.lock().await;
         // If the server is away, the scan reports that.
-        let counts = inner.broker.counts(inner.leases.in_flight()).await.ok();
-        if let Some(page) = inner.snapshots.recent_page(request, counts) {
-            return Ok(page);
+        let counts = self.broker.counts(self.leases.in_flight()).await.ok();
+        if let Some(found) = self.snapshots.read_recent(shelf, counts, polls, &read) {
+            return Ok(found);
         }
         let mut snapshot = Snapshot::begin();
         let note = |position: Position, message: Fetched<B>| {
             snapshot.add(position, without_crash_count(message.packet), true);
             ControlFlow::Continue(Some(message.receipt))
         };
-        *inner.counts_before_scan.lock() = counts;
-        let scanned = inner.scan(request.section.shelf(), note).await;
-        *inner.counts_before_scan.lock() = None;
-        scanned.map(|()| inner.snapshots.store(snapshot, request))
-    }
-
-    async fn get(&self, shelf: Shelf, at: &Position) -> TransportResult<Option<Packet>> {
-        match self.0.snapshots.get(shelf, at) {
-            Some(packet) => Ok(Some(packet)),
-            None => self.peek(shelf, at).await,
-        }
+        *self.counts_before_scan.lock() = counts;
+        let scanned = self.scan(shelf, note).await;
+        *self.counts_before_scan.lock() = None;
+        scanned.map(|()| (self.snapshots.store(shelf, snapshot, read), None))
     }
 }

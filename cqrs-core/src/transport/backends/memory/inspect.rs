@@ -57,6 +57,7 @@ impl Inspect for MemoryTransport {
         };
         let entries: Vec<_> = keys.iter().take(request.most).map(entry).collect();
         let next = entries.last().filter(|_| keys.len() > entries.len());
-        Ok(Page { next: next.map(|last| last.cursor.clone()), entries })
+        let next = next.map(|last| last.cursor.clone());
+        Ok(Page::new(entries, next))
     }
 }

@@ -8,8 +8,10 @@ use async_trait::async_trait;
 
 use super::client::millis;
 use super::entry::{self, Content, Fields};
-use super::stream::{CHANGE_DELAYED, INSPECT, INSPECT_DELAYED, PAGE_BYTES, Stream};
-use crate::transport::inspect::{Entry, Inspect, Page, PageRequest, Section, settle_waiting};
+use super::stream::{CHANGE_DELAYED, INSPECT, INSPECT_DELAYED, IS_SHARED, PAGE_BYTES, Stream};
+use crate::transport::inspect::{
+    Entry, Inspect, Obstacle, Page, PageRequest, Section, settle_waiting,
+};
 use crate::transport::{Packet, Position, Shelf, Transport, TransportResult, Verdict};
 
 const DELAYED: &str = "delayed:";
@@ -30,6 +32,12 @@ impl Stream {
         group.is_none_or(|only| only == self.group).then_some(packet)
     }
 
+    /// Keeps an operator from deleting or moving a message that other groups have yet to read.
+    async fn obstacle(&self) -> TransportResult<Option<Obstacle>> {
+        let is_shared: bool = self.client.script(&self.call(&IS_SHARED, Shelf::Queue)).await?;
+        Ok(is_shared.then_some(Obstacle::OtherGroups))
+    }
+
     async fn page_of_stream(&self, request: &PageRequest) -> TransportResult<Page> {
         let section = match request.section {
             Section::Ready => "ready",
@@ -47,13 +55,15 @@ impl Stream {
         ));
         let (next, found): (String, Vec<(String, Fields)>) =
             self.client.large_script(call.arg(&*request.ids), PAGE_BYTES).await?;
+        let obstacle =
+            if request.section == Section::Ready { self.obstacle().await? } else { None };
         let entry = |(id, fields): (String, Fields)| {
             let (position, packet) = (Position::new(&id), self.own_packet(entry::read(fields))?);
             let time = entry::id(&position).and_then(|(time, _)| time.try_into().ok());
-            Some(Entry { time, ..Entry::new(position, id, packet) })
+            Some(Entry { time, obstacle, ..Entry::new(position, id, packet) })
         };
         let entries = found.into_iter().filter_map(entry).collect();
-        Ok(Page { entries, next: Some(next).filter(|next| !next.is_empty()) })
+        Ok(Page::new(entries, Some(next).filter(|next| !next.is_empty())))
     }
 
     async fn page_of_set(&self, request: &PageRequest) -> TransportResult<Page> {
@@ -65,13 +75,16 @@ impl Stream {
         let (has_more, found): (bool, Vec<(String, String, Vec<u8>)>) =
             self.client.large_script(&call, PAGE_BYTES).await?;
 
-        let mut page = Page::default();
+        let (mut page, obstacle) = (Page::default(), self.obstacle().await?);
         for (score, hash, message) in found {
             passed =
                 (score.clone(), if passed.0 == score { passed.1.saturating_add(1) } else { 1 });
             let cursor = format!("{DELAYED}{score}:{}", passed.1);
             page.next = has_more.then(|| cursor.clone());
-            page.entries.extend(self.own_packet(read_member(message)).map(|packet| Entry {
+            let content = read_member(message);
+            let obstacle = obstacle.filter(|_| content.1.is_none());
+            page.entries.extend(self.own_packet(content).map(|packet| Entry {
+                obstacle,
                 time: score.parse::<f64>().ok().map(|time| time as i64),
                 ..Entry::new(Position::new(format!("{DELAYED}{score}:{hash}")), cursor, packet)
             }));
@@ -83,11 +96,21 @@ impl Stream {
         &self,
         change: &str,
         (score, hash): (&str, &str),
-    ) -> TransportResult<Option<Packet>> {
+    ) -> TransportResult<Option<Content>> {
         let mut call = self.call(&CHANGE_DELAYED, Shelf::Queue);
         let found: Option<Vec<u8>> =
             self.client.large_script(call.arg((change, score, hash)), PAGE_BYTES).await?;
-        Ok(found.map(|message| read_member(message).0))
+        Ok(found.map(read_member))
+    }
+
+    /// Runs or removes a delayed message, unless it is meant for other groups too.
+    async fn change_own(&self, change: &str, member: (&str, &str)) -> TransportResult<bool> {
+        let Some((_, group)) = self.change_in_set("none", member).await? else { return Ok(false) };
+        let is_own = match group {
+            Some(only) => only == self.group,
+            None => self.obstacle().await?.is_none(),
+        };
+        Ok(is_own && self.change_in_set(change, member).await?.is_some())
     }
 }
 
@@ -114,7 +137,7 @@ impl Inspect for Stream {
 
     async fn get(&self, shelf: Shelf, at: &Position) -> TransportResult<Option<Packet>> {
         match in_set(at.as_str()).filter(|_| shelf == Shelf::Queue) {
-            Some(member) => self.change_in_set("none", member).await,
+            Some(member) => Ok(self.change_in_set("none", member).await?.map(|(packet, _)| packet)),
             None => self.peek(shelf, at).await,
         }
     }
@@ -122,12 +145,13 @@ impl Inspect for Stream {
     /// An entry of the stream is due already.
     async fn run_now(&self, at: &Position) -> TransportResult<bool> {
         let Some(member) = in_set(at.as_str()) else { return Ok(false) };
-        Ok(self.change_in_set("run", member).await?.is_some())
+        self.change_own("run", member).await
     }
 
     async fn remove(&self, at: &Position) -> TransportResult<bool> {
         match in_set(at.as_str()) {
-            Some(member) => Ok(self.change_in_set("remove", member).await?.is_some()),
+            Some(member) => self.change_own("remove", member).await,
+            None if self.obstacle().await?.is_some() => Ok(false),
             None => settle_waiting(self, at, |_| Verdict::Done).await,
         }
     }

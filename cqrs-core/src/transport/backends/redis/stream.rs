@@ -49,6 +49,7 @@ scripts! {
     INSPECT = "lua/inspect.lua",
     INSPECT_DELAYED = "lua/inspect_delayed.lua",
     IS_EMPTY = "lua/is_empty.lua",
+    IS_SHARED = "lua/is_shared.lua",
     LIST = "lua/list.lua",
     PAGE = "lua/page.lua",
     RECEIVE = "lua/receive.lua",

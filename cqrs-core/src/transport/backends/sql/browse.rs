@@ -35,13 +35,9 @@ impl QueueRows {
         let of = |kind: i64| rows.iter().find(|row| row.int(0) == kind);
         let [ready, delayed, in_flight, failed] =
             [0, 1, 2, 3].map(|kind| of(kind).map_or(0, |row| row.int(1).unsigned_abs()));
-        Ok(Counts {
-            ready,
-            delayed,
-            in_flight,
-            failed,
-            oldest: of(0).map(|row| Duration::from_millis(row.int(2).max(0).unsigned_abs())),
-        })
+        let waiting = of(0).into_iter().chain(of(2).filter(|_| self.waits_while_leased));
+        let oldest = waiting.map(|row| row.int(2).max(0).unsigned_abs()).max();
+        Ok(Counts { ready, delayed, in_flight, failed, oldest: oldest.map(Duration::from_millis) })
     }
 
     /// Selects by id from one shelf. The hints keep the planner on the primary key.

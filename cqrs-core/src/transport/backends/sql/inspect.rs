@@ -122,7 +122,7 @@ impl QueueRows {
                 ..Entry::new(Position::new(row.int(0)), cursor, packet)
             })
         };
-        Ok(Page { entries: rows.iter().zip(cursors).filter_map(entry).collect(), next })
+        Ok(Page::new(rows.iter().zip(cursors).filter_map(entry).collect(), next))
     }
 }
 

@@ -38,6 +38,8 @@ pub(crate) struct QueueRows {
     pub(super) key_limits: KeyLimits,
     /// Whether the rows are events that wait to enter a topic's log.
     pub(super) are_published: bool,
+    /// Whether a leased row still counts as waiting, for the age of the oldest. It does in the outbox.
+    pub(crate) waits_while_leased: bool,
 }
 
 impl QueueRows {
@@ -50,6 +52,7 @@ impl QueueRows {
             heeds_keys: false,
             key_limits: KeyLimits::default(),
             are_published: false,
+            waits_while_leased: false,
         }
     }
 
