@@ -494,8 +494,9 @@ async fn counts_are_right_at_once_after_a_long_listing() {
     let (app, _) = broker.app("max_retries=0");
     app.command_bus().dispatch_all((0..count).map(|_| Flaky(9))).await.unwrap();
     drain(&app).await;
-    let shop = broker.shop("");
-    assert_eq!(shop.json("failed show --stats")["total"], count);
-    assert_eq!(counts(&app).await, [0, 0, 0, count as u64]);
-    assert_eq!(shop.json("failed remove --all --force")["removed"], count);
+    for options in ["", "auto_setup=false"] {
+        assert_eq!(broker.shop(options).json("failed show --stats")["total"], count);
+        assert_eq!(counts(&app).await, [0, 0, 0, count as u64]);
+    }
+    assert_eq!(broker.shop("").json("failed remove --all --force")["removed"], count);
 }

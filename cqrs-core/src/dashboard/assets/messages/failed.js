@@ -91,7 +91,7 @@ export function failed({ main, app, parameters, signal }) {
   /** @param {{isComplete: boolean, unread: unknown[]}} shown @returns {import("../lib/dom.js").Child} */
   function nothing({ isComplete, unread }) {
     if (!isComplete) return null;
-    if (unread.length) return empty("Nothing found", "The stores that could be read have no such message.");
+    if (unread.length) return empty("Nothing found so far", "What could be read has no such message. This page keeps trying.");
     if (query.after) return empty("No more messages", "Those of this page have been retried or removed.");
     return isFiltered()
       ? empty("Nothing matches", "No failed message fits this filter. Redacted fields are not searched.")

@@ -69,7 +69,7 @@ export function findings(overview, registry) {
   const stuck = Object.values(Object.groupBy(stuck_workflows.all, ({ name, state }) => `${state} ${name}`));
   const all = [
     queues.map((queue) => ofQueue(queue, overview)),
-    workers.all.map(({ host, pid, stalls }) => (stalls ?? []).map((stall) => ({ tone: "bad", title: `The worker on ${host}, pid ${pid}, has stalled`, detail: stall }))),
+    workers.all.map(({ host, pid, stalls }) => stalls?.length > 0 && { tone: "bad", title: `The worker on ${host}, pid ${pid}, has stalled`, detail: stalls[0] }),
     projections.all.map(({ name, error }) => error !== null && { tone: "bad", title: `The projection ${name} keeps failing`, detail: error }),
     schedules.all.map((one) => (one.error !== null
       ? { tone: "bad", title: `The schedule ${one.name} has failed`, detail: one.error }

@@ -45,7 +45,7 @@ function workers({ all, error, is_pending }) {
   return table(["Worker.lead", "Transports", "Busy", "Up for.count", "Handled.count", "Retried.count", "Failed.count"], all.map((worker) => [
     [h("strong", {}, worker.host), h("span.muted", {}, ` pid ${worker.pid}`), (worker.stalls ?? []).map((stall) => h("p.foreign", {}, tag(stall.startsWith("stuck") ? "stuck" : "blocked", "bad"), stall.slice(stall.indexOf(":") + 1)))],
     h("span.tags", {}, worker.transports.map((name) => tag(name, "transport")), worker.more > 0 && tag(`+${worker.more}`)),
-    [meter(worker.busy, worker.slots), `${worker.busy} of ${worker.slots}`],
+    [meter(worker.busy, worker.slots), `${worker.busy}\u00a0of\u00a0${worker.slots}`],
     duration(Math.max(1, Math.round(Date.now() / 1000 - worker.since))),
     ...[worker.handled, worker.retried, worker.failed].map(number),
   ]));

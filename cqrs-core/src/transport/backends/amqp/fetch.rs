@@ -16,6 +16,9 @@ use crate::transport::{Claim, LOG, Shelf};
 /// From this many messages on, a consumer is quicker than a request for each.
 const MIN_BATCH_FOR_CONSUMER: usize = 32;
 
+/// A scan's claims grow. One for this many messages shows that the scan is a long one.
+const LONG_SCAN_CLAIM: usize = 256;
+
 /// A message that arrives more than this too early had its delay cut short. A smaller difference
 /// may come from the clocks.
 const MAX_CLOCK_SKEW: std::time::Duration = std::time::Duration::from_secs(5);
@@ -27,7 +30,8 @@ struct FetchSource<'a> {
     shelf: Shelf,
     name: &'a str,
     is_scan: bool,
-    is_quorum: bool,
+    /// Whether the scan has to replace each message with a copy. See [`scan`].
+    needs_copies: bool,
 }
 
 impl RabbitMq {
@@ -37,8 +41,8 @@ impl RabbitMq {
         source: &FetchSource<'_>,
         delivery: Delivery,
     ) -> Fetched<Self> {
-        let FetchSource { queue, shelf, name, is_scan, is_quorum } = *source;
-        let replacement = (is_scan && (is_quorum || scan::is_counted(&delivery)))
+        let FetchSource { queue, shelf, name, is_scan, needs_copies } = *source;
+        let replacement = (is_scan && (needs_copies || scan::is_counted(&delivery)))
             .then(|| Box::new(scan::replacement(name, &delivery)));
         let mut packet = message::read(&delivery.properties, delivery.data);
         // A policy's `message-ttl` overrides that of a delay queue if it is shorter, so a message
@@ -76,6 +80,8 @@ impl RabbitMq {
         is_scan: bool,
     ) -> lapin::Result<Vec<Fetched<Self>>> {
         let mut pipeline = PipelinedFetch::new(claim);
+        let may_consume = self.topology.allows_temporary_consumers();
+        let min_batch_for_consumer = if is_scan { 2 } else { MIN_BATCH_FOR_CONSUMER };
         let mut selected = self.selection.selected();
         let first = self.next_queue.fetch_add(1, Ordering::Relaxed) % selected.len().max(1);
         selected.rotate_left(first);
@@ -84,15 +90,15 @@ impl RabbitMq {
             .flat_map(|at| self.topology.shelf(at, shelf).into_iter().map(move |name| (at, name)))
             .collect::<Vec<_>>()
         {
-            let is_quorum = is_scan && session.is_quorum(&self.topology, at, &name).await?;
-            let source = FetchSource { queue: at, shelf, name: &name, is_scan, is_quorum };
+            let needs_copies = is_scan
+                && ((!may_consume && claim.messages >= LONG_SCAN_CLAIM)
+                    || session.is_quorum(&self.topology, at, &name).await?);
+            let source = FetchSource { queue: at, shelf, name: &name, is_scan, needs_copies };
             let mut left = 1;
             while let count @ 1.. = pipeline.next_batch_size().min(left) {
                 let batch: Vec<Delivery>;
-                (batch, left) = if count >= MIN_BATCH_FOR_CONSUMER
-                    && self.topology.allows_temporary_consumers()
-                {
-                    let batch = session.consume(&name, count).await?;
+                (batch, left) = if may_consume && count >= min_batch_for_consumer {
+                    let batch = session.consume(&name, count, is_scan).await?;
                     // If the consumer timed out, a single request tells whether the queue is really
                     // empty.
                     let rest = if batch.len() == count { left - count } else { 1 };

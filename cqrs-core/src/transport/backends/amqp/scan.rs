@@ -4,6 +4,9 @@
 //! failed delivery, and drops it at its `delivery-limit`, so there a scan replaces the message with
 //! a copy. The server's counts also leave out the messages that a scan holds, so a scan takes a
 //! lock, and counting waits for that lock.
+//!
+//! The server requeues each message from `basic.get` on its own, and walks the queue for each. So a
+//! scan takes its messages through a consumer. Where it must not, a long one replaces them with copies too.
 
 use std::sync::Arc;
 use std::time::Duration;

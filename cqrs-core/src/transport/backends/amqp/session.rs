@@ -30,6 +30,10 @@ use crate::transport::backends::watchdog::Watchdog;
 /// A consumer that receives nothing for this long has lost the remaining messages to other workers.
 const CONSUMER_IDLE_TIMEOUT: Duration = Duration::from_millis(20);
 
+/// The consumers of a scan share this tag, one after the other. To requeue messages, the server walks their
+/// queue once for each consumer tag among them.
+const SCAN_CONSUMER_TAG: &str = "scan";
+
 /// How long the server has to agree that a connection is closed.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -48,6 +52,8 @@ pub(super) struct Session {
     tags: Mutex<OpenTags>,
     /// Locked from when a prefetch limit is set until a consumer has been started with that limit.
     setting_qos: tokio::sync::Mutex<()>,
+    /// Held while a consumer has [`SCAN_CONSUMER_TAG`].
+    scan_tag: tokio::sync::Mutex<()>,
     declared: Mutex<HashSet<Declaration>>,
     /// Locked during declarations, so that no call uses a queue that another is still creating.
     declaring: tokio::sync::Mutex<()>,
@@ -114,6 +120,7 @@ impl Session {
             was_refused: AtomicBool::new(false),
             tags: Mutex::default(),
             setting_qos: Default::default(),
+            scan_tag: Default::default(),
             declared: Mutex::default(),
             declaring: Default::default(),
             publishing: Default::default(),
@@ -172,14 +179,22 @@ impl Session {
     }
 
     /// Takes up to `count` messages through a consumer, which ends before any of them is settled.
-    pub(super) async fn consume(&self, queue: &str, count: usize) -> lapin::Result<Vec<Delivery>> {
+    pub(super) async fn consume(
+        &self,
+        queue: &str,
+        count: usize,
+        is_scan: bool,
+    ) -> lapin::Result<Vec<Delivery>> {
+        let scan_tag = is_scan.then(|| self.scan_tag.try_lock().ok()).flatten();
+        // For an empty tag, the server makes one up.
+        let tag = if scan_tag.is_some() { SCAN_CONSUMER_TAG } else { "" };
         let guard = self.setting_qos.lock().await;
         self.channel
             .basic_qos(count.try_into().unwrap_or(u16::MAX), BasicQosOptions::default())
             .await?;
         let mut consumer = self
             .channel
-            .basic_consume(queue.into(), "".into(), Default::default(), FieldTable::default())
+            .basic_consume(queue.into(), tag.into(), Default::default(), FieldTable::default())
             .await?;
         drop(guard);
         let mut batch = Vec::with_capacity(count);

@@ -42,7 +42,7 @@ pub(crate) trait Broker: Send + Sync + Sized + 'static {
     const SERVER_EXPIRES_LEASES: bool = false;
     /// Whether a claim can skip its fetch while a [`long_poll`](Self::long_poll) is running.
     const LONG_POLL_REPLACES_FETCH: bool = false;
-    /// Whether [`put_back`](Self::requeue) may move a message to the end of its queue.
+    /// Whether [`requeue`](Self::requeue) may move a message to the end of its queue.
     const SCANS_REORDER: bool = false;
 
     /// When a delivery was requested. A lease that the server times can begin that early, and this
