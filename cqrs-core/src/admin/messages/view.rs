@@ -1,7 +1,5 @@
 //! Prepares a message for operators, and hides the fields marked `#[redact]`.
 
-use std::time::{Duration, SystemTime};
-
 use bytes::Bytes;
 use serde_json::{Value, json};
 
@@ -10,14 +8,11 @@ use crate::bus::AppInner;
 use crate::codec::{self, Headers, header};
 use crate::message::redact;
 use crate::message::text::clip;
-
-/// The last second of the year 9999, beyond which no date can be printed.
-const MAX_TIMESTAMP: u64 = 253_402_300_799;
+use crate::workflows::history::timeline;
 
 /// Formats seconds since 1970 as an RFC 3339 date.
 pub(crate) fn date(seconds: u64) -> String {
-    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(MAX_TIMESTAMP));
-    humantime::format_rfc3339_seconds(time).to_string()
+    timeline::time(seconds.saturating_mul(1000).try_into().unwrap_or(i64::MAX))
 }
 
 /// The fields that this program's type marks as secret, and those that the sender's type marked.

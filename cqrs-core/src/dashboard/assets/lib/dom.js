@@ -1,6 +1,6 @@
 // Builds elements. Strings only ever become text nodes or attribute values, never markup.
 
-import { clock, day, indented } from "./format.js";
+import { clock, day, indented, shortId } from "./format.js";
 
 /** @typedef {Node | string | number | null | undefined | false | Child[]} Child */
 /** @typedef {Record<string, string | number | boolean | null | undefined | ((event: any) => unknown)>} Attributes */
@@ -45,6 +45,9 @@ export const tag = (text, tone = "plain") => h(`span.tag.${tone}`, {}, text);
 
 /** @param {Child} text @returns {HTMLElement} */
 export const code = (text) => h("code", {}, text);
+
+/** The line under a name in a list. @param {string} id @returns {HTMLElement} */
+export const idLine = (id) => h("code.id", { title: id }, shortId(id));
 
 /** @param {string} title @param {Child} lead @param {Child[]} tools @returns {HTMLElement} */
 export const heading = (title, lead, ...tools) =>

@@ -23,6 +23,9 @@ export const day = (date) => new Date(date).toLocaleDateString("en-GB", { dateSt
 /** @param {string | number} date @returns {string} */
 export const moment = (date) => `${day(date)}, ${clock(date)}`;
 
+/** Ids that were made at about the same time differ only at their ends. @param {string} id @returns {string} */
+export const shortId = (id) => `…${id.slice(-12)}`;
+
 /** @param {string} path @returns {string} */
 export const bare = (path) => path.split("::").at(-1);
 

@@ -1,6 +1,7 @@
 // The pages of a list. Each has a link, which names the cursor from which it goes on.
 
 import { h, link } from "./dom.js";
+import { number } from "./format.js";
 
 /** Changes the address without showing the page anew, so that Back returns to the one before.
  * @param {string} address @returns {void} */
@@ -38,4 +39,8 @@ export function pager(page, query, reload) {
 
 /** How many rows came before this page when its link was made.
  * @param {Record<string, string | undefined>} query @returns {number} */
-export const skipped = (query) => Math.max(0, Math.floor(Number(query.from)) || 0);
+const skipped = (query) => Math.max(0, Math.floor(Number(query.from)) || 0);
+
+/** The numbers of a page's first and last row, or nothing if it has none.
+ * @param {Record<string, string | undefined>} query @param {number} count @returns {string} */
+export const rowRange = (query, count) => (count ? `${number(skipped(query) + 1)}–${number(skipped(query) + count)}` : "");

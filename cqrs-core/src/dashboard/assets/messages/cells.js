@@ -1,7 +1,7 @@
 // What the lists of failed and of waiting messages share: reading a page, and the cells of a row.
 
 import { get } from "../lib/api.js";
-import { code, h, link, tag, warning } from "../lib/dom.js";
+import { code, h, idLine, link, tag, warning } from "../lib/dom.js";
 import { counted } from "../lib/format.js";
 
 /** @typedef {{store: string, error: string}} Unread */
@@ -56,7 +56,7 @@ export const searching = ({ isComplete, read }) =>
 export const title = ({ place, name, transport, replays, error }) => [
   h("a.foreign", { href: link("message", { ...place, transport }), "data-key": place.id }, name),
   replays > 0 && error !== null && [" ", tag(replays === 1 ? "retried once" : `retried ${replays} times`, "warn")],
-  h("code.id", { title: place.id }, `…${place.id.slice(-12)}`),
+  idLine(place.id),
 ];
 
 /** The start of the payload, and where each word of a search was found.

@@ -4,7 +4,7 @@ import { post } from "../lib/api.js";
 import { code, confirmed, empty, fill, h, heading, link, problem, readOnly, table, tabs, tag, time, toast } from "../lib/dom.js";
 import { bare, counted, number } from "../lib/format.js";
 import { keepFresh, update } from "../lib/live.js";
-import { go, pager, skipped } from "../lib/paging.js";
+import { go, pager, rowRange } from "../lib/paging.js";
 import { content, readPage, readSlice, searching, title, warnings } from "./cells.js";
 
 /** @typedef {import("./cells.js").Progress & {keys: string[], names: Map<string, number>, causes: Map<string, any>, isComplete: boolean}} Count */
@@ -82,10 +82,10 @@ export function failed({ main, app, parameters, signal }) {
         : shown ? [isByCause ? causes() : rows(), searching(shown)] : h("p.muted", {}, "Reading…"));
 
     for (const button of bulk) button.disabled = isChanging || !(count?.isComplete && count.keys.length);
-    const [first, length] = [skipped(query), page?.rows.length ?? 0];
+    const length = page?.rows.length ?? 0;
     const total = count?.isComplete ? number(count.keys.length) : "…";
     const isLast = !query.after && count?.isComplete && count.keys.length <= length;
-    paging.show(length && !isChanging ? `${number(first + 1)}–${number(first + length)} of ${total}` : "", page?.isComplete && !isLast ? page.next : null, length);
+    paging.show(length && !isChanging ? `${rowRange(query, length)} of ${total}` : "", page?.isComplete && !isLast ? page.next : null, length);
   }
 
   /** @param {{isComplete: boolean, unread: unknown[]}} shown @returns {import("../lib/dom.js").Child} */

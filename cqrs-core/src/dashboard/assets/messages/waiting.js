@@ -4,7 +4,7 @@ import { post } from "../lib/api.js";
 import { action, code, confirmed, empty, fill, h, heading, link, readOnly, table, tabs, tag, time } from "../lib/dom.js";
 import { number } from "../lib/format.js";
 import { keepFresh, update } from "../lib/live.js";
-import { go, pager, skipped } from "../lib/paging.js";
+import { go, pager, rowRange } from "../lib/paging.js";
 import { OBSTACLES, content, readPage, searching, title, warnings } from "./cells.js";
 
 /** For each state: its tab, the heading of its times, and what to say if it has no message. @type {Record<string, string[]>} */
@@ -87,8 +87,8 @@ export function waiting({ main, app, parameters, signal }) {
     const offered = Object.keys(STATES).filter((it) => it === "ready" || queue.states.includes(it));
     update(list, tabs(offered.map((it) => [STATES[it][0], link("waiting", { transport: queue.name, state: it, text: query.text }), it === state])),
       h("div", {}, warnings(page?.unread ?? [])), rows(), page && searching(page));
-    const [first, length] = [skipped(query), page?.rows.length ?? 0];
-    paging.show(length ? `${number(first + 1)}–${number(first + length)}` : "", page?.isComplete ? page.next : null, length);
+    const length = page?.rows.length ?? 0;
+    paging.show(rowRange(query, length), page?.isComplete ? page.next : null, length);
   }
 
   /** @returns {void} */

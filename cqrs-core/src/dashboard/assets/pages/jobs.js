@@ -1,10 +1,10 @@
 // The latest jobs and groups, and the page of one.
 
 import { get, post } from "../lib/api.js";
-import { action, banner, code, confirmed, empty, facts, fill, h, heading, link, meter, payload, readOnly, table, tabs, tag, time } from "../lib/dom.js";
+import { action, banner, code, confirmed, empty, facts, fill, h, heading, idLine, link, meter, payload, readOnly, table, tabs, tag, time } from "../lib/dom.js";
 import { counted, duration, number } from "../lib/format.js";
 import { keepFresh, update } from "../lib/live.js";
-import { pager, skipped } from "../lib/paging.js";
+import { pager, rowRange } from "../lib/paging.js";
 
 /** @type {Record<string, string>} */
 const TONES = { waiting: "warn", running: "command", succeeded: "good", failed: "bad", cancelled: "plain", expired: "plain" };
@@ -56,14 +56,14 @@ export function jobs({ main, parameters, signal }) {
   const reload = keepFresh(signal, notice, 2 * REFRESH_MILLIS, async (own) => {
     const { rows, next } = await get("jobs", { state: query.state, before: query.after }, own);
     const cells = (one) => [
-      [h("a.foreign", { href: link("job", { id: one.id }), "data-key": one.id }, one.name ?? `Group of ${number(one.total)}`), h("code.id", { title: one.id }, `…${one.id.slice(-12)}`)],
+      [h("a.foreign", { href: link("job", { id: one.id }), "data-key": one.id }, one.name ?? `Group of ${number(one.total)}`), idLine(one.id)],
       state(one), one.error ? h("span.foreign.clamp", {}, one.error) : progress(one), time(one.created_at),
     ];
     update(list, rows.length ? table(["Job.lead", "State", "Progress.wide", "Started.when"], rows.map(cells))
       : next ? empty("None among these", "Go on to look through older jobs.")
         : query.state || query.after ? empty("Nothing matches", "No job or group that is still kept fits this filter.")
           : empty("No jobs", "A command becomes a job when it is sent with ", code("start"), "."));
-    paging.show(rows.length ? `${number(skipped(query) + 1)}–${number(skipped(query) + rows.length)}` : "", next, rows.length);
+    paging.show(rowRange(query, rows.length), next, rows.length);
   });
 }
 

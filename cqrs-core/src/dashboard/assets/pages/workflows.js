@@ -1,8 +1,8 @@
 // The instances of workflows, and the timeline of one.
 
 import { get, post } from "../lib/api.js";
-import { action, banner, code, confirmed, empty, facts, fill, h, heading, link, payload, readOnly, table, tag, time } from "../lib/dom.js";
-import { counted, moment } from "../lib/format.js";
+import { action, banner, code, confirmed, empty, facts, fill, h, heading, idLine, link, payload, readOnly, table, tag, time } from "../lib/dom.js";
+import { counted, moment, shortId } from "../lib/format.js";
 import { keepFresh, update } from "../lib/live.js";
 import { go } from "../lib/paging.js";
 
@@ -30,7 +30,7 @@ const words = (state) => state.replace("_", " ");
 /** Gives the jobs in a line their links, and its times in the visitor's zone.
  * @param {string} line @returns {import("../lib/dom.js").Child} */
 const enriched = (line) => line.split(/((?<= job )[\da-f-]{36}$|(?<= (?:until|again at) )\d{4}-\d\d-\d\dT[\d:]{8}Z)/).map((part, at) =>
-  (at % 2 === 0 ? part : part.endsWith("Z") ? moment(part) : h("a", { href: link("job", { id: part }) }, `…${part.slice(-12)}`)));
+  (at % 2 === 0 ? part : part.endsWith("Z") ? moment(part) : h("a", { href: link("job", { id: part }) }, shortId(part))));
 
 /** @param {import("../lib/api.js").Visit} visit @returns {void} */
 export function workflows({ main, app, parameters, signal }) {
@@ -55,7 +55,7 @@ export function workflows({ main, app, parameters, signal }) {
   const reload = keepFresh(signal, notice, 2 * REFRESH_MILLIS, async (own) => {
     const { rows, more } = await get("workflows", query, own);
     const cells = (one) => [
-      [h("a.foreign", { href: link("workflow", { id: one.id }), "data-key": one.id }, `${one.name} ${one.key}`.trim()), h("code.id", { title: one.id }, `…${one.id.slice(-12)}`)],
+      [h("a.foreign", { href: link("workflow", { id: one.id }), "data-key": one.id }, `${one.name} ${one.key}`.trim()), idLine(one.id)],
       h("span.tags", {}, tag(words(one.state), STATES[one.state]?.[0]), one.is_cancelling && tag("cancelling", "warn")),
       one.reason && h("span.foreign.clamp", {}, one.reason), time(one.created_at),
     ];

@@ -10,14 +10,14 @@ use super::broker::{DeliveryTag, Origin, RabbitMq};
 use super::session::Session;
 use super::{message, scan};
 use crate::codec::header;
-use crate::transport::backends::broker::{Destination, Fetched, PipelinedFetch, take_due};
+use crate::transport::backends::broker::{self, Destination, Fetched, PipelinedFetch, take_due};
 use crate::transport::{Claim, LOG, Shelf};
 
 /// From this many messages on, a consumer is quicker than a request for each.
 const MIN_BATCH_FOR_CONSUMER: usize = 32;
 
-/// A scan's claims grow. One for this many messages shows that the scan is a long one.
-const LONG_SCAN_CLAIM: usize = 256;
+/// A scan's claims grow. One that has reached their full size shows that the scan is a long one.
+const LONG_SCAN_CLAIM: usize = broker::scan::MAX_BATCH_SIZE;
 
 /// A message that arrives more than this too early had its delay cut short. A smaller difference
 /// may come from the clocks.

@@ -10,7 +10,7 @@ mod long_poll;
 #[cfg(any(feature = "amqp", feature = "beanstalkd"))]
 mod per_connection;
 mod pipelined_fetch;
-mod scan;
+pub(super) mod scan;
 mod settle;
 mod transport;
 

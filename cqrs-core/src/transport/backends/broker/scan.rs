@@ -17,7 +17,7 @@ const SCAN_LEASE: Duration = Duration::from_secs(300);
 
 // A scan fetches batches that double in size, within these bounds.
 const FIRST_BATCH_SIZE: usize = 8;
-const MAX_BATCH_SIZE: usize = 256;
+pub(crate) const MAX_BATCH_SIZE: usize = 256;
 const MAX_BATCH_BYTES: usize = 16 << 20;
 
 const REQUEUE_BATCH_SIZE: usize = 1024;
